@@ -1,0 +1,216 @@
+//! The public form of an expression.
+
+use std::{fmt, ops};
+
+use chrono::{DateTime, NaiveDate, NaiveDateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::schema::backtick;
+
+/// A SQL expression, given as text or built with [`col`] and [`lit`].
+///
+/// Wherever an operation takes an expression, a string is SQL text. Inside a builder method a string is a value,
+/// so `col("dest").eq(input)` is safe for any `input`. Mistakes are reported when the operation runs.
+///
+/// ```
+/// use alluvium::{Expr, col};
+///
+/// let built = col("dest").eq("SFO").and(col("delay").gt(30));
+/// assert_eq!(built.to_string(), "(`dest` = 'SFO') AND (`delay` > 30)");
+/// let typed = Expr::from("dest = 'SFO' AND delay > 30");
+/// ```
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(from = "String", into = "String")]
+pub struct Expr {
+    sql: String,
+    shape: Shape,
+}
+
+/// What the text is at its top level, which decides where it needs parentheses.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Shape {
+    Atom,
+    And,
+    Or,
+    Other,
+}
+
+/// The column with exactly this name, ignoring case. Reach inside a struct with [`Expr::field`].
+pub fn col(name: &str) -> Expr {
+    Expr::atom(backtick(name))
+}
+
+/// A constant. `lit("a")` is the string, not a column.
+pub fn lit(value: impl Into<Operand>) -> Expr {
+    value.into().0
+}
+
+/// A value or an [`Expr`], as the argument of a builder method.
+#[derive(Debug, Clone)]
+pub struct Operand(Expr);
+
+macro_rules! comparisons {
+    ($($method:ident $operator:literal),*) => {$(
+        #[doc = concat!("`self ", $operator, " other`.")]
+        pub fn $method(self, other: impl Into<Operand>) -> Self {
+            self.binary($operator, other.into())
+        }
+    )*};
+}
+
+impl Expr {
+    fn atom(sql: String) -> Self {
+        Self { sql, shape: Shape::Atom }
+    }
+
+    pub(crate) fn sql(&self) -> &str {
+        &self.sql
+    }
+
+    fn enclosed(self) -> String {
+        match self.shape {
+            Shape::Atom => self.sql,
+            // A line break ends any comment in the text.
+            _ if self.sql.contains("--") => format!("({}\n)", self.sql),
+            _ => format!("({})", self.sql),
+        }
+    }
+
+    fn binary(self, operator: &str, other: Operand) -> Self {
+        format!("{} {operator} {}", self.enclosed(), other.0.enclosed()).into()
+    }
+
+    /// Extends a chain in place, so that thousands of terms stay flat.
+    fn chain(self, shape: Shape, word: &str, other: Self) -> Self {
+        let flat = |expr: Self| if expr.shape == shape { expr.sql } else { expr.enclosed() };
+        Self { sql: flat(self) + word + &flat(other), shape }
+    }
+
+    comparisons!(eq "=", not_eq "!=", lt "<", lt_eq "<=", gt ">", gt_eq ">=", eq_null_safe "<=>", like "LIKE");
+
+    /// `self AND other`.
+    pub fn and(self, other: impl Into<Self>) -> Self {
+        self.chain(Shape::And, " AND ", other.into())
+    }
+
+    /// `self OR other`.
+    pub fn or(self, other: impl Into<Self>) -> Self {
+        self.chain(Shape::Or, " OR ", other.into())
+    }
+
+    /// `self IS NULL`.
+    pub fn is_null(self) -> Self {
+        format!("{} IS NULL", self.enclosed()).into()
+    }
+
+    /// `self IS NOT NULL`.
+    pub fn is_not_null(self) -> Self {
+        format!("{} IS NOT NULL", self.enclosed()).into()
+    }
+
+    /// `self IN (values)`; false if there are none.
+    pub fn is_in(self, values: impl IntoIterator<Item = impl Into<Operand>>) -> Self {
+        let values: Vec<_> = values.into_iter().map(|value| value.into().0.enclosed()).collect();
+        if values.is_empty() { lit(false) } else { format!("{} IN ({})", self.enclosed(), values.join(", ")).into() }
+    }
+
+    /// `self BETWEEN low AND high`, both ends included.
+    pub fn between(self, low: impl Into<Operand>, high: impl Into<Operand>) -> Self {
+        format!("{} BETWEEN {} AND {}", self.enclosed(), low.into().0.enclosed(), high.into().0.enclosed()).into()
+    }
+
+    /// The field `name` of a struct, or the column `name` of a merge's `col("source")` or `col("target")`.
+    pub fn field(self, name: &str) -> Self {
+        Self::atom(format!("{}.{}", self.enclosed(), backtick(name)))
+    }
+}
+
+impl fmt::Display for Expr {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.sql)
+    }
+}
+
+impl From<String> for Expr {
+    fn from(sql: String) -> Self {
+        Self { sql, shape: Shape::Other }
+    }
+}
+
+impl From<&str> for Expr {
+    fn from(sql: &str) -> Self {
+        sql.to_owned().into()
+    }
+}
+
+impl From<&String> for Expr {
+    fn from(sql: &String) -> Self {
+        sql.clone().into()
+    }
+}
+
+impl From<Expr> for String {
+    fn from(expr: Expr) -> Self {
+        expr.sql
+    }
+}
+
+impl ops::Not for Expr {
+    type Output = Self;
+
+    fn not(self) -> Self {
+        format!("NOT {}", self.enclosed()).into()
+    }
+}
+
+macro_rules! operators {
+    ($($name:ident $method:ident $operator:literal),*) => {$(
+        impl<T: Into<Operand>> ops::$name<T> for Expr {
+            type Output = Self;
+
+            fn $method(self, other: T) -> Self {
+                self.binary($operator, other.into())
+            }
+        }
+    )*};
+}
+
+operators!(Add add "+", Sub sub "-", Mul mul "*", Div div "/", Rem rem "%");
+
+pub(crate) fn string_literal(text: &str) -> String {
+    format!("'{}'", text.replace('\\', "\\\\").replace('\'', "\\'"))
+}
+
+macro_rules! operands {
+    ($($($source:ty),* => |$value:ident| $sql:expr;)*) => {$($(
+        impl From<$source> for Operand {
+            fn from($value: $source) -> Self {
+                Self(Expr::atom($sql))
+            }
+        }
+    )*)*};
+}
+
+operands! {
+    bool, i8, i16, i32, u8, u16, u32, u64, usize => |value| value.to_string();
+    i64 => |value| format!("{value}L");
+    f32 => |value| format!("CAST('{value:?}' AS FLOAT)");
+    f64 => |value| format!("CAST('{value:?}' AS DOUBLE)");
+    &str, String, &String => |value| string_literal(value.as_ref());
+    &[u8], Vec<u8> => |value| format!("X'{}'", value.iter().map(|byte| format!("{byte:02X}")).collect::<String>());
+    NaiveDate => |value| format!("DATE '{value}'");
+    NaiveDateTime => |value| format!("CAST('{value}' AS TIMESTAMP_NTZ)");
+    DateTime<Utc> => |value| format!("TIMESTAMP '{value}'");
+}
+
+impl From<Expr> for Operand {
+    fn from(expr: Expr) -> Self {
+        Self(expr)
+    }
+}
+
+impl<T: Into<Operand>> From<Option<T>> for Operand {
+    fn from(value: Option<T>) -> Self {
+        value.map_or_else(|| Self(Expr::atom("NULL".into())), Into::into)
+    }
+}

@@ -1,0 +1,16 @@
+//! The Delta format as plain data. Nothing here does I/O.
+
+pub mod actions;
+pub mod arrow_types;
+pub mod definition;
+pub mod deletion_vector;
+pub mod evolution;
+pub mod features;
+pub mod paths;
+pub mod properties;
+pub mod schema;
+pub mod stats_json;
+pub mod stats_read;
+pub mod stats_write;
+pub mod string_map;
+pub mod text;
