@@ -59,12 +59,20 @@ impl Arithmetic {
         kernel(left, right).map_err(|error| err!(InvalidInput, "the result does not fit a {result} ({error})"))
     }
 
-    fn on_decimals(self, left: &Decimal128Array, right: &Decimal128Array, precision: u8, scale: u8) -> Result<Decimal128Array> {
+    fn on_decimals(
+        self,
+        left: &Decimal128Array,
+        right: &Decimal128Array,
+        precision: u8,
+        scale: u8,
+    ) -> Result<Decimal128Array> {
         let (s1, s2, scale) = (i32::from(left.scale()), i32::from(right.scale()), i32::from(scale));
         let limit = 10u128.pow(precision.into());
         let exact = |a: i256, b: i256| match self {
             Self::Multiply => rescale(a.checked_mul(b)?, scale - s1 - s2),
-            Self::Divide => divide_half_up(rescale(a, (scale + s2 - s1).max(0))?, rescale(b, (s1 - s2 - scale).max(0))?),
+            Self::Divide => {
+                divide_half_up(rescale(a, (scale + s2 - s1).max(0))?, rescale(b, (s1 - s2 - scale).max(0))?)
+            }
             _ => {
                 let common = s1.max(s2);
                 let (a, b) = (rescale(a, common - s1)?, rescale(b, common - s2)?);

@@ -54,8 +54,9 @@ impl<'a> Scope<'a> {
                 let fields: Vec<_> = self.0.iter().flat_map(|relation| relation.fields).cloned().collect();
                 let whole = parts.join(".");
                 let is_dotted = schema::position(&fields, &whole).is_some();
-                return Err(schema::unknown_column(&fields, &parts[0]))
-                    .map_err(|error| if is_dotted { error.context(format!("write `{whole}` in backticks")) } else { error });
+                return Err(schema::unknown_column(&fields, &parts[0])).map_err(|error| {
+                    if is_dotted { error.context(format!("write `{whole}` in backticks")) } else { error }
+                });
             }
         };
         let mut path = schema::resolve(relation.fields, parts)?;
@@ -104,9 +105,10 @@ impl<'a> Scope<'a> {
             | (Syntax::Arithmetic(Arithmetic::Add), [Ast { syntax: Syntax::Interval { months, micros }, .. }, time]) => {
                 (time, *months, *micros)
             }
-            (Syntax::Arithmetic(Arithmetic::Subtract), [time, Ast { syntax: Syntax::Interval { months, micros }, .. }]) => {
-                (time, months.saturating_neg(), micros.saturating_neg())
-            }
+            (
+                Syntax::Arithmetic(Arithmetic::Subtract),
+                [time, Ast { syntax: Syntax::Interval { months, micros }, .. }],
+            ) => (time, months.saturating_neg(), micros.saturating_neg()),
             _ => return Ok(None),
         };
         let time = self.bind(time)?;

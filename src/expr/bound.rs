@@ -29,7 +29,9 @@ pub enum Op {
     Cast(How),
     Compare(Comparison),
     In(Arc<ValueSet>),
-    Like { ignore_case: bool },
+    Like {
+        ignore_case: bool,
+    },
     IsNull,
     Not,
     And,

@@ -39,7 +39,9 @@ pub fn primitive(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> 
         },
     };
     match (&validity(&array) & &!&kept).set_indices().next() {
-        Some(row) if from == DataType::String => bail!(InvalidInput, "{} is not a valid {to}", text::describe_value(&array, row)),
+        Some(row) if from == DataType::String => {
+            bail!(InvalidInput, "{} is not a valid {to}", text::describe_value(&array, row))
+        }
         Some(row) => bail!(InvalidInput, "{} does not fit the type {to}", text::describe_value(&array, row)),
         None => Ok(converted),
     }

@@ -106,7 +106,9 @@ pub fn disjunction(terms: Vec<Bound>) -> Result<Bound> {
     for term in terms {
         match (&term.op, term.args.as_slice()) {
             (Op::Compare(Comparison::Eq), [column, constant])
-                if column.as_column().is_some() && column.data_type.is_primitive() && constant.as_literal().is_some() =>
+                if column.as_column().is_some()
+                    && column.data_type.is_primitive()
+                    && constant.as_literal().is_some() =>
             {
                 match lists.iter_mut().find(|(seen, _)| seen.as_column() == column.as_column()) {
                     Some((_, constants)) => constants.push(constant.clone()),
@@ -131,7 +133,9 @@ pub fn arithmetic(op: Arithmetic, left: Bound, right: Bound) -> Result<Bound> {
     use DataType::Date;
     match (op, &left.data_type, &right.data_type) {
         (Arithmetic::Subtract, Date, Date) => return functions::call("datediff", vec![left, right]),
-        (Arithmetic::Subtract, Date, days) if days.is_integer() => return functions::call("date_sub", vec![left, right]),
+        (Arithmetic::Subtract, Date, days) if days.is_integer() => {
+            return functions::call("date_sub", vec![left, right]);
+        }
         (Arithmetic::Add, Date, days) if days.is_integer() => return functions::call("date_add", vec![left, right]),
         (Arithmetic::Add, days, Date) if days.is_integer() => return functions::call("date_add", vec![right, left]),
         _ => {}

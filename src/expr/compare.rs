@@ -64,7 +64,8 @@ pub fn canonical(array: &ArrayRef) -> ArrayRef {
         }
         DataType::Struct(_) | DataType::List(_) => {
             let data = array.to_data();
-            let children = data.child_data().iter().map(|child| canonical(&make_array(child.clone())).to_data()).collect();
+            let children =
+                data.child_data().iter().map(|child| canonical(&make_array(child.clone())).to_data()).collect();
             data.into_builder().child_data(children).build().map_or_else(|_| array.clone(), make_array)
         }
         _ => array.clone(),

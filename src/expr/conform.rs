@@ -30,7 +30,9 @@ pub enum How {
 pub fn conform(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> {
     match (array.data_type(), to) {
         (Arrow::Null, _) => Ok(new_null_array(&to.to_arrow(), array.len())),
-        (_, DataType::Void) if how != How::Exact || array.null_count() == array.len() => Ok(Arc::new(NullArray::new(array.len()))),
+        (_, DataType::Void) if how != How::Exact || array.null_count() == array.len() => {
+            Ok(Arc::new(NullArray::new(array.len())))
+        }
         (Arrow::Dictionary(..), _) => {
             let dictionary = array.as_any_dictionary();
             conform(&take(dictionary.values(), dictionary.keys(), None)?, to, how)
@@ -84,13 +86,17 @@ pub fn match_fields(found: &Fields, wanted: &[Field], how: How) -> Result<Vec<Op
 fn stray_field(name: &str, wanted: &[Field]) -> Error {
     match schema::position(wanted, name) {
         Some(_) => err!(InvalidInput, "the data has two columns named `{name}` (names ignore case)"),
-        None => schema::unknown_column(wanted, name).context("the data does not fit the table's schema unless it is merged"),
+        None => {
+            schema::unknown_column(wanted, name).context("the data does not fit the table's schema unless it is merged")
+        }
     }
 }
 
 fn structs(array: &StructArray, fields: &[Field], to: &DataType, how: How) -> Result<ArrayRef> {
     let child = |(field, at): (&Field, Option<usize>)| match at {
-        Some(at) => conform(&struct_field(array, at)?, &field.data_type, how).context(|| format!("field `{}`", field.name)),
+        Some(at) => {
+            conform(&struct_field(array, at)?, &field.data_type, how).context(|| format!("field `{}`", field.name))
+        }
         None => Ok(new_null_array(&field.data_type.to_arrow(), array.len())),
     };
     let children = fields.iter().zip(match_fields(array.fields(), fields, how)?).map(child).collect::<Result<_>>()?;
@@ -126,8 +132,12 @@ fn assemble(
 ) -> Result<ArrayRef> {
     let nulls = like.nulls().cloned();
     Ok(match (data_type, offsets) {
-        (Arrow::Struct(fields), _) => Arc::new(StructArray::try_new_with_length(fields.clone(), children, nulls, like.len())?),
-        (Arrow::List(item), Some(offsets)) => Arc::new(ListArray::try_new(item.clone(), offsets, children.remove(0), nulls)?),
+        (Arrow::Struct(fields), _) => {
+            Arc::new(StructArray::try_new_with_length(fields.clone(), children, nulls, like.len())?)
+        }
+        (Arrow::List(item), Some(offsets)) => {
+            Arc::new(ListArray::try_new(item.clone(), offsets, children.remove(0), nulls)?)
+        }
         (Arrow::Map(entry, _), Some(offsets)) => {
             let entries = StructArray::try_new(child_fields(entry.data_type()), children, None)?;
             Arc::new(MapArray::try_new(entry.clone(), offsets, entries, nulls, false)?)
@@ -150,7 +160,9 @@ pub fn rename(array: &ArrayRef, to: &Arrow) -> Result<ArrayRef> {
     let (children, offsets) = match array.data_type() {
         same if same == to => return Ok(array.clone()),
         Arrow::Struct(_) => (array.as_struct().columns().to_vec(), None),
-        Arrow::List(_) => (vec![array.as_list::<i32>().values().clone()], Some(array.as_list::<i32>().offsets().clone())),
+        Arrow::List(_) => {
+            (vec![array.as_list::<i32>().values().clone()], Some(array.as_list::<i32>().offsets().clone()))
+        }
         Arrow::Map(..) => (array.as_map().entries().columns().to_vec(), Some(array.as_map().offsets().clone())),
         other => bail!(InvalidInput, "a {other} cannot be stored as {to}"),
     };

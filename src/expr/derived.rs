@@ -53,7 +53,9 @@ impl Derivations {
         let (mut whole, mut stored) = ("0L".to_owned(), "0L".to_owned());
         for part in ["year", "month", "day", "hour"] {
             let is_part = |sql: &str| {
-                scope.value(sql).is_ok_and(|it| matches!(it.op, Op::Call(f) if f.name() == part) && is_ordered(&it.args[0]))
+                scope
+                    .value(sql)
+                    .is_ok_and(|it| matches!(it.op, Op::Call(f) if f.name() == part) && is_ordered(&it.args[0]))
             };
             let Some((sql, name)) = generated.iter().find(|(sql, _)| is_part(sql)) else { break };
             (whole, stored) = (format!("({whole}) * 100 + ({sql})"), format!("({stored}) * 100 + {name}"));

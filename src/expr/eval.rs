@@ -81,7 +81,8 @@ impl Bound {
                 break;
             }
             let value = term.evaluate_where(rows, &!&decided)?;
-            result = if is_and { and_kleene(&result, value.as_boolean())? } else { or_kleene(&result, value.as_boolean())? };
+            result =
+                if is_and { and_kleene(&result, value.as_boolean())? } else { or_kleene(&result, value.as_boolean())? };
         }
         Ok(Arc::new(result))
     }

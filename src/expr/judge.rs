@@ -142,7 +142,8 @@ impl Trial<'_> {
     /// A test of constant columns is simply run. If it fails, the rows will say so.
     fn exactly(&self, node: &Bound) -> Option<Outcomes> {
         let constants = self.zones.constants();
-        let result = node.reads_only(&|column| constants.get(column).is_some()).then(|| node.evaluate(constants))?.ok()?;
+        let result =
+            node.reads_only(&|column| constants.get(column).is_some()).then(|| node.evaluate(constants))?.ok()?;
         let result = result.as_boolean_opt()?;
         Some(Outcomes { yes: is_true(result), no: is_true(&not(result).ok()?), null: !&validity(result) })
     }
@@ -151,8 +152,11 @@ impl Trial<'_> {
         let subject = if node.as_column().is_some() { Some(node) } else { node.args.first() };
         let bounds = subject.and_then(|subject| self.bounds(subject));
         let judged = bounds.as_ref().and_then(|bounds| by_bounds(node, bounds).ok()?);
-        let mut outcomes =
-            judged.unwrap_or_else(|| Outcomes { yes: self.uniform(true), no: self.uniform(true), null: self.uniform(true) });
+        let mut outcomes = judged.unwrap_or_else(|| Outcomes {
+            yes: self.uniform(true),
+            no: self.uniform(true),
+            null: self.uniform(true),
+        });
         let probe = sought(node).and_then(|(column, values)| {
             self.judge.probes.iter().position(|it| Arc::ptr_eq(&it.values, values) && it.column == *column)
         });
@@ -172,7 +176,8 @@ impl Trial<'_> {
         let inner = self.bounds(ordered_argument(term)?)?;
         let map = |side: &ArrayRef| {
             let constant = |arg: &Bound| arg.evaluate(&Rows::without_columns(side.len()));
-            let args = term.args.iter().map(|arg| if arg.as_literal().is_some() { constant(arg) } else { Ok(side.clone()) });
+            let args =
+                term.args.iter().map(|arg| if arg.as_literal().is_some() { constant(arg) } else { Ok(side.clone()) });
             let mapped = term.apply(&args.collect::<Result<Vec<_>>>().ok()?, side.len()).ok()?;
             // A function that gives NULL for a value has no bounds.
             (mapped.null_count() == side.null_count()).then_some(mapped)
@@ -200,8 +205,12 @@ fn by_bounds(node: &Bound, bounds: &Bounds) -> Result<Option<Outcomes>> {
     let nothing = BooleanBuffer::new_unset(bounds.may_have_null.len());
     let constant = node.args.get(1).and_then(Bound::as_literal).filter(|value| value.null_count() == 0);
     Ok(Some(match (&node.op, constant) {
-        (Op::IsNull, _) => Outcomes { yes: bounds.may_have_null.clone(), no: bounds.may_have_value.clone(), null: nothing },
-        (Op::Column(_), _) => ordering(Comparison::Eq, bounds, &(Arc::new(BooleanArray::from(vec![true])) as ArrayRef))?,
+        (Op::IsNull, _) => {
+            Outcomes { yes: bounds.may_have_null.clone(), no: bounds.may_have_value.clone(), null: nothing }
+        }
+        (Op::Column(_), _) => {
+            ordering(Comparison::Eq, bounds, &(Arc::new(BooleanArray::from(vec![true])) as ArrayRef))?
+        }
         (Op::Compare(how), Some(constant)) => ordering(*how, bounds, constant)?,
         (Op::In(set), _) => membership(set, bounds)?,
         (Op::Like { ignore_case: false }, Some(pattern)) => {
@@ -226,7 +235,8 @@ fn possibly(how: Comparison, bound: &ArrayRef, constant: &ArrayRef) -> Result<Bo
 }
 
 fn ordering(how: Comparison, bounds: &Bounds, constant: &ArrayRef) -> Result<Outcomes> {
-    let within = &possibly(Comparison::LtEq, &bounds.min, constant)? & &possibly(Comparison::GtEq, &bounds.max, constant)?;
+    let within =
+        &possibly(Comparison::LtEq, &bounds.min, constant)? & &possibly(Comparison::GtEq, &bounds.max, constant)?;
     let nan_order = if is_nan(constant).value(0) { Ordering::Equal } else { Ordering::Greater };
     let cases = [
         (Ordering::Less, possibly(Comparison::Lt, &bounds.min, constant)?),

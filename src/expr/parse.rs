@@ -32,11 +32,19 @@ pub enum Syntax {
     /// A column, with any qualifier before it and fields after it.
     Name(Vec<String>),
     Field(String),
-    Cast { to: DataType, or_null: bool },
+    Cast {
+        to: DataType,
+        or_null: bool,
+    },
     Compare(Comparison),
     Arithmetic(Arithmetic),
-    Interval { months: i64, micros: i64 },
-    Like { ignore_case: bool },
+    Interval {
+        months: i64,
+        micros: i64,
+    },
+    Like {
+        ignore_case: bool,
+    },
     /// The value, then the list.
     In,
     IsNull,
@@ -54,7 +62,8 @@ pub fn parse(text: &str) -> Result<Ast> {
         // sqlparser builds, and drops, a long chain of operators as a tree that is as deep as the chain is long.
         let stack = (1 << 20) + tokens.len().saturating_mul(STACK_PER_TOKEN);
         stacker::maybe_grow(stack, stack, || {
-            let mut parser = Parser::new(&tokens::Spark).with_recursion_limit(MAX_DEPTH).with_tokens_with_locations(tokens);
+            let mut parser =
+                Parser::new(&tokens::Spark).with_recursion_limit(MAX_DEPTH).with_tokens_with_locations(tokens);
             let parsed = parser.parse_expr().map_err(syntax_error)?;
             match parser.peek_token() {
                 end if end.token == Token::EOF => Converter { terms: 0 }.convert(&parsed, 0),
@@ -72,7 +81,9 @@ fn too_deep() -> Error {
 fn syntax_error(error: ParserError) -> Error {
     match error {
         ParserError::RecursionLimitExceeded => too_deep(),
-        ParserError::ParserError(message) | ParserError::TokenizerError(message) => err!(InvalidInput, "{message:.300}"),
+        ParserError::ParserError(message) | ParserError::TokenizerError(message) => {
+            err!(InvalidInput, "{message:.300}")
+        }
     }
 }
 
@@ -134,10 +145,13 @@ impl Converter {
             Sql::Like { negated, any: false, expr: value, pattern, escape_char }
             | Sql::ILike { negated, any: false, expr: value, pattern, escape_char } => {
                 let syntax = Syntax::Like { ignore_case: matches!(expr, Sql::ILike { .. }) };
-                let respelled = escape_char.as_ref().map(|escape| with_backslashes(pattern, &escape.value)).transpose()?;
+                let respelled =
+                    escape_char.as_ref().map(|escape| with_backslashes(pattern, &escape.value)).transpose()?;
                 not_if(*negated, self.node(syntax, [&**value, respelled.as_ref().unwrap_or(pattern)], depth)?)
             }
-            Sql::RLike { negated, expr, pattern, .. } => not_if(*negated, self.call("rlike", [&**expr, pattern], depth)?),
+            Sql::RLike { negated, expr, pattern, .. } => {
+                not_if(*negated, self.call("rlike", [&**expr, pattern], depth)?)
+            }
             Sql::BinaryOp { op: op @ (Binary::And | Binary::Or), .. } => {
                 let syntax = if *op == Binary::And { Syntax::And } else { Syntax::Or };
                 self.node(syntax, chain_terms(expr, op), depth)?
@@ -159,7 +173,9 @@ impl Converter {
             }
             Sql::Value(value) => leaf(Syntax::Literal(literal(&value.value, "")?)),
             Sql::UnaryOp { op: Unary::Minus, expr } => match &**expr {
-                Sql::Value(it) if matches!(it.value, sql::Value::Number(..)) => leaf(Syntax::Literal(literal(&it.value, "-")?)),
+                Sql::Value(it) if matches!(it.value, sql::Value::Number(..)) => {
+                    leaf(Syntax::Literal(literal(&it.value, "-")?))
+                }
                 other => self.call("negative", [other], depth)?,
             },
             Sql::TypedString(typed) => {
@@ -314,7 +330,9 @@ fn number(spelled: &str) -> Result<Bound> {
         "f" => DataType::Float,
         "" if digits.parse::<i32>().is_ok() => DataType::Integer,
         "" if digits.parse::<i64>().is_ok() => DataType::Long,
-        "" | "bd" if !digits.contains('e') && precision <= 38 => DataType::decimal(precision as u64, fraction.len() as u64)?,
+        "" | "bd" if !digits.contains('e') && precision <= 38 => {
+            DataType::decimal(precision as u64, fraction.len() as u64)?
+        }
         _ => DataType::Double,
     };
     Ok(Bound::literal(text::parse_all([Some(digits)].into_iter(), &data_type)?, data_type))

@@ -37,7 +37,12 @@ impl Dialect for Spark {
         true
     }
 
-    fn parse_infix(&self, parser: &mut Parser<'_>, left: &SqlExpr, precedence: u8) -> Option<Result<SqlExpr, ParserError>> {
+    fn parse_infix(
+        &self,
+        parser: &mut Parser<'_>,
+        left: &SqlExpr,
+        precedence: u8,
+    ) -> Option<Result<SqlExpr, ParserError>> {
         // sqlparser's own rule for IS DISTINCT FROM swallows any AND or OR that follows it.
         let build = if parser.parse_keywords(&[Keyword::IS, Keyword::DISTINCT, Keyword::FROM]) {
             SqlExpr::IsDistinctFrom

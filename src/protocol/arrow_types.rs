@@ -74,7 +74,8 @@ pub fn arrow_field(field: &Field, form: Form) -> ArrowField {
         }
         Form::Stored(mapping) => {
             name = field.physical_name(mapping);
-            metadata.extend(field.number(schema::COLUMN_ID).map(|id| (PARQUET_FIELD_ID_META_KEY.into(), id.to_string())));
+            metadata
+                .extend(field.number(schema::COLUMN_ID).map(|id| (PARQUET_FIELD_ID_META_KEY.into(), id.to_string())));
         }
     }
     if field.data_type == DataType::Variant && !matches!(form, Form::Stored(_)) {

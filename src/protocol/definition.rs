@@ -25,10 +25,13 @@ impl Definition {
         if !metadata.format.provider.eq_ignore_ascii_case("parquet") {
             bail!(Unsupported, "the table's files are {}; only Parquet is supported", metadata.format.provider);
         }
-        let text = metadata.schema_string.as_deref().ok_or_else(|| err!(Corrupt, "the table's metadata has no schema"))?;
+        let text =
+            metadata.schema_string.as_deref().ok_or_else(|| err!(Corrupt, "the table's metadata has no schema"))?;
         let fields = schema::parse(text).map_err(|error| error.in_file("the table's schema"))?;
         let locate = |name: &String| {
-            schema::position(&fields, name).ok_or_else(|| schema::unknown_column(&fields, name)).context(|| "partitioning")
+            schema::position(&fields, name)
+                .ok_or_else(|| schema::unknown_column(&fields, name))
+                .context(|| "partitioning")
         };
         let partition_columns = metadata.partition_columns.iter().map(locate).collect::<Result<_>>()?;
         let mapping = match protocol.supports(features::COLUMN_MAPPING) {
@@ -146,13 +149,15 @@ impl Definition {
         let mut leaves = schema::leaves(&self.fields, &[]);
         leaves.retain(|path| !self.is_partition(path[0]));
         let mut chosen: Vec<ColumnPath> = match self.properties().get(properties::STATS_COLUMNS) {
-            Some(list) => {
-                schema::split_unquoted(list, ',').filter_map(|name| schema::resolve_name(&self.fields, name).ok()).collect()
-            }
+            Some(list) => schema::split_unquoted(list, ',')
+                .filter_map(|name| schema::resolve_name(&self.fields, name).ok())
+                .collect(),
             None => leaves.iter().take(self.properties().indexed_columns()?).cloned().collect(),
         };
         chosen.extend_from_slice(clustering);
-        leaves.retain(|leaf| self.field(leaf).data_type != DataType::Void && chosen.iter().any(|it| leaf.starts_with(it)));
+        leaves.retain(|leaf| {
+            self.field(leaf).data_type != DataType::Void && chosen.iter().any(|it| leaf.starts_with(it))
+        });
         Ok(leaves)
     }
 

@@ -55,7 +55,8 @@ impl Descriptor {
             "u" => {
                 let parts = text.len().checked_sub(ENCODED_UUID_LEN).and_then(|at| text.split_at_checked(at));
                 let named = parts.and_then(|(prefix, id)| Some((prefix, Uuid::from_slice(&from_z85(id)?).ok()?)));
-                let (prefix, id) = named.ok_or_else(|| err!(Corrupt, "'{text}' does not name a deletion vector file"))?;
+                let (prefix, id) =
+                    named.ok_or_else(|| err!(Corrupt, "'{text}' does not name a deletion vector file"))?;
                 let slash = if prefix.is_empty() { "" } else { "/" };
                 Ok(Some(super::paths::to_uri(&format!("{prefix}{slash}{}", file_name(id)))))
             }
@@ -80,11 +81,14 @@ impl Descriptor {
 
     /// Decodes the bytes of [`Self::range`].
     pub fn decode_stored(&self, bytes: &[u8]) -> Result<RowSet> {
-        let framed = bytes.split_first_chunk::<4>().and_then(|(size, rest)| Some((size, rest.split_last_chunk::<4>()?)));
+        let framed =
+            bytes.split_first_chunk::<4>().and_then(|(size, rest)| Some((size, rest.split_last_chunk::<4>()?)));
         let Some((size, (bitmap, checksum))) = framed else {
             bail!(Corrupt, "the deletion vector is cut short");
         };
-        if u32::from_be_bytes(*size) as usize != bitmap.len() || u32::from_be_bytes(*checksum) != crc32fast::hash(bitmap) {
+        if u32::from_be_bytes(*size) as usize != bitmap.len()
+            || u32::from_be_bytes(*checksum) != crc32fast::hash(bitmap)
+        {
             bail!(Corrupt, "the deletion vector does not match its size or checksum");
         }
         self.decode_bitmap(bitmap)

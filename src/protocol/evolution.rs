@@ -29,7 +29,12 @@ impl Draft {
     }
 
     pub fn edit(base: &Definition) -> Self {
-        Self { metadata: base.metadata.clone(), fields: base.fields.clone(), features: Vec::new(), base: Some(base.clone()) }
+        Self {
+            metadata: base.metadata.clone(),
+            fields: base.fields.clone(),
+            features: Vec::new(),
+            base: Some(base.clone()),
+        }
     }
 
     pub fn properties(&self) -> Properties<'_> {
@@ -92,7 +97,8 @@ impl Draft {
         self.check_columns()?;
         self.assign_physical_names()?;
         if self.properties().is_on(properties::ROW_TRACKING) {
-            for (key, prefix) in [(properties::ROW_ID_COLUMN, "id"), (properties::ROW_VERSION_COLUMN, "commit-version")] {
+            for (key, prefix) in [(properties::ROW_ID_COLUMN, "id"), (properties::ROW_VERSION_COLUMN, "commit-version")]
+            {
                 let fresh = || format!("_row-{prefix}-col-{}", Uuid::new_v4());
                 self.metadata.configuration.entry(key.into()).or_insert_with(fresh);
             }
@@ -127,7 +133,9 @@ impl Draft {
         for name in schema::split_unquoted(listed, ',').filter(|name| !name.is_empty()) {
             schema::resolve_name(&self.fields, name).context(|| properties::STATS_COLUMNS)?;
         }
-        if self.properties().is_on(properties::ROW_TRACKING) && self.properties().is_on(properties::ROW_TRACKING_SUSPENDED) {
+        if self.properties().is_on(properties::ROW_TRACKING)
+            && self.properties().is_on(properties::ROW_TRACKING_SUSPENDED)
+        {
             bail!(InvalidInput, "row tracking cannot be both enabled and suspended");
         }
         Ok(())

@@ -220,7 +220,8 @@ impl<'a> Properties<'a> {
     }
 
     pub fn parquet_v2(self) -> Result<bool> {
-        let parse = |text: &str| match text.split('.').map(|part| part.parse().ok()).collect::<Option<Vec<u32>>>()?[..] {
+        let parse = |text: &str| match text.split('.').map(|part| part.parse().ok()).collect::<Option<Vec<u32>>>()?[..]
+        {
             [1, 0, 0] => Some(false),
             [2, _, _] => Some(true),
             _ => None,

@@ -42,8 +42,15 @@ pub enum DataType {
     Timestamp,
     TimestampNtz,
     Variant,
-    Array { element: Box<DataType>, contains_null: bool },
-    Map { key: Box<DataType>, value: Box<DataType>, contains_null: bool },
+    Array {
+        element: Box<DataType>,
+        contains_null: bool,
+    },
+    Map {
+        key: Box<DataType>,
+        value: Box<DataType>,
+        contains_null: bool,
+    },
     Struct(Vec<Field>),
 }
 
@@ -293,9 +300,7 @@ impl Field {
 }
 
 fn struct_json(fields: &[Field]) -> Value {
-    let field = |it: &Field| {
-        json!({"name": it.name, "type": it.data_type.to_json(), "nullable": it.nullable, "metadata": it.metadata})
-    };
+    let field = |it: &Field| json!({"name": it.name, "type": it.data_type.to_json(), "nullable": it.nullable, "metadata": it.metadata});
     json!({"type": "struct", "fields": fields.iter().map(field).collect::<Vec<_>>()})
 }
 

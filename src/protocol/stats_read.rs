@@ -99,6 +99,7 @@ fn decimals<'a>(
 
 /// The digits of a float's bound, read as a double, are not the value that the float widens to.
 fn was_float(bounds: &Float64Array, upper: bool) -> ArrayRef {
-    let widen = |bound: f64| if upper { bound.max(f64::from(bound as f32)) } else { bound.min(f64::from(bound as f32)) };
+    let widen =
+        |bound: f64| if upper { bound.max(f64::from(bound as f32)) } else { bound.min(f64::from(bound as f32)) };
     Arc::new(bounds.unary::<_, Float64Type>(widen))
 }

@@ -82,6 +82,9 @@ fn nest(entries: &[(&[&str], String)], depth: usize) -> String {
         let value = if path.len() == depth + 1 { value.clone() } else { nest(group, depth + 1) };
         format!("{}:{value}", Value::from(path[depth]))
     };
-    let members: Vec<_> = entries.chunk_by(|a, b| a.0[..=depth] == b.0[..=depth] && a.0.len() > depth + 1 && b.0.len() > depth + 1).map(member).collect();
+    let members: Vec<_> = entries
+        .chunk_by(|a, b| a.0[..=depth] == b.0[..=depth] && a.0.len() > depth + 1 && b.0.len() > depth + 1)
+        .map(member)
+        .collect();
     format!("{{{}}}", members.join(","))
 }

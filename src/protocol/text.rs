@@ -76,7 +76,8 @@ pub fn parse_time(mut text: &str) -> Option<TimeOfDay> {
         truncated = digits(text, 0, 9)? > 0;
     }
     *text = text.trim_start();
-    if let Some(half) = text.get(..2).and_then(|word| ["am", "pm"].iter().position(|it| it.eq_ignore_ascii_case(word))) {
+    if let Some(half) = text.get(..2).and_then(|word| ["am", "pm"].iter().position(|it| it.eq_ignore_ascii_case(word)))
+    {
         hour = (1..=12).contains(&hour).then_some(hour % 12 + 12 * half as u32)?;
         *text = text[2..].trim_start();
     }
@@ -159,7 +160,9 @@ pub fn parse_or_null<S: AsRef<str>>(texts: impl Iterator<Item = Option<S>>, data
         Type::Long => collect::<Int64Type, S>(texts, data_type, |text| text.parse().ok()),
         Type::Float => collect::<Float32Type, S>(texts, data_type, |text| text.parse().ok()),
         Type::Double => collect::<Float64Type, S>(texts, data_type, |text| text.parse().ok()),
-        Type::Decimal(p, s) => collect::<Decimal128Type, S>(texts, data_type, |text| Some(parse_decimal(text, *p, *s)?.0)),
+        Type::Decimal(p, s) => {
+            collect::<Decimal128Type, S>(texts, data_type, |text| Some(parse_decimal(text, *p, *s)?.0))
+        }
         Type::Date => collect::<Date32Type, S>(texts, data_type, parse_date),
         Type::Timestamp | Type::TimestampNtz => {
             let zoned = *data_type == Type::Timestamp;
@@ -187,7 +190,8 @@ pub fn parse_partition_values<'a>(
     texts: impl Iterator<Item = Option<&'a str>> + Clone,
     data_type: &Type,
 ) -> Result<ArrayRef> {
-    parse_all(texts.map(|text| text.filter(|text| !text.is_empty())), data_type).map_err(|it| it.in_file("a partition value"))
+    parse_all(texts.map(|text| text.filter(|text| !text.is_empty())), data_type)
+        .map_err(|it| it.in_file("a partition value"))
 }
 
 /// A float as Java prints it, since Spark's casts do.

@@ -31,14 +31,17 @@ pub static FUNCTIONS: [Function; 34] = [
     function("current_timestamp now", "", Timestamp, |call| times(call, |_| Ok(Some(Utc::now().timestamp_micros())))),
     function("date_add dateadd", "di", Date, |call| add_days(call, 1)),
     function("date_sub", "di", Date, |call| add_days(call, -1)),
-    function("datediff date_diff", "dd", Integer, |call| call.integers(|row| in_range(row.days(0).checked_sub(row.days(1))))),
+    function("datediff date_diff", "dd", Integer, |call| {
+        call.integers(|row| in_range(row.days(0).checked_sub(row.days(1))))
+    }),
     function("add_months", "di", Date, |call| dates(call, |row| Ok(add_months(row.date(0)?, row.integer(1))))),
     function("last_day", "d", Date, |call| {
         dates(call, |row| row.date(0).map(|date| date.with_day(date.num_days_in_month().into())))
     }),
     function("make_date", "iii", Date, |call| {
         let part = |row: Row<'_>, arg: usize| u32::try_from(row.integer(arg)).ok();
-        let make = |row: Row<'_>| NaiveDate::from_ymd_opt(row.integer(0).try_into().ok()?, part(row, 1)?, part(row, 2)?);
+        let make =
+            |row: Row<'_>| NaiveDate::from_ymd_opt(row.integer(0).try_into().ok()?, part(row, 1)?, part(row, 2)?);
         dates(call, |row| Ok(make(row)))
     }),
     function("+ interval", "tii", Timestamp, |call| {
@@ -164,7 +167,9 @@ fn strftime(pattern: &str) -> Result<String> {
                 "SSS" => "%3f",
                 "SSSSSS" => "%6f",
                 "a" => "%p",
-                _ if run.starts_with(char::is_alphabetic) => bail!(Unsupported, "the time pattern '{run}' is not supported"),
+                _ if run.starts_with(char::is_alphabetic) => {
+                    bail!(Unsupported, "the time pattern '{run}' is not supported")
+                }
                 _ => &run.replace('%', "%%"),
             };
             out += field;

@@ -130,8 +130,12 @@ struct Row<'a> {
 
 impl<'a> Call<'a> {
     /// Computes each row in which no argument is NULL; the others are NULL.
-    fn each<T>(&self, mut compute: impl FnMut(Row<'a>) -> Result<Option<T>>) -> impl Iterator<Item = Result<Option<T>>> {
-        let nulls = self.args.iter().fold(None, |all, arg| NullBuffer::union(all.as_ref(), arg.logical_nulls().as_ref()));
+    fn each<T>(
+        &self,
+        mut compute: impl FnMut(Row<'a>) -> Result<Option<T>>,
+    ) -> impl Iterator<Item = Result<Option<T>>> {
+        let nulls =
+            self.args.iter().fold(None, |all, arg| NullBuffer::union(all.as_ref(), arg.logical_nulls().as_ref()));
         let args = self.args;
         (0..self.len).map(move |at| match nulls.as_ref().is_some_and(|nulls| nulls.is_null(at)) {
             true => Ok(None),
@@ -159,7 +163,10 @@ impl<'a> Call<'a> {
     }
 
     /// Values of the call's result type, where `compute` may also give NULL.
-    fn values<T: ArrowPrimitiveType>(&self, compute: impl FnMut(Row<'a>) -> Result<Option<T::Native>>) -> Result<ArrayRef> {
+    fn values<T: ArrowPrimitiveType>(
+        &self,
+        compute: impl FnMut(Row<'a>) -> Result<Option<T::Native>>,
+    ) -> Result<ArrayRef> {
         let array = self.each(compute).collect::<Result<PrimitiveArray<T>>>()?;
         Ok(Arc::new(array.with_data_type(self.result.to_arrow())))
     }

@@ -35,7 +35,8 @@ pub static FUNCTIONS: [Function; 10] = [
 ];
 
 static FLOOR: Function = function("floor", "a", Void, |call| whole(call, f64::floor, i128::div_euclid));
-static CEIL: Function = function("ceil", "a", Void, |call| whole(call, f64::ceil, |value, unit| -(-value).div_euclid(unit)));
+static CEIL: Function =
+    function("ceil", "a", Void, |call| whole(call, f64::ceil, |value, unit| -(-value).div_euclid(unit)));
 static ROUND: Function = function("round", "ai", Void, round_half_up);
 
 fn floats(call: &Call<'_>, compute: impl Fn(Row<'_>) -> Option<f64>) -> Result<ArrayRef> {
@@ -49,7 +50,9 @@ fn logarithm(call: &Call<'_>, log: fn(f64) -> f64) -> Result<ArrayRef> {
 pub fn floor_or_ceil(value: Bound, up: bool) -> Result<Bound> {
     let function = if up { &CEIL } else { &FLOOR };
     match value.data_type {
-        DataType::Decimal(precision, scale) => Ok(function.over(vec![value], DataType::Decimal((precision - scale + 1).min(38), 0))),
+        DataType::Decimal(precision, scale) => {
+            Ok(function.over(vec![value], DataType::Decimal((precision - scale + 1).min(38), 0)))
+        }
         ref integer if integer.is_integer() => value.cast_now(&Long),
         _ => function.over(vec![value.cast_now(&Double)?], Double).cast_now(&Long),
     }
@@ -83,7 +86,8 @@ pub fn round(value: Bound, digits: Bound) -> Result<Bound> {
 }
 
 fn round_half_up(call: &Call<'_>) -> Result<ArrayRef> {
-    let (Some(decimals), DataType::Decimal(precision, kept)) = (call.args[0].as_primitive_opt::<Decimal128Type>(), call.result)
+    let (Some(decimals), DataType::Decimal(precision, kept)) =
+        (call.args[0].as_primitive_opt::<Decimal128Type>(), call.result)
     else {
         // Rounds the digits that the value prints as, so that 2.675 goes up.
         return floats(call, |row| {

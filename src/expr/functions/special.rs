@@ -32,10 +32,13 @@ static PARSE_JSON: Function = function("parse_json", "s", DataType::Variant, |ca
 
 /// Binds the call, or hands the arguments back if `name` is not one of these.
 pub(super) fn bind(name: &str, mut args: Vec<Bound>) -> Result<Result<Bound, Vec<Bound>>> {
-    let unified = |function: &'static Function, args: Vec<Bound>| coerce::unify(args).map(|(args, to)| function.over(args, to));
+    let unified =
+        |function: &'static Function, args: Vec<Bound>| coerce::unify(args).map(|(args, to)| function.over(args, to));
     let first = args.first().map_or(DataType::Void, |arg| arg.data_type.clone());
     Ok(Ok(match (name, args.len(), first) {
-        ("coalesce", 1.., _) | ("nvl" | "ifnull", 2, _) => coerce::unify(args).map(|(args, to)| Bound::new(Op::Coalesce, args, to))?,
+        ("coalesce", 1.., _) | ("nvl" | "ifnull", 2, _) => {
+            coerce::unify(args).map(|(args, to)| Bound::new(Op::Coalesce, args, to))?
+        }
         ("if" | "iff", 3, _) => case(args)?,
         ("nullif", 2, first) => {
             let same = coerce::comparison(Comparison::Eq, args[0].clone(), args.remove(1))?;
@@ -50,12 +53,16 @@ pub(super) fn bind(name: &str, mut args: Vec<Bound>) -> Result<Result<Bound, Vec
         ("mod", 2, _) => coerce::arithmetic(Arithmetic::Remainder, args.remove(0), args.remove(0))?,
         ("floor" | "ceil" | "ceiling", 1, _) => numbers::floor_or_ceil(args.remove(0), name != "floor")?,
         ("round", 1 | 2, _) => numbers::round(args.remove(0), args.pop().unwrap_or_else(|| Bound::long(0)))?,
-        ("to_date" | "to_timestamp" | "to_timestamp_ntz", 1, _) => args.remove(0).cast_now(&ddl::parse_type(&name[3..])?)?,
+        ("to_date" | "to_timestamp" | "to_timestamp_ntz", 1, _) => {
+            args.remove(0).cast_now(&ddl::parse_type(&name[3..])?)?
+        }
         ("date" | "timestamp" | "string" | "int" | "bigint" | "double" | "float" | "boolean", 1, _) => {
             args.remove(0).cast_now(&ddl::parse_type(name)?)?
         }
         ("length", 1, DataType::Binary) => SIZE.over(args, DataType::Integer),
-        ("size" | "cardinality", 1, DataType::Array { .. } | DataType::Map { .. }) => SIZE.over(args, DataType::Integer),
+        ("size" | "cardinality", 1, DataType::Array { .. } | DataType::Map { .. }) => {
+            SIZE.over(args, DataType::Integer)
+        }
         ("[]" | "element_at", 2, DataType::Array { element, .. }) => {
             let index = args.remove(1).cast_now(&DataType::Long)?;
             ELEMENT.over(vec![args.remove(0), index, Bound::long((name != "[]").into())], *element)
@@ -84,7 +91,8 @@ pub(super) fn bind(name: &str, mut args: Vec<Bound>) -> Result<Result<Bound, Vec
 /// CASE, from conditions and results in turn and then the ELSE result.
 pub fn case(args: Vec<Bound>) -> Result<Bound> {
     let is_condition = |at: usize| at.is_multiple_of(2) && at + 1 < args.len();
-    let results = args.iter().enumerate().filter(|(at, _)| !is_condition(*at)).map(|(_, arg)| Bound::null(arg.data_type.clone()));
+    let results =
+        args.iter().enumerate().filter(|(at, _)| !is_condition(*at)).map(|(_, arg)| Bound::null(arg.data_type.clone()));
     let (_, result) = coerce::unify(results.collect())?;
     let coerce = |(at, arg): (usize, &Bound)| match is_condition(at) {
         true => coerce::boolean(arg.clone()),
@@ -119,7 +127,8 @@ fn positive_remainder(call: &Call<'_>) -> Result<ArrayRef> {
     let remainder = Arithmetic::Remainder.apply(&call.args[0], divisor, result)?;
     let negative = is_negative(&remainder, result)?;
     let only_negative = crate::expr::rows::with_nulls(&remainder, Some(&negative.clone().into()))?;
-    let raised = Arithmetic::Remainder.apply(&Arithmetic::Add.apply(&only_negative, divisor, result)?, divisor, result)?;
+    let raised =
+        Arithmetic::Remainder.apply(&Arithmetic::Add.apply(&only_negative, divisor, result)?, divisor, result)?;
     choose(&negative, &raised, &remainder)
 }
 
@@ -153,7 +162,11 @@ fn size(call: &Call<'_>) -> Result<ArrayRef> {
 
 fn pick(values: &ArrayRef, positions: impl Iterator<Item = Result<Option<u32>>>) -> Result<ArrayRef> {
     let positions: UInt32Array = positions.collect::<Result<_>>()?;
-    Ok(if values.is_empty() { new_null_array(values.data_type(), positions.len()) } else { take(values, &positions, None)? })
+    Ok(if values.is_empty() {
+        new_null_array(values.data_type(), positions.len())
+    } else {
+        take(values, &positions, None)?
+    })
 }
 
 /// The third argument is the first index: 0, or 1, where a negative index counts from the end.

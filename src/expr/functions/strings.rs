@@ -52,7 +52,9 @@ pub static FUNCTIONS: [Function; 30] = [
     }),
     function("lpad", "si|s", Text, |call| pad(call, |text, fill| fill + text)),
     function("rpad", "si|s", Text, |call| pad(call, |text, fill| text.to_owned() + &fill)),
-    function("startswith starts_with", "ss", Boolean, |call| call.booleans(|row| Ok(row.text(0).starts_with(row.text(1))))),
+    function("startswith starts_with", "ss", Boolean, |call| {
+        call.booleans(|row| Ok(row.text(0).starts_with(row.text(1))))
+    }),
     function("endswith ends_with", "ss", Boolean, |call| call.booleans(|row| Ok(row.text(0).ends_with(row.text(1))))),
     function("contains", "ss", Boolean, |call| call.booleans(|row| Ok(row.text(0).contains(row.text(1))))),
     function("instr", "ss", Integer, |call| call.integers(|row| Ok(locate(row.text(1), row.text(0), 1)))),

@@ -1,0 +1,89 @@
+//! Version checksum files: a version's totals and everything but its files, in one small read.
+
+use serde::{Deserialize, Serialize};
+
+use super::listing::checksum_path;
+use crate::error::{Context, ErrorKind, OrInvalid, Result};
+use crate::protocol::actions::{Actions, Domain, Metadata, Txn};
+use crate::protocol::features::Protocol;
+use crate::storage::Storage;
+use crate::storage::object::Mode;
+
+/// The number and bytes of a version's live files.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Totals {
+    pub files: u64,
+    pub bytes: u64,
+}
+
+impl Totals {
+    pub fn plus(self, other: Self) -> Self {
+        Self { files: self.files.saturating_add(other.files), bytes: self.bytes.saturating_add(other.bytes) }
+    }
+
+    /// The totals after a commit. Only our own are trusted never to re-add a live file or remove a dead one.
+    pub fn after(self, actions: &Actions) -> Option<Self> {
+        let is_readding = actions.removes.is_empty() && actions.adds.iter().any(|add| !add.data_change);
+        let touches_files = !actions.adds.is_empty() || !actions.removes.is_empty();
+        if touches_files && (is_readding || !actions.info.as_ref()?.is_ours()) {
+            return None;
+        }
+        let grown = actions.adds.iter().fold(self, |sum, add| sum.plus(Self { files: 1, bytes: add.bytes() }));
+        actions.removes.iter().try_fold(grown, |sum, remove| {
+            Some(Self {
+                files: sum.files.checked_sub(1)?,
+                bytes: sum.bytes.checked_sub(remove.size?.try_into().ok()?)?,
+            })
+        })
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Checksum {
+    pub table_size_bytes: u64,
+    pub num_files: u64,
+    pub num_metadata: u64,
+    pub num_protocol: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub in_commit_timestamp_opt: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub set_transactions: Option<Vec<Txn>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub domain_metadata: Option<Vec<Domain>>,
+    pub metadata: Option<Metadata>,
+    pub protocol: Option<Protocol>,
+}
+
+impl Checksum {
+    pub fn totals(&self) -> Totals {
+        Totals { files: self.num_files, bytes: self.table_size_bytes }
+    }
+
+    /// The version's actions other than files, if this file has them all.
+    pub fn head(&self) -> Option<Actions> {
+        Some(Actions {
+            protocol: Some(Box::new(self.protocol.clone()?)),
+            metadata: Some(Box::new(self.metadata.clone()?)),
+            txns: self.set_transactions.clone()?,
+            domains: self.domain_metadata.clone()?,
+            ..Actions::default()
+        })
+    }
+
+    pub async fn read(storage: &Storage, version: u64) -> Result<Option<Self>> {
+        let object = storage.object(&checksum_path(version));
+        let parse =
+            |bytes: bytes::Bytes| serde_json::from_slice(&bytes).or_invalid().map_err(|error| error.in_file(&object));
+        object.read().await.optional()?.map(parse).transpose()
+    }
+
+    pub async fn write(&self, storage: &Storage, version: u64) -> Result<()> {
+        let mut json = serde_json::to_vec(self).or_invalid()?;
+        json.push(b'\n');
+        match storage.object(&checksum_path(version)).put(json, Mode::Create).await {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+            _ => Ok(()),
+        }
+    }
+}

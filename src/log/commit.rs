@@ -1,0 +1,73 @@
+//! Reading commit files.
+
+use std::sync::Arc;
+
+use futures::stream::BoxStream;
+use xxhash_rust::xxh64::xxh64;
+
+use super::listing::{self, Step};
+use crate::error::{Context, Result, bail};
+use crate::protocol::actions::Actions;
+use crate::storage::Storage;
+use crate::storage::object::Object;
+
+/// Tells one commit file from another of the same version, in a table that was dropped and made again.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Fingerprint {
+    pub size: u64,
+    start: u64,
+}
+
+impl Fingerprint {
+    /// How much of a file's start is hashed: enough to cover its time or transaction id.
+    pub const PREFIX: u64 = 1024;
+
+    pub fn new(size: u64, start: &[u8]) -> Self {
+        Self { size, start: xxh64(&start[..start.len().min(Self::PREFIX as usize)], 0) }
+    }
+}
+
+/// A commit, or a compaction of the commits up to `version`.
+#[derive(Debug)]
+pub struct Commit {
+    pub version: u64,
+    pub actions: Actions,
+    /// `None` for a compaction.
+    pub fingerprint: Option<Fingerprint>,
+}
+
+impl Commit {
+    fn parse(step: &Step, object: &Object, bytes: &[u8]) -> Result<Arc<Self>> {
+        if bytes.trim_ascii().is_empty() && step.first == step.last {
+            bail!(Corrupt, "{object} is damaged: the commit file is empty");
+        }
+        let mut actions = Actions::default();
+        actions.read_json(bytes).map_err(|error| error.in_file(object))?;
+        let fingerprint = (step.first == step.last).then(|| Fingerprint::new(bytes.len() as u64, bytes));
+        Ok(Arc::new(Self { version: step.last, actions, fingerprint }))
+    }
+
+    /// The commit at `version`, if there is one.
+    pub async fn read(storage: &Storage, version: u64) -> Result<Option<Arc<Self>>> {
+        let mut found = Self::read_present(storage, vec![Step::commit(version)]);
+        Ok(futures::TryStreamExt::try_next(&mut found).await?.flatten())
+    }
+
+    /// Commits in order, read in parallel, with `None` for each that is not there.
+    pub fn read_present(storage: &Storage, steps: Vec<Step>) -> BoxStream<'static, Result<Option<Arc<Self>>>> {
+        storage.read_each(located(storage, steps), |step, object, bytes| {
+            bytes.optional()?.map(|bytes| Self::parse(&step, object, &bytes)).transpose()
+        })
+    }
+
+    /// Commits in order, read in parallel. A missing one is a gap.
+    pub fn read_all(storage: &Storage, steps: Vec<Step>) -> BoxStream<'static, Result<Arc<Self>>> {
+        storage.read_each(located(storage, steps), |step, object, bytes| {
+            Self::parse(&step, object, &bytes.optional()?.ok_or_else(|| listing::gap(step.first))?)
+        })
+    }
+}
+
+fn located(storage: &Storage, steps: Vec<Step>) -> Vec<(Step, Object)> {
+    steps.into_iter().map(|step| (storage.object(&step.path), step)).map(|(object, step)| (step, object)).collect()
+}

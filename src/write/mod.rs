@@ -1,0 +1,10 @@
+//! Arrow batches to data files with statistics.
+
+pub mod buckets;
+mod encode;
+mod file;
+pub mod layout;
+mod partitioner;
+pub mod rules;
+pub mod stats;
+pub mod writer;
