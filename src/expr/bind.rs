@@ -37,6 +37,11 @@ impl<'a> Scope<'a> {
         coerce::boolean(self.value(sql)?).context(|| format!("in \"{sql:.200}\""))
     }
 
+    /// Whether `alias` names the first relation, which is the table being changed.
+    pub fn is_target(&self, alias: &str) -> bool {
+        self.0.iter().take(1).flat_map(|relation| &relation.aliases).any(|known| schema::same_name(known, alias))
+    }
+
     fn column(&self, parts: &[String]) -> Result<Bound> {
         let names_it = |relation: &&Relation<'_>| {
             parts.len() > 1 && relation.aliases.iter().any(|alias| schema::same_name(alias, &parts[0]))

@@ -7,7 +7,7 @@ use crate::error::{Context, ErrorKind, OrInvalid, Result};
 use crate::protocol::actions::{Actions, Domain, Metadata, Txn};
 use crate::protocol::features::Protocol;
 use crate::storage::Storage;
-use crate::storage::object::Mode;
+use crate::storage::object::{Mode, Object};
 
 /// The number and bytes of a version's live files.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -71,11 +71,13 @@ impl Checksum {
         })
     }
 
+    pub fn parse(file: &Object, bytes: &[u8]) -> Result<Self> {
+        serde_json::from_slice(bytes).or_invalid().map_err(|error| error.in_file(file))
+    }
+
     pub async fn read(storage: &Storage, version: u64) -> Result<Option<Self>> {
-        let object = storage.object(&checksum_path(version));
-        let parse =
-            |bytes: bytes::Bytes| serde_json::from_slice(&bytes).or_invalid().map_err(|error| error.in_file(&object));
-        object.read().await.optional()?.map(parse).transpose()
+        let file = storage.object(&checksum_path(version));
+        file.read().await.optional()?.map(|bytes| Self::parse(&file, &bytes)).transpose()
     }
 
     pub async fn write(&self, storage: &Storage, version: u64) -> Result<()> {

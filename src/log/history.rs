@@ -62,6 +62,16 @@ impl Timeline {
         commit.actions.in_commit_timestamp().ok_or_else(missing)
     }
 
+    /// The first version committed at or after `time`, which may be one that does not exist yet.
+    pub async fn first_version_from(&self, storage: &Storage, time: DateTime<Utc>) -> Result<u64> {
+        let just_before = time.checked_sub_signed(chrono::TimeDelta::nanoseconds(1)).unwrap_or(time);
+        match self.version_at(storage, just_before).await {
+            // With history cleaned up, there may have been changes since then that we no longer have.
+            Err(error) if error.kind() == crate::ErrorKind::NotFound && self.earliest == 0 => Ok(0),
+            before => Ok(before? + 1),
+        }
+    }
+
     /// The last version committed at or before `time`.
     pub async fn version_at(&self, storage: &Storage, time: DateTime<Utc>) -> Result<u64> {
         let versions: Vec<u64> = self.file_times.range(self.earliest..).map(|(version, _)| *version).collect();

@@ -9,6 +9,7 @@ use super::files::totals_of;
 use crate::error::Result;
 use crate::log::checkpoint::{Checkpoint, CheckpointWriter};
 use crate::log::checksum::{Checksum, Totals};
+use crate::progress::Stage;
 use crate::protocol::actions::Txn;
 use crate::protocol::properties::cutoff;
 
@@ -30,7 +31,7 @@ impl Snapshot {
         }
     }
 
-    pub(crate) async fn write_checkpoint(&self) -> Result<(Arc<Checkpoint>, Totals)> {
+    pub(crate) async fn write_checkpoint(&self, progress: Stage) -> Result<(Arc<Checkpoint>, Totals)> {
         let (storage, table) = (self.storage(), self.definition());
         table.check_maintainable()?;
         let oldest = cutoff(storage.now(), table.properties().file_retention()?);
@@ -42,6 +43,7 @@ impl Snapshot {
             self.map_files(true, move |batch, live| Ok((encoder.encode(batch, live)?, totals_of(batch, live))));
         while let Some((adds, more)) = batches.try_next().await? {
             totals = totals.plus(more);
+            progress.advance(more.files);
             writer.write_adds(adds).await?;
         }
         let mut batches = self.tombstones();

@@ -131,6 +131,42 @@ impl Snapshot {
         Self::assemble(&state.storage, state.version, head, Some(checkpoint.clone()), later.to_vec())
     }
 
+    /// The same version, on the checkpoint of an `older` snapshot if that one is newer.
+    pub(crate) fn sharing_checkpoint_of(&self, older: &Self) -> Self {
+        let Some(checkpoint) = &older.0.checkpoint else { return self.clone() };
+        let rebased = self.rebased(checkpoint, None);
+        if rebased.0.head.totals.is_some()
+            || older.0.head.totals.is_none()
+            || rebased.checkpoint_version() != older.checkpoint_version()
+        {
+            return rebased;
+        }
+        let State { storage, version, head, tail, .. } = &*rebased.0;
+        let later = &tail[tail.partition_point(|commit| commit.version <= older.version())..];
+        let totals = head.clone().ending_with(older.0.head.totals, later).totals;
+        Self::assemble(storage, *version, Head { totals, ..head.clone() }, Some(checkpoint.clone()), tail.clone())
+    }
+
+    /// The same files, read under a definition that only adds to or widens this one.
+    pub(crate) fn viewed_as(&self, definition: &Arc<Definition>) -> Self {
+        if Arc::ptr_eq(self.definition(), definition) {
+            return self.clone();
+        }
+        let State { storage, version, head, checkpoint, tail, .. } = &*self.0;
+        Self::assemble(
+            storage,
+            *version,
+            Head { definition: definition.clone(), ..head.clone() },
+            checkpoint.clone(),
+            tail.clone(),
+        )
+    }
+
+    /// Whether this is `earlier`, or a later version of the same table.
+    pub(crate) fn continues(&self, earlier: &Self) -> bool {
+        self.definition().metadata.id == earlier.definition().metadata.id && self.version() >= earlier.version()
+    }
+
     /// The version, counted from 0.
     pub fn version(&self) -> u64 {
         self.0.version

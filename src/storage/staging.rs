@@ -42,6 +42,12 @@ impl Staging {
         }
     }
 
+    /// Deletes the data files that a commit did not take up, such as those of an attempt that was redone.
+    pub async fn discard_unused(&self, is_used: impl Fn(&str) -> bool) {
+        task::lock(&self.paths).retain(|path| !is_used(path) && !path.starts_with(super::PRIVATE_DIRECTORY));
+        self.discard().await;
+    }
+
     /// Passes on an operation's result, first deleting the files if it certainly committed nothing.
     pub async fn discard_on_error<T>(&self, result: Result<T>) -> Result<T> {
         if result.as_ref().is_err_and(|error| error.kind() != ErrorKind::CommitOutcomeUnknown) {

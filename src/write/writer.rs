@@ -74,7 +74,7 @@ pub struct DataWriter {
     closing: VecDeque<(Task<FinishedFile>, u64)>,
     packs: Vec<PackWriter>,
     adds: Vec<Add>,
-    pub rows: u64,
+    rows: u64,
 }
 
 impl DataWriter {
@@ -103,6 +103,11 @@ impl DataWriter {
             adds: Vec::new(),
             rows: 0,
         })
+    }
+
+    /// The rows taken so far.
+    pub fn rows(&self) -> u64 {
+        self.rows + self.unsplit.iter().map(|rows| rows.len as u64).sum::<u64>()
     }
 
     /// Writes rows to the partitions that their values name.

@@ -1,0 +1,227 @@
+//! DELETE and UPDATE, and the one path by which any operation changes rows: find their positions, then apply.
+
+pub mod apply;
+pub mod assign;
+pub mod find;
+mod rewrite;
+pub mod sink;
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde_json::json;
+use tokio::time::Instant;
+
+use self::apply::{Applier, Edit};
+use self::assign::Assignments;
+use self::find::Finder;
+use super::job::{Job, Redo, is_replay, millis_since};
+use super::optimize::auto_compact;
+use crate::error::{Result, bail};
+use crate::expr::bind::Scope;
+use crate::expr::builder::Expr;
+use crate::expr::judge::Judge;
+use crate::protocol::definition::Definition;
+use crate::scan::builder::judge_of;
+use crate::scan::metrics::FileCount;
+use crate::snapshot::Snapshot;
+use crate::storage::staging::Staging;
+use crate::transaction::{Outcome, Since, Transaction};
+use crate::write::rules::RowRules;
+
+/// What a DELETE or UPDATE did.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct ChangeReport {
+    /// The table's version afterwards.
+    pub version: u64,
+    /// False if no row matched, or the transaction was a replay.
+    pub committed: bool,
+    /// Rows deleted or updated.
+    pub rows: u64,
+    /// Other rows, copied because their files were rewritten.
+    pub rows_copied: u64,
+    /// Data files written.
+    pub added: FileCount,
+    /// Data files that left the table.
+    pub removed: FileCount,
+    /// Files that stayed, with a new deletion vector.
+    pub deletion_vectors: u64,
+    /// Failures after the commit point, such as a checkpoint that could not be written.
+    pub warnings: Vec<String>,
+}
+
+/// Deletes rows. See [`Table::delete`](crate::Table::delete).
+#[must_use = "an operation does nothing until it is awaited"]
+pub struct Delete {
+    job: Job,
+    request: Request,
+}
+
+/// Updates rows. See [`Table::update`](crate::Table::update).
+#[must_use = "an operation does nothing until it is awaited"]
+pub struct Update {
+    job: Job,
+    request: Request,
+}
+
+#[derive(Default)]
+struct Request {
+    filters: Vec<Expr>,
+    /// `None` for a DELETE.
+    assignments: Option<Vec<(String, Expr)>>,
+    txn: Option<(String, i64)>,
+}
+
+operation!(Delete commits => ChangeReport);
+operation!(Update commits => ChangeReport);
+
+impl Delete {
+    pub(crate) fn new(job: Job, predicate: Expr) -> Self {
+        Self { job, request: Request { filters: vec![predicate], ..Request::default() } }
+    }
+
+    /// Makes the delete happen exactly once: it is skipped if `app_id` has recorded `version` or a later one.
+    pub fn txn(mut self, app_id: impl Into<String>, version: i64) -> Self {
+        self.request.txn = Some((app_id.into(), version));
+        self
+    }
+
+    async fn run(self) -> Result<ChangeReport> {
+        self.request.run(&self.job).await
+    }
+}
+
+impl Update {
+    pub(crate) fn new(job: Job) -> Self {
+        Self { job, request: Request { assignments: Some(Vec::new()), ..Request::default() } }
+    }
+
+    /// Sets a column, or a field such as `a.b`, to an expression of the old row. `DEFAULT` is its default.
+    pub fn set(mut self, column: impl Into<String>, value: impl Into<Expr>) -> Self {
+        self.request.assignments.get_or_insert_default().push((column.into(), value.into()));
+        self
+    }
+
+    /// Updates only the rows for which `predicate` is TRUE. Several filters must all hold.
+    pub fn filter(mut self, predicate: impl Into<Expr>) -> Self {
+        self.request.filters.push(predicate.into());
+        self
+    }
+
+    /// Makes the update happen exactly once: it is skipped if `app_id` has recorded `version` or a later one.
+    pub fn txn(mut self, app_id: impl Into<String>, version: i64) -> Self {
+        self.request.txn = Some((app_id.into(), version));
+        self
+    }
+
+    async fn run(self) -> Result<ChangeReport> {
+        if self.request.assignments.as_ref().is_some_and(Vec::is_empty) {
+            bail!(InvalidInput, "an update needs at least one column to set");
+        }
+        self.request.run(&self.job).await
+    }
+}
+
+/// The work done so far, which a redo keeps as long as the table's definition stands.
+struct Attempt {
+    table: Arc<Definition>,
+    judge: Option<Arc<Judge>>,
+    assignments: Option<Arc<Assignments>>,
+    finder: Finder,
+    applier: Applier,
+    since: Since,
+}
+
+impl Request {
+    async fn run(&self, job: &Job) -> Result<ChangeReport> {
+        let staging = Staging::new(job.storage());
+        let report = staging.discard_on_error(self.run_until_committed(job, &staging).await).await?;
+        if !report.committed {
+            staging.discard().await;
+        }
+        Ok(report)
+    }
+
+    fn bind(&self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<Attempt> {
+        let table = snapshot.definition();
+        table.check_mutable()?;
+        let assign =
+            |pairs: &Vec<_>| Assignments::bind(&RowRules::new(table)?, &Scope::of(&table.fields), pairs).map(Arc::new);
+        Ok(Attempt {
+            table: table.clone(),
+            judge: judge_of(&self.filters, table)?,
+            assignments: self.assignments.as_ref().map(assign).transpose()?,
+            finder: Finder::default(),
+            applier: Applier::new(job, table, &snapshot.clustering(), staging),
+            since: Since::now(Some(snapshot), job.storage().now()),
+        })
+    }
+
+    async fn run_until_committed(&self, job: &Job, staging: &Staging) -> Result<ChangeReport> {
+        let (started, mut redo, mut earlier) = (Instant::now(), Redo::new(), None::<Attempt>);
+        loop {
+            let snapshot = job.writable().await?;
+            let mut attempt = match earlier.take().filter(|it| it.table == *snapshot.definition()) {
+                Some(attempt) => attempt,
+                None => self.bind(job, &snapshot, staging)?,
+            };
+            let unchanged = ChangeReport { version: snapshot.version(), ..ChangeReport::default() };
+            if is_replay(&snapshot, self.txn.as_ref()) {
+                return Ok(unchanged);
+            }
+            let found = attempt.finder.find(job, &snapshot, attempt.judge.clone()).await?;
+            if found.changes.is_empty() && self.txn.is_none() {
+                return Ok(unchanged);
+            }
+            let scan_time = millis_since(started);
+
+            let is_update = attempt.assignments.is_some();
+            let mut txn = Transaction::on(&snapshot, if is_update { "UPDATE" } else { "DELETE" });
+            // A reader works out for itself that whole files were deleted.
+            let needs_change_files = is_update || found.changes.iter().any(|change| change.rows.is_some());
+            let edit = Edit {
+                assignments: attempt.assignments.clone(),
+                records_changes: attempt.table.has_change_feed() && needs_change_files,
+            };
+            let applied = attempt.applier.apply(found.changes, edit, &mut txn.actions).await?;
+            (txn.reads, txn.since) = (found.reads, Some(attempt.since));
+            txn.parameter("predicate", json!(self.filters.iter().map(Expr::sql).collect::<Vec<_>>()));
+            self.txn.iter().for_each(|(app_id, version)| txn.record(app_id, *version, Some(job.storage().now())));
+            txn.metrics([
+                (if is_update { "numUpdatedRows" } else { "numDeletedRows" }, applied.rows_changed),
+                ("numCopiedRows", applied.rows_copied),
+                ("numAddedFiles", applied.added.files),
+                ("numAddedBytes", applied.added.bytes),
+                ("numRemovedFiles", applied.removed.files),
+                ("numRemovedBytes", applied.removed.bytes),
+                ("numAddedChangeFiles", txn.actions.cdcs.len() as u64),
+                ("numDeletionVectorsAdded", applied.vectors_added),
+                ("numDeletionVectorsRemoved", applied.vectors_removed),
+                ("numDeletionVectorsUpdated", applied.vectors_updated),
+                ("scanTimeMs", scan_time),
+                ("rewriteTimeMs", millis_since(started) - scan_time),
+                ("executionTimeMs", millis_since(started)),
+            ]);
+            let adds = txn.actions.adds.clone();
+            match job.try_commit_files(txn, staging).await? {
+                Outcome::Conflict(conflict) => redo.after(job, conflict).await?,
+                Outcome::Committed(mut committed) => {
+                    auto_compact(job, &mut committed, &adds).await;
+                    return Ok(ChangeReport {
+                        version: committed.snapshot.version(),
+                        committed: true,
+                        rows: applied.rows_changed,
+                        rows_copied: applied.rows_copied,
+                        added: applied.added,
+                        removed: applied.removed,
+                        deletion_vectors: applied.vectors_added,
+                        warnings: committed.warnings,
+                    });
+                }
+            }
+            earlier = Some(attempt);
+        }
+    }
+}

@@ -1,0 +1,260 @@
+//! CONVERT TO DELTA: gives a folder of Parquet files a log, leaving the files as they are.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType as Arrow, TimeUnit};
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
+use serde::Serialize;
+use serde_json::json;
+
+use super::create::{Columns, TableOptions, already_exists};
+use super::job::Job;
+use crate::error::{Context, Result, bail};
+use crate::progress::Unit;
+use crate::protocol::actions::Add;
+use crate::protocol::arrow_types::from_arrow;
+use crate::protocol::definition::Definition;
+use crate::protocol::evolution::Draft;
+use crate::protocol::schema::{self, DataType, Field, Mapping};
+use crate::protocol::{paths, properties, text};
+use crate::scan::metrics::FileCount;
+use crate::storage::Entry;
+use crate::storage::parquet_file::ParquetFile;
+use crate::task;
+use crate::transaction::{Outcome, Transaction};
+use crate::write::stats::file_stats;
+
+/// What a conversion or a shallow clone took into its new table.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct AdoptReport {
+    /// The new table's version.
+    pub version: u64,
+    /// Its data files.
+    pub files: FileCount,
+    /// Their rows, if the log says.
+    pub rows: Option<u64>,
+    /// What other engines may not read, and failures after the commit point.
+    pub warnings: Vec<String>,
+}
+
+/// Converts a Parquet folder in place. See [`Table::convert`](crate::Table::convert).
+#[must_use = "an operation does nothing until it is awaited"]
+pub struct Convert {
+    job: Job,
+    partitions: Option<Columns>,
+    table: TableOptions,
+}
+
+operation!(Convert commits => AdoptReport);
+
+/// The `name=value` folders of a path.
+fn folder_values(path: &str) -> Vec<(String, Option<String>)> {
+    let pairs =
+        path.split('/').rev().skip(1).collect::<Vec<_>>().into_iter().rev().filter_map(|folder| folder.split_once('='));
+    let value =
+        |text: &str| (!text.is_empty() && text != paths::NULL_DIRECTORY).then(|| paths::decode(text).into_owned());
+    pairs.map(|(name, text)| (paths::decode(name).into_owned(), value(text))).collect()
+}
+
+/// The narrowest type whose own spelling of each value is the folder's, so that `007` stays text.
+fn infer<'a>(values: impl Iterator<Item = Option<&'a str>> + Clone) -> DataType {
+    let keeps = |data_type: &DataType| {
+        let parsed = text::parse_or_null(values.clone(), data_type);
+        values
+            .clone()
+            .enumerate()
+            .all(|(row, value)| text::format_value(&parsed, row).is_ok_and(|back| back.as_deref() == value))
+    };
+    let guesses = [DataType::Integer, DataType::Long, DataType::Date, DataType::Boolean, DataType::Timestamp];
+    guesses
+        .into_iter()
+        .find(|guess| values.clone().flatten().next().is_some() && keeps(guess))
+        .unwrap_or(DataType::String)
+}
+
+impl Convert {
+    pub(crate) fn new(job: Job) -> Self {
+        Self { job, partitions: None, table: TableOptions::default() }
+    }
+
+    /// Gives the partition columns' types, as in `"year int, day date"`. Otherwise the folders' values decide.
+    pub fn partition_by(mut self, columns: impl Into<Columns>) -> Self {
+        self.partitions = Some(columns.into());
+        self
+    }
+
+    /// Sets a property of the new table.
+    pub fn property(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
+        self.table.properties.push((key.into(), value.into()));
+        self
+    }
+
+    fn footers(&self, files: &[Entry]) -> BoxStream<'static, Result<ParquetFile>> {
+        let storage = self.job.storage();
+        let open = |file: &Entry| ParquetFile::open(storage.object(&file.path), file.size, None);
+        task::in_parallel(files.iter().map(open).collect(), storage.width())
+    }
+
+    async fn run(self) -> Result<AdoptReport> {
+        let storage = self.job.storage();
+        if self.job.handle.refresh().await?.is_some() {
+            return Err(already_exists(storage));
+        }
+        let visible = Arc::new(|name: &str| !name.starts_with(['_', '.']) || name.contains('='));
+        let mut files: Vec<Entry> =
+            storage.walk(visible).try_filter(|file| std::future::ready(file.size > 0)).try_collect().await?;
+        files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        if files.is_empty() {
+            bail!(NotFound, "there are no Parquet files in {storage}");
+        }
+        let folders: Vec<_> = files.iter().map(|file| folder_values(&file.path)).collect();
+        let mut warnings = Vec::new();
+        let table = self.define(&files, self.partition_fields(&files, &folders)?, &mut warnings).await?;
+
+        let mut txn = Transaction::new(None, &table, "CONVERT");
+        let (columns, prefix) = (Arc::new(table.stats_columns(&[])?), table.properties().string_prefix()?);
+        let (mut footers, stage) = (
+            self.footers(&files),
+            self.job.progress.stage("reading statistics", Unit::Files, Some(files.len() as u64)),
+        );
+        for (file, values) in files.iter().zip(folders) {
+            let Some(parquet) = footers.try_next().await? else { break };
+            let (table, columns, file) = (table.clone(), columns.clone(), file.clone());
+            let describe = move || {
+                let (own, stored) =
+                    (from_arrow(parquet.schema().fields(), false)?, table.fields.len() - table.partition_columns.len());
+                if let Some((own, wanted)) = differing_field(&own, &table.fields[..stored]) {
+                    bail!(
+                        InvalidInput,
+                        "`{}` is a {} in {}, but a {} in other files",
+                        own.name,
+                        own.data_type,
+                        file.path,
+                        wanted.data_type
+                    );
+                }
+                let value = |(&at, (_, value)): (&usize, &(String, Option<String>))| {
+                    let field: &Field = &table.fields[at];
+                    let parsed =
+                        text::parse_all([value.as_deref()].into_iter(), &field.data_type).context(|| &file.path)?;
+                    Ok((field.name.clone(), text::format_partition_value(&parsed, 0)?))
+                };
+                Ok(Add {
+                    path: paths::to_uri(&file.path),
+                    partition_values: table.partition_columns.iter().zip(&values).map(value).collect::<Result<_>>()?,
+                    size: file.size as i64,
+                    modification_time: file.modified,
+                    data_change: true,
+                    stats: Some(file_stats(
+                        parquet.footer(),
+                        parquet.schema().fields(),
+                        &table,
+                        (&columns, prefix),
+                        None,
+                    )),
+                    ..Add::default()
+                })
+            };
+            txn.actions.adds.push(task::blocking(describe).await?);
+            stage.advance(1);
+        }
+        let (count, rows) = (FileCount::of(&txn.actions.adds), txn.actions.adds.iter().map(Add::live_rows).sum());
+        txn.parameter("numFiles", count.files);
+        txn.parameter("partitionedBy", json!(table.metadata.partition_columns));
+        txn.parameter("collectStats", true);
+        txn.parameter("sourceFormat", "parquet");
+        txn.metrics([("numConvertedFiles", count.files)]);
+        match self.job.try_commit(txn).await? {
+            Outcome::Committed(done) => {
+                Ok(AdoptReport { version: 0, files: count, rows, warnings: [warnings, done.warnings].concat() })
+            }
+            Outcome::Conflict(_) => Err(already_exists(storage)),
+        }
+    }
+
+    fn partition_fields(&self, files: &[Entry], folders: &[Vec<(String, Option<String>)>]) -> Result<Vec<Field>> {
+        let fields = match &self.partitions {
+            Some(given) => given.fields()?,
+            None => {
+                let column = |at: usize| infer(folders.iter().map(move |values| values.get(at)?.1.as_deref()));
+                folders[0].iter().enumerate().map(|(at, (name, _))| Field::new(name, column(at))).collect()
+            }
+        };
+        let matches = |values: &Vec<(String, _)>| {
+            values.len() == fields.len()
+                && values.iter().zip(&fields).all(|(it, field)| schema::same_name(&it.0, &field.name))
+        };
+        if let Some(odd) = folders.iter().position(|values| !matches(values)) {
+            let names: Vec<_> = fields.iter().map(|field| field.name.as_str()).collect();
+            bail!(
+                InvalidInput,
+                "{} is not in folders for the partition columns ({})",
+                files[odd].path,
+                names.join(", ")
+            );
+        }
+        Ok(fields)
+    }
+
+    /// The union of the files' columns, then the partition columns.
+    async fn define(
+        &self,
+        files: &[Entry],
+        partitions: Vec<Field>,
+        warnings: &mut Vec<String>,
+    ) -> Result<Arc<Definition>> {
+        let (mut draft, mut footers) = (Draft::new_table(Vec::new(), self.job.storage().now()), self.footers(files));
+        let stage = self.job.progress.stage("reading schemas", Unit::Files, Some(files.len() as u64));
+        while let Some(parquet) = footers.try_next().await? {
+            draft.merge_schema(&from_arrow(parquet.schema().fields(), false).context(|| &parquet.object)?);
+            for field in parquet.schema().flattened_fields() {
+                let is_unusual = field.data_type().is_unsigned_integer()
+                    || matches!(field.data_type(), Arrow::Timestamp(TimeUnit::Nanosecond, _));
+                let warning = format!(
+                    "`{}` is stored as {}, which Delta has no type for; OPTIMIZE rewrites it in one that all engines read",
+                    field.name(),
+                    field.data_type()
+                );
+                if is_unusual && !warnings.contains(&warning) {
+                    warnings.push(warning);
+                }
+            }
+            stage.advance(1);
+        }
+        draft.fields.retain(|field| schema::position(&partitions, &field.name).is_none());
+        let options = TableOptions {
+            partition_by: Some(partitions.iter().map(|field| field.name.clone()).collect()),
+            ..self.table.clone()
+        };
+        draft.fields.extend(partitions);
+        let table = options.finish(draft)?.0;
+        if table.mapping != Mapping::None || table.properties().constraints().next().is_some() {
+            bail!(
+                InvalidInput,
+                "convert the folder first, and then set {} or add constraints with alter",
+                properties::MAPPING_MODE
+            );
+        }
+        Ok(table)
+    }
+}
+
+/// A file's columns must have exactly the table's types: other engines widen only with the feature for it.
+fn same_types(own: &DataType, table: &DataType) -> bool {
+    match (own, table) {
+        (DataType::Struct(own), DataType::Struct(all)) => differing_field(own, all).is_none(),
+        (DataType::Array { element: own, .. }, DataType::Array { element, .. }) => same_types(own, element),
+        (DataType::Map { key: own_key, value: own, .. }, DataType::Map { key, value, .. }) => {
+            same_types(own_key, key) && same_types(own, value)
+        }
+        _ => own == table || *own == DataType::Void,
+    }
+}
+
+fn differing_field<'a>(own: &'a [Field], all: &'a [Field]) -> Option<(&'a Field, &'a Field)> {
+    let pairs = own.iter().filter_map(|field| Some((field, &all[schema::position(all, &field.name)?])));
+    pairs.into_iter().find(|(own, wanted)| !same_types(&own.data_type, &wanted.data_type))
+}

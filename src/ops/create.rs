@@ -1,0 +1,197 @@
+//! CREATE TABLE.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{Schema, SchemaRef};
+use serde_json::json;
+
+use super::job::{CommitReport, Job, strings};
+use crate::error::{Error, Result, bail, err};
+use crate::expr::ddl;
+use crate::protocol::arrow_types::from_arrow;
+use crate::protocol::definition::Definition;
+use crate::protocol::evolution::Draft;
+use crate::protocol::features;
+use crate::protocol::schema::{self, ColumnPath, Field};
+use crate::storage::Storage;
+use crate::transaction::{Outcome, Transaction};
+use crate::write::rules::RowRules;
+
+/// The most columns that Spark lets a table be clustered by.
+const MAX_CLUSTERING_COLUMNS: usize = 4;
+
+/// A table's columns: SQL definitions such as `"id long not null, tags array<string>"`, or an Arrow schema.
+#[derive(Debug, Clone)]
+pub struct Columns(Spelling);
+
+#[derive(Debug, Clone)]
+enum Spelling {
+    Sql(String),
+    Arrow(SchemaRef),
+}
+
+impl Columns {
+    pub(crate) fn fields(&self) -> Result<Vec<Field>> {
+        match &self.0 {
+            Spelling::Sql(text) => ddl::parse_columns(text),
+            Spelling::Arrow(schema) => from_arrow(schema.fields(), true),
+        }
+    }
+}
+
+impl From<&str> for Columns {
+    fn from(definitions: &str) -> Self {
+        definitions.to_owned().into()
+    }
+}
+
+impl From<String> for Columns {
+    fn from(definitions: String) -> Self {
+        Self(Spelling::Sql(definitions))
+    }
+}
+
+impl From<SchemaRef> for Columns {
+    fn from(schema: SchemaRef) -> Self {
+        Self(Spelling::Arrow(schema))
+    }
+}
+
+impl From<Schema> for Columns {
+    fn from(schema: Schema) -> Self {
+        Arc::new(schema).into()
+    }
+}
+
+/// What a new table is made with, besides its columns.
+#[derive(Debug, Clone, Default)]
+pub struct TableOptions {
+    pub partition_by: Option<Vec<String>>,
+    pub cluster_by: Option<Vec<String>>,
+    pub properties: Vec<(String, String)>,
+}
+
+impl TableOptions {
+    /// Applies the options. Returns the definition, and its clustering columns.
+    pub fn finish(&self, mut draft: Draft) -> Result<(Arc<Definition>, Vec<ColumnPath>)> {
+        self.properties.iter().try_for_each(|(key, value)| draft.set_property(key, value))?;
+        if let Some(names) = &self.partition_by {
+            draft.partition_by(names)?;
+        }
+        let clustering = self.cluster_by.as_ref().map(|names| cluster_by(&mut draft, names)).transpose()?;
+        Ok((Arc::new(draft.finish()?), clustering.unwrap_or_default()))
+    }
+}
+
+/// Checks clustering columns, and asks for the feature.
+pub fn cluster_by(draft: &mut Draft, names: &[String]) -> Result<Vec<ColumnPath>> {
+    if !names.is_empty() {
+        if !draft.metadata.partition_columns.is_empty() {
+            bail!(InvalidInput, "a table cannot be both partitioned and clustered");
+        } else if names.len() > MAX_CLUSTERING_COLUMNS {
+            bail!(InvalidInput, "a table can be clustered by at most {MAX_CLUSTERING_COLUMNS} columns");
+        }
+        draft.features.push(features::CLUSTERING.into());
+    }
+    ordering_columns(&draft.fields, names)
+}
+
+/// Columns to order rows by: distinct, and of types that have bounds.
+pub fn ordering_columns(fields: &[Field], names: &[String]) -> Result<Vec<ColumnPath>> {
+    let mut columns = Vec::new();
+    for name in names {
+        let path = schema::resolve_name(fields, name)?;
+        let data_type = &schema::field_at(fields, &path).data_type;
+        if !data_type.has_bounds() {
+            bail!(InvalidInput, "cannot order by {name}: a {data_type} has no minimum and maximum statistics");
+        } else if columns.contains(&path) {
+            bail!(InvalidInput, "the column {name} is named twice");
+        }
+        columns.push(path);
+    }
+    Ok(columns)
+}
+
+pub fn already_exists(storage: &Storage) -> Error {
+    err!(AlreadyExists, "there is already a Delta table at {storage}")
+}
+
+/// The options that `create` and `write` share.
+macro_rules! table_options {
+    () => {
+        /// Partitions a new table by these columns.
+        pub fn partition_by(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+            self.table.partition_by = Some(strings(columns));
+            self
+        }
+
+        /// Makes a new table a clustered one, which OPTIMIZE orders by these columns.
+        pub fn cluster_by(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+            self.table.cluster_by = Some(strings(columns));
+            self
+        }
+
+        /// Sets a property of a new table. The protocol rises to what the properties need, and no higher.
+        pub fn property(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
+            self.table.properties.push((key.into(), value.into()));
+            self
+        }
+    };
+}
+pub(crate) use table_options;
+
+/// Creates an empty table. See [`Table::create`](crate::Table::create).
+#[must_use = "an operation does nothing until it is awaited"]
+pub struct Create {
+    job: Job,
+    columns: Columns,
+    table: TableOptions,
+    comment: Option<String>,
+    if_not_exists: bool,
+}
+
+operation!(Create commits => CommitReport);
+
+impl Create {
+    pub(crate) fn new(job: Job, columns: Columns) -> Self {
+        Self { job, columns, table: TableOptions::default(), comment: None, if_not_exists: false }
+    }
+
+    table_options!();
+
+    /// Describes the table.
+    pub fn comment(mut self, comment: impl Into<String>) -> Self {
+        self.comment = Some(comment.into());
+        self
+    }
+
+    /// Leaves a table that is already there as it is, instead of failing.
+    pub fn if_not_exists(mut self) -> Self {
+        self.if_not_exists = true;
+        self
+    }
+
+    async fn run(self) -> Result<CommitReport> {
+        let mut draft = Draft::new_table(self.columns.fields()?, self.job.storage().now());
+        draft.metadata.description.clone_from(&self.comment);
+        let (table, clustering) = self.table.finish(draft)?;
+        RowRules::new(&table)?;
+        if self.job.handle.refresh().await?.is_none() {
+            let mut txn = Transaction::new(None, &table, "CREATE TABLE");
+            txn.parameter("partitionBy", json!(table.metadata.partition_columns));
+            txn.parameter("clusterBy", json!(self.table.cluster_by.clone().unwrap_or_default()));
+            txn.parameter("description", self.comment.clone().unwrap_or_default());
+            txn.parameter("isManaged", false);
+            txn.parameter("properties", json!(table.metadata.configuration));
+            txn.actions.domains.extend((!clustering.is_empty()).then(|| table.clustering_domain(&clustering)));
+            txn.is_blind_append = true;
+            if let Outcome::Committed(committed) = self.job.try_commit(txn).await? {
+                return Ok(CommitReport::of(committed));
+            }
+        }
+        match self.if_not_exists {
+            true => Ok(CommitReport::unchanged(&self.job.handle.latest().await?)),
+            false => Err(already_exists(self.job.storage())),
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! What every operation carries, and the steps that they share.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use serde::Serialize;
+use tokio::time::Instant;
+
+use crate::error::{Error, Result};
+use crate::progress::Reporter;
+use crate::protocol::actions::Actions;
+use crate::protocol::paths;
+use crate::snapshot::Snapshot;
+use crate::storage::Storage;
+use crate::storage::staging::Staging;
+use crate::transaction::handle::Handle;
+use crate::transaction::{Backoff, Committed, Outcome, Transaction};
+
+/// The result of an operation that only changes a table's definition.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct CommitReport {
+    /// The table's version afterwards.
+    pub version: u64,
+    /// False if there was nothing to do.
+    pub committed: bool,
+    /// Failures after the commit point, such as a checkpoint that could not be written.
+    pub warnings: Vec<String>,
+}
+
+impl CommitReport {
+    pub(crate) fn unchanged(snapshot: &Snapshot) -> Self {
+        Self { version: snapshot.version(), committed: false, warnings: Vec::new() }
+    }
+
+    pub(crate) fn of(committed: Committed) -> Self {
+        Self { version: committed.snapshot.version(), committed: true, warnings: committed.warnings }
+    }
+}
+
+#[derive(Clone)]
+pub struct Job {
+    pub handle: Arc<Handle>,
+    pub progress: Reporter,
+    pub user_metadata: Option<String>,
+}
+
+impl Job {
+    pub fn new(handle: &Arc<Handle>) -> Self {
+        Self { handle: handle.clone(), progress: Reporter::default(), user_metadata: None }
+    }
+
+    pub fn storage(&self) -> &Arc<Storage> {
+        &self.handle.storage
+    }
+
+    /// The latest version, if we may commit to it.
+    pub async fn writable(&self) -> Result<Snapshot> {
+        let snapshot = self.handle.latest().await?;
+        snapshot.definition().check_writable().map(|()| snapshot)
+    }
+
+    pub async fn try_commit(&self, mut txn: Transaction) -> Result<Outcome> {
+        txn.user_metadata.clone_from(&self.user_metadata);
+        self.handle.commit(txn, self.handle.deadline()).await
+    }
+
+    pub async fn commit(&self, txn: Transaction) -> Result<Committed> {
+        self.try_commit(txn).await?.or_fail()
+    }
+
+    /// Commits with `staging`'s files, and on success deletes those of them that the commit does not name.
+    pub async fn try_commit_files(&self, mut txn: Transaction, staging: &Staging) -> Result<Outcome> {
+        let used = named_files(&txn.actions)?;
+        txn.written = staging.paths().into_iter().filter(|path| used.contains(path)).collect();
+        txn.since = txn.since.filter(|_| !txn.written.is_empty());
+        let outcome = self.try_commit(txn).await?;
+        if matches!(outcome, Outcome::Committed(_)) {
+            staging.discard_unused(|path| used.contains(path)).await;
+        }
+        Ok(outcome)
+    }
+}
+
+fn named_files(actions: &Actions) -> Result<HashSet<String>> {
+    let mut uris: Vec<_> = actions
+        .adds
+        .iter()
+        .map(|add| add.path.clone())
+        .chain(actions.cdcs.iter().map(|cdc| cdc.path.clone()))
+        .collect();
+    for vector in actions.adds.iter().filter_map(|add| add.deletion_vector.as_ref()) {
+        uris.extend(vector.file()?);
+    }
+    Ok(uris.iter().map(|uri| paths::decode(uri).into_owned()).collect())
+}
+
+/// Paces an operation that is redone after a conflict. The commit timeout runs from the first one.
+pub struct Redo {
+    backoff: Backoff,
+    deadline: Option<Instant>,
+}
+
+impl Redo {
+    pub fn new() -> Self {
+        Self { backoff: Backoff::new(), deadline: None }
+    }
+
+    /// Waits before the next attempt, or gives up with `conflict`.
+    pub async fn after(&mut self, job: &Job, conflict: Error) -> Result<()> {
+        if *self.deadline.get_or_insert_with(|| job.handle.deadline()) <= Instant::now() {
+            return Err(conflict.context("gave up at the commit timeout"));
+        }
+        tracing::debug!(%conflict, "redoing the affected part");
+        self.backoff.wait(job.storage()).await;
+        Ok(())
+    }
+}
+
+/// Whether the application has already recorded this version, or a later one.
+pub fn is_replay(snapshot: &Snapshot, txn: Option<&(String, i64)>) -> bool {
+    txn.is_some_and(|(app_id, version)| snapshot.txn_version(app_id) >= Some(*version))
+}
+
+pub fn strings(names: impl IntoIterator<Item = impl Into<String>>) -> Vec<String> {
+    names.into_iter().map(Into::into).collect()
+}
+
+pub fn millis_since(start: Instant) -> u64 {
+    u64::try_from(start.elapsed().as_millis()).unwrap_or(u64::MAX)
+}

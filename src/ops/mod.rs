@@ -1,0 +1,58 @@
+//! The verbs: one file or folder for each.
+
+/// Makes a builder awaitable through its `run` method, and gives it the options that all operations share.
+macro_rules! operation {
+    ($builder:ident => $report:ty) => {
+        impl $builder {
+            /// Calls `callback` as the operation advances, possibly from several threads.
+            pub fn on_progress(mut self, callback: impl Fn($crate::Progress) + Send + Sync + 'static) -> Self {
+                self.job.progress = $crate::progress::Reporter::new(callback);
+                self
+            }
+        }
+
+        impl std::future::IntoFuture for $builder {
+            type Output = $crate::Result<$report>;
+            type IntoFuture = futures::future::BoxFuture<'static, Self::Output>;
+
+            fn into_future(self) -> Self::IntoFuture {
+                let span = tracing::info_span!(stringify!($builder), table = %self.job.handle.storage);
+                Box::pin(tracing::Instrument::instrument(self.run(), span))
+            }
+        }
+    };
+    ($builder:ident commits => $report:ty) => {
+        operation!($builder => $report);
+
+        impl $builder {
+            /// Stores a note with the commit, which history shows as `userMetadata`.
+            pub fn user_metadata(mut self, note: impl Into<String>) -> Self {
+                self.job.user_metadata = Some(note.into());
+                self
+            }
+        }
+    };
+}
+
+pub mod alter;
+mod alter_columns;
+pub mod change;
+pub mod changes;
+pub mod checkpoint;
+pub mod clone;
+pub mod convert;
+pub mod create;
+pub mod describe;
+pub mod follow;
+pub mod index;
+pub mod job;
+pub mod layout;
+pub mod merge;
+pub mod optimize;
+pub mod restore;
+pub mod stream_writer;
+pub mod time_travel;
+pub mod vacuum;
+mod vacuum_plan;
+pub mod verify;
+pub mod write;

@@ -1,0 +1,215 @@
+//! RESTORE: a new version with the rows and definition of an earlier one.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use futures::TryStreamExt;
+use serde::Serialize;
+
+use super::job::{Job, Redo};
+use super::time_travel::{AsOf, snapshot_at};
+use crate::error::{Result, bail};
+use crate::progress::Unit;
+use crate::protocol::actions::Add;
+use crate::protocol::definition::Definition;
+use crate::protocol::deletion_vector::unique_id;
+use crate::protocol::{features, properties, schema};
+use crate::scan::metrics::FileCount;
+use crate::snapshot::Snapshot;
+use crate::storage::Storage;
+use crate::task;
+use crate::transaction::conflict::Region;
+use crate::transaction::{Outcome, Since, Transaction, VACUUM_END, VACUUM_START};
+
+/// How far back to look for a VACUUM that is still deleting, in commits and in time.
+const VACUUM_COMMITS: u64 = 200;
+const VACUUM_MILLIS: i64 = 3_600_000;
+
+/// What RESTORE did.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct RestoreReport {
+    /// The new version.
+    pub version: u64,
+    /// The version that it equals.
+    pub restored_version: u64,
+    /// Files that came back.
+    pub restored: FileCount,
+    /// Files that left the table.
+    pub removed: FileCount,
+    /// Failures after the commit point, such as a checkpoint that could not be written.
+    pub warnings: Vec<String>,
+}
+
+/// Returns a table to an earlier state. See [`Table::restore`](crate::Table::restore).
+#[must_use = "an operation does nothing until it is awaited"]
+pub struct Restore {
+    job: Job,
+    at: AsOf,
+}
+
+operation!(Restore commits => RestoreReport);
+
+/// Logical files, by path and deletion vector.
+async fn files_of(snapshot: &Snapshot) -> Result<Vec<((String, String), Add)>> {
+    let key = |add: &Add| {
+        (snapshot.storage().root.identity(&add.path).into_owned(), unique_id(add.deletion_vector.as_deref()))
+    };
+    Ok(snapshot.adds(true).try_concat().await?.into_iter().map(|add| (key(&add), add)).collect())
+}
+
+/// The first file of `add` that storage lacks: its data or its deletion vector.
+pub async fn missing_file(storage: Arc<Storage>, add: Add) -> Result<Option<String>> {
+    for uri in
+        [Some(add.path), add.deletion_vector.map(|vector| vector.file()).transpose()?.flatten()].into_iter().flatten()
+    {
+        if storage.resolve(&uri)?.head().await?.is_none() {
+            return Ok(Some(uri));
+        }
+    }
+    Ok(None)
+}
+
+impl Restore {
+    pub(crate) fn new(job: Job, at: AsOf) -> Self {
+        Self { job, at }
+    }
+
+    async fn run(self) -> Result<RestoreReport> {
+        let mut redo = Redo::new();
+        self.job.writable().await?;
+        let target = snapshot_at(&self.job.handle, self.at).await?;
+        let wanted = files_of(&target).await?;
+        loop {
+            let latest = self.job.writable().await?;
+            let mut txn = Transaction::new(
+                Some(&latest),
+                &restored_definition(target.definition(), latest.definition())?,
+                "RESTORE",
+            );
+            let mut live: HashMap<_, _> = files_of(&latest).await?.into_iter().collect();
+            let returning = wanted.iter().filter(|(key, _)| live.remove(key).is_none());
+            txn.actions.adds = returning.map(|(_, add)| Add { data_change: true, ..add.clone() }).collect();
+            txn.actions.removes = live.values().map(|add| add.remove(0, true)).collect();
+            txn.actions.removes.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+            self.check_files(&txn.actions.adds, &target, &latest).await?;
+            if target.clustering() != latest.clustering() {
+                txn.actions.domains.push(txn.definition.clustering_domain(&target.clustering()));
+            }
+            // Any VACUUM from here on may take the files that are coming back.
+            txn.since = (!txn.actions.adds.is_empty()).then_some(Since::now(Some(&latest), i64::MIN));
+            txn.reads = crate::transaction::conflict::ReadSet::new(
+                Region::Everything,
+                wanted.iter().map(|(_, add)| add),
+                &latest.storage().root,
+            );
+            match self.at {
+                AsOf::Version(version) => txn.parameter("version", version),
+                AsOf::Timestamp(time) => txn.parameter("timestamp", time.to_rfc3339()),
+            }
+            let [restored, removed, after] = [
+                FileCount::of(&txn.actions.adds),
+                FileCount::of(live.values()),
+                FileCount::of(wanted.iter().map(|(_, add)| add)),
+            ];
+            txn.metrics([
+                ("numRestoredFiles", restored.files),
+                ("restoredFilesSize", restored.bytes),
+                ("numRemovedFiles", removed.files),
+                ("removedFilesSize", removed.bytes),
+                ("numOfFilesAfterRestore", after.files),
+                ("tableSizeAfterRestore", after.bytes),
+            ]);
+            match self.job.try_commit(txn).await? {
+                Outcome::Conflict(conflict) => redo.after(&self.job, conflict).await?,
+                Outcome::Committed(done) => {
+                    let (version, restored_version) = (done.snapshot.version(), target.version());
+                    return Ok(RestoreReport { version, restored_version, restored, removed, warnings: done.warnings });
+                }
+            }
+        }
+    }
+
+    async fn check_files(&self, adds: &[Add], target: &Snapshot, latest: &Snapshot) -> Result<()> {
+        if adds.is_empty() {
+            return Ok(());
+        }
+        let (storage, version) = (latest.storage(), target.version());
+        let (mut running, mut commits) = (
+            0,
+            self.job
+                .handle
+                .commits((version + 1).max(latest.version().saturating_sub(VACUUM_COMMITS)), latest.version()),
+        );
+        while let Some(commit) = commits.try_next().await? {
+            let info = commit.actions.info.as_ref().map(|info| info.to_value()).unwrap_or_default();
+            match info["operation"]
+                .as_str()
+                .filter(|_| info["timestamp"].as_i64() > Some(storage.now() - VACUUM_MILLIS))
+            {
+                Some(VACUUM_START) => running += 1,
+                Some(VACUUM_END) => running = (running - 1).max(0),
+                _ => {}
+            }
+        }
+        let stage = self.job.progress.stage("checking files", Unit::Files, Some(adds.len() as u64));
+        let mut checks = task::in_parallel(
+            adds.iter().map(|add| missing_file(storage.clone(), add.clone())).collect(),
+            storage.width(),
+        );
+        while let Some(missing) = checks.try_next().await? {
+            if let Some(path) = missing {
+                bail!(
+                    NotFound,
+                    "version {version} cannot be restored: its file {path} is missing; VACUUM may have deleted it"
+                );
+            }
+            stage.advance(1);
+        }
+        if running > 0 {
+            bail!(
+                Conflict,
+                "a VACUUM has started and not ended, and may be deleting files of version {version}; try again when it has"
+            );
+        }
+        Ok(())
+    }
+}
+
+/// The old metadata, except for what may never go back: the protocol, and the counters that keep ids unique.
+fn restored_definition(old: &Definition, current: &Definition) -> Result<Arc<Definition>> {
+    let (mut protocol, mut metadata, mut fields) = (current.protocol.clone(), old.metadata.clone(), old.fields.clone());
+    old.protocol
+        .features()
+        .into_iter()
+        .filter(|name| !current.protocol.features().contains(name))
+        .try_for_each(|name| protocol.add(name))?;
+    metadata.id.clone_from(&current.metadata.id);
+    // Times in commits must go on as they are, or time travel would misread the versions in between.
+    for key in properties::MANAGED.iter().chain(&[properties::IN_COMMIT_TIMESTAMPS]) {
+        match current.metadata.configuration.get(*key) {
+            Some(value) => metadata.configuration.insert((*key).to_owned(), value.clone()),
+            None if current.protocol.supports(features::IN_COMMIT_TIMESTAMP) && key.contains("nCommitTimestamp") => {
+                metadata.configuration.remove(*key)
+            }
+            None => None,
+        };
+    }
+    for field in fields.iter_mut().filter(|field| field.is_identity()) {
+        let same =
+            current.fields.iter().find(|it| it.physical_name(current.mapping) == field.physical_name(old.mapping));
+        let (step, marks) = (
+            field.number(schema::IDENTITY_STEP).unwrap_or(1),
+            [Some(&*field), same].map(|it| it?.number(schema::IDENTITY_MARK)),
+        );
+        if let Some(mark) = marks.into_iter().flatten().max_by_key(|mark| i128::from(*mark) * i128::from(step.signum()))
+        {
+            field.metadata.insert(schema::IDENTITY_MARK.into(), mark.into());
+        }
+    }
+    if fields != old.fields {
+        metadata.schema_string = Some(schema::serialize(&fields));
+    }
+    Definition::new(protocol, metadata).map(Arc::new)
+}

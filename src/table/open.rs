@@ -1,0 +1,117 @@
+//! Opening a table, and the settings that its handle keeps.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use object_store::ObjectStore;
+use tracing::Instrument;
+
+use super::Table;
+use crate::error::{Result, bail, err};
+use crate::storage::settings::{Clock, Settings};
+use crate::storage::{Storage, parse_location};
+use crate::transaction::handle::Handle;
+
+const LEAST_MEMORY: usize = 64 << 10;
+
+/// How tables are reached, and what they may use. One value can open any number of tables.
+///
+/// ```no_run
+/// # #[tokio::main] async fn main() -> alluvium::Result<()> {
+/// let options = alluvium::Options::new().storage_option("aws_region", "eu-west-1").memory_limit(256 << 20);
+/// let table = options.open("s3://lake/flights").await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Default)]
+pub struct Options {
+    pub(crate) settings: Settings,
+}
+
+impl Options {
+    /// The defaults: credentials from the environment, 1 GiB of memory, and no disk cache.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets one of object_store's configuration keys, over what the environment says. Local tables take none.
+    pub fn storage_option(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
+        self.settings.options.insert(key.into(), value.into());
+        self
+    }
+
+    /// Uses this store. The path of a table's URL is then its place in the store, and the scheme may be anything.
+    ///
+    /// The store must honour [`PutMode::Create`](object_store::PutMode::Create), which is checked before the first
+    /// commit, and must have made a write durable when it reports success.
+    pub fn store(mut self, store: Arc<dyn ObjectStore>) -> Self {
+        self.settings.store = Some(store);
+        self
+    }
+
+    /// Bounds the rows that one operation holds in memory; past it, work spills to disk. The default is 1 GiB.
+    pub fn memory_limit(mut self, bytes: usize) -> Self {
+        self.settings.memory_limit = bytes;
+        self
+    }
+
+    /// Where work spills. The default is the system's folder for temporary files.
+    pub fn spill_dir(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.settings.spill_dir = Some(folder.into());
+        self
+    }
+
+    /// Keeps what is read of a remote table's data and index files in this folder, which processes may share.
+    pub fn cache_dir(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.settings.cache_dir = Some(folder.into());
+        self
+    }
+
+    /// Bounds the disk cache, which drops what was used longest ago. The default is 10 GiB.
+    pub fn cache_limit(mut self, bytes: u64) -> Self {
+        self.settings.cache_limit = bytes;
+        self
+    }
+
+    /// How long a commit, or an operation that is being redone, keeps trying. The default is five minutes.
+    pub fn commit_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.commit_timeout = timeout;
+        self
+    }
+
+    /// Replaces the source of time and chance.
+    pub fn clock(mut self, clock: Arc<dyn Clock>) -> Self {
+        self.settings.clock = clock;
+        self
+    }
+
+    /// A handle on a path or URL, without looking whether a table is there. A write creates one if not.
+    pub fn table(&self, location: impl AsRef<Path>) -> Result<Table> {
+        if self.settings.memory_limit < LEAST_MEMORY {
+            bail!(InvalidInput, "the memory limit must be at least 64 KiB");
+        }
+        let location = location.as_ref();
+        let text = location
+            .to_str()
+            .ok_or_else(|| err!(InvalidInput, "the path {} is not valid Unicode", location.display()))?;
+        Ok(Table { handle: Handle::new(Storage::open(parse_location(text)?, self.settings.clone())?) })
+    }
+
+    /// Opens the table at a path or URL, which must exist.
+    pub fn open(&self, location: impl AsRef<Path>) -> BoxFuture<'static, Result<Table>> {
+        let table = self.table(location);
+        let open = async move {
+            let table = table?;
+            table.handle.latest().await.map(|_| table)
+        };
+        Box::pin(open.instrument(tracing::info_span!("open")))
+    }
+}
+
+impl std::fmt::Debug for Options {
+    /// Storage options are left out, as they may be secrets.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Options").field("memory_limit", &self.settings.memory_limit).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,64 @@
+//! What follows a commit. Nothing here can undo it, so a failure is a warning.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::handle::Handle;
+use crate::error::Result;
+use crate::index::{self, IndexedColumn};
+use crate::log::checksum::Totals;
+use crate::log::cleanup;
+use crate::progress::Stage;
+use crate::protocol::properties::cutoff;
+use crate::snapshot::Snapshot;
+
+/// Clean-up lists the whole log, so a handle on an object store does it at most this often.
+const CLEANUP_PERIOD: Duration = Duration::from_secs(3600);
+
+/// Writes a checkpoint of `snapshot`, and moves the handle onto it.
+pub async fn write_checkpoint(handle: &Handle, snapshot: &Snapshot, progress: Stage) -> Result<Totals> {
+    let (checkpoint, totals) = snapshot.write_checkpoint(progress).await?;
+    handle.update(
+        |known| if known.continues(snapshot) { known.rebased(&checkpoint, Some(totals)) } else { known.clone() },
+    );
+    Ok(totals)
+}
+
+/// Returns the warnings.
+pub async fn after_commit(handle: Arc<Handle>, snapshot: Snapshot) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
+    let mut note = |what: &str, result: Result<()>| {
+        if let Err(error) = result {
+            tracing::warn!(%error, "{what} failed");
+            warnings.push(format!("version {} is committed, but {what} failed: {error}", snapshot.version()));
+        }
+    };
+    let (table, mut totals) = (snapshot.definition(), None);
+    let interval = table.properties().checkpoint_interval();
+    let is_due =
+        interval.as_ref().is_ok_and(|interval| snapshot.version() > 0 && snapshot.version().is_multiple_of(*interval));
+    note("the checkpoint", interval.map(drop));
+    if is_due && let Ok(_turn) = handle.checkpointing.try_lock() {
+        note(
+            "the checkpoint",
+            write_checkpoint(&handle, &snapshot, Stage::default()).await.map(|counted| totals = Some(counted)),
+        );
+        note("log clean-up", clean_log(&handle, &snapshot).await);
+        for column in IndexedColumn::all(table) {
+            note("merging the bloom index", index::maintain::merge(&handle.storage, &column, false).await);
+        }
+    }
+    note("the checksum file", snapshot.write_checksum(totals).await);
+    Ok(warnings)
+}
+
+async fn clean_log(handle: &Handle, snapshot: &Snapshot) -> Result<()> {
+    let (storage, now) = (&handle.storage, handle.storage.now());
+    let period = CLEANUP_PERIOD.min(snapshot.definition().properties().log_retention()? / 4);
+    if storage.is_local() || handle.cleaned_at.load(Ordering::Relaxed) <= cutoff(now, period) {
+        handle.cleaned_at.store(now, Ordering::Relaxed);
+        cleanup::clean(storage, snapshot.definition()).await?;
+    }
+    Ok(())
+}
