@@ -2,9 +2,11 @@
 
 mod error;
 mod expr;
+#[macro_use]
+mod ops;
+pub mod import;
 mod index;
 mod log;
-mod ops;
 mod progress;
 mod protocol;
 mod scan;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::*;
-use arrow::buffer::OffsetBuffer;
+use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::{cast, take};
 use arrow::datatypes::{DataType as Arrow, Fields};
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
@@ -100,7 +100,7 @@ fn structs(array: &StructArray, fields: &[Field], to: &DataType, how: How) -> Re
         None => Ok(new_null_array(&field.data_type.to_arrow(), array.len())),
     };
     let children = fields.iter().zip(match_fields(array.fields(), fields, how)?).map(child).collect::<Result<_>>()?;
-    assemble(&to.to_arrow(), array, children, None)
+    assemble(&to.to_arrow(), array.len(), array.nulls().cloned(), children, None)
 }
 
 /// Offsets from zero, and the range of the values that a possibly sliced list covers.
@@ -113,27 +113,27 @@ fn trimmed(offsets: &OffsetBuffer<i32>) -> (OffsetBuffer<i32>, usize, usize) {
 fn lists(array: &ListArray, element: &DataType, to: &DataType, how: How) -> Result<ArrayRef> {
     let (offsets, start, len) = trimmed(array.offsets());
     let values = conform(&array.values().slice(start, len), element, how)?;
-    assemble(&to.to_arrow(), array, vec![values], Some(offsets))
+    assemble(&to.to_arrow(), array.len(), array.nulls().cloned(), vec![values], Some(offsets))
 }
 
 fn maps(array: &MapArray, key: &DataType, value: &DataType, to: &DataType, how: How) -> Result<ArrayRef> {
     let (offsets, start, len) = trimmed(array.offsets());
     let keys = conform(&array.keys().slice(start, len), key, how)?;
     let values = conform(&array.values().slice(start, len), value, how)?;
-    assemble(&to.to_arrow(), array, vec![keys, values], Some(offsets))
+    assemble(&to.to_arrow(), array.len(), array.nulls().cloned(), vec![keys, values], Some(offsets))
 }
 
-/// A nested array of `data_type`, with the nulls of `like`.
-fn assemble(
+/// A nested array of `data_type` from its parts.
+pub fn assemble(
     data_type: &Arrow,
-    like: &dyn Array,
+    len: usize,
+    nulls: Option<NullBuffer>,
     mut children: Vec<ArrayRef>,
     offsets: Option<OffsetBuffer<i32>>,
 ) -> Result<ArrayRef> {
-    let nulls = like.nulls().cloned();
     Ok(match (data_type, offsets) {
         (Arrow::Struct(fields), _) => {
-            Arc::new(StructArray::try_new_with_length(fields.clone(), children, nulls, like.len())?)
+            Arc::new(StructArray::try_new_with_length(fields.clone(), children, nulls, len)?)
         }
         (Arrow::List(item), Some(offsets)) => {
             Arc::new(ListArray::try_new(item.clone(), offsets, children.remove(0), nulls)?)
@@ -168,7 +168,7 @@ pub fn rename(array: &ArrayRef, to: &Arrow) -> Result<ArrayRef> {
     };
     let fields = child_fields(to);
     let children = children.iter().zip(&fields).map(|(child, field)| rename(child, field.data_type()));
-    assemble(to, array, children.collect::<Result<_>>()?, offsets)
+    assemble(to, array.len(), array.nulls().cloned(), children.collect::<Result<_>>()?, offsets)
 }
 
 /// Variants in any layout, shredded or not, as their two binary fields.
@@ -182,7 +182,7 @@ fn variants(array: &ArrayRef) -> Result<ArrayRef> {
         Some(bytes) if parts.num_columns() == 2 => conform(bytes, &DataType::Binary, How::Exact),
         _ => bail!(InvalidInput, "a variant must be a struct of the binary fields `metadata` and `value`"),
     };
-    assemble(&DataType::Variant.to_arrow(), parts, vec![part("metadata")?, part("value")?], None)
+    assemble(&DataType::Variant.to_arrow(), parts.len(), parts.nulls().cloned(), vec![part("metadata")?, part("value")?], None)
 }
 
 /// JSON texts as variants.

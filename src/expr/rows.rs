@@ -18,10 +18,6 @@ impl Rows {
         Self { columns: Vec::new(), len }
     }
 
-    pub fn from_arrays(arrays: impl IntoIterator<Item = ArrayRef>, len: usize) -> Self {
-        Self { columns: arrays.into_iter().map(Some).collect(), len }
-    }
-
     pub fn get(&self, at: usize) -> Option<&ArrayRef> {
         self.columns.get(at)?.as_ref()
     }
@@ -65,11 +61,6 @@ impl Rows {
         let mut kept = Self::without_columns(self.len);
         wanted.iter().filter_map(|&at| Some((at, self.get(at)?))).for_each(|(at, array)| kept.set(at, array.clone()));
         kept
-    }
-
-    pub fn to_batch(&self, columns: &[usize], schema: &SchemaRef) -> Result<RecordBatch> {
-        let arrays = columns.iter().map(|&at| self.column(at).cloned()).collect::<Result<_>>()?;
-        batch_of(schema, arrays, self.len)
     }
 
     pub fn bytes(&self) -> usize {

@@ -16,6 +16,7 @@ use crate::protocol::actions::Add;
 use crate::protocol::arrow_types::from_arrow;
 use crate::protocol::definition::Definition;
 use crate::protocol::evolution::Draft;
+use crate::protocol::hive::{folder_values, infer};
 use crate::protocol::schema::{self, DataType, Field, Mapping};
 use crate::protocol::{paths, properties, text};
 use crate::scan::metrics::FileCount;
@@ -49,31 +50,6 @@ pub struct Convert {
 }
 
 operation!(Convert commits => AdoptReport);
-
-/// The `name=value` folders of a path.
-fn folder_values(path: &str) -> Vec<(String, Option<String>)> {
-    let pairs =
-        path.split('/').rev().skip(1).collect::<Vec<_>>().into_iter().rev().filter_map(|folder| folder.split_once('='));
-    let value =
-        |text: &str| (!text.is_empty() && text != paths::NULL_DIRECTORY).then(|| paths::decode(text).into_owned());
-    pairs.map(|(name, text)| (paths::decode(name).into_owned(), value(text))).collect()
-}
-
-/// The narrowest type whose own spelling of each value is the folder's, so that `007` stays text.
-fn infer<'a>(values: impl Iterator<Item = Option<&'a str>> + Clone) -> DataType {
-    let keeps = |data_type: &DataType| {
-        let parsed = text::parse_or_null(values.clone(), data_type);
-        values
-            .clone()
-            .enumerate()
-            .all(|(row, value)| text::format_value(&parsed, row).is_ok_and(|back| back.as_deref() == value))
-    };
-    let guesses = [DataType::Integer, DataType::Long, DataType::Date, DataType::Boolean, DataType::Timestamp];
-    guesses
-        .into_iter()
-        .find(|guess| values.clone().flatten().next().is_some() && keeps(guess))
-        .unwrap_or(DataType::String)
-}
 
 impl Convert {
     pub(crate) fn new(job: Job) -> Self {

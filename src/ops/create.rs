@@ -69,11 +69,19 @@ pub struct TableOptions {
     pub partition_by: Option<Vec<String>>,
     pub cluster_by: Option<Vec<String>>,
     pub properties: Vec<(String, String)>,
+    /// Definitions that take the place of the inferred columns of the same names.
+    pub declared: Vec<Field>,
 }
 
 impl TableOptions {
     /// Applies the options. Returns the definition, and its clustering columns.
     pub fn finish(&self, mut draft: Draft) -> Result<(Arc<Definition>, Vec<ColumnPath>)> {
+        for field in &self.declared {
+            match schema::position(&draft.fields, &field.name) {
+                Some(at) => draft.fields[at] = field.clone(),
+                None => draft.fields.push(field.clone()),
+            }
+        }
         self.properties.iter().try_for_each(|(key, value)| draft.set_property(key, value))?;
         if let Some(names) = &self.partition_by {
             draft.partition_by(names)?;

@@ -6,6 +6,7 @@ pub mod definition;
 pub mod deletion_vector;
 pub mod evolution;
 pub mod features;
+pub mod hive;
 pub mod paths;
 pub mod properties;
 pub mod schema;

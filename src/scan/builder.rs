@@ -16,7 +16,7 @@ use super::metrics::{Counters, ScanMetrics};
 use super::plan::{Candidate, Planner, flatten};
 use super::read::{Chunk, FileRead, Reader};
 use super::stream::Batches;
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::expr::bind::Scope;
 use crate::expr::bound::Bound;
 use crate::expr::builder::Expr;
@@ -154,8 +154,13 @@ impl Scan {
     }
 
     /// Counts the rows. A file whose rows all match is counted from the log, unopened.
-    #[tracing::instrument(name = "count", skip_all)]
     pub async fn count(self) -> Result<u64> {
+        Ok(self.count_with_metrics().await?.0)
+    }
+
+    /// Counts the rows, and says what was skipped.
+    #[tracing::instrument(name = "count", skip_all)]
+    pub async fn count_with_metrics(self) -> Result<(u64, ScanMetrics)> {
         let limit = self.limit.unwrap_or(u64::MAX);
         let mut prepared = self.select([""; 0]).prepare().await?;
         prepared.planner.keep_stats = true;
@@ -170,7 +175,7 @@ impl Scan {
         while let Some(rows) = chunks.try_next().await?.filter(|_| read < limit) {
             read += rows;
         }
-        Ok(from_log.load(Ordering::Relaxed).saturating_add(read).min(limit))
+        Ok((from_log.load(Ordering::Relaxed).saturating_add(read).min(limit), prepared.reader.counters.get()))
     }
 
     /// The data files that this scan would open, after partitions, statistics and indexes. It opens none.
@@ -185,7 +190,11 @@ impl Scan {
 
     /// Reads what this scan needs into the disk cache, keeping no rows.
     pub async fn preload(self) -> Result<ScanMetrics> {
-        let mut batches = self.stream().await?;
+        let prepared = self.prepare().await?;
+        if prepared.reader.storage.settings.cache_dir.is_none() {
+            bail!(InvalidInput, "there is no disk cache to preload; give it a folder (--cache-dir)");
+        }
+        let mut batches = read_batches(&prepared.reader, prepared.files(prepared.planner.stream()), prepared.outputs);
         while batches.try_next().await?.is_some() {}
         Ok(batches.metrics())
     }

@@ -181,10 +181,6 @@ impl ParquetFile {
         self.reader.schema()
     }
 
-    pub fn size(&self) -> u64 {
-        self.source.len
-    }
-
     pub fn group_rows(&self, row_group: usize) -> usize {
         self.footer().row_group(row_group).num_rows() as usize
     }

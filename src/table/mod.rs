@@ -54,7 +54,6 @@ macro_rules! example {
         )
     };
 }
-pub(crate) use example;
 
 /// A Delta table at a path or URL.
 ///

@@ -130,7 +130,7 @@ impl Applier {
                 })
             };
             let is_kept = task.records_changes == edit.records_changes && task.changes.iter().all(stands);
-            task.changes.iter().filter(|_| is_kept).for_each(|old| drop(open.remove(old.add.path.as_str())));
+            task.changes.iter().filter(|_| is_kept).for_each(|old| _ = open.remove(old.add.path.as_str()));
             is_kept
         });
         let todo: Vec<_> =

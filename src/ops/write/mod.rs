@@ -5,6 +5,7 @@ mod target;
 
 use serde::Serialize;
 
+pub use self::run::settled_already;
 use super::create::{TableOptions, table_options};
 use super::job::{Job, strings};
 use crate::error::Result;

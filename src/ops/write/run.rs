@@ -43,7 +43,7 @@ pub async fn write(job: Job, data: Batches, options: WriteOptions, table: TableO
         (None, SaveMode::Append) => job.handle.recent().await?,
         (None, _) => job.handle.refresh().await?,
     };
-    if let Some(report) = read.as_ref().map(|read| nothing_to_do(read, &options)).transpose()?.flatten() {
+    if let Some(report) = read.as_ref().map(|read| settled_already(read, &options)).transpose()?.flatten() {
         return Ok(report);
     }
     let target = target(read.as_ref(), &data.schema(), options.schema_mode, &table, job.storage().now())?;
@@ -63,7 +63,8 @@ pub async fn write(job: Job, data: Batches, options: WriteOptions, table: TableO
     Ok(report)
 }
 
-fn nothing_to_do(table: &Snapshot, options: &WriteOptions) -> Result<Option<WriteReport>> {
+/// The report of a write that need not happen, or the error of one that must not.
+pub fn settled_already(table: &Snapshot, options: &WriteOptions) -> Result<Option<WriteReport>> {
     if is_replay(table, options.txn.as_ref()) || options.mode == SaveMode::Ignore {
         return Ok(Some(WriteReport { version: table.version(), ..WriteReport::default() }));
     } else if options.mode == SaveMode::ErrorIfExists {
@@ -211,7 +212,7 @@ impl Writing {
                 }
             };
             let latest = self.job.handle.latest().await?;
-            if let Some(report) = nothing_to_do(&latest, &self.options)? {
+            if let Some(report) = settled_already(&latest, &self.options)? {
                 return Ok(report);
             }
             // Writers that set out to create one table, or to add the same columns, all get to append.

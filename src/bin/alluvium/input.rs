@@ -1,0 +1,98 @@
+//! The flags that overrule each guess about an input file.
+
+use alluvium::import::{DateOrder, DecimalMark, Format, Source};
+use clap::{Args, ValueEnum};
+
+use crate::With;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum FormatArg {
+    #[value(alias = "tsv")]
+    Csv,
+    #[value(alias = "jsonl", alias = "ndjson")]
+    Json,
+    Parquet,
+    Arrow,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum OrderArg {
+    /// 03/04/2024 is the third of April
+    Dmy,
+    /// 03/04/2024 is the fourth of March
+    Mdy,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum MarkArg {
+    /// 1,234.5
+    #[value(alias = ".")]
+    Point,
+    /// 1.234,5
+    #[value(alias = ",")]
+    Comma,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Reading the files")]
+pub struct InputArgs {
+    /// The files' format [default: by extension, then by content]
+    #[arg(long, value_enum)]
+    format: Option<FormatArg>,
+    /// Types for some or all columns, instead of inferring them: "zip string, amount decimal(12,2)"
+    #[arg(long, value_name = "COLUMNS")]
+    schema: Option<String>,
+    /// The text encoding, such as utf-8, utf-16le, windows-1250 or shift_jis
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+    /// The CSV delimiter: one character, or "tab"
+    #[arg(long, value_name = "CHAR", value_parser = delimiter)]
+    delimiter: Option<char>,
+    /// The number of rows above the CSV header
+    #[arg(long, value_name = "N")]
+    skip_rows: Option<usize>,
+    /// The CSV has no header; --schema or the table names its columns, in order
+    #[arg(long)]
+    no_header: bool,
+    /// Remove spaces around unquoted CSV text
+    #[arg(long)]
+    trim: bool,
+    /// Keep all spaces in CSV text, even one that follows every delimiter
+    #[arg(long, conflicts_with = "trim")]
+    no_trim: bool,
+    /// A text that means NULL in any column; may be repeated
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    null: Vec<String>,
+    /// Whether the day or the month comes first in dates
+    #[arg(long, value_enum, value_name = "ORDER")]
+    date_order: Option<OrderArg>,
+    /// What marks the fraction in numbers
+    #[arg(long, value_enum, value_name = "MARK")]
+    decimal_mark: Option<MarkArg>,
+}
+
+fn delimiter(text: &str) -> Result<char, String> {
+    if ["tab", "\\t"].contains(&text) { Ok('\t') } else { text.parse().map_err(|_| "expected one character, or \"tab\"".into()) }
+}
+
+impl InputArgs {
+    pub fn source(self, files: &[std::path::PathBuf]) -> Source {
+        let format = self.format.map(|format| match format {
+            FormatArg::Csv => Format::Csv,
+            FormatArg::Json => Format::Json,
+            FormatArg::Parquet => Format::Parquet,
+            FormatArg::Arrow => Format::Arrow,
+        });
+        Source::new(files)
+            .with(format, Source::format)
+            .with(self.schema, Source::schema)
+            .with(self.encoding, Source::encoding)
+            .with(self.delimiter, Source::delimiter)
+            .with(self.skip_rows, Source::skip_rows)
+            .with_if(self.no_header, Source::no_header)
+            .with((self.trim || self.no_trim).then_some(self.trim), Source::trim)
+            .with_if(!self.null.is_empty(), |source| source.null_values(self.null))
+            .with(self.date_order, |source, order| source.date_order(if let OrderArg::Dmy = order { DateOrder::DayFirst } else { DateOrder::MonthFirst }))
+            .with(self.decimal_mark, |source, mark| source.decimal_mark(if let MarkArg::Point = mark { DecimalMark::Point } else { DecimalMark::Comma }))
+    }
+}

@@ -1,0 +1,110 @@
+//! Writes files to a table, at most once each if asked.
+
+use serde::Serialize;
+
+use super::input;
+use super::source::Source;
+use crate::error::{ErrorKind, Result, bail};
+use crate::expr::builder::Expr;
+use crate::ops::create::{TableOptions, table_options};
+use crate::ops::job::{Job, Redo, strings};
+use crate::ops::write::{Mark, SaveMode, SchemaMode, Write, WriteOptions, WriteReport, settled_already, write_options};
+use crate::table::Table;
+
+/// A loaded file is recorded as an application id, which every engine carries through its checkpoints.
+const LOADED_PREFIX: &str = "alluvium.loaded:";
+
+/// What a load did.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct LoadReport {
+    /// The write. Its warnings include the guesses made about the files.
+    #[serde(flatten)]
+    pub write: WriteReport,
+    /// Input files that were read.
+    pub files_loaded: u64,
+    /// Input files that had been loaded before.
+    pub files_skipped: u64,
+}
+
+/// Writes files to a table in one commit. See [`Table::load`].
+#[must_use = "an operation does nothing until it is awaited"]
+pub struct Load {
+    job: Job,
+    source: Source,
+    options: WriteOptions,
+    table: TableOptions,
+    skips_loaded: bool,
+}
+
+operation!(Load commits => LoadReport);
+
+impl Table {
+    /// Appends the rows of CSV, JSON, Parquet or Arrow files, creating the table if there is none.
+    ///
+    /// See the [`import`](crate::import) module for an example.
+    pub fn load(&self, source: Source) -> Load {
+        Load { job: self.job(), source, options: WriteOptions::default(), table: TableOptions::default(), skips_loaded: false }
+    }
+}
+
+impl Load {
+    write_options!();
+
+    /// Records each file with the commit, and skips those that an earlier load with this option recorded.
+    ///
+    /// A file is the same if both its location and its content are.
+    pub fn skip_loaded(mut self) -> Self {
+        self.skips_loaded = true;
+        self
+    }
+
+    async fn run(self) -> Result<LoadReport> {
+        if self.skips_loaded && self.options.mode == SaveMode::Overwrite {
+            bail!(InvalidInput, "skipping loaded files goes only with appending: an overwrite would drop their rows");
+        }
+        let mut warnings = Vec::new();
+        let mut inputs = input::gather(&self.job, &self.source, &mut warnings).await?;
+        let mut ids = Vec::new();
+        for input in inputs.iter_mut().filter(|_| self.skips_loaded) {
+            input.make_local(self.job.storage()).await?;
+            ids.push(format!("{LOADED_PREFIX}{}", input.fingerprint().await?));
+        }
+        let mut redo = Redo::new();
+        loop {
+            match self.attempt(&inputs, &ids, warnings.clone()).await {
+                // Unlike a stream, files can be read again, under whatever another writer has made of the table.
+                Err(error) if error.kind() == ErrorKind::Conflict && self.options.mode == SaveMode::Append => redo.after(&self.job, error).await?,
+                done => return done,
+            }
+        }
+    }
+
+    async fn attempt(&self, inputs: &[input::Input], ids: &[String], mut warnings: Vec<String>) -> Result<LoadReport> {
+        let snapshot = self.job.handle.refresh().await?;
+        if let Some(write) = snapshot.as_ref().map(|table| settled_already(table, &self.options)).transpose()?.flatten() {
+            return Ok(LoadReport { write, files_loaded: 0, files_skipped: 0 });
+        }
+        let (mut options, mut table, mut fresh) = (self.options.clone(), self.table.clone(), Vec::new());
+        for (at, input) in inputs.iter().enumerate() {
+            let is_loaded = |id: &String| options.marks.iter().any(|mark| mark.app_id == *id) || snapshot.as_ref().is_some_and(|it| it.txn_version(id).is_some());
+            if !ids.get(at).is_some_and(is_loaded) {
+                options.marks.extend(ids.get(at).map(|id| Mark { app_id: id.clone(), expected: None, version: 0 }));
+                fresh.push(input.clone());
+            }
+        }
+        let (files_loaded, files_skipped) = (fresh.len() as u64, (inputs.len() - fresh.len()) as u64);
+        if let Some(snapshot) = snapshot.as_ref().filter(|_| fresh.is_empty()) {
+            return Ok(LoadReport { write: WriteReport { version: snapshot.version(), ..WriteReport::default() }, files_loaded, files_skipped });
+        }
+        let fixed = snapshot.as_ref().filter(|_| options.schema_mode != SchemaMode::Overwrite).map_or(&[][..], |it| &it.definition().fields);
+        let rows = super::read::read(&self.job, fresh, &self.source.settings, fixed, &mut warnings).await?;
+        table.declared = self.source.settings.schema.as_ref().map(|columns| columns.fields()).transpose()?.unwrap_or_default();
+        // The input reports the progress, in bytes of a known total.
+        let job = Job { progress: crate::progress::Reporter::default(), ..self.job.clone() };
+        let mut write = Write::new(job, rows, options, table).await?;
+        write.warnings.splice(..0, warnings);
+        Ok(LoadReport { write, files_loaded, files_skipped })
+    }
+}
