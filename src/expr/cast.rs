@@ -32,7 +32,7 @@ pub fn primitive(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> 
     let kept = match how {
         How::TryCast => return Ok(converted),
         How::Cast => validity(&converted),
-        _ if from.widens_to(to) => validity(&converted),
+        _ if from.fits_in(to) => validity(&converted),
         _ => match or_null(&converted, to, &from)? {
             Some(back) => is_true(&compare(Comparison::Eq, &back, &array)?),
             None => validity(&converted),

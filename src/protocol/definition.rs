@@ -40,7 +40,7 @@ impl Definition {
         };
         let unknown_change = |field: &Field| {
             field.type_changes().any(|(from, to)| match (DataType::from_name(from), DataType::from_name(to)) {
-                (Ok(from), Ok(to)) => from != to && !from.widens_to(&to),
+                (Ok(from), Ok(to)) => !from.fits_in(&to),
                 _ => true,
             })
         };

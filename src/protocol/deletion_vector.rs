@@ -110,9 +110,9 @@ impl Descriptor {
 }
 
 fn from_z85(text: &str) -> Option<Vec<u8>> {
-    // The crate gives a last group that starts with '#' a meaning of its own; in Z85 proper it overflows.
-    let is_standard = text.len().is_multiple_of(5) && text.as_bytes().chunks(5).all(|group| group[0] != b'#');
-    is_standard.then(|| z85::decode(text).ok())?
+    // A last group padded with '#' is the crate's own extension, which some writers use; it must leave a byte.
+    let is_whole = text.len().is_multiple_of(5) && !text.as_bytes().rchunks(5).take(1).any(|last| last.starts_with(b"####"));
+    is_whole.then(|| z85::decode(text).ok())?
 }
 
 fn native(bytes: &[u8], number: fn([u8; 4]) -> u32) -> Option<RowSet> {

@@ -119,7 +119,7 @@ pub fn check_readable_as(old: &Definition, new: &Definition, version: u64) -> Re
             (DataType::Map { key, value, .. }, DataType::Map { key: new_key, value: new_value, .. }) => {
                 type_fits(key, new_key, mappings) && type_fits(value, new_value, mappings)
             }
-            _ => old == new || old.widens_to(new),
+            _ => old.fits_in(new),
         }
     }
     let partitions = |table: &Definition| {

@@ -87,9 +87,8 @@ impl Snapshot {
         for files in checkpoints.map(Some).chain(is_whole.then_some(None)) {
             let checkpoint = files.map(|files| Checkpoint::new(storage, files.clone()));
             let start = files.map_or(0, |files| files.version + 1);
-            let tail =
-                async { Commit::read_all(storage, listing.steps(start, version, true)?).try_collect::<Vec<_>>().await };
-            let checksum =
+            let tail = read_tail(storage, listing, start, version);
+let checksum =
                 listing.checksums.iter().rfind(|at| (start.saturating_sub(1)..=version).contains(at)).copied();
             let (tail, checksum) = futures::join!(tail, read_checksum(storage, checksum));
             // An older checkpoint would need these same commits.
@@ -170,6 +169,18 @@ enum LocalState {
     Behind,
     /// Cleaned up, or of a table that has been replaced.
     Gone,
+}
+
+/// The commits from `first` to `last`. Compactions stand in for them only if they all read.
+async fn read_tail(storage: &Storage, listing: &Listing, first: u64, last: u64) -> Result<Vec<Arc<Commit>>> {
+    let steps = listing.steps(first, last, true)?;
+    let has_compactions = steps.iter().any(|step| step.first < step.last);
+    match Commit::read_all(storage, steps).try_collect().await {
+        Err(error) if has_compactions && is_damage(&error) => {
+            Commit::read_all(storage, listing.steps(first, last, false)?).try_collect().await.map_err(|other| other.context(error))
+        }
+        commits => commits,
+    }
 }
 
 /// A checksum file only saves work, so one that does not read is passed over.
