@@ -132,9 +132,7 @@ pub fn assemble(
     offsets: Option<OffsetBuffer<i32>>,
 ) -> Result<ArrayRef> {
     Ok(match (data_type, offsets) {
-        (Arrow::Struct(fields), _) => {
-            Arc::new(StructArray::try_new_with_length(fields.clone(), children, nulls, len)?)
-        }
+        (Arrow::Struct(fields), _) => Arc::new(StructArray::try_new_with_length(fields.clone(), children, nulls, len)?),
         (Arrow::List(item), Some(offsets)) => {
             Arc::new(ListArray::try_new(item.clone(), offsets, children.remove(0), nulls)?)
         }
@@ -182,7 +180,13 @@ fn variants(array: &ArrayRef) -> Result<ArrayRef> {
         Some(bytes) if parts.num_columns() == 2 => conform(bytes, &DataType::Binary, How::Exact),
         _ => bail!(InvalidInput, "a variant must be a struct of the binary fields `metadata` and `value`"),
     };
-    assemble(&DataType::Variant.to_arrow(), parts.len(), parts.nulls().cloned(), vec![part("metadata")?, part("value")?], None)
+    assemble(
+        &DataType::Variant.to_arrow(),
+        parts.len(),
+        parts.nulls().cloned(),
+        vec![part("metadata")?, part("value")?],
+        None,
+    )
 }
 
 /// JSON texts as variants.

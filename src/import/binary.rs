@@ -44,10 +44,16 @@ pub async fn open(input: &Input, format: Format, memory: usize, progress: &Stage
     // A damaged input is the caller's mistake, not damage to the table.
     let name = input.name.clone();
     let blame = move |error: Error| match error.kind() {
-        ErrorKind::Corrupt | ErrorKind::InvalidInput => error.with_kind(ErrorKind::InvalidInput).context(format_args!("cannot read {name} as {format:?}")),
+        ErrorKind::Corrupt | ErrorKind::InvalidInput => {
+            error.with_kind(ErrorKind::InvalidInput).context(format_args!("cannot read {name} as {format:?}"))
+        }
         _ => error,
     };
-    let opened = if format == Format::Parquet { parquet(input.clone(), memory, progress.clone()).await } else { arrow(input.clone(), progress.clone()).await };
+    let opened = if format == Format::Parquet {
+        parquet(input.clone(), memory, progress.clone()).await
+    } else {
+        arrow(input.clone(), progress.clone()).await
+    };
     let (schema, batches) = opened.map_err(&blame)?;
     Ok((schema, batches.map_err(blame).boxed()))
 }
@@ -55,7 +61,10 @@ pub async fn open(input: &Input, format: Format, memory: usize, progress: &Stage
 async fn parquet(input: Input, memory: usize, progress: Stage) -> Result<Typed> {
     let file = match input.remote() {
         Some(object) => ParquetFile::open(object.clone(), input.size, None).await?,
-        None => task::blocking(move || ParquetFile::open_local(Object::Local(input.name.clone().into()), input.open()?)).await?,
+        None => {
+            task::blocking(move || ParquetFile::open_local(Object::Local(input.name.clone().into()), input.open()?))
+                .await?
+        }
     };
     let (schema, turn) = (file.schema().clone(), TURN_BYTES.min(memory / 8 / task::cores()));
     let read = move |row_group: usize| {
@@ -76,7 +85,8 @@ async fn arrow(input: Input, progress: Stage) -> Result<Typed> {
         let mut bytes = BufReader::new(bytes_of(&input, &progress)?);
         let start = std::io::BufRead::fill_buf(&mut bytes)?;
         // The file format is the stream format, between a padded magic word and a footer.
-        let padding = start.strip_prefix(b"ARROW1").map_or(0, |rest| 6 + rest.iter().take_while(|byte| **byte == 0).count());
+        let padding =
+            start.strip_prefix(b"ARROW1").map_or(0, |rest| 6 + rest.iter().take_while(|byte| **byte == 0).count());
         if !start[padding..].starts_with(&[0xff; 4]) {
             bail!(InvalidInput, "it does not start as an Arrow file or stream does");
         }

@@ -9,7 +9,8 @@ use crate::protocol::text::{TimeOfDay, date_to_days, digits, mark, parse_time};
 
 /// What stands for NULL in a column that is not text.
 pub fn is_null_word(text: &str) -> bool {
-    text.len() <= 4 && ["", "na", "n/a", "null", "none", "\\n", "#n/a"].iter().any(|word| word.eq_ignore_ascii_case(text))
+    text.len() <= 4
+        && ["", "na", "n/a", "null", "none", "\\n", "#n/a"].iter().any(|word| word.eq_ignore_ascii_case(text))
 }
 
 pub fn is_float_word(text: &str) -> bool {
@@ -18,7 +19,8 @@ pub fn is_float_word(text: &str) -> bool {
 }
 
 pub fn is_number_or_date(text: &str) -> bool {
-    [DecimalMark::Point, DecimalMark::Comma].iter().any(|mark| Number::parse(text, *mark).is_some()) || Moment::parse(text).is_some()
+    [DecimalMark::Point, DecimalMark::Comma].iter().any(|mark| Number::parse(text, *mark).is_some())
+        || Moment::parse(text).is_some()
 }
 
 pub struct Number<'a> {
@@ -39,12 +41,17 @@ impl<'a> Number<'a> {
         let (point, group) = if style == DecimalMark::Point { ('.', ',') } else { (',', '.') };
         let unsigned = text.strip_prefix(['-', '+', '\u{2212}']).unwrap_or(text);
         unsigned.starts_with(|c: char| c.is_ascii_digit() || c == point).then_some(())?;
-        let (mantissa, exponent) = unsigned.split_at(unsigned.bytes().position(|byte| byte | 0x20 == b'e').unwrap_or(unsigned.len()));
-        let (whole, fraction) = mantissa.split_at(mantissa.bytes().position(|byte| byte == point as u8).unwrap_or(mantissa.len()));
+        let (mantissa, exponent) =
+            unsigned.split_at(unsigned.bytes().position(|byte| byte | 0x20 == b'e').unwrap_or(unsigned.len()));
+        let (whole, fraction) =
+            mantissa.split_at(mantissa.bytes().position(|byte| byte == point as u8).unwrap_or(mantissa.len()));
         let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
         let (has_mark, fraction) = (!fraction.is_empty(), fraction.get(1..).unwrap_or(""));
         let power = exponent.get(1..).map(|power| power.strip_prefix(['-', '+']).unwrap_or(power));
-        (is_digits(fraction) && whole.len() + fraction.len() > 0 && power.is_none_or(|it| is_digits(it) && (1..=3).contains(&it.len()))).then_some(())?;
+        (is_digits(fraction)
+            && whole.len() + fraction.len() > 0
+            && power.is_none_or(|it| is_digits(it) && (1..=3).contains(&it.len())))
+        .then_some(())?;
 
         let separator = if is_digits(whole) { None } else { whole.chars().find(|c| !c.is_ascii_digit()) };
         if let Some(separator) = separator {
@@ -54,10 +61,22 @@ impl<'a> Number<'a> {
             (is_known && leads && power.is_none() && groups.all(|it| it.len() == 3 && is_digits(it))).then_some(())?;
         }
         let is_plain = separator.is_none() && (point == '.' || !has_mark) && text.is_ascii();
-        let respell = |c: char| if c == point { Some('.') } else if c == '\u{2212}' { Some('-') } else { (Some(c) != separator).then_some(c) };
+        let respell = |c: char| {
+            if c == point {
+                Some('.')
+            } else if c == '\u{2212}' {
+                Some('-')
+            } else {
+                (Some(c) != separator).then_some(c)
+            }
+        };
         Some(Self {
             plain: if is_plain { Cow::Borrowed(text) } else { Cow::Owned(text.chars().filter_map(respell).collect()) },
-            whole_digits: if separator.is_some() { whole.bytes().filter(u8::is_ascii_digit).count() } else { whole.len() },
+            whole_digits: if separator.is_some() {
+                whole.bytes().filter(u8::is_ascii_digit).count()
+            } else {
+                whole.len()
+            },
             fraction_digits: fraction.len(),
             has_mark,
             has_exponent: power.is_some(),
@@ -69,14 +88,19 @@ impl<'a> Number<'a> {
     /// The nearest double, if it gives back every digit that was written.
     pub fn exact_double(&self) -> Option<f64> {
         let value: f64 = self.plain.parse().ok().filter(|value: &f64| value.is_finite())?;
-        let significant = |text: &str| -> String { text.split(['e', 'E']).take(1).flat_map(str::chars).filter(char::is_ascii_digit).collect() };
+        let significant = |text: &str| -> String {
+            text.split(['e', 'E']).take(1).flat_map(str::chars).filter(char::is_ascii_digit).collect()
+        };
         if self.whole_digits + self.fraction_digits <= 15 && (value != 0.0 || !self.has_exponent) {
             return Some(value);
         }
         let written = significant(&self.plain);
         let written = written.trim_matches('0');
         let is_whole = !self.has_mark && !self.has_exponent;
-        let comes_back = || significant(&format!("{value:.*e}", written.len().saturating_sub(1))).trim_matches('0') == written || significant(&format!("{value:e}")) == written;
+        let comes_back = || {
+            significant(&format!("{value:.*e}", written.len().saturating_sub(1))).trim_matches('0') == written
+                || significant(&format!("{value:e}")) == written
+        };
         (if is_whole { value.abs() < 2f64.powi(53) } else { comes_back() }).then_some(value)
     }
 }
@@ -89,9 +113,24 @@ pub struct Moment {
 }
 
 fn month_name(text: &mut &str) -> Option<u32> {
-    const MONTHS: [&str; 12] = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december"];
+    const MONTHS: [&str; 12] = [
+        "january",
+        "february",
+        "march",
+        "april",
+        "may",
+        "june",
+        "july",
+        "august",
+        "september",
+        "october",
+        "november",
+        "december",
+    ];
     let (word, rest) = text.split_at(text.bytes().take_while(u8::is_ascii_alphabetic).count());
-    let month = MONTHS.iter().position(|name| word.len() >= 3 && name.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word)))?;
+    let month = MONTHS.iter().position(|name| {
+        word.len() >= 3 && name.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word))
+    })?;
     *text = rest.strip_prefix('.').unwrap_or(rest);
     Some(month as u32 + 1)
 }
@@ -108,10 +147,12 @@ impl Moment {
         } else {
             let first = digits(text, 1, 4)?;
             let (width, separator) = (length - text.len(), mark(text, "-/. ")?);
-            let next = |text: &mut &str, least: usize, most: usize| text.strip_prefix(separator).and_then(|rest| {
-                *text = rest;
-                digits(text, least, most)
-            });
+            let next = |text: &mut &str, least: usize, most: usize| {
+                text.strip_prefix(separator).and_then(|rest| {
+                    *text = rest;
+                    digits(text, least, most)
+                })
+            };
             match (width, month_name(text)) {
                 (1 | 2, Some(month)) => unordered(days(next(text, 4, 4)?, month, first)),
                 _ if separator == ' ' => return None,

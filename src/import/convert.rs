@@ -30,16 +30,25 @@ impl Misfit {
 pub type Texts<'a> = [Option<Cow<'a, str>>];
 
 /// `null_values` are the texts that mean NULL, if the user chose them.
-pub fn primitives(texts: &Texts<'_>, data_type: &Type, spelling: Spelling, null_values: Option<&[String]>) -> Result<ArrayRef, Misfit> {
+pub fn primitives(
+    texts: &Texts<'_>,
+    data_type: &Type,
+    spelling: Spelling,
+    null_values: Option<&[String]>,
+) -> Result<ArrayRef, Misfit> {
     let column = Column { texts, data_type, null_values };
     let (mark, order) = (spelling.mark.unwrap_or(DecimalMark::Point), spelling.order.unwrap_or(DateOrder::DayFirst));
     let decimal = |text: &str, precision: u8, scale: u8| {
-        text::parse_decimal(&Number::parse(text, mark)?.plain, precision, scale).filter(|(_, exact)| *exact).map(|(value, _)| value)
+        text::parse_decimal(&Number::parse(text, mark)?.plain, precision, scale)
+            .filter(|(_, exact)| *exact)
+            .map(|(value, _)| value)
     };
     let integer = |text: &str| text.parse::<i64>().ok().or_else(|| decimal(text, 19, 0)?.try_into().ok());
     let moment = |text: &str| Moment::parse(text).and_then(|it| Some((it.days(order)?, it.time.unwrap_or_default())));
     match data_type {
-        Type::String => Ok(Arc::new(texts.iter().map(|it| it.as_deref().filter(|text| !column.is_chosen_null(text))).collect::<StringArray>())),
+        Type::String => Ok(Arc::new(
+            texts.iter().map(|it| it.as_deref().filter(|text| !column.is_chosen_null(text))).collect::<StringArray>(),
+        )),
         Type::Binary => column.collect::<BinaryArray, _>(hexadecimal),
         Type::Boolean => column.collect::<BooleanArray, _>(text::parse_bool),
         Type::Byte => column.values::<Int8Type>(|text| integer(text)?.try_into().ok()),
@@ -49,13 +58,18 @@ pub fn primitives(texts: &Texts<'_>, data_type: &Type, spelling: Spelling, null_
         Type::Float => column.values::<Float32Type>(|text| float(text, mark, 24)),
         Type::Double => column.values::<Float64Type>(|text| float(text, mark, 53)),
         Type::Decimal(precision, scale) => column.values::<Decimal128Type>(|text| decimal(text, *precision, *scale)),
-        Type::Date => column.values::<Date32Type>(|text| moment(text).filter(|(_, time)| time.micros == 0).map(|(days, _)| days)),
+        Type::Date => {
+            column.values::<Date32Type>(|text| moment(text).filter(|(_, time)| time.micros == 0).map(|(days, _)| days))
+        }
         Type::Timestamp | Type::TimestampNtz => column.values::<TimestampMicrosecondType>(|text| {
             let (days, time) = moment(text)?;
             let offset = time.offset.unwrap_or(0);
-            (!time.truncated && (offset == 0 || *data_type == Type::Timestamp)).then(|| i64::from(days) * MICROS_PER_DAY + time.micros - offset)
+            (!time.truncated && (offset == 0 || *data_type == Type::Timestamp))
+                .then(|| i64::from(days) * MICROS_PER_DAY + time.micros - offset)
         }),
-        _ => column.collect::<BooleanArray, bool>(|_| None).map(|nulls| new_null_array(&data_type.to_arrow(), nulls.len())),
+        _ => column
+            .collect::<BooleanArray, bool>(|_| None)
+            .map(|nulls| new_null_array(&data_type.to_arrow(), nulls.len())),
     }
 }
 
@@ -63,7 +77,12 @@ pub fn primitives(texts: &Texts<'_>, data_type: &Type, spelling: Spelling, null_
 fn float<F: std::str::FromStr + Into<f64> + Copy>(text: &str, mark: DecimalMark, bits: i32) -> Option<F> {
     let Some(number) = Number::parse(text, mark) else { return is_float_word(text).then(|| text.parse().ok())? };
     let value: F = number.plain.parse().ok()?;
-    let is_kept = || number.has_mark || number.has_exponent || value.into().abs() < 2f64.powi(bits) || format!("{:.0}", value.into()) == number.plain;
+    let is_kept = || {
+        number.has_mark
+            || number.has_exponent
+            || value.into().abs() < 2f64.powi(bits)
+            || format!("{:.0}", value.into()) == number.plain
+    };
     (value.into().is_finite() && is_kept()).then_some(value)
 }
 
@@ -95,12 +114,16 @@ impl Column<'_, '_> {
         })
     }
 
-    fn collect<A: Array + FromIterator<Option<T>> + 'static, T>(&self, parse: impl Fn(&str) -> Option<T>) -> Result<ArrayRef, Misfit> {
+    fn collect<A: Array + FromIterator<Option<T>> + 'static, T>(
+        &self,
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> Result<ArrayRef, Misfit> {
         Ok(Arc::new(self.each(parse).collect::<Result<A, _>>()?))
     }
 
     fn values<T: ArrowPrimitiveType>(&self, parse: impl Fn(&str) -> Option<T::Native>) -> Result<ArrayRef, Misfit> {
-        let mut builder = PrimitiveBuilder::<T>::with_capacity(self.texts.len()).with_data_type(self.data_type.to_arrow());
+        let mut builder =
+            PrimitiveBuilder::<T>::with_capacity(self.texts.len()).with_data_type(self.data_type.to_arrow());
         self.each(parse).try_for_each(|value| value.map(|value| builder.append_option(value)))?;
         Ok(Arc::new(builder.finish()))
     }

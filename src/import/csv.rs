@@ -48,7 +48,10 @@ pub fn whole_records(text: &str, delimiter: u8) -> usize {
         let outside = &bytes[at..quote.unwrap_or(bytes.len() - usize::from(at < bytes.len() && text.ends_with('\r')))];
         end = memchr::memrchr2(b'\n', b'\r', outside).map_or(end, |offset| at + offset + 1);
         let Some(quote) = quote else { return end };
-        let opens = bytes[..quote].iter().rfind(|byte| **byte != b' ' || delimiter == b' ').is_none_or(|byte| [delimiter, b'\n', b'\r'].contains(byte));
+        let opens = bytes[..quote]
+            .iter()
+            .rfind(|byte| **byte != b' ' || delimiter == b' ')
+            .is_none_or(|byte| [delimiter, b'\n', b'\r'].contains(byte));
         at = match (opens, opens.then(|| closing_quote(bytes, quote + 1)).flatten()) {
             (false, _) => quote + 1,
             (true, Some(closing)) => closing + 1,
@@ -73,7 +76,9 @@ impl<'a> Records<'a> {
             let separator = bytes.get(self.at).copied();
             self.at += 1;
             if separator != Some(self.delimiter) {
-                self.at = bytes.len().min(self.at + usize::from(separator == Some(b'\r') && bytes.get(self.at) == Some(&b'\n')));
+                self.at = bytes
+                    .len()
+                    .min(self.at + usize::from(separator == Some(b'\r') && bytes.get(self.at) == Some(&b'\n')));
                 self.line += 1;
                 return Ok(true);
             }
@@ -82,7 +87,10 @@ impl<'a> Records<'a> {
 
     fn end_of_cell(&self, from: usize) -> usize {
         let rest = &self.text.as_bytes()[from..];
-        from + rest.iter().position(|byte| *byte == self.delimiter || *byte == b'\n' || *byte == b'\r').unwrap_or(rest.len())
+        from + rest
+            .iter()
+            .position(|byte| *byte == self.delimiter || *byte == b'\n' || *byte == b'\r')
+            .unwrap_or(rest.len())
     }
 
     fn cell(&mut self) -> Result<Cell<'a>, Fault> {
@@ -98,8 +106,14 @@ impl<'a> Records<'a> {
         if !self.text[closing + 1..end].trim().is_empty() {
             return Err(fault("there is text after a closing quote; a quote inside a quoted cell must be doubled"));
         }
-        (self.at, self.line) = (end, self.line + if memchr::memchr2(b'\n', b'\r', inner.as_bytes()).is_some() { count_lines(inner) } else { 0 });
-        Ok(Cell { text: if inner.contains('"') { Cow::Owned(inner.replace("\"\"", "\"")) } else { Cow::Borrowed(inner) }, is_quoted: true })
+        (self.at, self.line) = (
+            end,
+            self.line + if memchr::memchr2(b'\n', b'\r', inner.as_bytes()).is_some() { count_lines(inner) } else { 0 },
+        );
+        Ok(Cell {
+            text: if inner.contains('"') { Cow::Owned(inner.replace("\"\"", "\"")) } else { Cow::Borrowed(inner) },
+            is_quoted: true,
+        })
     }
 }
 

@@ -55,7 +55,10 @@ fn sample(text: &str, delimiter: u8, count: usize) -> Vec<Record<'_>> {
 /// The commonest number of cells among the rows that are not blank, the largest of equals, and how many have it.
 fn usual_width(records: &[Record<'_>]) -> (usize, usize) {
     let mut counts = HashMap::new();
-    records.iter().filter(|record| record.filled() > 0).for_each(|record| *counts.entry(record.cells.len()).or_insert(0) += 1);
+    records
+        .iter()
+        .filter(|record| record.filled() > 0)
+        .for_each(|record| *counts.entry(record.cells.len()).or_insert(0) += 1);
     counts.into_iter().max_by_key(|(width, count)| (*count, *width)).unwrap_or((1, 0))
 }
 
@@ -63,7 +66,9 @@ fn usual_width(records: &[Record<'_>]) -> (usize, usize) {
 fn find_header(records: &[Record<'_>]) -> Option<usize> {
     let (first, width) = (records.iter().position(|record| record.filled() > 0)?, usual_width(records).0);
     let most = records.iter().filter(|record| record.cells.len() == width).map(Record::filled).max().unwrap_or(1);
-    let is_set_off = |at: usize| records[at..].iter().take_while(|it| it.cells.len() < width || it.filled() == 0).any(|it| it.filled() == 0);
+    let is_set_off = |at: usize| {
+        records[at..].iter().take_while(|it| it.cells.len() < width || it.filled() == 0).any(|it| it.filled() == 0)
+    };
     let is_full = |at: &usize| {
         let record = &records[*at];
         (record.filled() * 2 > most || (record.filled() + 1 == most && record.cells[0].is_blank() && most > 1))
@@ -78,26 +83,49 @@ fn find_delimiter(text: &str, settings: &Settings, name: &str) -> u8 {
     let score = |delimiter: &u8| {
         let records = sample(text, *delimiter, SAMPLE_RECORDS + settings.skip_rows.unwrap_or(0));
         let records = records.get(settings.skip_rows.unwrap_or(0)..)?;
-        let header = &records[if settings.skip_rows.is_some() || settings.lacks_header { 0 } else { find_header(records)? }..];
+        let header =
+            &records[if settings.skip_rows.is_some() || settings.lacks_header { 0 } else { find_header(records)? }..];
         let width = header.iter().find(|record| record.filled() > 0)?.cells.len();
-        (width > 1).then(|| (header.iter().filter(|record| record.cells.len() == width).count(), *delimiter != b',' || !name.contains(".tsv"), width))
+        (width > 1).then(|| {
+            (
+                header.iter().filter(|record| record.cells.len() == width).count(),
+                *delimiter != b',' || !name.contains(".tsv"),
+                width,
+            )
+        })
     };
-    DELIMITERS.into_iter().rev().filter(|it| score(it).is_some()).max_by_key(score).unwrap_or(if name.contains(".tsv") { b'\t' } else { b',' })
+    DELIMITERS
+        .into_iter()
+        .rev()
+        .filter(|it| score(it).is_some())
+        .max_by_key(score)
+        .unwrap_or(if name.contains(".tsv") { b'\t' } else { b',' })
 }
 
 impl Dialect {
     /// Reads up to the first row of data. `None` if there is nothing in the file.
-    pub fn sniff(reader: &mut TextReader, name: &str, settings: &Settings, headerless_names: &[Field]) -> Result<Option<Self>> {
+    pub fn sniff(
+        reader: &mut TextReader,
+        name: &str,
+        settings: &Settings,
+        headerless_names: &[Field],
+    ) -> Result<Option<Self>> {
         let first_line = reader.buffer.split_inclusive('\n').next().unwrap_or("");
         // Excel's hint.
-        let announced = first_line.trim_end_matches(['\r', '\n']).trim_matches('"').strip_prefix("sep=").and_then(|it| it.parse::<char>().ok());
+        let announced = first_line
+            .trim_end_matches(['\r', '\n'])
+            .trim_matches('"')
+            .strip_prefix("sep=")
+            .and_then(|it| it.parse::<char>().ok());
         if announced.is_some() {
             reader.take(first_line.len());
         }
         let text = &reader.buffer;
         if text.trim().is_empty() && reader.is_exhausted {
             return Ok(None);
-        } else if text.chars().take(4096).filter(|c| c.is_control() && !c.is_whitespace() && *c != '\u{1b}').count() > 4 + text.len().min(4096) / 32 {
+        } else if text.chars().take(4096).filter(|c| c.is_control() && !c.is_whitespace() && *c != '\u{1b}').count()
+            > 4 + text.len().min(4096) / 32
+        {
             bail!(InvalidInput, "{name} is not text; if it is Parquet or Arrow, say so with --format");
         }
         let delimiter = match settings.delimiter.or(announced) {
@@ -107,26 +135,49 @@ impl Dialect {
         };
         let records = sample(text, delimiter, SAMPLE_RECORDS + settings.skip_rows.unwrap_or(0));
         let first_filled = |from: usize| (from..records.len()).find(|at| records[*at].filled() > 0);
-        let found = if settings.skip_rows.is_some() || settings.lacks_header { first_filled(settings.skip_rows.unwrap_or(0)) } else { find_header(&records) };
-        let Some(at) = found else { bail!(InvalidInput, "{name} has no header row that can be read; check its quotes, and --skip-rows") };
+        let found = if settings.skip_rows.is_some() || settings.lacks_header {
+            first_filled(settings.skip_rows.unwrap_or(0))
+        } else {
+            find_header(&records)
+        };
+        let Some(at) = found else {
+            bail!(InvalidInput, "{name} has no header row that can be read; check its quotes, and --skip-rows")
+        };
         let (header, body) = (&records[at], || records[at..].iter().filter(|record| record.filled() > 0));
         let names: Vec<String> = match settings.lacks_header {
-            true => (0..header.cells.len()).map(|at| headerless_names.get(at).map_or_else(|| format!("_c{at}"), |it| it.name.clone())).collect(),
+            true => (0..header.cells.len())
+                .map(|at| headerless_names.get(at).map_or_else(|| format!("_c{at}"), |it| it.name.clone()))
+                .collect(),
             false => header.cells.iter().map(|cell| cell.text.trim().to_owned()).collect(),
         };
-        if let Some((_, twice)) = names.iter().enumerate().find(|(at, name)| !name.is_empty() && names[..*at].iter().any(|it| same_name(it, name))) {
-            bail!(InvalidInput, "{name}: the header has `{twice}` twice (names ignore case); if that row is data, use --no-header");
+        if let Some((_, twice)) = names
+            .iter()
+            .enumerate()
+            .find(|(at, name)| !name.is_empty() && names[..*at].iter().any(|it| same_name(it, name)))
+        {
+            bail!(
+                InvalidInput,
+                "{name}: the header has `{twice}` twice (names ignore case); if that row is data, use --no-header"
+            );
         }
-        let later_cells = || body().flat_map(|record| &record.cells[1..]).filter(|cell| !cell.is_quoted && !cell.text.is_empty());
+        let later_cells =
+            || body().flat_map(|record| &record.cells[1..]).filter(|cell| !cell.is_quoted && !cell.text.is_empty());
         let dialect = Self {
             delimiter,
             names,
-            title_rows: if settings.skip_rows.is_some() { 0 } else { records[..at].iter().filter(|record| record.filled() > 0).count() },
-            is_spaced: settings.trims.is_none() && header.cells[1..].iter().any(|cell| !cell.is_quoted) && later_cells().all(|cell| cell.text.starts_with(' ')),
+            title_rows: if settings.skip_rows.is_some() {
+                0
+            } else {
+                records[..at].iter().filter(|record| record.filled() > 0).count()
+            },
+            is_spaced: settings.trims.is_none()
+                && header.cells[1..].iter().any(|cell| !cell.is_quoted)
+                && later_cells().all(|cell| cell.text.starts_with(' ')),
             quotes_all: body().all(|record| record.cells.iter().all(|cell| cell.is_quoted)),
             trims: settings.trims == Some(true),
         };
-        let start = if settings.lacks_header { at.checked_sub(1).map_or(0, |before| records[before].end) } else { header.end };
+        let start =
+            if settings.lacks_header { at.checked_sub(1).map_or(0, |before| records[before].end) } else { header.end };
         reader.take(start);
         Ok(Some(dialect))
     }
@@ -146,11 +197,18 @@ impl Dialect {
                 continue;
             }
             if cells.len() < needed || cells.iter().skip(width).any(|cell| !cell.is_blank()) {
-                let message = format!("the row has {} cells, but the header has {width}; see --delimiter and --skip-rows", cells.len());
+                let message = format!(
+                    "the row has {} cells, but the header has {width}; see --delimiter and --skip-rows",
+                    cells.len()
+                );
                 return Err(Fault { line, message });
             }
             cells.resize(width, Cell { text: Cow::Borrowed(""), is_quoted: false });
-            grid.columns.iter_mut().zip(cells.drain(..)).enumerate().for_each(|(at, (column, cell))| column.push(self.value(cell, at)));
+            grid.columns
+                .iter_mut()
+                .zip(cells.drain(..))
+                .enumerate()
+                .for_each(|(at, (column, cell))| column.push(self.value(cell, at)));
             grid.lines.push(line);
         }
     }
@@ -158,7 +216,9 @@ impl Dialect {
     fn value<'a>(&self, cell: Cell<'a>, column: usize) -> Option<Cow<'a, str>> {
         let text = match cell.text {
             Cow::Borrowed(text) if !cell.is_quoted && self.trims => Cow::Borrowed(text.trim()),
-            Cow::Borrowed(text) if !cell.is_quoted && self.is_spaced && column > 0 => Cow::Borrowed(text.strip_prefix(' ').unwrap_or(text)),
+            Cow::Borrowed(text) if !cell.is_quoted && self.is_spaced && column > 0 => {
+                Cow::Borrowed(text.strip_prefix(' ').unwrap_or(text))
+            }
             text => text,
         };
         (!text.is_empty() || (cell.is_quoted && !self.quotes_all)).then_some(text)

@@ -75,9 +75,12 @@ impl Input {
         let mut copy = scratch(storage)?;
         for start in (0..self.size).step_by(4 * COPY_BYTES as usize) {
             let end = self.size.min(start + 4 * COPY_BYTES);
-            let ranges: Vec<_> = (start..end).step_by(COPY_BYTES as usize).map(|at| at..end.min(at + COPY_BYTES)).collect();
+            let ranges: Vec<_> =
+                (start..end).step_by(COPY_BYTES as usize).map(|at| at..end.min(at + COPY_BYTES)).collect();
             let pieces = object.read_ranges(&ranges, None).await?;
-            copy = task::blocking(move || Ok(pieces.iter().try_for_each(|piece| copy.write_all(piece)).map(|()| copy)?)).await?;
+            copy =
+                task::blocking(move || Ok(pieces.iter().try_for_each(|piece| copy.write_all(piece)).map(|()| copy)?))
+                    .await?;
         }
         self.body = Body::Copied(LocalFile::new(copy)?);
         Ok(())
@@ -90,7 +93,8 @@ impl Input {
         }
         let input = self.clone();
         task::blocking(move || {
-            let (mut reader, mut buffer, mut hashes) = (input.open()?.reader(0), vec![0; 1 << 20], [Xxh64::new(0), Xxh64::new(1)]);
+            let (mut reader, mut buffer, mut hashes) =
+                (input.open()?.reader(0), vec![0; 1 << 20], [Xxh64::new(0), Xxh64::new(1)]);
             hashes.iter_mut().for_each(|hash| hash.update(format!("{}\0", input.location).as_bytes()));
             while let count @ 1.. = reader.read(&mut buffer)? {
                 hashes.iter_mut().for_each(|hash| hash.update(&buffer[..count]));
@@ -122,12 +126,15 @@ async fn copy_of(name: &str, storage: &Storage, path: Option<PathBuf>) -> Result
 pub async fn gather(job: &Job, source: &Source, warnings: &mut Vec<String>) -> Result<Vec<Input>> {
     let mut inputs = Vec::new();
     for path in &source.locations {
-        let text = path.to_str().ok_or_else(|| err!(InvalidInput, "the path {} is not valid Unicode", path.display()))?;
+        let text =
+            path.to_str().ok_or_else(|| err!(InvalidInput, "the path {} is not valid Unicode", path.display()))?;
         let is_url = split_absolute(text).is_some_and(|(scheme, ..)| scheme.len() > 1);
         match std::fs::metadata(path).ok().filter(|_| !is_url) {
             _ if text == "-" => inputs.push(copy_of("standard input", job.storage(), None).await?),
             // A pipe, as from a shell's process substitution.
-            Some(found) if !found.is_file() && !found.is_dir() => inputs.push(copy_of(text, job.storage(), Some(path.clone())).await?),
+            Some(found) if !found.is_file() && !found.is_dir() => {
+                inputs.push(copy_of(text, job.storage(), Some(path.clone())).await?)
+            }
             found => {
                 let wildcard = text.find(['*', '?', '[']).filter(|_| found.is_none());
                 inputs.extend(expand(job, text, wildcard, source.settings.format.is_some(), warnings).await?);
@@ -141,9 +148,17 @@ pub async fn gather(job: &Job, source: &Source, warnings: &mut Vec<String>) -> R
 }
 
 /// The files that one location means. `wildcard` is where a glob's first one stands.
-async fn expand(job: &Job, text: &str, wildcard: Option<usize>, takes_any: bool, warnings: &mut Vec<String>) -> Result<Vec<Input>> {
+async fn expand(
+    job: &Job,
+    text: &str,
+    wildcard: Option<usize>,
+    takes_any: bool,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<Input>> {
     let (base, pattern) = match wildcard.map(|at| text[..at].rfind('/').map_or(0, |slash| slash + 1)) {
-        Some(at) => (&text[..at], Some(glob::Pattern::new(&text[at..]).map_err(|error| err!(InvalidInput, "{text}: {error}"))?)),
+        Some(at) => {
+            (&text[..at], Some(glob::Pattern::new(&text[at..]).map_err(|error| err!(InvalidInput, "{text}: {error}"))?))
+        }
         None => (text, None),
     };
     let root = parse_location(if base.is_empty() { "." } else { base })?;
@@ -153,8 +168,13 @@ async fn expand(job: &Job, text: &str, wildcard: Option<usize>, takes_any: bool,
         Input { name, location, size, folders: if pattern.is_none() { folder_values(path) } else { Vec::new() }, body }
     };
     if pattern.is_none() {
-        let object = if storage.is_local() { Object::Local(Path::new(&storage.to_string()).to_owned()) } else { storage.object("") };
-        let is_folder = matches!(&object, Object::Local(path) if path.is_dir()) || text.ends_with('/') || root.path.is_empty();
+        let object = if storage.is_local() {
+            Object::Local(Path::new(&storage.to_string()).to_owned())
+        } else {
+            storage.object("")
+        };
+        let is_folder =
+            matches!(&object, Object::Local(path) if path.is_dir()) || text.ends_with('/') || root.path.is_empty();
         if let Some(file) = if is_folder { None } else { object.head().await? } {
             return Ok(vec![input(text.to_owned(), "", file.size, Body::Stored(object))]);
         } else if let Some(table) = Snapshot::load(&storage, None).await? {
@@ -170,27 +190,50 @@ async fn expand(job: &Job, text: &str, wildcard: Option<usize>, takes_any: bool,
         files.retain(|file| pattern.matches_with(&file.path, GLOB_RULES));
     } else if !takes_any {
         let others: Vec<_> = files.extract_if(.., |file| format_of_name(&file.path).is_none()).collect();
-        let note = |first: &Entry| format!("left out {} of {text}'s files, such as {}, for their extensions; --format takes them all", others.len(), first.path);
+        let note = |first: &Entry| {
+            format!(
+                "left out {} of {text}'s files, such as {}, for their extensions; --format takes them all",
+                others.len(),
+                first.path
+            )
+        };
         warnings.extend(others.first().map(note));
     }
     if files.is_empty() {
         bail!(NotFound, "{text}: no such file, and no CSV, JSON, Parquet or Arrow files there");
     }
     let slash = if base.is_empty() || base.ends_with('/') { "" } else { "/" };
-    Ok(files.iter().map(|file| input(format!("{base}{slash}{}", file.path), &file.path, file.size, Body::Stored(storage.object(&file.path)))).collect())
+    Ok(files
+        .iter()
+        .map(|file| {
+            input(
+                format!("{base}{slash}{}", file.path),
+                &file.path,
+                file.size,
+                Body::Stored(storage.object(&file.path)),
+            )
+        })
+        .collect())
 }
 
-const GLOB_RULES: glob::MatchOptions = glob::MatchOptions { case_sensitive: true, require_literal_separator: true, require_literal_leading_dot: true };
+const GLOB_RULES: glob::MatchOptions =
+    glob::MatchOptions { case_sensitive: true, require_literal_separator: true, require_literal_leading_dot: true };
 
 /// Unlike a walk, this follows symbolic links, and enters only the folders that the pattern can match.
 async fn local_matches(folder: String, pattern: glob::Pattern) -> Result<Vec<Entry>> {
     task::blocking(move || {
-        let found = glob::glob(&format!("{}/{pattern}", glob::Pattern::escape(folder.trim_end_matches('/')))).map_err(|error| err!(InvalidInput, "{error}"))?;
+        let found = glob::glob(&format!("{}/{pattern}", glob::Pattern::escape(folder.trim_end_matches('/'))))
+            .map_err(|error| err!(InvalidInput, "{error}"))?;
         let mut files = Vec::new();
         for path in found {
             let path = path.map_err(std::io::Error::from)?;
-            let (metadata, relative) = (path.metadata().context(|| path.display())?, path.strip_prefix(&folder).unwrap_or(&path));
-            files.extend(metadata.is_file().then(|| Entry { path: relative.to_string_lossy().into_owned(), size: metadata.len(), modified: 0 }));
+            let (metadata, relative) =
+                (path.metadata().context(|| path.display())?, path.strip_prefix(&folder).unwrap_or(&path));
+            files.extend(metadata.is_file().then(|| Entry {
+                path: relative.to_string_lossy().into_owned(),
+                size: metadata.len(),
+                modified: 0,
+            }));
         }
         Ok(files)
     })

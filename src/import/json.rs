@@ -51,7 +51,9 @@ fn next_record(text: &str, mut at: usize, brackets: &mut i64) -> usize {
             Some(b'[') => *brackets += 1,
             Some(b']') => *brackets -= 1,
             Some(b',' | b' ' | b'\t' | b'\r' | b'\n' | 0x1e) => {}
-            _ if text[at..].starts_with("//") || text[at..].starts_with("```") => at += text[at..].find(['\r', '\n']).unwrap_or(text.len() - at - 1),
+            _ if text[at..].starts_with("//") || text[at..].starts_with("```") => {
+                at += text[at..].find(['\r', '\n']).unwrap_or(text.len() - at - 1)
+            }
             _ => return at,
         }
         at = text.ceil_char_boundary(at + 1);
@@ -93,15 +95,29 @@ pub fn records(piece: &Piece) -> Result<Records<'_>, Fault> {
         at = match text.as_bytes().get(start) {
             None => return Ok(records),
             Some(b'{') => object_end(text.as_bytes(), start).unwrap_or(text.len()),
-            Some(_) => return Err(Fault { line, message: format!("expected a JSON object, found '{:.40}'", text[start..].lines().next().unwrap_or("")) }),
+            Some(_) => {
+                return Err(Fault {
+                    line,
+                    message: format!(
+                        "expected a JSON object, found '{:.40}'",
+                        text[start..].lines().next().unwrap_or("")
+                    ),
+                });
+            }
         };
         let check = |json: &str| serde_json::from_str::<&RawValue>(json).map(drop);
         records.texts.push(match check(&text[start..at]) {
             Ok(()) => Cow::Borrowed(&text[start..at]),
-            Err(error) => Some(mend(&text[start..at])).filter(|mended| check(mended).is_ok()).map(Cow::Owned).ok_or_else(|| {
-                let reason = error.to_string();
-                Fault { line: line + (error.line() as u64).saturating_sub(1) * u64::from(at < text.len()), message: format!("this is not valid JSON: {}", reason.split(" at line").next().unwrap_or("")) }
-            })?,
+            Err(error) => Some(mend(&text[start..at]))
+                .filter(|mended| check(mended).is_ok())
+                .map(Cow::Owned)
+                .ok_or_else(|| {
+                    let reason = error.to_string();
+                    Fault {
+                        line: line + (error.line() as u64).saturating_sub(1) * u64::from(at < text.len()),
+                        message: format!("this is not valid JSON: {}", reason.split(" at line").next().unwrap_or("")),
+                    }
+                })?,
         });
         records.lines.push(line);
     }
@@ -112,7 +128,10 @@ fn mend(mut json: &str) -> String {
     let mut out = String::new();
     while let Some(first) = json.chars().next() {
         let word = ["NaN", "Infinity", "-Infinity"].into_iter().find(|word| json.starts_with(word));
-        let length = word.map(str::len).or_else(|| (first == '"').then(|| string_end(json.as_bytes(), 1))?).unwrap_or(first.len_utf8());
+        let length = word
+            .map(str::len)
+            .or_else(|| (first == '"').then(|| string_end(json.as_bytes(), 1))?)
+            .unwrap_or(first.len_utf8());
         let (token, rest) = json.split_at(length);
         match word {
             Some(word) => out.extend(["\"", word, "\""]),
@@ -141,7 +160,10 @@ impl<'de> Visitor<'de> for Members<'de> {
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
         while let Some((key, value)) = map.next_entry::<&RawValue, &RawValue>()? {
-            self.0.push((unquote(key.get()).ok_or_else(|| serde::de::Error::custom("a key is not valid Unicode"))?, value.get()));
+            self.0.push((
+                unquote(key.get()).ok_or_else(|| serde::de::Error::custom("a key is not valid Unicode"))?,
+                value.get(),
+            ));
         }
         Ok(self)
     }
@@ -152,11 +174,19 @@ fn members(json: &str) -> Option<Vec<(Cow<'_, str>, &str)>> {
 }
 
 fn items(json: &str) -> Option<Vec<&str>> {
-    json.starts_with('[').then(|| serde_json::from_str::<Vec<&RawValue>>(json).ok().map(|items| items.into_iter().map(RawValue::get).collect()))?
+    json.starts_with('[').then(|| {
+        serde_json::from_str::<Vec<&RawValue>>(json).ok().map(|items| items.into_iter().map(RawValue::get).collect())
+    })?
 }
 
 /// Adds one value to what is known of its place. What is nested too deep counts as text.
-pub fn observe(shape: &mut Shape, json: &str, depth: usize, place: &impl Fn() -> String, is_null: &impl Fn(&str) -> bool) {
+pub fn observe(
+    shape: &mut Shape,
+    json: &str,
+    depth: usize,
+    place: &impl Fn() -> String,
+    is_null: &impl Fn(&str) -> bool,
+) {
     let is_shallow = depth < MAX_NESTING;
     if let Some(members) = is_shallow.then(|| members(json)).flatten() {
         shape.is_object = true;
@@ -176,13 +206,20 @@ pub fn observe(shape: &mut Shape, json: &str, depth: usize, place: &impl Fn() ->
 }
 
 /// The values of each of `plans`' fields, from objects.
-pub fn fields(objects: &[Option<&str>], plans: &[Plan], null_values: Option<&[String]>) -> Result<Vec<ArrayRef>, Misfit> {
+pub fn fields(
+    objects: &[Option<&str>],
+    plans: &[Plan],
+    null_values: Option<&[String]>,
+) -> Result<Vec<ArrayRef>, Misfit> {
     let mut columns = vec![vec![None; objects.len()]; plans.len()];
     for (row, json) in objects.iter().enumerate().filter_map(|(row, json)| Some((row, (*json)?))) {
         let fault = |message: String| Misfit { row, field: String::new(), message };
-        for (hint, (key, value)) in members(json).ok_or_else(|| fault(format!("'{json:.80}' is not a JSON object")))?.into_iter().enumerate() {
+        for (hint, (key, value)) in
+            members(json).ok_or_else(|| fault(format!("'{json:.80}' is not a JSON object")))?.into_iter().enumerate()
+        {
             let is_here = plans.get(hint).is_some_and(|plan| plan.key == key);
-            let at = if is_here { Some(hint) } else { schema::find_name(plans.iter().map(|plan| plan.key.as_str()), &key) };
+            let at =
+                if is_here { Some(hint) } else { schema::find_name(plans.iter().map(|plan| plan.key.as_str()), &key) };
             let at = at.ok_or_else(|| fault(format!("there is no field `{key}`")))?;
             if columns[at][row].replace(value).is_some() {
                 return Err(fault(format!("the key `{key}` is there twice (names ignore case)")));
@@ -190,17 +227,21 @@ pub fn fields(objects: &[Option<&str>], plans: &[Plan], null_values: Option<&[St
         }
     }
     let convert = |(plan, values): (&Plan, Vec<Option<&str>>)| {
-        column(&values, plan, null_values).map_err(|misfit| Misfit { field: format!(".{}{}", plan.field.name, misfit.field), ..misfit })
+        column(&values, plan, null_values)
+            .map_err(|misfit| Misfit { field: format!(".{}{}", plan.field.name, misfit.field), ..misfit })
     };
     plans.iter().zip(columns).map(convert).collect()
 }
 
 /// JSON texts as an array of the plan's type.
 pub fn column(values: &[Option<&str>], plan: &Plan, null_values: Option<&[String]>) -> Result<ArrayRef, Misfit> {
-    let (data_type, values) = (&plan.field.data_type, values.iter().map(|json| json.filter(|json| *json != "null")).collect::<Vec<_>>());
+    let (data_type, values) =
+        (&plan.field.data_type, values.iter().map(|json| json.filter(|json| *json != "null")).collect::<Vec<_>>());
     let failed = |error: crate::Error| Misfit { row: 0, field: String::new(), message: error.to_string() };
     let is_nested = matches!(data_type, DataType::Struct(_) | DataType::Array { .. } | DataType::Map { .. });
-    let is_null_word = |json: &&str| is_nested && json.starts_with('"') && unquote(json).is_some_and(|text| super::cells::is_null_word(text.trim()));
+    let is_null_word = |json: &&str| {
+        is_nested && json.starts_with('"') && unquote(json).is_some_and(|text| super::cells::is_null_word(text.trim()))
+    };
     let values: Vec<_> = values.into_iter().map(|json| json.filter(|json| !is_null_word(json))).collect();
     let nest = |children: Vec<ArrayRef>, offsets: Option<OffsetBuffer<i32>>| {
         let nulls: NullBuffer = values.iter().map(Option::is_some).collect();
@@ -209,7 +250,8 @@ pub fn column(values: &[Option<&str>], plan: &Plan, null_values: Option<&[String
     match data_type {
         DataType::Struct(_) => nest(fields(&values, &plan.children, null_values)?, None),
         DataType::Variant => {
-            let parse = |texts: &[Option<&str>]| parse_variants(&(Arc::new(StringArray::from(texts.to_vec())) as ArrayRef));
+            let parse =
+                |texts: &[Option<&str>]| parse_variants(&(Arc::new(StringArray::from(texts.to_vec())) as ArrayRef));
             let culprit = || (0..values.len()).find(|&row| parse(&values[row..=row]).is_err()).unwrap_or(0);
             parse(&values).map_err(|_| Misfit::new(culprit(), values[culprit()].unwrap_or(""), data_type))
         }
@@ -219,7 +261,9 @@ pub fn column(values: &[Option<&str>], plan: &Plan, null_values: Option<&[String
                 let entries = match (json, data_type) {
                     (None, _) => Some(Vec::new()),
                     (Some(json), DataType::Map { .. }) => members(json),
-                    (Some(json), _) => items(json).map(|items| items.into_iter().map(|item| (Cow::Borrowed(""), item)).collect()),
+                    (Some(json), _) => {
+                        items(json).map(|items| items.into_iter().map(|item| (Cow::Borrowed(""), item)).collect())
+                    }
                 };
                 let entries = entries.ok_or_else(|| Misfit::new(row, json.unwrap_or(""), data_type))?;
                 lengths.push(entries.len());
@@ -238,11 +282,14 @@ pub fn column(values: &[Option<&str>], plan: &Plan, null_values: Option<&[String
         }
         _ => {
             let texts = values.iter().enumerate().map(|(row, json)| match *json {
-                Some(json) if json.starts_with('"') => unquote(json).map(Some).ok_or_else(|| Misfit::new(row, json, data_type)),
+                Some(json) if json.starts_with('"') => {
+                    unquote(json).map(Some).ok_or_else(|| Misfit::new(row, json, data_type))
+                }
                 other => Ok(other.map(Cow::Borrowed)),
             });
             let has_bare = values.iter().flatten().any(|json| !json.starts_with('"'));
-            let spelling = if has_bare { Spelling { mark: Some(DecimalMark::Point), ..plan.spelling } } else { plan.spelling };
+            let spelling =
+                if has_bare { Spelling { mark: Some(DecimalMark::Point), ..plan.spelling } } else { plan.spelling };
             primitives(&texts.collect::<Result<Vec<_>, _>>()?, data_type, spelling, null_values)
         }
     }

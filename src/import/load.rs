@@ -45,7 +45,13 @@ impl Table {
     ///
     /// See the [`import`](crate::import) module for an example.
     pub fn load(&self, source: Source) -> Load {
-        Load { job: self.job(), source, options: WriteOptions::default(), table: TableOptions::default(), skips_loaded: false }
+        Load {
+            job: self.job(),
+            source,
+            options: WriteOptions::default(),
+            table: TableOptions::default(),
+            skips_loaded: false,
+        }
     }
 }
 
@@ -75,7 +81,9 @@ impl Load {
         loop {
             match self.attempt(&inputs, &ids, warnings.clone()).await {
                 // Unlike a stream, files can be read again, under whatever another writer has made of the table.
-                Err(error) if error.kind() == ErrorKind::Conflict && self.options.mode == SaveMode::Append => redo.after(&self.job, error).await?,
+                Err(error) if error.kind() == ErrorKind::Conflict && self.options.mode == SaveMode::Append => {
+                    redo.after(&self.job, error).await?
+                }
                 done => return done,
             }
         }
@@ -83,12 +91,16 @@ impl Load {
 
     async fn attempt(&self, inputs: &[input::Input], ids: &[String], mut warnings: Vec<String>) -> Result<LoadReport> {
         let snapshot = self.job.handle.refresh().await?;
-        if let Some(write) = snapshot.as_ref().map(|table| settled_already(table, &self.options)).transpose()?.flatten() {
+        if let Some(write) = snapshot.as_ref().map(|table| settled_already(table, &self.options)).transpose()?.flatten()
+        {
             return Ok(LoadReport { write, files_loaded: 0, files_skipped: 0 });
         }
         let (mut options, mut table, mut fresh) = (self.options.clone(), self.table.clone(), Vec::new());
         for (at, input) in inputs.iter().enumerate() {
-            let is_loaded = |id: &String| options.marks.iter().any(|mark| mark.app_id == *id) || snapshot.as_ref().is_some_and(|it| it.txn_version(id).is_some());
+            let is_loaded = |id: &String| {
+                options.marks.iter().any(|mark| mark.app_id == *id)
+                    || snapshot.as_ref().is_some_and(|it| it.txn_version(id).is_some())
+            };
             if !ids.get(at).is_some_and(is_loaded) {
                 options.marks.extend(ids.get(at).map(|id| Mark { app_id: id.clone(), expected: None, version: 0 }));
                 fresh.push(input.clone());
@@ -96,11 +108,19 @@ impl Load {
         }
         let (files_loaded, files_skipped) = (fresh.len() as u64, (inputs.len() - fresh.len()) as u64);
         if let Some(snapshot) = snapshot.as_ref().filter(|_| fresh.is_empty()) {
-            return Ok(LoadReport { write: WriteReport { version: snapshot.version(), ..WriteReport::default() }, files_loaded, files_skipped });
+            return Ok(LoadReport {
+                write: WriteReport { version: snapshot.version(), ..WriteReport::default() },
+                files_loaded,
+                files_skipped,
+            });
         }
-        let fixed = snapshot.as_ref().filter(|_| options.schema_mode != SchemaMode::Overwrite).map_or(&[][..], |it| &it.definition().fields);
+        let fixed = snapshot
+            .as_ref()
+            .filter(|_| options.schema_mode != SchemaMode::Overwrite)
+            .map_or(&[][..], |it| &it.definition().fields);
         let rows = super::read::read(&self.job, fresh, &self.source.settings, fixed, &mut warnings).await?;
-        table.declared = self.source.settings.schema.as_ref().map(|columns| columns.fields()).transpose()?.unwrap_or_default();
+        table.declared =
+            self.source.settings.schema.as_ref().map(|columns| columns.fields()).transpose()?.unwrap_or_default();
         // The input reports the progress, in bytes of a known total.
         let job = Job { progress: crate::progress::Reporter::default(), ..self.job.clone() };
         let mut write = Write::new(job, rows, options, table).await?;

@@ -80,7 +80,8 @@ impl Numbers {
             is_loosely_grouped: number.is_loosely_grouped,
             looks_like_code: number.looks_like_code,
             exceeds_long: is_whole && number.whole_digits > 18 && number.plain.parse::<i64>().is_err(),
-            exceeds_double: (number.whole_digits + number.fraction_digits > 15 || number.has_exponent) && number.exact_double().is_none(),
+            exceeds_double: (number.whole_digits + number.fraction_digits > 15 || number.has_exponent)
+                && number.exact_double().is_none(),
         });
     }
 
@@ -119,18 +120,34 @@ impl Profile {
         }
         self.values += 1;
         let digits = text.strip_prefix('-').unwrap_or(text);
-        if token != Token::Text && (1..=15).contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit()) {
-            let plain = Numbers { count: 1, whole_digits: digits.len(), looks_like_code: digits.len() > 1 && digits.starts_with('0'), ..Numbers::default() };
+        if token != Token::Text && (1..=15).contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit())
+        {
+            let plain = Numbers {
+                count: 1,
+                whole_digits: digits.len(),
+                looks_like_code: digits.len() > 1 && digits.starts_with('0'),
+                ..Numbers::default()
+            };
             return self.numbers.iter_mut().for_each(|numbers| numbers.add(&plain));
         }
-        let read = |style: usize| Number::parse(text, MARKS[if token == Token::Bare { 0 } else { style }]).filter(|_| token != Token::Text);
+        let read = |style: usize| {
+            Number::parse(text, MARKS[if token == Token::Bare { 0 } else { style }]).filter(|_| token != Token::Text)
+        };
         if let readings @ ([Some(_), _] | [_, Some(_)]) = [read(0), read(1)] {
-            self.numbers.iter_mut().zip(&readings).for_each(|(numbers, number)| number.iter().for_each(|number| numbers.note(number)));
-            if self.two_numbers.is_none() && matches!(&readings, [Some(point), Some(comma)] if point.plain != comma.plain) {
+            self.numbers
+                .iter_mut()
+                .zip(&readings)
+                .for_each(|(numbers, number)| number.iter().for_each(|number| numbers.note(number)));
+            if self.two_numbers.is_none()
+                && matches!(&readings, [Some(point), Some(comma)] if point.plain != comma.plain)
+            {
                 self.two_numbers = Some(example());
             }
         } else if let Some(moment) = Moment::parse(text) {
-            self.dates.iter_mut().zip(ORDERS).for_each(|(count, order)| *count += u64::from(moment.days(order).is_some()));
+            self.dates
+                .iter_mut()
+                .zip(ORDERS)
+                .for_each(|(count, order)| *count += u64::from(moment.days(order).is_some()));
             self.has_time |= moment.time.is_some();
             self.exceeds_micros |= moment.time.is_some_and(|time| time.truncated);
             if self.two_dates.is_none() && moment.day_first.zip(moment.month_first).is_some_and(|(a, b)| a != b) {
@@ -169,13 +186,17 @@ impl Profile {
     }
 
     fn all_numbers(&self, mark: DecimalMark) -> Option<&Numbers> {
-        Some(&self.numbers[usize::from(mark == DecimalMark::Comma)]).filter(|it| it.count > 0 && it.count + self.float_words == self.values)
+        Some(&self.numbers[usize::from(mark == DecimalMark::Comma)])
+            .filter(|it| it.count > 0 && it.count + self.float_words == self.values)
     }
 
     /// The spelling that reads more of the values than the other does.
     fn leaning(&self) -> Spelling {
         let more = |counts: [u64; 2]| (counts[0] != counts[1]).then_some(usize::from(counts[1] > counts[0]));
-        Spelling { mark: more([0, 1].map(|at| self.numbers[at].count)).map(|at| MARKS[at]), order: more(self.dates).map(|at| ORDERS[at]) }
+        Spelling {
+            mark: more([0, 1].map(|at| self.numbers[at].count)).map(|at| MARKS[at]),
+            order: more(self.dates).map(|at| ORDERS[at]),
+        }
     }
 
     /// What this column proves about the spelling of those beside it.
@@ -188,17 +209,34 @@ impl Profile {
     /// The column's type, which is `wanted` if that is given, and its spelling.
     ///
     /// `given` is what the user said, and `usual` what the other columns show.
-    pub fn settle(&self, name: &str, wanted: Option<&DataType>, given: Spelling, usual: Spelling, notes: &mut Vec<String>) -> Result<(DataType, Spelling)> {
+    pub fn settle(
+        &self,
+        name: &str,
+        wanted: Option<&DataType>,
+        given: Spelling,
+        usual: Spelling,
+        notes: &mut Vec<String>,
+    ) -> Result<(DataType, Spelling)> {
         let own = self.leaning();
-        let spelling = Spelling { mark: given.mark.or(own.mark).or(usual.mark), order: given.order.or(own.order).or(usual.order) };
-        let data_type = wanted.cloned().unwrap_or_else(|| self.infer(name, spelling, given.mark.or(usual.mark).is_some(), notes));
+        let spelling =
+            Spelling { mark: given.mark.or(own.mark).or(usual.mark), order: given.order.or(own.order).or(usual.order) };
+        let data_type =
+            wanted.cloned().unwrap_or_else(|| self.infer(name, spelling, given.mark.or(usual.mark).is_some(), notes));
         match (&self.two_numbers, &self.two_dates) {
             // By itself, 1.234 is a fraction, as nearly every program writes it.
-            (Some(Example { text, place }), _) if data_type.is_numeric() && spelling.mark.is_none() && text.contains(',') => {
-                bail!(InvalidInput, "{place}, column `{name}`: the comma in '{text}' may mark thousands or decimals, and no value says which; choose with --decimal-mark point or --decimal-mark comma")
+            (Some(Example { text, place }), _)
+                if data_type.is_numeric() && spelling.mark.is_none() && text.contains(',') =>
+            {
+                bail!(
+                    InvalidInput,
+                    "{place}, column `{name}`: the comma in '{text}' may mark thousands or decimals, and no value says which; choose with --decimal-mark point or --decimal-mark comma"
+                )
             }
             (_, Some(Example { text, place })) if data_type.is_temporal() && spelling.order.is_none() => {
-                bail!(InvalidInput, "{place}, column `{name}`: the date '{text}' is ambiguous, and no value says whether the day or the month comes first; choose with --date-order dmy or --date-order mdy")
+                bail!(
+                    InvalidInput,
+                    "{place}, column `{name}`: the date '{text}' is ambiguous, and no value says whether the day or the month comes first; choose with --date-order dmy or --date-order mdy"
+                )
             }
             _ => Ok((data_type, spelling)),
         }
@@ -206,7 +244,8 @@ impl Profile {
 
     fn infer(&self, name: &str, spelling: Spelling, is_mark_known: bool, notes: &mut Vec<String>) -> DataType {
         let numbers = self.all_numbers(spelling.mark.unwrap_or(DecimalMark::Point));
-        let numbers = numbers.filter(|it| !it.is_loosely_grouped || it.has_mark || (is_mark_known && it.whole_digits < 10));
+        let numbers =
+            numbers.filter(|it| !it.is_loosely_grouped || it.has_mark || (is_mark_known && it.whole_digits < 10));
         let dates = self.dates[usize::from(spelling.order == Some(DateOrder::MonthFirst))];
         if self.is_empty() {
             return DataType::String;
@@ -225,7 +264,11 @@ impl Profile {
             None if most == self.values => Some("a number type might not keep its values as they are".into()),
             None => Some("its values are not all spelled one way".into()),
         };
-        notes.extend(why.map(|why| format!("column `{name}` is read as text, because {why}; --schema sets a type, and --null the words for NULL")));
+        notes.extend(why.map(|why| {
+            format!(
+                "column `{name}` is read as text, because {why}; --schema sets a type, and --null the words for NULL"
+            )
+        }));
         DataType::String
     }
 }

@@ -34,7 +34,9 @@ fn unite(all: &mut Vec<Field>, more: impl IntoIterator<Item = Field>) {
     for field in more {
         match schema::position(all, &field.name).map(|at| &mut all[at].data_type) {
             Some(schema::DataType::Struct(known)) => unite(known, field.children().to_vec()),
-            Some(known) if *known == schema::DataType::Void || known.widens_to(&field.data_type) => *known = field.data_type,
+            Some(known) if *known == schema::DataType::Void || known.widens_to(&field.data_type) => {
+                *known = field.data_type
+            }
             Some(_) => {}
             None => all.push(field),
         }
@@ -42,7 +44,13 @@ fn unite(all: &mut Vec<Field>, more: impl IntoIterator<Item = Field>) {
 }
 
 /// `table` holds the columns whose types are already fixed.
-pub async fn read(job: &Job, inputs: Vec<Input>, settings: &Settings, table: &[Field], warnings: &mut Vec<String>) -> Result<Batches> {
+pub async fn read(
+    job: &Job,
+    inputs: Vec<Input>,
+    settings: &Settings,
+    table: &[Field],
+    warnings: &mut Vec<String>,
+) -> Result<Batches> {
     let declared = settings.schema.as_ref().map(|columns| columns.fields()).transpose()?.unwrap_or_default();
     let mut known = declared.clone();
     known.extend(table.iter().filter(|field| schema::position(&declared, &field.name).is_none()).cloned());
@@ -64,7 +72,10 @@ pub async fn read(job: &Job, inputs: Vec<Input>, settings: &Settings, table: &[F
                 let guessed = Arc::new(AtomicBool::new(false));
                 let found = TextFile::examine(input.clone(), format, &settings, &known, &examining, &guessed).await?;
                 if guessed.load(Ordering::Relaxed) {
-                    warnings.push(format!("{} is not valid UTF-8, and was read as Windows-1252; --encoding names another", input.name));
+                    warnings.push(format!(
+                        "{} is not valid UTF-8, and was read as Windows-1252; --encoding names another",
+                        input.name
+                    ));
                 }
                 let Some((file, own)) = found else {
                     warnings.push(format!("{} is empty", input.name));
@@ -92,20 +103,36 @@ pub async fn read(job: &Job, inputs: Vec<Input>, settings: &Settings, table: &[F
     unite(&mut fields, folder_fields.clone());
     for wanted in &declared {
         match schema::position(&fields, &wanted.name) {
-            Some(at) => fields[at].data_type = plans.iter().find(|plan| plan.field.name == wanted.name).map_or(wanted, |plan| &plan.field).data_type.clone(),
-            None if readings.iter().any(|it| matches!(it, Reading::Text(file) if file.is_json())) => fields.push(wanted.clone()),
-            None if wanted.is_identity() || [schema::GENERATION, schema::DEFAULT].iter().any(|key| wanted.text(key).is_some()) => {}
-            None => return Err(schema::unknown_column(&fields, &wanted.name)).context(|| "the schema names a column that the files lack"),
+            Some(at) => {
+                fields[at].data_type = plans
+                    .iter()
+                    .find(|plan| plan.field.name == wanted.name)
+                    .map_or(wanted, |plan| &plan.field)
+                    .data_type
+                    .clone()
+            }
+            None if readings.iter().any(|it| matches!(it, Reading::Text(file) if file.is_json())) => {
+                fields.push(wanted.clone())
+            }
+            None if wanted.is_identity()
+                || [schema::GENERATION, schema::DEFAULT].iter().any(|key| wanted.text(key).is_some()) => {}
+            None => {
+                return Err(schema::unknown_column(&fields, &wanted.name))
+                    .context(|| "the schema names a column that the files lack");
+            }
         }
     }
 
-    let (progress, extras) = (job.progress.stage("loading", Unit::Bytes, Some(total)), Arc::new((folder_fields, declared)));
+    let (progress, extras) =
+        (job.progress.stage("loading", Unit::Bytes, Some(total)), Arc::new((folder_fields, declared)));
     let rows_of = move |reading: Reading| {
         let (plans, progress, extras) = (plans.clone(), progress.clone(), extras.clone());
         let opening = async move {
             let (input, batches): (_, BoxStream<'static, _>) = match reading {
                 Reading::Text(file) => (file.input.clone(), file.convert(plans, progress).await?),
-                Reading::Typed(input, format) => (input.clone(), binary::open(&input, format, memory, &progress).await?.1),
+                Reading::Typed(input, format) => {
+                    (input.clone(), binary::open(&input, format, memory, &progress).await?.1)
+                }
             };
             Ok(batches.map(move |batch| complete(batch?, &input, &extras.0, &extras.1)))
         };
@@ -116,9 +143,14 @@ pub async fn read(job: &Job, inputs: Vec<Input>, settings: &Settings, table: &[F
 }
 
 fn padding_note(shape: &Shape, plans: &[Plan], settings: &Settings) -> Option<String> {
-    let is_padded = |((_, own), plan): &(&(String, Shape), &Plan)| own.scalars.is_padded && plan.field.data_type == schema::DataType::String;
+    let is_padded = |((_, own), plan): &(&(String, Shape), &Plan)| {
+        own.scalars.is_padded && plan.field.data_type == schema::DataType::String
+    };
     let (_, plan) = shape.fields.iter().zip(plans).find(is_padded).filter(|_| settings.trims.is_none())?;
-    Some(format!("some texts in column `{}` start or end with spaces, which are kept; --trim removes them", plan.field.name))
+    Some(format!(
+        "some texts in column `{}` start or end with spaces, which are kept; --trim removes them",
+        plan.field.name
+    ))
 }
 
 fn folder_fields(inputs: &[Input], known: &[Field]) -> Vec<Field> {
@@ -127,7 +159,10 @@ fn folder_fields(inputs: &[Input], known: &[Field]) -> Vec<Field> {
     for (name, _) in all() {
         if schema::position(&fields, name).is_none() {
             let values = all().filter(|(other, _)| other == name).map(|(_, value)| value.as_deref());
-            fields.push(Field::new(name, find_field(known, name).map_or_else(|| hive::infer(values), |at| known[at].data_type.clone())));
+            fields.push(Field::new(
+                name,
+                find_field(known, name).map_or_else(|| hive::infer(values), |at| known[at].data_type.clone()),
+            ));
         }
     }
     fields
@@ -140,15 +175,21 @@ fn complete(batch: RecordBatch, input: &Input, folder_fields: &[Field], declared
     }
     let (mut fields, mut columns) = (batch.schema_ref().fields().to_vec(), batch.columns().to_vec());
     for (field, column) in fields.iter_mut().zip(&mut columns) {
-        if let Some(wanted) = schema::position(declared, field.name()).map(|at| &declared[at]).filter(|it| it.data_type.is_primitive()) {
-            *column = conform(column, &wanted.data_type, How::Exact).context(|| format!("{}, column `{}`", input.name, wanted.name))?;
+        if let Some(wanted) =
+            schema::position(declared, field.name()).map(|at| &declared[at]).filter(|it| it.data_type.is_primitive())
+        {
+            *column = conform(column, &wanted.data_type, How::Exact)
+                .context(|| format!("{}, column `{}`", input.name, wanted.name))?;
             *field = Arc::new(arrow_field(wanted, Form::Rows));
         }
     }
     for (name, value) in &input.folders {
         let is_stored = fields.iter().any(|field| schema::same_name(field.name(), name));
         if let Some(field) = schema::position(folder_fields, name).map(|at| &folder_fields[at]).filter(|_| !is_stored) {
-            columns.push(repeat(&text::parse_all([value.as_deref()].into_iter(), &field.data_type).context(|| &input.name)?, batch.num_rows())?);
+            columns.push(repeat(
+                &text::parse_all([value.as_deref()].into_iter(), &field.data_type).context(|| &input.name)?,
+                batch.num_rows(),
+            )?);
             fields.push(Arc::new(arrow_field(field, Form::Rows)));
         }
     }

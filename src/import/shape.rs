@@ -45,7 +45,8 @@ fn loosely(name: &str) -> String {
 
 /// The position among `known` of the field that `name` stands for.
 pub fn find_field(known: &[Field], name: &str) -> Option<usize> {
-    let mut alike = (0..known.len()).filter(|&at| !loosely(name).is_empty() && loosely(&known[at].name) == loosely(name));
+    let mut alike =
+        (0..known.len()).filter(|&at| !loosely(name).is_empty() && loosely(&known[at].name) == loosely(name));
     schema::position(known, name).or_else(|| alike.next().filter(|_| alike.next().is_none()))
 }
 
@@ -86,14 +87,22 @@ impl Shape {
     pub fn usual_spelling(&self) -> Spelling {
         fn gather(shape: &Shape, all: &mut Vec<Spelling>) {
             all.push(shape.scalars.evidence());
-            shape.fields.iter().map(|(_, field)| field).chain(shape.element.as_deref()).for_each(|inner| gather(inner, all));
+            shape
+                .fields
+                .iter()
+                .map(|(_, field)| field)
+                .chain(shape.element.as_deref())
+                .for_each(|inner| gather(inner, all));
         }
         fn agreed<T: PartialEq>(mut shown: impl Iterator<Item = T>) -> Option<T> {
             shown.next().filter(|first| shown.all(|other| other == *first))
         }
         let mut all = Vec::new();
         gather(self, &mut all);
-        Spelling { mark: agreed(all.iter().filter_map(|it| it.mark)), order: agreed(all.iter().filter_map(|it| it.order)) }
+        Spelling {
+            mark: agreed(all.iter().filter_map(|it| it.mark)),
+            order: agreed(all.iter().filter_map(|it| it.order)),
+        }
     }
 }
 
@@ -101,9 +110,14 @@ impl Planner<'_> {
     /// A plan for each field of `shape`. One that is `known` takes that field's name and type.
     pub fn fields(&mut self, shape: &Shape, known: &[Field], prefix: &str) -> Result<Vec<Plan>> {
         if shape.overflows {
-            bail!(InvalidInput, "the objects at `{prefix}` have over {MAX_FIELDS} different keys; give the column a map or variant type with --schema");
+            bail!(
+                InvalidInput,
+                "the objects at `{prefix}` have over {MAX_FIELDS} different keys; give the column a map or variant type with --schema"
+            );
         }
-        let is_taken = |field: &Field, key: &str| shape.fields.iter().any(|(other, _)| other != key && schema::same_name(other, &field.name));
+        let is_taken = |field: &Field, key: &str| {
+            shape.fields.iter().any(|(other, _)| other != key && schema::same_name(other, &field.name))
+        };
         let plan = |(key, inner): &(String, Shape)| {
             let wanted = find_field(known, key).map(|at| &known[at]).filter(|field| !is_taken(field, key));
             let name = wanted.map_or(key, |field| &field.name);
@@ -116,14 +130,23 @@ impl Planner<'_> {
 
     fn value(&mut self, shape: &Shape, wanted: Option<&DataType>, name: &str) -> Result<Plan> {
         let nothing = Shape::default();
-        let (has_fields, is_only_nested) = (!shape.fields.is_empty(), shape.scalars.is_empty() && shape.is_object != shape.element.is_some());
+        let (has_fields, is_only_nested) =
+            (!shape.fields.is_empty(), shape.scalars.is_empty() && shape.is_object != shape.element.is_some());
         let (mut children, mut spelling) = (Vec::new(), self.given);
         let data_type = match (wanted, shape.element.as_deref()) {
             (Some(DataType::Struct(known)), _) => {
                 children = self.fields(shape, known, &format!("{name}."))?;
-                for field in known.iter().filter(|field| children.iter().all(|child| child.field.name != field.name)).collect::<Vec<_>>() {
+                for field in known
+                    .iter()
+                    .filter(|field| children.iter().all(|child| child.field.name != field.name))
+                    .collect::<Vec<_>>()
+                {
                     let unseen = self.value(&nothing, Some(&field.data_type), name)?;
-                    children.push(Plan { key: field.name.clone(), field: Field::new(&field.name, unseen.field.data_type.clone()), ..unseen });
+                    children.push(Plan {
+                        key: field.name.clone(),
+                        field: Field::new(&field.name, unseen.field.data_type.clone()),
+                        ..unseen
+                    });
                 }
                 DataType::Struct(children.iter().map(|child| child.field.clone()).collect())
             }
@@ -146,7 +169,9 @@ impl Planner<'_> {
                 DataType::map(key.as_ref().clone(), children[0].field.data_type.clone())
             }
             (None, items) if has_fields || items.is_some() || shape.is_object => {
-                self.notes.push(format!("column `{name}` has no one shape, and is kept as JSON text; --schema can make it a variant"));
+                self.notes.push(format!(
+                    "column `{name}` has no one shape, and is kept as JSON text; --schema can make it a variant"
+                ));
                 DataType::String
             }
             (wanted, _) => {

@@ -78,7 +78,10 @@ impl Source {
     ///
     /// A folder gives its data files at any depth, with `name=value` folders as columns; a Delta table gives its rows.
     pub fn new(locations: impl IntoIterator<Item = impl AsRef<Path>>) -> Self {
-        Self { locations: locations.into_iter().map(|it| it.as_ref().to_owned()).collect(), settings: Settings::default() }
+        Self {
+            locations: locations.into_iter().map(|it| it.as_ref().to_owned()).collect(),
+            settings: Settings::default(),
+        }
     }
 
     /// Sets the format, instead of going by each file's extension and then its content.

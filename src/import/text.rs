@@ -28,7 +28,9 @@ pub fn bytes_of(input: &Input, progress: &Stage) -> Result<Box<dyn Read + Send>>
     Ok(match raw.fill_buf()? {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(raw)),
         [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(raw)?),
-        [b'P', b'K', 3, 4, ..] => bail!(InvalidInput, "{} is a zip archive or a spreadsheet; unpack it, or save it as CSV", input.name),
+        [b'P', b'K', 3, 4, ..] => {
+            bail!(InvalidInput, "{} is a zip archive or a spreadsheet; unpack it, or save it as CSV", input.name)
+        }
         _ => Box::new(raw),
     })
 }
@@ -65,11 +67,20 @@ impl TextReader {
     /// Blocks, as do the other methods.
     pub fn open(input: &Input, label: Option<&str>, progress: &Stage, guessed: &Arc<AtomicBool>) -> Result<Self> {
         let (mut bytes, mut start) = (bytes_of(input, progress)?, Vec::new());
-        (&mut bytes).take(512).read_to_end(&mut start).map_err(|error| err!(InvalidInput, "cannot read {}: {error}", input.name))?;
-        let named = label.map(|label| Encoding::for_label(label.as_bytes()).ok_or_else(|| err!(InvalidInput, "`{label}` is not a text encoding")));
+        (&mut bytes)
+            .take(512)
+            .read_to_end(&mut start)
+            .map_err(|error| err!(InvalidInput, "cannot read {}: {error}", input.name))?;
+        let named = label.map(|label| {
+            Encoding::for_label(label.as_bytes()).ok_or_else(|| err!(InvalidInput, "`{label}` is not a text encoding"))
+        });
         // Without its mark, UTF-16 shows by a zero in every other byte.
-        let zeros = |parity: usize| start.iter().skip(parity).step_by(2).filter(|byte| **byte == 0).count() * 4 > start.len();
-        let unmarked = [(1, UTF_16LE), (0, UTF_16BE)].into_iter().find(|(parity, _)| zeros(*parity) && !zeros(1 - parity)).map(|it| it.1);
+        let zeros =
+            |parity: usize| start.iter().skip(parity).step_by(2).filter(|byte| **byte == 0).count() * 4 > start.len();
+        let unmarked = [(1, UTF_16LE), (0, UTF_16BE)]
+            .into_iter()
+            .find(|(parity, _)| zeros(*parity) && !zeros(1 - parity))
+            .map(|it| it.1);
         let (marked, mark_length) = Encoding::for_bom(&start).unzip();
         let decoder = match (marked, named.transpose()?) {
             (Some(encoding), None) if encoding == UTF_8 => None,
@@ -77,14 +88,26 @@ impl TextReader {
         };
         let bytes = Box::new(Cursor::new(start.split_off(mark_length.unwrap_or(0))).chain(bytes));
         let (partial, buffer) = Default::default();
-        let mut reader = Self { bytes, decoder, partial, buffer, is_exhausted: false, line: 1, name: input.name.clone(), guessed: guessed.clone() };
+        let mut reader = Self {
+            bytes,
+            decoder,
+            partial,
+            buffer,
+            is_exhausted: false,
+            line: 1,
+            name: input.name.clone(),
+            guessed: guessed.clone(),
+        };
         reader.read_more().map(|()| reader)
     }
 
     fn read_more(&mut self) -> Result<()> {
         let (mut bytes, wanted) = (std::mem::take(&mut self.partial), READ_BYTES.max(self.buffer.len()));
         bytes.reserve(wanted);
-        let count = (&mut self.bytes).take(wanted as u64).read_to_end(&mut bytes).map_err(|error| err!(InvalidInput, "cannot read {}: {error}", self.name))?;
+        let count = (&mut self.bytes)
+            .take(wanted as u64)
+            .read_to_end(&mut bytes)
+            .map_err(|error| err!(InvalidInput, "cannot read {}: {error}", self.name))?;
         self.is_exhausted = count < wanted;
         if self.decoder.is_none() {
             self.decode_utf8(&bytes);
@@ -94,7 +117,12 @@ impl TextReader {
             let (result, _, is_malformed) = decoder.decode_to_string(&bytes, &mut self.buffer, self.is_exhausted);
             if is_malformed || result == CoderResult::OutputFull {
                 let line = self.line + count_lines(self.buffer.split('\u{fffd}').next().unwrap_or(""));
-                bail!(InvalidInput, "{}, line {line}: the text is not valid {}; name its encoding with --encoding", self.name, decoder.encoding().name());
+                bail!(
+                    InvalidInput,
+                    "{}, line {line}: the text is not valid {}; name its encoding with --encoding",
+                    self.name,
+                    decoder.encoding().name()
+                );
             }
         }
         Ok(())
@@ -105,7 +133,9 @@ impl TextReader {
         let complete = match std::str::from_utf8(bytes) {
             Ok(text) => return self.buffer.push_str(text),
             Err(_) if self.is_exhausted => bytes.len(),
-            Err(_) => (bytes.len().saturating_sub(3)..bytes.len()).rfind(|at| bytes[*at] >= 0xc0).unwrap_or(bytes.len()),
+            Err(_) => {
+                (bytes.len().saturating_sub(3)..bytes.len()).rfind(|at| bytes[*at] >= 0xc0).unwrap_or(bytes.len())
+            }
         };
         let chunks = || bytes[..complete].utf8_chunks();
         let stray: usize = chunks().map(|chunk| chunk.invalid().len()).sum();
@@ -114,7 +144,9 @@ impl TextReader {
             self.decoder = Some(WINDOWS_1252.new_decoder_without_bom_handling());
             return;
         }
-        chunks().for_each(|chunk| self.buffer.extend([chunk.valid().into(), WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0]));
+        chunks().for_each(|chunk| {
+            self.buffer.extend([chunk.valid().into(), WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0])
+        });
         self.partial = bytes[complete..].to_vec();
     }
 
@@ -134,7 +166,11 @@ impl TextReader {
             } else if let length @ 1.. = if self.buffer.len() >= READ_BYTES / 2 { cut(&self.buffer) } else { 0 } {
                 return Ok(Some(self.take(length)));
             } else if self.buffer.len() > LONGEST_RECORD {
-                return Err(err!(InvalidInput, "the record is longer than 256 MiB; a quote or bracket may be unclosed")).context(|| format!("{}, line {}", self.name, self.line));
+                return Err(err!(
+                    InvalidInput,
+                    "the record is longer than 256 MiB; a quote or bracket may be unclosed"
+                ))
+                .context(|| format!("{}, line {}", self.name, self.line));
             }
             self.read_more()?;
         }

@@ -45,7 +45,10 @@ impl TextFile {
 
     pub fn note(&self) -> Option<String> {
         let rows = self.dialect.as_ref().map(|dialect| dialect.title_rows).filter(|rows| *rows > 0)?;
-        Some(format!("{}: took {rows} row(s) above the header for a title; --skip-rows says where the header is", self.input.name))
+        Some(format!(
+            "{}: took {rows} row(s) above the header for a title; --skip-rows says where the header is",
+            self.input.name
+        ))
     }
 
     fn fault(&self, Fault { line, message }: Fault) -> Error {
@@ -63,7 +66,9 @@ impl TextFile {
         let file = self.clone();
         let open = move || {
             let mut reader = TextReader::open(&file.input, file.settings.encoding.as_deref(), &progress, &guessed)?;
-            let dialect = is_csv.then(|| Dialect::sniff(&mut reader, &file.input.name, &file.settings, &file.known)).transpose()?;
+            let dialect = is_csv
+                .then(|| Dialect::sniff(&mut reader, &file.input.name, &file.settings, &file.known))
+                .transpose()?;
             Ok((reader, dialect))
         };
         let (mut reader, dialect) = task::blocking(open).await?;
@@ -72,8 +77,13 @@ impl TextFile {
         }
         self.dialect = dialect.flatten().map(Arc::new);
         let delimiter = self.dialect.as_ref().map(|dialect| dialect.delimiter);
-        let cut = move |text: &str| delimiter.map_or_else(|| json::whole_records(text), |delimiter| csv::whole_records(text, delimiter));
-        let pieces = task::produce(Box::new(std::iter::from_fn(move || reader.next_piece(cut).transpose())), 1, |piece| piece.text.len());
+        let cut = move |text: &str| {
+            delimiter.map_or_else(|| json::whole_records(text), |delimiter| csv::whole_records(text, delimiter))
+        };
+        let pieces =
+            task::produce(Box::new(std::iter::from_fn(move || reader.next_piece(cut).transpose())), 1, |piece| {
+                piece.text.len()
+            });
         let shared = Arc::new((self.clone(), work));
         let jobs = pieces.map_ok(move |piece| {
             let shared = shared.clone();
@@ -92,11 +102,17 @@ impl TextFile {
         guessed: &Arc<AtomicBool>,
     ) -> Result<Option<(Self, Shape)>> {
         let mut file = Self { input, settings: settings.clone(), dialect: None, known: known.into() };
-        let Some(mut parts) = file.pieces(format == Format::Csv, progress.clone(), guessed.clone(), Self::observe).await? else { return Ok(None) };
+        let Some(mut parts) =
+            file.pieces(format == Format::Csv, progress.clone(), guessed.clone(), Self::observe).await?
+        else {
+            return Ok(None);
+        };
         let (mut shape, mut brackets) = (Shape::default(), 0);
         // A blank in the header is a column only if it turns out to hold something, and then keeps its place.
         let mut blanks = Vec::new();
-        for (dialect, at) in file.dialect.iter().flat_map(|dialect| (0..dialect.names.len()).map(move |at| (dialect, at))) {
+        for (dialect, at) in
+            file.dialect.iter().flat_map(|dialect| (0..dialect.names.len()).map(move |at| (dialect, at)))
+        {
             shape.field(&column_name(dialect, at), at);
             blanks.extend(dialect.names[at].is_empty().then(|| column_name(dialect, at)));
         }
@@ -108,7 +124,9 @@ impl TextFile {
             bail!(InvalidInput, "{}: the JSON array is not closed; the file may be cut short", file.input.name);
         }
         let mut kept = Shape::default();
-        for (name, own) in shape.fields.into_iter().filter(|(name, own)| !(blanks.contains(name) && own.scalars.is_blank())) {
+        for (name, own) in
+            shape.fields.into_iter().filter(|(name, own)| !(blanks.contains(name) && own.scalars.is_blank()))
+        {
             kept.field(&name, usize::MAX).into_iter().for_each(|slot| *slot = own.clone());
         }
         kept.overflows = shape.overflows;
@@ -123,13 +141,16 @@ impl TextFile {
         let (mut shape, place) = (Shape::default(), |line: u64| format!("{}, line {line}", self.input.name));
         let Some(dialect) = &self.dialect else {
             let records = json::records(&piece).map_err(|fault| self.fault(fault))?;
-            records.texts.iter().zip(&records.lines).for_each(|(json, line)| json::observe(&mut shape, json, 0, &|| place(*line), &|text| self.is_null(text)));
+            records.texts.iter().zip(&records.lines).for_each(|(json, line)| {
+                json::observe(&mut shape, json, 0, &|| place(*line), &|text| self.is_null(text))
+            });
             return Ok((shape, records.brackets));
         };
         let grid = dialect.parse(&piece).map_err(|fault| self.fault(fault))?;
         for (at, column) in grid.columns.iter().enumerate() {
             let Some(own) = shape.field(&column_name(dialect, at), at) else { break };
-            for (text, line) in column.iter().zip(&grid.lines).filter_map(|(text, line)| Some((text.as_deref()?, line))) {
+            for (text, line) in column.iter().zip(&grid.lines).filter_map(|(text, line)| Some((text.as_deref()?, line)))
+            {
                 if !self.is_null(text) {
                     own.scalars.observe(text, Token::Cell, || place(*line));
                 }
@@ -139,9 +160,14 @@ impl TextFile {
     }
 
     /// The second pass.
-    pub async fn convert(mut self, plans: Arc<Vec<Plan>>, progress: Stage) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+    pub async fn convert(
+        mut self,
+        plans: Arc<Vec<Plan>>,
+        progress: Stage,
+    ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
         let (is_csv, name) = (!self.is_json(), self.input.name.clone());
-        let batches = self.pieces(is_csv, progress, Arc::default(), move |file, piece| file.batch(&piece, &plans)).await?;
+        let batches =
+            self.pieces(is_csv, progress, Arc::default(), move |file, piece| file.batch(&piece, &plans)).await?;
         batches.ok_or_else(|| err!(InvalidInput, "{name} changed while it was being read"))
     }
 
@@ -149,21 +175,28 @@ impl TextFile {
         let null_values = self.settings.null_values.as_deref();
         let misfit = |lines: &[u64], column: &str, Misfit { row, field, message }: Misfit| {
             let (line, column) = (lines.get(row).unwrap_or(&piece.line), format!("{column}{field}"));
-            let column = if column.is_empty() { column } else { format!(", column `{}`", column.trim_start_matches('.')) };
+            let column =
+                if column.is_empty() { column } else { format!(", column `{}`", column.trim_start_matches('.')) };
             err!(InvalidInput, "{}, line {line}{column}: {message}", self.input.name)
         };
         let Some(dialect) = &self.dialect else {
             let records = json::records(piece).map_err(|fault| self.fault(fault))?;
             let objects: Vec<_> = records.texts.iter().map(|json| Some(json.as_ref())).collect();
-            let columns = json::fields(&objects, plans, null_values).map_err(|error| misfit(&records.lines, "", error))?;
+            let columns =
+                json::fields(&objects, plans, null_values).map_err(|error| misfit(&records.lines, "", error))?;
             return batch_of(&arrow_schema(plans.iter().map(|plan| &plan.field), Form::Rows), columns, objects.len());
         };
         let grid = dialect.parse(piece).map_err(|fault| self.fault(fault))?;
         let (mut fields, mut columns) = (Vec::new(), Vec::new());
         for (at, texts) in grid.columns.iter().enumerate() {
-            let Some(found) = schema::find_name(plans.iter().map(|plan| plan.key.as_str()), &column_name(dialect, at)) else { continue };
+            let Some(found) = schema::find_name(plans.iter().map(|plan| plan.key.as_str()), &column_name(dialect, at))
+            else {
+                continue;
+            };
             let plan = &plans[found];
-            columns.push(csv_column(texts, plan, null_values).map_err(|error| misfit(&grid.lines, &plan.field.name, error))?);
+            columns.push(
+                csv_column(texts, plan, null_values).map_err(|error| misfit(&grid.lines, &plan.field.name, error))?,
+            );
             fields.push(&plan.field);
         }
         batch_of(&arrow_schema(fields, Form::Rows), columns, grid.lines.len())
@@ -174,6 +207,10 @@ impl TextFile {
 fn csv_column(texts: &Texts<'_>, plan: &Plan, null_values: Option<&[String]>) -> Result<ArrayRef, Misfit> {
     match &plan.field.data_type {
         flat if flat.is_primitive() => primitives(texts, flat, plan.spelling, null_values),
-        _ => json::column(&texts.iter().map(|text| text.as_deref().map(str::trim).filter(|it| !it.is_empty())).collect::<Vec<_>>(), plan, null_values),
+        _ => json::column(
+            &texts.iter().map(|text| text.as_deref().map(str::trim).filter(|it| !it.is_empty())).collect::<Vec<_>>(),
+            plan,
+            null_values,
+        ),
     }
 }

@@ -46,7 +46,10 @@ impl Commit {
         let mut actions = Actions::default();
         actions.read_json(bytes).map_err(|error| error.in_file(object))?;
         if step.first < step.last && !is_reconciled(&actions, bytes) {
-            bail!(Corrupt, "{object} is damaged: it holds several actions on one thing, and does not say which is last");
+            bail!(
+                Corrupt,
+                "{object} is damaged: it holds several actions on one thing, and does not say which is last"
+            );
         }
         let fingerprint = (step.first == step.last).then(|| Fingerprint::new(bytes.len() as u64, bytes));
         Ok(Arc::new(Self { version: step.last, actions, fingerprint }))
@@ -78,8 +81,9 @@ fn is_reconciled(actions: &Actions, json: &[u8]) -> bool {
     let mut seen = HashSet::new();
     let vector = |vector: &Option<Box<Descriptor>>| unique_id(vector.as_deref());
     let is_single = |name: &str| memchr::memmem::find_iter(json, format!("{{\"{name}\":").as_bytes()).nth(1).is_none();
-    actions.adds.iter().all(|add| seen.insert(("add", &add.path, String::new())) && seen.insert(("file", &add.path, vector(&add.deletion_vector))))
-        && actions.removes.iter().all(|remove| seen.insert(("file", &remove.path, vector(&remove.deletion_vector))))
+    actions.adds.iter().all(|add| {
+        seen.insert(("add", &add.path, String::new())) && seen.insert(("file", &add.path, vector(&add.deletion_vector)))
+    }) && actions.removes.iter().all(|remove| seen.insert(("file", &remove.path, vector(&remove.deletion_vector))))
         && actions.txns.iter().all(|txn| seen.insert(("txn", &txn.app_id, String::new())))
         && actions.domains.iter().all(|domain| seen.insert(("domain", &domain.domain, String::new())))
         && is_single("metaData")

@@ -111,7 +111,8 @@ impl Descriptor {
 
 fn from_z85(text: &str) -> Option<Vec<u8>> {
     // A last group padded with '#' is the crate's own extension, which some writers use; it must leave a byte.
-    let is_whole = text.len().is_multiple_of(5) && !text.as_bytes().rchunks(5).take(1).any(|last| last.starts_with(b"####"));
+    let is_whole =
+        text.len().is_multiple_of(5) && !text.as_bytes().rchunks(5).take(1).any(|last| last.starts_with(b"####"));
     is_whole.then(|| z85::decode(text).ok())?
 }
 

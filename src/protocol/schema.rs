@@ -161,7 +161,9 @@ impl DataType {
     /// Whether `wider` holds every value of this type. The feature's preview allowed a few more such changes.
     pub fn fits_in(&self, wider: &Self) -> bool {
         let digits = self.as_decimal().zip(wider.as_decimal()).filter(|_| matches!(wider, Self::Decimal(..)));
-        self == wider || self.widens_to(wider) || digits.is_some_and(|((p1, s1), (p2, s2))| s2 >= s1 && p2 - s2 >= p1 - s1)
+        self == wider
+            || self.widens_to(wider)
+            || digits.is_some_and(|((p1, s1), (p2, s2))| s2 >= s1 && p2 - s2 >= p1 - s1)
     }
 
     /// Whether this type, or any type inside it, passes `test`.

@@ -88,7 +88,7 @@ impl Snapshot {
             let checkpoint = files.map(|files| Checkpoint::new(storage, files.clone()));
             let start = files.map_or(0, |files| files.version + 1);
             let tail = read_tail(storage, listing, start, version);
-let checksum =
+            let checksum =
                 listing.checksums.iter().rfind(|at| (start.saturating_sub(1)..=version).contains(at)).copied();
             let (tail, checksum) = futures::join!(tail, read_checksum(storage, checksum));
             // An older checkpoint would need these same commits.
@@ -177,7 +177,10 @@ async fn read_tail(storage: &Storage, listing: &Listing, first: u64, last: u64) 
     let has_compactions = steps.iter().any(|step| step.first < step.last);
     match Commit::read_all(storage, steps).try_collect().await {
         Err(error) if has_compactions && is_damage(&error) => {
-            Commit::read_all(storage, listing.steps(first, last, false)?).try_collect().await.map_err(|other| other.context(error))
+            Commit::read_all(storage, listing.steps(first, last, false)?)
+                .try_collect()
+                .await
+                .map_err(|other| other.context(error))
         }
         commits => commits,
     }

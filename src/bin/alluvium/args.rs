@@ -13,7 +13,11 @@ use crate::{Context, maintain, picture, query, units, write};
 ///
 /// TABLE is a path, or a URL: s3://, az://, abfss://, gs:// or file://.
 #[derive(Parser)]
-#[command(name = "alluvium", version, after_help = "Example:\n  alluvium write flights flights.csv\n  alluvium scan flights --where \"dest = 'SFO'\" --limit 5")]
+#[command(
+    name = "alluvium",
+    version,
+    after_help = "Example:\n  alluvium write flights flights.csv\n  alluvium scan flights --where \"dest = 'SFO'\" --limit 5"
+)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -162,7 +166,10 @@ impl Cli {
     /// and would quote a malformed one, secret and all.
     pub fn read() -> Self {
         let mut cli = <Self as Parser>::parse();
-        let words: Vec<_> = std::env::args_os().map(|word| word.to_string_lossy().into_owned()).take_while(|word| word != "--").collect();
+        let words: Vec<_> = std::env::args_os()
+            .map(|word| word.to_string_lossy().into_owned())
+            .take_while(|word| word != "--")
+            .collect();
         for (at, word) in words.iter().enumerate() {
             let following = (word == "--storage-option").then(|| words.get(at + 1).map(String::as_str)).flatten();
             match word.strip_prefix("--storage-option=").or(following).map(units::pair) {

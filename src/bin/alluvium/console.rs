@@ -30,10 +30,14 @@ impl Console {
         let (slot, is_shown) = (self.bar.clone(), !self.is_quiet && std::io::stderr().is_terminal());
         move |progress| {
             let (true, Ok(mut slot)) = (is_shown, slot.lock()) else { return };
-            if let Some((old, ..)) = slot.take_if(|(_, stage, total)| (*stage, *total) != (progress.stage, progress.total)) {
+            if let Some((old, ..)) =
+                slot.take_if(|(_, stage, total)| (*stage, *total) != (progress.stage, progress.total))
+            {
                 old.finish_and_clear();
             }
-            slot.get_or_insert_with(|| (new_bar(&progress), progress.stage, progress.total)).0.set_position(progress.done);
+            slot.get_or_insert_with(|| (new_bar(&progress), progress.stage, progress.total))
+                .0
+                .set_position(progress.done);
         }
     }
 
@@ -79,8 +83,13 @@ fn new_bar(progress: &Progress) -> ProgressBar {
         Some(_) => format!("{{msg}} [{{wide_bar}}] {done} of {total}, {rate}, {{eta}} left"),
         None => format!("{{spinner}} {{msg}} {done}, {rate}"),
     };
-    let style = ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
-    let bar = progress.total.map_or_else(ProgressBar::no_length, ProgressBar::new).with_style(style).with_message(progress.stage);
+    let style =
+        ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
+    let bar = progress
+        .total
+        .map_or_else(ProgressBar::no_length, ProgressBar::new)
+        .with_style(style)
+        .with_message(progress.stage);
     bar.enable_steady_tick(Duration::from_millis(120));
     bar
 }

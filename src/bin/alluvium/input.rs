@@ -72,7 +72,11 @@ pub struct InputArgs {
 }
 
 fn delimiter(text: &str) -> Result<char, String> {
-    if ["tab", "\\t"].contains(&text) { Ok('\t') } else { text.parse().map_err(|_| "expected one character, or \"tab\"".into()) }
+    if ["tab", "\\t"].contains(&text) {
+        Ok('\t')
+    } else {
+        text.parse().map_err(|_| "expected one character, or \"tab\"".into())
+    }
 }
 
 impl InputArgs {
@@ -92,7 +96,11 @@ impl InputArgs {
             .with_if(self.no_header, Source::no_header)
             .with((self.trim || self.no_trim).then_some(self.trim), Source::trim)
             .with_if(!self.null.is_empty(), |source| source.null_values(self.null))
-            .with(self.date_order, |source, order| source.date_order(if let OrderArg::Dmy = order { DateOrder::DayFirst } else { DateOrder::MonthFirst }))
-            .with(self.decimal_mark, |source, mark| source.decimal_mark(if let MarkArg::Point = mark { DecimalMark::Point } else { DecimalMark::Comma }))
+            .with(self.date_order, |source, order| {
+                source.date_order(if let OrderArg::Dmy = order { DateOrder::DayFirst } else { DateOrder::MonthFirst })
+            })
+            .with(self.decimal_mark, |source, mark| {
+                source.decimal_mark(if let MarkArg::Point = mark { DecimalMark::Point } else { DecimalMark::Comma })
+            })
     }
 }

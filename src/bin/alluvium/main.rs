@@ -39,20 +39,23 @@ fn main() -> ExitCode {
         }
     }));
     let context = Context { options: options(&cli.global), console: Console::new(cli.global.json, cli.global.quiet) };
-    let result = tokio::runtime::Builder::new_multi_thread().enable_all().build().map_err(Error::from).and_then(|runtime| {
-        let console = context.console.clone();
-        // A commit is one atomic step, so stopping at any moment leaves the table valid.
-        runtime.spawn(async move {
-            if tokio::signal::ctrl_c().await.is_ok() {
-                console.complain("interrupted; whatever was committed is whole, and VACUUM removes any files left over");
-                output::remove_unfinished();
-                std::process::exit(INTERRUPTED);
-            }
+    let result =
+        tokio::runtime::Builder::new_multi_thread().enable_all().build().map_err(Error::from).and_then(|runtime| {
+            let console = context.console.clone();
+            // A commit is one atomic step, so stopping at any moment leaves the table valid.
+            runtime.spawn(async move {
+                if tokio::signal::ctrl_c().await.is_ok() {
+                    console.complain(
+                        "interrupted; whatever was committed is whole, and VACUUM removes any files left over",
+                    );
+                    output::remove_unfinished();
+                    std::process::exit(INTERRUPTED);
+                }
+            });
+            let result = runtime.block_on(run(cli.command, &context));
+            runtime.shutdown_background();
+            result
         });
-        let result = runtime.block_on(run(cli.command, &context));
-        runtime.shutdown_background();
-        result
-    });
     context.console.clear_progress();
     output::remove_unfinished();
     match result {
@@ -65,9 +68,15 @@ fn main() -> ExitCode {
 }
 
 fn options(global: &Global) -> Options {
-    let mut options = global.storage_options.iter().fold(Options::new(), |options, (key, value)| options.storage_option(key, value));
-    options = options.with(global.memory_limit, |options, bytes| options.memory_limit(usize::try_from(bytes).unwrap_or(usize::MAX)));
-    options.with(global.cache_dir.clone(), Options::cache_dir).with(global.cache_limit, Options::cache_limit).with(global.spill_dir.clone(), Options::spill_dir).with(global.commit_timeout, Options::commit_timeout)
+    let mut options =
+        global.storage_options.iter().fold(Options::new(), |options, (key, value)| options.storage_option(key, value));
+    options = options
+        .with(global.memory_limit, |options, bytes| options.memory_limit(usize::try_from(bytes).unwrap_or(usize::MAX)));
+    options
+        .with(global.cache_dir.clone(), Options::cache_dir)
+        .with(global.cache_limit, Options::cache_limit)
+        .with(global.spill_dir.clone(), Options::spill_dir)
+        .with(global.commit_timeout, Options::commit_timeout)
 }
 
 /// Applies a builder's method where the user gave its argument.

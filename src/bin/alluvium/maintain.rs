@@ -45,7 +45,9 @@ pub async fn optimize(args: OptimizeArgs, context: &Context) -> Result<()> {
         .await?;
     let mut words = match (report.removed.files, report.dry_run) {
         (0, _) => "There is nothing to rewrite".into(),
-        (_, true) => format!("Would rewrite {} into about {}", units::files(report.removed), counted(report.added.files, "file")),
+        (_, true) => {
+            format!("Would rewrite {} into about {}", units::files(report.removed), counted(report.added.files, "file"))
+        }
         (_, false) => format!("Rewrote {} into {}", units::files(report.removed), units::files(report.added)),
     };
     words.extend((report.rows_purged > 0).then(|| format!(", without {}", counted(report.rows_purged, "deleted row"))));
@@ -100,14 +102,26 @@ pub struct RestoreArgs {
 pub async fn restore(args: RestoreArgs, context: &Context) -> Result<()> {
     let Some(point) = args.at.point() else { usage_error("restore needs --version or --timestamp") };
     let report = args.table.table(context)?.restore(point).on_progress(context.console.progress()).await?;
-    let words = format!("Restored version {}: brought back {} and removed {}", report.restored_version, units::files(report.restored), units::files(report.removed));
+    let words = format!(
+        "Restored version {}: brought back {} and removed {}",
+        report.restored_version,
+        units::files(report.restored),
+        units::files(report.removed)
+    );
     context.console.report(&report, &report.warnings, &ending(&words, report.version))
 }
 
 pub async fn checkpoint(table: TableArg, context: &Context) -> Result<()> {
     let report = table.table(context)?.checkpoint().on_progress(context.console.progress()).await?;
-    let mut words = format!("{} a checkpoint of version {}", if report.written { "Wrote" } else { "There is already" }, report.version);
-    words.extend((report.log_files_deleted > 0).then(|| format!("; deleted {}", counted(report.log_files_deleted, "expired log file"))));
+    let mut words = format!(
+        "{} a checkpoint of version {}",
+        if report.written { "Wrote" } else { "There is already" },
+        report.version
+    );
+    words.extend(
+        (report.log_files_deleted > 0)
+            .then(|| format!("; deleted {}", counted(report.log_files_deleted, "expired log file"))),
+    );
     context.console.report(&report, &report.warnings, &(words + "."))
 }
 
@@ -149,17 +163,42 @@ pub async fn index(args: IndexArgs, context: &Context) -> Result<()> {
     let console = &context.console;
     match args.action {
         IndexAction::Create { table, columns, fpp } => {
-            let report = table.table(context)?.create_index(columns.0).with(fpp, CreateIndex::fpp).on_progress(console.progress()).await?;
-            console.report(&report, &report.warnings, &ending(&format!("Indexed {}", counted(report.files_indexed, "file")), report.version))
+            let report = table
+                .table(context)?
+                .create_index(columns.0)
+                .with(fpp, CreateIndex::fpp)
+                .on_progress(console.progress())
+                .await?;
+            console.report(
+                &report,
+                &report.warnings,
+                &ending(&format!("Indexed {}", counted(report.files_indexed, "file")), report.version),
+            )
         }
         IndexAction::Drop { table, columns } => {
             let report = table.table(context)?.drop_index().with(columns, |drop, names| drop.columns(names.0)).await?;
-            console.report(&report, &report.warnings, &ending(if report.committed { "Dropped the index" } else { "There is no index" }, report.version))
+            console.report(
+                &report,
+                &report.warnings,
+                &ending(if report.committed { "Dropped the index" } else { "There is no index" }, report.version),
+            )
         }
         IndexAction::List(table) => {
             let indexes = table.table(context)?.indexes().await?;
-            let row = |it: &IndexInfo| vec![it.column.clone(), it.fpp.to_string(), units::grouped(it.files_indexed), units::grouped(it.files_unindexed), units::bytes(it.bytes)];
-            console.report(&indexes, &[], &render(&["column", ">fpp", ">indexed files", ">other files", ">size"], indexes.iter().map(row)))
+            let row = |it: &IndexInfo| {
+                vec![
+                    it.column.clone(),
+                    it.fpp.to_string(),
+                    units::grouped(it.files_indexed),
+                    units::grouped(it.files_unindexed),
+                    units::bytes(it.bytes),
+                ]
+            };
+            console.report(
+                &indexes,
+                &[],
+                &render(&["column", ">fpp", ">indexed files", ">other files", ">size"], indexes.iter().map(row)),
+            )
         }
     }
 }
@@ -174,12 +213,24 @@ pub struct VerifyArgs {
 }
 
 pub async fn verify(args: VerifyArgs, context: &Context) -> Result<()> {
-    let report = args.table.table(context)?.verify().with_if(args.data, Verify::data).on_progress(context.console.progress()).await?;
-    let problems: Vec<_> = report.problems.iter().map(|problem| format!("{}: {}", problem.path, problem.message)).collect();
-    let (checked, found) = (format!("{} and {}", counted(report.log_files, "log file"), counted(report.data_files, "data file")), counted(problems.len() as u64, "problem"));
+    let report = args
+        .table
+        .table(context)?
+        .verify()
+        .with_if(args.data, Verify::data)
+        .on_progress(context.console.progress())
+        .await?;
+    let problems: Vec<_> =
+        report.problems.iter().map(|problem| format!("{}: {}", problem.path, problem.message)).collect();
+    let (checked, found) = (
+        format!("{} and {}", counted(report.log_files, "log file"), counted(report.data_files, "data file")),
+        counted(problems.len() as u64, "problem"),
+    );
     context.console.report(&report, &report.warnings, &format!("{}Checked {checked}: {found}.", listed(&problems)))?;
     match report.problems.first() {
-        Some(first) => Err(Error::new(ErrorKind::Corrupt, format!("the table has {found}, starting with {}", first.path))),
+        Some(first) => {
+            Err(Error::new(ErrorKind::Corrupt, format!("the table has {found}, starting with {}", first.path)))
+        }
         None => Ok(()),
     }
 }
@@ -194,8 +245,15 @@ pub struct RepairArgs {
 }
 
 pub async fn repair(args: RepairArgs, context: &Context) -> Result<()> {
-    let report = args.table.table(context)?.repair().with_if(args.dry_run, Repair::dry_run).on_progress(context.console.progress()).await?;
+    let report = args
+        .table
+        .table(context)?
+        .repair()
+        .with_if(args.dry_run, Repair::dry_run)
+        .on_progress(context.console.progress())
+        .await?;
     let (verb, lost) = (if args.dry_run { "Would drop" } else { "Dropped" }, counted(report.rows_lost, "row"));
-    let words = format!("{}{verb} {}, with {lost}", listed(&report.paths), counted(report.dropped.files, "missing file"));
+    let words =
+        format!("{}{verb} {}, with {lost}", listed(&report.paths), counted(report.dropped.files, "missing file"));
     context.console.report(&report, &report.warnings, &ending(&words, report.version))
 }

@@ -33,20 +33,39 @@ fn shell_word(text: &str) -> String {
 
 pub async fn layout(args: LayoutArgs, context: &Context) -> Result<()> {
     let (table, is_chosen) = (args.table.table(context)?, args.columns.is_some());
-    let report = table.layout().with(args.columns, |layout, names| layout.columns(names.0)).on_progress(context.console.progress()).await?;
-    let advice = advice(&report, &shell_word(&args.table.location), is_chosen, &table.snapshot().await?.clustering_columns());
+    let report = table
+        .layout()
+        .with(args.columns, |layout, names| layout.columns(names.0))
+        .on_progress(context.console.progress())
+        .await?;
+    let advice =
+        advice(&report, &shell_word(&args.table.location), is_chosen, &table.snapshot().await?.clustering_columns());
     if context.console.wants_json {
         let mut json = serde_json::to_value(&report).map_err(std::io::Error::other)?;
-        json["advice"] = advice.iter().map(|(why, command)| serde_json::json!({"why": why, "command": command})).collect();
+        json["advice"] =
+            advice.iter().map(|(why, command)| serde_json::json!({"why": why, "command": command})).collect();
         return context.console.print_json(&json);
     }
     let most = report.sizes.iter().map(|class| class.count.files).max().unwrap_or(1) as f64;
     let sizes = report.sizes.iter().map(|class| {
-        vec![format!("under {}", units::bytes(class.below_bytes)), units::grouped(class.count.files), units::bytes(class.count.bytes), bar(class.count.files as f64 / most)]
+        vec![
+            format!("under {}", units::bytes(class.below_bytes)),
+            units::grouped(class.count.files),
+            units::bytes(class.count.bytes),
+            bar(class.count.files as f64 / most),
+        ]
     });
     let columns = report.columns.iter().map(|it| {
-        let notes = [(it.is_partition, " partition"), (it.is_indexed, " + bloom index"), (!it.has_statistics, " no statistics")];
-        vec![it.column.clone(), format!("{:.0}%", it.skipped * 100.0), bar(it.skipped) + &notes.iter().filter(|note| note.0).map(|note| note.1).collect::<String>()]
+        let notes = [
+            (it.is_partition, " partition"),
+            (it.is_indexed, " + bloom index"),
+            (!it.has_statistics, " no statistics"),
+        ];
+        vec![
+            it.column.clone(),
+            format!("{:.0}%", it.skipped * 100.0),
+            bar(it.skipped) + &notes.iter().filter(|note| note.0).map(|note| note.1).collect::<String>(),
+        ]
     });
     let mut parts = vec![
         format!("Version {}: {}.", report.version, units::files(report.total)),
@@ -59,23 +78,39 @@ pub async fn layout(args: LayoutArgs, context: &Context) -> Result<()> {
 
 /// Reasons, each with its command.
 fn advice(report: &LayoutReport, table: &str, is_chosen: bool, clustering: &[String]) -> Vec<(String, String)> {
-    let names = |columns: &[&ColumnLayout]| shell_word(&columns.iter().map(|it| it.column.as_str()).collect::<Vec<_>>().join(","));
-    let is_poor = |it: &&ColumnLayout| it.skipped < POOR && !it.is_partition && !it.is_indexed && report.total.files > 1;
+    let names = |columns: &[&ColumnLayout]| {
+        shell_word(&columns.iter().map(|it| it.column.as_str()).collect::<Vec<_>>().join(","))
+    };
+    let is_poor =
+        |it: &&ColumnLayout| it.skipped < POOR && !it.is_partition && !it.is_indexed && report.total.files > 1;
     let (poor, blind): (Vec<_>, Vec<_>) = report.columns.iter().filter(is_poor).partition(|it| it.has_statistics);
     let (mut advice, poor) = (Vec::new(), &poor[..poor.len().min(if is_chosen { 4 } else { 2 })]);
     if !poor.is_empty() && clustering.is_empty() {
-        let why = if is_chosen { "To skip more by these columns" } else { "To skip more, order by the columns that you filter by, for example" };
+        let why = if is_chosen {
+            "To skip more by these columns"
+        } else {
+            "To skip more, order by the columns that you filter by, for example"
+        };
         advice.push((why.to_owned(), format!("alluvium optimize {table} --zorder-by {}", names(poor))));
     } else if poor.iter().any(|it| clustering.contains(&it.column)) {
         advice.push(("To order the files that are not clustered yet".into(), format!("alluvium optimize {table}")));
     } else if report.small_files > 0 {
-        advice.push((format!("To compact {}", counted(report.small_files, "small file")), format!("alluvium optimize {table}")));
+        advice.push((
+            format!("To compact {}", counted(report.small_files, "small file")),
+            format!("alluvium optimize {table}"),
+        ));
     }
     if !blind.is_empty() {
-        advice.push(("To find single values in columns without statistics".into(), format!("alluvium index create {table} --columns {}", names(&blind))));
+        advice.push((
+            "To find single values in columns without statistics".into(),
+            format!("alluvium index create {table} --columns {}", names(&blind)),
+        ));
     }
     if report.deleted_rows > 0 {
-        advice.push((format!("To stop reading {}", counted(report.deleted_rows, "deleted row")), format!("alluvium optimize {table} --purge")));
+        advice.push((
+            format!("To stop reading {}", counted(report.deleted_rows, "deleted row")),
+            format!("alluvium optimize {table} --purge"),
+        ));
     }
     advice
 }

@@ -44,12 +44,25 @@ impl Selection {
 }
 
 pub fn explanation(metrics: &ScanMetrics) -> String {
-    let skipped = [(metrics.skipped_by_partition, "partition"), (metrics.skipped_by_statistics, "statistics"), (metrics.skipped_by_index, "bloom index")];
-    let mut lines: Vec<_> = skipped.iter().map(|(count, level)| format!("skipped by {level}: {}", units::files(*count))).collect();
+    let skipped = [
+        (metrics.skipped_by_partition, "partition"),
+        (metrics.skipped_by_statistics, "statistics"),
+        (metrics.skipped_by_index, "bloom index"),
+    ];
+    let mut lines: Vec<_> =
+        skipped.iter().map(|(count, level)| format!("skipped by {level}: {}", units::files(*count))).collect();
     lines.push(format!("selected: {}", units::files(metrics.selected)));
     if metrics.row_groups_read + metrics.row_groups_skipped > 0 {
-        lines.push(format!("row groups: {} read, {} skipped", units::grouped(metrics.row_groups_read), units::grouped(metrics.row_groups_skipped)));
-        lines.push(format!("pages: {} skipped, with {}", units::grouped(metrics.pages_skipped), units::counted(metrics.rows_skipped_by_page, "row")));
+        lines.push(format!(
+            "row groups: {} read, {} skipped",
+            units::grouped(metrics.row_groups_read),
+            units::grouped(metrics.row_groups_skipped)
+        ));
+        lines.push(format!(
+            "pages: {} skipped, with {}",
+            units::grouped(metrics.pages_skipped),
+            units::counted(metrics.rows_skipped_by_page, "row")
+        ));
     }
     lines.join("\n")
 }
@@ -71,7 +84,12 @@ pub struct ScanArgs {
 pub async fn scan(args: ScanArgs, context: &Context) -> Result<()> {
     // A bar would be torn by rows that scroll on the same terminal.
     let shows_progress = args.output.goes_to_file() || !std::io::stdout().is_terminal();
-    let scan = args.selection.scan(context).await?.with(args.columns, |scan, names| scan.select(names.0)).with(args.limit, Scan::limit);
+    let scan = args
+        .selection
+        .scan(context)
+        .await?
+        .with(args.columns, |scan, names| scan.select(names.0))
+        .with(args.limit, Scan::limit);
     let mut rows = scan.with_if(shows_progress, |scan| scan.on_progress(context.console.progress())).stream().await?;
     args.output.print(&mut rows, &context.console).await?;
     args.selection.explain(&rows.metrics(), context);
@@ -79,7 +97,8 @@ pub async fn scan(args: ScanArgs, context: &Context) -> Result<()> {
 }
 
 pub async fn count(args: Selection, context: &Context) -> Result<()> {
-    let (rows, metrics) = args.scan(context).await?.on_progress(context.console.progress()).count_with_metrics().await?;
+    let (rows, metrics) =
+        args.scan(context).await?.on_progress(context.console.progress()).count_with_metrics().await?;
     context.console.warn(&metrics.warnings);
     args.explain(&metrics, context);
     context.console.print(&rows.to_string())
@@ -87,10 +106,16 @@ pub async fn count(args: Selection, context: &Context) -> Result<()> {
 
 pub async fn files(args: Selection, context: &Context) -> Result<()> {
     let mut files = args.scan(context).await?.files().await?;
-    let (mut out, mut separator, is_terminal) = (BufWriter::new(std::io::stdout()), "[", std::io::stdout().is_terminal());
+    let (mut out, mut separator, is_terminal) =
+        (BufWriter::new(std::io::stdout()), "[", std::io::stdout().is_terminal());
     while let Some(file) = files.try_next().await? {
         match context.console.wants_json {
-            true => write!(out, "{}{}", std::mem::replace(&mut separator, ",\n"), serde_json::to_string(&file).map_err(std::io::Error::other)?)?,
+            true => write!(
+                out,
+                "{}{}",
+                std::mem::replace(&mut separator, ",\n"),
+                serde_json::to_string(&file).map_err(std::io::Error::other)?
+            )?,
             false if is_terminal || file.path.contains('\n') => writeln!(out, "{}", escape(&file.path))?,
             false => writeln!(out, "{}", file.path)?,
         }
@@ -117,7 +142,11 @@ pub async fn cache(args: CacheArgs, context: &Context) -> Result<()> {
     let scan = args.selection.scan(context).await?.with(args.columns, |scan, names| scan.select(names.0));
     let metrics = scan.on_progress(context.console.progress()).preload().await?;
     args.selection.explain(&metrics, context);
-    context.console.report(&metrics, &metrics.warnings, &format!("Read {} through the cache.", units::counted(metrics.selected.files, "file")))
+    context.console.report(
+        &metrics,
+        &metrics.warnings,
+        &format!("Read {} through the cache.", units::counted(metrics.selected.files, "file")),
+    )
 }
 
 #[derive(Args)]
@@ -145,7 +174,12 @@ pub async fn changes(args: ChangesArgs, context: &Context) -> Result<()> {
     } else if args.output.is_parquet() {
         usage_error("a Parquet file cannot be read until it ends, so it does not go with --follow");
     }
-    let mut follower = table.follow().change_feed().from_version(args.from).poll_interval(std::time::Duration::from_millis(500)).await?;
+    let mut follower = table
+        .follow()
+        .change_feed()
+        .from_version(args.from)
+        .poll_interval(std::time::Duration::from_millis(500))
+        .await?;
     let mut increment = follower.next().await?;
     let mut writer = args.output.start(&increment.rows.schema(), &context.console, true)?;
     loop {
@@ -174,11 +208,27 @@ pub async fn history(args: HistoryArgs, context: &Context) -> Result<()> {
     let entries = args.table.table(context)?.history().with(args.limit, |history, limit| history.limit(limit)).await?;
     let row = |entry: &HistoryEntry| {
         let is_telling = |(_, value): &(&String, &String)| !["", "[]", "{}", "0", "false"].contains(&value.as_str());
-        let counts = entry.operation_metrics.iter().filter(|(name, _)| name.starts_with("num") && !name.contains("Bytes"));
-        let facts: Vec<_> = entry.operation_parameters.iter().chain(counts).filter(is_telling).map(|(name, value)| format!("{name}={value:.60}")).collect();
-        vec![entry.version.to_string(), time(entry.timestamp), entry.operation.clone().unwrap_or_default(), facts.join(" ")]
+        let counts =
+            entry.operation_metrics.iter().filter(|(name, _)| name.starts_with("num") && !name.contains("Bytes"));
+        let facts: Vec<_> = entry
+            .operation_parameters
+            .iter()
+            .chain(counts)
+            .filter(is_telling)
+            .map(|(name, value)| format!("{name}={value:.60}"))
+            .collect();
+        vec![
+            entry.version.to_string(),
+            time(entry.timestamp),
+            entry.operation.clone().unwrap_or_default(),
+            facts.join(" "),
+        ]
     };
-    context.console.report(&entries, &[], &render(&[">version", "timestamp", "operation", "details"], entries.iter().map(row)))
+    context.console.report(
+        &entries,
+        &[],
+        &render(&[">version", "timestamp", "operation", "details"], entries.iter().map(row)),
+    )
 }
 
 #[derive(Args)]
@@ -211,6 +261,11 @@ fn describe(detail: &Detail) -> String {
         ("properties", detail.properties.iter().map(|(key, value)| format!("{key}={value}")).collect()),
         ("columns", detail.columns.clone()),
     ];
-    let lines = facts.iter().flat_map(|(name, values)| values.iter().enumerate().map(move |(at, value)| format!("{:16}{}", if at == 0 { name } else { "" }, escape(value))));
+    let lines = facts.iter().flat_map(|(name, values)| {
+        values
+            .iter()
+            .enumerate()
+            .map(move |(at, value)| format!("{:16}{}", if at == 0 { name } else { "" }, escape(value)))
+    });
     lines.collect::<Vec<_>>().join("\n")
 }

@@ -39,7 +39,9 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 
 pub fn timestamp(text: &str) -> Result<DateTime<Utc>, String> {
     let parse = |text: &str| alluvium::arrow::compute::kernels::cast_utils::string_to_datetime(&Utc, text).ok();
-    parse(text.trim()).or_else(|| parse(&format!("{}:00", text.trim()))).ok_or_else(|| "expected a time such as 2025-03-01, '2025-03-01 08:00' or 2025-03-01T08:00:00Z".into())
+    parse(text.trim())
+        .or_else(|| parse(&format!("{}:00", text.trim())))
+        .ok_or_else(|| "expected a time such as 2025-03-01, '2025-03-01 08:00' or 2025-03-01T08:00:00Z".into())
 }
 
 pub fn pair(text: &str) -> Result<(String, String), String> {

@@ -132,7 +132,9 @@ pub async fn write(args: WriteArgs, context: &Context) -> Result<()> {
     let report = (args.table.table(context)?.load(args.input.source(&args.files)))
         .with(mode, Load::mode)
         .with(args.replace_where, Load::replace_where)
-        .with(args.schema_mode, |load, mode| load.schema_mode(if mode == SchemaModeArg::Merge { SchemaMode::Merge } else { SchemaMode::Overwrite }))
+        .with(args.schema_mode, |load, mode| {
+            load.schema_mode(if mode == SchemaModeArg::Merge { SchemaMode::Merge } else { SchemaMode::Overwrite })
+        })
         .with(args.new.partition_by, |load, names| load.partition_by(names.0))
         .with(args.new.cluster_by, |load, names| load.cluster_by(names.0))
         .with(args.new.property, |load, (key, value)| load.property(key, value))
@@ -146,7 +148,9 @@ pub async fn write(args: WriteArgs, context: &Context) -> Result<()> {
     let mut words = match (write.committed, &args.txn) {
         (true, _) => format!("Wrote {} in {}", counted(write.rows, "row"), units::files(write.added)),
         (false, _) if mode == Some(SaveMode::Ignore) => "Wrote nothing: the table exists".into(),
-        (false, Some((app_id, version))) if *files_skipped == 0 => format!("Wrote nothing: {app_id} has already recorded {version} or later"),
+        (false, Some((app_id, version))) if *files_skipped == 0 => {
+            format!("Wrote nothing: {app_id} has already recorded {version} or later")
+        }
         (false, _) if *files_loaded > 0 => "Wrote nothing: there are no rows".into(),
         (false, _) => "Wrote nothing".into(),
     };
@@ -174,12 +178,20 @@ fn file_changes(removed: FileCount, added: FileCount, vectors: u64) -> String {
 }
 
 fn report_change(verb: &str, report: &ChangeReport, context: &Context) -> Result<()> {
-    let words = format!("{verb} {}{}", counted(report.rows, "row"), file_changes(report.removed, report.added, report.deletion_vectors));
+    let words = format!(
+        "{verb} {}{}",
+        counted(report.rows, "row"),
+        file_changes(report.removed, report.added, report.deletion_vectors)
+    );
     context.console.report(report, &report.warnings, &ending(&words, report.version))
 }
 
 pub async fn delete(args: DeleteArgs, context: &Context) -> Result<()> {
-    report_change("Deleted", &args.table.table(context)?.delete(args.predicate).on_progress(context.console.progress()).await?, context)
+    report_change(
+        "Deleted",
+        &args.table.table(context)?.delete(args.predicate).on_progress(context.console.progress()).await?,
+        context,
+    )
 }
 
 #[derive(Args)]
@@ -195,8 +207,13 @@ pub struct UpdateArgs {
 }
 
 pub async fn update(args: UpdateArgs, context: &Context) -> Result<()> {
-    let update = args.table.table(context)?.update().with(args.set, |update, (column, value)| update.set(column, value));
-    report_change("Updated", &update.with(args.predicate, Update::filter).on_progress(context.console.progress()).await?, context)
+    let update =
+        args.table.table(context)?.update().with(args.set, |update, (column, value)| update.set(column, value));
+    report_change(
+        "Updated",
+        &update.with(args.predicate, Update::filter).on_progress(context.console.progress()).await?,
+        context,
+    )
 }
 
 #[derive(Args)]
@@ -230,7 +247,10 @@ pub async fn merge(args: MergeArgs, context: &Context) -> Result<()> {
         .on_progress(context.console.progress())
         .await?;
     let (updated, inserted) = (counted(report.rows_updated, "row"), units::grouped(report.rows_inserted));
-    let words = format!("Updated {updated} and inserted {inserted}{}", file_changes(report.removed, report.added, report.deletion_vectors));
+    let words = format!(
+        "Updated {updated} and inserted {inserted}{}",
+        file_changes(report.removed, report.added, report.deletion_vectors)
+    );
     context.console.report(&report, &report.warnings, &ending(&words, report.version))
 }
 
@@ -321,12 +341,19 @@ pub struct ConvertArgs {
 
 fn report_adoption(verb: &str, report: &AdoptReport, context: &Context) -> Result<()> {
     let rows = report.rows.map(|rows| format!(" with {}", counted(rows, "row"))).unwrap_or_default();
-    context.console.report(report, &report.warnings, &ending(&format!("{verb} {}{rows}", units::files(report.files)), report.version))
+    context.console.report(
+        report,
+        &report.warnings,
+        &ending(&format!("{verb} {}{rows}", units::files(report.files)), report.version),
+    )
 }
 
 pub async fn convert(args: ConvertArgs, context: &Context) -> Result<()> {
     let convert = args.table.table(context)?.convert().with(args.partition_by, Convert::partition_by);
-    let report = convert.with(args.property, |convert, (key, value)| convert.property(key, value)).on_progress(context.console.progress()).await?;
+    let report = convert
+        .with(args.property, |convert, (key, value)| convert.property(key, value))
+        .on_progress(context.console.progress())
+        .await?;
     report_adoption("Converted", &report, context)
 }
 

@@ -105,6 +105,7 @@ fn replaced(snapshot: &Snapshot, incoming: Vec<Field>, options: &TableOptions) -
     if !partitions.is_empty() && current.protocol.supports(crate::protocol::features::CLUSTERING) {
         bail!(InvalidInput, "a clustered table cannot become a partitioned one");
     }
-    let options = TableOptions { partition_by: Some(partitions), cluster_by: Some(clusters), ..TableOptions::default() };
+    let options =
+        TableOptions { partition_by: Some(partitions), cluster_by: Some(clusters), ..TableOptions::default() };
     options.finish(draft).map(|(table, clustering)| Target { table, clustering })
 }

@@ -11,11 +11,15 @@ const WIDEST: usize = 100;
 
 /// Spells out control characters and those that reorder text, so that data cannot drive the terminal.
 pub fn escape(text: &str) -> Cow<'_, str> {
-    let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}');
+    let is_unsafe = |c: char| {
+        c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
+    };
     if !text.contains(is_unsafe) {
         return Cow::Borrowed(text);
     }
-    Cow::Owned(text.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() }).collect())
+    Cow::Owned(
+        text.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() }).collect(),
+    )
 }
 
 pub struct Aligned {
@@ -49,7 +53,11 @@ impl Aligned {
             let cells = row.iter().enumerate().map(|(at, text)| {
                 let (text, is_last) = (escape(text), at + 1 == row.len());
                 let padding = " ".repeat(self.widths[at].saturating_sub(text.width()));
-                if self.is_right[at] { padding + &text } else { text.into_owned() + if is_last { "" } else { &padding } }
+                if self.is_right[at] {
+                    padding + &text
+                } else {
+                    text.into_owned() + if is_last { "" } else { &padding }
+                }
             });
             cells.collect::<Vec<_>>().join("  ") + "\n"
         };

@@ -80,7 +80,9 @@ pub struct RowWriter {
 
 fn parquet_error(error: parquet::errors::ParquetError) -> Error {
     match error {
-        parquet::errors::ParquetError::External(inner) if inner.is::<std::io::Error>() => inner.downcast::<std::io::Error>().map_or_else(|other| std::io::Error::other(other), |io| *io).into(),
+        parquet::errors::ParquetError::External(inner) if inner.is::<std::io::Error>() => {
+            inner.downcast::<std::io::Error>().map_or_else(|other| std::io::Error::other(other), |io| *io).into()
+        }
         other => Error::new(ErrorKind::InvalidInput, other.to_string()),
     }
 }
@@ -105,13 +107,15 @@ impl OutputArgs {
 
     fn open(&self) -> Result<Box<dyn Write + Send>> {
         let Some(path) = &self.output else { return Ok(Box::new(std::io::stdout())) };
-        let failed = |error: std::io::Error| Error::new(ErrorKind::Storage, format!("cannot write {}: {error}", path.display()));
+        let failed =
+            |error: std::io::Error| Error::new(ErrorKind::Storage, format!("cannot write {}: {error}", path.display()));
         // A device, a pipe or a link is written through, not replaced.
         if path.symlink_metadata().is_ok_and(|found| !found.is_file()) {
             return Ok(Box::new(File::create(path).map_err(failed)?));
         }
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref());
-        let (file, temporary) = tempfile::Builder::new().make_in(folder, |path| File::create_new(path)).map_err(failed)?.into_parts();
+        let (file, temporary) =
+            tempfile::Builder::new().make_in(folder, |path| File::create_new(path)).map_err(failed)?.into_parts();
         UNFINISHED.lock().into_iter().zip([temporary]).for_each(|(mut slot, temporary)| *slot = Some(temporary));
         Ok(Box::new(file))
     }
@@ -127,14 +131,22 @@ impl OutputArgs {
                 Encoder::Table(Aligned::new(names().cloned().collect(), right), sink)
             }
             Some(Format::Csv) => {
-                writeln!(sink, "{}", names().map(|name| csv_cell(name, self.escape_formulas)).collect::<Vec<_>>().join(","))?;
+                writeln!(
+                    sink,
+                    "{}",
+                    names().map(|name| csv_cell(name, self.escape_formulas)).collect::<Vec<_>>().join(",")
+                )?;
                 Encoder::Csv(sink)
             }
             Some(Format::Json) => Encoder::Json(sink, false, false),
             Some(Format::Arrow) => Encoder::Arrow(StreamWriter::try_new(sink, schema)?),
             Some(Format::Parquet) => {
-                let properties = WriterProperties::builder().set_compression(Compression::ZSTD(Default::default())).set_max_row_group_bytes(Some(64 << 20));
-                Encoder::Parquet(Box::new(ArrowWriter::try_new(sink, schema.clone(), Some(properties.build())).map_err(parquet_error)?))
+                let properties = WriterProperties::builder()
+                    .set_compression(Compression::ZSTD(Default::default()))
+                    .set_max_row_group_bytes(Some(64 << 20));
+                Encoder::Parquet(Box::new(
+                    ArrowWriter::try_new(sink, schema.clone(), Some(properties.build())).map_err(parquet_error)?,
+                ))
             }
         };
         Ok(RowWriter { encoder, args: self.clone(), rows: 0 })
@@ -155,7 +167,8 @@ impl OutputArgs {
 }
 
 fn csv_cell(text: &str, guards_formulas: bool) -> Cow<'_, str> {
-    let text = match guards_formulas && text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r', '\n']) {
+    let text = match guards_formulas && text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r', '\n'])
+    {
         true => Cow::Owned(format!("'{text}")),
         false => Cow::Borrowed(text),
     };
@@ -168,7 +181,13 @@ impl RowWriter {
     pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
         self.rows += batch.num_rows() as u64;
         let fields = batch.schema_ref().fields();
-        let printers = || fields.iter().zip(batch.columns()).map(|(field, array)| Printer::new(field, array)).collect::<Result<Vec<_>>>();
+        let printers = || {
+            fields
+                .iter()
+                .zip(batch.columns())
+                .map(|(field, array)| Printer::new(field, array))
+                .collect::<Result<Vec<_>>>()
+        };
         let (mut text, mut cell) = (String::new(), String::new());
         match &mut self.encoder {
             Encoder::Arrow(writer) => return Ok(writer.write(batch)?),
@@ -176,23 +195,37 @@ impl RowWriter {
             Encoder::Table(table, _) => {
                 let printers = printers()?;
                 for row in 0..batch.num_rows() {
-                    table.push(printers.iter().map(|printer| printer.text(row, &mut cell).map(|it| it.unwrap_or("NULL").to_owned())).collect::<Result<_>>()?, &mut text);
+                    table.push(
+                        printers
+                            .iter()
+                            .map(|printer| printer.text(row, &mut cell).map(|it| it.unwrap_or("NULL").to_owned()))
+                            .collect::<Result<_>>()?,
+                        &mut text,
+                    );
                 }
             }
             Encoder::Csv(_) => {
                 let printers = printers()?;
                 for row in 0..batch.num_rows() {
                     for (at, (printer, field)) in printers.iter().zip(fields).enumerate() {
-                        let is_text = matches!(field.data_type(), DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View | DataType::Dictionary(..));
+                        let is_text = matches!(
+                            field.data_type(),
+                            DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View | DataType::Dictionary(..)
+                        );
                         text.extend((at > 0).then_some(','));
-                        text.extend(printer.text(row, &mut cell)?.map(|value| csv_cell(value, self.args.escape_formulas && is_text)));
+                        text.extend(
+                            printer
+                                .text(row, &mut cell)?
+                                .map(|value| csv_cell(value, self.args.escape_formulas && is_text)),
+                        );
                     }
                     // A lone NULL would be a blank line, which readers skip.
                     text.push_str(if printers.len() == 1 && printers[0].is_null(row) { "\"\"\n" } else { "\n" });
                 }
             }
             Encoder::Json(_, is_array, has_rows) => {
-                let (printers, keys) = (printers()?, fields.iter().map(|field| json_string(field.name())).collect::<Vec<_>>());
+                let (printers, keys) =
+                    (printers()?, fields.iter().map(|field| json_string(field.name())).collect::<Vec<_>>());
                 for row in 0..batch.num_rows() {
                     text.extend(is_array.then_some(if std::mem::replace(has_rows, true) { ',' } else { '[' }));
                     values::object(keys.iter().zip(&printers), row, &mut text)?;
@@ -232,6 +265,10 @@ impl RowWriter {
         self.flush()?;
         let Some((temporary, path)) = take_unfinished().zip(self.args.output) else { return Ok(()) };
         temporary.persist(&path).map_err(|failed| failed.error)?;
-        if console.wants_json { console.print_json(&serde_json::json!({"rows": self.rows, "output": path.to_string_lossy()})) } else { Ok(()) }
+        if console.wants_json {
+            console.print_json(&serde_json::json!({"rows": self.rows, "output": path.to_string_lossy()}))
+        } else {
+            Ok(())
+        }
     }
 }

@@ -35,7 +35,11 @@ fn span(offsets: &[i32], row: usize) -> Range<usize> {
 }
 
 /// One row of `members`, whose keys are already quoted, as an object.
-pub fn object<'a>(members: impl Iterator<Item = (&'a String, &'a Printer<'a>)>, row: usize, out: &mut String) -> Result<()> {
+pub fn object<'a>(
+    members: impl Iterator<Item = (&'a String, &'a Printer<'a>)>,
+    row: usize,
+    out: &mut String,
+) -> Result<()> {
     out.push('{');
     for (at, (key, value)) in members.enumerate() {
         out.extend([if at > 0 { "," } else { "" }, key, ":"]);
@@ -49,12 +53,20 @@ impl<'a> Printer<'a> {
     pub fn new(field: &Field, array: &'a ArrayRef) -> Result<Self> {
         let formatter = || ArrayFormatter::try_new(array.as_ref(), &OPTIONS);
         let kind = match array.data_type() {
-            _ if field.extension_type_name() == Some("arrow.parquet.variant") => Kind::Json(parquet_variant_compute::variant_to_json(array)?),
+            _ if field.extension_type_name() == Some("arrow.parquet.variant") => {
+                Kind::Json(parquet_variant_compute::variant_to_json(array)?)
+            }
             DataType::Struct(fields) => {
-                let members = fields.iter().zip(array.as_struct().columns()).map(|(field, child)| Ok((json_string(field.name()), Self::new(field, child)?)));
+                let members = fields
+                    .iter()
+                    .zip(array.as_struct().columns())
+                    .map(|(field, child)| Ok((json_string(field.name()), Self::new(field, child)?)));
                 Kind::Struct(members.collect::<Result<_>>()?)
             }
-            DataType::List(item) => Kind::List(array.as_list::<i32>().value_offsets(), Box::new(Self::new(item, array.as_list::<i32>().values())?)),
+            DataType::List(item) => Kind::List(
+                array.as_list::<i32>().value_offsets(),
+                Box::new(Self::new(item, array.as_list::<i32>().values())?),
+            ),
             DataType::Map(..) => {
                 let (map, (key, value)) = (array.as_map(), array.as_map().entries_fields());
                 Kind::Map(map.value_offsets(), Box::new([Self::new(key, map.keys())?, Self::new(value, map.values())?]))
@@ -87,7 +99,10 @@ impl<'a> Printer<'a> {
                 let start = out.len();
                 formatter.value(row).write(out)?;
                 // JSON has no such numbers.
-                if let Some((_, word)) = [("NaN", "NaN"), ("inf", "Infinity"), ("-inf", "-Infinity")].iter().find(|(own, _)| **own == out[start..]) {
+                if let Some((_, word)) = [("NaN", "NaN"), ("inf", "Infinity"), ("-inf", "-Infinity")]
+                    .iter()
+                    .find(|(own, _)| **own == out[start..])
+                {
                     out.replace_range(start.., &json_string(word));
                 }
             }
@@ -105,7 +120,11 @@ impl<'a> Printer<'a> {
             Kind::Map(offsets, sides) => {
                 out.push('{');
                 for (at, entry) in span(offsets, row).enumerate() {
-                    out.extend([if at > 0 { "," } else { "" }, &json_string(sides[0].text(entry, &mut String::new())?.unwrap_or("")), ":"]);
+                    out.extend([
+                        if at > 0 { "," } else { "" },
+                        &json_string(sides[0].text(entry, &mut String::new())?.unwrap_or("")),
+                        ":",
+                    ]);
                     sides[1].json(entry, out)?;
                 }
                 out.push('}');
