@@ -1,0 +1,75 @@
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import pytest
+
+import stores
+from product import Table
+
+
+def pytest_configure() -> None:
+    if "ALLUVIUM" not in os.environ:
+        raise pytest.UsageError("ALLUVIUM must name the binary; tests/interop/run sets it")
+    # No client may find a real account, or go looking for one.
+    for name in list(os.environ):
+        if name.startswith(("AWS_", "AZURE_", "AZURITE_", "GOOGLE_")):
+            del os.environ[name]
+    os.environ.update(AWS_EC2_METADATA_DISABLED="true", NO_PROXY=stores.HOST, no_proxy=stores.HOST)
+    os.environ.update(AWS_CONFIG_FILE=os.devnull, AWS_SHARED_CREDENTIALS_FILE=os.devnull)
+
+
+@pytest.fixture
+def table(tmp_path: Path) -> Table:
+    """A local table that does not exist yet."""
+    return Table(str(tmp_path / "table"))
+
+
+@pytest.fixture(scope="session")
+def moto_port(tmp_path_factory: pytest.TempPathFactory) -> Iterator[int]:
+    with stores.moto(tmp_path_factory.mktemp("moto")) as port:
+        yield port
+
+
+@pytest.fixture(scope="session")
+def azure_options(tmp_path_factory: pytest.TempPathFactory) -> Iterator[dict[str, str]]:
+    with stores.azurite(tmp_path_factory.mktemp("azurite")) as options:
+        yield options
+
+
+@pytest.fixture
+def proxy(moto_port: int) -> Iterator[stores.Proxy]:
+    with stores.proxy_before(moto_port) as running:
+        yield running
+
+
+@pytest.fixture
+def s3(proxy: stores.Proxy) -> Table:
+    return Table(f"s3://{stores.BUCKET}/tables/{uuid.uuid4()}", stores.s3_options(proxy.server_port))
+
+
+@pytest.fixture
+def az_key(azure_options: dict[str, str]) -> Table:
+    credential = {"azure_storage_account_key": stores.ACCOUNT_KEY}
+    return Table(f"az://{stores.BUCKET}/tables/{uuid.uuid4()}", azure_options | credential)
+
+
+@pytest.fixture
+def abfss_sas(azure_options: dict[str, str]) -> Table:
+    # The URL only names the account: requests go to the endpoint in the options.
+    location = f"abfss://{stores.BUCKET}@{stores.ACCOUNT}.dfs.core.windows.net/tables/{uuid.uuid4()}"
+    return Table(location, azure_options | {"azure_storage_sas_key": stores.shared_access_signature()})
+
+
+@pytest.fixture(params=["table", "s3", "az_key", "abfss_sas"], ids=["local", "s3", "az_key", "abfss_sas"])
+def anywhere(request: pytest.FixtureRequest) -> Table:
+    """A table that does not exist yet, on each store in turn."""
+    chosen: Table = request.getfixturevalue(request.param)
+    return chosen
+
+
+@pytest.fixture(scope="module")
+def module_table(tmp_path_factory: pytest.TempPathFactory) -> Callable[[], Table]:
+    """Makes local tables for fixtures that several tests share."""
+    return lambda: Table(str(tmp_path_factory.mktemp("shared") / "table"))

@@ -1,0 +1,69 @@
+"""The readers of a table: delta-rs, DuckDB and ours, behind one signature."""
+
+from collections.abc import Callable, Iterable
+from functools import cache
+from importlib.resources import files
+
+import duckdb
+import pyarrow as pa
+from deltalake import DeltaTable, QueryBuilder
+
+from compare import assert_same_rows
+from product import Table
+
+Reader = Callable[[Table, str | None, int | None], pa.Table]
+
+
+def open_delta_rs(table: Table, version: int | None = None) -> DeltaTable:
+    return DeltaTable(table.location, version=version, storage_options=dict(table.storage))
+
+
+def connect_duckdb() -> duckdb.DuckDBPyConnection:
+    """A database that never downloads an extension."""
+    database = duckdb.connect(config={"autoinstall_known_extensions": False})
+    database.execute("SET TimeZone = 'UTC'")
+    return database
+
+
+@cache
+def _duckdb_with_delta() -> duckdb.DuckDBPyConnection:
+    database = connect_duckdb()
+    folder = files("duckdb_extension_delta") / "extensions" / f"v{duckdb.__version__}"
+    database.load_extension(str(folder / "delta.duckdb_extension"))
+    return database
+
+
+def select(source: str, where: str | None) -> str:
+    return f"SELECT * FROM {source}" + (f" WHERE {where}" if where else "")
+
+
+def delta_rs(table: Table, where: str | None = None, version: int | None = None) -> pa.Table:
+    # Its pyarrow reader handles neither deletion vectors nor column mapping; its SQL engine does.
+    return pa.table(QueryBuilder().register("t", open_delta_rs(table, version)).execute(select("t", where)).read_all())
+
+
+def duck(table: Table, where: str | None = None, version: int | None = None) -> pa.Table:
+    source = "delta_scan(?)" if version is None else f"delta_scan(?, version => {version})"
+    return _duckdb_with_delta().execute(select(source, where), [table.location]).to_arrow_table()
+
+
+def ours(table: Table, where: str | None = None, version: int | None = None) -> pa.Table:
+    return table.scan(where=where, version=version)
+
+
+EVERYONE = (ours, delta_rs, duck)
+
+
+def assert_read(
+    table: Table,
+    expected: pa.Table,
+    where: str | None = None,
+    version: int | None = None,
+    by: Iterable[Reader] = EVERYONE,
+) -> None:
+    for reader in by:
+        # DuckDB needs further extensions to reach an object store.
+        if reader is not duck or not table.storage:
+            assert_same_rows(
+                reader(table, where, version), expected, f"{reader.__name__} (where {where}, at {version})"
+            )

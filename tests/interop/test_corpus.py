@@ -1,0 +1,52 @@
+"""Copies of tables that Spark and others made, after we have written to them and maintained them."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pyarrow as pa
+import pytest
+
+from peers import assert_read, delta_rs, duck, ours
+from product import Exit
+
+CORPUS = Path(os.environ.get("ALLUVIUM_CORPUS", Path(__file__).resolve().parents[3] / "shared" / "corpus"))
+
+# The feature that stops us from committing to a table.
+REFUSED = {
+    "collations-preview-table": "collations",
+    "collations-table": "collations",
+    "table-with-icebegCompatV2Enabled": "icebergCompatV2",
+}
+# The peers that gave or confirmed an answer; the others cannot read the table even before we touch it.
+PEERS = {"DuckDB alone": [duck], "delta-rs alone": [delta_rs]}
+
+
+def latest_cases():
+    if not (CORPUS / "cases.json").exists():
+        reason = f"THE CORPUS TESTS DID NOT RUN: {CORPUS} has no cases.json; ALLUVIUM_CORPUS names another folder"
+        return [pytest.param(None, marks=pytest.mark.skip(reason=reason))]
+    cases = [case for case in json.loads((CORPUS / "cases.json").read_text()) if case["check"] == "rows"]
+    latest = {case["table"]: case for case in sorted(cases, key=lambda case: case["version"])}
+    return [pytest.param(case, id=name) for name, case in sorted(latest.items())]
+
+
+@pytest.mark.parametrize("case", latest_cases())
+def test_append_optimize_checkpoint_vacuum(table, case):
+    shutil.copytree(CORPUS / case["table"] / "table", table.path, copy_function=shutil.copyfile)
+    expected = pa.ipc.open_file(CORPUS / case["expected"]).read_all()
+    assert table.version() == case["version"]
+    extra = expected.slice(0, 20)
+
+    if feature := REFUSED.get(case["table"]):
+        before = set(table.path.rglob("*"))
+        assert feature in table.refusal(Exit.UNSUPPORTED, "write", rows=extra)
+        assert set(table.path.rglob("*")) == before
+    else:
+        assert table.write(extra)["rows"] == extra.num_rows
+        expected = pa.concat_tables([expected, extra])
+        table.run("optimize")
+    table.checkpoint_alone()
+    table.vacuum_all()
+    assert_read(table, expected, by=[ours, *PEERS.get(case["source"], [delta_rs, duck])])
