@@ -1,0 +1,14 @@
+"""The rows of the appends workload, which must equal those of `rows` in handle.rs."""
+
+import pyarrow as pa
+
+ROWS = 100
+
+
+def appended(nth: int) -> pa.Table:
+    ids = range(nth * ROWS, (nth + 1) * ROWS)
+    return pa.table({"id": ids, "value": [id_ * 0.5 for id_ in ids], "name": [f"name-{id_}" for id_ in ids]})
+
+
+# pyarrow imports more on its first conversion, which is no part of a peer's time.
+SCHEMA = appended(0).schema
