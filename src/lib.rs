@@ -1,5 +1,7 @@
 //! Read, write and maintain [Delta Lake](https://delta.io) tables, beside Spark, DuckDB and delta-rs.
 
+#[cfg(feature = "datafusion")]
+mod engine;
 mod error;
 mod expr;
 #[macro_use]
@@ -11,13 +13,19 @@ mod progress;
 mod protocol;
 mod scan;
 mod snapshot;
+pub mod sql;
 mod storage;
 mod table;
 mod task;
 mod transaction;
 mod write;
 
+#[cfg(feature = "datafusion")]
+pub use datafusion;
 pub use {arrow, chrono, object_store};
+
+#[cfg(feature = "ballista")]
+pub use crate::engine::cluster;
 
 pub use crate::error::{Error, ErrorKind, Result};
 pub use crate::expr::builder::{Expr, Operand, col, lit};

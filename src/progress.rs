@@ -41,6 +41,10 @@ impl Reporter {
         Self(Some(Arc::new(callback)))
     }
 
+    pub fn into_callback(self) -> impl Fn(Progress) + Send + Sync {
+        move |progress| self.0.iter().for_each(|callback| callback(progress))
+    }
+
     pub fn stage(&self, stage: &'static str, unit: Unit, total: Option<u64>) -> Stage {
         let stage = Stage(
             self.0.clone().map(|callback| (callback, Arc::new(Mutex::new(Progress { stage, unit, done: 0, total })))),

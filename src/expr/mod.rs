@@ -17,6 +17,9 @@ pub mod parse;
 pub mod rows;
 pub mod tokens;
 
+#[cfg(feature = "datafusion")]
+pub use self::functions::knows_function;
+
 /// Runs one level of a recursion over an expression, on a new stack segment if this one is nearly full.
 fn recurse<T>(level: impl FnOnce() -> T) -> T {
     stacker::maybe_grow(256 << 10, 4 << 20, level)

@@ -16,7 +16,7 @@ use crate::protocol::schema::DataType;
 use crate::protocol::{properties, text};
 
 /// How deep an expression may nest. Chains of AND or OR, and IN lists, count as one level.
-const MAX_DEPTH: usize = 256;
+pub const MAX_DEPTH: usize = 256;
 const MAX_TERMS: usize = 4_000_000;
 const STACK_PER_TOKEN: usize = 512;
 
@@ -78,7 +78,7 @@ fn too_deep() -> Error {
     err!(InvalidInput, "an expression may nest at most {MAX_DEPTH} deep")
 }
 
-fn syntax_error(error: ParserError) -> Error {
+pub fn syntax_error(error: ParserError) -> Error {
     match error {
         ParserError::RecursionLimitExceeded => too_deep(),
         ParserError::ParserError(message) | ParserError::TokenizerError(message) => {

@@ -1,5 +1,7 @@
 //! Spark SQL's tokens, and a cursor over them for the grammars that sqlparser lacks.
 
+use std::ops::Range;
+
 use sqlparser::ast::Expr as SqlExpr;
 use sqlparser::dialect::{Dialect, SparkSqlDialect};
 use sqlparser::keywords::Keyword;
@@ -30,6 +32,30 @@ impl Dialect for Spark {
     }
 
     fn ignores_wildcard_escapes(&self) -> bool {
+        true
+    }
+
+    fn supports_table_versioning(&self) -> bool {
+        true
+    }
+
+    fn supports_filter_during_aggregation(&self) -> bool {
+        true
+    }
+
+    fn supports_group_by_expr(&self) -> bool {
+        true
+    }
+
+    fn supports_group_by_with_modifier(&self) -> bool {
+        true
+    }
+
+    fn supports_select_wildcard_except(&self) -> bool {
+        true
+    }
+
+    fn supports_window_function_null_treatment_arg(&self) -> bool {
         true
     }
 
@@ -79,13 +105,15 @@ pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
 pub struct Cursor<'a> {
     text: &'a str,
     tokens: Vec<TokenWithSpan>,
+    spans: Vec<Range<usize>>,
     /// The index of the next token. Set it back to try another reading.
     pub at: usize,
 }
 
 impl<'a> Cursor<'a> {
     pub fn new(text: &'a str) -> Result<Self> {
-        Ok(Self { text, tokens: tokenize(text)?, at: 0 })
+        let tokens = tokenize(text)?;
+        Ok(Self { text, spans: byte_spans(text, &tokens), tokens, at: 0 })
     }
 
     pub fn peek(&self) -> &Token {
@@ -182,17 +210,39 @@ impl<'a> Cursor<'a> {
             }
             self.at += 1;
         }
-        if self.at == start {
-            return Err(self.expected("an expression"));
-        }
-        let range = self.offset(self.tokens[start].span.start)..self.offset(self.tokens[self.at - 1].span.end);
-        self.text.get(range).ok_or_else(|| self.expected("an expression"))
+        self.text_since(start).ok_or_else(|| self.expected("an expression"))
     }
 
-    fn offset(&self, location: Location) -> usize {
-        let lines = self.text.split_inclusive('\n').take((location.line as usize).saturating_sub(1));
-        let line_start: usize = lines.map(str::len).sum();
-        let column = self.text[line_start..].char_indices().nth((location.column as usize).saturating_sub(1));
-        column.map_or(self.text.len(), |(at, _)| line_start + at)
+    /// The source text of all the tokens that are left.
+    pub fn rest(&mut self) -> Result<&'a str> {
+        let start = std::mem::replace(&mut self.at, self.tokens.len());
+        self.text_since(start).ok_or_else(|| self.expected("more"))
     }
+
+    /// The source text of the tokens read since `start`, if there are any.
+    pub fn text_since(&self, start: usize) -> Option<&'a str> {
+        let (from, to) = (self.spans.get(start).filter(|_| start < self.at)?, self.spans.get(self.at - 1)?);
+        self.text.get(from.start..to.end)
+    }
+
+    /// The source text of one token, with the space that follows it.
+    pub fn spaced_text(&self, token: usize) -> Option<&'a str> {
+        self.text
+            .get(self.spans.get(token)?.start..self.spans.get(token + 1).map_or(self.text.len(), |next| next.start))
+    }
+}
+
+/// Where each token lies in `text`, in bytes. The tokenizer counts lines and characters.
+fn byte_spans(text: &str, tokens: &[TokenWithSpan]) -> Vec<Range<usize>> {
+    let (mut chars, mut here, mut offset) = (text.chars(), Location::new(1, 1), 0);
+    let mut advance_to = |wanted: Location| {
+        while here < wanted
+            && let Some(c) = chars.next()
+        {
+            here = if c == '\n' { Location::new(here.line + 1, 1) } else { Location::new(here.line, here.column + 1) };
+            offset += c.len_utf8();
+        }
+        offset
+    };
+    tokens.iter().map(|token| advance_to(token.span.start)..advance_to(token.span.end)).collect()
 }

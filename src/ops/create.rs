@@ -28,11 +28,17 @@ pub struct Columns(Spelling);
 enum Spelling {
     Sql(String),
     Arrow(SchemaRef),
+    Parsed(Vec<Field>),
 }
 
 impl Columns {
+    pub(crate) fn of(fields: Vec<Field>) -> Self {
+        Self(Spelling::Parsed(fields))
+    }
+
     pub(crate) fn fields(&self) -> Result<Vec<Field>> {
         match &self.0 {
+            Spelling::Parsed(fields) => Ok(fields.clone()),
             Spelling::Sql(text) => ddl::parse_columns(text),
             Spelling::Arrow(schema) => from_arrow(schema.fields(), true),
         }
@@ -64,8 +70,9 @@ impl From<Schema> for Columns {
 }
 
 /// What a new table is made with, besides its columns.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct TableOptions {
+    pub comment: Option<String>,
     pub partition_by: Option<Vec<String>>,
     pub cluster_by: Option<Vec<String>>,
     pub properties: Vec<(String, String)>,
@@ -82,6 +89,7 @@ impl TableOptions {
                 None => draft.fields.push(field.clone()),
             }
         }
+        draft.metadata.description = self.comment.clone().or(draft.metadata.description.take());
         self.properties.iter().try_for_each(|(key, value)| draft.set_property(key, value))?;
         if let Some(names) = &self.partition_by {
             draft.partition_by(names)?;
@@ -154,22 +162,21 @@ pub struct Create {
     job: Job,
     columns: Columns,
     table: TableOptions,
-    comment: Option<String>,
     if_not_exists: bool,
 }
 
 operation!(Create commits => CommitReport);
 
 impl Create {
-    pub(crate) fn new(job: Job, columns: Columns) -> Self {
-        Self { job, columns, table: TableOptions::default(), comment: None, if_not_exists: false }
+    pub(crate) fn new(job: Job, columns: Columns, table: TableOptions) -> Self {
+        Self { job, columns, table, if_not_exists: false }
     }
 
     table_options!();
 
     /// Describes the table.
     pub fn comment(mut self, comment: impl Into<String>) -> Self {
-        self.comment = Some(comment.into());
+        self.table.comment = Some(comment.into());
         self
     }
 
@@ -180,15 +187,14 @@ impl Create {
     }
 
     async fn run(self) -> Result<CommitReport> {
-        let mut draft = Draft::new_table(self.columns.fields()?, self.job.storage().now());
-        draft.metadata.description.clone_from(&self.comment);
+        let draft = Draft::new_table(self.columns.fields()?, self.job.storage().now());
         let (table, clustering) = self.table.finish(draft)?;
         RowRules::new(&table)?;
         if self.job.handle.refresh().await?.is_none() {
             let mut txn = Transaction::new(None, &table, "CREATE TABLE");
             txn.parameter("partitionBy", json!(table.metadata.partition_columns));
             txn.parameter("clusterBy", json!(self.table.cluster_by.clone().unwrap_or_default()));
-            txn.parameter("description", self.comment.clone().unwrap_or_default());
+            txn.parameter("description", self.table.comment.clone().unwrap_or_default());
             txn.parameter("isManaged", false);
             txn.parameter("properties", json!(table.metadata.configuration));
             txn.actions.domains.extend((!clustering.is_empty()).then(|| table.clustering_domain(&clustering)));

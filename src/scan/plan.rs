@@ -16,12 +16,13 @@ use crate::protocol::actions::Add;
 use crate::protocol::definition::Definition;
 use crate::snapshot::Snapshot;
 use crate::snapshot::files::{FileZones, judge_files, totals_of};
+use crate::storage::Storage;
 use crate::task;
 
 /// Candidates are put to the index this many at a time.
 const LOOKUP_FILES: usize = 1 << 16;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, serde::Serialize, serde::Deserialize)]
 pub struct Candidate {
     pub add: Arc<Add>,
     /// Whether every live row is known to match.
@@ -38,19 +39,23 @@ pub struct Planner {
     pub counters: Counters,
 }
 
-impl Planner {
-    pub fn new(snapshot: &Snapshot, judge: Option<Arc<Judge>>) -> Self {
-        Self { snapshot: snapshot.clone(), judge, use_index: true, keep_stats: true, counters: Counters::default() }
-    }
+/// Judges files level by level, and counts what each level skips.
+#[derive(Clone)]
+pub struct Sieve {
+    pub storage: Arc<Storage>,
+    pub table: Arc<Definition>,
+    pub judge: Arc<Judge>,
+    pub counters: Counters,
+}
 
-    fn judge_batch(&self, batch: &FileBatch, live: &BooleanBuffer) -> Result<Verdicts> {
-        let Some(judge) = &self.judge else { return Ok(Verdicts { maybe: live.clone(), always: live.clone() }) };
-        let table = self.snapshot.definition();
-        let mut zones = FileZones::new(batch, live, table, judge)?;
+impl Sieve {
+    /// By partition values, then by statistics.
+    pub fn by_log(&self, batch: &FileBatch, live: &BooleanBuffer) -> Result<Verdicts> {
+        let mut zones = FileZones::new(batch, live, &self.table, &self.judge)?;
         zones.use_stats = false;
-        let in_partition = live & &judge.verdicts(&zones).maybe;
+        let in_partition = live & &self.judge.verdicts(&zones).maybe;
         zones.use_stats = in_partition.count_set_bits() > 0;
-        let verdicts = judge.verdicts(&zones);
+        let verdicts = self.judge.verdicts(&zones);
         let maybe = &in_partition & &verdicts.maybe;
         let [by_partition, by_stats] =
             [live ^ &in_partition, &in_partition ^ &maybe].map(|files| totals_of(batch, &files));
@@ -61,68 +66,72 @@ impl Planner {
         Ok(Verdicts { always: &verdicts.always & &maybe, maybe })
     }
 
+    pub fn lookup(&self) -> Option<Lookup> {
+        Lookup::new(&self.storage, &self.table, &self.judge)
+    }
+
+    pub async fn by_index(&self, lookup: &mut Lookup, files: Vec<Candidate>) -> Result<Vec<Candidate>> {
+        let keys: Vec<_> = files.iter().map(|it| key_of(&self.storage.root, &it.add)).collect();
+        let (filters, sieve) = (lookup.check(&keys).await, self.clone());
+        let (kept, skipped) = task::blocking(move || {
+            let verdicts = judge_files(files.iter().map(|it| it.add.as_ref()), &sieve.table, &sieve.judge, filters)?;
+            let mut maybe = verdicts.maybe.iter();
+            Ok(files.into_iter().partition::<Vec<_>, _>(|_| maybe.next() != Some(false)))
+        })
+        .await?;
+        let skipped = FileCount::of(skipped.iter().map(|it| it.add.as_ref()));
+        self.counters.update(|metrics| {
+            metrics.skipped_by_index.add(skipped.files, skipped.bytes);
+            metrics.warnings.clone_from(&lookup.warnings);
+        });
+        Ok(kept)
+    }
+
+    fn through_index(self, batches: Runs) -> Runs {
+        let Some(lookup) = self.lookup() else { return batches };
+        let runs = flatten(batches).try_chunks(LOOKUP_FILES).map_err(|stopped| stopped.1);
+        let step = |(mut runs, mut lookup, sieve): (Runs, Lookup, Self)| async move {
+            let Some(run) = runs.try_next().await? else { return Ok(None) };
+            Ok(Some((sieve.by_index(&mut lookup, run).await?, (runs, lookup, sieve))))
+        };
+        stream::try_unfold((runs.boxed(), lookup, self), step).boxed()
+    }
+}
+
+type Runs = BoxStream<'static, Result<Vec<Candidate>>>;
+
+impl Planner {
+    pub fn new(snapshot: &Snapshot, judge: Option<Arc<Judge>>) -> Self {
+        Self { snapshot: snapshot.clone(), judge, use_index: true, keep_stats: true, counters: Counters::default() }
+    }
+
     /// The candidates, in the log's order, a batch at a time. `settle` may deal with a file that always matches.
-    pub fn batches(
-        &self,
-        settle: impl Fn(&FileBatch, usize) -> bool + Send + Sync + 'static,
-    ) -> BoxStream<'static, Result<Vec<Candidate>>> {
-        let (planner, table) = (self.clone(), self.snapshot.definition());
+    pub fn batches(&self, settle: impl Fn(&FileBatch, usize) -> bool + Send + Sync + 'static) -> Runs {
+        let (storage, table) = (self.snapshot.storage(), self.snapshot.definition());
         let needs_stats = self.judge.as_ref().is_some_and(|judge| !only_partitions(judge, table));
+        let counters = self.counters.clone();
+        let sieve = self.judge.clone().map(|judge| Sieve {
+            storage: storage.clone(),
+            table: table.clone(),
+            judge,
+            counters: counters.clone(),
+        });
+        let indexed = sieve.clone().filter(|_| self.use_index);
         let batches = self.snapshot.map_files(needs_stats || self.keep_stats, move |batch, live| {
-            let Verdicts { maybe, always } = planner.judge_batch(batch, live)?;
+            let Verdicts { maybe, always } = match &sieve {
+                Some(sieve) => sieve.by_log(batch, live)?,
+                None => Verdicts { maybe: live.clone(), always: live.clone() },
+            };
             let open = maybe.set_indices().filter(|&row| !(always.value(row) && settle(batch, row)));
             Ok(open
                 .map(|row| Candidate { add: Arc::new(batch.add(row)), always: always.value(row) })
                 .collect::<Vec<_>>())
         });
-        let index = self
-            .judge
-            .as_ref()
-            .filter(|_| self.use_index)
-            .and_then(|judge| Some((judge.clone(), Lookup::new(self.snapshot.storage(), table, judge)?)));
-        let batches = match index {
-            Some((judge, lookup)) => self.clone().through_index(batches, judge, lookup),
-            None => batches,
-        };
-        let counters = self.counters.clone();
         let count = move |batch: &Vec<Candidate>| {
             let selected = FileCount::of(batch.iter().map(|it| it.add.as_ref()));
             counters.update(|metrics| metrics.selected.add(selected.files, selected.bytes));
         };
-        batches.inspect_ok(count).boxed()
-    }
-
-    fn through_index(
-        self,
-        batches: BoxStream<'static, Result<Vec<Candidate>>>,
-        judge: Arc<Judge>,
-        lookup: Lookup,
-    ) -> BoxStream<'static, Result<Vec<Candidate>>> {
-        let runs = flatten(batches).try_chunks(LOOKUP_FILES).map_err(|stopped| stopped.1);
-        let step = |(mut runs, mut lookup, planner, judge): (
-            BoxStream<'static, Result<Vec<Candidate>>>,
-            Lookup,
-            Self,
-            Arc<Judge>,
-        )| async move {
-            let Some(run) = runs.try_next().await? else { return Ok(None) };
-            let keys: Vec<_> = run.iter().map(|it| key_of(&planner.snapshot.storage().root, &it.add)).collect();
-            let (filters, table, again) =
-                (lookup.check(&keys).await, planner.snapshot.definition().clone(), judge.clone());
-            let (kept, skipped) = task::blocking(move || {
-                let verdicts = judge_files(run.iter().map(|it| it.add.as_ref()), &table, &again, filters)?;
-                let mut maybe = verdicts.maybe.iter();
-                Ok(run.into_iter().partition::<Vec<_>, _>(|_| maybe.next() != Some(false)))
-            })
-            .await?;
-            let skipped = FileCount::of(skipped.iter().map(|it| it.add.as_ref()));
-            planner.counters.update(|metrics| {
-                metrics.skipped_by_index.add(skipped.files, skipped.bytes);
-                metrics.warnings.clone_from(&lookup.warnings);
-            });
-            Ok(Some((kept, (runs, lookup, planner, judge))))
-        };
-        stream::try_unfold((runs.boxed(), lookup, self, judge), step).boxed()
+        indexed.into_iter().fold(batches, |batches, sieve| sieve.through_index(batches)).inspect_ok(count).boxed()
     }
 
     pub fn stream(&self) -> BoxStream<'static, Result<Candidate>> {

@@ -45,6 +45,10 @@ pub fn list(root: &Path, directory: &str, after: &str, detail: bool) -> Result<V
     Ok(entries)
 }
 
+pub fn folders(root: &Path) -> Result<Vec<String>> {
+    Ok(children(root)?.into_iter().filter(|(_, child)| child.path().is_dir()).map(|(name, _)| name).collect())
+}
+
 /// The files of each folder in turn.
 pub fn walk(root: PathBuf, visible: NameFilter) -> Producer<Vec<Entry>> {
     let mut folders = vec![String::new()];

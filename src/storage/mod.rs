@@ -162,6 +162,25 @@ impl Storage {
         Ok(entries)
     }
 
+    /// The names of the folders directly below the root.
+    pub async fn folders(&self) -> Result<Vec<String>> {
+        match &self.backend {
+            Backend::Local(root) => {
+                let root = root.clone();
+                task::blocking(move || local::folders(&root)).await
+            }
+            Backend::Remote(remote) => remote.folders(&self.root.path).await,
+        }
+    }
+
+    /// Removes a local root that holds nothing.
+    pub async fn remove_if_empty(&self) {
+        if let Backend::Local(root) = &self.backend {
+            let root = root.clone();
+            let _ = task::blocking(move || Ok(std::fs::remove_dir(root)?)).await;
+        }
+    }
+
     /// Every file whose name and folders' names pass `visible`, in any order. Symbolic links are not followed.
     pub fn walk(&self, visible: NameFilter) -> BoxStream<'static, Result<Entry>> {
         match &self.backend {

@@ -159,6 +159,11 @@ impl Remote {
         }
     }
 
+    pub async fn folders(&self, root: &str) -> Result<Vec<String>> {
+        let top = self.store.list_with_delimiter(Some(&path(root)?)).await.map_err(|error| self.error(root, error))?;
+        Ok(top.common_prefixes.iter().filter_map(|folder| Some(folder.filename()?.to_owned())).collect())
+    }
+
     /// Lists the top level first, so that the log, which may be most of the keys, is never listed.
     pub fn walk(self: &Arc<Self>, root: &str, visible: NameFilter) -> BoxStream<'static, Result<Entry>> {
         let (remote, root, top_visible) = (self.clone(), root.to_owned(), visible.clone());

@@ -146,7 +146,7 @@ impl Table {
     /// # Ok(()) }
     /// ```
     pub fn create(&self, columns: impl Into<Columns>) -> Create {
-        Create::new(self.job(), columns.into())
+        Create::new(self.job(), columns.into(), TableOptions::default())
     }
 
     /// Adds rows in one commit, creating the table if there is none.

@@ -116,6 +116,14 @@ commands! {
     Repair(maintain::RepairArgs) = "repair flights --dry-run",
     /// Show file sizes, and how well each column skips
     Layout(picture::LayoutArgs) = "layout flights --columns dest,dep_delay",
+    /// Run SQL statements
+    Sql(crate::sql::SqlArgs) = "sql --table t=flights \"DELETE FROM t WHERE month = 10; OPTIMIZE t ZORDER BY (dest)\"",
+    /// Run the scheduler of a cluster
+    #[cfg(feature = "ballista")]
+    Scheduler(crate::cluster::SchedulerArgs) = "scheduler --port 50050",
+    /// Run an executor of a cluster
+    #[cfg(feature = "ballista")]
+    Executor(crate::cluster::ExecutorArgs) = "executor --scheduler 127.0.0.1:50050 --port 50051",
     /// Read part of a remote table into the disk cache
     Cache(query::CacheArgs) = "cache s3://lake/flights --cache-dir ~/.cache/alluvium --columns dest --where \"year = 2013\"",
 }

@@ -1,12 +1,15 @@
 //! The `alluvium` command. It uses the library's public API only.
 
 mod args;
+#[cfg(feature = "ballista")]
+mod cluster;
 mod console;
 mod input;
 mod maintain;
 mod output;
 mod picture;
 mod query;
+mod sql;
 mod units;
 mod write;
 
@@ -138,6 +141,11 @@ async fn run(command: Command, context: &Context) -> Result<()> {
         Command::Index(args) => maintain::index(args, context).await,
         Command::Verify(args) => maintain::verify(args, context).await,
         Command::Repair(args) => maintain::repair(args, context).await,
+        Command::Sql(args) => sql::sql(args, context).await,
+        #[cfg(feature = "ballista")]
+        Command::Scheduler(args) => cluster::scheduler(args, context).await,
+        #[cfg(feature = "ballista")]
+        Command::Executor(args) => cluster::executor(args, context).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "alluvium", &mut script);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use alluvium::operations::{CreateIndex, Optimize, Repair, Vacuum, Verify};
-use alluvium::reports::IndexInfo;
+use alluvium::reports::{IndexInfo, IndexReport, OptimizeReport, RepairReport, RestoreReport, VacuumReport};
 use alluvium::{Error, ErrorKind, Result};
 use clap::{Args, Subcommand};
 
@@ -28,13 +28,19 @@ pub struct OptimizeArgs {
     /// Also rewrite every file that still holds a deleted row or a dropped column
     #[arg(long)]
     purge: bool,
+    #[cfg(feature = "ballista")]
+    #[command(flatten)]
+    cluster: crate::cluster::ClusterArg,
     /// Say what would be rewritten, and change nothing
     #[arg(long)]
     dry_run: bool,
 }
 
 pub async fn optimize(args: OptimizeArgs, context: &Context) -> Result<()> {
-    let report = (args.table.table(context)?.optimize())
+    let optimize = args.table.table(context)?.optimize();
+    #[cfg(feature = "ballista")]
+    let optimize = optimize.with(&args.cluster.connect()?, Optimize::on_cluster);
+    let report = optimize
         .with(args.zorder_by, |optimize, names| optimize.zorder_by(names.0))
         .with(args.predicate, Optimize::filter)
         .with(args.size.target_file_size, Optimize::target_file_size)
@@ -43,6 +49,10 @@ pub async fn optimize(args: OptimizeArgs, context: &Context) -> Result<()> {
         .with_if(args.dry_run, Optimize::dry_run)
         .on_progress(context.console.progress())
         .await?;
+    report_optimize(&report, context)
+}
+
+pub fn report_optimize(report: &OptimizeReport, context: &Context) -> Result<()> {
     let mut words = match (report.removed.files, report.dry_run) {
         (0, _) => "There is nothing to rewrite".into(),
         (_, true) => {
@@ -84,6 +94,10 @@ pub async fn vacuum(args: VacuumArgs, context: &Context) -> Result<()> {
         .with_if(args.force, Vacuum::force)
         .on_progress(context.console.progress())
         .await?;
+    report_vacuum(&report, context)
+}
+
+pub fn report_vacuum(report: &VacuumReport, context: &Context) -> Result<()> {
     let words = match report.dry_run {
         true => format!("{}Would delete {}", listed(&report.paths), units::files(report.deleted)),
         false => format!("Deleted {}", units::files(report.deleted)),
@@ -102,6 +116,10 @@ pub struct RestoreArgs {
 pub async fn restore(args: RestoreArgs, context: &Context) -> Result<()> {
     let Some(point) = args.at.point() else { usage_error("restore needs --version or --timestamp") };
     let report = args.table.table(context)?.restore(point).on_progress(context.console.progress()).await?;
+    report_restore(&report, context)
+}
+
+pub fn report_restore(report: &RestoreReport, context: &Context) -> Result<()> {
     let words = format!(
         "Restored version {}: brought back {} and removed {}",
         report.restored_version,
@@ -159,6 +177,11 @@ enum IndexAction {
     List(TableArg),
 }
 
+pub fn report_index(report: &IndexReport, context: &Context) -> Result<()> {
+    let words = format!("Indexed {}", counted(report.files_indexed, "file"));
+    context.console.report(report, &report.warnings, &ending(&words, report.version))
+}
+
 pub async fn index(args: IndexArgs, context: &Context) -> Result<()> {
     let console = &context.console;
     match args.action {
@@ -169,11 +192,7 @@ pub async fn index(args: IndexArgs, context: &Context) -> Result<()> {
                 .with(fpp, CreateIndex::fpp)
                 .on_progress(console.progress())
                 .await?;
-            console.report(
-                &report,
-                &report.warnings,
-                &ending(&format!("Indexed {}", counted(report.files_indexed, "file")), report.version),
-            )
+            report_index(&report, context)
         }
         IndexAction::Drop { table, columns } => {
             let report = table.table(context)?.drop_index().with(columns, |drop, names| drop.columns(names.0)).await?;
@@ -252,7 +271,11 @@ pub async fn repair(args: RepairArgs, context: &Context) -> Result<()> {
         .with_if(args.dry_run, Repair::dry_run)
         .on_progress(context.console.progress())
         .await?;
-    let (verb, lost) = (if args.dry_run { "Would drop" } else { "Dropped" }, counted(report.rows_lost, "row"));
+    report_repair(&report, context)
+}
+
+pub fn report_repair(report: &RepairReport, context: &Context) -> Result<()> {
+    let (verb, lost) = (if report.dry_run { "Would drop" } else { "Dropped" }, counted(report.rows_lost, "row"));
     let words =
         format!("{}{verb} {}, with {lost}", listed(&report.paths), counted(report.dropped.files, "missing file"));
     context.console.report(&report, &report.warnings, &ending(&words, report.version))

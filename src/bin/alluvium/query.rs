@@ -142,8 +142,12 @@ pub async fn cache(args: CacheArgs, context: &Context) -> Result<()> {
     let scan = args.selection.scan(context).await?.with(args.columns, |scan, names| scan.select(names.0));
     let metrics = scan.on_progress(context.console.progress()).preload().await?;
     args.selection.explain(&metrics, context);
+    report_cache(&metrics, context)
+}
+
+pub fn report_cache(metrics: &ScanMetrics, context: &Context) -> Result<()> {
     context.console.report(
-        &metrics,
+        metrics,
         &metrics.warnings,
         &format!("Read {} through the cache.", units::counted(metrics.selected.files, "file")),
     )
@@ -206,6 +210,10 @@ fn time(time: DateTime<Utc>) -> String {
 
 pub async fn history(args: HistoryArgs, context: &Context) -> Result<()> {
     let entries = args.table.table(context)?.history().with(args.limit, |history, limit| history.limit(limit)).await?;
+    report_history(&entries, context)
+}
+
+pub fn report_history(entries: &[HistoryEntry], context: &Context) -> Result<()> {
     let row = |entry: &HistoryEntry| {
         let is_telling = |(_, value): &(&String, &String)| !["", "[]", "{}", "0", "false"].contains(&value.as_str());
         let counts =
@@ -241,7 +249,11 @@ pub struct DetailArgs {
 
 pub async fn detail(args: DetailArgs, context: &Context) -> Result<()> {
     let detail = args.at.snapshot(&args.table.table(context)?).await?.detail().await?;
-    context.console.report(&detail, &[], &describe(&detail))
+    report_detail(&detail, context)
+}
+
+pub fn report_detail(detail: &Detail, context: &Context) -> Result<()> {
+    context.console.report(detail, &[], &describe(detail))
 }
 
 fn describe(detail: &Detail) -> String {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use alluvium::import::{Load, LoadReport};
 use alluvium::operations::{Alter, Convert, Create, Merge, ShallowClone, Update};
-use alluvium::reports::{AdoptReport, ChangeReport, FileCount, MergeReport};
+use alluvium::reports::{AdoptReport, ChangeReport, CommitReport, FileCount, MergeReport, WriteReport};
 use alluvium::{Result, SaveMode, SchemaMode};
 use clap::{Args, ValueEnum};
 
@@ -61,6 +61,10 @@ pub async fn create(args: CreateArgs, context: &Context) -> Result<()> {
         .with(args.comment, Create::comment)
         .with_if(args.if_not_exists, Create::if_not_exists)
         .await?;
+    report_creation(&report, context)
+}
+
+pub fn report_creation(report: &CommitReport, context: &Context) -> Result<()> {
     let what = if report.committed { "Created the table" } else { "The table is already there" };
     context.console.report(&report, &report.warnings, &ending(what, report.version))
 }
@@ -144,17 +148,35 @@ pub async fn write(args: WriteArgs, context: &Context) -> Result<()> {
         .with_if(args.skip_loaded, Load::skip_loaded)
         .on_progress(context.console.progress())
         .await?;
-    let LoadReport { write, files_loaded, files_skipped, .. } = &report;
-    let mut words = match (write.committed, &args.txn) {
-        (true, _) => format!("Wrote {} in {}", counted(write.rows, "row"), units::files(write.added)),
-        (false, _) if mode == Some(SaveMode::Ignore) => "Wrote nothing: the table exists".into(),
-        (false, Some((app_id, version))) if *files_skipped == 0 => {
-            format!("Wrote nothing: {app_id} has already recorded {version} or later")
+    let excuse = match (args.txn, mode) {
+        (_, Some(SaveMode::Ignore)) => Some("the table exists".into()),
+        (Some((app_id, version)), _) if report.files_skipped == 0 => {
+            Some(format!("{app_id} has already recorded {version} or later"))
         }
-        (false, _) if *files_loaded > 0 => "Wrote nothing: there are no rows".into(),
-        (false, _) => "Wrote nothing".into(),
+        _ => None,
     };
-    words.extend((write.rows_deleted > 0).then(|| format!(", in place of {}", counted(write.rows_deleted, "row"))));
+    report_load(&report, excuse, context)
+}
+
+pub fn written(report: &WriteReport) -> String {
+    let replaced = (report.rows_deleted > 0).then(|| format!(", in place of {}", counted(report.rows_deleted, "row")));
+    match report.committed {
+        true => format!(
+            "Wrote {} in {}{}",
+            counted(report.rows, "row"),
+            units::files(report.added),
+            replaced.unwrap_or_default()
+        ),
+        false => "Wrote nothing".into(),
+    }
+}
+
+/// `excuse` says why nothing was committed, if that is so.
+pub fn report_load(report: &LoadReport, excuse: Option<String>, context: &Context) -> Result<()> {
+    let LoadReport { write, files_loaded, files_skipped, .. } = report;
+    let mut words = written(write);
+    let excuse = excuse.or_else(|| (*files_loaded > 0).then(|| "there are no rows".into()));
+    words.extend(excuse.filter(|_| !write.committed).map(|why| format!(": {why}")));
     words.extend((*files_skipped > 0).then(|| format!("; skipped {} already loaded", counted(*files_skipped, "file"))));
     context.console.report(&report, &write.warnings, &ending(&words, write.version))
 }
@@ -177,7 +199,7 @@ fn file_changes(removed: FileCount, added: FileCount, vectors: u64) -> String {
     parts.into_iter().filter(|(count, _)| *count > 0).map(|(_, words)| format!("; {words}")).collect()
 }
 
-fn report_change(verb: &str, report: &ChangeReport, context: &Context) -> Result<()> {
+pub fn report_change(verb: &str, report: &ChangeReport, context: &Context) -> Result<()> {
     let words = format!(
         "{verb} {}{}",
         counted(report.rows, "row"),
@@ -246,11 +268,17 @@ pub async fn merge(args: MergeArgs, context: &Context) -> Result<()> {
         .with(args.txn, |merge, (app_id, version)| merge.txn(app_id, version))
         .on_progress(context.console.progress())
         .await?;
-    let (updated, inserted) = (counted(report.rows_updated, "row"), units::grouped(report.rows_inserted));
-    let words = format!(
-        "Updated {updated} and inserted {inserted}{}",
-        file_changes(report.removed, report.added, report.deletion_vectors)
+    report_merge(&report, context)
+}
+
+pub fn report_merge(report: &MergeReport, context: &Context) -> Result<()> {
+    let mut words = format!(
+        "Updated {} and inserted {}",
+        counted(report.rows_updated, "row"),
+        units::grouped(report.rows_inserted)
     );
+    words.extend((report.rows_deleted > 0).then(|| format!("; deleted {}", counted(report.rows_deleted, "row"))));
+    words += &file_changes(report.removed, report.added, report.deletion_vectors);
     context.console.report(&report, &report.warnings, &ending(&words, report.version))
 }
 
@@ -323,6 +351,10 @@ pub async fn alter(AlterArgs { table, changes }: AlterArgs, context: &Context) -
         .with(changes.comment, Alter::comment)
         .on_progress(context.console.progress())
         .await?;
+    report_alteration(&report, context)
+}
+
+pub fn report_alteration(report: &CommitReport, context: &Context) -> Result<()> {
     let words = if report.committed { "Altered the table" } else { "The table is already so" };
     context.console.report(&report, &report.warnings, &ending(words, report.version))
 }
@@ -339,7 +371,7 @@ pub struct ConvertArgs {
     property: Vec<(String, String)>,
 }
 
-fn report_adoption(verb: &str, report: &AdoptReport, context: &Context) -> Result<()> {
+pub fn report_adoption(verb: &str, report: &AdoptReport, context: &Context) -> Result<()> {
     let rows = report.rows.map(|rows| format!(" with {}", counted(rows, "row"))).unwrap_or_default();
     context.console.report(
         report,

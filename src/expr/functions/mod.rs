@@ -48,12 +48,31 @@ pub fn call(name: &str, args: Vec<Bound>) -> Result<Bound> {
         Ok(bound) => return Ok(bound),
         Err(args) => args,
     };
-    let tables = [&strings::FUNCTIONS[..], &dates::FUNCTIONS, &numbers::FUNCTIONS, &hashes::FUNCTIONS];
-    let is_named = |function: &&Function| function.names == name || function.names.split(' ').any(|it| it == name);
-    match tables.into_iter().flatten().find(is_named) {
+    match find(name) {
         Some(function) => function.bind(args).context(|| format!("{name}()")),
+        None if knows_function(name) => {
+            let types: Vec<_> = args.iter().map(|arg| arg.data_type.to_string()).collect();
+            bail!(InvalidInput, "{name}() cannot take ({})", types.join(", "))
+        }
         None => bail!(Unsupported, "the function {name}() is not supported"),
     }
+}
+
+fn find(name: &str) -> Option<&'static Function> {
+    let tables = [&strings::FUNCTIONS[..], &dates::FUNCTIONS, &numbers::FUNCTIONS, &hashes::FUNCTIONS];
+    tables
+        .into_iter()
+        .flatten()
+        .find(|function| function.names == name || function.names.split(' ').any(|it| it == name))
+}
+
+/// The functions that [`special::bind`] types by their arguments.
+const SPECIAL: &str = "coalesce nvl ifnull if iff nullif isnull isnotnull greatest least abs pmod mod floor ceil ceiling round \
+                       to_date to_timestamp to_timestamp_ntz date timestamp string int bigint double float boolean size \
+                       cardinality [] element_at array_contains array struct named_struct parse_json";
+
+pub fn knows_function(name: &str) -> bool {
+    find(name).is_some() || SPECIAL.split(' ').any(|known| known == name)
 }
 
 impl Function {

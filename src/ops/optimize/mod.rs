@@ -96,6 +96,12 @@ impl Optimize {
         self
     }
 
+    #[cfg(feature = "ballista")]
+    pub(crate) fn run_by(mut self, runner: Arc<dyn TaskRunner>) -> Self {
+        self.runner = runner;
+        self
+    }
+
     async fn run(self) -> Result<OptimizeReport> {
         run::optimize(&self.job, &self.goal, self.dry_run, self.runner).await
     }

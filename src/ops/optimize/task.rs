@@ -51,6 +51,20 @@ impl RewriteTask {
         self.files.iter().map(|file| (file.bytes() as f64 * share(file)) as u64).sum()
     }
 
+    /// Fails unless `adds` hold as many rows as the files that they replace.
+    pub fn check_rows(&self, adds: &[Add]) -> Result<()> {
+        let expected: Option<u64> = self.files.iter().map(|file| file.live_rows()).sum();
+        let written: u64 = adds.iter().filter_map(Add::physical_rows).sum();
+        if let Some(expected) = expected.filter(|expected| *expected != written) {
+            bail!(
+                Corrupt,
+                "the files beside {} hold {written} rows, but the log says {expected}; verify names the file",
+                self.files[0].path
+            );
+        }
+        Ok(())
+    }
+
     pub async fn run(&self, place: &Workplace) -> Result<Vec<Add>> {
         let Some(partition) = self.files.first().map(|file| partition_of(file)) else { return Ok(Vec::new()) };
         let layout = Layout::new(&place.table, &place.clustering, Content::Rewritten)?;
@@ -69,15 +83,7 @@ impl RewriteTask {
         } else {
             super::cluster::run(self, place, &layout, reader, &partition).await?
         };
-        let expected: Option<u64> = self.files.iter().map(|file| file.live_rows()).sum();
-        let written: u64 = adds.iter().filter_map(Add::physical_rows).sum();
-        if let Some(expected) = expected.filter(|expected| *expected != written) {
-            bail!(
-                Corrupt,
-                "the files beside {} hold {written} rows, but the log says {expected}; verify names the file",
-                self.files[0].path
-            );
-        }
+        self.check_rows(&adds)?;
         for add in &mut adds {
             (add.data_change, add.clustering_provider) = (false, self.provider.clone());
             self.tag.iter().for_each(|tag| add.tags.insert(CLUSTER_TAG, Some(tag.clone())));

@@ -103,6 +103,8 @@ pub struct RepairReport {
     pub version: u64,
     /// False in a dry run, and if no file is missing.
     pub committed: bool,
+    /// Whether this was a dry run.
+    pub dry_run: bool,
     /// The files that were dropped from the log.
     pub dropped: FileCount,
     /// Their paths.
@@ -155,6 +157,7 @@ impl Repair {
             }
             let report = RepairReport {
                 version: snapshot.version(),
+                dry_run: self.dry_run,
                 dropped: FileCount::of(lost.iter().map(|(add, _)| *add)),
                 paths: lost.iter().map(|(add, _)| storage.root.identity(&add.path).into_owned()).collect(),
                 rows_lost: lost.iter().filter_map(|(add, _)| add.live_rows()).sum(),

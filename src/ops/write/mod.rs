@@ -85,6 +85,8 @@ pub(crate) struct WriteOptions {
     pub read: Option<Snapshot>,
     pub marks: Vec<Mark>,
     pub is_streaming: bool,
+    /// The name of the statement that the write carries out, if that defines the table afresh.
+    pub creation: Option<&'static str>,
 }
 
 /// An application version to record, provided that the table still holds `expected` for it.

@@ -46,7 +46,7 @@ pub async fn write(job: Job, data: Batches, options: WriteOptions, table: TableO
     if let Some(report) = read.as_ref().map(|read| settled_already(read, &options)).transpose()?.flatten() {
         return Ok(report);
     }
-    let target = target(read.as_ref(), &data.schema(), options.schema_mode, &table, job.storage().now())?;
+    let target = target(read.as_ref(), &data.schema(), &options, &table, job.storage().now())?;
     let staging = Staging::new(job.storage());
     let write = Writing {
         since: Since::now(read.as_ref(), job.storage().now()),
@@ -106,7 +106,8 @@ impl Writing {
         }
         let written = sink.finish().await?;
 
-        let operation = if self.options.is_streaming { "STREAMING UPDATE" } else { "WRITE" };
+        let operation =
+            if self.options.is_streaming { "STREAMING UPDATE" } else { self.options.creation.unwrap_or("WRITE") };
         let mut txn = Transaction::new(self.read.as_ref(), &rules.definition_after()?, operation);
         let mut report =
             WriteReport { rows: written.rows, added: FileCount::of(&written.adds), ..WriteReport::default() };

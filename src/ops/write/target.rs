@@ -10,6 +10,8 @@ use crate::ops::create::TableOptions;
 use crate::protocol::arrow_types::from_arrow;
 use crate::protocol::definition::Definition;
 use crate::protocol::evolution::{Draft, settle_void};
+use crate::protocol::features::CLUSTERING;
+use crate::protocol::properties::{CONSTRAINT_PREFIX, STATS_COLUMNS};
 use crate::protocol::schema::{self, ColumnPath, Field};
 use crate::snapshot::Snapshot;
 
@@ -33,7 +35,7 @@ pub fn check_options(options: &WriteOptions) -> Result<()> {
 pub fn target(
     read: Option<&Snapshot>,
     input: &Schema,
-    mode: SchemaMode,
+    write: &WriteOptions,
     options: &TableOptions,
     now: i64,
 ) -> Result<Target> {
@@ -44,8 +46,11 @@ pub fn target(
     };
     let current = snapshot.definition();
     current.check_writable()?;
+    if write.creation.is_some() {
+        return redefined(current, incoming()?, options);
+    }
     check_properties(current, options)?;
-    let table = match mode {
+    let table = match write.schema_mode {
         SchemaMode::Overwrite => return replaced(snapshot, incoming()?, options),
         SchemaMode::Merge => {
             let mut draft = Draft::edit(current);
@@ -102,10 +107,30 @@ fn replaced(snapshot: &Snapshot, incoming: Vec<Field>, options: &TableOptions) -
         (None, None) => (surviving(snapshot.partition_columns().to_vec()), surviving(snapshot.clustering_columns())),
         (partitions, clusters) => (partitions.clone().unwrap_or_default(), clusters.clone().unwrap_or_default()),
     };
-    if !partitions.is_empty() && current.protocol.supports(crate::protocol::features::CLUSTERING) {
+    finish(
+        current,
+        draft,
+        &TableOptions { partition_by: Some(partitions), cluster_by: Some(clusters), ..TableOptions::default() },
+    )
+}
+
+/// CREATE OR REPLACE: the old columns, constraints and layout go. The protocol and other properties stay.
+fn redefined(current: &Definition, mut incoming: Vec<Field>, options: &TableOptions) -> Result<Target> {
+    let mut draft = Draft::edit(current);
+    incoming.iter_mut().for_each(|field| settle_void(&mut field.data_type));
+    draft.fields = if options.declared.is_empty() { incoming } else { Vec::new() };
+    draft.metadata.description = None;
+    draft.metadata.configuration.retain(|key, _| !key.starts_with(CONSTRAINT_PREFIX) && key != STATS_COLUMNS);
+    finish(
+        current,
+        draft,
+        &TableOptions { partition_by: options.partition_by.clone().or(Some(Vec::new())), ..options.clone() },
+    )
+}
+
+fn finish(current: &Definition, draft: Draft, options: &TableOptions) -> Result<Target> {
+    if options.partition_by.as_ref().is_some_and(|it| !it.is_empty()) && current.protocol.supports(CLUSTERING) {
         bail!(InvalidInput, "a clustered table cannot become a partitioned one");
     }
-    let options =
-        TableOptions { partition_by: Some(partitions), cluster_by: Some(clusters), ..TableOptions::default() };
     options.finish(draft).map(|(table, clustering)| Target { table, clustering })
 }

@@ -1,0 +1,138 @@
+//! Runs statements, and remembers the names that they give.
+
+use std::fmt;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use tracing::Instrument;
+
+use super::catalog::{Catalog, Name};
+use super::{Output, split};
+use crate::error::{Result, bail};
+use crate::expr::tokens::Cursor;
+use crate::progress::Reporter;
+use crate::{Options, Progress, Table};
+
+/// A series of SQL statements, and the names by which they know tables.
+///
+/// A table is ``delta.`path` ``, a name given by [`register`](Self::register) or by `LOCATION`, or a folder of the
+/// [`warehouse`](Self::warehouse). Names match ignoring case, and last as long as the session.
+pub struct Session {
+    pub(super) catalog: Catalog,
+    progress: Reporter,
+    #[cfg(feature = "ballista")]
+    pub(super) cluster: Option<crate::cluster::Cluster>,
+}
+
+impl Session {
+    /// A session that opens tables with these options.
+    pub fn new(options: Options) -> Self {
+        Self {
+            catalog: Catalog::new(options),
+            progress: Reporter::default(),
+            #[cfg(feature = "ballista")]
+            cluster: None,
+        }
+    }
+
+    /// Makes each folder at this path or URL a table of its name. `DROP TABLE` deletes such a table's files.
+    pub fn warehouse(mut self, location: impl Into<String>) -> Self {
+        self.catalog.warehouse = Some(location.into());
+        self
+    }
+
+    /// Calls `callback` as a statement advances, possibly from several threads.
+    pub fn on_progress(mut self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        self.progress = Reporter::new(callback);
+        self
+    }
+
+    /// Runs queries, and the rewriting of `OPTIMIZE`, on a cluster.
+    #[cfg(feature = "ballista")]
+    pub fn cluster(mut self, cluster: crate::cluster::Cluster) -> Self {
+        self.cluster = Some(cluster);
+        self
+    }
+
+    /// Gives a table a name.
+    pub fn register(&mut self, name: &str, table: Table) {
+        self.catalog.register(name, table);
+    }
+
+    /// Runs one statement. [`split`] takes a script apart.
+    pub fn execute<'a>(&'a mut self, statement: &'a str) -> BoxFuture<'a, Result<Output>> {
+        let run = async move {
+            match split(statement)?[..] {
+                [only] => self.dispatch(&mut Cursor::new(only)?).await,
+                ref other => bail!(InvalidInput, "expected one statement, found {}", other.len()),
+            }
+        };
+        run.instrument(tracing::info_span!("sql")).boxed()
+    }
+
+    fn dispatch<'a>(&'a mut self, cursor: &'a mut Cursor<'_>) -> BoxFuture<'a, Result<Output>> {
+        if starts_query(cursor) {
+            return async move { self.query(cursor.rest()?).await.map(Output::Rows) }.boxed();
+        }
+        macro_rules! statements {
+            ($($words:literal => $method:ident,)*) => {
+                $(if cursor.eat($words) {
+                    return self.$method(cursor).boxed();
+                })*
+            };
+        }
+        statements! {
+            "CREATE BLOOMFILTER INDEX" => create_index,
+            "DROP BLOOMFILTER INDEX" => drop_index,
+            "CREATE" => create,
+            "DROP TABLE" => drop_table,
+            "ALTER TABLE" => alter,
+            "CONVERT TO DELTA" => convert,
+            "INSERT" => insert,
+            "COPY INTO" => copy,
+            "DELETE FROM" => delete,
+            "TRUNCATE TABLE" => delete,
+            "UPDATE" => update,
+            "MERGE" => merge,
+            "OPTIMIZE" => optimize,
+            "REORG TABLE" => reorg,
+            "VACUUM" => vacuum,
+            "RESTORE" => restore,
+            "FSCK REPAIR TABLE" => repair,
+            "CACHE SELECT" => cache,
+            "DESCRIBE" => describe,
+            "DESC" => describe,
+            "SHOW" => show,
+        }
+        let known = "a statement: SELECT, INSERT, COPY INTO, DELETE FROM, UPDATE, MERGE, CREATE, ALTER TABLE, DROP TABLE, \
+                     OPTIMIZE, REORG TABLE, VACUUM, RESTORE, CONVERT TO DELTA, CACHE SELECT, DESCRIBE or SHOW";
+        std::future::ready(Err(cursor.expected(known))).boxed()
+    }
+
+    /// Reads a table's name, and opens the table.
+    pub(super) async fn table(&mut self, cursor: &mut Cursor<'_>) -> Result<Table> {
+        self.catalog.open(&Name::read(cursor)?).await
+    }
+
+    pub(super) fn progress(&self) -> impl Fn(Progress) + Send + Sync + use<> {
+        self.progress.clone().into_callback()
+    }
+
+    #[cfg(not(feature = "datafusion"))]
+    pub(super) async fn query(&mut self, _sql: &str) -> Result<crate::Batches> {
+        bail!(
+            Unsupported,
+            "a query needs alluvium's `datafusion` feature; install with `--features datafusion`, or read the table with `scan`"
+        )
+    }
+}
+
+pub fn starts_query(cursor: &Cursor<'_>) -> bool {
+    ["SELECT", "WITH", "VALUES", "EXPLAIN", "("].iter().any(|word| cursor.sees(word))
+}
+
+impl fmt::Debug for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Session").finish_non_exhaustive()
+    }
+}
