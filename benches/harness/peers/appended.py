@@ -10,5 +10,5 @@ def appended(nth: int) -> pa.Table:
     return pa.table({"id": ids, "value": [id_ * 0.5 for id_ in ids], "name": [f"name-{id_}" for id_ in ids]})
 
 
-# pyarrow imports more on its first conversion, which is no part of a peer's time.
+# This also lets pyarrow finish its lazy imports before the clock starts.
 SCHEMA = appended(0).schema
