@@ -46,7 +46,9 @@ def proxy(moto_port: int) -> Iterator[stores.Proxy]:
 
 @pytest.fixture
 def s3(proxy: stores.Proxy) -> Table:
-    return Table(f"s3://{stores.BUCKET}/tables/{uuid.uuid4()}", stores.s3_options(proxy.server_port))
+    # delta-rs bypasses the proxy, whose threads cannot run while delta-rs holds Python's lock.
+    location = f"s3://{stores.BUCKET}/tables/{uuid.uuid4()}"
+    return Table(location, stores.s3_options(proxy.server_port), stores.s3_options(proxy.upstream))
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from peers import assert_read, connect_duckdb, select
+from peers import EVERYONE, Reader, assert_read, connect_duckdb, select
 from product import Table
 
 CITIES = ["Oslo", "São Paulo", "a/b=c", None]
@@ -53,8 +53,8 @@ class Model:
 class Mirrored:
     """A table that the binary changes, and a model that follows it."""
 
-    def __init__(self, table: Table, rows: pa.Table, **options: Any) -> None:
-        self.table, self.model = table, Model(rows)
+    def __init__(self, table: Table, rows: pa.Table, readers: Iterable[Reader] = EVERYONE, **options: Any) -> None:
+        self.table, self.model, self.readers = table, Model(rows), readers
         table.write(rows, **options)
 
     def append(self, rows: pa.Table, **options: Any) -> Any:
@@ -77,5 +77,5 @@ class Mirrored:
         self.model.execute(f"DELETE FROM t WHERE {where}")
         return self.append(rows, replace_where=where)
 
-    def check(self, where: str | None = None, **options: Any) -> None:
-        assert_read(self.table, self.model.rows(where), where, **options)
+    def check(self, where: str | None = None) -> None:
+        assert_read(self.table, self.model.rows(where), where, by=self.readers)

@@ -1,6 +1,6 @@
 """The readers of a table: delta-rs, DuckDB and ours, behind one signature."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from importlib.resources import files
 
@@ -15,7 +15,7 @@ Reader = Callable[[Table, str | None, int | None], pa.Table]
 
 
 def open_delta_rs(table: Table, version: int | None = None) -> DeltaTable:
-    return DeltaTable(table.location, version=version, storage_options=dict(table.storage))
+    return DeltaTable(table.location, version=version, storage_options=table.peer_storage)
 
 
 def connect_duckdb() -> duckdb.DuckDBPyConnection:
@@ -44,7 +44,12 @@ def delta_rs(table: Table, where: str | None = None, version: int | None = None)
 
 def duck(table: Table, where: str | None = None, version: int | None = None) -> pa.Table:
     source = "delta_scan(?)" if version is None else f"delta_scan(?, version => {version})"
-    return _duckdb_with_delta().execute(select(source, where), [table.location]).to_arrow_table()
+    try:
+        return _duckdb_with_delta().execute(select(source, where), [table.location]).to_arrow_table()
+    except duckdb.InternalException:
+        # The database is unusable after this, which must not fail the other tests.
+        _duckdb_with_delta.cache_clear()
+        raise
 
 
 def ours(table: Table, where: str | None = None, version: int | None = None) -> pa.Table:
@@ -52,6 +57,13 @@ def ours(table: Table, where: str | None = None, version: int | None = None) -> 
 
 
 EVERYONE = (ours, delta_rs, duck)
+NOT_DUCKDB = (ours, delta_rs)
+NOT_DELTA_RS = (ours, duck)
+
+
+def readers_of(is_mapped: bool, partition_by: str | None) -> Sequence[Reader]:
+    """DuckDB gives nulls for a mapped partition column, in Spark's tables too."""
+    return NOT_DUCKDB if is_mapped and partition_by else EVERYONE
 
 
 def assert_read(

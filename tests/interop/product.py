@@ -59,6 +59,12 @@ def together(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
 class Table:
     location: str
     storage: Mapping[str, str] = field(default_factory=dict)
+    # Storage options that differ for delta-rs.
+    peer_overrides: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def peer_storage(self) -> dict[str, str]:
+        return {**self.storage, **self.peer_overrides}
 
     @property
     def path(self) -> Path:

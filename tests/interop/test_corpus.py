@@ -8,7 +8,7 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
-from peers import assert_read, delta_rs, duck, ours
+from peers import EVERYONE, NOT_DELTA_RS, NOT_DUCKDB, assert_read
 from product import Exit
 
 CORPUS = Path(os.environ.get("ALLUVIUM_CORPUS", Path(__file__).resolve().parents[3] / "shared" / "corpus"))
@@ -19,8 +19,19 @@ REFUSED = {
     "collations-table": "collations",
     "table-with-icebegCompatV2Enabled": "icebergCompatV2",
 }
-# The peers that gave or confirmed an answer; the others cannot read the table even before we touch it.
-PEERS = {"DuckDB alone": [duck], "delta-rs alone": [delta_rs]}
+# Tables that one peer cannot read even before we touch them.
+READERS = {
+    # DuckDB gives nulls for mapped partition columns.
+    "data-reader-timestamp_ntz-id-mode": NOT_DUCKDB,
+    "data-reader-timestamp_ntz-name-mode": NOT_DUCKDB,
+    # It fails on legacy lists, and has its own form for variants.
+    "parquet-all-types-legacy-format": NOT_DUCKDB,
+    "spark-variant-checkpoint": NOT_DUCKDB,
+    "unshredded-variant": NOT_DUCKDB,
+    # delta-rs refuses type widening.
+    "type-widening": NOT_DELTA_RS,
+    "type-widening-nested": NOT_DELTA_RS,
+}
 
 
 def latest_cases():
@@ -36,7 +47,9 @@ def latest_cases():
 def test_append_optimize_checkpoint_vacuum(table, case):
     shutil.copytree(CORPUS / case["table"] / "table", table.path, copy_function=shutil.copyfile)
     expected = pa.ipc.open_file(CORPUS / case["expected"]).read_all()
-    assert table.version() == case["version"]
+    if table.version() != case["version"]:
+        # The later versions came without their data files.
+        table.run("restore", version=case["version"])
     extra = expected.slice(0, 20)
 
     if feature := REFUSED.get(case["table"]):
@@ -49,4 +62,4 @@ def test_append_optimize_checkpoint_vacuum(table, case):
         table.run("optimize")
     table.checkpoint_alone()
     table.vacuum_all()
-    assert_read(table, expected, by=[ours, *PEERS.get(case["source"], [delta_rs, duck])])
+    assert_read(table, expected, by=READERS.get(case["table"], EVERYONE))

@@ -16,7 +16,7 @@ from compare import assert_same_rows
 from model import Mirrored, Model, orders
 from peers import assert_read, open_delta_rs, ours
 from product import CHANGE_FEED, VECTORS, Exit
-from samples import ODD_TEXT, PRIMITIVES, every_type, keyed
+from samples import INFINITY, NAN, ODD_TEXT, PRIMITIVES, every_type, keyed
 
 
 def their_upsert(table, rows):
@@ -36,7 +36,9 @@ def test_every_type(table, compression):
 
 @pytest.mark.parametrize("kind", [*(kind for kind in PRIMITIVES if kind != "binary"), "odd text"])
 def test_we_write_to_the_same_partitions(table, kind):
-    rows = keyed(part=PRIMITIVES.get(kind, pa.array(ODD_TEXT)))
+    # delta-rs spells out all the digits of 1e300, which is too long for a folder's name.
+    values = {"odd text": pa.array(ODD_TEXT), "double": pa.array([-INFINITY, 0.1, 1e20, NAN, None])}
+    rows = keyed(part=(PRIMITIVES | values)[kind])
     write_deltalake(table.path, rows, partition_by="part")
     assert_read(table, rows, by=[ours])
     table.write(rows)

@@ -7,7 +7,7 @@ import pytest
 
 from compare import assert_same_rows
 from model import Mirrored, Model, orders
-from peers import assert_read, open_delta_rs
+from peers import NOT_DELTA_RS, NOT_DUCKDB, assert_read, open_delta_rs, readers_of
 from product import CHANGE_FEED, MAPPING, VECTORS, Table
 
 LAYOUTS = {
@@ -25,7 +25,8 @@ both_shapes = pytest.mark.parametrize("partition_by", [None, "city"])
 @both_shapes
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_life_of_a_table(table, layout, partition_by):
-    both = Mirrored(table, orders(range(400)), partition_by=partition_by, property=LAYOUTS[layout])
+    readers = readers_of("mapped" in layout, partition_by)
+    both = Mirrored(table, orders(range(400)), readers, partition_by=partition_by, property=LAYOUTS[layout])
     both.append(orders(range(400, 600)))
     for change in [
         lambda: both.delete("amount < 10"),
@@ -41,7 +42,7 @@ def test_life_of_a_table(table, layout, partition_by):
     both.check("amount > 1000")
     assert table.run("optimize")["committed"]
     both.check()
-    assert_read(table, saved, version=saved_version)
+    assert_read(table, saved, version=saved_version, by=readers)
 
     table.run("restore", version=saved_version)
     both.model.replace(saved)
@@ -88,7 +89,7 @@ def test_delta_rs_reads_our_history(table):
     both.update("amount = 1", "id = 5")
     both.upsert(orders([9, 10]))
     table.run("optimize")
-    history = open_delta_rs(table).history()
+    history = list(open_delta_rs(table).history())
     assert [entry["operation"] for entry in history[:4]] == ["OPTIMIZE", "MERGE", "UPDATE", "DELETE"]
     assert int(history[3]["operationMetrics"]["numDeletedRows"]) == deleted == 3
 
@@ -141,7 +142,8 @@ def test_renamed_dropped_and_added_columns(table, partition_by):
 
 
 def test_widened_column(table):
-    both = Mirrored(table, orders(range(20)), property="delta.enableTypeWidening=true")
+    # delta-rs refuses type widening.
+    both = Mirrored(table, orders(range(20)), NOT_DELTA_RS, property="delta.enableTypeWidening=true")
     table.run("alter", widen_column="amount=long")
     both.model.execute("ALTER TABLE t ALTER amount TYPE BIGINT")
     both.update("amount = 5000000000", "id = 3")
@@ -216,7 +218,8 @@ def test_converted_folder(table):
 
 
 def test_shallow_clone(table, tmp_path):
-    both, original = Mirrored(table, orders(range(40)), property=VECTORS), table
+    # DuckDB takes an absolute path in the log for a relative one.
+    both, original = Mirrored(table, orders(range(40)), NOT_DUCKDB, property=VECTORS), table
     both.delete("id < 5")
     before, both.table = both.model.rows(), Table(str(tmp_path / "clone"))
     original.run("clone", both.table.location)

@@ -48,7 +48,7 @@ def test_operations(anywhere):
     saved = table.version()
     table.run("delete", where="id > 50")
     table.run("restore", version=saved)
-    write_deltalake(table.location, orders([500]), mode="append", storage_options=dict(table.storage))
+    write_deltalake(table.location, orders([500]), mode="append", storage_options=table.peer_storage)
     both.model.append(orders([500]))
     assert table.run("optimize", zorder_by="amount,id")["committed"]
     assert table.vacuum_all()["deleted"]["files"] > 0

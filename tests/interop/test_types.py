@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 
 from model import Model
-from peers import assert_read, delta_rs, duck, open_delta_rs, ours
+from peers import assert_read, open_delta_rs, ours, readers_of
 from product import MAPPING
 from samples import NESTED, ODD_TEXT, PRIMITIVES, every_type, keyed
 
@@ -54,13 +54,14 @@ def test_typed_partition_values(table, kind):
 @pytest.mark.parametrize("column", ["part", "_part", "odd part"])
 def test_odd_partition_values_survive_rewrites_and_vacuum(table, column):
     rows = keyed(**{column: pa.array(ODD_TEXT)})
-    table.write(rows, partition_by=f"`{column}`", property=MAPPING if " " in column else None)
-    assert_read(table, rows)
+    is_mapped = " " in column
+    table.write(rows, partition_by=f"`{column}`", property=MAPPING if is_mapped else None)
+    assert_read(table, rows, by=readers_of(is_mapped, column))
     for _ in range(2):
         table.run("merge", rows=rows, on="id")
     assert table.vacuum_all()["deleted"]["files"] == 2 * len(ODD_TEXT)
     table.checkpoint_alone()
-    assert_read(table, rows)
+    assert_read(table, rows, by=readers_of(is_mapped, column))
 
 
 def test_an_empty_partition_value_is_null(table):
@@ -134,4 +135,6 @@ def test_statistics_let_delta_rs_skip_files(one_row_files):
 def test_nan_is_above_the_other_values_of_its_file(table):
     rows = keyed(value=pa.array([1.0, float("nan")]))
     table.write(rows)
-    assert_read(table, rows.slice(1), "value > 5", by=[ours, delta_rs, duck])
+    # Both peers go on to trust the bounds in the Parquet footer, which by that format's rules leave NaN out.
+    assert_read(table, rows.slice(1), "value > 5", by=[ours])
+    assert pa.table(open_delta_rs(table).get_add_actions(flatten=True))["max.value"].to_pylist() == [None]
