@@ -1,3 +1,5 @@
+"""Tables on each store, and a clean environment for the cloud clients."""
+
 import os
 import uuid
 from collections.abc import Callable, Iterator
@@ -54,14 +56,15 @@ def s3(proxy: stores.Proxy) -> Table:
 @pytest.fixture
 def az_key(azure_options: dict[str, str]) -> Table:
     credential = {"azure_storage_account_key": stores.ACCOUNT_KEY}
-    return Table(f"az://{stores.BUCKET}/tables/{uuid.uuid4()}", azure_options | credential)
+    return Table(f"az://{stores.BUCKET}/tables/{uuid.uuid4()}", azure_options | credential, stores.EMULATOR_MODE)
 
 
 @pytest.fixture
 def abfss_sas(azure_options: dict[str, str]) -> Table:
     # The URL only names the account: requests go to the endpoint in the options.
     location = f"abfss://{stores.BUCKET}@{stores.ACCOUNT}.dfs.core.windows.net/tables/{uuid.uuid4()}"
-    return Table(location, azure_options | {"azure_storage_sas_key": stores.shared_access_signature()})
+    credential = {"azure_storage_sas_key": stores.shared_access_signature()}
+    return Table(location, azure_options | credential, stores.EMULATOR_MODE)
 
 
 @pytest.fixture(params=["table", "s3", "az_key", "abfss_sas"], ids=["local", "s3", "az_key", "abfss_sas"])

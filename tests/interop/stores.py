@@ -24,6 +24,8 @@ HOST = "127.0.0.1"
 BUCKET = "lake"
 ACCOUNT = "dummyaccount"
 ACCOUNT_KEY = base64.b64encode(b"a dummy key for the local Azure emulator").decode()
+# Azurite ignores where a listing is to start. delta-rs copes only in this mode, which reads AZURITE_BLOB_STORAGE_URL.
+EMULATOR_MODE = {"azure_storage_use_emulator": "true"}
 
 
 def free_port() -> int:
@@ -82,6 +84,7 @@ def azurite(folder: Path) -> Iterator[dict[str, str]]:
     with _serving(command, port, folder, AZURITE_ACCOUNTS=f"{ACCOUNT}:{ACCOUNT_KEY}"):
         endpoint = f"http://{HOST}:{port}/{ACCOUNT}"
         BlobServiceClient(endpoint, {"account_name": ACCOUNT, "account_key": ACCOUNT_KEY}).create_container(BUCKET)
+        os.environ["AZURITE_BLOB_STORAGE_URL"] = f"http://{HOST}:{port}"
         yield {"azure_storage_account_name": ACCOUNT, "azure_storage_endpoint": endpoint, "azure_allow_http": "true"}
 
 

@@ -137,7 +137,7 @@ def test_sigint(trial):
     trial.assert_whole(table)
 
 
-# In turn these stop the first file, the commit, and the checkpoint after it.
+# The larger limits let the small files through, so that the failure comes later in the operation.
 @pytest.mark.parametrize("limit", [0, 3000, 12_000])
 def test_full_disk(trial, limit):
     table = trial.fresh()
