@@ -1,4 +1,87 @@
 //! Read, write and maintain [Delta Lake](https://delta.io) tables, beside Spark, DuckDB and delta-rs.
+//!
+//! # Write, then read
+//!
+//! A [`Table`] is a cheap handle on a path or URL. Its methods give builders that run when awaited, inside a Tokio
+//! runtime. Rows go in and come out as Arrow batches, or as [serde structs](Batches::from_rows).
+//!
+//! ```
+//! # #[tokio::main] async fn main() -> alluvium::Result<()> {
+//! use alluvium::arrow::array::record_batch;
+//! use alluvium::{Table, col};
+//!
+//! let table = Table::new("memory:///flights")?; // or "data/flights", or "s3://lake/flights"
+//! let flights = record_batch!(("dest", Utf8, ["SFO", "SEA", "SFO"]), ("delay", Int64, [5, 40, 0]))?;
+//! table.append(flights).await?; // the first write creates the table
+//!
+//! let late = table.scan().filter("delay > 30").select(["dest"]).collect().await?;
+//! assert_eq!(late[0].num_rows(), 1);
+//!
+//! // Build a predicate where a value comes from outside, so that it cannot be taken for SQL.
+//! assert_eq!(table.scan().filter(col("dest").eq("SFO")).count().await?, 2);
+//! # Ok(()) }
+//! ```
+//!
+//! # Change rows, and look back
+//!
+//! Every change is one commit, which makes a new version. A [`Snapshot`] is one version, and never changes.
+//!
+//! ```
+//! # #[tokio::main] async fn main() -> alluvium::Result<()> {
+//! # use alluvium::arrow::array::record_batch;
+//! # let table = alluvium::Table::new("memory:///stock")?;
+//! table.create("item string, count long").property("delta.enableDeletionVectors", "true").await?;
+//! table.append(record_batch!(("item", Utf8, ["bolt", "nut"]), ("count", Int64, [40, 0]))?).await?;
+//!
+//! table.update().set("count", "count - 1").filter("item = 'bolt'").await?;
+//! table.upsert(record_batch!(("item", Utf8, ["rivet"]), ("count", Int64, [7]))?, ["item"]).await?;
+//! let report = table.delete("count = 0").await?;
+//! assert_eq!((report.version, report.rows), (4, 1));
+//!
+//! assert_eq!(table.at_version(1).await?.scan().filter("count = 40").count().await?, 1);
+//! # Ok(()) }
+//! ```
+//!
+//! # Write exactly once
+//!
+//! Writers may race, in any number of processes and engines. After a crash, or an
+//! [unknown outcome](ErrorKind::CommitOutcomeUnknown), repeat a write with the same application id and number.
+//! For a steady flow of batches, [`Table::stream_writer`] does this with source offsets.
+//!
+//! ```
+//! # #[tokio::main] async fn main() -> alluvium::Result<()> {
+//! # let table = alluvium::Table::new("memory:///events")?;
+//! # let batch = alluvium::arrow::array::record_batch!(("id", Int64, [1, 2]))?;
+//! table.append(batch.clone()).txn("ingest-7", 42).await?;
+//! let replay = table.append(batch).txn("ingest-7", 42).await?;
+//! assert!(!replay.committed);
+//! # Ok(()) }
+//! ```
+//!
+//! # Keep it fast
+//!
+//! [`Table::optimize`] compacts small files, or orders rows so that filters skip files. [`Table::create_index`] lets
+//! an equality skip files whatever their order. [`Table::vacuum`] deletes what no recent version needs.
+//!
+//! ```
+//! # #[tokio::main] async fn main() -> alluvium::Result<()> {
+//! # let table = alluvium::Table::new("memory:///points")?;
+//! # table.append(alluvium::arrow::array::record_batch!(("x", Int64, [0, 9, 0, 9]), ("y", Int64, [0, 0, 9, 9]))?).await?;
+//! table.optimize().zorder_by(["x", "y"]).max_rows_per_file(1).await?;
+//! let (_, metrics) = table.scan().filter("x = 0").count_with_metrics().await?;
+//! assert_eq!(metrics.skipped_by_statistics.files, 2);
+//! table.vacuum().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! # Cargo features
+//!
+//! | feature | default | adds |
+//! | --- | --- | --- |
+//! | `cli` | yes | the `alluvium` binary |
+//! | `cloud` | yes | S3, Azure and GCS; without it, [`Options::store`] takes any store |
+//! | `datafusion` | no | queries in [`sql`], and `Snapshot::table_provider` |
+//! | `ballista` | no | `cluster`: queries and OPTIMIZE on several machines |
 
 #[cfg(feature = "datafusion")]
 mod engine;

@@ -110,6 +110,19 @@ pub struct Moment {
     pub day_first: Option<i32>,
     pub month_first: Option<i32>,
     pub time: Option<TimeOfDay>,
+    /// Whether the year has two digits, so that it could as well be the day, or this no date at all.
+    pub has_short_year: bool,
+}
+
+/// The year, and whether it had only two digits. Those stand for 1969 to 2068, as in POSIX.
+fn last_year(text: &mut &str, separator: char) -> Option<(u32, bool)> {
+    *text = text.strip_prefix(separator)?;
+    let (length, year) = (text.len(), digits(text, 2, 4)?);
+    match length - text.len() {
+        2 => Some((year + if year < 69 { 2000 } else { 1900 }, true)),
+        4 => Some((year, false)),
+        _ => None,
+    }
 }
 
 fn month_name(text: &mut &str) -> Option<u32> {
@@ -140,6 +153,7 @@ impl Moment {
         let days = |year: u32, month: u32, day: u32| NaiveDate::from_ymd_opt(year as i32, month, day).map(date_to_days);
         let (length, text) = (text.len(), &mut text);
         let unordered = |date: Option<i32>| (date, date);
+        let mut has_short_year = false;
         let (day_first, month_first) = if let Some(month) = month_name(text) {
             let day = mark(text, " ").and_then(|_| digits(text, 1, 2))?;
             *text = text.strip_prefix(',').unwrap_or(text).strip_prefix(' ')?;
@@ -147,18 +161,25 @@ impl Moment {
         } else {
             let first = digits(text, 1, 4)?;
             let (width, separator) = (length - text.len(), mark(text, "-/. ")?);
-            let next = |text: &mut &str, least: usize, most: usize| {
-                text.strip_prefix(separator).and_then(|rest| {
-                    *text = rest;
-                    digits(text, least, most)
-                })
-            };
             match (width, month_name(text)) {
-                (1 | 2, Some(month)) => unordered(days(next(text, 4, 4)?, month, first)),
+                (1 | 2, Some(month)) => {
+                    let (year, is_short) = last_year(text, separator)?;
+                    has_short_year = is_short;
+                    unordered(days(year, month, first))
+                }
                 _ if separator == ' ' => return None,
-                (4, None) => unordered(days(first, digits(text, 1, 2)?, next(text, 1, 2)?)),
+                (4, None) => {
+                    let month = digits(text, 1, 2)?;
+                    *text = text.strip_prefix(separator)?;
+                    unordered(days(first, month, digits(text, 1, 2)?))
+                }
                 (1 | 2, None) => {
-                    let (second, year) = (digits(text, 1, 2)?, next(text, 4, 4)?);
+                    let (second, (year, is_short)) = (digits(text, 1, 2)?, last_year(text, separator)?);
+                    // 1.2.10 is a version.
+                    if is_short && width == 1 && separator == '.' {
+                        return None;
+                    }
+                    has_short_year = is_short;
                     // No convention puts the month first with dots.
                     (days(year, second, first), days(year, first, second).filter(|_| separator != '.'))
                 }
@@ -167,7 +188,7 @@ impl Moment {
         };
         day_first.or(month_first)?;
         let time = if text.is_empty() { None } else { Some(parse_time(text.strip_prefix(',').unwrap_or(text))?) };
-        Some(Self { day_first, month_first, time })
+        Some(Self { day_first, month_first, time, has_short_year })
     }
 
     pub fn days(&self, order: DateOrder) -> Option<i32> {

@@ -23,7 +23,8 @@ pub struct Misfit {
 
 impl Misfit {
     pub fn new(row: usize, value: &str, data_type: &Type) -> Self {
-        Self { row, field: String::new(), message: format!("'{value:.80}' is not a valid {data_type}") }
+        let value = format!("{value:.80}").replace('\r', "\\r").replace('\n', "\\n");
+        Self { row, field: String::new(), message: format!("'{value}' is not a valid {data_type}") }
     }
 }
 

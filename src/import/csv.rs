@@ -104,6 +104,11 @@ impl<'a> Records<'a> {
         let closing = closing_quote(bytes, first + 1).ok_or_else(|| fault("a quote is opened and never closed"))?;
         let (inner, end) = (&self.text[first + 1..closing], self.end_of_cell(closing + 1));
         if !self.text[closing + 1..end].trim().is_empty() {
+            // Most programs that separate with tabs never quote, so a cell may just start with a quotation.
+            if self.delimiter == b'\t' && !inner.contains(['\t', '\r', '\n']) {
+                self.at = end;
+                return Ok(Cell { text: Cow::Borrowed(&self.text[start..end]), is_quoted: false });
+            }
             return Err(fault("there is text after a closing quote; a quote inside a quoted cell must be doubled"));
         }
         (self.at, self.line) = (

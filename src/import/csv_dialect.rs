@@ -75,13 +75,24 @@ fn find_header(records: &[Record<'_>]) -> Option<usize> {
             && !(record.cells.len() < width && is_set_off(*at))
     };
     let is_below_title = |at: &usize| records[*at].could_be_names() || records[at - 1].filled() == 0;
-    Some((first..records.len()).find(is_full).filter(|at| *at == first || is_below_title(at)).unwrap_or(first))
+    // Alone and right below a narrower row, it is more likely the only row of data.
+    let heads_rows = |at: &usize| {
+        records[first].cells.len() == width
+            || records[at - 1].filled() == 0
+            || records[at + 1..].iter().any(|it| it.filled() > 0)
+    };
+    Some(
+        (first..records.len())
+            .find(is_full)
+            .filter(|at| *at == first || (is_below_title(at) && heads_rows(at)))
+            .unwrap_or(first),
+    )
 }
 
 /// A delimiter must split the header too, or it is only a character in the values of a single column.
 fn find_delimiter(text: &str, settings: &Settings, name: &str) -> u8 {
     let score = |delimiter: &u8| {
-        let records = sample(text, *delimiter, SAMPLE_RECORDS + settings.skip_rows.unwrap_or(0));
+        let records = sample(text, *delimiter, SAMPLE_RECORDS.saturating_add(settings.skip_rows.unwrap_or(0)));
         let records = records.get(settings.skip_rows.unwrap_or(0)..)?;
         let header =
             &records[if settings.skip_rows.is_some() || settings.lacks_header { 0 } else { find_header(records)? }..];
@@ -133,7 +144,7 @@ impl Dialect {
             Some(other) => bail!(InvalidInput, "{other:?} cannot be a delimiter"),
             None => find_delimiter(text, settings, &name.to_ascii_lowercase()),
         };
-        let records = sample(text, delimiter, SAMPLE_RECORDS + settings.skip_rows.unwrap_or(0));
+        let records = sample(text, delimiter, SAMPLE_RECORDS.saturating_add(settings.skip_rows.unwrap_or(0)));
         let first_filled = |from: usize| (from..records.len()).find(|at| records[*at].filled() > 0);
         let found = if settings.skip_rows.is_some() || settings.lacks_header {
             first_filled(settings.skip_rows.unwrap_or(0))
@@ -192,14 +203,19 @@ impl Dialect {
             if !records.next(&mut cells)? {
                 return Ok(grid);
             }
-            if cells.iter().all(Cell::is_blank) && (self.quotes_all || cells.iter().all(|cell| !cell.is_quoted)) {
+            // The end of a Markdown block, or of a DOS file.
+            let is_end_mark = width > 1 && cells.len() == 1 && matches!(cells[0].text.trim(), "```" | "\u{1a}");
+            if is_end_mark
+                || (cells.iter().all(Cell::is_blank) && (self.quotes_all || cells.iter().all(|cell| !cell.is_quoted)))
+            {
                 cells.clear();
                 continue;
             }
             if cells.len() < needed || cells.iter().skip(width).any(|cell| !cell.is_blank()) {
                 let message = format!(
-                    "the row has {} cells, but the header has {width}; see --delimiter and --skip-rows",
-                    cells.len()
+                    "the row has {} cell{}, but the header has {width}; see --delimiter and --skip-rows",
+                    cells.len(),
+                    if cells.len() == 1 { "" } else { "s" }
                 );
                 return Err(Fault { line, message });
             }

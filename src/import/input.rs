@@ -165,7 +165,7 @@ async fn expand(
     let storage = job.storage().open_beside(root.clone())?;
     let input = |name: String, path: &str, size: u64, body: Body| {
         let location = Root::new(&root.scheme, &root.authority, &format!("{}/{path}", root.path)).to_uri();
-        Input { name, location, size, folders: if pattern.is_none() { folder_values(path) } else { Vec::new() }, body }
+        Input { name, location, size, folders: folder_values(path), body }
     };
     if pattern.is_none() {
         let object = if storage.is_local() {

@@ -1,6 +1,7 @@
 //! JSON records. Values stay as their text until their column's type is known, so no digit passes through a float.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
@@ -266,6 +267,13 @@ pub fn column(values: &[Option<&str>], plan: &Plan, null_values: Option<&[String
                     }
                 };
                 let entries = entries.ok_or_else(|| Misfit::new(row, json.unwrap_or(""), data_type))?;
+                if matches!(data_type, DataType::Map { .. }) {
+                    let mut seen = HashSet::new();
+                    if let Some(key) = entries.iter().map(|entry| &*entry.0).find(|key| !seen.insert(*key)) {
+                        let message = format!("the key `{key}` is there twice");
+                        return Err(Misfit { row, field: String::new(), message });
+                    }
+                }
                 lengths.push(entries.len());
                 for (key, value) in entries {
                     keys.push(Some(key));

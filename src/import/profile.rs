@@ -56,6 +56,8 @@ pub struct Profile {
     /// The first value that the two marks, or the two orders, read differently.
     two_numbers: Option<Example>,
     two_dates: Option<Example>,
+    /// The first date whose year has two digits.
+    short_year: Option<Example>,
     /// The first value that is neither a number nor a date.
     other: Option<Example>,
     pub is_padded: bool,
@@ -150,6 +152,9 @@ impl Profile {
                 .for_each(|(count, order)| *count += u64::from(moment.days(order).is_some()));
             self.has_time |= moment.time.is_some();
             self.exceeds_micros |= moment.time.is_some_and(|time| time.truncated);
+            if self.short_year.is_none() && moment.has_short_year {
+                self.short_year = Some(example());
+            }
             if self.two_dates.is_none() && moment.day_first.zip(moment.month_first).is_some_and(|(a, b)| a != b) {
                 self.two_dates = Some(example());
             }
@@ -174,6 +179,7 @@ impl Profile {
         self.is_padded |= later.is_padded;
         self.two_numbers = self.two_numbers.take().or(later.two_numbers);
         self.two_dates = self.two_dates.take().or(later.two_dates);
+        self.short_year = self.short_year.take().or(later.short_year);
         self.other = self.other.take().or(later.other);
     }
 
@@ -199,11 +205,16 @@ impl Profile {
         }
     }
 
+    /// A value that the two marks read differently, if no other value chooses between them.
+    pub fn doubtful_number(&self) -> Option<&Example> {
+        self.two_numbers.as_ref().filter(|_| self.leaning().mark.is_none())
+    }
+
     /// What this column proves about the spelling of those beside it.
     pub fn evidence(&self) -> Spelling {
         let Spelling { mark, order } = self.leaning();
         let mark = mark.filter(|mark| self.all_numbers(*mark).is_some_and(|numbers| numbers.has_mark));
-        Spelling { mark, order: order.filter(|_| self.dates.contains(&self.values)) }
+        Spelling { mark, order: order.filter(|_| self.dates.contains(&self.values) && self.short_year.is_none()) }
     }
 
     /// The column's type, which is `wanted` if that is given, and its spelling.
@@ -220,16 +231,34 @@ impl Profile {
         let own = self.leaning();
         let spelling =
             Spelling { mark: given.mark.or(own.mark).or(usual.mark), order: given.order.or(own.order).or(usual.order) };
-        let data_type =
-            wanted.cloned().unwrap_or_else(|| self.infer(name, spelling, given.mark.or(usual.mark).is_some(), notes));
-        match (&self.two_numbers, &self.two_dates) {
-            // By itself, 1.234 is a fraction, as nearly every program writes it.
-            (Some(Example { text, place }), _)
-                if data_type.is_numeric() && spelling.mark.is_none() && text.contains(',') =>
-            {
+        let data_type = wanted
+            .cloned()
+            .unwrap_or_else(|| self.infer(name, spelling, given, given.mark.or(usual.mark).is_some(), notes));
+        if let Some(Example { text, place }) = self.short_year.as_ref().filter(|_| data_type.is_temporal()) {
+            if given.order.is_none() {
                 bail!(
                     InvalidInput,
-                    "{place}, column `{name}`: the comma in '{text}' may mark thousands or decimals, and no value says which; choose with --decimal-mark point or --decimal-mark comma"
+                    "{place}, column `{name}`: the date '{text}' is ambiguous, because its year has two digits; if the year comes last, choose --date-order dmy or --date-order mdy"
+                );
+            }
+            notes.push(format!("the two-digit years in column `{name}` are read as 1969 to 2068"));
+        }
+        if data_type.is_numeric() && self.numbers[0].looks_like_code {
+            notes.push(format!(
+                "some values in column `{name}` start with a zero or a plus, which its type {data_type} does not keep"
+            ));
+        }
+        match (&self.two_numbers, &self.two_dates) {
+            // By itself, 1.234 is a fraction, as nearly every program writes it; but not where there can be none.
+            (Some(Example { text, place }), _)
+                if data_type.is_numeric()
+                    && spelling.mark.is_none()
+                    && (text.contains(',') || data_type.is_integer()) =>
+            {
+                let mark = if text.contains(',') { "comma" } else { "point" };
+                bail!(
+                    InvalidInput,
+                    "{place}, column `{name}`: the {mark} in '{text}' may mark thousands or decimals, and no value says which; choose with --decimal-mark point or --decimal-mark comma"
                 )
             }
             (_, Some(Example { text, place })) if data_type.is_temporal() && spelling.order.is_none() => {
@@ -242,18 +271,26 @@ impl Profile {
         }
     }
 
-    fn infer(&self, name: &str, spelling: Spelling, is_mark_known: bool, notes: &mut Vec<String>) -> DataType {
+    fn infer(
+        &self,
+        name: &str,
+        spelling: Spelling,
+        given: Spelling,
+        is_mark_known: bool,
+        notes: &mut Vec<String>,
+    ) -> DataType {
         let numbers = self.all_numbers(spelling.mark.unwrap_or(DecimalMark::Point));
         let numbers =
             numbers.filter(|it| !it.is_loosely_grouped || it.has_mark || (is_mark_known && it.whole_digits < 10));
         let dates = self.dates[usize::from(spelling.order == Some(DateOrder::MonthFirst))];
+        let lacks_order = self.short_year.is_some() && given.order.is_none();
         if self.is_empty() {
             return DataType::String;
         } else if self.booleans == self.values {
             return DataType::Boolean;
         } else if let Some(numeric) = numbers.and_then(|numbers| numbers.data_type(self.float_words > 0)) {
             return numeric;
-        } else if dates == self.values && !self.exceeds_micros {
+        } else if dates == self.values && !self.exceeds_micros && !lacks_order {
             return if self.has_time { DataType::Timestamp } else { DataType::Date };
         }
         let most = self.numbers[0].count.max(self.numbers[1].count).max(self.dates[0]).max(self.dates[1]);
@@ -261,6 +298,8 @@ impl Profile {
             _ if most * 2 < self.values || self.numbers[0].looks_like_code => None,
             Some(Example { text, place }) => Some(format!("'{text}' ({place}) is not like its other values")),
             None if self.exceeds_micros => Some("its times are finer than the microseconds that Delta stores".into()),
+            None if lacks_order => Some("its years have two digits, which are read only with --date-order".into()),
+            None if self.dates.contains(&self.values) => Some("not all of its dates fit --date-order".into()),
             None if most == self.values => Some("a number type might not keep its values as they are".into()),
             None => Some("its values are not all spelled one way".into()),
         };

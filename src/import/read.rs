@@ -4,16 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use arrow::array::RecordBatch;
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::{DataType as Arrow, Field as ArrowField, Schema};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use super::binary;
 use super::input::{Input, format_of_name};
-use super::profile::Spelling;
+use super::profile::{Example, Spelling};
 use super::shape::{Plan, Planner, Shape, find_field};
-use super::source::{Format, Settings};
+use super::source::{DecimalMark, Format, Settings};
 use super::text_file::TextFile;
-use crate::error::{Context, Result, bail};
+use crate::error::{Context, Result, bail, err};
 use crate::expr::conform::{How, conform};
 use crate::expr::rows::{batch_of, repeat};
 use crate::ops::job::Job;
@@ -60,6 +62,7 @@ pub async fn read(
     let first_name = inputs.first().map(|input| input.name.clone()).unwrap_or_default();
 
     let (mut shape, mut fields, mut readings) = (Shape::default(), Vec::new(), Vec::new());
+    let mut doubts: Vec<(String, Example)> = Vec::new();
     let examining = job.progress.stage("examining", Unit::Bytes, Some(total));
     for mut input in inputs {
         let named = settings.format.or_else(|| format_of_name(&input.name)).or(input.table().map(|_| Format::Arrow));
@@ -81,12 +84,18 @@ pub async fn read(
                     warnings.push(format!("{} is empty", input.name));
                     continue;
                 };
-                warnings.extend(file.note());
+                warnings.extend(file.notes());
+                if settings.decimal_mark.is_none() && own.usual_spelling().mark.is_none() {
+                    for (key, column) in &own.fields {
+                        doubts.extend(column.scalars.doubtful_number().map(|example| (key.clone(), example.clone())));
+                    }
+                }
                 shape.add(own);
                 readings.push(Reading::Text(file));
             }
             format => {
                 let (own, _) = binary::open(&input, format, memory, &Stage::default()).await?;
+                let own = with_declared_texts(RecordBatch::new_empty(own), &input, &declared)?.schema();
                 unite(&mut fields, from_arrow(own.fields(), false).context(|| &input.name)?);
                 examining.advance(input.size);
                 readings.push(Reading::Typed(input, format));
@@ -95,7 +104,9 @@ pub async fn read(
     }
     let given = Spelling { mark: settings.decimal_mark, order: settings.date_order };
     let plans = Arc::new(Planner { given, usual: shape.usual_spelling(), notes: warnings }.fields(&shape, &known, "")?);
+    check_doubts(&doubts, &plans)?;
     warnings.extend(padding_note(&shape, &plans, &settings));
+    warnings.extend(blank_note(&shape, &plans, &known));
     unite(&mut fields, plans.iter().map(|plan| plan.field.clone()));
     if fields.is_empty() {
         bail!(InvalidInput, "{first_name} is empty: it has no columns and no rows");
@@ -142,6 +153,31 @@ pub async fn read(
     Ok(Batches::from_stream(arrow_schema(&fields, Form::Rows), batches))
 }
 
+/// One file's decimal mark proves nothing about another's, and a wrong guess is off by a thousand.
+fn check_doubts(doubts: &[(String, Example)], plans: &[Plan]) -> Result<()> {
+    for (key, Example { text, place }) in doubts {
+        let Some(plan) = plans.iter().find(|plan| schema::same_name(&plan.key, key)) else { continue };
+        if plan.field.data_type.is_numeric() && (text.contains(',') || plan.spelling.mark == Some(DecimalMark::Comma)) {
+            bail!(
+                InvalidInput,
+                "{place}, column `{key}`: '{text}' may have thousands or decimals, and no value in that file says which; choose with --decimal-mark point or --decimal-mark comma"
+            );
+        }
+    }
+    Ok(())
+}
+
+fn blank_note(shape: &Shape, plans: &[Plan], known: &[Field]) -> Option<String> {
+    let is_blank = |((_, own), plan): &(&(String, Shape), &Plan)| {
+        own.scalars.is_blank()
+            && !own.is_object
+            && own.element.is_none()
+            && schema::position(known, &plan.field.name).is_none()
+    };
+    let (_, plan) = shape.fields.iter().zip(plans).find(is_blank)?;
+    Some(format!("columns with no values, such as `{}`, are taken for text; --schema sets a type", plan.field.name))
+}
+
 fn padding_note(shape: &Shape, plans: &[Plan], settings: &Settings) -> Option<String> {
     let is_padded = |((_, own), plan): &(&(String, Shape), &Plan)| {
         own.scalars.is_padded && plan.field.data_type == schema::DataType::String
@@ -168,11 +204,28 @@ fn folder_fields(inputs: &[Input], known: &[Field]) -> Vec<Field> {
     fields
 }
 
+/// Spells out the columns that are declared as text, which is how those of a type that Delta lacks can be kept.
+fn with_declared_texts(batch: RecordBatch, input: &Input, declared: &[Field]) -> Result<RecordBatch> {
+    let (mut fields, mut columns) = (batch.schema_ref().fields().to_vec(), batch.columns().to_vec());
+    let checked = CastOptions { safe: false, ..CastOptions::default() };
+    for (field, column) in fields.iter_mut().zip(&mut columns) {
+        let is_text = schema::position(declared, field.name())
+            .is_some_and(|at| declared[at].data_type == schema::DataType::String);
+        if is_text && !field.data_type().is_nested() {
+            *column = cast_with_options(&*column, &Arrow::Utf8, &checked)
+                .map_err(|error| err!(InvalidInput, "{}, column `{}`: {error}", input.name, field.name()))?;
+            *field = Arc::new(ArrowField::new(field.name().clone(), Arrow::Utf8, true));
+        }
+    }
+    batch_of(&Arc::new(Schema::new(fields)), columns, batch.num_rows())
+}
+
 /// Gives a batch its folders' columns, and the declared types.
 fn complete(batch: RecordBatch, input: &Input, folder_fields: &[Field], declared: &[Field]) -> Result<RecordBatch> {
     if input.folders.is_empty() && declared.is_empty() {
         return Ok(batch);
     }
+    let batch = with_declared_texts(batch, input, declared)?;
     let (mut fields, mut columns) = (batch.schema_ref().fields().to_vec(), batch.columns().to_vec());
     for (field, column) in fields.iter_mut().zip(&mut columns) {
         if let Some(wanted) =
@@ -193,5 +246,5 @@ fn complete(batch: RecordBatch, input: &Input, folder_fields: &[Field], declared
             fields.push(Arc::new(arrow_field(field, Form::Rows)));
         }
     }
-    batch_of(&Arc::new(arrow::datatypes::Schema::new(fields)), columns, batch.num_rows())
+    batch_of(&Arc::new(Schema::new(fields)), columns, batch.num_rows())
 }

@@ -19,6 +19,8 @@ pub struct Shape {
     /// Set once there are too many fields to keep.
     pub overflows: bool,
     pub element: Option<Box<Shape>>,
+    /// The line of the last CSV row, if that calls itself a total.
+    pub total_line: Option<u64>,
 }
 
 /// How to convert the values at one place.
@@ -28,6 +30,8 @@ pub struct Plan {
     pub key: String,
     pub field: Field,
     pub spelling: Spelling,
+    /// Whether the table or the schema declares it NOT NULL.
+    pub is_required: bool,
     /// A struct's fields, or an array's element, or a map's value.
     pub children: Vec<Plan>,
 }
@@ -38,9 +42,9 @@ pub struct Planner<'a> {
     pub notes: &'a mut Vec<String>,
 }
 
-/// `First Name`, `first_name` and `firstName` are one name.
+/// `First Name`, `first_name` and `firstName` are one name; `price €` and `price $` are not.
 fn loosely(name: &str) -> String {
-    name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+    name.chars().filter(|c| !c.is_whitespace() && !"_-.,:/'?()[]".contains(*c)).flat_map(char::to_lowercase).collect()
 }
 
 /// The position among `known` of the field that `name` stands for.
@@ -123,6 +127,7 @@ impl Planner<'_> {
             let name = wanted.map_or(key, |field| &field.name);
             let mut plan = self.value(inner, wanted.map(|field| &field.data_type), &format!("{prefix}{name}"))?;
             (plan.key, plan.field.name) = (key.clone(), name.clone());
+            plan.is_required = wanted.is_some_and(|field| !field.nullable);
             Ok(plan)
         };
         shape.fields.iter().map(plan).collect()
@@ -180,6 +185,6 @@ impl Planner<'_> {
                 settled.0
             }
         };
-        Ok(Plan { key: String::new(), field: Field::new("", data_type), spelling, children })
+        Ok(Plan { key: String::new(), field: Field::new("", data_type), spelling, is_required: false, children })
     }
 }

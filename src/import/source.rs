@@ -76,7 +76,8 @@ pub struct Imported {
 impl Source {
     /// Each location is a file, a folder, a glob, a URL of an object store, or `-` for standard input.
     ///
-    /// A folder gives its data files at any depth, with `name=value` folders as columns; a Delta table gives its rows.
+    /// A folder gives its data files at any depth, and a Delta table its rows. The `name=value` folders below a folder,
+    /// or in what a glob matches, become columns.
     pub fn new(locations: impl IntoIterator<Item = impl AsRef<Path>>) -> Self {
         Self {
             locations: locations.into_iter().map(|it| it.as_ref().to_owned()).collect(),
@@ -152,8 +153,10 @@ impl Source {
         let (job, mut warnings) = (table.job(), Vec::new());
         let snapshot = job.handle.refresh().await?;
         let inputs = input::gather(&job, self, &mut warnings).await?;
-        let known = snapshot.as_ref().map_or(&[][..], |snapshot| &snapshot.definition().fields);
-        let rows = super::read::read(&job, inputs, &self.settings, known, &mut warnings).await?;
+        let mut known = snapshot.as_ref().map_or(&[][..], |snapshot| &snapshot.definition().fields).to_vec();
+        // A merge need not store what it reads.
+        known.iter_mut().for_each(|field| field.nullable = true);
+        let rows = super::read::read(&job, inputs, &self.settings, &known, &mut warnings).await?;
         Ok(Imported { rows, warnings })
     }
 }

@@ -31,6 +31,9 @@ pub fn bytes_of(input: &Input, progress: &Stage) -> Result<Box<dyn Read + Send>>
         [b'P', b'K', 3, 4, ..] => {
             bail!(InvalidInput, "{} is a zip archive or a spreadsheet; unpack it, or save it as CSV", input.name)
         }
+        [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] | [0xfd, b'7', b'z', b'X', b'Z', ..] => {
+            bail!(InvalidInput, "{} is compressed with bzip2 or xz; unpack it, or use gzip or zstd", input.name)
+        }
         _ => Box::new(raw),
     })
 }

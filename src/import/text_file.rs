@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::{Array, ArrayRef, RecordBatch};
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
 
+use super::cells::is_number_or_date;
 use super::convert::{Misfit, Texts, primitives};
 use super::csv::{self, Fault};
 use super::csv_dialect::Dialect;
@@ -31,6 +32,8 @@ pub struct TextFile {
     dialect: Option<Arc<Dialect>>,
     /// The names for a CSV file without a header.
     known: Arc<[Field]>,
+    /// The line of the last row, if that calls itself a total.
+    total_line: Option<u64>,
 }
 
 /// A CSV column's name, or the one that stands in where the header has none.
@@ -43,12 +46,24 @@ impl TextFile {
         self.dialect.is_none()
     }
 
-    pub fn note(&self) -> Option<String> {
-        let rows = self.dialect.as_ref().map(|dialect| dialect.title_rows).filter(|rows| *rows > 0)?;
-        Some(format!(
-            "{}: took {rows} row(s) above the header for a title; --skip-rows says where the header is",
-            self.input.name
-        ))
+    pub fn notes(&self) -> Vec<String> {
+        let (mut notes, name) = (Vec::new(), &self.input.name);
+        let Some(dialect) = &self.dialect else { return notes };
+        if let rows @ 1.. = dialect.title_rows {
+            notes.push(format!(
+                "{name}: took {rows} row(s) above the header for a title; --skip-rows says where the header is"
+            ));
+        }
+        // Years often do name columns.
+        let is_value = |text: &&String| is_number_or_date(text) && !matches!(text.parse::<u32>(), Ok(1900..=2100));
+        let is_guessed = !self.settings.lacks_header && self.settings.skip_rows.is_none();
+        if let Some(value) = dialect.names.iter().find(is_value).filter(|_| is_guessed) {
+            notes.push(format!("{name}: took the row with '{value}' for the header; if it is data, use --no-header"));
+        }
+        if let Some(line) = self.total_line {
+            notes.push(format!("{name}, line {line}: the last row looks like a total, but is read as any other"));
+        }
+        notes
     }
 
     fn fault(&self, Fault { line, message }: Fault) -> Error {
@@ -101,7 +116,7 @@ impl TextFile {
         progress: &Stage,
         guessed: &Arc<AtomicBool>,
     ) -> Result<Option<(Self, Shape)>> {
-        let mut file = Self { input, settings: settings.clone(), dialect: None, known: known.into() };
+        let mut file = Self { input, settings: settings.clone(), dialect: None, known: known.into(), total_line: None };
         let Some(mut parts) =
             file.pieces(format == Format::Csv, progress.clone(), guessed.clone(), Self::observe).await?
         else {
@@ -117,6 +132,7 @@ impl TextFile {
             blanks.extend(dialect.names[at].is_empty().then(|| column_name(dialect, at)));
         }
         while let Some((more, opened)) = parts.try_next().await? {
+            file.total_line = more.total_line;
             shape.add(more);
             brackets += opened;
         }
@@ -156,6 +172,11 @@ impl TextFile {
                 }
             }
         }
+        let label = grid.columns.first().and_then(|column| column.last()?.as_deref()).unwrap_or("");
+        let label = label.trim().trim_end_matches(':').to_ascii_lowercase();
+        if ["total", "totals", "grand total", "sum"].contains(&label.as_str()) {
+            shape.total_line = grid.lines.last().copied();
+        }
         Ok((shape, 0))
     }
 
@@ -184,6 +205,9 @@ impl TextFile {
             let objects: Vec<_> = records.texts.iter().map(|json| Some(json.as_ref())).collect();
             let columns =
                 json::fields(&objects, plans, null_values).map_err(|error| misfit(&records.lines, "", error))?;
+            for (plan, column) in plans.iter().zip(&columns) {
+                require_values(column, plan).map_err(|error| misfit(&records.lines, &plan.field.name, error))?;
+            }
             return batch_of(&arrow_schema(plans.iter().map(|plan| &plan.field), Form::Rows), columns, objects.len());
         };
         let grid = dialect.parse(piece).map_err(|fault| self.fault(fault))?;
@@ -194,12 +218,20 @@ impl TextFile {
                 continue;
             };
             let plan = &plans[found];
-            columns.push(
-                csv_column(texts, plan, null_values).map_err(|error| misfit(&grid.lines, &plan.field.name, error))?,
-            );
+            let column = csv_column(texts, plan, null_values).and_then(|it| require_values(&it, plan).map(|()| it));
+            columns.push(column.map_err(|error| misfit(&grid.lines, &plan.field.name, error))?);
             fields.push(&plan.field);
         }
         batch_of(&arrow_schema(fields, Form::Rows), columns, grid.lines.len())
+    }
+}
+
+/// The writer would refuse the NULL too, but no longer knows its line.
+fn require_values(column: &ArrayRef, plan: &Plan) -> Result<(), Misfit> {
+    let nulls = Array::nulls(column).filter(|_| plan.is_required);
+    match nulls.and_then(|nulls| nulls.iter().position(|is_valid| !is_valid)) {
+        Some(row) => Err(Misfit { row, field: String::new(), message: "it is NOT NULL, but has no value here".into() }),
+        None => Ok(()),
     }
 }
 

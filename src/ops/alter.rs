@@ -160,7 +160,8 @@ impl Alter {
             parameters.as_object().into_iter().flatten().for_each(|(name, value)| txn.parameter(name, value.clone()));
             let domain = table.clustering_domain(&clustering);
             if domain != snapshot.definition().clustering_domain(&snapshot.clustering()) {
-                txn.actions.domains.push(domain);
+                txn.parameter("oldClusteringColumns", snapshot.clustering_columns().join(","));
+txn.actions.domains.push(domain);
             } else if !txn.changes_definition() {
                 return Ok(CommitReport::unchanged(&snapshot));
             }

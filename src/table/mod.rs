@@ -1,6 +1,7 @@
 //! The handle that users hold.
 
 mod open;
+mod rows;
 
 use std::fmt;
 use std::path::Path;

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use arrow::array::ArrayRef;
 use arrow::datatypes::{Date32Type, Int64Type, TimestampMicrosecondType};
 use chrono::format::{Parsed, StrftimeItems};
-use chrono::{Datelike, Months, NaiveDate, NaiveDateTime, Timelike, Utc};
+use chrono::{Datelike, Months, NaiveDate, NaiveDateTime, TimeDelta, Timelike, Utc};
 
 use super::{Call, Compiled, Function, Row, function, in_range};
 use crate::error::{Result, bail, err};
@@ -133,13 +133,17 @@ pub fn is_sortable_pattern(pattern: &str) -> bool {
     letters.len().is_multiple_of(2) && letters.len() >= 4 && "yyyyMMddHHmmss".starts_with(&letters)
 }
 
-/// A Java time pattern as a strftime one.
-fn strftime(pattern: &str) -> Result<String> {
-    let mut out = String::new();
+/// A Java time pattern as a strftime one, to parse with or to print UTC with.
+fn strftime(pattern: &str, parses: bool) -> Result<String> {
+    let (mut out, quotes) = (String::new(), pattern.matches('\'').count());
     for (at, piece) in pattern.split('\'').enumerate() {
         if at % 2 == 1 {
             out += &if piece.is_empty() { "'".to_owned() } else { piece.replace('%', "%%") };
             continue;
+        }
+        // A doubled quote inside quoted text.
+        if piece.is_empty() && (1..quotes).contains(&at) {
+            out.push('\'');
         }
         for run in piece.chars().collect::<Vec<_>>().chunk_by(|a, b| a == b) {
             let run: String = run.iter().collect();
@@ -167,6 +171,10 @@ fn strftime(pattern: &str) -> Result<String> {
                 "SSS" => "%3f",
                 "SSSSSS" => "%6f",
                 "a" => "%p",
+                "X" | "XX" | "XXX" | "xx" | "xxx" | "Z" if parses => "%#z",
+                "X" | "XX" | "XXX" => "Z",
+                "xx" | "Z" => "+0000",
+                "xxx" => "+00:00",
                 _ if run.starts_with(char::is_alphabetic) => {
                     bail!(Unsupported, "the time pattern '{run}' is not supported")
                 }
@@ -175,29 +183,43 @@ fn strftime(pattern: &str) -> Result<String> {
             out += field;
         }
     }
-    Ok(out)
+    // Spark reads a fraction that is shorter than its pattern.
+    Ok(if parses { out.replace(".%3f", "%.f").replace(".%6f", "%.f") } else { out })
 }
 
 fn format(call: &Call<'_>, time: fn(Row<'_>) -> Result<NaiveDateTime>) -> Result<ArrayRef> {
     let mut compiled = Compiled(None);
     call.texts(|row| {
-        let pattern = compiled.get(if row.has(1) { row.text(1) } else { DEFAULT_PATTERN }, strftime)?;
+        let pattern =
+            compiled.get(if row.has(1) { row.text(1) } else { DEFAULT_PATTERN }, |java| strftime(java, false))?;
         let mut out = String::new();
         in_range(write!(out, "{}", time(row)?.format(pattern)).ok()).map(|()| out)
     })
 }
 
 fn parse(row: Row<'_>, compiled: &mut Compiled<String>) -> Result<NaiveDateTime> {
-    let pattern = compiled.get(row.text(1), strftime)?;
+    let pattern = compiled.get(row.text(1), |java| strftime(java, true))?;
     let read = || {
         let mut parsed = Parsed::new();
         chrono::format::parse(&mut parsed, row.text(0), StrftimeItems::new(pattern)).ok()?;
+        // chrono takes a leap second, and `24` for the year 0024.
+        let is_cut =
+            |year: i32| year < 1000 && row.text(1).contains("yyyy") && !row.text(0).contains(&format!("{year:04}"));
+        if parsed.second() == Some(60) || parsed.year().is_some_and(is_cut) {
+            return None;
+        }
+        match (parsed.year(), parsed.year_mod_100()) {
+            (None, Some(_)) => parsed.set_year_div_100(20).ok()?,
+            (None, None) => parsed.set_year(1970).ok()?,
+            _ => {}
+        }
         // Each of these fails, harmlessly, where the text gave the field.
         if parsed.ordinal().is_none() {
             let _ = (parsed.set_month(1), parsed.set_day(1));
         }
         let _ = (parsed.set_ampm(false), parsed.set_hour12(12), parsed.set_minute(0));
-        parsed.to_naive_datetime_with_offset(0).ok()
+        let offset = TimeDelta::try_seconds(i64::from(parsed.offset().unwrap_or(0)))?;
+        parsed.to_naive_datetime_with_offset(0).ok()?.checked_sub_signed(offset)
     };
     read().ok_or_else(|| err!(InvalidInput, "'{:.80}' does not match the pattern '{}'", row.text(0), row.text(1)))
 }

@@ -14,11 +14,16 @@ use crate::expr::compare::is_nan;
 use crate::protocol::schema::DataType::{self, Boolean, Double, Long, Void};
 use crate::protocol::text;
 
-pub static FUNCTIONS: [Function; 10] = [
+pub static FUNCTIONS: [Function; 11] = [
     function("negative", "a", Void, |call| Ok(numeric::neg(&call.args[0])?)),
     function("sqrt", "f", Double, |call| floats(call, |row| Some(row.float(0).sqrt()))),
     function("exp", "f", Double, |call| floats(call, |row| Some(row.float(0).exp()))),
-    function("ln log", "f", Double, |call| logarithm(call, f64::ln)),
+    function("ln", "f", Double, |call| logarithm(call, f64::ln)),
+    // The base comes first, when given.
+    function("log", "f|f", Double, |call| {
+        let ln = |value: f64| (value > 0.0 || value.is_nan()).then(|| value.ln());
+        floats(call, |row| if row.has(1) { Some(ln(row.float(1))? / ln(row.float(0))?) } else { ln(row.float(0)) })
+    }),
     function("log10", "f", Double, |call| logarithm(call, f64::log10)),
     function("log2", "f", Double, |call| logarithm(call, f64::log2)),
     function("pow power", "ff", Double, |call| floats(call, |row| Some(row.float(0).powf(row.float(1))))),
@@ -47,6 +52,15 @@ fn logarithm(call: &Call<'_>, log: fn(f64) -> f64) -> Result<ArrayRef> {
     floats(call, |row| Some(row.float(0)).filter(|value| *value > 0.0 || value.is_nan()).map(log))
 }
 
+/// Text counts as a double, as in Spark.
+pub fn number(value: Bound) -> Result<Bound> {
+    match value.data_type.clone() {
+        DataType::String | Void => value.cast_now(&Double),
+        numeric if numeric.is_numeric() => Ok(value),
+        other => bail!(InvalidInput, "expected a number, not a {other}"),
+    }
+}
+
 pub fn floor_or_ceil(value: Bound, up: bool) -> Result<Bound> {
     let function = if up { &CEIL } else { &FLOOR };
     match value.data_type {
@@ -54,7 +68,7 @@ pub fn floor_or_ceil(value: Bound, up: bool) -> Result<Bound> {
             Ok(function.over(vec![value], DataType::Decimal((precision - scale + 1).min(38), 0)))
         }
         ref integer if integer.is_integer() => value.cast_now(&Long),
-        _ => function.over(vec![value.cast_now(&Double)?], Double).cast_now(&Long),
+        _ => function.over(vec![number(value)?.cast_now(&Double)?], Double).cast_now(&Long),
     }
 }
 
@@ -76,7 +90,7 @@ pub fn round(value: Bound, digits: Bound) -> Result<Bound> {
     };
     let original = value.data_type.clone();
     let Some((precision, scale)) = original.as_decimal() else {
-        let rounded = ROUND.over(vec![value.cast_now(&Double)?, digits], Double);
+        let rounded = ROUND.over(vec![number(value)?.cast_now(&Double)?, digits], Double);
         return if original == DataType::Float { rounded.cast_now(&original) } else { Ok(rounded) };
     };
     let kept = scale.min(kept.max(0) as u8);

@@ -48,7 +48,8 @@ pub(super) fn bind(name: &str, mut args: Vec<Bound>) -> Result<Result<Bound, Vec
         ("isnotnull", 1, _) => Bound::predicate(Op::Not, vec![Bound::predicate(Op::IsNull, args)]),
         ("greatest", 2.., _) => unified(&GREATEST, args)?,
         ("least", 2.., _) => unified(&LEAST, args)?,
-        ("abs", 1, first) if first.is_numeric() => unified(&ABS, args)?,
+        ("abs", 1, _) => unified(&ABS, vec![numbers::number(args.remove(0))?])?,
+        ("negative", 1, first) if !first.is_numeric() => super::call(name, vec![numbers::number(args.remove(0))?])?,
         ("pmod", 2, first) if first.is_numeric() => unified(&PMOD, args)?,
         ("mod", 2, _) => coerce::arithmetic(Arithmetic::Remainder, args.remove(0), args.remove(0))?,
         ("floor" | "ceil" | "ceiling", 1, _) => numbers::floor_or_ceil(args.remove(0), name != "floor")?,
@@ -56,6 +57,9 @@ pub(super) fn bind(name: &str, mut args: Vec<Bound>) -> Result<Result<Bound, Vec
         ("to_date" | "to_timestamp" | "to_timestamp_ntz", 1, _) => {
             args.remove(0).cast_now(&ddl::parse_type(&name[3..])?)?
         }
+        // Only text is parsed, so the pattern does not matter.
+        ("to_date" | "to_timestamp", 2, first) if first.is_temporal() => super::call(name, vec![args.remove(0)])?,
+        ("unix_timestamp", 2, _) => super::call(name, vec![super::call("to_timestamp", args)?])?,
         ("date" | "timestamp" | "string" | "int" | "bigint" | "double" | "float" | "boolean", 1, _) => {
             args.remove(0).cast_now(&ddl::parse_type(name)?)?
         }

@@ -72,8 +72,13 @@ pub static FUNCTIONS: [Function; 30] = [
     function("regexp_replace", "sss", Text, |call| {
         let (mut regex, mut replacement) = (Compiled(None), Compiled(None));
         call.texts(|row| {
-            let replacement = replacement.get(row.text(2), |java| Ok(braced_groups(java)))?;
-            Ok(regex.get(row.text(1), compile)?.replace_all(row.text(0), replacement.as_str()))
+            let regex = regex.get(row.text(1), compile)?;
+            let (replacement, last) = replacement.get(row.text(2), |java| Ok(braced_groups(java)))?;
+            // The regex crate would put nothing in its place.
+            if *last >= regex.captures_len() {
+                bail!(InvalidInput, "the pattern has no group {last}; a dollar sign needs a backslash before it");
+            }
+            Ok(regex.replace_all(row.text(0), replacement.as_str()))
         })
     }),
     function("regexp_extract", "ss|i", Text, |call| {
@@ -92,18 +97,21 @@ fn compile(pattern: &str) -> Result<Regex> {
     Regex::new(pattern).map_err(|error| err!(InvalidInput, "{error}"))
 }
 
-/// Java's replacement syntax in the regex crate's: `$1x` is group 1, then an x.
-fn braced_groups(java: &str) -> String {
-    let (mut out, mut chars) = (String::new(), java.chars().peekable());
+/// Java's replacement syntax in the regex crate's: `$1x` is group 1, then an x. Also gives the highest group used.
+fn braced_groups(java: &str) -> (String, usize) {
+    let (mut out, mut chars, mut last) = (String::new(), java.chars().peekable(), 0usize);
     while let Some(c) = chars.next() {
         match (c, chars.next_if(|next| c == '\\' || (c == '$' && next.is_ascii_digit()))) {
             ('\\', Some('$')) => out.push_str("$$"),
             ('\\', Some(escaped)) => out.push(escaped),
-            (_, Some(group)) => out.extend(['$', '{', group, '}']),
+            (_, Some(group)) => {
+                last = last.max(group.to_digit(10).unwrap_or(0) as usize);
+                out.extend(['$', '{', group, '}']);
+            }
             (_, None) => out.push(c),
         }
     }
-    out
+    (out, last)
 }
 
 /// The trim functions take their characters first, when given.
