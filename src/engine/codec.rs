@@ -26,8 +26,9 @@ use super::work::{Piece, Selection, Work};
 use super::{Outcome, function, theirs};
 use crate::Options;
 use crate::error::{OrInvalid, Result, bail, err};
-use crate::protocol::actions::{Metadata, Protocol};
+use crate::protocol::actions::Metadata;
 use crate::protocol::definition::Definition;
+use crate::protocol::features::Protocol;
 
 /// Starts our messages. Ballista's own are protobuf, which never starts with a zero.
 const MARK: &[u8] = b"\0alluvium 1\0";

@@ -109,8 +109,13 @@ impl Query {
                 (spelled.clone(), Arc::new(Feed { table, from, to, schema: in_lower_case(&spelled) }.into_table()?))
             }
         };
-        for name in spelled.fields().iter().map(|field| field.name()) {
-            self.columns.entry(name.to_lowercase()).or_insert_with(|| name.clone());
+        for name in spelled
+            .fields()
+            .iter()
+            .map(|field| field.name().as_str())
+            .chain(spelled.flattened_fields().into_iter().map(|it| it.name().as_str()))
+        {
+            self.columns.entry(name.to_lowercase()).or_insert_with(|| name.to_owned());
         }
         self.context.register_table(TableReference::bare(label), table).map(drop).map_err(ours)
     }
@@ -139,13 +144,13 @@ impl Query {
         .map_err(ours)?;
 
         let respell = |field: &Field| {
-            // `a.b` is named `b`, as in Spark.
-            let name = field
-                .name()
-                .strip_suffix(']')
-                .and_then(|it| it.rsplit_once('['))
-                .filter(|(parent, _)| parent.contains('.'));
-            let name = name.map_or(field.name().as_str(), |(_, child)| child);
+            // The field `a.b` comes as `t.a[b]`, and is named `b`.
+            let nested = field.name().strip_suffix(']').and_then(|it| it.rsplit_once('[')).map(|(_, child)| child);
+            let name = nested.filter(|child| {
+                self.columns.contains_key(&child.to_lowercase()) && !self.columns.contains_key(field.name())
+            });
+            let name = name.unwrap_or(field.name());
+
             let spelled = self.rewritten.spellings.get(name).or(self.columns.get(name));
             field.clone().with_name(spelled.map_or(name, String::as_str)).with_nullable(true)
         };

@@ -80,7 +80,7 @@ impl Source {
 
     fn publish(&self) {
         let counted = self.counters.get();
-        self.gauges.iter().zip(GAUGES).for_each(|(gauge, (_, read))| gauge.set(read(&counted) as usize));
+        self.gauges.iter().zip(GAUGES).for_each(|(gauge, (_, read))| _ = gauge.set(read(&counted) as usize));
     }
 }
 

@@ -51,6 +51,14 @@ fn adapt(constant: Bound, to: &DataType) -> Result<Bound> {
     if constant.as_literal().is_none() || !to.is_primitive() {
         return Ok(constant);
     }
+    // A number in quotes is compared as that number, not rounded to fit.
+    if let Some(number) = constant
+        .as_text()
+        .filter(|_| to.as_decimal().is_some())
+        .and_then(|text| super::parse::plain_number(text.trim()))
+    {
+        return adapt(number, to);
+    }
     match common_type(&constant.data_type, to) {
         _ if matches!(constant.data_type, DataType::String | DataType::Void) => constant.cast_now(to),
         Some(common) if *to != DataType::String => {

@@ -86,9 +86,8 @@ pub fn match_fields(found: &Fields, wanted: &[Field], how: How) -> Result<Vec<Op
 fn stray_field(name: &str, wanted: &[Field]) -> Error {
     match schema::position(wanted, name) {
         Some(_) => err!(InvalidInput, "the data has two columns named `{name}` (names ignore case)"),
-        None => {
-            schema::unknown_column(wanted, name).context("the data does not fit the table's schema unless it is merged")
-        }
+        None => schema::unknown_column(wanted, name)
+            .context("the data does not fit the table's schema unless it is merged (--schema-mode merge)"),
     }
 }
 

@@ -1,7 +1,10 @@
 //! What a test of a column implies for the partition columns that are generated from it.
 
-use arrow::array::AsArray;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray};
 use arrow::buffer::BooleanBuffer;
+use arrow::datatypes::TimestampMicrosecondType;
 
 use super::bind::Scope;
 use super::bound::{Bound, Op};
@@ -10,7 +13,9 @@ use super::judge::{ordered_argument, sought};
 use super::rows::{Rows, is_true, validity};
 use crate::protocol::definition::Definition;
 use crate::protocol::schema::{self, DataType};
-use crate::protocol::stats_read::Bounds;
+
+/// The furthest that a time zone may be from UTC.
+const ZONE_MICROS: i64 = 18 * 3_600_000_000;
 
 #[derive(Debug)]
 struct Derivation {
@@ -69,21 +74,15 @@ impl Derivations {
     }
 
     /// Masks of the zones in which `test` may be TRUE, going by their partition values.
-    pub fn allow(&self, test: &Bound, partitions: &Rows, bounds: Option<&Bounds>) -> Vec<BooleanBuffer> {
-        let mask = |derivation: &Derivation| {
-            let allowed = derivation.allow(test, partitions)?;
-            // Statistics are right in any time zone, so they have the last word.
-            let bounded = bounds.filter(|_| derivation.is_zoned).map(|it| &validity(&it.min) & &validity(&it.max));
-            Some(bounded.map_or_else(|| allowed.clone(), |bounded| &allowed | &bounded))
-        };
-        self.0.iter().filter_map(mask).collect()
+    pub fn allow(&self, test: &Bound, partitions: &Rows) -> Vec<BooleanBuffer> {
+        self.0.iter().filter_map(|derivation| derivation.allow(test, partitions)).collect()
     }
 }
 
 impl Derivation {
     fn allow(&self, test: &Bound, partitions: &Rows) -> Option<BooleanBuffer> {
         (*test.args.first()?.as_column()? == [self.source]).then_some(())?;
-        let generate = |values: &arrow::array::ArrayRef| {
+        let generate = |values: &ArrayRef| {
             let mut rows = Rows::without_columns(values.len());
             rows.set(self.source, values.clone());
             let generated = self.generated.evaluate(&rows).ok()?;
@@ -91,20 +90,38 @@ impl Derivation {
             (generated.null_count() == 0 && !is_empty).then_some(generated)
         };
         let stored = self.stored.evaluate(partitions).ok()?;
+        let bounded = |how: Comparison, value: &ArrayRef| {
+            let slack = if how == Comparison::LtEq { ZONE_MICROS } else { -ZONE_MICROS };
+            let value = if self.is_zoned { shifted(value, slack)? } else { value.clone() };
+            Some(is_true(&compare(how, &stored, &generate(&value)?).ok()?))
+        };
         let allowed = match (sought(test), &test.op) {
-            (Some((_, values)), _) => ValueSet::new(&generate(values)?).ok()?.contains(&stored),
-            (None, Op::Compare(how)) if self.keeps_order => {
-                let loosened = match how {
-                    Comparison::Lt | Comparison::LtEq => Comparison::LtEq,
-                    Comparison::Gt | Comparison::GtEq => Comparison::GtEq,
-                    _ => return None,
-                };
-                compare(loosened, &stored, &generate(test.args[1].as_literal()?)?)
+            (Some((_, values)), _) if !self.is_zoned => {
+                is_true(&ValueSet::new(&generate(values)?).ok()?.contains(&stored).ok()?)
+            }
+            _ if !self.keeps_order => return None,
+            // The values are in order.
+            (Some((_, values)), _) => {
+                let last = values.slice(values.len().checked_sub(1)?, 1);
+                &bounded(Comparison::GtEq, &values.slice(0, 1))? & &bounded(Comparison::LtEq, &last)?
+            }
+            (None, Op::Compare(Comparison::Lt | Comparison::LtEq)) => {
+                bounded(Comparison::LtEq, test.args[1].as_literal()?)?
+            }
+            (None, Op::Compare(Comparison::Gt | Comparison::GtEq)) => {
+                bounded(Comparison::GtEq, test.args[1].as_literal()?)?
             }
             _ => return None,
         };
-        Some(&is_true(&allowed.ok()?) | &!&validity(&stored))
+        Some(&allowed | &!&validity(&stored))
     }
+}
+
+fn shifted(times: &ArrayRef, micros: i64) -> Option<ArrayRef> {
+    let moved = times
+        .as_primitive_opt::<TimestampMicrosecondType>()?
+        .unary::<_, TimestampMicrosecondType>(|time| time.saturating_add(micros));
+    Some(Arc::new(moved.with_data_type(times.data_type().clone())))
 }
 
 fn is_ordered(term: &Bound) -> bool {

@@ -161,7 +161,7 @@ impl Trial<'_> {
             self.judge.probes.iter().position(|it| Arc::ptr_eq(&it.values, values) && it.column == *column)
         });
         let by_filters = probe.and_then(|probe| self.zones.may_contain(probe));
-        let by_partitions = self.judge.derivations.allow(node, self.zones.constants(), bounds.as_ref());
+        let by_partitions = self.judge.derivations.allow(node, self.zones.constants());
         for allowed in by_filters.into_iter().chain(by_partitions) {
             outcomes.yes = &outcomes.yes & &allowed;
         }

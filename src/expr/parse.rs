@@ -236,6 +236,9 @@ impl Converter {
             }
             Sql::Extract { field, expr, .. } => {
                 let name = field.to_string().to_ascii_lowercase();
+                if name == "second" {
+                    bail!(Unsupported, "EXTRACT(SECOND) is not supported; second() gives the whole seconds");
+                }
                 let aliases = [("week", "weekofyear"), ("dow", "dayofweek"), ("doy", "dayofyear")];
                 self.call(aliases.iter().find(|it| it.0 == name).map_or(&name, |it| it.1), [&**expr], depth)
             }
@@ -316,6 +319,11 @@ fn literal(value: &sql::Value, sign: &str) -> Result<Bound> {
         }
         other => Bound::string(string_of(other).ok_or_else(|| unsupported(other))?),
     })
+}
+
+/// Digits, with a sign and a fraction at most.
+pub fn plain_number(text: &str) -> Option<Bound> {
+    text.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit() || byte == b'.').then(|| number(text).ok())?
 }
 
 fn number(spelled: &str) -> Result<Bound> {

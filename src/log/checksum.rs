@@ -41,6 +41,8 @@ impl Totals {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Checksum {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub txn_id: Option<String>,
     pub table_size_bytes: u64,
     pub num_files: u64,
     pub num_metadata: u64,

@@ -45,7 +45,9 @@ impl Commit {
         }
         let mut actions = Actions::default();
         actions.read_json(bytes).map_err(|error| error.in_file(object))?;
-        if step.first < step.last && !is_reconciled(&actions, bytes) {
+        if actions.is_cut_short() {
+            bail!(Corrupt, "{object} is damaged: it is cut short");
+        } else if step.first < step.last && !is_reconciled(&actions, bytes) {
             bail!(
                 Corrupt,
                 "{object} is damaged: it holds several actions on one thing, and does not say which is last"

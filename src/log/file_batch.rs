@@ -115,7 +115,7 @@ impl FileBatch {
     }
 
     pub fn bytes(&self, row: usize) -> u64 {
-        self.long(SIZE, row).unwrap_or(0).max(0).unsigned_abs()
+        self.long(SIZE, row).unwrap_or(0).max(0).unsigned_abs().min(crate::protocol::actions::ABSURD)
     }
 
     pub fn vector(&self, row: usize) -> Option<Descriptor> {

@@ -161,11 +161,12 @@ impl Alter {
             let domain = table.clustering_domain(&clustering);
             if domain != snapshot.definition().clustering_domain(&snapshot.clustering()) {
                 txn.parameter("oldClusteringColumns", snapshot.clustering_columns().join(","));
-txn.actions.domains.push(domain);
+                txn.actions.domains.push(domain);
             } else if !txn.changes_definition() {
                 return Ok(CommitReport::unchanged(&snapshot));
             }
             table.check_writable()?;
+            check_statistics(&snapshot, &table, &clustering).await?;
             self.check_rows(&snapshot, &mut txn).await?;
             backfill_row_ids(&snapshot, &mut txn).await?;
             match self.job.try_commit(txn).await? {
@@ -228,6 +229,26 @@ txn.actions.domains.push(domain);
         txn.reads.region = Region::Everything;
         checked.try_collect::<()>().await.context(|| "the table's rows do not allow this change")
     }
+}
+
+/// Every file must have statistics for the clustering columns that it holds.
+async fn check_statistics(snapshot: &Snapshot, table: &Definition, clustering: &[ColumnPath]) -> Result<()> {
+    let before = snapshot.definition();
+    for path in clustering {
+        let names: Vec<_> = table.physical_path(path).into_iter().map(str::to_owned).collect();
+        if let Some(old) = before.resolve_physical(&names)
+            && !before.stats_columns(&snapshot.clustering())?.contains(&old)
+            && snapshot.totals().await?.files > 0
+        {
+            let name = schema::display_path(&table.fields, path);
+            bail!(
+                InvalidInput,
+                "cannot cluster by {name}: its files have no statistics; first name it in {}, and rewrite them",
+                properties::STATS_COLUMNS
+            );
+        }
+    }
+    Ok(())
 }
 
 fn not_null_sql(fields: &[Field], name: &str) -> Result<String> {

@@ -151,7 +151,17 @@ impl ColumnChange {
             }
             Self::Annotate(key, Some(text)) => _ = field.metadata.insert((*key).into(), text.as_str().into()),
             Self::Annotate(key, None) => _ = field.metadata.shift_remove(*key),
-            Self::Widen(type_name) => widen(field, steps, &ddl::parse_type(type_name)?, table)?,
+            Self::Widen(type_name) => {
+                let to = ddl::parse_type(type_name)?;
+                // The log keeps the old values' spelling, which other engines parse only as an integer.
+                if path.as_ref().is_some_and(|path| table.is_partition(path[0]))
+                    && !to.is_integer()
+                    && to != field.data_type
+                {
+                    bail!(InvalidInput, "{name} is a partition column; overwrite the table to change its type");
+                }
+                widen(field, steps, &to, table)?
+            }
             Self::Rename(new_name) => {
                 let old = std::mem::replace(&mut field.name, new_name.clone());
                 draft

@@ -71,7 +71,9 @@ impl Changes {
             AsOf::Version(version) => version,
             AsOf::Timestamp(time) => timeline.first_version_from(&storage, time).await?,
         };
-        if first > end.version() {
+        if first > latest.version() && self.to.is_none() {
+            bail!(InvalidInput, "the changes cannot start at version {first}; the latest is {}", latest.version());
+        } else if first > end.version() {
             bail!(
                 InvalidInput,
                 "the changes cannot start at version {first}, which is after their end, version {}",

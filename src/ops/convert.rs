@@ -1,5 +1,6 @@
 //! CONVERT TO DELTA: gives a folder of Parquet files a log, leaving the files as they are.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType as Arrow, TimeUnit};
@@ -17,13 +18,17 @@ use crate::protocol::arrow_types::from_arrow;
 use crate::protocol::definition::Definition;
 use crate::protocol::evolution::Draft;
 use crate::protocol::hive::{folder_values, infer};
+use crate::protocol::schema::ColumnPath;
 use crate::protocol::schema::{self, DataType, Field, Mapping};
 use crate::protocol::{paths, properties, text};
 use crate::scan::metrics::FileCount;
+use crate::scan::read::{Chunk, FileRead, Reader};
 use crate::storage::Entry;
+use crate::storage::Storage;
 use crate::storage::parquet_file::ParquetFile;
 use crate::task;
 use crate::transaction::{Outcome, Transaction};
+use crate::write::stats::Tally;
 use crate::write::stats::file_stats;
 
 /// What a conversion or a shallow clone took into its new table.
@@ -79,6 +84,12 @@ impl Convert {
         if self.job.handle.refresh().await?.is_some() {
             return Err(already_exists(storage));
         }
+        if !storage.list("_spark_metadata", "", false).await?.is_empty() {
+            bail!(
+                Unsupported,
+                "{storage} is a Spark streaming sink, which may hold the files of failed batches; copy its rows with Spark"
+            );
+        }
         let visible = Arc::new(|name: &str| !name.starts_with(['_', '.']) || name.contains('='));
         let mut files: Vec<Entry> =
             storage.walk(visible).try_filter(|file| std::future::ready(file.size > 0)).try_collect().await?;
@@ -99,6 +110,7 @@ impl Convert {
         for (file, values) in files.iter().zip(folders) {
             let Some(parquet) = footers.try_next().await? else { break };
             let (table, columns, file) = (table.clone(), columns.clone(), file.clone());
+            let floats = count_floats(storage, &table, &columns, &file).await?;
             let describe = move || {
                 let (own, stored) =
                     (from_arrow(parquet.schema().fields(), false)?, table.fields.len() - table.partition_columns.len());
@@ -129,7 +141,7 @@ impl Convert {
                         parquet.schema().fields(),
                         &table,
                         (&columns, prefix),
-                        None,
+                        |at| floats.get(&at).copied(),
                     )),
                     ..Add::default()
                 })
@@ -216,6 +228,30 @@ impl Convert {
         }
         Ok(table)
     }
+}
+
+/// The NULLs of each float among `columns`, and whether it holds NaN. A footer cannot say, and a maximum needs to know.
+async fn count_floats(
+    storage: &Arc<Storage>,
+    table: &Arc<Definition>,
+    columns: &[ColumnPath],
+    file: &Entry,
+) -> Result<HashMap<usize, (u64, bool)>> {
+    let (places, floats): (Vec<_>, Vec<_>) =
+        columns.iter().cloned().enumerate().filter(|(_, path)| table.field(path).data_type.is_float()).unzip();
+    let (mut tally, mut roots) = (Tally::default(), floats.iter().map(|path| path[0]).collect::<Vec<_>>());
+    roots.dedup();
+    let add = Arc::new(Add { path: paths::to_uri(&file.path), size: file.size as i64, ..Add::default() });
+    let files = futures::stream::iter((!floats.is_empty()).then(|| Ok(FileRead::whole(&add))));
+    let count = move |chunk: Chunk| {
+        let mut tally = Tally::default();
+        tally.count(&chunk.rows, &floats).map(|()| tally)
+    };
+    let mut counts = Reader::new(storage, table, roots).read_with(files, count, |_| 1 << 16);
+    while let Some(more) = counts.try_next().await? {
+        tally.add(&more);
+    }
+    Ok(places.into_iter().enumerate().filter_map(|(nth, at)| Some((at, tally.get(nth)?))).collect())
 }
 
 /// A file's columns must have exactly the table's types: other engines widen only with the feature for it.

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::changes::{check_recorded, definition_after};
 use super::job::Job;
 use super::time_travel::{AsOf, snapshot_at};
+use crate::error::Context;
 use crate::error::{Error, OrInvalid, Result, bail};
 use crate::log::commit::Commit;
 use crate::log::listing::commit_path;
@@ -320,8 +321,11 @@ impl Follower {
         }
         if position.is_change_feed {
             check_recorded(&table, version)?;
-            if actions.removes_data() {
-                check_readable_as(before, &table, version.saturating_sub(1))?;
+            if let Some(previous) =
+                version.checked_sub(1).filter(|_| actions.removes_data() && actions.metadata.is_some())
+                && let Some(old) = snapshot_at(&self.job.handle, AsOf::Version(previous)).await.optional()?
+            {
+                check_readable_as(old.definition(), &table, previous)?;
             }
             let time = self.time_of(version, actions.in_commit_timestamp()).await?;
             return Ok((changes_of(self.job.storage(), &commit, time).await?, table));

@@ -11,6 +11,7 @@ use super::time_travel::{AsOf, snapshot_at};
 use crate::error::{Result, bail};
 use crate::progress::Unit;
 use crate::protocol::actions::Add;
+use crate::protocol::actions::Remove;
 use crate::protocol::definition::Definition;
 use crate::protocol::deletion_vector::unique_id;
 use crate::protocol::{features, properties, schema};
@@ -94,9 +95,9 @@ impl Restore {
             txn.actions.removes = live.values().map(|add| add.remove(0, true)).collect();
             txn.actions.removes.sort_unstable_by(|a, b| a.path.cmp(&b.path));
             self.check_files(&txn.actions.adds, &target, &latest).await?;
-            if target.clustering() != latest.clustering() {
-                txn.actions.domains.push(txn.definition.clustering_domain(&target.clustering()));
-            }
+            let [then, now] = [&target, &latest].map(|it| it.definition().clustering_domain(&it.clustering()));
+            txn.actions.domains.extend((then != now).then_some(then));
+            keep_row_ids(&mut txn.actions.adds, &txn.actions.removes, &latest).await?;
             // Any VACUUM from here on may take the files that are coming back.
             txn.since = (!txn.actions.adds.is_empty()).then_some(Since::now(Some(&latest), i64::MIN));
             txn.reads = crate::transaction::conflict::ReadSet::new(
@@ -177,6 +178,21 @@ impl Restore {
     }
 }
 
+/// A file that got row ids after the restored version keeps them.
+async fn keep_row_ids(adds: &mut [Add], leaving: &[Remove], latest: &Snapshot) -> Result<()> {
+    if latest.definition().assigns_row_ids() && adds.iter().any(|add| add.base_row_id.is_none()) {
+        let (root, tombstones) = (&latest.storage().root, latest.tombstones().try_concat().await?);
+        let numbered = tombstones.iter().chain(leaving).filter(|it| it.base_row_id.is_some());
+        let known: HashMap<_, _> = numbered.map(|it| (root.identity(&it.path), it)).collect();
+        for add in adds.iter_mut().filter(|add| add.base_row_id.is_none()) {
+            if let Some(last) = known.get(root.identity(&add.path).as_ref()) {
+                (add.base_row_id, add.default_row_commit_version) = (last.base_row_id, last.default_row_commit_version);
+            }
+        }
+    }
+    Ok(())
+}
+
 /// The old metadata, except for what may never go back: the protocol, and the counters that keep ids unique.
 fn restored_definition(old: &Definition, current: &Definition) -> Result<Arc<Definition>> {
     let (mut protocol, mut metadata, mut fields) = (current.protocol.clone(), old.metadata.clone(), old.fields.clone());
@@ -185,6 +201,7 @@ fn restored_definition(old: &Definition, current: &Definition) -> Result<Arc<Def
         .into_iter()
         .filter(|name| !current.protocol.features().contains(name))
         .try_for_each(|name| protocol.add(name))?;
+    protocol.check_partitioning(&metadata.partition_columns)?;
     metadata.id.clone_from(&current.metadata.id);
     // Times in commits must go on as they are, or time travel would misread the versions in between.
     for key in properties::MANAGED.iter().chain(&[properties::IN_COMMIT_TIMESTAMPS]) {

@@ -96,17 +96,20 @@ impl Vacuum {
                 let hours = |period: Duration| period.as_secs_f64() / 3600.0;
                 bail!(
                     InvalidInput,
-                    "a retention of {} hours is below the table's {} hours ({}), and could delete files that readers and writers still use; force it if none does",
+                    "a retention of {} hours is below the table's {} hours ({}), and could delete files that readers and writers still use; force it (--force) if none does",
                     hours(period),
                     hours(standard),
                     properties::FILE_RETENTION
                 );
             }
             let mut needed = Needed::gather(&snapshot, cutoff(now, period)).await?;
-            let mut garbage =
-                if self.is_lite { needed.removed_files().await? } else { needed.unneeded_files(&self.job).await? };
             let mut report =
                 VacuumReport { version: snapshot.version(), dry_run: self.dry_run, ..VacuumReport::default() };
+            let mut garbage = if self.is_lite {
+                needed.removed_files().await?
+            } else {
+                needed.unneeded_files(&self.job, &mut report.warnings).await?
+            };
             if !self.dry_run && !garbage.is_empty() {
                 let started = match self.announce(&snapshot, standard, &garbage).await? {
                     Outcome::Committed(started) => started,
@@ -160,7 +163,8 @@ impl Vacuum {
         let deleted: Result<()> =
             task::in_parallel(garbage.chunks(DELETE_RUN).map(delete).collect(), task::cores()).try_collect().await;
 
-        (report.version, report.warnings) = (started.snapshot.version(), started.warnings);
+        report.version = started.snapshot.version();
+        report.warnings.extend(started.warnings);
         let close = async {
             let mut txn = Transaction::on(&self.job.handle.latest().await?, VACUUM_END);
             txn.parameter("status", if deleted.is_ok() { "COMPLETED" } else { "FAILED" });

@@ -31,6 +31,8 @@ pub struct Needed {
     kept_names: HashSet<u64>,
     /// Files below the root whose removal is older than the cut-off.
     expired: HashSet<String>,
+    /// Hashes of the live files below the root that no listing has shown yet.
+    unseen: HashSet<u64>,
     pub index_keys: HashSet<FileKey>,
 }
 
@@ -44,10 +46,18 @@ fn last_name(path: &str) -> &str {
 
 impl Needed {
     pub async fn gather(snapshot: &Snapshot, cutoff: i64) -> Result<Self> {
-        let (kept, kept_names, expired, index_keys) = Default::default();
-        let mut needed = Self { snapshot: snapshot.clone(), cutoff, kept, kept_names, expired, index_keys };
-        let mut adds = snapshot.adds(false);
+        let (kept, kept_names, expired, unseen, index_keys) = Default::default();
+        let mut needed = Self { snapshot: snapshot.clone(), cutoff, kept, kept_names, expired, unseen, index_keys };
+        let (mut adds, visible) = (snapshot.adds(false), needed.visibility());
         while let Some(adds) = adds.try_next().await? {
+            for add in &adds {
+                if let Target::Inside(path) = snapshot.storage().root.resolve(&add.path)
+                    && path.split('/').all(|name| visible(name))
+                {
+                    needed.unseen.insert(hash(&path));
+                }
+            }
+
             needed.keep_added(&Actions { adds, ..Actions::default() })?;
         }
         let mut tombstones = snapshot.tombstones();
@@ -126,30 +136,36 @@ impl Needed {
         Ok(())
     }
 
-    /// Hidden files and folders belong to others, unless they hold partitions or changes.
+    /// Hidden files and folders belong to others, unless they hold partitions or changes. So does Iceberg's `metadata`.
     fn visibility(&self) -> NameFilter {
         let table = self.snapshot.definition();
         let names = table.partition_columns.iter().map(|&at| table.fields[at].physical_name(table.mapping));
         let partitions: Vec<String> = names.map(|name| format!("{name}=")).collect();
         Arc::new(move |name| {
-            !name.starts_with(['_', '.'])
+            (!name.starts_with(['_', '.']) && name != "metadata")
                 || name == CHANGE_DIRECTORY
                 || partitions.iter().any(|it| paths::decode(name).starts_with(it))
         })
     }
 
     /// The garbage among all the table's files.
-    pub async fn unneeded_files(&mut self, job: &Job) -> Result<Vec<Entry>> {
+    pub async fn unneeded_files(&mut self, job: &Job, warnings: &mut Vec<String>) -> Result<Vec<Entry>> {
         let (storage, stage) = (job.storage(), job.progress.stage("listing", Unit::Files, None));
         let (mut files, mut garbage) = (storage.walk(self.visibility()), Vec::new());
         while let Some(file) = files.try_next().await? {
             stage.advance(1);
+            self.unseen.remove(&hash(&file.path));
+            self.unseen.remove(&hash(&paths::decode(&file.path)));
             if !self.keeps(&file.path) && (file.modified <= self.cutoff || self.expired.contains(&file.path)) {
                 garbage.push(file);
             }
         }
         if !garbage.is_empty() {
             self.read_commits(false).await?;
+        }
+        // The log may spell a live file otherwise: through a link, in another case, or because it is damaged.
+        if !self.unseen.is_empty() && garbage.extract_if(.., |file| !self.expired.contains(&file.path)).count() > 0 {
+            warnings.push("some live files are not where the log says, so files that it does not know were left alone; run verify".into());
         }
         // A folder with a log of its own is another table.
         let unknown = garbage.iter().filter(|file| !self.expired.contains(&file.path));

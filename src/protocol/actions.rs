@@ -18,6 +18,11 @@ pub const ENGINE: &str = concat!("alluvium/", env!("CARGO_PKG_VERSION"));
 /// Tags a file whose bounds are exact: no hidden NaN, and no decimal that went through a float.
 pub const EXACT_STATS_TAG: &str = "alluvium.exactStats";
 
+/// The member of our `commitInfo` that counts the commit's other actions, so that a cut between lines shows.
+pub const ACTION_COUNT: &str = "alluviumActions";
+/// No real file has this many rows or bytes, and sums of numbers below it cannot overflow.
+pub const ABSURD: u64 = 1 << 42;
+
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Add {
@@ -49,7 +54,7 @@ fn yes() -> bool {
 
 impl Add {
     pub fn bytes(&self) -> u64 {
-        self.size.max(0).unsigned_abs()
+        self.size.max(0).unsigned_abs().min(ABSURD)
     }
 
     /// Rows in the Parquet file, deleted ones included, if the statistics say.
@@ -58,7 +63,7 @@ impl Add {
     }
 
     pub fn deleted_rows(&self) -> u64 {
-        self.deletion_vector.as_ref().map_or(0, |vector| vector.cardinality.max(0).unsigned_abs())
+        self.deletion_vector.as_ref().map_or(0, |vector| vector.cardinality.max(0).unsigned_abs().min(ABSURD))
     }
 
     pub fn live_rows(&self) -> Option<u64> {
@@ -198,10 +203,6 @@ impl CommitInfo {
         stats_json::member(self.0.get(), name)
     }
 
-    pub fn has_id(&self, txn_id: &str) -> bool {
-        self.member("txnId").is_some_and(|found| found.trim_matches('"') == txn_id)
-    }
-
     pub fn is_blind_append(&self) -> bool {
         self.member("isBlindAppend") == Some("true")
     }
@@ -283,6 +284,23 @@ impl Actions {
         lines(&mut out, "add", &self.adds)?;
         lines(&mut out, "cdc", &self.cdcs)?;
         Ok(out)
+    }
+
+    /// How many actions there are, besides `commitInfo`.
+    pub fn count(&self) -> usize {
+        let files = self.adds.len() + self.removes.len() + self.cdcs.len();
+        files + self.txns.len() + self.domains.len() + self.protocol.iter().len() + self.metadata.iter().len()
+    }
+
+    pub fn is_cut_short(&self) -> bool {
+        self.info
+            .as_ref()
+            .and_then(|info| info.member(ACTION_COUNT)?.parse().ok())
+            .is_some_and(|stated: usize| stated > self.count())
+    }
+
+    pub fn txn_id(&self) -> Option<&str> {
+        Some(self.info.as_ref()?.member("txnId")?.trim_matches('"'))
     }
 
     pub fn changes_data(&self) -> bool {

@@ -84,7 +84,18 @@ impl Draft {
     /// Adds the columns and nested fields of `incoming` that the table lacks, and widens types where that is enabled.
     pub fn merge_schema(&mut self, incoming: &[Field]) {
         let widen = self.properties().is_on(properties::TYPE_WIDENING);
-        let fixed = self.metadata.partition_columns.clone();
+        // A wider input can change what an expression gives. A false match only makes the write convert its values.
+        let mut expressions: Vec<_> = self.properties().constraints().map(|(_, sql)| sql.to_owned()).collect();
+        schema::visit_fields_mut(&mut self.fields, &mut |field| {
+            expressions.extend(
+                [schema::GENERATION, schema::INVARIANTS].iter().filter_map(|key| Some(field.text(key)?.to_owned())),
+            );
+        });
+        let (expressions, mut fixed) = (expressions.join(" ").to_lowercase(), self.metadata.partition_columns.clone());
+        let is_bound = |it: &&Field| {
+            it.is_identity() || it.text(schema::GENERATION).is_some() || mentions(&expressions, &it.name.to_lowercase())
+        };
+        fixed.extend(self.fields.iter().filter(is_bound).map(|field| field.name.clone()));
         merge_fields(&mut self.fields, incoming, &|name| widen && !fixed.iter().any(|it| it == name));
     }
 
@@ -104,6 +115,7 @@ impl Draft {
             }
         }
         let protocol = self.protocol()?;
+        protocol.check_partitioning(&self.metadata.partition_columns)?;
         if self.base.as_ref().is_none_or(|base| base.fields != self.fields) {
             self.metadata.schema_string = Some(schema::serialize(&self.fields));
         }
@@ -223,6 +235,13 @@ fn required_features(fields: &[Field], properties: Properties<'_>) -> Result<Vec
         (features::VARIANT_SHREDDING, properties.is_on(properties::VARIANT_SHREDDING)),
     ];
     Ok(uses.into_iter().filter_map(|(feature, used)| used.then_some(feature)).collect())
+}
+
+/// Whether `name` stands in `text` as a whole word.
+fn mentions(text: &str, name: &str) -> bool {
+    let is_part = |c: char| c.is_alphanumeric() || c == '_';
+    text.match_indices(name)
+        .any(|(at, _)| !text[..at].ends_with(is_part) && !text[at + name.len()..].starts_with(is_part))
 }
 
 /// A new column that has held only nulls becomes a string: most engines cannot read a void column.

@@ -126,6 +126,13 @@ impl Protocol {
         self.features().into_iter().any(|name| stable_name(name) == feature)
     }
 
+    pub fn check_partitioning(&self, columns: &[String]) -> Result<()> {
+        if self.supports(CLUSTERING) && !columns.is_empty() {
+            bail!(InvalidInput, "a table that has the clustering feature cannot be partitioned");
+        }
+        Ok(())
+    }
+
     pub fn check_readable(&self) -> Result<()> {
         if self.min_reader_version > 3 {
             let version = self.min_reader_version;

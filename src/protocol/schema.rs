@@ -60,6 +60,8 @@ pub struct Field {
     pub data_type: DataType,
     pub nullable: bool,
     pub metadata: Map<String, Value>,
+    /// The type as it was stored, if that names a user-defined type of Spark's, which we read as its plain form.
+    pub user_defined: Option<Box<Value>>,
 }
 
 /// How data files name a table's columns.
@@ -259,7 +261,7 @@ impl fmt::Display for DataType {
 
 impl Field {
     pub fn new(name: impl Into<String>, data_type: DataType) -> Self {
-        Self { name: name.into(), data_type, nullable: true, metadata: Map::new() }
+        Self { name: name.into(), data_type, nullable: true, metadata: Map::new(), user_defined: None }
     }
 
     pub fn text(&self, key: &str) -> Option<&str> {
@@ -303,12 +305,25 @@ impl Field {
             data_type: DataType::from_json(&json["type"])?,
             nullable: json["nullable"].as_bool().unwrap_or(true),
             metadata: json["metadata"].as_object().cloned().unwrap_or_default(),
+            user_defined: is_user_defined(&json["type"]).then(|| Box::new(json["type"].clone())),
         })
     }
 }
 
+fn is_user_defined(json: &Value) -> bool {
+    json["type"] == "udt"
+        || ["elementType", "keyType", "valueType"].iter().filter_map(|key| json.get(key)).any(is_user_defined)
+}
+
 fn struct_json(fields: &[Field]) -> Value {
-    let field = |it: &Field| json!({"name": it.name, "type": it.data_type.to_json(), "nullable": it.nullable, "metadata": it.metadata});
+    let field = |it: &Field| {
+        let kept = it
+            .user_defined
+            .as_deref()
+            .filter(|json| DataType::from_json(json).is_ok_and(|plain| plain == it.data_type));
+        let data_type = kept.cloned().unwrap_or_else(|| it.data_type.to_json());
+        json!({"name": it.name, "type": data_type, "nullable": it.nullable, "metadata": it.metadata})
+    };
     json!({"type": "struct", "fields": fields.iter().map(field).collect::<Vec<_>>()})
 }
 
@@ -425,7 +440,10 @@ pub fn leaves(fields: &[Field], prefix: &[usize]) -> Vec<ColumnPath> {
 
 pub fn unknown_column(fields: &[Field], name: &str) -> Error {
     let distance = |field: &&Field| strsim::damerau_levenshtein(&field.name.to_lowercase(), &name.to_lowercase());
-    let close = fields.iter().min_by_key(distance).filter(|field| distance(field) <= name.len().div_ceil(3));
+    let close = fields
+        .iter()
+        .min_by_key(distance)
+        .filter(|field| distance(field) <= name.len().div_ceil(3).min(name.len().saturating_sub(1)));
     let hint = match close {
         Some(field) => format!("; did you mean {}?", backtick(&field.name)),
         None if fields.is_empty() => String::new(),

@@ -125,7 +125,7 @@ pub fn member<'a>(object: &'a str, name: &str) -> Option<&'a str> {
 }
 
 pub fn num_records(stats: &str) -> Option<u64> {
-    member(stats, "numRecords")?.parse().ok()
+    member(stats, "numRecords")?.parse().ok().filter(|rows| *rows < super::actions::ABSURD)
 }
 
 /// The statistics of the column with these physical names. Bad JSON gives none.

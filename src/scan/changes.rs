@@ -106,7 +106,8 @@ pub fn check_readable_as(old: &Definition, new: &Definition, version: u64) -> Re
         old.iter().all(|field| {
             match new.iter().find(|it| it.physical_name(mappings[1]) == field.physical_name(mappings[0])) {
                 Some(kept) => type_fits(&field.data_type, &kept.data_type, mappings),
-                None => mappings[1] != Mapping::None,
+                // A column may have been dropped, but not replaced by another of its name.
+                None => mappings[1] != Mapping::None && crate::protocol::schema::position(new, &field.name).is_none(),
             }
         })
     }

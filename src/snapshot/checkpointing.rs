@@ -59,6 +59,7 @@ impl Snapshot {
         let Some(totals) = totals.or(self.0.head.totals) else { return Ok(()) };
         let table = self.definition();
         let checksum = Checksum {
+            txn_id: self.0.tail.last().and_then(|commit| commit.actions.txn_id()).map(str::to_owned),
             table_size_bytes: totals.bytes,
             num_files: totals.files,
             num_metadata: 1,

@@ -197,6 +197,12 @@ async fn head_of(
     checksum: Option<(u64, Checksum)>,
     tail: &[Arc<Commit>],
 ) -> Result<Head> {
+    // A checksum file may be left from another commit of its version, which someone has since deleted.
+    let is_stale = |(at, checksum): &(u64, Checksum)| {
+        let own = tail.iter().rfind(|commit| commit.version == *at && commit.fingerprint.is_some());
+        own.zip(checksum.txn_id.as_deref()).is_some_and(|(commit, id)| commit.actions.txn_id() != Some(id))
+    };
+    let checksum = checksum.filter(|it| !is_stale(it));
     let later = |version: u64| &tail[tail.partition_point(|commit| commit.version <= version)..];
     let summary =
         checksum.as_ref().filter(|_| checkpoint.is_some()).and_then(|(at, checksum)| Some((*at, checksum.head()?)));

@@ -10,6 +10,7 @@ mod remote;
 pub mod settings;
 pub mod spill;
 pub mod staging;
+mod thrift;
 pub mod upload;
 
 use std::collections::{BTreeSet, HashMap};

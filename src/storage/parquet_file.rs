@@ -13,10 +13,13 @@ use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::*;
 use parquet::basic::Type as PhysicalType;
 use parquet::errors::ParquetError;
+use parquet::file::FOOTER_SIZE;
+use parquet::file::metadata::{FooterTail, ParquetMetaDataReader};
 use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataPushDecoder};
 use parquet::file::reader::{ChunkReader, Length};
 
 use super::object::{Immutable, LocalFile, Object};
+use super::thrift;
 use crate::error::{Error, OrInvalid, Result, bail};
 use crate::task::{self, Producer};
 
@@ -107,11 +110,9 @@ impl ParquetFile {
             let tail = if size <= WHOLE_FILE { 0 } else { size - FOOTER_GUESS }..size;
             let pieces = [tail.start].into_iter().zip(object.read_ranges(&[tail], immutable).await?).collect();
             let source = Source { len: size, pieces, file: None, is_sparse: false };
-            let decoder = ParquetMetaDataPushDecoder::try_new(size).or_invalid()?;
-            let footer =
-                load_metadata(decoder.with_page_index_policy(PageIndexPolicy::Skip), &object, &source, immutable)
-                    .await?;
-            Self::with_footer(object, immutable, source, footer)
+            let read = |range: Range<u64>| fetch_range(&object, &source, immutable, range);
+            let footer = read(footer_range(size, &read(size.saturating_sub(FOOTER_SIZE as u64)..size).await?)?).await?;
+            task::blocking(move || Self::with_footer(object, immutable, source, decode_footer(&footer)?)).await
         };
         opened.await.map_err(|error| blame(error, &name))
     }
@@ -124,7 +125,9 @@ impl ParquetFile {
             }
             len => Source { len, pieces: [].into(), file: Some(file), is_sparse: false },
         };
-        let footer = parquet::file::metadata::ParquetMetaDataReader::new().parse_and_finish(&source).or_invalid()?;
+        let read = |range: Range<u64>| source.get_bytes(range.start, (range.end - range.start) as usize).or_invalid();
+        let tail = read(source.len.saturating_sub(FOOTER_SIZE as u64)..source.len)?;
+        let footer = decode_footer(&read(footer_range(source.len, &tail)?)?)?;
         Self::with_footer(object, None, source, footer)
     }
 
@@ -167,10 +170,31 @@ impl ParquetFile {
             let decoder = ParquetMetaDataPushDecoder::try_new_with_metadata(self.source.len, self.footer().clone())
                 .or_invalid()?;
             let decoder = decoder.with_page_index_policy(PageIndexPolicy::Optional);
-            let footer = load_metadata(decoder, &self.object, &self.source, self.immutable).await?;
+            let footer = self.load_page_index(decoder).await?;
             Self::with_footer(self.object, self.immutable, self.source, footer)
         };
         load.await.map_err(|error| blame(error, &name))
+    }
+
+    async fn load_page_index(&self, mut decoder: ParquetMetaDataPushDecoder) -> Result<ParquetMetaData> {
+        loop {
+            let step;
+            (step, decoder) = task::blocking(move || Ok((decoder.try_decode().or_invalid()?, decoder))).await?;
+            let ranges = match step {
+                DecodeResult::Data(footer) => return Ok(footer),
+                DecodeResult::Finished => bail!(Corrupt, "it has no footer"),
+                DecodeResult::NeedsData(ranges) => ranges,
+            };
+            for range in ranges {
+                let bytes = self.read_range(range.clone()).await?;
+                let chunks = self.footer().row_groups().iter().flat_map(|group| group.columns());
+                let starts =
+                    chunks.flat_map(|chunk| [chunk.column_index_offset(), chunk.offset_index_offset()]).flatten();
+                let mut inside = starts.map(i64::unsigned_abs).filter(|start| range.contains(start));
+                inside.try_for_each(|start| thrift::check_page_index(&bytes[(start - range.start) as usize..]))?;
+                decoder.push_range(range, bytes).or_invalid()?;
+            }
+        }
     }
 
     pub fn footer(&self) -> &ParquetMetaData {
@@ -302,26 +326,20 @@ async fn fetch_range(
     }
 }
 
-async fn load_metadata(
-    mut decoder: ParquetMetaDataPushDecoder,
-    object: &Object,
-    source: &Source,
-    immutable: Option<Immutable>,
-) -> Result<ParquetMetaData> {
-    loop {
-        let step;
-        (step, decoder) = task::blocking(move || Ok((decoder.try_decode().or_invalid()?, decoder))).await?;
-        match step {
-            DecodeResult::Data(footer) => return Ok(footer),
-            DecodeResult::Finished => bail!(Corrupt, "it has no footer"),
-            DecodeResult::NeedsData(ranges) => {
-                for range in ranges {
-                    let bytes = fetch_range(object, source, immutable, range.clone()).await?;
-                    decoder.push_range(range, bytes).or_invalid()?;
-                }
-            }
-        }
+/// Where the footer is, by the last bytes of a file.
+fn footer_range(size: u64, tail: &[u8]) -> Result<Range<u64>> {
+    let tail = FooterTail::try_from(tail).or_invalid()?;
+    let end = size - FOOTER_SIZE as u64;
+    match end.checked_sub(tail.metadata_length() as u64) {
+        _ if tail.is_encrypted_footer() => bail!(Unsupported, "encrypted Parquet files are not supported"),
+        Some(start) => Ok(start..end),
+        None => bail!(Corrupt, "its footer points outside the file"),
     }
+}
+
+fn decode_footer(bytes: &[u8]) -> Result<ParquetMetaData> {
+    thrift::check_footer(bytes)?;
+    guarded(|| ParquetMetaDataReader::decode_metadata(bytes).or_invalid())
 }
 
 /// INT96 would otherwise decode as nanoseconds, which overflow outside the years 1677 to 2262.

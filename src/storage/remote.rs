@@ -119,11 +119,16 @@ impl Remote {
         }
         let path = path(key)?;
         let requests: Vec<_> = merged.iter().map(|range| self.store.get_range(&path, range.clone())).collect();
-        let fetched: Vec<Bytes> = stream::iter(requests)
-            .buffered(REMOTE_WIDTH)
-            .try_collect()
-            .await
-            .map_err(|error| self.error(key, error))?;
+        let fetched: Vec<Bytes> = match stream::iter(requests).buffered(REMOTE_WIDTH).try_collect().await {
+            Ok(fetched) => fetched,
+            // A range that starts past the end fails like any other request.
+            Err(StoreError::Generic { .. })
+                if self.head(key).await.is_ok_and(|file| merged.iter().any(|it| it.end > file.size)) =>
+            {
+                bail!(Corrupt, "it is shorter than expected")
+            }
+            Err(error) => return Err(self.error(key, error)),
+        };
         if merged.iter().zip(&fetched).any(|(range, bytes)| bytes.len() as u64 != range.end - range.start) {
             bail!(Corrupt, "it is shorter than expected");
         }

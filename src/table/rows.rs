@@ -71,6 +71,8 @@ impl Batches {
 
     /// Reads every row into memory as a `T`, whose fields take the columns of the same names.
     pub async fn into_rows<T: DeserializeOwned + Send + 'static>(self) -> Result<Vec<T>> {
-        self.and_then(|batch| task::blocking(move || serde_arrow::from_record_batch(&batch).map_err(invalid))).try_concat().await
+        self.and_then(|batch| task::blocking(move || serde_arrow::from_record_batch(&batch).map_err(invalid)))
+            .try_concat()
+            .await
     }
 }

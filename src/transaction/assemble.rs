@@ -5,6 +5,7 @@ use serde_json::{Map, Value, json};
 use super::Transaction;
 use crate::error::{Result, err};
 use crate::log::listing::commit_path;
+use crate::protocol::actions::ACTION_COUNT;
 use crate::protocol::actions::{Actions, CommitInfo, Domain, ENGINE};
 use crate::protocol::properties;
 use crate::snapshot::Snapshot;
@@ -65,6 +66,7 @@ pub async fn assemble(
         ("userMetadata", first.user_metadata.clone().into()),
         ("tags", table.row_tracking_columns().map(|_| json!({"delta.rowTracking.preserved": "true"})).into()),
         ("engineInfo", ENGINE.into()),
+        (ACTION_COUNT, actions.count().into()),
     ];
     info.extend(
         fields

@@ -172,14 +172,15 @@ async fn create(storage: &Storage, version: u64, json: Bytes, txn_id: &str, dead
     let (mut backoff, mut failures) = (Backoff::new(), 0);
     loop {
         let Err(mut error) = file.put(json.clone(), Mode::Create).await else { return Ok(true) };
-        if storage.is_local() {
-            // No local request is lost or lands late, so the error says what happened.
-            return if error.kind() == ErrorKind::AlreadyExists { Ok(false) } else { Err(error) };
+        // No local request lands late. But on a network disk, "exists" may be said of our own file.
+        if storage.is_local() && error.kind() != ErrorKind::AlreadyExists {
+            return Err(error);
         }
         // A reply can be lost after the write landed, and "exists" can mean only that another write is under way.
         match Commit::read(storage, version).await {
-            Ok(Some(found)) => return Ok(found.actions.info.as_ref().is_some_and(|info| info.has_id(txn_id))),
+            Ok(Some(found)) => return Ok(found.actions.txn_id() == Some(txn_id)),
             Ok(None) => {}
+            Err(damaged) if storage.is_local() && damaged.kind() == ErrorKind::Corrupt => return Err(damaged),
             Err(unreadable) => error = unreadable,
         }
         failures += u32::from(error.kind() != ErrorKind::AlreadyExists);

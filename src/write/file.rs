@@ -87,7 +87,7 @@ impl Assembly {
         if layout.content != Content::Changes {
             let columns = (layout.stats_columns.as_slice(), layout.string_prefix);
             self.add.stats =
-                Some(file_stats(&footer, layout.schema.fields(), &layout.table, columns, Some(&self.tally)));
+                Some(file_stats(&footer, layout.schema.fields(), &layout.table, columns, |at| self.tally.get(at)));
             self.add.tags.insert(EXACT_STATS_TAG, Some("1".into()));
         }
         let filters = self.filters.into_iter().map(FilterBuilder::finish).collect();

@@ -92,7 +92,9 @@ impl Layout {
             })
             .set_created_by(ENGINE.replace('/', " version "))
             // The log's bounds are cut from these, and a character takes up to four bytes.
-            .set_statistics_truncate_length(Some(string_prefix.saturating_add(2).saturating_mul(4)))
+            .set_statistics_truncate_length(Some(
+                string_prefix.saturating_add(2).saturating_mul(4).max(super::stats::LONGEST_BOUND),
+            ))
             .build();
         Ok(Arc::new(Self {
             table: table.clone(),

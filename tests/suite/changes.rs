@@ -7,8 +7,12 @@ use crate::lake::*;
 
 /// The same table in each mode, with a source `s` of the same columns.
 async fn both(columns: &str, target: &str, source: &str) -> [Lake; 2] {
-    let insert = |name: &str, rows: &str| if rows.is_empty() { String::new() } else { format!("INSERT INTO {name} VALUES {rows};") };
-    let script = |mode: &str| format!("{columns} {mode}; CREATE TABLE s {columns}; {} {}", insert("t", target), insert("s", source));
+    let insert = |name: &str, rows: &str| {
+        if rows.is_empty() { String::new() } else { format!("INSERT INTO {name} VALUES {rows};") }
+    };
+    let script = |mode: &str| {
+        format!("{columns} {mode}; CREATE TABLE s {columns}; {} {}", insert("t", target), insert("s", source))
+    };
     [Lake::with(&script("")).await, Lake::with(&script(VECTORS)).await]
 }
 
@@ -28,7 +32,11 @@ async fn only_true_selects_a_row() {
 async fn a_rewritten_file_keeps_the_rows_that_the_filter_passed_over() {
     let lake = Lake::empty();
     let table = lake.options.clone().memory_limit(1 << 20).table(lake.path("")).unwrap();
-    table.append(batch([("id", longs(0..200_000)), ("v", longs([0; 200_000]))])).max_rows_per_file(70_000).await.unwrap();
+    table
+        .append(batch([("id", longs(0..200_000)), ("v", longs([0; 200_000]))]))
+        .max_rows_per_file(70_000)
+        .await
+        .unwrap();
     let merge = table.merge(ids([5, 69_999, 150_000]), "t.id = s.id AND t.id > 100").when_matched_update([("v", "1")]);
     assert_eq!(merge.await.unwrap().rows_updated, 2);
     assert_eq!(lake.matching("v = 1").await, "150000,1 69999,1");
@@ -63,8 +71,11 @@ async fn the_on_condition_does_not_prune_for_unmatched_target_rows() {
 
 #[tokio::test]
 async fn null_keys_match_only_when_asked() {
-    for lake in both("(id int, p int, v int) PARTITIONED BY (p)", "(NULL, NULL, 0)", "(NULL, NULL, 1), (5, 5, 1)").await {
-        let upsert = |on: &str| format!("MERGE INTO t USING s ON {on} WHEN MATCHED THEN UPDATE SET * WHEN NOT MATCHED THEN INSERT *");
+    for lake in both("(id int, p int, v int) PARTITIONED BY (p)", "(NULL, NULL, 0)", "(NULL, NULL, 1), (5, 5, 1)").await
+    {
+        let upsert = |on: &str| {
+            format!("MERGE INTO t USING s ON {on} WHEN MATCHED THEN UPDATE SET * WHEN NOT MATCHED THEN INSERT *")
+        };
         lake.run(&upsert("t.id <=> s.id AND t.p <=> s.p")).await;
         assert_eq!(lake.rows().await, "5,5,1 NULL,NULL,1");
         lake.run(&upsert("t.id = s.id")).await;
@@ -77,7 +88,9 @@ async fn a_merge_reads_its_source_once_and_probes_only_files_with_its_keys() {
     let lake = Lake::empty();
     lake.table.append(ids(0..1000)).max_rows_per_file(100).await.unwrap();
     let mut next = [5, 995, 2000].into_iter();
-    let source = futures::stream::poll_fn(move |_| std::task::Poll::Ready(next.next().map(|id| alluvium::Result::Ok(ids([id])))));
+    let source = futures::stream::poll_fn(move |_| {
+        std::task::Poll::Ready(next.next().map(|id| alluvium::Result::Ok(ids([id]))))
+    });
     let report = lake.table.upsert(alluvium::Batches::from_stream(ids([]).schema(), source), ["id"]).await.unwrap();
     assert_eq!((report.source_rows, report.files_probed, report.rows_updated, report.rows_inserted), (3, 2, 2, 1));
 }
@@ -85,9 +98,12 @@ async fn a_merge_reads_its_source_once_and_probes_only_files_with_its_keys() {
 #[tokio::test]
 async fn a_source_larger_than_memory_spills() {
     let lake = Lake::with(&format!("(id long, v long) {VECTORS}")).await;
-    let rows = |range: std::ops::Range<i64>, v: i64| batch([("id", longs(range.clone())), ("v", longs(range.map(|_| v)))]);
+    let rows =
+        |range: std::ops::Range<i64>, v: i64| batch([("id", longs(range.clone())), ("v", longs(range.map(|_| v)))]);
     lake.table.append(rows(0..60_000, 0)).await.unwrap();
-    let small = |spill: &str| lake.options.clone().memory_limit(1 << 20).spill_dir(lake.path(spill)).table(lake.path("")).unwrap();
+    let small = |spill: &str| {
+        lake.options.clone().memory_limit(1 << 20).spill_dir(lake.path(spill)).table(lake.path("")).unwrap()
+    };
     assert!(small("missing").upsert(rows(30_000..90_000, 1), ["id"]).await.unwrap_err().to_string().contains("spill"));
     let report = small("..").upsert(rows(30_000..90_000, 1), ["id"]).await.unwrap();
     assert_eq!((report.rows_updated, report.rows_inserted), (30_000, 30_000));
@@ -96,14 +112,19 @@ async fn a_source_larger_than_memory_spills() {
 
 #[tokio::test]
 async fn a_merge_can_add_the_sources_columns() {
-    let lake = Lake::with("(id int); INSERT INTO t VALUES (1), (2); CREATE TABLE s (id int, v string); INSERT INTO s VALUES (2, 'b')").await;
+    let lake = Lake::with(
+        "(id int); INSERT INTO t VALUES (1), (2); CREATE TABLE s (id int, v string); INSERT INTO s VALUES (2, 'b')",
+    )
+    .await;
     lake.run("MERGE WITH SCHEMA EVOLUTION INTO t USING s ON t.id = s.id WHEN MATCHED THEN UPDATE SET *").await;
     assert_eq!(lake.rows().await, "1,NULL 2,b");
 }
 
 #[tokio::test]
 async fn whole_files_go_unread_and_empty_tables_succeed() {
-    let lake = Lake::remote("(x int, p int) PARTITIONED BY (p); DELETE FROM t WHERE x = 1; UPDATE t SET x = 1; OPTIMIZE t").await;
+    let lake =
+        Lake::remote("(x int, p int) PARTITIONED BY (p); DELETE FROM t WHERE x = 1; UPDATE t SET x = 1; OPTIMIZE t")
+            .await;
     assert!(!lake.table.append(Vec::new()).await.unwrap().committed);
     assert_eq!(lake.version().await, 0);
     lake.run("INSERT INTO t VALUES (1, 1), (2, 1), (3, 2), (9, 3)").await;
@@ -122,7 +143,10 @@ async fn an_overwrite_stays_inside_its_scope() {
     lake.run("INSERT OVERWRITE t PARTITION (p = 1) VALUES (5)").await;
     assert_eq!(lake.rows().await, "2,2 5,1");
     write().schema_mode(alluvium::SchemaMode::Overwrite).await.unwrap();
-    assert_eq!((lake.rows().await, lake.table.detail().await.unwrap().partition_columns), ("7,7".into(), vec!["id".into()]));
+    assert_eq!(
+        (lake.rows().await, lake.table.detail().await.unwrap().partition_columns),
+        ("7,7".into(), vec!["id".into()])
+    );
 }
 
 #[tokio::test]
@@ -154,13 +178,18 @@ async fn an_update_reads_the_old_row_and_moves_it_between_partitions() {
 
 #[tokio::test]
 async fn history_has_sparks_names_as_strings() {
-    let lake = Lake::with("(x int); INSERT INTO t VALUES (1), (2); DELETE FROM t WHERE x = 1; UPDATE t SET x = 3").await;
+    let lake =
+        Lake::with("(x int); INSERT INTO t VALUES (1), (2); DELETE FROM t WHERE x = 1; UPDATE t SET x = 3").await;
     let history = lake.table.history().await.unwrap();
     let names: Vec<_> = history.iter().filter_map(|entry| entry.operation.as_deref()).collect();
     assert_eq!(names, ["UPDATE", "DELETE", "WRITE", "CREATE TABLE"]);
-    assert_eq!([&history[1].operation_metrics["numDeletedRows"], &history[1].operation_metrics["numCopiedRows"]], ["1", "1"]);
+    assert_eq!(
+        [&history[1].operation_metrics["numDeletedRows"], &history[1].operation_metrics["numCopiedRows"]],
+        ["1", "1"]
+    );
     for info in (0..4).map(|version| lake.action(version, "commitInfo")) {
-        let values = ["operationMetrics", "operationParameters"].iter().flat_map(|key| info[key].as_object().unwrap().values());
+        let values =
+            ["operationMetrics", "operationParameters"].iter().flat_map(|key| info[key].as_object().unwrap().values());
         assert!(values.into_iter().all(serde_json::Value::is_string), "{info}");
     }
 }

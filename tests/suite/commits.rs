@@ -13,7 +13,9 @@ const TWO_FILES: &str = "INSERT INTO t VALUES (1, 0), (2, 0); INSERT INTO t VALU
 
 fn once(lake: &Lake, applies: fn(&Request) -> bool, fate: Fate) {
     let is_spent = AtomicBool::new(false);
-    lake.store.set_hook(move |request| std::future::ready(if applies(&request) && !is_spent.swap(true, Ordering::SeqCst) { fate } else { Fate::Pass }));
+    lake.store.set_hook(move |request| {
+        std::future::ready(if applies(&request) && !is_spent.swap(true, Ordering::SeqCst) { fate } else { Fate::Pass })
+    });
 }
 
 /// Has another writer run `script` just before our next commit.
@@ -51,7 +53,13 @@ async fn race(properties: &str, ours: &str, theirs: &'static str, rule: Option<&
 
 #[tokio::test]
 async fn an_unclear_outcome_is_read_back() {
-    for fate in [Fate::FailAfter, Fate::ExistsAfter, Fate::ExistsBefore, Fate::FailBefore, Fate::Late(std::time::Duration::from_millis(1))] {
+    for fate in [
+        Fate::FailAfter,
+        Fate::ExistsAfter,
+        Fate::ExistsBefore,
+        Fate::FailBefore,
+        Fate::Late(std::time::Duration::from_millis(1)),
+    ] {
         let lake = Lake::remote("(id long)").await;
         once(&lake, Request::is_commit, fate);
         assert_eq!(lake.table.append(ids([1])).await.unwrap().version, 1, "{fate:?}");
@@ -86,7 +94,8 @@ async fn a_failure_after_the_commit_is_a_warning() {
 #[tokio::test]
 async fn a_failed_input_leaves_no_commit_and_no_file() {
     let lake = Lake::with("(id long)").await;
-    let input = futures::stream::iter([Ok(ids(0..100)), Err(alluvium::Error::new(ErrorKind::Storage, "the source broke"))]);
+    let input =
+        futures::stream::iter([Ok(ids(0..100)), Err(alluvium::Error::new(ErrorKind::Storage, "the source broke"))]);
     let write = lake.table.append(alluvium::Batches::from_stream(ids([]).schema(), input)).max_rows_per_file(10);
     assert_fails(write.await, ErrorKind::Storage, "the source broke");
     assert_eq!((lake.version().await, lake.rows().await), (0, String::new()));
@@ -95,14 +104,23 @@ async fn a_failed_input_leaves_no_commit_and_no_file() {
 #[tokio::test]
 async fn c1_a_changed_definition_stops_even_an_append() {
     let left = "1,0 11,0 12,0 2,0";
-    race("", "INSERT INTO t VALUES (5, 5)", "ALTER TABLE t ADD CONSTRAINT c CHECK (v = 0)", Some("rule C1"), left).await;
-    race("", "INSERT INTO t VALUES (5, 5)", "ALTER TABLE t SET TBLPROPERTIES (delta.feature.v2Checkpoint = supported)", Some("rule C1"), left).await;
+    race("", "INSERT INTO t VALUES (5, 5)", "ALTER TABLE t ADD CONSTRAINT c CHECK (v = 0)", Some("rule C1"), left)
+        .await;
+    race(
+        "",
+        "INSERT INTO t VALUES (5, 5)",
+        "ALTER TABLE t SET TBLPROPERTIES (delta.feature.v2Checkpoint = supported)",
+        Some("rule C1"),
+        left,
+    )
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn c2_one_application_version_commits_once() {
     let lake = Lake::with("(id long)").await;
-    let reports = try_join_all((0..8).map(|_| lake.reopened().append(ids([1])).txn("app", 7).into_future())).await.unwrap();
+    let reports =
+        try_join_all((0..8).map(|_| lake.reopened().append(ids([1])).txn("app", 7).into_future())).await.unwrap();
     assert_eq!(reports.iter().filter(|report| report.committed).count(), 1);
     assert!(!lake.table.append(ids([1])).txn("app", 6).await.unwrap().committed);
     assert_eq!((lake.rows().await, lake.files("part-").len()), ("1".into(), 1));
@@ -110,13 +128,22 @@ async fn c2_one_application_version_commits_once() {
 
 #[tokio::test]
 async fn c3_one_domain_has_one_writer_at_a_time() {
-    race("CLUSTER BY (id)", "ALTER TABLE t CLUSTER BY (v)", "ALTER TABLE t CLUSTER BY (v, id)", Some("rule C3"), "1,0 11,0 12,0 2,0").await;
+    race(
+        "CLUSTER BY (id)",
+        "ALTER TABLE t CLUSTER BY (v)",
+        "ALTER TABLE t CLUSTER BY (v, id)",
+        Some("rule C3"),
+        "1,0 11,0 12,0 2,0",
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn c4_added_rows_conflict_where_they_could_match() {
-    let (replace, strict) = ("INSERT INTO t REPLACE WHERE id = 5 VALUES (5, 1)", "TBLPROPERTIES (delta.isolationLevel = Serializable)");
-    race("", replace, "INSERT INTO t REPLACE WHERE id = 5 VALUES (5, 2)", Some("rule C4"), "1,0 11,0 12,0 2,0 5,2").await;
+    let (replace, strict) =
+        ("INSERT INTO t REPLACE WHERE id = 5 VALUES (5, 1)", "TBLPROPERTIES (delta.isolationLevel = Serializable)");
+    race("", replace, "INSERT INTO t REPLACE WHERE id = 5 VALUES (5, 2)", Some("rule C4"), "1,0 11,0 12,0 2,0 5,2")
+        .await;
     race("", replace, "INSERT INTO t REPLACE WHERE id = 6 VALUES (6, 2)", None, "1,0 11,0 12,0 2,0 5,1 6,2").await;
     race("", replace, "INSERT INTO t VALUES (5, 2)", None, "1,0 11,0 12,0 2,0 5,1 5,2").await;
     race(strict, replace, "INSERT INTO t VALUES (5, 2)", Some("rule C4"), "1,0 11,0 12,0 2,0 5,2").await;
@@ -124,7 +151,14 @@ async fn c4_added_rows_conflict_where_they_could_match() {
 
 #[tokio::test]
 async fn c5_a_file_that_was_read_must_stay() {
-    race("", "DELETE FROM t WHERE id % 10 = 1 AND id % 3 = 1", "DELETE FROM t WHERE id > 10", Some("rule C5"), "1,0 2,0").await;
+    race(
+        "",
+        "DELETE FROM t WHERE id % 10 = 1 AND id % 3 = 1",
+        "DELETE FROM t WHERE id > 10",
+        Some("rule C5"),
+        "1,0 2,0",
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -134,7 +168,8 @@ async fn c6_a_file_is_removed_once() {
 
 #[tokio::test]
 async fn c7_a_vacuum_that_may_have_taken_our_files_stops_us() {
-    race("", "INSERT INTO t VALUES (5, 5)", "VACUUM t RETAIN 0 HOURS FORCE", Some("rule C7"), "1,0 11,0 12,0 2,0").await;
+    race("", "INSERT INTO t VALUES (5, 5)", "VACUUM t RETAIN 0 HOURS FORCE", Some("rule C7"), "1,0 11,0 12,0 2,0")
+        .await;
 }
 
 #[tokio::test]
@@ -150,7 +185,8 @@ async fn changes_and_optimize_redo_their_work() {
 #[tokio::test]
 async fn changes_to_different_rows_of_one_file_combine_their_vectors() {
     for is_merge in [false, true] {
-        let lake = Lake::remote(&format!("(id long, v long) {VECTORS}; INSERT INTO t VALUES (1, 0), (2, 0), (3, 0)")).await;
+        let lake =
+            Lake::remote(&format!("(id long, v long) {VECTORS}; INSERT INTO t VALUES (1, 0), (2, 0), (3, 0)")).await;
         interrupt(&lake, "DELETE FROM t WHERE id = 2");
         lake.requests();
         match is_merge {
@@ -216,4 +252,26 @@ async fn secrets_stay_out_of_messages() {
     let options = alluvium::Options::new().storage_option("aws_secret_access_key", "hunter2-hunter2");
     let refused = options.table("s3://user:hunter2-hunter2@bucket/t").unwrap_err();
     assert!(!format!("{options:?} {refused:?}").contains("hunter2"));
+}
+
+#[tokio::test]
+async fn optimize_gets_on_without_a_file_that_keeps_changing() {
+    let lake = two_files(VECTORS).await;
+    lake.table.append(batch([("id", longs(100..200)), ("v", longs(0..100))])).await.unwrap();
+    let (rival, next) = (lake.rival(), std::sync::atomic::AtomicI64::new(100));
+    lake.store.set_hook(move |request| {
+        let is_rewrite = request.verb == "PUT" && request.path.contains("part-");
+        let delete = is_rewrite.then(|| rival.delete(format!("id = {}", next.fetch_add(1, Ordering::SeqCst))));
+        async move {
+            if let Some(delete) = delete {
+                delete.await.unwrap();
+            }
+            Fate::Pass
+        }
+    });
+    let report = lake.table.optimize().await.unwrap();
+    assert_eq!(
+        (report.removed.files, report.warnings.len(), lake.matching("id BETWEEN 100 AND 104").await),
+        (2, 1, "104,4".into())
+    );
 }

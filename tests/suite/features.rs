@@ -19,13 +19,17 @@ async fn the_protocol_rises_only_as_far_as_needed_and_carries_legacy_features() 
     lake.run("ALTER TABLE t ADD CONSTRAINT c CHECK (x > 0); ALTER TABLE t ADD COLUMN at timestamp_ntz").await;
     assert_eq!(lake.action(1, "protocol"), json!({"minReaderVersion": 1, "minWriterVersion": 3}));
     let protocol = lake.action(2, "protocol");
-    assert_eq!(names(&protocol["writerFeatures"]), ["appendOnly", "checkConstraints", "invariants", "timestampNtz"].into());
+    assert_eq!(
+        names(&protocol["writerFeatures"]),
+        ["appendOnly", "checkConstraints", "invariants", "timestampNtz"].into()
+    );
     assert_eq!(protocol["readerFeatures"], json!(["timestampNtz"]));
 }
 
 async fn with_features(readers: &[&str], writers: &[&str]) -> Lake {
     let lake = Lake::with("(x int); INSERT INTO t VALUES (1)").await;
-    let protocol = json!({"minReaderVersion": 3, "minWriterVersion": 7, "readerFeatures": readers, "writerFeatures": writers});
+    let protocol =
+        json!({"minReaderVersion": 3, "minWriterVersion": 7, "readerFeatures": readers, "writerFeatures": writers});
     lake.forge(2, &[json!({"protocol": protocol})]);
     lake
 }
@@ -37,7 +41,9 @@ async fn an_unknown_feature_is_refused_by_name_where_it_matters() {
     }
     let lake = with_features(&[], &["somethingNew"]).await;
     assert_eq!(lake.rows().await, "1");
-    for statement in ["INSERT INTO t VALUES (2)", "DELETE FROM t", "OPTIMIZE t", "VACUUM t", "RESTORE t VERSION AS OF 0"] {
+    for statement in
+        ["INSERT INTO t VALUES (2)", "DELETE FROM t", "OPTIMIZE t", "VACUUM t", "RESTORE t VERSION AS OF 0"]
+    {
         lake.refuses(statement, Unsupported, "somethingNew").await;
     }
     assert_fails(lake.table.checkpoint().await, Unsupported, "somethingNew");
@@ -50,7 +56,8 @@ async fn iceberg_compatibility_and_collations_refuse_only_commits() {
     for feature in ["icebergCompatV1", "icebergCompatV2", "collations"] {
         let lake = with_features(&[], &[feature]).await;
         let mut metadata = lake.action(0, "metaData");
-        metadata["configuration"] = json!({"delta.enableIcebergCompatV1": "true", "delta.enableIcebergCompatV2": "true"});
+        metadata["configuration"] =
+            json!({"delta.enableIcebergCompatV1": "true", "delta.enableIcebergCompatV2": "true"});
         metadata["schemaString"] = collated.to_string().into();
         lake.forge(3, &[json!({"metaData": metadata})]);
         lake.refuses("INSERT INTO t VALUES (2)", Unsupported, feature).await;
@@ -92,8 +99,13 @@ async fn invariants_are_enforced() {
 
 #[tokio::test]
 async fn an_append_only_table_may_still_be_optimized() {
-    let lake = Lake::with("(x int) TBLPROPERTIES (delta.appendOnly = true); INSERT INTO t VALUES (1); INSERT INTO t VALUES (2)").await;
-    for statement in ["DELETE FROM t", "UPDATE t SET x = 0", "INSERT OVERWRITE t VALUES (3)", "RESTORE t VERSION AS OF 1"] {
+    let lake = Lake::with(
+        "(x int) TBLPROPERTIES (delta.appendOnly = true); INSERT INTO t VALUES (1); INSERT INTO t VALUES (2)",
+    )
+    .await;
+    for statement in
+        ["DELETE FROM t", "UPDATE t SET x = 0", "INSERT OVERWRITE t VALUES (3)", "RESTORE t VERSION AS OF 1"]
+    {
         lake.refuses(statement, InvalidInput, "append-only").await;
     }
     assert_eq!(lake.table.optimize().await.unwrap().removed.files, 2);
@@ -114,7 +126,9 @@ async fn defaults_and_identities_fill_what_a_write_leaves_out() {
 
 #[tokio::test]
 async fn widened_columns_read_their_old_files() {
-    let lake = Lake::with("(i int, f float, day date, l array<byte>); INSERT INTO t VALUES (1, 0.1, '2024-01-01', array(1))").await;
+    let lake =
+        Lake::with("(i int, f float, day date, l array<byte>); INSERT INTO t VALUES (1, 0.1, '2024-01-01', array(1))")
+            .await;
     lake.refuses("ALTER TABLE t ALTER COLUMN i TYPE long", InvalidInput, "delta.enableTypeWidening").await;
     lake.run("ALTER TABLE t SET TBLPROPERTIES (delta.enableTypeWidening = true)").await;
     let alter = lake.table.alter().widen_column("i", "decimal(12,2)").widen_column("f", "double");
@@ -152,7 +166,8 @@ async fn partition_columns_are_materialised_on_request() {
          INSERT INTO t VALUES (1, 2)",
     )
     .await;
-    let stored = ParquetRecordBatchReaderBuilder::try_new(std::fs::File::open(&lake.files("part-")[0]).unwrap()).unwrap();
+    let stored =
+        ParquetRecordBatchReaderBuilder::try_new(std::fs::File::open(&lake.files("part-")[0]).unwrap()).unwrap();
     assert_eq!((stored.schema().fields().len(), lake.rows().await), (2, "1,2".into()));
 }
 
@@ -160,7 +175,30 @@ async fn partition_columns_are_materialised_on_request() {
 async fn properties_are_checked_as_they_are_set() {
     let lake = Lake::with("(x int) TBLPROPERTIES (team = 'ops')").await;
     lake.refuses("ALTER TABLE t SET TBLPROPERTIES (delta.apendOnly = true)", InvalidInput, "delta.appendOnly").await;
-    lake.refuses("ALTER TABLE t SET TBLPROPERTIES (delta.logRetentionDuration = 'a while')", InvalidInput, "a while").await;
+    lake.refuses("ALTER TABLE t SET TBLPROPERTIES (delta.logRetentionDuration = 'a while')", InvalidInput, "a while")
+        .await;
     lake.run("ALTER TABLE t UNSET TBLPROPERTIES (team); ALTER TABLE t UNSET TBLPROPERTIES IF EXISTS (team)").await;
     lake.refuses("ALTER TABLE t UNSET TBLPROPERTIES (team)", InvalidInput, "team").await;
+}
+
+#[tokio::test]
+async fn a_restored_file_keeps_the_row_ids_that_it_got_later() {
+    let lake = Lake::with(
+        "(x int); INSERT INTO t VALUES (1); ALTER TABLE t SET TBLPROPERTIES (delta.enableRowTracking = true);
+         DELETE FROM t; RESTORE t VERSION AS OF 1",
+    )
+    .await;
+    assert_eq!(lake.action(4, "add")["baseRowId"], 0);
+}
+
+#[tokio::test]
+async fn a_user_defined_type_outlives_a_change_to_the_schema() {
+    let lake = Lake::with("(x int)").await;
+    let (mut metadata, udt) =
+        (lake.action(0, "metaData"), json!({"type": "udt", "class": "a.Point", "sqlType": "integer"}));
+    let fields = json!([{"name": "x", "type": udt, "nullable": true, "metadata": {}}]);
+    metadata["schemaString"] = json!({"type": "struct", "fields": fields}).to_string().into();
+    lake.forge(1, &[json!({"metaData": metadata})]);
+    lake.run("ALTER TABLE t ADD COLUMN y int").await;
+    assert!(lake.action(2, "metaData")["schemaString"].as_str().unwrap().contains(&udt.to_string()));
 }

@@ -20,7 +20,10 @@ async fn scattered(properties: &str) -> Lake {
 #[tokio::test]
 async fn one_key_among_a_thousand_files_costs_few_requests() {
     const KEYS: usize = 200_000;
-    let (lake, mut random) = (Lake::remote("(key string); CREATE BLOOMFILTER INDEX ON t FOR COLUMNS (key)").await, fastrand::Rng::with_seed(3));
+    let (lake, mut random) = (
+        Lake::remote("(key string); CREATE BLOOMFILTER INDEX ON t FOR COLUMNS (key)").await,
+        fastrand::Rng::with_seed(3),
+    );
     let keys: Vec<_> = (0..KEYS).map(|_| format!("{:016x}", random.u64(..))).collect();
     let rows = batch([("key", Arc::new(StringArray::from(keys.clone())) as _)]);
     lake.table.append(rows).max_rows_per_file(KEYS as u64 / 1000).await.unwrap();
@@ -40,7 +43,13 @@ async fn one_key_among_a_thousand_files_costs_few_requests() {
 async fn an_index_serves_scans_and_changes_across_renames_and_widening() {
     let lake = scattered("TBLPROPERTIES (delta.columnMapping.mode = name, delta.enableTypeWidening = true)").await;
     lake.run("ALTER TABLE t RENAME COLUMN id TO k; ALTER TABLE t ALTER COLUMN k TYPE decimal(20,2)").await;
-    for (predicate, files) in [("k = 505", 1), ("k <=> 505", 1), ("k IN (505, 506) AND v = 0", 2), ("k = 505 OR k = 507", 2), ("k = 505 OR v = 0", 10)] {
+    for (predicate, files) in [
+        ("k = 505", 1),
+        ("k <=> 505", 1),
+        ("k IN (505, 506) AND v = 0", 2),
+        ("k = 505 OR k = 507", 2),
+        ("k = 505 OR v = 0", 10),
+    ] {
         assert_eq!(lake.files_for(predicate).await, files, "{predicate}");
     }
     let unindexed = lake.table.scan().filter("k = 505").bloom_filters(false).files().await.unwrap();
@@ -57,7 +66,10 @@ async fn optimize_and_vacuum_look_after_the_index() {
     // As if another engine had written the files.
     lake.files(".bloom").iter().for_each(|pack| std::fs::remove_file(pack).unwrap());
     lake.run("INSERT INTO t VALUES (5002, 0)").await;
-    assert_eq!((lake.table.indexes().await.unwrap()[0].files_unindexed, lake.matching("id = 5000").await), (12, "5000,0".into()));
+    assert_eq!(
+        (lake.table.indexes().await.unwrap()[0].files_unindexed, lake.matching("id = 5000").await),
+        (12, "5000,0".into())
+    );
     lake.table.optimize().max_rows_per_file(100).await.unwrap();
     let before = lake.table.indexes().await.unwrap().remove(0);
     assert_eq!((before.files_unindexed, lake.files(".bloom").len()), (0, 1));

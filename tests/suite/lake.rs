@@ -135,7 +135,9 @@ impl Lake {
     /// The files below the table's folder whose paths contain `part`.
     pub fn files(&self, part: &str) -> Vec<PathBuf> {
         let found = glob::glob(&format!("{}/**/*", self.path("").display())).unwrap().flatten();
-        found.filter(|path| path.is_file() && path.strip_prefix(self.path("")).unwrap().to_str().unwrap().contains(part)).collect()
+        found
+            .filter(|path| path.is_file() && path.strip_prefix(self.path("")).unwrap().to_str().unwrap().contains(part))
+            .collect()
     }
 
     pub fn commit(&self, version: u64) -> Vec<Value> {
@@ -160,7 +162,8 @@ impl Lake {
     pub fn forge(&self, version: u64, actions: &[Value]) {
         let _ = std::fs::remove_file(self.log_file(version, "crc"));
         std::fs::create_dir_all(self.path("_delta_log")).unwrap();
-        std::fs::write(self.log_file(version, "json"), actions.iter().map(|it| format!("{it}\n")).collect::<String>()).unwrap();
+        std::fs::write(self.log_file(version, "json"), actions.iter().map(|it| format!("{it}\n")).collect::<String>())
+            .unwrap();
     }
 
     /// Gives the one file of a commit another writer's statistics.

@@ -51,7 +51,12 @@ fn write_parquet(path: &std::path::Path, rows: &RecordBatch) {
 #[tokio::test]
 async fn only_exact_names_are_commits_and_a_gap_is_damage() {
     let lake = appended("", 3).await;
-    for stray in [".tmp/00000000000000000009.json", "_staged_commits/00000000000000000004.json", "4.json", "00000000000000000004.json.tmp"] {
+    for stray in [
+        ".tmp/00000000000000000009.json",
+        "_staged_commits/00000000000000000004.json",
+        "4.json",
+        "00000000000000000004.json.tmp",
+    ] {
         let path = lake.path("_delta_log").join(stray);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(path, "stray").unwrap();
@@ -204,7 +209,9 @@ async fn time_travel_uses_rising_file_times_and_then_in_commit_timestamps() {
     for (version, seconds) in [(0, 100), (1, 300), (2, 200), (3, 50), (4, 10)] {
         set_time(&lake, version, SystemTime::UNIX_EPOCH + Duration::from_secs(seconds));
     }
-    let at = async |millis: i64| lake.reopened().at_timestamp(DateTime::from_timestamp_millis(millis).unwrap()).await.map(|it| it.version());
+    let at = async |millis: i64| {
+        lake.reopened().at_timestamp(DateTime::from_timestamp_millis(millis).unwrap()).await.map(|it| it.version())
+    };
     let last = lake.commit(4)[0]["commitInfo"]["inCommitTimestamp"].as_i64().unwrap();
     for (millis, version) in [(250_000, 0), (300_000, 1), (300_001, 2), (last - 1, 3), (last, 4)] {
         assert_eq!(at(millis).await.unwrap(), version);

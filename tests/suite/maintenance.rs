@@ -34,7 +34,10 @@ async fn files_roll_at_the_target_size() {
     let mut random = fastrand::Rng::with_seed(1);
     lake.table.append(ids((0..100_000).map(|_| random.i64(..)))).await.unwrap();
     let sizes: Vec<_> = lake.actions(1, "add").iter().map(|add| add["size"].as_u64().unwrap()).collect();
-    assert!(sizes.len() > 5 && sizes[..sizes.len() - 1].iter().all(|size| (80_000..125_000).contains(size)), "{sizes:?}");
+    assert!(
+        sizes.len() > 5 && sizes[..sizes.len() - 1].iter().all(|size| (80_000..125_000).contains(size)),
+        "{sizes:?}"
+    );
     assert!(!lake.table.optimize().await.unwrap().committed);
 }
 
@@ -97,7 +100,8 @@ async fn vacuum_never_leaves_the_table() {
     let outside = lake.path("../other/victim.parquet");
     fs::write(&outside, "x").unwrap();
     std::os::unix::fs::symlink(lake.path("../other"), lake.path("link")).unwrap();
-    let paths = ["../other/victim.parquet".into(), "link/victim.parquet".into(), format!("file://{}", outside.display())];
+    let paths =
+        ["../other/victim.parquet".into(), "link/victim.parquet".into(), format!("file://{}", outside.display())];
     lake.forge(1, &paths.map(|path| json!({"remove": {"path": path, "deletionTimestamp": 1, "dataChange": true}})));
     let inner = alluvium::Table::new(lake.path("inner")).unwrap();
     inner.append(ids([7])).await.unwrap();
@@ -128,4 +132,17 @@ async fn repair_drops_only_what_storage_lost() {
     assert_eq!((lake.table.repair().dry_run().await.unwrap().paths, lake.version().await), (vec![lost], 2));
     assert_eq!(lake.table.repair().await.unwrap().rows_lost, 1);
     assert_eq!((lake.rows().await, lake.table.verify().data().await.unwrap().problems), ("2,2 3,1 4,2".into(), vec![]));
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn vacuum_spares_icebergs_folder_and_a_live_file_under_another_name() {
+    let lake = Lake::with(FOUR_FILES).await;
+    fs::create_dir(lake.path("metadata")).unwrap();
+    fs::write(lake.path("metadata/v1.metadata.json"), "{}").unwrap();
+    assert_eq!(lake.table.vacuum().retain(Duration::ZERO).force().await.unwrap().deleted.files, 0);
+    fs::rename(lake.path("p=1"), lake.path("moved")).unwrap();
+    std::os::unix::fs::symlink("moved", lake.path("p=1")).unwrap();
+    assert_eq!(lake.table.vacuum().retain(Duration::ZERO).force().await.unwrap().warnings.len(), 1);
+    assert_eq!(lake.rows().await, "1,1 2,2 3,1 4,2");
 }

@@ -52,7 +52,10 @@ fn operation() -> impl Strategy<Value = Operation> {
 }
 
 fn arrow(rows: &[Row]) -> RecordBatch {
-    batch([(0, "k"), (1, "v"), (2, "p")].map(|(at, name)| (name, Arc::new(rows.iter().map(|row| row[at]).collect::<Int64Array>()) as _)))
+    batch(
+        [(0, "k"), (1, "v"), (2, "p")]
+            .map(|(at, name)| (name, Arc::new(rows.iter().map(|row| row[at]).collect::<Int64Array>()) as _)),
+    )
 }
 
 fn below(value: Option<i64>, limit: i64) -> bool {
@@ -120,13 +123,17 @@ impl Operation {
             }
             Self::Update(limit) => {
                 table.update().set("v", "p").set("p", "v % 3").filter(format!("k < {limit}")).await.unwrap();
-                rows.iter_mut().filter(|row| below(row[0], *limit)).for_each(|row| *row = [row[0], row[2], row[1].map(|v| v % 3)]);
+                rows.iter_mut()
+                    .filter(|row| below(row[0], *limit))
+                    .for_each(|row| *row = [row[0], row[2], row[1].map(|v| v % 3)]);
             }
             Self::Merge(merge) => match (merge.run(table).await, merge.apply(&rows)) {
                 (result, None) => assert_fails(result, alluvium::ErrorKind::InvalidInput, "several source rows"),
                 (result, Some(merged)) => rows = result.map(|()| merged).unwrap(),
             },
-            Self::Optimize(orders) => drop(table.optimize().zorder_by(["k", "v"].into_iter().filter(|_| *orders)).await.unwrap()),
+            Self::Optimize(orders) => {
+                drop(table.optimize().zorder_by(["k", "v"].into_iter().filter(|_| *orders)).await.unwrap())
+            }
             Self::Restore(version) => {
                 table.restore((version % versions.len()) as u64).await.unwrap();
                 rows = versions[version % versions.len()].clone();
@@ -142,7 +149,8 @@ async fn rebuilt_from_changes(table: &Table) -> String {
     let (mut came, mut went) = (Vec::new(), Vec::new());
     for line in lines(&table.changes(0).await.unwrap().into_vec().await.unwrap()) {
         let cells: Vec<_> = line.split(',').collect();
-        if ["insert", "update_postimage"].contains(&cells[3]) { &mut came } else { &mut went }.push(cells[..3].join(","));
+        if ["insert", "update_postimage"].contains(&cells[3]) { &mut came } else { &mut went }
+            .push(cells[..3].join(","));
     }
     for row in went {
         came.remove(came.iter().position(|known| *known == row).unwrap());

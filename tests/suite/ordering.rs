@@ -52,13 +52,19 @@ async fn uniform_columns_meet_the_bar() {
 
 #[tokio::test]
 async fn skewed_columns_with_nulls_meet_the_bar() {
-    let skewed = four(|at, next| Arc::new((0..ROWS).map(|_| (at > 0 || next() > 0.05).then(|| next().powi(8) * 1e9)).collect::<Float64Array>()));
+    let skewed = four(|at, next| {
+        Arc::new((0..ROWS).map(|_| (at > 0 || next() > 0.05).then(|| next().powi(8) * 1e9)).collect::<Float64Array>())
+    });
     assert_meets_the_bar(skewed, 1 << 30).await;
 }
 
 #[tokio::test]
 async fn strings_with_a_shared_prefix_meet_the_bar() {
-    let strings = four(|_, next| Arc::new(StringArray::from_iter_values((0..ROWS).map(|_| format!("https://example.com/a/{:.8}", next())))));
+    let strings = four(|_, next| {
+        Arc::new(StringArray::from_iter_values(
+            (0..ROWS).map(|_| format!("https://example.com/a/rather/long/way/down/the/tree/{:.8}", next())),
+        ))
+    });
     assert_meets_the_bar(strings, 1 << 30).await;
 }
 
@@ -70,10 +76,16 @@ async fn ten_times_the_memory_meets_the_bar() {
 #[tokio::test]
 async fn few_values_and_nested_columns_both_skip() {
     let (rows, lake) = (uniform(), Lake::empty_remote());
-    let kinds = longs(rows.column(0).as_primitive::<alluvium::arrow::datatypes::Int64Type>().values().iter().map(|it| it % 2));
-    lake.table.append(batch([("kind", kinds.clone()), ("s", Arc::new(StructArray::from(rows.clone())))])).await.unwrap();
+    let kinds =
+        longs(rows.column(0).as_primitive::<alluvium::arrow::datatypes::Int64Type>().values().iter().map(|it| it % 2));
+    lake.table
+        .append(batch([("kind", kinds.clone()), ("s", Arc::new(StructArray::from(rows.clone())))]))
+        .await
+        .unwrap();
     lake.table.optimize().zorder_by(["kind", "s.b"]).max_rows_per_file(1000).await.unwrap();
-    assert!(skipped(&lake.table, "kind", &kinds).await > 0.45 && skipped(&lake.table, "s.b", rows.column(1)).await > 0.9);
+    assert!(
+        skipped(&lake.table, "kind", &kinds).await > 0.45 && skipped(&lake.table, "s.b", rows.column(1)).await > 0.9
+    );
 }
 
 #[tokio::test]
@@ -82,7 +94,9 @@ async fn ordering_is_incremental() {
         let lake = Lake::empty_remote();
         let write = lake.table.append(uniform());
         if is_clustered { write.cluster_by(["a", "b"]) } else { write }.await.unwrap();
-        let optimize = || lake.table.optimize().zorder_by(if is_clustered { vec![] } else { vec!["a", "b"] }).max_rows_per_file(2000);
+        let optimize = || {
+            lake.table.optimize().zorder_by(if is_clustered { vec![] } else { vec!["a", "b"] }).max_rows_per_file(2000)
+        };
         assert_eq!(optimize().await.unwrap().added.files, 25);
         assert!(!optimize().await.unwrap().committed);
         lake.table.append(uniform().slice(0, 100)).await.unwrap();
@@ -94,7 +108,10 @@ async fn ordering_is_incremental() {
 
 #[tokio::test]
 async fn clustering_is_stored_in_its_domain() {
-    let lake = Lake::with("(a int, s struct<b:int>); INSERT INTO t VALUES (1, struct(2)); ALTER TABLE t CLUSTER BY (s.b, a); OPTIMIZE t").await;
+    let lake = Lake::with(
+        "(a int, s struct<b:int>); INSERT INTO t VALUES (1, struct(2)); ALTER TABLE t CLUSTER BY (s.b, a); OPTIMIZE t",
+    )
+    .await;
     assert_eq!(lake.action(2, "domainMetadata")["configuration"], r#"{"clusteringColumns":[["s","b"],["a"]]}"#);
     assert!(lake.action(3, "add")["clusteringProvider"].is_string());
     lake.refuses("OPTIMIZE t ZORDER BY (a)", InvalidInput, "clustered").await;
@@ -102,6 +119,28 @@ async fn clustering_is_stored_in_its_domain() {
 
 #[tokio::test]
 async fn a_column_without_statistics_is_refused_with_the_remedy() {
-    let lake = Lake::with("(a int, b int) TBLPROPERTIES (delta.dataSkippingNumIndexedCols = 1); INSERT INTO t VALUES (1, 2)").await;
+    let lake =
+        Lake::with("(a int, b int) TBLPROPERTIES (delta.dataSkippingNumIndexedCols = 1); INSERT INTO t VALUES (1, 2)")
+            .await;
     lake.refuses("OPTIMIZE t ZORDER BY (b)", InvalidInput, "delta.dataSkippingStatsColumns").await;
+}
+
+#[tokio::test]
+async fn clustering_needs_statistics_and_no_partitions() {
+    let lake =
+        Lake::with("(a int, b int) TBLPROPERTIES (delta.dataSkippingNumIndexedCols = 1); INSERT INTO t VALUES (1, 2)")
+            .await;
+    lake.refuses("ALTER TABLE t CLUSTER BY (b)", InvalidInput, "no statistics").await;
+    let lake = Lake::with("(a int, p int) PARTITIONED BY (p)").await;
+    lake.refuses("ALTER TABLE t SET TBLPROPERTIES (delta.feature.clustering = supported)", InvalidInput, "partitioned")
+        .await;
+}
+
+#[tokio::test]
+async fn restore_brings_back_the_clustering() {
+    let lake = Lake::with(
+        "(a int) CLUSTER BY (a); CREATE OR REPLACE TABLE t (c int) CLUSTER BY (c); RESTORE t VERSION AS OF 0",
+    )
+    .await;
+    assert_eq!(lake.table.detail().await.unwrap().clustering_columns, ["a"]);
 }

@@ -15,7 +15,10 @@ async fn a_folder_is_escaped_once_and_its_uri_once_more() {
     assert_eq!(add["partitionValues"], json!({"p": "a b:c/d%e é"}));
     let folder = add["path"].as_str().unwrap().split('/').next().unwrap();
     let stored = percent_encoding::percent_decode_str(folder).decode_utf8().unwrap();
-    assert!(stored.contains("%3Ac%2Fd%25e") && folder.contains("%253Ac%252Fd%2525e") && local.path(&stored).is_dir(), "{folder}");
+    assert!(
+        stored.contains("%3Ac%2Fd%25e") && folder.contains("%253Ac%252Fd%2525e") && local.path(&stored).is_dir(),
+        "{folder}"
+    );
     assert!(remote.requests().iter().any(|it| it.path.starts_with(&format!("t/{stored}/"))));
     for lake in [local, remote] {
         assert_eq!(lake.table.vacuum().retain(Duration::ZERO).force().await.unwrap().paths, [""; 0]);
@@ -75,7 +78,8 @@ async fn typed_values_are_spelled_as_other_engines_parse_them() {
 
 #[tokio::test]
 async fn a_clone_reads_absolute_paths_and_never_deletes_them() {
-    let lake = Lake::with(&format!("(x int) {VECTORS}; INSERT INTO t VALUES (1), (2), (3); DELETE FROM t WHERE x = 1")).await;
+    let lake =
+        Lake::with(&format!("(x int) {VECTORS}; INSERT INTO t VALUES (1), (2), (3); DELETE FROM t WHERE x = 1")).await;
     lake.run("CREATE TABLE c SHALLOW CLONE t; DELETE FROM c WHERE x = 2").await;
     let clone = alluvium::Table::open(lake.path("../c")).await.unwrap();
     assert_eq!(rows(clone.scan()).await, "3");
@@ -94,7 +98,7 @@ async fn a_generated_partition_prunes_by_its_source() {
     lake.run(&format!("INSERT INTO t VALUES {}", values.join(", "))).await;
     assert!(lake.files_for("id = 7").await <= 2 && lake.files_for("true").await > 8);
     assert!(lake.matching("id = 7").await.starts_with("2024-01-02T12:00:00Z,7,2024-01-02,"));
-    assert_eq!(lake.files_for("at > '2024-01-05'").await, 0);
+    assert_eq!(lake.files_for("at > '2024-01-04'").await, 0);
 }
 
 #[tokio::test]
@@ -115,4 +119,35 @@ async fn a_parquet_folder_converts_in_place() {
     assert_eq!((report.files.files, report.rows), (2, Some(2)));
     assert_eq!(lake.rows().await, "1,2020,a/b 2,NULL,c");
     assert_eq!(lake.files_for("x = 2").await, 1);
+}
+
+#[tokio::test]
+async fn a_partition_generated_in_another_time_zone_keeps_its_rows() {
+    let lake = Lake::with("(at timestamp, day date GENERATED ALWAYS AS (CAST(at AS date))) PARTITIONED BY (day); INSERT INTO t VALUES ('2024-01-02 03:00')").await;
+    let mut add = lake.action(1, "add");
+    add["partitionValues"]["day"] = "2024-01-01".into();
+    lake.forge(1, &[json!({"add": add})]);
+    for predicate in ["at >= '2024-01-02'", "at = '2024-01-02 03:00'", "at IN ('2024-01-02 03:00', '2025-01-01')"] {
+        assert_ne!(lake.matching(predicate).await, "");
+    }
+}
+
+#[tokio::test]
+async fn a_type_that_partition_values_depend_on_does_not_widen() {
+    let lake = Lake::with(
+        "(id int, day date, bucket int GENERATED ALWAYS AS (pmod(hash(id), 8))) PARTITIONED BY (day, bucket)
+         TBLPROPERTIES (delta.enableTypeWidening = true)",
+    )
+    .await;
+    lake.refuses("ALTER TABLE t ALTER COLUMN day TYPE timestamp_ntz", InvalidInput, "partition column").await;
+    lake.table.append(ids([1])).schema_mode(alluvium::SchemaMode::Merge).await.unwrap();
+    assert_eq!(lake.table.detail().await.unwrap().columns[0], "id integer");
+}
+
+#[tokio::test]
+async fn conversion_gives_a_float_its_maximum_only_without_nan() {
+    let lake = Lake::with("(a double, b double); INSERT INTO t VALUES (1, 1), (7, double('NaN'))").await;
+    std::fs::remove_dir_all(lake.path("_delta_log")).unwrap();
+    lake.reopened().convert().await.unwrap();
+    assert_eq!(lake.stats(0)["maxValues"], json!({"a": 7.0}));
 }

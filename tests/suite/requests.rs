@@ -4,7 +4,9 @@ use crate::lake::*;
 
 /// The requests since the last call, as verbs and kinds of file.
 fn made(lake: &Lake) -> String {
-    let describe = |request: crate::store::Request| format!("{} {}", request.verb, request.path.rsplit(['.', '/']).next().unwrap());
+    let describe = |request: crate::store::Request| {
+        format!("{} {}", request.verb, request.path.rsplit(['.', '/']).next().unwrap())
+    };
     let mut all: Vec<_> = lake.requests().into_iter().map(describe).collect();
     all.sort();
     all.join(", ")
@@ -48,7 +50,8 @@ async fn a_cold_append_never_reads_the_file_list() {
 #[tokio::test]
 async fn a_large_file_goes_up_in_parts_and_comes_down_in_few_ranges() {
     let (lake, mut random) = (Lake::empty_remote(), fastrand::Rng::with_seed(1));
-    let blobs = (0..2400).map(|_| std::iter::repeat_with(|| random.u64(..).to_le_bytes()).take(1000).flatten().collect::<Vec<_>>());
+    let blobs = (0..2400)
+        .map(|_| std::iter::repeat_with(|| random.u64(..).to_le_bytes()).take(1000).flatten().collect::<Vec<_>>());
     let blobs = std::sync::Arc::new(alluvium::arrow::array::BinaryArray::from_iter_values(blobs));
     lake.table.append(batch([("id", longs(0..2400)), ("blob", blobs)])).await.unwrap();
     assert!(made(&lake).contains("MULTIPART parquet"));
@@ -57,7 +60,11 @@ async fn a_large_file_goes_up_in_parts_and_comes_down_in_few_ranges() {
 }
 
 fn cached_blocks(lake: &Lake) -> Vec<std::path::PathBuf> {
-    glob::glob(&format!("{}/**/*", lake.folder.path().display())).unwrap().flatten().filter(|path| path.is_file()).collect()
+    glob::glob(&format!("{}/**/*", lake.folder.path().display()))
+        .unwrap()
+        .flatten()
+        .filter(|path| path.is_file())
+        .collect()
 }
 
 #[tokio::test]

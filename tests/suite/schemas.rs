@@ -24,7 +24,12 @@ fn footer(lake: &Lake) -> ParquetMetaData {
 async fn fields_match_by_name_at_every_depth() {
     let lake = Lake::with("(s struct<a:string, b:string>, l array<struct<a:string, b:string>>)").await;
     let swapped = named_pair();
-    let list = ListArray::new(Arc::new(Field::new("item", swapped.data_type().clone(), true)), alluvium::arrow::buffer::OffsetBuffer::from_lengths([1]), swapped.clone(), None);
+    let list = ListArray::new(
+        Arc::new(Field::new("item", swapped.data_type().clone(), true)),
+        alluvium::arrow::buffer::OffsetBuffer::from_lengths([1]),
+        swapped.clone(),
+        None,
+    );
     lake.table.append(batch([("L", Arc::new(list)), ("s", swapped)])).await.unwrap();
     assert_eq!(lake.rows().await, "{a: A, b: B},[{a: A, b: B}]");
     assert_fails(lake.table.append(records(json!([{"s": {"c": "C"}}]))).await, InvalidInput, "`c`");
@@ -45,8 +50,13 @@ async fn old_files_read_an_added_field_as_null() {
 
 #[tokio::test]
 async fn a_write_edits_the_metadata_and_keeps_the_rest() {
-    let lake = Lake::with(r#"(id long not null comment 'a "b" \\ c', twice long GENERATED ALWAYS AS (id * 2)) COMMENT 'kept'"#).await;
-    let columns = |version| serde_json::from_str::<Value>(lake.action(version, "metaData")["schemaString"].as_str().unwrap()).unwrap();
+    let lake = Lake::with(
+        r#"(id long not null comment 'a "b" \\ c', twice long GENERATED ALWAYS AS (id * 2)) COMMENT 'kept'"#,
+    )
+    .await;
+    let columns = |version| {
+        serde_json::from_str::<Value>(lake.action(version, "metaData")["schemaString"].as_str().unwrap()).unwrap()
+    };
     lake.table.overwrite(records(json!([{"id": 1, "new": 1}]))).schema_mode(SchemaMode::Merge).await.unwrap();
     for key in ["id", "description", "createdTime"] {
         assert_eq!(lake.action(1, "metaData")[key], lake.action(0, "metaData")[key]);
@@ -68,7 +78,10 @@ async fn names_ignore_case_and_may_hold_dots() {
 #[tokio::test]
 async fn unsigned_integers_widen() {
     let lake = Lake::empty();
-    lake.table.append(record_batch!(("a", UInt8, [200]), ("b", UInt32, [u32::MAX]), ("c", UInt64, [u64::MAX])).unwrap()).await.unwrap();
+    lake.table
+        .append(record_batch!(("a", UInt8, [200]), ("b", UInt32, [u32::MAX]), ("c", UInt64, [u64::MAX])).unwrap())
+        .await
+        .unwrap();
     assert_eq!(lake.table.detail().await.unwrap().columns, ["a short", "b long", "c decimal(20,0)"]);
     assert_eq!(lake.matching("a = 200 AND c > 1").await, "200,4294967295,18446744073709551615");
 }
@@ -77,7 +90,8 @@ async fn unsigned_integers_widen() {
 async fn a_value_that_would_change_is_an_error() {
     let lake = Lake::with("(i int, d decimal(4,2), at timestamp)").await;
     let nanos = batch([("at", Arc::new(TimestampNanosecondArray::from(vec![1]).with_timezone("UTC")) as _)]).into();
-    let cases = [json!({"i": "x"}), json!({"i": 1.5}), json!({"i": 1i64 << 40}), json!({"d": 100}), json!({"d": 0.125})];
+    let cases =
+        [json!({"i": "x"}), json!({"i": 1.5}), json!({"i": 1i64 << 40}), json!({"d": 100}), json!({"d": 0.125})];
     for rows in cases.map(|row| records(json!([row]))).into_iter().chain([nanos]) {
         assert_fails(lake.table.append(rows).await, InvalidInput, "column `");
     }
@@ -143,7 +157,14 @@ async fn a_mapped_table_stores_physical_names() {
         let is_physical = |names: &Value| names.as_object().unwrap().keys().all(|name| name.starts_with("col-"));
         assert!(is_physical(&lake.stats(1)["minValues"]) && is_physical(&lake.action(1, "add")["partitionValues"]));
         assert_eq!(lake.action(0, "metaData")["partitionColumns"], json!(["p"]));
-        assert!(footer(&lake).file_metadata().schema_descr().columns().iter().all(|it| it.self_type().get_basic_info().has_id()));
+        assert!(
+            footer(&lake)
+                .file_metadata()
+                .schema_descr()
+                .columns()
+                .iter()
+                .all(|it| it.self_type().get_basic_info().has_id())
+        );
         lake.run(
             "ALTER TABLE t RENAME COLUMN p TO q; ALTER TABLE t RENAME COLUMN s.x TO y; ALTER TABLE t DROP COLUMN a;
              ALTER TABLE t ADD COLUMN a int FIRST; INSERT INTO t VALUES (4, struct(5), 3); OPTIMIZE t",
@@ -167,5 +188,9 @@ async fn serde_structs_go_in_and_come_out() {
     lake.table.append(Batches::from_rows_as(&orders, "day date").unwrap()).await.unwrap();
     assert_eq!(lake.table.snapshot().await.unwrap().schema().field(1).data_type(), &DataType::Date32);
     assert_eq!(lake.table.scan().stream().await.unwrap().into_rows::<Order>().await.unwrap(), orders);
-    assert_fails(lake.table.scan().select(["id"]).stream().await.unwrap().into_rows::<Order>().await, InvalidInput, "day");
+    assert_fails(
+        lake.table.scan().select(["id"]).stream().await.unwrap().into_rows::<Order>().await,
+        InvalidInput,
+        "day",
+    );
 }

@@ -43,7 +43,9 @@ async fn both_zeros_are_equal_everywhere() {
 #[tokio::test]
 async fn decimal_bounds_keep_their_digits() {
     let nines = "9".repeat(18);
-    let lake = Lake::with(&format!("(d decimal(18,0), w decimal(38,2)); INSERT INTO t VALUES ({nines}, {nines}{nines}.99)")).await;
+    let lake =
+        Lake::with(&format!("(d decimal(18,0), w decimal(38,2)); INSERT INTO t VALUES ({nines}, {nines}{nines}.99)"))
+            .await;
     let stats = lake.action(1, "add")["stats"].as_str().unwrap().to_owned();
     assert!(stats.contains(&format!(r#""minValues":{{"d":{nines},"w":{nines}{nines}.99}}"#)), "{stats}");
     lake.forge_stats(1, r#"{"numRecords":1,"minValues":{"d":1e18,"w":1e36},"maxValues":{"d":1e18,"w":1e36}}"#);
@@ -83,14 +85,20 @@ async fn what_statistics_do_not_say_keeps_the_file() {
     .await;
     assert_eq!(lake.stats(1)["nullCount"], json!({"s": {"a": 0, "b": 0}, "day": 0}));
     assert_eq!(lake.files_for("n = 8 AND late IS NULL").await, 1);
-    lake.forge_stats(1, r#"{"numRecords":1,"minValues":{"s":{"a":1},"day":"bad"},"maxValues":{"s":{"a":1},"day":"+10000-01-01"}}"#);
+    lake.forge_stats(
+        1,
+        r#"{"numRecords":1,"minValues":{"s":{"a":1},"day":"bad"},"maxValues":{"s":{"a":1},"day":"+10000-01-01"}}"#,
+    );
     assert_ne!(lake.matching("day = '2024-01-01'").await, "");
     assert_eq!(lake.files_for("s.a = 5").await, 0);
 }
 
 #[tokio::test]
 async fn statistics_columns_can_be_named() {
-    let lake = Lake::with("(a int, b int) TBLPROPERTIES ('delta.dataSkippingStatsColumns' = 'B'); INSERT INTO t VALUES (1, 2)").await;
+    let lake = Lake::with(
+        "(a int, b int) TBLPROPERTIES ('delta.dataSkippingStatsColumns' = 'B'); INSERT INTO t VALUES (1, 2)",
+    )
+    .await;
     assert_eq!(lake.stats(1)["minValues"], json!({"b": 2}));
 }
 
@@ -136,12 +144,32 @@ async fn each_level_counts_what_it_skipped() {
 pub const COLUMNS: [(&str, &str, &[&str]); 10] = [
     ("i", "int", &["-2147483648", "-1", "0", "1", "7", "2147483647"]),
     ("b", "byte", &["-128", "0", "3", "127"]),
-    ("f", "double", &["double('NaN')", "double('-Infinity')", "double('-0.0')", "0.0D", "0.1D", "1e300", "double('Infinity')"]),
+    (
+        "f",
+        "double",
+        &["double('NaN')", "double('-Infinity')", "double('-0.0')", "0.0D", "0.1D", "1e300", "double('Infinity')"],
+    ),
     ("r", "float", &["float('NaN')", "float('-0.0')", "0.1F", "16777216F"]),
-    ("d", "decimal(30,4)", &["-0.0001", "0", "12.5", "99999999999999999999999999.9999", "99999999999999999999999999.9998"]),
-    ("s", "string", &["''", "'a'", "'ab'", "'é'", "'aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa😀'", "'aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaab'"]),
+    (
+        "d",
+        "decimal(30,4)",
+        &["-0.0001", "0", "12.5", "99999999999999999999999999.9999", "99999999999999999999999999.9998"],
+    ),
+    (
+        "s",
+        "string",
+        &["''", "'a'", "'ab'", "'é'", "'aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa😀'", "'aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaab'"],
+    ),
     ("day", "date", &["DATE '0001-01-01'", "DATE '1969-12-31'", "DATE '2024-02-29'", "DATE '9999-12-31'"]),
-    ("at", "timestamp", &["TIMESTAMP '1969-12-31 23:59:59.5'", "TIMESTAMP '2024-01-01 00:00:00.1231'", "TIMESTAMP '2024-01-01 00:00:00.1239'"]),
+    (
+        "at",
+        "timestamp",
+        &[
+            "TIMESTAMP '1969-12-31 23:59:59.5'",
+            "TIMESTAMP '2024-01-01 00:00:00.1231'",
+            "TIMESTAMP '2024-01-01 00:00:00.1239'",
+        ],
+    ),
     ("y", "binary", &["X''", "X'00'", "X'FF00'"]),
     ("p", "int", &["0", "1", "2"]),
 ];
@@ -163,7 +191,18 @@ pub fn definition() -> String {
 
 fn predicate() -> impl Strategy<Value = String> {
     let leaf = (0..COLUMNS.len()).prop_flat_map(|column| {
-        let forms = ["@ = 1", "@ != 1", "@ < 1", "@ <= 1", "@ > 1", "@ >= 1", "@ <=> 1", "@ IN (1, 2)", "@ BETWEEN 1 AND 2", "@ IS NULL"];
+        let forms = [
+            "@ = 1",
+            "@ != 1",
+            "@ < 1",
+            "@ <= 1",
+            "@ > 1",
+            "@ >= 1",
+            "@ <=> 1",
+            "@ IN (1, 2)",
+            "@ BETWEEN 1 AND 2",
+            "@ IS NULL",
+        ];
         (select(forms.to_vec()), value(column), value(column)).prop_map(move |(form, a, b)| {
             let piece = |c: char| match c {
                 '@' => COLUMNS[column].0.to_owned(),
@@ -174,10 +213,12 @@ fn predicate() -> impl Strategy<Value = String> {
             form.chars().map(piece).collect::<String>()
         })
     });
-    let opaque = ["i % 2 = 0", "s LIKE 'a%'", "year(day) = 2024", "CAST(at AS date) = '1969-12-31'", "length(s) > i", "b > p"];
+    let opaque =
+        ["i % 2 = 0", "s LIKE 'a%'", "year(day) = 2024", "CAST(at AS date) = '1969-12-31'", "length(s) > i", "b > p"];
     prop_oneof![6 => leaf, 1 => select(opaque.to_vec()).prop_map(str::to_owned)].prop_recursive(3, 8, 2, |inner| {
         prop_oneof![
-            (inner.clone(), select(vec!["AND", "OR"]), inner.clone()).prop_map(|(a, op, b)| format!("({a}) {op} ({b})")),
+            (inner.clone(), select(vec!["AND", "OR"]), inner.clone())
+                .prop_map(|(a, op, b)| format!("({a}) {op} ({b})")),
             inner.prop_map(|term| format!("NOT ({term})")),
         ]
     })

@@ -87,7 +87,10 @@ impl Client {
         Self { disk: disk.clone(), requests: Arc::default(), hook: Arc::default() }
     }
 
-    pub fn set_hook<F: Future<Output = Fate> + Send + 'static>(&self, hook: impl Fn(Request) -> F + Send + Sync + 'static) {
+    pub fn set_hook<F: Future<Output = Fate> + Send + 'static>(
+        &self,
+        hook: impl Fn(Request) -> F + Send + Sync + 'static,
+    ) {
         *self.hook.lock().unwrap() = Some(Arc::new(move |request| hook(request).boxed()));
     }
 
@@ -98,7 +101,12 @@ impl Client {
         Some(hook(request).await).filter(|fate| *fate != Fate::FailBefore).ok_or_else(broken)
     }
 
-    async fn read<T>(&self, verb: &'static str, path: Option<&Path>, read: impl Future<Output = Result<T>>) -> Result<T> {
+    async fn read<T>(
+        &self,
+        verb: &'static str,
+        path: Option<&Path>,
+        read: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
         if self.fate(verb, path).await? == Fate::FailAfter { Err(broken()) } else { read.await }
     }
 }

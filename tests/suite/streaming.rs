@@ -9,7 +9,8 @@ use crate::lake::*;
 
 /// Without `_commit_timestamp`.
 async fn shown(rows: Batches) -> String {
-    let kept: Vec<_> = (0..rows.schema().fields().len()).filter(|&at| rows.schema().field(at).name() != "_commit_timestamp").collect();
+    let kept: Vec<_> =
+        (0..rows.schema().fields().len()).filter(|&at| rows.schema().field(at).name() != "_commit_timestamp").collect();
     text(&rows.into_vec().await.unwrap().iter().map(|batch| batch.project(&kept).unwrap()).collect::<Vec<_>>())
 }
 
@@ -42,7 +43,10 @@ async fn the_feed_shows_each_changed_row_once() {
 
 #[tokio::test]
 async fn a_version_without_a_feed_is_refused() {
-    let lake = Lake::with("(id int); INSERT INTO t VALUES (1); ALTER TABLE t SET TBLPROPERTIES (delta.enableChangeDataFeed = true)").await;
+    let lake = Lake::with(
+        "(id int); INSERT INTO t VALUES (1); ALTER TABLE t SET TBLPROPERTIES (delta.enableChangeDataFeed = true)",
+    )
+    .await;
     assert_fails(lake.table.changes(1).await, InvalidInput, "delta.enableChangeDataFeed");
 }
 
@@ -66,7 +70,11 @@ async fn a_follower_stops_at_a_rewrite_or_new_schema_unless_told() {
     .await;
     let follow = || lake.table.follow().from_version(2);
     assert_fails(follow().await.unwrap().poll().await, InvalidInput, "version 2 deleted or updated");
-    assert_fails(follow().on_rewrite(OnRewrite::Skip).await.unwrap().poll().await, InvalidInput, "changed at version 3");
+    assert_fails(
+        follow().on_rewrite(OnRewrite::Skip).await.unwrap().poll().await,
+        InvalidInput,
+        "changed at version 3",
+    );
     let mut lenient = follow().on_rewrite(OnRewrite::Deliver).allow_schema_change().await.unwrap();
     assert_eq!([next(&mut lenient).await.unwrap(), next(&mut lenient).await.unwrap()], ["2", "3,3"]);
 }
@@ -104,4 +112,19 @@ async fn a_stream_writer_holds_writers_back_while_the_store_is_stuck() {
     }
     writer.flush().await.unwrap();
     assert_eq!(lake.rival().scan().count().await.unwrap(), taken * 1000);
+}
+
+#[tokio::test]
+async fn the_feed_refuses_to_invent_rows_across_a_replaced_schema() {
+    let lake = Lake::with(
+        "(a int) TBLPROPERTIES (delta.enableChangeDataFeed = true, delta.columnMapping.mode = name);
+         INSERT INTO t VALUES (1); CREATE OR REPLACE TABLE t (a string)",
+    )
+    .await;
+    assert_fails(lake.table.changes(0).await, InvalidInput, "replaced");
+    assert_fails(
+        lake.table.follow().change_feed().from_version(2).await.unwrap().poll().await,
+        InvalidInput,
+        "replaced",
+    );
 }

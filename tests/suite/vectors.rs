@@ -40,7 +40,11 @@ async fn purging_removes_deleted_rows_and_dropped_columns() {
          INSERT INTO t VALUES (1, 'hunter2'), (2, 'hunter2'); ALTER TABLE t DROP COLUMN secret",
     )
     .await;
-    let holds_secret = || lake.files("part-").iter().any(|file| String::from_utf8_lossy(&std::fs::read(file).unwrap()).contains("hunter2"));
+    let holds_secret = || {
+        lake.files("part-")
+            .iter()
+            .any(|file| String::from_utf8_lossy(&std::fs::read(file).unwrap()).contains("hunter2"))
+    };
     assert!(holds_secret());
     lake.run("REORG TABLE t APPLY (PURGE); VACUUM t RETAIN 0 HOURS FORCE").await;
     assert!(!holds_secret());
@@ -78,7 +82,8 @@ async fn an_inline_vector_reads() {
     roaring::RoaringTreemap::from_iter(2..100).serialize_into(&mut bytes).unwrap();
     let (size, mut add) = (bytes.len(), lake.action(1, "add"));
     bytes.resize(size.next_multiple_of(4), 0);
-    add["deletionVector"] = json!({"storageType": "i", "pathOrInlineDv": z85::encode(&bytes), "sizeInBytes": size, "cardinality": 98});
+    add["deletionVector"] =
+        json!({"storageType": "i", "pathOrInlineDv": z85::encode(&bytes), "sizeInBytes": size, "cardinality": 98});
     lake.forge(1, &[json!({"add": add})]);
     assert_eq!(lake.rows().await, "0 1");
 }

@@ -138,6 +138,10 @@ pub struct TableArg {
 impl TableArg {
     /// The handle does no I/O until it is used.
     pub fn table(&self, context: &Context) -> Result<Table> {
+        if std::path::Path::new(&self.location).is_file() {
+            let message = format!("{} is a file, and a table is a folder; TABLE comes before any FILE", self.location);
+            return Err(alluvium::Error::new(alluvium::ErrorKind::InvalidInput, message));
+        }
         context.options.table(&self.location)
     }
 }

@@ -9,6 +9,7 @@ use crate::expr::bind::Scope;
 use crate::expr::bound::Bound;
 use crate::expr::builder::Expr;
 use crate::expr::rows::{Rows, struct_field};
+use crate::protocol::schema::DataType;
 use crate::protocol::schema::{self, ColumnPath};
 use crate::scan::Hidden;
 use crate::write::rules::RowRules;
@@ -31,9 +32,7 @@ impl Assignments {
                 })?;
             let bound = match value.sql().trim() {
                 sql if sql.eq_ignore_ascii_case("default") && path.len() == 1 => rules.default_of(path[0]),
-                sql => scope
-                    .value(sql)?
-                    .cast_now(&rules.table.field(&path).data_type)
+                sql => stored_as(scope.value(sql)?, &rules.table.field(&path).data_type)
                     .context(|| format!("cannot set {name}"))?,
             };
             Ok((path, bound))
@@ -97,6 +96,17 @@ impl Assignments {
         }
         self.rules.complete(rows)
     }
+}
+
+/// A number is stored as a boolean or a time, or the other way round, only by an explicit CAST.
+fn stored_as(value: Bound, to: &DataType) -> Result<Bound> {
+    let is_foreign = |number: &DataType, other: &DataType| {
+        number.is_numeric() && (other.is_temporal() || *other == DataType::Boolean)
+    };
+    if is_foreign(&value.data_type, to) || is_foreign(to, &value.data_type) {
+        bail!(InvalidInput, "a value of type {} cannot be stored as {to} without a CAST", value.data_type);
+    }
+    value.cast_now(to)
 }
 
 /// `parent` with one field replaced. A NULL struct becomes one whose other fields are NULL.

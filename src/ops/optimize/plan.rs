@@ -20,6 +20,7 @@ use crate::protocol::evolution::CHANGE_COLUMNS;
 use crate::protocol::properties;
 use crate::protocol::schema::{self, ColumnPath, DataType, Field, Mapping};
 use crate::protocol::string_map::StringMap;
+use crate::protocol::text;
 use crate::scan::builder::judge_of;
 use crate::scan::plan::{Planner, only_partitions};
 use crate::scan::read::open_data_file;
@@ -50,14 +51,24 @@ pub struct Goal {
     pub partitions: Option<HashSet<StringMap>>,
     /// Limits the work to the files with these paths.
     pub paths: Option<HashSet<String>>,
+    /// Leaves out the files with these paths.
+    pub busy: HashSet<String>,
 }
 
-/// One spelling of a partition: an empty value is NULL.
-pub fn partition_of(add: &Add) -> StringMap {
-    add.partition_values
-        .iter()
-        .map(|(name, value)| (name.to_owned(), value.filter(|it| !it.is_empty()).map(str::to_owned)))
-        .collect()
+/// One spelling of a partition. An empty value is NULL, and writers differ on floats, decimals and times.
+pub fn partition_of(add: &Add, table: &Definition) -> StringMap {
+    let value = |field: &Field| {
+        let name = field.physical_name(table.mapping);
+        let given = add.partition_values.get(name).filter(|it| !it.is_empty());
+        let varies = field.data_type.is_float()
+            || matches!(field.data_type, DataType::Decimal(..) | DataType::Timestamp | DataType::TimestampNtz);
+        let respell = || {
+            text::format_partition_value(&text::parse_partition_values([given].into_iter(), &field.data_type).ok()?, 0)
+                .ok()?
+        };
+        (name.to_owned(), varies.then(respell).flatten().or(given.map(str::to_owned)))
+    };
+    table.partition_columns.iter().map(|&at| value(&table.fields[at])).collect()
 }
 
 struct Rules {
@@ -133,8 +144,9 @@ impl Goal {
         let mut partitions: BTreeMap<StringMap, Vec<Arc<Add>>> = BTreeMap::new();
         let mut candidates = Planner::new(snapshot, self.judge(table)?).stream();
         while let Some(candidate) = candidates.try_next().await? {
-            let (partition, add) = (partition_of(&candidate.add), candidate.add);
-            if self.partitions.as_ref().is_some_and(|it| !it.contains(&partition))
+            let (partition, add) = (partition_of(&candidate.add, table), candidate.add);
+            if self.busy.contains(&add.path)
+                || self.partitions.as_ref().is_some_and(|it| !it.contains(&partition))
                 || self.paths.as_ref().is_some_and(|it| !it.contains(&add.path))
             {
                 continue;

@@ -31,6 +31,8 @@ use crate::write::layout::Sizing;
 /// Finished tasks are committed once they have waited this long, or cover this many bytes.
 const COMMIT_AGE: Duration = Duration::from_secs(30);
 const COMMIT_BYTES: u64 = 4 << 30;
+/// After this many redos, the files that other writers have changed are left out, so that the rest gets done.
+const FULL_REDOS: usize = 2;
 /// Stored bytes grow about this much once decoded and queued for writing.
 const EXPANSION: u64 = 32;
 
@@ -48,6 +50,8 @@ struct Run<'a> {
     /// The partitions whose results another writer made void, and why.
     voided: HashSet<StringMap>,
     conflict: Option<Error>,
+    /// The files that other writers changed under a task.
+    changed: HashSet<String>,
     /// Files from partitions that took several compaction tasks, each of which may have left a small one.
     leftovers: HashSet<String>,
 }
@@ -59,14 +63,24 @@ pub async fn optimize(job: &Job, goal: &Goal, dry_run: bool, runner: Arc<dyn Tas
     if dry_run {
         return estimate(&snapshot, &tasks, report);
     }
-    let mut run = Run { job, goal, runner, report, voided: HashSet::new(), conflict: None, leftovers: HashSet::new() };
+    let mut run = Run::new(job, goal, runner, report);
     run.pass(snapshot, tasks).await?;
-    let mut redo = Redo::new();
+    let (mut redo, mut redone) = (Redo::new(), 0);
     loop {
         let narrowed = match run.conflict.take() {
             Some(conflict) => {
-                redo.after(job, conflict).await?;
-                Goal { partitions: Some(std::mem::take(&mut run.voided)), ..goal.clone() }
+                redone += 1;
+                let gave_up = redo.after(job, conflict).await.err();
+                if gave_up.is_some() || redone == FULL_REDOS + 1 {
+                    run.report
+                        .warnings
+                        .push("some files were left as they are, because other writers kept changing them".into());
+                }
+                if gave_up.is_some() {
+                    break;
+                }
+                let busy = if redone > FULL_REDOS { run.changed.clone() } else { HashSet::new() };
+                Goal { partitions: Some(std::mem::take(&mut run.voided)), busy, ..goal.clone() }
             }
             None if run.leftovers.is_empty() => break,
             None => Goal { paths: Some(std::mem::take(&mut run.leftovers)), ..goal.clone() },
@@ -106,23 +120,14 @@ pub async fn auto_compact(job: &Job, committed: &mut Committed, adds: &[Add]) {
         let goal = Goal {
             sizing,
             is_automatic: true,
-            partitions: Some(adds.iter().map(partition_of).collect()),
+            partitions: Some(adds.iter().map(|add| partition_of(add, committed.snapshot.definition())).collect()),
             ..Goal::default()
         };
         let (job, snapshot) = (
             Job { user_metadata: None, ..job.clone() },
             job.handle.known().unwrap_or_else(|| committed.snapshot.clone()),
         );
-        let (report, runner) = (OptimizeReport::default(), Arc::new(InProcess));
-        let mut run = Run {
-            job: &job,
-            goal: &goal,
-            runner,
-            report,
-            voided: HashSet::new(),
-            conflict: None,
-            leftovers: HashSet::new(),
-        };
+        let mut run = Run::new(&job, &goal, Arc::new(InProcess), OptimizeReport::default());
         let tasks = goal.plan(&snapshot).await?;
         run.pass(snapshot, tasks).await.map(|()| run.report.warnings)
     };
@@ -135,7 +140,12 @@ pub async fn auto_compact(job: &Job, committed: &mut Committed, adds: &[Add]) {
     committed.warnings.extend(warnings);
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
+    fn new(job: &'a Job, goal: &'a Goal, runner: Arc<dyn TaskRunner>, report: OptimizeReport) -> Self {
+        let (voided, changed, leftovers) = Default::default();
+        Self { job, goal, runner, report, voided, conflict: None, changed, leftovers }
+    }
+
     async fn pass(&mut self, snapshot: Snapshot, tasks: Vec<RewriteTask>) -> Result<()> {
         let storage = self.job.storage().clone();
         let since = Since::now(Some(&snapshot), storage.now());
@@ -143,7 +153,7 @@ impl Run<'_> {
         tasks
             .iter()
             .filter(|task| task.tag.is_none())
-            .for_each(|task| *compactions.entry(partition_of(&task.files[0])).or_default() += 1);
+            .for_each(|task| *compactions.entry(partition_of(&task.files[0], snapshot.definition())).or_default() += 1);
 
         // Small tasks run side by side; a large one has the budget, and uses every core, by itself.
         let (budget, remote) = (storage.settings.memory_limit, self.runner.width());
@@ -179,8 +189,11 @@ impl Run<'_> {
                 || waiting.iter().map(|it| it.task.bytes()).sum::<u64>() >= COMMIT_BYTES;
             // What finished before a failure is kept.
             if is_last || (is_due && remote.is_none()) {
-                let spread =
-                    |it: &&Finished| compactions.get(&partition_of(&it.task.files[0])).is_some_and(|tasks| *tasks > 1);
+                let spread = |it: &&Finished| {
+                    compactions
+                        .get(&partition_of(&it.task.files[0], snapshot.definition()))
+                        .is_some_and(|tasks| *tasks > 1)
+                };
                 self.leftovers
                     .extend(waiting.iter().filter(spread).flat_map(|it| &it.adds).map(|add| add.path.clone()));
                 self.commit(&snapshot, since, std::mem::take(&mut waiting)).await?;
@@ -225,7 +238,10 @@ impl Run<'_> {
             let stands = |it: &Finished| same_shape && it.task.files.iter().all(|file| live.contains(&state_of(file)));
             let voided: Vec<_> = finished.extract_if(.., |it| !stands(it)).collect();
             for lost in voided {
-                self.voided.insert(partition_of(&lost.task.files[0]));
+                self.voided.insert(partition_of(&lost.task.files[0], planned.definition()));
+                self.changed.extend(
+                    lost.task.files.iter().filter(|file| !live.contains(&state_of(file))).map(|file| file.path.clone()),
+                );
                 self.conflict = Some(conflict.clone());
                 lost.staging.discard().await;
             }

@@ -66,7 +66,9 @@ impl RewriteTask {
     }
 
     pub async fn run(&self, place: &Workplace) -> Result<Vec<Add>> {
-        let Some(partition) = self.files.first().map(|file| partition_of(file)) else { return Ok(Vec::new()) };
+        let Some(partition) = self.files.first().map(|file| partition_of(file, &place.table)) else {
+            return Ok(Vec::new());
+        };
         let layout = Layout::new(&place.table, &place.clustering, Content::Rewritten)?;
         let reader = Reader {
             memory: place.memory,

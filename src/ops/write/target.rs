@@ -10,7 +10,7 @@ use crate::ops::create::TableOptions;
 use crate::protocol::arrow_types::from_arrow;
 use crate::protocol::definition::Definition;
 use crate::protocol::evolution::{Draft, settle_void};
-use crate::protocol::features::CLUSTERING;
+
 use crate::protocol::properties::{CONSTRAINT_PREFIX, STATS_COLUMNS};
 use crate::protocol::schema::{self, ColumnPath, Field};
 use crate::snapshot::Snapshot;
@@ -108,7 +108,6 @@ fn replaced(snapshot: &Snapshot, incoming: Vec<Field>, options: &TableOptions) -
         (partitions, clusters) => (partitions.clone().unwrap_or_default(), clusters.clone().unwrap_or_default()),
     };
     finish(
-        current,
         draft,
         &TableOptions { partition_by: Some(partitions), cluster_by: Some(clusters), ..TableOptions::default() },
     )
@@ -121,16 +120,9 @@ fn redefined(current: &Definition, mut incoming: Vec<Field>, options: &TableOpti
     draft.fields = if options.declared.is_empty() { incoming } else { Vec::new() };
     draft.metadata.description = None;
     draft.metadata.configuration.retain(|key, _| !key.starts_with(CONSTRAINT_PREFIX) && key != STATS_COLUMNS);
-    finish(
-        current,
-        draft,
-        &TableOptions { partition_by: options.partition_by.clone().or(Some(Vec::new())), ..options.clone() },
-    )
+    finish(draft, &TableOptions { partition_by: options.partition_by.clone().or(Some(Vec::new())), ..options.clone() })
 }
 
-fn finish(current: &Definition, draft: Draft, options: &TableOptions) -> Result<Target> {
-    if options.partition_by.as_ref().is_some_and(|it| !it.is_empty()) && current.protocol.supports(CLUSTERING) {
-        bail!(InvalidInput, "a clustered table cannot become a partitioned one");
-    }
+fn finish(draft: Draft, options: &TableOptions) -> Result<Target> {
     options.finish(draft).map(|(table, clustering)| Target { table, clustering })
 }

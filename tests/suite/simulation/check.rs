@@ -35,7 +35,8 @@ pub async fn check(world: &World, attempts: &[Attempt]) -> Vec<String> {
     assert_eq!(live.snapshot().await.unwrap().version(), latest);
     // A commit's file can land some seconds after the time that it gives its removals.
     let oldest = world.now() - RETENTION / 2;
-    let recent = live.history().await.unwrap().into_iter().filter(|entry| entry.timestamp > oldest && !world.is_reckless);
+    let recent =
+        live.history().await.unwrap().into_iter().filter(|entry| entry.timestamp > oldest && !world.is_reckless);
     for version in recent.map(|entry| entry.version - 1).chain([latest]) {
         assert_eq!(rows_at(&live, version).await, states[version as usize], "retained version {version}");
     }
@@ -45,23 +46,36 @@ pub async fn check(world: &World, attempts: &[Attempt]) -> Vec<String> {
 
 /// Checks that each version is its step applied to the one before. Returns every version's rows.
 async fn replay(world: &World, archive: &Table, history: &[HistoryEntry], attempts: &[Attempt]) -> Vec<Vec<Row>> {
-    let step_of = |entry: &HistoryEntry| &attempts.iter().find(|it| Some(&it.label) == entry.user_metadata.as_ref()).unwrap().step;
+    let step_of = |entry: &HistoryEntry| {
+        &attempts.iter().find(|it| Some(&it.label) == entry.user_metadata.as_ref()).unwrap().step
+    };
     let (mut states, mut is_constrained, mut clustering, mut number) = (vec![Vec::<Row>::new()], false, "k", 0);
     for entry in &history[1..] {
         let (step, version) = (step_of(entry), entry.version);
         // WriteSerializable may order a blind append after a step that did not see it.
-        let unseen = history[entry.read_version.unwrap() as usize + 1..version as usize].iter().filter(|_| !world.is_serializable);
-        let is_later = |row: &Row| unseen.clone().any(|it| matches!(step_of(it), Step::Append(new, _) if new.iter().any(|new| new.0 == row.0)));
-        let (later, mut rows): (Vec<Row>, Vec<Row>) = states[version as usize - 1].iter().partition(|row| is_later(row));
+        let unseen = history[entry.read_version.unwrap() as usize + 1..version as usize]
+            .iter()
+            .filter(|_| !world.is_serializable);
+        let is_later = |row: &Row| {
+            unseen.clone().any(|it| matches!(step_of(it), Step::Append(new, _) if new.iter().any(|new| new.0 == row.0)))
+        };
+        let (later, mut rows): (Vec<Row>, Vec<Row>) =
+            states[version as usize - 1].iter().partition(|row| is_later(row));
         step.apply(&mut rows);
         let rows = sorted([rows, later].concat());
         assert_eq!(rows_at(archive, version).await, rows, "version {version}, {step:?}");
         match step {
             Step::Constrain(on) => is_constrained = *on,
             Step::ClusterBy(new) => {
-                assert_eq!(entry.operation_parameters["oldClusteringColumns"], std::mem::replace(&mut clustering, new), "version {version}")
+                assert_eq!(
+                    entry.operation_parameters["oldClusteringColumns"],
+                    std::mem::replace(&mut clustering, new),
+                    "version {version}"
+                )
             }
-            Step::Append(_, Some(own)) => assert!(std::mem::replace(&mut number, *own) < *own, "version {version} is a replay"),
+            Step::Append(_, Some(own)) => {
+                assert!(std::mem::replace(&mut number, *own) < *own, "version {version} is a replay")
+            }
             _ => {}
         }
         assert!(!is_constrained || rows.iter().all(|row| row.1 >= 0), "version {version} breaks the constraint");
@@ -80,7 +94,8 @@ fn check_answer(world: &World, attempt: &Attempt, history: &[HistoryEntry], stat
             ErrorKind::Storage | ErrorKind::CommitOutcomeUnknown => true,
             ErrorKind::NotFound => world.is_reckless,
             ErrorKind::Conflict => {
-                matches!(step, Step::Replace(_)) || ["rule C1", "rule C2", "rule C7"].iter().any(|it| error.to_string().contains(it))
+                matches!(step, Step::Replace(_))
+                    || ["rule C1", "rule C2", "rule C7"].iter().any(|it| error.to_string().contains(it))
             }
             ErrorKind::InvalidInput | ErrorKind::AlreadyExists => error.to_string().contains("constraint"),
             _ => false,
@@ -90,7 +105,9 @@ fn check_answer(world: &World, attempt: &Attempt, history: &[HistoryEntry], stat
     match result {
         _ if step.is_maintenance() => {}
         Ok((version, true)) => assert_eq!(versions, [*version], "{step:?} was acknowledged"),
-        Err(error) if error.kind() == ErrorKind::CommitOutcomeUnknown => assert!(versions.len() <= 1, "{step:?} is there twice"),
+        Err(error) if error.kind() == ErrorKind::CommitOutcomeUnknown => {
+            assert!(versions.len() <= 1, "{step:?} is there twice")
+        }
         Err(_) | Ok((_, false)) => assert!(versions.is_empty(), "{step:?} is visible after {result:?}"),
     }
     if let (Ok((version, false)), false) = (result, matches!(step, Step::Append(..))) {

@@ -11,7 +11,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 /// Returns the history, as each commit's label.
 fn simulate(seed: u64) -> Vec<String> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).max_blocking_threads(1).build();
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).max_blocking_threads(1).build();
     runtime.unwrap().block_on(async {
         let world = world::World::new(seed).await;
         let attempts = world.race().await;
@@ -32,7 +33,9 @@ fn every_seed_gives_a_serial_history() {
             }
         }
     };
-    std::thread::scope(|threads| (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| drop(threads.spawn(work))));
+    std::thread::scope(|threads| {
+        (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| drop(threads.spawn(work)))
+    });
 }
 
 #[test]

@@ -49,7 +49,13 @@ impl Dice {
         let mut random = self.roll((request.verb, request.path.contains("_delta_log").then_some(&request.path)));
         tokio::time::sleep(self.delay(&mut random)).await;
         let percent = [0, 1, 3][self.seed as usize % 3] * if request.is_commit() { 10 } else { 1 };
-        let faults = [Fate::FailBefore, Fate::FailAfter, Fate::ExistsAfter, Fate::ExistsBefore, Fate::Late(self.delay(&mut random))];
+        let faults = [
+            Fate::FailBefore,
+            Fate::FailAfter,
+            Fate::ExistsAfter,
+            Fate::ExistsBefore,
+            Fate::Late(self.delay(&mut random)),
+        ];
         if random.u32(..100) < percent { faults[random.usize(..faults.len())] } else { Fate::Pass }
     }
 }
@@ -82,7 +88,8 @@ pub struct World {
 impl World {
     pub async fn new(seed: u64) -> Self {
         let (dice, mut random) = (Dice { seed, actor: ACTORS, start: Instant::now() }, fastrand::Rng::with_seed(seed));
-        let [is_serializable, is_reckless, is_clustered, is_partitioned] = [3, 4, 3, 2].map(|odds| random.u8(..odds) == 0);
+        let [is_serializable, is_reckless, is_clustered, is_partitioned] =
+            [3, 4, 3, 2].map(|odds| random.u8(..odds) == 0);
         let world = Self { dice, disk: Disk::new(Arc::new(dice)), is_serializable, is_reckless, is_clustered };
         let retention = format!("interval {} seconds", RETENTION.as_secs());
         let mut create = (world.table().create("k long, v long, p long"))

@@ -122,6 +122,10 @@ impl OutputArgs {
 
     /// `is_endless` rules out the one JSON array that `--json` otherwise gives.
     pub fn start(&self, schema: &SchemaRef, console: &Console, is_endless: bool) -> Result<RowWriter> {
+        let extension = self.output.as_ref().and_then(|path| path.extension()).filter(|it| *it != "txt");
+        if let Some(unknown) = extension.filter(|_| self.format().is_none()) {
+            crate::args::usage_error(&format!("no format goes with .{}; name one with --format", unknown.display()));
+        }
         let mut sink = BufWriter::with_capacity(1 << 16, self.open()?);
         let names = || schema.fields().iter().map(|field| field.name());
         let encoder = match self.format() {
