@@ -7,7 +7,7 @@
 //!
 //! ```
 //! # #[tokio::main] async fn main() -> alluvium::Result<()> {
-//! use alluvium::arrow::array::record_batch;
+//! use alluvium::arrow::{array::record_batch, datatypes as arrow_schema};
 //! use alluvium::{Table, col};
 //!
 //! let table = Table::new("memory:///flights")?; // or "data/flights", or "s3://lake/flights"
@@ -27,6 +27,7 @@
 //! Every change is one commit, which makes a new version. A [`Snapshot`] is one version, and never changes.
 //!
 //! ```
+//! # use alluvium::arrow::datatypes as arrow_schema;
 //! # #[tokio::main] async fn main() -> alluvium::Result<()> {
 //! # use alluvium::arrow::array::record_batch;
 //! # let table = alluvium::Table::new("memory:///stock")?;
@@ -49,6 +50,7 @@
 //! For a steady flow of batches, [`Table::stream_writer`] does this with source offsets.
 //!
 //! ```
+//! # use alluvium::arrow::datatypes as arrow_schema;
 //! # #[tokio::main] async fn main() -> alluvium::Result<()> {
 //! # let table = alluvium::Table::new("memory:///events")?;
 //! # let batch = alluvium::arrow::array::record_batch!(("id", Int64, [1, 2]))?;
@@ -64,6 +66,7 @@
 //! an equality skip files whatever their order. [`Table::vacuum`] deletes what no recent version needs.
 //!
 //! ```
+//! # use alluvium::arrow::datatypes as arrow_schema;
 //! # #[tokio::main] async fn main() -> alluvium::Result<()> {
 //! # let table = alluvium::Table::new("memory:///points")?;
 //! # table.append(alluvium::arrow::array::record_batch!(("x", Int64, [0, 9, 0, 9]), ("y", Int64, [0, 0, 9, 9]))?).await?;

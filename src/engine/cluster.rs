@@ -65,6 +65,7 @@ impl Cluster {
     /// `local`, but sending its plans here.
     pub(super) fn client(&self, local: SessionState) -> Result<SessionState> {
         let config = (local.config().clone().upgrade_for_ballista())
+            .with_create_default_catalog_and_schema(false)
             .with_target_partitions(local.config().target_partitions().max(16))
             .with_ballista_grpc_client_max_message_size(MESSAGE_BYTES as usize)
             .with_ballista_logical_extension_codec(Codec::new(&Options::new()));

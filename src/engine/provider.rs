@@ -45,6 +45,7 @@ impl Snapshot {
     /// Projections, filters and limits are pushed down, and a join's keys skip files once its smaller side is read.
     ///
     /// ```
+    /// # use alluvium::arrow::datatypes as arrow_schema;
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// # let table = alluvium::Table::new("memory:///t")?;
     /// # table.append(alluvium::arrow::array::record_batch!(("id", Int64, [1, 2]))?).await?;

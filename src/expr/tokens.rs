@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use sqlparser::ast::Expr as SqlExpr;
-use sqlparser::dialect::{Dialect, SparkSqlDialect};
+use sqlparser::dialect::Dialect;
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
@@ -69,13 +69,15 @@ impl Dialect for Spark {
         left: &SqlExpr,
         precedence: u8,
     ) -> Option<Result<SqlExpr, ParserError>> {
-        // sqlparser's own rule for IS DISTINCT FROM swallows any AND or OR that follows it.
+        // sqlparser's own rules for these swallow every operator that follows.
         let build = if parser.parse_keywords(&[Keyword::IS, Keyword::DISTINCT, Keyword::FROM]) {
             SqlExpr::IsDistinctFrom
         } else if parser.parse_keywords(&[Keyword::IS, Keyword::NOT, Keyword::DISTINCT, Keyword::FROM]) {
             SqlExpr::IsNotDistinctFrom
+        } else if parser.parse_keyword(Keyword::DIV) {
+            |left, right| SqlExpr::BinaryOp { left, op: sqlparser::ast::BinaryOperator::MyIntegerDivide, right }
         } else {
-            return SparkSqlDialect {}.parse_infix(parser, left, precedence);
+            return None;
         };
         Some(parser.parse_subexpr(precedence).map(|right| build(Box::new(left.clone()), Box::new(right))))
     }

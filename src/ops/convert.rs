@@ -90,7 +90,8 @@ impl Convert {
                 "{storage} is a Spark streaming sink, which may hold the files of failed batches; copy its rows with Spark"
             );
         }
-        let visible = Arc::new(|name: &str| !name.starts_with(['_', '.']) || name.contains('='));
+        let visible =
+            Arc::new(|name: &str| !name.starts_with(['_', '.']) || (name.starts_with('_') && name.contains('=')));
         let mut files: Vec<Entry> =
             storage.walk(visible).try_filter(|file| std::future::ready(file.size > 0)).try_collect().await?;
         files.sort_unstable_by(|a, b| a.path.cmp(&b.path));

@@ -31,6 +31,7 @@ use crate::snapshot::Snapshot;
 /// A read of one version of a table. Files are read in parallel, and rows come in the order of the log's files.
 ///
 /// ```
+/// # use alluvium::arrow::datatypes as arrow_schema;
 /// # #[tokio::main] async fn main() -> alluvium::Result<()> {
 /// # let table = alluvium::Table::new("memory:///t")?;
 /// # table.append(alluvium::arrow::array::record_batch!(("id", Int64, [1, 2]), ("dest", Utf8, ["SFO", "SEA"]))?).await?;

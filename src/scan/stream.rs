@@ -24,7 +24,7 @@ const READER_AHEAD: usize = 1 << 20;
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> alluvium::Result<()> {
-/// use alluvium::arrow::array::record_batch;
+/// use alluvium::arrow::{array::record_batch, datatypes as arrow_schema};
 /// use alluvium::{Batches, Table};
 ///
 /// let batch = record_batch!(("id", Int64, [1, 2, 3]))?;

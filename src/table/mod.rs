@@ -45,6 +45,7 @@ macro_rules! example {
         concat!(
             "```\n",
             "# #[tokio::main] async fn main() -> alluvium::Result<()> {\n",
+            "# use alluvium::arrow::datatypes as arrow_schema;\n",
             "# let table = alluvium::Table::new(\"memory:///flights\")?;\n",
             "# let flights = alluvium::arrow::array::record_batch!(\n",
             "#     (\"id\", Int64, [1, 2, 3]), (\"dest\", Utf8, [\"SFO\", \"SEA\", \"SFO\"]), (\"delay\", Int64, [5, 40, 0]))?;\n",

@@ -71,7 +71,7 @@ pub async fn commit_group(handle: &Arc<Handle>, mut members: Vec<Member>) {
 /// Returns the new version, or `None` once every member has been turned away.
 async fn race(handle: &Handle, members: &mut Vec<Member>) -> Result<Option<Snapshot>> {
     let (storage, txn_id) = (&handle.storage, Uuid::new_v4().to_string());
-    let (mut backoff, mut failures) = (Backoff::new(), 0);
+    let (mut backoff, mut failures, mut has_lost) = (Backoff::new(), 0, false);
     loop {
         let started = storage.now();
         let base = match catch_up(handle, members).await {
@@ -83,6 +83,9 @@ async fn race(handle: &Handle, members: &mut Vec<Member>) -> Result<Option<Snaps
             base => base?,
         };
         let Some(deadline) = members.iter().map(|member| member.deadline).max() else { return Ok(None) };
+        if has_lost && Instant::now() >= deadline {
+            bail!(Conflict, "other writers kept committing first until the commit timeout passed");
+        }
         let group: Vec<_> = members.iter().map(|member| member.txn.as_ref()).collect();
         let actions = assemble(storage, base.as_ref(), &group, &txn_id).await?;
         let version = base.as_ref().map_or(0, |base| base.version() + 1);
@@ -101,10 +104,7 @@ async fn race(handle: &Handle, members: &mut Vec<Member>) -> Result<Option<Snaps
         }
         handle.doubt();
         created?;
-        if Instant::now() >= deadline {
-            bail!(Conflict, "other writers kept committing first until the commit timeout passed");
-        }
-        failures = 0;
+        (failures, has_lost) = (0, true);
         backoff.wait(storage).await;
     }
 }

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import stores
-from product import Table
+from product import Exit, Table
 
 
 def pytest_configure() -> None:
@@ -78,3 +78,10 @@ def anywhere(request: pytest.FixtureRequest) -> Table:
 def module_table(tmp_path_factory: pytest.TempPathFactory) -> Callable[[], Table]:
     """Makes local tables for fixtures that several tests share."""
     return lambda: Table(str(tmp_path_factory.mktemp("shared") / "table"))
+
+
+@pytest.fixture(scope="session")
+def queries() -> None:
+    """Skips a test if the binary was built without DataFusion."""
+    if Table("unused").attempt("sql", "SELECT 1").returncode == Exit.UNSUPPORTED:
+        pytest.skip("the binary has no `datafusion` feature")

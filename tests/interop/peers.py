@@ -26,10 +26,10 @@ def connect_duckdb() -> duckdb.DuckDBPyConnection:
 
 
 @cache
-def _duckdb_with_delta() -> duckdb.DuckDBPyConnection:
+def duckdb_with(extension: str) -> duckdb.DuckDBPyConnection:
     database = connect_duckdb()
-    folder = files("duckdb_extension_delta") / "extensions" / f"v{duckdb.__version__}"
-    database.load_extension(str(folder / "delta.duckdb_extension"))
+    folder = files(f"duckdb_extension_{extension}") / "extensions" / f"v{duckdb.__version__}"
+    database.load_extension(str(folder / f"{extension}.duckdb_extension"))
     return database
 
 
@@ -45,10 +45,10 @@ def delta_rs(table: Table, where: str | None = None, version: int | None = None)
 def duck(table: Table, where: str | None = None, version: int | None = None) -> pa.Table:
     source = "delta_scan(?)" if version is None else f"delta_scan(?, version => {version})"
     try:
-        return _duckdb_with_delta().execute(select(source, where), [table.location]).to_arrow_table()
+        return duckdb_with("delta").execute(select(source, where), [table.location]).to_arrow_table()
     except duckdb.InternalException:
         # The database is unusable after this, which must not fail the other tests.
-        _duckdb_with_delta.cache_clear()
+        duckdb_with.cache_clear()
         raise
 
 

@@ -33,7 +33,7 @@ async fn a_rewritten_file_keeps_the_rows_that_the_filter_passed_over() {
     let lake = Lake::empty();
     let table = lake.options.clone().memory_limit(1 << 20).table(lake.path("")).unwrap();
     table
-        .append(batch([("id", longs(0..200_000)), ("v", longs([0; 200_000]))]))
+        .append(batch([("id", longs(0..200_000)), ("v", longs(vec![0; 200_000]))]))
         .max_rows_per_file(70_000)
         .await
         .unwrap();
@@ -87,10 +87,8 @@ async fn null_keys_match_only_when_asked() {
 async fn a_merge_reads_its_source_once_and_probes_only_files_with_its_keys() {
     let lake = Lake::empty();
     lake.table.append(ids(0..1000)).max_rows_per_file(100).await.unwrap();
-    let mut next = [5, 995, 2000].into_iter();
-    let source = futures::stream::poll_fn(move |_| {
-        std::task::Poll::Ready(next.next().map(|id| alluvium::Result::Ok(ids([id]))))
-    });
+    let mut next = [5, 995, 2000].into_iter().map(|id| alluvium::Result::<_>::Ok(ids([id])));
+    let source = futures::stream::iter(std::iter::from_fn(move || next.next()));
     let report = lake.table.upsert(alluvium::Batches::from_stream(ids([]).schema(), source), ["id"]).await.unwrap();
     assert_eq!((report.source_rows, report.files_probed, report.rows_updated, report.rows_inserted), (3, 2, 2, 1));
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use alluvium::ErrorKind::InvalidInput;
 use alluvium::arrow::array::*;
-use alluvium::arrow::datatypes::{DataType, Field, Int8Type, Int32Type};
+use alluvium::arrow::datatypes::{self as arrow_schema, DataType, Field, Int8Type, Int32Type};
 use alluvium::{Batches, SchemaMode};
 use parquet::basic::{LogicalType, TimeUnit};
 use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};

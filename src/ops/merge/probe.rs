@@ -11,6 +11,7 @@ use super::plan::Plan;
 use crate::error::Result;
 use crate::expr::bound::{Bound, Op};
 use crate::expr::compare::ValueSet;
+use crate::expr::conform::{How, conform};
 use crate::expr::judge::Judge;
 use crate::expr::rows::{Rows, struct_field, validity};
 use crate::index::keys::for_each_hash;
@@ -63,6 +64,16 @@ fn mix_column(hashes: &mut [u64], array: &ArrayRef) -> Result<()> {
     Ok(())
 }
 
+/// A widened column and its keys, back in the column's own type: only a bare column has an index and buckets.
+fn in_column_type<'a>(target: &'a Bound, keys: &ArrayRef) -> Result<(&'a Bound, ArrayRef)> {
+    match (&target.op, target.args.as_slice()) {
+        (Op::Cast(_), [column]) if column.as_column().is_some() && column.data_type.widens_to(&target.data_type) => {
+            Ok((column, conform(keys, &column.data_type, How::TryCast)?))
+        }
+        _ => Ok((target, keys.clone())),
+    }
+}
+
 impl Probe {
     /// Blocks.
     pub fn new(plan: Arc<Plan>, source: Rows) -> Result<Self> {
@@ -75,10 +86,11 @@ impl Probe {
                 joinable = &joinable & &validity(&values);
             }
             if key.target.data_type.is_primitive() {
+                let (tested, values) = in_column_type(&key.target, &values)?;
                 let set = ValueSet::new(&values)?;
                 let null =
-                    (set.has_null && key.is_null_safe).then(|| Bound::predicate(Op::IsNull, vec![key.target.clone()]));
-                let listed = Bound::predicate(Op::In(Arc::new(set)), vec![key.target.clone()]);
+                    (set.has_null && key.is_null_safe).then(|| Bound::predicate(Op::IsNull, vec![tested.clone()]));
+                let listed = Bound::predicate(Op::In(Arc::new(set)), vec![tested.clone()]);
                 terms.push(Bound::any(null.into_iter().chain([listed]).collect()));
             }
         }
