@@ -4,10 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
+use bytes::Bytes;
 use futures::future::try_join_all;
 use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowColumnWriter, ArrowRowGroupWriterFactory, compute_leaves};
-use parquet::file::writer::SerializedFileWriter;
+use parquet::column::writer::ColumnCloseResult;
+use parquet::file::properties::WriterPropertiesPtr;
+use parquet::file::writer::{SerializedFileWriter, SerializedRowGroupWriter};
 
+use super::flat::{self, DICTIONARY_BYTES};
 use super::layout::Layout;
 use super::stats::Tally;
 use crate::error::{OrInvalid, Result};
@@ -20,11 +24,32 @@ use crate::task;
 const PARALLEL_BYTES: usize = 256 << 10;
 /// Values sampled to guess how many distinct ones a column has.
 const SAMPLE: usize = 2048;
-/// The Parquet writer abandons a dictionary past this size.
-const DICTIONARY_BYTES: usize = 1 << 20;
+
+/// One leaf column of a row group, ready to go into a file.
+pub enum Chunk {
+    General(ArrowColumnChunk),
+    Flat(Bytes, ColumnCloseResult),
+}
+
+impl Chunk {
+    fn bytes(&self) -> u64 {
+        let closed = match self {
+            Self::General(chunk) => chunk.close(),
+            Self::Flat(_, closed) => closed,
+        };
+        closed.metadata.compressed_size().unsigned_abs()
+    }
+
+    pub fn append_to(self, row_group: &mut SerializedRowGroupWriter<'_, Vec<u8>>) -> Result<()> {
+        match self {
+            Self::General(chunk) => chunk.append_to_row_group(row_group).or_invalid(),
+            Self::Flat(bytes, closed) => row_group.append_column(&bytes, closed).or_invalid(),
+        }
+    }
+}
 
 pub struct EncodedGroup {
-    pub chunks: Vec<ArrowColumnChunk>,
+    pub chunks: Vec<Chunk>,
     pub tally: Tally,
     /// For each indexed column, the hashes of its values.
     pub hashes: Vec<Vec<u64>>,
@@ -32,12 +57,18 @@ pub struct EncodedGroup {
 
 impl EncodedGroup {
     pub fn bytes(&self) -> u64 {
-        self.chunks.iter().map(|chunk| chunk.close().metadata.compressed_size().unsigned_abs()).sum()
+        self.chunks.iter().map(Chunk::bytes).sum()
     }
 }
 
-/// The writers of one top-level column's leaves, with the column's position.
-type ColumnJob = (usize, Vec<ArrowColumnWriter>);
+/// One top-level column to encode.
+struct ColumnJob {
+    column: usize,
+    first_leaf: usize,
+    /// One for each of its leaves.
+    writers: Vec<ArrowColumnWriter>,
+    properties: WriterPropertiesPtr,
+}
 
 pub async fn encode(layout: Arc<Layout>, batches: Vec<RecordBatch>) -> Result<EncodedGroup> {
     let threads = if batches.iter().map(batch_bytes).sum::<usize>() < PARALLEL_BYTES { 1 } else { task::cores() };
@@ -98,28 +129,37 @@ fn column_jobs(layout: &Layout, batches: &[RecordBatch]) -> Result<Vec<ColumnJob
             .set_column_bloom_filter_max_ndv(path, rows.max(1) as u64);
     }
     // A row group does not depend on its file, so its writers can come from one that goes nowhere.
-    let nowhere = SerializedFileWriter::new(std::io::sink(), schema.root_schema_ptr(), Arc::new(properties.build()))
-        .or_invalid()?;
+    let properties = Arc::new(properties.build());
+    let nowhere =
+        SerializedFileWriter::new(std::io::sink(), schema.root_schema_ptr(), properties.clone()).or_invalid()?;
     let writers =
         ArrowRowGroupWriterFactory::new(&nowhere, layout.schema.clone()).create_column_writers(0).or_invalid()?;
-    let mut jobs: Vec<ColumnJob> = (0..layout.columns.len()).map(|column| (column, Vec::new())).collect();
-    writers.into_iter().enumerate().for_each(|(leaf, writer)| jobs[schema.get_column_root_idx(leaf)].1.push(writer));
-    jobs.sort_by_cached_key(|(column, _)| {
-        std::cmp::Reverse(arrays(*column).map(|array| array_bytes(array)).sum::<usize>())
-    });
+    let mut jobs: Vec<ColumnJob> = Vec::new();
+    for (leaf, writer) in writers.into_iter().enumerate() {
+        let column = schema.get_column_root_idx(leaf);
+        match jobs.last_mut().filter(|job| job.column == column) {
+            Some(job) => job.writers.push(writer),
+            None => {
+                jobs.push(ColumnJob { column, first_leaf: leaf, writers: vec![writer], properties: properties.clone() })
+            }
+        }
+    }
+    jobs.sort_by_cached_key(|job| std::cmp::Reverse(arrays(job.column).map(|array| array_bytes(array)).sum::<usize>()));
     Ok(jobs)
 }
 
-fn encode_column(
-    layout: &Layout,
-    batches: &[RecordBatch],
-    (column, mut writers): ColumnJob,
-) -> Result<(usize, Vec<ArrowColumnChunk>)> {
-    for batch in batches {
-        let leaves = compute_leaves(layout.schema.field(column), batch.column(column)).or_invalid()?;
+fn encode_column(layout: &Layout, batches: &[RecordBatch], job: ColumnJob) -> Result<(usize, Vec<Chunk>)> {
+    let ColumnJob { column, first_leaf, mut writers, properties } = job;
+    let arrays: Vec<_> = batches.iter().map(|batch| batch.column(column)).collect();
+    if let Some((bytes, closed)) = flat::encode(&layout.parquet_schema.column(first_leaf), &properties, &arrays)? {
+        return Ok((column, vec![Chunk::Flat(bytes, closed)]));
+    }
+    for array in arrays {
+        let leaves = compute_leaves(layout.schema.field(column), array).or_invalid()?;
         writers.iter_mut().zip(&leaves).try_for_each(|(writer, leaf)| writer.write(leaf)).or_invalid()?;
     }
-    Ok((column, writers.into_iter().map(ArrowColumnWriter::close).collect::<Result<_, _>>().or_invalid()?))
+    let chunks = writers.into_iter().map(|writer| writer.close().map(Chunk::General));
+    Ok((column, chunks.collect::<Result<_, _>>().or_invalid()?))
 }
 
 /// Building a dictionary that will overflow, or be as long as the column, costs time and bytes.

@@ -74,7 +74,7 @@ impl Assembly {
     fn append(&mut self, group: EncodedGroup) -> Result<()> {
         self.parquet.inner_mut().reserve(group.bytes() as usize + (16 << 10));
         let mut row_group = self.parquet.next_row_group().or_invalid()?;
-        group.chunks.into_iter().try_for_each(|chunk| chunk.append_to_row_group(&mut row_group)).or_invalid()?;
+        group.chunks.into_iter().try_for_each(|chunk| chunk.append_to(&mut row_group))?;
         row_group.close().or_invalid()?;
         self.tally.add(&group.tally);
         self.filters.iter_mut().zip(&group.hashes).for_each(|(filter, hashes)| filter.extend(hashes));

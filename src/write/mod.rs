@@ -3,6 +3,7 @@
 pub mod buckets;
 mod encode;
 mod file;
+mod flat;
 pub mod layout;
 mod partitioner;
 pub mod rules;
