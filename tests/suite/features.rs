@@ -3,7 +3,11 @@
 use std::collections::BTreeSet;
 
 use alluvium::ErrorKind::{InvalidInput, Unsupported};
+use alluvium::arrow::array::{ArrayRef, StringArray};
+use alluvium::arrow::datatypes::{DataType, Field};
+use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet_variant_compute::{json_to_variant, shred_variant};
 use serde_json::{Value, json};
 
 use crate::lake::*;
@@ -53,11 +57,13 @@ async fn an_unknown_feature_is_refused_by_name_where_it_matters() {
 #[tokio::test]
 async fn iceberg_compatibility_and_collations_refuse_only_commits() {
     let collated = json!({"type": "struct", "fields": [{"name": "x", "type": "integer", "nullable": true, "metadata": {"__COLLATIONS": {}}}]});
-    for feature in ["icebergCompatV1", "icebergCompatV2", "collations"] {
+    let iceberg = ["CompatV1", "CompatV2", "CompatV3", "WriterCompatV1", "WriterCompatV3"];
+    for feature in
+        &iceberg.map(|it| format!("iceberg{it}")).into_iter().chain(["collations".into()]).collect::<Vec<_>>()
+    {
         let lake = with_features(&[], &[feature]).await;
         let mut metadata = lake.action(0, "metaData");
-        metadata["configuration"] =
-            json!({"delta.enableIcebergCompatV1": "true", "delta.enableIcebergCompatV2": "true"});
+        metadata["configuration"] = iceberg.iter().map(|it| (format!("delta.enableIceberg{it}"), "true")).collect();
         metadata["schemaString"] = collated.to_string().into();
         lake.forge(3, &[json!({"metaData": metadata})]);
         lake.refuses("INSERT INTO t VALUES (2)", Unsupported, feature).await;
@@ -143,6 +149,28 @@ async fn variants_survive_a_rewrite() {
     let lake = Lake::with(r#"(id int, v variant); INSERT INTO t VALUES (1, parse_json('{"a":[1,"x"]}')), (2, NULL); DELETE FROM t WHERE id = 2"#).await;
     assert!(names(&lake.action(0, "protocol")["readerFeatures"]).contains("variantType"));
     assert_eq!(lake.table.scan().filter(r#"CAST(v AS string) = '{"a":[1,"x"]}'"#).count().await.unwrap(), 1);
+}
+
+#[tokio::test]
+async fn a_shredded_variant_reads_whole() {
+    let lake = Lake::with("(id long, v variant) TBLPROPERTIES (delta.enableVariantShredding = true)").await;
+    let texts = [r#"{"a":1,"b":"x"}"#, r#"{"a":"no number"}"#, "[2]"];
+    let whole = json_to_variant(&(std::sync::Arc::new(StringArray::from(texts.to_vec())) as ArrayRef)).unwrap();
+    let shape = DataType::Struct(vec![Field::new("a", DataType::Int64, true)].into());
+    let rows = batch([("id", longs(0..3)), ("v", shred_variant(&whole, &shape).unwrap().into())]);
+    let mut writer = ArrowWriter::try_new(Vec::new(), rows.schema(), None).unwrap();
+    writer.write(&rows).unwrap();
+    let bytes = writer.into_inner().unwrap();
+    std::fs::write(lake.path("shredded.parquet"), &bytes).unwrap();
+    let add = json!({"path": "shredded.parquet", "partitionValues": {}, "size": bytes.len(), "modificationTime": 0, "dataChange": true});
+    lake.forge(1, &[json!({"add": add})]);
+    for script in ["DESCRIBE DETAIL t", "UPDATE t SET id = id"] {
+        lake.run(script).await;
+        for (id, text) in texts.iter().enumerate() {
+            let scan = lake.table.scan().filter(format!("id = {id} AND CAST(v AS string) = '{text}'"));
+            assert_eq!(scan.count().await.unwrap(), 1, "{text}");
+        }
+    }
 }
 
 #[tokio::test]

@@ -124,6 +124,16 @@ async fn a_v2_checkpoint_is_written_and_its_sidecars_are_followed() {
 }
 
 #[tokio::test]
+async fn a_v2_checkpoint_in_parquet_may_have_a_uuid_in_its_name() {
+    let lake = appended("TBLPROPERTIES (delta.checkpointPolicy = v2)", 10).await;
+    let name = "checkpoint.3a0d65cd-4056-49b8-937b-95f9e3ee90e5.parquet";
+    fs::rename(lake.log_file(10, "checkpoint.parquet"), lake.log_file(10, name)).unwrap();
+    remove_all(&lake, ".json");
+    remove_all(&lake, ".crc");
+    assert_eq!(count(&lake).await, 10);
+}
+
+#[tokio::test]
 async fn a_compaction_file_stands_in_for_its_commits() {
     let lake = appended("", 3).await;
     let adds = [1, 2].map(|version| format!("{}\n", json!({"add": lake.action(version, "add")})));
