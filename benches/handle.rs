@@ -72,8 +72,7 @@ async fn group_commit() -> Result<()> {
         Ok(())
     };
     let alone = APPENDS_PER_TASK as f64 / seconds(append(0)).await?;
-    let together =
-        (TASKS * APPENDS_PER_TASK) as f64 / seconds(try_join_all((1..=TASKS).map(|task| append(task)))).await?;
+    let together = (TASKS * APPENDS_PER_TASK) as f64 / seconds(try_join_all((1..=TASKS).map(&append))).await?;
     assert_eq!(table.scan().count().await? as i64, (1 + (TASKS + 1) * APPENDS_PER_TASK) * 100);
     println!("| appends a second from {TASKS} tasks, 50 ms | {together:.0} | {alone:.1} | {:.0}x |", together / alone);
     Ok(())

@@ -196,7 +196,7 @@ operands! {
     i64 => |value| format!("{value}L");
     f32 => |value| format!("CAST('{value:?}' AS FLOAT)");
     f64 => |value| format!("CAST('{value:?}' AS DOUBLE)");
-    &str, String, &String => |value| string_literal(value.as_ref());
+    &str, String, &String => |value| string_literal(AsRef::<str>::as_ref(&value));
     &[u8], Vec<u8> => |value| format!("X'{}'", value.iter().map(|byte| format!("{byte:02X}")).collect::<String>());
     NaiveDate => |value| format!("DATE '{value}'");
     NaiveDateTime => |value| format!("CAST('{value}' AS TIMESTAMP_NTZ)");

@@ -75,7 +75,11 @@ fn standard_layout(array: &ArrayRef, data_type: &DataType, how: How) -> Result<A
         _ => cast_with_options(array, &data_type.to_arrow(), &checked)?,
     };
     if let (DataType::Decimal(precision, _), How::Exact) = (data_type, how) {
-        standard.as_primitive::<Decimal128Type>().validate_decimal_precision(*precision)?;
+        let (decimals, limit) = (standard.as_primitive::<Decimal128Type>(), 10u128.saturating_pow((*precision).into()));
+        // Arrow's check is slow, so it runs only to pass over NULL rows and to name the value.
+        if decimals.values().iter().any(|value| value.unsigned_abs() >= limit) {
+            decimals.validate_decimal_precision(*precision)?;
+        }
     }
     Ok(standard)
 }

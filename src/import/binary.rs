@@ -18,7 +18,7 @@ use crate::storage::object::Object;
 use crate::storage::parquet_file::{ParquetFile, Part};
 use crate::task::{self, Turn};
 
-const TURN_BYTES: usize = 24 << 20;
+const TURN_BYTES: usize = 16 << 20;
 
 pub type Typed = (SchemaRef, BoxStream<'static, Result<RecordBatch>>);
 
@@ -73,7 +73,7 @@ async fn parquet(input: Input, memory: usize, progress: Stage) -> Result<Typed> 
             let part = Part { row_group, leaves: file.leaves_where(|_| true), rows: None };
             let source = file.fetch(&part).await?;
             progress.advance(file.footer().row_group(row_group).compressed_size().unsigned_abs());
-            task::blocking(move || Turn::take(file.decode(source, &part)?, turn, batch_bytes)).await
+            task::compute(move || Turn::take(file.decode(source, &part)?, turn, batch_bytes)).await
         })
     };
     let jobs = stream::iter((0..).map_while(read)).map(|job| Ok((1, job)));

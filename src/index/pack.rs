@@ -189,7 +189,7 @@ impl Pack {
             let ((page, stripe), width) = (place(at, hash), self.groups[at].stripe_bytes());
             (mask_of(hash), pages[&page].slice(stripe * width..(stripe + 1) * width))
         };
-        let tests: Vec<(Vec<FileKey>, Vec<(Block, Bytes)>)> = groups
+        let tests: Vec<(Vec<FileKey>, Vec<_>)> = groups
             .iter()
             .map(|&at| (self.groups[at].files.clone(), hashes.iter().map(|&hash| stripe(at, hash)).collect()))
             .collect();

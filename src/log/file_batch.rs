@@ -71,8 +71,12 @@ impl FileBatch {
 
     pub fn from_adds<'a>(adds: impl Iterator<Item = &'a Add> + Clone) -> Result<Self> {
         let Arrow::Struct(fields) = ADD_TYPE.to_arrow() else { bail!(InvalidInput, "an add action is a struct") };
-        let texts =
-            |get: fn(&Add) -> Option<&str>| Arc::new(adds.clone().map(get).collect::<StringArray>()) as ArrayRef;
+        let texts = |get: fn(&Add) -> Option<&str>| {
+            let bytes = adds.clone().filter_map(get).map(str::len).sum();
+            let mut texts = StringBuilder::with_capacity(adds.size_hint().0, bytes);
+            texts.extend(adds.clone().map(get));
+            Arc::new(texts.finish()) as ArrayRef
+        };
         let longs = |get: fn(&Add) -> Option<i64>| Arc::new(adds.clone().map(get).collect::<Int64Array>()) as ArrayRef;
         let columns = vec![
             texts(|add| Some(&add.path)),

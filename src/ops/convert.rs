@@ -28,8 +28,7 @@ use crate::storage::Storage;
 use crate::storage::parquet_file::ParquetFile;
 use crate::task;
 use crate::transaction::{Outcome, Transaction};
-use crate::write::stats::Tally;
-use crate::write::stats::file_stats;
+use crate::write::stats::{Counted, Tally, file_stats};
 
 /// What a conversion or a shallow clone took into its new table.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -237,7 +236,7 @@ async fn count_floats(
     table: &Arc<Definition>,
     columns: &[ColumnPath],
     file: &Entry,
-) -> Result<HashMap<usize, (u64, bool)>> {
+) -> Result<HashMap<usize, Counted>> {
     let (places, floats): (Vec<_>, Vec<_>) =
         columns.iter().cloned().enumerate().filter(|(_, path)| table.field(path).data_type.is_float()).unzip();
     let (mut tally, mut roots) = (Tally::default(), floats.iter().map(|path| path[0]).collect::<Vec<_>>());

@@ -43,6 +43,18 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// Moves past the end of the object that the cursor is in.
+    fn finish_object(&mut self) -> Option<()> {
+        // Usually the next brace ends it: no object or escape comes first, and the quotes before it pair up.
+        let rest = self.text.as_bytes().get(self.at..)?;
+        let next = memchr::memchr3(b'}', b'{', b'\\', rest)?;
+        if rest[next] != b'}' || memchr::memchr_iter(b'"', &rest[..next]).count() % 2 == 1 {
+            return self.finish_container();
+        }
+        self.at += next + 1;
+        Some(())
+    }
+
     /// Moves past the end of the object or array that the cursor is in.
     fn finish_container(&mut self) -> Option<()> {
         let mut depth = 1usize;
@@ -59,13 +71,15 @@ impl<'a> Cursor<'a> {
         Some(())
     }
 
+    #[inline]
     fn value(&mut self) -> Option<&'a str> {
         let first = self.peek()?;
         let start = self.at;
         self.at += 1;
         match first {
             b'"' => self.finish_string()?,
-            b'{' | b'[' => self.finish_container()?,
+            b'{' => self.finish_object()?,
+            b'[' => self.finish_container()?,
             _ => {
                 let rest = self.text.as_bytes().get(self.at..)?;
                 self.at += rest.iter().position(|byte| matches!(byte, b',' | b'}' | b']' | ..=b' '))?;
@@ -75,13 +89,22 @@ impl<'a> Cursor<'a> {
     }
 
     /// The next key of the current object, or `Some(None)` once it has ended.
+    #[inline(always)]
     fn key(&mut self) -> Option<Option<Cow<'a, str>>> {
         if self.eat(b'}') {
             return Some(None);
         }
         self.eat(b',');
-        let key = self.value().filter(|key| key.starts_with('"'))?;
-        self.eat(b':').then(|| unquote(key))
+        self.eat(b'"').then_some(())?;
+        let start = self.at;
+        let end = start + self.text.as_bytes().get(start..)?.iter().position(|byte| matches!(byte, b'"' | b'\\'))?;
+        self.at = end;
+        self.finish_string()?;
+        let key = match self.at == end + 1 {
+            true => Cow::Borrowed(self.text.get(start..end)?),
+            false => unquote(self.text.get(start - 1..self.at)?)?,
+        };
+        self.eat(b':').then_some(Some(key))
     }
 
     /// Moves past the next value, and returns what it holds at `path`. The outer `None` means bad JSON.
@@ -93,7 +116,7 @@ impl<'a> Cursor<'a> {
         while let Some(key) = self.key()? {
             if key == *name {
                 let found = self.find(rest)?;
-                return self.finish_container().map(|()| found);
+                return self.finish_object().map(|()| found);
             }
             self.value()?;
         }
@@ -102,6 +125,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// The text of a raw JSON scalar; `None` for null, objects and arrays.
+#[inline]
 pub fn unquote(raw: &str) -> Option<Cow<'_, str>> {
     match raw.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
         Some(inner) if inner.bytes().all(|byte| byte != b'\\') => Some(Cow::Borrowed(inner)),

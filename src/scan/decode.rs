@@ -115,9 +115,10 @@ impl OpenFile {
     /// A row with no id or version of its own in the file has the one that its place gives it.
     fn fill_row_tracking(&self, rows: &mut Rows, positions: &[u64]) -> Result<()> {
         let id = |position: u64| self.add.base_row_id?.checked_add_unsigned(position);
-        let defaults: [(Hidden, &dyn Fn(u64) -> Option<i64>); 2] =
-            [(Hidden::RowId, &id), (Hidden::RowVersion, &|_| self.add.default_row_commit_version)];
-        for (column, default) in defaults {
+        for column in [Hidden::RowId, Hidden::RowVersion] {
+            let default = |position: u64| {
+                if column == Hidden::RowId { id(position) } else { self.add.default_row_commit_version }
+            };
             if let Some(stored) = rows.get(column.position(&self.table)) {
                 let fresh: ArrayRef =
                     Arc::new(positions.iter().map(|position| default(*position)).collect::<Int64Array>());

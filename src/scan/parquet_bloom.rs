@@ -37,7 +37,7 @@ async fn check_probe(file: &OpenFile, probe: &Probe, open: &BooleanBuffer) -> Op
         let filter = std::panic::catch_unwind(|| Sbbf::from_bytes(&bytes).ok()).ok()??;
         (filter.num_blocks() > 0).then(|| keys.iter().any(|key| filter.check(key.as_slice())))
     };
-    let answers = future::join_all((0..open.len()).map(|group| allows(group)).collect::<Vec<_>>()).await;
+    let answers = future::join_all((0..open.len()).map(&allows).collect::<Vec<_>>()).await;
     Some(answers.into_iter().map(|answer| answer != Some(false)).collect())
 }
 

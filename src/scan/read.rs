@@ -25,7 +25,7 @@ use crate::task::{self, Turn};
 /// Decoded rows wait for the consumer in at most this share of the memory budget.
 const AHEAD_SHARE: usize = 8;
 /// More than this for each core gains nothing.
-const AHEAD_PER_CORE: usize = 48 << 20;
+const AHEAD_PER_CORE: usize = 20 << 20;
 
 /// One file to read.
 #[derive(Debug, Clone)]
@@ -147,7 +147,7 @@ impl Reader {
             let (reader, work) = (reader.clone(), work.clone());
             let job = async move {
                 let decoder = reader.prepare(group).await?;
-                task::blocking(move || {
+                task::compute(move || {
                     Turn::take(Box::new(decoder.start()?.map(move |chunk| work(chunk?))), turn, weigh)
                 })
                 .await
@@ -189,7 +189,7 @@ impl Reader {
             } else {
                 let decoder = self.decoder(&group, deciding, filter.take(), true).await?;
                 let (first, len) = (group.first_row, file.parquet.group_rows(group.index));
-                group.rows = Some(task::blocking(move || decoder.matches(first, len)).await?);
+                group.rows = Some(task::compute(move || decoder.matches(first, len)).await?);
             }
         }
         let decoder = self.decoder(&group, columns, filter, self.wants_positions).await;

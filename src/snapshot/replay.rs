@@ -1,5 +1,6 @@
 //! Reconciles the commits after a checkpoint into a small overlay on it.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
@@ -18,13 +19,21 @@ use crate::task;
 
 const BATCH_FILES: usize = 8192;
 const BATCH_BYTES: usize = 64 << 20;
+const LONG_TAIL: usize = 1000;
 
 /// What the commits said of one path.
 #[derive(Default)]
 struct Mentions {
     is_added: bool,
-    /// The deletion vector ids with which it was added or removed.
+    /// Whether it was added or removed without a deletion vector, and the ids of those with which it was.
+    is_bare: bool,
     vectors: Vec<String>,
+}
+
+impl Mentions {
+    fn has(&self, vector: &String) -> bool {
+        if vector.is_empty() { self.is_bare } else { self.vectors.contains(vector) }
+    }
 }
 
 pub struct Replay {
@@ -40,11 +49,13 @@ impl Replay {
     /// The newest action on each file wins.
     fn new(checkpoint: Option<Arc<Contents>>, tail: &[Arc<Commit>], root: Root) -> Result<Self> {
         let mut mentioned =
-            HashMap::<String, Mentions>::with_capacity(tail.iter().map(|it| it.actions.adds.len()).sum());
-        let mut is_newest = |path: &str, vector: String, is_add: bool| {
-            let mentions = mentioned.entry(root.identity(path).into_owned()).or_default();
-            let is_first = !mentions.vectors.contains(&vector);
-            if is_first {
+            HashMap::<Cow<str>, Mentions>::with_capacity(tail.iter().map(|it| it.actions.adds.len()).sum());
+        let mut is_newest = |path, vector: String, is_add: bool| {
+            let mentions = mentioned.entry(root.identity(path)).or_default();
+            let is_first = !mentions.has(&vector);
+            if vector.is_empty() {
+                mentions.is_bare = true;
+            } else if is_first {
                 mentions.vectors.reserve_exact(1);
                 mentions.vectors.push(vector);
             }
@@ -59,10 +70,14 @@ impl Replay {
                     .rev()
                     .filter(|add| is_newest(&add.path, unique_id(add.deletion_vector.as_deref()), true)),
             );
+            let removes = actions.removes.iter();
             let newest =
-                |remove: &&Remove| is_newest(&remove.path, unique_id(remove.deletion_vector.as_deref()), false);
-            tombstones.extend(actions.removes.iter().filter(newest).cloned());
+                removes.filter(|remove| is_newest(&remove.path, unique_id(remove.deletion_vector.as_deref()), false));
+            tombstones.extend(newest.cloned());
         }
+        // Only a checkpoint's files are looked up later.
+        let mentioned = mentioned.into_iter().filter(|_| checkpoint.is_some());
+        let mentioned = mentioned.map(|(path, mentions)| (path.into_owned(), mentions)).collect();
         live.reverse();
         let widest =
             live.iter().map(|add| add.path.len() + add.stats.as_ref().map_or(0, String::len)).max().unwrap_or(0);
@@ -80,14 +95,14 @@ impl Replay {
         let paths = batch.paths();
         BooleanBuffer::collect_bool(batch.len(), |row| {
             let mentions = self.mentioned.get(self.root.identity(paths.value(row)).as_ref());
-            mentions.is_none_or(|it| !it.is_added && !it.vectors.contains(&batch.vector_id(row)))
+            mentions.is_none_or(|it| !it.is_added && !it.has(&batch.vector_id(row)))
         })
     }
 
     /// Whether a checkpoint's tombstone is still the newest action on its file.
     pub fn keeps(&self, tombstone: &Remove) -> bool {
         let mentions = self.mentioned.get(self.root.identity(&tombstone.path).as_ref());
-        mentions.is_none_or(|it| !it.vectors.contains(&unique_id(tombstone.deletion_vector.as_deref())))
+        mentions.is_none_or(|it| !it.has(&unique_id(tombstone.deletion_vector.as_deref())))
     }
 }
 
@@ -115,6 +130,10 @@ impl Snapshot {
                 contents => break Some(contents?),
             }
         };
-        task::blocking(move || Replay::new(contents, &source.0.tail, source.storage().root.clone()).map(Arc::new)).await
+        let is_long = source.0.tail.len() > LONG_TAIL;
+        task::compute_if(is_long, move || {
+            Replay::new(contents, &source.0.tail, source.storage().root.clone()).map(Arc::new)
+        })
+        .await
     }
 }

@@ -2,9 +2,11 @@
 
 mod cache;
 mod connect;
+mod flat;
 mod local;
 pub mod object;
 pub mod parquet_bounds;
+mod parquet_decode;
 pub mod parquet_file;
 mod remote;
 pub mod settings;
@@ -216,7 +218,10 @@ impl Storage {
                 let finish = move |(key, object, bytes): (K, Object, Option<Result<Bytes>>)| {
                     parse(key, &object, bytes.unwrap_or_else(|| object.read_local()))
                 };
-                task::blocking(move || Ok(fetched.into_iter().map(finish).collect::<Vec<_>>())).await
+                task::compute_if(fetched.len() == LOCAL_RUN, move || {
+                    Ok(fetched.into_iter().map(finish).collect::<Vec<_>>())
+                })
+                .await
             };
             Ok((1, work))
         };

@@ -9,7 +9,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef, TimeUnit};
 use bytes::{Buf, Bytes};
 use parquet::DecodeResult;
-use parquet::arrow::ProjectionMask;
+
 use parquet::arrow::arrow_reader::*;
 use parquet::basic::Type as PhysicalType;
 use parquet::errors::ParquetError;
@@ -19,6 +19,7 @@ use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataP
 use parquet::file::reader::{ChunkReader, Length};
 
 use super::object::{Immutable, LocalFile, Object};
+use super::parquet_decode::PartDecoder;
 use super::thrift;
 use crate::error::{Error, OrInvalid, Result, bail};
 use crate::task::{self, Producer};
@@ -38,7 +39,8 @@ pub struct Source {
     pieces: Arc<[(u64, Bytes)]>,
     /// A local file is read a page at a time, as decoding needs it.
     file: Option<LocalFile>,
-    is_sparse: bool,
+    /// Whether only some pages of each column are here.
+    pub(super) is_sparse: bool,
 }
 
 impl Source {
@@ -268,40 +270,20 @@ impl ParquetFile {
 
     /// A blocking decoder of a part, over what [`Self::fetch`] gave for it or for more rows.
     pub fn decode(&self, source: Source, part: &Part) -> Result<Producer<RecordBatch>> {
-        let total = self.group_rows(part.row_group);
-        let row_bytes = self.decoded_bytes(part.row_group, &part.leaves) / total.max(1);
-        let is_sparse = source.is_sparse;
-        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(source, self.reader.clone())
-            .with_row_groups(vec![part.row_group])
-            .with_projection(ProjectionMask::leaves(self.reader.parquet_schema(), part.leaves.iter().copied()))
-            .with_batch_size((BATCH_BYTES / row_bytes.max(1)).clamp(1, BATCH_ROWS));
-        if let Some(rows) = &part.rows {
-            builder = builder.with_row_selection(selection(rows));
-        }
-        if is_sparse {
-            // The other policy decodes across the gaps, which were not fetched.
-            builder = builder.with_row_selection_policy(RowSelectionPolicy::Selectors);
-        }
-        let object = self.object.clone();
-        let mut reader = guarded(|| builder.build().or_invalid()).map_err(|error| blame(error, &object))?;
-        let mut left = part.rows.as_ref().map_or(total, BooleanBuffer::count_set_bits);
-        Ok(Box::new(std::iter::from_fn(move || {
-            let next = (left > 0).then(|| match guarded(|| Ok(reader.next().transpose()?))? {
-                Some(batch) if batch.num_rows() <= left => Ok(batch),
-                _ => bail!(Corrupt, "a row group does not hold the rows that the footer promises"),
-            })?;
-            left -= next.as_ref().map_or(left, RecordBatch::num_rows);
-            Some(next.map_err(|error| blame(error, &object)))
-        })))
+        let row_bytes = self.decoded_bytes(part.row_group, &part.leaves) / self.group_rows(part.row_group).max(1);
+        let (batch_rows, object) = ((BATCH_BYTES / row_bytes.max(1)).clamp(1, BATCH_ROWS), self.object.clone());
+        let batches =
+            PartDecoder::new(source, &self.reader, part, batch_rows).map_err(|error| blame(error, &object))?;
+        Ok(Box::new(batches.map(move |batch| batch.map_err(|error| blame(error, &object)))))
     }
 }
 
-fn selection(rows: &BooleanBuffer) -> RowSelection {
+pub(super) fn selection(rows: &BooleanBuffer) -> RowSelection {
     RowSelection::from_consecutive_ranges(rows.set_slices().map(|(start, end)| start..end), rows.len())
 }
 
 /// The decoder panics on some damaged pages.
-fn guarded<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
+pub(super) fn guarded<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(decode))
         .unwrap_or_else(|_| bail!(Corrupt, "a page cannot be decoded"))
 }

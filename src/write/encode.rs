@@ -1,20 +1,24 @@
 //! Encodes one row group, its columns spread over the cores.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
-use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
+use arrow::datatypes::{Field, Schema};
 use bytes::Bytes;
-use futures::future::try_join_all;
-use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowColumnWriter, ArrowRowGroupWriterFactory, compute_leaves};
+use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowRowGroupWriterFactory, compute_leaves};
+use parquet::basic::Type as Physical;
 use parquet::column::writer::ColumnCloseResult;
-use parquet::file::properties::WriterPropertiesPtr;
+use parquet::file::properties::WriterProperties;
+use parquet::file::statistics::Statistics;
 use parquet::file::writer::{SerializedFileWriter, SerializedRowGroupWriter};
+use parquet::schema::types::{SchemaDescriptor, Type};
 
 use super::flat::{self, DICTIONARY_BYTES};
 use super::layout::Layout;
 use super::stats::Tally;
 use crate::error::{OrInvalid, Result};
+use crate::expr::compare::is_nan;
 use crate::expr::rows::{array_bytes, batch_bytes};
 use crate::index::keys;
 use crate::storage::parquet_bounds::Leaf;
@@ -40,6 +44,23 @@ impl Chunk {
         closed.metadata.compressed_size().unsigned_abs()
     }
 
+    /// Parquet's bounds pass over NaN, so Spark and DuckDB would skip a NaN row for `x > max`.
+    fn drop_float_bounds(&mut self) -> Result<()> {
+        let closed = match self {
+            Self::General(chunk) => chunk.close_mut(),
+            Self::Flat(_, closed) => closed,
+        };
+        let nulls = closed.metadata.statistics().and_then(Statistics::null_count_opt);
+        let unbounded = match closed.metadata.column_type() {
+            Physical::FLOAT => Statistics::float(None, None, None, nulls, false),
+            Physical::DOUBLE => Statistics::double(None, None, None, nulls, false),
+            _ => return Ok(()),
+        };
+        closed.metadata = closed.metadata.clone().into_builder().set_statistics(unbounded).build().or_invalid()?;
+        closed.column_index = None;
+        Ok(())
+    }
+
     pub fn append_to(self, row_group: &mut SerializedRowGroupWriter<'_, Vec<u8>>) -> Result<()> {
         match self {
             Self::General(chunk) => chunk.append_to_row_group(row_group).or_invalid(),
@@ -61,43 +82,19 @@ impl EncodedGroup {
     }
 }
 
-/// One top-level column to encode.
-struct ColumnJob {
-    column: usize,
-    first_leaf: usize,
-    /// One for each of its leaves.
-    writers: Vec<ArrowColumnWriter>,
-    properties: WriterPropertiesPtr,
-}
-
 pub async fn encode(layout: Arc<Layout>, batches: Vec<RecordBatch>) -> Result<EncodedGroup> {
-    let threads = if batches.iter().map(batch_bytes).sum::<usize>() < PARALLEL_BYTES { 1 } else { task::cores() };
-    let batches = Arc::new(batches);
-    // Largest first, so that the threads finish together. The first to start prepares the jobs.
-    let shared =
-        Arc::new((std::sync::OnceLock::<Result<Vec<std::sync::Mutex<Option<ColumnJob>>>>>::new(), AtomicUsize::new(0)));
-    let worker = |number: usize| {
-        let (layout, batches, shared) = (layout.clone(), batches.clone(), shared.clone());
-        task::blocking(move || {
-            let prepare = || Ok(column_jobs(&layout, &batches)?.into_iter().map(|job| Some(job).into()).collect());
-            let jobs = shared.0.get_or_init(prepare).as_ref().map_err(Clone::clone)?;
-            let summary = (number == 0).then(|| summarize(&layout, &batches)).transpose()?;
-            let next = || task::lock(jobs.get(shared.1.fetch_add(1, Ordering::Relaxed))?).take();
-            let columns: Result<Vec<_>> =
-                std::iter::from_fn(next).map(|job| encode_column(&layout, &batches, job)).collect();
-            Ok((summary, columns?))
-        })
-    };
-    let (mut summary, mut columns) = (None, Vec::new());
-    for (part, more) in
-        try_join_all((0..threads.min(layout.columns.len().max(1))).map(worker).collect::<Vec<_>>()).await?
-    {
-        summary = summary.or(part);
-        columns.extend(more);
-    }
-    columns.sort_unstable_by_key(|(column, _)| *column);
-    let (tally, hashes) = summary.unwrap_or_default();
-    Ok(EncodedGroup { chunks: columns.into_iter().flat_map(|(_, chunks)| chunks).collect(), tally, hashes })
+    let is_large = batches.iter().map(batch_bytes).sum::<usize>() >= PARALLEL_BYTES;
+    task::compute_if(is_large, move || {
+        let (tally, hashes) = summarize(&layout, &batches)?;
+        // Largest first, so that the threads finish together.
+        let mut order: Vec<_> = (0..layout.columns.len()).collect();
+        order.sort_by_cached_key(|&at| Reverse(batches.iter().map(|it| array_bytes(it.column(at))).sum::<usize>()));
+        let mut columns = task::map(&mut order, is_large, |at| (*at, encode_column(&layout, &batches, *at)));
+        columns.sort_unstable_by_key(|(at, _)| *at);
+        let columns: Vec<_> = columns.into_iter().map(|(_, chunks)| chunks).collect::<Result<_>>()?;
+        Ok(EncodedGroup { chunks: columns.into_iter().flatten().collect(), tally, hashes })
+    })
+    .await
 }
 
 fn summarize(layout: &Layout, batches: &[RecordBatch]) -> Result<(Tally, Vec<Vec<u64>>)> {
@@ -111,55 +108,61 @@ fn summarize(layout: &Layout, batches: &[RecordBatch]) -> Result<(Tally, Vec<Vec
     Ok((tally, hashes))
 }
 
-fn column_jobs(layout: &Layout, batches: &[RecordBatch]) -> Result<Vec<ColumnJob>> {
-    let (schema, rows) = (&layout.parquet_schema, batches.iter().map(RecordBatch::num_rows).sum::<usize>());
-    let arrays = |column: usize| batches.iter().map(move |batch| batch.column(column));
-    let mut properties = layout.properties();
-    for (leaf, descriptor) in schema.columns().iter().enumerate().filter(|(_, leaf)| leaf.path().parts().len() == 1) {
-        if !suits_dictionary(&arrays(schema.get_column_root_idx(leaf)).collect::<Vec<_>>(), rows) {
-            properties = properties.set_column_dictionary_enabled(descriptor.path().clone(), false);
-        }
+/// One chunk for each leaf of a top-level column.
+fn encode_column(layout: &Layout, batches: &[RecordBatch], column: usize) -> Result<Vec<Chunk>> {
+    let (field, root) = (layout.schema.field(column), layout.parquet_schema.root_schema());
+    let arrays: Vec<_> = batches.iter().map(|batch| batch.column(column)).collect();
+    // A chunk does not depend on its file, so it is written as if for one with only this column.
+    let alone = Type::group_type_builder(root.name()).with_fields(root.get_fields()[column..=column].into());
+    let alone = SchemaDescriptor::new(Arc::new(alone.build().or_invalid()?));
+    let properties = column_properties(layout, column, &arrays);
+    let flat = alone.columns().first().map(|leaf| flat::encode(leaf, &properties, &arrays)).transpose()?;
+    let mut chunks = match flat.flatten() {
+        Some((bytes, closed)) => vec![Chunk::Flat(bytes, closed)],
+        None => encode_generally(field, &alone, properties, &arrays).or_invalid()?,
+    };
+    if arrays.iter().any(|array| holds_nan(array)) {
+        chunks.iter_mut().try_for_each(Chunk::drop_float_bounds)?;
     }
-    for (index, leaf) in
-        layout.indexes.iter().filter_map(|it| Some((it, Leaf::find(layout.schema.fields(), &layout.table, &it.path)?)))
-    {
-        let path = schema.column(leaf.index).path().clone();
-        properties = properties
-            .set_column_bloom_filter_fpp(path.clone(), index.fpp)
-            .set_column_bloom_filter_max_ndv(path, rows.max(1) as u64);
-    }
-    // A row group does not depend on its file, so its writers can come from one that goes nowhere.
-    let properties = Arc::new(properties.build());
-    let nowhere =
-        SerializedFileWriter::new(std::io::sink(), schema.root_schema_ptr(), properties.clone()).or_invalid()?;
-    let writers =
-        ArrowRowGroupWriterFactory::new(&nowhere, layout.schema.clone()).create_column_writers(0).or_invalid()?;
-    let mut jobs: Vec<ColumnJob> = Vec::new();
-    for (leaf, writer) in writers.into_iter().enumerate() {
-        let column = schema.get_column_root_idx(leaf);
-        match jobs.last_mut().filter(|job| job.column == column) {
-            Some(job) => job.writers.push(writer),
-            None => {
-                jobs.push(ColumnJob { column, first_leaf: leaf, writers: vec![writer], properties: properties.clone() })
-            }
-        }
-    }
-    jobs.sort_by_cached_key(|job| std::cmp::Reverse(arrays(job.column).map(|array| array_bytes(array)).sum::<usize>()));
-    Ok(jobs)
+    Ok(chunks)
 }
 
-fn encode_column(layout: &Layout, batches: &[RecordBatch], job: ColumnJob) -> Result<(usize, Vec<Chunk>)> {
-    let ColumnJob { column, first_leaf, mut writers, properties } = job;
-    let arrays: Vec<_> = batches.iter().map(|batch| batch.column(column)).collect();
-    if let Some((bytes, closed)) = flat::encode(&layout.parquet_schema.column(first_leaf), &properties, &arrays)? {
-        return Ok((column, vec![Chunk::Flat(bytes, closed)]));
+fn column_properties(layout: &Layout, column: usize, arrays: &[&ArrayRef]) -> WriterProperties {
+    let rows = arrays.iter().map(|array| array.len()).sum::<usize>();
+    let is_nested = layout.schema.field(column).data_type().is_nested();
+    let mut properties = layout.properties().set_dictionary_enabled(is_nested || suits_dictionary(arrays, rows));
+    for index in layout.indexes.iter().filter(|index| index.path[0] == layout.columns[column]) {
+        if let Some(leaf) = Leaf::find(layout.schema.fields(), &layout.table, &index.path) {
+            let path = layout.parquet_schema.column(leaf.index).path().clone();
+            properties = properties
+                .set_column_bloom_filter_fpp(path.clone(), index.fpp)
+                .set_column_bloom_filter_max_ndv(path, rows.max(1) as u64);
+        }
     }
+    properties.build()
+}
+
+fn encode_generally(
+    field: &Field,
+    alone: &SchemaDescriptor,
+    properties: WriterProperties,
+    arrays: &[&ArrayRef],
+) -> parquet::errors::Result<Vec<Chunk>> {
+    let nowhere = SerializedFileWriter::new(std::io::sink(), alone.root_schema_ptr(), Arc::new(properties))?;
+    let schema = Arc::new(Schema::new(vec![field.clone()]));
+    let mut writers = ArrowRowGroupWriterFactory::new(&nowhere, schema).create_column_writers(0)?;
     for array in arrays {
-        let leaves = compute_leaves(layout.schema.field(column), array).or_invalid()?;
-        writers.iter_mut().zip(&leaves).try_for_each(|(writer, leaf)| writer.write(leaf)).or_invalid()?;
+        writers.iter_mut().zip(&compute_leaves(field, array)?).try_for_each(|(writer, leaf)| writer.write(leaf))?;
     }
-    let chunks = writers.into_iter().map(|writer| writer.close().map(Chunk::General));
-    Ok((column, chunks.collect::<Result<_, _>>().or_invalid()?))
+    writers.into_iter().map(|writer| writer.close().map(Chunk::General)).collect()
+}
+
+/// Lists and maps are left out, as no reader skips by their bounds.
+fn holds_nan(array: &ArrayRef) -> bool {
+    match array.as_struct_opt() {
+        Some(parent) => parent.columns().iter().any(holds_nan),
+        None => array.data_type().is_floating() && is_nan(array).count_set_bits() > 0,
+    }
 }
 
 /// Building a dictionary that will overflow, or be as long as the column, costs time and bytes.

@@ -1,12 +1,13 @@
 //! A finished file's statistics, from its footer and from what a footer cannot say.
 
-use arrow::array::Array;
-use arrow::array::{ArrayRef, AsArray};
-use arrow::datatypes::Fields;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, Float64Array};
+use arrow::datatypes::{Fields, Float32Type, Float64Type};
 use parquet::file::metadata::ParquetMetaData;
 
 use crate::error::Result;
-use crate::expr::compare::{comparator, is_nan};
+use crate::expr::compare::comparator;
 use crate::expr::rows::Rows;
 use crate::protocol::definition::Definition;
 use crate::protocol::properties::STRING_PREFIX;
@@ -19,26 +20,65 @@ use crate::storage::parquet_bounds::Leaf;
 const TELLING_CHARACTERS: usize = 8;
 pub const LONGEST_BOUND: usize = 256;
 
-/// For each column with statistics: its NULL rows, and whether it holds NaN.
+/// What the rows of one column have shown.
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Counted {
+    nulls: u64,
+    has_nan: bool,
+    /// A float's least and greatest value other than NaN. A footer has no bounds for a column that holds NaN.
+    range: Option<(f64, f64)>,
+}
+
+impl Counted {
+    fn of(array: &ArrayRef) -> Self {
+        let mut counted = Self { nulls: array.logical_null_count() as u64, ..Self::default() };
+        if let Some(floats) = array.as_primitive_opt::<Float32Type>() {
+            floats.iter().flatten().for_each(|value| counted.see(value.into()));
+        } else if let Some(floats) = array.as_primitive_opt::<Float64Type>() {
+            floats.iter().flatten().for_each(|value| counted.see(value));
+        }
+        counted
+    }
+
+    fn see(&mut self, value: f64) {
+        match &mut self.range {
+            _ if value.is_nan() => self.has_nan = true,
+            Some((min, _)) if value < *min => *min = value,
+            Some((_, max)) if value > *max => *max = value,
+            Some(_) => {}
+            None => self.range = Some((value, value)),
+        }
+    }
+
+    fn add(&mut self, other: &Self) {
+        (self.nulls, self.has_nan) = (self.nulls + other.nulls, self.has_nan | other.has_nan);
+        other.range.into_iter().flat_map(|(min, max)| [min, max]).for_each(|value| self.see(value));
+    }
+
+    /// A bound of zero covers both of its signs.
+    fn float_bound(&self, upper: bool) -> Option<ArrayRef> {
+        let (bound, zero) = self.range.map(|(min, max)| if upper { (max, 0.0) } else { (min, -0.0) })?;
+        Some(Arc::new(Float64Array::from(vec![if bound == 0.0 { zero } else { bound }])))
+    }
+}
+
+/// One count for each column with statistics.
 #[derive(Debug, Default, Clone)]
-pub struct Tally(Vec<(u64, bool)>);
+pub struct Tally(Vec<Counted>);
 
 impl Tally {
     pub fn count(&mut self, rows: &Rows, columns: &[ColumnPath]) -> Result<()> {
-        let one = |path: &ColumnPath| {
-            rows.at_path(path).map(|it| (it.logical_null_count() as u64, is_nan(&it).count_set_bits() > 0))
-        };
-        self.add(&Self(columns.iter().map(one).collect::<Result<_>>()?));
+        self.add(&Self(columns.iter().map(|path| Ok(Counted::of(&rows.at_path(path)?))).collect::<Result<_>>()?));
         Ok(())
     }
 
-    pub fn get(&self, column: usize) -> Option<(u64, bool)> {
+    pub fn get(&self, column: usize) -> Option<Counted> {
         self.0.get(column).copied()
     }
 
     pub fn add(&mut self, other: &Self) {
-        self.0.resize(self.0.len().max(other.0.len()), (0, false));
-        self.0.iter_mut().zip(&other.0).for_each(|(sum, more)| *sum = (sum.0 + more.0, sum.1 | more.1));
+        self.0.resize(self.0.len().max(other.0.len()), Counted::default());
+        self.0.iter_mut().zip(&other.0).for_each(|(sum, more)| sum.add(more));
     }
 }
 
@@ -48,7 +88,7 @@ pub fn file_stats(
     stored: &Fields,
     table: &Definition,
     (columns, string_prefix): (&[ColumnPath], usize),
-    tally: impl Fn(usize) -> Option<(u64, bool)>,
+    tally: impl Fn(usize) -> Option<Counted>,
 ) -> String {
     let rows: u64 = footer.row_groups().iter().map(|group| group.num_rows().unsigned_abs()).sum();
     let describe = |(at, path): (usize, &ColumnPath)| {
@@ -56,7 +96,8 @@ pub fn file_stats(
         let (leaf, counted) = (Leaf::find(stored, table, path), tally(at));
         let bounds =
             leaf.as_ref().filter(|_| data_type.has_bounds()).and_then(|leaf| leaf.row_group_bounds(footer, true));
-        let [min, max] = [false, true].map(|upper| extreme(bounds.as_ref()?, upper));
+        let [min, max] = [false, true]
+            .map(|upper| counted.and_then(|it| it.float_bound(upper)).or_else(|| extreme(bounds.as_ref()?, upper)));
         let is_free = rows > 1 && table.properties().get(STRING_PREFIX).is_none();
         let prefix =
             min.as_ref().zip(max.as_ref()).filter(|_| is_free).and_then(telling_prefix).unwrap_or(0).max(string_prefix);
@@ -65,12 +106,12 @@ pub fn file_stats(
             let column = leaf.as_ref()?.index;
             footer.row_groups().iter().map(|group| group.column(column).statistics()?.null_count_opt()).sum()
         };
-        let may_have_nan = data_type.is_float() && counted.is_none_or(|(_, has_nan)| has_nan);
+        let may_have_nan = data_type.is_float() && counted.is_none_or(|it| it.has_nan);
         ColumnStats {
             path: table.physical_path(path),
             min: bound(false),
             max: bound(true).filter(|_| !may_have_nan),
-            nulls: counted.map(|(nulls, _)| nulls).or_else(footer_nulls),
+            nulls: counted.map(|it| it.nulls).or_else(footer_nulls),
         }
     };
 

@@ -135,6 +135,5 @@ def test_statistics_let_delta_rs_skip_files(one_row_files):
 def test_nan_is_above_the_other_values_of_its_file(table):
     rows = keyed(value=pa.array([1.0, float("nan")]))
     table.write(rows)
-    # Both peers go on to trust the bounds in the Parquet footer, which by that format's rules leave NaN out.
-    assert_read(table, rows.slice(1), "value > 5", by=[ours])
+    assert_read(table, rows.slice(1), "value > 5")
     assert pa.table(open_delta_rs(table).get_add_actions(flatten=True))["max.value"].to_pylist() == [None]

@@ -19,6 +19,7 @@ mod log;
 mod maintenance;
 mod model;
 mod ordering;
+mod pages;
 mod partitions;
 #[cfg(feature = "datafusion")]
 mod queries;

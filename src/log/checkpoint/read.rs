@@ -31,6 +31,7 @@ const HEAD_ACTIONS: [(&str, &str); 5] = [
 
 /// A row group is decoded in runs of this many rows, so that one large group still uses every core.
 const RUN_ROWS: usize = 1 << 16;
+const HEAVY_FILES: usize = 4096;
 /// A file list is kept in memory if it takes less than this share of the budget.
 const CACHED_SHARE: usize = 16;
 
@@ -183,7 +184,7 @@ pub fn map_batches<T: Send + 'static>(
 ) -> BoxStream<'static, Result<T>> {
     let job = |batch: &Arc<FileBatch>| {
         let (batch, work) = (batch.clone(), work.clone());
-        async move { task::blocking(move || work(batch)).await }
+        async move { task::compute_if(batch.len() >= HEAVY_FILES, move || work(batch)).await }
     };
     task::in_parallel(batches.iter().map(job).collect(), task::cores())
 }
@@ -232,7 +233,7 @@ fn map_action<T: Send + 'static>(
                     .filter_map(|batch| batch.and_then(|it| work(&file, it)).transpose())
                     .collect()
             };
-            Ok((1, async move { task::blocking::<Vec<T>>(decode).await }))
+            Ok((1, async move { task::compute::<Vec<T>>(decode).await }))
         })
     });
     task::read_ahead(runs.try_flatten(), task::cores() + 1)

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use futures::TryStreamExt;
 use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 
 use super::act::{self, Effects};
 use super::plan::Plan;
@@ -123,11 +123,7 @@ impl Execution {
             ..self.reader(self.plan.target_columns(self.plan.on.columns()), probe.judge.clone(), files)
         };
         let probe = probe.clone();
-        reader.read_with(
-            stream::iter(files.to_vec().into_iter().map(Ok)),
-            move |chunk| work(&probe, &chunk),
-            Effects::bytes,
-        )
+        reader.read_with(stream::iter(files.to_vec()).map(Ok), move |chunk| work(&probe, &chunk), Effects::bytes)
     }
 
     fn see(&mut self, add: &Arc<Add>) -> &mut Seen {
@@ -160,11 +156,7 @@ impl Execution {
         } else {
             let (reader, probe) =
                 (self.reader(plan.target_columns([keys, needs].concat()), None, &files), probe.clone());
-            reader.read_with(
-                stream::iter(files.clone().into_iter().map(Ok)),
-                move |chunk| work(&probe, &chunk),
-                Effects::bytes,
-            )
+            reader.read_with(stream::iter(files.clone()).map(Ok), move |chunk| work(&probe, &chunk), Effects::bytes)
         };
         self.matched = self.absorb(effects, &files, sink, self.matched).await?;
         Ok(())
@@ -210,7 +202,7 @@ impl Execution {
         }
         let reader = self.reader(plan.needs(&plan.by_source), judge, &files);
         let effects = reader.read_with(
-            stream::iter(files.clone().into_iter().map(Ok)),
+            stream::iter(files.clone()).map(Ok),
             move |chunk| act::on_lone_rows(&plan, &chunk),
             Effects::bytes,
         );

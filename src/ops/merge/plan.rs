@@ -113,7 +113,8 @@ impl Plan {
             schema::position(source, &field.name).is_none() && !self.rules.is_generated(at) && !field.is_identity()
         };
         let has_star = request.clauses.iter().any(|clause| matches!(clause.action, Action::All));
-        if !request.is_upsert && !(has_star && fields.iter().enumerate().any(is_unset)) {
+        let is_strict = request.is_upsert || (has_star && fields.iter().enumerate().any(is_unset));
+        if !is_strict {
             return Ok(());
         }
         let used = [self.on.columns(), inputs(&self.matched), inputs(&self.not_matched)].concat();

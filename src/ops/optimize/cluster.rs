@@ -185,7 +185,7 @@ impl Clusterer {
                         .collect::<Result<Vec<_>>>()?;
                     scatter(&batches, &ids)
                 };
-                (1, async { task::blocking(work).await })
+                (1, async { task::compute(work).await })
             };
             // Dealing several batches at once keeps each cell's pieces from being tiny.
             let runs = in_runs(input, (cells.len() * (512 << 10)).min(self.cell_bytes));
@@ -245,7 +245,7 @@ impl Clusterer {
                 .map(run)
                 .collect()
         };
-        let previous = self.ordering.replace(task::blocking(arrange));
+        let previous = self.ordering.replace(task::compute(arrange));
         self.write_out(previous).await
     }
 

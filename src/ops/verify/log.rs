@@ -143,7 +143,10 @@ pub async fn check(job: &Job, report: &mut VerifyReport) -> Result<()> {
             report.log_files += files.parts.len() as u64;
             let checked = State::of_checkpoint(storage, files).await.and_then(|stored| match &state {
                 Some(replayed) => replayed.check(&stored),
-                None => Ok(state = Some(stored)),
+                None => {
+                    state = Some(stored);
+                    Ok(())
+                }
             });
             report.problems.extend(checked.err().map(|error| Problem::of(&files.parts[0].path, error)).transpose()?);
         }

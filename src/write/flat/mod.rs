@@ -44,7 +44,7 @@ pub fn encode(
     };
     let Some(codec) = Codec::new(properties.compression(path))? else { return Ok(None) };
 
-    let (mut pages, mut dictionary) = (Pages::new(column, codec), Dictionary::default());
+    let (mut pages, mut dictionary) = (Pages::new(column, properties, codec), Dictionary::default());
     let (mut body, mut numbers) = (Vec::new(), Vec::new());
     for pieces in paginate(arrays) {
         let page = concat(&pieces.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
@@ -72,7 +72,7 @@ pub fn encode(
         }
         pages.push(&body, is_indexed, &page, (bounds, values::text_bytes(&present)))?;
     }
-    pages.finish(dictionary, properties).map(Some)
+    pages.finish(dictionary).map(Some)
 }
 
 /// The slices of `arrays` that make up each page.

@@ -48,20 +48,22 @@ impl Codec {
 struct DataPage {
     stored: CompressedPage,
     nulls: usize,
-    /// `None` if every row is NULL.
+    /// Shortened for the page index; `None` if every row is NULL.
     bounds: Option<Extremes>,
     text_bytes: Option<i64>,
 }
 
-pub struct Pages {
+pub struct Pages<'a> {
     column: ColumnDescPtr,
+    properties: &'a WriterProperties,
+    bounds: Option<Extremes>,
     codec: Codec,
     pages: Vec<DataPage>,
 }
 
-impl Pages {
-    pub fn new(column: &ColumnDescPtr, codec: Codec) -> Self {
-        Self { column: column.clone(), codec, pages: Vec::new() }
+impl<'a> Pages<'a> {
+    pub fn new(column: &ColumnDescPtr, properties: &'a WriterProperties, codec: Codec) -> Self {
+        Self { column: column.clone(), properties, bounds: None, codec, pages: Vec::new() }
     }
 
     /// Adds the page that `body` encodes `rows` as.
@@ -81,15 +83,17 @@ impl Pages {
             statistics: None,
         };
         let stored = CompressedPage::new(page, body.len());
-        self.pages.push(DataPage { stored, nulls: rows.null_count(), bounds, text_bytes });
+        let short = bounds.as_ref().map(|bounds| bounds.shortened(self.properties.column_index_truncate_length()));
+        self.pages.push(DataPage { stored, nulls: rows.null_count(), bounds: short, text_bytes });
+        self.bounds = self.bounds.take().into_iter().chain(bounds).reduce(Extremes::union);
         Ok(())
     }
 
-    fn column_index(&self, longest: Option<usize>) -> Result<ColumnIndexMetaData> {
+    fn column_index(&self) -> Result<ColumnIndexMetaData> {
         let physical = self.column.physical_type();
         let (mut index, mut known) = (ColumnIndexBuilder::new(physical), Vec::new());
         for page in &self.pages {
-            let bounds = page.bounds.as_ref().map(|bounds| bounds.shortened(longest));
+            let bounds = page.bounds.clone();
             let (min, max) = bounds.as_ref().map(|it| (it.min.bytes(physical), it.max.bytes(physical))).unzip();
             index.append(bounds.is_none(), min.unwrap_or_default(), max.unwrap_or_default(), page.nulls as i64);
             known.extend(bounds);
@@ -103,8 +107,8 @@ impl Pages {
         index.build().or_invalid()
     }
 
-    pub fn finish(mut self, entries: Dictionary, properties: &WriterProperties) -> Result<(Bytes, ColumnCloseResult)> {
-        let column_index = Some(self.column_index(properties.column_index_truncate_length())?);
+    pub fn finish(mut self, entries: Dictionary) -> Result<(Bytes, ColumnCloseResult)> {
+        let (properties, column_index) = (self.properties, Some(self.column_index()?));
         let mut dictionary = None;
         if entries.len > 0 {
             let (buf, encoding) = (self.codec.compress(&entries.bytes)?, Encoding::PLAIN);
@@ -129,7 +133,7 @@ impl Pages {
         let mut writer = SerializedPageWriter::new(&mut sink);
         let head = dictionary.map(|page| writer.write_page(page)).transpose().or_invalid()?;
         let (data_start, mut raw_bytes) = head.map_or((0, 0), |it| (it.compressed_size, it.uncompressed_size));
-        let (mut offsets, mut rows, mut nulls, mut all_bounds) = (OffsetIndexBuilder::new(), 0, 0, Vec::new());
+        let (mut offsets, mut rows, mut nulls) = (OffsetIndexBuilder::new(), 0, 0);
         for page in self.pages {
             let written = writer.write_page(page.stored).or_invalid()?;
             offsets.append_row_count(written.num_values.into());
@@ -137,13 +141,11 @@ impl Pages {
             offsets.append_unencoded_byte_array_data_bytes(page.text_bytes);
             (rows, nulls) = (rows + u64::from(written.num_values), nulls + page.nulls as u64);
             raw_bytes += written.uncompressed_size;
-            all_bounds.extend(page.bounds);
         }
         let bytes = sink.into_inner().or_invalid()?;
 
         let (physical, longest) = (self.column.physical_type(), properties.statistics_truncate_length());
-        let bounds = all_bounds.into_iter().reduce(Extremes::union);
-        let statistics = bounds.and_then(|bounds| bounds.statistics(physical, nulls, longest));
+        let statistics = self.bounds.and_then(|bounds| bounds.statistics(physical, nulls, longest));
         let metadata = statistics
             .into_iter()
             .fold(metadata, |metadata, statistics| metadata.set_statistics(statistics))

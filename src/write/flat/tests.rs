@@ -125,6 +125,8 @@ fn extreme_values_keep_their_bits() {
     for _ in 0..6 {
         check(Arc::new(Float64Array::from(vec![f64::NAN, 0.0, -0.0, -f64::NAN])), &mut random);
         check(Arc::new(Float64Array::from(vec![f64::INFINITY, f64::NAN, f64::NEG_INFINITY])), &mut random);
+        let signalling = f64::from_bits(0x7ff0_0000_0000_07a2);
+        check(Arc::new(Float64Array::from(vec![1.0, signalling, 5.0])), &mut random);
         check(Arc::new(Int64Array::from(vec![i64::MAX, i64::MIN, -1])), &mut random);
         check(Arc::new(StringArray::from(vec!["", "\0", &char::MAX.to_string().repeat(30)])), &mut random);
     }

@@ -77,9 +77,11 @@ macro_rules! number {
             }
 
             fn extremes(values: &[Self]) -> Option<Extremes> {
-                let first = *values.first()?;
-                // For floats, these pass over NaN.
-                let (min, max) = values.iter().fold((first, first), |(min, max), it| (min.min(*it), max.max(*it)));
+                // NaN is the one value that has no order with itself, and it fails both tests below.
+                let first = *values.iter().find(|it| it.partial_cmp(it).is_some())?;
+                let (min, max) = values.iter().fold((first, first), |(min, max), it| {
+                    (if *it < min { *it } else { min }, if *it > max { *it } else { max })
+                });
                 $extremes(min.into(), max.into())
             }
         }
@@ -138,11 +140,17 @@ static MASKS: [(u128, u128); SHORT] = {
     masks
 };
 
+#[cold]
+fn padded(bytes: &[u8]) -> [u8; SHORT] {
+    std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0))
+}
+
 /// The first `len` bytes of `rest`, with `len` in the last byte.
+#[inline(always)]
 fn short_key(rest: &[u8], len: usize) -> (u128, u128) {
     let bytes: [u8; SHORT] = match rest.first_chunk() {
         Some(bytes) => *bytes,
-        None => std::array::from_fn(|at| rest.get(at).copied().unwrap_or(0)),
+        None => padded(rest),
     };
     let (halves, _) = bytes.as_chunks::<16>();
     let (low, high) = (u128::from_le_bytes(halves[0]), u128::from_le_bytes(halves[1]));

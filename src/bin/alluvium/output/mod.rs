@@ -68,7 +68,7 @@ enum Encoder {
     Csv(Sink),
     /// With whether it is one array, and whether a row has been written.
     Json(Sink, bool, bool),
-    Arrow(StreamWriter<Sink>),
+    Arrow(Box<StreamWriter<Sink>>),
     Parquet(Box<ArrowWriter<Sink>>),
 }
 
@@ -78,10 +78,19 @@ pub struct RowWriter {
     pub rows: u64,
 }
 
+/// `Stdout` searches all that it is given for the end of a line, and splits its writes there.
+fn standard_output() -> Box<dyn Write + Send> {
+    #[cfg(unix)]
+    if let Ok(handle) = std::os::fd::AsFd::as_fd(&std::io::stdout()).try_clone_to_owned() {
+        return Box::new(File::from(handle));
+    }
+    Box::new(std::io::stdout())
+}
+
 fn parquet_error(error: parquet::errors::ParquetError) -> Error {
     match error {
         parquet::errors::ParquetError::External(inner) if inner.is::<std::io::Error>() => {
-            inner.downcast::<std::io::Error>().map_or_else(|other| std::io::Error::other(other), |io| *io).into()
+            inner.downcast::<std::io::Error>().map_or_else(std::io::Error::other, |io| *io).into()
         }
         other => Error::new(ErrorKind::InvalidInput, other.to_string()),
     }
@@ -106,7 +115,7 @@ impl OutputArgs {
     }
 
     fn open(&self) -> Result<Box<dyn Write + Send>> {
-        let Some(path) = &self.output else { return Ok(Box::new(std::io::stdout())) };
+        let Some(path) = &self.output else { return Ok(standard_output()) };
         let failed =
             |error: std::io::Error| Error::new(ErrorKind::Storage, format!("cannot write {}: {error}", path.display()));
         // A device, a pipe or a link is written through, not replaced.
@@ -143,7 +152,7 @@ impl OutputArgs {
                 Encoder::Csv(sink)
             }
             Some(Format::Json) => Encoder::Json(sink, false, false),
-            Some(Format::Arrow) => Encoder::Arrow(StreamWriter::try_new(sink, schema)?),
+            Some(Format::Arrow) => Encoder::Arrow(Box::new(StreamWriter::try_new(sink, schema)?)),
             Some(Format::Parquet) => {
                 let properties = WriterProperties::builder()
                     .set_compression(Compression::ZSTD(Default::default()))

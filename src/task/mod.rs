@@ -1,16 +1,21 @@
 //! Background work on the caller's Tokio runtime.
 
+mod pool;
+
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
 use std::sync::LazyLock;
 use std::task::{Context, Poll, ready};
 
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, Stream, StreamExt};
-use tokio::runtime::Handle;
+use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::sync::oneshot;
 use tokio::task::{JoinError, JoinHandle};
 use tracing::{Instrument, Span};
 
+pub use self::pool::map;
 use crate::error::{Error, Result, err};
 
 pub fn cores() -> usize {
@@ -30,6 +35,29 @@ pub fn spawn<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + '
 pub fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Task<T> {
     let span = Span::current();
     Task(Handle::try_current().ok().map(|runtime| runtime.spawn_blocking(move || span.in_scope(work))))
+}
+
+/// Starts heavy CPU work that waits for nothing but a local disk.
+pub fn compute<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Task<T> {
+    // A single-threaded runtime may have paused its clock, which would run ahead of threads that Tokio does not know.
+    let is_threaded = Handle::try_current().is_ok_and(|it| it.runtime_flavor() != RuntimeFlavor::CurrentThread);
+    let Some(pool) = is_threaded.then(pool::pool).flatten() else { return blocking(work) };
+    let ((reply, answer), span) = (oneshot::channel(), Span::current());
+    pool.spawn_fifo(move || {
+        if !reply.is_closed() {
+            let _ = reply.send(catch_unwind(AssertUnwindSafe(|| span.in_scope(work))));
+        }
+    });
+    spawn(async { answer.await.map_err(|_| shutting_down())?.unwrap_or_else(|panic| resume_unwind(panic)) })
+}
+
+/// Work that `is_heavy` is [`compute`]d. The rest should not queue behind another operation's heavy work.
+pub fn compute_if<T: Send + 'static>(is_heavy: bool, work: impl FnOnce() -> Result<T> + Send + 'static) -> Task<T> {
+    if is_heavy { compute(work) } else { blocking(work) }
+}
+
+fn shutting_down() -> Error {
+    err!(Storage, "the runtime is shutting down")
 }
 
 impl<T> Task<T> {
@@ -61,7 +89,7 @@ impl<T> Drop for Task<T> {
 /// Parquet decoders panic on some damaged files; the caller gets an error instead.
 fn died(error: JoinError) -> Error {
     let Ok(panic) = error.try_into_panic() else {
-        return err!(Storage, "the runtime is shutting down");
+        return shutting_down();
     };
     let text = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
     err!(Corrupt, "the data could not be processed ({})", text.unwrap_or("no reason given"))
@@ -122,20 +150,28 @@ pub struct Turn<T> {
     rest: Option<Producer<T>>,
     bytes: usize,
     weigh: fn(&T) -> usize,
+    /// Whether the producer may wait on something else, such as a pipe.
+    may_wait: bool,
 }
 
 impl<T: Send + 'static> Turn<T> {
-    /// Produces about `bytes` of items on this thread.
-    pub fn take(mut producer: Producer<T>, bytes: usize, weigh: fn(&T) -> usize) -> Result<Self> {
-        let (mut items, mut taken) = (Vec::new(), 0);
-        while taken < bytes.max(1) {
-            let Some(item) = producer.next().transpose()? else {
-                return Ok(Self { items, rest: None, bytes, weigh });
-            };
-            taken += weigh(&item);
-            items.push(item);
+    /// Produces about `bytes` of items on this thread. Later turns are [`compute`]d.
+    pub fn take(producer: Producer<T>, bytes: usize, weigh: fn(&T) -> usize) -> Result<Self> {
+        Self { items: Vec::new(), rest: Some(producer), bytes, weigh, may_wait: false }.filled()
+    }
+
+    fn filled(mut self) -> Result<Self> {
+        let mut taken = 0;
+        while let Some(producer) = self.rest.as_mut().filter(|_| taken < self.bytes.max(1)) {
+            match producer.next().transpose()? {
+                Some(item) => {
+                    taken += (self.weigh)(&item);
+                    self.items.push(item);
+                }
+                None => self.rest = None,
+            }
         }
-        Ok(Self { items, rest: Some(producer), bytes, weigh })
+        Ok(self)
     }
 
     /// All the items. The next turn runs while this one is consumed, and no thread ever waits for the consumer.
@@ -155,9 +191,10 @@ impl<T: Send + 'static> Turn<T> {
         .boxed()
     }
 
-    fn advance(self) -> (std::vec::IntoIter<T>, Option<Task<Self>>) {
-        let Self { items, rest, bytes, weigh } = self;
-        (items.into_iter(), rest.map(|producer| blocking(move || Self::take(producer, bytes, weigh))))
+    fn advance(mut self) -> (std::vec::IntoIter<T>, Option<Task<Self>>) {
+        let items = std::mem::take(&mut self.items).into_iter();
+
+        (items, self.rest.is_some().then(|| compute_if(!self.may_wait, move || self.filled())))
     }
 }
 
@@ -167,7 +204,7 @@ pub fn produce<T: Send + 'static>(
     bytes: usize,
     weigh: fn(&T) -> usize,
 ) -> BoxStream<'static, Result<T>> {
-    let start = Turn { items: Vec::new(), rest: Some(producer), bytes, weigh };
+    let start = Turn { items: Vec::new(), rest: Some(producer), bytes, weigh, may_wait: true };
     stream::once(async move { start.into_stream() }).flatten().boxed()
 }
 
