@@ -3,7 +3,8 @@
 //! # Write, then read
 //!
 //! A [`Table`] is a cheap handle on a path or URL. Its methods give builders that run when awaited, inside a Tokio
-//! runtime. Rows go in and come out as Arrow batches, or as [serde structs](Batches::from_rows).
+//! runtime. Decoding and encoding run on one thread for each core, which all tables of a process share. Rows go in
+//! and come out as Arrow batches, or as [serde structs](Batches::from_rows).
 //!
 //! ```
 //! # #[tokio::main] async fn main() -> alluvium::Result<()> {

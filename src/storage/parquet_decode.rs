@@ -11,7 +11,7 @@ use parquet::arrow::arrow_reader::*;
 
 use super::flat::FlatColumn;
 use super::parquet_file::{Part, Source, guarded, selection};
-use crate::error::{OrInvalid, Result, bail};
+use crate::error::{Error, OrInvalid, Result, err};
 use crate::task;
 
 /// With fewer than one in this many rows wanted, skipping the rest beats decoding them quickly.
@@ -108,9 +108,14 @@ impl PartDecoder {
         Some(batch)
     }
 
+    fn has_surplus(&mut self) -> bool {
+        self.flat.iter_mut().any(|(_, column)| column.has_more())
+    }
+
     fn next_batch(&mut self) -> Result<RecordBatch> {
         while !self.flat.is_empty() {
             match self.next_flat() {
+                Some(_) if self.position == self.total && self.has_surplus() => return Err(miscounted()),
                 Some(batch) if batch.num_rows() == 0 => {}
                 Some(batch) => return Ok(batch),
                 None => {
@@ -123,9 +128,13 @@ impl PartDecoder {
         }
         match self.general.as_mut().and_then(Iterator::next).transpose()? {
             Some(batch) if batch.num_rows() <= self.left => Ok(batch),
-            _ => bail!(Corrupt, "a row group does not hold the rows that the footer promises"),
+            _ => Err(miscounted()),
         }
     }
+}
+
+fn miscounted() -> Error {
+    err!(Corrupt, "a row group does not hold the rows that the footer promises")
 }
 
 impl Iterator for PartDecoder {

@@ -43,7 +43,7 @@ pub fn compute<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'sta
     let is_threaded = Handle::try_current().is_ok_and(|it| it.runtime_flavor() != RuntimeFlavor::CurrentThread);
     let Some(pool) = is_threaded.then(pool::pool).flatten() else { return blocking(work) };
     let ((reply, answer), span) = (oneshot::channel(), Span::current());
-    pool.spawn_fifo(move || {
+    pool::submit(pool, move || {
         if !reply.is_closed() {
             let _ = reply.send(catch_unwind(AssertUnwindSafe(|| span.in_scope(work))));
         }

@@ -4,6 +4,7 @@
 //! its own, streaming through them doubles the memory.
 
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
@@ -21,11 +22,34 @@ pub fn pool() -> Option<&'static ThreadPool> {
     POOL.as_ref()
 }
 
+/// Jobs that no thread has started yet.
+static QUEUED: AtomicUsize = AtomicUsize::new(0);
+
+/// Queues a job that does not panic.
+pub fn submit(pool: &ThreadPool, job: impl FnOnce() + Send + 'static) {
+    QUEUED.fetch_add(1, Ordering::Relaxed);
+    pool.spawn_fifo(|| {
+        QUEUED.fetch_sub(1, Ordering::Relaxed);
+        job();
+    });
+}
+
 /// Blocks. Maps `items`, starting them in order, and on idle cores too if that `is_worthwhile`.
-pub fn map<T: Send, R: Send>(items: &mut [T], is_worthwhile: bool, work: impl Fn(&mut T) -> R + Sync) -> Vec<R> {
-    let Some(pool) = (is_worthwhile && items.len() > 1).then(pool).flatten() else {
-        return items.iter_mut().map(work).collect();
-    };
+pub fn map<T: Send, R: Send>(mut items: &mut [T], is_worthwhile: bool, work: impl Fn(&mut T) -> R + Sync) -> Vec<R> {
+    let mut results = Vec::with_capacity(items.len());
+    loop {
+        // While jobs are queued no core is idle, and a thread that waited for help would take one of them on.
+        let is_shared = is_worthwhile && items.len() > 1 && QUEUED.load(Ordering::Relaxed) == 0;
+        if let Some(pool) = is_shared.then(pool).flatten() {
+            results.extend(map_together(pool, items, work));
+            return results;
+        }
+        let Some(first) = items.split_off_first_mut() else { return results };
+        results.push(work(first));
+    }
+}
+
+fn map_together<T: Send, R: Send>(pool: &ThreadPool, items: &mut [T], work: impl Fn(&mut T) -> R + Sync) -> Vec<R> {
     let (mut results, work): (Vec<_>, _) = (items.iter().map(|_| None).collect(), &work);
     pool.scope_fifo(|scope| {
         for (item, result) in items.iter_mut().zip(&mut results) {

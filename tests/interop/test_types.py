@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 
 from model import Model
-from peers import assert_read, open_delta_rs, ours, readers_of
+from peers import assert_read, open_delta_rs, readers_of
 from product import MAPPING
 from samples import NESTED, ODD_TEXT, PRIMITIVES, every_type, keyed
 

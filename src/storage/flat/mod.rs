@@ -27,6 +27,7 @@ pub struct FlatColumn {
     pages: Box<dyn PageReader>,
     is_optional: bool,
     decoder: Box<dyn Decoder>,
+    has_dictionary: bool,
     /// What is left of the current page.
     rows_left: usize,
     levels: Runs,
@@ -57,6 +58,7 @@ impl FlatColumn {
             decoder: values::decoder(data_type, column.physical_type())?,
             pages: Box::new(SerializedPageReader::new(source.clone(), chunk, rows, None).ok()?),
             is_optional: column.max_def_level() == 1,
+            has_dictionary: false,
             rows_left: 0,
             levels: Runs::new(Bytes::new(), 1)?,
             values: Values::Plain(Bytes::new()),
@@ -89,11 +91,18 @@ impl FlatColumn {
         self.decoder.finish(Some(NullBuffer::new(valid.finish())).filter(|nulls| nulls.null_count() > 0))
     }
 
+    /// Blocks. Whether the chunk holds rows beyond those read.
+    pub fn has_more(&mut self) -> bool {
+        let mut pages = std::iter::from_fn(|| self.pages.get_next_page().ok()?);
+        self.rows_left > 0 || pages.any(|page| page.is_data_page() && page.num_values() > 0)
+    }
+
     fn next_page(&mut self) -> Option<()> {
         let page = self.pages.get_next_page().ok()??;
         let (bytes, count) = (page.buffer(), page.num_values() as usize);
         let levels = match page {
             Page::DictionaryPage { encoding: Encoding::PLAIN | Encoding::PLAIN_DICTIONARY, .. } => {
+                (!std::mem::replace(&mut self.has_dictionary, true)).then_some(())?;
                 return self.decoder.set_dictionary(bytes, count);
             }
             Page::DataPage { .. } if !self.is_optional => 0..0,
