@@ -7,16 +7,16 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, StringArray};
 use arrow::buffer::BooleanBuffer;
-use arrow::compute::not;
+use arrow::compute::{not, nullif};
 
 use super::bound::{Bound, Op};
 use super::compare::{Comparison, ValueSet, compare, is_nan};
-use super::conform::How;
 use super::derived::Derivations;
+use super::order::{apply_to, has_plain_year, is_call, ordered_argument};
 use super::rows::{Rows, is_true, validity};
 use crate::error::Result;
 use crate::protocol::definition::Definition;
-use crate::protocol::schema::{ColumnPath, DataType};
+use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_read::Bounds;
 use crate::protocol::stats_write::string_above;
 
@@ -90,8 +90,16 @@ impl Judge {
     }
 
     pub fn verdicts(&self, zones: &dyn Zones) -> Verdicts {
-        let outcomes = Trial { judge: self, zones, bounds: RefCell::default() }.outcomes(&self.predicate);
-        Verdicts { always: &outcomes.yes & &!&(&outcomes.no | &outcomes.null), maybe: outcomes.yes }
+        let mut trial = Trial { judge: self, zones, derivations: None, bounds: RefCell::default() };
+        let outcomes = trial.outcomes(&self.predicate);
+        let always = &outcomes.yes & &!&(&outcomes.no | &outcomes.null);
+        if self.derivations.is_empty() {
+            return Verdicts { always, maybe: outcomes.yes };
+        }
+        // A generated column rests on another writer's word. It may skip a zone, but never shows that every row
+        // matches, on which a DELETE drops a file unread.
+        trial.derivations = Some(&self.derivations);
+        Verdicts { maybe: &trial.outcomes(&self.predicate).yes | &always, always }
     }
 }
 
@@ -108,6 +116,7 @@ pub(super) fn sought(node: &Bound) -> Option<(&ColumnPath, &ArrayRef)> {
 struct Trial<'a> {
     judge: &'a Judge,
     zones: &'a dyn Zones,
+    derivations: Option<&'a Derivations>,
     bounds: RefCell<HashMap<ColumnPath, Option<Bounds>>>,
 }
 
@@ -161,7 +170,7 @@ impl Trial<'_> {
             self.judge.probes.iter().position(|it| Arc::ptr_eq(&it.values, values) && it.column == *column)
         });
         let by_filters = probe.and_then(|probe| self.zones.may_contain(probe));
-        let by_partitions = self.judge.derivations.allow(node, self.zones.constants());
+        let by_partitions = self.derivations.iter().flat_map(|it| it.allow(node, self.zones.constants()));
         for allowed in by_filters.into_iter().chain(by_partitions) {
             outcomes.yes = &outcomes.yes & &allowed;
         }
@@ -174,31 +183,15 @@ impl Trial<'_> {
             return self.bounds.borrow_mut().entry(path.clone()).or_insert_with(|| self.zones.bounds(path)).clone();
         }
         let inner = self.bounds(ordered_argument(term)?)?;
-        let map = |side: &ArrayRef| {
-            let constant = |arg: &Bound| arg.evaluate(&Rows::without_columns(side.len()));
-            let args =
-                term.args.iter().map(|arg| if arg.as_literal().is_some() { constant(arg) } else { Ok(side.clone()) });
-            let mapped = term.apply(&args.collect::<Result<Vec<_>>>().ok()?, side.len()).ok()?;
-            // A function that gives NULL for a value has no bounds.
-            (mapped.null_count() == side.null_count()).then_some(mapped)
-        };
-        Some(Bounds { min: map(&inner.min)?, max: map(&inner.max)?, ..inner })
+        let mut min = apply_to(term, &inner.min)?;
+        let mut max = apply_to(term, &inner.max)?;
+        if is_call(term, "date_format") {
+            let is_unordered = BooleanArray::new(!&(&has_plain_year(&min) & &has_plain_year(&max)), None);
+            min = nullif(&min, &is_unordered).ok()?;
+            max = nullif(&max, &is_unordered).ok()?;
+        }
+        Some(Bounds { min, max, ..inner })
     }
-}
-
-/// The one argument that is not a constant, if `term` never decreases as it grows.
-pub(super) fn ordered_argument(term: &Bound) -> Option<&Bound> {
-    let mut variables = term.args.iter().filter(|arg| arg.as_literal().is_none());
-    let variable = variables.next().filter(|_| variables.next().is_none())?;
-    let (from, to) = (&variable.data_type, &term.data_type);
-    let keeps_order = match &term.op {
-        Op::Cast(How::TryCast) => false,
-        Op::Cast(_) if from.is_float() => *to == DataType::Double,
-        Op::Cast(_) => (from.is_numeric() && to.is_numeric()) || (from.is_temporal() && to.is_temporal()),
-        Op::Call(function) => function.keeps_order(&term.args),
-        _ => false,
-    };
-    keeps_order.then_some(variable)
 }
 
 fn by_bounds(node: &Bound, bounds: &Bounds) -> Result<Option<Outcomes>> {

@@ -13,6 +13,7 @@ mod derived;
 mod eval;
 mod functions;
 pub mod judge;
+mod order;
 pub mod parse;
 pub mod rows;
 pub mod tokens;

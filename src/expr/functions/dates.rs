@@ -127,10 +127,10 @@ fn truncate(row: Row<'_>) -> Result<Option<i64>> {
     })
 }
 
-/// Whether text in this pattern sorts as the times do.
+/// Whether text in this pattern sorts as the times do, in the years 0 to 9999. Any other year starts with a sign.
 pub fn is_sortable_pattern(pattern: &str) -> bool {
-    let letters: String = pattern.chars().filter(|c| !"-/ :".contains(*c)).collect();
-    letters.len().is_multiple_of(2) && letters.len() >= 4 && "yyyyMMddHHmmss".starts_with(&letters)
+    let fields: Vec<_> = pattern.as_bytes().chunk_by(|a, b| a == b).filter(|run| !b"-/ :".contains(&run[0])).collect();
+    pattern.starts_with("yyyy") && [&b"yyyy"[..], b"MM", b"dd", b"HH", b"mm", b"ss"].starts_with(&fields)
 }
 
 /// A Java time pattern as a strftime one, to parse with or to print UTC with.

@@ -119,6 +119,8 @@ impl Function {
     }
 
     /// Whether the result never decreases as the one argument that is not a constant grows.
+    ///
+    /// For `date_format` that holds only among the results that start with a digit.
     pub fn keeps_order(&self, args: &[Bound]) -> bool {
         let number = |at: usize| args.get(at)?.as_literal()?.as_primitive_opt::<Int64Type>()?.iter().next()?;
         match self.name() {
@@ -127,7 +129,7 @@ impl Function {
             "trunc" => args[1].as_text().is_some(),
             "date_add" | "date_sub" | "left" => number(1).is_some(),
             "substring" => matches!(number(1), Some(0 | 1)) && number(2).is_some(),
-            "date_format" => args[1].as_text().is_some_and(|it| it.len() >= 4 && dates::is_sortable_pattern(it)),
+            "date_format" => args[1].as_text().is_some_and(dates::is_sortable_pattern),
             _ => false,
         }
     }
