@@ -1,6 +1,7 @@
 //! Queries: a DataFusion table provider, and the same on a Ballista cluster.
 
 mod changes;
+mod clauses;
 #[cfg(feature = "ballista")]
 pub mod cluster;
 #[cfg(feature = "ballista")]

@@ -10,7 +10,7 @@ use sqlparser::ast::{TableAlias, TableVersion, Value, VisitMut, VisitorMut};
 use sqlparser::parser::Parser;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use super::lift;
+use super::{clauses, lift};
 use crate::error::{Context, Error, Result, bail, err};
 use crate::expr::parse::{MAX_DEPTH, syntax_error};
 use crate::expr::tokens::{Spark, tokenize};
@@ -134,17 +134,23 @@ fn join_condition(operator: &mut JoinOperator) -> Option<&mut Expr> {
     }
 }
 
+fn break_on_error(result: Result<()>) -> ControlFlow<Error> {
+    result.err().map_or(ControlFlow::Continue(()), ControlFlow::Break)
+}
+
 impl VisitorMut for Rewriter {
     type Break = Error;
 
+    fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
+        break_on_error(clauses::check_query(query))
+    }
+
     fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<Error> {
-        self.label_table(factor).err().map_or(ControlFlow::Continue(()), ControlFlow::Break)
+        break_on_error(clauses::check_table(factor).and_then(|()| self.label_table(factor)))
     }
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
-        if select.into.is_some() {
-            return ControlFlow::Break(err!(Unsupported, "SELECT INTO is not supported; write CREATE TABLE AS"));
-        }
+        break_on_error(clauses::check_select(select))?;
         let is_one_table = matches!(&select.from[..], [only] if only.joins.is_empty());
         select.selection.iter_mut().for_each(|condition| lift::condition(condition, is_one_table && self.selects == 0));
         for join in select.from.iter_mut().flat_map(|table| &mut table.joins) {

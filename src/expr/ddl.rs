@@ -14,6 +14,16 @@ pub fn parse_type(text: &str) -> Result<DataType> {
     whole(text, |cursor| Ok(data_type(cursor, 0)?.0))
 }
 
+/// A type for a place that has nowhere to keep the length of a `varchar(n)`.
+pub fn parse_type_without_length(text: &str) -> Result<DataType> {
+    match whole(text, |cursor| data_type(cursor, 0))? {
+        (_, Some(limited)) => {
+            bail!(Unsupported, "a column's type cannot be changed to {limited}; add a constraint on its length")
+        }
+        (data_type, None) => Ok(data_type),
+    }
+}
+
 fn whole<T>(text: &str, read: impl FnOnce(&mut Cursor<'_>) -> Result<T>) -> Result<T> {
     let mut cursor = Cursor::new(text)?;
     let value = read(&mut cursor)?;
@@ -51,7 +61,9 @@ pub fn field_named(cursor: &mut Cursor<'_>, name: String, depth: usize) -> Resul
         } else {
             return Ok(field);
         };
-        field.metadata.insert(key.into(), value);
+        if field.metadata.insert(key.into(), value).is_some() {
+            bail!(InvalidInput, "the column {} has one of COMMENT, DEFAULT and GENERATED twice", field.name);
+        }
     }
 }
 

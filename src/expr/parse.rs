@@ -222,10 +222,14 @@ impl Converter {
     fn function(&mut self, expr: &Sql, depth: usize) -> Result<Ast> {
         let plain = sql::CeilFloorKind::DateTimeField(sql::DateTimeField::NoDateTime);
         match expr {
-            Sql::Function(function) if function.over.is_none() && function.filter.is_none() => {
+            Sql::Function(function) if is_plain_call(function) => {
                 let listed = match &function.args {
                     sql::FunctionArguments::None => &[][..],
-                    sql::FunctionArguments::List(list) if list.duplicate_treatment.is_none() => &list.args,
+                    sql::FunctionArguments::List(sql::FunctionArgumentList {
+                        duplicate_treatment: None,
+                        args,
+                        clauses,
+                    }) if clauses.is_empty() => args,
                     _ => return Err(unsupported(expr)),
                 };
                 let args = listed.iter().map(|arg| match arg {
@@ -259,6 +263,17 @@ impl Converter {
             other => Err(unsupported(other)),
         }
     }
+}
+
+/// Whether a call has no clause besides its arguments. Every field is named, so that a new one cannot pass unseen.
+fn is_plain_call(function: &sql::Function) -> bool {
+    let sql::Function { name: _, uses_odbc_syntax: _, args: _, parameters, filter, null_treatment, over, within_group } =
+        function;
+    *parameters == sql::FunctionArguments::None
+        && filter.is_none()
+        && null_treatment.is_none()
+        && over.is_none()
+        && within_group.is_empty()
 }
 
 fn unsupported(syntax: &impl std::fmt::Display) -> Error {

@@ -152,7 +152,7 @@ impl ColumnChange {
             Self::Annotate(key, Some(text)) => _ = field.metadata.insert((*key).into(), text.as_str().into()),
             Self::Annotate(key, None) => _ = field.metadata.shift_remove(*key),
             Self::Widen(type_name) => {
-                let to = ddl::parse_type(type_name)?;
+                let to = ddl::parse_type_without_length(type_name)?;
                 // The log keeps the old values' spelling, which other engines parse only as an integer.
                 if path.as_ref().is_some_and(|path| table.is_partition(path[0]))
                     && !to.is_integer()

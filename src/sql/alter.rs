@@ -22,7 +22,9 @@ fn change_column(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
     cursor.eat("COLUMN");
     let name = column(cursor)?;
     Ok(if cursor.eat("TYPE") || cursor.eat("SET DATA TYPE") {
-        alter.widen_column(name, ddl::data_type(cursor, 0)?.0.to_string())
+        let start = cursor.at;
+        ddl::data_type(cursor, 0)?;
+        alter.widen_column(name, cursor.text_since(start).unwrap_or_default())
     } else if cursor.eat("COMMENT") {
         alter.comment_column(name, cursor.string()?)
     } else if cursor.eat("SET NOT NULL") {

@@ -1,7 +1,7 @@
 //! COPY INTO: files, each loaded once.
 
 use super::catalog::Name;
-use super::grammar::{bracketed, settings, word};
+use super::grammar::{bracketed, check_one_value_each, once, settings, word};
 use super::{Output, Session};
 use crate::SchemaMode;
 use crate::error::{Result, bail, err};
@@ -43,10 +43,13 @@ impl Session {
         cursor.expect("FROM")?;
         let from = cursor.string()?;
         let below = |name: &String| format!("{}/{name}", from.trim_end_matches('/'));
-        let (mut locations, mut format, mut reading, mut copying) = (vec![from.clone()], None, Vec::new(), Vec::new());
+        let mut locations = None;
+        let mut format = None;
+        let mut reading = Vec::new();
+        let mut copying = Vec::new();
         while !cursor.is_done() {
             if cursor.eat("FILEFORMAT =") {
-                format = Some(match word(cursor)?.to_ascii_lowercase().as_str() {
+                let named = match word(cursor)?.to_ascii_lowercase().as_str() {
                     "csv" | "tsv" => Format::Csv,
                     "json" => Format::Json,
                     "parquet" => Format::Parquet,
@@ -54,11 +57,16 @@ impl Session {
                     other => {
                         bail!(Unsupported, "the file format {other} is not supported; use CSV, JSON, PARQUET or ARROW")
                     }
-                });
+                };
+                once(&mut format, named, "FILEFORMAT")?;
             } else if cursor.eat("FILES =") {
-                locations = bracketed(cursor, Cursor::string)?.iter().map(below).collect();
+                once(
+                    &mut locations,
+                    bracketed(cursor, Cursor::string)?.iter().map(below).collect(),
+                    "FILES or PATTERN",
+                )?;
             } else if cursor.eat("PATTERN =") {
-                locations = vec![below(&cursor.string()?)];
+                once(&mut locations, vec![below(&cursor.string()?)], "FILES or PATTERN")?;
             } else if cursor.eat("FORMAT_OPTIONS") {
                 reading.extend(settings(cursor)?);
             } else if cursor.eat("COPY_OPTIONS") {
@@ -67,6 +75,21 @@ impl Session {
                 return Err(cursor.expected("FILEFORMAT =, FILES =, PATTERN =, FORMAT_OPTIONS or COPY_OPTIONS"));
             }
         }
+        for options in [&mut reading, &mut copying] {
+            options.iter_mut().for_each(|(key, _)| key.make_ascii_lowercase());
+            check_one_value_each(options)?;
+        }
+        let says = |options: &[(String, String)], key: &str, value: &str| {
+            options.iter().any(|option| option.0 == key && option.1.eq_ignore_ascii_case(value))
+        };
+        let adds_columns = says(&copying, "mergeschema", "true") || !table.exists().await?;
+        if says(&reading, "inferschema", "false") && adds_columns {
+            bail!(
+                Unsupported,
+                "inferSchema = false is not supported for new columns; give their types with the option schema"
+            );
+        }
+        let locations = locations.unwrap_or_else(|| vec![from.clone()]);
         let source = format.into_iter().fold(Source::new(locations), Source::format);
         let source = reading.iter().try_fold(source, |source, (key, value)| format_option(source, key, value))?;
         let (mut load, mut is_forced) = (table.load(source), false);

@@ -3,7 +3,7 @@
 use arrow::array::RecordBatch;
 
 use super::catalog::Name;
-use super::grammar::{as_of, bracketed, column, dotted, items, settings};
+use super::grammar::{as_of, bracketed, check_one_value_each, column, dotted, items, once, settings};
 use super::{Output, Session};
 use crate::error::{Result, bail};
 use crate::expr::ddl;
@@ -52,17 +52,26 @@ impl<'a> Statement<'a> {
         if cursor.eat("USING") {
             cursor.expect("DELTA")?;
         } else if cursor.eat("LOCATION") {
-            self.location = Some(cursor.string()?);
+            once(&mut self.location, cursor.string()?, "LOCATION")?;
         } else if cursor.eat("PARTITIONED BY") {
-            self.options.partition_by = Some(bracketed(cursor, |cursor| self.read_partition(cursor))?);
+            let columns = bracketed(cursor, |cursor| self.read_partition(cursor))?;
+            once(&mut self.options.partition_by, columns, "PARTITIONED BY")?;
         } else if cursor.eat("CLUSTER BY") {
-            self.options.cluster_by = Some(items(cursor, column)?);
-        } else if cursor.eat("TBLPROPERTIES") || cursor.eat("OPTIONS") {
+            once(&mut self.options.cluster_by, items(cursor, column)?, "CLUSTER BY")?;
+        } else if cursor.eat("TBLPROPERTIES") {
             self.options.properties.extend(settings(cursor)?);
+        } else if cursor.eat("OPTIONS") {
+            for (key, value) in settings(cursor)? {
+                if key.eq_ignore_ascii_case("path") {
+                    once(&mut self.location, value, "LOCATION")?;
+                } else {
+                    self.options.properties.push((key, value));
+                }
+            }
         } else if cursor.eat("COMMENT") {
-            self.options.comment = Some(cursor.string()?);
+            once(&mut self.options.comment, cursor.string()?, "COMMENT")?;
         } else if cursor.eat("SHALLOW CLONE") {
-            self.original = Some((Name::read(cursor)?, as_of(cursor, &["LOCATION"])?));
+            once(&mut self.original, (Name::read(cursor)?, as_of(cursor, &["LOCATION"])?), "SHALLOW CLONE")?;
         } else if cursor.eat("AS") {
             self.query = Some(cursor.rest()?);
         } else {
@@ -82,13 +91,22 @@ impl<'a> Statement<'a> {
         let (fields, has) = (&snapshot.definition().fields, |(key, value): &(String, String)| {
             snapshot.properties().iter().any(|it| it.0.eq_ignore_ascii_case(key) && it.1.eq_ignore_ascii_case(value))
         });
-        let is_there = |asked: &Field| {
-            schema::position(fields, &asked.name)
-                .is_some_and(|at| fields[at].data_type.to_arrow() == asked.data_type.to_arrow())
+        // IF NOT EXISTS says that the details may have changed since.
+        let is_strict = self.mode != SaveMode::Ignore;
+        let has_details = |actual: &Field, asked: &Field| {
+            (asked.nullable || !actual.nullable)
+                && asked.metadata.iter().all(|(key, it)| actual.metadata.get(key) == Some(it))
         };
+        let is_there = |asked: &Field| {
+            schema::position(fields, &asked.name).map(|at| &fields[at]).is_some_and(|actual| {
+                actual.data_type.to_arrow() == asked.data_type.to_arrow() && (!is_strict || has_details(actual, asked))
+            })
+        };
+        let has_comment = options.comment.is_none() || options.comment == snapshot.definition().metadata.description;
         Ok((self.columns.is_empty() || (self.columns.len() == fields.len() && self.columns.iter().all(is_there)))
             && same_names(&options.partition_by, snapshot.partition_columns())
             && same_names(&options.cluster_by, &snapshot.clustering_columns())
+            && (!is_strict || has_comment)
             && options.properties.iter().all(has))
     }
 }
@@ -96,7 +114,7 @@ impl<'a> Statement<'a> {
 impl Session {
     pub(super) async fn create(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
         let replaces = cursor.eat("OR REPLACE");
-        cursor.eat("EXTERNAL");
+        let is_external = cursor.eat("EXTERNAL");
         cursor.expect("TABLE")?;
         let mode = match replaces {
             true => SaveMode::Overwrite,
@@ -109,6 +127,13 @@ impl Session {
         }
         while !cursor.is_done() {
             statement.read_clause(cursor)?;
+        }
+        check_one_value_each(&statement.options.properties)?;
+        if is_external && statement.location.is_none() && matches!(name, Name::Plain(_)) {
+            bail!(
+                InvalidInput,
+                "an EXTERNAL table needs a LOCATION; in the warehouse, DROP TABLE would delete its files"
+            );
         }
         match (self.catalog.find(&name).await?, mode) {
             (Some(table), SaveMode::Ignore) => return unchanged(&table).await,
@@ -147,7 +172,7 @@ impl Session {
             None if exists && !replaces => {
                 bail!(
                     AlreadyExists,
-                    "a table with other columns, partitioning or properties is already at {}",
+                    "a table with other columns, partitioning, properties or comments is already at {}",
                     table.url()
                 )
             }

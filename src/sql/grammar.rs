@@ -1,12 +1,14 @@
 //! The pieces that several statements share.
 
+use std::collections::HashMap;
+
 use arrow::array::AsArray;
 use arrow::datatypes::TimestampMicrosecondType;
 use chrono::{DateTime, Utc};
 use sqlparser::tokenizer::Token;
 
 use crate::AsOf;
-use crate::error::{Result, err};
+use crate::error::{Result, bail, err};
 use crate::expr::bind::Scope;
 use crate::expr::rows::Rows;
 use crate::expr::tokens::Cursor;
@@ -64,11 +66,34 @@ pub fn word(cursor: &mut Cursor<'_>) -> Result<String> {
 
 /// `(key = value, ...)`.
 pub fn settings(cursor: &mut Cursor<'_>) -> Result<Vec<(String, String)>> {
-    bracketed(cursor, |cursor| {
+    let pairs = bracketed(cursor, |cursor| {
         let key = word(cursor)?;
         cursor.eat("=");
         Ok((key, word(cursor)?))
-    })
+    })?;
+    check_one_value_each(&pairs).map(|()| pairs)
+}
+
+/// Of two values for one key, one would be dropped.
+pub fn check_one_value_each(pairs: &[(String, String)]) -> Result<()> {
+    let mut seen = HashMap::new();
+    for (key, value) in pairs {
+        // Only Delta's own keys ignore case.
+        let lower = key.to_ascii_lowercase();
+        let name = if lower.starts_with("delta.") { lower } else { key.clone() };
+        if seen.insert(name, value).is_some_and(|earlier| earlier != value) {
+            bail!(InvalidInput, "{key} is given twice");
+        }
+    }
+    Ok(())
+}
+
+/// Fills the slot of a clause that a statement may have once.
+pub fn once<T>(slot: &mut Option<T>, value: T, clause: &str) -> Result<()> {
+    match slot.replace(value) {
+        Some(_) => bail!(InvalidInput, "{clause} is given twice"),
+        None => Ok(()),
+    }
 }
 
 /// `[AS] name`, unless one of the keywords `next` follows at once.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::grammar::{as_of, column, items};
+use super::grammar::{as_of, column, items, once};
 use super::{Output, Session};
 use crate::error::{Result, err};
 use crate::expr::tokens::Cursor;
@@ -38,19 +38,26 @@ impl Session {
 
     pub(super) async fn vacuum(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
         let mut vacuum = self.table(cursor).await?.vacuum();
+        let mut retention = None;
+        let mut extent = None;
         while !cursor.is_done() {
             if cursor.eat("RETAIN") {
                 let hours: f64 = cursor.number()?;
                 cursor.expect("HOURS")?;
                 let period = Duration::try_from_secs_f64(hours * 3600.0);
-                vacuum = vacuum.retain(period.map_err(|_| err!(InvalidInput, "cannot retain {hours} hours"))?);
+                let period = period.map_err(|_| err!(InvalidInput, "cannot retain {hours} hours"))?;
+                once(&mut retention, period, "RETAIN")?;
+                vacuum = vacuum.retain(period);
             } else if cursor.eat("DRY RUN") {
                 vacuum = vacuum.dry_run();
             } else if cursor.eat("LITE") {
+                once(&mut extent, (), "LITE or FULL")?;
                 vacuum = vacuum.lite();
             } else if cursor.eat("FORCE") {
                 vacuum = vacuum.force();
-            } else if !cursor.eat("FULL") {
+            } else if cursor.eat("FULL") {
+                once(&mut extent, (), "LITE or FULL")?;
+            } else {
                 return Err(cursor.expected("RETAIN n HOURS, LITE, FULL, FORCE or DRY RUN"));
             }
         }
