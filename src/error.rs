@@ -29,6 +29,21 @@ pub enum ErrorKind {
     Storage,
     /// The commit may or may not have landed. Retry only with an application transaction id.
     CommitOutcomeUnknown,
+    /// A task panicked: a bug in this library, or in a callback or stream that it was given. Nothing was committed.
+    Internal,
+}
+
+/// What the crate's own code needs to know of an error besides its kind, so that none of it reads a message.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Cause {
+    /// A commit is missing from the log.
+    LogGap,
+    /// The message already says which file is damaged.
+    NamedFile,
+    /// A local link or rename failed. On a network disk it may have taken effect all the same.
+    Placing,
+    /// A local file is in place, but its folder could not be synced.
+    NotDurable,
 }
 
 /// An error with a [kind](Error::kind) and a message that names the cause.
@@ -36,13 +51,14 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    cause: Option<Cause>,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
 
 impl Error {
     /// Makes an error, for example to end an input stream that feeds a write.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), source: None }
+        Self { kind, message: message.into(), cause: None, source: None }
     }
 
     /// The category of the failure.
@@ -51,7 +67,7 @@ impl Error {
     }
 
     pub(crate) fn caused_by(kind: ErrorKind, source: impl std::error::Error + Send + Sync + 'static) -> Self {
-        Self { kind, message: source.to_string(), source: Some(Arc::new(source)) }
+        Self { kind, message: source.to_string(), cause: None, source: Some(Arc::new(source)) }
     }
 
     pub(crate) fn context(mut self, context: impl fmt::Display) -> Self {
@@ -64,12 +80,22 @@ impl Error {
         self
     }
 
-    /// Blames a stored file: what would be the caller's mistake in input is damage there.
+    pub(crate) fn with_cause(mut self, cause: Cause) -> Self {
+        self.cause = Some(cause);
+        self
+    }
+
+    pub(crate) fn has_cause(&self, cause: Cause) -> bool {
+        self.cause == Some(cause)
+    }
+
+    /// Blames a stored file, unless one is blamed already: what would be the caller's mistake in input is damage there.
     pub(crate) fn in_file(self, file: impl fmt::Display) -> Self {
         match self.kind {
-            ErrorKind::InvalidInput | ErrorKind::Corrupt => {
-                self.with_kind(ErrorKind::Corrupt).context(format_args!("{file} is damaged"))
-            }
+            ErrorKind::InvalidInput | ErrorKind::Corrupt if !self.has_cause(Cause::NamedFile) => self
+                .with_kind(ErrorKind::Corrupt)
+                .with_cause(Cause::NamedFile)
+                .context(format_args!("{file} is damaged")),
             _ => self,
         }
     }
@@ -113,9 +139,12 @@ impl From<ArrowError> for Error {
         match error {
             ArrowError::ExternalError(inner) => match inner.downcast::<Self>() {
                 Ok(ours) => *ours,
-                Err(other) => {
-                    Self { kind: ErrorKind::InvalidInput, message: other.to_string(), source: Some(other.into()) }
-                }
+                Err(other) => Self {
+                    kind: ErrorKind::InvalidInput,
+                    message: other.to_string(),
+                    cause: None,
+                    source: Some(other.into()),
+                },
             },
             ArrowError::IoError(_, io) => io.into(),
             other => Self::caused_by(ErrorKind::InvalidInput, other),

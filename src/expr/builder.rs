@@ -9,8 +9,10 @@ use crate::protocol::schema::backtick;
 
 /// A SQL expression, given as text or built with [`col`] and [`lit`].
 ///
-/// Wherever an operation takes an expression, a string is SQL text. Inside a builder method a string is a value,
-/// so `col("dest").eq(input)` is safe for any `input`. Mistakes are reported when the operation runs.
+/// A string is SQL text wherever an `impl Into<Expr>` is taken: in filters, in assignments, and in [`and`](Self::and)
+/// and [`or`](Self::or). It is a value wherever an `impl Into<Operand>` is: in [`lit`], the comparisons and the
+/// arithmetic. So `col("dest").eq(input)` and `lit(input)` are safe for any `input`, and `.and(input)` is not.
+/// Mistakes are reported when the operation runs.
 ///
 /// ```
 /// use alluvium::{Expr, col};
@@ -88,12 +90,12 @@ impl Expr {
 
     comparisons!(eq "=", not_eq "!=", lt "<", lt_eq "<=", gt ">", gt_eq ">=", eq_null_safe "<=>", like "LIKE");
 
-    /// `self AND other`.
+    /// `self AND other`. A string is SQL text; build a condition on a value with [`col`].
     pub fn and(self, other: impl Into<Self>) -> Self {
         self.chain(Shape::And, " AND ", other.into())
     }
 
-    /// `self OR other`.
+    /// `self OR other`. A string is SQL text; build a condition on a value with [`col`].
     pub fn or(self, other: impl Into<Self>) -> Self {
         self.chain(Shape::Or, " OR ", other.into())
     }

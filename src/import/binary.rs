@@ -2,7 +2,7 @@
 
 use std::io::{BufReader, Read};
 
-use arrow::array::{RecordBatch, RecordBatchReader};
+use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use arrow::ipc::reader::StreamReader;
 use futures::stream::{self, BoxStream};
@@ -81,7 +81,7 @@ async fn parquet(input: Input, memory: usize, progress: Stage) -> Result<Typed> 
 }
 
 async fn arrow(input: Input, progress: Stage) -> Result<Typed> {
-    let reader: Box<dyn RecordBatchReader + Send> = task::blocking(move || {
+    let mut reader = task::blocking(move || {
         let mut bytes = BufReader::new(bytes_of(&input, &progress)?);
         let start = std::io::BufRead::fill_buf(&mut bytes)?;
         // The file format is the stream format, between a padded magic word and a footer.
@@ -91,8 +91,10 @@ async fn arrow(input: Input, progress: Stage) -> Result<Typed> {
             bail!(InvalidInput, "it does not start as an Arrow file or stream does");
         }
         std::io::BufRead::consume(&mut bytes, padding);
-        Ok(Box::new(StreamReader::try_new(bytes, None)?) as Box<dyn RecordBatchReader + Send>)
+        task::guarded(|| Ok(StreamReader::try_new(bytes, None)?))
     })
     .await?;
-    Ok((reader.schema(), task::produce(Box::new(reader.map(|batch| Ok(batch?))), TURN_BYTES / 4, batch_bytes)))
+    let schema = reader.schema();
+    let batches = std::iter::from_fn(move || task::guarded(|| Ok(reader.next().transpose()?)).transpose());
+    Ok((schema, task::produce(Box::new(batches), TURN_BYTES / 4, batch_bytes)))
 }

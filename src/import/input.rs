@@ -10,21 +10,29 @@ use xxhash_rust::xxh64::Xxh64;
 use super::source::{Format, Source};
 use crate::error::{Context, Result, bail, err};
 use crate::ops::job::Job;
+use crate::ops::ownership::leave_out_nested_tables;
 use crate::protocol::hive::{FolderValues, folder_values};
 use crate::protocol::paths::{Root, split_absolute};
 use crate::snapshot::Snapshot;
 use crate::storage::object::{LocalFile, Object};
-use crate::storage::{Entry, Storage, parse_location};
+use crate::storage::{Entry, Storage, local_entry, parse_location};
 use crate::task;
 
 const COPY_BYTES: u64 = 16 << 20;
 
 #[derive(Clone)]
 enum Body {
-    Stored(Object),
+    /// A file, and how it stood when it was listed.
+    Stored(Object, Entry),
     /// A nameless copy of something that is remote, or can be read only once.
     Copied(LocalFile),
     Table(Snapshot),
+}
+
+impl Body {
+    fn stored(object: Object, listed: &Entry) -> Self {
+        Self::Stored(object.pinned(listed), listed.clone())
+    }
 }
 
 #[derive(Clone)]
@@ -56,17 +64,35 @@ impl Input {
         if let Body::Table(snapshot) = &self.body { Some(snapshot) } else { None }
     }
 
+    /// Reads `newer` instead, if the input is that table.
+    pub fn repin(&mut self, newer: &Snapshot) {
+        if let Body::Table(snapshot) = &mut self.body {
+            snapshot.repin(newer);
+        }
+    }
+
     /// A remote object that need not be copied to be read in ranges.
     pub fn remote(&self) -> Option<&Object> {
-        if let Body::Stored(object @ Object::Remote(..)) = &self.body { Some(object) } else { None }
+        if let Body::Stored(object @ Object::Remote(..), _) = &self.body { Some(object) } else { None }
     }
 
     /// Blocks. The input must have been [made local](Self::make_local).
     pub fn open(&self) -> Result<LocalFile> {
         match &self.body {
-            Body::Stored(Object::Local(path)) => LocalFile::open(path),
+            Body::Stored(Object::Local(path), listed) => {
+                let file = LocalFile::open(path)?;
+                file.check_unchanged(listed, &self.name).map(|()| file)
+            }
             Body::Copied(file) => Ok(file.clone()),
             _ => bail!(InvalidInput, "{} is not a file", self.name),
+        }
+    }
+
+    /// Fails if a local file has changed since it was listed. Each read of a remote one checks that for itself.
+    pub async fn check_unchanged(self) -> Result<()> {
+        match self.body {
+            Body::Stored(Object::Local(_), _) => task::blocking(move || self.open().map(drop)).await,
+            _ => Ok(()),
         }
     }
 
@@ -144,6 +170,10 @@ pub async fn gather(job: &Job, source: &Source, warnings: &mut Vec<String>) -> R
     if inputs.is_empty() {
         bail!(InvalidInput, "there are no files to read");
     }
+    // A table that is named twice is read at one version.
+    for table in inputs.iter().filter_map(|input| input.table().cloned()).collect::<Vec<_>>() {
+        inputs.iter_mut().for_each(|input| input.repin(&table));
+    }
     Ok(inputs)
 }
 
@@ -176,7 +206,7 @@ async fn expand(
         let is_folder =
             matches!(&object, Object::Local(path) if path.is_dir()) || text.ends_with('/') || root.path.is_empty();
         if let Some(file) = if is_folder { None } else { object.head().await? } {
-            return Ok(vec![input(text.to_owned(), "", file.size, Body::Stored(object))]);
+            return Ok(vec![input(text.to_owned(), "", file.size, Body::stored(object, &file))]);
         } else if let Some(table) = Snapshot::load(&storage, None).await? {
             return Ok(vec![input(text.to_owned(), "", 0, Body::Table(table))]);
         }
@@ -188,7 +218,11 @@ async fn expand(
     files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
     if let Some(pattern) = &pattern {
         files.retain(|file| pattern.matches_with(&file.path, GLOB_RULES));
-    } else if !takes_any {
+    }
+    // A glob says which files it wants.
+    let nested = if pattern.is_none() { leave_out_nested_tables(&storage, &mut files).await? } else { None };
+    warnings.extend(nested.clone());
+    if pattern.is_none() && !takes_any {
         let others: Vec<_> = files.extract_if(.., |file| format_of_name(&file.path).is_none()).collect();
         let note = |first: &Entry| {
             format!(
@@ -200,7 +234,8 @@ async fn expand(
         warnings.extend(others.first().map(note));
     }
     if files.is_empty() {
-        bail!(NotFound, "{text}: no such file, and no CSV, JSON, Parquet or Arrow files there");
+        let note = nested.map(|note| format!("; {note}")).unwrap_or_default();
+        bail!(NotFound, "{text}: no such file, and no CSV, JSON, Parquet or Arrow files there{note}");
     }
     let slash = if base.is_empty() || base.ends_with('/') { "" } else { "/" };
     Ok(files
@@ -210,7 +245,7 @@ async fn expand(
                 format!("{base}{slash}{}", file.path),
                 &file.path,
                 file.size,
-                Body::Stored(storage.object(&file.path)),
+                Body::stored(storage.object(&file.path), file),
             )
         })
         .collect())
@@ -229,11 +264,9 @@ async fn local_matches(folder: String, pattern: glob::Pattern) -> Result<Vec<Ent
             let path = path.map_err(std::io::Error::from)?;
             let (metadata, relative) =
                 (path.metadata().context(|| path.display())?, path.strip_prefix(&folder).unwrap_or(&path));
-            files.extend(metadata.is_file().then(|| Entry {
-                path: relative.to_string_lossy().into_owned(),
-                size: metadata.len(),
-                modified: 0,
-            }));
+            if metadata.is_file() {
+                files.push(local_entry(relative.to_string_lossy().into_owned(), &metadata)?);
+            }
         }
         Ok(files)
     })

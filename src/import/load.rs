@@ -7,12 +7,13 @@ use super::source::Source;
 use crate::error::{ErrorKind, Result, bail};
 use crate::expr::builder::Expr;
 use crate::ops::create::{TableOptions, table_options};
-use crate::ops::job::{Job, Redo, strings};
+use crate::ops::job::{Job, strings};
+use crate::ops::lost_marks::with_lost_marks;
+use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::ops::write::{Mark, SaveMode, SchemaMode, Write, WriteOptions, WriteReport, settled_already, write_options};
+use crate::protocol::actions::Txn;
+use crate::storage::staging::Staging;
 use crate::table::Table;
-
-/// A loaded file is recorded as an application id, which every engine carries through its checkpoints.
-const LOADED_PREFIX: &str = "alluvium.loaded:";
 
 /// What a load did.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -75,22 +76,17 @@ impl Load {
         let mut ids = Vec::new();
         for input in inputs.iter_mut().filter(|_| self.skips_loaded) {
             input.make_local(self.job.storage()).await?;
-            ids.push(format!("{LOADED_PREFIX}{}", input.fingerprint().await?));
+            // An application id is what every engine carries through its checkpoints.
+            ids.push(format!("{}{}", Txn::LOADED_PREFIX, input.fingerprint().await?));
         }
-        let mut redo = Redo::new();
-        loop {
-            match self.attempt(&inputs, &ids, warnings.clone()).await {
-                // Unlike a stream, files can be read again, under whatever another writer has made of the table.
-                Err(error) if error.kind() == ErrorKind::Conflict && self.options.mode == SaveMode::Append => {
-                    redo.after(&self.job, error).await?
-                }
-                done => return done,
-            }
-        }
+        run_with_retries(&self.job.clone(), LoadRun { load: self, inputs, ids, warnings }).await
     }
 
-    async fn attempt(&self, inputs: &[input::Input], ids: &[String], mut warnings: Vec<String>) -> Result<LoadReport> {
-        let snapshot = self.job.handle.refresh().await?;
+    async fn write(&self, inputs: &[input::Input], ids: &[String], mut warnings: Vec<String>) -> Result<LoadReport> {
+        let snapshot = match self.job.handle.refresh().await? {
+            Some(latest) if self.skips_loaded => Some(with_lost_marks(&self.job, latest).await?),
+            other => other,
+        };
         if let Some(write) = snapshot.as_ref().map(|table| settled_already(table, &self.options)).transpose()?.flatten()
         {
             return Ok(LoadReport { write, files_loaded: 0, files_skipped: 0 });
@@ -126,5 +122,30 @@ impl Load {
         let mut write = Write::new(job, rows, options, table).await?;
         write.warnings.splice(..0, warnings);
         Ok(LoadReport { write, files_loaded, files_skipped })
+    }
+}
+
+struct LoadRun {
+    load: Load,
+    inputs: Vec<input::Input>,
+    /// The application id of each input, if loaded files are skipped.
+    ids: Vec<String>,
+    warnings: Vec<String>,
+}
+
+impl Retryable for LoadRun {
+    type Report = LoadReport;
+
+    async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<LoadReport>> {
+        match self.load.write(&self.inputs, &self.ids, self.warnings.clone()).await {
+            // Unlike a stream, files can be read again, under whatever another writer has made of the table.
+            Err(error) if error.kind() == ErrorKind::Conflict && self.load.options.mode == SaveMode::Append => {
+                if let Some(latest) = job.handle.refresh().await? {
+                    self.inputs.iter_mut().for_each(|input| input.repin(&latest));
+                }
+                Ok(Attempt::Conflicted(error))
+            }
+            done => done.map(Attempt::Done),
+        }
     }
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use arrow::array::RecordBatch;
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType as Arrow, Field as ArrowField, Schema};
+use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
@@ -23,7 +24,9 @@ use crate::progress::{Stage, Unit};
 use crate::protocol::arrow_types::{Form, arrow_field, arrow_schema, from_arrow};
 use crate::protocol::schema::{self, Field};
 use crate::protocol::{hive, text};
+use crate::scan::origin::{Origin, TableRead};
 use crate::scan::stream::Batches;
+use crate::snapshot::Snapshot;
 use crate::task;
 
 enum Reading {
@@ -46,7 +49,34 @@ fn unite(all: &mut Vec<Field>, more: impl IntoIterator<Item = Field>) {
 }
 
 /// `table` holds the columns whose types are already fixed.
-pub async fn read(
+pub fn read<'a>(
+    job: &'a Job,
+    inputs: Vec<Input>,
+    settings: &'a Settings,
+    table: &'a [Field],
+    warnings: &'a mut Vec<String>,
+) -> BoxFuture<'a, Result<Batches>> {
+    Box::pin(async move {
+        let reads: Vec<_> = inputs.iter().filter_map(Input::table).map(TableRead::whole).collect();
+        if reads.is_empty() {
+            return read_inputs(job, inputs, settings, table, warnings).await;
+        }
+        let rows = read_inputs(job, inputs.clone(), settings, table, warnings).await?;
+        let request = Arc::new((job.clone(), settings.clone(), table.to_vec()));
+        let reread = move |newer: Snapshot| {
+            let request = request.clone();
+            let mut inputs = inputs.clone();
+            inputs.iter_mut().for_each(|input| input.repin(&newer));
+            async move {
+                let (job, settings, table) = &*request;
+                read(job, inputs, settings, table, &mut Vec::new()).await
+            }
+        };
+        Ok(rows.with_origin(Origin::new(reads).with_reread(reread)))
+    })
+}
+
+async fn read_inputs(
     job: &Job,
     inputs: Vec<Input>,
     settings: &Settings,
@@ -145,7 +175,9 @@ pub async fn read(
                     (input.clone(), binary::open(&input, format, memory, &progress).await?.1)
                 }
             };
-            Ok(batches.map(move |batch| complete(batch?, &input, &extras.0, &extras.1)))
+            // A file that was written to during this last pass may have given rows of two contents.
+            let last_check = stream::once(input.clone().check_unchanged()).filter_map(async |it| it.err().map(Err));
+            Ok(batches.map(move |batch| complete(batch?, &input, &extras.0, &extras.1)).chain(last_check))
         };
         Ok((1, opening))
     };

@@ -104,13 +104,9 @@ impl Pack {
         let object = storage.object(&entry.path);
         async move {
             let mut pack = Self { entry, object, start: Bytes::new(), checksum: 0, groups: Vec::new() };
-            pack.read_directory().await.map_err(|error| pack.blame(error))?;
+            pack.read_directory().await.map_err(|error| error.in_file(&pack.object))?;
             Ok(pack)
         }
-    }
-
-    fn blame(&self, error: crate::Error) -> crate::Error {
-        if error.to_string().contains(&self.entry.path) { error } else { error.in_file(&self.object) }
     }
 
     async fn read(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
@@ -170,7 +166,7 @@ impl Pack {
         };
         task::blocking(move || ranges.into_iter().zip(fetched).map(check).collect())
             .await
-            .map_err(|error| self.blame(error))
+            .map_err(|error| error.in_file(&self.object))
     }
 
     /// The `wanted` files whose filters rule out every one of `hashes`.

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::commit::CommitIdentity;
 use super::listing::checksum_path;
 use crate::error::{Context, ErrorKind, OrInvalid, Result};
 use crate::protocol::actions::{Actions, Domain, Metadata, Txn};
@@ -60,6 +61,17 @@ pub struct Checksum {
 impl Checksum {
     pub fn totals(&self) -> Totals {
         Totals { files: self.num_files, bytes: self.table_size_bytes }
+    }
+
+    /// What this file can be trusted for, given its version's `commit` if the log has that.
+    ///
+    /// It may be left from another commit of its version, which someone has since deleted. So it is dropped if its
+    /// `txnId` is another's, and it stands in for a checkpoint only if that is the commit's own.
+    pub fn for_commit(self, commit: Option<&CommitIdentity>) -> Option<Self> {
+        match (&self.txn_id, commit) {
+            (Some(_), Some(commit)) => (self.txn_id == commit.txn_id).then_some(self),
+            _ => Some(Self { metadata: None, protocol: None, ..self }),
+        }
     }
 
     /// The version's actions other than files, if this file has them all.

@@ -16,7 +16,7 @@ use crate::storage::object::Object;
 /// Tells one commit file from another of the same version, in a table that was dropped and made again.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Fingerprint {
-    pub size: u64,
+    size: u64,
     start: u64,
 }
 
@@ -26,6 +26,29 @@ impl Fingerprint {
 
     pub fn new(size: u64, start: &[u8]) -> Self {
         Self { size, start: xxh64(&start[..start.len().min(Self::PREFIX as usize)], 0) }
+    }
+}
+
+/// What the start of a commit file says of which commit it is. A commit may be huge, and this costs one small read.
+#[derive(Debug, Clone)]
+pub struct CommitIdentity {
+    pub fingerprint: Fingerprint,
+    /// `None` unless the first line is a `commitInfo` with one.
+    pub txn_id: Option<String>,
+}
+
+impl CommitIdentity {
+    /// Enough for nearly any `commitInfo`.
+    const START_BYTES: u64 = 16 << 10;
+
+    /// `None` if the log has no such commit.
+    pub async fn read(storage: &Storage, version: u64) -> Result<Option<Self>> {
+        let file = storage.object(&listing::commit_path(version));
+        let Some((size, start)) = file.read_start(Self::START_BYTES).await.optional()? else { return Ok(None) };
+        let first_line = start.split(|byte| *byte == b'\n').next().unwrap_or_default();
+        let mut actions = Actions::default();
+        let txn_id = actions.read_json(first_line).ok().and(actions.txn_id()).map(str::to_owned);
+        Ok(Some(Self { fingerprint: Fingerprint::new(size, &start), txn_id }))
     }
 }
 
@@ -55,6 +78,11 @@ impl Commit {
         }
         let fingerprint = (step.first == step.last).then(|| Fingerprint::new(bytes.len() as u64, bytes));
         Ok(Arc::new(Self { version: step.last, actions, fingerprint }))
+    }
+
+    /// `None` for a compaction.
+    pub fn identity(&self) -> Option<CommitIdentity> {
+        Some(CommitIdentity { fingerprint: self.fingerprint?, txn_id: self.actions.txn_id().map(str::to_owned) })
     }
 
     /// The commit at `version`, if there is one.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::LOG_DIRECTORY;
-use crate::error::{Result, err};
+use crate::error::{Cause, Result, err};
 use crate::storage::{Entry, Storage};
 
 /// Versions that a listing may lack before that is a gap. A listing made during a commit can miss it.
@@ -138,4 +138,5 @@ impl Listing {
 
 pub fn gap(version: u64) -> crate::Error {
     err!(Corrupt, "the log has a gap: version {version} ({}) is missing", commit_path(version))
+        .with_cause(Cause::LogGap)
 }

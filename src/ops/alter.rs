@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use super::alter_columns::{self as columns, ColumnChange};
 use super::change::apply::physical_rows;
 use super::create::cluster_by;
-use super::job::{CommitReport, Job, Redo, strings};
+use super::job::{CommitReport, Job, strings};
+use super::retry::{Attempt, Retryable, run_with_retries};
 use crate::error::{Context, Result, bail};
 use crate::expr::builder::Expr;
 use crate::progress::Unit;
@@ -20,9 +21,10 @@ use crate::protocol::{properties, stats_json};
 use crate::scan::plan::Planner;
 use crate::scan::read::{FileRead, Reader};
 use crate::snapshot::Snapshot;
+use crate::storage::staging::Staging;
 use crate::task;
+use crate::transaction::Transaction;
 use crate::transaction::conflict::{ReadSet, Region};
-use crate::transaction::{Outcome, Transaction};
 use crate::write::rules::{Check, RowRules};
 
 #[derive(Debug, Clone)]
@@ -150,30 +152,7 @@ impl Alter {
     }
 
     pub(crate) async fn run(self) -> Result<CommitReport> {
-        let Some(first) = self.changes.first() else { bail!(InvalidInput, "there is nothing to alter") };
-        let mut redo = Redo::new();
-        loop {
-            let snapshot = self.job.writable().await?;
-            let (table, clustering) = self.edit(&snapshot)?;
-            let (operation, parameters) = first.describe(&self.changes);
-            let mut txn = Transaction::new(Some(&snapshot), &table, operation);
-            parameters.as_object().into_iter().flatten().for_each(|(name, value)| txn.parameter(name, value.clone()));
-            let domain = table.clustering_domain(&clustering);
-            if domain != snapshot.definition().clustering_domain(&snapshot.clustering()) {
-                txn.parameter("oldClusteringColumns", snapshot.clustering_columns().join(","));
-                txn.actions.domains.push(domain);
-            } else if !txn.changes_definition() {
-                return Ok(CommitReport::unchanged(&snapshot));
-            }
-            table.check_writable()?;
-            check_statistics(&snapshot, &table, &clustering).await?;
-            self.check_rows(&snapshot, &mut txn).await?;
-            backfill_row_ids(&snapshot, &mut txn).await?;
-            match self.job.try_commit(txn).await? {
-                Outcome::Committed(committed) => return Ok(CommitReport::of(committed)),
-                Outcome::Conflict(conflict) => redo.after(&self.job, conflict).await?,
-            }
-        }
+        run_with_retries(&self.job.clone(), self).await
     }
 
     fn edit(&self, snapshot: &Snapshot) -> Result<(Arc<Definition>, Vec<ColumnPath>)> {
@@ -228,6 +207,31 @@ impl Alter {
         );
         txn.reads.region = Region::Everything;
         checked.try_collect::<()>().await.context(|| "the table's rows do not allow this change")
+    }
+}
+
+impl Retryable for Alter {
+    type Report = CommitReport;
+
+    async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<CommitReport>> {
+        let Some(first) = self.changes.first() else { bail!(InvalidInput, "there is nothing to alter") };
+        let snapshot = job.writable().await?;
+        let (table, clustering) = self.edit(&snapshot)?;
+        let (operation, parameters) = first.describe(&self.changes);
+        let mut txn = Transaction::new(Some(&snapshot), &table, operation);
+        parameters.as_object().into_iter().flatten().for_each(|(name, value)| txn.parameter(name, value.clone()));
+        let domain = table.clustering_domain(&clustering);
+        if domain != snapshot.definition().clustering_domain(&snapshot.clustering()) {
+            txn.parameter("oldClusteringColumns", snapshot.clustering_columns().join(","));
+            txn.actions.domains.push(domain);
+        } else if !txn.changes_definition() {
+            return Ok(Attempt::Done(CommitReport::unchanged(&snapshot)));
+        }
+        table.check_writable()?;
+        check_statistics(&snapshot, &table, &clustering).await?;
+        self.check_rows(&snapshot, &mut txn).await?;
+        backfill_row_ids(&snapshot, &mut txn).await?;
+        Ok(Attempt::of(job.try_commit(txn).await?, CommitReport::of))
     }
 }
 

@@ -4,8 +4,7 @@ use serde::Serialize;
 
 use super::job::Job;
 use crate::error::Result;
-use crate::log::cleanup;
-use crate::transaction::write_checkpoint;
+use crate::transaction::{clean_log, write_checkpoint};
 
 /// What a checkpoint did.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -55,7 +54,7 @@ impl Checkpoint {
                     .map(|error| format!("the checksum file failed: {error}")),
             );
         }
-        let cleaned = cleanup::clean(self.job.storage(), snapshot.definition()).await;
+        let cleaned = clean_log(&snapshot).await;
         warnings.extend(cleaned.as_ref().err().map(|error| format!("log clean-up failed: {error}")));
         Ok(CheckpointReport { version: snapshot.version(), written, log_files_deleted: cleaned.unwrap_or(0), warnings })
     }

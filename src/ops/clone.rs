@@ -8,6 +8,7 @@ use uuid::Uuid;
 use super::convert::AdoptReport;
 use super::create::already_exists;
 use super::job::Job;
+use super::ownership::record_earlier_files;
 use super::time_travel::{AsOf, snapshot_at};
 use crate::error::{Result, bail};
 use crate::protocol::definition::Definition;
@@ -83,8 +84,11 @@ impl ShallowClone {
             ("copiedFilesSize", 0),
         ]);
         let rows = txn.actions.adds.iter().map(|add| add.live_rows()).sum();
+        let warnings = record_earlier_files(storage).await?;
         match self.job.try_commit(txn).await? {
-            Outcome::Committed(done) => Ok(AdoptReport { version: 0, files, rows, warnings: done.warnings }),
+            Outcome::Committed(done) => {
+                Ok(AdoptReport { version: 0, files, rows, warnings: [warnings, done.warnings].concat() })
+            }
             Outcome::Conflict(_) => Err(already_exists(storage)),
         }
     }

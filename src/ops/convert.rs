@@ -11,6 +11,7 @@ use serde_json::json;
 
 use super::create::{Columns, TableOptions, already_exists};
 use super::job::Job;
+use super::ownership::{leave_out_nested_tables, outer_table};
 use crate::error::{Context, Result, bail};
 use crate::progress::Unit;
 use crate::protocol::actions::Add;
@@ -74,7 +75,7 @@ impl Convert {
 
     fn footers(&self, files: &[Entry]) -> BoxStream<'static, Result<ParquetFile>> {
         let storage = self.job.storage();
-        let open = |file: &Entry| ParquetFile::open(storage.object(&file.path), file.size, None);
+        let open = |file: &Entry| ParquetFile::open(storage.object(&file.path).pinned(file), file.size, None);
         task::in_parallel(files.iter().map(open).collect(), storage.width())
     }
 
@@ -89,16 +90,20 @@ impl Convert {
                 "{storage} is a Spark streaming sink, which may hold the files of failed batches; copy its rows with Spark"
             );
         }
+        if let Some(outer) = outer_table(storage).await? {
+            bail!(InvalidInput, "{storage} is a partition of the Delta table at {outer}, which owns its files");
+        }
         let visible =
             Arc::new(|name: &str| !name.starts_with(['_', '.']) || (name.starts_with('_') && name.contains('=')));
         let mut files: Vec<Entry> =
             storage.walk(visible).try_filter(|file| std::future::ready(file.size > 0)).try_collect().await?;
         files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        let mut warnings = Vec::from_iter(leave_out_nested_tables(storage, &mut files).await?);
         if files.is_empty() {
-            bail!(NotFound, "there are no Parquet files in {storage}");
+            let outside = if warnings.is_empty() { "" } else { ", other than those of the Delta tables below it" };
+            bail!(NotFound, "there are no Parquet files in {storage}{outside}");
         }
         let folders: Vec<_> = files.iter().map(|file| folder_values(&file.path)).collect();
-        let mut warnings = Vec::new();
         let table = self.define(&files, self.partition_fields(&files, &folders)?, &mut warnings).await?;
 
         let mut txn = Transaction::new(None, &table, "CONVERT");

@@ -6,6 +6,7 @@ use arrow::datatypes::{Schema, SchemaRef};
 use serde_json::json;
 
 use super::job::{CommitReport, Job, strings};
+use super::ownership::record_earlier_files;
 use crate::error::{Error, Result, bail, err};
 use crate::expr::ddl;
 use crate::protocol::arrow_types::from_arrow;
@@ -199,7 +200,9 @@ impl Create {
             txn.parameter("properties", json!(table.metadata.configuration));
             txn.actions.domains.extend((!clustering.is_empty()).then(|| table.clustering_domain(&clustering)));
             txn.is_blind_append = true;
-            if let Outcome::Committed(committed) = self.job.try_commit(txn).await? {
+            let warnings = record_earlier_files(self.job.storage()).await?;
+            if let Outcome::Committed(mut committed) = self.job.try_commit(txn).await? {
+                committed.warnings.splice(..0, warnings);
                 return Ok(CommitReport::of(committed));
             }
         }

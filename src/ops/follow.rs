@@ -22,6 +22,7 @@ use crate::scan::builder::read_batches;
 use crate::scan::changes::{Change, INSERT, changes_of, check_readable_as, read_changes};
 use crate::scan::read::{FileRead, Reader};
 use crate::scan::stream::Batches;
+use crate::snapshot::Snapshot;
 
 /// A place in a table's history, from which a [`Follower`] resumes. Store it by serde, or as its `Display` text.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -229,11 +230,7 @@ impl Follower {
     #[tracing::instrument(name = "follow", skip_all)]
     pub async fn poll(&mut self) -> Result<Option<Increment>> {
         if self.position.version > self.latest {
-            let latest = self.job.handle.latest().await?;
-            if latest.definition().metadata.id != self.position.table_id {
-                bail!(Conflict, "the table was replaced by another while it was followed");
-            }
-            self.latest = latest.version();
+            self.latest = self.still_followed(self.job.handle.latest().await?)?.version();
         }
         // The follower moves only on return.
         let (mut position, mut table, mut taken) = (self.position.clone(), self.table.clone(), Vec::<Change>::new());
@@ -267,6 +264,13 @@ impl Follower {
         Ok((!taken.is_empty()).then(|| Increment { rows: self.read(taken), position: self.position.clone() }))
     }
 
+    fn still_followed(&self, snapshot: Snapshot) -> Result<Snapshot> {
+        if snapshot.definition().metadata.id != self.position.table_id {
+            bail!(Conflict, "the table was replaced by another while it was followed");
+        }
+        Ok(snapshot)
+    }
+
     fn read(&self, files: Vec<Change>) -> Batches {
         let (storage, files) = (self.job.storage(), stream::iter(files).map(Ok));
         if self.position.is_change_feed {
@@ -283,7 +287,11 @@ impl Follower {
     async fn commit(&mut self, version: u64) -> Result<Arc<Commit>> {
         self.ahead.retain(|commit| commit.version >= version);
         if self.ahead.front().is_none_or(|commit| commit.version != version) {
-            self.ahead = self.job.handle.commits(version, self.latest.min(version + READ_AHEAD)).try_collect().await?;
+            let commits = self.job.handle.commits(version, self.latest.min(version + READ_AHEAD));
+            let commits = commits.try_collect().await;
+            // A follower that is behind reads by version, and those names may have gone to another table.
+            self.still_followed(self.job.handle.latest().await?)?;
+            self.ahead = commits?;
         }
         self.ahead.front().cloned().ok_or_else(|| crate::log::listing::gap(version))
     }
@@ -302,7 +310,7 @@ impl Follower {
         let inserted =
             |add: Add, time: i64| Change { read: FileRead::whole(&Arc::new(add)), kind: Some(INSERT), version, time };
         if position.is_snapshot {
-            let snapshot = snapshot_at(&self.job.handle, AsOf::Version(version)).await?;
+            let snapshot = self.still_followed(snapshot_at(&self.job.handle, AsOf::Version(version)).await?)?;
             let (mut adds, time) = (
                 snapshot.adds(false).try_concat().await?,
                 self.time_of(version, snapshot.in_commit_timestamp().await?).await?,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use tokio::time::Instant;
 
-use crate::error::{Error, Result};
+use crate::error::{ErrorKind, Result};
 use crate::progress::Reporter;
 use crate::protocol::actions::Actions;
 use crate::protocol::paths;
@@ -14,7 +14,7 @@ use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 use crate::storage::staging::Staging;
 use crate::transaction::handle::Handle;
-use crate::transaction::{Backoff, Committed, Outcome, Transaction};
+use crate::transaction::{Committed, Outcome, Transaction};
 
 /// The result of an operation that only changes a table's definition.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -43,11 +43,18 @@ pub struct Job {
     pub handle: Arc<Handle>,
     pub progress: Reporter,
     pub user_metadata: Option<String>,
+    /// When the caller asked for the operation.
+    pub created: std::time::Instant,
 }
 
 impl Job {
     pub fn new(handle: &Arc<Handle>) -> Self {
-        Self { handle: handle.clone(), progress: Reporter::default(), user_metadata: None }
+        Self {
+            handle: handle.clone(),
+            progress: Reporter::default(),
+            user_metadata: None,
+            created: std::time::Instant::now(),
+        }
     }
 
     pub fn storage(&self) -> &Arc<Storage> {
@@ -62,23 +69,35 @@ impl Job {
 
     pub async fn try_commit(&self, mut txn: Transaction) -> Result<Outcome> {
         txn.user_metadata.clone_from(&self.user_metadata);
-        self.handle.commit(txn, self.handle.deadline()).await
+        let removes_data = txn.actions.removes_data();
+        let outcome = self.handle.commit(txn, self.handle.deadline()).await?;
+        if removes_data && matches!(outcome, Outcome::Committed(_)) {
+            self.handle.note_rewrite(self.created);
+        }
+        Ok(outcome)
     }
 
     pub async fn commit(&self, txn: Transaction) -> Result<Committed> {
         self.try_commit(txn).await?.or_fail()
     }
 
-    /// Commits with `staging`'s files, and on success deletes those of them that the commit does not name.
+    /// Commits with some of `staging`'s files. They leave it, unless the commit certainly did not land.
     pub async fn try_commit_files(&self, mut txn: Transaction, staging: &Staging) -> Result<Outcome> {
-        let used = named_files(&txn.actions)?;
-        txn.written = staging.paths().into_iter().filter(|path| used.contains(path)).collect();
-        txn.since = txn.since.filter(|_| !txn.written.is_empty());
-        let outcome = self.try_commit(txn).await?;
-        if matches!(outcome, Outcome::Committed(_)) {
-            staging.discard_unused(|path| used.contains(path)).await;
+        let named = named_files(&txn.actions)?;
+        let released = staging.release(|path| named.contains(path));
+        txn.written = released.iter().filter(|path| named.contains(*path)).cloned().collect();
+        if txn.actions.adds.is_empty() && txn.actions.cdcs.is_empty() {
+            txn.since = None;
         }
-        Ok(outcome)
+        let outcome = self.try_commit(txn).await;
+        let may_have_landed = match &outcome {
+            Ok(outcome) => matches!(outcome, Outcome::Committed(_)),
+            Err(error) => error.kind() == ErrorKind::CommitOutcomeUnknown,
+        };
+        if !may_have_landed {
+            staging.adopt(released);
+        }
+        outcome
     }
 }
 
@@ -93,28 +112,6 @@ fn named_files(actions: &Actions) -> Result<HashSet<String>> {
         uris.extend(vector.file()?);
     }
     Ok(uris.iter().map(|uri| paths::decode(uri).into_owned()).collect())
-}
-
-/// Paces an operation that is redone after a conflict. The commit timeout runs from the first one.
-pub struct Redo {
-    backoff: Backoff,
-    deadline: Option<Instant>,
-}
-
-impl Redo {
-    pub fn new() -> Self {
-        Self { backoff: Backoff::new(), deadline: None }
-    }
-
-    /// Waits before the next attempt, or gives up with `conflict`.
-    pub async fn after(&mut self, job: &Job, conflict: Error) -> Result<()> {
-        if *self.deadline.get_or_insert_with(|| job.handle.deadline()) <= Instant::now() {
-            return Err(conflict.context("gave up at the commit timeout"));
-        }
-        tracing::debug!(%conflict, "redoing the affected part");
-        self.backoff.wait(job.storage()).await;
-        Ok(())
-    }
 }
 
 /// Whether the application has already recorded this version, or a later one.

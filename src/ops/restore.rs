@@ -6,7 +6,9 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 use serde::Serialize;
 
-use super::job::{Job, Redo};
+use super::job::Job;
+use super::restore_copies::copy_threatened_files;
+use super::retry::{Attempt, Retryable, run_with_retries};
 use super::time_travel::{AsOf, snapshot_at};
 use crate::error::{Result, bail};
 use crate::progress::Unit;
@@ -16,15 +18,12 @@ use crate::protocol::definition::Definition;
 use crate::protocol::deletion_vector::unique_id;
 use crate::protocol::{features, properties, schema};
 use crate::scan::metrics::FileCount;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::Storage;
+use crate::storage::staging::Staging;
 use crate::task;
-use crate::transaction::conflict::Region;
-use crate::transaction::{Outcome, Since, Transaction, VACUUM_END, VACUUM_START};
-
-/// How far back to look for a VACUUM that is still deleting, in commits and in time.
-const VACUUM_COMMITS: u64 = 200;
-const VACUUM_MILLIS: i64 = 3_600_000;
+use crate::transaction::conflict::{ReadSet, Region};
+use crate::transaction::{Since, Transaction};
 
 /// What RESTORE did.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -78,104 +77,84 @@ impl Restore {
     }
 
     async fn run(self) -> Result<RestoreReport> {
-        let mut redo = Redo::new();
         self.job.writable().await?;
         let target = snapshot_at(&self.job.handle, self.at).await?;
         let wanted = files_of(&target).await?;
-        loop {
-            let latest = self.job.writable().await?;
-            let mut txn = Transaction::new(
-                Some(&latest),
-                &restored_definition(target.definition(), latest.definition())?,
-                "RESTORE",
-            );
-            let mut live: HashMap<_, _> = files_of(&latest).await?.into_iter().collect();
-            let returning = wanted.iter().filter(|(key, _)| live.remove(key).is_none());
-            txn.actions.adds = returning.map(|(_, add)| Add { data_change: true, ..add.clone() }).collect();
-            txn.actions.removes = live.values().map(|add| add.remove(0, true)).collect();
-            txn.actions.removes.sort_unstable_by(|a, b| a.path.cmp(&b.path));
-            self.check_files(&txn.actions.adds, &target, &latest).await?;
-            let [then, now] = [&target, &latest].map(|it| it.definition().clustering_domain(&it.clustering()));
-            txn.actions.domains.extend((then != now).then_some(then));
-            keep_row_ids(&mut txn.actions.adds, &txn.actions.removes, &latest).await?;
-            // Any VACUUM from here on may take the files that are coming back.
-            txn.since = (!txn.actions.adds.is_empty()).then_some(Since::now(Some(&latest), i64::MIN));
-            txn.reads = crate::transaction::conflict::ReadSet::new(
-                Region::Everything,
-                wanted.iter().map(|(_, add)| add),
-                &latest.storage().root,
-            );
-            match self.at {
-                AsOf::Version(version) => txn.parameter("version", version),
-                AsOf::Timestamp(time) => txn.parameter("timestamp", time.to_rfc3339()),
-            }
-            let [restored, removed, after] = [
-                FileCount::of(&txn.actions.adds),
-                FileCount::of(live.values()),
-                FileCount::of(wanted.iter().map(|(_, add)| add)),
-            ];
-            txn.metrics([
-                ("numRestoredFiles", restored.files),
-                ("restoredFilesSize", restored.bytes),
-                ("numRemovedFiles", removed.files),
-                ("removedFilesSize", removed.bytes),
-                ("numOfFilesAfterRestore", after.files),
-                ("tableSizeAfterRestore", after.bytes),
-            ]);
-            match self.job.try_commit(txn).await? {
-                Outcome::Conflict(conflict) => redo.after(&self.job, conflict).await?,
-                Outcome::Committed(done) => {
-                    let (version, restored_version) = (done.snapshot.version(), target.version());
-                    return Ok(RestoreReport { version, restored_version, restored, removed, warnings: done.warnings });
-                }
-            }
-        }
+        run_with_retries(&self.job, RestoreRun { at: self.at, target, wanted }).await
     }
+}
 
-    async fn check_files(&self, adds: &[Add], target: &Snapshot, latest: &Snapshot) -> Result<()> {
-        if adds.is_empty() {
-            return Ok(());
+struct RestoreRun {
+    at: AsOf,
+    target: Snapshot,
+    /// The target's files.
+    wanted: Vec<((String, String), Add)>,
+}
+
+impl Retryable for RestoreRun {
+    type Report = RestoreReport;
+
+    async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<RestoreReport>> {
+        let Self { at, target, wanted } = &*self;
+        let latest = job.writable().await?;
+        if !latest.continues(target) {
+            return Err(table_replaced());
         }
-        let (storage, version) = (latest.storage(), target.version());
-        let (mut running, mut commits) = (
-            0,
-            self.job
-                .handle
-                .commits((version + 1).max(latest.version().saturating_sub(VACUUM_COMMITS)), latest.version()),
-        );
-        while let Some(commit) = commits.try_next().await? {
-            let info = commit.actions.info.as_ref().map(|info| info.to_value()).unwrap_or_default();
-            match info["operation"]
-                .as_str()
-                .filter(|_| info["timestamp"].as_i64() > Some(storage.now() - VACUUM_MILLIS))
-            {
-                Some(VACUUM_START) => running += 1,
-                Some(VACUUM_END) => running = (running - 1).max(0),
-                _ => {}
-            }
+        let table = restored_definition(target.definition(), latest.definition())?;
+        let mut txn = Transaction::new(Some(&latest), &table, "RESTORE");
+        let mut live: HashMap<_, _> = files_of(&latest).await?.into_iter().collect();
+        let returning = wanted.iter().filter(|(key, _)| live.remove(key).is_none());
+        txn.actions.adds = returning.map(|(_, add)| Add { data_change: true, ..add.clone() }).collect();
+        txn.actions.removes = live.values().map(|add| add.remove(0, true)).collect();
+        txn.actions.removes.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        check_files(job, &txn.actions.adds, target.version()).await?;
+        let [then, now] = [target, &latest].map(|it| it.definition().clustering_domain(&it.clustering()));
+        txn.actions.domains.extend((then != now).then_some(then));
+        keep_row_ids(&mut txn.actions.adds, &txn.actions.removes, &latest).await?;
+        copy_threatened_files(job, staging, &mut txn.actions.adds, target, &latest).await?;
+        // Any VACUUM from here on may take the files that are coming back.
+        txn.since = Some(Since::now(Some(&latest), i64::MIN));
+        txn.reads = ReadSet::new(Region::Everything, wanted.iter().map(|(_, add)| add), &latest.storage().root);
+        match at {
+            AsOf::Version(version) => txn.parameter("version", *version),
+            AsOf::Timestamp(time) => txn.parameter("timestamp", time.to_rfc3339()),
         }
-        let stage = self.job.progress.stage("checking files", Unit::Files, Some(adds.len() as u64));
-        let mut checks = task::in_parallel(
-            adds.iter().map(|add| missing_file(storage.clone(), add.clone())).collect(),
-            storage.width(),
-        );
-        while let Some(missing) = checks.try_next().await? {
-            if let Some(path) = missing {
-                bail!(
-                    NotFound,
-                    "version {version} cannot be restored: its file {path} is missing; VACUUM may have deleted it"
-                );
-            }
-            stage.advance(1);
-        }
-        if running > 0 {
+        let restored = FileCount::of(&txn.actions.adds);
+        let removed = FileCount::of(live.values());
+        let after = FileCount::of(wanted.iter().map(|(_, add)| add));
+        txn.metrics([
+            ("numRestoredFiles", restored.files),
+            ("restoredFilesSize", restored.bytes),
+            ("numRemovedFiles", removed.files),
+            ("removedFilesSize", removed.bytes),
+            ("numOfFilesAfterRestore", after.files),
+            ("tableSizeAfterRestore", after.bytes),
+        ]);
+        Ok(Attempt::of(job.try_commit_files(txn, staging).await?, |done| RestoreReport {
+            version: done.snapshot.version(),
+            restored_version: target.version(),
+            restored,
+            removed,
+            warnings: done.warnings,
+        }))
+    }
+}
+
+async fn check_files(job: &Job, adds: &[Add], version: u64) -> Result<()> {
+    let storage = job.storage();
+    let stage = job.progress.stage("checking files", Unit::Files, Some(adds.len() as u64));
+    let checks = adds.iter().map(|add| missing_file(storage.clone(), add.clone())).collect();
+    let mut checks = task::in_parallel(checks, storage.width());
+    while let Some(missing) = checks.try_next().await? {
+        if let Some(path) = missing {
             bail!(
-                Conflict,
-                "a VACUUM has started and not ended, and may be deleting files of version {version}; try again when it has"
+                NotFound,
+                "version {version} cannot be restored: its file {path} is missing; VACUUM may have deleted it"
             );
         }
-        Ok(())
+        stage.advance(1);
     }
+    Ok(())
 }
 
 /// A file that got row ids after the restored version keeps them.

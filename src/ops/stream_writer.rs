@@ -13,12 +13,14 @@ use tokio::time::{Instant, timeout_at};
 
 use super::create::TableOptions;
 use super::job::Job;
-use super::write::{Mark, Write, WriteOptions};
+use super::lost_marks::with_lost_marks;
+use super::retry::{Attempt, Retryable, run_with_retries};
+use super::write::{Mark, Write, WriteOptions, WriteReport};
 use crate::error::{Error, ErrorKind, Result, err};
 use crate::expr::rows::batch_bytes;
 use crate::snapshot::Snapshot;
+use crate::storage::staging::Staging;
 use crate::task;
-use crate::transaction::Backoff;
 use crate::write::rules::RowRules;
 
 /// Buffered bytes are counted in units of this size, as a semaphore holds fewer than 2^32.
@@ -55,7 +57,7 @@ impl StartStream {
     }
 
     async fn run(self) -> Result<StreamWriter> {
-        let snapshot = self.job.writable().await?;
+        let snapshot = with_lost_marks(&self.job, self.job.writable().await?).await?;
         let capacity = (self.max_bytes / PERMIT_BYTES).saturating_mul(2).clamp(1, u32::MAX as usize / 8);
         let state = Arc::new(Mutex::new(State {
             rules: RowRules::new(snapshot.definition())?,
@@ -217,25 +219,39 @@ impl Committer {
             expected: self.recorded.get(source).copied().or_else(|| start.txn_version(source)),
             version: *offset,
         };
-        let options =
-            WriteOptions { marks: offsets.iter().map(mark).collect(), is_streaming: true, ..WriteOptions::default() };
-        let (job, mut backoff, mut attempts) = (&self.options.job, Backoff::new(), 1);
-        let report = loop {
-            match Write::new(job.clone(), batches.clone().into(), options.clone(), TableOptions::default()).await {
-                Err(error)
-                    if matches!(error.kind(), ErrorKind::Storage | ErrorKind::Conflict) && attempts < ATTEMPTS =>
-                {
-                    attempts += 1
-                }
-                done => break done?,
-            }
-            backoff.wait(job.storage()).await;
-        };
+        let marks = offsets.iter().map(mark).collect();
+        let options = WriteOptions { marks, stream_of: Some(start), ..WriteOptions::default() };
+        let job = &self.options.job;
+        let report = run_with_retries(job, BufferedAppend { batches, options, attempts: 0 }).await?;
         self.recorded.extend(offsets);
         self.version = report.version;
         if let Some(rules) = job.handle.known().and_then(|latest| RowRules::new(latest.definition()).ok()) {
             task::lock(&self.state).rules = rules;
         }
         Ok(report.version)
+    }
+}
+
+/// An append of batches that are still in memory, so that it can be repeated after any certain failure.
+struct BufferedAppend {
+    batches: Vec<RecordBatch>,
+    options: WriteOptions,
+    attempts: usize,
+}
+
+impl Retryable for BufferedAppend {
+    type Report = WriteReport;
+
+    async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<WriteReport>> {
+        self.attempts += 1;
+        let rows = self.batches.clone().into();
+        match Write::new(job.clone(), rows, self.options.clone(), TableOptions::default()).await {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::Storage | ErrorKind::Conflict) && self.attempts < ATTEMPTS =>
+            {
+                Ok(Attempt::Conflicted(error))
+            }
+            done => done.map(Attempt::Done),
+        }
     }
 }

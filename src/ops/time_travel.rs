@@ -38,8 +38,12 @@ pub async fn snapshot_at(handle: &Handle, at: AsOf) -> Result<Snapshot> {
             Timeline::read(storage, latest.definition(), latest.version()).await?.version_at(storage, time).await?
         }
     };
-    match handle.known().filter(|known| known.version() == version) {
-        Some(known) => Ok(known),
-        None => Snapshot::load(storage, Some(version)).await?.ok_or_else(|| Snapshot::missing(storage)),
+    // What the handle knows may be of a table that has since been replaced.
+    if handle.known().is_some_and(|known| known.version() == version) {
+        let latest = handle.latest().await?;
+        if latest.version() == version {
+            return Ok(latest.as_historic());
+        }
     }
+    Ok(Snapshot::load(storage, Some(version)).await?.ok_or_else(|| Snapshot::missing(storage))?.as_historic())
 }

@@ -5,15 +5,17 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use serde::Serialize;
 
-use super::job::{Job, Redo};
-use super::vacuum_plan::Needed;
+use super::job::Job;
+use super::retry::{Attempt, Retryable, run_with_retries};
+use super::vacuum_plan::{Garbage, Needed};
 use crate::error::{Result, bail};
 use crate::index::{self, IndexedColumn};
 use crate::progress::Unit;
 use crate::protocol::properties::{self, cutoff};
 use crate::scan::metrics::FileCount;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::Entry;
+use crate::storage::staging::Staging;
 use crate::task;
 use crate::transaction::{Committed, Outcome, Transaction, VACUUM_END, VACUUM_START};
 
@@ -33,11 +35,16 @@ pub struct VacuumReport {
     pub deleted: FileCount,
     /// Their paths, relative to the table's root.
     pub paths: Vec<String>,
-    /// Failures that did not stop the deletion.
+    /// Old files that no version needs, but that were kept because they may not be the table's.
+    pub kept: Vec<String>,
+    /// Why files were kept, and failures that did not stop the deletion.
     pub warnings: Vec<String>,
 }
 
 /// Deletes old files. See [`Table::vacuum`](crate::Table::vacuum).
+///
+/// It takes only files that the log has removed, or that a failed Delta writer left. Any other stays, and is
+/// [reported](VacuumReport::kept).
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Vacuum {
     job: Job,
@@ -84,57 +91,7 @@ impl Vacuum {
     }
 
     async fn run(self) -> Result<VacuumReport> {
-        let mut redo = Redo::new();
-        loop {
-            // The clock is read first: a file newer than the snapshot is then newer than the cut-off too.
-            let now = self.job.storage().now();
-            let snapshot = self.job.handle.latest().await?;
-            snapshot.definition().check_maintainable()?;
-            let standard = snapshot.definition().properties().file_retention()?;
-            let period = self.retain.unwrap_or(standard);
-            if period < standard && !self.is_forced {
-                let hours = |period: Duration| period.as_secs_f64() / 3600.0;
-                bail!(
-                    InvalidInput,
-                    "a retention of {} hours is below the table's {} hours ({}), and could delete files that readers and writers still use; force it (--force) if none does",
-                    hours(period),
-                    hours(standard),
-                    properties::FILE_RETENTION
-                );
-            }
-            let mut needed = Needed::gather(&snapshot, cutoff(now, period)).await?;
-            let mut report =
-                VacuumReport { version: snapshot.version(), dry_run: self.dry_run, ..VacuumReport::default() };
-            let mut garbage = if self.is_lite {
-                needed.removed_files().await?
-            } else {
-                needed.unneeded_files(&self.job, &mut report.warnings).await?
-            };
-            if !self.dry_run && !garbage.is_empty() {
-                let started = match self.announce(&snapshot, standard, &garbage).await? {
-                    Outcome::Committed(started) => started,
-                    Outcome::Conflict(conflict) => {
-                        redo.after(&self.job, conflict).await?;
-                        continue;
-                    }
-                };
-                // Writers that commit after the announcement see it, and give up if their files are at risk.
-                let mut before = self.job.handle.commits(snapshot.version() + 1, started.snapshot.version());
-                while let Some(commit) = before.try_next().await? {
-                    needed.keep_added(&commit.actions)?;
-                }
-                garbage.retain(|file| !needed.keeps(&file.path));
-                self.delete(&garbage, started, &mut report).await?;
-            }
-            if !self.dry_run
-                && let Err(error) = self.prune_indexes(&snapshot, &needed, &garbage).await
-            {
-                report.warnings.push(format!("the bloom index could not be pruned: {error}"));
-            }
-            report.deleted.add(garbage.len() as u64, garbage.iter().map(|file| file.size).sum());
-            report.paths = garbage.into_iter().map(|file| file.path).collect();
-            return Ok(report);
-        }
+        run_with_retries(&self.job.clone(), self).await
     }
 
     async fn announce(&self, snapshot: &Snapshot, standard: Duration, garbage: &[Entry]) -> Result<Outcome> {
@@ -166,7 +123,11 @@ impl Vacuum {
         report.version = started.snapshot.version();
         report.warnings.extend(started.warnings);
         let close = async {
-            let mut txn = Transaction::on(&self.job.handle.latest().await?, VACUUM_END);
+            let latest = self.job.handle.latest().await?;
+            if !latest.continues(&started.snapshot) {
+                return Err(table_replaced());
+            }
+            let mut txn = Transaction::on(&latest, VACUUM_END);
             txn.parameter("status", if deleted.is_ok() { "COMPLETED" } else { "FAILED" });
             txn.metrics(deleted.is_ok().then_some(("numDeletedFiles", garbage.len() as u64)));
             self.job.commit(txn).await
@@ -197,5 +158,61 @@ impl Vacuum {
         let mut packs = index::list_packs(storage).await?;
         packs.retain(|pack| pack.modified <= needed.cutoff && !columns.iter().any(|column| column.owns(pack)));
         storage.delete(packs.into_iter().map(|pack| pack.path).collect()).await
+    }
+}
+
+impl Retryable for Vacuum {
+    type Report = VacuumReport;
+
+    async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<VacuumReport>> {
+        // The clock is read first: a file newer than the snapshot is then newer than the cut-off too.
+        let now = job.storage().now();
+        let snapshot = job.handle.latest().await?;
+        snapshot.definition().check_maintainable()?;
+        let standard = snapshot.definition().properties().file_retention()?;
+        let period = self.retain.unwrap_or(standard);
+        if period < standard && !self.is_forced {
+            let hours = |period: Duration| period.as_secs_f64() / 3600.0;
+            bail!(
+                InvalidInput,
+                "a retention of {} hours is below the table's {} hours ({}), and could delete files that readers and writers still use; force it (--force) if none does",
+                hours(period),
+                hours(standard),
+                properties::FILE_RETENTION
+            );
+        }
+        let mut needed = Needed::gather(&snapshot, cutoff(now, period)).await?;
+        let Garbage { files: mut garbage, kept, mut warnings } =
+            if self.is_lite { needed.removed_files().await? } else { needed.unneeded_files(job).await? };
+        let (kept, reasons) = kept.report();
+        warnings.extend(reasons);
+        let mut report = VacuumReport {
+            version: snapshot.version(),
+            dry_run: self.dry_run,
+            kept,
+            warnings,
+            ..VacuumReport::default()
+        };
+        if !self.dry_run && !garbage.is_empty() {
+            let started = match self.announce(&snapshot, standard, &garbage).await? {
+                Outcome::Committed(started) => started,
+                Outcome::Conflict(conflict) => return Ok(Attempt::Conflicted(conflict)),
+            };
+            // Writers that commit after the announcement see it, and give up if their files are at risk.
+            let mut before = job.handle.commits(snapshot.version() + 1, started.snapshot.version());
+            while let Some(commit) = before.try_next().await? {
+                needed.keep_added(&commit.actions)?;
+            }
+            garbage.retain(|file| !needed.keeps(&file.path));
+            self.delete(&garbage, started, &mut report).await?;
+        }
+        if !self.dry_run
+            && let Err(error) = self.prune_indexes(&snapshot, &needed, &garbage).await
+        {
+            report.warnings.push(format!("the bloom index could not be pruned: {error}"));
+        }
+        report.deleted.add(garbage.len() as u64, garbage.iter().map(|file| file.size).sum());
+        report.paths = garbage.into_iter().map(|file| file.path).collect();
+        Ok(Attempt::Done(report))
     }
 }

@@ -7,9 +7,10 @@ use futures::TryStreamExt;
 use xxhash_rust::xxh64::xxh64;
 
 use super::job::Job;
+use super::ownership::{Doubt, Kept, Orphans, is_writers_name, take_nested_files};
 use crate::error::Result;
 use crate::index::{FileKey, file_key};
-use crate::log::LOG_DIRECTORY;
+use crate::log::checksum::Totals;
 use crate::log::commit::Commit;
 use crate::log::history::file_times;
 use crate::log::listing::{Listing, Step};
@@ -18,7 +19,7 @@ use crate::protocol::actions::{Actions, Remove};
 use crate::protocol::deletion_vector::Descriptor;
 use crate::protocol::paths::{self, Target};
 use crate::snapshot::Snapshot;
-use crate::storage::{Entry, NameFilter};
+use crate::storage::{Entry, NameFilter, Storage};
 use crate::task;
 use crate::write::layout::CHANGE_DIRECTORY;
 
@@ -29,8 +30,8 @@ pub struct Needed {
     kept: HashSet<u64>,
     /// The names of files that the log places outside the table, which may be inside it by another route.
     kept_names: HashSet<u64>,
-    /// Files below the root whose removal is older than the cut-off.
-    expired: HashSet<String>,
+    /// Files below the root whose removal is older than the cut-off, with their sizes where the log says.
+    expired: HashMap<String, Option<u64>>,
     /// Hashes of the live files below the root that no listing has shown yet.
     unseen: HashSet<u64>,
     pub index_keys: HashSet<FileKey>,
@@ -49,8 +50,10 @@ impl Needed {
         let (kept, kept_names, expired, unseen, index_keys) = Default::default();
         let mut needed = Self { snapshot: snapshot.clone(), cutoff, kept, kept_names, expired, unseen, index_keys };
         let (mut adds, visible) = (snapshot.adds(false), needed.visibility());
+        let mut totals = Totals::default();
         while let Some(adds) = adds.try_next().await? {
             for add in &adds {
+                totals = totals.plus(Totals { files: 1, bytes: add.bytes() });
                 if let Target::Inside(path) = snapshot.storage().root.resolve(&add.path)
                     && path.split('/').all(|name| visible(name))
                 {
@@ -60,6 +63,7 @@ impl Needed {
 
             needed.keep_added(&Actions { adds, ..Actions::default() })?;
         }
+        snapshot.check_totals(totals).await?;
         let mut tombstones = snapshot.tombstones();
         while let Some(tombstones) = tombstones.try_next().await? {
             tombstones.iter().try_for_each(|remove| needed.note_removal(remove, remove.deletion_timestamp))?;
@@ -85,23 +89,27 @@ impl Needed {
         actions.adds.iter().try_for_each(|add| self.keep(&add.path, Some(add.size), add.deletion_vector.as_deref()))
     }
 
-    fn expire(&mut self, uri: &str) {
+    fn expire(&mut self, uri: &str, size: Option<i64>) {
         if let Target::Inside(path) = self.snapshot.storage().root.resolve(uri) {
-            self.expired.insert(path.into_owned());
+            self.expired.insert(path.into_owned(), size.map(i64::unsigned_abs));
         }
+    }
+
+    /// Whether the log has removed this very file. A name that no writer makes may have been used again since.
+    fn has_expired(&self, file: &Entry) -> bool {
+        let is_same_file =
+            |size: &Option<u64>| size.is_none_or(|size| size == file.size) || is_writers_name(file.name());
+        self.expired.get(&file.path).is_some_and(is_same_file)
     }
 
     fn note_removal(&mut self, remove: &Remove, time: Option<i64>) -> Result<()> {
         let vector = remove.deletion_vector.as_deref();
         match time {
             Some(time) if time > self.cutoff => self.keep(&remove.path, remove.size, vector)?,
-            Some(_) => vector
-                .map(Descriptor::file)
-                .transpose()?
-                .flatten()
-                .iter()
-                .chain([&remove.path])
-                .for_each(|uri| self.expire(uri)),
+            Some(_) => {
+                self.expire(&remove.path, remove.size);
+                vector.map(Descriptor::file).transpose()?.flatten().iter().for_each(|uri| self.expire(uri, None));
+            }
             None => {}
         }
         Ok(())
@@ -149,53 +157,87 @@ impl Needed {
     }
 
     /// The garbage among all the table's files.
-    pub async fn unneeded_files(&mut self, job: &Job, warnings: &mut Vec<String>) -> Result<Vec<Entry>> {
-        let (storage, stage) = (job.storage(), job.progress.stage("listing", Unit::Files, None));
-        let (mut files, mut garbage) = (storage.walk(self.visibility()), Vec::new());
+    pub async fn unneeded_files(&mut self, job: &Job) -> Result<Garbage> {
+        let stage = job.progress.stage("listing", Unit::Files, None);
+        let mut files = job.storage().walk(self.visibility());
+        let mut garbage = Garbage::default();
         while let Some(file) = files.try_next().await? {
             stage.advance(1);
             self.unseen.remove(&hash(&file.path));
             self.unseen.remove(&hash(&paths::decode(&file.path)));
-            if !self.keeps(&file.path) && (file.modified <= self.cutoff || self.expired.contains(&file.path)) {
-                garbage.push(file);
+            if !self.keeps(&file.path) && (file.modified <= self.cutoff || self.has_expired(&file)) {
+                garbage.files.push(file);
             }
         }
-        if !garbage.is_empty() {
-            self.read_commits(false).await?;
+        if garbage.files.is_empty() {
+            return Ok(garbage);
         }
+        self.read_commits(false).await?;
+        garbage.files.retain(|file| !self.keeps(&file.path));
+        garbage.spare_nested_tables(job.storage()).await?;
         // The log may spell a live file otherwise: through a link, in another case, or because it is damaged.
-        if !self.unseen.is_empty() && garbage.extract_if(.., |file| !self.expired.contains(&file.path)).count() > 0 {
-            warnings.push("some live files are not where the log says, so files that it does not know were left alone; run verify".into());
+        if !self.unseen.is_empty() && garbage.files.extract_if(.., |file| !self.has_expired(file)).count() > 0 {
+            garbage.warnings.push("some live files are not where the log says, so files that it does not know were left alone; run verify".into());
         }
-        // A folder with a log of its own is another table.
-        let unknown = garbage.iter().filter(|file| !self.expired.contains(&file.path));
-        let folders = unknown.flat_map(|file| file.path.match_indices('/').map(|(at, _)| &file.path[..=at]));
-        let check = |folder: &str| {
-            let (storage, folder) = (storage.clone(), folder.to_owned());
-            async move {
-                Ok((!storage.list(&format!("{folder}{LOG_DIRECTORY}"), "", false).await?.is_empty()).then_some(folder))
-            }
-        };
-        let checks: Vec<_> = folders.collect::<BTreeSet<_>>().into_iter().map(check).collect();
-        let tables: Vec<Option<String>> = task::in_parallel(checks, storage.width()).try_collect().await?;
-        let tables: Vec<_> = tables.into_iter().flatten().collect();
-        garbage.retain(|file| !self.keeps(&file.path) && !tables.iter().any(|folder| file.path.starts_with(folder)));
-        garbage.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        self.spare_others_files(&mut garbage).await?;
+        garbage.files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         Ok(garbage)
     }
 
+    async fn spare_others_files(&mut self, garbage: &mut Garbage) -> Result<()> {
+        if garbage.files.iter().all(|file| self.has_expired(file)) {
+            return Ok(());
+        }
+        let orphans = Orphans::of(&self.snapshot).await?;
+        let doubt = |needed: &Self, file: &Entry| if needed.has_expired(file) { None } else { orphans.doubt(file) };
+        // A file that `convert` took in is the table's too, and an old commit may still name its removal.
+        if garbage.files.iter().any(|file| doubt(self, file).is_some()) {
+            self.read_commits(true).await?;
+        }
+        for file in std::mem::take(&mut garbage.files) {
+            match doubt(self, &file) {
+                _ if self.keeps(&file.path) => {}
+                Some(doubt) => garbage.kept.add(file.path, doubt),
+                None => garbage.files.push(file),
+            }
+        }
+        Ok(())
+    }
+
     /// The garbage among the files that the log names.
-    pub async fn removed_files(&mut self) -> Result<Vec<Entry>> {
+    pub async fn removed_files(&mut self) -> Result<Garbage> {
         self.read_commits(true).await?;
-        let (storage, visible) = (self.snapshot.storage(), self.visibility());
+        let storage = self.snapshot.storage();
+        let visible = self.visibility();
         let paths: BTreeSet<_> =
-            self.expired.iter().filter(|path| !self.keeps(path) && path.split('/').all(|name| visible(name))).collect();
+            self.expired.keys().filter(|path| !self.keeps(path) && path.split('/').all(|name| visible(name))).collect();
         let find = |path: &String| {
             let (file, path) = (storage.object(path), path.clone());
             async move { Ok(file.head().await?.map(|entry| Entry { path, ..entry })) }
         };
         let finds: Vec<_> = paths.into_iter().map(find).collect();
         let found: Vec<_> = task::in_parallel(finds, storage.width()).try_collect().await?;
-        Ok(found.into_iter().flatten().collect())
+        let files = found.into_iter().flatten().filter(|file| self.has_expired(file)).collect();
+        let mut garbage = Garbage { files, ..Garbage::default() };
+        garbage.spare_nested_tables(storage).await?;
+        Ok(garbage)
+    }
+}
+
+/// What VACUUM will delete, and what it would have, were it sure.
+#[derive(Default)]
+pub struct Garbage {
+    pub files: Vec<Entry>,
+    pub kept: Kept,
+    pub warnings: Vec<String>,
+}
+
+impl Garbage {
+    /// Even the log's word does not count there: a shallow clone names the files of its original.
+    async fn spare_nested_tables(&mut self, storage: &Arc<Storage>) -> Result<()> {
+        for file in take_nested_files(storage, &mut self.files).await? {
+            self.kept.add(file.path, Doubt::InNestedTable);
+        }
+        Ok(())
     }
 }

@@ -169,6 +169,16 @@ pub struct Txn {
     pub last_updated: Option<i64>,
 }
 
+impl Txn {
+    /// The `lastUpdated` of a mark, which is a stream's offset or a loaded file: 9999-12-31.
+    ///
+    /// Under `delta.setTransactionRetentionDuration`, Spark drops an id that has an old time, or none.
+    pub const NEVER_EXPIRES: i64 = 253_402_214_400_000;
+
+    /// Starts the application id that records a loaded file.
+    pub const LOADED_PREFIX: &str = "alluvium.loaded:";
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Domain {
     pub domain: String,

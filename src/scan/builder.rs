@@ -13,6 +13,7 @@ use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 use serde::Serialize;
 
 use super::metrics::{Counters, ScanMetrics};
+use super::origin::{Origin, TableRead};
 use super::plan::{Candidate, Planner, flatten};
 use super::read::{Chunk, FileRead, Reader};
 use super::stream::Batches;
@@ -43,6 +44,13 @@ use crate::snapshot::Snapshot;
 #[must_use = "a scan does nothing until it is streamed, collected or counted"]
 pub struct Scan {
     snapshot: BoxFuture<'static, Result<Snapshot>>,
+    options: ScanOptions,
+}
+
+#[derive(Clone)]
+struct ScanOptions {
+    /// Whether the caller asked for whatever is the latest version, and not for one in particular.
+    wants_latest: bool,
     filters: Vec<Expr>,
     columns: Option<Vec<String>>,
     limit: Option<u64>,
@@ -66,76 +74,84 @@ struct Prepared {
 
 impl Scan {
     pub(crate) fn new(snapshot: BoxFuture<'static, Result<Snapshot>>) -> Self {
-        let progress = Reporter::default();
-        Self {
-            snapshot,
+        let options = ScanOptions {
+            wants_latest: false,
             filters: Vec::new(),
             columns: None,
             limit: None,
             skips: true,
             uses_bloom_filters: true,
-            progress,
-        }
+            progress: Reporter::default(),
+        };
+        Self { snapshot, options }
+    }
+
+    /// Says that the snapshot stands for the latest version, so a later one may be read in its place.
+    pub(crate) fn of_latest(mut self) -> Self {
+        self.options.wants_latest = true;
+        self
     }
 
     /// Keeps the rows for which `predicate` is TRUE. Several filters must all hold.
     pub fn filter(mut self, predicate: impl Into<Expr>) -> Self {
-        self.filters.push(predicate.into());
+        self.options.filters.push(predicate.into());
         self
     }
 
     /// Returns only these columns, in this order. `a.b` is a field of a struct.
     pub fn select(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.columns = Some(columns.into_iter().map(Into::into).collect());
+        self.options.columns = Some(columns.into_iter().map(Into::into).collect());
         self
     }
 
     /// Stops after this many rows.
     pub fn limit(mut self, rows: u64) -> Self {
-        self.limit = Some(rows);
+        self.options.limit = Some(rows);
         self
     }
 
     /// With `false`, reads every row and filters it, trusting no statistics. The result is the same.
     pub fn skipping(mut self, on: bool) -> Self {
-        self.skips = on;
+        self.options.skips = on;
         self
     }
 
     /// With `false`, uses neither bloom filter indexes nor Parquet's bloom filters.
     pub fn bloom_filters(mut self, on: bool) -> Self {
-        self.uses_bloom_filters = on;
+        self.options.uses_bloom_filters = on;
         self
     }
 
     /// Calls `callback` as the scan advances, possibly from several threads.
     pub fn on_progress(mut self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        self.progress = Reporter::new(callback);
+        self.options.progress = Reporter::new(callback);
         self
     }
 
     async fn prepare(self) -> Result<Prepared> {
         let snapshot = self.snapshot.await?;
         let table = snapshot.definition();
-        let judge = judge_of(&self.filters, table)?;
-        let outputs: Vec<ColumnPath> = match &self.columns {
+        let judge = judge_of(&self.options.filters, table)?;
+        let outputs: Vec<ColumnPath> = match &self.options.columns {
             Some(names) => names.iter().map(|name| schema::resolve_name(&table.fields, name)).collect::<Result<_>>()?,
             None => table.visible_columns().into_iter().map(|column| vec![column]).collect(),
         };
         let mut columns: Vec<_> = outputs.iter().map(|path| path[0]).collect();
         columns.sort_unstable();
         columns.dedup();
-        let mut planner = Planner::new(&snapshot, judge.clone().filter(|_| self.skips));
-        (planner.use_index, planner.keep_stats) = (self.uses_bloom_filters, false);
-        let total =
-            snapshot.known_totals().filter(|_| judge.is_none() && self.limit.is_none()).map(|totals| totals.bytes);
+        let mut planner = Planner::new(&snapshot, judge.clone().filter(|_| self.options.skips));
+        (planner.use_index, planner.keep_stats) = (self.options.uses_bloom_filters, false);
+        let total = snapshot
+            .known_totals()
+            .filter(|_| judge.is_none() && self.options.limit.is_none())
+            .map(|totals| totals.bytes);
         let reader = Reader {
             judge,
-            skips: self.skips,
-            uses_bloom_filters: self.uses_bloom_filters,
-            limit: self.limit.map(|limit| usize::try_from(limit).unwrap_or(usize::MAX)),
+            skips: self.options.skips,
+            uses_bloom_filters: self.options.uses_bloom_filters,
+            limit: self.options.limit.map(|limit| usize::try_from(limit).unwrap_or(usize::MAX)),
             counters: planner.counters.clone(),
-            progress: self.progress.stage("reading", Unit::Bytes, total),
+            progress: self.options.progress.stage("reading", Unit::Bytes, total),
             ..Reader::new(snapshot.storage(), table, columns)
         };
         Ok(Prepared { planner, reader, outputs })
@@ -144,9 +160,21 @@ impl Scan {
     /// Starts reading. Memory stays bounded however slowly the stream is consumed.
     #[tracing::instrument(name = "scan", skip_all)]
     pub async fn stream(self) -> Result<Batches> {
-        let prepared = self.prepare().await?;
-        let files = prepared.files(prepared.planner.stream());
-        Ok(read_batches(&prepared.reader, files, prepared.outputs))
+        self.start().await
+    }
+
+    fn start(self) -> BoxFuture<'static, Result<Batches>> {
+        Box::pin(async move {
+            let options = self.options.clone();
+            let prepared = self.prepare().await?;
+            let read = TableRead { snapshot: prepared.planner.snapshot.clone(), filter: prepared.reader.judge.clone() };
+            let mut origin = Origin::new(vec![read]);
+            if options.wants_latest {
+                origin = origin.with_reread(move |newer| Self { options: options.clone(), ..newer.scan() }.start());
+            }
+            let files = prepared.files(prepared.planner.stream());
+            Ok(read_batches(&prepared.reader, files, prepared.outputs).with_origin(origin))
+        })
     }
 
     /// Reads all the rows into memory.
@@ -162,7 +190,7 @@ impl Scan {
     /// Counts the rows, and says what was skipped.
     #[tracing::instrument(name = "count", skip_all)]
     pub async fn count_with_metrics(self) -> Result<(u64, ScanMetrics)> {
-        let limit = self.limit.unwrap_or(u64::MAX);
+        let limit = self.options.limit.unwrap_or(u64::MAX);
         let mut prepared = self.select([""; 0]).prepare().await?;
         prepared.planner.keep_stats = true;
         let from_log = Arc::new(AtomicU64::new(0));

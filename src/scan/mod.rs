@@ -4,6 +4,7 @@ pub mod builder;
 pub mod changes;
 mod decode;
 pub mod metrics;
+pub mod origin;
 mod parquet_bloom;
 pub mod plan;
 pub mod read;

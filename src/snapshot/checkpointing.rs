@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 
-use super::Snapshot;
 use super::files::totals_of;
+use super::{Snapshot, StoredCommit, table_replaced};
 use crate::error::Result;
 use crate::log::checkpoint::{Checkpoint, CheckpointWriter};
 use crate::log::checksum::{Checksum, Totals};
+use crate::log::commit::CommitIdentity;
+use crate::log::listing::{CheckpointFiles, Listing, checkpoint_path};
 use crate::progress::Stage;
 use crate::protocol::actions::Txn;
 use crate::protocol::properties::cutoff;
@@ -51,21 +53,58 @@ impl Snapshot {
             tombstones.retain(|tombstone| tombstone.deletion_timestamp.is_some_and(|removed| removed > oldest));
             writer.write_tombstones(tombstones).await?;
         }
-        Ok((Checkpoint::new(storage, writer.finish(storage).await?), totals))
+        self.check_totals(totals).await?;
+        Ok((Checkpoint::new(storage, self.publish(writer).await?), totals))
+    }
+
+    /// A checkpoint in the log of a table that has replaced this one would bring this one back in its place.
+    async fn publish(&self, writer: CheckpointWriter) -> Result<CheckpointFiles> {
+        let storage = self.storage();
+        if !self.is_in_log().await? {
+            return Err(table_replaced());
+        }
+        let published = writer.finish(storage).await;
+        if !self.is_in_log().await? {
+            storage.delete(vec![checkpoint_path(self.version())]).await?;
+            return Err(table_replaced());
+        }
+        published
+    }
+
+    /// Whether the log still has this version's commit, or has gone on from it and cleaned it up.
+    async fn is_in_log(&self) -> Result<bool> {
+        Ok(match self.stored_commit().await? {
+            StoredCommit::Same => true,
+            StoredCommit::Other => false,
+            StoredCommit::Missing => {
+                let listing = Listing::read(self.storage(), self.version(), false).await?;
+                !self.knows_its_commit() || listing.latest() > Some(self.version())
+            }
+        })
+    }
+
+    async fn txn_id(&self) -> Result<Option<String>> {
+        let commit = match self.0.tail.last().and_then(|commit| commit.identity()) {
+            Some(in_memory) => Some(in_memory),
+            None => CommitIdentity::read(self.storage(), self.version()).await?,
+        };
+        Ok(commit.and_then(|commit| commit.txn_id))
     }
 
     /// Writes nothing if the totals are not known: finding them would cost the whole file list.
     pub(crate) async fn write_checksum(&self, totals: Option<Totals>) -> Result<()> {
         let Some(totals) = totals.or(self.0.head.totals) else { return Ok(()) };
         let table = self.definition();
+        // Where ids expire, which of them a version has depends on when it is read, so Spark expects no list.
+        let lists_txns = self.txns().len() <= CHECKSUM_TXNS && table.properties().txn_retention()?.is_none();
         let checksum = Checksum {
-            txn_id: self.0.tail.last().and_then(|commit| commit.actions.txn_id()).map(str::to_owned),
+            txn_id: self.txn_id().await?,
             table_size_bytes: totals.bytes,
             num_files: totals.files,
             num_metadata: 1,
             num_protocol: 1,
             in_commit_timestamp_opt: self.in_commit_timestamp().await?.filter(|_| table.has_in_commit_timestamps()),
-            set_transactions: (self.txns().len() <= CHECKSUM_TXNS).then(|| self.unexpired_txns()).transpose()?,
+            set_transactions: lists_txns.then(|| self.txns().values().cloned().collect()),
             domain_metadata: Some(self.domains().values().cloned().collect()),
             metadata: Some(table.metadata.clone()),
             protocol: Some(table.protocol.clone()),

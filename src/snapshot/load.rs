@@ -4,15 +4,13 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 
-use super::{Head, Snapshot};
+use super::{Head, Snapshot, StoredCommit};
 use crate::error::{Context, Error, ErrorKind, Result, bail, err};
 use crate::log::checkpoint::{Checkpoint, hinted_version};
 use crate::log::checksum::{Checksum, Totals};
-use crate::log::commit::{Commit, Fingerprint};
-use crate::log::listing::{CheckpointFiles, Listing, commit_path};
+use crate::log::commit::{Commit, CommitIdentity};
+use crate::log::listing::{CheckpointFiles, Listing, Step};
 use crate::storage::Storage;
-use crate::storage::object::{LocalFile, Object};
-use crate::task;
 
 /// Clean-up can delete files between a listing and the reads that follow it.
 const LISTING_ATTEMPTS: usize = 3;
@@ -30,6 +28,8 @@ pub struct CatchUp {
     pub latest: Snapshot,
     /// Every commit since the old snapshot; empty if the table had to be loaded afresh.
     pub commits: Vec<Arc<Commit>>,
+    /// Whether the old snapshot is no part of the latest one's history.
+    pub is_replaced: bool,
 }
 
 impl Snapshot {
@@ -66,7 +66,7 @@ impl Snapshot {
     }
 
     /// Tries each checkpoint from the newest, and then the log's start, until one gives the version.
-    async fn from_listing(
+    pub(super) async fn from_listing(
         storage: &Arc<Storage>,
         listing: &Listing,
         is_whole: bool,
@@ -87,18 +87,36 @@ impl Snapshot {
         for files in checkpoints.map(Some).chain(is_whole.then_some(None)) {
             let checkpoint = files.map(|files| Checkpoint::new(storage, files.clone()));
             let start = files.map_or(0, |files| files.version + 1);
-            let tail = read_tail(storage, listing, start, version);
+            let steps = listing.steps(start, version, true).map_err(|error| first_error.clone().unwrap_or(error))?;
             let checksum =
                 listing.checksums.iter().rfind(|at| (start.saturating_sub(1)..=version).contains(at)).copied();
-            let (tail, checksum) = futures::join!(tail, read_checksum(storage, checksum));
+            let (tail, checksum, last_commit, checksum_commit) = futures::join!(
+                read_tail(storage, listing, &steps),
+                read_checksum(storage, checksum),
+                identity_outside(storage, listing, &steps, Some(version)),
+                identity_outside(storage, listing, &steps, checksum.filter(|at| *at != version)),
+            );
             // An older checkpoint would need these same commits.
             let tail = tail.map_err(|error| first_error.clone().unwrap_or(error))?;
+            let last_commit = identity_in(&tail, version).or(last_commit?);
+            let checksum_commit = checksum_commit?;
+            let checksum = checksum.and_then(|(at, checksum)| {
+                let commit =
+                    if at == version { last_commit.clone() } else { identity_in(&tail, at).or(checksum_commit) };
+                Some((at, checksum.for_commit(commit.as_ref())?))
+            });
             match head_of(checkpoint.as_deref(), checksum, &tail).await {
                 Err(error) if is_damage(&error) && checkpoint.is_some() => {
                     tracing::warn!(%error, "passing over a checkpoint");
                     first_error.get_or_insert(error);
                 }
-                head => return Ok(Some(Self::assemble(storage, version, head.context(|| storage)?, checkpoint, tail))),
+                head => {
+                    let fingerprint = last_commit.map(|commit| commit.fingerprint);
+                    let head = Head { fingerprint, ..head.context(|| storage)? };
+                    let snapshot = Self::assemble(storage, version, head, checkpoint, tail);
+                    snapshot.learn_etag(listing);
+                    return Ok(Some(snapshot));
+                }
             }
         }
         first_error.map_or(Ok(None), Err)
@@ -106,83 +124,77 @@ impl Snapshot {
 
     /// The latest version. With nothing new this is one listing, or two file calls on local disk.
     pub(crate) async fn catch_up(&self) -> Result<CatchUp> {
-        let (storage, version) = (self.storage(), self.version());
-        let local = self.check_local_file().await?;
-        if local == Some(LocalState::Latest) {
-            return Ok(CatchUp { latest: self.clone(), commits: Vec::new() });
+        if self.is_latest_on_disk().await? {
+            return Ok(CatchUp { latest: self.clone(), commits: Vec::new(), is_replaced: false });
         }
-        let listing = Listing::read(storage, version, false).await?;
-        let is_ours = match (local, listing.commits.get(&version)) {
-            (Some(state), _) => state == LocalState::Behind,
-            (None, Some(entry)) => self.0.head.fingerprint.is_none_or(|known| known.size == entry.size),
-            (None, None) => false,
-        };
-        if let Some(latest) = listing.latest().filter(|_| is_ours) {
-            let checkpoint = listing.checkpoints.last().map(|files| Checkpoint::new(storage, files.clone()));
-            // Far behind a checkpoint, loading afresh reads less.
-            if checkpoint.as_ref().is_none_or(|it| it.files.version < version.saturating_add(FAR_BEHIND)) {
-                match Commit::read_all(storage, listing.steps(version + 1, latest, false)?)
-                    .try_collect::<Vec<_>>()
-                    .await
-                {
-                    Err(error) if is_damage(&error) => {}
-                    commits => {
-                        let commits = commits?;
-                        let latest = Self::after(storage, Some(self), &commits)?;
-                        let latest = checkpoint.map_or_else(|| latest.clone(), |it| latest.rebased(&it, None));
-                        return Ok(CatchUp { latest, commits });
-                    }
-                }
+        let storage = self.storage();
+        let listing = Listing::read(storage, self.version(), false).await?;
+        let stored = self.stored_commit_in(&listing).await?;
+        if stored == StoredCommit::Same {
+            match self.read_newer(&listing).await {
+                Ok(Some(caught_up)) => return Ok(caught_up),
+                Err(error) if !is_damage(&error) => return Err(error),
+                _ => {}
             }
         }
-        Ok(CatchUp { latest: Self::load(storage, None).await?.ok_or_else(|| no_table(storage))?, commits: Vec::new() })
+        let latest = Self::load(storage, None).await?.ok_or_else(|| no_table(storage))?;
+        let is_replaced = stored == StoredCommit::Other || !latest.continues(self);
+        Ok(CatchUp { latest, commits: Vec::new(), is_replaced })
     }
 
-    /// How this version stands in a local log; `None` for a remote one.
-    async fn check_local_file(&self) -> Result<Option<LocalState>> {
-        let [Object::Local(own), Object::Local(next)] =
-            [0, 1].map(|ahead| self.storage().object(&commit_path(self.version() + ahead)))
-        else {
+    /// Applies the commits that `listing` shows after this version. `None` where loading afresh reads less.
+    async fn read_newer(&self, listing: &Listing) -> Result<Option<CatchUp>> {
+        let storage = self.storage();
+        let checkpoint = listing.checkpoints.last();
+        if checkpoint.is_some_and(|files| files.version >= self.version().saturating_add(FAR_BEHIND)) {
             return Ok(None);
-        };
-        let known = self.0.head.fingerprint;
-        let check = move || {
-            // Clean-up goes oldest first, so if ours is there after this, the next one's absence was real.
-            let is_behind = next.try_exists()?;
-            let Some(file) = LocalFile::open(&own).optional()? else { return Ok(LocalState::Gone) };
-            let found = Fingerprint::new(file.len, &file.read(0..file.len.min(Fingerprint::PREFIX))?);
-            Ok(match known.is_none_or(|known| known == found) {
-                true if is_behind => LocalState::Behind,
-                true => LocalState::Latest,
-                false => LocalState::Gone,
-            })
-        };
-        task::blocking(check).await.map(Some)
+        }
+        let steps = listing.steps(self.version() + 1, listing.latest().unwrap_or(0), false)?;
+        let commits: Vec<_> = Commit::read_all(storage, steps).try_collect().await?;
+        let mut latest = Self::after(storage, Some(self), &commits)?;
+        if let Some(files) = checkpoint {
+            latest = latest.rebased(&Checkpoint::new(storage, files.clone()), None);
+        }
+        latest.learn_etag(listing);
+        Ok(Some(CatchUp { is_replaced: !latest.continues(self), latest, commits }))
     }
 }
 
+/// How many versions a checkpoint must be ahead for a fresh load to read less than the commits in between.
 const FAR_BEHIND: u64 = 200;
 
-#[derive(Clone, Copy, PartialEq)]
-enum LocalState {
-    Latest,
-    Behind,
-    /// Cleaned up, or of a table that has been replaced.
-    Gone,
-}
-
-/// The commits from `first` to `last`. Compactions stand in for them only if they all read.
-async fn read_tail(storage: &Storage, listing: &Listing, first: u64, last: u64) -> Result<Vec<Arc<Commit>>> {
-    let steps = listing.steps(first, last, true)?;
+/// The commits of `steps`. Compactions stand in for theirs only if they all read.
+async fn read_tail(storage: &Storage, listing: &Listing, steps: &[Step]) -> Result<Vec<Arc<Commit>>> {
+    let (Some(first), Some(last)) = (steps.first(), steps.last()) else { return Ok(Vec::new()) };
     let has_compactions = steps.iter().any(|step| step.first < step.last);
-    match Commit::read_all(storage, steps).try_collect().await {
+    match Commit::read_all(storage, steps.to_vec()).try_collect().await {
         Err(error) if has_compactions && is_damage(&error) => {
-            Commit::read_all(storage, listing.steps(first, last, false)?)
+            Commit::read_all(storage, listing.steps(first.first, last.last, false)?)
                 .try_collect()
                 .await
                 .map_err(|other| other.context(error))
         }
         commits => commits,
+    }
+}
+
+fn identity_in(tail: &[Arc<Commit>], version: u64) -> Option<CommitIdentity> {
+    tail.iter().rfind(|commit| commit.version == version)?.identity()
+}
+
+/// Identifies a commit that `steps` do not read, because a checkpoint or a compaction covers it.
+async fn identity_outside(
+    storage: &Storage,
+    listing: &Listing,
+    steps: &[Step],
+    version: Option<u64>,
+) -> Result<Option<CommitIdentity>> {
+    let is_read = |version: u64| steps.iter().any(|step| step.first == version && step.last == version);
+    match version {
+        Some(version) if listing.commits.contains_key(&version) && !is_read(version) => {
+            CommitIdentity::read(storage, version).await
+        }
+        _ => Ok(None),
     }
 }
 
@@ -197,12 +209,6 @@ async fn head_of(
     checksum: Option<(u64, Checksum)>,
     tail: &[Arc<Commit>],
 ) -> Result<Head> {
-    // A checksum file may be left from another commit of its version, which someone has since deleted.
-    let is_stale = |(at, checksum): &(u64, Checksum)| {
-        let own = tail.iter().rfind(|commit| commit.version == *at && commit.fingerprint.is_some());
-        own.zip(checksum.txn_id.as_deref()).is_some_and(|(commit, id)| commit.actions.txn_id() != Some(id))
-    };
-    let checksum = checksum.filter(|it| !is_stale(it));
     let later = |version: u64| &tail[tail.partition_point(|commit| commit.version <= version)..];
     let summary =
         checksum.as_ref().filter(|_| checkpoint.is_some()).and_then(|(at, checksum)| Some((*at, checksum.head()?)));
@@ -214,7 +220,8 @@ async fn head_of(
     let mut head = Head::after(None, base.into_iter().chain(commits.iter().map(|commit| &commit.actions)))?;
     head = head.ending_with(checkpoint.is_none().then(Totals::default), tail);
     if let Some((at, checksum)) = checksum {
-        head.totals = head.totals.or(head.clone().ending_with(Some(checksum.totals()), later(at)).totals);
+        // The checksum file comes first, as it is the evidence that the file list is held against.
+        head.totals = head.clone().ending_with(Some(checksum.totals()), later(at)).totals.or(head.totals);
     }
     Ok(head)
 }

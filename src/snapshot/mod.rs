@@ -1,18 +1,23 @@
 //! One immutable version of a table: a shared checkpoint, plus the commits after it.
 
 mod checkpointing;
+mod checksums;
 pub mod files;
+mod identity;
 mod load;
+mod marks;
 mod replay;
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow::datatypes::SchemaRef;
 use tokio::sync::OnceCell;
 
+pub use self::identity::{StoredCommit, table_replaced};
 pub use self::load::CatchUp;
+use self::marks::UntimedIds;
 use self::replay::Replay;
 use crate::error::{Result, bail};
 use crate::log::checkpoint::Checkpoint;
@@ -37,7 +42,16 @@ use crate::storage::Storage;
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Snapshot(Arc<State>);
+pub struct Snapshot(Arc<State>, Choice);
+
+/// How a snapshot's version was chosen.
+#[derive(Clone, Copy, PartialEq)]
+enum Choice {
+    /// It was the latest. Rows that are written back from it rely on its still being so.
+    Latest,
+    /// It was asked for by number or time.
+    Historic,
+}
 
 struct State {
     storage: Arc<Storage>,
@@ -54,10 +68,14 @@ struct State {
 struct Head {
     definition: Arc<Definition>,
     txns: Arc<BTreeMap<String, Txn>>,
+    untimed_ids: UntimedIds,
     domains: Arc<BTreeMap<String, Domain>>,
     totals: Option<Totals>,
     in_commit_timestamp: Option<i64>,
+    /// Of the version's commit file; `None` if the log no longer had it.
     fingerprint: Option<Fingerprint>,
+    /// That file's ETag, once a listing has shown it.
+    etag: Arc<OnceLock<String>>,
 }
 
 impl Head {
@@ -77,13 +95,24 @@ impl Head {
         for txn in changes.clone().flat_map(|actions| &actions.txns) {
             Arc::make_mut(&mut txns).insert(txn.app_id.clone(), txn.clone());
         }
+        let mut untimed_ids = base.map(|head| head.untimed_ids.clone()).unwrap_or_default();
+        changes.clone().for_each(|actions| untimed_ids.apply(actions));
         for domain in changes.flat_map(|actions| &actions.domains) {
             match domain.removed {
                 true => Arc::make_mut(&mut domains).remove(&domain.domain),
                 false => Arc::make_mut(&mut domains).insert(domain.domain.clone(), domain.clone()),
             };
         }
-        Ok(Self { definition, txns, domains, totals: None, in_commit_timestamp: None, fingerprint: None })
+        Ok(Self {
+            definition,
+            txns,
+            untimed_ids,
+            domains,
+            totals: None,
+            in_commit_timestamp: None,
+            fingerprint: None,
+            etag: Arc::default(),
+        })
     }
 
     /// Fills in what follows from `commits`, given the totals before them.
@@ -106,7 +135,17 @@ impl Snapshot {
         mut tail: Vec<Arc<Commit>>,
     ) -> Self {
         tail.retain(|commit| checkpoint.as_ref().is_none_or(|checkpoint| commit.version > checkpoint.files.version));
-        Self(Arc::new(State { storage: storage.clone(), version, head, checkpoint, tail, replay: OnceCell::new() }))
+        let state = State { storage: storage.clone(), version, head, checkpoint, tail, replay: OnceCell::new() };
+        Self(Arc::new(state), Choice::Latest)
+    }
+
+    /// The same version, as one that time travel asked for.
+    pub(crate) fn as_historic(&self) -> Self {
+        Self(self.0.clone(), Choice::Historic)
+    }
+
+    pub(crate) fn is_historic(&self) -> bool {
+        self.1 == Choice::Historic
     }
 
     /// The version that `commits` lead to from `base`, or from nothing. It costs their actions, never the table's size.
@@ -160,11 +199,6 @@ impl Snapshot {
             checkpoint.clone(),
             tail.clone(),
         )
-    }
-
-    /// Whether this is `earlier`, or a later version of the same table.
-    pub(crate) fn continues(&self, earlier: &Self) -> bool {
-        self.definition().metadata.id == earlier.definition().metadata.id && self.version() >= earlier.version()
     }
 
     /// The version, counted from 0.

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
 use foldhash::{HashMap, HashMapExt};
+use futures::TryFutureExt;
 
-use super::Snapshot;
 use super::load::is_damage;
-use crate::error::Result;
-use crate::log::checkpoint::Contents;
+use super::{Snapshot, StoredCommit, table_replaced};
+use crate::error::{Result, bail};
+use crate::log::checkpoint::{Checkpoint, Contents};
 use crate::log::commit::Commit;
 use crate::log::file_batch::FileBatch;
 use crate::protocol::actions::Remove;
@@ -111,18 +112,34 @@ impl Snapshot {
         self.0.replay.get_or_try_init(|| self.build_replay()).await.cloned()
     }
 
+    /// A checkpoint is read on first use, by which time its name may be another table's.
+    async fn check_table_of(&self, checkpoint: &Checkpoint) -> Result<()> {
+        let stored = checkpoint.manifest().await?.actions.metadata.as_ref();
+        if stored.is_some_and(|metadata| metadata.id == self.definition().metadata.id) {
+            return Ok(());
+        } else if self.stored_commit().await? != StoredCommit::Same {
+            return Err(table_replaced());
+        }
+        // Some writers have changed a table's id along with its schema.
+        if self.0.tail.iter().all(|commit| commit.actions.metadata.is_none()) {
+            bail!(Corrupt, "{} is damaged: it is the checkpoint of another table", checkpoint.files.parts[0].path);
+        }
+        Ok(())
+    }
+
     /// A checkpoint that turns out damaged or cleaned up gives way to another, where the log allows.
     async fn build_replay(&self) -> Result<Arc<Replay>> {
         let (mut source, mut bad, mut first_error) = (self.clone(), Vec::new(), None);
         let contents = loop {
             let Some(checkpoint) = source.0.checkpoint.clone() else { break None };
-            match checkpoint.contents().await {
+            match source.check_table_of(&checkpoint).and_then(|()| checkpoint.contents()).await {
                 Err(error) if is_damage(&error) => {
                     tracing::warn!(%error, "passing over a checkpoint");
                     bad.push(checkpoint.files.clone());
                     let error = first_error.get_or_insert(error).clone();
                     source = match Self::load_avoiding(self.storage(), Some(self.version()), &bad).await {
-                        Ok(Some(other)) => other,
+                        Ok(Some(other)) if other.continues(self) => other,
+                        Ok(Some(_)) => return Err(table_replaced()),
                         Err(other) if !is_damage(&other) => return Err(other),
                         _ => return Err(error),
                     };

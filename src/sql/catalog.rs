@@ -4,16 +4,13 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use futures::TryStreamExt;
-
 use super::DropReport;
 use super::grammar::dotted;
 use crate::error::{Context, Error, Result, bail, err};
 use crate::expr::tokens::Cursor;
-use crate::log::LOG_DIRECTORY;
+use crate::ops::drop::drop_table;
 use crate::protocol::paths;
-use crate::storage::Entry;
-use crate::{Options, Table};
+use crate::{Options, Snapshot, Table};
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Name {
@@ -59,11 +56,13 @@ pub struct Catalog {
     named: BTreeMap<String, Table>,
     /// By location. A handle that is kept reads only what is new in the log.
     handles: BTreeMap<String, Table>,
+    /// The version of each table that the running statement has named.
+    pins: Vec<(Table, Snapshot)>,
 }
 
 impl Catalog {
     pub fn new(options: Options) -> Self {
-        Self { options, warehouse: None, named: BTreeMap::new(), handles: BTreeMap::new() }
+        Self { options, warehouse: None, named: BTreeMap::new(), handles: BTreeMap::new(), pins: Vec::new() }
     }
 
     pub fn register(&mut self, name: &str, table: Table) {
@@ -96,8 +95,25 @@ impl Catalog {
     }
 
     pub async fn open(&mut self, name: &Name) -> Result<Table> {
+        Ok(self.pin(name).await?.0)
+    }
+
+    /// The table, and its latest version as of the first time that the statement named it, by whatever name.
+    pub async fn pin(&mut self, name: &Name) -> Result<(Table, Snapshot)> {
         let table = self.locate(name).await?;
-        table.snapshot().await.context(|| format!("cannot open {name}")).map(|_| table)
+        if let Some(pinned) = self.pins.iter().find(|(known, _)| Arc::ptr_eq(&known.handle, &table.handle)) {
+            return Ok(pinned.clone());
+        }
+        let latest = table.snapshot().await.context(|| format!("cannot open {name}"))?;
+        let earlier = self.pins.iter().map(|(_, snapshot)| snapshot).find(|snapshot| snapshot.is_same_table(&latest));
+        let pinned = (table, earlier.cloned().unwrap_or(latest));
+        self.pins.push(pinned.clone());
+        Ok(pinned)
+    }
+
+    /// Lets the next statement see the tables as they are then.
+    pub fn unpin_all(&mut self) {
+        self.pins.clear();
     }
 
     async fn in_warehouse(&mut self, name: &str) -> Result<Option<Table>> {
@@ -138,9 +154,8 @@ impl Catalog {
                 "{name} is a path, and DROP TABLE takes a name; it deletes nothing outside the warehouse"
             );
         };
-        let mut report = DropReport { dropped: true, ..DropReport::default() };
         if self.named.remove(&plain.to_lowercase()).is_some() {
-            return Ok(report);
+            return Ok(DropReport { dropped: true, ..DropReport::default() });
         }
         let Some(table) = self.find(name).await? else {
             return if must_exist { Err(unknown(name)) } else { Ok(DropReport::default()) };
@@ -150,16 +165,9 @@ impl Catalog {
         if table.url().rsplit_once('/').is_none_or(|(above, _)| above != parent.trim_end_matches('/')) {
             bail!(InvalidInput, "{name} is a link to {storage}, and DROP TABLE deletes nothing outside the warehouse");
         }
-        let files: Vec<Entry> = storage.walk(Arc::new(|_| true)).try_collect().await?;
-        report.deleted.add(files.len() as u64, files.iter().map(|file| file.size).sum());
-        // The log goes first, so that an interruption leaves no version with missing rows.
-        let (mut log, data): (Vec<_>, Vec<_>) =
-            files.into_iter().map(|file| file.path).partition(|path| path.starts_with(LOG_DIRECTORY));
-        log.sort_unstable();
-        storage.delete(log).await?;
-        storage.delete(data).await?;
-        storage.remove_if_empty().await;
-        Ok(report)
+        let (deleted, kept) = drop_table(&table.snapshot().await?).await?;
+        let (kept, warnings) = kept.report();
+        Ok(DropReport { dropped: true, deleted, kept, warnings })
     }
 }
 

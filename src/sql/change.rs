@@ -43,8 +43,8 @@ impl Session {
     async fn target(&mut self, cursor: &mut Cursor<'_>, next: &str) -> Result<Target> {
         let name = Name::read(cursor)?;
         let qualifier = alias(cursor, &[next])?.or_else(|| name.qualifier());
-        let table = self.catalog.open(&name).await?;
-        Ok(Target { snapshot: table.snapshot().await?, table, qualifier })
+        let (table, snapshot) = self.catalog.pin(&name).await?;
+        Ok(Target { table, snapshot, qualifier })
     }
 
     pub(super) async fn delete(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
@@ -101,10 +101,10 @@ impl Session {
             return Ok((self.query(query).await?, None));
         }
         let name = Name::read(cursor)?;
-        let table = self.catalog.open(&name).await?;
+        let (table, pinned) = self.catalog.pin(&name).await?;
         let scan = match as_of(cursor, &["AS", "ON"])? {
             Some(point) => snapshot_at(&table.handle, point).await?.scan(),
-            None => table.scan(),
+            None => pinned.scan().of_latest(),
         };
         Ok((scan.stream().await?, name.qualifier()))
     }

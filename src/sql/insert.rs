@@ -5,8 +5,8 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::compute::concat;
 use arrow::datatypes::{Field as ArrowField, Schema};
-use futures::TryStreamExt;
 
+use super::catalog::Name;
 use super::grammar::bracketed;
 use super::{Output, Session};
 use crate::error::{Context, Result, bail};
@@ -15,9 +15,10 @@ use crate::expr::conform::{How, conform};
 use crate::expr::rows::{Rows, batch_of, repeat};
 use crate::expr::tokens::Cursor;
 use crate::protocol::arrow_types::delta_type;
+use crate::protocol::definition::Definition;
 use crate::protocol::schema::{self, DataType, Field};
 use crate::write::rules::RowRules;
-use crate::{Batches, Expr, col, task};
+use crate::{Batches, Expr, col};
 
 /// SQL rounds a number to a float or decimal column, and takes a date for a time. All else must survive unchanged.
 fn stored(array: &ArrayRef, field: &Field) -> Result<ArrayRef> {
@@ -65,56 +66,63 @@ fn literal_rows(rows: &[Vec<&str>], columns: &[usize], rules: &RowRules) -> Resu
 fn placed(rows: Batches, columns: Vec<Field>, fixed: Vec<ArrayRef>) -> Batches {
     let field = |field: &Field| ArrowField::new(&field.name, field.data_type.to_arrow(), true);
     let schema = Arc::new(Schema::new(columns.iter().map(field).collect::<Vec<_>>()));
-    let parts = Arc::new((schema.clone(), columns, fixed));
-    let place = move |batch: RecordBatch| {
-        let parts = parts.clone();
-        task::blocking(move || {
-            let (schema, columns, fixed) = &*parts;
-            let given = batch.columns().iter().zip(columns).map(|(array, field)| stored(array, field));
-            let arrays = given.chain(fixed.iter().map(|value| repeat(value, batch.num_rows())));
-            batch_of(schema, arrays.collect::<Result<_>>()?, batch.num_rows())
-        })
+    rows.map_batches(schema.clone(), move |batch| {
+        let given = batch.columns().iter().zip(&columns).map(|(array, field)| stored(array, field));
+        let arrays = given.chain(fixed.iter().map(|value| repeat(value, batch.num_rows())));
+        batch_of(&schema, arrays.collect::<Result<_>>()?, batch.num_rows())
+    })
+}
+
+fn position(cursor: &mut Cursor<'_>, fields: &[Field]) -> Result<usize> {
+    Ok(schema::resolve(fields, &[cursor.name()?])?[0])
+}
+
+/// The columns to which a `PARTITION (...)` clause gives a value, each with that value's SQL.
+fn static_partitions(cursor: &mut Cursor<'_>, table: &Definition) -> Result<Vec<(usize, String)>> {
+    let item = |cursor: &mut Cursor<'_>| {
+        let column = position(cursor, &table.fields)?;
+        if cursor.eat("=") {
+            return Ok(Some((column, cursor.text_until(&[","])?.to_owned())));
+        } else if !table.is_partition(column) {
+            bail!(InvalidInput, "{} is not a partition column", table.fields[column].name);
+        }
+        Ok(None)
     };
-    Batches::from_stream(schema, rows.and_then(place))
+    Ok(bracketed(cursor, item)?.into_iter().flatten().collect())
 }
 
 impl Session {
     pub(super) async fn insert(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let overwrites = cursor.eat("OVERWRITE");
+        let mut overwrites = cursor.eat("OVERWRITE");
         if !cursor.eat("INTO") && !overwrites {
             return Err(cursor.expected("INTO or OVERWRITE"));
         }
         cursor.eat("TABLE");
-        let table = self.table(cursor).await?;
-        // Taken before the query starts, so that an overwrite notices whatever changes while it runs.
-        let snapshot = table.snapshot().await?;
+        let (table, snapshot) = self.catalog.pin(&Name::read(cursor)?).await?;
         let rules = RowRules::new(snapshot.definition())?;
         let fields = &rules.table.fields;
-        let position = |cursor: &mut Cursor<'_>| Ok(schema::resolve(fields, &[cursor.name()?])?[0]);
 
-        let (mut fixed, mut values, mut region) = (Vec::new(), Vec::new(), None::<Expr>);
-        if cursor.eat("PARTITION") {
-            let pair = |cursor: &mut Cursor<'_>| {
-                let column = position(cursor)?;
-                Ok((column, cursor.eat("=").then(|| cursor.text_until(&[","])).transpose()?.map(str::to_owned)))
-            };
-            for (column, sql) in bracketed(cursor, pair)?.into_iter().filter_map(|(at, sql)| Some((at, sql?))) {
-                fixed.push(column);
-                values.push(constant(&sql, &rules, column)?);
-                let term = col(&fields[column].name).eq_null_safe(Expr::from(sql));
-                region =
-                    Some(region.map_or_else(|| term.clone(), |so_far| so_far.and(term.clone()))).filter(|_| overwrites);
-            }
-        }
+        let partitions = if cursor.eat("PARTITION") { static_partitions(cursor, &rules.table)? } else { Vec::new() };
+        let fixed: Vec<_> = partitions.iter().map(|(column, _)| *column).collect();
+        let values = partitions.iter().map(|(column, sql)| constant(sql, &rules, *column)).collect::<Result<_>>()?;
+        let mut region: Vec<_> =
+            partitions.iter().map(|(at, sql)| col(&fields[*at].name).eq_null_safe(Expr::from(sql))).collect();
         let has_names = cursor.sees("(") && !["( SELECT", "( WITH", "( VALUES", "( ("].iter().any(|it| cursor.sees(it));
-        let mut named = has_names.then(|| bracketed(cursor, position)).transpose()?;
+        let mut named = has_names.then(|| bracketed(cursor, |cursor| position(cursor, fields))).transpose()?;
         let is_by_name = cursor.eat("BY NAME");
+        if is_by_name && has_names {
+            bail!(InvalidInput, "INSERT takes a list of columns or BY NAME, not both");
+        }
         if cursor.eat("REPLACE WHERE") {
-            region = Some(cursor.text_until(&["SELECT", "WITH", "VALUES"])?.into());
+            overwrites = true;
+            region.push(cursor.text_until(&["SELECT", "WITH", "VALUES"])?.into());
         }
 
         let (rows, mut columns);
         if cursor.eat("VALUES") {
+            if is_by_name {
+                bail!(InvalidInput, "BY NAME needs a query, as VALUES has no names; list the columns instead");
+            }
             let tuples = cursor.list(|cursor| bracketed(cursor, |cursor| cursor.text_until(&[","])))?;
             cursor.finish()?;
             columns = filled(named, &fixed, tuples[0].len(), &rules)?;
@@ -129,12 +137,17 @@ impl Session {
             columns = filled(named, &fixed, given.fields().len(), &rules)?;
         }
         columns.extend(fixed);
+        if let Some(twice) = (0..columns.len()).find(|&at| columns[..at].contains(&columns[at])) {
+            bail!(InvalidInput, "the column {} is given twice", fields[columns[twice]].name);
+        }
         let rows = placed(rows, columns.iter().map(|&at| fields[at].clone()).collect(), values);
-        let write = match region {
-            Some(region) => table.overwrite(rows).replace_where(region),
+        let mut write = match region.into_iter().reduce(Expr::and) {
+            Some(region) if overwrites => table.overwrite(rows).replace_where(region),
             None if overwrites => table.overwrite(rows),
-            None => table.append(rows),
+            _ => table.append(rows),
         };
-        write.based_on(&snapshot).on_progress(self.progress()).await.map(Output::Written)
+        // So that an overwrite notices whatever changes while its query runs.
+        write.options.read = Some(snapshot);
+        write.on_progress(self.progress()).await.map(Output::Written)
     }
 }

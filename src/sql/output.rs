@@ -58,4 +58,8 @@ pub struct DropReport {
     pub dropped: bool,
     /// The files that were deleted. Only a table of the warehouse loses any.
     pub deleted: FileCount,
+    /// The files that were left in the table's folder, because they may not be the table's.
+    pub kept: Vec<String>,
+    /// Why they were left.
+    pub warnings: Vec<String>,
 }

@@ -62,6 +62,7 @@ impl Session {
     /// Runs one statement. [`split`] takes a script apart.
     pub fn execute<'a>(&'a mut self, statement: &'a str) -> BoxFuture<'a, Result<Output>> {
         let run = async move {
+            self.catalog.unpin_all();
             match split(statement)?[..] {
                 [only] => self.dispatch(&mut Cursor::new(only)?).await,
                 ref other => bail!(InvalidInput, "expected one statement, found {}", other.len()),

@@ -57,7 +57,7 @@ impl Cache {
         let missing: Vec<u64> = wanted.into_iter().filter(|at| !found.contains_key(at)).collect();
         if !missing.is_empty() {
             let spans: Vec<_> = missing.iter().map(|at| at * BLOCK..file.size.min((at + 1) * BLOCK)).collect();
-            let fetched: Vec<_> = missing.into_iter().zip(remote.get_ranges(key, &spans).await?).collect();
+            let fetched: Vec<_> = missing.into_iter().zip(remote.get_ranges(key, &spans, None).await?).collect();
             found.extend(fetched.iter().cloned());
             let cache = self.clone();
             let store = move || Ok(fetched.iter().try_for_each(|(at, bytes)| cache.store(&identity, *at, bytes))?);

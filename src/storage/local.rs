@@ -8,7 +8,7 @@ use std::time::SystemTime;
 use tempfile::NamedTempFile;
 
 use super::{Entry, NameFilter};
-use crate::error::{Context, Error, ErrorKind, Result};
+use crate::error::{Cause, Context, Error, ErrorKind, Result};
 use crate::protocol::paths::Root;
 use crate::task::Producer;
 
@@ -18,7 +18,19 @@ pub fn path_of(root: &Root) -> PathBuf {
 
 pub fn entry(path: String, metadata: &fs::Metadata) -> io::Result<Entry> {
     let modified = chrono::DateTime::<chrono::Utc>::from(metadata.modified()?).timestamp_millis();
-    Ok(Entry { path, size: metadata.len(), modified })
+    Ok(Entry { path, size: metadata.len(), modified, etag: Some(etag(metadata)) })
+}
+
+/// The change time shows a write even by a program that puts the modification time back.
+#[cfg(unix)]
+fn etag(metadata: &fs::Metadata) -> String {
+    use std::os::unix::fs::MetadataExt;
+    format!("{:x}-{:x}.{:x}", metadata.ino(), metadata.ctime(), metadata.ctime_nsec())
+}
+
+#[cfg(not(unix))]
+fn etag(metadata: &fs::Metadata) -> String {
+    format!("{:?}", metadata.modified().ok())
 }
 
 fn children(folder: &Path) -> Result<Vec<(String, fs::DirEntry)>> {
@@ -158,11 +170,9 @@ impl Writer {
         };
         match placed {
             Err(taken) if taken.error.kind() == Io::AlreadyExists => Err(taken.error).context(|| path.display()),
-            Err(other) => Err(failed(&path, other.error)),
+            Err(other) => Err(failed(&path, other.error).with_cause(Cause::Placing)),
             // The file is visible now, but might not outlive a power cut.
-            Ok(_) => {
-                sync_folder(path.parent().unwrap_or(&path)).map_err(|it| it.with_kind(ErrorKind::CommitOutcomeUnknown))
-            }
+            Ok(_) => sync_folder(path.parent().unwrap_or(&path)).map_err(|error| error.with_cause(Cause::NotDurable)),
         }
     }
 }

@@ -25,6 +25,7 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 pub use self::connect::parse_location;
+pub use self::local::entry as local_entry;
 use self::object::Object;
 use self::remote::Remote;
 use self::settings::Settings;
@@ -48,11 +49,24 @@ pub struct Entry {
     pub size: u64,
     /// Milliseconds since the epoch.
     pub modified: i64,
+    /// Changes whenever the file is replaced. For a local file it is made from the inode and its times.
+    pub etag: Option<String>,
 }
 
 impl Entry {
     pub fn name(&self) -> &str {
         self.path.rsplit('/').next().unwrap_or(&self.path)
+    }
+
+    /// Whether two looks at one path saw the same content.
+    pub fn is_same_content(&self, other: &Self) -> bool {
+        let is_same_write = match (&self.etag, &other.etag) {
+            // Azure quotes an ETag in a header, and not in a listing.
+            (Some(ours), Some(theirs)) => ours.trim_matches('"') == theirs.trim_matches('"'),
+            // A header gives whole seconds.
+            _ => self.modified / 1000 == other.modified / 1000,
+        };
+        is_same_write && self.size == other.size
     }
 }
 
@@ -116,7 +130,7 @@ impl Storage {
     pub fn object(&self, path: &str) -> Object {
         match &self.backend {
             Backend::Local(root) => Object::Local(root.join(path)),
-            Backend::Remote(remote) => Object::Remote(remote.clone(), self.key(path)),
+            Backend::Remote(remote) => Object::Remote(remote.clone(), self.key(path), None),
         }
     }
 
@@ -141,7 +155,7 @@ impl Storage {
                 }
             },
         };
-        Ok(Object::Remote(remote, target.path))
+        Ok(Object::Remote(remote, target.path, None))
     }
 
     /// The files directly in `directory` whose names sort after `after`, in name order.
@@ -163,6 +177,16 @@ impl Storage {
         };
         entries.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         Ok(entries)
+    }
+
+    /// Whether `directory` holds any file. Of a large remote one, this lists only the first page.
+    pub async fn has_files_in(&self, directory: &str) -> Result<bool> {
+        match &self.backend {
+            Backend::Local(_) => Ok(!self.list(directory, "", false).await?.is_empty()),
+            Backend::Remote(remote) => {
+                Ok(remote.list(&self.root.path, &self.key(directory), "").try_next().await?.is_some())
+            }
+        }
     }
 
     /// The names of the folders directly below the root.

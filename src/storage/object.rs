@@ -13,13 +13,14 @@ pub use super::local::Mode;
 use super::remote::Remote;
 use super::upload::Upload;
 use super::{Entry, local};
-use crate::error::{Context, Result, bail};
+use crate::error::{Context, Error, Result, bail, err};
 use crate::task;
 
 #[derive(Clone)]
 pub enum Object {
     Local(PathBuf),
-    Remote(Arc<Remote>, String),
+    /// The store, the key, and the content that ranges must come from, if it is [pinned](Self::pinned).
+    Remote(Arc<Remote>, String, Option<Arc<Entry>>),
 }
 
 /// Says that a file never changes, which lets the disk cache hold it.
@@ -31,9 +32,17 @@ pub struct Immutable {
 }
 
 impl Object {
+    /// Makes reads of ranges fail once a remote file is no longer the one that was `listed`.
+    pub fn pinned(self, listed: &Entry) -> Self {
+        match self {
+            Self::Remote(remote, key, _) => Self::Remote(remote, key, Some(Arc::new(listed.clone()))),
+            local => local,
+        }
+    }
+
     pub async fn read(&self) -> Result<Bytes> {
         match self {
-            Self::Remote(remote, key) => remote.get(key).await,
+            Self::Remote(remote, key, _) => remote.get(key).await,
             Self::Local(_) => {
                 let object = self.clone();
                 task::blocking(move || object.read_local()).await
@@ -48,9 +57,9 @@ impl Object {
 
     pub async fn read_ranges(&self, ranges: &[Range<u64>], immutable: Option<Immutable>) -> Result<Vec<Bytes>> {
         let read = match self {
-            Self::Remote(remote, key) => match remote.cache.as_ref().zip(immutable) {
+            Self::Remote(remote, key, pin) => match remote.cache.as_ref().zip(immutable) {
                 Some((cache, file)) => cache.read(remote, key, file, ranges).await,
-                None => remote.get_ranges(key, ranges).await,
+                None => remote.get_ranges(key, ranges, pin.as_deref()).await,
             },
             Self::Local(path) => {
                 let (path, ranges) = (path.clone(), ranges.to_vec());
@@ -64,10 +73,21 @@ impl Object {
         read.map_err(|error| error.in_file(self))
     }
 
+    /// The file's size, and up to `limit` of its first bytes.
+    pub async fn read_start(&self, limit: u64) -> Result<(u64, Bytes)> {
+        match self {
+            Self::Remote(remote, key, _) => remote.get_start(key, limit).await,
+            Self::Local(path) => {
+                let path = path.clone();
+                task::blocking(move || LocalFile::open(&path)?.read_start(limit)).await
+            }
+        }
+    }
+
     /// Its size and time; `None` if it is not there.
     pub async fn head(&self) -> Result<Option<Entry>> {
         match self {
-            Self::Remote(remote, key) => remote.head(key).await.optional(),
+            Self::Remote(remote, key, _) => remote.head(key).await.optional(),
             Self::Local(path) => {
                 let path = path.clone();
                 let stat = move || {
@@ -88,9 +108,13 @@ impl fmt::Display for Object {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Local(path) => path.display().fmt(f),
-            Self::Remote(remote, key) => write!(f, "{}/{key}", remote.address),
+            Self::Remote(remote, key, _) => write!(f, "{}/{key}", remote.address),
         }
     }
+}
+
+pub(super) fn changed_while_read(file: impl fmt::Display) -> Error {
+    err!(Storage, "{file} changed while it was read; try again once it is complete")
 }
 
 /// An open local file that many threads read at once.
@@ -116,6 +140,17 @@ impl LocalFile {
         let mut bytes = vec![0; (range.end - range.start) as usize];
         self.reader(range.start).read_exact(&mut bytes)?;
         Ok(bytes.into())
+    }
+
+    /// The file's size, and up to `limit` of its first bytes.
+    pub fn read_start(&self, limit: u64) -> Result<(u64, Bytes)> {
+        Ok((self.len, self.read(0..self.len.min(limit))?))
+    }
+
+    /// Fails if the file is no longer the one that was `listed`.
+    pub fn check_unchanged(&self, listed: &Entry, name: &str) -> Result<()> {
+        let now = local::entry(String::new(), &self.file.metadata()?)?;
+        if now.is_same_content(listed) { Ok(()) } else { Err(changed_while_read(name)) }
     }
 
     pub fn reader(&self, offset: u64) -> impl Read + Send + use<> {

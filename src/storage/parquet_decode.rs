@@ -10,9 +10,10 @@ use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::*;
 
 use super::flat::FlatColumn;
-use super::parquet_file::{Part, Source, guarded, selection};
+use super::parquet_file::{Part, Source, selection};
 use crate::error::{Error, OrInvalid, Result, err};
 use crate::task;
+use crate::task::guarded;
 
 /// With fewer than one in this many rows wanted, skipping the rest beats decoding them quickly.
 const DENSE_SHARE: usize = 4;

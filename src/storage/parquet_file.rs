@@ -21,8 +21,8 @@ use parquet::file::reader::{ChunkReader, Length};
 use super::object::{Immutable, LocalFile, Object};
 use super::parquet_decode::PartDecoder;
 use super::thrift;
-use crate::error::{Error, OrInvalid, Result, bail};
-use crate::task::{self, Producer};
+use crate::error::{OrInvalid, Result, bail};
+use crate::task::{self, Producer, guarded};
 
 /// A file up to this size is read in one go.
 const WHOLE_FILE: u64 = 512 << 10;
@@ -116,7 +116,7 @@ impl ParquetFile {
             let footer = read(footer_range(size, &read(size.saturating_sub(FOOTER_SIZE as u64)..size).await?)?).await?;
             task::blocking(move || Self::with_footer(object, immutable, source, decode_footer(&footer)?)).await
         };
-        opened.await.map_err(|error| blame(error, &name))
+        opened.await.map_err(|error| error.in_file(&name))
     }
 
     /// Blocks.
@@ -175,7 +175,7 @@ impl ParquetFile {
             let footer = self.load_page_index(decoder).await?;
             Self::with_footer(self.object, self.immutable, self.source, footer)
         };
-        load.await.map_err(|error| blame(error, &name))
+        load.await.map_err(|error| error.in_file(&name))
     }
 
     async fn load_page_index(&self, mut decoder: ParquetMetaDataPushDecoder) -> Result<ParquetMetaData> {
@@ -273,23 +273,13 @@ impl ParquetFile {
         let row_bytes = self.decoded_bytes(part.row_group, &part.leaves) / self.group_rows(part.row_group).max(1);
         let (batch_rows, object) = ((BATCH_BYTES / row_bytes.max(1)).clamp(1, BATCH_ROWS), self.object.clone());
         let batches =
-            PartDecoder::new(source, &self.reader, part, batch_rows).map_err(|error| blame(error, &object))?;
-        Ok(Box::new(batches.map(move |batch| batch.map_err(|error| blame(error, &object)))))
+            PartDecoder::new(source, &self.reader, part, batch_rows).map_err(|error| error.in_file(&object))?;
+        Ok(Box::new(batches.map(move |batch| batch.map_err(|error| error.in_file(&object)))))
     }
 }
 
 pub(super) fn selection(rows: &BooleanBuffer) -> RowSelection {
     RowSelection::from_consecutive_ranges(rows.set_slices().map(|(start, end)| start..end), rows.len())
-}
-
-/// The decoder panics on some damaged pages.
-pub(super) fn guarded<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
-    std::panic::catch_unwind(std::panic::AssertUnwindSafe(decode))
-        .unwrap_or_else(|_| bail!(Corrupt, "a page cannot be decoded"))
-}
-
-fn blame(error: Error, object: &Object) -> Error {
-    if error.to_string().contains(&object.to_string()) { error } else { error.in_file(object) }
 }
 
 async fn fetch_range(

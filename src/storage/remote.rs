@@ -6,13 +6,14 @@ use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt, future};
+use futures::{StreamExt, TryFutureExt, TryStreamExt, future};
 use object_store::path::Path;
-use object_store::{Error as StoreError, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload};
+use object_store::{Error as StoreError, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload};
 use regex::Regex;
 use tokio::sync::OnceCell;
 
 use super::cache::Cache;
+use super::object::changed_while_read;
 use super::settings::Settings;
 use super::{Entry, NameFilter, REMOTE_WIDTH};
 use crate::error::{Context, Error, ErrorKind, Result, bail, err};
@@ -97,12 +98,42 @@ impl Remote {
         async { self.store.get(&path).await?.bytes().await }.await.map_err(|error| self.error(key, error))
     }
 
+    /// The file's size, and up to `limit` of its first bytes.
+    pub async fn get_start(&self, key: &str, limit: u64) -> Result<(u64, Bytes)> {
+        match self.get_range(key, 0..limit, None).await {
+            Ok((file, bytes)) => Ok((file.size, bytes)),
+            // An empty file has no range to give.
+            Err(error) if error.kind() == ErrorKind::Storage && self.head(key).await?.size == 0 => {
+                Ok((0, Bytes::new()))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn get_range(&self, key: &str, range: Range<u64>, pin: Option<&Entry>) -> Result<(Entry, Bytes)> {
+        let changed = || changed_while_read(format_args!("{}/{key}", self.address));
+        let if_match = pin.and_then(|listed| listed.etag.clone());
+        let options = GetOptions { range: Some(range.into()), if_match, ..GetOptions::default() };
+        let found = match self.store.get_opts(&path(key)?, options).await {
+            Err(StoreError::Precondition { .. }) => return Err(changed()),
+            found => found.map_err(|error| self.error(key, error))?,
+        };
+        let file = entry("", found.meta.clone());
+        // Some stores have no ETags, or ignore If-Match.
+        if pin.is_some_and(|listed| !listed.is_same_content(&file)) {
+            return Err(changed());
+        }
+        Ok((file, found.bytes().await.map_err(|error| self.error(key, error))?))
+    }
+
     pub async fn head(&self, key: &str) -> Result<Entry> {
         Ok(entry("", self.store.head(&path(key)?).await.map_err(|error| self.error(key, error))?))
     }
 
     /// Fetches ranges, merging neighbours and keeping the requests in flight together.
-    pub async fn get_ranges(&self, key: &str, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
+    ///
+    /// With a `pin`, each must come from that content.
+    pub async fn get_ranges(&self, key: &str, ranges: &[Range<u64>], pin: Option<&Entry>) -> Result<Vec<Bytes>> {
         let mut sorted: Vec<_> = ranges.iter().filter(|range| !range.is_empty()).cloned().collect();
         sorted.sort_unstable_by_key(|range| range.start);
         let mut merged: Vec<Range<u64>> = Vec::new();
@@ -117,17 +148,18 @@ impl Remote {
                 _ => merged.push(range),
             }
         }
-        let path = path(key)?;
-        let requests: Vec<_> = merged.iter().map(|range| self.store.get_range(&path, range.clone())).collect();
+        let fetch = |range: &Range<u64>| self.get_range(key, range.clone(), pin).map_ok(|(_, bytes)| bytes);
+        let requests: Vec<_> = merged.iter().map(fetch).collect();
         let fetched: Vec<Bytes> = match stream::iter(requests).buffered(REMOTE_WIDTH).try_collect().await {
-            Ok(fetched) => fetched,
             // A range that starts past the end fails like any other request.
-            Err(StoreError::Generic { .. })
-                if self.head(key).await.is_ok_and(|file| merged.iter().any(|it| it.end > file.size)) =>
+            Err(error)
+                if error.kind() == ErrorKind::Storage
+                    && pin.is_none()
+                    && self.head(key).await.is_ok_and(|file| merged.iter().any(|it| it.end > file.size)) =>
             {
                 bail!(Corrupt, "it is shorter than expected")
             }
-            Err(error) => return Err(self.error(key, error)),
+            fetched => fetched?,
         };
         if merged.iter().zip(&fetched).any(|(range, bytes)| bytes.len() as u64 != range.end - range.start) {
             bail!(Corrupt, "it is shorter than expected");
@@ -223,5 +255,5 @@ impl Remote {
 fn entry(root: &str, meta: ObjectMeta) -> Entry {
     let key: &str = meta.location.as_ref();
     let path = key.strip_prefix(root).unwrap_or(key).trim_start_matches('/').to_owned();
-    Entry { path, size: meta.size, modified: meta.last_modified.timestamp_millis() }
+    Entry { path, size: meta.size, modified: meta.last_modified.timestamp_millis(), etag: meta.e_tag }
 }

@@ -5,10 +5,12 @@ use std::sync::{Arc, Mutex};
 use super::Storage;
 use super::object::Mode;
 use super::upload::Upload;
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 use crate::task;
 
-/// Dropping this deletes nothing: a cancelled operation may have committed, so its files are left to VACUUM.
+/// Each is safe to delete: its name is new, and it is [released](Self::release) before any commit names it.
+///
+/// Dropping this deletes nothing, and leaves the files to VACUUM.
 #[derive(Clone)]
 pub struct Staging {
     pub storage: Arc<Storage>,
@@ -30,6 +32,7 @@ impl Staging {
         task::lock(&self.paths).extend(paths);
     }
 
+    #[cfg(feature = "ballista")]
     pub fn paths(&self) -> Vec<String> {
         task::lock(&self.paths).clone()
     }
@@ -42,17 +45,19 @@ impl Staging {
         }
     }
 
-    /// Deletes the data files that a commit did not take up, such as those of an attempt that was redone.
-    pub async fn discard_unused(&self, is_used: impl Fn(&str) -> bool) {
-        task::lock(&self.paths).retain(|path| !is_used(path) && !path.starts_with(super::PRIVATE_DIRECTORY));
-        self.discard().await;
-    }
-
-    /// Passes on an operation's result, first deleting the files if it certainly committed nothing.
+    /// Passes on the result of writing the files, first deleting them if that failed.
     pub async fn discard_on_error<T>(&self, result: Result<T>) -> Result<T> {
-        if result.as_ref().is_err_and(|error| error.kind() != ErrorKind::CommitOutcomeUnknown) {
+        if result.is_err() {
             self.discard().await;
         }
         result
+    }
+
+    /// Gives up the files that a commit is about to name, and the index packs that describe them.
+    ///
+    /// Adopt them again only once it is certain that the commit did not land.
+    pub fn release(&self, is_named: impl Fn(&str) -> bool) -> Vec<String> {
+        let mut paths = task::lock(&self.paths);
+        paths.extract_if(.., |path| is_named(path) || path.starts_with(super::PRIVATE_DIRECTORY)).collect()
     }
 }

@@ -42,7 +42,7 @@ impl Upload {
     async fn push(&mut self, bytes: Bytes, is_last: bool) -> Result<()> {
         self.size += bytes.len() as u64;
         let (remote, key) = match self.object.clone() {
-            Object::Remote(remote, key) => (remote, key),
+            Object::Remote(remote, key, _) => (remote, key),
             Object::Local(path) => {
                 let (writer, mode) = (self.local.take(), self.mode);
                 let write = move || {

@@ -132,7 +132,7 @@ impl Table {
     #[doc = example!("assert_eq!(table.scan().filter(\"dest = 'SFO'\").count().await?, 2);")]
     pub fn scan(&self) -> Scan {
         let handle = self.handle.clone();
-        Scan::new(async move { handle.latest().await }.boxed())
+        Scan::new(async move { handle.latest().await }.boxed()).of_latest()
     }
 
     /// Creates an empty table.
@@ -181,7 +181,9 @@ impl Table {
         Update::new(self.job())
     }
 
-    /// Inserts, updates and deletes rows by how they match `source`, which is read once, on the condition `on`.
+    /// Inserts, updates and deletes rows by how they match `source` on the condition `on`.
+    ///
+    /// The source is read once, unless it [comes from this table](Batches#writing-a-tables-rows-back-to-it).
     #[doc = example!(
         "let report = table"
         "    .merge(flights, \"t.id = s.id\")"

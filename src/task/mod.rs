@@ -86,13 +86,13 @@ impl<T> Drop for Task<T> {
     }
 }
 
-/// Parquet decoders panic on some damaged files; the caller gets an error instead.
+/// A panic reaches the caller as an error. It says nothing about the table, so it is not `Corrupt`.
 fn died(error: JoinError) -> Error {
     let Ok(panic) = error.try_into_panic() else {
         return shutting_down();
     };
     let text = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
-    err!(Corrupt, "the data could not be processed ({})", text.unwrap_or("no reason given"))
+    err!(Internal, "a task panicked: {}", text.unwrap_or("no reason given"))
 }
 
 /// Runs jobs ahead of the consumer while their weights sum to less than `capacity`, and yields results in order.
@@ -211,4 +211,9 @@ pub fn produce<T: Send + 'static>(
 /// Locks a mutex whose data stays valid even if a holder panicked.
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
+/// Runs another crate's decoder, which may panic on damaged bytes instead of failing.
+pub fn guarded<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(decode)).unwrap_or_else(|_| Err(err!(Corrupt, "its bytes cannot be decoded")))
 }

@@ -1,5 +1,7 @@
 //! Builds the actions of one attempt: the parts that depend on which version it is.
 
+use std::collections::HashSet;
+
 use serde_json::{Map, Value, json};
 
 use super::Transaction;
@@ -27,6 +29,12 @@ pub async fn assemble(
     for more in &group[1..] {
         actions.adds.extend_from_slice(&more.actions.adds);
         actions.txns.extend_from_slice(&more.actions.txns);
+    }
+    if let Some(base) = base
+        && table.check_writable().is_ok()
+    {
+        let recorded: HashSet<&String> = group.iter().flat_map(|txn| &txn.actions.txns).map(|it| &it.app_id).collect();
+        actions.txns.extend(base.marks_to_renew(table).into_iter().filter(|mark| !recorded.contains(&mark.app_id)));
     }
     // Retention runs from when a file left the table, not from when a long operation decided that it should.
     actions.removes.iter_mut().for_each(|remove| remove.deletion_timestamp = Some(now));

@@ -2,17 +2,18 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Transaction, VACUUM_START};
 use crate::error::{Error, Result, err};
+use crate::expr::bound::Bound;
 use crate::expr::judge::Judge;
 use crate::log::commit::Commit;
-use crate::protocol::actions::{Actions, Add};
+use crate::protocol::actions::{Actions, Add, Txn};
+use crate::protocol::definition::Definition;
 use crate::protocol::paths::Root;
+use crate::protocol::properties;
 use crate::snapshot::files::judge_files;
-
-/// File times can be this much earlier than the clock that the writer read: some stores keep whole seconds.
-const FILE_TIME_SLACK_MILLIS: i64 = 2000;
 
 /// Which rows an operation's result depends on.
 #[derive(Clone, Default)]
@@ -39,6 +40,18 @@ pub struct ReadSet {
 impl ReadSet {
     pub fn new<'a>(region: Region, files: impl IntoIterator<Item = &'a Add>, root: &Root) -> Self {
         Self { region, files: files.into_iter().map(|add| root.identity(&add.path).into_owned()).collect() }
+    }
+
+    /// Adds what else was read. Both regions' predicates must be bound to `table`.
+    pub fn extend(&mut self, other: Self, table: &Definition) {
+        self.files.extend(other.files);
+        self.region = match (std::mem::take(&mut self.region), other.region) {
+            (Region::Nothing, only) | (only, Region::Nothing) => only,
+            (Region::Matching(a), Region::Matching(b)) => {
+                Region::Matching(Judge::new(Bound::any(vec![a.predicate().clone(), b.predicate().clone()]), table))
+            }
+            _ => Region::Everything,
+        };
     }
 }
 
@@ -90,7 +103,7 @@ pub fn check(ours: &Transaction, winner: &Actions, root: &Root) -> Result<Option
     if winner.protocol.is_some() || winner.metadata.is_some() {
         return Ok(Some(Rule::DefinitionChanged));
     }
-    if let Some(txn) = winner.txns.iter().find(|theirs| ours.actions.txns.iter().any(|it| it.app_id == theirs.app_id)) {
+    if let Some(txn) = winner.txns.iter().find(|theirs| is_same_application(ours, theirs)) {
         return Ok(Some(Rule::SameApplication(txn.app_id.clone())));
     }
     if let Some(domain) =
@@ -111,6 +124,13 @@ pub fn check(ours: &Transaction, winner: &Actions, root: &Root) -> Result<Option
     Ok(twice.map(|remove| Rule::RemovedTwice(remove.path.clone())))
 }
 
+fn is_same_application(ours: &Transaction, theirs: &Txn) -> bool {
+    // A mark that was recorded again, only to keep it from expiring, is no news.
+    let is_renewal = theirs.last_updated == Some(Txn::NEVER_EXPIRES)
+        && ours.read.as_ref().is_some_and(|read| read.txn_version(&theirs.app_id) == Some(theirs.version));
+    !is_renewal && ours.actions.txns.iter().any(|txn| txn.app_id == theirs.app_id)
+}
+
 fn added_in_region<'a>(ours: &Transaction, winner: &'a Actions) -> Result<Option<&'a Add>> {
     let Some(read) = &ours.read else { return Ok(None) };
     // A blind append can be ordered after us, unless we change the rules that its rows were written under.
@@ -129,18 +149,36 @@ fn added_in_region<'a>(ours: &Transaction, winner: &'a Actions) -> Result<Option
     })
 }
 
-/// Rule C7: whether `winner` starts a VACUUM that takes files written since `time` for garbage.
-pub fn threatens_files_since(winner: &Actions, time: i64) -> bool {
-    vacuum_cutoff(winner).is_some_and(|cutoff| cutoff >= time.saturating_sub(FILE_TIME_SLACK_MILLIS))
+/// The commit by which a VACUUM announces that it is about to delete.
+pub struct VacuumStart {
+    /// `i64::MAX` if the commit does not say.
+    time: i64,
+    retention: Option<Duration>,
 }
 
-/// The time up to which a VACUUM that starts with this commit deletes unreferenced files.
-pub fn vacuum_cutoff(actions: &Actions) -> Option<i64> {
-    (actions.adds.is_empty() && actions.removes.is_empty()).then_some(())?;
-    let info = Some(actions.info.as_ref()?.to_value()).filter(|info| info["operation"] == VACUUM_START)?;
-    let number = |value: &serde_json::Value| value.as_i64().or_else(|| value.as_str()?.parse().ok());
-    let retention = ["specifiedRetentionMillis", "defaultRetentionMillis"]
-        .iter()
-        .find_map(|key| number(&info["operationParameters"][key]));
-    Some(number(&info["timestamp"])?.saturating_sub(retention?))
+impl VacuumStart {
+    pub fn of(actions: &Actions) -> Option<Self> {
+        if !actions.adds.is_empty() || !actions.removes.is_empty() {
+            return None;
+        }
+        let info = actions.info.as_ref()?.to_value();
+        let number = |value: &serde_json::Value| value.as_i64().or_else(|| value.as_str()?.parse().ok());
+        let retention = ["specifiedRetentionMillis", "defaultRetentionMillis"]
+            .iter()
+            .find_map(|key| number(&info["operationParameters"][key]));
+        (info["operation"] == VACUUM_START).then(|| Self {
+            time: number(&info["timestamp"]).unwrap_or(i64::MAX),
+            retention: retention.map(|millis| Duration::from_millis(millis.max(0).unsigned_abs())),
+        })
+    }
+
+    /// The time up to which it deletes files that the log does not know.
+    pub fn cutoff(&self, table_retention: Duration) -> i64 {
+        properties::cutoff(self.time, self.retention.unwrap_or(table_retention))
+    }
+
+    /// The time up to which it may delete removed files: a checkpoint forgets removals by the table's retention.
+    pub fn removal_cutoff(&self, table_retention: Duration) -> i64 {
+        self.cutoff(table_retention).max(properties::cutoff(self.time, table_retention))
+    }
 }

@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicI64;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use futures::StreamExt;
 use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 
 use super::queue::Queue;
-use crate::error::{Context, Result};
+use crate::error::{Cause, Context, Error, ErrorKind, Result};
 use crate::log::commit::Commit;
 use crate::log::listing::Step;
 use crate::protocol::properties::cutoff;
@@ -17,8 +17,8 @@ use crate::snapshot::{CatchUp, Snapshot};
 use crate::storage::Storage;
 use crate::task;
 
-/// A remote snapshot checked longer ago than this is refreshed before a commit builds on it.
-const IDLE: Duration = Duration::from_secs(30);
+/// An append to a remote table starts from a snapshot that storage showed at most this long ago.
+const MAX_SNAPSHOT_AGE: Duration = Duration::from_secs(30);
 /// Recent commits are kept, up to this many actions, for checking the transactions that started before them.
 const RECENT_ACTIONS: usize = 20_000;
 const RECENT_COMMITS: usize = 64;
@@ -31,12 +31,13 @@ pub struct Handle {
     pub(super) checkpointing: tokio::sync::Mutex<()>,
     pub compacting: tokio::sync::Mutex<()>,
     pub(super) cleaned_at: AtomicI64,
+    last_rewrite: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
 struct Known {
     snapshot: Option<Snapshot>,
-    /// When the snapshot was last known to be the latest.
+    /// When storage was last asked for the latest version.
     checked_at: Option<i64>,
     /// Consecutive, and ending at the snapshot.
     recent: VecDeque<Arc<Commit>>,
@@ -51,6 +52,7 @@ impl Handle {
             checkpointing: tokio::sync::Mutex::default(),
             compacting: tokio::sync::Mutex::default(),
             cleaned_at: AtomicI64::new(i64::MIN),
+            last_rewrite: Mutex::default(),
         })
     }
 
@@ -60,48 +62,45 @@ impl Handle {
 
     /// The latest version, from storage. `None` if there is no table.
     pub async fn refresh(&self) -> Result<Option<Snapshot>> {
-        let (before, started) = (self.known(), self.storage.now());
+        let before = self.known();
+        let started = self.storage.now();
         let found = match &before {
             Some(snapshot) => snapshot.catch_up().await.optional()?,
-            None => Snapshot::load(&self.storage, None).await?.map(|latest| CatchUp { latest, commits: Vec::new() }),
+            None => {
+                let loaded = Snapshot::load(&self.storage, None).await?;
+                loaded.map(|latest| CatchUp { latest, commits: Vec::new(), is_replaced: false })
+            }
         };
-        let latest = found.as_ref().map(|found| found.latest.clone());
-        let is_replaced = before.is_some_and(|before| latest.as_ref().is_none_or(|latest| !latest.continues(&before)));
-        if is_replaced {
-            *task::lock(&self.known) = Known::default();
+        if found.as_ref().is_none_or(|found| found.is_replaced) && before.is_some() {
+            self.forget();
         }
-        found.into_iter().for_each(|found| self.advance(found.latest, &found.commits, started));
-        Ok(latest)
+        let Some(CatchUp { latest, commits, .. }) = found else { return Ok(None) };
+        self.advance(latest.clone(), &commits, started);
+        Ok(Some(latest))
     }
 
     pub async fn latest(&self) -> Result<Snapshot> {
         self.refresh().await?.ok_or_else(|| Snapshot::missing(&self.storage))
     }
 
-    /// A snapshot that is safe to commit on: recent enough that clean-up cannot have freed the next version.
-    pub async fn recent(&self) -> Result<Option<Snapshot>> {
-        let (snapshot, checked_at) = {
-            let known = task::lock(&self.known);
-            (known.snapshot.clone(), known.checked_at)
-        };
-        let is_recent = |snapshot: &Snapshot| {
-            let retention = snapshot.definition().properties().log_retention().unwrap_or_default();
-            !self.storage.is_local() && checked_at > Some(cutoff(self.storage.now(), IDLE.min(retention / 4)))
-        };
-        match snapshot.filter(is_recent) {
-            Some(snapshot) => Ok(Some(snapshot)),
-            None => self.refresh().await,
-        }
+    /// The latest version of a remote table as storage lately showed it. It costs no request, and may be out of date.
+    pub fn recent(&self) -> Option<Snapshot> {
+        let known = task::lock(&self.known);
+        let is_recent = known.checked_at > Some(cutoff(self.storage.now(), MAX_SNAPSHOT_AGE));
+        if is_recent && !self.storage.is_local() { known.snapshot.clone() } else { None }
     }
 
-    /// Makes the next [`Self::recent`] ask storage.
-    pub(super) fn doubt(&self) {
-        task::lock(&self.known).checked_at = None;
+    /// Drops all that is known of the table.
+    pub(super) fn forget(&self) {
+        *task::lock(&self.known) = Known::default();
     }
 
-    /// Takes note of a version, reached through `commits`, that was the latest at `time`.
+    /// Takes note of a version, reached through `commits`, that storage showed to be the latest at `time`.
     pub(super) fn advance(&self, mut snapshot: Snapshot, commits: &[Arc<Commit>], time: i64) {
         let known = &mut *task::lock(&self.known);
+        if known.snapshot.as_ref().is_some_and(|known| !known.is_same_table(&snapshot)) {
+            *known = Known::default();
+        }
         let version = known.snapshot.as_ref().map(Snapshot::version);
         if version > Some(snapshot.version()) {
             return;
@@ -131,6 +130,22 @@ impl Handle {
         *known = known.as_ref().map(change);
     }
 
+    /// Whether the commits that are held in memory are known to lead on from `earlier`.
+    pub(super) fn follows(&self, earlier: &Snapshot) -> bool {
+        task::lock(&self.known).recent.iter().any(|commit| earlier.ends_with(commit))
+    }
+
+    /// Notes that an operation which began at `start` has deleted or replaced rows.
+    pub fn note_rewrite(&self, start: Instant) {
+        let last = &mut *task::lock(&self.last_rewrite);
+        *last = (*last).max(Some(start));
+    }
+
+    /// Whether an operation of this handle that began after `time` has deleted or replaced rows.
+    pub fn has_rewritten_since(&self, time: Instant) -> bool {
+        *task::lock(&self.last_rewrite) > Some(time)
+    }
+
     /// The commits from version `first` to `last`, from memory where possible.
     pub fn commits(&self, first: u64, last: u64) -> BoxStream<'static, Result<Arc<Commit>>> {
         let mut held: Vec<_> =
@@ -139,6 +154,12 @@ impl Handle {
             held.clear();
         }
         let stored = first..held.first().map_or(last + 1, |oldest| oldest.version);
-        Commit::read_all(&self.storage, stored.map(Step::commit).collect()).chain(stream::iter(held).map(Ok)).boxed()
+        let stored = Commit::read_all(&self.storage, stored.map(Step::commit).collect());
+        // A later version has been read without them, so a missing one is no damage.
+        let as_cleaned = |error: Error| match error.has_cause(Cause::LogGap) {
+            true => error.with_kind(ErrorKind::NotFound).context("the commits have been cleaned up"),
+            false => error,
+        };
+        stored.map_err(as_cleaned).chain(stream::iter(held).map(Ok)).boxed()
     }
 }

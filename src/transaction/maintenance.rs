@@ -8,7 +8,7 @@ use super::handle::Handle;
 use crate::error::Result;
 use crate::index::{self, IndexedColumn};
 use crate::log::checksum::Totals;
-use crate::log::cleanup;
+use crate::log::cleanup::ExpiredLog;
 use crate::progress::Stage;
 use crate::protocol::properties::cutoff;
 use crate::snapshot::Snapshot;
@@ -44,7 +44,7 @@ pub async fn after_commit(handle: Arc<Handle>, snapshot: Snapshot) -> Result<Vec
             "the checkpoint",
             write_checkpoint(&handle, &snapshot, Stage::default()).await.map(|counted| totals = Some(counted)),
         );
-        note("log clean-up", clean_log(&handle, &snapshot).await);
+        note("log clean-up", clean_log_if_due(&handle, &snapshot).await);
         for column in IndexedColumn::all(table) {
             note("merging the bloom index", index::maintain::merge(&handle.storage, &column, false).await);
         }
@@ -53,12 +53,19 @@ pub async fn after_commit(handle: Arc<Handle>, snapshot: Snapshot) -> Result<Vec
     Ok(warnings)
 }
 
-async fn clean_log(handle: &Handle, snapshot: &Snapshot) -> Result<()> {
-    let (storage, now) = (&handle.storage, handle.storage.now());
-    let period = CLEANUP_PERIOD.min(snapshot.definition().properties().log_retention()? / 4);
-    if storage.is_local() || handle.cleaned_at.load(Ordering::Relaxed) <= cutoff(now, period) {
+async fn clean_log_if_due(handle: &Handle, snapshot: &Snapshot) -> Result<()> {
+    let now = handle.storage.now();
+    if handle.storage.is_local() || handle.cleaned_at.load(Ordering::Relaxed) <= cutoff(now, CLEANUP_PERIOD) {
         handle.cleaned_at.store(now, Ordering::Relaxed);
-        cleanup::clean(storage, snapshot.definition()).await?;
+        clean_log(snapshot).await?;
     }
     Ok(())
+}
+
+/// Deletes the expired part of the log, once the checkpoint that replaces it has proved sound. Returns how many files.
+pub async fn clean_log(snapshot: &Snapshot) -> Result<u64> {
+    let storage = snapshot.storage();
+    let Some(expired) = ExpiredLog::find(storage, snapshot.definition()).await? else { return Ok(0) };
+    Snapshot::check_checkpoint(storage, &expired.listing, &expired.floor).await?;
+    expired.delete(storage).await
 }

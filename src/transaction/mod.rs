@@ -2,10 +2,12 @@
 
 mod assemble;
 mod commit;
+mod commit_point;
 pub mod conflict;
 pub mod handle;
 mod maintenance;
 mod queue;
+mod winners;
 
 use std::sync::Arc;
 
@@ -13,7 +15,7 @@ use serde_json::{Map, Value};
 
 pub use self::commit::Backoff;
 use self::conflict::ReadSet;
-pub use self::maintenance::write_checkpoint;
+pub use self::maintenance::{clean_log, write_checkpoint};
 use crate::error::{Error, Result};
 use crate::protocol::actions::{Actions, Txn};
 use crate::protocol::definition::Definition;
@@ -113,8 +115,8 @@ impl Transaction {
         self.metrics.extend(metrics);
     }
 
-    pub fn record(&mut self, app_id: &str, version: i64, now: Option<i64>) {
-        self.actions.txns.push(Txn { app_id: app_id.to_owned(), version, last_updated: now });
+    pub fn record(&mut self, app_id: &str, version: i64, last_updated: i64) {
+        self.actions.txns.push(Txn { app_id: app_id.to_owned(), version, last_updated: Some(last_updated) });
     }
 
     pub fn changes_definition(&self) -> bool {

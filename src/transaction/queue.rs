@@ -6,10 +6,11 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::commit::commit_group;
+use super::commit::{Freshness, commit_group};
 use super::handle::Handle;
 use super::{Outcome, Transaction, VACUUM_END, VACUUM_START};
 use crate::error::{Result, err};
+use crate::snapshot::Snapshot;
 use crate::task;
 
 /// The most files in a commit of grouped appends.
@@ -22,6 +23,18 @@ pub struct Member {
     pub unchecked: u64,
     pub deadline: Instant,
     pub reply: oneshot::Sender<Result<Outcome>>,
+}
+
+impl Member {
+    pub fn answer(self, outcome: Result<Outcome>) {
+        // The caller may have dropped its future.
+        let _ = self.reply.send(outcome);
+    }
+
+    /// Whether `base` is a version of the table that the transaction read, if it read any.
+    pub fn is_continued_by(&self, base: Option<&Snapshot>) -> bool {
+        self.txn.read.as_ref().is_none_or(|read| base.is_some_and(|base| base.continues(read)))
+    }
 }
 
 #[derive(Default)]
@@ -98,8 +111,9 @@ impl Handle {
         if needs_leader {
             let (handle, mut leader) = (self.clone(), Leader(Some(self.clone())));
             let lead = async move {
+                let mut freshness = Freshness::Unknown;
                 while let Some(group) = { task::lock(&handle.queue).next_group() } {
-                    commit_group(&handle, group).await;
+                    freshness = commit_group(&handle, group, freshness).await;
                 }
                 leader.0 = None;
                 drop(leader);

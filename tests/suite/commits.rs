@@ -1,9 +1,9 @@
 //! The commit loop and the conflict rules of `spec/commits.md`.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use alluvium::ErrorKind::{self, CommitOutcomeUnknown, Conflict, Unsupported};
+use futures::StreamExt;
 use futures::future::try_join_all;
 
 use crate::lake::*;
@@ -18,20 +18,6 @@ fn once(lake: &Lake, applies: fn(&Request) -> bool, fate: Fate) {
     });
 }
 
-/// Has another writer run `script` just before our next commit.
-fn interrupt(lake: &Lake, script: &'static str) {
-    let (rival, is_spent) = (lake.rival(), Arc::new(AtomicBool::new(false)));
-    lake.store.set_hook(move |request| {
-        let (rival, is_due) = (rival.clone(), request.is_commit() && !is_spent.swap(true, Ordering::SeqCst));
-        async move {
-            if is_due {
-                run_on(&rival, script).await.unwrap();
-            }
-            Fate::Pass
-        }
-    });
-}
-
 async fn two_files(properties: &str) -> Lake {
     Lake::remote(&format!("(id long, v long) {properties}; {TWO_FILES}")).await
 }
@@ -43,7 +29,7 @@ async fn race(properties: &str, ours: &str, theirs: &'static str, rule: Option<&
     let impatient = lake.options.clone().commit_timeout(std::time::Duration::ZERO).table("test:///t").unwrap();
     impatient.snapshot().await.unwrap();
     lake.table = if rule.is_some() { impatient } else { lake.table };
-    interrupt(&lake, theirs);
+    lake.interrupt(theirs);
     match (lake.try_run(ours).await, rule) {
         (result, Some(rule)) => assert_fails(result, Conflict, rule),
         (result, None) => drop(result.unwrap()),
@@ -94,11 +80,18 @@ async fn a_failure_after_the_commit_is_a_warning() {
 #[tokio::test]
 async fn a_failed_input_leaves_no_commit_and_no_file() {
     let lake = Lake::with("(id long)").await;
-    let input =
-        futures::stream::iter([Ok(ids(0..100)), Err(alluvium::Error::new(ErrorKind::Storage, "the source broke"))]);
+    let data_files = lake.path("part-*").display().to_string();
+    let failure = async move {
+        // Only once there is a file to leave behind.
+        while glob::glob(&data_files).unwrap().next().is_none() {
+            tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+        }
+        Err(alluvium::Error::new(ErrorKind::Storage, "the source broke"))
+    };
+    let input = futures::stream::iter([Ok(ids(0..100))]).chain(futures::stream::once(failure));
     let write = lake.table.append(alluvium::Batches::from_stream(ids([]).schema(), input)).max_rows_per_file(10);
     assert_fails(write.await, ErrorKind::Storage, "the source broke");
-    assert_eq!((lake.version().await, lake.rows().await), (0, String::new()));
+    assert_eq!((lake.version().await, lake.files("part-")), (0, Vec::new()));
 }
 
 #[tokio::test]
@@ -187,7 +180,7 @@ async fn changes_to_different_rows_of_one_file_combine_their_vectors() {
     for is_merge in [false, true] {
         let lake =
             Lake::remote(&format!("(id long, v long) {VECTORS}; INSERT INTO t VALUES (1, 0), (2, 0), (3, 0)")).await;
-        interrupt(&lake, "DELETE FROM t WHERE id = 2");
+        lake.interrupt("DELETE FROM t WHERE id = 2");
         lake.requests();
         match is_merge {
             true => drop(lake.table.merge(ids([1]), "t.id = s.id").when_matched_update([("v", "9")]).await.unwrap()),

@@ -1,18 +1,22 @@
 //! A table to test on, and short ways to fill and inspect it.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use alluvium::arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use alluvium::arrow::array::{ArrayRef, BooleanArray, Int64Array, RecordBatch};
+use alluvium::arrow::compute::{concat_batches, filter_record_batch};
 use alluvium::arrow::util::display::{ArrayFormatter, FormatOptions};
 use alluvium::chrono::{DateTime, TimeDelta, Utc};
+use alluvium::object_store::ObjectStoreExt;
 use alluvium::sql::{Output, Session, split};
 use alluvium::{Clock, ErrorKind, Options, Result, Scan, Table};
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use serde_json::{Value, json};
 
-use crate::store::{Client, Disk, Request};
+use crate::store::{Client, Disk, Fate, Request};
 
 pub const VECTORS: &str = "TBLPROPERTIES (delta.enableDeletionVectors = true)";
 pub const DAY: Duration = Duration::from_secs(86_400);
@@ -128,6 +132,38 @@ impl Lake {
         self.folder.path().join("t").join(relative)
     }
 
+    /// Puts a small file into the table's folder, at the calendar's time.
+    pub fn write_file(&self, relative: &str) {
+        let path = self.path(relative);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(&path, "x").unwrap();
+        std::fs::File::open(path).unwrap().set_modified(self.calendar.now().into()).unwrap();
+    }
+
+    /// Has another writer run `script` just before our next commit.
+    pub fn interrupt(&self, script: &'static str) {
+        let rival = self.rival();
+        self.before_request(Request::is_commit, async move { drop(run_on(&rival, script).await.unwrap()) });
+    }
+
+    /// Runs `event` while the first request for which `is_due` holds is on its way.
+    pub fn before_request(
+        &self,
+        is_due: impl Fn(&Request) -> bool + Send + Sync + 'static,
+        event: impl Future<Output = ()> + Send + 'static,
+    ) {
+        let event = Mutex::new(Some(event));
+        self.store.set_hook(move |request| {
+            let event = event.lock().unwrap().take_if(|_| is_due(&request));
+            async move {
+                if let Some(event) = event {
+                    event.await;
+                }
+                Fate::Pass
+            }
+        });
+    }
+
     pub fn log_file(&self, version: u64, extension: &str) -> PathBuf {
         self.path(&format!("_delta_log/{version:020}.{extension}"))
     }
@@ -141,8 +177,7 @@ impl Lake {
     }
 
     pub fn commit(&self, version: u64) -> Vec<Value> {
-        let text = std::fs::read_to_string(self.log_file(version, "json")).unwrap();
-        text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        json_lines(&std::fs::read(self.log_file(version, "json")).unwrap())
     }
 
     pub fn actions(&self, version: u64, kind: &str) -> Vec<Value> {
@@ -171,6 +206,17 @@ impl Lake {
         let mut add = self.action(version, "add");
         (add["stats"], add["tags"]) = (stats.into(), Value::Null);
         self.forge(version, &[json!({"add": add})]);
+    }
+
+    /// A file of the table in the test store.
+    pub async fn stored(&self, relative: &str) -> Option<Vec<u8>> {
+        let file = self.store.disk.live.get(&format!("t/{relative}").into()).await.ok()?;
+        Some(file.bytes().await.unwrap().into())
+    }
+
+    /// Writes a file anywhere in the test store, meeting no hook.
+    pub async fn put(&self, key: &str, bytes: impl Into<Vec<u8>>) {
+        Client::new(&self.store.disk).put(&key.into(), bytes.into().into()).await.unwrap();
     }
 
     /// The requests since the last call.
@@ -212,6 +258,29 @@ pub fn text(batches: &[RecordBatch]) -> String {
 
 pub async fn rows(scan: Scan) -> String {
     text(&scan.collect().await.unwrap())
+}
+
+/// A name as Spark gives its data files.
+pub fn writers_name(nth: u8) -> String {
+    format!("part-00000-3a0d65cd-4056-49b8-937b-95f9e3ee90{nth:02x}-c000.snappy.parquet")
+}
+
+pub fn log_name(version: u64, extension: &str) -> String {
+    format!("_delta_log/{version:020}.{extension}")
+}
+
+pub fn json_lines(bytes: &[u8]) -> Vec<Value> {
+    serde_json::Deserializer::from_slice(bytes).into_iter().map(|line| line.unwrap()).collect()
+}
+
+/// A checkpoint with only the rows that `keep` chooses.
+pub fn filtered_checkpoint(checkpoint: Vec<u8>, keep: impl FnOnce(&RecordBatch) -> BooleanArray) -> Vec<u8> {
+    let reader = ParquetRecordBatchReaderBuilder::try_new(bytes::Bytes::from(checkpoint)).unwrap();
+    let rows =
+        concat_batches(&reader.schema().clone(), &reader.build().unwrap().flatten().collect::<Vec<_>>()).unwrap();
+    let mut writer = ArrowWriter::try_new(Vec::new(), rows.schema(), None).unwrap();
+    writer.write(&filter_record_batch(&rows, &keep(&rows)).unwrap()).unwrap();
+    writer.into_inner().unwrap()
 }
 
 pub fn batch<const N: usize>(columns: [(&str, ArrayRef); N]) -> RecordBatch {

@@ -55,18 +55,21 @@ async fn auto_compaction_bounds_the_small_files() {
 async fn a_removed_file_ages_from_its_removal_and_an_orphan_from_its_writing() {
     let lake = Lake::with(FOUR_FILES).await;
     lake.files("part-").iter().for_each(|file| age(file));
+    let [old, running] = [writers_name(1), writers_name(2)];
+    lake.calendar.skip(Duration::from_secs(1));
+    lake.write_file(&old);
+    lake.calendar.skip(8 * DAY);
     lake.run("OPTIMIZE t").await;
-    for name in ["old.parquet", "running.parquet", "_hidden"] {
-        fs::write(lake.path(name), "x").unwrap();
-    }
-    ["old.parquet", "_hidden"].iter().for_each(|name| age(&lake.path(name)));
-    assert_eq!(lake.table.vacuum().dry_run().await.unwrap().paths, ["old.parquet"]);
-    assert!(lake.path("old.parquet").exists());
-    assert_eq!(lake.table.vacuum().await.unwrap().paths, ["old.parquet"]);
+    lake.write_file(&running);
+    lake.write_file("_hidden");
+    age(&lake.path("_hidden"));
+    assert_eq!(lake.table.vacuum().dry_run().await.unwrap().paths, [old.as_str()]);
+    assert!(lake.path(&old).exists());
+    assert_eq!(lake.table.vacuum().await.unwrap().paths, [old]);
     assert_eq!(rows(lake.table.at_version(2).await.unwrap().scan()).await, "1,1 2,2 3,1 4,2");
     lake.calendar.skip(8 * DAY);
     assert_eq!(lake.table.vacuum().lite().await.unwrap().deleted.files, 4);
-    assert_eq!(lake.table.vacuum().await.unwrap().paths, ["running.parquet"]);
+    assert_eq!(lake.table.vacuum().await.unwrap().paths, [running]);
 }
 
 #[tokio::test]

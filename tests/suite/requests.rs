@@ -32,10 +32,10 @@ async fn opening_reads_the_hint_one_listing_and_the_tail() {
 }
 
 #[tokio::test]
-async fn a_warm_append_is_three_puts_and_a_refresh_one_listing() {
+async fn a_warm_append_is_three_puts_between_two_listings_and_a_refresh_one_listing() {
     let lake = twelve_commits().await;
     lake.table.append(ids([13])).await.unwrap();
-    assert_eq!(made(&lake), "PUT crc, PUT json, PUT parquet");
+    assert_eq!(made(&lake), "LIST _delta_log, LIST _delta_log, PUT crc, PUT json, PUT parquet");
     lake.table.snapshot().await.unwrap();
     assert_eq!(made(&lake), "LIST _delta_log");
 }

@@ -39,6 +39,8 @@ pub enum Fate {
     ExistsBefore,
     /// It times out, and takes effect this much later.
     Late(Duration),
+    /// It takes effect, and the reply takes this long.
+    SlowReply(Duration),
     IgnoreCondition,
 }
 
@@ -47,27 +49,77 @@ type Hook = Arc<dyn Fn(Request) -> BoxFuture<'static, Fate> + Send + Sync>;
 /// What all clients of one store share.
 pub struct Disk {
     pub live: Arc<InMemory>,
-    /// Everything that was ever written.
+    /// Everything that was ever written, and of each commit the first content.
     pub archive: Arc<InMemory>,
-    times: Mutex<HashMap<Path, DateTime<Utc>>>,
+    pub journal: Mutex<Journal>,
+    /// When each file was last written, and as which write of all.
+    writes: Mutex<HashMap<Path, (DateTime<Utc>, usize)>>,
     clock: Arc<dyn Clock>,
+}
+
+/// What has happened to the one table of a store.
+#[derive(Default, Clone)]
+pub struct Journal {
+    pub latest_version: u64,
+    /// Each deleted file, with the latest version at that moment.
+    pub deletions: Vec<(String, u64)>,
+    /// The versions whose name was taken again after it had been deleted.
+    pub reused_versions: Vec<u64>,
+}
+
+fn commit_version(path: &Path) -> Option<u64> {
+    path.as_ref().split_once("_delta_log/")?.1.strip_suffix(".json")?.parse().ok()
 }
 
 impl Disk {
     pub fn new(clock: Arc<dyn Clock>) -> Arc<Self> {
-        Arc::new(Self { live: Arc::default(), archive: Arc::default(), times: Mutex::default(), clock })
+        let (live, archive, journal, writes) = Default::default();
+        Arc::new(Self { live, archive, journal, writes, clock })
+    }
+
+    /// Deletes everything, as someone does who removes a table's folder.
+    pub async fn wipe(&self) {
+        for store in [&self.live, &self.archive] {
+            for file in store.list(None).try_collect::<Vec<_>>().await.unwrap() {
+                store.delete(&file.location).await.unwrap();
+            }
+        }
+        *self.journal.lock().unwrap() = Journal::default();
     }
 
     async fn put(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
         let result = self.live.put_opts(path, payload.clone(), options).await?;
-        self.times.lock().unwrap().insert(path.clone(), self.clock.now());
-        self.archive.put(path, payload).await?;
+        let nth = result.e_tag.as_ref().unwrap().trim_matches('"').parse().unwrap();
+        self.writes.lock().unwrap().insert(path.clone(), (self.clock.now(), nth));
+        match commit_version(path) {
+            Some(version) if self.archive.head(path).await.is_ok() => {
+                self.journal.lock().unwrap().reused_versions.push(version)
+            }
+            version => {
+                self.archive.put(path, payload).await?;
+                let latest = &mut self.journal.lock().unwrap().latest_version;
+                *latest = version.unwrap_or(0).max(*latest);
+            }
+        }
         Ok(result)
     }
 
+    async fn delete(&self, path: &Path) -> Result<()> {
+        self.live.delete(path).await?;
+        let journal = &mut *self.journal.lock().unwrap();
+        journal.deletions.push((path.to_string(), journal.latest_version));
+        Ok(())
+    }
+
     fn stamped(&self, meta: ObjectMeta) -> ObjectMeta {
-        let time = self.times.lock().unwrap().get(&meta.location).copied();
+        let time = self.writes.lock().unwrap().get(&meta.location).map(|(time, _)| *time);
         ObjectMeta { last_modified: time.unwrap_or(meta.last_modified), ..meta }
+    }
+
+    /// The log by name, and other files by age, as their random names would make no two runs alike.
+    fn order(&self, path: &Path) -> (usize, Path) {
+        let nth = self.writes.lock().unwrap().get(path).map_or(0, |(_, nth)| *nth);
+        (if path.as_ref().contains("_delta_log/") { 0 } else { nth }, path.clone())
     }
 }
 
@@ -75,6 +127,8 @@ impl Disk {
 pub struct Client {
     pub disk: Arc<Disk>,
     pub requests: Arc<Mutex<Vec<Request>>>,
+    /// The most files that one request lists.
+    pub page_size: usize,
     hook: Arc<Mutex<Option<Hook>>>,
 }
 
@@ -84,7 +138,7 @@ fn broken() -> Error {
 
 impl Client {
     pub fn new(disk: &Arc<Disk>) -> Self {
-        Self { disk: disk.clone(), requests: Arc::default(), hook: Arc::default() }
+        Self { disk: disk.clone(), requests: Arc::default(), page_size: 1000, hook: Arc::default() }
     }
 
     pub fn set_hook<F: Future<Output = Fate> + Send + 'static>(
@@ -107,7 +161,38 @@ impl Client {
         path: Option<&Path>,
         read: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        if self.fate(verb, path).await? == Fate::FailAfter { Err(broken()) } else { read.await }
+        let fate = self.fate(verb, path).await?;
+        let found = read.await;
+        match fate {
+            Fate::FailAfter => return Err(broken()),
+            Fate::SlowReply(delay) => tokio::time::sleep(delay).await,
+            _ => {}
+        }
+        found
+    }
+
+    /// Each page is a request, and shows the store as it is then. Within one, a caller can rely on no order.
+    fn pages(&self, prefix: Option<&Path>, offset: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        let request = Arc::new((self.clone(), prefix.cloned(), offset.cloned()));
+        let next_page = move |cursor: Option<Option<(usize, Path)>>| {
+            let request = request.clone();
+            async move {
+                let (client, prefix, offset) = &*request;
+                let Some(after) = cursor else { return Ok(None) };
+                let read = async { client.disk.live.list(prefix.as_ref()).try_collect::<Vec<_>>().await };
+                let mut page = client.read("LIST", prefix.as_ref(), read).await?;
+                page.retain(|file| Some(&file.location) > offset.as_ref());
+                page.retain(|file| Some(client.disk.order(&file.location)) > after);
+                page.sort_by_cached_key(|file| client.disk.order(&file.location));
+                let is_last = page.len() <= client.page_size;
+                page.truncate(client.page_size);
+                let cursor = (!is_last).then(|| page.last().map(|file| client.disk.order(&file.location)));
+                fastrand::Rng::with_seed(page.len() as u64).shuffle(&mut page);
+                let page: Vec<_> = page.into_iter().map(|file| Ok(client.disk.stamped(file))).collect();
+                Ok::<_, Error>(Some((stream::iter(page), cursor)))
+            }
+        };
+        stream::try_unfold(Some(None), next_page).try_flatten().boxed()
     }
 }
 
@@ -126,7 +211,11 @@ impl ObjectStore for Client {
             }
             _ => {}
         }
-        let result = self.disk.put(path, payload, options).await?;
+        let result = self.disk.put(path, payload, options).await;
+        if let Fate::SlowReply(delay) = fate {
+            tokio::time::sleep(delay).await;
+        }
+        let result = result?;
         match fate {
             Fate::FailAfter => Err(broken()),
             Fate::ExistsAfter if is_conditional => Err(exists()),
@@ -150,23 +239,28 @@ impl ObjectStore for Client {
             let client = client.clone();
             async move {
                 let fate = client.fate("DELETE", Some(&path)).await?;
-                client.disk.live.delete(&path).await?;
+                if let Fate::Late(delay) = fate {
+                    tokio::spawn(tokio::time::sleep(delay).then(async move |()| client.disk.delete(&path).await));
+                    return Err(broken());
+                }
+                client.disk.delete(&path).await?;
                 if fate == Fate::FailAfter { Err(broken()) } else { Ok(path) }
             }
         };
-        paths.and_then(delete).boxed()
+        let disk = self.disk.clone();
+        let in_order = paths.try_collect().map_ok(move |mut paths: Vec<Path>| {
+            paths.sort_by_cached_key(|path| disk.order(path));
+            stream::iter(paths).map(Ok)
+        });
+        in_order.try_flatten_stream().and_then(delete).boxed()
     }
 
-    /// In no order that a caller could rely on.
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        let (client, prefix) = (self.clone(), prefix.cloned());
-        let listing = async move {
-            let read = async { client.disk.live.list(prefix.as_ref()).try_collect::<Vec<_>>().await };
-            let mut found = client.read("LIST", prefix.as_ref(), read).await?;
-            fastrand::Rng::with_seed(found.len() as u64).shuffle(&mut found);
-            Ok(stream::iter(found).map(move |meta| Ok(client.disk.stamped(meta))))
-        };
-        listing.try_flatten_stream().boxed()
+        self.pages(prefix, None)
+    }
+
+    fn list_with_offset(&self, prefix: Option<&Path>, offset: &Path) -> BoxStream<'static, Result<ObjectMeta>> {
+        self.pages(prefix, Some(offset))
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {

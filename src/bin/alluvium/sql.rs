@@ -136,7 +136,7 @@ async fn show(result: Output, output: &OutputArgs, context: &Context) -> Result<
                 (true, 0) => "Dropped the name, and left the files.".into(),
                 (true, files) => format!("Dropped the table, and deleted {}.", counted(files, "file")),
             };
-            context.console.report(&report, &[], &words)
+            context.console.report(&report, &report.warnings, &words)
         }
         other => context.console.print(&format!("{other:?}")),
     }

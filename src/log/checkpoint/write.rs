@@ -174,7 +174,8 @@ impl CheckpointWriter {
         let last = self.encode(|parquet| parquet.finish().map(drop).or_invalid()).await?;
         self.hint.size_in_bytes = self.upload.finish(last.into()).await?;
         hint_file(storage).put(serde_json::to_vec(&self.hint).or_invalid()?, Mode::Replace).await?;
-        let file = Entry { path: checkpoint_path(self.hint.version), size: self.hint.size_in_bytes, modified: 0 };
+        let file =
+            Entry { path: checkpoint_path(self.hint.version), size: self.hint.size_in_bytes, ..Entry::default() };
         Ok(CheckpointFiles { version: self.hint.version, parts: vec![file] })
     }
 }

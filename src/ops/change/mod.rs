@@ -15,11 +15,12 @@ use tokio::time::Instant;
 use self::apply::{Applier, Edit};
 use self::assign::Assignments;
 use self::find::Finder;
-use super::job::{Job, Redo, is_replay, millis_since};
+use super::job::{Job, is_replay, millis_since};
 use super::optimize::auto_compact;
+use super::retry::{Attempt, Retryable, run_with_retries};
 use crate::error::{Result, bail};
 use crate::expr::bind::Scope;
-use crate::expr::builder::Expr;
+use crate::expr::builder::{Expr, Operand, lit};
 use crate::expr::judge::Judge;
 use crate::protocol::definition::Definition;
 use crate::scan::builder::judge_of;
@@ -89,7 +90,7 @@ impl Delete {
     }
 
     async fn run(self) -> Result<ChangeReport> {
-        self.request.run(&self.job).await
+        run_with_retries(&self.job, RowChange::new(self.request)).await
     }
 }
 
@@ -99,9 +100,16 @@ impl Update {
     }
 
     /// Sets a column, or a field such as `a.b`, to an expression of the old row. `DEFAULT` is its default.
+    ///
+    /// A string is SQL text. For text that comes from outside, use [`set_value`](Self::set_value).
     pub fn set(mut self, column: impl Into<String>, value: impl Into<Expr>) -> Self {
         self.request.assignments.get_or_insert_default().push((column.into(), value.into()));
         self
+    }
+
+    /// Sets a column, or a field such as `a.b`, to a value. A string is stored as it is, and never read as SQL.
+    pub fn set_value(self, column: impl Into<String>, value: impl Into<Operand>) -> Self {
+        self.set(column, lit(value))
     }
 
     /// Updates only the rows for which `predicate` is TRUE. Several filters must all hold.
@@ -120,12 +128,12 @@ impl Update {
         if self.request.assignments.as_ref().is_some_and(Vec::is_empty) {
             bail!(InvalidInput, "an update needs at least one column to set");
         }
-        self.request.run(&self.job).await
+        run_with_retries(&self.job, RowChange::new(self.request)).await
     }
 }
 
 /// The work done so far, which a redo keeps as long as the table's definition stands.
-struct Attempt {
+struct Work {
     table: Arc<Definition>,
     judge: Option<Arc<Judge>>,
     assignments: Option<Arc<Assignments>>,
@@ -135,21 +143,12 @@ struct Attempt {
 }
 
 impl Request {
-    async fn run(&self, job: &Job) -> Result<ChangeReport> {
-        let staging = Staging::new(job.storage());
-        let report = staging.discard_on_error(self.run_until_committed(job, &staging).await).await?;
-        if !report.committed {
-            staging.discard().await;
-        }
-        Ok(report)
-    }
-
-    fn bind(&self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<Attempt> {
+    fn bind(&self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<Work> {
         let table = snapshot.definition();
         table.check_mutable()?;
         let assign =
             |pairs: &Vec<_>| Assignments::bind(&RowRules::new(table)?, &Scope::of(&table.fields), pairs).map(Arc::new);
-        Ok(Attempt {
+        Ok(Work {
             table: table.clone(),
             judge: judge_of(&self.filters, table)?,
             assignments: self.assignments.as_ref().map(assign).transpose()?,
@@ -158,70 +157,82 @@ impl Request {
             since: Since::now(Some(snapshot), job.storage().now()),
         })
     }
+}
 
-    async fn run_until_committed(&self, job: &Job, staging: &Staging) -> Result<ChangeReport> {
-        let (started, mut redo, mut earlier) = (Instant::now(), Redo::new(), None::<Attempt>);
-        loop {
-            let snapshot = job.writable().await?;
-            let mut attempt = match earlier.take().filter(|it| it.table == *snapshot.definition()) {
-                Some(attempt) => attempt,
-                None => self.bind(job, &snapshot, staging)?,
-            };
-            let unchanged = ChangeReport { version: snapshot.version(), ..ChangeReport::default() };
-            if is_replay(&snapshot, self.txn.as_ref()) {
-                return Ok(unchanged);
-            }
-            let found = attempt.finder.find(job, &snapshot, attempt.judge.clone()).await?;
-            if found.changes.is_empty() && self.txn.is_none() {
-                return Ok(unchanged);
-            }
-            let scan_time = millis_since(started);
+/// A DELETE or UPDATE under way.
+struct RowChange {
+    request: Request,
+    started: Instant,
+    earlier: Option<Work>,
+}
 
-            let is_update = attempt.assignments.is_some();
-            let mut txn = Transaction::on(&snapshot, if is_update { "UPDATE" } else { "DELETE" });
-            // A reader works out for itself that whole files were deleted.
-            let needs_change_files = is_update || found.changes.iter().any(|change| change.rows.is_some());
-            let edit = Edit {
-                assignments: attempt.assignments.clone(),
-                records_changes: attempt.table.has_change_feed() && needs_change_files,
-            };
-            let applied = attempt.applier.apply(found.changes, edit, &mut txn.actions).await?;
-            (txn.reads, txn.since) = (found.reads, Some(attempt.since));
-            txn.parameter("predicate", json!(self.filters.iter().map(Expr::sql).collect::<Vec<_>>()));
-            self.txn.iter().for_each(|(app_id, version)| txn.record(app_id, *version, Some(job.storage().now())));
-            txn.metrics([
-                (if is_update { "numUpdatedRows" } else { "numDeletedRows" }, applied.rows_changed),
-                ("numCopiedRows", applied.rows_copied),
-                ("numAddedFiles", applied.added.files),
-                ("numAddedBytes", applied.added.bytes),
-                ("numRemovedFiles", applied.removed.files),
-                ("numRemovedBytes", applied.removed.bytes),
-                ("numAddedChangeFiles", txn.actions.cdcs.len() as u64),
-                ("numDeletionVectorsAdded", applied.vectors_added),
-                ("numDeletionVectorsRemoved", applied.vectors_removed),
-                ("numDeletionVectorsUpdated", applied.vectors_updated),
-                ("scanTimeMs", scan_time),
-                ("rewriteTimeMs", millis_since(started) - scan_time),
-                ("executionTimeMs", millis_since(started)),
-            ]);
-            let adds = txn.actions.adds.clone();
-            match job.try_commit_files(txn, staging).await? {
-                Outcome::Conflict(conflict) => redo.after(job, conflict).await?,
-                Outcome::Committed(mut committed) => {
-                    auto_compact(job, &mut committed, &adds).await;
-                    return Ok(ChangeReport {
-                        version: committed.snapshot.version(),
-                        committed: true,
-                        rows: applied.rows_changed,
-                        rows_copied: applied.rows_copied,
-                        added: applied.added,
-                        removed: applied.removed,
-                        deletion_vectors: applied.vectors_added,
-                        warnings: committed.warnings,
-                    });
-                }
-            }
-            earlier = Some(attempt);
+impl RowChange {
+    fn new(request: Request) -> Self {
+        Self { request, started: Instant::now(), earlier: None }
+    }
+}
+
+impl Retryable for RowChange {
+    type Report = ChangeReport;
+
+    async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<ChangeReport>> {
+        let Self { request, started, earlier } = self;
+        let snapshot = job.writable().await?;
+        let work = match earlier.take().filter(|it| it.table == *snapshot.definition()) {
+            Some(work) => earlier.insert(work),
+            None => earlier.insert(request.bind(job, &snapshot, staging)?),
+        };
+        let unchanged = ChangeReport { version: snapshot.version(), ..ChangeReport::default() };
+        if is_replay(&snapshot, request.txn.as_ref()) {
+            return Ok(Attempt::Done(unchanged));
         }
+        let found = work.finder.find(job, &snapshot, work.judge.clone()).await?;
+        if found.changes.is_empty() && request.txn.is_none() {
+            return Ok(Attempt::Done(unchanged));
+        }
+        let scan_time = millis_since(*started);
+
+        let is_update = work.assignments.is_some();
+        let mut txn = Transaction::on(&snapshot, if is_update { "UPDATE" } else { "DELETE" });
+        // A reader works out for itself that whole files were deleted.
+        let needs_change_files = is_update || found.changes.iter().any(|change| change.rows.is_some());
+        let edit = Edit {
+            assignments: work.assignments.clone(),
+            records_changes: work.table.has_change_feed() && needs_change_files,
+        };
+        let applied = work.applier.apply(found.changes, edit, &mut txn.actions).await?;
+        (txn.reads, txn.since) = (found.reads, Some(work.since));
+        txn.parameter("predicate", json!(request.filters.iter().map(Expr::sql).collect::<Vec<_>>()));
+        request.txn.iter().for_each(|(app_id, version)| txn.record(app_id, *version, job.storage().now()));
+        txn.metrics([
+            (if is_update { "numUpdatedRows" } else { "numDeletedRows" }, applied.rows_changed),
+            ("numCopiedRows", applied.rows_copied),
+            ("numAddedFiles", applied.added.files),
+            ("numAddedBytes", applied.added.bytes),
+            ("numRemovedFiles", applied.removed.files),
+            ("numRemovedBytes", applied.removed.bytes),
+            ("numAddedChangeFiles", txn.actions.cdcs.len() as u64),
+            ("numDeletionVectorsAdded", applied.vectors_added),
+            ("numDeletionVectorsRemoved", applied.vectors_removed),
+            ("numDeletionVectorsUpdated", applied.vectors_updated),
+            ("scanTimeMs", scan_time),
+            ("rewriteTimeMs", millis_since(*started) - scan_time),
+            ("executionTimeMs", millis_since(*started)),
+        ]);
+        let adds = txn.actions.adds.clone();
+        let mut outcome = job.try_commit_files(txn, staging).await?;
+        if let Outcome::Committed(committed) = &mut outcome {
+            auto_compact(job, committed, &adds).await;
+        }
+        Ok(Attempt::of(outcome, |committed| ChangeReport {
+            version: committed.snapshot.version(),
+            committed: true,
+            rows: applied.rows_changed,
+            rows_copied: applied.rows_copied,
+            added: applied.added,
+            removed: applied.removed,
+            deletion_vectors: applied.vectors_added,
+            warnings: committed.warnings,
+        }))
     }
 }

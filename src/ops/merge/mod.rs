@@ -86,6 +86,8 @@ struct Request {
 ///
 /// Expressions name the table as `target` or `t`, and the source as `source` or `s`. Of the clauses for a row, the
 /// first whose condition holds is applied. Two source rows that would change one target row are an error.
+///
+/// In conditions and assignments a string is SQL text. Give a value as [`lit(value)`](crate::lit).
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Merge {
     job: Job,

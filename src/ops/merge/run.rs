@@ -11,16 +11,21 @@ use super::source::Source;
 use super::{Action, MergeReport, Request, When};
 use crate::error::Result;
 use crate::ops::change::apply::{Applied, Applier, Edit};
-use crate::ops::job::{Job, Redo, is_replay, millis_since};
+use crate::ops::job::{Job, is_replay, millis_since};
 use crate::ops::optimize::auto_compact;
+use crate::ops::retry::{Attempt, Retryable, run_with_retries};
+use crate::ops::self_read::SelfRead;
 use crate::protocol::arrow_types::from_arrow;
 use crate::protocol::definition::Definition;
+use crate::protocol::schema::Field;
 use crate::scan::metrics::FileCount;
 use crate::scan::stream::Batches;
+use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
 use crate::transaction::{Outcome, Since, Transaction};
 
-struct Attempt {
+/// The work done so far, which a redo keeps where other writers left its rows alone.
+struct Work {
     /// The definition that the merge was bound to, before any evolution.
     base: Arc<Definition>,
     execution: Execution,
@@ -28,81 +33,120 @@ struct Attempt {
     since: Since,
 }
 
-pub async fn merge(job: &Job, input: Batches, request: &Request) -> Result<MergeReport> {
-    let staging = Staging::new(job.storage());
-    let report = staging.discard_on_error(run_until_committed(job, input, request, &staging).await).await?;
-    if !report.committed {
-        staging.discard().await;
-    }
-    Ok(report)
+struct MergeRun<'a> {
+    request: &'a Request,
+    /// The source's columns.
+    fields: Vec<Field>,
+    source: Source,
+    self_read: Option<SelfRead>,
+    /// The version that the first attempt works on.
+    first: Option<Snapshot>,
+    earlier: Option<Work>,
+    started: Instant,
 }
 
-async fn run_until_committed(job: &Job, input: Batches, request: &Request, staging: &Staging) -> Result<MergeReport> {
-    let (started, mut snapshot) = (Instant::now(), job.writable().await?);
+pub async fn merge(job: &Job, input: Batches, request: &Request) -> Result<MergeReport> {
+    let started = Instant::now();
+    let self_read = SelfRead::of(job, input.origin().cloned()).await?;
+    let latest = job.writable().await?;
+    let snapshot = self_read.as_ref().map_or(&latest, SelfRead::snapshot).clone();
     // An empty list of batches has no schema, and stands for no rows of the table's.
     let fields = Some(from_arrow(input.schema().fields(), false)?).filter(|fields| !fields.is_empty());
     let fields =
         fields.unwrap_or_else(|| snapshot.definition().fields.iter().filter(|it| !it.is_identity()).cloned().collect());
     // Mistakes show before a long source is read.
     Plan::bind(request, snapshot.definition(), &fields)?;
-    if is_replay(&snapshot, request.txn.as_ref()) {
-        return Ok(MergeReport { version: snapshot.version(), ..MergeReport::default() });
+    if is_replay(&latest, request.txn.as_ref()) {
+        return Ok(MergeReport { version: latest.version(), ..MergeReport::default() });
     }
     let source = Source::read(job, input, &fields).await?;
-    let (mut redo, mut earlier) = (Redo::new(), None::<Attempt>);
-    loop {
-        let mut kept = earlier.take().filter(|attempt| attempt.base == *snapshot.definition());
-        if let Some(Attempt { execution, .. }) = &mut kept
-            && !execution.rebase(&snapshot.viewed_as(&execution.plan.table), source.clone()).await?
-        {
-            kept = None;
-        }
-        let mut attempt = match kept {
-            Some(attempt) => attempt,
+    let run = MergeRun { request, fields, source, self_read, first: Some(snapshot), earlier: None, started };
+    run_with_retries(job, run).await
+}
+
+impl Retryable for MergeRun<'_> {
+    type Report = MergeReport;
+
+    async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<MergeReport>> {
+        let request = self.request;
+        let snapshot = match self.first.take() {
+            Some(first) => first,
             None => {
-                let plan = Arc::new(Plan::bind(request, snapshot.definition(), &fields)?);
-                let (target, since) =
-                    (snapshot.viewed_as(&plan.table), Since::now(Some(&snapshot), job.storage().now()));
-                let applier = Applier::new(job, &plan.table, &target.clustering(), staging);
-                let execution = Execution::run(job, plan, &target, source.clone(), staging).await?;
-                Attempt { base: snapshot.definition().clone(), execution, applier, since }
+                let latest = job.writable().await?;
+                if is_replay(&latest, request.txn.as_ref()) {
+                    return Ok(Attempt::Done(MergeReport { version: latest.version(), ..MergeReport::default() }));
+                }
+                self.update_source(job, &latest).await?;
+                latest
             }
         };
-        let (execution, scan_time) = (&attempt.execution, millis_since(started));
+        let mut work = self.work_on(job, &snapshot, staging).await?;
+        let execution = &work.execution;
+        let scan_time = millis_since(self.started);
         let mut txn = Transaction::new(Some(&snapshot), &execution.plan.rules.definition_after()?, "MERGE");
         let edit = Edit { assignments: None, records_changes: false };
-        let applied = attempt.applier.apply(execution.changes(), edit, &mut txn.actions).await?;
-        let mut report =
-            MergeReport { version: snapshot.version(), source_rows: source.rows(), ..summarize(execution, &applied) };
+        let applied = work.applier.apply(execution.changes(), edit, &mut txn.actions).await?;
+        let source_rows = self.source.rows();
+        let report = MergeReport { version: snapshot.version(), source_rows, ..summarize(execution, &applied) };
         txn.actions.adds.extend_from_slice(&execution.written.adds);
         if !txn.actions.removes.is_empty() {
             txn.actions.cdcs.clone_from(&execution.written.cdcs);
         }
         if !txn.actions.changes_data() && request.txn.is_none() && !txn.changes_definition() {
-            return Ok(report);
+            return Ok(Attempt::Done(report));
         }
-        (txn.reads, txn.since) = (execution.reads(), Some(attempt.since));
-        request.txn.iter().for_each(|(app_id, version)| txn.record(app_id, *version, Some(job.storage().now())));
+        txn.reads = execution.reads();
+        txn.since = Some(work.since);
+        if let Some(self_read) = &self.self_read {
+            self_read.add_to(&mut txn).await?;
+        }
+        request.txn.iter().for_each(|(app_id, version)| txn.record(app_id, *version, job.storage().now()));
         describe(&mut txn, request, execution, &applied, &report);
         txn.metrics([
             ("scanTimeMs", scan_time),
-            ("rewriteTimeMs", millis_since(started) - scan_time),
-            ("executionTimeMs", millis_since(started)),
+            ("rewriteTimeMs", millis_since(self.started) - scan_time),
+            ("executionTimeMs", millis_since(self.started)),
         ]);
+        self.earlier = Some(work);
         let adds = txn.actions.adds.clone();
-        match job.try_commit_files(txn, staging).await? {
-            Outcome::Conflict(conflict) => redo.after(job, conflict).await?,
-            Outcome::Committed(mut committed) => {
-                auto_compact(job, &mut committed, &adds).await;
-                (report.version, report.committed, report.warnings) =
-                    (committed.snapshot.version(), true, committed.warnings);
-                return Ok(report);
-            }
+        let mut outcome = job.try_commit_files(txn, staging).await?;
+        if let Outcome::Committed(committed) = &mut outcome {
+            auto_compact(job, committed, &adds).await;
         }
-        (earlier, snapshot) = (Some(attempt), job.writable().await?);
-        if is_replay(&snapshot, request.txn.as_ref()) {
-            return Ok(MergeReport { version: snapshot.version(), ..MergeReport::default() });
+        Ok(Attempt::of(outcome, |committed| MergeReport {
+            version: committed.snapshot.version(),
+            committed: true,
+            warnings: committed.warnings,
+            ..report
+        }))
+    }
+}
+
+impl MergeRun<'_> {
+    /// A source that came from the table is read again if the table's rows have changed.
+    async fn update_source(&mut self, job: &Job, latest: &Snapshot) -> Result<()> {
+        let Some(self_read) = &mut self.self_read else { return Ok(()) };
+        if !self_read.move_on_if_same_rows(job, latest).await? {
+            self.earlier = None;
+            self.source = Source::read(job, self_read.read_again(latest).await?, &self.fields).await?;
         }
+        Ok(())
+    }
+
+    /// The last attempt's work if it still stands on `snapshot`, or else a new pass.
+    async fn work_on(&mut self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<Work> {
+        if let Some(mut work) = self.earlier.take()
+            && work.base == *snapshot.definition()
+            && work.execution.rebase(&snapshot.viewed_as(&work.execution.plan.table), self.source.clone()).await?
+        {
+            return Ok(work);
+        }
+        let plan = Arc::new(Plan::bind(self.request, snapshot.definition(), &self.fields)?);
+        let target = snapshot.viewed_as(&plan.table);
+        let since = Since::now(Some(snapshot), job.storage().now());
+        let applier = Applier::new(job, &plan.table, &target.clustering(), staging);
+        let execution = Execution::run(job, plan, &target, self.source.clone(), staging).await?;
+        Ok(Work { base: snapshot.definition().clone(), execution, applier, since })
     }
 }
 

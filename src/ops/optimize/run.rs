@@ -14,7 +14,8 @@ use super::task::{InProcess, RewriteTask, TaskRunner, Workplace};
 use crate::error::{Error, ErrorKind, Result};
 use crate::expr::builder::Expr;
 use crate::ops::index::catch_up_indexes;
-use crate::ops::job::{Job, Redo};
+use crate::ops::job::Job;
+use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::progress::Unit;
 use crate::protocol::actions::Add;
 use crate::protocol::arrow_types::{Form, arrow_schema};
@@ -65,36 +66,62 @@ pub async fn optimize(job: &Job, goal: &Goal, dry_run: bool, runner: Arc<dyn Tas
     }
     let mut run = Run::new(job, goal, runner, report);
     run.pass(snapshot, tasks).await?;
-    let (mut redo, mut redone) = (Redo::new(), 0);
-    loop {
-        let narrowed = match run.conflict.take() {
-            Some(conflict) => {
-                redone += 1;
-                let gave_up = redo.after(job, conflict).await.err();
-                if gave_up.is_some() || redone == FULL_REDOS + 1 {
-                    run.report
-                        .warnings
-                        .push("some files were left as they are, because other writers kept changing them".into());
-                }
-                if gave_up.is_some() {
-                    break;
-                }
-                let busy = if redone > FULL_REDOS { run.changed.clone() } else { HashSet::new() };
-                Goal { partitions: Some(std::mem::take(&mut run.voided)), busy, ..goal.clone() }
-            }
-            None if run.leftovers.is_empty() => break,
-            None => Goal { paths: Some(std::mem::take(&mut run.leftovers)), ..goal.clone() },
-        };
-        let snapshot = job.writable().await?;
-        let tasks = narrowed.plan(&snapshot).await?;
-        run.pass(snapshot, tasks).await?;
-    }
-    let mut report = run.report;
+    let mut report = run_with_retries(job, Replanning { run, redos: 0 }).await?;
     match catch_up_indexes(job).await {
         Ok(files) => report.files_indexed = files,
         Err(error) => report.warnings.push(format!("the bloom index could not be brought up to date: {error}")),
     }
     Ok(report)
+}
+
+/// The passes after the first, over the partitions that other writers changed and the small files that are left.
+struct Replanning<'a> {
+    run: Run<'a>,
+    redos: usize,
+}
+
+impl Replanning<'_> {
+    fn warn_of_busy_files(&mut self) {
+        self.run
+            .report
+            .warnings
+            .push("some files were left as they are, because other writers kept changing them".into());
+    }
+}
+
+impl Retryable for Replanning<'_> {
+    type Report = OptimizeReport;
+
+    async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<OptimizeReport>> {
+        loop {
+            if let Some(conflict) = self.run.conflict.take() {
+                self.redos += 1;
+                if self.redos == FULL_REDOS + 1 {
+                    self.warn_of_busy_files();
+                }
+                return Ok(Attempt::Conflicted(conflict));
+            }
+            let run = &mut self.run;
+            let narrowed = if !run.voided.is_empty() {
+                let busy = if self.redos > FULL_REDOS { run.changed.clone() } else { HashSet::new() };
+                Goal { partitions: Some(std::mem::take(&mut run.voided)), busy, ..run.goal.clone() }
+            } else if !run.leftovers.is_empty() {
+                Goal { paths: Some(std::mem::take(&mut run.leftovers)), ..run.goal.clone() }
+            } else {
+                return Ok(Attempt::Done(std::mem::take(&mut run.report)));
+            };
+            let snapshot = job.writable().await?;
+            let tasks = narrowed.plan(&snapshot).await?;
+            run.pass(snapshot, tasks).await?;
+        }
+    }
+
+    fn give_up(&mut self, _: Error) -> Result<OptimizeReport> {
+        if self.redos <= FULL_REDOS {
+            self.warn_of_busy_files();
+        }
+        Ok(std::mem::take(&mut self.run.report))
+    }
 }
 
 fn estimate(snapshot: &Snapshot, tasks: &[RewriteTask], mut report: OptimizeReport) -> Result<OptimizeReport> {
@@ -196,58 +223,16 @@ impl<'a> Run<'a> {
                 };
                 self.leftovers
                     .extend(waiting.iter().filter(spread).flat_map(|it| &it.adds).map(|add| add.path.clone()));
-                self.commit(&snapshot, since, std::mem::take(&mut waiting)).await?;
+                let job = self.job;
+                let finished = std::mem::take(&mut waiting);
+                run_with_retries(job, TaskCommit { run: self, planned: &snapshot, since, finished, conflict: None })
+                    .await?;
                 last_commit = Instant::now();
             }
             if is_last {
                 return failure.map_or(Ok(()), Err);
             }
         }
-    }
-
-    /// Commits the tasks whose files are still as they read them, so that no deleted row comes back.
-    async fn commit(&mut self, planned: &Snapshot, since: Since, mut finished: Vec<Finished>) -> Result<()> {
-        let (mut read, mut redo) = (planned.clone(), Redo::new());
-        while !finished.is_empty() {
-            let staging = Staging::new(self.job.storage());
-            finished.iter().for_each(|it| staging.adopt(it.staging.paths()));
-            let (txn, removed, added) = self.transaction(&read, since, &finished);
-            let attempt = async {
-                let conflict = match self.job.try_commit_files(txn, &staging).await? {
-                    Outcome::Committed(committed) => return Ok(Ok(committed)),
-                    Outcome::Conflict(conflict) => conflict,
-                };
-                redo.after(self.job, conflict.clone()).await?;
-                let latest = self.job.writable().await?;
-                Ok(Err((conflict, live_states(&latest, &finished).await?, latest)))
-            };
-            let (conflict, live, latest) = match staging.discard_on_error(attempt.await).await? {
-                Err(lost) => lost,
-                Ok(committed) => {
-                    let report = &mut self.report;
-                    (report.version, report.committed) = (committed.snapshot.version(), true);
-                    report.removed.add(removed.files, removed.bytes);
-                    report.added.add(added.files, added.bytes);
-                    report.rows_purged +=
-                        finished.iter().flat_map(|it| &it.task.files).map(|file| file.deleted_rows()).sum::<u64>();
-                    report.warnings.extend(committed.warnings);
-                    return Ok(());
-                }
-            };
-            let same_shape = writes_alike(planned, &latest);
-            let stands = |it: &Finished| same_shape && it.task.files.iter().all(|file| live.contains(&state_of(file)));
-            let voided: Vec<_> = finished.extract_if(.., |it| !stands(it)).collect();
-            for lost in voided {
-                self.voided.insert(partition_of(&lost.task.files[0], planned.definition()));
-                self.changed.extend(
-                    lost.task.files.iter().filter(|file| !live.contains(&state_of(file))).map(|file| file.path.clone()),
-                );
-                self.conflict = Some(conflict.clone());
-                lost.staging.discard().await;
-            }
-            read = latest;
-        }
-        Ok(())
     }
 
     fn transaction(&self, read: &Snapshot, since: Since, finished: &[Finished]) -> (Transaction, FileCount, FileCount) {
@@ -281,6 +266,62 @@ impl<'a> Run<'a> {
             old().filter(|file| file.deletion_vector.is_some()).count() as u64,
         )]);
         (txn, removed, added)
+    }
+}
+
+/// Commits the tasks whose files are still as they read them, so that no deleted row comes back.
+struct TaskCommit<'r, 'a> {
+    run: &'r mut Run<'a>,
+    planned: &'r Snapshot,
+    since: Since,
+    finished: Vec<Finished>,
+    /// Why the last attempt failed.
+    conflict: Option<Error>,
+}
+
+impl Retryable for TaskCommit<'_, '_> {
+    type Report = ();
+
+    async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<()>> {
+        self.finished.iter().for_each(|task| staging.adopt(task.staging.release(|_| true)));
+        let mut read = self.planned.clone();
+        if let Some(conflict) = self.conflict.take() {
+            read = job.writable().await?;
+            self.void_changed_tasks(&read, conflict).await?;
+        }
+        if self.finished.is_empty() {
+            return Ok(Attempt::Done(()));
+        }
+        let (txn, removed, added) = self.run.transaction(&read, self.since, &self.finished);
+        let outcome = job.try_commit_files(txn, staging).await?;
+        if let Outcome::Conflict(conflict) = &outcome {
+            self.conflict = Some(conflict.clone());
+        }
+        Ok(Attempt::of(outcome, |committed| {
+            let report = &mut self.run.report;
+            report.version = committed.snapshot.version();
+            report.committed = true;
+            report.removed.add(removed.files, removed.bytes);
+            report.added.add(added.files, added.bytes);
+            report.rows_purged +=
+                self.finished.iter().flat_map(|it| &it.task.files).map(|file| file.deleted_rows()).sum::<u64>();
+            report.warnings.extend(committed.warnings);
+        }))
+    }
+}
+
+impl TaskCommit<'_, '_> {
+    async fn void_changed_tasks(&mut self, latest: &Snapshot, conflict: Error) -> Result<()> {
+        let live = live_states(latest, &self.finished).await?;
+        let same_shape = writes_alike(self.planned, latest);
+        let stands = |it: &Finished| same_shape && it.task.files.iter().all(|file| live.contains(&state_of(file)));
+        for lost in self.finished.extract_if(.., |it| !stands(it)) {
+            let changed = lost.task.files.iter().filter(|file| !live.contains(&state_of(file)));
+            self.run.changed.extend(changed.map(|file| file.path.clone()));
+            self.run.voided.insert(partition_of(&lost.task.files[0], self.planned.definition()));
+            self.run.conflict = Some(conflict.clone());
+        }
+        Ok(())
     }
 }
 

@@ -6,14 +6,16 @@ mod log;
 use futures::TryStreamExt;
 use serde::Serialize;
 
-use super::job::{Job, Redo};
+use super::job::Job;
 use super::restore::missing_file;
+use super::retry::{Attempt, Retryable, run_with_retries};
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::progress::Unit;
 use crate::protocol::actions::Add;
 use crate::scan::metrics::FileCount;
+use crate::storage::staging::Staging;
 use crate::task;
-use crate::transaction::{Outcome, Transaction};
+use crate::transaction::Transaction;
 
 /// One damaged or missing file.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -136,50 +138,51 @@ impl Repair {
     }
 
     async fn run(self) -> Result<RepairReport> {
-        let (storage, mut redo) = (self.job.storage(), Redo::new());
-        loop {
-            let snapshot = self.job.writable().await?;
-            let adds: Vec<Add> = snapshot.adds(true).try_concat().await?;
-            let stage = self.job.progress.stage("checking files", Unit::Files, Some(adds.len() as u64));
-            let checks = task::in_parallel(
-                adds.iter().map(|add| missing_file(storage.clone(), add.clone())).collect(),
-                storage.width(),
+        run_with_retries(&self.job.clone(), self).await
+    }
+}
+
+impl Retryable for Repair {
+    type Report = RepairReport;
+
+    async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<RepairReport>> {
+        let storage = job.storage();
+        let snapshot = self.job.writable().await?;
+        let adds: Vec<Add> = snapshot.adds(true).try_concat().await?;
+        let stage = self.job.progress.stage("checking files", Unit::Files, Some(adds.len() as u64));
+        let checks = task::in_parallel(
+            adds.iter().map(|add| missing_file(storage.clone(), add.clone())).collect(),
+            storage.width(),
+        );
+        let missing: Vec<_> = checks.inspect_ok(|_| stage.advance(1)).try_collect().await?;
+        let lost: Vec<_> = adds.iter().zip(missing).filter_map(|(add, missing)| Some((add, missing?))).collect();
+        // Dropping the file would lose rows that are still there, and keeping it would bring deleted ones back.
+        if let Some((add, vector)) = lost.iter().find(|(add, missing)| add.path != *missing) {
+            bail!(
+                Corrupt,
+                "{} is there, but its deletion vector {vector} is missing; restore the vector, or an earlier version",
+                add.path
             );
-            let missing: Vec<_> = checks.inspect_ok(|_| stage.advance(1)).try_collect().await?;
-            let lost: Vec<_> = adds.iter().zip(missing).filter_map(|(add, missing)| Some((add, missing?))).collect();
-            // Dropping the file would lose rows that are still there, and keeping it would bring deleted ones back.
-            if let Some((add, vector)) = lost.iter().find(|(add, missing)| add.path != *missing) {
-                bail!(
-                    Corrupt,
-                    "{} is there, but its deletion vector {vector} is missing; restore the vector, or an earlier version",
-                    add.path
-                );
-            }
-            let report = RepairReport {
-                version: snapshot.version(),
-                dry_run: self.dry_run,
-                dropped: FileCount::of(lost.iter().map(|(add, _)| *add)),
-                paths: lost.iter().map(|(add, _)| storage.root.identity(&add.path).into_owned()).collect(),
-                rows_lost: lost.iter().filter_map(|(add, _)| add.live_rows()).sum(),
-                ..RepairReport::default()
-            };
-            if self.dry_run || lost.is_empty() {
-                return Ok(report);
-            }
-            let mut txn = Transaction::on(&snapshot, "FSCK");
-            txn.actions.removes = lost.iter().map(|(add, _)| add.remove(0, true)).collect();
-            txn.metrics([("numRemovedFiles", report.dropped.files)]);
-            match self.job.try_commit(txn).await? {
-                Outcome::Committed(done) => {
-                    return Ok(RepairReport {
-                        version: done.snapshot.version(),
-                        committed: true,
-                        warnings: done.warnings,
-                        ..report
-                    });
-                }
-                Outcome::Conflict(conflict) => redo.after(&self.job, conflict).await?,
-            }
         }
+        let report = RepairReport {
+            version: snapshot.version(),
+            dry_run: self.dry_run,
+            dropped: FileCount::of(lost.iter().map(|(add, _)| *add)),
+            paths: lost.iter().map(|(add, _)| storage.root.identity(&add.path).into_owned()).collect(),
+            rows_lost: lost.iter().filter_map(|(add, _)| add.live_rows()).sum(),
+            ..RepairReport::default()
+        };
+        if self.dry_run || lost.is_empty() {
+            return Ok(Attempt::Done(report));
+        }
+        let mut txn = Transaction::on(&snapshot, "FSCK");
+        txn.actions.removes = lost.iter().map(|(add, _)| add.remove(0, true)).collect();
+        txn.metrics([("numRemovedFiles", report.dropped.files)]);
+        Ok(Attempt::of(job.try_commit(txn).await?, |done| RepairReport {
+            version: done.snapshot.version(),
+            committed: true,
+            warnings: done.warnings,
+            ..report
+        }))
     }
 }

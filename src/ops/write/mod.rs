@@ -1,6 +1,7 @@
 //! Append, overwrite and replace-where, each in one commit.
 
 mod run;
+mod stage;
 mod target;
 
 use serde::Serialize;
@@ -84,7 +85,8 @@ pub(crate) struct WriteOptions {
     pub txn: Option<(String, i64)>,
     pub read: Option<Snapshot>,
     pub marks: Vec<Mark>,
-    pub is_streaming: bool,
+    /// The table that a stream writer was started on. No other may take its rows.
+    pub stream_of: Option<Snapshot>,
     /// The name of the statement that the write carries out, if that defines the table afresh.
     pub creation: Option<&'static str>,
 }
@@ -151,9 +153,11 @@ impl Write {
     write_options!();
 
     /// Says that the rows were computed from `snapshot`, so that an overwrite fails if the rows it replaces have
-    /// changed since. Without this, an overwrite replaces what is there when it starts.
+    /// changed since. Without this, an overwrite replaces what is there when it starts, unless its rows
+    /// [come straight from a scan](Batches#writing-a-tables-rows-back-to-it) of the table.
     pub fn based_on(mut self, snapshot: &Snapshot) -> Self {
         self.options.read = Some(snapshot.clone());
+        self.data.forbid_reread();
         self
     }
 

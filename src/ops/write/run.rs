@@ -1,66 +1,46 @@
-//! Carries out a write.
+//! Takes a write from its input to its commit: which version it works on, and what it does after a conflict.
 
-use std::sync::Arc;
+use arrow::datatypes::Schema;
 
-use futures::{StreamExt, TryStreamExt, stream};
-use serde_json::json;
-
-use super::target::{Target, check_options, target};
+use super::stage::{Staged, Writing};
+use super::target::{check_options, target};
 use super::{SaveMode, WriteOptions, WriteReport};
-use crate::error::{Result, bail};
-use crate::expr::judge::Judge;
-use crate::expr::rows::{Rows, batch_bytes};
-use crate::ops::change::apply::{Applier, Edit, FileChange};
-use crate::ops::change::find::Finder;
-use crate::ops::change::sink::Sink;
+use crate::error::{Error, ErrorKind, Result, bail, err};
 use crate::ops::create::{TableOptions, already_exists};
 use crate::ops::job::{Job, is_replay};
 use crate::ops::optimize::auto_compact;
-use crate::progress::Unit;
-use crate::scan::builder::judge_of;
-use crate::scan::changes::INSERT;
-use crate::scan::metrics::FileCount;
+use crate::ops::ownership;
+use crate::ops::retry::{Attempt, Retryable, run_with_retries};
+use crate::ops::self_read::{SelfRead, any_commit};
+use crate::protocol::actions::Actions;
 use crate::scan::stream::Batches;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::staging::Staging;
-use crate::task;
-use crate::transaction::conflict::ReadSet;
-use crate::transaction::{Outcome, Since, Transaction};
-use crate::write::layout::Content;
-use crate::write::rules::{Check, RowRules};
+use crate::transaction::Outcome;
+use crate::write::rules::RowRules;
 
-/// Input is checked and converted in pieces of at most this many rows and bytes.
-const PIECE_ROWS: usize = 1 << 16;
-const PIECE_BYTES: usize = 8 << 20;
-
-pub async fn write(job: Job, data: Batches, options: WriteOptions, table: TableOptions) -> Result<WriteReport> {
+pub async fn write(job: Job, rows: Batches, options: WriteOptions, table: TableOptions) -> Result<WriteReport> {
     check_options(&options)?;
-    let read = match (&options.read, options.mode) {
-        (Some(given), _) if given.storage().root != job.storage().root => {
-            bail!(InvalidInput, "the snapshot is of another table")
-        }
-        (Some(given), _) => Some(given.clone()),
-        (None, SaveMode::Append) => job.handle.recent().await?,
-        (None, _) => job.handle.refresh().await?,
-    };
-    if let Some(report) = read.as_ref().map(|read| settled_already(read, &options)).transpose()?.flatten() {
-        return Ok(report);
+    if options.read.as_ref().is_some_and(|given| given.storage().root != job.storage().root) {
+        bail!(InvalidInput, "the snapshot is of another table");
     }
-    let target = target(read.as_ref(), &data.schema(), &options, &table, job.storage().now())?;
-    let staging = Staging::new(job.storage());
-    let write = Writing {
-        since: Since::now(read.as_ref(), job.storage().now()),
-        job,
-        options,
-        read,
-        target,
-        staging: staging.clone(),
-    };
-    let report = staging.discard_on_error(write.run(data).await).await?;
-    if !report.committed {
-        staging.discard().await;
+    let mut self_read = SelfRead::of(&job, rows.origin().cloned()).await?;
+    let reads_target = self_read.is_some();
+    if options.mode == SaveMode::Append {
+        // Rows that are tied to their version are simply added, which can undo no other writer's change.
+        self_read.take_if(|read| !read.can_read_again());
+    } else if let (Some(given), Some(read)) = (&options.read, &self_read)
+        && given.version() < read.snapshot().version()
+        && any_commit(&job, given, read.snapshot(), rewrites_rows).await?
+    {
+        bail!(Conflict, "the table's rows have changed since version {}, on which the write is based", given.version());
     }
-    Ok(report)
+    let request = WriteRequest { options, table, self_read, reads_target };
+    run_with_retries(&job, WriteRun { request, next: Some(Next::Write(rows)) }).await
+}
+
+fn rewrites_rows(actions: &Actions) -> bool {
+    actions.changes_data() && !actions.info.as_ref().is_some_and(|info| info.is_blind_append())
 }
 
 /// The report of a write that need not happen, or the error of one that must not.
@@ -76,161 +56,173 @@ pub fn settled_already(table: &Snapshot, options: &WriteOptions) -> Result<Optio
     }
 }
 
-struct Writing {
-    job: Job,
+struct WriteRequest {
     options: WriteOptions,
-    read: Option<Snapshot>,
-    target: Target,
-    staging: Staging,
-    since: Since,
+    table: TableOptions,
+    self_read: Option<SelfRead>,
+    /// Whether the rows came from the table, even if no conflict can come of that.
+    reads_target: bool,
 }
 
-impl Writing {
-    async fn run(self, data: Batches) -> Result<WriteReport> {
-        let Target { table, clustering } = &self.target;
-        let rules = RowRules::new(table)?;
-        rules.check_input(data.schema().fields())?;
-        let region = judge_of(self.options.replace_where.as_slice(), table)?;
-        let replaced = self.replaced_rows(region.clone()).await?;
-        // A commit with change files is read from them alone, so they must then hold the inserts too.
-        let records_changes = table.has_change_feed() && replaced.iter().any(|change| change.rows.is_some());
+struct WriteRun {
+    request: WriteRequest,
+    /// `None` once the input is used up, so that another attempt must read it again.
+    next: Option<Next>,
+}
 
-        let mut sink =
-            Sink::new(table, clustering, &self.staging, Content::Fresh, self.options.sizing, records_changes)?;
-        let stage = self.job.progress.stage("writing", Unit::Rows, None);
-        let mut input = self.admit(data, &rules)?;
-        while let Some(rows) = input.try_next().await? {
-            stage.advance(rows.len as u64);
-            sink.record(INSERT, &rows).await?;
-            sink.data.write(rows).await?;
-        }
-        let written = sink.finish().await?;
+/// Where an attempt starts.
+enum Next {
+    Write(Batches),
+    Commit(Box<Staged>),
+}
 
-        let operation =
-            if self.options.is_streaming { "STREAMING UPDATE" } else { self.options.creation.unwrap_or("WRITE") };
-        let mut txn = Transaction::new(self.read.as_ref(), &rules.definition_after()?, operation);
-        let mut report =
-            WriteReport { rows: written.rows, added: FileCount::of(&written.adds), ..WriteReport::default() };
-        txn.metrics([
-            ("numFiles", report.added.files),
-            ("numOutputRows", report.rows),
-            ("numOutputBytes", report.added.bytes),
-        ]);
-        (txn.actions.adds, txn.actions.cdcs, txn.since) = (written.adds, written.cdcs, Some(self.since));
-        txn.is_blind_append = self.options.mode != SaveMode::Overwrite;
-        if self.options.mode == SaveMode::Overwrite {
-            txn.reads = ReadSet::new(
-                region.into(),
-                replaced.iter().map(|change| change.add.as_ref()),
-                &self.job.storage().root,
-            );
-            let edit = Edit { assignments: None, records_changes };
-            let applied = Applier::new(&self.job, table, clustering, &self.staging)
-                .apply(replaced, edit, &mut txn.actions)
-                .await?;
-            (report.rows_deleted, report.removed) = (applied.rows_changed, applied.removed);
-            report.added.add(applied.added.files, applied.added.bytes);
-            txn.metrics([("numRemovedFiles", report.removed.files), ("numRemovedBytes", report.removed.bytes)]);
-            txn.metrics([("numDeletedRows", applied.rows_changed), ("numCopiedRows", applied.rows_copied)]);
-        }
-        self.describe(&mut txn);
-        self.commit(txn, report).await
-    }
+enum Start<'a> {
+    Settled(WriteReport),
+    Ready(Writing<'a>),
+}
 
-    async fn replaced_rows(&self, region: Option<Arc<Judge>>) -> Result<Vec<FileChange>> {
-        let Some(read) = self.read.as_ref().filter(|_| self.options.mode == SaveMode::Overwrite) else {
-            return Ok(Vec::new());
+impl Retryable for WriteRun {
+    type Report = WriteReport;
+
+    async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<WriteReport>> {
+        let rows = match (self.next.take(), &mut self.request.self_read) {
+            (Some(Next::Commit(staged)), _) => return self.commit(job, staging, *staged).await,
+            (Some(Next::Write(rows)), _) => rows,
+            (None, Some(self_read)) => {
+                staging.discard().await;
+                self_read.read_again(&job.writable().await?).await?
+            }
+            (None, None) => bail!(Internal, "a write was redone without its rows"),
         };
-        read.definition().check_mutable()?;
-        // The predicate may name columns that this write adds.
-        let view = if region.is_some() { read.viewed_as(&self.target.table) } else { read.clone() };
-        Ok(Finder::default().find(&self.job, &view, region).await?.changes)
+        let writing = match self.request.start(job, staging, &rows.schema()).await? {
+            Start::Settled(report) => return Ok(Attempt::Done(report)),
+            Start::Ready(writing) => writing,
+        };
+        let warnings = match &writing.read {
+            Some(_) => Vec::new(),
+            None => ownership::record_earlier_files(job.storage()).await?,
+        };
+        let mut staged = match writing.stage(rows).await {
+            Err(error) if error.kind() == ErrorKind::InvalidInput => return Err(unless_outdated(&writing, error).await),
+            staged => staged?,
+        };
+        staged.report.warnings = warnings;
+        staged.txn.is_blind_append &= !self.request.reads_target;
+        if let Some(self_read) = &self.request.self_read {
+            self_read.add_to(&mut staged.txn).await?;
+        }
+        self.commit(job, staging, staged).await
+    }
+}
+
+/// An append may have held its rows to constraints that the table has lost in the last seconds.
+async fn unless_outdated(writing: &Writing<'_>, refusal: Error) -> Error {
+    let (Some(read), SaveMode::Append) = (&writing.read, writing.options.mode) else { return refusal };
+    match writing.job.handle.refresh().await {
+        Ok(latest) if latest.as_ref().is_none_or(|latest| latest.definition() != read.definition()) => {
+            err!(Conflict, "the table's definition changed (rule C1), and under the old one {refusal}")
+        }
+        Ok(_) => refusal,
+        Err(error) => error,
+    }
+}
+
+impl WriteRequest {
+    /// Chooses the version to work on, and checks the input against it.
+    async fn start<'a>(&'a self, job: &'a Job, staging: &'a Staging, input: &Schema) -> Result<Start<'a>> {
+        if let Some(given) = self.self_read.as_ref().map(SelfRead::snapshot).or(self.options.read.as_ref()) {
+            return self.start_on(job, staging, input, Some(given.clone()));
+        }
+        // The commit is checked against whatever has happened since. A decision not to commit is not, so only the
+        // latest version may make one.
+        if self.options.mode == SaveMode::Append
+            && let Some(recent) = job.handle.recent()
+            && let Ok(ready @ Start::Ready(_)) = self.start_on(job, staging, input, Some(recent))
+        {
+            return Ok(ready);
+        }
+        self.start_on(job, staging, input, job.handle.refresh().await?)
     }
 
-    /// The input as checked rows, converted on all cores.
-    fn admit(&self, data: Batches, rules: &Arc<RowRules>) -> Result<stream::BoxStream<'static, Result<Rows>>> {
-        let region = self.options.replace_where.as_ref();
-        let inside = Arc::new(
-            region
-                .map(|it| Check::new("the replace-where predicate".into(), it.sql(), &rules.table.fields))
-                .transpose()?,
-        );
-        let piece_bytes = PIECE_BYTES.min(self.job.storage().settings.memory_limit / 64);
-        let pieces = data.map_ok(move |batch| {
-            let rows = batch.num_rows();
-            let step = (rows.saturating_mul(piece_bytes) / batch_bytes(&batch).max(1)).clamp(1, PIECE_ROWS);
-            stream::iter((0..rows).step_by(step))
-                .map(move |start| Ok::<_, crate::Error>(batch.slice(start, step.min(rows - start))))
-        });
-        let rules = rules.clone();
-        // Identity values follow the order of the rows.
-        let width = if rules.table.fields.iter().any(|field| field.is_identity()) { 1 } else { task::cores() };
-        let jobs = pieces.try_flatten().map_ok(move |batch| {
-            let (rules, inside) = (rules.clone(), inside.clone());
-            let admit = move || {
-                let rows = rules.admit(&batch)?;
-                inside.iter().try_for_each(|check| check.enforce(&rows, &rules.table.fields)).map(|()| rows)
-            };
-            (1, async { task::blocking(admit).await })
-        });
-        Ok(task::read_ahead(jobs, width))
+    fn start_on<'a>(
+        &'a self,
+        job: &'a Job,
+        staging: &'a Staging,
+        input: &Schema,
+        read: Option<Snapshot>,
+    ) -> Result<Start<'a>> {
+        let options = &self.options;
+        if options.stream_of.as_ref().is_some_and(|started| read.as_ref().is_none_or(|it| !it.continues(started))) {
+            return Err(table_replaced());
+        }
+        if let Some(read) = &read
+            && let Some(report) = settled_already(read, options)?
+        {
+            return Ok(Start::Settled(report));
+        }
+        let target = target(read.as_ref(), input, options, &self.table, job.storage().now())?;
+        let rules = RowRules::new(&target.table)?;
+        rules.check_input(input.fields())?;
+        Ok(Start::Ready(Writing { job, options, staging, read, target, rules }))
     }
+}
 
-    fn describe(&self, txn: &mut Transaction) {
-        let (table, now) = (&self.target.table, self.job.storage().now());
-        txn.parameter(
-            if self.options.is_streaming { "outputMode" } else { "mode" },
-            format!("{:?}", self.options.mode),
-        );
-        txn.parameter("partitionBy", json!(table.metadata.partition_columns));
-        self.options.replace_where.iter().for_each(|predicate| txn.parameter("predicate", json!([predicate.sql()])));
-        self.options.txn.iter().for_each(|(app_id, version)| txn.record(app_id, *version, Some(now)));
-        // Without a time, a mark outlives `delta.setTransactionRetentionDuration`.
-        self.options.marks.iter().for_each(|mark| txn.record(&mark.app_id, mark.version, None));
-        let before = self.read.as_ref().map(|read| read.definition().clustering_domain(&read.clustering()));
-        let after = table.clustering_domain(&self.target.clustering);
-        if before.map_or(!self.target.clustering.is_empty(), |before| before != after) {
-            txn.actions.domains.push(after);
+impl WriteRun {
+    async fn commit(&mut self, job: &Job, staging: &Staging, staged: Staged) -> Result<Attempt<WriteReport>> {
+        let Staged { txn, report, .. } = &staged;
+        let actions = &txn.actions;
+        let is_idle = !actions.changes_data() && actions.txns.is_empty() && actions.domains.is_empty();
+        if let Some(read) = &txn.read
+            && is_idle
+            && !txn.changes_definition()
+        {
+            return Ok(Attempt::Done(WriteReport { version: read.version(), ..report.clone() }));
+        }
+        match job.try_commit_files(txn.clone(), staging).await? {
+            Outcome::Conflict(conflict) => self.after_conflict(job, staged, conflict).await,
+            Outcome::Committed(mut committed) => {
+                auto_compact(job, &mut committed, &actions.adds).await;
+                let mut report =
+                    WriteReport { version: committed.snapshot.version(), committed: true, ..staged.report };
+                report.warnings.extend(committed.warnings);
+                Ok(Attempt::Done(report))
+            }
         }
     }
 
-    async fn commit(&self, mut txn: Transaction, mut report: WriteReport) -> Result<WriteReport> {
-        loop {
-            let actions = &txn.actions;
-            let is_idle = !actions.changes_data()
-                && actions.txns.is_empty()
-                && actions.domains.is_empty()
-                && !txn.changes_definition();
-            if let Some(read) = txn.read.as_ref().filter(|_| is_idle) {
-                return Ok(WriteReport { version: read.version(), ..report });
-            }
-            let conflict = match self.job.try_commit_files(txn.clone(), &self.staging).await? {
-                Outcome::Conflict(conflict) => conflict,
-                Outcome::Committed(mut committed) => {
-                    (report.version, report.committed) = (committed.snapshot.version(), true);
-                    auto_compact(&self.job, &mut committed, &txn.actions.adds).await;
-                    return Ok(WriteReport { warnings: committed.warnings, ..report });
-                }
-            };
-            let latest = self.job.handle.latest().await?;
-            if let Some(report) = settled_already(&latest, &self.options)? {
-                return Ok(report);
-            }
-            // Writers that set out to create one table, or to add the same columns, all get to append.
-            let (ours, theirs) = (&txn.definition, latest.definition());
-            let agree = (&ours.fields, &ours.partition_columns, &ours.protocol, &ours.metadata.configuration)
-                == (&theirs.fields, &theirs.partition_columns, &theirs.protocol, &theirs.metadata.configuration);
-            let has_identity = ours.fields.iter().any(|field| field.is_identity());
-            if !(txn.is_blind_append
-                && txn.changes_definition()
-                && agree
-                && !has_identity
-                && latest.clustering() == self.target.clustering)
-            {
-                return Err(conflict);
-            }
-            (txn.definition, txn.actions.domains) = (theirs.clone(), Vec::new());
-            txn.read = Some(latest);
+    async fn after_conflict(&mut self, job: &Job, mut staged: Staged, conflict: Error) -> Result<Attempt<WriteReport>> {
+        let Some(latest) = job.handle.refresh().await? else { return Err(conflict) };
+        if let Some(report) = settled_already(&latest, &self.request.options)? {
+            return Ok(Attempt::Done(report));
         }
+        match &self.request.self_read {
+            Some(self_read) if self_read.can_read_again() => {}
+            Some(self_read) => return Err(self_read.explain(conflict)),
+            None if appends_as_defined(&staged, &latest) => {
+                staged.txn.definition = latest.definition().clone();
+                staged.txn.actions.domains.clear();
+                staged.txn.read = Some(latest);
+                // What seemed to be in the folder before the table were the other writer's files.
+                staged.report.warnings.clear();
+                self.next = Some(Next::Commit(Box::new(staged)));
+            }
+            None => return Err(conflict),
+        }
+        Ok(Attempt::Conflicted(conflict))
     }
+}
+
+/// Writers that set out to create one table, or to add the same columns, all get to append.
+fn appends_as_defined(Staged { txn, clustering, .. }: &Staged, latest: &Snapshot) -> bool {
+    let ours = &txn.definition;
+    let theirs = latest.definition();
+    txn.is_blind_append
+        && txn.changes_definition()
+        && txn.read.as_ref().is_none_or(|read| latest.continues(read))
+        && ours.fields == theirs.fields
+        && ours.partition_columns == theirs.partition_columns
+        && ours.protocol == theirs.protocol
+        && ours.metadata.configuration == theirs.metadata.configuration
+        && !ours.fields.iter().any(|field| field.is_identity())
+        && latest.clustering() == *clustering
 }
