@@ -3,28 +3,42 @@
 //! Topics are modules. `simulation` has its own variables; see `simulation/mod.rs`.
 
 mod changes;
+mod checksums;
+mod clauses;
+mod cleanup;
 #[cfg(feature = "cli")]
 mod cli;
 #[cfg(all(feature = "cli", feature = "ballista"))]
 mod cluster;
 mod commits;
 mod damage;
+mod errors;
 mod expressions;
+#[cfg(all(target_os = "linux", target_env = "gnu", any(target_arch = "x86_64", target_arch = "aarch64")))]
+mod faulty_disk;
 mod features;
+mod generated_pruning;
 mod golden;
 mod import;
+mod import_changes;
 mod index;
 mod lake;
 mod log;
 mod maintenance;
+mod marks;
 mod model;
 mod ordering;
+mod ownership;
 mod pages;
 mod partitions;
 #[cfg(feature = "datafusion")]
 mod queries;
+mod rebuilt;
+mod released;
 mod requests;
+mod restore;
 mod schemas;
+mod self_reads;
 mod simulation;
 mod skipping;
 mod sql;

@@ -1,148 +1,138 @@
-//! The actors, their clocks, and the faults that they meet.
-//!
-//! Chance is a hash of the seed, the actor, the time and the request, so it does not depend on how threads interleave.
+//! One run: a table is built, perhaps dropped and built again under the actors' handles, and checked after their race.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
 
-use alluvium::chrono::{DateTime, Utc};
-use alluvium::{Clock, Options, Result, Table};
-use tokio::time::{Instant, sleep_until};
+use alluvium::chrono::TimeDelta;
+use alluvium::{Clock, Table};
+use tokio::time::Instant;
 
-use super::step::{SHARED_KEYS, Step};
-use crate::store::{Client, Disk, Fate, Request};
-
-pub const RETENTION: Duration = Duration::from_secs(60);
-const ROUND: Duration = Duration::from_secs(20);
-const ROUNDS: u32 = 6;
-const WRITERS: u64 = 4;
-/// The writers, the compactor, and one that vacuums and checkpoints.
-const ACTORS: u64 = WRITERS + 2;
-
-#[derive(Clone, Copy)]
-struct Dice {
-    seed: u64,
-    actor: u64,
-    start: Instant,
-}
-
-impl Dice {
-    fn millis(&self) -> u64 {
-        self.start.elapsed().as_millis() as u64
-    }
-
-    fn roll(&self, about: impl Hash) -> fastrand::Rng {
-        let mut hasher = DefaultHasher::new();
-        (self.seed, self.actor, self.millis(), about).hash(&mut hasher);
-        fastrand::Rng::with_seed(hasher.finish())
-    }
-
-    /// A wait that ends in a millisecond of this actor's own, so that no two actors' requests tie.
-    fn delay(&self, random: &mut fastrand::Rng) -> Duration {
-        let slots = if random.u8(..20) == 0 { random.u64(1..100) } else { random.u64(1..5) };
-        Duration::from_millis((self.millis() / ACTORS + slots) * ACTORS + self.actor - self.millis())
-    }
-
-    async fn fate(self, request: Request) -> Fate {
-        // Other names are random.
-        let mut random = self.roll((request.verb, request.path.contains("_delta_log").then_some(&request.path)));
-        tokio::time::sleep(self.delay(&mut random)).await;
-        let percent = [0, 1, 3][self.seed as usize % 3] * if request.is_commit() { 10 } else { 1 };
-        let faults = [
-            Fate::FailBefore,
-            Fate::FailAfter,
-            Fate::ExistsAfter,
-            Fate::ExistsBefore,
-            Fate::Late(self.delay(&mut random)),
-        ];
-        if random.u32(..100) < percent { faults[random.usize(..faults.len())] } else { Fate::Pass }
-    }
-}
-
-impl Clock for Dice {
-    fn now(&self) -> DateTime<Utc> {
-        DateTime::from_timestamp_millis(1_700_000_000_000 + self.millis() as i64).unwrap()
-    }
-
-    fn jitter(&self) -> f64 {
-        self.roll("jitter").f64()
-    }
-}
-
-pub struct Attempt {
-    pub label: String,
-    pub step: Step,
-    pub result: Result<(u64, bool)>,
-}
+use super::actors::{self, ACTORS, Actor, Record};
+use super::answers;
+use super::faults::{Dice, Pace, Rebuild, Scenario};
+use super::history::{Commit, check_no_live_file_was_deleted, read_history, stored_rows};
+use super::model::{Row, State, replay};
+use super::step::{SHARED_KEYS, arrow, read_rows};
+use super::storage::Storage;
+use crate::store::Disk;
 
 pub struct World {
-    dice: Dice,
-    pub disk: Arc<Disk>,
-    pub is_serializable: bool,
-    /// Whether VACUUM keeps nothing, which makes writers fail but may never cost a committed row.
-    pub is_reckless: bool,
-    is_clustered: bool,
+    pub scenario: Scenario,
+    pub storage: Storage,
+    pub dice: Dice,
+    /// The version with which the race starts, and its rows.
+    pub first_version: u64,
+    pub first_rows: Vec<Row>,
 }
 
 impl World {
-    pub async fn new(seed: u64) -> Self {
-        let (dice, mut random) = (Dice { seed, actor: ACTORS, start: Instant::now() }, fastrand::Rng::with_seed(seed));
-        let [is_serializable, is_reckless, is_clustered, is_partitioned] =
-            [3, 4, 3, 2].map(|odds| random.u8(..odds) == 0);
-        let world = Self { dice, disk: Disk::new(Arc::new(dice)), is_serializable, is_reckless, is_clustered };
-        let retention = format!("interval {} seconds", RETENTION.as_secs());
-        let mut create = (world.table().create("k long, v long, p long"))
-            .property("delta.isolationLevel", if is_serializable { "Serializable" } else { "WriteSerializable" })
-            .property("delta.enableDeletionVectors", random.bool().to_string())
-            .property("delta.enableInCommitTimestamps", random.bool().to_string())
-            .property("delta.checkpointInterval", "7")
-            .property("delta.logRetentionDuration", &retention)
-            .property("delta.deletedFileRetentionDuration", &retention);
-        if is_clustered {
-            create = create.cluster_by(["k"]);
-        } else if is_partitioned {
-            create = create.partition_by(["p"]);
-        }
-        create.await.unwrap();
-        world
+    pub fn in_store(seed: u64) -> Self {
+        let dice = Dice { seed, actor: ACTORS, scenario: Scenario::of(seed), start: Some(Instant::now()) };
+        Self::new(dice, Storage::Store(Disk::new(Arc::new(dice))))
+    }
+
+    pub fn on_disk(seed: u64) -> Self {
+        let scenario = Scenario { pace: Pace::Quick, ..Scenario::of(seed) };
+        Self::new(Dice { seed, actor: ACTORS, scenario, start: None }, Storage::Disk(tempfile::tempdir().unwrap()))
+    }
+
+    fn new(dice: Dice, storage: Storage) -> Self {
+        Self { scenario: dice.scenario, storage, dice, first_version: 0, first_rows: Vec::new() }
     }
 
     /// A new handle that meets no fault.
     pub fn table(&self) -> Table {
-        Options::new().store(Arc::new(Client::new(&self.disk))).clock(Arc::new(self.dice)).table("test:///t").unwrap()
+        self.storage.table(self.dice)
     }
 
-    pub fn now(&self) -> DateTime<Utc> {
-        self.dice.now()
-    }
-
-    pub async fn race(&self) -> Vec<Attempt> {
-        let step = Step::Append((0..SHARED_KEYS - 2).map(|key| (key, 0)).collect(), None);
-        let first = Attempt { result: step.run(&self.table(), "first").await, label: "first".into(), step };
-        let raced = futures::future::join_all((0..ACTORS).map(|actor| self.act(actor))).await;
-        // Requests that timed out may still land.
-        tokio::time::sleep(Duration::from_secs(2)).await;
-        [first].into_iter().chain(raced.into_iter().flatten()).collect()
-    }
-
-    async fn act(&self, actor: u64) -> Vec<Attempt> {
-        let (dice, store, mut attempts) = (Dice { actor, ..self.dice }, Client::new(&self.disk), Vec::new());
-        store.set_hook(move |request| dice.fate(request));
-        let table = Options::new().store(Arc::new(store)).clock(Arc::new(dice)).table("test:///t").unwrap();
-        let mut random = dice.roll("steps");
-        for round in 1..=ROUNDS {
-            sleep_until(dice.start + ROUND * round + Duration::from_millis(random.u64(..200))).await;
-            let unique = i64::from(round) * 10 + actor as i64;
-            let step = match actor {
-                ..WRITERS => Step::of_writer(&mut random, unique, round.into(), self.is_clustered),
-                WRITERS => Step::Optimize,
-                _ if random.u8(..4) == 0 => Step::Checkpoint,
-                _ => Step::Vacuum(self.is_reckless.then_some(Duration::ZERO)),
-            };
-            let label = unique.to_string();
-            attempts.push(Attempt { result: step.run(&table, &label).await, label, step });
+    /// Builds the table, and returns the actors.
+    pub async fn prepare(&mut self) -> Vec<Actor> {
+        let actors: Vec<_> = (0..ACTORS).map(|actor| Actor::new(self, actor)).collect();
+        if self.scenario.rebuild != Rebuild::Never {
+            self.build(1).await;
+            if self.scenario.rebuild == Rebuild::AfterRace {
+                let record = actors::race(self, &actors, 1).await;
+                self.check(&record).await;
+            }
+            // A fault may keep a handle from looking.
+            futures::future::join_all(actors.iter().map(|actor| actor.table.snapshot())).await;
+            self.storage.wipe().await;
         }
-        attempts
+        self.build(2).await;
+        actors
     }
+
+    async fn build(&mut self, first_value: i64) {
+        let scenario = self.scenario;
+        let table = self.table();
+        let interval = |period: Duration| format!("interval {} seconds", period.as_secs());
+        let mut create = (table.create("k long, v long, p long"))
+            .property(
+                "delta.isolationLevel",
+                if scenario.is_serializable { "Serializable" } else { "WriteSerializable" },
+            )
+            .property("delta.enableDeletionVectors", scenario.has_vectors.to_string())
+            .property("delta.enableChangeDataFeed", scenario.has_change_feed.to_string())
+            .property("delta.enableInCommitTimestamps", scenario.has_commit_timestamps.to_string())
+            // Making a zstd context for each tiny page would take a quarter of the time.
+            .property("delta.parquet.compression.codec", "snappy")
+            .property("delta.checkpointInterval", "6")
+            .property("delta.logRetentionDuration", interval(scenario.log_retention))
+            .property("delta.deletedFileRetentionDuration", interval(scenario.file_retention));
+        if scenario.is_clustered {
+            create = create.cluster_by(["k"]);
+        } else if scenario.is_partitioned {
+            create = create.partition_by(["p"]);
+        }
+        create.await.unwrap();
+        if scenario.is_indexed {
+            table.create_index(["k"]).await.unwrap();
+        }
+        self.first_rows = (0..SHARED_KEYS - 2).map(|key| (key, first_value)).collect();
+        self.first_version = table.append(arrow(&self.first_rows)).await.unwrap().version;
+    }
+
+    /// Holds the race to the promises in `docs/guarantees.md`. Returns each commit's label.
+    pub async fn check(&self, record: &Record) -> Vec<String> {
+        let live = self.table();
+        // The more that is deleted, the more the checks of retention mean.
+        live.vacuum().await.unwrap();
+        assert_eq!(live.checkpoint().await.unwrap().warnings, [""; 0]);
+
+        let files = self.storage.archive().await;
+        let history = read_history(&files).await;
+        let stored = stored_rows(&files, &history).await;
+        let (states, landings) = replay(self, &history, &stored, &record.attempts);
+        answers::check_attempts(self, &record.attempts, &landings, &states);
+        answers::check_follower(self, &record.increments, &history, &states);
+
+        let journal = self.storage.journal();
+        check_no_live_file_was_deleted(&history, &journal.deletions);
+        assert!(
+            journal.reused_versions.is_empty() || self.scenario.pace == Pace::Glacial,
+            "clean-up freed the names of {:?} while a request for them was under way",
+            journal.reused_versions
+        );
+        self.check_retained_versions(&live, &history, &states).await;
+        assert_eq!(live.verify().await.unwrap().problems, []);
+        history.into_iter().map(|commit| commit.label).collect()
+    }
+
+    /// Every version that was the latest at some time in both retention periods must still read.
+    async fn check_retained_versions(&self, live: &Table, history: &[Commit], states: &[State]) {
+        let Scenario { is_reckless, log_retention, file_retention, skew, .. } = self.scenario;
+        let period = if is_reckless { Duration::ZERO } else { log_retention.min(file_retention) };
+        let oldest = self.dice.now() - TimeDelta::from_std(period).unwrap() + 2 * skew;
+        let latest = history.len() - 1;
+        assert_eq!(live.snapshot().await.unwrap().version(), latest as u64);
+        let superseded = (0..latest).filter(|version| !period.is_zero() && history[version + 1].time > oldest);
+        for version in superseded.chain([latest]) {
+            assert_eq!(rows_at(live, version as u64).await, states[version].rows, "retained version {version}");
+        }
+    }
+}
+
+async fn rows_at(table: &Table, version: u64) -> Vec<Row> {
+    let read = async { read_rows(table.at_version(version).await?.scan()).await };
+    read.await.unwrap_or_else(|error| panic!("version {version} does not read: {error}"))
 }
