@@ -1,4 +1,4 @@
-//! What the fuzz targets share. Any error is a fine answer; only a crash is not.
+//! What the fuzz targets share. Any error is a fine answer; only a crash is not, nor a panic in a task.
 //!
 //! Every table is in memory, and the library is built without `cloud`, so no input can reach the network.
 
