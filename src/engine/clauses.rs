@@ -2,9 +2,14 @@
 //!
 //! Every field is named, so that one which a newer parser adds cannot pass unseen.
 
-use sqlparser::ast::{GroupByExpr, Query, Select, TableFactor};
+use std::collections::HashSet;
+use std::sync::LazyLock;
+
+use datafusion::execution::SessionStateDefaults;
+use sqlparser::ast::{Function, GroupByExpr, Query, Select, TableFactor};
 
 use crate::error::{Result, bail};
+use crate::expr::parse::is_plain_call;
 
 fn refuse<const N: usize>(clauses: [(&str, bool); N]) -> Result<()> {
     match clauses.into_iter().find(|(_, is_given)| *is_given) {
@@ -101,4 +106,23 @@ pub fn check_table(factor: &TableFactor) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+/// Only aggregates and window functions take DISTINCT, FILTER, OVER and their like.
+pub fn check_call(call: &Function) -> Result<()> {
+    static TAKE_CLAUSES: LazyLock<HashSet<String>> = LazyLock::new(|| {
+        let mut names = HashSet::new();
+        for function in SessionStateDefaults::default_aggregate_functions() {
+            names.extend(function.aliases().iter().cloned().chain([function.name().to_owned()]));
+        }
+        for function in SessionStateDefaults::default_window_functions() {
+            names.extend(function.aliases().iter().cloned().chain([function.name().to_owned()]));
+        }
+        names
+    });
+    let name = call.name.0.last().and_then(|part| part.as_ident()).map_or("", |name| &name.value);
+    if !is_plain_call(call) && !TAKE_CLAUSES.contains(name) {
+        bail!(Unsupported, "{name}() is no aggregate or window function, and takes only arguments");
+    }
+    Ok(())
 }

@@ -176,6 +176,10 @@ impl VisitorMut for Rewriter {
         ControlFlow::Continue(())
     }
 
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        break_on_error(if let Expr::Function(call) = expr { clauses::check_call(call) } else { Ok(()) })
+    }
+
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         lift::function(expr);
         if let Expr::Value(it) = expr

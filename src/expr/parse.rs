@@ -225,11 +225,7 @@ impl Converter {
             Sql::Function(function) if is_plain_call(function) => {
                 let listed = match &function.args {
                     sql::FunctionArguments::None => &[][..],
-                    sql::FunctionArguments::List(sql::FunctionArgumentList {
-                        duplicate_treatment: None,
-                        args,
-                        clauses,
-                    }) if clauses.is_empty() => args,
+                    sql::FunctionArguments::List(list) => &list.args,
                     _ => return Err(unsupported(expr)),
                 };
                 let args = listed.iter().map(|arg| match arg {
@@ -266,10 +262,13 @@ impl Converter {
 }
 
 /// Whether a call has no clause besides its arguments. Every field is named, so that a new one cannot pass unseen.
-fn is_plain_call(function: &sql::Function) -> bool {
-    let sql::Function { name: _, uses_odbc_syntax: _, args: _, parameters, filter, null_treatment, over, within_group } =
+pub fn is_plain_call(function: &sql::Function) -> bool {
+    let sql::Function { name: _, uses_odbc_syntax: _, args, parameters, filter, null_treatment, over, within_group } =
         function;
-    *parameters == sql::FunctionArguments::None
+    let has_modifier =
+        |list: &sql::FunctionArgumentList| list.duplicate_treatment.is_some() || !list.clauses.is_empty();
+    !matches!(args, sql::FunctionArguments::List(list) if has_modifier(list))
+        && *parameters == sql::FunctionArguments::None
         && filter.is_none()
         && null_treatment.is_none()
         && over.is_none()

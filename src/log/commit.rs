@@ -44,7 +44,14 @@ impl CommitIdentity {
     /// `None` if the log has no such commit.
     pub async fn read(storage: &Storage, version: u64) -> Result<Option<Self>> {
         let file = storage.object(&listing::commit_path(version));
-        let Some((size, start)) = file.read_start(Self::START_BYTES).await.optional()? else { return Ok(None) };
+        let mut limit = Self::START_BYTES;
+        let (size, start) = loop {
+            let Some((size, start)) = file.read_start(limit).await.optional()? else { return Ok(None) };
+            if limit >= size || start.contains(&b'\n') {
+                break (size, start);
+            }
+            limit = limit.saturating_mul(16);
+        };
         let first_line = start.split(|byte| *byte == b'\n').next().unwrap_or_default();
         let mut actions = Actions::default();
         let txn_id = actions.read_json(first_line).ok().and(actions.txn_id()).map(str::to_owned);

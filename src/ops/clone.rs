@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use futures::TryStreamExt;
 use uuid::Uuid;
 
 use super::convert::AdoptReport;
@@ -62,7 +61,7 @@ impl ShallowClone {
             "CLONE",
         );
         txn.actions.domains = source.domains().values().cloned().collect();
-        txn.actions.adds = source.adds(true).try_concat().await?;
+        txn.actions.adds = source.checked_adds().await?;
         for add in &mut txn.actions.adds {
             (add.path, add.data_change) = (root.absolute(&add.path), true);
             // The clone's versions start again from 0.

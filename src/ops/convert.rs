@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::create::{Columns, TableOptions, already_exists};
 use super::job::Job;
-use super::ownership::{leave_out_nested_tables, outer_table};
+use super::ownership::{leave_out_nested_tables, partitioned_outer_table, take_outer_tables_files};
 use crate::error::{Context, Result, bail};
 use crate::progress::Unit;
 use crate::protocol::actions::Add;
@@ -90,7 +90,7 @@ impl Convert {
                 "{storage} is a Spark streaming sink, which may hold the files of failed batches; copy its rows with Spark"
             );
         }
-        if let Some(outer) = outer_table(storage).await? {
+        if let Some(outer) = partitioned_outer_table(storage).await? {
             bail!(InvalidInput, "{storage} is a partition of the Delta table at {outer}, which owns its files");
         }
         let visible =
@@ -99,6 +99,9 @@ impl Convert {
             storage.walk(visible).try_filter(|file| std::future::ready(file.size > 0)).try_collect().await?;
         files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         let mut warnings = Vec::from_iter(leave_out_nested_tables(storage, &mut files).await?);
+        if let Some(theirs) = take_outer_tables_files(storage, &mut files).await?.first() {
+            bail!(InvalidInput, "{} is a file of a Delta table above {storage}, which owns it", theirs.path);
+        }
         if files.is_empty() {
             let outside = if warnings.is_empty() { "" } else { ", other than those of the Delta tables below it" };
             bail!(NotFound, "there are no Parquet files in {storage}{outside}");

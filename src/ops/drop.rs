@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 
-use super::ownership::{Doubt, Kept, Orphans, take_nested_files};
+use super::ownership::{Kept, Orphans, is_folder_marker, spare_other_tables};
 use crate::error::{ErrorKind, Result};
 use crate::log::LOG_DIRECTORY;
 use crate::log::commit::Commit;
@@ -27,9 +27,7 @@ pub async fn drop_table(snapshot: &Snapshot) -> Result<(FileCount, Kept)> {
     let everything: Vec<Entry> = storage.walk(Arc::new(|_| true)).try_collect().await?;
     let (mut log, mut files): (Vec<_>, Vec<_>) = everything.into_iter().partition(is_log_file);
     let mut kept = Kept::default();
-    for file in take_nested_files(storage, &mut files).await? {
-        kept.add(file.path, Doubt::InNestedTable);
-    }
+    spare_other_tables(storage, &mut files, &mut kept).await?;
     let own = own_files(snapshot, files, &mut kept).await?;
 
     // The log goes first, so that an interruption leaves no version with missing rows.
@@ -69,7 +67,11 @@ async fn own_files(snapshot: &Snapshot, files: Vec<Entry>, kept: &mut Kept) -> R
     let doubt = |file: &Entry| {
         let is_private = file.path.split('/').next() == Some(PRIVATE_DIRECTORY);
         let subject = Entry { path: checksummed_path(file).unwrap_or_else(|| file.path.clone()), ..file.clone() };
-        if is_private || named.contains(&subject.path) { None } else { orphans.doubt(&subject) }
+        if is_private || is_folder_marker(file) || named.contains(&subject.path) {
+            None
+        } else {
+            orphans.doubt(&subject)
+        }
     };
     let mut own = Vec::new();
     for file in files {

@@ -43,8 +43,8 @@ pub struct Job {
     pub handle: Arc<Handle>,
     pub progress: Reporter,
     pub user_metadata: Option<String>,
-    /// When the caller asked for the operation.
-    pub created: std::time::Instant,
+    /// When the operation was awaited.
+    pub started: std::time::Instant,
 }
 
 impl Job {
@@ -53,7 +53,7 @@ impl Job {
             handle: handle.clone(),
             progress: Reporter::default(),
             user_metadata: None,
-            created: std::time::Instant::now(),
+            started: std::time::Instant::now(),
         }
     }
 
@@ -72,7 +72,7 @@ impl Job {
         let removes_data = txn.actions.removes_data();
         let outcome = self.handle.commit(txn, self.handle.deadline()).await?;
         if removes_data && matches!(outcome, Outcome::Committed(_)) {
-            self.handle.note_rewrite(self.created);
+            self.handle.note_rewrite(self.started);
         }
         Ok(outcome)
     }

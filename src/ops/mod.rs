@@ -15,7 +15,8 @@ macro_rules! operation {
             type Output = $crate::Result<$report>;
             type IntoFuture = futures::future::BoxFuture<'static, Self::Output>;
 
-            fn into_future(self) -> Self::IntoFuture {
+            fn into_future(mut self) -> Self::IntoFuture {
+                self.job.started = std::time::Instant::now();
                 let span = tracing::info_span!(stringify!($builder), table = %self.job.handle.storage);
                 Box::pin(tracing::Instrument::instrument(self.run(), span))
             }

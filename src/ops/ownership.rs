@@ -9,10 +9,11 @@ use std::sync::{Arc, LazyLock};
 use futures::TryStreamExt;
 use regex::Regex;
 
-use crate::error::{Context, OrInvalid, Result};
+use crate::error::{Context, ErrorKind, OrInvalid, Result};
 use crate::log::LOG_DIRECTORY;
 use crate::log::listing::{Listing, commit_path};
-use crate::protocol::paths::Root;
+use crate::protocol::definition::Definition;
+use crate::protocol::paths::{self, Root, Target};
 use crate::protocol::schema::Mapping;
 use crate::snapshot::Snapshot;
 use crate::storage::object::{Mode, Object};
@@ -32,8 +33,10 @@ pub enum Doubt {
     NotFromAWriter,
     OlderThanTable,
     InNestedTable,
-    /// The table's folder is a partition of another, whose writers put their files there too.
+    /// A table further up has it, or has this folder as a partition.
     InOuterTable,
+    /// A commit added it and none removed it, though the checkpoint lacks it.
+    Contradicted,
 }
 
 /// The files that were kept, by the reason.
@@ -54,6 +57,7 @@ impl Kept {
                 Doubt::OlderThanTable => "that was there before the table",
                 Doubt::InNestedTable => "that lies in another table",
                 Doubt::InOuterTable => "that may belong to the table around this one",
+                Doubt::Contradicted => "that the commits count as live and a checkpoint does not (run verify)",
             };
             format!("kept each file {reason}: {}", some_of(paths))
         };
@@ -71,15 +75,22 @@ fn some_of(paths: &[String]) -> String {
     }
 }
 
-/// Every Delta writer puts a UUID in the names of its files. Trino's have a query id, and no extension.
+/// Whether a name is one that Spark, delta-rs, the kernels, Flink, DuckDB, Trino or we give a table's files.
 pub fn is_writers_name(name: &str) -> bool {
     static NAME: LazyLock<Result<Regex, regex::Error>> = LazyLock::new(|| {
         let uuid = "[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}";
-        Regex::new(&format!(
-            r"^([\w-]*{uuid}[\w.-]*\.parquet|deletion_vector_{uuid}\.bin|\d{{8}}_\d{{6}}_\d{{5}}_\w+[-_]{uuid})$"
-        ))
+        let start = r"((part|cdc)-([0-9]+-|tid-[0-9]+-)*|[0-9]+-|duckdb_)?";
+        let end = r"([-_.]c?[0-9]+)*(\.(snappy|zstd|gz|gzip|lz4|lz4raw|lz4hadoop|lzo|br|brotli))?\.parquet";
+        let trino = "[0-9]{8}_[0-9]{6}_[0-9]{5}_[0-9a-z]+[-_]";
+        // object_store writes a local file under its name and `#1`, and then renames it.
+        Regex::new(&format!(r"^({start}{uuid}{end}|deletion_vector_{uuid}\.bin|{trino}{uuid})(#[0-9]+)?$"))
     });
     NAME.as_ref().is_ok_and(|pattern| pattern.is_match(name))
+}
+
+/// An empty object by which Hadoop or a console stands for a folder.
+pub fn is_folder_marker(file: &Entry) -> bool {
+    file.size == 0 && (file.name().ends_with("_$folder$") || is_partition_folder(file.name()))
 }
 
 fn is_partition_folder(name: &str) -> bool {
@@ -95,6 +106,8 @@ pub struct Orphans {
     /// Files last written up to this time were there before the table.
     birth: i64,
     earlier: HashSet<String>,
+    /// Each partition column's name in folders, with the `=`.
+    partitions: Vec<String>,
     prefix_length: usize,
     has_random_prefixes: bool,
     is_in_outer_table: bool,
@@ -110,10 +123,11 @@ impl Orphans {
         Ok(Self {
             birth: birth_time(snapshot).await?,
             earlier: record.read().await.optional()?.map(parse).transpose()?.unwrap_or_default(),
+            partitions: partition_prefixes(table),
             prefix_length: prefix_length.unwrap_or(RANDOM_PREFIX_LENGTH),
             has_random_prefixes: table.mapping != Mapping::None
                 || table.properties().is_on("delta.randomizeFilePrefixes"),
-            is_in_outer_table: outer_table(storage).await?.is_some(),
+            is_in_outer_table: partitioned_outer_table(storage).await?.is_some(),
         })
     }
 
@@ -137,9 +151,14 @@ impl Orphans {
             [prefix] if is_random_prefix(prefix, self.prefix_length) => {
                 self.has_random_prefixes || file.path.ends_with(".bin")
             }
-            _ => folders.iter().all(|name| is_partition_folder(name)),
+            _ => folders.iter().all(|name| self.partitions.iter().any(|it| paths::decode(name).starts_with(it))),
         }
     }
+}
+
+/// How the names of the table's partition folders start.
+pub fn partition_prefixes(table: &Definition) -> Vec<String> {
+    table.partition_columns.iter().map(|&at| format!("{}=", table.fields[at].physical_name(table.mapping))).collect()
 }
 
 /// The later of the creator's time and the store's, as either clock may be behind.
@@ -162,7 +181,8 @@ fn earlier_files_record(storage: &Storage) -> Object {
 /// Looks at the folder in which a table is about to be created. Returns a warning if it holds anything.
 pub async fn record_earlier_files(storage: &Storage) -> Result<Vec<String>> {
     let look = async {
-        let mut visible = storage.walk(Arc::new(|name| !name.starts_with(['_', '.']) || is_partition_folder(name)));
+        let visible = storage.walk(Arc::new(|name| !name.starts_with(['_', '.']) || is_partition_folder(name)));
+        let mut visible = visible.try_filter(|file| std::future::ready(!is_folder_marker(file)));
         let Some(first) = visible.try_next().await? else { return Ok(None) };
         let is_like_ours = |name: &str| {
             is_writers_name(name)
@@ -180,8 +200,9 @@ pub async fn record_earlier_files(storage: &Storage) -> Result<Vec<String>> {
                 earlier_files_record(storage).put(serde_json::to_vec(&alike).or_invalid()?, Mode::Replace).await?;
             }
             Ok(vec![format!(
-                "{storage} already holds files, such as {example}; they are no part of the table, and another engine's \
-                 VACUUM would delete them. Give a table a folder of its own, or use convert to make one of Parquet files"
+                "{storage} already holds files, such as {example}. They are no part of the table: our VACUUM keeps them, \
+                 and another engine's deletes them. Delete them if an interrupted write left them; convert makes a \
+                 table of a finished folder of Parquet files"
             )])
         }
         // Their times still protect them.
@@ -189,25 +210,70 @@ pub async fn record_earlier_files(storage: &Storage) -> Result<Vec<String>> {
     }
 }
 
-/// The table of which `storage` is a partition folder, if there is one.
-pub async fn outer_table(storage: &Storage) -> Result<Option<Arc<Storage>>> {
+/// The folders above `storage`, nearest first, each with the name of the one below it.
+fn folders_above(storage: &Storage) -> Vec<(Root, String)> {
     let root = &storage.root;
-    let mut path = root.path.as_str();
-    loop {
-        let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
-        if !is_partition_folder(name) {
-            return Ok(None);
+    let names: Vec<_> = root.path.split('/').filter(|name| !name.is_empty()).collect();
+    let above =
+        |depth: usize| (Root::new(&root.scheme, &root.authority, &names[..depth].join("/")), names[depth].to_owned());
+    (0..names.len()).rev().map(above).collect()
+}
+
+/// The table whose writers write into `storage`, as a partition or as its change data.
+pub async fn partitioned_outer_table(storage: &Storage) -> Result<Option<Arc<Storage>>> {
+    for (root, name) in folders_above(storage) {
+        if !is_partition_folder(&name) && name != CHANGE_DIRECTORY {
+            break;
         }
-        let outer = storage.open_beside(Root::new(&root.scheme, &root.authority, parent))?;
+        let outer = storage.open_beside(root)?;
         if outer.has_files_in(LOG_DIRECTORY).await? {
             return Ok(Some(outer));
         }
-        path = parent;
     }
+    Ok(None)
+}
+
+/// Takes out of `files` those that are live in a table further up, as they are after `convert` at both levels.
+pub async fn take_outer_tables_files(storage: &Storage, files: &mut Vec<Entry>) -> Result<Vec<Entry>> {
+    let mut theirs = HashSet::new();
+    for (root, _) in if files.is_empty() { Vec::new() } else { folders_above(storage) } {
+        let outer = storage.open_beside(root)?;
+        // Credentials often reach no higher than the table.
+        if !outer.has_files_in(LOG_DIRECTORY).await.unwrap_or(false) {
+            continue;
+        }
+        let snapshot = match Snapshot::load(&outer, None).await {
+            Ok(Some(snapshot)) => snapshot,
+            Err(error) if error.kind() == ErrorKind::Storage => return Err(error),
+            _ => continue,
+        };
+        let mut live = snapshot.adds(false);
+        while let Some(adds) = live.try_next().await? {
+            for add in adds {
+                if let Target::Inside(path) = storage.root.resolve(&outer.root.absolute(&add.path)) {
+                    theirs.insert(path.into_owned());
+                }
+            }
+        }
+    }
+    Ok(files.extract_if(.., |file| theirs.contains(&file.path)).collect())
+}
+
+/// Takes out of `files`, and notes as kept, those that a table above or below this one may need.
+///
+/// Even our own log's word does not count against that: a shallow clone names the files of its original.
+pub async fn spare_other_tables(storage: &Arc<Storage>, files: &mut Vec<Entry>, kept: &mut Kept) -> Result<()> {
+    for file in take_nested_files(storage, files).await? {
+        kept.add(file.path, Doubt::InNestedTable);
+    }
+    for file in take_outer_tables_files(storage, files).await? {
+        kept.add(file.path, Doubt::InOuterTable);
+    }
+    Ok(())
 }
 
 /// Takes out of `files` those in a folder that has a log of its own.
-pub async fn take_nested_files(storage: &Arc<Storage>, files: &mut Vec<Entry>) -> Result<Vec<Entry>> {
+async fn take_nested_files(storage: &Arc<Storage>, files: &mut Vec<Entry>) -> Result<Vec<Entry>> {
     fn folders_of(file: &Entry) -> impl Iterator<Item = &str> {
         file.path.match_indices('/').map(|(at, _)| &file.path[..=at])
     }
@@ -243,11 +309,19 @@ mod tests {
             format!("cdc-00000-{id}.c000.snappy.parquet"),
             format!("0-{id}-0.parquet"),
             format!("{id}.parquet"),
+            format!("part-00000-tid-4711-{id}-12-1-c000.gz.parquet"),
+            format!("part-00001-{id}-c000.snappy.parquet#1"),
             format!("deletion_vector_{id}.bin"),
             format!("20240101_120000_00007_abcde-{id}"),
         ];
-        let others =
-            ["a.csv".into(), "part-0.parquet".into(), format!("{id}.csv"), format!("{id}.parquet.bak"), id.into()];
+        let others = [
+            "a.csv".into(),
+            "part-0.parquet".into(),
+            format!("{id}.csv"),
+            format!("report-{id}.parquet"),
+            format!("part-{id}.zstd.backup.parquet"),
+            id.into(),
+        ];
         assert_eq!(writers.iter().find(|name| !is_writers_name(name)), None);
         assert_eq!(others.iter().find(|name| is_writers_name(name)), None);
     }

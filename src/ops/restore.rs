@@ -56,7 +56,7 @@ async fn files_of(snapshot: &Snapshot) -> Result<Vec<((String, String), Add)>> {
     let key = |add: &Add| {
         (snapshot.storage().root.identity(&add.path).into_owned(), unique_id(add.deletion_vector.as_deref()))
     };
-    Ok(snapshot.adds(true).try_concat().await?.into_iter().map(|add| (key(&add), add)).collect())
+    Ok(snapshot.checked_adds().await?.into_iter().map(|add| (key(&add), add)).collect())
 }
 
 /// The first file of `add` that storage lacks: its data or its deletion vector.
@@ -115,6 +115,7 @@ impl Retryable for RestoreRun {
         // Any VACUUM from here on may take the files that are coming back.
         txn.since = Some(Since::now(Some(&latest), i64::MIN));
         txn.reads = ReadSet::new(Region::Everything, wanted.iter().map(|(_, add)| add), &latest.storage().root);
+        txn.reads.clustering = true;
         match at {
             AsOf::Version(version) => txn.parameter("version", *version),
             AsOf::Timestamp(time) => txn.parameter("timestamp", time.to_rfc3339()),

@@ -3,12 +3,15 @@
 //! The operation then works on the version that its input came from, and adds the input's reads to its own. After a
 //! conflict it reads the input again.
 
+use std::collections::HashSet;
+
 use futures::TryStreamExt;
 
 use super::job::Job;
-use crate::error::{Error, Result, err};
-use crate::protocol::actions::Actions;
+use crate::error::{Cause, Error, Result, err};
+use crate::protocol::actions::{Actions, Add};
 use crate::protocol::arrow_types::{Form, arrow_schema};
+use crate::protocol::deletion_vector::unique_id;
 use crate::scan::origin::{Origin, Reread, TableRead};
 use crate::scan::plan::Planner;
 use crate::scan::stream::Batches;
@@ -22,8 +25,8 @@ pub struct SelfRead {
 }
 
 impl SelfRead {
-    /// `None`, at no cost, if the rows come from elsewhere.
-    pub async fn of(job: &Job, origin: Option<Origin>) -> Result<Option<Self>> {
+    /// Also gives the table's latest version. `None`, at no cost, if the rows come from elsewhere.
+    pub async fn of(job: &Job, origin: Option<Origin>) -> Result<Option<(Self, Snapshot)>> {
         let Some(mut origin) = origin else { return Ok(None) };
         origin.reads.retain(|read| read.snapshot.storage().root == job.storage().root);
         if origin.reads.is_empty() {
@@ -34,9 +37,7 @@ impl SelfRead {
             origin.reread = None;
         }
         let Some(latest) = job.handle.refresh().await? else { return Ok(None) };
-        let Some(mut this) = Self::find(origin, &latest) else { return Ok(None) };
-        this.move_on_if_same_rows(job, &latest).await?;
-        Ok(Some(this))
+        Ok(Self::find(origin, &latest).map(|this| (this, latest)))
     }
 
     fn find(origin: Origin, table: &Snapshot) -> Option<Self> {
@@ -58,26 +59,41 @@ impl SelfRead {
         self.reread.is_some()
     }
 
-    /// Takes `latest` as the version that was read, if no commit since has changed a row. Returns whether it did.
+    /// Takes `latest` as the version that was read, if it would give the same rows. Returns whether it did.
     pub async fn move_on_if_same_rows(&mut self, job: &Job, latest: &Snapshot) -> Result<bool> {
-        if any_commit(job, self.snapshot(), latest, Actions::changes_data).await? {
-            return Ok(false);
+        let read = self.snapshot();
+        let has_same_definition = latest.continues(read) && latest.definition() == read.definition();
+        let is_same = !any_commit(job, read, latest, Actions::changes_data).await?
+            || (has_same_definition && self.files_in(read).await? == self.files_in(latest).await?);
+        if is_same {
+            self.move_on(latest);
         }
+        Ok(is_same)
+    }
+
+    /// Takes `latest` as the version that was read.
+    pub fn move_on(&mut self, latest: &Snapshot) {
         if latest.definition() != self.snapshot().definition() {
             self.read.filter = None;
         }
         self.read.snapshot = latest.clone();
-        Ok(true)
+    }
+
+    /// The files that the input's filter leaves, each with its deletion vector's id.
+    async fn files_in(&self, snapshot: &Snapshot) -> Result<HashSet<(String, String)>> {
+        let planner =
+            Planner { keep_stats: false, use_index: false, ..Planner::new(snapshot, self.read.filter.clone()) };
+        let root = &snapshot.storage().root;
+        let state = |add: &Add| (root.identity(&add.path).into_owned(), unique_id(add.deletion_vector.as_deref()));
+        Ok(planner.collect().await?.iter().map(|file| state(&file.add)).collect())
     }
 
     /// Adds what the input read to the transaction's read set.
     pub async fn add_to(&self, txn: &mut Transaction) -> Result<()> {
-        let TableRead { snapshot, filter } = &self.read;
-        let files = Planner { keep_stats: false, ..Planner::new(snapshot, filter.clone()) }.collect().await?;
+        let files = self.files_in(self.snapshot()).await?.into_iter().map(|(path, _)| path).collect();
         // The filter is bound to the old columns.
-        let region = if txn.changes_definition() { Region::Everything } else { filter.clone().into() };
-        let reads = ReadSet::new(region, files.iter().map(|file| file.add.as_ref()), &snapshot.storage().root);
-        txn.reads.extend(reads, &txn.definition);
+        let region = if txn.changes_definition() { Region::Everything } else { self.read.filter.clone().into() };
+        txn.reads.extend(ReadSet { region, files, ..ReadSet::default() }, &txn.definition);
         txn.is_blind_append = false;
         Ok(())
     }
@@ -116,7 +132,12 @@ pub async fn any_commit(job: &Job, earlier: &Snapshot, later: &Snapshot, test: f
     }
     let commits = job.handle.commits(earlier.version() + 1, later.version());
     match commits.try_any(async |commit| test(&commit.actions)).await {
-        Err(error) if error.has_cause(crate::error::Cause::LogGap) => Ok(true),
+        Err(error) if error.has_cause(Cause::LogGap) => Ok(true),
         found => found,
     }
+}
+
+/// Whether a commit does more to the rows than a blind append does.
+pub fn rewrites_rows(actions: &Actions) -> bool {
+    actions.changes_data() && !actions.info.as_ref().is_some_and(|info| info.is_blind_append())
 }

@@ -7,7 +7,9 @@ use futures::TryStreamExt;
 use xxhash_rust::xxh64::xxh64;
 
 use super::job::Job;
-use super::ownership::{Doubt, Kept, Orphans, is_writers_name, take_nested_files};
+use super::ownership::{
+    Doubt, Kept, Orphans, is_folder_marker, is_writers_name, partition_prefixes, spare_other_tables,
+};
 use crate::error::Result;
 use crate::index::{FileKey, file_key};
 use crate::log::checksum::Totals;
@@ -19,7 +21,7 @@ use crate::protocol::actions::{Actions, Remove};
 use crate::protocol::deletion_vector::Descriptor;
 use crate::protocol::paths::{self, Target};
 use crate::snapshot::Snapshot;
-use crate::storage::{Entry, NameFilter, Storage};
+use crate::storage::{Entry, NameFilter};
 use crate::task;
 use crate::write::layout::CHANGE_DIRECTORY;
 
@@ -34,6 +36,8 @@ pub struct Needed {
     expired: HashMap<String, Option<u64>>,
     /// Hashes of the live files below the root that no listing has shown yet.
     unseen: HashSet<u64>,
+    /// Hashes of the files that the commits read so far have added, and not removed.
+    added: HashSet<u64>,
     pub index_keys: HashSet<FileKey>,
 }
 
@@ -47,8 +51,16 @@ fn last_name(path: &str) -> &str {
 
 impl Needed {
     pub async fn gather(snapshot: &Snapshot, cutoff: i64) -> Result<Self> {
-        let (kept, kept_names, expired, unseen, index_keys) = Default::default();
-        let mut needed = Self { snapshot: snapshot.clone(), cutoff, kept, kept_names, expired, unseen, index_keys };
+        let mut needed = Self {
+            snapshot: snapshot.clone(),
+            cutoff,
+            kept: HashSet::new(),
+            kept_names: HashSet::new(),
+            expired: HashMap::new(),
+            unseen: HashSet::new(),
+            added: HashSet::new(),
+            index_keys: HashSet::new(),
+        };
         let (mut adds, visible) = (snapshot.adds(false), needed.visibility());
         let mut totals = Totals::default();
         while let Some(adds) = adds.try_next().await? {
@@ -128,8 +140,13 @@ impl Needed {
             &storage,
             times.keys().copied().collect::<BTreeSet<_>>().into_iter().map(Step::commit).collect(),
         );
+        let mut next_version = 0;
         while let Some(commit) = commits.try_next().await? {
             let Some(commit) = commit else { continue };
+            if std::mem::replace(&mut next_version, commit.version + 1) != commit.version {
+                self.added.clear();
+            }
+            self.replay(&commit.actions)?;
             let stated = || commit.actions.info.as_ref()?.to_value()["timestamp"].as_i64();
             let time = commit.actions.in_commit_timestamp().or_else(stated).or(times.get(&commit.version).copied());
             commit
@@ -144,11 +161,28 @@ impl Needed {
         Ok(())
     }
 
+    fn replay(&mut self, actions: &Actions) -> Result<()> {
+        let root = &self.snapshot.storage().root;
+        let hashes = |path: &str, vector: Option<&Descriptor>| {
+            let vector = vector.map(Descriptor::file).transpose()?.flatten();
+            Ok::<Vec<_>, crate::Error>(
+                [path].into_iter().chain(vector.as_deref()).map(|uri| hash(&root.identity(uri))).collect(),
+            )
+        };
+        for remove in &actions.removes {
+            hashes(&remove.path, remove.deletion_vector.as_deref())?
+                .iter()
+                .for_each(|file| _ = self.added.remove(file));
+        }
+        for add in &actions.adds {
+            self.added.extend(hashes(&add.path, add.deletion_vector.as_deref())?);
+        }
+        Ok(())
+    }
+
     /// Hidden files and folders belong to others, unless they hold partitions or changes. So does Iceberg's `metadata`.
     fn visibility(&self) -> NameFilter {
-        let table = self.snapshot.definition();
-        let names = table.partition_columns.iter().map(|&at| table.fields[at].physical_name(table.mapping));
-        let partitions: Vec<String> = names.map(|name| format!("{name}=")).collect();
+        let partitions = partition_prefixes(self.snapshot.definition());
         Arc::new(move |name| {
             (!name.starts_with(['_', '.']) && name != "metadata")
                 || name == CHANGE_DIRECTORY
@@ -165,38 +199,37 @@ impl Needed {
             stage.advance(1);
             self.unseen.remove(&hash(&file.path));
             self.unseen.remove(&hash(&paths::decode(&file.path)));
-            if !self.keeps(&file.path) && (file.modified <= self.cutoff || self.has_expired(&file)) {
+            let is_old = file.modified <= self.cutoff || self.has_expired(&file);
+            if is_old && !self.keeps(&file.path) && !is_folder_marker(&file) {
                 garbage.files.push(file);
             }
         }
         if garbage.files.is_empty() {
             return Ok(garbage);
         }
-        self.read_commits(false).await?;
+        // The commits may know a file that the snapshot does not: as long removed, or as one that a checkpoint has lost.
+        self.read_commits(garbage.files.iter().any(|file| !self.has_expired(file))).await?;
         garbage.files.retain(|file| !self.keeps(&file.path));
-        garbage.spare_nested_tables(job.storage()).await?;
+        spare_other_tables(job.storage(), &mut garbage.files, &mut garbage.kept).await?;
         // The log may spell a live file otherwise: through a link, in another case, or because it is damaged.
         if !self.unseen.is_empty() && garbage.files.extract_if(.., |file| !self.has_expired(file)).count() > 0 {
             garbage.warnings.push("some live files are not where the log says, so files that it does not know were left alone; run verify".into());
         }
-        self.spare_others_files(&mut garbage).await?;
+        self.spare_doubtful_files(&mut garbage).await?;
         garbage.files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         Ok(garbage)
     }
 
-    async fn spare_others_files(&mut self, garbage: &mut Garbage) -> Result<()> {
+    async fn spare_doubtful_files(&self, garbage: &mut Garbage) -> Result<()> {
+        for file in garbage.files.extract_if(.., |file| self.added.contains(&hash(&file.path))) {
+            garbage.kept.add(file.path, Doubt::Contradicted);
+        }
         if garbage.files.iter().all(|file| self.has_expired(file)) {
             return Ok(());
         }
         let orphans = Orphans::of(&self.snapshot).await?;
-        let doubt = |needed: &Self, file: &Entry| if needed.has_expired(file) { None } else { orphans.doubt(file) };
-        // A file that `convert` took in is the table's too, and an old commit may still name its removal.
-        if garbage.files.iter().any(|file| doubt(self, file).is_some()) {
-            self.read_commits(true).await?;
-        }
         for file in std::mem::take(&mut garbage.files) {
-            match doubt(self, &file) {
-                _ if self.keeps(&file.path) => {}
+            match if self.has_expired(&file) { None } else { orphans.doubt(&file) } {
                 Some(doubt) => garbage.kept.add(file.path, doubt),
                 None => garbage.files.push(file),
             }
@@ -219,7 +252,8 @@ impl Needed {
         let found: Vec<_> = task::in_parallel(finds, storage.width()).try_collect().await?;
         let files = found.into_iter().flatten().filter(|file| self.has_expired(file)).collect();
         let mut garbage = Garbage { files, ..Garbage::default() };
-        garbage.spare_nested_tables(storage).await?;
+        spare_other_tables(storage, &mut garbage.files, &mut garbage.kept).await?;
+        self.spare_doubtful_files(&mut garbage).await?;
         Ok(garbage)
     }
 }
@@ -230,14 +264,4 @@ pub struct Garbage {
     pub files: Vec<Entry>,
     pub kept: Kept,
     pub warnings: Vec<String>,
-}
-
-impl Garbage {
-    /// Even the log's word does not count there: a shallow clone names the files of its original.
-    async fn spare_nested_tables(&mut self, storage: &Arc<Storage>) -> Result<()> {
-        for file in take_nested_files(storage, &mut self.files).await? {
-            self.kept.add(file.path, Doubt::InNestedTable);
-        }
-        Ok(())
-    }
 }

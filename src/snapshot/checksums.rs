@@ -2,15 +2,25 @@
 
 use std::sync::Arc;
 
+use futures::TryStreamExt;
+
 use super::Snapshot;
 use crate::error::{ErrorKind, Result, bail};
 use crate::log::checkpoint::Checkpoint;
 use crate::log::checksum::{Checksum, Totals};
 use crate::log::commit::CommitIdentity;
 use crate::log::listing::{CheckpointFiles, Listing};
+use crate::protocol::actions::Add;
 use crate::storage::Storage;
 
 impl Snapshot {
+    /// Every live file, for an operation that makes a new version of them under a checksum of its own.
+    pub(crate) async fn checked_adds(&self) -> Result<Vec<Add>> {
+        let adds = self.adds(true).try_concat().await?;
+        let counted = adds.iter().fold(Totals::default(), |sum, add| sum.plus(Totals { files: 1, bytes: add.bytes() }));
+        self.check_totals(counted).await.map(|()| adds)
+    }
+
     /// Fails if a checksum file contradicts the `counted` totals of this version's file list.
     pub(crate) async fn check_totals(&self, counted: Totals) -> Result<()> {
         if let Some(expected) = self.known_totals() {
@@ -37,7 +47,7 @@ impl Snapshot {
         files: &CheckpointFiles,
     ) -> Result<()> {
         let contents = Checkpoint::new(storage, files.clone()).contents().await?;
-        futures::TryStreamExt::try_collect::<()>(contents.map_files(true, Arc::new(|_| Ok(())))).await?;
+        contents.map_files(true, Arc::new(|_| Ok(()))).try_collect::<()>().await?;
 
         let others: Vec<_> = listing.checkpoints.iter().filter(|other| *other != files).cloned().collect();
         for &version in listing.checksums.iter().filter(|version| **version >= files.version) {
@@ -64,8 +74,8 @@ impl Snapshot {
         if counted != expected {
             bail!(
                 Corrupt,
-                "the log of {} is damaged: it gives version {} {} files of {} bytes, but its checksum files count {} of {}; \
-                 nothing is deleted or checkpointed until they agree, and verify names the damaged file",
+                "the log of {} is damaged: at version {} its file count is {} ({} bytes), but its checksum files say {} \
+                 ({} bytes); verify names the damaged file",
                 self.storage(),
                 self.version(),
                 counted.files,

@@ -21,11 +21,11 @@ pub fn entry(path: String, metadata: &fs::Metadata) -> io::Result<Entry> {
     Ok(Entry { path, size: metadata.len(), modified, etag: Some(etag(metadata)) })
 }
 
-/// The change time shows a write even by a program that puts the modification time back.
+/// Not from the change time, which `chmod` and a new link move too.
 #[cfg(unix)]
 fn etag(metadata: &fs::Metadata) -> String {
     use std::os::unix::fs::MetadataExt;
-    format!("{:x}-{:x}.{:x}", metadata.ino(), metadata.ctime(), metadata.ctime_nsec())
+    format!("{:x}-{:x}.{:x}", metadata.ino(), metadata.mtime(), metadata.mtime_nsec())
 }
 
 #[cfg(not(unix))]

@@ -49,7 +49,7 @@ pub struct Entry {
     pub size: u64,
     /// Milliseconds since the epoch.
     pub modified: i64,
-    /// Changes whenever the file is replaced. For a local file it is made from the inode and its times.
+    /// Changes whenever the file is replaced. For a local file it is made from the inode and its exact time.
     pub etag: Option<String>,
 }
 

@@ -10,7 +10,7 @@ use crate::expr::bound::Bound;
 use crate::expr::judge::Judge;
 use crate::log::commit::Commit;
 use crate::protocol::actions::{Actions, Add, Txn};
-use crate::protocol::definition::Definition;
+use crate::protocol::definition::{CLUSTERING_DOMAIN, Definition};
 use crate::protocol::paths::Root;
 use crate::protocol::properties;
 use crate::snapshot::files::judge_files;
@@ -35,11 +35,17 @@ pub struct ReadSet {
     pub region: Region,
     /// By [`Root::identity`].
     pub files: HashSet<String>,
+    /// Whether the result depends on the clustering columns.
+    pub clustering: bool,
 }
 
 impl ReadSet {
     pub fn new<'a>(region: Region, files: impl IntoIterator<Item = &'a Add>, root: &Root) -> Self {
-        Self { region, files: files.into_iter().map(|add| root.identity(&add.path).into_owned()).collect() }
+        Self {
+            region,
+            files: files.into_iter().map(|add| root.identity(&add.path).into_owned()).collect(),
+            clustering: false,
+        }
     }
 
     /// Adds what else was read. Both regions' predicates must be bound to `table`.
@@ -106,9 +112,11 @@ pub fn check(ours: &Transaction, winner: &Actions, root: &Root) -> Result<Option
     if let Some(txn) = winner.txns.iter().find(|theirs| is_same_application(ours, theirs)) {
         return Ok(Some(Rule::SameApplication(txn.app_id.clone())));
     }
-    if let Some(domain) =
-        winner.domains.iter().find(|theirs| ours.actions.domains.iter().any(|it| it.domain == theirs.domain))
-    {
+    let reads_clustering = ours.reads.clustering || ours.changes_definition();
+    let is_used = |domain: &str| {
+        (reads_clustering && domain == CLUSTERING_DOMAIN) || ours.actions.domains.iter().any(|it| it.domain == domain)
+    };
+    if let Some(domain) = winner.domains.iter().find(|theirs| is_used(&theirs.domain)) {
         return Ok(Some(Rule::SameDomain(domain.domain.clone())));
     }
     if let Some(add) = added_in_region(ours, winner)? {

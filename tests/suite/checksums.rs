@@ -13,7 +13,8 @@ use crate::lake::*;
 async fn cut_checkpoint() -> Lake {
     let lake = Lake::with("(id long) TBLPROPERTIES (delta.checkpointInterval = 4)").await;
     for id in 1..=4 {
-        lake.table.append(ids([id])).await.unwrap();
+        // The commit's first line is longer than the first read of it.
+        lake.table.append(ids([id])).user_metadata("x".repeat(20_000)).await.unwrap();
     }
     let path = lake.log_file(4, "checkpoint.parquet");
     let all_but_two = |rows: &RecordBatch| {
@@ -79,4 +80,23 @@ async fn a_checksum_file_counts_only_for_its_own_commit() {
             assert_eq!(lake.rows().await, "2,NULL");
         }
     }
+}
+
+#[tokio::test]
+async fn restore_and_clone_do_not_make_a_new_version_of_a_cut_list() {
+    let lake = cut_checkpoint().await;
+    lake.table.append(ids([5])).await.unwrap();
+    assert_fails(lake.reopened().restore(4).await, Corrupt, "checksum");
+    let clone = lake.options.table(lake.path("../clone")).unwrap();
+    assert_fails(lake.reopened().shallow_clone(&clone).await, Corrupt, "checksum");
+}
+
+#[tokio::test]
+async fn vacuum_keeps_what_the_commits_count_as_live_where_there_is_no_checksum_file() {
+    let lake = cut_checkpoint().await;
+    lake.files(".crc").iter().for_each(|file| fs::remove_file(file).unwrap());
+    lake.calendar.skip(8 * DAY);
+    let report = lake.reopened().vacuum().await.unwrap();
+    assert_eq!(lake.files("part-").len(), 4);
+    assert!(report.warnings[0].contains("run verify"), "{report:?}");
 }

@@ -73,6 +73,9 @@ async fn queries_refuse_the_clauses_that_their_engine_would_pass_over() {
         ("SELECT * FROM (SELECT * FROM t) s TABLESAMPLE (1 ROWS)", "TABLESAMPLE"),
         ("SELECT sum(v), p FROM t GROUP BY p WITH ROLLUP", "WITH ROLLUP"),
         ("SELECT * FROM t FOR UPDATE", "FOR"),
+        ("SELECT abs(v) FILTER (WHERE v > 1), p FROM t", "abs()"),
+        ("SELECT abs(v) OVER (PARTITION BY p), p FROM t", "abs()"),
+        ("SELECT abs(DISTINCT v), p FROM t", "abs()"),
     ] {
         lake.refuses(&format!("INSERT OVERWRITE t {query}"), Unsupported, cause).await;
     }

@@ -132,6 +132,13 @@ async fn c3_one_domain_has_one_writer_at_a_time() {
 }
 
 #[tokio::test]
+async fn c3_a_restore_or_a_new_definition_depends_on_the_clustering() {
+    for ours in ["RESTORE t VERSION AS OF 1", "ALTER TABLE t ADD COLUMN note string"] {
+        race("CLUSTER BY (id)", ours, "ALTER TABLE t CLUSTER BY (v)", Some("rule C3"), "1,0 11,0 12,0 2,0").await;
+    }
+}
+
+#[tokio::test]
 async fn c4_added_rows_conflict_where_they_could_match() {
     let (replace, strict) =
         ("INSERT INTO t REPLACE WHERE id = 5 VALUES (5, 1)", "TBLPROPERTIES (delta.isolationLevel = Serializable)");

@@ -29,10 +29,11 @@ async fn a_table_in_a_users_folder_leaves_their_files_alone() {
     let later = ["export.parquet".into(), "p=1/notes.txt".into(), format!("backup/{}", writers_name(1))];
     later.iter().for_each(|path| lake.write_file(path));
     lake.write_file(&format!("p=1/{}", writers_name(2)));
+    lake.write_file(&writers_name(3));
     lake.calendar.skip(30 * DAY);
 
     let report = lake.table.vacuum().await.unwrap();
-    assert_eq!(report.paths, [format!("p=1/{}", writers_name(2))]);
+    assert_eq!(report.paths, [writers_name(3)]);
     assert!(report.warnings[0].contains("a.csv") && report.warnings[0].contains("etl.py"), "{report:?}");
     assert!(created.warnings[0].contains("convert"), "{created:?}");
 }
@@ -134,4 +135,23 @@ async fn a_table_in_a_partition_leaves_the_outer_tables_files_alone() {
     vacuum_all(&inner).await;
     vacuum_all(&lake.table).await;
     assert_eq!((lake.rows().await, rows(inner.scan()).await), ("1,1 2,1".into(), "7".into()));
+}
+
+#[tokio::test]
+async fn files_that_a_table_further_up_has_taken_in_stay_its_own() {
+    let lake = Lake::with("(id long); INSERT INTO t VALUES (1)").await;
+    std::fs::remove_dir_all(lake.path("_delta_log")).unwrap();
+    std::fs::create_dir(lake.path("2024")).unwrap();
+    std::fs::rename(&lake.files("part-")[0], lake.path("2024/a.parquet")).unwrap();
+    lake.table.convert().await.unwrap();
+    let inner = Table::new(lake.path("2024")).unwrap();
+    assert_fails(inner.convert().await, InvalidInput, "a.parquet is a file of a Delta table above");
+
+    // Another engine converts it all the same.
+    std::fs::rename(lake.path("_delta_log"), lake.path("_aside")).unwrap();
+    inner.convert().await.unwrap();
+    std::fs::rename(lake.path("_aside"), lake.path("_delta_log")).unwrap();
+    inner.delete("true").await.unwrap();
+    assert!(vacuum_all(&inner).await.contains("a.parquet"));
+    assert_eq!(lake.rows().await, "1");
 }

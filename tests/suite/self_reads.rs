@@ -150,8 +150,9 @@ async fn rows_that_cannot_be_read_again_conflict_with_a_change_to_them() {
 #[tokio::test]
 async fn rows_that_a_program_means_as_they_were_are_written_so() {
     let lake = counters("").await;
+    let delete = lake.table.delete("id = 1");
     let saved = lake.table.scan().filter("id = 1").stream().await.unwrap();
-    lake.table.delete("id = 1").await.unwrap();
+    delete.await.unwrap();
     lake.table.append(saved).await.unwrap();
     assert_eq!(lake.rows().await, "1,0 2,0");
 
@@ -161,4 +162,31 @@ async fn rows_that_a_program_means_as_they_were_are_written_so() {
     assert_eq!(lake.rows().await, "1,0 2,0");
     lake.run("MERGE INTO t USING t VERSION AS OF 5 AS s ON t.id = s.id WHEN MATCHED THEN UPDATE SET *").await;
     assert_eq!(lake.rows().await, "1,7 2,7");
+}
+
+#[tokio::test]
+async fn a_merge_never_works_on_a_version_from_before_it_began() {
+    let lake = counters("").await;
+    let saved = lake.table.scan().filter("id = 1").stream().await.unwrap();
+    lake.table.delete("id = 1").await.unwrap();
+    assert_fails(lake.table.merge(saved, "t.id = s.id").when_not_matched_insert_all().await, Conflict, "time travel");
+
+    for key in [3, 4] {
+        let scan = if key == 3 { lake.table.scan() } else { lake.table.snapshot().await.unwrap().scan() };
+        let source = scan.filter("id = 2 OR n < 0").stream().await.unwrap();
+        lake.run(&format!("INSERT INTO t VALUES ({key}, 0)")).await;
+        let merge = lake.table.merge(source, format!("t.id = {key}"));
+        merge.when_matched_update([("n", "7")]).when_not_matched_insert_all().await.unwrap();
+    }
+    assert_eq!(lake.rows().await, "2,0 3,7 4,7");
+}
+
+#[tokio::test]
+async fn an_overwrite_from_a_snapshot_keeps_later_appends_and_says_so() {
+    let lake = counters("").await;
+    let snapshot = lake.table.snapshot().await.unwrap();
+    lake.run("INSERT INTO t VALUES (3, 0)").await;
+    let report = lake.table.overwrite(snapshot.scan().stream().await.unwrap()).await.unwrap();
+    assert_eq!(lake.rows().await, "1,0 2,0 3,0");
+    assert!(report.warnings[0].contains("appended since"));
 }

@@ -14,7 +14,7 @@ use crate::ops::change::apply::{Applied, Applier, Edit};
 use crate::ops::job::{Job, is_replay, millis_since};
 use crate::ops::optimize::auto_compact;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::ops::self_read::SelfRead;
+use crate::ops::self_read::{SelfRead, any_commit, rewrites_rows};
 use crate::protocol::arrow_types::from_arrow;
 use crate::protocol::definition::Definition;
 use crate::protocol::schema::Field;
@@ -45,23 +45,50 @@ struct MergeRun<'a> {
     started: Instant,
 }
 
-pub async fn merge(job: &Job, input: Batches, request: &Request) -> Result<MergeReport> {
+pub async fn merge(job: &Job, mut input: Batches, request: &Request) -> Result<MergeReport> {
     let started = Instant::now();
-    let self_read = SelfRead::of(job, input.origin().cloned()).await?;
-    let latest = job.writable().await?;
-    let snapshot = self_read.as_ref().map_or(&latest, SelfRead::snapshot).clone();
+    let origin = input.origin().cloned();
+    let (mut self_read, snapshot) = match SelfRead::of(job, origin).await? {
+        Some((self_read, latest)) => (Some(self_read), latest),
+        None => (None, job.handle.latest().await?),
+    };
+    snapshot.definition().check_writable()?;
     // An empty list of batches has no schema, and stands for no rows of the table's.
     let fields = Some(from_arrow(input.schema().fields(), false)?).filter(|fields| !fields.is_empty());
     let fields =
         fields.unwrap_or_else(|| snapshot.definition().fields.iter().filter(|it| !it.is_identity()).cloned().collect());
     // Mistakes show before a long source is read.
     Plan::bind(request, snapshot.definition(), &fields)?;
-    if is_replay(&latest, request.txn.as_ref()) {
-        return Ok(MergeReport { version: latest.version(), ..MergeReport::default() });
+    if is_replay(&snapshot, request.txn.as_ref()) {
+        return Ok(MergeReport { version: snapshot.version(), ..MergeReport::default() });
+    }
+    if let Some(self_read) = &mut self_read {
+        input = newer_source(job, request, self_read, &snapshot).await?.unwrap_or(input);
     }
     let source = Source::read(job, input, &fields).await?;
     let run = MergeRun { request, fields, source, self_read, first: Some(snapshot), earlier: None, started };
     run_with_retries(job, run).await
+}
+
+/// Brings a source that came from the table up to `latest`. `None` if the rows that it gave still stand.
+async fn newer_source(
+    job: &Job,
+    request: &Request,
+    self_read: &mut SelfRead,
+    latest: &Snapshot,
+) -> Result<Option<Batches>> {
+    if self_read.move_on_if_same_rows(job, latest).await? {
+        return Ok(None);
+    }
+    // A source may miss blind appends, unless their rows would be changed for not being in it.
+    let may_miss_appends = !self_read.can_read_again()
+        && !latest.definition().properties().serializable()?
+        && request.clauses.iter().all(|clause| clause.when != When::NotMatchedBySource);
+    if may_miss_appends && !any_commit(job, self_read.snapshot(), latest, rewrites_rows).await? {
+        self_read.move_on(latest);
+        return Ok(None);
+    }
+    self_read.read_again(latest).await.map(Some)
 }
 
 impl Retryable for MergeRun<'_> {
@@ -126,9 +153,9 @@ impl MergeRun<'_> {
     /// A source that came from the table is read again if the table's rows have changed.
     async fn update_source(&mut self, job: &Job, latest: &Snapshot) -> Result<()> {
         let Some(self_read) = &mut self.self_read else { return Ok(()) };
-        if !self_read.move_on_if_same_rows(job, latest).await? {
+        if let Some(rows) = newer_source(job, self.request, self_read, latest).await? {
             self.earlier = None;
-            self.source = Source::read(job, self_read.read_again(latest).await?, &self.fields).await?;
+            self.source = Source::read(job, rows, &self.fields).await?;
         }
         Ok(())
     }

@@ -11,8 +11,7 @@ use crate::ops::job::{Job, is_replay};
 use crate::ops::optimize::auto_compact;
 use crate::ops::ownership;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::ops::self_read::{SelfRead, any_commit};
-use crate::protocol::actions::Actions;
+use crate::ops::self_read::{SelfRead, any_commit, rewrites_rows};
 use crate::scan::stream::Batches;
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::staging::Staging;
@@ -24,23 +23,9 @@ pub async fn write(job: Job, rows: Batches, options: WriteOptions, table: TableO
     if options.read.as_ref().is_some_and(|given| given.storage().root != job.storage().root) {
         bail!(InvalidInput, "the snapshot is of another table");
     }
-    let mut self_read = SelfRead::of(&job, rows.origin().cloned()).await?;
-    let reads_target = self_read.is_some();
-    if options.mode == SaveMode::Append {
-        // Rows that are tied to their version are simply added, which can undo no other writer's change.
-        self_read.take_if(|read| !read.can_read_again());
-    } else if let (Some(given), Some(read)) = (&options.read, &self_read)
-        && given.version() < read.snapshot().version()
-        && any_commit(&job, given, read.snapshot(), rewrites_rows).await?
-    {
-        bail!(Conflict, "the table's rows have changed since version {}, on which the write is based", given.version());
-    }
-    let request = WriteRequest { options, table, self_read, reads_target };
+    let mut request = WriteRequest { options, table, self_read: None, reads_target: false, warnings: Vec::new() };
+    let rows = request.reconcile_with_target(&job, rows).await?;
     run_with_retries(&job, WriteRun { request, next: Some(Next::Write(rows)) }).await
-}
-
-fn rewrites_rows(actions: &Actions) -> bool {
-    actions.changes_data() && !actions.info.as_ref().is_some_and(|info| info.is_blind_append())
 }
 
 /// The report of a write that need not happen, or the error of one that must not.
@@ -62,6 +47,7 @@ struct WriteRequest {
     self_read: Option<SelfRead>,
     /// Whether the rows came from the table, even if no conflict can come of that.
     reads_target: bool,
+    warnings: Vec<String>,
 }
 
 struct WriteRun {
@@ -106,7 +92,7 @@ impl Retryable for WriteRun {
             Err(error) if error.kind() == ErrorKind::InvalidInput => return Err(unless_outdated(&writing, error).await),
             staged => staged?,
         };
-        staged.report.warnings = warnings;
+        staged.report.warnings = [self.request.warnings.clone(), warnings].concat();
         staged.txn.is_blind_append &= !self.request.reads_target;
         if let Some(self_read) = &self.request.self_read {
             self_read.add_to(&mut staged.txn).await?;
@@ -128,6 +114,38 @@ async fn unless_outdated(writing: &Writing<'_>, refusal: Error) -> Error {
 }
 
 impl WriteRequest {
+    /// Deals with rows that came from the table itself, which may have changed since. Returns the rows to write.
+    async fn reconcile_with_target(&mut self, job: &Job, mut rows: Batches) -> Result<Batches> {
+        let origin = rows.origin().cloned();
+        let Some((mut self_read, latest)) = SelfRead::of(job, origin).await? else { return Ok(rows) };
+        self.reads_target = true;
+        // Rows that are tied to their version are simply added, which can undo no other writer's change.
+        if self.options.mode == SaveMode::Append && !self_read.can_read_again() {
+            return Ok(rows);
+        }
+        let scanned = self_read.snapshot().version();
+        if self_read.can_read_again() {
+            if !self_read.move_on_if_same_rows(job, &latest).await? {
+                rows = self_read.read_again(&latest).await?;
+                self.warnings
+                    .push(format!("the table has changed since version {scanned}, so its rows were read again"));
+            }
+        } else if let Some(given) = &self.options.read {
+            // An overwrite is checked against every commit since the version that it is based on.
+            if given.version() < scanned && any_commit(job, given, self_read.snapshot(), rewrites_rows).await? {
+                bail!(
+                    Conflict,
+                    "the table's rows have changed since version {}, on which the write is based",
+                    given.version()
+                );
+            }
+        } else if !self_read.move_on_if_same_rows(job, &latest).await? {
+            self.warnings.push(format!("the rows were read from version {scanned}, so those appended since are kept"));
+        }
+        self.self_read = Some(self_read);
+        Ok(rows)
+    }
+
     /// Chooses the version to work on, and checks the input against it.
     async fn start<'a>(&'a self, job: &'a Job, staging: &'a Staging, input: &Schema) -> Result<Start<'a>> {
         if let Some(given) = self.self_read.as_ref().map(SelfRead::snapshot).or(self.options.read.as_ref()) {
