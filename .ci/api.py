@@ -50,7 +50,7 @@ def members(page: str) -> Iterator[str]:
 
 
 def listing(docs: Path) -> list[str]:
-    lines = set()
+    lines: set[str] = set()
     for path in docs.rglob("*.html"):
         page = path.read_text(encoding="utf-8")
         kind, _, name = path.stem.partition(".")
