@@ -18,7 +18,8 @@ pub fn variable_argument(term: &Bound) -> Option<&Bound> {
 /// The one argument that is not a constant, if `term` never decreases as it grows.
 pub fn ordered_argument(term: &Bound) -> Option<&Bound> {
     let variable = variable_argument(term)?;
-    let (from, to) = (&variable.data_type, &term.data_type);
+    let from = &variable.data_type;
+    let to = &term.data_type;
     let keeps_order = match &term.op {
         Op::Cast(How::TryCast) => false,
         Op::Cast(_) if from.is_float() => *to == DataType::Double,

@@ -230,7 +230,8 @@ async fn ids_where(table: &Table, predicate: &str) -> String {
 async fn check_every_verb(lake: &Lake, generated: &[Generated], predicate: &str, key: (&str, Row)) {
     let copy = || Options::new().store(Arc::new(lake.store.disk.live.fork())).table(lake.table.url()).unwrap();
     lake.matching(predicate).await;
-    let (column, value) = (key.0, literal(key.1, key.0));
+    let (column, row) = key;
+    let value = literal(row, column);
     let source = Table::new("memory:///source").unwrap();
     let kind = ["timestamp", "date", "long", "double"][SOURCES.iter().position(|it| *it == column).unwrap()];
     run_on(&source, &format!("CREATE TABLE t (key {kind}); INSERT INTO t VALUES ({value})")).await.unwrap();
