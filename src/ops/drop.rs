@@ -67,11 +67,9 @@ async fn own_files(snapshot: &Snapshot, files: Vec<Entry>, kept: &mut Kept) -> R
     let doubt = |file: &Entry| {
         let is_private = file.path.split('/').next() == Some(PRIVATE_DIRECTORY);
         let subject = Entry { path: checksummed_path(file).unwrap_or_else(|| file.path.clone()), ..file.clone() };
-        if is_private || is_folder_marker(file) || named.contains(&subject.path) {
-            None
-        } else {
-            orphans.doubt(&subject)
-        }
+        // A disk has real folders, so there an empty `a=b` is somebody's file.
+        let is_marker = !snapshot.storage().is_local() && is_folder_marker(file);
+        if is_private || is_marker || named.contains(&subject.path) { None } else { orphans.doubt(&subject) }
     };
     let mut own = Vec::new();
     for file in files {

@@ -61,6 +61,15 @@ async fn drop_deletes_the_table_and_nothing_else_in_its_folder() {
 }
 
 #[tokio::test]
+async fn on_a_disk_drop_takes_no_empty_file_for_a_folder_marker() {
+    let lake = Lake::empty();
+    lake.run("CREATE TABLE t (id long); INSERT INTO t VALUES (1)").await;
+    std::fs::write(lake.path("done=yes"), "").unwrap();
+    lake.run("DROP TABLE t; DROP TABLE t").await;
+    assert_there(&lake, &["done=yes"]);
+}
+
+#[tokio::test]
 async fn parquet_files_from_before_the_table_stay_even_after_a_copy() {
     let lake = Lake::empty();
     let earlier = [writers_name(1), format!("day=1/{}", writers_name(2))];
