@@ -27,6 +27,7 @@ class Exit(IntEnum):
     ALREADY_EXISTS = 4
     INVALID_INPUT = 6
     UNSUPPORTED = 7
+    CORRUPT = 8
     STORAGE = 9
     INTERRUPTED = 130
 

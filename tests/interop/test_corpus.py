@@ -19,6 +19,8 @@ REFUSED = {
     "collations-table": "collations",
     "table-with-icebegCompatV2Enabled": "icebergCompatV2",
 }
+# A checksum file that counts data files which no commit adds.
+CONTRADICTED = {"crc-full": "00000000000000000000.crc"}
 # Tables that one peer cannot read even before we touch them.
 READERS = {
     # DuckDB gives nulls for mapped partition columns.
@@ -51,6 +53,12 @@ def test_append_optimize_checkpoint_vacuum(table, case):
         # The later versions came without their data files.
         table.run("restore", version=case["version"])
     extra = expected.slice(0, 20)
+
+    if checksum := CONTRADICTED.get(case["table"]):
+        before = set(table.path.rglob("*"))
+        assert "checksum" in table.refusal(Exit.CORRUPT, "checkpoint")
+        assert set(table.path.rglob("*")) == before
+        (table.path / "_delta_log" / checksum).unlink()
 
     if feature := REFUSED.get(case["table"]):
         before = set(table.path.rglob("*"))
