@@ -17,7 +17,10 @@ const APPENDS_PER_TASK: i64 = 25;
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    let words: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|word| word != "--bench")
+        .collect();
     match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["appends", folder, count] => {
             let table = Table::new(folder)?;
@@ -26,7 +29,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
             }
         }
         ["latency"] | [] => {
-            println!("| on a store with latency | ours | one at a time | ratio |\n| --- | --- | --- | --- |");
+            println!(
+                "| on a store with latency | ours | one at a time | ratio |\n| --- | --- | --- | --- |"
+            );
             group_commit().await?;
             round_trips().await?;
         }
@@ -39,8 +44,18 @@ fn rows(first: i64, count: i64) -> Result<RecordBatch> {
     let ids = first..first + count;
     let columns: [(&str, ArrayRef); 3] = [
         ("id", Arc::new(Int64Array::from_iter_values(ids.clone()))),
-        ("value", Arc::new(Float64Array::from_iter_values(ids.clone().map(|id| id as f64 * 0.5)))),
-        ("name", Arc::new(StringArray::from_iter_values(ids.map(|id| format!("name-{id}"))))),
+        (
+            "value",
+            Arc::new(Float64Array::from_iter_values(
+                ids.clone().map(|id| id as f64 * 0.5),
+            )),
+        ),
+        (
+            "name",
+            Arc::new(StringArray::from_iter_values(
+                ids.map(|id| format!("name-{id}")),
+            )),
+        ),
     ];
     Ok(RecordBatch::try_from_iter(columns)?)
 }
@@ -67,14 +82,23 @@ async fn group_commit() -> Result<()> {
     table.append(rows(0, 100)?).await?;
     let append = async |task: i64| -> Result<()> {
         for nth in 0..APPENDS_PER_TASK {
-            table.append(rows((task * APPENDS_PER_TASK + nth) * 100, 100)?).await?;
+            table
+                .append(rows((task * APPENDS_PER_TASK + nth) * 100, 100)?)
+                .await?;
         }
         Ok(())
     };
     let alone = APPENDS_PER_TASK as f64 / seconds(append(0)).await?;
-    let together = (TASKS * APPENDS_PER_TASK) as f64 / seconds(try_join_all((1..=TASKS).map(&append))).await?;
-    assert_eq!(table.scan().count().await? as i64, (1 + (TASKS + 1) * APPENDS_PER_TASK) * 100);
-    println!("| appends a second from {TASKS} tasks, 50 ms | {together:.0} | {alone:.1} | {:.0}x |", together / alone);
+    let together =
+        (TASKS * APPENDS_PER_TASK) as f64 / seconds(try_join_all((1..=TASKS).map(&append))).await?;
+    assert_eq!(
+        table.scan().count().await? as i64,
+        (1 + (TASKS + 1) * APPENDS_PER_TASK) * 100
+    );
+    println!(
+        "| appends a second from {TASKS} tasks, 50 ms | {together:.0} | {alone:.1} | {:.0}x |",
+        together / alone
+    );
     Ok(())
 }
 
@@ -84,16 +108,27 @@ async fn round_trips() -> Result<()> {
     const LATENCY: Duration = Duration::from_millis(30);
     let options = slow_store(LATENCY);
     let table = || options.table("slow:///files");
-    let write = table()?.append(rows(0, FILES * 1000)?).max_rows_per_file(1000);
+    let write = table()?
+        .append(rows(0, FILES * 1000)?)
+        .max_rows_per_file(1000);
     let timings = [
-        ("write", seconds(write.property("delta.enableDeletionVectors", "true")).await?),
+        (
+            "write",
+            seconds(write.property("delta.enableDeletionVectors", "true")).await?,
+        ),
         ("scan", seconds(table()?.scan().collect()).await?),
-        ("delete a row from each of", seconds(table()?.delete("id % 1000 = 7")).await?),
+        (
+            "delete a row from each of",
+            seconds(table()?.delete("id % 1000 = 7")).await?,
+        ),
         ("compact", seconds(table()?.optimize()).await?),
     ];
     let in_turn = LATENCY.as_secs_f64() * FILES as f64;
     for (name, taken) in timings {
-        println!("| {name} {FILES} files, 30 ms | {taken:.2} s | {in_turn:.0} s | {:.0}x |", in_turn / taken);
+        println!(
+            "| {name} {FILES} files, 30 ms | {taken:.2} s | {in_turn:.0} s | {:.0}x |",
+            in_turn / taken
+        );
     }
     Ok(())
 }

@@ -13,12 +13,22 @@ const BATCH_LINES: usize = 100;
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let Ok([input, location]) = <[String; 2]>::try_from(std::env::args().skip(1).collect::<Vec<_>>()) else {
+    let Ok([input, location]) =
+        <[String; 2]>::try_from(std::env::args().skip(1).collect::<Vec<_>>())
+    else {
         return Err("usage: ingest LINES.txt TABLE".into());
     };
     let table = Table::new(location)?;
-    table.create("line string not null").property("delta.autoOptimize.autoCompact", "true").if_not_exists().await?;
-    let writer = table.stream_writer().max_bytes(64 << 10).max_age(Duration::from_millis(200)).await?;
+    table
+        .create("line string not null")
+        .property("delta.autoOptimize.autoCompact", "true")
+        .if_not_exists()
+        .await?;
+    let writer = table
+        .stream_writer()
+        .max_bytes(64 << 10)
+        .max_age(Duration::from_millis(200))
+        .await?;
 
     // The offset is committed with the rows, so it is never ahead of them or behind them.
     let source = format!("lines of {}", std::fs::canonicalize(&input)?.display());
@@ -40,9 +50,13 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
                 lines.push(line.trim_end_matches(['\r', '\n']).to_owned());
             }
         }
-        let batch = RecordBatch::try_from_iter([("line", Arc::new(StringArray::from(lines)) as ArrayRef)])?;
+        let batch =
+            RecordBatch::try_from_iter([("line", Arc::new(StringArray::from(lines)) as ArrayRef)])?;
         writer.write_at(batch, &source, offset).await?;
     }
-    println!("Done at byte {offset}; the table is at version {}.", writer.flush().await?);
+    println!(
+        "Done at byte {offset}; the table is at version {}.",
+        writer.flush().await?
+    );
     Ok(())
 }

@@ -58,7 +58,12 @@ pub struct Error {
 impl Error {
     /// Makes an error, for example to end an input stream that feeds a write.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), cause: None, source: None }
+        Self {
+            kind,
+            message: message.into(),
+            cause: None,
+            source: None,
+        }
     }
 
     /// The category of the failure.
@@ -66,8 +71,16 @@ impl Error {
         self.kind
     }
 
-    pub(crate) fn caused_by(kind: ErrorKind, source: impl std::error::Error + Send + Sync + 'static) -> Self {
-        Self { kind, message: source.to_string(), cause: None, source: Some(Arc::new(source)) }
+    pub(crate) fn caused_by(
+        kind: ErrorKind,
+        source: impl std::error::Error + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            kind,
+            message: source.to_string(),
+            cause: None,
+            source: Some(Arc::new(source)),
+        }
     }
 
     pub(crate) fn context(mut self, context: impl fmt::Display) -> Self {
@@ -92,10 +105,11 @@ impl Error {
     /// Blames a stored file, unless one is blamed already: what would be the caller's mistake in input is damage there.
     pub(crate) fn in_file(self, file: impl fmt::Display) -> Self {
         match self.kind {
-            ErrorKind::InvalidInput | ErrorKind::Corrupt if !self.has_cause(Cause::NamedFile) => self
-                .with_kind(ErrorKind::Corrupt)
-                .with_cause(Cause::NamedFile)
-                .context(format_args!("{file} is damaged")),
+            ErrorKind::InvalidInput | ErrorKind::Corrupt if !self.has_cause(Cause::NamedFile) => {
+                self.with_kind(ErrorKind::Corrupt)
+                    .with_cause(Cause::NamedFile)
+                    .context(format_args!("{file} is damaged"))
+            }
             _ => self,
         }
     }
@@ -121,13 +135,18 @@ impl std::error::Error for Error {
 
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
-        if let Some(ours) = error.get_ref().and_then(|inner| inner.downcast_ref::<Self>()) {
+        if let Some(ours) = error
+            .get_ref()
+            .and_then(|inner| inner.downcast_ref::<Self>())
+        {
             return ours.clone();
         }
         let kind = match error.kind() {
             std::io::ErrorKind::NotFound => ErrorKind::NotFound,
             std::io::ErrorKind::AlreadyExists => ErrorKind::AlreadyExists,
-            std::io::ErrorKind::InvalidData | std::io::ErrorKind::UnexpectedEof => ErrorKind::InvalidInput,
+            std::io::ErrorKind::InvalidData | std::io::ErrorKind::UnexpectedEof => {
+                ErrorKind::InvalidInput
+            }
             _ => ErrorKind::Storage,
         };
         Self::caused_by(kind, error)

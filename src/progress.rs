@@ -46,9 +46,17 @@ impl Reporter {
     }
 
     pub fn stage(&self, stage: &'static str, unit: Unit, total: Option<u64>) -> Stage {
-        let stage = Stage(
-            self.0.clone().map(|callback| (callback, Arc::new(Mutex::new(Progress { stage, unit, done: 0, total })))),
-        );
+        let stage = Stage(self.0.clone().map(|callback| {
+            (
+                callback,
+                Arc::new(Mutex::new(Progress {
+                    stage,
+                    unit,
+                    done: 0,
+                    total,
+                })),
+            )
+        }));
         stage.advance(0);
         stage
     }

@@ -23,7 +23,10 @@ pub struct Sample(Arc<InMemory>);
 
 impl Sample {
     pub fn table(&self) -> Table {
-        Options::new().store(self.0.clone()).table("fuzz:///t").unwrap()
+        Options::new()
+            .store(self.0.clone())
+            .table("fuzz:///t")
+            .unwrap()
     }
 
     pub async fn run(&self, script: &str) -> alluvium::Result<()> {
@@ -36,11 +39,23 @@ impl Sample {
     }
 
     pub async fn paths(&self) -> Vec<Path> {
-        self.0.list(None).map_ok(|file| file.location).try_collect().await.unwrap()
+        self.0
+            .list(None)
+            .map_ok(|file| file.location)
+            .try_collect()
+            .await
+            .unwrap()
     }
 
     pub async fn get(&self, path: &Path) -> Vec<u8> {
-        self.0.get(path).await.unwrap().bytes().await.unwrap().into()
+        self.0
+            .get(path)
+            .await
+            .unwrap()
+            .bytes()
+            .await
+            .unwrap()
+            .into()
     }
 
     pub async fn put(&self, path: &Path, bytes: Vec<u8>) {
@@ -49,14 +64,25 @@ impl Sample {
 
     pub async fn read_everything(&self) {
         let table = self.table();
-        let _ = table.scan().filter("i = 1 OR s > 'a' OR d < 2 OR at IS NULL").collect().await;
-        let _ = (table.history().await, table.verify().data().await, table.checkpoint().await);
+        let _ = table
+            .scan()
+            .filter("i = 1 OR s > 'a' OR d < 2 OR at IS NULL")
+            .collect()
+            .await;
+        let _ = (
+            table.history().await,
+            table.verify().data().await,
+            table.checkpoint().await,
+        );
     }
 }
 
 pub fn with_sample(case: impl AsyncFnOnce(Sample)) {
     static ORIGINAL: OnceLock<Sample> = OnceLock::new();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .build()
+        .unwrap();
     let original = ORIGINAL.get_or_init(|| {
         let sample = Sample(Arc::default());
         runtime.block_on(sample.run(SCRIPT)).unwrap();

@@ -35,10 +35,24 @@ impl PartitionStream for Feed {
     }
 
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
-        let (rows, schema) =
-            (self.table.changes(self.from).to(self.to).into_future().try_flatten_stream(), self.schema.clone());
-        let rename =
-            move |batch: RecordBatch| std::future::ready(batch_of(&schema, batch.columns().to_vec(), batch.num_rows()));
-        Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), rows.and_then(rename).map_err(theirs)))
+        let (rows, schema) = (
+            self.table
+                .changes(self.from)
+                .to(self.to)
+                .into_future()
+                .try_flatten_stream(),
+            self.schema.clone(),
+        );
+        let rename = move |batch: RecordBatch| {
+            std::future::ready(batch_of(
+                &schema,
+                batch.columns().to_vec(),
+                batch.num_rows(),
+            ))
+        };
+        Box::pin(RecordBatchStreamAdapter::new(
+            self.schema.clone(),
+            rows.and_then(rename).map_err(theirs),
+        ))
     }
 }

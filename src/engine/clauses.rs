@@ -66,7 +66,10 @@ pub fn check_select(select: &Select) -> Result<()> {
         value_table_mode,
     } = select;
     if into.is_some() {
-        bail!(Unsupported, "SELECT INTO is not supported; write CREATE TABLE AS");
+        bail!(
+            Unsupported,
+            "SELECT INTO is not supported; write CREATE TABLE AS"
+        );
     } else if let Some(modifier) = modifiers.first() {
         bail!(
             Unsupported,
@@ -74,7 +77,10 @@ pub fn check_select(select: &Select) -> Result<()> {
         );
     }
     refuse([
-        ("a modifier of SELECT", select_modifiers.is_some() || value_table_mode.is_some()),
+        (
+            "a modifier of SELECT",
+            select_modifiers.is_some() || value_table_mode.is_some(),
+        ),
         ("EXCLUDE", exclude.is_some()),
         ("PREWHERE", prewhere.is_some()),
         ("CONNECT BY", !connect_by.is_empty()),
@@ -96,14 +102,20 @@ pub fn check_table(factor: &TableFactor) -> Result<()> {
             index_hints,
         } => refuse([
             ("TABLESAMPLE", sample.is_some()),
-            ("a table hint", !with_hints.is_empty() || !index_hints.is_empty()),
+            (
+                "a table hint",
+                !with_hints.is_empty() || !index_hints.is_empty(),
+            ),
             ("WITH ORDINALITY", *with_ordinality),
             ("PARTITION", !partitions.is_empty()),
             ("a JSON path", json_path.is_some()),
         ]),
-        TableFactor::Derived { lateral: _, subquery: _, alias: _, sample } => {
-            refuse([("TABLESAMPLE", sample.is_some())])
-        }
+        TableFactor::Derived {
+            lateral: _,
+            subquery: _,
+            alias: _,
+            sample,
+        } => refuse([("TABLESAMPLE", sample.is_some())]),
         _ => Ok(()),
     }
 }
@@ -113,16 +125,36 @@ pub fn check_call(call: &Function) -> Result<()> {
     static TAKE_CLAUSES: LazyLock<HashSet<String>> = LazyLock::new(|| {
         let mut names = HashSet::new();
         for function in SessionStateDefaults::default_aggregate_functions() {
-            names.extend(function.aliases().iter().cloned().chain([function.name().to_owned()]));
+            names.extend(
+                function
+                    .aliases()
+                    .iter()
+                    .cloned()
+                    .chain([function.name().to_owned()]),
+            );
         }
         for function in SessionStateDefaults::default_window_functions() {
-            names.extend(function.aliases().iter().cloned().chain([function.name().to_owned()]));
+            names.extend(
+                function
+                    .aliases()
+                    .iter()
+                    .cloned()
+                    .chain([function.name().to_owned()]),
+            );
         }
         names
     });
-    let name = call.name.0.last().and_then(|part| part.as_ident()).map_or("", |name| &name.value);
+    let name = call
+        .name
+        .0
+        .last()
+        .and_then(|part| part.as_ident())
+        .map_or("", |name| &name.value);
     if !is_plain_call(call) && !TAKE_CLAUSES.contains(name) {
-        bail!(Unsupported, "{name}() is no aggregate or window function, and takes only arguments");
+        bail!(
+            Unsupported,
+            "{name}() is no aggregate or window function, and takes only arguments"
+        );
     }
     Ok(())
 }

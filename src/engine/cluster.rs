@@ -55,10 +55,22 @@ pub struct Cluster {
 impl Cluster {
     /// Takes `host:port`. Nothing connects until there is work.
     pub fn new(address: &str) -> Result<Self> {
-        let bare = address.split_once("://").map_or(address, |(_, rest)| rest).trim_end_matches('/');
-        match bare.rsplit_once(':').map(|(host, port)| (host, port.parse())) {
-            Some((host, Ok(port))) if !host.is_empty() => Ok(Self { host: host.into(), port }),
-            _ => bail!(InvalidInput, "a scheduler's address is HOST:PORT, not {address}"),
+        let bare = address
+            .split_once("://")
+            .map_or(address, |(_, rest)| rest)
+            .trim_end_matches('/');
+        match bare
+            .rsplit_once(':')
+            .map(|(host, port)| (host, port.parse()))
+        {
+            Some((host, Ok(port))) if !host.is_empty() => Ok(Self {
+                host: host.into(),
+                port,
+            }),
+            _ => bail!(
+                InvalidInput,
+                "a scheduler's address is HOST:PORT, not {address}"
+            ),
         }
     }
 
@@ -69,23 +81,52 @@ impl Cluster {
             .with_target_partitions(local.config().target_partitions().max(16))
             .with_ballista_grpc_client_max_message_size(MESSAGE_BYTES as usize)
             .with_ballista_logical_extension_codec(Codec::new(&Options::new()));
-        let state = SessionStateBuilder::new_from_existing(local).with_config(config).build();
-        state.upgrade_for_ballista(format!("http://{}:{}", self.host, self.port)).map_err(ours)
+        let state = SessionStateBuilder::new_from_existing(local)
+            .with_config(config)
+            .build();
+        state
+            .upgrade_for_ballista(format!("http://{}:{}", self.host, self.port))
+            .map_err(ours)
     }
 
     async fn rewrite(&self, work: &Work) -> Result<Vec<Add>> {
-        let context =
-            SessionContext::new_with_state(self.client(SessionStateBuilder::new().with_default_features().build())?);
-        let results = async { context.read_table(Arc::new(Errand(work.clone())))?.collect().await };
-        let batches =
-            results.await.map_err(|error| ours(error).with_kind(ErrorKind::Storage).context("the cluster failed"))?;
-        let lines =
-            batches.iter().filter_map(|batch| batch.columns().first()?.as_string_opt::<i32>()).flatten().flatten();
-        let adds: Vec<Add> = lines.map(|line| serde_json::from_str(line).or_invalid()).collect::<Result<_>>()?;
+        let context = SessionContext::new_with_state(
+            self.client(SessionStateBuilder::new().with_default_features().build())?,
+        );
+        let results = async {
+            context
+                .read_table(Arc::new(Errand(work.clone())))?
+                .collect()
+                .await
+        };
+        let batches = results.await.map_err(|error| {
+            ours(error)
+                .with_kind(ErrorKind::Storage)
+                .context("the cluster failed")
+        })?;
+        let lines = batches
+            .iter()
+            .filter_map(|batch| batch.columns().first()?.as_string_opt::<i32>())
+            .flatten()
+            .flatten();
+        let adds: Vec<Add> = lines
+            .map(|line| serde_json::from_str(line).or_invalid())
+            .collect::<Result<_>>()?;
         // An executor with a disk of its own would have written them where the table is not.
         for add in &adds {
-            if work.storage.resolve(&add.path)?.head().await?.is_none_or(|file| file.size != add.bytes()) {
-                bail!(NotFound, "an executor wrote {}, but it is not in {}", add.path, work.storage);
+            if work
+                .storage
+                .resolve(&add.path)?
+                .head()
+                .await?
+                .is_none_or(|file| file.size != add.bytes())
+            {
+                bail!(
+                    NotFound,
+                    "an executor wrote {}, but it is not in {}",
+                    add.path,
+                    work.storage
+                );
             }
         }
         Ok(adds)
@@ -94,14 +135,30 @@ impl Cluster {
 
 impl TaskRunner for Cluster {
     fn run(&self, task: RewriteTask, place: Workplace) -> BoxFuture<'static, Result<Vec<Add>>> {
-        let (cluster, Workplace { table, clustering, staging, progress, .. }) = (self.clone(), place);
+        let (
+            cluster,
+            Workplace {
+                table,
+                clustering,
+                staging,
+                progress,
+                ..
+            },
+        ) = (self.clone(), place);
         let pieces = vec![Piece::Rewrite(task.clone(), clustering)];
-        let work = Work { storage: staging.storage.clone(), table, selection: Selection::default(), pieces };
+        let work = Work {
+            storage: staging.storage.clone(),
+            table,
+            selection: Selection::default(),
+            pieces,
+        };
         let run = async move {
             let mut attempts = 1;
             let adds = loop {
                 match cluster.rewrite(&work).await {
-                    Err(error) if error.kind() == ErrorKind::Storage && attempts < ATTEMPTS => attempts += 1,
+                    Err(error) if error.kind() == ErrorKind::Storage && attempts < ATTEMPTS => {
+                        attempts += 1
+                    }
                     done => break done?,
                 }
             };
@@ -148,7 +205,10 @@ macro_rules! listening {
             match (&self.host, self.address.ip()) {
                 (Some(host), _) => Ok(host.clone()),
                 (None, any) if any.is_unspecified() => {
-                    bail!(InvalidInput, "a process that listens on {any} must advertise its name")
+                    bail!(
+                        InvalidInput,
+                        "a process that listens on {any} must advertise its name"
+                    )
                 }
                 (None, address) => Ok(address.to_string()),
             }
@@ -200,8 +260,12 @@ impl Scheduler {
             override_physical_codec: Some(codec),
             ..SchedulerConfig::default()
         };
-        let cluster = BallistaCluster::new_from_config(&config).await.map_err(stopped)?;
-        start_server(cluster, self.address, Arc::new(config)).await.map_err(stopped)
+        let cluster = BallistaCluster::new_from_config(&config)
+            .await
+            .map_err(stopped)?;
+        start_server(cluster, self.address, Arc::new(config))
+            .await
+            .map_err(stopped)
     }
 }
 
@@ -221,7 +285,13 @@ impl Executor {
     /// It listens on 127.0.0.1:50051, and always on the next port too.
     pub fn new(options: Options, cluster: &Cluster) -> Self {
         let address = (Ipv4Addr::LOCALHOST, 50051).into();
-        Self { options, cluster: cluster.clone(), address, host: None, tasks: crate::task::cores() }
+        Self {
+            options,
+            cluster: cluster.clone(),
+            address,
+            host: None,
+            tasks: crate::task::cores(),
+        }
     }
 
     listening!();
@@ -235,7 +305,13 @@ impl Executor {
     /// Serves until the process is told to stop.
     pub async fn serve(self) -> Result<()> {
         let (codec, port) = (Codec::new(&self.options), self.address.port());
-        let folder = tempfile::tempdir_in(self.options.settings.spill_dir.clone().unwrap_or_else(std::env::temp_dir))?;
+        let folder = tempfile::tempdir_in(
+            self.options
+                .settings
+                .spill_dir
+                .clone()
+                .unwrap_or_else(std::env::temp_dir),
+        )?;
         let config = ExecutorProcessConfig {
             external_host: Some(self.host()?),
             bind_host: self.address.ip().to_string(),
@@ -255,6 +331,8 @@ impl Executor {
             override_physical_codec: Some(codec),
             ..ExecutorProcessConfig::default()
         };
-        start_executor_process(Arc::new(config)).await.map_err(stopped)
+        start_executor_process(Arc::new(config))
+            .await
+            .map_err(stopped)
     }
 }

@@ -51,13 +51,27 @@ enum Message {
 impl Parcel {
     pub fn new(work: &Work, pieces: Vec<Piece>) -> Self {
         let (protocol, metadata) = (work.table.protocol.clone(), work.table.metadata.clone());
-        Self { url: work.storage.root.to_uri(), protocol, metadata, selection: work.selection.clone(), pieces }
+        Self {
+            url: work.storage.root.to_uri(),
+            protocol,
+            metadata,
+            selection: work.selection.clone(),
+            pieces,
+        }
     }
 
     fn open(self, options: &Options) -> Result<Work> {
         let table = Arc::new(Definition::new(self.protocol, self.metadata)?);
-        if self.selection.columns.iter().any(|(at, _)| *at >= table.fields.len()) {
-            bail!(InvalidInput, "the plan reads a column that the table does not have");
+        if self
+            .selection
+            .columns
+            .iter()
+            .any(|(at, _)| *at >= table.fields.len())
+        {
+            bail!(
+                InvalidInput,
+                "the plan reads a column that the table does not have"
+            );
         }
         Ok(Work {
             storage: options.table(&self.url)?.handle.storage.clone(),
@@ -78,7 +92,11 @@ impl Message {
     /// `None` if the bytes are Ballista's.
     fn read(bytes: &[u8]) -> Outcome<Option<Self>> {
         let read = |packed: &[u8]| serde_json::from_slice(&zstd::decode_all(packed)?).or_invalid();
-        bytes.strip_prefix(MARK).map(read).transpose().map_err(theirs)
+        bytes
+            .strip_prefix(MARK)
+            .map(read)
+            .transpose()
+            .map_err(theirs)
     }
 }
 
@@ -121,7 +139,10 @@ pub struct Codec {
 
 impl Codec {
     pub fn new(options: &Options) -> Arc<Self> {
-        Arc::new(Self { options: options.clone(), ..Self::default() })
+        Arc::new(Self {
+            options: options.clone(),
+            ..Self::default()
+        })
     }
 }
 
@@ -132,7 +153,12 @@ fn our_function(name: &str) -> Outcome<Arc<ScalarUDF>> {
 }
 
 impl LogicalExtensionCodec for Codec {
-    fn try_decode(&self, bytes: &[u8], inputs: &[LogicalPlan], context: &TaskContext) -> Outcome<Extension> {
+    fn try_decode(
+        &self,
+        bytes: &[u8],
+        inputs: &[LogicalPlan],
+        context: &TaskContext,
+    ) -> Outcome<Extension> {
         self.logical.try_decode(bytes, inputs, context)
     }
 
@@ -150,11 +176,22 @@ impl LogicalExtensionCodec for Codec {
         match Message::read(bytes)? {
             Some(Message::Table { url, version }) => {
                 let table = self.options.table(&url).map_err(theirs)?;
-                let snapshot = async move { table.at_version(version).await }.boxed().shared();
-                Ok(Arc::new(Provider { url, version, schema, snapshot }))
+                let snapshot = async move { table.at_version(version).await }
+                    .boxed()
+                    .shared();
+                Ok(Arc::new(Provider {
+                    url,
+                    version,
+                    schema,
+                    snapshot,
+                }))
             }
-            Some(Message::Work(parcel)) => Ok(Arc::new(Errand(parcel.open(&self.options).map_err(theirs)?))),
-            None => self.logical.try_decode_table_provider(bytes, name, schema, context),
+            Some(Message::Work(parcel)) => Ok(Arc::new(Errand(
+                parcel.open(&self.options).map_err(theirs)?,
+            ))),
+            None => self
+                .logical
+                .try_decode_table_provider(bytes, name, schema, context),
         }
     }
 
@@ -165,7 +202,11 @@ impl LogicalExtensionCodec for Codec {
         out: &mut Vec<u8>,
     ) -> Outcome<()> {
         if let Some(Provider { url, version, .. }) = table.downcast_ref() {
-            Message::Table { url: url.clone(), version: *version }.write(out)
+            Message::Table {
+                url: url.clone(),
+                version: *version,
+            }
+            .write(out)
         } else if let Some(Errand(work)) = table.downcast_ref() {
             Message::Work(Box::new(Parcel::new(work, work.pieces.clone()))).write(out)
         } else {
@@ -187,9 +228,11 @@ impl PhysicalExtensionCodec for Codec {
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Outcome<Arc<dyn ExecutionPlan>> {
         match Message::read(bytes)? {
-            Some(Message::Work(parcel)) => {
-                Ok(Source::plan(parcel.open(&self.options).map_err(theirs)?, Default::default(), None))
-            }
+            Some(Message::Work(parcel)) => Ok(Source::plan(
+                parcel.open(&self.options).map_err(theirs)?,
+                Default::default(),
+                None,
+            )),
             _ => self.physical.try_decode(bytes, inputs, context, converter),
         }
     }
@@ -200,16 +243,26 @@ impl PhysicalExtensionCodec for Codec {
         out: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Outcome<()> {
-        let config =
-            node.downcast_ref::<DataSourceExec>().and_then(|exec| exec.data_source().downcast_ref::<FileScanConfig>());
-        let Some((config, source)) = config.and_then(|it| Some((it, it.file_source.downcast_ref::<Source>()?))) else {
+        let config = node
+            .downcast_ref::<DataSourceExec>()
+            .and_then(|exec| exec.data_source().downcast_ref::<FileScanConfig>());
+        let Some((config, source)) =
+            config.and_then(|it| Some((it, it.file_source.downcast_ref::<Source>()?)))
+        else {
             return self.physical.try_encode(node, out, converter);
         };
         // The scheduler has cut the groups down to this task's, and only their pieces go.
         let piece = |file| source.work.pieces.get(piece_number(file).ok()?).cloned();
-        let groups = config.file_groups.iter().map(|group| if let [only] = group.files() { piece(only) } else { None });
-        let pieces =
-            groups.collect::<Option<_>>().ok_or_else(|| theirs(err!(Unsupported, "the plan has regrouped a scan")))?;
+        let groups = config.file_groups.iter().map(|group| {
+            if let [only] = group.files() {
+                piece(only)
+            } else {
+                None
+            }
+        });
+        let pieces = groups
+            .collect::<Option<_>>()
+            .ok_or_else(|| theirs(err!(Unsupported, "the plan has regrouped a scan")))?;
         let mut parcel = Parcel::new(&source.work, pieces);
         parcel.selection.limit = config.limit;
         Message::Work(Box::new(parcel)).write(out)

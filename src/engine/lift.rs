@@ -5,8 +5,9 @@
 use std::ops::ControlFlow;
 
 use sqlparser::ast::{
-    BinaryOperator, CaseWhen, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments,
-    Ident, ObjectName, Value, VisitMut, VisitorMut, helpers::attached_token::AttachedToken,
+    BinaryOperator, CaseWhen, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList,
+    FunctionArguments, Ident, ObjectName, Value, VisitMut, VisitorMut,
+    helpers::attached_token::AttachedToken,
 };
 
 use super::function::{self, NAME};
@@ -17,13 +18,21 @@ use crate::expr::parse::{Ast, Syntax, parse};
 const LAZY: [&str; 6] = ["coalesce", "nvl", "ifnull", "nullif", "if", "iff"];
 
 fn call(template: String, arguments: Vec<Expr>) -> Expr {
-    let all = [Expr::value(Value::SingleQuotedString(template))].into_iter().chain(arguments);
-    let args = all.map(|argument| FunctionArg::Unnamed(FunctionArgExpr::Expr(argument))).collect();
+    let all = [Expr::value(Value::SingleQuotedString(template))]
+        .into_iter()
+        .chain(arguments);
+    let args = all
+        .map(|argument| FunctionArg::Unnamed(FunctionArgExpr::Expr(argument)))
+        .collect();
     Expr::Function(Function {
         name: ObjectName::from(vec![Ident::new(NAME)]),
         uses_odbc_syntax: false,
         parameters: FunctionArguments::None,
-        args: FunctionArguments::List(FunctionArgumentList { duplicate_treatment: None, args, clauses: Vec::new() }),
+        args: FunctionArguments::List(FunctionArgumentList {
+            duplicate_treatment: None,
+            args,
+            clauses: Vec::new(),
+        }),
         filter: None,
         null_treatment: None,
         over: None,
@@ -43,7 +52,10 @@ struct Template {
 fn is_constant(expr: &Expr) -> bool {
     match expr {
         Expr::UnaryOp { expr, .. } => matches!(**expr, Expr::Value(_)),
-        other => matches!(other, Expr::Value(_) | Expr::TypedString(_) | Expr::Interval(_)),
+        other => matches!(
+            other,
+            Expr::Value(_) | Expr::TypedString(_) | Expr::Interval(_)
+        ),
     }
 }
 
@@ -55,12 +67,22 @@ impl VisitorMut for Template {
     }
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
-        let is_column =
-            matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_) | Expr::CompoundFieldAccess { .. });
+        let is_column = matches!(
+            expr,
+            Expr::Identifier(_) | Expr::CompoundIdentifier(_) | Expr::CompoundFieldAccess { .. }
+        );
         if is_column || (self.is_shallow && self.depth == 1 && !is_constant(expr)) {
-            let nth = self.arguments.iter().position(|known| known == expr).unwrap_or(self.arguments.len());
-            let argument = std::mem::replace(expr, Expr::Identifier(Ident::with_quote('`', function::parameter(nth))));
-            self.arguments.extend((nth == self.arguments.len()).then_some(argument));
+            let nth = self
+                .arguments
+                .iter()
+                .position(|known| known == expr)
+                .unwrap_or(self.arguments.len());
+            let argument = std::mem::replace(
+                expr,
+                Expr::Identifier(Ident::with_quote('`', function::parameter(nth))),
+            );
+            self.arguments
+                .extend((nth == self.arguments.len()).then_some(argument));
         }
         self.depth += 1;
         ControlFlow::Continue(())
@@ -81,16 +103,25 @@ impl VisitorMut for Template {
 }
 
 fn is_known(ast: &Ast) -> bool {
-    !matches!(&ast.syntax, Syntax::Call(name) if !knows_function(name)) && ast.args.iter().all(is_known)
+    !matches!(&ast.syntax, Syntax::Call(name) if !knows_function(name))
+        && ast.args.iter().all(is_known)
 }
 
 impl Template {
     /// The text and its arguments, if we can evaluate `expr`.
     fn of(expr: &Expr, is_shallow: bool) -> Option<(String, Vec<Expr>)> {
-        let (mut template, mut copy) = (Self { is_shallow, ..Self::default() }, expr.clone());
+        let (mut template, mut copy) = (
+            Self {
+                is_shallow,
+                ..Self::default()
+            },
+            expr.clone(),
+        );
         copy.visit(&mut template).is_continue().then_some(())?;
         let text = copy.to_string();
-        parse(&text).is_ok_and(|ast| is_known(&ast)).then_some((text, template.arguments))
+        parse(&text)
+            .is_ok_and(|ast| is_known(&ast))
+            .then_some((text, template.arguments))
     }
 }
 
@@ -99,10 +130,16 @@ pub fn condition(expr: &mut Expr, is_alone: bool) {
     let mut pending = vec![expr];
     while let Some(term) = pending.pop() {
         match term {
-            Expr::BinaryOp { left, op: BinaryOperator::And, right } => pending.extend([&mut **left, right]),
+            Expr::BinaryOp {
+                left,
+                op: BinaryOperator::And,
+                right,
+            } => pending.extend([&mut **left, right]),
             Expr::Nested(inner) => pending.push(inner),
             _ => {
-                if let Some((text, columns)) = Template::of(term, false).filter(|it| is_alone || it.1.len() <= 1) {
+                if let Some((text, columns)) =
+                    Template::of(term, false).filter(|it| is_alone || it.1.len() <= 1)
+                {
                     *term = call(text, columns);
                 }
             }
@@ -114,14 +151,24 @@ pub fn condition(expr: &mut Expr, is_alone: bool) {
 pub fn function(expr: &mut Expr) {
     let name = match expr {
         Expr::Function(function) => function.name.to_string().to_ascii_lowercase(),
-        Expr::Substring { .. } | Expr::Ceil { .. } | Expr::Floor { .. } | Expr::Extract { .. } => String::new(),
-        Expr::RLike { .. } | Expr::BinaryOp { op: BinaryOperator::MyIntegerDivide, .. } => String::new(),
+        Expr::Substring { .. } | Expr::Ceil { .. } | Expr::Floor { .. } | Expr::Extract { .. } => {
+            String::new()
+        }
+        Expr::RLike { .. }
+        | Expr::BinaryOp {
+            op: BinaryOperator::MyIntegerDivide,
+            ..
+        } => String::new(),
         _ => return,
     };
-    let Some((text, arguments)) = (name != NAME).then(|| Template::of(expr, true)).flatten() else { return };
+    let Some((text, arguments)) = (name != NAME).then(|| Template::of(expr, true)).flatten() else {
+        return;
+    };
     if !LAZY.contains(&name.as_str()) {
         *expr = call(text, arguments);
-    } else if let Some([condition, result, other]) = operands(expr).filter(|_| name.starts_with("if")) {
+    } else if let Some([condition, result, other]) =
+        operands(expr).filter(|_| name.starts_with("if"))
+    {
         *expr = Expr::Case {
             case_token: AttachedToken::empty(),
             end_token: AttachedToken::empty(),
@@ -134,7 +181,13 @@ pub fn function(expr: &mut Expr) {
 
 /// The arguments of a call, if there are `N` plain ones.
 fn operands<const N: usize>(expr: &Expr) -> Option<[Expr; N]> {
-    let Expr::Function(Function { args: FunctionArguments::List(list), .. }) = expr else { return None };
+    let Expr::Function(Function {
+        args: FunctionArguments::List(list),
+        ..
+    }) = expr
+    else {
+        return None;
+    };
     plain_arguments(&list.args)?.try_into().ok()
 }
 

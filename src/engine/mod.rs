@@ -28,7 +28,9 @@ fn theirs(error: Error) -> DataFusionError {
 
 /// One of our own errors comes back as it was.
 fn ours(error: DataFusionError) -> Error {
-    let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
+    let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| {
+        cause.source()
+    });
     if let Some(own) = causes.find_map(|cause| cause.downcast_ref::<Error>()) {
         return own.clone();
     }
@@ -36,7 +38,10 @@ fn ours(error: DataFusionError) -> Error {
         DataFusionError::NotImplemented(_) => ErrorKind::Unsupported,
         DataFusionError::IoError(_) | DataFusionError::ObjectStore(_) => ErrorKind::Storage,
         DataFusionError::ResourcesExhausted(what) => {
-            return Error::new(ErrorKind::InvalidInput, format!("the query needs a higher memory limit: {what:.300}"));
+            return Error::new(
+                ErrorKind::InvalidInput,
+                format!("the query needs a higher memory limit: {what:.300}"),
+            );
         }
         _ => ErrorKind::InvalidInput,
     };

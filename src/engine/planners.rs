@@ -18,18 +18,31 @@ pub struct Spark;
 
 impl TypePlanner for Spark {
     fn plan_type(&self, spelled: &ast::DataType) -> Outcome<Option<DataType>> {
-        Ok(ddl::parse_type(&spelled.to_string()).ok().map(|data_type| data_type.to_arrow()))
+        Ok(ddl::parse_type(&spelled.to_string())
+            .ok()
+            .map(|data_type| data_type.to_arrow()))
     }
 }
 
 impl ExprPlanner for Spark {
     /// Dividing integers keeps the fraction.
-    fn plan_binary_op(&self, expr: RawBinaryExpr, schema: &DFSchema) -> Outcome<PlannerResult<RawBinaryExpr>> {
+    fn plan_binary_op(
+        &self,
+        expr: RawBinaryExpr,
+        schema: &DFSchema,
+    ) -> Outcome<PlannerResult<RawBinaryExpr>> {
         let is_integer = |side: &Expr| side.get_type(schema).is_ok_and(|it| it.is_integer());
-        Ok(match expr.op == BinaryOperator::Divide && is_integer(&expr.left) && is_integer(&expr.right) {
-            true => PlannerResult::Planned(cast(expr.left, DataType::Float64) / cast(expr.right, DataType::Float64)),
-            false => PlannerResult::Original(expr),
-        })
+        Ok(
+            match expr.op == BinaryOperator::Divide
+                && is_integer(&expr.left)
+                && is_integer(&expr.right)
+            {
+                true => PlannerResult::Planned(
+                    cast(expr.left, DataType::Float64) / cast(expr.right, DataType::Float64),
+                ),
+                false => PlannerResult::Original(expr),
+            },
+        )
     }
 
     /// Nested fields match ignoring case.
@@ -39,7 +52,10 @@ impl ExprPlanner for Spark {
         table: Option<&TableReference>,
         names: &[String],
     ) -> Outcome<PlannerResult<Vec<Expr>>> {
-        let (mut expr, mut field) = (Expr::Column(Column::from((table, column))), Arc::new(column.clone()));
+        let (mut expr, mut field) = (
+            Expr::Column(Column::from((table, column))),
+            Arc::new(column.clone()),
+        );
         for name in names {
             if let DataType::Struct(fields) = field.data_type()
                 && let Some(at) = find_name(fields.iter().map(|it| it.name().as_str()), name)

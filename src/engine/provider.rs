@@ -10,7 +10,9 @@ use datafusion::common::stats::Precision;
 use datafusion::common::{DFSchema, Statistics};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
-use datafusion::logical_expr::{Expr as Logical, TableProviderFilterPushDown as PushDown, TableType};
+use datafusion::logical_expr::{
+    Expr as Logical, TableProviderFilterPushDown as PushDown, TableType,
+};
 use datafusion::physical_expr::create_physical_expr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::FutureExt;
@@ -60,7 +62,12 @@ impl Snapshot {
 }
 
 pub fn in_lower_case(schema: &Schema) -> SchemaRef {
-    let fields = schema.fields().iter().map(|field| field.as_ref().clone().with_name(field.name().to_lowercase()));
+    let fields = schema.fields().iter().map(|field| {
+        field
+            .as_ref()
+            .clone()
+            .with_name(field.name().to_lowercase())
+    });
     Arc::new(Schema::new(fields.collect::<Vec<_>>()))
 }
 
@@ -70,7 +77,13 @@ impl Provider {
         Self {
             url: snapshot.storage().root.to_uri(),
             version: snapshot.version(),
-            schema: arrow_schema(table.visible_columns().into_iter().map(|at| &table.fields[at]), Form::Rows),
+            schema: arrow_schema(
+                table
+                    .visible_columns()
+                    .into_iter()
+                    .map(|at| &table.fields[at]),
+                Form::Rows,
+            ),
             snapshot: std::future::ready(Ok(snapshot.clone())).boxed().shared(),
         }
     }
@@ -83,7 +96,9 @@ impl Provider {
             &ExecutionProps::new(),
             &Default::default(),
         );
-        Translator(&self.schema).exact(&physical.ok()?).map(Expr::from)
+        Translator(&self.schema)
+            .exact(&physical.ok()?)
+            .map(Expr::from)
     }
 
     async fn plan(
@@ -99,23 +114,44 @@ impl Provider {
             let name = self.schema.field(at).name();
             Ok((schema::resolve(&table.fields, &[name])?[0], name.clone()))
         };
-        let translate = |filter| self.translate(filter).ok_or_else(|| err!(Unsupported, "cannot push down {filter}"));
+        let translate = |filter| {
+            self.translate(filter)
+                .ok_or_else(|| err!(Unsupported, "cannot push down {filter}"))
+        };
         let filters = filters.iter().map(translate).collect::<Result<Vec<_>>>()?;
         let planner = Planner::new(&snapshot, judge_of(&filters, table)?);
         let files = planner.collect().await?;
         // Files count as read when a piece comes to them, as a join may yet skip them.
-        planner.counters.update(|metrics| metrics.selected = FileCount::default());
+        planner
+            .counters
+            .update(|metrics| metrics.selected = FileCount::default());
 
-        let selection =
-            Selection { columns: projection.iter().map(locate).collect::<Result<_>>()?, filters, limit, width };
+        let selection = Selection {
+            columns: projection.iter().map(locate).collect::<Result<_>>()?,
+            filters,
+            limit,
+            width,
+        };
         let rows = row_count(&files, limit);
         let pieces = deal(files, if limit.is_some() { 1 } else { width });
-        let work = Work { storage: snapshot.storage().clone(), table: table.clone(), selection, pieces };
+        let work = Work {
+            storage: snapshot.storage().clone(),
+            table: table.clone(),
+            selection,
+            pieces,
+        };
         let schema = work.schema();
-        let row_bytes: usize =
-            schema.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(24)).sum();
+        let row_bytes: usize = schema
+            .fields()
+            .iter()
+            .map(|field| field.data_type().primitive_width().unwrap_or(24))
+            .sum();
         let total_byte_size = rows.to_inexact().map(|rows| rows.saturating_mul(row_bytes));
-        let statistics = Statistics { num_rows: rows, total_byte_size, ..Statistics::new_unknown(&schema) };
+        let statistics = Statistics {
+            num_rows: rows,
+            total_byte_size,
+            ..Statistics::new_unknown(&schema)
+        };
         Ok(Source::plan(work, planner.counters, Some(statistics)))
     }
 }
@@ -123,10 +159,17 @@ impl Provider {
 /// Exact only where the log settles every file, since DataFusion answers COUNT from an exact one.
 fn row_count(files: &[Candidate], limit: Option<usize>) -> Precision<usize> {
     let estimate = |Candidate { add, always }: &Candidate| {
-        add.live_rows().unwrap_or(add.bytes() / 32).div_ceil(if *always { 1 } else { SELECTIVITY })
+        add.live_rows()
+            .unwrap_or(add.bytes() / 32)
+            .div_ceil(if *always { 1 } else { SELECTIVITY })
     };
-    let rows = usize::try_from(files.iter().map(estimate).fold(0, u64::saturating_add)).unwrap_or(usize::MAX);
-    match limit.is_none() && files.iter().all(|file| file.always && file.add.live_rows().is_some()) {
+    let rows = usize::try_from(files.iter().map(estimate).fold(0, u64::saturating_add))
+        .unwrap_or(usize::MAX);
+    match limit.is_none()
+        && files
+            .iter()
+            .all(|file| file.always && file.add.live_rows().is_some())
+    {
         true => Precision::Exact(rows),
         false => Precision::Inexact(rows.min(limit.unwrap_or(usize::MAX))),
     }
@@ -141,7 +184,10 @@ fn deal(files: Vec<Candidate>, width: usize) -> Vec<Piece> {
             lightest.push(file);
         }
     }
-    pieces.into_iter().map(|(_, files)| Piece::Read(files)).collect()
+    pieces
+        .into_iter()
+        .map(|(_, files)| Piece::Read(files))
+        .collect()
 }
 
 #[async_trait]
@@ -155,8 +201,13 @@ impl TableProvider for Provider {
     }
 
     fn supports_filters_pushdown(&self, filters: &[&Logical]) -> Outcome<Vec<PushDown>> {
-        let support =
-            |filter: &&Logical| if self.translate(filter).is_some() { PushDown::Exact } else { PushDown::Unsupported };
+        let support = |filter: &&Logical| {
+            if self.translate(filter).is_some() {
+                PushDown::Exact
+            } else {
+                PushDown::Unsupported
+            }
+        };
         Ok(filters.iter().map(support).collect())
     }
 
@@ -167,8 +218,17 @@ impl TableProvider for Provider {
         filters: &[Logical],
         limit: Option<usize>,
     ) -> Outcome<Arc<dyn ExecutionPlan>> {
-        let projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
-        self.plan(&projection, filters, limit, state.config().target_partitions()).await.map_err(theirs)
+        let projection = projection
+            .cloned()
+            .unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        self.plan(
+            &projection,
+            filters,
+            limit,
+            state.config().target_partitions(),
+        )
+        .await
+        .map_err(theirs)
     }
 }
 

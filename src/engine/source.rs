@@ -35,10 +35,18 @@ type Reading = fn(&ScanMetrics) -> u64;
 
 /// What EXPLAIN ANALYZE shows.
 const GAUGES: [(&str, Reading); 11] = [
-    ("files_skipped_by_partition", |it| it.skipped_by_partition.files),
-    ("bytes_skipped_by_partition", |it| it.skipped_by_partition.bytes),
-    ("files_skipped_by_statistics", |it| it.skipped_by_statistics.files),
-    ("bytes_skipped_by_statistics", |it| it.skipped_by_statistics.bytes),
+    ("files_skipped_by_partition", |it| {
+        it.skipped_by_partition.files
+    }),
+    ("bytes_skipped_by_partition", |it| {
+        it.skipped_by_partition.bytes
+    }),
+    ("files_skipped_by_statistics", |it| {
+        it.skipped_by_statistics.files
+    }),
+    ("bytes_skipped_by_statistics", |it| {
+        it.skipped_by_statistics.bytes
+    }),
     ("files_skipped_by_index", |it| it.skipped_by_index.files),
     ("bytes_skipped_by_index", |it| it.skipped_by_index.bytes),
     ("data_files_read", |it| it.selected.files),
@@ -61,31 +69,62 @@ pub struct Source {
 
 impl Source {
     /// One partition for each piece. `counters` hold what planning has skipped.
-    pub fn plan(work: Work, counters: Counters, statistics: Option<Statistics>) -> Arc<dyn ExecutionPlan> {
+    pub fn plan(
+        work: Work,
+        counters: Counters,
+        statistics: Option<Statistics>,
+    ) -> Arc<dyn ExecutionPlan> {
         let piece = |(at, piece): (usize, &super::work::Piece)| {
             FileGroup::new(vec![PartitionedFile::new(at.to_string(), piece.bytes())])
         };
-        let (groups, limit) = (work.pieces.iter().enumerate().map(piece).collect(), work.selection.limit);
+        let (groups, limit) = (
+            work.pieces.iter().enumerate().map(piece).collect(),
+            work.selection.limit,
+        );
         let (schema, metrics) = (work.schema(), ExecutionPlanMetricsSet::new());
-        let gauges = GAUGES.iter().map(|(name, _)| MetricBuilder::new(&metrics).gauge(*name, 0)).collect();
+        let gauges = GAUGES
+            .iter()
+            .map(|(name, _)| MetricBuilder::new(&metrics).gauge(*name, 0))
+            .collect();
         let statistics = statistics.unwrap_or_else(|| Statistics::new_unknown(&schema));
-        let source = Self { work: Arc::new(work), schema: schema.into(), hints: Vec::new(), counters, metrics, gauges };
+        let source = Self {
+            work: Arc::new(work),
+            schema: schema.into(),
+            hints: Vec::new(),
+            counters,
+            metrics,
+            gauges,
+        };
         source.publish();
         // DataFusion wants a store that it knows. It is never used.
-        let config = FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), Arc::new(source));
+        let config =
+            FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), Arc::new(source));
         DataSourceExec::from_data_source(
-            config.with_file_groups(groups).with_statistics(statistics).with_limit(limit).build(),
+            config
+                .with_file_groups(groups)
+                .with_statistics(statistics)
+                .with_limit(limit)
+                .build(),
         )
     }
 
     fn publish(&self) {
         let counted = self.counters.get();
-        self.gauges.iter().zip(GAUGES).for_each(|(gauge, (_, read))| _ = gauge.set(read(&counted) as usize));
+        self.gauges
+            .iter()
+            .zip(GAUGES)
+            .for_each(|(gauge, (_, read))| _ = gauge.set(read(&counted) as usize));
     }
 }
 
 pub fn piece_number(file: &PartitionedFile) -> Outcome<usize> {
-    file.path().as_ref().parse().map_err(|_| theirs(err!(InvalidInput, "{} is not a piece of a scan", file.path())))
+    file.path().as_ref().parse().map_err(|_| {
+        theirs(err!(
+            InvalidInput,
+            "{} is not a piece of a scan",
+            file.path()
+        ))
+    })
 }
 
 impl FileOpener for Source {
@@ -93,8 +132,18 @@ impl FileOpener for Source {
         let (source, piece) = (self.clone(), piece_number(&file)?);
         let open = async move {
             let translator = Translator(source.schema.table_schema());
-            let hints = source.hints.iter().filter_map(|hint| translator.implied(hint)).map(Expr::from).collect();
-            let rows = source.work.clone().run(piece, hints, source.counters.clone()).await.map_err(theirs)?;
+            let hints = source
+                .hints
+                .iter()
+                .filter_map(|hint| translator.implied(hint))
+                .map(Expr::from)
+                .collect();
+            let rows = source
+                .work
+                .clone()
+                .run(piece, hints, source.counters.clone())
+                .await
+                .map_err(theirs)?;
             let mut rows = rows.map_err(theirs);
             Ok(futures::stream::poll_fn(move |cx| {
                 let next = rows.poll_next_unpin(cx);
@@ -135,7 +184,11 @@ impl FileSource for Source {
 
     fn fmt_extra(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, ", table={}", self.work.storage)?;
-        self.work.selection.filters.iter().try_for_each(|filter| write!(f, ", filter={:.200}", filter.sql()))
+        self.work
+            .selection
+            .filters
+            .iter()
+            .try_for_each(|filter| write!(f, ", filter={:.200}", filter.sql()))
     }
 
     /// A piece has no byte ranges to split.
@@ -148,19 +201,28 @@ impl FileSource for Source {
         filters: Vec<Arc<dyn PhysicalExpr>>,
         _: &ConfigOptions,
     ) -> Outcome<FilterPushdownPropagation<Arc<dyn FileSource>>> {
-        let kept_above = FilterPushdownPropagation::with_parent_pushdown_result(vec![PushedDown::No; filters.len()]);
+        let kept_above = FilterPushdownPropagation::with_parent_pushdown_result(vec![
+            PushedDown::No;
+            filters.len()
+        ]);
         // A filter above a limit must not choose which rows the limit takes.
         if filters.is_empty() || self.work.selection.limit.is_some() {
             return Ok(kept_above);
         }
-        Ok(kept_above
-            .with_updated_node(Arc::new(Self { hints: [self.hints.clone(), filters].concat(), ..self.clone() }) as _))
+        Ok(kept_above.with_updated_node(Arc::new(Self {
+            hints: [self.hints.clone(), filters].concat(),
+            ..self.clone()
+        }) as _))
     }
 
     fn apply_expressions(
         &self,
         visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Outcome<TreeNodeRecursion>,
     ) -> Outcome<TreeNodeRecursion> {
-        self.hints.iter().try_fold(TreeNodeRecursion::Continue, |so_far, hint| so_far.visit_sibling(|| visit(hint)))
+        self.hints
+            .iter()
+            .try_fold(TreeNodeRecursion::Continue, |so_far, hint| {
+                so_far.visit_sibling(|| visit(hint))
+            })
     }
 }

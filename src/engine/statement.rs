@@ -5,7 +5,9 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 
-use sqlparser::ast::{self, Expr, Ident, JoinConstraint, JoinOperator, ObjectName, Select, SelectItem, TableFactor};
+use sqlparser::ast::{
+    self, Expr, Ident, JoinConstraint, JoinOperator, ObjectName, Select, SelectItem, TableFactor,
+};
 use sqlparser::ast::{TableAlias, TableVersion, Value, VisitMut, VisitorMut};
 use sqlparser::parser::Parser;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
@@ -43,13 +45,27 @@ pub struct Rewriter {
 pub fn parse(sql: &str) -> Result<(ast::Statement, Rewriter)> {
     let (mut tokens, mut rewriter) = (tokenize(sql)?, Rewriter::default());
     rewriter.fold_case(&mut tokens);
-    let mut parser = Parser::new(&Spark).with_recursion_limit(MAX_DEPTH).with_tokens_with_locations(tokens);
-    let mut statement = parser.parse_statement().map_err(syntax_error).context(|| "cannot read the query")?;
-    let inner = if let ast::Statement::Explain { statement, .. } = &statement { &**statement } else { &statement };
+    let mut parser = Parser::new(&Spark)
+        .with_recursion_limit(MAX_DEPTH)
+        .with_tokens_with_locations(tokens);
+    let mut statement = parser
+        .parse_statement()
+        .map_err(syntax_error)
+        .context(|| "cannot read the query")?;
+    let inner = if let ast::Statement::Explain { statement, .. } = &statement {
+        &**statement
+    } else {
+        &statement
+    };
     match parser.peek_token() {
         _ if !matches!(inner, ast::Statement::Query(_)) => bail!(InvalidInput, "expected a query"),
         end if end.token == Token::EOF => {}
-        extra => bail!(InvalidInput, "cannot read the query: unexpected `{}`{}", extra.token, extra.span.start),
+        extra => bail!(
+            InvalidInput,
+            "cannot read the query: unexpected `{}`{}",
+            extra.token,
+            extra.span.start
+        ),
     }
     match statement.visit(&mut rewriter) {
         ControlFlow::Break(error) => Err(error),
@@ -58,15 +74,25 @@ pub fn parse(sql: &str) -> Result<(ast::Statement, Rewriter)> {
 }
 
 fn point(expr: &Expr) -> Point {
-    expr.to_string().parse().map_or_else(|_| Point::Time(expr.to_string()), Point::Version)
+    expr.to_string()
+        .parse()
+        .map_or_else(|_| Point::Time(expr.to_string()), Point::Version)
 }
 
 fn changes(arguments: &[Expr]) -> Result<Reference> {
-    let text = |expr: &Expr| if let Expr::Value(it) = expr { it.value.clone().into_string() } else { None };
-    match (arguments.first().and_then(text), arguments) {
-        (Some(table), [_, from, to @ ..]) if to.len() <= 1 => {
-            Ok(Reference::Changes(table, point(from), to.first().map(point)))
+    let text = |expr: &Expr| {
+        if let Expr::Value(it) = expr {
+            it.value.clone().into_string()
+        } else {
+            None
         }
+    };
+    match (arguments.first().and_then(text), arguments) {
+        (Some(table), [_, from, to @ ..]) if to.len() <= 1 => Ok(Reference::Changes(
+            table,
+            point(from),
+            to.first().map(point),
+        )),
         _ => bail!(
             InvalidInput,
             "table_changes takes a table's name in quotes, a first version or time, and maybe a last"
@@ -83,7 +109,8 @@ impl Rewriter {
                 Token::Word(word) if !is_path => {
                     let lower = word.value.to_lowercase();
                     let written = std::mem::replace(&mut word.value, lower.clone());
-                    self.spellings.extend((last == "as").then(|| (lower.clone(), written)));
+                    self.spellings
+                        .extend((last == "as").then(|| (lower.clone(), written)));
                     lower
                 }
                 other => other.to_string(),
@@ -93,17 +120,35 @@ impl Rewriter {
     }
 
     fn label_table(&mut self, factor: &mut TableFactor) -> Result<()> {
-        let TableFactor::Table { name, alias, args, version, .. } = factor else { return Ok(()) };
-        let parts: Vec<_> = name.0.iter().filter_map(|part| Some(part.as_ident()?.value.clone())).collect();
+        let TableFactor::Table {
+            name,
+            alias,
+            args,
+            version,
+            ..
+        } = factor
+        else {
+            return Ok(());
+        };
+        let parts: Vec<_> = name
+            .0
+            .iter()
+            .filter_map(|part| Some(part.as_ident()?.value.clone()))
+            .collect();
         let when = match version.take() {
             None => None,
-            Some(TableVersion::VersionAsOf(number)) => Some(Point::Version(
-                number.to_string().parse().map_err(|_| err!(InvalidInput, "{number} is not a version"))?,
-            )),
+            Some(TableVersion::VersionAsOf(number)) => {
+                Some(Point::Version(number.to_string().parse().map_err(
+                    |_| err!(InvalidInput, "{number} is not a version"),
+                )?))
+            }
             Some(TableVersion::TimestampAsOf(time) | TableVersion::ForSystemTimeAsOf(time)) => {
                 Some(Point::Time(time.to_string()))
             }
-            Some(other) => bail!(Unsupported, "{other} is not supported; write VERSION AS OF or TIMESTAMP AS OF"),
+            Some(other) => bail!(
+                Unsupported,
+                "{other} is not supported; write VERSION AS OF or TIMESTAMP AS OF"
+            ),
         };
         let reference = match args.take_if(|_| parts == ["table_changes"]) {
             Some(given) => changes(&lift::plain_arguments(&given.args).unwrap_or_default())?,
@@ -112,7 +157,12 @@ impl Rewriter {
         };
         let label = format!("table#{}", self.references.len() + 1);
         let own = Ident::with_quote('`', parts.last().cloned().unwrap_or_default());
-        alias.get_or_insert(TableAlias { explicit: true, name: own, columns: Vec::new(), at: None });
+        alias.get_or_insert(TableAlias {
+            explicit: true,
+            name: own,
+            columns: Vec::new(),
+            at: None,
+        });
         *name = ObjectName::from(vec![Ident::with_quote('`', &label)]);
         self.references.push((label, reference));
         Ok(())
@@ -122,8 +172,8 @@ impl Rewriter {
 fn join_condition(operator: &mut JoinOperator) -> Option<&mut Expr> {
     use JoinOperator::*;
     match operator {
-        Join(on) | Inner(on) | Left(on) | LeftOuter(on) | Right(on) | RightOuter(on) | FullOuter(on) | LeftSemi(on)
-        | LeftAnti(on) => {
+        Join(on) | Inner(on) | Left(on) | LeftOuter(on) | Right(on) | RightOuter(on)
+        | FullOuter(on) | LeftSemi(on) | LeftAnti(on) => {
             if let JoinConstraint::On(condition) = on {
                 Some(condition)
             } else {
@@ -135,7 +185,9 @@ fn join_condition(operator: &mut JoinOperator) -> Option<&mut Expr> {
 }
 
 fn break_on_error(result: Result<()>) -> ControlFlow<Error> {
-    result.err().map_or(ControlFlow::Continue(()), ControlFlow::Break)
+    result
+        .err()
+        .map_or(ControlFlow::Continue(()), ControlFlow::Break)
 }
 
 impl VisitorMut for Rewriter {
@@ -152,9 +204,14 @@ impl VisitorMut for Rewriter {
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
         break_on_error(clauses::check_select(select))?;
         let is_one_table = matches!(&select.from[..], [only] if only.joins.is_empty());
-        select.selection.iter_mut().for_each(|condition| lift::condition(condition, is_one_table && self.selects == 0));
+        select
+            .selection
+            .iter_mut()
+            .for_each(|condition| lift::condition(condition, is_one_table && self.selects == 0));
         for join in select.from.iter_mut().flat_map(|table| &mut table.joins) {
-            join_condition(&mut join.join_operator).into_iter().for_each(|condition| lift::condition(condition, false));
+            join_condition(&mut join.join_operator)
+                .into_iter()
+                .for_each(|condition| lift::condition(condition, false));
         }
         // A computed column is named as it was written, not as it is rewritten.
         let mut names = HashSet::new();
@@ -163,8 +220,10 @@ impl VisitorMut for Rewriter {
                 && !matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_))
                 && names.insert(expr.to_string())
             {
-                *item =
-                    SelectItem::ExprWithAlias { alias: Ident::with_quote('`', expr.to_string()), expr: expr.clone() };
+                *item = SelectItem::ExprWithAlias {
+                    alias: Ident::with_quote('`', expr.to_string()),
+                    expr: expr.clone(),
+                };
             }
         }
         self.selects += 1;
@@ -177,7 +236,11 @@ impl VisitorMut for Rewriter {
     }
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
-        break_on_error(if let Expr::Function(call) = expr { clauses::check_call(call) } else { Ok(()) })
+        break_on_error(if let Expr::Function(call) = expr {
+            clauses::check_call(call)
+        } else {
+            Ok(())
+        })
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {

@@ -59,8 +59,9 @@ impl Piece {
 
 impl Work {
     pub fn schema(&self) -> SchemaRef {
-        let column =
-            |(at, name): &(usize, String)| Some(arrow_field(self.table.fields.get(*at)?, Form::Rows).with_name(name));
+        let column = |(at, name): &(usize, String)| {
+            Some(arrow_field(self.table.fields.get(*at)?, Form::Rows).with_name(name))
+        };
         Arc::new(Schema::new(match self.pieces.first() {
             Some(Piece::Rewrite(..)) => vec![Field::new("add", DataType::Utf8, false)],
             _ => self.selection.columns.iter().filter_map(column).collect(),
@@ -68,18 +69,44 @@ impl Work {
     }
 
     /// `hints` hold for every row that the plan will use, such as the keys of a join's other side.
-    pub async fn run(self: Arc<Self>, piece: usize, hints: Vec<Expr>, counters: Counters) -> Result<Batches> {
-        match self.pieces.get(piece).cloned().unwrap_or(Piece::Read(Vec::new())) {
+    pub async fn run(
+        self: Arc<Self>,
+        piece: usize,
+        hints: Vec<Expr>,
+        counters: Counters,
+    ) -> Result<Batches> {
+        match self
+            .pieces
+            .get(piece)
+            .cloned()
+            .unwrap_or(Piece::Read(Vec::new()))
+        {
             Piece::Read(files) => self.read(files, hints, counters).await,
             Piece::Rewrite(task, clustering) => {
-                let (staging, memory) = (Staging::new(&self.storage), self.storage.settings.memory_limit);
-                let place =
-                    Workplace { table: self.table.clone(), clustering, staging, memory, progress: Default::default() };
-                let adds = place.staging.discard_on_error(task.run(&place).await).await?;
+                let (staging, memory) = (
+                    Staging::new(&self.storage),
+                    self.storage.settings.memory_limit,
+                );
+                let place = Workplace {
+                    table: self.table.clone(),
+                    clustering,
+                    staging,
+                    memory,
+                    progress: Default::default(),
+                };
+                let adds = place
+                    .staging
+                    .discard_on_error(task.run(&place).await)
+                    .await?;
                 self.storage.sync_names(&place.staging.paths()).await?;
-                let lines =
-                    adds.iter().map(|add| serde_json::to_string(add).or_invalid()).collect::<Result<Vec<_>>>()?;
-                Ok(RecordBatch::try_new(self.schema(), vec![Arc::new(StringArray::from(lines))])?.into())
+                let lines = adds
+                    .iter()
+                    .map(|add| serde_json::to_string(add).or_invalid())
+                    .collect::<Result<Vec<_>>>()?;
+                Ok(
+                    RecordBatch::try_new(self.schema(), vec![Arc::new(StringArray::from(lines))])?
+                        .into(),
+                )
             }
         }
     }
@@ -90,16 +117,34 @@ impl Work {
         mut hints: Vec<Expr>,
         counters: Counters,
     ) -> Result<Batches> {
-        let (work, Selection { columns, limit, width, .. }) = (self.clone(), &self.selection);
+        let (
+            work,
+            Selection {
+                columns,
+                limit,
+                width,
+                ..
+            },
+        ) = (self.clone(), &self.selection);
         let (judge, is_hinted) = task::blocking(move || {
             // A hint only saves work, so one that does not bind is dropped.
-            hints.retain(|hint| judge_of(std::slice::from_ref(hint), &work.table).is_ok_and(|judge| judge.is_some()));
-            Ok((judge_of(&[&work.selection.filters[..], &hints].concat(), &work.table)?, !hints.is_empty()))
+            hints.retain(|hint| {
+                judge_of(std::slice::from_ref(hint), &work.table).is_ok_and(|judge| judge.is_some())
+            });
+            Ok((
+                judge_of(&[&work.selection.filters[..], &hints].concat(), &work.table)?,
+                !hints.is_empty(),
+            ))
         })
         .await?;
         if let Some(judge) = judge.clone().filter(|_| is_hinted) {
             files = narrow(
-                Sieve { storage: self.storage.clone(), table: self.table.clone(), judge, counters: counters.clone() },
+                Sieve {
+                    storage: self.storage.clone(),
+                    table: self.table.clone(),
+                    judge,
+                    counters: counters.clone(),
+                },
                 files,
             )
             .await?;
@@ -112,12 +157,25 @@ impl Work {
         positions.sort_unstable();
         positions.dedup();
         let memory = self.storage.settings.memory_limit / (*width).max(1);
-        let reader =
-            Reader { judge, limit: *limit, memory, counters, ..Reader::new(&self.storage, &self.table, positions) };
+        let reader = Reader {
+            judge,
+            limit: *limit,
+            memory,
+            counters,
+            ..Reader::new(&self.storage, &self.table, positions)
+        };
         let reads = futures::stream::iter(files.into_iter().map(|file| Ok(FileRead::from(file))));
-        let (rows, schema) = (read_batches(&reader, Box::pin(reads), outputs), self.schema());
-        let rename =
-            move |batch: RecordBatch| std::future::ready(batch_of(&schema, batch.columns().to_vec(), batch.num_rows()));
+        let (rows, schema) = (
+            read_batches(&reader, Box::pin(reads), outputs),
+            self.schema(),
+        );
+        let rename = move |batch: RecordBatch| {
+            std::future::ready(batch_of(
+                &schema,
+                batch.columns().to_vec(),
+                batch.num_rows(),
+            ))
+        };
         Ok(Batches::from_stream(self.schema(), rows.and_then(rename)))
     }
 }
@@ -131,7 +189,10 @@ async fn narrow(sieve: Sieve, files: Vec<Candidate>) -> Result<Vec<Candidate>> {
         Ok(verdicts
             .maybe
             .set_indices()
-            .map(|at| Candidate { always: verdicts.always.value(at), ..files[at].clone() })
+            .map(|at| Candidate {
+                always: verdicts.always.value(at),
+                ..files[at].clone()
+            })
             .collect())
     })
     .await?;

@@ -39,7 +39,12 @@ impl Arithmetic {
 
     pub fn apply(self, left: &ArrayRef, right: &ArrayRef, result: &DataType) -> Result<ArrayRef> {
         if let DataType::Decimal(precision, scale) = result {
-            let array = self.on_decimals(left.as_primitive(), right.as_primitive(), *precision, *scale)?;
+            let array = self.on_decimals(
+                left.as_primitive(),
+                right.as_primitive(),
+                *precision,
+                *scale,
+            )?;
             return Ok(Arc::new(array.with_data_type(result.to_arrow())));
         }
         if matches!(self, Self::Divide | Self::Remainder) {
@@ -56,7 +61,8 @@ impl Arithmetic {
             Self::Divide => numeric::div,
             Self::Remainder => numeric::rem,
         };
-        kernel(left, right).map_err(|error| err!(InvalidInput, "the result does not fit a {result} ({error})"))
+        kernel(left, right)
+            .map_err(|error| err!(InvalidInput, "the result does not fit a {result} ({error})"))
     }
 
     fn on_decimals(
@@ -66,13 +72,18 @@ impl Arithmetic {
         precision: u8,
         scale: u8,
     ) -> Result<Decimal128Array> {
-        let (s1, s2, scale) = (i32::from(left.scale()), i32::from(right.scale()), i32::from(scale));
+        let (s1, s2, scale) = (
+            i32::from(left.scale()),
+            i32::from(right.scale()),
+            i32::from(scale),
+        );
         let limit = 10u128.pow(precision.into());
         let exact = |a: i256, b: i256| match self {
             Self::Multiply => rescale(a.checked_mul(b)?, scale - s1 - s2),
-            Self::Divide => {
-                divide_half_up(rescale(a, (scale + s2 - s1).max(0))?, rescale(b, (s1 - s2 - scale).max(0))?)
-            }
+            Self::Divide => divide_half_up(
+                rescale(a, (scale + s2 - s1).max(0))?,
+                rescale(b, (s1 - s2 - scale).max(0))?,
+            ),
             _ => {
                 let common = s1.max(s2);
                 let (a, b) = (rescale(a, common - s1)?, rescale(b, common - s2)?);
@@ -84,14 +95,26 @@ impl Arithmetic {
                 rescale(value?, scale - common)
             }
         };
-        Ok(try_binary::<_, _, _, Decimal128Type>(left, right, |a: i128, b: i128| {
-            if b == 0 && matches!(self, Self::Divide | Self::Remainder) {
-                return Err(err!(InvalidInput, "division by zero").into());
-            }
-            let value = exact(i256::from_i128(a), i256::from_i128(b)).and_then(i256::to_i128);
-            let overflow = || err!(InvalidInput, "the result does not fit a decimal({precision},{scale})").into();
-            value.filter(|value| value.unsigned_abs() < limit).ok_or_else(overflow)
-        })?)
+        Ok(try_binary::<_, _, _, Decimal128Type>(
+            left,
+            right,
+            |a: i128, b: i128| {
+                if b == 0 && matches!(self, Self::Divide | Self::Remainder) {
+                    return Err(err!(InvalidInput, "division by zero").into());
+                }
+                let value = exact(i256::from_i128(a), i256::from_i128(b)).and_then(i256::to_i128);
+                let overflow = || {
+                    err!(
+                        InvalidInput,
+                        "the result does not fit a decimal({precision},{scale})"
+                    )
+                    .into()
+                };
+                value
+                    .filter(|value| value.unsigned_abs() < limit)
+                    .ok_or_else(overflow)
+            },
+        )?)
     }
 }
 
@@ -106,7 +129,10 @@ pub fn rescale(value: i256, digits: i32) -> Option<i256> {
 }
 
 fn divide_half_up(value: i256, divisor: i256) -> Option<i256> {
-    let (quotient, remainder) = (value.checked_div(divisor)?, value.checked_rem(divisor)?.checked_abs()?);
+    let (quotient, remainder) = (
+        value.checked_div(divisor)?,
+        value.checked_rem(divisor)?.checked_abs()?,
+    );
     match remainder >= divisor.checked_abs()?.checked_sub(remainder)? {
         true => quotient.checked_add(value.signum().checked_mul(divisor.signum())?),
         false => Some(quotient),

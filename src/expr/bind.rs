@@ -25,7 +25,11 @@ pub struct Scope<'a>(pub Vec<Relation<'a>>);
 
 impl<'a> Scope<'a> {
     pub fn of(fields: &'a [Field]) -> Self {
-        Self(vec![Relation { aliases: Vec::new(), fields, offset: 0 }])
+        Self(vec![Relation {
+            aliases: Vec::new(),
+            fields,
+            offset: 0,
+        }])
     }
 
     pub fn value(&self, sql: &str) -> Result<Bound> {
@@ -39,28 +43,58 @@ impl<'a> Scope<'a> {
 
     /// Whether `alias` names the first relation, which is the table being changed.
     pub fn is_target(&self, alias: &str) -> bool {
-        self.0.iter().take(1).flat_map(|relation| &relation.aliases).any(|known| schema::same_name(known, alias))
+        self.0
+            .iter()
+            .take(1)
+            .flat_map(|relation| &relation.aliases)
+            .any(|known| schema::same_name(known, alias))
     }
 
     fn column(&self, parts: &[String]) -> Result<Bound> {
         let names_it = |relation: &&Relation<'_>| {
-            parts.len() > 1 && relation.aliases.iter().any(|alias| schema::same_name(alias, &parts[0]))
+            parts.len() > 1
+                && relation
+                    .aliases
+                    .iter()
+                    .any(|alias| schema::same_name(alias, &parts[0]))
         };
-        let holds = |relation: &&Relation<'_>, name: &str| schema::position(relation.fields, name).is_some();
-        let holders: Vec<_> = self.0.iter().filter(|relation| holds(relation, &parts[0])).collect();
+        let holds = |relation: &&Relation<'_>, name: &str| {
+            schema::position(relation.fields, name).is_some()
+        };
+        let holders: Vec<_> = self
+            .0
+            .iter()
+            .filter(|relation| holds(relation, &parts[0]))
+            .collect();
         let (relation, parts) = match (self.0.iter().find(names_it), holders.as_slice()) {
-            (Some(named), _) if holders.is_empty() || holds(&named, &parts[1]) => (named, &parts[1..]),
+            (Some(named), _) if holders.is_empty() || holds(&named, &parts[1]) => {
+                (named, &parts[1..])
+            }
             (_, [only]) => (*only, parts),
             (_, [first, second, ..]) => {
-                let [a, b] = [first, second].map(|it| it.aliases.first().copied().unwrap_or_default());
-                bail!(InvalidInput, "`{0}` is ambiguous; write {a}.{0} or {b}.{0}", parts[0])
+                let [a, b] =
+                    [first, second].map(|it| it.aliases.first().copied().unwrap_or_default());
+                bail!(
+                    InvalidInput,
+                    "`{0}` is ambiguous; write {a}.{0} or {b}.{0}",
+                    parts[0]
+                )
             }
             (_, []) => {
-                let fields: Vec<_> = self.0.iter().flat_map(|relation| relation.fields).cloned().collect();
+                let fields: Vec<_> = self
+                    .0
+                    .iter()
+                    .flat_map(|relation| relation.fields)
+                    .cloned()
+                    .collect();
                 let whole = parts.join(".");
                 let is_dotted = schema::position(&fields, &whole).is_some();
                 return Err(schema::unknown_column(&fields, &parts[0])).map_err(|error| {
-                    if is_dotted { error.context(format!("write `{whole}` in backticks")) } else { error }
+                    if is_dotted {
+                        error.context(format!("write `{whole}` in backticks"))
+                    } else {
+                        error
+                    }
                 });
             }
         };
@@ -75,24 +109,45 @@ impl<'a> Scope<'a> {
             if let Some(shifted) = self.shift_by_interval(ast)? {
                 return Ok(shifted);
             }
-            let args = ast.args.iter().map(|arg| self.bind(arg)).collect::<Result<_>>()?;
+            let args = ast
+                .args
+                .iter()
+                .map(|arg| self.bind(arg))
+                .collect::<Result<_>>()?;
             self.combine(&ast.syntax, args)
         })
     }
 
     fn combine(&self, syntax: &Syntax, mut args: Vec<Bound>) -> Result<Bound> {
-        let conditions = |args: Vec<Bound>| args.into_iter().map(coerce::boolean).collect::<Result<Vec<_>>>();
+        let conditions = |args: Vec<Bound>| {
+            args.into_iter()
+                .map(coerce::boolean)
+                .collect::<Result<Vec<_>>>()
+        };
         match syntax {
             Syntax::Literal(value) => Ok(value.clone()),
             Syntax::Name(parts) => self.column(parts),
             Syntax::Field(name) => field(args.remove(0), name),
-            Syntax::Cast { to, or_null } => args.remove(0).convert(to, if *or_null { How::TryCast } else { How::Cast }),
+            Syntax::Cast { to, or_null } => args
+                .remove(0)
+                .convert(to, if *or_null { How::TryCast } else { How::Cast }),
             Syntax::Compare(how) => coerce::comparison(*how, args.remove(0), args.remove(0)),
             Syntax::Arithmetic(op) => coerce::arithmetic(*op, args.remove(0), args.remove(0)),
-            Syntax::Interval { .. } => bail!(InvalidInput, "an INTERVAL can only be added to or taken from a time"),
+            Syntax::Interval { .. } => bail!(
+                InvalidInput,
+                "an INTERVAL can only be added to or taken from a time"
+            ),
             Syntax::Like { ignore_case } => {
-                let texts = args.into_iter().map(|arg| arg.cast_now(&DataType::String)).collect::<Result<_>>()?;
-                Ok(Bound::predicate(Op::Like { ignore_case: *ignore_case }, texts))
+                let texts = args
+                    .into_iter()
+                    .map(|arg| arg.cast_now(&DataType::String))
+                    .collect::<Result<_>>()?;
+                Ok(Bound::predicate(
+                    Op::Like {
+                        ignore_case: *ignore_case,
+                    },
+                    texts,
+                ))
             }
             Syntax::In => coerce::membership(args.remove(0), args),
             Syntax::IsNull => Ok(Bound::predicate(Op::IsNull, args)),
@@ -106,13 +161,35 @@ impl<'a> Scope<'a> {
 
     fn shift_by_interval(&self, ast: &Ast) -> Result<Option<Bound>> {
         let (time, months, micros) = match (&ast.syntax, ast.args.as_slice()) {
-            (Syntax::Arithmetic(Arithmetic::Add), [time, Ast { syntax: Syntax::Interval { months, micros }, .. }])
-            | (Syntax::Arithmetic(Arithmetic::Add), [Ast { syntax: Syntax::Interval { months, micros }, .. }, time]) => {
-                (time, *months, *micros)
-            }
+            (
+                Syntax::Arithmetic(Arithmetic::Add),
+                [
+                    time,
+                    Ast {
+                        syntax: Syntax::Interval { months, micros },
+                        ..
+                    },
+                ],
+            )
+            | (
+                Syntax::Arithmetic(Arithmetic::Add),
+                [
+                    Ast {
+                        syntax: Syntax::Interval { months, micros },
+                        ..
+                    },
+                    time,
+                ],
+            ) => (time, *months, *micros),
             (
                 Syntax::Arithmetic(Arithmetic::Subtract),
-                [time, Ast { syntax: Syntax::Interval { months, micros }, .. }],
+                [
+                    time,
+                    Ast {
+                        syntax: Syntax::Interval { months, micros },
+                        ..
+                    },
+                ],
             ) => (time, months.saturating_neg(), micros.saturating_neg()),
             _ => return Ok(None),
         };
@@ -122,7 +199,12 @@ impl<'a> Scope<'a> {
             DataType::TimestampNtz => DataType::TimestampNtz,
             _ => DataType::Timestamp,
         };
-        functions::call("+ interval", vec![time, Bound::long(months), Bound::long(micros)])?.cast_now(&result).map(Some)
+        functions::call(
+            "+ interval",
+            vec![time, Bound::long(months), Bound::long(micros)],
+        )?
+        .cast_now(&result)
+        .map(Some)
     }
 }
 

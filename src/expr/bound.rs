@@ -46,8 +46,13 @@ pub enum Op {
 impl Bound {
     /// A node over `args`, folded if they are all constants. A failure waits until a row needs the value.
     pub fn new(op: Op, args: Vec<Self>, data_type: DataType) -> Self {
-        let node = Self { op, args, data_type };
-        let is_constant = !matches!(node.op, Op::Column(_)) && node.args.iter().all(|arg| arg.as_literal().is_some());
+        let node = Self {
+            op,
+            args,
+            data_type,
+        };
+        let is_constant = !matches!(node.op, Op::Column(_))
+            && node.args.iter().all(|arg| arg.as_literal().is_some());
         match is_constant.then(|| node.evaluate(&Rows::without_columns(1))) {
             Some(Ok(value)) => Self::literal(value, node.data_type),
             _ => node,
@@ -59,11 +64,19 @@ impl Bound {
     }
 
     pub fn literal(value: ArrayRef, data_type: DataType) -> Self {
-        Self { op: Op::Literal(value), args: Vec::new(), data_type }
+        Self {
+            op: Op::Literal(value),
+            args: Vec::new(),
+            data_type,
+        }
     }
 
     pub fn column(path: ColumnPath, data_type: DataType) -> Self {
-        Self { op: Op::Column(path), args: Vec::new(), data_type }
+        Self {
+            op: Op::Column(path),
+            args: Vec::new(),
+            data_type,
+        }
     }
 
     pub fn null(data_type: DataType) -> Self {
@@ -84,19 +97,33 @@ impl Bound {
 
     pub fn all(mut terms: Vec<Self>) -> Self {
         terms.retain(|term| !term.is_true());
-        if terms.len() == 1 { terms.remove(0) } else { Self::predicate(Op::And, terms) }
+        if terms.len() == 1 {
+            terms.remove(0)
+        } else {
+            Self::predicate(Op::And, terms)
+        }
     }
 
     pub fn any(mut terms: Vec<Self>) -> Self {
-        if terms.len() == 1 { terms.remove(0) } else { Self::predicate(Op::Or, terms) }
+        if terms.len() == 1 {
+            terms.remove(0)
+        } else {
+            Self::predicate(Op::Or, terms)
+        }
     }
 
     pub fn is_true(&self) -> bool {
-        self.as_literal().and_then(|value| value.as_boolean_opt()).is_some_and(|value| value.true_count() == 1)
+        self.as_literal()
+            .and_then(|value| value.as_boolean_opt())
+            .is_some_and(|value| value.true_count() == 1)
     }
 
     pub fn as_literal(&self) -> Option<&ArrayRef> {
-        if let Op::Literal(value) = &self.op { Some(value) } else { None }
+        if let Op::Literal(value) = &self.op {
+            Some(value)
+        } else {
+            None
+        }
     }
 
     pub fn as_text(&self) -> Option<&str> {
@@ -104,12 +131,20 @@ impl Bound {
     }
 
     pub fn as_column(&self) -> Option<&ColumnPath> {
-        if let Op::Column(path) = &self.op { Some(path) } else { None }
+        if let Op::Column(path) = &self.op {
+            Some(path)
+        } else {
+            None
+        }
     }
 
     /// The terms that must all be TRUE for this to be.
     pub fn conjuncts(&self) -> Vec<&Self> {
-        if matches!(self.op, Op::And) { self.args.iter().flat_map(Self::conjuncts).collect() } else { vec![self] }
+        if matches!(self.op, Op::And) {
+            self.args.iter().flat_map(Self::conjuncts).collect()
+        } else {
+            vec![self]
+        }
     }
 
     /// This as another type. A constant is converted at once, so that a bad one is an error even with no rows.
@@ -121,7 +156,11 @@ impl Bound {
             return Ok(Self::literal(conform(value, to, how)?, to.clone()));
         }
         conform(&new_null_array(&self.data_type.to_arrow(), 0), to, how)?;
-        Ok(Self { op: Op::Cast(how), args: vec![self], data_type: to.clone() })
+        Ok(Self {
+            op: Op::Cast(how),
+            args: vec![self],
+            data_type: to.clone(),
+        })
     }
 
     pub fn cast_now(self, to: &DataType) -> Result<Self> {
@@ -148,6 +187,7 @@ impl Bound {
     }
 
     pub fn reads_only(&self, allowed: &impl Fn(usize) -> bool) -> bool {
-        self.as_column().is_none_or(|path| allowed(path[0])) && self.args.iter().all(|arg| arg.reads_only(allowed))
+        self.as_column().is_none_or(|path| allowed(path[0]))
+            && self.args.iter().all(|arg| arg.reads_only(allowed))
     }
 }

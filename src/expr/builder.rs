@@ -62,7 +62,10 @@ macro_rules! comparisons {
 
 impl Expr {
     fn atom(sql: String) -> Self {
-        Self { sql, shape: Shape::Atom }
+        Self {
+            sql,
+            shape: Shape::Atom,
+        }
     }
 
     pub(crate) fn sql(&self) -> &str {
@@ -84,8 +87,17 @@ impl Expr {
 
     /// Extends a chain in place, so that thousands of terms stay flat.
     fn chain(self, shape: Shape, word: &str, other: Self) -> Self {
-        let flat = |expr: Self| if expr.shape == shape { expr.sql } else { expr.enclosed() };
-        Self { sql: flat(self) + word + &flat(other), shape }
+        let flat = |expr: Self| {
+            if expr.shape == shape {
+                expr.sql
+            } else {
+                expr.enclosed()
+            }
+        };
+        Self {
+            sql: flat(self) + word + &flat(other),
+            shape,
+        }
     }
 
     comparisons!(eq "=", not_eq "!=", lt "<", lt_eq "<=", gt ">", gt_eq ">=", eq_null_safe "<=>", like "LIKE");
@@ -112,13 +124,26 @@ impl Expr {
 
     /// `self IN (values)`; false if there are none.
     pub fn is_in(self, values: impl IntoIterator<Item = impl Into<Operand>>) -> Self {
-        let values: Vec<_> = values.into_iter().map(|value| value.into().0.enclosed()).collect();
-        if values.is_empty() { lit(false) } else { format!("{} IN ({})", self.enclosed(), values.join(", ")).into() }
+        let values: Vec<_> = values
+            .into_iter()
+            .map(|value| value.into().0.enclosed())
+            .collect();
+        if values.is_empty() {
+            lit(false)
+        } else {
+            format!("{} IN ({})", self.enclosed(), values.join(", ")).into()
+        }
     }
 
     /// `self BETWEEN low AND high`, both ends included.
     pub fn between(self, low: impl Into<Operand>, high: impl Into<Operand>) -> Self {
-        format!("{} BETWEEN {} AND {}", self.enclosed(), low.into().0.enclosed(), high.into().0.enclosed()).into()
+        format!(
+            "{} BETWEEN {} AND {}",
+            self.enclosed(),
+            low.into().0.enclosed(),
+            high.into().0.enclosed()
+        )
+        .into()
     }
 
     /// The field `name` of a struct, or the column `name` of a merge's `col("source")` or `col("target")`.
@@ -135,7 +160,10 @@ impl fmt::Display for Expr {
 
 impl From<String> for Expr {
     fn from(sql: String) -> Self {
-        Self { sql, shape: Shape::Other }
+        Self {
+            sql,
+            shape: Shape::Other,
+        }
     }
 }
 

@@ -24,10 +24,21 @@ pub fn primitive(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> 
     let is_sql = matches!(how, How::Cast | How::TryCast);
     let keeps_meaning = (from.is_numeric() && to.is_numeric())
         || (from.is_temporal() && to.is_temporal())
-        || matches!((&from, to), (DataType::Binary, DataType::String) | (DataType::String, DataType::Binary));
-    let converted = if is_sql || keeps_meaning { or_null(&array, &from, to)? } else { None };
+        || matches!(
+            (&from, to),
+            (DataType::Binary, DataType::String) | (DataType::String, DataType::Binary)
+        );
+    let converted = if is_sql || keeps_meaning {
+        or_null(&array, &from, to)?
+    } else {
+        None
+    };
     let Some(converted) = converted else {
-        bail!(InvalidInput, "a {from} cannot be {} {to}", if is_sql { "cast to" } else { "stored as" });
+        bail!(
+            InvalidInput,
+            "a {from} cannot be {} {to}",
+            if is_sql { "cast to" } else { "stored as" }
+        );
     };
     let kept = match how {
         How::TryCast => return Ok(converted),
@@ -40,23 +51,38 @@ pub fn primitive(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> 
     };
     match (&validity(&array) & &!&kept).set_indices().next() {
         Some(row) if from == DataType::String => {
-            bail!(InvalidInput, "{} is not a valid {to}", text::describe_value(&array, row))
+            bail!(
+                InvalidInput,
+                "{} is not a valid {to}",
+                text::describe_value(&array, row)
+            )
         }
-        Some(row) => bail!(InvalidInput, "{} does not fit the type {to}", text::describe_value(&array, row)),
+        Some(row) => bail!(
+            InvalidInput,
+            "{} does not fit the type {to}",
+            text::describe_value(&array, row)
+        ),
         None => Ok(converted),
     }
 }
 
 /// The one Arrow layout that this crate uses for `data_type`.
 fn standard_layout(array: &ArrayRef, data_type: &DataType, how: How) -> Result<ArrayRef> {
-    let checked = CastOptions { safe: false, ..CastOptions::default() };
+    let checked = CastOptions {
+        safe: false,
+        ..CastOptions::default()
+    };
     let standard = match array.data_type() {
         same if *same == data_type.to_arrow() => array.clone(),
         Arrow::Timestamp(unit, _) => {
             // Relabelling, where Arrow's cast would shift by the zone or round toward 1970.
             let ticks = cast(array, &Arrow::Int64)?;
             let ticks = ticks.as_primitive::<Int64Type>();
-            let fraction = || ticks.iter().position(|nanos| nanos.is_some_and(|nanos| nanos % 1000 != 0));
+            let fraction = || {
+                ticks
+                    .iter()
+                    .position(|nanos| nanos.is_some_and(|nanos| nanos % 1000 != 0))
+            };
             let micros: TimestampMicrosecondArray = match unit {
                 TimeUnit::Second => ticks.try_unary(|seconds| seconds.mul_checked(1_000_000))?,
                 TimeUnit::Millisecond => ticks.try_unary(|millis| millis.mul_checked(1000))?,
@@ -75,9 +101,16 @@ fn standard_layout(array: &ArrayRef, data_type: &DataType, how: How) -> Result<A
         _ => cast_with_options(array, &data_type.to_arrow(), &checked)?,
     };
     if let (DataType::Decimal(precision, _), How::Exact) = (data_type, how) {
-        let (decimals, limit) = (standard.as_primitive::<Decimal128Type>(), 10u128.saturating_pow((*precision).into()));
+        let (decimals, limit) = (
+            standard.as_primitive::<Decimal128Type>(),
+            10u128.saturating_pow((*precision).into()),
+        );
         // Arrow's check is slow, so it runs only to pass over NULL rows and to name the value.
-        if decimals.values().iter().any(|value| value.unsigned_abs() >= limit) {
+        if decimals
+            .values()
+            .iter()
+            .any(|value| value.unsigned_abs() >= limit)
+        {
             decimals.validate_decimal_precision(*precision)?;
         }
     }
@@ -92,32 +125,53 @@ pub fn to_text(array: &ArrayRef) -> Result<ArrayRef> {
 /// The conversion with NULL for each value that does not fit; `None` if the types have none.
 fn or_null(array: &ArrayRef, from: &DataType, to: &DataType) -> Result<Option<ArrayRef>> {
     use DataType::*;
-    let timestamps = |array: TimestampMicrosecondArray| Arc::new(array.with_data_type(to.to_arrow())) as ArrayRef;
+    let timestamps = |array: TimestampMicrosecondArray| {
+        Arc::new(array.with_data_type(to.to_arrow())) as ArrayRef
+    };
     let micros = || array.as_primitive::<TimestampMicrosecondType>();
-    let through_text = || Ok::<_, crate::Error>(text::parse_or_null(to_text(array)?.as_string::<i32>().iter(), to));
+    let through_text = || {
+        Ok::<_, crate::Error>(text::parse_or_null(
+            to_text(array)?.as_string::<i32>().iter(),
+            to,
+        ))
+    };
     Ok(Some(match (from, to) {
         (Binary, String) | (String, Binary) => cast(array, &to.to_arrow())?,
         (String, _) => text::parse_or_null(array.as_string::<i32>().iter(), to),
         (_, String) => to_text(array)?,
         // Scaling by a power of ten in floating point would round a second time.
         (Float | Double, Decimal(..)) => through_text()?,
-        (Decimal(precision, _), Float | Double) if *precision > 15 || *to == Float => through_text()?,
+        (Decimal(precision, _), Float | Double) if *precision > 15 || *to == Float => {
+            through_text()?
+        }
         (Boolean, Decimal(..)) => cast(&cast(array, &Arrow::Int8)?, &to.to_arrow())?,
         (Decimal(..), Boolean) => cast(&cast(array, &Arrow::Float64)?, &Arrow::Boolean)?,
-        _ if [from, to].iter().all(|side| side.is_numeric() || **side == Boolean) => cast(array, &to.to_arrow())?,
-        (Date, Timestamp | TimestampNtz) => {
-            timestamps(array.as_primitive::<Date32Type>().unary_opt(|days| i64::from(days).checked_mul(MICROS_PER_DAY)))
+        _ if [from, to]
+            .iter()
+            .all(|side| side.is_numeric() || **side == Boolean) =>
+        {
+            cast(array, &to.to_arrow())?
         }
-        (Timestamp | TimestampNtz, Date) => {
-            Arc::new(micros().unary::<_, Date32Type>(|micros| micros.div_euclid(MICROS_PER_DAY) as i32))
-        }
+        (Date, Timestamp | TimestampNtz) => timestamps(
+            array
+                .as_primitive::<Date32Type>()
+                .unary_opt(|days| i64::from(days).checked_mul(MICROS_PER_DAY)),
+        ),
+        (Timestamp | TimestampNtz, Date) => Arc::new(
+            micros().unary::<_, Date32Type>(|micros| micros.div_euclid(MICROS_PER_DAY) as i32),
+        ),
         (Timestamp | TimestampNtz, Timestamp | TimestampNtz) => timestamps(micros().clone()),
-        (Timestamp, _) if to.is_integer() => {
-            cast(&micros().unary::<_, Int64Type>(|micros| micros.div_euclid(1_000_000)), &to.to_arrow())?
-        }
+        (Timestamp, _) if to.is_integer() => cast(
+            &micros().unary::<_, Int64Type>(|micros| micros.div_euclid(1_000_000)),
+            &to.to_arrow(),
+        )?,
         (_, Timestamp) if from.is_integer() => {
             let seconds = cast(array, &Arrow::Int64)?;
-            timestamps(seconds.as_primitive::<Int64Type>().unary_opt(|seconds| seconds.checked_mul(1_000_000)))
+            timestamps(
+                seconds
+                    .as_primitive::<Int64Type>()
+                    .unary_opt(|seconds| seconds.checked_mul(1_000_000)),
+            )
         }
         _ => return Ok(None),
     }))

@@ -20,7 +20,9 @@ fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
         (Void, other) | (other, Void) => other.clone(),
         _ if a.is_integer() && b.is_integer() => (if a.widens_to(b) { b } else { a }).clone(),
         _ if a.is_numeric() && b.is_numeric() => match (a.as_decimal(), b.as_decimal()) {
-            (Some((p1, s1)), Some((p2, s2))) => Decimal(((p1 - s1).max(p2 - s2) + s1.max(s2)).min(38), s1.max(s2)),
+            (Some((p1, s1)), Some((p2, s2))) => {
+                Decimal(((p1 - s1).max(p2 - s2) + s1.max(s2)).min(38), s1.max(s2))
+            }
             _ => Double,
         },
         (Timestamp, other) | (other, Timestamp) if other.is_temporal() => Timestamp,
@@ -36,14 +38,21 @@ fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
 
 fn common_of<'a>(types: impl IntoIterator<Item = &'a DataType>) -> Result<DataType> {
     types.into_iter().try_fold(DataType::Void, |so_far, next| {
-        common_type(&so_far, next).ok_or_else(|| err!(InvalidInput, "a {so_far} and a {next} have no common type"))
+        common_type(&so_far, next)
+            .ok_or_else(|| err!(InvalidInput, "a {so_far} and a {next} have no common type"))
     })
 }
 
 /// The values in their common type, and that type.
 pub fn unify(values: Vec<Bound>) -> Result<(Vec<Bound>, DataType)> {
     let common = common_of(values.iter().map(|value| &value.data_type))?;
-    Ok((values.into_iter().map(|value| value.cast_now(&common)).collect::<Result<_>>()?, common))
+    Ok((
+        values
+            .into_iter()
+            .map(|value| value.cast_now(&common))
+            .collect::<Result<_>>()?,
+        common,
+    ))
 }
 
 /// A constant in the type of what it is compared with, where that keeps its meaning. A bare column skips best.
@@ -60,9 +69,14 @@ fn adapt(constant: Bound, to: &DataType) -> Result<Bound> {
         return adapt(number, to);
     }
     match common_type(&constant.data_type, to) {
-        _ if matches!(constant.data_type, DataType::String | DataType::Void) => constant.cast_now(to),
+        _ if matches!(constant.data_type, DataType::String | DataType::Void) => {
+            constant.cast_now(to)
+        }
         Some(common) if *to != DataType::String => {
-            let narrowed = constant.clone().cast_now(&common).and_then(|wide| wide.convert(to, How::Exact));
+            let narrowed = constant
+                .clone()
+                .cast_now(&common)
+                .and_then(|wide| wide.convert(to, How::Exact));
             Ok(narrowed.unwrap_or(constant))
         }
         _ => Ok(constant),
@@ -72,13 +86,28 @@ fn adapt(constant: Bound, to: &DataType) -> Result<Bound> {
 /// Two operands in the type in which they are compared.
 pub fn comparable(left: Bound, right: Bound) -> Result<Vec<Bound>> {
     let both_constant = left.as_literal().is_some() && right.as_literal().is_some();
-    let right = if both_constant { right } else { adapt(right, &left.data_type)? };
-    let left = if both_constant { left } else { adapt(left, &right.data_type)? };
+    let right = if both_constant {
+        right
+    } else {
+        adapt(right, &left.data_type)?
+    };
+    let left = if both_constant {
+        left
+    } else {
+        adapt(left, &right.data_type)?
+    };
     let unordered = |it: &DataType| matches!(it, DataType::Map { .. } | DataType::Variant);
     match common_type(&left.data_type, &right.data_type) {
         Some(DataType::Void) => Ok(vec![Bound::null(DataType::Boolean); 2]),
-        Some(common) if !common.any(&unordered) => Ok(vec![left.cast_now(&common)?, right.cast_now(&common)?]),
-        _ => bail!(InvalidInput, "a {} cannot be compared with a {}", left.data_type, right.data_type),
+        Some(common) if !common.any(&unordered) => {
+            Ok(vec![left.cast_now(&common)?, right.cast_now(&common)?])
+        }
+        _ => bail!(
+            InvalidInput,
+            "a {} cannot be compared with a {}",
+            left.data_type,
+            right.data_type
+        ),
     }
 }
 
@@ -87,7 +116,10 @@ pub fn comparison(how: Comparison, left: Bound, right: Bound) -> Result<Bound> {
     if left.as_literal().is_some() && right.as_literal().is_none() {
         return comparison(how.flipped(), right, left);
     }
-    match right.as_literal().is_some_and(|value| value.logical_null_count() > 0) {
+    match right
+        .as_literal()
+        .is_some_and(|value| value.logical_null_count() > 0)
+    {
         true if how == Comparison::Same => Ok(Bound::predicate(Op::IsNull, vec![left])),
         true => Ok(Bound::null(DataType::Boolean)),
         false => Ok(Bound::predicate(Op::Compare(how), comparable(left, right)?)),
@@ -95,16 +127,30 @@ pub fn comparison(how: Comparison, left: Bound, right: Bound) -> Result<Bound> {
 }
 
 pub fn membership(value: Bound, list: Vec<Bound>) -> Result<Bound> {
-    if list.is_empty() || !value.data_type.is_primitive() || list.iter().any(|item| item.as_literal().is_none()) {
-        let tests = list.into_iter().map(|item| comparison(Comparison::Eq, value.clone(), item));
+    if list.is_empty()
+        || !value.data_type.is_primitive()
+        || list.iter().any(|item| item.as_literal().is_none())
+    {
+        let tests = list
+            .into_iter()
+            .map(|item| comparison(Comparison::Eq, value.clone(), item));
         return Ok(Bound::any(tests.collect::<Result<_>>()?));
     }
-    let mut operands = list.into_iter().map(|item| adapt(item, &value.data_type)).collect::<Result<Vec<_>>>()?;
+    let mut operands = list
+        .into_iter()
+        .map(|item| adapt(item, &value.data_type))
+        .collect::<Result<Vec<_>>>()?;
     operands.push(value);
     let (mut list, _) = unify(operands)?;
     let value = list.split_off(list.len() - 1);
-    let constants: Vec<&dyn Array> = list.iter().filter_map(|item| Some(item.as_literal()?.as_ref())).collect();
-    Ok(Bound::predicate(Op::In(Arc::new(ValueSet::new(&concat(&constants)?)?)), value))
+    let constants: Vec<&dyn Array> = list
+        .iter()
+        .filter_map(|item| Some(item.as_literal()?.as_ref()))
+        .collect();
+    Ok(Bound::predicate(
+        Op::In(Arc::new(ValueSet::new(&concat(&constants)?)?)),
+        value,
+    ))
 }
 
 /// An OR in which the equalities on each column have become one IN list.
@@ -118,7 +164,10 @@ pub fn disjunction(terms: Vec<Bound>) -> Result<Bound> {
                     && column.data_type.is_primitive()
                     && constant.as_literal().is_some() =>
             {
-                match lists.iter_mut().find(|(seen, _)| seen.as_column() == column.as_column()) {
+                match lists
+                    .iter_mut()
+                    .find(|(seen, _)| seen.as_column() == column.as_column())
+                {
                     Some((_, constants)) => constants.push(constant.clone()),
                     None => lists.push((column.clone(), vec![constant.clone()])),
                 }
@@ -126,26 +175,41 @@ pub fn disjunction(terms: Vec<Bound>) -> Result<Bound> {
             _ => others.push(term),
         }
     }
-    let lists = lists.into_iter().map(|(column, constants)| membership(column, constants));
-    Ok(Bound::any(lists.chain(others.into_iter().map(Ok)).collect::<Result<_>>()?))
+    let lists = lists
+        .into_iter()
+        .map(|(column, constants)| membership(column, constants));
+    Ok(Bound::any(
+        lists
+            .chain(others.into_iter().map(Ok))
+            .collect::<Result<_>>()?,
+    ))
 }
 
 pub fn boolean(value: Bound) -> Result<Bound> {
     match value.data_type {
         DataType::Boolean | DataType::Void => value.cast_now(&DataType::Boolean),
-        ref other => bail!(InvalidInput, "a condition must be true or false, but this is a {other}"),
+        ref other => bail!(
+            InvalidInput,
+            "a condition must be true or false, but this is a {other}"
+        ),
     }
 }
 
 pub fn arithmetic(op: Arithmetic, left: Bound, right: Bound) -> Result<Bound> {
     use DataType::Date;
     match (op, &left.data_type, &right.data_type) {
-        (Arithmetic::Subtract, Date, Date) => return functions::call("datediff", vec![left, right]),
+        (Arithmetic::Subtract, Date, Date) => {
+            return functions::call("datediff", vec![left, right]);
+        }
         (Arithmetic::Subtract, Date, days) if days.is_integer() => {
             return functions::call("date_sub", vec![left, right]);
         }
-        (Arithmetic::Add, Date, days) if days.is_integer() => return functions::call("date_add", vec![left, right]),
-        (Arithmetic::Add, days, Date) if days.is_integer() => return functions::call("date_add", vec![right, left]),
+        (Arithmetic::Add, Date, days) if days.is_integer() => {
+            return functions::call("date_add", vec![left, right]);
+        }
+        (Arithmetic::Add, days, Date) if days.is_integer() => {
+            return functions::call("date_add", vec![right, left]);
+        }
         _ => {}
     }
     let common = match common_type(&left.data_type, &right.data_type) {
@@ -157,15 +221,25 @@ pub fn arithmetic(op: Arithmetic, left: Bound, right: Bound) -> Result<Bound> {
         }
         Some(common) if common.is_numeric() && op != Arithmetic::Divide => common,
         Some(common) if common.is_numeric() || common == DataType::Void => DataType::Double,
-        _ => bail!(InvalidInput, "arithmetic needs numbers, not a {} and a {}", left.data_type, right.data_type),
+        _ => bail!(
+            InvalidInput,
+            "arithmetic needs numbers, not a {} and a {}",
+            left.data_type,
+            right.data_type
+        ),
     };
-    Ok(Bound::new(Op::Arithmetic(op), vec![left.cast_now(&common)?, right.cast_now(&common)?], common))
+    Ok(Bound::new(
+        Op::Arithmetic(op),
+        vec![left.cast_now(&common)?, right.cast_now(&common)?],
+        common,
+    ))
 }
 
 /// An integer constant takes only the digits that it needs, which leaves more for the result's fraction.
 fn as_decimal(value: Bound) -> Result<Bound> {
     let spelled = value.as_literal().filter(|_| value.data_type.is_integer());
-    let spelled = spelled.and_then(|constant| crate::protocol::text::format_value(constant, 0).ok()?);
+    let spelled =
+        spelled.and_then(|constant| crate::protocol::text::format_value(constant, 0).ok()?);
     let (precision, scale) = match spelled {
         Some(digits) => (digits.trim_start_matches('-').len() as u8, 0),
         None => value.data_type.as_decimal().unwrap_or((1, 0)),

@@ -56,17 +56,27 @@ pub fn canonical(array: &ArrayRef) -> ArrayRef {
     match array.data_type() {
         DataType::Float32 => {
             let floats = array.as_primitive::<Float32Type>();
-            Arc::new(floats.unary::<_, Float32Type>(|x| if x.is_nan() { f32::NAN } else { x + 0.0 }))
+            Arc::new(
+                floats.unary::<_, Float32Type>(|x| if x.is_nan() { f32::NAN } else { x + 0.0 }),
+            )
         }
         DataType::Float64 => {
             let floats = array.as_primitive::<Float64Type>();
-            Arc::new(floats.unary::<_, Float64Type>(|x| if x.is_nan() { f64::NAN } else { x + 0.0 }))
+            Arc::new(
+                floats.unary::<_, Float64Type>(|x| if x.is_nan() { f64::NAN } else { x + 0.0 }),
+            )
         }
         DataType::Struct(_) | DataType::List(_) => {
             let data = array.to_data();
-            let children =
-                data.child_data().iter().map(|child| canonical(&make_array(child.clone())).to_data()).collect();
-            data.into_builder().child_data(children).build().map_or_else(|_| array.clone(), make_array)
+            let children = data
+                .child_data()
+                .iter()
+                .map(|child| canonical(&make_array(child.clone())).to_data())
+                .collect();
+            data.into_builder()
+                .child_data(children)
+                .build()
+                .map_or_else(|_| array.clone(), make_array)
         }
         _ => array.clone(),
     }
@@ -74,8 +84,12 @@ pub fn canonical(array: &ArrayRef) -> ArrayRef {
 
 pub fn is_nan(array: &dyn Array) -> BooleanBuffer {
     let nan = match array.data_type() {
-        DataType::Float32 => BooleanArray::from_unary(array.as_primitive::<Float32Type>(), f32::is_nan),
-        DataType::Float64 => BooleanArray::from_unary(array.as_primitive::<Float64Type>(), f64::is_nan),
+        DataType::Float32 => {
+            BooleanArray::from_unary(array.as_primitive::<Float32Type>(), f32::is_nan)
+        }
+        DataType::Float64 => {
+            BooleanArray::from_unary(array.as_primitive::<Float64Type>(), f64::is_nan)
+        }
         _ => return BooleanBuffer::new_unset(array.len()),
     };
     super::rows::is_true(&nan)
@@ -90,10 +104,15 @@ pub fn comparator(left: &dyn Array, right: &dyn Array) -> Result<DynComparator> 
 pub fn compare(how: Comparison, left: &ArrayRef, right: &ArrayRef) -> Result<BooleanArray> {
     let (left, right) = (canonical(left), canonical(right));
     if left.data_type().is_nested() {
-        let right = if right.len() == 1 { repeat(&right, left.len())? } else { right };
+        let right = if right.len() == 1 {
+            repeat(&right, left.len())?
+        } else {
+            right
+        };
         let order = comparator(&left, &right)?;
         let values = BooleanBuffer::collect_bool(left.len(), |row| how.accepts(order(row, row)));
-        let nulls = NullBuffer::union(left.nulls(), right.nulls()).filter(|_| how != Comparison::Same);
+        let nulls =
+            NullBuffer::union(left.nulls(), right.nulls()).filter(|_| how != Comparison::Same);
         return Ok(BooleanArray::new(values, nulls));
     }
     let kernel = match how {
@@ -105,7 +124,11 @@ pub fn compare(how: Comparison, left: &ArrayRef, right: &ArrayRef) -> Result<Boo
         Comparison::GtEq => cmp::gt_eq,
         Comparison::Same => cmp::not_distinct,
     };
-    Ok(if right.len() == 1 { kernel(&left, &Scalar::new(right))? } else { kernel(&left, &right)? })
+    Ok(if right.len() == 1 {
+        kernel(&left, &Scalar::new(right))?
+    } else {
+        kernel(&left, &right)?
+    })
 }
 
 /// The constants of an IN list.
@@ -118,25 +141,41 @@ pub struct ValueSet {
 
 impl ValueSet {
     pub fn new(values: &ArrayRef) -> Result<Self> {
-        let present = filter(&canonical(values), &BooleanArray::new(validity(values), None))?;
+        let present = filter(
+            &canonical(values),
+            &BooleanArray::new(validity(values), None),
+        )?;
         let sorted = sort(&present, None)?;
         let order = comparator(&sorted, &sorted)?;
-        let first = BooleanBuffer::collect_bool(sorted.len(), |at| at == 0 || order(at - 1, at).is_ne());
-        Ok(Self { values: filter(&sorted, &BooleanArray::new(first, None))?, has_null: present.len() < values.len() })
+        let first =
+            BooleanBuffer::collect_bool(sorted.len(), |at| at == 0 || order(at - 1, at).is_ne());
+        Ok(Self {
+            values: filter(&sorted, &BooleanArray::new(first, None))?,
+            has_null: present.len() < values.len(),
+        })
     }
 
     /// For each row of `array`, how many of the values are below it, or with `inclusive` not above it.
     pub fn ranks(&self, array: &ArrayRef, inclusive: bool) -> Result<Vec<usize>> {
         let order = comparator(&self.values, &canonical(array))?;
-        let below = |at: usize, row: usize| if inclusive { order(at, row).is_le() } else { order(at, row).is_lt() };
-        Ok((0..array.len()).map(|row| partition_point(self.values.len(), |at| below(at, row))).collect())
+        let below = |at: usize, row: usize| {
+            if inclusive {
+                order(at, row).is_le()
+            } else {
+                order(at, row).is_lt()
+            }
+        };
+        Ok((0..array.len())
+            .map(|row| partition_point(self.values.len(), |at| below(at, row)))
+            .collect())
     }
 
     pub fn contains(&self, array: &ArrayRef) -> Result<BooleanArray> {
         let mut found = BooleanBuffer::new_unset(array.len());
         if self.values.len() <= SHORT_LIST {
             for at in 0..self.values.len() {
-                found = &found | compare(Comparison::Eq, array, &self.values.slice(at, 1))?.values();
+                found =
+                    &found | compare(Comparison::Eq, array, &self.values.slice(at, 1))?.values();
             }
         } else {
             let order = comparator(&self.values, &canonical(array))?;
@@ -145,7 +184,11 @@ impl ValueSet {
                 at < self.values.len() && order(at, row).is_eq()
             });
         }
-        let known = if self.has_null { &validity(array) & &found } else { validity(array) };
+        let known = if self.has_null {
+            &validity(array) & &found
+        } else {
+            validity(array)
+        };
         Ok(BooleanArray::new(found, Some(NullBuffer::new(known))))
     }
 }
@@ -154,7 +197,11 @@ fn partition_point(len: usize, is_before: impl Fn(usize) -> bool) -> usize {
     let (mut low, mut high) = (0, len);
     while low < high {
         let middle = low + (high - low) / 2;
-        if is_before(middle) { low = middle + 1 } else { high = middle }
+        if is_before(middle) {
+            low = middle + 1
+        } else {
+            high = middle
+        }
     }
     low
 }

@@ -35,42 +35,79 @@ pub fn conform(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> {
         }
         (Arrow::Dictionary(..), _) => {
             let dictionary = array.as_any_dictionary();
-            conform(&take(dictionary.values(), dictionary.keys(), None)?, to, how)
+            conform(
+                &take(dictionary.values(), dictionary.keys(), None)?,
+                to,
+                how,
+            )
         }
         (Arrow::RunEndEncoded(_, values), _) => conform(&cast(array, values.data_type())?, to, how),
         (Arrow::Struct(_), DataType::Struct(fields)) => structs(array.as_struct(), fields, to, how),
         (Arrow::Struct(_), DataType::Variant) => variants(array),
-        (Arrow::Struct(fields), DataType::String) if *fields == variant_fields() && how == How::Cast => {
+        (Arrow::Struct(fields), DataType::String)
+            if *fields == variant_fields() && how == How::Cast =>
+        {
             Ok(Arc::new(variant_to_json(array)?))
         }
-        (Arrow::List(_), DataType::Array { element, .. }) => lists(array.as_list(), element, to, how),
+        (Arrow::List(_), DataType::Array { element, .. }) => {
+            lists(array.as_list(), element, to, how)
+        }
         (
-            Arrow::LargeList(item) | Arrow::ListView(item) | Arrow::LargeListView(item) | Arrow::FixedSizeList(item, _),
+            Arrow::LargeList(item)
+            | Arrow::ListView(item)
+            | Arrow::LargeListView(item)
+            | Arrow::FixedSizeList(item, _),
             DataType::Array { .. },
         ) => conform(&cast(array, &Arrow::List(item.clone()))?, to, how),
-        (Arrow::Map(..), DataType::Map { key, value, .. }) => maps(array.as_map(), key, value, to, how),
-        (from, _) if !from.is_nested() && to.is_primitive() => super::cast::primitive(array, to, how),
-        (from, _) => bail!(InvalidInput, "a {} cannot be stored as {to}", delta_type(from)?),
+        (Arrow::Map(..), DataType::Map { key, value, .. }) => {
+            maps(array.as_map(), key, value, to, how)
+        }
+        (from, _) if !from.is_nested() && to.is_primitive() => {
+            super::cast::primitive(array, to, how)
+        }
+        (from, _) => bail!(
+            InvalidInput,
+            "a {} cannot be stored as {to}",
+            delta_type(from)?
+        ),
     }
 }
 
 /// For each of `wanted`, its position among `found`, if it is there.
 pub fn match_fields(found: &Fields, wanted: &[Field], how: How) -> Result<Vec<Option<usize>>> {
     let names = || found.iter().map(|field| field.name().as_str());
-    let id = |field: &arrow::datatypes::Field| field.metadata().get(PARQUET_FIELD_ID_META_KEY)?.parse::<i64>().ok();
-    if how == How::Stored(Mapping::Id) && !found.is_empty() && found.iter().all(|field| id(field).is_none()) {
-        bail!(InvalidInput, "the table maps columns by id, but the file has no field ids");
+    let id = |field: &arrow::datatypes::Field| {
+        field
+            .metadata()
+            .get(PARQUET_FIELD_ID_META_KEY)?
+            .parse::<i64>()
+            .ok()
+    };
+    if how == How::Stored(Mapping::Id)
+        && !found.is_empty()
+        && found.iter().all(|field| id(field).is_none())
+    {
+        bail!(
+            InvalidInput,
+            "the table maps columns by id, but the file has no field ids"
+        );
     }
     let locate = |(at, field): (usize, &Field)| {
         let name = match how {
             How::Stored(Mapping::Id) => {
                 let wanted = field.number(schema::COLUMN_ID)?;
-                return found.iter().position(|candidate| id(candidate) == Some(wanted));
+                return found
+                    .iter()
+                    .position(|candidate| id(candidate) == Some(wanted));
             }
             How::Stored(mapping) => field.physical_name(mapping),
             _ => &field.name,
         };
-        if found.get(at).is_some_and(|it| it.name() == name) { Some(at) } else { schema::find_name(names(), name) }
+        if found.get(at).is_some_and(|it| it.name() == name) {
+            Some(at)
+        } else {
+            schema::find_name(names(), name)
+        }
     };
     let positions: Vec<_> = wanted.iter().enumerate().map(locate).collect();
     if matches!(how, How::Stored(_)) || positions.iter().flatten().count() == found.len() {
@@ -85,41 +122,76 @@ pub fn match_fields(found: &Fields, wanted: &[Field], how: How) -> Result<Vec<Op
 
 fn stray_field(name: &str, wanted: &[Field]) -> Error {
     match schema::position(wanted, name) {
-        Some(_) => err!(InvalidInput, "the data has two columns named `{name}` (names ignore case)"),
-        None => schema::unknown_column(wanted, name)
-            .context("the data does not fit the table's schema unless it is merged (--schema-mode merge)"),
+        Some(_) => err!(
+            InvalidInput,
+            "the data has two columns named `{name}` (names ignore case)"
+        ),
+        None => schema::unknown_column(wanted, name).context(
+            "the data does not fit the table's schema unless it is merged (--schema-mode merge)",
+        ),
     }
 }
 
 fn structs(array: &StructArray, fields: &[Field], to: &DataType, how: How) -> Result<ArrayRef> {
     let child = |(field, at): (&Field, Option<usize>)| match at {
-        Some(at) => {
-            conform(&struct_field(array, at)?, &field.data_type, how).context(|| format!("field `{}`", field.name))
-        }
+        Some(at) => conform(&struct_field(array, at)?, &field.data_type, how)
+            .context(|| format!("field `{}`", field.name)),
         None => Ok(new_null_array(&field.data_type.to_arrow(), array.len())),
     };
-    let children = fields.iter().zip(match_fields(array.fields(), fields, how)?).map(child).collect::<Result<_>>()?;
-    assemble(&to.to_arrow(), array.len(), array.nulls().cloned(), children, None)
+    let children = fields
+        .iter()
+        .zip(match_fields(array.fields(), fields, how)?)
+        .map(child)
+        .collect::<Result<_>>()?;
+    assemble(
+        &to.to_arrow(),
+        array.len(),
+        array.nulls().cloned(),
+        children,
+        None,
+    )
 }
 
 /// Offsets from zero, and the range of the values that a possibly sliced list covers.
 fn trimmed(offsets: &OffsetBuffer<i32>) -> (OffsetBuffer<i32>, usize, usize) {
     let (first, last) = (offsets[0], offsets[offsets.len() - 1]);
-    let rebased = if first == 0 { offsets.clone() } else { OffsetBuffer::from_lengths(offsets.lengths()) };
+    let rebased = if first == 0 {
+        offsets.clone()
+    } else {
+        OffsetBuffer::from_lengths(offsets.lengths())
+    };
     (rebased, first as usize, (last - first) as usize)
 }
 
 fn lists(array: &ListArray, element: &DataType, to: &DataType, how: How) -> Result<ArrayRef> {
     let (offsets, start, len) = trimmed(array.offsets());
     let values = conform(&array.values().slice(start, len), element, how)?;
-    assemble(&to.to_arrow(), array.len(), array.nulls().cloned(), vec![values], Some(offsets))
+    assemble(
+        &to.to_arrow(),
+        array.len(),
+        array.nulls().cloned(),
+        vec![values],
+        Some(offsets),
+    )
 }
 
-fn maps(array: &MapArray, key: &DataType, value: &DataType, to: &DataType, how: How) -> Result<ArrayRef> {
+fn maps(
+    array: &MapArray,
+    key: &DataType,
+    value: &DataType,
+    to: &DataType,
+    how: How,
+) -> Result<ArrayRef> {
     let (offsets, start, len) = trimmed(array.offsets());
     let keys = conform(&array.keys().slice(start, len), key, how)?;
     let values = conform(&array.values().slice(start, len), value, how)?;
-    assemble(&to.to_arrow(), array.len(), array.nulls().cloned(), vec![keys, values], Some(offsets))
+    assemble(
+        &to.to_arrow(),
+        array.len(),
+        array.nulls().cloned(),
+        vec![keys, values],
+        Some(offsets),
+    )
 }
 
 /// A nested array of `data_type` from its parts.
@@ -131,13 +203,27 @@ pub fn assemble(
     offsets: Option<OffsetBuffer<i32>>,
 ) -> Result<ArrayRef> {
     Ok(match (data_type, offsets) {
-        (Arrow::Struct(fields), _) => Arc::new(StructArray::try_new_with_length(fields.clone(), children, nulls, len)?),
-        (Arrow::List(item), Some(offsets)) => {
-            Arc::new(ListArray::try_new(item.clone(), offsets, children.remove(0), nulls)?)
-        }
+        (Arrow::Struct(fields), _) => Arc::new(StructArray::try_new_with_length(
+            fields.clone(),
+            children,
+            nulls,
+            len,
+        )?),
+        (Arrow::List(item), Some(offsets)) => Arc::new(ListArray::try_new(
+            item.clone(),
+            offsets,
+            children.remove(0),
+            nulls,
+        )?),
         (Arrow::Map(entry, _), Some(offsets)) => {
             let entries = StructArray::try_new(child_fields(entry.data_type()), children, None)?;
-            Arc::new(MapArray::try_new(entry.clone(), offsets, entries, nulls, false)?)
+            Arc::new(MapArray::try_new(
+                entry.clone(),
+                offsets,
+                entries,
+                nulls,
+                false,
+            )?)
         }
         _ => bail!(InvalidInput, "{data_type} is not a nested type"),
     })
@@ -157,15 +243,28 @@ pub fn rename(array: &ArrayRef, to: &Arrow) -> Result<ArrayRef> {
     let (children, offsets) = match array.data_type() {
         same if same == to => return Ok(array.clone()),
         Arrow::Struct(_) => (array.as_struct().columns().to_vec(), None),
-        Arrow::List(_) => {
-            (vec![array.as_list::<i32>().values().clone()], Some(array.as_list::<i32>().offsets().clone()))
-        }
-        Arrow::Map(..) => (array.as_map().entries().columns().to_vec(), Some(array.as_map().offsets().clone())),
+        Arrow::List(_) => (
+            vec![array.as_list::<i32>().values().clone()],
+            Some(array.as_list::<i32>().offsets().clone()),
+        ),
+        Arrow::Map(..) => (
+            array.as_map().entries().columns().to_vec(),
+            Some(array.as_map().offsets().clone()),
+        ),
         other => bail!(InvalidInput, "a {other} cannot be stored as {to}"),
     };
     let fields = child_fields(to);
-    let children = children.iter().zip(&fields).map(|(child, field)| rename(child, field.data_type()));
-    assemble(to, array.len(), array.nulls().cloned(), children.collect::<Result<_>>()?, offsets)
+    let children = children
+        .iter()
+        .zip(&fields)
+        .map(|(child, field)| rename(child, field.data_type()));
+    assemble(
+        to,
+        array.len(),
+        array.nulls().cloned(),
+        children.collect::<Result<_>>()?,
+        offsets,
+    )
 }
 
 /// Variants in any layout, shredded or not, as their two binary fields.
@@ -177,7 +276,10 @@ fn variants(array: &ArrayRef) -> Result<ArrayRef> {
     let parts = unshredded.as_struct();
     let part = |name: &str| match parts.column_by_name(name) {
         Some(bytes) if parts.num_columns() == 2 => conform(bytes, &DataType::Binary, How::Exact),
-        _ => bail!(InvalidInput, "a variant must be a struct of the binary fields `metadata` and `value`"),
+        _ => bail!(
+            InvalidInput,
+            "a variant must be a struct of the binary fields `metadata` and `value`"
+        ),
     };
     assemble(
         &DataType::Variant.to_arrow(),

@@ -18,7 +18,10 @@ pub fn parse_type(text: &str) -> Result<DataType> {
 pub fn parse_type_without_length(text: &str) -> Result<DataType> {
     match whole(text, |cursor| data_type(cursor, 0))? {
         (_, Some(limited)) => {
-            bail!(Unsupported, "a column's type cannot be changed to {limited}; add a constraint on its length")
+            bail!(
+                Unsupported,
+                "a column's type cannot be changed to {limited}; add a constraint on its length"
+            )
         }
         (data_type, None) => Ok(data_type),
     }
@@ -41,7 +44,9 @@ pub fn field_named(cursor: &mut Cursor<'_>, name: String, depth: usize) -> Resul
     cursor.eat(":");
     let (data_type, limited) = data_type(cursor, depth)?;
     let mut field = Field::new(name, data_type);
-    field.metadata.extend(limited.map(|text| (schema::CHAR_TYPE.to_owned(), text.into())));
+    field
+        .metadata
+        .extend(limited.map(|text| (schema::CHAR_TYPE.to_owned(), text.into())));
     loop {
         let (key, value): (_, Value) = if cursor.eat("NOT NULL") {
             field.nullable = false;
@@ -51,18 +56,28 @@ pub fn field_named(cursor: &mut Cursor<'_>, name: String, depth: usize) -> Resul
         } else if cursor.eat("COMMENT") {
             (schema::COMMENT, cursor.string()?.into())
         } else if depth == 0 && cursor.eat("DEFAULT") {
-            (schema::DEFAULT, cursor.text_until(&[",", "NOT NULL", "COMMENT"])?.into())
+            (
+                schema::DEFAULT,
+                cursor.text_until(&[",", "NOT NULL", "COMMENT"])?.into(),
+            )
         } else if depth == 0 && cursor.eat("GENERATED ALWAYS AS (") {
             let sql = cursor.text_until(&[])?;
             cursor.expect(")")?;
             (schema::GENERATION, sql.into())
         } else if depth == 0 && cursor.eat("GENERATED") {
-            (schema::IDENTITY_EXPLICIT, identity(cursor, &mut field)?.into())
+            (
+                schema::IDENTITY_EXPLICIT,
+                identity(cursor, &mut field)?.into(),
+            )
         } else {
             return Ok(field);
         };
         if field.metadata.insert(key.into(), value).is_some() {
-            bail!(InvalidInput, "the column {} has one of COMMENT, DEFAULT and GENERATED twice", field.name);
+            bail!(
+                InvalidInput,
+                "the column {} has one of COMMENT, DEFAULT and GENERATED twice",
+                field.name
+            );
         }
     }
 }
@@ -70,7 +85,11 @@ pub fn field_named(cursor: &mut Cursor<'_>, name: String, depth: usize) -> Resul
 /// Returns whether the column accepts explicit values.
 fn identity(cursor: &mut Cursor<'_>, field: &mut Field) -> Result<bool> {
     let explicit = cursor.eat("BY DEFAULT");
-    cursor.expect(if explicit { "AS IDENTITY" } else { "ALWAYS AS IDENTITY" })?;
+    cursor.expect(if explicit {
+        "AS IDENTITY"
+    } else {
+        "ALWAYS AS IDENTITY"
+    })?;
     let (mut start, mut step) = (1i64, 1i64);
     if cursor.eat("(") {
         if cursor.eat("START WITH") {
@@ -81,17 +100,28 @@ fn identity(cursor: &mut Cursor<'_>, field: &mut Field) -> Result<bool> {
         }
         cursor.expect(")")?;
     }
-    field.metadata.insert(schema::IDENTITY_START.into(), start.into());
-    field.metadata.insert(schema::IDENTITY_STEP.into(), step.into());
+    field
+        .metadata
+        .insert(schema::IDENTITY_START.into(), start.into());
+    field
+        .metadata
+        .insert(schema::IDENTITY_STEP.into(), step.into());
     Ok(explicit)
 }
 
 /// A type, and its spelling if it is a string of limited length.
 pub fn data_type(cursor: &mut Cursor<'_>, depth: usize) -> Result<(DataType, Option<String>)> {
     if depth > schema::MAX_NESTING {
-        bail!(InvalidInput, "types may nest at most {} deep", schema::MAX_NESTING);
+        bail!(
+            InvalidInput,
+            "types may nest at most {} deep",
+            schema::MAX_NESTING
+        );
     }
-    let name = cursor.name().map_err(|_| cursor.expected("a type"))?.to_ascii_lowercase();
+    let name = cursor
+        .name()
+        .map_err(|_| cursor.expected("a type"))?
+        .to_ascii_lowercase();
     let mut sizes: Vec<u64> = Vec::new();
     if cursor.eat("(") {
         sizes = cursor.list(Cursor::number)?;
@@ -101,8 +131,12 @@ pub fn data_type(cursor: &mut Cursor<'_>, depth: usize) -> Result<(DataType, Opt
         ("array" | "map" | "struct", []) => nested(cursor, &name, depth + 1)?,
         ("decimal" | "dec" | "numeric", []) => DataType::Decimal(10, 0),
         ("decimal" | "dec" | "numeric", [precision]) => DataType::decimal(*precision, 0)?,
-        ("decimal" | "dec" | "numeric", [precision, scale]) => DataType::decimal(*precision, *scale)?,
-        ("varchar" | "char", [length]) => return Ok((DataType::String, Some(format!("varchar({length})")))),
+        ("decimal" | "dec" | "numeric", [precision, scale]) => {
+            DataType::decimal(*precision, *scale)?
+        }
+        ("varchar" | "char", [length]) => {
+            return Ok((DataType::String, Some(format!("varchar({length})"))));
+        }
         ("varchar" | "text", []) => DataType::String,
         ("bool", []) => DataType::Boolean,
         ("tinyint", []) => DataType::Byte,
@@ -134,7 +168,11 @@ fn nested(cursor: &mut Cursor<'_>, kind: &str, depth: usize) -> Result<DataType>
             cursor.expect(",")?;
             DataType::map(key, data_type(cursor, depth)?.0)
         }
-        _ => DataType::Struct(cursor.list(|cursor| cursor.name().and_then(|name| field_named(cursor, name, depth)))?),
+        _ => DataType::Struct(cursor.list(|cursor| {
+            cursor
+                .name()
+                .and_then(|name| field_named(cursor, name, depth))
+        })?),
     };
     cursor.expect(">").map(|()| found)
 }

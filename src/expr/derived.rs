@@ -72,7 +72,10 @@ impl Derivations {
             return Self::default();
         }
         let tested = predicate.columns();
-        let generated = table.partition_columns.iter().filter_map(|&column| Generated::bind(table, column));
+        let generated = table
+            .partition_columns
+            .iter()
+            .filter_map(|&column| Generated::bind(table, column));
         let generated: Vec<_> = generated.filter(|it| tested.contains(&it.source)).collect();
         let mut all = Vec::new();
         for one in &generated {
@@ -93,12 +96,18 @@ impl Derivations {
     }
 
     pub fn partition_columns(&self) -> impl Iterator<Item = usize> {
-        self.0.iter().flat_map(Derivation::parts).map(|part| part.column)
+        self.0
+            .iter()
+            .flat_map(Derivation::parts)
+            .map(|part| part.column)
     }
 
     /// Masks of the zones in which `test` may be TRUE, going by their partition values.
     pub fn allow(&self, test: &Bound, partitions: &Rows) -> Vec<BooleanBuffer> {
-        self.0.iter().filter_map(|derivation| derivation.allow(test, partitions)).collect()
+        self.0
+            .iter()
+            .filter_map(|derivation| derivation.allow(test, partitions))
+            .collect()
     }
 }
 
@@ -107,16 +116,27 @@ impl Generated {
     fn bind(table: &Definition, column: usize) -> Option<Self> {
         let field = &table.fields[column];
         let sql = field.text(schema::GENERATION)?;
-        let value = Scope::of(&table.fields).value(sql).ok()?.cast_now(&field.data_type).ok()?;
-        let [source] = value.columns()[..] else { return None };
+        let value = Scope::of(&table.fields)
+            .value(sql)
+            .ok()?
+            .cast_now(&field.data_type)
+            .ok()?;
+        let [source] = value.columns()[..] else {
+            return None;
+        };
         // Floats that compare equal can give different values, and their functions differ in the last digit.
-        let varies =
-            |node: &Bound| node.data_type.is_float() || PATTERN_MATCHING.iter().any(|name| is_call(node, name));
+        let varies = |node: &Bound| {
+            node.data_type.is_float() || PATTERN_MATCHING.iter().any(|name| is_call(node, name))
+        };
         let is_portable = !any_node(&value, varies)
             && !has_computed_constant(&parse(sql).ok()?)
             && table.fields[source].data_type.is_primitive()
             && field.data_type != DataType::Binary;
-        is_portable.then_some(Self { column, source, value })
+        is_portable.then_some(Self {
+            column,
+            source,
+            value,
+        })
     }
 
     fn stored(&self, partitions: &Rows) -> Option<ArrayRef> {
@@ -136,7 +156,11 @@ impl Generated {
     /// A bound on what any writer stores for source values on the inner side of `limit`.
     fn bound(&self, limit: &ArrayRef, side: Side) -> Option<ArrayRef> {
         let bound = bound_of(&self.value, limit, side)?;
-        let bound = if self.value.data_type == DataType::Timestamp { widened(&bound, side)? } else { bound };
+        let bound = if self.value.data_type == DataType::Timestamp {
+            widened(&bound, side)?
+        } else {
+            bound
+        };
         self.is_comparable(&bound).value(0).then_some(bound)
     }
 }
@@ -154,7 +178,9 @@ impl Derivation {
             return None;
         }
         match (self, sought(test), &test.op) {
-            (Self::Exact(generated), Some((_, values)), _) => allow_values(generated, values, partitions),
+            (Self::Exact(generated), Some((_, values)), _) => {
+                allow_values(generated, values, partitions)
+            }
             (Self::Exact(_), None, _) => None,
             // The values are in order.
             (Self::Ordered(parts), Some((_, values)), _) => {
@@ -173,7 +199,11 @@ impl Derivation {
     }
 }
 
-fn allow_values(generated: &Generated, values: &ArrayRef, partitions: &Rows) -> Option<BooleanBuffer> {
+fn allow_values(
+    generated: &Generated,
+    values: &ArrayRef,
+    partitions: &Rows,
+) -> Option<BooleanBuffer> {
     let mut rows = Rows::without_columns(values.len());
     rows.set(generated.source, values.clone());
     let expected = generated.value.evaluate(&rows).ok()?;
@@ -183,8 +213,17 @@ fn allow_values(generated: &Generated, values: &ArrayRef, partitions: &Rows) -> 
 }
 
 /// The zones whose values, compared part by part, are not beyond the bound that `limit` gives.
-fn allow_side(parts: &[Generated], limit: &ArrayRef, side: Side, partitions: &Rows) -> Option<BooleanBuffer> {
-    let inside = if side == Side::Lower { Comparison::Gt } else { Comparison::Lt };
+fn allow_side(
+    parts: &[Generated],
+    limit: &ArrayRef,
+    side: Side,
+    partitions: &Rows,
+) -> Option<BooleanBuffer> {
+    let inside = if side == Side::Lower {
+        Comparison::Gt
+    } else {
+        Comparison::Lt
+    };
     let mut allowed = BooleanBuffer::new_set(partitions.len);
     for part in parts.iter().rev() {
         let stored = part.stored(partitions)?;
@@ -203,14 +242,22 @@ fn bound_of(term: &Bound, limit: &ArrayRef, side: Side) -> Option<ArrayRef> {
     }
     let argument = variable_argument(term)?;
     let widen_instant = |values: ArrayRef, of: &Bound| {
-        if uses_time_zone(term) && of.data_type == DataType::Timestamp { widened(&values, side) } else { Some(values) }
+        if uses_time_zone(term) && of.data_type == DataType::Timestamp {
+            widened(&values, side)
+        } else {
+            Some(values)
+        }
     };
     let inner = widen_instant(bound_of(argument, limit, side)?, argument)?;
     widen_instant(apply_to(term, &inner)?, term)
 }
 
 fn widened(times: &ArrayRef, side: Side) -> Option<ArrayRef> {
-    let slack = if side == Side::Lower { -ZONE_MICROS } else { ZONE_MICROS };
+    let slack = if side == Side::Lower {
+        -ZONE_MICROS
+    } else {
+        ZONE_MICROS
+    };
     let moved = times
         .as_primitive_opt::<TimestampMicrosecondType>()?
         .unary::<_, TimestampMicrosecondType>(|time| time.saturating_add(slack));
@@ -225,7 +272,12 @@ fn any_node(term: &Bound, test: impl Fn(&Bound) -> bool) -> bool {
 
 /// Whether this node's own step depends on the writer's time zone.
 fn uses_time_zone(node: &Bound) -> bool {
-    let types = || node.args.iter().map(|arg| &arg.data_type).chain([&node.data_type]);
+    let types = || {
+        node.args
+            .iter()
+            .map(|arg| &arg.data_type)
+            .chain([&node.data_type])
+    };
     match node.op {
         Op::Column(_) => false,
         Op::Call(function) if ZONE_FREE.contains(&function.name()) => false,
@@ -246,10 +298,13 @@ fn has_computed_constant(ast: &Ast) -> bool {
 }
 
 fn is_ordered(term: &Bound) -> bool {
-    let Some(argument) = ordered_argument(term) else { return term.as_column().is_some() };
+    let Some(argument) = ordered_argument(term) else {
+        return term.as_column().is_some();
+    };
     // A writer without overflow checks wraps a number that does not fit.
-    let may_wrap =
-        matches!(term.op, Op::Cast(_)) && term.data_type.is_numeric() && !argument.data_type.fits_in(&term.data_type);
+    let may_wrap = matches!(term.op, Op::Cast(_))
+        && term.data_type.is_numeric()
+        && !argument.data_type.fits_in(&term.data_type);
     !may_wrap && is_ordered(argument)
 }
 
@@ -258,9 +313,15 @@ fn calendar_parts(first: &Generated, all: &[Generated]) -> Option<Vec<Generated>
     // The call itself, without a cast to another size of integer.
     let call = |generated: &Generated, name: &str| {
         let value = &generated.value;
-        let inner =
-            if matches!(value.op, Op::Cast(_)) && value.data_type.is_integer() { &value.args[0] } else { value };
-        is_call(inner, name).then(|| Generated { value: inner.clone(), ..generated.clone() })
+        let inner = if matches!(value.op, Op::Cast(_)) && value.data_type.is_integer() {
+            &value.args[0]
+        } else {
+            value
+        };
+        is_call(inner, name).then(|| Generated {
+            value: inner.clone(),
+            ..generated.clone()
+        })
     };
     let year = call(first, "year").filter(|year| is_ordered(&year.value.args[0]))?;
     let date = year.value.args[0].clone();
@@ -268,8 +329,17 @@ fn calendar_parts(first: &Generated, all: &[Generated]) -> Option<Vec<Generated>
         "hour" => matches!(date.op, Op::Cast(_)) && is_same_term(&date.args[0], argument),
         _ => is_same_term(&date, argument),
     };
-    let find = |name: &str| all.iter().filter_map(|it| call(it, name)).find(|it| is_of_date(name, &it.value.args[0]));
-    Some([year].into_iter().chain(["month", "day", "hour"].into_iter().map_while(find)).collect())
+    let find = |name: &str| {
+        all.iter()
+            .filter_map(|it| call(it, name))
+            .find(|it| is_of_date(name, &it.value.args[0]))
+    };
+    Some(
+        [year]
+            .into_iter()
+            .chain(["month", "day", "hour"].into_iter().map_while(find))
+            .collect(),
+    )
 }
 
 /// For the kinds of node that keep order.

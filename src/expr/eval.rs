@@ -27,7 +27,15 @@ impl Bound {
                     Some(constant) if takes_constant && at == 1 => Ok(constant.clone()),
                     _ => arg.evaluate(rows),
                 };
-                self.apply(&self.args.iter().enumerate().map(argument).collect::<Result<Vec<_>>>()?, rows.len)
+                self.apply(
+                    &self
+                        .args
+                        .iter()
+                        .enumerate()
+                        .map(argument)
+                        .collect::<Result<Vec<_>>>()?,
+                    rows.len,
+                )
             }
         })
     }
@@ -47,7 +55,10 @@ impl Bound {
         match needed.count_set_bits() {
             all if all == rows.len => self.evaluate(rows),
             0 => Ok(new_null_array(&self.data_type.to_arrow(), rows.len)),
-            _ => spread(&self.evaluate(&rows.only(&self.columns()).filter(needed)?)?, needed),
+            _ => spread(
+                &self.evaluate(&rows.only(&self.columns()).filter(needed)?)?,
+                needed,
+            ),
         }
     }
 
@@ -61,7 +72,11 @@ impl Bound {
             (Op::In(set), [value]) => boolean(set.contains(value)?),
             (Op::Like { ignore_case }, [text, pattern]) => {
                 let kernel = if *ignore_case { ilike } else { like };
-                boolean(if pattern.len() == 1 { kernel(text, &Scalar::new(pattern))? } else { kernel(text, pattern)? })
+                boolean(if pattern.len() == 1 {
+                    kernel(text, &Scalar::new(pattern))?
+                } else {
+                    kernel(text, pattern)?
+                })
             }
             (Op::IsNull, [value]) => boolean(BooleanArray::new(!&validity(value), None)),
             (Op::Not, [value]) => boolean(not(value.as_boolean())?),
@@ -76,13 +91,20 @@ impl Bound {
         let is_and = matches!(self.op, Op::And);
         let mut result = BooleanArray::new(BooleanBuffer::collect_bool(rows.len, |_| is_and), None);
         for term in &self.args {
-            let decided = if is_and { is_true(&not(&result)?) } else { is_true(&result) };
+            let decided = if is_and {
+                is_true(&not(&result)?)
+            } else {
+                is_true(&result)
+            };
             if decided.count_set_bits() == rows.len {
                 break;
             }
             let value = term.evaluate_where(rows, &!&decided)?;
-            result =
-                if is_and { and_kleene(&result, value.as_boolean())? } else { or_kleene(&result, value.as_boolean())? };
+            result = if is_and {
+                and_kleene(&result, value.as_boolean())?
+            } else {
+                or_kleene(&result, value.as_boolean())?
+            };
         }
         Ok(Arc::new(result))
     }
@@ -94,7 +116,9 @@ impl Bound {
         let is_case = matches!(self.op, Op::Case);
         for branch in self.args.chunks(if is_case { 2 } else { 1 }) {
             let mut taken = match branch {
-                [condition, _] => &open & &is_true(condition.evaluate_where(rows, &open)?.as_boolean()),
+                [condition, _] => {
+                    &open & &is_true(condition.evaluate_where(rows, &open)?.as_boolean())
+                }
                 _ => open.clone(),
             };
             let value = branch[branch.len() - 1].evaluate_where(rows, &taken)?;

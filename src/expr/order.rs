@@ -23,7 +23,9 @@ pub fn ordered_argument(term: &Bound) -> Option<&Bound> {
     let keeps_order = match &term.op {
         Op::Cast(How::TryCast) => false,
         Op::Cast(_) if from.is_float() => *to == DataType::Double,
-        Op::Cast(_) => (from.is_numeric() && to.is_numeric()) || (from.is_temporal() && to.is_temporal()),
+        Op::Cast(_) => {
+            (from.is_numeric() && to.is_numeric()) || (from.is_temporal() && to.is_temporal())
+        }
         Op::Call(function) => function.keeps_order(&term.args),
         _ => false,
     };
@@ -36,7 +38,12 @@ pub fn apply_to(term: &Bound, values: &ArrayRef) -> Option<ArrayRef> {
         Some(_) => arg.evaluate(&Rows::without_columns(values.len())).ok(),
         None => Some(values.clone()),
     };
-    let result = term.apply(&term.args.iter().map(argument).collect::<Option<Vec<_>>>()?, values.len()).ok()?;
+    let result = term
+        .apply(
+            &term.args.iter().map(argument).collect::<Option<Vec<_>>>()?,
+            values.len(),
+        )
+        .ok()?;
     (result.null_count() == values.null_count()).then_some(result)
 }
 
@@ -46,7 +53,13 @@ pub fn is_call(term: &Bound, name: &str) -> bool {
 
 /// Which formatted times are of a year from 0 to 9999. The others start with a sign, and sort before all of those.
 pub fn has_plain_year(formatted: &ArrayRef) -> BooleanBuffer {
-    let Some(texts) = formatted.as_string_opt::<i32>() else { return BooleanBuffer::new_unset(formatted.len()) };
-    let starts_with_digit = |at: usize| texts.value(at).starts_with(|first: char| first.is_ascii_digit());
+    let Some(texts) = formatted.as_string_opt::<i32>() else {
+        return BooleanBuffer::new_unset(formatted.len());
+    };
+    let starts_with_digit = |at: usize| {
+        texts
+            .value(at)
+            .starts_with(|first: char| first.is_ascii_digit())
+    };
     &BooleanBuffer::collect_bool(texts.len(), starts_with_digit) & &validity(formatted)
 }

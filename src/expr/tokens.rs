@@ -72,28 +72,49 @@ impl Dialect for Spark {
         // sqlparser's own rules for these swallow every operator that follows.
         let build = if parser.parse_keywords(&[Keyword::IS, Keyword::DISTINCT, Keyword::FROM]) {
             SqlExpr::IsDistinctFrom
-        } else if parser.parse_keywords(&[Keyword::IS, Keyword::NOT, Keyword::DISTINCT, Keyword::FROM]) {
+        } else if parser.parse_keywords(&[
+            Keyword::IS,
+            Keyword::NOT,
+            Keyword::DISTINCT,
+            Keyword::FROM,
+        ]) {
             SqlExpr::IsNotDistinctFrom
         } else if parser.parse_keyword(Keyword::DIV) {
-            |left, right| SqlExpr::BinaryOp { left, op: sqlparser::ast::BinaryOperator::MyIntegerDivide, right }
+            |left, right| SqlExpr::BinaryOp {
+                left,
+                op: sqlparser::ast::BinaryOperator::MyIntegerDivide,
+                right,
+            }
         } else {
             return None;
         };
-        Some(parser.parse_subexpr(precedence).map(|right| build(Box::new(left.clone()), Box::new(right))))
+        Some(
+            parser
+                .parse_subexpr(precedence)
+                .map(|right| build(Box::new(left.clone()), Box::new(right))),
+        )
     }
 }
 
 /// The tokens of `text` without white space. A number keeps its type suffix, as in `1.5D`.
 pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
-    let raw = Tokenizer::new(&Spark, text).tokenize_with_location().map_err(|error| err!(InvalidInput, "{error}"))?;
+    let raw = Tokenizer::new(&Spark, text)
+        .tokenize_with_location()
+        .map_err(|error| err!(InvalidInput, "{error}"))?;
     let mut tokens: Vec<TokenWithSpan> = Vec::with_capacity(raw.len());
     for next in raw {
         match (tokens.last_mut(), &next.token) {
             (_, Token::Whitespace(_)) => {}
-            (Some(TokenWithSpan { token: Token::Number(digits, false), span }), Token::Word(suffix))
-                if span.end == next.span.start
-                    && suffix.quote_style.is_none()
-                    && ["y", "s", "l", "f", "d", "bd"].contains(&suffix.value.to_ascii_lowercase().as_str()) =>
+            (
+                Some(TokenWithSpan {
+                    token: Token::Number(digits, false),
+                    span,
+                }),
+                Token::Word(suffix),
+            ) if span.end == next.span.start
+                && suffix.quote_style.is_none()
+                && ["y", "s", "l", "f", "d", "bd"]
+                    .contains(&suffix.value.to_ascii_lowercase().as_str()) =>
             {
                 digits.push_str(&suffix.value);
                 span.end = next.span.end;
@@ -115,7 +136,12 @@ pub struct Cursor<'a> {
 impl<'a> Cursor<'a> {
     pub fn new(text: &'a str) -> Result<Self> {
         let tokens = tokenize(text)?;
-        Ok(Self { text, spans: byte_spans(text, &tokens), tokens, at: 0 })
+        Ok(Self {
+            text,
+            spans: byte_spans(text, &tokens),
+            tokens,
+            at: 0,
+        })
     }
 
     pub fn peek(&self) -> &Token {
@@ -128,23 +154,38 @@ impl<'a> Cursor<'a> {
 
     pub fn expected(&self, what: &str) -> Error {
         match self.tokens.get(self.at) {
-            Some(found) => err!(InvalidInput, "expected {what}, found `{}`{}", found.token, found.span.start),
+            Some(found) => err!(
+                InvalidInput,
+                "expected {what}, found `{}`{}",
+                found.token,
+                found.span.start
+            ),
             None => err!(InvalidInput, "expected {what}, but the text ends"),
         }
     }
 
     /// Whether the next tokens are these space-separated keywords or symbols.
     pub fn sees(&self, words: &str) -> bool {
-        words.split(' ').enumerate().all(|(ahead, word)| match self.tokens.get(self.at + ahead).map(|it| &it.token) {
-            Some(Token::Word(found)) => found.quote_style.is_none() && found.value.eq_ignore_ascii_case(word),
-            Some(symbol) => !word.starts_with(char::is_alphabetic) && symbol.to_string() == word,
-            None => false,
+        words.split(' ').enumerate().all(|(ahead, word)| {
+            match self.tokens.get(self.at + ahead).map(|it| &it.token) {
+                Some(Token::Word(found)) => {
+                    found.quote_style.is_none() && found.value.eq_ignore_ascii_case(word)
+                }
+                Some(symbol) => {
+                    !word.starts_with(char::is_alphabetic) && symbol.to_string() == word
+                }
+                None => false,
+            }
         })
     }
 
     pub fn eat(&mut self, words: &str) -> bool {
         // `>>` closes two type brackets.
-        if let Some(next) = self.tokens.get_mut(self.at).filter(|it| words == ">" && it.token == Token::ShiftRight) {
+        if let Some(next) = self
+            .tokens
+            .get_mut(self.at)
+            .filter(|it| words == ">" && it.token == Token::ShiftRight)
+        {
             next.token = Token::Gt;
             return true;
         }
@@ -154,11 +195,19 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn expect(&mut self, words: &str) -> Result<()> {
-        if self.eat(words) { Ok(()) } else { Err(self.expected(words)) }
+        if self.eat(words) {
+            Ok(())
+        } else {
+            Err(self.expected(words))
+        }
     }
 
     pub fn finish(&self) -> Result<()> {
-        if self.is_done() { Ok(()) } else { Err(self.expected("the end")) }
+        if self.is_done() {
+            Ok(())
+        } else {
+            Err(self.expected("the end"))
+        }
     }
 
     fn take<T>(&mut self, what: &str, read: impl FnOnce(&Token) -> Option<T>) -> Result<T> {
@@ -168,7 +217,13 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn name(&mut self) -> Result<String> {
-        self.take("a name", |token| if let Token::Word(word) = token { Some(word.value.clone()) } else { None })
+        self.take("a name", |token| {
+            if let Token::Word(word) = token {
+                Some(word.value.clone())
+            } else {
+                None
+            }
+        })
     }
 
     pub fn string(&mut self) -> Result<String> {
@@ -200,7 +255,10 @@ impl<'a> Cursor<'a> {
         let (start, mut depth) = (self.at, 0usize);
         while !self.is_done() {
             let is_field = self.at > start && self.tokens[self.at - 1].token == Token::Period;
-            if depth == 0 && !is_field && (self.sees(")") || stops.iter().any(|stop| self.sees(stop))) {
+            if depth == 0
+                && !is_field
+                && (self.sees(")") || stops.iter().any(|stop| self.sees(stop)))
+            {
                 break;
             }
             match self.peek() {
@@ -212,7 +270,8 @@ impl<'a> Cursor<'a> {
             }
             self.at += 1;
         }
-        self.text_since(start).ok_or_else(|| self.expected("an expression"))
+        self.text_since(start)
+            .ok_or_else(|| self.expected("an expression"))
     }
 
     /// The source text of all the tokens that are left.
@@ -223,14 +282,22 @@ impl<'a> Cursor<'a> {
 
     /// The source text of the tokens read since `start`, if there are any.
     pub fn text_since(&self, start: usize) -> Option<&'a str> {
-        let (from, to) = (self.spans.get(start).filter(|_| start < self.at)?, self.spans.get(self.at - 1)?);
+        let (from, to) = (
+            self.spans.get(start).filter(|_| start < self.at)?,
+            self.spans.get(self.at - 1)?,
+        );
         self.text.get(from.start..to.end)
     }
 
     /// The source text of one token, with the space that follows it.
     pub fn spaced_text(&self, token: usize) -> Option<&'a str> {
-        self.text
-            .get(self.spans.get(token)?.start..self.spans.get(token + 1).map_or(self.text.len(), |next| next.start))
+        self.text.get(
+            self.spans.get(token)?.start
+                ..self
+                    .spans
+                    .get(token + 1)
+                    .map_or(self.text.len(), |next| next.start),
+        )
     }
 }
 
@@ -241,10 +308,17 @@ fn byte_spans(text: &str, tokens: &[TokenWithSpan]) -> Vec<Range<usize>> {
         while here < wanted
             && let Some(c) = chars.next()
         {
-            here = if c == '\n' { Location::new(here.line + 1, 1) } else { Location::new(here.line, here.column + 1) };
+            here = if c == '\n' {
+                Location::new(here.line + 1, 1)
+            } else {
+                Location::new(here.line, here.column + 1)
+            };
             offset += c.len_utf8();
         }
         offset
     };
-    tokens.iter().map(|token| advance_to(token.span.start)..advance_to(token.span.end)).collect()
+    tokens
+        .iter()
+        .map(|token| advance_to(token.span.start)..advance_to(token.span.end))
+        .collect()
 }

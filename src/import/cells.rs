@@ -10,16 +10,23 @@ use crate::protocol::text::{TimeOfDay, date_to_days, digits, mark, parse_time};
 /// What stands for NULL in a column that is not text.
 pub fn is_null_word(text: &str) -> bool {
     text.len() <= 4
-        && ["", "na", "n/a", "null", "none", "\\n", "#n/a"].iter().any(|word| word.eq_ignore_ascii_case(text))
+        && ["", "na", "n/a", "null", "none", "\\n", "#n/a"]
+            .iter()
+            .any(|word| word.eq_ignore_ascii_case(text))
 }
 
 pub fn is_float_word(text: &str) -> bool {
     let bare = text.strip_prefix(['-', '+']).unwrap_or(text);
-    bare.len() <= 8 && ["nan", "inf", "infinity"].iter().any(|word| word.eq_ignore_ascii_case(bare))
+    bare.len() <= 8
+        && ["nan", "inf", "infinity"]
+            .iter()
+            .any(|word| word.eq_ignore_ascii_case(bare))
 }
 
 pub fn is_number_or_date(text: &str) -> bool {
-    [DecimalMark::Point, DecimalMark::Comma].iter().any(|mark| Number::parse(text, *mark).is_some())
+    [DecimalMark::Point, DecimalMark::Comma]
+        .iter()
+        .any(|mark| Number::parse(text, *mark).is_some())
         || Moment::parse(text).is_some()
 }
 
@@ -38,27 +45,53 @@ pub struct Number<'a> {
 
 impl<'a> Number<'a> {
     pub fn parse(text: &'a str, style: DecimalMark) -> Option<Self> {
-        let (point, group) = if style == DecimalMark::Point { ('.', ',') } else { (',', '.') };
+        let (point, group) = if style == DecimalMark::Point {
+            ('.', ',')
+        } else {
+            (',', '.')
+        };
         let unsigned = text.strip_prefix(['-', '+', '\u{2212}']).unwrap_or(text);
-        unsigned.starts_with(|c: char| c.is_ascii_digit() || c == point).then_some(())?;
-        let (mantissa, exponent) =
-            unsigned.split_at(unsigned.bytes().position(|byte| byte | 0x20 == b'e').unwrap_or(unsigned.len()));
-        let (whole, fraction) =
-            mantissa.split_at(mantissa.bytes().position(|byte| byte == point as u8).unwrap_or(mantissa.len()));
+        unsigned
+            .starts_with(|c: char| c.is_ascii_digit() || c == point)
+            .then_some(())?;
+        let (mantissa, exponent) = unsigned.split_at(
+            unsigned
+                .bytes()
+                .position(|byte| byte | 0x20 == b'e')
+                .unwrap_or(unsigned.len()),
+        );
+        let (whole, fraction) = mantissa.split_at(
+            mantissa
+                .bytes()
+                .position(|byte| byte == point as u8)
+                .unwrap_or(mantissa.len()),
+        );
         let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
         let (has_mark, fraction) = (!fraction.is_empty(), fraction.get(1..).unwrap_or(""));
-        let power = exponent.get(1..).map(|power| power.strip_prefix(['-', '+']).unwrap_or(power));
+        let power = exponent
+            .get(1..)
+            .map(|power| power.strip_prefix(['-', '+']).unwrap_or(power));
         (is_digits(fraction)
             && whole.len() + fraction.len() > 0
             && power.is_none_or(|it| is_digits(it) && (1..=3).contains(&it.len())))
         .then_some(())?;
 
-        let separator = if is_digits(whole) { None } else { whole.chars().find(|c| !c.is_ascii_digit()) };
+        let separator = if is_digits(whole) {
+            None
+        } else {
+            whole.chars().find(|c| !c.is_ascii_digit())
+        };
         if let Some(separator) = separator {
             let mut groups = whole.split(separator);
-            let leads = groups.next().is_some_and(|first| (1..=3).contains(&first.len()) && !first.starts_with('0'));
+            let leads = groups
+                .next()
+                .is_some_and(|first| (1..=3).contains(&first.len()) && !first.starts_with('0'));
             let is_known = separator == group || " \u{a0}\u{202f}'\u{2019}".contains(separator);
-            (is_known && leads && power.is_none() && groups.all(|it| it.len() == 3 && is_digits(it))).then_some(())?;
+            (is_known
+                && leads
+                && power.is_none()
+                && groups.all(|it| it.len() == 3 && is_digits(it)))
+            .then_some(())?;
         }
         let is_plain = separator.is_none() && (point == '.' || !has_mark) && text.is_ascii();
         let respell = |c: char| {
@@ -71,7 +104,11 @@ impl<'a> Number<'a> {
             }
         };
         Some(Self {
-            plain: if is_plain { Cow::Borrowed(text) } else { Cow::Owned(text.chars().filter_map(respell).collect()) },
+            plain: if is_plain {
+                Cow::Borrowed(text)
+            } else {
+                Cow::Owned(text.chars().filter_map(respell).collect())
+            },
             whole_digits: if separator.is_some() {
                 whole.bytes().filter(u8::is_ascii_digit).count()
             } else {
@@ -81,15 +118,24 @@ impl<'a> Number<'a> {
             has_mark,
             has_exponent: power.is_some(),
             is_loosely_grouped: matches!(separator, Some(' ' | '.')),
-            looks_like_code: (whole.len() > 1 && whole.starts_with('0')) || (text.starts_with('+') && !has_mark),
+            looks_like_code: (whole.len() > 1 && whole.starts_with('0'))
+                || (text.starts_with('+') && !has_mark),
         })
     }
 
     /// The nearest double, if it gives back every digit that was written.
     pub fn exact_double(&self) -> Option<f64> {
-        let value: f64 = self.plain.parse().ok().filter(|value: &f64| value.is_finite())?;
+        let value: f64 = self
+            .plain
+            .parse()
+            .ok()
+            .filter(|value: &f64| value.is_finite())?;
         let significant = |text: &str| -> String {
-            text.split(['e', 'E']).take(1).flat_map(str::chars).filter(char::is_ascii_digit).collect()
+            text.split(['e', 'E'])
+                .take(1)
+                .flat_map(str::chars)
+                .filter(char::is_ascii_digit)
+                .collect()
         };
         if self.whole_digits + self.fraction_digits <= 15 && (value != 0.0 || !self.has_exponent) {
             return Some(value);
@@ -98,10 +144,16 @@ impl<'a> Number<'a> {
         let written = written.trim_matches('0');
         let is_whole = !self.has_mark && !self.has_exponent;
         let comes_back = || {
-            significant(&format!("{value:.*e}", written.len().saturating_sub(1))).trim_matches('0') == written
+            significant(&format!("{value:.*e}", written.len().saturating_sub(1))).trim_matches('0')
+                == written
                 || significant(&format!("{value:e}")) == written
         };
-        (if is_whole { value.abs() < 2f64.powi(53) } else { comes_back() }).then_some(value)
+        (if is_whole {
+            value.abs() < 2f64.powi(53)
+        } else {
+            comes_back()
+        })
+        .then_some(value)
     }
 }
 
@@ -142,7 +194,10 @@ fn month_name(text: &mut &str) -> Option<u32> {
     ];
     let (word, rest) = text.split_at(text.bytes().take_while(u8::is_ascii_alphabetic).count());
     let month = MONTHS.iter().position(|name| {
-        word.len() >= 3 && name.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word))
+        word.len() >= 3
+            && name
+                .get(..word.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(word))
     })?;
     *text = rest.strip_prefix('.').unwrap_or(rest);
     Some(month as u32 + 1)
@@ -150,7 +205,9 @@ fn month_name(text: &mut &str) -> Option<u32> {
 
 impl Moment {
     pub fn parse(mut text: &str) -> Option<Self> {
-        let days = |year: u32, month: u32, day: u32| NaiveDate::from_ymd_opt(year as i32, month, day).map(date_to_days);
+        let days = |year: u32, month: u32, day: u32| {
+            NaiveDate::from_ymd_opt(year as i32, month, day).map(date_to_days)
+        };
         let (length, text) = (text.len(), &mut text);
         let unordered = |date: Option<i32>| (date, date);
         let mut has_short_year = false;
@@ -174,24 +231,41 @@ impl Moment {
                     unordered(days(first, month, digits(text, 1, 2)?))
                 }
                 (1 | 2, None) => {
-                    let (second, (year, is_short)) = (digits(text, 1, 2)?, last_year(text, separator)?);
+                    let (second, (year, is_short)) =
+                        (digits(text, 1, 2)?, last_year(text, separator)?);
                     // 1.2.10 is a version.
                     if is_short && width == 1 && separator == '.' {
                         return None;
                     }
                     has_short_year = is_short;
                     // No convention puts the month first with dots.
-                    (days(year, second, first), days(year, first, second).filter(|_| separator != '.'))
+                    (
+                        days(year, second, first),
+                        days(year, first, second).filter(|_| separator != '.'),
+                    )
                 }
                 _ => return None,
             }
         };
         day_first.or(month_first)?;
-        let time = if text.is_empty() { None } else { Some(parse_time(text.strip_prefix(',').unwrap_or(text))?) };
-        Some(Self { day_first, month_first, time, has_short_year })
+        let time = if text.is_empty() {
+            None
+        } else {
+            Some(parse_time(text.strip_prefix(',').unwrap_or(text))?)
+        };
+        Some(Self {
+            day_first,
+            month_first,
+            time,
+            has_short_year,
+        })
     }
 
     pub fn days(&self, order: DateOrder) -> Option<i32> {
-        if order == DateOrder::DayFirst { self.day_first } else { self.month_first }
+        if order == DateOrder::DayFirst {
+            self.day_first
+        } else {
+            self.month_first
+        }
     }
 }

@@ -45,14 +45,18 @@ pub fn whole_records(text: &str, delimiter: u8) -> usize {
     loop {
         let quote = memchr::memchr(b'"', &bytes[at..]).map(|offset| at + offset);
         // A CR at the very end may be half of a CRLF.
-        let outside = &bytes[at..quote.unwrap_or(bytes.len() - usize::from(at < bytes.len() && text.ends_with('\r')))];
+        let outside = &bytes[at..quote
+            .unwrap_or(bytes.len() - usize::from(at < bytes.len() && text.ends_with('\r')))];
         end = memchr::memrchr2(b'\n', b'\r', outside).map_or(end, |offset| at + offset + 1);
         let Some(quote) = quote else { return end };
         let opens = bytes[..quote]
             .iter()
             .rfind(|byte| **byte != b' ' || delimiter == b' ')
             .is_none_or(|byte| [delimiter, b'\n', b'\r'].contains(byte));
-        at = match (opens, opens.then(|| closing_quote(bytes, quote + 1)).flatten()) {
+        at = match (
+            opens,
+            opens.then(|| closing_quote(bytes, quote + 1)).flatten(),
+        ) {
             (false, _) => quote + 1,
             (true, Some(closing)) => closing + 1,
             (true, None) => return end,
@@ -62,7 +66,12 @@ pub fn whole_records(text: &str, delimiter: u8) -> usize {
 
 impl<'a> Records<'a> {
     pub fn new(text: &'a str, line: u64, delimiter: u8) -> Self {
-        Self { text, at: 0, line, delimiter }
+        Self {
+            text,
+            at: 0,
+            line,
+            delimiter,
+        }
     }
 
     /// Appends the next record's cells. Returns false at the end of the text.
@@ -76,9 +85,12 @@ impl<'a> Records<'a> {
             let separator = bytes.get(self.at).copied();
             self.at += 1;
             if separator != Some(self.delimiter) {
-                self.at = bytes
-                    .len()
-                    .min(self.at + usize::from(separator == Some(b'\r') && bytes.get(self.at) == Some(&b'\n')));
+                self.at = bytes.len().min(
+                    self.at
+                        + usize::from(
+                            separator == Some(b'\r') && bytes.get(self.at) == Some(&b'\n'),
+                        ),
+                );
                 self.line += 1;
                 return Ok(true);
             }
@@ -95,28 +107,56 @@ impl<'a> Records<'a> {
 
     fn cell(&mut self) -> Result<Cell<'a>, Fault> {
         let (bytes, start) = (self.text.as_bytes(), self.at);
-        let first = start + bytes[start..].iter().take_while(|byte| **byte == b' ' && self.delimiter != b' ').count();
+        let first = start
+            + bytes[start..]
+                .iter()
+                .take_while(|byte| **byte == b' ' && self.delimiter != b' ')
+                .count();
         if bytes.get(first) != Some(&b'"') {
             self.at = self.end_of_cell(first);
-            return Ok(Cell { text: Cow::Borrowed(&self.text[start..self.at]), is_quoted: false });
+            return Ok(Cell {
+                text: Cow::Borrowed(&self.text[start..self.at]),
+                is_quoted: false,
+            });
         }
-        let fault = |message: &str| Fault { line: self.line, message: message.into() };
-        let closing = closing_quote(bytes, first + 1).ok_or_else(|| fault("a quote is opened and never closed"))?;
-        let (inner, end) = (&self.text[first + 1..closing], self.end_of_cell(closing + 1));
+        let fault = |message: &str| Fault {
+            line: self.line,
+            message: message.into(),
+        };
+        let closing = closing_quote(bytes, first + 1)
+            .ok_or_else(|| fault("a quote is opened and never closed"))?;
+        let (inner, end) = (
+            &self.text[first + 1..closing],
+            self.end_of_cell(closing + 1),
+        );
         if !self.text[closing + 1..end].trim().is_empty() {
             // Most programs that separate with tabs never quote, so a cell may just start with a quotation.
             if self.delimiter == b'\t' && !inner.contains(['\t', '\r', '\n']) {
                 self.at = end;
-                return Ok(Cell { text: Cow::Borrowed(&self.text[start..end]), is_quoted: false });
+                return Ok(Cell {
+                    text: Cow::Borrowed(&self.text[start..end]),
+                    is_quoted: false,
+                });
             }
-            return Err(fault("there is text after a closing quote; a quote inside a quoted cell must be doubled"));
+            return Err(fault(
+                "there is text after a closing quote; a quote inside a quoted cell must be doubled",
+            ));
         }
         (self.at, self.line) = (
             end,
-            self.line + if memchr::memchr2(b'\n', b'\r', inner.as_bytes()).is_some() { count_lines(inner) } else { 0 },
+            self.line
+                + if memchr::memchr2(b'\n', b'\r', inner.as_bytes()).is_some() {
+                    count_lines(inner)
+                } else {
+                    0
+                },
         );
         Ok(Cell {
-            text: if inner.contains('"') { Cow::Owned(inner.replace("\"\"", "\"")) } else { Cow::Borrowed(inner) },
+            text: if inner.contains('"') {
+                Cow::Owned(inner.replace("\"\"", "\""))
+            } else {
+                Cow::Borrowed(inner)
+            },
             is_quoted: true,
         })
     }

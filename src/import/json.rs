@@ -87,7 +87,11 @@ pub struct Records<'a> {
 
 pub fn records(piece: &Piece) -> Result<Records<'_>, Fault> {
     let (text, mut line, mut at) = (piece.text.as_str(), piece.line, 0);
-    let mut records = Records { texts: Vec::new(), lines: Vec::new(), brackets: 0 };
+    let mut records = Records {
+        texts: Vec::new(),
+        lines: Vec::new(),
+        brackets: 0,
+    };
     let mut counted = 0;
     loop {
         let start = next_record(text, at, &mut records.brackets);
@@ -115,8 +119,12 @@ pub fn records(piece: &Piece) -> Result<Records<'_>, Fault> {
                 .ok_or_else(|| {
                     let reason = error.to_string();
                     Fault {
-                        line: line + (error.line() as u64).saturating_sub(1) * u64::from(at < text.len()),
-                        message: format!("this is not valid JSON: {}", reason.split(" at line").next().unwrap_or("")),
+                        line: line
+                            + (error.line() as u64).saturating_sub(1) * u64::from(at < text.len()),
+                        message: format!(
+                            "this is not valid JSON: {}",
+                            reason.split(" at line").next().unwrap_or("")
+                        ),
                     }
                 })?,
         });
@@ -128,7 +136,9 @@ pub fn records(piece: &Piece) -> Result<Records<'_>, Fault> {
 fn mend(mut json: &str) -> String {
     let mut out = String::new();
     while let Some(first) = json.chars().next() {
-        let word = ["NaN", "Infinity", "-Infinity"].into_iter().find(|word| json.starts_with(word));
+        let word = ["NaN", "Infinity", "-Infinity"]
+            .into_iter()
+            .find(|word| json.starts_with(word));
         let length = word
             .map(str::len)
             .or_else(|| (first == '"').then(|| string_end(json.as_bytes(), 1))?)
@@ -162,7 +172,8 @@ impl<'de> Visitor<'de> for Members<'de> {
     fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
         while let Some((key, value)) = map.next_entry::<&RawValue, &RawValue>()? {
             self.0.push((
-                unquote(key.get()).ok_or_else(|| serde::de::Error::custom("a key is not valid Unicode"))?,
+                unquote(key.get())
+                    .ok_or_else(|| serde::de::Error::custom("a key is not valid Unicode"))?,
                 value.get(),
             ));
         }
@@ -171,12 +182,18 @@ impl<'de> Visitor<'de> for Members<'de> {
 }
 
 fn members(json: &str) -> Option<Vec<(Cow<'_, str>, &str)>> {
-    json.starts_with('{').then(|| serde_json::from_str::<Members<'_>>(json).ok().map(|members| members.0))?
+    json.starts_with('{').then(|| {
+        serde_json::from_str::<Members<'_>>(json)
+            .ok()
+            .map(|members| members.0)
+    })?
 }
 
 fn items(json: &str) -> Option<Vec<&str>> {
     json.starts_with('[').then(|| {
-        serde_json::from_str::<Vec<&RawValue>>(json).ok().map(|items| items.into_iter().map(RawValue::get).collect())
+        serde_json::from_str::<Vec<&RawValue>>(json)
+            .ok()
+            .map(|items| items.into_iter().map(RawValue::get).collect())
     })?
 }
 
@@ -192,13 +209,22 @@ pub fn observe(
     if let Some(members) = is_shallow.then(|| members(json)).flatten() {
         shape.is_object = true;
         for (at, (key, value)) in members.into_iter().enumerate() {
-            shape.field(&key, at).into_iter().for_each(|field| observe(field, value, depth + 1, place, is_null));
+            shape
+                .field(&key, at)
+                .into_iter()
+                .for_each(|field| observe(field, value, depth + 1, place, is_null));
         }
     } else if let Some(items) = is_shallow.then(|| items(json)).flatten() {
         let element = shape.element.get_or_insert_default();
-        items.into_iter().for_each(|item| observe(element, item, depth + 1, place, is_null));
+        items
+            .into_iter()
+            .for_each(|item| observe(element, item, depth + 1, place, is_null));
     } else if json != "null" {
-        let token = if json.starts_with(['"', '{', '[']) { Token::Text } else { Token::Bare };
+        let token = if json.starts_with(['"', '{', '[']) {
+            Token::Text
+        } else {
+            Token::Bare
+        };
         let text = unquote(json).unwrap_or(Cow::Borrowed(json));
         if !is_null(&text) {
             shape.scalars.observe(&text, token, place);
@@ -213,65 +239,129 @@ pub fn fields(
     null_values: Option<&[String]>,
 ) -> Result<Vec<ArrayRef>, Misfit> {
     let mut columns = vec![vec![None; objects.len()]; plans.len()];
-    for (row, json) in objects.iter().enumerate().filter_map(|(row, json)| Some((row, (*json)?))) {
-        let fault = |message: String| Misfit { row, field: String::new(), message };
-        for (hint, (key, value)) in
-            members(json).ok_or_else(|| fault(format!("'{json:.80}' is not a JSON object")))?.into_iter().enumerate()
+    for (row, json) in objects
+        .iter()
+        .enumerate()
+        .filter_map(|(row, json)| Some((row, (*json)?)))
+    {
+        let fault = |message: String| Misfit {
+            row,
+            field: String::new(),
+            message,
+        };
+        for (hint, (key, value)) in members(json)
+            .ok_or_else(|| fault(format!("'{json:.80}' is not a JSON object")))?
+            .into_iter()
+            .enumerate()
         {
             let is_here = plans.get(hint).is_some_and(|plan| plan.key == key);
-            let at =
-                if is_here { Some(hint) } else { schema::find_name(plans.iter().map(|plan| plan.key.as_str()), &key) };
+            let at = if is_here {
+                Some(hint)
+            } else {
+                schema::find_name(plans.iter().map(|plan| plan.key.as_str()), &key)
+            };
             let at = at.ok_or_else(|| fault(format!("there is no field `{key}`")))?;
             if columns[at][row].replace(value).is_some() {
-                return Err(fault(format!("the key `{key}` is there twice (names ignore case)")));
+                return Err(fault(format!(
+                    "the key `{key}` is there twice (names ignore case)"
+                )));
             }
         }
     }
     let convert = |(plan, values): (&Plan, Vec<Option<&str>>)| {
-        column(&values, plan, null_values)
-            .map_err(|misfit| Misfit { field: format!(".{}{}", plan.field.name, misfit.field), ..misfit })
+        column(&values, plan, null_values).map_err(|misfit| Misfit {
+            field: format!(".{}{}", plan.field.name, misfit.field),
+            ..misfit
+        })
     };
     plans.iter().zip(columns).map(convert).collect()
 }
 
 /// JSON texts as an array of the plan's type.
-pub fn column(values: &[Option<&str>], plan: &Plan, null_values: Option<&[String]>) -> Result<ArrayRef, Misfit> {
-    let (data_type, values) =
-        (&plan.field.data_type, values.iter().map(|json| json.filter(|json| *json != "null")).collect::<Vec<_>>());
-    let failed = |error: crate::Error| Misfit { row: 0, field: String::new(), message: error.to_string() };
-    let is_nested = matches!(data_type, DataType::Struct(_) | DataType::Array { .. } | DataType::Map { .. });
-    let is_null_word = |json: &&str| {
-        is_nested && json.starts_with('"') && unquote(json).is_some_and(|text| super::cells::is_null_word(text.trim()))
+pub fn column(
+    values: &[Option<&str>],
+    plan: &Plan,
+    null_values: Option<&[String]>,
+) -> Result<ArrayRef, Misfit> {
+    let (data_type, values) = (
+        &plan.field.data_type,
+        values
+            .iter()
+            .map(|json| json.filter(|json| *json != "null"))
+            .collect::<Vec<_>>(),
+    );
+    let failed = |error: crate::Error| Misfit {
+        row: 0,
+        field: String::new(),
+        message: error.to_string(),
     };
-    let values: Vec<_> = values.into_iter().map(|json| json.filter(|json| !is_null_word(json))).collect();
+    let is_nested = matches!(
+        data_type,
+        DataType::Struct(_) | DataType::Array { .. } | DataType::Map { .. }
+    );
+    let is_null_word = |json: &&str| {
+        is_nested
+            && json.starts_with('"')
+            && unquote(json).is_some_and(|text| super::cells::is_null_word(text.trim()))
+    };
+    let values: Vec<_> = values
+        .into_iter()
+        .map(|json| json.filter(|json| !is_null_word(json)))
+        .collect();
     let nest = |children: Vec<ArrayRef>, offsets: Option<OffsetBuffer<i32>>| {
         let nulls: NullBuffer = values.iter().map(Option::is_some).collect();
-        assemble(&data_type.to_arrow(), values.len(), Some(nulls), children, offsets).map_err(failed)
+        assemble(
+            &data_type.to_arrow(),
+            values.len(),
+            Some(nulls),
+            children,
+            offsets,
+        )
+        .map_err(failed)
     };
     match data_type {
         DataType::Struct(_) => nest(fields(&values, &plan.children, null_values)?, None),
         DataType::Variant => {
-            let parse =
-                |texts: &[Option<&str>]| parse_variants(&(Arc::new(StringArray::from(texts.to_vec())) as ArrayRef));
-            let culprit = || (0..values.len()).find(|&row| parse(&values[row..=row]).is_err()).unwrap_or(0);
-            parse(&values).map_err(|_| Misfit::new(culprit(), values[culprit()].unwrap_or(""), data_type))
+            let parse = |texts: &[Option<&str>]| {
+                parse_variants(&(Arc::new(StringArray::from(texts.to_vec())) as ArrayRef))
+            };
+            let culprit = || {
+                (0..values.len())
+                    .find(|&row| parse(&values[row..=row]).is_err())
+                    .unwrap_or(0)
+            };
+            parse(&values)
+                .map_err(|_| Misfit::new(culprit(), values[culprit()].unwrap_or(""), data_type))
         }
         DataType::Array { .. } | DataType::Map { .. } => {
-            let (mut keys, mut inner, mut owners, mut lengths) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+            let (mut keys, mut inner, mut owners, mut lengths) =
+                (Vec::new(), Vec::new(), Vec::new(), Vec::new());
             for (row, json) in values.iter().enumerate() {
                 let entries = match (json, data_type) {
                     (None, _) => Some(Vec::new()),
                     (Some(json), DataType::Map { .. }) => members(json),
-                    (Some(json), _) => {
-                        items(json).map(|items| items.into_iter().map(|item| (Cow::Borrowed(""), item)).collect())
-                    }
+                    (Some(json), _) => items(json).map(|items| {
+                        items
+                            .into_iter()
+                            .map(|item| (Cow::Borrowed(""), item))
+                            .collect()
+                    }),
                 };
-                let entries = entries.ok_or_else(|| Misfit::new(row, json.unwrap_or(""), data_type))?;
+                let entries =
+                    entries.ok_or_else(|| Misfit::new(row, json.unwrap_or(""), data_type))?;
                 if matches!(data_type, DataType::Map { .. }) {
                     let mut seen = HashSet::new();
-                    if let Some(key) = entries.iter().map(|entry| &*entry.0).find(|key| !seen.insert(*key)) {
+                    if let Some(key) = entries
+                        .iter()
+                        .map(|entry| &*entry.0)
+                        .find(|key| !seen.insert(*key))
+                    {
                         let message = format!("the key `{key}` is there twice");
-                        return Err(Misfit { row, field: String::new(), message });
+                        return Err(Misfit {
+                            row,
+                            field: String::new(),
+                            message,
+                        });
                     }
                 }
                 lengths.push(entries.len());
@@ -281,24 +371,42 @@ pub fn column(values: &[Option<&str>], plan: &Plan, null_values: Option<&[String
                     owners.push(row);
                 }
             }
-            let to_owner = |misfit: Misfit| Misfit { row: owners.get(misfit.row).copied().unwrap_or(0), ..misfit };
-            let mut children = vec![column(&inner, &plan.children[0], null_values).map_err(to_owner)?];
+            let to_owner = |misfit: Misfit| Misfit {
+                row: owners.get(misfit.row).copied().unwrap_or(0),
+                ..misfit
+            };
+            let mut children =
+                vec![column(&inner, &plan.children[0], null_values).map_err(to_owner)?];
             if let DataType::Map { key, .. } = data_type {
-                children.insert(0, primitives(&keys, key, Spelling::default(), None).map_err(to_owner)?);
+                children.insert(
+                    0,
+                    primitives(&keys, key, Spelling::default(), None).map_err(to_owner)?,
+                );
             }
             nest(children, Some(OffsetBuffer::from_lengths(lengths)))
         }
         _ => {
             let texts = values.iter().enumerate().map(|(row, json)| match *json {
-                Some(json) if json.starts_with('"') => {
-                    unquote(json).map(Some).ok_or_else(|| Misfit::new(row, json, data_type))
-                }
+                Some(json) if json.starts_with('"') => unquote(json)
+                    .map(Some)
+                    .ok_or_else(|| Misfit::new(row, json, data_type)),
                 other => Ok(other.map(Cow::Borrowed)),
             });
             let has_bare = values.iter().flatten().any(|json| !json.starts_with('"'));
-            let spelling =
-                if has_bare { Spelling { mark: Some(DecimalMark::Point), ..plan.spelling } } else { plan.spelling };
-            primitives(&texts.collect::<Result<Vec<_>, _>>()?, data_type, spelling, null_values)
+            let spelling = if has_bare {
+                Spelling {
+                    mark: Some(DecimalMark::Point),
+                    ..plan.spelling
+                }
+            } else {
+                plan.spelling
+            };
+            primitives(
+                &texts.collect::<Result<Vec<_>, _>>()?,
+                data_type,
+                spelling,
+                null_values,
+            )
         }
     }
 }

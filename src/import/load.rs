@@ -10,7 +10,9 @@ use crate::ops::create::{TableOptions, table_options};
 use crate::ops::job::{Job, strings};
 use crate::ops::lost_marks::with_lost_marks;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::ops::write::{Mark, SaveMode, SchemaMode, Write, WriteOptions, WriteReport, settled_already, write_options};
+use crate::ops::write::{
+    Mark, SaveMode, SchemaMode, Write, WriteOptions, WriteReport, settled_already, write_options,
+};
 use crate::protocol::actions::Txn;
 use crate::storage::staging::Staging;
 use crate::table::Table;
@@ -69,7 +71,10 @@ impl Load {
 
     async fn run(self) -> Result<LoadReport> {
         if self.skips_loaded && self.options.mode == SaveMode::Overwrite {
-            bail!(InvalidInput, "skipping loaded files goes only with appending: an overwrite would drop their rows");
+            bail!(
+                InvalidInput,
+                "skipping loaded files goes only with appending: an overwrite would drop their rows"
+            );
         }
         let mut warnings = Vec::new();
         let mut inputs = input::gather(&self.job, &self.source, &mut warnings).await?;
@@ -77,35 +82,72 @@ impl Load {
         for input in inputs.iter_mut().filter(|_| self.skips_loaded) {
             input.make_local(self.job.storage()).await?;
             // An application id is what every engine carries through its checkpoints.
-            ids.push(format!("{}{}", Txn::LOADED_PREFIX, input.fingerprint().await?));
+            ids.push(format!(
+                "{}{}",
+                Txn::LOADED_PREFIX,
+                input.fingerprint().await?
+            ));
         }
-        run_with_retries(&self.job.clone(), LoadRun { load: self, inputs, ids, warnings }).await
+        run_with_retries(
+            &self.job.clone(),
+            LoadRun {
+                load: self,
+                inputs,
+                ids,
+                warnings,
+            },
+        )
+        .await
     }
 
-    async fn write(&self, inputs: &[input::Input], ids: &[String], mut warnings: Vec<String>) -> Result<LoadReport> {
+    async fn write(
+        &self,
+        inputs: &[input::Input],
+        ids: &[String],
+        mut warnings: Vec<String>,
+    ) -> Result<LoadReport> {
         let snapshot = match self.job.handle.refresh().await? {
             Some(latest) if self.skips_loaded => Some(with_lost_marks(&self.job, latest).await?),
             other => other,
         };
-        if let Some(write) = snapshot.as_ref().map(|table| settled_already(table, &self.options)).transpose()?.flatten()
+        if let Some(write) = snapshot
+            .as_ref()
+            .map(|table| settled_already(table, &self.options))
+            .transpose()?
+            .flatten()
         {
-            return Ok(LoadReport { write, files_loaded: 0, files_skipped: 0 });
+            return Ok(LoadReport {
+                write,
+                files_loaded: 0,
+                files_skipped: 0,
+            });
         }
-        let (mut options, mut table, mut fresh) = (self.options.clone(), self.table.clone(), Vec::new());
+        let (mut options, mut table, mut fresh) =
+            (self.options.clone(), self.table.clone(), Vec::new());
         for (at, input) in inputs.iter().enumerate() {
             let is_loaded = |id: &String| {
                 options.marks.iter().any(|mark| mark.app_id == *id)
-                    || snapshot.as_ref().is_some_and(|it| it.txn_version(id).is_some())
+                    || snapshot
+                        .as_ref()
+                        .is_some_and(|it| it.txn_version(id).is_some())
             };
             if !ids.get(at).is_some_and(is_loaded) {
-                options.marks.extend(ids.get(at).map(|id| Mark { app_id: id.clone(), expected: None, version: 0 }));
+                options.marks.extend(ids.get(at).map(|id| Mark {
+                    app_id: id.clone(),
+                    expected: None,
+                    version: 0,
+                }));
                 fresh.push(input.clone());
             }
         }
-        let (files_loaded, files_skipped) = (fresh.len() as u64, (inputs.len() - fresh.len()) as u64);
+        let (files_loaded, files_skipped) =
+            (fresh.len() as u64, (inputs.len() - fresh.len()) as u64);
         if let Some(snapshot) = snapshot.as_ref().filter(|_| fresh.is_empty()) {
             return Ok(LoadReport {
-                write: WriteReport { version: snapshot.version(), ..WriteReport::default() },
+                write: WriteReport {
+                    version: snapshot.version(),
+                    ..WriteReport::default()
+                },
                 files_loaded,
                 files_skipped,
             });
@@ -114,14 +156,34 @@ impl Load {
             .as_ref()
             .filter(|_| options.schema_mode != SchemaMode::Overwrite)
             .map_or(&[][..], |it| &it.definition().fields);
-        let rows = super::read::read(&self.job, fresh, &self.source.settings, fixed, &mut warnings).await?;
-        table.declared =
-            self.source.settings.schema.as_ref().map(|columns| columns.fields()).transpose()?.unwrap_or_default();
+        let rows = super::read::read(
+            &self.job,
+            fresh,
+            &self.source.settings,
+            fixed,
+            &mut warnings,
+        )
+        .await?;
+        table.declared = self
+            .source
+            .settings
+            .schema
+            .as_ref()
+            .map(|columns| columns.fields())
+            .transpose()?
+            .unwrap_or_default();
         // The input reports the progress, in bytes of a known total.
-        let job = Job { progress: crate::progress::Reporter::default(), ..self.job.clone() };
+        let job = Job {
+            progress: crate::progress::Reporter::default(),
+            ..self.job.clone()
+        };
         let mut write = Write::new(job, rows, options, table).await?;
         write.warnings.splice(..0, warnings);
-        Ok(LoadReport { write, files_loaded, files_skipped })
+        Ok(LoadReport {
+            write,
+            files_loaded,
+            files_skipped,
+        })
     }
 }
 
@@ -137,11 +199,20 @@ impl Retryable for LoadRun {
     type Report = LoadReport;
 
     async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<LoadReport>> {
-        match self.load.write(&self.inputs, &self.ids, self.warnings.clone()).await {
+        match self
+            .load
+            .write(&self.inputs, &self.ids, self.warnings.clone())
+            .await
+        {
             // Unlike a stream, files can be read again, under whatever another writer has made of the table.
-            Err(error) if error.kind() == ErrorKind::Conflict && self.load.options.mode == SaveMode::Append => {
+            Err(error)
+                if error.kind() == ErrorKind::Conflict
+                    && self.load.options.mode == SaveMode::Append =>
+            {
                 if let Some(latest) = job.handle.refresh().await? {
-                    self.inputs.iter_mut().for_each(|input| input.repin(&latest));
+                    self.inputs
+                        .iter_mut()
+                        .for_each(|input| input.repin(&latest));
                 }
                 Ok(Attempt::Conflicted(error))
             }

@@ -81,8 +81,11 @@ impl Numbers {
             has_exponent: number.has_exponent,
             is_loosely_grouped: number.is_loosely_grouped,
             looks_like_code: number.looks_like_code,
-            exceeds_long: is_whole && number.whole_digits > 18 && number.plain.parse::<i64>().is_err(),
-            exceeds_double: (number.whole_digits + number.fraction_digits > 15 || number.has_exponent)
+            exceeds_long: is_whole
+                && number.whole_digits > 18
+                && number.plain.parse::<i64>().is_err(),
+            exceeds_double: (number.whole_digits + number.fraction_digits > 15
+                || number.has_exponent)
                 && number.exact_double().is_none(),
         });
     }
@@ -106,7 +109,9 @@ impl Numbers {
             _ if self.looks_like_code => None,
             _ if is_whole && !self.exceeds_long => Some(DataType::Long),
             _ if !is_whole && !self.exceeds_double => Some(DataType::Double),
-            ..=38 if !self.has_exponent && !has_float_words => Some(DataType::Decimal(38, self.fraction_digits as u8)),
+            ..=38 if !self.has_exponent && !has_float_words => {
+                Some(DataType::Decimal(38, self.fraction_digits as u8))
+            }
             _ => None,
         }
     }
@@ -114,7 +119,10 @@ impl Numbers {
 
 impl Profile {
     pub fn observe(&mut self, raw: &str, token: Token, place: impl Fn() -> String) {
-        let (text, example) = (raw.trim(), || Example { text: format!("{:.60}", raw.trim()), place: place() });
+        let (text, example) = (raw.trim(), || Example {
+            text: format!("{:.60}", raw.trim()),
+            place: place(),
+        });
         self.is_padded |= token == Token::Cell && text.len() < raw.len() && !text.is_empty();
         if is_null_word(text) {
             self.has_null_words |= !text.is_empty();
@@ -122,7 +130,9 @@ impl Profile {
         }
         self.values += 1;
         let digits = text.strip_prefix('-').unwrap_or(text);
-        if token != Token::Text && (1..=15).contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit())
+        if token != Token::Text
+            && (1..=15).contains(&digits.len())
+            && digits.bytes().all(|byte| byte.is_ascii_digit())
         {
             let plain = Numbers {
                 count: 1,
@@ -130,16 +140,22 @@ impl Profile {
                 looks_like_code: digits.len() > 1 && digits.starts_with('0'),
                 ..Numbers::default()
             };
-            return self.numbers.iter_mut().for_each(|numbers| numbers.add(&plain));
+            return self
+                .numbers
+                .iter_mut()
+                .for_each(|numbers| numbers.add(&plain));
         }
         let read = |style: usize| {
-            Number::parse(text, MARKS[if token == Token::Bare { 0 } else { style }]).filter(|_| token != Token::Text)
+            Number::parse(text, MARKS[if token == Token::Bare { 0 } else { style }])
+                .filter(|_| token != Token::Text)
         };
         if let readings @ ([Some(_), _] | [_, Some(_)]) = [read(0), read(1)] {
             self.numbers
                 .iter_mut()
                 .zip(&readings)
-                .for_each(|(numbers, number)| number.iter().for_each(|number| numbers.note(number)));
+                .for_each(|(numbers, number)| {
+                    number.iter().for_each(|number| numbers.note(number))
+                });
             if self.two_numbers.is_none()
                 && matches!(&readings, [Some(point), Some(comma)] if point.plain != comma.plain)
             {
@@ -155,10 +171,19 @@ impl Profile {
             if self.short_year.is_none() && moment.has_short_year {
                 self.short_year = Some(example());
             }
-            if self.two_dates.is_none() && moment.day_first.zip(moment.month_first).is_some_and(|(a, b)| a != b) {
+            if self.two_dates.is_none()
+                && moment
+                    .day_first
+                    .zip(moment.month_first)
+                    .is_some_and(|(a, b)| a != b)
+            {
                 self.two_dates = Some(example());
             }
-        } else if token != Token::Text && ["true", "false"].iter().any(|word| word.eq_ignore_ascii_case(text)) {
+        } else if token != Token::Text
+            && ["true", "false"]
+                .iter()
+                .any(|word| word.eq_ignore_ascii_case(text))
+        {
             self.booleans += 1;
         } else if is_float_word(text) {
             self.float_words += 1;
@@ -172,8 +197,14 @@ impl Profile {
         self.has_null_words |= later.has_null_words;
         self.booleans += later.booleans;
         self.float_words += later.float_words;
-        self.numbers.iter_mut().zip(&later.numbers).for_each(|(sum, more)| sum.add(more));
-        self.dates.iter_mut().zip(later.dates).for_each(|(sum, more)| *sum += more);
+        self.numbers
+            .iter_mut()
+            .zip(&later.numbers)
+            .for_each(|(sum, more)| sum.add(more));
+        self.dates
+            .iter_mut()
+            .zip(later.dates)
+            .for_each(|(sum, more)| *sum += more);
         self.has_time |= later.has_time;
         self.exceeds_micros |= later.exceeds_micros;
         self.is_padded |= later.is_padded;
@@ -198,7 +229,9 @@ impl Profile {
 
     /// The spelling that reads more of the values than the other does.
     fn leaning(&self) -> Spelling {
-        let more = |counts: [u64; 2]| (counts[0] != counts[1]).then_some(usize::from(counts[1] > counts[0]));
+        let more = |counts: [u64; 2]| {
+            (counts[0] != counts[1]).then_some(usize::from(counts[1] > counts[0]))
+        };
         Spelling {
             mark: more([0, 1].map(|at| self.numbers[at].count)).map(|at| MARKS[at]),
             order: more(self.dates).map(|at| ORDERS[at]),
@@ -207,14 +240,22 @@ impl Profile {
 
     /// A value that the two marks read differently, if no other value chooses between them.
     pub fn doubtful_number(&self) -> Option<&Example> {
-        self.two_numbers.as_ref().filter(|_| self.leaning().mark.is_none())
+        self.two_numbers
+            .as_ref()
+            .filter(|_| self.leaning().mark.is_none())
     }
 
     /// What this column proves about the spelling of those beside it.
     pub fn evidence(&self) -> Spelling {
         let Spelling { mark, order } = self.leaning();
-        let mark = mark.filter(|mark| self.all_numbers(*mark).is_some_and(|numbers| numbers.has_mark));
-        Spelling { mark, order: order.filter(|_| self.dates.contains(&self.values) && self.short_year.is_none()) }
+        let mark = mark.filter(|mark| {
+            self.all_numbers(*mark)
+                .is_some_and(|numbers| numbers.has_mark)
+        });
+        Spelling {
+            mark,
+            order: order.filter(|_| self.dates.contains(&self.values) && self.short_year.is_none()),
+        }
     }
 
     /// The column's type, which is `wanted` if that is given, and its spelling.
@@ -229,19 +270,31 @@ impl Profile {
         notes: &mut Vec<String>,
     ) -> Result<(DataType, Spelling)> {
         let own = self.leaning();
-        let spelling =
-            Spelling { mark: given.mark.or(own.mark).or(usual.mark), order: given.order.or(own.order).or(usual.order) };
-        let data_type = wanted
-            .cloned()
-            .unwrap_or_else(|| self.infer(name, spelling, given, given.mark.or(usual.mark).is_some(), notes));
-        if let Some(Example { text, place }) = self.short_year.as_ref().filter(|_| data_type.is_temporal()) {
+        let spelling = Spelling {
+            mark: given.mark.or(own.mark).or(usual.mark),
+            order: given.order.or(own.order).or(usual.order),
+        };
+        let data_type = wanted.cloned().unwrap_or_else(|| {
+            self.infer(
+                name,
+                spelling,
+                given,
+                given.mark.or(usual.mark).is_some(),
+                notes,
+            )
+        });
+        if let Some(Example { text, place }) =
+            self.short_year.as_ref().filter(|_| data_type.is_temporal())
+        {
             if given.order.is_none() {
                 bail!(
                     InvalidInput,
                     "{place}, column `{name}`: the date '{text}' is ambiguous, because its year has two digits; if the year comes last, choose --date-order dmy or --date-order mdy"
                 );
             }
-            notes.push(format!("the two-digit years in column `{name}` are read as 1969 to 2068"));
+            notes.push(format!(
+                "the two-digit years in column `{name}` are read as 1969 to 2068"
+            ));
         }
         if data_type.is_numeric() && self.numbers[0].looks_like_code {
             notes.push(format!(
@@ -261,7 +314,9 @@ impl Profile {
                     "{place}, column `{name}`: the {mark} in '{text}' may mark thousands or decimals, and no value says which; choose with --decimal-mark point or --decimal-mark comma"
                 )
             }
-            (_, Some(Example { text, place })) if data_type.is_temporal() && spelling.order.is_none() => {
+            (_, Some(Example { text, place }))
+                if data_type.is_temporal() && spelling.order.is_none() =>
+            {
                 bail!(
                     InvalidInput,
                     "{place}, column `{name}`: the date '{text}' is ambiguous, and no value says whether the day or the month comes first; choose with --date-order dmy or --date-order mdy"
@@ -280,27 +335,48 @@ impl Profile {
         notes: &mut Vec<String>,
     ) -> DataType {
         let numbers = self.all_numbers(spelling.mark.unwrap_or(DecimalMark::Point));
-        let numbers =
-            numbers.filter(|it| !it.is_loosely_grouped || it.has_mark || (is_mark_known && it.whole_digits < 10));
+        let numbers = numbers.filter(|it| {
+            !it.is_loosely_grouped || it.has_mark || (is_mark_known && it.whole_digits < 10)
+        });
         let dates = self.dates[usize::from(spelling.order == Some(DateOrder::MonthFirst))];
         let lacks_order = self.short_year.is_some() && given.order.is_none();
         if self.is_empty() {
             return DataType::String;
         } else if self.booleans == self.values {
             return DataType::Boolean;
-        } else if let Some(numeric) = numbers.and_then(|numbers| numbers.data_type(self.float_words > 0)) {
+        } else if let Some(numeric) =
+            numbers.and_then(|numbers| numbers.data_type(self.float_words > 0))
+        {
             return numeric;
         } else if dates == self.values && !self.exceeds_micros && !lacks_order {
-            return if self.has_time { DataType::Timestamp } else { DataType::Date };
+            return if self.has_time {
+                DataType::Timestamp
+            } else {
+                DataType::Date
+            };
         }
-        let most = self.numbers[0].count.max(self.numbers[1].count).max(self.dates[0]).max(self.dates[1]);
+        let most = self.numbers[0]
+            .count
+            .max(self.numbers[1].count)
+            .max(self.dates[0])
+            .max(self.dates[1]);
         let why = match &self.other {
             _ if most * 2 < self.values || self.numbers[0].looks_like_code => None,
-            Some(Example { text, place }) => Some(format!("'{text}' ({place}) is not like its other values")),
-            None if self.exceeds_micros => Some("its times are finer than the microseconds that Delta stores".into()),
-            None if lacks_order => Some("its years have two digits, which are read only with --date-order".into()),
-            None if self.dates.contains(&self.values) => Some("not all of its dates fit --date-order".into()),
-            None if most == self.values => Some("a number type might not keep its values as they are".into()),
+            Some(Example { text, place }) => {
+                Some(format!("'{text}' ({place}) is not like its other values"))
+            }
+            None if self.exceeds_micros => {
+                Some("its times are finer than the microseconds that Delta stores".into())
+            }
+            None if lacks_order => {
+                Some("its years have two digits, which are read only with --date-order".into())
+            }
+            None if self.dates.contains(&self.values) => {
+                Some("not all of its dates fit --date-order".into())
+            }
+            None if most == self.values => {
+                Some("a number type might not keep its values as they are".into())
+            }
             None => Some("its values are not all spelled one way".into()),
         };
         notes.extend(why.map(|why| {

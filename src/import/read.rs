@@ -39,7 +39,9 @@ fn unite(all: &mut Vec<Field>, more: impl IntoIterator<Item = Field>) {
     for field in more {
         match schema::position(all, &field.name).map(|at| &mut all[at].data_type) {
             Some(schema::DataType::Struct(known)) => unite(known, field.children().to_vec()),
-            Some(known) if *known == schema::DataType::Void || known.widens_to(&field.data_type) => {
+            Some(known)
+                if *known == schema::DataType::Void || known.widens_to(&field.data_type) =>
+            {
                 *known = field.data_type
             }
             Some(_) => {}
@@ -57,7 +59,11 @@ pub fn read<'a>(
     warnings: &'a mut Vec<String>,
 ) -> BoxFuture<'a, Result<Batches>> {
     Box::pin(async move {
-        let reads: Vec<_> = inputs.iter().filter_map(Input::table).map(TableRead::whole).collect();
+        let reads: Vec<_> = inputs
+            .iter()
+            .filter_map(Input::table)
+            .map(TableRead::whole)
+            .collect();
         if reads.is_empty() {
             return read_inputs(job, inputs, settings, table, warnings).await;
         }
@@ -83,27 +89,55 @@ async fn read_inputs(
     table: &[Field],
     warnings: &mut Vec<String>,
 ) -> Result<Batches> {
-    let declared = settings.schema.as_ref().map(|columns| columns.fields()).transpose()?.unwrap_or_default();
+    let declared = settings
+        .schema
+        .as_ref()
+        .map(|columns| columns.fields())
+        .transpose()?
+        .unwrap_or_default();
     let mut known = declared.clone();
-    known.extend(table.iter().filter(|field| schema::position(&declared, &field.name).is_none()).cloned());
+    known.extend(
+        table
+            .iter()
+            .filter(|field| schema::position(&declared, &field.name).is_none())
+            .cloned(),
+    );
     let (storage, total) = (job.storage(), inputs.iter().map(|input| input.size).sum());
     let (settings, memory) = (Arc::new(settings.clone()), storage.settings.memory_limit);
     let folder_fields = folder_fields(&inputs, &known);
-    let first_name = inputs.first().map(|input| input.name.clone()).unwrap_or_default();
+    let first_name = inputs
+        .first()
+        .map(|input| input.name.clone())
+        .unwrap_or_default();
 
     let (mut shape, mut fields, mut readings) = (Shape::default(), Vec::new(), Vec::new());
     let mut doubts: Vec<(String, Example)> = Vec::new();
     let examining = job.progress.stage("examining", Unit::Bytes, Some(total));
     for mut input in inputs {
-        let named = settings.format.or_else(|| format_of_name(&input.name)).or(input.table().map(|_| Format::Arrow));
+        let named = settings
+            .format
+            .or_else(|| format_of_name(&input.name))
+            .or(input.table().map(|_| Format::Arrow));
         if named != Some(Format::Parquet) {
             input.make_local(storage).await?;
         }
         let unnamed = input.clone();
-        match if let Some(format) = named { format } else { task::blocking(move || binary::sniff(&unnamed)).await? } {
+        match if let Some(format) = named {
+            format
+        } else {
+            task::blocking(move || binary::sniff(&unnamed)).await?
+        } {
             format @ (Format::Csv | Format::Json) => {
                 let guessed = Arc::new(AtomicBool::new(false));
-                let found = TextFile::examine(input.clone(), format, &settings, &known, &examining, &guessed).await?;
+                let found = TextFile::examine(
+                    input.clone(),
+                    format,
+                    &settings,
+                    &known,
+                    &examining,
+                    &guessed,
+                )
+                .await?;
                 if guessed.load(Ordering::Relaxed) {
                     warnings.push(format!(
                         "{} is not valid UTF-8, and was read as Windows-1252; --encoding names another",
@@ -117,7 +151,12 @@ async fn read_inputs(
                 warnings.extend(file.notes());
                 if settings.decimal_mark.is_none() && own.usual_spelling().mark.is_none() {
                     for (key, column) in &own.fields {
-                        doubts.extend(column.scalars.doubtful_number().map(|example| (key.clone(), example.clone())));
+                        doubts.extend(
+                            column
+                                .scalars
+                                .doubtful_number()
+                                .map(|example| (key.clone(), example.clone())),
+                        );
                     }
                 }
                 shape.add(own);
@@ -125,21 +164,38 @@ async fn read_inputs(
             }
             format => {
                 let (own, _) = binary::open(&input, format, memory, &Stage::default()).await?;
-                let own = with_declared_texts(RecordBatch::new_empty(own), &input, &declared)?.schema();
-                unite(&mut fields, from_arrow(own.fields(), false).context(|| &input.name)?);
+                let own =
+                    with_declared_texts(RecordBatch::new_empty(own), &input, &declared)?.schema();
+                unite(
+                    &mut fields,
+                    from_arrow(own.fields(), false).context(|| &input.name)?,
+                );
                 examining.advance(input.size);
                 readings.push(Reading::Typed(input, format));
             }
         }
     }
-    let given = Spelling { mark: settings.decimal_mark, order: settings.date_order };
-    let plans = Arc::new(Planner { given, usual: shape.usual_spelling(), notes: warnings }.fields(&shape, &known, "")?);
+    let given = Spelling {
+        mark: settings.decimal_mark,
+        order: settings.date_order,
+    };
+    let plans = Arc::new(
+        Planner {
+            given,
+            usual: shape.usual_spelling(),
+            notes: warnings,
+        }
+        .fields(&shape, &known, "")?,
+    );
     check_doubts(&doubts, &plans)?;
     warnings.extend(padding_note(&shape, &plans, &settings));
     warnings.extend(blank_note(&shape, &plans, &known));
     unite(&mut fields, plans.iter().map(|plan| plan.field.clone()));
     if fields.is_empty() {
-        bail!(InvalidInput, "{first_name} is empty: it has no columns and no rows");
+        bail!(
+            InvalidInput,
+            "{first_name} is empty: it has no columns and no rows"
+        );
     }
     unite(&mut fields, folder_fields.clone());
     for wanted in &declared {
@@ -152,11 +208,16 @@ async fn read_inputs(
                     .data_type
                     .clone()
             }
-            None if readings.iter().any(|it| matches!(it, Reading::Text(file) if file.is_json())) => {
+            None if readings
+                .iter()
+                .any(|it| matches!(it, Reading::Text(file) if file.is_json())) =>
+            {
                 fields.push(wanted.clone())
             }
             None if wanted.is_identity()
-                || [schema::GENERATION, schema::DEFAULT].iter().any(|key| wanted.text(key).is_some()) => {}
+                || [schema::GENERATION, schema::DEFAULT]
+                    .iter()
+                    .any(|key| wanted.text(key).is_some()) => {}
             None => {
                 return Err(schema::unknown_column(&fields, &wanted.name))
                     .context(|| "the schema names a column that the files lack");
@@ -164,32 +225,46 @@ async fn read_inputs(
         }
     }
 
-    let (progress, extras) =
-        (job.progress.stage("loading", Unit::Bytes, Some(total)), Arc::new((folder_fields, declared)));
+    let (progress, extras) = (
+        job.progress.stage("loading", Unit::Bytes, Some(total)),
+        Arc::new((folder_fields, declared)),
+    );
     let rows_of = move |reading: Reading| {
         let (plans, progress, extras) = (plans.clone(), progress.clone(), extras.clone());
         let opening = async move {
             let (input, batches): (_, BoxStream<'static, _>) = match reading {
                 Reading::Text(file) => (file.input.clone(), file.convert(plans, progress).await?),
-                Reading::Typed(input, format) => {
-                    (input.clone(), binary::open(&input, format, memory, &progress).await?.1)
-                }
+                Reading::Typed(input, format) => (
+                    input.clone(),
+                    binary::open(&input, format, memory, &progress).await?.1,
+                ),
             };
             // A file that was written to during this last pass may have given rows of two contents.
-            let last_check = stream::once(input.clone().check_unchanged()).filter_map(async |it| it.err().map(Err));
-            Ok(batches.map(move |batch| complete(batch?, &input, &extras.0, &extras.1)).chain(last_check))
+            let last_check = stream::once(input.clone().check_unchanged())
+                .filter_map(async |it| it.err().map(Err));
+            Ok(batches
+                .map(move |batch| complete(batch?, &input, &extras.0, &extras.1))
+                .chain(last_check))
         };
         Ok((1, opening))
     };
-    let batches = task::read_ahead(stream::iter(readings).map(rows_of), task::cores()).try_flatten();
-    Ok(Batches::from_stream(arrow_schema(&fields, Form::Rows), batches))
+    let batches =
+        task::read_ahead(stream::iter(readings).map(rows_of), task::cores()).try_flatten();
+    Ok(Batches::from_stream(
+        arrow_schema(&fields, Form::Rows),
+        batches,
+    ))
 }
 
 /// One file's decimal mark proves nothing about another's, and a wrong guess is off by a thousand.
 fn check_doubts(doubts: &[(String, Example)], plans: &[Plan]) -> Result<()> {
     for (key, Example { text, place }) in doubts {
-        let Some(plan) = plans.iter().find(|plan| schema::same_name(&plan.key, key)) else { continue };
-        if plan.field.data_type.is_numeric() && (text.contains(',') || plan.spelling.mark == Some(DecimalMark::Comma)) {
+        let Some(plan) = plans.iter().find(|plan| schema::same_name(&plan.key, key)) else {
+            continue;
+        };
+        if plan.field.data_type.is_numeric()
+            && (text.contains(',') || plan.spelling.mark == Some(DecimalMark::Comma))
+        {
             bail!(
                 InvalidInput,
                 "{place}, column `{key}`: '{text}' may have thousands or decimals, and no value in that file says which; choose with --decimal-mark point or --decimal-mark comma"
@@ -207,14 +282,22 @@ fn blank_note(shape: &Shape, plans: &[Plan], known: &[Field]) -> Option<String> 
             && schema::position(known, &plan.field.name).is_none()
     };
     let (_, plan) = shape.fields.iter().zip(plans).find(is_blank)?;
-    Some(format!("columns with no values, such as `{}`, are taken for text; --schema sets a type", plan.field.name))
+    Some(format!(
+        "columns with no values, such as `{}`, are taken for text; --schema sets a type",
+        plan.field.name
+    ))
 }
 
 fn padding_note(shape: &Shape, plans: &[Plan], settings: &Settings) -> Option<String> {
     let is_padded = |((_, own), plan): &(&(String, Shape), &Plan)| {
         own.scalars.is_padded && plan.field.data_type == schema::DataType::String
     };
-    let (_, plan) = shape.fields.iter().zip(plans).find(is_padded).filter(|_| settings.trims.is_none())?;
+    let (_, plan) = shape
+        .fields
+        .iter()
+        .zip(plans)
+        .find(is_padded)
+        .filter(|_| settings.trims.is_none())?;
     Some(format!(
         "some texts in column `{}` start or end with spaces, which are kept; --trim removes them",
         plan.field.name
@@ -226,10 +309,13 @@ fn folder_fields(inputs: &[Input], known: &[Field]) -> Vec<Field> {
     let mut fields = Vec::new();
     for (name, _) in all() {
         if schema::position(&fields, name).is_none() {
-            let values = all().filter(|(other, _)| other == name).map(|(_, value)| value.as_deref());
+            let values = all()
+                .filter(|(other, _)| other == name)
+                .map(|(_, value)| value.as_deref());
             fields.push(Field::new(
                 name,
-                find_field(known, name).map_or_else(|| hive::infer(values), |at| known[at].data_type.clone()),
+                find_field(known, name)
+                    .map_or_else(|| hive::infer(values), |at| known[at].data_type.clone()),
             ));
         }
     }
@@ -237,15 +323,31 @@ fn folder_fields(inputs: &[Input], known: &[Field]) -> Vec<Field> {
 }
 
 /// Spells out the columns that are declared as text, which is how those of a type that Delta lacks can be kept.
-fn with_declared_texts(batch: RecordBatch, input: &Input, declared: &[Field]) -> Result<RecordBatch> {
-    let (mut fields, mut columns) = (batch.schema_ref().fields().to_vec(), batch.columns().to_vec());
-    let checked = CastOptions { safe: false, ..CastOptions::default() };
+fn with_declared_texts(
+    batch: RecordBatch,
+    input: &Input,
+    declared: &[Field],
+) -> Result<RecordBatch> {
+    let (mut fields, mut columns) = (
+        batch.schema_ref().fields().to_vec(),
+        batch.columns().to_vec(),
+    );
+    let checked = CastOptions {
+        safe: false,
+        ..CastOptions::default()
+    };
     for (field, column) in fields.iter_mut().zip(&mut columns) {
         let is_text = schema::position(declared, field.name())
             .is_some_and(|at| declared[at].data_type == schema::DataType::String);
         if is_text && !field.data_type().is_nested() {
-            *column = cast_with_options(&*column, &Arrow::Utf8, &checked)
-                .map_err(|error| err!(InvalidInput, "{}, column `{}`: {error}", input.name, field.name()))?;
+            *column = cast_with_options(&*column, &Arrow::Utf8, &checked).map_err(|error| {
+                err!(
+                    InvalidInput,
+                    "{}, column `{}`: {error}",
+                    input.name,
+                    field.name()
+                )
+            })?;
             *field = Arc::new(ArrowField::new(field.name().clone(), Arrow::Utf8, true));
         }
     }
@@ -253,15 +355,24 @@ fn with_declared_texts(batch: RecordBatch, input: &Input, declared: &[Field]) ->
 }
 
 /// Gives a batch its folders' columns, and the declared types.
-fn complete(batch: RecordBatch, input: &Input, folder_fields: &[Field], declared: &[Field]) -> Result<RecordBatch> {
+fn complete(
+    batch: RecordBatch,
+    input: &Input,
+    folder_fields: &[Field],
+    declared: &[Field],
+) -> Result<RecordBatch> {
     if input.folders.is_empty() && declared.is_empty() {
         return Ok(batch);
     }
     let batch = with_declared_texts(batch, input, declared)?;
-    let (mut fields, mut columns) = (batch.schema_ref().fields().to_vec(), batch.columns().to_vec());
+    let (mut fields, mut columns) = (
+        batch.schema_ref().fields().to_vec(),
+        batch.columns().to_vec(),
+    );
     for (field, column) in fields.iter_mut().zip(&mut columns) {
-        if let Some(wanted) =
-            schema::position(declared, field.name()).map(|at| &declared[at]).filter(|it| it.data_type.is_primitive())
+        if let Some(wanted) = schema::position(declared, field.name())
+            .map(|at| &declared[at])
+            .filter(|it| it.data_type.is_primitive())
         {
             *column = conform(column, &wanted.data_type, How::Exact)
                 .context(|| format!("{}, column `{}`", input.name, wanted.name))?;
@@ -269,10 +380,16 @@ fn complete(batch: RecordBatch, input: &Input, folder_fields: &[Field], declared
         }
     }
     for (name, value) in &input.folders {
-        let is_stored = fields.iter().any(|field| schema::same_name(field.name(), name));
-        if let Some(field) = schema::position(folder_fields, name).map(|at| &folder_fields[at]).filter(|_| !is_stored) {
+        let is_stored = fields
+            .iter()
+            .any(|field| schema::same_name(field.name(), name));
+        if let Some(field) = schema::position(folder_fields, name)
+            .map(|at| &folder_fields[at])
+            .filter(|_| !is_stored)
+        {
             columns.push(repeat(
-                &text::parse_all([value.as_deref()].into_iter(), &field.data_type).context(|| &input.name)?,
+                &text::parse_all([value.as_deref()].into_iter(), &field.data_type)
+                    .context(|| &input.name)?,
                 batch.num_rows(),
             )?);
             fields.push(Arc::new(arrow_field(field, Form::Rows)));

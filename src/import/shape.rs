@@ -44,13 +44,16 @@ pub struct Planner<'a> {
 
 /// `First Name`, `first_name` and `firstName` are one name; `price €` and `price $` are not.
 fn loosely(name: &str) -> String {
-    name.chars().filter(|c| !c.is_whitespace() && !"_-.,:/'?()[]".contains(*c)).flat_map(char::to_lowercase).collect()
+    name.chars()
+        .filter(|c| !c.is_whitespace() && !"_-.,:/'?()[]".contains(*c))
+        .flat_map(char::to_lowercase)
+        .collect()
 }
 
 /// The position among `known` of the field that `name` stands for.
 pub fn find_field(known: &[Field], name: &str) -> Option<usize> {
-    let mut alike =
-        (0..known.len()).filter(|&at| !loosely(name).is_empty() && loosely(&known[at].name) == loosely(name));
+    let mut alike = (0..known.len())
+        .filter(|&at| !loosely(name).is_empty() && loosely(&known[at].name) == loosely(name));
     schema::position(known, name).or_else(|| alike.next().filter(|_| alike.next().is_none()))
 }
 
@@ -68,7 +71,10 @@ impl Shape {
                 }
                 None => {
                     self.fields.push((name.to_owned(), Self::default()));
-                    *self.by_name.entry(name.to_lowercase()).or_insert(self.fields.len() - 1)
+                    *self
+                        .by_name
+                        .entry(name.to_lowercase())
+                        .or_insert(self.fields.len() - 1)
                 }
             },
         };
@@ -80,7 +86,9 @@ impl Shape {
         self.is_object |= later.is_object;
         self.overflows |= later.overflows;
         for (at, (name, shape)) in later.fields.into_iter().enumerate() {
-            self.field(&name, at).into_iter().for_each(|known| known.add(shape.clone()));
+            self.field(&name, at)
+                .into_iter()
+                .for_each(|known| known.add(shape.clone()));
         }
         if let Some(element) = later.element {
             self.element.get_or_insert_default().add(*element);
@@ -99,7 +107,9 @@ impl Shape {
                 .for_each(|inner| gather(inner, all));
         }
         fn agreed<T: PartialEq>(mut shown: impl Iterator<Item = T>) -> Option<T> {
-            shown.next().filter(|first| shown.all(|other| other == *first))
+            shown
+                .next()
+                .filter(|first| shown.all(|other| other == *first))
         }
         let mut all = Vec::new();
         gather(self, &mut all);
@@ -120,12 +130,21 @@ impl Planner<'_> {
             );
         }
         let is_taken = |field: &Field, key: &str| {
-            shape.fields.iter().any(|(other, _)| other != key && schema::same_name(other, &field.name))
+            shape
+                .fields
+                .iter()
+                .any(|(other, _)| other != key && schema::same_name(other, &field.name))
         };
         let plan = |(key, inner): &(String, Shape)| {
-            let wanted = find_field(known, key).map(|at| &known[at]).filter(|field| !is_taken(field, key));
+            let wanted = find_field(known, key)
+                .map(|at| &known[at])
+                .filter(|field| !is_taken(field, key));
             let name = wanted.map_or(key, |field| &field.name);
-            let mut plan = self.value(inner, wanted.map(|field| &field.data_type), &format!("{prefix}{name}"))?;
+            let mut plan = self.value(
+                inner,
+                wanted.map(|field| &field.data_type),
+                &format!("{prefix}{name}"),
+            )?;
             (plan.key, plan.field.name) = (key.clone(), name.clone());
             plan.is_required = wanted.is_some_and(|field| !field.nullable);
             Ok(plan)
@@ -135,8 +154,10 @@ impl Planner<'_> {
 
     fn value(&mut self, shape: &Shape, wanted: Option<&DataType>, name: &str) -> Result<Plan> {
         let nothing = Shape::default();
-        let (has_fields, is_only_nested) =
-            (!shape.fields.is_empty(), shape.scalars.is_empty() && shape.is_object != shape.element.is_some());
+        let (has_fields, is_only_nested) = (
+            !shape.fields.is_empty(),
+            shape.scalars.is_empty() && shape.is_object != shape.element.is_some(),
+        );
         let (mut children, mut spelling) = (Vec::new(), self.given);
         let data_type = match (wanted, shape.element.as_deref()) {
             (Some(DataType::Struct(known)), _) => {
@@ -169,7 +190,10 @@ impl Planner<'_> {
             }
             (Some(DataType::Map { key, value, .. }), _) => {
                 let mut values = Shape::default();
-                shape.fields.iter().for_each(|(_, inner)| values.add(inner.clone()));
+                shape
+                    .fields
+                    .iter()
+                    .for_each(|(_, inner)| values.add(inner.clone()));
                 children.push(self.value(&values, Some(value), name)?);
                 DataType::map(key.as_ref().clone(), children[0].field.data_type.clone())
             }
@@ -180,11 +204,19 @@ impl Planner<'_> {
                 DataType::String
             }
             (wanted, _) => {
-                let settled = shape.scalars.settle(name, wanted, self.given, self.usual, self.notes)?;
+                let settled = shape
+                    .scalars
+                    .settle(name, wanted, self.given, self.usual, self.notes)?;
                 spelling = settled.1;
                 settled.0
             }
         };
-        Ok(Plan { key: String::new(), field: Field::new("", data_type), spelling, is_required: false, children })
+        Ok(Plan {
+            key: String::new(),
+            field: Field::new("", data_type),
+            spelling,
+            is_required: false,
+            children,
+        })
     }
 }

@@ -80,7 +80,10 @@ impl Source {
     /// or in what a glob matches, become columns.
     pub fn new(locations: impl IntoIterator<Item = impl AsRef<Path>>) -> Self {
         Self {
-            locations: locations.into_iter().map(|it| it.as_ref().to_owned()).collect(),
+            locations: locations
+                .into_iter()
+                .map(|it| it.as_ref().to_owned())
+                .collect(),
             settings: Settings::default(),
         }
     }
@@ -153,7 +156,10 @@ impl Source {
         let (job, mut warnings) = (table.job(), Vec::new());
         let snapshot = job.handle.refresh().await?;
         let inputs = input::gather(&job, self, &mut warnings).await?;
-        let mut known = snapshot.as_ref().map_or(&[][..], |snapshot| &snapshot.definition().fields).to_vec();
+        let mut known = snapshot
+            .as_ref()
+            .map_or(&[][..], |snapshot| &snapshot.definition().fields)
+            .to_vec();
         // A merge need not store what it reads.
         known.iter_mut().for_each(|field| field.nullable = true);
         let rows = super::read::read(&job, inputs, &self.settings, &known, &mut warnings).await?;

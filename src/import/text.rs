@@ -18,21 +18,32 @@ struct Counted<R>(R, Stage);
 
 impl<R: Read> Read for Counted<R> {
     fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-        self.0.read(buffer).inspect(|count| self.1.advance(*count as u64))
+        self.0
+            .read(buffer)
+            .inspect(|count| self.1.advance(*count as u64))
     }
 }
 
 /// Blocks. The file's bytes, decompressed.
 pub fn bytes_of(input: &Input, progress: &Stage) -> Result<Box<dyn Read + Send>> {
-    let mut raw = BufReader::with_capacity(1 << 16, Counted(input.open()?.reader(0), progress.clone()));
+    let mut raw =
+        BufReader::with_capacity(1 << 16, Counted(input.open()?.reader(0), progress.clone()));
     Ok(match raw.fill_buf()? {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(raw)),
         [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(raw)?),
         [b'P', b'K', 3, 4, ..] => {
-            bail!(InvalidInput, "{} is a zip archive or a spreadsheet; unpack it, or save it as CSV", input.name)
+            bail!(
+                InvalidInput,
+                "{} is a zip archive or a spreadsheet; unpack it, or save it as CSV",
+                input.name
+            )
         }
         [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] | [0xfd, b'7', b'z', b'X', b'Z', ..] => {
-            bail!(InvalidInput, "{} is compressed with bzip2 or xz; unpack it, or use gzip or zstd", input.name)
+            bail!(
+                InvalidInput,
+                "{} is compressed with bzip2 or xz; unpack it, or use gzip or zstd",
+                input.name
+            )
         }
         _ => Box::new(raw),
     })
@@ -47,7 +58,8 @@ pub struct Piece {
 /// CR, LF and CRLF each end one line.
 pub fn count_lines(text: &str) -> u64 {
     let bytes = text.as_bytes();
-    let lone_returns = memchr::memchr_iter(b'\r', bytes).filter(|at| bytes.get(at + 1) != Some(&b'\n'));
+    let lone_returns =
+        memchr::memchr_iter(b'\r', bytes).filter(|at| bytes.get(at + 1) != Some(&b'\n'));
     (memchr::memchr_iter(b'\n', bytes).count() + lone_returns.count()) as u64
 }
 
@@ -68,18 +80,32 @@ pub struct TextReader {
 
 impl TextReader {
     /// Blocks, as do the other methods.
-    pub fn open(input: &Input, label: Option<&str>, progress: &Stage, guessed: &Arc<AtomicBool>) -> Result<Self> {
+    pub fn open(
+        input: &Input,
+        label: Option<&str>,
+        progress: &Stage,
+        guessed: &Arc<AtomicBool>,
+    ) -> Result<Self> {
         let (mut bytes, mut start) = (bytes_of(input, progress)?, Vec::new());
         (&mut bytes)
             .take(512)
             .read_to_end(&mut start)
             .map_err(|error| err!(InvalidInput, "cannot read {}: {error}", input.name))?;
         let named = label.map(|label| {
-            Encoding::for_label(label.as_bytes()).ok_or_else(|| err!(InvalidInput, "`{label}` is not a text encoding"))
+            Encoding::for_label(label.as_bytes())
+                .ok_or_else(|| err!(InvalidInput, "`{label}` is not a text encoding"))
         });
         // Without its mark, UTF-16 shows by a zero in every other byte.
-        let zeros =
-            |parity: usize| start.iter().skip(parity).step_by(2).filter(|byte| **byte == 0).count() * 4 > start.len();
+        let zeros = |parity: usize| {
+            start
+                .iter()
+                .skip(parity)
+                .step_by(2)
+                .filter(|byte| **byte == 0)
+                .count()
+                * 4
+                > start.len()
+        };
         let unmarked = [(1, UTF_16LE), (0, UTF_16BE)]
             .into_iter()
             .find(|(parity, _)| zeros(*parity) && !zeros(1 - parity))
@@ -87,7 +113,10 @@ impl TextReader {
         let (marked, mark_length) = Encoding::for_bom(&start).unzip();
         let decoder = match (marked, named.transpose()?) {
             (Some(encoding), None) if encoding == UTF_8 => None,
-            (marked, named) => marked.or(named).or(unmarked).map(Encoding::new_decoder_without_bom_handling),
+            (marked, named) => marked
+                .or(named)
+                .or(unmarked)
+                .map(Encoding::new_decoder_without_bom_handling),
         };
         let bytes = Box::new(Cursor::new(start.split_off(mark_length.unwrap_or(0))).chain(bytes));
         let (partial, buffer) = Default::default();
@@ -105,7 +134,10 @@ impl TextReader {
     }
 
     fn read_more(&mut self) -> Result<()> {
-        let (mut bytes, wanted) = (std::mem::take(&mut self.partial), READ_BYTES.max(self.buffer.len()));
+        let (mut bytes, wanted) = (
+            std::mem::take(&mut self.partial),
+            READ_BYTES.max(self.buffer.len()),
+        );
         bytes.reserve(wanted);
         let count = (&mut self.bytes)
             .take(wanted as u64)
@@ -116,10 +148,13 @@ impl TextReader {
             self.decode_utf8(&bytes);
         }
         if let Some(decoder) = &mut self.decoder {
-            self.buffer.reserve(decoder.max_utf8_buffer_length(bytes.len()).unwrap_or(0));
-            let (result, _, is_malformed) = decoder.decode_to_string(&bytes, &mut self.buffer, self.is_exhausted);
+            self.buffer
+                .reserve(decoder.max_utf8_buffer_length(bytes.len()).unwrap_or(0));
+            let (result, _, is_malformed) =
+                decoder.decode_to_string(&bytes, &mut self.buffer, self.is_exhausted);
             if is_malformed || result == CoderResult::OutputFull {
-                let line = self.line + count_lines(self.buffer.split('\u{fffd}').next().unwrap_or(""));
+                let line =
+                    self.line + count_lines(self.buffer.split('\u{fffd}').next().unwrap_or(""));
                 bail!(
                     InvalidInput,
                     "{}, line {line}: the text is not valid {}; name its encoding with --encoding",
@@ -136,19 +171,26 @@ impl TextReader {
         let complete = match std::str::from_utf8(bytes) {
             Ok(text) => return self.buffer.push_str(text),
             Err(_) if self.is_exhausted => bytes.len(),
-            Err(_) => {
-                (bytes.len().saturating_sub(3)..bytes.len()).rfind(|at| bytes[*at] >= 0xc0).unwrap_or(bytes.len())
-            }
+            Err(_) => (bytes.len().saturating_sub(3)..bytes.len())
+                .rfind(|at| bytes[*at] >= 0xc0)
+                .unwrap_or(bytes.len()),
         };
         let chunks = || bytes[..complete].utf8_chunks();
         let stray: usize = chunks().map(|chunk| chunk.invalid().len()).sum();
         self.guessed.fetch_or(stray > 0, Ordering::Relaxed);
-        if stray > chunks().map(|chunk| chunk.valid().bytes().filter(|byte| *byte >= 0xc0).count()).sum() {
+        if stray
+            > chunks()
+                .map(|chunk| chunk.valid().bytes().filter(|byte| *byte >= 0xc0).count())
+                .sum()
+        {
             self.decoder = Some(WINDOWS_1252.new_decoder_without_bom_handling());
             return;
         }
         chunks().for_each(|chunk| {
-            self.buffer.extend([chunk.valid().into(), WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0])
+            self.buffer.extend([
+                chunk.valid().into(),
+                WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0,
+            ])
         });
         self.partial = bytes[complete..].to_vec();
     }
@@ -156,7 +198,10 @@ impl TextReader {
     /// Hands out the first `length` bytes of the buffer.
     pub fn take(&mut self, length: usize) -> Piece {
         let rest = self.buffer.split_off(length);
-        let piece = Piece { text: std::mem::replace(&mut self.buffer, rest), line: self.line };
+        let piece = Piece {
+            text: std::mem::replace(&mut self.buffer, rest),
+            line: self.line,
+        };
         self.line += count_lines(&piece.text);
         piece
     }
@@ -166,7 +211,11 @@ impl TextReader {
         loop {
             if self.is_exhausted {
                 return Ok((!self.buffer.is_empty()).then(|| self.take(self.buffer.len())));
-            } else if let length @ 1.. = if self.buffer.len() >= READ_BYTES / 2 { cut(&self.buffer) } else { 0 } {
+            } else if let length @ 1.. = if self.buffer.len() >= READ_BYTES / 2 {
+                cut(&self.buffer)
+            } else {
+                0
+            } {
                 return Ok(Some(self.take(length)));
             } else if self.buffer.len() > LONGEST_RECORD {
                 return Err(err!(

@@ -5,7 +5,9 @@ pub type Block = [u32; 8];
 pub const BLOCK_BYTES: usize = 32;
 
 /// The multipliers of Parquet's split-block filter.
-const SALT: Block = [0x47b6137b, 0x44974d91, 0x8824ad5b, 0xa2b7289d, 0x705495c7, 0x2df1424b, 0x9efc4947, 0x5c6bfb31];
+const SALT: Block = [
+    0x47b6137b, 0x44974d91, 0x8824ad5b, 0xa2b7289d, 0x705495c7, 0x2df1424b, 0x9efc4947, 0x5c6bfb31,
+];
 
 pub fn block_of(hash: u64, blocks: usize) -> usize {
     (((hash >> 32) * blocks as u64) >> 32) as usize
@@ -22,13 +24,21 @@ impl Filter {
     /// The smallest filter that meets `fpp`. Sizes are 2^k or 3 * 2^k blocks, so that many files share each.
     fn for_keys(keys: usize, fpp: f64) -> Self {
         let sizes = (0..31).flat_map(|power| [1usize << power, (3 << power) / 2]);
-        let fits = |blocks: &usize| keys < 256 * blocks && false_positive_rate(keys as f64 / *blocks as f64) <= fpp;
-        Self(vec![[0; 8]; sizes.into_iter().find(fits).unwrap_or(1 << 30)])
+        let fits = |blocks: &usize| {
+            keys < 256 * blocks && false_positive_rate(keys as f64 / *blocks as f64) <= fpp
+        };
+        Self(vec![
+            [0; 8];
+            sizes.into_iter().find(fits).unwrap_or(1 << 30)
+        ])
     }
 
     fn insert(&mut self, hash: u64) {
         let at = block_of(hash, self.0.len());
-        self.0[at].iter_mut().zip(mask_of(hash)).for_each(|(word, bit)| *word |= bit);
+        self.0[at]
+            .iter_mut()
+            .zip(mask_of(hash))
+            .for_each(|(word, bit)| *word |= bit);
     }
 
     pub fn bytes(&self) -> usize {
@@ -58,12 +68,21 @@ pub struct FilterBuilder {
 
 impl FilterBuilder {
     pub fn new(fpp: f64) -> Self {
-        Self { fpp, hashes: Vec::new(), distinct: 0, overflow: None, filter: None }
+        Self {
+            fpp,
+            hashes: Vec::new(),
+            distinct: 0,
+            overflow: None,
+            filter: None,
+        }
     }
 
     /// For a file of known length. Past `most` distinct values, the filter is sized by `rows` instead.
     pub fn bounded(fpp: f64, most: usize, rows: usize) -> Self {
-        Self { overflow: Some((most, rows)), ..Self::new(fpp) }
+        Self {
+            overflow: Some((most, rows)),
+            ..Self::new(fpp)
+        }
     }
 
     pub fn extend(&mut self, hashes: &[u64]) {
@@ -87,12 +106,16 @@ impl FilterBuilder {
 
     fn build(&mut self, keys: usize) -> Filter {
         let mut filter = Filter::for_keys(keys, self.fpp);
-        std::mem::take(&mut self.hashes).into_iter().for_each(|hash| filter.insert(hash));
+        std::mem::take(&mut self.hashes)
+            .into_iter()
+            .for_each(|hash| filter.insert(hash));
         filter
     }
 
     pub fn finish(mut self) -> Filter {
         self.settle();
-        self.filter.take().unwrap_or_else(|| self.build(self.distinct))
+        self.filter
+            .take()
+            .unwrap_or_else(|| self.build(self.distinct))
     }
 }

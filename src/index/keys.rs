@@ -41,23 +41,36 @@ pub fn for_each_hash(array: &dyn Array, mut visit: impl FnMut(usize, u64)) -> bo
             .enumerate()
             .for_each(|(row, value)| value.into_iter().for_each(|it| visit(row, hash(it))));
     }
-    let mut bytes = |(row, value): (usize, Option<&[u8]>)| value.into_iter().for_each(|it| visit(row, xxh64(it, 0)));
+    let mut bytes = |(row, value): (usize, Option<&[u8]>)| {
+        value.into_iter().for_each(|it| visit(row, xxh64(it, 0)))
+    };
     match array.data_type() {
-        DataType::Utf8 => {
-            array.as_string::<i32>().iter().map(|text| text.map(str::as_bytes)).enumerate().for_each(&mut bytes)
-        }
-        DataType::Binary => array.as_binary::<i32>().iter().enumerate().for_each(&mut bytes),
+        DataType::Utf8 => array
+            .as_string::<i32>()
+            .iter()
+            .map(|text| text.map(str::as_bytes))
+            .enumerate()
+            .for_each(&mut bytes),
+        DataType::Binary => array
+            .as_binary::<i32>()
+            .iter()
+            .enumerate()
+            .for_each(&mut bytes),
         DataType::Int8 => each::<Int8Type>(array, &mut visit, |value| integer(value.into())),
         DataType::Int16 => each::<Int16Type>(array, &mut visit, |value| integer(value.into())),
         DataType::Int32 => each::<Int32Type>(array, &mut visit, |value| integer(value.into())),
         DataType::Int64 => each::<Int64Type>(array, &mut visit, integer),
         DataType::Float32 => each::<Float32Type>(array, &mut visit, |value| float(value.into())),
         DataType::Float64 => each::<Float64Type>(array, &mut visit, float),
-        DataType::Decimal128(_, scale) => each::<Decimal128Type>(array, &mut visit, |value| decimal(value, *scale)),
-        DataType::Date32 => {
-            each::<Date32Type>(array, &mut visit, |days| integer(i64::from(days).wrapping_mul(MICROS_PER_DAY)))
+        DataType::Decimal128(_, scale) => {
+            each::<Decimal128Type>(array, &mut visit, |value| decimal(value, *scale))
         }
-        DataType::Timestamp(TimeUnit::Microsecond, _) => each::<TimestampMicrosecondType>(array, &mut visit, integer),
+        DataType::Date32 => each::<Date32Type>(array, &mut visit, |days| {
+            integer(i64::from(days).wrapping_mul(MICROS_PER_DAY))
+        }),
+        DataType::Timestamp(TimeUnit::Microsecond, _) => {
+            each::<TimestampMicrosecondType>(array, &mut visit, integer)
+        }
         _ => return false,
     }
     true

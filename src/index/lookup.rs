@@ -52,11 +52,28 @@ impl Lookup {
     }
 
     async fn open(&mut self) -> Vec<Pack> {
-        let mut entries = list_packs(&self.storage).await.inspect_err(|error| self.warn(error)).unwrap_or_default();
-        entries.retain(|entry| self.probes.iter().flatten().any(|(column, _)| column.owns(entry)));
-        let opening: Vec<_> = entries.into_iter().map(|entry| Pack::open(&self.storage, entry)).collect();
-        let opened: Vec<_> = stream::iter(opening).buffered(self.storage.width()).collect().await;
-        opened.into_iter().filter_map(|pack| pack.inspect_err(|error| self.warn(error)).ok()).collect()
+        let mut entries = list_packs(&self.storage)
+            .await
+            .inspect_err(|error| self.warn(error))
+            .unwrap_or_default();
+        entries.retain(|entry| {
+            self.probes
+                .iter()
+                .flatten()
+                .any(|(column, _)| column.owns(entry))
+        });
+        let opening: Vec<_> = entries
+            .into_iter()
+            .map(|entry| Pack::open(&self.storage, entry))
+            .collect();
+        let opened: Vec<_> = stream::iter(opening)
+            .buffered(self.storage.width())
+            .collect()
+            .await;
+        opened
+            .into_iter()
+            .filter_map(|pack| pack.inspect_err(|error| self.warn(error)).ok())
+            .collect()
     }
 
     /// For each probe, which of `files` may hold one of its values. A file without a sound filter may.
@@ -73,15 +90,23 @@ impl Lookup {
                 continue;
             };
             let mut absent = HashSet::new();
-            let own: Vec<_> = packs.iter().filter(|pack| column.owns(&pack.entry)).collect();
+            let own: Vec<_> = packs
+                .iter()
+                .filter(|pack| column.owns(&pack.entry))
+                .collect();
             for run in own.chunks(self.storage.width()) {
-                for result in
-                    future::join_all(run.iter().map(|pack| pack.rule_out(hashes, |key| wanted.contains(key)))).await
+                for result in future::join_all(
+                    run.iter()
+                        .map(|pack| pack.rule_out(hashes, |key| wanted.contains(key))),
+                )
+                .await
                 {
                     result.map_or_else(|error| errors.push(error), |keys| absent.extend(keys));
                 }
             }
-            masks.push(Some(files.iter().map(|key| !absent.contains(key)).collect()));
+            masks.push(Some(
+                files.iter().map(|key| !absent.contains(key)).collect(),
+            ));
         }
         errors.iter().for_each(|error| self.warn(error));
         self.packs = Some(packs);

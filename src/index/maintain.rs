@@ -32,17 +32,30 @@ pub struct PackWriter {
 
 impl PackWriter {
     pub fn new(storage: &Arc<Storage>, column: &IndexedColumn) -> Self {
-        Self { storage: storage.clone(), column: column.clone(), filters: Vec::new(), bytes: 0, written: Vec::new() }
+        Self {
+            storage: storage.clone(),
+            column: column.clone(),
+            filters: Vec::new(),
+            bytes: 0,
+            written: Vec::new(),
+        }
     }
 
     pub async fn push(&mut self, file: FileKey, filter: Filter) -> Result<()> {
         self.bytes += filter.bytes();
         self.filters.push((file, filter));
-        if self.bytes >= pack_limit(&self.storage) { self.flush().await } else { Ok(()) }
+        if self.bytes >= pack_limit(&self.storage) {
+            self.flush().await
+        } else {
+            Ok(())
+        }
     }
 
     async fn flush(&mut self) -> Result<()> {
-        let (filters, path) = (std::mem::take(&mut self.filters), pack::new_path(&self.column));
+        let (filters, path) = (
+            std::mem::take(&mut self.filters),
+            pack::new_path(&self.column),
+        );
         if !filters.is_empty() {
             self.bytes = 0;
             let bytes = task::blocking(move || Ok(pack::encode(&filters))).await?;
@@ -60,8 +73,14 @@ impl PackWriter {
 
 /// A column's packs that open, and the paths of those that are damaged.
 async fn open_packs(storage: &Storage, entries: Vec<Entry>) -> Result<(Vec<Pack>, Vec<String>)> {
-    let opening: Vec<_> = entries.iter().map(|entry| Pack::open(storage, entry.clone())).collect();
-    let opened: Vec<_> = stream::iter(opening).buffered(storage.width()).collect().await;
+    let opening: Vec<_> = entries
+        .iter()
+        .map(|entry| Pack::open(storage, entry.clone()))
+        .collect();
+    let opened: Vec<_> = stream::iter(opening)
+        .buffered(storage.width())
+        .collect()
+        .await;
     let (mut packs, mut damaged) = (Vec::new(), Vec::new());
     for (entry, pack) in entries.into_iter().zip(opened) {
         packs.extend(if_sound(pack, &entry, &mut damaged)?);
@@ -80,7 +99,11 @@ fn if_sound<T>(read: Result<T>, entry: &Entry, damaged: &mut Vec<String>) -> Res
 }
 
 async fn packs_of(storage: &Storage, column: &IndexedColumn) -> Result<Vec<Entry>> {
-    Ok(list_packs(storage).await?.into_iter().filter(|entry| column.owns(entry)).collect())
+    Ok(list_packs(storage)
+        .await?
+        .into_iter()
+        .filter(|entry| column.owns(entry))
+        .collect())
 }
 
 /// What a column's index holds.
@@ -92,11 +115,20 @@ pub struct Coverage {
 }
 
 /// With `thorough`, every page is checked, not only the directories.
-pub async fn coverage(storage: &Storage, column: &IndexedColumn, thorough: bool) -> Result<Coverage> {
+pub async fn coverage(
+    storage: &Storage,
+    column: &IndexedColumn,
+    thorough: bool,
+) -> Result<Coverage> {
     let (packs, damaged) = open_packs(storage, packs_of(storage, column).await?).await?;
-    let mut coverage = Coverage { damaged, ..Coverage::default() };
+    let mut coverage = Coverage {
+        damaged,
+        ..Coverage::default()
+    };
     for pack in packs {
-        if !thorough || if_sound(pack.filters().await, &pack.entry, &mut coverage.damaged)?.is_some() {
+        if !thorough
+            || if_sound(pack.filters().await, &pack.entry, &mut coverage.damaged)?.is_some()
+        {
             coverage.files.extend(pack.files());
             coverage.bytes += pack.entry.size;
         }
@@ -110,9 +142,12 @@ async fn rewrite(
     packs: Vec<Pack>,
     keep: impl Fn(&FileKey) -> bool,
 ) -> Result<()> {
-    let (mut writer, mut seen, mut replaced) = (PackWriter::new(storage, column), HashSet::new(), Vec::new());
+    let (mut writer, mut seen, mut replaced) =
+        (PackWriter::new(storage, column), HashSet::new(), Vec::new());
     for pack in packs {
-        let Some(filters) = if_sound(pack.filters().await, &pack.entry, &mut replaced)? else { continue };
+        let Some(filters) = if_sound(pack.filters().await, &pack.entry, &mut replaced)? else {
+            continue;
+        };
         for (file, filter) in filters {
             if keep(&file) && seen.insert(file) {
                 writer.push(file, filter).await?;

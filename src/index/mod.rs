@@ -41,14 +41,28 @@ pub struct IndexedColumn {
 
 impl IndexedColumn {
     pub fn all(table: &Definition) -> Vec<Self> {
-        schema::leaves(&table.fields, &[]).iter().filter_map(|path| Self::at(table, path)).collect()
+        schema::leaves(&table.fields, &[])
+            .iter()
+            .filter_map(|path| Self::at(table, path))
+            .collect()
     }
 
     pub fn at(table: &Definition, path: &ColumnPath) -> Option<Self> {
         let field = table.field(path);
-        let fpp = field.text(FPP_KEY)?.parse().ok().filter(|fpp| FPP_RANGE.contains(fpp))?;
-        let prefix = format!("{:016x}-", xxh64(table.physical_path(path).join("\0").as_bytes(), 0));
-        (can_index(&field.data_type) && !table.is_partition(path[0])).then(|| Self { path: path.clone(), fpp, prefix })
+        let fpp = field
+            .text(FPP_KEY)?
+            .parse()
+            .ok()
+            .filter(|fpp| FPP_RANGE.contains(fpp))?;
+        let prefix = format!(
+            "{:016x}-",
+            xxh64(table.physical_path(path).join("\0").as_bytes(), 0)
+        );
+        (can_index(&field.data_type) && !table.is_partition(path[0])).then(|| Self {
+            path: path.clone(),
+            fpp,
+            prefix,
+        })
     }
 
     pub fn owns(&self, pack: &Entry) -> bool {
@@ -68,7 +82,8 @@ pub type FileKey = u128;
 
 pub fn file_key(root: &Root, path: &str, size: u64) -> FileKey {
     let identity = root.identity(path);
-    u128::from(xxh64(identity.as_bytes(), size)) << 64 | u128::from(xxh64(identity.as_bytes(), !size))
+    u128::from(xxh64(identity.as_bytes(), size)) << 64
+        | u128::from(xxh64(identity.as_bytes(), !size))
 }
 
 pub fn key_of(root: &Root, add: &Add) -> FileKey {

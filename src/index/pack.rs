@@ -61,28 +61,46 @@ fn page_checksum(directory_checksum: u32, offset: u64, stripes: &[u8]) -> u32 {
 }
 
 pub fn new_path(column: &IndexedColumn) -> String {
-    format!("{}/{}{}{PACK_SUFFIX}", directory(), column.prefix, Uuid::new_v4())
+    format!(
+        "{}/{}{}{PACK_SUFFIX}",
+        directory(),
+        column.prefix,
+        Uuid::new_v4()
+    )
 }
 
 pub fn encode(filters: &[(FileKey, Filter)]) -> Vec<u8> {
     let mut by_size: BTreeMap<usize, Vec<&(FileKey, Filter)>> = BTreeMap::new();
-    filters.iter().for_each(|entry| by_size.entry(entry.1.0.len()).or_default().push(entry));
+    filters
+        .iter()
+        .for_each(|entry| by_size.entry(entry.1.0.len()).or_default().push(entry));
     let mut listing = Vec::new();
     for (blocks, members) in &by_size {
         listing.put_u32_le(*blocks as u32);
         listing.put_u32_le(members.len() as u32);
-        members.iter().for_each(|(key, _)| listing.put_u128_le(*key));
+        members
+            .iter()
+            .for_each(|(key, _)| listing.put_u128_le(*key));
     }
     let checksum = crc32fast::hash(&listing);
     let mut out = MAGIC.to_vec();
-    [VERSION, listing.len() as u32, checksum].into_iter().for_each(|number| out.put_u32_le(number));
+    [VERSION, listing.len() as u32, checksum]
+        .into_iter()
+        .for_each(|number| out.put_u32_le(number));
     out.extend(listing);
     for (blocks, members) in by_size {
-        let group = Group { blocks, files: members.iter().map(|(key, _)| *key).collect(), offset: out.len() as u64 };
+        let group = Group {
+            blocks,
+            files: members.iter().map(|(key, _)| *key).collect(),
+            offset: out.len() as u64,
+        };
         for page in 0..group.pages() {
             let start = out.len();
             for stripe in group.stripes(page) {
-                members.iter().flat_map(|(_, filter)| filter.0[stripe]).for_each(|word| out.put_u32_le(word));
+                members
+                    .iter()
+                    .flat_map(|(_, filter)| filter.0[stripe])
+                    .for_each(|word| out.put_u32_le(word));
             }
             out.put_u32_le(page_checksum(checksum, start as u64, &out[start..]));
         }
@@ -100,31 +118,68 @@ pub struct Pack {
 }
 
 impl Pack {
-    pub fn open(storage: &Storage, entry: Entry) -> impl Future<Output = Result<Self>> + Send + use<> {
+    pub fn open(
+        storage: &Storage,
+        entry: Entry,
+    ) -> impl Future<Output = Result<Self>> + Send + use<> {
         let object = storage.object(&entry.path);
         async move {
-            let mut pack = Self { entry, object, start: Bytes::new(), checksum: 0, groups: Vec::new() };
-            pack.read_directory().await.map_err(|error| error.in_file(&pack.object))?;
+            let mut pack = Self {
+                entry,
+                object,
+                start: Bytes::new(),
+                checksum: 0,
+                groups: Vec::new(),
+            };
+            pack.read_directory()
+                .await
+                .map_err(|error| error.in_file(&pack.object))?;
             Ok(pack)
         }
     }
 
     async fn read(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
-        if ranges.iter().all(|range| range.end <= self.start.len() as u64) {
-            return Ok(ranges.iter().map(|range| self.start.slice(range.start as usize..range.end as usize)).collect());
+        if ranges
+            .iter()
+            .all(|range| range.end <= self.start.len() as u64)
+        {
+            return Ok(ranges
+                .iter()
+                .map(|range| self.start.slice(range.start as usize..range.end as usize))
+                .collect());
         }
-        self.object.read_ranges(ranges, Some(Immutable { size: self.entry.size, stamp: 0 })).await
+        self.object
+            .read_ranges(
+                ranges,
+                Some(Immutable {
+                    size: self.entry.size,
+                    stamp: 0,
+                }),
+            )
+            .await
     }
 
     async fn read_directory(&mut self) -> Result<()> {
         let first = 0..self.entry.size.min(FIRST_READ);
         self.start = self.read(&[first]).await?.remove(0);
-        let Some(mut preamble) = self.start.get(..PREAMBLE).and_then(|preamble| preamble.strip_prefix(MAGIC)) else {
+        let Some(mut preamble) = self
+            .start
+            .get(..PREAMBLE)
+            .and_then(|preamble| preamble.strip_prefix(MAGIC))
+        else {
             bail!(Corrupt, "it is not a bloom index");
         };
-        let (version, length, checksum) = (preamble.get_u32_le(), preamble.get_u32_le(), preamble.get_u32_le());
+        let (version, length, checksum) = (
+            preamble.get_u32_le(),
+            preamble.get_u32_le(),
+            preamble.get_u32_le(),
+        );
         if version != VERSION {
-            bail!(Unsupported, "{} has index format {version}, and this release reads {VERSION}", self.object);
+            bail!(
+                Unsupported,
+                "{} has index format {version}, and this release reads {VERSION}",
+                self.object
+            );
         }
         let mut offset = PREAMBLE as u64 + u64::from(length);
         let span = PREAMBLE as u64..offset.min(self.entry.size);
@@ -137,8 +192,11 @@ impl Pack {
             if size == 0 || size > self.entry.size.into() || listing.len() / 16 < count as usize {
                 bail!(Corrupt, "its directory does not fit it");
             }
-            let group =
-                Group { blocks: blocks as usize, files: (0..count).map(|_| listing.get_u128_le()).collect(), offset };
+            let group = Group {
+                blocks: blocks as usize,
+                files: (0..count).map(|_| listing.get_u128_le()).collect(),
+                offset,
+            };
             offset = group.page(group.pages() - 1).end;
             self.groups.push(group);
         }
@@ -150,18 +208,27 @@ impl Pack {
     }
 
     pub fn files(&self) -> impl Iterator<Item = FileKey> {
-        self.groups.iter().flat_map(|group| group.files.iter().copied())
+        self.groups
+            .iter()
+            .flat_map(|group| group.files.iter().copied())
     }
 
     /// The stripes of these (group, page) pairs, checked.
     async fn pages(&self, pages: &[(usize, usize)]) -> Result<Vec<Bytes>> {
-        let ranges: Vec<_> = pages.iter().map(|(group, page)| self.groups[*group].page(*page)).collect();
+        let ranges: Vec<_> = pages
+            .iter()
+            .map(|(group, page)| self.groups[*group].page(*page))
+            .collect();
         let (fetched, seed) = (self.read(&ranges).await?, self.checksum);
         let check = move |(range, mut stripes): (Range<u64>, Bytes)| {
             let mut stored = stripes.split_off(stripes.len().saturating_sub(4));
             match stored.try_get_u32_le().ok() == Some(page_checksum(seed, range.start, &stripes)) {
                 true => Ok(stripes),
-                false => bail!(Corrupt, "the page at byte {} fails its checksum", range.start),
+                false => bail!(
+                    Corrupt,
+                    "the page at byte {} fails its checksum",
+                    range.start
+                ),
             }
         };
         task::blocking(move || ranges.into_iter().zip(fetched).map(check).collect())
@@ -170,33 +237,61 @@ impl Pack {
     }
 
     /// The `wanted` files whose filters rule out every one of `hashes`.
-    pub async fn rule_out(&self, hashes: &[u64], wanted: impl Fn(&FileKey) -> bool) -> Result<Vec<FileKey>> {
-        let groups: Vec<_> = (0..self.groups.len()).filter(|&at| self.groups[at].files.iter().any(&wanted)).collect();
+    pub async fn rule_out(
+        &self,
+        hashes: &[u64],
+        wanted: impl Fn(&FileKey) -> bool,
+    ) -> Result<Vec<FileKey>> {
+        let groups: Vec<_> = (0..self.groups.len())
+            .filter(|&at| self.groups[at].files.iter().any(&wanted))
+            .collect();
         let place = |at: usize, hash: u64| {
-            let (stripe, per_page) = (block_of(hash, self.groups[at].blocks), self.groups[at].stripes_per_page());
+            let (stripe, per_page) = (
+                block_of(hash, self.groups[at].blocks),
+                self.groups[at].stripes_per_page(),
+            );
             ((at, stripe / per_page), stripe % per_page)
         };
-        let mut needed: Vec<_> =
-            groups.iter().flat_map(|&at| hashes.iter().map(move |&hash| place(at, hash).0)).collect();
+        let mut needed: Vec<_> = groups
+            .iter()
+            .flat_map(|&at| hashes.iter().map(move |&hash| place(at, hash).0))
+            .collect();
         needed.sort_unstable();
         needed.dedup();
-        let pages: BTreeMap<_, _> = needed.iter().copied().zip(self.pages(&needed).await?).collect();
+        let pages: BTreeMap<_, _> = needed
+            .iter()
+            .copied()
+            .zip(self.pages(&needed).await?)
+            .collect();
         let stripe = |at: usize, hash: u64| {
             let ((page, stripe), width) = (place(at, hash), self.groups[at].stripe_bytes());
-            (mask_of(hash), pages[&page].slice(stripe * width..(stripe + 1) * width))
+            (
+                mask_of(hash),
+                pages[&page].slice(stripe * width..(stripe + 1) * width),
+            )
         };
         let tests: Vec<(Vec<FileKey>, Vec<_>)> = groups
             .iter()
-            .map(|&at| (self.groups[at].files.clone(), hashes.iter().map(|&hash| stripe(at, hash)).collect()))
+            .map(|&at| {
+                (
+                    self.groups[at].files.clone(),
+                    hashes.iter().map(|&hash| stripe(at, hash)).collect(),
+                )
+            })
             .collect();
         task::blocking(move || {
             let mut absent = Vec::new();
             for (files, stripes) in tests {
                 let allows = |file: usize, (mask, stripe): &(Block, Bytes)| {
-                    block_at(stripe, file).iter().zip(mask).all(|(word, bit)| word & bit != 0)
+                    block_at(stripe, file)
+                        .iter()
+                        .zip(mask)
+                        .all(|(word, bit)| word & bit != 0)
                 };
                 absent.extend(
-                    (0..files.len()).filter(|&file| !stripes.iter().any(|it| allows(file, it))).map(|file| files[file]),
+                    (0..files.len())
+                        .filter(|&file| !stripes.iter().any(|it| allows(file, it)))
+                        .map(|file| files[file]),
                 );
             }
             Ok(absent)
@@ -208,12 +303,29 @@ impl Pack {
     pub async fn filters(&self) -> Result<Vec<(FileKey, Filter)>> {
         let mut all = Vec::new();
         for (at, group) in self.groups.iter().enumerate() {
-            let pages = self.pages(&(0..group.pages()).map(|page| (at, page)).collect::<Vec<_>>()).await?;
+            let pages = self
+                .pages(
+                    &(0..group.pages())
+                        .map(|page| (at, page))
+                        .collect::<Vec<_>>(),
+                )
+                .await?;
             let (files, width) = (group.files.clone(), group.stripe_bytes());
             let filter = move |file: usize| {
-                Filter(pages.iter().flat_map(|page| page.chunks(width)).map(|it| block_at(it, file)).collect())
+                Filter(
+                    pages
+                        .iter()
+                        .flat_map(|page| page.chunks(width))
+                        .map(|it| block_at(it, file))
+                        .collect(),
+                )
             };
-            all.extend(task::blocking(move || Ok(files.into_iter().zip((0..).map(filter)).collect::<Vec<_>>())).await?);
+            all.extend(
+                task::blocking(move || {
+                    Ok(files.into_iter().zip((0..).map(filter)).collect::<Vec<_>>())
+                })
+                .await?,
+            );
         }
         Ok(all)
     }

@@ -19,17 +19,26 @@ pub struct Totals {
 
 impl Totals {
     pub fn plus(self, other: Self) -> Self {
-        Self { files: self.files.saturating_add(other.files), bytes: self.bytes.saturating_add(other.bytes) }
+        Self {
+            files: self.files.saturating_add(other.files),
+            bytes: self.bytes.saturating_add(other.bytes),
+        }
     }
 
     /// The totals after a commit. Only our own are trusted never to re-add a live file or remove a dead one.
     pub fn after(self, actions: &Actions) -> Option<Self> {
-        let is_readding = actions.removes.is_empty() && actions.adds.iter().any(|add| !add.data_change);
+        let is_readding =
+            actions.removes.is_empty() && actions.adds.iter().any(|add| !add.data_change);
         let touches_files = !actions.adds.is_empty() || !actions.removes.is_empty();
         if touches_files && (is_readding || !actions.info.as_ref()?.is_ours()) {
             return None;
         }
-        let grown = actions.adds.iter().fold(self, |sum, add| sum.plus(Self { files: 1, bytes: add.bytes() }));
+        let grown = actions.adds.iter().fold(self, |sum, add| {
+            sum.plus(Self {
+                files: 1,
+                bytes: add.bytes(),
+            })
+        });
         actions.removes.iter().try_fold(grown, |sum, remove| {
             Some(Self {
                 files: sum.files.checked_sub(1)?,
@@ -60,7 +69,10 @@ pub struct Checksum {
 
 impl Checksum {
     pub fn totals(&self) -> Totals {
-        Totals { files: self.num_files, bytes: self.table_size_bytes }
+        Totals {
+            files: self.num_files,
+            bytes: self.table_size_bytes,
+        }
     }
 
     /// What this file can be trusted for, given its version's `commit` if the log has that.
@@ -70,7 +82,11 @@ impl Checksum {
     pub fn for_commit(self, commit: Option<&CommitIdentity>) -> Option<Self> {
         match (&self.txn_id, commit) {
             (Some(_), Some(commit)) => (self.txn_id == commit.txn_id).then_some(self),
-            _ => Some(Self { metadata: None, protocol: None, ..self }),
+            _ => Some(Self {
+                metadata: None,
+                protocol: None,
+                ..self
+            }),
         }
     }
 
@@ -86,18 +102,28 @@ impl Checksum {
     }
 
     pub fn parse(file: &Object, bytes: &[u8]) -> Result<Self> {
-        serde_json::from_slice(bytes).or_invalid().map_err(|error| error.in_file(file))
+        serde_json::from_slice(bytes)
+            .or_invalid()
+            .map_err(|error| error.in_file(file))
     }
 
     pub async fn read(storage: &Storage, version: u64) -> Result<Option<Self>> {
         let file = storage.object(&checksum_path(version));
-        file.read().await.optional()?.map(|bytes| Self::parse(&file, &bytes)).transpose()
+        file.read()
+            .await
+            .optional()?
+            .map(|bytes| Self::parse(&file, &bytes))
+            .transpose()
     }
 
     pub async fn write(&self, storage: &Storage, version: u64) -> Result<()> {
         let mut json = serde_json::to_vec(self).or_invalid()?;
         json.push(b'\n');
-        match storage.object(&checksum_path(version)).put(json, Mode::Create).await {
+        match storage
+            .object(&checksum_path(version))
+            .put(json, Mode::Create)
+            .await
+        {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
             _ => Ok(()),
         }

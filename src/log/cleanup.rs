@@ -44,32 +44,66 @@ impl ExpiredLog {
         }
         let listing = Listing::read(storage, 0, true).await?;
         let times = file_times(&listing);
-        let expired = times.into_iter().take_while(|(_, time)| *time <= cutoff).last().map(|(version, _)| version);
-        let floor = listing.checkpoints.iter().rfind(|checkpoint| Some(checkpoint.version) <= expired);
-        let Some(floor) = floor.cloned() else { return Ok(None) };
+        let expired = times
+            .into_iter()
+            .take_while(|(_, time)| *time <= cutoff)
+            .last()
+            .map(|(version, _)| version);
+        let floor = listing
+            .checkpoints
+            .iter()
+            .rfind(|checkpoint| Some(checkpoint.version) <= expired);
+        let Some(floor) = floor.cloned() else {
+            return Ok(None);
+        };
 
         let is_old = |entry: &Entry| entry.modified < now - IN_PROGRESS_MILLIS;
         let is_dead = |entry: &&Entry| match version_of(entry.name()) {
             Some(version) => {
-                version < floor.version || (version == floor.version && entry.path.ends_with(".compacted.json"))
+                version < floor.version
+                    || (version == floor.version && entry.path.ends_with(".compacted.json"))
             }
-            None => entry.name().starts_with('.') && entry.name().ends_with(".tmp") && is_old(entry),
+            None => {
+                entry.name().starts_with('.') && entry.name().ends_with(".tmp") && is_old(entry)
+            }
         };
-        let mut paths: Vec<String> = listing.entries.iter().filter(is_dead).map(|entry| entry.path.clone()).collect();
+        let mut paths: Vec<String> = listing
+            .entries
+            .iter()
+            .filter(is_dead)
+            .map(|entry| entry.path.clone())
+            .collect();
         if paths.is_empty() {
             return Ok(None);
         }
         let sidecars = storage.list(SIDECAR_DIRECTORY, "", true).await?;
         if sidecars.iter().any(is_old) {
             let mut used = HashSet::new();
-            for files in listing.checkpoints.iter().filter(|checkpoint| checkpoint.version >= floor.version) {
+            for files in listing
+                .checkpoints
+                .iter()
+                .filter(|checkpoint| checkpoint.version >= floor.version)
+            {
                 used.extend(
-                    Checkpoint::new(storage, files.clone()).sidecars().await?.into_iter().map(|(path, _)| path),
+                    Checkpoint::new(storage, files.clone())
+                        .sidecars()
+                        .await?
+                        .into_iter()
+                        .map(|(path, _)| path),
                 );
             }
-            paths.extend(sidecars.into_iter().filter(|it| is_old(it) && !used.contains(&it.path)).map(|it| it.path));
+            paths.extend(
+                sidecars
+                    .into_iter()
+                    .filter(|it| is_old(it) && !used.contains(&it.path))
+                    .map(|it| it.path),
+            );
         }
-        Ok(Some(Self { listing, floor, paths }))
+        Ok(Some(Self {
+            listing,
+            floor,
+            paths,
+        }))
     }
 
     /// Returns how many files were deleted.
@@ -77,8 +111,17 @@ impl ExpiredLog {
         let floor = &self.floor.parts[0];
         for run in self.paths.chunks(DELETE_RUN) {
             // Had the table been made again, these would be the names of its commits.
-            if !storage.object(&floor.path).head().await?.is_some_and(|now| now.is_same_content(floor)) {
-                bail!(Conflict, "the checkpoint {} was deleted or replaced meanwhile", floor.path);
+            if !storage
+                .object(&floor.path)
+                .head()
+                .await?
+                .is_some_and(|now| now.is_same_content(floor))
+            {
+                bail!(
+                    Conflict,
+                    "the checkpoint {} was deleted or replaced meanwhile",
+                    floor.path
+                );
             }
             storage.delete(run.to_vec()).await?;
         }
@@ -96,6 +139,12 @@ fn cutoff(now: i64, table: &Definition) -> Result<i64> {
 /// Spares a local log, in the usual case, a call for each of its files.
 async fn oldest_has_expired(storage: &Storage, cutoff: i64) -> Result<bool> {
     let listing = Listing::read(storage, 0, false).await?;
-    let Some(oldest) = listing.commits.values().next() else { return Ok(false) };
-    Ok(storage.object(&oldest.path).head().await?.is_some_and(|entry| entry.modified <= cutoff))
+    let Some(oldest) = listing.commits.values().next() else {
+        return Ok(false);
+    };
+    Ok(storage
+        .object(&oldest.path)
+        .head()
+        .await?
+        .is_some_and(|entry| entry.modified <= cutoff))
 }

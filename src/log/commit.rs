@@ -25,7 +25,10 @@ impl Fingerprint {
     pub const PREFIX: u64 = 1024;
 
     pub fn new(size: u64, start: &[u8]) -> Self {
-        Self { size, start: xxh64(&start[..start.len().min(Self::PREFIX as usize)], 0) }
+        Self {
+            size,
+            start: xxh64(&start[..start.len().min(Self::PREFIX as usize)], 0),
+        }
     }
 }
 
@@ -46,16 +49,28 @@ impl CommitIdentity {
         let file = storage.object(&listing::commit_path(version));
         let mut limit = Self::START_BYTES;
         let (size, start) = loop {
-            let Some((size, start)) = file.read_start(limit).await.optional()? else { return Ok(None) };
+            let Some((size, start)) = file.read_start(limit).await.optional()? else {
+                return Ok(None);
+            };
             if limit >= size || start.contains(&b'\n') {
                 break (size, start);
             }
             limit = limit.saturating_mul(16);
         };
-        let first_line = start.split(|byte| *byte == b'\n').next().unwrap_or_default();
+        let first_line = start
+            .split(|byte| *byte == b'\n')
+            .next()
+            .unwrap_or_default();
         let mut actions = Actions::default();
-        let txn_id = actions.read_json(first_line).ok().and(actions.txn_id()).map(str::to_owned);
-        Ok(Some(Self { fingerprint: Fingerprint::new(size, &start), txn_id }))
+        let txn_id = actions
+            .read_json(first_line)
+            .ok()
+            .and(actions.txn_id())
+            .map(str::to_owned);
+        Ok(Some(Self {
+            fingerprint: Fingerprint::new(size, &start),
+            txn_id,
+        }))
     }
 }
 
@@ -74,7 +89,9 @@ impl Commit {
             bail!(Corrupt, "{object} is damaged: the commit file is empty");
         }
         let mut actions = Actions::default();
-        actions.read_json(bytes).map_err(|error| error.in_file(object))?;
+        actions
+            .read_json(bytes)
+            .map_err(|error| error.in_file(object))?;
         if actions.is_cut_short() {
             bail!(Corrupt, "{object} is damaged: it is cut short");
         } else if step.first < step.last && !is_reconciled(&actions, bytes) {
@@ -83,13 +100,21 @@ impl Commit {
                 "{object} is damaged: it holds several actions on one thing, and does not say which is last"
             );
         }
-        let fingerprint = (step.first == step.last).then(|| Fingerprint::new(bytes.len() as u64, bytes));
-        Ok(Arc::new(Self { version: step.last, actions, fingerprint }))
+        let fingerprint =
+            (step.first == step.last).then(|| Fingerprint::new(bytes.len() as u64, bytes));
+        Ok(Arc::new(Self {
+            version: step.last,
+            actions,
+            fingerprint,
+        }))
     }
 
     /// `None` for a compaction.
     pub fn identity(&self) -> Option<CommitIdentity> {
-        Some(CommitIdentity { fingerprint: self.fingerprint?, txn_id: self.actions.txn_id().map(str::to_owned) })
+        Some(CommitIdentity {
+            fingerprint: self.fingerprint?,
+            txn_id: self.actions.txn_id().map(str::to_owned),
+        })
     }
 
     /// The commit at `version`, if there is one.
@@ -99,16 +124,26 @@ impl Commit {
     }
 
     /// Commits in order, read in parallel, with `None` for each that is not there.
-    pub fn read_present(storage: &Storage, steps: Vec<Step>) -> BoxStream<'static, Result<Option<Arc<Self>>>> {
+    pub fn read_present(
+        storage: &Storage,
+        steps: Vec<Step>,
+    ) -> BoxStream<'static, Result<Option<Arc<Self>>>> {
         storage.read_each(located(storage, steps), |step, object, bytes| {
-            bytes.optional()?.map(|bytes| Self::parse(&step, object, &bytes)).transpose()
+            bytes
+                .optional()?
+                .map(|bytes| Self::parse(&step, object, &bytes))
+                .transpose()
         })
     }
 
     /// Commits in order, read in parallel. A missing one is a gap.
     pub fn read_all(storage: &Storage, steps: Vec<Step>) -> BoxStream<'static, Result<Arc<Self>>> {
         storage.read_each(located(storage, steps), |step, object, bytes| {
-            Self::parse(&step, object, &bytes.optional()?.ok_or_else(|| listing::gap(step.first))?)
+            Self::parse(
+                &step,
+                object,
+                &bytes.optional()?.ok_or_else(|| listing::gap(step.first))?,
+            )
         })
     }
 }
@@ -117,16 +152,34 @@ impl Commit {
 fn is_reconciled(actions: &Actions, json: &[u8]) -> bool {
     let mut seen = HashSet::new();
     let vector = |vector: &Option<Box<Descriptor>>| unique_id(vector.as_deref());
-    let is_single = |name: &str| memchr::memmem::find_iter(json, format!("{{\"{name}\":").as_bytes()).nth(1).is_none();
+    let is_single = |name: &str| {
+        memchr::memmem::find_iter(json, format!("{{\"{name}\":").as_bytes())
+            .nth(1)
+            .is_none()
+    };
     actions.adds.iter().all(|add| {
-        seen.insert(("add", &add.path, String::new())) && seen.insert(("file", &add.path, vector(&add.deletion_vector)))
-    }) && actions.removes.iter().all(|remove| seen.insert(("file", &remove.path, vector(&remove.deletion_vector))))
-        && actions.txns.iter().all(|txn| seen.insert(("txn", &txn.app_id, String::new())))
-        && actions.domains.iter().all(|domain| seen.insert(("domain", &domain.domain, String::new())))
+        seen.insert(("add", &add.path, String::new()))
+            && seen.insert(("file", &add.path, vector(&add.deletion_vector)))
+    }) && actions
+        .removes
+        .iter()
+        .all(|remove| seen.insert(("file", &remove.path, vector(&remove.deletion_vector))))
+        && actions
+            .txns
+            .iter()
+            .all(|txn| seen.insert(("txn", &txn.app_id, String::new())))
+        && actions
+            .domains
+            .iter()
+            .all(|domain| seen.insert(("domain", &domain.domain, String::new())))
         && is_single("metaData")
         && is_single("protocol")
 }
 
 fn located(storage: &Storage, steps: Vec<Step>) -> Vec<(Step, Object)> {
-    steps.into_iter().map(|step| (storage.object(&step.path), step)).map(|(object, step)| (step, object)).collect()
+    steps
+        .into_iter()
+        .map(|step| (storage.object(&step.path), step))
+        .map(|(object, step)| (step, object))
+        .collect()
 }

@@ -19,8 +19,7 @@ use crate::protocol::string_map::StringMap;
 use crate::protocol::{stats_json, text};
 use crate::task;
 
-pub const VECTOR_TYPE: &str =
-    "struct<storageType:string, pathOrInlineDv:string, offset:int, sizeInBytes:int, cardinality:long>";
+pub const VECTOR_TYPE: &str = "struct<storageType:string, pathOrInlineDv:string, offset:int, sizeInBytes:int, cardinality:long>";
 
 pub static ADD_TYPE: LazyLock<DataType> = LazyLock::new(|| {
     let spelled = format!(
@@ -53,8 +52,10 @@ pub struct FileBatch {
 impl FileBatch {
     /// Takes a checkpoint's `add` rows, whichever fields its writer gave them.
     pub fn from_checkpoint(adds: &ArrayRef, stats: Option<ArrayRef>) -> Result<Self> {
-        let (fields, mut columns, _) =
-            conform(adds, &ADD_TYPE, How::Stored(Mapping::None))?.as_struct().clone().into_parts();
+        let (fields, mut columns, _) = conform(adds, &ADD_TYPE, How::Stored(Mapping::None))?
+            .as_struct()
+            .clone()
+            .into_parts();
         if columns[PATH].null_count() > 0 || columns[SIZE].null_count() > 0 {
             bail!(Corrupt, "an add action has no path or size");
         }
@@ -65,28 +66,48 @@ impl FileBatch {
     }
 
     fn new(fields: Fields, mut columns: Vec<ArrayRef>) -> Result<Self> {
-        columns[DATA_CHANGE] = Arc::new(BooleanArray::new(BooleanBuffer::new_unset(columns[PATH].len()), None));
-        Ok(Self { adds: StructArray::try_new(fields, columns, None)?, bounds: Mutex::default() })
+        columns[DATA_CHANGE] = Arc::new(BooleanArray::new(
+            BooleanBuffer::new_unset(columns[PATH].len()),
+            None,
+        ));
+        Ok(Self {
+            adds: StructArray::try_new(fields, columns, None)?,
+            bounds: Mutex::default(),
+        })
     }
 
     pub fn from_adds<'a>(adds: impl Iterator<Item = &'a Add> + Clone) -> Result<Self> {
-        let Arrow::Struct(fields) = ADD_TYPE.to_arrow() else { bail!(InvalidInput, "an add action is a struct") };
+        let Arrow::Struct(fields) = ADD_TYPE.to_arrow() else {
+            bail!(InvalidInput, "an add action is a struct")
+        };
         let texts = |get: fn(&Add) -> Option<&str>| {
             let bytes = adds.clone().filter_map(get).map(str::len).sum();
             let mut texts = StringBuilder::with_capacity(adds.size_hint().0, bytes);
             texts.extend(adds.clone().map(get));
             Arc::new(texts.finish()) as ArrayRef
         };
-        let longs = |get: fn(&Add) -> Option<i64>| Arc::new(adds.clone().map(get).collect::<Int64Array>()) as ArrayRef;
+        let longs = |get: fn(&Add) -> Option<i64>| {
+            Arc::new(adds.clone().map(get).collect::<Int64Array>()) as ArrayRef
+        };
         let columns = vec![
             texts(|add| Some(&add.path)),
-            maps(adds.clone().map(|add| Some(&add.partition_values)), fields[PARTITION_VALUES].data_type())?,
+            maps(
+                adds.clone().map(|add| Some(&add.partition_values)),
+                fields[PARTITION_VALUES].data_type(),
+            )?,
             longs(|add| Some(add.size)),
             longs(|add| Some(add.modification_time)),
             new_empty_array(&Arrow::Boolean),
             texts(|add| add.stats.as_deref()),
-            maps(adds.clone().map(|add| Some(&add.tags).filter(|tags| !tags.is_empty())), fields[TAGS].data_type())?,
-            vectors(adds.clone().map(|add| add.deletion_vector.as_deref()), fields[VECTOR].data_type())?,
+            maps(
+                adds.clone()
+                    .map(|add| Some(&add.tags).filter(|tags| !tags.is_empty())),
+                fields[TAGS].data_type(),
+            )?,
+            vectors(
+                adds.clone().map(|add| add.deletion_vector.as_deref()),
+                fields[VECTOR].data_type(),
+            )?,
             longs(|add| add.base_row_id),
             longs(|add| add.default_row_commit_version),
             texts(|add| add.clustering_provider.as_deref()),
@@ -119,7 +140,11 @@ impl FileBatch {
     }
 
     pub fn bytes(&self, row: usize) -> u64 {
-        self.long(SIZE, row).unwrap_or(0).max(0).unsigned_abs().min(crate::protocol::actions::ABSURD)
+        self.long(SIZE, row)
+            .unwrap_or(0)
+            .max(0)
+            .unsigned_abs()
+            .min(crate::protocol::actions::ABSURD)
     }
 
     pub fn vector(&self, row: usize) -> Option<Descriptor> {
@@ -132,19 +157,28 @@ impl FileBatch {
 
     /// Rows that are not deleted, if the statistics say.
     pub fn live_rows(&self, row: usize) -> Option<u64> {
-        let deleted = self.vector(row).map_or(Some(0), |vector| vector.cardinality.try_into().ok())?;
+        let deleted = self
+            .vector(row)
+            .map_or(Some(0), |vector| vector.cardinality.try_into().ok())?;
         stats_json::num_records(value(self.stats(), row)?)?.checked_sub(deleted)
     }
 
     fn entries<'a>(&'a self, column: usize) -> impl Fn(usize) -> MapRow<'a> + Clone {
         let map = self.adds.column(column).as_map();
-        let (keys, values) = (map.keys().as_string::<i32>(), map.values().as_string::<i32>());
+        let (keys, values) = (
+            map.keys().as_string::<i32>(),
+            map.values().as_string::<i32>(),
+        );
         move |row| {
             let offsets = map.value_offsets();
             MapRow {
                 keys,
                 values,
-                range: if map.is_valid(row) { offsets[row] as usize..offsets[row + 1] as usize } else { 0..0 },
+                range: if map.is_valid(row) {
+                    offsets[row] as usize..offsets[row + 1] as usize
+                } else {
+                    0..0
+                },
             }
         }
     }
@@ -166,10 +200,17 @@ impl FileBatch {
     }
 
     /// The typed values of a partition column in the `live` files; NULL in the others, which may be of another schema.
-    pub fn partition_values(&self, table: &Definition, column: usize, live: &BooleanBuffer) -> Result<ArrayRef> {
+    pub fn partition_values(
+        &self,
+        table: &Definition,
+        column: usize,
+        live: &BooleanBuffer,
+    ) -> Result<ArrayRef> {
         let (field, entries) = (&table.fields[column], self.entries(PARTITION_VALUES));
         let name = field.physical_name(table.mapping);
-        let texts: Vec<_> = (0..self.len()).map(|row| live.value(row).then(|| entries(row).get(name))?).collect();
+        let texts: Vec<_> = (0..self.len())
+            .map(|row| live.value(row).then(|| entries(row).get(name))?)
+            .collect();
         text::parse_partition_values(texts.iter().copied(), &field.data_type)
     }
 
@@ -180,13 +221,21 @@ impl FileBatch {
             let raw: Vec<_> = self
                 .stats()
                 .iter()
-                .map(|json| json.map(|it| stats_json::column(it, &names)).unwrap_or_default())
+                .map(|json| {
+                    json.map(|it| stats_json::column(it, &names))
+                        .unwrap_or_default()
+                })
                 .collect();
             let tags = self.entries(TAGS);
-            let exact = BooleanBuffer::collect_bool(self.len(), |row| tags(row).get(EXACT_STATS_TAG).is_some());
+            let exact = BooleanBuffer::collect_bool(self.len(), |row| {
+                tags(row).get(EXACT_STATS_TAG).is_some()
+            });
             file_bounds(&raw, &exact, field, prefix)
         };
-        task::lock(&self.bounds).entry(format!("{names:?} {} {prefix}", field.data_type)).or_insert_with(parse).clone()
+        task::lock(&self.bounds)
+            .entry(format!("{names:?} {} {prefix}", field.data_type))
+            .or_insert_with(parse)
+            .clone()
     }
 }
 
@@ -201,14 +250,23 @@ impl<'a> MapRow<'a> {
         let exact = self.range.clone().find(|&at| self.keys.value(at) == key);
         value(
             self.values,
-            exact.or_else(|| self.range.clone().find(|&at| self.keys.value(at).eq_ignore_ascii_case(key)))?,
+            exact.or_else(|| {
+                self.range
+                    .clone()
+                    .find(|&at| self.keys.value(at).eq_ignore_ascii_case(key))
+            })?,
         )
     }
 
     fn to_map(&self) -> StringMap {
         self.range
             .clone()
-            .map(|at| (self.keys.value(at).to_owned(), value(self.values, at).map(str::to_owned)))
+            .map(|at| {
+                (
+                    self.keys.value(at).to_owned(),
+                    value(self.values, at).map(str::to_owned),
+                )
+            })
             .collect()
     }
 }
@@ -231,28 +289,73 @@ fn vector_at(vectors: &StructArray, row: usize) -> Option<Descriptor> {
     })
 }
 
-fn vectors<'a>(all: impl Iterator<Item = Option<&'a Descriptor>> + Clone, data_type: &Arrow) -> Result<ArrayRef> {
-    let Arrow::Struct(fields) = data_type else { bail!(InvalidInput, "a deletion vector is a struct") };
+fn vectors<'a>(
+    all: impl Iterator<Item = Option<&'a Descriptor>> + Clone,
+    data_type: &Arrow,
+) -> Result<ArrayRef> {
+    let Arrow::Struct(fields) = data_type else {
+        bail!(InvalidInput, "a deletion vector is a struct")
+    };
     let columns: Vec<ArrayRef> = vec![
-        Arc::new(all.clone().map(|it| Some(&it?.storage_type)).collect::<StringArray>()),
-        Arc::new(all.clone().map(|it| Some(&it?.path_or_inline_dv)).collect::<StringArray>()),
+        Arc::new(
+            all.clone()
+                .map(|it| Some(&it?.storage_type))
+                .collect::<StringArray>(),
+        ),
+        Arc::new(
+            all.clone()
+                .map(|it| Some(&it?.path_or_inline_dv))
+                .collect::<StringArray>(),
+        ),
         Arc::new(all.clone().map(|it| it?.offset).collect::<Int32Array>()),
-        Arc::new(all.clone().map(|it| Some(it?.size_in_bytes)).collect::<Int32Array>()),
-        Arc::new(all.clone().map(|it| Some(it?.cardinality)).collect::<Int64Array>()),
+        Arc::new(
+            all.clone()
+                .map(|it| Some(it?.size_in_bytes))
+                .collect::<Int32Array>(),
+        ),
+        Arc::new(
+            all.clone()
+                .map(|it| Some(it?.cardinality))
+                .collect::<Int64Array>(),
+        ),
     ];
-    Ok(Arc::new(StructArray::try_new(fields.clone(), columns, Some(all.map(|it| it.is_some()).collect()))?))
+    Ok(Arc::new(StructArray::try_new(
+        fields.clone(),
+        columns,
+        Some(all.map(|it| it.is_some()).collect()),
+    )?))
 }
 
-fn maps<'a>(all: impl Iterator<Item = Option<&'a StringMap>> + Clone, data_type: &Arrow) -> Result<ArrayRef> {
-    let Arrow::Map(entry, _) = data_type else { bail!(InvalidInput, "expected a map") };
-    let Arrow::Struct(pair) = entry.data_type() else { bail!(InvalidInput, "expected map entries") };
+fn maps<'a>(
+    all: impl Iterator<Item = Option<&'a StringMap>> + Clone,
+    data_type: &Arrow,
+) -> Result<ArrayRef> {
+    let Arrow::Map(entry, _) = data_type else {
+        bail!(InvalidInput, "expected a map")
+    };
+    let Arrow::Struct(pair) = entry.data_type() else {
+        bail!(InvalidInput, "expected map entries")
+    };
     let (mut keys, mut values) = (StringBuilder::new(), StringBuilder::new());
     for (key, value) in all.clone().flatten().flat_map(StringMap::iter) {
         keys.append_value(key);
         values.append_option(value);
     }
-    let entries = StructArray::try_new(pair.clone(), vec![Arc::new(keys.finish()), Arc::new(values.finish())], None)?;
-    let offsets = OffsetBuffer::from_lengths(all.clone().map(|map| map.map_or(0, |map| map.iter().count())));
+    let entries = StructArray::try_new(
+        pair.clone(),
+        vec![Arc::new(keys.finish()), Arc::new(values.finish())],
+        None,
+    )?;
+    let offsets = OffsetBuffer::from_lengths(
+        all.clone()
+            .map(|map| map.map_or(0, |map| map.iter().count())),
+    );
     let nulls: NullBuffer = all.map(|map| map.is_some()).collect();
-    Ok(Arc::new(MapArray::try_new(entry.clone(), offsets, entries, Some(nulls), false)?))
+    Ok(Arc::new(MapArray::try_new(
+        entry.clone(),
+        offsets,
+        entries,
+        Some(nulls),
+        false,
+    )?))
 }

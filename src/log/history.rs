@@ -49,22 +49,41 @@ impl Timeline {
     }
 
     pub fn time_of(&self, commit: &Commit) -> i64 {
-        let in_commit = commit.actions.in_commit_timestamp().filter(|_| self.is_in_commit(commit.version));
-        in_commit.or_else(|| self.file_times.get(&commit.version).copied()).unwrap_or(0)
+        let in_commit = commit
+            .actions
+            .in_commit_timestamp()
+            .filter(|_| self.is_in_commit(commit.version));
+        in_commit
+            .or_else(|| self.file_times.get(&commit.version).copied())
+            .unwrap_or(0)
     }
 
     async fn time_at(&self, storage: &Storage, version: u64) -> Result<i64> {
         if !self.is_in_commit(version) {
-            return self.file_times.get(&version).copied().ok_or_else(|| listing::gap(version));
+            return self
+                .file_times
+                .get(&version)
+                .copied()
+                .ok_or_else(|| listing::gap(version));
         }
-        let commit = Commit::read(storage, version).await?.ok_or_else(|| listing::gap(version))?;
-        let missing = || err!(Corrupt, "{} is damaged: it has no inCommitTimestamp", listing::commit_path(version));
+        let commit = Commit::read(storage, version)
+            .await?
+            .ok_or_else(|| listing::gap(version))?;
+        let missing = || {
+            err!(
+                Corrupt,
+                "{} is damaged: it has no inCommitTimestamp",
+                listing::commit_path(version)
+            )
+        };
         commit.actions.in_commit_timestamp().ok_or_else(missing)
     }
 
     /// The first version committed at or after `time`, which may be one that does not exist yet.
     pub async fn first_version_from(&self, storage: &Storage, time: DateTime<Utc>) -> Result<u64> {
-        let just_before = time.checked_sub_signed(chrono::TimeDelta::nanoseconds(1)).unwrap_or(time);
+        let just_before = time
+            .checked_sub_signed(chrono::TimeDelta::nanoseconds(1))
+            .unwrap_or(time);
         match self.version_at(storage, just_before).await {
             // With history cleaned up, there may have been changes since then that we no longer have.
             Err(error) if error.kind() == crate::ErrorKind::NotFound && self.earliest == 0 => Ok(0),
@@ -74,9 +93,14 @@ impl Timeline {
 
     /// The last version committed at or before `time`.
     pub async fn version_at(&self, storage: &Storage, time: DateTime<Utc>) -> Result<u64> {
-        let versions: Vec<u64> = self.file_times.range(self.earliest..).map(|(version, _)| *version).collect();
+        let versions: Vec<u64> = self
+            .file_times
+            .range(self.earliest..)
+            .map(|(version, _)| *version)
+            .collect();
         // File times say nothing about the versions that carry their own, so the two eras are searched apart.
-        let (by_file, in_commit) = versions.split_at(versions.partition_point(|version| !self.is_in_commit(*version)));
+        let (by_file, in_commit) =
+            versions.split_at(versions.partition_point(|version| !self.is_in_commit(*version)));
         for era in [in_commit, by_file] {
             let (mut low, mut high) = (0, era.len());
             while low < high {
@@ -92,10 +116,16 @@ impl Timeline {
             }
         }
         let Some(&first) = versions.first() else {
-            bail!(NotFound, "the log has no commit files, so no version has a time")
+            bail!(
+                NotFound,
+                "the log has no commit files, so no version has a time"
+            )
         };
         let [asked, oldest] = [time, instant(self.time_at(storage, first).await?)]
             .map(|it| it.to_rfc3339_opts(SecondsFormat::Millis, true));
-        bail!(NotFound, "{asked} is before the earliest version that the table still has ({first}, at {oldest})")
+        bail!(
+            NotFound,
+            "{asked} is before the earliest version that the table still has ({first}, at {oldest})"
+        )
     }
 }

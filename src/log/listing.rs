@@ -23,7 +23,10 @@ pub fn checkpoint_path(version: u64) -> String {
 
 fn number(text: &str, digits: usize) -> Option<u64> {
     let is_padded = text.len() == digits && text.bytes().all(|byte| byte.is_ascii_digit());
-    text.parse::<i64>().ok().filter(|_| is_padded).map(i64::unsigned_abs)
+    text.parse::<i64>()
+        .ok()
+        .filter(|_| is_padded)
+        .map(i64::unsigned_abs)
 }
 
 /// The version that a log file's name starts with.
@@ -48,7 +51,11 @@ pub struct Step {
 
 impl Step {
     pub fn commit(version: u64) -> Self {
-        Self { first: version, last: version, path: commit_path(version) }
+        Self {
+            first: version,
+            last: version,
+            path: commit_path(version),
+        }
     }
 }
 
@@ -66,16 +73,27 @@ pub struct Listing {
 impl Listing {
     /// Lists the log from version `from` on. `detail` asks for sizes and times.
     pub async fn read(storage: &Storage, from: u64, detail: bool) -> Result<Self> {
-        let after = if from == 0 { String::new() } else { format!("{from:020}") };
-        Ok(Self::classify(storage.list(LOG_DIRECTORY, &after, detail).await?))
+        let after = if from == 0 {
+            String::new()
+        } else {
+            format!("{from:020}")
+        };
+        Ok(Self::classify(
+            storage.list(LOG_DIRECTORY, &after, detail).await?,
+        ))
     }
 
     fn classify(entries: Vec<Entry>) -> Self {
         let mut listing = Self::default();
         let mut multi_part: BTreeMap<(u64, u64), Vec<Entry>> = BTreeMap::new();
         for entry in &entries {
-            let Some(version) = version_of(entry.name()) else { continue };
-            let whole = || CheckpointFiles { version, parts: vec![entry.clone()] };
+            let Some(version) = version_of(entry.name()) else {
+                continue;
+            };
+            let whole = || CheckpointFiles {
+                version,
+                parts: vec![entry.clone()],
+            };
             match entry.name().split('.').skip(1).collect::<Vec<_>>()[..] {
                 ["json"] => drop(listing.commits.insert(version, entry.clone())),
                 ["crc"] => listing.checksums.push(version),
@@ -84,27 +102,45 @@ impl Listing {
                     listing.checkpoints.push(whole())
                 }
                 ["checkpoint", part, of, "parquet"] => {
-                    if let Some((_, of)) =
-                        number(part, 10).zip(number(of, 10)).filter(|(part, of)| (1..=*of).contains(part))
+                    if let Some((_, of)) = number(part, 10)
+                        .zip(number(of, 10))
+                        .filter(|(part, of)| (1..=*of).contains(part))
                     {
-                        multi_part.entry((version, of)).or_default().push(entry.clone());
+                        multi_part
+                            .entry((version, of))
+                            .or_default()
+                            .push(entry.clone());
                     }
                 }
                 [last, "compacted", "json"] => {
-                    let range = number(last, 20).filter(|last| *last > version).map(|last| (version, last));
-                    listing.compactions.extend(range.map(|range| (range, entry.path.clone())));
+                    let range = number(last, 20)
+                        .filter(|last| *last > version)
+                        .map(|last| (version, last));
+                    listing
+                        .compactions
+                        .extend(range.map(|range| (range, entry.path.clone())));
                 }
                 _ => {}
             }
         }
-        let complete = multi_part.into_iter().filter(|((_, of), parts)| parts.len() as u64 == *of);
-        listing.checkpoints.extend(complete.map(|((version, _), parts)| CheckpointFiles { version, parts }));
-        listing.checkpoints.sort_by_key(|checkpoint| checkpoint.version);
+        let complete = multi_part
+            .into_iter()
+            .filter(|((_, of), parts)| parts.len() as u64 == *of);
+        listing
+            .checkpoints
+            .extend(complete.map(|((version, _), parts)| CheckpointFiles { version, parts }));
+        listing
+            .checkpoints
+            .sort_by_key(|checkpoint| checkpoint.version);
         Self { entries, ..listing }
     }
 
     pub fn latest(&self) -> Option<u64> {
-        self.commits.keys().next_back().copied().max(self.checkpoints.last().map(|checkpoint| checkpoint.version))
+        self.commits
+            .keys()
+            .next_back()
+            .copied()
+            .max(self.checkpoints.last().map(|checkpoint| checkpoint.version))
     }
 
     /// The oldest version that can still be rebuilt. The listing must be of the whole log.
@@ -112,7 +148,9 @@ impl Listing {
         if self.commits.contains_key(&0) {
             Some(0)
         } else {
-            self.checkpoints.first().map(|checkpoint| checkpoint.version)
+            self.checkpoints
+                .first()
+                .map(|checkpoint| checkpoint.version)
         }
     }
 
@@ -120,9 +158,19 @@ impl Listing {
     pub fn steps(&self, from: u64, to: u64, use_compactions: bool) -> Result<Vec<Step>> {
         let (mut steps, mut next, mut unlisted) = (Vec::new(), from, Vec::new());
         while next <= to {
-            let compaction = self.compactions.range((next, next)..=(next, to)).next_back().filter(|_| use_compactions);
-            let step = compaction
-                .map_or_else(|| Step::commit(next), |(&(first, last), path)| Step { first, last, path: path.clone() });
+            let compaction = self
+                .compactions
+                .range((next, next)..=(next, to))
+                .next_back()
+                .filter(|_| use_compactions);
+            let step = compaction.map_or_else(
+                || Step::commit(next),
+                |(&(first, last), path)| Step {
+                    first,
+                    last,
+                    path: path.clone(),
+                },
+            );
             if step.first == step.last && !self.commits.contains_key(&next) {
                 unlisted.push(next);
                 if unlisted.len() as u64 > UNLISTED_TOLERANCE {
@@ -137,6 +185,10 @@ impl Listing {
 }
 
 pub fn gap(version: u64) -> crate::Error {
-    err!(Corrupt, "the log has a gap: version {version} ({}) is missing", commit_path(version))
-        .with_cause(Cause::LogGap)
+    err!(
+        Corrupt,
+        "the log has a gap: version {version} ({}) is missing",
+        commit_path(version)
+    )
+    .with_cause(Cause::LogGap)
 }

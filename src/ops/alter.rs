@@ -54,7 +54,10 @@ operation!(Alter commits => CommitReport);
 
 impl Alter {
     pub(crate) fn new(job: Job) -> Self {
-        Self { job, changes: Vec::new() }
+        Self {
+            job,
+            changes: Vec::new(),
+        }
     }
 
     fn with(mut self, change: Change) -> Self {
@@ -88,7 +91,10 @@ impl Alter {
 
     /// Describes a column.
     pub fn comment_column(self, column: impl Into<String>, comment: impl Into<String>) -> Self {
-        self.column(column, ColumnChange::Annotate(schema::COMMENT, Some(comment.into())))
+        self.column(
+            column,
+            ColumnChange::Annotate(schema::COMMENT, Some(comment.into())),
+        )
     }
 
     /// Allows or forbids NULL in a column. Forbidding it checks the rows that are there.
@@ -98,7 +104,10 @@ impl Alter {
 
     /// Gives a column the value that it takes when a write leaves it out.
     pub fn set_default(self, column: impl Into<String>, value: impl Into<Expr>) -> Self {
-        self.column(column, ColumnChange::Annotate(schema::DEFAULT, Some(value.into().into())))
+        self.column(
+            column,
+            ColumnChange::Annotate(schema::DEFAULT, Some(value.into().into())),
+        )
     }
 
     /// Removes a column's default.
@@ -118,12 +127,18 @@ impl Alter {
 
     /// Removes a property, which must be set.
     pub fn unset_property(self, key: impl Into<String>) -> Self {
-        self.with(Change::UnsetProperty { key: key.into(), must_exist: true })
+        self.with(Change::UnsetProperty {
+            key: key.into(),
+            must_exist: true,
+        })
     }
 
     /// Removes a property if it is set.
     pub fn unset_property_if_exists(self, key: impl Into<String>) -> Self {
-        self.with(Change::UnsetProperty { key: key.into(), must_exist: false })
+        self.with(Change::UnsetProperty {
+            key: key.into(),
+            must_exist: false,
+        })
     }
 
     /// Adds a CHECK constraint, after checking the rows that are there. It must be TRUE: NULL fails it.
@@ -133,12 +148,18 @@ impl Alter {
 
     /// Drops a CHECK constraint, which must exist.
     pub fn drop_constraint(self, name: impl Into<String>) -> Self {
-        self.with(Change::DropConstraint { name: name.into(), must_exist: true })
+        self.with(Change::DropConstraint {
+            name: name.into(),
+            must_exist: true,
+        })
     }
 
     /// Drops a CHECK constraint if it exists.
     pub fn drop_constraint_if_exists(self, name: impl Into<String>) -> Self {
-        self.with(Change::DropConstraint { name: name.into(), must_exist: false })
+        self.with(Change::DropConstraint {
+            name: name.into(),
+            must_exist: false,
+        })
     }
 
     /// Adds a table feature by its protocol name. Features that the old protocol versions implied carry over.
@@ -160,17 +181,27 @@ impl Alter {
         let mut clustering = table.clustering_domain(&snapshot.clustering());
         // Each change sees a finished definition, so one may rename a column that another has just mapped.
         for change in &self.changes {
-            let (mut draft, clustered) = (Draft::edit(&table), table.clustering_columns(Some(&clustering))?);
+            let (mut draft, clustered) = (
+                Draft::edit(&table),
+                table.clustering_columns(Some(&clustering))?,
+            );
             let reclustered = change.apply(&mut draft, &table, &clustered)?;
             if !draft.properties().is_on(properties::IN_COMMIT_TIMESTAMPS) {
-                [properties::IN_COMMIT_SINCE_VERSION, properties::IN_COMMIT_SINCE_TIME]
-                    .iter()
-                    .for_each(|key| _ = draft.unset_property(key));
+                [
+                    properties::IN_COMMIT_SINCE_VERSION,
+                    properties::IN_COMMIT_SINCE_TIME,
+                ]
+                .iter()
+                .for_each(|key| _ = draft.unset_property(key));
             }
             table = draft.finish()?;
-            clustering = reclustered.map_or(clustering, |columns| table.clustering_domain(&columns));
+            clustering =
+                reclustered.map_or(clustering, |columns| table.clustering_domain(&columns));
         }
-        let (clustering, table) = (table.clustering_columns(Some(&clustering))?, Arc::new(table));
+        let (clustering, table) = (
+            table.clustering_columns(Some(&clustering))?,
+            Arc::new(table),
+        );
         // A table with an expression that we cannot evaluate can still be altered, and the expression dropped.
         if RowRules::new(snapshot.definition()).is_ok() {
             RowRules::new(&table)?;
@@ -181,32 +212,63 @@ impl Alter {
     /// Holds the rows already there to the new constraints.
     async fn check_rows(&self, snapshot: &Snapshot, txn: &mut Transaction) -> Result<()> {
         let (table, before) = (txn.definition.clone(), snapshot.definition());
-        let is_new = |constraint: &(&str, &str)| !before.properties().constraints().any(|known| known == *constraint);
-        let constraint =
-            |(name, sql): (&str, &str)| Check::new(format!("the CHECK constraint {name}"), sql, &table.fields);
-        let mut checks = table.properties().constraints().filter(is_new).map(constraint).collect::<Result<Vec<_>>>()?;
+        let is_new = |constraint: &(&str, &str)| {
+            !before
+                .properties()
+                .constraints()
+                .any(|known| known == *constraint)
+        };
+        let constraint = |(name, sql): (&str, &str)| {
+            Check::new(format!("the CHECK constraint {name}"), sql, &table.fields)
+        };
+        let mut checks = table
+            .properties()
+            .constraints()
+            .filter(is_new)
+            .map(constraint)
+            .collect::<Result<Vec<_>>>()?;
         for change in &self.changes {
             if let Change::Column(name, ColumnChange::Nullable(false)) = change {
-                checks.push(Check::new("NOT NULL".into(), &not_null_sql(&table.fields, name)?, &table.fields)?);
+                checks.push(Check::new(
+                    "NOT NULL".into(),
+                    &not_null_sql(&table.fields, name)?,
+                    &table.fields,
+                )?);
             }
         }
         if checks.is_empty() {
             return Ok(());
         }
-        let mut columns: Vec<_> = checks.iter().flat_map(|check| check.condition.columns()).collect();
+        let mut columns: Vec<_> = checks
+            .iter()
+            .flat_map(|check| check.condition.columns())
+            .collect();
         columns.sort_unstable();
         columns.dedup();
-        let progress =
-            self.job.progress.stage("checking rows", Unit::Bytes, snapshot.known_totals().map(|totals| totals.bytes));
-        let reader = Reader { progress, ..Reader::new(snapshot.storage(), &table, columns) };
+        let progress = self.job.progress.stage(
+            "checking rows",
+            Unit::Bytes,
+            snapshot.known_totals().map(|totals| totals.bytes),
+        );
+        let reader = Reader {
+            progress,
+            ..Reader::new(snapshot.storage(), &table, columns)
+        };
         let files = Planner::new(snapshot, None).stream().map_ok(FileRead::from);
         let checked = reader.read_with(
             files,
-            move |chunk| checks.iter().try_for_each(|check| check.enforce(&chunk.rows, &table.fields)),
+            move |chunk| {
+                checks
+                    .iter()
+                    .try_for_each(|check| check.enforce(&chunk.rows, &table.fields))
+            },
             |()| 1 << 16,
         );
         txn.reads.region = Region::Everything;
-        checked.try_collect::<()>().await.context(|| "the table's rows do not allow this change")
+        checked
+            .try_collect::<()>()
+            .await
+            .context(|| "the table's rows do not allow this change")
     }
 }
 
@@ -214,15 +276,28 @@ impl Retryable for Alter {
     type Report = CommitReport;
 
     async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<CommitReport>> {
-        let Some(first) = self.changes.first() else { bail!(InvalidInput, "there is nothing to alter") };
+        let Some(first) = self.changes.first() else {
+            bail!(InvalidInput, "there is nothing to alter")
+        };
         let snapshot = job.writable().await?;
         let (table, clustering) = self.edit(&snapshot)?;
         let (operation, parameters) = first.describe(&self.changes);
         let mut txn = Transaction::new(Some(&snapshot), &table, operation);
-        parameters.as_object().into_iter().flatten().for_each(|(name, value)| txn.parameter(name, value.clone()));
+        parameters
+            .as_object()
+            .into_iter()
+            .flatten()
+            .for_each(|(name, value)| txn.parameter(name, value.clone()));
         let domain = table.clustering_domain(&clustering);
-        if domain != snapshot.definition().clustering_domain(&snapshot.clustering()) {
-            txn.parameter("oldClusteringColumns", snapshot.clustering_columns().join(","));
+        if domain
+            != snapshot
+                .definition()
+                .clustering_domain(&snapshot.clustering())
+        {
+            txn.parameter(
+                "oldClusteringColumns",
+                snapshot.clustering_columns().join(","),
+            );
             txn.actions.domains.push(domain);
         } else if !txn.changes_definition() {
             return Ok(Attempt::Done(CommitReport::unchanged(&snapshot)));
@@ -236,10 +311,18 @@ impl Retryable for Alter {
 }
 
 /// Every file must have statistics for the clustering columns that it holds.
-async fn check_statistics(snapshot: &Snapshot, table: &Definition, clustering: &[ColumnPath]) -> Result<()> {
+async fn check_statistics(
+    snapshot: &Snapshot,
+    table: &Definition,
+    clustering: &[ColumnPath],
+) -> Result<()> {
     let before = snapshot.definition();
     for path in clustering {
-        let names: Vec<_> = table.physical_path(path).into_iter().map(str::to_owned).collect();
+        let names: Vec<_> = table
+            .physical_path(path)
+            .into_iter()
+            .map(str::to_owned)
+            .collect();
         if let Some(old) = before.resolve_physical(&names)
             && !before.stats_columns(&snapshot.clustering())?.contains(&old)
             && snapshot.totals().await?.files > 0
@@ -260,13 +343,20 @@ fn not_null_sql(fields: &[Field], name: &str) -> Result<String> {
         .iter()
         .map(|it| schema::backtick(&it.name))
         .collect();
-    let parent = (names.len() > 1).then(|| format!(" OR {} IS NULL", names[..names.len() - 1].join(".")));
-    Ok(format!("{} IS NOT NULL{}", names.join("."), parent.unwrap_or_default()))
+    let parent =
+        (names.len() > 1).then(|| format!(" OR {} IS NULL", names[..names.len() - 1].join(".")));
+    Ok(format!(
+        "{} IS NOT NULL{}",
+        names.join("."),
+        parent.unwrap_or_default()
+    ))
 }
 
 /// Row tracking may be turned on only with an id for every row, so files without are added again to get some.
 async fn backfill_row_ids(snapshot: &Snapshot, txn: &mut Transaction) -> Result<()> {
-    if txn.definition.row_tracking_columns().is_none() || snapshot.definition().row_tracking_columns().is_some() {
+    if txn.definition.row_tracking_columns().is_none()
+        || snapshot.definition().row_tracking_columns().is_some()
+    {
         return Ok(());
     }
     let (storage, mut adds) = (snapshot.storage(), snapshot.adds(true).try_concat().await?);
@@ -284,8 +374,9 @@ async fn backfill_row_ids(snapshot: &Snapshot, txn: &mut Transaction) -> Result<
             Ok(add)
         }
     };
-    txn.actions.adds =
-        task::in_parallel(adds.into_iter().map(counted).collect(), storage.width()).try_collect().await?;
+    txn.actions.adds = task::in_parallel(adds.into_iter().map(counted).collect(), storage.width())
+        .try_collect()
+        .await?;
     Ok(())
 }
 
@@ -297,24 +388,33 @@ impl Change {
         table: &Definition,
         clustering: &[ColumnPath],
     ) -> Result<Option<Vec<ColumnPath>>> {
-        let constraint_key = |name: &str| format!("{}{}", properties::CONSTRAINT_PREFIX, name.to_lowercase());
+        let constraint_key =
+            |name: &str| format!("{}{}", properties::CONSTRAINT_PREFIX, name.to_lowercase());
         match self {
             Self::AddColumns(definitions) => columns::add(draft, definitions)?,
             Self::Column(name, change) => change.apply(draft, table, clustering, name)?,
             Self::Comment(text) => draft.metadata.description = Some(text.clone()),
             Self::SetProperty(key, value) => draft.set_property(key, value)?,
             Self::UnsetProperty { key, must_exist } => {
-                if properties::MANAGED.iter().any(|managed| managed.eq_ignore_ascii_case(key)) {
+                if properties::MANAGED
+                    .iter()
+                    .any(|managed| managed.eq_ignore_ascii_case(key))
+                {
                     properties::settable_key(key)?;
                 } else if !draft.unset_property(key) && *must_exist {
                     bail!(InvalidInput, "the table has no property {key}");
                 }
             }
-            Self::AddConstraint(name, condition) => match draft.properties().get(&constraint_key(name)) {
-                _ if name.is_empty() => bail!(InvalidInput, "a constraint needs a name"),
-                Some(sql) => bail!(AlreadyExists, "the table already has a constraint {name} ({sql})"),
-                None => draft.set_property(&constraint_key(name), condition.sql())?,
-            },
+            Self::AddConstraint(name, condition) => {
+                match draft.properties().get(&constraint_key(name)) {
+                    _ if name.is_empty() => bail!(InvalidInput, "a constraint needs a name"),
+                    Some(sql) => bail!(
+                        AlreadyExists,
+                        "the table already has a constraint {name} ({sql})"
+                    ),
+                    None => draft.set_property(&constraint_key(name), condition.sql())?,
+                }
+            }
             Self::DropConstraint { name, must_exist } => {
                 if !draft.unset_property(&constraint_key(name)) && *must_exist {
                     bail!(InvalidInput, "the table has no constraint {name}");
@@ -329,25 +429,49 @@ impl Change {
     /// Spark's name and parameters for a commit that starts with this change.
     fn describe(&self, all: &[Self]) -> (&'static str, Value) {
         let set = all.iter().filter_map(|it| {
-            if let Self::SetProperty(key, value) = it { Some((key.clone(), value.as_str().into())) } else { None }
+            if let Self::SetProperty(key, value) = it {
+                Some((key.clone(), value.as_str().into()))
+            } else {
+                None
+            }
         });
-        let unset = all.iter().filter_map(|it| if let Self::UnsetProperty { key, .. } = it { Some(key) } else { None });
+        let unset = all.iter().filter_map(|it| {
+            if let Self::UnsetProperty { key, .. } = it {
+                Some(key)
+            } else {
+                None
+            }
+        });
         match self {
             Self::AddColumns(definitions) => ("ADD COLUMNS", json!({"columns": [definitions]})),
-            Self::Column(name, ColumnChange::Rename(new)) => {
-                ("RENAME COLUMN", json!({"oldColumnPath": name, "newColumnPath": new}))
-            }
+            Self::Column(name, ColumnChange::Rename(new)) => (
+                "RENAME COLUMN",
+                json!({"oldColumnPath": name, "newColumnPath": new}),
+            ),
             Self::Column(name, ColumnChange::Drop) => ("DROP COLUMNS", json!({"columns": [name]})),
             Self::Column(name, _) => ("CHANGE COLUMN", json!({"column": {"name": name}})),
-            Self::Comment(text) => ("SET TBLPROPERTIES", json!({"properties": {"comment": text}})),
-            Self::SetProperty(..) => ("SET TBLPROPERTIES", json!({"properties": Value::Object(set.collect())})),
-            Self::UnsetProperty { must_exist, .. } => {
-                ("UNSET TBLPROPERTIES", json!({"properties": unset.collect::<Vec<_>>(), "ifExists": !must_exist}))
-            }
-            Self::AddConstraint(name, condition) => ("ADD CONSTRAINT", json!({"name": name, "expr": condition.sql()})),
+            Self::Comment(text) => (
+                "SET TBLPROPERTIES",
+                json!({"properties": {"comment": text}}),
+            ),
+            Self::SetProperty(..) => (
+                "SET TBLPROPERTIES",
+                json!({"properties": Value::Object(set.collect())}),
+            ),
+            Self::UnsetProperty { must_exist, .. } => (
+                "UNSET TBLPROPERTIES",
+                json!({"properties": unset.collect::<Vec<_>>(), "ifExists": !must_exist}),
+            ),
+            Self::AddConstraint(name, condition) => (
+                "ADD CONSTRAINT",
+                json!({"name": name, "expr": condition.sql()}),
+            ),
             Self::DropConstraint { name, .. } => ("DROP CONSTRAINT", json!({"name": name})),
             Self::AddFeature(name) => ("UPGRADE PROTOCOL", json!({"newFeatures": [name]})),
-            Self::ClusterBy(names) => ("CLUSTER BY", json!({"newClusteringColumns": names.join(",")})),
+            Self::ClusterBy(names) => (
+                "CLUSTER BY",
+                json!({"newClusteringColumns": names.join(",")}),
+            ),
         }
     }
 }

@@ -33,10 +33,11 @@ operation!(Changes => Batches);
 pub fn definition_after(before: &Arc<Definition>, actions: &Actions) -> Result<Arc<Definition>> {
     match (actions.protocol.as_deref(), actions.metadata.as_deref()) {
         (None, None) => Ok(before.clone()),
-        (protocol, metadata) => {
-            Definition::new(protocol.unwrap_or(&before.protocol).clone(), metadata.unwrap_or(&before.metadata).clone())
-                .map(Arc::new)
-        }
+        (protocol, metadata) => Definition::new(
+            protocol.unwrap_or(&before.protocol).clone(),
+            metadata.unwrap_or(&before.metadata).clone(),
+        )
+        .map(Arc::new),
     }
 }
 
@@ -53,7 +54,11 @@ pub fn check_recorded(table: &Definition, version: u64) -> Result<()> {
 
 impl Changes {
     pub(crate) fn new(job: Job, from: AsOf) -> Self {
-        Self { job, from, to: None }
+        Self {
+            job,
+            from,
+            to: None,
+        }
     }
 
     /// Ends with this version, or the last one at or before this time. The default is the latest.
@@ -65,14 +70,19 @@ impl Changes {
     async fn run(self) -> Result<Batches> {
         let (handle, storage) = (&self.job.handle, self.job.storage().clone());
         let latest = handle.latest().await?;
-        let timeline = Arc::new(Timeline::read(&storage, latest.definition(), latest.version()).await?);
+        let timeline =
+            Arc::new(Timeline::read(&storage, latest.definition(), latest.version()).await?);
         let end = snapshot_at(handle, self.to.unwrap_or(AsOf::Version(latest.version()))).await?;
         let first = match self.from {
             AsOf::Version(version) => version,
             AsOf::Timestamp(time) => timeline.first_version_from(&storage, time).await?,
         };
         if first > latest.version() && self.to.is_none() {
-            bail!(InvalidInput, "the changes cannot start at version {first}; the latest is {}", latest.version());
+            bail!(
+                InvalidInput,
+                "the changes cannot start at version {first}; the latest is {}",
+                latest.version()
+            );
         } else if first > end.version() {
             bail!(
                 InvalidInput,
@@ -81,8 +91,15 @@ impl Changes {
             );
         }
         // Every commit is checked before any row is given, so that a consumer never acts on half of a range.
-        let steps = || (first..=end.version()).map(Step::commit).collect::<Vec<_>>();
-        let mut table = snapshot_at(handle, AsOf::Version(first)).await?.definition().clone();
+        let steps = || {
+            (first..=end.version())
+                .map(Step::commit)
+                .collect::<Vec<_>>()
+        };
+        let mut table = snapshot_at(handle, AsOf::Version(first))
+            .await?
+            .definition()
+            .clone();
         let mut commits = Commit::read_all(&storage, steps());
         while let Some(commit) = commits.try_next().await? {
             let actions = &commit.actions;
@@ -92,7 +109,9 @@ impl Changes {
                 && actions.removes_data()
             {
                 check_readable_as(
-                    snapshot_at(handle, AsOf::Version(first - 1)).await?.definition(),
+                    snapshot_at(handle, AsOf::Version(first - 1))
+                        .await?
+                        .definition(),
                     end.definition(),
                     first - 1,
                 )?;
@@ -103,13 +122,21 @@ impl Changes {
                 check_readable_as(&table, end.definition(), commit.version)?;
             }
         }
-        let (source, stage) =
-            (storage.clone(), self.job.progress.stage("reading changes", Unit::Files, Some(steps().len() as u64)));
+        let (source, stage) = (
+            storage.clone(),
+            self.job
+                .progress
+                .stage("reading changes", Unit::Files, Some(steps().len() as u64)),
+        );
         let jobs = Commit::read_all(&storage, steps()).map_ok(move |commit| {
             let (storage, time) = (source.clone(), timeline.time_of(&commit));
             stage.advance(1);
             (1, async move { changes_of(&storage, &commit, time).await })
         });
-        Ok(read_changes(&storage, end.definition(), flatten(task::read_ahead(jobs, storage.width())).boxed()))
+        Ok(read_changes(
+            &storage,
+            end.definition(),
+            flatten(task::read_ahead(jobs, storage.width())).boxed(),
+        ))
     }
 }

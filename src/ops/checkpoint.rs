@@ -55,7 +55,17 @@ impl Checkpoint {
             );
         }
         let cleaned = clean_log(&snapshot).await;
-        warnings.extend(cleaned.as_ref().err().map(|error| format!("log clean-up failed: {error}")));
-        Ok(CheckpointReport { version: snapshot.version(), written, log_files_deleted: cleaned.unwrap_or(0), warnings })
+        warnings.extend(
+            cleaned
+                .as_ref()
+                .err()
+                .map(|error| format!("log clean-up failed: {error}")),
+        );
+        Ok(CheckpointReport {
+            version: snapshot.version(),
+            written,
+            log_files_deleted: cleaned.unwrap_or(0),
+            warnings,
+        })
     }
 }

@@ -30,7 +30,11 @@ operation!(ShallowClone commits => AdoptReport);
 
 impl ShallowClone {
     pub(crate) fn new(job: Job, source: &Arc<Handle>) -> Self {
-        Self { job, source: source.clone(), at: None }
+        Self {
+            job,
+            source: source.clone(),
+            at: None,
+        }
     }
 
     /// Clones an earlier version. The default is the latest.
@@ -48,16 +52,23 @@ impl ShallowClone {
         if self.job.handle.refresh().await?.is_some() {
             return Err(already_exists(storage));
         } else if source.storage().is_local() && !storage.is_local() {
-            bail!(InvalidInput, "a table in an object store cannot point at local files; copy the rows instead");
+            bail!(
+                InvalidInput,
+                "a table in an object store cannot point at local files; copy the rows instead"
+            );
         }
         let mut metadata = source.definition().metadata.clone();
-        (metadata.id, metadata.created_time, metadata.name) = (Uuid::new_v4().to_string(), Some(storage.now()), None);
-        metadata
-            .configuration
-            .retain(|key, _| key != properties::IN_COMMIT_SINCE_VERSION && key != properties::IN_COMMIT_SINCE_TIME);
+        (metadata.id, metadata.created_time, metadata.name) =
+            (Uuid::new_v4().to_string(), Some(storage.now()), None);
+        metadata.configuration.retain(|key, _| {
+            key != properties::IN_COMMIT_SINCE_VERSION && key != properties::IN_COMMIT_SINCE_TIME
+        });
         let mut txn = Transaction::new(
             None,
-            &Arc::new(Definition::new(source.definition().protocol.clone(), metadata)?),
+            &Arc::new(Definition::new(
+                source.definition().protocol.clone(),
+                metadata,
+            )?),
             "CLONE",
         );
         txn.actions.domains = source.domains().values().cloned().collect();
@@ -69,7 +80,8 @@ impl ShallowClone {
             if let Some(vector) = &mut add.deletion_vector
                 && let Some(file) = vector.file()?
             {
-                (vector.storage_type, vector.path_or_inline_dv) = ("p".into(), root.absolute(&file));
+                (vector.storage_type, vector.path_or_inline_dv) =
+                    ("p".into(), root.absolute(&file));
             }
         }
         let files = FileCount::of(&txn.actions.adds);
@@ -85,9 +97,12 @@ impl ShallowClone {
         let rows = txn.actions.adds.iter().map(|add| add.live_rows()).sum();
         let warnings = record_earlier_files(storage).await?;
         match self.job.try_commit(txn).await? {
-            Outcome::Committed(done) => {
-                Ok(AdoptReport { version: 0, files, rows, warnings: [warnings, done.warnings].concat() })
-            }
+            Outcome::Committed(done) => Ok(AdoptReport {
+                version: 0,
+                files,
+                rows,
+                warnings: [warnings, done.warnings].concat(),
+            }),
             Outcome::Conflict(_) => Err(already_exists(storage)),
         }
     }

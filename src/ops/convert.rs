@@ -58,7 +58,11 @@ operation!(Convert commits => AdoptReport);
 
 impl Convert {
     pub(crate) fn new(job: Job) -> Self {
-        Self { job, partitions: None, table: TableOptions::default() }
+        Self {
+            job,
+            partitions: None,
+            table: TableOptions::default(),
+        }
     }
 
     /// Gives the partition columns' types, as in `"year int, day date"`. Otherwise the folders' values decide.
@@ -75,7 +79,9 @@ impl Convert {
 
     fn footers(&self, files: &[Entry]) -> BoxStream<'static, Result<ParquetFile>> {
         let storage = self.job.storage();
-        let open = |file: &Entry| ParquetFile::open(storage.object(&file.path).pinned(file), file.size, None);
+        let open = |file: &Entry| {
+            ParquetFile::open(storage.object(&file.path).pinned(file), file.size, None)
+        };
         task::in_parallel(files.iter().map(open).collect(), storage.width())
     }
 
@@ -91,37 +97,67 @@ impl Convert {
             );
         }
         if let Some(outer) = partitioned_outer_table(storage).await? {
-            bail!(InvalidInput, "{storage} is a partition of the Delta table at {outer}, which owns its files");
+            bail!(
+                InvalidInput,
+                "{storage} is a partition of the Delta table at {outer}, which owns its files"
+            );
         }
-        let visible =
-            Arc::new(|name: &str| !name.starts_with(['_', '.']) || (name.starts_with('_') && name.contains('=')));
-        let mut files: Vec<Entry> =
-            storage.walk(visible).try_filter(|file| std::future::ready(file.size > 0)).try_collect().await?;
+        let visible = Arc::new(|name: &str| {
+            !name.starts_with(['_', '.']) || (name.starts_with('_') && name.contains('='))
+        });
+        let mut files: Vec<Entry> = storage
+            .walk(visible)
+            .try_filter(|file| std::future::ready(file.size > 0))
+            .try_collect()
+            .await?;
         files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         let mut warnings = Vec::from_iter(leave_out_nested_tables(storage, &mut files).await?);
         if let Some(theirs) = take_outer_tables_files(storage, &mut files).await?.first() {
-            bail!(InvalidInput, "{} is a file of a Delta table above {storage}, which owns it", theirs.path);
+            bail!(
+                InvalidInput,
+                "{} is a file of a Delta table above {storage}, which owns it",
+                theirs.path
+            );
         }
         if files.is_empty() {
-            let outside = if warnings.is_empty() { "" } else { ", other than those of the Delta tables below it" };
+            let outside = if warnings.is_empty() {
+                ""
+            } else {
+                ", other than those of the Delta tables below it"
+            };
             bail!(NotFound, "there are no Parquet files in {storage}{outside}");
         }
         let folders: Vec<_> = files.iter().map(|file| folder_values(&file.path)).collect();
-        let table = self.define(&files, self.partition_fields(&files, &folders)?, &mut warnings).await?;
+        let table = self
+            .define(
+                &files,
+                self.partition_fields(&files, &folders)?,
+                &mut warnings,
+            )
+            .await?;
 
         let mut txn = Transaction::new(None, &table, "CONVERT");
-        let (columns, prefix) = (Arc::new(table.stats_columns(&[])?), table.properties().string_prefix()?);
+        let (columns, prefix) = (
+            Arc::new(table.stats_columns(&[])?),
+            table.properties().string_prefix()?,
+        );
         let (mut footers, stage) = (
             self.footers(&files),
-            self.job.progress.stage("reading statistics", Unit::Files, Some(files.len() as u64)),
+            self.job
+                .progress
+                .stage("reading statistics", Unit::Files, Some(files.len() as u64)),
         );
         for (file, values) in files.iter().zip(folders) {
-            let Some(parquet) = footers.try_next().await? else { break };
+            let Some(parquet) = footers.try_next().await? else {
+                break;
+            };
             let (table, columns, file) = (table.clone(), columns.clone(), file.clone());
             let floats = count_floats(storage, &table, &columns, &file).await?;
             let describe = move || {
-                let (own, stored) =
-                    (from_arrow(parquet.schema().fields(), false)?, table.fields.len() - table.partition_columns.len());
+                let (own, stored) = (
+                    from_arrow(parquet.schema().fields(), false)?,
+                    table.fields.len() - table.partition_columns.len(),
+                );
                 if let Some((own, wanted)) = differing_field(&own, &table.fields[..stored]) {
                     bail!(
                         InvalidInput,
@@ -134,13 +170,21 @@ impl Convert {
                 }
                 let value = |(&at, (_, value)): (&usize, &(String, Option<String>))| {
                     let field: &Field = &table.fields[at];
-                    let parsed =
-                        text::parse_all([value.as_deref()].into_iter(), &field.data_type).context(|| &file.path)?;
-                    Ok((field.name.clone(), text::format_partition_value(&parsed, 0)?))
+                    let parsed = text::parse_all([value.as_deref()].into_iter(), &field.data_type)
+                        .context(|| &file.path)?;
+                    Ok((
+                        field.name.clone(),
+                        text::format_partition_value(&parsed, 0)?,
+                    ))
                 };
                 Ok(Add {
                     path: paths::to_uri(&file.path),
-                    partition_values: table.partition_columns.iter().zip(&values).map(value).collect::<Result<_>>()?,
+                    partition_values: table
+                        .partition_columns
+                        .iter()
+                        .zip(&values)
+                        .map(value)
+                        .collect::<Result<_>>()?,
                     size: file.size as i64,
                     modification_time: file.modified,
                     data_change: true,
@@ -157,31 +201,54 @@ impl Convert {
             txn.actions.adds.push(task::blocking(describe).await?);
             stage.advance(1);
         }
-        let (count, rows) = (FileCount::of(&txn.actions.adds), txn.actions.adds.iter().map(Add::live_rows).sum());
+        let (count, rows) = (
+            FileCount::of(&txn.actions.adds),
+            txn.actions.adds.iter().map(Add::live_rows).sum(),
+        );
         txn.parameter("numFiles", count.files);
         txn.parameter("partitionedBy", json!(table.metadata.partition_columns));
         txn.parameter("collectStats", true);
         txn.parameter("sourceFormat", "parquet");
         txn.metrics([("numConvertedFiles", count.files)]);
         match self.job.try_commit(txn).await? {
-            Outcome::Committed(done) => {
-                Ok(AdoptReport { version: 0, files: count, rows, warnings: [warnings, done.warnings].concat() })
-            }
+            Outcome::Committed(done) => Ok(AdoptReport {
+                version: 0,
+                files: count,
+                rows,
+                warnings: [warnings, done.warnings].concat(),
+            }),
             Outcome::Conflict(_) => Err(already_exists(storage)),
         }
     }
 
-    fn partition_fields(&self, files: &[Entry], folders: &[Vec<(String, Option<String>)>]) -> Result<Vec<Field>> {
+    fn partition_fields(
+        &self,
+        files: &[Entry],
+        folders: &[Vec<(String, Option<String>)>],
+    ) -> Result<Vec<Field>> {
         let fields = match &self.partitions {
             Some(given) => given.fields()?,
             None => {
-                let column = |at: usize| infer(folders.iter().map(move |values| values.get(at)?.1.as_deref()));
-                folders[0].iter().enumerate().map(|(at, (name, _))| Field::new(name, column(at))).collect()
+                let column = |at: usize| {
+                    infer(
+                        folders
+                            .iter()
+                            .map(move |values| values.get(at)?.1.as_deref()),
+                    )
+                };
+                folders[0]
+                    .iter()
+                    .enumerate()
+                    .map(|(at, (name, _))| Field::new(name, column(at)))
+                    .collect()
             }
         };
         let matches = |values: &Vec<(String, _)>| {
             values.len() == fields.len()
-                && values.iter().zip(&fields).all(|(it, field)| schema::same_name(&it.0, &field.name))
+                && values
+                    .iter()
+                    .zip(&fields)
+                    .all(|(it, field)| schema::same_name(&it.0, &field.name))
         };
         if let Some(odd) = folders.iter().position(|values| !matches(values)) {
             let names: Vec<_> = fields.iter().map(|field| field.name.as_str()).collect();
@@ -202,10 +269,18 @@ impl Convert {
         partitions: Vec<Field>,
         warnings: &mut Vec<String>,
     ) -> Result<Arc<Definition>> {
-        let (mut draft, mut footers) = (Draft::new_table(Vec::new(), self.job.storage().now()), self.footers(files));
-        let stage = self.job.progress.stage("reading schemas", Unit::Files, Some(files.len() as u64));
+        let (mut draft, mut footers) = (
+            Draft::new_table(Vec::new(), self.job.storage().now()),
+            self.footers(files),
+        );
+        let stage =
+            self.job
+                .progress
+                .stage("reading schemas", Unit::Files, Some(files.len() as u64));
         while let Some(parquet) = footers.try_next().await? {
-            draft.merge_schema(&from_arrow(parquet.schema().fields(), false).context(|| &parquet.object)?);
+            draft.merge_schema(
+                &from_arrow(parquet.schema().fields(), false).context(|| &parquet.object)?,
+            );
             for field in parquet.schema().flattened_fields() {
                 let is_unusual = field.data_type().is_unsigned_integer()
                     || matches!(field.data_type(), Arrow::Timestamp(TimeUnit::Nanosecond, _));
@@ -220,7 +295,9 @@ impl Convert {
             }
             stage.advance(1);
         }
-        draft.fields.retain(|field| schema::position(&partitions, &field.name).is_none());
+        draft
+            .fields
+            .retain(|field| schema::position(&partitions, &field.name).is_none());
         let options = TableOptions {
             partition_by: Some(partitions.iter().map(|field| field.name.clone()).collect()),
             ..self.table.clone()
@@ -245,11 +322,22 @@ async fn count_floats(
     columns: &[ColumnPath],
     file: &Entry,
 ) -> Result<HashMap<usize, Counted>> {
-    let (places, floats): (Vec<_>, Vec<_>) =
-        columns.iter().cloned().enumerate().filter(|(_, path)| table.field(path).data_type.is_float()).unzip();
-    let (mut tally, mut roots) = (Tally::default(), floats.iter().map(|path| path[0]).collect::<Vec<_>>());
+    let (places, floats): (Vec<_>, Vec<_>) = columns
+        .iter()
+        .cloned()
+        .enumerate()
+        .filter(|(_, path)| table.field(path).data_type.is_float())
+        .unzip();
+    let (mut tally, mut roots) = (
+        Tally::default(),
+        floats.iter().map(|path| path[0]).collect::<Vec<_>>(),
+    );
     roots.dedup();
-    let add = Arc::new(Add { path: paths::to_uri(&file.path), size: file.size as i64, ..Add::default() });
+    let add = Arc::new(Add {
+        path: paths::to_uri(&file.path),
+        size: file.size as i64,
+        ..Add::default()
+    });
     let files = futures::stream::iter((!floats.is_empty()).then(|| Ok(FileRead::whole(&add))));
     let count = move |chunk: Chunk| {
         let mut tally = Tally::default();
@@ -259,22 +347,37 @@ async fn count_floats(
     while let Some(more) = counts.try_next().await? {
         tally.add(&more);
     }
-    Ok(places.into_iter().enumerate().filter_map(|(nth, at)| Some((at, tally.get(nth)?))).collect())
+    Ok(places
+        .into_iter()
+        .enumerate()
+        .filter_map(|(nth, at)| Some((at, tally.get(nth)?)))
+        .collect())
 }
 
 /// A file's columns must have exactly the table's types: other engines widen only with the feature for it.
 fn same_types(own: &DataType, table: &DataType) -> bool {
     match (own, table) {
         (DataType::Struct(own), DataType::Struct(all)) => differing_field(own, all).is_none(),
-        (DataType::Array { element: own, .. }, DataType::Array { element, .. }) => same_types(own, element),
-        (DataType::Map { key: own_key, value: own, .. }, DataType::Map { key, value, .. }) => {
-            same_types(own_key, key) && same_types(own, value)
+        (DataType::Array { element: own, .. }, DataType::Array { element, .. }) => {
+            same_types(own, element)
         }
+        (
+            DataType::Map {
+                key: own_key,
+                value: own,
+                ..
+            },
+            DataType::Map { key, value, .. },
+        ) => same_types(own_key, key) && same_types(own, value),
         _ => own == table || *own == DataType::Void,
     }
 }
 
 fn differing_field<'a>(own: &'a [Field], all: &'a [Field]) -> Option<(&'a Field, &'a Field)> {
-    let pairs = own.iter().filter_map(|field| Some((field, &all[schema::position(all, &field.name)?])));
-    pairs.into_iter().find(|(own, wanted)| !same_types(&own.data_type, &wanted.data_type))
+    let pairs = own
+        .iter()
+        .filter_map(|field| Some((field, &all[schema::position(all, &field.name)?])));
+    pairs
+        .into_iter()
+        .find(|(own, wanted)| !same_types(&own.data_type, &wanted.data_type))
 }

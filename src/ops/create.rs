@@ -91,11 +91,17 @@ impl TableOptions {
             }
         }
         draft.metadata.description = self.comment.clone().or(draft.metadata.description.take());
-        self.properties.iter().try_for_each(|(key, value)| draft.set_property(key, value))?;
+        self.properties
+            .iter()
+            .try_for_each(|(key, value)| draft.set_property(key, value))?;
         if let Some(names) = &self.partition_by {
             draft.partition_by(names)?;
         }
-        let clustering = self.cluster_by.as_ref().map(|names| cluster_by(&mut draft, names)).transpose()?;
+        let clustering = self
+            .cluster_by
+            .as_ref()
+            .map(|names| cluster_by(&mut draft, names))
+            .transpose()?;
         Ok((Arc::new(draft.finish()?), clustering.unwrap_or_default()))
     }
 }
@@ -104,9 +110,15 @@ impl TableOptions {
 pub fn cluster_by(draft: &mut Draft, names: &[String]) -> Result<Vec<ColumnPath>> {
     if !names.is_empty() {
         if !draft.metadata.partition_columns.is_empty() {
-            bail!(InvalidInput, "a table cannot be both partitioned and clustered");
+            bail!(
+                InvalidInput,
+                "a table cannot be both partitioned and clustered"
+            );
         } else if names.len() > MAX_CLUSTERING_COLUMNS {
-            bail!(InvalidInput, "a table can be clustered by at most {MAX_CLUSTERING_COLUMNS} columns");
+            bail!(
+                InvalidInput,
+                "a table can be clustered by at most {MAX_CLUSTERING_COLUMNS} columns"
+            );
         }
         draft.features.push(features::CLUSTERING.into());
     }
@@ -120,7 +132,10 @@ pub fn ordering_columns(fields: &[Field], names: &[String]) -> Result<Vec<Column
         let path = schema::resolve_name(fields, name)?;
         let data_type = &schema::field_at(fields, &path).data_type;
         if !data_type.has_bounds() {
-            bail!(InvalidInput, "cannot order by {name}: a {data_type} has no minimum and maximum statistics");
+            bail!(
+                InvalidInput,
+                "cannot order by {name}: a {data_type} has no minimum and maximum statistics"
+            );
         } else if columns.contains(&path) {
             bail!(InvalidInput, "the column {name} is named twice");
         }
@@ -137,7 +152,10 @@ pub fn already_exists(storage: &Storage) -> Error {
 macro_rules! table_options {
     () => {
         /// Partitions a new table by these columns.
-        pub fn partition_by(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        pub fn partition_by(
+            mut self,
+            columns: impl IntoIterator<Item = impl Into<String>>,
+        ) -> Self {
             self.table.partition_by = Some(strings(columns));
             self
         }
@@ -170,7 +188,12 @@ operation!(Create commits => CommitReport);
 
 impl Create {
     pub(crate) fn new(job: Job, columns: Columns, table: TableOptions) -> Self {
-        Self { job, columns, table, if_not_exists: false }
+        Self {
+            job,
+            columns,
+            table,
+            if_not_exists: false,
+        }
     }
 
     table_options!();
@@ -194,11 +217,19 @@ impl Create {
         if self.job.handle.refresh().await?.is_none() {
             let mut txn = Transaction::new(None, &table, "CREATE TABLE");
             txn.parameter("partitionBy", json!(table.metadata.partition_columns));
-            txn.parameter("clusterBy", json!(self.table.cluster_by.clone().unwrap_or_default()));
-            txn.parameter("description", self.table.comment.clone().unwrap_or_default());
+            txn.parameter(
+                "clusterBy",
+                json!(self.table.cluster_by.clone().unwrap_or_default()),
+            );
+            txn.parameter(
+                "description",
+                self.table.comment.clone().unwrap_or_default(),
+            );
             txn.parameter("isManaged", false);
             txn.parameter("properties", json!(table.metadata.configuration));
-            txn.actions.domains.extend((!clustering.is_empty()).then(|| table.clustering_domain(&clustering)));
+            txn.actions
+                .domains
+                .extend((!clustering.is_empty()).then(|| table.clustering_domain(&clustering)));
             txn.is_blind_append = true;
             let warnings = record_earlier_files(self.job.storage()).await?;
             if let Outcome::Committed(mut committed) = self.job.try_commit(txn).await? {

@@ -19,7 +19,10 @@ fn iso<S: Serializer>(time: &DateTime<Utc>, serializer: S) -> Result<S::Ok, S::E
     serializer.serialize_str(&time.to_rfc3339_opts(SecondsFormat::Millis, true))
 }
 
-fn optional_iso<S: Serializer>(time: &Option<DateTime<Utc>>, serializer: S) -> Result<S::Ok, S::Error> {
+fn optional_iso<S: Serializer>(
+    time: &Option<DateTime<Utc>>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
     match time {
         Some(time) => iso(time, serializer),
         None => serializer.serialize_none(),
@@ -67,7 +70,10 @@ operation!(History => Vec<HistoryEntry>);
 
 impl History {
     pub(crate) fn new(job: Job) -> Self {
-        Self { job, limit: usize::MAX }
+        Self {
+            job,
+            limit: usize::MAX,
+        }
     }
 
     /// Reads only this many of the newest commits.
@@ -79,8 +85,18 @@ impl History {
     async fn run(self) -> Result<Vec<HistoryEntry>> {
         let (storage, latest) = (self.job.storage(), self.job.handle.latest().await?);
         let timeline = Timeline::read(storage, latest.definition(), latest.version()).await?;
-        let steps: Vec<_> = timeline.file_times.keys().rev().take(self.limit).copied().map(Step::commit).collect();
-        let stage = self.job.progress.stage("reading the log", Unit::Files, Some(steps.len() as u64));
+        let steps: Vec<_> = timeline
+            .file_times
+            .keys()
+            .rev()
+            .take(self.limit)
+            .copied()
+            .map(Step::commit)
+            .collect();
+        let stage =
+            self.job
+                .progress
+                .stage("reading the log", Unit::Files, Some(steps.len() as u64));
         let (mut commits, mut entries) = (Commit::read_present(storage, steps), Vec::new());
         while let Some(commit) = commits.try_next().await? {
             entries.extend(commit.map(|commit| entry(&commit, timeline.time_of(&commit))));
@@ -91,9 +107,19 @@ impl History {
 }
 
 fn entry(commit: &Commit, time: i64) -> HistoryEntry {
-    let info = commit.actions.info.as_ref().map(|info| info.to_value()).unwrap_or_default();
-    let text =
-        |value: &Value| (!value.is_null()).then(|| value.as_str().map_or_else(|| value.to_string(), str::to_owned));
+    let info = commit
+        .actions
+        .info
+        .as_ref()
+        .map(|info| info.to_value())
+        .unwrap_or_default();
+    let text = |value: &Value| {
+        (!value.is_null()).then(|| {
+            value
+                .as_str()
+                .map_or_else(|| value.to_string(), str::to_owned)
+        })
+    };
     let texts = |key: &str| {
         info[key]
             .as_object()
@@ -167,7 +193,12 @@ impl Snapshot {
         let (table, totals) = (self.definition(), self.totals().await?);
         let modified = match self.in_commit_timestamp().await? {
             Some(time) => Some(time),
-            None => self.storage().object(&Step::commit(self.version()).path).head().await?.map(|file| file.modified),
+            None => self
+                .storage()
+                .object(&Step::commit(self.version()).path)
+                .head()
+                .await?
+                .map(|file| file.modified),
         };
         let column = |field: &crate::protocol::schema::Field| {
             format!(
@@ -177,7 +208,12 @@ impl Snapshot {
                 if field.nullable { "" } else { " not null" }
             )
         };
-        let mut table_features: Vec<_> = table.protocol.features().into_iter().map(str::to_owned).collect();
+        let mut table_features: Vec<_> = table
+            .protocol
+            .features()
+            .into_iter()
+            .map(str::to_owned)
+            .collect();
         table_features.sort();
         Ok(Detail {
             format: "delta".into(),

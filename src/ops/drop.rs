@@ -34,7 +34,9 @@ pub async fn drop_table(snapshot: &Snapshot) -> Result<(FileCount, Kept)> {
     let mut deleted = FileCount::default();
     log.sort_unstable_by(|a, b| a.path.cmp(&b.path));
     for _ in 0..SWEEPS {
-        let Some(newest) = log.iter().filter_map(|file| version_of(file.name())).max() else { break };
+        let Some(newest) = log.iter().filter_map(|file| version_of(file.name())).max() else {
+            break;
+        };
         for run in log.chunks(DELETE_RUN) {
             storage.delete(paths_of(run, &mut deleted)).await?;
         }
@@ -53,7 +55,10 @@ fn paths_of(files: &[Entry], count: &mut FileCount) -> Vec<String> {
 
 /// Commits, checkpoints and checksums start with a version; hints, sidecars and temporary files with `_` or `.`.
 fn is_log_file(file: &Entry) -> bool {
-    let below = file.path.strip_prefix(LOG_DIRECTORY).and_then(|rest| rest.strip_prefix('/'));
+    let below = file
+        .path
+        .strip_prefix(LOG_DIRECTORY)
+        .and_then(|rest| rest.strip_prefix('/'));
     below.is_some_and(|name| name.starts_with(['_', '.']) || version_of(name).is_some())
 }
 
@@ -61,15 +66,24 @@ async fn own_files(snapshot: &Snapshot, files: Vec<Entry>, kept: &mut Kept) -> R
     let orphans = Orphans::of(snapshot).await?;
     let named = match named_files(snapshot).await {
         // A damaged log vouches for nothing, but its table can still be dropped.
-        Err(error) if matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::NotFound) => HashSet::new(),
+        Err(error) if matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::NotFound) => {
+            HashSet::new()
+        }
         named => named?,
     };
     let doubt = |file: &Entry| {
         let is_private = file.path.split('/').next() == Some(PRIVATE_DIRECTORY);
-        let subject = Entry { path: checksummed_path(file).unwrap_or_else(|| file.path.clone()), ..file.clone() };
+        let subject = Entry {
+            path: checksummed_path(file).unwrap_or_else(|| file.path.clone()),
+            ..file.clone()
+        };
         // A disk has real folders, so there an empty `a=b` is somebody's file.
         let is_marker = !snapshot.storage().is_local() && is_folder_marker(file);
-        if is_private || is_marker || named.contains(&subject.path) { None } else { orphans.doubt(&subject) }
+        if is_private || is_marker || named.contains(&subject.path) {
+            None
+        } else {
+            orphans.doubt(&subject)
+        }
     };
     let mut own = Vec::new();
     for file in files {
@@ -92,23 +106,48 @@ async fn named_files(snapshot: &Snapshot) -> Result<HashSet<String>> {
     let storage = snapshot.storage();
     let mut named = HashSet::new();
     let mut note = |actions: &Actions| {
-        let added = actions.adds.iter().map(|add| (&add.path, add.deletion_vector.as_deref()));
-        let removed = actions.removes.iter().map(|remove| (&remove.path, remove.deletion_vector.as_deref()));
-        for (path, vector) in added.chain(removed).chain(actions.cdcs.iter().map(|cdc| (&cdc.path, None))) {
+        let added = actions
+            .adds
+            .iter()
+            .map(|add| (&add.path, add.deletion_vector.as_deref()));
+        let removed = actions
+            .removes
+            .iter()
+            .map(|remove| (&remove.path, remove.deletion_vector.as_deref()));
+        for (path, vector) in added
+            .chain(removed)
+            .chain(actions.cdcs.iter().map(|cdc| (&cdc.path, None)))
+        {
             let vector = vector.map(Descriptor::file).transpose()?.flatten();
-            named.extend(vector.iter().chain([path]).map(|uri| storage.root.identity(uri).into_owned()));
+            named.extend(
+                vector
+                    .iter()
+                    .chain([path])
+                    .map(|uri| storage.root.identity(uri).into_owned()),
+            );
         }
         Ok::<_, crate::Error>(())
     };
     let mut live = snapshot.adds(false);
     while let Some(adds) = live.try_next().await? {
-        note(&Actions { adds, ..Actions::default() })?;
+        note(&Actions {
+            adds,
+            ..Actions::default()
+        })?;
     }
     let mut tombstones = snapshot.tombstones();
     while let Some(removes) = tombstones.try_next().await? {
-        note(&Actions { removes, ..Actions::default() })?;
+        note(&Actions {
+            removes,
+            ..Actions::default()
+        })?;
     }
-    let steps = Listing::read(storage, 0, false).await?.commits.into_keys().map(Step::commit).collect();
+    let steps = Listing::read(storage, 0, false)
+        .await?
+        .commits
+        .into_keys()
+        .map(Step::commit)
+        .collect();
     let mut commits = Commit::read_present(storage, steps);
     while let Some(commit) = commits.try_next().await? {
         commit.iter().try_for_each(|commit| note(&commit.actions))?;

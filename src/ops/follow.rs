@@ -54,7 +54,9 @@ impl FromStr for Position {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        serde_json::from_str(text).or_invalid().map_err(|error| error.context("this is not a position"))
+        serde_json::from_str(text)
+            .or_invalid()
+            .map_err(|error| error.context("this is not a position"))
     }
 }
 
@@ -98,7 +100,13 @@ impl Follow {
             on_rewrite: OnRewrite::Fail,
             allows_schema_change: false,
         };
-        Self { job, from: None, resume: None, is_change_feed: false, options }
+        Self {
+            job,
+            from: None,
+            resume: None,
+            is_change_feed: false,
+            options,
+        }
     }
 
     /// Starts with the commit that made `version`. The default is to start with all the rows that are there.
@@ -146,7 +154,8 @@ impl Follow {
 
     async fn run(self) -> Result<Follower> {
         let latest = self.job.handle.latest().await?;
-        let (table_id, is_change_feed) = (latest.definition().metadata.id.clone(), self.is_change_feed);
+        let (table_id, is_change_feed) =
+            (latest.definition().metadata.id.clone(), self.is_change_feed);
         let is_resumed = self.resume.is_some();
         let fresh = Position {
             table_id: table_id.clone(),
@@ -157,19 +166,33 @@ impl Follow {
         };
         let position = self.resume.unwrap_or(fresh);
         if position.table_id != table_id {
-            bail!(InvalidInput, "the position is in another table, or in one that has since been replaced");
+            bail!(
+                InvalidInput,
+                "the position is in another table, or in one that has since been replaced"
+            );
         } else if position.is_change_feed != is_change_feed {
             bail!(
                 InvalidInput,
                 "a position in the change feed and a position in new rows cannot stand in for each other"
             );
         } else if position.version > latest.version() + 1 {
-            bail!(NotFound, "version {} does not exist; the latest is {}", position.version, latest.version());
+            bail!(
+                NotFound,
+                "version {} does not exist; the latest is {}",
+                position.version,
+                latest.version()
+            );
         }
         // A resumed follower starts under the schema that it last delivered, so that it still notices a change.
         let is_between = is_resumed && position.files == 0 && !position.is_snapshot;
-        let under = position.version.saturating_sub(is_between.into()).min(latest.version());
-        let table = snapshot_at(&self.job.handle, AsOf::Version(under)).await?.definition().clone();
+        let under = position
+            .version
+            .saturating_sub(is_between.into())
+            .min(latest.version());
+        let table = snapshot_at(&self.job.handle, AsOf::Version(under))
+            .await?
+            .definition()
+            .clone();
         if is_change_feed && position.is_snapshot {
             check_recorded(&table, under)?;
         }
@@ -230,10 +253,16 @@ impl Follower {
     #[tracing::instrument(name = "follow", skip_all)]
     pub async fn poll(&mut self) -> Result<Option<Increment>> {
         if self.position.version > self.latest {
-            self.latest = self.still_followed(self.job.handle.latest().await?)?.version();
+            self.latest = self
+                .still_followed(self.job.handle.latest().await?)?
+                .version();
         }
         // The follower moves only on return.
-        let (mut position, mut table, mut taken) = (self.position.clone(), self.table.clone(), Vec::<Change>::new());
+        let (mut position, mut table, mut taken) = (
+            self.position.clone(),
+            self.table.clone(),
+            Vec::<Change>::new(),
+        );
         let mut loaded = self.loaded.take();
         while position.version <= self.latest && taken.len() < self.options.max_files {
             let (files, definition) = match loaded.take() {
@@ -244,29 +273,49 @@ impl Follower {
                     found => found?,
                 },
             };
-            let (rest, room) = (files.get(position.files..).unwrap_or_default(), self.options.max_files - taken.len());
+            let (rest, room) = (
+                files.get(position.files..).unwrap_or_default(),
+                self.options.max_files - taken.len(),
+            );
             let is_whole = position.is_change_feed && !position.is_snapshot;
-            if !taken.is_empty() && (!same_columns(&definition, &table) || (is_whole && rest.len() > room)) {
+            if !taken.is_empty()
+                && (!same_columns(&definition, &table) || (is_whole && rest.len() > room))
+            {
                 loaded = Some((files, definition));
                 break;
             }
-            let count = if is_whole { rest.len() } else { rest.len().min(room) };
+            let count = if is_whole {
+                rest.len()
+            } else {
+                rest.len().min(room)
+            };
             taken.extend_from_slice(&rest[..count]);
             table = definition.clone();
             if count < rest.len() {
                 position.files += count;
                 loaded = Some((files, definition));
             } else {
-                position = Position { version: position.version + 1, files: 0, is_snapshot: false, ..position };
+                position = Position {
+                    version: position.version + 1,
+                    files: 0,
+                    is_snapshot: false,
+                    ..position
+                };
             }
         }
         (self.position, self.table, self.loaded) = (position, table, loaded);
-        Ok((!taken.is_empty()).then(|| Increment { rows: self.read(taken), position: self.position.clone() }))
+        Ok((!taken.is_empty()).then(|| Increment {
+            rows: self.read(taken),
+            position: self.position.clone(),
+        }))
     }
 
     fn still_followed(&self, snapshot: Snapshot) -> Result<Snapshot> {
         if snapshot.definition().metadata.id != self.position.table_id {
-            bail!(Conflict, "the table was replaced by another while it was followed");
+            bail!(
+                Conflict,
+                "the table was replaced by another while it was followed"
+            );
         }
         Ok(snapshot)
     }
@@ -286,38 +335,67 @@ impl Follower {
 
     async fn commit(&mut self, version: u64) -> Result<Arc<Commit>> {
         self.ahead.retain(|commit| commit.version >= version);
-        if self.ahead.front().is_none_or(|commit| commit.version != version) {
-            let commits = self.job.handle.commits(version, self.latest.min(version + READ_AHEAD));
+        if self
+            .ahead
+            .front()
+            .is_none_or(|commit| commit.version != version)
+        {
+            let commits = self
+                .job
+                .handle
+                .commits(version, self.latest.min(version + READ_AHEAD));
             let commits = commits.try_collect().await;
             // A follower that is behind reads by version, and those names may have gone to another table.
             self.still_followed(self.job.handle.latest().await?)?;
             self.ahead = commits?;
         }
-        self.ahead.front().cloned().ok_or_else(|| crate::log::listing::gap(version))
+        self.ahead
+            .front()
+            .cloned()
+            .ok_or_else(|| crate::log::listing::gap(version))
     }
 
     async fn time_of(&self, version: u64, in_commit: Option<i64>) -> Result<i64> {
         match in_commit {
-            None if self.position.is_change_feed => {
-                Ok(self.job.storage().object(&commit_path(version)).head().await?.map_or(0, |file| file.modified))
-            }
+            None if self.position.is_change_feed => Ok(self
+                .job
+                .storage()
+                .object(&commit_path(version))
+                .head()
+                .await?
+                .map_or(0, |file| file.modified)),
             known => Ok(known.unwrap_or(0)),
         }
     }
 
-    async fn load(&mut self, position: &Position, before: &Arc<Definition>) -> Result<(Vec<Change>, Arc<Definition>)> {
+    async fn load(
+        &mut self,
+        position: &Position,
+        before: &Arc<Definition>,
+    ) -> Result<(Vec<Change>, Arc<Definition>)> {
         let version = position.version;
-        let inserted =
-            |add: Add, time: i64| Change { read: FileRead::whole(&Arc::new(add)), kind: Some(INSERT), version, time };
+        let inserted = |add: Add, time: i64| Change {
+            read: FileRead::whole(&Arc::new(add)),
+            kind: Some(INSERT),
+            version,
+            time,
+        };
         if position.is_snapshot {
-            let snapshot = self.still_followed(snapshot_at(&self.job.handle, AsOf::Version(version)).await?)?;
+            let snapshot =
+                self.still_followed(snapshot_at(&self.job.handle, AsOf::Version(version)).await?)?;
             let (mut adds, time) = (
                 snapshot.adds(false).try_concat().await?,
-                self.time_of(version, snapshot.in_commit_timestamp().await?).await?,
+                self.time_of(version, snapshot.in_commit_timestamp().await?)
+                    .await?,
             );
             // The log's own order changes with its checkpoints, and a position must outlive them.
-            adds.sort_unstable_by(|a, b| (a.modification_time, &a.path).cmp(&(b.modification_time, &b.path)));
-            return Ok((adds.into_iter().map(|add| inserted(add, time)).collect(), snapshot.definition().clone()));
+            adds.sort_unstable_by(|a, b| {
+                (a.modification_time, &a.path).cmp(&(b.modification_time, &b.path))
+            });
+            return Ok((
+                adds.into_iter().map(|add| inserted(add, time)).collect(),
+                snapshot.definition().clone(),
+            ));
         }
         let commit = self.commit(version).await?;
         let (actions, table) = (&commit.actions, definition_after(before, &commit.actions)?);
@@ -329,16 +407,21 @@ impl Follower {
         }
         if position.is_change_feed {
             check_recorded(&table, version)?;
-            if let Some(previous) =
-                version.checked_sub(1).filter(|_| actions.removes_data() && actions.metadata.is_some())
-                && let Some(old) = snapshot_at(&self.job.handle, AsOf::Version(previous)).await.optional()?
+            if let Some(previous) = version
+                .checked_sub(1)
+                .filter(|_| actions.removes_data() && actions.metadata.is_some())
+                && let Some(old) = snapshot_at(&self.job.handle, AsOf::Version(previous))
+                    .await
+                    .optional()?
             {
                 check_readable_as(old.definition(), &table, previous)?;
             }
             let time = self.time_of(version, actions.in_commit_timestamp()).await?;
             return Ok((changes_of(self.job.storage(), &commit, time).await?, table));
         }
-        let is_new = |add: &&Add| add.data_change && !actions.removes.iter().any(|remove| remove.path == add.path);
+        let is_new = |add: &&Add| {
+            add.data_change && !actions.removes.iter().any(|remove| remove.path == add.path)
+        };
         match self.options.on_rewrite {
             OnRewrite::Fail if actions.removes_data() => {
                 bail!(
@@ -347,7 +430,15 @@ impl Follower {
                 )
             }
             OnRewrite::Skip if actions.removes_data() => Ok((Vec::new(), table)),
-            _ => Ok((actions.adds.iter().filter(is_new).map(|add| inserted(add.clone(), 0)).collect(), table)),
+            _ => Ok((
+                actions
+                    .adds
+                    .iter()
+                    .filter(is_new)
+                    .map(|add| inserted(add.clone(), 0))
+                    .collect(),
+                table,
+            )),
         }
     }
 }
@@ -359,7 +450,11 @@ fn same_columns(a: &Definition, b: &Definition) -> bool {
             .iter()
             .map(|path| table.physical_path(path).join("\0"))
             .collect();
-        (arrow_schema(&table.fields, Form::Rows), stored, table.partition_columns.clone())
+        (
+            arrow_schema(&table.fields, Form::Rows),
+            stored,
+            table.partition_columns.clone(),
+        )
     };
     std::ptr::eq(a, b) || shapes(a) == shapes(b)
 }

@@ -30,11 +30,19 @@ pub struct CommitReport {
 
 impl CommitReport {
     pub(crate) fn unchanged(snapshot: &Snapshot) -> Self {
-        Self { version: snapshot.version(), committed: false, warnings: Vec::new() }
+        Self {
+            version: snapshot.version(),
+            committed: false,
+            warnings: Vec::new(),
+        }
     }
 
     pub(crate) fn of(committed: Committed) -> Self {
-        Self { version: committed.snapshot.version(), committed: true, warnings: committed.warnings }
+        Self {
+            version: committed.snapshot.version(),
+            committed: true,
+            warnings: committed.warnings,
+        }
     }
 }
 
@@ -82,10 +90,18 @@ impl Job {
     }
 
     /// Commits with some of `staging`'s files. They leave it, unless the commit certainly did not land.
-    pub async fn try_commit_files(&self, mut txn: Transaction, staging: &Staging) -> Result<Outcome> {
+    pub async fn try_commit_files(
+        &self,
+        mut txn: Transaction,
+        staging: &Staging,
+    ) -> Result<Outcome> {
         let named = named_files(&txn.actions)?;
         let released = staging.release(|path| named.contains(path));
-        txn.written = released.iter().filter(|path| named.contains(*path)).cloned().collect();
+        txn.written = released
+            .iter()
+            .filter(|path| named.contains(*path))
+            .cloned()
+            .collect();
         if txn.actions.adds.is_empty() && txn.actions.cdcs.is_empty() {
             txn.since = None;
         }
@@ -108,10 +124,17 @@ fn named_files(actions: &Actions) -> Result<HashSet<String>> {
         .map(|add| add.path.clone())
         .chain(actions.cdcs.iter().map(|cdc| cdc.path.clone()))
         .collect();
-    for vector in actions.adds.iter().filter_map(|add| add.deletion_vector.as_ref()) {
+    for vector in actions
+        .adds
+        .iter()
+        .filter_map(|add| add.deletion_vector.as_ref())
+    {
         uris.extend(vector.file()?);
     }
-    Ok(uris.iter().map(|uri| paths::decode(uri).into_owned()).collect())
+    Ok(uris
+        .iter()
+        .map(|uri| paths::decode(uri).into_owned())
+        .collect())
 }
 
 /// Whether the application has already recorded this version, or a later one.

@@ -92,7 +92,8 @@ impl Layout {
     async fn run(self) -> Result<LayoutReport> {
         let snapshot = self.job.handle.latest().await?;
         let table = snapshot.definition().clone();
-        let mut bounded: Vec<ColumnPath> = table.partition_columns.iter().map(|&at| vec![at]).collect();
+        let mut bounded: Vec<ColumnPath> =
+            table.partition_columns.iter().map(|&at| vec![at]).collect();
         bounded.extend(
             table
                 .stats_columns(&snapshot.clustering())?
@@ -100,7 +101,10 @@ impl Layout {
                 .filter(|path| table.field(path).data_type.has_bounds()),
         );
         let paths = match &self.columns {
-            Some(names) => names.iter().map(|name| schema::resolve_name(&table.fields, name)).collect::<Result<_>>()?,
+            Some(names) => names
+                .iter()
+                .map(|name| schema::resolve_name(&table.fields, name))
+                .collect::<Result<_>>()?,
             None => bounded.clone(),
         };
         let target_file_size = Sizing::default().resolve(&table, usize::MAX)?.0;
@@ -117,10 +121,15 @@ impl Layout {
         let files = snapshot.totals().await?.files;
         let (stride, stage) = (
             files.div_ceil(SAMPLE_FILES).max(1),
-            self.job.progress.stage("reading the log", crate::Unit::Files, Some(files)),
+            self.job
+                .progress
+                .stage("reading the log", crate::Unit::Files, Some(files)),
         );
-        let (mut batches, mut sample, mut small) =
-            (snapshot.adds(true), Vec::new(), std::collections::HashMap::<_, u64>::new());
+        let (mut batches, mut sample, mut small) = (
+            snapshot.adds(true),
+            Vec::new(),
+            std::collections::HashMap::<_, u64>::new(),
+        );
         while let Some(adds) = batches.try_next().await? {
             stage.advance(adds.len() as u64);
             for add in adds {
@@ -128,7 +137,11 @@ impl Layout {
                 if add.bytes() < target_file_size / 2 {
                     *small.entry(add.partition_values.clone()).or_default() += 1;
                 }
-                sample.extend((report.total.files - 1).is_multiple_of(stride).then_some(add));
+                sample.extend(
+                    (report.total.files - 1)
+                        .is_multiple_of(stride)
+                        .then_some(add),
+                );
             }
         }
         report.small_files = small.into_values().filter(|count| *count > 1).sum();
@@ -155,10 +168,19 @@ impl LayoutReport {
         self.total.add(1, add.bytes());
         self.deleted_rows = self.deleted_rows.saturating_add(add.deleted_rows());
         let below_bytes = 4u64.saturating_pow(add.bytes().max(256).ilog(4) + 1);
-        let at = self.sizes.binary_search_by_key(&below_bytes, |class| class.below_bytes).unwrap_or_else(|at| {
-            self.sizes.insert(at, SizeClass { below_bytes, count: FileCount::default() });
-            at
-        });
+        let at = self
+            .sizes
+            .binary_search_by_key(&below_bytes, |class| class.below_bytes)
+            .unwrap_or_else(|at| {
+                self.sizes.insert(
+                    at,
+                    SizeClass {
+                        below_bytes,
+                        count: FileCount::default(),
+                    },
+                );
+                at
+            });
         self.sizes[at].count.add(1, add.bytes());
     }
 }
@@ -171,7 +193,11 @@ fn skipped_share(files: &FileBatch, table: &Definition, column: &ColumnPath) -> 
         return Ok(0.0);
     }
     let (min, max): (ArrayRef, ArrayRef) = if table.is_partition(column[0]) {
-        let values = files.partition_values(table, column[0], &arrow::buffer::BooleanBuffer::new_set(files.len()))?;
+        let values = files.partition_values(
+            table,
+            column[0],
+            &arrow::buffer::BooleanBuffer::new_set(files.len()),
+        )?;
         (values.clone(), values)
     } else {
         let bounds = files.bounds(table, column);
@@ -179,13 +205,17 @@ fn skipped_share(files: &FileBatch, table: &Definition, column: &ColumnPath) -> 
     };
     let ends = ValueSet::new(&concat(&[min.as_ref(), max.as_ref()])?)?;
     let (low, high) = (ends.ranks(&min, false)?, ends.ranks(&max, false)?);
-    let known: Vec<_> = (0..files.len()).filter(|&at| min.is_valid(at) && max.is_valid(at)).collect();
-    let [mut starts, mut stops] = [&low, &high].map(|ranks| known.iter().map(|&at| 2 * ranks[at]).collect::<Vec<_>>());
+    let known: Vec<_> = (0..files.len())
+        .filter(|&at| min.is_valid(at) && max.is_valid(at))
+        .collect();
+    let [mut starts, mut stops] =
+        [&low, &high].map(|ranks| known.iter().map(|&at| 2 * ranks[at]).collect::<Vec<_>>());
     starts.sort_unstable();
     stops.sort_unstable();
     let skipped = |&at: &usize| {
         let middle = low[at] + high[at];
-        (starts.len() - starts.partition_point(|start| *start <= middle)) + stops.partition_point(|stop| *stop < middle)
+        (starts.len() - starts.partition_point(|start| *start <= middle))
+            + stops.partition_point(|stop| *stop < middle)
     };
     Ok(known.iter().map(skipped).sum::<usize>() as f64 / (known.len() * files.len()).max(1) as f64)
 }

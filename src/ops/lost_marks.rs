@@ -25,25 +25,51 @@ pub async fn with_lost_marks(job: &Job, latest: Snapshot) -> Result<Snapshot> {
     if table.properties().txn_retention()?.is_none() || latest.checkpoint_version().is_none() {
         return Ok(latest);
     }
-    let searched = job.storage().object(&format!("{PRIVATE_DIRECTORY}/marks-searched"));
-    if searched.read().await.optional()?.is_some_and(|id| id == table.metadata.id) {
+    let searched = job
+        .storage()
+        .object(&format!("{PRIVATE_DIRECTORY}/marks-searched"));
+    if searched
+        .read()
+        .await
+        .optional()?
+        .is_some_and(|id| id == table.metadata.id)
+    {
         return Ok(latest);
     }
-    let job = Job { user_metadata: None, ..job.clone() };
-    let recovered = run_with_retries(&job, Recovery { marks: untimed_marks(&latest).await? }).await?;
-    searched.put(table.metadata.id.clone(), Mode::Replace).await?;
+    let job = Job {
+        user_metadata: None,
+        ..job.clone()
+    };
+    let recovered = run_with_retries(
+        &job,
+        Recovery {
+            marks: untimed_marks(&latest).await?,
+        },
+    )
+    .await?;
+    searched
+        .put(table.metadata.id.clone(), Mode::Replace)
+        .await?;
     Ok(recovered)
 }
 
 /// The application ids whose last record in the log is one of ours, without a time.
 async fn untimed_marks(latest: &Snapshot) -> Result<BTreeMap<String, i64>> {
     let listing = Listing::read(latest.storage(), 0, false).await?;
-    let steps = listing.commits.keys().map(|version| Step::commit(*version)).collect();
+    let steps = listing
+        .commits
+        .keys()
+        .map(|version| Step::commit(*version))
+        .collect();
     let mut commits = Commit::read_present(latest.storage(), steps);
     let mut marks = BTreeMap::new();
     while let Some(commit) = commits.try_next().await? {
         let Some(commit) = commit else { continue };
-        let is_ours = commit.actions.info.as_ref().is_some_and(|info| info.is_ours());
+        let is_ours = commit
+            .actions
+            .info
+            .as_ref()
+            .is_some_and(|info| info.is_ours());
         for txn in &commit.actions.txns {
             if is_ours && txn.last_updated.is_none() {
                 marks.insert(txn.app_id.clone(), txn.version);
@@ -65,13 +91,19 @@ impl Retryable for Recovery {
     async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<Snapshot>> {
         let latest = job.writable().await?;
         let mut txn = Transaction::on(&latest, "RENEW MARKS");
-        for (app_id, version) in self.marks.iter().filter(|(app_id, _)| latest.txn_version(app_id).is_none()) {
+        for (app_id, version) in self
+            .marks
+            .iter()
+            .filter(|(app_id, _)| latest.txn_version(app_id).is_none())
+        {
             txn.record(app_id, *version, Txn::NEVER_EXPIRES);
         }
         // Those that are still there must be renewed too, as the search is not repeated.
         if txn.actions.txns.is_empty() && latest.marks_to_renew(latest.definition()).is_empty() {
             return Ok(Attempt::Done(latest));
         }
-        Ok(Attempt::of(job.try_commit(txn).await?, |committed| committed.snapshot))
+        Ok(Attempt::of(job.try_commit(txn).await?, |committed| {
+            committed.snapshot
+        }))
     }
 }

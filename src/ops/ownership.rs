@@ -57,7 +57,9 @@ impl Kept {
                 Doubt::OlderThanTable => "that was there before the table",
                 Doubt::InNestedTable => "that lies in another table",
                 Doubt::InOuterTable => "that may belong to the table around this one",
-                Doubt::Contradicted => "that the commits count as live and a checkpoint does not (run verify)",
+                Doubt::Contradicted => {
+                    "that the commits count as live and a checkpoint does not (run verify)"
+                }
             };
             format!("kept each file {reason}: {}", some_of(paths))
         };
@@ -70,7 +72,9 @@ impl Kept {
 
 fn some_of(paths: &[String]) -> String {
     match paths.split_at_checked(PATHS_IN_A_WARNING) {
-        Some((first, rest)) if !rest.is_empty() => format!("{} and {} more", first.join(", "), rest.len()),
+        Some((first, rest)) if !rest.is_empty() => {
+            format!("{} and {} more", first.join(", "), rest.len())
+        }
         _ => paths.join(", "),
     }
 }
@@ -83,7 +87,9 @@ pub fn is_writers_name(name: &str) -> bool {
         let end = r"([-_.]c?[0-9]+)*(\.(snappy|zstd|gz|gzip|lz4|lz4raw|lz4hadoop|lzo|br|brotli))?\.parquet";
         let trino = "[0-9]{8}_[0-9]{6}_[0-9]{5}_[0-9a-z]+[-_]";
         // object_store writes a local file under its name and `#1`, and then renames it.
-        Regex::new(&format!(r"^({start}{uuid}{end}|deletion_vector_{uuid}\.bin|{trino}{uuid})(#[0-9]+)?$"))
+        Regex::new(&format!(
+            r"^({start}{uuid}{end}|deletion_vector_{uuid}\.bin|{trino}{uuid})(#[0-9]+)?$"
+        ))
     });
     NAME.as_ref().is_ok_and(|pattern| pattern.is_match(name))
 }
@@ -94,7 +100,8 @@ pub fn is_folder_marker(file: &Entry) -> bool {
 }
 
 fn is_partition_folder(name: &str) -> bool {
-    name.split_once('=').is_some_and(|(column, _)| !column.is_empty())
+    name.split_once('=')
+        .is_some_and(|(column, _)| !column.is_empty())
 }
 
 fn is_random_prefix(name: &str, length: usize) -> bool {
@@ -118,11 +125,24 @@ impl Orphans {
         let storage = snapshot.storage();
         let table = snapshot.definition();
         let record = earlier_files_record(storage);
-        let parse = |json: bytes::Bytes| serde_json::from_slice(&json).or_invalid().map_err(|it| it.in_file(&record));
-        let prefix_length = table.properties().get("delta.randomPrefixLength").and_then(|text| text.parse().ok());
+        let parse = |json: bytes::Bytes| {
+            serde_json::from_slice(&json)
+                .or_invalid()
+                .map_err(|it| it.in_file(&record))
+        };
+        let prefix_length = table
+            .properties()
+            .get("delta.randomPrefixLength")
+            .and_then(|text| text.parse().ok());
         Ok(Self {
             birth: birth_time(snapshot).await?,
-            earlier: record.read().await.optional()?.map(parse).transpose()?.unwrap_or_default(),
+            earlier: record
+                .read()
+                .await
+                .optional()?
+                .map(parse)
+                .transpose()?
+                .unwrap_or_default(),
             partitions: partition_prefixes(table),
             prefix_length: prefix_length.unwrap_or(RANDOM_PREFIX_LENGTH),
             has_random_prefixes: table.mapping != Mapping::None
@@ -146,30 +166,48 @@ impl Orphans {
 
     fn is_writers_place(&self, file: &Entry) -> bool {
         let folders: Vec<&str> = file.path.rsplit('/').skip(1).collect();
-        let folders = folders.strip_suffix(&[CHANGE_DIRECTORY]).unwrap_or(&folders);
+        let folders = folders
+            .strip_suffix(&[CHANGE_DIRECTORY])
+            .unwrap_or(&folders);
         match folders {
             [prefix] if is_random_prefix(prefix, self.prefix_length) => {
                 self.has_random_prefixes || file.path.ends_with(".bin")
             }
-            _ => folders.iter().all(|name| self.partitions.iter().any(|it| paths::decode(name).starts_with(it))),
+            _ => folders.iter().all(|name| {
+                self.partitions
+                    .iter()
+                    .any(|it| paths::decode(name).starts_with(it))
+            }),
         }
     }
 }
 
 /// How the names of the table's partition folders start.
 pub fn partition_prefixes(table: &Definition) -> Vec<String> {
-    table.partition_columns.iter().map(|&at| format!("{}=", table.fields[at].physical_name(table.mapping))).collect()
+    table
+        .partition_columns
+        .iter()
+        .map(|&at| format!("{}=", table.fields[at].physical_name(table.mapping)))
+        .collect()
 }
 
 /// The later of the creator's time and the store's, as either clock may be behind.
 async fn birth_time(snapshot: &Snapshot) -> Result<i64> {
     let storage = snapshot.storage();
-    let first_commit = storage.object(&commit_path(0)).head().await?.map(|file| file.modified - FILE_TIME_LAG_MILLIS);
+    let first_commit = storage
+        .object(&commit_path(0))
+        .head()
+        .await?
+        .map(|file| file.modified - FILE_TIME_LAG_MILLIS);
     match first_commit.max(snapshot.definition().metadata.created_time) {
         Some(time) => Ok(time),
-        None => {
-            Ok(Listing::read(storage, 0, true).await?.entries.iter().map(|it| it.modified).min().unwrap_or(i64::MAX))
-        }
+        None => Ok(Listing::read(storage, 0, true)
+            .await?
+            .entries
+            .iter()
+            .map(|it| it.modified)
+            .min()
+            .unwrap_or(i64::MAX)),
     }
 }
 
@@ -181,23 +219,33 @@ fn earlier_files_record(storage: &Storage) -> Object {
 /// Looks at the folder in which a table is about to be created. Returns a warning if it holds anything.
 pub async fn record_earlier_files(storage: &Storage) -> Result<Vec<String>> {
     let look = async {
-        let visible = storage.walk(Arc::new(|name| !name.starts_with(['_', '.']) || is_partition_folder(name)));
+        let visible = storage.walk(Arc::new(|name| {
+            !name.starts_with(['_', '.']) || is_partition_folder(name)
+        }));
         let mut visible = visible.try_filter(|file| std::future::ready(!is_folder_marker(file)));
-        let Some(first) = visible.try_next().await? else { return Ok(None) };
+        let Some(first) = visible.try_next().await? else {
+            return Ok(None);
+        };
         let is_like_ours = |name: &str| {
             is_writers_name(name)
                 || is_partition_folder(name)
                 || is_random_prefix(name, RANDOM_PREFIX_LENGTH)
                 || name == CHANGE_DIRECTORY
         };
-        let alike: Vec<String> = storage.walk(Arc::new(is_like_ours)).map_ok(|file| file.path).try_collect().await?;
+        let alike: Vec<String> = storage
+            .walk(Arc::new(is_like_ours))
+            .map_ok(|file| file.path)
+            .try_collect()
+            .await?;
         Ok::<_, crate::Error>(Some((first.path, alike)))
     };
     match look.await {
         Ok(None) => Ok(Vec::new()),
         Ok(Some((example, alike))) => {
             if !alike.is_empty() {
-                earlier_files_record(storage).put(serde_json::to_vec(&alike).or_invalid()?, Mode::Replace).await?;
+                earlier_files_record(storage)
+                    .put(serde_json::to_vec(&alike).or_invalid()?, Mode::Replace)
+                    .await?;
             }
             Ok(vec![format!(
                 "{storage} already holds files, such as {example}. They are no part of the table: our VACUUM keeps them, \
@@ -206,16 +254,26 @@ pub async fn record_earlier_files(storage: &Storage) -> Result<Vec<String>> {
             )])
         }
         // Their times still protect them.
-        Err(error) => Ok(vec![format!("cannot tell whether {storage} already holds files: {error}")]),
+        Err(error) => Ok(vec![format!(
+            "cannot tell whether {storage} already holds files: {error}"
+        )]),
     }
 }
 
 /// The folders above `storage`, nearest first, each with the name of the one below it.
 fn folders_above(storage: &Storage) -> Vec<(Root, String)> {
     let root = &storage.root;
-    let names: Vec<_> = root.path.split('/').filter(|name| !name.is_empty()).collect();
-    let above =
-        |depth: usize| (Root::new(&root.scheme, &root.authority, &names[..depth].join("/")), names[depth].to_owned());
+    let names: Vec<_> = root
+        .path
+        .split('/')
+        .filter(|name| !name.is_empty())
+        .collect();
+    let above = |depth: usize| {
+        (
+            Root::new(&root.scheme, &root.authority, &names[..depth].join("/")),
+            names[depth].to_owned(),
+        )
+    };
     (0..names.len()).rev().map(above).collect()
 }
 
@@ -234,9 +292,16 @@ pub async fn partitioned_outer_table(storage: &Storage) -> Result<Option<Arc<Sto
 }
 
 /// Takes out of `files` those that are live in a table further up, as they are after `convert` at both levels.
-pub async fn take_outer_tables_files(storage: &Storage, files: &mut Vec<Entry>) -> Result<Vec<Entry>> {
+pub async fn take_outer_tables_files(
+    storage: &Storage,
+    files: &mut Vec<Entry>,
+) -> Result<Vec<Entry>> {
     let mut theirs = HashSet::new();
-    for (root, _) in if files.is_empty() { Vec::new() } else { folders_above(storage) } {
+    for (root, _) in if files.is_empty() {
+        Vec::new()
+    } else {
+        folders_above(storage)
+    } {
         let outer = storage.open_beside(root)?;
         // Credentials often reach no higher than the table.
         if !outer.has_files_in(LOG_DIRECTORY).await.unwrap_or(false) {
@@ -250,19 +315,26 @@ pub async fn take_outer_tables_files(storage: &Storage, files: &mut Vec<Entry>) 
         let mut live = snapshot.adds(false);
         while let Some(adds) = live.try_next().await? {
             for add in adds {
-                if let Target::Inside(path) = storage.root.resolve(&outer.root.absolute(&add.path)) {
+                if let Target::Inside(path) = storage.root.resolve(&outer.root.absolute(&add.path))
+                {
                     theirs.insert(path.into_owned());
                 }
             }
         }
     }
-    Ok(files.extract_if(.., |file| theirs.contains(&file.path)).collect())
+    Ok(files
+        .extract_if(.., |file| theirs.contains(&file.path))
+        .collect())
 }
 
 /// Takes out of `files`, and notes as kept, those that a table above or below this one may need.
 ///
 /// Even our own log's word does not count against that: a shallow clone names the files of its original.
-pub async fn spare_other_tables(storage: &Arc<Storage>, files: &mut Vec<Entry>, kept: &mut Kept) -> Result<()> {
+pub async fn spare_other_tables(
+    storage: &Arc<Storage>,
+    files: &mut Vec<Entry>,
+    kept: &mut Kept,
+) -> Result<()> {
     for file in take_nested_files(storage, files).await? {
         kept.add(file.path, Doubt::InNestedTable);
     }
@@ -275,24 +347,49 @@ pub async fn spare_other_tables(storage: &Arc<Storage>, files: &mut Vec<Entry>, 
 /// Takes out of `files` those in a folder that has a log of its own.
 async fn take_nested_files(storage: &Arc<Storage>, files: &mut Vec<Entry>) -> Result<Vec<Entry>> {
     fn folders_of(file: &Entry) -> impl Iterator<Item = &str> {
-        file.path.match_indices('/').map(|(at, _)| &file.path[..=at])
+        file.path
+            .match_indices('/')
+            .map(|(at, _)| &file.path[..=at])
     }
     let check = |folder: &str| {
         let storage = storage.clone();
         let folder = folder.to_owned();
-        async move { Ok(storage.has_files_in(&format!("{folder}{LOG_DIRECTORY}")).await?.then_some(folder)) }
+        async move {
+            Ok(storage
+                .has_files_in(&format!("{folder}{LOG_DIRECTORY}"))
+                .await?
+                .then_some(folder))
+        }
     };
     let folders: BTreeSet<&str> = files.iter().flat_map(folders_of).collect();
     let checks = task::in_parallel(folders.into_iter().map(check).collect(), storage.width());
-    let tables: HashSet<String> = checks.try_filter_map(async |table| Ok(table)).try_collect().await?;
-    Ok(files.extract_if(.., |file| folders_of(file).any(|folder| tables.contains(folder))).collect())
+    let tables: HashSet<String> = checks
+        .try_filter_map(async |table| Ok(table))
+        .try_collect()
+        .await?;
+    Ok(files
+        .extract_if(.., |file| {
+            folders_of(file).any(|folder| tables.contains(folder))
+        })
+        .collect())
 }
 
 /// The same for files that are to be read as plain ones, among which another table's would hold its deleted rows too.
-pub async fn leave_out_nested_tables(storage: &Arc<Storage>, files: &mut Vec<Entry>) -> Result<Option<String>> {
-    let nested: Vec<_> = take_nested_files(storage, files).await?.into_iter().map(|file| file.path).collect();
-    Ok((!nested.is_empty())
-        .then(|| format!("left out the files of Delta tables below {storage}: {}", some_of(&nested))))
+pub async fn leave_out_nested_tables(
+    storage: &Arc<Storage>,
+    files: &mut Vec<Entry>,
+) -> Result<Option<String>> {
+    let nested: Vec<_> = take_nested_files(storage, files)
+        .await?
+        .into_iter()
+        .map(|file| file.path)
+        .collect();
+    Ok((!nested.is_empty()).then(|| {
+        format!(
+            "left out the files of Delta tables below {storage}: {}",
+            some_of(&nested)
+        )
+    }))
 }
 
 #[cfg(test)]

@@ -44,7 +44,9 @@ pub async fn copy_threatened_files(
     if threatened.is_empty() {
         return Ok(());
     }
-    let stage = job.progress.stage("copying files", Unit::Files, Some(adds.len() as u64));
+    let stage = job
+        .progress
+        .stage("copying files", Unit::Files, Some(adds.len() as u64));
     let threatened = Arc::new(threatened);
     let copy = |add: &Add| {
         let copying = copied(staging.clone(), add.clone(), threatened.clone());
@@ -54,7 +56,12 @@ pub async fn copy_threatened_files(
     let copies: Vec<Add> = task::in_parallel(adds.iter().map(copy).collect(), COPIES_IN_FLIGHT)
         .try_collect()
         .await
-        .context(|| format!("version {} cannot be restored while VACUUM deletes its files", target.version()))?;
+        .context(|| {
+            format!(
+                "version {} cannot be restored while VACUUM deletes its files",
+                target.version()
+            )
+        })?;
     adds.clone_from_slice(&copies);
     Ok(())
 }
@@ -62,8 +69,18 @@ pub async fn copy_threatened_files(
 /// The data file and the deletion vector's file, where they are below the root. VACUUM deletes no others.
 fn own_files(root: &Root, path: &str, vector: Option<&Descriptor>) -> Result<Vec<String>> {
     let vector = vector.map(Descriptor::file).transpose()?.flatten();
-    let inside = |uri: &str| if let Target::Inside(path) = root.resolve(uri) { Some(path.into_owned()) } else { None };
-    Ok([path].into_iter().chain(vector.as_deref()).filter_map(inside).collect())
+    let inside = |uri: &str| {
+        if let Target::Inside(path) = root.resolve(uri) {
+            Some(path.into_owned())
+        } else {
+            None
+        }
+    };
+    Ok([path]
+        .into_iter()
+        .chain(vector.as_deref())
+        .filter_map(inside)
+        .collect())
 }
 
 /// Those of `returning` that had been removed long enough for a VACUUM to take them when it started.
@@ -87,15 +104,28 @@ async fn threatened_files(
         for remove in &actions.removes {
             let files = own_files(root, &remove.path, remove.deletion_vector.as_deref())?;
             let time = remove.deletion_timestamp.unwrap_or(i64::MIN);
-            removed_at.extend(files.into_iter().filter(|file| returning.contains(file)).map(|file| (file, time)));
+            removed_at.extend(
+                files
+                    .into_iter()
+                    .filter(|file| returning.contains(file))
+                    .map(|file| (file, time)),
+            );
         }
         for add in &actions.adds {
-            own_files(root, &add.path, add.deletion_vector.as_deref())?.iter().for_each(|it| _ = removed_at.remove(it));
+            own_files(root, &add.path, add.deletion_vector.as_deref())?
+                .iter()
+                .for_each(|it| _ = removed_at.remove(it));
         }
         if let Some(vacuum) = VacuumStart::of(actions) {
             let retention = table.properties().file_retention().unwrap_or_default();
-            let cutoff = vacuum.removal_cutoff(retention).saturating_add(CLOCK_SKEW_MILLIS);
-            threatened.extend(removed_at.extract_if(|_, time| *time <= cutoff).map(|(file, _)| file));
+            let cutoff = vacuum
+                .removal_cutoff(retention)
+                .saturating_add(CLOCK_SKEW_MILLIS);
+            threatened.extend(
+                removed_at
+                    .extract_if(|_, time| *time <= cutoff)
+                    .map(|(file, _)| file),
+            );
         }
     }
     Ok(threatened)
@@ -109,7 +139,10 @@ async fn copied(staging: Staging, mut add: Add, threatened: Arc<HashSet<String>>
     {
         let mut file = VectorFile::new();
         *vector = file.push(vectors::load(storage, Some(vector)).await?)?;
-        staging.create(&file.path()).finish(file.bytes.into()).await?;
+        staging
+            .create(&file.path())
+            .finish(file.bytes.into())
+            .await?;
     }
     if is_threatened(&add.path) {
         let old = storage.root.identity(&add.path);
@@ -119,7 +152,8 @@ async fn copied(staging: Staging, mut add: Add, threatened: Arc<HashSet<String>>
         let mut copy = staging.create(&path);
         for start in (0..add.bytes()).step_by(COPY_BYTES as usize) {
             let range = start..add.bytes().min(start + COPY_BYTES);
-            copy.write(original.read_ranges(&[range], None).await?.remove(0)).await?;
+            copy.write(original.read_ranges(&[range], None).await?.remove(0))
+                .await?;
         }
         copy.finish(bytes::Bytes::new()).await?;
         add.path = paths::to_uri(&path);

@@ -27,7 +27,11 @@ pub trait Retryable: Send {
     type Report: Send;
 
     /// Reads the table, writes any files through `staging`, and commits.
-    fn attempt(&mut self, job: &Job, staging: &Staging) -> impl Future<Output = Result<Attempt<Self::Report>>> + Send;
+    fn attempt(
+        &mut self,
+        job: &Job,
+        staging: &Staging,
+    ) -> impl Future<Output = Result<Attempt<Self::Report>>> + Send;
 
     /// The result when the commit timeout passes.
     fn give_up(&mut self, conflict: Error) -> Result<Self::Report> {

@@ -27,8 +27,12 @@ pub struct SelfRead {
 impl SelfRead {
     /// Also gives the table's latest version. `None`, at no cost, if the rows come from elsewhere.
     pub async fn of(job: &Job, origin: Option<Origin>) -> Result<Option<(Self, Snapshot)>> {
-        let Some(mut origin) = origin else { return Ok(None) };
-        origin.reads.retain(|read| read.snapshot.storage().root == job.storage().root);
+        let Some(mut origin) = origin else {
+            return Ok(None);
+        };
+        origin
+            .reads
+            .retain(|read| read.snapshot.storage().root == job.storage().root);
         if origin.reads.is_empty() {
             return Ok(None);
         }
@@ -36,18 +40,26 @@ impl SelfRead {
         if job.handle.has_rewritten_since(origin.created) {
             origin.reread = None;
         }
-        let Some(latest) = job.handle.refresh().await? else { return Ok(None) };
+        let Some(latest) = job.handle.refresh().await? else {
+            return Ok(None);
+        };
         Ok(Self::find(origin, &latest).map(|this| (this, latest)))
     }
 
     fn find(origin: Origin, table: &Snapshot) -> Option<Self> {
-        let mut reads = origin.reads.into_iter().filter(|read| read.snapshot.is_same_table(table));
+        let mut reads = origin
+            .reads
+            .into_iter()
+            .filter(|read| read.snapshot.is_same_table(table));
         let mut read = reads.next()?;
         // A statement pins each table once, so any others are of the same version.
         if reads.next().is_some() {
             read.filter = None;
         }
-        Some(Self { read, reread: origin.reread })
+        Some(Self {
+            read,
+            reread: origin.reread,
+        })
     }
 
     /// The version on which the operation must work.
@@ -62,7 +74,8 @@ impl SelfRead {
     /// Takes `latest` as the version that was read, if it would give the same rows. Returns whether it did.
     pub async fn move_on_if_same_rows(&mut self, job: &Job, latest: &Snapshot) -> Result<bool> {
         let read = self.snapshot();
-        let has_same_definition = latest.continues(read) && latest.definition() == read.definition();
+        let has_same_definition =
+            latest.continues(read) && latest.definition() == read.definition();
         let is_same = !any_commit(job, read, latest, Actions::changes_data).await?
             || (has_same_definition && self.files_in(read).await? == self.files_in(latest).await?);
         if is_same {
@@ -81,19 +94,48 @@ impl SelfRead {
 
     /// The files that the input's filter leaves, each with its deletion vector's id.
     async fn files_in(&self, snapshot: &Snapshot) -> Result<HashSet<(String, String)>> {
-        let planner =
-            Planner { keep_stats: false, use_index: false, ..Planner::new(snapshot, self.read.filter.clone()) };
+        let planner = Planner {
+            keep_stats: false,
+            use_index: false,
+            ..Planner::new(snapshot, self.read.filter.clone())
+        };
         let root = &snapshot.storage().root;
-        let state = |add: &Add| (root.identity(&add.path).into_owned(), unique_id(add.deletion_vector.as_deref()));
-        Ok(planner.collect().await?.iter().map(|file| state(&file.add)).collect())
+        let state = |add: &Add| {
+            (
+                root.identity(&add.path).into_owned(),
+                unique_id(add.deletion_vector.as_deref()),
+            )
+        };
+        Ok(planner
+            .collect()
+            .await?
+            .iter()
+            .map(|file| state(&file.add))
+            .collect())
     }
 
     /// Adds what the input read to the transaction's read set.
     pub async fn add_to(&self, txn: &mut Transaction) -> Result<()> {
-        let files = self.files_in(self.snapshot()).await?.into_iter().map(|(path, _)| path).collect();
+        let files = self
+            .files_in(self.snapshot())
+            .await?
+            .into_iter()
+            .map(|(path, _)| path)
+            .collect();
         // The filter is bound to the old columns.
-        let region = if txn.changes_definition() { Region::Everything } else { self.read.filter.clone().into() };
-        txn.reads.extend(ReadSet { region, files, ..ReadSet::default() }, &txn.definition);
+        let region = if txn.changes_definition() {
+            Region::Everything
+        } else {
+            self.read.filter.clone().into()
+        };
+        txn.reads.extend(
+            ReadSet {
+                region,
+                files,
+                ..ReadSet::default()
+            },
+            &txn.definition,
+        );
         txn.is_blind_append = false;
         Ok(())
     }
@@ -101,15 +143,22 @@ impl SelfRead {
     /// The input as `latest` gives it.
     pub async fn read_again(&mut self, latest: &Snapshot) -> Result<Batches> {
         let columns = |snapshot: &Snapshot| arrow_schema(&snapshot.definition().fields, Form::Rows);
-        let Some(reread) = &self.reread else { return Err(self.explain(err!(Conflict, "the table has changed"))) };
+        let Some(reread) = &self.reread else {
+            return Err(self.explain(err!(Conflict, "the table has changed")));
+        };
         if !latest.continues(self.snapshot()) {
             return Err(table_replaced());
         } else if columns(latest) != columns(self.snapshot()) {
             // Whatever shapes the rows was made for the old columns, and would drop the new ones.
-            return Err(err!(Conflict, "the table's columns changed while its own rows were written to it (rule C1)"));
+            return Err(err!(
+                Conflict,
+                "the table's columns changed while its own rows were written to it (rule C1)"
+            ));
         }
         let rows = reread(latest.clone()).await?;
-        let found = rows.origin().and_then(|origin| Self::find(origin.clone(), latest));
+        let found = rows
+            .origin()
+            .and_then(|origin| Self::find(origin.clone(), latest));
         self.read = found.map_or_else(|| TableRead::whole(latest), |found| found.read);
         Ok(rows)
     }
@@ -126,7 +175,12 @@ impl SelfRead {
 }
 
 /// Whether a commit after `earlier`, up to `later`, passes `test`. True also if the log can no longer tell.
-pub async fn any_commit(job: &Job, earlier: &Snapshot, later: &Snapshot, test: fn(&Actions) -> bool) -> Result<bool> {
+pub async fn any_commit(
+    job: &Job,
+    earlier: &Snapshot,
+    later: &Snapshot,
+    test: fn(&Actions) -> bool,
+) -> Result<bool> {
     if !later.continues(earlier) {
         return Ok(true);
     }
@@ -139,5 +193,9 @@ pub async fn any_commit(job: &Job, earlier: &Snapshot, later: &Snapshot, test: f
 
 /// Whether a commit does more to the rows than a blind append does.
 pub fn rewrites_rows(actions: &Actions) -> bool {
-    actions.changes_data() && !actions.info.as_ref().is_some_and(|info| info.is_blind_append())
+    actions.changes_data()
+        && !actions
+            .info
+            .as_ref()
+            .is_some_and(|info| info.is_blind_append())
 }

@@ -40,7 +40,11 @@ operation!(StartStream commits => StreamWriter);
 
 impl StartStream {
     pub(crate) fn new(job: Job) -> Self {
-        Self { max_bytes: job.storage().settings.memory_limit / 8, max_age: Duration::from_secs(1), job }
+        Self {
+            max_bytes: job.storage().settings.memory_limit / 8,
+            max_age: Duration::from_secs(1),
+            job,
+        }
     }
 
     /// Commits once this many bytes of Arrow data wait. Writes are held back at twice as much. The default is an
@@ -58,7 +62,9 @@ impl StartStream {
 
     async fn run(self) -> Result<StreamWriter> {
         let snapshot = with_lost_marks(&self.job, self.job.writable().await?).await?;
-        let capacity = (self.max_bytes / PERMIT_BYTES).saturating_mul(2).clamp(1, u32::MAX as usize / 8);
+        let capacity = (self.max_bytes / PERMIT_BYTES)
+            .saturating_mul(2)
+            .clamp(1, u32::MAX as usize / 8);
         let state = Arc::new(Mutex::new(State {
             rules: RowRules::new(snapshot.definition())?,
             start: snapshot.clone(),
@@ -66,10 +72,19 @@ impl StartStream {
             failure: None,
         }));
         let (sender, receiver) = mpsc::unbounded_channel();
-        let committer =
-            Committer { options: self, state: state.clone(), recorded: HashMap::new(), version: snapshot.version() };
+        let committer = Committer {
+            options: self,
+            state: state.clone(),
+            recorded: HashMap::new(),
+            version: snapshot.version(),
+        };
         task::spawn(committer.run(receiver)).detach();
-        Ok(StreamWriter { sender, state, room: Arc::new(Semaphore::new(capacity)), capacity })
+        Ok(StreamWriter {
+            sender,
+            state,
+            room: Arc::new(Semaphore::new(capacity)),
+            capacity,
+        })
     }
 }
 
@@ -84,7 +99,10 @@ struct State {
 
 impl State {
     fn offset(&self, source: &str) -> Option<i64> {
-        self.accepted.get(source).copied().or_else(|| self.start.txn_version(source))
+        self.accepted
+            .get(source)
+            .copied()
+            .or_else(|| self.start.txn_version(source))
     }
 }
 
@@ -118,9 +136,11 @@ impl Future for Receipt {
     type Output = Result<u64>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<u64>> {
-        self.0
-            .poll_unpin(cx)
-            .map(|reply| reply.unwrap_or_else(|_| Err(err!(CommitOutcomeUnknown, "the stream writer was stopped"))))
+        self.0.poll_unpin(cx).map(|reply| {
+            reply.unwrap_or_else(|_| {
+                Err(err!(CommitOutcomeUnknown, "the stream writer was stopped"))
+            })
+        })
     }
 }
 
@@ -139,17 +159,28 @@ impl StreamWriter {
     ///
     /// A batch whose offset is not above [`offset`](Self::offset) is a replay, and is dropped. Each source's
     /// batches must come in order, so from one task at a time.
-    pub async fn write_at(&self, batch: RecordBatch, source: impl Into<String>, offset: i64) -> Result<Receipt> {
+    pub async fn write_at(
+        &self,
+        batch: RecordBatch,
+        source: impl Into<String>,
+        offset: i64,
+    ) -> Result<Receipt> {
         self.enqueue(batch, Some((source.into(), offset))).await
     }
 
     /// Commits everything queued so far, and returns the table's version.
     pub async fn flush(&self) -> Result<u64> {
-        self.send(Entry { is_flush: true, ..Entry::default() })?.await
+        self.send(Entry {
+            is_flush: true,
+            ..Entry::default()
+        })?
+        .await
     }
 
     async fn enqueue(&self, batch: RecordBatch, offset: Option<(String, i64)>) -> Result<Receipt> {
-        let permits = batch_bytes(&batch).div_ceil(PERMIT_BYTES).clamp(1, self.capacity) as u32;
+        let permits = batch_bytes(&batch)
+            .div_ceil(PERMIT_BYTES)
+            .clamp(1, self.capacity) as u32;
         let permit = self
             .room
             .clone()
@@ -158,14 +189,20 @@ impl StreamWriter {
             .map_err(|_| err!(Storage, "the stream writer was stopped"))?;
         let (rules, checked) = (task::lock(&self.state).rules.clone(), batch.clone());
         task::blocking(move || rules.admit(&checked)).await?;
-        self.send(Entry { batch: Some((batch, permit)), offset, is_flush: false })
+        self.send(Entry {
+            batch: Some((batch, permit)),
+            offset,
+            is_flush: false,
+        })
     }
 
     fn send(&self, mut entry: Entry) -> Result<Receipt> {
         let mut state = task::lock(&self.state);
         state.failure.clone().map_or(Ok(()), Err)?;
         match &entry.offset {
-            Some((source, offset)) if state.offset(source) >= Some(*offset) => entry = Entry::default(),
+            Some((source, offset)) if state.offset(source) >= Some(*offset) => {
+                entry = Entry::default()
+            }
             Some((source, offset)) => _ = state.accepted.insert(source.clone(), *offset),
             None => {}
         }
@@ -187,13 +224,25 @@ struct Committer {
 impl Committer {
     async fn run(mut self, mut receiver: mpsc::UnboundedReceiver<Message>) -> Result<()> {
         while let Some(first) = receiver.recv().await {
-            let (deadline, mut messages, mut permits, mut next) =
-                (Instant::now() + self.options.max_age, Vec::new(), 0, Some(first));
+            let (deadline, mut messages, mut permits, mut next) = (
+                Instant::now() + self.options.max_age,
+                Vec::new(),
+                0,
+                Some(first),
+            );
             while let Some(message) = next {
-                permits += message.0.batch.as_ref().map_or(0, |(_, permit)| permit.num_permits());
+                permits += message
+                    .0
+                    .batch
+                    .as_ref()
+                    .map_or(0, |(_, permit)| permit.num_permits());
                 let is_due = message.0.is_flush || permits >= self.options.max_bytes / PERMIT_BYTES;
                 messages.push(message);
-                next = if is_due { None } else { timeout_at(deadline, receiver.recv()).await.ok().flatten() };
+                next = if is_due {
+                    None
+                } else {
+                    timeout_at(deadline, receiver.recv()).await.ok().flatten()
+                };
             }
             let failure = task::lock(&self.state).failure.clone();
             let result = match failure {
@@ -201,14 +250,22 @@ impl Committer {
                 None => self.commit(&messages).await,
             };
             task::lock(&self.state).failure = result.as_ref().err().cloned();
-            messages.into_iter().for_each(|(_, reply)| _ = reply.send(result.clone()));
+            messages
+                .into_iter()
+                .for_each(|(_, reply)| _ = reply.send(result.clone()));
         }
         Ok(())
     }
 
     async fn commit(&mut self, messages: &[Message]) -> Result<u64> {
-        let batches: Vec<_> = messages.iter().filter_map(|(entry, _)| Some(entry.batch.as_ref()?.0.clone())).collect();
-        let offsets: BTreeMap<_, _> = messages.iter().filter_map(|(entry, _)| entry.offset.clone()).collect();
+        let batches: Vec<_> = messages
+            .iter()
+            .filter_map(|(entry, _)| Some(entry.batch.as_ref()?.0.clone()))
+            .collect();
+        let offsets: BTreeMap<_, _> = messages
+            .iter()
+            .filter_map(|(entry, _)| entry.offset.clone())
+            .collect();
         if batches.is_empty() {
             return Ok(self.version);
         }
@@ -216,16 +273,36 @@ impl Committer {
         let start = task::lock(&self.state).start.clone();
         let mark = |(source, offset): (&String, &i64)| Mark {
             app_id: source.clone(),
-            expected: self.recorded.get(source).copied().or_else(|| start.txn_version(source)),
+            expected: self
+                .recorded
+                .get(source)
+                .copied()
+                .or_else(|| start.txn_version(source)),
             version: *offset,
         };
         let marks = offsets.iter().map(mark).collect();
-        let options = WriteOptions { marks, stream_of: Some(start), ..WriteOptions::default() };
+        let options = WriteOptions {
+            marks,
+            stream_of: Some(start),
+            ..WriteOptions::default()
+        };
         let job = &self.options.job;
-        let report = run_with_retries(job, BufferedAppend { batches, options, attempts: 0 }).await?;
+        let report = run_with_retries(
+            job,
+            BufferedAppend {
+                batches,
+                options,
+                attempts: 0,
+            },
+        )
+        .await?;
         self.recorded.extend(offsets);
         self.version = report.version;
-        if let Some(rules) = job.handle.known().and_then(|latest| RowRules::new(latest.definition()).ok()) {
+        if let Some(rules) = job
+            .handle
+            .known()
+            .and_then(|latest| RowRules::new(latest.definition()).ok())
+        {
             task::lock(&self.state).rules = rules;
         }
         Ok(report.version)
@@ -245,9 +322,17 @@ impl Retryable for BufferedAppend {
     async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<WriteReport>> {
         self.attempts += 1;
         let rows = self.batches.clone().into();
-        match Write::new(job.clone(), rows, self.options.clone(), TableOptions::default()).await {
+        match Write::new(
+            job.clone(),
+            rows,
+            self.options.clone(),
+            TableOptions::default(),
+        )
+        .await
+        {
             Err(error)
-                if matches!(error.kind(), ErrorKind::Storage | ErrorKind::Conflict) && self.attempts < ATTEMPTS =>
+                if matches!(error.kind(), ErrorKind::Storage | ErrorKind::Conflict)
+                    && self.attempts < ATTEMPTS =>
             {
                 Ok(Attempt::Conflicted(error))
             }

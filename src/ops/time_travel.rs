@@ -35,15 +35,24 @@ pub async fn snapshot_at(handle: &Handle, at: AsOf) -> Result<Snapshot> {
         AsOf::Version(version) => version,
         AsOf::Timestamp(time) => {
             let latest = handle.latest().await?;
-            Timeline::read(storage, latest.definition(), latest.version()).await?.version_at(storage, time).await?
+            Timeline::read(storage, latest.definition(), latest.version())
+                .await?
+                .version_at(storage, time)
+                .await?
         }
     };
     // What the handle knows may be of a table that has since been replaced.
-    if handle.known().is_some_and(|known| known.version() == version) {
+    if handle
+        .known()
+        .is_some_and(|known| known.version() == version)
+    {
         let latest = handle.latest().await?;
         if latest.version() == version {
             return Ok(latest.as_historic());
         }
     }
-    Ok(Snapshot::load(storage, Some(version)).await?.ok_or_else(|| Snapshot::missing(storage))?.as_historic())
+    Ok(Snapshot::load(storage, Some(version))
+        .await?
+        .ok_or_else(|| Snapshot::missing(storage))?
+        .as_historic())
 }

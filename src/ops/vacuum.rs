@@ -62,7 +62,13 @@ fn millis(duration: Duration) -> i64 {
 
 impl Vacuum {
     pub(crate) fn new(job: Job) -> Self {
-        Self { job, retain: None, is_forced: false, is_lite: false, dry_run: false }
+        Self {
+            job,
+            retain: None,
+            is_forced: false,
+            is_lite: false,
+            dry_run: false,
+        }
     }
 
     /// Keeps what any version of this recent period needs. The default is `delta.deletedFileRetentionDuration`.
@@ -94,31 +100,57 @@ impl Vacuum {
         run_with_retries(&self.job.clone(), self).await
     }
 
-    async fn announce(&self, snapshot: &Snapshot, standard: Duration, garbage: &[Entry]) -> Result<Outcome> {
+    async fn announce(
+        &self,
+        snapshot: &Snapshot,
+        standard: Duration,
+        garbage: &[Entry],
+    ) -> Result<Outcome> {
         let mut txn = Transaction::on(snapshot, VACUUM_START);
         txn.parameter("retentionCheckEnabled", !self.is_forced);
         txn.parameter("defaultRetentionMillis", millis(standard));
-        self.retain.iter().for_each(|period| txn.parameter("specifiedRetentionMillis", millis(*period)));
+        self.retain
+            .iter()
+            .for_each(|period| txn.parameter("specifiedRetentionMillis", millis(*period)));
         txn.metrics([
             ("numFilesToDelete", garbage.len() as u64),
-            ("sizeOfDataToDelete", garbage.iter().map(|file| file.size).sum()),
+            (
+                "sizeOfDataToDelete",
+                garbage.iter().map(|file| file.size).sum(),
+            ),
         ]);
         self.job.try_commit(txn).await
     }
 
-    async fn delete(&self, garbage: &[Entry], started: Committed, report: &mut VacuumReport) -> Result<()> {
-        let (storage, stage) =
-            (self.job.storage(), self.job.progress.stage("deleting", Unit::Files, Some(garbage.len() as u64)));
+    async fn delete(
+        &self,
+        garbage: &[Entry],
+        started: Committed,
+        report: &mut VacuumReport,
+    ) -> Result<()> {
+        let (storage, stage) = (
+            self.job.storage(),
+            self.job
+                .progress
+                .stage("deleting", Unit::Files, Some(garbage.len() as u64)),
+        );
         let delete = |run: &[Entry]| {
-            let (storage, stage, paths) =
-                (storage.clone(), stage.clone(), run.iter().map(|file| file.path.clone()).collect::<Vec<_>>());
+            let (storage, stage, paths) = (
+                storage.clone(),
+                stage.clone(),
+                run.iter().map(|file| file.path.clone()).collect::<Vec<_>>(),
+            );
             async move {
                 let count = paths.len() as u64;
                 storage.delete(paths).await.map(|()| stage.advance(count))
             }
         };
-        let deleted: Result<()> =
-            task::in_parallel(garbage.chunks(DELETE_RUN).map(delete).collect(), task::cores()).try_collect().await;
+        let deleted: Result<()> = task::in_parallel(
+            garbage.chunks(DELETE_RUN).map(delete).collect(),
+            task::cores(),
+        )
+        .try_collect()
+        .await;
 
         report.version = started.snapshot.version();
         report.warnings.extend(started.warnings);
@@ -128,8 +160,19 @@ impl Vacuum {
                 return Err(table_replaced());
             }
             let mut txn = Transaction::on(&latest, VACUUM_END);
-            txn.parameter("status", if deleted.is_ok() { "COMPLETED" } else { "FAILED" });
-            txn.metrics(deleted.is_ok().then_some(("numDeletedFiles", garbage.len() as u64)));
+            txn.parameter(
+                "status",
+                if deleted.is_ok() {
+                    "COMPLETED"
+                } else {
+                    "FAILED"
+                },
+            );
+            txn.metrics(
+                deleted
+                    .is_ok()
+                    .then_some(("numDeletedFiles", garbage.len() as u64)),
+            );
             self.job.commit(txn).await
         };
         match close.await {
@@ -137,27 +180,46 @@ impl Vacuum {
                 report.version = ended.snapshot.version();
                 report.warnings.extend(ended.warnings);
             }
-            Err(error) => {
-                report.warnings.push(format!("the files are deleted, but {VACUUM_END} could not be recorded: {error}"))
-            }
+            Err(error) => report.warnings.push(format!(
+                "the files are deleted, but {VACUUM_END} could not be recorded: {error}"
+            )),
         }
         deleted
     }
 
-    async fn prune_indexes(&self, snapshot: &Snapshot, needed: &Needed, garbage: &[Entry]) -> Result<()> {
-        let (storage, columns) = (self.job.storage(), IndexedColumn::all(snapshot.definition()));
+    async fn prune_indexes(
+        &self,
+        snapshot: &Snapshot,
+        needed: &Needed,
+        garbage: &[Entry],
+    ) -> Result<()> {
+        let (storage, columns) = (
+            self.job.storage(),
+            IndexedColumn::all(snapshot.definition()),
+        );
         let gone: std::collections::HashSet<_> = garbage
             .iter()
-            .map(|file| index::file_key(&storage.root, &crate::protocol::paths::to_uri(&file.path), file.size))
+            .map(|file| {
+                index::file_key(
+                    &storage.root,
+                    &crate::protocol::paths::to_uri(&file.path),
+                    file.size,
+                )
+            })
             .collect();
         for column in &columns {
-            let is_dead =
-                |key: &index::FileKey, is_old: bool| gone.contains(key) || (is_old && !needed.index_keys.contains(key));
+            let is_dead = |key: &index::FileKey, is_old: bool| {
+                gone.contains(key) || (is_old && !needed.index_keys.contains(key))
+            };
             index::maintain::prune(storage, column, needed.cutoff, is_dead).await?;
         }
         let mut packs = index::list_packs(storage).await?;
-        packs.retain(|pack| pack.modified <= needed.cutoff && !columns.iter().any(|column| column.owns(pack)));
-        storage.delete(packs.into_iter().map(|pack| pack.path).collect()).await
+        packs.retain(|pack| {
+            pack.modified <= needed.cutoff && !columns.iter().any(|column| column.owns(pack))
+        });
+        storage
+            .delete(packs.into_iter().map(|pack| pack.path).collect())
+            .await
     }
 }
 
@@ -182,8 +244,15 @@ impl Retryable for Vacuum {
             );
         }
         let mut needed = Needed::gather(&snapshot, cutoff(now, period)).await?;
-        let Garbage { files: mut garbage, kept, mut warnings } =
-            if self.is_lite { needed.removed_files().await? } else { needed.unneeded_files(job).await? };
+        let Garbage {
+            files: mut garbage,
+            kept,
+            mut warnings,
+        } = if self.is_lite {
+            needed.removed_files().await?
+        } else {
+            needed.unneeded_files(job).await?
+        };
         let (kept, reasons) = kept.report();
         warnings.extend(reasons);
         let mut report = VacuumReport {
@@ -199,7 +268,9 @@ impl Retryable for Vacuum {
                 Outcome::Conflict(conflict) => return Ok(Attempt::Conflicted(conflict)),
             };
             // Writers that commit after the announcement see it, and give up if their files are at risk.
-            let mut before = job.handle.commits(snapshot.version() + 1, started.snapshot.version());
+            let mut before = job
+                .handle
+                .commits(snapshot.version() + 1, started.snapshot.version());
             while let Some(commit) = before.try_next().await? {
                 needed.keep_added(&commit.actions)?;
             }
@@ -209,9 +280,14 @@ impl Retryable for Vacuum {
         if !self.dry_run
             && let Err(error) = self.prune_indexes(&snapshot, &needed, &garbage).await
         {
-            report.warnings.push(format!("the bloom index could not be pruned: {error}"));
+            report
+                .warnings
+                .push(format!("the bloom index could not be pruned: {error}"));
         }
-        report.deleted.add(garbage.len() as u64, garbage.iter().map(|file| file.size).sum());
+        report.deleted.add(
+            garbage.len() as u64,
+            garbage.iter().map(|file| file.size).sum(),
+        );
         report.paths = garbage.into_iter().map(|file| file.path).collect();
         Ok(Attempt::Done(report))
     }

@@ -65,7 +65,10 @@ impl Needed {
         let mut totals = Totals::default();
         while let Some(adds) = adds.try_next().await? {
             for add in &adds {
-                totals = totals.plus(Totals { files: 1, bytes: add.bytes() });
+                totals = totals.plus(Totals {
+                    files: 1,
+                    bytes: add.bytes(),
+                });
                 if let Target::Inside(path) = snapshot.storage().root.resolve(&add.path)
                     && path.split('/').all(|name| visible(name))
                 {
@@ -73,44 +76,66 @@ impl Needed {
                 }
             }
 
-            needed.keep_added(&Actions { adds, ..Actions::default() })?;
+            needed.keep_added(&Actions {
+                adds,
+                ..Actions::default()
+            })?;
         }
         snapshot.check_totals(totals).await?;
         let mut tombstones = snapshot.tombstones();
         while let Some(tombstones) = tombstones.try_next().await? {
-            tombstones.iter().try_for_each(|remove| needed.note_removal(remove, remove.deletion_timestamp))?;
+            tombstones
+                .iter()
+                .try_for_each(|remove| needed.note_removal(remove, remove.deletion_timestamp))?;
         }
         Ok(needed)
     }
 
     fn keep(&mut self, uri: &str, size: Option<i64>, vector: Option<&Descriptor>) -> Result<()> {
         let root = &self.snapshot.storage().root;
-        self.index_keys.extend(size.map(|size| file_key(root, uri, size.unsigned_abs())));
-        for uri in vector.map(Descriptor::file).transpose()?.flatten().as_deref().into_iter().chain([uri]) {
+        self.index_keys
+            .extend(size.map(|size| file_key(root, uri, size.unsigned_abs())));
+        for uri in vector
+            .map(Descriptor::file)
+            .transpose()?
+            .flatten()
+            .as_deref()
+            .into_iter()
+            .chain([uri])
+        {
             match root.resolve(uri) {
                 // A writer that did not encode its path meant it as it stands.
                 Target::Inside(path) => self.kept.extend([hash(&path), hash(uri)]),
-                Target::Outside(place) => drop(self.kept_names.insert(hash(last_name(&place.path)))),
+                Target::Outside(place) => {
+                    drop(self.kept_names.insert(hash(last_name(&place.path))))
+                }
             }
         }
         Ok(())
     }
 
     pub fn keep_added(&mut self, actions: &Actions) -> Result<()> {
-        actions.cdcs.iter().try_for_each(|cdc| self.keep(&cdc.path, None, None))?;
-        actions.adds.iter().try_for_each(|add| self.keep(&add.path, Some(add.size), add.deletion_vector.as_deref()))
+        actions
+            .cdcs
+            .iter()
+            .try_for_each(|cdc| self.keep(&cdc.path, None, None))?;
+        actions.adds.iter().try_for_each(|add| {
+            self.keep(&add.path, Some(add.size), add.deletion_vector.as_deref())
+        })
     }
 
     fn expire(&mut self, uri: &str, size: Option<i64>) {
         if let Target::Inside(path) = self.snapshot.storage().root.resolve(uri) {
-            self.expired.insert(path.into_owned(), size.map(i64::unsigned_abs));
+            self.expired
+                .insert(path.into_owned(), size.map(i64::unsigned_abs));
         }
     }
 
     /// Whether the log has removed this very file. A name that no writer makes may have been used again since.
     fn has_expired(&self, file: &Entry) -> bool {
-        let is_same_file =
-            |size: &Option<u64>| size.is_none_or(|size| size == file.size) || is_writers_name(file.name());
+        let is_same_file = |size: &Option<u64>| {
+            size.is_none_or(|size| size == file.size) || is_writers_name(file.name())
+        };
         self.expired.get(&file.path).is_some_and(is_same_file)
     }
 
@@ -120,7 +145,12 @@ impl Needed {
             Some(time) if time > self.cutoff => self.keep(&remove.path, remove.size, vector)?,
             Some(_) => {
                 self.expire(&remove.path, remove.size);
-                vector.map(Descriptor::file).transpose()?.flatten().iter().for_each(|uri| self.expire(uri, None));
+                vector
+                    .map(Descriptor::file)
+                    .transpose()?
+                    .flatten()
+                    .iter()
+                    .for_each(|uri| self.expire(uri, None));
             }
             None => {}
         }
@@ -134,11 +164,19 @@ impl Needed {
     /// A checkpoint drops tombstones by the retention of its day, which may be shorter than ours. Commits keep them.
     async fn read_commits(&mut self, all: bool) -> Result<()> {
         let (storage, latest) = (self.snapshot.storage().clone(), self.snapshot.version());
-        let mut times: HashMap<_, _> = file_times(&Listing::read(&storage, 0, true).await?).into_iter().collect();
+        let mut times: HashMap<_, _> = file_times(&Listing::read(&storage, 0, true).await?)
+            .into_iter()
+            .collect();
         times.retain(|version, time| *version <= latest && (all || *time > self.cutoff));
         let mut commits = Commit::read_present(
             &storage,
-            times.keys().copied().collect::<BTreeSet<_>>().into_iter().map(Step::commit).collect(),
+            times
+                .keys()
+                .copied()
+                .collect::<BTreeSet<_>>()
+                .into_iter()
+                .map(Step::commit)
+                .collect(),
         );
         let mut next_version = 0;
         while let Some(commit) = commits.try_next().await? {
@@ -148,14 +186,22 @@ impl Needed {
             }
             self.replay(&commit.actions)?;
             let stated = || commit.actions.info.as_ref()?.to_value()["timestamp"].as_i64();
-            let time = commit.actions.in_commit_timestamp().or_else(stated).or(times.get(&commit.version).copied());
-            commit
+            let time = commit
                 .actions
-                .removes
-                .iter()
-                .try_for_each(|remove| self.note_removal(remove, remove.deletion_timestamp.or(time)))?;
+                .in_commit_timestamp()
+                .or_else(stated)
+                .or(times.get(&commit.version).copied());
+            commit.actions.removes.iter().try_for_each(|remove| {
+                self.note_removal(remove, remove.deletion_timestamp.or(time))
+            })?;
             for cdc in &commit.actions.cdcs {
-                self.note_removal(&Remove { path: cdc.path.clone(), ..Remove::default() }, time)?;
+                self.note_removal(
+                    &Remove {
+                        path: cdc.path.clone(),
+                        ..Remove::default()
+                    },
+                    time,
+                )?;
             }
         }
         Ok(())
@@ -166,7 +212,11 @@ impl Needed {
         let hashes = |path: &str, vector: Option<&Descriptor>| {
             let vector = vector.map(Descriptor::file).transpose()?.flatten();
             Ok::<Vec<_>, crate::Error>(
-                [path].into_iter().chain(vector.as_deref()).map(|uri| hash(&root.identity(uri))).collect(),
+                [path]
+                    .into_iter()
+                    .chain(vector.as_deref())
+                    .map(|uri| hash(&root.identity(uri)))
+                    .collect(),
             )
         };
         for remove in &actions.removes {
@@ -175,7 +225,8 @@ impl Needed {
                 .for_each(|file| _ = self.added.remove(file));
         }
         for add in &actions.adds {
-            self.added.extend(hashes(&add.path, add.deletion_vector.as_deref())?);
+            self.added
+                .extend(hashes(&add.path, add.deletion_vector.as_deref())?);
         }
         Ok(())
     }
@@ -186,7 +237,9 @@ impl Needed {
         Arc::new(move |name| {
             (!name.starts_with(['_', '.']) && name != "metadata")
                 || name == CHANGE_DIRECTORY
-                || partitions.iter().any(|it| paths::decode(name).starts_with(it))
+                || partitions
+                    .iter()
+                    .any(|it| paths::decode(name).starts_with(it))
         })
     }
 
@@ -208,11 +261,18 @@ impl Needed {
             return Ok(garbage);
         }
         // The commits may know a file that the snapshot does not: as long removed, or as one that a checkpoint has lost.
-        self.read_commits(garbage.files.iter().any(|file| !self.has_expired(file))).await?;
+        self.read_commits(garbage.files.iter().any(|file| !self.has_expired(file)))
+            .await?;
         garbage.files.retain(|file| !self.keeps(&file.path));
         spare_other_tables(job.storage(), &mut garbage.files, &mut garbage.kept).await?;
         // The log may spell a live file otherwise: through a link, in another case, or because it is damaged.
-        if !self.unseen.is_empty() && garbage.files.extract_if(.., |file| !self.has_expired(file)).count() > 0 {
+        if !self.unseen.is_empty()
+            && garbage
+                .files
+                .extract_if(.., |file| !self.has_expired(file))
+                .count()
+                > 0
+        {
             garbage.warnings.push("some live files are not where the log says, so files that it does not know were left alone; run verify".into());
         }
         self.spare_doubtful_files(&mut garbage).await?;
@@ -221,7 +281,10 @@ impl Needed {
     }
 
     async fn spare_doubtful_files(&self, garbage: &mut Garbage) -> Result<()> {
-        for file in garbage.files.extract_if(.., |file| self.added.contains(&hash(&file.path))) {
+        for file in garbage
+            .files
+            .extract_if(.., |file| self.added.contains(&hash(&file.path)))
+        {
             garbage.kept.add(file.path, Doubt::Contradicted);
         }
         if garbage.files.iter().all(|file| self.has_expired(file)) {
@@ -229,7 +292,11 @@ impl Needed {
         }
         let orphans = Orphans::of(&self.snapshot).await?;
         for file in std::mem::take(&mut garbage.files) {
-            match if self.has_expired(&file) { None } else { orphans.doubt(&file) } {
+            match if self.has_expired(&file) {
+                None
+            } else {
+                orphans.doubt(&file)
+            } {
                 Some(doubt) => garbage.kept.add(file.path, doubt),
                 None => garbage.files.push(file),
             }
@@ -242,16 +309,28 @@ impl Needed {
         self.read_commits(true).await?;
         let storage = self.snapshot.storage();
         let visible = self.visibility();
-        let paths: BTreeSet<_> =
-            self.expired.keys().filter(|path| !self.keeps(path) && path.split('/').all(|name| visible(name))).collect();
+        let paths: BTreeSet<_> = self
+            .expired
+            .keys()
+            .filter(|path| !self.keeps(path) && path.split('/').all(|name| visible(name)))
+            .collect();
         let find = |path: &String| {
             let (file, path) = (storage.object(path), path.clone());
             async move { Ok(file.head().await?.map(|entry| Entry { path, ..entry })) }
         };
         let finds: Vec<_> = paths.into_iter().map(find).collect();
-        let found: Vec<_> = task::in_parallel(finds, storage.width()).try_collect().await?;
-        let files = found.into_iter().flatten().filter(|file| self.has_expired(file)).collect();
-        let mut garbage = Garbage { files, ..Garbage::default() };
+        let found: Vec<_> = task::in_parallel(finds, storage.width())
+            .try_collect()
+            .await?;
+        let files = found
+            .into_iter()
+            .flatten()
+            .filter(|file| self.has_expired(file))
+            .collect();
+        let mut garbage = Garbage {
+            files,
+            ..Garbage::default()
+        };
         spare_other_tables(storage, &mut garbage.files, &mut garbage.kept).await?;
         self.spare_doubtful_files(&mut garbage).await?;
         Ok(garbage)

@@ -63,7 +63,9 @@ impl Add {
     }
 
     pub fn deleted_rows(&self) -> u64 {
-        self.deletion_vector.as_ref().map_or(0, |vector| vector.cardinality.max(0).unsigned_abs().min(ABSURD))
+        self.deletion_vector.as_ref().map_or(0, |vector| {
+            vector.cardinality.max(0).unsigned_abs().min(ABSURD)
+        })
     }
 
     pub fn live_rows(&self) -> Option<u64> {
@@ -142,9 +144,14 @@ pub struct Metadata {
     pub created_time: Option<i64>,
 }
 
-fn without_nulls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<String, String>, D::Error> {
+fn without_nulls<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<BTreeMap<String, String>, D::Error> {
     let entries = StringMap::deserialize(deserializer)?;
-    Ok(entries.iter().filter_map(|(key, value)| Some((key.to_owned(), value?.to_owned()))).collect())
+    Ok(entries
+        .iter()
+        .filter_map(|(key, value)| Some((key.to_owned(), value?.to_owned())))
+        .collect())
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -156,7 +163,10 @@ pub struct Format {
 
 impl Default for Format {
     fn default() -> Self {
-        Self { provider: "parquet".into(), options: StringMap::default() }
+        Self {
+            provider: "parquet".into(),
+            options: StringMap::default(),
+        }
     }
 }
 
@@ -202,7 +212,9 @@ pub struct CommitInfo(Box<RawValue>);
 
 impl CommitInfo {
     pub fn new(fields: &Value) -> Result<Self> {
-        serde_json::value::to_raw_value(fields).map(Self).or_invalid()
+        serde_json::value::to_raw_value(fields)
+            .map(Self)
+            .or_invalid()
     }
 
     pub fn to_value(&self) -> Value {
@@ -218,7 +230,8 @@ impl CommitInfo {
     }
 
     pub fn is_ours(&self) -> bool {
-        self.member("engineInfo").is_some_and(|engine| engine.starts_with("\"alluvium/"))
+        self.member("engineInfo")
+            .is_some_and(|engine| engine.starts_with("\"alluvium/"))
     }
 
     pub fn in_commit_timestamp(&self) -> Option<i64> {
@@ -257,8 +270,11 @@ struct Line {
 impl Actions {
     /// Takes in JSON lines. Unknown actions and fields are ignored.
     pub fn read_json(&mut self, bytes: &[u8]) -> Result<()> {
-        let text = std::str::from_utf8(bytes).map_err(|error| crate::error::err!(InvalidInput, "{error}"))?;
-        for line in serde_json::Deserializer::from_str(text.trim_start_matches('\u{feff}')).into_iter::<Line>() {
+        let text = std::str::from_utf8(bytes)
+            .map_err(|error| crate::error::err!(InvalidInput, "{error}"))?;
+        for line in serde_json::Deserializer::from_str(text.trim_start_matches('\u{feff}'))
+            .into_iter::<Line>()
+        {
             let line = line.or_invalid()?;
             self.info = self.info.take().or(line.commit_info);
             self.protocol = line.protocol.or(self.protocol.take());
@@ -276,7 +292,11 @@ impl Actions {
 
     /// The text of a commit file. `commitInfo` leads, as in-commit timestamps require.
     pub fn to_json(&self) -> Result<Vec<u8>> {
-        fn lines<T: Serialize>(out: &mut Vec<u8>, name: &str, actions: impl IntoIterator<Item = T>) -> Result<()> {
+        fn lines<T: Serialize>(
+            out: &mut Vec<u8>,
+            name: &str,
+            actions: impl IntoIterator<Item = T>,
+        ) -> Result<()> {
             for action in actions {
                 out.extend_from_slice(format!("{{\"{name}\":").as_bytes());
                 serde_json::to_writer(&mut *out, &action).or_invalid()?;
@@ -299,7 +319,11 @@ impl Actions {
     /// How many actions there are, besides `commitInfo`.
     pub fn count(&self) -> usize {
         let files = self.adds.len() + self.removes.len() + self.cdcs.len();
-        files + self.txns.len() + self.domains.len() + self.protocol.iter().len() + self.metadata.iter().len()
+        files
+            + self.txns.len()
+            + self.domains.len()
+            + self.protocol.iter().len()
+            + self.metadata.iter().len()
     }
 
     pub fn is_cut_short(&self) -> bool {

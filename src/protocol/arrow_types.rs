@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType as Arrow, Field as ArrowField, Fields, Schema, SchemaRef, TimeUnit};
+use arrow::datatypes::{
+    DataType as Arrow, Field as ArrowField, Fields, Schema, SchemaRef, TimeUnit,
+};
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 use serde_json::Value;
 
@@ -31,12 +33,22 @@ impl DataType {
 }
 
 pub fn variant_fields() -> Fields {
-    vec![ArrowField::new("metadata", Arrow::Binary, false), ArrowField::new("value", Arrow::Binary, false)].into()
+    vec![
+        ArrowField::new("metadata", Arrow::Binary, false),
+        ArrowField::new("value", Arrow::Binary, false),
+    ]
+    .into()
 }
 
 fn arrow_type(data_type: &DataType, form: Form) -> Arrow {
     let child = |name: &str, inner: &DataType, nullable: bool| {
-        arrow_field(&Field { nullable, ..Field::new(name, inner.clone()) }, form)
+        arrow_field(
+            &Field {
+                nullable,
+                ..Field::new(name, inner.clone())
+            },
+            form,
+        )
     };
     match data_type {
         DataType::Void => Arrow::Null,
@@ -54,12 +66,30 @@ fn arrow_type(data_type: &DataType, form: Form) -> Arrow {
         DataType::Timestamp => Arrow::Timestamp(TimeUnit::Microsecond, Some("UTC".into())),
         DataType::TimestampNtz => Arrow::Timestamp(TimeUnit::Microsecond, None),
         DataType::Variant => Arrow::Struct(variant_fields()),
-        DataType::Array { element, contains_null } => Arrow::List(Arc::new(child("element", element, *contains_null))),
-        DataType::Map { key, value, contains_null } => {
-            let entry = vec![child("key", key, false).with_nullable(false), child("value", value, *contains_null)];
-            Arrow::Map(Arc::new(ArrowField::new_struct("key_value", entry, false)), false)
+        DataType::Array {
+            element,
+            contains_null,
+        } => Arrow::List(Arc::new(child("element", element, *contains_null))),
+        DataType::Map {
+            key,
+            value,
+            contains_null,
+        } => {
+            let entry = vec![
+                child("key", key, false).with_nullable(false),
+                child("value", value, *contains_null),
+            ];
+            Arrow::Map(
+                Arc::new(ArrowField::new_struct("key_value", entry, false)),
+                false,
+            )
         }
-        DataType::Struct(fields) => Arrow::Struct(fields.iter().map(|field| arrow_field(field, form)).collect()),
+        DataType::Struct(fields) => Arrow::Struct(
+            fields
+                .iter()
+                .map(|field| arrow_field(field, form))
+                .collect(),
+        ),
     }
 }
 
@@ -69,13 +99,25 @@ pub fn arrow_field(field: &Field, form: Form) -> ArrowField {
     match form {
         Form::Rows | Form::Stored(Mapping::None) => {}
         Form::Declared => {
-            let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-            metadata.extend(field.metadata.iter().map(|(key, value)| (key.clone(), text(value))));
+            let text = |value: &Value| {
+                value
+                    .as_str()
+                    .map_or_else(|| value.to_string(), str::to_owned)
+            };
+            metadata.extend(
+                field
+                    .metadata
+                    .iter()
+                    .map(|(key, value)| (key.clone(), text(value))),
+            );
         }
         Form::Stored(mapping) => {
             name = field.physical_name(mapping);
-            metadata
-                .extend(field.number(schema::COLUMN_ID).map(|id| (PARQUET_FIELD_ID_META_KEY.into(), id.to_string())));
+            metadata.extend(
+                field
+                    .number(schema::COLUMN_ID)
+                    .map(|id| (PARQUET_FIELD_ID_META_KEY.into(), id.to_string())),
+            );
         }
     }
     if field.data_type == DataType::Variant && !matches!(form, Form::Stored(_)) {
@@ -86,7 +128,12 @@ pub fn arrow_field(field: &Field, form: Form) -> ArrowField {
 }
 
 pub fn arrow_schema<'a>(fields: impl IntoIterator<Item = &'a Field>, form: Form) -> SchemaRef {
-    Arc::new(Schema::new(fields.into_iter().map(|field| arrow_field(field, form)).collect::<Fields>()))
+    Arc::new(Schema::new(
+        fields
+            .into_iter()
+            .map(|field| arrow_field(field, form))
+            .collect::<Fields>(),
+    ))
 }
 
 /// The Delta fields that hold these Arrow fields without loss.
@@ -98,13 +145,22 @@ pub fn from_arrow(fields: &Fields, declared: bool) -> Result<Vec<Field>> {
 
 fn fields_from_arrow(fields: &Fields, declared: bool, depth: usize) -> Result<Vec<Field>> {
     let convert = |arrow: &Arc<ArrowField>| {
-        let data_type = type_of_field(arrow, declared, depth).context(|| format!("column `{}`", arrow.name()))?;
+        let data_type = type_of_field(arrow, declared, depth)
+            .context(|| format!("column `{}`", arrow.name()))?;
         let mut field = Field::new(arrow.name(), data_type);
         if declared {
             field.nullable = arrow.is_nullable();
-            let mut entries: Vec<_> = arrow.metadata().iter().filter(|(key, _)| is_portable(key)).collect();
+            let mut entries: Vec<_> = arrow
+                .metadata()
+                .iter()
+                .filter(|(key, _)| is_portable(key))
+                .collect();
             entries.sort();
-            field.metadata.extend(entries.into_iter().map(|(key, text)| (key.clone(), metadata_value(key, text))));
+            field.metadata.extend(
+                entries
+                    .into_iter()
+                    .map(|(key, text)| (key.clone(), metadata_value(key, text))),
+            );
         }
         Ok(field)
     };
@@ -113,12 +169,21 @@ fn fields_from_arrow(fields: &Fields, declared: bool, depth: usize) -> Result<Ve
 
 /// Keys that describe one file or one table's history do not carry over to a new table.
 fn is_portable(key: &str) -> bool {
-    let local = ["ARROW:", "PARQUET:", "delta.columnMapping.", schema::TYPE_CHANGES, schema::IDENTITY_MARK];
+    let local = [
+        "ARROW:",
+        "PARQUET:",
+        "delta.columnMapping.",
+        schema::TYPE_CHANGES,
+        schema::IDENTITY_MARK,
+    ];
     !local.iter().any(|prefix| key.starts_with(prefix))
 }
 
 fn metadata_value(key: &str, text: &str) -> Value {
-    let typed = key.starts_with("delta.identity.").then(|| serde_json::from_str(text).ok()).flatten();
+    let typed = key
+        .starts_with("delta.identity.")
+        .then(|| serde_json::from_str(text).ok())
+        .flatten();
     typed.unwrap_or_else(|| text.into())
 }
 
@@ -136,7 +201,11 @@ pub fn delta_type(arrow: &Arrow) -> Result<DataType> {
 
 fn type_from_arrow(arrow: &Arrow, declared: bool, depth: usize) -> Result<DataType> {
     if depth > 2 * schema::MAX_NESTING {
-        bail!(InvalidInput, "types may nest at most {} deep", schema::MAX_NESTING);
+        bail!(
+            InvalidInput,
+            "types may nest at most {} deep",
+            schema::MAX_NESTING
+        );
     }
     let inner = |field: &ArrowField| type_of_field(field, declared, depth + 1).map(Box::new);
     Ok(match arrow {
@@ -149,12 +218,17 @@ fn type_from_arrow(arrow: &Arrow, declared: bool, depth: usize) -> Result<DataTy
         Arrow::UInt64 => DataType::Decimal(20, 0),
         Arrow::Float16 | Arrow::Float32 => DataType::Float,
         Arrow::Float64 => DataType::Double,
-        Arrow::Decimal32(p, s) | Arrow::Decimal64(p, s) | Arrow::Decimal128(p, s) | Arrow::Decimal256(p, s) => {
+        Arrow::Decimal32(p, s)
+        | Arrow::Decimal64(p, s)
+        | Arrow::Decimal128(p, s)
+        | Arrow::Decimal256(p, s) => {
             let precision = u64::from(*p) + u64::from((*s).min(0).unsigned_abs());
             DataType::decimal(precision.min(38), u64::from((*s).max(0).unsigned_abs()))?
         }
         Arrow::Utf8 | Arrow::LargeUtf8 | Arrow::Utf8View => DataType::String,
-        Arrow::Binary | Arrow::LargeBinary | Arrow::BinaryView | Arrow::FixedSizeBinary(_) => DataType::Binary,
+        Arrow::Binary | Arrow::LargeBinary | Arrow::BinaryView | Arrow::FixedSizeBinary(_) => {
+            DataType::Binary
+        }
         Arrow::Date32 | Arrow::Date64 => DataType::Date,
         Arrow::Timestamp(_, Some(_)) => DataType::Timestamp,
         Arrow::Timestamp(_, None) => DataType::TimestampNtz,
@@ -164,9 +238,10 @@ fn type_from_arrow(arrow: &Arrow, declared: bool, depth: usize) -> Result<DataTy
         | Arrow::LargeList(item)
         | Arrow::ListView(item)
         | Arrow::LargeListView(item)
-        | Arrow::FixedSizeList(item, _) => {
-            DataType::Array { element: inner(item)?, contains_null: item.is_nullable() || !declared }
-        }
+        | Arrow::FixedSizeList(item, _) => DataType::Array {
+            element: inner(item)?,
+            contains_null: item.is_nullable() || !declared,
+        },
         Arrow::Map(entries, _) => match entries.data_type() {
             Arrow::Struct(pair) if pair.len() == 2 => DataType::Map {
                 key: inner(&pair[0])?,
@@ -176,6 +251,9 @@ fn type_from_arrow(arrow: &Arrow, declared: bool, depth: usize) -> Result<DataTy
             _ => bail!(InvalidInput, "a map's entries must be key and value pairs"),
         },
         Arrow::Struct(fields) => DataType::Struct(fields_from_arrow(fields, declared, depth + 1)?),
-        other => bail!(InvalidInput, "Delta has no type for {other}; cast it to a string or a number first"),
+        other => bail!(
+            InvalidInput,
+            "Delta has no type for {other}; cast it to a string or a number first"
+        ),
     })
 }

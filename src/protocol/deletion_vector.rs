@@ -32,10 +32,20 @@ pub struct Descriptor {
 pub fn unique_id(vector: Option<&Descriptor>) -> String {
     match vector {
         None => String::new(),
-        Some(Descriptor { storage_type, path_or_inline_dv, offset: None, .. }) => {
+        Some(Descriptor {
+            storage_type,
+            path_or_inline_dv,
+            offset: None,
+            ..
+        }) => {
             format!("{storage_type}{path_or_inline_dv}")
         }
-        Some(Descriptor { storage_type, path_or_inline_dv, offset: Some(offset), .. }) => {
+        Some(Descriptor {
+            storage_type,
+            path_or_inline_dv,
+            offset: Some(offset),
+            ..
+        }) => {
             format!("{storage_type}{path_or_inline_dv}@{offset}")
         }
     }
@@ -53,21 +63,36 @@ impl Descriptor {
             "i" => Ok(None),
             "p" => Ok(Some(text.clone())),
             "u" => {
-                let parts = text.len().checked_sub(ENCODED_UUID_LEN).and_then(|at| text.split_at_checked(at));
-                let named = parts.and_then(|(prefix, id)| Some((prefix, Uuid::from_slice(&from_z85(id)?).ok()?)));
-                let (prefix, id) =
-                    named.ok_or_else(|| err!(Corrupt, "'{text}' does not name a deletion vector file"))?;
+                let parts = text
+                    .len()
+                    .checked_sub(ENCODED_UUID_LEN)
+                    .and_then(|at| text.split_at_checked(at));
+                let named = parts.and_then(|(prefix, id)| {
+                    Some((prefix, Uuid::from_slice(&from_z85(id)?).ok()?))
+                });
+                let (prefix, id) = named.ok_or_else(|| {
+                    err!(Corrupt, "'{text}' does not name a deletion vector file")
+                })?;
                 let slash = if prefix.is_empty() { "" } else { "/" };
-                Ok(Some(super::paths::to_uri(&format!("{prefix}{slash}{}", file_name(id)))))
+                Ok(Some(super::paths::to_uri(&format!(
+                    "{prefix}{slash}{}",
+                    file_name(id)
+                ))))
             }
-            other => bail!(Unsupported, "the deletion vector storage type '{other}' is not supported"),
+            other => bail!(
+                Unsupported,
+                "the deletion vector storage type '{other}' is not supported"
+            ),
         }
     }
 
     /// The bytes of its file that hold the length, the bitmap and the checksum.
     pub fn range(&self) -> Result<Range<u64>> {
         // Byte 0 is the file's version, so a vector without an offset starts after it.
-        match (u64::try_from(self.offset.unwrap_or(0)), u64::try_from(self.size_in_bytes)) {
+        match (
+            u64::try_from(self.offset.unwrap_or(0)),
+            u64::try_from(self.size_in_bytes),
+        ) {
             (Ok(start), Ok(size)) => Ok(start.max(1)..start.max(1) + size + 8),
             _ => bail!(Corrupt, "a deletion vector has a negative offset or size"),
         }
@@ -75,35 +100,55 @@ impl Descriptor {
 
     pub fn decode_inline(&self) -> Result<RowSet> {
         let bytes = from_z85(&self.path_or_inline_dv);
-        let bitmap = bytes.as_ref().and_then(|bytes| bytes.get(..usize::try_from(self.size_in_bytes).ok()?));
-        self.decode_bitmap(bitmap.ok_or_else(|| err!(Corrupt, "an inline deletion vector is not valid Z85"))?)
+        let bitmap = bytes
+            .as_ref()
+            .and_then(|bytes| bytes.get(..usize::try_from(self.size_in_bytes).ok()?));
+        self.decode_bitmap(
+            bitmap.ok_or_else(|| err!(Corrupt, "an inline deletion vector is not valid Z85"))?,
+        )
     }
 
     /// Decodes the bytes of [`Self::range`].
     pub fn decode_stored(&self, bytes: &[u8]) -> Result<RowSet> {
-        let framed =
-            bytes.split_first_chunk::<4>().and_then(|(size, rest)| Some((size, rest.split_last_chunk::<4>()?)));
+        let framed = bytes
+            .split_first_chunk::<4>()
+            .and_then(|(size, rest)| Some((size, rest.split_last_chunk::<4>()?)));
         let Some((size, (bitmap, checksum))) = framed else {
             bail!(Corrupt, "the deletion vector is cut short");
         };
         if u32::from_be_bytes(*size) as usize != bitmap.len()
             || u32::from_be_bytes(*checksum) != crc32fast::hash(bitmap)
         {
-            bail!(Corrupt, "the deletion vector does not match its size or checksum");
+            bail!(
+                Corrupt,
+                "the deletion vector does not match its size or checksum"
+            );
         }
         self.decode_bitmap(bitmap)
     }
 
     fn decode_bitmap(&self, bytes: &[u8]) -> Result<RowSet> {
         let rows = match bytes.split_first_chunk::<4>() {
-            Some((magic, rest)) if u32::from_le_bytes(*magic) == PORTABLE_MAGIC => RowSet::deserialize_from(rest).ok(),
-            Some((magic, rest)) if u32::from_le_bytes(*magic) == NATIVE_MAGIC => native(rest, u32::from_le_bytes),
-            Some((magic, rest)) if u32::from_be_bytes(*magic) == NATIVE_MAGIC => native(rest, u32::from_be_bytes),
+            Some((magic, rest)) if u32::from_le_bytes(*magic) == PORTABLE_MAGIC => {
+                RowSet::deserialize_from(rest).ok()
+            }
+            Some((magic, rest)) if u32::from_le_bytes(*magic) == NATIVE_MAGIC => {
+                native(rest, u32::from_le_bytes)
+            }
+            Some((magic, rest)) if u32::from_be_bytes(*magic) == NATIVE_MAGIC => {
+                native(rest, u32::from_be_bytes)
+            }
             _ => None,
         };
-        let rows = rows.ok_or_else(|| err!(Corrupt, "the deletion vector is not a valid bitmap"))?;
+        let rows =
+            rows.ok_or_else(|| err!(Corrupt, "the deletion vector is not a valid bitmap"))?;
         if i64::try_from(rows.len()) != Ok(self.cardinality) {
-            bail!(Corrupt, "the deletion vector holds {} rows, but the log says {}", rows.len(), self.cardinality);
+            bail!(
+                Corrupt,
+                "the deletion vector holds {} rows, but the log says {}",
+                rows.len(),
+                self.cardinality
+            );
         }
         Ok(rows)
     }
@@ -111,8 +156,12 @@ impl Descriptor {
 
 fn from_z85(text: &str) -> Option<Vec<u8>> {
     // A last group padded with '#' is the crate's own extension, which some writers use; it must leave a byte.
-    let is_whole =
-        text.len().is_multiple_of(5) && !text.as_bytes().rchunks(5).take(1).any(|last| last.starts_with(b"####"));
+    let is_whole = text.len().is_multiple_of(5)
+        && !text
+            .as_bytes()
+            .rchunks(5)
+            .take(1)
+            .any(|last| last.starts_with(b"####"));
     is_whole.then(|| z85::decode(text).ok())?
 }
 
@@ -125,7 +174,9 @@ fn native(bytes: &[u8], number: fn([u8; 4]) -> u32) -> Option<RowSet> {
         bitmaps.push((high, RoaringBitmap::deserialize_from(bitmap).ok()?));
         rest = tail;
     }
-    Some(RowSet::from_bitmaps(bitmaps.into_iter().filter(|(_, bitmap)| !bitmap.is_empty())))
+    Some(RowSet::from_bitmaps(
+        bitmaps.into_iter().filter(|(_, bitmap)| !bitmap.is_empty()),
+    ))
 }
 
 /// Packs vectors into one new file.
@@ -136,7 +187,10 @@ pub struct VectorFile {
 
 impl VectorFile {
     pub fn new() -> Self {
-        Self { id: Uuid::new_v4(), bytes: vec![FILE_VERSION] }
+        Self {
+            id: Uuid::new_v4(),
+            bytes: vec![FILE_VERSION],
+        }
     }
 
     pub fn path(&self) -> String {
@@ -147,7 +201,8 @@ impl VectorFile {
         rows.optimize();
         let mut bitmap = PORTABLE_MAGIC.to_le_bytes().to_vec();
         rows.serialize_into(&mut bitmap)?;
-        let (Ok(offset), Ok(size)) = (i32::try_from(self.bytes.len()), i32::try_from(bitmap.len())) else {
+        let (Ok(offset), Ok(size)) = (i32::try_from(self.bytes.len()), i32::try_from(bitmap.len()))
+        else {
             bail!(Unsupported, "a deletion vector file cannot pass 2 GiB");
         };
         self.bytes.extend(size.to_be_bytes());

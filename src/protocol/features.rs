@@ -34,11 +34,21 @@ struct Feature {
 }
 
 const fn writers(name: &'static str, writer_version: i32, needs: Option<&'static str>) -> Feature {
-    Feature { name, binds_readers: false, writer_version, needs }
+    Feature {
+        name,
+        binds_readers: false,
+        writer_version,
+        needs,
+    }
 }
 
 const fn everyone(name: &'static str, writer_version: i32, needs: Option<&'static str>) -> Feature {
-    Feature { name, binds_readers: true, writer_version, needs }
+    Feature {
+        name,
+        binds_readers: true,
+        writer_version,
+        needs,
+    }
 }
 
 /// The features that we read and write.
@@ -85,7 +95,9 @@ fn stable_name(name: &str) -> &str {
 }
 
 fn honoured(name: &str) -> Option<&'static Feature> {
-    HONOURED.iter().find(|feature| feature.name == stable_name(name))
+    HONOURED
+        .iter()
+        .find(|feature| feature.name == stable_name(name))
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -101,7 +113,12 @@ pub struct Protocol {
 
 impl Default for Protocol {
     fn default() -> Self {
-        Self { min_reader_version: 1, min_writer_version: 2, reader_features: None, writer_features: None }
+        Self {
+            min_reader_version: 1,
+            min_writer_version: 2,
+            reader_features: None,
+            writer_features: None,
+        }
     }
 }
 
@@ -112,9 +129,16 @@ impl Protocol {
             (self.min_writer_version < 7 && feature.writer_version <= self.min_writer_version)
                 || (feature.name == COLUMN_MAPPING && self.min_reader_version == 2)
         });
-        let listed = self.writer_features.iter().chain(&self.reader_features).flatten();
+        let listed = self
+            .writer_features
+            .iter()
+            .chain(&self.reader_features)
+            .flatten();
         let mut names = Vec::new();
-        for name in listed.map(String::as_str).chain(implied.map(|feature| feature.name)) {
+        for name in listed
+            .map(String::as_str)
+            .chain(implied.map(|feature| feature.name))
+        {
             if !names.contains(&name) {
                 names.push(name);
             }
@@ -123,12 +147,17 @@ impl Protocol {
     }
 
     pub fn supports(&self, feature: &str) -> bool {
-        self.features().into_iter().any(|name| stable_name(name) == feature)
+        self.features()
+            .into_iter()
+            .any(|name| stable_name(name) == feature)
     }
 
     pub fn check_partitioning(&self, columns: &[String]) -> Result<()> {
         if self.supports(CLUSTERING) && !columns.is_empty() {
-            bail!(InvalidInput, "a table that has the clustering feature cannot be partitioned");
+            bail!(
+                InvalidInput,
+                "a table that has the clustering feature cannot be partitioned"
+            );
         }
         Ok(())
     }
@@ -136,24 +165,48 @@ impl Protocol {
     pub fn check_readable(&self) -> Result<()> {
         if self.min_reader_version > 3 {
             let version = self.min_reader_version;
-            bail!(Unsupported, "the table needs reader protocol version {version}; versions up to 3 are supported");
+            bail!(
+                Unsupported,
+                "the table needs reader protocol version {version}; versions up to 3 are supported"
+            );
         }
-        refuse("reading", self.reader_features.iter().flatten().filter(|name| honoured(name).is_none()))
+        refuse(
+            "reading",
+            self.reader_features
+                .iter()
+                .flatten()
+                .filter(|name| honoured(name).is_none()),
+        )
     }
 
     /// Checks the writer side. `dormant` says which of the features that bind only commits may be passed over.
     pub fn check_writable(&self, dormant: impl Fn(&str) -> bool) -> Result<()> {
         if self.min_writer_version > 7 {
             let version = self.min_writer_version;
-            bail!(Unsupported, "the table needs writer protocol version {version}; versions up to 7 are supported");
+            bail!(
+                Unsupported,
+                "the table needs writer protocol version {version}; versions up to 7 are supported"
+            );
         }
-        let passes = |name: &str| honoured(name).is_some() || (COMMITS_ONLY.contains(&name) && dormant(name));
-        refuse("writing to", self.writer_features.iter().flatten().filter(|name| !passes(stable_name(name))))
+        let passes = |name: &str| {
+            honoured(name).is_some() || (COMMITS_ONLY.contains(&name) && dormant(name))
+        };
+        refuse(
+            "writing to",
+            self.writer_features
+                .iter()
+                .flatten()
+                .filter(|name| !passes(stable_name(name))),
+        )
     }
 
     /// Raises the protocol as little as `name` needs. Features that the old versions implied carry over.
     pub fn add(&mut self, name: &str) -> Result<()> {
-        let known = honoured(name).or_else(|| HONOURED.iter().find(|it| it.name.eq_ignore_ascii_case(name)));
+        let known = honoured(name).or_else(|| {
+            HONOURED
+                .iter()
+                .find(|it| it.name.eq_ignore_ascii_case(name))
+        });
         let Some(feature) = known else {
             bail!(Unsupported, "the table feature {name} is not supported");
         };
@@ -166,7 +219,9 @@ impl Protocol {
         if feature.writer_version < 7 && self.min_writer_version < 7 {
             self.min_writer_version = self.min_writer_version.max(feature.writer_version);
             // Writer versions from 5 imply column mapping, which binds readers.
-            self.min_reader_version = self.min_reader_version.max(if self.min_writer_version >= 5 { 2 } else { 1 });
+            self.min_reader_version = self
+                .min_reader_version
+                .max(if self.min_writer_version >= 5 { 2 } else { 1 });
             return Ok(());
         }
         self.list_features();
@@ -189,8 +244,16 @@ impl Protocol {
     /// Moves to reader version 3.
     pub fn list_reader_features(&mut self) {
         self.list_features();
-        let binds_readers = |name: &&String| honoured(name).is_some_and(|feature| feature.binds_readers);
-        self.reader_features = Some(self.writer_features.iter().flatten().filter(binds_readers).cloned().collect());
+        let binds_readers =
+            |name: &&String| honoured(name).is_some_and(|feature| feature.binds_readers);
+        self.reader_features = Some(
+            self.writer_features
+                .iter()
+                .flatten()
+                .filter(binds_readers)
+                .cloned()
+                .collect(),
+        );
         self.min_reader_version = 3;
     }
 
@@ -198,8 +261,13 @@ impl Protocol {
     pub fn lowest(features: &[&str]) -> Result<Self> {
         let mut protocol = Self::default();
         // Listed features go first, so that a legacy one does not drag in all that its version implies.
-        let is_legacy = |name: &&&str| honoured(name).is_some_and(|feature| feature.writer_version < 7);
-        for name in features.iter().filter(|name| !is_legacy(name)).chain(features.iter().filter(is_legacy)) {
+        let is_legacy =
+            |name: &&&str| honoured(name).is_some_and(|feature| feature.writer_version < 7);
+        for name in features
+            .iter()
+            .filter(|name| !is_legacy(name))
+            .chain(features.iter().filter(is_legacy))
+        {
             protocol.add(name)?;
         }
         Ok(protocol)
@@ -220,7 +288,11 @@ impl Protocol {
 fn refuse<'a>(doing: &str, features: impl Iterator<Item = &'a String>) -> Result<()> {
     let names: Vec<_> = features.map(String::as_str).collect();
     if !names.is_empty() {
-        bail!(Unsupported, "{doing} this table needs a table feature that is not supported: {}", names.join(", "));
+        bail!(
+            Unsupported,
+            "{doing} this table needs a table feature that is not supported: {}",
+            names.join(", ")
+        );
     }
     Ok(())
 }

@@ -7,8 +7,10 @@ pub type FolderValues = Vec<(String, Option<String>)>;
 
 pub fn folder_values(path: &str) -> FolderValues {
     let folders = path.rsplit_once('/').map_or("", |(folders, _)| folders);
-    let value =
-        |text: &str| (!text.is_empty() && text != paths::NULL_DIRECTORY).then(|| paths::decode(text).into_owned());
+    let value = |text: &str| {
+        (!text.is_empty() && text != paths::NULL_DIRECTORY)
+            .then(|| paths::decode(text).into_owned())
+    };
     folders
         .split('/')
         .filter_map(|folder| folder.split_once('='))
@@ -20,12 +22,17 @@ pub fn folder_values(path: &str) -> FolderValues {
 pub fn infer<'a>(values: impl Iterator<Item = Option<&'a str>> + Clone) -> DataType {
     let keeps = |data_type: &DataType| {
         let parsed = text::parse_or_null(values.clone(), data_type);
-        values
-            .clone()
-            .enumerate()
-            .all(|(row, value)| text::format_value(&parsed, row).is_ok_and(|back| back.as_deref() == value))
+        values.clone().enumerate().all(|(row, value)| {
+            text::format_value(&parsed, row).is_ok_and(|back| back.as_deref() == value)
+        })
     };
-    let guesses = [DataType::Integer, DataType::Long, DataType::Date, DataType::Boolean, DataType::Timestamp];
+    let guesses = [
+        DataType::Integer,
+        DataType::Long,
+        DataType::Date,
+        DataType::Boolean,
+        DataType::Timestamp,
+    ];
     guesses
         .into_iter()
         .find(|guess| values.clone().flatten().next().is_some() && keeps(guess))

@@ -11,11 +11,20 @@ pub const NULL_DIRECTORY: &str = "__HIVE_DEFAULT_PARTITION__";
 /// File systems allow 255 bytes in a name; a value is cut well before that, as the log holds it whole.
 const MAX_NAME_BYTES: usize = 120;
 
-const URI_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'=').remove(b'/');
+const URI_PATH: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'=')
+    .remove(b'/');
 
 /// The directory, with its trailing slash, for one partition value.
 pub fn partition_directory(column: &str, value: Option<&str>) -> String {
-    format!("{}={}/", escape(column), value.map_or_else(|| NULL_DIRECTORY.to_owned(), escape))
+    format!(
+        "{}={}/",
+        escape(column),
+        value.map_or_else(|| NULL_DIRECTORY.to_owned(), escape)
+    )
 }
 
 fn escape(text: &str) -> String {
@@ -38,14 +47,18 @@ pub fn to_uri(path: &str) -> String {
 }
 
 pub fn decode(uri: &str) -> Cow<'_, str> {
-    percent_decode_str(uri).decode_utf8().unwrap_or(Cow::Borrowed(uri))
+    percent_decode_str(uri)
+        .decode_utf8()
+        .unwrap_or(Cow::Borrowed(uri))
 }
 
 /// Splits `scheme://authority/path` or `scheme:/path`. A relative path may hold a colon, but none before a slash.
 pub fn split_absolute(uri: &str) -> Option<(&str, &str, &str)> {
     let (scheme, rest) = uri.split_once(":/")?;
     let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
-        && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c));
+        && scheme
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c));
     is_scheme.then(|| match rest.strip_prefix('/') {
         Some(located) => {
             let (authority, path) = located.split_once('/').unwrap_or((located, ""));
@@ -78,7 +91,11 @@ impl Root {
             "s3a" | "s3n" => "s3".to_owned(),
             other => other.to_owned(),
         };
-        let authority = if scheme == "file" && authority == "localhost" { "" } else { authority };
+        let authority = if scheme == "file" && authority == "localhost" {
+            ""
+        } else {
+            authority
+        };
         let mut parts = Vec::new();
         for part in path.split('/') {
             match part {
@@ -87,7 +104,11 @@ impl Root {
                 _ => parts.push(part),
             }
         }
-        Self { scheme, authority: authority.to_owned(), path: parts.join("/") }
+        Self {
+            scheme,
+            authority: authority.to_owned(),
+            path: parts.join("/"),
+        }
     }
 
     pub fn resolve<'a>(&self, uri: &'a str) -> Target<'a> {
@@ -95,15 +116,26 @@ impl Root {
             Some((scheme, authority, path)) => Self::new(scheme, authority, &decode(path)),
             None if uri.starts_with('/') => Self::new(&self.scheme, &self.authority, &decode(uri)),
             None => match decode(uri) {
-                path if path.split('/').all(|part| !matches!(part, "" | "." | "..")) => return Target::Inside(path),
-                path => Self::new(&self.scheme, &self.authority, &format!("{}/{path}", self.path)),
+                path if path.split('/').all(|part| !matches!(part, "" | "." | "..")) => {
+                    return Target::Inside(path);
+                }
+                path => Self::new(
+                    &self.scheme,
+                    &self.authority,
+                    &format!("{}/{path}", self.path),
+                ),
             },
         };
         let below = match self.path.as_str() {
             "" => Some(target.path.as_str()),
-            root => target.path.strip_prefix(root).and_then(|rest| rest.strip_prefix('/')),
+            root => target
+                .path
+                .strip_prefix(root)
+                .and_then(|rest| rest.strip_prefix('/')),
         };
-        match below.filter(|_| (&target.scheme, &target.authority) == (&self.scheme, &self.authority)) {
+        match below
+            .filter(|_| (&target.scheme, &target.authority) == (&self.scheme, &self.authority))
+        {
             Some(relative) => Target::Inside(Cow::Owned(relative.to_owned())),
             None => Target::Outside(target),
         }
@@ -111,24 +143,34 @@ impl Root {
 
     /// One spelling for each file, however the log spells it.
     pub fn identity<'a>(&self, uri: &'a str) -> Cow<'a, str> {
-        let is_plain = memchr::memchr2(b'%', b':', uri.as_bytes()).is_none() && !uri.starts_with(['/', '.']);
+        let is_plain =
+            memchr::memchr2(b'%', b':', uri.as_bytes()).is_none() && !uri.starts_with(['/', '.']);
         if is_plain && !uri.contains("/.") && !uri.contains("//") {
             return Cow::Borrowed(uri);
         }
         match self.resolve(uri) {
             Target::Inside(path) => path,
-            Target::Outside(at) => Cow::Owned(format!("{}://{}/{}", at.scheme, at.authority, at.path)),
+            Target::Outside(at) => {
+                Cow::Owned(format!("{}://{}/{}", at.scheme, at.authority, at.path))
+            }
         }
     }
 
     pub fn to_uri(&self) -> String {
-        format!("{}://{}/{}", self.scheme, self.authority, to_uri(&self.path))
+        format!(
+            "{}://{}/{}",
+            self.scheme,
+            self.authority,
+            to_uri(&self.path)
+        )
     }
 
     /// The absolute URI of a path in this table's log.
     pub fn absolute(&self, uri: &str) -> String {
         match self.resolve(uri) {
-            Target::Inside(path) => format!("{}/{}", self.to_uri().trim_end_matches('/'), to_uri(&path)),
+            Target::Inside(path) => {
+                format!("{}/{}", self.to_uri().trim_end_matches('/'), to_uri(&path))
+            }
             Target::Outside(at) => at.to_uri(),
         }
     }

@@ -84,8 +84,13 @@ const OTHER_SETTABLE: [&str; 18] = [
 ];
 
 /// Properties that operations keep, and users may not set.
-pub const MANAGED: [&str; 5] =
-    [MAX_COLUMN_ID, IN_COMMIT_SINCE_TIME, IN_COMMIT_SINCE_VERSION, ROW_ID_COLUMN, ROW_VERSION_COLUMN];
+pub const MANAGED: [&str; 5] = [
+    MAX_COLUMN_ID,
+    IN_COMMIT_SINCE_TIME,
+    IN_COMMIT_SINCE_VERSION,
+    ROW_ID_COLUMN,
+    ROW_VERSION_COLUMN,
+];
 
 const DAY: Duration = Duration::from_secs(86_400);
 
@@ -96,18 +101,37 @@ pub fn settable_key(key: &str) -> Result<String> {
     if let Some(standard) = known().find(|known| known.eq_ignore_ascii_case(key)) {
         return Ok((*standard).to_owned());
     }
-    if let Some(prefix) = [CONSTRAINT_PREFIX, FEATURE_PREFIX].iter().find(|prefix| lower.starts_with(**prefix)) {
+    if let Some(prefix) = [CONSTRAINT_PREFIX, FEATURE_PREFIX]
+        .iter()
+        .find(|prefix| lower.starts_with(**prefix))
+    {
         return Ok(format!("{prefix}{}", &key[prefix.len()..]));
     }
-    if MANAGED.iter().any(|managed| managed.eq_ignore_ascii_case(key)) {
-        bail!(InvalidInput, "the property {key} is kept by the table itself and cannot be changed");
+    if MANAGED
+        .iter()
+        .any(|managed| managed.eq_ignore_ascii_case(key))
+    {
+        bail!(
+            InvalidInput,
+            "the property {key} is kept by the table itself and cannot be changed"
+        );
     }
-    if lower.contains("iceberg") && lower.starts_with("delta.") || lower.starts_with("delta.universalformat") {
-        bail!(Unsupported, "the property {key} needs Iceberg compatibility (icebergCompat), which is not supported");
+    if lower.contains("iceberg") && lower.starts_with("delta.")
+        || lower.starts_with("delta.universalformat")
+    {
+        bail!(
+            Unsupported,
+            "the property {key} needs Iceberg compatibility (icebergCompat), which is not supported"
+        );
     }
     if lower.starts_with("delta.") || key.is_empty() {
-        let closest = known().min_by_key(|known| strsim::levenshtein(&known.to_ascii_lowercase(), &lower));
-        bail!(InvalidInput, "`{key}` is not a Delta table property; the closest is {}", closest.unwrap_or(&""));
+        let closest =
+            known().min_by_key(|known| strsim::levenshtein(&known.to_ascii_lowercase(), &lower));
+        bail!(
+            InvalidInput,
+            "`{key}` is not a Delta table property; the closest is {}",
+            closest.unwrap_or(&"")
+        );
     }
     Ok(key.to_owned())
 }
@@ -117,22 +141,45 @@ pub struct Properties<'a>(pub &'a BTreeMap<String, String>);
 
 impl<'a> Properties<'a> {
     pub fn get(self, key: &str) -> Option<&'a str> {
-        let ignoring_case = || self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(key)).map(|(_, value)| value);
-        self.0.get(key).or_else(ignoring_case).map(|value| value.trim())
+        let ignoring_case = || {
+            self.0
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(key))
+                .map(|(_, value)| value)
+        };
+        self.0
+            .get(key)
+            .or_else(ignoring_case)
+            .map(|value| value.trim())
     }
 
-    fn parsed<T>(self, key: &str, wanted: &str, parse: impl Fn(&str) -> Option<T>) -> Result<Option<T>> {
-        let Some(text) = self.get(key) else { return Ok(None) };
+    fn parsed<T>(
+        self,
+        key: &str,
+        wanted: &str,
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let Some(text) = self.get(key) else {
+            return Ok(None);
+        };
         let value = parse(&text.to_ascii_lowercase());
-        value.map(Some).ok_or_else(|| err!(InvalidInput, "the table property {key} is '{text}'; it must be {wanted}"))
+        value.map(Some).ok_or_else(|| {
+            err!(
+                InvalidInput,
+                "the table property {key} is '{text}'; it must be {wanted}"
+            )
+        })
     }
 
     pub fn flag_or(self, key: &str, default: bool) -> Result<bool> {
-        Ok(self.parsed(key, "true or false", |text| text.parse().ok())?.unwrap_or(default))
+        Ok(self
+            .parsed(key, "true or false", |text| text.parse().ok())?
+            .unwrap_or(default))
     }
 
     pub fn is_on(self, key: &str) -> bool {
-        self.get(key).is_some_and(|text| text.eq_ignore_ascii_case("true"))
+        self.get(key)
+            .is_some_and(|text| text.eq_ignore_ascii_case("true"))
     }
 
     pub fn number(self, key: &str) -> Result<Option<i64>> {
@@ -140,7 +187,9 @@ impl<'a> Properties<'a> {
     }
 
     fn positive(self, key: &str) -> Result<Option<u64>> {
-        self.parsed(key, "a positive whole number", |text| text.parse().ok().filter(|number| *number > 0))
+        self.parsed(key, "a positive whole number", |text| {
+            text.parse().ok().filter(|number| *number > 0)
+        })
     }
 
     fn duration(self, key: &str) -> Result<Option<Duration>> {
@@ -164,27 +213,54 @@ impl<'a> Properties<'a> {
     }
 
     pub fn target_file_size(self) -> Result<Option<u64>> {
-        self.parsed(TARGET_FILE_SIZE, "a size such as 134217728 or 128mb", |text| {
-            let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-            let unit = unit.trim().trim_end_matches('b').trim_end_matches('i');
-            let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == unit)?;
-            digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power)).filter(|size| *size > 0)
-        })
+        self.parsed(
+            TARGET_FILE_SIZE,
+            "a size such as 134217728 or 128mb",
+            |text| {
+                let (digits, unit) = text.split_at(
+                    text.find(|c: char| !c.is_ascii_digit())
+                        .unwrap_or(text.len()),
+                );
+                let unit = unit.trim().trim_end_matches('b').trim_end_matches('i');
+                let power = ["", "k", "m", "g", "t"]
+                    .iter()
+                    .position(|known| *known == unit)?;
+                digits
+                    .parse::<u64>()
+                    .ok()?
+                    .checked_mul(1 << (10 * power))
+                    .filter(|size| *size > 0)
+            },
+        )
     }
 
     /// How many leading leaf columns get statistics.
     pub fn indexed_columns(self) -> Result<usize> {
-        let parse = |text: &str| if text == "-1" { Some(usize::MAX) } else { text.parse().ok() };
-        Ok(self.parsed(INDEXED_COLUMNS, "a count, or -1 for all", parse)?.unwrap_or(32))
+        let parse = |text: &str| {
+            if text == "-1" {
+                Some(usize::MAX)
+            } else {
+                text.parse().ok()
+            }
+        };
+        Ok(self
+            .parsed(INDEXED_COLUMNS, "a count, or -1 for all", parse)?
+            .unwrap_or(32))
     }
 
     /// How many characters of a string its bounds keep.
     pub fn string_prefix(self) -> Result<usize> {
-        Ok(self.parsed(STRING_PREFIX, "a count", |text| text.parse().ok())?.unwrap_or(32))
+        Ok(self
+            .parsed(STRING_PREFIX, "a count", |text| text.parse().ok())?
+            .unwrap_or(32))
     }
 
     pub fn serializable(self) -> Result<bool> {
-        let parse = |text: &str| ["writeserializable", "serializable"].iter().position(|level| *level == text);
+        let parse = |text: &str| {
+            ["writeserializable", "serializable"]
+                .iter()
+                .position(|level| *level == text)
+        };
         Ok(self.parsed(ISOLATION, "Serializable or WriteSerializable", parse)? == Some(1))
     }
 
@@ -194,14 +270,31 @@ impl<'a> Properties<'a> {
     }
 
     pub fn auto_compact(self) -> Result<bool> {
-        let parse = |text: &str| ["false", "true", "auto", "legacy"].iter().position(|mode| *mode == text);
-        Ok(self.parsed(AUTO_COMPACT, "true or false", parse)?.is_some_and(|mode| mode > 0))
+        let parse = |text: &str| {
+            ["false", "true", "auto", "legacy"]
+                .iter()
+                .position(|mode| *mode == text)
+        };
+        Ok(self
+            .parsed(AUTO_COMPACT, "true or false", parse)?
+            .is_some_and(|mode| mode > 0))
     }
 
     pub fn mapping(self) -> Result<Mapping> {
-        let modes = [("none", Mapping::None), ("name", Mapping::Name), ("id", Mapping::Id)];
-        let parse = |text: &str| modes.iter().find(|(name, _)| *name == text).map(|(_, mode)| *mode);
-        Ok(self.parsed(MAPPING_MODE, "none, name or id", parse)?.unwrap_or(Mapping::None))
+        let modes = [
+            ("none", Mapping::None),
+            ("name", Mapping::Name),
+            ("id", Mapping::Id),
+        ];
+        let parse = |text: &str| {
+            modes
+                .iter()
+                .find(|(name, _)| *name == text)
+                .map(|(_, mode)| *mode)
+        };
+        Ok(self
+            .parsed(MAPPING_MODE, "none, name or id", parse)?
+            .unwrap_or(Mapping::None))
     }
 
     /// The codec, and its mark in file names.
@@ -216,27 +309,42 @@ impl<'a> Properties<'a> {
             "zstd" => Some(zstd),
             _ => None,
         };
-        Ok(self.parsed(CODEC, "zstd, snappy, gzip, lz4, lz4_raw or uncompressed", parse)?.unwrap_or(zstd))
+        Ok(self
+            .parsed(
+                CODEC,
+                "zstd, snappy, gzip, lz4, lz4_raw or uncompressed",
+                parse,
+            )?
+            .unwrap_or(zstd))
     }
 
     pub fn parquet_v2(self) -> Result<bool> {
-        let parse = |text: &str| match text.split('.').map(|part| part.parse().ok()).collect::<Option<Vec<u32>>>()?[..]
+        let parse = |text: &str| match text
+            .split('.')
+            .map(|part| part.parse().ok())
+            .collect::<Option<Vec<u32>>>()?[..]
         {
             [1, 0, 0] => Some(false),
             [2, _, _] => Some(true),
             _ => None,
         };
-        Ok(self.parsed(PARQUET_VERSION, "1.0.0 or 2.MINOR.PATCH", parse)?.unwrap_or(false))
+        Ok(self
+            .parsed(PARQUET_VERSION, "1.0.0 or 2.MINOR.PATCH", parse)?
+            .unwrap_or(false))
     }
 
     /// CHECK constraints as (name, SQL).
     pub fn constraints(self) -> impl Iterator<Item = (&'a str, &'a str)> {
-        self.0.iter().filter_map(|(key, sql)| Some((key.strip_prefix(CONSTRAINT_PREFIX)?, sql.as_str())))
+        self.0
+            .iter()
+            .filter_map(|(key, sql)| Some((key.strip_prefix(CONSTRAINT_PREFIX)?, sql.as_str())))
     }
 
     /// Parses every property that we understand.
     pub fn validate(self) -> Result<()> {
-        FLAGS.iter().try_for_each(|key| self.flag_or(key, false).map(drop))?;
+        FLAGS
+            .iter()
+            .try_for_each(|key| self.flag_or(key, false).map(drop))?;
         self.checkpoint_interval()?;
         self.file_retention()?;
         self.log_retention()?;
@@ -255,12 +363,19 @@ impl<'a> Properties<'a> {
 
 /// Parses `interval 1 week 2 days`. Months and years have no fixed length, and are refused.
 fn parse_interval(text: &str) -> Option<Duration> {
-    let words: Vec<_> = text.strip_prefix("interval").unwrap_or(text).split_whitespace().collect();
+    let words: Vec<_> = text
+        .strip_prefix("interval")
+        .unwrap_or(text)
+        .split_whitespace()
+        .collect();
     if words.is_empty() || words.len() % 2 != 0 {
         return None;
     }
     words.chunks(2).try_fold(Duration::ZERO, |total, pair| {
-        let micros = pair[0].parse::<u64>().ok()?.checked_mul(unit_micros(pair[1])?.unsigned_abs())?;
+        let micros = pair[0]
+            .parse::<u64>()
+            .ok()?
+            .checked_mul(unit_micros(pair[1])?.unsigned_abs())?;
         total.checked_add(Duration::from_micros(micros))
     })
 }

@@ -95,17 +95,27 @@ const PRIMITIVES: [(&str, DataType); 14] = [
 impl DataType {
     pub fn decimal(precision: u64, scale: u64) -> Result<Self> {
         if !(1..=38).contains(&precision) || scale > precision {
-            bail!(InvalidInput, "decimal({precision},{scale}) needs a precision of 1 to 38 and a scale no larger");
+            bail!(
+                InvalidInput,
+                "decimal({precision},{scale}) needs a precision of 1 to 38 and a scale no larger"
+            );
         }
         Ok(Self::Decimal(precision as u8, scale as u8))
     }
 
     pub fn array(element: Self) -> Self {
-        Self::Array { element: Box::new(element), contains_null: true }
+        Self::Array {
+            element: Box::new(element),
+            contains_null: true,
+        }
     }
 
     pub fn map(key: Self, value: Self) -> Self {
-        Self::Map { key: Box::new(key), value: Box::new(value), contains_null: true }
+        Self::Map {
+            key: Box::new(key),
+            value: Box::new(value),
+            contains_null: true,
+        }
     }
 
     pub fn is_integer(&self) -> bool {
@@ -125,7 +135,10 @@ impl DataType {
     }
 
     pub fn is_primitive(&self) -> bool {
-        !matches!(self, Self::Void | Self::Variant | Self::Array { .. } | Self::Map { .. } | Self::Struct(_))
+        !matches!(
+            self,
+            Self::Void | Self::Variant | Self::Array { .. } | Self::Map { .. } | Self::Struct(_)
+        )
     }
 
     /// Whether the log carries a minimum and maximum for this type.
@@ -149,20 +162,25 @@ impl DataType {
     pub fn widens_to(&self, wider: &Self) -> bool {
         match (self, wider) {
             _ if self == wider => false,
-            (from, to) if from.is_integer() && to.is_integer() => from.as_decimal() < to.as_decimal(),
+            (from, to) if from.is_integer() && to.is_integer() => {
+                from.as_decimal() < to.as_decimal()
+            }
             (Self::Byte | Self::Short | Self::Integer | Self::Float, Self::Double) => true,
             (Self::Date, Self::TimestampNtz) => true,
             (Self::Byte | Self::Short, Self::Decimal(..)) => Self::Integer.widens_to(wider),
-            (from, Self::Decimal(precision, scale)) => {
-                from.as_decimal().is_some_and(|(p, s)| *scale >= s && precision - scale >= p - s)
-            }
+            (from, Self::Decimal(precision, scale)) => from
+                .as_decimal()
+                .is_some_and(|(p, s)| *scale >= s && precision - scale >= p - s),
             _ => false,
         }
     }
 
     /// Whether `wider` holds every value of this type. The feature's preview allowed a few more such changes.
     pub fn fits_in(&self, wider: &Self) -> bool {
-        let digits = self.as_decimal().zip(wider.as_decimal()).filter(|_| matches!(wider, Self::Decimal(..)));
+        let digits = self
+            .as_decimal()
+            .zip(wider.as_decimal())
+            .filter(|_| matches!(wider, Self::Decimal(..)));
         self == wider
             || self.widens_to(wider)
             || digits.is_some_and(|((p1, s1), (p2, s2))| s2 >= s1 && p2 - s2 >= p1 - s1)
@@ -202,7 +220,9 @@ impl DataType {
         if name.starts_with("varchar(") || name.starts_with("char(") {
             return Ok(Self::String);
         }
-        let digits = name.strip_prefix("decimal(").and_then(|rest| rest.strip_suffix(')')?.split_once(','));
+        let digits = name
+            .strip_prefix("decimal(")
+            .and_then(|rest| rest.strip_suffix(')')?.split_once(','));
         match digits.map(|(precision, scale)| (precision.trim().parse(), scale.trim().parse())) {
             Some((Ok(precision), Ok(scale))) => Self::decimal(precision, scale),
             _ => bail!(Unsupported, "the column type {name} is not supported"),
@@ -216,8 +236,13 @@ impl DataType {
         let inner = |key: &str| Self::from_json(&json[key]).map(Box::new);
         let flag = |key: &str| json[key].as_bool().unwrap_or(true);
         Ok(match (json["type"].as_str(), json["fields"].as_array()) {
-            (Some("struct"), Some(fields)) => Self::Struct(fields.iter().map(Field::from_json).collect::<Result<_>>()?),
-            (Some("array"), _) => Self::Array { element: inner("elementType")?, contains_null: flag("containsNull") },
+            (Some("struct"), Some(fields)) => {
+                Self::Struct(fields.iter().map(Field::from_json).collect::<Result<_>>()?)
+            }
+            (Some("array"), _) => Self::Array {
+                element: inner("elementType")?,
+                contains_null: flag("containsNull"),
+            },
             (Some("map"), _) => Self::Map {
                 key: inner("keyType")?,
                 value: inner("valueType")?,
@@ -231,10 +256,17 @@ impl DataType {
 
     fn to_json(&self) -> Value {
         match self {
-            Self::Array { element, contains_null } => {
+            Self::Array {
+                element,
+                contains_null,
+            } => {
                 json!({"type": "array", "elementType": element.to_json(), "containsNull": contains_null})
             }
-            Self::Map { key, value, contains_null } => json!({
+            Self::Map {
+                key,
+                value,
+                contains_null,
+            } => json!({
                 "type": "map", "keyType": key.to_json(), "valueType": value.to_json(),
                 "valueContainsNull": contains_null,
             }),
@@ -251,17 +283,31 @@ impl fmt::Display for DataType {
             Self::Array { element, .. } => write!(f, "array<{element}>"),
             Self::Map { key, value, .. } => write!(f, "map<{key},{value}>"),
             Self::Struct(fields) => {
-                let fields: Vec<_> = fields.iter().map(|it| format!("{}:{}", quote(&it.name), it.data_type)).collect();
+                let fields: Vec<_> = fields
+                    .iter()
+                    .map(|it| format!("{}:{}", quote(&it.name), it.data_type))
+                    .collect();
                 write!(f, "struct<{}>", fields.join(","))
             }
-            primitive => f.write_str(PRIMITIVES.iter().find(|(_, known)| known == primitive).map_or("?", |it| it.0)),
+            primitive => f.write_str(
+                PRIMITIVES
+                    .iter()
+                    .find(|(_, known)| known == primitive)
+                    .map_or("?", |it| it.0),
+            ),
         }
     }
 }
 
 impl Field {
     pub fn new(name: impl Into<String>, data_type: DataType) -> Self {
-        Self { name: name.into(), data_type, nullable: true, metadata: Map::new(), user_defined: None }
+        Self {
+            name: name.into(),
+            data_type,
+            nullable: true,
+            metadata: Map::new(),
+            user_defined: None,
+        }
     }
 
     pub fn text(&self, key: &str) -> Option<&str> {
@@ -294,12 +340,20 @@ impl Field {
 
     /// The recorded widenings of this field, as (from, to) type names.
     pub fn type_changes(&self) -> impl Iterator<Item = (&str, &str)> {
-        let changes = self.metadata.get(TYPE_CHANGES).and_then(Value::as_array).into_iter().flatten();
-        changes.filter_map(|change| Some((change["fromType"].as_str()?, change["toType"].as_str()?)))
+        let changes = self
+            .metadata
+            .get(TYPE_CHANGES)
+            .and_then(Value::as_array)
+            .into_iter()
+            .flatten();
+        changes
+            .filter_map(|change| Some((change["fromType"].as_str()?, change["toType"].as_str()?)))
     }
 
     fn from_json(json: &Value) -> Result<Self> {
-        let name = json["name"].as_str().ok_or_else(|| err!(InvalidInput, "a schema field has no name"))?;
+        let name = json["name"]
+            .as_str()
+            .ok_or_else(|| err!(InvalidInput, "a schema field has no name"))?;
         Ok(Self {
             name: name.to_owned(),
             data_type: DataType::from_json(&json["type"])?,
@@ -312,7 +366,10 @@ impl Field {
 
 fn is_user_defined(json: &Value) -> bool {
     json["type"] == "udt"
-        || ["elementType", "keyType", "valueType"].iter().filter_map(|key| json.get(key)).any(is_user_defined)
+        || ["elementType", "keyType", "valueType"]
+            .iter()
+            .filter_map(|key| json.get(key))
+            .any(is_user_defined)
 }
 
 fn struct_json(fields: &[Field]) -> Value {
@@ -347,17 +404,27 @@ pub fn visit_fields_mut(fields: &mut [Field], visit: &mut impl FnMut(&mut Field)
 
 /// Whether any field at any depth passes `test`.
 pub fn any_field(fields: &[Field], test: &impl Fn(&Field) -> bool) -> bool {
-    let holds_one = |inner: &DataType| matches!(inner, DataType::Struct(fields) if fields.iter().any(test));
-    fields.iter().any(|field| test(field) || field.data_type.any(&holds_one))
+    let holds_one =
+        |inner: &DataType| matches!(inner, DataType::Struct(fields) if fields.iter().any(test));
+    fields
+        .iter()
+        .any(|field| test(field) || field.data_type.any(&holds_one))
 }
 
 pub fn same_name(a: &str, b: &str) -> bool {
-    a.eq_ignore_ascii_case(b) || (!(a.is_ascii() && b.is_ascii()) && a.to_lowercase() == b.to_lowercase())
+    a.eq_ignore_ascii_case(b)
+        || (!(a.is_ascii() && b.is_ascii()) && a.to_lowercase() == b.to_lowercase())
 }
 
 /// The position of `name` among `names`: its exact spelling if present, else ignoring case.
-pub fn find_name<'a>(mut names: impl Iterator<Item = &'a str> + Clone, name: &str) -> Option<usize> {
-    names.clone().position(|found| found == name).or_else(|| names.position(|found| same_name(found, name)))
+pub fn find_name<'a>(
+    mut names: impl Iterator<Item = &'a str> + Clone,
+    name: &str,
+) -> Option<usize> {
+    names
+        .clone()
+        .position(|found| found == name)
+        .or_else(|| names.position(|found| same_name(found, name)))
 }
 
 pub fn position(fields: &[Field], name: &str) -> Option<usize> {
@@ -368,7 +435,8 @@ pub fn position(fields: &[Field], name: &str) -> Option<usize> {
 pub fn resolve(mut fields: &[Field], parts: &[impl AsRef<str>]) -> Result<ColumnPath> {
     let mut path = Vec::new();
     for part in parts {
-        let at = position(fields, part.as_ref()).ok_or_else(|| unknown_column(fields, part.as_ref()))?;
+        let at =
+            position(fields, part.as_ref()).ok_or_else(|| unknown_column(fields, part.as_ref()))?;
         path.push(at);
         fields = fields[at].children();
     }
@@ -381,7 +449,10 @@ pub fn resolve_name(fields: &[Field], name: &str) -> Result<ColumnPath> {
 }
 
 pub fn split_name(name: &str) -> Vec<String> {
-    let unquote = |part: &str| match part.strip_prefix('`').and_then(|rest| rest.strip_suffix('`')) {
+    let unquote = |part: &str| match part
+        .strip_prefix('`')
+        .and_then(|rest| rest.strip_suffix('`'))
+    {
         Some(inner) => inner.replace("``", "`"),
         None => part.to_owned(),
     };
@@ -401,7 +472,11 @@ pub fn split_unquoted(text: &str, separator: char) -> impl Iterator<Item = &str>
 /// A name as SQL needs it written.
 pub fn quote(name: &str) -> String {
     let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-    if plain && name.starts_with(|c: char| !c.is_ascii_digit()) { name.to_owned() } else { backtick(name) }
+    if plain && name.starts_with(|c: char| !c.is_ascii_digit()) {
+        name.to_owned()
+    } else {
+        backtick(name)
+    }
 }
 
 pub fn backtick(name: &str) -> String {
@@ -419,11 +494,17 @@ pub fn fields_along<'a>(mut fields: &'a [Field], path: &[usize]) -> Vec<&'a Fiel
 }
 
 pub fn field_at<'a>(fields: &'a [Field], path: &[usize]) -> &'a Field {
-    path[1..].iter().fold(&fields[path[0]], |field, &at| &field.children()[at])
+    path[1..]
+        .iter()
+        .fold(&fields[path[0]], |field, &at| &field.children()[at])
 }
 
 pub fn display_path(fields: &[Field], path: &[usize]) -> String {
-    fields_along(fields, path).iter().map(|field| quote(&field.name)).collect::<Vec<_>>().join(".")
+    fields_along(fields, path)
+        .iter()
+        .map(|field| quote(&field.name))
+        .collect::<Vec<_>>()
+        .join(".")
 }
 
 /// The paths of all fields at or below `prefix` that are not structs, in schema order.
@@ -435,21 +516,32 @@ pub fn leaves(fields: &[Field], prefix: &[usize]) -> Vec<ColumnPath> {
             _ => return vec![prefix.to_vec()],
         },
     };
-    (0..children.len()).flat_map(|at| leaves(fields, &[prefix, &[at]].concat())).collect()
+    (0..children.len())
+        .flat_map(|at| leaves(fields, &[prefix, &[at]].concat()))
+        .collect()
 }
 
 pub fn unknown_column(fields: &[Field], name: &str) -> Error {
-    let distance = |field: &&Field| strsim::damerau_levenshtein(&field.name.to_lowercase(), &name.to_lowercase());
-    let close = fields
-        .iter()
-        .min_by_key(distance)
-        .filter(|field| distance(field) <= name.len().div_ceil(3).min(name.len().saturating_sub(1)));
+    let distance = |field: &&Field| {
+        strsim::damerau_levenshtein(&field.name.to_lowercase(), &name.to_lowercase())
+    };
+    let close = fields.iter().min_by_key(distance).filter(|field| {
+        distance(field) <= name.len().div_ceil(3).min(name.len().saturating_sub(1))
+    });
     let hint = match close {
         Some(field) => format!("; did you mean {}?", backtick(&field.name)),
         None if fields.is_empty() => String::new(),
         None => {
-            let names: Vec<_> = fields.iter().take(20).map(|field| quote(&field.name)).collect();
-            format!("; the columns are {}{}", names.join(", "), if fields.len() > 20 { ", ..." } else { "" })
+            let names: Vec<_> = fields
+                .iter()
+                .take(20)
+                .map(|field| quote(&field.name))
+                .collect();
+            format!(
+                "; the columns are {}{}",
+                names.join(", "),
+                if fields.len() > 20 { ", ..." } else { "" }
+            )
         }
     };
     err!(InvalidInput, "there is no column {}{hint}", backtick(name))
@@ -459,7 +551,9 @@ pub fn unknown_column(fields: &[Field], name: &str) -> Error {
 pub fn validate(fields: &[Field]) -> Result<()> {
     fn check(data_type: &DataType, depth: usize) -> Result<()> {
         match data_type {
-            _ if depth > MAX_NESTING => bail!(InvalidInput, "types may nest at most {MAX_NESTING} deep"),
+            _ if depth > MAX_NESTING => {
+                bail!(InvalidInput, "types may nest at most {MAX_NESTING} deep")
+            }
             DataType::Array { element, .. } => check(element, depth + 1),
             DataType::Map { key, value, .. } => check(key, depth + 1).and(check(value, depth + 1)),
             DataType::Struct(fields) => check_fields(fields, depth + 1),
@@ -476,7 +570,11 @@ pub fn validate(fields: &[Field]) -> Result<()> {
                 bail!(InvalidInput, "a column has no name");
             }
             if !seen.insert(field.name.to_lowercase()) {
-                bail!(InvalidInput, "the column name `{}` is used twice (names ignore case)", field.name);
+                bail!(
+                    InvalidInput,
+                    "the column name `{}` is used twice (names ignore case)",
+                    field.name
+                );
             }
             check(&field.data_type, depth)?;
         }

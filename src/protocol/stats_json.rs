@@ -82,7 +82,9 @@ impl<'a> Cursor<'a> {
             b'[' => self.finish_container()?,
             _ => {
                 let rest = self.text.as_bytes().get(self.at..)?;
-                self.at += rest.iter().position(|byte| matches!(byte, b',' | b'}' | b']' | ..=b' '))?;
+                self.at += rest
+                    .iter()
+                    .position(|byte| matches!(byte, b',' | b'}' | b']' | ..=b' '))?;
             }
         }
         self.text.get(start..self.at)
@@ -97,7 +99,13 @@ impl<'a> Cursor<'a> {
         self.eat(b',');
         self.eat(b'"').then_some(())?;
         let start = self.at;
-        let end = start + self.text.as_bytes().get(start..)?.iter().position(|byte| matches!(byte, b'"' | b'\\'))?;
+        let end = start
+            + self
+                .text
+                .as_bytes()
+                .get(start..)?
+                .iter()
+                .position(|byte| matches!(byte, b'"' | b'\\'))?;
         self.at = end;
         self.finish_string()?;
         let key = match self.at == end + 1 {
@@ -109,7 +117,9 @@ impl<'a> Cursor<'a> {
 
     /// Moves past the next value, and returns what it holds at `path`. The outer `None` means bad JSON.
     fn find(&mut self, path: &[&str]) -> Option<Option<&'a str>> {
-        let Some((name, rest)) = path.split_first() else { return self.value().map(Some) };
+        let Some((name, rest)) = path.split_first() else {
+            return self.value().map(Some);
+        };
         if !self.eat(b'{') {
             return self.value().map(|_| None);
         }
@@ -127,7 +137,10 @@ impl<'a> Cursor<'a> {
 /// The text of a raw JSON scalar; `None` for null, objects and arrays.
 #[inline]
 pub fn unquote(raw: &str) -> Option<Cow<'_, str>> {
-    match raw.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+    match raw
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'))
+    {
         Some(inner) if inner.bytes().all(|byte| byte != b'\\') => Some(Cow::Borrowed(inner)),
         Some(_) => serde_json::from_str(raw).ok().map(Cow::Owned),
         None if raw == "null" || raw.starts_with(['{', '[']) => None,
@@ -137,7 +150,10 @@ pub fn unquote(raw: &str) -> Option<Cow<'_, str>> {
 
 /// The raw value of one top-level member.
 pub fn member<'a>(object: &'a str, name: &str) -> Option<&'a str> {
-    let mut cursor = Cursor { text: object, at: 0 };
+    let mut cursor = Cursor {
+        text: object,
+        at: 0,
+    };
     cursor.eat(b'{').then_some(())?;
     while let Some(key) = cursor.key()? {
         let value = cursor.value()?;
@@ -149,7 +165,10 @@ pub fn member<'a>(object: &'a str, name: &str) -> Option<&'a str> {
 }
 
 pub fn num_records(stats: &str) -> Option<u64> {
-    member(stats, "numRecords")?.parse().ok().filter(|rows| *rows < super::actions::ABSURD)
+    member(stats, "numRecords")?
+        .parse()
+        .ok()
+        .filter(|rows| *rows < super::actions::ABSURD)
 }
 
 /// The statistics of the column with these physical names. Bad JSON gives none.
@@ -163,7 +182,9 @@ pub fn column<'a>(stats: &'a str, path: &[&str]) -> RawStats<'a> {
                 "numRecords" => found.rows = cursor.value()?.parse().ok(),
                 "minValues" => found.min = cursor.find(path)?,
                 "maxValues" => found.max = cursor.find(path)?,
-                "nullCount" => found.nulls = cursor.find(path)?.and_then(|count| count.parse().ok()),
+                "nullCount" => {
+                    found.nulls = cursor.find(path)?.and_then(|count| count.parse().ok())
+                }
                 _ => drop(cursor.value()?),
             }
         }
@@ -175,7 +196,10 @@ pub fn column<'a>(stats: &'a str, path: &[&str]) -> RawStats<'a> {
 /// The statistics of a file that has gained a deletion vector: the same digits, marked as no longer tight.
 pub fn loosen(stats: Option<&str>, physical_rows: u64) -> String {
     let others = || {
-        let mut cursor = Cursor { text: stats?, at: 0 };
+        let mut cursor = Cursor {
+            text: stats?,
+            at: 0,
+        };
         let mut members = String::new();
         cursor.eat(b'{').then_some(())?;
         while let Some(key) = cursor.key()? {
@@ -186,5 +210,8 @@ pub fn loosen(stats: Option<&str>, physical_rows: u64) -> String {
         }
         Some(members)
     };
-    format!("{{\"numRecords\":{physical_rows}{},\"tightBounds\":false}}", others().unwrap_or_default())
+    format!(
+        "{{\"numRecords\":{physical_rows}{},\"tightBounds\":false}}",
+        others().unwrap_or_default()
+    )
 }

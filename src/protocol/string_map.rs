@@ -13,7 +13,14 @@ impl StringMap {
     /// The value under `key`. Spark matches partition names ignoring case, so that is the fallback.
     pub fn get(&self, key: &str) -> Option<&str> {
         let exact = self.0.iter().find(|(name, _)| name == key);
-        exact.or_else(|| self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(key)))?.1.as_deref()
+        exact
+            .or_else(|| {
+                self.0
+                    .iter()
+                    .find(|(name, _)| name.eq_ignore_ascii_case(key))
+            })?
+            .1
+            .as_deref()
     }
 
     pub fn insert(&mut self, key: &str, value: Option<String>) {
@@ -24,7 +31,9 @@ impl StringMap {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, Option<&str>)> {
-        self.0.iter().map(|(key, value)| (key.as_str(), value.as_deref()))
+        self.0
+            .iter()
+            .map(|(key, value)| (key.as_str(), value.as_deref()))
     }
 
     pub fn is_empty(&self) -> bool {

@@ -17,21 +17,36 @@ pub fn date_to_days(date: NaiveDate) -> i32 {
 }
 
 pub fn days_to_date(days: i32) -> Result<NaiveDate> {
-    let date = days.checked_add(EPOCH_DAYS_FROM_CE).and_then(NaiveDate::from_num_days_from_ce_opt);
+    let date = days
+        .checked_add(EPOCH_DAYS_FROM_CE)
+        .and_then(NaiveDate::from_num_days_from_ce_opt);
     date.ok_or_else(|| err!(InvalidInput, "day {days} is outside the calendar"))
 }
 
 pub fn micros_to_time(micros: i64) -> Result<NaiveDateTime> {
     let time = DateTime::from_timestamp_micros(micros).map(|time| time.naive_utc());
-    time.ok_or_else(|| err!(InvalidInput, "the timestamp {micros} is outside the calendar"))
+    time.ok_or_else(|| {
+        err!(
+            InvalidInput,
+            "the timestamp {micros} is outside the calendar"
+        )
+    })
 }
 
 /// Takes between `least` and `most` leading digits.
 pub fn digits(text: &mut &str, least: usize, most: usize) -> Option<u32> {
-    let count = text.bytes().take(most).take_while(u8::is_ascii_digit).count();
+    let count = text
+        .bytes()
+        .take(most)
+        .take_while(u8::is_ascii_digit)
+        .count();
     let (number, rest) = text.split_at(count);
     *text = rest;
-    (count >= least).then(|| number.bytes().fold(0, |sum, digit| sum * 10 + u32::from(digit - b'0')))
+    (count >= least).then(|| {
+        number
+            .bytes()
+            .fold(0, |sum, digit| sum * 10 + u32::from(digit - b'0'))
+    })
 }
 
 /// Takes one leading character if it is among `marks`.
@@ -67,7 +82,11 @@ pub fn parse_time(mut text: &str) -> Option<TimeOfDay> {
     mark(text, "T ")?;
     let mut hour = digits(text, 1, 2)?;
     let minute = mark(text, ":").and_then(|_| digits(text, 1, 2))?;
-    let second = if mark(text, ":").is_some() { digits(text, 1, 2)? } else { 0 };
+    let second = if mark(text, ":").is_some() {
+        digits(text, 1, 2)?
+    } else {
+        0
+    };
     let (mut fraction, mut truncated) = (0, false);
     if mark(text, ".,").is_some() {
         let before = text.len();
@@ -76,25 +95,45 @@ pub fn parse_time(mut text: &str) -> Option<TimeOfDay> {
         truncated = digits(text, 0, 9)? > 0;
     }
     *text = text.trim_start();
-    if let Some(half) = text.get(..2).and_then(|word| ["am", "pm"].iter().position(|it| it.eq_ignore_ascii_case(word)))
-    {
-        hour = (1..=12).contains(&hour).then_some(hour % 12 + 12 * half as u32)?;
+    if let Some(half) = text.get(..2).and_then(|word| {
+        ["am", "pm"]
+            .iter()
+            .position(|it| it.eq_ignore_ascii_case(word))
+    }) {
+        hour = (1..=12)
+            .contains(&hour)
+            .then_some(hour % 12 + 12 * half as u32)?;
         *text = text[2..].trim_start();
     }
-    let offset = match *text {
-        "" => None,
-        "Z" | "z" | "UTC" | "GMT" => Some(0),
-        _ => {
-            let sign = if mark(text, "+-")? == '-' { -1 } else { 1 };
-            let hours = digits(text, 1, 2).filter(|hours| *hours <= 18)?;
-            mark(text, ":");
-            let minutes = if text.is_empty() { 0 } else { digits(text, 2, 2).filter(|minutes| *minutes < 60)? };
-            let seconds = if mark(text, ":").is_some() { digits(text, 2, 2)? } else { 0 };
-            Some(text.is_empty().then_some(sign * i64::from((hours * 60 + minutes) * 60 + seconds) * 1_000_000)?)
-        }
-    };
+    let offset =
+        match *text {
+            "" => None,
+            "Z" | "z" | "UTC" | "GMT" => Some(0),
+            _ => {
+                let sign = if mark(text, "+-")? == '-' { -1 } else { 1 };
+                let hours = digits(text, 1, 2).filter(|hours| *hours <= 18)?;
+                mark(text, ":");
+                let minutes = if text.is_empty() {
+                    0
+                } else {
+                    digits(text, 2, 2).filter(|minutes| *minutes < 60)?
+                };
+                let seconds = if mark(text, ":").is_some() {
+                    digits(text, 2, 2)?
+                } else {
+                    0
+                };
+                Some(text.is_empty().then_some(
+                    sign * i64::from((hours * 60 + minutes) * 60 + seconds) * 1_000_000,
+                )?)
+            }
+        };
     let micros = i64::from((hour * 60 + minute) * 60 + second) * 1_000_000 + i64::from(fraction);
-    (hour < 24 && minute < 60 && second < 60).then_some(TimeOfDay { micros, offset, truncated })
+    (hour < 24 && minute < 60 && second < 60).then_some(TimeOfDay {
+        micros,
+        offset,
+        truncated,
+    })
 }
 
 pub fn parse_date(mut text: &str) -> Option<i32> {
@@ -106,7 +145,9 @@ pub fn parse_date(mut text: &str) -> Option<i32> {
 pub fn parse_timestamp(mut text: &str, zoned: bool) -> Option<i64> {
     let days = leading_date(&mut text)?;
     let time = parse_time(text)?;
-    i64::from(days).checked_mul(MICROS_PER_DAY)?.checked_add(time.micros - time.offset.filter(|_| zoned).unwrap_or(0))
+    i64::from(days)
+        .checked_mul(MICROS_PER_DAY)?
+        .checked_add(time.micros - time.offset.filter(|_| zoned).unwrap_or(0))
 }
 
 /// The unscaled value, rounded half up, and whether it is exact. No digit passes through a float.
@@ -133,17 +174,28 @@ pub fn parse_decimal(text: &str, precision: u8, scale: u8) -> Option<(i128, bool
         value = value.checked_mul(10i128.checked_pow(u32::try_from(kept - count).ok()?)?)?;
     }
     value = value.checked_add(i128::from(round_up))?;
-    (count > 0 && value < 10i128.pow(precision.into()))
-        .then_some((if number.starts_with('-') { -value } else { value }, exact))
+    (count > 0 && value < 10i128.pow(precision.into())).then_some((
+        if number.starts_with('-') {
+            -value
+        } else {
+            value
+        },
+        exact,
+    ))
 }
 
 pub fn parse_bool(text: &str) -> Option<bool> {
     let among = |words: [&str; 5]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
-    among(["true", "t", "yes", "y", "1"]).then_some(true).or(among(["false", "f", "no", "n", "0"]).then_some(false))
+    among(["true", "t", "yes", "y", "1"])
+        .then_some(true)
+        .or(among(["false", "f", "no", "n", "0"]).then_some(false))
 }
 
 /// An array of a primitive type, with NULL where a text does not parse.
-pub fn parse_or_null<S: AsRef<str>>(texts: impl Iterator<Item = Option<S>>, data_type: &Type) -> ArrayRef {
+pub fn parse_or_null<S: AsRef<str>>(
+    texts: impl Iterator<Item = Option<S>>,
+    data_type: &Type,
+) -> ArrayRef {
     fn collect<T: ArrowPrimitiveType, S: AsRef<str>>(
         texts: impl Iterator<Item = Option<S>>,
         data_type: &Type,
@@ -153,20 +205,26 @@ pub fn parse_or_null<S: AsRef<str>>(texts: impl Iterator<Item = Option<S>>, data
         Arc::new(array.with_data_type(data_type.to_arrow()))
     }
     match data_type {
-        Type::Boolean => Arc::new(texts.map(|text| parse_bool(text?.as_ref().trim())).collect::<BooleanArray>()),
+        Type::Boolean => Arc::new(
+            texts
+                .map(|text| parse_bool(text?.as_ref().trim()))
+                .collect::<BooleanArray>(),
+        ),
         Type::Byte => collect::<Int8Type, S>(texts, data_type, |text| text.parse().ok()),
         Type::Short => collect::<Int16Type, S>(texts, data_type, |text| text.parse().ok()),
         Type::Integer => collect::<Int32Type, S>(texts, data_type, |text| text.parse().ok()),
         Type::Long => collect::<Int64Type, S>(texts, data_type, |text| text.parse().ok()),
         Type::Float => collect::<Float32Type, S>(texts, data_type, |text| text.parse().ok()),
         Type::Double => collect::<Float64Type, S>(texts, data_type, |text| text.parse().ok()),
-        Type::Decimal(p, s) => {
-            collect::<Decimal128Type, S>(texts, data_type, |text| Some(parse_decimal(text, *p, *s)?.0))
-        }
+        Type::Decimal(p, s) => collect::<Decimal128Type, S>(texts, data_type, |text| {
+            Some(parse_decimal(text, *p, *s)?.0)
+        }),
         Type::Date => collect::<Date32Type, S>(texts, data_type, parse_date),
         Type::Timestamp | Type::TimestampNtz => {
             let zoned = *data_type == Type::Timestamp;
-            collect::<TimestampMicrosecondType, S>(texts, data_type, |text| parse_timestamp(text, zoned))
+            collect::<TimestampMicrosecondType, S>(texts, data_type, |text| {
+                parse_timestamp(text, zoned)
+            })
         }
         Type::String => Arc::new(texts.collect::<StringArray>()),
         Type::Binary => Arc::new(BinaryArray::from(texts.collect::<StringArray>())),
@@ -175,10 +233,15 @@ pub fn parse_or_null<S: AsRef<str>>(texts: impl Iterator<Item = Option<S>>, data
 }
 
 /// An array of a primitive type, or an error that quotes the first text that does not parse.
-pub fn parse_all<'a>(texts: impl Iterator<Item = Option<&'a str>> + Clone, data_type: &Type) -> Result<ArrayRef> {
+pub fn parse_all<'a>(
+    texts: impl Iterator<Item = Option<&'a str>> + Clone,
+    data_type: &Type,
+) -> Result<ArrayRef> {
     let array = parse_or_null(texts.clone(), data_type);
     if let Some(nulls) = array.logical_nulls()
-        && let Some(bad) = texts.zip(&nulls).find_map(|(text, valid)| text.filter(|_| !valid))
+        && let Some(bad) = texts
+            .zip(&nulls)
+            .find_map(|(text, valid)| text.filter(|_| !valid))
     {
         bail!(InvalidInput, "'{bad:.80}' is not a valid {data_type}");
     }
@@ -190,8 +253,11 @@ pub fn parse_partition_values<'a>(
     texts: impl Iterator<Item = Option<&'a str>> + Clone,
     data_type: &Type,
 ) -> Result<ArrayRef> {
-    parse_all(texts.map(|text| text.filter(|text| !text.is_empty())), data_type)
-        .map_err(|it| it.in_file("a partition value"))
+    parse_all(
+        texts.map(|text| text.filter(|text| !text.is_empty())),
+        data_type,
+    )
+    .map_err(|it| it.in_file("a partition value"))
 }
 
 /// A float as Java prints it, since Spark's casts do.
@@ -200,7 +266,11 @@ fn float_text<F: Into<f64> + Copy + std::fmt::Display + std::fmt::UpperExp>(valu
     if !wide.is_finite() {
         return value.to_string().replace("inf", "Infinity");
     }
-    let text = if wide == 0.0 || (1e-3..1e7).contains(&wide.abs()) { value.to_string() } else { format!("{value:E}") };
+    let text = if wide == 0.0 || (1e-3..1e7).contains(&wide.abs()) {
+        value.to_string()
+    } else {
+        format!("{value:E}")
+    };
     match (text.contains('.'), text.split_once('E')) {
         (true, _) => text,
         (false, Some((mantissa, exponent))) => format!("{mantissa}.0E{exponent}"),
@@ -220,12 +290,21 @@ pub fn format_value(array: &dyn Array, row: usize) -> Result<Option<String>> {
         DataType::Utf8 => array.as_string::<i32>().value(row).to_owned(),
         DataType::Binary => match std::str::from_utf8(array.as_binary::<i32>().value(row)) {
             Ok(text) => text.to_owned(),
-            Err(_) => bail!(InvalidInput, "a binary value that is not UTF-8 cannot be written as text"),
+            Err(_) => bail!(
+                InvalidInput,
+                "a binary value that is not UTF-8 cannot be written as text"
+            ),
         },
-        DataType::Date32 => days_to_date(array.as_primitive::<Date32Type>().value(row))?.to_string(),
+        DataType::Date32 => {
+            days_to_date(array.as_primitive::<Date32Type>().value(row))?.to_string()
+        }
         DataType::Timestamp(TimeUnit::Microsecond, _) => {
             let time = micros_to_time(array.as_primitive::<TimestampMicrosecondType>().value(row))?;
-            time.format("%Y-%m-%d %H:%M:%S%.6f").to_string().trim_end_matches('0').trim_end_matches('.').to_owned()
+            time.format("%Y-%m-%d %H:%M:%S%.6f")
+                .to_string()
+                .trim_end_matches('0')
+                .trim_end_matches('.')
+                .to_owned()
         }
         _ => arrow::util::display::array_value_to_string(array, row)?,
     }))
@@ -236,7 +315,11 @@ pub fn format_partition_value(array: &dyn Array, row: usize) -> Result<Option<St
     match array.data_type() {
         DataType::Timestamp(TimeUnit::Microsecond, zone) if array.is_valid(row) => {
             let time = micros_to_time(array.as_primitive::<TimestampMicrosecondType>().value(row))?;
-            let pattern = if zone.is_some() { "%Y-%m-%dT%H:%M:%S%.6fZ" } else { "%Y-%m-%d %H:%M:%S%.6f" };
+            let pattern = if zone.is_some() {
+                "%Y-%m-%dT%H:%M:%S%.6fZ"
+            } else {
+                "%Y-%m-%d %H:%M:%S%.6f"
+            };
             Ok(Some(time.format(pattern).to_string()))
         }
         _ => Ok(format_value(array, row)?.filter(|text| !text.is_empty())),
@@ -245,7 +328,8 @@ pub fn format_partition_value(array: &dyn Array, row: usize) -> Result<Option<St
 
 /// One value for an error message.
 pub fn describe_value(array: &dyn Array, row: usize) -> String {
-    let text = format_value(array, row).or_else(|_| arrow::util::display::array_value_to_string(array, row).map(Some));
+    let text = format_value(array, row)
+        .or_else(|_| arrow::util::display::array_value_to_string(array, row).map(Some));
     match text.unwrap_or_else(|_| Some("?".into())) {
         None => "NULL".into(),
         Some(text) if array.data_type().is_numeric() => text,

@@ -133,8 +133,15 @@ impl Scan {
         let table = snapshot.definition();
         let judge = judge_of(&self.options.filters, table)?;
         let outputs: Vec<ColumnPath> = match &self.options.columns {
-            Some(names) => names.iter().map(|name| schema::resolve_name(&table.fields, name)).collect::<Result<_>>()?,
-            None => table.visible_columns().into_iter().map(|column| vec![column]).collect(),
+            Some(names) => names
+                .iter()
+                .map(|name| schema::resolve_name(&table.fields, name))
+                .collect::<Result<_>>()?,
+            None => table
+                .visible_columns()
+                .into_iter()
+                .map(|column| vec![column])
+                .collect(),
         };
         let mut columns: Vec<_> = outputs.iter().map(|path| path[0]).collect();
         columns.sort_unstable();
@@ -149,12 +156,19 @@ impl Scan {
             judge,
             skips: self.options.skips,
             uses_bloom_filters: self.options.uses_bloom_filters,
-            limit: self.options.limit.map(|limit| usize::try_from(limit).unwrap_or(usize::MAX)),
+            limit: self
+                .options
+                .limit
+                .map(|limit| usize::try_from(limit).unwrap_or(usize::MAX)),
             counters: planner.counters.clone(),
             progress: self.options.progress.stage("reading", Unit::Bytes, total),
             ..Reader::new(snapshot.storage(), table, columns)
         };
-        Ok(Prepared { planner, reader, outputs })
+        Ok(Prepared {
+            planner,
+            reader,
+            outputs,
+        })
     }
 
     /// Starts reading. Memory stays bounded however slowly the stream is consumed.
@@ -167,10 +181,19 @@ impl Scan {
         Box::pin(async move {
             let options = self.options.clone();
             let prepared = self.prepare().await?;
-            let read = TableRead { snapshot: prepared.planner.snapshot.clone(), filter: prepared.reader.judge.clone() };
+            let read = TableRead {
+                snapshot: prepared.planner.snapshot.clone(),
+                filter: prepared.reader.judge.clone(),
+            };
             let mut origin = Origin::new(vec![read]);
             if options.wants_latest {
-                origin = origin.with_reread(move |newer| Self { options: options.clone(), ..newer.scan() }.start());
+                origin = origin.with_reread(move |newer| {
+                    Self {
+                        options: options.clone(),
+                        ..newer.scan()
+                    }
+                    .start()
+                });
             }
             let files = prepared.files(prepared.planner.stream());
             Ok(read_batches(&prepared.reader, files, prepared.outputs).with_origin(origin))
@@ -196,15 +219,28 @@ impl Scan {
         let from_log = Arc::new(AtomicU64::new(0));
         let (sum, skips) = (from_log.clone(), prepared.reader.skips);
         let unsettled = prepared.planner.batches(move |batch, row| {
-            batch.live_rows(row).filter(|_| skips).map(|rows| sum.fetch_add(rows, Ordering::Relaxed)).is_some()
+            batch
+                .live_rows(row)
+                .filter(|_| skips)
+                .map(|rows| sum.fetch_add(rows, Ordering::Relaxed))
+                .is_some()
         });
-        let mut chunks =
-            prepared.reader.read_with(prepared.files(flatten(unsettled)), |chunk| Ok(chunk.rows.len as u64), |_| 64);
+        let mut chunks = prepared.reader.read_with(
+            prepared.files(flatten(unsettled)),
+            |chunk| Ok(chunk.rows.len as u64),
+            |_| 64,
+        );
         let mut read = 0;
         while let Some(rows) = chunks.try_next().await?.filter(|_| read < limit) {
             read += rows;
         }
-        Ok((from_log.load(Ordering::Relaxed).saturating_add(read).min(limit), prepared.reader.counters.get()))
+        Ok((
+            from_log
+                .load(Ordering::Relaxed)
+                .saturating_add(read)
+                .min(limit),
+            prepared.reader.counters.get(),
+        ))
     }
 
     /// The data files that this scan would open, after partitions, statistics and indexes. It opens none.
@@ -213,33 +249,61 @@ impl Scan {
         let mut planner = self.prepare().await?.planner;
         planner.keep_stats = true;
         let snapshot = planner.snapshot.clone();
-        let files = planner.stream().map_ok(move |candidate| DataFile::new(&snapshot, &candidate));
-        Ok(Files { files: files.boxed(), counters: planner.counters })
+        let files = planner
+            .stream()
+            .map_ok(move |candidate| DataFile::new(&snapshot, &candidate));
+        Ok(Files {
+            files: files.boxed(),
+            counters: planner.counters,
+        })
     }
 
     /// Reads what this scan needs into the disk cache, keeping no rows.
     pub async fn preload(self) -> Result<ScanMetrics> {
         let prepared = self.prepare().await?;
         if prepared.reader.storage.settings.cache_dir.is_none() {
-            bail!(InvalidInput, "there is no disk cache to preload; give it a folder (--cache-dir)");
+            bail!(
+                InvalidInput,
+                "there is no disk cache to preload; give it a folder (--cache-dir)"
+            );
         }
-        let mut batches = read_batches(&prepared.reader, prepared.files(prepared.planner.stream()), prepared.outputs);
+        let mut batches = read_batches(
+            &prepared.reader,
+            prepared.files(prepared.planner.stream()),
+            prepared.outputs,
+        );
         while batches.try_next().await?.is_some() {}
         Ok(batches.metrics())
     }
 }
 
 impl Prepared {
-    fn files(&self, candidates: BoxStream<'static, Result<Candidate>>) -> BoxStream<'static, Result<FileRead>> {
+    fn files(
+        &self,
+        candidates: BoxStream<'static, Result<Candidate>>,
+    ) -> BoxStream<'static, Result<FileRead>> {
         let skips = self.reader.skips;
-        candidates.map_ok(move |candidate| Candidate { always: candidate.always && skips, ..candidate }.into()).boxed()
+        candidates
+            .map_ok(move |candidate| {
+                Candidate {
+                    always: candidate.always && skips,
+                    ..candidate
+                }
+                .into()
+            })
+            .boxed()
     }
 }
 
 /// One judge for all of `filters`; `None` if they pass every row.
 pub(crate) fn judge_of(filters: &[Expr], table: &Definition) -> Result<Option<Arc<Judge>>> {
     let scope = Scope::of(&table.fields);
-    let predicate = Bound::all(filters.iter().map(|filter| scope.predicate(filter.sql())).collect::<Result<_>>()?);
+    let predicate = Bound::all(
+        filters
+            .iter()
+            .map(|filter| scope.predicate(filter.sql()))
+            .collect::<Result<_>>()?,
+    );
     Ok((!predicate.is_true()).then(|| Judge::new(predicate, table)))
 }
 
@@ -252,19 +316,38 @@ pub(crate) fn read_batches(
     let table = &reader.table;
     let output = |path: &ColumnPath| match path.len() {
         1 => table.field(path).clone(),
-        _ => Field::new(schema::display_path(&table.fields, path), table.field(path).data_type.clone()),
+        _ => Field::new(
+            schema::display_path(&table.fields, path),
+            table.field(path).data_type.clone(),
+        ),
     };
     let schema = arrow_schema(&outputs.iter().map(output).collect::<Vec<_>>(), Form::Rows);
     let shape = schema.clone();
     let project = move |Chunk { rows, .. }| {
-        batch_of(&shape, outputs.iter().map(|path| rows.at_path(path)).collect::<Result<_>>()?, rows.len)
+        batch_of(
+            &shape,
+            outputs
+                .iter()
+                .map(|path| rows.at_path(path))
+                .collect::<Result<_>>()?,
+            rows.len,
+        )
     };
     let batches = reader.read_with(files, project, |batch| batch_bytes(batch) + 64);
-    let limited = stream::try_unfold((batches, reader.limit.unwrap_or(usize::MAX)), |(mut batches, left)| async move {
-        let next = if left > 0 { batches.try_next().await? } else { None };
-        let cut = next.map(|batch| batch.slice(0, batch.num_rows().min(left)));
-        Ok::<_, crate::Error>(cut.map(|batch| (batch.clone(), (batches, left - batch.num_rows()))))
-    });
+    let limited = stream::try_unfold(
+        (batches, reader.limit.unwrap_or(usize::MAX)),
+        |(mut batches, left)| async move {
+            let next = if left > 0 {
+                batches.try_next().await?
+            } else {
+                None
+            };
+            let cut = next.map(|batch| batch.slice(0, batch.num_rows().min(left)));
+            Ok::<_, crate::Error>(
+                cut.map(|batch| (batch.clone(), (batches, left - batch.num_rows()))),
+            )
+        },
+    );
     Batches::from_stream(schema, limited).counted(reader.counters.clone())
 }
 
@@ -290,14 +373,21 @@ impl DataFile {
         let table = snapshot.definition();
         let value = |field: &Field| {
             let text = add.partition_values.get(field.physical_name(table.mapping));
-            (field.name.clone(), text.filter(|text| !text.is_empty()).map(str::to_owned))
+            (
+                field.name.clone(),
+                text.filter(|text| !text.is_empty()).map(str::to_owned),
+            )
         };
         Self {
             path: snapshot.storage().root.identity(&add.path).into_owned(),
             size: add.bytes(),
             rows: add.live_rows(),
             deleted_rows: add.deleted_rows(),
-            partition_values: table.partition_columns.iter().map(|&at| value(&table.fields[at])).collect(),
+            partition_values: table
+                .partition_columns
+                .iter()
+                .map(|&at| value(&table.fields[at]))
+                .collect(),
         }
     }
 }

@@ -40,7 +40,11 @@ pub struct Change {
 
 /// Spark can rewrite files in a MERGE that changes no row, and then writes no change files.
 fn is_idle_merge(actions: &Actions) -> bool {
-    let info = actions.info.as_ref().map(|info| info.to_value()).unwrap_or_default();
+    let info = actions
+        .info
+        .as_ref()
+        .map(|info| info.to_value())
+        .unwrap_or_default();
     let is_zero = |what: &&str| info["operationMetrics"][format!("numTargetRows{what}")] == "0";
     info["operation"] == "MERGE" && ["Inserted", "Updated", "Deleted"].iter().all(is_zero)
 }
@@ -48,7 +52,12 @@ fn is_idle_merge(actions: &Actions) -> bool {
 /// A commit's changes: its change files if it has any, else its added and removed rows.
 pub async fn changes_of(storage: &Arc<Storage>, commit: &Commit, time: i64) -> Result<Vec<Change>> {
     let (actions, version) = (&commit.actions, commit.version);
-    let change = |read: FileRead, kind: Option<&'static str>| Change { read, kind, version, time };
+    let change = |read: FileRead, kind: Option<&'static str>| Change {
+        read,
+        kind,
+        version,
+        time,
+    };
     if !actions.cdcs.is_empty() || is_idle_merge(actions) {
         let files = actions.cdcs.iter().map(|cdc| Add {
             path: cdc.path.clone(),
@@ -56,10 +65,15 @@ pub async fn changes_of(storage: &Arc<Storage>, commit: &Commit, time: i64) -> R
             size: cdc.size,
             ..Add::default()
         });
-        return Ok(files.map(|file| change(FileRead::whole(&Arc::new(file)), None)).collect());
+        return Ok(files
+            .map(|file| change(FileRead::whole(&Arc::new(file)), None))
+            .collect());
     }
     let removed = removed_files(storage, commit).await?;
-    let mut unmatched: HashMap<_, _> = removed.iter().map(|file| (storage.root.identity(&file.path), file)).collect();
+    let mut unmatched: HashMap<_, _> = removed
+        .iter()
+        .map(|file| (storage.root.identity(&file.path), file))
+        .collect();
     let mut changes = Vec::new();
     for add in actions.adds.iter().filter(|add| add.data_change) {
         let file = Arc::new(add.clone());
@@ -67,35 +81,62 @@ pub async fn changes_of(storage: &Arc<Storage>, commit: &Commit, time: i64) -> R
             changes.push(change(FileRead::whole(&file), Some(INSERT)));
             continue;
         };
-        let [old, new] = [before.as_ref(), add].map(|it| vectors::load(storage, it.deletion_vector.as_deref()));
+        let [old, new] =
+            [before.as_ref(), add].map(|it| vectors::load(storage, it.deletion_vector.as_deref()));
         let (old, new) = futures::try_join!(old, new)?;
-        let differences =
-            [(&new - &old, DELETE), (&old - &new, INSERT)].into_iter().filter(|(rows, _)| !rows.is_empty());
-        changes.extend(differences.map(|(rows, kind)| change(FileRead::only(&file, Arc::new(rows)), Some(kind))));
+        let differences = [(&new - &old, DELETE), (&old - &new, INSERT)]
+            .into_iter()
+            .filter(|(rows, _)| !rows.is_empty());
+        changes.extend(
+            differences
+                .map(|(rows, kind)| change(FileRead::only(&file, Arc::new(rows)), Some(kind))),
+        );
     }
     // Deletions go first, so that replaying an overwrite by key ends with the new rows.
-    let gone = removed.iter().filter(|file| unmatched.contains_key(&storage.root.identity(&file.path)));
-    Ok(gone.map(|file| change(FileRead::whole(file), Some(DELETE))).chain(changes).collect())
+    let gone = removed
+        .iter()
+        .filter(|file| unmatched.contains_key(&storage.root.identity(&file.path)));
+    Ok(gone
+        .map(|file| change(FileRead::whole(file), Some(DELETE)))
+        .chain(changes)
+        .collect())
 }
 
 /// The files whose rows a commit removed. Old writers give only a path, and the rest is in the version before.
 async fn removed_files(storage: &Arc<Storage>, commit: &Commit) -> Result<Vec<Arc<Add>>> {
-    let removes: Vec<&Remove> = commit.actions.removes.iter().filter(|remove| remove.data_change).collect();
+    let removes: Vec<&Remove> = commit
+        .actions
+        .removes
+        .iter()
+        .filter(|remove| remove.data_change)
+        .collect();
     let mut earlier = HashMap::new();
-    if removes.iter().any(|remove| remove.partition_values.is_none() || remove.size.is_none())
-        && let Some(before) = Snapshot::load(storage, Some(commit.version.saturating_sub(1))).await?
+    if removes
+        .iter()
+        .any(|remove| remove.partition_values.is_none() || remove.size.is_none())
+        && let Some(before) =
+            Snapshot::load(storage, Some(commit.version.saturating_sub(1))).await?
     {
         let adds: Vec<Add> = before.adds(false).try_concat().await?;
-        earlier.extend(adds.into_iter().map(|add| (storage.root.identity(&add.path).into_owned(), add)));
+        earlier.extend(
+            adds.into_iter()
+                .map(|add| (storage.root.identity(&add.path).into_owned(), add)),
+        );
     }
     let describe = |remove: &Remove| {
         let file = match (remove.partition_values.clone(), remove.size) {
-            (Some(partition_values), Some(size)) => {
-                Add { path: remove.path.clone(), partition_values, size, ..Add::default() }
-            }
+            (Some(partition_values), Some(size)) => Add {
+                path: remove.path.clone(),
+                partition_values,
+                size,
+                ..Add::default()
+            },
             _ => earlier.remove(storage.root.identity(&remove.path).as_ref())?,
         };
-        Some(Arc::new(Add { deletion_vector: remove.deletion_vector.clone(), ..file }))
+        Some(Arc::new(Add {
+            deletion_vector: remove.deletion_vector.clone(),
+            ..file
+        }))
     };
     Ok(removes.into_iter().filter_map(describe).collect())
 }
@@ -104,10 +145,16 @@ async fn removed_files(storage: &Arc<Storage>, commit: &Commit) -> Result<Vec<Ar
 pub fn check_readable_as(old: &Definition, new: &Definition, version: u64) -> Result<()> {
     fn fields_fit(old: &[Field], new: &[Field], mappings: [Mapping; 2]) -> bool {
         old.iter().all(|field| {
-            match new.iter().find(|it| it.physical_name(mappings[1]) == field.physical_name(mappings[0])) {
+            match new
+                .iter()
+                .find(|it| it.physical_name(mappings[1]) == field.physical_name(mappings[0]))
+            {
                 Some(kept) => type_fits(&field.data_type, &kept.data_type, mappings),
                 // A column may have been dropped, but not replaced by another of its name.
-                None => mappings[1] != Mapping::None && crate::protocol::schema::position(new, &field.name).is_none(),
+                None => {
+                    mappings[1] != Mapping::None
+                        && crate::protocol::schema::position(new, &field.name).is_none()
+                }
             }
         })
     }
@@ -117,16 +164,27 @@ pub fn check_readable_as(old: &Definition, new: &Definition, version: u64) -> Re
             (DataType::Array { element: old, .. }, DataType::Array { element: new, .. }) => {
                 type_fits(old, new, mappings)
             }
-            (DataType::Map { key, value, .. }, DataType::Map { key: new_key, value: new_value, .. }) => {
-                type_fits(key, new_key, mappings) && type_fits(value, new_value, mappings)
-            }
+            (
+                DataType::Map { key, value, .. },
+                DataType::Map {
+                    key: new_key,
+                    value: new_value,
+                    ..
+                },
+            ) => type_fits(key, new_key, mappings) && type_fits(value, new_value, mappings),
             _ => old.fits_in(new),
         }
     }
     let partitions = |table: &Definition| {
-        table.partition_columns.iter().map(|&at| table.physical_path(&[at]).concat()).collect::<Vec<_>>()
+        table
+            .partition_columns
+            .iter()
+            .map(|&at| table.physical_path(&[at]).concat())
+            .collect::<Vec<_>>()
     };
-    if partitions(old) != partitions(new) || !fields_fit(&old.fields, &new.fields, [old.mapping, new.mapping]) {
+    if partitions(old) != partitions(new)
+        || !fields_fit(&old.fields, &new.fields, [old.mapping, new.mapping])
+    {
         bail!(
             InvalidInput,
             "the schema or partitioning was replaced after version {version}; read the changes on each side of that apart"
@@ -146,9 +204,19 @@ pub fn read_changes(
         .iter()
         .zip([DataType::String, DataType::Long, DataType::Timestamp])
         .map(|(name, to)| Field::new(*name, to));
-    let schema =
-        arrow_schema(&columns.iter().map(|&at| table.fields[at].clone()).chain(added).collect::<Vec<_>>(), Form::Rows);
-    let reader = Reader::new(storage, table, [columns.as_slice(), &[kind_column]].concat());
+    let schema = arrow_schema(
+        &columns
+            .iter()
+            .map(|&at| table.fields[at].clone())
+            .chain(added)
+            .collect::<Vec<_>>(),
+        Form::Rows,
+    );
+    let reader = Reader::new(
+        storage,
+        table,
+        [columns.as_slice(), &[kind_column]].concat(),
+    );
 
     let labels = Arc::new(Mutex::new(Vec::new()));
     let (noted, shape) = (labels.clone(), schema.clone());
@@ -157,18 +225,28 @@ pub fn read_changes(
         change.read
     });
     let label = move |Chunk { file, rows, .. }| {
-        let (kind, version, time) =
-            task::lock(&labels).get(file).copied().ok_or_else(|| err!(Corrupt, "a change lost its commit"))?;
-        let mut arrays = columns.iter().map(|&at| rows.column(at).cloned()).collect::<Result<Vec<_>>>()?;
+        let (kind, version, time) = task::lock(&labels)
+            .get(file)
+            .copied()
+            .ok_or_else(|| err!(Corrupt, "a change lost its commit"))?;
+        let mut arrays = columns
+            .iter()
+            .map(|&at| rows.column(at).cloned())
+            .collect::<Result<Vec<_>>>()?;
         arrays.push(match kind {
-            Some(kind) => repeat(&(Arc::new(StringArray::from(vec![kind])) as ArrayRef), rows.len)?,
+            Some(kind) => repeat(
+                &(Arc::new(StringArray::from(vec![kind])) as ArrayRef),
+                rows.len,
+            )?,
             None => rows.column(kind_column)?.clone(),
         });
         arrays.push(Arc::new(Int64Array::from_value(version as i64, rows.len)));
         arrays.push(Arc::new(
-            TimestampMicrosecondArray::from_value(time.saturating_mul(1000), rows.len).with_timezone("UTC"),
+            TimestampMicrosecondArray::from_value(time.saturating_mul(1000), rows.len)
+                .with_timezone("UTC"),
         ));
         batch_of(&shape, arrays, rows.len)
     };
-    Batches::from_stream(schema, reader.read_with(files.boxed(), label, batch_bytes)).counted(reader.counters)
+    Batches::from_stream(schema, reader.read_with(files.boxed(), label, batch_bytes))
+        .counted(reader.counters)
 }

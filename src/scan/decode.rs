@@ -51,15 +51,16 @@ impl OpenFile {
         let mut places = match_fields(stored, &table.fields, How::Stored(table.mapping))
             .map_err(|it| it.in_file(&parquet.object))?;
         let hidden = Hidden::ALL.map(|column| Hidden::field_at(table, column.position(table)));
-        places.extend(
-            hidden.iter().map(|field| schema::find_name(stored.iter().map(|it| it.name().as_str()), &field.name)),
-        );
+        places.extend(hidden.iter().map(|field| {
+            schema::find_name(stored.iter().map(|it| it.name().as_str()), &field.name)
+        }));
         let origin = |(column, (field, place)): (usize, (&schema::Field, Option<usize>))| {
             let origin = match place {
                 _ if table.is_partition(column) => {
                     let value = add.partition_values.get(field.physical_name(table.mapping));
                     Origin::Constant(
-                        text::parse_partition_values([value].into_iter(), &field.data_type).context(|| &add.path)?,
+                        text::parse_partition_values([value].into_iter(), &field.data_type)
+                            .context(|| &add.path)?,
                     )
                 }
                 Some(place) if field.data_type != DataType::Void => Origin::Stored(place),
@@ -67,14 +68,33 @@ impl OpenFile {
             };
             Ok((origin, field.data_type.clone()))
         };
-        let origins = table.fields.iter().chain(&hidden).zip(places).enumerate().map(origin).collect::<Result<_>>()?;
-        Ok(Self { at, add, parquet, table: table.clone(), judge, origins })
+        let origins = table
+            .fields
+            .iter()
+            .chain(&hidden)
+            .zip(places)
+            .enumerate()
+            .map(origin)
+            .collect::<Result<_>>()?;
+        Ok(Self {
+            at,
+            add,
+            parquet,
+            table: table.clone(),
+            judge,
+            origins,
+        })
     }
 
     /// The file's top-level columns that hold `columns`, in the file's order.
     fn roots(&self, columns: &[usize]) -> Vec<usize> {
-        let place =
-            |&column: &usize| if let Origin::Stored(place) = self.origins[column].0 { Some(place) } else { None };
+        let place = |&column: &usize| {
+            if let Origin::Stored(place) = self.origins[column].0 {
+                Some(place)
+            } else {
+                None
+            }
+        };
         let mut roots: Vec<_> = columns.iter().filter_map(place).collect();
         roots.sort_unstable();
         roots.dedup();
@@ -106,7 +126,12 @@ impl OpenFile {
                     How::Stored(self.table.mapping),
                 );
                 let name = || format!("column `{}`", self.parquet.schema().field(*place).name());
-                rows.set(column, array.context(name).map_err(|error| error.in_file(&self.parquet.object))?);
+                rows.set(
+                    column,
+                    array
+                        .context(name)
+                        .map_err(|error| error.in_file(&self.parquet.object))?,
+                );
             }
         }
         Ok(rows)
@@ -117,12 +142,23 @@ impl OpenFile {
         let id = |position: u64| self.add.base_row_id?.checked_add_unsigned(position);
         for column in [Hidden::RowId, Hidden::RowVersion] {
             let default = |position: u64| {
-                if column == Hidden::RowId { id(position) } else { self.add.default_row_commit_version }
+                if column == Hidden::RowId {
+                    id(position)
+                } else {
+                    self.add.default_row_commit_version
+                }
             };
             if let Some(stored) = rows.get(column.position(&self.table)) {
-                let fresh: ArrayRef =
-                    Arc::new(positions.iter().map(|position| default(*position)).collect::<Int64Array>());
-                rows.set(column.position(&self.table), choose(&validity(stored), stored, &fresh)?);
+                let fresh: ArrayRef = Arc::new(
+                    positions
+                        .iter()
+                        .map(|position| default(*position))
+                        .collect::<Int64Array>(),
+                );
+                rows.set(
+                    column.position(&self.table),
+                    choose(&validity(stored), stored, &fresh)?,
+                );
             }
         }
         Ok(())
@@ -143,13 +179,25 @@ pub struct Decoder {
 impl Decoder {
     /// Blocks, as does the producer.
     pub fn start(self) -> Result<Producer<Chunk>> {
-        let Self { file, part, source, first_row, columns, filter, positions } = self;
+        let Self {
+            file,
+            part,
+            source,
+            first_row,
+            columns,
+            filter,
+            positions,
+        } = self;
         let total = file.parquet.group_rows(part.row_group);
-        let selected = part.rows.as_ref().map_or(total, BooleanBuffer::count_set_bits);
+        let selected = part
+            .rows
+            .as_ref()
+            .map_or(total, BooleanBuffer::count_set_bits);
         let batches: Producer<RecordBatch> = if part.leaves.is_empty() {
             let schema = Arc::new(arrow::datatypes::Schema::empty());
-            let blank =
-                move |start: usize| crate::expr::rows::batch_of(&schema, Vec::new(), BLANK_ROWS.min(selected - start));
+            let blank = move |start: usize| {
+                crate::expr::rows::batch_of(&schema, Vec::new(), BLANK_ROWS.min(selected - start))
+            };
             Box::new((0..selected).step_by(BLANK_ROWS).map(blank))
         } else {
             file.parquet.decode(source, &part)?
@@ -164,21 +212,36 @@ impl Decoder {
                 match &part.rows {
                     Some(mask) => {
                         let rest = mask.slice(next_row, total - next_row);
-                        positions.extend(rest.set_indices().take(rows.len).map(|row| start + row as u64));
+                        positions.extend(
+                            rest.set_indices()
+                                .take(rows.len)
+                                .map(|row| start + row as u64),
+                        );
                     }
                     None => positions.extend(start..start + rows.len as u64),
                 }
-                next_row = positions.last().map_or(next_row, |last| (last - first_row) as usize + 1);
+                next_row = positions
+                    .last()
+                    .map_or(next_row, |last| (last - first_row) as usize + 1);
                 file.fill_row_tracking(&mut rows, &positions)?;
             }
             if let Some(judge) = &filter {
                 let keep = judge.predicate().select(&rows)?;
                 rows = rows.filter(&keep)?;
-                positions = keep.set_indices().filter_map(|row| positions.get(row).copied()).collect();
+                positions = keep
+                    .set_indices()
+                    .filter_map(|row| positions.get(row).copied())
+                    .collect();
             }
-            Ok(Chunk { file: file.at, rows, positions })
+            Ok(Chunk {
+                file: file.at,
+                rows,
+                positions,
+            })
         };
-        Ok(Box::new(batches.map(chunk).filter(|chunk| !chunk.as_ref().is_ok_and(|chunk| chunk.rows.len == 0))))
+        Ok(Box::new(batches.map(chunk).filter(|chunk| {
+            !chunk.as_ref().is_ok_and(|chunk| chunk.rows.len == 0)
+        })))
     }
 
     /// Blocks. Which of the row group's `len` rows pass the filter.
@@ -186,7 +249,10 @@ impl Decoder {
         let mut mask = BooleanBufferBuilder::new(len);
         mask.append_n(len, false);
         for chunk in self.start()? {
-            chunk?.positions.into_iter().for_each(|position| mask.set_bit((position - first_row) as usize, true));
+            chunk?
+                .positions
+                .into_iter()
+                .for_each(|position| mask.set_bit((position - first_row) as usize, true));
         }
         Ok(mask.finish())
     }

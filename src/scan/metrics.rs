@@ -22,7 +22,9 @@ impl FileCount {
         self.bytes = self.bytes.saturating_add(bytes);
     }
 
-    pub(crate) fn of<'a>(adds: impl IntoIterator<Item = &'a crate::protocol::actions::Add>) -> Self {
+    pub(crate) fn of<'a>(
+        adds: impl IntoIterator<Item = &'a crate::protocol::actions::Add>,
+    ) -> Self {
         let mut count = Self::default();
         adds.into_iter().for_each(|add| count.add(1, add.bytes()));
         count

@@ -45,7 +45,10 @@ impl Hidden {
     pub fn field_at(table: &Definition, position: usize) -> Field {
         match position.checked_sub(table.fields.len()) {
             None => table.fields[position].clone(),
-            Some(at @ (0 | 1)) => Field::new(table.row_tracking_columns().unwrap_or_default()[at], DataType::Long),
+            Some(at @ (0 | 1)) => Field::new(
+                table.row_tracking_columns().unwrap_or_default()[at],
+                DataType::Long,
+            ),
             Some(_) => Field::new(CHANGE_COLUMNS[0], DataType::String),
         }
     }

@@ -21,7 +21,10 @@ pub struct TableRead {
 
 impl TableRead {
     pub fn whole(snapshot: &Snapshot) -> Self {
-        Self { snapshot: snapshot.clone(), filter: None }
+        Self {
+            snapshot: snapshot.clone(),
+            filter: None,
+        }
     }
 }
 
@@ -41,14 +44,21 @@ impl Origin {
     /// Time travel is left out of `reads`: what an old version holds does not depend on any later commit.
     pub fn new(mut reads: Vec<TableRead>) -> Self {
         reads.retain(|read| !read.snapshot.is_historic());
-        Self { reads, reread: None, created: Instant::now() }
+        Self {
+            reads,
+            reread: None,
+            created: Instant::now(),
+        }
     }
 
     pub fn with_reread<F>(self, reread: impl Fn(Snapshot) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Batches>> + Send + 'static,
     {
-        Self { reread: Some(Arc::new(move |newer| reread(newer).boxed())), ..self }
+        Self {
+            reread: Some(Arc::new(move |newer| reread(newer).boxed())),
+            ..self
+        }
     }
 }
 

@@ -60,23 +60,44 @@ impl Sieve {
         let [by_partition, by_stats] =
             [live ^ &in_partition, &in_partition ^ &maybe].map(|files| totals_of(batch, &files));
         self.counters.update(|metrics| {
-            metrics.skipped_by_partition.add(by_partition.files, by_partition.bytes);
-            metrics.skipped_by_statistics.add(by_stats.files, by_stats.bytes);
+            metrics
+                .skipped_by_partition
+                .add(by_partition.files, by_partition.bytes);
+            metrics
+                .skipped_by_statistics
+                .add(by_stats.files, by_stats.bytes);
         });
-        Ok(Verdicts { always: &verdicts.always & &maybe, maybe })
+        Ok(Verdicts {
+            always: &verdicts.always & &maybe,
+            maybe,
+        })
     }
 
     pub fn lookup(&self) -> Option<Lookup> {
         Lookup::new(&self.storage, &self.table, &self.judge)
     }
 
-    pub async fn by_index(&self, lookup: &mut Lookup, files: Vec<Candidate>) -> Result<Vec<Candidate>> {
-        let keys: Vec<_> = files.iter().map(|it| key_of(&self.storage.root, &it.add)).collect();
+    pub async fn by_index(
+        &self,
+        lookup: &mut Lookup,
+        files: Vec<Candidate>,
+    ) -> Result<Vec<Candidate>> {
+        let keys: Vec<_> = files
+            .iter()
+            .map(|it| key_of(&self.storage.root, &it.add))
+            .collect();
         let (filters, sieve) = (lookup.check(&keys).await, self.clone());
         let (kept, skipped) = task::blocking(move || {
-            let verdicts = judge_files(files.iter().map(|it| it.add.as_ref()), &sieve.table, &sieve.judge, filters)?;
+            let verdicts = judge_files(
+                files.iter().map(|it| it.add.as_ref()),
+                &sieve.table,
+                &sieve.judge,
+                filters,
+            )?;
             let mut maybe = verdicts.maybe.iter();
-            Ok(files.into_iter().partition::<Vec<_>, _>(|_| maybe.next() != Some(false)))
+            Ok(files
+                .into_iter()
+                .partition::<Vec<_>, _>(|_| maybe.next() != Some(false)))
         })
         .await?;
         let skipped = FileCount::of(skipped.iter().map(|it| it.add.as_ref()));
@@ -88,11 +109,20 @@ impl Sieve {
     }
 
     fn through_index(self, batches: Runs) -> Runs {
-        let Some(lookup) = self.lookup() else { return batches };
-        let runs = flatten(batches).try_chunks(LOOKUP_FILES).map_err(|stopped| stopped.1);
+        let Some(lookup) = self.lookup() else {
+            return batches;
+        };
+        let runs = flatten(batches)
+            .try_chunks(LOOKUP_FILES)
+            .map_err(|stopped| stopped.1);
         let step = |(mut runs, mut lookup, sieve): (Runs, Lookup, Self)| async move {
-            let Some(run) = runs.try_next().await? else { return Ok(None) };
-            Ok(Some((sieve.by_index(&mut lookup, run).await?, (runs, lookup, sieve))))
+            let Some(run) = runs.try_next().await? else {
+                return Ok(None);
+            };
+            Ok(Some((
+                sieve.by_index(&mut lookup, run).await?,
+                (runs, lookup, sieve),
+            )))
         };
         stream::try_unfold((runs.boxed(), lookup, self), step).boxed()
     }
@@ -102,13 +132,25 @@ type Runs = BoxStream<'static, Result<Vec<Candidate>>>;
 
 impl Planner {
     pub fn new(snapshot: &Snapshot, judge: Option<Arc<Judge>>) -> Self {
-        Self { snapshot: snapshot.clone(), judge, use_index: true, keep_stats: true, counters: Counters::default() }
+        Self {
+            snapshot: snapshot.clone(),
+            judge,
+            use_index: true,
+            keep_stats: true,
+            counters: Counters::default(),
+        }
     }
 
     /// The candidates, in the log's order, a batch at a time. `settle` may deal with a file that always matches.
-    pub fn batches(&self, settle: impl Fn(&FileBatch, usize) -> bool + Send + Sync + 'static) -> Runs {
+    pub fn batches(
+        &self,
+        settle: impl Fn(&FileBatch, usize) -> bool + Send + Sync + 'static,
+    ) -> Runs {
         let (storage, table) = (self.snapshot.storage(), self.snapshot.definition());
-        let needs_stats = self.judge.as_ref().is_some_and(|judge| !only_partitions(judge, table));
+        let needs_stats = self
+            .judge
+            .as_ref()
+            .is_some_and(|judge| !only_partitions(judge, table));
         let counters = self.counters.clone();
         let sieve = self.judge.clone().map(|judge| Sieve {
             storage: storage.clone(),
@@ -117,21 +159,35 @@ impl Planner {
             counters: counters.clone(),
         });
         let indexed = sieve.clone().filter(|_| self.use_index);
-        let batches = self.snapshot.map_files(needs_stats || self.keep_stats, move |batch, live| {
-            let Verdicts { maybe, always } = match &sieve {
-                Some(sieve) => sieve.by_log(batch, live)?,
-                None => Verdicts { maybe: live.clone(), always: live.clone() },
-            };
-            let open = maybe.set_indices().filter(|&row| !(always.value(row) && settle(batch, row)));
-            Ok(open
-                .map(|row| Candidate { add: Arc::new(batch.add(row)), always: always.value(row) })
-                .collect::<Vec<_>>())
-        });
+        let batches =
+            self.snapshot
+                .map_files(needs_stats || self.keep_stats, move |batch, live| {
+                    let Verdicts { maybe, always } = match &sieve {
+                        Some(sieve) => sieve.by_log(batch, live)?,
+                        None => Verdicts {
+                            maybe: live.clone(),
+                            always: live.clone(),
+                        },
+                    };
+                    let open = maybe
+                        .set_indices()
+                        .filter(|&row| !(always.value(row) && settle(batch, row)));
+                    Ok(open
+                        .map(|row| Candidate {
+                            add: Arc::new(batch.add(row)),
+                            always: always.value(row),
+                        })
+                        .collect::<Vec<_>>())
+                });
         let count = move |batch: &Vec<Candidate>| {
             let selected = FileCount::of(batch.iter().map(|it| it.add.as_ref()));
             counters.update(|metrics| metrics.selected.add(selected.files, selected.bytes));
         };
-        indexed.into_iter().fold(batches, |batches, sieve| sieve.through_index(batches)).inspect_ok(count).boxed()
+        indexed
+            .into_iter()
+            .fold(batches, |batches, sieve| sieve.through_index(batches))
+            .inspect_ok(count)
+            .boxed()
     }
 
     pub fn stream(&self) -> BoxStream<'static, Result<Candidate>> {
@@ -143,10 +199,17 @@ impl Planner {
     }
 }
 
-pub fn flatten<T: Send + 'static>(batches: BoxStream<'static, Result<Vec<T>>>) -> BoxStream<'static, Result<T>> {
-    batches.map_ok(|batch| stream::iter(batch).map(Ok)).try_flatten().boxed()
+pub fn flatten<T: Send + 'static>(
+    batches: BoxStream<'static, Result<Vec<T>>>,
+) -> BoxStream<'static, Result<T>> {
+    batches
+        .map_ok(|batch| stream::iter(batch).map(Ok))
+        .try_flatten()
+        .boxed()
 }
 
 pub fn only_partitions(judge: &Judge, table: &Definition) -> bool {
-    judge.predicate().reads_only(&|column| table.is_partition(column))
+    judge
+        .predicate()
+        .reads_only(&|column| table.is_partition(column))
 }

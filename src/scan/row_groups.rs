@@ -60,19 +60,36 @@ impl<F: Fn(&ColumnPath) -> Option<Bounds>> Zones for Computed<F> {
 
 impl OpenFile {
     pub fn leaf(&self, column: &ColumnPath) -> Option<Leaf<'_>> {
-        Leaf::find(self.parquet.schema().fields(), &self.table, column).filter(|_| !self.table.is_partition(column[0]))
+        Leaf::find(self.parquet.schema().fields(), &self.table, column)
+            .filter(|_| !self.table.is_partition(column[0]))
     }
 
     /// We write a float's maximum only for a file without NaN.
     fn has_no_nan(&self, column: &ColumnPath) -> bool {
-        let stats = self.add.stats.as_deref().filter(|_| self.add.tags.get(EXACT_STATS_TAG).is_some());
-        let max = || stats_json::column(stats?, &self.table.physical_path(column)).max?.parse::<f64>().ok();
+        let stats = self
+            .add
+            .stats
+            .as_deref()
+            .filter(|_| self.add.tags.get(EXACT_STATS_TAG).is_some());
+        let max = || {
+            stats_json::column(stats?, &self.table.physical_path(column))
+                .max?
+                .parse::<f64>()
+                .ok()
+        };
         !self.table.field(column).data_type.is_float() || max().is_some()
     }
 
-    fn judge_row_groups(&self, judge: &Judge, filters: Vec<Option<BooleanBuffer>>) -> Result<Verdicts> {
+    fn judge_row_groups(
+        &self,
+        judge: &Judge,
+        filters: Vec<Option<BooleanBuffer>>,
+    ) -> Result<Verdicts> {
         let footer = self.parquet.footer();
-        let bounds = |column: &ColumnPath| self.leaf(column)?.row_group_bounds(footer, self.has_no_nan(column));
+        let bounds = |column: &ColumnPath| {
+            self.leaf(column)?
+                .row_group_bounds(footer, self.has_no_nan(column))
+        };
         Ok(judge.verdicts(&Computed {
             constants: self.constants(&judge.columns(), footer.num_row_groups())?,
             bounds,
@@ -82,12 +99,22 @@ impl OpenFile {
 
     /// The rows of the pages that may match, and how many pages cannot.
     fn judge_pages(&self, judge: &Judge, group: usize) -> Result<Option<(BooleanBuffer, usize)>> {
-        let paged =
-            |column: &ColumnPath| self.leaf(column)?.page_bounds(self.parquet.footer(), group, self.has_no_nan(column));
-        let columns: Vec<_> =
-            judge.predicate().paths().into_iter().filter_map(|column| Some((column, paged(column)?))).collect();
+        let paged = |column: &ColumnPath| {
+            self.leaf(column)?
+                .page_bounds(self.parquet.footer(), group, self.has_no_nan(column))
+        };
+        let columns: Vec<_> = judge
+            .predicate()
+            .paths()
+            .into_iter()
+            .filter_map(|column| Some((column, paged(column)?)))
+            .collect();
         // Columns break pages at different rows, so a zone runs from any column's break to the next.
-        let mut starts: Vec<usize> = columns.iter().flat_map(|(_, (_, starts))| starts).copied().collect();
+        let mut starts: Vec<usize> = columns
+            .iter()
+            .flat_map(|(_, (_, starts))| starts)
+            .copied()
+            .collect();
         starts.sort_unstable();
         starts.dedup();
         if starts.len() < 2 {
@@ -96,9 +123,16 @@ impl OpenFile {
         let page_of_zone = RefCell::new(Vec::new());
         let bounds = |column: &ColumnPath| {
             let (_, (pages, page_starts)) = columns.iter().find(|(known, _)| *known == column)?;
-            let at: UInt32Array =
-                starts.iter().map(|start| page_starts.partition_point(|it| it <= start) as u32 - 1).collect();
-            let spread = |flags: &BooleanBuffer| at.values().iter().map(|page| flags.value(*page as usize)).collect();
+            let at: UInt32Array = starts
+                .iter()
+                .map(|start| page_starts.partition_point(|it| it <= start) as u32 - 1)
+                .collect();
+            let spread = |flags: &BooleanBuffer| {
+                at.values()
+                    .iter()
+                    .map(|page| flags.value(*page as usize))
+                    .collect()
+            };
             page_of_zone.borrow_mut().push(at.clone());
             Some(Bounds {
                 min: take(&pages.min, &at, None).ok()?,
@@ -109,18 +143,33 @@ impl OpenFile {
             })
         };
         let constants = self.constants(&judge.columns(), starts.len())?;
-        let maybe = judge.verdicts(&Computed { constants, bounds, filters: Vec::new() }).maybe;
+        let maybe = judge
+            .verdicts(&Computed {
+                constants,
+                bounds,
+                filters: Vec::new(),
+            })
+            .maybe;
 
         let total = self.parquet.group_rows(group);
         let mut rows = BooleanBufferBuilder::new(total);
         for (zone, start) in starts.iter().enumerate() {
-            rows.append_n(starts.get(zone + 1).unwrap_or(&total) - start, maybe.value(zone));
+            rows.append_n(
+                starts.get(zone + 1).unwrap_or(&total) - start,
+                maybe.value(zone),
+            );
         }
         let skipped = |pages: &UInt32Array| {
             let zones: Vec<_> = pages.values().iter().zip(&maybe).collect();
-            zones.chunk_by(|a, b| a.0 == b.0).filter(|page| page.iter().all(|(_, maybe)| !maybe)).count()
+            zones
+                .chunk_by(|a, b| a.0 == b.0)
+                .filter(|page| page.iter().all(|(_, maybe)| !maybe))
+                .count()
         };
-        Ok(Some((rows.finish(), page_of_zone.borrow().iter().map(skipped).sum())))
+        Ok(Some((
+            rows.finish(),
+            page_of_zone.borrow().iter().map(skipped).sum(),
+        )))
     }
 }
 
@@ -143,7 +192,11 @@ pub async fn choose(
         } else {
             Vec::new()
         };
-        verdicts = Some(if filters.iter().any(Option::is_some) { run(filters).await? } else { by_bounds });
+        verdicts = Some(if filters.iter().any(Option::is_some) {
+            run(filters).await?
+        } else {
+            by_bounds
+        });
     }
     let is_plain = judge.is_none() && deleted.is_empty() && only.is_none();
     let reader = reader.clone();
@@ -152,13 +205,19 @@ pub async fn choose(
         for index in 0..file.parquet.footer().num_row_groups() {
             let (first_row, len) = (next_row, file.parquet.group_rows(index));
             next_row += len as u64;
-            let (maybe, always) =
-                verdicts.as_ref().map_or((true, false), |it| (it.maybe.value(index), it.always.value(index)));
-            reader.counters.update(|metrics| metrics.row_groups_skipped += u64::from(!maybe));
+            let (maybe, always) = verdicts.as_ref().map_or((true, false), |it| {
+                (it.maybe.value(index), it.always.value(index))
+            });
+            reader
+                .counters
+                .update(|metrics| metrics.row_groups_skipped += u64::from(!maybe));
             if !maybe || len == 0 {
                 continue;
             }
-            let mut masks: Vec<_> = only.iter().map(|rows| vectors::mask(rows, first_row, len)).collect();
+            let mut masks: Vec<_> = only
+                .iter()
+                .map(|rows| vectors::mask(rows, first_row, len))
+                .collect();
             masks.extend((!deleted.is_empty()).then(|| !&vectors::mask(&deleted, first_row, len)));
             if let Some(judge) = judge.as_ref().filter(|_| !always)
                 && let Some((rows, pages)) = file.judge_pages(judge, index)?
@@ -171,15 +230,33 @@ pub async fn choose(
             }
             let rows = masks.into_iter().reduce(|all, mask| &all & &mask);
             if rows.as_ref().is_none_or(|rows| rows.count_set_bits() > 0) {
-                reader.counters.update(|metrics| metrics.row_groups_read += 1);
-                let stored_bytes =
-                    file.parquet.footer().row_group(index).compressed_size().unsigned_abs().min(bytes_left);
+                reader
+                    .counters
+                    .update(|metrics| metrics.row_groups_read += 1);
+                let stored_bytes = file
+                    .parquet
+                    .footer()
+                    .row_group(index)
+                    .compressed_size()
+                    .unsigned_abs()
+                    .min(bytes_left);
                 bytes_left -= stored_bytes;
-                groups.push(RowGroup { file: file.clone(), index, first_row, rows, always, stored_bytes });
+                groups.push(RowGroup {
+                    file: file.clone(),
+                    index,
+                    first_row,
+                    rows,
+                    always,
+                    stored_bytes,
+                });
             }
         }
         reader.progress.advance(bytes_left);
         Ok(groups)
     };
-    if is_plain { select() } else { task::blocking(select).await }
+    if is_plain {
+        select()
+    } else {
+        task::blocking(select).await
+    }
 }

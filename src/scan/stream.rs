@@ -78,7 +78,14 @@ impl Batches {
     /// Batches from a blocking reader, which is driven off the async threads.
     pub fn from_reader(reader: impl RecordBatchReader + Send + 'static) -> Self {
         let schema = reader.schema();
-        Self::from_stream(schema, task::produce(Box::new(reader.map(|batch| Ok(batch?))), READER_AHEAD, batch_bytes))
+        Self::from_stream(
+            schema,
+            task::produce(
+                Box::new(reader.map(|batch| Ok(batch?))),
+                READER_AHEAD,
+                batch_bytes,
+            ),
+        )
     }
 
     pub(crate) fn counted(self, counters: Counters) -> Self {
@@ -86,7 +93,10 @@ impl Batches {
     }
 
     pub(crate) fn with_origin(self, origin: Origin) -> Self {
-        Self { origin: (!origin.reads.is_empty()).then_some(origin), ..self }
+        Self {
+            origin: (!origin.reads.is_empty()).then_some(origin),
+            ..self
+        }
     }
 
     pub(crate) fn origin(&self) -> Option<&Origin> {
@@ -126,7 +136,9 @@ impl Batches {
 
     fn transformed(self, schema: SchemaRef, transform: Transform) -> Self {
         let origin = self.origin.map(|origin| {
-            let Some(reread) = origin.reread.clone() else { return origin };
+            let Some(reread) = origin.reread.clone() else {
+                return origin;
+            };
             let schema = schema.clone();
             let transform = transform.clone();
             origin.with_reread(move |newer| {
@@ -139,7 +151,12 @@ impl Batches {
             let transform = transform.clone();
             task::blocking(move || transform(batch))
         };
-        Self { schema, batches: self.batches.and_then(apply).boxed(), counters: self.counters, origin }
+        Self {
+            schema,
+            batches: self.batches.and_then(apply).boxed(),
+            counters: self.counters,
+            origin,
+        }
     }
 
     /// The schema of the batches.
@@ -170,13 +187,17 @@ impl Stream for Batches {
 
 impl fmt::Debug for Batches {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Batches").field("schema", &self.schema).finish_non_exhaustive()
+        f.debug_struct("Batches")
+            .field("schema", &self.schema)
+            .finish_non_exhaustive()
     }
 }
 
 impl From<Vec<RecordBatch>> for Batches {
     fn from(batches: Vec<RecordBatch>) -> Self {
-        let schema = batches.first().map_or_else(|| Arc::new(Schema::empty()), RecordBatch::schema);
+        let schema = batches
+            .first()
+            .map_or_else(|| Arc::new(Schema::empty()), RecordBatch::schema);
         Self::from_stream(schema, stream::iter(batches).map(Ok::<_, Error>))
     }
 }

@@ -10,11 +10,20 @@ use crate::task;
 
 /// The rows that a vector deletes; none without a vector.
 pub async fn load(storage: &Storage, vector: Option<&Descriptor>) -> Result<RowSet> {
-    let Some(vector) = vector.cloned() else { return Ok(RowSet::new()) };
-    let Some(path) = vector.file()? else { return vector.decode_inline() };
+    let Some(vector) = vector.cloned() else {
+        return Ok(RowSet::new());
+    };
+    let Some(path) = vector.file()? else {
+        return vector.decode_inline();
+    };
     let object = storage.resolve(&path)?;
-    let bytes = object.read_ranges(&[vector.range()?], None).await?.remove(0);
-    task::blocking(move || vector.decode_stored(&bytes)).await.map_err(|error| error.in_file(object))
+    let bytes = object
+        .read_ranges(&[vector.range()?], None)
+        .await?
+        .remove(0);
+    task::blocking(move || vector.decode_stored(&bytes))
+        .await
+        .map_err(|error| error.in_file(object))
 }
 
 /// Which of the `len` rows from position `first` are in `rows`.
@@ -24,7 +33,10 @@ pub fn mask(rows: &RowSet, first: u64, len: usize) -> BooleanBuffer {
     let mut positions = rows.iter();
     positions.advance_to(first);
     // `advance_to` is only a short cut, so the positions are still checked.
-    for position in positions.skip_while(|it| *it < first).take_while(|it| *it - first < len as u64) {
+    for position in positions
+        .skip_while(|it| *it < first)
+        .take_while(|it| *it - first < len as u64)
+    {
         mask.set_bit((position - first) as usize, true);
     }
     mask.finish()

@@ -20,29 +20,51 @@ const CHECKSUM_TXNS: usize = 100;
 
 impl Snapshot {
     fn unexpired_txns(&self) -> Result<Vec<Txn>> {
-        let oldest = self.definition().properties().txn_retention()?.map(|age| cutoff(self.storage().now(), age));
-        let is_kept = |txn: &&Txn| txn.last_updated.zip(oldest).is_none_or(|(updated, oldest)| updated > oldest);
+        let oldest = self
+            .definition()
+            .properties()
+            .txn_retention()?
+            .map(|age| cutoff(self.storage().now(), age));
+        let is_kept = |txn: &&Txn| {
+            txn.last_updated
+                .zip(oldest)
+                .is_none_or(|(updated, oldest)| updated > oldest)
+        };
         Ok(self.txns().values().filter(is_kept).cloned().collect())
     }
 
     /// Whether this version already has a checkpoint that reads.
     pub(crate) async fn has_checkpoint(&self) -> bool {
-        match self.0.checkpoint.as_ref().filter(|checkpoint| checkpoint.files.version == self.version()) {
+        match self
+            .0
+            .checkpoint
+            .as_ref()
+            .filter(|checkpoint| checkpoint.files.version == self.version())
+        {
             Some(checkpoint) => checkpoint.contents().await.is_ok(),
             None => false,
         }
     }
 
-    pub(crate) async fn write_checkpoint(&self, progress: Stage) -> Result<(Arc<Checkpoint>, Totals)> {
+    pub(crate) async fn write_checkpoint(
+        &self,
+        progress: Stage,
+    ) -> Result<(Arc<Checkpoint>, Totals)> {
         let (storage, table) = (self.storage(), self.definition());
         table.check_maintainable()?;
         let oldest = cutoff(storage.now(), table.properties().file_retention()?);
-        let others = (self.unexpired_txns()?, self.domains().values().cloned().collect());
-        let mut writer = CheckpointWriter::start(storage, self.version(), table, &self.clustering(), others).await?;
+        let others = (
+            self.unexpired_txns()?,
+            self.domains().values().cloned().collect(),
+        );
+        let mut writer =
+            CheckpointWriter::start(storage, self.version(), table, &self.clustering(), others)
+                .await?;
 
         let (encoder, mut totals) = (writer.encoder.clone(), Totals::default());
-        let mut batches =
-            self.map_files(true, move |batch, live| Ok((encoder.encode(batch, live)?, totals_of(batch, live))));
+        let mut batches = self.map_files(true, move |batch, live| {
+            Ok((encoder.encode(batch, live)?, totals_of(batch, live)))
+        });
         while let Some((adds, more)) = batches.try_next().await? {
             totals = totals.plus(more);
             progress.advance(more.files);
@@ -50,11 +72,18 @@ impl Snapshot {
         }
         let mut batches = self.tombstones();
         while let Some(mut tombstones) = batches.try_next().await? {
-            tombstones.retain(|tombstone| tombstone.deletion_timestamp.is_some_and(|removed| removed > oldest));
+            tombstones.retain(|tombstone| {
+                tombstone
+                    .deletion_timestamp
+                    .is_some_and(|removed| removed > oldest)
+            });
             writer.write_tombstones(tombstones).await?;
         }
         self.check_totals(totals).await?;
-        Ok((Checkpoint::new(storage, self.publish(writer).await?), totals))
+        Ok((
+            Checkpoint::new(storage, self.publish(writer).await?),
+            totals,
+        ))
     }
 
     /// A checkpoint in the log of a table that has replaced this one would bring this one back in its place.
@@ -65,7 +94,9 @@ impl Snapshot {
         }
         let published = writer.finish(storage).await;
         if !self.is_in_log().await? {
-            storage.delete(vec![checkpoint_path(self.version())]).await?;
+            storage
+                .delete(vec![checkpoint_path(self.version())])
+                .await?;
             return Err(table_replaced());
         }
         published
@@ -93,17 +124,23 @@ impl Snapshot {
 
     /// Writes nothing if the totals are not known: finding them would cost the whole file list.
     pub(crate) async fn write_checksum(&self, totals: Option<Totals>) -> Result<()> {
-        let Some(totals) = totals.or(self.0.head.totals) else { return Ok(()) };
+        let Some(totals) = totals.or(self.0.head.totals) else {
+            return Ok(());
+        };
         let table = self.definition();
         // Where ids expire, which of them a version has depends on when it is read, so Spark expects no list.
-        let lists_txns = self.txns().len() <= CHECKSUM_TXNS && table.properties().txn_retention()?.is_none();
+        let lists_txns =
+            self.txns().len() <= CHECKSUM_TXNS && table.properties().txn_retention()?.is_none();
         let checksum = Checksum {
             txn_id: self.txn_id().await?,
             table_size_bytes: totals.bytes,
             num_files: totals.files,
             num_metadata: 1,
             num_protocol: 1,
-            in_commit_timestamp_opt: self.in_commit_timestamp().await?.filter(|_| table.has_in_commit_timestamps()),
+            in_commit_timestamp_opt: self
+                .in_commit_timestamp()
+                .await?
+                .filter(|_| table.has_in_commit_timestamps()),
             set_transactions: lists_txns.then(|| self.txns().values().cloned().collect()),
             domain_metadata: Some(self.domains().values().cloned().collect()),
             metadata: Some(table.metadata.clone()),

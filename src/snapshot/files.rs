@@ -29,12 +29,27 @@ pub struct FileZones<'a> {
 }
 
 impl<'a> FileZones<'a> {
-    pub fn new(batch: &'a FileBatch, live: &BooleanBuffer, table: &'a Definition, judge: &Judge) -> Result<Self> {
+    pub fn new(
+        batch: &'a FileBatch,
+        live: &BooleanBuffer,
+        table: &'a Definition,
+        judge: &Judge,
+    ) -> Result<Self> {
         let mut partitions = Rows::without_columns(batch.len());
-        for column in judge.columns().into_iter().filter(|&column| table.is_partition(column)) {
+        for column in judge
+            .columns()
+            .into_iter()
+            .filter(|&column| table.is_partition(column))
+        {
             partitions.set(column, batch.partition_values(table, column, live)?);
         }
-        Ok(Self { batch, table, partitions, use_stats: true, filters: Vec::new() })
+        Ok(Self {
+            batch,
+            table,
+            partitions,
+            use_stats: true,
+            filters: Vec::new(),
+        })
     }
 }
 
@@ -44,7 +59,8 @@ impl Zones for FileZones<'_> {
     }
 
     fn bounds(&self, column: &ColumnPath) -> Option<Bounds> {
-        (self.use_stats && !self.table.is_partition(column[0])).then(|| self.batch.bounds(self.table, column))
+        (self.use_stats && !self.table.is_partition(column[0]))
+            .then(|| self.batch.bounds(self.table, column))
     }
 
     fn may_contain(&self, probe: usize) -> Option<BooleanBuffer> {
@@ -65,7 +81,12 @@ pub fn judge_files<'a>(
 }
 
 pub fn totals_of(batch: &FileBatch, files: &BooleanBuffer) -> Totals {
-    files.set_indices().fold(Totals::default(), |sum, row| sum.plus(Totals { files: 1, bytes: batch.bytes(row) }))
+    files.set_indices().fold(Totals::default(), |sum, row| {
+        sum.plus(Totals {
+            files: 1,
+            bytes: batch.bytes(row),
+        })
+    })
 }
 
 impl Snapshot {
@@ -82,10 +103,15 @@ impl Snapshot {
             let (replay, work) = (snapshot.replay().await?, Arc::new(work));
             let older = replay.checkpoint.as_ref().map(|contents| {
                 let (replay, work) = (replay.clone(), work.clone());
-                contents.map_files(with_stats, Arc::new(move |batch| work(&batch, &replay.survivors(&batch))))
+                contents.map_files(
+                    with_stats,
+                    Arc::new(move |batch| work(&batch, &replay.survivors(&batch))),
+                )
             });
-            let newer =
-                map_batches(&replay.added, Arc::new(move |batch| work(&batch, &BooleanBuffer::new_set(batch.len()))));
+            let newer = map_batches(
+                &replay.added,
+                Arc::new(move |batch| work(&batch, &BooleanBuffer::new_set(batch.len()))),
+            );
             Ok::<_, crate::Error>(stream::iter(older).flatten().chain(newer))
         };
         stream::once(start).try_flatten().boxed()
@@ -93,7 +119,9 @@ impl Snapshot {
 
     /// Every live file, a batch at a time.
     pub(crate) fn adds(&self, with_stats: bool) -> BoxStream<'static, Result<Vec<Add>>> {
-        self.map_files(with_stats, |batch, live| Ok(live.set_indices().map(|row| batch.add(row)).collect()))
+        self.map_files(with_stats, |batch, live| {
+            Ok(live.set_indices().map(|row| batch.add(row)).collect())
+        })
     }
 
     /// The removed files that the log still remembers, a batch at a time.
@@ -101,7 +129,10 @@ impl Snapshot {
         let snapshot = self.clone();
         let start = async move {
             let replay = snapshot.replay().await?;
-            let (older, newer) = (replay.checkpoint.as_ref().map(|it| it.tombstones()), replay.tombstones.clone());
+            let (older, newer) = (
+                replay.checkpoint.as_ref().map(|it| it.tombstones()),
+                replay.tombstones.clone(),
+            );
             let older = stream::iter(older).flatten().map_ok(move |mut tombstones| {
                 tombstones.retain(|tombstone| replay.keeps(tombstone));
                 tombstones
@@ -114,7 +145,9 @@ impl Snapshot {
     /// The number and bytes of the live files, counted from the file list.
     pub(crate) async fn count_files(&self) -> Result<Totals> {
         let counts = self.map_files(false, |batch, live| Ok(totals_of(batch, live)));
-        counts.try_fold(Totals::default(), async |sum, more| Ok(sum.plus(more))).await
+        counts
+            .try_fold(Totals::default(), async |sum, more| Ok(sum.plus(more)))
+            .await
     }
 
     pub(crate) fn known_totals(&self) -> Option<Totals> {

@@ -22,13 +22,17 @@ pub enum StoredCommit {
 }
 
 pub fn table_replaced() -> Error {
-    err!(Conflict, "the table was deleted or replaced while the operation ran")
+    err!(
+        Conflict,
+        "the table was deleted or replaced while the operation ran"
+    )
 }
 
 impl Snapshot {
     /// Whether both are versions of one table, at one location.
     pub(crate) fn is_same_table(&self, other: &Self) -> bool {
-        self.definition().metadata.id == other.definition().metadata.id && self.storage().root == other.storage().root
+        self.definition().metadata.id == other.definition().metadata.id
+            && self.storage().root == other.storage().root
     }
 
     /// Whether this is `earlier`, or a later version of the same table.
@@ -47,7 +51,8 @@ impl Snapshot {
 
     /// Whether `commit` is the one that made this version.
     pub(crate) fn ends_with(&self, commit: &Commit) -> bool {
-        commit.version == self.version() && self.compare_commit(commit.fingerprint) == StoredCommit::Same
+        commit.version == self.version()
+            && self.compare_commit(commit.fingerprint) == StoredCommit::Same
     }
 
     fn compare_commit(&self, found: Option<Fingerprint>) -> StoredCommit {
@@ -66,7 +71,9 @@ impl Snapshot {
 
     /// The same, but with no request if `listing` shows the ETag that the commit is known to have.
     pub(crate) async fn stored_commit_in(&self, listing: &Listing) -> Result<StoredCommit> {
-        let Some(listed) = listing.commits.get(&self.version()) else { return Ok(StoredCommit::Missing) };
+        let Some(listed) = listing.commits.get(&self.version()) else {
+            return Ok(StoredCommit::Missing);
+        };
         if listed.etag.is_some() && listed.etag.as_ref() == self.0.head.etag.get() {
             return Ok(StoredCommit::Same);
         }
@@ -79,7 +86,10 @@ impl Snapshot {
 
     /// Takes the commit's ETag from a listing that is known to show this very commit.
     pub(crate) fn learn_etag(&self, listing: &Listing) {
-        let listed = listing.commits.get(&self.version()).and_then(|entry| entry.etag.clone());
+        let listed = listing
+            .commits
+            .get(&self.version())
+            .and_then(|entry| entry.etag.clone());
         if let Some(etag) = listed
             && self.knows_its_commit()
         {
@@ -90,15 +100,21 @@ impl Snapshot {
     /// Whether this is still the latest version of a local table, by two file calls. False for a remote one.
     pub(super) async fn is_latest_on_disk(&self) -> Result<bool> {
         let file = |version: u64| self.storage().object(&commit_path(version));
-        let Object::Local(own) = file(self.version()) else { return Ok(false) };
-        let Object::Local(next) = file(self.version() + 1) else { return Ok(false) };
+        let Object::Local(own) = file(self.version()) else {
+            return Ok(false);
+        };
+        let Object::Local(next) = file(self.version() + 1) else {
+            return Ok(false);
+        };
         let snapshot = self.clone();
         task::blocking(move || {
             if next.try_exists()? {
                 return Ok(false);
             }
             // Clean-up goes oldest first, so if ours is there after this, the next one's absence was real.
-            let start = LocalFile::open(&own).and_then(|file| file.read_start(Fingerprint::PREFIX)).optional()?;
+            let start = LocalFile::open(&own)
+                .and_then(|file| file.read_start(Fingerprint::PREFIX))
+                .optional()?;
             let found = start.map(|(size, bytes)| Fingerprint::new(size, &bytes));
             Ok(snapshot.compare_commit(found) == StoredCommit::Same)
         })

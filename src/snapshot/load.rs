@@ -16,7 +16,10 @@ use crate::storage::Storage;
 const LISTING_ATTEMPTS: usize = 3;
 
 pub fn no_table(storage: &Storage) -> Error {
-    err!(NotFound, "there is no Delta table at {storage} (its _delta_log folder is missing or empty)")
+    err!(
+        NotFound,
+        "there is no Delta table at {storage} (its _delta_log folder is missing or empty)"
+    )
 }
 
 pub(super) fn is_damage(error: &Error) -> bool {
@@ -48,8 +51,16 @@ impl Snapshot {
         bad: &[CheckpointFiles],
     ) -> Result<Option<Self>> {
         // Reading a local folder costs the same from any starting point.
-        let mut from = if storage.is_local() { 0 } else { hinted_version(storage).await };
-        from = if wanted.is_some_and(|wanted| wanted < from) { 0 } else { from };
+        let mut from = if storage.is_local() {
+            0
+        } else {
+            hinted_version(storage).await
+        };
+        from = if wanted.is_some_and(|wanted| wanted < from) {
+            0
+        } else {
+            from
+        };
         let (mut attempts, mut seen) = (0, None);
         loop {
             let listing = Listing::read(storage, from, false).await?;
@@ -58,7 +69,9 @@ impl Snapshot {
             let oldest = listing.entries.first().map(|entry| entry.path.clone());
             match loaded {
                 Ok(None) if from > 0 => {}
-                Err(error) if is_damage(&error) && (from > 0 || (attempts <= LISTING_ATTEMPTS && seen != oldest)) => {}
+                Err(error)
+                    if is_damage(&error)
+                        && (from > 0 || (attempts <= LISTING_ATTEMPTS && seen != oldest)) => {}
                 done => return done,
             }
             (from, seen) = (0, oldest);
@@ -73,36 +86,64 @@ impl Snapshot {
         wanted: Option<u64>,
         bad: &[CheckpointFiles],
     ) -> Result<Option<Self>> {
-        let Some(latest) = listing.latest() else { return Ok(None) };
+        let Some(latest) = listing.latest() else {
+            return Ok(None);
+        };
         let version = wanted.unwrap_or(latest);
         let earliest = listing.earliest().filter(|_| is_whole);
         if version > latest {
-            bail!(NotFound, "version {version} does not exist; the latest is {latest}");
+            bail!(
+                NotFound,
+                "version {version} does not exist; the latest is {latest}"
+            );
         } else if let Some(earliest) = earliest.filter(|earliest| version < *earliest) {
-            bail!(NotFound, "version {version} has been cleaned from the log; the earliest is {earliest}");
+            bail!(
+                NotFound,
+                "version {version} has been cleaned from the log; the earliest is {earliest}"
+            );
         }
-        let is_bad = |files: &CheckpointFiles| bad.iter().any(|bad| bad.parts[0].path == files.parts[0].path);
-        let checkpoints = listing.checkpoints.iter().rev().filter(|files| files.version <= version && !is_bad(files));
+        let is_bad = |files: &CheckpointFiles| {
+            bad.iter()
+                .any(|bad| bad.parts[0].path == files.parts[0].path)
+        };
+        let checkpoints = listing
+            .checkpoints
+            .iter()
+            .rev()
+            .filter(|files| files.version <= version && !is_bad(files));
         let mut first_error = None;
         for files in checkpoints.map(Some).chain(is_whole.then_some(None)) {
             let checkpoint = files.map(|files| Checkpoint::new(storage, files.clone()));
             let start = files.map_or(0, |files| files.version + 1);
-            let steps = listing.steps(start, version, true).map_err(|error| first_error.clone().unwrap_or(error))?;
-            let checksum =
-                listing.checksums.iter().rfind(|at| (start.saturating_sub(1)..=version).contains(at)).copied();
+            let steps = listing
+                .steps(start, version, true)
+                .map_err(|error| first_error.clone().unwrap_or(error))?;
+            let checksum = listing
+                .checksums
+                .iter()
+                .rfind(|at| (start.saturating_sub(1)..=version).contains(at))
+                .copied();
             let (tail, checksum, last_commit, checksum_commit) = futures::join!(
                 read_tail(storage, listing, &steps),
                 read_checksum(storage, checksum),
                 identity_outside(storage, listing, &steps, Some(version)),
-                identity_outside(storage, listing, &steps, checksum.filter(|at| *at != version)),
+                identity_outside(
+                    storage,
+                    listing,
+                    &steps,
+                    checksum.filter(|at| *at != version)
+                ),
             );
             // An older checkpoint would need these same commits.
             let tail = tail.map_err(|error| first_error.clone().unwrap_or(error))?;
             let last_commit = identity_in(&tail, version).or(last_commit?);
             let checksum_commit = checksum_commit?;
             let checksum = checksum.and_then(|(at, checksum)| {
-                let commit =
-                    if at == version { last_commit.clone() } else { identity_in(&tail, at).or(checksum_commit) };
+                let commit = if at == version {
+                    last_commit.clone()
+                } else {
+                    identity_in(&tail, at).or(checksum_commit)
+                };
                 Some((at, checksum.for_commit(commit.as_ref())?))
             });
             match head_of(checkpoint.as_deref(), checksum, &tail).await {
@@ -112,7 +153,10 @@ impl Snapshot {
                 }
                 head => {
                     let fingerprint = last_commit.map(|commit| commit.fingerprint);
-                    let head = Head { fingerprint, ..head.context(|| storage)? };
+                    let head = Head {
+                        fingerprint,
+                        ..head.context(|| storage)?
+                    };
                     let snapshot = Self::assemble(storage, version, head, checkpoint, tail);
                     snapshot.learn_etag(listing);
                     return Ok(Some(snapshot));
@@ -125,7 +169,11 @@ impl Snapshot {
     /// The latest version. With nothing new this is one listing, or two file calls on local disk.
     pub(crate) async fn catch_up(&self) -> Result<CatchUp> {
         if self.is_latest_on_disk().await? {
-            return Ok(CatchUp { latest: self.clone(), commits: Vec::new(), is_replaced: false });
+            return Ok(CatchUp {
+                latest: self.clone(),
+                commits: Vec::new(),
+                is_replaced: false,
+            });
         }
         let storage = self.storage();
         let listing = Listing::read(storage, self.version(), false).await?;
@@ -137,16 +185,24 @@ impl Snapshot {
                 _ => {}
             }
         }
-        let latest = Self::load(storage, None).await?.ok_or_else(|| no_table(storage))?;
+        let latest = Self::load(storage, None)
+            .await?
+            .ok_or_else(|| no_table(storage))?;
         let is_replaced = stored == StoredCommit::Other || !latest.continues(self);
-        Ok(CatchUp { latest, commits: Vec::new(), is_replaced })
+        Ok(CatchUp {
+            latest,
+            commits: Vec::new(),
+            is_replaced,
+        })
     }
 
     /// Applies the commits that `listing` shows after this version. `None` where loading afresh reads less.
     async fn read_newer(&self, listing: &Listing) -> Result<Option<CatchUp>> {
         let storage = self.storage();
         let checkpoint = listing.checkpoints.last();
-        if checkpoint.is_some_and(|files| files.version >= self.version().saturating_add(FAR_BEHIND)) {
+        if checkpoint
+            .is_some_and(|files| files.version >= self.version().saturating_add(FAR_BEHIND))
+        {
             return Ok(None);
         }
         let steps = listing.steps(self.version() + 1, listing.latest().unwrap_or(0), false)?;
@@ -156,7 +212,11 @@ impl Snapshot {
             latest = latest.rebased(&Checkpoint::new(storage, files.clone()), None);
         }
         latest.learn_etag(listing);
-        Ok(Some(CatchUp { is_replaced: !latest.continues(self), latest, commits }))
+        Ok(Some(CatchUp {
+            is_replaced: !latest.continues(self),
+            latest,
+            commits,
+        }))
     }
 }
 
@@ -164,10 +224,19 @@ impl Snapshot {
 const FAR_BEHIND: u64 = 200;
 
 /// The commits of `steps`. Compactions stand in for theirs only if they all read.
-async fn read_tail(storage: &Storage, listing: &Listing, steps: &[Step]) -> Result<Vec<Arc<Commit>>> {
-    let (Some(first), Some(last)) = (steps.first(), steps.last()) else { return Ok(Vec::new()) };
+async fn read_tail(
+    storage: &Storage,
+    listing: &Listing,
+    steps: &[Step],
+) -> Result<Vec<Arc<Commit>>> {
+    let (Some(first), Some(last)) = (steps.first(), steps.last()) else {
+        return Ok(Vec::new());
+    };
     let has_compactions = steps.iter().any(|step| step.first < step.last);
-    match Commit::read_all(storage, steps.to_vec()).try_collect().await {
+    match Commit::read_all(storage, steps.to_vec())
+        .try_collect()
+        .await
+    {
         Err(error) if has_compactions && is_damage(&error) => {
             Commit::read_all(storage, listing.steps(first.first, last.last, false)?)
                 .try_collect()
@@ -179,7 +248,9 @@ async fn read_tail(storage: &Storage, listing: &Listing, steps: &[Step]) -> Resu
 }
 
 fn identity_in(tail: &[Arc<Commit>], version: u64) -> Option<CommitIdentity> {
-    tail.iter().rfind(|commit| commit.version == version)?.identity()
+    tail.iter()
+        .rfind(|commit| commit.version == version)?
+        .identity()
 }
 
 /// Identifies a commit that `steps` do not read, because a checkpoint or a compaction covers it.
@@ -189,7 +260,11 @@ async fn identity_outside(
     steps: &[Step],
     version: Option<u64>,
 ) -> Result<Option<CommitIdentity>> {
-    let is_read = |version: u64| steps.iter().any(|step| step.first == version && step.last == version);
+    let is_read = |version: u64| {
+        steps
+            .iter()
+            .any(|step| step.first == version && step.last == version)
+    };
     match version {
         Some(version) if listing.commits.contains_key(&version) && !is_read(version) => {
             CommitIdentity::read(storage, version).await
@@ -210,18 +285,28 @@ async fn head_of(
     tail: &[Arc<Commit>],
 ) -> Result<Head> {
     let later = |version: u64| &tail[tail.partition_point(|commit| commit.version <= version)..];
-    let summary =
-        checksum.as_ref().filter(|_| checkpoint.is_some()).and_then(|(at, checksum)| Some((*at, checksum.head()?)));
+    let summary = checksum
+        .as_ref()
+        .filter(|_| checkpoint.is_some())
+        .and_then(|(at, checksum)| Some((*at, checksum.head()?)));
     let (base, commits) = match (&summary, checkpoint) {
         (Some((at, actions)), _) => (Some(actions), later(*at)),
         (None, Some(checkpoint)) => (Some(&checkpoint.manifest().await?.actions), tail),
         (None, None) => (None, tail),
     };
-    let mut head = Head::after(None, base.into_iter().chain(commits.iter().map(|commit| &commit.actions)))?;
+    let mut head = Head::after(
+        None,
+        base.into_iter()
+            .chain(commits.iter().map(|commit| &commit.actions)),
+    )?;
     head = head.ending_with(checkpoint.is_none().then(Totals::default), tail);
     if let Some((at, checksum)) = checksum {
         // The checksum file comes first, as it is the evidence that the file list is held against.
-        head.totals = head.clone().ending_with(Some(checksum.totals()), later(at)).totals.or(head.totals);
+        head.totals = head
+            .clone()
+            .ending_with(Some(checksum.totals()), later(at))
+            .totals
+            .or(head.totals);
     }
     Ok(head)
 }

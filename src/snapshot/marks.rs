@@ -46,9 +46,14 @@ impl Snapshot {
     pub(crate) fn marks_to_renew(&self, table: &Definition) -> Vec<Txn> {
         let ids_expire = !matches!(table.properties().txn_retention(), Ok(None));
         let untimed = self.0.head.untimed_ids.0.iter();
-        let due = untimed.filter(|(_, author)| **author == Author::Us || (**author == Author::Unknown && ids_expire));
+        let due = untimed.filter(|(_, author)| {
+            **author == Author::Us || (**author == Author::Unknown && ids_expire)
+        });
         due.filter_map(|(id, _)| self.txns().get(id))
-            .map(|txn| Txn { last_updated: Some(Txn::NEVER_EXPIRES), ..txn.clone() })
+            .map(|txn| Txn {
+                last_updated: Some(Txn::NEVER_EXPIRES),
+                ..txn.clone()
+            })
             .collect()
     }
 }

@@ -80,23 +80,43 @@ struct Head {
 
 impl Head {
     /// The state after `changes`, oldest first, on top of `base`.
-    fn after<'a>(base: Option<&Self>, changes: impl DoubleEndedIterator<Item = &'a Actions> + Clone) -> Result<Self> {
-        let protocol = changes.clone().rev().find_map(|actions| actions.protocol.as_deref());
-        let metadata = changes.clone().rev().find_map(|actions| actions.metadata.as_deref());
+    fn after<'a>(
+        base: Option<&Self>,
+        changes: impl DoubleEndedIterator<Item = &'a Actions> + Clone,
+    ) -> Result<Self> {
+        let protocol = changes
+            .clone()
+            .rev()
+            .find_map(|actions| actions.protocol.as_deref());
+        let metadata = changes
+            .clone()
+            .rev()
+            .find_map(|actions| actions.metadata.as_deref());
         let before = base.map(|head| &head.definition);
-        let definition =
-            match (before, protocol.or(before.map(|it| &it.protocol)), metadata.or(before.map(|it| &it.metadata))) {
-                (Some(unchanged), ..) if protocol.is_none() && metadata.is_none() => unchanged.clone(),
-                (_, Some(protocol), Some(metadata)) => Arc::new(Definition::new(protocol.clone(), metadata.clone())?),
-                (_, None, _) => bail!(Corrupt, "the log has no protocol action"),
-                (_, _, None) => bail!(Corrupt, "the log has no metadata action"),
-            };
-        let (mut txns, mut domains) = base.map(|head| (head.txns.clone(), head.domains.clone())).unwrap_or_default();
+        let definition = match (
+            before,
+            protocol.or(before.map(|it| &it.protocol)),
+            metadata.or(before.map(|it| &it.metadata)),
+        ) {
+            (Some(unchanged), ..) if protocol.is_none() && metadata.is_none() => unchanged.clone(),
+            (_, Some(protocol), Some(metadata)) => {
+                Arc::new(Definition::new(protocol.clone(), metadata.clone())?)
+            }
+            (_, None, _) => bail!(Corrupt, "the log has no protocol action"),
+            (_, _, None) => bail!(Corrupt, "the log has no metadata action"),
+        };
+        let (mut txns, mut domains) = base
+            .map(|head| (head.txns.clone(), head.domains.clone()))
+            .unwrap_or_default();
         for txn in changes.clone().flat_map(|actions| &actions.txns) {
             Arc::make_mut(&mut txns).insert(txn.app_id.clone(), txn.clone());
         }
-        let mut untimed_ids = base.map(|head| head.untimed_ids.clone()).unwrap_or_default();
-        changes.clone().for_each(|actions| untimed_ids.apply(actions));
+        let mut untimed_ids = base
+            .map(|head| head.untimed_ids.clone())
+            .unwrap_or_default();
+        changes
+            .clone()
+            .for_each(|actions| untimed_ids.apply(actions));
         for domain in changes.flat_map(|actions| &actions.domains) {
             match domain.removed {
                 true => Arc::make_mut(&mut domains).remove(&domain.domain),
@@ -117,10 +137,14 @@ impl Head {
 
     /// Fills in what follows from `commits`, given the totals before them.
     fn ending_with(mut self, totals: Option<Totals>, commits: &[Arc<Commit>]) -> Self {
-        self.totals =
-            totals.and_then(|before| commits.iter().try_fold(before, |sum, commit| sum.after(&commit.actions)));
+        self.totals = totals.and_then(|before| {
+            commits
+                .iter()
+                .try_fold(before, |sum, commit| sum.after(&commit.actions))
+        });
         if let Some(last) = commits.last() {
-            (self.in_commit_timestamp, self.fingerprint) = (last.actions.in_commit_timestamp(), last.fingerprint);
+            (self.in_commit_timestamp, self.fingerprint) =
+                (last.actions.in_commit_timestamp(), last.fingerprint);
         }
         self
     }
@@ -134,8 +158,19 @@ impl Snapshot {
         checkpoint: Option<Arc<Checkpoint>>,
         mut tail: Vec<Arc<Commit>>,
     ) -> Self {
-        tail.retain(|commit| checkpoint.as_ref().is_none_or(|checkpoint| commit.version > checkpoint.files.version));
-        let state = State { storage: storage.clone(), version, head, checkpoint, tail, replay: OnceCell::new() };
+        tail.retain(|commit| {
+            checkpoint
+                .as_ref()
+                .is_none_or(|checkpoint| commit.version > checkpoint.files.version)
+        });
+        let state = State {
+            storage: storage.clone(),
+            version,
+            head,
+            checkpoint,
+            tail,
+            replay: OnceCell::new(),
+        };
         Self(Arc::new(state), Choice::Latest)
     }
 
@@ -149,13 +184,31 @@ impl Snapshot {
     }
 
     /// The version that `commits` lead to from `base`, or from nothing. It costs their actions, never the table's size.
-    pub(crate) fn after(storage: &Arc<Storage>, base: Option<&Self>, commits: &[Arc<Commit>]) -> Result<Self> {
-        let Some(last) = commits.last() else { return base.cloned().ok_or_else(|| load::no_table(storage)) };
+    pub(crate) fn after(
+        storage: &Arc<Storage>,
+        base: Option<&Self>,
+        commits: &[Arc<Commit>],
+    ) -> Result<Self> {
+        let Some(last) = commits.last() else {
+            return base.cloned().ok_or_else(|| load::no_table(storage));
+        };
         let base = base.map(|snapshot| &snapshot.0);
-        let head = Head::after(base.map(|state| &state.head), commits.iter().map(|commit| &commit.actions))?;
-        let head = head.ending_with(base.map_or(Some(Totals::default()), |state| state.head.totals), commits);
+        let head = Head::after(
+            base.map(|state| &state.head),
+            commits.iter().map(|commit| &commit.actions),
+        )?;
+        let head = head.ending_with(
+            base.map_or(Some(Totals::default()), |state| state.head.totals),
+            commits,
+        );
         let tail = [base.map_or(&[][..], |state| &state.tail), commits].concat();
-        Ok(Self::assemble(storage, last.version, head, base.and_then(|state| state.checkpoint.clone()), tail))
+        Ok(Self::assemble(
+            storage,
+            last.version,
+            head,
+            base.and_then(|state| state.checkpoint.clone()),
+            tail,
+        ))
     }
 
     /// The same version on a newer checkpoint, which frees the commits that it covers.
@@ -166,13 +219,23 @@ impl Snapshot {
         }
         let mut head = state.head.clone();
         let later = &state.tail[state.tail.partition_point(|commit| commit.version <= at)..];
-        head.totals = head.totals.or(head.clone().ending_with(totals, later).totals);
-        Self::assemble(&state.storage, state.version, head, Some(checkpoint.clone()), later.to_vec())
+        head.totals = head
+            .totals
+            .or(head.clone().ending_with(totals, later).totals);
+        Self::assemble(
+            &state.storage,
+            state.version,
+            head,
+            Some(checkpoint.clone()),
+            later.to_vec(),
+        )
     }
 
     /// The same version, on the checkpoint of an `older` snapshot if that one is newer.
     pub(crate) fn sharing_checkpoint_of(&self, older: &Self) -> Self {
-        let Some(checkpoint) = &older.0.checkpoint else { return self.clone() };
+        let Some(checkpoint) = &older.0.checkpoint else {
+            return self.clone();
+        };
         let rebased = self.rebased(checkpoint, None);
         if rebased.0.head.totals.is_some()
             || older.0.head.totals.is_none()
@@ -180,10 +243,25 @@ impl Snapshot {
         {
             return rebased;
         }
-        let State { storage, version, head, tail, .. } = &*rebased.0;
+        let State {
+            storage,
+            version,
+            head,
+            tail,
+            ..
+        } = &*rebased.0;
         let later = &tail[tail.partition_point(|commit| commit.version <= older.version())..];
         let totals = head.clone().ending_with(older.0.head.totals, later).totals;
-        Self::assemble(storage, *version, Head { totals, ..head.clone() }, Some(checkpoint.clone()), tail.clone())
+        Self::assemble(
+            storage,
+            *version,
+            Head {
+                totals,
+                ..head.clone()
+            },
+            Some(checkpoint.clone()),
+            tail.clone(),
+        )
     }
 
     /// The same files, read under a definition that only adds to or widens this one.
@@ -191,11 +269,21 @@ impl Snapshot {
         if Arc::ptr_eq(self.definition(), definition) {
             return self.clone();
         }
-        let State { storage, version, head, checkpoint, tail, .. } = &*self.0;
+        let State {
+            storage,
+            version,
+            head,
+            checkpoint,
+            tail,
+            ..
+        } = &*self.0;
         Self::assemble(
             storage,
             *version,
-            Head { definition: definition.clone(), ..head.clone() },
+            Head {
+                definition: definition.clone(),
+                ..head.clone()
+            },
             checkpoint.clone(),
             tail.clone(),
         )
@@ -211,7 +299,13 @@ impl Snapshot {
     /// Scanned batches have these names and types, but every field nullable: not all writers honour NOT NULL.
     pub fn schema(&self) -> SchemaRef {
         let table = self.definition();
-        arrow_schema(table.visible_columns().into_iter().map(|at| &table.fields[at]), Form::Declared)
+        arrow_schema(
+            table
+                .visible_columns()
+                .into_iter()
+                .map(|at| &table.fields[at]),
+            Form::Declared,
+        )
     }
 
     /// The names of the partition columns.
@@ -221,7 +315,10 @@ impl Snapshot {
 
     /// The names of the clustering columns, with dots between nested fields.
     pub fn clustering_columns(&self) -> Vec<String> {
-        self.clustering().iter().map(|path| schema::display_path(&self.definition().fields, path)).collect()
+        self.clustering()
+            .iter()
+            .map(|path| schema::display_path(&self.definition().fields, path))
+            .collect()
     }
 
     /// The table's properties.
@@ -236,7 +333,11 @@ impl Snapshot {
 
     /// The configuration stored under a metadata domain.
     pub fn domain_metadata(&self, domain: &str) -> Option<&str> {
-        self.0.head.domains.get(domain).map(|domain| domain.configuration.as_str())
+        self.0
+            .head
+            .domains
+            .get(domain)
+            .map(|domain| domain.configuration.as_str())
     }
 
     pub(crate) fn storage(&self) -> &Arc<Storage> {
@@ -256,24 +357,37 @@ impl Snapshot {
     }
 
     pub(crate) fn clustering(&self) -> Vec<ColumnPath> {
-        self.definition().clustering_columns(self.domains().get(CLUSTERING_DOMAIN)).unwrap_or_default()
+        self.definition()
+            .clustering_columns(self.domains().get(CLUSTERING_DOMAIN))
+            .unwrap_or_default()
     }
 
     pub(crate) fn checkpoint_version(&self) -> Option<u64> {
-        self.0.checkpoint.as_ref().map(|checkpoint| checkpoint.files.version)
+        self.0
+            .checkpoint
+            .as_ref()
+            .map(|checkpoint| checkpoint.files.version)
     }
 
     /// This version's in-commit timestamp, if it has one.
     pub(crate) async fn in_commit_timestamp(&self) -> Result<Option<i64>> {
-        if self.0.head.in_commit_timestamp.is_some() || !self.definition().has_in_commit_timestamps() {
+        if self.0.head.in_commit_timestamp.is_some()
+            || !self.definition().has_in_commit_timestamps()
+        {
             return Ok(self.0.head.in_commit_timestamp);
         }
-        Ok(Commit::read(self.storage(), self.version()).await?.and_then(|commit| commit.actions.in_commit_timestamp()))
+        Ok(Commit::read(self.storage(), self.version())
+            .await?
+            .and_then(|commit| commit.actions.in_commit_timestamp()))
     }
 }
 
 impl fmt::Debug for Snapshot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Snapshot({} at version {})", self.0.storage, self.0.version)
+        write!(
+            f,
+            "Snapshot({} at version {})",
+            self.0.storage, self.0.version
+        )
     }
 }

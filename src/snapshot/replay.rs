@@ -33,7 +33,11 @@ struct Mentions {
 
 impl Mentions {
     fn has(&self, vector: &String) -> bool {
-        if vector.is_empty() { self.is_bare } else { self.vectors.contains(vector) }
+        if vector.is_empty() {
+            self.is_bare
+        } else {
+            self.vectors.contains(vector)
+        }
     }
 }
 
@@ -49,8 +53,9 @@ pub struct Replay {
 impl Replay {
     /// The newest action on each file wins.
     fn new(checkpoint: Option<Arc<Contents>>, tail: &[Arc<Commit>], root: Root) -> Result<Self> {
-        let mut mentioned =
-            HashMap::<Cow<str>, Mentions>::with_capacity(tail.iter().map(|it| it.actions.adds.len()).sum());
+        let mut mentioned = HashMap::<Cow<str>, Mentions>::with_capacity(
+            tail.iter().map(|it| it.actions.adds.len()).sum(),
+        );
         let mut is_newest = |path, vector: String, is_add: bool| {
             let mentions = mentioned.entry(root.identity(path)).or_default();
             let is_first = !mentions.has(&vector);
@@ -64,28 +69,41 @@ impl Replay {
         };
         let (mut live, mut tombstones) = (Vec::new(), Vec::new());
         for actions in tail.iter().rev().map(|commit| &commit.actions) {
-            live.extend(
-                actions
-                    .adds
-                    .iter()
-                    .rev()
-                    .filter(|add| is_newest(&add.path, unique_id(add.deletion_vector.as_deref()), true)),
-            );
+            live.extend(actions.adds.iter().rev().filter(|add| {
+                is_newest(&add.path, unique_id(add.deletion_vector.as_deref()), true)
+            }));
             let removes = actions.removes.iter();
-            let newest =
-                removes.filter(|remove| is_newest(&remove.path, unique_id(remove.deletion_vector.as_deref()), false));
+            let newest = removes.filter(|remove| {
+                is_newest(
+                    &remove.path,
+                    unique_id(remove.deletion_vector.as_deref()),
+                    false,
+                )
+            });
             tombstones.extend(newest.cloned());
         }
         // Only a checkpoint's files are looked up later.
         let mentioned = mentioned.into_iter().filter(|_| checkpoint.is_some());
-        let mentioned = mentioned.map(|(path, mentions)| (path.into_owned(), mentions)).collect();
+        let mentioned = mentioned
+            .map(|(path, mentions)| (path.into_owned(), mentions))
+            .collect();
         live.reverse();
-        let widest =
-            live.iter().map(|add| add.path.len() + add.stats.as_ref().map_or(0, String::len)).max().unwrap_or(0);
+        let widest = live
+            .iter()
+            .map(|add| add.path.len() + add.stats.as_ref().map_or(0, String::len))
+            .max()
+            .unwrap_or(0);
         let batches = live.chunks((BATCH_BYTES / widest.max(1)).clamp(1, BATCH_FILES));
-        let added =
-            batches.map(|adds| FileBatch::from_adds(adds.iter().copied()).map(Arc::new)).collect::<Result<_>>()?;
-        Ok(Self { checkpoint, added, tombstones, mentioned, root })
+        let added = batches
+            .map(|adds| FileBatch::from_adds(adds.iter().copied()).map(Arc::new))
+            .collect::<Result<_>>()?;
+        Ok(Self {
+            checkpoint,
+            added,
+            tombstones,
+            mentioned,
+            root,
+        })
     }
 
     /// Which of a checkpoint's files no later commit has replaced or removed.
@@ -95,21 +113,29 @@ impl Replay {
         }
         let paths = batch.paths();
         BooleanBuffer::collect_bool(batch.len(), |row| {
-            let mentions = self.mentioned.get(self.root.identity(paths.value(row)).as_ref());
+            let mentions = self
+                .mentioned
+                .get(self.root.identity(paths.value(row)).as_ref());
             mentions.is_none_or(|it| !it.is_added && !it.has(&batch.vector_id(row)))
         })
     }
 
     /// Whether a checkpoint's tombstone is still the newest action on its file.
     pub fn keeps(&self, tombstone: &Remove) -> bool {
-        let mentions = self.mentioned.get(self.root.identity(&tombstone.path).as_ref());
+        let mentions = self
+            .mentioned
+            .get(self.root.identity(&tombstone.path).as_ref());
         mentions.is_none_or(|it| !it.has(&unique_id(tombstone.deletion_vector.as_deref())))
     }
 }
 
 impl Snapshot {
     pub(super) async fn replay(&self) -> Result<Arc<Replay>> {
-        self.0.replay.get_or_try_init(|| self.build_replay()).await.cloned()
+        self.0
+            .replay
+            .get_or_try_init(|| self.build_replay())
+            .await
+            .cloned()
     }
 
     /// A checkpoint is read on first use, by which time its name may be another table's.
@@ -121,8 +147,17 @@ impl Snapshot {
             return Err(table_replaced());
         }
         // Some writers have changed a table's id along with its schema.
-        if self.0.tail.iter().all(|commit| commit.actions.metadata.is_none()) {
-            bail!(Corrupt, "{} is damaged: it is the checkpoint of another table", checkpoint.files.parts[0].path);
+        if self
+            .0
+            .tail
+            .iter()
+            .all(|commit| commit.actions.metadata.is_none())
+        {
+            bail!(
+                Corrupt,
+                "{} is damaged: it is the checkpoint of another table",
+                checkpoint.files.parts[0].path
+            );
         }
         Ok(())
     }
@@ -131,13 +166,21 @@ impl Snapshot {
     async fn build_replay(&self) -> Result<Arc<Replay>> {
         let (mut source, mut bad, mut first_error) = (self.clone(), Vec::new(), None);
         let contents = loop {
-            let Some(checkpoint) = source.0.checkpoint.clone() else { break None };
-            match source.check_table_of(&checkpoint).and_then(|()| checkpoint.contents()).await {
+            let Some(checkpoint) = source.0.checkpoint.clone() else {
+                break None;
+            };
+            match source
+                .check_table_of(&checkpoint)
+                .and_then(|()| checkpoint.contents())
+                .await
+            {
                 Err(error) if is_damage(&error) => {
                     tracing::warn!(%error, "passing over a checkpoint");
                     bad.push(checkpoint.files.clone());
                     let error = first_error.get_or_insert(error).clone();
-                    source = match Self::load_avoiding(self.storage(), Some(self.version()), &bad).await {
+                    source = match Self::load_avoiding(self.storage(), Some(self.version()), &bad)
+                        .await
+                    {
                         Ok(Some(other)) if other.continues(self) => other,
                         Ok(Some(_)) => return Err(table_replaced()),
                         Err(other) if !is_damage(&other) => return Err(other),

@@ -36,7 +36,8 @@ fn change_column(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
     } else if cursor.eat("DROP DEFAULT") {
         alter.drop_default(name)
     } else {
-        return Err(cursor.expected("TYPE, COMMENT, SET NOT NULL, DROP NOT NULL, SET DEFAULT or DROP DEFAULT"));
+        return Err(cursor
+            .expected("TYPE, COMMENT, SET NOT NULL, DROP NOT NULL, SET DEFAULT or DROP DEFAULT"));
     })
 }
 
@@ -48,7 +49,11 @@ fn change(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
         };
         settings(cursor)?.into_iter().fold(alter, set)
     } else if cursor.eat("UNSET TBLPROPERTIES") {
-        let unset = if cursor.eat("IF EXISTS") { Alter::unset_property_if_exists } else { Alter::unset_property };
+        let unset = if cursor.eat("IF EXISTS") {
+            Alter::unset_property_if_exists
+        } else {
+            Alter::unset_property
+        };
         bracketed(cursor, word)?.into_iter().fold(alter, unset)
     } else if cursor.eat("ADD CONSTRAINT") {
         let name = cursor.name()?;
@@ -63,7 +68,9 @@ fn change(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
     } else if cursor.eat("ADD COLUMNS") || cursor.eat("ADD COLUMN") {
         alter.add_columns(new_columns(cursor)?)
     } else if cursor.eat("DROP COLUMNS") || cursor.eat("DROP COLUMN") {
-        items(cursor, column)?.into_iter().fold(alter, Alter::drop_column)
+        items(cursor, column)?
+            .into_iter()
+            .fold(alter, Alter::drop_column)
     } else if cursor.eat("RENAME COLUMN") {
         let old = column(cursor)?;
         cursor.expect("TO")?;
@@ -75,8 +82,7 @@ fn change(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
     } else if cursor.eat("CLUSTER BY") {
         alter.cluster_by(items(cursor, column)?)
     } else {
-        let known =
-            "ADD, DROP, RENAME or ALTER COLUMN, ADD or DROP CONSTRAINT, SET or UNSET TBLPROPERTIES, or CLUSTER BY";
+        let known = "ADD, DROP, RENAME or ALTER COLUMN, ADD or DROP CONSTRAINT, SET or UNSET TBLPROPERTIES, or CLUSTER BY";
         return Err(cursor.expected(known));
     })
 }
@@ -84,12 +90,26 @@ fn change(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
 /// The false-positive rate in `OPTIONS(...)`, if that follows and has one.
 fn rate(cursor: &mut Cursor<'_>) -> Result<Option<f64>> {
     let mut rate = None;
-    for (key, value) in cursor.eat("OPTIONS").then(|| settings(cursor)).transpose()?.unwrap_or_default() {
+    for (key, value) in cursor
+        .eat("OPTIONS")
+        .then(|| settings(cursor))
+        .transpose()?
+        .unwrap_or_default()
+    {
         match key.to_ascii_lowercase().as_str() {
-            "fpp" => rate = Some(value.parse().map_err(|_| err!(InvalidInput, "fpp must be a number, not {value}"))?),
+            "fpp" => {
+                rate = Some(
+                    value
+                        .parse()
+                        .map_err(|_| err!(InvalidInput, "fpp must be a number, not {value}"))?,
+                )
+            }
             // Each filter is sized by its file's real count of values.
             "numitems" | "maxexpectedfpp" => {}
-            _ => bail!(InvalidInput, "`{key}` is not an option of a bloom filter index; use fpp"),
+            _ => bail!(
+                InvalidInput,
+                "`{key}` is not an option of a bloom filter index; use fpp"
+            ),
         }
     }
     Ok(rate)
@@ -100,7 +120,10 @@ impl Session {
         let table = self.table(cursor).await?;
         let alter = change(cursor, table.alter())?;
         cursor.finish()?;
-        alter.on_progress(self.progress()).await.map(Output::Altered)
+        alter
+            .on_progress(self.progress())
+            .await
+            .map(Output::Altered)
     }
 
     async fn indexed_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Table> {
@@ -116,8 +139,13 @@ impl Session {
         let shared = rate(cursor)?.unwrap_or(DEFAULT_FPP);
         cursor.finish()?;
         let create = table.create_index([""; 0]);
-        let create = columns.into_iter().fold(create, |create, (name, own)| create.column(name, own.unwrap_or(shared)));
-        create.on_progress(self.progress()).await.map(Output::Indexed)
+        let create = columns.into_iter().fold(create, |create, (name, own)| {
+            create.column(name, own.unwrap_or(shared))
+        });
+        create
+            .on_progress(self.progress())
+            .await
+            .map(Output::Indexed)
     }
 
     pub(super) async fn drop_index(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {

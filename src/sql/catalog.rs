@@ -23,7 +23,9 @@ impl Name {
     pub fn read(cursor: &mut Cursor<'_>) -> Result<Self> {
         match cursor.string() {
             Ok(path) => Ok(Self::Path(path)),
-            Err(_) => dotted(cursor).map(Self::of).map_err(|_| cursor.expected("a table")),
+            Err(_) => dotted(cursor)
+                .map(Self::of)
+                .map_err(|_| cursor.expected("a table")),
         }
     }
 
@@ -36,7 +38,11 @@ impl Name {
 
     /// What may qualify the table's columns.
     pub fn qualifier(&self) -> Option<String> {
-        if let Self::Plain(name) = self { name.rsplit('.').next().map(str::to_owned) } else { None }
+        if let Self::Plain(name) = self {
+            name.rsplit('.').next().map(str::to_owned)
+        } else {
+            None
+        }
     }
 }
 
@@ -62,7 +68,13 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn new(options: Options) -> Self {
-        Self { options, warehouse: None, named: BTreeMap::new(), handles: BTreeMap::new(), pins: Vec::new() }
+        Self {
+            options,
+            warehouse: None,
+            named: BTreeMap::new(),
+            handles: BTreeMap::new(),
+            pins: Vec::new(),
+        }
     }
 
     pub fn register(&mut self, name: &str, table: Table) {
@@ -74,7 +86,11 @@ impl Catalog {
             return Ok(known.clone());
         }
         let table = self.options.table(location)?;
-        Ok(self.handles.entry(location.to_owned()).or_insert(table).clone())
+        Ok(self
+            .handles
+            .entry(location.to_owned())
+            .or_insert(table)
+            .clone())
     }
 
     /// Where the table of this name is, or would be created.
@@ -90,7 +106,9 @@ impl Catalog {
 
     /// The table of this name, if it exists.
     pub async fn find(&mut self, name: &Name) -> Result<Option<Table>> {
-        let Some(table) = self.locate(name).await.optional()? else { return Ok(None) };
+        let Some(table) = self.locate(name).await.optional()? else {
+            return Ok(None);
+        };
         Ok(table.exists().await?.then_some(table))
     }
 
@@ -101,11 +119,22 @@ impl Catalog {
     /// The table, and its latest version as of the first time that the statement named it, by whatever name.
     pub async fn pin(&mut self, name: &Name) -> Result<(Table, Snapshot)> {
         let table = self.locate(name).await?;
-        if let Some(pinned) = self.pins.iter().find(|(known, _)| Arc::ptr_eq(&known.handle, &table.handle)) {
+        if let Some(pinned) = self
+            .pins
+            .iter()
+            .find(|(known, _)| Arc::ptr_eq(&known.handle, &table.handle))
+        {
             return Ok(pinned.clone());
         }
-        let latest = table.snapshot().await.context(|| format!("cannot open {name}"))?;
-        let earlier = self.pins.iter().map(|(_, snapshot)| snapshot).find(|snapshot| snapshot.is_same_table(&latest));
+        let latest = table
+            .snapshot()
+            .await
+            .context(|| format!("cannot open {name}"))?;
+        let earlier = self
+            .pins
+            .iter()
+            .map(|(_, snapshot)| snapshot)
+            .find(|snapshot| snapshot.is_same_table(&latest));
         let pinned = (table, earlier.cloned().unwrap_or(latest));
         self.pins.push(pinned.clone());
         Ok(pinned)
@@ -117,28 +146,51 @@ impl Catalog {
     }
 
     async fn in_warehouse(&mut self, name: &str) -> Result<Option<Table>> {
-        let Some(warehouse) = self.warehouse.clone() else { return Ok(None) };
+        let Some(warehouse) = self.warehouse.clone() else {
+            return Ok(None);
+        };
         // Anything else could lead out of the warehouse, which DROP TABLE must never leave.
-        if !name.starts_with(char::is_alphanumeric) || !name.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c)) {
-            bail!(InvalidInput, "`{name}` cannot name a table in the warehouse; use letters, digits and _");
+        if !name.starts_with(char::is_alphanumeric)
+            || !name
+                .chars()
+                .all(|c| c.is_alphanumeric() || "_-.".contains(c))
+        {
+            bail!(
+                InvalidInput,
+                "`{name}` cannot name a table in the warehouse; use letters, digits and _"
+            );
         }
         let (folders, lower) = (self.folders().await?, name.to_lowercase());
-        let same =
-            folders.iter().find(|it| *it == name).or_else(|| folders.iter().find(|it| it.to_lowercase() == lower));
+        let same = folders
+            .iter()
+            .find(|it| *it == name)
+            .or_else(|| folders.iter().find(|it| it.to_lowercase() == lower));
         let folder = same.unwrap_or(&lower);
-        let folder = if paths::split_absolute(&warehouse).is_some() { paths::to_uri(folder) } else { folder.clone() };
-        self.at(&format!("{}/{folder}", warehouse.trim_end_matches('/'))).map(Some)
+        let folder = if paths::split_absolute(&warehouse).is_some() {
+            paths::to_uri(folder)
+        } else {
+            folder.clone()
+        };
+        self.at(&format!("{}/{folder}", warehouse.trim_end_matches('/')))
+            .map(Some)
     }
 
     async fn folders(&mut self) -> Result<Vec<String>> {
-        let Some(warehouse) = self.warehouse.clone() else { return Ok(Vec::new()) };
+        let Some(warehouse) = self.warehouse.clone() else {
+            return Ok(Vec::new());
+        };
         self.at(&warehouse)?.handle.storage.folders().await
     }
 
     /// Every name that leads to a table, with its URL.
     pub async fn names(&mut self) -> Result<BTreeMap<String, String>> {
         let mut found = BTreeMap::new();
-        for name in self.folders().await?.into_iter().chain(self.named.keys().cloned().collect::<Vec<_>>()) {
+        for name in self
+            .folders()
+            .await?
+            .into_iter()
+            .chain(self.named.keys().cloned().collect::<Vec<_>>())
+        {
             if let Ok(Some(table)) = self.find(&Name::Plain(name.clone())).await {
                 found.insert(name.to_lowercase(), table.url());
             }
@@ -155,19 +207,38 @@ impl Catalog {
             );
         };
         if self.named.remove(&plain.to_lowercase()).is_some() {
-            return Ok(DropReport { dropped: true, ..DropReport::default() });
+            return Ok(DropReport {
+                dropped: true,
+                ..DropReport::default()
+            });
         }
         let Some(table) = self.find(name).await? else {
-            return if must_exist { Err(unknown(name)) } else { Ok(DropReport::default()) };
+            return if must_exist {
+                Err(unknown(name))
+            } else {
+                Ok(DropReport::default())
+            };
         };
         let storage = &table.handle.storage;
         let parent = self.at(&self.warehouse.clone().unwrap_or_default())?.url();
-        if table.url().rsplit_once('/').is_none_or(|(above, _)| above != parent.trim_end_matches('/')) {
-            bail!(InvalidInput, "{name} is a link to {storage}, and DROP TABLE deletes nothing outside the warehouse");
+        if table
+            .url()
+            .rsplit_once('/')
+            .is_none_or(|(above, _)| above != parent.trim_end_matches('/'))
+        {
+            bail!(
+                InvalidInput,
+                "{name} is a link to {storage}, and DROP TABLE deletes nothing outside the warehouse"
+            );
         }
         let (deleted, kept) = drop_table(&table.snapshot().await?).await?;
         let (kept, warnings) = kept.report();
-        Ok(DropReport { dropped: true, deleted, kept, warnings })
+        Ok(DropReport {
+            dropped: true,
+            deleted,
+            kept,
+            warnings,
+        })
     }
 }
 

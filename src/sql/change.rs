@@ -26,7 +26,10 @@ impl Target {
 
     /// The WHERE clause that ends the statement, if there is one.
     fn predicate(&self, cursor: &mut Cursor<'_>) -> Result<Option<String>> {
-        let predicate = cursor.eat("WHERE").then(|| self.plain(cursor.rest()?)).transpose()?;
+        let predicate = cursor
+            .eat("WHERE")
+            .then(|| self.plain(cursor.rest()?))
+            .transpose()?;
         cursor.finish().map(|()| predicate)
     }
 }
@@ -44,7 +47,11 @@ impl Session {
         let name = Name::read(cursor)?;
         let qualifier = alias(cursor, &[next])?.or_else(|| name.qualifier());
         let (table, snapshot) = self.catalog.pin(&name).await?;
-        Ok(Target { table, snapshot, qualifier })
+        Ok(Target {
+            table,
+            snapshot,
+            qualifier,
+        })
     }
 
     pub(super) async fn delete(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
@@ -57,8 +64,13 @@ impl Session {
             Name::read(cursor)?;
             cursor.finish()?;
         }
-        let delete = target.table.delete(predicate.unwrap_or_else(|| "true".into()));
-        delete.on_progress(self.progress()).await.map(Output::Deleted)
+        let delete = target
+            .table
+            .delete(predicate.unwrap_or_else(|| "true".into()));
+        delete
+            .on_progress(self.progress())
+            .await
+            .map(Output::Deleted)
     }
 
     pub(super) async fn update(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
@@ -68,8 +80,14 @@ impl Session {
         for (name, value) in assignments(cursor, "WHERE")? {
             update = update.set(target.plain(&name)?, target.plain(&value)?);
         }
-        let update = target.predicate(cursor)?.into_iter().fold(update, |update, predicate| update.filter(predicate));
-        update.on_progress(self.progress()).await.map(Output::Updated)
+        let update = target
+            .predicate(cursor)?
+            .into_iter()
+            .fold(update, |update, predicate| update.filter(predicate));
+        update
+            .on_progress(self.progress())
+            .await
+            .map(Output::Updated)
     }
 
     pub(super) async fn merge(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
@@ -79,12 +97,22 @@ impl Session {
         cursor.expect("USING")?;
         let (rows, name) = self.merge_source(cursor).await?;
         let name = alias(cursor, &["ON"])?.or(name);
-        if name.as_ref().zip(target.qualifier.as_ref()).is_some_and(|(a, b)| a.eq_ignore_ascii_case(b)) {
-            bail!(InvalidInput, "the target and the source have the same name; give one an alias");
+        if name
+            .as_ref()
+            .zip(target.qualifier.as_ref())
+            .is_some_and(|(a, b)| a.eq_ignore_ascii_case(b))
+        {
+            bail!(
+                InvalidInput,
+                "the target and the source have the same name; give one an alias"
+            );
         }
         cursor.expect("ON")?;
         let mut merge = target.table.merge(rows, cursor.text_until(&["WHEN"])?);
-        merge = target.qualifier.into_iter().fold(merge, Merge::target_alias);
+        merge = target
+            .qualifier
+            .into_iter()
+            .fold(merge, Merge::target_alias);
         merge = name.into_iter().fold(merge, Merge::source_alias);
         while !cursor.is_done() {
             merge = clause(cursor, merge)?;
@@ -114,15 +142,26 @@ fn clause(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> {
     cursor.expect("WHEN")?;
     let is_matched = cursor.eat("MATCHED");
     let is_by_source = !is_matched && cursor.eat("NOT MATCHED BY SOURCE");
-    if !is_matched && !is_by_source && !cursor.eat("NOT MATCHED BY TARGET") && !cursor.eat("NOT MATCHED") {
+    if !is_matched
+        && !is_by_source
+        && !cursor.eat("NOT MATCHED BY TARGET")
+        && !cursor.eat("NOT MATCHED")
+    {
         return Err(cursor.expected("MATCHED or NOT MATCHED"));
     }
-    let condition = cursor.eat("AND").then(|| cursor.text_until(&["THEN"])).transpose()?;
+    let condition = cursor
+        .eat("AND")
+        .then(|| cursor.text_until(&["THEN"]))
+        .transpose()?;
     cursor.expect("THEN")?;
     let merge = if !is_matched && !is_by_source {
         insert_action(cursor, merge)?
     } else if cursor.eat("DELETE") {
-        if is_matched { merge.when_matched_delete() } else { merge.when_not_matched_by_source_delete() }
+        if is_matched {
+            merge.when_matched_delete()
+        } else {
+            merge.when_not_matched_by_source_delete()
+        }
     } else if !cursor.eat("UPDATE SET") {
         return Err(cursor.expected("UPDATE SET or DELETE"));
     } else if is_by_source {
@@ -144,7 +183,12 @@ fn insert_action(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> {
     cursor.expect("VALUES")?;
     let values = bracketed(cursor, |cursor| cursor.text_until(&[","]))?;
     if columns.len() != values.len() {
-        bail!(InvalidInput, "INSERT names {} columns, but gives {} values", columns.len(), values.len());
+        bail!(
+            InvalidInput,
+            "INSERT names {} columns, but gives {} values",
+            columns.len(),
+            values.len()
+        );
     }
     Ok(merge.when_not_matched_insert(columns.into_iter().zip(values)))
 }

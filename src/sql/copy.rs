@@ -9,11 +9,19 @@ use crate::expr::tokens::Cursor;
 use crate::import::{DateOrder, DecimalMark, Format, Source};
 
 fn flag(key: &str, value: &str) -> Result<bool> {
-    value.to_ascii_lowercase().parse().map_err(|_| err!(InvalidInput, "{key} must be true or false, not {value}"))
+    value
+        .to_ascii_lowercase()
+        .parse()
+        .map_err(|_| err!(InvalidInput, "{key} must be true or false, not {value}"))
 }
 
 fn format_option(source: Source, key: &str, value: &str) -> Result<Source> {
-    let wrong = || err!(InvalidInput, "`{value}` is not a value for the format option {key}");
+    let wrong = || {
+        err!(
+            InvalidInput,
+            "`{value}` is not a value for the format option {key}"
+        )
+    };
     Ok(match key.to_ascii_lowercase().as_str() {
         "header" if flag(key, value)? => source,
         "header" => source.no_header(),
@@ -24,7 +32,9 @@ fn format_option(source: Source, key: &str, value: &str) -> Result<Source> {
         "trim" => source.trim(flag(key, value)?),
         "schema" => source.schema(value),
         "dateorder" if value.eq_ignore_ascii_case("dmy") => source.date_order(DateOrder::DayFirst),
-        "dateorder" if value.eq_ignore_ascii_case("mdy") => source.date_order(DateOrder::MonthFirst),
+        "dateorder" if value.eq_ignore_ascii_case("mdy") => {
+            source.date_order(DateOrder::MonthFirst)
+        }
         "decimalmark" if value == "," => source.decimal_mark(DecimalMark::Comma),
         "decimalmark" if value == "." => source.decimal_mark(DecimalMark::Point),
         "dateorder" | "decimalmark" => return Err(wrong()),
@@ -55,32 +65,47 @@ impl Session {
                     "parquet" => Format::Parquet,
                     "arrow" => Format::Arrow,
                     other => {
-                        bail!(Unsupported, "the file format {other} is not supported; use CSV, JSON, PARQUET or ARROW")
+                        bail!(
+                            Unsupported,
+                            "the file format {other} is not supported; use CSV, JSON, PARQUET or ARROW"
+                        )
                     }
                 };
                 once(&mut format, named, "FILEFORMAT")?;
             } else if cursor.eat("FILES =") {
                 once(
                     &mut locations,
-                    bracketed(cursor, Cursor::string)?.iter().map(below).collect(),
+                    bracketed(cursor, Cursor::string)?
+                        .iter()
+                        .map(below)
+                        .collect(),
                     "FILES or PATTERN",
                 )?;
             } else if cursor.eat("PATTERN =") {
-                once(&mut locations, vec![below(&cursor.string()?)], "FILES or PATTERN")?;
+                once(
+                    &mut locations,
+                    vec![below(&cursor.string()?)],
+                    "FILES or PATTERN",
+                )?;
             } else if cursor.eat("FORMAT_OPTIONS") {
                 reading.extend(settings(cursor)?);
             } else if cursor.eat("COPY_OPTIONS") {
                 copying.extend(settings(cursor)?);
             } else {
-                return Err(cursor.expected("FILEFORMAT =, FILES =, PATTERN =, FORMAT_OPTIONS or COPY_OPTIONS"));
+                return Err(cursor
+                    .expected("FILEFORMAT =, FILES =, PATTERN =, FORMAT_OPTIONS or COPY_OPTIONS"));
             }
         }
         for options in [&mut reading, &mut copying] {
-            options.iter_mut().for_each(|(key, _)| key.make_ascii_lowercase());
+            options
+                .iter_mut()
+                .for_each(|(key, _)| key.make_ascii_lowercase());
             check_one_value_each(options)?;
         }
         let says = |options: &[(String, String)], key: &str, value: &str| {
-            options.iter().any(|option| option.0 == key && option.1.eq_ignore_ascii_case(value))
+            options
+                .iter()
+                .any(|option| option.0 == key && option.1.eq_ignore_ascii_case(value))
         };
         let adds_columns = says(&copying, "mergeschema", "true") || !table.exists().await?;
         if says(&reading, "inferschema", "false") && adds_columns {
@@ -90,16 +115,27 @@ impl Session {
             );
         }
         let locations = locations.unwrap_or_else(|| vec![from.clone()]);
-        let source = format.into_iter().fold(Source::new(locations), Source::format);
-        let source = reading.iter().try_fold(source, |source, (key, value)| format_option(source, key, value))?;
+        let source = format
+            .into_iter()
+            .fold(Source::new(locations), Source::format);
+        let source = reading.iter().try_fold(source, |source, (key, value)| {
+            format_option(source, key, value)
+        })?;
         let (mut load, mut is_forced) = (table.load(source), false);
         for (key, value) in &copying {
             match (key.to_ascii_lowercase().as_str(), flag(key, value)?) {
                 ("force", on) => is_forced = on,
                 ("mergeschema", on) => {
-                    load = load.schema_mode(if on { SchemaMode::Merge } else { SchemaMode::Enforce })
+                    load = load.schema_mode(if on {
+                        SchemaMode::Merge
+                    } else {
+                        SchemaMode::Enforce
+                    })
                 }
-                _ => bail!(InvalidInput, "`{key}` is not a copy option; use force or mergeSchema"),
+                _ => bail!(
+                    InvalidInput,
+                    "`{key}` is not a copy option; use force or mergeSchema"
+                ),
             }
         }
         let load = if is_forced { load } else { load.skip_loaded() };

@@ -44,24 +44,41 @@ pub fn dotted(cursor: &mut Cursor<'_>) -> Result<Vec<String>> {
 
 /// A column or nested field, spelled as the operations take it.
 pub fn column(cursor: &mut Cursor<'_>) -> Result<String> {
-    Ok(dotted(cursor)?.iter().map(|part| schema::quote(part)).collect::<Vec<_>>().join("."))
+    Ok(dotted(cursor)?
+        .iter()
+        .map(|part| schema::quote(part))
+        .collect::<Vec<_>>()
+        .join("."))
 }
 
 /// `(item, ...)`.
-pub fn bracketed<'a, T>(cursor: &mut Cursor<'a>, item: impl FnMut(&mut Cursor<'a>) -> Result<T>) -> Result<Vec<T>> {
+pub fn bracketed<'a, T>(
+    cursor: &mut Cursor<'a>,
+    item: impl FnMut(&mut Cursor<'a>) -> Result<T>,
+) -> Result<Vec<T>> {
     cursor.expect("(")?;
     let items = cursor.list(item)?;
     cursor.expect(")").map(|()| items)
 }
 
 /// A list, in brackets or not.
-pub fn items<'a, T>(cursor: &mut Cursor<'a>, item: impl FnMut(&mut Cursor<'a>) -> Result<T>) -> Result<Vec<T>> {
-    if cursor.sees("(") { bracketed(cursor, item) } else { cursor.list(item) }
+pub fn items<'a, T>(
+    cursor: &mut Cursor<'a>,
+    item: impl FnMut(&mut Cursor<'a>) -> Result<T>,
+) -> Result<Vec<T>> {
+    if cursor.sees("(") {
+        bracketed(cursor, item)
+    } else {
+        cursor.list(item)
+    }
 }
 
 /// A property's key or value: quoted, or dotted words, or a number.
 pub fn word(cursor: &mut Cursor<'_>) -> Result<String> {
-    cursor.string().or_else(|_| cursor.number()).or_else(|_| dotted(cursor).map(|parts| parts.join(".")))
+    cursor
+        .string()
+        .or_else(|_| cursor.number())
+        .or_else(|_| dotted(cursor).map(|parts| parts.join(".")))
 }
 
 /// `(key = value, ...)`.
@@ -80,8 +97,15 @@ pub fn check_one_value_each(pairs: &[(String, String)]) -> Result<()> {
     for (key, value) in pairs {
         // Only Delta's own keys ignore case.
         let lower = key.to_ascii_lowercase();
-        let name = if lower.starts_with("delta.") { lower } else { key.clone() };
-        if seen.insert(name, value).is_some_and(|earlier| earlier != value) {
+        let name = if lower.starts_with("delta.") {
+            lower
+        } else {
+            key.clone()
+        };
+        if seen
+            .insert(name, value)
+            .is_some_and(|earlier| earlier != value)
+        {
             bail!(InvalidInput, "{key} is given twice");
         }
     }
@@ -98,7 +122,8 @@ pub fn once<T>(slot: &mut Option<T>, value: T, clause: &str) -> Result<()> {
 
 /// `[AS] name`, unless one of the keywords `next` follows at once.
 pub fn alias(cursor: &mut Cursor<'_>, next: &[&str]) -> Result<Option<String>> {
-    let is_given = cursor.eat("AS") || !(cursor.is_done() || next.iter().any(|word| cursor.sees(word)));
+    let is_given =
+        cursor.eat("AS") || !(cursor.is_done() || next.iter().any(|word| cursor.sees(word)));
     is_given.then(|| cursor.name()).transpose()
 }
 
@@ -107,14 +132,24 @@ pub fn as_of(cursor: &mut Cursor<'_>, next: &[&str]) -> Result<Option<AsOf>> {
     if cursor.eat("VERSION AS OF") {
         return Ok(Some(AsOf::Version(cursor.number()?)));
     }
-    cursor.eat("TIMESTAMP AS OF").then(|| Ok(AsOf::Timestamp(timestamp(cursor.text_until(next)?)?))).transpose()
+    cursor
+        .eat("TIMESTAMP AS OF")
+        .then(|| Ok(AsOf::Timestamp(timestamp(cursor.text_until(next)?)?)))
+        .transpose()
 }
 
 /// The time that a constant expression gives.
 pub fn timestamp(sql: &str) -> Result<DateTime<Utc>> {
-    let value = Scope::of(&[]).value(sql)?.cast_now(&DataType::Timestamp)?.evaluate(&Rows::without_columns(1))?;
-    let micros = value.as_primitive_opt::<TimestampMicrosecondType>().and_then(|times| times.iter().next()?);
-    micros.and_then(DateTime::from_timestamp_micros).ok_or_else(|| err!(InvalidInput, "{sql} is not a time"))
+    let value = Scope::of(&[])
+        .value(sql)?
+        .cast_now(&DataType::Timestamp)?
+        .evaluate(&Rows::without_columns(1))?;
+    let micros = value
+        .as_primitive_opt::<TimestampMicrosecondType>()
+        .and_then(|times| times.iter().next()?);
+    micros
+        .and_then(DateTime::from_timestamp_micros)
+        .ok_or_else(|| err!(InvalidInput, "{sql} is not a time"))
 }
 
 /// An expression without `table.` before its columns. A column of that name keeps its fields.
@@ -124,11 +159,14 @@ pub fn unqualified(sql: &str, table: &str, columns: &[schema::Field]) -> Result<
     while !cursor.is_done() {
         let (start, token) = (cursor.at, cursor.peek().clone());
         cursor.at += 1;
-        let is_table = !is_field && matches!(&token, Token::Word(word) if schema::same_name(&word.value, table));
+        let is_table = !is_field
+            && matches!(&token, Token::Word(word) if schema::same_name(&word.value, table));
         is_field = token == Token::Period;
         if is_table && cursor.eat(".") {
             let is_column = |name: &str| schema::position(columns, name).is_some();
-            if !is_column(table) || matches!(cursor.peek(), Token::Word(word) if is_column(&word.value)) {
+            if !is_column(table)
+                || matches!(cursor.peek(), Token::Word(word) if is_column(&word.value))
+            {
                 continue;
             }
             cursor.at -= 1;

@@ -27,39 +27,78 @@ fn stored(array: &ArrayRef, field: &Field) -> Result<ArrayRef> {
         || (from.is_temporal() && to.is_temporal() && *to != DataType::Date)
         || (from == DataType::String && to.is_temporal())
         || matches!(to, DataType::Struct(_));
-    conform(array, to, if is_cast { How::Cast } else { How::Exact }).context(|| format!("column `{}`", field.name))
+    conform(array, to, if is_cast { How::Cast } else { How::Exact })
+        .context(|| format!("column `{}`", field.name))
 }
 
 fn constant(sql: &str, rules: &RowRules, column: usize) -> Result<ArrayRef> {
-    let value =
-        if sql.eq_ignore_ascii_case("default") { rules.default_of(column) } else { Scope::of(&[]).value(sql)? };
-    stored(&value.evaluate(&Rows::without_columns(1))?, &rules.table.fields[column])
+    let value = if sql.eq_ignore_ascii_case("default") {
+        rules.default_of(column)
+    } else {
+        Scope::of(&[]).value(sql)?
+    };
+    stored(
+        &value.evaluate(&Rows::without_columns(1))?,
+        &rules.table.fields[column],
+    )
 }
 
 /// The table's columns that the input fills, in its order.
-fn filled(named: Option<Vec<usize>>, fixed: &[usize], width: usize, rules: &RowRules) -> Result<Vec<usize>> {
-    let mut columns = named.clone().unwrap_or_else(|| rules.table.visible_columns());
+fn filled(
+    named: Option<Vec<usize>>,
+    fixed: &[usize],
+    width: usize,
+    rules: &RowRules,
+) -> Result<Vec<usize>> {
+    let mut columns = named
+        .clone()
+        .unwrap_or_else(|| rules.table.visible_columns());
     if named.is_none() {
         columns.retain(|column| !fixed.contains(column));
         if columns.len() > width {
-            columns.retain(|&column| !rules.is_generated(column) && !rules.table.fields[column].is_identity());
+            columns.retain(|&column| {
+                !rules.is_generated(column) && !rules.table.fields[column].is_identity()
+            });
         }
     }
     if columns.len() != width {
-        bail!(InvalidInput, "the insert is into {} columns, but its rows have {width}", columns.len());
+        bail!(
+            InvalidInput,
+            "the insert is into {} columns, but its rows have {width}",
+            columns.len()
+        );
     }
     Ok(columns)
 }
 
 fn literal_rows(rows: &[Vec<&str>], columns: &[usize], rules: &RowRules) -> Result<Batches> {
     if let Some(odd) = rows.iter().position(|row| row.len() != columns.len()) {
-        bail!(InvalidInput, "row {} has {} values, and the first has {}", odd + 1, rows[odd].len(), columns.len());
+        bail!(
+            InvalidInput,
+            "row {} has {} values, and the first has {}",
+            odd + 1,
+            rows[odd].len(),
+            columns.len()
+        );
     }
     let column = |(at, &column): (usize, &usize)| {
-        let values = rows.iter().map(|row| constant(row[at], rules, column)).collect::<Result<Vec<_>>>()?;
-        Ok((&rules.table.fields[column].name, concat(&values.iter().map(AsRef::as_ref).collect::<Vec<_>>())?))
+        let values = rows
+            .iter()
+            .map(|row| constant(row[at], rules, column))
+            .collect::<Result<Vec<_>>>()?;
+        Ok((
+            &rules.table.fields[column].name,
+            concat(&values.iter().map(AsRef::as_ref).collect::<Vec<_>>())?,
+        ))
     };
-    Ok(RecordBatch::try_from_iter(columns.iter().enumerate().map(column).collect::<Result<Vec<_>>>()?)?.into())
+    Ok(RecordBatch::try_from_iter(
+        columns
+            .iter()
+            .enumerate()
+            .map(column)
+            .collect::<Result<Vec<_>>>()?,
+    )?
+    .into())
 }
 
 /// `rows` as the table's `columns`. The last of those are not in the rows, and hold the `fixed` values.
@@ -67,7 +106,11 @@ fn placed(rows: Batches, columns: Vec<Field>, fixed: Vec<ArrayRef>) -> Batches {
     let field = |field: &Field| ArrowField::new(&field.name, field.data_type.to_arrow(), true);
     let schema = Arc::new(Schema::new(columns.iter().map(field).collect::<Vec<_>>()));
     rows.map_batches(schema.clone(), move |batch| {
-        let given = batch.columns().iter().zip(&columns).map(|(array, field)| stored(array, field));
+        let given = batch
+            .columns()
+            .iter()
+            .zip(&columns)
+            .map(|(array, field)| stored(array, field));
         let arrays = given.chain(fixed.iter().map(|value| repeat(value, batch.num_rows())));
         batch_of(&schema, arrays.collect::<Result<_>>()?, batch.num_rows())
     })
@@ -84,7 +127,11 @@ fn static_partitions(cursor: &mut Cursor<'_>, table: &Definition) -> Result<Vec<
         if cursor.eat("=") {
             return Ok(Some((column, cursor.text_until(&[","])?.to_owned())));
         } else if !table.is_partition(column) {
-            bail!(InvalidInput, "{} is not a partition column", table.fields[column].name);
+            bail!(
+                InvalidInput,
+                "{} is not a partition column",
+                table.fields[column].name
+            );
         }
         Ok(None)
     };
@@ -102,16 +149,33 @@ impl Session {
         let rules = RowRules::new(snapshot.definition())?;
         let fields = &rules.table.fields;
 
-        let partitions = if cursor.eat("PARTITION") { static_partitions(cursor, &rules.table)? } else { Vec::new() };
+        let partitions = if cursor.eat("PARTITION") {
+            static_partitions(cursor, &rules.table)?
+        } else {
+            Vec::new()
+        };
         let fixed: Vec<_> = partitions.iter().map(|(column, _)| *column).collect();
-        let values = partitions.iter().map(|(column, sql)| constant(sql, &rules, *column)).collect::<Result<_>>()?;
-        let mut region: Vec<_> =
-            partitions.iter().map(|(at, sql)| col(&fields[*at].name).eq_null_safe(Expr::from(sql))).collect();
-        let has_names = cursor.sees("(") && !["( SELECT", "( WITH", "( VALUES", "( ("].iter().any(|it| cursor.sees(it));
-        let mut named = has_names.then(|| bracketed(cursor, |cursor| position(cursor, fields))).transpose()?;
+        let values = partitions
+            .iter()
+            .map(|(column, sql)| constant(sql, &rules, *column))
+            .collect::<Result<_>>()?;
+        let mut region: Vec<_> = partitions
+            .iter()
+            .map(|(at, sql)| col(&fields[*at].name).eq_null_safe(Expr::from(sql)))
+            .collect();
+        let has_names = cursor.sees("(")
+            && !["( SELECT", "( WITH", "( VALUES", "( ("]
+                .iter()
+                .any(|it| cursor.sees(it));
+        let mut named = has_names
+            .then(|| bracketed(cursor, |cursor| position(cursor, fields)))
+            .transpose()?;
         let is_by_name = cursor.eat("BY NAME");
         if is_by_name && has_names {
-            bail!(InvalidInput, "INSERT takes a list of columns or BY NAME, not both");
+            bail!(
+                InvalidInput,
+                "INSERT takes a list of columns or BY NAME, not both"
+            );
         }
         if cursor.eat("REPLACE WHERE") {
             overwrites = true;
@@ -121,9 +185,13 @@ impl Session {
         let (rows, mut columns);
         if cursor.eat("VALUES") {
             if is_by_name {
-                bail!(InvalidInput, "BY NAME needs a query, as VALUES has no names; list the columns instead");
+                bail!(
+                    InvalidInput,
+                    "BY NAME needs a query, as VALUES has no names; list the columns instead"
+                );
             }
-            let tuples = cursor.list(|cursor| bracketed(cursor, |cursor| cursor.text_until(&[","])))?;
+            let tuples =
+                cursor.list(|cursor| bracketed(cursor, |cursor| cursor.text_until(&[","])))?;
             cursor.finish()?;
             columns = filled(named, &fixed, tuples[0].len(), &rules)?;
             rows = literal_rows(&tuples, &columns, &rules)?;
@@ -131,16 +199,25 @@ impl Session {
             rows = self.query(cursor.rest()?).await?;
             let given = rows.schema();
             if is_by_name {
-                let find = |field: &Arc<ArrowField>| Ok(schema::resolve(fields, &[field.name()])?[0]);
+                let find =
+                    |field: &Arc<ArrowField>| Ok(schema::resolve(fields, &[field.name()])?[0]);
                 named = Some(given.fields().iter().map(find).collect::<Result<_>>()?);
             }
             columns = filled(named, &fixed, given.fields().len(), &rules)?;
         }
         columns.extend(fixed);
         if let Some(twice) = (0..columns.len()).find(|&at| columns[..at].contains(&columns[at])) {
-            bail!(InvalidInput, "the column {} is given twice", fields[columns[twice]].name);
+            bail!(
+                InvalidInput,
+                "the column {} is given twice",
+                fields[columns[twice]].name
+            );
         }
-        let rows = placed(rows, columns.iter().map(|&at| fields[at].clone()).collect(), values);
+        let rows = placed(
+            rows,
+            columns.iter().map(|&at| fields[at].clone()).collect(),
+            values,
+        );
         let mut write = match region.into_iter().reduce(Expr::and) {
             Some(region) if overwrites => table.overwrite(rows).replace_where(region),
             None if overwrites => table.overwrite(rows),
@@ -148,6 +225,9 @@ impl Session {
         };
         // So that an overwrite notices whatever changes while its query runs.
         write.options.read = Some(snapshot);
-        write.on_progress(self.progress()).await.map(Output::Written)
+        write
+            .on_progress(self.progress())
+            .await
+            .map(Output::Written)
     }
 }

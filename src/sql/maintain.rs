@@ -11,10 +11,18 @@ use crate::operations::Optimize;
 impl Session {
     /// The table, and any WHERE clause up to one of `next`.
     async fn partitions(&mut self, cursor: &mut Cursor<'_>, next: &[&str]) -> Result<Optimize> {
-        let optimize = self.table(cursor).await?.optimize().on_progress(self.progress());
+        let optimize = self
+            .table(cursor)
+            .await?
+            .optimize()
+            .on_progress(self.progress());
         #[cfg(feature = "ballista")]
         let optimize = self.cluster.iter().fold(optimize, Optimize::on_cluster);
-        Ok(if cursor.eat("WHERE") { optimize.filter(cursor.text_until(next)?) } else { optimize })
+        Ok(if cursor.eat("WHERE") {
+            optimize.filter(cursor.text_until(next)?)
+        } else {
+            optimize
+        })
     }
 
     pub(super) async fn optimize(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
@@ -45,7 +53,8 @@ impl Session {
                 let hours: f64 = cursor.number()?;
                 cursor.expect("HOURS")?;
                 let period = Duration::try_from_secs_f64(hours * 3600.0);
-                let period = period.map_err(|_| err!(InvalidInput, "cannot retain {hours} hours"))?;
+                let period =
+                    period.map_err(|_| err!(InvalidInput, "cannot retain {hours} hours"))?;
                 once(&mut retention, period, "RETAIN")?;
                 vacuum = vacuum.retain(period);
             } else if cursor.eat("DRY RUN") {
@@ -61,33 +70,57 @@ impl Session {
                 return Err(cursor.expected("RETAIN n HOURS, LITE, FULL, FORCE or DRY RUN"));
             }
         }
-        vacuum.on_progress(self.progress()).await.map(Output::Vacuumed)
+        vacuum
+            .on_progress(self.progress())
+            .await
+            .map(Output::Vacuumed)
     }
 
     pub(super) async fn restore(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
         cursor.eat("TABLE");
         let table = self.table(cursor).await?;
         cursor.eat("TO");
-        let point = as_of(cursor, &[])?.ok_or_else(|| cursor.expected("VERSION AS OF or TIMESTAMP AS OF"))?;
+        let point = as_of(cursor, &[])?
+            .ok_or_else(|| cursor.expected("VERSION AS OF or TIMESTAMP AS OF"))?;
         cursor.finish()?;
-        table.restore(point).on_progress(self.progress()).await.map(Output::Restored)
+        table
+            .restore(point)
+            .on_progress(self.progress())
+            .await
+            .map(Output::Restored)
     }
 
     pub(super) async fn repair(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
         let repair = self.table(cursor).await?.repair();
-        let repair = if cursor.eat("DRY RUN") { repair.dry_run() } else { repair };
+        let repair = if cursor.eat("DRY RUN") {
+            repair.dry_run()
+        } else {
+            repair
+        };
         cursor.finish()?;
-        repair.on_progress(self.progress()).await.map(Output::Repaired)
+        repair
+            .on_progress(self.progress())
+            .await
+            .map(Output::Repaired)
     }
 
     pub(super) async fn cache(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let columns = (!cursor.eat("*")).then(|| cursor.list(column)).transpose()?;
+        let columns = (!cursor.eat("*"))
+            .then(|| cursor.list(column))
+            .transpose()?;
         cursor.expect("FROM")?;
-        let mut scan = columns.into_iter().fold(self.table(cursor).await?.scan(), |scan, names| scan.select(names));
+        let mut scan = columns
+            .into_iter()
+            .fold(self.table(cursor).await?.scan(), |scan, names| {
+                scan.select(names)
+            });
         if cursor.eat("WHERE") {
             scan = scan.filter(cursor.rest()?);
         }
         cursor.finish()?;
-        scan.on_progress(self.progress()).preload().await.map(Output::Cached)
+        scan.on_progress(self.progress())
+            .preload()
+            .await
+            .map(Output::Cached)
     }
 }

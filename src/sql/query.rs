@@ -47,8 +47,9 @@ impl Session {
             let (name, from, to) = match reference {
                 Reference::Table(parts, point) => (Name::of(parts), None, point),
                 Reference::Changes(text, from, to) => {
-                    let name = Cursor::new(&text)
-                        .and_then(|mut it| Name::read(&mut it).and_then(|name| it.finish().map(|()| name)));
+                    let name = Cursor::new(&text).and_then(|mut it| {
+                        Name::read(&mut it).and_then(|name| it.finish().map(|()| name))
+                    });
                     (name.unwrap_or(Name::Path(text)), Some(resolve(&from)?), to)
                 }
             };
@@ -57,7 +58,11 @@ impl Session {
                 Some(point) => snapshot_at(&table.handle, resolve(&point)?).await?,
                 None => pinned,
             };
-            inputs.push(QueryInput { label, snapshot, changes: from.map(|from| (table, from)) });
+            inputs.push(QueryInput {
+                label,
+                snapshot,
+                changes: from.map(|from| (table, from)),
+            });
         }
         let resolved = ResolvedQuery {
             sql: sql.to_owned(),
@@ -73,9 +78,16 @@ impl Session {
 impl ResolvedQuery {
     fn run(self, mut query: Query) -> BoxFuture<'static, Result<Batches>> {
         Box::pin(async move {
-            for QueryInput { label, snapshot, changes } in self.inputs.clone() {
+            for QueryInput {
+                label,
+                snapshot,
+                changes,
+            } in self.inputs.clone()
+            {
                 let input = match changes {
-                    Some((table, from)) => Input::Changes(table, from, AsOf::Version(snapshot.version())),
+                    Some((table, from)) => {
+                        Input::Changes(table, from, AsOf::Version(snapshot.version()))
+                    }
                     None => Input::Snapshot(snapshot),
                 };
                 query.provide(&label, input).await?;
@@ -85,10 +97,17 @@ impl ResolvedQuery {
                 query.distribute(cluster)?;
             }
             let rows = query.run().await?;
-            let reads = self.inputs.iter().map(|input| TableRead::whole(&input.snapshot)).collect();
+            let reads = self
+                .inputs
+                .iter()
+                .map(|input| TableRead::whole(&input.snapshot))
+                .collect();
             let reread = move |newer: Snapshot| {
                 let mut again = self.clone();
-                again.inputs.iter_mut().for_each(|input| input.snapshot.repin(&newer));
+                again
+                    .inputs
+                    .iter_mut()
+                    .for_each(|input| input.snapshot.repin(&newer));
                 async move {
                     let query = Query::parse(&again.sql, &again.options)?;
                     again.run(query).await

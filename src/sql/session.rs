@@ -65,7 +65,11 @@ impl Session {
             self.catalog.unpin_all();
             match split(statement)?[..] {
                 [only] => self.dispatch(&mut Cursor::new(only)?).await,
-                ref other => bail!(InvalidInput, "expected one statement, found {}", other.len()),
+                ref other => bail!(
+                    InvalidInput,
+                    "expected one statement, found {}",
+                    other.len()
+                ),
             }
         };
         run.instrument(tracing::info_span!("sql")).boxed()
@@ -129,7 +133,9 @@ impl Session {
 }
 
 pub fn starts_query(cursor: &Cursor<'_>) -> bool {
-    ["SELECT", "WITH", "VALUES", "EXPLAIN", "("].iter().any(|word| cursor.sees(word))
+    ["SELECT", "WITH", "VALUES", "EXPLAIN", "("]
+        .iter()
+        .any(|word| cursor.sees(word))
 }
 
 impl fmt::Debug for Session {

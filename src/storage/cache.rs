@@ -33,7 +33,11 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(folder: PathBuf, limit: u64) -> Arc<Self> {
-        Arc::new(Self { folder: folder.join("alluvium-blocks-1"), limit, headroom: Mutex::new(0) })
+        Arc::new(Self {
+            folder: folder.join("alluvium-blocks-1"),
+            limit,
+            headroom: Mutex::new(0),
+        })
     }
 
     pub async fn read(
@@ -48,29 +52,55 @@ impl Cache {
         }
         let blocks_of = |range: &Range<u64>| range.start / BLOCK..range.end.div_ceil(BLOCK);
         let wanted: BTreeSet<u64> = ranges.iter().flat_map(blocks_of).collect();
-        let identity: Arc<str> = format!("{}/{key} {} {}", remote.address, file.size, file.stamp).into();
+        let identity: Arc<str> =
+            format!("{}/{key} {} {}", remote.address, file.size, file.stamp).into();
 
         let (cache, name, blocks) = (self.clone(), identity.clone(), wanted.clone());
-        let load = move || Ok(blocks.into_iter().filter_map(|at| Some((at, cache.load(&name, at).ok()?))).collect());
+        let load = move || {
+            Ok(blocks
+                .into_iter()
+                .filter_map(|at| Some((at, cache.load(&name, at).ok()?)))
+                .collect())
+        };
         let mut found: BTreeMap<u64, Bytes> = task::blocking(load).await?;
 
-        let missing: Vec<u64> = wanted.into_iter().filter(|at| !found.contains_key(at)).collect();
+        let missing: Vec<u64> = wanted
+            .into_iter()
+            .filter(|at| !found.contains_key(at))
+            .collect();
         if !missing.is_empty() {
-            let spans: Vec<_> = missing.iter().map(|at| at * BLOCK..file.size.min((at + 1) * BLOCK)).collect();
-            let fetched: Vec<_> = missing.into_iter().zip(remote.get_ranges(key, &spans, None).await?).collect();
+            let spans: Vec<_> = missing
+                .iter()
+                .map(|at| at * BLOCK..file.size.min((at + 1) * BLOCK))
+                .collect();
+            let fetched: Vec<_> = missing
+                .into_iter()
+                .zip(remote.get_ranges(key, &spans, None).await?)
+                .collect();
             found.extend(fetched.iter().cloned());
             let cache = self.clone();
-            let store = move || Ok(fetched.iter().try_for_each(|(at, bytes)| cache.store(&identity, *at, bytes))?);
+            let store = move || {
+                Ok(fetched
+                    .iter()
+                    .try_for_each(|(at, bytes)| cache.store(&identity, *at, bytes))?)
+            };
             if let Err(error) = task::blocking(store).await {
                 tracing::warn!(%error, "cannot write to the disk cache");
             }
         }
         let assemble = |range: &Range<u64>| {
             let piece = |(at, bytes): (&u64, &Bytes)| {
-                let within = |offset: u64| (offset.saturating_sub(at * BLOCK) as usize).min(bytes.len());
+                let within =
+                    |offset: u64| (offset.saturating_sub(at * BLOCK) as usize).min(bytes.len());
                 bytes.slice(within(range.start)..within(range.end))
             };
-            Bytes::from(found.range(blocks_of(range)).map(piece).collect::<Vec<_>>().concat())
+            Bytes::from(
+                found
+                    .range(blocks_of(range))
+                    .map(piece)
+                    .collect::<Vec<_>>()
+                    .concat(),
+            )
         };
         Ok(ranges.iter().map(assemble).collect())
     }
@@ -78,7 +108,10 @@ impl Cache {
     /// A block's file, and the seed of its checksum, which ties the bytes to their source.
     fn locate(&self, identity: &str, block: u64) -> (PathBuf, u64) {
         let name = xxh64(identity.as_bytes(), block);
-        (self.folder.join(format!("{:02x}/{name:016x}", name >> 56)), xxh64(identity.as_bytes(), !block))
+        (
+            self.folder.join(format!("{:02x}/{name:016x}", name >> 56)),
+            xxh64(identity.as_bytes(), !block),
+        )
     }
 
     fn load(&self, identity: &str, block: u64) -> io::Result<Bytes> {
@@ -115,15 +148,23 @@ impl Cache {
             *headroom = size.max(self.limit / HEADROOM_SHARE);
             self.evict_down_to(self.limit - *headroom);
         }
-        headroom.checked_sub(size).map(|left| *headroom = left).is_some()
+        headroom
+            .checked_sub(size)
+            .map(|left| *headroom = left)
+            .is_some()
     }
 
     fn evict_down_to(&self, allowed: u64) {
         let children = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten();
-        let describe =
-            |file: fs::DirEntry| file.metadata().and_then(|it| Ok((it.modified()?, it.len(), file.path()))).ok();
-        let mut files: Vec<_> =
-            children(self.folder.clone()).flat_map(|shard| children(shard.path())).filter_map(describe).collect();
+        let describe = |file: fs::DirEntry| {
+            file.metadata()
+                .and_then(|it| Ok((it.modified()?, it.len(), file.path())))
+                .ok()
+        };
+        let mut files: Vec<_> = children(self.folder.clone())
+            .flat_map(|shard| children(shard.path()))
+            .filter_map(describe)
+            .collect();
         files.sort_unstable_by(|a, b| b.cmp(a));
         let mut kept = 0;
         for (_, size, path) in files {

@@ -91,15 +91,25 @@ impl Storage {
         let backend = match (&settings.store, root.scheme.as_str()) {
             (Some(store), _) => Backend::Remote(Remote::new(store.clone(), &root, &settings)),
             (None, "file") => Backend::Local(local::path_of(&root)),
-            (None, _) => Backend::Remote(Remote::new(connect::store(&root, &settings.options)?, &root, &settings)),
+            (None, _) => Backend::Remote(Remote::new(
+                connect::store(&root, &settings.options)?,
+                &root,
+                &settings,
+            )),
         };
-        Ok(Arc::new(Self { root, settings, backend, others: Mutex::default() }))
+        Ok(Arc::new(Self {
+            root,
+            settings,
+            backend,
+            others: Mutex::default(),
+        }))
     }
 
     /// Another location, reached as this one is.
     pub fn open_beside(&self, root: Root) -> Result<Arc<Self>> {
         let mut settings = self.settings.clone();
-        let shares_store = (&root.scheme, &root.authority) == (&self.root.scheme, &self.root.authority);
+        let shares_store =
+            (&root.scheme, &root.authority) == (&self.root.scheme, &self.root.authority);
         settings.store = if let (Backend::Remote(remote), true) = (&self.backend, shares_store) {
             Some(remote.store.clone())
         } else {
@@ -114,7 +124,11 @@ impl Storage {
 
     /// How many reads or writes are worth having under way at once.
     pub fn width(&self) -> usize {
-        if self.is_local() { 2 * task::cores() } else { REMOTE_WIDTH.max(2 * task::cores()) }
+        if self.is_local() {
+            2 * task::cores()
+        } else {
+            REMOTE_WIDTH.max(2 * task::cores())
+        }
     }
 
     /// Milliseconds since the epoch.
@@ -123,7 +137,9 @@ impl Storage {
     }
 
     fn key(&self, path: &str) -> String {
-        format!("{}/{path}", self.root.path).trim_matches('/').to_owned()
+        format!("{}/{path}", self.root.path)
+            .trim_matches('/')
+            .to_owned()
     }
 
     /// The file at a path, not encoded, below the root.
@@ -144,14 +160,20 @@ impl Storage {
         let is_here = (&place.0, &place.1) == (&self.root.scheme, &self.root.authority);
         let remote = match &self.backend {
             Backend::Remote(remote) if is_here => remote.clone(),
-            Backend::Local(_) if target.scheme == "file" => return Ok(Object::Local(local::path_of(&target))),
+            Backend::Local(_) if target.scheme == "file" => {
+                return Ok(Object::Local(local::path_of(&target)));
+            }
             // Whoever can write the log could otherwise make us read this machine's files.
-            _ if target.scheme == "file" => bail!(Unsupported, "a table in an object store names the local file {uri}"),
+            _ if target.scheme == "file" => bail!(
+                Unsupported,
+                "a table in an object store names the local file {uri}"
+            ),
             _ => match task::lock(&self.others).entry(place) {
                 std::collections::hash_map::Entry::Occupied(known) => known.get().clone(),
                 std::collections::hash_map::Entry::Vacant(slot) => {
                     let store = connect::store(&target, &self.settings.options)?;
-                    slot.insert(Remote::new(store, &target, &self.settings)).clone()
+                    slot.insert(Remote::new(store, &target, &self.settings))
+                        .clone()
                 }
             },
         };
@@ -164,13 +186,17 @@ impl Storage {
     pub async fn list(&self, directory: &str, after: &str, detail: bool) -> Result<Vec<Entry>> {
         let mut entries = match &self.backend {
             Backend::Local(root) => {
-                let (root, directory, after) = (root.clone(), directory.to_owned(), after.to_owned());
+                let (root, directory, after) =
+                    (root.clone(), directory.to_owned(), after.to_owned());
                 task::blocking(move || local::list(&root, &directory, &after, detail)).await?
             }
             Backend::Remote(remote) => {
-                let is_child = |entry: &Entry| entry.path.len() == directory.len() + 1 + entry.name().len();
-                let mut entries: Vec<_> =
-                    remote.list(&self.root.path, &self.key(directory), after).try_collect().await?;
+                let is_child =
+                    |entry: &Entry| entry.path.len() == directory.len() + 1 + entry.name().len();
+                let mut entries: Vec<_> = remote
+                    .list(&self.root.path, &self.key(directory), after)
+                    .try_collect()
+                    .await?;
                 entries.retain(|entry| is_child(entry) && entry.name() > after);
                 entries
             }
@@ -183,9 +209,11 @@ impl Storage {
     pub async fn has_files_in(&self, directory: &str) -> Result<bool> {
         match &self.backend {
             Backend::Local(_) => Ok(!self.list(directory, "", false).await?.is_empty()),
-            Backend::Remote(remote) => {
-                Ok(remote.list(&self.root.path, &self.key(directory), "").try_next().await?.is_some())
-            }
+            Backend::Remote(remote) => Ok(remote
+                .list(&self.root.path, &self.key(directory), "")
+                .try_next()
+                .await?
+                .is_some()),
         }
     }
 
@@ -211,10 +239,12 @@ impl Storage {
     /// Every file whose name and folders' names pass `visible`, in any order. Symbolic links are not followed.
     pub fn walk(&self, visible: NameFilter) -> BoxStream<'static, Result<Entry>> {
         match &self.backend {
-            Backend::Local(root) => task::produce(local::walk(root.clone(), visible), 4096, Vec::len)
-                .map_ok(|entries| stream::iter(entries).map(Ok))
-                .try_flatten()
-                .boxed(),
+            Backend::Local(root) => {
+                task::produce(local::walk(root.clone(), visible), 4096, Vec::len)
+                    .map_ok(|entries| stream::iter(entries).map(Ok))
+                    .try_flatten()
+                    .boxed()
+            }
             Backend::Remote(remote) => remote.walk(&self.root.path, visible),
         }
     }
@@ -229,14 +259,22 @@ impl Storage {
         K: Send + 'static,
         T: Send + 'static,
     {
-        let run_length = if self.is_local() { LOCAL_RUN.min(files.len().div_ceil(task::cores())) } else { 1 };
+        let run_length = if self.is_local() {
+            LOCAL_RUN.min(files.len().div_ceil(task::cores()))
+        } else {
+            1
+        };
         let parse = Arc::new(parse);
         let job = move |run: Vec<(K, Object)>| {
             let parse = parse.clone();
             let work = async move {
                 let mut fetched = Vec::new();
                 for (key, object) in run {
-                    let bytes = if let Object::Local(_) = object { None } else { Some(object.read().await) };
+                    let bytes = if let Object::Local(_) = object {
+                        None
+                    } else {
+                        Some(object.read().await)
+                    };
                     fetched.push((key, object, bytes));
                 }
                 let finish = move |(key, object, bytes): (K, Object, Option<Result<Bytes>>)| {
@@ -250,7 +288,10 @@ impl Storage {
             Ok((1, work))
         };
         let runs = stream::iter(files).chunks(run_length.max(1)).map(job);
-        task::read_ahead(runs, self.width()).map_ok(stream::iter).try_flatten().boxed()
+        task::read_ahead(runs, self.width())
+            .map_ok(stream::iter)
+            .try_flatten()
+            .boxed()
     }
 
     /// Deletes files below the root, and local folders that this leaves empty. A missing file is no error.
@@ -259,22 +300,40 @@ impl Storage {
             _ if paths.is_empty() => Ok(()),
             Backend::Local(root) => {
                 let root = root.clone();
-                task::blocking(move || paths.iter().try_for_each(|path| local::delete(&root, path))).await
+                task::blocking(move || paths.iter().try_for_each(|path| local::delete(&root, path)))
+                    .await
             }
-            Backend::Remote(remote) => remote.delete(paths.iter().map(|path| self.key(path)).collect()).await,
+            Backend::Remote(remote) => {
+                remote
+                    .delete(paths.iter().map(|path| self.key(path)).collect())
+                    .await
+            }
         }
     }
 
     /// Makes the names of newly written files durable. Their contents already are.
     pub async fn sync_names(&self, paths: &[String]) -> Result<()> {
-        let Backend::Local(root) = &self.backend else { return Ok(()) };
-        let folders = paths.iter().flat_map(|path| std::path::Path::new(path).ancestors().skip(1));
-        let folders: Vec<_> = folders.collect::<BTreeSet<_>>().into_iter().map(|folder| root.join(folder)).collect();
+        let Backend::Local(root) = &self.backend else {
+            return Ok(());
+        };
+        let folders = paths
+            .iter()
+            .flat_map(|path| std::path::Path::new(path).ancestors().skip(1));
+        let folders: Vec<_> = folders
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .map(|folder| root.join(folder))
+            .collect();
         let sync = |run: &[PathBuf]| {
             let run = run.to_vec();
-            async { task::blocking(move || run.iter().try_for_each(|folder| local::sync_folder(folder))).await }
+            async {
+                task::blocking(move || run.iter().try_for_each(|folder| local::sync_folder(folder)))
+                    .await
+            }
         };
-        task::in_parallel(folders.chunks(LOCAL_RUN).map(sync).collect(), REMOTE_WIDTH).try_collect().await
+        task::in_parallel(folders.chunks(LOCAL_RUN).map(sync).collect(), REMOTE_WIDTH)
+            .try_collect()
+            .await
     }
 
     /// Refuses a store that would let two writers both create one commit.
@@ -282,7 +341,9 @@ impl Storage {
         match &self.backend {
             Backend::Local(_) => Ok(()),
             Backend::Remote(remote) => {
-                remote.check_create_if_absent(&self.key(&format!("{PRIVATE_DIRECTORY}/probe"))).await
+                remote
+                    .check_create_if_absent(&self.key(&format!("{PRIVATE_DIRECTORY}/probe")))
+                    .await
             }
         }
     }

@@ -35,7 +35,9 @@ impl Object {
     /// Makes reads of ranges fail once a remote file is no longer the one that was `listed`.
     pub fn pinned(self, listed: &Entry) -> Self {
         match self {
-            Self::Remote(remote, key, _) => Self::Remote(remote, key, Some(Arc::new(listed.clone()))),
+            Self::Remote(remote, key, _) => {
+                Self::Remote(remote, key, Some(Arc::new(listed.clone())))
+            }
             local => local,
         }
     }
@@ -51,11 +53,19 @@ impl Object {
     }
 
     pub(super) fn read_local(&self) -> Result<Bytes> {
-        let Self::Local(path) = self else { bail!(InvalidInput, "{self} is not a local file") };
-        std::fs::read(path).map(Bytes::from).context(|| format!("cannot read {self}"))
+        let Self::Local(path) = self else {
+            bail!(InvalidInput, "{self} is not a local file")
+        };
+        std::fs::read(path)
+            .map(Bytes::from)
+            .context(|| format!("cannot read {self}"))
     }
 
-    pub async fn read_ranges(&self, ranges: &[Range<u64>], immutable: Option<Immutable>) -> Result<Vec<Bytes>> {
+    pub async fn read_ranges(
+        &self,
+        ranges: &[Range<u64>],
+        immutable: Option<Immutable>,
+    ) -> Result<Vec<Bytes>> {
         let read = match self {
             Self::Remote(remote, key, pin) => match remote.cache.as_ref().zip(immutable) {
                 Some((cache, file)) => cache.read(remote, key, file, ranges).await,
@@ -65,7 +75,10 @@ impl Object {
                 let (path, ranges) = (path.clone(), ranges.to_vec());
                 task::blocking(move || {
                     let file = LocalFile::open(&path)?;
-                    ranges.iter().map(|range| file.read(range.clone())).collect()
+                    ranges
+                        .iter()
+                        .map(|range| file.read(range.clone()))
+                        .collect()
                 })
                 .await
             }
@@ -91,7 +104,9 @@ impl Object {
             Self::Local(path) => {
                 let path = path.clone();
                 let stat = move || {
-                    std::fs::metadata(&path).and_then(|it| local::entry(String::new(), &it)).context(|| path.display())
+                    std::fs::metadata(&path)
+                        .and_then(|it| local::entry(String::new(), &it))
+                        .context(|| path.display())
                 };
                 task::blocking(move || stat().optional()).await
             }
@@ -100,7 +115,10 @@ impl Object {
 
     /// Writes the whole file, durably.
     pub async fn put(&self, bytes: impl Into<Bytes>, mode: Mode) -> Result<()> {
-        Upload::new(self.clone(), mode).finish(bytes.into()).await.map(drop)
+        Upload::new(self.clone(), mode)
+            .finish(bytes.into())
+            .await
+            .map(drop)
     }
 }
 
@@ -114,7 +132,10 @@ impl fmt::Display for Object {
 }
 
 pub(super) fn changed_while_read(file: impl fmt::Display) -> Error {
-    err!(Storage, "{file} changed while it was read; try again once it is complete")
+    err!(
+        Storage,
+        "{file} changed while it was read; try again once it is complete"
+    )
 }
 
 /// An open local file that many threads read at once.
@@ -126,11 +147,16 @@ pub struct LocalFile {
 
 impl LocalFile {
     pub fn open(path: &std::path::Path) -> Result<Self> {
-        File::open(path).and_then(Self::new).context(|| format!("cannot read {}", path.display()))
+        File::open(path)
+            .and_then(Self::new)
+            .context(|| format!("cannot read {}", path.display()))
     }
 
     pub fn new(file: File) -> io::Result<Self> {
-        Ok(Self { len: file.metadata()?.len(), file: Arc::new(file) })
+        Ok(Self {
+            len: file.metadata()?.len(),
+            file: Arc::new(file),
+        })
     }
 
     pub fn read(&self, range: Range<u64>) -> Result<Bytes> {
@@ -150,11 +176,18 @@ impl LocalFile {
     /// Fails if the file is no longer the one that was `listed`.
     pub fn check_unchanged(&self, listed: &Entry, name: &str) -> Result<()> {
         let now = local::entry(String::new(), &self.file.metadata()?)?;
-        if now.is_same_content(listed) { Ok(()) } else { Err(changed_while_read(name)) }
+        if now.is_same_content(listed) {
+            Ok(())
+        } else {
+            Err(changed_while_read(name))
+        }
     }
 
     pub fn reader(&self, offset: u64) -> impl Read + Send + use<> {
-        FileCursor { file: self.file.clone(), offset }
+        FileCursor {
+            file: self.file.clone(),
+            offset,
+        }
     }
 }
 

@@ -24,7 +24,10 @@ pub struct Leaf<'a> {
 
 fn leaf_count(data_type: &Arrow) -> usize {
     match data_type {
-        Arrow::Struct(fields) => fields.iter().map(|field| leaf_count(field.data_type())).sum(),
+        Arrow::Struct(fields) => fields
+            .iter()
+            .map(|field| leaf_count(field.data_type()))
+            .sum(),
         Arrow::List(inner) | Arrow::Map(inner, _) => leaf_count(inner.data_type()),
         _ => 1,
     }
@@ -35,17 +38,31 @@ impl<'a> Leaf<'a> {
     pub fn find(file: &Fields, table: &'a Definition, path: &[usize]) -> Option<Self> {
         let (mut fields, mut index, mut stored) = (file.clone(), 0, None);
         for field in schema::fields_along(&table.fields, path) {
-            let at = match_fields(&fields, std::slice::from_ref(field), How::Stored(table.mapping)).ok()?[0]?;
-            index += fields[..at].iter().map(|earlier| leaf_count(earlier.data_type())).sum::<usize>();
+            let at = match_fields(
+                &fields,
+                std::slice::from_ref(field),
+                How::Stored(table.mapping),
+            )
+            .ok()?[0]?;
+            index += fields[..at]
+                .iter()
+                .map(|earlier| leaf_count(earlier.data_type()))
+                .sum::<usize>();
             let found = stored.insert(fields[at].clone());
-            fields = if let Arrow::Struct(children) = found.data_type() { children.clone() } else { Fields::empty() };
+            fields = if let Arrow::Struct(children) = found.data_type() {
+                children.clone()
+            } else {
+                Fields::empty()
+            };
         }
         let data_type = &table.field(path).data_type;
-        stored.filter(|it| data_type.is_primitive() && !it.data_type().is_nested()).map(|stored| Self {
-            index,
-            stored,
-            data_type,
-        })
+        stored
+            .filter(|it| data_type.is_primitive() && !it.data_type().is_nested())
+            .map(|stored| Self {
+                index,
+                stored,
+                data_type,
+            })
     }
 
     fn converter<'b>(&'b self, footer: &'b ParquetMetaData) -> Option<StatisticsConverter<'b>> {
@@ -64,15 +81,34 @@ impl<'a> Leaf<'a> {
         let (converter, groups) = (self.converter(footer)?, footer.row_groups());
         // The old statistics fields ordered bytes, and unsigned numbers, as signed.
         let is_misordered = |chunk: &ColumnChunkMetaData| {
-            let by_bytes = matches!(chunk.column_type(), PhysicalType::BYTE_ARRAY | PhysicalType::FIXED_LEN_BYTE_ARRAY);
+            let by_bytes = matches!(
+                chunk.column_type(),
+                PhysicalType::BYTE_ARRAY | PhysicalType::FIXED_LEN_BYTE_ARRAY
+            );
             (by_bytes || self.stored.data_type().is_unsigned_integer())
-                && chunk.statistics().is_some_and(|it| it.is_min_max_deprecated())
+                && chunk
+                    .statistics()
+                    .is_some_and(|it| it.is_min_max_deprecated())
         };
-        let trusted: NullBuffer = groups.iter().map(|group| !is_misordered(group.column(self.index))).collect();
-        let sides = [converter.row_group_mins(groups).ok()?, converter.row_group_maxes(groups).ok()?];
-        let rows: Vec<_> = groups.iter().map(|group| group.num_rows().unsigned_abs()).collect();
+        let trusted: NullBuffer = groups
+            .iter()
+            .map(|group| !is_misordered(group.column(self.index)))
+            .collect();
+        let sides = [
+            converter.row_group_mins(groups).ok()?,
+            converter.row_group_maxes(groups).ok()?,
+        ];
+        let rows: Vec<_> = groups
+            .iter()
+            .map(|group| group.num_rows().unsigned_abs())
+            .collect();
         let [min, max] = sides.map(|side| with_nulls(&side, Some(&trusted)).ok());
-        self.bounds([min?, max?], &converter.row_group_null_counts(groups).ok()?, &rows, has_no_nan)
+        self.bounds(
+            [min?, max?],
+            &converter.row_group_null_counts(groups).ok()?,
+            &rows,
+            has_no_nan,
+        )
     }
 
     /// Bounds for each page of one row group, and the row at which each page starts.
@@ -82,29 +118,59 @@ impl<'a> Leaf<'a> {
         group: usize,
         has_no_nan: bool,
     ) -> Option<(Bounds, Vec<usize>)> {
-        let (converter, columns, offsets) = (self.converter(footer)?, footer.column_index()?, footer.offset_index()?);
+        let (converter, columns, offsets) = (
+            self.converter(footer)?,
+            footer.column_index()?,
+            footer.offset_index()?,
+        );
         let pages = offsets.get(group)?.get(self.index)?.page_locations();
         columns.get(group)?.get(self.index)?;
-        let mut edges: Vec<_> =
-            pages.iter().map(|page| page.first_row_index).chain([footer.row_group(group).num_rows()]).collect();
+        let mut edges: Vec<_> = pages
+            .iter()
+            .map(|page| page.first_row_index)
+            .chain([footer.row_group(group).num_rows()])
+            .collect();
         (edges[0] == 0 && edges.is_sorted()).then_some(())?;
-        let rows: Vec<_> = edges.windows(2).map(|pair| pair[0].abs_diff(pair[1])).collect();
+        let rows: Vec<_> = edges
+            .windows(2)
+            .map(|pair| pair[0].abs_diff(pair[1]))
+            .collect();
         let sides = [
             converter.data_page_mins(columns, offsets, [&group]).ok()?,
             converter.data_page_maxes(columns, offsets, [&group]).ok()?,
         ];
-        let bounds =
-            self.bounds(sides, &converter.data_page_null_counts(columns, offsets, [&group]).ok()?, &rows, has_no_nan)?;
+        let bounds = self.bounds(
+            sides,
+            &converter
+                .data_page_null_counts(columns, offsets, [&group])
+                .ok()?,
+            &rows,
+            has_no_nan,
+        )?;
         edges.pop();
-        Some((bounds, edges.into_iter().map(|edge| edge as usize).collect()))
+        Some((
+            bounds,
+            edges.into_iter().map(|edge| edge as usize).collect(),
+        ))
     }
 
-    fn bounds(&self, sides: [ArrayRef; 2], nulls: &UInt64Array, rows: &[u64], has_no_nan: bool) -> Option<Bounds> {
+    fn bounds(
+        &self,
+        sides: [ArrayRef; 2],
+        nulls: &UInt64Array,
+        rows: &[u64],
+        has_no_nan: bool,
+    ) -> Option<Bounds> {
         ([sides[0].len(), sides[1].len(), nulls.len()] == [rows.len(); 3]).then_some(())?;
         // Where a writer let NaN into one bound, the other is not to be trusted either.
         let usable = NullBuffer::new(!&(&is_nan(&sides[0]) | &is_nan(&sides[1])));
         let [min, max] = sides.map(|side| {
-            conform(&with_nulls(&side, Some(&usable)).ok()?, self.data_type, How::Stored(Mapping::None)).ok()
+            conform(
+                &with_nulls(&side, Some(&usable)).ok()?,
+                self.data_type,
+                How::Stored(Mapping::None),
+            )
+            .ok()
         });
         let each = |test: &dyn Fn(Option<u64>, u64) -> bool| {
             BooleanBuffer::collect_bool(rows.len(), |at| {

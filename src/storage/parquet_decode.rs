@@ -37,11 +37,25 @@ pub struct PartDecoder {
 }
 
 impl PartDecoder {
-    pub fn new(source: Source, file: &ArrowReaderMetadata, part: &Part, batch_rows: usize) -> Result<Self> {
-        let (group, leaves) = (file.metadata().row_group(part.row_group), file.parquet_schema());
+    pub fn new(
+        source: Source,
+        file: &ArrowReaderMetadata,
+        part: &Part,
+        batch_rows: usize,
+    ) -> Result<Self> {
+        let (group, leaves) = (
+            file.metadata().row_group(part.row_group),
+            file.parquet_schema(),
+        );
         let total = group.num_rows() as usize;
-        let left = part.rows.as_ref().map_or(total, BooleanBuffer::count_set_bits);
-        let (is_dense, source) = (!source.is_sparse && left >= total / DENSE_SHARE, Arc::new(source));
+        let left = part
+            .rows
+            .as_ref()
+            .map_or(total, BooleanBuffer::count_set_bits);
+        let (is_dense, source) = (
+            !source.is_sparse && left >= total / DENSE_SHARE,
+            Arc::new(source),
+        );
         let (mut flat, mut others) = (Vec::new(), Vec::new());
         // Largest first, so that the threads finish together.
         let mut by_size = part.leaves.clone();
@@ -49,30 +63,62 @@ impl PartDecoder {
         for leaf in by_size {
             let root = leaves.get_column_root_idx(leaf);
             // The Arrow schema leaves out a group with no columns, which would shift the positions.
-            let field = file.schema().fields().get(root).filter(|it| it.name() == leaves.get_column_root(leaf).name());
-            let open = |field: &FieldRef| FlatColumn::new(&source, group.column(leaf), field.data_type(), total);
+            let field = file
+                .schema()
+                .fields()
+                .get(root)
+                .filter(|it| it.name() == leaves.get_column_root(leaf).name());
+            let open = |field: &FieldRef| {
+                FlatColumn::new(&source, group.column(leaf), field.data_type(), total)
+            };
             match field.filter(|_| is_dense).and_then(open) {
                 Some(column) => flat.push((root, column)),
                 None => others.push(leaf),
             }
         }
-        let mut general_roots: Vec<_> = others.iter().map(|leaf| leaves.get_column_root_idx(*leaf)).collect();
+        let mut general_roots: Vec<_> = others
+            .iter()
+            .map(|leaf| leaves.get_column_root_idx(*leaf))
+            .collect();
         general_roots.sort_unstable();
         general_roots.dedup();
         let (file, part) = (file.clone(), part.clone());
-        let mut this =
-            Self { source, file, part, batch_rows, total, left, flat, position: 0, general: None, general_roots };
+        let mut this = Self {
+            source,
+            file,
+            part,
+            batch_rows,
+            total,
+            left,
+            flat,
+            position: 0,
+            general: None,
+            general_roots,
+        };
         if this.flat.is_empty() || !others.is_empty() {
-            this.general = Some(this.open_general(&others, this.part.rows.as_ref().filter(|_| this.flat.is_empty()))?);
+            this.general = Some(this.open_general(
+                &others,
+                this.part.rows.as_ref().filter(|_| this.flat.is_empty()),
+            )?);
         }
         Ok(this)
     }
 
-    fn open_general(&self, leaves: &[usize], rows: Option<&BooleanBuffer>) -> Result<ParquetRecordBatchReader> {
-        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata((*self.source).clone(), self.file.clone())
-            .with_row_groups(vec![self.part.row_group])
-            .with_projection(ProjectionMask::leaves(self.file.parquet_schema(), leaves.iter().copied()))
-            .with_batch_size(self.batch_rows);
+    fn open_general(
+        &self,
+        leaves: &[usize],
+        rows: Option<&BooleanBuffer>,
+    ) -> Result<ParquetRecordBatchReader> {
+        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(
+            (*self.source).clone(),
+            self.file.clone(),
+        )
+        .with_row_groups(vec![self.part.row_group])
+        .with_projection(ProjectionMask::leaves(
+            self.file.parquet_schema(),
+            leaves.iter().copied(),
+        ))
+        .with_batch_size(self.batch_rows);
         if let Some(rows) = rows {
             builder = builder.with_row_selection(selection(rows));
         }
@@ -86,24 +132,51 @@ impl PartDecoder {
     /// The wanted ones among the next rows; `None` if the flat readers cannot go on.
     fn next_flat(&mut self) -> Option<RecordBatch> {
         let len = self.batch_rows.min(self.total - self.position);
-        let (fields, is_large) = (self.file.schema().fields(), len * self.flat.len() >= PARALLEL_VALUES);
+        let (fields, is_large) = (
+            self.file.schema().fields(),
+            len * self.flat.len() >= PARALLEL_VALUES,
+        );
         let (mut flat, mut rest) = (None, None);
-        let read = |(root, column): &mut (usize, FlatColumn)| Some((*root, fields[*root].clone(), column.read(len)?));
+        let read = |(root, column): &mut (usize, FlatColumn)| {
+            Some((*root, fields[*root].clone(), column.read(len)?))
+        };
         let has_both = is_large && self.general.is_some();
-        let mut read_flat = || flat = task::map(&mut self.flat, is_large, read).into_iter().collect();
+        let mut read_flat = || {
+            flat = task::map(&mut self.flat, is_large, read)
+                .into_iter()
+                .collect()
+        };
         let mut read_rest = || rest = self.general.as_mut().map(Iterator::next);
-        task::map(&mut [&mut read_rest as &mut (dyn FnMut() + Send), &mut read_flat], has_both, |read| read());
+        task::map(
+            &mut [&mut read_rest as &mut (dyn FnMut() + Send), &mut read_flat],
+            has_both,
+            |read| read(),
+        );
         let mut columns: Vec<_> = flat?;
         if let Some(rest) = rest {
-            let rest = rest?.ok().filter(|rest| rest.num_columns() == self.general_roots.len())?;
-            let parts = self.general_roots.iter().zip(rest.schema_ref().fields()).zip(rest.columns());
-            columns.extend(parts.map(|((root, field), array)| (*root, field.clone(), array.clone())));
+            let rest = rest?
+                .ok()
+                .filter(|rest| rest.num_columns() == self.general_roots.len())?;
+            let parts = self
+                .general_roots
+                .iter()
+                .zip(rest.schema_ref().fields())
+                .zip(rest.columns());
+            columns
+                .extend(parts.map(|((root, field), array)| (*root, field.clone(), array.clone())));
         }
         columns.sort_by_key(|(root, ..)| *root);
-        let (fields, arrays): (Vec<_>, Vec<_>) = columns.into_iter().map(|(_, field, array)| (field, array)).unzip();
+        let (fields, arrays): (Vec<_>, Vec<_>) = columns
+            .into_iter()
+            .map(|(_, field, array)| (field, array))
+            .unzip();
         let mut batch = RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays).ok()?;
         if let Some(rows) = &self.part.rows {
-            batch = filter_record_batch(&batch, &BooleanArray::new(rows.slice(self.position, len), None)).ok()?;
+            batch = filter_record_batch(
+                &batch,
+                &BooleanArray::new(rows.slice(self.position, len), None),
+            )
+            .ok()?;
         }
         self.position += len;
         Some(batch)
@@ -116,12 +189,17 @@ impl PartDecoder {
     fn next_batch(&mut self) -> Result<RecordBatch> {
         while !self.flat.is_empty() {
             match self.next_flat() {
-                Some(_) if self.position == self.total && self.has_surplus() => return Err(miscounted()),
+                Some(_) if self.position == self.total && self.has_surplus() => {
+                    return Err(miscounted());
+                }
                 Some(batch) if batch.num_rows() == 0 => {}
                 Some(batch) => return Ok(batch),
                 None => {
-                    let is_wanted = |row: usize| self.part.rows.as_ref().is_none_or(|rows| rows.value(row));
-                    let rest = BooleanBuffer::collect_bool(self.total, |row| row >= self.position && is_wanted(row));
+                    let is_wanted =
+                        |row: usize| self.part.rows.as_ref().is_none_or(|rows| rows.value(row));
+                    let rest = BooleanBuffer::collect_bool(self.total, |row| {
+                        row >= self.position && is_wanted(row)
+                    });
                     self.general = Some(self.open_general(&self.part.leaves, Some(&rest))?);
                     self.flat.clear();
                 }
@@ -135,7 +213,10 @@ impl PartDecoder {
 }
 
 fn miscounted() -> Error {
-    err!(Corrupt, "a row group does not hold the rows that the footer promises")
+    err!(
+        Corrupt,
+        "a row group does not hold the rows that the footer promises"
+    )
 }
 
 impl Iterator for PartDecoder {

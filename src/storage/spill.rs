@@ -28,9 +28,13 @@ pub struct Spilled {
 impl SpillFile {
     pub fn new(folder: Option<&Path>) -> Result<Self> {
         let folder = folder.map_or_else(std::env::temp_dir, Path::to_owned);
-        let file =
-            tempfile::tempfile_in(&folder).context(|| format!("cannot make a spill file in {}", folder.display()))?;
-        Ok(Self { reader: LocalFile::new(file.try_clone()?)?, file, len: 0 })
+        let file = tempfile::tempfile_in(&folder)
+            .context(|| format!("cannot make a spill file in {}", folder.display()))?;
+        Ok(Self {
+            reader: LocalFile::new(file.try_clone()?)?,
+            file,
+            len: 0,
+        })
     }
 
     /// Blocks. `batches` share a schema.
@@ -38,13 +42,24 @@ impl SpillFile {
         let start = self.len;
         if let Some(first) = batches.first() {
             self.file.seek(SeekFrom::Start(start))?;
-            let mut writer = StreamWriter::try_new(BufWriter::with_capacity(1 << 18, &self.file), first.schema_ref())?;
-            let written = batches.iter().try_for_each(|batch| writer.write(batch)).and_then(|()| writer.finish());
-            written.and_then(|()| writer.flush()).context(|| "cannot spill to disk")?;
+            let mut writer = StreamWriter::try_new(
+                BufWriter::with_capacity(1 << 18, &self.file),
+                first.schema_ref(),
+            )?;
+            let written = batches
+                .iter()
+                .try_for_each(|batch| writer.write(batch))
+                .and_then(|()| writer.finish());
+            written
+                .and_then(|()| writer.flush())
+                .context(|| "cannot spill to disk")?;
             drop(writer);
             self.len = self.file.stream_position()?;
         }
-        Ok(Spilled { file: self.reader.clone(), range: start..self.len })
+        Ok(Spilled {
+            file: self.reader.clone(),
+            range: start..self.len,
+        })
     }
 }
 
@@ -54,7 +69,10 @@ impl Spilled {
         if self.range.is_empty() {
             return Ok(Vec::new());
         }
-        let bytes = self.file.reader(self.range.start).take(self.range.end - self.range.start);
+        let bytes = self
+            .file
+            .reader(self.range.start)
+            .take(self.range.end - self.range.start);
         Ok(StreamReader::try_new(BufReader::new(bytes), None)?.collect::<Result<_, _>>()?)
     }
 }

@@ -19,7 +19,10 @@ pub struct Staging {
 
 impl Staging {
     pub fn new(storage: &Arc<Storage>) -> Self {
-        Self { storage: storage.clone(), paths: Arc::default() }
+        Self {
+            storage: storage.clone(),
+            paths: Arc::default(),
+        }
     }
 
     /// Starts a file at a path, not encoded, that nothing else uses.
@@ -58,6 +61,10 @@ impl Staging {
     /// Adopt them again only once it is certain that the commit did not land.
     pub fn release(&self, is_named: impl Fn(&str) -> bool) -> Vec<String> {
         let mut paths = task::lock(&self.paths);
-        paths.extract_if(.., |path| is_named(path) || path.starts_with(super::PRIVATE_DIRECTORY)).collect()
+        paths
+            .extract_if(.., |path| {
+                is_named(path) || path.starts_with(super::PRIVATE_DIRECTORY)
+            })
+            .collect()
     }
 }

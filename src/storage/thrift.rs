@@ -17,13 +17,20 @@ struct Walker<'a>(&'a [u8]);
 
 pub fn check_footer(bytes: &[u8]) -> Result<()> {
     let is_schema = |id: i64, kind: u8| id == SCHEMA && kind == LIST;
-    let walked = Walker(bytes)
-        .fields(|walker, id, kind| if is_schema(id, kind) { walker.schema() } else { walker.skip(kind, 1) });
+    let walked = Walker(bytes).fields(|walker, id, kind| {
+        if is_schema(id, kind) {
+            walker.schema()
+        } else {
+            walker.skip(kind, 1)
+        }
+    });
     walked.ok_or_else(|| err!(Corrupt, "its footer is malformed"))
 }
 
 pub fn check_page_index(bytes: &[u8]) -> Result<()> {
-    Walker(bytes).skip(STRUCT, 0).ok_or_else(|| err!(Corrupt, "its page index is malformed"))
+    Walker(bytes)
+        .skip(STRUCT, 0)
+        .ok_or_else(|| err!(Corrupt, "its page index is malformed"))
 }
 
 impl Walker<'_> {
@@ -48,20 +55,29 @@ impl Walker<'_> {
     }
 
     fn signed(&mut self) -> Option<i64> {
-        self.unsigned().map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
+        self.unsigned()
+            .map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
     }
 
     /// A list's length and kind. Every element takes at least a byte.
     fn list(&mut self) -> Option<(u64, u8)> {
         let header = self.byte()?;
-        let length = if header >> 4 == 15 { self.unsigned()? } else { u64::from(header >> 4) };
+        let length = if header >> 4 == 15 {
+            self.unsigned()?
+        } else {
+            u64::from(header >> 4)
+        };
         (length <= self.0.len() as u64).then_some((length, header & 15))
     }
 
     fn fields(&mut self, mut visit: impl FnMut(&mut Self, i64, u8) -> Option<()>) -> Option<()> {
         let mut id = 0i64;
         while let header @ 1.. = self.byte()? {
-            id = if header >> 4 == 0 { self.signed()? } else { id.checked_add((header >> 4).into())? };
+            id = if header >> 4 == 0 {
+                self.signed()?
+            } else {
+                id.checked_add((header >> 4).into())?
+            };
             visit(self, id, header & 15)?;
         }
         Some(())
@@ -95,9 +111,13 @@ impl Walker<'_> {
                 CHILDREN => walker.signed().map(|count| children = count),
                 _ => walker.skip(kind, 2),
             })?;
-            open.last_mut().into_iter().for_each(|siblings| *siblings -= 1);
+            open.last_mut()
+                .into_iter()
+                .for_each(|siblings| *siblings -= 1);
             open.push(
-                u64::try_from(children).ok().filter(|children| *children <= left && open.len() < MOST_SCHEMA_DEPTH)?,
+                u64::try_from(children)
+                    .ok()
+                    .filter(|children| *children <= left && open.len() < MOST_SCHEMA_DEPTH)?,
             );
             while open.pop_if(|siblings| *siblings == 0).is_some() {}
         }

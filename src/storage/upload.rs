@@ -27,7 +27,15 @@ pub struct Upload {
 
 impl Upload {
     pub fn new(object: Object, mode: Mode) -> Self {
-        Self { object, mode, size: 0, local: None, buffer: BytesMut::new(), multipart: None, parts: VecDeque::new() }
+        Self {
+            object,
+            mode,
+            size: 0,
+            local: None,
+            buffer: BytesMut::new(),
+            multipart: None,
+            parts: VecDeque::new(),
+        }
     }
 
     pub async fn write(&mut self, bytes: Bytes) -> Result<()> {
@@ -48,7 +56,11 @@ impl Upload {
                 let write = move || {
                     let mut writer = writer.map_or_else(|| local::Writer::start(path, mode), Ok)?;
                     writer.write(&bytes)?;
-                    if is_last { writer.finish().map(|()| None) } else { Ok(Some(writer)) }
+                    if is_last {
+                        writer.finish().map(|()| None)
+                    } else {
+                        Ok(Some(writer))
+                    }
                 };
                 self.local = task::blocking(write).await?;
                 return Ok(());
@@ -58,20 +70,39 @@ impl Upload {
         // Only a single request can be conditional.
         let is_conditional = self.mode == Mode::Create;
         if self.multipart.is_none() && (is_conditional || self.buffer.len() < 2 * PART_SIZE) {
-            let mode = if is_conditional { PutMode::Create } else { PutMode::Overwrite };
-            return if is_last { remote.put(&key, self.buffer.split().freeze().into(), mode).await } else { Ok(()) };
+            let mode = if is_conditional {
+                PutMode::Create
+            } else {
+                PutMode::Overwrite
+            };
+            return if is_last {
+                remote
+                    .put(&key, self.buffer.split().freeze().into(), mode)
+                    .await
+            } else {
+                Ok(())
+            };
         }
         let multipart = match self.multipart.take() {
             Some(started) => started,
-            None => {
-                remote.store.put_multipart(&remote::path(&key)?).await.map_err(|error| remote.error(&key, error))?
-            }
+            None => remote
+                .store
+                .put_multipart(&remote::path(&key)?)
+                .await
+                .map_err(|error| remote.error(&key, error))?,
         };
         let multipart = self.multipart.insert(multipart);
         while self.buffer.len() >= if is_last { 1 } else { PART_SIZE } {
-            let part = multipart.put_part(self.buffer.split_to(PART_SIZE.min(self.buffer.len())).freeze().into());
+            let part = multipart.put_part(
+                self.buffer
+                    .split_to(PART_SIZE.min(self.buffer.len()))
+                    .freeze()
+                    .into(),
+            );
             let (remote, key) = (remote.clone(), key.clone());
-            self.parts.push_back(task::spawn(async move { part.await.map_err(|error| remote.error(&key, error)) }));
+            self.parts.push_back(task::spawn(async move {
+                part.await.map_err(|error| remote.error(&key, error))
+            }));
             if self.parts.len() > PARTS_IN_FLIGHT
                 && let Some(oldest) = self.parts.pop_front()
             {
@@ -80,7 +111,10 @@ impl Upload {
         }
         if is_last {
             futures::future::try_join_all(self.parts.drain(..)).await?;
-            multipart.complete().await.map_err(|error| remote.error(&key, error))?;
+            multipart
+                .complete()
+                .await
+                .map_err(|error| remote.error(&key, error))?;
             self.multipart = None;
         }
         Ok(())

@@ -157,7 +157,12 @@ impl Table {
         "assert!(!table.append(flights).txn(\"ingest\", 42).await?.committed);"
     )]
     pub fn append(&self, rows: impl Into<Batches>) -> Write {
-        Write::new(self.job(), rows.into(), WriteOptions::default(), TableOptions::default())
+        Write::new(
+            self.job(),
+            rows.into(),
+            WriteOptions::default(),
+            TableOptions::default(),
+        )
     }
 
     /// Replaces the table's rows, or with [`Write::replace_where`] some of them, in one commit.
@@ -199,7 +204,11 @@ impl Table {
 
     /// Updates the rows whose `keys` equal a source row's, and inserts the other source rows.
     #[doc = example!("assert_eq!(table.upsert(flights, [\"id\"]).await?.rows_updated, 3);")]
-    pub fn upsert(&self, source: impl Into<Batches>, keys: impl IntoIterator<Item = impl Into<String>>) -> Merge {
+    pub fn upsert(
+        &self,
+        source: impl Into<Batches>,
+        keys: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Merge {
         Merge::upsert(self.job(), source.into(), &strings(keys))
     }
 
@@ -298,7 +307,10 @@ impl Table {
         "table.create_index([\"dest\"]).await?;"
         "assert!(table.scan().filter(\"dest = 'SET'\").files().await?.into_vec().await?.is_empty());"
     )]
-    pub fn create_index(&self, columns: impl IntoIterator<Item = impl Into<String>>) -> CreateIndex {
+    pub fn create_index(
+        &self,
+        columns: impl IntoIterator<Item = impl Into<String>>,
+    ) -> CreateIndex {
         CreateIndex::new(self.job(), strings(columns))
     }
 

@@ -92,10 +92,16 @@ impl Options {
             bail!(InvalidInput, "the memory limit must be at least 64 KiB");
         }
         let location = location.as_ref();
-        let text = location
-            .to_str()
-            .ok_or_else(|| err!(InvalidInput, "the path {} is not valid Unicode", location.display()))?;
-        Ok(Table { handle: Handle::new(Storage::open(parse_location(text)?, self.settings.clone())?) })
+        let text = location.to_str().ok_or_else(|| {
+            err!(
+                InvalidInput,
+                "the path {} is not valid Unicode",
+                location.display()
+            )
+        })?;
+        Ok(Table {
+            handle: Handle::new(Storage::open(parse_location(text)?, self.settings.clone())?),
+        })
     }
 
     /// Opens the table at a path or URL, which must exist.
@@ -112,6 +118,8 @@ impl Options {
 impl std::fmt::Debug for Options {
     /// Storage options are left out, as they may be secrets.
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Options").field("memory_limit", &self.settings.memory_limit).finish_non_exhaustive()
+        f.debug_struct("Options")
+            .field("memory_limit", &self.settings.memory_limit)
+            .finish_non_exhaustive()
     }
 }

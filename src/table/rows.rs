@@ -21,15 +21,25 @@ fn serialize<T: Serialize>(rows: &[T], declared: &[Field]) -> Result<Batches> {
     if rows.is_empty() {
         return Ok(Vec::new().into());
     }
-    let options = TracingOptions::new().allow_null_fields(true).enums_without_data_as_strings(true);
+    let options = TracingOptions::new()
+        .allow_null_fields(true)
+        .enums_without_data_as_strings(true);
     let mut fields = Vec::<FieldRef>::from_samples(rows, options).map_err(invalid)?;
     for column in declared {
-        let Some(at) = schema::find_name(fields.iter().map(|field| field.name().as_str()), &column.name) else {
-            return Err(Error::new(ErrorKind::InvalidInput, format!("the rows have no field `{}`", column.name)));
+        let Some(at) = schema::find_name(
+            fields.iter().map(|field| field.name().as_str()),
+            &column.name,
+        ) else {
+            return Err(Error::new(
+                ErrorKind::InvalidInput,
+                format!("the rows have no field `{}`", column.name),
+            ));
         };
         fields[at] = Arc::new(arrow_field(column, Form::Rows).with_name(fields[at].name()));
     }
-    Ok(serde_arrow::to_record_batch(&fields, &rows).map_err(invalid)?.into())
+    Ok(serde_arrow::to_record_batch(&fields, &rows)
+        .map_err(invalid)?
+        .into())
 }
 
 impl Batches {
@@ -71,8 +81,10 @@ impl Batches {
 
     /// Reads every row into memory as a `T`, whose fields take the columns of the same names.
     pub async fn into_rows<T: DeserializeOwned + Send + 'static>(self) -> Result<Vec<T>> {
-        self.and_then(|batch| task::blocking(move || serde_arrow::from_record_batch(&batch).map_err(invalid)))
-            .try_concat()
-            .await
+        self.and_then(|batch| {
+            task::blocking(move || serde_arrow::from_record_batch(&batch).map_err(invalid))
+        })
+        .try_concat()
+        .await
     }
 }

@@ -19,7 +19,8 @@ pub use self::pool::map;
 use crate::error::{Error, Result, err};
 
 pub fn cores() -> usize {
-    static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
     *CORES
 }
 
@@ -28,32 +29,55 @@ pub struct Task<T>(Option<JoinHandle<Result<T>>>);
 
 /// Starts a future now, so that it advances while nobody polls it.
 pub fn spawn<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> Task<T> {
-    Task(Handle::try_current().ok().map(|runtime| runtime.spawn(work.in_current_span())))
+    Task(
+        Handle::try_current()
+            .ok()
+            .map(|runtime| runtime.spawn(work.in_current_span())),
+    )
 }
 
 /// Starts CPU work or blocking I/O off the async threads.
 pub fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Task<T> {
     let span = Span::current();
-    Task(Handle::try_current().ok().map(|runtime| runtime.spawn_blocking(move || span.in_scope(work))))
+    Task(
+        Handle::try_current()
+            .ok()
+            .map(|runtime| runtime.spawn_blocking(move || span.in_scope(work))),
+    )
 }
 
 /// Starts heavy CPU work that waits for nothing but a local disk.
 pub fn compute<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Task<T> {
     // A single-threaded runtime may have paused its clock, which would run ahead of threads that Tokio does not know.
-    let is_threaded = Handle::try_current().is_ok_and(|it| it.runtime_flavor() != RuntimeFlavor::CurrentThread);
-    let Some(pool) = is_threaded.then(pool::pool).flatten() else { return blocking(work) };
+    let is_threaded =
+        Handle::try_current().is_ok_and(|it| it.runtime_flavor() != RuntimeFlavor::CurrentThread);
+    let Some(pool) = is_threaded.then(pool::pool).flatten() else {
+        return blocking(work);
+    };
     let ((reply, answer), span) = (oneshot::channel(), Span::current());
     pool::submit(pool, move || {
         if !reply.is_closed() {
             let _ = reply.send(catch_unwind(AssertUnwindSafe(|| span.in_scope(work))));
         }
     });
-    spawn(async { answer.await.map_err(|_| shutting_down())?.unwrap_or_else(|panic| resume_unwind(panic)) })
+    spawn(async {
+        answer
+            .await
+            .map_err(|_| shutting_down())?
+            .unwrap_or_else(|panic| resume_unwind(panic))
+    })
 }
 
 /// Work that `is_heavy` is [`compute`]d. The rest should not queue behind another operation's heavy work.
-pub fn compute_if<T: Send + 'static>(is_heavy: bool, work: impl FnOnce() -> Result<T> + Send + 'static) -> Task<T> {
-    if is_heavy { compute(work) } else { blocking(work) }
+pub fn compute_if<T: Send + 'static>(
+    is_heavy: bool,
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Task<T> {
+    if is_heavy {
+        compute(work)
+    } else {
+        blocking(work)
+    }
 }
 
 fn shutting_down() -> Error {
@@ -72,8 +96,13 @@ impl<T> Future for Task<T> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
         match &mut self.0 {
-            Some(handle) => handle.poll_unpin(cx).map(|joined| joined.unwrap_or_else(|error| Err(died(error)))),
-            None => Poll::Ready(Err(err!(Unsupported, "alluvium must be called from inside a Tokio runtime"))),
+            Some(handle) => handle
+                .poll_unpin(cx)
+                .map(|joined| joined.unwrap_or_else(|error| Err(died(error)))),
+            None => Poll::Ready(Err(err!(
+                Unsupported,
+                "alluvium must be called from inside a Tokio runtime"
+            ))),
         }
     }
 }
@@ -91,8 +120,15 @@ fn died(error: JoinError) -> Error {
     let Ok(panic) = error.try_into_panic() else {
         return shutting_down();
     };
-    let text = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
-    err!(Internal, "a task panicked: {}", text.unwrap_or("no reason given"))
+    let text = panic
+        .downcast_ref::<String>()
+        .map(String::as_str)
+        .or_else(|| panic.downcast_ref::<&str>().copied());
+    err!(
+        Internal,
+        "a task panicked: {}",
+        text.unwrap_or("no reason given")
+    )
 }
 
 /// Runs jobs ahead of the consumer while their weights sum to less than `capacity`, and yields results in order.
@@ -114,12 +150,16 @@ where
                     load += weight;
                     running.push_back((weight, spawn(job)));
                 }
-                Poll::Ready(Some(Err(error))) => running.push_back((0, spawn(async { Err(error) }))),
+                Poll::Ready(Some(Err(error))) => {
+                    running.push_back((0, spawn(async { Err(error) })))
+                }
                 Poll::Ready(None) if running.is_empty() => return Poll::Ready(None),
                 Poll::Ready(None) | Poll::Pending => break,
             }
         }
-        let Some((weight, first)) = running.front_mut() else { return Poll::Pending };
+        let Some((weight, first)) = running.front_mut() else {
+            return Poll::Pending;
+        };
         let result = ready!(first.poll_unpin(cx));
         load -= *weight;
         running.pop_front();
@@ -157,7 +197,14 @@ pub struct Turn<T> {
 impl<T: Send + 'static> Turn<T> {
     /// Produces about `bytes` of items on this thread. Later turns are [`compute`]d.
     pub fn take(producer: Producer<T>, bytes: usize, weigh: fn(&T) -> usize) -> Result<Self> {
-        Self { items: Vec::new(), rest: Some(producer), bytes, weigh, may_wait: false }.filled()
+        Self {
+            items: Vec::new(),
+            rest: Some(producer),
+            bytes,
+            weigh,
+            may_wait: false,
+        }
+        .filled()
     }
 
     fn filled(mut self) -> Result<Self> {
@@ -182,7 +229,9 @@ impl<T: Send + 'static> Turn<T> {
                 if let Some(item) = items.next() {
                     return Poll::Ready(Some(Ok(item)));
                 }
-                let Some(task) = &mut next else { return Poll::Ready(None) };
+                let Some(task) = &mut next else {
+                    return Poll::Ready(None);
+                };
                 let turn = ready!(task.poll_unpin(cx));
                 next = None;
                 (items, next) = turn?.advance();
@@ -194,7 +243,12 @@ impl<T: Send + 'static> Turn<T> {
     fn advance(mut self) -> (std::vec::IntoIter<T>, Option<Task<Self>>) {
         let items = std::mem::take(&mut self.items).into_iter();
 
-        (items, self.rest.is_some().then(|| compute_if(!self.may_wait, move || self.filled())))
+        (
+            items,
+            self.rest
+                .is_some()
+                .then(|| compute_if(!self.may_wait, move || self.filled())),
+        )
     }
 }
 
@@ -204,16 +258,27 @@ pub fn produce<T: Send + 'static>(
     bytes: usize,
     weigh: fn(&T) -> usize,
 ) -> BoxStream<'static, Result<T>> {
-    let start = Turn { items: Vec::new(), rest: Some(producer), bytes, weigh, may_wait: true };
-    stream::once(async move { start.into_stream() }).flatten().boxed()
+    let start = Turn {
+        items: Vec::new(),
+        rest: Some(producer),
+        bytes,
+        weigh,
+        may_wait: true,
+    };
+    stream::once(async move { start.into_stream() })
+        .flatten()
+        .boxed()
 }
 
 /// Locks a mutex whose data stays valid even if a holder panicked.
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    mutex
+        .lock()
+        .unwrap_or_else(std::sync::PoisonError::into_inner)
 }
 
 /// Runs another crate's decoder, which may panic on damaged bytes instead of failing.
 pub fn guarded<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(decode)).unwrap_or_else(|_| Err(err!(Corrupt, "its bytes cannot be decoded")))
+    catch_unwind(AssertUnwindSafe(decode))
+        .unwrap_or_else(|_| Err(err!(Corrupt, "its bytes cannot be decoded")))
 }

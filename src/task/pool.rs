@@ -16,8 +16,13 @@ const STACK_BYTES: usize = 16 << 20;
 /// `None` if its threads cannot be started.
 pub fn pool() -> Option<&'static ThreadPool> {
     static POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
-        let builder = ThreadPoolBuilder::new().num_threads(cores()).stack_size(STACK_BYTES);
-        builder.thread_name(|nth| format!("alluvium-{nth}")).build().ok()
+        let builder = ThreadPoolBuilder::new()
+            .num_threads(cores())
+            .stack_size(STACK_BYTES);
+        builder
+            .thread_name(|nth| format!("alluvium-{nth}"))
+            .build()
+            .ok()
     });
     POOL.as_ref()
 }
@@ -35,7 +40,11 @@ pub fn submit(pool: &ThreadPool, job: impl FnOnce() + Send + 'static) {
 }
 
 /// Blocks. Maps `items`, starting them in order, and on idle cores too if that `is_worthwhile`.
-pub fn map<T: Send, R: Send>(mut items: &mut [T], is_worthwhile: bool, work: impl Fn(&mut T) -> R + Sync) -> Vec<R> {
+pub fn map<T: Send, R: Send>(
+    mut items: &mut [T],
+    is_worthwhile: bool,
+    work: impl Fn(&mut T) -> R + Sync,
+) -> Vec<R> {
     let mut results = Vec::with_capacity(items.len());
     loop {
         // While jobs are queued no core is idle, and a thread that waited for help would take one of them on.
@@ -44,12 +53,18 @@ pub fn map<T: Send, R: Send>(mut items: &mut [T], is_worthwhile: bool, work: imp
             results.extend(map_together(pool, items, work));
             return results;
         }
-        let Some(first) = items.split_off_first_mut() else { return results };
+        let Some(first) = items.split_off_first_mut() else {
+            return results;
+        };
         results.push(work(first));
     }
 }
 
-fn map_together<T: Send, R: Send>(pool: &ThreadPool, items: &mut [T], work: impl Fn(&mut T) -> R + Sync) -> Vec<R> {
+fn map_together<T: Send, R: Send>(
+    pool: &ThreadPool,
+    items: &mut [T],
+    work: impl Fn(&mut T) -> R + Sync,
+) -> Vec<R> {
     let (mut results, work): (Vec<_>, _) = (items.iter().map(|_| None).collect(), &work);
     pool.scope_fifo(|scope| {
         for (item, result) in items.iter_mut().zip(&mut results) {

@@ -32,16 +32,29 @@ pub struct Backoff {
 
 impl Backoff {
     pub fn new() -> Self {
-        Self { attempts: 0, attempt_started: Instant::now() }
+        Self {
+            attempts: 0,
+            attempt_started: Instant::now(),
+        }
     }
 
     pub async fn wait(&mut self, storage: &Storage) {
         let unit = self.attempt_started.elapsed().max(Duration::from_millis(1));
         // Growth stops early: a writer that waited ever longer would lose to every newcomer.
-        let longest = unit.saturating_mul(1 << self.attempts.min(3)).min(LONGEST_WAIT);
+        let longest = unit
+            .saturating_mul(1 << self.attempts.min(3))
+            .min(LONGEST_WAIT);
         let share = storage.settings.clock.jitter();
-        tokio::time::sleep(longest.mul_f64(if (0.0..=1.0).contains(&share) { share } else { 0.5 })).await;
-        *self = Self { attempts: self.attempts + 1, attempt_started: Instant::now() };
+        tokio::time::sleep(longest.mul_f64(if (0.0..=1.0).contains(&share) {
+            share
+        } else {
+            0.5
+        }))
+        .await;
+        *self = Self {
+            attempts: self.attempts + 1,
+            attempt_started: Instant::now(),
+        };
     }
 }
 
@@ -55,16 +68,26 @@ pub enum Freshness {
 
 /// Answers every member. What follows a commit runs apart, so that the next group need not wait for it.
 #[tracing::instrument(name = "commit", skip_all, fields(appends = members.len()))]
-pub async fn commit_group(handle: &Arc<Handle>, mut members: Vec<Member>, freshness: Freshness) -> Freshness {
+pub async fn commit_group(
+    handle: &Arc<Handle>,
+    mut members: Vec<Member>,
+    freshness: Freshness,
+) -> Freshness {
     let (snapshot, landing) = match commit_with_retries(handle, &mut members, freshness).await {
         Ok(Some(landed)) => landed,
         Ok(None) => return Freshness::Unknown,
         Err(error) => {
-            members.into_iter().for_each(|member| member.answer(Err(error.clone())));
+            members
+                .into_iter()
+                .for_each(|member| member.answer(Err(error.clone())));
             return Freshness::Unknown;
         }
     };
-    let freshness = if matches!(landing, Landing::Latest) { Freshness::JustListed } else { Freshness::Unknown };
+    let freshness = if matches!(landing, Landing::Latest) {
+        Freshness::JustListed
+    } else {
+        Freshness::Unknown
+    };
     let handle = handle.clone();
     let finish = async move {
         let upkeep = match landing {
@@ -72,10 +95,15 @@ pub async fn commit_group(handle: &Arc<Handle>, mut members: Vec<Member>, freshn
             _ => task::spawn(maintenance::after_commit(handle, snapshot.clone())).await,
         };
         let version = snapshot.version();
-        let warnings = upkeep
-            .unwrap_or_else(|error| vec![format!("version {version} is committed, but what follows failed: {error}")]);
+        let warnings = upkeep.unwrap_or_else(|error| {
+            vec![format!(
+                "version {version} is committed, but what follows failed: {error}"
+            )]
+        });
         let committed = Committed { snapshot, warnings };
-        members.into_iter().for_each(|member| member.answer(Ok(Outcome::Committed(committed.clone()))));
+        members
+            .into_iter()
+            .for_each(|member| member.answer(Ok(Outcome::Committed(committed.clone()))));
         Ok(())
     };
     task::spawn(finish).detach();
@@ -95,7 +123,13 @@ async fn commit_with_retries(
     let mut has_lost = false;
     loop {
         let checked_at = storage.now();
-        let base = match catch_up(handle, members, std::mem::replace(&mut freshness, Freshness::Unknown)).await {
+        let base = match catch_up(
+            handle,
+            members,
+            std::mem::replace(&mut freshness, Freshness::Unknown),
+        )
+        .await
+        {
             Err(error) if error.kind() == ErrorKind::Storage && failures < MAX_STORE_FAILURES => {
                 failures += 1;
                 backoff.wait(storage).await;
@@ -103,9 +137,14 @@ async fn commit_with_retries(
             }
             base => base?,
         };
-        let Some(deadline) = members.iter().map(|member| member.deadline).max() else { return Ok(None) };
+        let Some(deadline) = members.iter().map(|member| member.deadline).max() else {
+            return Ok(None);
+        };
         if has_lost && Instant::now() >= deadline {
-            bail!(Conflict, "other writers kept committing first until the commit timeout passed");
+            bail!(
+                Conflict,
+                "other writers kept committing first until the commit timeout passed"
+            );
         }
         let group: Vec<_> = members.iter().map(|member| member.txn.as_ref()).collect();
         let actions = assemble(storage, base.as_ref(), &group, &txn_id).await?;
@@ -115,15 +154,26 @@ async fn commit_with_retries(
             _ => task::blocking(move || Ok((actions.to_json()?, actions))).await?,
         };
         let fingerprint = Some(Fingerprint::new(json.len() as u64, &json));
-        let ours = [Arc::new(Commit { version, actions, fingerprint })];
+        let ours = [Arc::new(Commit {
+            version,
+            actions,
+            fingerprint,
+        })];
         // Built first, so that nothing can fail between the commit point and success.
         let next = Snapshot::after(storage, base.as_ref(), &ours)?;
-        let point = CommitPoint { base: base.as_ref(), next: &next, txn_id: &txn_id, checked_at };
+        let point = CommitPoint {
+            base: base.as_ref(),
+            next: &next,
+            txn_id: &txn_id,
+            checked_at,
+        };
         match point.land(json.into(), deadline).await? {
             Landing::Lost => {}
             Landing::Withdrawn => {
                 handle.forget();
-                members.drain(..).for_each(|member| member.answer(Ok(Outcome::Conflict(table_replaced()))));
+                members
+                    .drain(..)
+                    .for_each(|member| member.answer(Ok(Outcome::Conflict(table_replaced()))));
                 return Ok(None);
             }
             unconfirmed @ Landing::Unconfirmed(_) => {
@@ -142,9 +192,17 @@ async fn commit_with_retries(
 }
 
 /// Finds the latest version, and turns away the members that cannot commit on it.
-async fn catch_up(handle: &Handle, members: &mut Vec<Member>, freshness: Freshness) -> Result<Option<Snapshot>> {
+async fn catch_up(
+    handle: &Handle,
+    members: &mut Vec<Member>,
+    freshness: Freshness,
+) -> Result<Option<Snapshot>> {
     members.retain(|member| !member.reply.is_closed());
-    let covers_members = |known: &Snapshot| members.iter().all(|member| member.is_continued_by(Some(known)));
+    let covers_members = |known: &Snapshot| {
+        members
+            .iter()
+            .all(|member| member.is_continued_by(Some(known)))
+    };
     let base = match handle.known() {
         Some(known) if freshness == Freshness::JustListed && covers_members(&known) => Some(known),
         _ => handle.refresh().await?,

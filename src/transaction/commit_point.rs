@@ -87,29 +87,39 @@ impl CommitPoint<'_> {
         let mut failures = 0;
         let mut may_have_landed = false;
         loop {
-            let Err(mut error) = storage.object(&path).put(json.clone(), Mode::Create).await else { return Ok(true) };
+            let Err(mut error) = storage.object(&path).put(json.clone(), Mode::Create).await else {
+                return Ok(true);
+            };
             if error.has_cause(Cause::NotDurable) {
                 return Err(self.unknown(error));
             }
             // A reply can be lost after the write landed, also on a network disk. "Exists" can be said of our own
             // file, or mean only that another write is under way.
-            may_have_landed |=
-                !storage.is_local() || error.has_cause(Cause::Placing) || error.kind() == ErrorKind::AlreadyExists;
+            may_have_landed |= !storage.is_local()
+                || error.has_cause(Cause::Placing)
+                || error.kind() == ErrorKind::AlreadyExists;
             if !may_have_landed {
                 return Err(error);
             }
             match Commit::read(storage, self.next.version()).await {
                 Ok(Some(found)) if found.actions.txn_id() == Some(self.txn_id) => {
-                    storage.sync_names(&[path]).await.map_err(|error| self.unknown(error))?;
+                    storage
+                        .sync_names(&[path])
+                        .await
+                        .map_err(|error| self.unknown(error))?;
                     return Ok(true);
                 }
                 Ok(Some(_)) => return self.check_never_ours().await.map(|()| false),
-                Ok(None) if failures == 0 && error.has_cause(Cause::Placing) && is_refusal(&error) => {
+                Ok(None)
+                    if failures == 0 && error.has_cause(Cause::Placing) && is_refusal(&error) =>
+                {
                     return Err(error);
                 }
                 Ok(None) => {}
                 // Ours is whole, so a damaged file is another's.
-                Err(damaged) if storage.is_local() && damaged.kind() == ErrorKind::Corrupt => return Err(damaged),
+                Err(damaged) if storage.is_local() && damaged.kind() == ErrorKind::Corrupt => {
+                    return Err(damaged);
+                }
                 Err(unreadable) => error = unreadable,
             }
             failures += u32::from(error.kind() != ErrorKind::AlreadyExists);
@@ -124,7 +134,10 @@ impl CommitPoint<'_> {
     /// Another's file proves that ours never landed, unless clean-up has freed the name in between.
     async fn check_never_ours(&self) -> Result<()> {
         match self.base {
-            Some(base) if self.is_slow() && base.stored_commit().await.ok() != Some(StoredCommit::Same) => {
+            Some(base)
+                if self.is_slow()
+                    && base.stored_commit().await.ok() != Some(StoredCommit::Same) =>
+            {
                 Err(self.unknown("the request was so slow that the log has been cleaned past it"))
             }
             _ => Ok(()),
@@ -156,19 +169,28 @@ impl CommitPoint<'_> {
                 if self.base.is_some() {
                     self.next.learn_etag(&listing);
                 }
-                Ok(if listing.latest() == Some(version) { Landing::Latest } else { Landing::Committed })
+                Ok(if listing.latest() == Some(version) {
+                    Landing::Latest
+                } else {
+                    Landing::Committed
+                })
             }
-            (StoredCommit::Other, _) => Err(self.unknown("the table was replaced while the request was under way")),
+            (StoredCommit::Other, _) => {
+                Err(self.unknown("the table was replaced while the request was under way"))
+            }
             (StoredCommit::Missing, None) => self.withdraw().await.map(|()| Landing::Withdrawn),
             (StoredCommit::Missing, Some(files)) => {
                 let checkpoint = Checkpoint::new(self.next.storage(), files.clone());
                 let metadata = checkpoint.manifest().await?.actions.metadata.as_ref();
-                let is_same_table = metadata.is_some_and(|it| it.id == self.next.definition().metadata.id);
+                let is_same_table =
+                    metadata.is_some_and(|it| it.id == self.next.definition().metadata.id);
                 // Only a later checkpoint lets clean-up free our name. A table's id comes from its first commit.
                 if is_same_table && (files.version <= version || version == 0) {
                     return Ok(Landing::Committed);
                 }
-                Err(self.unknown("the log was cleaned past it, or replaced, while the request was under way"))
+                Err(self.unknown(
+                    "the log was cleaned past it, or replaced, while the request was under way",
+                ))
             }
         }
     }
@@ -184,7 +206,10 @@ impl CommitPoint<'_> {
             Ok::<_, Error>(())
         };
         delete.await.map_err(|error| {
-            self.unknown(format_args!("the table was deleted, and {} is left behind: {error}", commit_path(version)))
+            self.unknown(format_args!(
+                "the table was deleted, and {} is left behind: {error}",
+                commit_path(version)
+            ))
         })
     }
 }
@@ -192,8 +217,12 @@ impl CommitPoint<'_> {
 /// Whether a local disk has turned a link or rename down, as opposed to not answering.
 fn is_refusal(error: &Error) -> bool {
     use std::io::ErrorKind::*;
-    let source = std::error::Error::source(error).and_then(|source| source.downcast_ref::<std::io::Error>());
+    let source =
+        std::error::Error::source(error).and_then(|source| source.downcast_ref::<std::io::Error>());
     source.is_some_and(|source| {
-        matches!(source.kind(), PermissionDenied | StorageFull | QuotaExceeded | ReadOnlyFilesystem | Unsupported)
+        matches!(
+            source.kind(),
+            PermissionDenied | StorageFull | QuotaExceeded | ReadOnlyFilesystem | Unsupported
+        )
     })
 }

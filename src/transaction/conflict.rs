@@ -43,7 +43,10 @@ impl ReadSet {
     pub fn new<'a>(region: Region, files: impl IntoIterator<Item = &'a Add>, root: &Root) -> Self {
         Self {
             region,
-            files: files.into_iter().map(|add| root.identity(&add.path).into_owned()).collect(),
+            files: files
+                .into_iter()
+                .map(|add| root.identity(&add.path).into_owned())
+                .collect(),
             clustering: false,
         }
     }
@@ -53,9 +56,10 @@ impl ReadSet {
         self.files.extend(other.files);
         self.region = match (std::mem::take(&mut self.region), other.region) {
             (Region::Nothing, only) | (only, Region::Nothing) => only,
-            (Region::Matching(a), Region::Matching(b)) => {
-                Region::Matching(Judge::new(Bound::any(vec![a.predicate().clone(), b.predicate().clone()]), table))
-            }
+            (Region::Matching(a), Region::Matching(b)) => Region::Matching(Judge::new(
+                Bound::any(vec![a.predicate().clone(), b.predicate().clone()]),
+                table,
+            )),
             _ => Region::Everything,
         };
     }
@@ -94,7 +98,12 @@ impl Rule {
                 "may have deleted files that this operation needs; its retention is too short (rule C7)".to_owned()
             }
         };
-        let info = winner.actions.info.as_ref().map(|info| info.to_value()).unwrap_or_default();
+        let info = winner
+            .actions
+            .info
+            .as_ref()
+            .map(|info| info.to_value())
+            .unwrap_or_default();
         err!(
             Conflict,
             "a concurrent {} (version {}) {what}",
@@ -109,12 +118,17 @@ pub fn check(ours: &Transaction, winner: &Actions, root: &Root) -> Result<Option
     if winner.protocol.is_some() || winner.metadata.is_some() {
         return Ok(Some(Rule::DefinitionChanged));
     }
-    if let Some(txn) = winner.txns.iter().find(|theirs| is_same_application(ours, theirs)) {
+    if let Some(txn) = winner
+        .txns
+        .iter()
+        .find(|theirs| is_same_application(ours, theirs))
+    {
         return Ok(Some(Rule::SameApplication(txn.app_id.clone())));
     }
     let reads_clustering = ours.reads.clustering || ours.changes_definition();
     let is_used = |domain: &str| {
-        (reads_clustering && domain == CLUSTERING_DOMAIN) || ours.actions.domains.iter().any(|it| it.domain == domain)
+        (reads_clustering && domain == CLUSTERING_DOMAIN)
+            || ours.actions.domains.iter().any(|it| it.domain == domain)
     };
     if let Some(domain) = winner.domains.iter().find(|theirs| is_used(&theirs.domain)) {
         return Ok(Some(Rule::SameDomain(domain.domain.clone())));
@@ -122,28 +136,51 @@ pub fn check(ours: &Transaction, winner: &Actions, root: &Root) -> Result<Option
     if let Some(add) = added_in_region(ours, winner)? {
         return Ok(Some(Rule::DataAdded(add.path.clone())));
     }
-    let removed = || winner.removes.iter().map(|remove| root.identity(&remove.path));
+    let removed = || {
+        winner
+            .removes
+            .iter()
+            .map(|remove| root.identity(&remove.path))
+    };
     if let Some(path) = removed().find(|path| ours.reads.files.contains(path.as_ref())) {
         return Ok(Some(Rule::ReadFileRemoved(path.into_owned())));
     }
     let theirs: HashSet<_> = removed().collect();
-    let twice =
-        ours.actions.removes.iter().find(|remove| !theirs.is_empty() && theirs.contains(&root.identity(&remove.path)));
+    let twice = ours
+        .actions
+        .removes
+        .iter()
+        .find(|remove| !theirs.is_empty() && theirs.contains(&root.identity(&remove.path)));
     Ok(twice.map(|remove| Rule::RemovedTwice(remove.path.clone())))
 }
 
 fn is_same_application(ours: &Transaction, theirs: &Txn) -> bool {
     // A mark that was recorded again, only to keep it from expiring, is no news.
     let is_renewal = theirs.last_updated == Some(Txn::NEVER_EXPIRES)
-        && ours.read.as_ref().is_some_and(|read| read.txn_version(&theirs.app_id) == Some(theirs.version));
-    !is_renewal && ours.actions.txns.iter().any(|txn| txn.app_id == theirs.app_id)
+        && ours
+            .read
+            .as_ref()
+            .is_some_and(|read| read.txn_version(&theirs.app_id) == Some(theirs.version));
+    !is_renewal
+        && ours
+            .actions
+            .txns
+            .iter()
+            .any(|txn| txn.app_id == theirs.app_id)
 }
 
 fn added_in_region<'a>(ours: &Transaction, winner: &'a Actions) -> Result<Option<&'a Add>> {
-    let Some(read) = &ours.read else { return Ok(None) };
+    let Some(read) = &ours.read else {
+        return Ok(None);
+    };
     // A blind append can be ordered after us, unless we change the rules that its rows were written under.
     let is_strict = read.definition().properties().serializable()? || ours.changes_definition();
-    if !is_strict && winner.info.as_ref().is_some_and(|info| info.is_blind_append()) {
+    if !is_strict
+        && winner
+            .info
+            .as_ref()
+            .is_some_and(|info| info.is_blind_append())
+    {
         return Ok(None);
     }
     let mut added = winner.adds.iter().filter(|add| add.data_change);
@@ -152,7 +189,11 @@ fn added_in_region<'a>(ours: &Transaction, winner: &'a Actions) -> Result<Option
         Region::Everything => added.next(),
         Region::Matching(judge) => {
             let verdicts = judge_files(added.clone(), &ours.definition, judge, Vec::new())?;
-            verdicts.maybe.set_indices().next().and_then(|at| added.nth(at))
+            verdicts
+                .maybe
+                .set_indices()
+                .next()
+                .and_then(|at| added.nth(at))
         }
     })
 }
@@ -170,7 +211,8 @@ impl VacuumStart {
             return None;
         }
         let info = actions.info.as_ref()?.to_value();
-        let number = |value: &serde_json::Value| value.as_i64().or_else(|| value.as_str()?.parse().ok());
+        let number =
+            |value: &serde_json::Value| value.as_i64().or_else(|| value.as_str()?.parse().ok());
         let retention = ["specifiedRetentionMillis", "defaultRetentionMillis"]
             .iter()
             .find_map(|key| number(&info["operationParameters"][key]));
@@ -187,6 +229,7 @@ impl VacuumStart {
 
     /// The time up to which it may delete removed files: a checkpoint forgets removals by the table's retention.
     pub fn removal_cutoff(&self, table_retention: Duration) -> i64 {
-        self.cutoff(table_retention).max(properties::cutoff(self.time, table_retention))
+        self.cutoff(table_retention)
+            .max(properties::cutoff(self.time, table_retention))
     }
 }

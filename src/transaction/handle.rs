@@ -68,26 +68,41 @@ impl Handle {
             Some(snapshot) => snapshot.catch_up().await.optional()?,
             None => {
                 let loaded = Snapshot::load(&self.storage, None).await?;
-                loaded.map(|latest| CatchUp { latest, commits: Vec::new(), is_replaced: false })
+                loaded.map(|latest| CatchUp {
+                    latest,
+                    commits: Vec::new(),
+                    is_replaced: false,
+                })
             }
         };
         if found.as_ref().is_none_or(|found| found.is_replaced) && before.is_some() {
             self.forget();
         }
-        let Some(CatchUp { latest, commits, .. }) = found else { return Ok(None) };
+        let Some(CatchUp {
+            latest, commits, ..
+        }) = found
+        else {
+            return Ok(None);
+        };
         self.advance(latest.clone(), &commits, started);
         Ok(Some(latest))
     }
 
     pub async fn latest(&self) -> Result<Snapshot> {
-        self.refresh().await?.ok_or_else(|| Snapshot::missing(&self.storage))
+        self.refresh()
+            .await?
+            .ok_or_else(|| Snapshot::missing(&self.storage))
     }
 
     /// The latest version of a remote table as storage lately showed it. It costs no request, and may be out of date.
     pub fn recent(&self) -> Option<Snapshot> {
         let known = task::lock(&self.known);
         let is_recent = known.checked_at > Some(cutoff(self.storage.now(), MAX_SNAPSHOT_AGE));
-        if is_recent && !self.storage.is_local() { known.snapshot.clone() } else { None }
+        if is_recent && !self.storage.is_local() {
+            known.snapshot.clone()
+        } else {
+            None
+        }
     }
 
     /// Drops all that is known of the table.
@@ -98,16 +113,26 @@ impl Handle {
     /// Takes note of a version, reached through `commits`, that storage showed to be the latest at `time`.
     pub(super) fn advance(&self, mut snapshot: Snapshot, commits: &[Arc<Commit>], time: i64) {
         let known = &mut *task::lock(&self.known);
-        if known.snapshot.as_ref().is_some_and(|known| !known.is_same_table(&snapshot)) {
+        if known
+            .snapshot
+            .as_ref()
+            .is_some_and(|known| !known.is_same_table(&snapshot))
+        {
             *known = Known::default();
         }
         let version = known.snapshot.as_ref().map(Snapshot::version);
         if version > Some(snapshot.version()) {
             return;
         }
-        let unseen = commits.iter().filter(|commit| Some(commit.version) > version);
+        let unseen = commits
+            .iter()
+            .filter(|commit| Some(commit.version) > version);
         if version < Some(snapshot.version())
-            && unseen.clone().next().map(|first| first.version.checked_sub(1)) != Some(version)
+            && unseen
+                .clone()
+                .next()
+                .map(|first| first.version.checked_sub(1))
+                != Some(version)
         {
             known.recent.clear();
         }
@@ -117,7 +142,13 @@ impl Handle {
             actions += commit.actions.adds.len() + commit.actions.removes.len();
             actions <= RECENT_ACTIONS
         };
-        let kept = known.recent.iter().rev().take(RECENT_COMMITS).take_while(fits).count();
+        let kept = known
+            .recent
+            .iter()
+            .rev()
+            .take(RECENT_COMMITS)
+            .take_while(fits)
+            .count();
         known.recent.drain(..known.recent.len() - kept);
         if let Some(older) = &known.snapshot {
             snapshot = snapshot.sharing_checkpoint_of(older);
@@ -132,7 +163,10 @@ impl Handle {
 
     /// Whether the commits that are held in memory are known to lead on from `earlier`.
     pub(super) fn follows(&self, earlier: &Snapshot) -> bool {
-        task::lock(&self.known).recent.iter().any(|commit| earlier.ends_with(commit))
+        task::lock(&self.known)
+            .recent
+            .iter()
+            .any(|commit| earlier.ends_with(commit))
     }
 
     /// Notes that an operation which began at `start` has deleted or replaced rows.
@@ -148,8 +182,12 @@ impl Handle {
 
     /// The commits from version `first` to `last`, from memory where possible.
     pub fn commits(&self, first: u64, last: u64) -> BoxStream<'static, Result<Arc<Commit>>> {
-        let mut held: Vec<_> =
-            task::lock(&self.known).recent.iter().filter(|it| (first..=last).contains(&it.version)).cloned().collect();
+        let mut held: Vec<_> = task::lock(&self.known)
+            .recent
+            .iter()
+            .filter(|it| (first..=last).contains(&it.version))
+            .cloned()
+            .collect();
         if held.last().is_some_and(|newest| newest.version < last) {
             held.clear();
         }
@@ -157,9 +195,14 @@ impl Handle {
         let stored = Commit::read_all(&self.storage, stored.map(Step::commit).collect());
         // A later version has been read without them, so a missing one is no damage.
         let as_cleaned = |error: Error| match error.has_cause(Cause::LogGap) {
-            true => error.with_kind(ErrorKind::NotFound).context("the commits have been cleaned up"),
+            true => error
+                .with_kind(ErrorKind::NotFound)
+                .context("the commits have been cleaned up"),
             false => error,
         };
-        stored.map_err(as_cleaned).chain(stream::iter(held).map(Ok)).boxed()
+        stored
+            .map_err(as_cleaned)
+            .chain(stream::iter(held).map(Ok))
+            .boxed()
     }
 }

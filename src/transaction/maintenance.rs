@@ -17,11 +17,19 @@ use crate::snapshot::Snapshot;
 const CLEANUP_PERIOD: Duration = Duration::from_secs(3600);
 
 /// Writes a checkpoint of `snapshot`, and moves the handle onto it.
-pub async fn write_checkpoint(handle: &Handle, snapshot: &Snapshot, progress: Stage) -> Result<Totals> {
+pub async fn write_checkpoint(
+    handle: &Handle,
+    snapshot: &Snapshot,
+    progress: Stage,
+) -> Result<Totals> {
     let (checkpoint, totals) = snapshot.write_checkpoint(progress).await?;
-    handle.update(
-        |known| if known.continues(snapshot) { known.rebased(&checkpoint, Some(totals)) } else { known.clone() },
-    );
+    handle.update(|known| {
+        if known.continues(snapshot) {
+            known.rebased(&checkpoint, Some(totals))
+        } else {
+            known.clone()
+        }
+    });
     Ok(totals)
 }
 
@@ -31,22 +39,31 @@ pub async fn after_commit(handle: Arc<Handle>, snapshot: Snapshot) -> Result<Vec
     let mut note = |what: &str, result: Result<()>| {
         if let Err(error) = result {
             tracing::warn!(%error, "{what} failed");
-            warnings.push(format!("version {} is committed, but {what} failed: {error}", snapshot.version()));
+            warnings.push(format!(
+                "version {} is committed, but {what} failed: {error}",
+                snapshot.version()
+            ));
         }
     };
     let (table, mut totals) = (snapshot.definition(), None);
     let interval = table.properties().checkpoint_interval();
-    let is_due =
-        interval.as_ref().is_ok_and(|interval| snapshot.version() > 0 && snapshot.version().is_multiple_of(*interval));
+    let is_due = interval.as_ref().is_ok_and(|interval| {
+        snapshot.version() > 0 && snapshot.version().is_multiple_of(*interval)
+    });
     note("the checkpoint", interval.map(drop));
     if is_due && let Ok(_turn) = handle.checkpointing.try_lock() {
         note(
             "the checkpoint",
-            write_checkpoint(&handle, &snapshot, Stage::default()).await.map(|counted| totals = Some(counted)),
+            write_checkpoint(&handle, &snapshot, Stage::default())
+                .await
+                .map(|counted| totals = Some(counted)),
         );
         note("log clean-up", clean_log_if_due(&handle, &snapshot).await);
         for column in IndexedColumn::all(table) {
-            note("merging the bloom index", index::maintain::merge(&handle.storage, &column, false).await);
+            note(
+                "merging the bloom index",
+                index::maintain::merge(&handle.storage, &column, false).await,
+            );
         }
     }
     note("the checksum file", snapshot.write_checksum(totals).await);
@@ -55,7 +72,9 @@ pub async fn after_commit(handle: Arc<Handle>, snapshot: Snapshot) -> Result<Vec
 
 async fn clean_log_if_due(handle: &Handle, snapshot: &Snapshot) -> Result<()> {
     let now = handle.storage.now();
-    if handle.storage.is_local() || handle.cleaned_at.load(Ordering::Relaxed) <= cutoff(now, CLEANUP_PERIOD) {
+    if handle.storage.is_local()
+        || handle.cleaned_at.load(Ordering::Relaxed) <= cutoff(now, CLEANUP_PERIOD)
+    {
         handle.cleaned_at.store(now, Ordering::Relaxed);
         clean_log(snapshot).await?;
     }
@@ -65,7 +84,9 @@ async fn clean_log_if_due(handle: &Handle, snapshot: &Snapshot) -> Result<()> {
 /// Deletes the expired part of the log, once the checkpoint that replaces it has proved sound. Returns how many files.
 pub async fn clean_log(snapshot: &Snapshot) -> Result<u64> {
     let storage = snapshot.storage();
-    let Some(expired) = ExpiredLog::find(storage, snapshot.definition()).await? else { return Ok(0) };
+    let Some(expired) = ExpiredLog::find(storage, snapshot.definition()).await? else {
+        return Ok(0);
+    };
     Snapshot::check_checkpoint(storage, &expired.listing, &expired.floor).await?;
     expired.delete(storage).await
 }

@@ -34,7 +34,10 @@ pub struct Since {
 
 impl Since {
     pub fn now(read: Option<&Snapshot>, time: i64) -> Self {
-        Self { next_version: read.map_or(0, |snapshot| snapshot.version() + 1), time }
+        Self {
+            next_version: read.map_or(0, |snapshot| snapshot.version() + 1),
+            time,
+        }
     }
 }
 
@@ -82,7 +85,11 @@ impl Outcome {
 }
 
 impl Transaction {
-    pub fn new(read: Option<&Snapshot>, definition: &Arc<Definition>, operation: &'static str) -> Self {
+    pub fn new(
+        read: Option<&Snapshot>,
+        definition: &Arc<Definition>,
+        operation: &'static str,
+    ) -> Self {
         Self {
             read: read.cloned(),
             definition: definition.clone(),
@@ -116,10 +123,16 @@ impl Transaction {
     }
 
     pub fn record(&mut self, app_id: &str, version: i64, last_updated: i64) {
-        self.actions.txns.push(Txn { app_id: app_id.to_owned(), version, last_updated: Some(last_updated) });
+        self.actions.txns.push(Txn {
+            app_id: app_id.to_owned(),
+            version,
+            last_updated: Some(last_updated),
+        });
     }
 
     pub fn changes_definition(&self) -> bool {
-        self.read.as_ref().is_none_or(|read| *read.definition() != self.definition)
+        self.read
+            .as_ref()
+            .is_none_or(|read| *read.definition() != self.definition)
     }
 }

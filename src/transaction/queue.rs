@@ -33,7 +33,10 @@ impl Member {
 
     /// Whether `base` is a version of the table that the transaction read, if it read any.
     pub fn is_continued_by(&self, base: Option<&Snapshot>) -> bool {
-        self.txn.read.as_ref().is_none_or(|read| base.is_some_and(|base| base.continues(read)))
+        self.txn
+            .read
+            .as_ref()
+            .is_none_or(|read| base.is_some_and(|base| base.continues(read)))
     }
 }
 
@@ -57,13 +60,21 @@ impl Queue {
                 && (txn.operation, &txn.user_metadata) == (lead.operation, &lead.user_metadata)
         };
         if can_share(&lead) {
-            let mut app_ids: HashSet<_> = lead.actions.txns.iter().map(|txn| txn.app_id.clone()).collect();
+            let mut app_ids: HashSet<_> = lead
+                .actions
+                .txns
+                .iter()
+                .map(|txn| txn.app_id.clone())
+                .collect();
             let mut files = lead.actions.adds.len();
             for member in std::mem::take(&mut self.waiting) {
                 let actions = &member.txn.actions;
                 if files < GROUP_FILES
                     && can_share(&member.txn)
-                    && actions.txns.iter().all(|txn| app_ids.insert(txn.app_id.clone()))
+                    && actions
+                        .txns
+                        .iter()
+                        .all(|txn| app_ids.insert(txn.app_id.clone()))
                 {
                     files += actions.adds.len();
                     group.push(member);
@@ -101,11 +112,18 @@ impl Handle {
         self.storage.sync_names(&txn.written).await?;
 
         let next_version = txn.read.as_ref().map_or(0, |read| read.version() + 1);
-        let unchecked = txn.since.map_or(next_version, |since| since.next_version.min(next_version));
+        let unchecked = txn
+            .since
+            .map_or(next_version, |since| since.next_version.min(next_version));
         let (reply, answer) = oneshot::channel();
         let needs_leader = {
             let mut queue = task::lock(&self.queue);
-            queue.waiting.push_back(Member { txn: Arc::new(txn), unchecked, deadline, reply });
+            queue.waiting.push_back(Member {
+                txn: Arc::new(txn),
+                unchecked,
+                deadline,
+                reply,
+            });
             !std::mem::replace(&mut queue.has_leader, true)
         };
         if needs_leader {
@@ -122,11 +140,19 @@ impl Handle {
             task::spawn(lead).detach();
         }
         answer.await.unwrap_or_else(|_| {
-            Err(err!(CommitOutcomeUnknown, "the commit was interrupted, and may or may not have landed"))
+            Err(err!(
+                CommitOutcomeUnknown,
+                "the commit was interrupted, and may or may not have landed"
+            ))
         })
     }
 
     pub fn deadline(&self) -> Instant {
-        Instant::now() + self.storage.settings.commit_timeout.min(std::time::Duration::from_secs(u32::MAX.into()))
+        Instant::now()
+            + self
+                .storage
+                .settings
+                .commit_timeout
+                .min(std::time::Duration::from_secs(u32::MAX.into()))
     }
 }

@@ -63,7 +63,11 @@ impl Bucket {
                 }
             }
         }
-        self.bytes = if self.rows == 0 { 0 } else { self.bytes.saturating_sub(taken_bytes) };
+        self.bytes = if self.rows == 0 {
+            0
+        } else {
+            self.bytes.saturating_sub(taken_bytes)
+        };
         Ok(taken)
     }
 
@@ -84,7 +88,8 @@ impl Bucket {
             run_bytes += batch_bytes(&batch);
             run.push(batch);
             if run_bytes >= piece_bytes || !matches!(pieces.peek(), Some(Piece::Held(_))) {
-                self.pieces.push_back(Piece::Spilled(file.append(&std::mem::take(&mut run))?));
+                self.pieces
+                    .push_back(Piece::Spilled(file.append(&std::mem::take(&mut run))?));
                 run_bytes = 0;
             }
         }
@@ -104,7 +109,13 @@ pub struct Buckets {
 
 impl Buckets {
     pub fn new(storage: &Storage, limit: usize) -> Self {
-        Self { buckets: Vec::new(), held: 0, limit, folder: storage.settings.spill_dir.clone(), file: None }
+        Self {
+            buckets: Vec::new(),
+            held: 0,
+            limit,
+            folder: storage.settings.spill_dir.clone(),
+            file: None,
+        }
     }
 
     pub fn get(&mut self, id: usize) -> &mut Bucket {
@@ -132,7 +143,11 @@ impl Buckets {
         if self.held <= self.limit {
             return Ok(());
         }
-        let (mut buckets, file, folder) = (std::mem::take(&mut self.buckets), self.file.take(), self.folder.clone());
+        let (mut buckets, file, folder) = (
+            std::mem::take(&mut self.buckets),
+            self.file.take(),
+            self.folder.clone(),
+        );
         let (mut held, limit) = (self.held, self.limit);
         let spill = move || {
             let mut file = file.map_or_else(|| SpillFile::new(folder.as_deref()), Ok)?;
@@ -167,10 +182,20 @@ pub fn gather(batches: &[RecordBatch], places: &[(usize, usize)]) -> Result<Vec<
         let local: Vec<_> = places.iter().map(renumber).collect();
         used.iter().for_each(|&batch| slots[batch] = usize::MAX);
         Ok(match used[..] {
-            [only] => {
-                take_record_batch(&batches[only], &local.iter().map(|(_, row)| *row as u32).collect::<UInt32Array>())?
-            }
-            _ => interleave_record_batch(&used.iter().map(|&batch| &batches[batch]).collect::<Vec<_>>(), &local)?,
+            [only] => take_record_batch(
+                &batches[only],
+                &local
+                    .iter()
+                    .map(|(_, row)| *row as u32)
+                    .collect::<UInt32Array>(),
+            )?,
+            _ => interleave_record_batch(
+                &used
+                    .iter()
+                    .map(|&batch| &batches[batch])
+                    .collect::<Vec<_>>(),
+                &local,
+            )?,
         })
     };
     places.chunks(GATHER_ROWS).map(run).collect()
@@ -178,16 +203,40 @@ pub fn gather(batches: &[RecordBatch], places: &[(usize, usize)]) -> Result<Vec<
 
 /// Sorts rows into buckets by `ids`, one for each row, keeping their order within a bucket.
 pub fn scatter(batches: &[RecordBatch], ids: &[Vec<u32>]) -> Result<Vec<(usize, RecordBatch)>> {
-    if let Some(&only) = ids.iter().flatten().next().filter(|first| ids.iter().flatten().all(|id| id == *first)) {
-        return Ok(batches.iter().map(|batch| (only as usize, batch.clone())).collect());
+    if let Some(&only) = ids
+        .iter()
+        .flatten()
+        .next()
+        .filter(|first| ids.iter().flatten().all(|id| id == *first))
+    {
+        return Ok(batches
+            .iter()
+            .map(|batch| (only as usize, batch.clone()))
+            .collect());
     }
-    let mut places = vec![Vec::new(); ids.iter().flatten().max().map_or(0, |last| *last as usize + 1)];
+    let mut places = vec![
+        Vec::new();
+        ids.iter()
+            .flatten()
+            .max()
+            .map_or(0, |last| *last as usize + 1)
+    ];
     for (batch, ids) in ids.iter().enumerate() {
-        ids.iter().enumerate().for_each(|(row, id)| places[*id as usize].push((batch, row)));
+        ids.iter()
+            .enumerate()
+            .for_each(|(row, id)| places[*id as usize].push((batch, row)));
     }
     let mut pieces = Vec::new();
-    for (id, places) in places.iter().enumerate().filter(|(_, places)| !places.is_empty()) {
-        pieces.extend(gather(batches, places)?.into_iter().map(|batch| (id, batch)));
+    for (id, places) in places
+        .iter()
+        .enumerate()
+        .filter(|(_, places)| !places.is_empty())
+    {
+        pieces.extend(
+            gather(batches, places)?
+                .into_iter()
+                .map(|batch| (id, batch)),
+        );
     }
     Ok(pieces)
 }

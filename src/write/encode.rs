@@ -50,13 +50,22 @@ impl Chunk {
             Self::General(chunk) => chunk.close_mut(),
             Self::Flat(_, closed) => closed,
         };
-        let nulls = closed.metadata.statistics().and_then(Statistics::null_count_opt);
+        let nulls = closed
+            .metadata
+            .statistics()
+            .and_then(Statistics::null_count_opt);
         let unbounded = match closed.metadata.column_type() {
             Physical::FLOAT => Statistics::float(None, None, None, nulls, false),
             Physical::DOUBLE => Statistics::double(None, None, None, nulls, false),
             _ => return Ok(()),
         };
-        closed.metadata = closed.metadata.clone().into_builder().set_statistics(unbounded).build().or_invalid()?;
+        closed.metadata = closed
+            .metadata
+            .clone()
+            .into_builder()
+            .set_statistics(unbounded)
+            .build()
+            .or_invalid()?;
         closed.column_index = None;
         Ok(())
     }
@@ -88,11 +97,27 @@ pub async fn encode(layout: Arc<Layout>, batches: Vec<RecordBatch>) -> Result<En
         let (tally, hashes) = summarize(&layout, &batches)?;
         // Largest first, so that the threads finish together.
         let mut order: Vec<_> = (0..layout.columns.len()).collect();
-        order.sort_by_cached_key(|&at| Reverse(batches.iter().map(|it| array_bytes(it.column(at))).sum::<usize>()));
-        let mut columns = task::map(&mut order, is_large, |at| (*at, encode_column(&layout, &batches, *at)));
+        order.sort_by_cached_key(|&at| {
+            Reverse(
+                batches
+                    .iter()
+                    .map(|it| array_bytes(it.column(at)))
+                    .sum::<usize>(),
+            )
+        });
+        let mut columns = task::map(&mut order, is_large, |at| {
+            (*at, encode_column(&layout, &batches, *at))
+        });
         columns.sort_unstable_by_key(|(at, _)| *at);
-        let columns: Vec<_> = columns.into_iter().map(|(_, chunks)| chunks).collect::<Result<_>>()?;
-        Ok(EncodedGroup { chunks: columns.into_iter().flatten().collect(), tally, hashes })
+        let columns: Vec<_> = columns
+            .into_iter()
+            .map(|(_, chunks)| chunks)
+            .collect::<Result<_>>()?;
+        Ok(EncodedGroup {
+            chunks: columns.into_iter().flatten().collect(),
+            tally,
+            hashes,
+        })
     })
     .await
 }
@@ -110,13 +135,21 @@ fn summarize(layout: &Layout, batches: &[RecordBatch]) -> Result<(Tally, Vec<Vec
 
 /// One chunk for each leaf of a top-level column.
 fn encode_column(layout: &Layout, batches: &[RecordBatch], column: usize) -> Result<Vec<Chunk>> {
-    let (field, root) = (layout.schema.field(column), layout.parquet_schema.root_schema());
+    let (field, root) = (
+        layout.schema.field(column),
+        layout.parquet_schema.root_schema(),
+    );
     let arrays: Vec<_> = batches.iter().map(|batch| batch.column(column)).collect();
     // A chunk does not depend on its file, so it is written as if for one with only this column.
-    let alone = Type::group_type_builder(root.name()).with_fields(root.get_fields()[column..=column].into());
+    let alone = Type::group_type_builder(root.name())
+        .with_fields(root.get_fields()[column..=column].into());
     let alone = SchemaDescriptor::new(Arc::new(alone.build().or_invalid()?));
     let properties = column_properties(layout, column, &arrays);
-    let flat = alone.columns().first().map(|leaf| flat::encode(leaf, &properties, &arrays)).transpose()?;
+    let flat = alone
+        .columns()
+        .first()
+        .map(|leaf| flat::encode(leaf, &properties, &arrays))
+        .transpose()?;
     let mut chunks = match flat.flatten() {
         Some((bytes, closed)) => vec![Chunk::Flat(bytes, closed)],
         None => encode_generally(field, &alone, properties, &arrays).or_invalid()?,
@@ -130,8 +163,14 @@ fn encode_column(layout: &Layout, batches: &[RecordBatch], column: usize) -> Res
 fn column_properties(layout: &Layout, column: usize, arrays: &[&ArrayRef]) -> WriterProperties {
     let rows = arrays.iter().map(|array| array.len()).sum::<usize>();
     let is_nested = layout.schema.field(column).data_type().is_nested();
-    let mut properties = layout.properties().set_dictionary_enabled(is_nested || suits_dictionary(arrays, rows));
-    for index in layout.indexes.iter().filter(|index| index.path[0] == layout.columns[column]) {
+    let mut properties = layout
+        .properties()
+        .set_dictionary_enabled(is_nested || suits_dictionary(arrays, rows));
+    for index in layout
+        .indexes
+        .iter()
+        .filter(|index| index.path[0] == layout.columns[column])
+    {
         if let Some(leaf) = Leaf::find(layout.schema.fields(), &layout.table, &index.path) {
             let path = layout.parquet_schema.column(leaf.index).path().clone();
             properties = properties
@@ -148,13 +187,23 @@ fn encode_generally(
     properties: WriterProperties,
     arrays: &[&ArrayRef],
 ) -> parquet::errors::Result<Vec<Chunk>> {
-    let nowhere = SerializedFileWriter::new(std::io::sink(), alone.root_schema_ptr(), Arc::new(properties))?;
+    let nowhere = SerializedFileWriter::new(
+        std::io::sink(),
+        alone.root_schema_ptr(),
+        Arc::new(properties),
+    )?;
     let schema = Arc::new(Schema::new(vec![field.clone()]));
     let mut writers = ArrowRowGroupWriterFactory::new(&nowhere, schema).create_column_writers(0)?;
     for array in arrays {
-        writers.iter_mut().zip(&compute_leaves(field, array)?).try_for_each(|(writer, leaf)| writer.write(leaf))?;
+        writers
+            .iter_mut()
+            .zip(&compute_leaves(field, array)?)
+            .try_for_each(|(writer, leaf)| writer.write(leaf))?;
     }
-    writers.into_iter().map(|writer| writer.close().map(Chunk::General)).collect()
+    writers
+        .into_iter()
+        .map(|writer| writer.close().map(Chunk::General))
+        .collect()
 }
 
 /// Lists and maps are left out, as no reader skips by their bounds.
@@ -174,8 +223,11 @@ fn suits_dictionary(arrays: &[&ArrayRef], rows: usize) -> bool {
     let mut random = fastrand::Rng::with_seed(rows as u64);
     for array in arrays {
         // One row at random from each stride, as even steps could keep time with a cycle in the data.
-        let rows = (0..array.len() / stride).map(|step| (step * stride + random.usize(..stride)) as u32);
-        let Ok(values) = arrow::compute::take(array, &rows.collect::<arrow::array::UInt32Array>(), None) else {
+        let rows =
+            (0..array.len() / stride).map(|step| (step * stride + random.usize(..stride)) as u32);
+        let Ok(values) =
+            arrow::compute::take(array, &rows.collect::<arrow::array::UInt32Array>(), None)
+        else {
             return true;
         };
         keys::for_each_hash(&values, |_, hash| sample.push(hash));
@@ -191,5 +243,11 @@ fn suits_dictionary(arrays: &[&ArrayRef], rows: usize) -> bool {
     let distinct = taken * taken / (2 * repeats).max(1);
     let width = arrays.iter().map(|array| array_bytes(array)).sum::<usize>() / rows;
     distinct < rows / 2
-        && distinct * width.min(if arrays[0].data_type().is_numeric() { 8 } else { width }) < DICTIONARY_BYTES
+        && distinct
+            * width.min(if arrays[0].data_type().is_numeric() {
+                8
+            } else {
+                width
+            })
+            < DICTIONARY_BYTES
 }

@@ -39,7 +39,10 @@ pub struct FinishedFile {
 impl OpenFile {
     pub fn create(layout: &Arc<Layout>, staging: &Staging, partition: &StringMap) -> Result<Self> {
         let path = layout.new_path(partition);
-        let (schema, properties) = (layout.parquet_schema.root_schema_ptr(), Arc::new(layout.properties().build()));
+        let (schema, properties) = (
+            layout.parquet_schema.root_schema_ptr(),
+            Arc::new(layout.properties().build()),
+        );
         let assembly = Assembly {
             layout: layout.clone(),
             add: Add {
@@ -50,15 +53,28 @@ impl OpenFile {
             },
             parquet: SerializedFileWriter::new(Vec::new(), schema, properties).or_invalid()?,
             tally: Tally::default(),
-            filters: layout.indexes.iter().map(|index| FilterBuilder::new(index.fpp)).collect(),
+            filters: layout
+                .indexes
+                .iter()
+                .map(|index| FilterBuilder::new(index.fpp))
+                .collect(),
         };
-        Ok(Self { upload: staging.create(&path), assembly })
+        Ok(Self {
+            upload: staging.create(&path),
+            assembly,
+        })
     }
 
     pub async fn append(self, group: EncodedGroup) -> Result<Self> {
-        let Self { mut upload, mut assembly } = self;
-        let mut assembly = task::blocking(move || assembly.append(group).map(|()| assembly)).await?;
-        upload.write(std::mem::take(assembly.parquet.inner_mut()).into()).await?;
+        let Self {
+            mut upload,
+            mut assembly,
+        } = self;
+        let mut assembly =
+            task::blocking(move || assembly.append(group).map(|()| assembly)).await?;
+        upload
+            .write(std::mem::take(assembly.parquet.inner_mut()).into())
+            .await?;
         Ok(Self { upload, assembly })
     }
 
@@ -72,12 +88,20 @@ impl OpenFile {
 
 impl Assembly {
     fn append(&mut self, group: EncodedGroup) -> Result<()> {
-        self.parquet.inner_mut().reserve(group.bytes() as usize + (16 << 10));
+        self.parquet
+            .inner_mut()
+            .reserve(group.bytes() as usize + (16 << 10));
         let mut row_group = self.parquet.next_row_group().or_invalid()?;
-        group.chunks.into_iter().try_for_each(|chunk| chunk.append_to(&mut row_group))?;
+        group
+            .chunks
+            .into_iter()
+            .try_for_each(|chunk| chunk.append_to(&mut row_group))?;
         row_group.close().or_invalid()?;
         self.tally.add(&group.tally);
-        self.filters.iter_mut().zip(&group.hashes).for_each(|(filter, hashes)| filter.extend(hashes));
+        self.filters
+            .iter_mut()
+            .zip(&group.hashes)
+            .for_each(|(filter, hashes)| filter.extend(hashes));
         Ok(())
     }
 
@@ -86,11 +110,26 @@ impl Assembly {
         let (footer, layout) = (self.parquet.finish().or_invalid()?, &self.layout);
         if layout.content != Content::Changes {
             let columns = (layout.stats_columns.as_slice(), layout.string_prefix);
-            self.add.stats =
-                Some(file_stats(&footer, layout.schema.fields(), &layout.table, columns, |at| self.tally.get(at)));
+            self.add.stats = Some(file_stats(
+                &footer,
+                layout.schema.fields(),
+                &layout.table,
+                columns,
+                |at| self.tally.get(at),
+            ));
             self.add.tags.insert(EXACT_STATS_TAG, Some("1".into()));
         }
-        let filters = self.filters.into_iter().map(FilterBuilder::finish).collect();
-        Ok((FinishedFile { add: self.add, filters }, std::mem::take(self.parquet.inner_mut())))
+        let filters = self
+            .filters
+            .into_iter()
+            .map(FilterBuilder::finish)
+            .collect();
+        Ok((
+            FinishedFile {
+                add: self.add,
+                filters,
+            },
+            std::mem::take(self.parquet.inner_mut()),
+        ))
     }
 }

@@ -39,11 +39,23 @@ impl Sizing {
     /// The target size and the most rows, with the table's defaults filled in.
     pub fn resolve(self, table: &Definition, memory: usize) -> Result<(u64, u64)> {
         if self.target_bytes == Some(0) || self.max_rows == Some(0) {
-            bail!(InvalidInput, "the target file size and the rows per file must be above zero");
+            bail!(
+                InvalidInput,
+                "the target file size and the rows per file must be above zero"
+            );
         }
-        let bytes = self.target_bytes.or(table.properties().target_file_size()?).unwrap_or(DEFAULT_FILE_BYTES);
-        let hashes = (memory / HASH_SHARE / size_of::<u64>()).checked_div(IndexedColumn::all(table).len());
-        Ok((bytes, self.max_rows.unwrap_or(u64::MAX).min(hashes.map_or(u64::MAX, |rows| rows.max(1 << 20) as u64))))
+        let bytes = self
+            .target_bytes
+            .or(table.properties().target_file_size()?)
+            .unwrap_or(DEFAULT_FILE_BYTES);
+        let hashes =
+            (memory / HASH_SHARE / size_of::<u64>()).checked_div(IndexedColumn::all(table).len());
+        Ok((
+            bytes,
+            self.max_rows
+                .unwrap_or(u64::MAX)
+                .min(hashes.map_or(u64::MAX, |rows| rows.max(1 << 20) as u64)),
+        ))
     }
 }
 
@@ -72,14 +84,21 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn new(table: &Arc<Definition>, clustering: &[ColumnPath], content: Content) -> Result<Arc<Self>> {
+    pub fn new(
+        table: &Arc<Definition>,
+        clustering: &[ColumnPath],
+        content: Content,
+    ) -> Result<Arc<Self>> {
         let mut columns = table.stored_columns();
         match content {
             Content::Fresh => {}
             Content::Rewritten => columns.extend(Hidden::tracking(table)),
             Content::Changes => columns.push(Hidden::ChangeType.position(table)),
         }
-        let fields: Vec<_> = columns.iter().map(|&at| Hidden::field_at(table, at)).collect();
+        let fields: Vec<_> = columns
+            .iter()
+            .map(|&at| Hidden::field_at(table, at))
+            .collect();
         let schema = arrow_schema(&fields, Form::Stored(table.mapping));
         let (settings, is_data) = (table.properties(), content != Content::Changes);
         let ((codec, mark), string_prefix) = (settings.codec()?, settings.string_prefix()?);
@@ -93,7 +112,10 @@ impl Layout {
             .set_created_by(ENGINE.replace('/', " version "))
             // The log's bounds are cut from these, and a character takes up to four bytes.
             .set_statistics_truncate_length(Some(
-                string_prefix.saturating_add(2).saturating_mul(4).max(super::stats::LONGEST_BOUND),
+                string_prefix
+                    .saturating_add(2)
+                    .saturating_mul(4)
+                    .max(super::stats::LONGEST_BOUND),
             ))
             .build();
         Ok(Arc::new(Self {
@@ -102,8 +124,16 @@ impl Layout {
             columns,
             parquet_schema: ArrowSchemaConverter::new().convert(&schema).or_invalid()?,
             schema,
-            stats_columns: if is_data { table.stats_columns(clustering)? } else { Vec::new() },
-            indexes: if is_data { IndexedColumn::all(table) } else { Vec::new() },
+            stats_columns: if is_data {
+                table.stats_columns(clustering)?
+            } else {
+                Vec::new()
+            },
+            indexes: if is_data {
+                IndexedColumn::all(table)
+            } else {
+                Vec::new()
+            },
             string_prefix,
             properties,
             extension: format!("{mark}.parquet"),
@@ -117,12 +147,18 @@ impl Layout {
     /// Rows as a file holds them. A hidden column that they lack is NULL.
     pub fn stored_batch(&self, rows: &Rows) -> Result<RecordBatch> {
         let column = |(&at, field): (&usize, &arrow::datatypes::FieldRef)| match rows.get(at) {
-            None if at >= self.table.fields.len() => Ok(new_null_array(field.data_type(), rows.len)),
+            None if at >= self.table.fields.len() => {
+                Ok(new_null_array(field.data_type(), rows.len))
+            }
             _ => rename(rows.column(at)?, field.data_type()),
         };
         batch_of(
             &self.schema,
-            self.columns.iter().zip(self.schema.fields()).map(column).collect::<Result<_>>()?,
+            self.columns
+                .iter()
+                .zip(self.schema.fields())
+                .map(column)
+                .collect::<Result<_>>()?,
             rows.len,
         )
     }
@@ -130,7 +166,10 @@ impl Layout {
     /// A stored batch's columns back in their positions, still under their physical field names.
     pub fn rows_of(&self, batch: &RecordBatch) -> Rows {
         let mut rows = Rows::without_columns(batch.num_rows());
-        self.columns.iter().zip(batch.columns()).for_each(|(&at, array)| rows.set(at, array.clone()));
+        self.columns
+            .iter()
+            .zip(batch.columns())
+            .for_each(|(&at, array)| rows.set(at, array.clone()));
         rows
     }
 

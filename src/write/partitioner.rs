@@ -26,19 +26,33 @@ impl Partitioner {
             return *known;
         }
         self.values.push(values.clone());
-        *self.by_values.entry(values.clone()).or_insert(self.values.len() as u32 - 1)
+        *self
+            .by_values
+            .entry(values.clone())
+            .or_insert(self.values.len() as u32 - 1)
     }
 
     /// Blocks. Splits rows into stored batches, each with its partition's number.
     pub fn split(&mut self, layout: &Layout, input: &[Rows]) -> Result<Vec<(usize, RecordBatch)>> {
         let table = &layout.table;
-        let fields: Vec<_> = table.partition_columns.iter().map(|&at| &table.fields[at]).collect();
-        let converter =
-            RowConverter::new(fields.iter().map(|field| SortField::new(field.data_type.to_arrow())).collect())?;
+        let fields: Vec<_> = table
+            .partition_columns
+            .iter()
+            .map(|&at| &table.fields[at])
+            .collect();
+        let converter = RowConverter::new(
+            fields
+                .iter()
+                .map(|field| SortField::new(field.data_type.to_arrow()))
+                .collect(),
+        )?;
         let mut ids = Vec::new();
         for rows in input {
-            let keys: Vec<ArrayRef> =
-                table.partition_columns.iter().map(|&at| rows.column(at).cloned()).collect::<Result<_>>()?;
+            let keys: Vec<ArrayRef> = table
+                .partition_columns
+                .iter()
+                .map(|&at| rows.column(at).cloned())
+                .collect::<Result<_>>()?;
             let mut numbers = Vec::with_capacity(rows.len);
             for (row, encoded) in converter.convert_columns(&keys)?.iter().enumerate() {
                 if let Some(known) = self.by_encoding.get(encoded.as_ref()) {
@@ -56,6 +70,12 @@ impl Partitioner {
             }
             ids.push(numbers);
         }
-        scatter(&input.iter().map(|rows| layout.stored_batch(rows)).collect::<Result<Vec<_>>>()?, &ids)
+        scatter(
+            &input
+                .iter()
+                .map(|rows| layout.stored_batch(rows))
+                .collect::<Result<Vec<_>>>()?,
+            &ids,
+        )
     }
 }

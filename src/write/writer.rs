@@ -78,9 +78,15 @@ pub struct DataWriter {
 }
 
 impl DataWriter {
-    pub fn new(layout: &Arc<Layout>, staging: &Staging, sizing: Sizing, memory: usize) -> Result<Self> {
+    pub fn new(
+        layout: &Arc<Layout>,
+        staging: &Staging,
+        sizing: Sizing,
+        memory: usize,
+    ) -> Result<Self> {
         let storage = &staging.storage;
-        let (target_bytes, max_rows) = sizing.resolve(&layout.table, storage.settings.memory_limit)?;
+        let (target_bytes, max_rows) =
+            sizing.resolve(&layout.table, storage.settings.memory_limit)?;
         let group_bytes = (memory / GROUP_SHARE).clamp(*GROUP_BYTES.start(), *GROUP_BYTES.end());
         Ok(Self {
             layout: layout.clone(),
@@ -92,14 +98,22 @@ impl DataWriter {
             partitioner: Partitioner::default(),
             partitions: Vec::new(),
             open: VecDeque::new(),
-            most_open: if storage.is_local() { LOCAL_OPEN_FILES } else { (memory / 2 / UPLOAD_BYTES).max(2) },
+            most_open: if storage.is_local() {
+                LOCAL_OPEN_FILES
+            } else {
+                (memory / 2 / UPLOAD_BYTES).max(2)
+            },
             unsplit: Vec::new(),
             unsplit_bytes: 0,
             waiting: Buckets::new(storage, group_bytes * WAITING_GROUPS),
             jobs: VecDeque::new(),
             ratio: None,
             closing: VecDeque::new(),
-            packs: layout.indexes.iter().map(|column| PackWriter::new(storage, column)).collect(),
+            packs: layout
+                .indexes
+                .iter()
+                .map(|column| PackWriter::new(storage, column))
+                .collect(),
             adds: Vec::new(),
             rows: 0,
         })
@@ -118,12 +132,17 @@ impl DataWriter {
         self.unsplit_bytes += rows.bytes();
         self.unsplit.push(rows);
         // Splitting many batches at once keeps the pieces from being tiny.
-        if self.unsplit_bytes >= self.group_bytes { self.split().await } else { Ok(()) }
+        if self.unsplit_bytes >= self.group_bytes {
+            self.split().await
+        } else {
+            Ok(())
+        }
     }
 
     /// Writes rows of one known partition, whose values keep their spelling.
     pub async fn write_to(&mut self, partition: &StringMap, rows: &Rows) -> Result<()> {
-        self.write_stored(partition, self.layout.stored_batch(rows)?).await
+        self.write_stored(partition, self.layout.stored_batch(rows)?)
+            .await
     }
 
     pub async fn write_stored(&mut self, partition: &StringMap, batch: RecordBatch) -> Result<()> {
@@ -135,7 +154,10 @@ impl DataWriter {
         if self.unsplit.is_empty() {
             return Ok(());
         }
-        let (input, mut partitioner) = (std::mem::take(&mut self.unsplit), std::mem::take(&mut self.partitioner));
+        let (input, mut partitioner) = (
+            std::mem::take(&mut self.unsplit),
+            std::mem::take(&mut self.partitioner),
+        );
         let layout = self.layout.clone();
         let pieces;
         (pieces, self.partitioner) =
@@ -145,7 +167,8 @@ impl DataWriter {
     }
 
     async fn accept(&mut self, pieces: Vec<(usize, RecordBatch)>) -> Result<()> {
-        self.partitions.resize_with(self.partitioner.values.len(), Partition::default);
+        self.partitions
+            .resize_with(self.partitioner.values.len(), Partition::default);
         for (id, batch) in pieces.into_iter().filter(|(_, batch)| batch.num_rows() > 0) {
             self.rows += batch.num_rows() as u64;
             self.waiting.push(id, batch);
@@ -160,27 +183,44 @@ impl DataWriter {
         if rows == 0 {
             return Ok(false);
         }
-        if self.ratio.is_none() && (bytes + self.partitions[id].encoding) as u64 >= self.target_bytes {
+        if self.ratio.is_none()
+            && (bytes + self.partitions[id].encoding) as u64 >= self.target_bytes
+        {
             self.measure_ratio(id).await?;
         }
         // Where groups under way may fill the file, their real size decides.
-        while self.partitions[id].encoding > 0 && self.expected_bytes(id) >= FULL * self.target_bytes as f64 {
+        while self.partitions[id].encoding > 0
+            && self.expected_bytes(id) >= FULL * self.target_bytes as f64
+        {
             self.settle().await?;
         }
         let row_bytes = (bytes as f64 / rows as f64).max(0.125);
-        let room = (self.target_bytes as f64 - self.expected_bytes(id)) / self.ratio.unwrap_or(f64::MIN_POSITIVE);
-        let rows_left = usize::try_from(self.max_rows - self.partitions[id].rows).unwrap_or(usize::MAX);
-        let wanted =
-            ((room.min(self.group_bytes as f64) / row_bytes) as usize).clamp(1, self.group_rows).min(rows_left);
+        let room = (self.target_bytes as f64 - self.expected_bytes(id))
+            / self.ratio.unwrap_or(f64::MIN_POSITIVE);
+        let rows_left =
+            usize::try_from(self.max_rows - self.partitions[id].rows).unwrap_or(usize::MAX);
+        let wanted = ((room.min(self.group_bytes as f64) / row_bytes) as usize)
+            .clamp(1, self.group_rows)
+            .min(rows_left);
         if rows < wanted && !flush {
             return Ok(false);
         }
-        let batches = self.waiting.get(id).take(wanted, 2 * self.group_bytes).await?;
-        let (taken, arrow_bytes) =
-            (batches.iter().map(RecordBatch::num_rows).sum::<usize>(), batches.iter().map(batch_bytes).sum());
+        let batches = self
+            .waiting
+            .get(id)
+            .take(wanted, 2 * self.group_bytes)
+            .await?;
+        let (taken, arrow_bytes) = (
+            batches.iter().map(RecordBatch::num_rows).sum::<usize>(),
+            batches.iter().map(batch_bytes).sum(),
+        );
         let ends_file = taken == rows_left || (flush && taken == rows);
         let partition = &mut self.partitions[id];
-        partition.rows = if ends_file { 0 } else { partition.rows + taken as u64 };
+        partition.rows = if ends_file {
+            0
+        } else {
+            partition.rows + taken as u64
+        };
         partition.encoding += arrow_bytes;
         self.jobs.push_back(Job {
             partition: id,
@@ -189,7 +229,13 @@ impl DataWriter {
             ends_file,
         });
         while self.jobs.len() > 2 * task::cores()
-            || self.jobs.iter().skip(1).map(|job| job.arrow_bytes).sum::<usize>() > self.group_bytes / 2
+            || self
+                .jobs
+                .iter()
+                .skip(1)
+                .map(|job| job.arrow_bytes)
+                .sum::<usize>()
+                > self.group_bytes / 2
         {
             self.settle().await?;
         }
@@ -199,8 +245,16 @@ impl DataWriter {
     /// The size that the file being filled will have once its groups are encoded.
     fn expected_bytes(&self, id: usize) -> f64 {
         let own = self.jobs.iter().rev().filter(|job| job.partition == id);
-        let pending: usize = own.clone().take_while(|job| !job.ends_file).map(|job| job.arrow_bytes).sum();
-        let stored = if own.clone().any(|job| job.ends_file) { 0 } else { self.partitions[id].bytes };
+        let pending: usize = own
+            .clone()
+            .take_while(|job| !job.ends_file)
+            .map(|job| job.arrow_bytes)
+            .sum();
+        let stored = if own.clone().any(|job| job.ends_file) {
+            0
+        } else {
+            self.partitions[id].bytes
+        };
         stored as f64 + pending as f64 * self.ratio.unwrap_or(1.0)
     }
 
@@ -209,24 +263,43 @@ impl DataWriter {
         if !self.jobs.is_empty() {
             return self.settle().await;
         }
-        let sample = self.waiting.get(id).clone().take(usize::MAX, (self.target_bytes as usize).min(2 << 20)).await?;
+        let sample = self
+            .waiting
+            .get(id)
+            .clone()
+            .take(usize::MAX, (self.target_bytes as usize).min(2 << 20))
+            .await?;
         let arrow_bytes: usize = sample.iter().map(batch_bytes).sum();
-        self.ratio = Some(encode(self.layout.clone(), sample).await?.bytes() as f64 / arrow_bytes.max(1) as f64);
+        self.ratio = Some(
+            encode(self.layout.clone(), sample).await?.bytes() as f64 / arrow_bytes.max(1) as f64,
+        );
         Ok(())
     }
 
     /// Adds the oldest group under way to its file.
     async fn settle(&mut self) -> Result<()> {
-        let Some(Job { partition: id, group, arrow_bytes, ends_file }) = self.jobs.pop_front() else { return Ok(()) };
+        let Some(Job {
+            partition: id,
+            group,
+            arrow_bytes,
+            ends_file,
+        }) = self.jobs.pop_front()
+        else {
+            return Ok(());
+        };
         let group = group.await?;
         // A sliver compresses badly, and would mislead.
-        if self.ratio.is_none() || group.bytes() * 4 >= self.target_bytes || arrow_bytes * 4 >= self.group_bytes {
+        if self.ratio.is_none()
+            || group.bytes() * 4 >= self.target_bytes
+            || arrow_bytes * 4 >= self.group_bytes
+        {
             self.ratio = Some(group.bytes() as f64 / arrow_bytes.max(1) as f64);
         }
         let partition = &mut self.partitions[id];
         partition.encoding -= arrow_bytes;
         partition.bytes += group.bytes();
-        let is_full = partition.encoding == 0 && partition.bytes as f64 >= FULL * self.target_bytes as f64;
+        let is_full =
+            partition.encoding == 0 && partition.bytes as f64 >= FULL * self.target_bytes as f64;
         let file = match partition.file.take() {
             Some(open) => open,
             None => OpenFile::create(&self.layout, &self.staging, &self.partitioner.values[id])?,
@@ -237,7 +310,11 @@ impl DataWriter {
         }
         self.partitions[id].file = Some(file.append(group).await?);
         self.open.push_back(id);
-        let idle = self.open.iter().copied().find(|open| self.partitions[*open].encoding == 0);
+        let idle = self
+            .open
+            .iter()
+            .copied()
+            .find(|open| self.partitions[*open].encoding == 0);
         match idle.filter(|_| self.open.len() > self.most_open) {
             Some(oldest) => self.close_open(oldest).await,
             None => Ok(()),
@@ -259,9 +336,18 @@ impl DataWriter {
             partition.rows = 0;
         }
         let held = last.as_ref().map_or(0, EncodedGroup::bytes);
-        self.closing.push_back((task::spawn(file.finish(last, self.staging.storage.now())), held));
+        self.closing.push_back((
+            task::spawn(file.finish(last, self.staging.storage.now())),
+            held,
+        ));
         while self.closing.len() > FILES_CLOSING
-            || self.closing.iter().skip(1).map(|(_, held)| held).sum::<u64>() > self.group_bytes as u64
+            || self
+                .closing
+                .iter()
+                .skip(1)
+                .map(|(_, held)| held)
+                .sum::<u64>()
+                > self.group_bytes as u64
         {
             self.collect().await?;
         }
@@ -269,10 +355,13 @@ impl DataWriter {
     }
 
     async fn collect(&mut self) -> Result<()> {
-        let Some((closing, _)) = self.closing.pop_front() else { return Ok(()) };
+        let Some((closing, _)) = self.closing.pop_front() else {
+            return Ok(());
+        };
         let FinishedFile { add, filters } = closing.await?;
         for (pack, filter) in self.packs.iter_mut().zip(filters) {
-            pack.push(key_of(&self.staging.storage.root, &add), filter).await?;
+            pack.push(key_of(&self.staging.storage.root, &add), filter)
+                .await?;
         }
         self.adds.push(add);
         Ok(())

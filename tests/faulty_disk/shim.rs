@@ -25,7 +25,11 @@ const PR_SET_NO_NEW_PRIVS: c_int = 38;
 const EIO: c_int = 5;
 const EACCES: c_int = 13;
 const EINVAL: u32 = 22;
-const RENAMEAT2: u32 = if cfg!(target_arch = "x86_64") { 316 } else { 276 };
+const RENAMEAT2: u32 = if cfg!(target_arch = "x86_64") {
+    316
+} else {
+    276
+};
 
 /// One instruction of a seccomp filter: its code, the jumps if true and if false, and its operand.
 #[repr(C)]
@@ -76,25 +80,39 @@ fn fate(call: &str) -> Fate {
     let mut name = [0u8; 16];
     // SAFETY: the buffer has the 16 bytes that a thread's name may take.
     unsafe { prctl(PR_GET_NAME, name.as_mut_ptr()) };
-    let name = CStr::from_bytes_until_nul(&name).ok().and_then(|name| name.to_str().ok()).unwrap_or_default();
+    let name = CStr::from_bytes_until_nul(&name)
+        .ok()
+        .and_then(|name| name.to_str().ok())
+        .unwrap_or_default();
     match (name, call) {
         ("io-landing", "linkat") => return Fate::FailAfter,
         ("io-denied", "linkat") => return Fate::FailBefore(EACCES),
         (_, "fsync") if name.starts_with("io-sync-") => {
             CALLS.set(CALLS.get() + 1);
-            return if name == format!("io-sync-{}", CALLS.get()) { Fate::FailBefore(EIO) } else { Fate::Pass };
+            return if name == format!("io-sync-{}", CALLS.get()) {
+                Fate::FailBefore(EIO)
+            } else {
+                Fate::Pass
+            };
         }
         _ => {}
     }
-    let numbers = name.strip_prefix("io-").and_then(|rest| rest.split_once('-'));
-    let Some((Ok(percent), Ok(seed))) = numbers.map(|(a, b)| (a.parse::<u64>(), b.parse::<u64>())) else {
+    let numbers = name
+        .strip_prefix("io-")
+        .and_then(|rest| rest.split_once('-'));
+    let Some((Ok(percent), Ok(seed))) = numbers.map(|(a, b)| (a.parse::<u64>(), b.parse::<u64>()))
+    else {
         return Fate::Pass;
     };
     CALLS.set(CALLS.get() + 1);
     let mixed = (seed << 32 | CALLS.get()).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let roll = (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32;
     // An operation makes hundreds of calls, and one link.
-    let per_thousand = if call == "linkat" { percent * 100 } else { percent };
+    let per_thousand = if call == "linkat" {
+        percent * 100
+    } else {
+        percent
+    };
     match roll % 1000 < per_thousand {
         false => Fate::Pass,
         true if roll & 1 << 20 == 0 || call.starts_with("open") => Fate::FailBefore(EIO),
@@ -109,7 +127,8 @@ fn archive(path: *const c_char) {
         let copy = path.replacen("/live/", "/deleted/", 1);
         let _ = Path::new(&copy).parent().map(std::fs::create_dir_all);
         // A fault can strike these calls too.
-        let _ = (0..100).any(|_| std::fs::hard_link(&*path, &copy).is_ok() || Path::new(&copy).exists());
+        let _ = (0..100)
+            .any(|_| std::fs::hard_link(&*path, &copy).is_ok() || Path::new(&copy).exists());
     }
 }
 

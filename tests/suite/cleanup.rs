@@ -14,7 +14,9 @@ const HOUR: Duration = Duration::from_secs(3600);
 /// A table whose commits are made this long after midnight UTC.
 async fn at_time_of_day(time: Duration, retention: &str) -> Lake {
     let lake = Lake::empty_remote();
-    lake.calendar.skip(DAY + time - Duration::from_secs(lake.calendar.now().num_seconds_from_midnight().into()));
+    lake.calendar.skip(
+        DAY + time - Duration::from_secs(lake.calendar.now().num_seconds_from_midnight().into()),
+    );
     lake.run(&format!("CREATE TABLE t (id long) TBLPROPERTIES (delta.logRetentionDuration = 'interval {retention}')"))
         .await;
     lake
@@ -25,7 +27,9 @@ async fn overtaken(lake: &Lake, wait: Duration) -> Result<u64> {
     let rival = lake.rival();
     let calendar = lake.calendar.clone();
     lake.before_request(Request::is_commit, async move {
-        run_on(&rival, "INSERT INTO t VALUES (1); INSERT INTO t VALUES (2)").await.unwrap();
+        run_on(&rival, "INSERT INTO t VALUES (1); INSERT INTO t VALUES (2)")
+            .await
+            .unwrap();
         calendar.skip(wait);
         rival.checkpoint().await.unwrap();
     });
@@ -44,7 +48,11 @@ async fn clean_up_does_not_overtake_a_slow_commit_even_across_midnight() {
 #[tokio::test]
 async fn a_commit_that_lands_on_a_cleaned_name_is_not_acknowledged() {
     let lake = at_time_of_day(12 * HOUR, "0 days").await;
-    assert_fails(overtaken(&lake, 2 * DAY).await, CommitOutcomeUnknown, "cleaned");
+    assert_fails(
+        overtaken(&lake, 2 * DAY).await,
+        CommitOutcomeUnknown,
+        "cleaned",
+    );
     lake.table.append(ids([3])).await.unwrap();
     assert_eq!(lake.rows().await, "1 2 3");
 }

@@ -9,14 +9,23 @@ use crate::lake::*;
 
 pub fn command(lake: &Lake, words: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_alluvium"));
-    command.current_dir(lake.folder.path()).args(words).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+        .current_dir(lake.folder.path())
+        .args(words)
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
     command
 }
 
 /// The exit code, standard output and standard error.
 fn attempt(lake: &Lake, words: &[&str], input: &str) -> (i32, String, String) {
     let mut child = command(lake, words).stdin(Stdio::piped()).spawn().unwrap();
-    child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+    child
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(input.as_bytes())
+        .unwrap();
     let output = child.wait_with_output().unwrap();
     (
         output.status.code().unwrap(),
@@ -36,8 +45,15 @@ fn words(line: &str) -> Vec<&str> {
 }
 
 fn loaded() -> Lake {
-    let (lake, write) = (Lake::empty(), words("write t - --property delta.enableChangeDataFeed=true"));
-    assert!(attempt(&lake, &write, "id,note\n1,=cmd()\n2,\u{1b}[2J\n3,\n").1.starts_with("Wrote 3 rows in 1 file"));
+    let (lake, write) = (
+        Lake::empty(),
+        words("write t - --property delta.enableChangeDataFeed=true"),
+    );
+    assert!(
+        attempt(&lake, &write, "id,note\n1,=cmd()\n2,\u{1b}[2J\n3,\n")
+            .1
+            .starts_with("Wrote 3 rows in 1 file")
+    );
     lake
 }
 
@@ -50,15 +66,30 @@ fn every_command_reports_one_json_value() {
                     alter t --comment x;index create t --columns id;index list t;index drop t;clone t c;verify t;repair t;layout t";
     for line in commands.split(';') {
         let printed = run(&lake, &[words(line), vec!["--json"]].concat());
-        assert!(serde_json::from_str::<Value>(&printed).is_ok(), "{line}: {printed}");
-        assert!(run(&lake, &[words(line)[0], "--help"]).contains("Example:"), "{line}");
+        assert!(
+            serde_json::from_str::<Value>(&printed).is_ok(),
+            "{line}: {printed}"
+        );
+        assert!(
+            run(&lake, &[words(line)[0], "--help"]).contains("Example:"),
+            "{line}"
+        );
     }
     let both: Value = serde_json::from_str(&run(
         &lake,
-        &["--json", "sql", "--table", "x=t", "DELETE FROM x WHERE id = 1; DESCRIBE DETAIL x"],
+        &[
+            "--json",
+            "sql",
+            "--table",
+            "x=t",
+            "DELETE FROM x WHERE id = 1; DESCRIBE DETAIL x",
+        ],
     ))
     .unwrap();
-    assert_eq!((&both[0]["rows"], &both[1]["numFiles"]), (&1.into(), &1.into()));
+    assert_eq!(
+        (&both[0]["rows"], &both[1]["numFiles"]),
+        (&1.into(), &1.into())
+    );
     assert!(run(&lake, &words("completions bash")).contains("zorder-by"));
 }
 
@@ -74,7 +105,8 @@ fn each_kind_of_error_has_its_code_and_one_line() {
     for (line, expected, cause) in cases {
         let (code, out, errors) = attempt(&lake, &words(line), "");
         assert!(
-            (code, out.as_str(), errors.lines().count()) == (expected, "", 1) && errors.contains(cause),
+            (code, out.as_str(), errors.lines().count()) == (expected, "", 1)
+                && errors.contains(cause),
             "{line}: {code} {errors}"
         );
     }
@@ -86,7 +118,13 @@ fn each_kind_of_error_has_its_code_and_one_line() {
 fn data_cannot_drive_a_terminal_or_a_spreadsheet() {
     let lake = loaded();
     assert!(run(&lake, &words("scan t")).contains("\\u{1b}[2J"));
-    assert_eq!(run(&lake, &words("scan t --limit 1 --format csv --escape-formulas")), "id,note\n1,'=cmd()\n");
+    assert_eq!(
+        run(
+            &lake,
+            &words("scan t --limit 1 --format csv --escape-formulas")
+        ),
+        "id,note\n1,'=cmd()\n"
+    );
 }
 
 #[test]
@@ -95,7 +133,11 @@ fn every_format_reads_back() {
     for format in ["csv", "json", "parquet", "arrow"] {
         run(&lake, &words(&format!("scan t --output rows.{format}")));
         run(&lake, &["write", format, &format!("rows.{format}")]);
-        assert_eq!(run(&lake, &["scan", format]), run(&lake, &["scan", "t"]), "{format}");
+        assert_eq!(
+            run(&lake, &["scan", format]),
+            run(&lake, &["scan", "t"]),
+            "{format}"
+        );
     }
     assert!(run(&lake, &words("scan t --where false --format arrow")).contains("note"));
 }
@@ -103,11 +145,19 @@ fn every_format_reads_back() {
 #[test]
 fn changes_are_followed_until_the_pipe_closes() {
     let lake = loaded();
-    let mut child = command(&lake, &words("changes t --from 0 --follow --format json")).spawn().unwrap();
+    let mut child = command(&lake, &words("changes t --from 0 --follow --format json"))
+        .spawn()
+        .unwrap();
     let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
     assert_eq!(lines.by_ref().take(3).count(), 3);
     run(&lake, &words("delete t --where id=1"));
-    assert!(lines.next().unwrap().unwrap().contains(r#""_change_type":"delete""#));
+    assert!(
+        lines
+            .next()
+            .unwrap()
+            .unwrap()
+            .contains(r#""_change_type":"delete""#)
+    );
     drop(lines);
     run(&lake, &words("delete t --where id=2"));
     let ended = child.wait_with_output().unwrap();

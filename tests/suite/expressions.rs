@@ -50,29 +50,69 @@ async fn these_are_errors_and_never_null() {
         ("l = 1", "compared"),
     ];
     for (predicate, cause) in cases {
-        lake.refuses(&format!("DELETE FROM t WHERE {predicate}"), InvalidInput, cause).await;
+        lake.refuses(
+            &format!("DELETE FROM t WHERE {predicate}"),
+            InvalidInput,
+            cause,
+        )
+        .await;
     }
-    lake.refuses("UPDATE t SET i = true", InvalidInput, "CAST").await;
-    lake.refuses("DELETE FROM t WHERE mystery(i)", Unsupported, "mystery").await;
+    lake.refuses("UPDATE t SET i = true", InvalidInput, "CAST")
+        .await;
+    lake.refuses("DELETE FROM t WHERE mystery(i)", Unsupported, "mystery")
+        .await;
 }
 
 #[tokio::test]
 async fn long_chains_work_and_deep_nesting_is_refused() {
     let lake = one_row().await;
     let count = |predicate: String| lake.table.scan().filter(predicate).count();
-    let terms = |shape: fn(i32) -> String, between: &str| (0..20_000).map(shape).collect::<Vec<_>>().join(between);
-    assert_eq!(count(terms(|at| format!("i = {at}"), " OR ")).await.unwrap(), 1);
-    assert_eq!(count(terms(|at| format!("(i = {at} AND m > 0)"), " OR ")).await.unwrap(), 1);
-    assert_eq!(count(format!("i IN ({})", terms(|at| at.to_string(), ","))).await.unwrap(), 1);
-    assert_fails(count(format!("{}i{} = 7", "(".repeat(20_000), ")".repeat(20_000))).await, InvalidInput, "nest");
-    assert_fails(count(terms(|_| "i".into(), " + ") + " = 0").await, InvalidInput, "nest");
+    let terms = |shape: fn(i32) -> String, between: &str| {
+        (0..20_000).map(shape).collect::<Vec<_>>().join(between)
+    };
+    assert_eq!(
+        count(terms(|at| format!("i = {at}"), " OR "))
+            .await
+            .unwrap(),
+        1
+    );
+    assert_eq!(
+        count(terms(|at| format!("(i = {at} AND m > 0)"), " OR "))
+            .await
+            .unwrap(),
+        1
+    );
+    assert_eq!(
+        count(format!("i IN ({})", terms(|at| at.to_string(), ",")))
+            .await
+            .unwrap(),
+        1
+    );
+    assert_fails(
+        count(format!("{}i{} = 7", "(".repeat(20_000), ")".repeat(20_000))).await,
+        InvalidInput,
+        "nest",
+    );
+    assert_fails(
+        count(terms(|_| "i".into(), " + ") + " = 0").await,
+        InvalidInput,
+        "nest",
+    );
 }
 
 #[tokio::test]
 async fn a_built_expression_never_takes_a_value_for_sql() {
     let lake = one_row().await;
     let hostile = "' OR true OR '\\";
-    assert_eq!(lake.table.scan().filter(col("s").eq(hostile)).count().await.unwrap(), 0);
+    assert_eq!(
+        lake.table
+            .scan()
+            .filter(col("s").eq(hostile))
+            .count()
+            .await
+            .unwrap(),
+        0
+    );
     lake.table.update().set("s", lit(hostile)).await.unwrap();
     assert_eq!(rows(lake.table.scan().select(["s"])).await, hostile);
 }

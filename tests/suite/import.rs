@@ -7,7 +7,8 @@ use alluvium::import::{DateOrder, Source};
 
 use crate::lake::*;
 
-const CLEAN: &str = "id,first_name,zip,amount,day\n1,Zoë,01067,12.5,2024-03-25\n2,NA,10115,3.25,2024-04-01\n";
+const CLEAN: &str =
+    "id,first_name,zip,amount,day\n1,Zoë,01067,12.5,2024-03-25\n2,NA,10115,3.25,2024-04-01\n";
 const ROWS: &str = "1,Zoë,01067,12.5,2024-03-25 2,NA,10115,3.25,2024-04-01";
 const JSON: [&str; 2] = [
     r#"{"id":1,"first_name":"Zoë","zip":"01067","amount":12.5,"day":"2024-03-25"}"#,
@@ -24,16 +25,32 @@ fn saved(lake: &Lake, name: &str, bytes: impl AsRef<[u8]>) -> Source {
 fn variants() -> Vec<(&'static str, Vec<u8>)> {
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
     gzip.write_all(CLEAN.as_bytes()).unwrap();
-    let dates = |first: &str, second: &str| CLEAN.replace("2024-03-25", first).replace("2024-04-01", second).into();
-    let utf16 = |order: fn(u16) -> [u8; 2]| format!("\u{feff}{CLEAN}").encode_utf16().flat_map(order).collect();
+    let dates = |first: &str, second: &str| {
+        CLEAN
+            .replace("2024-03-25", first)
+            .replace("2024-04-01", second)
+            .into()
+    };
+    let utf16 = |order: fn(u16) -> [u8; 2]| {
+        format!("\u{feff}{CLEAN}")
+            .encode_utf16()
+            .flat_map(order)
+            .collect()
+    };
     vec![
         ("clean.csv", CLEAN.into()),
         ("bom.csv", format!("\u{feff}{CLEAN}").into()),
         ("utf-16le.csv", utf16(u16::to_le_bytes)),
         ("utf-16be.csv", utf16(u16::to_be_bytes)),
-        ("windows-1252.csv", encoding_rs::WINDOWS_1252.encode(CLEAN).0.into()),
+        (
+            "windows-1252.csv",
+            encoding_rs::WINDOWS_1252.encode(CLEAN).0.into(),
+        ),
         ("tabs.tsv", CLEAN.replace(',', "\t").into()),
-        ("decimal-commas.csv", CLEAN.replace(',', ";").replace('.', ",").into()),
+        (
+            "decimal-commas.csv",
+            CLEAN.replace(',', ";").replace('.', ",").into(),
+        ),
         ("crlf.csv", CLEAN.replace('\n', "\r\n").into()),
         ("blank-rows.csv", CLEAN.replace("\n2", "\n\n,,,,\n2").into()),
         ("title.csv", format!("Sales report\n\n{CLEAN}").into()),
@@ -41,10 +58,16 @@ fn variants() -> Vec<(&'static str, Vec<u8>)> {
         ("dashed-dates.csv", dates("25-03-2024", "01-04-2024")),
         ("american-dates.csv", dates("3/25/2024", "4/1/2024")),
         ("packed.csv.gz", gzip.finish().unwrap()),
-        ("packed.csv.zst", zstd::encode_all(CLEAN.as_bytes(), 1).unwrap()),
+        (
+            "packed.csv.zst",
+            zstd::encode_all(CLEAN.as_bytes(), 1).unwrap(),
+        ),
         ("no-extension", CLEAN.into()),
         ("lines.jsonl", JSON.join("\r\n\r\n").into()),
-        ("array.json", format!("\u{feff}[\n  {}\n]", JSON.join(",\n  ")).into()),
+        (
+            "array.json",
+            format!("\u{feff}[\n  {}\n]", JSON.join(",\n  ")).into(),
+        ),
     ]
 }
 
@@ -52,17 +75,26 @@ fn variants() -> Vec<(&'static str, Vec<u8>)> {
 async fn every_variant_gives_the_clean_table() {
     for (name, bytes) in variants() {
         let lake = Lake::empty_remote();
-        lake.table.load(saved(&lake, name, bytes)).await.unwrap_or_else(|error| panic!("{name}: {error}"));
+        lake.table
+            .load(saved(&lake, name, bytes))
+            .await
+            .unwrap_or_else(|error| panic!("{name}: {error}"));
         assert_eq!(lake.rows().await, ROWS, "{name}");
         let columns = lake.table.detail().await.unwrap().columns.join(", ");
-        assert_eq!(columns, "id long, first_name string, zip string, amount double, day date", "{name}");
+        assert_eq!(
+            columns, "id long, first_name string, zip string, amount double, day date",
+            "{name}"
+        );
     }
 }
 
 #[tokio::test]
 async fn headers_match_in_any_case_order_and_spacing() {
     let lake = Lake::remote("(id long, first_name string)").await;
-    lake.table.load(saved(&lake, "a.csv", " First Name ,ID\nZoë,1\n")).await.unwrap();
+    lake.table
+        .load(saved(&lake, "a.csv", " First Name ,ID\nZoë,1\n"))
+        .await
+        .unwrap();
     assert_eq!(lake.rows().await, "1,Zoë");
 }
 
@@ -70,54 +102,110 @@ async fn headers_match_in_any_case_order_and_spacing() {
 async fn what_is_ambiguous_names_its_flag() {
     let lake = Lake::empty_remote();
     let source = saved(&lake, "a.csv", "id,day\n1,03/04/2024\n");
-    assert_fails(lake.table.load(source.clone()).await, InvalidInput, "--date-order");
-    lake.table.load(source.date_order(DateOrder::DayFirst).schema("id string")).await.unwrap();
+    assert_fails(
+        lake.table.load(source.clone()).await,
+        InvalidInput,
+        "--date-order",
+    );
+    lake.table
+        .load(source.date_order(DateOrder::DayFirst).schema("id string"))
+        .await
+        .unwrap();
     assert_eq!(
-        (lake.rows().await, lake.table.detail().await.unwrap().columns[0].as_str()),
+        (
+            lake.rows().await,
+            lake.table.detail().await.unwrap().columns[0].as_str()
+        ),
         ("1,2024-04-03".into(), "id string")
     );
 
     let lake = Lake::empty_remote();
     saved(&lake, "in/us.csv", "k,v\na,1.234\n");
     saved(&lake, "in/de.csv", "k;v\nb;2,5\n");
-    assert_fails(lake.table.load(Source::new([lake.folder.path().join("in")])).await, InvalidInput, "--decimal-mark");
+    assert_fails(
+        lake.table
+            .load(Source::new([lake.folder.path().join("in")]))
+            .await,
+        InvalidInput,
+        "--decimal-mark",
+    );
 }
 
 #[tokio::test]
 async fn long_integers_keep_their_digits_and_a_late_fraction_widens() {
     let lake = Lake::empty_remote();
-    let text = format!("n,big,gap\n{}0.5,12345678901234567890123,NA\n", "1,2,3\n".repeat(300_000));
+    let text = format!(
+        "n,big,gap\n{}0.5,12345678901234567890123,NA\n",
+        "1,2,3\n".repeat(300_000)
+    );
     lake.table.load(saved(&lake, "a.csv", text)).await.unwrap();
-    assert_eq!(rows(lake.table.scan().filter("gap IS NULL")).await, "0.5,12345678901234567890123,NULL");
+    assert_eq!(
+        rows(lake.table.scan().filter("gap IS NULL")).await,
+        "0.5,12345678901234567890123,NULL"
+    );
 }
 
 #[tokio::test]
 async fn a_value_that_does_not_fit_is_placed() {
     let lake = Lake::remote("(id int, note string)").await;
-    let error =
-        lake.table.load(saved(&lake, "bad.csv", "id,note\n1,\"two\nlines\"\nseven,x\n")).await.unwrap_err().to_string();
-    assert!(["bad.csv", "line 4", "`id`", "seven"].iter().all(|part| error.contains(part)), "{error}");
+    let error = lake
+        .table
+        .load(saved(
+            &lake,
+            "bad.csv",
+            "id,note\n1,\"two\nlines\"\nseven,x\n",
+        ))
+        .await
+        .unwrap_err()
+        .to_string();
+    assert!(
+        ["bad.csv", "line 4", "`id`", "seven"]
+            .iter()
+            .all(|part| error.contains(part)),
+        "{error}"
+    );
     assert_eq!(lake.version().await, 0);
 }
 
 #[tokio::test]
 async fn json_nests() {
     let lake = Lake::empty_remote();
-    lake.table.load(saved(&lake, "a.json", r#"{"a":{"b":[1,2]}} {"a":{"c":"x"},"d":true}"#)).await.unwrap();
-    assert_eq!(lake.rows().await, "{b: NULL, c: x},true {b: [1, 2], c: NULL},NULL");
+    lake.table
+        .load(saved(
+            &lake,
+            "a.json",
+            r#"{"a":{"b":[1,2]}} {"a":{"c":"x"},"d":true}"#,
+        ))
+        .await
+        .unwrap();
+    assert_eq!(
+        lake.rows().await,
+        "{b: NULL, c: x},true {b: [1, 2], c: NULL},NULL"
+    );
 }
 
 #[tokio::test]
 async fn loaded_files_are_skipped_after_a_checkpoint_too() {
     let lake = Lake::empty_remote();
     let load = async || {
-        lake.reopened().load(Source::new([lake.folder.path().join("in/*/*.csv")])).skip_loaded().await.unwrap()
+        lake.reopened()
+            .load(Source::new([lake.folder.path().join("in/*/*.csv")]))
+            .skip_loaded()
+            .await
+            .unwrap()
     };
     saved(&lake, "in/year=2023/a.csv", "id\n1\n");
     assert_eq!(load().await.files_loaded, 1);
     lake.table.checkpoint().await.unwrap();
     saved(&lake, "in/year=2024/a.csv", "id\n1\n");
     let second = load().await;
-    assert_eq!((second.files_loaded, second.files_skipped, load().await.write.committed), (1, 1, false));
+    assert_eq!(
+        (
+            second.files_loaded,
+            second.files_skipped,
+            load().await.write.committed
+        ),
+        (1, 1, false)
+    );
     assert_eq!(lake.rows().await, "1,2023 1,2024");
 }

@@ -15,9 +15,17 @@ async fn a_remote_file_that_is_replaced_after_the_listing_is_refused() {
         let lake = Lake::remote("(amount long)").await;
         lake.put("in/a.csv", "amount\n10\n").await;
         let other = Client::new(&lake.store.disk);
-        lake.before_request(|request| request.verb == "GET" && request.path.ends_with("a.csv"), async move {
-            drop(other.put(&"in/a.csv".into(), "amount\n25000\n".into()).await.unwrap())
-        });
+        lake.before_request(
+            |request| request.verb == "GET" && request.path.ends_with("a.csv"),
+            async move {
+                drop(
+                    other
+                        .put(&"in/a.csv".into(), "amount\n25000\n".into())
+                        .await
+                        .unwrap(),
+                )
+            },
+        );
         let result = lake.table.load(Source::new([location])).await;
         assert_eq!(lake.rows().await, "", "{location}");
         assert_fails(result, Storage, "a.csv changed while it was read");
@@ -35,11 +43,18 @@ async fn a_local_file_that_changes_between_or_during_the_passes_is_refused() {
         let source = Source::new([&path]);
         let is_changed = AtomicBool::new(false);
         let change = move |progress: alluvium::Progress| {
-            if progress.stage == stage && progress.done > 0 && !is_changed.swap(true, Ordering::SeqCst) {
+            if progress.stage == stage
+                && progress.done > 0
+                && !is_changed.swap(true, Ordering::SeqCst)
+            {
                 std::fs::write(&path, "amount\n25000\n").unwrap();
             }
         };
-        assert_fails(lake.table.load(source).on_progress(change).await, Storage, "a.csv changed while it was read");
+        assert_fails(
+            lake.table.load(source).on_progress(change).await,
+            Storage,
+            "a.csv changed while it was read",
+        );
         assert_eq!((lake.version().await, lake.files("part-")), (0, Vec::new()));
     }
 }

@@ -49,10 +49,27 @@ pub struct Lake {
 impl Lake {
     fn new(is_local: bool) -> Self {
         let (folder, calendar) = (tempfile::tempdir().unwrap(), Arc::new(Calendar::default()));
-        let (store, options) = (Client::new(&Disk::new(calendar.clone())), Options::new().clock(calendar.clone()));
-        let options = if is_local { options } else { options.store(Arc::new(store.clone())) };
-        let location = if is_local { folder.path().join("t") } else { "test:///t".into() };
-        Self { table: options.table(location).unwrap(), options, folder, calendar, store }
+        let (store, options) = (
+            Client::new(&Disk::new(calendar.clone())),
+            Options::new().clock(calendar.clone()),
+        );
+        let options = if is_local {
+            options
+        } else {
+            options.store(Arc::new(store.clone()))
+        };
+        let location = if is_local {
+            folder.path().join("t")
+        } else {
+            "test:///t".into()
+        };
+        Self {
+            table: options.table(location).unwrap(),
+            options,
+            folder,
+            calendar,
+            store,
+        }
     }
 
     pub fn empty() -> Self {
@@ -84,7 +101,11 @@ impl Lake {
 
     /// A handle on the test store whose requests meet no hook.
     pub fn rival(&self) -> Table {
-        self.options.clone().store(Arc::new(Client::new(&self.store.disk))).table(self.table.url()).unwrap()
+        self.options
+            .clone()
+            .store(Arc::new(Client::new(&self.store.disk)))
+            .table(self.table.url())
+            .unwrap()
     }
 
     pub async fn try_run(&self, script: &str) -> Result<Output> {
@@ -96,7 +117,9 @@ impl Lake {
     }
 
     pub async fn run(&self, script: &str) -> Output {
-        self.try_run(script).await.unwrap_or_else(|error| panic!("{script}: {error:?}"))
+        self.try_run(script)
+            .await
+            .unwrap_or_else(|error| panic!("{script}: {error:?}"))
     }
 
     /// Checks that `script` fails, naming `cause`, and commits nothing.
@@ -118,14 +141,37 @@ impl Lake {
     pub async fn matching(&self, predicate: &str) -> String {
         let table = self.reopened();
         let found = rows(table.scan().filter(predicate)).await;
-        assert_eq!(found, rows(table.scan().filter(predicate).skipping(false)).await, "{predicate}");
-        let unskipped = table.scan().filter(predicate).skipping(false).count().await.unwrap();
-        assert_eq!(table.scan().filter(predicate).count().await.unwrap(), unskipped, "{predicate}");
+        assert_eq!(
+            found,
+            rows(table.scan().filter(predicate).skipping(false)).await,
+            "{predicate}"
+        );
+        let unskipped = table
+            .scan()
+            .filter(predicate)
+            .skipping(false)
+            .count()
+            .await
+            .unwrap();
+        assert_eq!(
+            table.scan().filter(predicate).count().await.unwrap(),
+            unskipped,
+            "{predicate}"
+        );
         found
     }
 
     pub async fn files_for(&self, predicate: &str) -> usize {
-        self.reopened().scan().filter(predicate).files().await.unwrap().into_vec().await.unwrap().len()
+        self.reopened()
+            .scan()
+            .filter(predicate)
+            .files()
+            .await
+            .unwrap()
+            .into_vec()
+            .await
+            .unwrap()
+            .len()
     }
 
     pub fn path(&self, relative: &str) -> PathBuf {
@@ -137,13 +183,18 @@ impl Lake {
         let path = self.path(relative);
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         std::fs::write(&path, "x").unwrap();
-        std::fs::File::open(path).unwrap().set_modified(self.calendar.now().into()).unwrap();
+        std::fs::File::open(path)
+            .unwrap()
+            .set_modified(self.calendar.now().into())
+            .unwrap();
     }
 
     /// Has another writer run `script` just before our next commit.
     pub fn interrupt(&self, script: &'static str) {
         let rival = self.rival();
-        self.before_request(Request::is_commit, async move { drop(run_on(&rival, script).await.unwrap()) });
+        self.before_request(Request::is_commit, async move {
+            drop(run_on(&rival, script).await.unwrap())
+        });
     }
 
     /// Runs `event` while the first request for which `is_due` holds is on its way.
@@ -170,9 +221,19 @@ impl Lake {
 
     /// The files below the table's folder whose paths contain `part`.
     pub fn files(&self, part: &str) -> Vec<PathBuf> {
-        let found = glob::glob(&format!("{}/**/*", self.path("").display())).unwrap().flatten();
+        let found = glob::glob(&format!("{}/**/*", self.path("").display()))
+            .unwrap()
+            .flatten();
         found
-            .filter(|path| path.is_file() && path.strip_prefix(self.path("")).unwrap().to_str().unwrap().contains(part))
+            .filter(|path| {
+                path.is_file()
+                    && path
+                        .strip_prefix(self.path(""))
+                        .unwrap()
+                        .to_str()
+                        .unwrap()
+                        .contains(part)
+            })
             .collect()
     }
 
@@ -181,11 +242,16 @@ impl Lake {
     }
 
     pub fn actions(&self, version: u64, kind: &str) -> Vec<Value> {
-        self.commit(version).into_iter().filter_map(|action| action.get(kind).cloned()).collect()
+        self.commit(version)
+            .into_iter()
+            .filter_map(|action| action.get(kind).cloned())
+            .collect()
     }
 
     pub fn action(&self, version: u64, kind: &str) -> Value {
-        let [only] = &self.actions(version, kind)[..] else { panic!("version {version} should have one {kind}") };
+        let [only] = &self.actions(version, kind)[..] else {
+            panic!("version {version} should have one {kind}")
+        };
         only.clone()
     }
 
@@ -197,8 +263,14 @@ impl Lake {
     pub fn forge(&self, version: u64, actions: &[Value]) {
         let _ = std::fs::remove_file(self.log_file(version, "crc"));
         std::fs::create_dir_all(self.path("_delta_log")).unwrap();
-        std::fs::write(self.log_file(version, "json"), actions.iter().map(|it| format!("{it}\n")).collect::<String>())
-            .unwrap();
+        std::fs::write(
+            self.log_file(version, "json"),
+            actions
+                .iter()
+                .map(|it| format!("{it}\n"))
+                .collect::<String>(),
+        )
+        .unwrap();
     }
 
     /// Gives the one file of a commit another writer's statistics.
@@ -210,13 +282,22 @@ impl Lake {
 
     /// A file of the table in the test store.
     pub async fn stored(&self, relative: &str) -> Option<Vec<u8>> {
-        let file = self.store.disk.live.get(&format!("t/{relative}").into()).await.ok()?;
+        let file = self
+            .store
+            .disk
+            .live
+            .get(&format!("t/{relative}").into())
+            .await
+            .ok()?;
         Some(file.bytes().await.unwrap().into())
     }
 
     /// Writes a file anywhere in the test store, meeting no hook.
     pub async fn put(&self, key: &str, bytes: impl Into<Vec<u8>>) {
-        Client::new(&self.store.disk).put(&key.into(), bytes.into().into()).await.unwrap();
+        Client::new(&self.store.disk)
+            .put(&key.into(), bytes.into().into())
+            .await
+            .unwrap();
     }
 
     /// The requests since the last call.
@@ -242,8 +323,18 @@ pub async fn run_on(table: &Table, script: &str) -> Result<Output> {
 pub fn lines(batches: &[RecordBatch]) -> Vec<String> {
     let (options, mut lines) = (FormatOptions::new().with_null("NULL"), Vec::new());
     for batch in batches {
-        let columns: Vec<_> = batch.columns().iter().map(|it| ArrayFormatter::try_new(it, &options).unwrap()).collect();
-        let line = |row| columns.iter().map(|it| it.value(row).to_string()).collect::<Vec<_>>().join(",");
+        let columns: Vec<_> = batch
+            .columns()
+            .iter()
+            .map(|it| ArrayFormatter::try_new(it, &options).unwrap())
+            .collect();
+        let line = |row| {
+            columns
+                .iter()
+                .map(|it| it.value(row).to_string())
+                .collect::<Vec<_>>()
+                .join(",")
+        };
         lines.extend((0..batch.num_rows()).map(line));
     }
     lines
@@ -270,16 +361,27 @@ pub fn log_name(version: u64, extension: &str) -> String {
 }
 
 pub fn json_lines(bytes: &[u8]) -> Vec<Value> {
-    serde_json::Deserializer::from_slice(bytes).into_iter().map(|line| line.unwrap()).collect()
+    serde_json::Deserializer::from_slice(bytes)
+        .into_iter()
+        .map(|line| line.unwrap())
+        .collect()
 }
 
 /// A checkpoint with only the rows that `keep` chooses.
-pub fn filtered_checkpoint(checkpoint: Vec<u8>, keep: impl FnOnce(&RecordBatch) -> BooleanArray) -> Vec<u8> {
+pub fn filtered_checkpoint(
+    checkpoint: Vec<u8>,
+    keep: impl FnOnce(&RecordBatch) -> BooleanArray,
+) -> Vec<u8> {
     let reader = ParquetRecordBatchReaderBuilder::try_new(bytes::Bytes::from(checkpoint)).unwrap();
-    let rows =
-        concat_batches(&reader.schema().clone(), &reader.build().unwrap().flatten().collect::<Vec<_>>()).unwrap();
+    let rows = concat_batches(
+        &reader.schema().clone(),
+        &reader.build().unwrap().flatten().collect::<Vec<_>>(),
+    )
+    .unwrap();
     let mut writer = ArrowWriter::try_new(Vec::new(), rows.schema(), None).unwrap();
-    writer.write(&filter_record_batch(&rows, &keep(&rows)).unwrap()).unwrap();
+    writer
+        .write(&filter_record_batch(&rows, &keep(&rows)).unwrap())
+        .unwrap();
     writer.into_inner().unwrap()
 }
 
@@ -297,17 +399,31 @@ pub fn ids(values: impl IntoIterator<Item = i64>) -> RecordBatch {
 
 #[track_caller]
 pub fn assert_fails<T>(result: Result<T>, kind: ErrorKind, cause: &str) {
-    let Err(error) = result else { panic!("expected an error that names {cause}") };
-    assert!(error.kind() == kind && error.to_string().contains(cause), "expected {kind:?} with {cause}, got {error:?}");
+    let Err(error) = result else {
+        panic!("expected an error that names {cause}")
+    };
+    assert!(
+        error.kind() == kind && error.to_string().contains(cause),
+        "expected {kind:?} with {cause}, got {error:?}"
+    );
 }
 
 /// Runs one case of a property test.
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {
-    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work)
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap()
+        .block_on(work)
 }
 
 /// `PROPTEST_CASES` asks for more.
 pub fn cases(count: u32) -> proptest::test_runner::Config {
     let cases = std::env::var("PROPTEST_CASES").map_or(count, |asked| asked.parse().unwrap());
-    proptest::test_runner::Config { cases, failure_persistence: None, max_shrink_iters: 200, ..Default::default() }
+    proptest::test_runner::Config {
+        cases,
+        failure_persistence: None,
+        max_shrink_iters: 200,
+        ..Default::default()
+    }
 }

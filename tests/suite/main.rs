@@ -14,7 +14,11 @@ mod commits;
 mod damage;
 mod errors;
 mod expressions;
-#[cfg(all(target_os = "linux", target_env = "gnu", any(target_arch = "x86_64", target_arch = "aarch64")))]
+#[cfg(all(
+    target_os = "linux",
+    target_env = "gnu",
+    any(target_arch = "x86_64", target_arch = "aarch64")
+))]
 mod faulty_disk;
 mod features;
 mod generated_pruning;

@@ -6,7 +6,9 @@ use alluvium::sql::Output;
 use crate::lake::*;
 
 async fn batches(lake: &Lake, query: &str) -> Vec<alluvium::arrow::array::RecordBatch> {
-    let Output::Rows(rows) = lake.run(query).await else { panic!("{query} gave no rows") };
+    let Output::Rows(rows) = lake.run(query).await else {
+        panic!("{query} gave no rows")
+    };
     rows.into_vec().await.unwrap()
 }
 
@@ -27,27 +29,65 @@ async fn people() -> Lake {
 #[tokio::test]
 async fn queries_see_vectors_mapping_history_and_changes() {
     let lake = people().await;
-    let path = format!("SELECT d.ID FROM delta.`{}` d WHERE name = 'Bo`$1`'", lake.path("").display());
+    let path = format!(
+        "SELECT d.ID FROM delta.`{}` d WHERE name = 'Bo`$1`'",
+        lake.path("").display()
+    );
     let cases = [
         ("SELECT count(*), sum(id) / 2 FROM T", "2,2.5"),
         (&path, "2"),
-        ("SELECT home.city FROM t VERSION AS OF 1 WHERE HOME.CITY < 'P'", "Oslo"),
-        ("SELECT count(*) FROM t TIMESTAMP AS OF '2999-01-01' AS x WHERE x.p = 0", "1"),
-        ("SELECT id, _change_type FROM table_changes('t', 2)", "1,delete"),
-        ("SELECT old.id FROM t VERSION AS OF 1 old LEFT JOIN t ON t.id = old.id WHERE t.id IS NULL", "1"),
-        ("WITH t AS (SELECT id + 1 AS id FROM t) SELECT max(id) FROM t", "4"),
-        ("SELECT pmod(-p, 2), if(count(*) > 0, 'some', 'none') FROM t GROUP BY pmod(-p, 2)", "0,some 1,some"),
-        ("SELECT id FROM t WHERE id IN (SELECT max(id) FROM t WHERE p = 0) LIMIT 5", "2"),
+        (
+            "SELECT home.city FROM t VERSION AS OF 1 WHERE HOME.CITY < 'P'",
+            "Oslo",
+        ),
+        (
+            "SELECT count(*) FROM t TIMESTAMP AS OF '2999-01-01' AS x WHERE x.p = 0",
+            "1",
+        ),
+        (
+            "SELECT id, _change_type FROM table_changes('t', 2)",
+            "1,delete",
+        ),
+        (
+            "SELECT old.id FROM t VERSION AS OF 1 old LEFT JOIN t ON t.id = old.id WHERE t.id IS NULL",
+            "1",
+        ),
+        (
+            "WITH t AS (SELECT id + 1 AS id FROM t) SELECT max(id) FROM t",
+            "4",
+        ),
+        (
+            "SELECT pmod(-p, 2), if(count(*) > 0, 'some', 'none') FROM t GROUP BY pmod(-p, 2)",
+            "0,some 1,some",
+        ),
+        (
+            "SELECT id FROM t WHERE id IN (SELECT max(id) FROM t WHERE p = 0) LIMIT 5",
+            "2",
+        ),
         ("SELECT count(*) FROM (SELECT * FROM t LIMIT 1)", "1"),
         ("SELECT 1L + 1, concat('a', NULL)", "2,NULL"),
     ];
     for (query, expected) in cases {
         assert_eq!(select(&lake, query).await, expected, "{query}");
     }
-    let named = batches(&lake, "SELECT id, home.city, upper(name) AS Loud, p + 1 FROM t").await[0].schema();
-    assert_eq!(named.fields().iter().map(|it| it.name().as_str()).collect::<Vec<_>>(), ["Id", "City", "Loud", "p + 1"]);
-    lake.refuses("SELECT * FROM nowhere", NotFound, "nowhere").await;
-    lake.refuses("SELECT * FROM t WHERE id = 'x'", InvalidInput, "'x'").await;
+    let named = batches(
+        &lake,
+        "SELECT id, home.city, upper(name) AS Loud, p + 1 FROM t",
+    )
+    .await[0]
+        .schema();
+    assert_eq!(
+        named
+            .fields()
+            .iter()
+            .map(|it| it.name().as_str())
+            .collect::<Vec<_>>(),
+        ["Id", "City", "Loud", "p + 1"]
+    );
+    lake.refuses("SELECT * FROM nowhere", NotFound, "nowhere")
+        .await;
+    lake.refuses("SELECT * FROM t WHERE id = 'x'", InvalidInput, "'x'")
+        .await;
 }
 
 #[tokio::test]
@@ -66,8 +106,18 @@ async fn queries_feed_writes_and_merges() {
 /// A gauge of the scan of `t`, after `query` has run.
 async fn gauge(lake: &Lake, query: &str, name: &str) -> u64 {
     let plan = select(lake, &format!("EXPLAIN ANALYZE {query}")).await;
-    let scan = plan.lines().find(|line| line.contains("/t,")).unwrap_or_else(|| panic!("{plan}"));
-    scan.split_once(&format!("{name}=")).unwrap().1.split([',', ']']).next().unwrap().parse().unwrap()
+    let scan = plan
+        .lines()
+        .find(|line| line.contains("/t,"))
+        .unwrap_or_else(|| panic!("{plan}"));
+    scan.split_once(&format!("{name}="))
+        .unwrap()
+        .1
+        .split([',', ']'])
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -86,15 +136,27 @@ async fn a_joins_keys_skip_files_at_every_level() {
          CREATE BLOOMFILTER INDEX ON t FOR COLUMNS (ticket)",
     )
     .await;
-    lake.table.optimize().zorder_by(["store", "item"]).max_rows_per_file(1000).await.unwrap();
+    lake.table
+        .optimize()
+        .zorder_by(["store", "item"])
+        .max_rows_per_file(1000)
+        .await
+        .unwrap();
     let files = lake.table.detail().await.unwrap().num_files;
 
     let star = "SELECT count(*) FROM t JOIN d s ON store = s.id JOIN d i ON item = i.id WHERE s.region = '3' AND i.region = '50'";
-    let direct =
-        lake.table.scan().filter("store BETWEEN 30 AND 39 AND item BETWEEN 500 AND 509").count().await.unwrap();
+    let direct = lake
+        .table
+        .scan()
+        .filter("store BETWEEN 30 AND 39 AND item BETWEEN 500 AND 509")
+        .count()
+        .await
+        .unwrap();
     assert_eq!(select(&lake, star).await, direct.to_string());
     assert!(gauge(&lake, star, "data_files_read").await * 5 < files);
-    let join = |column: &str, id: i64| format!("SELECT count(*) FROM t JOIN d ON {column} = id WHERE id % 1000 = {id}");
+    let join = |column: &str, id: i64| {
+        format!("SELECT count(*) FROM t JOIN d ON {column} = id WHERE id % 1000 = {id}")
+    };
     assert!(gauge(&lake, &join("p", 1), "files_skipped_by_partition").await >= 50);
     assert!(gauge(&lake, &join("ticket", 994), "files_skipped_by_index").await >= 50);
 }

@@ -11,7 +11,11 @@ use crate::store::Disk;
 
 /// One commit for each id. Tables of as many ids have commits of the same sizes.
 async fn build(table: &Table, rows: impl IntoIterator<Item = i64>) {
-    table.create("id long").property("delta.checkpointInterval", "4").await.unwrap();
+    table
+        .create("id long")
+        .property("delta.checkpointInterval", "4")
+        .await
+        .unwrap();
     for id in rows {
         table.append(ids([id])).await.unwrap();
     }
@@ -38,7 +42,12 @@ async fn a_handle_tells_a_table_from_its_twin() {
     // At version 4, a new handle has only a checkpoint behind it.
     for count in [3, 4] {
         let lake = built(1..1 + count).await;
-        let handles = [lake.table.clone(), lake.reopened(), lake.reopened(), lake.reopened()];
+        let handles = [
+            lake.table.clone(),
+            lake.reopened(),
+            lake.reopened(),
+            lake.reopened(),
+        ];
         for handle in &handles {
             handle.snapshot().await.unwrap();
         }
@@ -47,8 +56,20 @@ async fn a_handle_tells_a_table_from_its_twin() {
         handles[0].checkpoint().await.unwrap();
         assert_sound(&lake, &expected).await;
         assert_eq!(rows(handles[1].scan()).await, expected);
-        assert_eq!(rows(handles[2].at_version(count as u64).await.unwrap().scan()).await, expected);
-        assert_eq!(handles[3].vacuum().retain(DAY / 86_400_000).force().await.unwrap().paths, [""; 0]);
+        assert_eq!(
+            rows(handles[2].at_version(count as u64).await.unwrap().scan()).await,
+            expected
+        );
+        assert_eq!(
+            handles[3]
+                .vacuum()
+                .retain(DAY / 86_400_000)
+                .force()
+                .await
+                .unwrap()
+                .paths,
+            [""; 0]
+        );
     }
 }
 
@@ -78,7 +99,14 @@ async fn the_old_tables_application_ids_skip_no_write() {
     let lake = built(1..2).await;
     lake.table.append(ids([2])).txn("job", 1).await.unwrap();
     rebuild(lake.store.disk.clone(), lake.rival(), 5..6).await;
-    assert!(lake.table.append(ids([6])).txn("job", 1).await.unwrap().committed);
+    assert!(
+        lake.table
+            .append(ids([6]))
+            .txn("job", 1)
+            .await
+            .unwrap()
+            .committed
+    );
     assert_sound(&lake, "5 6").await;
 }
 
@@ -90,19 +118,32 @@ async fn a_table_may_be_rebuilt_before_any_request_of_an_append() {
             let lake = built(1..4).await;
             let requests = AtomicUsize::new(0);
             let is_due = move |_: &_| requests.fetch_add(1, Ordering::SeqCst) == nth;
-            lake.before_request(is_due, rebuild(lake.store.disk.clone(), lake.rival(), 10..10 + count));
+            lake.before_request(
+                is_due,
+                rebuild(lake.store.disk.clone(), lake.rival(), 10..10 + count),
+            );
             lake.requests();
             let result = lake.table.append(ids([4])).await;
-            let Some(interrupted) = lake.requests().into_iter().nth(nth) else { break };
+            let Some(interrupted) = lake.requests().into_iter().nth(nth) else {
+                break;
+            };
             let stored = lake.rival().snapshot().await.unwrap();
             if stored.version() > count as u64 {
                 // Create-if-absent cannot stop a commit that is on its way into a log of the same length.
                 assert!(interrupted.is_commit() && count == 3);
                 assert_fails(result, CommitOutcomeUnknown, "replaced");
             } else {
-                assert_eq!(rows(stored.scan()).await, text(&[ids(10..10 + count)]), "{interrupted:?}, {result:?}");
+                assert_eq!(
+                    rows(stored.scan()).await,
+                    text(&[ids(10..10 + count)]),
+                    "{interrupted:?}, {result:?}"
+                );
                 lake.rival().append(ids([7])).await.unwrap();
-                assert_eq!(lake.rival().scan().count().await.unwrap(), count as u64 + 1, "{interrupted:?}");
+                assert_eq!(
+                    lake.rival().scan().count().await.unwrap(),
+                    count as u64 + 1,
+                    "{interrupted:?}"
+                );
             }
         }
     }
@@ -134,8 +175,19 @@ async fn streams_end_with_their_table() {
 async fn a_log_that_was_put_back_from_a_copy_is_another_history() {
     let lake = Lake::with("(id long); INSERT INTO t VALUES (1); INSERT INTO t VALUES (2)").await;
     let read = lake.table.snapshot().await.unwrap();
-    ["json", "crc"].iter().for_each(|extension| std::fs::remove_file(lake.log_file(2, extension)).unwrap());
-    run_on(&lake.reopened(), "INSERT INTO t VALUES (3); INSERT INTO t VALUES (4)").await.unwrap();
-    assert_fails(lake.table.overwrite(ids([9])).based_on(&read).await, Conflict, "replaced");
+    ["json", "crc"]
+        .iter()
+        .for_each(|extension| std::fs::remove_file(lake.log_file(2, extension)).unwrap());
+    run_on(
+        &lake.reopened(),
+        "INSERT INTO t VALUES (3); INSERT INTO t VALUES (4)",
+    )
+    .await
+    .unwrap();
+    assert_fails(
+        lake.table.overwrite(ids([9])).based_on(&read).await,
+        Conflict,
+        "replaced",
+    );
     assert_eq!(rows(lake.table.scan()).await, "1 3 4");
 }

@@ -42,12 +42,18 @@ async fn restored_files_and_vectors_outlive_a_vacuum_however_slow() {
 
 #[tokio::test]
 async fn a_file_within_the_retention_comes_back_as_it_is() {
-    let lake = Lake::remote("(id long); INSERT INTO t VALUES (1); INSERT OVERWRITE t VALUES (2)").await;
+    let lake =
+        Lake::remote("(id long); INSERT INTO t VALUES (1); INSERT OVERWRITE t VALUES (2)").await;
     lake.calendar.skip(8 * DAY);
     lake.run("DELETE FROM t; VACUUM t").await;
     lake.requests();
     lake.table.restore(2).await.unwrap();
-    assert!(!lake.requests().iter().any(|request| request.verb == "PUT" && request.path.contains("part-")));
+    assert!(
+        !lake
+            .requests()
+            .iter()
+            .any(|request| request.verb == "PUT" && request.path.contains("part-"))
+    );
     assert_eq!(lake.rows().await, "2");
 }
 
@@ -61,7 +67,12 @@ async fn a_writer_whose_clock_is_ahead_still_sees_that_vacuum_took_its_file() {
     }
     let lake = Lake::remote("(id long)").await;
     lake.calendar.skip(Duration::from_secs(1));
-    let writer = lake.options.clone().clock(Arc::new(Ahead)).table(lake.table.url()).unwrap();
+    let writer = lake
+        .options
+        .clone()
+        .clock(Arc::new(Ahead))
+        .table(lake.table.url())
+        .unwrap();
     lake.interrupt("VACUUM t RETAIN 0 HOURS FORCE");
     assert_fails(writer.append(ids([1])).await, Conflict, "rule C7");
     assert_eq!(lake.rows().await, "");

@@ -68,13 +68,24 @@ pub struct Journal {
 }
 
 fn commit_version(path: &Path) -> Option<u64> {
-    path.as_ref().split_once("_delta_log/")?.1.strip_suffix(".json")?.parse().ok()
+    path.as_ref()
+        .split_once("_delta_log/")?
+        .1
+        .strip_suffix(".json")?
+        .parse()
+        .ok()
 }
 
 impl Disk {
     pub fn new(clock: Arc<dyn Clock>) -> Arc<Self> {
         let (live, archive, journal, writes) = Default::default();
-        Arc::new(Self { live, archive, journal, writes, clock })
+        Arc::new(Self {
+            live,
+            archive,
+            journal,
+            writes,
+            clock,
+        })
     }
 
     /// Deletes everything, as someone does who removes a table's folder.
@@ -87,10 +98,24 @@ impl Disk {
         *self.journal.lock().unwrap() = Journal::default();
     }
 
-    async fn put(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+    async fn put(
+        &self,
+        path: &Path,
+        payload: PutPayload,
+        options: PutOptions,
+    ) -> Result<PutResult> {
         let result = self.live.put_opts(path, payload.clone(), options).await?;
-        let nth = result.e_tag.as_ref().unwrap().trim_matches('"').parse().unwrap();
-        self.writes.lock().unwrap().insert(path.clone(), (self.clock.now(), nth));
+        let nth = result
+            .e_tag
+            .as_ref()
+            .unwrap()
+            .trim_matches('"')
+            .parse()
+            .unwrap();
+        self.writes
+            .lock()
+            .unwrap()
+            .insert(path.clone(), (self.clock.now(), nth));
         match commit_version(path) {
             Some(version) if self.archive.head(path).await.is_ok() => {
                 self.journal.lock().unwrap().reused_versions.push(version)
@@ -107,19 +132,41 @@ impl Disk {
     async fn delete(&self, path: &Path) -> Result<()> {
         self.live.delete(path).await?;
         let journal = &mut *self.journal.lock().unwrap();
-        journal.deletions.push((path.to_string(), journal.latest_version));
+        journal
+            .deletions
+            .push((path.to_string(), journal.latest_version));
         Ok(())
     }
 
     fn stamped(&self, meta: ObjectMeta) -> ObjectMeta {
-        let time = self.writes.lock().unwrap().get(&meta.location).map(|(time, _)| *time);
-        ObjectMeta { last_modified: time.unwrap_or(meta.last_modified), ..meta }
+        let time = self
+            .writes
+            .lock()
+            .unwrap()
+            .get(&meta.location)
+            .map(|(time, _)| *time);
+        ObjectMeta {
+            last_modified: time.unwrap_or(meta.last_modified),
+            ..meta
+        }
     }
 
     /// The log by name, and other files by age, as their random names would make no two runs alike.
     fn order(&self, path: &Path) -> (usize, Path) {
-        let nth = self.writes.lock().unwrap().get(path).map_or(0, |(_, nth)| *nth);
-        (if path.as_ref().contains("_delta_log/") { 0 } else { nth }, path.clone())
+        let nth = self
+            .writes
+            .lock()
+            .unwrap()
+            .get(path)
+            .map_or(0, |(_, nth)| *nth);
+        (
+            if path.as_ref().contains("_delta_log/") {
+                0
+            } else {
+                nth
+            },
+            path.clone(),
+        )
     }
 }
 
@@ -133,12 +180,20 @@ pub struct Client {
 }
 
 fn broken() -> Error {
-    Error::Generic { store: "test", source: "the connection broke".into() }
+    Error::Generic {
+        store: "test",
+        source: "the connection broke".into(),
+    }
 }
 
 impl Client {
     pub fn new(disk: &Arc<Disk>) -> Self {
-        Self { disk: disk.clone(), requests: Arc::default(), page_size: 1000, hook: Arc::default() }
+        Self {
+            disk: disk.clone(),
+            requests: Arc::default(),
+            page_size: 1000,
+            hook: Arc::default(),
+        }
     }
 
     pub fn set_hook<F: Future<Output = Fate> + Send + 'static>(
@@ -149,10 +204,17 @@ impl Client {
     }
 
     async fn fate(&self, verb: &'static str, path: Option<&Path>) -> Result<Fate> {
-        let request = Request { verb, path: path.map(Path::to_string).unwrap_or_default() };
+        let request = Request {
+            verb,
+            path: path.map(Path::to_string).unwrap_or_default(),
+        };
         self.requests.lock().unwrap().push(request.clone());
-        let Some(hook) = self.hook.lock().unwrap().clone() else { return Ok(Fate::Pass) };
-        Some(hook(request).await).filter(|fate| *fate != Fate::FailBefore).ok_or_else(broken)
+        let Some(hook) = self.hook.lock().unwrap().clone() else {
+            return Ok(Fate::Pass);
+        };
+        Some(hook(request).await)
+            .filter(|fate| *fate != Fate::FailBefore)
+            .ok_or_else(broken)
     }
 
     async fn read<T>(
@@ -172,41 +234,72 @@ impl Client {
     }
 
     /// Each page is a request, and shows the store as it is then. Within one, a caller can rely on no order.
-    fn pages(&self, prefix: Option<&Path>, offset: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+    fn pages(
+        &self,
+        prefix: Option<&Path>,
+        offset: Option<&Path>,
+    ) -> BoxStream<'static, Result<ObjectMeta>> {
         let request = Arc::new((self.clone(), prefix.cloned(), offset.cloned()));
         let next_page = move |cursor: Option<Option<(usize, Path)>>| {
             let request = request.clone();
             async move {
                 let (client, prefix, offset) = &*request;
                 let Some(after) = cursor else { return Ok(None) };
-                let read = async { client.disk.live.list(prefix.as_ref()).try_collect::<Vec<_>>().await };
+                let read = async {
+                    client
+                        .disk
+                        .live
+                        .list(prefix.as_ref())
+                        .try_collect::<Vec<_>>()
+                        .await
+                };
                 let mut page = client.read("LIST", prefix.as_ref(), read).await?;
                 page.retain(|file| Some(&file.location) > offset.as_ref());
                 page.retain(|file| Some(client.disk.order(&file.location)) > after);
                 page.sort_by_cached_key(|file| client.disk.order(&file.location));
                 let is_last = page.len() <= client.page_size;
                 page.truncate(client.page_size);
-                let cursor = (!is_last).then(|| page.last().map(|file| client.disk.order(&file.location)));
+                let cursor =
+                    (!is_last).then(|| page.last().map(|file| client.disk.order(&file.location)));
                 fastrand::Rng::with_seed(page.len() as u64).shuffle(&mut page);
-                let page: Vec<_> = page.into_iter().map(|file| Ok(client.disk.stamped(file))).collect();
+                let page: Vec<_> = page
+                    .into_iter()
+                    .map(|file| Ok(client.disk.stamped(file)))
+                    .collect();
                 Ok::<_, Error>(Some((stream::iter(page), cursor)))
             }
         };
-        stream::try_unfold(Some(None), next_page).try_flatten().boxed()
+        stream::try_unfold(Some(None), next_page)
+            .try_flatten()
+            .boxed()
     }
 }
 
 #[async_trait]
 impl ObjectStore for Client {
-    async fn put_opts(&self, path: &Path, payload: PutPayload, mut options: PutOptions) -> Result<PutResult> {
-        let exists = || Error::AlreadyExists { path: path.to_string(), source: "409".into() };
-        let (fate, is_conditional) = (self.fate("PUT", Some(path)).await?, options.mode == PutMode::Create);
+    async fn put_opts(
+        &self,
+        path: &Path,
+        payload: PutPayload,
+        mut options: PutOptions,
+    ) -> Result<PutResult> {
+        let exists = || Error::AlreadyExists {
+            path: path.to_string(),
+            source: "409".into(),
+        };
+        let (fate, is_conditional) = (
+            self.fate("PUT", Some(path)).await?,
+            options.mode == PutMode::Create,
+        );
         match fate {
             Fate::ExistsBefore if is_conditional => return Err(exists()),
             Fate::IgnoreCondition => options.mode = PutMode::Overwrite,
             Fate::Late(delay) => {
                 let (disk, path) = (self.disk.clone(), path.clone());
-                tokio::spawn(tokio::time::sleep(delay).then(async move |()| disk.put(&path, payload, options).await));
+                tokio::spawn(
+                    tokio::time::sleep(delay)
+                        .then(async move |()| disk.put(&path, payload, options).await),
+                );
                 return Err(broken());
             }
             _ => {}
@@ -223,28 +316,52 @@ impl ObjectStore for Client {
         }
     }
 
-    async fn put_multipart_opts(&self, path: &Path, options: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
-        self.read("MULTIPART", Some(path), self.disk.live.put_multipart_opts(path, options)).await
+    async fn put_multipart_opts(
+        &self,
+        path: &Path,
+        options: PutMultipartOptions,
+    ) -> Result<Box<dyn MultipartUpload>> {
+        self.read(
+            "MULTIPART",
+            Some(path),
+            self.disk.live.put_multipart_opts(path, options),
+        )
+        .await
     }
 
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
         let verb = if options.head { "HEAD" } else { "GET" };
-        let found = self.read(verb, Some(path), self.disk.live.get_opts(path, options)).await?;
-        Ok(GetResult { meta: self.disk.stamped(found.meta), ..found })
+        let found = self
+            .read(verb, Some(path), self.disk.live.get_opts(path, options))
+            .await?;
+        Ok(GetResult {
+            meta: self.disk.stamped(found.meta),
+            ..found
+        })
     }
 
-    fn delete_stream(&self, paths: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
+    fn delete_stream(
+        &self,
+        paths: BoxStream<'static, Result<Path>>,
+    ) -> BoxStream<'static, Result<Path>> {
         let client = self.clone();
         let delete = move |path: Path| {
             let client = client.clone();
             async move {
                 let fate = client.fate("DELETE", Some(&path)).await?;
                 if let Fate::Late(delay) = fate {
-                    tokio::spawn(tokio::time::sleep(delay).then(async move |()| client.disk.delete(&path).await));
+                    tokio::spawn(
+                        tokio::time::sleep(delay)
+                            .then(async move |()| client.disk.delete(&path).await),
+                    );
                     return Err(broken());
                 }
                 client.disk.delete(&path).await?;
-                if fate == Fate::FailAfter { Err(broken()) } else { Ok(path) }
+                if fate == Fate::FailAfter {
+                    Err(broken())
+                } else {
+                    Ok(path)
+                }
             }
         };
         let disk = self.disk.clone();
@@ -259,13 +376,26 @@ impl ObjectStore for Client {
         self.pages(prefix, None)
     }
 
-    fn list_with_offset(&self, prefix: Option<&Path>, offset: &Path) -> BoxStream<'static, Result<ObjectMeta>> {
+    fn list_with_offset(
+        &self,
+        prefix: Option<&Path>,
+        offset: &Path,
+    ) -> BoxStream<'static, Result<ObjectMeta>> {
         self.pages(prefix, Some(offset))
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
-        let found = self.read("LIST", prefix, self.disk.live.list_with_delimiter(prefix)).await?;
-        Ok(ListResult { objects: found.objects.into_iter().map(|meta| self.disk.stamped(meta)).collect(), ..found })
+        let found = self
+            .read("LIST", prefix, self.disk.live.list_with_delimiter(prefix))
+            .await?;
+        Ok(ListResult {
+            objects: found
+                .objects
+                .into_iter()
+                .map(|meta| self.disk.stamped(meta))
+                .collect(),
+            ..found
+        })
     }
 
     async fn copy_opts(&self, _: &Path, _: &Path, _: CopyOptions) -> Result<()> {

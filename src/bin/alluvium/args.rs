@@ -139,8 +139,14 @@ impl TableArg {
     /// The handle does no I/O until it is used.
     pub fn table(&self, context: &Context) -> Result<Table> {
         if std::path::Path::new(&self.location).is_file() {
-            let message = format!("{} is a file, and a table is a folder; TABLE comes before any FILE", self.location);
-            return Err(alluvium::Error::new(alluvium::ErrorKind::InvalidInput, message));
+            let message = format!(
+                "{} is a file, and a table is a folder; TABLE comes before any FILE",
+                self.location
+            );
+            return Err(alluvium::Error::new(
+                alluvium::ErrorKind::InvalidInput,
+                message,
+            ));
         }
         context.options.table(&self.location)
     }
@@ -159,7 +165,9 @@ pub struct At {
 
 impl At {
     pub fn point(&self) -> Option<AsOf> {
-        self.version.map(AsOf::Version).or(self.timestamp.map(AsOf::Timestamp))
+        self.version
+            .map(AsOf::Version)
+            .or(self.timestamp.map(AsOf::Timestamp))
     }
 
     pub async fn snapshot(&self, table: &Table) -> Result<Snapshot> {
@@ -183,8 +191,14 @@ impl Cli {
             .take_while(|word| word != "--")
             .collect();
         for (at, word) in words.iter().enumerate() {
-            let following = (word == "--storage-option").then(|| words.get(at + 1).map(String::as_str)).flatten();
-            match word.strip_prefix("--storage-option=").or(following).map(units::pair) {
+            let following = (word == "--storage-option")
+                .then(|| words.get(at + 1).map(String::as_str))
+                .flatten();
+            match word
+                .strip_prefix("--storage-option=")
+                .or(following)
+                .map(units::pair)
+            {
                 Some(Ok(pair)) => cli.global.storage_options.push(pair),
                 Some(Err(_)) => usage_error("--storage-option takes KEY=VALUE"),
                 None => {}
@@ -196,5 +210,7 @@ impl Cli {
 
 /// Exits as clap does on wrong usage.
 pub fn usage_error(message: &str) -> ! {
-    <Cli as clap::CommandFactory>::command().error(clap::error::ErrorKind::ArgumentConflict, message).exit()
+    <Cli as clap::CommandFactory>::command()
+        .error(clap::error::ErrorKind::ArgumentConflict, message)
+        .exit()
 }

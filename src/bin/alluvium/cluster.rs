@@ -49,7 +49,9 @@ pub async fn scheduler(args: SchedulerArgs, context: &Context) -> Result<()> {
     let scheduler = (Scheduler::new(context.options.clone()).bind(address))
         .with(args.listening.advertise, Scheduler::advertise)
         .with(args.executor_timeout, Scheduler::executor_timeout);
-    context.console.complain(&format!("Starting a scheduler on {address}."));
+    context
+        .console
+        .complain(&format!("Starting a scheduler on {address}."));
     scheduler.serve().await
 }
 
@@ -70,9 +72,13 @@ pub struct ExecutorArgs {
 
 pub async fn executor(args: ExecutorArgs, context: &Context) -> Result<()> {
     let address = SocketAddr::new(args.listening.bind, args.port);
-    let executor = (Executor::new(context.options.clone(), &Cluster::new(&args.scheduler)?).bind(address))
-        .with(args.listening.advertise, Executor::advertise)
-        .with(args.tasks, Executor::tasks);
-    context.console.complain(&format!("Starting an executor on {address} for {}.", args.scheduler));
+    let executor = (Executor::new(context.options.clone(), &Cluster::new(&args.scheduler)?)
+        .bind(address))
+    .with(args.listening.advertise, Executor::advertise)
+    .with(args.tasks, Executor::tasks);
+    context.console.complain(&format!(
+        "Starting an executor on {address} for {}.",
+        args.scheduler
+    ));
     executor.serve().await
 }

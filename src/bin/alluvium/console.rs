@@ -22,16 +22,25 @@ pub struct Console {
 
 impl Console {
     pub fn new(wants_json: bool, is_quiet: bool) -> Self {
-        Self { wants_json, is_quiet, bar: Arc::default() }
+        Self {
+            wants_json,
+            is_quiet,
+            bar: Arc::default(),
+        }
     }
 
     /// A callback that draws a bar, on a terminal only.
     pub fn progress(&self) -> impl Fn(Progress) + Send + Sync + use<> {
-        let (slot, is_shown) = (self.bar.clone(), !self.is_quiet && std::io::stderr().is_terminal());
+        let (slot, is_shown) = (
+            self.bar.clone(),
+            !self.is_quiet && std::io::stderr().is_terminal(),
+        );
         move |progress| {
-            let (true, Ok(mut slot)) = (is_shown, slot.lock()) else { return };
-            if let Some((old, ..)) =
-                slot.take_if(|(_, stage, total)| (*stage, *total) != (progress.stage, progress.total))
+            let (true, Ok(mut slot)) = (is_shown, slot.lock()) else {
+                return;
+            };
+            if let Some((old, ..)) = slot
+                .take_if(|(_, stage, total)| (*stage, *total) != (progress.stage, progress.total))
             {
                 old.finish_and_clear();
             }
@@ -59,23 +68,38 @@ impl Console {
     /// Messages quote data, which must not be able to drive the terminal.
     pub fn complain(&self, text: &str) {
         self.clear_progress();
-        let _ = writeln!(std::io::stderr().lock(), "{}", text.lines().map(escape).collect::<Vec<_>>().join("\n"));
+        let _ = writeln!(
+            std::io::stderr().lock(),
+            "{}",
+            text.lines().map(escape).collect::<Vec<_>>().join("\n")
+        );
     }
 
     pub fn warn(&self, warnings: &[String]) {
-        warnings.iter().filter(|_| !self.is_quiet).for_each(|warning| self.complain(&format!("warning: {warning}")));
+        warnings
+            .iter()
+            .filter(|_| !self.is_quiet)
+            .for_each(|warning| self.complain(&format!("warning: {warning}")));
     }
 
     /// Prints a report: as JSON, or else in these words.
     pub fn report(&self, report: &impl Serialize, warnings: &[String], words: &str) -> Result<()> {
         self.warn(warnings);
-        if self.wants_json { self.print_json(report) } else { self.print(words) }
+        if self.wants_json {
+            self.print_json(report)
+        } else {
+            self.print(words)
+        }
     }
 }
 
 fn new_bar(progress: &Progress) -> ProgressBar {
     let (done, total, rate) = match progress.unit {
-        Unit::Bytes => ("{binary_bytes}", "{binary_total_bytes}", "{binary_bytes_per_sec}"),
+        Unit::Bytes => (
+            "{binary_bytes}",
+            "{binary_total_bytes}",
+            "{binary_bytes_per_sec}",
+        ),
         Unit::Rows => ("{human_pos}", "{human_len} rows", "{per_sec:0}"),
         _ => ("{human_pos}", "{human_len} files", "{per_sec:0}"),
     };
@@ -83,8 +107,9 @@ fn new_bar(progress: &Progress) -> ProgressBar {
         Some(_) => format!("{{msg}} [{{wide_bar}}] {done} of {total}, {rate}, {{eta}} left"),
         None => format!("{{spinner}} {{msg}} {done}, {rate}"),
     };
-    let style =
-        ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
+    let style = ProgressStyle::with_template(&template)
+        .unwrap_or_else(|_| ProgressStyle::default_bar())
+        .progress_chars("=> ");
     let bar = progress
         .total
         .map_or_else(ProgressBar::no_length, ProgressBar::new)

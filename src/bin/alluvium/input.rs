@@ -75,7 +75,8 @@ fn delimiter(text: &str) -> Result<char, String> {
     if ["tab", "\\t"].contains(&text) {
         Ok('\t')
     } else {
-        text.parse().map_err(|_| "expected one character, or \"tab\"".into())
+        text.parse()
+            .map_err(|_| "expected one character, or \"tab\"".into())
     }
 }
 
@@ -94,13 +95,26 @@ impl InputArgs {
             .with(self.delimiter, Source::delimiter)
             .with(self.skip_rows, Source::skip_rows)
             .with_if(self.no_header, Source::no_header)
-            .with((self.trim || self.no_trim).then_some(self.trim), Source::trim)
-            .with_if(!self.null.is_empty(), |source| source.null_values(self.null))
+            .with(
+                (self.trim || self.no_trim).then_some(self.trim),
+                Source::trim,
+            )
+            .with_if(!self.null.is_empty(), |source| {
+                source.null_values(self.null)
+            })
             .with(self.date_order, |source, order| {
-                source.date_order(if let OrderArg::Dmy = order { DateOrder::DayFirst } else { DateOrder::MonthFirst })
+                source.date_order(if let OrderArg::Dmy = order {
+                    DateOrder::DayFirst
+                } else {
+                    DateOrder::MonthFirst
+                })
             })
             .with(self.decimal_mark, |source, mark| {
-                source.decimal_mark(if let MarkArg::Point = mark { DecimalMark::Point } else { DecimalMark::Comma })
+                source.decimal_mark(if let MarkArg::Point = mark {
+                    DecimalMark::Point
+                } else {
+                    DecimalMark::Comma
+                })
             })
     }
 }

@@ -37,11 +37,16 @@ fn main() -> ExitCode {
     // The library turns a decoder's panic on a damaged file into an error, which is all that a user should see.
     let standard_hook = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        if std::thread::current().name() == Some("main") || std::env::var_os("RUST_BACKTRACE").is_some() {
+        if std::thread::current().name() == Some("main")
+            || std::env::var_os("RUST_BACKTRACE").is_some()
+        {
             standard_hook(panic);
         }
     }));
-    let context = Context { options: options(&cli.global), console: Console::new(cli.global.json, cli.global.quiet) };
+    let context = Context {
+        options: options(&cli.global),
+        console: Console::new(cli.global.json, cli.global.quiet),
+    };
     let result =
         tokio::runtime::Builder::new_multi_thread().enable_all().build().map_err(Error::from).and_then(|runtime| {
             let console = context.console.clone();
@@ -71,10 +76,15 @@ fn main() -> ExitCode {
 }
 
 fn options(global: &Global) -> Options {
-    let mut options =
-        global.storage_options.iter().fold(Options::new(), |options, (key, value)| options.storage_option(key, value));
-    options = options
-        .with(global.memory_limit, |options, bytes| options.memory_limit(usize::try_from(bytes).unwrap_or(usize::MAX)));
+    let mut options = global
+        .storage_options
+        .iter()
+        .fold(Options::new(), |options, (key, value)| {
+            options.storage_option(key, value)
+        });
+    options = options.with(global.memory_limit, |options, bytes| {
+        options.memory_limit(usize::try_from(bytes).unwrap_or(usize::MAX))
+    });
     options
         .with(global.cache_dir.clone(), Options::cache_dir)
         .with(global.cache_limit, Options::cache_limit)
@@ -85,7 +95,11 @@ fn options(global: &Global) -> Options {
 /// Applies a builder's method where the user gave its argument.
 trait With: Sized {
     /// Applies `set` to each of `values`, of which an `Option` has one or none.
-    fn with<T>(self, values: impl IntoIterator<Item = T>, set: impl FnMut(Self, T) -> Self) -> Self {
+    fn with<T>(
+        self,
+        values: impl IntoIterator<Item = T>,
+        set: impl FnMut(Self, T) -> Self,
+    ) -> Self {
         values.into_iter().fold(self, set)
     }
 
@@ -112,7 +126,8 @@ fn exit_code(kind: ErrorKind) -> u8 {
 }
 
 fn is_closed_pipe(error: &Error) -> bool {
-    let cause = std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<std::io::Error>());
+    let cause =
+        std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<std::io::Error>());
     cause.is_some_and(|cause| cause.kind() == std::io::ErrorKind::BrokenPipe)
 }
 
@@ -149,7 +164,9 @@ async fn run(command: Command, context: &Context) -> Result<()> {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "alluvium", &mut script);
-            context.console.print(String::from_utf8_lossy(&script).trim_end())
+            context
+                .console
+                .print(String::from_utf8_lossy(&script).trim_end())
         }
     }
 }

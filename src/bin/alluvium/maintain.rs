@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use alluvium::operations::{CreateIndex, Optimize, Repair, Vacuum, Verify};
-use alluvium::reports::{IndexInfo, IndexReport, OptimizeReport, RepairReport, RestoreReport, VacuumReport};
+use alluvium::reports::{
+    IndexInfo, IndexReport, OptimizeReport, RepairReport, RestoreReport, VacuumReport,
+};
 use alluvium::{Error, ErrorKind, Result};
 use clap::{Args, Subcommand};
 
@@ -41,7 +43,9 @@ pub async fn optimize(args: OptimizeArgs, context: &Context) -> Result<()> {
     #[cfg(feature = "ballista")]
     let optimize = optimize.with(&args.cluster.connect()?, Optimize::on_cluster);
     let report = optimize
-        .with(args.zorder_by, |optimize, names| optimize.zorder_by(names.0))
+        .with(args.zorder_by, |optimize, names| {
+            optimize.zorder_by(names.0)
+        })
         .with(args.predicate, Optimize::filter)
         .with(args.size.target_file_size, Optimize::target_file_size)
         .with(args.size.max_rows_per_file, Optimize::max_rows_per_file)
@@ -56,13 +60,29 @@ pub fn report_optimize(report: &OptimizeReport, context: &Context) -> Result<()>
     let mut words = match (report.removed.files, report.dry_run) {
         (0, _) => "There is nothing to rewrite".into(),
         (_, true) => {
-            format!("Would rewrite {} into about {}", units::files(report.removed), counted(report.added.files, "file"))
+            format!(
+                "Would rewrite {} into about {}",
+                units::files(report.removed),
+                counted(report.added.files, "file")
+            )
         }
-        (_, false) => format!("Rewrote {} into {}", units::files(report.removed), units::files(report.added)),
+        (_, false) => format!(
+            "Rewrote {} into {}",
+            units::files(report.removed),
+            units::files(report.added)
+        ),
     };
-    words.extend((report.rows_purged > 0).then(|| format!(", without {}", counted(report.rows_purged, "deleted row"))));
-    words.extend((report.files_indexed > 0).then(|| format!("; indexed {}", counted(report.files_indexed, "file"))));
-    context.console.report(&report, &report.warnings, &ending(&words, report.version))
+    words.extend(
+        (report.rows_purged > 0)
+            .then(|| format!(", without {}", counted(report.rows_purged, "deleted row"))),
+    );
+    words.extend(
+        (report.files_indexed > 0)
+            .then(|| format!("; indexed {}", counted(report.files_indexed, "file"))),
+    );
+    context
+        .console
+        .report(&report, &report.warnings, &ending(&words, report.version))
 }
 
 #[derive(Args)]
@@ -84,25 +104,38 @@ pub struct VacuumArgs {
 }
 
 fn listed(paths: &[String]) -> String {
-    paths.iter().map(|path| format!("{}\n", escape(path))).collect()
+    paths
+        .iter()
+        .map(|path| format!("{}\n", escape(path)))
+        .collect()
 }
 
 pub async fn vacuum(args: VacuumArgs, context: &Context) -> Result<()> {
-    let report = (args.table.table(context)?.vacuum().with(args.retain, Vacuum::retain))
-        .with_if(args.lite, Vacuum::lite)
-        .with_if(args.dry_run, Vacuum::dry_run)
-        .with_if(args.force, Vacuum::force)
-        .on_progress(context.console.progress())
-        .await?;
+    let report = (args
+        .table
+        .table(context)?
+        .vacuum()
+        .with(args.retain, Vacuum::retain))
+    .with_if(args.lite, Vacuum::lite)
+    .with_if(args.dry_run, Vacuum::dry_run)
+    .with_if(args.force, Vacuum::force)
+    .on_progress(context.console.progress())
+    .await?;
     report_vacuum(&report, context)
 }
 
 pub fn report_vacuum(report: &VacuumReport, context: &Context) -> Result<()> {
     let words = match report.dry_run {
-        true => format!("{}Would delete {}", listed(&report.paths), units::files(report.deleted)),
+        true => format!(
+            "{}Would delete {}",
+            listed(&report.paths),
+            units::files(report.deleted)
+        ),
         false => format!("Deleted {}", units::files(report.deleted)),
     };
-    context.console.report(&report, &report.warnings, &ending(&words, report.version))
+    context
+        .console
+        .report(&report, &report.warnings, &ending(&words, report.version))
 }
 
 #[derive(Args)]
@@ -114,8 +147,15 @@ pub struct RestoreArgs {
 }
 
 pub async fn restore(args: RestoreArgs, context: &Context) -> Result<()> {
-    let Some(point) = args.at.point() else { usage_error("restore needs --version or --timestamp") };
-    let report = args.table.table(context)?.restore(point).on_progress(context.console.progress()).await?;
+    let Some(point) = args.at.point() else {
+        usage_error("restore needs --version or --timestamp")
+    };
+    let report = args
+        .table
+        .table(context)?
+        .restore(point)
+        .on_progress(context.console.progress())
+        .await?;
     report_restore(&report, context)
 }
 
@@ -126,21 +166,35 @@ pub fn report_restore(report: &RestoreReport, context: &Context) -> Result<()> {
         units::files(report.restored),
         units::files(report.removed)
     );
-    context.console.report(&report, &report.warnings, &ending(&words, report.version))
+    context
+        .console
+        .report(&report, &report.warnings, &ending(&words, report.version))
 }
 
 pub async fn checkpoint(table: TableArg, context: &Context) -> Result<()> {
-    let report = table.table(context)?.checkpoint().on_progress(context.console.progress()).await?;
+    let report = table
+        .table(context)?
+        .checkpoint()
+        .on_progress(context.console.progress())
+        .await?;
     let mut words = format!(
         "{} a checkpoint of version {}",
-        if report.written { "Wrote" } else { "There is already" },
+        if report.written {
+            "Wrote"
+        } else {
+            "There is already"
+        },
         report.version
     );
-    words.extend(
-        (report.log_files_deleted > 0)
-            .then(|| format!("; deleted {}", counted(report.log_files_deleted, "expired log file"))),
-    );
-    context.console.report(&report, &report.warnings, &(words + "."))
+    words.extend((report.log_files_deleted > 0).then(|| {
+        format!(
+            "; deleted {}",
+            counted(report.log_files_deleted, "expired log file")
+        )
+    }));
+    context
+        .console
+        .report(&report, &report.warnings, &(words + "."))
 }
 
 #[derive(Args)]
@@ -152,7 +206,9 @@ pub struct IndexArgs {
 #[derive(Subcommand)]
 enum IndexAction {
     /// Index columns, including the files that are already there
-    #[command(after_help = "Example:\n  alluvium index create orders --columns order_id,customer_id --fpp 0.01")]
+    #[command(
+        after_help = "Example:\n  alluvium index create orders --columns order_id,customer_id --fpp 0.01"
+    )]
     Create {
         #[command(flatten)]
         table: TableArg,
@@ -179,13 +235,19 @@ enum IndexAction {
 
 pub fn report_index(report: &IndexReport, context: &Context) -> Result<()> {
     let words = format!("Indexed {}", counted(report.files_indexed, "file"));
-    context.console.report(report, &report.warnings, &ending(&words, report.version))
+    context
+        .console
+        .report(report, &report.warnings, &ending(&words, report.version))
 }
 
 pub async fn index(args: IndexArgs, context: &Context) -> Result<()> {
     let console = &context.console;
     match args.action {
-        IndexAction::Create { table, columns, fpp } => {
+        IndexAction::Create {
+            table,
+            columns,
+            fpp,
+        } => {
             let report = table
                 .table(context)?
                 .create_index(columns.0)
@@ -195,11 +257,22 @@ pub async fn index(args: IndexArgs, context: &Context) -> Result<()> {
             report_index(&report, context)
         }
         IndexAction::Drop { table, columns } => {
-            let report = table.table(context)?.drop_index().with(columns, |drop, names| drop.columns(names.0)).await?;
+            let report = table
+                .table(context)?
+                .drop_index()
+                .with(columns, |drop, names| drop.columns(names.0))
+                .await?;
             console.report(
                 &report,
                 &report.warnings,
-                &ending(if report.committed { "Dropped the index" } else { "There is no index" }, report.version),
+                &ending(
+                    if report.committed {
+                        "Dropped the index"
+                    } else {
+                        "There is no index"
+                    },
+                    report.version,
+                ),
             )
         }
         IndexAction::List(table) => {
@@ -216,7 +289,10 @@ pub async fn index(args: IndexArgs, context: &Context) -> Result<()> {
             console.report(
                 &indexes,
                 &[],
-                &render(&["column", ">fpp", ">indexed files", ">other files", ">size"], indexes.iter().map(row)),
+                &render(
+                    &["column", ">fpp", ">indexed files", ">other files", ">size"],
+                    indexes.iter().map(row),
+                ),
             )
         }
     }
@@ -239,17 +315,29 @@ pub async fn verify(args: VerifyArgs, context: &Context) -> Result<()> {
         .with_if(args.data, Verify::data)
         .on_progress(context.console.progress())
         .await?;
-    let problems: Vec<_> =
-        report.problems.iter().map(|problem| format!("{}: {}", problem.path, problem.message)).collect();
+    let problems: Vec<_> = report
+        .problems
+        .iter()
+        .map(|problem| format!("{}: {}", problem.path, problem.message))
+        .collect();
     let (checked, found) = (
-        format!("{} and {}", counted(report.log_files, "log file"), counted(report.data_files, "data file")),
+        format!(
+            "{} and {}",
+            counted(report.log_files, "log file"),
+            counted(report.data_files, "data file")
+        ),
         counted(problems.len() as u64, "problem"),
     );
-    context.console.report(&report, &report.warnings, &format!("{}Checked {checked}: {found}.", listed(&problems)))?;
+    context.console.report(
+        &report,
+        &report.warnings,
+        &format!("{}Checked {checked}: {found}.", listed(&problems)),
+    )?;
     match report.problems.first() {
-        Some(first) => {
-            Err(Error::new(ErrorKind::Corrupt, format!("the table has {found}, starting with {}", first.path)))
-        }
+        Some(first) => Err(Error::new(
+            ErrorKind::Corrupt,
+            format!("the table has {found}, starting with {}", first.path),
+        )),
         None => Ok(()),
     }
 }
@@ -275,8 +363,20 @@ pub async fn repair(args: RepairArgs, context: &Context) -> Result<()> {
 }
 
 pub fn report_repair(report: &RepairReport, context: &Context) -> Result<()> {
-    let (verb, lost) = (if report.dry_run { "Would drop" } else { "Dropped" }, counted(report.rows_lost, "row"));
-    let words =
-        format!("{}{verb} {}, with {lost}", listed(&report.paths), counted(report.dropped.files, "missing file"));
-    context.console.report(&report, &report.warnings, &ending(&words, report.version))
+    let (verb, lost) = (
+        if report.dry_run {
+            "Would drop"
+        } else {
+            "Dropped"
+        },
+        counted(report.rows_lost, "row"),
+    );
+    let words = format!(
+        "{}{verb} {}, with {lost}",
+        listed(&report.paths),
+        counted(report.dropped.files, "missing file")
+    );
+    context
+        .console
+        .report(&report, &report.warnings, &ending(&words, report.version))
 }

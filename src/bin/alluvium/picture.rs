@@ -27,8 +27,14 @@ fn bar(share: f64) -> String {
 }
 
 fn shell_word(text: &str) -> String {
-    let is_plain = text.chars().all(|c| c.is_alphanumeric() || "_-./:,=@".contains(c));
-    if is_plain { text.to_owned() } else { format!("'{}'", escape(text).replace('\'', r"'\''")) }
+    let is_plain = text
+        .chars()
+        .all(|c| c.is_alphanumeric() || "_-./:,=@".contains(c));
+    if is_plain {
+        text.to_owned()
+    } else {
+        format!("'{}'", escape(text).replace('\'', r"'\''"))
+    }
 }
 
 pub async fn layout(args: LayoutArgs, context: &Context) -> Result<()> {
@@ -38,15 +44,26 @@ pub async fn layout(args: LayoutArgs, context: &Context) -> Result<()> {
         .with(args.columns, |layout, names| layout.columns(names.0))
         .on_progress(context.console.progress())
         .await?;
-    let advice =
-        advice(&report, &shell_word(&args.table.location), is_chosen, &table.snapshot().await?.clustering_columns());
+    let advice = advice(
+        &report,
+        &shell_word(&args.table.location),
+        is_chosen,
+        &table.snapshot().await?.clustering_columns(),
+    );
     if context.console.wants_json {
         let mut json = serde_json::to_value(&report).map_err(std::io::Error::other)?;
-        json["advice"] =
-            advice.iter().map(|(why, command)| serde_json::json!({"why": why, "command": command})).collect();
+        json["advice"] = advice
+            .iter()
+            .map(|(why, command)| serde_json::json!({"why": why, "command": command}))
+            .collect();
         return context.console.print_json(&json);
     }
-    let most = report.sizes.iter().map(|class| class.count.files).max().unwrap_or(1) as f64;
+    let most = report
+        .sizes
+        .iter()
+        .map(|class| class.count.files)
+        .max()
+        .unwrap_or(1) as f64;
     let sizes = report.sizes.iter().map(|class| {
         vec![
             format!("under {}", units::bytes(class.below_bytes)),
@@ -64,36 +81,74 @@ pub async fn layout(args: LayoutArgs, context: &Context) -> Result<()> {
         vec![
             it.column.clone(),
             format!("{:.0}%", it.skipped * 100.0),
-            bar(it.skipped) + &notes.iter().filter(|note| note.0).map(|note| note.1).collect::<String>(),
+            bar(it.skipped)
+                + &notes
+                    .iter()
+                    .filter(|note| note.0)
+                    .map(|note| note.1)
+                    .collect::<String>(),
         ]
     });
     let mut parts = vec![
-        format!("Version {}: {}.", report.version, units::files(report.total)),
+        format!(
+            "Version {}: {}.",
+            report.version,
+            units::files(report.total)
+        ),
         render(&["file size", ">files", ">bytes", ""], sizes),
         render(&["column", ">an equality skips", ""], columns),
     ];
-    parts.extend(advice.iter().map(|(why, command)| format!("{}:\n  {command}", escape(why))));
+    parts.extend(
+        advice
+            .iter()
+            .map(|(why, command)| format!("{}:\n  {command}", escape(why))),
+    );
     context.console.print(&parts.join("\n\n"))
 }
 
 /// Reasons, each with its command.
-fn advice(report: &LayoutReport, table: &str, is_chosen: bool, clustering: &[String]) -> Vec<(String, String)> {
+fn advice(
+    report: &LayoutReport,
+    table: &str,
+    is_chosen: bool,
+    clustering: &[String],
+) -> Vec<(String, String)> {
     let names = |columns: &[&ColumnLayout]| {
-        shell_word(&columns.iter().map(|it| it.column.as_str()).collect::<Vec<_>>().join(","))
+        shell_word(
+            &columns
+                .iter()
+                .map(|it| it.column.as_str())
+                .collect::<Vec<_>>()
+                .join(","),
+        )
     };
-    let is_poor =
-        |it: &&ColumnLayout| it.skipped < POOR && !it.is_partition && !it.is_indexed && report.total.files > 1;
-    let (poor, blind): (Vec<_>, Vec<_>) = report.columns.iter().filter(is_poor).partition(|it| it.has_statistics);
-    let (mut advice, poor) = (Vec::new(), &poor[..poor.len().min(if is_chosen { 4 } else { 2 })]);
+    let is_poor = |it: &&ColumnLayout| {
+        it.skipped < POOR && !it.is_partition && !it.is_indexed && report.total.files > 1
+    };
+    let (poor, blind): (Vec<_>, Vec<_>) = report
+        .columns
+        .iter()
+        .filter(is_poor)
+        .partition(|it| it.has_statistics);
+    let (mut advice, poor) = (
+        Vec::new(),
+        &poor[..poor.len().min(if is_chosen { 4 } else { 2 })],
+    );
     if !poor.is_empty() && clustering.is_empty() {
         let why = if is_chosen {
             "To skip more by these columns"
         } else {
             "To skip more, order by the columns that you filter by, for example"
         };
-        advice.push((why.to_owned(), format!("alluvium optimize {table} --zorder-by {}", names(poor))));
+        advice.push((
+            why.to_owned(),
+            format!("alluvium optimize {table} --zorder-by {}", names(poor)),
+        ));
     } else if poor.iter().any(|it| clustering.contains(&it.column)) {
-        advice.push(("To order the files that are not clustered yet".into(), format!("alluvium optimize {table}")));
+        advice.push((
+            "To order the files that are not clustered yet".into(),
+            format!("alluvium optimize {table}"),
+        ));
     } else if report.small_files > 0 {
         advice.push((
             format!("To compact {}", counted(report.small_files, "small file")),
@@ -108,7 +163,10 @@ fn advice(report: &LayoutReport, table: &str, is_chosen: bool, clustering: &[Str
     }
     if report.deleted_rows > 0 {
         advice.push((
-            format!("To stop reading {}", counted(report.deleted_rows, "deleted row")),
+            format!(
+                "To stop reading {}",
+                counted(report.deleted_rows, "deleted row")
+            ),
             format!("alluvium optimize {table} --purge"),
         ));
     }

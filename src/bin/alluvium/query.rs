@@ -33,7 +33,10 @@ pub struct Selection {
 impl Selection {
     async fn scan(&self, context: &Context) -> Result<Scan> {
         let snapshot = self.at.snapshot(&self.table.table(context)?).await?;
-        Ok(snapshot.scan().with(&self.predicate, Scan::filter).bloom_filters(!self.no_index))
+        Ok(snapshot
+            .scan()
+            .with(&self.predicate, Scan::filter)
+            .bloom_filters(!self.no_index))
     }
 
     fn explain(&self, metrics: &ScanMetrics, context: &Context) {
@@ -49,8 +52,10 @@ pub fn explanation(metrics: &ScanMetrics) -> String {
         (metrics.skipped_by_statistics, "statistics"),
         (metrics.skipped_by_index, "bloom index"),
     ];
-    let mut lines: Vec<_> =
-        skipped.iter().map(|(count, level)| format!("skipped by {level}: {}", units::files(*count))).collect();
+    let mut lines: Vec<_> = skipped
+        .iter()
+        .map(|(count, level)| format!("skipped by {level}: {}", units::files(*count)))
+        .collect();
     lines.push(format!("selected: {}", units::files(metrics.selected)));
     if metrics.row_groups_read + metrics.row_groups_skipped > 0 {
         lines.push(format!(
@@ -90,15 +95,24 @@ pub async fn scan(args: ScanArgs, context: &Context) -> Result<()> {
         .await?
         .with(args.columns, |scan, names| scan.select(names.0))
         .with(args.limit, Scan::limit);
-    let mut rows = scan.with_if(shows_progress, |scan| scan.on_progress(context.console.progress())).stream().await?;
+    let mut rows = scan
+        .with_if(shows_progress, |scan| {
+            scan.on_progress(context.console.progress())
+        })
+        .stream()
+        .await?;
     args.output.print(&mut rows, &context.console).await?;
     args.selection.explain(&rows.metrics(), context);
     Ok(())
 }
 
 pub async fn count(args: Selection, context: &Context) -> Result<()> {
-    let (rows, metrics) =
-        args.scan(context).await?.on_progress(context.console.progress()).count_with_metrics().await?;
+    let (rows, metrics) = args
+        .scan(context)
+        .await?
+        .on_progress(context.console.progress())
+        .count_with_metrics()
+        .await?;
     context.console.warn(&metrics.warnings);
     args.explain(&metrics, context);
     context.console.print(&rows.to_string())
@@ -106,8 +120,11 @@ pub async fn count(args: Selection, context: &Context) -> Result<()> {
 
 pub async fn files(args: Selection, context: &Context) -> Result<()> {
     let mut files = args.scan(context).await?.files().await?;
-    let (mut out, mut separator, is_terminal) =
-        (BufWriter::new(std::io::stdout()), "[", std::io::stdout().is_terminal());
+    let (mut out, mut separator, is_terminal) = (
+        BufWriter::new(std::io::stdout()),
+        "[",
+        std::io::stdout().is_terminal(),
+    );
     while let Some(file) = files.try_next().await? {
         match context.console.wants_json {
             true => write!(
@@ -116,7 +133,9 @@ pub async fn files(args: Selection, context: &Context) -> Result<()> {
                 std::mem::replace(&mut separator, ",\n"),
                 serde_json::to_string(&file).map_err(std::io::Error::other)?
             )?,
-            false if is_terminal || file.path.contains('\n') => writeln!(out, "{}", escape(&file.path))?,
+            false if is_terminal || file.path.contains('\n') => {
+                writeln!(out, "{}", escape(&file.path))?
+            }
             false => writeln!(out, "{}", file.path)?,
         }
     }
@@ -139,8 +158,15 @@ pub struct CacheArgs {
 }
 
 pub async fn cache(args: CacheArgs, context: &Context) -> Result<()> {
-    let scan = args.selection.scan(context).await?.with(args.columns, |scan, names| scan.select(names.0));
-    let metrics = scan.on_progress(context.console.progress()).preload().await?;
+    let scan = args
+        .selection
+        .scan(context)
+        .await?
+        .with(args.columns, |scan, names| scan.select(names.0));
+    let metrics = scan
+        .on_progress(context.console.progress())
+        .preload()
+        .await?;
     args.selection.explain(&metrics, context);
     report_cache(&metrics, context)
 }
@@ -149,7 +175,10 @@ pub fn report_cache(metrics: &ScanMetrics, context: &Context) -> Result<()> {
     context.console.report(
         metrics,
         &metrics.warnings,
-        &format!("Read {} through the cache.", units::counted(metrics.selected.files, "file")),
+        &format!(
+            "Read {} through the cache.",
+            units::counted(metrics.selected.files, "file")
+        ),
     )
 }
 
@@ -173,7 +202,10 @@ pub struct ChangesArgs {
 pub async fn changes(args: ChangesArgs, context: &Context) -> Result<()> {
     let table = args.table.table(context)?;
     if !args.follow {
-        let mut rows = table.changes(args.from).with(args.to, |changes, to| changes.to(to)).await?;
+        let mut rows = table
+            .changes(args.from)
+            .with(args.to, |changes, to| changes.to(to))
+            .await?;
         return args.output.print(&mut rows, &context.console).await;
     } else if args.output.is_parquet() {
         usage_error("a Parquet file cannot be read until it ends, so it does not go with --follow");
@@ -185,7 +217,9 @@ pub async fn changes(args: ChangesArgs, context: &Context) -> Result<()> {
         .poll_interval(std::time::Duration::from_millis(500))
         .await?;
     let mut increment = follower.next().await?;
-    let mut writer = args.output.start(&increment.rows.schema(), &context.console, true)?;
+    let mut writer = args
+        .output
+        .start(&increment.rows.schema(), &context.console, true)?;
     loop {
         while let Some(batch) = increment.rows.try_next().await? {
             writer.write(&batch)?;
@@ -209,15 +243,24 @@ fn time(time: DateTime<Utc>) -> String {
 }
 
 pub async fn history(args: HistoryArgs, context: &Context) -> Result<()> {
-    let entries = args.table.table(context)?.history().with(args.limit, |history, limit| history.limit(limit)).await?;
+    let entries = args
+        .table
+        .table(context)?
+        .history()
+        .with(args.limit, |history, limit| history.limit(limit))
+        .await?;
     report_history(&entries, context)
 }
 
 pub fn report_history(entries: &[HistoryEntry], context: &Context) -> Result<()> {
     let row = |entry: &HistoryEntry| {
-        let is_telling = |(_, value): &(&String, &String)| !["", "[]", "{}", "0", "false"].contains(&value.as_str());
-        let counts =
-            entry.operation_metrics.iter().filter(|(name, _)| name.starts_with("num") && !name.contains("Bytes"));
+        let is_telling = |(_, value): &(&String, &String)| {
+            !["", "[]", "{}", "0", "false"].contains(&value.as_str())
+        };
+        let counts = entry
+            .operation_metrics
+            .iter()
+            .filter(|(name, _)| name.starts_with("num") && !name.contains("Bytes"));
         let facts: Vec<_> = entry
             .operation_parameters
             .iter()
@@ -235,7 +278,10 @@ pub fn report_history(entries: &[HistoryEntry], context: &Context) -> Result<()>
     context.console.report(
         &entries,
         &[],
-        &render(&[">version", "timestamp", "operation", "details"], entries.iter().map(row)),
+        &render(
+            &[">version", "timestamp", "operation", "details"],
+            entries.iter().map(row),
+        ),
     )
 }
 
@@ -248,7 +294,12 @@ pub struct DetailArgs {
 }
 
 pub async fn detail(args: DetailArgs, context: &Context) -> Result<()> {
-    let detail = args.at.snapshot(&args.table.table(context)?).await?.detail().await?;
+    let detail = args
+        .at
+        .snapshot(&args.table.table(context)?)
+        .await?
+        .detail()
+        .await?;
     report_detail(&detail, context)
 }
 
@@ -257,27 +308,54 @@ pub fn report_detail(detail: &Detail, context: &Context) -> Result<()> {
 }
 
 fn describe(detail: &Detail) -> String {
-    let list = |names: &[String]| Some(names.join(", ")).filter(|list| !list.is_empty()).into_iter().collect();
+    let list = |names: &[String]| {
+        Some(names.join(", "))
+            .filter(|list| !list.is_empty())
+            .into_iter()
+            .collect()
+    };
     let facts: [(&str, Vec<String>); 13] = [
         ("location", vec![detail.location.clone()]),
         ("id", vec![detail.id.clone()]),
         ("description", detail.description.iter().cloned().collect()),
         ("version", vec![detail.version.to_string()]),
         ("created", detail.created_at.map(time).into_iter().collect()),
-        ("last modified", detail.last_modified.map(time).into_iter().collect()),
-        ("files", vec![format!("{} ({})", units::grouped(detail.num_files), units::bytes(detail.size_in_bytes))]),
+        (
+            "last modified",
+            detail.last_modified.map(time).into_iter().collect(),
+        ),
+        (
+            "files",
+            vec![format!(
+                "{} ({})",
+                units::grouped(detail.num_files),
+                units::bytes(detail.size_in_bytes)
+            )],
+        ),
         ("partitioned by", list(&detail.partition_columns)),
         ("clustered by", list(&detail.clustering_columns)),
-        ("protocol", vec![format!("reader {}, writer {}", detail.min_reader_version, detail.min_writer_version)]),
+        (
+            "protocol",
+            vec![format!(
+                "reader {}, writer {}",
+                detail.min_reader_version, detail.min_writer_version
+            )],
+        ),
         ("features", list(&detail.table_features)),
-        ("properties", detail.properties.iter().map(|(key, value)| format!("{key}={value}")).collect()),
+        (
+            "properties",
+            detail
+                .properties
+                .iter()
+                .map(|(key, value)| format!("{key}={value}"))
+                .collect(),
+        ),
         ("columns", detail.columns.clone()),
     ];
     let lines = facts.iter().flat_map(|(name, values)| {
-        values
-            .iter()
-            .enumerate()
-            .map(move |(at, value)| format!("{:16}{}", if at == 0 { name } else { "" }, escape(value)))
+        values.iter().enumerate().map(move |(at, value)| {
+            format!("{:16}{}", if at == 0 { name } else { "" }, escape(value))
+        })
     });
     lines.collect::<Vec<_>>().join("\n")
 }

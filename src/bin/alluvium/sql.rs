@@ -47,25 +47,49 @@ pub async fn sql(args: SqlArgs, context: &Context) -> Result<()> {
     };
     let script = match (args.statements.filter(|text| text != "-"), &args.file) {
         (Some(text), _) => text,
-        (None, Some(path)) => std::fs::read_to_string(path).map_err(|error| unreadable(path, error))?,
-        (None, None) if std::io::stdin().is_terminal() => return prompt(&mut session, &args.output, context).await,
+        (None, Some(path)) => {
+            std::fs::read_to_string(path).map_err(|error| unreadable(path, error))?
+        }
+        (None, None) if std::io::stdin().is_terminal() => {
+            return prompt(&mut session, &args.output, context).await;
+        }
         (None, None) => std::io::read_to_string(std::io::stdin())?,
     };
-    run_script(&mut session, script.trim_start_matches('\u{feff}'), &args.output, context).await
+    run_script(
+        &mut session,
+        script.trim_start_matches('\u{feff}'),
+        &args.output,
+        context,
+    )
+    .await
 }
 
 /// Stops at the first statement that fails. With `--json`, several results make one array.
-async fn run_script(session: &mut Session, script: &str, output: &OutputArgs, context: &Context) -> Result<()> {
+async fn run_script(
+    session: &mut Session,
+    script: &str,
+    output: &OutputArgs,
+    context: &Context,
+) -> Result<()> {
     let statements = split(script)?;
     let is_array = context.console.wants_json && statements.len() != 1;
-    let punctuate = |mark: &str| if is_array { context.console.print(mark) } else { Ok(()) };
+    let punctuate = |mark: &str| {
+        if is_array {
+            context.console.print(mark)
+        } else {
+            Ok(())
+        }
+    };
     punctuate("[")?;
     for (at, statement) in statements.iter().enumerate() {
         let result = match session.execute(statement).await {
             Ok(result) => result,
             Err(error) if statements.len() > 1 => {
                 punctuate("]")?;
-                return Err(Error::new(error.kind(), format!("statement {}: {error}", at + 1)));
+                return Err(Error::new(
+                    error.kind(),
+                    format!("statement {}: {error}", at + 1),
+                ));
             }
             Err(error) => return Err(error),
         };
@@ -78,16 +102,32 @@ async fn run_script(session: &mut Session, script: &str, output: &OutputArgs, co
 }
 
 async fn prompt(session: &mut Session, output: &OutputArgs, context: &Context) -> Result<()> {
-    let failed = |error: ReadlineError| Error::new(ErrorKind::Storage, format!("cannot read the terminal: {error}"));
+    let failed = |error: ReadlineError| {
+        Error::new(
+            ErrorKind::Storage,
+            format!("cannot read the terminal: {error}"),
+        )
+    };
     let mut editor = rustyline::DefaultEditor::new().map_err(failed)?;
     // The prompt works without its history.
     let history = std::env::home_dir().map(|home| home.join(".alluvium_history"));
-    history.iter().for_each(|path| drop(editor.load_history(path)));
-    context.console.complain("End a statement with a semicolon. Ctrl-D leaves.");
+    history
+        .iter()
+        .for_each(|path| drop(editor.load_history(path)));
+    context
+        .console
+        .complain("End a statement with a semicolon. Ctrl-D leaves.");
     let mut text = String::new();
     loop {
-        match editor.readline(if text.is_empty() { "alluvium> " } else { "      ... " }) {
-            Ok(line) if text.is_empty() && ["exit", "quit", "\\q"].contains(&line.trim().trim_end_matches(';')) => {
+        match editor.readline(if text.is_empty() {
+            "alluvium> "
+        } else {
+            "      ... "
+        }) {
+            Ok(line)
+                if text.is_empty()
+                    && ["exit", "quit", "\\q"].contains(&line.trim().trim_end_matches(';')) =>
+            {
                 return Ok(());
             }
             Ok(line) if text.is_empty() && line.trim().is_empty() => {}
@@ -100,7 +140,9 @@ async fn prompt(session: &mut Session, output: &OutputArgs, context: &Context) -
         if text.trim_end().ends_with(';') && split(&text).is_ok() {
             let script = std::mem::take(&mut text);
             let _ = editor.add_history_entry(script.trim());
-            history.iter().for_each(|path| drop(editor.append_history(path)));
+            history
+                .iter()
+                .for_each(|path| drop(editor.append_history(path)));
             if let Err(error) = run_script(session, &script, output, context).await {
                 context.console.complain(&format!("error: {error}"));
             }
@@ -116,15 +158,19 @@ async fn show(result: Output, output: &OutputArgs, context: &Context) -> Result<
         Output::Cached(metrics) => query::report_cache(&metrics, context),
         Output::Created(report) => write::report_creation(&report, context),
         Output::Altered(report) => write::report_alteration(&report, context),
-        Output::Written(report) => {
-            context.console.report(&report, &report.warnings, &write::ending(&write::written(&report), report.version))
-        }
+        Output::Written(report) => context.console.report(
+            &report,
+            &report.warnings,
+            &write::ending(&write::written(&report), report.version),
+        ),
         Output::Loaded(report) => write::report_load(&report, None, context),
         Output::Deleted(report) => write::report_change("Deleted", &report, context),
         Output::Updated(report) => write::report_change("Updated", &report, context),
         Output::Merged(report) => write::report_merge(&report, context),
         Output::Converted(report) => write::report_adoption("Converted", &report, context),
-        Output::Cloned(report) => write::report_adoption("Made a clone that shares", &report, context),
+        Output::Cloned(report) => {
+            write::report_adoption("Made a clone that shares", &report, context)
+        }
         Output::Optimized(report) => maintain::report_optimize(&report, context),
         Output::Vacuumed(report) => maintain::report_vacuum(&report, context),
         Output::Restored(report) => maintain::report_restore(&report, context),
@@ -134,7 +180,9 @@ async fn show(result: Output, output: &OutputArgs, context: &Context) -> Result<
             let words = match (report.dropped, report.deleted.files) {
                 (false, _) => "There is no such table.".into(),
                 (true, 0) => "Dropped the name, and left the files.".into(),
-                (true, files) => format!("Dropped the table, and deleted {}.", counted(files, "file")),
+                (true, files) => {
+                    format!("Dropped the table, and deleted {}.", counted(files, "file"))
+                }
             };
             context.console.report(&report, &report.warnings, &words)
         }

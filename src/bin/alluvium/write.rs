@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use alluvium::import::{Load, LoadReport};
 use alluvium::operations::{Alter, Convert, Create, Merge, ShallowClone, Update};
-use alluvium::reports::{AdoptReport, ChangeReport, CommitReport, FileCount, MergeReport, WriteReport};
+use alluvium::reports::{
+    AdoptReport, ChangeReport, CommitReport, FileCount, MergeReport, WriteReport,
+};
 use alluvium::{Result, SaveMode, SchemaMode};
 use clap::{Args, ValueEnum};
 
@@ -55,9 +57,15 @@ pub struct CreateArgs {
 
 pub async fn create(args: CreateArgs, context: &Context) -> Result<()> {
     let report = (args.table.table(context)?.create(args.schema))
-        .with(args.new.partition_by, |create, names| create.partition_by(names.0))
-        .with(args.new.cluster_by, |create, names| create.cluster_by(names.0))
-        .with(args.new.property, |create, (key, value)| create.property(key, value))
+        .with(args.new.partition_by, |create, names| {
+            create.partition_by(names.0)
+        })
+        .with(args.new.cluster_by, |create, names| {
+            create.cluster_by(names.0)
+        })
+        .with(args.new.property, |create, (key, value)| {
+            create.property(key, value)
+        })
         .with(args.comment, Create::comment)
         .with_if(args.if_not_exists, Create::if_not_exists)
         .await?;
@@ -65,8 +73,14 @@ pub async fn create(args: CreateArgs, context: &Context) -> Result<()> {
 }
 
 pub fn report_creation(report: &CommitReport, context: &Context) -> Result<()> {
-    let what = if report.committed { "Created the table" } else { "The table is already there" };
-    context.console.report(&report, &report.warnings, &ending(what, report.version))
+    let what = if report.committed {
+        "Created the table"
+    } else {
+        "The table is already there"
+    };
+    context
+        .console
+        .report(&report, &report.warnings, &ending(what, report.version))
 }
 
 pub fn ending(words: &str, version: u64) -> String {
@@ -133,21 +147,34 @@ pub async fn write(args: WriteArgs, context: &Context) -> Result<()> {
     if args.replace_where.is_some() && mode.is_some_and(|mode| mode != SaveMode::Overwrite) {
         usage_error("--replace-where goes only with --mode overwrite");
     }
-    let report = (args.table.table(context)?.load(args.input.source(&args.files)))
-        .with(mode, Load::mode)
-        .with(args.replace_where, Load::replace_where)
-        .with(args.schema_mode, |load, mode| {
-            load.schema_mode(if mode == SchemaModeArg::Merge { SchemaMode::Merge } else { SchemaMode::Overwrite })
+    let report = (args
+        .table
+        .table(context)?
+        .load(args.input.source(&args.files)))
+    .with(mode, Load::mode)
+    .with(args.replace_where, Load::replace_where)
+    .with(args.schema_mode, |load, mode| {
+        load.schema_mode(if mode == SchemaModeArg::Merge {
+            SchemaMode::Merge
+        } else {
+            SchemaMode::Overwrite
         })
-        .with(args.new.partition_by, |load, names| load.partition_by(names.0))
-        .with(args.new.cluster_by, |load, names| load.cluster_by(names.0))
-        .with(args.new.property, |load, (key, value)| load.property(key, value))
-        .with(args.size.target_file_size, Load::target_file_size)
-        .with(args.size.max_rows_per_file, Load::max_rows_per_file)
-        .with(args.txn.clone(), |load, (app_id, version)| load.txn(app_id, version))
-        .with_if(args.skip_loaded, Load::skip_loaded)
-        .on_progress(context.console.progress())
-        .await?;
+    })
+    .with(args.new.partition_by, |load, names| {
+        load.partition_by(names.0)
+    })
+    .with(args.new.cluster_by, |load, names| load.cluster_by(names.0))
+    .with(args.new.property, |load, (key, value)| {
+        load.property(key, value)
+    })
+    .with(args.size.target_file_size, Load::target_file_size)
+    .with(args.size.max_rows_per_file, Load::max_rows_per_file)
+    .with(args.txn.clone(), |load, (app_id, version)| {
+        load.txn(app_id, version)
+    })
+    .with_if(args.skip_loaded, Load::skip_loaded)
+    .on_progress(context.console.progress())
+    .await?;
     let excuse = match (args.txn, mode) {
         (_, Some(SaveMode::Ignore)) => Some("the table exists".into()),
         (Some((app_id, version)), _) if report.files_skipped == 0 => {
@@ -159,7 +186,8 @@ pub async fn write(args: WriteArgs, context: &Context) -> Result<()> {
 }
 
 pub fn written(report: &WriteReport) -> String {
-    let replaced = (report.rows_deleted > 0).then(|| format!(", in place of {}", counted(report.rows_deleted, "row")));
+    let replaced = (report.rows_deleted > 0)
+        .then(|| format!(", in place of {}", counted(report.rows_deleted, "row")));
     match report.committed {
         true => format!(
             "Wrote {} in {}{}",
@@ -173,12 +201,28 @@ pub fn written(report: &WriteReport) -> String {
 
 /// `excuse` says why nothing was committed, if that is so.
 pub fn report_load(report: &LoadReport, excuse: Option<String>, context: &Context) -> Result<()> {
-    let LoadReport { write, files_loaded, files_skipped, .. } = report;
+    let LoadReport {
+        write,
+        files_loaded,
+        files_skipped,
+        ..
+    } = report;
     let mut words = written(write);
     let excuse = excuse.or_else(|| (*files_loaded > 0).then(|| "there are no rows".into()));
-    words.extend(excuse.filter(|_| !write.committed).map(|why| format!(": {why}")));
-    words.extend((*files_skipped > 0).then(|| format!("; skipped {} already loaded", counted(*files_skipped, "file"))));
-    context.console.report(&report, &write.warnings, &ending(&words, write.version))
+    words.extend(
+        excuse
+            .filter(|_| !write.committed)
+            .map(|why| format!(": {why}")),
+    );
+    words.extend((*files_skipped > 0).then(|| {
+        format!(
+            "; skipped {} already loaded",
+            counted(*files_skipped, "file")
+        )
+    }));
+    context
+        .console
+        .report(&report, &write.warnings, &ending(&words, write.version))
 }
 
 #[derive(Args)]
@@ -194,9 +238,16 @@ fn file_changes(removed: FileCount, added: FileCount, vectors: u64) -> String {
     let parts = [
         (removed.files, format!("removed {}", units::files(removed))),
         (added.files, format!("added {}", units::files(added))),
-        (vectors, format!("wrote {}", counted(vectors, "deletion vector"))),
+        (
+            vectors,
+            format!("wrote {}", counted(vectors, "deletion vector")),
+        ),
     ];
-    parts.into_iter().filter(|(count, _)| *count > 0).map(|(_, words)| format!("; {words}")).collect()
+    parts
+        .into_iter()
+        .filter(|(count, _)| *count > 0)
+        .map(|(_, words)| format!("; {words}"))
+        .collect()
 }
 
 pub fn report_change(verb: &str, report: &ChangeReport, context: &Context) -> Result<()> {
@@ -205,13 +256,20 @@ pub fn report_change(verb: &str, report: &ChangeReport, context: &Context) -> Re
         counted(report.rows, "row"),
         file_changes(report.removed, report.added, report.deletion_vectors)
     );
-    context.console.report(report, &report.warnings, &ending(&words, report.version))
+    context
+        .console
+        .report(report, &report.warnings, &ending(&words, report.version))
 }
 
 pub async fn delete(args: DeleteArgs, context: &Context) -> Result<()> {
     report_change(
         "Deleted",
-        &args.table.table(context)?.delete(args.predicate).on_progress(context.console.progress()).await?,
+        &args
+            .table
+            .table(context)?
+            .delete(args.predicate)
+            .on_progress(context.console.progress())
+            .await?,
         context,
     )
 }
@@ -229,11 +287,19 @@ pub struct UpdateArgs {
 }
 
 pub async fn update(args: UpdateArgs, context: &Context) -> Result<()> {
-    let update =
-        args.table.table(context)?.update().with(args.set, |update, (column, value)| update.set(column, value));
+    let update = args
+        .table
+        .table(context)?
+        .update()
+        .with(args.set, |update, (column, value)| {
+            update.set(column, value)
+        });
     report_change(
         "Updated",
-        &update.with(args.predicate, Update::filter).on_progress(context.console.progress()).await?,
+        &update
+            .with(args.predicate, Update::filter)
+            .on_progress(context.console.progress())
+            .await?,
         context,
     )
 }
@@ -265,7 +331,9 @@ pub async fn merge(args: MergeArgs, context: &Context) -> Result<()> {
     context.console.warn(&source.warnings);
     let report: MergeReport = (table.upsert(source.rows, args.on.0))
         .with_if(args.schema_mode.is_some(), Merge::merge_schema)
-        .with(args.txn, |merge, (app_id, version)| merge.txn(app_id, version))
+        .with(args.txn, |merge, (app_id, version)| {
+            merge.txn(app_id, version)
+        })
         .on_progress(context.console.progress())
         .await?;
     report_merge(&report, context)
@@ -277,9 +345,14 @@ pub fn report_merge(report: &MergeReport, context: &Context) -> Result<()> {
         counted(report.rows_updated, "row"),
         units::grouped(report.rows_inserted)
     );
-    words.extend((report.rows_deleted > 0).then(|| format!("; deleted {}", counted(report.rows_deleted, "row"))));
+    words.extend(
+        (report.rows_deleted > 0)
+            .then(|| format!("; deleted {}", counted(report.rows_deleted, "row"))),
+    );
     words += &file_changes(report.removed, report.added, report.deletion_vectors);
-    context.console.report(&report, &report.warnings, &ending(&words, report.version))
+    context
+        .console
+        .report(&report, &report.warnings, &ending(&words, report.version))
 }
 
 #[derive(Args)]
@@ -338,16 +411,32 @@ struct AlterChanges {
 pub async fn alter(AlterArgs { table, changes }: AlterArgs, context: &Context) -> Result<()> {
     let report = (table.table(context)?.alter())
         .with(changes.add_feature, Alter::add_feature)
-        .with(changes.set_property, |alter, (key, value)| alter.set_property(key, value))
+        .with(changes.set_property, |alter, (key, value)| {
+            alter.set_property(key, value)
+        })
         .with(changes.unset_property, Alter::unset_property)
         .with(changes.drop_constraint, Alter::drop_constraint)
         .with(changes.drop_column, Alter::drop_column)
-        .with(changes.rename_column, |alter, (old, new)| alter.rename_column(old, new.trim_matches('`')))
+        .with(changes.rename_column, |alter, (old, new)| {
+            alter.rename_column(old, new.trim_matches('`'))
+        })
         .with(changes.add_columns, Alter::add_columns)
-        .with(changes.widen_column, |alter, (column, to)| alter.widen_column(column, to))
-        .with(changes.comment_column, |alter, (column, text)| alter.comment_column(column, text))
-        .with(changes.add_constraint, |alter, (name, condition)| alter.add_constraint(name, condition.trim()))
-        .with(changes.cluster_by.map(|names| names.0).or(changes.no_clustering.then(Vec::new)), Alter::cluster_by)
+        .with(changes.widen_column, |alter, (column, to)| {
+            alter.widen_column(column, to)
+        })
+        .with(changes.comment_column, |alter, (column, text)| {
+            alter.comment_column(column, text)
+        })
+        .with(changes.add_constraint, |alter, (name, condition)| {
+            alter.add_constraint(name, condition.trim())
+        })
+        .with(
+            changes
+                .cluster_by
+                .map(|names| names.0)
+                .or(changes.no_clustering.then(Vec::new)),
+            Alter::cluster_by,
+        )
         .with(changes.comment, Alter::comment)
         .on_progress(context.console.progress())
         .await?;
@@ -355,8 +444,14 @@ pub async fn alter(AlterArgs { table, changes }: AlterArgs, context: &Context) -
 }
 
 pub fn report_alteration(report: &CommitReport, context: &Context) -> Result<()> {
-    let words = if report.committed { "Altered the table" } else { "The table is already so" };
-    context.console.report(&report, &report.warnings, &ending(words, report.version))
+    let words = if report.committed {
+        "Altered the table"
+    } else {
+        "The table is already so"
+    };
+    context
+        .console
+        .report(&report, &report.warnings, &ending(words, report.version))
 }
 
 #[derive(Args)]
@@ -372,18 +467,30 @@ pub struct ConvertArgs {
 }
 
 pub fn report_adoption(verb: &str, report: &AdoptReport, context: &Context) -> Result<()> {
-    let rows = report.rows.map(|rows| format!(" with {}", counted(rows, "row"))).unwrap_or_default();
+    let rows = report
+        .rows
+        .map(|rows| format!(" with {}", counted(rows, "row")))
+        .unwrap_or_default();
     context.console.report(
         report,
         &report.warnings,
-        &ending(&format!("{verb} {}{rows}", units::files(report.files)), report.version),
+        &ending(
+            &format!("{verb} {}{rows}", units::files(report.files)),
+            report.version,
+        ),
     )
 }
 
 pub async fn convert(args: ConvertArgs, context: &Context) -> Result<()> {
-    let convert = args.table.table(context)?.convert().with(args.partition_by, Convert::partition_by);
+    let convert = args
+        .table
+        .table(context)?
+        .convert()
+        .with(args.partition_by, Convert::partition_by);
     let report = convert
-        .with(args.property, |convert, (key, value)| convert.property(key, value))
+        .with(args.property, |convert, (key, value)| {
+            convert.property(key, value)
+        })
         .on_progress(context.console.progress())
         .await?;
     report_adoption("Converted", &report, context)
@@ -400,6 +507,13 @@ pub struct CloneArgs {
 }
 
 pub async fn clone(args: CloneArgs, context: &Context) -> Result<()> {
-    let clone = args.table.table(context)?.shallow_clone(&context.options.table(&args.target)?);
-    report_adoption("Made a clone that shares", &clone.with(args.at.point(), ShallowClone::at).await?, context)
+    let clone = args
+        .table
+        .table(context)?
+        .shallow_clone(&context.options.table(&args.target)?);
+    report_adoption(
+        "Made a clone that shares",
+        &clone.with(args.at.point(), ShallowClone::at).await?,
+        context,
+    )
 }

@@ -11,7 +11,9 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, PrimitiveArray};
 use arrow::buffer::NullBuffer;
-use arrow::datatypes::{ArrowPrimitiveType, Date32Type, Float64Type, Int64Type, TimestampMicrosecondType};
+use arrow::datatypes::{
+    ArrowPrimitiveType, Date32Type, Float64Type, Int64Type, TimestampMicrosecondType,
+};
 use chrono::{NaiveDate, NaiveDateTime};
 
 use super::bound::{Bound, Op};
@@ -32,8 +34,18 @@ pub struct Function {
     kernel: Kernel,
 }
 
-const fn function(names: &'static str, parameters: &'static str, result: DataType, kernel: Kernel) -> Function {
-    Function { names, parameters, result, kernel }
+const fn function(
+    names: &'static str,
+    parameters: &'static str,
+    result: DataType,
+    kernel: Kernel,
+) -> Function {
+    Function {
+        names,
+        parameters,
+        result,
+        kernel,
+    }
 }
 
 impl fmt::Debug for Function {
@@ -59,7 +71,12 @@ pub fn call(name: &str, args: Vec<Bound>) -> Result<Bound> {
 }
 
 fn find(name: &str) -> Option<&'static Function> {
-    let tables = [&strings::FUNCTIONS[..], &dates::FUNCTIONS, &numbers::FUNCTIONS, &hashes::FUNCTIONS];
+    let tables = [
+        &strings::FUNCTIONS[..],
+        &dates::FUNCTIONS,
+        &numbers::FUNCTIONS,
+        &hashes::FUNCTIONS,
+    ];
     tables
         .into_iter()
         .flatten()
@@ -81,11 +98,23 @@ impl Function {
     }
 
     fn bind(&'static self, args: Vec<Bound>) -> Result<Bound> {
-        let letters: Vec<char> = self.parameters.chars().filter(char::is_ascii_alphabetic).collect();
+        let letters: Vec<char> = self
+            .parameters
+            .chars()
+            .filter(char::is_ascii_alphabetic)
+            .collect();
         let least = self.parameters.find('|').unwrap_or(letters.len());
-        let most = if self.parameters.ends_with('*') { usize::MAX } else { letters.len() };
+        let most = if self.parameters.ends_with('*') {
+            usize::MAX
+        } else {
+            letters.len()
+        };
         if !(least..=most).contains(&args.len()) {
-            bail!(InvalidInput, "{} is the wrong number of arguments", args.len());
+            bail!(
+                InvalidInput,
+                "{} is the wrong number of arguments",
+                args.len()
+            );
         }
         let coerce = |(at, arg): (usize, Bound)| {
             let from = &arg.data_type;
@@ -98,11 +127,19 @@ impl Function {
                 _ => return Ok(arg),
             };
             if !fits && !matches!(from, DataType::String | DataType::Void) {
-                bail!(InvalidInput, "argument {} must be a {to}, not a {from}", at + 1);
+                bail!(
+                    InvalidInput,
+                    "argument {} must be a {to}, not a {from}",
+                    at + 1
+                );
             }
             arg.cast_now(&to)
         };
-        let args: Vec<_> = args.into_iter().enumerate().map(coerce).collect::<Result<_>>()?;
+        let args: Vec<_> = args
+            .into_iter()
+            .enumerate()
+            .map(coerce)
+            .collect::<Result<_>>()?;
         let result = match (&self.result, args.first()) {
             (DataType::Void, Some(first)) => first.data_type.clone(),
             (declared, _) => declared.clone(),
@@ -122,7 +159,13 @@ impl Function {
     ///
     /// For `date_format` that holds only among the results that start with a digit.
     pub fn keeps_order(&self, args: &[Bound]) -> bool {
-        let number = |at: usize| args.get(at)?.as_literal()?.as_primitive_opt::<Int64Type>()?.iter().next()?;
+        let number = |at: usize| {
+            args.get(at)?
+                .as_literal()?
+                .as_primitive_opt::<Int64Type>()?
+                .iter()
+                .next()?
+        };
         match self.name() {
             "year" | "unix_date" | "unix_seconds" | "unix_millis" | "unix_micros" => true,
             "date_trunc" => args[0].as_text().is_some(),
@@ -155,20 +198,26 @@ impl<'a> Call<'a> {
         &self,
         mut compute: impl FnMut(Row<'a>) -> Result<Option<T>>,
     ) -> impl Iterator<Item = Result<Option<T>>> {
-        let nulls =
-            self.args.iter().fold(None, |all, arg| NullBuffer::union(all.as_ref(), arg.logical_nulls().as_ref()));
+        let nulls = self.args.iter().fold(None, |all, arg| {
+            NullBuffer::union(all.as_ref(), arg.logical_nulls().as_ref())
+        });
         let args = self.args;
-        (0..self.len).map(move |at| match nulls.as_ref().is_some_and(|nulls| nulls.is_null(at)) {
-            true => Ok(None),
-            false => compute(Row { args, at }),
-        })
+        (0..self.len).map(
+            move |at| match nulls.as_ref().is_some_and(|nulls| nulls.is_null(at)) {
+                true => Ok(None),
+                false => compute(Row { args, at }),
+            },
+        )
     }
 
     fn collect<A, T>(&self, mut compute: impl FnMut(Row<'a>) -> Result<T>) -> Result<ArrayRef>
     where
         A: Array + FromIterator<Option<T>> + 'static,
     {
-        Ok(Arc::new(self.each(|row| compute(row).map(Some)).collect::<Result<A>>()?))
+        Ok(Arc::new(
+            self.each(|row| compute(row).map(Some))
+                .collect::<Result<A>>()?,
+        ))
     }
 
     fn texts<T: AsRef<str>>(&self, compute: impl FnMut(Row<'a>) -> Result<T>) -> Result<ArrayRef> {
@@ -215,7 +264,9 @@ impl<'a> Row<'a> {
     }
 
     fn micros(self, arg: usize) -> i64 {
-        self.args[arg].as_primitive::<TimestampMicrosecondType>().value(self.at)
+        self.args[arg]
+            .as_primitive::<TimestampMicrosecondType>()
+            .value(self.at)
     }
 
     fn date(self, arg: usize) -> Result<NaiveDate> {

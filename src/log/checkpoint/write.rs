@@ -42,22 +42,40 @@ pub struct AddEncoder {
 impl AddEncoder {
     pub fn encode(&self, batch: &FileBatch, live: &BooleanBuffer) -> Result<ArrayRef> {
         let adds = batch.as_struct();
-        let mut members: Vec<_> =
-            adds.fields().iter().map(|field| field.name().clone()).zip(adds.columns().to_vec()).collect();
+        let mut members: Vec<_> = adds
+            .fields()
+            .iter()
+            .map(|field| field.name().clone())
+            .zip(adds.columns().to_vec())
+            .collect();
         if !self.with_json {
             members.remove(STATS);
         }
         if let Some(columns) = &self.parsed {
             let table = &self.table;
-            let typed =
-                |&at: &usize| Ok((table.physical_path(&[at]).concat(), batch.partition_values(table, at, live)?));
+            let typed = |&at: &usize| {
+                Ok((
+                    table.physical_path(&[at]).concat(),
+                    batch.partition_values(table, at, live)?,
+                ))
+            };
             if !table.partition_columns.is_empty() {
-                let values = table.partition_columns.iter().map(typed).collect::<Result<_>>()?;
+                let values = table
+                    .partition_columns
+                    .iter()
+                    .map(typed)
+                    .collect::<Result<_>>()?;
                 members.push(("partitionValues_parsed".into(), named_struct(values, None)?));
             }
-            members.push(("stats_parsed".into(), parsed_stats::from_json(batch.stats(), table, columns)?));
+            members.push((
+                "stats_parsed".into(),
+                parsed_stats::from_json(batch.stats(), table, columns)?,
+            ));
         }
-        Ok(filter(&named_struct(members, None)?, &BooleanArray::new(live.clone(), None))?)
+        Ok(filter(
+            &named_struct(members, None)?,
+            &BooleanArray::new(live.clone(), None),
+        )?)
     }
 }
 
@@ -88,7 +106,10 @@ impl CheckpointWriter {
                 .then(|| table.stats_columns(clustering))
                 .transpose()?,
         };
-        let no_adds = encoder.encode(&FileBatch::from_adds([].iter())?, &BooleanBuffer::new_unset(0))?;
+        let no_adds = encoder.encode(
+            &FileBatch::from_adds([].iter())?,
+            &BooleanBuffer::new_unset(0),
+        )?;
         let is_v2 = table.protocol.supports(features::V2_CHECKPOINT);
         let schema = checkpoint_schema(no_adds.data_type(), is_v2)?;
         let mut options = WriterProperties::builder()
@@ -96,18 +117,33 @@ impl CheckpointWriter {
             .set_statistics_enabled(EnabledStatistics::Chunk)
             .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
             .set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
-        let column = |action: &str, field: &str| ParquetPath::new(vec![action.into(), field.into()]);
-        for unique in [column("add", "path"), column("add", "stats"), column("remove", "path")] {
+        let column =
+            |action: &str, field: &str| ParquetPath::new(vec![action.into(), field.into()]);
+        for unique in [
+            column("add", "path"),
+            column("add", "stats"),
+            column("remove", "path"),
+        ] {
             options = options.set_column_dictionary_enabled(unique, false);
         }
-        let options = options.set_column_statistics_enabled(column("add", "stats"), EnabledStatistics::None).build();
-        let options = ArrowWriterOptions::new().with_properties(options).with_skip_arrow_metadata(true);
+        let options = options
+            .set_column_statistics_enabled(column("add", "stats"), EnabledStatistics::None)
+            .build();
+        let options = ArrowWriterOptions::new()
+            .with_properties(options)
+            .with_skip_arrow_metadata(true);
         let mut writer = Self {
             encoder: Arc::new(encoder),
-            parquet: Some(ArrowWriter::try_new_with_options(Vec::new(), schema.clone(), options).or_invalid()?),
+            parquet: Some(
+                ArrowWriter::try_new_with_options(Vec::new(), schema.clone(), options)
+                    .or_invalid()?,
+            ),
             schema,
             upload: Upload::new(storage.object(&checkpoint_path(version)), Mode::Replace),
-            hint: Hint { version, ..Hint::default() },
+            hint: Hint {
+                version,
+                ..Hint::default()
+            },
         };
         let mut head = vec![
             writer.column("protocol", &[&table.protocol])?,
@@ -116,18 +152,32 @@ impl CheckpointWriter {
             writer.column("domainMetadata", &domains)?,
         ];
         if is_v2 {
-            head.push(writer.column("checkpointMetadata", &[serde_json::json!({"version": version})])?);
+            head.push(writer.column(
+                "checkpointMetadata",
+                &[serde_json::json!({"version": version})],
+            )?);
         }
         writer.write(head, true).await?;
         Ok(writer)
     }
 
-    fn column(&self, name: &'static str, actions: &[impl Serialize]) -> Result<(&'static str, ArrayRef)> {
+    fn column(
+        &self,
+        name: &'static str,
+        actions: &[impl Serialize],
+    ) -> Result<(&'static str, ArrayRef)> {
         let field = self.schema.field_with_name(name)?;
-        let builder = arrow::json::ReaderBuilder::new_with_field(field.clone()).with_batch_size(actions.len().max(1));
+        let builder = arrow::json::ReaderBuilder::new_with_field(field.clone())
+            .with_batch_size(actions.len().max(1));
         let mut decoder = builder.build_decoder()?;
         decoder.serialize(actions)?;
-        Ok((name, decoder.flush()?.map_or_else(|| new_empty_array(field.data_type()), |batch| batch.column(0).clone())))
+        Ok((
+            name,
+            decoder.flush()?.map_or_else(
+                || new_empty_array(field.data_type()),
+                |batch| batch.column(0).clone(),
+            ),
+        ))
     }
 
     pub async fn write_adds(&mut self, adds: ArrayRef) -> Result<()> {
@@ -136,27 +186,51 @@ impl CheckpointWriter {
     }
 
     pub async fn write_tombstones(&mut self, mut tombstones: Vec<Remove>) -> Result<()> {
-        tombstones.iter_mut().for_each(|remove| remove.data_change = false);
+        tombstones
+            .iter_mut()
+            .for_each(|remove| remove.data_change = false);
         let column = self.column("remove", &tombstones)?;
         self.write(vec![column], false).await
     }
 
-    async fn write(&mut self, actions: Vec<(&'static str, ArrayRef)>, end_row_group: bool) -> Result<()> {
-        self.hint.size += actions.iter().map(|(_, array)| array.len() as u64).sum::<u64>();
+    async fn write(
+        &mut self,
+        actions: Vec<(&'static str, ArrayRef)>,
+        end_row_group: bool,
+    ) -> Result<()> {
+        self.hint.size += actions
+            .iter()
+            .map(|(_, array)| array.len() as u64)
+            .sum::<u64>();
         let schema = self.schema.clone();
         let bytes = self.encode(move |parquet| {
             for (name, array) in actions.into_iter().filter(|(_, array)| !array.is_empty()) {
                 let column = |it: &Arc<ArrowField>| {
-                    if it.name() == name { array.clone() } else { new_null_array(it.data_type(), array.len()) }
+                    if it.name() == name {
+                        array.clone()
+                    } else {
+                        new_null_array(it.data_type(), array.len())
+                    }
                 };
                 parquet
-                    .write(&RecordBatch::try_new(schema.clone(), schema.fields().iter().map(column).collect())?)
+                    .write(&RecordBatch::try_new(
+                        schema.clone(),
+                        schema.fields().iter().map(column).collect(),
+                    )?)
                     .or_invalid()?;
             }
-            if end_row_group { parquet.flush().or_invalid() } else { Ok(()) }
+            if end_row_group {
+                parquet.flush().or_invalid()
+            } else {
+                Ok(())
+            }
         });
         let bytes = bytes.await?;
-        if bytes.is_empty() { Ok(()) } else { self.upload.write(bytes.into()).await }
+        if bytes.is_empty() {
+            Ok(())
+        } else {
+            self.upload.write(bytes.into()).await
+        }
     }
 
     /// Runs a step of the encoder on a blocking thread, and takes the bytes that it has finished.
@@ -164,19 +238,32 @@ impl CheckpointWriter {
         &mut self,
         step: impl FnOnce(&mut ArrowWriter<Vec<u8>>) -> Result<()> + Send + 'static,
     ) -> Result<Vec<u8>> {
-        let mut parquet = self.parquet.take().ok_or_else(|| err!(Storage, "the checkpoint has already failed"))?;
+        let mut parquet = self
+            .parquet
+            .take()
+            .ok_or_else(|| err!(Storage, "the checkpoint has already failed"))?;
         let parquet = task::blocking(move || step(&mut parquet).map(|()| parquet)).await?;
         Ok(std::mem::take(self.parquet.insert(parquet).inner_mut()))
     }
 
     /// Publishes the checkpoint, then points the hint at it.
     pub async fn finish(mut self, storage: &Storage) -> Result<CheckpointFiles> {
-        let last = self.encode(|parquet| parquet.finish().map(drop).or_invalid()).await?;
+        let last = self
+            .encode(|parquet| parquet.finish().map(drop).or_invalid())
+            .await?;
         self.hint.size_in_bytes = self.upload.finish(last.into()).await?;
-        hint_file(storage).put(serde_json::to_vec(&self.hint).or_invalid()?, Mode::Replace).await?;
-        let file =
-            Entry { path: checkpoint_path(self.hint.version), size: self.hint.size_in_bytes, ..Entry::default() };
-        Ok(CheckpointFiles { version: self.hint.version, parts: vec![file] })
+        hint_file(storage)
+            .put(serde_json::to_vec(&self.hint).or_invalid()?, Mode::Replace)
+            .await?;
+        let file = Entry {
+            path: checkpoint_path(self.hint.version),
+            size: self.hint.size_in_bytes,
+            ..Entry::default()
+        };
+        Ok(CheckpointFiles {
+            version: self.hint.version,
+            parts: vec![file],
+        })
     }
 }
 
@@ -198,7 +285,10 @@ fn checkpoint_schema(add: &arrow::datatypes::DataType, is_v2: bool) -> Result<Sc
              sidecar struct<path:string, sizeInBytes:long, modificationTime:long, tags:{MAP}>"
         );
     }
-    let mut fields: Vec<_> = ddl::parse_columns(&columns)?.iter().map(|field| arrow_field(field, Form::Rows)).collect();
+    let mut fields: Vec<_> = ddl::parse_columns(&columns)?
+        .iter()
+        .map(|field| arrow_field(field, Form::Rows))
+        .collect();
     fields.insert(1, ArrowField::new("add", add.clone(), true));
     Ok(Arc::new(Schema::new(fields)))
 }

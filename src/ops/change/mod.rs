@@ -80,7 +80,13 @@ operation!(Update commits => ChangeReport);
 
 impl Delete {
     pub(crate) fn new(job: Job, predicate: Expr) -> Self {
-        Self { job, request: Request { filters: vec![predicate], ..Request::default() } }
+        Self {
+            job,
+            request: Request {
+                filters: vec![predicate],
+                ..Request::default()
+            },
+        }
     }
 
     /// Makes the delete happen exactly once: it is skipped if `app_id` has recorded `version` or a later one.
@@ -96,14 +102,23 @@ impl Delete {
 
 impl Update {
     pub(crate) fn new(job: Job) -> Self {
-        Self { job, request: Request { assignments: Some(Vec::new()), ..Request::default() } }
+        Self {
+            job,
+            request: Request {
+                assignments: Some(Vec::new()),
+                ..Request::default()
+            },
+        }
     }
 
     /// Sets a column, or a field such as `a.b`, to an expression of the old row. `DEFAULT` is its default.
     ///
     /// A string is SQL text. For text that comes from outside, use [`set_value`](Self::set_value).
     pub fn set(mut self, column: impl Into<String>, value: impl Into<Expr>) -> Self {
-        self.request.assignments.get_or_insert_default().push((column.into(), value.into()));
+        self.request
+            .assignments
+            .get_or_insert_default()
+            .push((column.into(), value.into()));
         self
     }
 
@@ -146,8 +161,10 @@ impl Request {
     fn bind(&self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<Work> {
         let table = snapshot.definition();
         table.check_mutable()?;
-        let assign =
-            |pairs: &Vec<_>| Assignments::bind(&RowRules::new(table)?, &Scope::of(&table.fields), pairs).map(Arc::new);
+        let assign = |pairs: &Vec<_>| {
+            Assignments::bind(&RowRules::new(table)?, &Scope::of(&table.fields), pairs)
+                .map(Arc::new)
+        };
         Ok(Work {
             table: table.clone(),
             judge: judge_of(&self.filters, table)?,
@@ -168,7 +185,11 @@ struct RowChange {
 
 impl RowChange {
     fn new(request: Request) -> Self {
-        Self { request, started: Instant::now(), earlier: None }
+        Self {
+            request,
+            started: Instant::now(),
+            earlier: None,
+        }
     }
 }
 
@@ -176,13 +197,23 @@ impl Retryable for RowChange {
     type Report = ChangeReport;
 
     async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<ChangeReport>> {
-        let Self { request, started, earlier } = self;
+        let Self {
+            request,
+            started,
+            earlier,
+        } = self;
         let snapshot = job.writable().await?;
-        let work = match earlier.take().filter(|it| it.table == *snapshot.definition()) {
+        let work = match earlier
+            .take()
+            .filter(|it| it.table == *snapshot.definition())
+        {
             Some(work) => earlier.insert(work),
             None => earlier.insert(request.bind(job, &snapshot, staging)?),
         };
-        let unchanged = ChangeReport { version: snapshot.version(), ..ChangeReport::default() };
+        let unchanged = ChangeReport {
+            version: snapshot.version(),
+            ..ChangeReport::default()
+        };
         if is_replay(&snapshot, request.txn.as_ref()) {
             return Ok(Attempt::Done(unchanged));
         }
@@ -195,17 +226,34 @@ impl Retryable for RowChange {
         let is_update = work.assignments.is_some();
         let mut txn = Transaction::on(&snapshot, if is_update { "UPDATE" } else { "DELETE" });
         // A reader works out for itself that whole files were deleted.
-        let needs_change_files = is_update || found.changes.iter().any(|change| change.rows.is_some());
+        let needs_change_files =
+            is_update || found.changes.iter().any(|change| change.rows.is_some());
         let edit = Edit {
             assignments: work.assignments.clone(),
             records_changes: work.table.has_change_feed() && needs_change_files,
         };
-        let applied = work.applier.apply(found.changes, edit, &mut txn.actions).await?;
+        let applied = work
+            .applier
+            .apply(found.changes, edit, &mut txn.actions)
+            .await?;
         (txn.reads, txn.since) = (found.reads, Some(work.since));
-        txn.parameter("predicate", json!(request.filters.iter().map(Expr::sql).collect::<Vec<_>>()));
-        request.txn.iter().for_each(|(app_id, version)| txn.record(app_id, *version, job.storage().now()));
+        txn.parameter(
+            "predicate",
+            json!(request.filters.iter().map(Expr::sql).collect::<Vec<_>>()),
+        );
+        request
+            .txn
+            .iter()
+            .for_each(|(app_id, version)| txn.record(app_id, *version, job.storage().now()));
         txn.metrics([
-            (if is_update { "numUpdatedRows" } else { "numDeletedRows" }, applied.rows_changed),
+            (
+                if is_update {
+                    "numUpdatedRows"
+                } else {
+                    "numDeletedRows"
+                },
+                applied.rows_changed,
+            ),
             ("numCopiedRows", applied.rows_copied),
             ("numAddedFiles", applied.added.files),
             ("numAddedBytes", applied.added.bytes),

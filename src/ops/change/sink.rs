@@ -39,26 +39,47 @@ impl Sink {
     ) -> Result<Self> {
         let memory = staging.storage.settings.memory_limit / (1 + usize::from(records_changes));
         let writer = |content: Content, sizing: Sizing| {
-            DataWriter::new(&Layout::new(table, clustering, content)?, staging, sizing, memory)
+            DataWriter::new(
+                &Layout::new(table, clustering, content)?,
+                staging,
+                sizing,
+                memory,
+            )
         };
         Ok(Self {
             data: writer(content, sizing)?,
-            changes: records_changes.then(|| writer(Content::Changes, Sizing::default())).transpose()?,
+            changes: records_changes
+                .then(|| writer(Content::Changes, Sizing::default()))
+                .transpose()?,
             change_type: Hidden::ChangeType.position(table),
         })
     }
 
     /// Adds rows to the change feed, if one is being written.
     pub async fn record(&mut self, change_type: &str, rows: &Rows) -> Result<()> {
-        let Some(changes) = &mut self.changes else { return Ok(()) };
+        let Some(changes) = &mut self.changes else {
+            return Ok(());
+        };
         let mut rows = rows.clone();
-        rows.set(self.change_type, repeat(&(Arc::new(StringArray::from(vec![change_type])) as ArrayRef), rows.len)?);
+        rows.set(
+            self.change_type,
+            repeat(
+                &(Arc::new(StringArray::from(vec![change_type])) as ArrayRef),
+                rows.len,
+            )?,
+        );
         changes.write(rows).await
     }
 
     pub async fn finish(self) -> Result<Written> {
         let rows = self.data.rows();
-        let changes = async { if let Some(changes) = self.changes { changes.finish().await } else { Ok(Vec::new()) } };
+        let changes = async {
+            if let Some(changes) = self.changes {
+                changes.finish().await
+            } else {
+                Ok(Vec::new())
+            }
+        };
         let (adds, changes) = futures::try_join!(self.data.finish(), changes)?;
         let cdc = |file: Add| Cdc {
             path: file.path,
@@ -66,6 +87,10 @@ impl Sink {
             size: file.size,
             data_change: false,
         };
-        Ok(Written { adds, cdcs: changes.into_iter().map(cdc).collect(), rows })
+        Ok(Written {
+            adds,
+            cdcs: changes.into_iter().map(cdc).collect(),
+            rows,
+        })
     }
 }

@@ -98,7 +98,12 @@ pub struct Merge {
 operation!(Merge commits => MergeReport);
 
 fn set(assignments: impl IntoIterator<Item = (impl Into<String>, impl Into<Expr>)>) -> Action {
-    Action::Set(assignments.into_iter().map(|(column, value)| (column.into(), value.into())).collect())
+    Action::Set(
+        assignments
+            .into_iter()
+            .map(|(column, value)| (column.into(), value.into()))
+            .collect(),
+    )
 }
 
 impl Merge {
@@ -112,27 +117,48 @@ impl Merge {
             txn: None,
             misuse: None,
         };
-        Self { job, source, request }
+        Self {
+            job,
+            source,
+            request,
+        }
     }
 
     pub(crate) fn upsert(job: Job, source: Batches, keys: &[String]) -> Self {
-        let source_has =
-            |name: &str| source.schema().fields().iter().any(|it| crate::protocol::schema::same_name(it.name(), name));
+        let source_has = |name: &str| {
+            source
+                .schema()
+                .fields()
+                .iter()
+                .any(|it| crate::protocol::schema::same_name(it.name(), name))
+        };
         let side = |alias: &str, key: &String| match source_has(key) {
             true => col(alias).field(key),
-            false => {
-                crate::protocol::schema::split_name(key).iter().fold(col(alias), |parent, part| parent.field(part))
-            }
+            false => crate::protocol::schema::split_name(key)
+                .iter()
+                .fold(col(alias), |parent, part| parent.field(part)),
         };
-        let on = keys.iter().map(|key| side("target", key).eq(side("source", key))).reduce(Expr::and);
+        let on = keys
+            .iter()
+            .map(|key| side("target", key).eq(side("source", key)))
+            .reduce(Expr::and);
         let mut merge = Self::new(job, source, on.clone().unwrap_or_else(|| "false".into()));
-        (merge.request.is_upsert, merge.request.misuse) =
-            (true, on.is_none().then_some("an upsert needs at least one key column"));
-        merge.when_matched_update_all().when_not_matched_insert_all()
+        (merge.request.is_upsert, merge.request.misuse) = (
+            true,
+            on.is_none()
+                .then_some("an upsert needs at least one key column"),
+        );
+        merge
+            .when_matched_update_all()
+            .when_not_matched_insert_all()
     }
 
     fn clause(mut self, when: When, action: Action) -> Self {
-        self.request.clauses.push(Clause { when, condition: None, action });
+        self.request.clauses.push(Clause {
+            when,
+            condition: None,
+            action,
+        });
         self
     }
 
@@ -183,9 +209,14 @@ impl Merge {
     /// Limits the clause just added to the rows for which `condition` is TRUE.
     pub fn only_if(mut self, condition: impl Into<Expr>) -> Self {
         match self.request.clauses.last_mut() {
-            Some(Clause { condition: slot, .. }) => {
+            Some(Clause {
+                condition: slot, ..
+            }) => {
                 let condition = condition.into();
-                *slot = Some(slot.take().map_or_else(|| condition.clone(), |earlier| earlier.and(condition.clone())));
+                *slot = Some(slot.take().map_or_else(
+                    || condition.clone(),
+                    |earlier| earlier.and(condition.clone()),
+                ));
             }
             None => self.request.misuse = Some("only_if must follow the clause that it limits"),
         }

@@ -46,33 +46,76 @@ pub struct Plan {
 
 impl Plan {
     pub fn bind(request: &Request, current: &Arc<Definition>, source: &[Field]) -> Result<Self> {
-        if let Some(misuse) =
-            request.misuse.or(request.clauses.is_empty().then_some("a merge needs at least one WHEN clause"))
+        if let Some(misuse) = request.misuse.or(request
+            .clauses
+            .is_empty()
+            .then_some("a merge needs at least one WHEN clause"))
         {
             bail!(InvalidInput, "{misuse}");
         }
-        if request.clauses.iter().any(|clause| clause.when != When::NotMatched) {
+        if request
+            .clauses
+            .iter()
+            .any(|clause| clause.when != When::NotMatched)
+        {
             current.check_mutable()?;
         }
-        let table = if request.evolves_schema { evolve(request, current, source)? } else { current.clone() };
-        let (rules, source_offset) = (RowRules::new(&table)?, table.fields.len() + Hidden::ALL.len());
+        let table = if request.evolves_schema {
+            evolve(request, current, source)?
+        } else {
+            current.clone()
+        };
+        let (rules, source_offset) = (
+            RowRules::new(&table)?,
+            table.fields.len() + Hidden::ALL.len(),
+        );
         let given: Vec<_> = request.aliases.iter().flatten().collect();
         let relation = |side: usize, standard: [&'static str; 2], fields, offset| {
-            let free = standard.into_iter().filter(|name| !given.iter().any(|alias| schema::same_name(alias, name)));
-            Relation { aliases: request.aliases[side].as_deref().into_iter().chain(free).collect(), fields, offset }
+            let free = standard
+                .into_iter()
+                .filter(|name| !given.iter().any(|alias| schema::same_name(alias, name)));
+            Relation {
+                aliases: request.aliases[side]
+                    .as_deref()
+                    .into_iter()
+                    .chain(free)
+                    .collect(),
+                fields,
+                offset,
+            }
         };
-        let sides =
-            [relation(0, ["target", "t"], &table.fields[..], 0), relation(1, ["source", "s"], source, source_offset)];
+        let sides = [
+            relation(0, ["target", "t"], &table.fields[..], 0),
+            relation(1, ["source", "s"], source, source_offset),
+        ];
         let scope = |when: When| match when {
             When::Matched => Scope(sides.to_vec()),
-            When::NotMatched => Scope(vec![Relation { fields: &[], ..sides[0].clone() }, sides[1].clone()]),
+            When::NotMatched => Scope(vec![
+                Relation {
+                    fields: &[],
+                    ..sides[0].clone()
+                },
+                sides[1].clone(),
+            ]),
             When::NotMatchedBySource => Scope(sides[..1].to_vec()),
         };
         let on = scope(When::Matched).predicate(request.on.sql())?;
         let bind_group = |when: When| {
-            let clauses: Vec<&Clause> = request.clauses.iter().filter(|clause| clause.when == when).collect();
-            if clauses.iter().rev().skip(1).any(|clause| clause.condition.is_none()) {
-                bail!(InvalidInput, "of several clauses for the same rows, only the last may go without a condition");
+            let clauses: Vec<&Clause> = request
+                .clauses
+                .iter()
+                .filter(|clause| clause.when == when)
+                .collect();
+            if clauses
+                .iter()
+                .rev()
+                .skip(1)
+                .any(|clause| clause.condition.is_none())
+            {
+                bail!(
+                    InvalidInput,
+                    "of several clauses for the same rows, only the last may go without a condition"
+                );
             }
             let bind = |clause: &&Clause| {
                 let assignments = match &clause.action {
@@ -81,14 +124,22 @@ impl Plan {
                     Action::Set(pairs) => Some(Assignments::bind(&rules, &scope(when), pairs)?),
                 };
                 Ok(BoundClause {
-                    condition: clause.condition.as_ref().map(|it| scope(when).predicate(it.sql())).transpose()?,
+                    condition: clause
+                        .condition
+                        .as_ref()
+                        .map(|it| scope(when).predicate(it.sql()))
+                        .transpose()?,
                     assignments,
                 })
             };
             clauses.iter().map(bind).collect::<Result<Vec<_>>>()
         };
         let plan = Self {
-            keys: on.conjuncts().into_iter().filter_map(|term| key_of(term, source_offset)).collect(),
+            keys: on
+                .conjuncts()
+                .into_iter()
+                .filter_map(|term| key_of(term, source_offset))
+                .collect(),
             target_terms: on
                 .conjuncts()
                 .into_iter()
@@ -110,16 +161,27 @@ impl Plan {
     fn check_unused_columns(&self, request: &Request, source: &[Field]) -> Result<()> {
         let fields = &self.table.fields;
         let is_unset = |(at, field): (usize, &Field)| {
-            schema::position(source, &field.name).is_none() && !self.rules.is_generated(at) && !field.is_identity()
+            schema::position(source, &field.name).is_none()
+                && !self.rules.is_generated(at)
+                && !field.is_identity()
         };
-        let has_star = request.clauses.iter().any(|clause| matches!(clause.action, Action::All));
+        let has_star = request
+            .clauses
+            .iter()
+            .any(|clause| matches!(clause.action, Action::All));
         let is_strict = request.is_upsert || (has_star && fields.iter().enumerate().any(is_unset));
         if !is_strict {
             return Ok(());
         }
-        let used = [self.on.columns(), inputs(&self.matched), inputs(&self.not_matched)].concat();
+        let used = [
+            self.on.columns(),
+            inputs(&self.matched),
+            inputs(&self.not_matched),
+        ]
+        .concat();
         let is_stray = |(at, field): &(usize, &Field)| {
-            !used.contains(&(self.source_offset + at)) && schema::position(fields, &field.name).is_none()
+            !used.contains(&(self.source_offset + at))
+                && schema::position(fields, &field.name).is_none()
         };
         match source.iter().enumerate().find(is_stray) {
             Some((_, field)) => Err(schema::unknown_column(fields, &field.name))
@@ -130,7 +192,13 @@ impl Plan {
 
     /// Whether several source rows may match one target row: deleting it twice is no ambiguity.
     pub fn allows_duplicates(&self) -> bool {
-        matches!(self.matched[..], [BoundClause { condition: None, assignments: None }])
+        matches!(
+            self.matched[..],
+            [BoundClause {
+                condition: None,
+                assignments: None
+            }]
+        )
     }
 
     pub fn records_changes(&self) -> bool {
@@ -146,22 +214,35 @@ impl Plan {
 
     /// The target's columns that these clauses need, to decide and to build their rows.
     pub fn needs(&self, clauses: &[BoundClause]) -> Vec<usize> {
-        let carried = clauses.iter().filter_map(|clause| clause.assignments.as_ref()).flat_map(Assignments::carried);
-        let recorded = (0..self.table.fields.len()).filter(|_| self.records_changes() && !clauses.is_empty());
+        let carried = clauses
+            .iter()
+            .filter_map(|clause| clause.assignments.as_ref())
+            .flat_map(Assignments::carried);
+        let recorded =
+            (0..self.table.fields.len()).filter(|_| self.records_changes() && !clauses.is_empty());
         self.target_columns(carried.chain(recorded).chain(inputs(clauses)).collect())
     }
 }
 
 /// The columns that the clauses' expressions read.
 pub fn inputs(clauses: &[BoundClause]) -> Vec<usize> {
-    let conditions = clauses.iter().filter_map(|clause| clause.condition.as_ref()).flat_map(Bound::columns);
+    let conditions = clauses
+        .iter()
+        .filter_map(|clause| clause.condition.as_ref())
+        .flat_map(Bound::columns);
     conditions
-        .chain(clauses.iter().filter_map(|clause| clause.assignments.as_ref()).flat_map(Assignments::inputs))
+        .chain(
+            clauses
+                .iter()
+                .filter_map(|clause| clause.assignments.as_ref())
+                .flat_map(Assignments::inputs),
+        )
         .collect()
 }
 
 fn key_of(term: &Bound, source_offset: usize) -> Option<Key> {
-    let (Op::Compare(how @ (Comparison::Eq | Comparison::Same)), [left, right]) = (&term.op, term.args.as_slice())
+    let (Op::Compare(how @ (Comparison::Eq | Comparison::Same)), [left, right]) =
+        (&term.op, term.args.as_slice())
     else {
         return None;
     };
@@ -171,27 +252,50 @@ fn key_of(term: &Bound, source_offset: usize) -> Option<Key> {
     let (target, source) = [(left, right), (right, left)]
         .into_iter()
         .find(|(target, source)| is_of(target, false) && is_of(source, true))?;
-    Some(Key { target: target.clone(), source: source.clone(), is_null_safe: *how == Comparison::Same })
+    Some(Key {
+        target: target.clone(),
+        source: source.clone(),
+        is_null_safe: *how == Comparison::Same,
+    })
 }
 
-fn evolve(request: &Request, current: &Arc<Definition>, source: &[Field]) -> Result<Arc<Definition>> {
+fn evolve(
+    request: &Request,
+    current: &Arc<Definition>,
+    source: &[Field],
+) -> Result<Arc<Definition>> {
     let writes = |clause: &Clause, field: &Field| match &clause.action {
         Action::Delete => false,
         Action::All => true,
         Action::Set(pairs) => pairs.iter().any(|(name, _)| {
             schema::same_name(name, &field.name)
-                || schema::split_name(name).iter().take(2).any(|part| schema::same_name(part, &field.name))
+                || schema::split_name(name)
+                    .iter()
+                    .take(2)
+                    .any(|part| schema::same_name(part, &field.name))
         }),
     };
-    let written: Vec<_> =
-        source.iter().filter(|field| request.clauses.iter().any(|clause| writes(clause, field))).cloned().collect();
+    let written: Vec<_> = source
+        .iter()
+        .filter(|field| request.clauses.iter().any(|clause| writes(clause, field)))
+        .cloned()
+        .collect();
     let mut draft = Draft::edit(current);
     draft.merge_schema(&written);
-    Ok(if draft.fields == current.fields { current.clone() } else { Arc::new(draft.finish()?) })
+    Ok(if draft.fields == current.fields {
+        current.clone()
+    } else {
+        Arc::new(draft.finish()?)
+    })
 }
 
 /// `SET *` and `INSERT *`. Values convert as in a write: unchanged, or not at all.
-fn assign_all(rules: &Arc<RowRules>, source: &[Field], source_offset: usize, when: When) -> Result<Assignments> {
+fn assign_all(
+    rules: &Arc<RowRules>,
+    source: &[Field],
+    source_offset: usize,
+    when: When,
+) -> Result<Assignments> {
     fn assign(
         path: ColumnPath,
         field: &Field,
@@ -213,13 +317,16 @@ fn assign_all(rules: &Arc<RowRules>, source: &[Field], source_offset: usize, whe
                     )
                 })
             }
-            _ => value.convert(&field.data_type, How::Exact).map(|value| out.push((path, value))),
+            _ => value
+                .convert(&field.data_type, How::Exact)
+                .map(|value| out.push((path, value))),
         }
     }
     fn lacks_fields(given: &[Field], wanted: &[Field]) -> bool {
         wanted.iter().any(|field| {
             schema::position(given, &field.name).is_none_or(|at| {
-                !given[at].children().is_empty() && lacks_fields(given[at].children(), field.children())
+                !given[at].children().is_empty()
+                    && lacks_fields(given[at].children(), field.children())
             })
         })
     }

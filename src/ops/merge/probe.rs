@@ -47,10 +47,13 @@ fn mix(hash: u64, value: u64) -> u64 {
 fn mix_column(hashes: &mut [u64], array: &ArrayRef) -> Result<()> {
     fn integers<T: Copy + Into<i64>>(hashes: &mut [u64], values: &[T], array: &dyn Array) {
         match array.nulls() {
-            None => hashes.iter_mut().zip(values).for_each(|(hash, value)| *hash = mix(*hash, (*value).into() as u64)),
-            Some(nulls) => {
-                nulls.valid_indices().for_each(|row| hashes[row] = mix(hashes[row], values[row].into() as u64))
-            }
+            None => hashes
+                .iter_mut()
+                .zip(values)
+                .for_each(|(hash, value)| *hash = mix(*hash, (*value).into() as u64)),
+            Some(nulls) => nulls
+                .valid_indices()
+                .for_each(|row| hashes[row] = mix(hashes[row], values[row].into() as u64)),
         }
     }
     match array.data_type() {
@@ -59,7 +62,9 @@ fn mix_column(hashes: &mut [u64], array: &ArrayRef) -> Result<()> {
         DataType::Struct(fields) => {
             (0..fields.len()).try_for_each(|at| mix_column(hashes, &struct_field(array, at)?))?
         }
-        _ => drop(for_each_hash(array, |row, hash| hashes[row] = mix(hashes[row], hash))),
+        _ => drop(for_each_hash(array, |row, hash| {
+            hashes[row] = mix(hashes[row], hash)
+        })),
     }
     Ok(())
 }
@@ -67,7 +72,9 @@ fn mix_column(hashes: &mut [u64], array: &ArrayRef) -> Result<()> {
 /// A widened column and its keys, back in the column's own type: only a bare column has an index and buckets.
 fn in_column_type<'a>(target: &'a Bound, keys: &ArrayRef) -> Result<(&'a Bound, ArrayRef)> {
     match (&target.op, target.args.as_slice()) {
-        (Op::Cast(_), [column]) if column.as_column().is_some() && column.data_type.widens_to(&target.data_type) => {
+        (Op::Cast(_), [column])
+            if column.as_column().is_some() && column.data_type.widens_to(&target.data_type) =>
+        {
             Ok((column, conform(keys, &column.data_type, How::TryCast)?))
         }
         _ => Ok((target, keys.clone())),
@@ -88,8 +95,8 @@ impl Probe {
             if key.target.data_type.is_primitive() {
                 let (tested, values) = in_column_type(&key.target, &values)?;
                 let set = ValueSet::new(&values)?;
-                let null =
-                    (set.has_null && key.is_null_safe).then(|| Bound::predicate(Op::IsNull, vec![tested.clone()]));
+                let null = (set.has_null && key.is_null_safe)
+                    .then(|| Bound::predicate(Op::IsNull, vec![tested.clone()]));
                 let listed = Bound::predicate(Op::In(Arc::new(set)), vec![tested.clone()]);
                 terms.push(Bound::any(null.into_iter().chain([listed]).collect()));
             }
@@ -116,7 +123,10 @@ impl Probe {
     /// Calls `visit` with the pairs for which ON is TRUE, and marks their source rows as matched.
     pub fn join(&self, target: &Rows, mut visit: impl FnMut(Pairs) -> Result<()>) -> Result<()> {
         let mut hashes = vec![0; target.len];
-        self.plan.keys.iter().try_for_each(|key| mix_column(&mut hashes, &key.target.evaluate(target)?))?;
+        self.plan
+            .keys
+            .iter()
+            .try_for_each(|key| mix_column(&mut hashes, &key.target.evaluate(target)?))?;
         let mut proposed = Pairs::default();
         for (row, hash) in hashes.iter().enumerate() {
             let mut at = self.heads[*hash as usize & (self.heads.len() - 1)];
@@ -131,21 +141,40 @@ impl Probe {
                 at = self.next[at as usize];
             }
         }
-        if proposed.target.is_empty() { Ok(()) } else { visit(self.confirm(target, proposed)?) }
+        if proposed.target.is_empty() {
+            Ok(())
+        } else {
+            visit(self.confirm(target, proposed)?)
+        }
     }
 
     fn confirm(&self, target: &Rows, proposed: Pairs) -> Result<Pairs> {
-        let holds = self.plan.on.select(&self.side_by_side(target, &proposed, &self.plan.on.columns())?)?;
+        let holds = self.plan.on.select(&self.side_by_side(
+            target,
+            &proposed,
+            &self.plan.on.columns(),
+        )?)?;
         let keep = |rows: &[u32]| holds.set_indices().map(|at| rows[at]).collect::<Vec<_>>();
-        let pairs = Pairs { target: keep(&proposed.target), source: keep(&proposed.source) };
-        pairs.source.iter().for_each(|&row| self.matched[row as usize].store(true, Ordering::Relaxed));
+        let pairs = Pairs {
+            target: keep(&proposed.target),
+            source: keep(&proposed.source),
+        };
+        pairs
+            .source
+            .iter()
+            .for_each(|&row| self.matched[row as usize].store(true, Ordering::Relaxed));
         Ok(pairs)
     }
 
     /// One row for each pair, with these columns of either side.
     pub fn side_by_side(&self, target: &Rows, pairs: &Pairs, columns: &[usize]) -> Result<Rows> {
-        let mut rows = target.only(columns).take(&UInt32Array::from(pairs.target.clone()))?;
-        let source = self.source.only(columns).take(&UInt32Array::from(pairs.source.clone()))?;
+        let mut rows = target
+            .only(columns)
+            .take(&UInt32Array::from(pairs.target.clone()))?;
+        let source = self
+            .source
+            .only(columns)
+            .take(&UInt32Array::from(pairs.source.clone()))?;
         source
             .columns
             .into_iter()
@@ -155,6 +184,9 @@ impl Probe {
     }
 
     pub fn unmatched(&self) -> BooleanBuffer {
-        self.matched.iter().map(|matched| !matched.load(Ordering::Relaxed)).collect()
+        self.matched
+            .iter()
+            .map(|matched| !matched.load(Ordering::Relaxed))
+            .collect()
     }
 }

@@ -54,19 +54,40 @@ pub async fn merge(job: &Job, mut input: Batches, request: &Request) -> Result<M
     };
     snapshot.definition().check_writable()?;
     // An empty list of batches has no schema, and stands for no rows of the table's.
-    let fields = Some(from_arrow(input.schema().fields(), false)?).filter(|fields| !fields.is_empty());
     let fields =
-        fields.unwrap_or_else(|| snapshot.definition().fields.iter().filter(|it| !it.is_identity()).cloned().collect());
+        Some(from_arrow(input.schema().fields(), false)?).filter(|fields| !fields.is_empty());
+    let fields = fields.unwrap_or_else(|| {
+        snapshot
+            .definition()
+            .fields
+            .iter()
+            .filter(|it| !it.is_identity())
+            .cloned()
+            .collect()
+    });
     // Mistakes show before a long source is read.
     Plan::bind(request, snapshot.definition(), &fields)?;
     if is_replay(&snapshot, request.txn.as_ref()) {
-        return Ok(MergeReport { version: snapshot.version(), ..MergeReport::default() });
+        return Ok(MergeReport {
+            version: snapshot.version(),
+            ..MergeReport::default()
+        });
     }
     if let Some(self_read) = &mut self_read {
-        input = newer_source(job, request, self_read, &snapshot).await?.unwrap_or(input);
+        input = newer_source(job, request, self_read, &snapshot)
+            .await?
+            .unwrap_or(input);
     }
     let source = Source::read(job, input, &fields).await?;
-    let run = MergeRun { request, fields, source, self_read, first: Some(snapshot), earlier: None, started };
+    let run = MergeRun {
+        request,
+        fields,
+        source,
+        self_read,
+        first: Some(snapshot),
+        earlier: None,
+        started,
+    };
     run_with_retries(job, run).await
 }
 
@@ -83,7 +104,10 @@ async fn newer_source(
     // A source may miss blind appends, unless their rows would be changed for not being in it.
     let may_miss_appends = !self_read.can_read_again()
         && !latest.definition().properties().serializable()?
-        && request.clauses.iter().all(|clause| clause.when != When::NotMatchedBySource);
+        && request
+            .clauses
+            .iter()
+            .all(|clause| clause.when != When::NotMatchedBySource);
     if may_miss_appends && !any_commit(job, self_read.snapshot(), latest, rewrites_rows).await? {
         self_read.move_on(latest);
         return Ok(None);
@@ -101,7 +125,10 @@ impl Retryable for MergeRun<'_> {
             None => {
                 let latest = job.writable().await?;
                 if is_replay(&latest, request.txn.as_ref()) {
-                    return Ok(Attempt::Done(MergeReport { version: latest.version(), ..MergeReport::default() }));
+                    return Ok(Attempt::Done(MergeReport {
+                        version: latest.version(),
+                        ..MergeReport::default()
+                    }));
                 }
                 self.update_source(job, &latest).await?;
                 latest
@@ -110,11 +137,25 @@ impl Retryable for MergeRun<'_> {
         let mut work = self.work_on(job, &snapshot, staging).await?;
         let execution = &work.execution;
         let scan_time = millis_since(self.started);
-        let mut txn = Transaction::new(Some(&snapshot), &execution.plan.rules.definition_after()?, "MERGE");
-        let edit = Edit { assignments: None, records_changes: false };
-        let applied = work.applier.apply(execution.changes(), edit, &mut txn.actions).await?;
+        let mut txn = Transaction::new(
+            Some(&snapshot),
+            &execution.plan.rules.definition_after()?,
+            "MERGE",
+        );
+        let edit = Edit {
+            assignments: None,
+            records_changes: false,
+        };
+        let applied = work
+            .applier
+            .apply(execution.changes(), edit, &mut txn.actions)
+            .await?;
         let source_rows = self.source.rows();
-        let report = MergeReport { version: snapshot.version(), source_rows, ..summarize(execution, &applied) };
+        let report = MergeReport {
+            version: snapshot.version(),
+            source_rows,
+            ..summarize(execution, &applied)
+        };
         txn.actions.adds.extend_from_slice(&execution.written.adds);
         if !txn.actions.removes.is_empty() {
             txn.actions.cdcs.clone_from(&execution.written.cdcs);
@@ -127,7 +168,10 @@ impl Retryable for MergeRun<'_> {
         if let Some(self_read) = &self.self_read {
             self_read.add_to(&mut txn).await?;
         }
-        request.txn.iter().for_each(|(app_id, version)| txn.record(app_id, *version, job.storage().now()));
+        request
+            .txn
+            .iter()
+            .for_each(|(app_id, version)| txn.record(app_id, *version, job.storage().now()));
         describe(&mut txn, request, execution, &applied, &report);
         txn.metrics([
             ("scanTimeMs", scan_time),
@@ -152,7 +196,9 @@ impl Retryable for MergeRun<'_> {
 impl MergeRun<'_> {
     /// A source that came from the table is read again if the table's rows have changed.
     async fn update_source(&mut self, job: &Job, latest: &Snapshot) -> Result<()> {
-        let Some(self_read) = &mut self.self_read else { return Ok(()) };
+        let Some(self_read) = &mut self.self_read else {
+            return Ok(());
+        };
         if let Some(rows) = newer_source(job, self.request, self_read, latest).await? {
             self.earlier = None;
             self.source = Source::read(job, rows, &self.fields).await?;
@@ -164,16 +210,31 @@ impl MergeRun<'_> {
     async fn work_on(&mut self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<Work> {
         if let Some(mut work) = self.earlier.take()
             && work.base == *snapshot.definition()
-            && work.execution.rebase(&snapshot.viewed_as(&work.execution.plan.table), self.source.clone()).await?
+            && work
+                .execution
+                .rebase(
+                    &snapshot.viewed_as(&work.execution.plan.table),
+                    self.source.clone(),
+                )
+                .await?
         {
             return Ok(work);
         }
-        let plan = Arc::new(Plan::bind(self.request, snapshot.definition(), &self.fields)?);
+        let plan = Arc::new(Plan::bind(
+            self.request,
+            snapshot.definition(),
+            &self.fields,
+        )?);
         let target = snapshot.viewed_as(&plan.table);
         let since = Since::now(Some(snapshot), job.storage().now());
         let applier = Applier::new(job, &plan.table, &target.clustering(), staging);
         let execution = Execution::run(job, plan, &target, self.source.clone(), staging).await?;
-        Ok(Work { base: snapshot.definition().clone(), execution, applier, since })
+        Ok(Work {
+            base: snapshot.definition().clone(),
+            execution,
+            applier,
+            since,
+        })
     }
 }
 
@@ -193,7 +254,13 @@ fn summarize(execution: &Execution, applied: &Applied) -> MergeReport {
     }
 }
 
-fn describe(txn: &mut Transaction, request: &Request, execution: &Execution, applied: &Applied, report: &MergeReport) {
+fn describe(
+    txn: &mut Transaction,
+    request: &Request,
+    execution: &Execution,
+    applied: &Applied,
+    report: &MergeReport,
+) {
     txn.parameter("predicate", json!([request.on.sql()]));
     let groups = [
         (When::Matched, "matchedPredicates"),
@@ -201,16 +268,23 @@ fn describe(txn: &mut Transaction, request: &Request, execution: &Execution, app
         (When::NotMatchedBySource, "notMatchedBySourcePredicates"),
     ];
     for (when, name) in groups {
-        let clauses = request.clauses.iter().filter(|clause| clause.when == when).map(|clause| {
-            let action = match (&clause.action, when) {
-                (Action::Delete, _) => "delete",
-                (_, When::NotMatched) => "insert",
-                _ => "update",
-            };
-            let mut described = json!({"actionType": action});
-            clause.condition.iter().for_each(|condition| described["predicate"] = condition.sql().into());
-            described
-        });
+        let clauses = request
+            .clauses
+            .iter()
+            .filter(|clause| clause.when == when)
+            .map(|clause| {
+                let action = match (&clause.action, when) {
+                    (Action::Delete, _) => "delete",
+                    (_, When::NotMatched) => "insert",
+                    _ => "update",
+                };
+                let mut described = json!({"actionType": action});
+                clause
+                    .condition
+                    .iter()
+                    .for_each(|condition| described["predicate"] = condition.sql().into());
+                described
+            });
         txn.parameter(name, clauses.collect::<Value>());
     }
     txn.metrics([
@@ -222,8 +296,14 @@ fn describe(txn: &mut Transaction, request: &Request, execution: &Execution, app
         ("numTargetRowsCopied", report.rows_copied),
         ("numTargetRowsMatchedUpdated", execution.matched.written),
         ("numTargetRowsMatchedDeleted", execution.matched.deleted),
-        ("numTargetRowsNotMatchedBySourceUpdated", execution.by_source.written),
-        ("numTargetRowsNotMatchedBySourceDeleted", execution.by_source.deleted),
+        (
+            "numTargetRowsNotMatchedBySourceUpdated",
+            execution.by_source.written,
+        ),
+        (
+            "numTargetRowsNotMatchedBySourceDeleted",
+            execution.by_source.deleted,
+        ),
         ("numTargetFilesAdded", report.added.files),
         ("numTargetBytesAdded", report.added.bytes),
         ("numTargetFilesRemoved", report.removed.files),

@@ -31,8 +31,10 @@ pub struct Source {
 impl Source {
     pub async fn read(job: &Job, mut input: Batches, fields: &[Field]) -> Result<Self> {
         let slice_bytes = (job.storage().settings.memory_limit / SLICE_SHARE).min(LARGEST_SLICE);
-        let (mut spool, stage) =
-            (Buckets::new(job.storage(), slice_bytes), job.progress.stage("reading the source", Unit::Rows, None));
+        let (mut spool, stage) = (
+            Buckets::new(job.storage(), slice_bytes),
+            job.progress.stage("reading the source", Unit::Rows, None),
+        );
         while let Some(batch) = input.try_next().await? {
             let fields = fields.to_vec();
             let batch = task::blocking(move || standardize(&batch, &fields)).await?;
@@ -44,7 +46,10 @@ impl Source {
             }
             stage.advance(rows as u64);
         }
-        Ok(Self { batches: std::mem::take(spool.get(0)), slice_bytes })
+        Ok(Self {
+            batches: std::mem::take(spool.get(0)),
+            slice_bytes,
+        })
     }
 
     pub fn rows(&self) -> u64 {
@@ -53,11 +58,20 @@ impl Source {
 
     /// The next slice, with its columns from `offset` on. Clone the source to go through it again.
     pub async fn next_slice(&mut self, offset: usize) -> Result<Option<Rows>> {
-        let batches = self.batches.take((self.slice_bytes / ROW_OVERHEAD).max(1), self.slice_bytes).await?;
-        let Some(schema) = batches.first().map(RecordBatch::schema) else { return Ok(None) };
+        let batches = self
+            .batches
+            .take((self.slice_bytes / ROW_OVERHEAD).max(1), self.slice_bytes)
+            .await?;
+        let Some(schema) = batches.first().map(RecordBatch::schema) else {
+            return Ok(None);
+        };
         let batch = task::blocking(move || Ok(concat_batches(&schema, &batches)?)).await?;
         let mut rows = Rows::without_columns(batch.num_rows());
-        batch.columns().iter().enumerate().for_each(|(at, array)| rows.set(offset + at, array.clone()));
+        batch
+            .columns()
+            .iter()
+            .enumerate()
+            .for_each(|(at, array)| rows.set(offset + at, array.clone()));
         Ok(Some(rows))
     }
 }
@@ -66,11 +80,18 @@ fn standardize(batch: &RecordBatch, fields: &[Field]) -> Result<RecordBatch> {
     let column = |(field, place): (&Field, Option<usize>)| match place {
         Some(place) => conform(batch.column(place), &field.data_type, How::Exact)
             .context(|| format!("source column `{}`", field.name)),
-        None => Ok(arrow::array::new_null_array(&field.data_type.to_arrow(), batch.num_rows())),
+        None => Ok(arrow::array::new_null_array(
+            &field.data_type.to_arrow(),
+            batch.num_rows(),
+        )),
     };
     let columns = fields
         .iter()
-        .zip(match_fields(batch.schema_ref().fields(), fields, How::Exact)?)
+        .zip(match_fields(
+            batch.schema_ref().fields(),
+            fields,
+            How::Exact,
+        )?)
         .map(column)
         .collect::<Result<_>>()?;
     batch_of(&arrow_schema(fields, Form::Rows), columns, batch.num_rows())

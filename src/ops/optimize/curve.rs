@@ -55,8 +55,12 @@ pub struct Cell {
 fn middle_ranks(values: &dyn Array) -> Result<Vec<u32>> {
     let mut ranks = rank(values, Some(SortOptions::default()))?;
     let mut run_lengths = vec![0u32; ranks.len() + 1];
-    ranks.iter().for_each(|last| run_lengths[*last as usize] += 1);
-    ranks.iter_mut().for_each(|last| *last -= run_lengths[*last as usize] / 2);
+    ranks
+        .iter()
+        .for_each(|last| run_lengths[*last as usize] += 1);
+    ranks
+        .iter_mut()
+        .for_each(|last| *last -= run_lengths[*last as usize] / 2);
     Ok(ranks)
 }
 
@@ -64,18 +68,28 @@ impl Space {
     /// `keys` are canonical, and hold the rows of `cell`.
     pub fn new(keys: &[ArrayRef], cell: &Cell) -> Result<Self> {
         let mut space = Self {
-            ranks: keys.iter().map(|key| middle_ranks(key)).collect::<Result<_>>()?,
+            ranks: keys
+                .iter()
+                .map(|key| middle_ranks(key))
+                .collect::<Result<_>>()?,
             weights: vec![1.0; keys.len()],
         };
         if !cell.spread.is_empty() {
             let own = space.variances(&space.items());
-            space.weights = cell.spread.iter().zip(own).map(|(wanted, own)| wanted.max(1e-9) / own.max(1e-9)).collect();
+            space.weights = cell
+                .spread
+                .iter()
+                .zip(own)
+                .map(|(wanted, own)| wanted.max(1e-9) / own.max(1e-9))
+                .collect();
         }
         Ok(space)
     }
 
     fn items(&self) -> Vec<Item> {
-        (0..self.ranks[0].len() as u32).map(|row| Item { key: 0, row }).collect()
+        (0..self.ranks[0].len() as u32)
+            .map(|row| Item { key: 0, row })
+            .collect()
     }
 
     fn variances(&self, items: &[Item]) -> Vec<f64> {
@@ -99,10 +113,17 @@ impl Space {
     /// Puts the `lower` least items first, by the widest column and then the next. Returns that column.
     fn split(&self, items: &mut [Item], lower: usize) -> usize {
         let variances = self.variances(items);
-        let column = (0..variances.len()).rev().max_by(|a, b| variances[*a].total_cmp(&variances[*b])).unwrap_or(0);
-        let (first, second) = (&self.ranks[column], &self.ranks[(column + 1) % self.ranks.len()]);
+        let column = (0..variances.len())
+            .rev()
+            .max_by(|a, b| variances[*a].total_cmp(&variances[*b]))
+            .unwrap_or(0);
+        let (first, second) = (
+            &self.ranks[column],
+            &self.ranks[(column + 1) % self.ranks.len()],
+        );
         items.iter_mut().for_each(|item| {
-            item.key = u64::from(first[item.row as usize]) << 32 | u64::from(second[item.row as usize])
+            item.key =
+                u64::from(first[item.row as usize]) << 32 | u64::from(second[item.row as usize])
         });
         if lower < items.len() {
             items.select_nth_unstable_by_key(lower, |item| item.key);
@@ -143,22 +164,40 @@ impl Space {
     /// Splits a sample of `cell` until no part has more than `most` of its rows.
     pub fn route(&self, cell: &Cell, most: usize) -> (Route, Vec<Cell>) {
         let mut cells = Vec::new();
-        (self.route_items(&mut self.items(), cell.files, most.max(1), &mut cells), cells)
+        (
+            self.route_items(&mut self.items(), cell.files, most.max(1), &mut cells),
+            cells,
+        )
     }
 
-    fn route_items(&self, items: &mut [Item], files: usize, most: usize, cells: &mut Vec<Cell>) -> Route {
+    fn route_items(
+        &self,
+        items: &mut [Item],
+        files: usize,
+        most: usize,
+        cells: &mut Vec<Cell>,
+    ) -> Route {
         if items.len() <= most {
-            cells.push(Cell { files, spread: self.variances(items) });
+            cells.push(Cell {
+                files,
+                spread: self.variances(items),
+            });
             return Route::Cell(cells.len() - 1);
         }
-        let lower = if files > 1 { (items.len() * (files / 2) / files).max(1) } else { items.len() / 2 };
+        let lower = if files > 1 {
+            (items.len() * (files / 2) / files).max(1)
+        } else {
+            items.len() / 2
+        };
         let column = self.split(items, lower);
         let pivot = items[lower];
         let (below, above) = items.split_at_mut(lower);
-        let [tied_below, tied_above] =
-            [&below, &above].map(|side| side.iter().filter(|item| item.key == pivot.key).count() as f64);
-        let sides =
-            [self.route_items(below, files / 2, most, cells), self.route_items(above, files - files / 2, most, cells)];
+        let [tied_below, tied_above] = [&below, &above]
+            .map(|side| side.iter().filter(|item| item.key == pivot.key).count() as f64);
+        let sides = [
+            self.route_items(below, files / 2, most, cells),
+            self.route_items(above, files - files / 2, most, cells),
+        ];
         Route::Split {
             column,
             pivot: pivot.row as usize,
@@ -171,19 +210,29 @@ impl Space {
 impl Route {
     /// The cell of each row of `keys`. Both they and `sample` are canonical.
     pub fn assign(&self, sample: &[ArrayRef], keys: &[ArrayRef]) -> Result<Vec<u32>> {
-        let orders: Vec<DynComparator> =
-            keys.iter().zip(sample).map(|(key, sample)| comparator(key, sample)).collect::<Result<_>>()?;
+        let orders: Vec<DynComparator> = keys
+            .iter()
+            .zip(sample)
+            .map(|(key, sample)| comparator(key, sample))
+            .collect::<Result<_>>()?;
         let mut chance = fastrand::Rng::with_seed(keys[0].len() as u64);
         let place = |row: usize| {
             let mut route = self;
             loop {
                 match route {
                     Self::Cell(cell) => return *cell as u32,
-                    Self::Split { column, pivot, ties_below, sides } => {
-                        let order =
-                            orders[*column](row, *pivot).then_with(|| orders[(column + 1) % orders.len()](row, *pivot));
-                        route = &sides
-                            [usize::from(order == Ordering::Greater || (order.is_eq() && chance.f64() >= *ties_below))];
+                    Self::Split {
+                        column,
+                        pivot,
+                        ties_below,
+                        sides,
+                    } => {
+                        let order = orders[*column](row, *pivot)
+                            .then_with(|| orders[(column + 1) % orders.len()](row, *pivot));
+                        route = &sides[usize::from(
+                            order == Ordering::Greater
+                                || (order.is_eq() && chance.f64() >= *ties_below),
+                        )];
                     }
                 }
             }

@@ -57,7 +57,12 @@ operation!(Optimize commits => OptimizeReport);
 
 impl Optimize {
     pub(crate) fn new(job: Job) -> Self {
-        Self { job, goal: Goal::default(), dry_run: false, runner: Arc::new(InProcess) }
+        Self {
+            job,
+            goal: Goal::default(),
+            dry_run: false,
+            runner: Arc::new(InProcess),
+        }
     }
 
     /// Orders rows so that a filter on any of these columns skips files. Files already so ordered are left alone.

@@ -46,9 +46,14 @@ impl RewriteTask {
     /// The size of the rows that are not deleted.
     pub fn live_bytes(&self) -> u64 {
         let share = |file: &Add| {
-            file.live_rows().zip(file.physical_rows()).map_or(1.0, |(live, all)| live as f64 / all.max(1) as f64)
+            file.live_rows()
+                .zip(file.physical_rows())
+                .map_or(1.0, |(live, all)| live as f64 / all.max(1) as f64)
         };
-        self.files.iter().map(|file| (file.bytes() as f64 * share(file)) as u64).sum()
+        self.files
+            .iter()
+            .map(|file| (file.bytes() as f64 * share(file)) as u64)
+            .sum()
     }
 
     /// Fails unless `adds` hold as many rows as the files that they replace.
@@ -66,7 +71,11 @@ impl RewriteTask {
     }
 
     pub async fn run(&self, place: &Workplace) -> Result<Vec<Add>> {
-        let Some(partition) = self.files.first().map(|file| partition_of(file, &place.table)) else {
+        let Some(partition) = self
+            .files
+            .first()
+            .map(|file| partition_of(file, &place.table))
+        else {
             return Ok(Vec::new());
         };
         let layout = Layout::new(&place.table, &place.clustering, Content::Rewritten)?;
@@ -88,7 +97,9 @@ impl RewriteTask {
         self.check_rows(&adds)?;
         for add in &mut adds {
             (add.data_change, add.clustering_provider) = (false, self.provider.clone());
-            self.tag.iter().for_each(|tag| add.tags.insert(CLUSTER_TAG, Some(tag.clone())));
+            self.tag
+                .iter()
+                .for_each(|tag| add.tags.insert(CLUSTER_TAG, Some(tag.clone())));
         }
         Ok(adds)
     }

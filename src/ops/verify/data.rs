@@ -24,17 +24,33 @@ use crate::scan::vectors;
 use crate::snapshot::Snapshot;
 use crate::task;
 
-pub async fn check(job: &Job, snapshot: &Snapshot, reads_data: bool, report: &mut VerifyReport) -> Result<()> {
+pub async fn check(
+    job: &Job,
+    snapshot: &Snapshot,
+    reads_data: bool,
+    report: &mut VerifyReport,
+) -> Result<()> {
     let (storage, table) = (snapshot.storage(), snapshot.clone());
-    let stage = job.progress.stage("checking files", Unit::Files, snapshot.known_totals().map(|totals| totals.files));
-    let checks =
-        flatten(snapshot.adds(true)).map_ok(move |add| (1, check_file(table.clone(), Arc::new(add), reads_data)));
+    let stage = job.progress.stage(
+        "checking files",
+        Unit::Files,
+        snapshot.known_totals().map(|totals| totals.files),
+    );
+    let checks = flatten(snapshot.adds(true))
+        .map_ok(move |add| (1, check_file(table.clone(), Arc::new(add), reads_data)));
     let mut results = task::read_ahead(checks, storage.width());
     while let Some(problems) = results.try_next().await? {
         // Many files may share one deletion vector file.
         let fresh: Vec<_> = problems
             .into_iter()
-            .filter(|problem| !report.problems.iter().rev().take(64).any(|it| it == problem))
+            .filter(|problem| {
+                !report
+                    .problems
+                    .iter()
+                    .rev()
+                    .take(64)
+                    .any(|it| it == problem)
+            })
             .collect();
         report.problems.extend(fresh);
         report.data_files += 1;
@@ -42,9 +58,11 @@ pub async fn check(job: &Job, snapshot: &Snapshot, reads_data: bool, report: &mu
     }
     for column in IndexedColumn::all(snapshot.definition()) {
         let damaged = maintain::coverage(storage, &column, true).await?.damaged;
-        report
-            .warnings
-            .extend(damaged.into_iter().map(|path| format!("the index file {path} is damaged; OPTIMIZE rebuilds it")));
+        report.warnings.extend(
+            damaged
+                .into_iter()
+                .map(|path| format!("the index file {path} is damaged; OPTIMIZE rebuilds it")),
+        );
     }
     report.version = Some(snapshot.version());
     Ok(())
@@ -55,9 +73,15 @@ async fn check_file(snapshot: Snapshot, add: Arc<Add>, reads_data: bool) -> Resu
     let path = storage.root.identity(&add.path);
     let deleted = vectors::load(storage, add.deletion_vector.as_deref()).await;
     if let Err(error) = &deleted {
-        let file = add.deletion_vector.as_ref().and_then(|vector| vector.file().ok()?);
+        let file = add
+            .deletion_vector
+            .as_ref()
+            .and_then(|vector| vector.file().ok()?);
         problems.push(Problem::of(
-            &file.map_or_else(|| path.to_string(), |file| storage.root.identity(&file).into_owned()),
+            &file.map_or_else(
+                || path.to_string(),
+                |file| storage.root.identity(&file).into_owned(),
+            ),
             error.clone(),
         )?);
     }
@@ -65,42 +89,80 @@ async fn check_file(snapshot: Snapshot, add: Arc<Add>, reads_data: bool) -> Resu
         match storage.resolve(&add.path)?.head().await? {
             None => bail!(NotFound, "the data file is missing"),
             Some(file) if file.size != add.bytes() => {
-                bail!(Corrupt, "the data file has {} bytes, but the log says {}", file.size, add.size)
+                bail!(
+                    Corrupt,
+                    "the data file has {} bytes, but the log says {}",
+                    file.size,
+                    add.size
+                )
             }
             Some(_) => {}
         }
         let rows = open_data_file(storage, &add).await?.rows();
         if let Some(logged) = add.physical_rows().filter(|logged| *logged != rows) {
-            bail!(Corrupt, "the data file has {rows} rows, but the log says {logged}");
-        } else if deleted.as_ref().is_ok_and(|deleted| deleted.max() >= Some(rows)) {
+            bail!(
+                Corrupt,
+                "the data file has {rows} rows, but the log says {logged}"
+            );
+        } else if deleted
+            .as_ref()
+            .is_ok_and(|deleted| deleted.max() >= Some(rows))
+        {
             bail!(Corrupt, "its deletion vector names rows beyond its end");
         }
-        if reads_data && deleted.is_ok() { check_rows(&snapshot, &add).await } else { Ok(()) }
+        if reads_data && deleted.is_ok() {
+            check_rows(&snapshot, &add).await
+        } else {
+            Ok(())
+        }
     };
-    problems.extend(checked.await.err().map(|error| Problem::of(&path, error)).transpose()?);
+    problems.extend(
+        checked
+            .await
+            .err()
+            .map(|error| Problem::of(&path, error))
+            .transpose()?,
+    );
     Ok(problems)
 }
 
 async fn check_rows(snapshot: &Snapshot, add: &Arc<Add>) -> Result<()> {
     let (storage, table) = (snapshot.storage(), snapshot.definition().clone());
-    let (batch, mut columns) = (FileBatch::from_adds([add.as_ref()].into_iter())?, schema::leaves(&table.fields, &[]));
+    let (batch, mut columns) = (
+        FileBatch::from_adds([add.as_ref()].into_iter())?,
+        schema::leaves(&table.fields, &[]),
+    );
     columns.retain(|path| !table.is_partition(path[0]));
-    let bounds: Vec<_> = columns.into_iter().map(|path| (batch.bounds(&table, &path), path)).collect();
+    let bounds: Vec<_> = columns
+        .into_iter()
+        .map(|path| (batch.bounds(&table, &path), path))
+        .collect();
     let reader = Reader {
         memory: storage.settings.memory_limit / storage.width(),
         ..Reader::new(storage, &table, (0..table.fields.len()).collect())
     };
     let check = move |rows: &Rows| {
-        bounds.iter().try_for_each(|(bounds, path)| check_column(&rows.at_path(path)?, bounds, &table, path))
+        bounds
+            .iter()
+            .try_for_each(|(bounds, path)| check_column(&rows.at_path(path)?, bounds, &table, path))
     };
     reader
-        .read_with(futures::stream::iter([Ok(FileRead::whole(add))]), move |chunk| check(&chunk.rows), |()| 1 << 16)
+        .read_with(
+            futures::stream::iter([Ok(FileRead::whole(add))]),
+            move |chunk| check(&chunk.rows),
+            |()| 1 << 16,
+        )
         .try_collect()
         .await
 }
 
 /// Fails on any value that skipping by these bounds would lose.
-fn check_column(values: &ArrayRef, bounds: &Bounds, table: &Definition, path: &ColumnPath) -> Result<()> {
+fn check_column(
+    values: &ArrayRef,
+    bounds: &Bounds,
+    table: &Definition,
+    path: &ColumnPath,
+) -> Result<()> {
     let (present, nan) = (validity(values), is_nan(values));
     let mut wrong = Vec::new();
     wrong.extend((!bounds.may_have_null.value(0)).then(|| !&present));

@@ -29,13 +29,18 @@ pub struct Problem {
 
 impl Problem {
     fn new(path: impl Into<String>, message: impl ToString) -> Self {
-        Self { path: path.into(), message: message.to_string() }
+        Self {
+            path: path.into(),
+            message: message.to_string(),
+        }
     }
 
     /// Damage becomes a problem; a failure of the store is still an error, as it says nothing of the file.
     fn of(path: &str, error: Error) -> Result<Self> {
         match error.kind() {
-            ErrorKind::Corrupt | ErrorKind::NotFound | ErrorKind::InvalidInput => Ok(Self::new(path, error)),
+            ErrorKind::Corrupt | ErrorKind::NotFound | ErrorKind::InvalidInput => {
+                Ok(Self::new(path, error))
+            }
             _ => Err(error),
         }
     }
@@ -69,7 +74,10 @@ operation!(Verify => VerifyReport);
 
 impl Verify {
     pub(crate) fn new(job: Job) -> Self {
-        Self { job, reads_data: false }
+        Self {
+            job,
+            reads_data: false,
+        }
     }
 
     /// Also reads every row, and checks the log's statistics against them.
@@ -84,13 +92,16 @@ impl Verify {
         let checked = async {
             // Not the handle's snapshot, which may be from before the damage.
             let storage = self.job.storage();
-            let snapshot =
-                crate::Snapshot::load(storage, None).await?.ok_or_else(|| crate::Snapshot::missing(storage))?;
+            let snapshot = crate::Snapshot::load(storage, None)
+                .await?
+                .ok_or_else(|| crate::Snapshot::missing(storage))?;
             data::check(&self.job, &snapshot, self.reads_data, &mut report).await
         };
         if let Err(error) = checked.await {
             let problem = Problem::of(crate::log::LOG_DIRECTORY, error)?;
-            report.problems.extend(report.problems.is_empty().then_some(problem));
+            report
+                .problems
+                .extend(report.problems.is_empty().then_some(problem));
         }
         Ok(report)
     }
@@ -128,7 +139,10 @@ operation!(Repair commits => RepairReport);
 
 impl Repair {
     pub(crate) fn new(job: Job) -> Self {
-        Self { job, dry_run: false }
+        Self {
+            job,
+            dry_run: false,
+        }
     }
 
     /// Reports the files, and changes nothing.
@@ -149,13 +163,25 @@ impl Retryable for Repair {
         let storage = job.storage();
         let snapshot = self.job.writable().await?;
         let adds: Vec<Add> = snapshot.adds(true).try_concat().await?;
-        let stage = self.job.progress.stage("checking files", Unit::Files, Some(adds.len() as u64));
+        let stage = self
+            .job
+            .progress
+            .stage("checking files", Unit::Files, Some(adds.len() as u64));
         let checks = task::in_parallel(
-            adds.iter().map(|add| missing_file(storage.clone(), add.clone())).collect(),
+            adds.iter()
+                .map(|add| missing_file(storage.clone(), add.clone()))
+                .collect(),
             storage.width(),
         );
-        let missing: Vec<_> = checks.inspect_ok(|_| stage.advance(1)).try_collect().await?;
-        let lost: Vec<_> = adds.iter().zip(missing).filter_map(|(add, missing)| Some((add, missing?))).collect();
+        let missing: Vec<_> = checks
+            .inspect_ok(|_| stage.advance(1))
+            .try_collect()
+            .await?;
+        let lost: Vec<_> = adds
+            .iter()
+            .zip(missing)
+            .filter_map(|(add, missing)| Some((add, missing?)))
+            .collect();
         // Dropping the file would lose rows that are still there, and keeping it would bring deleted ones back.
         if let Some((add, vector)) = lost.iter().find(|(add, missing)| add.path != *missing) {
             bail!(
@@ -168,7 +194,10 @@ impl Retryable for Repair {
             version: snapshot.version(),
             dry_run: self.dry_run,
             dropped: FileCount::of(lost.iter().map(|(add, _)| *add)),
-            paths: lost.iter().map(|(add, _)| storage.root.identity(&add.path).into_owned()).collect(),
+            paths: lost
+                .iter()
+                .map(|(add, _)| storage.root.identity(&add.path).into_owned())
+                .collect(),
             rows_lost: lost.iter().filter_map(|(add, _)| add.live_rows()).sum(),
             ..RepairReport::default()
         };
@@ -178,11 +207,13 @@ impl Retryable for Repair {
         let mut txn = Transaction::on(&snapshot, "FSCK");
         txn.actions.removes = lost.iter().map(|(add, _)| add.remove(0, true)).collect();
         txn.metrics([("numRemovedFiles", report.dropped.files)]);
-        Ok(Attempt::of(job.try_commit(txn).await?, |done| RepairReport {
-            version: done.snapshot.version(),
-            committed: true,
-            warnings: done.warnings,
-            ..report
+        Ok(Attempt::of(job.try_commit(txn).await?, |done| {
+            RepairReport {
+                version: done.snapshot.version(),
+                committed: true,
+                warnings: done.warnings,
+                ..report
+            }
         }))
     }
 }

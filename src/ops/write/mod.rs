@@ -120,7 +120,8 @@ macro_rules! write_options {
 
         /// Overwrites only the rows for which `predicate` is TRUE. Every new row must satisfy it.
         pub fn replace_where(mut self, predicate: impl Into<Expr>) -> Self {
-            (self.options.mode, self.options.replace_where) = (SaveMode::Overwrite, Some(predicate.into()));
+            (self.options.mode, self.options.replace_where) =
+                (SaveMode::Overwrite, Some(predicate.into()));
             self
         }
 
@@ -147,7 +148,12 @@ pub(crate) use write_options;
 
 impl Write {
     pub(crate) fn new(job: Job, data: Batches, options: WriteOptions, table: TableOptions) -> Self {
-        Self { job, data, options, table }
+        Self {
+            job,
+            data,
+            options,
+            table,
+        }
     }
 
     write_options!();

@@ -50,10 +50,17 @@ impl FlatColumn {
         use Encoding::{PLAIN, PLAIN_DICTIONARY, RLE, RLE_DICTIONARY};
         // Old writers list BIT_PACKED for the levels that a column does not have.
         #[expect(deprecated)]
-        let is_known = |it| matches!(it, PLAIN | PLAIN_DICTIONARY | RLE | RLE_DICTIONARY | Encoding::BIT_PACKED);
+        let is_known = |it| {
+            matches!(
+                it,
+                PLAIN | PLAIN_DICTIONARY | RLE | RLE_DICTIONARY | Encoding::BIT_PACKED
+            )
+        };
         let column = chunk.column_descr();
-        (column.path().parts().len() == 1 && column.max_rep_level() == 0 && chunk.encodings().all(is_known))
-            .then_some(())?;
+        (column.path().parts().len() == 1
+            && column.max_rep_level() == 0
+            && chunk.encodings().all(is_known))
+        .then_some(())?;
         Some(Self {
             decoder: values::decoder(data_type, column.physical_type())?,
             pages: Box::new(SerializedPageReader::new(source.clone(), chunk, rows, None).ok()?),
@@ -84,11 +91,14 @@ impl FlatColumn {
                 valid.append_buffer(&flags);
             }
             match &mut self.values {
-                Values::Plain(bytes) => *bytes = bytes.slice(self.decoder.push_plain(bytes, count)?..),
+                Values::Plain(bytes) => {
+                    *bytes = bytes.slice(self.decoder.push_plain(bytes, count)?..)
+                }
                 Values::Indexes(runs) => self.decoder.push_indexed(runs.take(count)?)?,
             }
         }
-        self.decoder.finish(Some(NullBuffer::new(valid.finish())).filter(|nulls| nulls.null_count() > 0))
+        self.decoder
+            .finish(Some(NullBuffer::new(valid.finish())).filter(|nulls| nulls.null_count() > 0))
     }
 
     /// Blocks. Whether the chunk holds rows beyond those read.
@@ -101,15 +111,23 @@ impl FlatColumn {
         let page = self.pages.get_next_page().ok()??;
         let (bytes, count) = (page.buffer(), page.num_values() as usize);
         let levels = match page {
-            Page::DictionaryPage { encoding: Encoding::PLAIN | Encoding::PLAIN_DICTIONARY, .. } => {
+            Page::DictionaryPage {
+                encoding: Encoding::PLAIN | Encoding::PLAIN_DICTIONARY,
+                ..
+            } => {
                 (!std::mem::replace(&mut self.has_dictionary, true)).then_some(())?;
                 return self.decoder.set_dictionary(bytes, count);
             }
             Page::DataPage { .. } if !self.is_optional => 0..0,
-            Page::DataPage { def_level_encoding: Encoding::RLE, .. } => {
-                4..(u32::from_le_bytes(*bytes.first_chunk()?) as usize).checked_add(4)?
-            }
-            Page::DataPageV2 { rep_levels_byte_len: 0, def_levels_byte_len, .. } => 0..def_levels_byte_len as usize,
+            Page::DataPage {
+                def_level_encoding: Encoding::RLE,
+                ..
+            } => 4..(u32::from_le_bytes(*bytes.first_chunk()?) as usize).checked_add(4)?,
+            Page::DataPageV2 {
+                rep_levels_byte_len: 0,
+                def_levels_byte_len,
+                ..
+            } => 0..def_levels_byte_len as usize,
             _ => return None,
         };
         let values = bytes.slice_ref(bytes.get(levels.end..)?);

@@ -22,7 +22,15 @@ pub struct Runs {
 impl Runs {
     pub fn new(bytes: Bytes, width: u8) -> Option<Self> {
         let width = Some(usize::from(width)).filter(|width| *width <= 32)?;
-        Some(Self { bytes, at: 0, width, left: 0, repeated: None, ready: Vec::new(), taken: 0 })
+        Some(Self {
+            bytes,
+            at: 0,
+            width,
+            left: 0,
+            repeated: None,
+            ready: Vec::new(),
+            taken: 0,
+        })
     }
 
     /// Moves past the next `count` values if they lie in one run of `value`, and says whether they did.
@@ -37,11 +45,16 @@ impl Runs {
     }
 
     pub fn take(&mut self, count: usize) -> Option<&[u32]> {
-        self.ready.drain(..std::mem::replace(&mut self.taken, count));
+        self.ready
+            .drain(..std::mem::replace(&mut self.taken, count));
         while self.ready.len() < count {
             self.enter_run()?;
             let (start, wanted) = (self.ready.len(), count - self.ready.len());
-            let added = self.left.min(if self.repeated.is_some() { wanted } else { wanted.next_multiple_of(GROUP) });
+            let added = self.left.min(if self.repeated.is_some() {
+                wanted
+            } else {
+                wanted.next_multiple_of(GROUP)
+            });
             self.left -= added;
             if let Some(value) = self.repeated {
                 self.ready.resize(start + added, value);
@@ -49,7 +62,11 @@ impl Runs {
             }
             let groups = added.div_ceil(GROUP);
             self.ready.resize(start + groups * GROUP, 0);
-            unpack(self.bytes.get(self.at..)?, self.width, self.ready[start..].as_chunks_mut().0);
+            unpack(
+                self.bytes.get(self.at..)?,
+                self.width,
+                self.ready[start..].as_chunks_mut().0,
+            );
             self.ready.truncate(start + added);
             self.at += groups * self.width;
         }
@@ -62,12 +79,21 @@ impl Runs {
             let (count, rest) = (header >> 1, self.bytes.get(self.at..)?);
             if header & 1 == 1 {
                 // Some writers do not fill the last group.
-                let stored = rest.len().saturating_mul(8).checked_div(self.width).unwrap_or(usize::MAX);
+                let stored = rest
+                    .len()
+                    .saturating_mul(8)
+                    .checked_div(self.width)
+                    .unwrap_or(usize::MAX);
                 (self.left, self.repeated) = (count.saturating_mul(GROUP).min(stored), None);
             } else {
                 let value = rest.get(..self.width.div_ceil(8))?;
                 self.at += value.len();
-                self.repeated = Some(value.iter().rev().fold(0, |word, byte| word << 8 | u32::from(*byte)));
+                self.repeated = Some(
+                    value
+                        .iter()
+                        .rev()
+                        .fold(0, |word, byte| word << 8 | u32::from(*byte)),
+                );
                 self.left = count;
             }
         }
@@ -114,7 +140,9 @@ fn unpack_fixed<const WIDTH: usize>(bytes: &[u8], groups: &mut [[u32; GROUP]]) {
             }
         };
         for (at, value) in group.iter_mut().enumerate() {
-            let word = window[at * WIDTH / 8..].first_chunk().map_or(0, |word| u64::from_le_bytes(*word));
+            let word = window[at * WIDTH / 8..]
+                .first_chunk()
+                .map_or(0, |word| u64::from_le_bytes(*word));
             *value = (word >> (at * WIDTH % 8) & ((1 << WIDTH) - 1)) as u32;
         }
     }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BinaryArray, PrimitiveArray, StringArray};
 use arrow::buffer::{Buffer, NullBuffer, OffsetBuffer};
 use arrow::datatypes::{
-    ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int32Type, Int64Type, TimeUnit,
-    TimestampMicrosecondType,
+    ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int32Type,
+    Int64Type, TimeUnit, TimestampMicrosecondType,
 };
 use parquet::basic::Type as Physical;
 
@@ -34,7 +34,9 @@ pub fn decoder(data_type: &DataType, physical: Physical) -> Option<Box<dyn Decod
         (DataType::Int32, Physical::INT32) => numbers!(Int32Type, i32),
         (DataType::Date32, Physical::INT32) => numbers!(Date32Type, i32),
         (DataType::Int64, Physical::INT64) => numbers!(Int64Type, i64),
-        (DataType::Timestamp(TimeUnit::Microsecond, _), Physical::INT64) => numbers!(TimestampMicrosecondType, i64),
+        (DataType::Timestamp(TimeUnit::Microsecond, _), Physical::INT64) => {
+            numbers!(TimestampMicrosecondType, i64)
+        }
         (DataType::Decimal128(..), Physical::INT32) => numbers!(Decimal128Type, i32),
         (DataType::Decimal128(..), Physical::INT64) => numbers!(Decimal128Type, i64),
         (DataType::Float32, Physical::FLOAT) => numbers!(Float32Type, f32),
@@ -58,15 +60,25 @@ impl<T: Copy + Default> Table<T> {
         let mut padded = Vec::with_capacity(entries.len().checked_next_power_of_two()?);
         padded.extend(entries);
         padded.resize(padded.len().next_power_of_two(), T::default());
-        Some(Self { entries: padded, len })
+        Some(Self {
+            entries: padded,
+            len,
+        })
     }
 
     /// `None` if an index is past the end.
     fn look_up<'a>(&'a self, indexes: &'a [u32]) -> Option<impl Iterator<Item = &'a T>> {
-        indexes.iter().fold(true, |all, index| all & (*index < self.len)).then_some(())?;
+        indexes
+            .iter()
+            .fold(true, |all, index| all & (*index < self.len))
+            .then_some(())?;
         let mask = self.entries.len().checked_sub(1)?;
         let entries = &self.entries[..=mask];
-        Some(indexes.iter().map(move |index| &entries[*index as usize & mask]))
+        Some(
+            indexes
+                .iter()
+                .map(move |index| &entries[*index as usize & mask]),
+        )
     }
 }
 
@@ -83,19 +95,34 @@ where
     F: Fn([u8; BYTES]) -> T::Native + Send,
 {
     fn set_dictionary(&mut self, plain: &[u8], count: usize) -> Option<()> {
-        self.dictionary = Table::new(plain.as_chunks().0.get(..count)?.iter().map(|bytes| (self.parse)(*bytes)))?;
+        self.dictionary = Table::new(
+            plain
+                .as_chunks()
+                .0
+                .get(..count)?
+                .iter()
+                .map(|bytes| (self.parse)(*bytes)),
+        )?;
         Some(())
     }
 
     fn push_plain(&mut self, plain: &[u8], count: usize) -> Option<usize> {
         self.values.reserve_exact(count);
-        self.values.extend(plain.as_chunks().0.get(..count)?.iter().map(|bytes| (self.parse)(*bytes)));
+        self.values.extend(
+            plain
+                .as_chunks()
+                .0
+                .get(..count)?
+                .iter()
+                .map(|bytes| (self.parse)(*bytes)),
+        );
         Some(count * BYTES)
     }
 
     fn push_indexed(&mut self, indexes: &[u32]) -> Option<()> {
         self.values.reserve_exact(indexes.len());
-        self.values.extend(self.dictionary.look_up(indexes)?.copied());
+        self.values
+            .extend(self.dictionary.look_up(indexes)?.copied());
         Some(())
     }
 
@@ -104,9 +131,16 @@ where
         let mut values = std::mem::replace(&mut self.values, next);
         if let Some(nulls) = &nulls {
             let present = std::mem::replace(&mut values, vec![Default::default(); nulls.len()]);
-            nulls.valid_indices().zip(present).for_each(|(row, value)| values[row] = value);
+            nulls
+                .valid_indices()
+                .zip(present)
+                .for_each(|(row, value)| values[row] = value);
         }
-        Some(Arc::new(PrimitiveArray::<T>::try_new(values.into(), nulls).ok()?.with_data_type(self.data_type.clone())))
+        Some(Arc::new(
+            PrimitiveArray::<T>::try_new(values.into(), nulls)
+                .ok()?
+                .with_data_type(self.data_type.clone()),
+        ))
     }
 }
 
@@ -138,7 +172,14 @@ fn next_text<'a>(plain: &mut &'a [u8]) -> Option<(&'a [u8], usize)> {
 
 impl Texts {
     fn new(is_utf8: bool) -> Self {
-        Self { is_utf8, page: Vec::new(), entries: Vec::new(), short: None, data: Vec::new(), offsets: vec![0] }
+        Self {
+            is_utf8,
+            page: Vec::new(),
+            entries: Vec::new(),
+            short: None,
+            data: Vec::new(),
+            offsets: vec![0],
+        }
     }
 
     /// Appends `count` values, each the first so many bytes of a slice.
@@ -152,7 +193,10 @@ impl Texts {
         offsets.resize(first + count, 0);
         for (nth, offset) in offsets[first..].iter_mut().enumerate() {
             let (rest, length) = next(nth)?;
-            match (rest.first_chunk::<BLOCK>(), data.get_mut(end..).and_then(|room| room.first_chunk_mut())) {
+            match (
+                rest.first_chunk::<BLOCK>(),
+                data.get_mut(end..).and_then(|room| room.first_chunk_mut()),
+            ) {
                 (Some(block), Some(room)) if length <= BLOCK => *room = *block,
                 _ => copy_exactly(data, end, &rest[..length])?,
             }
@@ -180,22 +224,35 @@ fn copy_exactly(data: &mut Vec<u8>, at: usize, text: &[u8]) -> Option<()> {
 impl Decoder for Texts {
     fn set_dictionary(&mut self, plain: &[u8], count: usize) -> Option<()> {
         let mut rest = plain;
-        let entry = |_| next_text(&mut rest).map(|(text, length)| ((plain.len() - text.len()) as u32, length as u32));
+        let entry = |_| {
+            next_text(&mut rest)
+                .map(|(text, length)| ((plain.len() - text.len()) as u32, length as u32))
+        };
         self.entries = (0..count).map(entry).collect::<Option<_>>()?;
         self.page = [plain, &[0; BLOCK]].concat();
         let block = |&(start, length): &(u32, u32)| {
-            let mut block = self.page[start as usize..].first_chunk().copied().unwrap_or([0; SHORT]);
+            let mut block = self.page[start as usize..]
+                .first_chunk()
+                .copied()
+                .unwrap_or([0; SHORT]);
             block[SHORT - 1] = length as u8;
             block
         };
-        let are_short = self.entries.iter().all(|(_, length)| (*length as usize) < SHORT);
-        self.short = are_short.then(|| Table::new(self.entries.iter().map(block))).flatten();
+        let are_short = self
+            .entries
+            .iter()
+            .all(|(_, length)| (*length as usize) < SHORT);
+        self.short = are_short
+            .then(|| Table::new(self.entries.iter().map(block)))
+            .flatten();
         Some(())
     }
 
     fn push_plain(&mut self, plain: &[u8], count: usize) -> Option<usize> {
         let mut rest = plain;
-        Self::push((&mut self.data, &mut self.offsets), count, |_| next_text(&mut rest))?;
+        Self::push((&mut self.data, &mut self.offsets), count, |_| {
+            next_text(&mut rest)
+        })?;
         Some(plain.len() - rest.len())
     }
 
@@ -206,11 +263,12 @@ impl Decoder for Texts {
             self.data.resize(self.data.len().max(most), 0);
             let data = self.data.as_mut_slice();
             self.offsets.reserve_exact(indexes.len());
-            self.offsets.extend(short.look_up(indexes)?.map(move |block| {
-                data[end..end + SHORT].copy_from_slice(block);
-                end += usize::from(block[SHORT - 1]);
-                end as i32
-            }));
+            self.offsets
+                .extend(short.look_up(indexes)?.map(move |block| {
+                    data[end..end + SHORT].copy_from_slice(block);
+                    end += usize::from(block[SHORT - 1]);
+                    end as i32
+                }));
             return Some(());
         }
         let (page, entries) = (self.page.as_slice(), self.entries.as_slice());

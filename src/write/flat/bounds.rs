@@ -34,23 +34,43 @@ pub struct Extremes {
 
 impl Extremes {
     pub fn integers(min: i64, max: i64) -> Option<Self> {
-        Some(Self { min: Value::Integer(min), max: Value::Integer(max) })
+        Some(Self {
+            min: Value::Integer(min),
+            max: Value::Integer(max),
+        })
     }
 
     /// A bound of zero covers both of its signs.
     pub fn floats(min: f64, max: f64) -> Option<Self> {
-        let (min, max) = (if min == 0.0 { -0.0 } else { min }, if max == 0.0 { 0.0 } else { max });
-        (min <= max).then_some(Self { min: Value::Float(min), max: Value::Float(max) })
+        let (min, max) = (
+            if min == 0.0 { -0.0 } else { min },
+            if max == 0.0 { 0.0 } else { max },
+        );
+        (min <= max).then_some(Self {
+            min: Value::Float(min),
+            max: Value::Float(max),
+        })
     }
 
     pub fn texts(min: &str, max: &str) -> Self {
-        Self { min: Value::Text(min.to_owned()), max: Value::Text(max.to_owned()) }
+        Self {
+            min: Value::Text(min.to_owned()),
+            max: Value::Text(max.to_owned()),
+        }
     }
 
     pub fn union(self, other: Self) -> Self {
         Self {
-            min: if other.min < self.min { other.min } else { self.min },
-            max: if other.max > self.max { other.max } else { self.max },
+            min: if other.min < self.min {
+                other.min
+            } else {
+                self.min
+            },
+            max: if other.max > self.max {
+                other.max
+            } else {
+                self.max
+            },
         }
     }
 
@@ -59,11 +79,21 @@ impl Extremes {
         let (Value::Text(min), Value::Text(max), Some(most)) = (&self.min, &self.max, most) else {
             return self.clone();
         };
-        let above = (max.len() > most).then(|| string_above(&max[..max.floor_char_boundary(most)])).flatten();
-        Self::texts(&min[..min.floor_char_boundary(most)], above.as_deref().unwrap_or(max))
+        let above = (max.len() > most)
+            .then(|| string_above(&max[..max.floor_char_boundary(most)]))
+            .flatten();
+        Self::texts(
+            &min[..min.floor_char_boundary(most)],
+            above.as_deref().unwrap_or(max),
+        )
     }
 
-    pub fn statistics(&self, physical: Physical, nulls: u64, most: Option<usize>) -> Option<Statistics> {
+    pub fn statistics(
+        &self,
+        physical: Physical,
+        nulls: u64,
+        most: Option<usize>,
+    ) -> Option<Statistics> {
         let short = self.shortened(most);
         macro_rules! of {
             ($min:expr, $max:expr) => {
@@ -76,9 +106,13 @@ impl Extremes {
             };
         }
         Some(match (&short.min, &short.max, physical) {
-            (Value::Integer(min), Value::Integer(max), Physical::INT32) => of!(*min as i32, *max as i32),
+            (Value::Integer(min), Value::Integer(max), Physical::INT32) => {
+                of!(*min as i32, *max as i32)
+            }
             (Value::Integer(min), Value::Integer(max), _) => of!(*min, *max),
-            (Value::Float(min), Value::Float(max), Physical::FLOAT) => of!(*min as f32, *max as f32),
+            (Value::Float(min), Value::Float(max), Physical::FLOAT) => {
+                of!(*min as f32, *max as f32)
+            }
             (Value::Float(min), Value::Float(max), _) => of!(*min, *max),
             (Value::Text(min), Value::Text(max), _) => {
                 of!(ByteArray::from(min.as_str()), ByteArray::from(max.as_str()))

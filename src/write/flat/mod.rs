@@ -37,14 +37,22 @@ pub fn encode(
         && properties.writer_version() == WriterVersion::PARQUET_1_0
         && properties.bloom_filter_properties(path).is_none()
         && arrays.iter().any(|array| array.null_count() < array.len())
-        && arrays.iter().all(|array| is_optional || array.null_count() == 0);
-    let Some(mut values) = arrays.first().filter(|_| is_plain).and_then(|it| values::encoder(it.data_type(), column))
+        && arrays
+            .iter()
+            .all(|array| is_optional || array.null_count() == 0);
+    let Some(mut values) = arrays
+        .first()
+        .filter(|_| is_plain)
+        .and_then(|it| values::encoder(it.data_type(), column))
     else {
         return Ok(None);
     };
-    let Some(codec) = Codec::new(properties.compression(path))? else { return Ok(None) };
+    let Some(codec) = Codec::new(properties.compression(path))? else {
+        return Ok(None);
+    };
 
-    let (mut pages, mut dictionary) = (Pages::new(column, properties, codec), Dictionary::default());
+    let (mut pages, mut dictionary) =
+        (Pages::new(column, properties, codec), Dictionary::default());
     let (mut body, mut numbers) = (Vec::new(), Vec::new());
     for pieces in paginate(arrays) {
         let page = concat(&pieces.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
@@ -57,7 +65,8 @@ pub fn encode(
         if is_optional {
             runs::put_levels(&mut body, nulls, page.len(), &mut numbers);
         }
-        let is_indexed = properties.dictionary_enabled(path) && dictionary.bytes.len() <= DICTIONARY_BYTES;
+        let is_indexed =
+            properties.dictionary_enabled(path) && dictionary.bytes.len() <= DICTIONARY_BYTES;
         let bounds = if is_indexed {
             numbers.clear();
             let bounds = values.put_indexes(&present, &mut dictionary, &mut numbers);
@@ -70,7 +79,12 @@ pub fn encode(
         if bounds.is_none() && !present.is_empty() {
             return Ok(None);
         }
-        pages.push(&body, is_indexed, &page, (bounds, values::text_bytes(&present)))?;
+        pages.push(
+            &body,
+            is_indexed,
+            &page,
+            (bounds, values::text_bytes(&present)),
+        )?;
     }
     pages.finish(dictionary).map(Some)
 }
@@ -88,7 +102,9 @@ fn paginate(arrays: &[&ArrayRef]) -> Vec<Vec<ArrayRef>> {
             let mut len = (array.len() - start).min(PAGE_ROWS - rows);
             if let Some(texts) = array.as_string_opt::<i32>() {
                 let offsets = &texts.value_offsets()[start..];
-                len = offsets[..len].partition_point(|offset| bytes + ((offset - offsets[0]) as usize) < PAGE_BYTES);
+                len = offsets[..len].partition_point(|offset| {
+                    bytes + ((offset - offsets[0]) as usize) < PAGE_BYTES
+                });
                 bytes += (offsets[len] - offsets[0]) as usize;
             }
             if let Some(page) = pages.last_mut() {

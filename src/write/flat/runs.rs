@@ -10,7 +10,12 @@ const MOST_GROUPS: usize = 63;
 const LEAST_REPEAT_BITS: usize = 32;
 
 /// Which of a page's `rows` have a value, after the length of that.
-pub fn put_levels(out: &mut Vec<u8>, nulls: Option<&NullBuffer>, rows: usize, scratch: &mut Vec<u32>) {
+pub fn put_levels(
+    out: &mut Vec<u8>,
+    nulls: Option<&NullBuffer>,
+    rows: usize,
+    scratch: &mut Vec<u32>,
+) {
     let start = out.len();
     out.extend([0; 4]);
     match nulls {
@@ -35,8 +40,14 @@ pub fn put_indexes(out: &mut Vec<u8>, indexes: &[u32], entries: u32) {
 fn put_runs(out: &mut Vec<u8>, values: &[u32], width: usize) {
     let (mut written, mut at) = (0, 0);
     while let Some(group) = values[at..].first_chunk::<GROUP>() {
-        let repeats = match group.iter().fold(0, |differences, value| differences | (value ^ group[0])) {
-            0 => values[at..].iter().take_while(|value| **value == group[0]).count(),
+        let repeats = match group
+            .iter()
+            .fold(0, |differences, value| differences | (value ^ group[0]))
+        {
+            0 => values[at..]
+                .iter()
+                .take_while(|value| **value == group[0])
+                .count(),
             _ => 0,
         };
         if repeats * width < LEAST_REPEAT_BITS {

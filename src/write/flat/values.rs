@@ -2,8 +2,8 @@
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::{
-    ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type,
-    Int64Type, TimeUnit, TimestampMicrosecondType,
+    ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int8Type,
+    Int16Type, Int32Type, Int64Type, TimeUnit, TimestampMicrosecondType,
 };
 use foldhash::HashMap;
 use parquet::basic::Type as Physical;
@@ -30,13 +30,30 @@ impl Dictionary {
 /// Both methods take an array without NULL, and return its bounds.
 pub trait Encoder {
     fn put_plain(&mut self, values: &dyn Array, out: &mut Vec<u8>) -> Option<Extremes>;
-    fn put_indexes(&mut self, values: &dyn Array, dictionary: &mut Dictionary, out: &mut Vec<u32>) -> Option<Extremes>;
+    fn put_indexes(
+        &mut self,
+        values: &dyn Array,
+        dictionary: &mut Dictionary,
+        out: &mut Vec<u32>,
+    ) -> Option<Extremes>;
 }
 
 pub fn encoder(data_type: &DataType, column: &ColumnDescriptor) -> Option<Box<dyn Encoder>> {
-    fn numbers<T: ArrowPrimitiveType, N: Number>(store: impl Fn(T::Native) -> N + 'static) -> Box<dyn Encoder> {
-        let load = move |array: &dyn Array| array.as_primitive::<T>().values().iter().map(|it| store(*it)).collect();
-        Box::new(Numbers { load: Box::new(load), indexes: HashMap::default() })
+    fn numbers<T: ArrowPrimitiveType, N: Number>(
+        store: impl Fn(T::Native) -> N + 'static,
+    ) -> Box<dyn Encoder> {
+        let load = move |array: &dyn Array| {
+            array
+                .as_primitive::<T>()
+                .values()
+                .iter()
+                .map(|it| store(*it))
+                .collect()
+        };
+        Box::new(Numbers {
+            load: Box::new(load),
+            indexes: HashMap::default(),
+        })
     }
     Some(match (data_type, column.physical_type()) {
         (DataType::Int8, Physical::INT32) => numbers::<Int8Type, _>(i32::from),
@@ -48,8 +65,12 @@ pub fn encoder(data_type: &DataType, column: &ColumnDescriptor) -> Option<Box<dy
             numbers::<TimestampMicrosecondType, _>(i64::from)
         }
         // The precision chose the width.
-        (DataType::Decimal128(..), Physical::INT32) => numbers::<Decimal128Type, _>(|value| value as i32),
-        (DataType::Decimal128(..), Physical::INT64) => numbers::<Decimal128Type, _>(|value| value as i64),
+        (DataType::Decimal128(..), Physical::INT32) => {
+            numbers::<Decimal128Type, _>(|value| value as i32)
+        }
+        (DataType::Decimal128(..), Physical::INT64) => {
+            numbers::<Decimal128Type, _>(|value| value as i64)
+        }
         (DataType::Float32, Physical::FLOAT) => numbers::<Float32Type, _>(f32::from),
         (DataType::Float64, Physical::DOUBLE) => numbers::<Float64Type, _>(f64::from),
         (DataType::Utf8, Physical::BYTE_ARRAY) => Box::new(Texts::default()),
@@ -80,7 +101,10 @@ macro_rules! number {
                 // NaN is the one value that has no order with itself, and it fails both tests below.
                 let first = *values.iter().find(|it| it.partial_cmp(it).is_some())?;
                 let (min, max) = values.iter().fold((first, first), |(min, max), it| {
-                    (if *it < min { *it } else { min }, if *it > max { *it } else { max })
+                    (
+                        if *it < min { *it } else { min },
+                        if *it > max { *it } else { max },
+                    )
                 });
                 $extremes(min.into(), max.into())
             }
@@ -111,11 +135,21 @@ impl<N: Number> Encoder for Numbers<N> {
         N::extremes(&values)
     }
 
-    fn put_indexes(&mut self, values: &dyn Array, dictionary: &mut Dictionary, out: &mut Vec<u32>) -> Option<Extremes> {
+    fn put_indexes(
+        &mut self,
+        values: &dyn Array,
+        dictionary: &mut Dictionary,
+        out: &mut Vec<u32>,
+    ) -> Option<Extremes> {
         let values = (self.load)(values);
-        out.extend(values.iter().map(|value| match self.indexes.get(&value.bits()) {
-            Some(known) => *known,
-            None => *self.indexes.entry(value.bits()).or_insert(dictionary.add(|bytes| put_number(bytes, *value))),
+        out.extend(values.iter().map(|value| {
+            match self.indexes.get(&value.bits()) {
+                Some(known) => *known,
+                None => *self
+                    .indexes
+                    .entry(value.bits())
+                    .or_insert(dictionary.add(|bytes| put_number(bytes, *value))),
+            }
         }));
         N::extremes(&values)
     }
@@ -134,7 +168,11 @@ struct Texts {
 static MASKS: [(u128, u128); SHORT] = {
     let (mut masks, mut len) = ([(0, 0); SHORT], 0);
     while len < SHORT {
-        masks[len] = if len < 16 { ((1 << (8 * len)) - 1, 0) } else { (u128::MAX, (1 << (8 * (len - 16))) - 1) };
+        masks[len] = if len < 16 {
+            ((1 << (8 * len)) - 1, 0)
+        } else {
+            (u128::MAX, (1 << (8 * (len - 16))) - 1)
+        };
         len += 1;
     }
     masks
@@ -153,8 +191,14 @@ fn short_key(rest: &[u8], len: usize) -> (u128, u128) {
         None => padded(rest),
     };
     let (halves, _) = bytes.as_chunks::<16>();
-    let (low, high) = (u128::from_le_bytes(halves[0]), u128::from_le_bytes(halves[1]));
-    (low & MASKS[len].0, high & MASKS[len].1 | (len as u128) << 120)
+    let (low, high) = (
+        u128::from_le_bytes(halves[0]),
+        u128::from_le_bytes(halves[1]),
+    );
+    (
+        low & MASKS[len].0,
+        high & MASKS[len].1 | (len as u128) << 120,
+    )
 }
 
 fn put_text(out: &mut Vec<u8>, text: &[u8]) {
@@ -180,10 +224,19 @@ fn text_extremes<'a>(mut texts: impl Iterator<Item = &'a str>) -> Option<Extreme
 impl Encoder for Texts {
     fn put_plain(&mut self, values: &dyn Array, out: &mut Vec<u8>) -> Option<Extremes> {
         let texts = values.as_string::<i32>();
-        text_extremes((0..texts.len()).map(|row| texts.value(row)).inspect(|text| put_text(out, text.as_bytes())))
+        text_extremes(
+            (0..texts.len())
+                .map(|row| texts.value(row))
+                .inspect(|text| put_text(out, text.as_bytes())),
+        )
     }
 
-    fn put_indexes(&mut self, values: &dyn Array, dictionary: &mut Dictionary, out: &mut Vec<u32>) -> Option<Extremes> {
+    fn put_indexes(
+        &mut self,
+        values: &dyn Array,
+        dictionary: &mut Dictionary,
+        out: &mut Vec<u32>,
+    ) -> Option<Extremes> {
         let texts = values.as_string::<i32>();
         let data = texts.value_data();
         out.extend(texts.value_offsets().windows(2).map(|span| {
@@ -191,14 +244,21 @@ impl Encoder for Texts {
             let mut add = || dictionary.add(|bytes| put_text(bytes, &rest[..len]));
             if len < SHORT {
                 let key = short_key(rest, len);
-                self.short.get(&key).copied().unwrap_or_else(|| *self.short.entry(key).or_insert(add()))
+                self.short
+                    .get(&key)
+                    .copied()
+                    .unwrap_or_else(|| *self.short.entry(key).or_insert(add()))
             } else {
                 let key = &rest[..len];
-                self.long.get(key).copied().unwrap_or_else(|| *self.long.entry(key.into()).or_insert(add()))
+                self.long
+                    .get(key)
+                    .copied()
+                    .unwrap_or_else(|| *self.long.entry(key.into()).or_insert(add()))
             }
         }));
         let mut is_seen = vec![false; dictionary.len as usize];
-        let firsts = (0..out.len()).filter(|&row| !std::mem::replace(&mut is_seen[out[row] as usize], true));
+        let firsts =
+            (0..out.len()).filter(|&row| !std::mem::replace(&mut is_seen[out[row] as usize], true));
         text_extremes(firsts.map(|row| texts.value(row)))
     }
 }

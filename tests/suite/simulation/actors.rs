@@ -60,15 +60,28 @@ pub async fn race(world: &World, actors: &[Actor], rounds: u32) -> Record {
     let acting = join_all(others.iter().map(|actor| actor.act(world, &starts)));
     let (attempts, increments) = join(acting, follower.follow(world, &starts)).await;
     // Requests that timed out may still land, and so may the commits of dropped futures.
-    let settled = if world.scenario.pace == Pace::Glacial { 200 * HOUR } else { HOUR };
+    let settled = if world.scenario.pace == Pace::Glacial {
+        200 * HOUR
+    } else {
+        HOUR
+    };
     sleep(settled + HOUR.mul_f64(12.0 * world.dice.roll("end").f64())).await;
-    Record { attempts: attempts.into_iter().flatten().collect(), increments }
+    Record {
+        attempts: attempts.into_iter().flatten().collect(),
+        increments,
+    }
 }
 
 impl Actor {
     pub fn new(world: &World, actor: u64) -> Self {
-        let dice = Dice { actor, ..world.dice };
-        Self { dice, table: world.storage.table(dice) }
+        let dice = Dice {
+            actor,
+            ..world.dice
+        };
+        Self {
+            dice,
+            table: world.storage.table(dice),
+        }
     }
 
     async fn act(&self, world: &World, rounds: &[Instant]) -> Vec<Attempt> {
@@ -83,7 +96,9 @@ impl Actor {
                     let versions = world.first_version..=world.storage.latest_version();
                     vec![Step::of_maintainer(&mut random, &world.scenario, versions)]
                 } else if random.u8(..12) == 0 {
-                    (0..4).map(|nth| Step::Append(vec![(unique * 8 + nth, 0)], None)).collect()
+                    (0..4)
+                        .map(|nth| Step::Append(vec![(unique * 8 + nth, 0)], None))
+                        .collect()
                 } else {
                     vec![Step::of_writer(&mut random, &world.scenario, unique, turn)]
                 };
@@ -98,20 +113,34 @@ impl Actor {
         attempts
     }
 
-    async fn attempt(&self, world: &World, label: String, step: Step, delay: u64, patience: Option<u64>) -> Attempt {
+    async fn attempt(
+        &self,
+        world: &World,
+        label: String,
+        step: Step,
+        delay: u64,
+        patience: Option<u64>,
+    ) -> Attempt {
         sleep(self.dice.wait(delay)).await;
         let first = world.storage.latest_version();
         let running = step.run(&self.table, &label);
         let result = match patience {
             None => Some(running.await),
-            Some(millis) if self.dice.start.is_some() => timeout(self.dice.wait(millis), running).await.ok(),
+            Some(millis) if self.dice.start.is_some() => {
+                timeout(self.dice.wait(millis), running).await.ok()
+            }
             // No time passes on a disk, so there it is the turns on the disk's thread that count.
             Some(turns) => tokio::select! {
                 result = running => Some(result),
                 () = disk_turns(turns / 8) => None,
             },
         };
-        Attempt { label, step, result, window: first..=world.storage.latest_version() }
+        Attempt {
+            label,
+            step,
+            result,
+            window: first..=world.storage.latest_version(),
+        }
     }
 
     /// Takes what is new several times in each round. After a failure it resumes from the position that it has saved.
@@ -128,15 +157,23 @@ impl Actor {
                         Some(running) => running,
                         None => follower.insert(self.start_following(world, saved.clone()).await?),
                     };
-                    let Some(increment) = follower.poll().await? else { return Ok(None) };
+                    let Some(increment) = follower.poll().await? else {
+                        return Ok(None);
+                    };
                     Ok(Some((increment.rows.into_vec().await?, increment.position)))
                 };
                 match poll.await {
                     Ok(None) => {}
                     Ok(Some((batches, position))) => {
-                        let first = saved.as_ref().map_or(world.first_version + 1, Position::version);
+                        let first = saved
+                            .as_ref()
+                            .map_or(world.first_version + 1, Position::version);
                         let (came, went) = split_changes(&batches);
-                        increments.push(Increment::Rows { versions: first..position.version(), came, went });
+                        increments.push(Increment::Rows {
+                            versions: first..position.version(),
+                            came,
+                            went,
+                        });
                         saved = Some(position.to_string().parse().unwrap());
                     }
                     Err(error) => {
@@ -149,10 +186,25 @@ impl Actor {
         increments
     }
 
-    async fn start_following(&self, world: &World, saved: Option<Position>) -> Result<alluvium::Follower> {
-        let follow = self.table.follow().from_version(world.first_version + 1).on_rewrite(OnRewrite::Skip);
-        let follow = if world.scenario.has_change_feed { follow.change_feed() } else { follow };
-        saved.into_iter().fold(follow, |follow, position| follow.resume(position)).await
+    async fn start_following(
+        &self,
+        world: &World,
+        saved: Option<Position>,
+    ) -> Result<alluvium::Follower> {
+        let follow = self
+            .table
+            .follow()
+            .from_version(world.first_version + 1)
+            .on_rewrite(OnRewrite::Skip);
+        let follow = if world.scenario.has_change_feed {
+            follow.change_feed()
+        } else {
+            follow
+        };
+        saved
+            .into_iter()
+            .fold(follow, |follow, position| follow.resume(position))
+            .await
     }
 }
 
@@ -167,10 +219,17 @@ fn split_changes(batches: &[alluvium::arrow::array::RecordBatch]) -> (Vec<Row>, 
     let mut came = Vec::new();
     let mut went = Vec::new();
     for batch in batches {
-        let kinds = batch.column_by_name("_change_type").map(|kinds| kinds.as_string::<i32>());
+        let kinds = batch
+            .column_by_name("_change_type")
+            .map(|kinds| kinds.as_string::<i32>());
         for (at, row) in rows_of(batch).into_iter().enumerate() {
-            let has_gone = kinds.is_some_and(|kinds| ["delete", "update_preimage"].contains(&kinds.value(at)));
-            if has_gone { went.push(row) } else { came.push(row) }
+            let has_gone =
+                kinds.is_some_and(|kinds| ["delete", "update_preimage"].contains(&kinds.value(at)));
+            if has_gone {
+                went.push(row)
+            } else {
+                came.push(row)
+            }
         }
     }
     (came, went)

@@ -76,7 +76,12 @@ impl Scenario {
             drops_futures: one_in(3),
             fault_percent: [0, 1, 3][seed as usize % 3],
             pace: [Pace::Quick, Pace::Quick, Pace::Slow, Pace::Glacial][random.usize(..4)],
-            rebuild: [Rebuild::Never, Rebuild::Never, Rebuild::AsTwin, Rebuild::AfterRace][random.usize(..4)],
+            rebuild: [
+                Rebuild::Never,
+                Rebuild::Never,
+                Rebuild::AsTwin,
+                Rebuild::AfterRace,
+            ][random.usize(..4)],
         }
     }
 }
@@ -93,7 +98,8 @@ pub struct Dice {
 
 impl Dice {
     fn millis(&self) -> u64 {
-        self.start.map_or(0, |start| start.elapsed().as_millis() as u64)
+        self.start
+            .map_or(0, |start| start.elapsed().as_millis() as u64)
     }
 
     pub fn roll(&self, about: impl Hash) -> fastrand::Rng {
@@ -109,10 +115,16 @@ impl Dice {
     }
 
     fn latency(&self, request: &Request, random: &mut fastrand::Rng) -> Duration {
-        let odds = if request.is_commit() || request.verb == "DELETE" { 12 } else { 400 };
+        let odds = if request.is_commit() || request.verb == "DELETE" {
+            12
+        } else {
+            400
+        };
         let is_slow = random.u32(..odds) == 0;
         self.wait(match self.scenario.pace {
-            Pace::Glacial if is_slow && request.is_commit() && random.bool() => random.u64(3_600_000..100_000_000),
+            Pace::Glacial if is_slow && request.is_commit() && random.bool() => {
+                random.u64(3_600_000..100_000_000)
+            }
             Pace::Slow | Pace::Glacial if is_slow => random.u64(1000..200_000),
             _ if random.u8(..20) == 0 || request.verb == "DELETE" => random.u64(..600),
             _ => random.u64(..24),
@@ -121,11 +133,20 @@ impl Dice {
 
     pub async fn fate(self, request: Request) -> Fate {
         // Other names are random.
-        let mut random = self.roll((request.verb, request.path.contains("_delta_log").then_some(&request.path)));
+        let mut random = self.roll((
+            request.verb,
+            request.path.contains("_delta_log").then_some(&request.path),
+        ));
         tokio::time::sleep(self.latency(&request, &mut random)).await;
         let percent = self.scenario.fault_percent * if request.is_commit() { 10 } else { 1 };
         let delay = self.latency(&request, &mut random);
-        let faults = [Fate::FailBefore, Fate::FailAfter, Fate::ExistsAfter, Fate::ExistsBefore, Fate::Late(delay)];
+        let faults = [
+            Fate::FailBefore,
+            Fate::FailAfter,
+            Fate::ExistsAfter,
+            Fate::ExistsBefore,
+            Fate::Late(delay),
+        ];
         if random.u32(..100) < percent {
             faults[random.usize(..faults.len())]
         } else if random.u8(..4) == 0 {
@@ -138,14 +159,29 @@ impl Dice {
 
 impl Clock for Dice {
     fn now(&self) -> DateTime<Utc> {
-        let skew = if self.actor < ACTORS { self.scenario.skew.as_millis() as i64 } else { 0 };
-        let skew = TimeDelta::milliseconds(fastrand::Rng::with_seed(self.seed * ACTORS + self.actor).i64(-skew..=skew));
+        let skew = if self.actor < ACTORS {
+            self.scenario.skew.as_millis() as i64
+        } else {
+            0
+        };
+        let skew = TimeDelta::milliseconds(
+            fastrand::Rng::with_seed(self.seed * ACTORS + self.actor).i64(-skew..=skew),
+        );
         // The first round runs across midnight, when clean-up's cut-off jumps.
-        let simulated = DateTime::from_timestamp_millis(MIDNIGHT_MILLIS - 1500 + self.millis() as i64).unwrap();
-        (if self.start.is_some() { simulated } else { Utc::now() }) + skew
+        let simulated =
+            DateTime::from_timestamp_millis(MIDNIGHT_MILLIS - 1500 + self.millis() as i64).unwrap();
+        (if self.start.is_some() {
+            simulated
+        } else {
+            Utc::now()
+        }) + skew
     }
 
     fn jitter(&self) -> f64 {
-        if self.start.is_some() { self.roll("jitter").f64() } else { fastrand::f64() }
+        if self.start.is_some() {
+            self.roll("jitter").f64()
+        } else {
+            fastrand::f64()
+        }
     }
 }

@@ -22,7 +22,11 @@ const DEFAULT_SEEDS: u64 = 200;
 
 /// Returns the history, as each commit's label.
 fn simulate_store(seed: u64) -> Vec<String> {
-    let runtime = Builder::new_current_thread().enable_time().start_paused(true).max_blocking_threads(1).build();
+    let runtime = Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .max_blocking_threads(1)
+        .build();
     runtime.unwrap().block_on(async {
         let mut world = World::in_store(seed);
         let actors = world.prepare().await;
@@ -33,12 +37,20 @@ fn simulate_store(seed: u64) -> Vec<String> {
 
 /// `share` says how many seeds of the full count stand for one of these.
 fn for_each_seed(share: u64, simulate: fn(u64) -> Vec<String>) {
-    let number = |name: &str| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
-    let all = 0..number("ALLUVIUM_SEEDS").unwrap_or(DEFAULT_SEEDS).div_ceil(share);
+    let number = |name: &str| {
+        std::env::var(name)
+            .ok()
+            .map(|text| text.parse::<u64>().unwrap())
+    };
+    let all = 0..number("ALLUVIUM_SEEDS")
+        .unwrap_or(DEFAULT_SEEDS)
+        .div_ceil(share);
     let seeds = number("ALLUVIUM_SEED").map_or(all, |seed| seed..seed + 1);
     let next = AtomicU64::new(seeds.start);
     let work = || {
-        while let Some(seed) = Some(next.fetch_add(1, Ordering::SeqCst)).filter(|seed| *seed < seeds.end) {
+        while let Some(seed) =
+            Some(next.fetch_add(1, Ordering::SeqCst)).filter(|seed| *seed < seeds.end)
+        {
             if catch_unwind(|| simulate(seed)).is_err() {
                 next.store(seeds.end, Ordering::SeqCst);
                 panic!("the simulation fails with ALLUVIUM_SEED={seed}");
@@ -46,7 +58,8 @@ fn for_each_seed(share: u64, simulate: fn(u64) -> Vec<String>) {
         }
     };
     std::thread::scope(|threads| {
-        (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| drop(threads.spawn(work)))
+        (0..std::thread::available_parallelism().unwrap().get())
+            .for_each(|_| drop(threads.spawn(work)))
     });
 }
 
@@ -55,7 +68,11 @@ fn every_seed_keeps_the_promises_in_a_store() {
     for_each_seed(1, simulate_store);
 }
 
-#[cfg(all(target_os = "linux", target_env = "gnu", any(target_arch = "x86_64", target_arch = "aarch64")))]
+#[cfg(all(
+    target_os = "linux",
+    target_env = "gnu",
+    any(target_arch = "x86_64", target_arch = "aarch64")
+))]
 #[test]
 fn every_seed_keeps_the_promises_on_a_failing_disk() {
     use crate::faulty_disk::{runtime, under_shim};

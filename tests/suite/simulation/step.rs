@@ -73,11 +73,16 @@ pub enum Answer {
 
 pub fn arrow(rows: &[Row]) -> RecordBatch {
     let column = |value: fn(&Row) -> i64| longs(rows.iter().map(value));
-    batch([("k", column(|row| row.0)), ("v", column(|row| row.1)), ("p", column(|row| row.0 % 2))])
+    batch([
+        ("k", column(|row| row.0)),
+        ("v", column(|row| row.1)),
+        ("p", column(|row| row.0 % 2)),
+    ])
 }
 
 pub fn rows_of(batch: &RecordBatch) -> Vec<Row> {
-    let [keys, values] = ["k", "v"].map(|name| batch[name].as_primitive::<Int64Type>().values().to_vec());
+    let [keys, values] =
+        ["k", "v"].map(|name| batch[name].as_primitive::<Int64Type>().values().to_vec());
     keys.into_iter().zip(values).collect()
 }
 
@@ -88,18 +93,38 @@ pub async fn read_rows(scan: Scan) -> Result<Vec<Row>> {
     Ok(rows)
 }
 
-async fn scanned(scan: Scan, change: impl Fn(Row) -> Row + Send + Sync + 'static) -> Result<Batches> {
-    let transform = move |batch: RecordBatch| Ok(arrow(&rows_of(&batch).into_iter().map(&change).collect::<Vec<_>>()));
-    Ok(scan.stream().await?.map_batches(arrow(&[]).schema(), transform))
+async fn scanned(
+    scan: Scan,
+    change: impl Fn(Row) -> Row + Send + Sync + 'static,
+) -> Result<Batches> {
+    let transform = move |batch: RecordBatch| {
+        Ok(arrow(
+            &rows_of(&batch).into_iter().map(&change).collect::<Vec<_>>(),
+        ))
+    };
+    Ok(scan
+        .stream()
+        .await?
+        .map_batches(arrow(&[]).schema(), transform))
 }
 
 impl Step {
     /// `unique` is a number that no other step has.
-    pub fn of_writer(random: &mut fastrand::Rng, scenario: &Scenario, unique: i64, turn: i64) -> Self {
+    pub fn of_writer(
+        random: &mut fastrand::Rng,
+        scenario: &Scenario,
+        unique: i64,
+        turn: i64,
+    ) -> Self {
         let key = random.i64(0..SHARED_KEYS);
         let other = (key + 3) % SHARED_KEYS;
         let shared = vec![(key, unique), (other, unique)];
-        let fresh = |value: i64| vec![(unique * 8 + key % 4, value), (unique * 8 + (key + 1) % 4, 0)];
+        let fresh = |value: i64| {
+            vec![
+                (unique * 8 + key % 4, value),
+                (unique * 8 + (key + 1) % 4, 0),
+            ]
+        };
         match random.u8(..26) {
             0 | 1 => Self::Append(fresh(0), None),
             2 => Self::Append(fresh(-1), None),
@@ -113,7 +138,10 @@ impl Step {
             15 | 16 => Self::SelfMerge,
             17 | 18 => Self::SetFrom { key, source: other },
             19 => Self::SelfOverwrite,
-            20 => Self::CopyRow { key: unique * 8, source: key },
+            20 => Self::CopyRow {
+                key: unique * 8,
+                source: key,
+            },
             21 => Self::Constrain(key > 1),
             22 | 23 if scenario.is_clustered => Self::ClusterBy(["k", "v", "p"][key as usize % 3]),
             _ => Self::Read(random.bool().then_some(key)),
@@ -127,9 +155,10 @@ impl Step {
     ) -> Self {
         match random.u8(..12) {
             0..=2 => Self::Optimize,
-            3..=6 => {
-                Self::Vacuum { period: scenario.is_reckless.then_some(Duration::ZERO), is_lite: random.u8(..4) == 0 }
-            }
+            3..=6 => Self::Vacuum {
+                period: scenario.is_reckless.then_some(Duration::ZERO),
+                is_lite: random.u8(..4) == 0,
+            },
             7 => Self::Checkpoint,
             8 if scenario.is_indexed => Self::Index(random.bool()),
             _ => Self::Restore(random.u64(versions)),
@@ -138,56 +167,102 @@ impl Step {
 
     pub async fn run(&self, table: &Table, label: &str) -> Result<Answer> {
         let answer = |version: u64, committed: bool| {
-            if committed { Answer::Committed(version) } else { Answer::Unchanged(version) }
+            if committed {
+                Answer::Committed(version)
+            } else {
+                Answer::Unchanged(version)
+            }
         };
         macro_rules! commit {
             ($operation:expr) => {
-                $operation.user_metadata(label).await.map(|report| answer(report.version, report.committed))
+                $operation
+                    .user_metadata(label)
+                    .await
+                    .map(|report| answer(report.version, report.committed))
             };
         }
         let maintained = |result: Result<()>| result.map(|()| Answer::Maintained);
         match *self {
             Self::Append(ref rows, None) => commit!(table.append(arrow(rows))),
-            Self::Append(ref rows, Some(number)) => commit!(table.append(arrow(rows)).txn("shared", number)),
+            Self::Append(ref rows, Some(number)) => {
+                commit!(table.append(arrow(rows)).txn("shared", number))
+            }
             Self::Stream => stream(table, label).await.map(Answer::Committed),
-            Self::Increment(class) => commit!(table.update().set("v", "v + 1").filter(format!("k % 4 = {class}"))),
+            Self::Increment(class) => commit!(
+                table
+                    .update()
+                    .set("v", "v + 1")
+                    .filter(format!("k % 4 = {class}"))
+            ),
             Self::DeleteKey(key) => commit!(table.delete(format!("k = {key} OR v < 0"))),
             Self::Upsert(ref rows) => commit!(table.upsert(arrow(rows), ["k"])),
             Self::InsertMissing(ref rows) => {
-                commit!(table.merge(arrow(rows), "t.k = s.k").when_not_matched_insert_all())
+                commit!(
+                    table
+                        .merge(arrow(rows), "t.k = s.k")
+                        .when_not_matched_insert_all()
+                )
             }
             Self::Replace(ref rows) => commit!(table.overwrite(arrow(rows)).replace_where("p = 1")),
             Self::SelfMerge => {
                 let sql = format!(
                     "MERGE INTO t USING t AS s ON t.k = s.k AND '{label}' != '' WHEN MATCHED THEN UPDATE SET v = s.v + 1"
                 );
-                let Output::Merged(report) = run_on(table, &sql).await? else { panic!("a merge gives its report") };
+                let Output::Merged(report) = run_on(table, &sql).await? else {
+                    panic!("a merge gives its report")
+                };
                 Ok(answer(report.version, report.committed))
             }
             Self::SetFrom { key, source } => {
-                let rows = table.scan().filter(format!("k = {source}")).stream().await?;
-                commit!(table.merge(rows, format!("t.k = {key}")).when_matched_update([("v", "s.v + 1")]))
-            }
-            Self::SelfOverwrite => commit!(table.overwrite(scanned(table.scan(), |(k, v)| (k, v + 1)).await?)),
-            Self::CopyRow { key, source } => {
+                let rows = table
+                    .scan()
+                    .filter(format!("k = {source}"))
+                    .stream()
+                    .await?;
                 commit!(
-                    table.append(scanned(table.scan().filter(format!("k = {source}")), move |(_, v)| (key, v)).await?)
+                    table
+                        .merge(rows, format!("t.k = {key}"))
+                        .when_matched_update([("v", "s.v + 1")])
                 )
             }
-            Self::Restore(version) => {
-                table.restore(version).user_metadata(label).await.map(|it| Answer::Committed(it.version))
+            Self::SelfOverwrite => {
+                commit!(table.overwrite(scanned(table.scan(), |(k, v)| (k, v + 1)).await?))
             }
+            Self::CopyRow { key, source } => {
+                commit!(
+                    table.append(
+                        scanned(
+                            table.scan().filter(format!("k = {source}")),
+                            move |(_, v)| (key, v)
+                        )
+                        .await?
+                    )
+                )
+            }
+            Self::Restore(version) => table
+                .restore(version)
+                .user_metadata(label)
+                .await
+                .map(|it| Answer::Committed(it.version)),
             Self::Constrain(true) => commit!(table.alter().add_constraint("positive", "v >= 0")),
             Self::Constrain(false) => commit!(table.alter().drop_constraint_if_exists("positive")),
             Self::ClusterBy(column) => commit!(table.alter().cluster_by([column])),
             Self::Read(None) => read_rows(table.scan()).await.map(Answer::Rows),
-            Self::Read(Some(key)) => read_rows(table.scan().filter(format!("k = {key}"))).await.map(Answer::Rows),
+            Self::Read(Some(key)) => read_rows(table.scan().filter(format!("k = {key}")))
+                .await
+                .map(Answer::Rows),
             Self::Optimize => maintained(table.optimize().await.map(drop)),
             Self::Index(true) => maintained(table.create_index(["k"]).await.map(drop)),
             Self::Index(false) => maintained(table.drop_index().await.map(drop)),
             Self::Vacuum { period, is_lite } => {
-                let vacuum = period.iter().fold(table.vacuum(), |vacuum, period| vacuum.retain(*period).force());
-                maintained((if is_lite { vacuum.lite() } else { vacuum }).await.map(drop))
+                let vacuum = period.iter().fold(table.vacuum(), |vacuum, period| {
+                    vacuum.retain(*period).force()
+                });
+                maintained(
+                    (if is_lite { vacuum.lite() } else { vacuum })
+                        .await
+                        .map(drop),
+                )
             }
             Self::Checkpoint => maintained(table.checkpoint().await.map(drop)),
         }
@@ -196,11 +271,17 @@ impl Step {
 
 /// Resumes the stream, and returns the version that holds its next batches.
 async fn stream(table: &Table, label: &str) -> Result<u64> {
-    let writer = table.stream_writer().user_metadata(label).max_age(Duration::MAX).await?;
+    let writer = table
+        .stream_writer()
+        .user_metadata(label)
+        .max_age(Duration::MAX)
+        .await?;
     let done = writer.offset("source").unwrap_or(0);
     // The first is a replay, unless the stream is new.
     for offset in done.max(1)..=done + STREAM_BATCHES {
-        writer.write_at(arrow(&[(STREAM_KEYS + offset, 0)]), "source", offset).await?;
+        writer
+            .write_at(arrow(&[(STREAM_KEYS + offset, 0)]), "source", offset)
+            .await?;
     }
     writer.flush().await
 }

@@ -18,7 +18,10 @@ pub enum Storage {
 }
 
 fn files_below(folder: &Path) -> impl Iterator<Item = PathBuf> {
-    glob::glob(&format!("{}/**/*", folder.display())).unwrap().flatten().filter(|path| path.is_file())
+    glob::glob(&format!("{}/**/*", folder.display()))
+        .unwrap()
+        .flatten()
+        .filter(|path| path.is_file())
 }
 
 impl Storage {
@@ -44,7 +47,10 @@ impl Storage {
             Self::Disk(folder) => {
                 let names = std::fs::read_dir(folder.path().join("live/t/_delta_log")).unwrap();
                 let version = |name: String| name.strip_suffix(".json")?.parse().ok();
-                names.filter_map(|entry| version(entry.ok()?.file_name().into_string().ok()?)).max().unwrap()
+                names
+                    .filter_map(|entry| version(entry.ok()?.file_name().into_string().ok()?))
+                    .max()
+                    .unwrap()
             }
         }
     }
@@ -67,7 +73,10 @@ impl Storage {
         for root in ["deleted", "live"].map(|name| folder.join(name)) {
             for file in files_below(&root) {
                 let key = file.strip_prefix(&root).unwrap().to_str().unwrap();
-                archive.put(&key.into(), std::fs::read(&file).unwrap().into()).await.unwrap();
+                archive
+                    .put(&key.into(), std::fs::read(&file).unwrap().into())
+                    .await
+                    .unwrap();
             }
         }
         Arc::new(archive)

@@ -27,17 +27,39 @@ pub struct World {
 
 impl World {
     pub fn in_store(seed: u64) -> Self {
-        let dice = Dice { seed, actor: ACTORS, scenario: Scenario::of(seed), start: Some(Instant::now()) };
+        let dice = Dice {
+            seed,
+            actor: ACTORS,
+            scenario: Scenario::of(seed),
+            start: Some(Instant::now()),
+        };
         Self::new(dice, Storage::Store(Disk::new(Arc::new(dice))))
     }
 
     pub fn on_disk(seed: u64) -> Self {
-        let scenario = Scenario { pace: Pace::Quick, ..Scenario::of(seed) };
-        Self::new(Dice { seed, actor: ACTORS, scenario, start: None }, Storage::Disk(tempfile::tempdir().unwrap()))
+        let scenario = Scenario {
+            pace: Pace::Quick,
+            ..Scenario::of(seed)
+        };
+        Self::new(
+            Dice {
+                seed,
+                actor: ACTORS,
+                scenario,
+                start: None,
+            },
+            Storage::Disk(tempfile::tempdir().unwrap()),
+        )
     }
 
     fn new(dice: Dice, storage: Storage) -> Self {
-        Self { scenario: dice.scenario, storage, dice, first_version: 0, first_rows: Vec::new() }
+        Self {
+            scenario: dice.scenario,
+            storage,
+            dice,
+            first_version: 0,
+            first_rows: Vec::new(),
+        }
     }
 
     /// A new handle that meets no fault.
@@ -69,16 +91,35 @@ impl World {
         let mut create = (table.create("k long, v long, p long"))
             .property(
                 "delta.isolationLevel",
-                if scenario.is_serializable { "Serializable" } else { "WriteSerializable" },
+                if scenario.is_serializable {
+                    "Serializable"
+                } else {
+                    "WriteSerializable"
+                },
             )
-            .property("delta.enableDeletionVectors", scenario.has_vectors.to_string())
-            .property("delta.enableChangeDataFeed", scenario.has_change_feed.to_string())
-            .property("delta.enableInCommitTimestamps", scenario.has_commit_timestamps.to_string())
+            .property(
+                "delta.enableDeletionVectors",
+                scenario.has_vectors.to_string(),
+            )
+            .property(
+                "delta.enableChangeDataFeed",
+                scenario.has_change_feed.to_string(),
+            )
+            .property(
+                "delta.enableInCommitTimestamps",
+                scenario.has_commit_timestamps.to_string(),
+            )
             // Making a zstd context for each tiny page would take a quarter of the time.
             .property("delta.parquet.compression.codec", "snappy")
             .property("delta.checkpointInterval", "6")
-            .property("delta.logRetentionDuration", interval(scenario.log_retention))
-            .property("delta.deletedFileRetentionDuration", interval(scenario.file_retention));
+            .property(
+                "delta.logRetentionDuration",
+                interval(scenario.log_retention),
+            )
+            .property(
+                "delta.deletedFileRetentionDuration",
+                interval(scenario.file_retention),
+            );
         if scenario.is_clustered {
             create = create.cluster_by(["k"]);
         } else if scenario.is_partitioned {
@@ -120,19 +161,35 @@ impl World {
 
     /// Every version that was the latest at some time in both retention periods must still read.
     async fn check_retained_versions(&self, live: &Table, history: &[Commit], states: &[State]) {
-        let Scenario { is_reckless, log_retention, file_retention, skew, .. } = self.scenario;
-        let period = if is_reckless { Duration::ZERO } else { log_retention.min(file_retention) };
+        let Scenario {
+            is_reckless,
+            log_retention,
+            file_retention,
+            skew,
+            ..
+        } = self.scenario;
+        let period = if is_reckless {
+            Duration::ZERO
+        } else {
+            log_retention.min(file_retention)
+        };
         let oldest = self.dice.now() - TimeDelta::from_std(period).unwrap() + 2 * skew;
         let latest = history.len() - 1;
         assert_eq!(live.snapshot().await.unwrap().version(), latest as u64);
-        let superseded = (0..latest).filter(|version| !period.is_zero() && history[version + 1].time > oldest);
+        let superseded =
+            (0..latest).filter(|version| !period.is_zero() && history[version + 1].time > oldest);
         for version in superseded.chain([latest]) {
-            assert_eq!(rows_at(live, version as u64).await, states[version].rows, "retained version {version}");
+            assert_eq!(
+                rows_at(live, version as u64).await,
+                states[version].rows,
+                "retained version {version}"
+            );
         }
     }
 }
 
 async fn rows_at(table: &Table, version: u64) -> Vec<Row> {
     let read = async { read_rows(table.at_version(version).await?.scan()).await };
-    read.await.unwrap_or_else(|error| panic!("version {version} does not read: {error}"))
+    read.await
+        .unwrap_or_else(|error| panic!("version {version} does not read: {error}"))
 }

@@ -12,13 +12,22 @@ const WIDEST: usize = 100;
 /// Spells out control characters and those that reorder text, so that data cannot drive the terminal.
 pub fn escape(text: &str) -> Cow<'_, str> {
     let is_unsafe = |c: char| {
-        c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
+        c.is_control()
+            || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
     };
     if !text.contains(is_unsafe) {
         return Cow::Borrowed(text);
     }
     Cow::Owned(
-        text.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() }).collect(),
+        text.chars()
+            .map(|c| {
+                if is_unsafe(c) {
+                    c.escape_default().to_string()
+                } else {
+                    c.to_string()
+                }
+            })
+            .collect(),
     )
 }
 
@@ -31,7 +40,11 @@ pub struct Aligned {
 
 impl Aligned {
     pub fn new(header: Vec<String>, is_right: Vec<bool>) -> Self {
-        Self { waiting: vec![header], is_right, widths: Vec::new() }
+        Self {
+            waiting: vec![header],
+            is_right,
+            widths: Vec::new(),
+        }
     }
 
     /// Adds a row, and appends to `out` whatever is ready.
@@ -45,9 +58,18 @@ impl Aligned {
     pub fn flush(&mut self) -> String {
         let mut rows = std::mem::take(&mut self.waiting);
         if self.widths.is_empty() && !rows.is_empty() {
-            let width = |at: usize| rows.iter().map(|row| escape(&row[at]).width()).max().unwrap_or(0).min(WIDEST);
+            let width = |at: usize| {
+                rows.iter()
+                    .map(|row| escape(&row[at]).width())
+                    .max()
+                    .unwrap_or(0)
+                    .min(WIDEST)
+            };
             self.widths = (0..self.is_right.len()).map(width).collect();
-            rows.insert(1, self.widths.iter().map(|width| "-".repeat(*width)).collect());
+            rows.insert(
+                1,
+                self.widths.iter().map(|width| "-".repeat(*width)).collect(),
+            );
         }
         let line = |row: &Vec<String>| {
             let cells = row.iter().enumerate().map(|(at, text)| {
@@ -67,8 +89,14 @@ impl Aligned {
 
 /// A whole table. A header that starts with `>` is aligned right.
 pub fn render(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    let names = header.iter().map(|name| name.trim_start_matches('>').to_owned()).collect();
-    let mut table = Aligned::new(names, header.iter().map(|name| name.starts_with('>')).collect());
+    let names = header
+        .iter()
+        .map(|name| name.trim_start_matches('>').to_owned())
+        .collect();
+    let mut table = Aligned::new(
+        names,
+        header.iter().map(|name| name.starts_with('>')).collect(),
+    );
     table.waiting.extend(rows);
     table.flush().trim_end().to_owned()
 }

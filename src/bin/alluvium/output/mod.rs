@@ -89,9 +89,10 @@ fn standard_output() -> Box<dyn Write + Send> {
 
 fn parquet_error(error: parquet::errors::ParquetError) -> Error {
     match error {
-        parquet::errors::ParquetError::External(inner) if inner.is::<std::io::Error>() => {
-            inner.downcast::<std::io::Error>().map_or_else(std::io::Error::other, |io| *io).into()
-        }
+        parquet::errors::ParquetError::External(inner) if inner.is::<std::io::Error>() => inner
+            .downcast::<std::io::Error>()
+            .map_or_else(std::io::Error::other, |io| *io)
+            .into(),
         other => Error::new(ErrorKind::InvalidInput, other.to_string()),
     }
 }
@@ -106,7 +107,13 @@ impl OutputArgs {
     }
 
     fn format(&self) -> Option<Format> {
-        let by_extension = || match self.output.as_ref()?.extension()?.to_ascii_lowercase().to_str()? {
+        let by_extension = || match self
+            .output
+            .as_ref()?
+            .extension()?
+            .to_ascii_lowercase()
+            .to_str()?
+        {
             "jsonl" | "ndjson" => Some(Format::Json),
             "arrows" | "ipc" => Some(Format::Arrow),
             other => Format::from_str(other, true).ok(),
@@ -115,39 +122,73 @@ impl OutputArgs {
     }
 
     fn open(&self) -> Result<Box<dyn Write + Send>> {
-        let Some(path) = &self.output else { return Ok(standard_output()) };
-        let failed =
-            |error: std::io::Error| Error::new(ErrorKind::Storage, format!("cannot write {}: {error}", path.display()));
+        let Some(path) = &self.output else {
+            return Ok(standard_output());
+        };
+        let failed = |error: std::io::Error| {
+            Error::new(
+                ErrorKind::Storage,
+                format!("cannot write {}: {error}", path.display()),
+            )
+        };
         // A device, a pipe or a link is written through, not replaced.
         if path.symlink_metadata().is_ok_and(|found| !found.is_file()) {
             return Ok(Box::new(File::create(path).map_err(failed)?));
         }
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref());
-        let (file, temporary) =
-            tempfile::Builder::new().make_in(folder, |path| File::create_new(path)).map_err(failed)?.into_parts();
-        UNFINISHED.lock().into_iter().zip([temporary]).for_each(|(mut slot, temporary)| *slot = Some(temporary));
+        let folder = path
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty())
+            .unwrap_or(".".as_ref());
+        let (file, temporary) = tempfile::Builder::new()
+            .make_in(folder, |path| File::create_new(path))
+            .map_err(failed)?
+            .into_parts();
+        UNFINISHED
+            .lock()
+            .into_iter()
+            .zip([temporary])
+            .for_each(|(mut slot, temporary)| *slot = Some(temporary));
         Ok(Box::new(file))
     }
 
     /// `is_endless` rules out the one JSON array that `--json` otherwise gives.
-    pub fn start(&self, schema: &SchemaRef, console: &Console, is_endless: bool) -> Result<RowWriter> {
-        let extension = self.output.as_ref().and_then(|path| path.extension()).filter(|it| *it != "txt");
+    pub fn start(
+        &self,
+        schema: &SchemaRef,
+        console: &Console,
+        is_endless: bool,
+    ) -> Result<RowWriter> {
+        let extension = self
+            .output
+            .as_ref()
+            .and_then(|path| path.extension())
+            .filter(|it| *it != "txt");
         if let Some(unknown) = extension.filter(|_| self.format().is_none()) {
-            crate::args::usage_error(&format!("no format goes with .{}; name one with --format", unknown.display()));
+            crate::args::usage_error(&format!(
+                "no format goes with .{}; name one with --format",
+                unknown.display()
+            ));
         }
         let mut sink = BufWriter::with_capacity(1 << 16, self.open()?);
         let names = || schema.fields().iter().map(|field| field.name());
         let encoder = match self.format() {
             None if console.wants_json => Encoder::Json(sink, !is_endless, false),
             None | Some(Format::Table) => {
-                let right = schema.fields().iter().map(|field| field.data_type().is_numeric()).collect();
+                let right = schema
+                    .fields()
+                    .iter()
+                    .map(|field| field.data_type().is_numeric())
+                    .collect();
                 Encoder::Table(Aligned::new(names().cloned().collect(), right), sink)
             }
             Some(Format::Csv) => {
                 writeln!(
                     sink,
                     "{}",
-                    names().map(|name| csv_cell(name, self.escape_formulas)).collect::<Vec<_>>().join(",")
+                    names()
+                        .map(|name| csv_cell(name, self.escape_formulas))
+                        .collect::<Vec<_>>()
+                        .join(",")
                 )?;
                 Encoder::Csv(sink)
             }
@@ -158,11 +199,16 @@ impl OutputArgs {
                     .set_compression(Compression::ZSTD(Default::default()))
                     .set_max_row_group_bytes(Some(64 << 20));
                 Encoder::Parquet(Box::new(
-                    ArrowWriter::try_new(sink, schema.clone(), Some(properties.build())).map_err(parquet_error)?,
+                    ArrowWriter::try_new(sink, schema.clone(), Some(properties.build()))
+                        .map_err(parquet_error)?,
                 ))
             }
         };
-        Ok(RowWriter { encoder, args: self.clone(), rows: 0 })
+        Ok(RowWriter {
+            encoder,
+            args: self.clone(),
+            rows: 0,
+        })
     }
 
     /// Prints all of `rows`.
@@ -180,14 +226,22 @@ impl OutputArgs {
 }
 
 fn csv_cell(text: &str, guards_formulas: bool) -> Cow<'_, str> {
-    let text = match guards_formulas && text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r', '\n'])
+    let text = match guards_formulas
+        && text
+            .trim_start_matches(' ')
+            .starts_with(['=', '+', '-', '@', '\t', '\r', '\n'])
     {
         true => Cow::Owned(format!("'{text}")),
         false => Cow::Borrowed(text),
     };
     // An empty string is quoted, to tell it from NULL.
-    let needs_quotes = text.is_empty() || text.contains([',', '"', '\n', '\r']) || text.trim().len() < text.len();
-    if needs_quotes { Cow::Owned(format!("\"{}\"", text.replace('"', "\"\""))) } else { text }
+    let needs_quotes =
+        text.is_empty() || text.contains([',', '"', '\n', '\r']) || text.trim().len() < text.len();
+    if needs_quotes {
+        Cow::Owned(format!("\"{}\"", text.replace('"', "\"\"")))
+    } else {
+        text
+    }
 }
 
 impl RowWriter {
@@ -211,7 +265,11 @@ impl RowWriter {
                     table.push(
                         printers
                             .iter()
-                            .map(|printer| printer.text(row, &mut cell).map(|it| it.unwrap_or("NULL").to_owned()))
+                            .map(|printer| {
+                                printer
+                                    .text(row, &mut cell)
+                                    .map(|it| it.unwrap_or("NULL").to_owned())
+                            })
                             .collect::<Result<_>>()?,
                         &mut text,
                     );
@@ -223,7 +281,10 @@ impl RowWriter {
                     for (at, (printer, field)) in printers.iter().zip(fields).enumerate() {
                         let is_text = matches!(
                             field.data_type(),
-                            DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View | DataType::Dictionary(..)
+                            DataType::Utf8
+                                | DataType::LargeUtf8
+                                | DataType::Utf8View
+                                | DataType::Dictionary(..)
                         );
                         text.extend((at > 0).then_some(','));
                         text.extend(
@@ -233,20 +294,34 @@ impl RowWriter {
                         );
                     }
                     // A lone NULL would be a blank line, which readers skip.
-                    text.push_str(if printers.len() == 1 && printers[0].is_null(row) { "\"\"\n" } else { "\n" });
+                    text.push_str(if printers.len() == 1 && printers[0].is_null(row) {
+                        "\"\"\n"
+                    } else {
+                        "\n"
+                    });
                 }
             }
             Encoder::Json(_, is_array, has_rows) => {
-                let (printers, keys) =
-                    (printers()?, fields.iter().map(|field| json_string(field.name())).collect::<Vec<_>>());
+                let (printers, keys) = (
+                    printers()?,
+                    fields
+                        .iter()
+                        .map(|field| json_string(field.name()))
+                        .collect::<Vec<_>>(),
+                );
                 for row in 0..batch.num_rows() {
-                    text.extend(is_array.then_some(if std::mem::replace(has_rows, true) { ',' } else { '[' }));
+                    text.extend(is_array.then_some(if std::mem::replace(has_rows, true) {
+                        ','
+                    } else {
+                        '['
+                    }));
                     values::object(keys.iter().zip(&printers), row, &mut text)?;
                     text.push('\n');
                 }
             }
         }
-        self.sink().map_or(Ok(()), |sink| Ok(sink.write_all(text.as_bytes())?))
+        self.sink()
+            .map_or(Ok(()), |sink| Ok(sink.write_all(text.as_bytes())?))
     }
 
     fn sink(&mut self) -> Option<&mut Sink> {
@@ -267,7 +342,9 @@ impl RowWriter {
 
     pub fn finish(mut self, console: &Console) -> Result<()> {
         match &mut self.encoder {
-            Encoder::Json(sink, true, has_rows) => writeln!(sink, "{}]", if *has_rows { "" } else { "[" })?,
+            Encoder::Json(sink, true, has_rows) => {
+                writeln!(sink, "{}]", if *has_rows { "" } else { "[" })?
+            }
             Encoder::Arrow(writer) => writer.finish()?,
             Encoder::Parquet(writer) => {
                 writer.finish().map_err(parquet_error)?;
@@ -276,10 +353,14 @@ impl RowWriter {
             _ => {}
         }
         self.flush()?;
-        let Some((temporary, path)) = take_unfinished().zip(self.args.output) else { return Ok(()) };
+        let Some((temporary, path)) = take_unfinished().zip(self.args.output) else {
+            return Ok(());
+        };
         temporary.persist(&path).map_err(|failed| failed.error)?;
         if console.wants_json {
-            console.print_json(&serde_json::json!({"rows": self.rows, "output": path.to_string_lossy()}))
+            console.print_json(
+                &serde_json::json!({"rows": self.rows, "output": path.to_string_lossy()}),
+            )
         } else {
             Ok(())
         }

@@ -57,10 +57,13 @@ impl<'a> Printer<'a> {
                 Kind::Json(parquet_variant_compute::variant_to_json(array)?)
             }
             DataType::Struct(fields) => {
-                let members = fields
-                    .iter()
-                    .zip(array.as_struct().columns())
-                    .map(|(field, child)| Ok((json_string(field.name()), Self::new(field, child)?)));
+                let members =
+                    fields
+                        .iter()
+                        .zip(array.as_struct().columns())
+                        .map(|(field, child)| {
+                            Ok((json_string(field.name()), Self::new(field, child)?))
+                        });
                 Kind::Struct(members.collect::<Result<_>>()?)
             }
             DataType::List(item) => Kind::List(
@@ -69,12 +72,18 @@ impl<'a> Printer<'a> {
             ),
             DataType::Map(..) => {
                 let (map, (key, value)) = (array.as_map(), array.as_map().entries_fields());
-                Kind::Map(map.value_offsets(), Box::new([Self::new(key, map.keys())?, Self::new(value, map.values())?]))
+                Kind::Map(
+                    map.value_offsets(),
+                    Box::new([Self::new(key, map.keys())?, Self::new(value, map.values())?]),
+                )
             }
             bare if bare.is_numeric() || *bare == DataType::Boolean => Kind::Bare(formatter()?),
             _ => Kind::Quoted(formatter()?),
         };
-        Ok(Self { nulls: array.logical_nulls(), kind })
+        Ok(Self {
+            nulls: array.logical_nulls(),
+            kind,
+        })
     }
 
     pub fn is_null(&self, row: usize) -> bool {
@@ -86,7 +95,9 @@ impl<'a> Printer<'a> {
         buffer.clear();
         match &self.kind {
             _ if self.is_null(row) => return Ok(None),
-            Kind::Bare(formatter) | Kind::Quoted(formatter) => formatter.value(row).write(buffer)?,
+            Kind::Bare(formatter) | Kind::Quoted(formatter) => {
+                formatter.value(row).write(buffer)?
+            }
             _ => self.json(row, buffer)?,
         }
         Ok(Some(buffer))
@@ -99,16 +110,21 @@ impl<'a> Printer<'a> {
                 let start = out.len();
                 formatter.value(row).write(out)?;
                 // JSON has no such numbers.
-                if let Some((_, word)) = [("NaN", "NaN"), ("inf", "Infinity"), ("-inf", "-Infinity")]
-                    .iter()
-                    .find(|(own, _)| **own == out[start..])
+                if let Some((_, word)) =
+                    [("NaN", "NaN"), ("inf", "Infinity"), ("-inf", "-Infinity")]
+                        .iter()
+                        .find(|(own, _)| **own == out[start..])
                 {
                     out.replace_range(start.., &json_string(word));
                 }
             }
-            Kind::Quoted(formatter) => out.push_str(&json_string(&formatter.value(row).try_to_string()?)),
+            Kind::Quoted(formatter) => {
+                out.push_str(&json_string(&formatter.value(row).try_to_string()?))
+            }
             Kind::Json(texts) => out.push_str(texts.value(row)),
-            Kind::Struct(members) => object(members.iter().map(|(key, value)| (key, value)), row, out)?,
+            Kind::Struct(members) => {
+                object(members.iter().map(|(key, value)| (key, value)), row, out)?
+            }
             Kind::List(offsets, items) => {
                 out.push('[');
                 for (at, item) in span(offsets, row).enumerate() {
