@@ -87,23 +87,25 @@
 //! | `datafusion` | no | queries in [`sql`], and `Snapshot::table_provider` |
 //! | `ballista` | no | `cluster`: queries and OPTIMIZE on several machines |
 
+mod batch;
+mod catalog;
 #[cfg(feature = "datafusion")]
 mod engine;
 mod error;
 mod expr;
+mod parquet;
+mod runtime;
 #[macro_use]
 mod ops;
 pub mod import;
 mod index;
 mod log;
-mod progress;
 mod protocol;
 mod scan;
 mod snapshot;
 pub mod sql;
 mod storage;
 mod table;
-mod task;
 mod transaction;
 mod write;
 
@@ -114,56 +116,56 @@ pub use {arrow, chrono, object_store};
 #[cfg(feature = "ballista")]
 pub use crate::engine::cluster;
 
+pub use crate::batch::stream::Batches;
 pub use crate::error::{Error, ErrorKind, Result};
 pub use crate::expr::builder::{Expr, Operand, col, lit};
-pub use crate::ops::create::Columns;
-pub use crate::ops::follow::{Follower, Increment, OnRewrite, Position};
-pub use crate::ops::stream_writer::{Receipt, StreamWriter};
-pub use crate::ops::time_travel::AsOf;
-pub use crate::ops::write::{SaveMode, SchemaMode};
-pub use crate::progress::{Progress, Unit};
+pub use crate::ops::ddl::create::Columns;
+pub use crate::ops::dml::write::{SaveMode, SchemaMode};
+pub use crate::ops::stream::follow::{Follower, Increment, OnRewrite, Position};
+pub use crate::ops::stream::writer::{Receipt, StreamWriter};
+pub use crate::runtime::clock::Clock;
+pub use crate::runtime::progress::{Progress, Unit};
 pub use crate::scan::builder::{DataFile, Files, Scan};
-pub use crate::scan::stream::Batches;
 pub use crate::snapshot::Snapshot;
-pub use crate::storage::settings::Clock;
 pub use crate::table::{Options, Table};
+pub use crate::transaction::time_travel::AsOf;
 
 /// The builders that [`Table`]'s methods return. Each runs when it is awaited.
 pub mod operations {
-    pub use crate::ops::alter::Alter;
-    pub use crate::ops::change::{Delete, Update};
-    pub use crate::ops::changes::Changes;
-    pub use crate::ops::checkpoint::Checkpoint;
-    pub use crate::ops::clone::ShallowClone;
-    pub use crate::ops::convert::Convert;
-    pub use crate::ops::create::Create;
-    pub use crate::ops::describe::History;
-    pub use crate::ops::follow::Follow;
-    pub use crate::ops::index::{CreateIndex, DropIndex};
-    pub use crate::ops::layout::Layout;
-    pub use crate::ops::merge::Merge;
-    pub use crate::ops::optimize::Optimize;
-    pub use crate::ops::restore::Restore;
-    pub use crate::ops::stream_writer::StartStream;
-    pub use crate::ops::vacuum::Vacuum;
-    pub use crate::ops::verify::{Repair, Verify};
-    pub use crate::ops::write::Write;
+    pub use crate::ops::ddl::alter::Alter;
+    pub use crate::ops::ddl::clone::ShallowClone;
+    pub use crate::ops::ddl::convert::Convert;
+    pub use crate::ops::ddl::create::Create;
+    pub use crate::ops::dml::change::{Delete, Update};
+    pub use crate::ops::dml::merge::Merge;
+    pub use crate::ops::dml::write::Write;
+    pub use crate::ops::inspect::describe::History;
+    pub use crate::ops::inspect::layout::Layout;
+    pub use crate::ops::inspect::verify::{Repair, Verify};
+    pub use crate::ops::maintenance::checkpoint::Checkpoint;
+    pub use crate::ops::maintenance::index::{CreateIndex, DropIndex};
+    pub use crate::ops::maintenance::optimize::Optimize;
+    pub use crate::ops::maintenance::restore::Restore;
+    pub use crate::ops::maintenance::vacuum::Vacuum;
+    pub use crate::ops::stream::changes::Changes;
+    pub use crate::ops::stream::follow::Follow;
+    pub use crate::ops::stream::writer::StartStream;
 }
 
 /// What operations return. Each serialises to the JSON that the binary prints.
 pub mod reports {
-    pub use crate::ops::change::ChangeReport;
-    pub use crate::ops::checkpoint::CheckpointReport;
-    pub use crate::ops::convert::AdoptReport;
-    pub use crate::ops::describe::{Detail, HistoryEntry};
-    pub use crate::ops::index::{IndexInfo, IndexReport};
+    pub use crate::batch::metrics::{FileCount, ScanMetrics};
+    pub use crate::ops::ddl::convert::AdoptReport;
+    pub use crate::ops::dml::change::ChangeReport;
+    pub use crate::ops::dml::merge::MergeReport;
+    pub use crate::ops::dml::write::WriteReport;
+    pub use crate::ops::inspect::describe::{Detail, HistoryEntry};
+    pub use crate::ops::inspect::layout::{ColumnLayout, LayoutReport, SizeClass};
+    pub use crate::ops::inspect::verify::{Problem, RepairReport, VerifyReport};
     pub use crate::ops::job::CommitReport;
-    pub use crate::ops::layout::{ColumnLayout, LayoutReport, SizeClass};
-    pub use crate::ops::merge::MergeReport;
-    pub use crate::ops::optimize::OptimizeReport;
-    pub use crate::ops::restore::RestoreReport;
-    pub use crate::ops::vacuum::VacuumReport;
-    pub use crate::ops::verify::{Problem, RepairReport, VerifyReport};
-    pub use crate::ops::write::WriteReport;
-    pub use crate::scan::metrics::{FileCount, ScanMetrics};
+    pub use crate::ops::maintenance::checkpoint::CheckpointReport;
+    pub use crate::ops::maintenance::index::{IndexInfo, IndexReport};
+    pub use crate::ops::maintenance::optimize::OptimizeReport;
+    pub use crate::ops::maintenance::restore::RestoreReport;
+    pub use crate::ops::maintenance::vacuum::VacuumReport;
 }

@@ -11,8 +11,8 @@ use datafusion::physical_plan::streaming::PartitionStream;
 use futures::{TryFutureExt, TryStreamExt};
 
 use super::{ours, theirs};
+use crate::batch::rows::batch_of;
 use crate::error::Result;
-use crate::expr::rows::batch_of;
 use crate::{AsOf, Table};
 
 #[derive(Debug)]

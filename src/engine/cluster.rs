@@ -33,7 +33,7 @@ use super::work::{Piece, Selection, Work};
 use crate::Options;
 use crate::error::{Error, ErrorKind, OrInvalid, Result, bail, err};
 use crate::operations::Optimize;
-use crate::ops::optimize::task::{RewriteTask, TaskRunner, Workplace};
+use crate::ops::maintenance::optimize::task::{RewriteTask, TaskRunner, Workplace};
 use crate::protocol::actions::Add;
 use crate::protocol::paths;
 
@@ -290,7 +290,7 @@ impl Executor {
             cluster: cluster.clone(),
             address,
             host: None,
-            tasks: crate::task::cores(),
+            tasks: crate::runtime::task::cores(),
         }
     }
 

@@ -27,8 +27,8 @@ use super::{Outcome, function, theirs};
 use crate::Options;
 use crate::error::{OrInvalid, Result, bail, err};
 use crate::protocol::actions::Metadata;
-use crate::protocol::definition::Definition;
 use crate::protocol::features::Protocol;
+use crate::protocol::table_config::Definition;
 
 /// Starts our messages. Ballista's own are protobuf, which never starts with a zero.
 const MARK: &[u8] = b"\0alluvium 1\0";

@@ -14,15 +14,15 @@ use datafusion::logical_expr::{
 };
 
 use super::{Outcome, theirs};
+use crate::batch::rows::Rows;
 use crate::error::{Result, bail, err};
 use crate::expr::bind::Scope;
 use crate::expr::bound::Bound;
 use crate::expr::builder::string_literal;
 use crate::expr::conform::{How, conform};
-use crate::expr::rows::Rows;
 use crate::protocol::arrow_types::{Form, arrow_field, from_arrow};
 use crate::protocol::schema::Field;
-use crate::task;
+use crate::runtime::task;
 
 pub const NAME: &str = "spark";
 

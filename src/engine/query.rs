@@ -24,8 +24,8 @@ use super::changes::Feed;
 use super::provider::{Provider, in_lower_case};
 use super::statement::{self, Reference, Rewriter};
 use super::{Outcome, function, ours, planners};
+use crate::batch::rows::batch_of;
 use crate::error::Result;
-use crate::expr::rows::batch_of;
 use crate::{AsOf, Batches, Options, Snapshot, Table};
 
 /// The most keys of a join's smaller side that are each looked for. Beyond that, only their range skips files.

@@ -27,9 +27,9 @@ use super::filters::Translator;
 use super::work::Work;
 use super::{Outcome, theirs};
 use crate::Expr;
+use crate::batch::metrics::Counters;
 use crate::error::err;
 use crate::reports::ScanMetrics;
-use crate::scan::metrics::Counters;
 
 type Reading = fn(&ScanMetrics) -> u64;
 

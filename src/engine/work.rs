@@ -8,20 +8,21 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
+use crate::batch::metrics::{Counters, FileCount};
+use crate::batch::rows::batch_of;
 use crate::error::{OrInvalid, Result};
-use crate::expr::rows::batch_of;
 use crate::log::file_batch::FileBatch;
-use crate::ops::optimize::task::{RewriteTask, Workplace};
+use crate::ops::maintenance::optimize::task::{RewriteTask, Workplace};
 use crate::protocol::arrow_types::{Form, arrow_field};
-use crate::protocol::definition::Definition;
 use crate::protocol::schema::ColumnPath;
+use crate::protocol::table_config::Definition;
+use crate::runtime::task;
 use crate::scan::builder::{judge_of, read_batches};
-use crate::scan::metrics::{Counters, FileCount};
 use crate::scan::plan::{Candidate, Sieve};
 use crate::scan::read::{FileRead, Reader};
 use crate::storage::Storage;
 use crate::storage::staging::Staging;
-use crate::{Batches, Expr, task};
+use crate::{Batches, Expr};
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Selection {

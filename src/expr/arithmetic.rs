@@ -8,7 +8,7 @@ use arrow::compute::try_binary;
 use arrow::datatypes::{Decimal128Type, i256};
 
 use super::compare::{Comparison, compare};
-use super::rows::{is_true, validity};
+use crate::batch::rows::{is_true, validity};
 use crate::error::{Result, bail, err};
 use crate::protocol::schema::DataType;
 use crate::protocol::text;

@@ -9,7 +9,7 @@ use super::arithmetic::Arithmetic;
 use super::compare::{Comparison, ValueSet};
 use super::conform::{How, conform};
 use super::functions::Function;
-use super::rows::Rows;
+use crate::batch::rows::Rows;
 use crate::error::Result;
 use crate::protocol::schema::{ColumnPath, DataType};
 

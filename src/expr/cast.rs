@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType as Arrow, *};
 
 use super::compare::{Comparison, compare};
 use super::conform::How;
-use super::rows::{is_true, validity};
+use crate::batch::rows::{is_true, validity};
 use crate::error::{Result, bail};
 use crate::protocol::arrow_types::delta_type;
 use crate::protocol::schema::DataType;

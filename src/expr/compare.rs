@@ -9,7 +9,7 @@ use arrow::compute::kernels::cmp;
 use arrow::compute::{SortOptions, filter, sort};
 use arrow::datatypes::{DataType, Float32Type, Float64Type};
 
-use super::rows::{repeat, validity};
+use crate::batch::rows::{repeat, validity};
 use crate::error::Result;
 
 /// Up to this many values, an IN list is tested one vectorised equality at a time.
@@ -92,7 +92,7 @@ pub fn is_nan(array: &dyn Array) -> BooleanBuffer {
         }
         _ => return BooleanBuffer::new_unset(array.len()),
     };
-    super::rows::is_true(&nan)
+    crate::batch::rows::is_true(&nan)
 }
 
 /// Orders a row of `left` against a row of `right`, NULL first. Both must be [`canonical`].

@@ -9,7 +9,7 @@ use arrow::datatypes::{DataType as Arrow, Fields};
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 use parquet_variant_compute::{VariantArray, json_to_variant, unshred_variant, variant_to_json};
 
-use super::rows::struct_field;
+use crate::batch::rows::struct_field;
 use crate::error::{Context, Error, Result, bail, err};
 use crate::protocol::arrow_types::{delta_type, variant_fields};
 use crate::protocol::schema::{self, DataType, Field, Mapping};

@@ -13,13 +13,13 @@ use super::bind::Scope;
 use super::bound::{Bound, Op};
 use super::compare::{Comparison, ValueSet, compare};
 use super::conform::{How, conform};
-use super::judge::sought;
 use super::order::{apply_to, has_plain_year, is_call, ordered_argument, variable_argument};
 use super::parse::{Ast, Syntax, parse};
-use super::rows::{Rows, is_true, validity};
-use crate::protocol::definition::Definition;
+use super::pruning::sought;
+use crate::batch::rows::{Rows, is_true, validity};
 use crate::protocol::features;
 use crate::protocol::schema::{self, DataType};
+use crate::protocol::table_config::Definition;
 
 /// The furthest that a time zone may be from UTC.
 const ZONE_MICROS: i64 = 18 * 3_600_000_000;

@@ -10,7 +10,7 @@ use arrow::compute::{and_kleene, not, or_kleene};
 use super::bound::{Bound, Op};
 use super::compare::compare;
 use super::conform::conform;
-use super::rows::{Rows, choose, is_true, repeat, spread, struct_field, validity};
+use crate::batch::rows::{Rows, choose, is_true, repeat, spread, struct_field, validity};
 use crate::error::{Result, bail};
 
 impl Bound {

@@ -12,10 +12,9 @@ pub mod ddl;
 mod derived;
 mod eval;
 mod functions;
-pub mod judge;
 mod order;
 pub mod parse;
-pub mod rows;
+pub mod pruning;
 pub mod tokens;
 
 #[cfg(feature = "datafusion")]

@@ -5,7 +5,7 @@ use arrow::buffer::BooleanBuffer;
 
 use super::bound::{Bound, Op};
 use super::conform::How;
-use super::rows::{Rows, validity};
+use crate::batch::rows::{Rows, validity};
 use crate::protocol::schema::DataType;
 
 /// The one argument that is not a constant.

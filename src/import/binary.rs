@@ -11,12 +11,12 @@ use futures::{StreamExt, TryStreamExt};
 use super::input::Input;
 use super::source::Format;
 use super::text::bytes_of;
+use crate::batch::rows::batch_bytes;
 use crate::error::{Error, ErrorKind, Result, bail};
-use crate::expr::rows::batch_bytes;
-use crate::progress::Stage;
+use crate::parquet::file::{ParquetFile, Part};
+use crate::runtime::progress::Stage;
+use crate::runtime::task::{self, Turn};
 use crate::storage::object::Object;
-use crate::storage::parquet_file::{ParquetFile, Part};
-use crate::task::{self, Turn};
 
 const TURN_BYTES: usize = 16 << 20;
 

@@ -13,10 +13,10 @@ use crate::ops::job::Job;
 use crate::ops::ownership::leave_out_nested_tables;
 use crate::protocol::hive::{FolderValues, folder_values};
 use crate::protocol::paths::{Root, split_absolute};
+use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::object::{LocalFile, Object};
 use crate::storage::{Entry, Storage, local_entry, parse_location};
-use crate::task;
 
 const COPY_BYTES: u64 = 16 << 20;
 

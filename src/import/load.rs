@@ -6,13 +6,13 @@ use super::input;
 use super::source::Source;
 use crate::error::{ErrorKind, Result, bail};
 use crate::expr::builder::Expr;
-use crate::ops::create::{TableOptions, table_options};
+use crate::ops::ddl::create::{TableOptions, table_options};
+use crate::ops::dml::write::{
+    Mark, SaveMode, SchemaMode, Write, WriteOptions, WriteReport, settled_already, write_options,
+};
 use crate::ops::job::{Job, strings};
 use crate::ops::lost_marks::with_lost_marks;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::ops::write::{
-    Mark, SaveMode, SchemaMode, Write, WriteOptions, WriteReport, settled_already, write_options,
-};
 use crate::protocol::actions::Txn;
 use crate::storage::staging::Staging;
 use crate::table::Table;
@@ -174,7 +174,7 @@ impl Load {
             .unwrap_or_default();
         // The input reports the progress, in bytes of a known total.
         let job = Job {
-            progress: crate::progress::Reporter::default(),
+            progress: crate::runtime::progress::Reporter::default(),
             ..self.job.clone()
         };
         let mut write = Write::new(job, rows, options, table).await?;

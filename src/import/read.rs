@@ -16,18 +16,18 @@ use super::profile::{Example, Spelling};
 use super::shape::{Plan, Planner, Shape, find_field};
 use super::source::{DecimalMark, Format, Settings};
 use super::text_file::TextFile;
+use crate::batch::rows::{batch_of, repeat};
+use crate::batch::stream::Batches;
 use crate::error::{Context, Result, bail, err};
 use crate::expr::conform::{How, conform};
-use crate::expr::rows::{batch_of, repeat};
 use crate::ops::job::Job;
-use crate::progress::{Stage, Unit};
 use crate::protocol::arrow_types::{Form, arrow_field, arrow_schema, from_arrow};
 use crate::protocol::schema::{self, Field};
 use crate::protocol::{hive, text};
+use crate::runtime::progress::{Stage, Unit};
+use crate::runtime::task;
 use crate::scan::origin::{Origin, TableRead};
-use crate::scan::stream::Batches;
 use crate::snapshot::Snapshot;
-use crate::task;
 
 enum Reading {
     Text(TextFile),

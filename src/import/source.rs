@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use super::input;
+use crate::batch::stream::Batches;
 use crate::error::Result;
-use crate::ops::create::Columns;
-use crate::scan::stream::Batches;
+use crate::ops::ddl::create::Columns;
 use crate::table::Table;
 
 /// A file format. Text may be compressed with gzip or zstd, which is recognised by its content.

@@ -8,7 +8,7 @@ use encoding_rs::{CoderResult, Decoder, Encoding, UTF_8, UTF_16BE, UTF_16LE, WIN
 
 use super::input::Input;
 use crate::error::{Context, Result, bail, err};
-use crate::progress::Stage;
+use crate::runtime::progress::Stage;
 
 const READ_BYTES: usize = 1 << 20;
 /// A record longer than this is nearly always a quote that was never closed.

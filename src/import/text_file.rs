@@ -17,12 +17,12 @@ use super::profile::Token;
 use super::shape::{Plan, Shape};
 use super::source::{Format, Settings};
 use super::text::{Piece, TextReader};
+use crate::batch::rows::batch_of;
 use crate::error::{Error, Result, bail, err};
-use crate::expr::rows::batch_of;
-use crate::progress::Stage;
 use crate::protocol::arrow_types::{Form, arrow_schema};
 use crate::protocol::schema::{self, Field};
-use crate::task;
+use crate::runtime::progress::Stage;
+use crate::runtime::task;
 
 #[derive(Clone)]
 pub struct TextFile {

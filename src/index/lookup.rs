@@ -9,8 +9,8 @@ use futures::{StreamExt, future, stream};
 use super::pack::Pack;
 use super::{FileKey, IndexedColumn, keys, list_packs};
 use crate::error::{Error, ErrorKind};
-use crate::expr::judge::Judge;
-use crate::protocol::definition::Definition;
+use crate::expr::pruning::Judge;
+use crate::protocol::table_config::Definition;
 use crate::storage::Storage;
 
 /// With more values than this over the false-positive rate, nearly every file passes by chance.
@@ -28,7 +28,7 @@ pub struct Lookup {
 impl Lookup {
     /// `None` if no index serves the predicate.
     pub fn new(storage: &Arc<Storage>, table: &Definition, judge: &Judge) -> Option<Self> {
-        let serve = |probe: &crate::expr::judge::Probe| {
+        let serve = |probe: &crate::expr::pruning::Probe| {
             let column = IndexedColumn::at(table, &probe.column)?;
             (probe.values.len() as f64 * column.fpp <= USEFUL_FALSE_POSITIVES)
                 .then(|| (column, keys::hashes(&probe.values)))

@@ -9,9 +9,9 @@ use super::filter::Filter;
 use super::pack::{self, Pack};
 use super::{FileKey, IndexedColumn, list_packs};
 use crate::error::{ErrorKind, Result};
+use crate::runtime::task;
 use crate::storage::object::Mode;
 use crate::storage::{Entry, Storage};
-use crate::task;
 
 /// A pack is built in memory, so it takes at most this share of the budget.
 const PACK_SHARE: usize = 16;

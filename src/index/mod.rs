@@ -12,9 +12,9 @@ use xxhash_rust::xxh64::xxh64;
 
 use crate::error::Result;
 use crate::protocol::actions::Add;
-use crate::protocol::definition::Definition;
 use crate::protocol::paths::Root;
 use crate::protocol::schema::{self, ColumnPath, DataType};
+use crate::protocol::table_config::Definition;
 use crate::storage::{Entry, PRIVATE_DIRECTORY, Storage};
 
 /// The column metadata that turns an index on. It follows the column through any engine's renames.

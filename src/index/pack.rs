@@ -9,9 +9,9 @@ use uuid::Uuid;
 use super::filter::{BLOCK_BYTES, Block, Filter, block_of, mask_of};
 use super::{FileKey, IndexedColumn, PACK_SUFFIX, directory};
 use crate::error::{Result, bail};
+use crate::runtime::task;
 use crate::storage::object::{Immutable, Object};
 use crate::storage::{Entry, Storage};
-use crate::task;
 
 const MAGIC: &[u8; 4] = b"ALBF";
 const VERSION: u32 = 1;

@@ -7,7 +7,7 @@ use super::checkpoint::{Checkpoint, SIDECAR_DIRECTORY};
 use super::history::file_times;
 use super::listing::{CheckpointFiles, Listing, version_of};
 use crate::error::{Result, bail};
-use crate::protocol::definition::Definition;
+use crate::protocol::table_config::Definition;
 use crate::protocol::{features, properties};
 use crate::storage::{Entry, Storage};
 

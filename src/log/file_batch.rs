@@ -11,13 +11,13 @@ use crate::error::{Result, bail};
 use crate::expr::conform::{How, conform};
 use crate::expr::ddl;
 use crate::protocol::actions::{Add, EXACT_STATS_TAG};
-use crate::protocol::definition::Definition;
 use crate::protocol::deletion_vector::{Descriptor, unique_id};
 use crate::protocol::schema::{DataType, Mapping};
 use crate::protocol::stats_read::{Bounds, file_bounds};
 use crate::protocol::string_map::StringMap;
+use crate::protocol::table_config::Definition;
 use crate::protocol::{stats_json, text};
-use crate::task;
+use crate::runtime::task;
 
 pub const VECTOR_TYPE: &str = "struct<storageType:string, pathOrInlineDv:string, offset:int, sizeInBytes:int, cardinality:long>";
 

@@ -7,7 +7,7 @@ use chrono::{DateTime, SecondsFormat, Utc};
 use super::commit::Commit;
 use super::listing::{self, Listing};
 use crate::error::{Result, bail, err};
-use crate::protocol::definition::Definition;
+use crate::protocol::table_config::Definition;
 use crate::storage::Storage;
 
 /// Each listed commit's file time, forced to increase: clocks differ, and copying a table reorders them.

@@ -7,9 +7,9 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use crate::error::{ErrorKind, Result};
-use crate::progress::Reporter;
 use crate::protocol::actions::Actions;
 use crate::protocol::paths;
+use crate::runtime::progress::Reporter;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 use crate::storage::staging::Staging;

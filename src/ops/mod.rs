@@ -6,7 +6,7 @@ macro_rules! operation {
         impl $builder {
             /// Calls `callback` as the operation advances, possibly from several threads.
             pub fn on_progress(mut self, callback: impl Fn($crate::Progress) + Send + Sync + 'static) -> Self {
-                self.job.progress = $crate::progress::Reporter::new(callback);
+                self.job.progress = $crate::runtime::progress::Reporter::new(callback);
                 self
             }
         }
@@ -35,31 +35,13 @@ macro_rules! operation {
     };
 }
 
-pub mod alter;
-mod alter_columns;
-pub mod change;
-pub mod changes;
-pub mod checkpoint;
-pub mod clone;
-pub mod convert;
-pub mod create;
-pub mod describe;
-pub mod drop;
-pub mod follow;
-pub mod index;
+pub mod ddl;
+pub mod dml;
+pub mod inspect;
 pub mod job;
-pub mod layout;
 pub mod lost_marks;
-pub mod merge;
-pub mod optimize;
+pub mod maintenance;
 pub mod ownership;
-pub mod restore;
-mod restore_copies;
 pub mod retry;
-mod self_read;
-pub mod stream_writer;
-pub mod time_travel;
-pub mod vacuum;
-mod vacuum_plan;
-pub mod verify;
-pub mod write;
+pub mod rewrite;
+pub mod stream;

@@ -12,13 +12,13 @@ use regex::Regex;
 use crate::error::{Context, ErrorKind, OrInvalid, Result};
 use crate::log::LOG_DIRECTORY;
 use crate::log::listing::{Listing, commit_path};
-use crate::protocol::definition::Definition;
 use crate::protocol::paths::{self, Root, Target};
 use crate::protocol::schema::Mapping;
+use crate::protocol::table_config::Definition;
+use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::object::{Mode, Object};
 use crate::storage::{Entry, PRIVATE_DIRECTORY, Storage};
-use crate::task;
 use crate::write::layout::CHANGE_DIRECTORY;
 
 /// The kernel stamps files from a clock that lags by up to a tick, while a commit is stamped exactly.

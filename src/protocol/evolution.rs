@@ -4,10 +4,10 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::actions::Metadata;
-use super::definition::Definition;
 use super::features::{self, Protocol};
 use super::properties::{self, Properties};
 use super::schema::{self, DataType, Field, Mapping};
+use super::table_config::Definition;
 use crate::error::{Context, Result, bail};
 
 /// The columns that the change feed adds.

@@ -2,11 +2,11 @@
 
 pub mod actions;
 pub mod arrow_types;
-pub mod definition;
 pub mod deletion_vector;
 pub mod evolution;
 pub mod features;
 pub mod hive;
+pub mod metadata_column;
 pub mod paths;
 pub mod properties;
 pub mod schema;
@@ -14,4 +14,5 @@ pub mod stats_json;
 pub mod stats_read;
 pub mod stats_write;
 pub mod string_map;
+pub mod table_config;
 pub mod text;

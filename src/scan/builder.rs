@@ -12,21 +12,21 @@ use futures::stream::{self, BoxStream};
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 use serde::Serialize;
 
-use super::metrics::{Counters, ScanMetrics};
 use super::origin::{Origin, TableRead};
 use super::plan::{Candidate, Planner, flatten};
 use super::read::{Chunk, FileRead, Reader};
-use super::stream::Batches;
+use crate::batch::metrics::{Counters, ScanMetrics};
+use crate::batch::rows::{batch_bytes, batch_of};
+use crate::batch::stream::Batches;
 use crate::error::{Result, bail};
 use crate::expr::bind::Scope;
 use crate::expr::bound::Bound;
 use crate::expr::builder::Expr;
-use crate::expr::judge::Judge;
-use crate::expr::rows::{batch_bytes, batch_of};
-use crate::progress::{Progress, Reporter, Unit};
+use crate::expr::pruning::Judge;
 use crate::protocol::arrow_types::{Form, arrow_schema};
-use crate::protocol::definition::Definition;
 use crate::protocol::schema::{self, ColumnPath, Field};
+use crate::protocol::table_config::Definition;
+use crate::runtime::progress::{Progress, Reporter, Unit};
 use crate::snapshot::Snapshot;
 
 /// A read of one version of a table. Files are read in parallel, and rows come in the order of the log's files.

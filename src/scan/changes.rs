@@ -8,19 +8,20 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
 use super::read::{Chunk, FileRead, Reader};
-use super::stream::Batches;
-use super::{Hidden, vectors};
+use super::vectors;
+use crate::batch::rows::{batch_bytes, batch_of, repeat};
+use crate::batch::stream::Batches;
 use crate::error::{Result, bail, err};
-use crate::expr::rows::{batch_bytes, batch_of, repeat};
 use crate::log::commit::Commit;
 use crate::protocol::actions::{Actions, Add, Remove};
 use crate::protocol::arrow_types::{Form, arrow_schema};
-use crate::protocol::definition::Definition;
 use crate::protocol::evolution::CHANGE_COLUMNS;
+use crate::protocol::metadata_column::Hidden;
 use crate::protocol::schema::{DataType, Field, Mapping};
+use crate::protocol::table_config::Definition;
+use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
-use crate::task;
 
 pub const INSERT: &str = "insert";
 pub const DELETE: &str = "delete";

@@ -5,18 +5,18 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BooleanBufferBuilder, Int64Array, RecordBatch, new_null_array};
 use arrow::buffer::BooleanBuffer;
 
-use super::Hidden;
 use super::read::Chunk;
+use crate::batch::rows::{Rows, choose, repeat, validity};
 use crate::error::{Context, Result};
 use crate::expr::conform::{How, conform, match_fields};
-use crate::expr::judge::Judge;
-use crate::expr::rows::{Rows, choose, repeat, validity};
+use crate::expr::pruning::Judge;
+use crate::parquet::file::{ParquetFile, Part, Source};
 use crate::protocol::actions::Add;
-use crate::protocol::definition::Definition;
+use crate::protocol::metadata_column::Hidden;
 use crate::protocol::schema::{self, DataType};
+use crate::protocol::table_config::Definition;
 use crate::protocol::text;
-use crate::storage::parquet_file::{ParquetFile, Part, Source};
-use crate::task::Producer;
+use crate::runtime::task::Producer;
 
 /// The length of a batch for which no stored column is read.
 const BLANK_ROWS: usize = 8192;
@@ -196,7 +196,7 @@ impl Decoder {
         let batches: Producer<RecordBatch> = if part.leaves.is_empty() {
             let schema = Arc::new(arrow::datatypes::Schema::empty());
             let blank = move |start: usize| {
-                crate::expr::rows::batch_of(&schema, Vec::new(), BLANK_ROWS.min(selected - start))
+                crate::batch::rows::batch_of(&schema, Vec::new(), BLANK_ROWS.min(selected - start))
             };
             Box::new((0..selected).step_by(BLANK_ROWS).map(blank))
         } else {

@@ -6,9 +6,9 @@ use std::time::Instant;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::stream::Batches;
+use crate::batch::stream::Batches;
 use crate::error::Result;
-use crate::expr::judge::Judge;
+use crate::expr::pruning::Judge;
 use crate::snapshot::Snapshot;
 
 /// A read of one table's latest version.

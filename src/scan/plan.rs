@@ -6,18 +6,18 @@ use arrow::buffer::BooleanBuffer;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::metrics::{Counters, FileCount};
+use crate::batch::metrics::{Counters, FileCount};
 use crate::error::Result;
-use crate::expr::judge::{Judge, Verdicts};
+use crate::expr::pruning::{Judge, Verdicts};
 use crate::index::key_of;
 use crate::index::lookup::Lookup;
 use crate::log::file_batch::FileBatch;
 use crate::protocol::actions::Add;
-use crate::protocol::definition::Definition;
+use crate::protocol::table_config::Definition;
+use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::snapshot::files::{FileZones, judge_files, totals_of};
 use crate::storage::Storage;
-use crate::task;
 
 /// Candidates are put to the index this many at a time.
 const LOOKUP_FILES: usize = 1 << 16;

@@ -7,20 +7,21 @@ use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
 
 use super::decode::{Decoder, OpenFile};
-use super::metrics::Counters;
 use super::plan::Candidate;
 use super::row_groups::{self, RowGroup};
-use super::{Hidden, vectors};
+use super::vectors;
+use crate::batch::metrics::Counters;
+use crate::batch::rows::Rows;
 use crate::error::{ErrorKind, Result, bail};
-use crate::expr::judge::Judge;
-use crate::expr::rows::Rows;
-use crate::progress::Stage;
+use crate::expr::pruning::Judge;
+use crate::parquet::file::{ParquetFile, Part};
 use crate::protocol::actions::Add;
-use crate::protocol::definition::Definition;
 use crate::protocol::deletion_vector::RowSet;
+use crate::protocol::metadata_column::Hidden;
+use crate::protocol::table_config::Definition;
+use crate::runtime::progress::Stage;
+use crate::runtime::task::{self, Turn};
 use crate::storage::Storage;
-use crate::storage::parquet_file::{ParquetFile, Part};
-use crate::task::{self, Turn};
 
 /// Decoded rows wait for the consumer in at most this share of the memory budget.
 const AHEAD_SHARE: usize = 8;

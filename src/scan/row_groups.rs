@@ -9,17 +9,18 @@ use arrow::compute::take;
 
 use super::decode::OpenFile;
 use super::read::Reader;
-use super::{parquet_bloom, vectors};
+use super::vectors;
+use crate::batch::rows::Rows;
 use crate::error::Result;
-use crate::expr::judge::{Judge, Verdicts, Zones};
-use crate::expr::rows::Rows;
+use crate::expr::pruning::{Judge, Verdicts, Zones};
+use crate::parquet::bloom;
+use crate::parquet::statistics::Leaf;
 use crate::protocol::actions::EXACT_STATS_TAG;
 use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_json;
 use crate::protocol::stats_read::Bounds;
-use crate::storage::parquet_bounds::Leaf;
-use crate::task;
+use crate::runtime::task;
 
 /// A file this short is not worth reading a page index for.
 pub const ONE_PAGE_ROWS: u64 = 20_000;
@@ -188,7 +189,7 @@ pub async fn choose(
         };
         let by_bounds = run(Vec::new()).await?;
         let filters = if reader.uses_bloom_filters {
-            parquet_bloom::check(&file, judge, &by_bounds.maybe).await
+            bloom::check(&file, judge, &by_bounds.maybe).await
         } else {
             Vec::new()
         };

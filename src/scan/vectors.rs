@@ -5,8 +5,8 @@ use arrow::buffer::BooleanBuffer;
 
 use crate::error::Result;
 use crate::protocol::deletion_vector::{Descriptor, RowSet};
+use crate::runtime::task;
 use crate::storage::Storage;
-use crate::task;
 
 /// The rows that a vector deletes; none without a vector.
 pub async fn load(storage: &Storage, vector: Option<&Descriptor>) -> Result<RowSet> {

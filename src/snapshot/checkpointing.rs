@@ -11,9 +11,9 @@ use crate::log::checkpoint::{Checkpoint, CheckpointWriter};
 use crate::log::checksum::{Checksum, Totals};
 use crate::log::commit::CommitIdentity;
 use crate::log::listing::{CheckpointFiles, Listing, checkpoint_path};
-use crate::progress::Stage;
 use crate::protocol::actions::Txn;
 use crate::protocol::properties::cutoff;
+use crate::runtime::progress::Stage;
 
 /// A checksum file is written with every commit, so it leaves out a list of application ids longer than this.
 const CHECKSUM_TXNS: usize = 100;

@@ -7,16 +7,16 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use super::Snapshot;
+use crate::batch::rows::Rows;
 use crate::error::Result;
-use crate::expr::judge::{Judge, Verdicts, Zones};
-use crate::expr::rows::Rows;
+use crate::expr::pruning::{Judge, Verdicts, Zones};
 use crate::log::checkpoint::map_batches;
 use crate::log::checksum::Totals;
 use crate::log::file_batch::FileBatch;
 use crate::protocol::actions::{Add, Remove};
-use crate::protocol::definition::Definition;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_read::Bounds;
+use crate::protocol::table_config::Definition;
 
 /// A batch of files as zones to judge.
 pub struct FileZones<'a> {

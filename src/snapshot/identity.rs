@@ -7,8 +7,8 @@ use super::Snapshot;
 use crate::error::{Context, Error, Result, err};
 use crate::log::commit::{Commit, CommitIdentity, Fingerprint};
 use crate::log::listing::{Listing, commit_path};
+use crate::runtime::task;
 use crate::storage::object::{LocalFile, Object};
-use crate::task;
 
 /// What the log holds at a snapshot's version.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Snapshot;
 use crate::protocol::actions::{Actions, Txn};
-use crate::protocol::definition::Definition;
+use crate::protocol::table_config::Definition;
 
 /// Who recorded an application id.
 #[derive(Clone, Copy, PartialEq)]

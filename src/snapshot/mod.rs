@@ -25,8 +25,8 @@ use crate::log::checksum::Totals;
 use crate::log::commit::{Commit, Fingerprint};
 use crate::protocol::actions::{Actions, Domain, Txn};
 use crate::protocol::arrow_types::{Form, arrow_schema};
-use crate::protocol::definition::{CLUSTERING_DOMAIN, Definition};
 use crate::protocol::schema::{self, ColumnPath};
+use crate::protocol::table_config::{CLUSTERING_DOMAIN, Definition};
 use crate::storage::Storage;
 
 /// A table at one version. It never changes, and is cheap to clone.

@@ -16,7 +16,7 @@ use crate::log::file_batch::FileBatch;
 use crate::protocol::actions::Remove;
 use crate::protocol::deletion_vector::unique_id;
 use crate::protocol::paths::Root;
-use crate::task;
+use crate::runtime::task;
 
 const BATCH_FILES: usize = 8192;
 const BATCH_BYTES: usize = 64 << 20;

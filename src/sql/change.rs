@@ -1,12 +1,12 @@
 //! DELETE, UPDATE and MERGE.
 
-use super::catalog::Name;
 use super::grammar::{alias, as_of, bracketed, column, unqualified};
 use super::{Output, Session};
+use crate::catalog::Name;
 use crate::error::{Result, bail};
 use crate::expr::tokens::Cursor;
 use crate::operations::Merge;
-use crate::ops::time_travel::snapshot_at;
+use crate::transaction::time_travel::snapshot_at;
 use crate::{Batches, Snapshot, Table};
 
 /// The table that a DELETE or UPDATE changes, and what its expressions may call it.

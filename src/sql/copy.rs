@@ -1,9 +1,9 @@
 //! COPY INTO: files, each loaded once.
 
-use super::catalog::Name;
 use super::grammar::{bracketed, check_one_value_each, once, settings, word};
 use super::{Output, Session};
 use crate::SchemaMode;
+use crate::catalog::Name;
 use crate::error::{Result, bail, err};
 use crate::expr::tokens::Cursor;
 use crate::import::{DateOrder, DecimalMark, Format, Source};

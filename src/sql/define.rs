@@ -2,18 +2,18 @@
 
 use arrow::array::RecordBatch;
 
-use super::catalog::Name;
 use super::grammar::{
     as_of, bracketed, check_one_value_each, column, dotted, items, once, settings,
 };
 use super::{Output, Session};
+use crate::catalog::Name;
 use crate::error::{Result, bail};
 use crate::expr::ddl;
 use crate::expr::tokens::Cursor;
 use crate::operations::{Create, ShallowClone, Write};
-use crate::ops::create::TableOptions;
+use crate::ops::ddl::create::TableOptions;
+use crate::ops::dml::write::WriteOptions;
 use crate::ops::job::CommitReport;
-use crate::ops::write::WriteOptions;
 use crate::protocol::arrow_types::{Form, arrow_schema};
 use crate::protocol::properties::CONSTRAINT_PREFIX;
 use crate::protocol::schema::{self, Field};

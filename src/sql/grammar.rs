@@ -8,9 +8,9 @@ use chrono::{DateTime, Utc};
 use sqlparser::tokenizer::Token;
 
 use crate::AsOf;
+use crate::batch::rows::Rows;
 use crate::error::{Result, bail, err};
 use crate::expr::bind::Scope;
-use crate::expr::rows::Rows;
 use crate::expr::tokens::Cursor;
 use crate::protocol::schema::{self, DataType};
 

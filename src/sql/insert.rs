@@ -6,17 +6,17 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::compute::concat;
 use arrow::datatypes::{Field as ArrowField, Schema};
 
-use super::catalog::Name;
 use super::grammar::bracketed;
 use super::{Output, Session};
+use crate::batch::rows::{Rows, batch_of, repeat};
+use crate::catalog::Name;
 use crate::error::{Context, Result, bail};
 use crate::expr::bind::Scope;
 use crate::expr::conform::{How, conform};
-use crate::expr::rows::{Rows, batch_of, repeat};
 use crate::expr::tokens::Cursor;
 use crate::protocol::arrow_types::delta_type;
-use crate::protocol::definition::Definition;
 use crate::protocol::schema::{self, DataType, Field};
+use crate::protocol::table_config::Definition;
 use crate::write::rules::RowRules;
 use crate::{Batches, Expr, col};
 

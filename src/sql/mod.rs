@@ -15,12 +15,11 @@
 //! ```
 
 mod alter;
-mod catalog;
 mod change;
 mod copy;
 mod define;
 mod describe;
-mod grammar;
+pub(crate) mod grammar;
 mod insert;
 mod maintain;
 mod output;

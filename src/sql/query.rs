@@ -2,14 +2,14 @@
 
 use futures::future::BoxFuture;
 
-use super::catalog::Name;
 use super::{Session, grammar};
+use crate::catalog::Name;
 use crate::engine::query::{Input, Query};
 use crate::engine::statement::{Point, Reference};
 use crate::error::Result;
 use crate::expr::tokens::Cursor;
-use crate::ops::time_travel::snapshot_at;
 use crate::scan::origin::{Origin, TableRead};
+use crate::transaction::time_travel::snapshot_at;
 use crate::{AsOf, Batches, Options, Snapshot, Table};
 
 fn resolve(point: &Point) -> Result<AsOf> {

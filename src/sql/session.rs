@@ -6,11 +6,11 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tracing::Instrument;
 
-use super::catalog::{Catalog, Name};
 use super::{Output, split};
+use crate::catalog::{Catalog, Name};
 use crate::error::{Result, bail};
 use crate::expr::tokens::Cursor;
-use crate::progress::Reporter;
+use crate::runtime::progress::Reporter;
 use crate::{Options, Progress, Table};
 
 /// A series of SQL statements, and the names by which they know tables.

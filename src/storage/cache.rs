@@ -17,7 +17,7 @@ use xxhash_rust::xxh64::xxh64;
 use super::object::Immutable;
 use super::remote::Remote;
 use crate::error::{Result, bail};
-use crate::task;
+use crate::runtime::task;
 
 const BLOCK: u64 = 256 << 10;
 /// The folder is measured again each time this share of the limit has been written.

@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 use super::{Entry, NameFilter};
 use crate::error::{Cause, Context, Error, ErrorKind, Result};
 use crate::protocol::paths::Root;
-use crate::task::Producer;
+use crate::runtime::task::Producer;
 
 pub fn path_of(root: &Root) -> PathBuf {
     PathBuf::from(format!(

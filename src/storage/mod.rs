@@ -2,17 +2,11 @@
 
 mod cache;
 mod connect;
-mod flat;
 mod local;
 pub mod object;
-pub mod parquet_bounds;
-mod parquet_decode;
-pub mod parquet_file;
 mod remote;
 pub mod settings;
-pub mod spill;
 pub mod staging;
-mod thrift;
 pub mod upload;
 
 use std::collections::{BTreeSet, HashMap};
@@ -31,7 +25,7 @@ use self::remote::Remote;
 use self::settings::Settings;
 use crate::error::{Result, bail};
 use crate::protocol::paths::{Root, Target};
-use crate::task;
+use crate::runtime::task;
 
 /// Where this library keeps its own files. Other engines' VACUUM leaves hidden folders at the root alone.
 pub const PRIVATE_DIRECTORY: &str = "_alluvium";

@@ -14,7 +14,7 @@ use super::remote::Remote;
 use super::upload::Upload;
 use super::{Entry, local};
 use crate::error::{Context, Error, Result, bail, err};
-use crate::task;
+use crate::runtime::task;
 
 #[derive(Clone)]
 pub enum Object {

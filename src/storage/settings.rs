@@ -5,29 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chrono::{DateTime, Utc};
 use object_store::ObjectStore;
 
-/// The source of time and chance. Replace it to test retention, or to make a simulation repeatable.
-///
-/// Waits and deadlines use Tokio's clock, which `tokio::time::pause` controls.
-pub trait Clock: Send + Sync + 'static {
-    /// The time that goes into the log, and against which retention is measured.
-    fn now(&self) -> DateTime<Utc>;
-
-    /// A number from 0 up to 1, which spreads out the retries of racing writers.
-    fn jitter(&self) -> f64 {
-        fastrand::f64()
-    }
-}
-
-struct SystemClock;
-
-impl Clock for SystemClock {
-    fn now(&self) -> DateTime<Utc> {
-        Utc::now()
-    }
-}
+use crate::runtime::clock::{Clock, SystemClock};
 
 #[derive(Clone)]
 pub struct Settings {

@@ -6,7 +6,7 @@ use super::Storage;
 use super::object::Mode;
 use super::upload::Upload;
 use crate::error::Result;
-use crate::task;
+use crate::runtime::task;
 
 /// Each is safe to delete: its name is new, and it is [released](Self::release) before any commit names it.
 ///

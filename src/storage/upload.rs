@@ -9,7 +9,7 @@ use super::local::{self, Mode};
 use super::object::Object;
 use super::remote;
 use crate::error::Result;
-use crate::task::{self, Task};
+use crate::runtime::task::{self, Task};
 
 /// All parts but the last have this size, which some S3 compatibles require. 10,000 of them make 78 GiB.
 const PART_SIZE: usize = 8 << 20;

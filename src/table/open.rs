@@ -10,7 +10,8 @@ use tracing::Instrument;
 
 use super::Table;
 use crate::error::{Result, bail, err};
-use crate::storage::settings::{Clock, Settings};
+use crate::runtime::clock::Clock;
+use crate::storage::settings::Settings;
 use crate::storage::{Storage, parse_location};
 use crate::transaction::handle::Handle;
 

@@ -11,7 +11,8 @@ use serde_arrow::schema::{SchemaLike, TracingOptions};
 use crate::error::{Error, ErrorKind, Result};
 use crate::protocol::arrow_types::{Form, arrow_field};
 use crate::protocol::schema::{self, Field};
-use crate::{Batches, Columns, task};
+use crate::runtime::task;
+use crate::{Batches, Columns};
 
 fn invalid(error: serde_arrow::Error) -> Error {
     Error::new(ErrorKind::InvalidInput, error.to_string())

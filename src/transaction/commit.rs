@@ -14,9 +14,9 @@ use super::winners::check_winners;
 use super::{Committed, Outcome, maintenance};
 use crate::error::{ErrorKind, Result, bail};
 use crate::log::commit::{Commit, Fingerprint};
+use crate::runtime::task;
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::Storage;
-use crate::task;
 
 /// How often in a row the store may fail before we stop asking.
 pub const MAX_STORE_FAILURES: u32 = 8;

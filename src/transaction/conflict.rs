@@ -7,12 +7,12 @@ use std::time::Duration;
 use super::{Transaction, VACUUM_START};
 use crate::error::{Error, Result, err};
 use crate::expr::bound::Bound;
-use crate::expr::judge::Judge;
+use crate::expr::pruning::Judge;
 use crate::log::commit::Commit;
 use crate::protocol::actions::{Actions, Add, Txn};
-use crate::protocol::definition::{CLUSTERING_DOMAIN, Definition};
 use crate::protocol::paths::Root;
 use crate::protocol::properties;
+use crate::protocol::table_config::{CLUSTERING_DOMAIN, Definition};
 use crate::snapshot::files::judge_files;
 
 /// Which rows an operation's result depends on.

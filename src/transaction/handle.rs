@@ -13,9 +13,9 @@ use crate::error::{Cause, Context, Error, ErrorKind, Result};
 use crate::log::commit::Commit;
 use crate::log::listing::Step;
 use crate::protocol::properties::cutoff;
+use crate::runtime::task;
 use crate::snapshot::{CatchUp, Snapshot};
 use crate::storage::Storage;
-use crate::task;
 
 /// An append to a remote table starts from a snapshot that storage showed at most this long ago.
 const MAX_SNAPSHOT_AGE: Duration = Duration::from_secs(30);

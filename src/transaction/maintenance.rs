@@ -9,8 +9,8 @@ use crate::error::Result;
 use crate::index::{self, IndexedColumn};
 use crate::log::checksum::Totals;
 use crate::log::cleanup::ExpiredLog;
-use crate::progress::Stage;
 use crate::protocol::properties::cutoff;
+use crate::runtime::progress::Stage;
 use crate::snapshot::Snapshot;
 
 /// Clean-up lists the whole log, so a handle on an object store does it at most this often.

@@ -7,6 +7,7 @@ pub mod conflict;
 pub mod handle;
 mod maintenance;
 mod queue;
+pub mod time_travel;
 mod winners;
 
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use self::conflict::ReadSet;
 pub use self::maintenance::{clean_log, write_checkpoint};
 use crate::error::{Error, Result};
 use crate::protocol::actions::{Actions, Txn};
-use crate::protocol::definition::Definition;
+use crate::protocol::table_config::Definition;
 use crate::snapshot::Snapshot;
 
 pub const VACUUM_START: &str = "VACUUM START";

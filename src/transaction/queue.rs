@@ -10,8 +10,8 @@ use super::commit::{Freshness, commit_group};
 use super::handle::Handle;
 use super::{Outcome, Transaction, VACUUM_END, VACUUM_START};
 use crate::error::{Result, err};
+use crate::runtime::task;
 use crate::snapshot::Snapshot;
-use crate::task;
 
 /// The most files in a commit of grouped appends.
 const GROUP_FILES: usize = 10_000;

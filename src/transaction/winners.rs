@@ -10,9 +10,9 @@ use super::queue::Member;
 use super::{Outcome, Transaction};
 use crate::error::{Cause, Error, Result, err};
 use crate::log::commit::Commit;
+use crate::runtime::task;
 use crate::snapshot::{Snapshot, StoredCommit, table_replaced};
 use crate::storage::Storage;
-use crate::task;
 
 /// File times can be this much earlier than the clock that the writer read: some stores keep whole seconds.
 const FILE_TIME_SLACK_MILLIS: i64 = 2000;

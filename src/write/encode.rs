@@ -14,15 +14,15 @@ use parquet::file::statistics::Statistics;
 use parquet::file::writer::{SerializedFileWriter, SerializedRowGroupWriter};
 use parquet::schema::types::{SchemaDescriptor, Type};
 
-use super::flat::{self, DICTIONARY_BYTES};
 use super::layout::Layout;
 use super::stats::Tally;
+use crate::batch::rows::{array_bytes, batch_bytes};
 use crate::error::{OrInvalid, Result};
 use crate::expr::compare::is_nan;
-use crate::expr::rows::{array_bytes, batch_bytes};
 use crate::index::keys;
-use crate::storage::parquet_bounds::Leaf;
-use crate::task;
+use crate::parquet::fast::encode::{self, DICTIONARY_BYTES};
+use crate::parquet::statistics::Leaf;
+use crate::runtime::task;
 
 /// A row group smaller than this is not worth more than one thread.
 const PARALLEL_BYTES: usize = 256 << 10;
@@ -148,7 +148,7 @@ fn encode_column(layout: &Layout, batches: &[RecordBatch], column: usize) -> Res
     let flat = alone
         .columns()
         .first()
-        .map(|leaf| flat::encode(leaf, &properties, &arrays))
+        .map(|leaf| encode::encode(leaf, &properties, &arrays))
         .transpose()?;
     let mut chunks = match flat.flatten() {
         Some((bytes, closed)) => vec![Chunk::Flat(bytes, closed)],

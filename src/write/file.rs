@@ -12,9 +12,9 @@ use crate::index::filter::{Filter, FilterBuilder};
 use crate::protocol::actions::{Add, EXACT_STATS_TAG};
 use crate::protocol::paths;
 use crate::protocol::string_map::StringMap;
+use crate::runtime::task;
 use crate::storage::staging::Staging;
 use crate::storage::upload::Upload;
-use crate::task;
 
 pub struct OpenFile {
     upload: Upload,

@@ -10,17 +10,17 @@ use parquet::schema::types::SchemaDescriptor;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::batch::rows::{Rows, batch_of};
 use crate::error::{OrInvalid, Result, bail};
 use crate::expr::conform::rename;
-use crate::expr::rows::{Rows, batch_of};
 use crate::index::IndexedColumn;
 use crate::protocol::actions::ENGINE;
 use crate::protocol::arrow_types::{Form, arrow_schema};
-use crate::protocol::definition::Definition;
+use crate::protocol::metadata_column::Hidden;
 use crate::protocol::paths;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::string_map::StringMap;
-use crate::scan::Hidden;
+use crate::protocol::table_config::Definition;
 
 pub const DEFAULT_FILE_BYTES: u64 = 256 << 20;
 pub const CHANGE_DIRECTORY: &str = "_change_data";

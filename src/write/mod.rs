@@ -1,9 +1,7 @@
 //! Arrow batches to data files with statistics.
 
-pub mod buckets;
 mod encode;
 mod file;
-mod flat;
 pub mod layout;
 mod partitioner;
 pub mod rules;

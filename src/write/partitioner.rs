@@ -4,10 +4,10 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::row::{RowConverter, SortField};
 use foldhash::HashMap;
 
-use super::buckets::scatter;
 use super::layout::Layout;
+use crate::batch::buckets::scatter;
+use crate::batch::rows::Rows;
 use crate::error::{Context, Result};
-use crate::expr::rows::Rows;
 use crate::protocol::string_map::StringMap;
 use crate::protocol::text;
 

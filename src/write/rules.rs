@@ -6,17 +6,17 @@ use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, new_null_a
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::Fields;
 
+use crate::batch::rows::{Rows, validity, with_nulls};
 use crate::error::{Context, Result, bail, err};
 use crate::expr::bind::{Scope, comparison};
 use crate::expr::bound::Bound;
 use crate::expr::compare::Comparison;
 use crate::expr::conform::{How, conform, match_fields};
-use crate::expr::rows::{Rows, validity, with_nulls};
-use crate::protocol::definition::Definition;
 use crate::protocol::evolution::Draft;
 use crate::protocol::schema::{self, DataType, Field};
+use crate::protocol::table_config::Definition;
 use crate::protocol::text::describe_value;
-use crate::task;
+use crate::runtime::task;
 
 /// A condition that every row must make TRUE: NULL fails it, unlike in standard SQL.
 pub struct Check {

@@ -6,15 +6,15 @@ use arrow::array::{Array, ArrayRef, AsArray, Float64Array};
 use arrow::datatypes::{Fields, Float32Type, Float64Type};
 use parquet::file::metadata::ParquetMetaData;
 
+use crate::batch::rows::Rows;
 use crate::error::Result;
 use crate::expr::compare::comparator;
-use crate::expr::rows::Rows;
-use crate::protocol::definition::Definition;
+use crate::parquet::statistics::Leaf;
 use crate::protocol::properties::STRING_PREFIX;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_read::Bounds;
 use crate::protocol::stats_write::{ColumnStats, bound_json, stats_json};
-use crate::storage::parquet_bounds::Leaf;
+use crate::protocol::table_config::Definition;
 
 /// String bounds run this far past what all of a file's values start with, up to the longest.
 const TELLING_CHARACTERS: usize = 8;

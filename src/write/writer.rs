@@ -8,19 +8,19 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 
-use super::buckets::Buckets;
 use super::encode::{EncodedGroup, encode};
 use super::file::{FinishedFile, OpenFile};
 use super::layout::{Layout, Sizing};
 use super::partitioner::Partitioner;
+use crate::batch::buckets::Buckets;
+use crate::batch::rows::{Rows, batch_bytes};
 use crate::error::Result;
-use crate::expr::rows::{Rows, batch_bytes};
 use crate::index::key_of;
 use crate::index::maintain::PackWriter;
 use crate::protocol::actions::Add;
 use crate::protocol::string_map::StringMap;
+use crate::runtime::task::{self, Task};
 use crate::storage::staging::Staging;
-use crate::task::{self, Task};
 
 const GROUP_ROWS: usize = 1 << 20;
 /// A row group, as Arrow arrays, takes this share of the memory budget, within the bounds below.

@@ -8,12 +8,12 @@ use arrow::compute::{interleave, take};
 use arrow::datatypes::DataType as Arrow;
 
 use super::{Call, Function, function, numbers};
+use crate::batch::rows::{choose, is_true, validity};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
 use crate::expr::bound::{Bound, Op};
 use crate::expr::compare::{Comparison, canonical, comparator, compare};
 use crate::expr::conform::parse_variants;
-use crate::expr::rows::{choose, is_true, validity};
 use crate::expr::{coerce, ddl};
 use crate::protocol::schema::{DataType, Field};
 use crate::protocol::text;
@@ -189,7 +189,7 @@ fn positive_remainder(call: &Call<'_>) -> Result<ArrayRef> {
     let (divisor, result) = (&call.args[1], call.result);
     let remainder = Arithmetic::Remainder.apply(&call.args[0], divisor, result)?;
     let negative = is_negative(&remainder, result)?;
-    let only_negative = crate::expr::rows::with_nulls(&remainder, Some(&negative.clone().into()))?;
+    let only_negative = crate::batch::rows::with_nulls(&remainder, Some(&negative.clone().into()))?;
     let raised = Arithmetic::Remainder.apply(
         &Arithmetic::Add.apply(&only_negative, divisor, result)?,
         divisor,

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use arrow::array::*;
 use arrow::datatypes::{Field as ArrowField, Int64Type};
 
+use crate::batch::rows::struct_field;
 use crate::error::Result;
 use crate::expr::conform::{How, conform};
-use crate::expr::rows::struct_field;
 use crate::protocol::arrow_types::delta_type;
-use crate::protocol::definition::Definition;
 use crate::protocol::schema::{ColumnPath, DataType, Mapping};
 use crate::protocol::stats_json::{self, RawStats};
 use crate::protocol::stats_write::{ColumnStats, bound_json, stats_json};
+use crate::protocol::table_config::Definition;
 use crate::protocol::text;
 
 const SECTIONS: [&str; 3] = ["minValues", "maxValues", "nullCount"];

@@ -10,15 +10,15 @@ use futures::{StreamExt, TryStreamExt};
 use tokio::sync::OnceCell;
 
 use super::{SIDECAR_DIRECTORY, parsed_stats};
+use crate::batch::rows::validity;
 use crate::error::{Error, Result, bail};
-use crate::expr::rows::validity;
 use crate::log::file_batch::FileBatch;
 use crate::log::listing::CheckpointFiles;
+use crate::parquet::file::{ParquetFile, Part};
 use crate::protocol::actions::{Actions, Remove};
 use crate::protocol::paths;
+use crate::runtime::task;
 use crate::storage::Storage;
-use crate::storage::parquet_file::{ParquetFile, Part};
-use crate::task;
 
 /// Each action that is not a file, with a field that it always has.
 const HEAD_ACTIONS: [(&str, &str); 5] = [

@@ -20,13 +20,13 @@ use crate::log::file_batch::{FileBatch, STATS, VECTOR_TYPE};
 use crate::log::listing::{CheckpointFiles, checkpoint_path};
 use crate::protocol::actions::{Domain, Remove, Txn};
 use crate::protocol::arrow_types::{Form, arrow_field};
-use crate::protocol::definition::Definition;
 use crate::protocol::schema::ColumnPath;
+use crate::protocol::table_config::Definition;
 use crate::protocol::{features, properties};
+use crate::runtime::task;
 use crate::storage::object::Mode;
 use crate::storage::upload::Upload;
 use crate::storage::{Entry, Storage};
-use crate::task;
 
 const ROW_GROUP_ROWS: usize = 1 << 16;
 const ROW_GROUP_BYTES: usize = 32 << 20;

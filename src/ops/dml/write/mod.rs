@@ -1,0 +1,173 @@
+//! Append, overwrite and replace-where, each in one commit.
+
+mod run;
+mod stage;
+mod target;
+
+use serde::Serialize;
+
+pub use self::run::settled_already;
+use crate::batch::metrics::FileCount;
+use crate::batch::stream::Batches;
+use crate::error::Result;
+use crate::expr::builder::Expr;
+use crate::ops::ddl::create::{TableOptions, table_options};
+use crate::ops::job::{Job, strings};
+use crate::snapshot::Snapshot;
+use crate::write::layout::Sizing;
+
+/// What a write does about a table that is already there. Every mode creates one that is not.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum SaveMode {
+    /// Add the rows.
+    #[default]
+    Append,
+    /// Replace the table's rows, or those that [`Write::replace_where`] selects.
+    Overwrite,
+    /// Fail with [`ErrorKind::AlreadyExists`](crate::ErrorKind::AlreadyExists).
+    ErrorIfExists,
+    /// Do nothing.
+    Ignore,
+}
+
+/// What a write does about columns that differ from the table's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum SchemaMode {
+    /// Match by name at every depth. A missing column is NULL or its default; an unknown one is an error.
+    #[default]
+    Enforce,
+    /// Add unknown columns and fields to the table, and widen types where `delta.enableTypeWidening` is on.
+    Merge,
+    /// Replace the schema, and the partitioning if given. Only with a full overwrite.
+    Overwrite,
+}
+
+/// What a write did.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct WriteReport {
+    /// The table's version afterwards.
+    pub version: u64,
+    /// False for a replayed transaction, for [`SaveMode::Ignore`] on a table, and for an append of no rows.
+    pub committed: bool,
+    /// Rows written.
+    pub rows: u64,
+    /// Rows that an overwrite replaced, where the log says.
+    pub rows_deleted: u64,
+    /// Data files written.
+    pub added: FileCount,
+    /// Data files that left the table.
+    pub removed: FileCount,
+    /// Failures after the commit point, such as a checkpoint that could not be written.
+    pub warnings: Vec<String>,
+}
+
+/// Writes rows. See [`Table::append`](crate::Table::append) and [`Table::overwrite`](crate::Table::overwrite).
+///
+/// A value is converted to its column's type only if it survives unchanged; otherwise nothing is committed.
+#[must_use = "an operation does nothing until it is awaited"]
+pub struct Write {
+    job: Job,
+    data: Batches,
+    pub(crate) options: WriteOptions,
+    table: TableOptions,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct WriteOptions {
+    pub mode: SaveMode,
+    pub schema_mode: SchemaMode,
+    pub replace_where: Option<Expr>,
+    pub sizing: Sizing,
+    pub txn: Option<(String, i64)>,
+    pub read: Option<Snapshot>,
+    pub marks: Vec<Mark>,
+    /// The table that a stream writer was started on. No other may take its rows.
+    pub stream_of: Option<Snapshot>,
+    /// The name of the statement that the write carries out, if that defines the table afresh.
+    pub creation: Option<&'static str>,
+}
+
+/// An application version to record, provided that the table still holds `expected` for it.
+#[derive(Clone)]
+pub(crate) struct Mark {
+    pub app_id: String,
+    pub expected: Option<i64>,
+    pub version: i64,
+}
+
+operation!(Write commits => WriteReport);
+
+/// The options that writing batches and loading files share.
+macro_rules! write_options {
+    () => {
+        table_options!();
+
+        /// Chooses what happens to a table that is already there.
+        pub fn mode(mut self, mode: SaveMode) -> Self {
+            self.options.mode = mode;
+            self
+        }
+
+        /// Chooses what happens to columns that differ from the table's.
+        pub fn schema_mode(mut self, mode: SchemaMode) -> Self {
+            self.options.schema_mode = mode;
+            self
+        }
+
+        /// Overwrites only the rows for which `predicate` is TRUE. Every new row must satisfy it.
+        pub fn replace_where(mut self, predicate: impl Into<Expr>) -> Self {
+            (self.options.mode, self.options.replace_where) =
+                (SaveMode::Overwrite, Some(predicate.into()));
+            self
+        }
+
+        /// Starts a new file at about this many bytes. The default is `delta.targetFileSize`, or 256 MiB.
+        pub fn target_file_size(mut self, bytes: u64) -> Self {
+            self.options.sizing.target_bytes = Some(bytes);
+            self
+        }
+
+        /// Starts a new file at this many rows.
+        pub fn max_rows_per_file(mut self, rows: u64) -> Self {
+            self.options.sizing.max_rows = Some(rows);
+            self
+        }
+
+        /// Makes the write happen exactly once: it is skipped if `app_id` has recorded `version` or a later one.
+        pub fn txn(mut self, app_id: impl Into<String>, version: i64) -> Self {
+            self.options.txn = Some((app_id.into(), version));
+            self
+        }
+    };
+}
+pub(crate) use write_options;
+
+impl Write {
+    pub(crate) fn new(job: Job, data: Batches, options: WriteOptions, table: TableOptions) -> Self {
+        Self {
+            job,
+            data,
+            options,
+            table,
+        }
+    }
+
+    write_options!();
+
+    /// Says that the rows were computed from `snapshot`, so that an overwrite fails if the rows it replaces have
+    /// changed since. Without this, an overwrite replaces what is there when it starts, unless its rows
+    /// [come straight from a scan](Batches#writing-a-tables-rows-back-to-it) of the table.
+    pub fn based_on(mut self, snapshot: &Snapshot) -> Self {
+        self.options.read = Some(snapshot.clone());
+        self.data.forbid_reread();
+        self
+    }
+
+    async fn run(self) -> Result<WriteReport> {
+        run::write(self.job, self.data, self.options, self.table).await
+    }
+}

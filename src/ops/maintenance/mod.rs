@@ -1,0 +1,7 @@
+//! The verbs that look after a table.
+
+pub mod checkpoint;
+pub mod index;
+pub mod optimize;
+pub mod restore;
+pub mod vacuum;

@@ -1,0 +1,113 @@
+//! OPTIMIZE: bin-packing, Z-order and clustering, and purging. None of them changes a row.
+
+mod cluster;
+mod curve;
+mod plan;
+mod run;
+pub mod task;
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use self::plan::Goal;
+pub use self::run::auto_compact;
+use self::task::{InProcess, TaskRunner};
+use crate::batch::metrics::FileCount;
+use crate::error::Result;
+use crate::expr::builder::Expr;
+use crate::ops::job::{Job, strings};
+
+/// What OPTIMIZE did, or in a dry run would do.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct OptimizeReport {
+    /// The table's version afterwards.
+    pub version: u64,
+    /// False in a dry run, and if there was nothing to do.
+    pub committed: bool,
+    /// Whether this was a dry run, in which `added` is an estimate.
+    pub dry_run: bool,
+    /// Files that were rewritten.
+    pub removed: FileCount,
+    /// Files that took their place.
+    pub added: FileCount,
+    /// Rows that deletion vectors hid, and that are now gone from the live files.
+    pub rows_purged: u64,
+    /// Files that were added to a bloom filter index.
+    pub files_indexed: u64,
+    /// Failures after the commit point, such as a checkpoint that could not be written.
+    pub warnings: Vec<String>,
+}
+
+/// Rearranges a table's files. See [`Table::optimize`](crate::Table::optimize).
+///
+/// It never conflicts with appends, redoes a part whose rows another writer changed, and commits as it goes when
+/// it runs long. A second run finds nothing to do.
+#[must_use = "an operation does nothing until it is awaited"]
+pub struct Optimize {
+    job: Job,
+    goal: Goal,
+    dry_run: bool,
+    runner: Arc<dyn TaskRunner>,
+}
+
+operation!(Optimize commits => OptimizeReport);
+
+impl Optimize {
+    pub(crate) fn new(job: Job) -> Self {
+        Self {
+            job,
+            goal: Goal::default(),
+            dry_run: false,
+            runner: Arc::new(InProcess),
+        }
+    }
+
+    /// Orders rows so that a filter on any of these columns skips files. Files already so ordered are left alone.
+    pub fn zorder_by(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.goal.zorder_by = strings(columns);
+        self
+    }
+
+    /// Works only in the partitions for which `predicate`, a test of partition columns, is TRUE.
+    pub fn filter(mut self, predicate: impl Into<Expr>) -> Self {
+        self.goal.filters.push(predicate.into());
+        self
+    }
+
+    /// Aims at files of this many bytes. The default is `delta.targetFileSize`, or 256 MiB.
+    pub fn target_file_size(mut self, bytes: u64) -> Self {
+        self.goal.sizing.target_bytes = Some(bytes);
+        self
+    }
+
+    /// Puts at most this many rows in a file.
+    pub fn max_rows_per_file(mut self, rows: u64) -> Self {
+        self.goal.sizing.max_rows = Some(rows);
+        self
+    }
+
+    /// Also rewrites every file that still holds a deleted row or a dropped column.
+    pub fn purge(mut self) -> Self {
+        self.goal.purges = true;
+        self
+    }
+
+    /// Reports the plan, and changes nothing.
+    pub fn dry_run(mut self) -> Self {
+        self.dry_run = true;
+        self
+    }
+
+    #[cfg(feature = "ballista")]
+    pub(crate) fn run_by(mut self, runner: Arc<dyn TaskRunner>) -> Self {
+        self.runner = runner;
+        self
+    }
+
+    async fn run(self) -> Result<OptimizeReport> {
+        run::optimize(&self.job, &self.goal, self.dry_run, self.runner).await
+    }
+}

@@ -1,0 +1,4 @@
+//! Our own page codec, for top-level columns of numbers and strings.
+
+pub mod decode;
+pub mod encode;

@@ -1,0 +1,75 @@
+//! One thread for each core, shared by the process, for decoding, encoding and ordering.
+//!
+//! Tokio's blocking threads would not do: they grow in number and take turns, and as each keeps an allocator heap of
+//! its own, streaming through them doubles the memory.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rayon_core::{ThreadPool, ThreadPoolBuilder};
+
+use super::task::cores;
+
+/// A thread that waits for others runs queued jobs meanwhile, on top of its own.
+const STACK_BYTES: usize = 16 << 20;
+
+/// `None` if its threads cannot be started.
+pub fn pool() -> Option<&'static ThreadPool> {
+    static POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
+        let builder = ThreadPoolBuilder::new()
+            .num_threads(cores())
+            .stack_size(STACK_BYTES);
+        builder
+            .thread_name(|nth| format!("alluvium-{nth}"))
+            .build()
+            .ok()
+    });
+    POOL.as_ref()
+}
+
+/// Jobs that no thread has started yet.
+static QUEUED: AtomicUsize = AtomicUsize::new(0);
+
+/// Queues a job that does not panic.
+pub fn submit(pool: &ThreadPool, job: impl FnOnce() + Send + 'static) {
+    QUEUED.fetch_add(1, Ordering::Relaxed);
+    pool.spawn_fifo(|| {
+        QUEUED.fetch_sub(1, Ordering::Relaxed);
+        job();
+    });
+}
+
+/// Blocks. Maps `items`, starting them in order, and on idle cores too if that `is_worthwhile`.
+pub fn map<T: Send, R: Send>(
+    mut items: &mut [T],
+    is_worthwhile: bool,
+    work: impl Fn(&mut T) -> R + Sync,
+) -> Vec<R> {
+    let mut results = Vec::with_capacity(items.len());
+    loop {
+        // While jobs are queued no core is idle, and a thread that waited for help would take one of them on.
+        let is_shared = is_worthwhile && items.len() > 1 && QUEUED.load(Ordering::Relaxed) == 0;
+        if let Some(pool) = is_shared.then(pool).flatten() {
+            results.extend(map_together(pool, items, work));
+            return results;
+        }
+        let Some(first) = items.split_off_first_mut() else {
+            return results;
+        };
+        results.push(work(first));
+    }
+}
+
+fn map_together<T: Send, R: Send>(
+    pool: &ThreadPool,
+    items: &mut [T],
+    work: impl Fn(&mut T) -> R + Sync,
+) -> Vec<R> {
+    let (mut results, work): (Vec<_>, _) = (items.iter().map(|_| None).collect(), &work);
+    pool.scope_fifo(|scope| {
+        for (item, result) in items.iter_mut().zip(&mut results) {
+            scope.spawn_fifo(move |_| *result = Some(work(item)));
+        }
+    });
+    results.into_iter().flatten().collect()
+}
