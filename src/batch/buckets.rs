@@ -136,7 +136,7 @@ impl Buckets {
     }
 
     /// If over the limit, spills the fullest buckets until half of it is free.
-    pub async fn relieve(&mut self) -> Result<()> {
+    pub async fn spill_if_needed(&mut self) -> Result<()> {
         if self.held > self.limit {
             self.held = self.buckets.iter().map(|bucket| bucket.held).sum();
         }

@@ -57,9 +57,9 @@ pub struct ScanMetrics {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Counters(Arc<Mutex<ScanMetrics>>);
+pub(crate) struct MetricsRecorder(Arc<Mutex<ScanMetrics>>);
 
-impl Counters {
+impl MetricsRecorder {
     pub fn update(&self, change: impl FnOnce(&mut ScanMetrics)) {
         change(&mut task::lock(&self.0));
     }

@@ -10,7 +10,7 @@ use arrow::datatypes::{Schema, SchemaRef};
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryFutureExt, TryStreamExt};
 
-use super::metrics::{Counters, ScanMetrics};
+use super::metrics::{MetricsRecorder, ScanMetrics};
 use super::rows::batch_bytes;
 use crate::error::{Error, Result};
 use crate::runtime::task;
@@ -57,7 +57,7 @@ type Transform = Arc<dyn Fn(RecordBatch) -> Result<RecordBatch> + Send + Sync>;
 pub struct Batches {
     schema: SchemaRef,
     batches: BoxStream<'static, Result<RecordBatch>>,
-    counters: Counters,
+    counters: MetricsRecorder,
     origin: Option<Origin>,
 }
 
@@ -70,7 +70,7 @@ impl Batches {
         Self {
             schema,
             batches: batches.map(|batch| batch.map_err(Into::into)).boxed(),
-            counters: Counters::default(),
+            counters: MetricsRecorder::default(),
             origin: None,
         }
     }
@@ -88,7 +88,7 @@ impl Batches {
         )
     }
 
-    pub(crate) fn counted(self, counters: Counters) -> Self {
+    pub(crate) fn counted(self, counters: MetricsRecorder) -> Self {
         Self { counters, ..self }
     }
 

@@ -27,13 +27,13 @@ use datafusion::prelude::SessionContext;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::codec::{Codec, Errand};
+use super::codec::{Codec, RemoteTask};
 use super::ours;
 use super::work::{Piece, Selection, Work};
 use crate::Options;
 use crate::error::{Error, ErrorKind, OrInvalid, Result, bail, err};
 use crate::operations::Optimize;
-use crate::ops::maintenance::optimize::task::{RewriteTask, TaskRunner, Workplace};
+use crate::ops::maintenance::optimize::task::{RewriteTask, TaskContext, TaskRunner};
 use crate::protocol::actions::Add;
 use crate::protocol::paths;
 
@@ -95,7 +95,7 @@ impl Cluster {
         );
         let results = async {
             context
-                .read_table(Arc::new(Errand(work.clone())))?
+                .read_table(Arc::new(RemoteTask(work.clone())))?
                 .collect()
                 .await
         };
@@ -134,10 +134,10 @@ impl Cluster {
 }
 
 impl TaskRunner for Cluster {
-    fn run(&self, task: RewriteTask, place: Workplace) -> BoxFuture<'static, Result<Vec<Add>>> {
+    fn run(&self, task: RewriteTask, place: TaskContext) -> BoxFuture<'static, Result<Vec<Add>>> {
         let (
             cluster,
-            Workplace {
+            TaskContext {
                 table,
                 clustering,
                 staging,

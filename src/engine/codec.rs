@@ -28,13 +28,13 @@ use crate::Options;
 use crate::error::{OrInvalid, Result, bail, err};
 use crate::protocol::actions::Metadata;
 use crate::protocol::features::Protocol;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 
 /// Starts our messages. Ballista's own are protobuf, which never starts with a zero.
 const MARK: &[u8] = b"\0alluvium 1\0";
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Parcel {
+pub struct Payload {
     url: String,
     protocol: Protocol,
     metadata: Metadata,
@@ -45,10 +45,10 @@ pub struct Parcel {
 #[derive(Serialize, Deserialize)]
 enum Message {
     Table { url: String, version: u64 },
-    Work(Box<Parcel>),
+    Work(Box<Payload>),
 }
 
-impl Parcel {
+impl Payload {
     pub fn new(work: &Work, pieces: Vec<Piece>) -> Self {
         let (protocol, metadata) = (work.table.protocol.clone(), work.table.metadata.clone());
         Self {
@@ -61,7 +61,7 @@ impl Parcel {
     }
 
     fn open(self, options: &Options) -> Result<Work> {
-        let table = Arc::new(Definition::new(self.protocol, self.metadata)?);
+        let table = Arc::new(TableConfiguration::new(self.protocol, self.metadata)?);
         if self
             .selection
             .columns
@@ -101,10 +101,10 @@ impl Message {
 }
 
 /// Work that is already planned, as a table whose rows are its results.
-pub struct Errand(pub Work);
+pub struct RemoteTask(pub Work);
 
 #[async_trait]
-impl TableProvider for Errand {
+impl TableProvider for RemoteTask {
     fn schema(&self) -> SchemaRef {
         self.0.schema()
     }
@@ -124,7 +124,7 @@ impl TableProvider for Errand {
     }
 }
 
-impl fmt::Debug for Errand {
+impl fmt::Debug for RemoteTask {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "work on {}", self.0.storage)
     }
@@ -186,7 +186,7 @@ impl LogicalExtensionCodec for Codec {
                     snapshot,
                 }))
             }
-            Some(Message::Work(parcel)) => Ok(Arc::new(Errand(
+            Some(Message::Work(parcel)) => Ok(Arc::new(RemoteTask(
                 parcel.open(&self.options).map_err(theirs)?,
             ))),
             None => self
@@ -207,8 +207,8 @@ impl LogicalExtensionCodec for Codec {
                 version: *version,
             }
             .write(out)
-        } else if let Some(Errand(work)) = table.downcast_ref() {
-            Message::Work(Box::new(Parcel::new(work, work.pieces.clone()))).write(out)
+        } else if let Some(RemoteTask(work)) = table.downcast_ref() {
+            Message::Work(Box::new(Payload::new(work, work.pieces.clone()))).write(out)
         } else {
             self.logical.try_encode_table_provider(name, table, out)
         }
@@ -263,7 +263,7 @@ impl PhysicalExtensionCodec for Codec {
         let pieces = groups
             .collect::<Option<_>>()
             .ok_or_else(|| theirs(err!(Unsupported, "the plan has regrouped a scan")))?;
-        let mut parcel = Parcel::new(&source.work, pieces);
+        let mut parcel = Payload::new(&source.work, pieces);
         parcel.selection.limit = config.limit;
         Message::Work(Box::new(parcel)).write(out)
     }

@@ -17,10 +17,10 @@ use super::{Outcome, theirs};
 use crate::batch::rows::Rows;
 use crate::error::{Result, bail, err};
 use crate::expr::bind::Scope;
-use crate::expr::bound::Bound;
+use crate::expr::bound::BoundExpr;
 use crate::expr::builder::string_literal;
-use crate::expr::conform::{How, conform};
-use crate::protocol::arrow_types::{Form, arrow_field, from_arrow};
+use crate::expr::conform::{CastMode, conform};
+use crate::protocol::arrow_types::{ArrowForm, arrow_field, from_arrow};
 use crate::protocol::schema::Field;
 use crate::runtime::task;
 
@@ -60,7 +60,7 @@ pub fn substitute(template: &str, arguments: &[String]) -> Option<String> {
     Some(sql)
 }
 
-type Compiled = Arc<(Bound, Vec<Field>)>;
+type Compiled = Arc<(BoundExpr, Vec<Field>)>;
 
 #[derive(Debug)]
 struct Evaluator {
@@ -108,7 +108,7 @@ impl Evaluator {
                 conform(
                     &argument.to_array(rows.len).map_err(super::ours)?,
                     &field.data_type,
-                    How::Cast,
+                    CastMode::Cast,
                 )?,
             );
         }
@@ -141,7 +141,7 @@ impl ScalarUDFImpl for Evaluator {
             .map_err(theirs)?;
         Ok(Arc::new(arrow_field(
             &Field::new(NAME, compiled.0.data_type.clone()),
-            Form::Rows,
+            ArrowForm::Rows,
         )))
     }
 

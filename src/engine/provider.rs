@@ -23,10 +23,10 @@ use super::source::Source;
 use super::work::{Piece, Selection, Work};
 use super::{Outcome, theirs};
 use crate::error::{Result, err};
-use crate::protocol::arrow_types::{Form, arrow_schema};
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema;
 use crate::reports::FileCount;
-use crate::scan::builder::judge_of;
+use crate::scan::builder::bind_filters;
 use crate::scan::plan::{Candidate, Planner};
 use crate::{Expr, Snapshot};
 
@@ -73,7 +73,7 @@ pub fn in_lower_case(schema: &Schema) -> SchemaRef {
 
 impl Provider {
     pub fn new(snapshot: &Snapshot) -> Self {
-        let table = snapshot.definition();
+        let table = snapshot.config();
         Self {
             url: snapshot.storage().root.to_uri(),
             version: snapshot.version(),
@@ -82,7 +82,7 @@ impl Provider {
                     .visible_columns()
                     .into_iter()
                     .map(|at| &table.fields[at]),
-                Form::Rows,
+                ArrowForm::Rows,
             ),
             snapshot: std::future::ready(Ok(snapshot.clone())).boxed().shared(),
         }
@@ -109,7 +109,7 @@ impl Provider {
         width: usize,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let snapshot = self.snapshot.clone().await?;
-        let table = snapshot.definition();
+        let table = snapshot.config();
         let locate = |&at: &usize| {
             let name = self.schema.field(at).name();
             Ok((schema::resolve(&table.fields, &[name])?[0], name.clone()))
@@ -119,7 +119,7 @@ impl Provider {
                 .ok_or_else(|| err!(Unsupported, "cannot push down {filter}"))
         };
         let filters = filters.iter().map(translate).collect::<Result<Vec<_>>>()?;
-        let planner = Planner::new(&snapshot, judge_of(&filters, table)?);
+        let planner = Planner::new(&snapshot, bind_filters(&filters, table)?);
         let files = planner.collect().await?;
         // Files count as read when a piece comes to them, as a join may yet skip them.
         planner

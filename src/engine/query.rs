@@ -31,7 +31,7 @@ use crate::{AsOf, Batches, Options, Snapshot, Table};
 /// The most keys of a join's smaller side that are each looked for. Beyond that, only their range skips files.
 const JOIN_KEYS: usize = 20_000;
 /// Below this, DataFusion's operators cannot get their working memory.
-const LEAST_MEMORY: usize = 64 << 20;
+const MIN_MEMORY: usize = 64 << 20;
 
 pub enum Input {
     Snapshot(Snapshot),
@@ -61,7 +61,7 @@ fn state(options: &Options) -> Outcome<SessionState> {
         .optimizer
         .hash_join_inlist_pushdown_max_distinct_values = JOIN_KEYS;
     settings.optimizer.hash_join_inlist_pushdown_max_size = JOIN_KEYS * 64;
-    let pool = FairSpillPool::new(options.settings.memory_limit.max(LEAST_MEMORY));
+    let pool = FairSpillPool::new(options.settings.memory_limit.max(MIN_MEMORY));
     let runtime = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(pool));
     let runtime = options
         .settings

@@ -27,7 +27,7 @@ use super::filters::Translator;
 use super::work::Work;
 use super::{Outcome, theirs};
 use crate::Expr;
-use crate::batch::metrics::Counters;
+use crate::batch::metrics::MetricsRecorder;
 use crate::error::err;
 use crate::reports::ScanMetrics;
 
@@ -62,7 +62,7 @@ pub struct Source {
     schema: TableSchema,
     /// Filters that the plan applies itself. A join's are filled in once its other side is read.
     hints: Vec<Arc<dyn PhysicalExpr>>,
-    counters: Counters,
+    counters: MetricsRecorder,
     metrics: ExecutionPlanMetricsSet,
     gauges: Arc<[Gauge]>,
 }
@@ -71,7 +71,7 @@ impl Source {
     /// One partition for each piece. `counters` hold what planning has skipped.
     pub fn plan(
         work: Work,
-        counters: Counters,
+        counters: MetricsRecorder,
         statistics: Option<Statistics>,
     ) -> Arc<dyn ExecutionPlan> {
         let piece = |(at, piece): (usize, &super::work::Piece)| {

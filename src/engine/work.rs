@@ -8,17 +8,17 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
-use crate::batch::metrics::{Counters, FileCount};
+use crate::batch::metrics::{FileCount, MetricsRecorder};
 use crate::batch::rows::batch_of;
 use crate::error::{OrInvalid, Result};
 use crate::log::file_batch::FileBatch;
-use crate::ops::maintenance::optimize::task::{RewriteTask, Workplace};
-use crate::protocol::arrow_types::{Form, arrow_field};
+use crate::ops::maintenance::optimize::task::{RewriteTask, TaskContext};
+use crate::protocol::arrow_types::{ArrowForm, arrow_field};
 use crate::protocol::schema::ColumnPath;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
-use crate::scan::builder::{judge_of, read_batches};
-use crate::scan::plan::{Candidate, Sieve};
+use crate::scan::builder::{bind_filters, read_batches};
+use crate::scan::plan::{Candidate, FilePruner};
 use crate::scan::read::{FileRead, Reader};
 use crate::storage::Storage;
 use crate::storage::staging::Staging;
@@ -44,7 +44,7 @@ pub enum Piece {
 #[derive(Clone)]
 pub struct Work {
     pub storage: Arc<Storage>,
-    pub table: Arc<Definition>,
+    pub table: Arc<TableConfiguration>,
     pub selection: Selection,
     pub pieces: Vec<Piece>,
 }
@@ -61,7 +61,7 @@ impl Piece {
 impl Work {
     pub fn schema(&self) -> SchemaRef {
         let column = |(at, name): &(usize, String)| {
-            Some(arrow_field(self.table.fields.get(*at)?, Form::Rows).with_name(name))
+            Some(arrow_field(self.table.fields.get(*at)?, ArrowForm::Rows).with_name(name))
         };
         Arc::new(Schema::new(match self.pieces.first() {
             Some(Piece::Rewrite(..)) => vec![Field::new("add", DataType::Utf8, false)],
@@ -74,7 +74,7 @@ impl Work {
         self: Arc<Self>,
         piece: usize,
         hints: Vec<Expr>,
-        counters: Counters,
+        counters: MetricsRecorder,
     ) -> Result<Batches> {
         match self
             .pieces
@@ -88,7 +88,7 @@ impl Work {
                     Staging::new(&self.storage),
                     self.storage.settings.memory_limit,
                 );
-                let place = Workplace {
+                let place = TaskContext {
                     table: self.table.clone(),
                     clustering,
                     staging,
@@ -116,7 +116,7 @@ impl Work {
         self: Arc<Self>,
         mut files: Vec<Candidate>,
         mut hints: Vec<Expr>,
-        counters: Counters,
+        counters: MetricsRecorder,
     ) -> Result<Batches> {
         let (
             work,
@@ -130,17 +130,18 @@ impl Work {
         let (judge, is_hinted) = task::blocking(move || {
             // A hint only saves work, so one that does not bind is dropped.
             hints.retain(|hint| {
-                judge_of(std::slice::from_ref(hint), &work.table).is_ok_and(|judge| judge.is_some())
+                bind_filters(std::slice::from_ref(hint), &work.table)
+                    .is_ok_and(|judge| judge.is_some())
             });
             Ok((
-                judge_of(&[&work.selection.filters[..], &hints].concat(), &work.table)?,
+                bind_filters(&[&work.selection.filters[..], &hints].concat(), &work.table)?,
                 !hints.is_empty(),
             ))
         })
         .await?;
         if let Some(judge) = judge.clone().filter(|_| is_hinted) {
             files = narrow(
-                Sieve {
+                FilePruner {
                     storage: self.storage.clone(),
                     table: self.table.clone(),
                     judge,
@@ -182,7 +183,7 @@ impl Work {
 }
 
 /// The files that pass every level of `sieve`.
-async fn narrow(sieve: Sieve, files: Vec<Candidate>) -> Result<Vec<Candidate>> {
+async fn narrow(sieve: FilePruner, files: Vec<Candidate>) -> Result<Vec<Candidate>> {
     let by_log = sieve.clone();
     let files: Vec<_> = task::blocking(move || {
         let batch = FileBatch::from_adds(files.iter().map(|file| file.add.as_ref()))?;

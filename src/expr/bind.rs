@@ -1,8 +1,8 @@
 //! Resolves the names in an expression against a schema, and settles its types.
 
 use super::arithmetic::Arithmetic;
-use super::bound::{Bound, Op};
-use super::conform::How;
+use super::bound::{BoundExpr, Op};
+use super::conform::CastMode;
 use super::parse::{Ast, Syntax, parse};
 use super::{coerce, functions};
 use crate::error::{Context, Result, bail};
@@ -32,12 +32,12 @@ impl<'a> Scope<'a> {
         }])
     }
 
-    pub fn value(&self, sql: &str) -> Result<Bound> {
+    pub fn value(&self, sql: &str) -> Result<BoundExpr> {
         let ast = parse(sql)?;
         self.bind(&ast).context(|| format!("in \"{sql:.200}\""))
     }
 
-    pub fn predicate(&self, sql: &str) -> Result<Bound> {
+    pub fn predicate(&self, sql: &str) -> Result<BoundExpr> {
         coerce::boolean(self.value(sql)?).context(|| format!("in \"{sql:.200}\""))
     }
 
@@ -50,7 +50,7 @@ impl<'a> Scope<'a> {
             .any(|known| schema::same_name(known, alias))
     }
 
-    fn column(&self, parts: &[String]) -> Result<Bound> {
+    fn column(&self, parts: &[String]) -> Result<BoundExpr> {
         let names_it = |relation: &&Relation<'_>| {
             parts.len() > 1
                 && relation
@@ -101,10 +101,10 @@ impl<'a> Scope<'a> {
         let mut path = schema::resolve(relation.fields, parts)?;
         let data_type = schema::field_at(relation.fields, &path).data_type.clone();
         path[0] += relation.offset;
-        Ok(Bound::column(path, data_type))
+        Ok(BoundExpr::column(path, data_type))
     }
 
-    fn bind(&self, ast: &Ast) -> Result<Bound> {
+    fn bind(&self, ast: &Ast) -> Result<BoundExpr> {
         super::recurse(|| {
             if let Some(shifted) = self.shift_by_interval(ast)? {
                 return Ok(shifted);
@@ -118,8 +118,8 @@ impl<'a> Scope<'a> {
         })
     }
 
-    fn combine(&self, syntax: &Syntax, mut args: Vec<Bound>) -> Result<Bound> {
-        let conditions = |args: Vec<Bound>| {
+    fn combine(&self, syntax: &Syntax, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
+        let conditions = |args: Vec<BoundExpr>| {
             args.into_iter()
                 .map(coerce::boolean)
                 .collect::<Result<Vec<_>>>()
@@ -128,9 +128,14 @@ impl<'a> Scope<'a> {
             Syntax::Literal(value) => Ok(value.clone()),
             Syntax::Name(parts) => self.column(parts),
             Syntax::Field(name) => field(args.remove(0), name),
-            Syntax::Cast { to, or_null } => args
-                .remove(0)
-                .convert(to, if *or_null { How::TryCast } else { How::Cast }),
+            Syntax::Cast { to, or_null } => args.remove(0).convert(
+                to,
+                if *or_null {
+                    CastMode::TryCast
+                } else {
+                    CastMode::Cast
+                },
+            ),
             Syntax::Compare(how) => coerce::comparison(*how, args.remove(0), args.remove(0)),
             Syntax::Arithmetic(op) => coerce::arithmetic(*op, args.remove(0), args.remove(0)),
             Syntax::Interval { .. } => bail!(
@@ -142,7 +147,7 @@ impl<'a> Scope<'a> {
                     .into_iter()
                     .map(|arg| arg.cast_now(&DataType::String))
                     .collect::<Result<_>>()?;
-                Ok(Bound::predicate(
+                Ok(BoundExpr::predicate(
                     Op::Like {
                         ignore_case: *ignore_case,
                     },
@@ -150,16 +155,16 @@ impl<'a> Scope<'a> {
                 ))
             }
             Syntax::In => coerce::membership(args.remove(0), args),
-            Syntax::IsNull => Ok(Bound::predicate(Op::IsNull, args)),
-            Syntax::Not => Ok(Bound::predicate(Op::Not, conditions(args)?)),
-            Syntax::And => Ok(Bound::all(conditions(args)?)),
+            Syntax::IsNull => Ok(BoundExpr::predicate(Op::IsNull, args)),
+            Syntax::Not => Ok(BoundExpr::predicate(Op::Not, conditions(args)?)),
+            Syntax::And => Ok(BoundExpr::all(conditions(args)?)),
             Syntax::Or => coerce::disjunction(conditions(args)?),
             Syntax::Case => functions::special::case(args),
             Syntax::Call(name) => functions::call(name, args),
         }
     }
 
-    fn shift_by_interval(&self, ast: &Ast) -> Result<Option<Bound>> {
+    fn shift_by_interval(&self, ast: &Ast) -> Result<Option<BoundExpr>> {
         let (time, months, micros) = match (&ast.syntax, ast.args.as_slice()) {
             (
                 Syntax::Arithmetic(Arithmetic::Add),
@@ -201,7 +206,7 @@ impl<'a> Scope<'a> {
         };
         functions::call(
             "+ interval",
-            vec![time, Bound::long(months), Bound::long(micros)],
+            vec![time, BoundExpr::long(months), BoundExpr::long(micros)],
         )?
         .cast_now(&result)
         .map(Some)
@@ -209,14 +214,14 @@ impl<'a> Scope<'a> {
 }
 
 /// One field of a struct value.
-pub fn field(parent: Bound, name: &str) -> Result<Bound> {
+pub fn field(parent: BoundExpr, name: &str) -> Result<BoundExpr> {
     let DataType::Struct(fields) = &parent.data_type else {
         bail!(InvalidInput, "a {} has no field `{name}`", parent.data_type);
     };
     let at = schema::resolve(fields, &[name])?[0];
     let data_type = fields[at].data_type.clone();
     Ok(match parent.as_column() {
-        Some(path) => Bound::column([path.as_slice(), &[at]].concat(), data_type),
-        None => Bound::new(Op::Field(at), vec![parent], data_type),
+        Some(path) => BoundExpr::column([path.as_slice(), &[at]].concat(), data_type),
+        None => BoundExpr::new(Op::Field(at), vec![parent], data_type),
     })
 }

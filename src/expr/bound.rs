@@ -7,16 +7,16 @@ use arrow::array::{ArrayRef, AsArray, BooleanArray, Int64Array, StringArray, new
 
 use super::arithmetic::Arithmetic;
 use super::compare::{Comparison, ValueSet};
-use super::conform::{How, conform};
+use super::conform::{CastMode, conform};
 use super::functions::Function;
 use crate::batch::rows::Rows;
 use crate::error::Result;
 use crate::protocol::schema::{ColumnPath, DataType};
 
 #[derive(Debug, Clone)]
-pub struct Bound {
+pub struct BoundExpr {
     pub op: Op,
-    pub args: Vec<Bound>,
+    pub args: Vec<BoundExpr>,
     pub data_type: DataType,
 }
 
@@ -26,7 +26,7 @@ pub enum Op {
     Literal(ArrayRef),
     Column(ColumnPath),
     Field(usize),
-    Cast(How),
+    Cast(CastMode),
     Compare(Comparison),
     In(Arc<ValueSet>),
     Like {
@@ -43,7 +43,7 @@ pub enum Op {
     Call(&'static Function),
 }
 
-impl Bound {
+impl BoundExpr {
     /// A node over `args`, folded if they are all constants. A failure waits until a row needs the value.
     pub fn new(op: Op, args: Vec<Self>, data_type: DataType) -> Self {
         let node = Self {
@@ -148,7 +148,7 @@ impl Bound {
     }
 
     /// This as another type. A constant is converted at once, so that a bad one is an error even with no rows.
-    pub fn convert(self, to: &DataType, how: How) -> Result<Self> {
+    pub fn convert(self, to: &DataType, how: CastMode) -> Result<Self> {
         if self.data_type == *to {
             return Ok(self);
         }
@@ -164,7 +164,7 @@ impl Bound {
     }
 
     pub fn cast_now(self, to: &DataType) -> Result<Self> {
-        self.convert(to, How::Cast)
+        self.convert(to, CastMode::Cast)
     }
 
     pub fn visit<'a>(&'a self, visit: &mut impl FnMut(&'a Self)) {

@@ -7,7 +7,7 @@ use arrow::compute::{CastOptions, cast, cast_with_options};
 use arrow::datatypes::{DataType as Arrow, *};
 
 use super::compare::{Comparison, compare};
-use super::conform::How;
+use super::conform::CastMode;
 use crate::batch::rows::{is_true, validity};
 use crate::error::{Result, bail};
 use crate::protocol::arrow_types::delta_type;
@@ -15,13 +15,13 @@ use crate::protocol::schema::DataType;
 use crate::protocol::text::{self, MICROS_PER_DAY};
 
 /// Converts an array of any primitive Arrow type.
-pub fn primitive(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> {
+pub fn primitive(array: &ArrayRef, to: &DataType, how: CastMode) -> Result<ArrayRef> {
     let from = delta_type(array.data_type())?;
     let array = standard_layout(array, &from, how)?;
     if from == *to {
         return Ok(array);
     }
-    let is_sql = matches!(how, How::Cast | How::TryCast);
+    let is_sql = matches!(how, CastMode::Cast | CastMode::TryCast);
     let keeps_meaning = (from.is_numeric() && to.is_numeric())
         || (from.is_temporal() && to.is_temporal())
         || matches!(
@@ -41,8 +41,8 @@ pub fn primitive(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> 
         );
     };
     let kept = match how {
-        How::TryCast => return Ok(converted),
-        How::Cast => validity(&converted),
+        CastMode::TryCast => return Ok(converted),
+        CastMode::Cast => validity(&converted),
         _ if from.fits_in(to) => validity(&converted),
         _ => match or_null(&converted, to, &from)? {
             Some(back) => is_true(&compare(Comparison::Eq, &back, &array)?),
@@ -67,7 +67,7 @@ pub fn primitive(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> 
 }
 
 /// The one Arrow layout that this crate uses for `data_type`.
-fn standard_layout(array: &ArrayRef, data_type: &DataType, how: How) -> Result<ArrayRef> {
+fn standard_layout(array: &ArrayRef, data_type: &DataType, how: CastMode) -> Result<ArrayRef> {
     let checked = CastOptions {
         safe: false,
         ..CastOptions::default()
@@ -87,7 +87,7 @@ fn standard_layout(array: &ArrayRef, data_type: &DataType, how: How) -> Result<A
                 TimeUnit::Second => ticks.try_unary(|seconds| seconds.mul_checked(1_000_000))?,
                 TimeUnit::Millisecond => ticks.try_unary(|millis| millis.mul_checked(1000))?,
                 TimeUnit::Microsecond => ticks.reinterpret_cast(),
-                TimeUnit::Nanosecond => match (how == How::Exact).then(fraction).flatten() {
+                TimeUnit::Nanosecond => match (how == CastMode::Exact).then(fraction).flatten() {
                     None => ticks.unary(|nanos| nanos.div_euclid(1000)),
                     Some(row) => bail!(
                         InvalidInput,
@@ -100,7 +100,7 @@ fn standard_layout(array: &ArrayRef, data_type: &DataType, how: How) -> Result<A
         }
         _ => cast_with_options(array, &data_type.to_arrow(), &checked)?,
     };
-    if let (DataType::Decimal(precision, _), How::Exact) = (data_type, how) {
+    if let (DataType::Decimal(precision, _), CastMode::Exact) = (data_type, how) {
         let (decimals, limit) = (
             standard.as_primitive::<Decimal128Type>(),
             10u128.saturating_pow((*precision).into()),

@@ -6,9 +6,9 @@ use arrow::array::Array;
 use arrow::compute::concat;
 
 use super::arithmetic::Arithmetic;
-use super::bound::{Bound, Op};
+use super::bound::{BoundExpr, Op};
 use super::compare::{Comparison, ValueSet};
-use super::conform::How;
+use super::conform::CastMode;
 use super::functions;
 use crate::error::{Result, bail, err};
 use crate::protocol::schema::DataType;
@@ -44,7 +44,7 @@ fn common_of<'a>(types: impl IntoIterator<Item = &'a DataType>) -> Result<DataTy
 }
 
 /// The values in their common type, and that type.
-pub fn unify(values: Vec<Bound>) -> Result<(Vec<Bound>, DataType)> {
+pub fn unify(values: Vec<BoundExpr>) -> Result<(Vec<BoundExpr>, DataType)> {
     let common = common_of(values.iter().map(|value| &value.data_type))?;
     Ok((
         values
@@ -56,7 +56,7 @@ pub fn unify(values: Vec<Bound>) -> Result<(Vec<Bound>, DataType)> {
 }
 
 /// A constant in the type of what it is compared with, where that keeps its meaning. A bare column skips best.
-fn adapt(constant: Bound, to: &DataType) -> Result<Bound> {
+fn adapt(constant: BoundExpr, to: &DataType) -> Result<BoundExpr> {
     if constant.as_literal().is_none() || !to.is_primitive() {
         return Ok(constant);
     }
@@ -76,7 +76,7 @@ fn adapt(constant: Bound, to: &DataType) -> Result<Bound> {
             let narrowed = constant
                 .clone()
                 .cast_now(&common)
-                .and_then(|wide| wide.convert(to, How::Exact));
+                .and_then(|wide| wide.convert(to, CastMode::Exact));
             Ok(narrowed.unwrap_or(constant))
         }
         _ => Ok(constant),
@@ -84,7 +84,7 @@ fn adapt(constant: Bound, to: &DataType) -> Result<Bound> {
 }
 
 /// Two operands in the type in which they are compared.
-pub fn comparable(left: Bound, right: Bound) -> Result<Vec<Bound>> {
+pub fn comparable(left: BoundExpr, right: BoundExpr) -> Result<Vec<BoundExpr>> {
     let both_constant = left.as_literal().is_some() && right.as_literal().is_some();
     let right = if both_constant {
         right
@@ -98,7 +98,7 @@ pub fn comparable(left: Bound, right: Bound) -> Result<Vec<Bound>> {
     };
     let unordered = |it: &DataType| matches!(it, DataType::Map { .. } | DataType::Variant);
     match common_type(&left.data_type, &right.data_type) {
-        Some(DataType::Void) => Ok(vec![Bound::null(DataType::Boolean); 2]),
+        Some(DataType::Void) => Ok(vec![BoundExpr::null(DataType::Boolean); 2]),
         Some(common) if !common.any(&unordered) => {
             Ok(vec![left.cast_now(&common)?, right.cast_now(&common)?])
         }
@@ -112,7 +112,7 @@ pub fn comparable(left: Bound, right: Bound) -> Result<Vec<Bound>> {
 }
 
 /// A comparison, with any constant on its right.
-pub fn comparison(how: Comparison, left: Bound, right: Bound) -> Result<Bound> {
+pub fn comparison(how: Comparison, left: BoundExpr, right: BoundExpr) -> Result<BoundExpr> {
     if left.as_literal().is_some() && right.as_literal().is_none() {
         return comparison(how.flipped(), right, left);
     }
@@ -120,13 +120,16 @@ pub fn comparison(how: Comparison, left: Bound, right: Bound) -> Result<Bound> {
         .as_literal()
         .is_some_and(|value| value.logical_null_count() > 0)
     {
-        true if how == Comparison::Same => Ok(Bound::predicate(Op::IsNull, vec![left])),
-        true => Ok(Bound::null(DataType::Boolean)),
-        false => Ok(Bound::predicate(Op::Compare(how), comparable(left, right)?)),
+        true if how == Comparison::Same => Ok(BoundExpr::predicate(Op::IsNull, vec![left])),
+        true => Ok(BoundExpr::null(DataType::Boolean)),
+        false => Ok(BoundExpr::predicate(
+            Op::Compare(how),
+            comparable(left, right)?,
+        )),
     }
 }
 
-pub fn membership(value: Bound, list: Vec<Bound>) -> Result<Bound> {
+pub fn membership(value: BoundExpr, list: Vec<BoundExpr>) -> Result<BoundExpr> {
     if list.is_empty()
         || !value.data_type.is_primitive()
         || list.iter().any(|item| item.as_literal().is_none())
@@ -134,7 +137,7 @@ pub fn membership(value: Bound, list: Vec<Bound>) -> Result<Bound> {
         let tests = list
             .into_iter()
             .map(|item| comparison(Comparison::Eq, value.clone(), item));
-        return Ok(Bound::any(tests.collect::<Result<_>>()?));
+        return Ok(BoundExpr::any(tests.collect::<Result<_>>()?));
     }
     let mut operands = list
         .into_iter()
@@ -147,15 +150,15 @@ pub fn membership(value: Bound, list: Vec<Bound>) -> Result<Bound> {
         .iter()
         .filter_map(|item| Some(item.as_literal()?.as_ref()))
         .collect();
-    Ok(Bound::predicate(
+    Ok(BoundExpr::predicate(
         Op::In(Arc::new(ValueSet::new(&concat(&constants)?)?)),
         value,
     ))
 }
 
 /// An OR in which the equalities on each column have become one IN list.
-pub fn disjunction(terms: Vec<Bound>) -> Result<Bound> {
-    let mut lists: Vec<(Bound, Vec<Bound>)> = Vec::new();
+pub fn disjunction(terms: Vec<BoundExpr>) -> Result<BoundExpr> {
+    let mut lists: Vec<(BoundExpr, Vec<BoundExpr>)> = Vec::new();
     let mut others = Vec::new();
     for term in terms {
         match (&term.op, term.args.as_slice()) {
@@ -178,14 +181,14 @@ pub fn disjunction(terms: Vec<Bound>) -> Result<Bound> {
     let lists = lists
         .into_iter()
         .map(|(column, constants)| membership(column, constants));
-    Ok(Bound::any(
+    Ok(BoundExpr::any(
         lists
             .chain(others.into_iter().map(Ok))
             .collect::<Result<_>>()?,
     ))
 }
 
-pub fn boolean(value: Bound) -> Result<Bound> {
+pub fn boolean(value: BoundExpr) -> Result<BoundExpr> {
     match value.data_type {
         DataType::Boolean | DataType::Void => value.cast_now(&DataType::Boolean),
         ref other => bail!(
@@ -195,7 +198,7 @@ pub fn boolean(value: Bound) -> Result<Bound> {
     }
 }
 
-pub fn arithmetic(op: Arithmetic, left: Bound, right: Bound) -> Result<Bound> {
+pub fn arithmetic(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result<BoundExpr> {
     use DataType::Date;
     match (op, &left.data_type, &right.data_type) {
         (Arithmetic::Subtract, Date, Date) => {
@@ -215,9 +218,13 @@ pub fn arithmetic(op: Arithmetic, left: Bound, right: Bound) -> Result<Bound> {
     let common = match common_type(&left.data_type, &right.data_type) {
         Some(DataType::Decimal(..)) => {
             let (left, right) = (as_decimal(left)?, as_decimal(right)?);
-            let digits = |value: &Bound| value.data_type.as_decimal().unwrap_or((1, 0));
+            let digits = |value: &BoundExpr| value.data_type.as_decimal().unwrap_or((1, 0));
             let result = op.decimal_type(digits(&left), digits(&right));
-            return Ok(Bound::new(Op::Arithmetic(op), vec![left, right], result));
+            return Ok(BoundExpr::new(
+                Op::Arithmetic(op),
+                vec![left, right],
+                result,
+            ));
         }
         Some(common) if common.is_numeric() && op != Arithmetic::Divide => common,
         Some(common) if common.is_numeric() || common == DataType::Void => DataType::Double,
@@ -228,7 +235,7 @@ pub fn arithmetic(op: Arithmetic, left: Bound, right: Bound) -> Result<Bound> {
             right.data_type
         ),
     };
-    Ok(Bound::new(
+    Ok(BoundExpr::new(
         Op::Arithmetic(op),
         vec![left.cast_now(&common)?, right.cast_now(&common)?],
         common,
@@ -236,7 +243,7 @@ pub fn arithmetic(op: Arithmetic, left: Bound, right: Bound) -> Result<Bound> {
 }
 
 /// An integer constant takes only the digits that it needs, which leaves more for the result's fraction.
-fn as_decimal(value: Bound) -> Result<Bound> {
+fn as_decimal(value: BoundExpr) -> Result<BoundExpr> {
     let spelled = value.as_literal().filter(|_| value.data_type.is_integer());
     let spelled =
         spelled.and_then(|constant| crate::protocol::text::format_value(constant, 0).ok()?);

@@ -12,13 +12,13 @@ use parquet_variant_compute::{VariantArray, json_to_variant, unshred_variant, va
 use crate::batch::rows::struct_field;
 use crate::error::{Context, Error, Result, bail, err};
 use crate::protocol::arrow_types::{delta_type, variant_fields};
-use crate::protocol::schema::{self, DataType, Field, Mapping};
+use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
 
 /// Which conversions are allowed.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum How {
+pub enum CastMode {
     /// Reading a file: fields have physical names or ids, and those that the table lacks are ignored.
-    Stored(Mapping),
+    Stored(ColumnMappingMode),
     /// Writing input: every value must survive unchanged, and every field must have a place.
     Exact,
     /// SQL's CAST.
@@ -27,10 +27,10 @@ pub enum How {
     TryCast,
 }
 
-pub fn conform(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> {
+pub fn conform(array: &ArrayRef, to: &DataType, how: CastMode) -> Result<ArrayRef> {
     match (array.data_type(), to) {
         (Arrow::Null, _) => Ok(new_null_array(&to.to_arrow(), array.len())),
-        (_, DataType::Void) if how != How::Exact || array.null_count() == array.len() => {
+        (_, DataType::Void) if how != CastMode::Exact || array.null_count() == array.len() => {
             Ok(Arc::new(NullArray::new(array.len())))
         }
         (Arrow::Dictionary(..), _) => {
@@ -45,7 +45,7 @@ pub fn conform(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> {
         (Arrow::Struct(_), DataType::Struct(fields)) => structs(array.as_struct(), fields, to, how),
         (Arrow::Struct(_), DataType::Variant) => variants(array),
         (Arrow::Struct(fields), DataType::String)
-            if *fields == variant_fields() && how == How::Cast =>
+            if *fields == variant_fields() && how == CastMode::Cast =>
         {
             Ok(Arc::new(variant_to_json(array)?))
         }
@@ -74,7 +74,7 @@ pub fn conform(array: &ArrayRef, to: &DataType, how: How) -> Result<ArrayRef> {
 }
 
 /// For each of `wanted`, its position among `found`, if it is there.
-pub fn match_fields(found: &Fields, wanted: &[Field], how: How) -> Result<Vec<Option<usize>>> {
+pub fn match_fields(found: &Fields, wanted: &[Field], how: CastMode) -> Result<Vec<Option<usize>>> {
     let names = || found.iter().map(|field| field.name().as_str());
     let id = |field: &arrow::datatypes::Field| {
         field
@@ -83,7 +83,7 @@ pub fn match_fields(found: &Fields, wanted: &[Field], how: How) -> Result<Vec<Op
             .parse::<i64>()
             .ok()
     };
-    if how == How::Stored(Mapping::Id)
+    if how == CastMode::Stored(ColumnMappingMode::Id)
         && !found.is_empty()
         && found.iter().all(|field| id(field).is_none())
     {
@@ -94,13 +94,13 @@ pub fn match_fields(found: &Fields, wanted: &[Field], how: How) -> Result<Vec<Op
     }
     let locate = |(at, field): (usize, &Field)| {
         let name = match how {
-            How::Stored(Mapping::Id) => {
+            CastMode::Stored(ColumnMappingMode::Id) => {
                 let wanted = field.number(schema::COLUMN_ID)?;
                 return found
                     .iter()
                     .position(|candidate| id(candidate) == Some(wanted));
             }
-            How::Stored(mapping) => field.physical_name(mapping),
+            CastMode::Stored(mapping) => field.physical_name(mapping),
             _ => &field.name,
         };
         if found.get(at).is_some_and(|it| it.name() == name) {
@@ -110,10 +110,13 @@ pub fn match_fields(found: &Fields, wanted: &[Field], how: How) -> Result<Vec<Op
         }
     };
     let positions: Vec<_> = wanted.iter().enumerate().map(locate).collect();
-    if matches!(how, How::Stored(_)) || positions.iter().flatten().count() == found.len() {
+    if matches!(how, CastMode::Stored(_)) || positions.iter().flatten().count() == found.len() {
         return Ok(positions);
     }
-    if how != How::Exact && found.len() == wanted.len() && positions.iter().all(Option::is_none) {
+    if how != CastMode::Exact
+        && found.len() == wanted.len()
+        && positions.iter().all(Option::is_none)
+    {
         return Ok((0..wanted.len()).map(Some).collect());
     }
     let stray = (0..found.len()).find(|at| !positions.contains(&Some(*at)));
@@ -132,7 +135,12 @@ fn stray_field(name: &str, wanted: &[Field]) -> Error {
     }
 }
 
-fn structs(array: &StructArray, fields: &[Field], to: &DataType, how: How) -> Result<ArrayRef> {
+fn structs(
+    array: &StructArray,
+    fields: &[Field],
+    to: &DataType,
+    how: CastMode,
+) -> Result<ArrayRef> {
     let child = |(field, at): (&Field, Option<usize>)| match at {
         Some(at) => conform(&struct_field(array, at)?, &field.data_type, how)
             .context(|| format!("field `{}`", field.name)),
@@ -163,7 +171,7 @@ fn trimmed(offsets: &OffsetBuffer<i32>) -> (OffsetBuffer<i32>, usize, usize) {
     (rebased, first as usize, (last - first) as usize)
 }
 
-fn lists(array: &ListArray, element: &DataType, to: &DataType, how: How) -> Result<ArrayRef> {
+fn lists(array: &ListArray, element: &DataType, to: &DataType, how: CastMode) -> Result<ArrayRef> {
     let (offsets, start, len) = trimmed(array.offsets());
     let values = conform(&array.values().slice(start, len), element, how)?;
     assemble(
@@ -180,7 +188,7 @@ fn maps(
     key: &DataType,
     value: &DataType,
     to: &DataType,
-    how: How,
+    how: CastMode,
 ) -> Result<ArrayRef> {
     let (offsets, start, len) = trimmed(array.offsets());
     let keys = conform(&array.keys().slice(start, len), key, how)?;
@@ -275,7 +283,9 @@ fn variants(array: &ArrayRef) -> Result<ArrayRef> {
     };
     let parts = unshredded.as_struct();
     let part = |name: &str| match parts.column_by_name(name) {
-        Some(bytes) if parts.num_columns() == 2 => conform(bytes, &DataType::Binary, How::Exact),
+        Some(bytes) if parts.num_columns() == 2 => {
+            conform(bytes, &DataType::Binary, CastMode::Exact)
+        }
         _ => bail!(
             InvalidInput,
             "a variant must be a struct of the binary fields `metadata` and `value`"

@@ -10,16 +10,16 @@ use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::TimestampMicrosecondType;
 
 use super::bind::Scope;
-use super::bound::{Bound, Op};
+use super::bound::{BoundExpr, Op};
 use super::compare::{Comparison, ValueSet, compare};
-use super::conform::{How, conform};
+use super::conform::{CastMode, conform};
 use super::order::{apply_to, has_plain_year, is_call, ordered_argument, variable_argument};
 use super::parse::{Ast, Syntax, parse};
 use super::pruning::sought;
 use crate::batch::rows::{Rows, is_true, validity};
 use crate::protocol::features;
 use crate::protocol::schema::{self, DataType};
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 
 /// The furthest that a time zone may be from UTC.
 const ZONE_MICROS: i64 = 18 * 3_600_000_000;
@@ -45,7 +45,7 @@ const PATTERN_MATCHING: [&str; 3] = ["rlike", "regexp_replace", "regexp_extract"
 struct Generated {
     column: usize,
     source: usize,
-    value: Bound,
+    value: BoundExpr,
 }
 
 #[derive(Debug)]
@@ -66,7 +66,7 @@ enum Side {
 }
 
 impl Derivations {
-    pub fn new(table: &Definition, predicate: &Bound) -> Self {
+    pub fn new(table: &TableConfiguration, predicate: &BoundExpr) -> Self {
         // Without the feature, no writer is bound by the expressions.
         if !table.protocol.supports(features::GENERATED_COLUMNS) {
             return Self::default();
@@ -103,7 +103,7 @@ impl Derivations {
     }
 
     /// Masks of the zones in which `test` may be TRUE, going by their partition values.
-    pub fn allow(&self, test: &Bound, partitions: &Rows) -> Vec<BooleanBuffer> {
+    pub fn allow(&self, test: &BoundExpr, partitions: &Rows) -> Vec<BooleanBuffer> {
         self.0
             .iter()
             .filter_map(|derivation| derivation.allow(test, partitions))
@@ -113,7 +113,7 @@ impl Derivations {
 
 impl Generated {
     /// `None` unless the column is generated from one other, in a way that all engines agree on.
-    fn bind(table: &Definition, column: usize) -> Option<Self> {
+    fn bind(table: &TableConfiguration, column: usize) -> Option<Self> {
         let field = &table.fields[column];
         let sql = field.text(schema::GENERATION)?;
         let value = Scope::of(&table.fields)
@@ -125,7 +125,7 @@ impl Generated {
             return None;
         };
         // Floats that compare equal can give different values, and their functions differ in the last digit.
-        let varies = |node: &Bound| {
+        let varies = |node: &BoundExpr| {
             node.data_type.is_float() || PATTERN_MATCHING.iter().any(|name| is_call(node, name))
         };
         let is_portable = !any_node(&value, varies)
@@ -141,7 +141,7 @@ impl Generated {
 
     fn stored(&self, partitions: &Rows) -> Option<ArrayRef> {
         let stored = partitions.get(self.column)?;
-        conform(stored, &self.value.data_type, How::Exact).ok()
+        conform(stored, &self.value.data_type, CastMode::Exact).ok()
     }
 
     /// The zones whose stored value can be compared with a bound.
@@ -173,7 +173,7 @@ impl Derivation {
         }
     }
 
-    fn allow(&self, test: &Bound, partitions: &Rows) -> Option<BooleanBuffer> {
+    fn allow(&self, test: &BoundExpr, partitions: &Rows) -> Option<BooleanBuffer> {
         if *test.args.first()?.as_column()? != [self.parts().first()?.source] {
             return None;
         }
@@ -236,12 +236,12 @@ fn allow_side(
 }
 
 /// Carries `limit` from the source column up through `term`, widening it wherever a time zone is applied.
-fn bound_of(term: &Bound, limit: &ArrayRef, side: Side) -> Option<ArrayRef> {
+fn bound_of(term: &BoundExpr, limit: &ArrayRef, side: Side) -> Option<ArrayRef> {
     if term.as_column().is_some() {
         return Some(limit.clone());
     }
     let argument = variable_argument(term)?;
-    let widen_instant = |values: ArrayRef, of: &Bound| {
+    let widen_instant = |values: ArrayRef, of: &BoundExpr| {
         if uses_time_zone(term) && of.data_type == DataType::Timestamp {
             widened(&values, side)
         } else {
@@ -264,14 +264,14 @@ fn widened(times: &ArrayRef, side: Side) -> Option<ArrayRef> {
     Some(Arc::new(moved.with_data_type(times.data_type().clone())))
 }
 
-fn any_node(term: &Bound, test: impl Fn(&Bound) -> bool) -> bool {
+fn any_node(term: &BoundExpr, test: impl Fn(&BoundExpr) -> bool) -> bool {
     let mut found = false;
     term.visit(&mut |node| found |= test(node));
     found
 }
 
 /// Whether this node's own step depends on the writer's time zone.
-fn uses_time_zone(node: &Bound) -> bool {
+fn uses_time_zone(node: &BoundExpr) -> bool {
     let types = || {
         node.args
             .iter()
@@ -297,7 +297,7 @@ fn has_computed_constant(ast: &Ast) -> bool {
     }
 }
 
-fn is_ordered(term: &Bound) -> bool {
+fn is_ordered(term: &BoundExpr) -> bool {
     let Some(argument) = ordered_argument(term) else {
         return term.as_column().is_some();
     };
@@ -325,7 +325,7 @@ fn calendar_parts(first: &Generated, all: &[Generated]) -> Option<Vec<Generated>
     };
     let year = call(first, "year").filter(|year| is_ordered(&year.value.args[0]))?;
     let date = year.value.args[0].clone();
-    let is_of_date = |name: &str, argument: &Bound| match name {
+    let is_of_date = |name: &str, argument: &BoundExpr| match name {
         "hour" => matches!(date.op, Op::Cast(_)) && is_same_term(&date.args[0], argument),
         _ => is_same_term(&date, argument),
     };
@@ -343,7 +343,7 @@ fn calendar_parts(first: &Generated, all: &[Generated]) -> Option<Vec<Generated>
 }
 
 /// For the kinds of node that keep order.
-fn is_same_term(a: &Bound, b: &Bound) -> bool {
+fn is_same_term(a: &BoundExpr, b: &BoundExpr) -> bool {
     let is_same_step = match (&a.op, &b.op) {
         (Op::Column(a), Op::Column(b)) => a == b,
         (Op::Literal(a), Op::Literal(b)) => a == b,

@@ -7,13 +7,13 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::comparison::{ilike, like};
 use arrow::compute::{and_kleene, not, or_kleene};
 
-use super::bound::{Bound, Op};
+use super::bound::{BoundExpr, Op};
 use super::compare::compare;
 use super::conform::conform;
 use crate::batch::rows::{Rows, choose, is_true, repeat, spread, struct_field, validity};
 use crate::error::{Result, bail};
 
-impl Bound {
+impl BoundExpr {
     pub fn evaluate(&self, rows: &Rows) -> Result<ArrayRef> {
         super::recurse(|| match &self.op {
             Op::Literal(value) => repeat(value, rows.len),

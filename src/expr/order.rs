@@ -3,25 +3,25 @@
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::buffer::BooleanBuffer;
 
-use super::bound::{Bound, Op};
-use super::conform::How;
+use super::bound::{BoundExpr, Op};
+use super::conform::CastMode;
 use crate::batch::rows::{Rows, validity};
 use crate::protocol::schema::DataType;
 
 /// The one argument that is not a constant.
-pub fn variable_argument(term: &Bound) -> Option<&Bound> {
+pub fn variable_argument(term: &BoundExpr) -> Option<&BoundExpr> {
     let mut variables = term.args.iter().filter(|arg| arg.as_literal().is_none());
     let variable = variables.next()?;
     variables.next().is_none().then_some(variable)
 }
 
 /// The one argument that is not a constant, if `term` never decreases as it grows.
-pub fn ordered_argument(term: &Bound) -> Option<&Bound> {
+pub fn ordered_argument(term: &BoundExpr) -> Option<&BoundExpr> {
     let variable = variable_argument(term)?;
     let from = &variable.data_type;
     let to = &term.data_type;
     let keeps_order = match &term.op {
-        Op::Cast(How::TryCast) => false,
+        Op::Cast(CastMode::TryCast) => false,
         Op::Cast(_) if from.is_float() => *to == DataType::Double,
         Op::Cast(_) => {
             (from.is_numeric() && to.is_numeric()) || (from.is_temporal() && to.is_temporal())
@@ -33,8 +33,8 @@ pub fn ordered_argument(term: &Bound) -> Option<&Bound> {
 }
 
 /// `term` for these values of its variable argument. `None` if it fails or gives NULL for any of them.
-pub fn apply_to(term: &Bound, values: &ArrayRef) -> Option<ArrayRef> {
-    let argument = |arg: &Bound| match arg.as_literal() {
+pub fn apply_to(term: &BoundExpr, values: &ArrayRef) -> Option<ArrayRef> {
+    let argument = |arg: &BoundExpr| match arg.as_literal() {
         Some(_) => arg.evaluate(&Rows::without_columns(values.len())).ok(),
         None => Some(values.clone()),
     };
@@ -47,7 +47,7 @@ pub fn apply_to(term: &Bound, values: &ArrayRef) -> Option<ArrayRef> {
     (result.null_count() == values.null_count()).then_some(result)
 }
 
-pub fn is_call(term: &Bound, name: &str) -> bool {
+pub fn is_call(term: &BoundExpr, name: &str) -> bool {
     matches!(term.op, Op::Call(function) if function.name() == name)
 }
 

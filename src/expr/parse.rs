@@ -8,7 +8,7 @@ use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::Token;
 
 use super::arithmetic::Arithmetic;
-use super::bound::Bound;
+use super::bound::BoundExpr;
 use super::compare::Comparison;
 use super::{ddl, tokens};
 use crate::error::{Context, Error, Result, bail, err};
@@ -28,7 +28,7 @@ pub struct Ast {
 
 #[derive(Debug, Clone)]
 pub enum Syntax {
-    Literal(Bound),
+    Literal(BoundExpr),
     /// A column, with any qualifier before it and fields after it.
     Name(Vec<String>),
     Field(String),
@@ -507,10 +507,10 @@ fn string_of(value: &sql::Value) -> Option<&str> {
     }
 }
 
-fn literal(value: &sql::Value, sign: &str) -> Result<Bound> {
+fn literal(value: &sql::Value, sign: &str) -> Result<BoundExpr> {
     Ok(match value {
-        sql::Value::Null => Bound::null(DataType::Void),
-        sql::Value::Boolean(value) => Bound::boolean(*value),
+        sql::Value::Null => BoundExpr::null(DataType::Void),
+        sql::Value::Boolean(value) => BoundExpr::boolean(*value),
         sql::Value::Number(digits, long) => {
             number(&format!("{sign}{digits}{}", if *long { "l" } else { "" }))?
         }
@@ -519,24 +519,24 @@ fn literal(value: &sql::Value, sign: &str) -> Result<Bound> {
             let byte = |at: usize| u8::from_str_radix(padded.get(at..at + 2)?, 16).ok();
             let bytes: Option<Vec<u8>> = (0..padded.len()).step_by(2).map(byte).collect();
             let bytes = bytes.ok_or_else(|| err!(InvalidInput, "X'{hex}' is not hexadecimal"))?;
-            Bound::literal(
+            BoundExpr::literal(
                 Arc::new(BinaryArray::from_iter_values([bytes])),
                 DataType::Binary,
             )
         }
-        other => Bound::string(string_of(other).ok_or_else(|| unsupported(other))?),
+        other => BoundExpr::string(string_of(other).ok_or_else(|| unsupported(other))?),
     })
 }
 
 /// Digits, with a sign and a fraction at most.
-pub fn plain_number(text: &str) -> Option<Bound> {
+pub fn plain_number(text: &str) -> Option<BoundExpr> {
     text.trim_start_matches('-')
         .bytes()
         .all(|byte| byte.is_ascii_digit() || byte == b'.')
         .then(|| number(text).ok())?
 }
 
-fn number(spelled: &str) -> Result<Bound> {
+fn number(spelled: &str) -> Result<BoundExpr> {
     let spelled = spelled.to_ascii_lowercase();
     let digits = spelled.trim_end_matches(char::is_alphabetic);
     let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
@@ -553,7 +553,7 @@ fn number(spelled: &str) -> Result<Bound> {
         }
         _ => DataType::Double,
     };
-    Ok(Bound::literal(
+    Ok(BoundExpr::literal(
         text::parse_all([Some(digits)].into_iter(), &data_type)?,
         data_type,
     ))

@@ -9,23 +9,23 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, StringArray};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::{not, nullif};
 
-use super::bound::{Bound, Op};
+use super::bound::{BoundExpr, Op};
 use super::compare::{Comparison, ValueSet, compare, is_nan};
 use super::derived::Derivations;
 use super::order::{apply_to, has_plain_year, is_call, ordered_argument};
 use crate::batch::rows::{Rows, is_true, validity};
 use crate::error::Result;
 use crate::protocol::schema::ColumnPath;
-use crate::protocol::stats_read::Bounds;
+use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::stats_write::string_above;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 
 /// A run of zones, each a set of rows.
-pub trait Zones {
+pub trait PruningStatistics {
     /// How many zones there are, with the columns that hold one value throughout each.
     fn constants(&self) -> &Rows;
 
-    fn bounds(&self, column: &ColumnPath) -> Option<Bounds>;
+    fn bounds(&self, column: &ColumnPath) -> Option<ColumnStats>;
 
     /// Where a bloom filter allows any of `probe`'s values. `None` without filters.
     fn may_contain(&self, _probe: usize) -> Option<BooleanBuffer> {
@@ -35,7 +35,7 @@ pub trait Zones {
 
 /// For each zone: whether some row may match, and whether every row does.
 #[derive(Debug, Clone)]
-pub struct Verdicts {
+pub struct PruneResult {
     pub maybe: BooleanBuffer,
     pub always: BooleanBuffer,
 }
@@ -56,14 +56,14 @@ struct Outcomes {
 }
 
 #[derive(Debug)]
-pub struct Judge {
-    predicate: Bound,
+pub struct PruningPredicate {
+    predicate: BoundExpr,
     derivations: Derivations,
     probes: Vec<Probe>,
 }
 
-impl Judge {
-    pub fn new(predicate: Bound, table: &Definition) -> Arc<Self> {
+impl PruningPredicate {
+    pub fn new(predicate: BoundExpr, table: &TableConfiguration) -> Arc<Self> {
         let mut probes = Vec::new();
         predicate.visit(&mut |node| {
             let found = sought(node).filter(|(column, _)| !table.is_partition(column[0]));
@@ -79,7 +79,7 @@ impl Judge {
         })
     }
 
-    pub fn predicate(&self) -> &Bound {
+    pub fn predicate(&self) -> &BoundExpr {
         &self.predicate
     }
 
@@ -96,7 +96,7 @@ impl Judge {
         columns
     }
 
-    pub fn verdicts(&self, zones: &dyn Zones) -> Verdicts {
+    pub fn prune(&self, zones: &dyn PruningStatistics) -> PruneResult {
         let mut trial = Trial {
             judge: self,
             zones,
@@ -106,7 +106,7 @@ impl Judge {
         let outcomes = trial.outcomes(&self.predicate);
         let always = &outcomes.yes & &!&(&outcomes.no | &outcomes.null);
         if self.derivations.is_empty() {
-            return Verdicts {
+            return PruneResult {
                 always,
                 maybe: outcomes.yes,
             };
@@ -114,7 +114,7 @@ impl Judge {
         // A generated column rests on another writer's word. It may skip a zone, but never shows that every row
         // matches, on which a DELETE drops a file unread.
         trial.derivations = Some(&self.derivations);
-        Verdicts {
+        PruneResult {
             maybe: &trial.outcomes(&self.predicate).yes | &always,
             always,
         }
@@ -122,7 +122,7 @@ impl Judge {
 }
 
 /// The column and constants of an equality or an IN list.
-pub(super) fn sought(node: &Bound) -> Option<(&ColumnPath, &ArrayRef)> {
+pub(super) fn sought(node: &BoundExpr) -> Option<(&ColumnPath, &ArrayRef)> {
     let values = match &node.op {
         Op::Compare(Comparison::Eq | Comparison::Same) => node.args[1].as_literal()?,
         Op::In(set) => &set.values,
@@ -132,10 +132,10 @@ pub(super) fn sought(node: &Bound) -> Option<(&ColumnPath, &ArrayRef)> {
 }
 
 struct Trial<'a> {
-    judge: &'a Judge,
-    zones: &'a dyn Zones,
+    judge: &'a PruningPredicate,
+    zones: &'a dyn PruningStatistics,
     derivations: Option<&'a Derivations>,
-    bounds: RefCell<HashMap<ColumnPath, Option<Bounds>>>,
+    bounds: RefCell<HashMap<ColumnPath, Option<ColumnStats>>>,
 }
 
 impl Trial<'_> {
@@ -148,7 +148,7 @@ impl Trial<'_> {
         }
     }
 
-    fn outcomes(&self, node: &Bound) -> Outcomes {
+    fn outcomes(&self, node: &BoundExpr) -> Outcomes {
         super::recurse(|| {
             if let Some(exact) = self.exactly(node) {
                 return exact;
@@ -179,7 +179,7 @@ impl Trial<'_> {
     }
 
     /// A test of constant columns is simply run. If it fails, the rows will say so.
-    fn exactly(&self, node: &Bound) -> Option<Outcomes> {
+    fn exactly(&self, node: &BoundExpr) -> Option<Outcomes> {
         let constants = self.zones.constants();
         let result = node
             .reads_only(&|column| constants.get(column).is_some())
@@ -193,7 +193,7 @@ impl Trial<'_> {
         })
     }
 
-    fn leaf(&self, node: &Bound) -> Outcomes {
+    fn leaf(&self, node: &BoundExpr) -> Outcomes {
         let subject = if node.as_column().is_some() {
             Some(node)
         } else {
@@ -226,7 +226,7 @@ impl Trial<'_> {
     }
 
     /// The bounds of a column, or of a function of one that keeps its order.
-    fn bounds(&self, term: &Bound) -> Option<Bounds> {
+    fn bounds(&self, term: &BoundExpr) -> Option<ColumnStats> {
         if let Some(path) = term.as_column() {
             return self
                 .bounds
@@ -244,16 +244,16 @@ impl Trial<'_> {
             min = nullif(&min, &is_unordered).ok()?;
             max = nullif(&max, &is_unordered).ok()?;
         }
-        Some(Bounds { min, max, ..inner })
+        Some(ColumnStats { min, max, ..inner })
     }
 }
 
-fn by_bounds(node: &Bound, bounds: &Bounds) -> Result<Option<Outcomes>> {
+fn by_bounds(node: &BoundExpr, bounds: &ColumnStats) -> Result<Option<Outcomes>> {
     let nothing = BooleanBuffer::new_unset(bounds.may_have_null.len());
     let constant = node
         .args
         .get(1)
-        .and_then(Bound::as_literal)
+        .and_then(BoundExpr::as_literal)
         .filter(|value| value.null_count() == 0);
     Ok(Some(match (&node.op, constant) {
         (Op::IsNull, _) => Outcomes {
@@ -290,7 +290,7 @@ fn possibly(how: Comparison, bound: &ArrayRef, constant: &ArrayRef) -> Result<Bo
     Ok(compare(how, bound, constant)?.values() | &!&validity(bound))
 }
 
-fn ordering(how: Comparison, bounds: &Bounds, constant: &ArrayRef) -> Result<Outcomes> {
+fn ordering(how: Comparison, bounds: &ColumnStats, constant: &ArrayRef) -> Result<Outcomes> {
     let within = &possibly(Comparison::LtEq, &bounds.min, constant)?
         & &possibly(Comparison::GtEq, &bounds.max, constant)?;
     let nan_order = if is_nan(constant).value(0) {
@@ -332,7 +332,7 @@ fn ordering(how: Comparison, bounds: &Bounds, constant: &ArrayRef) -> Result<Out
     })
 }
 
-fn membership(set: &ValueSet, bounds: &Bounds) -> Result<Outcomes> {
+fn membership(set: &ValueSet, bounds: &ColumnStats) -> Result<Outcomes> {
     let (below, up_to) = (
         set.ranks(&bounds.min, false)?,
         set.ranks(&bounds.max, true)?,
@@ -367,7 +367,7 @@ fn membership(set: &ValueSet, bounds: &Bounds) -> Result<Outcomes> {
     })
 }
 
-fn starting_with(prefix: &str, bounds: &Bounds) -> Result<Outcomes> {
+fn starting_with(prefix: &str, bounds: &ColumnStats) -> Result<Outcomes> {
     let constant = |text: &str| Arc::new(StringArray::from(vec![text])) as ArrayRef;
     let mut outcomes = ordering(Comparison::GtEq, bounds, &constant(prefix))?;
     if let Some(end) = string_above(prefix) {

@@ -14,7 +14,7 @@ use super::text::bytes_of;
 use crate::batch::rows::batch_bytes;
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::parquet::file::{ParquetFile, Part};
-use crate::runtime::progress::Stage;
+use crate::runtime::progress::ProgressStage;
 use crate::runtime::task::{self, Turn};
 use crate::storage::object::Object;
 
@@ -25,7 +25,7 @@ pub type Typed = (SchemaRef, BoxStream<'static, Result<RecordBatch>>);
 /// Blocks. The format that a file's first bytes show.
 pub fn sniff(input: &Input) -> Result<Format> {
     let mut start = Vec::new();
-    bytes_of(input, &Stage::default())?
+    bytes_of(input, &ProgressStage::default())?
         .take(4096)
         .read_to_end(&mut start)?;
     let text: Vec<u8> = start
@@ -45,7 +45,12 @@ pub fn sniff(input: &Input) -> Result<Format> {
 }
 
 /// Opens an input. Its rows are read only when the stream is polled.
-pub async fn open(input: &Input, format: Format, memory: usize, progress: &Stage) -> Result<Typed> {
+pub async fn open(
+    input: &Input,
+    format: Format,
+    memory: usize,
+    progress: &ProgressStage,
+) -> Result<Typed> {
     if let Some(table) = input.table() {
         let rows = table.scan().stream().await?;
         return Ok((rows.schema(), rows.boxed()));
@@ -67,7 +72,7 @@ pub async fn open(input: &Input, format: Format, memory: usize, progress: &Stage
     Ok((schema, batches.map_err(blame).boxed()))
 }
 
-async fn parquet(input: Input, memory: usize, progress: Stage) -> Result<Typed> {
+async fn parquet(input: Input, memory: usize, progress: ProgressStage) -> Result<Typed> {
     let file = match input.remote() {
         Some(object) => ParquetFile::open(object.clone(), input.size, None).await?,
         None => {
@@ -109,7 +114,7 @@ async fn parquet(input: Input, memory: usize, progress: Stage) -> Result<Typed> 
     ))
 }
 
-async fn arrow(input: Input, progress: Stage) -> Result<Typed> {
+async fn arrow(input: Input, progress: ProgressStage) -> Result<Typed> {
     let mut reader = task::blocking(move || {
         let mut bytes = BufReader::new(bytes_of(&input, &progress)?);
         let start = std::io::BufRead::fill_buf(&mut bytes)?;

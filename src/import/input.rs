@@ -12,7 +12,7 @@ use crate::error::{Context, Result, bail, err};
 use crate::ops::job::Job;
 use crate::ops::ownership::leave_out_nested_tables;
 use crate::protocol::hive::{FolderValues, folder_values};
-use crate::protocol::paths::{Root, split_absolute};
+use crate::protocol::paths::{TableRoot, split_absolute};
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::object::{LocalFile, Object};
@@ -138,7 +138,7 @@ impl Input {
         if let Some(table) = self.table() {
             return Ok(format!(
                 "{}@{}",
-                table.definition().metadata.id,
+                table.config().metadata.id,
                 table.version()
             ));
         }
@@ -264,7 +264,7 @@ async fn expand(
     let root = parse_location(if base.is_empty() { "." } else { base })?;
     let storage = job.storage().open_beside(root.clone())?;
     let input = |name: String, path: &str, size: u64, body: Body| {
-        let location = Root::new(
+        let location = TableRoot::new(
             &root.scheme,
             &root.authority,
             &format!("{}/{path}", root.path),

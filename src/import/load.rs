@@ -13,7 +13,7 @@ use crate::ops::dml::write::{
 use crate::ops::job::{Job, strings};
 use crate::ops::lost_marks::with_lost_marks;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::protocol::actions::Txn;
+use crate::protocol::actions::SetTransaction;
 use crate::storage::staging::Staging;
 use crate::table::Table;
 
@@ -84,7 +84,7 @@ impl Load {
             // An application id is what every engine carries through its checkpoints.
             ids.push(format!(
                 "{}{}",
-                Txn::LOADED_PREFIX,
+                SetTransaction::LOADED_PREFIX,
                 input.fingerprint().await?
             ));
         }
@@ -155,7 +155,7 @@ impl Load {
         let fixed = snapshot
             .as_ref()
             .filter(|_| options.schema_mode != SchemaMode::Overwrite)
-            .map_or(&[][..], |it| &it.definition().fields);
+            .map_or(&[][..], |it| &it.config().fields);
         let rows = super::read::read(
             &self.job,
             fresh,
@@ -174,7 +174,7 @@ impl Load {
             .unwrap_or_default();
         // The input reports the progress, in bytes of a known total.
         let job = Job {
-            progress: crate::runtime::progress::Reporter::default(),
+            progress: crate::runtime::progress::ProgressReporter::default(),
             ..self.job.clone()
         };
         let mut write = Write::new(job, rows, options, table).await?;

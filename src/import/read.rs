@@ -19,12 +19,12 @@ use super::text_file::TextFile;
 use crate::batch::rows::{batch_of, repeat};
 use crate::batch::stream::Batches;
 use crate::error::{Context, Result, bail, err};
-use crate::expr::conform::{How, conform};
+use crate::expr::conform::{CastMode, conform};
 use crate::ops::job::Job;
-use crate::protocol::arrow_types::{Form, arrow_field, arrow_schema, from_arrow};
+use crate::protocol::arrow_types::{ArrowForm, arrow_field, arrow_schema, from_arrow};
 use crate::protocol::schema::{self, Field};
 use crate::protocol::{hive, text};
-use crate::runtime::progress::{Stage, Unit};
+use crate::runtime::progress::{ProgressStage, Unit};
 use crate::runtime::task;
 use crate::scan::origin::{Origin, TableRead};
 use crate::snapshot::Snapshot;
@@ -163,7 +163,8 @@ async fn read_inputs(
                 readings.push(Reading::Text(file));
             }
             format => {
-                let (own, _) = binary::open(&input, format, memory, &Stage::default()).await?;
+                let (own, _) =
+                    binary::open(&input, format, memory, &ProgressStage::default()).await?;
                 let own =
                     with_declared_texts(RecordBatch::new_empty(own), &input, &declared)?.schema();
                 unite(
@@ -251,7 +252,7 @@ async fn read_inputs(
     let batches =
         task::read_ahead(stream::iter(readings).map(rows_of), task::cores()).try_flatten();
     Ok(Batches::from_stream(
-        arrow_schema(&fields, Form::Rows),
+        arrow_schema(&fields, ArrowForm::Rows),
         batches,
     ))
 }
@@ -374,9 +375,9 @@ fn complete(
             .map(|at| &declared[at])
             .filter(|it| it.data_type.is_primitive())
         {
-            *column = conform(column, &wanted.data_type, How::Exact)
+            *column = conform(column, &wanted.data_type, CastMode::Exact)
                 .context(|| format!("{}, column `{}`", input.name, wanted.name))?;
-            *field = Arc::new(arrow_field(wanted, Form::Rows));
+            *field = Arc::new(arrow_field(wanted, ArrowForm::Rows));
         }
     }
     for (name, value) in &input.folders {
@@ -392,7 +393,7 @@ fn complete(
                     .context(|| &input.name)?,
                 batch.num_rows(),
             )?);
-            fields.push(Arc::new(arrow_field(field, Form::Rows)));
+            fields.push(Arc::new(arrow_field(field, ArrowForm::Rows)));
         }
     }
     batch_of(&Arc::new(Schema::new(fields)), columns, batch.num_rows())

@@ -158,7 +158,7 @@ impl Source {
         let inputs = input::gather(&job, self, &mut warnings).await?;
         let mut known = snapshot
             .as_ref()
-            .map_or(&[][..], |snapshot| &snapshot.definition().fields)
+            .map_or(&[][..], |snapshot| &snapshot.config().fields)
             .to_vec();
         // A merge need not store what it reads.
         known.iter_mut().for_each(|field| field.nullable = true);

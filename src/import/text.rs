@@ -8,13 +8,13 @@ use encoding_rs::{CoderResult, Decoder, Encoding, UTF_8, UTF_16BE, UTF_16LE, WIN
 
 use super::input::Input;
 use crate::error::{Context, Result, bail, err};
-use crate::runtime::progress::Stage;
+use crate::runtime::progress::ProgressStage;
 
 const READ_BYTES: usize = 1 << 20;
 /// A record longer than this is nearly always a quote that was never closed.
 const LONGEST_RECORD: usize = 256 << 20;
 
-struct Counted<R>(R, Stage);
+struct Counted<R>(R, ProgressStage);
 
 impl<R: Read> Read for Counted<R> {
     fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
@@ -25,7 +25,7 @@ impl<R: Read> Read for Counted<R> {
 }
 
 /// Blocks. The file's bytes, decompressed.
-pub fn bytes_of(input: &Input, progress: &Stage) -> Result<Box<dyn Read + Send>> {
+pub fn bytes_of(input: &Input, progress: &ProgressStage) -> Result<Box<dyn Read + Send>> {
     let mut raw =
         BufReader::with_capacity(1 << 16, Counted(input.open()?.reader(0), progress.clone()));
     Ok(match raw.fill_buf()? {
@@ -83,7 +83,7 @@ impl TextReader {
     pub fn open(
         input: &Input,
         label: Option<&str>,
-        progress: &Stage,
+        progress: &ProgressStage,
         guessed: &Arc<AtomicBool>,
     ) -> Result<Self> {
         let (mut bytes, mut start) = (bytes_of(input, progress)?, Vec::new());

@@ -19,9 +19,9 @@ use super::source::{Format, Settings};
 use super::text::{Piece, TextReader};
 use crate::batch::rows::batch_of;
 use crate::error::{Error, Result, bail, err};
-use crate::protocol::arrow_types::{Form, arrow_schema};
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::{self, Field};
-use crate::runtime::progress::Stage;
+use crate::runtime::progress::ProgressStage;
 use crate::runtime::task;
 
 #[derive(Clone)]
@@ -84,7 +84,7 @@ impl TextFile {
     async fn pieces<T: Send + 'static>(
         &mut self,
         is_csv: bool,
-        progress: Stage,
+        progress: ProgressStage,
         guessed: Arc<AtomicBool>,
         work: impl Fn(&Self, Piece) -> Result<T> + Send + Sync + 'static,
     ) -> Result<Option<BoxStream<'static, Result<T>>>> {
@@ -136,7 +136,7 @@ impl TextFile {
         format: Format,
         settings: &Arc<Settings>,
         known: &[Field],
-        progress: &Stage,
+        progress: &ProgressStage,
         guessed: &Arc<AtomicBool>,
     ) -> Result<Option<(Self, Shape)>> {
         let mut file = Self {
@@ -253,7 +253,7 @@ impl TextFile {
     pub async fn convert(
         mut self,
         plans: Arc<Vec<Plan>>,
-        progress: Stage,
+        progress: ProgressStage,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
         let (is_csv, name) = (!self.is_json(), self.input.name.clone());
         let batches = self
@@ -302,7 +302,7 @@ impl TextFile {
                     .map_err(|error| misfit(&records.lines, &plan.field.name, error))?;
             }
             return batch_of(
-                &arrow_schema(plans.iter().map(|plan| &plan.field), Form::Rows),
+                &arrow_schema(plans.iter().map(|plan| &plan.field), ArrowForm::Rows),
                 columns,
                 objects.len(),
             );
@@ -322,7 +322,11 @@ impl TextFile {
             columns.push(column.map_err(|error| misfit(&grid.lines, &plan.field.name, error))?);
             fields.push(&plan.field);
         }
-        batch_of(&arrow_schema(fields, Form::Rows), columns, grid.lines.len())
+        batch_of(
+            &arrow_schema(fields, ArrowForm::Rows),
+            columns,
+            grid.lines.len(),
+        )
     }
 }
 

@@ -9,8 +9,8 @@ use futures::{StreamExt, future, stream};
 use super::pack::Pack;
 use super::{FileKey, IndexedColumn, keys, list_packs};
 use crate::error::{Error, ErrorKind};
-use crate::expr::pruning::Judge;
-use crate::protocol::table_config::Definition;
+use crate::expr::pruning::PruningPredicate;
+use crate::protocol::table_config::TableConfiguration;
 use crate::storage::Storage;
 
 /// With more values than this over the false-positive rate, nearly every file passes by chance.
@@ -27,7 +27,11 @@ pub struct Lookup {
 
 impl Lookup {
     /// `None` if no index serves the predicate.
-    pub fn new(storage: &Arc<Storage>, table: &Definition, judge: &Judge) -> Option<Self> {
+    pub fn new(
+        storage: &Arc<Storage>,
+        table: &TableConfiguration,
+        judge: &PruningPredicate,
+    ) -> Option<Self> {
         let serve = |probe: &crate::expr::pruning::Probe| {
             let column = IndexedColumn::at(table, &probe.column)?;
             (probe.values.len() as f64 * column.fpp <= USEFUL_FALSE_POSITIVES)
@@ -67,7 +71,7 @@ impl Lookup {
             .map(|entry| Pack::open(&self.storage, entry))
             .collect();
         let opened: Vec<_> = stream::iter(opening)
-            .buffered(self.storage.width())
+            .buffered(self.storage.io_concurrency())
             .collect()
             .await;
         opened
@@ -94,7 +98,7 @@ impl Lookup {
                 .iter()
                 .filter(|pack| column.owns(&pack.entry))
                 .collect();
-            for run in own.chunks(self.storage.width()) {
+            for run in own.chunks(self.storage.io_concurrency()) {
                 for result in future::join_all(
                     run.iter()
                         .map(|pack| pack.rule_out(hashes, |key| wanted.contains(key))),

@@ -78,7 +78,7 @@ async fn open_packs(storage: &Storage, entries: Vec<Entry>) -> Result<(Vec<Pack>
         .map(|entry| Pack::open(storage, entry.clone()))
         .collect();
     let opened: Vec<_> = stream::iter(opening)
-        .buffered(storage.width())
+        .buffered(storage.io_concurrency())
         .collect()
         .await;
     let (mut packs, mut damaged) = (Vec::new(), Vec::new());

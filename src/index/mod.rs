@@ -12,9 +12,9 @@ use xxhash_rust::xxh64::xxh64;
 
 use crate::error::Result;
 use crate::protocol::actions::Add;
-use crate::protocol::paths::Root;
+use crate::protocol::paths::TableRoot;
 use crate::protocol::schema::{self, ColumnPath, DataType};
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::storage::{Entry, PRIVATE_DIRECTORY, Storage};
 
 /// The column metadata that turns an index on. It follows the column through any engine's renames.
@@ -40,14 +40,14 @@ pub struct IndexedColumn {
 }
 
 impl IndexedColumn {
-    pub fn all(table: &Definition) -> Vec<Self> {
+    pub fn all(table: &TableConfiguration) -> Vec<Self> {
         schema::leaves(&table.fields, &[])
             .iter()
             .filter_map(|path| Self::at(table, path))
             .collect()
     }
 
-    pub fn at(table: &Definition, path: &ColumnPath) -> Option<Self> {
+    pub fn at(table: &TableConfiguration, path: &ColumnPath) -> Option<Self> {
         let field = table.field(path);
         let fpp = field
             .text(FPP_KEY)?
@@ -80,12 +80,12 @@ pub async fn list_packs(storage: &Storage) -> Result<Vec<Entry>> {
 /// Identifies a data file by its path and size.
 pub type FileKey = u128;
 
-pub fn file_key(root: &Root, path: &str, size: u64) -> FileKey {
+pub fn file_key(root: &TableRoot, path: &str, size: u64) -> FileKey {
     let identity = root.identity(path);
     u128::from(xxh64(identity.as_bytes(), size)) << 64
         | u128::from(xxh64(identity.as_bytes(), !size))
 }
 
-pub fn key_of(root: &Root, add: &Add) -> FileKey {
+pub fn key_of(root: &TableRoot, add: &Add) -> FileKey {
     file_key(root, &add.path, add.bytes())
 }

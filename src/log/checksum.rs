@@ -5,19 +5,19 @@ use serde::{Deserialize, Serialize};
 use super::commit::CommitIdentity;
 use super::listing::checksum_path;
 use crate::error::{Context, ErrorKind, OrInvalid, Result};
-use crate::protocol::actions::{Actions, Domain, Metadata, Txn};
+use crate::protocol::actions::{Actions, DomainMetadata, Metadata, SetTransaction};
 use crate::protocol::features::Protocol;
 use crate::storage::Storage;
 use crate::storage::object::{Mode, Object};
 
 /// The number and bytes of a version's live files.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Totals {
+pub struct FileTotals {
     pub files: u64,
     pub bytes: u64,
 }
 
-impl Totals {
+impl FileTotals {
     pub fn plus(self, other: Self) -> Self {
         Self {
             files: self.files.saturating_add(other.files),
@@ -60,16 +60,16 @@ pub struct Checksum {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub in_commit_timestamp_opt: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub set_transactions: Option<Vec<Txn>>,
+    pub set_transactions: Option<Vec<SetTransaction>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub domain_metadata: Option<Vec<Domain>>,
+    pub domain_metadata: Option<Vec<DomainMetadata>>,
     pub metadata: Option<Metadata>,
     pub protocol: Option<Protocol>,
 }
 
 impl Checksum {
-    pub fn totals(&self) -> Totals {
-        Totals {
+    pub fn totals(&self) -> FileTotals {
+        FileTotals {
             files: self.num_files,
             bytes: self.table_size_bytes,
         }

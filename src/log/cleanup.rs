@@ -7,7 +7,7 @@ use super::checkpoint::{Checkpoint, SIDECAR_DIRECTORY};
 use super::history::file_times;
 use super::listing::{CheckpointFiles, Listing, version_of};
 use crate::error::{Result, bail};
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{features, properties};
 use crate::storage::{Entry, Storage};
 
@@ -30,7 +30,7 @@ pub struct ExpiredLog {
 
 impl ExpiredLog {
     /// `None` if nothing has expired.
-    pub async fn find(storage: &Arc<Storage>, table: &Definition) -> Result<Option<Self>> {
+    pub async fn find(storage: &Arc<Storage>, table: &TableConfiguration) -> Result<Option<Self>> {
         // Protected checkpoints stand for history that needs features which the table has since dropped.
         if !table.properties().flag_or(properties::LOG_CLEANUP, true)?
             || table.protocol.supports(features::CHECKPOINT_PROTECTION)
@@ -130,7 +130,7 @@ impl ExpiredLog {
 }
 
 /// The time up to which commits have expired. The protocol rounds it down to midnight UTC.
-fn cutoff(now: i64, table: &Definition) -> Result<i64> {
+fn cutoff(now: i64, table: &TableConfiguration) -> Result<i64> {
     let exact = properties::cutoff(now, table.properties().log_retention()?);
     let midnight = exact.saturating_sub(exact.rem_euclid(DAY_MILLIS));
     Ok(midnight.min(now - MIN_COMMIT_AGE_MILLIS))

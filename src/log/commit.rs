@@ -6,10 +6,10 @@ use std::sync::Arc;
 use futures::stream::BoxStream;
 use xxhash_rust::xxh64::xxh64;
 
-use super::listing::{self, Step};
+use super::listing::{self, CommitFile};
 use crate::error::{Context, Result, bail};
 use crate::protocol::actions::Actions;
-use crate::protocol::deletion_vector::{Descriptor, unique_id};
+use crate::protocol::deletion_vector::{DeletionVectorDescriptor, unique_id};
 use crate::storage::Storage;
 use crate::storage::object::Object;
 
@@ -84,7 +84,7 @@ pub struct Commit {
 }
 
 impl Commit {
-    fn parse(step: &Step, object: &Object, bytes: &[u8]) -> Result<Arc<Self>> {
+    fn parse(step: &CommitFile, object: &Object, bytes: &[u8]) -> Result<Arc<Self>> {
         if bytes.trim_ascii().is_empty() && step.first == step.last {
             bail!(Corrupt, "{object} is damaged: the commit file is empty");
         }
@@ -119,14 +119,14 @@ impl Commit {
 
     /// The commit at `version`, if there is one.
     pub async fn read(storage: &Storage, version: u64) -> Result<Option<Arc<Self>>> {
-        let mut found = Self::read_present(storage, vec![Step::commit(version)]);
+        let mut found = Self::read_present(storage, vec![CommitFile::commit(version)]);
         Ok(futures::TryStreamExt::try_next(&mut found).await?.flatten())
     }
 
     /// Commits in order, read in parallel, with `None` for each that is not there.
     pub fn read_present(
         storage: &Storage,
-        steps: Vec<Step>,
+        steps: Vec<CommitFile>,
     ) -> BoxStream<'static, Result<Option<Arc<Self>>>> {
         storage.read_each(located(storage, steps), |step, object, bytes| {
             bytes
@@ -137,7 +137,10 @@ impl Commit {
     }
 
     /// Commits in order, read in parallel. A missing one is a gap.
-    pub fn read_all(storage: &Storage, steps: Vec<Step>) -> BoxStream<'static, Result<Arc<Self>>> {
+    pub fn read_all(
+        storage: &Storage,
+        steps: Vec<CommitFile>,
+    ) -> BoxStream<'static, Result<Arc<Self>>> {
         storage.read_each(located(storage, steps), |step, object, bytes| {
             Self::parse(
                 &step,
@@ -151,7 +154,7 @@ impl Commit {
 /// Some writers have only joined the commits of a compaction together, newest first.
 fn is_reconciled(actions: &Actions, json: &[u8]) -> bool {
     let mut seen = HashSet::new();
-    let vector = |vector: &Option<Box<Descriptor>>| unique_id(vector.as_deref());
+    let vector = |vector: &Option<Box<DeletionVectorDescriptor>>| unique_id(vector.as_deref());
     let is_single = |name: &str| {
         memchr::memmem::find_iter(json, format!("{{\"{name}\":").as_bytes())
             .nth(1)
@@ -176,7 +179,7 @@ fn is_reconciled(actions: &Actions, json: &[u8]) -> bool {
         && is_single("protocol")
 }
 
-fn located(storage: &Storage, steps: Vec<Step>) -> Vec<(Step, Object)> {
+fn located(storage: &Storage, steps: Vec<CommitFile>) -> Vec<(CommitFile, Object)> {
     steps
         .into_iter()
         .map(|step| (storage.object(&step.path), step))

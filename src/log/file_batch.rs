@@ -8,14 +8,14 @@ use arrow::buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
 use arrow::datatypes::{DataType as Arrow, Fields, Int32Type, Int64Type};
 
 use crate::error::{Result, bail};
-use crate::expr::conform::{How, conform};
+use crate::expr::conform::{CastMode, conform};
 use crate::expr::ddl;
 use crate::protocol::actions::{Add, EXACT_STATS_TAG};
-use crate::protocol::deletion_vector::{Descriptor, unique_id};
-use crate::protocol::schema::{DataType, Mapping};
-use crate::protocol::stats_read::{Bounds, file_bounds};
+use crate::protocol::deletion_vector::{DeletionVectorDescriptor, unique_id};
+use crate::protocol::schema::{ColumnMappingMode, DataType};
+use crate::protocol::stats_read::{ColumnStats, file_bounds};
 use crate::protocol::string_map::StringMap;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{stats_json, text};
 use crate::runtime::task;
 
@@ -46,16 +46,17 @@ pub struct FileBatch {
     /// Of [`ADD_TYPE`], with no NULL rows.
     adds: StructArray,
     /// Parsed statistics, by physical column and type.
-    bounds: Mutex<HashMap<String, Bounds>>,
+    bounds: Mutex<HashMap<String, ColumnStats>>,
 }
 
 impl FileBatch {
     /// Takes a checkpoint's `add` rows, whichever fields its writer gave them.
     pub fn from_checkpoint(adds: &ArrayRef, stats: Option<ArrayRef>) -> Result<Self> {
-        let (fields, mut columns, _) = conform(adds, &ADD_TYPE, How::Stored(Mapping::None))?
-            .as_struct()
-            .clone()
-            .into_parts();
+        let (fields, mut columns, _) =
+            conform(adds, &ADD_TYPE, CastMode::Stored(ColumnMappingMode::None))?
+                .as_struct()
+                .clone()
+                .into_parts();
         if columns[PATH].null_count() > 0 || columns[SIZE].null_count() > 0 {
             bail!(Corrupt, "an add action has no path or size");
         }
@@ -144,10 +145,10 @@ impl FileBatch {
             .unwrap_or(0)
             .max(0)
             .unsigned_abs()
-            .min(crate::protocol::actions::ABSURD)
+            .min(crate::protocol::actions::MAX_PLAUSIBLE_COUNT)
     }
 
-    pub fn vector(&self, row: usize) -> Option<Descriptor> {
+    pub fn vector(&self, row: usize) -> Option<DeletionVectorDescriptor> {
         vector_at(self.adds.column(VECTOR).as_struct(), row)
     }
 
@@ -202,7 +203,7 @@ impl FileBatch {
     /// The typed values of a partition column in the `live` files; NULL in the others, which may be of another schema.
     pub fn partition_values(
         &self,
-        table: &Definition,
+        table: &TableConfiguration,
         column: usize,
         live: &BooleanBuffer,
     ) -> Result<ArrayRef> {
@@ -214,7 +215,7 @@ impl FileBatch {
         text::parse_partition_values(texts.iter().copied(), &field.data_type)
     }
 
-    pub fn bounds(&self, table: &Definition, column: &[usize]) -> Bounds {
+    pub fn bounds(&self, table: &TableConfiguration, column: &[usize]) -> ColumnStats {
         let (field, names) = (table.field(column), table.physical_path(column));
         let prefix = table.properties().string_prefix().unwrap_or(0);
         let parse = || {
@@ -275,11 +276,11 @@ fn value<A: ArrayAccessor>(array: A, row: usize) -> Option<A::Item> {
     array.is_valid(row).then(|| array.value(row))
 }
 
-fn vector_at(vectors: &StructArray, row: usize) -> Option<Descriptor> {
+fn vector_at(vectors: &StructArray, row: usize) -> Option<DeletionVectorDescriptor> {
     let text = |at: usize| value(vectors.column(at).as_string::<i32>(), row).map(str::to_owned);
     let int = |at: usize| value(vectors.column(at).as_primitive::<Int32Type>(), row);
     vectors.is_valid(row).then_some(())?;
-    Some(Descriptor {
+    Some(DeletionVectorDescriptor {
         // Some writers leave the struct present and its fields empty.
         storage_type: text(0).filter(|storage_type| !storage_type.is_empty())?,
         path_or_inline_dv: text(1).unwrap_or_default(),
@@ -290,7 +291,7 @@ fn vector_at(vectors: &StructArray, row: usize) -> Option<Descriptor> {
 }
 
 fn vectors<'a>(
-    all: impl Iterator<Item = Option<&'a Descriptor>> + Clone,
+    all: impl Iterator<Item = Option<&'a DeletionVectorDescriptor>> + Clone,
     data_type: &Arrow,
 ) -> Result<ArrayRef> {
     let Arrow::Struct(fields) = data_type else {

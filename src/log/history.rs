@@ -7,7 +7,7 @@ use chrono::{DateTime, SecondsFormat, Utc};
 use super::commit::Commit;
 use super::listing::{self, Listing};
 use crate::error::{Result, bail, err};
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::storage::Storage;
 
 /// Each listed commit's file time, forced to increase: clocks differ, and copying a table reorders them.
@@ -33,7 +33,7 @@ pub struct Timeline {
 
 impl Timeline {
     /// The commits up to `latest`, whose definition is `table`.
-    pub async fn read(storage: &Storage, table: &Definition, latest: u64) -> Result<Self> {
+    pub async fn read(storage: &Storage, table: &TableConfiguration, latest: u64) -> Result<Self> {
         let listing = Listing::read(storage, 0, true).await?;
         let mut file_times = file_times(&listing);
         file_times.retain(|version, _| *version <= latest);

@@ -43,13 +43,13 @@ pub struct CheckpointFiles {
 
 /// A file that takes the table from just before `first` to `last`: a commit, or a compaction of several.
 #[derive(Debug, Clone)]
-pub struct Step {
+pub struct CommitFile {
     pub first: u64,
     pub last: u64,
     pub path: String,
 }
 
-impl Step {
+impl CommitFile {
     pub fn commit(version: u64) -> Self {
         Self {
             first: version,
@@ -155,7 +155,7 @@ impl Listing {
     }
 
     /// The files that lead from just before version `from` to version `to`.
-    pub fn steps(&self, from: u64, to: u64, use_compactions: bool) -> Result<Vec<Step>> {
+    pub fn steps(&self, from: u64, to: u64, use_compactions: bool) -> Result<Vec<CommitFile>> {
         let (mut steps, mut next, mut unlisted) = (Vec::new(), from, Vec::new());
         while next <= to {
             let compaction = self
@@ -164,8 +164,8 @@ impl Listing {
                 .next_back()
                 .filter(|_| use_compactions);
             let step = compaction.map_or_else(
-                || Step::commit(next),
-                |(&(first, last), path)| Step {
+                || CommitFile::commit(next),
+                |(&(first, last), path)| CommitFile {
                     first,
                     last,
                     path: path.clone(),

@@ -9,12 +9,12 @@ use tokio::time::Instant;
 use crate::error::{ErrorKind, Result};
 use crate::protocol::actions::Actions;
 use crate::protocol::paths;
-use crate::runtime::progress::Reporter;
+use crate::runtime::progress::ProgressReporter;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 use crate::storage::staging::Staging;
-use crate::transaction::handle::Handle;
-use crate::transaction::{Committed, Outcome, Transaction};
+use crate::transaction::handle::TableHandle;
+use crate::transaction::{CommitOutcome, Committed, PendingCommit};
 
 /// The result of an operation that only changes a table's definition.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -48,18 +48,18 @@ impl CommitReport {
 
 #[derive(Clone)]
 pub struct Job {
-    pub handle: Arc<Handle>,
-    pub progress: Reporter,
+    pub handle: Arc<TableHandle>,
+    pub progress: ProgressReporter,
     pub user_metadata: Option<String>,
     /// When the operation was awaited.
     pub started: std::time::Instant,
 }
 
 impl Job {
-    pub fn new(handle: &Arc<Handle>) -> Self {
+    pub fn new(handle: &Arc<TableHandle>) -> Self {
         Self {
             handle: handle.clone(),
-            progress: Reporter::default(),
+            progress: ProgressReporter::default(),
             user_metadata: None,
             started: std::time::Instant::now(),
         }
@@ -72,29 +72,29 @@ impl Job {
     /// The latest version, if we may commit to it.
     pub async fn writable(&self) -> Result<Snapshot> {
         let snapshot = self.handle.latest().await?;
-        snapshot.definition().check_writable().map(|()| snapshot)
+        snapshot.config().check_writable().map(|()| snapshot)
     }
 
-    pub async fn try_commit(&self, mut txn: Transaction) -> Result<Outcome> {
+    pub async fn try_commit(&self, mut txn: PendingCommit) -> Result<CommitOutcome> {
         txn.user_metadata.clone_from(&self.user_metadata);
         let removes_data = txn.actions.removes_data();
         let outcome = self.handle.commit(txn, self.handle.deadline()).await?;
-        if removes_data && matches!(outcome, Outcome::Committed(_)) {
+        if removes_data && matches!(outcome, CommitOutcome::Committed(_)) {
             self.handle.note_rewrite(self.started);
         }
         Ok(outcome)
     }
 
-    pub async fn commit(&self, txn: Transaction) -> Result<Committed> {
+    pub async fn commit(&self, txn: PendingCommit) -> Result<Committed> {
         self.try_commit(txn).await?.or_fail()
     }
 
     /// Commits with some of `staging`'s files. They leave it, unless the commit certainly did not land.
     pub async fn try_commit_files(
         &self,
-        mut txn: Transaction,
+        mut txn: PendingCommit,
         staging: &Staging,
-    ) -> Result<Outcome> {
+    ) -> Result<CommitOutcome> {
         let named = named_files(&txn.actions)?;
         let released = staging.release(|path| named.contains(path));
         txn.written = released
@@ -107,7 +107,7 @@ impl Job {
         }
         let outcome = self.try_commit(txn).await;
         let may_have_landed = match &outcome {
-            Ok(outcome) => matches!(outcome, Outcome::Committed(_)),
+            Ok(outcome) => matches!(outcome, CommitOutcome::Committed(_)),
             Err(error) => error.kind() == ErrorKind::CommitOutcomeUnknown,
         };
         if !may_have_landed {
@@ -138,7 +138,7 @@ fn named_files(actions: &Actions) -> Result<HashSet<String>> {
 }
 
 /// Whether the application has already recorded this version, or a later one.
-pub fn is_replay(snapshot: &Snapshot, txn: Option<&(String, i64)>) -> bool {
+pub fn is_already_committed(snapshot: &Snapshot, txn: Option<&(String, i64)>) -> bool {
     txn.is_some_and(|(app_id, version)| snapshot.txn_version(app_id) >= Some(*version))
 }
 

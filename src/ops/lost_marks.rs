@@ -11,17 +11,17 @@ use super::job::Job;
 use super::retry::{Attempt, Retryable, run_with_retries};
 use crate::error::{Context, Result};
 use crate::log::commit::Commit;
-use crate::log::listing::{Listing, Step};
-use crate::protocol::actions::Txn;
+use crate::log::listing::{CommitFile, Listing};
+use crate::protocol::actions::SetTransaction;
 use crate::snapshot::Snapshot;
 use crate::storage::PRIVATE_DIRECTORY;
 use crate::storage::object::Mode;
 use crate::storage::staging::Staging;
-use crate::transaction::Transaction;
+use crate::transaction::PendingCommit;
 
 /// Returns the latest version, or a later one that has the marks again.
 pub async fn with_lost_marks(job: &Job, latest: Snapshot) -> Result<Snapshot> {
-    let table = latest.definition();
+    let table = latest.config();
     if table.properties().txn_retention()?.is_none() || latest.checkpoint_version().is_none() {
         return Ok(latest);
     }
@@ -59,7 +59,7 @@ async fn untimed_marks(latest: &Snapshot) -> Result<BTreeMap<String, i64>> {
     let steps = listing
         .commits
         .keys()
-        .map(|version| Step::commit(*version))
+        .map(|version| CommitFile::commit(*version))
         .collect();
     let mut commits = Commit::read_present(latest.storage(), steps);
     let mut marks = BTreeMap::new();
@@ -90,16 +90,16 @@ impl Retryable for Recovery {
 
     async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<Snapshot>> {
         let latest = job.writable().await?;
-        let mut txn = Transaction::on(&latest, "RENEW MARKS");
+        let mut txn = PendingCommit::on(&latest, "RENEW MARKS");
         for (app_id, version) in self
             .marks
             .iter()
             .filter(|(app_id, _)| latest.txn_version(app_id).is_none())
         {
-            txn.record(app_id, *version, Txn::NEVER_EXPIRES);
+            txn.record(app_id, *version, SetTransaction::NEVER_EXPIRES);
         }
         // Those that are still there must be renewed too, as the search is not repeated.
-        if txn.actions.txns.is_empty() && latest.marks_to_renew(latest.definition()).is_empty() {
+        if txn.actions.txns.is_empty() && latest.marks_to_renew(latest.config()).is_empty() {
             return Ok(Attempt::Done(latest));
         }
         Ok(Attempt::of(job.try_commit(txn).await?, |committed| {

@@ -6,7 +6,7 @@ macro_rules! operation {
         impl $builder {
             /// Calls `callback` as the operation advances, possibly from several threads.
             pub fn on_progress(mut self, callback: impl Fn($crate::Progress) + Send + Sync + 'static) -> Self {
-                self.job.progress = $crate::runtime::progress::Reporter::new(callback);
+                self.job.progress = $crate::runtime::progress::ProgressReporter::new(callback);
                 self
             }
         }

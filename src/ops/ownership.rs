@@ -12,9 +12,9 @@ use regex::Regex;
 use crate::error::{Context, ErrorKind, OrInvalid, Result};
 use crate::log::LOG_DIRECTORY;
 use crate::log::listing::{Listing, commit_path};
-use crate::protocol::paths::{self, Root, Target};
-use crate::protocol::schema::Mapping;
-use crate::protocol::table_config::Definition;
+use crate::protocol::paths::{self, TableRoot, Target};
+use crate::protocol::schema::ColumnMappingMode;
+use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::object::{Mode, Object};
@@ -123,7 +123,7 @@ pub struct Orphans {
 impl Orphans {
     pub async fn of(snapshot: &Snapshot) -> Result<Self> {
         let storage = snapshot.storage();
-        let table = snapshot.definition();
+        let table = snapshot.config();
         let record = earlier_files_record(storage);
         let parse = |json: bytes::Bytes| {
             serde_json::from_slice(&json)
@@ -145,7 +145,7 @@ impl Orphans {
                 .unwrap_or_default(),
             partitions: partition_prefixes(table),
             prefix_length: prefix_length.unwrap_or(RANDOM_PREFIX_LENGTH),
-            has_random_prefixes: table.mapping != Mapping::None
+            has_random_prefixes: table.mapping != ColumnMappingMode::None
                 || table.properties().is_on("delta.randomizeFilePrefixes"),
             is_in_outer_table: partitioned_outer_table(storage).await?.is_some(),
         })
@@ -183,7 +183,7 @@ impl Orphans {
 }
 
 /// How the names of the table's partition folders start.
-pub fn partition_prefixes(table: &Definition) -> Vec<String> {
+pub fn partition_prefixes(table: &TableConfiguration) -> Vec<String> {
     table
         .partition_columns
         .iter()
@@ -199,7 +199,7 @@ async fn birth_time(snapshot: &Snapshot) -> Result<i64> {
         .head()
         .await?
         .map(|file| file.modified - FILE_TIME_LAG_MILLIS);
-    match first_commit.max(snapshot.definition().metadata.created_time) {
+    match first_commit.max(snapshot.config().metadata.created_time) {
         Some(time) => Ok(time),
         None => Ok(Listing::read(storage, 0, true)
             .await?
@@ -261,7 +261,7 @@ pub async fn record_earlier_files(storage: &Storage) -> Result<Vec<String>> {
 }
 
 /// The folders above `storage`, nearest first, each with the name of the one below it.
-fn folders_above(storage: &Storage) -> Vec<(Root, String)> {
+fn folders_above(storage: &Storage) -> Vec<(TableRoot, String)> {
     let root = &storage.root;
     let names: Vec<_> = root
         .path
@@ -270,7 +270,7 @@ fn folders_above(storage: &Storage) -> Vec<(Root, String)> {
         .collect();
     let above = |depth: usize| {
         (
-            Root::new(&root.scheme, &root.authority, &names[..depth].join("/")),
+            TableRoot::new(&root.scheme, &root.authority, &names[..depth].join("/")),
             names[depth].to_owned(),
         )
     };
@@ -362,7 +362,10 @@ async fn take_nested_files(storage: &Arc<Storage>, files: &mut Vec<Entry>) -> Re
         }
     };
     let folders: BTreeSet<&str> = files.iter().flat_map(folders_of).collect();
-    let checks = task::in_parallel(folders.into_iter().map(check).collect(), storage.width());
+    let checks = task::in_parallel(
+        folders.into_iter().map(check).collect(),
+        storage.io_concurrency(),
+    );
     let tables: HashSet<String> = checks
         .try_filter_map(async |table| Ok(table))
         .try_collect()

@@ -3,7 +3,7 @@
 use super::job::Job;
 use crate::error::{Error, Result};
 use crate::storage::staging::Staging;
-use crate::transaction::{Backoff, Committed, Outcome};
+use crate::transaction::{Backoff, CommitOutcome, Committed};
 
 /// How one attempt at an operation ended.
 pub enum Attempt<R> {
@@ -14,10 +14,10 @@ pub enum Attempt<R> {
 
 impl<R> Attempt<R> {
     /// The attempt that ends with this commit.
-    pub fn of(outcome: Outcome, report: impl FnOnce(Committed) -> R) -> Self {
+    pub fn of(outcome: CommitOutcome, report: impl FnOnce(Committed) -> R) -> Self {
         match outcome {
-            Outcome::Committed(committed) => Self::Done(report(committed)),
-            Outcome::Conflict(conflict) => Self::Conflicted(conflict),
+            CommitOutcome::Committed(committed) => Self::Done(report(committed)),
+            CommitOutcome::Conflict(conflict) => Self::Conflicted(conflict),
         }
     }
 }

@@ -9,16 +9,16 @@ use parquet::basic::Type as Physical;
 use parquet::bloom_filter::Sbbf;
 use parquet::schema::types::ColumnDescriptor;
 
-use crate::expr::pruning::{Judge, Probe};
+use crate::expr::pruning::{Probe, PruningPredicate};
 use crate::scan::decode::OpenFile;
 
 /// With more values than this, a filter lets nearly every row group through.
-const MOST_VALUES: usize = 256;
+const MAX_VALUES: usize = 256;
 
 /// For each of the judge's probes, the row groups that may hold one of its values. Only `open` ones are asked.
 pub async fn check(
     file: &OpenFile,
-    judge: &Judge,
+    judge: &PruningPredicate,
     open: &BooleanBuffer,
 ) -> Vec<Option<BooleanBuffer>> {
     future::join_all(
@@ -39,7 +39,7 @@ async fn check_probe(
     let (footer, leaf) = (
         file.parquet.footer(),
         file.leaf(&probe.column)
-            .filter(|_| probe.values.len() <= MOST_VALUES)?,
+            .filter(|_| probe.values.len() <= MAX_VALUES)?,
     );
     let locate = |group: usize| {
         let chunk = footer.row_group(group).column(leaf.index);

@@ -9,10 +9,10 @@ use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
 
 use crate::batch::rows::with_nulls;
 use crate::expr::compare::is_nan;
-use crate::expr::conform::{How, conform, match_fields};
-use crate::protocol::schema::{self, DataType, Mapping};
-use crate::protocol::stats_read::Bounds;
-use crate::protocol::table_config::Definition;
+use crate::expr::conform::{CastMode, conform, match_fields};
+use crate::protocol::schema::{self, ColumnMappingMode, DataType};
+use crate::protocol::stats_read::ColumnStats;
+use crate::protocol::table_config::TableConfiguration;
 
 /// Where a primitive column of the table lies in one file.
 pub struct Leaf<'a> {
@@ -35,13 +35,13 @@ fn leaf_count(data_type: &Arrow) -> usize {
 
 impl<'a> Leaf<'a> {
     /// `None` if the file lacks the column, or it is not primitive.
-    pub fn find(file: &Fields, table: &'a Definition, path: &[usize]) -> Option<Self> {
+    pub fn find(file: &Fields, table: &'a TableConfiguration, path: &[usize]) -> Option<Self> {
         let (mut fields, mut index, mut stored) = (file.clone(), 0, None);
         for field in schema::fields_along(&table.fields, path) {
             let at = match_fields(
                 &fields,
                 std::slice::from_ref(field),
-                How::Stored(table.mapping),
+                CastMode::Stored(table.mapping),
             )
             .ok()?[0]?;
             index += fields[..at]
@@ -77,7 +77,11 @@ impl<'a> Leaf<'a> {
     }
 
     /// Bounds for each row group. `has_no_nan` is what the log says of the file: Parquet's bounds pass over NaN.
-    pub fn row_group_bounds(&self, footer: &ParquetMetaData, has_no_nan: bool) -> Option<Bounds> {
+    pub fn row_group_bounds(
+        &self,
+        footer: &ParquetMetaData,
+        has_no_nan: bool,
+    ) -> Option<ColumnStats> {
         let (converter, groups) = (self.converter(footer)?, footer.row_groups());
         // The old statistics fields ordered bytes, and unsigned numbers, as signed.
         let is_misordered = |chunk: &ColumnChunkMetaData| {
@@ -117,7 +121,7 @@ impl<'a> Leaf<'a> {
         footer: &ParquetMetaData,
         group: usize,
         has_no_nan: bool,
-    ) -> Option<(Bounds, Vec<usize>)> {
+    ) -> Option<(ColumnStats, Vec<usize>)> {
         let (converter, columns, offsets) = (
             self.converter(footer)?,
             footer.column_index()?,
@@ -160,7 +164,7 @@ impl<'a> Leaf<'a> {
         nulls: &UInt64Array,
         rows: &[u64],
         has_no_nan: bool,
-    ) -> Option<Bounds> {
+    ) -> Option<ColumnStats> {
         ([sides[0].len(), sides[1].len(), nulls.len()] == [rows.len(); 3]).then_some(())?;
         // Where a writer let NaN into one bound, the other is not to be trusted either.
         let usable = NullBuffer::new(!&(&is_nan(&sides[0]) | &is_nan(&sides[1])));
@@ -168,7 +172,7 @@ impl<'a> Leaf<'a> {
             conform(
                 &with_nulls(&side, Some(&usable)).ok()?,
                 self.data_type,
-                How::Stored(Mapping::None),
+                CastMode::Stored(ColumnMappingMode::None),
             )
             .ok()
         });
@@ -177,7 +181,7 @@ impl<'a> Leaf<'a> {
                 rows[at] > 0 && test(nulls.is_valid(at).then(|| nulls.value(at)), rows[at])
             })
         };
-        Some(Bounds {
+        Some(ColumnStats {
             min: min?,
             max: max?,
             may_have_null: each(&|nulls, _| nulls != Some(0)),

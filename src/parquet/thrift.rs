@@ -4,9 +4,9 @@
 
 use crate::error::{Result, err};
 
-const MOST_DEPTH: usize = 32;
+const MAX_DEPTH: usize = 32;
 /// Groups in a schema: each level of a list or map takes two.
-const MOST_SCHEMA_DEPTH: usize = 200;
+const MAX_SCHEMA_DEPTH: usize = 200;
 /// The field of the footer that lists the schema's elements, and the field of each that counts its children.
 const SCHEMA: i64 = 2;
 const CHILDREN: i64 = 5;
@@ -85,7 +85,7 @@ impl Walker<'_> {
 
     fn skip(&mut self, kind: u8, depth: usize) -> Option<()> {
         match kind {
-            _ if depth > MOST_DEPTH => None,
+            _ if depth > MAX_DEPTH => None,
             // A field's header holds its boolean.
             1 | 2 => Some(()),
             3 => self.advance(1),
@@ -117,7 +117,7 @@ impl Walker<'_> {
             open.push(
                 u64::try_from(children)
                     .ok()
-                    .filter(|children| *children <= left && open.len() < MOST_SCHEMA_DEPTH)?,
+                    .filter(|children| *children <= left && open.len() < MAX_SCHEMA_DEPTH)?,
             );
             while open.pop_if(|siblings| *siblings == 0).is_some() {}
         }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::deletion_vector::Descriptor;
+use super::deletion_vector::DeletionVectorDescriptor;
 use super::features::Protocol;
 use super::stats_json;
 use super::string_map::StringMap;
@@ -21,7 +21,7 @@ pub const EXACT_STATS_TAG: &str = "alluvium.exactStats";
 /// The member of our `commitInfo` that counts the commit's other actions, so that a cut between lines shows.
 pub const ACTION_COUNT: &str = "alluviumActions";
 /// No real file has this many rows or bytes, and sums of numbers below it cannot overflow.
-pub const ABSURD: u64 = 1 << 42;
+pub const MAX_PLAUSIBLE_COUNT: u64 = 1 << 42;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -39,7 +39,7 @@ pub struct Add {
     #[serde(default, skip_serializing_if = "StringMap::is_empty")]
     pub tags: StringMap,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub deletion_vector: Option<Box<Descriptor>>,
+    pub deletion_vector: Option<Box<DeletionVectorDescriptor>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub base_row_id: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -54,7 +54,7 @@ fn yes() -> bool {
 
 impl Add {
     pub fn bytes(&self) -> u64 {
-        self.size.max(0).unsigned_abs().min(ABSURD)
+        self.size.max(0).unsigned_abs().min(MAX_PLAUSIBLE_COUNT)
     }
 
     /// Rows in the Parquet file, deleted ones included, if the statistics say.
@@ -64,7 +64,11 @@ impl Add {
 
     pub fn deleted_rows(&self) -> u64 {
         self.deletion_vector.as_ref().map_or(0, |vector| {
-            vector.cardinality.max(0).unsigned_abs().min(ABSURD)
+            vector
+                .cardinality
+                .max(0)
+                .unsigned_abs()
+                .min(MAX_PLAUSIBLE_COUNT)
         })
     }
 
@@ -106,7 +110,7 @@ pub struct Remove {
     #[serde(default, skip_serializing_if = "StringMap::is_empty")]
     pub tags: StringMap,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub deletion_vector: Option<Box<Descriptor>>,
+    pub deletion_vector: Option<Box<DeletionVectorDescriptor>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub base_row_id: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -172,14 +176,14 @@ impl Default for Format {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Txn {
+pub struct SetTransaction {
     pub app_id: String,
     pub version: i64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_updated: Option<i64>,
 }
 
-impl Txn {
+impl SetTransaction {
     /// The `lastUpdated` of a mark, which is a stream's offset or a loaded file: 9999-12-31.
     ///
     /// Under `delta.setTransactionRetentionDuration`, Spark drops an id that has an old time, or none.
@@ -190,7 +194,7 @@ impl Txn {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Domain {
+pub struct DomainMetadata {
     pub domain: String,
     #[serde(default)]
     pub configuration: String,
@@ -245,8 +249,8 @@ pub struct Actions {
     pub info: Option<CommitInfo>,
     pub protocol: Option<Box<Protocol>>,
     pub metadata: Option<Box<Metadata>>,
-    pub txns: Vec<Txn>,
-    pub domains: Vec<Domain>,
+    pub txns: Vec<SetTransaction>,
+    pub domains: Vec<DomainMetadata>,
     pub adds: Vec<Add>,
     pub removes: Vec<Remove>,
     pub cdcs: Vec<Cdc>,
@@ -259,8 +263,8 @@ struct Line {
     commit_info: Option<CommitInfo>,
     protocol: Option<Box<Protocol>>,
     meta_data: Option<Box<Metadata>>,
-    txn: Option<Txn>,
-    domain_metadata: Option<Domain>,
+    txn: Option<SetTransaction>,
+    domain_metadata: Option<DomainMetadata>,
     add: Option<Add>,
     remove: Option<Remove>,
     cdc: Option<Cdc>,

@@ -9,7 +9,7 @@ use arrow::datatypes::{
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 use serde_json::Value;
 
-use super::schema::{self, DataType, Field, Mapping};
+use super::schema::{self, ColumnMappingMode, DataType, Field};
 use crate::error::{Context, Result, bail};
 
 const EXTENSION: &str = "ARROW:extension:name";
@@ -17,18 +17,18 @@ const VARIANT_EXTENSION: &str = "arrow.parquet.variant";
 
 /// Which Arrow rendering of a Delta type is wanted.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Form {
+pub enum ArrowForm {
     /// Rows in memory. Every field is nullable, because other writers do not always honour NOT NULL.
     Rows,
     /// The schema as declared, with nullability and column metadata.
     Declared,
     /// Data files: physical names and field ids.
-    Stored(Mapping),
+    Stored(ColumnMappingMode),
 }
 
 impl DataType {
     pub fn to_arrow(&self) -> Arrow {
-        arrow_type(self, Form::Rows)
+        arrow_type(self, ArrowForm::Rows)
     }
 }
 
@@ -40,7 +40,7 @@ pub fn variant_fields() -> Fields {
     .into()
 }
 
-fn arrow_type(data_type: &DataType, form: Form) -> Arrow {
+fn arrow_type(data_type: &DataType, form: ArrowForm) -> Arrow {
     let child = |name: &str, inner: &DataType, nullable: bool| {
         arrow_field(
             &Field {
@@ -93,12 +93,12 @@ fn arrow_type(data_type: &DataType, form: Form) -> Arrow {
     }
 }
 
-pub fn arrow_field(field: &Field, form: Form) -> ArrowField {
+pub fn arrow_field(field: &Field, form: ArrowForm) -> ArrowField {
     let mut metadata = HashMap::new();
     let mut name = field.name.as_str();
     match form {
-        Form::Rows | Form::Stored(Mapping::None) => {}
-        Form::Declared => {
+        ArrowForm::Rows | ArrowForm::Stored(ColumnMappingMode::None) => {}
+        ArrowForm::Declared => {
             let text = |value: &Value| {
                 value
                     .as_str()
@@ -111,7 +111,7 @@ pub fn arrow_field(field: &Field, form: Form) -> ArrowField {
                     .map(|(key, value)| (key.clone(), text(value))),
             );
         }
-        Form::Stored(mapping) => {
+        ArrowForm::Stored(mapping) => {
             name = field.physical_name(mapping);
             metadata.extend(
                 field
@@ -120,14 +120,14 @@ pub fn arrow_field(field: &Field, form: Form) -> ArrowField {
             );
         }
     }
-    if field.data_type == DataType::Variant && !matches!(form, Form::Stored(_)) {
+    if field.data_type == DataType::Variant && !matches!(form, ArrowForm::Stored(_)) {
         metadata.insert(EXTENSION.into(), VARIANT_EXTENSION.into());
     }
-    let nullable = field.nullable || form != Form::Declared;
+    let nullable = field.nullable || form != ArrowForm::Declared;
     ArrowField::new(name, arrow_type(&field.data_type, form), nullable).with_metadata(metadata)
 }
 
-pub fn arrow_schema<'a>(fields: impl IntoIterator<Item = &'a Field>, form: Form) -> SchemaRef {
+pub fn arrow_schema<'a>(fields: impl IntoIterator<Item = &'a Field>, form: ArrowForm) -> SchemaRef {
     Arc::new(Schema::new(
         fields
             .into_iter()

@@ -19,7 +19,7 @@ pub type RowSet = RoaringTreemap;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Descriptor {
+pub struct DeletionVectorDescriptor {
     pub storage_type: String,
     pub path_or_inline_dv: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -29,10 +29,10 @@ pub struct Descriptor {
 }
 
 /// With the path, this identifies a logical file. Empty for a file without a vector.
-pub fn unique_id(vector: Option<&Descriptor>) -> String {
+pub fn unique_id(vector: Option<&DeletionVectorDescriptor>) -> String {
     match vector {
         None => String::new(),
-        Some(Descriptor {
+        Some(DeletionVectorDescriptor {
             storage_type,
             path_or_inline_dv,
             offset: None,
@@ -40,7 +40,7 @@ pub fn unique_id(vector: Option<&Descriptor>) -> String {
         }) => {
             format!("{storage_type}{path_or_inline_dv}")
         }
-        Some(Descriptor {
+        Some(DeletionVectorDescriptor {
             storage_type,
             path_or_inline_dv,
             offset: Some(offset),
@@ -55,7 +55,7 @@ fn file_name(id: Uuid) -> String {
     format!("deletion_vector_{id}.bin")
 }
 
-impl Descriptor {
+impl DeletionVectorDescriptor {
     /// The vector's file as a log path; `None` for an inline vector.
     pub fn file(&self) -> Result<Option<String>> {
         let text = &self.path_or_inline_dv;
@@ -197,7 +197,7 @@ impl VectorFile {
         file_name(self.id)
     }
 
-    pub fn push(&mut self, mut rows: RowSet) -> Result<Descriptor> {
+    pub fn push(&mut self, mut rows: RowSet) -> Result<DeletionVectorDescriptor> {
         rows.optimize();
         let mut bitmap = PORTABLE_MAGIC.to_le_bytes().to_vec();
         rows.serialize_into(&mut bitmap)?;
@@ -208,7 +208,7 @@ impl VectorFile {
         self.bytes.extend(size.to_be_bytes());
         self.bytes.extend(&bitmap);
         self.bytes.extend(crc32fast::hash(&bitmap).to_be_bytes());
-        Ok(Descriptor {
+        Ok(DeletionVectorDescriptor {
             storage_type: "u".into(),
             path_or_inline_dv: z85::encode(self.id.as_bytes()),
             offset: Some(offset),

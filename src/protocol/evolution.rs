@@ -1,4 +1,4 @@
-//! Edits to a table's definition. [`Draft::finish`] is the one place that checks an edit and raises the protocol.
+//! Edits to a table's definition. [`ConfigurationEdit::finish`] is the one place that checks an edit and raises the protocol.
 
 use serde_json::{Value, json};
 use uuid::Uuid;
@@ -6,23 +6,23 @@ use uuid::Uuid;
 use super::actions::Metadata;
 use super::features::{self, Protocol};
 use super::properties::{self, Properties};
-use super::schema::{self, DataType, Field, Mapping};
-use super::table_config::Definition;
+use super::schema::{self, ColumnMappingMode, DataType, Field};
+use super::table_config::TableConfiguration;
 use crate::error::{Context, Result, bail};
 
 /// The columns that the change feed adds.
 pub const CHANGE_COLUMNS: [&str; 3] = ["_change_type", "_commit_version", "_commit_timestamp"];
 
-pub struct Draft {
+pub struct ConfigurationEdit {
     /// The definition being edited; `None` for a new table.
-    base: Option<Definition>,
+    base: Option<TableConfiguration>,
     pub metadata: Metadata,
     pub fields: Vec<Field>,
     /// Features wanted beyond those that the schema and properties imply.
     pub features: Vec<String>,
 }
 
-impl Draft {
+impl ConfigurationEdit {
     pub fn new_table(fields: Vec<Field>, now: i64) -> Self {
         let metadata = Metadata {
             id: Uuid::new_v4().to_string(),
@@ -37,7 +37,7 @@ impl Draft {
         }
     }
 
-    pub fn edit(base: &Definition) -> Self {
+    pub fn edit(base: &TableConfiguration) -> Self {
         Self {
             metadata: base.metadata.clone(),
             fields: base.fields.clone(),
@@ -138,7 +138,7 @@ impl Draft {
         });
     }
 
-    pub fn finish(mut self) -> Result<Definition> {
+    pub fn finish(mut self) -> Result<TableConfiguration> {
         if self.base.is_none() {
             self.fields
                 .iter_mut()
@@ -169,7 +169,7 @@ impl Draft {
         {
             self.metadata.schema_string = Some(schema::serialize(&self.fields));
         }
-        Definition::new(protocol, self.metadata)
+        TableConfiguration::new(protocol, self.metadata)
     }
 
     fn check_columns(&self) -> Result<()> {
@@ -233,7 +233,7 @@ impl Draft {
     fn assign_physical_names(&mut self) -> Result<()> {
         let mapping = self.properties().mapping()?;
         let before = self.base.as_ref().map_or(mapping, |base| base.mapping);
-        let upgrading = (before, mapping) == (Mapping::None, Mapping::Name);
+        let upgrading = (before, mapping) == (ColumnMappingMode::None, ColumnMappingMode::Name);
         if before != mapping && !upgrading {
             bail!(
                 InvalidInput,
@@ -241,7 +241,7 @@ impl Draft {
                 properties::MAPPING_MODE
             );
         }
-        if mapping == Mapping::None {
+        if mapping == ColumnMappingMode::None {
             return Ok(());
         }
         let mut last_id = self
@@ -351,7 +351,7 @@ fn required_features(fields: &[Field], properties: Properties<'_>) -> Result<Vec
         (features::GENERATED_COLUMNS, has_key(schema::GENERATION)),
         (
             features::COLUMN_MAPPING,
-            properties.mapping()? != Mapping::None,
+            properties.mapping()? != ColumnMappingMode::None,
         ),
         (
             features::IDENTITY_COLUMNS,

@@ -2,25 +2,25 @@
 
 use super::evolution::CHANGE_COLUMNS;
 use super::schema::{DataType, Field};
-use super::table_config::Definition;
+use super::table_config::TableConfiguration;
 
 /// Columns that files hold and the schema does not. In memory they follow the table's own.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Hidden {
+pub enum MetadataColumn {
     RowId,
     RowVersion,
     ChangeType,
 }
 
-impl Hidden {
+impl MetadataColumn {
     pub const ALL: [Self; 3] = [Self::RowId, Self::RowVersion, Self::ChangeType];
 
-    pub fn position(self, table: &Definition) -> usize {
+    pub fn position(self, table: &TableConfiguration) -> usize {
         table.fields.len() + self as usize
     }
 
     /// The row tracking columns, if the table keeps rows' ids through rewrites.
-    pub fn tracking(table: &Definition) -> Vec<usize> {
+    pub fn tracking(table: &TableConfiguration) -> Vec<usize> {
         table
             .row_tracking_columns()
             .iter()
@@ -30,7 +30,7 @@ impl Hidden {
     }
 
     /// The table's column, or the hidden one, at `position`.
-    pub fn field_at(table: &Definition, position: usize) -> Field {
+    pub fn field_at(table: &TableConfiguration, position: usize) -> Field {
         match position.checked_sub(table.fields.len()) {
             None => table.fields[position].clone(),
             Some(at @ (0 | 1)) => Field::new(

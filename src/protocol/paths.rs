@@ -70,7 +70,7 @@ pub fn split_absolute(uri: &str) -> Option<(&str, &str, &str)> {
 
 /// A table's location, against which the log's paths resolve.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Root {
+pub struct TableRoot {
     pub scheme: String,
     pub authority: String,
     /// Decoded, with no leading or trailing slash.
@@ -82,10 +82,10 @@ pub struct Root {
 pub enum Target<'a> {
     /// Decoded, and relative to the table's root.
     Inside(Cow<'a, str>),
-    Outside(Root),
+    Outside(TableRoot),
 }
 
-impl Root {
+impl TableRoot {
     pub fn new(scheme: &str, authority: &str, path: &str) -> Self {
         let scheme = match scheme.to_ascii_lowercase().as_str() {
             "s3a" | "s3n" => "s3".to_owned(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parquet::basic::{Compression, GzipLevel, ZstdLevel};
 
-use super::schema::Mapping;
+use super::schema::ColumnMappingMode;
 use crate::error::{Result, bail, err};
 
 pub const APPEND_ONLY: &str = "delta.appendOnly";
@@ -280,11 +280,11 @@ impl<'a> Properties<'a> {
             .is_some_and(|mode| mode > 0))
     }
 
-    pub fn mapping(self) -> Result<Mapping> {
+    pub fn mapping(self) -> Result<ColumnMappingMode> {
         let modes = [
-            ("none", Mapping::None),
-            ("name", Mapping::Name),
-            ("id", Mapping::Id),
+            ("none", ColumnMappingMode::None),
+            ("name", ColumnMappingMode::Name),
+            ("id", ColumnMappingMode::Id),
         ];
         let parse = |text: &str| {
             modes
@@ -294,7 +294,7 @@ impl<'a> Properties<'a> {
         };
         Ok(self
             .parsed(MAPPING_MODE, "none, name or id", parse)?
-            .unwrap_or(Mapping::None))
+            .unwrap_or(ColumnMappingMode::None))
     }
 
     /// The codec, and its mark in file names.

@@ -66,7 +66,7 @@ pub struct Field {
 
 /// How data files name a table's columns.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Mapping {
+pub enum ColumnMappingMode {
     None,
     Name,
     Id,
@@ -320,10 +320,12 @@ impl Field {
     }
 
     /// The name in data files, statistics and partition values.
-    pub fn physical_name(&self, mapping: Mapping) -> &str {
+    pub fn physical_name(&self, mapping: ColumnMappingMode) -> &str {
         match mapping {
-            Mapping::None => &self.name,
-            Mapping::Name | Mapping::Id => self.text(PHYSICAL_NAME).unwrap_or(&self.name),
+            ColumnMappingMode::None => &self.name,
+            ColumnMappingMode::Name | ColumnMappingMode::Id => {
+                self.text(PHYSICAL_NAME).unwrap_or(&self.name)
+            }
         }
     }
 

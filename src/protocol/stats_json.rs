@@ -168,7 +168,7 @@ pub fn num_records(stats: &str) -> Option<u64> {
     member(stats, "numRecords")?
         .parse()
         .ok()
-        .filter(|rows| *rows < super::actions::ABSURD)
+        .filter(|rows| *rows < super::actions::MAX_PLAUSIBLE_COUNT)
 }
 
 /// The statistics of the column with these physical names. Bad JSON gives none.

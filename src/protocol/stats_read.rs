@@ -17,7 +17,7 @@ const DOUBLE_DIGITS: u8 = 15;
 
 /// What is known of one column in each of a run of zones: files, row groups or pages.
 #[derive(Debug, Clone)]
-pub struct Bounds {
+pub struct ColumnStats {
     /// At or below every value other than NaN; NULL where unknown.
     pub min: ArrayRef,
     /// At or above every value other than NaN; NULL where unknown.
@@ -34,7 +34,7 @@ pub fn file_bounds(
     exact: &BooleanBuffer,
     field: &Field,
     string_prefix: usize,
-) -> Bounds {
+) -> ColumnStats {
     let data_type = &field.data_type;
     let side = |upper: bool| {
         let texts = raw
@@ -85,7 +85,7 @@ pub fn file_bounds(
             .filter(|_| data_type.is_primitive() || exact.value(at))
     };
     let each = |test: &dyn Fn(usize) -> bool| BooleanBuffer::collect_bool(raw.len(), test);
-    Bounds {
+    ColumnStats {
         may_have_null: each(&|at| nulls(at) != Some(0) && raw[at].rows != Some(0)),
         may_have_value: each(&|at| {
             raw[at]

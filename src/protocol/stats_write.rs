@@ -68,7 +68,7 @@ pub fn bound_json(
 }
 
 /// One column's entries in a file's statistics.
-pub struct ColumnStats<'a> {
+pub struct WrittenColumnStats<'a> {
     /// Physical names, outermost first.
     pub path: Vec<&'a str>,
     pub min: Option<String>,
@@ -79,10 +79,10 @@ pub struct ColumnStats<'a> {
 /// The statistics of one file. Fields of one struct must be next to each other in `columns`.
 pub fn stats_json(
     rows: Option<u64>,
-    columns: &[ColumnStats<'_>],
+    columns: &[WrittenColumnStats<'_>],
     tight_bounds: Option<bool>,
 ) -> String {
-    let section = |value: &dyn Fn(&ColumnStats<'_>) -> Option<String>| {
+    let section = |value: &dyn Fn(&WrittenColumnStats<'_>) -> Option<String>| {
         let entries: Vec<_> = columns
             .iter()
             .filter_map(|it| Some((it.path.as_slice(), value(it)?)))

@@ -1,24 +1,24 @@
 //! A table's protocol and metadata, parsed and checked together.
 
-use super::actions::{Domain, Metadata};
+use super::actions::{DomainMetadata, Metadata};
 use super::features::{self, Protocol};
 use super::properties::{self, Properties};
-use super::schema::{self, ColumnPath, DataType, Field, Mapping};
+use super::schema::{self, ColumnMappingMode, ColumnPath, DataType, Field};
 use crate::error::{Context, OrInvalid, Result, bail, err};
 
 pub const CLUSTERING_DOMAIN: &str = "delta.clustering";
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Definition {
+pub struct TableConfiguration {
     pub protocol: Protocol,
     pub metadata: Metadata,
     pub fields: Vec<Field>,
     /// Positions in `fields`, in partitioning order.
     pub partition_columns: Vec<usize>,
-    pub mapping: Mapping,
+    pub mapping: ColumnMappingMode,
 }
 
-impl Definition {
+impl TableConfiguration {
     /// Fails if we cannot read a table so defined.
     pub fn new(protocol: Protocol, metadata: Metadata) -> Result<Self> {
         protocol.check_readable()?;
@@ -46,7 +46,7 @@ impl Definition {
             .collect::<Result<_>>()?;
         let mapping = match protocol.supports(features::COLUMN_MAPPING) {
             true => Properties(&metadata.configuration).mapping()?,
-            false => Mapping::None,
+            false => ColumnMappingMode::None,
         };
         let unknown_change = |field: &Field| {
             field.type_changes().any(|(from, to)| {
@@ -222,7 +222,7 @@ impl Definition {
     }
 
     /// The columns named by the clustering domain.
-    pub fn clustering_columns(&self, domain: Option<&Domain>) -> Result<Vec<ColumnPath>> {
+    pub fn clustering_columns(&self, domain: Option<&DomainMetadata>) -> Result<Vec<ColumnPath>> {
         let Some(domain) =
             domain.filter(|it| !it.removed && self.protocol.supports(features::CLUSTERING))
         else {
@@ -240,13 +240,13 @@ impl Definition {
             .collect())
     }
 
-    pub fn clustering_domain(&self, columns: &[ColumnPath]) -> Domain {
+    pub fn clustering_domain(&self, columns: &[ColumnPath]) -> DomainMetadata {
         let columns: Vec<_> = columns
             .iter()
             .map(|path| self.physical_path(path))
             .collect();
         let configuration = serde_json::json!({"clusteringColumns": columns}).to_string();
-        Domain {
+        DomainMetadata {
             domain: CLUSTERING_DOMAIN.into(),
             configuration,
             removed: false,

@@ -34,9 +34,9 @@ type Callback = Arc<dyn Fn(Progress) + Send + Sync>;
 
 /// Where an operation sends its progress; by default, nowhere.
 #[derive(Clone, Default)]
-pub(crate) struct Reporter(Option<Callback>);
+pub(crate) struct ProgressReporter(Option<Callback>);
 
-impl Reporter {
+impl ProgressReporter {
     pub fn new(callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
         Self(Some(Arc::new(callback)))
     }
@@ -45,8 +45,8 @@ impl Reporter {
         move |progress| self.0.iter().for_each(|callback| callback(progress))
     }
 
-    pub fn stage(&self, stage: &'static str, unit: Unit, total: Option<u64>) -> Stage {
-        let stage = Stage(self.0.clone().map(|callback| {
+    pub fn stage(&self, stage: &'static str, unit: Unit, total: Option<u64>) -> ProgressStage {
+        let stage = ProgressStage(self.0.clone().map(|callback| {
             (
                 callback,
                 Arc::new(Mutex::new(Progress {
@@ -63,9 +63,9 @@ impl Reporter {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Stage(Option<(Callback, Arc<Mutex<Progress>>)>);
+pub(crate) struct ProgressStage(Option<(Callback, Arc<Mutex<Progress>>)>);
 
-impl Stage {
+impl ProgressStage {
     pub fn advance(&self, by: u64) {
         if let Some((callback, progress)) = &self.0 {
             // Called under the lock, so that the counts that it sees never go back.

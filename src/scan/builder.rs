@@ -15,18 +15,18 @@ use serde::Serialize;
 use super::origin::{Origin, TableRead};
 use super::plan::{Candidate, Planner, flatten};
 use super::read::{Chunk, FileRead, Reader};
-use crate::batch::metrics::{Counters, ScanMetrics};
+use crate::batch::metrics::{MetricsRecorder, ScanMetrics};
 use crate::batch::rows::{batch_bytes, batch_of};
 use crate::batch::stream::Batches;
 use crate::error::{Result, bail};
 use crate::expr::bind::Scope;
-use crate::expr::bound::Bound;
+use crate::expr::bound::BoundExpr;
 use crate::expr::builder::Expr;
-use crate::expr::pruning::Judge;
-use crate::protocol::arrow_types::{Form, arrow_schema};
+use crate::expr::pruning::PruningPredicate;
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::{self, ColumnPath, Field};
-use crate::protocol::table_config::Definition;
-use crate::runtime::progress::{Progress, Reporter, Unit};
+use crate::protocol::table_config::TableConfiguration;
+use crate::runtime::progress::{Progress, ProgressReporter, Unit};
 use crate::snapshot::Snapshot;
 
 /// A read of one version of a table. Files are read in parallel, and rows come in the order of the log's files.
@@ -56,7 +56,7 @@ struct ScanOptions {
     limit: Option<u64>,
     skips: bool,
     uses_bloom_filters: bool,
-    progress: Reporter,
+    progress: ProgressReporter,
 }
 
 impl Snapshot {
@@ -81,7 +81,7 @@ impl Scan {
             limit: None,
             skips: true,
             uses_bloom_filters: true,
-            progress: Reporter::default(),
+            progress: ProgressReporter::default(),
         };
         Self { snapshot, options }
     }
@@ -124,14 +124,14 @@ impl Scan {
 
     /// Calls `callback` as the scan advances, possibly from several threads.
     pub fn on_progress(mut self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        self.options.progress = Reporter::new(callback);
+        self.options.progress = ProgressReporter::new(callback);
         self
     }
 
     async fn prepare(self) -> Result<Prepared> {
         let snapshot = self.snapshot.await?;
-        let table = snapshot.definition();
-        let judge = judge_of(&self.options.filters, table)?;
+        let table = snapshot.config();
+        let judge = bind_filters(&self.options.filters, table)?;
         let outputs: Vec<ColumnPath> = match &self.options.columns {
             Some(names) => names
                 .iter()
@@ -296,15 +296,18 @@ impl Prepared {
 }
 
 /// One judge for all of `filters`; `None` if they pass every row.
-pub(crate) fn judge_of(filters: &[Expr], table: &Definition) -> Result<Option<Arc<Judge>>> {
+pub(crate) fn bind_filters(
+    filters: &[Expr],
+    table: &TableConfiguration,
+) -> Result<Option<Arc<PruningPredicate>>> {
     let scope = Scope::of(&table.fields);
-    let predicate = Bound::all(
+    let predicate = BoundExpr::all(
         filters
             .iter()
             .map(|filter| scope.predicate(filter.sql()))
             .collect::<Result<_>>()?,
     );
-    Ok((!predicate.is_true()).then(|| Judge::new(predicate, table)))
+    Ok((!predicate.is_true()).then(|| PruningPredicate::new(predicate, table)))
 }
 
 /// The `outputs` of `files` as record batches.
@@ -321,7 +324,10 @@ pub(crate) fn read_batches(
             table.field(path).data_type.clone(),
         ),
     };
-    let schema = arrow_schema(&outputs.iter().map(output).collect::<Vec<_>>(), Form::Rows);
+    let schema = arrow_schema(
+        &outputs.iter().map(output).collect::<Vec<_>>(),
+        ArrowForm::Rows,
+    );
     let shape = schema.clone();
     let project = move |Chunk { rows, .. }| {
         batch_of(
@@ -370,7 +376,7 @@ pub struct DataFile {
 
 impl DataFile {
     fn new(snapshot: &Snapshot, Candidate { add, .. }: &Candidate) -> Self {
-        let table = snapshot.definition();
+        let table = snapshot.config();
         let value = |field: &Field| {
             let text = add.partition_values.get(field.physical_name(table.mapping));
             (
@@ -395,7 +401,7 @@ impl DataFile {
 /// A stream of the files that a scan would open.
 pub struct Files {
     files: BoxStream<'static, Result<DataFile>>,
-    counters: Counters,
+    counters: MetricsRecorder,
 }
 
 impl Files {

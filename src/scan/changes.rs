@@ -14,11 +14,11 @@ use crate::batch::stream::Batches;
 use crate::error::{Result, bail, err};
 use crate::log::commit::Commit;
 use crate::protocol::actions::{Actions, Add, Remove};
-use crate::protocol::arrow_types::{Form, arrow_schema};
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::evolution::CHANGE_COLUMNS;
-use crate::protocol::metadata_column::Hidden;
-use crate::protocol::schema::{DataType, Field, Mapping};
-use crate::protocol::table_config::Definition;
+use crate::protocol::metadata_column::MetadataColumn;
+use crate::protocol::schema::{ColumnMappingMode, DataType, Field};
+use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
@@ -143,8 +143,12 @@ async fn removed_files(storage: &Arc<Storage>, commit: &Commit) -> Result<Vec<Ar
 }
 
 /// Fails unless files written under `old` give their true rows when read under `new`.
-pub fn check_readable_as(old: &Definition, new: &Definition, version: u64) -> Result<()> {
-    fn fields_fit(old: &[Field], new: &[Field], mappings: [Mapping; 2]) -> bool {
+pub fn check_readable_as(
+    old: &TableConfiguration,
+    new: &TableConfiguration,
+    version: u64,
+) -> Result<()> {
+    fn fields_fit(old: &[Field], new: &[Field], mappings: [ColumnMappingMode; 2]) -> bool {
         old.iter().all(|field| {
             match new
                 .iter()
@@ -153,13 +157,13 @@ pub fn check_readable_as(old: &Definition, new: &Definition, version: u64) -> Re
                 Some(kept) => type_fits(&field.data_type, &kept.data_type, mappings),
                 // A column may have been dropped, but not replaced by another of its name.
                 None => {
-                    mappings[1] != Mapping::None
+                    mappings[1] != ColumnMappingMode::None
                         && crate::protocol::schema::position(new, &field.name).is_none()
                 }
             }
         })
     }
-    fn type_fits(old: &DataType, new: &DataType, mappings: [Mapping; 2]) -> bool {
+    fn type_fits(old: &DataType, new: &DataType, mappings: [ColumnMappingMode; 2]) -> bool {
         match (old, new) {
             (DataType::Struct(old), DataType::Struct(new)) => fields_fit(old, new, mappings),
             (DataType::Array { element: old, .. }, DataType::Array { element: new, .. }) => {
@@ -176,7 +180,7 @@ pub fn check_readable_as(old: &Definition, new: &Definition, version: u64) -> Re
             _ => old.fits_in(new),
         }
     }
-    let partitions = |table: &Definition| {
+    let partitions = |table: &TableConfiguration| {
         table
             .partition_columns
             .iter()
@@ -197,10 +201,13 @@ pub fn check_readable_as(old: &Definition, new: &Definition, version: u64) -> Re
 /// The table's columns for each change, then `_change_type`, `_commit_version` and `_commit_timestamp`.
 pub fn read_changes(
     storage: &Arc<Storage>,
-    table: &Arc<Definition>,
+    table: &Arc<TableConfiguration>,
     changes: BoxStream<'static, Result<Change>>,
 ) -> Batches {
-    let (columns, kind_column) = (table.visible_columns(), Hidden::ChangeType.position(table));
+    let (columns, kind_column) = (
+        table.visible_columns(),
+        MetadataColumn::ChangeType.position(table),
+    );
     let added = CHANGE_COLUMNS
         .iter()
         .zip([DataType::String, DataType::Long, DataType::Timestamp])
@@ -211,7 +218,7 @@ pub fn read_changes(
             .map(|&at| table.fields[at].clone())
             .chain(added)
             .collect::<Vec<_>>(),
-        Form::Rows,
+        ArrowForm::Rows,
     );
     let reader = Reader::new(
         storage,

@@ -8,13 +8,13 @@ use arrow::buffer::BooleanBuffer;
 use super::read::Chunk;
 use crate::batch::rows::{Rows, choose, repeat, validity};
 use crate::error::{Context, Result};
-use crate::expr::conform::{How, conform, match_fields};
-use crate::expr::pruning::Judge;
+use crate::expr::conform::{CastMode, conform, match_fields};
+use crate::expr::pruning::PruningPredicate;
 use crate::parquet::file::{ParquetFile, Part, Source};
 use crate::protocol::actions::Add;
-use crate::protocol::metadata_column::Hidden;
+use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::schema::{self, DataType};
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text;
 use crate::runtime::task::Producer;
 
@@ -33,8 +33,8 @@ pub struct OpenFile {
     pub at: usize,
     pub add: Arc<Add>,
     pub parquet: ParquetFile,
-    pub table: Arc<Definition>,
-    pub judge: Option<Arc<Judge>>,
+    pub table: Arc<TableConfiguration>,
+    pub judge: Option<Arc<PruningPredicate>>,
     /// For the table's columns, then the hidden ones.
     origins: Vec<(Origin, DataType)>,
 }
@@ -44,13 +44,14 @@ impl OpenFile {
         at: usize,
         add: Arc<Add>,
         parquet: ParquetFile,
-        table: &Arc<Definition>,
-        judge: Option<Arc<Judge>>,
+        table: &Arc<TableConfiguration>,
+        judge: Option<Arc<PruningPredicate>>,
     ) -> Result<Self> {
         let stored = parquet.schema().fields();
-        let mut places = match_fields(stored, &table.fields, How::Stored(table.mapping))
+        let mut places = match_fields(stored, &table.fields, CastMode::Stored(table.mapping))
             .map_err(|it| it.in_file(&parquet.object))?;
-        let hidden = Hidden::ALL.map(|column| Hidden::field_at(table, column.position(table)));
+        let hidden = MetadataColumn::ALL
+            .map(|column| MetadataColumn::field_at(table, column.position(table)));
         places.extend(hidden.iter().map(|field| {
             schema::find_name(stored.iter().map(|it| it.name().as_str()), &field.name)
         }));
@@ -123,7 +124,7 @@ impl OpenFile {
                 let array = conform(
                     batch.column(roots.partition_point(|root| root < place)),
                     data_type,
-                    How::Stored(self.table.mapping),
+                    CastMode::Stored(self.table.mapping),
                 );
                 let name = || format!("column `{}`", self.parquet.schema().field(*place).name());
                 rows.set(
@@ -140,9 +141,9 @@ impl OpenFile {
     /// A row with no id or version of its own in the file has the one that its place gives it.
     fn fill_row_tracking(&self, rows: &mut Rows, positions: &[u64]) -> Result<()> {
         let id = |position: u64| self.add.base_row_id?.checked_add_unsigned(position);
-        for column in [Hidden::RowId, Hidden::RowVersion] {
+        for column in [MetadataColumn::RowId, MetadataColumn::RowVersion] {
             let default = |position: u64| {
-                if column == Hidden::RowId {
+                if column == MetadataColumn::RowId {
                     id(position)
                 } else {
                     self.add.default_row_commit_version
@@ -172,7 +173,7 @@ pub struct Decoder {
     pub source: Source,
     pub first_row: u64,
     pub columns: Vec<usize>,
-    pub filter: Option<Arc<Judge>>,
+    pub filter: Option<Arc<PruningPredicate>>,
     pub positions: bool,
 }
 
@@ -203,7 +204,8 @@ impl Decoder {
             file.parquet.decode(source, &part)?
         };
         let (roots, mut next_row) = (file.roots(&columns), 0);
-        let needs_positions = positions || columns.contains(&Hidden::RowId.position(&file.table));
+        let needs_positions =
+            positions || columns.contains(&MetadataColumn::RowId.position(&file.table));
         let chunk = move |batch: Result<RecordBatch>| {
             let mut rows = file.rows(&columns, &roots, &batch?)?;
             let mut positions = Vec::new();

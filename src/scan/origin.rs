@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 
 use crate::batch::stream::Batches;
 use crate::error::Result;
-use crate::expr::pruning::Judge;
+use crate::expr::pruning::PruningPredicate;
 use crate::snapshot::Snapshot;
 
 /// A read of one table's latest version.
@@ -16,7 +16,7 @@ use crate::snapshot::Snapshot;
 pub struct TableRead {
     pub snapshot: Snapshot,
     /// The rows that were asked for; `None` for any.
-    pub filter: Option<Arc<Judge>>,
+    pub filter: Option<Arc<PruningPredicate>>,
 }
 
 impl TableRead {

@@ -6,17 +6,17 @@ use arrow::buffer::BooleanBuffer;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use crate::batch::metrics::{Counters, FileCount};
+use crate::batch::metrics::{FileCount, MetricsRecorder};
 use crate::error::Result;
-use crate::expr::pruning::{Judge, Verdicts};
+use crate::expr::pruning::{PruneResult, PruningPredicate};
 use crate::index::key_of;
 use crate::index::lookup::Lookup;
 use crate::log::file_batch::FileBatch;
 use crate::protocol::actions::Add;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
-use crate::snapshot::files::{FileZones, judge_files, totals_of};
+use crate::snapshot::files::{FileStatistics, prune_files, totals_of};
 use crate::storage::Storage;
 
 /// Candidates are put to the index this many at a time.
@@ -32,31 +32,31 @@ pub struct Candidate {
 #[derive(Clone)]
 pub struct Planner {
     pub snapshot: Snapshot,
-    pub judge: Option<Arc<Judge>>,
+    pub judge: Option<Arc<PruningPredicate>>,
     pub use_index: bool,
     /// Whether the candidates need their statistics even if the judge does not.
     pub keep_stats: bool,
-    pub counters: Counters,
+    pub counters: MetricsRecorder,
 }
 
 /// Judges files level by level, and counts what each level skips.
 #[derive(Clone)]
-pub struct Sieve {
+pub struct FilePruner {
     pub storage: Arc<Storage>,
-    pub table: Arc<Definition>,
-    pub judge: Arc<Judge>,
-    pub counters: Counters,
+    pub table: Arc<TableConfiguration>,
+    pub judge: Arc<PruningPredicate>,
+    pub counters: MetricsRecorder,
 }
 
-impl Sieve {
+impl FilePruner {
     /// By partition values, then by statistics.
-    pub fn by_log(&self, batch: &FileBatch, live: &BooleanBuffer) -> Result<Verdicts> {
-        let mut zones = FileZones::new(batch, live, &self.table, &self.judge)?;
+    pub fn by_log(&self, batch: &FileBatch, live: &BooleanBuffer) -> Result<PruneResult> {
+        let mut zones = FileStatistics::new(batch, live, &self.table, &self.judge)?;
         zones.use_stats = false;
-        let in_partition = live & &self.judge.verdicts(&zones).maybe;
+        let in_partition = live & &self.judge.prune(&zones).maybe;
         zones.use_stats = in_partition.count_set_bits() > 0;
-        let verdicts = self.judge.verdicts(&zones);
-        let maybe = &in_partition & &verdicts.maybe;
+        let prune = self.judge.prune(&zones);
+        let maybe = &in_partition & &prune.maybe;
         let [by_partition, by_stats] =
             [live ^ &in_partition, &in_partition ^ &maybe].map(|files| totals_of(batch, &files));
         self.counters.update(|metrics| {
@@ -67,8 +67,8 @@ impl Sieve {
                 .skipped_by_statistics
                 .add(by_stats.files, by_stats.bytes);
         });
-        Ok(Verdicts {
-            always: &verdicts.always & &maybe,
+        Ok(PruneResult {
+            always: &prune.always & &maybe,
             maybe,
         })
     }
@@ -88,13 +88,13 @@ impl Sieve {
             .collect();
         let (filters, sieve) = (lookup.check(&keys).await, self.clone());
         let (kept, skipped) = task::blocking(move || {
-            let verdicts = judge_files(
+            let prune = prune_files(
                 files.iter().map(|it| it.add.as_ref()),
                 &sieve.table,
                 &sieve.judge,
                 filters,
             )?;
-            let mut maybe = verdicts.maybe.iter();
+            let mut maybe = prune.maybe.iter();
             Ok(files
                 .into_iter()
                 .partition::<Vec<_>, _>(|_| maybe.next() != Some(false)))
@@ -131,13 +131,13 @@ impl Sieve {
 type Runs = BoxStream<'static, Result<Vec<Candidate>>>;
 
 impl Planner {
-    pub fn new(snapshot: &Snapshot, judge: Option<Arc<Judge>>) -> Self {
+    pub fn new(snapshot: &Snapshot, judge: Option<Arc<PruningPredicate>>) -> Self {
         Self {
             snapshot: snapshot.clone(),
             judge,
             use_index: true,
             keep_stats: true,
-            counters: Counters::default(),
+            counters: MetricsRecorder::default(),
         }
     }
 
@@ -146,13 +146,13 @@ impl Planner {
         &self,
         settle: impl Fn(&FileBatch, usize) -> bool + Send + Sync + 'static,
     ) -> Runs {
-        let (storage, table) = (self.snapshot.storage(), self.snapshot.definition());
+        let (storage, table) = (self.snapshot.storage(), self.snapshot.config());
         let needs_stats = self
             .judge
             .as_ref()
             .is_some_and(|judge| !only_partitions(judge, table));
         let counters = self.counters.clone();
-        let sieve = self.judge.clone().map(|judge| Sieve {
+        let sieve = self.judge.clone().map(|judge| FilePruner {
             storage: storage.clone(),
             table: table.clone(),
             judge,
@@ -162,9 +162,9 @@ impl Planner {
         let batches =
             self.snapshot
                 .map_files(needs_stats || self.keep_stats, move |batch, live| {
-                    let Verdicts { maybe, always } = match &sieve {
+                    let PruneResult { maybe, always } = match &sieve {
                         Some(sieve) => sieve.by_log(batch, live)?,
-                        None => Verdicts {
+                        None => PruneResult {
                             maybe: live.clone(),
                             always: live.clone(),
                         },
@@ -208,7 +208,7 @@ pub fn flatten<T: Send + 'static>(
         .boxed()
 }
 
-pub fn only_partitions(judge: &Judge, table: &Definition) -> bool {
+pub fn only_partitions(judge: &PruningPredicate, table: &TableConfiguration) -> bool {
     judge
         .predicate()
         .reads_only(&|column| table.is_partition(column))

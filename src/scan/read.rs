@@ -10,16 +10,16 @@ use super::decode::{Decoder, OpenFile};
 use super::plan::Candidate;
 use super::row_groups::{self, RowGroup};
 use super::vectors;
-use crate::batch::metrics::Counters;
+use crate::batch::metrics::MetricsRecorder;
 use crate::batch::rows::Rows;
 use crate::error::{ErrorKind, Result, bail};
-use crate::expr::pruning::Judge;
+use crate::expr::pruning::PruningPredicate;
 use crate::parquet::file::{ParquetFile, Part};
 use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::RowSet;
-use crate::protocol::metadata_column::Hidden;
-use crate::protocol::table_config::Definition;
-use crate::runtime::progress::Stage;
+use crate::protocol::metadata_column::MetadataColumn;
+use crate::protocol::table_config::TableConfiguration;
+use crate::runtime::progress::ProgressStage;
 use crate::runtime::task::{self, Turn};
 use crate::storage::Storage;
 
@@ -85,10 +85,10 @@ impl Chunk {
 #[derive(Clone)]
 pub struct Reader {
     pub storage: Arc<Storage>,
-    pub table: Arc<Definition>,
-    /// Positions among the table's columns and then the [`Hidden`] ones.
+    pub table: Arc<TableConfiguration>,
+    /// Positions among the table's columns and then the [`MetadataColumn`] ones.
     pub columns: Vec<usize>,
-    pub judge: Option<Arc<Judge>>,
+    pub judge: Option<Arc<PruningPredicate>>,
     /// Whether the judge's predicate is applied to rows, or only chooses what to read.
     pub filters_rows: bool,
     pub skips: bool,
@@ -97,13 +97,17 @@ pub struct Reader {
     /// The consumer stops after about this many rows.
     pub limit: Option<usize>,
     pub memory: usize,
-    pub counters: Counters,
+    pub counters: MetricsRecorder,
     /// Advanced by stored bytes.
-    pub progress: Stage,
+    pub progress: ProgressStage,
 }
 
 impl Reader {
-    pub fn new(storage: &Arc<Storage>, table: &Arc<Definition>, columns: Vec<usize>) -> Self {
+    pub fn new(
+        storage: &Arc<Storage>,
+        table: &Arc<TableConfiguration>,
+        columns: Vec<usize>,
+    ) -> Self {
         Self {
             storage: storage.clone(),
             table: table.clone(),
@@ -115,17 +119,21 @@ impl Reader {
             wants_positions: false,
             limit: None,
             memory: storage.settings.memory_limit,
-            counters: Counters::default(),
-            progress: Stage::default(),
+            counters: MetricsRecorder::default(),
+            progress: ProgressStage::default(),
         }
     }
 
     /// Reads everything that a rewrite must carry over.
-    pub fn for_rewrite(storage: &Arc<Storage>, table: &Arc<Definition>) -> Self {
+    pub fn for_rewrite(storage: &Arc<Storage>, table: &Arc<TableConfiguration>) -> Self {
         Self::new(
             storage,
             table,
-            [(0..table.fields.len()).collect(), Hidden::tracking(table)].concat(),
+            [
+                (0..table.fields.len()).collect(),
+                MetadataColumn::tracking(table),
+            ]
+            .concat(),
         )
     }
 
@@ -149,7 +157,11 @@ impl Reader {
     ) -> BoxStream<'static, Result<T>> {
         let (reader, work) = (Arc::new(self.clone()), Arc::new(work));
         let is_brief = self.limit.is_some() && self.judge.is_none();
-        let width = if is_brief { 2 } else { self.storage.width() };
+        let width = if is_brief {
+            2
+        } else {
+            self.storage.io_concurrency()
+        };
         let capacity = (self.memory / AHEAD_SHARE).clamp(width, AHEAD_PER_CORE * task::cores());
         let turn = if self.limit.is_some() {
             1
@@ -266,7 +278,7 @@ impl Reader {
         &self,
         group: &RowGroup,
         columns: Vec<usize>,
-        filter: Option<Arc<Judge>>,
+        filter: Option<Arc<PruningPredicate>>,
         positions: bool,
     ) -> Result<Decoder> {
         let rows = group

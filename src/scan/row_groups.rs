@@ -12,14 +12,14 @@ use super::read::Reader;
 use super::vectors;
 use crate::batch::rows::Rows;
 use crate::error::Result;
-use crate::expr::pruning::{Judge, Verdicts, Zones};
+use crate::expr::pruning::{PruneResult, PruningPredicate, PruningStatistics};
 use crate::parquet::bloom;
 use crate::parquet::statistics::Leaf;
 use crate::protocol::actions::EXACT_STATS_TAG;
 use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_json;
-use crate::protocol::stats_read::Bounds;
+use crate::protocol::stats_read::ColumnStats;
 use crate::runtime::task;
 
 /// A file this short is not worth reading a page index for.
@@ -45,12 +45,12 @@ struct Computed<F> {
     filters: Vec<Option<BooleanBuffer>>,
 }
 
-impl<F: Fn(&ColumnPath) -> Option<Bounds>> Zones for Computed<F> {
+impl<F: Fn(&ColumnPath) -> Option<ColumnStats>> PruningStatistics for Computed<F> {
     fn constants(&self) -> &Rows {
         &self.constants
     }
 
-    fn bounds(&self, column: &ColumnPath) -> Option<Bounds> {
+    fn bounds(&self, column: &ColumnPath) -> Option<ColumnStats> {
         (self.bounds)(column)
     }
 
@@ -83,15 +83,15 @@ impl OpenFile {
 
     fn judge_row_groups(
         &self,
-        judge: &Judge,
+        judge: &PruningPredicate,
         filters: Vec<Option<BooleanBuffer>>,
-    ) -> Result<Verdicts> {
+    ) -> Result<PruneResult> {
         let footer = self.parquet.footer();
         let bounds = |column: &ColumnPath| {
             self.leaf(column)?
                 .row_group_bounds(footer, self.has_no_nan(column))
         };
-        Ok(judge.verdicts(&Computed {
+        Ok(judge.prune(&Computed {
             constants: self.constants(&judge.columns(), footer.num_row_groups())?,
             bounds,
             filters,
@@ -99,7 +99,11 @@ impl OpenFile {
     }
 
     /// The rows of the pages that may match, and how many pages cannot.
-    fn judge_pages(&self, judge: &Judge, group: usize) -> Result<Option<(BooleanBuffer, usize)>> {
+    fn judge_pages(
+        &self,
+        judge: &PruningPredicate,
+        group: usize,
+    ) -> Result<Option<(BooleanBuffer, usize)>> {
         let paged = |column: &ColumnPath| {
             self.leaf(column)?
                 .page_bounds(self.parquet.footer(), group, self.has_no_nan(column))
@@ -135,7 +139,7 @@ impl OpenFile {
                     .collect()
             };
             page_of_zone.borrow_mut().push(at.clone());
-            Some(Bounds {
+            Some(ColumnStats {
                 min: take(&pages.min, &at, None).ok()?,
                 max: take(&pages.max, &at, None).ok()?,
                 may_have_null: spread(&pages.may_have_null),
@@ -145,7 +149,7 @@ impl OpenFile {
         };
         let constants = self.constants(&judge.columns(), starts.len())?;
         let maybe = judge
-            .verdicts(&Computed {
+            .prune(&Computed {
                 constants,
                 bounds,
                 filters: Vec::new(),
@@ -181,7 +185,7 @@ pub async fn choose(
     only: Option<Arc<RowSet>>,
 ) -> Result<Vec<RowGroup>> {
     let judge = file.judge.clone().filter(|_| reader.skips);
-    let mut verdicts = None;
+    let mut prune = None;
     if let Some(judge) = &judge {
         let run = |filters: Vec<Option<BooleanBuffer>>| {
             let (file, judge) = (file.clone(), judge.clone());
@@ -193,7 +197,7 @@ pub async fn choose(
         } else {
             Vec::new()
         };
-        verdicts = Some(if filters.iter().any(Option::is_some) {
+        prune = Some(if filters.iter().any(Option::is_some) {
             run(filters).await?
         } else {
             by_bounds
@@ -206,7 +210,7 @@ pub async fn choose(
         for index in 0..file.parquet.footer().num_row_groups() {
             let (first_row, len) = (next_row, file.parquet.group_rows(index));
             next_row += len as u64;
-            let (maybe, always) = verdicts.as_ref().map_or((true, false), |it| {
+            let (maybe, always) = prune.as_ref().map_or((true, false), |it| {
                 (it.maybe.value(index), it.always.value(index))
             });
             reader

@@ -4,12 +4,12 @@ use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
 
 use crate::error::Result;
-use crate::protocol::deletion_vector::{Descriptor, RowSet};
+use crate::protocol::deletion_vector::{DeletionVectorDescriptor, RowSet};
 use crate::runtime::task;
 use crate::storage::Storage;
 
 /// The rows that a vector deletes; none without a vector.
-pub async fn load(storage: &Storage, vector: Option<&Descriptor>) -> Result<RowSet> {
+pub async fn load(storage: &Storage, vector: Option<&DeletionVectorDescriptor>) -> Result<RowSet> {
     let Some(vector) = vector.cloned() else {
         return Ok(RowSet::new());
     };

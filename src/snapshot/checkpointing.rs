@@ -8,24 +8,24 @@ use super::files::totals_of;
 use super::{Snapshot, StoredCommit, table_replaced};
 use crate::error::Result;
 use crate::log::checkpoint::{Checkpoint, CheckpointWriter};
-use crate::log::checksum::{Checksum, Totals};
+use crate::log::checksum::{Checksum, FileTotals};
 use crate::log::commit::CommitIdentity;
 use crate::log::listing::{CheckpointFiles, Listing, checkpoint_path};
-use crate::protocol::actions::Txn;
+use crate::protocol::actions::SetTransaction;
 use crate::protocol::properties::cutoff;
-use crate::runtime::progress::Stage;
+use crate::runtime::progress::ProgressStage;
 
 /// A checksum file is written with every commit, so it leaves out a list of application ids longer than this.
 const CHECKSUM_TXNS: usize = 100;
 
 impl Snapshot {
-    fn unexpired_txns(&self) -> Result<Vec<Txn>> {
+    fn unexpired_txns(&self) -> Result<Vec<SetTransaction>> {
         let oldest = self
-            .definition()
+            .config()
             .properties()
             .txn_retention()?
             .map(|age| cutoff(self.storage().now(), age));
-        let is_kept = |txn: &&Txn| {
+        let is_kept = |txn: &&SetTransaction| {
             txn.last_updated
                 .zip(oldest)
                 .is_none_or(|(updated, oldest)| updated > oldest)
@@ -48,9 +48,9 @@ impl Snapshot {
 
     pub(crate) async fn write_checkpoint(
         &self,
-        progress: Stage,
-    ) -> Result<(Arc<Checkpoint>, Totals)> {
-        let (storage, table) = (self.storage(), self.definition());
+        progress: ProgressStage,
+    ) -> Result<(Arc<Checkpoint>, FileTotals)> {
+        let (storage, table) = (self.storage(), self.config());
         table.check_maintainable()?;
         let oldest = cutoff(storage.now(), table.properties().file_retention()?);
         let others = (
@@ -61,7 +61,7 @@ impl Snapshot {
             CheckpointWriter::start(storage, self.version(), table, &self.clustering(), others)
                 .await?;
 
-        let (encoder, mut totals) = (writer.encoder.clone(), Totals::default());
+        let (encoder, mut totals) = (writer.encoder.clone(), FileTotals::default());
         let mut batches = self.map_files(true, move |batch, live| {
             Ok((encoder.encode(batch, live)?, totals_of(batch, live)))
         });
@@ -123,11 +123,11 @@ impl Snapshot {
     }
 
     /// Writes nothing if the totals are not known: finding them would cost the whole file list.
-    pub(crate) async fn write_checksum(&self, totals: Option<Totals>) -> Result<()> {
+    pub(crate) async fn write_checksum(&self, totals: Option<FileTotals>) -> Result<()> {
         let Some(totals) = totals.or(self.0.head.totals) else {
             return Ok(());
         };
-        let table = self.definition();
+        let table = self.config();
         // Where ids expire, which of them a version has depends on when it is read, so Spark expects no list.
         let lists_txns =
             self.txns().len() <= CHECKSUM_TXNS && table.properties().txn_retention()?.is_none();

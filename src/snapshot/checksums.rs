@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 use super::Snapshot;
 use crate::error::{ErrorKind, Result, bail};
 use crate::log::checkpoint::Checkpoint;
-use crate::log::checksum::{Checksum, Totals};
+use crate::log::checksum::{Checksum, FileTotals};
 use crate::log::commit::CommitIdentity;
 use crate::log::listing::{CheckpointFiles, Listing};
 use crate::protocol::actions::Add;
@@ -17,8 +17,8 @@ impl Snapshot {
     /// Every live file, for an operation that makes a new version of them under a checksum of its own.
     pub(crate) async fn checked_adds(&self) -> Result<Vec<Add>> {
         let adds = self.adds(true).try_concat().await?;
-        let counted = adds.iter().fold(Totals::default(), |sum, add| {
-            sum.plus(Totals {
+        let counted = adds.iter().fold(FileTotals::default(), |sum, add| {
+            sum.plus(FileTotals {
                 files: 1,
                 bytes: add.bytes(),
             })
@@ -27,7 +27,7 @@ impl Snapshot {
     }
 
     /// Fails if a checksum file contradicts the `counted` totals of this version's file list.
-    pub(crate) async fn check_totals(&self, counted: Totals) -> Result<()> {
+    pub(crate) async fn check_totals(&self, counted: FileTotals) -> Result<()> {
         if let Some(expected) = self.known_totals() {
             return self.compare_totals(counted, expected);
         }
@@ -111,7 +111,7 @@ impl Snapshot {
         })
     }
 
-    fn compare_totals(&self, counted: Totals, expected: Totals) -> Result<()> {
+    fn compare_totals(&self, counted: FileTotals, expected: FileTotals) -> Result<()> {
         if counted != expected {
             bail!(
                 Corrupt,
@@ -130,7 +130,7 @@ impl Snapshot {
 }
 
 /// What a version's checksum file counts, unless it is missing, damaged or another commit's.
-async fn stated_totals(storage: &Storage, version: u64) -> Result<Option<Totals>> {
+async fn stated_totals(storage: &Storage, version: u64) -> Result<Option<FileTotals>> {
     let (checksum, commit) = futures::join!(
         Checksum::read(storage, version),
         CommitIdentity::read(storage, version)

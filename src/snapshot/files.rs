@@ -9,31 +9,31 @@ use futures::{StreamExt, TryStreamExt};
 use super::Snapshot;
 use crate::batch::rows::Rows;
 use crate::error::Result;
-use crate::expr::pruning::{Judge, Verdicts, Zones};
+use crate::expr::pruning::{PruneResult, PruningPredicate, PruningStatistics};
 use crate::log::checkpoint::map_batches;
-use crate::log::checksum::Totals;
+use crate::log::checksum::FileTotals;
 use crate::log::file_batch::FileBatch;
 use crate::protocol::actions::{Add, Remove};
 use crate::protocol::schema::ColumnPath;
-use crate::protocol::stats_read::Bounds;
-use crate::protocol::table_config::Definition;
+use crate::protocol::stats_read::ColumnStats;
+use crate::protocol::table_config::TableConfiguration;
 
 /// A batch of files as zones to judge.
-pub struct FileZones<'a> {
+pub struct FileStatistics<'a> {
     batch: &'a FileBatch,
-    table: &'a Definition,
+    table: &'a TableConfiguration,
     partitions: Rows,
     pub use_stats: bool,
     /// For each of the judge's probes, where a bloom filter allows it.
     pub filters: Vec<Option<BooleanBuffer>>,
 }
 
-impl<'a> FileZones<'a> {
+impl<'a> FileStatistics<'a> {
     pub fn new(
         batch: &'a FileBatch,
         live: &BooleanBuffer,
-        table: &'a Definition,
-        judge: &Judge,
+        table: &'a TableConfiguration,
+        judge: &PruningPredicate,
     ) -> Result<Self> {
         let mut partitions = Rows::without_columns(batch.len());
         for column in judge
@@ -53,12 +53,12 @@ impl<'a> FileZones<'a> {
     }
 }
 
-impl Zones for FileZones<'_> {
+impl PruningStatistics for FileStatistics<'_> {
     fn constants(&self) -> &Rows {
         &self.partitions
     }
 
-    fn bounds(&self, column: &ColumnPath) -> Option<Bounds> {
+    fn bounds(&self, column: &ColumnPath) -> Option<ColumnStats> {
         (self.use_stats && !self.table.is_partition(column[0]))
             .then(|| self.batch.bounds(self.table, column))
     }
@@ -69,20 +69,20 @@ impl Zones for FileZones<'_> {
 }
 
 /// Judges files that are not in a snapshot's columns.
-pub fn judge_files<'a>(
+pub fn prune_files<'a>(
     adds: impl Iterator<Item = &'a Add> + Clone,
-    table: &Definition,
-    judge: &Judge,
+    table: &TableConfiguration,
+    judge: &PruningPredicate,
     filters: Vec<Option<BooleanBuffer>>,
-) -> Result<Verdicts> {
+) -> Result<PruneResult> {
     let batch = FileBatch::from_adds(adds)?;
-    let zones = FileZones::new(&batch, &BooleanBuffer::new_set(batch.len()), table, judge)?;
-    Ok(judge.verdicts(&FileZones { filters, ..zones }))
+    let zones = FileStatistics::new(&batch, &BooleanBuffer::new_set(batch.len()), table, judge)?;
+    Ok(judge.prune(&FileStatistics { filters, ..zones }))
 }
 
-pub fn totals_of(batch: &FileBatch, files: &BooleanBuffer) -> Totals {
-    files.set_indices().fold(Totals::default(), |sum, row| {
-        sum.plus(Totals {
+pub fn totals_of(batch: &FileBatch, files: &BooleanBuffer) -> FileTotals {
+    files.set_indices().fold(FileTotals::default(), |sum, row| {
+        sum.plus(FileTotals {
             files: 1,
             bytes: batch.bytes(row),
         })
@@ -143,19 +143,19 @@ impl Snapshot {
     }
 
     /// The number and bytes of the live files, counted from the file list.
-    pub(crate) async fn count_files(&self) -> Result<Totals> {
+    pub(crate) async fn count_files(&self) -> Result<FileTotals> {
         let counts = self.map_files(false, |batch, live| Ok(totals_of(batch, live)));
         counts
-            .try_fold(Totals::default(), async |sum, more| Ok(sum.plus(more)))
+            .try_fold(FileTotals::default(), async |sum, more| Ok(sum.plus(more)))
             .await
     }
 
-    pub(crate) fn known_totals(&self) -> Option<Totals> {
+    pub(crate) fn known_totals(&self) -> Option<FileTotals> {
         self.0.head.totals
     }
 
     /// The number and bytes of the live files, from the checksum files where they say.
-    pub(crate) async fn totals(&self) -> Result<Totals> {
+    pub(crate) async fn totals(&self) -> Result<FileTotals> {
         match self.0.head.totals {
             Some(known) => Ok(known),
             None => self.count_files().await,

@@ -31,7 +31,7 @@ pub fn table_replaced() -> Error {
 impl Snapshot {
     /// Whether both are versions of one table, at one location.
     pub(crate) fn is_same_table(&self, other: &Self) -> bool {
-        self.definition().metadata.id == other.definition().metadata.id
+        self.config().metadata.id == other.config().metadata.id
             && self.storage().root == other.storage().root
     }
 

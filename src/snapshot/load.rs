@@ -7,9 +7,9 @@ use futures::TryStreamExt;
 use super::{Head, Snapshot, StoredCommit};
 use crate::error::{Context, Error, ErrorKind, Result, bail, err};
 use crate::log::checkpoint::{Checkpoint, hinted_version};
-use crate::log::checksum::{Checksum, Totals};
+use crate::log::checksum::{Checksum, FileTotals};
 use crate::log::commit::{Commit, CommitIdentity};
-use crate::log::listing::{CheckpointFiles, Listing, Step};
+use crate::log::listing::{CheckpointFiles, CommitFile, Listing};
 use crate::storage::Storage;
 
 /// Clean-up can delete files between a listing and the reads that follow it.
@@ -227,7 +227,7 @@ const FAR_BEHIND: u64 = 200;
 async fn read_tail(
     storage: &Storage,
     listing: &Listing,
-    steps: &[Step],
+    steps: &[CommitFile],
 ) -> Result<Vec<Arc<Commit>>> {
     let (Some(first), Some(last)) = (steps.first(), steps.last()) else {
         return Ok(Vec::new());
@@ -257,7 +257,7 @@ fn identity_in(tail: &[Arc<Commit>], version: u64) -> Option<CommitIdentity> {
 async fn identity_outside(
     storage: &Storage,
     listing: &Listing,
-    steps: &[Step],
+    steps: &[CommitFile],
     version: Option<u64>,
 ) -> Result<Option<CommitIdentity>> {
     let is_read = |version: u64| {
@@ -299,7 +299,7 @@ async fn head_of(
         base.into_iter()
             .chain(commits.iter().map(|commit| &commit.actions)),
     )?;
-    head = head.ending_with(checkpoint.is_none().then(Totals::default), tail);
+    head = head.ending_with(checkpoint.is_none().then(FileTotals::default), tail);
     if let Some((at, checksum)) = checksum {
         // The checksum file comes first, as it is the evidence that the file list is held against.
         head.totals = head

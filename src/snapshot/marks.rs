@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Snapshot;
-use crate::protocol::actions::{Actions, Txn};
-use crate::protocol::table_config::Definition;
+use crate::protocol::actions::{Actions, SetTransaction};
+use crate::protocol::table_config::TableConfiguration;
 
 /// Who recorded an application id.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,7 +25,7 @@ impl UntimedIds {
         for txn in &actions.txns {
             if txn.last_updated.is_none() {
                 let author = match &actions.info {
-                    _ if txn.app_id.starts_with(Txn::LOADED_PREFIX) => Author::Us,
+                    _ if txn.app_id.starts_with(SetTransaction::LOADED_PREFIX) => Author::Us,
                     Some(info) if info.is_ours() => Author::Us,
                     Some(_) => Author::OtherEngine,
                     None => Author::Unknown,
@@ -43,15 +43,15 @@ impl Snapshot {
     ///
     /// That makes another engine's concurrent use of the id conflict, so one that may be theirs is renewed only
     /// where it would be dropped.
-    pub(crate) fn marks_to_renew(&self, table: &Definition) -> Vec<Txn> {
+    pub(crate) fn marks_to_renew(&self, table: &TableConfiguration) -> Vec<SetTransaction> {
         let ids_expire = !matches!(table.properties().txn_retention(), Ok(None));
         let untimed = self.0.head.untimed_ids.0.iter();
         let due = untimed.filter(|(_, author)| {
             **author == Author::Us || (**author == Author::Unknown && ids_expire)
         });
         due.filter_map(|(id, _)| self.txns().get(id))
-            .map(|txn| Txn {
-                last_updated: Some(Txn::NEVER_EXPIRES),
+            .map(|txn| SetTransaction {
+                last_updated: Some(SetTransaction::NEVER_EXPIRES),
                 ..txn.clone()
             })
             .collect()

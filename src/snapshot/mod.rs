@@ -21,12 +21,12 @@ use self::marks::UntimedIds;
 use self::replay::Replay;
 use crate::error::{Result, bail};
 use crate::log::checkpoint::Checkpoint;
-use crate::log::checksum::Totals;
+use crate::log::checksum::FileTotals;
 use crate::log::commit::{Commit, Fingerprint};
-use crate::protocol::actions::{Actions, Domain, Txn};
-use crate::protocol::arrow_types::{Form, arrow_schema};
+use crate::protocol::actions::{Actions, DomainMetadata, SetTransaction};
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::{self, ColumnPath};
-use crate::protocol::table_config::{CLUSTERING_DOMAIN, Definition};
+use crate::protocol::table_config::{CLUSTERING_DOMAIN, TableConfiguration};
 use crate::storage::Storage;
 
 /// A table at one version. It never changes, and is cheap to clone.
@@ -66,11 +66,11 @@ struct State {
 /// Everything about a version but its files.
 #[derive(Clone)]
 struct Head {
-    definition: Arc<Definition>,
-    txns: Arc<BTreeMap<String, Txn>>,
+    definition: Arc<TableConfiguration>,
+    txns: Arc<BTreeMap<String, SetTransaction>>,
     untimed_ids: UntimedIds,
-    domains: Arc<BTreeMap<String, Domain>>,
-    totals: Option<Totals>,
+    domains: Arc<BTreeMap<String, DomainMetadata>>,
+    totals: Option<FileTotals>,
     in_commit_timestamp: Option<i64>,
     /// Of the version's commit file; `None` if the log no longer had it.
     fingerprint: Option<Fingerprint>,
@@ -100,7 +100,7 @@ impl Head {
         ) {
             (Some(unchanged), ..) if protocol.is_none() && metadata.is_none() => unchanged.clone(),
             (_, Some(protocol), Some(metadata)) => {
-                Arc::new(Definition::new(protocol.clone(), metadata.clone())?)
+                Arc::new(TableConfiguration::new(protocol.clone(), metadata.clone())?)
             }
             (_, None, _) => bail!(Corrupt, "the log has no protocol action"),
             (_, _, None) => bail!(Corrupt, "the log has no metadata action"),
@@ -136,7 +136,7 @@ impl Head {
     }
 
     /// Fills in what follows from `commits`, given the totals before them.
-    fn ending_with(mut self, totals: Option<Totals>, commits: &[Arc<Commit>]) -> Self {
+    fn ending_with(mut self, totals: Option<FileTotals>, commits: &[Arc<Commit>]) -> Self {
         self.totals = totals.and_then(|before| {
             commits
                 .iter()
@@ -198,7 +198,7 @@ impl Snapshot {
             commits.iter().map(|commit| &commit.actions),
         )?;
         let head = head.ending_with(
-            base.map_or(Some(Totals::default()), |state| state.head.totals),
+            base.map_or(Some(FileTotals::default()), |state| state.head.totals),
             commits,
         );
         let tail = [base.map_or(&[][..], |state| &state.tail), commits].concat();
@@ -212,7 +212,7 @@ impl Snapshot {
     }
 
     /// The same version on a newer checkpoint, which frees the commits that it covers.
-    pub(crate) fn rebased(&self, checkpoint: &Arc<Checkpoint>, totals: Option<Totals>) -> Self {
+    pub(crate) fn rebased(&self, checkpoint: &Arc<Checkpoint>, totals: Option<FileTotals>) -> Self {
         let (state, at) = (&self.0, checkpoint.files.version);
         if at > state.version || self.checkpoint_version() >= Some(at) {
             return self.clone();
@@ -265,8 +265,8 @@ impl Snapshot {
     }
 
     /// The same files, read under a definition that only adds to or widens this one.
-    pub(crate) fn viewed_as(&self, definition: &Arc<Definition>) -> Self {
-        if Arc::ptr_eq(self.definition(), definition) {
+    pub(crate) fn viewed_as(&self, definition: &Arc<TableConfiguration>) -> Self {
+        if Arc::ptr_eq(self.config(), definition) {
             return self.clone();
         }
         let State {
@@ -298,32 +298,32 @@ impl Snapshot {
     ///
     /// Scanned batches have these names and types, but every field nullable: not all writers honour NOT NULL.
     pub fn schema(&self) -> SchemaRef {
-        let table = self.definition();
+        let table = self.config();
         arrow_schema(
             table
                 .visible_columns()
                 .into_iter()
                 .map(|at| &table.fields[at]),
-            Form::Declared,
+            ArrowForm::Declared,
         )
     }
 
     /// The names of the partition columns.
     pub fn partition_columns(&self) -> &[String] {
-        &self.definition().metadata.partition_columns
+        &self.config().metadata.partition_columns
     }
 
     /// The names of the clustering columns, with dots between nested fields.
     pub fn clustering_columns(&self) -> Vec<String> {
         self.clustering()
             .iter()
-            .map(|path| schema::display_path(&self.definition().fields, path))
+            .map(|path| schema::display_path(&self.config().fields, path))
             .collect()
     }
 
     /// The table's properties.
     pub fn properties(&self) -> &BTreeMap<String, String> {
-        &self.definition().metadata.configuration
+        &self.config().metadata.configuration
     }
 
     /// The last version that the application `app_id` recorded with a commit.
@@ -344,20 +344,20 @@ impl Snapshot {
         &self.0.storage
     }
 
-    pub(crate) fn definition(&self) -> &Arc<Definition> {
+    pub(crate) fn config(&self) -> &Arc<TableConfiguration> {
         &self.0.head.definition
     }
 
-    pub(crate) fn txns(&self) -> &BTreeMap<String, Txn> {
+    pub(crate) fn txns(&self) -> &BTreeMap<String, SetTransaction> {
         &self.0.head.txns
     }
 
-    pub(crate) fn domains(&self) -> &BTreeMap<String, Domain> {
+    pub(crate) fn domains(&self) -> &BTreeMap<String, DomainMetadata> {
         &self.0.head.domains
     }
 
     pub(crate) fn clustering(&self) -> Vec<ColumnPath> {
-        self.definition()
+        self.config()
             .clustering_columns(self.domains().get(CLUSTERING_DOMAIN))
             .unwrap_or_default()
     }
@@ -371,9 +371,7 @@ impl Snapshot {
 
     /// This version's in-commit timestamp, if it has one.
     pub(crate) async fn in_commit_timestamp(&self) -> Result<Option<i64>> {
-        if self.0.head.in_commit_timestamp.is_some()
-            || !self.definition().has_in_commit_timestamps()
-        {
+        if self.0.head.in_commit_timestamp.is_some() || !self.config().has_in_commit_timestamps() {
             return Ok(self.0.head.in_commit_timestamp);
         }
         Ok(Commit::read(self.storage(), self.version())

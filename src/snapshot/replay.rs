@@ -15,7 +15,7 @@ use crate::log::commit::Commit;
 use crate::log::file_batch::FileBatch;
 use crate::protocol::actions::Remove;
 use crate::protocol::deletion_vector::unique_id;
-use crate::protocol::paths::Root;
+use crate::protocol::paths::TableRoot;
 use crate::runtime::task;
 
 const BATCH_FILES: usize = 8192;
@@ -47,12 +47,16 @@ pub struct Replay {
     pub added: Vec<Arc<FileBatch>>,
     pub tombstones: Vec<Remove>,
     mentioned: HashMap<String, Mentions>,
-    root: Root,
+    root: TableRoot,
 }
 
 impl Replay {
     /// The newest action on each file wins.
-    fn new(checkpoint: Option<Arc<Contents>>, tail: &[Arc<Commit>], root: Root) -> Result<Self> {
+    fn new(
+        checkpoint: Option<Arc<Contents>>,
+        tail: &[Arc<Commit>],
+        root: TableRoot,
+    ) -> Result<Self> {
         let mut mentioned = HashMap::<Cow<str>, Mentions>::with_capacity(
             tail.iter().map(|it| it.actions.adds.len()).sum(),
         );
@@ -141,7 +145,7 @@ impl Snapshot {
     /// A checkpoint is read on first use, by which time its name may be another table's.
     async fn check_table_of(&self, checkpoint: &Checkpoint) -> Result<()> {
         let stored = checkpoint.manifest().await?.actions.metadata.as_ref();
-        if stored.is_some_and(|metadata| metadata.id == self.definition().metadata.id) {
+        if stored.is_some_and(|metadata| metadata.id == self.config().metadata.id) {
             return Ok(());
         } else if self.stored_commit().await? != StoredCommit::Same {
             return Err(table_replaced());

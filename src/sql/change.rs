@@ -19,7 +19,7 @@ struct Target {
 impl Target {
     fn plain(&self, sql: &str) -> Result<String> {
         match &self.qualifier {
-            Some(name) => unqualified(sql, name, &self.snapshot.definition().fields),
+            Some(name) => unqualified(sql, name, &self.snapshot.config().fields),
             None => Ok(sql.to_owned()),
         }
     }

@@ -14,7 +14,7 @@ use crate::operations::{Create, ShallowClone, Write};
 use crate::ops::ddl::create::TableOptions;
 use crate::ops::dml::write::WriteOptions;
 use crate::ops::job::CommitReport;
-use crate::protocol::arrow_types::{Form, arrow_schema};
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::properties::CONSTRAINT_PREFIX;
 use crate::protocol::schema::{self, Field};
 use crate::{AsOf, Columns, SaveMode, SchemaMode, Table};
@@ -103,7 +103,7 @@ impl<'a> Statement<'a> {
                 .is_none_or(|asked| asked.join(",").eq_ignore_ascii_case(&actual.join(",")))
         };
         let (fields, has) = (
-            &snapshot.definition().fields,
+            &snapshot.config().fields,
             |(key, value): &(String, String)| {
                 snapshot
                     .properties()
@@ -128,8 +128,8 @@ impl<'a> Statement<'a> {
                         && (!is_strict || has_details(actual, asked))
                 })
         };
-        let has_comment = options.comment.is_none()
-            || options.comment == snapshot.definition().metadata.description;
+        let has_comment =
+            options.comment.is_none() || options.comment == snapshot.config().metadata.description;
         Ok((self.columns.is_empty()
             || (self.columns.len() == fields.len() && self.columns.iter().all(is_there)))
             && same_names(&options.partition_by, snapshot.partition_columns())
@@ -242,7 +242,7 @@ impl Session {
                     .iter()
                     .filter(|field| !field.is_identity());
                 (
-                    RecordBatch::new_empty(arrow_schema(given, Form::Rows)).into(),
+                    RecordBatch::new_empty(arrow_schema(given, ArrowForm::Rows)).into(),
                     "CREATE OR REPLACE TABLE",
                 )
             }

@@ -54,7 +54,7 @@ impl Session {
         };
         texts(
             ["col_name", "data_type", "comment"],
-            snapshot.definition().fields.iter().map(row),
+            snapshot.config().fields.iter().map(row),
         )
     }
 

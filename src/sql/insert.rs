@@ -12,11 +12,11 @@ use crate::batch::rows::{Rows, batch_of, repeat};
 use crate::catalog::Name;
 use crate::error::{Context, Result, bail};
 use crate::expr::bind::Scope;
-use crate::expr::conform::{How, conform};
+use crate::expr::conform::{CastMode, conform};
 use crate::expr::tokens::Cursor;
 use crate::protocol::arrow_types::delta_type;
 use crate::protocol::schema::{self, DataType, Field};
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::write::rules::RowRules;
 use crate::{Batches, Expr, col};
 
@@ -27,8 +27,16 @@ fn stored(array: &ArrayRef, field: &Field) -> Result<ArrayRef> {
         || (from.is_temporal() && to.is_temporal() && *to != DataType::Date)
         || (from == DataType::String && to.is_temporal())
         || matches!(to, DataType::Struct(_));
-    conform(array, to, if is_cast { How::Cast } else { How::Exact })
-        .context(|| format!("column `{}`", field.name))
+    conform(
+        array,
+        to,
+        if is_cast {
+            CastMode::Cast
+        } else {
+            CastMode::Exact
+        },
+    )
+    .context(|| format!("column `{}`", field.name))
 }
 
 fn constant(sql: &str, rules: &RowRules, column: usize) -> Result<ArrayRef> {
@@ -121,7 +129,10 @@ fn position(cursor: &mut Cursor<'_>, fields: &[Field]) -> Result<usize> {
 }
 
 /// The columns to which a `PARTITION (...)` clause gives a value, each with that value's SQL.
-fn static_partitions(cursor: &mut Cursor<'_>, table: &Definition) -> Result<Vec<(usize, String)>> {
+fn static_partitions(
+    cursor: &mut Cursor<'_>,
+    table: &TableConfiguration,
+) -> Result<Vec<(usize, String)>> {
     let item = |cursor: &mut Cursor<'_>| {
         let column = position(cursor, &table.fields)?;
         if cursor.eat("=") {
@@ -146,7 +157,7 @@ impl Session {
         }
         cursor.eat("TABLE");
         let (table, snapshot) = self.catalog.pin(&Name::read(cursor)?).await?;
-        let rules = RowRules::new(snapshot.definition())?;
+        let rules = RowRules::new(snapshot.config())?;
         let fields = &rules.table.fields;
 
         let partitions = if cursor.eat("PARTITION") {

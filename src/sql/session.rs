@@ -10,7 +10,7 @@ use super::{Output, split};
 use crate::catalog::{Catalog, Name};
 use crate::error::{Result, bail};
 use crate::expr::tokens::Cursor;
-use crate::runtime::progress::Reporter;
+use crate::runtime::progress::ProgressReporter;
 use crate::{Options, Progress, Table};
 
 /// A series of SQL statements, and the names by which they know tables.
@@ -19,7 +19,7 @@ use crate::{Options, Progress, Table};
 /// [`warehouse`](Self::warehouse). Names match ignoring case, and last as long as the session.
 pub struct Session {
     pub(super) catalog: Catalog,
-    progress: Reporter,
+    progress: ProgressReporter,
     #[cfg(feature = "ballista")]
     pub(super) cluster: Option<crate::cluster::Cluster>,
 }
@@ -29,7 +29,7 @@ impl Session {
     pub fn new(options: Options) -> Self {
         Self {
             catalog: Catalog::new(options),
-            progress: Reporter::default(),
+            progress: ProgressReporter::default(),
             #[cfg(feature = "ballista")]
             cluster: None,
         }
@@ -43,7 +43,7 @@ impl Session {
 
     /// Calls `callback` as a statement advances, possibly from several threads.
     pub fn on_progress(mut self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        self.progress = Reporter::new(callback);
+        self.progress = ProgressReporter::new(callback);
         self
     }
 

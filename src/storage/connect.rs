@@ -6,10 +6,10 @@ use std::sync::Arc;
 use object_store::ObjectStore;
 
 use crate::error::{Context, Result, bail};
-use crate::protocol::paths::{self, Root};
+use crate::protocol::paths::{self, TableRoot};
 
 /// Parses a path or URL. A local path is made absolute, with its symbolic links resolved as far as it exists.
-pub fn parse_location(location: &str) -> Result<Root> {
+pub fn parse_location(location: &str) -> Result<TableRoot> {
     let local = match paths::split_absolute(location) {
         _ if location.is_empty() => bail!(InvalidInput, "the table's location is empty"),
         Some((_, authority, path))
@@ -36,7 +36,7 @@ pub fn parse_location(location: &str) -> Result<Root> {
             "{location} names another host; a local URL starts with file:///"
         ),
         Some((scheme, authority, path)) if scheme.len() > 1 => {
-            return Ok(Root::new(scheme, authority, &paths::decode(path)));
+            return Ok(TableRoot::new(scheme, authority, &paths::decode(path)));
         }
         _ => location.to_owned(),
     };
@@ -56,11 +56,11 @@ pub fn parse_location(location: &str) -> Result<Root> {
     } else {
         path.to_owned()
     };
-    Ok(Root::new("file", "", &path))
+    Ok(TableRoot::new("file", "", &path))
 }
 
 /// The store that holds `root`, configured from the environment and then from `options`.
-pub fn store(root: &Root, options: &BTreeMap<String, String>) -> Result<Arc<dyn ObjectStore>> {
+pub fn store(root: &TableRoot, options: &BTreeMap<String, String>) -> Result<Arc<dyn ObjectStore>> {
     match root.scheme.as_str() {
         "memory" => Ok(Arc::new(object_store::memory::InMemory::new())),
         "s3" | "gs" | "az" | "azure" | "abfs" | "abfss" | "adl" => cloud(root, options),
@@ -74,7 +74,7 @@ pub fn store(root: &Root, options: &BTreeMap<String, String>) -> Result<Arc<dyn 
 }
 
 #[cfg(feature = "cloud")]
-fn cloud(root: &Root, options: &BTreeMap<String, String>) -> Result<Arc<dyn ObjectStore>> {
+fn cloud(root: &TableRoot, options: &BTreeMap<String, String>) -> Result<Arc<dyn ObjectStore>> {
     use object_store::{
         aws::AmazonS3Builder, azure::MicrosoftAzureBuilder, gcp::GoogleCloudStorageBuilder,
     };
@@ -116,7 +116,7 @@ fn cloud(root: &Root, options: &BTreeMap<String, String>) -> Result<Arc<dyn Obje
 }
 
 #[cfg(not(feature = "cloud"))]
-fn cloud(root: &Root, _options: &BTreeMap<String, String>) -> Result<Arc<dyn ObjectStore>> {
+fn cloud(root: &TableRoot, _options: &BTreeMap<String, String>) -> Result<Arc<dyn ObjectStore>> {
     bail!(
         Unsupported,
         "{}:// needs alluvium's `cloud` feature",

@@ -9,10 +9,10 @@ use tempfile::NamedTempFile;
 
 use super::{Entry, NameFilter};
 use crate::error::{Cause, Context, Error, ErrorKind, Result};
-use crate::protocol::paths::Root;
+use crate::protocol::paths::TableRoot;
 use crate::runtime::task::Producer;
 
-pub fn path_of(root: &Root) -> PathBuf {
+pub fn path_of(root: &TableRoot) -> PathBuf {
     PathBuf::from(format!(
         "{}{}",
         if cfg!(windows) { "" } else { "/" },

@@ -24,7 +24,7 @@ use self::object::Object;
 use self::remote::Remote;
 use self::settings::Settings;
 use crate::error::{Result, bail};
-use crate::protocol::paths::{Root, Target};
+use crate::protocol::paths::{TableRoot, Target};
 use crate::runtime::task;
 
 /// Where this library keeps its own files. Other engines' VACUUM leaves hidden folders at the root alone.
@@ -73,7 +73,7 @@ enum Backend {
 }
 
 pub struct Storage {
-    pub root: Root,
+    pub root: TableRoot,
     pub settings: Settings,
     backend: Backend,
     /// Stores that the log's absolute paths lead to, by scheme and authority.
@@ -81,7 +81,7 @@ pub struct Storage {
 }
 
 impl Storage {
-    pub fn open(root: Root, settings: Settings) -> Result<Arc<Self>> {
+    pub fn open(root: TableRoot, settings: Settings) -> Result<Arc<Self>> {
         let backend = match (&settings.store, root.scheme.as_str()) {
             (Some(store), _) => Backend::Remote(Remote::new(store.clone(), &root, &settings)),
             (None, "file") => Backend::Local(local::path_of(&root)),
@@ -100,7 +100,7 @@ impl Storage {
     }
 
     /// Another location, reached as this one is.
-    pub fn open_beside(&self, root: Root) -> Result<Arc<Self>> {
+    pub fn open_beside(&self, root: TableRoot) -> Result<Arc<Self>> {
         let mut settings = self.settings.clone();
         let shares_store =
             (&root.scheme, &root.authority) == (&self.root.scheme, &self.root.authority);
@@ -117,7 +117,7 @@ impl Storage {
     }
 
     /// How many reads or writes are worth having under way at once.
-    pub fn width(&self) -> usize {
+    pub fn io_concurrency(&self) -> usize {
         if self.is_local() {
             2 * task::cores()
         } else {
@@ -282,7 +282,7 @@ impl Storage {
             Ok((1, work))
         };
         let runs = stream::iter(files).chunks(run_length.max(1)).map(job);
-        task::read_ahead(runs, self.width())
+        task::read_ahead(runs, self.io_concurrency())
             .map_ok(stream::iter)
             .try_flatten()
             .boxed()

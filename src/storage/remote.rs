@@ -19,7 +19,7 @@ use super::object::changed_while_read;
 use super::settings::Settings;
 use super::{Entry, NameFilter, REMOTE_WIDTH};
 use crate::error::{Context, Error, ErrorKind, Result, bail, err};
-use crate::protocol::paths::Root;
+use crate::protocol::paths::TableRoot;
 
 /// Ranges nearer than this are fetched as one: the gap costs less than a request.
 const MERGE_GAP: u64 = 256 << 10;
@@ -82,7 +82,7 @@ pub fn path(key: &str) -> Result<Path> {
 }
 
 impl Remote {
-    pub fn new(store: Arc<dyn ObjectStore>, root: &Root, settings: &Settings) -> Arc<Self> {
+    pub fn new(store: Arc<dyn ObjectStore>, root: &TableRoot, settings: &Settings) -> Arc<Self> {
         Arc::new(Self {
             store,
             address: format!("{}://{}", root.scheme, root.authority),

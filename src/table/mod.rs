@@ -36,7 +36,7 @@ use crate::ops::stream::follow::Follow;
 use crate::ops::stream::writer::StartStream;
 use crate::scan::builder::Scan;
 use crate::snapshot::Snapshot;
-use crate::transaction::handle::Handle;
+use crate::transaction::handle::TableHandle;
 use crate::transaction::time_travel::{AsOf, snapshot_at};
 
 /// The hidden lines that give a doc example a table of three flights.
@@ -65,7 +65,7 @@ macro_rules! example {
 /// midway leaves the table valid, with the operation either wholly committed or not at all.
 #[derive(Clone)]
 pub struct Table {
-    pub(crate) handle: Arc<Handle>,
+    pub(crate) handle: Arc<TableHandle>,
 }
 
 impl Table {

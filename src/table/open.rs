@@ -13,9 +13,9 @@ use crate::error::{Result, bail, err};
 use crate::runtime::clock::Clock;
 use crate::storage::settings::Settings;
 use crate::storage::{Storage, parse_location};
-use crate::transaction::handle::Handle;
+use crate::transaction::handle::TableHandle;
 
-const LEAST_MEMORY: usize = 64 << 10;
+const MIN_MEMORY: usize = 64 << 10;
 
 /// How tables are reached, and what they may use. One value can open any number of tables.
 ///
@@ -89,7 +89,7 @@ impl Options {
 
     /// A handle on a path or URL, without looking whether a table is there. A write creates one if not.
     pub fn table(&self, location: impl AsRef<Path>) -> Result<Table> {
-        if self.settings.memory_limit < LEAST_MEMORY {
+        if self.settings.memory_limit < MIN_MEMORY {
             bail!(InvalidInput, "the memory limit must be at least 64 KiB");
         }
         let location = location.as_ref();
@@ -101,7 +101,7 @@ impl Options {
             )
         })?;
         Ok(Table {
-            handle: Handle::new(Storage::open(parse_location(text)?, self.settings.clone())?),
+            handle: TableHandle::new(Storage::open(parse_location(text)?, self.settings.clone())?),
         })
     }
 

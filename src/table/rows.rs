@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_arrow::schema::{SchemaLike, TracingOptions};
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::protocol::arrow_types::{Form, arrow_field};
+use crate::protocol::arrow_types::{ArrowForm, arrow_field};
 use crate::protocol::schema::{self, Field};
 use crate::runtime::task;
 use crate::{Batches, Columns};
@@ -36,7 +36,7 @@ fn serialize<T: Serialize>(rows: &[T], declared: &[Field]) -> Result<Batches> {
                 format!("the rows have no field `{}`", column.name),
             ));
         };
-        fields[at] = Arc::new(arrow_field(column, Form::Rows).with_name(fields[at].name()));
+        fields[at] = Arc::new(arrow_field(column, ArrowForm::Rows).with_name(fields[at].name()));
     }
     Ok(serde_arrow::to_record_batch(&fields, &rows)
         .map_err(invalid)?

@@ -4,11 +4,11 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value, json};
 
-use super::Transaction;
+use super::PendingCommit;
 use crate::error::{Result, err};
 use crate::log::listing::commit_path;
 use crate::protocol::actions::ACTION_COUNT;
-use crate::protocol::actions::{Actions, CommitInfo, Domain, ENGINE};
+use crate::protocol::actions::{Actions, CommitInfo, DomainMetadata, ENGINE};
 use crate::protocol::properties;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
@@ -19,14 +19,11 @@ pub const ROW_TRACKING_DOMAIN: &str = "delta.rowTracking";
 pub async fn assemble(
     storage: &Storage,
     base: Option<&Snapshot>,
-    group: &[&Transaction],
+    group: &[&PendingCommit],
     txn_id: &str,
 ) -> Result<Actions> {
     let (first, now) = (group[0], storage.now());
-    let (table, before) = (
-        &first.definition,
-        base.map(|snapshot| snapshot.definition()),
-    );
+    let (table, before) = (&first.definition, base.map(|snapshot| snapshot.config()));
     let version = base.map_or(0, |snapshot| snapshot.version() + 1);
     let mut actions = first.actions.clone();
     for more in &group[1..] {
@@ -182,7 +179,7 @@ fn assign_row_ids(actions: &mut Actions, base: Option<&Snapshot>, version: u64) 
         actions
             .domains
             .retain(|it| it.domain != ROW_TRACKING_DOMAIN);
-        actions.domains.push(Domain {
+        actions.domains.push(DomainMetadata {
             domain: ROW_TRACKING_DOMAIN.into(),
             configuration,
             removed: false,

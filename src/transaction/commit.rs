@@ -8,10 +8,10 @@ use uuid::Uuid;
 
 use super::assemble::assemble;
 use super::commit_point::{CommitPoint, Landing};
-use super::handle::Handle;
+use super::handle::TableHandle;
 use super::queue::Member;
 use super::winners::check_winners;
-use super::{Committed, Outcome, maintenance};
+use super::{CommitOutcome, Committed, maintenance};
 use crate::error::{ErrorKind, Result, bail};
 use crate::log::commit::{Commit, Fingerprint};
 use crate::runtime::task;
@@ -69,7 +69,7 @@ pub enum Freshness {
 /// Answers every member. What follows a commit runs apart, so that the next group need not wait for it.
 #[tracing::instrument(name = "commit", skip_all, fields(appends = members.len()))]
 pub async fn commit_group(
-    handle: &Arc<Handle>,
+    handle: &Arc<TableHandle>,
     mut members: Vec<Member>,
     freshness: Freshness,
 ) -> Freshness {
@@ -103,7 +103,7 @@ pub async fn commit_group(
         let committed = Committed { snapshot, warnings };
         members
             .into_iter()
-            .for_each(|member| member.answer(Ok(Outcome::Committed(committed.clone()))));
+            .for_each(|member| member.answer(Ok(CommitOutcome::Committed(committed.clone()))));
         Ok(())
     };
     task::spawn(finish).detach();
@@ -112,7 +112,7 @@ pub async fn commit_group(
 
 /// Returns the new version, or `None` once every member has been turned away.
 async fn commit_with_retries(
-    handle: &Handle,
+    handle: &TableHandle,
     members: &mut Vec<Member>,
     mut freshness: Freshness,
 ) -> Result<Option<(Snapshot, Landing)>> {
@@ -171,9 +171,9 @@ async fn commit_with_retries(
             Landing::Lost => {}
             Landing::Withdrawn => {
                 handle.forget();
-                members
-                    .drain(..)
-                    .for_each(|member| member.answer(Ok(Outcome::Conflict(table_replaced()))));
+                members.drain(..).for_each(|member| {
+                    member.answer(Ok(CommitOutcome::Conflict(table_replaced())))
+                });
                 return Ok(None);
             }
             unconfirmed @ Landing::Unconfirmed(_) => {
@@ -193,7 +193,7 @@ async fn commit_with_retries(
 
 /// Finds the latest version, and turns away the members that cannot commit on it.
 async fn catch_up(
-    handle: &Handle,
+    handle: &TableHandle,
     members: &mut Vec<Member>,
     freshness: Freshness,
 ) -> Result<Option<Snapshot>> {

@@ -183,7 +183,7 @@ impl CommitPoint<'_> {
                 let checkpoint = Checkpoint::new(self.next.storage(), files.clone());
                 let metadata = checkpoint.manifest().await?.actions.metadata.as_ref();
                 let is_same_table =
-                    metadata.is_some_and(|it| it.id == self.next.definition().metadata.id);
+                    metadata.is_some_and(|it| it.id == self.next.config().metadata.id);
                 // Only a later checkpoint lets clean-up free our name. A table's id comes from its first commit.
                 if is_same_table && (files.version <= version || version == 0) {
                     return Ok(Landing::Committed);

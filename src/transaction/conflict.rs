@@ -4,43 +4,47 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Transaction, VACUUM_START};
+use super::{PendingCommit, VACUUM_START};
 use crate::error::{Error, Result, err};
-use crate::expr::bound::Bound;
-use crate::expr::pruning::Judge;
+use crate::expr::bound::BoundExpr;
+use crate::expr::pruning::PruningPredicate;
 use crate::log::commit::Commit;
-use crate::protocol::actions::{Actions, Add, Txn};
-use crate::protocol::paths::Root;
+use crate::protocol::actions::{Actions, Add, SetTransaction};
+use crate::protocol::paths::TableRoot;
 use crate::protocol::properties;
-use crate::protocol::table_config::{CLUSTERING_DOMAIN, Definition};
-use crate::snapshot::files::judge_files;
+use crate::protocol::table_config::{CLUSTERING_DOMAIN, TableConfiguration};
+use crate::snapshot::files::prune_files;
 
 /// Which rows an operation's result depends on.
 #[derive(Clone, Default)]
-pub enum Region {
+pub enum ReadPredicate {
     #[default]
     Nothing,
-    Matching(Arc<Judge>),
+    Matching(Arc<PruningPredicate>),
     Everything,
 }
 
-impl From<Option<Arc<Judge>>> for Region {
-    fn from(judge: Option<Arc<Judge>>) -> Self {
+impl From<Option<Arc<PruningPredicate>>> for ReadPredicate {
+    fn from(judge: Option<Arc<PruningPredicate>>) -> Self {
         judge.map_or(Self::Everything, Self::Matching)
     }
 }
 
 #[derive(Clone, Default)]
 pub struct ReadSet {
-    pub region: Region,
-    /// By [`Root::identity`].
+    pub region: ReadPredicate,
+    /// By [`TableRoot::identity`].
     pub files: HashSet<String>,
     /// Whether the result depends on the clustering columns.
     pub clustering: bool,
 }
 
 impl ReadSet {
-    pub fn new<'a>(region: Region, files: impl IntoIterator<Item = &'a Add>, root: &Root) -> Self {
+    pub fn new<'a>(
+        region: ReadPredicate,
+        files: impl IntoIterator<Item = &'a Add>,
+        root: &TableRoot,
+    ) -> Self {
         Self {
             region,
             files: files
@@ -52,15 +56,17 @@ impl ReadSet {
     }
 
     /// Adds what else was read. Both regions' predicates must be bound to `table`.
-    pub fn extend(&mut self, other: Self, table: &Definition) {
+    pub fn extend(&mut self, other: Self, table: &TableConfiguration) {
         self.files.extend(other.files);
         self.region = match (std::mem::take(&mut self.region), other.region) {
-            (Region::Nothing, only) | (only, Region::Nothing) => only,
-            (Region::Matching(a), Region::Matching(b)) => Region::Matching(Judge::new(
-                Bound::any(vec![a.predicate().clone(), b.predicate().clone()]),
-                table,
-            )),
-            _ => Region::Everything,
+            (ReadPredicate::Nothing, only) | (only, ReadPredicate::Nothing) => only,
+            (ReadPredicate::Matching(a), ReadPredicate::Matching(b)) => {
+                ReadPredicate::Matching(PruningPredicate::new(
+                    BoundExpr::any(vec![a.predicate().clone(), b.predicate().clone()]),
+                    table,
+                ))
+            }
+            _ => ReadPredicate::Everything,
         };
     }
 }
@@ -114,7 +120,7 @@ impl Rule {
 }
 
 /// The first of rules C1 to C6 by which `winner` conflicts with `ours`.
-pub fn check(ours: &Transaction, winner: &Actions, root: &Root) -> Result<Option<Rule>> {
+pub fn check(ours: &PendingCommit, winner: &Actions, root: &TableRoot) -> Result<Option<Rule>> {
     if winner.protocol.is_some() || winner.metadata.is_some() {
         return Ok(Some(Rule::DefinitionChanged));
     }
@@ -154,9 +160,9 @@ pub fn check(ours: &Transaction, winner: &Actions, root: &Root) -> Result<Option
     Ok(twice.map(|remove| Rule::RemovedTwice(remove.path.clone())))
 }
 
-fn is_same_application(ours: &Transaction, theirs: &Txn) -> bool {
+fn is_same_application(ours: &PendingCommit, theirs: &SetTransaction) -> bool {
     // A mark that was recorded again, only to keep it from expiring, is no news.
-    let is_renewal = theirs.last_updated == Some(Txn::NEVER_EXPIRES)
+    let is_renewal = theirs.last_updated == Some(SetTransaction::NEVER_EXPIRES)
         && ours
             .read
             .as_ref()
@@ -169,12 +175,12 @@ fn is_same_application(ours: &Transaction, theirs: &Txn) -> bool {
             .any(|txn| txn.app_id == theirs.app_id)
 }
 
-fn added_in_region<'a>(ours: &Transaction, winner: &'a Actions) -> Result<Option<&'a Add>> {
+fn added_in_region<'a>(ours: &PendingCommit, winner: &'a Actions) -> Result<Option<&'a Add>> {
     let Some(read) = &ours.read else {
         return Ok(None);
     };
     // A blind append can be ordered after us, unless we change the rules that its rows were written under.
-    let is_strict = read.definition().properties().serializable()? || ours.changes_definition();
+    let is_strict = read.config().properties().serializable()? || ours.changes_definition();
     if !is_strict
         && winner
             .info
@@ -185,11 +191,11 @@ fn added_in_region<'a>(ours: &Transaction, winner: &'a Actions) -> Result<Option
     }
     let mut added = winner.adds.iter().filter(|add| add.data_change);
     Ok(match &ours.reads.region {
-        Region::Nothing => None,
-        Region::Everything => added.next(),
-        Region::Matching(judge) => {
-            let verdicts = judge_files(added.clone(), &ours.definition, judge, Vec::new())?;
-            verdicts
+        ReadPredicate::Nothing => None,
+        ReadPredicate::Everything => added.next(),
+        ReadPredicate::Matching(judge) => {
+            let prune = prune_files(added.clone(), &ours.definition, judge, Vec::new())?;
+            prune
                 .maybe
                 .set_indices()
                 .next()

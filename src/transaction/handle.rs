@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt};
 use super::queue::Queue;
 use crate::error::{Cause, Context, Error, ErrorKind, Result};
 use crate::log::commit::Commit;
-use crate::log::listing::Step;
+use crate::log::listing::CommitFile;
 use crate::protocol::properties::cutoff;
 use crate::runtime::task;
 use crate::snapshot::{CatchUp, Snapshot};
@@ -23,7 +23,7 @@ const MAX_SNAPSHOT_AGE: Duration = Duration::from_secs(30);
 const RECENT_ACTIONS: usize = 20_000;
 const RECENT_COMMITS: usize = 64;
 
-pub struct Handle {
+pub struct TableHandle {
     pub storage: Arc<Storage>,
     known: Mutex<Known>,
     pub(super) queue: Mutex<Queue>,
@@ -43,7 +43,7 @@ struct Known {
     recent: VecDeque<Arc<Commit>>,
 }
 
-impl Handle {
+impl TableHandle {
     pub fn new(storage: Arc<Storage>) -> Arc<Self> {
         Arc::new(Self {
             storage,
@@ -192,7 +192,7 @@ impl Handle {
             held.clear();
         }
         let stored = first..held.first().map_or(last + 1, |oldest| oldest.version);
-        let stored = Commit::read_all(&self.storage, stored.map(Step::commit).collect());
+        let stored = Commit::read_all(&self.storage, stored.map(CommitFile::commit).collect());
         // A later version has been read without them, so a missing one is no damage.
         let as_cleaned = |error: Error| match error.has_cause(Cause::LogGap) {
             true => error

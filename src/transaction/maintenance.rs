@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::handle::Handle;
+use super::handle::TableHandle;
 use crate::error::Result;
 use crate::index::{self, IndexedColumn};
-use crate::log::checksum::Totals;
+use crate::log::checksum::FileTotals;
 use crate::log::cleanup::ExpiredLog;
 use crate::protocol::properties::cutoff;
-use crate::runtime::progress::Stage;
+use crate::runtime::progress::ProgressStage;
 use crate::snapshot::Snapshot;
 
 /// Clean-up lists the whole log, so a handle on an object store does it at most this often.
@@ -18,10 +18,10 @@ const CLEANUP_PERIOD: Duration = Duration::from_secs(3600);
 
 /// Writes a checkpoint of `snapshot`, and moves the handle onto it.
 pub async fn write_checkpoint(
-    handle: &Handle,
+    handle: &TableHandle,
     snapshot: &Snapshot,
-    progress: Stage,
-) -> Result<Totals> {
+    progress: ProgressStage,
+) -> Result<FileTotals> {
     let (checkpoint, totals) = snapshot.write_checkpoint(progress).await?;
     handle.update(|known| {
         if known.continues(snapshot) {
@@ -34,7 +34,7 @@ pub async fn write_checkpoint(
 }
 
 /// Returns the warnings.
-pub async fn after_commit(handle: Arc<Handle>, snapshot: Snapshot) -> Result<Vec<String>> {
+pub async fn after_commit(handle: Arc<TableHandle>, snapshot: Snapshot) -> Result<Vec<String>> {
     let mut warnings = Vec::new();
     let mut note = |what: &str, result: Result<()>| {
         if let Err(error) = result {
@@ -45,7 +45,7 @@ pub async fn after_commit(handle: Arc<Handle>, snapshot: Snapshot) -> Result<Vec
             ));
         }
     };
-    let (table, mut totals) = (snapshot.definition(), None);
+    let (table, mut totals) = (snapshot.config(), None);
     let interval = table.properties().checkpoint_interval();
     let is_due = interval.as_ref().is_ok_and(|interval| {
         snapshot.version() > 0 && snapshot.version().is_multiple_of(*interval)
@@ -54,7 +54,7 @@ pub async fn after_commit(handle: Arc<Handle>, snapshot: Snapshot) -> Result<Vec
     if is_due && let Ok(_turn) = handle.checkpointing.try_lock() {
         note(
             "the checkpoint",
-            write_checkpoint(&handle, &snapshot, Stage::default())
+            write_checkpoint(&handle, &snapshot, ProgressStage::default())
                 .await
                 .map(|counted| totals = Some(counted)),
         );
@@ -70,7 +70,7 @@ pub async fn after_commit(handle: Arc<Handle>, snapshot: Snapshot) -> Result<Vec
     Ok(warnings)
 }
 
-async fn clean_log_if_due(handle: &Handle, snapshot: &Snapshot) -> Result<()> {
+async fn clean_log_if_due(handle: &TableHandle, snapshot: &Snapshot) -> Result<()> {
     let now = handle.storage.now();
     if handle.storage.is_local()
         || handle.cleaned_at.load(Ordering::Relaxed) <= cutoff(now, CLEANUP_PERIOD)
@@ -84,7 +84,7 @@ async fn clean_log_if_due(handle: &Handle, snapshot: &Snapshot) -> Result<()> {
 /// Deletes the expired part of the log, once the checkpoint that replaces it has proved sound. Returns how many files.
 pub async fn clean_log(snapshot: &Snapshot) -> Result<u64> {
     let storage = snapshot.storage();
-    let Some(expired) = ExpiredLog::find(storage, snapshot.definition()).await? else {
+    let Some(expired) = ExpiredLog::find(storage, snapshot.config()).await? else {
         return Ok(0);
     };
     Snapshot::check_checkpoint(storage, &expired.listing, &expired.floor).await?;

@@ -18,8 +18,8 @@ pub use self::commit::Backoff;
 use self::conflict::ReadSet;
 pub use self::maintenance::{clean_log, write_checkpoint};
 use crate::error::{Error, Result};
-use crate::protocol::actions::{Actions, Txn};
-use crate::protocol::table_config::Definition;
+use crate::protocol::actions::{Actions, SetTransaction};
+use crate::protocol::table_config::TableConfiguration;
 use crate::snapshot::Snapshot;
 
 pub const VACUUM_START: &str = "VACUUM START";
@@ -27,13 +27,13 @@ pub const VACUUM_END: &str = "VACUUM END";
 
 /// The moment before which an operation had written none of its files.
 #[derive(Debug, Clone, Copy)]
-pub struct Since {
+pub struct WriteStart {
     /// The first version that it had not seen.
     pub next_version: u64,
     pub time: i64,
 }
 
-impl Since {
+impl WriteStart {
     pub fn now(read: Option<&Snapshot>, time: i64) -> Self {
         Self {
             next_version: read.map_or(0, |snapshot| snapshot.version() + 1),
@@ -44,11 +44,11 @@ impl Since {
 
 /// What an operation read, and what it wants to commit.
 #[derive(Clone)]
-pub struct Transaction {
+pub struct PendingCommit {
     /// `None` when creating the table.
     pub read: Option<Snapshot>,
     /// The table's definition after the commit.
-    pub definition: Arc<Definition>,
+    pub definition: Arc<TableConfiguration>,
     pub operation: &'static str,
     parameters: Map<String, Value>,
     metrics: Vec<(&'static str, u64)>,
@@ -60,7 +60,7 @@ pub struct Transaction {
     /// New files, whose names must be durable before the commit.
     pub written: Vec<String>,
     /// Set if the commit names files that a VACUUM could take for garbage.
-    pub since: Option<Since>,
+    pub since: Option<WriteStart>,
 }
 
 #[derive(Debug, Clone)]
@@ -70,13 +70,13 @@ pub struct Committed {
     pub warnings: Vec<String>,
 }
 
-pub enum Outcome {
+pub enum CommitOutcome {
     Committed(Committed),
     /// The operation may be redone on a newer snapshot.
     Conflict(Error),
 }
 
-impl Outcome {
+impl CommitOutcome {
     pub fn or_fail(self) -> Result<Committed> {
         match self {
             Self::Committed(committed) => Ok(committed),
@@ -85,10 +85,10 @@ impl Outcome {
     }
 }
 
-impl Transaction {
+impl PendingCommit {
     pub fn new(
         read: Option<&Snapshot>,
-        definition: &Arc<Definition>,
+        definition: &Arc<TableConfiguration>,
         operation: &'static str,
     ) -> Self {
         Self {
@@ -107,7 +107,7 @@ impl Transaction {
     }
 
     pub fn on(snapshot: &Snapshot, operation: &'static str) -> Self {
-        Self::new(Some(snapshot), snapshot.definition(), operation)
+        Self::new(Some(snapshot), snapshot.config(), operation)
     }
 
     /// Spark's history shows only strings, so anything else is stored as its JSON text.
@@ -124,7 +124,7 @@ impl Transaction {
     }
 
     pub fn record(&mut self, app_id: &str, version: i64, last_updated: i64) {
-        self.actions.txns.push(Txn {
+        self.actions.txns.push(SetTransaction {
             app_id: app_id.to_owned(),
             version,
             last_updated: Some(last_updated),
@@ -134,6 +134,6 @@ impl Transaction {
     pub fn changes_definition(&self) -> bool {
         self.read
             .as_ref()
-            .is_none_or(|read| *read.definition() != self.definition)
+            .is_none_or(|read| *read.config() != self.definition)
     }
 }

@@ -7,8 +7,8 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::commit::{Freshness, commit_group};
-use super::handle::Handle;
-use super::{Outcome, Transaction, VACUUM_END, VACUUM_START};
+use super::handle::TableHandle;
+use super::{CommitOutcome, PendingCommit, VACUUM_END, VACUUM_START};
 use crate::error::{Result, err};
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
@@ -18,15 +18,15 @@ const GROUP_FILES: usize = 10_000;
 
 /// A transaction, and the caller who waits for it.
 pub struct Member {
-    pub txn: Arc<Transaction>,
+    pub txn: Arc<PendingCommit>,
     /// The first version that it has not been checked against.
     pub unchecked: u64,
     pub deadline: Instant,
-    pub reply: oneshot::Sender<Result<Outcome>>,
+    pub reply: oneshot::Sender<Result<CommitOutcome>>,
 }
 
 impl Member {
-    pub fn answer(self, outcome: Result<Outcome>) {
+    pub fn answer(self, outcome: Result<CommitOutcome>) {
         // The caller may have dropped its future.
         let _ = self.reply.send(outcome);
     }
@@ -52,7 +52,7 @@ impl Queue {
         self.has_leader = first.is_some();
         let mut group = vec![first?];
         let lead = group[0].txn.clone();
-        let can_share = |txn: &Transaction| {
+        let can_share = |txn: &PendingCommit| {
             txn.is_blind_append
                 && txn.actions.domains.is_empty()
                 && !txn.changes_definition()
@@ -88,7 +88,7 @@ impl Queue {
 }
 
 /// Frees the queue if its task ends early, as it does when the runtime shuts down.
-struct Leader(Option<Arc<Handle>>);
+struct Leader(Option<Arc<TableHandle>>);
 
 impl Drop for Leader {
     fn drop(&mut self) {
@@ -98,15 +98,19 @@ impl Drop for Leader {
     }
 }
 
-impl Handle {
+impl TableHandle {
     /// Commits `txn`, retrying until `deadline` while other writers get in first without conflict.
-    pub async fn commit(self: &Arc<Self>, txn: Transaction, deadline: Instant) -> Result<Outcome> {
+    pub async fn commit(
+        self: &Arc<Self>,
+        txn: PendingCommit,
+        deadline: Instant,
+    ) -> Result<CommitOutcome> {
         match txn.operation {
             VACUUM_START | VACUUM_END => txn.definition.check_maintainable()?,
             _ => txn.definition.check_writable()?,
         }
         if let Some(read) = txn.read.as_ref().filter(|_| txn.actions.removes_data()) {
-            read.definition().check_mutable()?;
+            read.config().check_mutable()?;
         }
         self.storage.check_create_if_absent().await?;
         self.storage.sync_names(&txn.written).await?;

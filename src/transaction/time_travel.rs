@@ -5,7 +5,7 @@ use chrono::{DateTime, Utc};
 use crate::error::Result;
 use crate::log::history::Timeline;
 use crate::snapshot::Snapshot;
-use crate::transaction::handle::Handle;
+use crate::transaction::handle::TableHandle;
 
 /// A point in a table's history.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,13 +29,13 @@ impl From<DateTime<Utc>> for AsOf {
     }
 }
 
-pub async fn snapshot_at(handle: &Handle, at: AsOf) -> Result<Snapshot> {
+pub async fn snapshot_at(handle: &TableHandle, at: AsOf) -> Result<Snapshot> {
     let storage = &handle.storage;
     let version = match at {
         AsOf::Version(version) => version,
         AsOf::Timestamp(time) => {
             let latest = handle.latest().await?;
-            Timeline::read(storage, latest.definition(), latest.version())
+            Timeline::read(storage, latest.config(), latest.version())
                 .await?
                 .version_at(storage, time)
                 .await?

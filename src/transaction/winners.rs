@@ -5,9 +5,9 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 
 use super::conflict::{self, Rule, VacuumStart};
-use super::handle::Handle;
+use super::handle::TableHandle;
 use super::queue::Member;
-use super::{Outcome, Transaction};
+use super::{CommitOutcome, PendingCommit};
 use crate::error::{Cause, Error, Result, err};
 use crate::log::commit::Commit;
 use crate::runtime::task;
@@ -19,7 +19,7 @@ const FILE_TIME_SLACK_MILLIS: i64 = 2000;
 
 /// Answers, and takes out, the members that conflict with a commit up to `base`.
 pub async fn check_winners(
-    handle: &Handle,
+    handle: &TableHandle,
     members: &mut Vec<Member>,
     base: Option<&Snapshot>,
 ) -> Result<()> {
@@ -53,7 +53,7 @@ pub async fn check_winners(
             it.txn
                 .read
                 .as_ref()
-                .is_some_and(|read| read.definition() != base.definition())
+                .is_some_and(|read| read.config() != base.config())
         },
         &table_replaced(),
     );
@@ -62,13 +62,17 @@ pub async fn check_winners(
 
 fn turn_away(members: &mut Vec<Member>, is_refused: impl Fn(&Member) -> bool, conflict: &Error) {
     for member in members.extract_if(.., |member| is_refused(member)) {
-        member.answer(Ok(Outcome::Conflict(conflict.clone())));
+        member.answer(Ok(CommitOutcome::Conflict(conflict.clone())));
     }
 }
 
 /// The winners were the true ones only if the commit that a member read is still in the log. Otherwise they may be
 /// those of a log that was put back from a copy, or slow requests that landed on cleaned names.
-async fn check_ancestry(handle: &Handle, members: &mut Vec<Member>, base: &Snapshot) -> Result<()> {
+async fn check_ancestry(
+    handle: &TableHandle,
+    members: &mut Vec<Member>,
+    base: &Snapshot,
+) -> Result<()> {
     let mut doubtful: Vec<Snapshot> = members
         .iter()
         .filter_map(|member| member.txn.read.clone())
@@ -118,7 +122,7 @@ async fn check_winner(
     member: &mut Member,
     winner: &Arc<Commit>,
     storage: &Arc<Storage>,
-) -> Result<Option<Outcome>> {
+) -> Result<Option<CommitOutcome>> {
     if winner.version < member.unchecked {
         return Ok(None);
     }
@@ -144,11 +148,11 @@ async fn check_winner(
     } else {
         task::blocking(check).await?
     };
-    Ok(rule.map(|rule| Outcome::Conflict(rule.error(winner))))
+    Ok(rule.map(|rule| CommitOutcome::Conflict(rule.error(winner))))
 }
 
 /// Rule C7: whether `winner` starts a VACUUM that may take the files of `txn` for garbage.
-async fn threatens_files(txn: &Transaction, winner: &Commit, storage: &Storage) -> Result<bool> {
+async fn threatens_files(txn: &PendingCommit, winner: &Commit, storage: &Storage) -> Result<bool> {
     let Some(since) = txn.since else {
         return Ok(false);
     };
@@ -176,7 +180,7 @@ async fn threatens_files(txn: &Transaction, winner: &Commit, storage: &Storage) 
     };
     task::in_parallel(
         txn.written.iter().map(is_at_risk).collect(),
-        storage.width(),
+        storage.io_concurrency(),
     )
     .try_any(async |it| it)
     .await

@@ -15,12 +15,12 @@ use crate::error::{OrInvalid, Result, bail};
 use crate::expr::conform::rename;
 use crate::index::IndexedColumn;
 use crate::protocol::actions::ENGINE;
-use crate::protocol::arrow_types::{Form, arrow_schema};
-use crate::protocol::metadata_column::Hidden;
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
+use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::paths;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::string_map::StringMap;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 
 pub const DEFAULT_FILE_BYTES: u64 = 256 << 20;
 pub const CHANGE_DIRECTORY: &str = "_change_data";
@@ -30,14 +30,14 @@ const HASH_SHARE: usize = 8;
 
 /// When a file is full.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Sizing {
+pub struct FileSizing {
     pub target_bytes: Option<u64>,
     pub max_rows: Option<u64>,
 }
 
-impl Sizing {
+impl FileSizing {
     /// The target size and the most rows, with the table's defaults filled in.
-    pub fn resolve(self, table: &Definition, memory: usize) -> Result<(u64, u64)> {
+    pub fn resolve(self, table: &TableConfiguration, memory: usize) -> Result<(u64, u64)> {
         if self.target_bytes == Some(0) || self.max_rows == Some(0) {
             bail!(
                 InvalidInput,
@@ -70,7 +70,7 @@ pub enum Content {
 }
 
 pub struct Layout {
-    pub table: Arc<Definition>,
+    pub table: Arc<TableConfiguration>,
     pub content: Content,
     /// The positions, in rows, of the columns that go into a file.
     pub columns: Vec<usize>,
@@ -85,21 +85,21 @@ pub struct Layout {
 
 impl Layout {
     pub fn new(
-        table: &Arc<Definition>,
+        table: &Arc<TableConfiguration>,
         clustering: &[ColumnPath],
         content: Content,
     ) -> Result<Arc<Self>> {
         let mut columns = table.stored_columns();
         match content {
             Content::Fresh => {}
-            Content::Rewritten => columns.extend(Hidden::tracking(table)),
-            Content::Changes => columns.push(Hidden::ChangeType.position(table)),
+            Content::Rewritten => columns.extend(MetadataColumn::tracking(table)),
+            Content::Changes => columns.push(MetadataColumn::ChangeType.position(table)),
         }
         let fields: Vec<_> = columns
             .iter()
-            .map(|&at| Hidden::field_at(table, at))
+            .map(|&at| MetadataColumn::field_at(table, at))
             .collect();
-        let schema = arrow_schema(&fields, Form::Stored(table.mapping));
+        let schema = arrow_schema(&fields, ArrowForm::Stored(table.mapping));
         let (settings, is_data) = (table.properties(), content != Content::Changes);
         let ((codec, mark), string_prefix) = (settings.codec()?, settings.string_prefix()?);
         let properties = WriterProperties::builder()

@@ -9,19 +9,19 @@ use arrow::datatypes::Fields;
 use crate::batch::rows::{Rows, validity, with_nulls};
 use crate::error::{Context, Result, bail, err};
 use crate::expr::bind::{Scope, comparison};
-use crate::expr::bound::Bound;
+use crate::expr::bound::BoundExpr;
 use crate::expr::compare::Comparison;
-use crate::expr::conform::{How, conform, match_fields};
-use crate::protocol::evolution::Draft;
+use crate::expr::conform::{CastMode, conform, match_fields};
+use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::schema::{self, DataType, Field};
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text::describe_value;
 use crate::runtime::task;
 
 /// A condition that every row must make TRUE: NULL fails it, unlike in standard SQL.
 pub struct Check {
     description: String,
-    pub condition: Bound,
+    pub condition: BoundExpr,
 }
 
 impl Check {
@@ -64,21 +64,21 @@ impl Check {
 /// How a column gets its value when the input has none.
 enum Filler {
     Null,
-    Default(Bound),
-    Generated(Bound),
+    Default(BoundExpr),
+    Generated(BoundExpr),
     /// The last value handed out.
     Identity(Mutex<Option<i64>>),
 }
 
 pub struct RowRules {
-    pub table: Arc<Definition>,
+    pub table: Arc<TableConfiguration>,
     fillers: Vec<Filler>,
     pub checks: Vec<Check>,
 }
 
 impl RowRules {
     /// Fails, before anything is written, on an expression that we cannot evaluate.
-    pub fn new(table: &Arc<Definition>) -> Result<Arc<Self>> {
+    pub fn new(table: &Arc<TableConfiguration>) -> Result<Arc<Self>> {
         let (fields, mut checks) = (&table.fields, Vec::new());
         for (name, sql) in table.properties().constraints() {
             checks.push(Check::new(
@@ -97,7 +97,7 @@ impl RowRules {
                     (Some(sql), _) => {
                         let description = format!("the generated column `{}`", field.name);
                         let generated = value(sql, fields).context(|| &description)?;
-                        let column = Bound::column(vec![at], field.data_type.clone());
+                        let column = BoundExpr::column(vec![at], field.data_type.clone());
                         let stored =
                             if table.is_partition(at) && field.data_type == DataType::String {
                                 value(&format!("nullif(CAST({sql} AS STRING), '')"), fields)?
@@ -137,10 +137,10 @@ impl RowRules {
     }
 
     /// The value that `DEFAULT` stands for.
-    pub fn default_of(&self, column: usize) -> Bound {
+    pub fn default_of(&self, column: usize) -> BoundExpr {
         match &self.fillers[column] {
             Filler::Default(value) => value.clone(),
-            _ => Bound::null(self.table.fields[column].data_type.clone()),
+            _ => BoundExpr::null(self.table.fields[column].data_type.clone()),
         }
     }
 
@@ -171,7 +171,7 @@ impl RowRules {
     /// An input batch as complete, checked rows.
     pub fn admit(&self, batch: &RecordBatch) -> Result<Rows> {
         let (fields, mut rows) = (&self.table.fields, Rows::without_columns(batch.num_rows()));
-        for (at, place) in match_fields(batch.schema_ref().fields(), fields, How::Exact)?
+        for (at, place) in match_fields(batch.schema_ref().fields(), fields, CastMode::Exact)?
             .into_iter()
             .enumerate()
         {
@@ -180,7 +180,7 @@ impl RowRules {
                 let field = &fields[at];
                 rows.set(
                     at,
-                    conform(batch.column(place), &field.data_type, How::Exact)
+                    conform(batch.column(place), &field.data_type, CastMode::Exact)
                         .context(|| format!("column `{}`", field.name))?,
                 );
             }
@@ -240,7 +240,7 @@ impl RowRules {
     }
 
     /// The definition with the identity values handed out so far recorded; the same one if there were none.
-    pub fn definition_after(&self) -> Result<Arc<Definition>> {
+    pub fn definition_after(&self) -> Result<Arc<TableConfiguration>> {
         let marks = self
             .fillers
             .iter()
@@ -257,7 +257,7 @@ impl RowRules {
         if moved.is_empty() {
             return Ok(self.table.clone());
         }
-        let mut draft = Draft::edit(&self.table);
+        let mut draft = ConfigurationEdit::edit(&self.table);
         for (at, last) in moved {
             draft.fields[at]
                 .metadata

@@ -12,9 +12,9 @@ use crate::expr::compare::comparator;
 use crate::parquet::statistics::Leaf;
 use crate::protocol::properties::STRING_PREFIX;
 use crate::protocol::schema::ColumnPath;
-use crate::protocol::stats_read::Bounds;
-use crate::protocol::stats_write::{ColumnStats, bound_json, stats_json};
-use crate::protocol::table_config::Definition;
+use crate::protocol::stats_read::ColumnStats;
+use crate::protocol::stats_write::{WrittenColumnStats, bound_json, stats_json};
+use crate::protocol::table_config::TableConfiguration;
 
 /// String bounds run this far past what all of a file's values start with, up to the longest.
 const TELLING_CHARACTERS: usize = 8;
@@ -111,7 +111,7 @@ impl Tally {
 pub fn file_stats(
     footer: &ParquetMetaData,
     stored: &Fields,
-    table: &Definition,
+    table: &TableConfiguration,
     (columns, string_prefix): (&[ColumnPath], usize),
     tally: impl Fn(usize) -> Option<Counted>,
 ) -> String {
@@ -157,7 +157,7 @@ pub fn file_stats(
                 .sum()
         };
         let may_have_nan = data_type.is_float() && counted.is_none_or(|it| it.has_nan);
-        ColumnStats {
+        WrittenColumnStats {
             path: table.physical_path(path),
             min: bound(false),
             max: bound(true).filter(|_| !may_have_nan),
@@ -177,7 +177,7 @@ pub fn file_stats(
 }
 
 /// The widest of the row groups' bounds, if every group that has values has one.
-fn extreme(groups: &Bounds, upper: bool) -> Option<ArrayRef> {
+fn extreme(groups: &ColumnStats, upper: bool) -> Option<ArrayRef> {
     let side = if upper { &groups.max } else { &groups.min };
     groups
         .may_have_value

@@ -10,7 +10,7 @@ use arrow::array::RecordBatch;
 
 use super::encode::{EncodedGroup, encode};
 use super::file::{FinishedFile, OpenFile};
-use super::layout::{Layout, Sizing};
+use super::layout::{FileSizing, Layout};
 use super::partitioner::Partitioner;
 use crate::batch::buckets::Buckets;
 use crate::batch::rows::{Rows, batch_bytes};
@@ -81,7 +81,7 @@ impl DataWriter {
     pub fn new(
         layout: &Arc<Layout>,
         staging: &Staging,
-        sizing: Sizing,
+        sizing: FileSizing,
         memory: usize,
     ) -> Result<Self> {
         let storage = &staging.storage;
@@ -174,7 +174,7 @@ impl DataWriter {
             self.waiting.push(id, batch);
             while self.cut(id, false).await? {}
         }
-        self.waiting.relieve().await
+        self.waiting.spill_if_needed().await
     }
 
     /// Starts encoding a row group of this partition, if its rows fill one or `flush` asks. Returns whether it did.

@@ -16,7 +16,7 @@ use arrow::datatypes::{
 };
 use chrono::{NaiveDate, NaiveDateTime};
 
-use super::bound::{Bound, Op};
+use super::bound::{BoundExpr, Op};
 use crate::error::{Context, Result, bail};
 use crate::protocol::schema::DataType;
 use crate::protocol::text;
@@ -55,7 +55,7 @@ impl fmt::Debug for Function {
 }
 
 /// Binds a call by the function's lower-case name.
-pub fn call(name: &str, args: Vec<Bound>) -> Result<Bound> {
+pub fn call(name: &str, args: Vec<BoundExpr>) -> Result<BoundExpr> {
     let args = match special::bind(name, args)? {
         Ok(bound) => return Ok(bound),
         Err(args) => args,
@@ -97,7 +97,7 @@ impl Function {
         self.names.split(' ').next().unwrap_or(self.names)
     }
 
-    fn bind(&'static self, args: Vec<Bound>) -> Result<Bound> {
+    fn bind(&'static self, args: Vec<BoundExpr>) -> Result<BoundExpr> {
         let letters: Vec<char> = self
             .parameters
             .chars()
@@ -116,7 +116,7 @@ impl Function {
                 args.len()
             );
         }
-        let coerce = |(at, arg): (usize, Bound)| {
+        let coerce = |(at, arg): (usize, BoundExpr)| {
             let from = &arg.data_type;
             let (to, fits) = match letters[at.min(letters.len() - 1)] {
                 's' => (DataType::String, from.is_primitive()),
@@ -147,8 +147,8 @@ impl Function {
         Ok(self.over(args, result))
     }
 
-    fn over(&'static self, args: Vec<Bound>, result: DataType) -> Bound {
-        Bound::new(Op::Call(self), args, result)
+    fn over(&'static self, args: Vec<BoundExpr>, result: DataType) -> BoundExpr {
+        BoundExpr::new(Op::Call(self), args, result)
     }
 
     pub fn apply(&self, args: &[ArrayRef], len: usize, result: &DataType) -> Result<ArrayRef> {
@@ -158,7 +158,7 @@ impl Function {
     /// Whether the result never decreases as the one argument that is not a constant grows.
     ///
     /// For `date_format` that holds only among the results that start with a digit.
-    pub fn keeps_order(&self, args: &[Bound]) -> bool {
+    pub fn keeps_order(&self, args: &[BoundExpr]) -> bool {
         let number = |at: usize| {
             args.get(at)?
                 .as_literal()?

@@ -9,7 +9,7 @@ use arrow::datatypes::{Decimal128Type, Float64Type, Int64Type, i256};
 use super::{Call, Function, Row, function, in_range};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::rescale;
-use crate::expr::bound::Bound;
+use crate::expr::bound::BoundExpr;
 use crate::expr::compare::is_nan;
 use crate::protocol::schema::DataType::{self, Boolean, Double, Long, Void};
 use crate::protocol::text;
@@ -82,7 +82,7 @@ fn logarithm(call: &Call<'_>, log: fn(f64) -> f64) -> Result<ArrayRef> {
 }
 
 /// Text counts as a double, as in Spark.
-pub fn number(value: Bound) -> Result<Bound> {
+pub fn number(value: BoundExpr) -> Result<BoundExpr> {
     match value.data_type.clone() {
         DataType::String | Void => value.cast_now(&Double),
         numeric if numeric.is_numeric() => Ok(value),
@@ -90,7 +90,7 @@ pub fn number(value: Bound) -> Result<Bound> {
     }
 }
 
-pub fn floor_or_ceil(value: Bound, up: bool) -> Result<Bound> {
+pub fn floor_or_ceil(value: BoundExpr, up: bool) -> Result<BoundExpr> {
     let function = if up { &CEIL } else { &FLOOR };
     match value.data_type {
         DataType::Decimal(precision, scale) => Ok(function.over(
@@ -118,7 +118,7 @@ fn whole(
     }
 }
 
-pub fn round(value: Bound, digits: Bound) -> Result<Bound> {
+pub fn round(value: BoundExpr, digits: BoundExpr) -> Result<BoundExpr> {
     let digits = digits.cast_now(&Long)?;
     let constant = digits
         .as_literal()

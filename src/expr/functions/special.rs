@@ -11,7 +11,7 @@ use super::{Call, Function, function, numbers};
 use crate::batch::rows::{choose, is_true, validity};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
-use crate::expr::bound::{Bound, Op};
+use crate::expr::bound::{BoundExpr, Op};
 use crate::expr::compare::{Comparison, canonical, comparator, compare};
 use crate::expr::conform::parse_variants;
 use crate::expr::{coerce, ddl};
@@ -38,8 +38,11 @@ static PARSE_JSON: Function = function("parse_json", "s", DataType::Variant, |ca
 });
 
 /// Binds the call, or hands the arguments back if `name` is not one of these.
-pub(super) fn bind(name: &str, mut args: Vec<Bound>) -> Result<Result<Bound, Vec<Bound>>> {
-    let unified = |function: &'static Function, args: Vec<Bound>| {
+pub(super) fn bind(
+    name: &str,
+    mut args: Vec<BoundExpr>,
+) -> Result<Result<BoundExpr, Vec<BoundExpr>>> {
+    let unified = |function: &'static Function, args: Vec<BoundExpr>| {
         coerce::unify(args).map(|(args, to)| function.over(args, to))
     };
     let first = args
@@ -47,15 +50,17 @@ pub(super) fn bind(name: &str, mut args: Vec<Bound>) -> Result<Result<Bound, Vec
         .map_or(DataType::Void, |arg| arg.data_type.clone());
     Ok(Ok(match (name, args.len(), first) {
         ("coalesce", 1.., _) | ("nvl" | "ifnull", 2, _) => {
-            coerce::unify(args).map(|(args, to)| Bound::new(Op::Coalesce, args, to))?
+            coerce::unify(args).map(|(args, to)| BoundExpr::new(Op::Coalesce, args, to))?
         }
         ("if" | "iff", 3, _) => case(args)?,
         ("nullif", 2, first) => {
             let same = coerce::comparison(Comparison::Eq, args[0].clone(), args.remove(1))?;
-            case(vec![same, Bound::null(first), args.remove(0)])?
+            case(vec![same, BoundExpr::null(first), args.remove(0)])?
         }
-        ("isnull", 1, _) => Bound::predicate(Op::IsNull, args),
-        ("isnotnull", 1, _) => Bound::predicate(Op::Not, vec![Bound::predicate(Op::IsNull, args)]),
+        ("isnull", 1, _) => BoundExpr::predicate(Op::IsNull, args),
+        ("isnotnull", 1, _) => {
+            BoundExpr::predicate(Op::Not, vec![BoundExpr::predicate(Op::IsNull, args)])
+        }
         ("greatest", 2.., _) => unified(&GREATEST, args)?,
         ("least", 2.., _) => unified(&LEAST, args)?,
         ("abs", 1, _) => unified(&ABS, vec![numbers::number(args.remove(0))?])?,
@@ -67,9 +72,10 @@ pub(super) fn bind(name: &str, mut args: Vec<Bound>) -> Result<Result<Bound, Vec
         ("floor" | "ceil" | "ceiling", 1, _) => {
             numbers::floor_or_ceil(args.remove(0), name != "floor")?
         }
-        ("round", 1 | 2, _) => {
-            numbers::round(args.remove(0), args.pop().unwrap_or_else(|| Bound::long(0)))?
-        }
+        ("round", 1 | 2, _) => numbers::round(
+            args.remove(0),
+            args.pop().unwrap_or_else(|| BoundExpr::long(0)),
+        )?,
         ("to_date" | "to_timestamp" | "to_timestamp_ntz", 1, _) => {
             args.remove(0).cast_now(&ddl::parse_type(&name[3..])?)?
         }
@@ -90,7 +96,11 @@ pub(super) fn bind(name: &str, mut args: Vec<Bound>) -> Result<Result<Bound, Vec
         ("[]" | "element_at", 2, DataType::Array { element, .. }) => {
             let index = args.remove(1).cast_now(&DataType::Long)?;
             ELEMENT.over(
-                vec![args.remove(0), index, Bound::long((name != "[]").into())],
+                vec![
+                    args.remove(0),
+                    index,
+                    BoundExpr::long((name != "[]").into()),
+                ],
                 *element,
             )
         }
@@ -99,7 +109,7 @@ pub(super) fn bind(name: &str, mut args: Vec<Bound>) -> Result<Result<Bound, Vec
         }
         ("[]", _, other) => bail!(InvalidInput, "[] takes an array or a map, not a {other}"),
         ("array_contains", 2, DataType::Array { element, .. }) => {
-            let common = coerce::unify(vec![Bound::null(*element), args.remove(1)])?;
+            let common = coerce::unify(vec![BoundExpr::null(*element), args.remove(1)])?;
             let (list, sought) = (
                 args.remove(0).cast_now(&DataType::array(common.1))?,
                 common.0[1].clone(),
@@ -125,26 +135,26 @@ pub(super) fn bind(name: &str, mut args: Vec<Bound>) -> Result<Result<Bound, Vec
 }
 
 /// CASE, from conditions and results in turn and then the ELSE result.
-pub fn case(args: Vec<Bound>) -> Result<Bound> {
+pub fn case(args: Vec<BoundExpr>) -> Result<BoundExpr> {
     let is_condition = |at: usize| at.is_multiple_of(2) && at + 1 < args.len();
     let results = args
         .iter()
         .enumerate()
         .filter(|(at, _)| !is_condition(*at))
-        .map(|(_, arg)| Bound::null(arg.data_type.clone()));
+        .map(|(_, arg)| BoundExpr::null(arg.data_type.clone()));
     let (_, result) = coerce::unify(results.collect())?;
-    let coerce = |(at, arg): (usize, &Bound)| match is_condition(at) {
+    let coerce = |(at, arg): (usize, &BoundExpr)| match is_condition(at) {
         true => coerce::boolean(arg.clone()),
         false => arg.clone().cast_now(&result),
     };
-    Ok(Bound::new(
+    Ok(BoundExpr::new(
         Op::Case,
         args.iter().enumerate().map(coerce).collect::<Result<_>>()?,
         result,
     ))
 }
 
-fn named_struct(members: Vec<(String, Bound)>) -> Bound {
+fn named_struct(members: Vec<(String, BoundExpr)>) -> BoundExpr {
     let fields = members
         .iter()
         .map(|(name, value)| Field::new(name, value.data_type.clone()))

@@ -7,12 +7,12 @@ use arrow::datatypes::{Field as ArrowField, Int64Type};
 
 use crate::batch::rows::struct_field;
 use crate::error::Result;
-use crate::expr::conform::{How, conform};
+use crate::expr::conform::{CastMode, conform};
 use crate::protocol::arrow_types::delta_type;
-use crate::protocol::schema::{ColumnPath, DataType, Mapping};
+use crate::protocol::schema::{ColumnMappingMode, ColumnPath, DataType};
 use crate::protocol::stats_json::{self, RawStats};
-use crate::protocol::stats_write::{ColumnStats, bound_json, stats_json};
-use crate::protocol::table_config::Definition;
+use crate::protocol::stats_write::{WrittenColumnStats, bound_json, stats_json};
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text;
 
 const SECTIONS: [&str; 3] = ["minValues", "maxValues", "nullCount"];
@@ -25,7 +25,7 @@ fn child(parent: &dyn Array, name: &str) -> Option<ArrayRef> {
 fn leaves(array: ArrayRef, path: Vec<String>) -> Vec<(Vec<String>, ArrayRef)> {
     let Some(parent) = array.as_struct_opt() else {
         let standard = delta_type(array.data_type())
-            .and_then(|to| conform(&array, &to, How::Stored(Mapping::None)));
+            .and_then(|to| conform(&array, &to, CastMode::Stored(ColumnMappingMode::None)));
         return standard.map(|array| (path, array)).into_iter().collect();
     };
     let below = |name: &str| {
@@ -45,7 +45,13 @@ fn leaves(array: ArrayRef, path: Vec<String>) -> Vec<(Vec<String>, ArrayRef)> {
 /// The statistics JSON of each of a checkpoint's `adds`; `None` where their `stats` column needs no help.
 pub fn to_json(adds: &ArrayRef) -> Result<Option<ArrayRef>> {
     let written = child(adds, "stats")
-        .map(|json| conform(&json, &DataType::String, How::Stored(Mapping::None)))
+        .map(|json| {
+            conform(
+                &json,
+                &DataType::String,
+                CastMode::Stored(ColumnMappingMode::None),
+            )
+        })
         .transpose()?;
     let Some(parsed) = child(adds, "stats_parsed")
         .filter(|_| written.as_ref().is_none_or(|json| json.null_count() > 0))
@@ -81,12 +87,14 @@ pub fn to_json(adds: &ArrayRef) -> Result<Option<ArrayRef>> {
             let bound = |array: &Option<ArrayRef>, upper: bool| {
                 bound_json(array.as_ref()?, row, upper, usize::MAX)
             };
-            let stats = columns.iter().map(|(path, [min, max, nulls])| ColumnStats {
-                path: path.iter().map(String::as_str).collect(),
-                min: bound(min, false),
-                max: bound(max, true),
-                nulls: count(nulls, row),
-            });
+            let stats = columns
+                .iter()
+                .map(|(path, [min, max, nulls])| WrittenColumnStats {
+                    path: path.iter().map(String::as_str).collect(),
+                    min: bound(min, false),
+                    max: bound(max, true),
+                    nulls: count(nulls, row),
+                });
             let tight = tight
                 .as_ref()
                 .and_then(|it| it.as_boolean_opt())
@@ -140,7 +148,7 @@ fn nest(leaves: &[(Vec<&str>, ArrayRef)], depth: usize) -> Result<ArrayRef> {
 /// `stats_parsed` for these statistics.
 pub fn from_json(
     json: &StringArray,
-    table: &Definition,
+    table: &TableConfiguration,
     columns: &[ColumnPath],
 ) -> Result<ArrayRef> {
     let mut sections: [Vec<(Vec<&str>, ArrayRef)>; 3] = Default::default();

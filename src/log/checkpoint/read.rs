@@ -90,7 +90,7 @@ impl Checkpoint {
             };
             manifest.parts = task::in_parallel(
                 self.files.parts.iter().map(open).collect(),
-                self.storage.width(),
+                self.storage.io_concurrency(),
             )
             .try_collect()
             .await?;
@@ -99,7 +99,7 @@ impl Checkpoint {
                     .into_iter()
                     .map(head_lines)
                     .collect(),
-                self.storage.width(),
+                self.storage.io_concurrency(),
             );
             while let Some(lines) = lines.try_next().await? {
                 manifest
@@ -152,7 +152,7 @@ impl Checkpoint {
             |(path, size): (String, u64)| ParquetFile::open(self.storage.object(&path), size, None);
         let sidecars = task::in_parallel(
             self.sidecars().await?.into_iter().map(open).collect(),
-            self.storage.width(),
+            self.storage.io_concurrency(),
         );
         let parts = [manifest.parts.clone(), sidecars.try_collect().await?].concat();
         let held = manifest

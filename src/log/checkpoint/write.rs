@@ -18,10 +18,10 @@ use crate::error::{OrInvalid, Result, err};
 use crate::expr::ddl;
 use crate::log::file_batch::{FileBatch, STATS, VECTOR_TYPE};
 use crate::log::listing::{CheckpointFiles, checkpoint_path};
-use crate::protocol::actions::{Domain, Remove, Txn};
-use crate::protocol::arrow_types::{Form, arrow_field};
+use crate::protocol::actions::{DomainMetadata, Remove, SetTransaction};
+use crate::protocol::arrow_types::{ArrowForm, arrow_field};
 use crate::protocol::schema::ColumnPath;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{features, properties};
 use crate::runtime::task;
 use crate::storage::object::Mode;
@@ -33,7 +33,7 @@ const ROW_GROUP_BYTES: usize = 32 << 20;
 
 /// Turns batches of files into the checkpoint's `add` column. It runs on many threads, ahead of the writer.
 pub struct AddEncoder {
-    table: Arc<Definition>,
+    table: Arc<TableConfiguration>,
     with_json: bool,
     /// The columns of `stats_parsed`, if that is written.
     parsed: Option<Vec<ColumnPath>>,
@@ -93,9 +93,9 @@ impl CheckpointWriter {
     pub async fn start(
         storage: &Storage,
         version: u64,
-        table: &Arc<Definition>,
+        table: &Arc<TableConfiguration>,
         clustering: &[ColumnPath],
-        (txns, domains): (Vec<Txn>, Vec<Domain>),
+        (txns, domains): (Vec<SetTransaction>, Vec<DomainMetadata>),
     ) -> Result<Self> {
         let settings = table.properties();
         let encoder = AddEncoder {
@@ -287,7 +287,7 @@ fn checkpoint_schema(add: &arrow::datatypes::DataType, is_v2: bool) -> Result<Sc
     }
     let mut fields: Vec<_> = ddl::parse_columns(&columns)?
         .iter()
-        .map(|field| arrow_field(field, Form::Rows))
+        .map(|field| arrow_field(field, ArrowForm::Rows))
         .collect();
     fields.insert(1, ArrowField::new("add", add.clone(), true));
     Ok(Arc::new(Schema::new(fields)))

@@ -13,9 +13,9 @@ use crate::ops::job::{CommitReport, Job, strings};
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::ops::rewrite::apply::physical_rows;
 use crate::protocol::actions::Add;
-use crate::protocol::evolution::Draft;
+use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::schema::{self, ColumnPath, Field};
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{properties, stats_json};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
@@ -23,8 +23,8 @@ use crate::scan::plan::Planner;
 use crate::scan::read::{FileRead, Reader};
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::Transaction;
-use crate::transaction::conflict::{ReadSet, Region};
+use crate::transaction::PendingCommit;
+use crate::transaction::conflict::{ReadPredicate, ReadSet};
 use crate::write::rules::{Check, RowRules};
 
 #[derive(Debug, Clone)]
@@ -176,13 +176,13 @@ impl Alter {
         run_with_retries(&self.job.clone(), self).await
     }
 
-    fn edit(&self, snapshot: &Snapshot) -> Result<(Arc<Definition>, Vec<ColumnPath>)> {
-        let mut table = Definition::clone(snapshot.definition());
+    fn edit(&self, snapshot: &Snapshot) -> Result<(Arc<TableConfiguration>, Vec<ColumnPath>)> {
+        let mut table = TableConfiguration::clone(snapshot.config());
         let mut clustering = table.clustering_domain(&snapshot.clustering());
         // Each change sees a finished definition, so one may rename a column that another has just mapped.
         for change in &self.changes {
             let (mut draft, clustered) = (
-                Draft::edit(&table),
+                ConfigurationEdit::edit(&table),
                 table.clustering_columns(Some(&clustering))?,
             );
             let reclustered = change.apply(&mut draft, &table, &clustered)?;
@@ -203,15 +203,15 @@ impl Alter {
             Arc::new(table),
         );
         // A table with an expression that we cannot evaluate can still be altered, and the expression dropped.
-        if RowRules::new(snapshot.definition()).is_ok() {
+        if RowRules::new(snapshot.config()).is_ok() {
             RowRules::new(&table)?;
         }
         Ok((table, clustering))
     }
 
     /// Holds the rows already there to the new constraints.
-    async fn check_rows(&self, snapshot: &Snapshot, txn: &mut Transaction) -> Result<()> {
-        let (table, before) = (txn.definition.clone(), snapshot.definition());
+    async fn check_rows(&self, snapshot: &Snapshot, txn: &mut PendingCommit) -> Result<()> {
+        let (table, before) = (txn.definition.clone(), snapshot.config());
         let is_new = |constraint: &(&str, &str)| {
             !before
                 .properties()
@@ -264,7 +264,7 @@ impl Alter {
             },
             |()| 1 << 16,
         );
-        txn.reads.region = Region::Everything;
+        txn.reads.region = ReadPredicate::Everything;
         checked
             .try_collect::<()>()
             .await
@@ -282,18 +282,14 @@ impl Retryable for Alter {
         let snapshot = job.writable().await?;
         let (table, clustering) = self.edit(&snapshot)?;
         let (operation, parameters) = first.describe(&self.changes);
-        let mut txn = Transaction::new(Some(&snapshot), &table, operation);
+        let mut txn = PendingCommit::new(Some(&snapshot), &table, operation);
         parameters
             .as_object()
             .into_iter()
             .flatten()
             .for_each(|(name, value)| txn.parameter(name, value.clone()));
         let domain = table.clustering_domain(&clustering);
-        if domain
-            != snapshot
-                .definition()
-                .clustering_domain(&snapshot.clustering())
-        {
+        if domain != snapshot.config().clustering_domain(&snapshot.clustering()) {
             txn.parameter(
                 "oldClusteringColumns",
                 snapshot.clustering_columns().join(","),
@@ -313,10 +309,10 @@ impl Retryable for Alter {
 /// Every file must have statistics for the clustering columns that it holds.
 async fn check_statistics(
     snapshot: &Snapshot,
-    table: &Definition,
+    table: &TableConfiguration,
     clustering: &[ColumnPath],
 ) -> Result<()> {
-    let before = snapshot.definition();
+    let before = snapshot.config();
     for path in clustering {
         let names: Vec<_> = table
             .physical_path(path)
@@ -353,14 +349,14 @@ fn not_null_sql(fields: &[Field], name: &str) -> Result<String> {
 }
 
 /// Row tracking may be turned on only with an id for every row, so files without are added again to get some.
-async fn backfill_row_ids(snapshot: &Snapshot, txn: &mut Transaction) -> Result<()> {
+async fn backfill_row_ids(snapshot: &Snapshot, txn: &mut PendingCommit) -> Result<()> {
     if txn.definition.row_tracking_columns().is_none()
-        || snapshot.definition().row_tracking_columns().is_some()
+        || snapshot.config().row_tracking_columns().is_some()
     {
         return Ok(());
     }
     let (storage, mut adds) = (snapshot.storage(), snapshot.adds(true).try_concat().await?);
-    txn.reads = ReadSet::new(Region::Everything, &adds, &storage.root);
+    txn.reads = ReadSet::new(ReadPredicate::Everything, &adds, &storage.root);
     adds.retain(|add| add.base_row_id.is_none() || add.default_row_commit_version.is_none());
     let counted = |mut add: Add| {
         let storage = storage.clone();
@@ -374,9 +370,12 @@ async fn backfill_row_ids(snapshot: &Snapshot, txn: &mut Transaction) -> Result<
             Ok(add)
         }
     };
-    txn.actions.adds = task::in_parallel(adds.into_iter().map(counted).collect(), storage.width())
-        .try_collect()
-        .await?;
+    txn.actions.adds = task::in_parallel(
+        adds.into_iter().map(counted).collect(),
+        storage.io_concurrency(),
+    )
+    .try_collect()
+    .await?;
     Ok(())
 }
 
@@ -384,8 +383,8 @@ impl Change {
     /// Returns the new clustering columns, if it sets them.
     fn apply(
         &self,
-        draft: &mut Draft,
-        table: &Definition,
+        draft: &mut ConfigurationEdit,
+        table: &TableConfiguration,
         clustering: &[ColumnPath],
     ) -> Result<Option<Vec<ColumnPath>>> {
         let constraint_key =

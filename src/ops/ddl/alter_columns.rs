@@ -5,10 +5,10 @@ use sqlparser::tokenizer::Token;
 use crate::error::{Context, Result, bail};
 use crate::expr::ddl;
 use crate::expr::tokens::{Cursor, tokenize};
-use crate::protocol::evolution::{Draft, record_type_changes, type_change};
+use crate::protocol::evolution::{ConfigurationEdit, record_type_changes, type_change};
 use crate::protocol::properties;
-use crate::protocol::schema::{self, ColumnPath, DataType, Field, Mapping};
-use crate::protocol::table_config::Definition;
+use crate::protocol::schema::{self, ColumnMappingMode, ColumnPath, DataType, Field};
+use crate::protocol::table_config::TableConfiguration;
 
 #[derive(Debug, Clone)]
 pub enum ColumnChange {
@@ -69,7 +69,7 @@ fn struct_at<'a>(data_type: &'a mut DataType, steps: &[String]) -> Result<&'a mu
     }
 }
 
-pub fn add(draft: &mut Draft, definitions: &str) -> Result<()> {
+pub fn add(draft: &mut ConfigurationEdit, definitions: &str) -> Result<()> {
     let mut cursor = Cursor::new(definitions)?;
     let one = |cursor: &mut Cursor<'_>| {
         let (mut parents, mut name) = (Vec::new(), cursor.name()?);
@@ -110,7 +110,7 @@ pub fn add(draft: &mut Draft, definitions: &str) -> Result<()> {
 }
 
 /// Refuses a change to a column that an expression mentions. Tokens are compared, as we may not know its functions.
-fn check_unreferenced(table: &Definition, parts: &[String]) -> Result<()> {
+fn check_unreferenced(table: &TableConfiguration, parts: &[String]) -> Result<()> {
     let constraints = table
         .properties()
         .constraints()
@@ -151,8 +151,8 @@ fn check_unreferenced(table: &Definition, parts: &[String]) -> Result<()> {
 impl ColumnChange {
     pub fn apply(
         &self,
-        draft: &mut Draft,
-        table: &Definition,
+        draft: &mut ConfigurationEdit,
+        table: &TableConfiguration,
         clustering: &[ColumnPath],
         name: &str,
     ) -> Result<()> {
@@ -169,7 +169,8 @@ impl ColumnChange {
                 "{name} is part of an array or map, not a column"
             );
         }
-        if matches!(self, Self::Rename(_) | Self::Drop) && table.mapping == Mapping::None {
+        if matches!(self, Self::Rename(_) | Self::Drop) && table.mapping == ColumnMappingMode::None
+        {
             bail!(
                 InvalidInput,
                 "renaming or dropping a column needs column mapping; first set {} to name",
@@ -252,7 +253,12 @@ impl ColumnChange {
     }
 }
 
-fn widen(field: &mut Field, steps: &[String], to: &DataType, table: &Definition) -> Result<()> {
+fn widen(
+    field: &mut Field,
+    steps: &[String],
+    to: &DataType,
+    table: &TableConfiguration,
+) -> Result<()> {
     let (name, is_computed) = (
         field.name.clone(),
         field.is_identity() || field.text(schema::GENERATION).is_some(),

@@ -10,26 +10,26 @@ use crate::batch::metrics::FileCount;
 use crate::error::{Result, bail};
 use crate::ops::job::Job;
 use crate::ops::ownership::record_earlier_files;
-use crate::protocol::paths::Root;
+use crate::protocol::paths::TableRoot;
 use crate::protocol::properties;
-use crate::protocol::table_config::Definition;
-use crate::transaction::handle::Handle;
+use crate::protocol::table_config::TableConfiguration;
+use crate::transaction::handle::TableHandle;
 use crate::transaction::time_travel::{AsOf, snapshot_at};
-use crate::transaction::{Outcome, Transaction};
+use crate::transaction::{CommitOutcome, PendingCommit};
 
 /// Makes a shallow clone. See [`Table::shallow_clone`](crate::Table::shallow_clone).
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct ShallowClone {
     /// Of the new table.
     job: Job,
-    source: Arc<Handle>,
+    source: Arc<TableHandle>,
     at: Option<AsOf>,
 }
 
 operation!(ShallowClone commits => AdoptReport);
 
 impl ShallowClone {
-    pub(crate) fn new(job: Job, source: &Arc<Handle>) -> Self {
+    pub(crate) fn new(job: Job, source: &Arc<TableHandle>) -> Self {
         Self {
             job,
             source: source.clone(),
@@ -48,7 +48,7 @@ impl ShallowClone {
             Some(point) => snapshot_at(&self.source, point).await?,
             None => self.source.latest().await?,
         };
-        let (storage, root): (_, &Root) = (self.job.storage(), &source.storage().root);
+        let (storage, root): (_, &TableRoot) = (self.job.storage(), &source.storage().root);
         if self.job.handle.refresh().await?.is_some() {
             return Err(already_exists(storage));
         } else if source.storage().is_local() && !storage.is_local() {
@@ -57,16 +57,16 @@ impl ShallowClone {
                 "a table in an object store cannot point at local files; copy the rows instead"
             );
         }
-        let mut metadata = source.definition().metadata.clone();
+        let mut metadata = source.config().metadata.clone();
         (metadata.id, metadata.created_time, metadata.name) =
             (Uuid::new_v4().to_string(), Some(storage.now()), None);
         metadata.configuration.retain(|key, _| {
             key != properties::IN_COMMIT_SINCE_VERSION && key != properties::IN_COMMIT_SINCE_TIME
         });
-        let mut txn = Transaction::new(
+        let mut txn = PendingCommit::new(
             None,
-            &Arc::new(Definition::new(
-                source.definition().protocol.clone(),
+            &Arc::new(TableConfiguration::new(
+                source.config().protocol.clone(),
                 metadata,
             )?),
             "CLONE",
@@ -97,13 +97,13 @@ impl ShallowClone {
         let rows = txn.actions.adds.iter().map(|add| add.live_rows()).sum();
         let warnings = record_earlier_files(storage).await?;
         match self.job.try_commit(txn).await? {
-            Outcome::Committed(done) => Ok(AdoptReport {
+            CommitOutcome::Committed(done) => Ok(AdoptReport {
                 version: 0,
                 files,
                 rows,
                 warnings: [warnings, done.warnings].concat(),
             }),
-            Outcome::Conflict(_) => Err(already_exists(storage)),
+            CommitOutcome::Conflict(_) => Err(already_exists(storage)),
         }
     }
 }

@@ -19,18 +19,18 @@ use crate::ops::ownership::{
 use crate::parquet::file::ParquetFile;
 use crate::protocol::actions::Add;
 use crate::protocol::arrow_types::from_arrow;
-use crate::protocol::evolution::Draft;
+use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::hive::{folder_values, infer};
 use crate::protocol::schema::ColumnPath;
-use crate::protocol::schema::{self, DataType, Field, Mapping};
-use crate::protocol::table_config::Definition;
+use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{paths, properties, text};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::scan::read::{Chunk, FileRead, Reader};
 use crate::storage::Entry;
 use crate::storage::Storage;
-use crate::transaction::{Outcome, Transaction};
+use crate::transaction::{CommitOutcome, PendingCommit};
 use crate::write::stats::{Counted, Tally, file_stats};
 
 /// What a conversion or a shallow clone took into its new table.
@@ -84,7 +84,7 @@ impl Convert {
         let open = |file: &Entry| {
             ParquetFile::open(storage.object(&file.path).pinned(file), file.size, None)
         };
-        task::in_parallel(files.iter().map(open).collect(), storage.width())
+        task::in_parallel(files.iter().map(open).collect(), storage.io_concurrency())
     }
 
     async fn run(self) -> Result<AdoptReport> {
@@ -138,7 +138,7 @@ impl Convert {
             )
             .await?;
 
-        let mut txn = Transaction::new(None, &table, "CONVERT");
+        let mut txn = PendingCommit::new(None, &table, "CONVERT");
         let (columns, prefix) = (
             Arc::new(table.stats_columns(&[])?),
             table.properties().string_prefix()?,
@@ -213,13 +213,13 @@ impl Convert {
         txn.parameter("sourceFormat", "parquet");
         txn.metrics([("numConvertedFiles", count.files)]);
         match self.job.try_commit(txn).await? {
-            Outcome::Committed(done) => Ok(AdoptReport {
+            CommitOutcome::Committed(done) => Ok(AdoptReport {
                 version: 0,
                 files: count,
                 rows,
                 warnings: [warnings, done.warnings].concat(),
             }),
-            Outcome::Conflict(_) => Err(already_exists(storage)),
+            CommitOutcome::Conflict(_) => Err(already_exists(storage)),
         }
     }
 
@@ -270,9 +270,9 @@ impl Convert {
         files: &[Entry],
         partitions: Vec<Field>,
         warnings: &mut Vec<String>,
-    ) -> Result<Arc<Definition>> {
+    ) -> Result<Arc<TableConfiguration>> {
         let (mut draft, mut footers) = (
-            Draft::new_table(Vec::new(), self.job.storage().now()),
+            ConfigurationEdit::new_table(Vec::new(), self.job.storage().now()),
             self.footers(files),
         );
         let stage =
@@ -306,7 +306,9 @@ impl Convert {
         };
         draft.fields.extend(partitions);
         let table = options.finish(draft)?.0;
-        if table.mapping != Mapping::None || table.properties().constraints().next().is_some() {
+        if table.mapping != ColumnMappingMode::None
+            || table.properties().constraints().next().is_some()
+        {
             bail!(
                 InvalidInput,
                 "convert the folder first, and then set {} or add constraints with alter",
@@ -320,7 +322,7 @@ impl Convert {
 /// The NULLs of each float among `columns`, and whether it holds NaN. A footer cannot say, and a maximum needs to know.
 async fn count_floats(
     storage: &Arc<Storage>,
-    table: &Arc<Definition>,
+    table: &Arc<TableConfiguration>,
     columns: &[ColumnPath],
     file: &Entry,
 ) -> Result<HashMap<usize, Counted>> {

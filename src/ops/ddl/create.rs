@@ -10,12 +10,12 @@ use crate::expr::ddl;
 use crate::ops::job::{CommitReport, Job, strings};
 use crate::ops::ownership::record_earlier_files;
 use crate::protocol::arrow_types::from_arrow;
-use crate::protocol::evolution::Draft;
+use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::features;
 use crate::protocol::schema::{self, ColumnPath, Field};
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::storage::Storage;
-use crate::transaction::{Outcome, Transaction};
+use crate::transaction::{CommitOutcome, PendingCommit};
 use crate::write::rules::RowRules;
 
 /// The most columns that Spark lets a table be clustered by.
@@ -83,7 +83,10 @@ pub struct TableOptions {
 
 impl TableOptions {
     /// Applies the options. Returns the definition, and its clustering columns.
-    pub fn finish(&self, mut draft: Draft) -> Result<(Arc<Definition>, Vec<ColumnPath>)> {
+    pub fn finish(
+        &self,
+        mut draft: ConfigurationEdit,
+    ) -> Result<(Arc<TableConfiguration>, Vec<ColumnPath>)> {
         for field in &self.declared {
             match schema::position(&draft.fields, &field.name) {
                 Some(at) => draft.fields[at] = field.clone(),
@@ -107,7 +110,7 @@ impl TableOptions {
 }
 
 /// Checks clustering columns, and asks for the feature.
-pub fn cluster_by(draft: &mut Draft, names: &[String]) -> Result<Vec<ColumnPath>> {
+pub fn cluster_by(draft: &mut ConfigurationEdit, names: &[String]) -> Result<Vec<ColumnPath>> {
     if !names.is_empty() {
         if !draft.metadata.partition_columns.is_empty() {
             bail!(
@@ -211,11 +214,11 @@ impl Create {
     }
 
     async fn run(self) -> Result<CommitReport> {
-        let draft = Draft::new_table(self.columns.fields()?, self.job.storage().now());
+        let draft = ConfigurationEdit::new_table(self.columns.fields()?, self.job.storage().now());
         let (table, clustering) = self.table.finish(draft)?;
         RowRules::new(&table)?;
         if self.job.handle.refresh().await?.is_none() {
-            let mut txn = Transaction::new(None, &table, "CREATE TABLE");
+            let mut txn = PendingCommit::new(None, &table, "CREATE TABLE");
             txn.parameter("partitionBy", json!(table.metadata.partition_columns));
             txn.parameter(
                 "clusterBy",
@@ -232,7 +235,7 @@ impl Create {
                 .extend((!clustering.is_empty()).then(|| table.clustering_domain(&clustering)));
             txn.is_blind_append = true;
             let warnings = record_earlier_files(self.job.storage()).await?;
-            if let Outcome::Committed(mut committed) = self.job.try_commit(txn).await? {
+            if let CommitOutcome::Committed(mut committed) = self.job.try_commit(txn).await? {
                 committed.warnings.splice(..0, warnings);
                 return Ok(CommitReport::of(committed));
             }

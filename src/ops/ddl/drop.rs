@@ -9,10 +9,10 @@ use crate::batch::metrics::FileCount;
 use crate::error::{ErrorKind, Result};
 use crate::log::LOG_DIRECTORY;
 use crate::log::commit::Commit;
-use crate::log::listing::{Listing, Step, version_of};
+use crate::log::listing::{CommitFile, Listing, version_of};
 use crate::ops::ownership::{Kept, Orphans, is_folder_marker, spare_other_tables};
 use crate::protocol::actions::Actions;
-use crate::protocol::deletion_vector::Descriptor;
+use crate::protocol::deletion_vector::DeletionVectorDescriptor;
 use crate::snapshot::Snapshot;
 use crate::storage::{Entry, PRIVATE_DIRECTORY};
 
@@ -118,7 +118,10 @@ async fn named_files(snapshot: &Snapshot) -> Result<HashSet<String>> {
             .chain(removed)
             .chain(actions.cdcs.iter().map(|cdc| (&cdc.path, None)))
         {
-            let vector = vector.map(Descriptor::file).transpose()?.flatten();
+            let vector = vector
+                .map(DeletionVectorDescriptor::file)
+                .transpose()?
+                .flatten();
             named.extend(
                 vector
                     .iter()
@@ -146,7 +149,7 @@ async fn named_files(snapshot: &Snapshot) -> Result<HashSet<String>> {
         .await?
         .commits
         .into_keys()
-        .map(Step::commit)
+        .map(CommitFile::commit)
         .collect();
     let mut commits = Commit::read_present(storage, steps);
     while let Some(commit) = commits.try_next().await? {

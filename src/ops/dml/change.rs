@@ -10,18 +10,18 @@ use crate::batch::metrics::FileCount;
 use crate::error::{Result, bail};
 use crate::expr::bind::Scope;
 use crate::expr::builder::{Expr, Operand, lit};
-use crate::expr::pruning::Judge;
-use crate::ops::job::{Job, is_replay, millis_since};
+use crate::expr::pruning::PruningPredicate;
+use crate::ops::job::{Job, is_already_committed, millis_since};
 use crate::ops::maintenance::optimize::auto_compact;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::ops::rewrite::apply::{Applier, Edit};
 use crate::ops::rewrite::assign::Assignments;
 use crate::ops::rewrite::find::Finder;
-use crate::protocol::table_config::Definition;
-use crate::scan::builder::judge_of;
+use crate::protocol::table_config::TableConfiguration;
+use crate::scan::builder::bind_filters;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::{Outcome, Since, Transaction};
+use crate::transaction::{CommitOutcome, PendingCommit, WriteStart};
 use crate::write::rules::RowRules;
 
 /// What a DELETE or UPDATE did.
@@ -143,17 +143,17 @@ impl Update {
 
 /// The work done so far, which a redo keeps as long as the table's definition stands.
 struct Work {
-    table: Arc<Definition>,
-    judge: Option<Arc<Judge>>,
+    table: Arc<TableConfiguration>,
+    judge: Option<Arc<PruningPredicate>>,
     assignments: Option<Arc<Assignments>>,
     finder: Finder,
     applier: Applier,
-    since: Since,
+    since: WriteStart,
 }
 
 impl Request {
     fn bind(&self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<Work> {
-        let table = snapshot.definition();
+        let table = snapshot.config();
         table.check_mutable()?;
         let assign = |pairs: &Vec<_>| {
             Assignments::bind(&RowRules::new(table)?, &Scope::of(&table.fields), pairs)
@@ -161,11 +161,11 @@ impl Request {
         };
         Ok(Work {
             table: table.clone(),
-            judge: judge_of(&self.filters, table)?,
+            judge: bind_filters(&self.filters, table)?,
             assignments: self.assignments.as_ref().map(assign).transpose()?,
             finder: Finder::default(),
             applier: Applier::new(job, table, &snapshot.clustering(), staging),
-            since: Since::now(Some(snapshot), job.storage().now()),
+            since: WriteStart::now(Some(snapshot), job.storage().now()),
         })
     }
 }
@@ -197,10 +197,7 @@ impl Retryable for RowChange {
             earlier,
         } = self;
         let snapshot = job.writable().await?;
-        let work = match earlier
-            .take()
-            .filter(|it| it.table == *snapshot.definition())
-        {
+        let work = match earlier.take().filter(|it| it.table == *snapshot.config()) {
             Some(work) => earlier.insert(work),
             None => earlier.insert(request.bind(job, &snapshot, staging)?),
         };
@@ -208,7 +205,7 @@ impl Retryable for RowChange {
             version: snapshot.version(),
             ..ChangeReport::default()
         };
-        if is_replay(&snapshot, request.txn.as_ref()) {
+        if is_already_committed(&snapshot, request.txn.as_ref()) {
             return Ok(Attempt::Done(unchanged));
         }
         let found = work.finder.find(job, &snapshot, work.judge.clone()).await?;
@@ -218,7 +215,7 @@ impl Retryable for RowChange {
         let scan_time = millis_since(*started);
 
         let is_update = work.assignments.is_some();
-        let mut txn = Transaction::on(&snapshot, if is_update { "UPDATE" } else { "DELETE" });
+        let mut txn = PendingCommit::on(&snapshot, if is_update { "UPDATE" } else { "DELETE" });
         // A reader works out for itself that whole files were deleted.
         let needs_change_files =
             is_update || found.changes.iter().any(|change| change.rows.is_some());
@@ -263,7 +260,7 @@ impl Retryable for RowChange {
         ]);
         let adds = txn.actions.adds.clone();
         let mut outcome = job.try_commit_files(txn, staging).await?;
-        if let Outcome::Committed(committed) = &mut outcome {
+        if let CommitOutcome::Committed(committed) = &mut outcome {
             auto_compact(job, committed, &adds).await;
         }
         Ok(Attempt::of(outcome, |committed| ChangeReport {

@@ -11,13 +11,13 @@ use crate::batch::stream::Batches;
 use crate::error::{Cause, Error, Result, err};
 use crate::ops::job::Job;
 use crate::protocol::actions::{Actions, Add};
-use crate::protocol::arrow_types::{Form, arrow_schema};
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::deletion_vector::unique_id;
 use crate::scan::origin::{Origin, Reread, TableRead};
 use crate::scan::plan::Planner;
 use crate::snapshot::{Snapshot, table_replaced};
-use crate::transaction::Transaction;
-use crate::transaction::conflict::{ReadSet, Region};
+use crate::transaction::PendingCommit;
+use crate::transaction::conflict::{ReadPredicate, ReadSet};
 
 pub struct SelfRead {
     read: TableRead,
@@ -74,8 +74,7 @@ impl SelfRead {
     /// Takes `latest` as the version that was read, if it would give the same rows. Returns whether it did.
     pub async fn move_on_if_same_rows(&mut self, job: &Job, latest: &Snapshot) -> Result<bool> {
         let read = self.snapshot();
-        let has_same_definition =
-            latest.continues(read) && latest.definition() == read.definition();
+        let has_same_definition = latest.continues(read) && latest.config() == read.config();
         let is_same = !any_commit(job, read, latest, Actions::changes_data).await?
             || (has_same_definition && self.files_in(read).await? == self.files_in(latest).await?);
         if is_same {
@@ -86,7 +85,7 @@ impl SelfRead {
 
     /// Takes `latest` as the version that was read.
     pub fn move_on(&mut self, latest: &Snapshot) {
-        if latest.definition() != self.snapshot().definition() {
+        if latest.config() != self.snapshot().config() {
             self.read.filter = None;
         }
         self.read.snapshot = latest.clone();
@@ -115,7 +114,7 @@ impl SelfRead {
     }
 
     /// Adds what the input read to the transaction's read set.
-    pub async fn add_to(&self, txn: &mut Transaction) -> Result<()> {
+    pub async fn add_to(&self, txn: &mut PendingCommit) -> Result<()> {
         let files = self
             .files_in(self.snapshot())
             .await?
@@ -124,7 +123,7 @@ impl SelfRead {
             .collect();
         // The filter is bound to the old columns.
         let region = if txn.changes_definition() {
-            Region::Everything
+            ReadPredicate::Everything
         } else {
             self.read.filter.clone().into()
         };
@@ -142,7 +141,8 @@ impl SelfRead {
 
     /// The input as `latest` gives it.
     pub async fn read_again(&mut self, latest: &Snapshot) -> Result<Batches> {
-        let columns = |snapshot: &Snapshot| arrow_schema(&snapshot.definition().fields, Form::Rows);
+        let columns =
+            |snapshot: &Snapshot| arrow_schema(&snapshot.config().fields, ArrowForm::Rows);
         let Some(reread) = &self.reread else {
             return Err(self.explain(err!(Conflict, "the table has changed")));
         };

@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::error::Result;
 use crate::log::commit::Commit;
 use crate::log::history::{Timeline, instant};
-use crate::log::listing::Step;
+use crate::log::listing::CommitFile;
 use crate::ops::job::Job;
 use crate::runtime::progress::Unit;
 use crate::snapshot::Snapshot;
@@ -84,14 +84,14 @@ impl History {
 
     async fn run(self) -> Result<Vec<HistoryEntry>> {
         let (storage, latest) = (self.job.storage(), self.job.handle.latest().await?);
-        let timeline = Timeline::read(storage, latest.definition(), latest.version()).await?;
+        let timeline = Timeline::read(storage, latest.config(), latest.version()).await?;
         let steps: Vec<_> = timeline
             .file_times
             .keys()
             .rev()
             .take(self.limit)
             .copied()
-            .map(Step::commit)
+            .map(CommitFile::commit)
             .collect();
         let stage =
             self.job
@@ -190,12 +190,12 @@ impl Snapshot {
     /// Describes this version.
     #[tracing::instrument(skip_all)]
     pub async fn detail(&self) -> Result<Detail> {
-        let (table, totals) = (self.definition(), self.totals().await?);
+        let (table, totals) = (self.config(), self.totals().await?);
         let modified = match self.in_commit_timestamp().await? {
             Some(time) => Some(time),
             None => self
                 .storage()
-                .object(&Step::commit(self.version()).path)
+                .object(&CommitFile::commit(self.version()).path)
                 .head()
                 .await?
                 .map(|file| file.modified),

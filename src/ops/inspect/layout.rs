@@ -13,9 +13,9 @@ use crate::log::file_batch::FileBatch;
 use crate::ops::job::{Job, strings};
 use crate::protocol::actions::Add;
 use crate::protocol::schema::{self, ColumnPath};
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
-use crate::write::layout::Sizing;
+use crate::write::layout::FileSizing;
 
 /// Skipping is estimated from at most about this many files.
 const SAMPLE_FILES: u64 = 20_000;
@@ -91,7 +91,7 @@ impl Layout {
 
     async fn run(self) -> Result<LayoutReport> {
         let snapshot = self.job.handle.latest().await?;
-        let table = snapshot.definition().clone();
+        let table = snapshot.config().clone();
         let mut bounded: Vec<ColumnPath> =
             table.partition_columns.iter().map(|&at| vec![at]).collect();
         bounded.extend(
@@ -107,7 +107,7 @@ impl Layout {
                 .collect::<Result<_>>()?,
             None => bounded.clone(),
         };
-        let target_file_size = Sizing::default().resolve(&table, usize::MAX)?.0;
+        let target_file_size = FileSizing::default().resolve(&table, usize::MAX)?.0;
         let (total, sizes, columns) = Default::default();
         let mut report = LayoutReport {
             version: snapshot.version(),
@@ -188,7 +188,11 @@ impl LayoutReport {
 /// Looks for a value from the middle of each file's range, and counts the ranges that hold it.
 ///
 /// The middle is by rank among all the bounds, which needs no arithmetic on the type.
-fn skipped_share(files: &FileBatch, table: &Definition, column: &ColumnPath) -> Result<f64> {
+fn skipped_share(
+    files: &FileBatch,
+    table: &TableConfiguration,
+    column: &ColumnPath,
+) -> Result<f64> {
     if !table.field(column).data_type.is_primitive() {
         return Ok(0.0);
     }

@@ -36,8 +36,8 @@ impl Checkpoint {
 
     async fn run(self) -> Result<CheckpointReport> {
         let snapshot = self.job.handle.latest().await?;
-        snapshot.definition().check_maintainable()?;
-        snapshot.definition().properties().log_retention()?;
+        snapshot.config().check_maintainable()?;
+        snapshot.config().properties().log_retention()?;
         let (written, mut warnings) = (!snapshot.has_checkpoint().await, Vec::new());
         if written {
             let stage = self.job.progress.stage(

@@ -87,7 +87,7 @@ impl CreateIndex {
             Alter::new(self.job.clone()),
             Vec::new(),
         );
-        let table = snapshot.definition();
+        let table = snapshot.config();
         for (name, rate) in &self.columns {
             let (path, rate) = (
                 schema::resolve_name(&table.fields, name)?,
@@ -152,7 +152,7 @@ impl DropIndex {
 
     async fn run(self) -> Result<CommitReport> {
         let snapshot = self.job.writable().await?;
-        let table = snapshot.definition();
+        let table = snapshot.config();
         let find = |name: &String| match IndexedColumn::at(
             table,
             &schema::resolve_name(&table.fields, name)?,
@@ -202,7 +202,7 @@ async fn delete_packs(snapshot: &Snapshot, columns: &[IndexedColumn]) -> Result<
 }
 
 pub async fn list(snapshot: &Snapshot) -> Result<Vec<IndexInfo>> {
-    let (storage, table, mut all) = (snapshot.storage(), snapshot.definition(), Vec::new());
+    let (storage, table, mut all) = (snapshot.storage(), snapshot.config(), Vec::new());
     for column in IndexedColumn::all(table) {
         let (coverage, adds) = (
             maintain::coverage(storage, &column, false).await?,
@@ -233,7 +233,7 @@ pub async fn catch_up_indexes(job: &Job) -> Result<u64> {
         return Ok(0);
     };
     let (storage, mut read) = (snapshot.storage(), std::collections::HashSet::new());
-    for column in IndexedColumn::all(snapshot.definition()) {
+    for column in IndexedColumn::all(snapshot.config()) {
         let coverage = maintain::coverage(storage, &column, true).await?;
         let mut adds: Vec<Add> = snapshot.adds(true).try_concat().await?;
         adds.retain(|add| !coverage.files.contains(&index::key_of(&storage.root, add)));
@@ -250,7 +250,10 @@ pub async fn catch_up_indexes(job: &Job) -> Result<u64> {
             );
             async move { Ok((key, filter.await?)) }
         };
-        let mut filters = task::in_parallel(adds.into_iter().map(build).collect(), storage.width());
+        let mut filters = task::in_parallel(
+            adds.into_iter().map(build).collect(),
+            storage.io_concurrency(),
+        );
         while let Some((key, filter)) = filters.try_next().await? {
             packs.push(key, filter).await?;
             stage.advance(1);
@@ -271,12 +274,12 @@ async fn build_filter(snapshot: Snapshot, column: IndexedColumn, add: Add) -> Re
             ..add
         }),
     );
-    let memory = storage.settings.memory_limit / storage.width();
+    let memory = storage.settings.memory_limit / storage.io_concurrency();
     let rows = physical_rows(storage.clone(), file.clone()).await? as usize;
     let mut builder = FilterBuilder::bounded(column.fpp, memory / 32, rows);
     let reader = Reader {
         memory,
-        ..Reader::new(storage, snapshot.definition(), vec![column.path[0]])
+        ..Reader::new(storage, snapshot.config(), vec![column.path[0]])
     };
     let files = futures::stream::iter([Ok(FileRead::whole(&file))]);
     let mut hashes = reader.read_with(

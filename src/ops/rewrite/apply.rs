@@ -15,7 +15,7 @@ use crate::protocol::actions::{Actions, Add};
 use crate::protocol::deletion_vector::{RowSet, VectorFile};
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_json;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::scan::read::open_data_file;
@@ -78,7 +78,7 @@ pub struct Applier {
 impl Applier {
     pub fn new(
         job: &Job,
-        table: &Arc<Definition>,
+        table: &Arc<TableConfiguration>,
         clustering: &[ColumnPath],
         staging: &Staging,
     ) -> Self {
@@ -226,8 +226,10 @@ impl Applier {
                 ))
             }
         };
-        let mut combined =
-            task::in_parallel(kept.into_iter().map(combine).collect(), storage.width());
+        let mut combined = task::in_parallel(
+            kept.into_iter().map(combine).collect(),
+            storage.io_concurrency(),
+        );
         let (mut file, mut adds, mut next) =
             (VectorFile::new(), Vec::new(), combined.try_next().await?);
         while let Some((rows, add, physical_rows)) = next {
@@ -288,9 +290,12 @@ async fn with_row_counts(
             }
         }
     };
-    let found: Vec<_> = task::in_parallel(unknown.iter().map(count).collect(), storage.width())
-        .try_collect()
-        .await?;
+    let found: Vec<_> = task::in_parallel(
+        unknown.iter().map(count).collect(),
+        storage.io_concurrency(),
+    )
+    .try_collect()
+    .await?;
     for (at, rows) in unknown.into_iter().zip(found) {
         let live = rows
             .unwrap_or(0)

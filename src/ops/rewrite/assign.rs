@@ -7,9 +7,9 @@ use arrow::array::{ArrayRef, AsArray, StructArray};
 use crate::batch::rows::{Rows, struct_field};
 use crate::error::{Context, Result, bail};
 use crate::expr::bind::Scope;
-use crate::expr::bound::Bound;
+use crate::expr::bound::BoundExpr;
 use crate::expr::builder::Expr;
-use crate::protocol::metadata_column::Hidden;
+use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::schema::DataType;
 use crate::protocol::schema::{self, ColumnPath};
 use crate::write::rules::RowRules;
@@ -17,7 +17,7 @@ use crate::write::rules::RowRules;
 pub struct Assignments {
     pub rules: Arc<RowRules>,
     /// Each value already has its column's type.
-    values: Vec<(ColumnPath, Bound)>,
+    values: Vec<(ColumnPath, BoundExpr)>,
 }
 
 impl Assignments {
@@ -50,7 +50,7 @@ impl Assignments {
         Self::new(rules, pairs.iter().map(bind).collect::<Result<_>>()?)
     }
 
-    pub fn new(rules: &Arc<RowRules>, values: Vec<(ColumnPath, Bound)>) -> Result<Self> {
+    pub fn new(rules: &Arc<RowRules>, values: Vec<(ColumnPath, BoundExpr)>) -> Result<Self> {
         for (at, (path, _)) in values.iter().enumerate() {
             rules.check_explicit(path[0])?;
             if values[..at]
@@ -90,7 +90,7 @@ impl Assignments {
         let kept = (0..table.fields.len())
             .filter(|&column| !self.replaces(column) && !self.rules.is_generated(column));
         // An updated row keeps its id, and takes the version of the commit.
-        kept.chain(Hidden::tracking(table).into_iter().take(1))
+        kept.chain(MetadataColumn::tracking(table).into_iter().take(1))
             .collect()
     }
 
@@ -127,7 +127,7 @@ impl Assignments {
 }
 
 /// A number is stored as a boolean or a time, or the other way round, only by an explicit CAST.
-fn stored_as(value: Bound, to: &DataType) -> Result<Bound> {
+fn stored_as(value: BoundExpr, to: &DataType) -> Result<BoundExpr> {
     let is_foreign = |number: &DataType, other: &DataType| {
         number.is_numeric() && (other.is_temporal() || *other == DataType::Boolean)
     };

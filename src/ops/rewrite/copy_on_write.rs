@@ -11,17 +11,17 @@ use super::assign::Assignments;
 use super::sink::{Sink, Written};
 use crate::batch::rows::{Rows, choose, spread};
 use crate::error::Result;
-use crate::protocol::metadata_column::Hidden;
+use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::schema::ColumnPath;
-use crate::protocol::table_config::Definition;
-use crate::runtime::progress::Stage;
+use crate::protocol::table_config::TableConfiguration;
+use crate::runtime::progress::ProgressStage;
 use crate::scan::changes::{DELETE, POSTIMAGE, PREIMAGE};
 use crate::scan::read::{Chunk, FileRead, Reader};
 use crate::storage::staging::Staging;
-use crate::write::layout::{Content, Sizing};
+use crate::write::layout::{Content, FileSizing};
 
 pub struct Rewriter {
-    pub table: Arc<Definition>,
+    pub table: Arc<TableConfiguration>,
     pub clustering: Vec<ColumnPath>,
     pub staging: Staging,
 }
@@ -46,7 +46,12 @@ impl Edited {
 
 impl Rewriter {
     /// A file that is rewritten is read in full: the predicate chose rows, and has no say here.
-    pub async fn run(&self, changes: &[FileChange], edit: &Edit, stage: &Stage) -> Result<Written> {
+    pub async fn run(
+        &self,
+        changes: &[FileChange],
+        edit: &Edit,
+        stage: &ProgressStage,
+    ) -> Result<Written> {
         let uses_vectors = self.table.writes_deletion_vectors();
         let reader = Reader {
             wants_positions: !uses_vectors,
@@ -80,7 +85,7 @@ impl Rewriter {
             &self.clustering,
             &self.staging,
             Content::Rewritten,
-            Sizing::default(),
+            FileSizing::default(),
             edit.records_changes,
         )?;
         let moves_rows = edit.assignments.as_ref().is_some_and(|it| {
@@ -191,7 +196,7 @@ fn splice(
             )?,
         );
     }
-    let version = Hidden::RowVersion.position(table);
+    let version = MetadataColumn::RowVersion.position(table);
     if let Some(old) = rows.get(version) {
         rows.set(
             version,

@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 
 use super::apply::FileChange;
 use crate::error::Result;
-use crate::expr::pruning::Judge;
+use crate::expr::pruning::PruningPredicate;
 use crate::ops::job::Job;
 use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::RowSet;
@@ -46,7 +46,7 @@ impl Finder {
         &mut self,
         job: &Job,
         snapshot: &Snapshot,
-        judge: Option<Arc<Judge>>,
+        judge: Option<Arc<PruningPredicate>>,
     ) -> Result<Found> {
         let storage = snapshot.storage();
         let candidates = Planner::new(snapshot, judge.clone()).collect().await?;
@@ -76,7 +76,7 @@ impl Finder {
                 Unit::Bytes,
                 Some(unread.iter().map(|add| add.bytes()).sum()),
             ),
-            ..Reader::new(storage, snapshot.definition(), Vec::new())
+            ..Reader::new(storage, snapshot.config(), Vec::new())
         };
         let files = futures::stream::iter(
             unread

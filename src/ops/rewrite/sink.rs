@@ -7,11 +7,11 @@ use arrow::array::{ArrayRef, StringArray};
 use crate::batch::rows::{Rows, repeat};
 use crate::error::Result;
 use crate::protocol::actions::{Add, Cdc};
-use crate::protocol::metadata_column::Hidden;
+use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::schema::ColumnPath;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::storage::staging::Staging;
-use crate::write::layout::{Content, Layout, Sizing};
+use crate::write::layout::{Content, FileSizing, Layout};
 use crate::write::writer::DataWriter;
 
 pub struct Sink {
@@ -30,15 +30,15 @@ pub struct Written {
 
 impl Sink {
     pub fn new(
-        table: &Arc<Definition>,
+        table: &Arc<TableConfiguration>,
         clustering: &[ColumnPath],
         staging: &Staging,
         content: Content,
-        sizing: Sizing,
+        sizing: FileSizing,
         records_changes: bool,
     ) -> Result<Self> {
         let memory = staging.storage.settings.memory_limit / (1 + usize::from(records_changes));
-        let writer = |content: Content, sizing: Sizing| {
+        let writer = |content: Content, sizing: FileSizing| {
             DataWriter::new(
                 &Layout::new(table, clustering, content)?,
                 staging,
@@ -49,9 +49,9 @@ impl Sink {
         Ok(Self {
             data: writer(content, sizing)?,
             changes: records_changes
-                .then(|| writer(Content::Changes, Sizing::default()))
+                .then(|| writer(Content::Changes, FileSizing::default()))
                 .transpose()?,
-            change_type: Hidden::ChangeType.position(table),
+            change_type: MetadataColumn::ChangeType.position(table),
         })
     }
 

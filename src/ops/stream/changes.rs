@@ -8,11 +8,11 @@ use crate::batch::stream::Batches;
 use crate::error::{Result, bail};
 use crate::log::commit::Commit;
 use crate::log::history::Timeline;
-use crate::log::listing::Step;
+use crate::log::listing::CommitFile;
 use crate::ops::job::Job;
 use crate::protocol::actions::Actions;
 use crate::protocol::properties;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::scan::changes::{changes_of, check_readable_as, read_changes};
@@ -30,10 +30,13 @@ pub struct Changes {
 operation!(Changes => Batches);
 
 /// The definition after a commit.
-pub fn definition_after(before: &Arc<Definition>, actions: &Actions) -> Result<Arc<Definition>> {
+pub fn definition_after(
+    before: &Arc<TableConfiguration>,
+    actions: &Actions,
+) -> Result<Arc<TableConfiguration>> {
     match (actions.protocol.as_deref(), actions.metadata.as_deref()) {
         (None, None) => Ok(before.clone()),
-        (protocol, metadata) => Definition::new(
+        (protocol, metadata) => TableConfiguration::new(
             protocol.unwrap_or(&before.protocol).clone(),
             metadata.unwrap_or(&before.metadata).clone(),
         )
@@ -41,7 +44,7 @@ pub fn definition_after(before: &Arc<Definition>, actions: &Actions) -> Result<A
     }
 }
 
-pub fn check_recorded(table: &Definition, version: u64) -> Result<()> {
+pub fn check_recorded(table: &TableConfiguration, version: u64) -> Result<()> {
     if !table.properties().is_on(properties::CHANGE_FEED) {
         bail!(
             InvalidInput,
@@ -70,8 +73,7 @@ impl Changes {
     async fn run(self) -> Result<Batches> {
         let (handle, storage) = (&self.job.handle, self.job.storage().clone());
         let latest = handle.latest().await?;
-        let timeline =
-            Arc::new(Timeline::read(&storage, latest.definition(), latest.version()).await?);
+        let timeline = Arc::new(Timeline::read(&storage, latest.config(), latest.version()).await?);
         let end = snapshot_at(handle, self.to.unwrap_or(AsOf::Version(latest.version()))).await?;
         let first = match self.from {
             AsOf::Version(version) => version,
@@ -93,12 +95,12 @@ impl Changes {
         // Every commit is checked before any row is given, so that a consumer never acts on half of a range.
         let steps = || {
             (first..=end.version())
-                .map(Step::commit)
+                .map(CommitFile::commit)
                 .collect::<Vec<_>>()
         };
         let mut table = snapshot_at(handle, AsOf::Version(first))
             .await?
-            .definition()
+            .config()
             .clone();
         let mut commits = Commit::read_all(&storage, steps());
         while let Some(commit) = commits.try_next().await? {
@@ -111,15 +113,15 @@ impl Changes {
                 check_readable_as(
                     snapshot_at(handle, AsOf::Version(first - 1))
                         .await?
-                        .definition(),
-                    end.definition(),
+                        .config(),
+                    end.config(),
                     first - 1,
                 )?;
             }
             table = definition_after(&table, actions)?;
             check_recorded(&table, commit.version)?;
             if commit.version == first || actions.metadata.is_some() {
-                check_readable_as(&table, end.definition(), commit.version)?;
+                check_readable_as(&table, end.config(), commit.version)?;
             }
         }
         let (source, stage) = (
@@ -135,8 +137,8 @@ impl Changes {
         });
         Ok(read_changes(
             &storage,
-            end.definition(),
-            flatten(task::read_ahead(jobs, storage.width())).boxed(),
+            end.config(),
+            flatten(task::read_ahead(jobs, storage.io_concurrency())).boxed(),
         ))
     }
 }

@@ -17,7 +17,7 @@ use crate::log::commit::Commit;
 use crate::log::listing::commit_path;
 use crate::ops::job::Job;
 use crate::protocol::actions::Add;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::read_batches;
 use crate::scan::changes::{Change, INSERT, changes_of, check_readable_as, read_changes};
 use crate::scan::read::{FileRead, Reader};
@@ -154,8 +154,7 @@ impl Follow {
 
     async fn run(self) -> Result<Follower> {
         let latest = self.job.handle.latest().await?;
-        let (table_id, is_change_feed) =
-            (latest.definition().metadata.id.clone(), self.is_change_feed);
+        let (table_id, is_change_feed) = (latest.config().metadata.id.clone(), self.is_change_feed);
         let is_resumed = self.resume.is_some();
         let fresh = Position {
             table_id: table_id.clone(),
@@ -191,7 +190,7 @@ impl Follow {
             .min(latest.version());
         let table = snapshot_at(&self.job.handle, AsOf::Version(under))
             .await?
-            .definition()
+            .config()
             .clone();
         if is_change_feed && position.is_snapshot {
             check_recorded(&table, under)?;
@@ -223,9 +222,9 @@ pub struct Follower {
     job: Job,
     options: Options,
     position: Position,
-    table: Arc<Definition>,
+    table: Arc<TableConfiguration>,
     /// The files of the position's version, and the definition that they are read under.
-    loaded: Option<(Vec<Change>, Arc<Definition>)>,
+    loaded: Option<(Vec<Change>, Arc<TableConfiguration>)>,
     ahead: VecDeque<Arc<Commit>>,
     latest: u64,
 }
@@ -311,7 +310,7 @@ impl Follower {
     }
 
     fn still_followed(&self, snapshot: Snapshot) -> Result<Snapshot> {
-        if snapshot.definition().metadata.id != self.position.table_id {
+        if snapshot.config().metadata.id != self.position.table_id {
             bail!(
                 Conflict,
                 "the table was replaced by another while it was followed"
@@ -371,8 +370,8 @@ impl Follower {
     async fn load(
         &mut self,
         position: &Position,
-        before: &Arc<Definition>,
-    ) -> Result<(Vec<Change>, Arc<Definition>)> {
+        before: &Arc<TableConfiguration>,
+    ) -> Result<(Vec<Change>, Arc<TableConfiguration>)> {
         let version = position.version;
         let inserted = |add: Add, time: i64| Change {
             read: FileRead::whole(&Arc::new(add)),
@@ -394,7 +393,7 @@ impl Follower {
             });
             return Ok((
                 adds.into_iter().map(|add| inserted(add, time)).collect(),
-                snapshot.definition().clone(),
+                snapshot.config().clone(),
             ));
         }
         let commit = self.commit(version).await?;
@@ -414,7 +413,7 @@ impl Follower {
                     .await
                     .optional()?
             {
-                check_readable_as(old.definition(), &table, previous)?;
+                check_readable_as(old.config(), &table, previous)?;
             }
             let time = self.time_of(version, actions.in_commit_timestamp()).await?;
             return Ok((changes_of(self.job.storage(), &commit, time).await?, table));
@@ -443,15 +442,15 @@ impl Follower {
     }
 }
 
-fn same_columns(a: &Definition, b: &Definition) -> bool {
-    use crate::protocol::arrow_types::{Form, arrow_schema};
-    let shapes = |table: &Definition| {
+fn same_columns(a: &TableConfiguration, b: &TableConfiguration) -> bool {
+    use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
+    let shapes = |table: &TableConfiguration| {
         let stored: Vec<_> = crate::protocol::schema::leaves(&table.fields, &[])
             .iter()
             .map(|path| table.physical_path(path).join("\0"))
             .collect();
         (
-            arrow_schema(&table.fields, Form::Rows),
+            arrow_schema(&table.fields, ArrowForm::Rows),
             stored,
             table.partition_columns.clone(),
         )

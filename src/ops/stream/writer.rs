@@ -66,7 +66,7 @@ impl StartStream {
             .saturating_mul(2)
             .clamp(1, u32::MAX as usize / 8);
         let state = Arc::new(Mutex::new(State {
-            rules: RowRules::new(snapshot.definition())?,
+            rules: RowRules::new(snapshot.config())?,
             start: snapshot.clone(),
             accepted: HashMap::new(),
             failure: None,
@@ -301,7 +301,7 @@ impl Committer {
         if let Some(rules) = job
             .handle
             .known()
-            .and_then(|latest| RowRules::new(latest.definition()).ok())
+            .and_then(|latest| RowRules::new(latest.config()).ok())
         {
             task::lock(&self.state).rules = rules;
         }

@@ -169,7 +169,7 @@ pub fn on_new_rows(plan: &Plan, source: &Rows) -> Result<Effects> {
 }
 
 /// WHEN NOT MATCHED BY SOURCE, for target rows that matched nothing.
-pub fn on_lone_rows(plan: &Plan, chunk: &Chunk) -> Result<Effects> {
+pub fn when_not_matched_by_source(plan: &Plan, chunk: &Chunk) -> Result<Effects> {
     let mut effects = Effects {
         file: chunk.file,
         ..Effects::default()

@@ -11,8 +11,8 @@ use super::plan::Plan;
 use super::probe::Probe;
 use super::source::Source;
 use crate::error::Result;
-use crate::expr::bound::Bound;
-use crate::expr::pruning::Judge;
+use crate::expr::bound::BoundExpr;
+use crate::expr::pruning::PruningPredicate;
 use crate::ops::job::Job;
 use crate::ops::rewrite::apply::FileChange;
 use crate::ops::rewrite::find::deleted_since;
@@ -25,8 +25,8 @@ use crate::scan::plan::{Candidate, Planner};
 use crate::scan::read::{Chunk, FileRead, Reader};
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::conflict::{ReadSet, Region};
-use crate::write::layout::{Content, Sizing};
+use crate::transaction::conflict::{ReadPredicate, ReadSet};
+use crate::write::layout::{Content, FileSizing};
 
 /// New rows are built from this many source rows at a time.
 const INSERT_ROWS: usize = 1 << 15;
@@ -52,7 +52,7 @@ pub struct Execution {
     pub plan: Arc<Plan>,
     seen: BTreeMap<String, Seen>,
     /// What each slice of the source could match; `None` for anything.
-    regions: Vec<Option<Arc<Judge>>>,
+    regions: Vec<Option<Arc<PruningPredicate>>>,
     pub written: Written,
     pub matched: Tally,
     pub inserted: Tally,
@@ -73,7 +73,7 @@ impl Execution {
             &target.clustering(),
             staging,
             Content::Rewritten,
-            Sizing::default(),
+            FileSizing::default(),
             plan.records_changes(),
         )?;
         let (written, tally) = (Written::default(), Tally::default());
@@ -109,7 +109,12 @@ impl Execution {
         task::blocking(move || Probe::new(plan, slice).map(|probe| Some(Arc::new(probe)))).await
     }
 
-    fn reader(&self, columns: Vec<usize>, judge: Option<Arc<Judge>>, files: &[FileRead]) -> Reader {
+    fn reader(
+        &self,
+        columns: Vec<usize>,
+        judge: Option<Arc<PruningPredicate>>,
+        files: &[FileRead],
+    ) -> Reader {
         let progress = self.job.progress.stage(
             "matching",
             Unit::Bytes,
@@ -248,14 +253,15 @@ impl Execution {
     }
 
     /// Only these clauses' own conditions may prune for them: the ON condition says nothing of unmatched rows.
-    fn lone_rows_judge(&self) -> Option<Arc<Judge>> {
-        let conditions: Option<Vec<Bound>> = self
+    fn lone_rows_judge(&self) -> Option<Arc<PruningPredicate>> {
+        let conditions: Option<Vec<BoundExpr>> = self
             .plan
             .by_source
             .iter()
             .map(|clause| clause.condition.clone())
             .collect();
-        conditions.map(|conditions| Judge::new(Bound::any(conditions), &self.plan.table))
+        conditions
+            .map(|conditions| PruningPredicate::new(BoundExpr::any(conditions), &self.plan.table))
     }
 
     async fn visit_lone_rows(&mut self, target: &Snapshot, sink: &mut Sink) -> Result<()> {
@@ -289,7 +295,7 @@ impl Execution {
         let reader = self.reader(plan.needs(&plan.by_source), judge, &files);
         let effects = reader.read_with(
             stream::iter(files.clone()).map(Ok),
-            move |chunk| act::on_lone_rows(&plan, &chunk),
+            move |chunk| act::when_not_matched_by_source(&plan, &chunk),
             Effects::bytes,
         );
         self.by_source = self.absorb(effects, &files, sink, self.by_source).await?;
@@ -345,14 +351,17 @@ impl Execution {
 
     pub fn reads(&self) -> ReadSet {
         let lone = (!self.plan.by_source.is_empty()).then(|| self.lone_rows_judge());
-        let parts: Option<Vec<Bound>> = self
+        let parts: Option<Vec<BoundExpr>> = self
             .regions
             .iter()
             .chain(&lone)
             .map(|judge| Some(judge.as_ref()?.predicate().clone()))
             .collect();
-        let region = parts.map_or(Region::Everything, |parts| {
-            Region::Matching(Judge::new(Bound::any(parts), &self.plan.table))
+        let region = parts.map_or(ReadPredicate::Everything, |parts| {
+            ReadPredicate::Matching(PruningPredicate::new(
+                BoundExpr::any(parts),
+                &self.plan.table,
+            ))
         });
         ReadSet::new(
             region,

@@ -7,45 +7,49 @@ use std::sync::Arc;
 use super::{Action, Clause, Request, When};
 use crate::error::{Context, Result, bail};
 use crate::expr::bind::{self, Relation, Scope};
-use crate::expr::bound::{Bound, Op};
+use crate::expr::bound::{BoundExpr, Op};
 use crate::expr::compare::Comparison;
-use crate::expr::conform::How;
+use crate::expr::conform::CastMode;
 use crate::ops::rewrite::assign::Assignments;
-use crate::protocol::evolution::Draft;
-use crate::protocol::metadata_column::Hidden;
+use crate::protocol::evolution::ConfigurationEdit;
+use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::schema::{self, ColumnPath, DataType, Field};
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::write::rules::RowRules;
 
 /// An equality between the two sides, in the type in which they are compared.
 pub struct Key {
-    pub target: Bound,
-    pub source: Bound,
+    pub target: BoundExpr,
+    pub source: BoundExpr,
     pub is_null_safe: bool,
 }
 
 pub struct BoundClause {
-    pub condition: Option<Bound>,
+    pub condition: Option<BoundExpr>,
     /// `None` deletes.
     pub assignments: Option<Assignments>,
 }
 
 pub struct Plan {
-    pub table: Arc<Definition>,
+    pub table: Arc<TableConfiguration>,
     pub rules: Arc<RowRules>,
     /// Where the source's columns start.
     pub source_offset: usize,
-    pub on: Bound,
+    pub on: BoundExpr,
     pub keys: Vec<Key>,
     /// The terms of `on` that test the target alone.
-    pub target_terms: Vec<Bound>,
+    pub target_terms: Vec<BoundExpr>,
     pub matched: Vec<BoundClause>,
     pub not_matched: Vec<BoundClause>,
     pub by_source: Vec<BoundClause>,
 }
 
 impl Plan {
-    pub fn bind(request: &Request, current: &Arc<Definition>, source: &[Field]) -> Result<Self> {
+    pub fn bind(
+        request: &Request,
+        current: &Arc<TableConfiguration>,
+        source: &[Field],
+    ) -> Result<Self> {
         if let Some(misuse) = request.misuse.or(request
             .clauses
             .is_empty()
@@ -67,7 +71,7 @@ impl Plan {
         };
         let (rules, source_offset) = (
             RowRules::new(&table)?,
-            table.fields.len() + Hidden::ALL.len(),
+            table.fields.len() + MetadataColumn::ALL.len(),
         );
         let given: Vec<_> = request.aliases.iter().flatten().collect();
         let relation = |side: usize, standard: [&'static str; 2], fields, offset| {
@@ -229,7 +233,7 @@ pub fn inputs(clauses: &[BoundClause]) -> Vec<usize> {
     let conditions = clauses
         .iter()
         .filter_map(|clause| clause.condition.as_ref())
-        .flat_map(Bound::columns);
+        .flat_map(BoundExpr::columns);
     conditions
         .chain(
             clauses
@@ -240,13 +244,13 @@ pub fn inputs(clauses: &[BoundClause]) -> Vec<usize> {
         .collect()
 }
 
-fn key_of(term: &Bound, source_offset: usize) -> Option<Key> {
+fn key_of(term: &BoundExpr, source_offset: usize) -> Option<Key> {
     let (Op::Compare(how @ (Comparison::Eq | Comparison::Same)), [left, right]) =
         (&term.op, term.args.as_slice())
     else {
         return None;
     };
-    let is_of = |side: &Bound, source: bool| {
+    let is_of = |side: &BoundExpr, source: bool| {
         side.as_literal().is_none() && side.reads_only(&|at| (at >= source_offset) == source)
     };
     let (target, source) = [(left, right), (right, left)]
@@ -261,9 +265,9 @@ fn key_of(term: &Bound, source_offset: usize) -> Option<Key> {
 
 fn evolve(
     request: &Request,
-    current: &Arc<Definition>,
+    current: &Arc<TableConfiguration>,
     source: &[Field],
-) -> Result<Arc<Definition>> {
+) -> Result<Arc<TableConfiguration>> {
     let writes = |clause: &Clause, field: &Field| match &clause.action {
         Action::Delete => false,
         Action::All => true,
@@ -280,7 +284,7 @@ fn evolve(
         .filter(|field| request.clauses.iter().any(|clause| writes(clause, field)))
         .cloned()
         .collect();
-    let mut draft = Draft::edit(current);
+    let mut draft = ConfigurationEdit::edit(current);
     draft.merge_schema(&written);
     Ok(if draft.fields == current.fields {
         current.clone()
@@ -299,9 +303,9 @@ fn assign_all(
     fn assign(
         path: ColumnPath,
         field: &Field,
-        value: Bound,
+        value: BoundExpr,
         keeps_rest: bool,
-        out: &mut Vec<(ColumnPath, Bound)>,
+        out: &mut Vec<(ColumnPath, BoundExpr)>,
     ) -> Result<()> {
         match &value.data_type {
             // An update leaves alone the nested fields that the source lacks, as it does whole columns.
@@ -318,7 +322,7 @@ fn assign_all(
                 })
             }
             _ => value
-                .convert(&field.data_type, How::Exact)
+                .convert(&field.data_type, CastMode::Exact)
                 .map(|value| out.push((path, value))),
         }
     }
@@ -333,7 +337,8 @@ fn assign_all(
     let mut values = Vec::new();
     for (at, field) in rules.table.fields.iter().enumerate() {
         if let Some(from) = schema::position(source, &field.name) {
-            let value = Bound::column(vec![source_offset + from], source[from].data_type.clone());
+            let value =
+                BoundExpr::column(vec![source_offset + from], source[from].data_type.clone());
             assign(vec![at], field, value, when == When::Matched, &mut values)
                 .context(|| format!("column `{}`", field.name))?;
         }

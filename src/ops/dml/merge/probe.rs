@@ -10,10 +10,10 @@ use arrow::datatypes::{DataType, Int32Type, Int64Type};
 use super::plan::Plan;
 use crate::batch::rows::{Rows, struct_field, validity};
 use crate::error::Result;
-use crate::expr::bound::{Bound, Op};
+use crate::expr::bound::{BoundExpr, Op};
 use crate::expr::compare::ValueSet;
-use crate::expr::conform::{How, conform};
-use crate::expr::pruning::Judge;
+use crate::expr::conform::{CastMode, conform};
+use crate::expr::pruning::PruningPredicate;
 use crate::index::keys::for_each_hash;
 
 const END: u32 = u32::MAX;
@@ -24,7 +24,7 @@ pub struct Probe {
     pub plan: Arc<Plan>,
     pub source: Rows,
     /// Which target rows can match at all; `None` if any can.
-    pub judge: Option<Arc<Judge>>,
+    pub judge: Option<Arc<PruningPredicate>>,
     hashes: Vec<u64>,
     heads: Vec<u32>,
     next: Vec<u32>,
@@ -70,12 +70,12 @@ fn mix_column(hashes: &mut [u64], array: &ArrayRef) -> Result<()> {
 }
 
 /// A widened column and its keys, back in the column's own type: only a bare column has an index and buckets.
-fn in_column_type<'a>(target: &'a Bound, keys: &ArrayRef) -> Result<(&'a Bound, ArrayRef)> {
+fn in_column_type<'a>(target: &'a BoundExpr, keys: &ArrayRef) -> Result<(&'a BoundExpr, ArrayRef)> {
     match (&target.op, target.args.as_slice()) {
         (Op::Cast(_), [column])
             if column.as_column().is_some() && column.data_type.widens_to(&target.data_type) =>
         {
-            Ok((column, conform(keys, &column.data_type, How::TryCast)?))
+            Ok((column, conform(keys, &column.data_type, CastMode::TryCast)?))
         }
         _ => Ok((target, keys.clone())),
     }
@@ -96,9 +96,9 @@ impl Probe {
                 let (tested, values) = in_column_type(&key.target, &values)?;
                 let set = ValueSet::new(&values)?;
                 let null = (set.has_null && key.is_null_safe)
-                    .then(|| Bound::predicate(Op::IsNull, vec![tested.clone()]));
-                let listed = Bound::predicate(Op::In(Arc::new(set)), vec![tested.clone()]);
-                terms.push(Bound::any(null.into_iter().chain([listed]).collect()));
+                    .then(|| BoundExpr::predicate(Op::IsNull, vec![tested.clone()]));
+                let listed = BoundExpr::predicate(Op::In(Arc::new(set)), vec![tested.clone()]);
+                terms.push(BoundExpr::any(null.into_iter().chain([listed]).collect()));
             }
         }
         // Mostly empty, because most target rows match nothing and should find that out at once.
@@ -108,7 +108,8 @@ impl Probe {
             let slot = hashes[row] as usize & (heads.len() - 1);
             next[row] = std::mem::replace(&mut heads[slot], row as u32);
         }
-        let judge = (!terms.is_empty()).then(|| Judge::new(Bound::all(terms), &plan.table));
+        let judge =
+            (!terms.is_empty()).then(|| PruningPredicate::new(BoundExpr::all(terms), &plan.table));
         Ok(Self {
             matched: (0..source.len).map(|_| AtomicBool::new(false)).collect(),
             plan,

@@ -13,24 +13,24 @@ use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
 use crate::error::Result;
 use crate::ops::dml::self_read::{SelfRead, any_commit, rewrites_rows};
-use crate::ops::job::{Job, is_replay, millis_since};
+use crate::ops::job::{Job, is_already_committed, millis_since};
 use crate::ops::maintenance::optimize::auto_compact;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::ops::rewrite::apply::{Applied, Applier, Edit};
 use crate::protocol::arrow_types::from_arrow;
 use crate::protocol::schema::Field;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::{Outcome, Since, Transaction};
+use crate::transaction::{CommitOutcome, PendingCommit, WriteStart};
 
 /// The work done so far, which a redo keeps where other writers left its rows alone.
 struct Work {
     /// The definition that the merge was bound to, before any evolution.
-    base: Arc<Definition>,
+    base: Arc<TableConfiguration>,
     execution: Execution,
     applier: Applier,
-    since: Since,
+    since: WriteStart,
 }
 
 struct MergeRun<'a> {
@@ -52,13 +52,13 @@ pub async fn merge(job: &Job, mut input: Batches, request: &Request) -> Result<M
         Some((self_read, latest)) => (Some(self_read), latest),
         None => (None, job.handle.latest().await?),
     };
-    snapshot.definition().check_writable()?;
+    snapshot.config().check_writable()?;
     // An empty list of batches has no schema, and stands for no rows of the table's.
     let fields =
         Some(from_arrow(input.schema().fields(), false)?).filter(|fields| !fields.is_empty());
     let fields = fields.unwrap_or_else(|| {
         snapshot
-            .definition()
+            .config()
             .fields
             .iter()
             .filter(|it| !it.is_identity())
@@ -66,8 +66,8 @@ pub async fn merge(job: &Job, mut input: Batches, request: &Request) -> Result<M
             .collect()
     });
     // Mistakes show before a long source is read.
-    Plan::bind(request, snapshot.definition(), &fields)?;
-    if is_replay(&snapshot, request.txn.as_ref()) {
+    Plan::bind(request, snapshot.config(), &fields)?;
+    if is_already_committed(&snapshot, request.txn.as_ref()) {
         return Ok(MergeReport {
             version: snapshot.version(),
             ..MergeReport::default()
@@ -103,7 +103,7 @@ async fn newer_source(
     }
     // A source may miss blind appends, unless their rows would be changed for not being in it.
     let may_miss_appends = !self_read.can_read_again()
-        && !latest.definition().properties().serializable()?
+        && !latest.config().properties().serializable()?
         && request
             .clauses
             .iter()
@@ -124,7 +124,7 @@ impl Retryable for MergeRun<'_> {
             Some(first) => first,
             None => {
                 let latest = job.writable().await?;
-                if is_replay(&latest, request.txn.as_ref()) {
+                if is_already_committed(&latest, request.txn.as_ref()) {
                     return Ok(Attempt::Done(MergeReport {
                         version: latest.version(),
                         ..MergeReport::default()
@@ -137,7 +137,7 @@ impl Retryable for MergeRun<'_> {
         let mut work = self.work_on(job, &snapshot, staging).await?;
         let execution = &work.execution;
         let scan_time = millis_since(self.started);
-        let mut txn = Transaction::new(
+        let mut txn = PendingCommit::new(
             Some(&snapshot),
             &execution.plan.rules.definition_after()?,
             "MERGE",
@@ -181,7 +181,7 @@ impl Retryable for MergeRun<'_> {
         self.earlier = Some(work);
         let adds = txn.actions.adds.clone();
         let mut outcome = job.try_commit_files(txn, staging).await?;
-        if let Outcome::Committed(committed) = &mut outcome {
+        if let CommitOutcome::Committed(committed) = &mut outcome {
             auto_compact(job, committed, &adds).await;
         }
         Ok(Attempt::of(outcome, |committed| MergeReport {
@@ -209,7 +209,7 @@ impl MergeRun<'_> {
     /// The last attempt's work if it still stands on `snapshot`, or else a new pass.
     async fn work_on(&mut self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<Work> {
         if let Some(mut work) = self.earlier.take()
-            && work.base == *snapshot.definition()
+            && work.base == *snapshot.config()
             && work
                 .execution
                 .rebase(
@@ -220,17 +220,13 @@ impl MergeRun<'_> {
         {
             return Ok(work);
         }
-        let plan = Arc::new(Plan::bind(
-            self.request,
-            snapshot.definition(),
-            &self.fields,
-        )?);
+        let plan = Arc::new(Plan::bind(self.request, snapshot.config(), &self.fields)?);
         let target = snapshot.viewed_as(&plan.table);
-        let since = Since::now(Some(snapshot), job.storage().now());
+        let since = WriteStart::now(Some(snapshot), job.storage().now());
         let applier = Applier::new(job, &plan.table, &target.clustering(), staging);
         let execution = Execution::run(job, plan, &target, self.source.clone(), staging).await?;
         Ok(Work {
-            base: snapshot.definition().clone(),
+            base: snapshot.config().clone(),
             execution,
             applier,
             since,
@@ -255,7 +251,7 @@ fn summarize(execution: &Execution, applied: &Applied) -> MergeReport {
 }
 
 fn describe(
-    txn: &mut Transaction,
+    txn: &mut PendingCommit,
     request: &Request,
     execution: &Execution,
     applied: &Applied,

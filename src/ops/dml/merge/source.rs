@@ -8,9 +8,9 @@ use crate::batch::buckets::{Bucket, Buckets};
 use crate::batch::rows::{Rows, batch_bytes, batch_of};
 use crate::batch::stream::Batches;
 use crate::error::{Context, Result};
-use crate::expr::conform::{How, conform, match_fields};
+use crate::expr::conform::{CastMode, conform, match_fields};
 use crate::ops::job::Job;
-use crate::protocol::arrow_types::{Form, arrow_schema};
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::Field;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
@@ -42,7 +42,7 @@ impl Source {
             let step = (rows.saturating_mul(slice_bytes / 4) / batch_bytes(&batch).max(1)).max(1);
             for start in (0..rows).step_by(step) {
                 spool.push(0, batch.slice(start, step.min(rows - start)));
-                spool.relieve().await?;
+                spool.spill_if_needed().await?;
             }
             stage.advance(rows as u64);
         }
@@ -78,7 +78,7 @@ impl Source {
 
 fn standardize(batch: &RecordBatch, fields: &[Field]) -> Result<RecordBatch> {
     let column = |(field, place): (&Field, Option<usize>)| match place {
-        Some(place) => conform(batch.column(place), &field.data_type, How::Exact)
+        Some(place) => conform(batch.column(place), &field.data_type, CastMode::Exact)
             .context(|| format!("source column `{}`", field.name)),
         None => Ok(arrow::array::new_null_array(
             &field.data_type.to_arrow(),
@@ -90,9 +90,13 @@ fn standardize(batch: &RecordBatch, fields: &[Field]) -> Result<RecordBatch> {
         .zip(match_fields(
             batch.schema_ref().fields(),
             fields,
-            How::Exact,
+            CastMode::Exact,
         )?)
         .map(column)
         .collect::<Result<_>>()?;
-    batch_of(&arrow_schema(fields, Form::Rows), columns, batch.num_rows())
+    batch_of(
+        &arrow_schema(fields, ArrowForm::Rows),
+        columns,
+        batch.num_rows(),
+    )
 }

@@ -14,7 +14,7 @@ use crate::expr::builder::Expr;
 use crate::ops::ddl::create::{TableOptions, table_options};
 use crate::ops::job::{Job, strings};
 use crate::snapshot::Snapshot;
-use crate::write::layout::Sizing;
+use crate::write::layout::FileSizing;
 
 /// What a write does about a table that is already there. Every mode creates one that is not.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -81,7 +81,7 @@ pub(crate) struct WriteOptions {
     pub mode: SaveMode,
     pub schema_mode: SchemaMode,
     pub replace_where: Option<Expr>,
-    pub sizing: Sizing,
+    pub sizing: FileSizing,
     pub txn: Option<(String, i64)>,
     pub read: Option<Snapshot>,
     pub marks: Vec<Mark>,

@@ -9,13 +9,13 @@ use crate::batch::stream::Batches;
 use crate::error::{Error, ErrorKind, Result, bail, err};
 use crate::ops::ddl::create::{TableOptions, already_exists};
 use crate::ops::dml::self_read::{SelfRead, any_commit, rewrites_rows};
-use crate::ops::job::{Job, is_replay};
+use crate::ops::job::{Job, is_already_committed};
 use crate::ops::maintenance::optimize::auto_compact;
 use crate::ops::ownership;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::staging::Staging;
-use crate::transaction::Outcome;
+use crate::transaction::CommitOutcome;
 use crate::write::rules::RowRules;
 
 pub async fn write(
@@ -52,7 +52,7 @@ pub async fn write(
 
 /// The report of a write that need not happen, or the error of one that must not.
 pub fn settled_already(table: &Snapshot, options: &WriteOptions) -> Result<Option<WriteReport>> {
-    if is_replay(table, options.txn.as_ref()) || options.mode == SaveMode::Ignore {
+    if is_already_committed(table, options.txn.as_ref()) || options.mode == SaveMode::Ignore {
         return Ok(Some(WriteReport {
             version: table.version(),
             ..WriteReport::default()
@@ -145,7 +145,7 @@ async fn unless_outdated(writing: &Writing<'_>, refusal: Error) -> Error {
         Ok(latest)
             if latest
                 .as_ref()
-                .is_none_or(|latest| latest.definition() != read.definition()) =>
+                .is_none_or(|latest| latest.config() != read.config()) =>
         {
             err!(
                 Conflict,
@@ -284,8 +284,8 @@ impl WriteRun {
             }));
         }
         match job.try_commit_files(txn.clone(), staging).await? {
-            Outcome::Conflict(conflict) => self.after_conflict(job, staged, conflict).await,
-            Outcome::Committed(mut committed) => {
+            CommitOutcome::Conflict(conflict) => self.after_conflict(job, staged, conflict).await,
+            CommitOutcome::Committed(mut committed) => {
                 auto_compact(job, &mut committed, &actions.adds).await;
                 let mut report = WriteReport {
                     version: committed.snapshot.version(),
@@ -314,7 +314,7 @@ impl WriteRun {
             Some(self_read) if self_read.can_read_again() => {}
             Some(self_read) => return Err(self_read.explain(conflict)),
             None if appends_as_defined(&staged, &latest) => {
-                staged.txn.definition = latest.definition().clone();
+                staged.txn.definition = latest.config().clone();
                 staged.txn.actions.domains.clear();
                 staged.txn.read = Some(latest);
                 // What seemed to be in the folder before the table were the other writer's files.
@@ -335,7 +335,7 @@ fn appends_as_defined(
     latest: &Snapshot,
 ) -> bool {
     let ours = &txn.definition;
-    let theirs = latest.definition();
+    let theirs = latest.config();
     txn.is_blind_append
         && txn.changes_definition()
         && txn.read.as_ref().is_none_or(|read| latest.continues(read))

@@ -11,21 +11,21 @@ use crate::batch::metrics::FileCount;
 use crate::batch::rows::{Rows, batch_bytes};
 use crate::batch::stream::Batches;
 use crate::error::Result;
-use crate::expr::pruning::Judge;
+use crate::expr::pruning::PruningPredicate;
 use crate::ops::job::Job;
 use crate::ops::rewrite::apply::{Applier, Edit, FileChange};
 use crate::ops::rewrite::find::Finder;
 use crate::ops::rewrite::sink::Sink;
-use crate::protocol::actions::Txn;
+use crate::protocol::actions::SetTransaction;
 use crate::protocol::schema::ColumnPath;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
-use crate::scan::builder::judge_of;
+use crate::scan::builder::bind_filters;
 use crate::scan::changes::INSERT;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
 use crate::transaction::conflict::ReadSet;
-use crate::transaction::{Since, Transaction};
+use crate::transaction::{PendingCommit, WriteStart};
 use crate::write::layout::Content;
 use crate::write::rules::{Check, RowRules};
 
@@ -46,7 +46,7 @@ pub struct Writing<'a> {
 
 /// A write whose files are stored.
 pub struct Staged {
-    pub txn: Transaction,
+    pub txn: PendingCommit,
     pub report: WriteReport,
     pub clustering: Vec<ColumnPath>,
 }
@@ -54,10 +54,10 @@ pub struct Staged {
 impl Writing<'_> {
     /// Writes the files, and returns the transaction that would commit them.
     pub async fn stage(&self, data: Batches) -> Result<Staged> {
-        let since = Since::now(self.read.as_ref(), self.job.storage().now());
+        let since = WriteStart::now(self.read.as_ref(), self.job.storage().now());
         let Target { table, clustering } = &self.target;
         let rules = &self.rules;
-        let region = judge_of(self.options.replace_where.as_slice(), table)?;
+        let region = bind_filters(self.options.replace_where.as_slice(), table)?;
         let replaced = self.replaced_rows(region.clone()).await?;
         // A commit with change files is read from them alone, so they must then hold the inserts too.
         let records_changes =
@@ -85,7 +85,7 @@ impl Writing<'_> {
         } else {
             self.options.creation.unwrap_or("WRITE")
         };
-        let mut txn = Transaction::new(self.read.as_ref(), &rules.definition_after()?, operation);
+        let mut txn = PendingCommit::new(self.read.as_ref(), &rules.definition_after()?, operation);
         let mut report = WriteReport {
             rows: written.rows,
             added: FileCount::of(&written.adds),
@@ -130,7 +130,10 @@ impl Writing<'_> {
         })
     }
 
-    async fn replaced_rows(&self, region: Option<Arc<Judge>>) -> Result<Vec<FileChange>> {
+    async fn replaced_rows(
+        &self,
+        region: Option<Arc<PruningPredicate>>,
+    ) -> Result<Vec<FileChange>> {
         let Some(read) = self
             .read
             .as_ref()
@@ -138,7 +141,7 @@ impl Writing<'_> {
         else {
             return Ok(Vec::new());
         };
-        read.definition().check_mutable()?;
+        read.config().check_mutable()?;
         // The predicate may name columns that this write adds.
         let view = if region.is_some() {
             read.viewed_as(&self.target.table)
@@ -198,7 +201,7 @@ impl Writing<'_> {
         Ok(task::read_ahead(jobs, width))
     }
 
-    fn describe(&self, txn: &mut Transaction) {
+    fn describe(&self, txn: &mut PendingCommit) {
         let (table, now) = (&self.target.table, self.job.storage().now());
         txn.parameter(
             if self.options.stream_of.is_some() {
@@ -220,11 +223,11 @@ impl Writing<'_> {
         self.options
             .marks
             .iter()
-            .for_each(|mark| txn.record(&mark.app_id, mark.version, Txn::NEVER_EXPIRES));
+            .for_each(|mark| txn.record(&mark.app_id, mark.version, SetTransaction::NEVER_EXPIRES));
         let before = self
             .read
             .as_ref()
-            .map(|read| read.definition().clustering_domain(&read.clustering()));
+            .map(|read| read.config().clustering_domain(&read.clustering()));
         let after = table.clustering_domain(&self.target.clustering);
         if before.map_or(!self.target.clustering.is_empty(), |before| before != after) {
             txn.actions.domains.push(after);

@@ -8,15 +8,15 @@ use super::{SaveMode, SchemaMode, WriteOptions};
 use crate::error::{Result, bail};
 use crate::ops::ddl::create::TableOptions;
 use crate::protocol::arrow_types::from_arrow;
-use crate::protocol::evolution::{Draft, settle_void};
-use crate::protocol::table_config::Definition;
+use crate::protocol::evolution::{ConfigurationEdit, settle_void};
+use crate::protocol::table_config::TableConfiguration;
 
 use crate::protocol::properties::{CONSTRAINT_PREFIX, STATS_COLUMNS};
 use crate::protocol::schema::{self, ColumnPath, Field};
 use crate::snapshot::Snapshot;
 
 pub struct Target {
-    pub table: Arc<Definition>,
+    pub table: Arc<TableConfiguration>,
     pub clustering: Vec<ColumnPath>,
 }
 
@@ -47,10 +47,10 @@ pub fn target(
 ) -> Result<Target> {
     let incoming = || from_arrow(input.fields(), false);
     let Some(snapshot) = read else {
-        let (table, clustering) = options.finish(Draft::new_table(incoming()?, now))?;
+        let (table, clustering) = options.finish(ConfigurationEdit::new_table(incoming()?, now))?;
         return Ok(Target { table, clustering });
     };
-    let current = snapshot.definition();
+    let current = snapshot.config();
     current.check_writable()?;
     if write.creation.is_some() {
         return redefined(current, incoming()?, options);
@@ -59,7 +59,7 @@ pub fn target(
     let table = match write.schema_mode {
         SchemaMode::Overwrite => return replaced(snapshot, incoming()?, options),
         SchemaMode::Merge => {
-            let mut draft = Draft::edit(current);
+            let mut draft = ConfigurationEdit::edit(current);
             draft.merge_schema(&incoming()?);
             if draft.fields == current.fields {
                 current.clone()
@@ -97,9 +97,9 @@ pub fn target(
 }
 
 /// A script may repeat the properties that it created the table with, but a write does not change them.
-fn check_properties(current: &Definition, options: &TableOptions) -> Result<()> {
+fn check_properties(current: &TableConfiguration, options: &TableOptions) -> Result<()> {
     for (key, value) in &options.properties {
-        let mut draft = Draft::edit(current);
+        let mut draft = ConfigurationEdit::edit(current);
         draft.set_property(key, value)?;
         let after = draft.finish()?;
         if (&after.metadata.configuration, &after.protocol)
@@ -116,7 +116,7 @@ fn check_properties(current: &Definition, options: &TableOptions) -> Result<()> 
 
 /// A column that keeps its name and type keeps everything else too: NOT NULL, comments, expressions, indexes.
 fn replaced(snapshot: &Snapshot, incoming: Vec<Field>, options: &TableOptions) -> Result<Target> {
-    let current = snapshot.definition();
+    let current = snapshot.config();
     let keep = |mut new: Field| {
         settle_void(&mut new.data_type);
         let old = schema::position(&current.fields, &new.name).map(|at| &current.fields[at]);
@@ -124,7 +124,7 @@ fn replaced(snapshot: &Snapshot, incoming: Vec<Field>, options: &TableOptions) -
             .cloned()
             .unwrap_or(new)
     };
-    let mut draft = Draft::edit(current);
+    let mut draft = ConfigurationEdit::edit(current);
     draft.fields = incoming.into_iter().map(keep).collect();
     let surviving = |names: Vec<String>| {
         if names
@@ -158,11 +158,11 @@ fn replaced(snapshot: &Snapshot, incoming: Vec<Field>, options: &TableOptions) -
 
 /// CREATE OR REPLACE: the old columns, constraints and layout go. The protocol and other properties stay.
 fn redefined(
-    current: &Definition,
+    current: &TableConfiguration,
     mut incoming: Vec<Field>,
     options: &TableOptions,
 ) -> Result<Target> {
-    let mut draft = Draft::edit(current);
+    let mut draft = ConfigurationEdit::edit(current);
     incoming
         .iter_mut()
         .for_each(|field| settle_void(&mut field.data_type));
@@ -185,7 +185,7 @@ fn redefined(
     )
 }
 
-fn finish(draft: Draft, options: &TableOptions) -> Result<Target> {
+fn finish(draft: ConfigurationEdit, options: &TableOptions) -> Result<Target> {
     options
         .finish(draft)
         .map(|(table, clustering)| Target { table, clustering })

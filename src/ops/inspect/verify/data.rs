@@ -14,8 +14,8 @@ use crate::log::file_batch::FileBatch;
 use crate::ops::job::Job;
 use crate::protocol::actions::Add;
 use crate::protocol::schema::{self, ColumnPath};
-use crate::protocol::stats_read::Bounds;
-use crate::protocol::table_config::Definition;
+use crate::protocol::stats_read::ColumnStats;
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text::describe_value;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
@@ -38,7 +38,7 @@ pub async fn check(
     );
     let checks = flatten(snapshot.adds(true))
         .map_ok(move |add| (1, check_file(table.clone(), Arc::new(add), reads_data)));
-    let mut results = task::read_ahead(checks, storage.width());
+    let mut results = task::read_ahead(checks, storage.io_concurrency());
     while let Some(problems) = results.try_next().await? {
         // Many files may share one deletion vector file.
         let fresh: Vec<_> = problems
@@ -56,7 +56,7 @@ pub async fn check(
         report.data_files += 1;
         stage.advance(1);
     }
-    for column in IndexedColumn::all(snapshot.definition()) {
+    for column in IndexedColumn::all(snapshot.config()) {
         let damaged = maintain::coverage(storage, &column, true).await?.damaged;
         report.warnings.extend(
             damaged
@@ -127,7 +127,7 @@ async fn check_file(snapshot: Snapshot, add: Arc<Add>, reads_data: bool) -> Resu
 }
 
 async fn check_rows(snapshot: &Snapshot, add: &Arc<Add>) -> Result<()> {
-    let (storage, table) = (snapshot.storage(), snapshot.definition().clone());
+    let (storage, table) = (snapshot.storage(), snapshot.config().clone());
     let (batch, mut columns) = (
         FileBatch::from_adds([add.as_ref()].into_iter())?,
         schema::leaves(&table.fields, &[]),
@@ -138,7 +138,7 @@ async fn check_rows(snapshot: &Snapshot, add: &Arc<Add>) -> Result<()> {
         .map(|path| (batch.bounds(&table, &path), path))
         .collect();
     let reader = Reader {
-        memory: storage.settings.memory_limit / storage.width(),
+        memory: storage.settings.memory_limit / storage.io_concurrency(),
         ..Reader::new(storage, &table, (0..table.fields.len()).collect())
     };
     let check = move |rows: &Rows| {
@@ -159,8 +159,8 @@ async fn check_rows(snapshot: &Snapshot, add: &Arc<Add>) -> Result<()> {
 /// Fails on any value that skipping by these bounds would lose.
 fn check_column(
     values: &ArrayRef,
-    bounds: &Bounds,
-    table: &Definition,
+    bounds: &ColumnStats,
+    table: &TableConfiguration,
     path: &ColumnPath,
 ) -> Result<()> {
     let (present, nan) = (validity(values), is_nan(values));

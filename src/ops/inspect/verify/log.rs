@@ -8,14 +8,14 @@ use futures::{StreamExt, TryStreamExt};
 use super::{Problem, VerifyReport};
 use crate::error::{Result, bail};
 use crate::log::checkpoint::Checkpoint;
-use crate::log::checksum::{Checksum, Totals};
+use crate::log::checksum::{Checksum, FileTotals};
 use crate::log::commit::Commit;
-use crate::log::listing::{self, CheckpointFiles, Listing, Step};
+use crate::log::listing::{self, CheckpointFiles, CommitFile, Listing};
 use crate::ops::job::Job;
 use crate::protocol::actions::{Actions, Metadata};
 use crate::protocol::deletion_vector::unique_id;
 use crate::protocol::features::Protocol;
-use crate::protocol::paths::Root;
+use crate::protocol::paths::TableRoot;
 use crate::runtime::progress::Unit;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
@@ -32,7 +32,7 @@ struct State {
 }
 
 impl State {
-    fn apply(&mut self, actions: &Actions, root: &Root) {
+    fn apply(&mut self, actions: &Actions, root: &TableRoot) {
         self.protocol = actions
             .protocol
             .as_deref()
@@ -177,7 +177,7 @@ pub async fn check(job: &Job, report: &mut VerifyReport) -> Result<()> {
     let steps = listing
         .commits
         .keys()
-        .map(|version| Step::commit(*version))
+        .map(|version| CommitFile::commit(*version))
         .collect();
     let mut commits = Commit::read_all(storage, steps);
     let located = listing
@@ -256,7 +256,7 @@ pub async fn check(job: &Job, report: &mut VerifyReport) -> Result<()> {
             let replayed = state
                 .as_ref()
                 .filter(|_| at == version)
-                .map(|state| Totals {
+                .map(|state| FileTotals {
                     files: state.files.len() as u64,
                     bytes: state.bytes,
                 });

@@ -15,7 +15,7 @@ use crate::protocol::actions::Add;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::storage::staging::Staging;
-use crate::transaction::Transaction;
+use crate::transaction::PendingCommit;
 
 /// One damaged or missing file.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -171,7 +171,7 @@ impl Retryable for Repair {
             adds.iter()
                 .map(|add| missing_file(storage.clone(), add.clone()))
                 .collect(),
-            storage.width(),
+            storage.io_concurrency(),
         );
         let missing: Vec<_> = checks
             .inspect_ok(|_| stage.advance(1))
@@ -204,7 +204,7 @@ impl Retryable for Repair {
         if self.dry_run || lost.is_empty() {
             return Ok(Attempt::Done(report));
         }
-        let mut txn = Transaction::on(&snapshot, "FSCK");
+        let mut txn = PendingCommit::on(&snapshot, "FSCK");
         txn.actions.removes = lost.iter().map(|(add, _)| add.remove(0, true)).collect();
         txn.metrics([("numRemovedFiles", report.dropped.files)]);
         Ok(Attempt::of(job.try_commit(txn).await?, |done| {

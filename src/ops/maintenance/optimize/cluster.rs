@@ -9,7 +9,7 @@ use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 
 use super::curve::{Cell, Space};
-use super::task::{RewriteTask, Workplace};
+use super::task::{RewriteTask, TaskContext};
 use crate::batch::buckets::{Bucket, Buckets, gather, scatter};
 use crate::batch::rows::{Rows, array_bytes, batch_bytes};
 use crate::error::Result;
@@ -18,10 +18,10 @@ use crate::ops::rewrite::apply::physical_rows;
 use crate::protocol::actions::Add;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::string_map::StringMap;
-use crate::runtime::progress::Stage;
+use crate::runtime::progress::ProgressStage;
 use crate::runtime::task::{self, Task};
 use crate::scan::read::{Chunk, FileRead, Reader};
-use crate::write::layout::{Layout, Sizing};
+use crate::write::layout::{FileSizing, Layout};
 use crate::write::writer::DataWriter;
 
 /// A cell is sized to this share of the memory budget, and is ordered in memory up to twice that.
@@ -35,7 +35,7 @@ const SAMPLE_ROWS: usize = 1 << 17;
 /// Row groups of ordered files are kept this short, so that they skip too.
 const GROUP_ROWS: usize = 1 << 18;
 /// Dealing by a sample always makes progress; this only guards against rows larger than the budget.
-const MOST_DEALS: usize = 4;
+const MAX_DEALS: usize = 4;
 
 type Input = BoxStream<'static, Result<RecordBatch>>;
 
@@ -43,7 +43,7 @@ type Input = BoxStream<'static, Result<RecordBatch>>;
 type Arranged = Vec<(Vec<RecordBatch>, bool)>;
 
 struct Clusterer {
-    place: Workplace,
+    place: TaskContext,
     keys: Arc<Keys>,
     partition: StringMap,
     max_rows: u64,
@@ -94,7 +94,7 @@ fn sample(keys: Vec<ArrayRef>, share: f64, seed: u64) -> Result<Vec<ArrayRef>> {
 
 pub async fn run(
     task: &RewriteTask,
-    place: &Workplace,
+    place: &TaskContext,
     layout: &Arc<Layout>,
     reader: Reader,
     partition: &StringMap,
@@ -105,7 +105,7 @@ pub async fn run(
         .iter()
         .map(|file| physical_rows(storage.clone(), file.clone()))
         .collect();
-    let physical: Vec<u64> = task::in_parallel(counts, storage.width())
+    let physical: Vec<u64> = task::in_parallel(counts, storage.io_concurrency())
         .try_collect()
         .await?;
     let rows = physical
@@ -122,7 +122,7 @@ pub async fn run(
         .max(rows.div_ceil(max_rows))
         .clamp(1, rows.max(1)) as usize;
     // Files end where cells do; the writer's own limit on size is only a backstop.
-    let sizing = Sizing {
+    let sizing = FileSizing {
         target_bytes: Some(target_bytes.saturating_mul(3)),
         max_rows: Some(max_rows),
     };
@@ -174,7 +174,7 @@ pub async fn run(
         Reader {
             columns: roots,
             wants_positions: true,
-            progress: Stage::default(),
+            progress: ProgressStage::default(),
             ..reader
         },
     );
@@ -267,7 +267,7 @@ impl Clusterer {
                 pieces
                     .into_iter()
                     .for_each(|(id, batch)| buckets.push(id, batch));
-                buckets.relieve().await?;
+                buckets.spill_if_needed().await?;
             }
             for (id, cell) in cells.into_iter().enumerate() {
                 self.write_cell(std::mem::take(buckets.get(id)), cell, depth + 1)
@@ -280,7 +280,7 @@ impl Clusterer {
 
     async fn write_cell(&mut self, mut bucket: Bucket, cell: Cell, depth: usize) -> Result<()> {
         let (rows, bytes) = (bucket.rows, bucket.bytes + bucket.rows * ROW_OVERHEAD);
-        if bytes <= 2 * self.cell_bytes || depth >= MOST_DEALS {
+        if bytes <= 2 * self.cell_bytes || depth >= MAX_DEALS {
             return self
                 .order_in_memory(bucket.take(usize::MAX, usize::MAX).await?, cell)
                 .await;

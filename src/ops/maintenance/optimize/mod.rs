@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use self::plan::Goal;
+use self::plan::OptimizeOptions;
 pub use self::run::auto_compact;
 use self::task::{InProcess, TaskRunner};
 use crate::batch::metrics::FileCount;
@@ -48,7 +48,7 @@ pub struct OptimizeReport {
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Optimize {
     job: Job,
-    goal: Goal,
+    goal: OptimizeOptions,
     dry_run: bool,
     runner: Arc<dyn TaskRunner>,
 }
@@ -59,7 +59,7 @@ impl Optimize {
     pub(crate) fn new(job: Job) -> Self {
         Self {
             job,
-            goal: Goal::default(),
+            goal: OptimizeOptions::default(),
             dry_run: false,
             runner: Arc::new(InProcess),
         }

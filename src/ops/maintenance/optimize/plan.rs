@@ -11,22 +11,22 @@ use xxhash_rust::xxh64::xxh64;
 use super::task::RewriteTask;
 use crate::error::{Result, bail};
 use crate::expr::builder::Expr;
-use crate::expr::conform::{How, match_fields};
-use crate::expr::pruning::Judge;
+use crate::expr::conform::{CastMode, match_fields};
+use crate::expr::pruning::PruningPredicate;
 use crate::ops::ddl::create::ordering_columns;
 use crate::protocol::actions::Add;
 use crate::protocol::evolution::CHANGE_COLUMNS;
 use crate::protocol::properties;
-use crate::protocol::schema::{self, ColumnPath, DataType, Field, Mapping};
+use crate::protocol::schema::{self, ColumnMappingMode, ColumnPath, DataType, Field};
 use crate::protocol::string_map::StringMap;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text;
 use crate::runtime::task;
-use crate::scan::builder::judge_of;
+use crate::scan::builder::bind_filters;
 use crate::scan::plan::{Planner, only_partitions};
 use crate::scan::read::open_data_file;
 use crate::snapshot::Snapshot;
-use crate::write::layout::Sizing;
+use crate::write::layout::FileSizing;
 
 /// Marks an ordered file, as `columns:sizing:run`. The files of one run together cover their rows' space once.
 pub const CLUSTER_TAG: &str = "alluvium.cluster";
@@ -40,10 +40,10 @@ const AUTO_FILES: usize = 50;
 pub const AUTO_TARGET: u64 = 128 << 20;
 
 #[derive(Debug, Clone, Default)]
-pub struct Goal {
+pub struct OptimizeOptions {
     pub zorder_by: Vec<String>,
     pub filters: Vec<Expr>,
-    pub sizing: Sizing,
+    pub sizing: FileSizing,
     pub purges: bool,
     /// Auto-compaction: only the partitions with many small files.
     pub is_automatic: bool,
@@ -56,7 +56,7 @@ pub struct Goal {
 }
 
 /// One spelling of a partition. An empty value is NULL, and writers differ on floats, decimals and times.
-pub fn partition_of(add: &Add, table: &Definition) -> StringMap {
+pub fn partition_of(add: &Add, table: &TableConfiguration) -> StringMap {
     let value = |field: &Field| {
         let name = field.physical_name(table.mapping);
         let given = add.partition_values.get(name).filter(|it| !it.is_empty());
@@ -85,7 +85,7 @@ pub fn partition_of(add: &Add, table: &Definition) -> StringMap {
 }
 
 struct Rules {
-    sizing: Sizing,
+    sizing: FileSizing,
     target_bytes: u64,
     max_rows: u64,
     order: Vec<ColumnPath>,
@@ -96,9 +96,9 @@ struct Rules {
     stale: HashSet<String>,
 }
 
-impl Goal {
+impl OptimizeOptions {
     fn order(&self, snapshot: &Snapshot) -> Result<Vec<ColumnPath>> {
-        let (table, clustering) = (snapshot.definition(), snapshot.clustering());
+        let (table, clustering) = (snapshot.config(), snapshot.clustering());
         if self.zorder_by.is_empty() {
             return Ok(if self.is_automatic {
                 Vec::new()
@@ -132,8 +132,8 @@ impl Goal {
         Ok(columns)
     }
 
-    fn judge(&self, table: &Definition) -> Result<Option<Arc<Judge>>> {
-        let judge = judge_of(&self.filters, table)?;
+    fn judge(&self, table: &TableConfiguration) -> Result<Option<Arc<PruningPredicate>>> {
+        let judge = bind_filters(&self.filters, table)?;
         if judge
             .as_ref()
             .is_some_and(|judge| !only_partitions(judge, table))
@@ -148,7 +148,7 @@ impl Goal {
     }
 
     pub async fn plan(&self, snapshot: &Snapshot) -> Result<Vec<RewriteTask>> {
-        let table = snapshot.definition();
+        let table = snapshot.config();
         let (target_bytes, max_rows) = self
             .sizing
             .resolve(table, snapshot.storage().settings.memory_limit)?;
@@ -198,7 +198,7 @@ impl Goal {
             }
             partitions.entry(partition).or_default().push(add);
         }
-        if self.purges && table.mapping != Mapping::None {
+        if self.purges && table.mapping != ColumnMappingMode::None {
             rules
                 .stale
                 .extend(with_dropped_columns(snapshot, partitions.values().flatten()).await?);
@@ -299,7 +299,7 @@ impl Rules {
                 }
                 [columns, sizing, run]
                     if columns == self.signature.0
-                        && (sizing == self.signature.1 || self.sizing == Sizing::default()) =>
+                        && (sizing == self.signature.1 || self.sizing == FileSizing::default()) =>
                 {
                     runs.entry(run.to_owned()).or_default().push(file);
                 }
@@ -350,7 +350,7 @@ async fn with_dropped_columns(
     snapshot: &Snapshot,
     files: impl Iterator<Item = &Arc<Add>>,
 ) -> Result<Vec<String>> {
-    fn has_stray(stored: &Fields, fields: &[Field], how: How, hidden: &[&str]) -> bool {
+    fn has_stray(stored: &Fields, fields: &[Field], how: CastMode, hidden: &[&str]) -> bool {
         let places = match_fields(stored, fields, how).unwrap_or_default();
         stored.iter().enumerate().any(|(at, found)| {
             match places.iter().position(|place| *place == Some(at)) {
@@ -361,7 +361,7 @@ async fn with_dropped_columns(
             }
         })
     }
-    fn type_has_stray(stored: &Arrow, data_type: &DataType, how: How) -> bool {
+    fn type_has_stray(stored: &Arrow, data_type: &DataType, how: CastMode) -> bool {
         match (stored, data_type) {
             (Arrow::Struct(stored), DataType::Struct(fields)) => {
                 has_stray(stored, fields, how, &[])
@@ -380,7 +380,7 @@ async fn with_dropped_columns(
         let (snapshot, file) = (snapshot.clone(), file.clone());
         async move {
             let (table, parquet) = (
-                snapshot.definition(),
+                snapshot.config(),
                 open_data_file(snapshot.storage(), &file).await?,
             );
             let hidden: Vec<_> = table
@@ -392,14 +392,14 @@ async fn with_dropped_columns(
             Ok(has_stray(
                 parquet.schema().fields(),
                 &table.fields,
-                How::Stored(table.mapping),
+                CastMode::Stored(table.mapping),
                 &hidden,
             )
             .then(|| file.path.clone()))
         }
     };
     let checks: Vec<_> = files.map(check).collect();
-    let found: Vec<_> = task::in_parallel(checks, snapshot.storage().width())
+    let found: Vec<_> = task::in_parallel(checks, snapshot.storage().io_concurrency())
         .try_collect()
         .await?;
     Ok(found.into_iter().flatten().collect())

@@ -9,8 +9,8 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::OptimizeReport;
-use super::plan::{AUTO_TARGET, Goal, partition_of};
-use super::task::{InProcess, RewriteTask, TaskRunner, Workplace};
+use super::plan::{AUTO_TARGET, OptimizeOptions, partition_of};
+use super::task::{InProcess, RewriteTask, TaskContext, TaskRunner};
 use crate::batch::metrics::FileCount;
 use crate::error::{Error, ErrorKind, Result};
 use crate::expr::builder::Expr;
@@ -18,16 +18,16 @@ use crate::ops::job::Job;
 use crate::ops::maintenance::index::catch_up_indexes;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::protocol::actions::Add;
-use crate::protocol::arrow_types::{Form, arrow_schema};
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::deletion_vector::unique_id;
 use crate::protocol::string_map::StringMap;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::{Committed, Outcome, Since, Transaction};
-use crate::write::layout::Sizing;
+use crate::transaction::{CommitOutcome, Committed, PendingCommit, WriteStart};
+use crate::write::layout::FileSizing;
 
 /// Finished tasks are committed once they have waited this long, or cover this many bytes.
 const COMMIT_AGE: Duration = Duration::from_secs(30);
@@ -45,7 +45,7 @@ struct Finished {
 
 struct Run<'a> {
     job: &'a Job,
-    goal: &'a Goal,
+    goal: &'a OptimizeOptions,
     runner: Arc<dyn TaskRunner>,
     report: OptimizeReport,
     /// The partitions whose results another writer made void, and why.
@@ -59,7 +59,7 @@ struct Run<'a> {
 
 pub async fn optimize(
     job: &Job,
-    goal: &Goal,
+    goal: &OptimizeOptions,
     dry_run: bool,
     runner: Arc<dyn TaskRunner>,
 ) -> Result<OptimizeReport> {
@@ -118,13 +118,13 @@ impl Retryable for Replanning<'_> {
                 } else {
                     HashSet::new()
                 };
-                Goal {
+                OptimizeOptions {
                     partitions: Some(std::mem::take(&mut run.voided)),
                     busy,
                     ..run.goal.clone()
                 }
             } else if !run.leftovers.is_empty() {
-                Goal {
+                OptimizeOptions {
                     paths: Some(std::mem::take(&mut run.leftovers)),
                     ..run.goal.clone()
                 }
@@ -151,10 +151,9 @@ fn estimate(
     mut report: OptimizeReport,
 ) -> Result<OptimizeReport> {
     for task in tasks {
-        let (target_bytes, max_rows) = task.sizing.resolve(
-            snapshot.definition(),
-            snapshot.storage().settings.memory_limit,
-        )?;
+        let (target_bytes, max_rows) = task
+            .sizing
+            .resolve(snapshot.config(), snapshot.storage().settings.memory_limit)?;
         let rows: u64 = task.files.iter().filter_map(|file| file.live_rows()).sum();
         report.removed.add(task.files.len() as u64, task.bytes());
         report.added.add(
@@ -175,26 +174,26 @@ fn estimate(
 /// Compacts the partitions that a commit wrote to, where the table asks for that. Losing a race is no failure.
 pub async fn auto_compact(job: &Job, committed: &mut Committed, adds: &[Add]) {
     let compact = async {
-        let settings = committed.snapshot.definition().properties();
+        let settings = committed.snapshot.config().properties();
         let (true, Ok(_turn)) = (
             settings.auto_compact()? && !adds.is_empty(),
             job.handle.compacting.try_lock(),
         ) else {
             return Ok(Vec::new());
         };
-        let sizing = Sizing {
+        let sizing = FileSizing {
             target_bytes: settings.target_file_size()?.or(Some(AUTO_TARGET)),
             max_rows: None,
         };
-        let goal = Goal {
+        let goal = OptimizeOptions {
             sizing,
             is_automatic: true,
             partitions: Some(
                 adds.iter()
-                    .map(|add| partition_of(add, committed.snapshot.definition()))
+                    .map(|add| partition_of(add, committed.snapshot.config()))
                     .collect(),
             ),
-            ..Goal::default()
+            ..OptimizeOptions::default()
         };
         let (job, snapshot) = (
             Job {
@@ -226,7 +225,7 @@ pub async fn auto_compact(job: &Job, committed: &mut Committed, adds: &[Add]) {
 impl<'a> Run<'a> {
     fn new(
         job: &'a Job,
-        goal: &'a Goal,
+        goal: &'a OptimizeOptions,
         runner: Arc<dyn TaskRunner>,
         report: OptimizeReport,
     ) -> Self {
@@ -245,14 +244,14 @@ impl<'a> Run<'a> {
 
     async fn pass(&mut self, snapshot: Snapshot, tasks: Vec<RewriteTask>) -> Result<()> {
         let storage = self.job.storage().clone();
-        let since = Since::now(Some(&snapshot), storage.now());
+        let since = WriteStart::now(Some(&snapshot), storage.now());
         let mut compactions = HashMap::<StringMap, usize>::new();
         tasks
             .iter()
             .filter(|task| task.tag.is_none())
             .for_each(|task| {
                 *compactions
-                    .entry(partition_of(&task.files[0], snapshot.definition()))
+                    .entry(partition_of(&task.files[0], snapshot.config()))
                     .or_default() += 1
             });
 
@@ -263,8 +262,8 @@ impl<'a> Run<'a> {
             Unit::Bytes,
             Some(tasks.iter().map(RewriteTask::bytes).sum()),
         );
-        let place = Workplace {
-            table: snapshot.definition().clone(),
+        let place = TaskContext {
+            table: snapshot.config().clone(),
             clustering: snapshot.clustering(),
             staging: Staging::new(&storage),
             memory: budget,
@@ -272,13 +271,13 @@ impl<'a> Run<'a> {
         };
         let (runner, least) = (
             self.runner.clone(),
-            budget / remote.unwrap_or(storage.width()).max(1),
+            budget / remote.unwrap_or(storage.io_concurrency()).max(1),
         );
         let start = move |task: RewriteTask| {
             let memory = usize::try_from(task.bytes().saturating_mul(EXPANSION))
                 .unwrap_or(budget)
                 .clamp(least, budget);
-            let place = Workplace {
+            let place = TaskContext {
                 staging: Staging::new(&storage),
                 memory: if remote.is_some() { budget } else { memory },
                 ..place.clone()
@@ -305,7 +304,7 @@ impl<'a> Run<'a> {
             if is_last || (is_due && remote.is_none()) {
                 let spread = |it: &&Finished| {
                     compactions
-                        .get(&partition_of(&it.task.files[0], snapshot.definition()))
+                        .get(&partition_of(&it.task.files[0], snapshot.config()))
                         .is_some_and(|tasks| *tasks > 1)
                 };
                 self.leftovers.extend(
@@ -339,10 +338,10 @@ impl<'a> Run<'a> {
     fn transaction(
         &self,
         read: &Snapshot,
-        since: Since,
+        since: WriteStart,
         finished: &[Finished],
-    ) -> (Transaction, FileCount, FileCount) {
-        let mut txn = Transaction::on(read, "OPTIMIZE");
+    ) -> (PendingCommit, FileCount, FileCount) {
+        let mut txn = PendingCommit::on(read, "OPTIMIZE");
         let old = || {
             finished
                 .iter()
@@ -397,7 +396,7 @@ impl<'a> Run<'a> {
 struct TaskCommit<'r, 'a> {
     run: &'r mut Run<'a>,
     planned: &'r Snapshot,
-    since: Since,
+    since: WriteStart,
     finished: Vec<Finished>,
     /// Why the last attempt failed.
     conflict: Option<Error>,
@@ -420,7 +419,7 @@ impl Retryable for TaskCommit<'_, '_> {
         }
         let (txn, removed, added) = self.run.transaction(&read, self.since, &self.finished);
         let outcome = job.try_commit_files(txn, staging).await?;
-        if let Outcome::Conflict(conflict) = &outcome {
+        if let CommitOutcome::Conflict(conflict) = &outcome {
             self.conflict = Some(conflict.clone());
         }
         Ok(Attempt::of(outcome, |committed| {
@@ -463,7 +462,7 @@ impl TaskCommit<'_, '_> {
                 .extend(changed.map(|file| file.path.clone()));
             self.run
                 .voided
-                .insert(partition_of(&lost.task.files[0], self.planned.definition()));
+                .insert(partition_of(&lost.task.files[0], self.planned.config()));
             self.run.conflict = Some(conflict.clone());
         }
         Ok(())
@@ -472,8 +471,9 @@ impl TaskCommit<'_, '_> {
 
 /// Whether files written for one snapshot are right for another. Identity marks move with every append.
 fn writes_alike(a: &Snapshot, b: &Snapshot) -> bool {
-    let (a, b) = (a.definition(), b.definition());
-    let columns = |table: &Definition| arrow_schema(&table.fields, Form::Stored(table.mapping));
+    let (a, b) = (a.config(), b.config());
+    let columns =
+        |table: &TableConfiguration| arrow_schema(&table.fields, ArrowForm::Stored(table.mapping));
     (
         &a.metadata.id,
         &a.protocol,

@@ -10,18 +10,18 @@ use super::plan::{CLUSTER_TAG, partition_of};
 use crate::error::{Result, bail};
 use crate::protocol::actions::Add;
 use crate::protocol::schema::ColumnPath;
-use crate::protocol::table_config::Definition;
-use crate::runtime::progress::Stage;
+use crate::protocol::table_config::TableConfiguration;
+use crate::runtime::progress::ProgressStage;
 use crate::scan::read::{FileRead, Reader};
 use crate::storage::staging::Staging;
-use crate::write::layout::{Content, Layout, Sizing};
+use crate::write::layout::{Content, FileSizing, Layout};
 use crate::write::writer::DataWriter;
 
 /// Files of one partition, to be replaced by files with the same rows.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct RewriteTask {
     pub files: Vec<Arc<Add>>,
-    pub sizing: Sizing,
+    pub sizing: FileSizing,
     /// The columns to order by; none keeps the rows' order.
     pub order: Vec<ColumnPath>,
     pub tag: Option<String>,
@@ -30,12 +30,12 @@ pub struct RewriteTask {
 
 /// Where and with what a task runs.
 #[derive(Clone)]
-pub struct Workplace {
-    pub table: Arc<Definition>,
+pub struct TaskContext {
+    pub table: Arc<TableConfiguration>,
     pub clustering: Vec<ColumnPath>,
     pub staging: Staging,
     pub memory: usize,
-    pub progress: Stage,
+    pub progress: ProgressStage,
 }
 
 impl RewriteTask {
@@ -70,7 +70,7 @@ impl RewriteTask {
         Ok(())
     }
 
-    pub async fn run(&self, place: &Workplace) -> Result<Vec<Add>> {
+    pub async fn run(&self, place: &TaskContext) -> Result<Vec<Add>> {
         let Some(partition) = self
             .files
             .first()
@@ -107,7 +107,7 @@ impl RewriteTask {
 
 pub trait TaskRunner: Send + Sync {
     /// Returns the task's new files, which it has noted in the workplace's staging.
-    fn run(&self, task: RewriteTask, place: Workplace) -> BoxFuture<'static, Result<Vec<Add>>>;
+    fn run(&self, task: RewriteTask, place: TaskContext) -> BoxFuture<'static, Result<Vec<Add>>>;
 
     /// How many tasks to have under way, if this process's memory does not decide. They then all commit together.
     fn width(&self) -> Option<usize> {
@@ -118,7 +118,7 @@ pub trait TaskRunner: Send + Sync {
 pub struct InProcess;
 
 impl TaskRunner for InProcess {
-    fn run(&self, task: RewriteTask, place: Workplace) -> BoxFuture<'static, Result<Vec<Add>>> {
+    fn run(&self, task: RewriteTask, place: TaskContext) -> BoxFuture<'static, Result<Vec<Add>>> {
         async move { task.run(&place).await }.boxed()
     }
 }

@@ -13,8 +13,8 @@ use crate::error::{Context, Result};
 use crate::ops::job::Job;
 use crate::ops::stream::changes::definition_after;
 use crate::protocol::actions::Add;
-use crate::protocol::deletion_vector::{Descriptor, VectorFile};
-use crate::protocol::paths::{self, Root, Target};
+use crate::protocol::deletion_vector::{DeletionVectorDescriptor, VectorFile};
+use crate::protocol::paths::{self, TableRoot, Target};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::scan::vectors;
@@ -67,8 +67,15 @@ pub async fn copy_threatened_files(
 }
 
 /// The data file and the deletion vector's file, where they are below the root. VACUUM deletes no others.
-fn own_files(root: &Root, path: &str, vector: Option<&Descriptor>) -> Result<Vec<String>> {
-    let vector = vector.map(Descriptor::file).transpose()?.flatten();
+fn own_files(
+    root: &TableRoot,
+    path: &str,
+    vector: Option<&DeletionVectorDescriptor>,
+) -> Result<Vec<String>> {
+    let vector = vector
+        .map(DeletionVectorDescriptor::file)
+        .transpose()?
+        .flatten();
     let inside = |uri: &str| {
         if let Target::Inside(path) = root.resolve(uri) {
             Some(path.into_owned())
@@ -95,7 +102,7 @@ async fn threatened_files(
         return Ok(threatened);
     }
     let root = &job.storage().root;
-    let mut table = target.definition().clone();
+    let mut table = target.config().clone();
     let mut removed_at = HashMap::new();
     let mut commits = job.handle.commits(target.version() + 1, latest.version());
     while let Some(commit) = commits.try_next().await? {

@@ -16,16 +16,16 @@ use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::protocol::actions::Add;
 use crate::protocol::actions::Remove;
 use crate::protocol::deletion_vector::unique_id;
-use crate::protocol::table_config::Definition;
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{features, properties, schema};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::Storage;
 use crate::storage::staging::Staging;
-use crate::transaction::conflict::{ReadSet, Region};
+use crate::transaction::conflict::{ReadPredicate, ReadSet};
 use crate::transaction::time_travel::{AsOf, snapshot_at};
-use crate::transaction::{Since, Transaction};
+use crate::transaction::{PendingCommit, WriteStart};
 
 /// What RESTORE did.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -125,8 +125,8 @@ impl Retryable for RestoreRun {
         if !latest.continues(target) {
             return Err(table_replaced());
         }
-        let table = restored_definition(target.definition(), latest.definition())?;
-        let mut txn = Transaction::new(Some(&latest), &table, "RESTORE");
+        let table = restored_definition(target.config(), latest.config())?;
+        let mut txn = PendingCommit::new(Some(&latest), &table, "RESTORE");
         let mut live: HashMap<_, _> = files_of(&latest).await?.into_iter().collect();
         let returning = wanted.iter().filter(|(key, _)| live.remove(key).is_none());
         txn.actions.adds = returning
@@ -141,14 +141,14 @@ impl Retryable for RestoreRun {
             .sort_unstable_by(|a, b| a.path.cmp(&b.path));
         check_files(job, &txn.actions.adds, target.version()).await?;
         let [then, now] =
-            [target, &latest].map(|it| it.definition().clustering_domain(&it.clustering()));
+            [target, &latest].map(|it| it.config().clustering_domain(&it.clustering()));
         txn.actions.domains.extend((then != now).then_some(then));
         keep_row_ids(&mut txn.actions.adds, &txn.actions.removes, &latest).await?;
         copy_threatened_files(job, staging, &mut txn.actions.adds, target, &latest).await?;
         // Any VACUUM from here on may take the files that are coming back.
-        txn.since = Some(Since::now(Some(&latest), i64::MIN));
+        txn.since = Some(WriteStart::now(Some(&latest), i64::MIN));
         txn.reads = ReadSet::new(
-            Region::Everything,
+            ReadPredicate::Everything,
             wanted.iter().map(|(_, add)| add),
             &latest.storage().root,
         );
@@ -190,7 +190,7 @@ async fn check_files(job: &Job, adds: &[Add], version: u64) -> Result<()> {
         .iter()
         .map(|add| missing_file(storage.clone(), add.clone()))
         .collect();
-    let mut checks = task::in_parallel(checks, storage.width());
+    let mut checks = task::in_parallel(checks, storage.io_concurrency());
     while let Some(missing) = checks.try_next().await? {
         if let Some(path) = missing {
             bail!(
@@ -205,7 +205,7 @@ async fn check_files(job: &Job, adds: &[Add], version: u64) -> Result<()> {
 
 /// A file that got row ids after the restored version keeps them.
 async fn keep_row_ids(adds: &mut [Add], leaving: &[Remove], latest: &Snapshot) -> Result<()> {
-    if latest.definition().assigns_row_ids() && adds.iter().any(|add| add.base_row_id.is_none()) {
+    if latest.config().assigns_row_ids() && adds.iter().any(|add| add.base_row_id.is_none()) {
         let (root, tombstones) = (
             &latest.storage().root,
             latest.tombstones().try_concat().await?,
@@ -226,7 +226,10 @@ async fn keep_row_ids(adds: &mut [Add], leaving: &[Remove], latest: &Snapshot) -
 }
 
 /// The old metadata, except for what may never go back: the protocol, and the counters that keep ids unique.
-fn restored_definition(old: &Definition, current: &Definition) -> Result<Arc<Definition>> {
+fn restored_definition(
+    old: &TableConfiguration,
+    current: &TableConfiguration,
+) -> Result<Arc<TableConfiguration>> {
     let (mut protocol, mut metadata, mut fields) = (
         current.protocol.clone(),
         old.metadata.clone(),
@@ -278,5 +281,5 @@ fn restored_definition(old: &Definition, current: &Definition) -> Result<Arc<Def
     if fields != old.fields {
         metadata.schema_string = Some(schema::serialize(&fields));
     }
-    Definition::new(protocol, metadata).map(Arc::new)
+    TableConfiguration::new(protocol, metadata).map(Arc::new)
 }

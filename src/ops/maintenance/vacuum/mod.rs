@@ -19,7 +19,7 @@ use crate::runtime::task;
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::Entry;
 use crate::storage::staging::Staging;
-use crate::transaction::{Committed, Outcome, Transaction, VACUUM_END, VACUUM_START};
+use crate::transaction::{CommitOutcome, Committed, PendingCommit, VACUUM_END, VACUUM_START};
 
 /// The most keys that S3 deletes in one request.
 const DELETE_RUN: usize = 1000;
@@ -107,8 +107,8 @@ impl Vacuum {
         snapshot: &Snapshot,
         standard: Duration,
         garbage: &[Entry],
-    ) -> Result<Outcome> {
-        let mut txn = Transaction::on(snapshot, VACUUM_START);
+    ) -> Result<CommitOutcome> {
+        let mut txn = PendingCommit::on(snapshot, VACUUM_START);
         txn.parameter("retentionCheckEnabled", !self.is_forced);
         txn.parameter("defaultRetentionMillis", millis(standard));
         self.retain
@@ -161,7 +161,7 @@ impl Vacuum {
             if !latest.continues(&started.snapshot) {
                 return Err(table_replaced());
             }
-            let mut txn = Transaction::on(&latest, VACUUM_END);
+            let mut txn = PendingCommit::on(&latest, VACUUM_END);
             txn.parameter(
                 "status",
                 if deleted.is_ok() {
@@ -195,10 +195,7 @@ impl Vacuum {
         needed: &Needed,
         garbage: &[Entry],
     ) -> Result<()> {
-        let (storage, columns) = (
-            self.job.storage(),
-            IndexedColumn::all(snapshot.definition()),
-        );
+        let (storage, columns) = (self.job.storage(), IndexedColumn::all(snapshot.config()));
         let gone: std::collections::HashSet<_> = garbage
             .iter()
             .map(|file| {
@@ -232,8 +229,8 @@ impl Retryable for Vacuum {
         // The clock is read first: a file newer than the snapshot is then newer than the cut-off too.
         let now = job.storage().now();
         let snapshot = job.handle.latest().await?;
-        snapshot.definition().check_maintainable()?;
-        let standard = snapshot.definition().properties().file_retention()?;
+        snapshot.config().check_maintainable()?;
+        let standard = snapshot.config().properties().file_retention()?;
         let period = self.retain.unwrap_or(standard);
         if period < standard && !self.is_forced {
             let hours = |period: Duration| period.as_secs_f64() / 3600.0;
@@ -266,8 +263,8 @@ impl Retryable for Vacuum {
         };
         if !self.dry_run && !garbage.is_empty() {
             let started = match self.announce(&snapshot, standard, &garbage).await? {
-                Outcome::Committed(started) => started,
-                Outcome::Conflict(conflict) => return Ok(Attempt::Conflicted(conflict)),
+                CommitOutcome::Committed(started) => started,
+                CommitOutcome::Conflict(conflict) => return Ok(Attempt::Conflicted(conflict)),
             };
             // Writers that commit after the announcement see it, and give up if their files are at risk.
             let mut before = job

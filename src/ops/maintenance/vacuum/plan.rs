@@ -8,16 +8,16 @@ use xxhash_rust::xxh64::xxh64;
 
 use crate::error::Result;
 use crate::index::{FileKey, file_key};
-use crate::log::checksum::Totals;
+use crate::log::checksum::FileTotals;
 use crate::log::commit::Commit;
 use crate::log::history::file_times;
-use crate::log::listing::{Listing, Step};
+use crate::log::listing::{CommitFile, Listing};
 use crate::ops::job::Job;
 use crate::ops::ownership::{
     Doubt, Kept, Orphans, is_folder_marker, is_writers_name, partition_prefixes, spare_other_tables,
 };
 use crate::protocol::actions::{Actions, Remove};
-use crate::protocol::deletion_vector::Descriptor;
+use crate::protocol::deletion_vector::DeletionVectorDescriptor;
 use crate::protocol::paths::{self, Target};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
@@ -62,10 +62,10 @@ impl Needed {
             index_keys: HashSet::new(),
         };
         let (mut adds, visible) = (snapshot.adds(false), needed.visibility());
-        let mut totals = Totals::default();
+        let mut totals = FileTotals::default();
         while let Some(adds) = adds.try_next().await? {
             for add in &adds {
-                totals = totals.plus(Totals {
+                totals = totals.plus(FileTotals {
                     files: 1,
                     bytes: add.bytes(),
                 });
@@ -91,12 +91,17 @@ impl Needed {
         Ok(needed)
     }
 
-    fn keep(&mut self, uri: &str, size: Option<i64>, vector: Option<&Descriptor>) -> Result<()> {
+    fn keep(
+        &mut self,
+        uri: &str,
+        size: Option<i64>,
+        vector: Option<&DeletionVectorDescriptor>,
+    ) -> Result<()> {
         let root = &self.snapshot.storage().root;
         self.index_keys
             .extend(size.map(|size| file_key(root, uri, size.unsigned_abs())));
         for uri in vector
-            .map(Descriptor::file)
+            .map(DeletionVectorDescriptor::file)
             .transpose()?
             .flatten()
             .as_deref()
@@ -146,7 +151,7 @@ impl Needed {
             Some(_) => {
                 self.expire(&remove.path, remove.size);
                 vector
-                    .map(Descriptor::file)
+                    .map(DeletionVectorDescriptor::file)
                     .transpose()?
                     .flatten()
                     .iter()
@@ -175,7 +180,7 @@ impl Needed {
                 .copied()
                 .collect::<BTreeSet<_>>()
                 .into_iter()
-                .map(Step::commit)
+                .map(CommitFile::commit)
                 .collect(),
         );
         let mut next_version = 0;
@@ -209,8 +214,11 @@ impl Needed {
 
     fn replay(&mut self, actions: &Actions) -> Result<()> {
         let root = &self.snapshot.storage().root;
-        let hashes = |path: &str, vector: Option<&Descriptor>| {
-            let vector = vector.map(Descriptor::file).transpose()?.flatten();
+        let hashes = |path: &str, vector: Option<&DeletionVectorDescriptor>| {
+            let vector = vector
+                .map(DeletionVectorDescriptor::file)
+                .transpose()?
+                .flatten();
             Ok::<Vec<_>, crate::Error>(
                 [path]
                     .into_iter()
@@ -233,7 +241,7 @@ impl Needed {
 
     /// Hidden files and folders belong to others, unless they hold partitions or changes. So does Iceberg's `metadata`.
     fn visibility(&self) -> NameFilter {
-        let partitions = partition_prefixes(self.snapshot.definition());
+        let partitions = partition_prefixes(self.snapshot.config());
         Arc::new(move |name| {
             (!name.starts_with(['_', '.']) && name != "metadata")
                 || name == CHANGE_DIRECTORY
@@ -319,7 +327,7 @@ impl Needed {
             async move { Ok(file.head().await?.map(|entry| Entry { path, ..entry })) }
         };
         let finds: Vec<_> = paths.into_iter().map(find).collect();
-        let found: Vec<_> = task::in_parallel(finds, storage.width())
+        let found: Vec<_> = task::in_parallel(finds, storage.io_concurrency())
             .try_collect()
             .await?;
         let files = found

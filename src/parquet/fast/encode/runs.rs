@@ -5,9 +5,9 @@ use arrow::buffer::NullBuffer;
 /// Values are packed in groups of this many.
 const GROUP: usize = 8;
 /// As many as a header of one byte can count.
-const MOST_GROUPS: usize = 63;
+const MAX_GROUPS: usize = 63;
 /// A shorter repeat saves less than the headers around it cost.
-const LEAST_REPEAT_BITS: usize = 32;
+const MIN_REPEAT_BITS: usize = 32;
 
 /// Which of a page's `rows` have a value, after the length of that.
 pub fn put_levels(
@@ -50,7 +50,7 @@ fn put_runs(out: &mut Vec<u8>, values: &[u32], width: usize) {
                 .count(),
             _ => 0,
         };
-        if repeats * width < LEAST_REPEAT_BITS {
+        if repeats * width < MIN_REPEAT_BITS {
             at += GROUP;
             continue;
         }
@@ -74,7 +74,7 @@ fn put_repeat(out: &mut Vec<u8>, value: u32, count: usize, width: usize) {
 
 /// Only a page's last run may end within a group, which zeros then fill.
 fn put_packed(out: &mut Vec<u8>, values: &[u32], width: usize) {
-    for run in values.chunks(MOST_GROUPS * GROUP) {
+    for run in values.chunks(MAX_GROUPS * GROUP) {
         let groups = run.len().div_ceil(GROUP);
         out.push((groups << 1 | 1) as u8);
         let end = out.len() + groups * width;
