@@ -117,16 +117,22 @@ pub use {arrow, chrono, object_store};
 pub use crate::engine::cluster;
 
 pub use crate::batch::stream::Batches;
-pub use crate::error::{Error, ErrorKind, Result};
+pub use crate::error::{
+    Conflict, ConflictRule, Error, ErrorKind, Hint, Result, Warning, WarningKind,
+};
 pub use crate::expr::builder::{Expr, Operand, col, lit};
 pub use crate::ops::ddl::create::Columns;
 pub use crate::ops::dml::write::{SaveMode, SchemaMode};
 pub use crate::ops::stream::follow::{Follower, Increment, OnRewrite, Position};
 pub use crate::ops::stream::writer::{Receipt, StreamWriter};
+pub use crate::parquet::options::ParquetOptions;
 pub use crate::runtime::clock::Clock;
+pub use crate::runtime::memory::MemoryPool;
 pub use crate::runtime::progress::{Progress, Unit};
+pub use crate::runtime::threads::set_threads;
 pub use crate::scan::builder::{DataFile, Files, Scan};
 pub use crate::snapshot::Snapshot;
+pub use crate::storage::settings::PageCodec;
 pub use crate::table::{Options, Table};
 pub use crate::transaction::time_travel::AsOf;
 

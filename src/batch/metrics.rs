@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use serde::Serialize;
 
+use crate::error::{Warning, has_warnings};
 use crate::runtime::task;
 
 /// Files, and their stored bytes.
@@ -54,7 +55,12 @@ pub struct ScanMetrics {
     pub rows_skipped_by_page: u64,
     /// Faults that cost speed but no rows, such as a damaged index.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(ScanMetrics);
 
 #[derive(Clone, Default)]
 pub(crate) struct MetricsRecorder(Arc<Mutex<ScanMetrics>>);

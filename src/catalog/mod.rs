@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
+use crate::error::HasWarnings;
 use crate::error::{Context, Error, Result, bail, err};
 use crate::expr::tokens::Cursor;
 use crate::ops::ddl::drop::drop_table;
@@ -237,8 +238,9 @@ impl Catalog {
             dropped: true,
             deleted,
             kept,
-            warnings,
-        })
+            ..DropReport::default()
+        }
+        .with_warnings(warnings))
     }
 }
 

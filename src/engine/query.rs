@@ -61,7 +61,7 @@ fn state(options: &Options) -> Outcome<SessionState> {
         .optimizer
         .hash_join_inlist_pushdown_max_distinct_values = JOIN_KEYS;
     settings.optimizer.hash_join_inlist_pushdown_max_size = JOIN_KEYS * 64;
-    let pool = FairSpillPool::new(options.settings.memory_limit.max(MIN_MEMORY));
+    let pool = FairSpillPool::new(options.settings.memory.limit().max(MIN_MEMORY));
     let runtime = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(pool));
     let runtime = options
         .settings

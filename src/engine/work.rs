@@ -86,7 +86,7 @@ impl Work {
             Piece::Rewrite(task, clustering) => {
                 let (staging, memory) = (
                     Staging::new(&self.storage),
-                    self.storage.settings.memory_limit,
+                    self.storage.settings.memory.limit(),
                 );
                 let place = TaskContext {
                     table: self.table.clone(),
@@ -158,7 +158,7 @@ impl Work {
         let outputs = positions.iter().map(|&at| vec![at]).collect();
         positions.sort_unstable();
         positions.dedup();
-        let memory = self.storage.settings.memory_limit / (*width).max(1);
+        let memory = self.storage.settings.memory.limit() / (*width).max(1);
         let reader = Reader {
             judge,
             limit: *limit,

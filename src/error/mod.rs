@@ -1,10 +1,20 @@
-//! The crate's one error type.
+//! The crate's one error type, and the warnings and hints that go with it.
+
+mod conflict;
+mod hint;
+mod warnings;
 
 use std::fmt;
 use std::sync::Arc;
 
 use arrow::error::ArrowError;
 use parquet::errors::ParquetError;
+
+pub use self::conflict::{Conflict, ConflictRule};
+pub use self::hint::Hint;
+use self::hint::write_with_hint;
+pub(crate) use self::warnings::{HasWarnings, has_warnings, warning};
+pub use self::warnings::{Warning, WarningKind};
 
 /// The result of every fallible call in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -47,10 +57,14 @@ pub(crate) enum Cause {
 }
 
 /// An error with a [kind](Error::kind) and a message that names the cause.
+///
+/// [`source`](std::error::Error::source) gives the error of the disk, store or parser behind it, if there is one.
 #[derive(Clone)]
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    hint: Option<Hint>,
+    conflict: Option<Conflict>,
     cause: Option<Cause>,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
@@ -61,9 +75,20 @@ impl Error {
         Self {
             kind,
             message: message.into(),
+            hint: None,
+            conflict: None,
             cause: None,
             source: None,
         }
+    }
+
+    /// Records the error that led to this one, for [`source`](std::error::Error::source).
+    pub fn with_source(
+        mut self,
+        source: impl Into<Box<dyn std::error::Error + Send + Sync>>,
+    ) -> Self {
+        self.source = Some(source.into().into());
+        self
     }
 
     /// The category of the failure.
@@ -71,16 +96,38 @@ impl Error {
         self.kind
     }
 
+    /// What went wrong. `Display` adds the [hint](Self::hint), worded for the Rust API.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    /// What the caller can change to get past the error.
+    pub fn hint(&self) -> Option<Hint> {
+        self.hint
+    }
+
+    /// The rule and the commit behind an [`ErrorKind::Conflict`].
+    ///
+    /// `None` where no single commit is to blame: the table was replaced, its log was cleaned, or time ran out.
+    pub fn conflict(&self) -> Option<Conflict> {
+        self.conflict
+    }
+
     pub(crate) fn caused_by(
         kind: ErrorKind,
         source: impl std::error::Error + Send + Sync + 'static,
     ) -> Self {
-        Self {
-            kind,
-            message: source.to_string(),
-            cause: None,
-            source: Some(Arc::new(source)),
-        }
+        Self::new(kind, source.to_string()).with_source(source)
+    }
+
+    pub(crate) fn with_hint(mut self, hint: Hint) -> Self {
+        self.hint = Some(hint);
+        self
+    }
+
+    pub(crate) fn with_conflict(mut self, rule: ConflictRule, version: u64) -> Self {
+        self.conflict = Some(Conflict { rule, version });
+        self
     }
 
     pub(crate) fn context(mut self, context: impl fmt::Display) -> Self {
@@ -117,13 +164,13 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
+        write_with_hint(f, &self.message, self.hint)
     }
 }
 
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}: {}", self.kind, self.message)
+        write!(f, "{:?}: {self}", self.kind)
     }
 }
 
@@ -158,12 +205,9 @@ impl From<ArrowError> for Error {
         match error {
             ArrowError::ExternalError(inner) => match inner.downcast::<Self>() {
                 Ok(ours) => *ours,
-                Err(other) => Self {
-                    kind: ErrorKind::InvalidInput,
-                    message: other.to_string(),
-                    cause: None,
-                    source: Some(other.into()),
-                },
+                Err(other) => {
+                    Self::new(ErrorKind::InvalidInput, other.to_string()).with_source(other)
+                }
             },
             ArrowError::IoError(_, io) => io.into(),
             other => Self::caused_by(ErrorKind::InvalidInput, other),

@@ -8,6 +8,7 @@ use futures::TryStreamExt;
 use xxhash_rust::xxh64::Xxh64;
 
 use super::source::{Format, Source};
+use crate::error::Warning;
 use crate::error::{Context, Result, bail, err};
 use crate::ops::job::Job;
 use crate::ops::ownership::leave_out_nested_tables;
@@ -196,7 +197,7 @@ async fn copy_of(name: &str, storage: &Storage, path: Option<PathBuf>) -> Result
     .await
 }
 
-pub async fn gather(job: &Job, source: &Source, warnings: &mut Vec<String>) -> Result<Vec<Input>> {
+pub async fn gather(job: &Job, source: &Source, warnings: &mut Vec<Warning>) -> Result<Vec<Input>> {
     let mut inputs = Vec::new();
     for path in &source.locations {
         let text = path.to_str().ok_or_else(|| {
@@ -248,7 +249,7 @@ async fn expand(
     text: &str,
     wildcard: Option<usize>,
     takes_any: bool,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Vec<Input>> {
     let (base, pattern) =
         match wildcard.map(|at| text[..at].rfind('/').map_or(0, |slash| slash + 1)) {
@@ -335,7 +336,12 @@ async fn expand(
                 first.path
             )
         };
-        warnings.extend(others.first().map(note));
+        warnings.extend(
+            others
+                .first()
+                .map(note)
+                .map(|note| Warning::new(crate::WarningKind::FilesLeft, note)),
+        );
     }
     if files.is_empty() {
         let note = nested.map(|note| format!("; {note}")).unwrap_or_default();

@@ -4,6 +4,8 @@ use serde::Serialize;
 
 use super::input;
 use super::source::Source;
+use crate::error::HasWarnings;
+use crate::error::Warning;
 use crate::error::{ErrorKind, Result, bail};
 use crate::expr::builder::Expr;
 use crate::ops::ddl::create::{TableOptions, table_options};
@@ -41,7 +43,7 @@ pub struct Load {
     skips_loaded: bool,
 }
 
-operation!(Load commits => LoadReport);
+operation!(Load writes => LoadReport);
 
 impl Table {
     /// Appends the rows of CSV, JSON, Parquet or Arrow files, creating the table if there is none.
@@ -104,7 +106,7 @@ impl Load {
         &self,
         inputs: &[input::Input],
         ids: &[String],
-        mut warnings: Vec<String>,
+        mut warnings: Vec<Warning>,
     ) -> Result<LoadReport> {
         let snapshot = match self.job.handle.refresh().await? {
             Some(latest) if self.skips_loaded => Some(with_lost_marks(&self.job, latest).await?),
@@ -178,7 +180,8 @@ impl Load {
             ..self.job.clone()
         };
         let mut write = Write::new(job, rows, options, table).await?;
-        write.warnings.splice(..0, warnings);
+        warnings.extend(write.take_warnings());
+        write.warn_all(warnings);
         Ok(LoadReport {
             write,
             files_loaded,
@@ -192,7 +195,7 @@ struct LoadRun {
     inputs: Vec<input::Input>,
     /// The application id of each input, if loaded files are skipped.
     ids: Vec<String>,
-    warnings: Vec<String>,
+    warnings: Vec<Warning>,
 }
 
 impl Retryable for LoadRun {

@@ -267,7 +267,7 @@ impl Profile {
         wanted: Option<&DataType>,
         given: Spelling,
         usual: Spelling,
-        notes: &mut Vec<String>,
+        notes: &mut Vec<crate::Warning>,
     ) -> Result<(DataType, Spelling)> {
         let own = self.leaning();
         let spelling = Spelling {
@@ -292,12 +292,13 @@ impl Profile {
                     "{place}, column `{name}`: the date '{text}' is ambiguous, because its year has two digits; if the year comes last, choose --date-order dmy or --date-order mdy"
                 );
             }
-            notes.push(format!(
+            notes.push(crate::error::warning!(
+                InputGuess,
                 "the two-digit years in column `{name}` are read as 1969 to 2068"
             ));
         }
         if data_type.is_numeric() && self.numbers[0].looks_like_code {
-            notes.push(format!(
+            notes.push(crate::error::warning!(InputGuess,
                 "some values in column `{name}` start with a zero or a plus, which its type {data_type} does not keep"
             ));
         }
@@ -332,7 +333,7 @@ impl Profile {
         spelling: Spelling,
         given: Spelling,
         is_mark_known: bool,
-        notes: &mut Vec<String>,
+        notes: &mut Vec<crate::Warning>,
     ) -> DataType {
         let numbers = self.all_numbers(spelling.mark.unwrap_or(DecimalMark::Point));
         let numbers = numbers.filter(|it| {
@@ -380,7 +381,7 @@ impl Profile {
             None => Some("its values are not all spelled one way".into()),
         };
         notes.extend(why.map(|why| {
-            format!(
+            crate::error::warning!(InputGuess,
                 "column `{name}` is read as text, because {why}; --schema sets a type, and --null the words for NULL"
             )
         }));

@@ -18,6 +18,8 @@ use super::source::{DecimalMark, Format, Settings};
 use super::text_file::TextFile;
 use crate::batch::rows::{batch_of, repeat};
 use crate::batch::stream::Batches;
+use crate::error::Warning;
+use crate::error::warning;
 use crate::error::{Context, Result, bail, err};
 use crate::expr::conform::{CastMode, conform};
 use crate::ops::job::Job;
@@ -56,7 +58,7 @@ pub fn read<'a>(
     inputs: Vec<Input>,
     settings: &'a Settings,
     table: &'a [Field],
-    warnings: &'a mut Vec<String>,
+    warnings: &'a mut Vec<Warning>,
 ) -> BoxFuture<'a, Result<Batches>> {
     Box::pin(async move {
         let reads: Vec<_> = inputs
@@ -87,7 +89,7 @@ async fn read_inputs(
     inputs: Vec<Input>,
     settings: &Settings,
     table: &[Field],
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Batches> {
     let declared = settings
         .schema
@@ -103,7 +105,7 @@ async fn read_inputs(
             .cloned(),
     );
     let (storage, total) = (job.storage(), inputs.iter().map(|input| input.size).sum());
-    let (settings, memory) = (Arc::new(settings.clone()), storage.settings.memory_limit);
+    let (settings, memory) = (Arc::new(settings.clone()), storage.settings.memory.limit());
     let folder_fields = folder_fields(&inputs, &known);
     let first_name = inputs
         .first()
@@ -139,16 +141,20 @@ async fn read_inputs(
                 )
                 .await?;
                 if guessed.load(Ordering::Relaxed) {
-                    warnings.push(format!(
+                    warnings.push(warning!(InputGuess,
                         "{} is not valid UTF-8, and was read as Windows-1252; --encoding names another",
                         input.name
                     ));
                 }
                 let Some((file, own)) = found else {
-                    warnings.push(format!("{} is empty", input.name));
+                    warnings.push(warning!(InputGuess, "{} is empty", input.name));
                     continue;
                 };
-                warnings.extend(file.notes());
+                warnings.extend(
+                    file.notes()
+                        .into_iter()
+                        .map(|note| warning!(InputGuess, "{note}")),
+                );
                 if settings.decimal_mark.is_none() && own.usual_spelling().mark.is_none() {
                     for (key, column) in &own.fields {
                         doubts.extend(
@@ -189,8 +195,16 @@ async fn read_inputs(
         .fields(&shape, &known, "")?,
     );
     check_doubts(&doubts, &plans)?;
-    warnings.extend(padding_note(&shape, &plans, &settings));
-    warnings.extend(blank_note(&shape, &plans, &known));
+    warnings.extend(
+        padding_note(&shape, &plans, &settings)
+            .into_iter()
+            .map(|note| warning!(InputGuess, "{note}")),
+    );
+    warnings.extend(
+        blank_note(&shape, &plans, &known)
+            .into_iter()
+            .map(|note| warning!(InputGuess, "{note}")),
+    );
     unite(&mut fields, plans.iter().map(|plan| plan.field.clone()));
     if fields.is_empty() {
         bail!(

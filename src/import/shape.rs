@@ -39,7 +39,7 @@ pub struct Plan {
 pub struct Planner<'a> {
     pub given: Spelling,
     pub usual: Spelling,
-    pub notes: &'a mut Vec<String>,
+    pub notes: &'a mut Vec<crate::Warning>,
 }
 
 /// `First Name`, `first_name` and `firstName` are one name; `price €` and `price $` are not.
@@ -198,7 +198,7 @@ impl Planner<'_> {
                 DataType::map(key.as_ref().clone(), children[0].field.data_type.clone())
             }
             (None, items) if has_fields || items.is_some() || shape.is_object => {
-                self.notes.push(format!(
+                self.notes.push(crate::error::warning!(InputGuess,
                     "column `{name}` has no one shape, and is kept as JSON text; --schema can make it a variant"
                 ));
                 DataType::String

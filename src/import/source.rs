@@ -4,7 +4,9 @@ use std::path::{Path, PathBuf};
 
 use super::input;
 use crate::batch::stream::Batches;
+use crate::error::HasWarnings;
 use crate::error::Result;
+use crate::error::{Warning, has_warnings};
 use crate::ops::ddl::create::Columns;
 use crate::table::Table;
 
@@ -71,7 +73,11 @@ pub struct Imported {
     pub rows: Batches,
     /// The guesses that a user may want to overrule.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(Imported);
 
 impl Source {
     /// Each location is a file, a folder, a glob, a URL of an object store, or `-` for standard input.
@@ -163,6 +169,11 @@ impl Source {
         // A merge need not store what it reads.
         known.iter_mut().for_each(|field| field.nullable = true);
         let rows = super::read::read(&job, inputs, &self.settings, &known, &mut warnings).await?;
-        Ok(Imported { rows, warnings })
+        Ok(Imported {
+            rows,
+            warnings: Vec::new(),
+            warning_details: Vec::new(),
+        }
+        .with_warnings(warnings))
     }
 }

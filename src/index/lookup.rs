@@ -9,6 +9,7 @@ use futures::{StreamExt, future, stream};
 use super::pack::Pack;
 use super::{FileKey, IndexedColumn, keys, list_packs};
 use crate::error::{Error, ErrorKind};
+use crate::error::{Warning, warning};
 use crate::expr::pruning::PruningPredicate;
 use crate::protocol::table_config::TableConfiguration;
 use crate::storage::Storage;
@@ -22,7 +23,7 @@ pub struct Lookup {
     probes: Vec<Option<(IndexedColumn, Vec<u64>)>>,
     /// Opened on first use.
     packs: Option<Vec<Pack>>,
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
 }
 
 impl Lookup {
@@ -48,7 +49,7 @@ impl Lookup {
 
     fn warn(&mut self, error: &Error) {
         // A pack that has just been merged into another is no fault.
-        let warning = format!("reading without part of the bloom index: {error}");
+        let warning = warning!(Index, "reading without part of the bloom index: {error}");
         if error.kind() != ErrorKind::NotFound && !self.warnings.contains(&warning) {
             tracing::warn!("{warning}");
             self.warnings.push(warning);

@@ -18,7 +18,7 @@ const PACK_SHARE: usize = 16;
 const SMALLEST_LIMIT: usize = 4 << 20;
 
 fn pack_limit(storage: &Storage) -> usize {
-    (storage.settings.memory_limit / PACK_SHARE).max(SMALLEST_LIMIT)
+    (storage.settings.memory.limit() / PACK_SHARE).max(SMALLEST_LIMIT)
 }
 
 /// Gathers one column's filters into packs.

@@ -6,7 +6,10 @@ use std::sync::Arc;
 use serde::Serialize;
 use tokio::time::Instant;
 
+use crate::error::HasWarnings;
 use crate::error::{ErrorKind, Result};
+use crate::error::{Warning, has_warnings};
+use crate::parquet::options::ParquetOptions;
 use crate::protocol::actions::Actions;
 use crate::protocol::paths;
 use crate::runtime::progress::ProgressReporter;
@@ -26,7 +29,12 @@ pub struct CommitReport {
     pub committed: bool,
     /// Failures after the commit point, such as a checkpoint that could not be written.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(CommitReport);
 
 impl CommitReport {
     pub(crate) fn unchanged(snapshot: &Snapshot) -> Self {
@@ -34,6 +42,7 @@ impl CommitReport {
             version: snapshot.version(),
             committed: false,
             warnings: Vec::new(),
+            warning_details: Vec::new(),
         }
     }
 
@@ -41,8 +50,10 @@ impl CommitReport {
         Self {
             version: committed.snapshot.version(),
             committed: true,
-            warnings: committed.warnings,
+            warnings: Vec::new(),
+            warning_details: Vec::new(),
         }
+        .with_warnings(committed.warnings)
     }
 }
 
@@ -51,6 +62,8 @@ pub struct Job {
     pub handle: Arc<TableHandle>,
     pub progress: ProgressReporter,
     pub user_metadata: Option<String>,
+    /// How data files are written.
+    pub parquet: ParquetOptions,
     /// When the operation was awaited.
     pub started: std::time::Instant,
 }
@@ -61,6 +74,7 @@ impl Job {
             handle: handle.clone(),
             progress: ProgressReporter::default(),
             user_metadata: None,
+            parquet: ParquetOptions::default(),
             started: std::time::Instant::now(),
         }
     }
@@ -87,6 +101,28 @@ impl Job {
 
     pub async fn commit(&self, txn: PendingCommit) -> Result<Committed> {
         self.try_commit(txn).await?.or_fail()
+    }
+
+    /// Commits an operation that wrote new rows, which auto-compaction may follow.
+    pub async fn try_commit_rows(
+        &self,
+        txn: PendingCommit,
+        staging: &Staging,
+    ) -> Result<CommitOutcome> {
+        let adds = txn.actions.adds.clone();
+        let mut outcome = self.try_commit_files(txn, staging).await?;
+        if let CommitOutcome::Committed(committed) = &mut outcome {
+            let version = committed.snapshot.version();
+            match super::maintenance::optimize::auto_compact(self, &committed.snapshot, &adds).await
+            {
+                Ok(warnings) => committed.warnings.extend(warnings),
+                Err(error) => committed.warnings.push(crate::error::warning!(
+                    UpkeepFailed,
+                    "version {version} is committed, but auto-compaction failed: {error}"
+                )),
+            }
+        }
+        Ok(outcome)
     }
 
     /// Commits with some of `staging`'s files. They leave it, unless the commit certainly did not land.

@@ -22,6 +22,17 @@ macro_rules! operation {
             }
         }
     };
+    ($builder:ident writes => $report:ty) => {
+        operation!($builder commits => $report);
+
+        impl $builder {
+            /// Chooses how the new data files are encoded.
+            pub fn parquet_options(mut self, options: $crate::ParquetOptions) -> Self {
+                self.job.parquet = options;
+                self
+            }
+        }
+    };
     ($builder:ident commits => $report:ty) => {
         operation!($builder => $report);
 

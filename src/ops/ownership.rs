@@ -10,6 +10,7 @@ use futures::TryStreamExt;
 use regex::Regex;
 
 use crate::error::{Context, ErrorKind, OrInvalid, Result};
+use crate::error::{Warning, warning};
 use crate::log::LOG_DIRECTORY;
 use crate::log::listing::{Listing, commit_path};
 use crate::protocol::paths::{self, TableRoot, Target};
@@ -49,7 +50,7 @@ impl Kept {
     }
 
     /// The paths in order, and a warning for each reason.
-    pub fn report(mut self) -> (Vec<String>, Vec<String>) {
+    pub fn report(mut self) -> (Vec<String>, Vec<Warning>) {
         self.0.values_mut().for_each(|paths| paths.sort_unstable());
         let warning = |(doubt, paths): (&Doubt, &Vec<String>)| {
             let reason = match doubt {
@@ -61,7 +62,7 @@ impl Kept {
                     "that the commits count as live and a checkpoint does not (run verify)"
                 }
             };
-            format!("kept each file {reason}: {}", some_of(paths))
+            warning!(FilesLeft, "kept each file {reason}: {}", some_of(paths))
         };
         let warnings = self.0.iter().map(warning).collect();
         let mut paths: Vec<_> = self.0.into_values().flatten().collect();
@@ -217,7 +218,7 @@ fn earlier_files_record(storage: &Storage) -> Object {
 }
 
 /// Looks at the folder in which a table is about to be created. Returns a warning if it holds anything.
-pub async fn record_earlier_files(storage: &Storage) -> Result<Vec<String>> {
+pub async fn record_earlier_files(storage: &Storage) -> Result<Vec<Warning>> {
     let look = async {
         let visible = storage.walk(Arc::new(|name| {
             !name.starts_with(['_', '.']) || is_partition_folder(name)
@@ -247,14 +248,16 @@ pub async fn record_earlier_files(storage: &Storage) -> Result<Vec<String>> {
                     .put(serde_json::to_vec(&alike).or_invalid()?, Mode::Replace)
                     .await?;
             }
-            Ok(vec![format!(
+            Ok(vec![warning!(
+                FilesLeft,
                 "{storage} already holds files, such as {example}. They are no part of the table: our VACUUM keeps them, \
                  and another engine's deletes them. Delete them if an interrupted write left them; convert makes a \
                  table of a finished folder of Parquet files"
             )])
         }
         // Their times still protect them.
-        Err(error) => Ok(vec![format!(
+        Err(error) => Ok(vec![warning!(
+            FilesLeft,
             "cannot tell whether {storage} already holds files: {error}"
         )]),
     }
@@ -381,14 +384,15 @@ async fn take_nested_files(storage: &Arc<Storage>, files: &mut Vec<Entry>) -> Re
 pub async fn leave_out_nested_tables(
     storage: &Arc<Storage>,
     files: &mut Vec<Entry>,
-) -> Result<Option<String>> {
+) -> Result<Option<Warning>> {
     let nested: Vec<_> = take_nested_files(storage, files)
         .await?
         .into_iter()
         .map(|file| file.path)
         .collect();
     Ok((!nested.is_empty()).then(|| {
-        format!(
+        warning!(
+            FilesLeft,
             "left out the files of Delta tables below {storage}: {}",
             some_of(&nested)
         )

@@ -4,5 +4,6 @@ pub mod bloom;
 pub mod decode;
 pub mod fast;
 pub mod file;
+pub mod options;
 pub mod statistics;
 pub mod thrift;

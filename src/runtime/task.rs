@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
-use std::sync::LazyLock;
 use std::task::{Context, Poll, ready};
 
 use futures::stream::{self, BoxStream};
@@ -14,14 +13,8 @@ use tokio::task::{JoinError, JoinHandle};
 use tracing::{Instrument, Span};
 
 use super::threads;
-pub use super::threads::map;
+pub use super::threads::{cores, map};
 use crate::error::{Error, Result, err};
-
-pub fn cores() -> usize {
-    static CORES: LazyLock<usize> =
-        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
-    *CORES
-}
 
 /// Work that is already running. Dropping it cancels what has not run yet.
 pub struct Task<T>(Option<JoinHandle<Result<T>>>);

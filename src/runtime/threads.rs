@@ -3,12 +3,42 @@
 //! Tokio's blocking threads would not do: they grow in number and take turns, and as each keeps an allocator heap of
 //! its own, streaming through them doubles the memory.
 
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{LazyLock, OnceLock};
 
 use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
-use super::task::cores;
+use crate::error::{Result, bail};
+
+static THREADS: OnceLock<usize> = OnceLock::new();
+
+/// Sets how many threads decode, encode and sort, for all tables of this process. The default is one for each core.
+///
+/// Call it before the first operation: the number is fixed once work has started, and a different one is then an
+/// error. The caller's Tokio runtime has threads of its own, which this does not set.
+pub fn set_threads(threads: usize) -> Result<()> {
+    if !(1..=MAX_THREADS).contains(&threads) {
+        bail!(
+            InvalidInput,
+            "the number of threads must be from 1 to {MAX_THREADS}"
+        );
+    }
+    let fixed = *THREADS.get_or_init(|| threads);
+    if fixed != threads {
+        bail!(
+            InvalidInput,
+            "the number of threads is already fixed at {fixed}; set it before the first operation"
+        );
+    }
+    Ok(())
+}
+
+/// How many threads do CPU work.
+pub fn cores() -> usize {
+    *THREADS.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
+}
+
+const MAX_THREADS: usize = 4096;
 
 /// A thread that waits for others runs queued jobs meanwhile, on top of its own.
 const STACK_BYTES: usize = 16 << 20;

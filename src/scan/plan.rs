@@ -7,6 +7,7 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use crate::batch::metrics::{FileCount, MetricsRecorder};
+use crate::error::HasWarnings;
 use crate::error::Result;
 use crate::expr::pruning::{PruneResult, PruningPredicate};
 use crate::index::key_of;
@@ -103,7 +104,8 @@ impl FilePruner {
         let skipped = FileCount::of(skipped.iter().map(|it| it.add.as_ref()));
         self.counters.update(|metrics| {
             metrics.skipped_by_index.add(skipped.files, skipped.bytes);
-            metrics.warnings.clone_from(&lookup.warnings);
+            metrics.take_warnings();
+            metrics.warn_all(lookup.warnings.clone());
         });
         Ok(kept)
     }

@@ -118,7 +118,7 @@ impl Reader {
             uses_bloom_filters: true,
             wants_positions: false,
             limit: None,
-            memory: storage.settings.memory_limit,
+            memory: storage.settings.memory.limit(),
             counters: MetricsRecorder::default(),
             progress: ProgressStage::default(),
         }

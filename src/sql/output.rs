@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use crate::Batches;
+use crate::error::{Warning, has_warnings};
 use crate::import::LoadReport;
 use crate::reports::*;
 
@@ -62,4 +63,9 @@ pub struct DropReport {
     pub kept: Vec<String>,
     /// Why they were left.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(DropReport);

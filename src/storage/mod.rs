@@ -1,6 +1,7 @@
 //! A table's files, on local disk or in an object store.
 
 mod cache;
+pub mod capabilities;
 mod connect;
 mod local;
 pub mod object;
@@ -18,6 +19,7 @@ use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
+use self::capabilities::Capabilities;
 pub use self::connect::parse_location;
 pub use self::local::entry as local_entry;
 use self::object::Object;
@@ -110,6 +112,21 @@ impl Storage {
             None
         };
         Self::open(root, settings)
+    }
+
+    pub fn capabilities(&self) -> Capabilities {
+        match self.backend {
+            Backend::Local(_) => Capabilities::LOCAL_DISK,
+            Backend::Remote(_) => Capabilities::OBJECT_STORE,
+        }
+    }
+
+    /// The table's folder, if it is on a local disk.
+    pub fn local_path(&self) -> Option<&std::path::Path> {
+        match &self.backend {
+            Backend::Local(root) => Some(root),
+            Backend::Remote(_) => None,
+        }
     }
 
     pub fn is_local(&self) -> bool {

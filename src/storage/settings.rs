@@ -8,13 +8,26 @@ use std::time::Duration;
 use object_store::ObjectStore;
 
 use crate::runtime::clock::{Clock, SystemClock};
+use crate::runtime::memory::MemoryBudget;
+
+/// Which code encodes and decodes Parquet pages. Either reads what the other writes, with the same result.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PageCodec {
+    /// This library's own for the columns on which it is faster, and the `parquet` crate's for the rest.
+    #[default]
+    Auto,
+    /// The `parquet` crate's for every column.
+    ParquetCrate,
+}
 
 #[derive(Clone)]
 pub struct Settings {
     /// May hold secrets, which is why this type has no `Debug`.
     pub options: BTreeMap<String, String>,
     pub store: Option<Arc<dyn ObjectStore>>,
-    pub memory_limit: usize,
+    pub memory: MemoryBudget,
+    pub page_codec: PageCodec,
     pub commit_timeout: Duration,
     pub clock: Arc<dyn Clock>,
     pub cache_dir: Option<PathBuf>,
@@ -27,7 +40,8 @@ impl Default for Settings {
         Self {
             options: BTreeMap::new(),
             store: None,
-            memory_limit: 1 << 30,
+            memory: MemoryBudget::default(),
+            page_codec: PageCodec::default(),
             commit_timeout: Duration::from_secs(300),
             clock: Arc::new(SystemClock),
             cache_dir: None,

@@ -11,6 +11,8 @@ use tracing::Instrument;
 use super::Table;
 use crate::error::{Result, bail, err};
 use crate::runtime::clock::Clock;
+use crate::runtime::memory::MemoryPool;
+use crate::storage::settings::PageCodec;
 use crate::storage::settings::Settings;
 use crate::storage::{Storage, parse_location};
 use crate::transaction::handle::TableHandle;
@@ -53,7 +55,20 @@ impl Options {
 
     /// Bounds the rows that one operation holds in memory; past it, work spills to disk. The default is 1 GiB.
     pub fn memory_limit(mut self, bytes: usize) -> Self {
-        self.settings.memory_limit = bytes;
+        self.settings.memory.operation_limit = bytes;
+        self
+    }
+
+    /// Makes operations reserve their memory from `pool`, which bounds all that run at once. Each still keeps to the
+    /// [memory limit](Self::memory_limit).
+    pub fn memory_pool(mut self, pool: &MemoryPool) -> Self {
+        self.settings.memory.pool = Some(pool.clone());
+        self
+    }
+
+    /// Chooses the code that encodes and decodes Parquet pages.
+    pub fn page_codec(mut self, codec: PageCodec) -> Self {
+        self.settings.page_codec = codec;
         self
     }
 
@@ -89,7 +104,7 @@ impl Options {
 
     /// A handle on a path or URL, without looking whether a table is there. A write creates one if not.
     pub fn table(&self, location: impl AsRef<Path>) -> Result<Table> {
-        if self.settings.memory_limit < MIN_MEMORY {
+        if self.settings.memory.limit() < MIN_MEMORY {
             bail!(InvalidInput, "the memory limit must be at least 64 KiB");
         }
         let location = location.as_ref();
@@ -120,7 +135,7 @@ impl std::fmt::Debug for Options {
     /// Storage options are left out, as they may be secrets.
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Options")
-            .field("memory_limit", &self.settings.memory_limit)
+            .field("memory_limit", &self.settings.memory.limit())
             .finish_non_exhaustive()
     }
 }

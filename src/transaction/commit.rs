@@ -12,6 +12,7 @@ use super::handle::TableHandle;
 use super::queue::Member;
 use super::winners::check_winners;
 use super::{CommitOutcome, Committed, maintenance};
+use crate::error::warning;
 use crate::error::{ErrorKind, Result, bail};
 use crate::log::commit::{Commit, Fingerprint};
 use crate::runtime::task;
@@ -96,7 +97,8 @@ pub async fn commit_group(
         };
         let version = snapshot.version();
         let warnings = upkeep.unwrap_or_else(|error| {
-            vec![format!(
+            vec![warning!(
+                UpkeepFailed,
                 "version {version} is committed, but what follows failed: {error}"
             )]
         });

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::handle::TableHandle;
 use crate::error::Result;
+use crate::error::{Warning, warning};
 use crate::index::{self, IndexedColumn};
 use crate::log::checksum::FileTotals;
 use crate::log::cleanup::ExpiredLog;
@@ -34,12 +35,13 @@ pub async fn write_checkpoint(
 }
 
 /// Returns the warnings.
-pub async fn after_commit(handle: Arc<TableHandle>, snapshot: Snapshot) -> Result<Vec<String>> {
+pub async fn after_commit(handle: Arc<TableHandle>, snapshot: Snapshot) -> Result<Vec<Warning>> {
     let mut warnings = Vec::new();
     let mut note = |what: &str, result: Result<()>| {
         if let Err(error) = result {
             tracing::warn!(%error, "{what} failed");
-            warnings.push(format!(
+            warnings.push(warning!(
+                UpkeepFailed,
                 "version {} is committed, but {what} failed: {error}",
                 snapshot.version()
             ));

@@ -17,6 +17,7 @@ use serde_json::{Map, Value};
 pub use self::commit::Backoff;
 use self::conflict::ReadSet;
 pub use self::maintenance::{clean_log, write_checkpoint};
+use crate::error::Warning;
 use crate::error::{Error, Result};
 use crate::protocol::actions::{Actions, SetTransaction};
 use crate::protocol::table_config::TableConfiguration;
@@ -67,7 +68,7 @@ pub struct PendingCommit {
 pub struct Committed {
     pub snapshot: Snapshot,
     /// Failures after the commit point.
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
 }
 
 pub enum CommitOutcome {

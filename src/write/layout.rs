@@ -88,6 +88,7 @@ impl Layout {
         table: &Arc<TableConfiguration>,
         clustering: &[ColumnPath],
         content: Content,
+        _options: &crate::ParquetOptions,
     ) -> Result<Arc<Self>> {
         let mut columns = table.stored_columns();
         match content {

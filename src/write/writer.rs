@@ -86,7 +86,7 @@ impl DataWriter {
     ) -> Result<Self> {
         let storage = &staging.storage;
         let (target_bytes, max_rows) =
-            sizing.resolve(&layout.table, storage.settings.memory_limit)?;
+            sizing.resolve(&layout.table, storage.settings.memory.limit())?;
         let group_bytes = (memory / GROUP_SHARE).clamp(*GROUP_BYTES.start(), *GROUP_BYTES.end());
         Ok(Self {
             layout: layout.clone(),

@@ -169,7 +169,8 @@ impl Checkpoint {
         let sizes = row_groups(&contents.parts)
             .into_iter()
             .map(|(file, group)| file.decoded_bytes(group, &add_leaves(&file, true)));
-        if sizes.fold(0, usize::saturating_add) < self.storage.settings.memory_limit / CACHED_SHARE
+        if sizes.fold(0, usize::saturating_add)
+            < self.storage.settings.memory.limit() / CACHED_SHARE
         {
             contents.held = contents.map_files(true, Arc::new(Ok)).try_collect().await?;
             contents.parts_are_held = true;

@@ -7,6 +7,7 @@ use uuid::Uuid;
 use super::convert::AdoptReport;
 use super::create::already_exists;
 use crate::batch::metrics::FileCount;
+use crate::error::HasWarnings;
 use crate::error::{Result, bail};
 use crate::ops::job::Job;
 use crate::ops::ownership::record_earlier_files;
@@ -101,8 +102,11 @@ impl ShallowClone {
                 version: 0,
                 files,
                 rows,
-                warnings: [warnings, done.warnings].concat(),
-            }),
+                warnings: Vec::new(),
+                warning_details: Vec::new(),
+            }
+            .with_warnings(warnings)
+            .with_warnings(done.warnings)),
             CommitOutcome::Conflict(_) => Err(already_exists(storage)),
         }
     }

@@ -11,7 +11,10 @@ use serde_json::json;
 
 use super::create::{Columns, TableOptions, already_exists};
 use crate::batch::metrics::FileCount;
+use crate::error::HasWarnings;
+use crate::error::warning;
 use crate::error::{Context, Result, bail};
+use crate::error::{Warning, has_warnings};
 use crate::ops::job::Job;
 use crate::ops::ownership::{
     leave_out_nested_tables, partitioned_outer_table, take_outer_tables_files,
@@ -46,7 +49,12 @@ pub struct AdoptReport {
     pub rows: Option<u64>,
     /// What other engines may not read, and failures after the commit point.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(AdoptReport);
 
 /// Converts a Parquet folder in place. See [`Table::convert`](crate::Table::convert).
 #[must_use = "an operation does nothing until it is awaited"]
@@ -217,8 +225,11 @@ impl Convert {
                 version: 0,
                 files: count,
                 rows,
-                warnings: [warnings, done.warnings].concat(),
-            }),
+                warnings: Vec::new(),
+                warning_details: Vec::new(),
+            }
+            .with_warnings(warnings)
+            .with_warnings(done.warnings)),
             CommitOutcome::Conflict(_) => Err(already_exists(storage)),
         }
     }
@@ -269,7 +280,7 @@ impl Convert {
         &self,
         files: &[Entry],
         partitions: Vec<Field>,
-        warnings: &mut Vec<String>,
+        warnings: &mut Vec<Warning>,
     ) -> Result<Arc<TableConfiguration>> {
         let (mut draft, mut footers) = (
             ConfigurationEdit::new_table(Vec::new(), self.job.storage().now()),
@@ -286,7 +297,8 @@ impl Convert {
             for field in parquet.schema().flattened_fields() {
                 let is_unusual = field.data_type().is_unsigned_integer()
                     || matches!(field.data_type(), Arrow::Timestamp(TimeUnit::Nanosecond, _));
-                let warning = format!(
+                let warning = warning!(
+                    Compatibility,
                     "`{}` is stored as {}, which Delta has no type for; OPTIMIZE rewrites it in one that all engines read",
                     field.name(),
                     field.data_type()

@@ -7,12 +7,13 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use crate::batch::metrics::FileCount;
+use crate::error::HasWarnings;
 use crate::error::{Result, bail};
+use crate::error::{Warning, has_warnings};
 use crate::expr::bind::Scope;
 use crate::expr::builder::{Expr, Operand, lit};
 use crate::expr::pruning::PruningPredicate;
 use crate::ops::job::{Job, is_already_committed, millis_since};
-use crate::ops::maintenance::optimize::auto_compact;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::ops::rewrite::apply::{Applier, Edit};
 use crate::ops::rewrite::assign::Assignments;
@@ -21,7 +22,7 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::bind_filters;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::{CommitOutcome, PendingCommit, WriteStart};
+use crate::transaction::{PendingCommit, WriteStart};
 use crate::write::rules::RowRules;
 
 /// What a DELETE or UPDATE did.
@@ -45,7 +46,12 @@ pub struct ChangeReport {
     pub deletion_vectors: u64,
     /// Failures after the commit point, such as a checkpoint that could not be written.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(ChangeReport);
 
 /// Deletes rows. See [`Table::delete`](crate::Table::delete).
 #[must_use = "an operation does nothing until it is awaited"]
@@ -69,8 +75,8 @@ struct Request {
     txn: Option<(String, i64)>,
 }
 
-operation!(Delete commits => ChangeReport);
-operation!(Update commits => ChangeReport);
+operation!(Delete writes => ChangeReport);
+operation!(Update writes => ChangeReport);
 
 impl Delete {
     pub(crate) fn new(job: Job, predicate: Expr) -> Self {
@@ -258,20 +264,20 @@ impl Retryable for RowChange {
             ("rewriteTimeMs", millis_since(*started) - scan_time),
             ("executionTimeMs", millis_since(*started)),
         ]);
-        let adds = txn.actions.adds.clone();
-        let mut outcome = job.try_commit_files(txn, staging).await?;
-        if let CommitOutcome::Committed(committed) = &mut outcome {
-            auto_compact(job, committed, &adds).await;
-        }
-        Ok(Attempt::of(outcome, |committed| ChangeReport {
-            version: committed.snapshot.version(),
-            committed: true,
-            rows: applied.rows_changed,
-            rows_copied: applied.rows_copied,
-            added: applied.added,
-            removed: applied.removed,
-            deletion_vectors: applied.vectors_added,
-            warnings: committed.warnings,
+        let outcome = job.try_commit_rows(txn, staging).await?;
+        Ok(Attempt::of(outcome, |committed| {
+            ChangeReport {
+                version: committed.snapshot.version(),
+                committed: true,
+                rows: applied.rows_changed,
+                rows_copied: applied.rows_copied,
+                added: applied.added,
+                removed: applied.removed,
+                deletion_vectors: applied.vectors_added,
+                warnings: Vec::new(),
+                warning_details: Vec::new(),
+            }
+            .with_warnings(committed.warnings)
         }))
     }
 }

@@ -3,6 +3,8 @@
 use serde::Serialize;
 
 use crate::error::Result;
+use crate::error::{HasWarnings, warning};
+use crate::error::{Warning, has_warnings};
 use crate::ops::job::Job;
 use crate::transaction::{clean_log, write_checkpoint};
 
@@ -19,7 +21,12 @@ pub struct CheckpointReport {
     pub log_files_deleted: u64,
     /// Failures after the checkpoint was in place.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(CheckpointReport);
 
 /// Writes a checkpoint. See [`Table::checkpoint`](crate::Table::checkpoint).
 #[must_use = "an operation does nothing until it is awaited"]
@@ -51,7 +58,7 @@ impl Checkpoint {
                     .write_checksum(Some(totals))
                     .await
                     .err()
-                    .map(|error| format!("the checksum file failed: {error}")),
+                    .map(|error| warning!(UpkeepFailed, "the checksum file failed: {error}")),
             );
         }
         let cleaned = clean_log(&snapshot).await;
@@ -59,13 +66,15 @@ impl Checkpoint {
             cleaned
                 .as_ref()
                 .err()
-                .map(|error| format!("log clean-up failed: {error}")),
+                .map(|error| warning!(UpkeepFailed, "log clean-up failed: {error}")),
         );
         Ok(CheckpointReport {
             version: snapshot.version(),
             written,
             log_files_deleted: cleaned.unwrap_or(0),
-            warnings,
-        })
+            warnings: Vec::new(),
+            warning_details: Vec::new(),
+        }
+        .with_warnings(warnings))
     }
 }

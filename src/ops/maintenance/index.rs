@@ -5,7 +5,9 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 use serde::Serialize;
 
+use crate::error::{HasWarnings, warning};
 use crate::error::{Result, bail};
+use crate::error::{Warning, has_warnings};
 use crate::index::filter::{Filter, FilterBuilder};
 use crate::index::maintain::{self, PackWriter};
 use crate::index::{self, DEFAULT_FPP, FPP_KEY, FPP_RANGE, IndexedColumn, keys};
@@ -48,7 +50,12 @@ pub struct IndexReport {
     pub files_indexed: u64,
     /// Failures after the commit point, such as a checkpoint that could not be written.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(IndexReport);
 
 /// Creates bloom filter indexes. See [`Table::create_index`](crate::Table::create_index).
 #[must_use = "an operation does nothing until it is awaited"]
@@ -119,14 +126,18 @@ impl CreateIndex {
             );
         }
         let CommitReport {
-            version, warnings, ..
+            version,
+            warning_details,
+            ..
         } = alter.run().await?;
         delete_packs(&snapshot, &resized).await?;
         Ok(IndexReport {
             version,
             files_indexed: catch_up_indexes(&self.job).await?,
-            warnings,
-        })
+            warnings: Vec::new(),
+            warning_details: Vec::new(),
+        }
+        .with_warnings(warning_details))
     }
 }
 
@@ -179,7 +190,8 @@ impl DropIndex {
             .run()
             .await?;
         if let Err(error) = delete_packs(&snapshot, &columns).await {
-            report.warnings.push(format!(
+            report.warn(warning!(
+                Index,
                 "the index is dropped, but its files are left to VACUUM: {error}"
             ));
         }
@@ -274,7 +286,7 @@ async fn build_filter(snapshot: Snapshot, column: IndexedColumn, add: Add) -> Re
             ..add
         }),
     );
-    let memory = storage.settings.memory_limit / storage.io_concurrency();
+    let memory = storage.settings.memory.limit() / storage.io_concurrency();
     let rows = physical_rows(storage.clone(), file.clone()).await? as usize;
     let mut builder = FilterBuilder::bounded(column.fpp, memory / 32, rows);
     let reader = Reader {

@@ -37,10 +37,15 @@ impl Sink {
         sizing: FileSizing,
         records_changes: bool,
     ) -> Result<Self> {
-        let memory = staging.storage.settings.memory_limit / (1 + usize::from(records_changes));
+        let memory = staging.storage.settings.memory.limit() / (1 + usize::from(records_changes));
         let writer = |content: Content, sizing: FileSizing| {
             DataWriter::new(
-                &Layout::new(table, clustering, content)?,
+                &Layout::new(
+                    table,
+                    clustering,
+                    content,
+                    &crate::ParquetOptions::default(),
+                )?,
                 staging,
                 sizing,
                 memory,

@@ -36,12 +36,12 @@ pub struct StartStream {
     max_age: Duration,
 }
 
-operation!(StartStream commits => StreamWriter);
+operation!(StartStream writes => StreamWriter);
 
 impl StartStream {
     pub(crate) fn new(job: Job) -> Self {
         Self {
-            max_bytes: job.storage().settings.memory_limit / 8,
+            max_bytes: job.storage().settings.memory.limit() / 8,
             max_age: Duration::from_secs(1),
             job,
         }

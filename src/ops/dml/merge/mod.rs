@@ -12,6 +12,7 @@ use serde::Serialize;
 use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
 use crate::error::Result;
+use crate::error::{Warning, has_warnings};
 use crate::expr::builder::{Expr, col};
 use crate::ops::job::Job;
 
@@ -44,7 +45,12 @@ pub struct MergeReport {
     pub deletion_vectors: u64,
     /// Failures after the commit point, such as a checkpoint that could not be written.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(MergeReport);
 
 /// Which rows a clause is for.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -95,7 +101,7 @@ pub struct Merge {
     request: Request,
 }
 
-operation!(Merge commits => MergeReport);
+operation!(Merge writes => MergeReport);
 
 fn set(assignments: impl IntoIterator<Item = (impl Into<String>, impl Into<Expr>)>) -> Action {
     Action::Set(

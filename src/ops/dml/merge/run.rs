@@ -11,10 +11,10 @@ use super::source::Source;
 use super::{Action, MergeReport, Request, When};
 use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
+use crate::error::HasWarnings;
 use crate::error::Result;
 use crate::ops::dml::self_read::{SelfRead, any_commit, rewrites_rows};
 use crate::ops::job::{Job, is_already_committed, millis_since};
-use crate::ops::maintenance::optimize::auto_compact;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::ops::rewrite::apply::{Applied, Applier, Edit};
 use crate::protocol::arrow_types::from_arrow;
@@ -22,7 +22,7 @@ use crate::protocol::schema::Field;
 use crate::protocol::table_config::TableConfiguration;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::{CommitOutcome, PendingCommit, WriteStart};
+use crate::transaction::{PendingCommit, WriteStart};
 
 /// The work done so far, which a redo keeps where other writers left its rows alone.
 struct Work {
@@ -179,16 +179,14 @@ impl Retryable for MergeRun<'_> {
             ("executionTimeMs", millis_since(self.started)),
         ]);
         self.earlier = Some(work);
-        let adds = txn.actions.adds.clone();
-        let mut outcome = job.try_commit_files(txn, staging).await?;
-        if let CommitOutcome::Committed(committed) = &mut outcome {
-            auto_compact(job, committed, &adds).await;
-        }
-        Ok(Attempt::of(outcome, |committed| MergeReport {
-            version: committed.snapshot.version(),
-            committed: true,
-            warnings: committed.warnings,
-            ..report
+        let outcome = job.try_commit_rows(txn, staging).await?;
+        Ok(Attempt::of(outcome, |committed| {
+            MergeReport {
+                version: committed.snapshot.version(),
+                committed: true,
+                ..report
+            }
+            .with_warnings(committed.warnings)
         }))
     }
 }

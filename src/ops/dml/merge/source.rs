@@ -30,7 +30,7 @@ pub struct Source {
 
 impl Source {
     pub async fn read(job: &Job, mut input: Batches, fields: &[Field]) -> Result<Self> {
-        let slice_bytes = (job.storage().settings.memory_limit / SLICE_SHARE).min(LARGEST_SLICE);
+        let slice_bytes = (job.storage().settings.memory.limit() / SLICE_SHARE).min(LARGEST_SLICE);
         let (mut spool, stage) = (
             Buckets::new(job.storage(), slice_bytes),
             job.progress.stage("reading the source", Unit::Rows, None),

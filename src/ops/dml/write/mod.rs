@@ -10,6 +10,7 @@ pub use self::run::settled_already;
 use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
 use crate::error::Result;
+use crate::error::{Warning, has_warnings};
 use crate::expr::builder::Expr;
 use crate::ops::ddl::create::{TableOptions, table_options};
 use crate::ops::job::{Job, strings};
@@ -63,7 +64,12 @@ pub struct WriteReport {
     pub removed: FileCount,
     /// Failures after the commit point, such as a checkpoint that could not be written.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(WriteReport);
 
 /// Writes rows. See [`Table::append`](crate::Table::append) and [`Table::overwrite`](crate::Table::overwrite).
 ///
@@ -99,7 +105,7 @@ pub(crate) struct Mark {
     pub version: i64,
 }
 
-operation!(Write commits => WriteReport);
+operation!(Write writes => WriteReport);
 
 /// The options that writing batches and loading files share.
 macro_rules! write_options {

@@ -7,10 +7,10 @@ use super::target::{check_options, target};
 use super::{SaveMode, WriteOptions, WriteReport};
 use crate::batch::stream::Batches;
 use crate::error::{Error, ErrorKind, Result, bail, err};
+use crate::error::{HasWarnings, Warning, warning};
 use crate::ops::ddl::create::{TableOptions, already_exists};
 use crate::ops::dml::self_read::{SelfRead, any_commit, rewrites_rows};
 use crate::ops::job::{Job, is_already_committed};
-use crate::ops::maintenance::optimize::auto_compact;
 use crate::ops::ownership;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::snapshot::{Snapshot, table_replaced};
@@ -80,7 +80,7 @@ struct WriteRequest {
     self_read: Option<SelfRead>,
     /// Whether the rows came from the table, even if no conflict can come of that.
     reads_target: bool,
-    warnings: Vec<String>,
+    warnings: Vec<Warning>,
 }
 
 struct WriteRun {
@@ -127,7 +127,8 @@ impl Retryable for WriteRun {
             }
             staged => staged?,
         };
-        staged.report.warnings = [self.request.warnings.clone(), warnings].concat();
+        staged.report.warn_all(self.request.warnings.clone());
+        staged.report.warn_all(warnings);
         staged.txn.is_blind_append &= !self.request.reads_target;
         if let Some(self_read) = &self.request.self_read {
             self_read.add_to(&mut staged.txn).await?;
@@ -173,7 +174,8 @@ impl WriteRequest {
         if self_read.can_read_again() {
             if !self_read.move_on_if_same_rows(job, &latest).await? {
                 rows = self_read.read_again(&latest).await?;
-                self.warnings.push(format!(
+                self.warnings.push(warning!(
+                    ConcurrentChange,
                     "the table has changed since version {scanned}, so its rows were read again"
                 ));
             }
@@ -189,7 +191,8 @@ impl WriteRequest {
                 );
             }
         } else if !self_read.move_on_if_same_rows(job, &latest).await? {
-            self.warnings.push(format!(
+            self.warnings.push(warning!(
+                ConcurrentChange,
                 "the rows were read from version {scanned}, so those appended since are kept"
             ));
         }
@@ -283,16 +286,15 @@ impl WriteRun {
                 ..report.clone()
             }));
         }
-        match job.try_commit_files(txn.clone(), staging).await? {
+        match job.try_commit_rows(txn.clone(), staging).await? {
             CommitOutcome::Conflict(conflict) => self.after_conflict(job, staged, conflict).await,
-            CommitOutcome::Committed(mut committed) => {
-                auto_compact(job, &mut committed, &actions.adds).await;
+            CommitOutcome::Committed(committed) => {
                 let mut report = WriteReport {
                     version: committed.snapshot.version(),
                     committed: true,
                     ..staged.report
                 };
-                report.warnings.extend(committed.warnings);
+                report.warn_all(committed.warnings);
                 Ok(Attempt::Done(report))
             }
         }
@@ -318,7 +320,7 @@ impl WriteRun {
                 staged.txn.actions.domains.clear();
                 staged.txn.read = Some(latest);
                 // What seemed to be in the folder before the table were the other writer's files.
-                staged.report.warnings.clear();
+                staged.report.take_warnings();
                 self.next = Some(Next::Commit(Box::new(staged)));
             }
             None => return Err(conflict),

@@ -172,7 +172,7 @@ impl Writing<'_> {
                 })
                 .transpose()?,
         );
-        let piece_bytes = PIECE_BYTES.min(self.job.storage().settings.memory_limit / 64);
+        let piece_bytes = PIECE_BYTES.min(self.job.storage().settings.memory.limit() / 64);
         let pieces = data.map_ok(move |batch| {
             let rows = batch.num_rows();
             let step = (rows.saturating_mul(piece_bytes) / batch_bytes(&batch).max(1))

@@ -7,6 +7,7 @@ use futures::TryStreamExt;
 
 use super::{Problem, VerifyReport};
 use crate::batch::rows::{Rows, is_true, validity};
+use crate::error::{HasWarnings, warning};
 use crate::error::{Result, bail};
 use crate::expr::compare::{Comparison, compare, is_nan};
 use crate::index::{IndexedColumn, maintain};
@@ -58,11 +59,12 @@ pub async fn check(
     }
     for column in IndexedColumn::all(snapshot.config()) {
         let damaged = maintain::coverage(storage, &column, true).await?.damaged;
-        report.warnings.extend(
-            damaged
-                .into_iter()
-                .map(|path| format!("the index file {path} is damaged; OPTIMIZE rebuilds it")),
-        );
+        report.warn_all(damaged.into_iter().map(|path| {
+            warning!(
+                Index,
+                "the index file {path} is damaged; OPTIMIZE rebuilds it"
+            )
+        }));
     }
     report.version = Some(snapshot.version());
     Ok(())
@@ -138,7 +140,7 @@ async fn check_rows(snapshot: &Snapshot, add: &Arc<Add>) -> Result<()> {
         .map(|path| (batch.bounds(&table, &path), path))
         .collect();
     let reader = Reader {
-        memory: storage.settings.memory_limit / storage.io_concurrency(),
+        memory: storage.settings.memory.limit() / storage.io_concurrency(),
         ..Reader::new(storage, &table, (0..table.fields.len()).collect())
     };
     let check = move |rows: &Rows| {

@@ -7,7 +7,9 @@ use futures::TryStreamExt;
 use serde::Serialize;
 
 use crate::batch::metrics::FileCount;
+use crate::error::HasWarnings;
 use crate::error::{Error, ErrorKind, Result, bail};
+use crate::error::{Warning, has_warnings};
 use crate::ops::job::Job;
 use crate::ops::maintenance::restore::missing_file;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
@@ -61,7 +63,12 @@ pub struct VerifyReport {
     pub problems: Vec<Problem>,
     /// Damage that costs only speed, such as in a bloom index.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(VerifyReport);
 
 /// Checks a table. See [`Table::verify`](crate::Table::verify).
 #[must_use = "an operation does nothing until it is awaited"]
@@ -126,7 +133,12 @@ pub struct RepairReport {
     pub rows_lost: u64,
     /// Failures after the commit point, such as a checkpoint that could not be written.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(RepairReport);
 
 /// Drops missing files from a table's log. See [`Table::repair`](crate::Table::repair).
 #[must_use = "an operation does nothing until it is awaited"]
@@ -211,9 +223,9 @@ impl Retryable for Repair {
             RepairReport {
                 version: done.snapshot.version(),
                 committed: true,
-                warnings: done.warnings,
                 ..report
             }
+            .with_warnings(done.warnings)
         }))
     }
 }

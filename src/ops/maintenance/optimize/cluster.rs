@@ -115,7 +115,7 @@ pub async fn run(
         .sum::<u64>();
     let (target_bytes, max_rows) = task
         .sizing
-        .resolve(&place.table, storage.settings.memory_limit)?;
+        .resolve(&place.table, storage.settings.memory.limit())?;
     let files = task
         .live_bytes()
         .div_ceil(target_bytes)

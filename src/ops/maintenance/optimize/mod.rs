@@ -15,6 +15,7 @@ pub use self::run::auto_compact;
 use self::task::{InProcess, TaskRunner};
 use crate::batch::metrics::FileCount;
 use crate::error::Result;
+use crate::error::{Warning, has_warnings};
 use crate::expr::builder::Expr;
 use crate::ops::job::{Job, strings};
 
@@ -39,7 +40,12 @@ pub struct OptimizeReport {
     pub files_indexed: u64,
     /// Failures after the commit point, such as a checkpoint that could not be written.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(OptimizeReport);
 
 /// Rearranges a table's files. See [`Table::optimize`](crate::Table::optimize).
 ///
@@ -53,7 +59,7 @@ pub struct Optimize {
     runner: Arc<dyn TaskRunner>,
 }
 
-operation!(Optimize commits => OptimizeReport);
+operation!(Optimize writes => OptimizeReport);
 
 impl Optimize {
     pub(crate) fn new(job: Job) -> Self {

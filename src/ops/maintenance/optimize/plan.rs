@@ -151,7 +151,7 @@ impl OptimizeOptions {
         let table = snapshot.config();
         let (target_bytes, max_rows) = self
             .sizing
-            .resolve(table, snapshot.storage().settings.memory_limit)?;
+            .resolve(table, snapshot.storage().settings.memory.limit())?;
         let order = self.order(snapshot)?;
         let names = format!(
             "{:?}",

@@ -13,6 +13,7 @@ use super::plan::{AUTO_TARGET, OptimizeOptions, partition_of};
 use super::task::{InProcess, RewriteTask, TaskContext, TaskRunner};
 use crate::batch::metrics::FileCount;
 use crate::error::{Error, ErrorKind, Result};
+use crate::error::{HasWarnings, Warning, warning};
 use crate::expr::builder::Expr;
 use crate::ops::job::Job;
 use crate::ops::maintenance::index::catch_up_indexes;
@@ -26,7 +27,7 @@ use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::{CommitOutcome, Committed, PendingCommit, WriteStart};
+use crate::transaction::{CommitOutcome, PendingCommit, WriteStart};
 use crate::write::layout::FileSizing;
 
 /// Finished tasks are committed once they have waited this long, or cover this many bytes.
@@ -78,7 +79,8 @@ pub async fn optimize(
     let mut report = run_with_retries(job, Replanning { run, redos: 0 }).await?;
     match catch_up_indexes(job).await {
         Ok(files) => report.files_indexed = files,
-        Err(error) => report.warnings.push(format!(
+        Err(error) => report.warn(warning!(
+            Index,
             "the bloom index could not be brought up to date: {error}"
         )),
     }
@@ -93,9 +95,10 @@ struct Replanning<'a> {
 
 impl Replanning<'_> {
     fn warn_of_busy_files(&mut self) {
-        self.run.report.warnings.push(
-            "some files were left as they are, because other writers kept changing them".into(),
-        );
+        self.run.report.warn(warning!(
+            FilesLeft,
+            "some files were left as they are, because other writers kept changing them"
+        ));
     }
 }
 
@@ -151,9 +154,10 @@ fn estimate(
     mut report: OptimizeReport,
 ) -> Result<OptimizeReport> {
     for task in tasks {
-        let (target_bytes, max_rows) = task
-            .sizing
-            .resolve(snapshot.config(), snapshot.storage().settings.memory_limit)?;
+        let (target_bytes, max_rows) = task.sizing.resolve(
+            snapshot.config(),
+            snapshot.storage().settings.memory.limit(),
+        )?;
         let rows: u64 = task.files.iter().filter_map(|file| file.live_rows()).sum();
         report.removed.add(task.files.len() as u64, task.bytes());
         report.added.add(
@@ -172,9 +176,9 @@ fn estimate(
 }
 
 /// Compacts the partitions that a commit wrote to, where the table asks for that. Losing a race is no failure.
-pub async fn auto_compact(job: &Job, committed: &mut Committed, adds: &[Add]) {
+pub async fn auto_compact(job: &Job, committed: &Snapshot, adds: &[Add]) -> Result<Vec<Warning>> {
     let compact = async {
-        let settings = committed.snapshot.config().properties();
+        let settings = committed.config().properties();
         let (true, Ok(_turn)) = (
             settings.auto_compact()? && !adds.is_empty(),
             job.handle.compacting.try_lock(),
@@ -190,7 +194,7 @@ pub async fn auto_compact(job: &Job, committed: &mut Committed, adds: &[Add]) {
             is_automatic: true,
             partitions: Some(
                 adds.iter()
-                    .map(|add| partition_of(add, committed.snapshot.config()))
+                    .map(|add| partition_of(add, committed.config()))
                     .collect(),
             ),
             ..OptimizeOptions::default()
@@ -200,26 +204,18 @@ pub async fn auto_compact(job: &Job, committed: &mut Committed, adds: &[Add]) {
                 user_metadata: None,
                 ..job.clone()
             },
-            job.handle
-                .known()
-                .unwrap_or_else(|| committed.snapshot.clone()),
+            job.handle.known().unwrap_or_else(|| committed.clone()),
         );
         let mut run = Run::new(&job, &goal, Arc::new(InProcess), OptimizeReport::default());
         let tasks = goal.plan(&snapshot).await?;
         run.pass(snapshot, tasks)
             .await
-            .map(|()| run.report.warnings)
+            .map(|()| run.report.warning_details)
     };
-    let warnings = match compact.await {
-        Err(error) if error.kind() == ErrorKind::Conflict => Vec::new(),
-        done => done.unwrap_or_else(|error| {
-            vec![format!(
-                "version {} is committed, but auto-compaction failed: {error}",
-                committed.snapshot.version()
-            )]
-        }),
-    };
-    committed.warnings.extend(warnings);
+    match compact.await {
+        Err(error) if error.kind() == ErrorKind::Conflict => Ok(Vec::new()),
+        done => done,
+    }
 }
 
 impl<'a> Run<'a> {
@@ -256,7 +252,7 @@ impl<'a> Run<'a> {
             });
 
         // Small tasks run side by side; a large one has the budget, and uses every core, by itself.
-        let (budget, remote) = (storage.settings.memory_limit, self.runner.width());
+        let (budget, remote) = (storage.settings.memory.limit(), self.runner.width());
         let progress = self.job.progress.stage(
             "rewriting",
             Unit::Bytes,
@@ -434,7 +430,7 @@ impl Retryable for TaskCommit<'_, '_> {
                 .flat_map(|it| &it.task.files)
                 .map(|file| file.deleted_rows())
                 .sum::<u64>();
-            report.warnings.extend(committed.warnings);
+            report.warn_all(committed.warnings);
         }))
     }
 }

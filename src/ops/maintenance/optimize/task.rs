@@ -78,7 +78,12 @@ impl RewriteTask {
         else {
             return Ok(Vec::new());
         };
-        let layout = Layout::new(&place.table, &place.clustering, Content::Rewritten)?;
+        let layout = Layout::new(
+            &place.table,
+            &place.clustering,
+            Content::Rewritten,
+            &crate::ParquetOptions::default(),
+        )?;
         let reader = Reader {
             memory: place.memory,
             progress: place.progress.clone(),

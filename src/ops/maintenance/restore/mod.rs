@@ -10,7 +10,9 @@ use serde::Serialize;
 
 use self::copies::copy_threatened_files;
 use crate::batch::metrics::FileCount;
+use crate::error::HasWarnings;
 use crate::error::{Result, bail};
+use crate::error::{Warning, has_warnings};
 use crate::ops::job::Job;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::protocol::actions::Add;
@@ -42,7 +44,12 @@ pub struct RestoreReport {
     pub removed: FileCount,
     /// Failures after the commit point, such as a checkpoint that could not be written.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(RestoreReport);
 
 /// Returns a table to an earlier state. See [`Table::restore`](crate::Table::restore).
 #[must_use = "an operation does nothing until it is awaited"]
@@ -170,12 +177,16 @@ impl Retryable for RestoreRun {
         ]);
         Ok(Attempt::of(
             job.try_commit_files(txn, staging).await?,
-            |done| RestoreReport {
-                version: done.snapshot.version(),
-                restored_version: target.version(),
-                restored,
-                removed,
-                warnings: done.warnings,
+            |done| {
+                RestoreReport {
+                    version: done.snapshot.version(),
+                    restored_version: target.version(),
+                    restored,
+                    removed,
+                    warnings: Vec::new(),
+                    warning_details: Vec::new(),
+                }
+                .with_warnings(done.warnings)
             },
         ))
     }

@@ -9,7 +9,9 @@ use serde::Serialize;
 
 use self::plan::{Garbage, Needed};
 use crate::batch::metrics::FileCount;
+use crate::error::{HasWarnings, warning};
 use crate::error::{Result, bail};
+use crate::error::{Warning, has_warnings};
 use crate::index::{self, IndexedColumn};
 use crate::ops::job::Job;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
@@ -41,7 +43,12 @@ pub struct VacuumReport {
     pub kept: Vec<String>,
     /// Why files were kept, and failures that did not stop the deletion.
     pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
 }
+
+has_warnings!(VacuumReport);
 
 /// Deletes old files. See [`Table::vacuum`](crate::Table::vacuum).
 ///
@@ -155,7 +162,7 @@ impl Vacuum {
         .await;
 
         report.version = started.snapshot.version();
-        report.warnings.extend(started.warnings);
+        report.warn_all(started.warnings);
         let close = async {
             let latest = self.job.handle.latest().await?;
             if !latest.continues(&started.snapshot) {
@@ -180,9 +187,10 @@ impl Vacuum {
         match close.await {
             Ok(ended) => {
                 report.version = ended.snapshot.version();
-                report.warnings.extend(ended.warnings);
+                report.warn_all(ended.warnings);
             }
-            Err(error) => report.warnings.push(format!(
+            Err(error) => report.warn(warning!(
+                UpkeepFailed,
                 "the files are deleted, but {VACUUM_END} could not be recorded: {error}"
             )),
         }
@@ -258,9 +266,9 @@ impl Retryable for Vacuum {
             version: snapshot.version(),
             dry_run: self.dry_run,
             kept,
-            warnings,
             ..VacuumReport::default()
-        };
+        }
+        .with_warnings(warnings);
         if !self.dry_run && !garbage.is_empty() {
             let started = match self.announce(&snapshot, standard, &garbage).await? {
                 CommitOutcome::Committed(started) => started,
@@ -279,9 +287,10 @@ impl Retryable for Vacuum {
         if !self.dry_run
             && let Err(error) = self.prune_indexes(&snapshot, &needed, &garbage).await
         {
-            report
-                .warnings
-                .push(format!("the bloom index could not be pruned: {error}"));
+            report.warn(warning!(
+                Index,
+                "the bloom index could not be pruned: {error}"
+            ));
         }
         report.deleted.add(
             garbage.len() as u64,

@@ -7,6 +7,7 @@ use futures::TryStreamExt;
 use xxhash_rust::xxh64::xxh64;
 
 use crate::error::Result;
+use crate::error::{Warning, warning};
 use crate::index::{FileKey, file_key};
 use crate::log::checksum::FileTotals;
 use crate::log::commit::Commit;
@@ -112,7 +113,7 @@ impl Needed {
                 // A writer that did not encode its path meant it as it stands.
                 Target::Inside(path) => self.kept.extend([hash(&path), hash(uri)]),
                 Target::Outside(place) => {
-                    drop(self.kept_names.insert(hash(last_name(&place.path))))
+                    self.kept_names.insert(hash(last_name(&place.path)));
                 }
             }
         }
@@ -281,7 +282,7 @@ impl Needed {
                 .count()
                 > 0
         {
-            garbage.warnings.push("some live files are not where the log says, so files that it does not know were left alone; run verify".into());
+            garbage.warnings.push(warning!(FilesLeft, "some live files are not where the log says, so files that it does not know were left alone; run verify"));
         }
         self.spare_doubtful_files(&mut garbage).await?;
         garbage.files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
@@ -350,5 +351,5 @@ impl Needed {
 pub struct Garbage {
     pub files: Vec<Entry>,
     pub kept: Kept,
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
 }

@@ -1,0 +1,77 @@
+//! What a caller can change to get past an error or a warning.
+
+use std::fmt;
+
+/// A remedy, as data, so that each front end can word it in its own terms: a flag, an argument or a SQL option.
+///
+/// Its `Display` names the method of the Rust API.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Hint {
+    /// Force a VACUUM whose retention is below the table's.
+    ForceVacuum,
+    /// Give the disk cache a folder.
+    SetCacheDir,
+    /// Raise the memory limit.
+    RaiseMemoryLimit,
+    /// Let the write add its columns to the table.
+    MergeSchema,
+    /// Tell the SQL session where a table's name leads.
+    NameTable,
+    /// Say which format the input files have.
+    SetFormat,
+    /// Name the encoding of a text file.
+    SetEncoding,
+    /// Name a CSV file's delimiter, or the rows above its header.
+    SetDelimiter,
+    /// Say how many rows stand above a CSV file's header.
+    SkipRows,
+    /// Say that a CSV file's first row is data.
+    NoHeader,
+    /// Say whether dates have the day or the month first.
+    SetDateOrder,
+    /// Say whether a point or a comma marks decimals.
+    SetDecimalMark,
+    /// Give an input column's type.
+    SetColumnType,
+    /// Give an input column's type, or the words that mean NULL.
+    SetColumnTypeOrNulls,
+    /// Remove the spaces around input values.
+    Trim,
+}
+
+impl fmt::Display for Hint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::ForceVacuum => "if none does, use `Vacuum::force`",
+            Self::SetCacheDir => "give it a folder with `Options::cache_dir`",
+            Self::RaiseMemoryLimit => "raise `Options::memory_limit`",
+            Self::MergeSchema => "`SchemaMode::Merge` adds new columns to the table",
+            Self::NameTable => "`Session::register` and `Session::warehouse` also give names",
+            Self::SetFormat => "`Source::format` names the format",
+            Self::SetEncoding => "`Source::encoding` names the encoding",
+            Self::SetDelimiter => "see `Source::delimiter` and `Source::skip_rows`",
+            Self::SkipRows => "`Source::skip_rows` says where the header is",
+            Self::NoHeader => "if that row is data, use `Source::no_header`",
+            Self::SetDateOrder => "choose with `Source::date_order`",
+            Self::SetDecimalMark => "choose with `Source::decimal_mark`",
+            Self::SetColumnType => "`Source::schema` sets a type",
+            Self::SetColumnTypeOrNulls => {
+                "`Source::schema` sets a type, and `Source::null_values` the words for NULL"
+            }
+            Self::Trim => "`Source::trim` removes them",
+        })
+    }
+}
+
+/// Writes a message, and then the Rust API's wording of its hint.
+pub(super) fn write_with_hint(
+    f: &mut fmt::Formatter<'_>,
+    message: &str,
+    hint: Option<Hint>,
+) -> fmt::Result {
+    match hint {
+        Some(hint) => write!(f, "{message}; {hint}"),
+        None => f.write_str(message),
+    }
+}
