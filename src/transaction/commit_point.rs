@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::commit::{Backoff, MAX_STORE_FAILURES};
+use super::commit_loop::{Backoff, MAX_STORE_FAILURES};
 use crate::error::{Cause, Error, ErrorKind, Result, err};
 use crate::log::checkpoint::Checkpoint;
 use crate::log::cleanup::MIN_COMMIT_AGE_MILLIS;

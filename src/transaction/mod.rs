@@ -1,22 +1,23 @@
 //! Optimistic commits. The rules are in `spec/commits.md`.
 
 mod assemble;
-mod commit;
+mod commit_loop;
 mod commit_point;
 pub mod conflict;
-pub mod handle;
-mod maintenance;
+pub mod snapshot_cache;
+pub use self::snapshot_cache as handle;
 mod queue;
 pub mod time_travel;
+mod upkeep;
 mod winners;
 
 use std::sync::Arc;
 
 use serde_json::{Map, Value};
 
-pub use self::commit::Backoff;
+pub use self::commit_loop::Backoff;
 use self::conflict::ReadSet;
-pub use self::maintenance::{clean_log, write_checkpoint};
+pub use self::upkeep::{clean_log, write_checkpoint};
 use crate::error::Warning;
 use crate::error::{Error, Result};
 use crate::protocol::actions::{Actions, SetTransaction};

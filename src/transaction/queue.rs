@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::commit::{Freshness, commit_group};
+use super::commit_loop::{Freshness, commit_group};
 use super::handle::TableHandle;
 use super::{CommitOutcome, PendingCommit, VACUUM_END, VACUUM_START};
 use crate::error::{Result, err};

@@ -11,7 +11,7 @@ use super::commit_point::{CommitPoint, Landing};
 use super::handle::TableHandle;
 use super::queue::Member;
 use super::winners::check_winners;
-use super::{CommitOutcome, Committed, maintenance};
+use super::{CommitOutcome, Committed, upkeep};
 use crate::error::warning;
 use crate::error::{ErrorKind, Result, bail};
 use crate::log::commit::{Commit, Fingerprint};
@@ -93,7 +93,7 @@ pub async fn commit_group(
     let finish = async move {
         let upkeep = match landing {
             Landing::Unconfirmed(error) => Err(error),
-            _ => task::spawn(maintenance::after_commit(handle, snapshot.clone())).await,
+            _ => task::spawn(upkeep::after_commit(handle, snapshot.clone())).await,
         };
         let version = snapshot.version();
         let warnings = upkeep.unwrap_or_else(|error| {
