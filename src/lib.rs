@@ -88,6 +88,8 @@
 //! | `ballista` | no | `cluster`: queries and OPTIMIZE on several machines |
 
 mod batch;
+#[cfg(feature = "blocking")]
+pub mod blocking;
 mod catalog;
 #[cfg(feature = "datafusion")]
 mod engine;
@@ -111,7 +113,7 @@ mod write;
 
 #[cfg(feature = "datafusion")]
 pub use datafusion;
-pub use {arrow, chrono, object_store};
+pub use {arrow, chrono, futures, object_store};
 
 #[cfg(feature = "ballista")]
 pub use crate::engine::cluster;
@@ -156,6 +158,7 @@ pub mod operations {
     pub use crate::ops::stream::changes::Changes;
     pub use crate::ops::stream::follow::Follow;
     pub use crate::ops::stream::writer::StartStream;
+    pub use crate::ops::upkeep::Upkeep;
 }
 
 /// What operations return. Each serialises to the JSON that the binary prints.
@@ -174,4 +177,10 @@ pub mod reports {
     pub use crate::ops::maintenance::optimize::OptimizeReport;
     pub use crate::ops::maintenance::restore::RestoreReport;
     pub use crate::ops::maintenance::vacuum::VacuumReport;
+}
+
+/// For programs that shape their own commits: transactions, committers and post-commit hooks.
+pub mod transactions {
+    pub use crate::log::committer::{CommitRequest, CommitResponse, Committer};
+    pub use crate::transaction::handle::hooks::{CommitEvent, PostCommitHook};
 }

@@ -4,6 +4,7 @@ pub mod checkpoint;
 pub mod checksum;
 pub mod cleanup;
 pub mod commit;
+pub mod committer;
 pub mod file_batch;
 pub mod history;
 pub mod listing;

@@ -16,10 +16,12 @@ use crate::runtime::progress::ProgressReporter;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 use crate::storage::staging::Staging;
+use crate::transaction::commit_info::Annotations;
 use crate::transaction::handle::TableHandle;
 use crate::transaction::{CommitOutcome, Committed, PendingCommit};
+use crate::transaction::{CompactionSettings, UpkeepTiming};
 
-/// The result of an operation that only changes a table's definition.
+/// The result of an operation that has nothing to report but its commit.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct CommitReport {
@@ -46,6 +48,7 @@ impl CommitReport {
         }
     }
 
+    #[deprecated(note = "rename: from_commit")]
     pub(crate) fn of(committed: Committed) -> Self {
         Self {
             version: committed.snapshot.version(),
@@ -57,13 +60,16 @@ impl CommitReport {
     }
 }
 
+/// One run of an operation on a table: the options that all verbs take, and the steps that they share.
 #[derive(Clone)]
 pub struct Job {
     pub handle: Arc<TableHandle>,
     pub progress: ProgressReporter,
-    pub user_metadata: Option<String>,
+    pub user_metadata: Option<String>, // migrate
+    pub annotations: Annotations,
     /// How data files are written.
     pub parquet: ParquetOptions,
+    pub upkeep: UpkeepTiming,
     /// When the operation was awaited.
     pub started: std::time::Instant,
 }
@@ -74,7 +80,9 @@ impl Job {
             handle: handle.clone(),
             progress: ProgressReporter::default(),
             user_metadata: None,
+            annotations: Annotations::default(),
             parquet: ParquetOptions::default(),
+            upkeep: handle.settings.upkeep,
             started: std::time::Instant::now(),
         }
     }
@@ -84,64 +92,48 @@ impl Job {
     }
 
     /// The latest version, if we may commit to it.
+    #[deprecated(note = "rename: writable_snapshot")]
     pub async fn writable(&self) -> Result<Snapshot> {
         let snapshot = self.handle.latest().await?;
-        snapshot.config().check_writable().map(|()| snapshot)
+        snapshot.config().check_writable()?;
+        Ok(snapshot)
     }
 
-    pub async fn try_commit(&self, mut txn: PendingCommit) -> Result<CommitOutcome> {
-        txn.user_metadata.clone_from(&self.user_metadata);
-        let removes_data = txn.actions.removes_data();
-        let outcome = self.handle.commit(txn, self.handle.deadline()).await?;
+    /// Commits, and returns a conflict as an outcome that the caller may redo from.
+    pub async fn try_commit(&self, mut pending: PendingCommit) -> Result<CommitOutcome> {
+        pending.operation.annotations = self.annotations.clone();
+        pending.upkeep = self.upkeep;
+        let removes_data = pending.actions.removes_data();
+        let outcome = self.handle.commit(pending).await?;
         if removes_data && matches!(outcome, CommitOutcome::Committed(_)) {
             self.handle.note_rewrite(self.started);
         }
         Ok(outcome)
     }
 
-    pub async fn commit(&self, txn: PendingCommit) -> Result<Committed> {
-        self.try_commit(txn).await?.or_fail()
-    }
-
-    /// Commits an operation that wrote new rows, which auto-compaction may follow.
-    pub async fn try_commit_rows(
-        &self,
-        txn: PendingCommit,
-        staging: &Staging,
-    ) -> Result<CommitOutcome> {
-        let adds = txn.actions.adds.clone();
-        let mut outcome = self.try_commit_files(txn, staging).await?;
-        if let CommitOutcome::Committed(committed) = &mut outcome {
-            let version = committed.snapshot.version();
-            match super::maintenance::optimize::auto_compact(self, &committed.snapshot, &adds).await
-            {
-                Ok(warnings) => committed.warnings.extend(warnings),
-                Err(error) => committed.warnings.push(crate::error::warning!(
-                    UpkeepFailed,
-                    "version {version} is committed, but auto-compaction failed: {error}"
-                )),
-            }
-        }
-        Ok(outcome)
+    /// Commits, and fails on a conflict.
+    pub async fn commit(&self, pending: PendingCommit) -> Result<Committed> {
+        self.try_commit(pending).await?.or_fail()
     }
 
     /// Commits with some of `staging`'s files. They leave it, unless the commit certainly did not land.
     pub async fn try_commit_files(
         &self,
-        mut txn: PendingCommit,
+        mut pending: PendingCommit,
         staging: &Staging,
     ) -> Result<CommitOutcome> {
-        let named = named_files(&txn.actions)?;
+        let named = named_files(&pending.actions)?;
         let released = staging.release(|path| named.contains(path));
-        txn.written = released
-            .iter()
-            .filter(|path| named.contains(*path))
-            .cloned()
-            .collect();
-        if txn.actions.adds.is_empty() && txn.actions.cdcs.is_empty() {
-            txn.since = None;
+        pending.written.extend(
+            released
+                .iter()
+                .filter(|path| named.contains(*path))
+                .cloned(),
+        );
+        if pending.actions.adds.is_empty() && pending.actions.cdcs.is_empty() {
+            pending.since = None;
         }
-        let outcome = self.try_commit(txn).await;
+        let outcome = self.try_commit(pending).await;
         let may_have_landed = match &outcome {
             Ok(outcome) => matches!(outcome, CommitOutcome::Committed(_)),
             Err(error) => error.kind() == ErrorKind::CommitOutcomeUnknown,
@@ -151,33 +143,53 @@ impl Job {
         }
         outcome
     }
+
+    /// Like [`Self::try_commit_files`], for an operation that wrote new rows, which auto-compaction may follow.
+    pub async fn try_commit_rows(
+        &self,
+        mut pending: PendingCommit,
+        staging: &Staging,
+    ) -> Result<CommitOutcome> {
+        pending.compaction = Some(self.compaction_settings());
+        self.try_commit_files(pending, staging).await
+    }
+
+    pub fn compaction_settings(&self) -> CompactionSettings {
+        CompactionSettings {
+            progress: self.progress.clone(),
+            parquet: self.parquet.clone(),
+        }
+    }
 }
 
+/// The decoded paths of the data, change and deletion vector files that `actions` add.
 fn named_files(actions: &Actions) -> Result<HashSet<String>> {
-    let mut uris: Vec<_> = actions
-        .adds
-        .iter()
-        .map(|add| add.path.clone())
-        .chain(actions.cdcs.iter().map(|cdc| cdc.path.clone()))
-        .collect();
-    for vector in actions
-        .adds
-        .iter()
-        .filter_map(|add| add.deletion_vector.as_ref())
-    {
-        uris.extend(vector.file()?);
+    let mut named = HashSet::new();
+    for add in &actions.adds {
+        named.insert(paths::decode(&add.path).into_owned());
+        if let Some(deletion_vector) = &add.deletion_vector
+            && let Some(uri) = deletion_vector.file()?
+        {
+            named.insert(paths::decode(&uri).into_owned());
+        }
     }
-    Ok(uris
-        .iter()
-        .map(|uri| paths::decode(uri).into_owned())
-        .collect())
+    for cdc in &actions.cdcs {
+        named.insert(paths::decode(&cdc.path).into_owned());
+    }
+    Ok(named)
 }
 
 /// Whether the application has already recorded this version, or a later one.
 pub fn is_already_committed(snapshot: &Snapshot, txn: Option<&(String, i64)>) -> bool {
-    txn.is_some_and(|(app_id, version)| snapshot.txn_version(app_id) >= Some(*version))
+    let Some((app_id, version)) = txn else {
+        return false;
+    };
+    snapshot
+        .txn_version(app_id)
+        .is_some_and(|recorded| recorded >= *version)
 }
 
+#[deprecated(note = "rename: into_strings")]
 pub fn strings(names: impl IntoIterator<Item = impl Into<String>>) -> Vec<String> {
     names.into_iter().map(Into::into).collect()
 }

@@ -1,6 +1,11 @@
-//! The verbs: one file or folder for each.
+//! The verbs, each in a file or folder of its own, grouped by kind.
+//!
+//! A verb is a builder that holds a [`Job`](job::Job) and has a `run` method. One that commits does so under the
+//! [`retry`] driver. Those that change rows share [`rewrite`], and those that delete files share [`ownership`].
 
-/// Makes a builder awaitable through its `run` method, and gives it the options that all operations share.
+/// Makes a builder awaitable through its `run` method, and gives it the options that operations share.
+///
+/// `commits` adds those of a commit, and `writes` also those of new data files.
 macro_rules! operation {
     ($builder:ident => $report:ty) => {
         impl $builder {
@@ -39,7 +44,21 @@ macro_rules! operation {
         impl $builder {
             /// Stores a note with the commit, which history shows as `userMetadata`.
             pub fn user_metadata(mut self, note: impl Into<String>) -> Self {
-                self.job.user_metadata = Some(note.into());
+                self.job.annotations.user_metadata = Some(note.into());
+                self
+            }
+
+            /// Adds a member of your own to the commit's `commitInfo`, as JSON.
+            ///
+            /// A name that Delta writers use themselves, such as `operation`, makes the operation fail.
+            pub fn commit_info(mut self, name: impl Into<String>, value: impl serde::Serialize) -> Self {
+                self.job.annotations.set_member(name.into(), value);
+                self
+            }
+
+            /// Leaves any checkpoint, index upkeep and auto-compaction to [`Table::upkeep`](crate::Table::upkeep).
+            pub fn defer_upkeep(mut self) -> Self {
+                self.job.upkeep = $crate::transaction::UpkeepTiming::Deferred;
                 self
             }
         }
@@ -56,3 +75,4 @@ pub mod ownership;
 pub mod retry;
 pub mod rewrite;
 pub mod stream;
+pub mod upkeep;

@@ -14,6 +14,7 @@ pub enum Attempt<R> {
 
 impl<R> Attempt<R> {
     /// The attempt that ends with this commit.
+    #[deprecated(note = "rename: from_outcome")]
     pub fn of(outcome: CommitOutcome, report: impl FnOnce(Committed) -> R) -> Self {
         match outcome {
             CommitOutcome::Committed(committed) => Self::Done(report(committed)),
@@ -52,7 +53,9 @@ pub async fn run_with_retries<O: Retryable>(job: &Job, mut operation: O) -> Resu
             Ok(Attempt::Conflicted(conflict)) => conflict,
             Err(error) => break Err(error),
         };
-        if *deadline.get_or_insert_with(|| job.handle.deadline()) <= tokio::time::Instant::now() {
+        // Counted from the first conflict, as the first attempt may itself have taken longer.
+        let deadline = *deadline.get_or_insert_with(|| job.handle.deadline());
+        if tokio::time::Instant::now() >= deadline {
             break operation.give_up(conflict);
         }
         tracing::debug!(%conflict, "redoing the affected part");

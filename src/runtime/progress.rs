@@ -30,11 +30,11 @@ pub struct Progress {
     pub total: Option<u64>,
 }
 
-type Callback = Arc<dyn Fn(Progress) + Send + Sync>;
+type ProgressCallback = Arc<dyn Fn(Progress) + Send + Sync>;
 
 /// Where an operation sends its progress; by default, nowhere.
 #[derive(Clone, Default)]
-pub(crate) struct ProgressReporter(Option<Callback>);
+pub(crate) struct ProgressReporter(Option<ProgressCallback>);
 
 impl ProgressReporter {
     pub fn new(callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
@@ -42,36 +42,45 @@ impl ProgressReporter {
     }
 
     pub fn into_callback(self) -> impl Fn(Progress) + Send + Sync {
-        move |progress| self.0.iter().for_each(|callback| callback(progress))
+        move |progress| {
+            if let Some(callback) = &self.0 {
+                callback(progress);
+            }
+        }
     }
 
-    pub fn stage(&self, stage: &'static str, unit: Unit, total: Option<u64>) -> ProgressStage {
-        let stage = ProgressStage(self.0.clone().map(|callback| {
-            (
-                callback,
-                Arc::new(Mutex::new(Progress {
-                    stage,
-                    unit,
-                    done: 0,
-                    total,
-                })),
-            )
-        }));
-        stage.advance(0);
-        stage
+    /// Starts a stage, and reports it at once with nothing done.
+    pub fn stage(&self, name: &'static str, unit: Unit, total: Option<u64>) -> ProgressStage {
+        let Some(callback) = self.0.clone() else {
+            return ProgressStage::default();
+        };
+        let progress = Progress {
+            stage: name,
+            unit,
+            done: 0,
+            total,
+        };
+        callback(progress);
+        let progress = Mutex::new(progress);
+        ProgressStage(Some(Arc::new(ReportedStage { callback, progress })))
     }
 }
 
+/// One stage of an operation. Its clones add to one count; the default counts nothing.
 #[derive(Clone, Default)]
-pub(crate) struct ProgressStage(Option<(Callback, Arc<Mutex<Progress>>)>);
+pub(crate) struct ProgressStage(Option<Arc<ReportedStage>>);
+
+struct ReportedStage {
+    callback: ProgressCallback,
+    progress: Mutex<Progress>,
+}
 
 impl ProgressStage {
-    pub fn advance(&self, by: u64) {
-        if let Some((callback, progress)) = &self.0 {
-            // Called under the lock, so that the counts that it sees never go back.
-            let mut progress = task::lock(progress);
-            progress.done = progress.done.saturating_add(by);
-            callback(*progress);
-        }
+    pub fn advance(&self, amount: u64) {
+        let Some(stage) = &self.0 else { return };
+        // The callback runs under the lock, so that the counts that it sees never go back.
+        let mut progress = task::lock(&stage.progress);
+        progress.done = progress.done.saturating_add(amount);
+        (stage.callback)(*progress);
     }
 }

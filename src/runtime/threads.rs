@@ -1,4 +1,4 @@
-//! One thread for each core, shared by the process, for decoding, encoding and ordering.
+//! The threads that all tables of a process share, for decoding, encoding and ordering.
 //!
 //! Tokio's blocking threads would not do: they grow in number and take turns, and as each keeps an allocator heap of
 //! its own, streaming through them doubles the memory.
@@ -9,6 +9,10 @@ use std::sync::{LazyLock, OnceLock};
 use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
 use crate::error::{Result, bail};
+
+const MAX_THREADS: usize = 4096;
+/// A thread that waits for others runs queued jobs meanwhile, on top of its own.
+const STACK_BYTES: usize = 16 << 20;
 
 static THREADS: OnceLock<usize> = OnceLock::new();
 
@@ -34,14 +38,10 @@ pub fn set_threads(threads: usize) -> Result<()> {
 }
 
 /// How many threads do CPU work.
+#[deprecated(note = "rename: thread_count")]
 pub fn cores() -> usize {
     *THREADS.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
 }
-
-const MAX_THREADS: usize = 4096;
-
-/// A thread that waits for others runs queued jobs meanwhile, on top of its own.
-const STACK_BYTES: usize = 16 << 20;
 
 /// `None` if its threads cannot be started.
 pub fn pool() -> Option<&'static ThreadPool> {
@@ -50,7 +50,7 @@ pub fn pool() -> Option<&'static ThreadPool> {
             .num_threads(cores())
             .stack_size(STACK_BYTES);
         builder
-            .thread_name(|nth| format!("alluvium-{nth}"))
+            .thread_name(|index| format!("alluvium-{index}"))
             .build()
             .ok()
     });
@@ -69,18 +69,22 @@ pub fn submit(pool: &ThreadPool, job: impl FnOnce() + Send + 'static) {
     });
 }
 
-/// Blocks. Maps `items`, starting them in order, and on idle cores too if that `is_worthwhile`.
+/// Maps `items`, starting them in order, and blocks until all are done. Work that `is_heavy` also uses idle threads.
+#[deprecated(note = "rename: parallel_map")]
 pub fn map<T: Send, R: Send>(
     mut items: &mut [T],
-    is_worthwhile: bool,
+    is_heavy: bool,
     work: impl Fn(&mut T) -> R + Sync,
 ) -> Vec<R> {
     let mut results = Vec::with_capacity(items.len());
     loop {
-        // While jobs are queued no core is idle, and a thread that waited for help would take one of them on.
-        let is_shared = is_worthwhile && items.len() > 1 && QUEUED.load(Ordering::Relaxed) == 0;
-        if let Some(pool) = is_shared.then(pool).flatten() {
-            results.extend(map_together(pool, items, work));
+        // While jobs are queued no thread is idle, and one that waited for help would take such a job on.
+        if is_heavy
+            && items.len() > 1
+            && QUEUED.load(Ordering::Relaxed) == 0
+            && let Some(pool) = pool()
+        {
+            results.extend(map_on_pool(pool, items, &work));
             return results;
         }
         let Some(first) = items.split_off_first_mut() else {
@@ -90,12 +94,12 @@ pub fn map<T: Send, R: Send>(
     }
 }
 
-fn map_together<T: Send, R: Send>(
+fn map_on_pool<T: Send, R: Send>(
     pool: &ThreadPool,
     items: &mut [T],
-    work: impl Fn(&mut T) -> R + Sync,
+    work: &(impl Fn(&mut T) -> R + Sync),
 ) -> Vec<R> {
-    let (mut results, work): (Vec<_>, _) = (items.iter().map(|_| None).collect(), &work);
+    let mut results: Vec<Option<R>> = items.iter().map(|_| None).collect();
     pool.scope_fifo(|scope| {
         for (item, result) in items.iter_mut().zip(&mut results) {
             scope.spawn_fifo(move |_| *result = Some(work(item)));

@@ -34,6 +34,7 @@ use crate::ops::maintenance::vacuum::Vacuum;
 use crate::ops::stream::changes::Changes;
 use crate::ops::stream::follow::Follow;
 use crate::ops::stream::writer::StartStream;
+use crate::ops::upkeep::Upkeep;
 use crate::scan::builder::Scan;
 use crate::snapshot::Snapshot;
 use crate::transaction::handle::TableHandle;
@@ -287,6 +288,18 @@ impl Table {
     #[doc = example!("assert!(table.checkpoint().await?.written);")]
     pub fn checkpoint(&self) -> Checkpoint {
         Checkpoint::new(self.job())
+    }
+
+    /// Does the checkpoint, index upkeep and auto-compaction that commits [have deferred](Options::defer_upkeep).
+    ///
+    /// What is due is read from the table, so one process can do this for all the writers. The report says
+    /// `committed` if files were compacted.
+    #[doc = example!(
+        "table.append(flights).defer_upkeep().await?;"
+        "assert!(table.upkeep().await?.warnings.is_empty());"
+    )]
+    pub fn upkeep(&self) -> Upkeep {
+        Upkeep::new(self.job())
     }
 
     /// Reads the commits that the log still holds, newest first.

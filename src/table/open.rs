@@ -10,12 +10,18 @@ use tracing::Instrument;
 
 use super::Table;
 use crate::error::{Result, bail, err};
+use crate::log::committer::Committer;
+use crate::ops::upkeep::AutoCompactionHook;
 use crate::runtime::clock::Clock;
 use crate::runtime::memory::MemoryPool;
 use crate::storage::settings::PageCodec;
 use crate::storage::settings::Settings;
 use crate::storage::{Storage, parse_location};
+use crate::transaction::UpkeepTiming;
+use crate::transaction::handle::CommitSettings;
 use crate::transaction::handle::TableHandle;
+use crate::transaction::handle::hooks::{Hooks, PostCommitHook};
+use crate::transaction::upkeep::{CheckpointHook, ChecksumHook, IndexUpkeepHook};
 
 const MIN_MEMORY: usize = 64 << 10;
 
@@ -30,6 +36,9 @@ const MIN_MEMORY: usize = 64 << 10;
 #[derive(Clone, Default)]
 pub struct Options {
     pub(crate) settings: Settings,
+    committer: Option<Arc<dyn Committer>>,
+    hooks: Vec<Arc<dyn PostCommitHook>>,
+    upkeep: UpkeepTiming,
 }
 
 impl Options {
@@ -102,10 +111,50 @@ impl Options {
         self
     }
 
+    /// Creates commit files through `committer`, in place of a create-if-absent in the table's store.
+    pub fn committer(mut self, committer: Arc<dyn Committer>) -> Self {
+        self.committer = Some(committer);
+        self
+    }
+
+    /// Runs `hook` after each commit of the tables that are opened with these options. Hooks run in the order given.
+    pub fn post_commit_hook(mut self, hook: Arc<dyn PostCommitHook>) -> Self {
+        self.hooks.push(hook);
+        self
+    }
+
+    /// Makes every commit leave checkpoints, index upkeep and auto-compaction to [`Table::upkeep`].
+    ///
+    /// Commits then take an even time. Until upkeep runs, the log gets slower to open with each of them.
+    pub fn defer_upkeep(mut self) -> Self {
+        self.upkeep = UpkeepTiming::Deferred;
+        self
+    }
+
+    fn commit_settings(&self) -> CommitSettings {
+        let mut hooks = Hooks::default();
+        hooks.add_upkeep(CheckpointHook::new());
+        hooks.add_upkeep(IndexUpkeepHook::default());
+        hooks.add_for_every_commit(Arc::new(ChecksumHook));
+        for hook in &self.hooks {
+            hooks.add_for_every_commit(hook.clone());
+        }
+        // Last, because it makes a commit of its own, whose hooks should run after this one's.
+        hooks.add_upkeep(AutoCompactionHook);
+        CommitSettings {
+            committer: self.committer.clone(),
+            hooks,
+            upkeep: self.upkeep,
+        }
+    }
+
     /// A handle on a path or URL, without looking whether a table is there. A write creates one if not.
     pub fn table(&self, location: impl AsRef<Path>) -> Result<Table> {
         if self.settings.memory.limit() < MIN_MEMORY {
-            bail!(InvalidInput, "the memory limit must be at least 64 KiB");
+            bail!(
+                InvalidInput,
+                "the memory limit, and a memory pool, must be at least 64 KiB"
+            );
         }
         let location = location.as_ref();
         let text = location.to_str().ok_or_else(|| {
@@ -115,8 +164,9 @@ impl Options {
                 location.display()
             )
         })?;
+        let storage = Storage::open(parse_location(text)?, self.settings.clone())?;
         Ok(Table {
-            handle: TableHandle::new(Storage::open(parse_location(text)?, self.settings.clone())?),
+            handle: TableHandle::new(storage, self.commit_settings()),
         })
     }
 
@@ -125,7 +175,8 @@ impl Options {
         let table = self.table(location);
         let open = async move {
             let table = table?;
-            table.handle.latest().await.map(|_| table)
+            table.handle.latest().await?;
+            Ok(table)
         };
         Box::pin(open.instrument(tracing::info_span!("open")))
     }

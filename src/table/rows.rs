@@ -8,14 +8,15 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_arrow::schema::{SchemaLike, TracingOptions};
 
+use crate::batch::stream::Batches;
 use crate::error::{Error, ErrorKind, Result};
+use crate::ops::ddl::create::Columns;
 use crate::protocol::arrow_types::{ArrowForm, arrow_field};
 use crate::protocol::schema::{self, Field};
 use crate::runtime::task;
-use crate::{Batches, Columns};
 
-fn invalid(error: serde_arrow::Error) -> Error {
-    Error::new(ErrorKind::InvalidInput, error.to_string())
+fn invalid_rows(error: serde_arrow::Error) -> Error {
+    Error::caused_by(ErrorKind::InvalidInput, error)
 }
 
 fn serialize<T: Serialize>(rows: &[T], declared: &[Field]) -> Result<Batches> {
@@ -25,9 +26,9 @@ fn serialize<T: Serialize>(rows: &[T], declared: &[Field]) -> Result<Batches> {
     let options = TracingOptions::new()
         .allow_null_fields(true)
         .enums_without_data_as_strings(true);
-    let mut fields = Vec::<FieldRef>::from_samples(rows, options).map_err(invalid)?;
+    let mut fields = Vec::<FieldRef>::from_samples(rows, options).map_err(invalid_rows)?;
     for column in declared {
-        let Some(at) = schema::find_name(
+        let Some(index) = schema::find_name(
             fields.iter().map(|field| field.name().as_str()),
             &column.name,
         ) else {
@@ -36,10 +37,11 @@ fn serialize<T: Serialize>(rows: &[T], declared: &[Field]) -> Result<Batches> {
                 format!("the rows have no field `{}`", column.name),
             ));
         };
-        fields[at] = Arc::new(arrow_field(column, ArrowForm::Rows).with_name(fields[at].name()));
+        fields[index] =
+            Arc::new(arrow_field(column, ArrowForm::Rows).with_name(fields[index].name()));
     }
     Ok(serde_arrow::to_record_batch(&fields, &rows)
-        .map_err(invalid)?
+        .map_err(invalid_rows)?
         .into())
 }
 
@@ -83,7 +85,7 @@ impl Batches {
     /// Reads every row into memory as a `T`, whose fields take the columns of the same names.
     pub async fn into_rows<T: DeserializeOwned + Send + 'static>(self) -> Result<Vec<T>> {
         self.and_then(|batch| {
-            task::blocking(move || serde_arrow::from_record_batch(&batch).map_err(invalid))
+            task::blocking(move || serde_arrow::from_record_batch(&batch).map_err(invalid_rows))
         })
         .try_concat()
         .await

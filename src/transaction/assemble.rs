@@ -4,186 +4,210 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value, json};
 
-use super::PendingCommit;
-use crate::error::{Result, err};
+use super::pending::{PendingCommit, next_version};
+use crate::error::{Result, bail, err};
 use crate::log::listing::commit_path;
-use crate::protocol::actions::ACTION_COUNT;
-use crate::protocol::actions::{Actions, CommitInfo, DomainMetadata, ENGINE};
+use crate::protocol::actions::{ACTION_COUNT, Actions, CommitInfo, DomainMetadata, ENGINE};
 use crate::protocol::properties;
+use crate::protocol::table_config::TableConfiguration;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 
-pub const ROW_TRACKING_DOMAIN: &str = "delta.rowTracking";
+const ROW_TRACKING_DOMAIN: &str = "delta.rowTracking";
+/// The high-water mark of a table that has handed out no row id.
+const NO_ROW_IDS: i64 = -1;
 
-/// One commit on top of `base`. Several transactions are all blind appends, and the first speaks for them.
+/// One commit on top of `base`. If the `group` has several members they are blind appends, described by the first.
 pub async fn assemble(
     storage: &Storage,
     base: Option<&Snapshot>,
     group: &[&PendingCommit],
     txn_id: &str,
 ) -> Result<Actions> {
-    let (first, now) = (group[0], storage.now());
-    let (table, before) = (&first.definition, base.map(|snapshot| snapshot.config()));
-    let version = base.map_or(0, |snapshot| snapshot.version() + 1);
+    let [first, others @ ..] = group else {
+        bail!(Internal, "a commit has no members")
+    };
+    let config = &first.definition;
+    let now = storage.now();
+
     let mut actions = first.actions.clone();
-    for more in &group[1..] {
-        actions.adds.extend_from_slice(&more.actions.adds);
-        actions.txns.extend_from_slice(&more.actions.txns);
+    for other in others {
+        actions.adds.extend_from_slice(&other.actions.adds);
+        actions.txns.extend_from_slice(&other.actions.txns);
     }
     if let Some(base) = base
-        && table.check_writable().is_ok()
+        && config.check_writable().is_ok()
     {
-        let recorded: HashSet<&String> = group
-            .iter()
-            .flat_map(|txn| &txn.actions.txns)
-            .map(|it| &it.app_id)
-            .collect();
-        actions.txns.extend(
-            base.marks_to_renew(table)
-                .into_iter()
-                .filter(|mark| !recorded.contains(&mark.app_id)),
-        );
+        renew_app_transactions(&mut actions, base, config);
     }
     // Retention runs from when a file left the table, not from when a long operation decided that it should.
-    actions
-        .removes
-        .iter_mut()
-        .for_each(|remove| remove.deletion_timestamp = Some(now));
-    actions.protocol = before
-        .is_none_or(|it| it.protocol != table.protocol)
-        .then(|| Box::new(table.protocol.clone()));
-    actions.metadata = before
-        .is_none_or(|it| it.metadata != table.metadata)
-        .then(|| Box::new(table.metadata.clone()));
-    if table.assigns_row_ids() {
-        assign_row_ids(&mut actions, base, version)?;
+    for remove in &mut actions.removes {
+        remove.deletion_timestamp = Some(now);
+    }
+    if base.is_none_or(|base| base.config().protocol != config.protocol) {
+        actions.protocol = Some(Box::new(config.protocol.clone()));
+    }
+    if base.is_none_or(|base| base.config().metadata != config.metadata) {
+        actions.metadata = Some(Box::new(config.metadata.clone()));
+    }
+    if config.assigns_row_ids() {
+        assign_row_ids(&mut actions, base)?;
     }
 
     let mut info = Map::new();
-    if table.has_in_commit_timestamps() {
-        let time = now.max(previous_time(storage, base).await?.saturating_add(1));
-        if before.is_some_and(|it| !it.has_in_commit_timestamps()) {
-            let settings = &mut actions
-                .metadata
-                .get_or_insert_with(|| Box::new(table.metadata.clone()))
-                .configuration;
-            settings.insert(
-                properties::IN_COMMIT_SINCE_VERSION.into(),
-                version.to_string(),
-            );
-            settings.insert(properties::IN_COMMIT_SINCE_TIME.into(), time.to_string());
+    if config.has_in_commit_timestamps() {
+        let timestamp = now.max(commit_time(storage, base).await?.saturating_add(1));
+        if let Some(base) = base
+            && !base.config().has_in_commit_timestamps()
+        {
+            record_timestamp_enablement(&mut actions, config, base.version() + 1, timestamp);
         }
-        info.insert("inCommitTimestamp".into(), time.into());
+        info.insert("inCommitTimestamp".into(), timestamp.into());
     }
-    let isolation = match actions.changes_data() {
-        false => "SnapshotIsolation",
-        true if table.properties().serializable()? => "Serializable",
-        true => "WriteSerializable",
-    };
-    let total = |at: usize| {
-        group
-            .iter()
-            .filter_map(|txn| txn.metrics.get(at))
-            .map(|(_, value)| value)
-            .sum::<u64>()
-    };
-    let metrics = first
-        .metrics
-        .iter()
-        .enumerate()
-        .map(|(at, (name, _))| ((*name).to_owned(), total(at).to_string().into()));
-    let fields = [
-        ("timestamp", now.into()),
-        ("txnId", txn_id.into()),
-        ("operation", first.operation.into()),
-        ("operationParameters", first.parameters.clone().into()),
-        (
-            "readVersion",
-            first.read.as_ref().map(Snapshot::version).into(),
-        ),
-        ("isolationLevel", isolation.into()),
-        ("isBlindAppend", first.is_blind_append.into()),
-        ("operationMetrics", Value::Object(metrics.collect())),
-        ("userMetadata", first.user_metadata.clone().into()),
-        (
-            "tags",
-            table
-                .row_tracking_columns()
-                .map(|_| json!({"delta.rowTracking.preserved": "true"}))
-                .into(),
-        ),
-        ("engineInfo", ENGINE.into()),
-        (ACTION_COUNT, actions.count().into()),
-    ];
-    info.extend(
-        fields
-            .into_iter()
-            .filter(|(_, value): &(_, Value)| !value.is_null())
-            .map(|(name, value)| (name.to_owned(), value)),
-    );
+    info.insert("timestamp".into(), now.into());
+    info.insert("txnId".into(), txn_id.into());
+    describe_operation(&mut info, first, others, &actions)?;
     actions.info = Some(CommitInfo::new(&info.into())?);
     Ok(actions)
 }
 
-async fn previous_time(storage: &Storage, base: Option<&Snapshot>) -> Result<i64> {
+/// Records again the application ids that would otherwise expire, unless the commit sets them anyway.
+fn renew_app_transactions(actions: &mut Actions, base: &Snapshot, config: &TableConfiguration) {
+    let mut renewals = base.marks_to_renew(config);
+    let recorded: HashSet<&String> = actions.txns.iter().map(|txn| &txn.app_id).collect();
+    renewals.retain(|renewal| !recorded.contains(&renewal.app_id));
+    actions.txns.extend(renewals);
+}
+
+/// When `base` was committed, which the next in-commit timestamp must exceed.
+async fn commit_time(storage: &Storage, base: Option<&Snapshot>) -> Result<i64> {
     let Some(base) = base else { return Ok(0) };
-    match base.in_commit_timestamp().await? {
-        Some(time) => Ok(time),
-        None => Ok(storage
-            .object(&commit_path(base.version()))
-            .head()
-            .await?
-            .map_or(0, |file| file.modified)),
+    if let Some(timestamp) = base.in_commit_timestamp().await? {
+        return Ok(timestamp);
     }
+    let commit_file = storage.object(&commit_path(base.version())).head().await?;
+    Ok(commit_file.map_or(0, |file| file.modified))
+}
+
+/// Tells readers from which version on the commits hold their own times.
+fn record_timestamp_enablement(
+    actions: &mut Actions,
+    config: &TableConfiguration,
+    version: u64,
+    timestamp: i64,
+) {
+    let metadata = actions
+        .metadata
+        .get_or_insert_with(|| Box::new(config.metadata.clone()));
+    metadata.configuration.insert(
+        properties::IN_COMMIT_SINCE_VERSION.into(),
+        version.to_string(),
+    );
+    metadata.configuration.insert(
+        properties::IN_COMMIT_SINCE_TIME.into(),
+        timestamp.to_string(),
+    );
+}
+
+/// Adds the members of `commitInfo` that history shows.
+fn describe_operation(
+    info: &mut Map<String, Value>,
+    first: &PendingCommit,
+    others: &[&PendingCommit],
+    actions: &Actions,
+) -> Result<()> {
+    let operation = &first.operation;
+    let isolation_level = if !actions.changes_data() {
+        "SnapshotIsolation"
+    } else if first.definition.properties().serializable()? {
+        "Serializable"
+    } else {
+        "WriteSerializable"
+    };
+    let mut metrics = Map::new();
+    for &(name, value) in &operation.metrics {
+        let of_others: u64 = others
+            .iter()
+            .filter_map(|other| other.operation.metric(name))
+            .sum();
+        metrics.insert(name.into(), (value + of_others).to_string().into());
+    }
+
+    info.insert("operation".into(), operation.name.clone().into());
+    info.insert(
+        "operationParameters".into(),
+        operation.parameters.clone().into(),
+    );
+    if let Some(read) = &first.read {
+        info.insert("readVersion".into(), read.version().into());
+    }
+    info.insert("isolationLevel".into(), isolation_level.into());
+    info.insert("isBlindAppend".into(), first.is_blind_append.into());
+    info.insert("operationMetrics".into(), metrics.into());
+    if let Some(note) = &operation.annotations.user_metadata {
+        info.insert("userMetadata".into(), note.clone().into());
+    }
+    if first.definition.row_tracking_columns().is_some() {
+        info.insert(
+            "tags".into(),
+            json!({"delta.rowTracking.preserved": "true"}),
+        );
+    }
+    info.insert("engineInfo".into(), ENGINE.into());
+    info.insert(ACTION_COUNT.into(), actions.count().into());
+    info.extend(operation.annotations.members.clone());
+    Ok(())
 }
 
 /// Gives fresh row ids to the files that have none, above every id handed out so far.
-fn assign_row_ids(actions: &mut Actions, base: Option<&Snapshot>, version: u64) -> Result<()> {
-    let own = actions
+fn assign_row_ids(actions: &mut Actions, base: Option<&Snapshot>) -> Result<()> {
+    let in_this_commit = actions
         .domains
         .iter()
-        .find(|it| it.domain == ROW_TRACKING_DOMAIN);
-    let start = match own.or_else(|| base?.domains().get(ROW_TRACKING_DOMAIN)) {
-        None => -1,
-        Some(domain) => {
-            let mark = serde_json::from_str::<Value>(&domain.configuration)
-                .ok()
-                .and_then(|it| it["rowIdHighWaterMark"].as_i64());
-            mark.ok_or_else(|| {
-                err!(
-                    Corrupt,
-                    "the domain {ROW_TRACKING_DOMAIN} has no rowIdHighWaterMark"
-                )
-            })?
-        }
-    };
-    let mut mark = start;
+        .find(|written| written.domain == ROW_TRACKING_DOMAIN);
+    let previous_high_water_mark =
+        match in_this_commit.or_else(|| base?.domains().get(ROW_TRACKING_DOMAIN)) {
+            Some(domain) => parse_high_water_mark(domain)?,
+            None => NO_ROW_IDS,
+        };
+    let mut high_water_mark = previous_high_water_mark;
     for add in &mut actions.adds {
-        add.default_row_commit_version.get_or_insert(version as i64);
-        if add.base_row_id.is_none() {
-            let rows = add.physical_rows().ok_or_else(|| {
-                err!(
-                    Unsupported,
-                    "row tracking needs the row count of {}",
-                    add.path
-                )
-            })?;
-            add.base_row_id = mark.checked_add(1);
-            mark = mark
-                .checked_add_unsigned(rows)
-                .ok_or_else(|| err!(Unsupported, "the table has run out of row ids"))?;
+        add.default_row_commit_version
+            .get_or_insert(next_version(base) as i64);
+        if add.base_row_id.is_some() {
+            continue;
         }
+        let Some(rows) = add.physical_rows() else {
+            bail!(
+                Unsupported,
+                "row tracking needs the row count of {}",
+                add.path
+            );
+        };
+        add.base_row_id = high_water_mark.checked_add(1);
+        high_water_mark = high_water_mark
+            .checked_add_unsigned(rows)
+            .ok_or_else(|| err!(Unsupported, "the table has run out of row ids"))?;
     }
-    if mark != start {
-        let configuration = json!({"rowIdHighWaterMark": mark}).to_string();
+    if high_water_mark != previous_high_water_mark {
         actions
             .domains
-            .retain(|it| it.domain != ROW_TRACKING_DOMAIN);
+            .retain(|written| written.domain != ROW_TRACKING_DOMAIN);
         actions.domains.push(DomainMetadata {
             domain: ROW_TRACKING_DOMAIN.into(),
-            configuration,
+            configuration: json!({"rowIdHighWaterMark": high_water_mark}).to_string(),
             removed: false,
         });
     }
     Ok(())
+}
+
+fn parse_high_water_mark(domain: &DomainMetadata) -> Result<i64> {
+    let configuration: Value = serde_json::from_str(&domain.configuration).unwrap_or_default();
+    configuration["rowIdHighWaterMark"].as_i64().ok_or_else(|| {
+        err!(
+            Corrupt,
+            "the domain {ROW_TRACKING_DOMAIN} has no rowIdHighWaterMark"
+        )
+    })
 }

@@ -1,12 +1,14 @@
-//! What follows a commit. Nothing here can undo it, so a failure is a warning.
+//! The hooks that keep the log and the indexes in shape: checkpoints, log clean-up, index merges and checksum files.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
+use futures::future::BoxFuture;
+use tokio::sync::Mutex;
+
 use super::handle::TableHandle;
+use super::handle::hooks::{CommitEvent, HookTrigger, PostCommitHook};
 use crate::error::Result;
-use crate::error::{Warning, warning};
 use crate::index::{self, IndexedColumn};
 use crate::log::checksum::FileTotals;
 use crate::log::cleanup::ExpiredLog;
@@ -17,6 +19,123 @@ use crate::snapshot::Snapshot;
 /// Clean-up lists the whole log, so a handle on an object store does it at most this often.
 const CLEANUP_PERIOD: Duration = Duration::from_secs(3600);
 
+/// Writes a checkpoint every `delta.checkpointInterval` versions, and then cleans the log.
+pub struct CheckpointHook {
+    /// Held while a checkpoint is written, so that commits that finish together start only one.
+    running: Mutex<()>,
+    last_cleanup: AtomicI64,
+}
+
+impl CheckpointHook {
+    pub fn new() -> Self {
+        Self {
+            running: Mutex::default(),
+            last_cleanup: AtomicI64::new(i64::MIN),
+        }
+    }
+
+    async fn checkpoint_if_due(&self, event: &CommitEvent) -> Result<()> {
+        if !is_checkpoint_due(event)? {
+            return Ok(());
+        }
+        let Ok(_running) = self.running.try_lock() else {
+            return Ok(());
+        };
+        let written =
+            write_checkpoint(&event.handle, event.snapshot(), ProgressStage::default()).await;
+        // An older checkpoint may let clean-up go ahead even if this one failed.
+        if let Err(error) = self.clean_log_if_due(event.snapshot()).await {
+            event.warn_of_failure("log clean-up", &error);
+        }
+        let totals = written?;
+        event.checkpoint_totals.get_or_init(|| totals);
+        Ok(())
+    }
+
+    async fn clean_log_if_due(&self, snapshot: &Snapshot) -> Result<()> {
+        let storage = snapshot.storage();
+        let now = storage.now();
+        let has_cleaned_lately =
+            self.last_cleanup.load(Ordering::Relaxed) > cutoff(now, CLEANUP_PERIOD);
+        if has_cleaned_lately && storage.capabilities().has_slow_requests {
+            return Ok(());
+        }
+        self.last_cleanup.store(now, Ordering::Relaxed);
+        clean_log(snapshot).await?;
+        Ok(())
+    }
+}
+
+impl PostCommitHook for CheckpointHook {
+    fn name(&self) -> &str {
+        "the checkpoint"
+    }
+
+    fn run<'a>(&'a self, commit: &'a CommitEvent) -> BoxFuture<'a, Result<()>> {
+        Box::pin(self.checkpoint_if_due(commit))
+    }
+}
+
+/// Whether a version that should have a checkpoint has been reached, or when catching up, passed.
+fn is_checkpoint_due(event: &CommitEvent) -> Result<bool> {
+    let snapshot = event.snapshot();
+    let interval = snapshot.config().properties().checkpoint_interval()?;
+    let last_due_version = snapshot.version() - snapshot.version() % interval;
+    Ok(match event.trigger {
+        HookTrigger::Commit(_) => last_due_version > 0 && last_due_version == snapshot.version(),
+        HookTrigger::CatchUp => last_due_version > snapshot.checkpoint_version().unwrap_or(0),
+    })
+}
+
+/// Merges the small packs of each bloom filter index, as often as checkpoints are written.
+#[derive(Default)]
+pub struct IndexUpkeepHook {
+    running: Mutex<()>,
+}
+
+impl IndexUpkeepHook {
+    async fn merge_if_due(&self, event: &CommitEvent) -> Result<()> {
+        // The checkpoint hook has reported a bad interval.
+        if !is_checkpoint_due(event).unwrap_or(false) {
+            return Ok(());
+        }
+        let Ok(_running) = self.running.try_lock() else {
+            return Ok(());
+        };
+        for column in IndexedColumn::all(event.snapshot().config()) {
+            if let Err(error) = index::maintain::merge(&event.handle.storage, &column, false).await
+            {
+                event.warn_of_failure(self.name(), &error);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl PostCommitHook for IndexUpkeepHook {
+    fn name(&self) -> &str {
+        "merging the bloom index"
+    }
+
+    fn run<'a>(&'a self, commit: &'a CommitEvent) -> BoxFuture<'a, Result<()>> {
+        Box::pin(self.merge_if_due(commit))
+    }
+}
+
+/// Writes each version's checksum file. It comes after [`CheckpointHook`], which may have counted the files for it.
+pub struct ChecksumHook;
+
+impl PostCommitHook for ChecksumHook {
+    fn name(&self) -> &str {
+        "the checksum file"
+    }
+
+    fn run<'a>(&'a self, commit: &'a CommitEvent) -> BoxFuture<'a, Result<()>> {
+        let totals = commit.checkpoint_totals.get().copied();
+        Box::pin(commit.snapshot().write_checksum(totals))
+    }
+}
+
 /// Writes a checkpoint of `snapshot`, and moves the handle onto it.
 pub async fn write_checkpoint(
     handle: &TableHandle,
@@ -24,7 +143,7 @@ pub async fn write_checkpoint(
     progress: ProgressStage,
 ) -> Result<FileTotals> {
     let (checkpoint, totals) = snapshot.write_checkpoint(progress).await?;
-    handle.update(|known| {
+    handle.snapshots.update(|known| {
         if known.continues(snapshot) {
             known.rebased(&checkpoint, Some(totals))
         } else {
@@ -32,55 +151,6 @@ pub async fn write_checkpoint(
         }
     });
     Ok(totals)
-}
-
-/// Returns the warnings.
-pub async fn after_commit(handle: Arc<TableHandle>, snapshot: Snapshot) -> Result<Vec<Warning>> {
-    let mut warnings = Vec::new();
-    let mut note = |what: &str, result: Result<()>| {
-        if let Err(error) = result {
-            tracing::warn!(%error, "{what} failed");
-            warnings.push(warning!(
-                UpkeepFailed,
-                "version {} is committed, but {what} failed: {error}",
-                snapshot.version()
-            ));
-        }
-    };
-    let (table, mut totals) = (snapshot.config(), None);
-    let interval = table.properties().checkpoint_interval();
-    let is_due = interval.as_ref().is_ok_and(|interval| {
-        snapshot.version() > 0 && snapshot.version().is_multiple_of(*interval)
-    });
-    note("the checkpoint", interval.map(drop));
-    if is_due && let Ok(_turn) = handle.checkpointing.try_lock() {
-        note(
-            "the checkpoint",
-            write_checkpoint(&handle, &snapshot, ProgressStage::default())
-                .await
-                .map(|counted| totals = Some(counted)),
-        );
-        note("log clean-up", clean_log_if_due(&handle, &snapshot).await);
-        for column in IndexedColumn::all(table) {
-            note(
-                "merging the bloom index",
-                index::maintain::merge(&handle.storage, &column, false).await,
-            );
-        }
-    }
-    note("the checksum file", snapshot.write_checksum(totals).await);
-    Ok(warnings)
-}
-
-async fn clean_log_if_due(handle: &TableHandle, snapshot: &Snapshot) -> Result<()> {
-    let now = handle.storage.now();
-    if handle.storage.is_local()
-        || handle.cleaned_at.load(Ordering::Relaxed) <= cutoff(now, CLEANUP_PERIOD)
-    {
-        handle.cleaned_at.store(now, Ordering::Relaxed);
-        clean_log(snapshot).await?;
-    }
-    Ok(())
 }
 
 /// Deletes the expired part of the log, once the checkpoint that replaces it has proved sound. Returns how many files.
