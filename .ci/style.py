@@ -12,13 +12,33 @@ from pathlib import Path
 from typing import NamedTuple
 
 # Lowest first: a module imports only from those before it. docs/architecture.md has the same order.
-LAYERS = (
-    "error runtime protocol storage batch expr parquet log snapshot index scan write transaction ops table "
-    "catalog import engine sql blocking"
-).split()
+LAYERS = [
+    "error",
+    "runtime",
+    "protocol",
+    "storage",
+    "batch",
+    "expr",
+    "parquet",
+    "log",
+    "snapshot",
+    "index",
+    "scan",
+    "write",
+    "transaction",
+    "ops",
+    "table",
+    "catalog",
+    "import",
+    "engine",
+    "sql",
+    "blocking",
+]
 
 PACKED = {
-    "binds several variables at once": re.compile(r"(?:let|^) *\([^=;{}]*,[^=;{}]*\)(?:: [^=;]*)? =\s*\(", re.MULTILINE),
+    "binds several variables at once": re.compile(
+        r"(?:let|^) *\([^=;{}]*,[^=;{}]*\)(?:: [^=;]*)? =\s*\(", re.MULTILINE
+    ),
     "uses `filter` for `if`": re.compile(r"\.filter\(\|_\|"),
 }
 TYPE = re.compile(r"^(?:pub(?:\(\w+\))? )?(?:struct|enum|trait|type) (\w+)", re.MULTILINE)
@@ -108,7 +128,7 @@ def import_circles(sources: list[Source]) -> Iterator[str]:
         imports[here] = {it for it in imported_modules(source, modules) if it != here[: len(it)]}
     for source in sources:
         routes = [[source.module]]
-        seen = set()
+        seen: set[tuple[str, ...]] = set()
         for route in routes:
             if source.module in imports[route[-1]]:
                 yield f"{source.path}: imports itself through {' > '.join('::'.join(it) for it in route[1:])}"
