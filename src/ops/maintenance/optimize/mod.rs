@@ -1,10 +1,10 @@
 //! OPTIMIZE: bin-packing, Z-order and clustering, and purging. None of them changes a row.
 
-mod cluster;
 mod curve;
 mod plan;
 mod run;
 pub mod task;
+mod zorder;
 
 use std::sync::Arc;
 

@@ -97,7 +97,7 @@ impl RewriteTask {
             }
             writer.finish().await?
         } else {
-            super::cluster::run(self, place, &layout, reader, &partition).await?
+            super::zorder::run(self, place, &layout, reader, &partition).await?
         };
         self.check_rows(&adds)?;
         for add in &mut adds {
