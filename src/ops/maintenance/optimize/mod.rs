@@ -1,6 +1,21 @@
 //! OPTIMIZE: bin-packing, Z-order and clustering, and purging. None of them changes a row.
+//!
+//! It reads the live files of the chosen partitions, writes their rows to new files, and commits the exchange with
+//! `dataChange = false`, in several commits if it runs long. Concurrent appends never conflict with it. A task whose
+//! input another writer changed is discarded and its partition planned again; files that keep changing are left, with
+//! a warning. If a task fails, the tasks before it are still committed. Last, it brings bloom indexes up to date.
+//!
+//! - `plan` turns a snapshot into serialisable [`task`]s.
+//! - `execute` runs one task. `zorder` sorts its rows along the `curve`, and `cluster_tag` marks the sorted files.
+//! - `pass` runs a plan's tasks within the memory budget, and hands their results to `commit`.
+//! - `run` repeats passes until nothing is left to redo; `auto_compact` makes a single pass after a write.
 
+mod auto_compact;
+mod cluster_tag;
+mod commit;
 mod curve;
+mod execute;
+mod pass;
 mod plan;
 mod run;
 pub mod task;
@@ -10,12 +25,12 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+pub use self::auto_compact::auto_compact;
+use self::execute::InProcessRunner;
 use self::plan::OptimizeOptions;
-pub use self::run::auto_compact;
-use self::task::{InProcess, TaskRunner};
+use self::task::TaskRunner;
 use crate::batch::metrics::FileCount;
-use crate::error::Result;
-use crate::error::{Warning, has_warnings};
+use crate::error::{Result, Warning, has_warnings};
 use crate::expr::builder::Expr;
 use crate::ops::job::{Job, strings};
 
@@ -54,7 +69,7 @@ has_warnings!(OptimizeReport);
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Optimize {
     job: Job,
-    goal: OptimizeOptions,
+    options: OptimizeOptions,
     dry_run: bool,
     runner: Arc<dyn TaskRunner>,
 }
@@ -65,39 +80,39 @@ impl Optimize {
     pub(crate) fn new(job: Job) -> Self {
         Self {
             job,
-            goal: OptimizeOptions::default(),
+            options: OptimizeOptions::default(),
             dry_run: false,
-            runner: Arc::new(InProcess),
+            runner: Arc::new(InProcessRunner),
         }
     }
 
     /// Orders rows so that a filter on any of these columns skips files. Files already so ordered are left alone.
     pub fn zorder_by(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.goal.zorder_by = strings(columns);
+        self.options.zorder_by = strings(columns);
         self
     }
 
     /// Works only in the partitions for which `predicate`, a test of partition columns, is TRUE.
     pub fn filter(mut self, predicate: impl Into<Expr>) -> Self {
-        self.goal.filters.push(predicate.into());
+        self.options.filters.push(predicate.into());
         self
     }
 
     /// Aims at files of this many bytes. The default is `delta.targetFileSize`, or 256 MiB.
     pub fn target_file_size(mut self, bytes: u64) -> Self {
-        self.goal.sizing.target_bytes = Some(bytes);
+        self.options.sizing.target_bytes = Some(bytes);
         self
     }
 
     /// Puts at most this many rows in a file.
     pub fn max_rows_per_file(mut self, rows: u64) -> Self {
-        self.goal.sizing.max_rows = Some(rows);
+        self.options.sizing.max_rows = Some(rows);
         self
     }
 
     /// Also rewrites every file that still holds a deleted row or a dropped column.
     pub fn purge(mut self) -> Self {
-        self.goal.purges = true;
+        self.options.purge = true;
         self
     }
 
@@ -107,13 +122,19 @@ impl Optimize {
         self
     }
 
+    /// Has `runner` carry out the tasks, in place of this process.
     #[cfg(feature = "ballista")]
+    #[deprecated(note = "rename: with_runner")]
     pub(crate) fn run_by(mut self, runner: Arc<dyn TaskRunner>) -> Self {
         self.runner = runner;
         self
     }
 
     async fn run(self) -> Result<OptimizeReport> {
-        run::optimize(&self.job, &self.goal, self.dry_run, self.runner).await
+        if self.dry_run {
+            run::estimate(&self.job, &self.options).await
+        } else {
+            run::optimize(&self.job, &self.options, self.runner).await
+        }
     }
 }

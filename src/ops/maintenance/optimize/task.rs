@@ -3,127 +3,137 @@
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
-use futures::{FutureExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
-use super::plan::{CLUSTER_TAG, partition_of};
 use crate::error::{Result, bail};
+use crate::parquet::options::ParquetOptions;
 use crate::protocol::actions::Add;
-use crate::protocol::schema::ColumnPath;
+use crate::protocol::schema::{ColumnPath, DataType};
+use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
+use crate::protocol::text;
 use crate::runtime::progress::ProgressStage;
-use crate::scan::read::{FileRead, Reader};
 use crate::storage::staging::Staging;
-use crate::write::layout::{Content, FileSizing, Layout};
-use crate::write::writer::DataWriter;
+use crate::write::layout::FileSizing;
 
 /// Files of one partition, to be replaced by files with the same rows.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct RewriteTask {
     pub files: Vec<Arc<Add>>,
     pub sizing: FileSizing,
-    /// The columns to order by; none keeps the rows' order.
+    /// The columns to Z-order by. With none, the rows keep their order.
     pub order: Vec<ColumnPath>,
+    /// The new files' `alluvium.cluster` tag.
     pub tag: Option<String>,
+    /// The new files' `clusteringProvider`.
     pub provider: Option<String>,
+    /// How the new files are encoded.
+    #[serde(default)]
+    pub parquet: ParquetOptions,
 }
 
-/// Where and with what a task runs.
+/// What a task needs from the process that runs it.
 #[derive(Clone)]
 pub struct TaskContext {
+    #[deprecated(note = "rename: config")]
     pub table: Arc<TableConfiguration>,
+    /// The table's clustering columns, which always get statistics.
     pub clustering: Vec<ColumnPath>,
     pub staging: Staging,
+    /// The bytes that the task may use. The caller reserves them.
     pub memory: usize,
     pub progress: ProgressStage,
 }
 
+/// Carries out tasks, in this process or on a cluster.
+pub trait TaskRunner: Send + Sync {
+    /// Returns the task's new files, which it has added to the context's staging.
+    fn run(&self, task: RewriteTask, context: TaskContext) -> BoxFuture<'static, Result<Vec<Add>>>;
+
+    /// How many tasks a remote runner has under way; their results commit together at the end.
+    ///
+    /// `None` for a runner that uses this process's memory, which then limits the concurrency.
+    fn width(&self) -> Option<usize> {
+        None
+    }
+}
+
 impl RewriteTask {
+    /// The stored size of the input.
     pub fn bytes(&self) -> u64 {
         self.files.iter().map(|file| file.bytes()).sum()
     }
 
-    /// The size of the rows that are not deleted.
+    /// An estimate of the stored size of the rows that are not deleted.
     pub fn live_bytes(&self) -> u64 {
-        let share = |file: &Add| {
-            file.live_rows()
-                .zip(file.physical_rows())
-                .map_or(1.0, |(live, all)| live as f64 / all.max(1) as f64)
-        };
         self.files
             .iter()
-            .map(|file| (file.bytes() as f64 * share(file)) as u64)
+            .map(|file| (file.bytes() as f64 * live_fraction(file)) as u64)
             .sum()
+    }
+
+    /// The rows that the input's deletion vectors hide.
+    pub fn deleted_rows(&self) -> u64 {
+        self.files.iter().map(|file| file.deleted_rows()).sum()
+    }
+
+    /// The partition of a task that has files, as every planned task does.
+    pub fn partition(&self, config: &TableConfiguration) -> StringMap {
+        normalized_partition(&self.files[0], config)
     }
 
     /// Fails unless `adds` hold as many rows as the files that they replace.
     pub fn check_rows(&self, adds: &[Add]) -> Result<()> {
         let expected: Option<u64> = self.files.iter().map(|file| file.live_rows()).sum();
         let written: u64 = adds.iter().filter_map(Add::physical_rows).sum();
-        if let Some(expected) = expected.filter(|expected| *expected != written) {
+        if let Some(expected) = expected
+            && expected != written
+        {
             bail!(
                 Corrupt,
-                "the files beside {} hold {written} rows, but the log says {expected}; verify names the file",
+                "the files beside {} hold {written} rows, but the log says {expected}; \
+                 verify names the file",
                 self.files[0].path
             );
         }
         Ok(())
     }
+}
 
-    pub async fn run(&self, place: &TaskContext) -> Result<Vec<Add>> {
-        let Some(partition) = self
-            .files
-            .first()
-            .map(|file| partition_of(file, &place.table))
-        else {
-            return Ok(Vec::new());
-        };
-        let layout = Layout::new(
-            &place.table,
-            &place.clustering,
-            Content::Rewritten,
-            &crate::ParquetOptions::default(),
-        )?;
-        let reader = Reader {
-            memory: place.memory,
-            progress: place.progress.clone(),
-            ..Reader::for_rewrite(&place.staging.storage, &place.table)
-        };
-        let mut adds = if self.order.is_empty() {
-            let mut writer = DataWriter::new(&layout, &place.staging, self.sizing, place.memory)?;
-            let mut chunks = reader.read_all(self.files.iter().map(FileRead::whole).collect());
-            while let Some(chunk) = chunks.try_next().await? {
-                writer.write_to(&partition, &chunk.rows).await?;
-            }
-            writer.finish().await?
-        } else {
-            super::zorder::run(self, place, &layout, reader, &partition).await?
-        };
-        self.check_rows(&adds)?;
-        for add in &mut adds {
-            (add.data_change, add.clustering_provider) = (false, self.provider.clone());
-            self.tag
-                .iter()
-                .for_each(|tag| add.tags.insert(CLUSTER_TAG, Some(tag.clone())));
-        }
-        Ok(adds)
+fn live_fraction(file: &Add) -> f64 {
+    match (file.live_rows(), file.physical_rows()) {
+        (Some(live), Some(physical)) => live as f64 / physical.max(1) as f64,
+        _ => 1.0,
     }
 }
 
-pub trait TaskRunner: Send + Sync {
-    /// Returns the task's new files, which it has noted in the workplace's staging.
-    fn run(&self, task: RewriteTask, place: TaskContext) -> BoxFuture<'static, Result<Vec<Add>>>;
-
-    /// How many tasks to have under way, if this process's memory does not decide. They then all commit together.
-    fn width(&self) -> Option<usize> {
-        None
-    }
+/// A file's partition values in one spelling, so that equal partitions compare equal. An empty value is NULL.
+pub fn normalized_partition(add: &Add, config: &TableConfiguration) -> StringMap {
+    config
+        .partition_columns
+        .iter()
+        .map(|&index| {
+            let field = &config.fields[index];
+            let name = field.physical_name(config.mapping);
+            let stored = add.partition_values.get(name);
+            (name.to_owned(), normalized_value(stored, &field.data_type))
+        })
+        .collect()
 }
 
-pub struct InProcess;
-
-impl TaskRunner for InProcess {
-    fn run(&self, task: RewriteTask, place: TaskContext) -> BoxFuture<'static, Result<Vec<Add>>> {
-        async move { task.run(&place).await }.boxed()
+/// Writers spell floats, decimals and timestamps differently. A value that does not parse stays as it is.
+fn normalized_value(stored: Option<&str>, data_type: &DataType) -> Option<String> {
+    let stored = stored.filter(|value| !value.is_empty())?;
+    let has_several_spellings = data_type.is_float()
+        || matches!(
+            data_type,
+            DataType::Decimal(..) | DataType::Timestamp | DataType::TimestampNtz
+        );
+    if has_several_spellings
+        && let Ok(parsed) = text::parse_partition_values([Some(stored)].into_iter(), data_type)
+        && let Ok(Some(formatted)) = text::format_partition_value(&parsed, 0)
+    {
+        return Some(formatted);
     }
+    Some(stored.to_owned())
 }
