@@ -1,4 +1,8 @@
 //! DROP TABLE: deletes a table's log and its own files, and nothing else in its folder.
+//!
+//! It lists the whole folder, reads the log to learn which files are the table's, and commits nothing. The log is
+//! deleted first, so an interruption leaves no version with missing rows. Files that may be somebody else's are kept
+//! and reported.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -10,150 +14,159 @@ use crate::error::{ErrorKind, Result};
 use crate::log::LOG_DIRECTORY;
 use crate::log::commit::Commit;
 use crate::log::listing::{CommitFile, Listing, version_of};
-use crate::ops::ownership::{Kept, Orphans, is_folder_marker, spare_other_tables};
+use crate::ops::ownership::{
+    KeptFiles, OrphanRules, is_folder_marker, keep_other_tables_files, referenced_uris,
+};
 use crate::protocol::actions::Actions;
-use crate::protocol::deletion_vector::DeletionVectorDescriptor;
+use crate::protocol::paths::TableRoot;
 use crate::snapshot::Snapshot;
-use crate::storage::{Entry, PRIVATE_DIRECTORY};
+use crate::storage::{Entry, PRIVATE_DIRECTORY, Storage};
 
-/// The log goes oldest first in runs of this many, so that a writer finds its base gone before any later name is free.
-const DELETE_RUN: usize = 256;
+/// The log goes oldest first in batches of this many, so that a writer finds its base gone before any later name is
+/// free.
+const LOG_DELETE_BATCH: usize = 256;
 /// How often to look for commits that landed while the log was being deleted.
-const SWEEPS: usize = 8;
+const MAX_LOG_SWEEPS: usize = 8;
 
 /// Returns what was deleted, and what was kept.
-pub async fn drop_table(snapshot: &Snapshot) -> Result<(FileCount, Kept)> {
+pub async fn drop_table(snapshot: &Snapshot) -> Result<(FileCount, KeptFiles)> {
     let storage = snapshot.storage();
     let everything: Vec<Entry> = storage.walk(Arc::new(|_| true)).try_collect().await?;
-    let (mut log, mut files): (Vec<_>, Vec<_>) = everything.into_iter().partition(is_log_file);
-    let mut kept = Kept::default();
-    spare_other_tables(storage, &mut files, &mut kept).await?;
-    let own = own_files(snapshot, files, &mut kept).await?;
+    let (log, mut files): (Vec<_>, Vec<_>) = everything.into_iter().partition(is_log_file);
+    let mut kept = KeptFiles::default();
+    keep_other_tables_files(storage, &mut files, &mut kept).await?;
+    let own_files = select_own_files(snapshot, files, &mut kept).await?;
 
-    // The log goes first, so that an interruption leaves no version with missing rows.
     let mut deleted = FileCount::default();
-    log.sort_unstable_by(|a, b| a.path.cmp(&b.path));
-    for _ in 0..SWEEPS {
-        let Some(newest) = log.iter().filter_map(|file| version_of(file.name())).max() else {
-            break;
-        };
-        for run in log.chunks(DELETE_RUN) {
-            storage.delete(paths_of(run, &mut deleted)).await?;
-        }
-        log = Listing::read(storage, newest + 1, true).await?.entries;
-        log.retain(|file| version_of(file.name()).is_some());
-    }
-    storage.delete(paths_of(&own, &mut deleted)).await?;
+    delete_log(storage, log, &mut deleted).await?;
+    delete_files(storage, &own_files, &mut deleted).await?;
     storage.remove_if_empty().await;
     Ok((deleted, kept))
 }
 
-fn paths_of(files: &[Entry], count: &mut FileCount) -> Vec<String> {
-    count.add(files.len() as u64, files.iter().map(|file| file.size).sum());
-    files.iter().map(|file| file.path.clone()).collect()
+async fn delete_log(storage: &Storage, mut log: Vec<Entry>, deleted: &mut FileCount) -> Result<()> {
+    log.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+    for _ in 0..MAX_LOG_SWEEPS {
+        let Some(newest) = log.iter().filter_map(|file| version_of(file.name())).max() else {
+            break;
+        };
+        for batch in log.chunks(LOG_DELETE_BATCH) {
+            delete_files(storage, batch, deleted).await?;
+        }
+        log = Listing::read(storage, newest + 1, true).await?.entries;
+        log.retain(|file| version_of(file.name()).is_some());
+    }
+    Ok(())
+}
+
+async fn delete_files(storage: &Storage, files: &[Entry], deleted: &mut FileCount) -> Result<()> {
+    deleted.add(files.len() as u64, files.iter().map(|file| file.size).sum());
+    let paths = files.iter().map(|file| file.path.clone()).collect();
+    storage.delete(paths).await
 }
 
 /// Commits, checkpoints and checksums start with a version; hints, sidecars and temporary files with `_` or `.`.
 fn is_log_file(file: &Entry) -> bool {
-    let below = file
-        .path
+    file.path
         .strip_prefix(LOG_DIRECTORY)
-        .and_then(|rest| rest.strip_prefix('/'));
-    below.is_some_and(|name| name.starts_with(['_', '.']) || version_of(name).is_some())
+        .and_then(|rest| rest.strip_prefix('/'))
+        .is_some_and(|name| name.starts_with(['_', '.']) || version_of(name).is_some())
 }
 
-async fn own_files(snapshot: &Snapshot, files: Vec<Entry>, kept: &mut Kept) -> Result<Vec<Entry>> {
-    let orphans = Orphans::of(snapshot).await?;
-    let named = match named_files(snapshot).await {
-        // A damaged log vouches for nothing, but its table can still be dropped.
+/// Returns the table's own among `files`, and adds the others to `kept`.
+async fn select_own_files(
+    snapshot: &Snapshot,
+    files: Vec<Entry>,
+    kept: &mut KeptFiles,
+) -> Result<Vec<Entry>> {
+    let orphan_rules = OrphanRules::load(snapshot).await?;
+    let logged_paths = match paths_in_log(snapshot).await {
+        // A damaged log proves nothing about any file, but its table can still be dropped.
         Err(error) if matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::NotFound) => {
             HashSet::new()
         }
-        named => named?,
+        result => result?,
     };
-    let doubt = |file: &Entry| {
+    let mut own_files = Vec::new();
+    for file in files {
         let is_private = file.path.split('/').next() == Some(PRIVATE_DIRECTORY);
+        // A disk has real folders, so there an empty `a=b` is somebody's file.
+        let is_marker = !snapshot.storage().is_local() && is_folder_marker(&file);
+        // A Hadoop checksum is deleted or kept with the file that it describes.
         let subject = Entry {
-            path: checksummed_path(file).unwrap_or_else(|| file.path.clone()),
+            path: checksummed_path(&file).unwrap_or_else(|| file.path.clone()),
             ..file.clone()
         };
-        // A disk has real folders, so there an empty `a=b` is somebody's file.
-        let is_marker = !snapshot.storage().is_local() && is_folder_marker(file);
-        if is_private || is_marker || named.contains(&subject.path) {
-            None
-        } else {
-            orphans.doubt(&subject)
+        if is_private || is_marker || logged_paths.contains(&subject.path) {
+            own_files.push(file);
+            continue;
         }
-    };
-    let mut own = Vec::new();
-    for file in files {
-        match doubt(&file) {
-            Some(doubt) => kept.add(file.path, doubt),
-            None => own.push(file),
+        match orphan_rules.reason_to_keep(&subject) {
+            Some(reason) => kept.add(file.path, reason),
+            None => own_files.push(file),
         }
     }
-    Ok(own)
+    Ok(own_files)
 }
 
-/// Hadoop keeps the checksum of `name` in `.name.crc`, which shares that file's fate.
+/// `folder/name` for Hadoop's checksum file `folder/.name.crc`.
 fn checksummed_path(file: &Entry) -> Option<String> {
     let name = file.name().strip_prefix('.')?.strip_suffix(".crc")?;
-    Some(format!("{}{name}", file.path.strip_suffix(file.name())?))
+    let folder = file.path.strip_suffix(file.name())?;
+    Some(format!("{folder}{name}"))
 }
 
 /// Every file that the latest version or a retained commit names.
-async fn named_files(snapshot: &Snapshot) -> Result<HashSet<String>> {
+///
+/// These are whole paths, where VACUUM holds hashes: here a collision would delete a file, not keep one.
+async fn paths_in_log(snapshot: &Snapshot) -> Result<HashSet<String>> {
     let storage = snapshot.storage();
-    let mut named = HashSet::new();
-    let mut note = |actions: &Actions| {
-        let added = actions
-            .adds
-            .iter()
-            .map(|add| (&add.path, add.deletion_vector.as_deref()));
-        let removed = actions
-            .removes
-            .iter()
-            .map(|remove| (&remove.path, remove.deletion_vector.as_deref()));
-        for (path, vector) in added
-            .chain(removed)
-            .chain(actions.cdcs.iter().map(|cdc| (&cdc.path, None)))
-        {
-            let vector = vector
-                .map(DeletionVectorDescriptor::file)
-                .transpose()?
-                .flatten();
-            named.extend(
-                vector
-                    .iter()
-                    .chain([path])
-                    .map(|uri| storage.root.identity(uri).into_owned()),
-            );
-        }
-        Ok::<_, crate::Error>(())
-    };
+    let mut paths = HashSet::new();
     let mut live = snapshot.adds(false);
     while let Some(adds) = live.try_next().await? {
-        note(&Actions {
+        let actions = Actions {
             adds,
             ..Actions::default()
-        })?;
+        };
+        collect_paths(&actions, &storage.root, &mut paths)?;
     }
     let mut tombstones = snapshot.tombstones();
     while let Some(removes) = tombstones.try_next().await? {
-        note(&Actions {
+        let actions = Actions {
             removes,
             ..Actions::default()
-        })?;
+        };
+        collect_paths(&actions, &storage.root, &mut paths)?;
     }
-    let steps = Listing::read(storage, 0, false)
-        .await?
+    let listing = Listing::read(storage, 0, false).await?;
+    let commit_files = listing
         .commits
         .into_keys()
         .map(CommitFile::commit)
         .collect();
-    let mut commits = Commit::read_present(storage, steps);
+    let mut commits = Commit::read_present(storage, commit_files);
     while let Some(commit) = commits.try_next().await? {
-        commit.iter().try_for_each(|commit| note(&commit.actions))?;
+        if let Some(commit) = commit {
+            collect_paths(&commit.actions, &storage.root, &mut paths)?;
+        }
     }
-    Ok(named)
+    Ok(paths)
+}
+
+fn collect_paths(actions: &Actions, root: &TableRoot, paths: &mut HashSet<String>) -> Result<()> {
+    let added = actions
+        .adds
+        .iter()
+        .map(|add| (&add.path, add.deletion_vector.as_deref()));
+    let removed = actions
+        .removes
+        .iter()
+        .map(|remove| (&remove.path, remove.deletion_vector.as_deref()));
+    let changes = actions.cdcs.iter().map(|cdc| (&cdc.path, None));
+    for (path, deletion_vector) in added.chain(removed).chain(changes) {
+        for uri in referenced_uris(path, deletion_vector)? {
+            paths.insert(root.identity(&uri).into_owned());
+        }
+    }
+    Ok(())
 }

@@ -1,11 +1,13 @@
 //! A checkpoint on request, with the log clean-up that follows one.
+//!
+//! It writes a checkpoint and a checksum file for the latest version, unless that has a checkpoint, and then deletes
+//! expired log files. It commits nothing, so it cannot conflict. Only a failure of the checkpoint itself is an error.
 
 use serde::Serialize;
 
-use crate::error::Result;
-use crate::error::{HasWarnings, warning};
-use crate::error::{Warning, has_warnings};
+use crate::error::{HasWarnings, Result, Warning, has_warnings, warning};
 use crate::ops::job::Job;
+use crate::runtime::progress::Unit;
 use crate::transaction::{clean_log, write_checkpoint};
 
 /// What a checkpoint did.
@@ -44,37 +46,28 @@ impl Checkpoint {
     async fn run(self) -> Result<CheckpointReport> {
         let snapshot = self.job.handle.latest().await?;
         snapshot.config().check_maintainable()?;
+        // An invalid retention fails now, before anything is written.
         snapshot.config().properties().log_retention()?;
-        let (written, mut warnings) = (!snapshot.has_checkpoint().await, Vec::new());
-        if written {
-            let stage = self.job.progress.stage(
-                "checkpointing",
-                crate::Unit::Files,
-                snapshot.known_totals().map(|totals| totals.files),
-            );
-            let totals = write_checkpoint(&self.job.handle, &snapshot, stage).await?;
-            warnings.extend(
-                snapshot
-                    .write_checksum(Some(totals))
-                    .await
-                    .err()
-                    .map(|error| warning!(UpkeepFailed, "the checksum file failed: {error}")),
-            );
-        }
-        let cleaned = clean_log(&snapshot).await;
-        warnings.extend(
-            cleaned
-                .as_ref()
-                .err()
-                .map(|error| warning!(UpkeepFailed, "log clean-up failed: {error}")),
-        );
-        Ok(CheckpointReport {
+        let mut report = CheckpointReport {
             version: snapshot.version(),
-            written,
-            log_files_deleted: cleaned.unwrap_or(0),
+            written: false,
+            log_files_deleted: 0,
             warnings: Vec::new(),
             warning_details: Vec::new(),
+        };
+        if !snapshot.has_checkpoint().await {
+            let files = snapshot.known_totals().map(|totals| totals.files);
+            let stage = self.job.progress.stage("checkpointing", Unit::Files, files);
+            let totals = write_checkpoint(&self.job.handle, &snapshot, stage).await?;
+            report.written = true;
+            if let Err(error) = snapshot.write_checksum(Some(totals)).await {
+                report.warn(warning!(UpkeepFailed, "the checksum file failed: {error}"));
+            }
         }
-        .with_warnings(warnings))
+        match clean_log(&snapshot).await {
+            Ok(deleted) => report.log_files_deleted = deleted,
+            Err(error) => report.warn(warning!(UpkeepFailed, "log clean-up failed: {error}")),
+        }
+        Ok(report)
     }
 }

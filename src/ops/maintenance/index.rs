@@ -1,13 +1,16 @@
 //! Creating, dropping and listing bloom filter indexes.
+//!
+//! An index is declared in its column's metadata, so creating or dropping one commits as ALTER TABLE does. The filters
+//! are derived data outside the log, and are built or deleted after that commit. If building fails, the index stays
+//! declared, files without a filter are always read, and OPTIMIZE builds the rest.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
-use futures::TryStreamExt;
+use futures::{TryStreamExt, stream};
 use serde::Serialize;
 
-use crate::error::{HasWarnings, warning};
-use crate::error::{Result, bail};
-use crate::error::{Warning, has_warnings};
+use crate::error::{HasWarnings, Result, Warning, bail, err, has_warnings, warning};
 use crate::index::filter::{Filter, FilterBuilder};
 use crate::index::maintain::{self, PackWriter};
 use crate::index::{self, DEFAULT_FPP, FPP_KEY, FPP_RANGE, IndexedColumn, keys};
@@ -16,11 +19,16 @@ use crate::ops::ddl::alter_columns::ColumnChange;
 use crate::ops::job::{CommitReport, Job, strings};
 use crate::ops::rewrite::apply::physical_rows;
 use crate::protocol::actions::Add;
-use crate::protocol::schema;
+use crate::protocol::schema::{self, ColumnPath};
+use crate::protocol::table_config::TableConfiguration;
+use crate::runtime::memory::Share;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::scan::read::{FileRead, Reader};
 use crate::snapshot::Snapshot;
+
+/// What a chunk of hashes costs in memory beside the hashes.
+const CHUNK_OVERHEAD_BYTES: usize = 64;
 
 /// One column's bloom filter index.
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -61,8 +69,14 @@ has_warnings!(IndexReport);
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct CreateIndex {
     job: Job,
-    columns: Vec<(String, Option<f64>)>,
+    columns: Vec<ColumnToIndex>,
     fpp: f64,
+}
+
+struct ColumnToIndex {
+    name: String,
+    /// Overrides the operation's false-positive rate.
+    fpp: Option<f64>,
 }
 
 operation!(CreateIndex commits => IndexReport);
@@ -71,7 +85,10 @@ impl CreateIndex {
     pub(crate) fn new(job: Job, columns: Vec<String>) -> Self {
         Self {
             job,
-            columns: columns.into_iter().map(|name| (name, None)).collect(),
+            columns: columns
+                .into_iter()
+                .map(|name| ColumnToIndex { name, fpp: None })
+                .collect(),
             fpp: DEFAULT_FPP,
         }
     }
@@ -84,61 +101,71 @@ impl CreateIndex {
 
     /// Indexes one more column, with a false-positive rate of its own.
     pub fn column(mut self, name: impl Into<String>, rate: f64) -> Self {
-        self.columns.push((name.into(), Some(rate)));
+        self.columns.push(ColumnToIndex {
+            name: name.into(),
+            fpp: Some(rate),
+        });
         self
     }
 
     async fn run(self) -> Result<IndexReport> {
-        let (snapshot, mut alter, mut resized) = (
-            self.job.writable().await?,
-            Alter::new(self.job.clone()),
-            Vec::new(),
-        );
-        let table = snapshot.config();
-        for (name, rate) in &self.columns {
-            let (path, rate) = (
-                schema::resolve_name(&table.fields, name)?,
-                rate.unwrap_or(self.fpp),
-            );
-            let data_type = &table.field(&path).data_type;
-            if !FPP_RANGE.contains(&rate) {
-                bail!(
-                    InvalidInput,
-                    "the false-positive rate must be from {} to {}, not {rate}",
-                    FPP_RANGE.start(),
-                    FPP_RANGE.end()
-                );
-            } else if table.is_partition(path[0]) {
-                bail!(
-                    InvalidInput,
-                    "{name} is a partition column, and needs no index to skip files"
-                );
-            } else if !index::can_index(data_type) {
-                bail!(
-                    InvalidInput,
-                    "{name} is a {data_type}; an index takes strings, binary, numbers, dates and timestamps"
-                );
+        let snapshot = self.job.writable().await?;
+        let config = snapshot.config();
+        let mut alter = Alter::new(self.job.clone());
+        // An index whose rate changes is built anew.
+        let mut to_rebuild = Vec::new();
+        for ColumnToIndex { name, fpp } in &self.columns {
+            let path = schema::resolve_name(&config.fields, name)?;
+            let fpp = fpp.unwrap_or(self.fpp);
+            check_indexable(config, name, &path, fpp)?;
+            if let Some(existing) = IndexedColumn::at(config, &path)
+                && existing.fpp != fpp
+            {
+                to_rebuild.push(existing);
             }
-            resized.extend(IndexedColumn::at(table, &path).filter(|known| known.fpp != rate));
-            alter = alter.column(
-                name,
-                ColumnChange::Annotate(FPP_KEY, Some(rate.to_string())),
-            );
+            alter = alter.column(name, ColumnChange::Annotate(FPP_KEY, Some(fpp.to_string())));
         }
-        let CommitReport {
-            version,
-            warning_details,
-            ..
-        } = alter.run().await?;
-        delete_packs(&snapshot, &resized).await?;
-        Ok(IndexReport {
-            version,
+        let mut altered = alter.run().await?;
+        delete_packs(&snapshot, &to_rebuild).await?;
+        let report = IndexReport {
+            version: altered.version,
             files_indexed: catch_up_indexes(&self.job).await?,
             warnings: Vec::new(),
             warning_details: Vec::new(),
-        }
-        .with_warnings(warning_details))
+        };
+        Ok(report.with_warnings(altered.take_warnings()))
     }
+}
+
+fn check_indexable(
+    config: &TableConfiguration,
+    name: &str,
+    path: &ColumnPath,
+    fpp: f64,
+) -> Result<()> {
+    if !FPP_RANGE.contains(&fpp) {
+        bail!(
+            InvalidInput,
+            "the false-positive rate must be from {} to {}, not {fpp}",
+            FPP_RANGE.start(),
+            FPP_RANGE.end()
+        );
+    }
+    if config.is_partition(path[0]) {
+        bail!(
+            InvalidInput,
+            "{name} is a partition column, and needs no index to skip files"
+        );
+    }
+    let data_type = &config.field(path).data_type;
+    if !index::can_index(data_type) {
+        bail!(
+            InvalidInput,
+            "{name} is a {data_type}; \
+             an index takes strings, binary, numbers, dates and timestamps"
+        );
+    }
+    Ok(())
 }
 
 /// Drops bloom filter indexes. See [`Table::drop_index`](crate::Table::drop_index).
@@ -163,32 +190,23 @@ impl DropIndex {
 
     async fn run(self) -> Result<CommitReport> {
         let snapshot = self.job.writable().await?;
-        let table = snapshot.config();
-        let find = |name: &String| match IndexedColumn::at(
-            table,
-            &schema::resolve_name(&table.fields, name)?,
-        ) {
-            Some(column) => Ok(column),
-            None => bail!(InvalidInput, "the column {name} has no bloom filter index"),
+        let config = snapshot.config();
+        let columns = match &self.columns {
+            Some(names) => names
+                .iter()
+                .map(|name| indexed_column(config, name))
+                .collect::<Result<_>>()?,
+            None => IndexedColumn::all(config),
         };
-        let columns = self.columns.as_ref().map_or_else(
-            || Ok(IndexedColumn::all(table)),
-            |names| names.iter().map(find).collect(),
-        )?;
         if columns.is_empty() {
             return Ok(CommitReport::unchanged(&snapshot));
         }
-        let unset = |alter: Alter, it: &IndexedColumn| {
-            alter.column(
-                schema::display_path(&table.fields, &it.path),
-                ColumnChange::Annotate(FPP_KEY, None),
-            )
-        };
-        let mut report = columns
-            .iter()
-            .fold(Alter::new(self.job.clone()), unset)
-            .run()
-            .await?;
+        let mut alter = Alter::new(self.job.clone());
+        for column in &columns {
+            let name = schema::display_path(&config.fields, &column.path);
+            alter = alter.column(name, ColumnChange::Annotate(FPP_KEY, None));
+        }
+        let mut report = alter.run().await?;
         if let Err(error) = delete_packs(&snapshot, &columns).await {
             report.warn(warning!(
                 Index,
@@ -199,44 +217,48 @@ impl DropIndex {
     }
 }
 
+fn indexed_column(config: &TableConfiguration, name: &str) -> Result<IndexedColumn> {
+    let path = schema::resolve_name(&config.fields, name)?;
+    IndexedColumn::at(config, &path)
+        .ok_or_else(|| err!(InvalidInput, "the column {name} has no bloom filter index"))
+}
+
 async fn delete_packs(snapshot: &Snapshot, columns: &[IndexedColumn]) -> Result<()> {
     if columns.is_empty() {
         return Ok(());
     }
-    let packs = index::list_packs(snapshot.storage())
+    let storage = snapshot.storage();
+    let paths = index::list_packs(storage)
         .await?
         .into_iter()
-        .filter(|pack| columns.iter().any(|column| column.owns(pack)));
-    snapshot
-        .storage()
-        .delete(packs.map(|pack| pack.path).collect())
-        .await
+        .filter(|pack| columns.iter().any(|column| column.owns(pack)))
+        .map(|pack| pack.path)
+        .collect();
+    storage.delete(paths).await
 }
 
+/// Each index of `snapshot`, with how many of the live files it covers.
+#[deprecated(note = "rename: list_indexes")]
 pub async fn list(snapshot: &Snapshot) -> Result<Vec<IndexInfo>> {
-    let (storage, table, mut all) = (snapshot.storage(), snapshot.config(), Vec::new());
-    for column in IndexedColumn::all(table) {
-        let (coverage, adds) = (
-            maintain::coverage(storage, &column, false).await?,
-            snapshot.adds(false).try_concat().await?,
-        );
+    let storage = snapshot.storage();
+    let config = snapshot.config();
+    let mut indexes = Vec::new();
+    for column in IndexedColumn::all(config) {
+        let coverage = maintain::coverage(storage, &column, false).await?;
+        let adds = snapshot.adds(false).try_concat().await?;
         let files_indexed = adds
             .iter()
             .filter(|add| coverage.files.contains(&index::key_of(&storage.root, add)))
             .count() as u64;
-        let (name, files_unindexed) = (
-            schema::display_path(&table.fields, &column.path),
-            adds.len() as u64 - files_indexed,
-        );
-        all.push(IndexInfo {
-            column: name,
+        indexes.push(IndexInfo {
+            column: schema::display_path(&config.fields, &column.path),
             fpp: column.fpp,
             files_indexed,
-            files_unindexed,
+            files_unindexed: adds.len() as u64 - files_indexed,
             bytes: coverage.bytes,
         });
     }
-    Ok(all)
+    Ok(indexes)
 }
 
 /// Indexes the live files that have no sound filter, and merges small packs. Returns how many files it read.
@@ -244,64 +266,76 @@ pub async fn catch_up_indexes(job: &Job) -> Result<u64> {
     let Some(snapshot) = job.handle.known() else {
         return Ok(0);
     };
-    let (storage, mut read) = (snapshot.storage(), std::collections::HashSet::new());
+    let storage = snapshot.storage();
+    let mut files_read = HashSet::new();
     for column in IndexedColumn::all(snapshot.config()) {
         let coverage = maintain::coverage(storage, &column, true).await?;
         let mut adds: Vec<Add> = snapshot.adds(true).try_concat().await?;
         adds.retain(|add| !coverage.files.contains(&index::key_of(&storage.root, add)));
-        read.extend(adds.iter().map(|add| index::key_of(&storage.root, add)));
-        let (stage, mut packs) = (
-            job.progress
-                .stage("indexing", Unit::Files, Some(adds.len() as u64)),
-            PackWriter::new(storage, &column),
-        );
-        let build = |add: Add| {
-            let (key, filter) = (
-                index::key_of(&storage.root, &add),
-                build_filter(snapshot.clone(), column.clone(), add),
-            );
-            async move { Ok((key, filter.await?)) }
-        };
-        let mut filters = task::in_parallel(
-            adds.into_iter().map(build).collect(),
-            storage.io_concurrency(),
-        );
-        while let Some((key, filter)) = filters.try_next().await? {
-            packs.push(key, filter).await?;
-            stage.advance(1);
-        }
-        packs.finish().await?;
+        files_read.extend(adds.iter().map(|add| index::key_of(&storage.root, add)));
+        index_files(job, &snapshot, &column, adds).await?;
         storage.delete(coverage.damaged).await?;
         maintain::merge(storage, &column, true).await?;
     }
-    Ok(read.len() as u64)
+    Ok(files_read.len() as u64)
 }
 
-/// Deleted rows are indexed too: the filter is the file's, and RESTORE can bring them back.
-async fn build_filter(snapshot: Snapshot, column: IndexedColumn, add: Add) -> Result<Filter> {
-    let (storage, file) = (
-        snapshot.storage(),
-        Arc::new(Add {
-            deletion_vector: None,
-            ..add
-        }),
-    );
-    let memory = storage.settings.memory.limit() / storage.io_concurrency();
+/// Builds the filters of `adds` for one column, and writes them in packs.
+async fn index_files(
+    job: &Job,
+    snapshot: &Snapshot,
+    column: &IndexedColumn,
+    adds: Vec<Add>,
+) -> Result<()> {
+    let storage = snapshot.storage();
+    let stage = job
+        .progress
+        .stage("indexing", Unit::Files, Some(adds.len() as u64));
+    let reservation = storage.settings.memory.reserve_all();
+    let concurrency = storage.io_concurrency();
+    let memory_per_file = reservation.bytes() / concurrency;
+    let mut builds = Vec::new();
+    for add in adds {
+        let key = index::key_of(&storage.root, &add);
+        let filter = build_filter(snapshot.clone(), column.clone(), add, memory_per_file);
+        builds.push(async move { Ok((key, filter.await?)) });
+    }
+    let mut packs = PackWriter::new(storage, column);
+    let mut filters = task::in_parallel(builds, concurrency);
+    while let Some((key, filter)) = filters.try_next().await? {
+        packs.push(key, filter).await?;
+        stage.advance(1);
+    }
+    packs.finish().await?;
+    Ok(())
+}
+
+async fn build_filter(
+    snapshot: Snapshot,
+    column: IndexedColumn,
+    add: Add,
+    memory: usize,
+) -> Result<Filter> {
+    let storage = snapshot.storage();
+    // Deleted rows are indexed too: the filter is the file's, and RESTORE can bring them back.
+    let file = Arc::new(Add {
+        deletion_vector: None,
+        ..add
+    });
     let rows = physical_rows(storage.clone(), file.clone()).await? as usize;
-    let mut builder = FilterBuilder::bounded(column.fpp, memory / 32, rows);
+    let mut builder = FilterBuilder::bounded(column.fpp, Share::IndexBackfill.of(memory), rows);
     let reader = Reader {
         memory,
         ..Reader::new(storage, snapshot.config(), vec![column.path[0]])
     };
-    let files = futures::stream::iter([Ok(FileRead::whole(&file))]);
-    let mut hashes = reader.read_with(
-        files,
+    let mut chunks = reader.read_with(
+        stream::iter([Ok(FileRead::whole(&file))]),
         move |chunk| Ok(keys::hashes(&chunk.rows.at_path(&column.path)?)),
-        |hashes| hashes.len() * 8 + 64,
+        |hashes| hashes.len() * size_of::<u64>() + CHUNK_OVERHEAD_BYTES,
     );
-    while let Some(more) = hashes.try_next().await? {
+    while let Some(hashes) = chunks.try_next().await? {
         builder = task::blocking(move || {
-            builder.extend(&more);
+            builder.extend(&hashes);
             Ok(builder)
         })
         .await?;

@@ -1,7 +1,15 @@
-//! The verbs that look after a table.
+//! The verbs that look after a table, a file or folder each.
+//!
+//! `optimize` and `index` make reads faster, and `checkpoint` makes opening faster. `restore` and `repair` commit a
+//! corrected list of files. Only `vacuum` deletes data files, and only those that [`ownership`](super::ownership)
+//! shows to be the table's. `missing_files` is the check that `restore` and `repair` share.
 
 pub mod checkpoint;
 pub mod index;
+mod missing_files;
 pub mod optimize;
+pub mod repair;
 pub mod restore;
+#[cfg(test)]
+mod tests;
 pub mod vacuum;

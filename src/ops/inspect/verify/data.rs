@@ -1,19 +1,20 @@
-//! Checks the live data files and deletion vectors against the log.
+//! Checks the live data files, deletion vectors and bloom indexes against the log.
 
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
-use futures::TryStreamExt;
+use futures::{TryStreamExt, stream};
 
 use super::{Problem, VerifyReport};
-use crate::batch::rows::{Rows, is_true, validity};
-use crate::error::{HasWarnings, warning};
-use crate::error::{Result, bail};
+use crate::batch::rows::{is_true, validity};
+use crate::error::{HasWarnings, Result, bail, warning};
 use crate::expr::compare::{Comparison, compare, is_nan};
 use crate::index::{IndexedColumn, maintain};
 use crate::log::file_batch::FileBatch;
 use crate::ops::job::Job;
+use crate::ops::ownership::deletion_vector_uri;
 use crate::protocol::actions::Add;
+use crate::protocol::paths::TableRoot;
 use crate::protocol::schema::{self, ColumnPath};
 use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::table_config::TableConfiguration;
@@ -24,164 +25,214 @@ use crate::scan::plan::flatten;
 use crate::scan::read::{FileRead, Reader, open_data_file};
 use crate::scan::vectors;
 use crate::snapshot::Snapshot;
+use crate::storage::Storage;
+
+/// Many files may share one deletion vector file, so a problem is dropped if it repeats one of this many before it.
+const DUPLICATE_WINDOW: usize = 64;
+/// The weight of a checked chunk in the reader's queue. It holds no rows, but must count to bound the read-ahead.
+const CHECKED_CHUNK_BYTES: usize = 1 << 16;
+
+/// How much of each data file is read.
+#[derive(Clone, Copy, PartialEq)]
+pub enum VerifyDepth {
+    Footers,
+    Rows,
+}
 
 pub async fn check(
     job: &Job,
     snapshot: &Snapshot,
-    reads_data: bool,
+    depth: VerifyDepth,
     report: &mut VerifyReport,
 ) -> Result<()> {
-    let (storage, table) = (snapshot.storage(), snapshot.clone());
-    let stage = job.progress.stage(
-        "checking files",
-        Unit::Files,
-        snapshot.known_totals().map(|totals| totals.files),
-    );
-    let checks = flatten(snapshot.adds(true))
-        .map_ok(move |add| (1, check_file(table.clone(), Arc::new(add), reads_data)));
-    let mut results = task::read_ahead(checks, storage.io_concurrency());
-    while let Some(problems) = results.try_next().await? {
-        // Many files may share one deletion vector file.
-        let fresh: Vec<_> = problems
-            .into_iter()
-            .filter(|problem| {
-                !report
-                    .problems
-                    .iter()
-                    .rev()
-                    .take(64)
-                    .any(|it| it == problem)
-            })
-            .collect();
-        report.problems.extend(fresh);
-        report.data_files += 1;
-        stage.advance(1);
-    }
+    check_files(job, snapshot, depth, report).await?;
     for column in IndexedColumn::all(snapshot.config()) {
-        let damaged = maintain::coverage(storage, &column, true).await?.damaged;
-        report.warn_all(damaged.into_iter().map(|path| {
-            warning!(
+        let coverage = maintain::coverage(snapshot.storage(), &column, true).await?;
+        for path in coverage.damaged {
+            report.warn(warning!(
                 Index,
                 "the index file {path} is damaged; OPTIMIZE rebuilds it"
-            )
-        }));
+            ));
+        }
     }
     report.version = Some(snapshot.version());
     Ok(())
 }
 
-async fn check_file(snapshot: Snapshot, add: Arc<Add>, reads_data: bool) -> Result<Vec<Problem>> {
-    let (storage, mut problems) = (snapshot.storage(), Vec::new());
-    let path = storage.root.identity(&add.path);
-    let deleted = vectors::load(storage, add.deletion_vector.as_deref()).await;
-    if let Err(error) = &deleted {
-        let file = add
-            .deletion_vector
+async fn check_files(
+    job: &Job,
+    snapshot: &Snapshot,
+    depth: VerifyDepth,
+    report: &mut VerifyReport,
+) -> Result<()> {
+    let storage = snapshot.storage();
+    let files = snapshot.known_totals().map(|totals| totals.files);
+    let stage = job.progress.stage("checking files", Unit::Files, files);
+    let concurrency = storage.io_concurrency();
+    let reservation = match depth {
+        VerifyDepth::Rows => Some(storage.settings.memory.reserve_all()),
+        VerifyDepth::Footers => None,
+    };
+    let verifier = FileVerifier {
+        snapshot: snapshot.clone(),
+        depth,
+        memory: reservation
             .as_ref()
-            .and_then(|vector| vector.file().ok()?);
-        problems.push(Problem::of(
-            &file.map_or_else(
-                || path.to_string(),
-                |file| storage.root.identity(&file).into_owned(),
-            ),
-            error.clone(),
-        )?);
+            .map_or(0, |reservation| reservation.bytes() / concurrency),
+    };
+    let checks =
+        flatten(snapshot.adds(true)).map_ok(move |add| (1, verifier.clone().check(Arc::new(add))));
+    let mut results = task::read_ahead(checks, concurrency);
+    while let Some(mut problems) = results.try_next().await? {
+        let recent = &report.problems[report.problems.len().saturating_sub(DUPLICATE_WINDOW)..];
+        problems.retain(|problem| !recent.contains(problem));
+        report.problems.extend(problems);
+        report.data_files += 1;
+        stage.advance(1);
     }
-    let checked = async {
-        match storage.resolve(&add.path)?.head().await? {
-            None => bail!(NotFound, "the data file is missing"),
-            Some(file) if file.size != add.bytes() => {
-                bail!(
-                    Corrupt,
-                    "the data file has {} bytes, but the log says {}",
-                    file.size,
-                    add.size
-                )
+    Ok(())
+}
+
+/// Checks one live file.
+#[derive(Clone)]
+struct FileVerifier {
+    snapshot: Snapshot,
+    depth: VerifyDepth,
+    /// The budget for reading the file's rows, if `depth` asks for that.
+    memory: usize,
+}
+
+impl FileVerifier {
+    async fn check(self, add: Arc<Add>) -> Result<Vec<Problem>> {
+        let storage = self.snapshot.storage();
+        let mut problems = Vec::new();
+        let data_check = match vectors::load(storage, add.deletion_vector.as_deref()).await {
+            Ok(deleted_rows) => self.check_data(&add, deleted_rows.max()).await,
+            // Without its deletion vector, only the file's footer can be checked.
+            Err(error) => {
+                let path = deletion_vector_path(&storage.root, &add);
+                problems.push(Problem::from_error(&path, error)?);
+                check_footer(storage, &add, None).await
             }
-            Some(_) => {}
+        };
+        if let Err(error) = data_check {
+            let path = storage.root.identity(&add.path);
+            problems.push(Problem::from_error(&path, error)?);
         }
-        let rows = open_data_file(storage, &add).await?.rows();
-        if let Some(logged) = add.physical_rows().filter(|logged| *logged != rows) {
-            bail!(
-                Corrupt,
-                "the data file has {rows} rows, but the log says {logged}"
-            );
-        } else if deleted
-            .as_ref()
-            .is_ok_and(|deleted| deleted.max() >= Some(rows))
-        {
-            bail!(Corrupt, "its deletion vector names rows beyond its end");
+        Ok(problems)
+    }
+
+    async fn check_data(&self, add: &Arc<Add>, last_deleted_row: Option<u64>) -> Result<()> {
+        check_footer(self.snapshot.storage(), add, last_deleted_row).await?;
+        if self.depth == VerifyDepth::Rows {
+            self.check_rows(add).await?;
         }
-        if reads_data && deleted.is_ok() {
-            check_rows(&snapshot, &add).await
-        } else {
-            Ok(())
-        }
-    };
-    problems.extend(
-        checked
-            .await
-            .err()
-            .map(|error| Problem::of(&path, error))
-            .transpose()?,
-    );
-    Ok(problems)
+        Ok(())
+    }
+
+    /// Reads every row, and compares it with the file's statistics in the log.
+    async fn check_rows(&self, add: &Arc<Add>) -> Result<()> {
+        let config = self.snapshot.config().clone();
+        let batch = FileBatch::from_adds([add.as_ref()].into_iter())?;
+        let stats_by_column: Vec<_> = schema::leaves(&config.fields, &[])
+            .into_iter()
+            .filter(|path| !config.is_partition(path[0]))
+            .map(|path| (batch.bounds(&config, &path), path))
+            .collect();
+        let all_columns = (0..config.fields.len()).collect();
+        let reader = Reader {
+            memory: self.memory,
+            ..Reader::new(self.snapshot.storage(), &config, all_columns)
+        };
+        let checks = reader.read_with(
+            stream::iter([Ok(FileRead::whole(add))]),
+            move |chunk| {
+                for (stats, path) in &stats_by_column {
+                    check_column(&chunk.rows.at_path(path)?, stats, &config, path)?;
+                }
+                Ok(())
+            },
+            |()| CHECKED_CHUNK_BYTES,
+        );
+        checks.try_collect().await
+    }
 }
 
-async fn check_rows(snapshot: &Snapshot, add: &Arc<Add>) -> Result<()> {
-    let (storage, table) = (snapshot.storage(), snapshot.config().clone());
-    let (batch, mut columns) = (
-        FileBatch::from_adds([add.as_ref()].into_iter())?,
-        schema::leaves(&table.fields, &[]),
-    );
-    columns.retain(|path| !table.is_partition(path[0]));
-    let bounds: Vec<_> = columns
-        .into_iter()
-        .map(|path| (batch.bounds(&table, &path), path))
-        .collect();
-    let reader = Reader {
-        memory: storage.settings.memory.limit() / storage.io_concurrency(),
-        ..Reader::new(storage, &table, (0..table.fields.len()).collect())
+/// The file to blame for a bad deletion vector: its own, or the data file if it is inline or names none.
+fn deletion_vector_path(root: &TableRoot, add: &Add) -> String {
+    let uri = match deletion_vector_uri(add.deletion_vector.as_deref()) {
+        Ok(Some(uri)) => uri,
+        Ok(None) | Err(_) => add.path.clone(),
     };
-    let check = move |rows: &Rows| {
-        bounds
-            .iter()
-            .try_for_each(|(bounds, path)| check_column(&rows.at_path(path)?, bounds, &table, path))
-    };
-    reader
-        .read_with(
-            futures::stream::iter([Ok(FileRead::whole(add))]),
-            move |chunk| check(&chunk.rows),
-            |()| 1 << 16,
-        )
-        .try_collect()
-        .await
+    root.identity(&uri).into_owned()
 }
 
-/// Fails on any value that skipping by these bounds would lose.
+/// Compares the file's size and row count with the log and the deletion vector.
+async fn check_footer(
+    storage: &Arc<Storage>,
+    add: &Add,
+    last_deleted_row: Option<u64>,
+) -> Result<()> {
+    let Some(file) = storage.resolve(&add.path)?.head().await? else {
+        bail!(NotFound, "the data file is missing");
+    };
+    if file.size != add.bytes() {
+        bail!(
+            Corrupt,
+            "the data file has {} bytes, but the log says {}",
+            file.size,
+            add.size
+        );
+    }
+    let rows = open_data_file(storage, add).await?.rows();
+    if let Some(logged) = add.physical_rows()
+        && logged != rows
+    {
+        bail!(
+            Corrupt,
+            "the data file has {rows} rows, but the log says {logged}"
+        );
+    }
+    if last_deleted_row.is_some_and(|row| row >= rows) {
+        bail!(Corrupt, "its deletion vector names rows beyond its end");
+    }
+    Ok(())
+}
+
+/// Fails on any value that pruning by these statistics would lose.
 fn check_column(
     values: &ArrayRef,
-    bounds: &ColumnStats,
-    table: &TableConfiguration,
+    stats: &ColumnStats,
+    config: &TableConfiguration,
     path: &ColumnPath,
 ) -> Result<()> {
-    let (present, nan) = (validity(values), is_nan(values));
-    let mut wrong = Vec::new();
-    wrong.extend((!bounds.may_have_null.value(0)).then(|| !&present));
-    wrong.extend((!bounds.may_have_value.value(0)).then(|| present.clone()));
-    wrong.extend((!bounds.may_have_nan.value(0)).then(|| nan.clone()));
-    if table.field(path).data_type.has_bounds() {
-        for (how, bound) in [(Comparison::Lt, &bounds.min), (Comparison::Gt, &bounds.max)] {
-            wrong.push(&is_true(&compare(how, values, bound)?) & &!&nan);
+    let non_null = validity(values);
+    let nan = is_nan(values);
+    // One mask of offending rows for each claim that the statistics make.
+    let mut violations = Vec::new();
+    if !stats.may_have_null.value(0) {
+        violations.push(!&non_null);
+    }
+    if !stats.may_have_value.value(0) {
+        violations.push(non_null);
+    }
+    if !stats.may_have_nan.value(0) {
+        violations.push(nan.clone());
+    }
+    if config.field(path).data_type.has_bounds() {
+        let not_nan = !&nan;
+        for (comparison, bound) in [(Comparison::Lt, &stats.min), (Comparison::Gt, &stats.max)] {
+            let out_of_bounds = is_true(&compare(comparison, values, bound)?);
+            violations.push(&out_of_bounds & &not_nan);
         }
     }
-    match wrong.iter().find_map(|rows| rows.set_indices().next()) {
-        Some(row) => bail!(
+    if let Some(row) = violations.iter().find_map(|rows| rows.set_indices().next()) {
+        bail!(
             Corrupt,
             "its statistics leave out {} = {}",
-            schema::display_path(&table.fields, path),
+            schema::display_path(&config.fields, path),
             describe_value(values, row)
-        ),
-        None => Ok(()),
+        );
     }
+    Ok(())
 }

@@ -1,285 +1,42 @@
-//! Replays the whole log in a plain way of its own, and holds checkpoints and checksum files to the result.
+//! Walks the whole log in version order, and compares checkpoints and checksum files with a replay of the commits.
 
-use std::collections::{BTreeMap, HashMap};
+use std::pin::Pin;
 use std::sync::Arc;
 
-use futures::{StreamExt, TryStreamExt};
+use futures::StreamExt;
+use futures::stream::{BoxStream, Peekable};
 
+use super::replay::ReplayedTable;
 use super::{Problem, VerifyReport};
-use crate::error::{Result, bail};
-use crate::log::checkpoint::Checkpoint;
-use crate::log::checksum::{Checksum, FileTotals};
+use crate::error::{Error, Result, bail};
+use crate::log::checksum::Checksum;
 use crate::log::commit::Commit;
 use crate::log::listing::{self, CheckpointFiles, CommitFile, Listing};
 use crate::ops::job::Job;
-use crate::protocol::actions::{Actions, Metadata};
-use crate::protocol::deletion_vector::unique_id;
-use crate::protocol::features::Protocol;
-use crate::protocol::paths::TableRoot;
 use crate::runtime::progress::Unit;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
-
-#[derive(Default)]
-struct State {
-    protocol: Option<Protocol>,
-    metadata: Option<Metadata>,
-    domains: BTreeMap<String, String>,
-    txns: BTreeMap<String, i64>,
-    /// By path: the deletion vector's id, and the size.
-    files: HashMap<String, (String, u64)>,
-    bytes: u64,
-}
-
-impl State {
-    fn apply(&mut self, actions: &Actions, root: &TableRoot) {
-        self.protocol = actions
-            .protocol
-            .as_deref()
-            .map(|it| it.clone().normalized())
-            .or(self.protocol.take());
-        self.metadata = actions
-            .metadata
-            .as_deref()
-            .cloned()
-            .or(self.metadata.take());
-        self.txns.extend(
-            actions
-                .txns
-                .iter()
-                .map(|txn| (txn.app_id.clone(), txn.version)),
-        );
-        for domain in &actions.domains {
-            self.domains.remove(&domain.domain);
-            self.domains.extend(
-                (!domain.removed).then(|| (domain.domain.clone(), domain.configuration.clone())),
-            );
-        }
-        for remove in &actions.removes {
-            let path = root.identity(&remove.path);
-            if self
-                .files
-                .get(path.as_ref())
-                .is_some_and(|(vector, _)| *vector == unique_id(remove.deletion_vector.as_deref()))
-            {
-                self.bytes = self
-                    .bytes
-                    .wrapping_sub(self.files.remove(path.as_ref()).map_or(0, |(_, size)| size));
-            }
-        }
-        for add in &actions.adds {
-            let replaced = self.files.insert(
-                root.identity(&add.path).into_owned(),
-                (unique_id(add.deletion_vector.as_deref()), add.bytes()),
-            );
-            self.bytes = self
-                .bytes
-                .wrapping_add(add.bytes())
-                .wrapping_sub(replaced.map_or(0, |(_, size)| size));
-        }
-    }
-
-    async fn of_checkpoint(storage: &Arc<Storage>, files: &CheckpointFiles) -> Result<Self> {
-        let (checkpoint, mut state) = (Checkpoint::new(storage, files.clone()), Self::default());
-        state.apply(
-            &Actions {
-                adds: Vec::new(),
-                removes: Vec::new(),
-                ..checkpoint.manifest().await?.actions.clone()
-            },
-            &storage.root,
-        );
-        let contents = checkpoint.contents().await?;
-        let mut batches = contents.map_files(
-            true,
-            Arc::new(|batch| Ok((0..batch.len()).map(|row| batch.add(row)).collect())),
-        );
-        while let Some(adds) = batches.try_next().await? {
-            state.apply(
-                &Actions {
-                    adds,
-                    ..Actions::default()
-                },
-                &storage.root,
-            );
-        }
-        contents.tombstones().try_for_each(async |_| Ok(())).await?;
-        Ok(state)
-    }
-
-    /// How a stored state differs from this one. Application versions may have expired from it.
-    fn check(&self, stored: &Self) -> Result<()> {
-        let essence = |state: &Self| {
-            state.metadata.clone().map(|it| {
-                (
-                    it.id,
-                    it.schema_string,
-                    it.partition_columns,
-                    it.configuration,
-                )
-            })
-        };
-        let features = |state: &Self| {
-            state.protocol.as_ref().map(|it| {
-                it.features()
-                    .into_iter()
-                    .map(str::to_owned)
-                    .collect::<std::collections::BTreeSet<_>>()
-            })
-        };
-        if let Some(path) = self
-            .files
-            .keys()
-            .chain(stored.files.keys())
-            .find(|path| self.files.get(*path) != stored.files.get(*path))
-        {
-            bail!(
-                Corrupt,
-                "it disagrees with the commits about the file {path}"
-            );
-        } else if essence(self) != essence(stored)
-            || features(self) != features(stored)
-            || self.domains != stored.domains
-        {
-            bail!(
-                Corrupt,
-                "it disagrees with the commits about the table's metadata or protocol"
-            );
-        } else if let Some((id, _)) = stored
-            .txns
-            .iter()
-            .find(|(id, version)| self.txns.get(*id).is_some_and(|known| known != *version))
-        {
-            bail!(
-                Corrupt,
-                "it disagrees with the commits about the application {id}"
-            );
-        }
-        Ok(())
-    }
-}
 
 pub async fn check(job: &Job, report: &mut VerifyReport) -> Result<()> {
     let storage = job.storage();
     let listing = Listing::read(storage, 0, false).await?;
     let latest = listing.latest().ok_or_else(|| Snapshot::missing(storage))?;
-    let mut versions: Vec<u64> = listing
-        .commits
-        .keys()
-        .copied()
-        .chain(listing.checkpoints.iter().map(|it| it.version))
-        .collect();
-    versions.sort_unstable();
-    versions.dedup();
+    let versions = listed_versions(&listing);
     let stage = job
         .progress
         .stage("checking the log", Unit::Files, Some(versions.len() as u64));
-    let steps = listing
-        .commits
-        .keys()
-        .map(|version| CommitFile::commit(*version))
-        .collect();
-    let mut commits = Commit::read_all(storage, steps);
-    let located = listing
-        .checksums
-        .iter()
-        .map(|version| (*version, storage.object(&listing::checksum_path(*version))))
-        .collect();
-    let mut checksums = storage
-        .read_each(located, |version, file, bytes| {
-            Ok((
-                version,
-                bytes.and_then(|bytes| Checksum::parse(file, &bytes)),
-            ))
-        })
-        .peekable();
-
-    // `None` from a break in the log until the next checkpoint.
-    let (mut state, mut expected) = (
-        (versions[0] == 0).then(State::default),
-        listing.earliest().unwrap_or(0),
-    );
+    let commit_files = listing.commits.keys().copied().map(CommitFile::commit);
+    let mut verifier = LogVerifier {
+        storage,
+        listing: &listing,
+        commits: Commit::read_all(storage, commit_files.collect()),
+        checksums: read_checksums(storage, &listing).peekable(),
+        next_version: listing.earliest().unwrap_or(0),
+        replayed: (versions[0] == 0).then(ReplayedTable::default),
+        report,
+    };
     for version in versions {
-        if version > expected {
-            report.problems.push(Problem::new(
-                listing::commit_path(expected),
-                listing::gap(expected),
-            ));
-            state = None;
-        }
-        expected = expected.max(version + 1);
-        let commit = if listing.commits.contains_key(&version) {
-            commits.next().await
-        } else {
-            None
-        };
-        report.log_files += u64::from(commit.is_some());
-        match (commit, &mut state) {
-            (Some(Ok(commit)), Some(state)) => state.apply(&commit.actions, &storage.root),
-            (Some(Err(error)), _) => {
-                report
-                    .problems
-                    .push(Problem::of(&listing::commit_path(version), error)?);
-                state = None;
-            }
-            _ => state = None,
-        }
-        for files in listing
-            .checkpoints
-            .iter()
-            .filter(|files| files.version == version)
-        {
-            report.log_files += files.parts.len() as u64;
-            let checked =
-                State::of_checkpoint(storage, files)
-                    .await
-                    .and_then(|stored| match &state {
-                        Some(replayed) => replayed.check(&stored),
-                        None => {
-                            state = Some(stored);
-                            Ok(())
-                        }
-                    });
-            report.problems.extend(
-                checked
-                    .err()
-                    .map(|error| Problem::of(&files.parts[0].path, error))
-                    .transpose()?,
-            );
-        }
-        while let Some(next) = std::pin::Pin::new(&mut checksums)
-            .next_if(|next| next.as_ref().map_or(true, |(at, _)| *at <= version))
-            .await
-        {
-            let (at, checksum) = next?;
-            report.log_files += 1;
-            let replayed = state
-                .as_ref()
-                .filter(|_| at == version)
-                .map(|state| FileTotals {
-                    files: state.files.len() as u64,
-                    bytes: state.bytes,
-                });
-            let checked = checksum.and_then(|checksum| match (checksum.totals(), replayed) {
-                (stored, Some(real)) if stored != real => {
-                    bail!(
-                        Corrupt,
-                        "it counts {} files of {} bytes, but the log gives {} of {}",
-                        stored.files,
-                        stored.bytes,
-                        real.files,
-                        real.bytes
-                    )
-                }
-                _ => Ok(()),
-            });
-            report.problems.extend(
-                checked
-                    .err()
-                    .map(|error| Problem::of(&listing::checksum_path(at), error))
-                    .transpose()?,
-            );
-        }
+        verifier.check_version(version).await?;
         stage.advance(1);
     }
     // A checksum file is written after its commit, so one beyond the last shows that commits are gone.
@@ -292,4 +49,150 @@ pub async fn check(job: &Job, report: &mut VerifyReport) -> Result<()> {
         ));
     }
     Ok(())
+}
+
+/// The versions that have a commit or a checkpoint, in order.
+fn listed_versions(listing: &Listing) -> Vec<u64> {
+    let checkpointed = listing.checkpoints.iter().map(|files| files.version);
+    let mut versions: Vec<u64> = listing
+        .commits
+        .keys()
+        .copied()
+        .chain(checkpointed)
+        .collect();
+    versions.sort_unstable();
+    versions.dedup();
+    versions
+}
+
+/// One listed checksum file, or why it cannot be read.
+struct ListedChecksum {
+    version: u64,
+    content: Result<Checksum>,
+}
+
+fn read_checksums(
+    storage: &Storage,
+    listing: &Listing,
+) -> BoxStream<'static, Result<ListedChecksum>> {
+    let files = listing
+        .checksums
+        .iter()
+        .map(|&version| (version, storage.object(&listing::checksum_path(version))))
+        .collect();
+    storage.read_each(files, |version, file, bytes| {
+        let content = bytes.and_then(|bytes| Checksum::parse(file, &bytes));
+        Ok(ListedChecksum { version, content })
+    })
+}
+
+struct LogVerifier<'a> {
+    storage: &'a Arc<Storage>,
+    listing: &'a Listing,
+    /// The listed commits and checksum files that are still to be checked, in order.
+    commits: BoxStream<'static, Result<Arc<Commit>>>,
+    checksums: Peekable<BoxStream<'static, Result<ListedChecksum>>>,
+    /// A later version than this means a gap.
+    next_version: u64,
+    /// `None` from a missing or damaged commit until the next checkpoint.
+    replayed: Option<ReplayedTable>,
+    report: &'a mut VerifyReport,
+}
+
+impl LogVerifier<'_> {
+    async fn check_version(&mut self, version: u64) -> Result<()> {
+        if version > self.next_version {
+            self.report.problems.push(Problem::new(
+                listing::commit_path(self.next_version),
+                listing::gap(self.next_version),
+            ));
+            self.replayed = None;
+        }
+        self.next_version = self.next_version.max(version + 1);
+        self.replay_commit(version).await?;
+        for files in &self.listing.checkpoints {
+            if files.version == version {
+                self.report.log_files += files.parts.len() as u64;
+                if let Err(error) = self.check_checkpoint(files).await {
+                    self.report_damage(&files.parts[0].path, error)?;
+                }
+            }
+        }
+        self.check_checksums_up_to(version).await
+    }
+
+    async fn replay_commit(&mut self, version: u64) -> Result<()> {
+        let commit = if self.listing.commits.contains_key(&version) {
+            self.commits.next().await
+        } else {
+            None
+        };
+        let Some(commit) = commit else {
+            self.replayed = None;
+            return Ok(());
+        };
+        self.report.log_files += 1;
+        match commit {
+            Ok(commit) => {
+                if let Some(replayed) = &mut self.replayed {
+                    replayed.apply_commit(&commit.actions, &self.storage.root);
+                }
+            }
+            Err(error) => {
+                self.report_damage(&listing::commit_path(version), error)?;
+                self.replayed = None;
+            }
+        }
+        Ok(())
+    }
+
+    /// Compares a checkpoint with the replay, or resumes the replay from it.
+    async fn check_checkpoint(&mut self, files: &CheckpointFiles) -> Result<()> {
+        let checkpoint = ReplayedTable::from_checkpoint(self.storage, files).await?;
+        match &self.replayed {
+            Some(replayed) => replayed.check_checkpoint(&checkpoint)?,
+            None => self.replayed = Some(checkpoint),
+        }
+        Ok(())
+    }
+
+    async fn check_checksums_up_to(&mut self, version: u64) -> Result<()> {
+        let is_due = |next: &Result<ListedChecksum>| match next {
+            Ok(checksum) => checksum.version <= version,
+            Err(_) => true,
+        };
+        while let Some(checksum) = Pin::new(&mut self.checksums).next_if(is_due).await {
+            let checksum = checksum?;
+            self.report.log_files += 1;
+            let path = listing::checksum_path(checksum.version);
+            if let Err(error) = self.check_checksum(checksum, version) {
+                self.report_damage(&path, error)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A checksum file of a version that was not replayed need only be readable.
+    fn check_checksum(&self, checksum: ListedChecksum, replayed_version: u64) -> Result<()> {
+        let stored = checksum.content?.totals();
+        if checksum.version == replayed_version
+            && let Some(replayed) = self.replayed.as_ref().map(ReplayedTable::totals)
+            && stored != replayed
+        {
+            bail!(
+                Corrupt,
+                "it counts {} files of {} bytes, but the log gives {} of {}",
+                stored.files,
+                stored.bytes,
+                replayed.files,
+                replayed.bytes
+            );
+        }
+        Ok(())
+    }
+
+    fn report_damage(&mut self, path: &str, error: Error) -> Result<()> {
+        self.report.problems.push(Problem::from_error(path, error)?);
+        Ok(())
+    }
 }

@@ -6,11 +6,13 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::TryStreamExt;
 use uuid::Uuid;
 
 use crate::error::{Context, Result};
 use crate::ops::job::Job;
+use crate::ops::ownership::referenced_uris;
 use crate::ops::stream::changes::definition_after;
 use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::{DeletionVectorDescriptor, VectorFile};
@@ -23,12 +25,12 @@ use crate::storage::staging::Staging;
 use crate::transaction::conflict::VacuumStart;
 
 /// How far the clocks of the writer that removed a file and of VACUUM may differ.
-const CLOCK_SKEW_MILLIS: i64 = 3_600_000;
-const COPY_BYTES: u64 = 16 << 20;
-const COPIES_IN_FLIGHT: usize = 4;
+const MAX_CLOCK_SKEW_MILLIS: i64 = 3_600_000;
+const COPY_CHUNK_BYTES: u64 = 16 << 20;
+const COPY_CONCURRENCY: usize = 4;
 
-/// Points those of `adds`, which are files of `target`, that a VACUUM up to `latest` may still delete at new copies.
-pub async fn copy_threatened_files(
+/// Copies the files of `adds` that a VACUUM between `target` and `latest` may still delete, and names the copies.
+pub async fn copy_files_at_risk(
     job: &Job,
     staging: &Staging,
     adds: &mut [Add],
@@ -38,22 +40,26 @@ pub async fn copy_threatened_files(
     let root = &job.storage().root;
     let mut returning = HashSet::new();
     for add in &*adds {
-        returning.extend(own_files(root, &add.path, add.deletion_vector.as_deref())?);
+        returning.extend(paths_below_root(
+            root,
+            &add.path,
+            add.deletion_vector.as_deref(),
+        )?);
     }
-    let threatened = threatened_files(job, &returning, target, latest).await?;
-    if threatened.is_empty() {
+    let at_risk = Arc::new(paths_at_risk(job, &returning, target, latest).await?);
+    if at_risk.is_empty() {
         return Ok(());
     }
     let stage = job
         .progress
         .stage("copying files", Unit::Files, Some(adds.len() as u64));
-    let threatened = Arc::new(threatened);
-    let copy = |add: &Add| {
-        let copying = copied(staging.clone(), add.clone(), threatened.clone());
+    let mut copies = Vec::new();
+    for add in &*adds {
+        let copy = copy_if_at_risk(staging.clone(), add.clone(), at_risk.clone());
         let stage = stage.clone();
-        async move { copying.await.inspect(|_| stage.advance(1)) }
-    };
-    let copies: Vec<Add> = task::in_parallel(adds.iter().map(copy).collect(), COPIES_IN_FLIGHT)
+        copies.push(async move { copy.await.inspect(|_| stage.advance(1)) });
+    }
+    let safe_adds: Vec<Add> = task::in_parallel(copies, COPY_CONCURRENCY)
         .try_collect()
         .await
         .context(|| {
@@ -62,108 +68,113 @@ pub async fn copy_threatened_files(
                 target.version()
             )
         })?;
-    adds.clone_from_slice(&copies);
+    adds.clone_from_slice(&safe_adds);
     Ok(())
 }
 
 /// The data file and the deletion vector's file, where they are below the root. VACUUM deletes no others.
-fn own_files(
+fn paths_below_root(
     root: &TableRoot,
     path: &str,
-    vector: Option<&DeletionVectorDescriptor>,
+    deletion_vector: Option<&DeletionVectorDescriptor>,
 ) -> Result<Vec<String>> {
-    let vector = vector
-        .map(DeletionVectorDescriptor::file)
-        .transpose()?
-        .flatten();
-    let inside = |uri: &str| {
-        if let Target::Inside(path) = root.resolve(uri) {
-            Some(path.into_owned())
-        } else {
-            None
+    let mut paths = Vec::new();
+    for uri in referenced_uris(path, deletion_vector)? {
+        if let Target::Inside(path) = root.resolve(&uri) {
+            paths.push(path.into_owned());
         }
-    };
-    Ok([path]
-        .into_iter()
-        .chain(vector.as_deref())
-        .filter_map(inside)
-        .collect())
+    }
+    Ok(paths)
 }
 
 /// Those of `returning` that had been removed long enough for a VACUUM to take them when it started.
-async fn threatened_files(
+async fn paths_at_risk(
     job: &Job,
     returning: &HashSet<String>,
     target: &Snapshot,
     latest: &Snapshot,
 ) -> Result<HashSet<String>> {
-    let mut threatened = HashSet::new();
+    let mut at_risk = HashSet::new();
     if returning.is_empty() {
-        return Ok(threatened);
+        return Ok(at_risk);
     }
     let root = &job.storage().root;
-    let mut table = target.config().clone();
-    let mut removed_at = HashMap::new();
+    let mut config = target.config().clone();
+    let mut removal_times = HashMap::new();
     let mut commits = job.handle.commits(target.version() + 1, latest.version());
     while let Some(commit) = commits.try_next().await? {
         let actions = &commit.actions;
-        table = definition_after(&table, actions)?;
+        config = definition_after(&config, actions)?;
         for remove in &actions.removes {
-            let files = own_files(root, &remove.path, remove.deletion_vector.as_deref())?;
-            let time = remove.deletion_timestamp.unwrap_or(i64::MIN);
-            removed_at.extend(
-                files
-                    .into_iter()
-                    .filter(|file| returning.contains(file))
-                    .map(|file| (file, time)),
-            );
+            for path in paths_below_root(root, &remove.path, remove.deletion_vector.as_deref())? {
+                if returning.contains(&path) {
+                    removal_times.insert(path, remove.deletion_timestamp.unwrap_or(i64::MIN));
+                }
+            }
         }
         for add in &actions.adds {
-            own_files(root, &add.path, add.deletion_vector.as_deref())?
-                .iter()
-                .for_each(|it| _ = removed_at.remove(it));
+            for path in paths_below_root(root, &add.path, add.deletion_vector.as_deref())? {
+                removal_times.remove(&path);
+            }
         }
         if let Some(vacuum) = VacuumStart::of(actions) {
-            let retention = table.properties().file_retention().unwrap_or_default();
+            let retention = config.properties().file_retention().unwrap_or_default();
             let cutoff = vacuum
                 .removal_cutoff(retention)
-                .saturating_add(CLOCK_SKEW_MILLIS);
-            threatened.extend(
-                removed_at
-                    .extract_if(|_, time| *time <= cutoff)
-                    .map(|(file, _)| file),
-            );
+                .saturating_add(MAX_CLOCK_SKEW_MILLIS);
+            let expired = removal_times.extract_if(|_, time| *time <= cutoff);
+            at_risk.extend(expired.map(|(path, _)| path));
         }
     }
-    Ok(threatened)
+    Ok(at_risk)
 }
 
-async fn copied(staging: Staging, mut add: Add, threatened: Arc<HashSet<String>>) -> Result<Add> {
-    let storage = &staging.storage;
-    let is_threatened = |uri: &str| threatened.contains(storage.root.identity(uri).as_ref());
-    if let Some(vector) = add.deletion_vector.as_deref_mut()
-        && vector.file()?.is_some_and(|file| is_threatened(&file))
+/// Returns `add`, changed to name the copies.
+async fn copy_if_at_risk(
+    staging: Staging,
+    mut add: Add,
+    at_risk: Arc<HashSet<String>>,
+) -> Result<Add> {
+    let root = &staging.storage.root;
+    let is_at_risk = |uri: &str| at_risk.contains(root.identity(uri).as_ref());
+    if let Some(descriptor) = add.deletion_vector.as_deref_mut()
+        && descriptor.file()?.is_some_and(|uri| is_at_risk(&uri))
     {
-        let mut file = VectorFile::new();
-        *vector = file.push(vectors::load(storage, Some(vector)).await?)?;
-        staging
-            .create(&file.path())
-            .finish(file.bytes.into())
-            .await?;
+        *descriptor = copy_deletion_vector(&staging, descriptor).await?;
     }
-    if is_threatened(&add.path) {
-        let old = storage.root.identity(&add.path);
-        let folder = old.rfind('/').map_or("", |slash| &old[..=slash]);
-        let path = format!("{folder}part-{}.parquet", Uuid::new_v4());
-        let original = storage.resolve(&add.path)?;
-        let mut copy = staging.create(&path);
-        for start in (0..add.bytes()).step_by(COPY_BYTES as usize) {
-            let range = start..add.bytes().min(start + COPY_BYTES);
-            copy.write(original.read_ranges(&[range], None).await?.remove(0))
-                .await?;
-        }
-        copy.finish(bytes::Bytes::new()).await?;
-        add.path = paths::to_uri(&path);
+    if is_at_risk(&add.path) {
+        add.path = copy_data_file(&staging, &add).await?;
     }
     Ok(add)
+}
+
+async fn copy_deletion_vector(
+    staging: &Staging,
+    descriptor: &DeletionVectorDescriptor,
+) -> Result<DeletionVectorDescriptor> {
+    let deleted_rows = vectors::load(&staging.storage, Some(descriptor)).await?;
+    let mut file = VectorFile::new();
+    let copy = file.push(deleted_rows)?;
+    staging
+        .create(&file.path())
+        .finish(file.bytes.into())
+        .await?;
+    Ok(copy)
+}
+
+/// Copies the file within its folder, and returns the copy's URI.
+async fn copy_data_file(staging: &Staging, add: &Add) -> Result<String> {
+    let storage = &staging.storage;
+    let old_path = storage.root.identity(&add.path);
+    let folder = old_path.rfind('/').map_or("", |slash| &old_path[..=slash]);
+    let new_path = format!("{folder}part-{}.parquet", Uuid::new_v4());
+    let original = storage.resolve(&add.path)?;
+    let mut copy = staging.create(&new_path);
+    for start in (0..add.bytes()).step_by(COPY_CHUNK_BYTES as usize) {
+        let range = start..add.bytes().min(start + COPY_CHUNK_BYTES);
+        let chunk = original.read_ranges(&[range], None).await?.remove(0);
+        copy.write(chunk).await?;
+    }
+    copy.finish(Bytes::new()).await?;
+    Ok(paths::to_uri(&new_path))
 }

@@ -1,29 +1,31 @@
 //! RESTORE: a new version with the rows and definition of an earlier one.
+//!
+//! It compares the files of the target version and the latest, checks that those which come back are still in
+//! storage, and commits the difference in one version. It counts as having read the whole table, and after a conflict
+//! compares again. If a file is missing, it fails and commits nothing.
+//!
+//! `metadata` decides which parts of the definition go back. `copies` protects the returning files from a running
+//! VACUUM, which is the only case in which RESTORE writes data files.
 
 mod copies;
+mod metadata;
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use futures::TryStreamExt;
 use serde::Serialize;
 
-use self::copies::copy_threatened_files;
+use self::copies::copy_files_at_risk;
+use self::metadata::restored_config;
+use super::missing_files::find_missing_files;
 use crate::batch::metrics::FileCount;
-use crate::error::HasWarnings;
-use crate::error::{Result, bail};
-use crate::error::{Warning, has_warnings};
+use crate::error::{HasWarnings, Result, Warning, bail, has_warnings};
 use crate::ops::job::Job;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::protocol::actions::Add;
-use crate::protocol::actions::Remove;
+use crate::protocol::actions::{Add, Remove};
 use crate::protocol::deletion_vector::unique_id;
-use crate::protocol::table_config::TableConfiguration;
-use crate::protocol::{features, properties, schema};
 use crate::runtime::progress::Unit;
-use crate::runtime::task;
 use crate::snapshot::{Snapshot, table_replaced};
-use crate::storage::Storage;
 use crate::storage::staging::Staging;
 use crate::transaction::conflict::{ReadPredicate, ReadSet};
 use crate::transaction::time_travel::{AsOf, snapshot_at};
@@ -55,158 +57,159 @@ has_warnings!(RestoreReport);
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Restore {
     job: Job,
-    at: AsOf,
+    as_of: AsOf,
 }
 
 operation!(Restore commits => RestoreReport);
 
-/// Logical files, by path and deletion vector.
-async fn files_of(snapshot: &Snapshot) -> Result<Vec<((String, String), Add)>> {
-    let key = |add: &Add| {
-        (
-            snapshot.storage().root.identity(&add.path).into_owned(),
-            unique_id(add.deletion_vector.as_deref()),
-        )
-    };
-    Ok(snapshot
-        .checked_adds()
-        .await?
-        .into_iter()
-        .map(|add| (key(&add), add))
-        .collect())
-}
-
-/// The first file of `add` that storage lacks: its data or its deletion vector.
-pub async fn missing_file(storage: Arc<Storage>, add: Add) -> Result<Option<String>> {
-    for uri in [
-        Some(add.path),
-        add.deletion_vector
-            .map(|vector| vector.file())
-            .transpose()?
-            .flatten(),
-    ]
-    .into_iter()
-    .flatten()
-    {
-        if storage.resolve(&uri)?.head().await?.is_none() {
-            return Ok(Some(uri));
-        }
-    }
-    Ok(None)
-}
-
 impl Restore {
-    pub(crate) fn new(job: Job, at: AsOf) -> Self {
-        Self { job, at }
+    pub(crate) fn new(job: Job, as_of: AsOf) -> Self {
+        Self { job, as_of }
     }
 
     async fn run(self) -> Result<RestoreReport> {
         self.job.writable().await?;
-        let target = snapshot_at(&self.job.handle, self.at).await?;
-        let wanted = files_of(&target).await?;
-        run_with_retries(
-            &self.job,
-            RestoreRun {
-                at: self.at,
-                target,
-                wanted,
-            },
-        )
-        .await
+        let target = snapshot_at(&self.job.handle, self.as_of).await?;
+        let run = RestoreRun {
+            as_of: self.as_of,
+            target_files: live_files(&target).await?,
+            target,
+        };
+        run_with_retries(&self.job, run).await
     }
 }
 
+/// Identifies a logical file across versions, however each spells its path.
+#[derive(PartialEq, Eq, Hash)]
+struct RestoreFileKey {
+    path: String,
+    deletion_vector_id: String,
+}
+
+async fn live_files(snapshot: &Snapshot) -> Result<Vec<(RestoreFileKey, Add)>> {
+    let root = &snapshot.storage().root;
+    let adds = snapshot.checked_adds().await?;
+    let keyed = adds.into_iter().map(|add| {
+        let key = RestoreFileKey {
+            path: root.identity(&add.path).into_owned(),
+            deletion_vector_id: unique_id(add.deletion_vector.as_deref()),
+        };
+        (key, add)
+    });
+    Ok(keyed.collect())
+}
+
+/// What every attempt of one RESTORE shares.
 struct RestoreRun {
-    at: AsOf,
+    as_of: AsOf,
     target: Snapshot,
-    /// The target's files.
-    wanted: Vec<((String, String), Add)>,
+    target_files: Vec<(RestoreFileKey, Add)>,
+}
+
+/// How the target's files differ from the latest version's.
+struct RestoreDiff {
+    returning: Vec<Add>,
+    /// Sorted by path.
+    leaving: Vec<Add>,
+}
+
+impl RestoreRun {
+    fn target_adds(&self) -> impl Iterator<Item = &Add> {
+        self.target_files.iter().map(|(_, add)| add)
+    }
+
+    async fn diff(&self, latest: &Snapshot) -> Result<RestoreDiff> {
+        let mut only_in_latest: HashMap<_, _> = live_files(latest).await?.into_iter().collect();
+        let mut returning = Vec::new();
+        for (key, add) in &self.target_files {
+            if only_in_latest.remove(key).is_none() {
+                returning.push(Add {
+                    data_change: true,
+                    ..add.clone()
+                });
+            }
+        }
+        let mut leaving: Vec<_> = only_in_latest.into_values().collect();
+        leaving.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        Ok(RestoreDiff { returning, leaving })
+    }
+
+    /// Fills in what history shows.
+    fn describe(&self, commit: &mut PendingCommit, report: &RestoreReport) {
+        match self.as_of {
+            AsOf::Version(version) => commit.parameter("version", version),
+            AsOf::Timestamp(time) => commit.parameter("timestamp", time.to_rfc3339()),
+        }
+        let after = FileCount::of(self.target_adds());
+        commit.metrics([
+            ("numRestoredFiles", report.restored.files),
+            ("restoredFilesSize", report.restored.bytes),
+            ("numRemovedFiles", report.removed.files),
+            ("removedFilesSize", report.removed.bytes),
+            ("numOfFilesAfterRestore", after.files),
+            ("tableSizeAfterRestore", after.bytes),
+        ]);
+    }
 }
 
 impl Retryable for RestoreRun {
     type Report = RestoreReport;
 
     async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<RestoreReport>> {
-        let Self { at, target, wanted } = &*self;
+        let target = &self.target;
         let latest = job.writable().await?;
         if !latest.continues(target) {
             return Err(table_replaced());
         }
-        let table = restored_definition(target.config(), latest.config())?;
-        let mut txn = PendingCommit::new(Some(&latest), &table, "RESTORE");
-        let mut live: HashMap<_, _> = files_of(&latest).await?.into_iter().collect();
-        let returning = wanted.iter().filter(|(key, _)| live.remove(key).is_none());
-        txn.actions.adds = returning
-            .map(|(_, add)| Add {
-                data_change: true,
-                ..add.clone()
-            })
-            .collect();
-        txn.actions.removes = live.values().map(|add| add.remove(0, true)).collect();
-        txn.actions
-            .removes
-            .sort_unstable_by(|a, b| a.path.cmp(&b.path));
-        check_files(job, &txn.actions.adds, target.version()).await?;
-        let [then, now] =
-            [target, &latest].map(|it| it.config().clustering_domain(&it.clustering()));
-        txn.actions.domains.extend((then != now).then_some(then));
-        keep_row_ids(&mut txn.actions.adds, &txn.actions.removes, &latest).await?;
-        copy_threatened_files(job, staging, &mut txn.actions.adds, target, &latest).await?;
-        // Any VACUUM from here on may take the files that are coming back.
-        txn.since = Some(WriteStart::now(Some(&latest), i64::MIN));
-        txn.reads = ReadSet::new(
-            ReadPredicate::Everything,
-            wanted.iter().map(|(_, add)| add),
-            &latest.storage().root,
-        );
-        txn.reads.clustering = true;
-        match at {
-            AsOf::Version(version) => txn.parameter("version", *version),
-            AsOf::Timestamp(time) => txn.parameter("timestamp", time.to_rfc3339()),
+        let config = restored_config(target.config(), latest.config())?;
+        let mut commit = PendingCommit::new(Some(&latest), &config, "RESTORE");
+        let RestoreDiff {
+            mut returning,
+            leaving,
+        } = self.diff(&latest).await?;
+        let removes: Vec<_> = leaving.iter().map(|add| add.remove(0, true)).collect();
+        check_files_exist(job, &returning, target.version()).await?;
+        keep_row_ids(&mut returning, &removes, &latest).await?;
+        copy_files_at_risk(job, staging, &mut returning, target, &latest).await?;
+
+        let mut report = RestoreReport {
+            restored_version: target.version(),
+            restored: FileCount::of(&returning),
+            removed: FileCount::of(&leaving),
+            ..RestoreReport::default()
+        };
+        commit.actions.adds = returning;
+        commit.actions.removes = removes;
+        let target_clustering = target.config().clustering_domain(&target.clustering());
+        if target_clustering != latest.config().clustering_domain(&latest.clustering()) {
+            commit.actions.domains.push(target_clustering);
         }
-        let restored = FileCount::of(&txn.actions.adds);
-        let removed = FileCount::of(live.values());
-        let after = FileCount::of(wanted.iter().map(|(_, add)| add));
-        txn.metrics([
-            ("numRestoredFiles", restored.files),
-            ("restoredFilesSize", restored.bytes),
-            ("numRemovedFiles", removed.files),
-            ("removedFilesSize", removed.bytes),
-            ("numOfFilesAfterRestore", after.files),
-            ("tableSizeAfterRestore", after.bytes),
-        ]);
-        Ok(Attempt::of(
-            job.try_commit_files(txn, staging).await?,
-            |done| {
-                RestoreReport {
-                    version: done.snapshot.version(),
-                    restored_version: target.version(),
-                    restored,
-                    removed,
-                    warnings: Vec::new(),
-                    warning_details: Vec::new(),
-                }
-                .with_warnings(done.warnings)
-            },
-        ))
+        // Any VACUUM from here on may take the files that are coming back, whatever its cut-off.
+        commit.since = Some(WriteStart::now(Some(&latest), i64::MIN));
+        let root = &latest.storage().root;
+        commit.reads = ReadSet::new(ReadPredicate::Everything, self.target_adds(), root);
+        commit.reads.clustering = true;
+        self.describe(&mut commit, &report);
+
+        let outcome = job.try_commit_files(commit, staging).await?;
+        Ok(Attempt::of(outcome, |committed| {
+            report.version = committed.snapshot.version();
+            report.with_warnings(committed.warnings)
+        }))
     }
 }
 
-async fn check_files(job: &Job, adds: &[Add], version: u64) -> Result<()> {
-    let storage = job.storage();
+async fn check_files_exist(job: &Job, adds: &[Add], version: u64) -> Result<()> {
     let stage = job
         .progress
         .stage("checking files", Unit::Files, Some(adds.len() as u64));
-    let checks = adds
-        .iter()
-        .map(|add| missing_file(storage.clone(), add.clone()))
-        .collect();
-    let mut checks = task::in_parallel(checks, storage.io_concurrency());
+    let mut checks = find_missing_files(job.storage(), adds);
     while let Some(missing) = checks.try_next().await? {
         if let Some(path) = missing {
             bail!(
                 NotFound,
-                "version {version} cannot be restored: its file {path} is missing; VACUUM may have deleted it"
+                "version {version} cannot be restored: its file {path} is missing; \
+                 VACUUM may have deleted it"
             );
         }
         stage.advance(1);
@@ -214,83 +217,24 @@ async fn check_files(job: &Job, adds: &[Add], version: u64) -> Result<()> {
     Ok(())
 }
 
-/// A file that got row ids after the restored version keeps them.
-async fn keep_row_ids(adds: &mut [Add], leaving: &[Remove], latest: &Snapshot) -> Result<()> {
-    if latest.config().assigns_row_ids() && adds.iter().any(|add| add.base_row_id.is_none()) {
-        let (root, tombstones) = (
-            &latest.storage().root,
-            latest.tombstones().try_concat().await?,
-        );
-        let numbered = tombstones
-            .iter()
-            .chain(leaving)
-            .filter(|it| it.base_row_id.is_some());
-        let known: HashMap<_, _> = numbered.map(|it| (root.identity(&it.path), it)).collect();
-        for add in adds.iter_mut().filter(|add| add.base_row_id.is_none()) {
-            if let Some(last) = known.get(root.identity(&add.path).as_ref()) {
-                (add.base_row_id, add.default_row_commit_version) =
-                    (last.base_row_id, last.default_row_commit_version);
-            }
+/// A file that got row ids after the restored version keeps them. They are in its last `remove`.
+async fn keep_row_ids(returning: &mut [Add], leaving: &[Remove], latest: &Snapshot) -> Result<()> {
+    if !latest.config().assigns_row_ids() || returning.iter().all(|add| add.base_row_id.is_some()) {
+        return Ok(());
+    }
+    let root = &latest.storage().root;
+    let tombstones = latest.tombstones().try_concat().await?;
+    let removes_by_path: HashMap<_, _> = tombstones
+        .iter()
+        .chain(leaving)
+        .filter(|remove| remove.base_row_id.is_some())
+        .map(|remove| (root.identity(&remove.path), remove))
+        .collect();
+    for add in returning.iter_mut().filter(|add| add.base_row_id.is_none()) {
+        if let Some(remove) = removes_by_path.get(root.identity(&add.path).as_ref()) {
+            add.base_row_id = remove.base_row_id;
+            add.default_row_commit_version = remove.default_row_commit_version;
         }
     }
     Ok(())
-}
-
-/// The old metadata, except for what may never go back: the protocol, and the counters that keep ids unique.
-fn restored_definition(
-    old: &TableConfiguration,
-    current: &TableConfiguration,
-) -> Result<Arc<TableConfiguration>> {
-    let (mut protocol, mut metadata, mut fields) = (
-        current.protocol.clone(),
-        old.metadata.clone(),
-        old.fields.clone(),
-    );
-    old.protocol
-        .features()
-        .into_iter()
-        .filter(|name| !current.protocol.features().contains(name))
-        .try_for_each(|name| protocol.add(name))?;
-    protocol.check_partitioning(&metadata.partition_columns)?;
-    metadata.id.clone_from(&current.metadata.id);
-    // Times in commits must go on as they are, or time travel would misread the versions in between.
-    for key in properties::MANAGED
-        .iter()
-        .chain(&[properties::IN_COMMIT_TIMESTAMPS])
-    {
-        match current.metadata.configuration.get(*key) {
-            Some(value) => metadata
-                .configuration
-                .insert((*key).to_owned(), value.clone()),
-            None if current.protocol.supports(features::IN_COMMIT_TIMESTAMP)
-                && key.contains("nCommitTimestamp") =>
-            {
-                metadata.configuration.remove(*key)
-            }
-            None => None,
-        };
-    }
-    for field in fields.iter_mut().filter(|field| field.is_identity()) {
-        let same = current
-            .fields
-            .iter()
-            .find(|it| it.physical_name(current.mapping) == field.physical_name(old.mapping));
-        let (step, marks) = (
-            field.number(schema::IDENTITY_STEP).unwrap_or(1),
-            [Some(&*field), same].map(|it| it?.number(schema::IDENTITY_MARK)),
-        );
-        if let Some(mark) = marks
-            .into_iter()
-            .flatten()
-            .max_by_key(|mark| i128::from(*mark) * i128::from(step.signum()))
-        {
-            field
-                .metadata
-                .insert(schema::IDENTITY_MARK.into(), mark.into());
-        }
-    }
-    if fields != old.fields {
-        metadata.schema_string = Some(schema::serialize(&fields));
-    }
-    TableConfiguration::new(protocol, metadata).map(Arc::new)
 }

@@ -1,21 +1,29 @@
 //! VACUUM: deletes the files that no retained version and no running writer needs.
+//!
+//! It reads the log and, unless it is lite, lists the table's folder. If there is anything to delete, it commits
+//! `VACUUM START`, deletes, and commits `VACUUM END`. A writer that commits after the start sees it, and gives up if
+//! its files are at risk (conflict rule C7); the files of one that committed before it are kept. If the start
+//! conflicts, VACUUM plans again. If a deletion fails, the end is recorded as `FAILED` and the error is returned.
+//!
+//! `references` holds what the log says about each file, `plan` chooses the files, and this file deletes them.
 
 mod plan;
+mod references;
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use futures::TryStreamExt;
 use serde::Serialize;
 
-use self::plan::{Garbage, Needed};
+use self::plan::{VacuumMode, VacuumPlan};
+use self::references::LogReferences;
 use crate::batch::metrics::FileCount;
-use crate::error::{HasWarnings, warning};
-use crate::error::{Result, bail};
-use crate::error::{Warning, has_warnings};
-use crate::index::{self, IndexedColumn};
+use crate::error::{HasWarnings, Hint, Result, Warning, err, has_warnings, warning};
+use crate::index::{self, FileKey, IndexedColumn};
 use crate::ops::job::Job;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::protocol::properties::{self, cutoff};
+use crate::protocol::{paths, properties};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::snapshot::{Snapshot, table_replaced};
@@ -23,8 +31,9 @@ use crate::storage::Entry;
 use crate::storage::staging::Staging;
 use crate::transaction::{CommitOutcome, Committed, PendingCommit, VACUUM_END, VACUUM_START};
 
-/// The most keys that S3 deletes in one request.
-const DELETE_RUN: usize = 1000;
+/// The maximum number of keys that S3 deletes in one request.
+const DELETE_BATCH: usize = 1000;
+const SECONDS_PER_HOUR: f64 = 3600.0;
 
 /// What VACUUM deleted, or in a dry run would delete.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -59,15 +68,11 @@ pub struct Vacuum {
     job: Job,
     retain: Option<Duration>,
     is_forced: bool,
-    is_lite: bool,
+    mode: VacuumMode,
     dry_run: bool,
 }
 
 operation!(Vacuum commits => VacuumReport);
-
-fn millis(duration: Duration) -> i64 {
-    i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
-}
 
 impl Vacuum {
     pub(crate) fn new(job: Job) -> Self {
@@ -75,7 +80,7 @@ impl Vacuum {
             job,
             retain: None,
             is_forced: false,
-            is_lite: false,
+            mode: VacuumMode::Full,
             dry_run: false,
         }
     }
@@ -95,7 +100,7 @@ impl Vacuum {
 
     /// Takes only files that the log names as removed, which spares listing the table but leaves orphans.
     pub fn lite(mut self) -> Self {
-        self.is_lite = true;
+        self.mode = VacuumMode::Lite;
         self
     }
 
@@ -109,120 +114,131 @@ impl Vacuum {
         run_with_retries(&self.job.clone(), self).await
     }
 
-    async fn announce(
-        &self,
-        snapshot: &Snapshot,
-        standard: Duration,
-        garbage: &[Entry],
-    ) -> Result<CommitOutcome> {
-        let mut txn = PendingCommit::on(snapshot, VACUUM_START);
-        txn.parameter("retentionCheckEnabled", !self.is_forced);
-        txn.parameter("defaultRetentionMillis", millis(standard));
-        self.retain
-            .iter()
-            .for_each(|period| txn.parameter("specifiedRetentionMillis", millis(*period)));
-        txn.metrics([
-            ("numFilesToDelete", garbage.len() as u64),
-            (
-                "sizeOfDataToDelete",
-                garbage.iter().map(|file| file.size).sum(),
-            ),
-        ]);
-        self.job.try_commit(txn).await
+    /// The period to retain. One below the table's needs force.
+    fn checked_retention(&self, table_retention: Duration) -> Result<Duration> {
+        let retention = self.retain.unwrap_or(table_retention);
+        if retention < table_retention && !self.is_forced {
+            let error = err!(
+                InvalidInput,
+                "a retention of {} hours is below the table's {} hours ({}), \
+                 and could delete files that readers and writers still use",
+                retention.as_secs_f64() / SECONDS_PER_HOUR,
+                table_retention.as_secs_f64() / SECONDS_PER_HOUR,
+                properties::FILE_RETENTION
+            );
+            return Err(error.with_hint(Hint::ForceVacuum));
+        }
+        Ok(retention)
     }
 
-    async fn delete(
+    async fn commit_start(
         &self,
-        garbage: &[Entry],
-        started: Committed,
+        snapshot: &Snapshot,
+        table_retention: Duration,
+        files: &[Entry],
+    ) -> Result<CommitOutcome> {
+        let mut commit = PendingCommit::on(snapshot, VACUUM_START);
+        commit.parameter("retentionCheckEnabled", !self.is_forced);
+        commit.parameter("defaultRetentionMillis", millis(table_retention));
+        if let Some(retention) = self.retain {
+            commit.parameter("specifiedRetentionMillis", millis(retention));
+        }
+        commit.metrics([
+            ("numFilesToDelete", files.len() as u64),
+            ("sizeOfDataToDelete", total_bytes(files)),
+        ]);
+        self.job.try_commit(commit).await
+    }
+
+    /// Deletes the files, and commits the end whether or not that worked.
+    async fn delete_and_commit_end(
+        &self,
+        files: &[Entry],
+        start: Committed,
         report: &mut VacuumReport,
     ) -> Result<()> {
-        let (storage, stage) = (
-            self.job.storage(),
-            self.job
-                .progress
-                .stage("deleting", Unit::Files, Some(garbage.len() as u64)),
-        );
-        let delete = |run: &[Entry]| {
-            let (storage, stage, paths) = (
-                storage.clone(),
-                stage.clone(),
-                run.iter().map(|file| file.path.clone()).collect::<Vec<_>>(),
-            );
-            async move {
-                let count = paths.len() as u64;
-                storage.delete(paths).await.map(|()| stage.advance(count))
-            }
-        };
-        let deleted: Result<()> = task::in_parallel(
-            garbage.chunks(DELETE_RUN).map(delete).collect(),
-            task::cores(),
-        )
-        .try_collect()
-        .await;
-
-        report.version = started.snapshot.version();
-        report.warn_all(started.warnings);
-        let close = async {
-            let latest = self.job.handle.latest().await?;
-            if !latest.continues(&started.snapshot) {
-                return Err(table_replaced());
-            }
-            let mut txn = PendingCommit::on(&latest, VACUUM_END);
-            txn.parameter(
-                "status",
-                if deleted.is_ok() {
-                    "COMPLETED"
-                } else {
-                    "FAILED"
-                },
-            );
-            txn.metrics(
-                deleted
-                    .is_ok()
-                    .then_some(("numDeletedFiles", garbage.len() as u64)),
-            );
-            self.job.commit(txn).await
-        };
-        match close.await {
-            Ok(ended) => {
-                report.version = ended.snapshot.version();
-                report.warn_all(ended.warnings);
+        let deletion = self.delete(files).await;
+        report.version = start.snapshot.version();
+        report.warn_all(start.warnings);
+        match self.commit_end(&start.snapshot, files, &deletion).await {
+            Ok(end) => {
+                report.version = end.snapshot.version();
+                report.warn_all(end.warnings);
             }
             Err(error) => report.warn(warning!(
                 UpkeepFailed,
                 "the files are deleted, but {VACUUM_END} could not be recorded: {error}"
             )),
         }
-        deleted
+        deletion
     }
 
+    async fn delete(&self, files: &[Entry]) -> Result<()> {
+        let stage = self
+            .job
+            .progress
+            .stage("deleting", Unit::Files, Some(files.len() as u64));
+        let mut deletions = Vec::new();
+        for batch in files.chunks(DELETE_BATCH) {
+            let storage = self.job.storage().clone();
+            let stage = stage.clone();
+            let paths: Vec<_> = batch.iter().map(|file| file.path.clone()).collect();
+            deletions.push(async move {
+                let count = paths.len() as u64;
+                storage.delete(paths).await?;
+                stage.advance(count);
+                Ok(())
+            });
+        }
+        task::in_parallel(deletions, task::cores())
+            .try_collect()
+            .await
+    }
+
+    async fn commit_end(
+        &self,
+        start: &Snapshot,
+        files: &[Entry],
+        deletion: &Result<()>,
+    ) -> Result<Committed> {
+        let latest = self.job.handle.latest().await?;
+        if !latest.continues(start) {
+            return Err(table_replaced());
+        }
+        let mut commit = PendingCommit::on(&latest, VACUUM_END);
+        if deletion.is_ok() {
+            commit.parameter("status", "COMPLETED");
+            commit.metrics([("numDeletedFiles", files.len() as u64)]);
+        } else {
+            commit.parameter("status", "FAILED");
+        }
+        self.job.commit(commit).await
+    }
+
+    /// Drops the bloom filters of files that are gone, and the old packs of columns that have no index any more.
     async fn prune_indexes(
         &self,
         snapshot: &Snapshot,
-        needed: &Needed,
-        garbage: &[Entry],
+        references: &LogReferences,
+        deleted: &[Entry],
     ) -> Result<()> {
-        let (storage, columns) = (self.job.storage(), IndexedColumn::all(snapshot.config()));
-        let gone: std::collections::HashSet<_> = garbage
+        let storage = self.job.storage();
+        let cutoff = references.cutoff();
+        let columns = IndexedColumn::all(snapshot.config());
+        let deleted_keys: HashSet<_> = deleted
             .iter()
-            .map(|file| {
-                index::file_key(
-                    &storage.root,
-                    &crate::protocol::paths::to_uri(&file.path),
-                    file.size,
-                )
-            })
+            .map(|file| index::file_key(&storage.root, &paths::to_uri(&file.path), file.size))
             .collect();
         for column in &columns {
-            let is_dead = |key: &index::FileKey, is_old: bool| {
-                gone.contains(key) || (is_old && !needed.index_keys.contains(key))
+            // A recent pack may describe files that are not committed yet.
+            let is_obsolete = |key: &FileKey, is_pack_old: bool| {
+                deleted_keys.contains(key) || (is_pack_old && !references.is_index_key_needed(key))
             };
-            index::maintain::prune(storage, column, needed.cutoff, is_dead).await?;
+            index::maintain::prune(storage, column, cutoff, is_obsolete).await?;
         }
         let mut packs = index::list_packs(storage).await?;
         packs.retain(|pack| {
-            pack.modified <= needed.cutoff && !columns.iter().any(|column| column.owns(pack))
+            pack.modified <= cutoff && !columns.iter().any(|column| column.owns(pack))
         });
         storage
             .delete(packs.into_iter().map(|pack| pack.path).collect())
@@ -238,65 +254,63 @@ impl Retryable for Vacuum {
         let now = job.storage().now();
         let snapshot = job.handle.latest().await?;
         snapshot.config().check_maintainable()?;
-        let standard = snapshot.config().properties().file_retention()?;
-        let period = self.retain.unwrap_or(standard);
-        if period < standard && !self.is_forced {
-            let hours = |period: Duration| period.as_secs_f64() / 3600.0;
-            bail!(
-                InvalidInput,
-                "a retention of {} hours is below the table's {} hours ({}), and could delete files that readers and writers still use; force it (--force) if none does",
-                hours(period),
-                hours(standard),
-                properties::FILE_RETENTION
-            );
-        }
-        let mut needed = Needed::gather(&snapshot, cutoff(now, period)).await?;
-        let Garbage {
-            files: mut garbage,
+        let table_retention = snapshot.config().properties().file_retention()?;
+        let cutoff = properties::cutoff(now, self.checked_retention(table_retention)?);
+        let VacuumPlan {
+            mut to_delete,
             kept,
-            mut warnings,
-        } = if self.is_lite {
-            needed.removed_files().await?
-        } else {
-            needed.unneeded_files(job).await?
-        };
-        let (kept, reasons) = kept.report();
-        warnings.extend(reasons);
+            warnings,
+            mut references,
+        } = VacuumPlan::build(&snapshot, cutoff, self.mode, &job.progress).await?;
+        let kept = kept.into_summary();
         let mut report = VacuumReport {
             version: snapshot.version(),
             dry_run: self.dry_run,
-            kept,
+            kept: kept.paths,
             ..VacuumReport::default()
-        }
-        .with_warnings(warnings);
-        if !self.dry_run && !garbage.is_empty() {
-            let started = match self.announce(&snapshot, standard, &garbage).await? {
-                CommitOutcome::Committed(started) => started,
+        };
+        report.warn_all(warnings);
+        report.warn_all(kept.warnings);
+
+        if !self.dry_run && !to_delete.is_empty() {
+            let start = match self
+                .commit_start(&snapshot, table_retention, &to_delete)
+                .await?
+            {
+                CommitOutcome::Committed(start) => start,
                 CommitOutcome::Conflict(conflict) => return Ok(Attempt::Conflicted(conflict)),
             };
-            // Writers that commit after the announcement see it, and give up if their files are at risk.
-            let mut before = job
+            // Writers that committed between the plan and the start could not know of this VACUUM.
+            let mut commits = job
                 .handle
-                .commits(snapshot.version() + 1, started.snapshot.version());
-            while let Some(commit) = before.try_next().await? {
-                needed.keep_added(&commit.actions)?;
+                .commits(snapshot.version() + 1, start.snapshot.version());
+            while let Some(commit) = commits.try_next().await? {
+                references.mark_added_files_needed(&commit.actions)?;
             }
-            garbage.retain(|file| !needed.keeps(&file.path));
-            self.delete(&garbage, started, &mut report).await?;
+            to_delete.retain(|file| !references.is_needed(&file.path));
+            self.delete_and_commit_end(&to_delete, start, &mut report)
+                .await?;
         }
         if !self.dry_run
-            && let Err(error) = self.prune_indexes(&snapshot, &needed, &garbage).await
+            && let Err(error) = self.prune_indexes(&snapshot, &references, &to_delete).await
         {
             report.warn(warning!(
                 Index,
                 "the bloom index could not be pruned: {error}"
             ));
         }
-        report.deleted.add(
-            garbage.len() as u64,
-            garbage.iter().map(|file| file.size).sum(),
-        );
-        report.paths = garbage.into_iter().map(|file| file.path).collect();
+        report
+            .deleted
+            .add(to_delete.len() as u64, total_bytes(&to_delete));
+        report.paths = to_delete.into_iter().map(|file| file.path).collect();
         Ok(Attempt::Done(report))
     }
+}
+
+fn total_bytes(files: &[Entry]) -> u64 {
+    files.iter().map(|file| file.size).sum()
+}
+
+fn millis(duration: Duration) -> i64 {
+    i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
 }
