@@ -90,8 +90,7 @@ async fn select_own_files(
     let mut own_files = Vec::new();
     for file in files {
         let is_private = file.path.split('/').next() == Some(PRIVATE_DIRECTORY);
-        // A disk has real folders, so there an empty `a=b` is somebody's file.
-        let is_marker = !snapshot.storage().is_local() && is_folder_marker(&file);
+        let is_marker = is_folder_marker(&file, snapshot.storage().capabilities());
         // A Hadoop checksum is deleted or kept with the file that it describes.
         let subject = Entry {
             path: checksummed_path(&file).unwrap_or_else(|| file.path.clone()),

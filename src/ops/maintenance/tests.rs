@@ -44,3 +44,19 @@ async fn a_short_retention_is_refused_with_a_hint() {
     assert_eq!(error.hint(), Some(Hint::ForceVacuum));
     assert!(error.message().ends_with("still use"));
 }
+
+#[tokio::test]
+async fn on_a_disk_a_file_like_a_folder_marker_is_kept_and_reported() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("done=yes");
+    let file = std::fs::File::create(&path).unwrap();
+    file.set_modified(std::time::UNIX_EPOCH).unwrap();
+
+    let table = Table::new(folder.path()).unwrap();
+    let created = table.append(rows()).await.unwrap();
+    assert!(created.warnings.concat().contains("done=yes"));
+    let vacuumed = table.vacuum().await.unwrap();
+    assert_eq!(vacuumed.kept, ["done=yes"]);
+    assert_eq!(vacuumed.deleted.files, 0);
+    assert!(path.exists());
+}

@@ -7,6 +7,7 @@ use regex::Regex;
 use crate::protocol::paths;
 use crate::protocol::table_config::TableConfiguration;
 use crate::storage::Entry;
+use crate::storage::capabilities::Capabilities;
 
 /// The length of the random folder names that Spark writes into, unless `delta.randomPrefixLength` gives another.
 pub const DEFAULT_RANDOM_PREFIX_LENGTH: usize = 2;
@@ -31,8 +32,12 @@ pub fn is_writer_file_name(name: &str) -> bool {
 }
 
 /// Whether this is an empty object by which Hadoop or a console stands for a folder.
-pub fn is_folder_marker(file: &Entry) -> bool {
-    file.size == 0 && (file.name().ends_with("_$folder$") || is_partition_folder(file.name()))
+///
+/// A disk has real folders, so there such a file is somebody's.
+pub fn is_folder_marker(file: &Entry, capabilities: Capabilities) -> bool {
+    capabilities.has_folder_markers
+        && file.size == 0
+        && (file.name().ends_with("_$folder$") || is_partition_folder(file.name()))
 }
 
 /// Whether a name has the form `column=value`, for any column.
@@ -70,7 +75,28 @@ impl PartitionFolders {
 
 #[cfg(test)]
 mod tests {
-    use super::is_writer_file_name;
+    use super::*;
+
+    #[test]
+    fn only_an_object_store_has_folder_markers() {
+        let file = |path: &str, size| Entry {
+            path: path.into(),
+            size,
+            ..Entry::default()
+        };
+        for path in ["day=1", "year=1/day=1", "data_$folder$"] {
+            assert!(is_folder_marker(&file(path, 0), Capabilities::OBJECT_STORE));
+            assert!(!is_folder_marker(
+                &file(path, 1),
+                Capabilities::OBJECT_STORE
+            ));
+            assert!(!is_folder_marker(&file(path, 0), Capabilities::LOCAL_DISK));
+        }
+        assert!(!is_folder_marker(
+            &file("day=1/empty", 0),
+            Capabilities::OBJECT_STORE
+        ));
+    }
 
     #[test]
     fn writer_file_names_are_told_from_others() {

@@ -72,7 +72,7 @@ pub async fn read_preexisting_paths(storage: &Storage) -> Result<HashSet<String>
 async fn list_preexisting_files(storage: &Storage) -> Result<Option<PreexistingFiles>> {
     let mut visible = storage
         .walk(Arc::new(is_visible))
-        .try_filter(|file| future::ready(!is_folder_marker(file)));
+        .try_filter(|file| future::ready(!is_folder_marker(file, storage.capabilities())));
     let Some(example) = visible.try_next().await? else {
         return Ok(None);
     };

@@ -76,7 +76,10 @@ impl VacuumPlan {
             stage.advance(1);
             references.mark_listed(&file.path);
             let is_old = file.modified <= references.cutoff() || references.has_expired(&file);
-            if is_old && !references.is_needed(&file.path) && !is_folder_marker(&file) {
+            if is_old
+                && !references.is_needed(&file.path)
+                && !is_folder_marker(&file, storage.capabilities())
+            {
                 self.to_delete.push(file);
             }
         }
