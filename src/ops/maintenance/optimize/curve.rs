@@ -439,7 +439,9 @@ mod tests {
             rows in prop::collection::vec(prop::array::uniform2(prop::option::of(0..9i64)), 1..300),
             files in 1..20usize,
         ) {
-            let keys = [0, 1].map(|column| Arc::new(Int64Array::from_iter(rows.iter().map(|row| row[column]))) as ArrayRef);
+            let keys = [0, 1].map(|column| {
+                Arc::new(Int64Array::from_iter(rows.iter().map(|row| row[column]))) as ArrayRef
+            });
             let sorted = sort(&keys, files);
             prop_assert_eq!(sorted.len(), files);
             for file in &sorted {
