@@ -6,8 +6,8 @@ use std::sync::Arc;
 use arrow::array::*;
 use arrow::datatypes::*;
 
-use super::cells::{Moment, Number, is_float_word, is_null_word};
-use super::profile::Spelling;
+use super::infer::number::{Moment, Number, is_float_word, is_null_word};
+use super::infer::profile::Spelling;
 use super::source::{DateOrder, DecimalMark};
 use crate::protocol::schema::DataType as Type;
 use crate::protocol::text::{self, MICROS_PER_DAY};

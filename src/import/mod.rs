@@ -16,20 +16,17 @@
 //! # Ok(()) }
 //! ```
 
-mod binary;
-mod cells;
 mod convert;
 mod csv;
-mod csv_dialect;
+mod infer;
 mod input;
 mod json;
 mod load;
-mod profile;
 mod read;
-mod shape;
 mod source;
-mod text;
 mod text_file;
+mod text_reader;
+mod typed;
 
 pub use self::load::{Load, LoadReport};
 pub use self::source::{DateOrder, DecimalMark, Format, Imported, Source};

@@ -10,12 +10,12 @@ use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::binary;
+use super::infer::profile::{Example, Spelling};
+use super::infer::shape::{Plan, Planner, Shape, find_field};
 use super::input::{Input, format_of_name};
-use super::profile::{Example, Spelling};
-use super::shape::{Plan, Planner, Shape, find_field};
 use super::source::{DecimalMark, Format, Settings};
 use super::text_file::TextFile;
+use super::typed;
 use crate::batch::rows::{batch_of, repeat};
 use crate::batch::stream::Batches;
 use crate::error::Warning;
@@ -127,7 +127,7 @@ async fn read_inputs(
         match if let Some(format) = named {
             format
         } else {
-            task::blocking(move || binary::sniff(&unnamed)).await?
+            task::blocking(move || typed::sniff(&unnamed)).await?
         } {
             format @ (Format::Csv | Format::Json) => {
                 let guessed = Arc::new(AtomicBool::new(false));
@@ -170,7 +170,7 @@ async fn read_inputs(
             }
             format => {
                 let (own, _) =
-                    binary::open(&input, format, memory, &ProgressStage::default()).await?;
+                    typed::open(&input, format, memory, &ProgressStage::default()).await?;
                 let own =
                     with_declared_texts(RecordBatch::new_empty(own), &input, &declared)?.schema();
                 unite(
@@ -251,7 +251,7 @@ async fn read_inputs(
                 Reading::Text(file) => (file.input.clone(), file.convert(plans, progress).await?),
                 Reading::Typed(input, format) => (
                     input.clone(),
-                    binary::open(&input, format, memory, &progress).await?.1,
+                    typed::open(&input, format, memory, &progress).await?.1,
                 ),
             };
             // A file that was written to during this last pass may have given rows of two contents.

@@ -7,16 +7,16 @@ use arrow::array::{Array, ArrayRef, RecordBatch};
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
 
-use super::cells::is_number_or_date;
 use super::convert::{Misfit, Texts, primitives};
-use super::csv::{self, Fault};
-use super::csv_dialect::Dialect;
+use super::csv::dialect::Dialect;
+use super::csv::records::{self, Fault};
+use super::infer::number::is_number_or_date;
+use super::infer::profile::Token;
+use super::infer::shape::{Plan, Shape};
 use super::input::Input;
 use super::json;
-use super::profile::Token;
-use super::shape::{Plan, Shape};
 use super::source::{Format, Settings};
-use super::text::{Piece, TextReader};
+use super::text_reader::{Piece, TextReader};
 use crate::batch::rows::batch_of;
 use crate::error::{Error, Result, bail, err};
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
@@ -110,7 +110,7 @@ impl TextFile {
         let cut = move |text: &str| {
             delimiter.map_or_else(
                 || json::whole_records(text),
-                |delimiter| csv::whole_records(text, delimiter),
+                |delimiter| records::whole_records(text, delimiter),
             )
         };
         let pieces = task::produce(

@@ -1,17 +1,11 @@
 //! The `alluvium` command. It uses the library's public API only.
 
 mod args;
-#[cfg(feature = "ballista")]
-mod cluster;
+mod commands;
 mod console;
 mod input;
-mod maintain;
 mod output;
-mod picture;
-mod query;
-mod sql;
 mod units;
-mod write;
 
 use std::process::ExitCode;
 
@@ -19,6 +13,9 @@ use alluvium::{Error, ErrorKind, Options, Result};
 use clap::CommandFactory;
 
 use crate::args::{Cli, Command, Global};
+#[cfg(feature = "ballista")]
+use crate::commands::cluster;
+use crate::commands::{layout as picture, maintain, query, sql, write};
 use crate::console::Console;
 
 #[global_allocator]

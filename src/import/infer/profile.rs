@@ -1,8 +1,8 @@
 //! What the values of one column have in common, and the type and spellings that follow from it.
 
-use super::cells::{Moment, Number, is_float_word, is_null_word};
-use super::source::{DateOrder, DecimalMark};
+use super::number::{Moment, Number, is_float_word, is_null_word};
 use crate::error::{Result, bail};
+use crate::import::source::{DateOrder, DecimalMark};
 use crate::protocol::schema::DataType;
 
 pub const MARKS: [DecimalMark; 2] = [DecimalMark::Point, DecimalMark::Comma];

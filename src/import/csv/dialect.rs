@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
-use super::cells;
-use super::csv::{Cell, Fault, Records};
-use super::source::Settings;
-use super::text::{Piece, TextReader};
+use super::records::{Cell, Fault, Records};
 use crate::error::{Result, bail};
+use crate::import::infer::number;
+use crate::import::source::Settings;
+use crate::import::text_reader::{Piece, TextReader};
 use crate::protocol::schema::{Field, same_name};
 
 const SAMPLE_RECORDS: usize = 200;
@@ -42,7 +42,7 @@ impl Record<'_> {
         !self
             .cells
             .iter()
-            .any(|cell| cells::is_number_or_date(cell.text.trim()))
+            .any(|cell| number::is_number_or_date(cell.text.trim()))
     }
 }
 

@@ -5,7 +5,7 @@
 
 use std::borrow::Cow;
 
-use super::text::count_lines;
+use crate::import::text_reader::count_lines;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Cell<'a> {

@@ -11,11 +11,11 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::convert::{Misfit, primitives};
-use super::csv::Fault;
-use super::profile::{Spelling, Token};
-use super::shape::{Plan, Shape};
+use super::csv::records::Fault;
+use super::infer::profile::{Spelling, Token};
+use super::infer::shape::{Plan, Shape};
 use super::source::DecimalMark;
-use super::text::{Piece, count_lines};
+use super::text_reader::{Piece, count_lines};
 use crate::expr::conform::{assemble, parse_variants};
 use crate::protocol::schema::{self, DataType, MAX_NESTING};
 use crate::protocol::stats_json::unquote;
@@ -302,7 +302,7 @@ pub fn column(
     let is_null_word = |json: &&str| {
         is_nested
             && json.starts_with('"')
-            && unquote(json).is_some_and(|text| super::cells::is_null_word(text.trim()))
+            && unquote(json).is_some_and(|text| super::infer::number::is_null_word(text.trim()))
     };
     let values: Vec<_> = values
         .into_iter()

@@ -10,7 +10,7 @@ use futures::{StreamExt, TryStreamExt};
 
 use super::input::Input;
 use super::source::Format;
-use super::text::bytes_of;
+use super::text_reader::bytes_of;
 use crate::batch::rows::batch_bytes;
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::parquet::file::{ParquetFile, Part};

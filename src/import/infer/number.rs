@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use chrono::NaiveDate;
 
-use super::source::{DateOrder, DecimalMark};
+use crate::import::source::{DateOrder, DecimalMark};
 use crate::protocol::text::{TimeOfDay, date_to_days, digits, mark, parse_time};
 
 /// What stands for NULL in a column that is not text.

@@ -1,0 +1,4 @@
+//! Delimited text.
+
+pub mod dialect;
+pub mod records;

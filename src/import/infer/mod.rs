@@ -1,0 +1,5 @@
+//! Type inference.
+
+pub mod number;
+pub mod profile;
+pub mod shape;
