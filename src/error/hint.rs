@@ -20,6 +20,8 @@ pub enum Hint {
     NameTable,
     /// Say which format the input files have.
     SetFormat,
+    /// Set the format, which also takes a folder's files whose extensions are unknown.
+    SetFormatToTakeAllFiles,
     /// Name the encoding of a text file.
     SetEncoding,
     /// Name a CSV file's delimiter, or the rows above its header.
@@ -30,12 +32,18 @@ pub enum Hint {
     NoHeader,
     /// Say whether dates have the day or the month first.
     SetDateOrder,
+    /// Say how a column's dates are ordered, or else give its type or the words that mean NULL.
+    SetDateOrderOrColumnType,
     /// Say whether a point or a comma marks decimals.
     SetDecimalMark,
     /// Give an input column's type.
     SetColumnType,
     /// Give an input column's type, or the words that mean NULL.
     SetColumnTypeOrNulls,
+    /// Give an input column the variant type.
+    SetVariantType,
+    /// Give an input column a map type or the variant type.
+    SetMapOrVariantType,
     /// Remove the spaces around input values.
     Trim,
 }
@@ -48,16 +56,25 @@ impl fmt::Display for Hint {
             Self::RaiseMemoryLimit => "raise `Options::memory_limit`",
             Self::MergeSchema => "`SchemaMode::Merge` adds new columns to the table",
             Self::NameTable => "`Session::register` and `Session::warehouse` also give names",
-            Self::SetFormat => "`Source::format` names the format",
-            Self::SetEncoding => "`Source::encoding` names the encoding",
+            Self::SetFormat => "if it is Parquet or Arrow, say so with `Source::format`",
+            Self::SetFormatToTakeAllFiles => "`Source::format` takes them all",
+            Self::SetEncoding => "name its encoding with `Source::encoding`",
             Self::SetDelimiter => "see `Source::delimiter` and `Source::skip_rows`",
             Self::SkipRows => "`Source::skip_rows` says where the header is",
             Self::NoHeader => "if that row is data, use `Source::no_header`",
             Self::SetDateOrder => "choose with `Source::date_order`",
+            Self::SetDateOrderOrColumnType => {
+                "`Source::date_order` sets the order, `Source::schema` a type, \
+                 and `Source::null_values` the words for NULL"
+            }
             Self::SetDecimalMark => "choose with `Source::decimal_mark`",
             Self::SetColumnType => "`Source::schema` sets a type",
             Self::SetColumnTypeOrNulls => {
                 "`Source::schema` sets a type, and `Source::null_values` the words for NULL"
+            }
+            Self::SetVariantType => "`Source::schema` can make it a variant",
+            Self::SetMapOrVariantType => {
+                "give the column a map or variant type with `Source::schema`"
             }
             Self::Trim => "`Source::trim` removes them",
         })

@@ -1,180 +1,260 @@
-//! Texts to values of a column's type. A value that would not survive is a fault, never a NULL or a rounding.
+//! Converts texts to an array of a primitive type. A value that would not survive is an error, never a NULL or a
+//! rounding.
 
 use std::borrow::Cow;
+use std::str::FromStr;
 use std::sync::Arc;
 
-use arrow::array::*;
-use arrow::datatypes::*;
+use arrow::array::{
+    Array, ArrayRef, BinaryArray, BooleanArray, PrimitiveBuilder, StringArray, new_null_array,
+};
+use arrow::datatypes::{
+    ArrowPrimitiveType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int8Type, Int16Type,
+    Int32Type, Int64Type, TimestampMicrosecondType,
+};
 
-use super::infer::number::{Moment, Number, is_float_word, is_null_word};
-use super::infer::profile::Spelling;
-use super::source::{DateOrder, DecimalMark};
-use crate::protocol::schema::DataType as Type;
+use super::infer::date::ParsedDate;
+use super::infer::number::ParsedNumber;
+use super::infer::plan::ColumnPlan;
+use super::infer::profile::Notation;
+use super::infer::words::{is_float_word, is_null_word};
+use super::options::{DateOrder, DecimalMark, NullValues};
+use super::text_reader::line_location;
+use crate::error::{Error, err};
+use crate::protocol::schema::DataType;
 use crate::protocol::text::{self, MICROS_PER_DAY};
 
-/// A value that does not fit, by its position in the column.
+/// The digits of the largest `long`.
+const LONG_PRECISION: u8 = 19;
+
+/// One column of a chunk, as text.
+pub type TextValues<'a> = [Option<Cow<'a, str>>];
+
+/// A value that does not fit its column.
 #[derive(Debug)]
-pub struct Misfit {
+pub struct InvalidValue {
+    /// Its position in the array that was being converted.
     pub row: usize,
-    /// The path to it from the column, for a nested field.
-    pub field: String,
-    pub message: String,
+    /// The path to it, with a dot before each name. It grows as the error leaves nested fields.
+    path: String,
+    message: String,
 }
 
-impl Misfit {
-    pub fn new(row: usize, value: &str, data_type: &Type) -> Self {
+impl InvalidValue {
+    pub fn new(row: usize, message: impl Into<String>) -> Self {
+        Self {
+            row,
+            path: String::new(),
+            message: message.into(),
+        }
+    }
+
+    pub fn wrong_type(row: usize, value: &str, data_type: &DataType) -> Self {
         let value = format!("{value:.80}")
             .replace('\r', "\\r")
             .replace('\n', "\\n");
-        Self {
-            row,
-            field: String::new(),
-            message: format!("'{value}' is not a valid {data_type}"),
+        Self::new(row, format!("'{value}' is not a valid {data_type}"))
+    }
+
+    /// Says that the value is in the field, or the column, of this name.
+    pub fn in_field(mut self, name: &str) -> Self {
+        self.path = format!(".{name}{}", self.path);
+        self
+    }
+
+    /// `lines` has the line of each row of a chunk that starts on `first_line`.
+    pub fn into_error(self, file_name: &str, lines: &[u64], first_line: u64) -> Error {
+        let line = lines.get(self.row).copied().unwrap_or(first_line);
+        let mut location = line_location(file_name, line);
+        if !self.path.is_empty() {
+            location += &format!(", column `{}`", self.path.trim_start_matches('.'));
         }
+        err!(InvalidInput, "{location}: {}", self.message)
     }
 }
 
-pub type Texts<'a> = [Option<Cow<'a, str>>];
+/// Fails on a NULL in a NOT NULL column. The writer would refuse it too, but no longer knows its line.
+pub fn check_not_null(column: &ArrayRef, plan: &ColumnPlan) -> Result<(), InvalidValue> {
+    if plan.is_required
+        && let Some(nulls) = column.nulls()
+        && let Some(row) = nulls.iter().position(|is_valid| !is_valid)
+    {
+        return Err(InvalidValue::new(
+            row,
+            "it is NOT NULL, but has no value here",
+        ));
+    }
+    Ok(())
+}
 
-/// `null_values` are the texts that mean NULL, if the user chose them.
-pub fn primitives(
-    texts: &Texts<'_>,
-    data_type: &Type,
-    spelling: Spelling,
-    null_values: Option<&[String]>,
-) -> Result<ArrayRef, Misfit> {
-    let column = Column {
+/// Parses `texts` as values of a primitive type.
+pub fn parse_primitives(
+    texts: &TextValues<'_>,
+    data_type: &DataType,
+    notation: Notation,
+    null_values: &NullValues,
+) -> Result<ArrayRef, InvalidValue> {
+    let column = TextColumn {
         texts,
         data_type,
         null_values,
     };
-    let (mark, order) = (
-        spelling.mark.unwrap_or(DecimalMark::Point),
-        spelling.order.unwrap_or(DateOrder::DayFirst),
-    );
-    let decimal = |text: &str, precision: u8, scale: u8| {
-        text::parse_decimal(&Number::parse(text, mark)?.plain, precision, scale)
-            .filter(|(_, exact)| *exact)
-            .map(|(value, _)| value)
-    };
-    let integer = |text: &str| {
-        text.parse::<i64>()
-            .ok()
-            .or_else(|| decimal(text, 19, 0)?.try_into().ok())
-    };
-    let moment = |text: &str| {
-        Moment::parse(text).and_then(|it| Some((it.days(order)?, it.time.unwrap_or_default())))
-    };
+    let mark = notation.decimal_mark.unwrap_or(DecimalMark::Point);
+    let order = notation.date_order.unwrap_or(DateOrder::DayFirst);
     match data_type {
-        Type::String => Ok(Arc::new(
-            texts
-                .iter()
-                .map(|it| it.as_deref().filter(|text| !column.is_chosen_null(text)))
-                .collect::<StringArray>(),
-        )),
-        Type::Binary => column.collect::<BinaryArray, _>(hexadecimal),
-        Type::Boolean => column.collect::<BooleanArray, _>(text::parse_bool),
-        Type::Byte => column.values::<Int8Type>(|text| integer(text)?.try_into().ok()),
-        Type::Short => column.values::<Int16Type>(|text| integer(text)?.try_into().ok()),
-        Type::Integer => column.values::<Int32Type>(|text| integer(text)?.try_into().ok()),
-        Type::Long => column.values::<Int64Type>(integer),
-        Type::Float => column.values::<Float32Type>(|text| float(text, mark, 24)),
-        Type::Double => column.values::<Float64Type>(|text| float(text, mark, 53)),
-        Type::Decimal(precision, scale) => {
-            column.values::<Decimal128Type>(|text| decimal(text, *precision, *scale))
+        DataType::String => Ok(column.to_strings()),
+        DataType::Binary => column.to_array::<BinaryArray, _>(parse_hexadecimal),
+        DataType::Boolean => column.to_array::<BooleanArray, _>(text::parse_bool),
+        DataType::Byte => column.to_primitives::<Int8Type>(|text| parse_integer(text, mark)),
+        DataType::Short => column.to_primitives::<Int16Type>(|text| parse_integer(text, mark)),
+        DataType::Integer => column.to_primitives::<Int32Type>(|text| parse_integer(text, mark)),
+        DataType::Long => column.to_primitives::<Int64Type>(|text| parse_integer(text, mark)),
+        DataType::Float => column
+            .to_primitives::<Float32Type>(|text| parse_float(text, mark, f32::MANTISSA_DIGITS)),
+        DataType::Double => column
+            .to_primitives::<Float64Type>(|text| parse_float(text, mark, f64::MANTISSA_DIGITS)),
+        DataType::Decimal(precision, scale) => column
+            .to_primitives::<Decimal128Type>(|text| parse_decimal(text, mark, *precision, *scale)),
+        DataType::Date => column.to_primitives::<Date32Type>(|text| parse_date(text, order)),
+        DataType::Timestamp | DataType::TimestampNtz => column
+            .to_primitives::<TimestampMicrosecondType>(|text| {
+                parse_timestamp(text, order, data_type)
+            }),
+        _ => {
+            // No text is a value of any other type, so this fails unless all are NULL.
+            let nulls = column.to_array::<BooleanArray, bool>(|_| None)?;
+            Ok(new_null_array(&data_type.to_arrow(), nulls.len()))
         }
-        Type::Date => column.values::<Date32Type>(|text| {
-            moment(text)
-                .filter(|(_, time)| time.micros == 0)
-                .map(|(days, _)| days)
-        }),
-        Type::Timestamp | Type::TimestampNtz => column.values::<TimestampMicrosecondType>(|text| {
-            let (days, time) = moment(text)?;
-            let offset = time.offset.unwrap_or(0);
-            (!time.truncated && (offset == 0 || *data_type == Type::Timestamp))
-                .then(|| i64::from(days) * MICROS_PER_DAY + time.micros - offset)
-        }),
-        _ => column
-            .collect::<BooleanArray, bool>(|_| None)
-            .map(|nulls| new_null_array(&data_type.to_arrow(), nulls.len())),
     }
+}
+
+fn parse_decimal(text: &str, mark: DecimalMark, precision: u8, scale: u8) -> Option<i128> {
+    let number = ParsedNumber::parse(text, mark)?;
+    let (value, is_exact) = text::parse_decimal(&number.normalized, precision, scale)?;
+    is_exact.then_some(value)
+}
+
+/// Also takes grouped thousands, and a fraction of zero.
+fn parse_integer<T: TryFrom<i64>>(text: &str, mark: DecimalMark) -> Option<T> {
+    let value: i64 = match text.parse() {
+        Ok(value) => value,
+        Err(_) => parse_decimal(text, mark, LONG_PRECISION, 0)?
+            .try_into()
+            .ok()?,
+    };
+    value.try_into().ok()
 }
 
 /// A fraction takes the nearest float, as choosing the type implies; a whole number must keep its digits.
-fn float<F: std::str::FromStr + Into<f64> + Copy>(
+fn parse_float<F: FromStr + Into<f64> + Copy>(
     text: &str,
     mark: DecimalMark,
-    bits: i32,
+    mantissa_bits: u32,
 ) -> Option<F> {
-    let Some(number) = Number::parse(text, mark) else {
-        return is_float_word(text).then(|| text.parse().ok())?;
+    let Some(number) = ParsedNumber::parse(text, mark) else {
+        return if is_float_word(text) {
+            text.parse().ok()
+        } else {
+            None
+        };
     };
-    let value: F = number.plain.parse().ok()?;
-    let is_kept = || {
-        number.has_mark
-            || number.has_exponent
-            || value.into().abs() < 2f64.powi(bits)
-            || format!("{:.0}", value.into()) == number.plain
-    };
-    (value.into().is_finite() && is_kept()).then_some(value)
+    let value: F = number.normalized.parse().ok()?;
+    let double: f64 = value.into();
+    if !double.is_finite() {
+        return None;
+    }
+    let is_faithful = !number.is_integer()
+        || double.abs() < 2f64.powi(mantissa_bits as i32)
+        || format!("{double:.0}") == number.normalized;
+    is_faithful.then_some(value)
 }
 
-fn hexadecimal(text: &str) -> Option<Vec<u8>> {
+/// Days since 1970. A time is allowed only if it is midnight.
+fn parse_date(text: &str, order: DateOrder) -> Option<i32> {
+    let date = ParsedDate::parse(text)?;
+    if date.time.is_some_and(|time| time.micros != 0) {
+        return None;
+    }
+    date.days(order)
+}
+
+/// Microseconds since 1970. A timestamp without a time zone cannot keep an offset.
+fn parse_timestamp(text: &str, order: DateOrder, data_type: &DataType) -> Option<i64> {
+    let date = ParsedDate::parse(text)?;
+    let days = date.days(order)?;
+    let time = date.time.unwrap_or_default();
+    let offset = time.offset.unwrap_or(0);
+    if time.truncated || (offset != 0 && *data_type != DataType::Timestamp) {
+        return None;
+    }
+    Some(i64::from(days) * MICROS_PER_DAY + time.micros - offset)
+}
+
+fn parse_hexadecimal(text: &str) -> Option<Vec<u8>> {
     let digits = text.strip_prefix("0x").unwrap_or(text);
-    digits
-        .bytes()
-        .all(|byte| byte.is_ascii_hexdigit())
-        .then_some(())?;
+    if !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        return None;
+    }
     (0..digits.len())
         .step_by(2)
-        .map(|at| u8::from_str_radix(digits.get(at..at + 2)?, 16).ok())
+        .map(|start| u8::from_str_radix(digits.get(start..start + 2)?, 16).ok())
         .collect()
 }
 
-struct Column<'a, 'b> {
-    texts: &'a Texts<'b>,
-    data_type: &'a Type,
-    null_values: Option<&'a [String]>,
+struct TextColumn<'a, 'text> {
+    texts: &'a TextValues<'text>,
+    data_type: &'a DataType,
+    null_values: &'a NullValues,
 }
 
-impl Column<'_, '_> {
-    fn is_chosen_null(&self, text: &str) -> bool {
-        self.null_values
-            .is_some_and(|words| words.iter().any(|word| word == text.trim()))
+impl TextColumn<'_, '_> {
+    /// Strings are not trimmed, and only the user's words mean NULL in them.
+    fn to_strings(&self) -> ArrayRef {
+        let values = self.texts.iter().map(|text| {
+            text.as_deref()
+                .filter(|text| !self.null_values.contains(text))
+        });
+        Arc::new(values.collect::<StringArray>())
     }
 
-    fn each<T>(
+    fn to_array<A: Array + FromIterator<Option<T>> + 'static, T>(
         &self,
         parse: impl Fn(&str) -> Option<T>,
-    ) -> impl Iterator<Item = Result<Option<T>, Misfit>> {
-        self.texts
-            .iter()
-            .enumerate()
-            .map(move |(row, text)| match text.as_deref().map(str::trim) {
-                Some(text) if !self.is_chosen_null(text) => match parse(text) {
-                    None if text.is_empty() || is_null_word(text) => Ok(None),
-                    None => Err(Misfit::new(row, text, self.data_type)),
-                    parsed => Ok(parsed),
-                },
-                _ => Ok(None),
-            })
+    ) -> Result<ArrayRef, InvalidValue> {
+        let array: A = (0..self.texts.len())
+            .map(|row| self.parse_row(row, &parse))
+            .collect::<Result<_, _>>()?;
+        Ok(Arc::new(array))
     }
 
-    fn collect<A: Array + FromIterator<Option<T>> + 'static, T>(
-        &self,
-        parse: impl Fn(&str) -> Option<T>,
-    ) -> Result<ArrayRef, Misfit> {
-        Ok(Arc::new(self.each(parse).collect::<Result<A, _>>()?))
-    }
-
-    fn values<T: ArrowPrimitiveType>(
+    fn to_primitives<T: ArrowPrimitiveType>(
         &self,
         parse: impl Fn(&str) -> Option<T::Native>,
-    ) -> Result<ArrayRef, Misfit> {
+    ) -> Result<ArrayRef, InvalidValue> {
         let mut builder = PrimitiveBuilder::<T>::with_capacity(self.texts.len())
             .with_data_type(self.data_type.to_arrow());
-        self.each(parse)
-            .try_for_each(|value| value.map(|value| builder.append_option(value)))?;
+        for row in 0..self.texts.len() {
+            builder.append_option(self.parse_row(row, &parse)?);
+        }
         Ok(Arc::new(builder.finish()))
+    }
+
+    #[inline]
+    fn parse_row<T>(
+        &self,
+        row: usize,
+        parse: &impl Fn(&str) -> Option<T>,
+    ) -> Result<Option<T>, InvalidValue> {
+        let Some(text) = self.texts[row].as_deref().map(str::trim) else {
+            return Ok(None);
+        };
+        if self.null_values.contains(text) {
+            return Ok(None);
+        }
+        match parse(text) {
+            Some(value) => Ok(Some(value)),
+            None if is_null_word(text) => Ok(None),
+            None => Err(InvalidValue::wrong_type(row, text, self.data_type)),
+        }
     }
 }

@@ -1,12 +1,17 @@
-//! Writes files to a table, at most once each if asked.
+//! Loads files into a table.
+//!
+//! A load lists its inputs once, reads them against the table's latest schema, and hands the rows to a write, which
+//! makes one commit. With `skip_loaded`, that commit also records an application id for each file, and files whose ids
+//! the table already has are left out. An append that conflicts starts again from the reading; any other failure
+//! is the write's, and commits nothing.
 
 use serde::Serialize;
 
-use super::input;
+use super::discover::discover_inputs;
+use super::input::ImportInput;
+use super::read::read_rows;
 use super::source::Source;
-use crate::error::HasWarnings;
-use crate::error::Warning;
-use crate::error::{ErrorKind, Result, bail};
+use crate::error::{ErrorKind, HasWarnings, Result, Warning, bail};
 use crate::expr::builder::Expr;
 use crate::ops::ddl::create::{TableOptions, table_options};
 use crate::ops::dml::write::{
@@ -16,6 +21,9 @@ use crate::ops::job::{Job, strings};
 use crate::ops::lost_marks::with_lost_marks;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::protocol::actions::SetTransaction;
+use crate::protocol::schema::Field;
+use crate::runtime::progress::ProgressReporter;
+use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
 use crate::table::Table;
 
@@ -75,48 +83,54 @@ impl Load {
         if self.skips_loaded && self.options.mode == SaveMode::Overwrite {
             bail!(
                 InvalidInput,
-                "skipping loaded files goes only with appending: an overwrite would drop their rows"
+                "skipping loaded files goes only with appending: \
+                 an overwrite would drop their rows"
             );
         }
+        let storage = self.job.storage();
+        let source = &self.source;
         let mut warnings = Vec::new();
-        let mut inputs = input::gather(&self.job, &self.source, &mut warnings).await?;
-        let mut ids = Vec::new();
-        for input in inputs.iter_mut().filter(|_| self.skips_loaded) {
-            input.make_local(self.job.storage()).await?;
-            // An application id is what every engine carries through its checkpoints.
-            ids.push(format!(
-                "{}{}",
-                SetTransaction::LOADED_PREFIX,
-                input.fingerprint().await?
-            ));
+        let mut inputs =
+            discover_inputs(storage, &source.locations, &source.options, &mut warnings).await?;
+        let mut app_ids = Vec::new();
+        if self.skips_loaded {
+            for input in &mut inputs {
+                input.make_local(storage).await?;
+                let fingerprint = input.fingerprint().await?;
+                // An application id is what every engine carries through its checkpoints.
+                app_ids.push(format!("{}{fingerprint}", SetTransaction::LOADED_PREFIX));
+            }
         }
-        run_with_retries(
-            &self.job.clone(),
-            LoadRun {
-                load: self,
-                inputs,
-                ids,
-                warnings,
-            },
-        )
-        .await
+        let job = self.job.clone();
+        let run = LoadRun {
+            load: self,
+            inputs,
+            app_ids,
+            warnings,
+        };
+        run_with_retries(&job, run).await
     }
+}
 
-    async fn write(
-        &self,
-        inputs: &[input::Input],
-        ids: &[String],
-        mut warnings: Vec<Warning>,
-    ) -> Result<LoadReport> {
-        let snapshot = match self.job.handle.refresh().await? {
-            Some(latest) if self.skips_loaded => Some(with_lost_marks(&self.job, latest).await?),
+/// A load whose inputs are listed.
+struct LoadRun {
+    load: Load,
+    inputs: Vec<ImportInput>,
+    /// The application id of each input. Empty unless loaded files are skipped.
+    app_ids: Vec<String>,
+    /// The warnings of the listing, with which each attempt starts.
+    warnings: Vec<Warning>,
+}
+
+impl LoadRun {
+    async fn load_once(&self) -> Result<LoadReport> {
+        let load = &self.load;
+        let snapshot = match load.job.handle.refresh().await? {
+            Some(latest) if load.skips_loaded => Some(with_lost_marks(&load.job, latest).await?),
             other => other,
         };
-        if let Some(write) = snapshot
-            .as_ref()
-            .map(|table| settled_already(table, &self.options))
-            .transpose()?
-            .flatten()
+        if let Some(snapshot) = &snapshot
+            && let Some(write) = settled_already(snapshot, &load.options)?
         {
             return Ok(LoadReport {
                 write,
@@ -124,102 +138,104 @@ impl Load {
                 files_skipped: 0,
             });
         }
-        let (mut options, mut table, mut fresh) =
-            (self.options.clone(), self.table.clone(), Vec::new());
-        for (at, input) in inputs.iter().enumerate() {
-            let is_loaded = |id: &String| {
-                options.marks.iter().any(|mark| mark.app_id == *id)
-                    || snapshot
-                        .as_ref()
-                        .is_some_and(|it| it.txn_version(id).is_some())
-            };
-            if !ids.get(at).is_some_and(is_loaded) {
-                options.marks.extend(ids.get(at).map(|id| Mark {
-                    app_id: id.clone(),
-                    expected: None,
-                    version: 0,
-                }));
-                fresh.push(input.clone());
+
+        let mut options = load.options.clone();
+        let new_inputs = self.select_new_inputs(snapshot.as_ref(), &mut options);
+        let files_loaded = new_inputs.len() as u64;
+        let files_skipped = self.inputs.len() as u64 - files_loaded;
+        let write = match &snapshot {
+            Some(snapshot) if new_inputs.is_empty() => WriteReport {
+                version: snapshot.version(),
+                ..WriteReport::default()
+            },
+            Some(snapshot) if options.schema_mode != SchemaMode::Overwrite => {
+                self.write(new_inputs, &snapshot.config().fields, options)
+                    .await?
             }
-        }
-        let (files_loaded, files_skipped) =
-            (fresh.len() as u64, (inputs.len() - fresh.len()) as u64);
-        if let Some(snapshot) = snapshot.as_ref().filter(|_| fresh.is_empty()) {
-            return Ok(LoadReport {
-                write: WriteReport {
-                    version: snapshot.version(),
-                    ..WriteReport::default()
-                },
-                files_loaded,
-                files_skipped,
-            });
-        }
-        let fixed = snapshot
-            .as_ref()
-            .filter(|_| options.schema_mode != SchemaMode::Overwrite)
-            .map_or(&[][..], |it| &it.config().fields);
-        let rows = super::read::read(
-            &self.job,
-            fresh,
-            &self.source.settings,
-            fixed,
-            &mut warnings,
-        )
-        .await?;
-        table.declared = self
-            .source
-            .settings
-            .schema
-            .as_ref()
-            .map(|columns| columns.fields())
-            .transpose()?
-            .unwrap_or_default();
-        // The input reports the progress, in bytes of a known total.
-        let job = Job {
-            progress: crate::runtime::progress::ProgressReporter::default(),
-            ..self.job.clone()
+            _ => self.write(new_inputs, &[], options).await?,
         };
-        let mut write = Write::new(job, rows, options, table).await?;
-        warnings.extend(write.take_warnings());
-        write.warn_all(warnings);
         Ok(LoadReport {
             write,
             files_loaded,
             files_skipped,
         })
     }
-}
 
-struct LoadRun {
-    load: Load,
-    inputs: Vec<input::Input>,
-    /// The application id of each input, if loaded files are skipped.
-    ids: Vec<String>,
-    warnings: Vec<Warning>,
+    /// The inputs that are not loaded yet, each once. Their application ids are added to `options`.
+    fn select_new_inputs(
+        &self,
+        snapshot: Option<&Snapshot>,
+        options: &mut WriteOptions,
+    ) -> Vec<ImportInput> {
+        let mut new_inputs = Vec::new();
+        for (index, input) in self.inputs.iter().enumerate() {
+            if let Some(app_id) = self.app_ids.get(index) {
+                let is_repeated = options.marks.iter().any(|mark| mark.app_id == *app_id);
+                if is_repeated
+                    || snapshot.is_some_and(|snapshot| snapshot.txn_version(app_id).is_some())
+                {
+                    continue;
+                }
+                options.marks.push(Mark {
+                    app_id: app_id.clone(),
+                    expected: None,
+                    version: 0,
+                });
+            }
+            new_inputs.push(input.clone());
+        }
+        new_inputs
+    }
+
+    /// Writes the rows of `inputs`. The columns in `table_fields` keep their types.
+    async fn write(
+        &self,
+        inputs: Vec<ImportInput>,
+        table_fields: &[Field],
+        options: WriteOptions,
+    ) -> Result<WriteReport> {
+        let load = &self.load;
+        let mut warnings = self.warnings.clone();
+        let rows = read_rows(
+            &load.job,
+            inputs,
+            &load.source.options,
+            table_fields,
+            &mut warnings,
+        )
+        .await?;
+        let mut table = load.table.clone();
+        table.declared = load.source.options.declared_fields()?;
+        // The write keeps the load's Parquet options and user metadata. Progress is left to the reading, which
+        // knows its total in bytes.
+        let job = Job {
+            progress: ProgressReporter::default(),
+            ..load.job.clone()
+        };
+        let mut report = Write::new(job, rows, options, table).await?;
+        // The guesses about the files come before the write's own warnings.
+        warnings.extend(report.take_warnings());
+        Ok(report.with_warnings(warnings))
+    }
 }
 
 impl Retryable for LoadRun {
     type Report = LoadReport;
 
     async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<LoadReport>> {
-        match self
-            .load
-            .write(&self.inputs, &self.ids, self.warnings.clone())
-            .await
-        {
+        let is_append = self.load.options.mode == SaveMode::Append;
+        match self.load_once().await {
+            Ok(report) => Ok(Attempt::Done(report)),
             // Unlike a stream, files can be read again, under whatever another writer has made of the table.
-            Err(error)
-                if error.kind() == ErrorKind::Conflict
-                    && self.load.options.mode == SaveMode::Append =>
-            {
+            Err(error) if is_append && error.kind() == ErrorKind::Conflict => {
                 if let Some(latest) = job.handle.refresh().await? {
-                    self.inputs
-                        .iter_mut()
-                        .for_each(|input| input.repin(&latest));
+                    for input in &mut self.inputs {
+                        input.repin(&latest);
+                    }
                 }
                 Ok(Attempt::Conflicted(error))
             }
-            done => done.map(Attempt::Done),
+            Err(error) => Err(error),
         }
     }
 }

@@ -16,12 +16,26 @@
 //! # Ok(()) }
 //! ```
 
+// How the parts fit:
+// - `source` and `load` are the public builders, and `options` holds what they were told.
+// - `discover` expands locations into `input`s, and `detect` finds each one's format.
+// - `read` drives the two passes. `examine` is the first, which settles the columns with the help of `infer`.
+// - In either pass, `typed` reads Parquet, Arrow and Delta tables. `text_file` reads text, which `decompress` and
+//   `text_reader` decode and `csv` or `json` parses.
+// - In the second pass, `convert` makes arrays of texts, and `columns` adds declared types and folder values.
+
+mod columns;
 mod convert;
 mod csv;
+mod decompress;
+mod detect;
+mod discover;
+mod examine;
 mod infer;
 mod input;
 mod json;
 mod load;
+mod options;
 mod read;
 mod source;
 mod text_file;
@@ -29,4 +43,5 @@ mod text_reader;
 mod typed;
 
 pub use self::load::{Load, LoadReport};
-pub use self::source::{DateOrder, DecimalMark, Format, Imported, Source};
+pub use self::options::{DateOrder, DecimalMark, Format};
+pub use self::source::{Imported, Source};

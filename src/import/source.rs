@@ -1,68 +1,20 @@
-//! Which files to read, and the settings that overrule each guess.
+//! The public description of files to read: their locations, and how to read them.
 
 use std::path::{Path, PathBuf};
 
-use super::input;
+use super::discover::discover_inputs;
+use super::options::{DateOrder, DecimalMark, Format, ImportOptions, NullValues};
+use super::read::read_rows;
 use crate::batch::stream::Batches;
-use crate::error::HasWarnings;
-use crate::error::Result;
-use crate::error::{Warning, has_warnings};
+use crate::error::{HasWarnings, Result, Warning, has_warnings};
 use crate::ops::ddl::create::Columns;
 use crate::table::Table;
-
-/// A file format. Text may be compressed with gzip or zstd, which is recognised by its content.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Format {
-    /// Delimited text, whatever the delimiter.
-    Csv,
-    /// JSON objects: one to a line, one after another, or in one array.
-    Json,
-    /// Parquet.
-    Parquet,
-    /// An Arrow IPC file or stream.
-    Arrow,
-}
-
-/// How to read a date such as `03/04/2024`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum DateOrder {
-    /// The third of April.
-    DayFirst,
-    /// The fourth of March.
-    MonthFirst,
-}
-
-/// What separates a number's fraction. The other mark may group its thousands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum DecimalMark {
-    /// `1,234.5`.
-    Point,
-    /// `1.234,5`.
-    Comma,
-}
-
-#[derive(Debug, Clone, Default)]
-pub(super) struct Settings {
-    pub format: Option<Format>,
-    pub schema: Option<Columns>,
-    pub encoding: Option<String>,
-    pub delimiter: Option<char>,
-    pub skip_rows: Option<usize>,
-    pub lacks_header: bool,
-    pub trims: Option<bool>,
-    pub null_values: Option<Vec<String>>,
-    pub date_order: Option<DateOrder>,
-    pub decimal_mark: Option<DecimalMark>,
-}
 
 /// Files to read as rows. Give one to [`Table::load`], or [read](Self::read_for) it for a merge.
 #[derive(Debug, Clone)]
 pub struct Source {
     pub(super) locations: Vec<PathBuf>,
-    pub(super) settings: Settings,
+    pub(super) options: ImportOptions,
 }
 
 /// The rows of a [`Source`].
@@ -88,92 +40,96 @@ impl Source {
         Self {
             locations: locations
                 .into_iter()
-                .map(|it| it.as_ref().to_owned())
+                .map(|location| location.as_ref().to_owned())
                 .collect(),
-            settings: Settings::default(),
+            options: ImportOptions::default(),
         }
     }
 
     /// Sets the format, instead of going by each file's extension and then its content.
     pub fn format(mut self, format: Format) -> Self {
-        self.settings.format = Some(format);
+        self.options.format = Some(format);
         self
     }
 
     /// Gives these columns their types, instead of inferring them. Without a header, it also names the columns.
     pub fn schema(mut self, columns: impl Into<Columns>) -> Self {
-        self.settings.schema = Some(columns.into());
+        self.options.schema = Some(columns.into());
         self
     }
 
     /// Sets the text encoding by its web label, such as `utf-8`, `windows-1250` or `shift_jis`.
     pub fn encoding(mut self, label: impl Into<String>) -> Self {
-        self.settings.encoding = Some(label.into());
+        self.options.encoding = Some(label.into());
         self
     }
 
     /// Sets the CSV delimiter, instead of choosing among comma, semicolon, tab and bar.
     pub fn delimiter(mut self, delimiter: char) -> Self {
-        self.settings.delimiter = Some(delimiter);
+        self.options.delimiter = Some(delimiter);
         self
     }
 
     /// Says how many rows stand above the CSV header, instead of looking for a title.
     pub fn skip_rows(mut self, rows: usize) -> Self {
-        self.settings.skip_rows = Some(rows);
+        self.options.skip_rows = Some(rows);
         self
     }
 
     /// Says that a CSV file has no header. Its columns are those of the schema or the table, else `_c0`, `_c1`...
     pub fn no_header(mut self) -> Self {
-        self.settings.lacks_header = true;
+        self.options.lacks_header = true;
         self
     }
 
     /// Whether to remove spaces around unquoted CSV text. By default they are kept, except for one that follows
     /// every delimiter.
     pub fn trim(mut self, on: bool) -> Self {
-        self.settings.trims = Some(on);
+        self.options.trim = Some(on);
         self
     }
 
     /// Sets the texts that mean NULL in any column. By default `NA`, `N/A`, `null` and the like do, but only in a
     /// column that is not text.
     pub fn null_values(mut self, texts: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.settings.null_values = Some(texts.into_iter().map(Into::into).collect());
+        self.options.null_values = NullValues(texts.into_iter().map(Into::into).collect());
         self
     }
 
     /// Settles dates that can be read both ways.
     pub fn date_order(mut self, order: DateOrder) -> Self {
-        self.settings.date_order = Some(order);
+        self.options.date_order = Some(order);
         self
     }
 
     /// Settles numbers that can be read both ways.
     pub fn decimal_mark(mut self, mark: DecimalMark) -> Self {
-        self.settings.decimal_mark = Some(mark);
+        self.options.decimal_mark = Some(mark);
         self
     }
 
     /// Reads the files, parsing each column that `table` has as that column's type. Remote files are reached with
     /// the table's storage options.
     pub async fn read_for(&self, table: &Table) -> Result<Imported> {
-        let (job, mut warnings) = (table.job(), Vec::new());
+        let job = table.job();
+        let mut warnings = Vec::new();
         let snapshot = job.handle.refresh().await?;
-        let inputs = input::gather(&job, self, &mut warnings).await?;
-        let mut known = snapshot
-            .as_ref()
-            .map_or(&[][..], |snapshot| &snapshot.config().fields)
-            .to_vec();
-        // A merge need not store what it reads.
-        known.iter_mut().for_each(|field| field.nullable = true);
-        let rows = super::read::read(&job, inputs, &self.settings, &known, &mut warnings).await?;
-        Ok(Imported {
+        let inputs =
+            discover_inputs(job.storage(), &self.locations, &self.options, &mut warnings).await?;
+        let mut table_fields = match &snapshot {
+            Some(snapshot) => snapshot.config().fields.to_vec(),
+            None => Vec::new(),
+        };
+        // A merge need not store what it reads, so NOT NULL is not checked here.
+        for field in &mut table_fields {
+            field.nullable = true;
+        }
+        let rows = read_rows(&job, inputs, &self.options, &table_fields, &mut warnings).await?;
+        let imported = Imported {
             rows,
             warnings: Vec::new(),
             warning_details: Vec::new(),
-        }
-        .with_warnings(warnings))
+        };
+        Ok(imported.with_warnings(warnings))
     }
 }

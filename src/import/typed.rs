@@ -1,6 +1,6 @@
 //! Inputs that carry their own types: Parquet, Arrow and other Delta tables.
 
-use std::io::{BufReader, Read};
+use std::io::{BufRead, BufReader, Read};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -8,9 +8,10 @@ use arrow::ipc::reader::StreamReader;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::input::Input;
-use super::source::Format;
-use super::text_reader::bytes_of;
+use super::decompress::open_decompressed;
+use super::detect::{ARROW_CONTINUATION, ARROW_FILE_MAGIC};
+use super::input::ImportInput;
+use super::options::Format;
 use crate::batch::rows::batch_bytes;
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::parquet::file::{ParquetFile, Part};
@@ -18,125 +19,125 @@ use crate::runtime::progress::ProgressStage;
 use crate::runtime::task::{self, Turn};
 use crate::storage::object::Object;
 
-const TURN_BYTES: usize = 16 << 20;
+/// The decoded bytes of a Parquet file that one thread keeps ready, at most.
+pub const MAX_READ_AHEAD_PER_THREAD: usize = 16 << 20;
+/// The decoded bytes of an Arrow file that are kept ready.
+const ARROW_READ_AHEAD: usize = 4 << 20;
 
-pub type Typed = (SchemaRef, BoxStream<'static, Result<RecordBatch>>);
+/// An opened input. Its rows are read only when `batches` is polled.
+pub struct TypedRows {
+    pub schema: SchemaRef,
+    pub batches: BoxStream<'static, Result<RecordBatch>>,
+}
 
-/// Blocks. The format that a file's first bytes show.
-pub fn sniff(input: &Input) -> Result<Format> {
-    let mut start = Vec::new();
-    bytes_of(input, &ProgressStage::default())?
-        .take(4096)
-        .read_to_end(&mut start)?;
-    let text: Vec<u8> = start
-        .iter()
-        .copied()
-        .filter(|byte| byte.is_ascii_graphic())
-        .take(2)
-        .collect();
-    Ok(match (start.as_slice(), text.as_slice()) {
-        ([b'P', b'A', b'R', b'1', ..], _) => Format::Parquet,
-        ([b'A', b'R', b'R', b'O', b'W', b'1', ..] | [0xff, 0xff, 0xff, 0xff, ..], _) => {
-            Format::Arrow
-        }
-        (_, [b'{', ..] | [b'[', b'{' | b']']) => Format::Json,
-        _ => Format::Csv,
+/// Opens an input. `read_ahead_bytes` bounds the decoded rows of a Parquet file that wait for the consumer.
+pub async fn open(
+    input: &ImportInput,
+    format: Format,
+    read_ahead_bytes: usize,
+    progress: &ProgressStage,
+) -> Result<TypedRows> {
+    if let Some(table) = input.table() {
+        let rows = table.scan().stream().await?;
+        return Ok(TypedRows {
+            schema: rows.schema(),
+            batches: rows.boxed(),
+        });
+    }
+    let opened = if format == Format::Parquet {
+        open_parquet(input.clone(), read_ahead_bytes, progress.clone()).await
+    } else {
+        open_arrow(input.clone(), progress.clone()).await
+    };
+    let name = input.name.clone();
+    let rows = opened.map_err(|error| blame_input(error, &name, format))?;
+    let batches = rows
+        .batches
+        .map_err(move |error| blame_input(error, &name, format));
+    Ok(TypedRows {
+        schema: rows.schema,
+        batches: batches.boxed(),
     })
 }
 
-/// Opens an input. Its rows are read only when the stream is polled.
-pub async fn open(
-    input: &Input,
-    format: Format,
-    memory: usize,
-    progress: &ProgressStage,
-) -> Result<Typed> {
-    if let Some(table) = input.table() {
-        let rows = table.scan().stream().await?;
-        return Ok((rows.schema(), rows.boxed()));
-    }
-    // A damaged input is the caller's mistake, not damage to the table.
-    let name = input.name.clone();
-    let blame = move |error: Error| match error.kind() {
+/// A damaged input is the caller's mistake, not damage to the table.
+fn blame_input(error: Error, name: &str, format: Format) -> Error {
+    match error.kind() {
         ErrorKind::Corrupt | ErrorKind::InvalidInput => error
             .with_kind(ErrorKind::InvalidInput)
             .context(format_args!("cannot read {name} as {format:?}")),
         _ => error,
-    };
-    let opened = if format == Format::Parquet {
-        parquet(input.clone(), memory, progress.clone()).await
-    } else {
-        arrow(input.clone(), progress.clone()).await
-    };
-    let (schema, batches) = opened.map_err(&blame)?;
-    Ok((schema, batches.map_err(blame).boxed()))
+    }
 }
 
-async fn parquet(input: Input, memory: usize, progress: ProgressStage) -> Result<Typed> {
-    let file = match input.remote() {
+/// Decodes one row group on each core, and yields their rows in order.
+async fn open_parquet(
+    input: ImportInput,
+    read_ahead_bytes: usize,
+    progress: ProgressStage,
+) -> Result<TypedRows> {
+    let file = match input.remote_object() {
         Some(object) => ParquetFile::open(object.clone(), input.size, None).await?,
         None => {
-            task::blocking(move || {
-                ParquetFile::open_local(Object::Local(input.name.clone().into()), input.open()?)
-            })
-            .await?
+            let object = Object::Local(input.name.clone().into());
+            task::blocking(move || ParquetFile::open_local(object, input.open()?)).await?
         }
     };
-    let (schema, turn) = (
-        file.schema().clone(),
-        TURN_BYTES.min(memory / 8 / task::cores()),
-    );
-    let read = move |row_group: usize| {
-        let (file, progress) = (file.clone(), progress.clone());
-        (row_group < file.footer().num_row_groups()).then_some(async move {
+    let schema = file.schema().clone();
+    let bytes_per_thread = read_ahead_bytes / task::cores();
+    let row_groups = 0..file.footer().num_row_groups();
+    let reads = stream::iter(row_groups).map(move |row_group| {
+        let file = file.clone();
+        let progress = progress.clone();
+        let read = async move {
             let part = Part {
                 row_group,
                 leaves: file.leaves_where(|_| true),
                 rows: None,
             };
-            let source = file.fetch(&part).await?;
-            progress.advance(
-                file.footer()
-                    .row_group(row_group)
-                    .compressed_size()
-                    .unsigned_abs(),
-            );
-            task::compute(move || Turn::take(file.decode(source, &part)?, turn, batch_bytes)).await
-        })
-    };
-    let jobs = stream::iter((0..).map_while(read)).map(|job| Ok((1, job)));
-    Ok((
-        schema,
-        task::read_ahead(jobs, task::cores())
-            .map_ok(Turn::into_stream)
-            .try_flatten()
-            .boxed(),
-    ))
+            let fetched = file.fetch(&part).await?;
+            let stored_bytes = file.footer().row_group(row_group).compressed_size();
+            progress.advance(stored_bytes.unsigned_abs());
+            task::compute(move || {
+                Turn::take(file.decode(fetched, &part)?, bytes_per_thread, batch_bytes)
+            })
+            .await
+        };
+        Ok((1, read))
+    });
+    let batches = task::read_ahead(reads, task::cores())
+        .map_ok(Turn::into_stream)
+        .try_flatten()
+        .boxed();
+    Ok(TypedRows { schema, batches })
 }
 
-async fn arrow(input: Input, progress: ProgressStage) -> Result<Typed> {
-    let mut reader = task::blocking(move || {
-        let mut bytes = BufReader::new(bytes_of(&input, &progress)?);
-        let start = std::io::BufRead::fill_buf(&mut bytes)?;
-        // The file format is the stream format, between a padded magic word and a footer.
-        let padding = start.strip_prefix(b"ARROW1").map_or(0, |rest| {
-            6 + rest.iter().take_while(|byte| **byte == 0).count()
-        });
-        if !start[padding..].starts_with(&[0xff; 4]) {
-            bail!(
-                InvalidInput,
-                "it does not start as an Arrow file or stream does"
-            );
-        }
-        std::io::BufRead::consume(&mut bytes, padding);
-        task::guarded(|| Ok(StreamReader::try_new(bytes, None)?))
-    })
-    .await?;
+async fn open_arrow(input: ImportInput, progress: ProgressStage) -> Result<TypedRows> {
+    let mut reader = task::blocking(move || arrow_stream_reader(&input, &progress)).await?;
     let schema = reader.schema();
-    let batches =
+    let decoded =
         std::iter::from_fn(move || task::guarded(|| Ok(reader.next().transpose()?)).transpose());
-    Ok((
-        schema,
-        task::produce(Box::new(batches), TURN_BYTES / 4, batch_bytes),
-    ))
+    let batches = task::produce(Box::new(decoded), ARROW_READ_AHEAD, batch_bytes);
+    Ok(TypedRows { schema, batches })
+}
+
+/// Blocks. Arrow's file format is its stream format between a padded magic word and a footer, so one reader serves both.
+fn arrow_stream_reader(
+    input: &ImportInput,
+    progress: &ProgressStage,
+) -> Result<StreamReader<BufReader<Box<dyn Read + Send>>>> {
+    let mut bytes = BufReader::new(open_decompressed(input, progress)?);
+    let start = bytes.fill_buf()?;
+    let header_length = match start.strip_prefix(ARROW_FILE_MAGIC) {
+        Some(rest) => ARROW_FILE_MAGIC.len() + rest.iter().take_while(|byte| **byte == 0).count(),
+        None => 0,
+    };
+    if !start[header_length..].starts_with(ARROW_CONTINUATION) {
+        bail!(
+            InvalidInput,
+            "it does not start as an Arrow file or stream does"
+        );
+    }
+    bytes.consume(header_length);
+    task::guarded(|| Ok(StreamReader::try_new(bytes, None)?))
 }

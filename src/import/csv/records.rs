@@ -1,35 +1,152 @@
-//! Splits delimited text into cells, and keeps each one's line.
+//! Splits delimited text into records and cells, and keeps count of lines.
 //!
-//! The csv crate is not used because it cannot take a space before an opening quote, which typed files have, and
-//! does not say whether a cell was quoted.
+//! The csv crate is not used because it cannot take a space before an opening quote, which hand-typed files have,
+//! and does not say whether a cell was quoted.
 
 use std::borrow::Cow;
 
-use crate::import::text_reader::count_lines;
+use crate::import::text_reader::{LineError, count_lines};
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Cell<'a> {
+pub struct CsvCell<'a> {
+    /// Without its quotes and escapes.
     pub text: Cow<'a, str>,
     pub is_quoted: bool,
 }
 
-/// A fault in a text's syntax or in one of its values.
-#[derive(Debug)]
-pub struct Fault {
-    pub line: u64,
-    pub message: String,
+impl<'a> CsvCell<'a> {
+    pub fn unquoted(text: &'a str) -> Self {
+        Self {
+            text: Cow::Borrowed(text),
+            is_quoted: false,
+        }
+    }
+
+    /// `content` is what stands between the quotes.
+    fn quoted(content: &'a str) -> Self {
+        let text = if content.contains('"') {
+            Cow::Owned(content.replace("\"\"", "\""))
+        } else {
+            Cow::Borrowed(content)
+        };
+        Self {
+            text,
+            is_quoted: true,
+        }
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.text.trim().is_empty()
+    }
 }
 
-pub struct Records<'a> {
+/// Reads one record after another from a text.
+pub struct CsvRecordReader<'a> {
     text: &'a str,
-    pub at: usize,
-    /// The line on which the next record starts.
-    pub line: u64,
+    position: usize,
+    line: u64,
     delimiter: u8,
 }
 
-/// The position of the quote that closes a cell whose content starts at `from`.
-fn closing_quote(bytes: &[u8], mut from: usize) -> Option<usize> {
+impl<'a> CsvRecordReader<'a> {
+    pub fn new(text: &'a str, first_line: u64, delimiter: u8) -> Self {
+        Self {
+            text,
+            position: 0,
+            line: first_line,
+            delimiter,
+        }
+    }
+
+    /// The byte at which the next record starts.
+    pub fn position(&self) -> usize {
+        self.position
+    }
+
+    /// The line on which the next record starts.
+    pub fn line(&self) -> u64 {
+        self.line
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.position >= self.text.len()
+    }
+
+    /// Appends the next record's cells, of which there is at least one.
+    pub fn read_record(&mut self, cells: &mut Vec<CsvCell<'a>>) -> Result<(), LineError> {
+        let bytes = self.text.as_bytes();
+        loop {
+            cells.push(self.read_cell()?);
+            if bytes.get(self.position) != Some(&self.delimiter) {
+                break;
+            }
+            self.position += 1;
+        }
+        self.position += match &bytes[self.position..] {
+            [] => 0,
+            [b'\r', b'\n', ..] => 2,
+            _ => 1,
+        };
+        self.line += 1;
+        Ok(())
+    }
+
+    /// Reads a cell, and stops at the delimiter or line end after it.
+    fn read_cell(&mut self) -> Result<CsvCell<'a>, LineError> {
+        let bytes = self.text.as_bytes();
+        let start = self.position;
+        let mut after_spaces = start;
+        if self.delimiter != b' ' {
+            after_spaces += bytes[start..]
+                .iter()
+                .take_while(|byte| **byte == b' ')
+                .count();
+        }
+        if bytes.get(after_spaces) == Some(&b'"') {
+            return self.read_quoted_cell(after_spaces);
+        }
+        self.position = self.end_of_cell(after_spaces);
+        Ok(CsvCell::unquoted(&self.text[start..self.position]))
+    }
+
+    fn read_quoted_cell(&mut self, opening: usize) -> Result<CsvCell<'a>, LineError> {
+        let start = self.position;
+        let Some(closing) = find_closing_quote(self.text.as_bytes(), opening + 1) else {
+            return Err(LineError::new(
+                self.line,
+                "a quote is opened and never closed",
+            ));
+        };
+        let content = &self.text[opening + 1..closing];
+        self.position = self.end_of_cell(closing + 1);
+        let after_quote = &self.text[closing + 1..self.position];
+        if !after_quote.trim().is_empty() {
+            // Most programs that separate with tabs never quote, so a cell may just start with a quotation.
+            if self.delimiter == b'\t' && !content.contains(['\t', '\r', '\n']) {
+                return Ok(CsvCell::unquoted(&self.text[start..self.position]));
+            }
+            let message = "there is text after a closing quote; \
+                           a quote inside a quoted cell must be doubled";
+            return Err(LineError::new(self.line, message));
+        }
+        // Few cells span lines, and this one search is cheaper than counting.
+        if memchr::memchr2(b'\n', b'\r', content.as_bytes()).is_some() {
+            self.line += count_lines(content);
+        }
+        Ok(CsvCell::quoted(content))
+    }
+
+    fn end_of_cell(&self, from: usize) -> usize {
+        let rest = &self.text.as_bytes()[from..];
+        let length = rest
+            .iter()
+            .position(|byte| *byte == self.delimiter || *byte == b'\n' || *byte == b'\r');
+        from + length.unwrap_or(rest.len())
+    }
+}
+
+/// The position of the quote that closes a cell whose content starts at `from`. A doubled quote is content.
+fn find_closing_quote(bytes: &[u8], mut from: usize) -> Option<usize> {
     loop {
         let quote = from + memchr::memchr(b'"', &bytes[from..])?;
         if bytes.get(quote + 1) != Some(&b'"') {
@@ -39,131 +156,35 @@ fn closing_quote(bytes: &[u8], mut from: usize) -> Option<usize> {
     }
 }
 
-/// The length of the whole records at the start of `text`.
-pub fn whole_records(text: &str, delimiter: u8) -> usize {
-    let (bytes, mut at, mut end) = (text.as_bytes(), 0, 0);
+/// The length of the whole records at the start of `text`: up to its last line end outside quotes.
+pub fn whole_records_length(text: &str, delimiter: u8) -> usize {
+    // A CR at the very end may be half of a CRLF.
+    let bytes = text.strip_suffix('\r').unwrap_or(text).as_bytes();
+    let mut position = 0;
+    let mut length = 0;
     loop {
-        let quote = memchr::memchr(b'"', &bytes[at..]).map(|offset| at + offset);
-        // A CR at the very end may be half of a CRLF.
-        let outside = &bytes[at..quote
-            .unwrap_or(bytes.len() - usize::from(at < bytes.len() && text.ends_with('\r')))];
-        end = memchr::memrchr2(b'\n', b'\r', outside).map_or(end, |offset| at + offset + 1);
-        let Some(quote) = quote else { return end };
-        let opens = bytes[..quote]
-            .iter()
-            .rfind(|byte| **byte != b' ' || delimiter == b' ')
-            .is_none_or(|byte| [delimiter, b'\n', b'\r'].contains(byte));
-        at = match (
-            opens,
-            opens.then(|| closing_quote(bytes, quote + 1)).flatten(),
-        ) {
-            (false, _) => quote + 1,
-            (true, Some(closing)) => closing + 1,
-            (true, None) => return end,
+        let next_quote = memchr::memchr(b'"', &bytes[position..]).map(|offset| position + offset);
+        let unquoted = &bytes[position..next_quote.unwrap_or(bytes.len())];
+        if let Some(offset) = memchr::memrchr2(b'\n', b'\r', unquoted) {
+            length = position + offset + 1;
+        }
+        let Some(quote) = next_quote else {
+            return length;
         };
-    }
-}
-
-impl<'a> Records<'a> {
-    pub fn new(text: &'a str, line: u64, delimiter: u8) -> Self {
-        Self {
-            text,
-            at: 0,
-            line,
-            delimiter,
-        }
-    }
-
-    /// Appends the next record's cells. Returns false at the end of the text.
-    pub fn next(&mut self, cells: &mut Vec<Cell<'a>>) -> Result<bool, Fault> {
-        let bytes = self.text.as_bytes();
-        if self.at >= bytes.len() {
-            return Ok(false);
-        }
-        loop {
-            cells.push(self.cell()?);
-            let separator = bytes.get(self.at).copied();
-            self.at += 1;
-            if separator != Some(self.delimiter) {
-                self.at = bytes.len().min(
-                    self.at
-                        + usize::from(
-                            separator == Some(b'\r') && bytes.get(self.at) == Some(&b'\n'),
-                        ),
-                );
-                self.line += 1;
-                return Ok(true);
+        position = quote + 1;
+        if is_at_cell_start(&bytes[..quote], delimiter) {
+            match find_closing_quote(bytes, position) {
+                Some(closing) => position = closing + 1,
+                None => return length,
             }
         }
     }
-
-    fn end_of_cell(&self, from: usize) -> usize {
-        let rest = &self.text.as_bytes()[from..];
-        from + rest
-            .iter()
-            .position(|byte| *byte == self.delimiter || *byte == b'\n' || *byte == b'\r')
-            .unwrap_or(rest.len())
-    }
-
-    fn cell(&mut self) -> Result<Cell<'a>, Fault> {
-        let (bytes, start) = (self.text.as_bytes(), self.at);
-        let first = start
-            + bytes[start..]
-                .iter()
-                .take_while(|byte| **byte == b' ' && self.delimiter != b' ')
-                .count();
-        if bytes.get(first) != Some(&b'"') {
-            self.at = self.end_of_cell(first);
-            return Ok(Cell {
-                text: Cow::Borrowed(&self.text[start..self.at]),
-                is_quoted: false,
-            });
-        }
-        let fault = |message: &str| Fault {
-            line: self.line,
-            message: message.into(),
-        };
-        let closing = closing_quote(bytes, first + 1)
-            .ok_or_else(|| fault("a quote is opened and never closed"))?;
-        let (inner, end) = (
-            &self.text[first + 1..closing],
-            self.end_of_cell(closing + 1),
-        );
-        if !self.text[closing + 1..end].trim().is_empty() {
-            // Most programs that separate with tabs never quote, so a cell may just start with a quotation.
-            if self.delimiter == b'\t' && !inner.contains(['\t', '\r', '\n']) {
-                self.at = end;
-                return Ok(Cell {
-                    text: Cow::Borrowed(&self.text[start..end]),
-                    is_quoted: false,
-                });
-            }
-            return Err(fault(
-                "there is text after a closing quote; a quote inside a quoted cell must be doubled",
-            ));
-        }
-        (self.at, self.line) = (
-            end,
-            self.line
-                + if memchr::memchr2(b'\n', b'\r', inner.as_bytes()).is_some() {
-                    count_lines(inner)
-                } else {
-                    0
-                },
-        );
-        Ok(Cell {
-            text: if inner.contains('"') {
-                Cow::Owned(inner.replace("\"\"", "\""))
-            } else {
-                Cow::Borrowed(inner)
-            },
-            is_quoted: true,
-        })
-    }
 }
 
-impl Cell<'_> {
-    pub fn is_blank(&self) -> bool {
-        self.text.trim().is_empty()
-    }
+/// Whether what follows `before` starts a cell, but for spaces. A quote anywhere else is plain text.
+fn is_at_cell_start(before: &[u8], delimiter: u8) -> bool {
+    let previous = before
+        .iter()
+        .rfind(|byte| **byte != b' ' || delimiter == b' ');
+    previous.is_none_or(|byte| [delimiter, b'\n', b'\r'].contains(byte))
 }

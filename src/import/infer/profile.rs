@@ -1,390 +1,305 @@
-//! What the values of one column have in common, and the type and spellings that follow from it.
+//! Counts what the scalar values of one column could be, under each decimal mark and each date order.
 
-use super::number::{Moment, Number, is_float_word, is_null_word};
-use crate::error::{Result, bail};
-use crate::import::source::{DateOrder, DecimalMark};
-use crate::protocol::schema::DataType;
+use std::cmp::Ordering;
 
-pub const MARKS: [DecimalMark; 2] = [DecimalMark::Point, DecimalMark::Comma];
-pub const ORDERS: [DateOrder; 2] = [DateOrder::DayFirst, DateOrder::MonthFirst];
+use super::date::ParsedDate;
+use super::number::{DOUBLE_DIGITS, ParsedNumber, is_digits};
+use super::words::{is_boolean_word, is_float_word, is_null_word};
+use crate::import::options::{DateOrder, DecimalMark};
+
+/// A `long` holds any integer of this many digits.
+const LONG_DIGITS: usize = 18;
 
 /// How a value was written.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Token {
+pub enum ValueSyntax {
     /// A CSV cell, which may be anything.
-    Cell,
+    CsvCell,
     /// A JSON string, which may be a date but stays text otherwise.
-    Text,
+    JsonString,
     /// A JSON number or boolean.
-    Bare,
+    JsonLiteral,
 }
 
-/// A value to quote in a message, and where it is.
-#[derive(Debug, Clone)]
-pub struct Example {
-    pub text: String,
-    pub place: String,
-}
-
-/// The values read as numbers with one decimal mark.
-#[derive(Debug, Clone, Default)]
-struct Numbers {
-    count: u64,
-    whole_digits: usize,
-    fraction_digits: usize,
-    /// Whether any has a fraction or an exponent.
-    has_mark: bool,
-    has_exponent: bool,
-    is_loosely_grouped: bool,
-    looks_like_code: bool,
-    exceeds_long: bool,
-    exceeds_double: bool,
-}
-
-#[derive(Debug, Clone, Default)]
-pub struct Profile {
-    /// Values that are not NULL, nor a word for it.
-    values: u64,
-    has_null_words: bool,
-    booleans: u64,
-    /// NaN and the infinities.
-    float_words: u64,
-    numbers: [Numbers; 2],
-    dates: [u64; 2],
-    has_time: bool,
-    exceeds_micros: bool,
-    /// The first value that the two marks, or the two orders, read differently.
-    two_numbers: Option<Example>,
-    two_dates: Option<Example>,
-    /// The first date whose year has two digits.
-    short_year: Option<Example>,
-    /// The first value that is neither a number nor a date.
-    other: Option<Example>,
-    pub is_padded: bool,
-}
-
-/// How a column's numbers and dates are spelled, where its values show that.
+/// How a column's numbers and dates are written, as far as that is known.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Spelling {
-    pub mark: Option<DecimalMark>,
-    pub order: Option<DateOrder>,
+pub struct Notation {
+    pub decimal_mark: Option<DecimalMark>,
+    pub date_order: Option<DateOrder>,
 }
 
-impl Numbers {
-    fn note(&mut self, number: &Number<'_>) {
-        let is_whole = !number.has_mark && !number.has_exponent;
-        self.add(&Self {
+impl Notation {
+    /// Takes what is unknown from `fallback`.
+    pub fn or(self, fallback: Self) -> Self {
+        Self {
+            decimal_mark: self.decimal_mark.or(fallback.decimal_mark),
+            date_order: self.date_order.or(fallback.date_order),
+        }
+    }
+}
+
+/// A value to quote in a message, with its file and line.
+#[derive(Debug, Clone)]
+pub struct ExampleValue {
+    pub text: String,
+    pub location: String,
+}
+
+/// The values that are numbers under one decimal mark. Each flag says whether any of them is so.
+#[derive(Debug, Clone, Default)]
+pub(super) struct NumberProfile {
+    pub count: u64,
+    pub max_whole_digits: usize,
+    pub max_fraction_digits: usize,
+    /// Whether any has a decimal mark or an exponent.
+    pub has_non_integer: bool,
+    pub has_exponent: bool,
+    pub is_loosely_grouped: bool,
+    pub looks_like_code: bool,
+    pub exceeds_long: bool,
+    pub exceeds_double: bool,
+}
+
+impl NumberProfile {
+    fn observe(&mut self, number: &ParsedNumber<'_>) {
+        let exceeds_long = number.is_integer()
+            && number.whole_digits > LONG_DIGITS
+            && number.normalized.parse::<i64>().is_err();
+        self.merge(&Self {
             count: 1,
-            whole_digits: number.whole_digits,
-            fraction_digits: number.fraction_digits,
-            has_mark: !is_whole,
+            max_whole_digits: number.whole_digits,
+            max_fraction_digits: number.fraction_digits,
+            has_non_integer: !number.is_integer(),
             has_exponent: number.has_exponent,
             is_loosely_grouped: number.is_loosely_grouped,
             looks_like_code: number.looks_like_code,
-            exceeds_long: is_whole
-                && number.whole_digits > 18
-                && number.plain.parse::<i64>().is_err(),
-            exceeds_double: (number.whole_digits + number.fraction_digits > 15
-                || number.has_exponent)
-                && number.exact_double().is_none(),
+            exceeds_long,
+            exceeds_double: !number.fits_double(),
         });
     }
 
-    fn add(&mut self, other: &Self) {
+    /// The common case, which needs no parsing: digits alone, few enough for any number type.
+    fn observe_short_integer(&mut self, digits: &str) {
+        self.count += 1;
+        self.max_whole_digits = self.max_whole_digits.max(digits.len());
+        self.looks_like_code |= digits.len() > 1 && digits.starts_with('0');
+    }
+
+    fn merge(&mut self, other: &Self) {
         self.count += other.count;
-        self.whole_digits = self.whole_digits.max(other.whole_digits);
-        self.fraction_digits = self.fraction_digits.max(other.fraction_digits);
-        self.has_mark |= other.has_mark;
+        self.max_whole_digits = self.max_whole_digits.max(other.max_whole_digits);
+        self.max_fraction_digits = self.max_fraction_digits.max(other.max_fraction_digits);
+        self.has_non_integer |= other.has_non_integer;
         self.has_exponent |= other.has_exponent;
         self.is_loosely_grouped |= other.is_loosely_grouped;
         self.looks_like_code |= other.looks_like_code;
         self.exceeds_long |= other.exceeds_long;
         self.exceeds_double |= other.exceeds_double;
     }
-
-    /// The type that keeps every digit; `None` if only text does.
-    fn data_type(&self, has_float_words: bool) -> Option<DataType> {
-        let is_whole = !self.has_mark && !has_float_words;
-        match self.whole_digits + self.fraction_digits {
-            _ if self.looks_like_code => None,
-            _ if is_whole && !self.exceeds_long => Some(DataType::Long),
-            _ if !is_whole && !self.exceeds_double => Some(DataType::Double),
-            ..=38 if !self.has_exponent && !has_float_words => {
-                Some(DataType::Decimal(38, self.fraction_digits as u8))
-            }
-            _ => None,
-        }
-    }
 }
 
-impl Profile {
-    pub fn observe(&mut self, raw: &str, token: Token, place: impl Fn() -> String) {
-        let (text, example) = (raw.trim(), || Example {
-            text: format!("{:.60}", raw.trim()),
-            place: place(),
-        });
-        self.is_padded |= token == Token::Cell && text.len() < raw.len() && !text.is_empty();
+/// A summary of a column's scalar values, of a constant size.
+#[derive(Debug, Clone, Default)]
+pub struct ValueProfile {
+    /// Values that are not NULL, nor a word for it.
+    pub(super) values: u64,
+    has_null_words: bool,
+    /// Whether any CSV cell has spaces around its text.
+    is_padded: bool,
+    pub(super) booleans: u64,
+    /// NaN and the infinities.
+    pub(super) float_words: u64,
+    pub(super) point_numbers: NumberProfile,
+    pub(super) comma_numbers: NumberProfile,
+    pub(super) day_first_dates: u64,
+    pub(super) month_first_dates: u64,
+    pub(super) has_time: bool,
+    /// Whether any time is finer than a microsecond.
+    pub(super) exceeds_micros: bool,
+    /// The first value that the two decimal marks read differently.
+    pub(super) ambiguous_number: Option<ExampleValue>,
+    /// The first value that the two date orders read differently.
+    pub(super) ambiguous_date: Option<ExampleValue>,
+    /// The first date whose year has two digits.
+    pub(super) short_year: Option<ExampleValue>,
+    /// The first value that can only be text.
+    pub(super) plain_text: Option<ExampleValue>,
+}
+
+impl ValueProfile {
+    /// Counts one value. `location` is called only if the value is kept as an example.
+    pub fn observe(&mut self, raw: &str, syntax: ValueSyntax, location: impl Fn() -> String) {
+        let text = raw.trim();
+        self.is_padded |=
+            syntax == ValueSyntax::CsvCell && text.len() < raw.len() && !text.is_empty();
         if is_null_word(text) {
             self.has_null_words |= !text.is_empty();
             return;
         }
         self.values += 1;
-        let digits = text.strip_prefix('-').unwrap_or(text);
-        if token != Token::Text
-            && (1..=15).contains(&digits.len())
-            && digits.bytes().all(|byte| byte.is_ascii_digit())
-        {
-            let plain = Numbers {
-                count: 1,
-                whole_digits: digits.len(),
-                looks_like_code: digits.len() > 1 && digits.starts_with('0'),
-                ..Numbers::default()
-            };
-            return self
-                .numbers
-                .iter_mut()
-                .for_each(|numbers| numbers.add(&plain));
-        }
-        let read = |style: usize| {
-            Number::parse(text, MARKS[if token == Token::Bare { 0 } else { style }])
-                .filter(|_| token != Token::Text)
+        let example = || ExampleValue {
+            text: format!("{text:.60}"),
+            location: location(),
         };
-        if let readings @ ([Some(_), _] | [_, Some(_)]) = [read(0), read(1)] {
-            self.numbers
-                .iter_mut()
-                .zip(&readings)
-                .for_each(|(numbers, number)| {
-                    number.iter().for_each(|number| numbers.note(number))
-                });
-            if self.two_numbers.is_none()
-                && matches!(&readings, [Some(point), Some(comma)] if point.plain != comma.plain)
-            {
-                self.two_numbers = Some(example());
-            }
-        } else if let Some(moment) = Moment::parse(text) {
-            self.dates
-                .iter_mut()
-                .zip(ORDERS)
-                .for_each(|(count, order)| *count += u64::from(moment.days(order).is_some()));
-            self.has_time |= moment.time.is_some();
-            self.exceeds_micros |= moment.time.is_some_and(|time| time.truncated);
-            if self.short_year.is_none() && moment.has_short_year {
-                self.short_year = Some(example());
-            }
-            if self.two_dates.is_none()
-                && moment
-                    .day_first
-                    .zip(moment.month_first)
-                    .is_some_and(|(a, b)| a != b)
-            {
-                self.two_dates = Some(example());
-            }
-        } else if token != Token::Text
-            && ["true", "false"]
-                .iter()
-                .any(|word| word.eq_ignore_ascii_case(text))
-        {
+        let is_json_string = syntax == ValueSyntax::JsonString;
+        if !is_json_string && self.try_observe_number(text, syntax, example) {
+            return;
+        }
+        if let Some(date) = ParsedDate::parse(text) {
+            self.observe_date(&date, example);
+        } else if !is_json_string && is_boolean_word(text) {
             self.booleans += 1;
         } else if is_float_word(text) {
             self.float_words += 1;
-        } else if self.other.is_none() {
-            self.other = Some(example());
+        } else {
+            self.plain_text.get_or_insert_with(example);
         }
     }
 
-    pub fn add(&mut self, later: Self) {
-        self.values += later.values;
-        self.has_null_words |= later.has_null_words;
-        self.booleans += later.booleans;
-        self.float_words += later.float_words;
-        self.numbers
-            .iter_mut()
-            .zip(&later.numbers)
-            .for_each(|(sum, more)| sum.add(more));
-        self.dates
-            .iter_mut()
-            .zip(later.dates)
-            .for_each(|(sum, more)| *sum += more);
-        self.has_time |= later.has_time;
-        self.exceeds_micros |= later.exceeds_micros;
-        self.is_padded |= later.is_padded;
-        self.two_numbers = self.two_numbers.take().or(later.two_numbers);
-        self.two_dates = self.two_dates.take().or(later.two_dates);
-        self.short_year = self.short_year.take().or(later.short_year);
-        self.other = self.other.take().or(later.other);
+    /// Returns whether `text` is a number under either decimal mark.
+    fn try_observe_number(
+        &mut self,
+        text: &str,
+        syntax: ValueSyntax,
+        example: impl Fn() -> ExampleValue,
+    ) -> bool {
+        let unsigned = text.strip_prefix('-').unwrap_or(text);
+        if (1..=DOUBLE_DIGITS).contains(&unsigned.len()) && is_digits(unsigned) {
+            self.point_numbers.observe_short_integer(unsigned);
+            self.comma_numbers.observe_short_integer(unsigned);
+            return true;
+        }
+        let with_point = ParsedNumber::parse(text, DecimalMark::Point);
+        // A JSON number has a point whatever mark the column's other values have, so it counts under both.
+        let with_comma = match syntax {
+            ValueSyntax::JsonLiteral => ParsedNumber::parse(text, DecimalMark::Point),
+            _ => ParsedNumber::parse(text, DecimalMark::Comma),
+        };
+        if let Some(number) = &with_point {
+            self.point_numbers.observe(number);
+        }
+        if let Some(number) = &with_comma {
+            self.comma_numbers.observe(number);
+        }
+        if self.ambiguous_number.is_none()
+            && let Some(point) = &with_point
+            && let Some(comma) = &with_comma
+            && point.normalized != comma.normalized
+        {
+            self.ambiguous_number = Some(example());
+        }
+        with_point.is_some() || with_comma.is_some()
     }
 
+    fn observe_date(&mut self, date: &ParsedDate, example: impl Fn() -> ExampleValue) {
+        self.day_first_dates += u64::from(date.days(DateOrder::DayFirst).is_some());
+        self.month_first_dates += u64::from(date.days(DateOrder::MonthFirst).is_some());
+        self.has_time |= date.time.is_some();
+        self.exceeds_micros |= date.time.is_some_and(|time| time.truncated);
+        if date.has_short_year {
+            self.short_year.get_or_insert_with(&example);
+        }
+        if date.is_ambiguous() {
+            self.ambiguous_date.get_or_insert_with(&example);
+        }
+    }
+
+    /// Adds the profile of values that come later, so that each example stays the first of its kind.
+    pub fn merge(&mut self, later: Self) {
+        self.values += later.values;
+        self.has_null_words |= later.has_null_words;
+        self.is_padded |= later.is_padded;
+        self.booleans += later.booleans;
+        self.float_words += later.float_words;
+        self.point_numbers.merge(&later.point_numbers);
+        self.comma_numbers.merge(&later.comma_numbers);
+        self.day_first_dates += later.day_first_dates;
+        self.month_first_dates += later.month_first_dates;
+        self.has_time |= later.has_time;
+        self.exceeds_micros |= later.exceeds_micros;
+        self.ambiguous_number = self.ambiguous_number.take().or(later.ambiguous_number);
+        self.ambiguous_date = self.ambiguous_date.take().or(later.ambiguous_date);
+        self.short_year = self.short_year.take().or(later.short_year);
+        self.plain_text = self.plain_text.take().or(later.plain_text);
+    }
+
+    /// Whether there is nothing but NULLs and words for NULL.
     pub fn is_empty(&self) -> bool {
         self.values == 0
     }
 
+    /// Whether there is not even a word for NULL.
     pub fn is_blank(&self) -> bool {
         self.is_empty() && !self.has_null_words
     }
 
-    fn all_numbers(&self, mark: DecimalMark) -> Option<&Numbers> {
-        Some(&self.numbers[usize::from(mark == DecimalMark::Comma)])
-            .filter(|it| it.count > 0 && it.count + self.float_words == self.values)
+    pub fn is_padded(&self) -> bool {
+        self.is_padded
     }
 
-    /// The spelling that reads more of the values than the other does.
-    fn leaning(&self) -> Spelling {
-        let more = |counts: [u64; 2]| {
-            (counts[0] != counts[1]).then_some(usize::from(counts[1] > counts[0]))
+    /// The profile of the numbers, if every value is a number under this mark.
+    pub(super) fn all_numbers(&self, mark: DecimalMark) -> Option<&NumberProfile> {
+        let numbers = match mark {
+            DecimalMark::Point => &self.point_numbers,
+            DecimalMark::Comma => &self.comma_numbers,
         };
-        Spelling {
-            mark: more([0, 1].map(|at| self.numbers[at].count)).map(|at| MARKS[at]),
-            order: more(self.dates).map(|at| ORDERS[at]),
+        let covers_all = numbers.count > 0 && numbers.count + self.float_words == self.values;
+        covers_all.then_some(numbers)
+    }
+
+    /// Whether every value is a date in this order.
+    pub(super) fn all_dates(&self, order: DateOrder) -> bool {
+        match order {
+            DateOrder::DayFirst => self.day_first_dates == self.values,
+            DateOrder::MonthFirst => self.month_first_dates == self.values,
+        }
+    }
+
+    pub(super) fn all_dates_in_some_order(&self) -> bool {
+        self.all_dates(DateOrder::DayFirst) || self.all_dates(DateOrder::MonthFirst)
+    }
+
+    /// The mark and the order that read more of the values than the other does.
+    pub(super) fn majority_notation(&self) -> Notation {
+        let decimal_mark = match self.point_numbers.count.cmp(&self.comma_numbers.count) {
+            Ordering::Greater => Some(DecimalMark::Point),
+            Ordering::Less => Some(DecimalMark::Comma),
+            Ordering::Equal => None,
+        };
+        let date_order = match self.day_first_dates.cmp(&self.month_first_dates) {
+            Ordering::Greater => Some(DateOrder::DayFirst),
+            Ordering::Less => Some(DateOrder::MonthFirst),
+            Ordering::Equal => None,
+        };
+        Notation {
+            decimal_mark,
+            date_order,
         }
     }
 
     /// A value that the two marks read differently, if no other value chooses between them.
-    pub fn doubtful_number(&self) -> Option<&Example> {
-        self.two_numbers
-            .as_ref()
-            .filter(|_| self.leaning().mark.is_none())
+    pub fn unresolved_number(&self) -> Option<&ExampleValue> {
+        if self.majority_notation().decimal_mark.is_some() {
+            return None;
+        }
+        self.ambiguous_number.as_ref()
     }
 
-    /// What this column proves about the spelling of those beside it.
-    pub fn evidence(&self) -> Spelling {
-        let Spelling { mark, order } = self.leaning();
-        let mark = mark.filter(|mark| {
+    /// What this column proves about the notation of the columns beside it.
+    pub fn proven_notation(&self) -> Notation {
+        let majority = self.majority_notation();
+        let proves_mark = |mark: &DecimalMark| {
             self.all_numbers(*mark)
-                .is_some_and(|numbers| numbers.has_mark)
-        });
-        Spelling {
-            mark,
-            order: order.filter(|_| self.dates.contains(&self.values) && self.short_year.is_none()),
-        }
-    }
-
-    /// The column's type, which is `wanted` if that is given, and its spelling.
-    ///
-    /// `given` is what the user said, and `usual` what the other columns show.
-    pub fn settle(
-        &self,
-        name: &str,
-        wanted: Option<&DataType>,
-        given: Spelling,
-        usual: Spelling,
-        notes: &mut Vec<crate::Warning>,
-    ) -> Result<(DataType, Spelling)> {
-        let own = self.leaning();
-        let spelling = Spelling {
-            mark: given.mark.or(own.mark).or(usual.mark),
-            order: given.order.or(own.order).or(usual.order),
+                .is_some_and(|numbers| numbers.has_non_integer)
         };
-        let data_type = wanted.cloned().unwrap_or_else(|| {
-            self.infer(
-                name,
-                spelling,
-                given,
-                given.mark.or(usual.mark).is_some(),
-                notes,
-            )
-        });
-        if let Some(Example { text, place }) =
-            self.short_year.as_ref().filter(|_| data_type.is_temporal())
-        {
-            if given.order.is_none() {
-                bail!(
-                    InvalidInput,
-                    "{place}, column `{name}`: the date '{text}' is ambiguous, because its year has two digits; if the year comes last, choose --date-order dmy or --date-order mdy"
-                );
-            }
-            notes.push(crate::error::warning!(
-                InputGuess,
-                "the two-digit years in column `{name}` are read as 1969 to 2068"
-            ));
-        }
-        if data_type.is_numeric() && self.numbers[0].looks_like_code {
-            notes.push(crate::error::warning!(InputGuess,
-                "some values in column `{name}` start with a zero or a plus, which its type {data_type} does not keep"
-            ));
-        }
-        match (&self.two_numbers, &self.two_dates) {
-            // By itself, 1.234 is a fraction, as nearly every program writes it; but not where there can be none.
-            (Some(Example { text, place }), _)
-                if data_type.is_numeric()
-                    && spelling.mark.is_none()
-                    && (text.contains(',') || data_type.is_integer()) =>
-            {
-                let mark = if text.contains(',') { "comma" } else { "point" };
-                bail!(
-                    InvalidInput,
-                    "{place}, column `{name}`: the {mark} in '{text}' may mark thousands or decimals, and no value says which; choose with --decimal-mark point or --decimal-mark comma"
-                )
-            }
-            (_, Some(Example { text, place }))
-                if data_type.is_temporal() && spelling.order.is_none() =>
-            {
-                bail!(
-                    InvalidInput,
-                    "{place}, column `{name}`: the date '{text}' is ambiguous, and no value says whether the day or the month comes first; choose with --date-order dmy or --date-order mdy"
-                )
-            }
-            _ => Ok((data_type, spelling)),
-        }
-    }
-
-    fn infer(
-        &self,
-        name: &str,
-        spelling: Spelling,
-        given: Spelling,
-        is_mark_known: bool,
-        notes: &mut Vec<crate::Warning>,
-    ) -> DataType {
-        let numbers = self.all_numbers(spelling.mark.unwrap_or(DecimalMark::Point));
-        let numbers = numbers.filter(|it| {
-            !it.is_loosely_grouped || it.has_mark || (is_mark_known && it.whole_digits < 10)
-        });
-        let dates = self.dates[usize::from(spelling.order == Some(DateOrder::MonthFirst))];
-        let lacks_order = self.short_year.is_some() && given.order.is_none();
-        if self.is_empty() {
-            return DataType::String;
-        } else if self.booleans == self.values {
-            return DataType::Boolean;
-        } else if let Some(numeric) =
-            numbers.and_then(|numbers| numbers.data_type(self.float_words > 0))
-        {
-            return numeric;
-        } else if dates == self.values && !self.exceeds_micros && !lacks_order {
-            return if self.has_time {
-                DataType::Timestamp
+        let proves_order = self.all_dates_in_some_order() && self.short_year.is_none();
+        Notation {
+            decimal_mark: majority.decimal_mark.filter(proves_mark),
+            date_order: if proves_order {
+                majority.date_order
             } else {
-                DataType::Date
-            };
+                None
+            },
         }
-        let most = self.numbers[0]
-            .count
-            .max(self.numbers[1].count)
-            .max(self.dates[0])
-            .max(self.dates[1]);
-        let why = match &self.other {
-            _ if most * 2 < self.values || self.numbers[0].looks_like_code => None,
-            Some(Example { text, place }) => {
-                Some(format!("'{text}' ({place}) is not like its other values"))
-            }
-            None if self.exceeds_micros => {
-                Some("its times are finer than the microseconds that Delta stores".into())
-            }
-            None if lacks_order => {
-                Some("its years have two digits, which are read only with --date-order".into())
-            }
-            None if self.dates.contains(&self.values) => {
-                Some("not all of its dates fit --date-order".into())
-            }
-            None if most == self.values => {
-                Some("a number type might not keep its values as they are".into())
-            }
-            None => Some("its values are not all spelled one way".into()),
-        };
-        notes.extend(why.map(|why| {
-            crate::error::warning!(InputGuess,
-                "column `{name}` is read as text, because {why}; --schema sets a type, and --null the words for NULL"
-            )
-        }));
-        DataType::String
     }
 }

@@ -1,0 +1,273 @@
+//! Expands paths, folders, globs, URLs and standard input into the inputs that they stand for.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures::TryStreamExt;
+use glob::Pattern;
+
+use super::detect::format_by_extension;
+use super::input::{ImportInput, InputContent};
+use super::options::ImportOptions;
+use crate::error::{Context, Error, ErrorKind, Hint, Result, Warning, bail, err, warning};
+use crate::ops::ownership::leave_out_nested_tables;
+use crate::protocol::hive::folder_values;
+use crate::protocol::paths::{TableRoot, split_absolute};
+use crate::runtime::task;
+use crate::snapshot::Snapshot;
+use crate::storage::object::Object;
+use crate::storage::{Entry, Storage, local_entry, parse_location};
+
+/// As in a shell: a wildcard matches neither a slash nor a leading dot.
+const GLOB_OPTIONS: glob::MatchOptions = glob::MatchOptions {
+    case_sensitive: true,
+    require_literal_separator: true,
+    require_literal_leading_dot: true,
+};
+
+/// The inputs of all `locations`, in order. Remote ones are reached with the options of `storage`.
+pub async fn discover_inputs(
+    storage: &Arc<Storage>,
+    locations: &[PathBuf],
+    options: &ImportOptions,
+    warnings: &mut Vec<Warning>,
+) -> Result<Vec<ImportInput>> {
+    let mut inputs = Vec::new();
+    for path in locations {
+        inputs.extend(expand_location(storage, path, options, warnings).await?);
+    }
+    if inputs.is_empty() {
+        bail!(InvalidInput, "there are no files to read");
+    }
+    // A table that is named twice is read at one version.
+    let tables: Vec<_> = inputs
+        .iter()
+        .filter_map(ImportInput::table)
+        .cloned()
+        .collect();
+    for table in &tables {
+        for input in &mut inputs {
+            input.repin(table);
+        }
+    }
+    Ok(inputs)
+}
+
+async fn expand_location(
+    storage: &Arc<Storage>,
+    path: &Path,
+    options: &ImportOptions,
+    warnings: &mut Vec<Warning>,
+) -> Result<Vec<ImportInput>> {
+    let Some(location) = path.to_str() else {
+        bail!(
+            InvalidInput,
+            "the path {} is not valid Unicode",
+            path.display()
+        );
+    };
+    if location == "-" {
+        let input = ImportInput::copy_stream("standard input", None, storage).await?;
+        return Ok(vec![input]);
+    }
+    // A scheme of one letter is a Windows drive.
+    let is_url = split_absolute(location).is_some_and(|(scheme, ..)| scheme.len() > 1);
+    let metadata = if is_url {
+        None
+    } else {
+        std::fs::metadata(path).ok()
+    };
+    if let Some(metadata) = &metadata
+        && !metadata.is_file()
+        && !metadata.is_dir()
+    {
+        // A pipe, as from a shell's process substitution.
+        let input = ImportInput::copy_stream(location, Some(path.to_owned()), storage).await?;
+        return Ok(vec![input]);
+    }
+    // A path that exists is not a glob, whatever characters it has.
+    if metadata.is_none()
+        && let Some(wildcard) = location.find(['*', '?', '['])
+    {
+        return expand_glob(storage, location, wildcard).await;
+    }
+    let base = SearchBase::open(storage, location)?;
+    match base.as_file_or_table().await? {
+        Some(input) => Ok(vec![input]),
+        None => expand_folder(&base, options, warnings).await,
+    }
+}
+
+/// The files that a glob matches. `wildcard` is the position of its first wildcard.
+async fn expand_glob(
+    storage: &Arc<Storage>,
+    location: &str,
+    wildcard: usize,
+) -> Result<Vec<ImportInput>> {
+    let folder_length = location[..wildcard].rfind('/').map_or(0, |slash| slash + 1);
+    let (folder, pattern) = location.split_at(folder_length);
+    let pattern = Pattern::new(pattern)
+        .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error).context(location))?;
+    let base = SearchBase::open(storage, folder)?;
+    let mut files = if base.storage.local_path().is_some() {
+        let folder = base.storage.to_string();
+        let pattern = pattern.clone();
+        task::blocking(move || match_local_files(&folder, &pattern)).await?
+    } else {
+        base.walk().await?
+    };
+    sort_by_path(&mut files);
+    files.retain(|file| pattern.matches_with(&file.path, GLOB_OPTIONS));
+    if files.is_empty() {
+        return Err(no_files(location, None));
+    }
+    Ok(base.inputs_for(&files))
+}
+
+/// The data files at any depth below a folder, but for those of Delta tables.
+async fn expand_folder(
+    base: &SearchBase<'_>,
+    options: &ImportOptions,
+    warnings: &mut Vec<Warning>,
+) -> Result<Vec<ImportInput>> {
+    let mut files = base.walk().await?;
+    sort_by_path(&mut files);
+    let nested_tables = leave_out_nested_tables(&base.storage, &mut files).await?;
+    if let Some(warning) = &nested_tables {
+        warnings.push(warning.clone());
+    }
+    if options.format.is_none() {
+        let unknown: Vec<_> = files
+            .extract_if(.., |file| format_by_extension(&file.path).is_none())
+            .collect();
+        if let Some(first) = unknown.first() {
+            let warning = warning!(
+                FilesLeft,
+                "left out {} of {}'s files, such as {}, for their extensions",
+                unknown.len(),
+                base.name,
+                first.path
+            );
+            warnings.push(warning.with_hint(Hint::SetFormatToTakeAllFiles));
+        }
+    }
+    if files.is_empty() {
+        return Err(no_files(base.name, nested_tables));
+    }
+    Ok(base.inputs_for(&files))
+}
+
+fn sort_by_path(files: &mut [Entry]) {
+    files.sort_unstable_by(|left, right| left.path.cmp(&right.path));
+}
+
+fn no_files(location: &str, left_out: Option<Warning>) -> Error {
+    let note = left_out
+        .map(|warning| format!("; {warning}"))
+        .unwrap_or_default();
+    err!(
+        NotFound,
+        "{location}: no such file, and no CSV, JSON, Parquet or Arrow files there{note}"
+    )
+}
+
+/// The part of a location that has no wildcard.
+struct SearchBase<'a> {
+    /// As the user wrote it. Empty for the working directory.
+    name: &'a str,
+    root: TableRoot,
+    storage: Arc<Storage>,
+}
+
+impl<'a> SearchBase<'a> {
+    fn open(table_storage: &Arc<Storage>, name: &'a str) -> Result<Self> {
+        let root = parse_location(if name.is_empty() { "." } else { name })?;
+        let storage = table_storage.open_beside(root.clone())?;
+        Ok(Self {
+            name,
+            root,
+            storage,
+        })
+    }
+
+    /// The base as one input, unless it is a plain folder or does not exist.
+    async fn as_file_or_table(&self) -> Result<Option<ImportInput>> {
+        let local_path = self.storage.local_path();
+        let is_folder = local_path.is_some_and(Path::is_dir)
+            || self.name.ends_with('/')
+            || self.root.path.is_empty();
+        if !is_folder {
+            let object = match local_path {
+                // Joining an empty path would add a slash, which a file's path cannot end with.
+                Some(path) => Object::Local(path.to_owned()),
+                None => self.storage.object(""),
+            };
+            if let Some(file) = object.head().await? {
+                let content = InputContent::stored(object, &file);
+                return Ok(Some(self.input(
+                    self.name.to_owned(),
+                    "",
+                    file.size,
+                    content,
+                )));
+            }
+        }
+        let table = Snapshot::load(&self.storage, None).await?;
+        Ok(table.map(|table| self.input(self.name.to_owned(), "", 0, InputContent::Table(table))))
+    }
+
+    /// Every file below the base, but for hidden ones. A partition folder may start with an underscore.
+    async fn walk(&self) -> Result<Vec<Entry>> {
+        self.storage
+            .walk(Arc::new(|name| {
+                !name.starts_with(['_', '.']) || name.contains('=')
+            }))
+            .try_collect()
+            .await
+    }
+
+    fn inputs_for(&self, files: &[Entry]) -> Vec<ImportInput> {
+        let needs_slash = !self.name.is_empty() && !self.name.ends_with('/');
+        let slash = if needs_slash { "/" } else { "" };
+        let mut inputs = Vec::with_capacity(files.len());
+        for file in files {
+            let name = format!("{}{slash}{}", self.name, file.path);
+            let content = InputContent::stored(self.storage.object(&file.path), file);
+            inputs.push(self.input(name, &file.path, file.size, content));
+        }
+        inputs
+    }
+
+    /// `path` is relative to the base.
+    fn input(&self, name: String, path: &str, size: u64, content: InputContent) -> ImportInput {
+        let root = &self.root;
+        let full_path = format!("{}/{path}", root.path);
+        ImportInput {
+            name,
+            location: TableRoot::new(&root.scheme, &root.authority, &full_path).to_uri(),
+            size,
+            folder_values: folder_values(path),
+            content,
+        }
+    }
+}
+
+/// Blocks. Unlike a walk, this follows symbolic links, and enters only the folders that the pattern can match.
+fn match_local_files(folder: &str, pattern: &Pattern) -> Result<Vec<Entry>> {
+    let escaped_folder = Pattern::escape(folder.trim_end_matches('/'));
+    let matches = glob::glob(&format!("{escaped_folder}/{pattern}"))
+        .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error))?;
+    let mut files = Vec::new();
+    for path in matches {
+        let path = path.map_err(std::io::Error::from)?;
+        let metadata = path.metadata().context(|| path.display())?;
+        if metadata.is_file() {
+            let relative = path.strip_prefix(folder).unwrap_or(&path);
+            files.push(local_entry(
+                relative.to_string_lossy().into_owned(),
+                &metadata,
+            )?);
+        }
+    }
+    Ok(files)
+}

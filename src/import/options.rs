@@ -1,0 +1,79 @@
+//! The settings that overrule each guess about an input file.
+
+use crate::error::Result;
+use crate::ops::ddl::create::Columns;
+use crate::protocol::schema::Field;
+
+/// A file format. Text may be compressed with gzip or zstd, which is recognised by its content.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Format {
+    /// Delimited text, whatever the delimiter.
+    Csv,
+    /// JSON objects: one to a line, one after another, or in one array.
+    Json,
+    /// Parquet.
+    Parquet,
+    /// An Arrow IPC file or stream.
+    Arrow,
+}
+
+/// How to read a date such as `03/04/2024`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DateOrder {
+    /// The third of April.
+    DayFirst,
+    /// The fourth of March.
+    MonthFirst,
+}
+
+/// What separates a number's fraction. The other mark may group its thousands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DecimalMark {
+    /// `1,234.5`.
+    Point,
+    /// `1.234,5`.
+    Comma,
+}
+
+/// What the user said about the files. A setting that is `None` is guessed.
+#[derive(Debug, Clone, Default)]
+pub struct ImportOptions {
+    pub format: Option<Format>,
+    pub schema: Option<Columns>,
+    pub encoding: Option<String>,
+    pub delimiter: Option<char>,
+    pub skip_rows: Option<usize>,
+    pub lacks_header: bool,
+    pub trim: Option<bool>,
+    pub null_values: NullValues,
+    pub date_order: Option<DateOrder>,
+    pub decimal_mark: Option<DecimalMark>,
+}
+
+impl ImportOptions {
+    /// The columns whose types the user declared.
+    pub fn declared_fields(&self) -> Result<Vec<Field>> {
+        match &self.schema {
+            Some(columns) => columns.fields(),
+            None => Ok(Vec::new()),
+        }
+    }
+
+    /// Whether the position of a CSV file's header is left to a guess.
+    pub fn guesses_header(&self) -> bool {
+        self.skip_rows.is_none() && !self.lacks_header
+    }
+}
+
+/// The texts that the user chose to mean NULL in any column.
+#[derive(Debug, Clone, Default)]
+pub struct NullValues(pub Vec<String>);
+
+impl NullValues {
+    pub fn contains(&self, text: &str) -> bool {
+        self.0.iter().any(|word| word == text.trim())
+    }
+}
