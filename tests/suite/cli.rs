@@ -163,3 +163,74 @@ fn changes_are_followed_until_the_pipe_closes() {
     let ended = child.wait_with_output().unwrap();
     assert!(ended.status.success() && ended.stderr.is_empty());
 }
+
+#[test]
+fn errors_and_warnings_name_the_flags_that_help() {
+    let lake = Lake::empty();
+    let (code, _, errors) = attempt(&lake, &words("write t -"), "id,day\n1,03/04/2024\n");
+    assert_eq!(code, 6);
+    assert!(
+        errors.contains("--date-order dmy or --date-order mdy"),
+        "{errors}"
+    );
+
+    let (_, out, errors) = attempt(&lake, &words("write t - --json"), "id,note\n1,a \n");
+    let report: Value = serde_json::from_str(&out).unwrap();
+    let warning = report["warnings"][0].as_str().unwrap();
+    assert!(warning.ends_with("; --trim removes them"), "{warning}");
+    assert_eq!(errors, format!("warning: {warning}\n"));
+
+    std::fs::write(lake.path("../wider.csv"), "id,extra\n2,b\n").unwrap();
+    let cases = [
+        ("write t wider.csv", "--schema-mode merge"),
+        ("vacuum t --retain 0s", "--force"),
+        ("cache t", "--cache-dir"),
+    ];
+    for (line, flag) in cases {
+        let (_, _, errors) = attempt(&lake, &words(line), "");
+        assert!(errors.contains(flag), "{line}: {errors}");
+    }
+}
+
+#[test]
+fn sql_names_its_own_options_in_place_of_flags() {
+    let lake = loaded();
+    std::fs::write(lake.path("../ragged.csv"), "id,note\n4,d\n5,e,f\n6,g\n").unwrap();
+    let copy = "COPY INTO x FROM 'ragged.csv'";
+    for script in [copy, &format!("DESCRIBE DETAIL x; {copy}")] {
+        let (code, _, errors) = attempt(&lake, &["sql", "--table", "x=t", script], "");
+        assert_eq!(code, 6);
+        assert!(
+            errors.contains("'skipRows'") && !errors.contains("--"),
+            "{errors}"
+        );
+    }
+}
+
+#[test]
+fn wrong_usage_that_clap_cannot_see_exits_as_clap_does() {
+    let lake = loaded();
+    let lines = [
+        "restore t",
+        "write t t --replace-where true --mode append",
+        "scan t --output rows.xlsx",
+        "count t --storage-option secret",
+    ];
+    for line in lines {
+        let (code, _, errors) = attempt(&lake, &words(line), "");
+        assert_eq!(code, 2, "{line}: {errors}");
+        assert!(
+            errors.contains("Usage:") && !errors.contains("secret"),
+            "{errors}"
+        );
+    }
+}
+
+#[test]
+fn any_command_takes_a_number_of_threads() {
+    let lake = loaded();
+    run(&lake, &words("write t t --threads 1"));
+    run(&lake, &words("--threads 1 optimize t --zorder-by id"));
+    assert_eq!(run(&lake, &words("count t --threads 3")), "6\n");
+    assert_eq!(attempt(&lake, &words("count t --threads 0"), "").0, 6);
+}

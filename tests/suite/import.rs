@@ -4,6 +4,7 @@ use std::io::Write;
 
 use alluvium::ErrorKind::InvalidInput;
 use alluvium::import::{DateOrder, Source};
+use alluvium::{Hint, WarningKind};
 
 use crate::lake::*;
 
@@ -98,36 +99,57 @@ async fn headers_match_in_any_case_order_and_spacing() {
     assert_eq!(lake.rows().await, "1,Zoë");
 }
 
+async fn assert_refused_with(lake: &Lake, source: Source, hint: Hint) {
+    let error = lake.table.load(source).await.unwrap_err();
+    assert_eq!(error.kind(), InvalidInput, "{error}");
+    assert_eq!(error.hint(), Some(hint), "{error}");
+    assert!(!error.to_string().contains("--"), "{error}");
+}
+
 #[tokio::test]
-async fn what_is_ambiguous_names_its_flag() {
+async fn what_is_ambiguous_hints_at_its_setting() {
     let lake = Lake::empty_remote();
     let source = saved(&lake, "a.csv", "id,day\n1,03/04/2024\n");
-    assert_fails(
-        lake.table.load(source.clone()).await,
-        InvalidInput,
-        "--date-order",
-    );
-    lake.table
-        .load(source.date_order(DateOrder::DayFirst).schema("id string"))
-        .await
-        .unwrap();
-    assert_eq!(
-        (
-            lake.rows().await,
-            lake.table.detail().await.unwrap().columns[0].as_str()
-        ),
-        ("1,2024-04-03".into(), "id string")
-    );
+    assert_refused_with(&lake, source.clone(), Hint::SetDateOrder).await;
+    let settled = source.date_order(DateOrder::DayFirst).schema("id string");
+    lake.table.load(settled).await.unwrap();
+    assert_eq!(lake.rows().await, "1,2024-04-03");
+    assert_eq!(lake.table.detail().await.unwrap().columns[0], "id string");
 
     let lake = Lake::empty_remote();
     saved(&lake, "in/us.csv", "k,v\na,1.234\n");
     saved(&lake, "in/de.csv", "k;v\nb;2,5\n");
-    assert_fails(
-        lake.table
-            .load(Source::new([lake.folder.path().join("in")]))
-            .await,
-        InvalidInput,
-        "--decimal-mark",
+    let both = Source::new([lake.folder.path().join("in")]);
+    assert_refused_with(&lake, both, Hint::SetDecimalMark).await;
+}
+
+#[tokio::test]
+async fn what_is_malformed_hints_at_its_setting() {
+    let cases: [(&[u8], Hint); 5] = [
+        (b"a,b\n1,2\n3,4,5\n6,7\n", Hint::SetDelimiter),
+        (b"a,A\n1,2\n", Hint::NoHeader),
+        (b"\"a,b\n1,2\n", Hint::SkipRows),
+        (b"\x01\x02\x03\x04\x05\x06", Hint::SetFormat),
+        (b"a,b\n1,\xff\n", Hint::SetEncoding),
+    ];
+    for (bytes, hint) in cases {
+        let lake = Lake::empty_remote();
+        let source = saved(&lake, "a.csv", bytes).encoding("utf-8");
+        assert_refused_with(&lake, source, hint).await;
+    }
+}
+
+#[tokio::test]
+async fn a_guess_is_a_warning_with_a_hint() {
+    let lake = Lake::empty_remote();
+    let source = saved(&lake, "a.csv", "Sales report\n\nid,name,gap\n1,a ,\n");
+    let warnings = lake.table.load(source).await.unwrap().write.warning_details;
+    let hints: Vec<_> = warnings.iter().filter_map(|warning| warning.hint).collect();
+    assert_eq!(hints, [Hint::SkipRows, Hint::Trim, Hint::SetColumnType]);
+    assert!(
+        warnings
+            .iter()
+            .all(|warning| warning.kind == WarningKind::InputGuess)
     );
 }
 

@@ -4,58 +4,64 @@ use std::io::{IsTerminal, Write};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use alluvium::{Progress, Result, Unit};
+use alluvium::{Error, Progress, Result, Unit, Warning};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use crate::output::escape;
+use crate::escape::escape;
+use crate::hints::HintSyntax;
 
-/// A bar, and the stage and total that it is for.
-type Shown = (ProgressBar, &'static str, Option<u64>);
+const REDRAW_INTERVAL: Duration = Duration::from_millis(120);
 
+/// How a command talks to its user.
 #[derive(Clone)]
 pub struct Console {
     pub wants_json: bool,
     is_quiet: bool,
-    bar: Arc<Mutex<Option<Shown>>>,
+    hint_syntax: HintSyntax,
+    bar: Arc<Mutex<Option<StageBar>>>,
 }
 
 impl Console {
-    pub fn new(wants_json: bool, is_quiet: bool) -> Self {
+    pub fn new(wants_json: bool, is_quiet: bool, hint_syntax: HintSyntax) -> Self {
         Self {
             wants_json,
             is_quiet,
+            hint_syntax,
             bar: Arc::default(),
         }
     }
 
     /// A callback that draws a bar, on a terminal only.
     pub fn progress(&self) -> impl Fn(Progress) + Send + Sync + use<> {
-        let (slot, is_shown) = (
-            self.bar.clone(),
-            !self.is_quiet && std::io::stderr().is_terminal(),
-        );
+        let console = self.clone();
+        let is_shown = !self.is_quiet && std::io::stderr().is_terminal();
         move |progress| {
-            let (true, Ok(mut slot)) = (is_shown, slot.lock()) else {
-                return;
-            };
-            if let Some((old, ..)) = slot
-                .take_if(|(_, stage, total)| (*stage, *total) != (progress.stage, progress.total))
-            {
-                old.finish_and_clear();
+            if is_shown {
+                console.draw_progress(&progress);
             }
-            slot.get_or_insert_with(|| (new_bar(&progress), progress.stage, progress.total))
-                .0
-                .set_position(progress.done);
         }
+    }
+
+    fn draw_progress(&self, progress: &Progress) {
+        let Ok(mut current) = self.bar.lock() else {
+            return;
+        };
+        if let Some(finished) = current.take_if(|shown| !shown.is_for(progress)) {
+            finished.bar.finish_and_clear();
+        }
+        let shown = current.get_or_insert_with(|| StageBar::new(progress));
+        shown.bar.set_position(progress.done);
     }
 
     pub fn clear_progress(&self) {
-        if let Some((bar, ..)) = self.bar.lock().ok().and_then(|mut slot| slot.take()) {
-            bar.finish_and_clear();
+        let shown = self.bar.lock().ok().and_then(|mut current| current.take());
+        if let Some(shown) = shown {
+            shown.bar.finish_and_clear();
         }
     }
 
+    /// Prints a line to standard output.
     pub fn print(&self, text: &str) -> Result<()> {
         self.clear_progress();
         Ok(writeln!(std::io::stdout().lock(), "{text}")?)
@@ -65,56 +71,111 @@ impl Console {
         self.print(&serde_json::to_string(value).map_err(std::io::Error::other)?)
     }
 
-    /// Messages quote data, which must not be able to drive the terminal.
-    pub fn complain(&self, text: &str) {
+    /// Prints to standard error. Messages quote data, which must not be able to drive the terminal.
+    pub fn print_diagnostic(&self, text: &str) {
         self.clear_progress();
-        let _ = writeln!(
-            std::io::stderr().lock(),
-            "{}",
-            text.lines().map(escape).collect::<Vec<_>>().join("\n")
-        );
+        let lines: Vec<_> = text.lines().map(escape).collect();
+        // There is nowhere left to report a failure of standard error.
+        let _ = writeln!(std::io::stderr().lock(), "{}", lines.join("\n"));
     }
 
-    pub fn warn(&self, warnings: &[String]) {
-        warnings
-            .iter()
-            .filter(|_| !self.is_quiet)
-            .for_each(|warning| self.complain(&format!("warning: {warning}")));
+    /// An error's message, with its hint in the terms of this command.
+    pub fn describe_error(&self, error: &Error) -> String {
+        self.hint_syntax.describe(error.message(), error.hint())
     }
 
-    /// Prints a report: as JSON, or else in these words.
-    pub fn report(&self, report: &impl Serialize, warnings: &[String], words: &str) -> Result<()> {
-        self.warn(warnings);
-        if self.wants_json {
-            self.print_json(report)
-        } else {
-            self.print(words)
+    fn describe_warning(&self, warning: &Warning) -> String {
+        self.hint_syntax.describe(&warning.message, warning.hint)
+    }
+
+    pub fn print_error(&self, error: &Error) {
+        self.print_diagnostic(&format!("error: {}", self.describe_error(error)));
+    }
+
+    pub fn warn(&self, warnings: &[Warning]) {
+        if self.is_quiet {
+            return;
         }
+        for warning in warnings {
+            self.print_diagnostic(&format!("warning: {}", self.describe_warning(warning)));
+        }
+    }
+
+    /// Prints a report's warnings, and then the report as JSON or else its `summary`.
+    pub fn report(
+        &self,
+        report: &impl Serialize,
+        warnings: &[Warning],
+        summary: &str,
+    ) -> Result<()> {
+        self.warn(warnings);
+        if !self.wants_json {
+            return self.print(summary);
+        }
+        if warnings.is_empty() {
+            return self.print_json(report);
+        }
+        // The report's own texts word their hints for the Rust API.
+        let mut json = serde_json::to_value(report).map_err(std::io::Error::other)?;
+        if let Some(texts) = json.get_mut("warnings") {
+            *texts = warnings
+                .iter()
+                .map(|warning| self.describe_warning(warning))
+                .collect();
+        }
+        self.print_json(&json)
     }
 }
 
-fn new_bar(progress: &Progress) -> ProgressBar {
-    let (done, total, rate) = match progress.unit {
-        Unit::Bytes => (
-            "{binary_bytes}",
-            "{binary_total_bytes}",
-            "{binary_bytes_per_sec}",
-        ),
-        Unit::Rows => ("{human_pos}", "{human_len} rows", "{per_sec:0}"),
-        _ => ("{human_pos}", "{human_len} files", "{per_sec:0}"),
+/// The progress bar of one stage of an operation.
+struct StageBar {
+    bar: ProgressBar,
+    stage: &'static str,
+    total: Option<u64>,
+}
+
+impl StageBar {
+    fn new(progress: &Progress) -> Self {
+        let style = ProgressStyle::with_template(&bar_template(progress))
+            .unwrap_or_else(|_| ProgressStyle::default_bar())
+            .progress_chars("=> ");
+        let bar = progress
+            .total
+            .map_or_else(ProgressBar::no_length, ProgressBar::new)
+            .with_style(style)
+            .with_message(progress.stage);
+        bar.enable_steady_tick(REDRAW_INTERVAL);
+        Self {
+            bar,
+            stage: progress.stage,
+            total: progress.total,
+        }
+    }
+
+    fn is_for(&self, progress: &Progress) -> bool {
+        self.stage == progress.stage && self.total == progress.total
+    }
+}
+
+fn bar_template(progress: &Progress) -> String {
+    let is_bytes = matches!(progress.unit, Unit::Bytes);
+    let done = if is_bytes {
+        "{binary_bytes}"
+    } else {
+        "{human_pos}"
     };
-    let template = match progress.total {
+    let rate = if is_bytes {
+        "{binary_bytes_per_sec}"
+    } else {
+        "{per_sec:0}"
+    };
+    let total = match progress.unit {
+        Unit::Bytes => "{binary_total_bytes}",
+        Unit::Rows => "{human_len} rows",
+        _ => "{human_len} files",
+    };
+    match progress.total {
         Some(_) => format!("{{msg}} [{{wide_bar}}] {done} of {total}, {rate}, {{eta}} left"),
         None => format!("{{spinner}} {{msg}} {done}, {rate}"),
-    };
-    let style = ProgressStyle::with_template(&template)
-        .unwrap_or_else(|_| ProgressStyle::default_bar())
-        .progress_chars("=> ");
-    let bar = progress
-        .total
-        .map_or_else(ProgressBar::no_length, ProgressBar::new)
-        .with_style(style)
-        .with_message(progress.stage);
-    bar.enable_steady_tick(Duration::from_millis(120));
-    bar
+    }
 }

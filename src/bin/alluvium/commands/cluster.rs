@@ -1,4 +1,4 @@
-//! The processes of a Ballista cluster, and the flag that sends work to one.
+//! `scheduler` and `executor`: the processes of a Ballista cluster. Also the flag that sends work to one.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -7,7 +7,9 @@ use alluvium::Result;
 use alluvium::cluster::{Cluster, Executor, Scheduler};
 use clap::Args;
 
-use crate::{Context, With, units};
+use crate::builder::BuilderExt;
+use crate::context::CommandContext;
+use crate::parse;
 
 #[derive(Args)]
 pub struct ClusterArg {
@@ -23,7 +25,7 @@ impl ClusterArg {
 }
 
 #[derive(Args)]
-pub struct Listening {
+pub struct ListenArgs {
     /// Listen on this address. Whoever reaches it can use this process's credentials
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     bind: IpAddr,
@@ -35,23 +37,23 @@ pub struct Listening {
 #[derive(Args)]
 pub struct SchedulerArgs {
     #[command(flatten)]
-    listening: Listening,
+    listening: ListenArgs,
     /// Listen on this port
     #[arg(long, default_value_t = 50050)]
     port: u16,
     /// Give a silent executor's tasks to others after this long [default: 30s]
-    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
     executor_timeout: Option<Duration>,
 }
 
-pub async fn scheduler(args: SchedulerArgs, context: &Context) -> Result<()> {
+pub async fn scheduler(args: SchedulerArgs, context: &CommandContext) -> Result<()> {
     let address = SocketAddr::new(args.listening.bind, args.port);
-    let scheduler = (Scheduler::new(context.options.clone()).bind(address))
+    let scheduler = Scheduler::new(context.options.clone())
+        .bind(address)
         .with(args.listening.advertise, Scheduler::advertise)
         .with(args.executor_timeout, Scheduler::executor_timeout);
-    context
-        .console
-        .complain(&format!("Starting a scheduler on {address}."));
+    let notice = format!("Starting a scheduler on {address}.");
+    context.console.print_diagnostic(&notice);
     scheduler.serve().await
 }
 
@@ -61,7 +63,7 @@ pub struct ExecutorArgs {
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:50050")]
     scheduler: String,
     #[command(flatten)]
-    listening: Listening,
+    listening: ListenArgs,
     /// Serve results on this port, and take tasks on the next
     #[arg(long, default_value_t = 50051)]
     port: u16,
@@ -70,15 +72,14 @@ pub struct ExecutorArgs {
     tasks: Option<usize>,
 }
 
-pub async fn executor(args: ExecutorArgs, context: &Context) -> Result<()> {
+pub async fn executor(args: ExecutorArgs, context: &CommandContext) -> Result<()> {
     let address = SocketAddr::new(args.listening.bind, args.port);
-    let executor = (Executor::new(context.options.clone(), &Cluster::new(&args.scheduler)?)
-        .bind(address))
-    .with(args.listening.advertise, Executor::advertise)
-    .with(args.tasks, Executor::tasks);
-    context.console.complain(&format!(
-        "Starting an executor on {address} for {}.",
-        args.scheduler
-    ));
+    let cluster = Cluster::new(&args.scheduler)?;
+    let executor = Executor::new(context.options.clone(), &cluster)
+        .bind(address)
+        .with(args.listening.advertise, Executor::advertise)
+        .with(args.tasks, Executor::tasks);
+    let notice = format!("Starting an executor on {address} for {}.", args.scheduler);
+    context.console.print_diagnostic(&notice);
     executor.serve().await
 }

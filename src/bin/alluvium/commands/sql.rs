@@ -1,16 +1,26 @@
-//! `sql`: statements from an argument, a file, standard input or a prompt.
+//! `sql`: runs statements from an argument, a file, standard input or a prompt.
 
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use alluvium::sql::{Output, Session, split};
+use alluvium::sql::{DropReport, Output, Session, split};
 use alluvium::{Error, ErrorKind, Result};
 use clap::Args;
 use rustyline::error::ReadlineError;
 
+use super::{
+    alter, convert, create, delete_update, describe, index, merge, optimize, restore, scan, vacuum,
+    verify, write,
+};
+use crate::builder::BuilderExt;
+use crate::context::CommandContext;
 use crate::output::OutputArgs;
-use crate::units::{self, counted};
-use crate::{Context, With, maintain, query, write};
+use crate::parse;
+use crate::units::counted;
+use crate::usage::is_usage_error;
+
+const BYTE_ORDER_MARK: char = '\u{feff}';
+const HISTORY_FILE: &str = ".alluvium_history";
 
 #[derive(Args)]
 pub struct SqlArgs {
@@ -21,19 +31,19 @@ pub struct SqlArgs {
     #[arg(long, short, value_name = "FILE", conflicts_with = "statements")]
     file: Option<PathBuf>,
     /// Give a table a name; may be repeated
-    #[arg(long, value_name = "NAME=TABLE", value_parser = units::pair)]
+    #[arg(long, value_name = "NAME=TABLE", value_parser = parse::pair)]
     table: Vec<(String, String)>,
     /// Take each folder here as a table of its name; DROP TABLE deletes such a table's files
     #[arg(long, value_name = "DIR")]
     warehouse: Option<String>,
     #[cfg(feature = "ballista")]
     #[command(flatten)]
-    cluster: crate::cluster::ClusterArg,
+    cluster: super::cluster::ClusterArg,
     #[command(flatten)]
     output: OutputArgs,
 }
 
-pub async fn sql(args: SqlArgs, context: &Context) -> Result<()> {
+pub async fn sql(args: SqlArgs, context: &CommandContext) -> Result<()> {
     let session = Session::new(context.options.clone()).with(args.warehouse, Session::warehouse);
     #[cfg(feature = "ballista")]
     let session = session.with(args.cluster.connect()?, Session::cluster);
@@ -41,27 +51,25 @@ pub async fn sql(args: SqlArgs, context: &Context) -> Result<()> {
     for (name, location) in &args.table {
         session.register(name, context.options.table(location)?);
     }
-    let unreadable = |path: &PathBuf, error: std::io::Error| {
-        let kind = Error::from(std::io::Error::from(error.kind())).kind();
-        Error::new(kind, format!("cannot read {}: {error}", path.display()))
+    let script = if let Some(statements) = args.statements.filter(|text| text != "-") {
+        statements
+    } else if let Some(path) = &args.file {
+        read_script(path)?
+    } else if std::io::stdin().is_terminal() {
+        return run_prompt(&mut session, &args.output, context).await;
+    } else {
+        std::io::read_to_string(std::io::stdin())?
     };
-    let script = match (args.statements.filter(|text| text != "-"), &args.file) {
-        (Some(text), _) => text,
-        (None, Some(path)) => {
-            std::fs::read_to_string(path).map_err(|error| unreadable(path, error))?
-        }
-        (None, None) if std::io::stdin().is_terminal() => {
-            return prompt(&mut session, &args.output, context).await;
-        }
-        (None, None) => std::io::read_to_string(std::io::stdin())?,
-    };
-    run_script(
-        &mut session,
-        script.trim_start_matches('\u{feff}'),
-        &args.output,
-        context,
-    )
-    .await
+    let script = script.trim_start_matches(BYTE_ORDER_MARK);
+    run_script(&mut session, script, &args.output, context).await
+}
+
+fn read_script(path: &Path) -> Result<String> {
+    std::fs::read_to_string(path).map_err(|error| {
+        let error = Error::from(error);
+        let message = format!("cannot read {}: {error}", path.display());
+        Error::new(error.kind(), message).with_source(error)
+    })
 }
 
 /// Stops at the first statement that fails. With `--json`, several results make one array.
@@ -69,123 +77,132 @@ async fn run_script(
     session: &mut Session,
     script: &str,
     output: &OutputArgs,
-    context: &Context,
+    context: &CommandContext,
 ) -> Result<()> {
+    let console = &context.console;
     let statements = split(script)?;
-    let is_array = context.console.wants_json && statements.len() != 1;
-    let punctuate = |mark: &str| {
-        if is_array {
-            context.console.print(mark)
+    let is_json_array = console.wants_json && statements.len() != 1;
+    let print_array_mark = |mark: &str| {
+        if is_json_array {
+            console.print(mark)
         } else {
             Ok(())
         }
     };
-    punctuate("[")?;
-    for (at, statement) in statements.iter().enumerate() {
+    print_array_mark("[")?;
+    for (index, statement) in statements.iter().enumerate() {
         let result = match session.execute(statement).await {
             Ok(result) => result,
-            Err(error) if statements.len() > 1 => {
-                punctuate("]")?;
-                return Err(Error::new(
-                    error.kind(),
-                    format!("statement {}: {error}", at + 1),
-                ));
+            Err(error) if statements.len() == 1 => return Err(error),
+            Err(error) => {
+                print_array_mark("]")?;
+                let message = format!(
+                    "statement {}: {}",
+                    index + 1,
+                    console.describe_error(&error)
+                );
+                return Err(Error::new(error.kind(), message).with_source(error));
             }
-            Err(error) => return Err(error),
         };
-        if at > 0 {
-            punctuate(",")?;
+        if index > 0 {
+            print_array_mark(",")?;
         }
-        show(result, output, context).await?;
+        print_result(result, output, context).await?;
     }
-    punctuate("]")
+    print_array_mark("]")
 }
 
-async fn prompt(session: &mut Session, output: &OutputArgs, context: &Context) -> Result<()> {
-    let failed = |error: ReadlineError| {
-        Error::new(
-            ErrorKind::Storage,
-            format!("cannot read the terminal: {error}"),
-        )
-    };
-    let mut editor = rustyline::DefaultEditor::new().map_err(failed)?;
-    // The prompt works without its history.
-    let history = std::env::home_dir().map(|home| home.join(".alluvium_history"));
-    history
-        .iter()
-        .for_each(|path| drop(editor.load_history(path)));
-    context
-        .console
-        .complain("End a statement with a semicolon. Ctrl-D leaves.");
-    let mut text = String::new();
+/// Reads statements from the terminal until the user leaves. A statement that fails does not end it.
+async fn run_prompt(
+    session: &mut Session,
+    output: &OutputArgs,
+    context: &CommandContext,
+) -> Result<()> {
+    let console = &context.console;
+    let mut editor = rustyline::DefaultEditor::new().map_err(terminal_error)?;
+    // The prompt works without its history, so failures to keep that are ignored.
+    let history_path = std::env::home_dir().map(|home| home.join(HISTORY_FILE));
+    if let Some(path) = &history_path {
+        let _ = editor.load_history(path);
+    }
+    console.print_diagnostic("End a statement with a semicolon. Ctrl-D leaves.");
+    let mut pending = String::new();
     loop {
-        match editor.readline(if text.is_empty() {
+        let prompt = if pending.is_empty() {
             "alluvium> "
         } else {
             "      ... "
-        }) {
-            Ok(line)
-                if text.is_empty()
-                    && ["exit", "quit", "\\q"].contains(&line.trim().trim_end_matches(';')) =>
-            {
-                return Ok(());
-            }
-            Ok(line) if text.is_empty() && line.trim().is_empty() => {}
-            Ok(line) => text.extend([line.as_str(), "\n"]),
-            Err(ReadlineError::Interrupted) => text.clear(),
+        };
+        match editor.readline(prompt) {
+            Ok(line) if pending.is_empty() && is_exit_word(&line) => return Ok(()),
+            Ok(line) if pending.is_empty() && line.trim().is_empty() => {}
+            Ok(line) => pending.extend([line.as_str(), "\n"]),
+            Err(ReadlineError::Interrupted) => pending.clear(),
             Err(ReadlineError::Eof) => return Ok(()),
-            Err(error) => return Err(failed(error)),
+            Err(error) => return Err(terminal_error(error)),
         }
         // A semicolon in a string that is still open ends nothing.
-        if text.trim_end().ends_with(';') && split(&text).is_ok() {
-            let script = std::mem::take(&mut text);
-            let _ = editor.add_history_entry(script.trim());
-            history
-                .iter()
-                .for_each(|path| drop(editor.append_history(path)));
-            if let Err(error) = run_script(session, &script, output, context).await {
-                context.console.complain(&format!("error: {error}"));
-            }
+        if !pending.trim_end().ends_with(';') || split(&pending).is_err() {
+            continue;
+        }
+        let script = std::mem::take(&mut pending);
+        let _ = editor.add_history_entry(script.trim());
+        if let Some(path) = &history_path {
+            let _ = editor.append_history(path);
+        }
+        match run_script(session, &script, output, context).await {
+            Ok(()) => {}
+            Err(error) if is_usage_error(&error) => return Err(error),
+            Err(error) => console.print_error(&error),
         }
     }
 }
 
-async fn show(result: Output, output: &OutputArgs, context: &Context) -> Result<()> {
+fn is_exit_word(line: &str) -> bool {
+    ["exit", "quit", "\\q"].contains(&line.trim().trim_end_matches(';'))
+}
+
+fn terminal_error(error: ReadlineError) -> Error {
+    let message = format!("cannot read the terminal: {error}");
+    Error::new(ErrorKind::Storage, message).with_source(error)
+}
+
+/// Prints a statement's result as the command of the same name would.
+async fn print_result(result: Output, output: &OutputArgs, context: &CommandContext) -> Result<()> {
     match result {
         Output::Rows(mut rows) => output.print(&mut rows, &context.console).await,
-        Output::History(entries) => query::report_history(&entries, context),
-        Output::Detail(detail) => query::report_detail(&detail, context),
-        Output::Cached(metrics) => query::report_cache(&metrics, context),
-        Output::Created(report) => write::report_creation(&report, context),
-        Output::Altered(report) => write::report_alteration(&report, context),
-        Output::Written(report) => context.console.report(
-            &report,
-            &report.warnings,
-            &write::ending(&write::written(&report), report.version),
-        ),
+        Output::History(entries) => describe::report_history(&entries, context),
+        Output::Detail(detail) => describe::report_detail(&detail, context),
+        Output::Cached(metrics) => scan::report_cache(&metrics, context),
+        Output::Created(report) => create::report_create(&report, context),
+        Output::Altered(report) => alter::report_alter(&report, context),
+        Output::Written(report) => write::report_write(&report, context),
         Output::Loaded(report) => write::report_load(&report, None, context),
-        Output::Deleted(report) => write::report_change("Deleted", &report, context),
-        Output::Updated(report) => write::report_change("Updated", &report, context),
-        Output::Merged(report) => write::report_merge(&report, context),
-        Output::Converted(report) => write::report_adoption("Converted", &report, context),
-        Output::Cloned(report) => {
-            write::report_adoption("Made a clone that shares", &report, context)
-        }
-        Output::Optimized(report) => maintain::report_optimize(&report, context),
-        Output::Vacuumed(report) => maintain::report_vacuum(&report, context),
-        Output::Restored(report) => maintain::report_restore(&report, context),
-        Output::Repaired(report) => maintain::report_repair(&report, context),
-        Output::Indexed(report) => maintain::report_index(&report, context),
-        Output::Dropped(report) => {
-            let words = match (report.dropped, report.deleted.files) {
-                (false, _) => "There is no such table.".into(),
-                (true, 0) => "Dropped the name, and left the files.".into(),
-                (true, files) => {
-                    format!("Dropped the table, and deleted {}.", counted(files, "file"))
-                }
-            };
-            context.console.report(&report, &report.warnings, &words)
-        }
+        Output::Deleted(report) => delete_update::report_delete(&report, context),
+        Output::Updated(report) => delete_update::report_update(&report, context),
+        Output::Merged(report) => merge::report_merge(&report, context),
+        Output::Converted(report) => convert::report_convert(&report, context),
+        Output::Cloned(report) => convert::report_clone(&report, context),
+        Output::Optimized(report) => optimize::report_optimize(&report, context),
+        Output::Vacuumed(report) => vacuum::report_vacuum(&report, context),
+        Output::Restored(report) => restore::report_restore(&report, context),
+        Output::Repaired(report) => verify::report_repair(&report, context),
+        Output::Indexed(report) => index::report_create_index(&report, context),
+        Output::Dropped(report) => report_drop(&report, context),
         other => context.console.print(&format!("{other:?}")),
     }
+}
+
+fn report_drop(report: &DropReport, context: &CommandContext) -> Result<()> {
+    let summary = if !report.dropped {
+        "There is no such table.".to_owned()
+    } else if report.deleted.files == 0 {
+        "Dropped the name, and left the files.".to_owned()
+    } else {
+        let files = counted(report.deleted.files, "file");
+        format!("Dropped the table, and deleted {files}.")
+    };
+    context
+        .console
+        .report(report, &report.warning_details, &summary)
 }

@@ -1,102 +1,94 @@
 //! Columns that line up on a terminal.
 
-use std::borrow::Cow;
-
 use unicode_width::UnicodeWidthStr;
+
+use crate::escape::escape;
 
 /// Widths come from this many rows, so that a long result starts to show at once.
 const MEASURED_ROWS: usize = 1000;
 /// One long value does not widen its whole column past this.
-const WIDEST: usize = 100;
+const MAX_COLUMN_WIDTH: usize = 100;
+const COLUMN_GAP: &str = "  ";
 
-/// Spells out control characters and those that reorder text, so that data cannot drive the terminal.
-pub fn escape(text: &str) -> Cow<'_, str> {
-    let is_unsafe = |c: char| {
-        c.is_control()
-            || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
-    };
-    if !text.contains(is_unsafe) {
-        return Cow::Borrowed(text);
-    }
-    Cow::Owned(
-        text.chars()
-            .map(|c| {
-                if is_unsafe(c) {
-                    c.escape_default().to_string()
-                } else {
-                    c.to_string()
-                }
-            })
-            .collect(),
-    )
+#[derive(Clone, Copy)]
+pub enum Alignment {
+    Left,
+    Right,
 }
 
-pub struct Aligned {
+/// A table that holds its first rows back until it has measured them.
+pub struct AlignedTable {
     /// Starts with the header, until that is printed.
-    waiting: Vec<Vec<String>>,
-    is_right: Vec<bool>,
+    pending_rows: Vec<Vec<String>>,
+    alignments: Vec<Alignment>,
+    /// Empty until the first rows are measured.
     widths: Vec<usize>,
 }
 
-impl Aligned {
-    pub fn new(header: Vec<String>, is_right: Vec<bool>) -> Self {
+impl AlignedTable {
+    pub fn new(header: &[(&str, Alignment)]) -> Self {
+        let names = header.iter().map(|(name, _)| name.to_string()).collect();
         Self {
-            waiting: vec![header],
-            is_right,
+            pending_rows: vec![names],
+            alignments: header.iter().map(|(_, alignment)| *alignment).collect(),
             widths: Vec::new(),
         }
     }
 
-    /// Adds a row, and appends to `out` whatever is ready.
+    /// Adds a row, and appends to `out` whatever lines are ready.
     pub fn push(&mut self, row: Vec<String>, out: &mut String) {
-        self.waiting.push(row);
-        if !self.widths.is_empty() || self.waiting.len() > MEASURED_ROWS {
-            out.push_str(&self.flush());
+        self.pending_rows.push(row);
+        if !self.widths.is_empty() || self.pending_rows.len() > MEASURED_ROWS {
+            out.push_str(&self.take_lines());
         }
     }
 
-    pub fn flush(&mut self) -> String {
-        let mut rows = std::mem::take(&mut self.waiting);
+    /// The lines of all pending rows. The first call fixes the widths.
+    pub fn take_lines(&mut self) -> String {
+        let mut rows = std::mem::take(&mut self.pending_rows);
         if self.widths.is_empty() && !rows.is_empty() {
-            let width = |at: usize| {
-                rows.iter()
-                    .map(|row| escape(&row[at]).width())
-                    .max()
-                    .unwrap_or(0)
-                    .min(WIDEST)
-            };
-            self.widths = (0..self.is_right.len()).map(width).collect();
-            rows.insert(
-                1,
-                self.widths.iter().map(|width| "-".repeat(*width)).collect(),
-            );
+            self.widths = (0..self.alignments.len())
+                .map(|column| column_width(&rows, column))
+                .collect();
+            let rule = self.widths.iter().map(|width| "-".repeat(*width)).collect();
+            rows.insert(1, rule);
         }
-        let line = |row: &Vec<String>| {
-            let cells = row.iter().enumerate().map(|(at, text)| {
-                let (text, is_last) = (escape(text), at + 1 == row.len());
-                let padding = " ".repeat(self.widths[at].saturating_sub(text.width()));
-                if self.is_right[at] {
-                    padding + &text
-                } else {
-                    text.into_owned() + if is_last { "" } else { &padding }
-                }
-            });
-            cells.collect::<Vec<_>>().join("  ") + "\n"
-        };
-        rows.iter().map(line).collect()
+        let mut lines = String::new();
+        for row in &rows {
+            self.write_line(row, &mut lines);
+        }
+        lines
+    }
+
+    fn write_line(&self, row: &[String], out: &mut String) {
+        for (column, text) in row.iter().enumerate() {
+            if column > 0 {
+                out.push_str(COLUMN_GAP);
+            }
+            let text = escape(text);
+            let padding = " ".repeat(self.widths[column].saturating_sub(text.width()));
+            let is_last = column + 1 == row.len();
+            match self.alignments[column] {
+                Alignment::Right => out.extend([padding.as_str(), &*text]),
+                Alignment::Left if is_last => out.push_str(&text),
+                Alignment::Left => out.extend([&*text, padding.as_str()]),
+            }
+        }
+        out.push('\n');
     }
 }
 
-/// A whole table. A header that starts with `>` is aligned right.
-pub fn render(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    let names = header
-        .iter()
-        .map(|name| name.trim_start_matches('>').to_owned())
-        .collect();
-    let mut table = Aligned::new(
-        names,
-        header.iter().map(|name| name.starts_with('>')).collect(),
-    );
-    table.waiting.extend(rows);
-    table.flush().trim_end().to_owned()
+fn column_width(rows: &[Vec<String>], column: usize) -> usize {
+    let widths = rows.iter().map(|row| escape(&row[column]).width());
+    widths.max().unwrap_or(0).min(MAX_COLUMN_WIDTH)
+}
+
+/// A whole table, measured over all its rows, without a final line end.
+pub fn render_table(
+    header: &[(&str, Alignment)],
+    rows: impl IntoIterator<Item = Vec<String>>,
+) -> String {
+    let mut table = AlignedTable::new(header);
+    table.pending_rows.extend(rows);
+    table.take_lines().trim_end().to_owned()
 }

@@ -1,84 +1,108 @@
-//! Values as text and as JSON. Arrow's JSON writer would print NaN as null, and refuses maps with other keys than strings.
+//! Values as text and as JSON. Arrow's JSON writer would print NaN as null, and refuses maps whose keys are not strings.
 
 use std::ops::Range;
 
 use alluvium::Result;
 use alluvium::arrow::array::{Array, ArrayRef, AsArray, StringArray};
 use alluvium::arrow::buffer::NullBuffer;
-use alluvium::arrow::datatypes::{DataType, Field};
+use alluvium::arrow::datatypes::{DataType, Field, Fields};
 use alluvium::arrow::util::display::{ArrayFormatter, FormatOptions};
 
-static OPTIONS: FormatOptions<'static> = FormatOptions::new();
+static FORMAT_OPTIONS: FormatOptions<'static> = FormatOptions::new();
+const VARIANT_EXTENSION: &str = "arrow.parquet.variant";
 
-pub struct Printer<'a> {
+/// Prints the values of one array.
+pub struct ValuePrinter<'a> {
     nulls: Option<NullBuffer>,
-    kind: Kind<'a>,
+    kind: PrinterKind<'a>,
 }
 
-enum Kind<'a> {
+enum PrinterKind<'a> {
     /// A number or boolean, which JSON leaves unquoted.
-    Bare(ArrayFormatter<'a>),
+    Unquoted(ArrayFormatter<'a>),
     Quoted(ArrayFormatter<'a>),
-    /// Variants, as their JSON.
-    Json(StringArray),
-    Struct(Vec<(String, Printer<'a>)>),
-    List(&'a [i32], Box<Printer<'a>>),
-    Map(&'a [i32], Box<[Printer<'a>; 2]>),
+    /// Variants, already as JSON.
+    Variant(StringArray),
+    Struct(Vec<MemberPrinter<'a>>),
+    List {
+        offsets: &'a [i32],
+        items: Box<ValuePrinter<'a>>,
+    },
+    Map {
+        offsets: &'a [i32],
+        keys: Box<ValuePrinter<'a>>,
+        values: Box<ValuePrinter<'a>>,
+    },
 }
 
-pub fn json_string(text: &str) -> String {
-    serde_json::Value::from(text).to_string()
+/// Prints one member of JSON objects: a struct's field, or a row's column.
+pub struct MemberPrinter<'a> {
+    quoted_key: String,
+    value: ValuePrinter<'a>,
 }
 
-fn span(offsets: &[i32], row: usize) -> Range<usize> {
-    offsets[row] as usize..offsets[row + 1] as usize
+pub fn json_members<'a>(
+    fields: &Fields,
+    columns: &'a [ArrayRef],
+) -> Result<Vec<MemberPrinter<'a>>> {
+    let mut members = Vec::with_capacity(fields.len());
+    for (field, column) in fields.iter().zip(columns) {
+        members.push(MemberPrinter {
+            quoted_key: json_string(field.name()),
+            value: ValuePrinter::new(field, column)?,
+        });
+    }
+    Ok(members)
 }
 
-/// One row of `members`, whose keys are already quoted, as an object.
-pub fn object<'a>(
-    members: impl Iterator<Item = (&'a String, &'a Printer<'a>)>,
+/// Appends one row of `members` as an object.
+pub fn write_json_object(
+    members: &[MemberPrinter<'_>],
     row: usize,
     out: &mut String,
 ) -> Result<()> {
     out.push('{');
-    for (at, (key, value)) in members.enumerate() {
-        out.extend([if at > 0 { "," } else { "" }, key, ":"]);
-        value.json(row, out)?;
+    for (index, member) in members.iter().enumerate() {
+        if index > 0 {
+            out.push(',');
+        }
+        out.push_str(&member.quoted_key);
+        out.push(':');
+        member.value.write_json(row, out)?;
     }
     out.push('}');
     Ok(())
 }
 
-impl<'a> Printer<'a> {
+impl<'a> ValuePrinter<'a> {
     pub fn new(field: &Field, array: &'a ArrayRef) -> Result<Self> {
-        let formatter = || ArrayFormatter::try_new(array.as_ref(), &OPTIONS);
+        let formatter = || ArrayFormatter::try_new(array.as_ref(), &FORMAT_OPTIONS);
         let kind = match array.data_type() {
-            _ if field.extension_type_name() == Some("arrow.parquet.variant") => {
-                Kind::Json(parquet_variant_compute::variant_to_json(array)?)
+            _ if field.extension_type_name() == Some(VARIANT_EXTENSION) => {
+                PrinterKind::Variant(parquet_variant_compute::variant_to_json(array)?)
             }
             DataType::Struct(fields) => {
-                let members =
-                    fields
-                        .iter()
-                        .zip(array.as_struct().columns())
-                        .map(|(field, child)| {
-                            Ok((json_string(field.name()), Self::new(field, child)?))
-                        });
-                Kind::Struct(members.collect::<Result<_>>()?)
+                PrinterKind::Struct(json_members(fields, array.as_struct().columns())?)
             }
-            DataType::List(item) => Kind::List(
-                array.as_list::<i32>().value_offsets(),
-                Box::new(Self::new(item, array.as_list::<i32>().values())?),
-            ),
+            DataType::List(item_field) => {
+                let list = array.as_list::<i32>();
+                PrinterKind::List {
+                    offsets: list.value_offsets(),
+                    items: Box::new(Self::new(item_field, list.values())?),
+                }
+            }
             DataType::Map(..) => {
-                let (map, (key, value)) = (array.as_map(), array.as_map().entries_fields());
-                Kind::Map(
-                    map.value_offsets(),
-                    Box::new([Self::new(key, map.keys())?, Self::new(value, map.values())?]),
-                )
+                let map = array.as_map();
+                let (key_field, value_field) = map.entries_fields();
+                PrinterKind::Map {
+                    offsets: map.value_offsets(),
+                    keys: Box::new(Self::new(key_field, map.keys())?),
+                    values: Box::new(Self::new(value_field, map.values())?),
+                }
             }
-            bare if bare.is_numeric() || *bare == DataType::Boolean => Kind::Bare(formatter()?),
-            _ => Kind::Quoted(formatter()?),
+            DataType::Boolean => PrinterKind::Unquoted(formatter()?),
+            other if other.is_numeric() => PrinterKind::Unquoted(formatter()?),
+            _ => PrinterKind::Quoted(formatter()?),
         };
         Ok(Self {
             nulls: array.logical_nulls(),
@@ -90,62 +114,86 @@ impl<'a> Printer<'a> {
         self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
     }
 
-    /// The value as plain text, made in `buffer`; nested values are JSON.
+    /// The value as plain text, made in `buffer`; nested values are JSON. `None` for NULL.
     pub fn text<'b>(&self, row: usize, buffer: &'b mut String) -> Result<Option<&'b str>> {
+        if self.is_null(row) {
+            return Ok(None);
+        }
         buffer.clear();
         match &self.kind {
-            _ if self.is_null(row) => return Ok(None),
-            Kind::Bare(formatter) | Kind::Quoted(formatter) => {
+            PrinterKind::Unquoted(formatter) | PrinterKind::Quoted(formatter) => {
                 formatter.value(row).write(buffer)?
             }
-            _ => self.json(row, buffer)?,
+            _ => self.write_json(row, buffer)?,
         }
         Ok(Some(buffer))
     }
 
-    fn json(&self, row: usize, out: &mut String) -> Result<()> {
+    fn write_json(&self, row: usize, out: &mut String) -> Result<()> {
+        if self.is_null(row) {
+            out.push_str("null");
+            return Ok(());
+        }
         match &self.kind {
-            _ if self.is_null(row) => out.push_str("null"),
-            Kind::Bare(formatter) => {
+            PrinterKind::Unquoted(formatter) => {
                 let start = out.len();
                 formatter.value(row).write(out)?;
-                // JSON has no such numbers.
-                if let Some((_, word)) =
-                    [("NaN", "NaN"), ("inf", "Infinity"), ("-inf", "-Infinity")]
-                        .iter()
-                        .find(|(own, _)| **own == out[start..])
-                {
-                    out.replace_range(start.., &json_string(word));
+                if let Some(quoted) = non_finite_as_json(&out[start..]) {
+                    out.replace_range(start.., quoted);
                 }
             }
-            Kind::Quoted(formatter) => {
+            PrinterKind::Quoted(formatter) => {
                 out.push_str(&json_string(&formatter.value(row).try_to_string()?))
             }
-            Kind::Json(texts) => out.push_str(texts.value(row)),
-            Kind::Struct(members) => {
-                object(members.iter().map(|(key, value)| (key, value)), row, out)?
-            }
-            Kind::List(offsets, items) => {
+            PrinterKind::Variant(texts) => out.push_str(texts.value(row)),
+            PrinterKind::Struct(members) => write_json_object(members, row, out)?,
+            PrinterKind::List { offsets, items } => {
                 out.push('[');
-                for (at, item) in span(offsets, row).enumerate() {
-                    out.extend((at > 0).then_some(','));
-                    items.json(item, out)?;
+                for (index, item) in entries_of_row(offsets, row).enumerate() {
+                    if index > 0 {
+                        out.push(',');
+                    }
+                    items.write_json(item, out)?;
                 }
                 out.push(']');
             }
-            Kind::Map(offsets, sides) => {
+            PrinterKind::Map {
+                offsets,
+                keys,
+                values,
+            } => {
+                let mut buffer = String::new();
                 out.push('{');
-                for (at, entry) in span(offsets, row).enumerate() {
-                    out.extend([
-                        if at > 0 { "," } else { "" },
-                        &json_string(sides[0].text(entry, &mut String::new())?.unwrap_or("")),
-                        ":",
-                    ]);
-                    sides[1].json(entry, out)?;
+                for (index, entry) in entries_of_row(offsets, row).enumerate() {
+                    if index > 0 {
+                        out.push(',');
+                    }
+                    let key = keys.text(entry, &mut buffer)?.unwrap_or("");
+                    out.push_str(&json_string(key));
+                    out.push(':');
+                    values.write_json(entry, out)?;
                 }
                 out.push('}');
             }
         }
         Ok(())
     }
+}
+
+fn json_string(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}
+
+/// JSON has no such numbers, so they become strings.
+fn non_finite_as_json(number: &str) -> Option<&'static str> {
+    match number {
+        "NaN" => Some(r#""NaN""#),
+        "inf" => Some(r#""Infinity""#),
+        "-inf" => Some(r#""-Infinity""#),
+        _ => None,
+    }
+}
+
+fn entries_of_row(offsets: &[i32], row: usize) -> Range<usize> {
+    offsets[row] as usize..offsets[row + 1] as usize
 }

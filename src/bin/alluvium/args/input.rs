@@ -1,12 +1,14 @@
 //! The flags that overrule each guess about an input file.
 
+use std::path::PathBuf;
+
 use alluvium::import::{DateOrder, DecimalMark, Format, Source};
 use clap::{Args, ValueEnum};
 
-use crate::With;
+use crate::builder::BuilderExt;
 
 #[derive(Clone, Copy, ValueEnum)]
-enum FormatArg {
+enum InputFormatArg {
     #[value(alias = "tsv")]
     Csv,
     #[value(alias = "jsonl", alias = "ndjson")]
@@ -16,7 +18,7 @@ enum FormatArg {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum OrderArg {
+enum DateOrderArg {
     /// 03/04/2024 is the third of April
     Dmy,
     /// 03/04/2024 is the fourth of March
@@ -24,7 +26,7 @@ enum OrderArg {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum MarkArg {
+enum DecimalMarkArg {
     /// 1,234.5
     #[value(alias = ".")]
     Point,
@@ -38,7 +40,7 @@ enum MarkArg {
 pub struct InputArgs {
     /// The files' format [default: by extension, then by content]
     #[arg(long, value_enum)]
-    format: Option<FormatArg>,
+    format: Option<InputFormatArg>,
     /// Types for some or all columns, instead of inferring them: "zip string, amount decimal(12,2)"
     #[arg(long, value_name = "COLUMNS")]
     schema: Option<String>,
@@ -65,28 +67,37 @@ pub struct InputArgs {
     null: Vec<String>,
     /// Whether the day or the month comes first in dates
     #[arg(long, value_enum, value_name = "ORDER")]
-    date_order: Option<OrderArg>,
+    date_order: Option<DateOrderArg>,
     /// What marks the fraction in numbers
     #[arg(long, value_enum, value_name = "MARK")]
-    decimal_mark: Option<MarkArg>,
+    decimal_mark: Option<DecimalMarkArg>,
 }
 
-fn delimiter(text: &str) -> Result<char, String> {
-    if ["tab", "\\t"].contains(&text) {
-        Ok('\t')
-    } else {
-        text.parse()
-            .map_err(|_| "expected one character, or \"tab\"".into())
+fn delimiter(text: &str) -> Result<char, &'static str> {
+    match text {
+        "tab" | "\\t" => Ok('\t'),
+        _ => text
+            .parse()
+            .map_err(|_| "expected one character, or \"tab\""),
     }
 }
 
 impl InputArgs {
-    pub fn source(self, files: &[std::path::PathBuf]) -> Source {
+    /// `files`, to be read as these flags say.
+    pub fn source(self, files: &[PathBuf]) -> Source {
         let format = self.format.map(|format| match format {
-            FormatArg::Csv => Format::Csv,
-            FormatArg::Json => Format::Json,
-            FormatArg::Parquet => Format::Parquet,
-            FormatArg::Arrow => Format::Arrow,
+            InputFormatArg::Csv => Format::Csv,
+            InputFormatArg::Json => Format::Json,
+            InputFormatArg::Parquet => Format::Parquet,
+            InputFormatArg::Arrow => Format::Arrow,
+        });
+        let date_order = self.date_order.map(|order| match order {
+            DateOrderArg::Dmy => DateOrder::DayFirst,
+            DateOrderArg::Mdy => DateOrder::MonthFirst,
+        });
+        let decimal_mark = self.decimal_mark.map(|mark| match mark {
+            DecimalMarkArg::Point => DecimalMark::Point,
+            DecimalMarkArg::Comma => DecimalMark::Comma,
         });
         Source::new(files)
             .with(format, Source::format)
@@ -95,26 +106,11 @@ impl InputArgs {
             .with(self.delimiter, Source::delimiter)
             .with(self.skip_rows, Source::skip_rows)
             .with_if(self.no_header, Source::no_header)
-            .with(
-                (self.trim || self.no_trim).then_some(self.trim),
-                Source::trim,
-            )
+            .with_if(self.trim || self.no_trim, |source| source.trim(self.trim))
             .with_if(!self.null.is_empty(), |source| {
                 source.null_values(self.null)
             })
-            .with(self.date_order, |source, order| {
-                source.date_order(if let OrderArg::Dmy = order {
-                    DateOrder::DayFirst
-                } else {
-                    DateOrder::MonthFirst
-                })
-            })
-            .with(self.decimal_mark, |source, mark| {
-                source.decimal_mark(if let MarkArg::Point = mark {
-                    DecimalMark::Point
-                } else {
-                    DecimalMark::Comma
-                })
-            })
+            .with(date_order, Source::date_order)
+            .with(decimal_mark, Source::decimal_mark)
     }
 }

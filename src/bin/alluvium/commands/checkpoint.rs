@@ -1,0 +1,29 @@
+//! `checkpoint`: writes a checkpoint, and deletes expired log files.
+
+use alluvium::Result;
+
+use crate::args::TableArg;
+use crate::context::CommandContext;
+use crate::units::counted;
+
+pub async fn checkpoint(table: TableArg, context: &CommandContext) -> Result<()> {
+    let table = table.open(context)?;
+    let report = table
+        .checkpoint()
+        .on_progress(context.console.progress())
+        .await?;
+    let outcome = if report.written {
+        "Wrote"
+    } else {
+        "There is already"
+    };
+    let mut summary = format!("{outcome} a checkpoint of version {}", report.version);
+    if report.log_files_deleted > 0 {
+        let deleted = counted(report.log_files_deleted, "expired log file");
+        summary += &format!("; deleted {deleted}");
+    }
+    summary.push('.');
+    context
+        .console
+        .report(&report, &report.warning_details, &summary)
+}

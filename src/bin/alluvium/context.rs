@@ -1,0 +1,11 @@
+//! What every command works with.
+
+use alluvium::Options;
+
+use crate::console::Console;
+
+/// What the options of every command amount to.
+pub struct CommandContext {
+    pub options: Options,
+    pub console: Console,
+}

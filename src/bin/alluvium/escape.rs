@@ -1,0 +1,25 @@
+//! Makes text from tables and files safe to show on a terminal.
+
+use std::borrow::Cow;
+
+/// Spells out control characters and those that reorder text, so that data cannot drive the terminal.
+pub fn escape(text: &str) -> Cow<'_, str> {
+    if !text.contains(is_unsafe) {
+        return Cow::Borrowed(text);
+    }
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_unsafe(c) {
+            escaped.extend(c.escape_default());
+        } else {
+            escaped.push(c);
+        }
+    }
+    Cow::Owned(escaped)
+}
+
+fn is_unsafe(c: char) -> bool {
+    let is_bidi_control = matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let is_line_separator = matches!(c, '\u{2028}' | '\u{2029}');
+    c.is_control() || is_bidi_control || is_line_separator
+}

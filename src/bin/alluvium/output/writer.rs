@@ -1,0 +1,256 @@
+//! Encodes batches of rows in one output format.
+
+use std::borrow::Cow;
+use std::io::Write;
+
+use alluvium::arrow::array::RecordBatch;
+use alluvium::arrow::datatypes::{DataType, SchemaRef};
+use alluvium::arrow::ipc::writer::StreamWriter;
+use alluvium::{Error, ErrorKind, Result};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::{Compression, ZstdLevel};
+use parquet::errors::ParquetError;
+use parquet::file::properties::WriterProperties;
+
+use super::aligned::{AlignedTable, Alignment};
+use super::destination::BufferedOutput;
+use super::values::{ValuePrinter, json_members, write_json_object};
+
+const PARQUET_ROW_GROUP_BYTES: usize = 64 << 20;
+/// What makes a spreadsheet take a cell for a formula.
+const FORMULA_STARTS: [char; 7] = ['=', '+', '-', '@', '\t', '\r', '\n'];
+
+/// What stands around JSON rows, which each have a line either way.
+#[derive(Clone, Copy, PartialEq)]
+pub enum JsonFraming {
+    Lines,
+    Array,
+}
+
+/// Writes rows to an output, in one format.
+pub enum RowWriter {
+    Table {
+        out: BufferedOutput,
+        table: AlignedTable,
+    },
+    Csv {
+        out: BufferedOutput,
+        escapes_formulas: bool,
+    },
+    Json {
+        out: BufferedOutput,
+        framing: JsonFraming,
+        has_rows: bool,
+    },
+    Arrow(Box<StreamWriter<BufferedOutput>>),
+    Parquet(Box<ArrowWriter<BufferedOutput>>),
+}
+
+impl RowWriter {
+    pub fn table(out: BufferedOutput, schema: &SchemaRef) -> Self {
+        let header: Vec<_> = schema
+            .fields()
+            .iter()
+            .map(|field| {
+                let alignment = if field.data_type().is_numeric() {
+                    Alignment::Right
+                } else {
+                    Alignment::Left
+                };
+                (field.name().as_str(), alignment)
+            })
+            .collect();
+        Self::Table {
+            out,
+            table: AlignedTable::new(&header),
+        }
+    }
+
+    pub fn csv(
+        mut out: BufferedOutput,
+        schema: &SchemaRef,
+        escapes_formulas: bool,
+    ) -> Result<Self> {
+        let names: Vec<_> = schema
+            .fields()
+            .iter()
+            .map(|field| csv_cell(field.name(), escapes_formulas))
+            .collect();
+        writeln!(out, "{}", names.join(","))?;
+        Ok(Self::Csv {
+            out,
+            escapes_formulas,
+        })
+    }
+
+    pub fn json(out: BufferedOutput, framing: JsonFraming) -> Self {
+        Self::Json {
+            out,
+            framing,
+            has_rows: false,
+        }
+    }
+
+    pub fn arrow(out: BufferedOutput, schema: &SchemaRef) -> Result<Self> {
+        Ok(Self::Arrow(Box::new(StreamWriter::try_new(out, schema)?)))
+    }
+
+    pub fn parquet(out: BufferedOutput, schema: &SchemaRef) -> Result<Self> {
+        let properties = WriterProperties::builder()
+            .set_compression(Compression::ZSTD(ZstdLevel::default()))
+            .set_max_row_group_bytes(Some(PARQUET_ROW_GROUP_BYTES))
+            .build();
+        let writer =
+            ArrowWriter::try_new(out, schema.clone(), Some(properties)).map_err(parquet_error)?;
+        Ok(Self::Parquet(Box::new(writer)))
+    }
+
+    pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        match self {
+            Self::Table { out, table } => out.write_all(table_lines(batch, table)?.as_bytes())?,
+            Self::Csv {
+                out,
+                escapes_formulas,
+            } => out.write_all(csv_lines(batch, *escapes_formulas)?.as_bytes())?,
+            Self::Json {
+                out,
+                framing,
+                has_rows,
+            } => out.write_all(json_lines(batch, *framing, has_rows)?.as_bytes())?,
+            Self::Arrow(writer) => writer.write(batch)?,
+            Self::Parquet(writer) => writer.write(batch).map_err(parquet_error)?,
+        }
+        Ok(())
+    }
+
+    /// Shows everything written so far, except in Parquet, which is of no use before its footer.
+    pub fn flush(&mut self) -> Result<()> {
+        match self {
+            Self::Table { out, table } => {
+                out.write_all(table.take_lines().as_bytes())?;
+                out.flush()?;
+            }
+            Self::Csv { out, .. } | Self::Json { out, .. } => out.flush()?,
+            Self::Arrow(writer) => writer.get_mut().flush()?,
+            Self::Parquet(_) => {}
+        }
+        Ok(())
+    }
+
+    /// Writes what ends the format.
+    pub fn finish(mut self) -> Result<()> {
+        match &mut self {
+            Self::Json {
+                out,
+                framing: JsonFraming::Array,
+                has_rows,
+            } => {
+                writeln!(out, "{}", if *has_rows { "]" } else { "[]" })?;
+            }
+            Self::Arrow(writer) => writer.finish()?,
+            Self::Parquet(writer) => {
+                writer.finish().map_err(parquet_error)?;
+                writer.inner_mut().flush()?;
+            }
+            _ => {}
+        }
+        self.flush()
+    }
+}
+
+/// Unwraps an I/O error, so that a closed pipe is still recognised.
+fn parquet_error(error: ParquetError) -> Error {
+    match error {
+        ParquetError::External(inner) if inner.is::<std::io::Error>() => inner
+            .downcast::<std::io::Error>()
+            .map_or_else(std::io::Error::other, |io| *io)
+            .into(),
+        other => Error::new(ErrorKind::InvalidInput, other.to_string()).with_source(other),
+    }
+}
+
+fn column_printers(batch: &RecordBatch) -> Result<Vec<ValuePrinter<'_>>> {
+    let fields = batch.schema_ref().fields().iter();
+    fields
+        .zip(batch.columns())
+        .map(|(field, array)| ValuePrinter::new(field, array))
+        .collect()
+}
+
+/// Adds a batch to `table`, and returns the lines that are ready.
+fn table_lines(batch: &RecordBatch, table: &mut AlignedTable) -> Result<String> {
+    let printers = column_printers(batch)?;
+    let mut lines = String::new();
+    let mut buffer = String::new();
+    for row in 0..batch.num_rows() {
+        let mut cells = Vec::with_capacity(printers.len());
+        for printer in &printers {
+            cells.push(printer.text(row, &mut buffer)?.unwrap_or("NULL").to_owned());
+        }
+        table.push(cells, &mut lines);
+    }
+    Ok(lines)
+}
+
+fn csv_lines(batch: &RecordBatch, escapes_formulas: bool) -> Result<String> {
+    let printers = column_printers(batch)?;
+    let fields = batch.schema_ref().fields();
+    let mut lines = String::new();
+    let mut buffer = String::new();
+    for row in 0..batch.num_rows() {
+        for (index, (printer, field)) in printers.iter().zip(fields).enumerate() {
+            if index > 0 {
+                lines.push(',');
+            }
+            if let Some(value) = printer.text(row, &mut buffer)? {
+                // A negative number is no formula.
+                let escapes_formula = escapes_formulas && is_text(field.data_type());
+                lines.push_str(&csv_cell(value, escapes_formula));
+            }
+        }
+        // A lone NULL would be a blank line, which readers skip.
+        if printers.len() == 1 && printers[0].is_null(row) {
+            lines.push_str("\"\"");
+        }
+        lines.push('\n');
+    }
+    Ok(lines)
+}
+
+fn is_text(data_type: &DataType) -> bool {
+    matches!(
+        data_type,
+        DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View | DataType::Dictionary(..)
+    )
+}
+
+fn csv_cell(text: &str, escapes_formula: bool) -> Cow<'_, str> {
+    let text = if escapes_formula && text.trim_start_matches(' ').starts_with(FORMULA_STARTS) {
+        Cow::Owned(format!("'{text}"))
+    } else {
+        Cow::Borrowed(text)
+    };
+    // An empty string is quoted, to tell it from NULL.
+    let needs_quotes =
+        text.is_empty() || text.contains([',', '"', '\n', '\r']) || text.trim().len() < text.len();
+    if needs_quotes {
+        Cow::Owned(format!("\"{}\"", text.replace('"', "\"\"")))
+    } else {
+        text
+    }
+}
+
+/// `has_rows` says whether any row has been written, and is kept up to date.
+fn json_lines(batch: &RecordBatch, framing: JsonFraming, has_rows: &mut bool) -> Result<String> {
+    let members = json_members(batch.schema_ref().fields(), batch.columns())?;
+    let mut lines = String::new();
+    for row in 0..batch.num_rows() {
+        if framing == JsonFraming::Array {
+            lines.push(if *has_rows { ',' } else { '[' });
+        }
+        *has_rows = true;
+        write_json_object(&members, row, &mut lines)?;
+        lines.push('\n');
+    }
+    Ok(lines)
+}
