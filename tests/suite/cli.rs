@@ -234,3 +234,16 @@ fn any_command_takes_a_number_of_threads() {
     assert_eq!(run(&lake, &words("count t --threads 3")), "6\n");
     assert_eq!(attempt(&lake, &words("count t --threads 0"), "").0, 6);
 }
+
+#[test]
+fn overwriting_partitions_keeps_those_without_new_rows() {
+    let lake = Lake::empty();
+    let write =
+        |flags: &str, rows: &str| attempt(&lake, &words(&format!("write t - {flags}")), rows).0;
+    assert_eq!(write("--partition-by day", "id,day\n1,mon\n2,tue\n"), 0);
+    assert_eq!(write("--overwrite-partitions", "id,day\n3,tue\n"), 0);
+    assert_eq!(run(&lake, &words("count t")), "2\n");
+    assert_eq!(run(&lake, &words("count t --where id=2")), "0\n");
+    assert_eq!(write("--overwrite-partitions --mode append", ""), 2);
+    assert_eq!(write("--overwrite-partitions --replace-where true", ""), 2);
+}

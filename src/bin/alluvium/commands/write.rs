@@ -49,6 +49,9 @@ pub struct WriteArgs {
     /// Replace only the rows for which this predicate is true; implies --mode overwrite
     #[arg(long, value_name = "P", allow_hyphen_values = true)]
     replace_where: Option<String>,
+    /// Replace only the partitions that the files have rows for; implies --mode overwrite
+    #[arg(long, conflicts_with = "replace_where")]
+    overwrite_partitions: bool,
     /// What to do about columns that differ from the table's [default: refuse unknown ones]
     #[arg(long, value_enum, value_name = "MODE")]
     schema_mode: Option<SchemaModeArg>,
@@ -83,11 +86,17 @@ pub async fn write(args: WriteArgs, context: &CommandContext) -> Result<()> {
             "--replace-where goes only with --mode overwrite",
         ));
     }
+    if args.overwrite_partitions && !may_overwrite {
+        return Err(usage_error(
+            "--overwrite-partitions goes only with --mode overwrite",
+        ));
+    }
     let table = args.table.open(context)?;
     let report = table
         .load(args.input.source(&args.files))
         .with(mode, Load::mode)
         .with(args.replace_where, Load::replace_where)
+        .with_if(args.overwrite_partitions, Load::overwrite_partitions)
         .with(schema_mode, Load::schema_mode)
         .with(args.new_table.partition_by, Load::partition_by)
         .with(args.new_table.cluster_by, Load::cluster_by)
