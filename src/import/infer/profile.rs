@@ -1,0 +1,305 @@
+//! Counts what the scalar values of one column could be, under each decimal mark and each date order.
+
+use std::cmp::Ordering;
+
+use super::date::ParsedDate;
+use super::number::{DOUBLE_DIGITS, ParsedNumber, is_digits};
+use super::words::{is_boolean_word, is_float_word, is_null_word};
+use crate::import::options::{DateOrder, DecimalMark};
+
+/// A `long` holds any integer of this many digits.
+const LONG_DIGITS: usize = 18;
+
+/// How a value was written.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum ValueSyntax {
+    /// A CSV cell, which may be anything.
+    CsvCell,
+    /// A JSON string, which may be a date but stays text otherwise.
+    JsonString,
+    /// A JSON number or boolean.
+    JsonLiteral,
+}
+
+/// How a column's numbers and dates are written, as far as that is known.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Notation {
+    pub decimal_mark: Option<DecimalMark>,
+    pub date_order: Option<DateOrder>,
+}
+
+impl Notation {
+    /// Takes what is unknown from `fallback`.
+    pub fn or(self, fallback: Self) -> Self {
+        Self {
+            decimal_mark: self.decimal_mark.or(fallback.decimal_mark),
+            date_order: self.date_order.or(fallback.date_order),
+        }
+    }
+}
+
+/// A value to quote in a message, with its file and line.
+#[derive(Debug, Clone)]
+pub struct ExampleValue {
+    pub text: String,
+    pub location: String,
+}
+
+/// The values that are numbers under one decimal mark. Each flag says whether any of them is so.
+#[derive(Debug, Clone, Default)]
+pub(super) struct NumberProfile {
+    pub count: u64,
+    pub max_whole_digits: usize,
+    pub max_fraction_digits: usize,
+    /// Whether any has a decimal mark or an exponent.
+    pub has_non_integer: bool,
+    pub has_exponent: bool,
+    pub is_loosely_grouped: bool,
+    pub looks_like_code: bool,
+    pub exceeds_long: bool,
+    pub exceeds_double: bool,
+}
+
+impl NumberProfile {
+    fn observe(&mut self, number: &ParsedNumber<'_>) {
+        let exceeds_long = number.is_integer()
+            && number.whole_digits > LONG_DIGITS
+            && number.normalized.parse::<i64>().is_err();
+        self.merge(&Self {
+            count: 1,
+            max_whole_digits: number.whole_digits,
+            max_fraction_digits: number.fraction_digits,
+            has_non_integer: !number.is_integer(),
+            has_exponent: number.has_exponent,
+            is_loosely_grouped: number.is_loosely_grouped,
+            looks_like_code: number.looks_like_code,
+            exceeds_long,
+            exceeds_double: !number.fits_double(),
+        });
+    }
+
+    /// The common case, which needs no parsing: digits alone, few enough for any number type.
+    fn observe_short_integer(&mut self, digits: &str) {
+        self.count += 1;
+        self.max_whole_digits = self.max_whole_digits.max(digits.len());
+        self.looks_like_code |= digits.len() > 1 && digits.starts_with('0');
+    }
+
+    fn merge(&mut self, other: &Self) {
+        self.count += other.count;
+        self.max_whole_digits = self.max_whole_digits.max(other.max_whole_digits);
+        self.max_fraction_digits = self.max_fraction_digits.max(other.max_fraction_digits);
+        self.has_non_integer |= other.has_non_integer;
+        self.has_exponent |= other.has_exponent;
+        self.is_loosely_grouped |= other.is_loosely_grouped;
+        self.looks_like_code |= other.looks_like_code;
+        self.exceeds_long |= other.exceeds_long;
+        self.exceeds_double |= other.exceeds_double;
+    }
+}
+
+/// A summary of a column's scalar values, of a constant size.
+#[derive(Debug, Clone, Default)]
+pub struct ValueProfile {
+    /// Values that are not NULL, nor a word for it.
+    pub(super) values: u64,
+    has_null_words: bool,
+    /// Whether any CSV cell has spaces around its text.
+    is_padded: bool,
+    pub(super) booleans: u64,
+    /// NaN and the infinities.
+    pub(super) float_words: u64,
+    pub(super) point_numbers: NumberProfile,
+    pub(super) comma_numbers: NumberProfile,
+    pub(super) day_first_dates: u64,
+    pub(super) month_first_dates: u64,
+    pub(super) has_time: bool,
+    /// Whether any time is finer than a microsecond.
+    pub(super) exceeds_micros: bool,
+    /// The first value that the two decimal marks read differently.
+    pub(super) ambiguous_number: Option<ExampleValue>,
+    /// The first value that the two date orders read differently.
+    pub(super) ambiguous_date: Option<ExampleValue>,
+    /// The first date whose year has two digits.
+    pub(super) short_year: Option<ExampleValue>,
+    /// The first value that can only be text.
+    pub(super) plain_text: Option<ExampleValue>,
+}
+
+impl ValueProfile {
+    /// Counts one value. `location` is called only if the value is kept as an example.
+    pub fn observe(&mut self, raw: &str, syntax: ValueSyntax, location: impl Fn() -> String) {
+        let text = raw.trim();
+        self.is_padded |=
+            syntax == ValueSyntax::CsvCell && text.len() < raw.len() && !text.is_empty();
+        if is_null_word(text) {
+            self.has_null_words |= !text.is_empty();
+            return;
+        }
+        self.values += 1;
+        let example = || ExampleValue {
+            text: format!("{text:.60}"),
+            location: location(),
+        };
+        let is_json_string = syntax == ValueSyntax::JsonString;
+        if !is_json_string && self.try_observe_number(text, syntax, example) {
+            return;
+        }
+        if let Some(date) = ParsedDate::parse(text) {
+            self.observe_date(&date, example);
+        } else if !is_json_string && is_boolean_word(text) {
+            self.booleans += 1;
+        } else if is_float_word(text) {
+            self.float_words += 1;
+        } else {
+            self.plain_text.get_or_insert_with(example);
+        }
+    }
+
+    /// Returns whether `text` is a number under either decimal mark.
+    fn try_observe_number(
+        &mut self,
+        text: &str,
+        syntax: ValueSyntax,
+        example: impl Fn() -> ExampleValue,
+    ) -> bool {
+        let unsigned = text.strip_prefix('-').unwrap_or(text);
+        if (1..=DOUBLE_DIGITS).contains(&unsigned.len()) && is_digits(unsigned) {
+            self.point_numbers.observe_short_integer(unsigned);
+            self.comma_numbers.observe_short_integer(unsigned);
+            return true;
+        }
+        let with_point = ParsedNumber::parse(text, DecimalMark::Point);
+        // A JSON number has a point whatever mark the column's other values have, so it counts under both.
+        let with_comma = match syntax {
+            ValueSyntax::JsonLiteral => ParsedNumber::parse(text, DecimalMark::Point),
+            _ => ParsedNumber::parse(text, DecimalMark::Comma),
+        };
+        if let Some(number) = &with_point {
+            self.point_numbers.observe(number);
+        }
+        if let Some(number) = &with_comma {
+            self.comma_numbers.observe(number);
+        }
+        if self.ambiguous_number.is_none()
+            && let Some(point) = &with_point
+            && let Some(comma) = &with_comma
+            && point.normalized != comma.normalized
+        {
+            self.ambiguous_number = Some(example());
+        }
+        with_point.is_some() || with_comma.is_some()
+    }
+
+    fn observe_date(&mut self, date: &ParsedDate, example: impl Fn() -> ExampleValue) {
+        self.day_first_dates += u64::from(date.days(DateOrder::DayFirst).is_some());
+        self.month_first_dates += u64::from(date.days(DateOrder::MonthFirst).is_some());
+        self.has_time |= date.time.is_some();
+        self.exceeds_micros |= date.time.is_some_and(|time| time.truncated);
+        if date.has_short_year {
+            self.short_year.get_or_insert_with(&example);
+        }
+        if date.is_ambiguous() {
+            self.ambiguous_date.get_or_insert_with(&example);
+        }
+    }
+
+    /// Adds the profile of values that come later, so that each example stays the first of its kind.
+    pub fn merge(&mut self, later: Self) {
+        self.values += later.values;
+        self.has_null_words |= later.has_null_words;
+        self.is_padded |= later.is_padded;
+        self.booleans += later.booleans;
+        self.float_words += later.float_words;
+        self.point_numbers.merge(&later.point_numbers);
+        self.comma_numbers.merge(&later.comma_numbers);
+        self.day_first_dates += later.day_first_dates;
+        self.month_first_dates += later.month_first_dates;
+        self.has_time |= later.has_time;
+        self.exceeds_micros |= later.exceeds_micros;
+        self.ambiguous_number = self.ambiguous_number.take().or(later.ambiguous_number);
+        self.ambiguous_date = self.ambiguous_date.take().or(later.ambiguous_date);
+        self.short_year = self.short_year.take().or(later.short_year);
+        self.plain_text = self.plain_text.take().or(later.plain_text);
+    }
+
+    /// Whether there is nothing but NULLs and words for NULL.
+    pub fn is_empty(&self) -> bool {
+        self.values == 0
+    }
+
+    /// Whether there is not even a word for NULL.
+    pub fn is_blank(&self) -> bool {
+        self.is_empty() && !self.has_null_words
+    }
+
+    pub fn is_padded(&self) -> bool {
+        self.is_padded
+    }
+
+    /// The profile of the numbers, if every value is a number under this mark.
+    pub(super) fn all_numbers(&self, mark: DecimalMark) -> Option<&NumberProfile> {
+        let numbers = match mark {
+            DecimalMark::Point => &self.point_numbers,
+            DecimalMark::Comma => &self.comma_numbers,
+        };
+        let covers_all = numbers.count > 0 && numbers.count + self.float_words == self.values;
+        covers_all.then_some(numbers)
+    }
+
+    /// Whether every value is a date in this order.
+    pub(super) fn all_dates(&self, order: DateOrder) -> bool {
+        match order {
+            DateOrder::DayFirst => self.day_first_dates == self.values,
+            DateOrder::MonthFirst => self.month_first_dates == self.values,
+        }
+    }
+
+    pub(super) fn all_dates_in_some_order(&self) -> bool {
+        self.all_dates(DateOrder::DayFirst) || self.all_dates(DateOrder::MonthFirst)
+    }
+
+    /// The mark and the order that read more of the values than the other does.
+    pub(super) fn majority_notation(&self) -> Notation {
+        let decimal_mark = match self.point_numbers.count.cmp(&self.comma_numbers.count) {
+            Ordering::Greater => Some(DecimalMark::Point),
+            Ordering::Less => Some(DecimalMark::Comma),
+            Ordering::Equal => None,
+        };
+        let date_order = match self.day_first_dates.cmp(&self.month_first_dates) {
+            Ordering::Greater => Some(DateOrder::DayFirst),
+            Ordering::Less => Some(DateOrder::MonthFirst),
+            Ordering::Equal => None,
+        };
+        Notation {
+            decimal_mark,
+            date_order,
+        }
+    }
+
+    /// A value that the two marks read differently, if no other value chooses between them.
+    pub fn unresolved_number(&self) -> Option<&ExampleValue> {
+        if self.majority_notation().decimal_mark.is_some() {
+            return None;
+        }
+        self.ambiguous_number.as_ref()
+    }
+
+    /// What this column proves about the notation of the columns beside it.
+    pub fn proven_notation(&self) -> Notation {
+        let majority = self.majority_notation();
+        let proves_mark = |mark: &DecimalMark| {
+            self.all_numbers(*mark)
+                .is_some_and(|numbers| numbers.has_non_integer)
+        };
+        let proves_order = self.all_dates_in_some_order() && self.short_year.is_none();
+        Notation {
+            decimal_mark: majority.decimal_mark.filter(proves_mark),
+            date_order: if proves_order {
+                majority.date_order
+            } else {
+                None
+            },
+        }
+    }
+}
