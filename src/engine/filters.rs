@@ -8,7 +8,7 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::*;
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 
-use super::function;
+use super::udf;
 use crate::expr::parse::MAX_DEPTH;
 use crate::protocol::arrow_types::delta_type;
 use crate::protocol::schema::backtick;
@@ -152,9 +152,9 @@ impl Translator<'_> {
             };
             let (first, rest) = call.args().split_first()?;
             match call.name() {
-                function::NAME => format!(
+                udf::NAME => format!(
                     "({})",
-                    function::substitute(
+                    udf::substitute(
                         &text(first)?,
                         &rest.iter().map(sql).collect::<Option<Vec<_>>>()?
                     )?
@@ -179,7 +179,7 @@ fn constant(value: &ScalarValue) -> Option<String> {
         ScalarValue::Boolean(_) | ScalarValue::Int32(_) => value.to_string(),
         ScalarValue::Int64(_) => format!("{value}L"),
         ScalarValue::Binary(Some(bytes)) => crate::lit(bytes.as_slice()).into(),
-        _ if let Some(Some(text)) = value.try_as_str() => function::literal(text),
+        _ if let Some(Some(text)) = value.try_as_str() => udf::literal(text),
         _ if data_type.to_arrow() == value.data_type() => {
             format!(
                 "CAST('{}' AS {data_type})",

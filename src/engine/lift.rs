@@ -10,7 +10,7 @@ use sqlparser::ast::{
     helpers::attached_token::AttachedToken,
 };
 
-use super::function::{self, NAME};
+use super::udf::{self, NAME};
 use crate::expr::knows_function;
 use crate::expr::parse::{Ast, Syntax, parse};
 
@@ -79,7 +79,7 @@ impl VisitorMut for Template {
                 .unwrap_or(self.arguments.len());
             let argument = std::mem::replace(
                 expr,
-                Expr::Identifier(Ident::with_quote('`', function::parameter(nth))),
+                Expr::Identifier(Ident::with_quote('`', udf::parameter(nth))),
             );
             self.arguments
                 .extend((nth == self.arguments.len()).then_some(argument));
@@ -96,7 +96,7 @@ impl VisitorMut for Template {
     fn pre_visit_value(&mut self, value: &mut sqlparser::ast::ValueWithSpan) -> ControlFlow<()> {
         // sqlparser prints a string without its escapes.
         if let Value::SingleQuotedString(text) | Value::DoubleQuotedString(text) = &value.value {
-            value.value = Value::Placeholder(function::literal(text));
+            value.value = Value::Placeholder(udf::literal(text));
         }
         ControlFlow::Continue(())
     }

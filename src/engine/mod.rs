@@ -4,17 +4,15 @@ mod changes;
 mod clauses;
 #[cfg(feature = "ballista")]
 pub mod cluster;
-#[cfg(feature = "ballista")]
-mod codec;
+mod file_source;
 mod filters;
-mod function;
+mod leaf;
 mod lift;
 mod planners;
 mod provider;
 pub mod query;
-mod source;
 pub mod statement;
-mod work;
+mod udf;
 
 use datafusion::error::DataFusionError;
 

@@ -18,9 +18,9 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 
+use super::file_source::Source;
 use super::filters::Translator;
-use super::source::Source;
-use super::work::{Piece, Selection, Work};
+use super::leaf::{Piece, Selection, Work};
 use super::{Outcome, theirs};
 use crate::error::{Result, err};
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};

@@ -23,7 +23,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::changes::Feed;
 use super::provider::{Provider, in_lower_case};
 use super::statement::{self, Reference, Rewriter};
-use super::{Outcome, function, ours, planners};
+use super::{Outcome, ours, planners, udf};
 use crate::batch::rows::batch_of;
 use crate::error::Result;
 use crate::{AsOf, Batches, Options, Snapshot, Table};
@@ -78,7 +78,7 @@ fn state(options: &Options) -> Outcome<SessionState> {
         .with_scalar_functions(
             [
                 SessionStateDefaults::default_scalar_functions(),
-                vec![function::function()],
+                vec![udf::function()],
             ]
             .concat(),
         );

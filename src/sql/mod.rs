@@ -17,7 +17,7 @@
 mod alter;
 mod change;
 mod copy;
-mod define;
+mod create;
 mod describe;
 pub(crate) mod grammar;
 mod insert;

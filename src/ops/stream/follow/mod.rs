@@ -9,13 +9,13 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use super::changes::{check_recorded, definition_after};
 use crate::batch::stream::Batches;
 use crate::error::Context;
 use crate::error::{Error, OrInvalid, Result, bail};
 use crate::log::commit::Commit;
 use crate::log::listing::commit_path;
 use crate::ops::job::Job;
+use crate::ops::stream::changes::{check_recorded, definition_after};
 use crate::protocol::actions::Add;
 use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::read_batches;

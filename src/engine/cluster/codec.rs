@@ -20,11 +20,11 @@ use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConve
 use futures::FutureExt;
 use serde::{Deserialize, Serialize};
 
-use super::provider::Provider;
-use super::source::{Source, piece_number};
-use super::work::{Piece, Selection, Work};
-use super::{Outcome, function, theirs};
 use crate::Options;
+use crate::engine::file_source::{Source, piece_number};
+use crate::engine::leaf::{Piece, Selection, Work};
+use crate::engine::provider::Provider;
+use crate::engine::{Outcome, theirs, udf};
 use crate::error::{OrInvalid, Result, bail, err};
 use crate::protocol::actions::Metadata;
 use crate::protocol::features::Protocol;
@@ -147,8 +147,8 @@ impl Codec {
 }
 
 fn our_function(name: &str) -> Outcome<Arc<ScalarUDF>> {
-    (name == function::NAME)
-        .then(function::function)
+    (name == udf::NAME)
+        .then(udf::function)
         .ok_or_else(|| theirs(err!(Unsupported, "the cluster has no function {name}()")))
 }
 

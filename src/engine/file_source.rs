@@ -24,7 +24,7 @@ use futures::{FutureExt, StreamExt, TryStreamExt};
 use object_store::ObjectStore;
 
 use super::filters::Translator;
-use super::work::Work;
+use super::leaf::Work;
 use super::{Outcome, theirs};
 use crate::Expr;
 use crate::batch::metrics::MetricsRecorder;
@@ -74,7 +74,7 @@ impl Source {
         counters: MetricsRecorder,
         statistics: Option<Statistics>,
     ) -> Arc<dyn ExecutionPlan> {
-        let piece = |(at, piece): (usize, &super::work::Piece)| {
+        let piece = |(at, piece): (usize, &super::leaf::Piece)| {
             FileGroup::new(vec![PartitionedFile::new(at.to_string(), piece.bytes())])
         };
         let (groups, limit) = (

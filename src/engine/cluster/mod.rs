@@ -12,6 +12,8 @@
 //! # Ok(()) }
 //! ```
 
+mod codec;
+
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,9 +29,9 @@ use datafusion::prelude::SessionContext;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::codec::{Codec, RemoteTask};
+use self::codec::{Codec, RemoteTask};
+use super::leaf::{Piece, Selection, Work};
 use super::ours;
-use super::work::{Piece, Selection, Work};
 use crate::Options;
 use crate::error::{Error, ErrorKind, OrInvalid, Result, bail, err};
 use crate::operations::Optimize;
