@@ -1,7 +1,8 @@
-//! Brings back the marks of format version 1 that a checkpoint of Spark's has already dropped.
+//! Recovers application transactions (`txn` actions) that were meant never to expire, but that a checkpoint dropped.
 //!
-//! Every commit renews those that are still there. The others survive only in the commits that recorded them, which
-//! are searched once for each table whose application ids expire.
+//! Format version 1 wrote them without `lastUpdated`, and Spark leaves those out of its checkpoints where
+//! `delta.setTransactionRetentionDuration` is set. Every commit renews the ones that are still in the snapshot. The
+//! others survive only in the commits that recorded them, which are searched once for each such table.
 
 use std::collections::BTreeMap;
 
@@ -19,91 +20,88 @@ use crate::storage::object::Mode;
 use crate::storage::staging::Staging;
 use crate::transaction::PendingCommit;
 
-/// Returns the latest version, or a later one that has the marks again.
+/// The file that holds the table's id once its log has been searched. `spec/commits.md` fixes the name.
+const SEARCHED_FILE: &str = "marks-searched";
+/// The operation's name in history, which is fixed too.
+const OPERATION: &str = "RENEW MARKS";
+
+/// Returns `latest`, or a later version that has the dropped application transactions again.
+#[deprecated(note = "rename: recover_dropped_txns")]
 pub async fn with_lost_marks(job: &Job, latest: Snapshot) -> Result<Snapshot> {
-    let table = latest.config();
-    if table.properties().txn_retention()?.is_none() || latest.checkpoint_version().is_none() {
+    let config = latest.config();
+    let txns_expire = config.properties().txn_retention()?.is_some();
+    if !txns_expire || latest.checkpoint_version().is_none() {
         return Ok(latest);
     }
-    let searched = job
+    let table_id = &config.metadata.id;
+    let searched_file = job
         .storage()
-        .object(&format!("{PRIVATE_DIRECTORY}/marks-searched"));
-    if searched
-        .read()
-        .await
-        .optional()?
-        .is_some_and(|id| id == table.metadata.id)
-    {
+        .object(&format!("{PRIVATE_DIRECTORY}/{SEARCHED_FILE}"));
+    let searched_id = searched_file.read().await.optional()?;
+    if searched_id.is_some_and(|id| id == *table_id) {
         return Ok(latest);
     }
+    // The caller's note describes its own commit, not this one.
     let job = Job {
         user_metadata: None,
         ..job.clone()
     };
-    let recovered = run_with_retries(
-        &job,
-        Recovery {
-            marks: untimed_marks(&latest).await?,
-        },
-    )
-    .await?;
-    searched
-        .put(table.metadata.id.clone(), Mode::Replace)
-        .await?;
+    let recovery = TxnRecovery {
+        versions: find_txns_without_timestamp(&latest).await?,
+    };
+    let recovered = run_with_retries(&job, recovery).await?;
+    searched_file.put(table_id.clone(), Mode::Replace).await?;
     Ok(recovered)
 }
 
-/// The application ids whose last record in the log is one of ours, without a time.
-async fn untimed_marks(latest: &Snapshot) -> Result<BTreeMap<String, i64>> {
+/// The version of each application id whose last `txn` action in the log is this library's, and has no `lastUpdated`.
+async fn find_txns_without_timestamp(latest: &Snapshot) -> Result<BTreeMap<String, i64>> {
     let listing = Listing::read(latest.storage(), 0, false).await?;
-    let steps = listing
+    let commit_files = listing
         .commits
         .keys()
         .map(|version| CommitFile::commit(*version))
         .collect();
-    let mut commits = Commit::read_present(latest.storage(), steps);
-    let mut marks = BTreeMap::new();
+    let mut commits = Commit::read_present(latest.storage(), commit_files);
+    let mut versions = BTreeMap::new();
     while let Some(commit) = commits.try_next().await? {
+        // Log clean-up may have deleted it since the listing.
         let Some(commit) = commit else { continue };
-        let is_ours = commit
-            .actions
-            .info
-            .as_ref()
-            .is_some_and(|info| info.is_ours());
-        for txn in &commit.actions.txns {
-            if is_ours && txn.last_updated.is_none() {
-                marks.insert(txn.app_id.clone(), txn.version);
+        let actions = &commit.actions;
+        let is_our_commit = actions.info.as_ref().is_some_and(|info| info.is_ours());
+        for txn in &actions.txns {
+            if is_our_commit && txn.last_updated.is_none() {
+                versions.insert(txn.app_id.clone(), txn.version);
             } else {
-                marks.remove(&txn.app_id);
+                versions.remove(&txn.app_id);
             }
         }
     }
-    Ok(marks)
+    Ok(versions)
 }
 
-struct Recovery {
-    marks: BTreeMap<String, i64>,
+/// Commits those of the application transactions found in the log that the latest snapshot lacks.
+struct TxnRecovery {
+    /// By application id.
+    versions: BTreeMap<String, i64>,
 }
 
-impl Retryable for Recovery {
+impl Retryable for TxnRecovery {
     type Report = Snapshot;
 
     async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<Snapshot>> {
         let latest = job.writable().await?;
-        let mut txn = PendingCommit::on(&latest, "RENEW MARKS");
-        for (app_id, version) in self
-            .marks
-            .iter()
-            .filter(|(app_id, _)| latest.txn_version(app_id).is_none())
-        {
-            txn.record(app_id, *version, SetTransaction::NEVER_EXPIRES);
+        let mut pending = PendingCommit::on(&latest, OPERATION);
+        for (app_id, version) in &self.versions {
+            if latest.txn_version(app_id).is_none() {
+                pending.record(app_id, *version, SetTransaction::NEVER_EXPIRES);
+            }
         }
-        // Those that are still there must be renewed too, as the search is not repeated.
-        if txn.actions.txns.is_empty() && latest.marks_to_renew(latest.config()).is_empty() {
+        // Those that are still in the snapshot must be renewed now too, as the search is not repeated.
+        if pending.actions.txns.is_empty() && latest.marks_to_renew(latest.config()).is_empty() {
             return Ok(Attempt::Done(latest));
         }
-        Ok(Attempt::of(job.try_commit(txn).await?, |committed| {
-            committed.snapshot
-        }))
+        let outcome = job.try_commit(pending).await?;
+        Ok(Attempt::of(outcome, |committed| committed.snapshot))
     }
 }

@@ -1,8 +1,11 @@
-//! The change data feed between two versions.
+//! Reads the change data feed between two versions.
+//!
+//! Every commit in the range is checked before any row is given, so that a consumer never acts on half of a range:
+//! each must have been made with the feed on, and be readable under the schema of the range's end. Nothing is written.
 
 use std::sync::Arc;
 
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 
 use crate::batch::stream::Batches;
 use crate::error::{Result, bail};
@@ -17,6 +20,7 @@ use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::scan::changes::{changes_of, check_readable_as, read_changes};
 use crate::scan::plan::flatten;
+use crate::snapshot::Snapshot;
 use crate::transaction::time_travel::{AsOf, snapshot_at};
 
 /// Reads the change data feed. See [`Table::changes`](crate::Table::changes).
@@ -28,32 +32,6 @@ pub struct Changes {
 }
 
 operation!(Changes => Batches);
-
-/// The definition after a commit.
-pub fn definition_after(
-    before: &Arc<TableConfiguration>,
-    actions: &Actions,
-) -> Result<Arc<TableConfiguration>> {
-    match (actions.protocol.as_deref(), actions.metadata.as_deref()) {
-        (None, None) => Ok(before.clone()),
-        (protocol, metadata) => TableConfiguration::new(
-            protocol.unwrap_or(&before.protocol).clone(),
-            metadata.unwrap_or(&before.metadata).clone(),
-        )
-        .map(Arc::new),
-    }
-}
-
-pub fn check_recorded(table: &TableConfiguration, version: u64) -> Result<()> {
-    if !table.properties().is_on(properties::CHANGE_FEED) {
-        bail!(
-            InvalidInput,
-            "version {version} has no change data feed: it is recorded only while {} is true",
-            properties::CHANGE_FEED
-        );
-    }
-    Ok(())
-}
 
 impl Changes {
     pub(crate) fn new(job: Job, from: AsOf) -> Self {
@@ -71,13 +49,14 @@ impl Changes {
     }
 
     async fn run(self) -> Result<Batches> {
-        let (handle, storage) = (&self.job.handle, self.job.storage().clone());
+        let handle = &self.job.handle;
+        let storage = self.job.storage();
         let latest = handle.latest().await?;
-        let timeline = Arc::new(Timeline::read(&storage, latest.config(), latest.version()).await?);
+        let timeline = Timeline::read(storage, latest.config(), latest.version()).await?;
         let end = snapshot_at(handle, self.to.unwrap_or(AsOf::Version(latest.version()))).await?;
         let first = match self.from {
             AsOf::Version(version) => version,
-            AsOf::Timestamp(time) => timeline.first_version_from(&storage, time).await?,
+            AsOf::Timestamp(time) => timeline.first_version_from(storage, time).await?,
         };
         if first > latest.version() && self.to.is_none() {
             bail!(
@@ -85,60 +64,92 @@ impl Changes {
                 "the changes cannot start at version {first}; the latest is {}",
                 latest.version()
             );
-        } else if first > end.version() {
+        }
+        if first > end.version() {
             bail!(
                 InvalidInput,
                 "the changes cannot start at version {first}, which is after their end, version {}",
                 end.version()
             );
         }
-        // Every commit is checked before any row is given, so that a consumer never acts on half of a range.
-        let steps = || {
-            (first..=end.version())
-                .map(CommitFile::commit)
-                .collect::<Vec<_>>()
-        };
-        let mut table = snapshot_at(handle, AsOf::Version(first))
+        self.check_range(first, &end, &timeline).await?;
+        Ok(self.read_range(first, &end, timeline))
+    }
+
+    /// Checks that each commit from `first` to `end` has a change feed that `end`'s schema can read.
+    async fn check_range(&self, first: u64, end: &Snapshot, timeline: &Timeline) -> Result<()> {
+        let handle = &self.job.handle;
+        let mut config = snapshot_at(handle, AsOf::Version(first))
             .await?
             .config()
             .clone();
-        let mut commits = Commit::read_all(&storage, steps());
+        let mut commits = Commit::read_all(self.job.storage(), commit_files(first, end.version()));
         while let Some(commit) = commits.try_next().await? {
             let actions = &commit.actions;
-            if commit.version == first
-                && first > timeline.earliest
-                && actions.metadata.is_some()
-                && actions.removes_data()
-            {
-                check_readable_as(
-                    snapshot_at(handle, AsOf::Version(first - 1))
-                        .await?
-                        .config(),
-                    end.config(),
-                    first - 1,
-                )?;
+            let is_first = commit.version == first;
+            let changes_metadata = actions.metadata.is_some();
+            // The rows that such a commit removes were written under the schema from before the range.
+            if is_first && first > timeline.earliest && changes_metadata && actions.removes_data() {
+                let previous = snapshot_at(handle, AsOf::Version(first - 1)).await?;
+                check_readable_as(previous.config(), end.config(), first - 1)?;
             }
-            table = definition_after(&table, actions)?;
-            check_recorded(&table, commit.version)?;
-            if commit.version == first || actions.metadata.is_some() {
-                check_readable_as(&table, end.config(), commit.version)?;
+            config = definition_after(&config, actions)?;
+            check_change_feed_enabled(&config, commit.version)?;
+            if is_first || changes_metadata {
+                check_readable_as(&config, end.config(), commit.version)?;
             }
         }
-        let (source, stage) = (
-            storage.clone(),
-            self.job
-                .progress
-                .stage("reading changes", Unit::Files, Some(steps().len() as u64)),
-        );
-        let jobs = Commit::read_all(&storage, steps()).map_ok(move |commit| {
-            let (storage, time) = (source.clone(), timeline.time_of(&commit));
-            stage.advance(1);
-            (1, async move { changes_of(&storage, &commit, time).await })
-        });
-        Ok(read_changes(
-            &storage,
-            end.config(),
-            flatten(task::read_ahead(jobs, storage.io_concurrency())).boxed(),
-        ))
+        Ok(())
     }
+
+    fn read_range(&self, first: u64, end: &Snapshot, timeline: Timeline) -> Batches {
+        let storage = self.job.storage();
+        let files = commit_files(first, end.version());
+        let total = Some(files.len() as u64);
+        let progress = self
+            .job
+            .progress
+            .stage("reading changes", Unit::Files, total);
+        let commit_storage = storage.clone();
+        let listings = Commit::read_all(storage, files).map_ok(move |commit| {
+            let storage = commit_storage.clone();
+            let timestamp = timeline.time_of(&commit);
+            progress.advance(1);
+            let list_files = async move { changes_of(&storage, &commit, timestamp).await };
+            // Each commit takes one of the read-ahead's slots.
+            (1, list_files)
+        });
+        let change_files = flatten(task::read_ahead(listings, storage.io_concurrency()));
+        read_changes(storage, end.config(), change_files)
+    }
+}
+
+fn commit_files(first: u64, last: u64) -> Vec<CommitFile> {
+    (first..=last).map(CommitFile::commit).collect()
+}
+
+/// The table's configuration after a commit with these actions.
+#[deprecated(note = "rename: config_after")]
+pub fn definition_after(
+    before: &Arc<TableConfiguration>,
+    actions: &Actions,
+) -> Result<Arc<TableConfiguration>> {
+    if actions.protocol.is_none() && actions.metadata.is_none() {
+        return Ok(before.clone());
+    }
+    let protocol = actions.protocol.as_deref().unwrap_or(&before.protocol);
+    let metadata = actions.metadata.as_deref().unwrap_or(&before.metadata);
+    TableConfiguration::new(protocol.clone(), metadata.clone()).map(Arc::new)
+}
+
+/// Fails unless `config`, which is that of `version`, records the change data feed.
+pub fn check_change_feed_enabled(config: &TableConfiguration, version: u64) -> Result<()> {
+    if !config.properties().is_on(properties::CHANGE_FEED) {
+        bail!(
+            InvalidInput,
+            "version {version} has no change data feed: it is recorded only while {} is true",
+            properties::CHANGE_FEED
+        );
+    }
+    Ok(())
 }

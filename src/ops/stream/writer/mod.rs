@@ -1,6 +1,15 @@
 //! A long-lived writer that many tasks feed, and that commits on size or age.
+//!
+//! Each commit is a blind append of the buffered batches, with the last offset of each source as an application
+//! transaction (a `txn` action) that never expires. A batch at or below that offset is a replay, and is dropped. A
+//! commit that certainly failed is tried again; once one fails for good, the writer takes nothing more.
+//!
+//! [`StreamWriter`] checks batches and sends them down a channel. `commit_loop` is the background task at its other
+//! end, and `queue` holds what the two share.
 
-use std::collections::{BTreeMap, HashMap};
+mod commit_loop;
+mod queue;
+
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
@@ -8,31 +17,30 @@ use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use futures::FutureExt;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
-use tokio::time::{Instant, timeout_at};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
+use self::commit_loop::{CommitTrigger, StreamCommitLoop};
+use self::queue::{PERMIT_BYTES, QueuedRequest, SourceOffset, StreamRequest, StreamWriterState};
 use crate::batch::rows::batch_bytes;
-use crate::error::{Error, ErrorKind, Result, err};
-use crate::ops::ddl::create::TableOptions;
-use crate::ops::dml::write::{Mark, Write, WriteOptions, WriteReport};
+use crate::error::{Result, err};
 use crate::ops::job::Job;
 use crate::ops::lost_marks::with_lost_marks;
-use crate::ops::retry::{Attempt, Retryable, run_with_retries};
+use crate::runtime::memory::Share;
 use crate::runtime::task;
-use crate::snapshot::Snapshot;
-use crate::storage::staging::Staging;
-use crate::write::rules::RowRules;
 
-/// Buffered bytes are counted in units of this size, as a semaphore holds fewer than 2^32.
-const PERMIT_BYTES: usize = 1024;
-/// Tries at a commit that certainly failed, before the writer gives up.
-const ATTEMPTS: usize = 6;
+const DEFAULT_MAX_AGE: Duration = Duration::from_secs(1);
+/// Longer than any wait, and short enough that adding it to an instant cannot overflow.
+const LONGEST_MAX_AGE: Duration = Duration::from_secs(u32::MAX as u64);
+/// The buffer holds the batches of this many commits: one that is being written, and the next.
+const BUFFERED_COMMITS: usize = 2;
+/// A semaphore's limit on a 32-bit machine.
+const MAX_PERMITS: usize = u32::MAX as usize / 8;
 
 /// Starts a [`StreamWriter`]. See [`Table::stream_writer`](crate::Table::stream_writer).
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct StartStream {
     job: Job,
-    max_bytes: usize,
+    max_bytes: Option<usize>,
     max_age: Duration,
 }
 
@@ -41,79 +49,58 @@ operation!(StartStream writes => StreamWriter);
 impl StartStream {
     pub(crate) fn new(job: Job) -> Self {
         Self {
-            max_bytes: job.storage().settings.memory.limit() / 8,
-            max_age: Duration::from_secs(1),
             job,
+            max_bytes: None,
+            max_age: DEFAULT_MAX_AGE,
         }
     }
 
-    /// Commits once this many bytes of Arrow data wait. Writes are held back at twice as much. The default is an
-    /// eighth of the memory limit.
+    /// Commits once this many bytes of Arrow data wait. Writes are held back at twice as much.
+    ///
+    /// The default is an eighth of the memory limit, or less if a shared [`MemoryPool`](crate::MemoryPool) grants
+    /// less. A size that is set here holds whatever the pool grants.
     pub fn max_bytes(mut self, bytes: usize) -> Self {
-        self.max_bytes = bytes;
+        self.max_bytes = Some(bytes);
         self
     }
 
     /// Commits once the oldest batch has waited this long. The default is one second.
     pub fn max_age(mut self, age: Duration) -> Self {
-        self.max_age = age.min(Duration::from_secs(u32::MAX.into()));
+        self.max_age = age.min(LONGEST_MAX_AGE);
         self
     }
 
     async fn run(self) -> Result<StreamWriter> {
         let snapshot = with_lost_marks(&self.job, self.job.writable().await?).await?;
-        let capacity = (self.max_bytes / PERMIT_BYTES)
-            .saturating_mul(2)
-            .clamp(1, u32::MAX as usize / 8);
-        let state = Arc::new(Mutex::new(State {
-            rules: RowRules::new(snapshot.config())?,
-            start: snapshot.clone(),
-            accepted: HashMap::new(),
-            failure: None,
-        }));
-        let (sender, receiver) = mpsc::unbounded_channel();
-        let committer = Committer {
-            options: self,
-            state: state.clone(),
-            recorded: HashMap::new(),
-            version: snapshot.version(),
+        let state = Arc::new(Mutex::new(StreamWriterState::new(&snapshot)?));
+
+        let memory = &self.job.storage().settings.memory;
+        let wanted = self.max_bytes.unwrap_or(memory.share(Share::StreamBuffer));
+        let reservation = memory.reserve(wanted.saturating_mul(BUFFERED_COMMITS));
+        let max_bytes = self
+            .max_bytes
+            .unwrap_or(reservation.bytes() / BUFFERED_COMMITS);
+        let trigger = CommitTrigger {
+            permits: max_bytes / PERMIT_BYTES,
+            age: self.max_age,
         };
-        task::spawn(committer.run(receiver)).detach();
+        let total_permits = trigger
+            .permits
+            .saturating_mul(BUFFERED_COMMITS)
+            .clamp(1, MAX_PERMITS);
+
+        let (sender, receiver) = mpsc::unbounded_channel();
+        let commit_loop =
+            StreamCommitLoop::new(self.job, trigger, state.clone(), snapshot, reservation);
+        task::spawn(commit_loop.run(receiver)).detach();
         Ok(StreamWriter {
             sender,
             state,
-            room: Arc::new(Semaphore::new(capacity)),
-            capacity,
+            buffer_permits: Arc::new(Semaphore::new(total_permits)),
+            total_permits,
         })
     }
 }
-
-struct State {
-    rules: Arc<RowRules>,
-    /// The table when the writer started, which holds the offsets to resume from.
-    start: Snapshot,
-    /// The highest offset taken from each source.
-    accepted: HashMap<String, i64>,
-    failure: Option<Error>,
-}
-
-impl State {
-    fn offset(&self, source: &str) -> Option<i64> {
-        self.accepted
-            .get(source)
-            .copied()
-            .or_else(|| self.start.txn_version(source))
-    }
-}
-
-#[derive(Default)]
-struct Entry {
-    batch: Option<(RecordBatch, OwnedSemaphorePermit)>,
-    offset: Option<(String, i64)>,
-    is_flush: bool,
-}
-
-type Message = (Entry, oneshot::Sender<Result<u64>>);
 
 /// Appends batches from any number of tasks, each of which holds a clone.
 ///
@@ -122,10 +109,11 @@ type Message = (Entry, oneshot::Sender<Result<u64>>);
 /// [`offset`](Self::offset). When the last clone is dropped, what is waiting is committed in the background.
 #[derive(Clone)]
 pub struct StreamWriter {
-    sender: mpsc::UnboundedSender<Message>,
-    state: Arc<Mutex<State>>,
-    room: Arc<Semaphore>,
-    capacity: usize,
+    sender: mpsc::UnboundedSender<QueuedRequest>,
+    state: Arc<Mutex<StreamWriterState>>,
+    /// Bounds the channel by bytes: a batch holds its permits until it is committed.
+    buffer_permits: Arc<Semaphore>,
+    total_permits: usize,
 }
 
 /// Resolves, to the table's version, once a batch is durable. Dropping it does not take the batch back.
@@ -136,10 +124,9 @@ impl Future for Receipt {
     type Output = Result<u64>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<u64>> {
-        self.0.poll_unpin(cx).map(|reply| {
-            reply.unwrap_or_else(|_| {
-                Err(err!(CommitOutcomeUnknown, "the stream writer was stopped"))
-            })
+        self.0.poll_unpin(cx).map(|reply| match reply {
+            Ok(result) => result,
+            Err(_) => Err(err!(CommitOutcomeUnknown, "the stream writer was stopped")),
         })
     }
 }
@@ -147,7 +134,7 @@ impl Future for Receipt {
 impl StreamWriter {
     /// The last offset of `source` that the table held at the start or that this writer has taken since.
     pub fn offset(&self, source: &str) -> Option<i64> {
-        task::lock(&self.state).offset(source)
+        task::lock(&self.state).last_offset(source)
     }
 
     /// Queues a batch, waiting only while the buffer is full.
@@ -165,178 +152,113 @@ impl StreamWriter {
         source: impl Into<String>,
         offset: i64,
     ) -> Result<Receipt> {
-        self.enqueue(batch, Some((source.into(), offset))).await
+        let source = source.into();
+        self.enqueue(batch, Some(SourceOffset { source, offset }))
+            .await
     }
 
     /// Commits everything queued so far, and returns the table's version.
     pub async fn flush(&self) -> Result<u64> {
-        self.send(Entry {
-            is_flush: true,
-            ..Entry::default()
-        })?
-        .await
+        self.send(StreamRequest::Flush)?.await
     }
 
-    async fn enqueue(&self, batch: RecordBatch, offset: Option<(String, i64)>) -> Result<Receipt> {
-        let permits = batch_bytes(&batch)
+    async fn enqueue(&self, batch: RecordBatch, offset: Option<SourceOffset>) -> Result<Receipt> {
+        // A batch that is larger than the buffer takes all of it.
+        let permit_count = batch_bytes(&batch)
             .div_ceil(PERMIT_BYTES)
-            .clamp(1, self.capacity) as u32;
-        let permit = self
-            .room
+            .clamp(1, self.total_permits);
+        let permits = self
+            .buffer_permits
             .clone()
-            .acquire_many_owned(permits)
+            .acquire_many_owned(permit_count as u32)
             .await
             .map_err(|_| err!(Storage, "the stream writer was stopped"))?;
-        let (rules, checked) = (task::lock(&self.state).rules.clone(), batch.clone());
-        task::blocking(move || rules.admit(&checked)).await?;
-        self.send(Entry {
-            batch: Some((batch, permit)),
+        // Checked now, so that a bad batch fails its own call and not the commit that it would share.
+        let rules = task::lock(&self.state).rules.clone();
+        let batch_to_check = batch.clone();
+        task::blocking(move || rules.admit(&batch_to_check)).await?;
+        self.send(StreamRequest::Append {
+            batch,
             offset,
-            is_flush: false,
+            permits,
         })
     }
 
-    fn send(&self, mut entry: Entry) -> Result<Receipt> {
+    /// Holds the lock until the request is sent, so that offsets reach the commit loop in the order of acceptance.
+    fn send(&self, mut request: StreamRequest) -> Result<Receipt> {
         let mut state = task::lock(&self.state);
-        state.failure.clone().map_or(Ok(()), Err)?;
-        match &entry.offset {
-            Some((source, offset)) if state.offset(source) >= Some(*offset) => {
-                entry = Entry::default()
+        if let Some(failure) = &state.failure {
+            return Err(failure.clone());
+        }
+        if let Some(offset) = request.offset() {
+            if state.is_replay(offset) {
+                request = StreamRequest::Replay;
+            } else {
+                state.accept(offset);
             }
-            Some((source, offset)) => _ = state.accepted.insert(source.clone(), *offset),
-            None => {}
         }
         let (reply, receipt) = oneshot::channel();
-        // If the committer is gone, the receipt says so.
-        let _ = self.sender.send((entry, reply));
+        // If the commit loop is gone, the receipt says so.
+        let _ = self.sender.send(QueuedRequest { request, reply });
         Ok(Receipt(receipt))
     }
 }
 
-struct Committer {
-    options: StartStream,
-    state: Arc<Mutex<State>>,
-    /// The offsets that this writer has committed.
-    recorded: HashMap<String, i64>,
-    version: u64,
-}
+#[cfg(test)]
+mod tests {
+    use arrow::array::Int64Array;
 
-impl Committer {
-    async fn run(mut self, mut receiver: mpsc::UnboundedReceiver<Message>) -> Result<()> {
-        while let Some(first) = receiver.recv().await {
-            let (deadline, mut messages, mut permits, mut next) = (
-                Instant::now() + self.options.max_age,
-                Vec::new(),
-                0,
-                Some(first),
-            );
-            while let Some(message) = next {
-                permits += message
-                    .0
-                    .batch
-                    .as_ref()
-                    .map_or(0, |(_, permit)| permit.num_permits());
-                let is_due = message.0.is_flush || permits >= self.options.max_bytes / PERMIT_BYTES;
-                messages.push(message);
-                next = if is_due {
-                    None
-                } else {
-                    timeout_at(deadline, receiver.recv()).await.ok().flatten()
-                };
-            }
-            let failure = task::lock(&self.state).failure.clone();
-            let result = match failure {
-                Some(earlier) => Err(earlier),
-                None => self.commit(&messages).await,
-            };
-            task::lock(&self.state).failure = result.as_ref().err().cloned();
-            messages
-                .into_iter()
-                .for_each(|(_, reply)| _ = reply.send(result.clone()));
-        }
-        Ok(())
+    use super::*;
+    use crate::runtime::memory::MemoryPool;
+    use crate::table::{Options, Table};
+
+    const MIB: usize = 1 << 20;
+
+    async fn table_in(pool: &MemoryPool) -> Table {
+        let table = Options::new()
+            .memory_pool(pool)
+            .table("memory:///t")
+            .unwrap();
+        table.create("id long").await.unwrap();
+        table
     }
 
-    async fn commit(&mut self, messages: &[Message]) -> Result<u64> {
-        let batches: Vec<_> = messages
-            .iter()
-            .filter_map(|(entry, _)| Some(entry.batch.as_ref()?.0.clone()))
-            .collect();
-        let offsets: BTreeMap<_, _> = messages
-            .iter()
-            .filter_map(|(entry, _)| entry.offset.clone())
-            .collect();
-        if batches.is_empty() {
-            return Ok(self.version);
-        }
-        // If the table holds another offset than we left there, a second instance is writing this source.
-        let start = task::lock(&self.state).start.clone();
-        let mark = |(source, offset): (&String, &i64)| Mark {
-            app_id: source.clone(),
-            expected: self
-                .recorded
-                .get(source)
-                .copied()
-                .or_else(|| start.txn_version(source)),
-            version: *offset,
-        };
-        let marks = offsets.iter().map(mark).collect();
-        let options = WriteOptions {
-            marks,
-            stream_of: Some(start),
-            ..WriteOptions::default()
-        };
-        let job = &self.options.job;
-        let report = run_with_retries(
-            job,
-            BufferedAppend {
-                batches,
-                options,
-                attempts: 0,
-            },
-        )
-        .await?;
-        self.recorded.extend(offsets);
-        self.version = report.version;
-        if let Some(rules) = job
-            .handle
-            .known()
-            .and_then(|latest| RowRules::new(latest.config()).ok())
-        {
-            task::lock(&self.state).rules = rules;
-        }
-        Ok(report.version)
+    fn buffer_bytes(writer: &StreamWriter) -> usize {
+        writer.total_permits * PERMIT_BYTES
     }
-}
 
-/// An append of batches that are still in memory, so that it can be repeated after any certain failure.
-struct BufferedAppend {
-    batches: Vec<RecordBatch>,
-    options: WriteOptions,
-    attempts: usize,
-}
+    #[tokio::test]
+    async fn the_buffer_is_reserved_until_the_last_commit() {
+        let pool = MemoryPool::new(64 * MIB);
+        let table = table_in(&pool).await;
+        let writer = table.stream_writer().await.unwrap();
+        // Twice an eighth of the limit.
+        assert_eq!(pool.reserved(), 16 * MIB);
+        assert_eq!(buffer_bytes(&writer), 16 * MIB);
 
-impl Retryable for BufferedAppend {
-    type Report = WriteReport;
-
-    async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<WriteReport>> {
-        self.attempts += 1;
-        let rows = self.batches.clone().into();
-        match Write::new(
-            job.clone(),
-            rows,
-            self.options.clone(),
-            TableOptions::default(),
-        )
-        .await
-        {
-            Err(error)
-                if matches!(error.kind(), ErrorKind::Storage | ErrorKind::Conflict)
-                    && self.attempts < ATTEMPTS =>
-            {
-                Ok(Attempt::Conflicted(error))
+        let ids = Arc::new(Int64Array::from(vec![1, 2]));
+        let batch = RecordBatch::try_from_iter([("id", ids as _)]).unwrap();
+        let receipt = writer.write(batch).await.unwrap();
+        drop(writer);
+        assert_eq!(receipt.await.unwrap(), 1);
+        let released = async {
+            while pool.reserved() > 0 {
+                tokio::time::sleep(Duration::from_millis(1)).await;
             }
-            done => done.map(Attempt::Done),
-        }
+        };
+        tokio::time::timeout(Duration::from_secs(30), released)
+            .await
+            .unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_busy_pool_shrinks_only_the_default_buffer() {
+        let pool = MemoryPool::new(64 * MIB);
+        let table = table_in(&pool).await;
+        let sized = table.stream_writer().max_bytes(100 * MIB).await.unwrap();
+        assert_eq!(buffer_bytes(&sized), 200 * MIB);
+        let default = table.stream_writer().await.unwrap();
+        assert!(buffer_bytes(&default) < 16 * MIB);
+        assert!(pool.reserved() <= pool.size());
     }
 }
