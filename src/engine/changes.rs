@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::streaming::StreamingTable;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -10,49 +9,37 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::PartitionStream;
 use futures::{TryFutureExt, TryStreamExt};
 
-use super::{ours, theirs};
-use crate::batch::rows::batch_of;
+use super::error::{from_datafusion, to_datafusion};
+use super::names::rename_columns;
 use crate::error::Result;
-use crate::{AsOf, Table};
+use crate::table::Table;
+use crate::transaction::time_travel::AsOf;
 
+/// A range of the change data feed, as the only partition of a table. Each execution reads it afresh.
 #[derive(Debug)]
-pub struct Feed {
+pub struct ChangeFeedPartition {
     pub table: Table,
     pub from: AsOf,
     pub to: AsOf,
+    /// The feed's columns, named as the plan knows them.
     pub schema: SchemaRef,
 }
 
-impl Feed {
+impl ChangeFeedPartition {
     pub fn into_table(self) -> Result<StreamingTable> {
-        StreamingTable::try_new(self.schema.clone(), vec![Arc::new(self)]).map_err(ours)
+        StreamingTable::try_new(self.schema.clone(), vec![Arc::new(self)]).map_err(from_datafusion)
     }
 }
 
-impl PartitionStream for Feed {
+impl PartitionStream for ChangeFeedPartition {
     fn schema(&self) -> &SchemaRef {
         &self.schema
     }
 
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
-        let (rows, schema) = (
-            self.table
-                .changes(self.from)
-                .to(self.to)
-                .into_future()
-                .try_flatten_stream(),
-            self.schema.clone(),
-        );
-        let rename = move |batch: RecordBatch| {
-            std::future::ready(batch_of(
-                &schema,
-                batch.columns().to_vec(),
-                batch.num_rows(),
-            ))
-        };
-        Box::pin(RecordBatchStreamAdapter::new(
-            self.schema.clone(),
-            rows.and_then(rename).map_err(theirs),
-        ))
+        let changes = self.table.changes(self.from).to(self.to);
+        let batches = changes.into_future().try_flatten_stream();
+        let renamed = rename_columns(batches, self.schema.clone()).map_err(to_datafusion);
+        Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), renamed))
     }
 }

@@ -11,6 +11,7 @@ use sqlparser::ast::{Function, GroupByExpr, Query, Select, TableFactor};
 use crate::error::{Result, bail};
 use crate::expr::parse::is_plain_call;
 
+/// Fails for the first of these clauses that the query has.
 fn refuse<const N: usize>(clauses: [(&str, bool); N]) -> Result<()> {
     match clauses.into_iter().find(|(_, is_given)| *is_given) {
         Some((clause, _)) => bail!(Unsupported, "{clause} is not supported in a query"),
@@ -70,10 +71,12 @@ pub fn check_select(select: &Select) -> Result<()> {
             Unsupported,
             "SELECT INTO is not supported; write CREATE TABLE AS"
         );
-    } else if let Some(modifier) = modifiers.first() {
+    }
+    if let Some(modifier) = modifiers.first() {
         bail!(
             Unsupported,
-            "GROUP BY ... {modifier} is not supported; write GROUP BY ROLLUP, CUBE or GROUPING SETS (...)"
+            "GROUP BY ... {modifier} is not supported; \
+             write GROUP BY ROLLUP, CUBE or GROUPING SETS (...)"
         );
     }
     refuse([
@@ -122,39 +125,28 @@ pub fn check_table(factor: &TableFactor) -> Result<()> {
 
 /// Only aggregates and window functions take DISTINCT, FILTER, OVER and their like.
 pub fn check_call(call: &Function) -> Result<()> {
-    static TAKE_CLAUSES: LazyLock<HashSet<String>> = LazyLock::new(|| {
-        let mut names = HashSet::new();
-        for function in SessionStateDefaults::default_aggregate_functions() {
-            names.extend(
-                function
-                    .aliases()
-                    .iter()
-                    .cloned()
-                    .chain([function.name().to_owned()]),
-            );
-        }
-        for function in SessionStateDefaults::default_window_functions() {
-            names.extend(
-                function
-                    .aliases()
-                    .iter()
-                    .cloned()
-                    .chain([function.name().to_owned()]),
-            );
-        }
-        names
-    });
-    let name = call
-        .name
-        .0
-        .last()
-        .and_then(|part| part.as_ident())
-        .map_or("", |name| &name.value);
-    if !is_plain_call(call) && !TAKE_CLAUSES.contains(name) {
+    static AGGREGATE_AND_WINDOW_NAMES: LazyLock<HashSet<String>> =
+        LazyLock::new(aggregate_and_window_names);
+    let identifier = call.name.0.last().and_then(|part| part.as_ident());
+    let name = identifier.map_or("", |identifier| &identifier.value);
+    if !is_plain_call(call) && !AGGREGATE_AND_WINDOW_NAMES.contains(name) {
         bail!(
             Unsupported,
             "{name}() is no aggregate or window function, and takes only arguments"
         );
     }
     Ok(())
+}
+
+fn aggregate_and_window_names() -> HashSet<String> {
+    let mut names = HashSet::new();
+    for function in SessionStateDefaults::default_aggregate_functions() {
+        names.insert(function.name().to_owned());
+        names.extend(function.aliases().iter().cloned());
+    }
+    for function in SessionStateDefaults::default_window_functions() {
+        names.insert(function.name().to_owned());
+        names.extend(function.aliases().iter().cloned());
+    }
+    names
 }

@@ -1,11 +1,12 @@
-//! Our work as a leaf of DataFusion's plan.
+//! Fits a [`LeafPlan`] into DataFusion's physical plan.
 //!
-//! The leaf is a `DataSourceExec` over a `FileScanConfig`, as that is the one kind that Ballista deals out by
-//! partition. Each of its "files" is the number of a piece of the work.
+//! The node is a `DataSourceExec` over a `FileScanConfig`, as that is the one kind of leaf that Ballista distributes
+//! by partition. Each of its "files" stands for a task, and is named by the task's index.
 
 use std::fmt;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use datafusion::common::Statistics;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::config::ConfigOptions;
@@ -20,149 +21,166 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::filter_pushdown::{FilterPushdownPropagation, PushedDown};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, Gauge, MetricBuilder};
 use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan};
+use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use object_store::ObjectStore;
 
-use super::filters::Translator;
-use super::leaf::Work;
-use super::{Outcome, theirs};
-use crate::Expr;
-use crate::batch::metrics::MetricsRecorder;
+use super::error::{DataFusionResult, to_datafusion};
+use super::filters::FilterTranslator;
+use super::leaf::{LeafPlan, LeafTask};
+use crate::batch::metrics::{MetricsRecorder, ScanMetrics};
 use crate::error::err;
-use crate::reports::ScanMetrics;
+use crate::expr::builder::Expr;
 
-type Reading = fn(&ScanMetrics) -> u64;
+/// How much of a filter EXPLAIN shows.
+const MAX_FILTER_CHARS: usize = 200;
 
-/// What EXPLAIN ANALYZE shows.
-const GAUGES: [(&str, Reading); 11] = [
-    ("files_skipped_by_partition", |it| {
-        it.skipped_by_partition.files
-    }),
-    ("bytes_skipped_by_partition", |it| {
-        it.skipped_by_partition.bytes
-    }),
-    ("files_skipped_by_statistics", |it| {
-        it.skipped_by_statistics.files
-    }),
-    ("bytes_skipped_by_statistics", |it| {
-        it.skipped_by_statistics.bytes
-    }),
-    ("files_skipped_by_index", |it| it.skipped_by_index.files),
-    ("bytes_skipped_by_index", |it| it.skipped_by_index.bytes),
-    ("data_files_read", |it| it.selected.files),
-    ("data_file_bytes", |it| it.selected.bytes),
-    ("row_groups_skipped", |it| it.row_groups_skipped),
-    ("row_groups_read", |it| it.row_groups_read),
-    ("pages_skipped", |it| it.pages_skipped),
-];
+/// The scan metrics that EXPLAIN ANALYZE shows, by name.
+fn gauge_values(scan: &ScanMetrics) -> [(&'static str, u64); 11] {
+    [
+        (
+            "files_skipped_by_partition",
+            scan.skipped_by_partition.files,
+        ),
+        (
+            "bytes_skipped_by_partition",
+            scan.skipped_by_partition.bytes,
+        ),
+        (
+            "files_skipped_by_statistics",
+            scan.skipped_by_statistics.files,
+        ),
+        (
+            "bytes_skipped_by_statistics",
+            scan.skipped_by_statistics.bytes,
+        ),
+        ("files_skipped_by_index", scan.skipped_by_index.files),
+        ("bytes_skipped_by_index", scan.skipped_by_index.bytes),
+        ("data_files_read", scan.selected.files),
+        ("data_file_bytes", scan.selected.bytes),
+        ("row_groups_skipped", scan.row_groups_skipped),
+        ("row_groups_read", scan.row_groups_read),
+        ("pages_skipped", scan.pages_skipped),
+    ]
+}
 
 #[derive(Clone)]
-pub struct Source {
-    pub work: Arc<Work>,
+pub struct DeltaFileSource {
+    pub leaf: Arc<LeafPlan>,
     schema: TableSchema,
-    /// Filters that the plan applies itself. A join's are filled in once its other side is read.
-    hints: Vec<Arc<dyn PhysicalExpr>>,
-    counters: MetricsRecorder,
-    metrics: ExecutionPlanMetricsSet,
+    /// Filters that the plan above applies itself, and that here only prune. A join's are filled in once its build
+    /// side is read.
+    dynamic_filters: Vec<Arc<dyn PhysicalExpr>>,
+    scan_metrics: MetricsRecorder,
+    plan_metrics: ExecutionPlanMetricsSet,
+    /// In the order of [`gauge_values`].
     gauges: Arc<[Gauge]>,
 }
 
-impl Source {
-    /// One partition for each piece. `counters` hold what planning has skipped.
-    pub fn plan(
-        work: Work,
-        counters: MetricsRecorder,
+impl DeltaFileSource {
+    /// The plan node, with one partition for each task. `scan_metrics` hold what planning has skipped.
+    pub fn exec(
+        leaf: LeafPlan,
+        scan_metrics: MetricsRecorder,
         statistics: Option<Statistics>,
     ) -> Arc<dyn ExecutionPlan> {
-        let piece = |(at, piece): (usize, &super::leaf::Piece)| {
-            FileGroup::new(vec![PartitionedFile::new(at.to_string(), piece.bytes())])
-        };
-        let (groups, limit) = (
-            work.pieces.iter().enumerate().map(piece).collect(),
-            work.selection.limit,
-        );
-        let (schema, metrics) = (work.schema(), ExecutionPlanMetricsSet::new());
-        let gauges = GAUGES
+        let file_groups = leaf
+            .tasks
             .iter()
-            .map(|(name, _)| MetricBuilder::new(&metrics).gauge(*name, 0))
+            .enumerate()
+            .map(|(index, task)| task_as_file_group(index, task))
             .collect();
-        let statistics = statistics.unwrap_or_else(|| Statistics::new_unknown(&schema));
+        let limit = leaf.pushdown.limit;
+        let statistics = statistics.unwrap_or_else(|| Statistics::new_unknown(&leaf.schema()));
+        let source = Arc::new(Self::new(leaf, scan_metrics));
+        // DataFusion wants a store that it knows. It is never used.
+        let config = FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), source)
+            .with_file_groups(file_groups)
+            .with_statistics(statistics)
+            .with_limit(limit)
+            .build();
+        DataSourceExec::from_data_source(config)
+    }
+
+    fn new(leaf: LeafPlan, scan_metrics: MetricsRecorder) -> Self {
+        let plan_metrics = ExecutionPlanMetricsSet::new();
+        // The counts cover all partitions, and are shown under the first.
+        let gauges = gauge_values(&ScanMetrics::default())
+            .into_iter()
+            .map(|(name, _)| MetricBuilder::new(&plan_metrics).gauge(name, 0))
+            .collect();
         let source = Self {
-            work: Arc::new(work),
-            schema: schema.into(),
-            hints: Vec::new(),
-            counters,
-            metrics,
+            schema: leaf.schema().into(),
+            leaf: Arc::new(leaf),
+            dynamic_filters: Vec::new(),
+            scan_metrics,
+            plan_metrics,
             gauges,
         };
-        source.publish();
-        // DataFusion wants a store that it knows. It is never used.
-        let config =
-            FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), Arc::new(source));
-        DataSourceExec::from_data_source(
-            config
-                .with_file_groups(groups)
-                .with_statistics(statistics)
-                .with_limit(limit)
-                .build(),
-        )
+        source.update_gauges();
+        source
     }
 
-    fn publish(&self) {
-        let counted = self.counters.get();
-        self.gauges
+    fn update_gauges(&self) {
+        let values = gauge_values(&self.scan_metrics.get());
+        for (gauge, (_, value)) in self.gauges.iter().zip(values) {
+            gauge.set(value as usize);
+        }
+    }
+
+    /// The dynamic filters as they stand now, so far as they can be translated.
+    fn current_dynamic_filters(&self) -> Vec<Expr> {
+        let translator = FilterTranslator::new(self.schema.table_schema());
+        self.dynamic_filters
             .iter()
-            .zip(GAUGES)
-            .for_each(|(gauge, (_, read))| _ = gauge.set(read(&counted) as usize));
+            .filter_map(|filter| translator.implied(filter))
+            .map(Expr::from)
+            .collect()
+    }
+
+    async fn open_task(
+        self,
+        task_index: usize,
+    ) -> DataFusionResult<BoxStream<'static, DataFusionResult<RecordBatch>>> {
+        let filters = self.current_dynamic_filters();
+        let running = self
+            .leaf
+            .clone()
+            .run_task(task_index, filters, self.scan_metrics.clone());
+        let mut batches = running.await.map_err(to_datafusion)?.map_err(to_datafusion);
+        let with_gauges = futures::stream::poll_fn(move |cx| {
+            let polled = batches.poll_next_unpin(cx);
+            self.update_gauges();
+            polled
+        });
+        Ok(with_gauges.boxed())
     }
 }
 
-pub fn piece_number(file: &PartitionedFile) -> Outcome<usize> {
-    file.path().as_ref().parse().map_err(|_| {
-        theirs(err!(
-            InvalidInput,
-            "{} is not a piece of a scan",
-            file.path()
-        ))
-    })
+fn task_as_file_group(index: usize, task: &LeafTask) -> FileGroup {
+    FileGroup::new(vec![PartitionedFile::new(index.to_string(), task.bytes())])
 }
 
-impl FileOpener for Source {
-    fn open(&self, file: PartitionedFile) -> Outcome<FileOpenFuture> {
-        let (source, piece) = (self.clone(), piece_number(&file)?);
-        let open = async move {
-            let translator = Translator(source.schema.table_schema());
-            let hints = source
-                .hints
-                .iter()
-                .filter_map(|hint| translator.implied(hint))
-                .map(Expr::from)
-                .collect();
-            let rows = source
-                .work
-                .clone()
-                .run(piece, hints, source.counters.clone())
-                .await
-                .map_err(theirs)?;
-            let mut rows = rows.map_err(theirs);
-            Ok(futures::stream::poll_fn(move |cx| {
-                let next = rows.poll_next_unpin(cx);
-                source.publish();
-                next
-            })
-            .boxed())
-        };
-        Ok(open.boxed())
+/// The index of the task that `file` stands for.
+pub fn task_index(file: &PartitionedFile) -> DataFusionResult<usize> {
+    let name = file.path().as_ref();
+    name.parse()
+        .map_err(|_| to_datafusion(err!(InvalidInput, "{name} is not a piece of a scan")))
+}
+
+impl FileOpener for DeltaFileSource {
+    fn open(&self, file: PartitionedFile) -> DataFusionResult<FileOpenFuture> {
+        Ok(self.clone().open_task(task_index(&file)?).boxed())
     }
 }
 
-impl FileSource for Source {
+impl FileSource for DeltaFileSource {
     fn create_file_opener(
         &self,
         _: Arc<dyn ObjectStore>,
         _: &FileScanConfig,
         _: usize,
-    ) -> Outcome<Arc<dyn FileOpener>> {
+    ) -> DataFusionResult<Arc<dyn FileOpener>> {
         Ok(Arc::new(self.clone()))
     }
 
@@ -175,7 +193,7 @@ impl FileSource for Source {
     }
 
     fn metrics(&self) -> &ExecutionPlanMetricsSet {
-        &self.metrics
+        &self.plan_metrics
     }
 
     fn file_type(&self) -> &str {
@@ -183,46 +201,43 @@ impl FileSource for Source {
     }
 
     fn fmt_extra(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, ", table={}", self.work.storage)?;
-        self.work
-            .selection
-            .filters
-            .iter()
-            .try_for_each(|filter| write!(f, ", filter={:.200}", filter.sql()))
+        write!(f, ", table={}", self.leaf.storage)?;
+        for filter in &self.leaf.pushdown.filters {
+            write!(f, ", filter={:.MAX_FILTER_CHARS$}", filter.sql())?;
+        }
+        Ok(())
     }
 
-    /// A piece has no byte ranges to split.
+    /// A task has no byte ranges to split.
     fn supports_repartitioning(&self) -> bool {
         false
     }
 
+    /// Takes the filters for pruning, and leaves it to the plan above to apply them.
     fn try_pushdown_filters(
         &self,
         filters: Vec<Arc<dyn PhysicalExpr>>,
         _: &ConfigOptions,
-    ) -> Outcome<FilterPushdownPropagation<Arc<dyn FileSource>>> {
-        let kept_above = FilterPushdownPropagation::with_parent_pushdown_result(vec![
-            PushedDown::No;
-            filters.len()
-        ]);
+    ) -> DataFusionResult<FilterPushdownPropagation<Arc<dyn FileSource>>> {
+        let not_applied = vec![PushedDown::No; filters.len()];
+        let propagation = FilterPushdownPropagation::with_parent_pushdown_result(not_applied);
         // A filter above a limit must not choose which rows the limit takes.
-        if filters.is_empty() || self.work.selection.limit.is_some() {
-            return Ok(kept_above);
+        if filters.is_empty() || self.leaf.pushdown.limit.is_some() {
+            return Ok(propagation);
         }
-        Ok(kept_above.with_updated_node(Arc::new(Self {
-            hints: [self.hints.clone(), filters].concat(),
-            ..self.clone()
-        }) as _))
+        let mut source = self.clone();
+        source.dynamic_filters.extend(filters);
+        Ok(propagation.with_updated_node(Arc::new(source) as _))
     }
 
     fn apply_expressions(
         &self,
-        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Outcome<TreeNodeRecursion>,
-    ) -> Outcome<TreeNodeRecursion> {
-        self.hints
-            .iter()
-            .try_fold(TreeNodeRecursion::Continue, |so_far, hint| {
-                so_far.visit_sibling(|| visit(hint))
-            })
+        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> DataFusionResult<TreeNodeRecursion>,
+    ) -> DataFusionResult<TreeNodeRecursion> {
+        let mut recursion = TreeNodeRecursion::Continue;
+        for filter in &self.dynamic_filters {
+            recursion = recursion.visit_sibling(|| visit(filter))?;
+        }
+        Ok(recursion)
     }
 }

@@ -1,16 +1,22 @@
-//! What one leaf of a plan does, in pieces that can run in any process.
+//! The work of one leaf of a query plan, as tasks that can run in any process.
+//!
+//! A task reads data files for a scan, or rewrites them for OPTIMIZE on a cluster. Tasks and pushdowns travel between
+//! Ballista's processes, so their serialised form is fixed.
 
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, StringArray};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use futures::TryStreamExt;
+use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 
+use super::names::rename_columns;
 use crate::batch::metrics::{FileCount, MetricsRecorder};
-use crate::batch::rows::batch_of;
+use crate::batch::stream::Batches;
 use crate::error::{OrInvalid, Result};
+use crate::expr::builder::Expr;
+use crate::expr::pruning::PruningPredicate;
 use crate::log::file_batch::FileBatch;
 use crate::ops::maintenance::optimize::task::{RewriteTask, TaskContext};
 use crate::protocol::arrow_types::{ArrowForm, arrow_field};
@@ -22,184 +28,231 @@ use crate::scan::plan::{Candidate, FilePruner};
 use crate::scan::read::{FileRead, Reader};
 use crate::storage::Storage;
 use crate::storage::staging::Staging;
-use crate::{Batches, Expr};
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Selection {
-    /// Positions in the table, with the names that the plan knows them by.
-    pub columns: Vec<(usize, String)>,
-    pub filters: Vec<Expr>,
-    pub limit: Option<usize>,
-    /// How many pieces may be under way in one process, and share its memory.
-    pub width: usize,
+/// One leaf of a plan. Each task is one of its partitions.
+#[derive(Clone)]
+pub struct LeafPlan {
+    pub storage: Arc<Storage>,
+    pub config: Arc<TableConfiguration>,
+    pub pushdown: ScanPushdown,
+    pub tasks: Vec<LeafTask>,
 }
 
+/// What DataFusion has pushed down into a scan.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct ScanPushdown {
+    pub columns: Vec<PushedColumn>,
+    pub filters: Vec<Expr>,
+    pub limit: Option<usize>,
+    /// How many tasks may run at once in one process, and so share its memory.
+    #[serde(rename = "width")]
+    pub concurrency: usize,
+}
+
+/// A column of a scan's projection. It is serialised as a pair.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub enum Piece {
+#[serde(from = "(usize, String)", into = "(usize, String)")]
+pub struct PushedColumn {
+    /// Its position in the table's schema.
+    pub index: usize,
+    /// The name by which the plan knows it.
+    pub name: String,
+}
+
+impl From<(usize, String)> for PushedColumn {
+    fn from((index, name): (usize, String)) -> Self {
+        Self { index, name }
+    }
+}
+
+impl From<PushedColumn> for (usize, String) {
+    fn from(column: PushedColumn) -> Self {
+        (column.index, column.name)
+    }
+}
+
+/// The unit of work that an executor is given.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum LeafTask {
+    /// Gives the rows of these files.
     Read(Vec<Candidate>),
-    /// With the table's clustering columns. It gives one row of JSON for each new file.
+    /// A rewrite, and the table's clustering columns. Gives the `add` action of each new file as a row of JSON.
     Rewrite(RewriteTask, Vec<ColumnPath>),
 }
 
-#[derive(Clone)]
-pub struct Work {
-    pub storage: Arc<Storage>,
-    pub table: Arc<TableConfiguration>,
-    pub selection: Selection,
-    pub pieces: Vec<Piece>,
-}
-
-impl Piece {
+impl LeafTask {
+    /// The size of the files that it reads.
     pub fn bytes(&self) -> u64 {
         match self {
-            Self::Read(files) => FileCount::of(files.iter().map(|file| file.add.as_ref())).bytes,
-            Self::Rewrite(task, _) => task.bytes(),
+            Self::Read(files) => count_files(files).bytes,
+            Self::Rewrite(rewrite, _) => rewrite.bytes(),
         }
     }
 }
 
-impl Work {
+impl LeafPlan {
     pub fn schema(&self) -> SchemaRef {
-        let column = |(at, name): &(usize, String)| {
-            Some(arrow_field(self.table.fields.get(*at)?, ArrowForm::Rows).with_name(name))
+        let fields = match self.tasks.first() {
+            Some(LeafTask::Rewrite(..)) => vec![Field::new("add", DataType::Utf8, false)],
+            _ => {
+                let columns = self.pushdown.columns.iter();
+                columns
+                    .filter_map(|column| self.output_field(column))
+                    .collect()
+            }
         };
-        Arc::new(Schema::new(match self.pieces.first() {
-            Some(Piece::Rewrite(..)) => vec![Field::new("add", DataType::Utf8, false)],
-            _ => self.selection.columns.iter().filter_map(column).collect(),
-        }))
+        Arc::new(Schema::new(fields))
     }
 
-    /// `hints` hold for every row that the plan will use, such as the keys of a join's other side.
-    pub async fn run(
+    fn output_field(&self, column: &PushedColumn) -> Option<Field> {
+        let field = self.config.fields.get(column.index)?;
+        Some(arrow_field(field, ArrowForm::Rows).with_name(&column.name))
+    }
+
+    /// Runs one task. `dynamic_filters` hold for every row that the plan will use, as a join's keys do.
+    pub async fn run_task(
         self: Arc<Self>,
-        piece: usize,
-        hints: Vec<Expr>,
-        counters: MetricsRecorder,
+        task_index: usize,
+        dynamic_filters: Vec<Expr>,
+        metrics: MetricsRecorder,
     ) -> Result<Batches> {
-        match self
-            .pieces
-            .get(piece)
-            .cloned()
-            .unwrap_or(Piece::Read(Vec::new()))
-        {
-            Piece::Read(files) => self.read(files, hints, counters).await,
-            Piece::Rewrite(task, clustering) => {
-                let (staging, memory) = (
-                    Staging::new(&self.storage),
-                    self.storage.settings.memory.limit(),
-                );
-                let place = TaskContext {
-                    table: self.table.clone(),
-                    clustering,
-                    staging,
-                    memory,
-                    progress: Default::default(),
-                };
-                let adds = place
-                    .staging
-                    .discard_on_error(task.run(&place).await)
-                    .await?;
-                self.storage.sync_names(&place.staging.paths()).await?;
-                let lines = adds
-                    .iter()
-                    .map(|add| serde_json::to_string(add).or_invalid())
-                    .collect::<Result<Vec<_>>>()?;
-                Ok(
-                    RecordBatch::try_new(self.schema(), vec![Arc::new(StringArray::from(lines))])?
-                        .into(),
-                )
-            }
+        match self.tasks.get(task_index).cloned() {
+            Some(LeafTask::Read(files)) => self.scan(files, dynamic_filters, metrics).await,
+            Some(LeafTask::Rewrite(rewrite, clustering)) => self.rewrite(rewrite, clustering).await,
+            None => self.scan(Vec::new(), dynamic_filters, metrics).await,
         }
     }
 
-    async fn read(
+    /// Writes the new files and makes them durable. The process that planned the rewrite commits them.
+    async fn rewrite(&self, rewrite: RewriteTask, clustering: Vec<ColumnPath>) -> Result<Batches> {
+        let reservation = self.storage.settings.memory.reserve_all();
+        let context = TaskContext {
+            table: self.config.clone(),
+            clustering,
+            staging: Staging::new(&self.storage),
+            memory: reservation.bytes(),
+            progress: Default::default(),
+        };
+        let written = rewrite.run(&context).await;
+        let adds = context.staging.discard_on_error(written).await?;
+        self.storage.sync_names(&context.staging.paths()).await?;
+        let json_rows = adds
+            .iter()
+            .map(|add| serde_json::to_string(add).or_invalid())
+            .collect::<Result<Vec<_>>>()?;
+        let column = Arc::new(StringArray::from(json_rows));
+        Ok(RecordBatch::try_new(self.schema(), vec![column])?.into())
+    }
+
+    async fn scan(
         self: Arc<Self>,
         mut files: Vec<Candidate>,
-        mut hints: Vec<Expr>,
-        counters: MetricsRecorder,
+        dynamic_filters: Vec<Expr>,
+        metrics: MetricsRecorder,
     ) -> Result<Batches> {
-        let (
-            work,
-            Selection {
-                columns,
-                limit,
-                width,
-                ..
-            },
-        ) = (self.clone(), &self.selection);
-        let (judge, is_hinted) = task::blocking(move || {
-            // A hint only saves work, so one that does not bind is dropped.
-            hints.retain(|hint| {
-                bind_filters(std::slice::from_ref(hint), &work.table)
-                    .is_ok_and(|judge| judge.is_some())
-            });
-            Ok((
-                bind_filters(&[&work.selection.filters[..], &hints].concat(), &work.table)?,
-                !hints.is_empty(),
-            ))
-        })
-        .await?;
-        if let Some(judge) = judge.clone().filter(|_| is_hinted) {
-            files = narrow(
-                FilePruner {
-                    storage: self.storage.clone(),
-                    table: self.table.clone(),
-                    judge,
-                    counters: counters.clone(),
-                },
-                files,
-            )
-            .await?;
+        let leaf = self.clone();
+        let bound = task::blocking(move || leaf.bind_all_filters(dynamic_filters)).await?;
+        // The pushed-down filters have pruned the files already, when the scan was planned.
+        if bound.has_dynamic_filters
+            && let Some(predicate) = &bound.predicate
+        {
+            let pruner = FilePruner {
+                storage: self.storage.clone(),
+                table: self.config.clone(),
+                judge: predicate.clone(),
+                counters: metrics.clone(),
+            };
+            files = prune_files(pruner, files).await?;
         }
-        let opened = FileCount::of(files.iter().map(|file| file.add.as_ref()));
-        counters.update(|metrics| metrics.selected.add(opened.files, opened.bytes));
+        let selected = count_files(&files);
+        metrics.update(|metrics| metrics.selected.add(selected.files, selected.bytes));
+        Ok(self.read_files(files, bound.predicate, metrics))
+    }
 
-        let mut positions: Vec<_> = columns.iter().map(|(at, _)| *at).collect();
-        let outputs = positions.iter().map(|&at| vec![at]).collect();
-        positions.sort_unstable();
-        positions.dedup();
-        let memory = self.storage.settings.memory.limit() / (*width).max(1);
+    fn bind_all_filters(&self, mut dynamic_filters: Vec<Expr>) -> Result<BoundLeafFilters> {
+        // A dynamic filter only saves work, so one that does not bind is dropped.
+        dynamic_filters.retain(|filter| {
+            let bound = bind_filters(std::slice::from_ref(filter), &self.config);
+            matches!(bound, Ok(Some(_)))
+        });
+        let has_dynamic_filters = !dynamic_filters.is_empty();
+        let mut filters = self.pushdown.filters.clone();
+        filters.extend(dynamic_filters);
+        Ok(BoundLeafFilters {
+            predicate: bind_filters(&filters, &self.config)?,
+            has_dynamic_filters,
+        })
+    }
+
+    fn read_files(
+        &self,
+        files: Vec<Candidate>,
+        predicate: Option<Arc<PruningPredicate>>,
+        metrics: MetricsRecorder,
+    ) -> Batches {
+        let pushdown = &self.pushdown;
+        let output_paths = pushdown
+            .columns
+            .iter()
+            .map(|column| vec![column.index])
+            .collect();
+        let mut read_columns: Vec<_> = pushdown.columns.iter().map(|column| column.index).collect();
+        read_columns.sort_unstable();
+        read_columns.dedup();
         let reader = Reader {
-            judge,
-            limit: *limit,
-            memory,
-            counters,
-            ..Reader::new(&self.storage, &self.table, positions)
+            judge: predicate,
+            limit: pushdown.limit,
+            memory: self.storage.settings.memory.limit() / pushdown.concurrency.max(1),
+            counters: metrics,
+            ..Reader::new(&self.storage, &self.config, read_columns)
         };
-        let reads = futures::stream::iter(files.into_iter().map(|file| Ok(FileRead::from(file))));
-        let (rows, schema) = (
-            read_batches(&reader, Box::pin(reads), outputs),
-            self.schema(),
-        );
-        let rename = move |batch: RecordBatch| {
-            std::future::ready(batch_of(
-                &schema,
-                batch.columns().to_vec(),
-                batch.num_rows(),
-            ))
-        };
-        Ok(Batches::from_stream(self.schema(), rows.and_then(rename)))
+        let reads = stream::iter(files).map(|file| Ok(FileRead::from(file)));
+        let batches = read_batches(&reader, reads.boxed(), output_paths);
+        let schema = self.schema();
+        Batches::from_stream(schema.clone(), rename_columns(batches, schema))
     }
 }
 
-/// The files that pass every level of `sieve`.
-async fn narrow(sieve: FilePruner, files: Vec<Candidate>) -> Result<Vec<Candidate>> {
-    let by_log = sieve.clone();
-    let files: Vec<_> = task::blocking(move || {
-        let batch = FileBatch::from_adds(files.iter().map(|file| file.add.as_ref()))?;
-        let verdicts = by_log.by_log(&batch, &BooleanBuffer::new_set(files.len()))?;
-        Ok(verdicts
-            .maybe
-            .set_indices()
-            .map(|at| Candidate {
-                always: verdicts.always.value(at),
-                ..files[at].clone()
-            })
-            .collect())
-    })
-    .await?;
-    match sieve.lookup().filter(|_| !files.is_empty()) {
-        Some(mut lookup) => sieve.by_index(&mut lookup, files).await,
-        None => Ok(files),
+/// A task's pushed-down and dynamic filters, as one predicate.
+struct BoundLeafFilters {
+    predicate: Option<Arc<PruningPredicate>>,
+    has_dynamic_filters: bool,
+}
+
+fn count_files(files: &[Candidate]) -> FileCount {
+    FileCount::of(files.iter().map(|file| file.add.as_ref()))
+}
+
+/// The files that partition values, statistics and the bloom filter index cannot rule out.
+async fn prune_files(pruner: FilePruner, files: Vec<Candidate>) -> Result<Vec<Candidate>> {
+    let log_pruner = pruner.clone();
+    let files = task::blocking(move || prune_by_log(&log_pruner, &files)).await?;
+    match pruner.lookup() {
+        Some(mut lookup) if !files.is_empty() => pruner.by_index(&mut lookup, files).await,
+        _ => Ok(files),
+    }
+}
+
+fn prune_by_log(pruner: &FilePruner, files: &[Candidate]) -> Result<Vec<Candidate>> {
+    let batch = FileBatch::from_adds(files.iter().map(|file| file.add.as_ref()))?;
+    let result = pruner.by_log(&batch, &BooleanBuffer::new_set(files.len()))?;
+    let kept = result.maybe.set_indices().map(|index| Candidate {
+        always: result.always.value(index),
+        ..files[index].clone()
+    });
+    Ok(kept.collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pushdown_keeps_its_released_wire_form() {
+        let json = r#"{"columns":[[2,"id"]],"filters":[],"limit":5,"width":4}"#;
+        let pushdown: ScanPushdown = serde_json::from_str(json).unwrap();
+        assert_eq!(pushdown.columns[0].index, 2);
+        assert_eq!(pushdown.concurrency, 4);
+        assert_eq!(serde_json::to_string(&pushdown).unwrap(), json);
     }
 }

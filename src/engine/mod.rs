@@ -1,47 +1,28 @@
-//! Queries: a DataFusion table provider, and the same on a Ballista cluster.
+//! Queries: tables as DataFusion's table providers, in this process or on a Ballista cluster.
+//!
+//! A query passes through these files in turn.
+//!
+//! - `statement` parses it and prepares its syntax tree. `clauses` refuses what DataFusion would ignore, and `lift`
+//!   wraps expressions in the function of `udf`, so that our evaluator gives them Spark's meaning.
+//! - `query` plans and runs it, in a DataFusion session that `session` and `planners` set up.
+//! - `provider` is a snapshot as a table, and `changes` the change data feed. `filters` translates the predicates that
+//!   DataFusion pushes down.
+//! - A scan is planned as a `leaf`: tasks that can run in any process. `file_source` fits that into DataFusion's plan,
+//!   and `cluster` sends it to Ballista's executors.
 
 mod changes;
 mod clauses;
 #[cfg(feature = "ballista")]
 pub mod cluster;
+mod error;
 mod file_source;
 mod filters;
 mod leaf;
 mod lift;
+mod names;
 mod planners;
 mod provider;
 pub mod query;
+mod session;
 pub mod statement;
 mod udf;
-
-use datafusion::error::DataFusionError;
-
-use crate::error::{Error, ErrorKind};
-
-type Outcome<T> = Result<T, DataFusionError>;
-
-fn theirs(error: Error) -> DataFusionError {
-    DataFusionError::External(Box::new(error))
-}
-
-/// One of our own errors comes back as it was.
-fn ours(error: DataFusionError) -> Error {
-    let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| {
-        cause.source()
-    });
-    if let Some(own) = causes.find_map(|cause| cause.downcast_ref::<Error>()) {
-        return own.clone();
-    }
-    let kind = match error.find_root() {
-        DataFusionError::NotImplemented(_) => ErrorKind::Unsupported,
-        DataFusionError::IoError(_) | DataFusionError::ObjectStore(_) => ErrorKind::Storage,
-        DataFusionError::ResourcesExhausted(what) => {
-            return Error::new(
-                ErrorKind::InvalidInput,
-                format!("the query needs a higher memory limit: {what:.300}"),
-            );
-        }
-        _ => ErrorKind::InvalidInput,
-    };
-    Error::new(kind, error.find_root().strip_backtrace())
-}

@@ -1,48 +1,45 @@
-//! Where DataFusion is told to plan as Spark does.
+//! The hooks that make DataFusion's SQL planner follow Spark on type names, division and nested fields.
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field};
+use arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::{Column, DFSchema, TableReference};
 use datafusion::functions::core::expr_fn::get_field;
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr, TypePlanner};
 use datafusion::logical_expr::{Expr, ExprSchemable, cast};
 use sqlparser::ast::{self, BinaryOperator};
 
-use super::Outcome;
+use super::error::DataFusionResult;
 use crate::expr::ddl;
 use crate::protocol::schema::find_name;
 
 #[derive(Debug)]
-pub struct Spark;
+pub struct SparkPlanner;
 
-impl TypePlanner for Spark {
-    fn plan_type(&self, spelled: &ast::DataType) -> Outcome<Option<DataType>> {
-        Ok(ddl::parse_type(&spelled.to_string())
-            .ok()
-            .map(|data_type| data_type.to_arrow()))
+impl TypePlanner for SparkPlanner {
+    /// A type that Delta lacks is left to DataFusion.
+    fn plan_type(&self, sql_type: &ast::DataType) -> DataFusionResult<Option<DataType>> {
+        let delta_type = ddl::parse_type(&sql_type.to_string()).ok();
+        Ok(delta_type.map(|data_type| data_type.to_arrow()))
     }
 }
 
-impl ExprPlanner for Spark {
+impl ExprPlanner for SparkPlanner {
     /// Dividing integers keeps the fraction.
     fn plan_binary_op(
         &self,
         expr: RawBinaryExpr,
         schema: &DFSchema,
-    ) -> Outcome<PlannerResult<RawBinaryExpr>> {
-        let is_integer = |side: &Expr| side.get_type(schema).is_ok_and(|it| it.is_integer());
-        Ok(
-            match expr.op == BinaryOperator::Divide
-                && is_integer(&expr.left)
-                && is_integer(&expr.right)
-            {
-                true => PlannerResult::Planned(
-                    cast(expr.left, DataType::Float64) / cast(expr.right, DataType::Float64),
-                ),
-                false => PlannerResult::Original(expr),
-            },
-        )
+    ) -> DataFusionResult<PlannerResult<RawBinaryExpr>> {
+        if expr.op == BinaryOperator::Divide
+            && is_integer(&expr.left, schema)
+            && is_integer(&expr.right, schema)
+        {
+            let quotient = cast(expr.left, DataType::Float64) / cast(expr.right, DataType::Float64);
+            Ok(PlannerResult::Planned(quotient))
+        } else {
+            Ok(PlannerResult::Original(expr))
+        }
     }
 
     /// Nested fields match ignoring case.
@@ -50,22 +47,32 @@ impl ExprPlanner for Spark {
         &self,
         column: &Field,
         table: Option<&TableReference>,
-        names: &[String],
-    ) -> Outcome<PlannerResult<Vec<Expr>>> {
-        let (mut expr, mut field) = (
-            Expr::Column(Column::from((table, column))),
-            Arc::new(column.clone()),
-        );
-        for name in names {
-            if let DataType::Struct(fields) = field.data_type()
-                && let Some(at) = find_name(fields.iter().map(|it| it.name().as_str()), name)
-            {
-                field = fields[at].clone();
-                expr = get_field(expr, field.name().as_str());
+        nested_names: &[String],
+    ) -> DataFusionResult<PlannerResult<Vec<Expr>>> {
+        let mut expr = Expr::Column(Column::from((table, column)));
+        let mut field = Arc::new(column.clone());
+        for name in nested_names {
+            if let Some(child) = find_child(&field, name) {
+                expr = get_field(expr, child.name().as_str());
+                field = child;
             } else {
+                // A map's key, or a mistake for DataFusion to report.
                 expr = get_field(expr, name.as_str());
             }
         }
         Ok(PlannerResult::Planned(expr))
     }
+}
+
+fn is_integer(expr: &Expr, schema: &DFSchema) -> bool {
+    expr.get_type(schema)
+        .is_ok_and(|data_type| data_type.is_integer())
+}
+
+fn find_child(parent: &Field, name: &str) -> Option<FieldRef> {
+    let DataType::Struct(children) = parent.data_type() else {
+        return None;
+    };
+    let index = find_name(children.iter().map(|child| child.name().as_str()), name)?;
+    Some(children[index].clone())
 }

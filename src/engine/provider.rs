@@ -1,4 +1,6 @@
 //! One version of a table, as DataFusion's `TableProvider`.
+//!
+//! Planning a scan prunes the table's files by the pushed-down filters, and divides the rest among tasks.
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,34 +12,39 @@ use datafusion::common::stats::Precision;
 use datafusion::common::{DFSchema, Statistics};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
-use datafusion::logical_expr::{
-    Expr as Logical, TableProviderFilterPushDown as PushDown, TableType,
-};
+use datafusion::logical_expr::{Expr as LogicalExpr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_expr::create_physical_expr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 
-use super::file_source::Source;
-use super::filters::Translator;
-use super::leaf::{Piece, Selection, Work};
-use super::{Outcome, theirs};
+use super::error::{DataFusionResult, to_datafusion};
+use super::file_source::DeltaFileSource;
+use super::filters::FilterTranslator;
+use super::leaf::{LeafPlan, LeafTask, PushedColumn, ScanPushdown};
+use crate::batch::metrics::FileCount;
 use crate::error::{Result, err};
+use crate::expr::builder::Expr;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema;
-use crate::reports::FileCount;
+use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::bind_filters;
 use crate::scan::plan::{Candidate, Planner};
-use crate::{Expr, Snapshot};
+use crate::snapshot::Snapshot;
 
-/// The share of a file's rows that a filter is guessed to keep, where statistics cannot say. DataFusion's own guess.
-const SELECTIVITY: u64 = 5;
+/// A filter is guessed to keep one row in this many, where statistics cannot say. It is DataFusion's own guess.
+const ROWS_PER_MATCH: u64 = 5;
+/// The guessed size of a row in a file that has no row count.
+const STORED_ROW_BYTES: u64 = 32;
+/// The guessed size in memory of a string, or another value of no fixed size.
+const VARIABLE_VALUE_BYTES: usize = 24;
 
-pub struct Provider {
+pub struct DeltaTableProvider {
     pub url: String,
     pub version: u64,
+    /// The table's columns, named as the plan knows them.
     pub schema: SchemaRef,
-    /// A scheduler is given only the place and version, and loads the rest when it plans.
+    /// A scheduler is sent only the URL and version, and loads the snapshot when it plans.
     pub snapshot: Shared<BoxFuture<'static, Result<Snapshot>>>,
 }
 
@@ -57,38 +64,25 @@ impl Snapshot {
     /// # Ok(()) }
     /// ```
     pub fn table_provider(&self) -> Arc<dyn TableProvider> {
-        Arc::new(Provider::new(self))
+        Arc::new(DeltaTableProvider::new(self))
     }
 }
 
-pub fn in_lower_case(schema: &Schema) -> SchemaRef {
-    let fields = schema.fields().iter().map(|field| {
-        field
-            .as_ref()
-            .clone()
-            .with_name(field.name().to_lowercase())
-    });
-    Arc::new(Schema::new(fields.collect::<Vec<_>>()))
-}
-
-impl Provider {
+impl DeltaTableProvider {
     pub fn new(snapshot: &Snapshot) -> Self {
-        let table = snapshot.config();
+        let config = snapshot.config();
+        let columns = config.visible_columns();
+        let fields = columns.into_iter().map(|index| &config.fields[index]);
         Self {
             url: snapshot.storage().root.to_uri(),
             version: snapshot.version(),
-            schema: arrow_schema(
-                table
-                    .visible_columns()
-                    .into_iter()
-                    .map(|at| &table.fields[at]),
-                ArrowForm::Rows,
-            ),
+            schema: arrow_schema(fields, ArrowForm::Rows),
             snapshot: std::future::ready(Ok(snapshot.clone())).boxed().shared(),
         }
     }
 
-    fn translate(&self, filter: &Logical) -> Option<Expr> {
+    /// The filter as an expression of from_datafusion, if there is one with exactly its meaning.
+    fn translate(&self, filter: &LogicalExpr) -> Option<Expr> {
         let schema = DFSchema::try_from(self.schema.clone()).ok()?;
         let physical = create_physical_expr(
             &unnormalize_col(filter.clone()),
@@ -96,102 +90,153 @@ impl Provider {
             &ExecutionProps::new(),
             &Default::default(),
         );
-        Translator(&self.schema)
-            .exact(&physical.ok()?)
-            .map(Expr::from)
+        let sql = FilterTranslator::new(&self.schema).exact(&physical.ok()?)?;
+        Some(Expr::from(sql))
     }
 
-    async fn plan(
+    fn translate_all(&self, filters: &[LogicalExpr]) -> Result<Vec<Expr>> {
+        let mut translated = Vec::new();
+        for filter in filters {
+            let unsupported = || err!(Unsupported, "cannot push down {filter}");
+            translated.push(self.translate(filter).ok_or_else(unsupported)?);
+        }
+        Ok(translated)
+    }
+
+    /// Finds the projection's columns in the table, which may also have hidden ones.
+    fn resolve_projection(
         &self,
         projection: &[usize],
-        filters: &[Logical],
+        config: &TableConfiguration,
+    ) -> Result<Vec<PushedColumn>> {
+        let mut columns = Vec::new();
+        for &position in projection {
+            let name = self.schema.field(position).name();
+            columns.push(PushedColumn {
+                index: schema::resolve(&config.fields, &[name])?[0],
+                name: name.clone(),
+            });
+        }
+        Ok(columns)
+    }
+
+    async fn plan_scan(
+        &self,
+        projection: &[usize],
+        filters: &[LogicalExpr],
         limit: Option<usize>,
-        width: usize,
+        target_partitions: usize,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let snapshot = self.snapshot.clone().await?;
-        let table = snapshot.config();
-        let locate = |&at: &usize| {
-            let name = self.schema.field(at).name();
-            Ok((schema::resolve(&table.fields, &[name])?[0], name.clone()))
-        };
-        let translate = |filter| {
-            self.translate(filter)
-                .ok_or_else(|| err!(Unsupported, "cannot push down {filter}"))
-        };
-        let filters = filters.iter().map(translate).collect::<Result<Vec<_>>>()?;
-        let planner = Planner::new(&snapshot, bind_filters(&filters, table)?);
+        let config = snapshot.config();
+        let filters = self.translate_all(filters)?;
+        let planner = Planner::new(&snapshot, bind_filters(&filters, config)?);
         let files = planner.collect().await?;
-        // Files count as read when a piece comes to them, as a join may yet skip them.
+        // Files count as read only when a task opens them, as a join may yet skip them.
         planner
             .counters
             .update(|metrics| metrics.selected = FileCount::default());
 
-        let selection = Selection {
-            columns: projection.iter().map(locate).collect::<Result<_>>()?,
-            filters,
-            limit,
-            width,
+        let row_count = estimate_row_count(&files, limit);
+        // One task stops as soon as it has the limit's rows; several would each read that many.
+        let max_tasks = if limit.is_some() {
+            1
+        } else {
+            target_partitions
         };
-        let rows = row_count(&files, limit);
-        let pieces = deal(files, if limit.is_some() { 1 } else { width });
-        let work = Work {
+        let leaf = LeafPlan {
             storage: snapshot.storage().clone(),
-            table: table.clone(),
-            selection,
-            pieces,
+            config: config.clone(),
+            pushdown: ScanPushdown {
+                columns: self.resolve_projection(projection, config)?,
+                filters,
+                limit,
+                concurrency: target_partitions,
+            },
+            tasks: balance_tasks(files, max_tasks),
         };
-        let schema = work.schema();
-        let row_bytes: usize = schema
-            .fields()
-            .iter()
-            .map(|field| field.data_type().primitive_width().unwrap_or(24))
-            .sum();
-        let total_byte_size = rows.to_inexact().map(|rows| rows.saturating_mul(row_bytes));
-        let statistics = Statistics {
-            num_rows: rows,
-            total_byte_size,
-            ..Statistics::new_unknown(&schema)
-        };
-        Ok(Source::plan(work, planner.counters, Some(statistics)))
+        let statistics = scan_statistics(&leaf.schema(), row_count);
+        Ok(DeltaFileSource::exec(
+            leaf,
+            planner.counters,
+            Some(statistics),
+        ))
     }
 }
 
 /// Exact only where the log settles every file, since DataFusion answers COUNT from an exact one.
-fn row_count(files: &[Candidate], limit: Option<usize>) -> Precision<usize> {
-    let estimate = |Candidate { add, always }: &Candidate| {
-        add.live_rows()
-            .unwrap_or(add.bytes() / 32)
-            .div_ceil(if *always { 1 } else { SELECTIVITY })
-    };
-    let rows = usize::try_from(files.iter().map(estimate).fold(0, u64::saturating_add))
-        .unwrap_or(usize::MAX);
-    match limit.is_none()
-        && files
-            .iter()
-            .all(|file| file.always && file.add.live_rows().is_some())
-    {
-        true => Precision::Exact(rows),
-        false => Precision::Inexact(rows.min(limit.unwrap_or(usize::MAX))),
+fn estimate_row_count(files: &[Candidate], limit: Option<usize>) -> Precision<usize> {
+    let total = files
+        .iter()
+        .map(estimate_matching_rows)
+        .fold(0, u64::saturating_add);
+    let total = usize::try_from(total).unwrap_or(usize::MAX);
+    let has_exact_count = |file: &Candidate| file.always && file.add.live_rows().is_some();
+    match limit {
+        Some(limit) => Precision::Inexact(total.min(limit)),
+        None if files.iter().all(has_exact_count) => Precision::Exact(total),
+        None => Precision::Inexact(total),
     }
 }
 
-/// At least one piece, and at most `width`. Neighbours go apart, as a filter tends to keep or skip them together.
-fn deal(files: Vec<Candidate>, width: usize) -> Vec<Piece> {
-    let mut pieces = vec![(0u64, Vec::new()); width.min(files.len()).max(1)];
+fn estimate_matching_rows(file: &Candidate) -> u64 {
+    let rows = file
+        .add
+        .live_rows()
+        .unwrap_or(file.add.bytes() / STORED_ROW_BYTES);
+    if file.always {
+        rows
+    } else {
+        rows.div_ceil(ROWS_PER_MATCH)
+    }
+}
+
+fn scan_statistics(schema: &Schema, row_count: Precision<usize>) -> Statistics {
+    let row_bytes: usize = schema
+        .fields()
+        .iter()
+        .map(|field| {
+            field
+                .data_type()
+                .primitive_width()
+                .unwrap_or(VARIABLE_VALUE_BYTES)
+        })
+        .sum();
+    Statistics {
+        num_rows: row_count,
+        total_byte_size: row_count
+            .to_inexact()
+            .map(|rows| rows.saturating_mul(row_bytes)),
+        ..Statistics::new_unknown(schema)
+    }
+}
+
+/// Divides files among at least one task and at most `max_tasks`, giving each file to the smallest so far.
+///
+/// That also parts neighbouring files, which a dynamic filter tends to keep or skip together.
+fn balance_tasks(files: Vec<Candidate>, max_tasks: usize) -> Vec<LeafTask> {
+    #[derive(Clone, Default)]
+    struct Group {
+        bytes: u64,
+        files: Vec<Candidate>,
+    }
+
+    let task_count = max_tasks.min(files.len()).max(1);
+    let mut groups = vec![Group::default(); task_count];
     for file in files {
-        if let Some((bytes, lightest)) = pieces.iter_mut().min_by_key(|(bytes, _)| *bytes) {
-            *bytes = bytes.saturating_add(file.add.bytes());
-            lightest.push(file);
+        if let Some(smallest) = groups.iter_mut().min_by_key(|group| group.bytes) {
+            smallest.bytes = smallest.bytes.saturating_add(file.add.bytes());
+            smallest.files.push(file);
         }
     }
-    pieces
+    groups
         .into_iter()
-        .map(|(_, files)| Piece::Read(files))
+        .map(|group| LeafTask::Read(group.files))
         .collect()
 }
 
 #[async_trait]
-impl TableProvider for Provider {
+impl TableProvider for DeltaTableProvider {
     fn schema(&self) -> SchemaRef {
         self.schema.clone()
     }
@@ -200,39 +245,36 @@ impl TableProvider for Provider {
         TableType::Base
     }
 
-    fn supports_filters_pushdown(&self, filters: &[&Logical]) -> Outcome<Vec<PushDown>> {
-        let support = |filter: &&Logical| {
-            if self.translate(filter).is_some() {
-                PushDown::Exact
-            } else {
-                PushDown::Unsupported
-            }
-        };
-        Ok(filters.iter().map(support).collect())
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&LogicalExpr],
+    ) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
+        let support = filters.iter().map(|filter| match self.translate(filter) {
+            Some(_) => TableProviderFilterPushDown::Exact,
+            None => TableProviderFilterPushDown::Unsupported,
+        });
+        Ok(support.collect())
     }
 
     async fn scan(
         &self,
         state: &dyn Session,
         projection: Option<&Vec<usize>>,
-        filters: &[Logical],
+        filters: &[LogicalExpr],
         limit: Option<usize>,
-    ) -> Outcome<Arc<dyn ExecutionPlan>> {
-        let projection = projection
-            .cloned()
-            .unwrap_or_else(|| (0..self.schema.fields().len()).collect());
-        self.plan(
-            &projection,
-            filters,
-            limit,
-            state.config().target_partitions(),
-        )
-        .await
-        .map_err(theirs)
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        let projection = match projection {
+            Some(projection) => projection.clone(),
+            None => (0..self.schema.fields().len()).collect(),
+        };
+        let target_partitions = state.config().target_partitions();
+        self.plan_scan(&projection, filters, limit, target_partitions)
+            .await
+            .map_err(to_datafusion)
     }
 }
 
-impl fmt::Debug for Provider {
+impl fmt::Debug for DeltaTableProvider {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} at version {}", self.url, self.version)
     }

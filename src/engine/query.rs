@@ -1,257 +1,233 @@
 //! One query, from its text to its rows.
 
-use std::collections::HashMap;
 use std::sync::Arc;
+use std::task::Poll;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{Field, Schema};
+use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::error::DataFusionError;
-use datafusion::execution::memory_pool::FairSpillPool;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::execution::{
-    SendableRecordBatchStream, SessionState, SessionStateBuilder, SessionStateDefaults,
-};
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::logical_expr::planner::ExprPlanner;
-use datafusion::physical_plan::execute_stream;
-use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion::physical_plan::{EmptyRecordBatchStream, execute_stream};
+use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::Statement;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 
-use super::changes::Feed;
-use super::provider::{Provider, in_lower_case};
-use super::statement::{self, Reference, Rewriter};
-use super::{Outcome, ours, planners, udf};
-use crate::batch::rows::batch_of;
+use super::changes::ChangeFeedPartition;
+#[cfg(feature = "ballista")]
+use super::cluster::Cluster;
+use super::error::{DataFusionResult, from_datafusion};
+use super::names::{NameSpellings, rename_columns, with_lower_case_names};
+use super::provider::DeltaTableProvider;
+use super::session::{reserve_query_memory, session_state};
+use super::statement::{LabeledReference, QueryReference, parse_query};
+use crate::batch::stream::Batches;
 use crate::error::Result;
-use crate::{AsOf, Batches, Options, Snapshot, Table};
+use crate::runtime::memory::Reservation;
+use crate::snapshot::Snapshot;
+use crate::table::{Options, Table};
+use crate::transaction::time_travel::AsOf;
 
-/// The most keys of a join's smaller side that are each looked for. Beyond that, only their range skips files.
-const JOIN_KEYS: usize = 20_000;
-/// Below this, DataFusion's operators cannot get their working memory.
-const MIN_MEMORY: usize = 64 << 20;
-
-pub enum Input {
-    Snapshot(Snapshot),
-    Changes(Table, AsOf, AsOf),
-}
-
-pub struct Query {
+/// A parsed query in a session of its own. Register each of its [references](Self::references), then run it.
+pub struct DataFusionQuery {
     statement: Statement,
-    rewritten: Rewriter,
+    /// The references that parsing replaced with labels.
+    labeled_references: Vec<LabeledReference>,
+    spellings: NameSpellings,
     context: SessionContext,
-    /// The tables' column names, by their lower case.
-    columns: HashMap<String, String>,
+    /// The memory of the session's operators. It passes to the rows.
+    reservation: Reservation,
     /// Whether every input can be read in another process.
-    is_portable: bool,
-    /// Where the plan runs, if not where it is made.
-    runner: Option<SessionState>,
+    is_distributable: bool,
+    /// The session that sends the plan to a cluster, if it is to run there.
+    cluster_state: Option<SessionState>,
 }
 
-fn state(options: &Options) -> Outcome<SessionState> {
-    let mut config = SessionConfig::new();
-    let settings = config.options_mut();
-    settings.sql_parser.parse_float_as_decimal = true;
-    settings.sql_parser.map_string_types_to_utf8view = false;
-    settings.sql_parser.default_null_ordering = "nulls_min".into();
-    settings.execution.time_zone = Some("UTC".into());
-    settings
-        .optimizer
-        .hash_join_inlist_pushdown_max_distinct_values = JOIN_KEYS;
-    settings.optimizer.hash_join_inlist_pushdown_max_size = JOIN_KEYS * 64;
-    let pool = FairSpillPool::new(options.settings.memory.limit().max(MIN_MEMORY));
-    let runtime = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(pool));
-    let runtime = options
-        .settings
-        .spill_dir
-        .iter()
-        .fold(runtime, RuntimeEnvBuilder::with_temp_file_path);
-    let spark: Arc<dyn ExprPlanner> = Arc::new(planners::Spark);
-    let builder = SessionStateBuilder::new()
-        .with_default_features()
-        .with_config(config)
-        .with_runtime_env(runtime.build_arc()?)
-        .with_type_planner(Arc::new(planners::Spark))
-        .with_expr_planners([vec![spark], SessionStateDefaults::default_expr_planners()].concat())
-        .with_scalar_functions(
-            [
-                SessionStateDefaults::default_scalar_functions(),
-                vec![udf::function()],
-            ]
-            .concat(),
-        );
-    Ok(builder.build())
-}
-
-impl Query {
+impl DataFusionQuery {
     pub fn parse(sql: &str, options: &Options) -> Result<Self> {
-        let (statement, rewritten) = statement::parse(sql)?;
+        let parsed = parse_query(sql)?;
+        let reservation = reserve_query_memory(options);
+        let state = session_state(options, &reservation).map_err(from_datafusion)?;
         Ok(Self {
-            statement: Statement::Statement(Box::new(statement)),
-            rewritten,
-            context: SessionContext::new_with_state(state(options).map_err(ours)?),
-            columns: HashMap::new(),
-            is_portable: true,
-            runner: None,
+            statement: Statement::Statement(Box::new(parsed.statement)),
+            labeled_references: parsed.references,
+            spellings: NameSpellings::new(parsed.aliases),
+            context: SessionContext::new_with_state(state),
+            reservation,
+            is_distributable: true,
+            cluster_state: None,
         })
     }
 
-    /// What the query reads, each with the label under which to provide it.
-    pub fn references(&self) -> Result<Vec<(String, Reference)>> {
-        let (state, mut all) = (self.context.state(), self.rewritten.references.clone());
-        for name in state
+    /// What the query reads, each with the label under which to register it.
+    pub fn references(&self) -> Result<Vec<LabeledReference>> {
+        let state = self.context.state();
+        let tables = state
             .resolve_table_references(&self.statement)
-            .map_err(ours)?
-        {
-            let name = name.table().to_owned();
-            if !state.table_functions().contains_key(&name)
-                && all.iter().all(|(label, _)| *label != name)
-            {
-                all.push((name.clone(), Reference::Table(vec![name], None)));
+            .map_err(from_datafusion)?;
+        let mut references = self.labeled_references.clone();
+        for table in tables {
+            let name = table.table();
+            let is_function = state.table_functions().contains_key(name);
+            let is_listed = references.iter().any(|listed| listed.label == name);
+            if !is_function && !is_listed {
+                // A plain name is its own label.
+                references.push(LabeledReference {
+                    label: name.to_owned(),
+                    reference: QueryReference::Table {
+                        name_parts: vec![name.to_owned()],
+                        as_of: None,
+                    },
+                });
             }
         }
-        Ok(all)
+        Ok(references)
     }
 
-    pub async fn provide(&mut self, label: &str, input: Input) -> Result<()> {
-        let (spelled, table): (_, Arc<dyn TableProvider>) = match input {
-            Input::Snapshot(snapshot) => {
-                let provider = Provider::new(&snapshot);
-                self.is_portable &= !provider.url.starts_with("memory:");
-                (
-                    provider.schema.clone(),
-                    Arc::new(Provider {
-                        schema: in_lower_case(&provider.schema),
-                        ..provider
-                    }),
-                )
-            }
-            Input::Changes(table, from, to) => {
-                let spelled = table.changes(from).to(to).await?.schema();
-                self.is_portable = false;
-                (
-                    spelled.clone(),
-                    Arc::new(
-                        Feed {
-                            table,
-                            from,
-                            to,
-                            schema: in_lower_case(&spelled),
-                        }
-                        .into_table()?,
-                    ),
-                )
-            }
+    pub fn register_snapshot(&mut self, label: &str, snapshot: &Snapshot) -> Result<()> {
+        let mut provider = DeltaTableProvider::new(snapshot);
+        if provider.url.starts_with("memory:") {
+            self.is_distributable = false;
+        }
+        self.spellings.add_table(&provider.schema);
+        provider.schema = with_lower_case_names(&provider.schema);
+        self.register(label, Arc::new(provider))
+    }
+
+    pub async fn register_changes(
+        &mut self,
+        label: &str,
+        table: &Table,
+        from: AsOf,
+        to: AsOf,
+    ) -> Result<()> {
+        let schema = table.changes(from).to(to).await?.schema();
+        self.is_distributable = false;
+        self.spellings.add_table(&schema);
+        let changes = ChangeFeedPartition {
+            table: table.clone(),
+            from,
+            to,
+            schema: with_lower_case_names(&schema),
         };
-        for name in spelled
-            .fields()
-            .iter()
-            .map(|field| field.name().as_str())
-            .chain(
-                spelled
-                    .flattened_fields()
-                    .into_iter()
-                    .map(|it| it.name().as_str()),
-            )
-        {
-            self.columns
-                .entry(name.to_lowercase())
-                .or_insert_with(|| name.to_owned());
-        }
-        self.context
-            .register_table(TableReference::bare(label), table)
-            .map(drop)
-            .map_err(ours)
+        self.register(label, Arc::new(changes.into_table()?))
     }
 
-    /// Runs the query on `cluster`, unless it reads nothing that the cluster could.
+    fn register(&self, label: &str, provider: Arc<dyn TableProvider>) -> Result<()> {
+        self.context
+            .register_table(TableReference::bare(label), provider)
+            .map_err(from_datafusion)?;
+        Ok(())
+    }
+
+    /// Runs the query on `cluster`, unless it reads no table, or one that only this process can read.
     #[cfg(feature = "ballista")]
-    pub fn distribute(&mut self, cluster: &super::cluster::Cluster) -> Result<()> {
-        if self.is_portable && !self.columns.is_empty() {
-            self.runner = Some(cluster.client(self.context.state())?);
+    pub fn distribute(&mut self, cluster: &Cluster) -> Result<()> {
+        if self.is_distributable && self.spellings.has_columns() {
+            self.cluster_state = Some(cluster.client_state(self.context.state())?);
         }
         Ok(())
     }
 
+    /// Runs the query as far as its first batch, so that most errors come before any row.
     pub async fn run(self) -> Result<Batches> {
-        let local = self.context.state();
-        let plan = local
+        let local_state = self.context.state();
+        let plan = local_state
             .statement_to_plan(self.statement)
             .await
-            .map_err(ours)?;
-        let mut state = self.runner.unwrap_or(local);
-        let (first, rest) = match start(&state, &plan).await {
-            // A hash join cannot spill, and a sort-merge join can.
-            Err(error) if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) => {
-                state.config_mut().options_mut().optimizer.prefer_hash_join = false;
-                start(&state, &plan).await
-            }
-            started => started,
-        }
-        .map_err(ours)?;
-
-        let respell = |field: &Field| {
-            // The field `a.b` comes as `t.a[b]`, and is named `b`.
-            let nested = field
-                .name()
-                .strip_suffix(']')
-                .and_then(|it| it.rsplit_once('['))
-                .map(|(_, child)| child);
-            let name = nested.filter(|child| {
-                self.columns.contains_key(&child.to_lowercase())
-                    && !self.columns.contains_key(field.name())
-            });
-            let name = name.unwrap_or(field.name());
-
-            let spelled = self
-                .rewritten
-                .spellings
-                .get(name)
-                .or(self.columns.get(name));
-            field
-                .clone()
-                .with_name(spelled.map_or(name, String::as_str))
-                .with_nullable(true)
-        };
-        let fields = first
-            .as_ref()
-            .map_or_else(|| rest.schema(), RecordBatch::schema);
-        let schema = Arc::new(Schema::new(
-            fields
-                .fields()
-                .iter()
-                .map(|field| respell(field))
-                .collect::<Vec<_>>(),
-        ));
-        let shape = schema.clone();
-        let rename = move |batch: RecordBatch| {
-            std::future::ready(batch_of(&shape, batch.columns().to_vec(), batch.num_rows()))
-        };
+            .map_err(from_datafusion)?;
+        let state = self.cluster_state.unwrap_or(local_state);
+        let started = start_with_join_fallback(state, &plan)
+            .await
+            .map_err(from_datafusion)?;
+        let schema = self.spellings.restore(&started.schema());
+        let batches = stream::iter(started.first_batch.map(Ok))
+            .chain(started.rest)
+            .map_err(from_datafusion);
+        let batches = release_at_end(batches, self.reservation);
         Ok(Batches::from_stream(
-            schema,
-            stream::iter(first.map(Ok))
-                .chain(rest)
-                .map_err(ours)
-                .and_then(rename),
+            schema.clone(),
+            rename_columns(batches, schema),
         ))
     }
 }
 
-/// Runs a plan as far as its first batch.
-async fn start(
-    state: &SessionState,
+/// A plan that has run as far as its first batch.
+struct StartedQuery {
+    first_batch: Option<RecordBatch>,
+    rest: SendableRecordBatchStream,
+}
+
+impl StartedQuery {
+    async fn start(state: &SessionState, plan: &LogicalPlan) -> DataFusionResult<Self> {
+        let physical_plan = state.create_physical_plan(plan).await?;
+        let mut rest = execute_stream(physical_plan, state.task_ctx())?;
+        let first_batch = rest.try_next().await?;
+        if first_batch.is_none() {
+            // A stream that has ended must not be polled again.
+            rest = Box::pin(EmptyRecordBatchStream::new(rest.schema()));
+        }
+        Ok(Self { first_batch, rest })
+    }
+
+    fn schema(&self) -> SchemaRef {
+        match &self.first_batch {
+            Some(batch) => batch.schema(),
+            None => self.rest.schema(),
+        }
+    }
+}
+
+/// A hash join cannot spill and a sort-merge join can, so a plan that runs out of memory starts again with those.
+async fn start_with_join_fallback(
+    mut state: SessionState,
     plan: &LogicalPlan,
-) -> Outcome<(Option<RecordBatch>, SendableRecordBatchStream)> {
-    let mut rows = execute_stream(state.create_physical_plan(plan).await?, state.task_ctx())?;
-    Ok(match rows.try_next().await? {
-        Some(first) => (Some(first), rows),
-        None => (
-            None,
-            Box::pin(datafusion::physical_plan::EmptyRecordBatchStream::new(
-                rows.schema(),
-            )),
-        ),
+) -> DataFusionResult<StartedQuery> {
+    match StartedQuery::start(&state, plan).await {
+        Err(error) if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) => {
+            state.config_mut().options_mut().optimizer.prefer_hash_join = false;
+            StartedQuery::start(&state, plan).await
+        }
+        started => started,
+    }
+}
+
+/// Holds `reservation` until `batches` end or are dropped. A consumer may keep a stream long after its end.
+fn release_at_end<S: Stream + Unpin>(
+    mut batches: S,
+    reservation: Reservation,
+) -> impl Stream<Item = S::Item> {
+    let mut reservation = Some(reservation);
+    stream::poll_fn(move |cx| {
+        let polled = batches.poll_next_unpin(cx);
+        if matches!(polled, Poll::Ready(None)) {
+            reservation.take();
+        }
+        polled
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::memory::MemoryPool;
+
+    #[tokio::test]
+    async fn memory_is_reserved_while_rows_are_streamed() {
+        let pool = MemoryPool::new(1 << 30);
+        let options = Options::new().memory_limit(128 << 20).memory_pool(&pool);
+        let run = || DataFusionQuery::parse("SELECT 1", &options).unwrap().run();
+
+        let mut rows = run().await.unwrap();
+        assert_eq!(pool.reserved(), 128 << 20);
+        while rows.try_next().await.unwrap().is_some() {}
+        assert_eq!(pool.reserved(), 0);
+
+        let unread = run().await.unwrap();
+        assert_eq!(pool.reserved(), 128 << 20);
+        drop(unread);
+        assert_eq!(pool.reserved(), 0);
+    }
 }

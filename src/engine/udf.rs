@@ -1,21 +1,21 @@
-//! Our own expressions as one DataFusion function, so that they mean in a query what they mean in a scan.
+//! Our evaluator as one DataFusion function, so that an expression means in a query what it means in a scan.
 //!
-//! Its first argument is SQL text, in which `` `$1` `` and so on stand for the other arguments.
+//! Its first argument is a template: SQL text in which `` `$1` `` and so on stand for the other arguments.
 
 use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, Mutex};
 
-use arrow::datatypes::{DataType as Arrow, Field as ArrowField, FieldRef};
+use arrow::datatypes::{DataType as ArrowType, Field as ArrowField, FieldRef};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{
     ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
     Volatility,
 };
 
-use super::{Outcome, theirs};
+use super::error::{DataFusionResult, from_datafusion, to_datafusion};
 use crate::batch::rows::Rows;
-use crate::error::{Result, bail, err};
+use crate::error::{Result, err};
 use crate::expr::bind::Scope;
 use crate::expr::bound::BoundExpr;
 use crate::expr::builder::string_literal;
@@ -24,99 +24,118 @@ use crate::protocol::arrow_types::{ArrowForm, arrow_field, from_arrow};
 use crate::protocol::schema::Field;
 use crate::runtime::task;
 
+/// The function's name, which plans show and by which they travel to a cluster.
 pub const NAME: &str = "spark";
 
-pub fn function() -> Arc<ScalarUDF> {
-    let signature = Signature::variadic_any(Volatility::Immutable);
-    Arc::new(ScalarUDF::new_from_impl(Evaluator {
-        signature,
-        bound: Mutex::default(),
+pub fn spark_udf() -> Arc<ScalarUDF> {
+    Arc::new(ScalarUDF::new_from_impl(SparkUdf {
+        signature: Signature::variadic_any(Volatility::Immutable),
+        cache: Mutex::default(),
     }))
 }
 
-/// The name of the `nth` argument after the text, counted from 0.
-pub fn parameter(nth: usize) -> String {
-    format!("${}", nth + 1)
+/// The name of a template's parameter. Index 0 is the argument after the template.
+pub fn parameter_name(index: usize) -> String {
+    format!("${}", index + 1)
 }
 
-/// A string constant in which nothing looks like a parameter.
-pub fn literal(text: &str) -> String {
+/// A string literal for a template, in which nothing looks like a parameter.
+pub fn escape_string(text: &str) -> String {
     string_literal(text).replace('`', "\\`")
 }
 
-/// The text with `arguments` in place of its parameters.
+/// The template with `arguments` in place of its parameters, or `None` if an argument is missing.
 pub fn substitute(template: &str, arguments: &[String]) -> Option<String> {
-    let mut pieces = template.split("`$");
-    let mut sql = pieces.next()?.to_owned();
-    for piece in pieces {
-        match piece
-            .split_once('`')
-            .and_then(|(number, rest)| Some((number.parse::<usize>().ok()?, rest)))
+    const PARAMETER_START: &str = "`$";
+    let mut fragments = template.split(PARAMETER_START);
+    let mut sql = fragments.next()?.to_owned();
+    for fragment in fragments {
+        if let Some((digits, rest)) = fragment.split_once('`')
+            && let Ok(number) = digits.parse::<usize>()
         {
-            Some((number, rest)) => sql.extend([arguments.get(number.checked_sub(1)?)?, rest]),
-            None => sql.extend(["`$", piece]),
+            sql.push_str(arguments.get(number.checked_sub(1)?)?);
+            sql.push_str(rest);
+        } else {
+            sql.push_str(PARAMETER_START);
+            sql.push_str(fragment);
         }
     }
     Some(sql)
 }
 
-type Compiled = Arc<(BoundExpr, Vec<Field>)>;
-
 #[derive(Debug)]
-struct Evaluator {
+struct SparkUdf {
     signature: Signature,
-    bound: Mutex<HashMap<(String, Vec<Arrow>), Compiled>>,
+    /// So that a template is bound once, and not for each batch.
+    cache: Mutex<HashMap<TemplateKey, Arc<BoundTemplate>>>,
 }
 
-impl Evaluator {
-    fn compile(&self, template: Option<&ScalarValue>, arguments: &[FieldRef]) -> Result<Compiled> {
-        let (Some(Some(Some(sql))), [_, arguments @ ..]) =
-            (template.map(ScalarValue::try_as_str), arguments)
-        else {
-            bail!(InvalidInput, "{NAME}() takes a constant expression first");
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct TemplateKey {
+    sql: String,
+    argument_types: Vec<ArrowType>,
+}
+
+#[derive(Debug)]
+struct BoundTemplate {
+    expr: BoundExpr,
+    parameters: Vec<Field>,
+}
+
+impl SparkUdf {
+    /// Binds a call's template to the types of its other arguments. `call_fields` describe all, the template first.
+    fn bind(
+        &self,
+        template: Option<&ScalarValue>,
+        call_fields: &[FieldRef],
+    ) -> Result<Arc<BoundTemplate>> {
+        let not_constant = || err!(InvalidInput, "{NAME}() takes a constant expression first");
+        let sql = template
+            .and_then(|value| value.try_as_str()?)
+            .ok_or_else(not_constant)?;
+        let arguments = call_fields.get(1..).ok_or_else(not_constant)?;
+        let key = TemplateKey {
+            sql: sql.to_owned(),
+            argument_types: arguments
+                .iter()
+                .map(|field| field.data_type().clone())
+                .collect(),
         };
-        let key = (
-            sql.to_owned(),
-            arguments.iter().map(|it| it.data_type().clone()).collect(),
-        );
-        if let Some(known) = task::lock(&self.bound).get(&key) {
-            return Ok(known.clone());
+        if let Some(cached) = task::lock(&self.cache).get(&key) {
+            return Ok(cached.clone());
         }
-        let named = arguments
+        let parameter_fields = arguments
             .iter()
             .enumerate()
-            .map(|(nth, it)| ArrowField::clone(it).with_name(parameter(nth)));
-        let fields = from_arrow(&named.collect(), false)?;
-        let compiled = Arc::new((Scope::of(&fields).value(sql)?, fields));
-        Ok(task::lock(&self.bound)
-            .entry(key)
-            .or_insert(compiled)
-            .clone())
+            .map(|(index, field)| ArrowField::clone(field).with_name(parameter_name(index)));
+        let parameters = from_arrow(&parameter_fields.collect(), false)?;
+        let expr = Scope::of(&parameters).value(sql)?;
+        let bound = Arc::new(BoundTemplate { expr, parameters });
+        Ok(task::lock(&self.cache).entry(key).or_insert(bound).clone())
     }
 
     fn evaluate(&self, call: &ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let template = if let Some(ColumnarValue::Scalar(text)) = call.args.first() {
-            Some(text)
-        } else {
-            None
+        let template = match call.args.first() {
+            Some(ColumnarValue::Scalar(template)) => Some(template),
+            _ => None,
         };
-        let compiled = self.compile(template, &call.arg_fields)?;
+        let bound = self.bind(template, &call.arg_fields)?;
         let mut rows = Rows::without_columns(call.number_rows);
-        for (at, (argument, field)) in call.args[1..].iter().zip(&compiled.1).enumerate() {
+        let arguments = call.args[1..].iter().zip(&bound.parameters);
+        for (index, (argument, parameter)) in arguments.enumerate() {
+            let array = argument
+                .to_array(call.number_rows)
+                .map_err(from_datafusion)?;
             rows.set(
-                at,
-                conform(
-                    &argument.to_array(rows.len).map_err(super::ours)?,
-                    &field.data_type,
-                    CastMode::Cast,
-                )?,
+                index,
+                conform(&array, &parameter.data_type, CastMode::Cast)?,
             );
         }
-        compiled.0.evaluate(&rows).map(ColumnarValue::Array)
+        bound.expr.evaluate(&rows).map(ColumnarValue::Array)
     }
 }
 
-impl ScalarUDFImpl for Evaluator {
+impl ScalarUDFImpl for SparkUdf {
     fn name(&self) -> &str {
         NAME
     }
@@ -125,41 +144,37 @@ impl ScalarUDFImpl for Evaluator {
         &self.signature
     }
 
-    fn return_type(&self, _: &[Arrow]) -> Outcome<Arrow> {
-        Err(theirs(err!(
+    fn return_type(&self, _: &[ArrowType]) -> DataFusionResult<ArrowType> {
+        Err(to_datafusion(err!(
             InvalidInput,
             "the type of {NAME}() depends on its first argument's value"
         )))
     }
 
-    fn return_field_from_args(&self, call: ReturnFieldArgs<'_>) -> Outcome<FieldRef> {
-        let compiled = self
-            .compile(
-                call.scalar_arguments.first().copied().flatten(),
-                call.arg_fields,
-            )
-            .map_err(theirs)?;
-        Ok(Arc::new(arrow_field(
-            &Field::new(NAME, compiled.0.data_type.clone()),
-            ArrowForm::Rows,
-        )))
+    fn return_field_from_args(&self, call: ReturnFieldArgs<'_>) -> DataFusionResult<FieldRef> {
+        let template = call.scalar_arguments.first().copied().flatten();
+        let bound = self
+            .bind(template, call.arg_fields)
+            .map_err(to_datafusion)?;
+        let field = Field::new(NAME, bound.expr.data_type.clone());
+        Ok(Arc::new(arrow_field(&field, ArrowForm::Rows)))
     }
 
-    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Outcome<ColumnarValue> {
-        self.evaluate(&call).map_err(theirs)
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> DataFusionResult<ColumnarValue> {
+        self.evaluate(&call).map_err(to_datafusion)
     }
 }
 
-// All evaluators are the same function; what they hold only saves work.
-impl PartialEq for Evaluator {
+// All instances are the same function; their cache only saves work.
+impl PartialEq for SparkUdf {
     fn eq(&self, _: &Self) -> bool {
         true
     }
 }
 
-impl Eq for Evaluator {}
+impl Eq for SparkUdf {}
 
-impl Hash for Evaluator {
+impl Hash for SparkUdf {
     fn hash<H: Hasher>(&self, state: &mut H) {
         NAME.hash(state);
     }

@@ -1,159 +1,126 @@
-//! ALTER TABLE, and the statements for bloom filter indexes.
+//! ALTER TABLE, which makes one change in one commit, and DROP TABLE.
 
-use super::grammar::{bracketed, column, items, settings, word};
-use super::{Output, Session};
-use crate::Table;
-use crate::error::{Result, bail, err};
+use super::grammar::{
+    NO_COLUMNS, column_list, column_path, parenthesized_list, property_list, property_text,
+    table_name, text_until_close,
+};
+use super::output::Output;
+use super::session::Session;
+use crate::catalog::drop::OnMissingTable;
+use crate::error::Result;
 use crate::expr::ddl;
 use crate::expr::tokens::Cursor;
-use crate::index::DEFAULT_FPP;
-use crate::operations::Alter;
+use crate::ops::ddl::alter::Alter;
 
-/// Definitions as they are written, for [`Alter::add_columns`] to read.
-fn new_columns<'a>(cursor: &mut Cursor<'a>) -> Result<&'a str> {
-    if !cursor.eat("(") {
-        return cursor.rest();
+impl Session {
+    pub(super) async fn alter_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+        let table = self.open_table(cursor).await?;
+        let alter = parse_table_change(cursor, table.alter())?;
+        cursor.finish()?;
+        let report = alter.on_progress(self.progress_callback()).await?;
+        Ok(Output::Altered(report))
     }
-    let definitions = cursor.text_until(&[])?;
-    cursor.expect(")").map(|()| definitions)
-}
 
-fn change_column(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
-    cursor.eat("COLUMN");
-    let name = column(cursor)?;
-    Ok(if cursor.eat("TYPE") || cursor.eat("SET DATA TYPE") {
-        let start = cursor.at;
-        ddl::data_type(cursor, 0)?;
-        alter.widen_column(name, cursor.text_since(start).unwrap_or_default())
-    } else if cursor.eat("COMMENT") {
-        alter.comment_column(name, cursor.string()?)
-    } else if cursor.eat("SET NOT NULL") {
-        alter.set_nullable(name, false)
-    } else if cursor.eat("DROP NOT NULL") {
-        alter.set_nullable(name, true)
-    } else if cursor.eat("SET DEFAULT") {
-        alter.set_default(name, cursor.rest()?)
-    } else if cursor.eat("DROP DEFAULT") {
-        alter.drop_default(name)
-    } else {
-        return Err(cursor
-            .expected("TYPE, COMMENT, SET NOT NULL, DROP NOT NULL, SET DEFAULT or DROP DEFAULT"));
-    })
-}
-
-fn change(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
-    Ok(if cursor.eat("SET TBLPROPERTIES") {
-        let set = |alter: Alter, (key, value): (String, String)| match key.as_str() {
-            "comment" => alter.comment(value),
-            _ => alter.set_property(key, value),
-        };
-        settings(cursor)?.into_iter().fold(alter, set)
-    } else if cursor.eat("UNSET TBLPROPERTIES") {
-        let unset = if cursor.eat("IF EXISTS") {
-            Alter::unset_property_if_exists
+    pub(super) async fn drop_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+        let on_missing = if cursor.eat("IF EXISTS") {
+            OnMissingTable::Ignore
         } else {
-            Alter::unset_property
+            OnMissingTable::Fail
         };
-        bracketed(cursor, word)?.into_iter().fold(alter, unset)
+        let name = table_name(cursor)?;
+        cursor.finish()?;
+        let report = self.catalog.drop_table(&name, on_missing).await?;
+        Ok(Output::Dropped(report))
+    }
+}
+
+/// Reads what follows the table's name, and adds that change to `alter`.
+fn parse_table_change(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
+    if cursor.eat("SET TBLPROPERTIES") {
+        parse_set_properties(cursor, alter)
+    } else if cursor.eat("UNSET TBLPROPERTIES") {
+        parse_unset_properties(cursor, alter)
     } else if cursor.eat("ADD CONSTRAINT") {
         let name = cursor.name()?;
         cursor.expect("CHECK (")?;
-        let condition = cursor.text_until(&[])?;
-        cursor.expect(")")?;
-        alter.add_constraint(name, condition)
+        Ok(alter.add_constraint(name, text_until_close(cursor)?))
     } else if cursor.eat("DROP CONSTRAINT IF EXISTS") {
-        alter.drop_constraint_if_exists(cursor.name()?)
+        Ok(alter.drop_constraint_if_exists(cursor.name()?))
     } else if cursor.eat("DROP CONSTRAINT") {
-        alter.drop_constraint(cursor.name()?)
+        Ok(alter.drop_constraint(cursor.name()?))
     } else if cursor.eat("ADD COLUMNS") || cursor.eat("ADD COLUMN") {
-        alter.add_columns(new_columns(cursor)?)
+        // The operation parses the definitions itself.
+        let definitions = if cursor.eat("(") {
+            text_until_close(cursor)?
+        } else {
+            cursor.rest()?
+        };
+        Ok(alter.add_columns(definitions))
     } else if cursor.eat("DROP COLUMNS") || cursor.eat("DROP COLUMN") {
-        items(cursor, column)?
-            .into_iter()
-            .fold(alter, Alter::drop_column)
+        let columns = column_list(cursor)?;
+        Ok(columns.into_iter().fold(alter, Alter::drop_column))
     } else if cursor.eat("RENAME COLUMN") {
-        let old = column(cursor)?;
+        let old_name = column_path(cursor)?;
         cursor.expect("TO")?;
-        alter.rename_column(old, cursor.name()?)
+        Ok(alter.rename_column(old_name, cursor.name()?))
     } else if cursor.eat("ALTER") || cursor.eat("CHANGE") {
-        change_column(cursor, alter)?
+        parse_column_change(cursor, alter)
     } else if cursor.eat("CLUSTER BY NONE") {
-        alter.cluster_by([""; 0])
+        Ok(alter.cluster_by(NO_COLUMNS))
     } else if cursor.eat("CLUSTER BY") {
-        alter.cluster_by(items(cursor, column)?)
+        Ok(alter.cluster_by(column_list(cursor)?))
     } else {
-        let known = "ADD, DROP, RENAME or ALTER COLUMN, ADD or DROP CONSTRAINT, SET or UNSET TBLPROPERTIES, or CLUSTER BY";
-        return Err(cursor.expected(known));
-    })
+        Err(cursor.expected(
+            "ADD, DROP, RENAME or ALTER COLUMN, ADD or DROP CONSTRAINT, \
+             SET or UNSET TBLPROPERTIES, or CLUSTER BY",
+        ))
+    }
 }
 
-/// The false-positive rate in `OPTIONS(...)`, if that follows and has one.
-fn rate(cursor: &mut Cursor<'_>) -> Result<Option<f64>> {
-    let mut rate = None;
-    for (key, value) in cursor
-        .eat("OPTIONS")
-        .then(|| settings(cursor))
-        .transpose()?
-        .unwrap_or_default()
-    {
-        match key.to_ascii_lowercase().as_str() {
-            "fpp" => {
-                rate = Some(
-                    value
-                        .parse()
-                        .map_err(|_| err!(InvalidInput, "fpp must be a number, not {value}"))?,
-                )
-            }
-            // Each filter is sized by its file's real count of values.
-            "numitems" | "maxexpectedfpp" => {}
-            _ => bail!(
-                InvalidInput,
-                "`{key}` is not an option of a bloom filter index; use fpp"
-            ),
-        }
+fn parse_set_properties(cursor: &mut Cursor<'_>, mut alter: Alter) -> Result<Alter> {
+    for (key, value) in property_list(cursor)? {
+        // As in Spark, this key is the table's description and no property.
+        alter = if key == "comment" {
+            alter.comment(value)
+        } else {
+            alter.set_property(key, value)
+        };
     }
-    Ok(rate)
+    Ok(alter)
 }
 
-impl Session {
-    pub(super) async fn alter(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let table = self.table(cursor).await?;
-        let alter = change(cursor, table.alter())?;
-        cursor.finish()?;
-        alter
-            .on_progress(self.progress())
-            .await
-            .map(Output::Altered)
+fn parse_unset_properties(cursor: &mut Cursor<'_>, mut alter: Alter) -> Result<Alter> {
+    let if_exists = cursor.eat("IF EXISTS");
+    for key in parenthesized_list(cursor, property_text)? {
+        alter = if if_exists {
+            alter.unset_property_if_exists(key)
+        } else {
+            alter.unset_property(key)
+        };
     }
+    Ok(alter)
+}
 
-    async fn indexed_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Table> {
-        cursor.expect("ON")?;
-        cursor.eat("TABLE");
-        self.table(cursor).await
-    }
-
-    pub(super) async fn create_index(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let table = self.indexed_table(cursor).await?;
-        cursor.expect("FOR COLUMNS")?;
-        let columns = bracketed(cursor, |cursor| Ok((column(cursor)?, rate(cursor)?)))?;
-        let shared = rate(cursor)?.unwrap_or(DEFAULT_FPP);
-        cursor.finish()?;
-        let create = table.create_index([""; 0]);
-        let create = columns.into_iter().fold(create, |create, (name, own)| {
-            create.column(name, own.unwrap_or(shared))
-        });
-        create
-            .on_progress(self.progress())
-            .await
-            .map(Output::Indexed)
-    }
-
-    pub(super) async fn drop_index(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let mut drop = self.indexed_table(cursor).await?.drop_index();
-        if cursor.eat("FOR COLUMNS") {
-            drop = drop.columns(bracketed(cursor, column)?);
-        }
-        cursor.finish()?;
-        drop.await.map(Output::Altered)
+fn parse_column_change(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
+    cursor.eat("COLUMN");
+    let column = column_path(cursor)?;
+    if cursor.eat("TYPE") || cursor.eat("SET DATA TYPE") {
+        // The type is parsed only to find its end: the operation takes its text.
+        let start = cursor.at;
+        ddl::data_type(cursor, 0)?;
+        Ok(alter.widen_column(column, cursor.text_since(start).unwrap_or_default()))
+    } else if cursor.eat("COMMENT") {
+        Ok(alter.comment_column(column, cursor.string()?))
+    } else if cursor.eat("SET NOT NULL") {
+        Ok(alter.set_nullable(column, false))
+    } else if cursor.eat("DROP NOT NULL") {
+        Ok(alter.set_nullable(column, true))
+    } else if cursor.eat("SET DEFAULT") {
+        Ok(alter.set_default(column, cursor.rest()?))
+    } else if cursor.eat("DROP DEFAULT") {
+        Ok(alter.drop_default(column))
+    } else {
+        Err(cursor
+            .expected("TYPE, COMMENT, SET NOT NULL, DROP NOT NULL, SET DEFAULT or DROP DEFAULT"))
     }
 }

@@ -1,315 +1,374 @@
-//! The statements that make and drop tables.
+//! CREATE TABLE in all its forms, and CONVERT TO DELTA.
+//!
+//! CREATE TABLE makes an empty table, a table from a query, or a shallow clone, each in one commit. With a LOCATION
+//! that already holds a matching table it commits nothing, and only gives that table the name.
 
 use arrow::array::RecordBatch;
 
 use super::grammar::{
-    as_of, bracketed, check_one_value_each, column, dotted, items, once, settings,
+    as_of, check_one_value_per_key, column_list, dotted_name, parenthesized_list, property_list,
+    set_once, table_name, text_until_close,
 };
-use super::{Output, Session};
-use crate::catalog::Name;
+use super::output::Output;
+use super::session::Session;
+use crate::batch::stream::Batches;
+use crate::catalog::name::TableName;
 use crate::error::{Result, bail};
 use crate::expr::ddl;
 use crate::expr::tokens::Cursor;
-use crate::operations::{Create, ShallowClone, Write};
-use crate::ops::ddl::create::TableOptions;
-use crate::ops::dml::write::WriteOptions;
+use crate::ops::ddl::create::{Columns, Create, TableOptions};
+use crate::ops::dml::write::{SaveMode, SchemaMode, Write, WriteOptions};
 use crate::ops::job::CommitReport;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::properties::CONSTRAINT_PREFIX;
 use crate::protocol::schema::{self, Field};
-use crate::{AsOf, Columns, SaveMode, SchemaMode, Table};
+use crate::snapshot::Snapshot;
+use crate::table::Table;
+use crate::transaction::time_travel::AsOf;
 
+/// What follows the table's name in CREATE TABLE.
 #[derive(Default)]
-struct Statement<'a> {
+struct CreateTableStatement<'a> {
     /// What to do about a table that is already there.
     mode: SaveMode,
     columns: Vec<Field>,
     options: TableOptions,
     location: Option<String>,
-    original: Option<(Name, Option<AsOf>)>,
+    clone: Option<CloneClause>,
     query: Option<&'a str>,
 }
 
-impl<'a> Statement<'a> {
-    fn read_column(&mut self, cursor: &mut Cursor<'a>) -> Result<()> {
-        if !cursor.eat("CONSTRAINT") {
-            return ddl::column(cursor).map(|field| self.columns.push(field));
+/// `SHALLOW CLONE source [VERSION AS OF n]`.
+struct CloneClause {
+    source: TableName,
+    as_of: Option<AsOf>,
+}
+
+impl<'a> CreateTableStatement<'a> {
+    fn parse(cursor: &mut Cursor<'a>, mode: SaveMode) -> Result<Self> {
+        let mut statement = Self {
+            mode,
+            ..Self::default()
+        };
+        if cursor.sees("(") {
+            parenthesized_list(cursor, |cursor| {
+                statement.parse_column_or_constraint(cursor)
+            })?;
         }
-        let key = format!("{CONSTRAINT_PREFIX}{}", cursor.name()?.to_lowercase());
-        cursor.expect("CHECK (")?;
-        self.options
-            .properties
-            .push((key, cursor.text_until(&[])?.to_owned()));
-        cursor.expect(")")
+        while !cursor.is_done() {
+            statement.parse_clause(cursor)?;
+        }
+        check_one_value_per_key(&statement.options.properties)?;
+        Ok(statement)
+    }
+
+    fn parse_column_or_constraint(&mut self, cursor: &mut Cursor<'a>) -> Result<()> {
+        if cursor.eat("CONSTRAINT") {
+            let key = format!("{CONSTRAINT_PREFIX}{}", cursor.name()?.to_lowercase());
+            cursor.expect("CHECK (")?;
+            let condition = text_until_close(cursor)?;
+            self.options.properties.push((key, condition.to_owned()));
+        } else {
+            self.columns.push(ddl::column(cursor)?);
+        }
+        Ok(())
     }
 
     /// A partition column may be defined here, instead of among the others.
-    fn read_partition(&mut self, cursor: &mut Cursor<'a>) -> Result<String> {
+    fn parse_partition_column(&mut self, cursor: &mut Cursor<'a>) -> Result<String> {
         let name = cursor.name()?;
-        if !cursor.sees(",") && !cursor.sees(")") {
-            self.columns
-                .push(ddl::field_named(cursor, name.clone(), 0)?);
+        let has_type = !cursor.sees(",") && !cursor.sees(")");
+        if has_type {
+            let field = ddl::field_named(cursor, name.clone(), 0)?;
+            self.columns.push(field);
         }
         Ok(name)
     }
 
-    fn read_clause(&mut self, cursor: &mut Cursor<'a>) -> Result<()> {
+    fn parse_clause(&mut self, cursor: &mut Cursor<'a>) -> Result<()> {
         if cursor.eat("USING") {
             cursor.expect("DELTA")?;
         } else if cursor.eat("LOCATION") {
-            once(&mut self.location, cursor.string()?, "LOCATION")?;
+            set_once(&mut self.location, cursor.string()?, "LOCATION")?;
         } else if cursor.eat("PARTITIONED BY") {
-            let columns = bracketed(cursor, |cursor| self.read_partition(cursor))?;
-            once(&mut self.options.partition_by, columns, "PARTITIONED BY")?;
+            let columns = parenthesized_list(cursor, |cursor| self.parse_partition_column(cursor))?;
+            set_once(&mut self.options.partition_by, columns, "PARTITIONED BY")?;
         } else if cursor.eat("CLUSTER BY") {
-            once(
-                &mut self.options.cluster_by,
-                items(cursor, column)?,
-                "CLUSTER BY",
-            )?;
+            let columns = column_list(cursor)?;
+            set_once(&mut self.options.cluster_by, columns, "CLUSTER BY")?;
         } else if cursor.eat("TBLPROPERTIES") {
-            self.options.properties.extend(settings(cursor)?);
+            self.options.properties.extend(property_list(cursor)?);
         } else if cursor.eat("OPTIONS") {
-            for (key, value) in settings(cursor)? {
+            for (key, value) in property_list(cursor)? {
                 if key.eq_ignore_ascii_case("path") {
-                    once(&mut self.location, value, "LOCATION")?;
+                    set_once(&mut self.location, value, "LOCATION")?;
                 } else {
                     self.options.properties.push((key, value));
                 }
             }
         } else if cursor.eat("COMMENT") {
-            once(&mut self.options.comment, cursor.string()?, "COMMENT")?;
+            set_once(&mut self.options.comment, cursor.string()?, "COMMENT")?;
         } else if cursor.eat("SHALLOW CLONE") {
-            once(
-                &mut self.original,
-                (Name::read(cursor)?, as_of(cursor, &["LOCATION"])?),
-                "SHALLOW CLONE",
-            )?;
+            let clone = CloneClause {
+                source: table_name(cursor)?,
+                as_of: as_of(cursor, &["LOCATION"])?,
+            };
+            set_once(&mut self.clone, clone, "SHALLOW CLONE")?;
         } else if cursor.eat("AS") {
             self.query = Some(cursor.rest()?);
         } else {
-            let clauses = "USING DELTA, LOCATION, PARTITIONED BY, CLUSTER BY, TBLPROPERTIES, COMMENT, SHALLOW CLONE or AS";
-            return Err(cursor.expected(clauses));
+            return Err(cursor.expected(
+                "USING DELTA, LOCATION, PARTITIONED BY, CLUSTER BY, TBLPROPERTIES, COMMENT, \
+                 SHALLOW CLONE or AS",
+            ));
         }
         Ok(())
     }
 
-    /// Whether a table that is already there is what the statement describes, so that it can simply be named.
-    async fn describes(&self, table: &Table) -> Result<bool> {
-        let (snapshot, options) = (table.snapshot().await?, &self.options);
-        let same_names = |asked: &Option<Vec<String>>, actual: &[String]| {
-            asked
-                .as_ref()
-                .is_none_or(|asked| asked.join(",").eq_ignore_ascii_case(&actual.join(",")))
-        };
-        let (fields, has) = (
-            &snapshot.config().fields,
-            |(key, value): &(String, String)| {
-                snapshot
-                    .properties()
-                    .iter()
-                    .any(|it| it.0.eq_ignore_ascii_case(key) && it.1.eq_ignore_ascii_case(value))
-            },
-        );
-        // IF NOT EXISTS says that the details may have changed since.
-        let is_strict = self.mode != SaveMode::Ignore;
-        let has_details = |actual: &Field, asked: &Field| {
-            (asked.nullable || !actual.nullable)
-                && asked
-                    .metadata
-                    .iter()
-                    .all(|(key, it)| actual.metadata.get(key) == Some(it))
-        };
-        let is_there = |asked: &Field| {
-            schema::position(fields, &asked.name)
-                .map(|at| &fields[at])
-                .is_some_and(|actual| {
-                    actual.data_type.to_arrow() == asked.data_type.to_arrow()
-                        && (!is_strict || has_details(actual, asked))
-                })
-        };
+    fn replaces(&self) -> bool {
+        self.mode == SaveMode::Overwrite
+    }
+
+    /// Whether an existing table must also have the statement's comments, NOT NULLs and column metadata.
+    /// IF NOT EXISTS says that those may have changed since.
+    fn compares_details(&self) -> bool {
+        self.mode != SaveMode::Ignore
+    }
+
+    /// Whether an existing table has all that the statement asks for, so that it can simply be named.
+    fn matches_table(&self, snapshot: &Snapshot) -> bool {
+        let config = snapshot.config();
+        let options = &self.options;
         let has_comment =
-            options.comment.is_none() || options.comment == snapshot.config().metadata.description;
-        Ok((self.columns.is_empty()
-            || (self.columns.len() == fields.len() && self.columns.iter().all(is_there)))
-            && same_names(&options.partition_by, snapshot.partition_columns())
-            && same_names(&options.cluster_by, &snapshot.clustering_columns())
-            && (!is_strict || has_comment)
-            && options.properties.iter().all(has))
+            options.comment.is_none() || options.comment == config.metadata.description;
+        let has_properties = options
+            .properties
+            .iter()
+            .all(|(key, value)| has_property(snapshot, key, value));
+        self.matches_columns(&config.fields)
+            && matches_names(
+                options.partition_by.as_deref(),
+                snapshot.partition_columns(),
+            )
+            && matches_names(
+                options.cluster_by.as_deref(),
+                &snapshot.clustering_columns(),
+            )
+            && (has_comment || !self.compares_details())
+            && has_properties
+    }
+
+    fn matches_columns(&self, fields: &[Field]) -> bool {
+        if self.columns.is_empty() {
+            return true;
+        }
+        self.columns.len() == fields.len()
+            && self.columns.iter().all(|declared| {
+                schema::position(fields, &declared.name)
+                    .is_some_and(|index| self.matches_column(declared, &fields[index]))
+            })
+    }
+
+    fn matches_column(&self, declared: &Field, existing: &Field) -> bool {
+        let has_type = existing.data_type.to_arrow() == declared.data_type.to_arrow();
+        let has_nullability = declared.nullable || !existing.nullable;
+        let has_metadata = declared
+            .metadata
+            .iter()
+            .all(|(key, value)| existing.metadata.get(key) == Some(value));
+        has_type && (!self.compares_details() || (has_nullability && has_metadata))
     }
 }
 
+/// A list of columns that the statement leaves out matches any.
+fn matches_names(declared: Option<&[String]>, existing: &[String]) -> bool {
+    declared.is_none_or(|names| names.join(",").eq_ignore_ascii_case(&existing.join(",")))
+}
+
+fn has_property(snapshot: &Snapshot, wanted_key: &str, wanted_value: &str) -> bool {
+    snapshot.properties().iter().any(|(key, value)| {
+        key.eq_ignore_ascii_case(wanted_key) && value.eq_ignore_ascii_case(wanted_value)
+    })
+}
+
 impl Session {
-    pub(super) async fn create(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn create_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
         let replaces = cursor.eat("OR REPLACE");
         let is_external = cursor.eat("EXTERNAL");
         cursor.expect("TABLE")?;
-        let mode = match replaces {
-            true => SaveMode::Overwrite,
-            false if cursor.eat("IF NOT EXISTS") => SaveMode::Ignore,
-            false => SaveMode::ErrorIfExists,
+        let mode = if replaces {
+            SaveMode::Overwrite
+        } else if cursor.eat("IF NOT EXISTS") {
+            SaveMode::Ignore
+        } else {
+            SaveMode::ErrorIfExists
         };
-        let (name, mut statement) = (
-            Name::read(cursor)?,
-            Statement {
-                mode,
-                ..Statement::default()
-            },
-        );
-        if cursor.sees("(") {
-            bracketed(cursor, |cursor| statement.read_column(cursor))?;
-        }
-        while !cursor.is_done() {
-            statement.read_clause(cursor)?;
-        }
-        check_one_value_each(&statement.options.properties)?;
-        if is_external && statement.location.is_none() && matches!(name, Name::Plain(_)) {
+        let name = table_name(cursor)?;
+        let statement = CreateTableStatement::parse(cursor, mode)?;
+        if is_external && statement.location.is_none() && matches!(name, TableName::Identifier(_)) {
             bail!(
                 InvalidInput,
-                "an EXTERNAL table needs a LOCATION; in the warehouse, DROP TABLE would delete its files"
+                "an EXTERNAL table needs a LOCATION; \
+                 in the warehouse, DROP TABLE would delete its files"
             );
         }
-        match (self.catalog.find(&name).await?, mode) {
-            (Some(table), SaveMode::Ignore) => return unchanged(&table).await,
-            (Some(_), SaveMode::ErrorIfExists) => {
-                bail!(AlreadyExists, "the table {name} already exists")
+        if let Some(existing) = self.catalog.find(&name).await? {
+            match mode {
+                SaveMode::Ignore => return unchanged(&existing).await,
+                SaveMode::ErrorIfExists => bail!(AlreadyExists, "the table {name} already exists"),
+                SaveMode::Append | SaveMode::Overwrite => {}
             }
-            _ => {}
         }
-        let (table, new_name) = match (&name, &statement.location) {
-            (Name::Path(_), Some(_)) => bail!(InvalidInput, "{name} is already a location"),
-            (Name::Plain(name), Some(location)) => (self.catalog.at(location)?, Some(name)),
-            (_, None) => (self.catalog.locate(&name).await?, None),
+
+        let Some(location) = &statement.location else {
+            let table = self.catalog.locate(&name).await?;
+            return self.create_at(&table, statement).await;
         };
-        let output = self.make(&table, statement).await?;
-        new_name
-            .into_iter()
-            .for_each(|name| self.catalog.register(name, table.clone()));
+        let TableName::Identifier(identifier) = &name else {
+            bail!(InvalidInput, "{name} is already a location");
+        };
+        let table = self.catalog.table_at(location)?;
+        let output = self.create_at(&table, statement).await?;
+        self.catalog.register(identifier, table);
         Ok(output)
     }
 
-    async fn make(&mut self, table: &Table, mut statement: Statement<'_>) -> Result<Output> {
-        if let Some((original, at)) = statement.original.take() {
-            if statement.query.is_some()
-                || !statement.columns.is_empty()
-                || statement.options != TableOptions::default()
-            {
-                bail!(
-                    InvalidInput,
-                    "a clone takes its columns and properties from the original; alter it afterwards"
-                );
-            }
-            let clone = self.catalog.open(&original).await?.shallow_clone(table);
-            return at
-                .into_iter()
-                .fold(clone, ShallowClone::at)
-                .await
-                .map(Output::Cloned);
+    async fn create_at(
+        &mut self,
+        table: &Table,
+        mut statement: CreateTableStatement<'_>,
+    ) -> Result<Output> {
+        if let Some(clone) = statement.clone.take() {
+            return self.create_clone(table, clone, &statement).await;
         }
-        let (exists, replaces) = (table.exists().await?, statement.mode == SaveMode::Overwrite);
-        let (rows, operation) = match statement.query {
-            Some(_) if !statement.columns.is_empty() => {
-                bail!(
-                    InvalidInput,
-                    "a table made from a query takes its columns from it"
-                )
-            }
-            Some(query) if replaces => (
-                self.query(query).await?,
-                "CREATE OR REPLACE TABLE AS SELECT",
-            ),
-            Some(query) => (self.query(query).await?, "CREATE TABLE AS SELECT"),
-            None if exists && !replaces && statement.describes(table).await? => {
+        let exists = table.exists().await?;
+        if let Some(query) = statement.query {
+            return self.create_as_select(table, query, statement).await;
+        }
+        if exists && !statement.replaces() {
+            if statement.matches_table(&table.snapshot().await?) {
                 return unchanged(table).await;
             }
-            None if exists && !replaces => {
-                bail!(
-                    AlreadyExists,
-                    "a table with other columns, partitioning, properties or comments is already at {}",
-                    table.url()
-                )
-            }
-            None if statement.columns.is_empty() => {
-                bail!(
-                    NotFound,
-                    "there is no Delta table at {}, and the statement gives no columns for one",
-                    table.url()
-                )
-            }
-            None if exists => {
-                let given = statement
-                    .columns
-                    .iter()
-                    .filter(|field| !field.is_identity());
-                (
-                    RecordBatch::new_empty(arrow_schema(given, ArrowForm::Rows)).into(),
-                    "CREATE OR REPLACE TABLE",
-                )
-            }
-            None => {
-                return Create::new(
-                    table.job(),
-                    Columns::of(statement.columns),
-                    statement.options,
-                )
-                .await
-                .map(Output::Created);
-            }
+            bail!(
+                AlreadyExists,
+                "a table with other columns, partitioning, properties or comments is already at {}",
+                table.url()
+            );
+        }
+        if statement.columns.is_empty() {
+            bail!(
+                NotFound,
+                "there is no Delta table at {}, and the statement gives no columns for one",
+                table.url()
+            );
+        }
+        if exists {
+            // Replacing a table is an overwrite with no rows. A write's input has no identity columns.
+            let supplied = statement
+                .columns
+                .iter()
+                .filter(|field| !field.is_identity());
+            let no_rows = RecordBatch::new_empty(arrow_schema(supplied, ArrowForm::Rows));
+            return self
+                .create_by_writing(table, no_rows.into(), statement, "CREATE OR REPLACE TABLE")
+                .await;
+        }
+        let columns = Columns::of(statement.columns);
+        let create = Create::new(table.job(), columns, statement.options);
+        create.await.map(Output::Created)
+    }
+
+    async fn create_clone(
+        &mut self,
+        table: &Table,
+        clause: CloneClause,
+        statement: &CreateTableStatement<'_>,
+    ) -> Result<Output> {
+        if statement.query.is_some()
+            || !statement.columns.is_empty()
+            || statement.options != TableOptions::default()
+        {
+            bail!(
+                InvalidInput,
+                "a clone takes its columns and properties from the original; alter it afterwards"
+            );
+        }
+        let source = self.catalog.open(&clause.source).await?;
+        let mut clone = source.shallow_clone(table);
+        if let Some(as_of) = clause.as_of {
+            clone = clone.at(as_of);
+        }
+        clone.await.map(Output::Cloned)
+    }
+
+    async fn create_as_select(
+        &mut self,
+        table: &Table,
+        query: &str,
+        statement: CreateTableStatement<'_>,
+    ) -> Result<Output> {
+        if !statement.columns.is_empty() {
+            bail!(
+                InvalidInput,
+                "a table made from a query takes its columns from it"
+            );
+        }
+        let operation = if statement.replaces() {
+            "CREATE OR REPLACE TABLE AS SELECT"
+        } else {
+            "CREATE TABLE AS SELECT"
         };
-        let options = WriteOptions {
+        let rows = self.query(query).await?;
+        self.create_by_writing(table, rows, statement, operation)
+            .await
+    }
+
+    /// Defines the table and writes `rows` in one commit, which history shows as `operation`.
+    async fn create_by_writing(
+        &self,
+        table: &Table,
+        rows: Batches,
+        statement: CreateTableStatement<'_>,
+        operation: &'static str,
+    ) -> Result<Output> {
+        let schema_mode = if statement.replaces() {
+            SchemaMode::Overwrite
+        } else {
+            SchemaMode::Enforce
+        };
+        let write_options = WriteOptions {
             mode: statement.mode,
-            schema_mode: if replaces {
-                SchemaMode::Overwrite
-            } else {
-                SchemaMode::Enforce
-            },
+            schema_mode,
             creation: Some(operation),
             ..WriteOptions::default()
         };
-        let write = Write::new(
-            table.job(),
-            rows,
-            options,
-            TableOptions {
-                declared: statement.columns,
-                ..statement.options
-            },
-        );
-        write
-            .on_progress(self.progress())
-            .await
-            .map(Output::Written)
-    }
-
-    pub(super) async fn drop_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let (must_exist, name) = (!cursor.eat("IF EXISTS"), Name::read(cursor)?);
-        cursor.finish()?;
-        self.catalog
-            .drop(&name, must_exist)
-            .await
-            .map(Output::Dropped)
+        let table_options = TableOptions {
+            declared: statement.columns,
+            ..statement.options
+        };
+        let write = Write::new(table.job(), rows, write_options, table_options);
+        let report = write.on_progress(self.progress_callback()).await?;
+        Ok(Output::Written(report))
     }
 
     pub(super) async fn convert(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
         let name = if cursor.eat("parquet .") {
-            Name::Path(dotted(cursor)?.join("."))
+            TableName::Path(dotted_name(cursor)?.join("."))
         } else {
-            Name::read(cursor)?
+            table_name(cursor)?
         };
         let mut convert = self.catalog.locate(&name).await?.convert();
         if cursor.eat("PARTITIONED BY") {
-            convert = convert.partition_by(Columns::of(bracketed(cursor, ddl::column)?));
+            let columns = parenthesized_list(cursor, ddl::column)?;
+            convert = convert.partition_by(Columns::of(columns));
         }
         cursor.finish()?;
-        convert
-            .on_progress(self.progress())
-            .await
-            .map(Output::Converted)
+        let report = convert.on_progress(self.progress_callback()).await?;
+        Ok(Output::Converted(report))
     }
 }
 
 async fn unchanged(table: &Table) -> Result<Output> {
-    Ok(Output::Created(CommitReport::unchanged(
-        &table.snapshot().await?,
-    )))
+    let snapshot = table.snapshot().await?;
+    Ok(Output::Created(CommitReport::unchanged(&snapshot)))
 }

@@ -1,85 +1,76 @@
-//! DESCRIBE and SHOW.
+//! DESCRIBE and SHOW, which only read.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 
-use super::{Output, Session};
+use super::output::Output;
+use super::session::Session;
 use crate::error::Result;
 use crate::expr::tokens::Cursor;
 use crate::protocol::schema::{COMMENT, Field};
 
-fn texts<const N: usize>(
-    names: [&str; N],
-    rows: impl IntoIterator<Item = [Option<String>; N]>,
-) -> Result<Output> {
-    let rows: Vec<_> = rows.into_iter().collect();
-    let column = |at: usize| {
-        Arc::new(
-            rows.iter()
-                .map(|row| row[at].as_deref())
-                .collect::<StringArray>(),
-        ) as ArrayRef
-    };
-    Ok(Output::Rows(
-        RecordBatch::try_from_iter(names.into_iter().zip((0..N).map(column)))?.into(),
-    ))
-}
-
 impl Session {
     pub(super) async fn describe(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
         if cursor.eat("HISTORY") {
-            let history = self.table(cursor).await?.history();
-            let history = if cursor.eat("LIMIT") {
-                history.limit(cursor.number()?)
-            } else {
-                history
-            };
-            cursor.finish()?;
-            return history.await.map(Output::History);
+            return self.describe_history(cursor).await;
         }
         let wants_detail = cursor.eat("DETAIL");
         cursor.eat("TABLE");
-        let snapshot = self.table(cursor).await?.snapshot().await?;
+        let snapshot = self.open_table(cursor).await?.snapshot().await?;
         cursor.finish()?;
         if wants_detail {
-            return Ok(Output::Detail(Box::new(snapshot.detail().await?)));
+            Ok(Output::Detail(Box::new(snapshot.detail().await?)))
+        } else {
+            describe_columns(&snapshot.config().fields)
         }
-        let row = |it: &Field| {
-            [
-                Some(it.name.clone()),
-                Some(it.data_type.to_string()),
-                it.text(COMMENT).map(str::to_owned),
-            ]
-        };
-        texts(
-            ["col_name", "data_type", "comment"],
-            snapshot.config().fields.iter().map(row),
-        )
+    }
+
+    async fn describe_history(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+        let mut history = self.open_table(cursor).await?.history();
+        if cursor.eat("LIMIT") {
+            history = history.limit(cursor.number()?);
+        }
+        cursor.finish()?;
+        history.await.map(Output::History)
     }
 
     pub(super) async fn show(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let (names, pairs) = if cursor.eat("TABLES") {
-            (["tableName", "location"], self.catalog.names().await?)
+        if cursor.eat("TABLES") {
+            let tables = self.catalog.list_tables().await?;
+            cursor.finish()?;
+            map_as_rows("tableName", "location", &tables)
         } else if cursor.eat("TBLPROPERTIES") {
-            (
-                ["key", "value"],
-                self.table(cursor)
-                    .await?
-                    .snapshot()
-                    .await?
-                    .properties()
-                    .clone(),
-            )
+            let snapshot = self.open_table(cursor).await?.snapshot().await?;
+            cursor.finish()?;
+            map_as_rows("key", "value", snapshot.properties())
         } else {
-            return Err(cursor.expected("TABLES or TBLPROPERTIES"));
-        };
-        cursor.finish()?;
-        texts(
-            names,
-            pairs
-                .into_iter()
-                .map(|(key, value)| [Some(key), Some(value)]),
-        )
+            Err(cursor.expected("TABLES or TBLPROPERTIES"))
+        }
     }
+}
+
+fn describe_columns(fields: &[Field]) -> Result<Output> {
+    let names = fields.iter().map(|field| Some(&field.name));
+    let types = fields.iter().map(|field| Some(field.data_type.to_string()));
+    let comments = fields.iter().map(|field| field.text(COMMENT));
+    let batch = RecordBatch::try_from_iter([
+        ("col_name", string_column(names)),
+        ("data_type", string_column(types)),
+        ("comment", string_column(comments)),
+    ])?;
+    Ok(Output::Rows(batch.into()))
+}
+
+fn map_as_rows(key_name: &str, value_name: &str, map: &BTreeMap<String, String>) -> Result<Output> {
+    let batch = RecordBatch::try_from_iter([
+        (key_name, string_column(map.keys().map(Some))),
+        (value_name, string_column(map.values().map(Some))),
+    ])?;
+    Ok(Output::Rows(batch.into()))
+}
+
+fn string_column(values: impl Iterator<Item = Option<impl AsRef<str>>>) -> ArrayRef {
+    Arc::new(values.collect::<StringArray>())
 }

@@ -1,4 +1,4 @@
-//! The pieces that several statements share.
+//! Parsers for the pieces of syntax that several statements share.
 
 use std::collections::HashMap;
 
@@ -7,12 +7,16 @@ use arrow::datatypes::TimestampMicrosecondType;
 use chrono::{DateTime, Utc};
 use sqlparser::tokenizer::Token;
 
-use crate::AsOf;
 use crate::batch::rows::Rows;
+use crate::catalog::name::TableName;
 use crate::error::{Result, bail, err};
 use crate::expr::bind::Scope;
 use crate::expr::tokens::Cursor;
 use crate::protocol::schema::{self, DataType};
+use crate::transaction::time_travel::AsOf;
+
+/// An empty list for the builders that take column names.
+pub const NO_COLUMNS: [&str; 0] = [];
 
 /// Splits a script at its semicolons, leaving out comments between statements.
 ///
@@ -21,20 +25,32 @@ use crate::protocol::schema::{self, DataType};
 /// # Ok::<(), alluvium::Error>(())
 /// ```
 pub fn split(script: &str) -> Result<Vec<&str>> {
-    let (mut cursor, mut statements) = (Cursor::new(script)?, Vec::new());
+    let mut cursor = Cursor::new(script)?;
+    let mut statements = Vec::new();
     while !cursor.is_done() {
         let start = cursor.at;
         while !cursor.is_done() && *cursor.peek() != Token::SemiColon {
             cursor.at += 1;
         }
-        statements.extend(cursor.text_since(start));
+        if let Some(statement) = cursor.text_since(start) {
+            statements.push(statement);
+        }
         cursor.at += 1;
     }
     Ok(statements)
 }
 
-/// Names with dots between them.
-pub fn dotted(cursor: &mut Cursor<'_>) -> Result<Vec<String>> {
+/// `'path'`, ``delta.`path` `` or an identifier.
+pub fn table_name(cursor: &mut Cursor<'_>) -> Result<TableName> {
+    if let Ok(path) = cursor.string() {
+        return Ok(TableName::Path(path));
+    }
+    let parts = dotted_name(cursor).map_err(|_| cursor.expected("a table"))?;
+    Ok(TableName::from_parts(parts))
+}
+
+/// The parts of `a.b.c`.
+pub fn dotted_name(cursor: &mut Cursor<'_>) -> Result<Vec<String>> {
     let mut parts = vec![cursor.name()?];
     while cursor.eat(".") {
         parts.push(cursor.name()?);
@@ -42,69 +58,88 @@ pub fn dotted(cursor: &mut Cursor<'_>) -> Result<Vec<String>> {
     Ok(parts)
 }
 
-/// A column or nested field, spelled as the operations take it.
-pub fn column(cursor: &mut Cursor<'_>) -> Result<String> {
-    Ok(dotted(cursor)?
-        .iter()
-        .map(|part| schema::quote(part))
-        .collect::<Vec<_>>()
-        .join("."))
+/// A column or nested field, quoted as the operations take it.
+pub fn column_path(cursor: &mut Cursor<'_>) -> Result<String> {
+    let parts = dotted_name(cursor)?;
+    let quoted: Vec<_> = parts.iter().map(|part| schema::quote(part)).collect();
+    Ok(quoted.join("."))
 }
 
 /// `(item, ...)`.
-pub fn bracketed<'a, T>(
+pub fn parenthesized_list<'a, T>(
     cursor: &mut Cursor<'a>,
     item: impl FnMut(&mut Cursor<'a>) -> Result<T>,
 ) -> Result<Vec<T>> {
     cursor.expect("(")?;
     let items = cursor.list(item)?;
-    cursor.expect(")").map(|()| items)
+    cursor.expect(")")?;
+    Ok(items)
 }
 
-/// A list, in brackets or not.
-pub fn items<'a, T>(
-    cursor: &mut Cursor<'a>,
-    item: impl FnMut(&mut Cursor<'a>) -> Result<T>,
-) -> Result<Vec<T>> {
+/// A list of columns, in parentheses or not.
+pub fn column_list(cursor: &mut Cursor<'_>) -> Result<Vec<String>> {
     if cursor.sees("(") {
-        bracketed(cursor, item)
+        parenthesized_list(cursor, column_path)
     } else {
-        cursor.list(item)
+        cursor.list(column_path)
     }
 }
 
-/// A property's key or value: quoted, or dotted words, or a number.
-pub fn word(cursor: &mut Cursor<'_>) -> Result<String> {
+/// `(expression, ...)`, as the text of each.
+pub fn value_tuple<'a>(cursor: &mut Cursor<'a>) -> Result<Vec<&'a str>> {
+    parenthesized_list(cursor, |cursor| cursor.text_until(&[","]))
+}
+
+/// The text up to the `)` that closes a `(` which has been read. Reads that `)` too.
+pub fn text_until_close<'a>(cursor: &mut Cursor<'a>) -> Result<&'a str> {
+    let text = cursor.text_until(&[])?;
+    cursor.expect(")")?;
+    Ok(text)
+}
+
+/// `column = expression, ...` as pairs of texts. The last expression ends at the keyword `terminator`.
+pub fn assignments(cursor: &mut Cursor<'_>, terminator: &str) -> Result<Vec<(String, String)>> {
+    cursor.list(|cursor| {
+        let column = column_path(cursor)?;
+        cursor.expect("=")?;
+        let value = cursor.text_until(&[",", terminator])?;
+        Ok((column, value.to_owned()))
+    })
+}
+
+/// A property's key or value: a string, a number or a dotted name.
+pub fn property_text(cursor: &mut Cursor<'_>) -> Result<String> {
     cursor
         .string()
         .or_else(|_| cursor.number())
-        .or_else(|_| dotted(cursor).map(|parts| parts.join(".")))
+        .or_else(|_| dotted_name(cursor).map(|parts| parts.join(".")))
 }
 
-/// `(key = value, ...)`.
-pub fn settings(cursor: &mut Cursor<'_>) -> Result<Vec<(String, String)>> {
-    let pairs = bracketed(cursor, |cursor| {
-        let key = word(cursor)?;
+/// `(key [=] value, ...)`.
+pub fn property_list(cursor: &mut Cursor<'_>) -> Result<Vec<(String, String)>> {
+    let properties = parenthesized_list(cursor, |cursor| {
+        let key = property_text(cursor)?;
         cursor.eat("=");
-        Ok((key, word(cursor)?))
+        let value = property_text(cursor)?;
+        Ok((key, value))
     })?;
-    check_one_value_each(&pairs).map(|()| pairs)
+    check_one_value_per_key(&properties)?;
+    Ok(properties)
 }
 
-/// Of two values for one key, one would be dropped.
-pub fn check_one_value_each(pairs: &[(String, String)]) -> Result<()> {
+/// Refuses two different values for one key, as one of them would be ignored.
+pub fn check_one_value_per_key(properties: &[(String, String)]) -> Result<()> {
     let mut seen = HashMap::new();
-    for (key, value) in pairs {
+    for (key, value) in properties {
         // Only Delta's own keys ignore case.
-        let lower = key.to_ascii_lowercase();
-        let name = if lower.starts_with("delta.") {
-            lower
+        let lower_case = key.to_ascii_lowercase();
+        let normalized = if lower_case.starts_with("delta.") {
+            lower_case
         } else {
             key.clone()
         };
-        if seen
-            .insert(name, value)
-            .is_some_and(|earlier| earlier != value)
+        if let Some(earlier) = seen.insert(normalized, value)
+            && earlier != value
         {
             bail!(InvalidInput, "{key} is given twice");
         }
@@ -112,34 +147,37 @@ pub fn check_one_value_each(pairs: &[(String, String)]) -> Result<()> {
     Ok(())
 }
 
-/// Fills the slot of a clause that a statement may have once.
-pub fn once<T>(slot: &mut Option<T>, value: T, clause: &str) -> Result<()> {
-    match slot.replace(value) {
-        Some(_) => bail!(InvalidInput, "{clause} is given twice"),
-        None => Ok(()),
+/// Stores the value of a clause that a statement may have only once.
+pub fn set_once<T>(slot: &mut Option<T>, value: T, clause: &str) -> Result<()> {
+    if slot.replace(value).is_some() {
+        bail!(InvalidInput, "{clause} is given twice");
     }
+    Ok(())
 }
 
-/// `[AS] name`, unless one of the keywords `next` follows at once.
-pub fn alias(cursor: &mut Cursor<'_>, next: &[&str]) -> Result<Option<String>> {
-    let is_given =
-        cursor.eat("AS") || !(cursor.is_done() || next.iter().any(|word| cursor.sees(word)));
-    is_given.then(|| cursor.name()).transpose()
+/// `[AS] name`, unless the statement ends or goes on with `next_keyword`.
+pub fn alias(cursor: &mut Cursor<'_>, next_keyword: &str) -> Result<Option<String>> {
+    let has_as = cursor.eat("AS");
+    if !has_as && (cursor.is_done() || cursor.sees(next_keyword)) {
+        return Ok(None);
+    }
+    cursor.name().map(Some)
 }
 
-/// `VERSION AS OF n` or `TIMESTAMP AS OF t`, where the time ends at one of `next`.
-pub fn as_of(cursor: &mut Cursor<'_>, next: &[&str]) -> Result<Option<AsOf>> {
+/// `VERSION AS OF n` or `TIMESTAMP AS OF t`, if one follows. The time ends at one of `terminators`.
+pub fn as_of(cursor: &mut Cursor<'_>, terminators: &[&str]) -> Result<Option<AsOf>> {
     if cursor.eat("VERSION AS OF") {
-        return Ok(Some(AsOf::Version(cursor.number()?)));
+        Ok(Some(AsOf::Version(cursor.number()?)))
+    } else if cursor.eat("TIMESTAMP AS OF") {
+        let time = evaluate_timestamp(cursor.text_until(terminators)?)?;
+        Ok(Some(AsOf::Timestamp(time)))
+    } else {
+        Ok(None)
     }
-    cursor
-        .eat("TIMESTAMP AS OF")
-        .then(|| Ok(AsOf::Timestamp(timestamp(cursor.text_until(next)?)?)))
-        .transpose()
 }
 
 /// The time that a constant expression gives.
-pub fn timestamp(sql: &str) -> Result<DateTime<Utc>> {
+pub fn evaluate_timestamp(sql: &str) -> Result<DateTime<Utc>> {
     let value = Scope::of(&[])
         .value(sql)?
         .cast_now(&DataType::Timestamp)?
@@ -152,26 +190,57 @@ pub fn timestamp(sql: &str) -> Result<DateTime<Utc>> {
         .ok_or_else(|| err!(InvalidInput, "{sql} is not a time"))
 }
 
-/// An expression without `table.` before its columns. A column of that name keeps its fields.
-pub fn unqualified(sql: &str, table: &str, columns: &[schema::Field]) -> Result<String> {
-    let (mut cursor, mut out) = (Cursor::new(sql)?, String::new());
-    let mut is_field = false;
+/// Removes `qualifier.` from the columns of an expression.
+///
+/// If a column has the qualifier's name, `qualifier.x` is a field of that column, unless `x` is a column too.
+pub fn strip_qualifier(sql: &str, qualifier: &str, columns: &[schema::Field]) -> Result<String> {
+    let is_column = |name: &str| schema::position(columns, name).is_some();
+    let mut cursor = Cursor::new(sql)?;
+    let mut stripped = String::new();
+    let mut follows_dot = false;
     while !cursor.is_done() {
-        let (start, token) = (cursor.at, cursor.peek().clone());
+        let start = cursor.at;
+        let token = cursor.peek();
+        let may_qualify = !follows_dot
+            && matches!(token, Token::Word(word) if schema::same_name(&word.value, qualifier));
+        follows_dot = *token == Token::Period;
         cursor.at += 1;
-        let is_table = !is_field
-            && matches!(&token, Token::Word(word) if schema::same_name(&word.value, table));
-        is_field = token == Token::Period;
-        if is_table && cursor.eat(".") {
-            let is_column = |name: &str| schema::position(columns, name).is_some();
-            if !is_column(table)
-                || matches!(cursor.peek(), Token::Word(word) if is_column(&word.value))
-            {
+        if may_qualify && cursor.eat(".") {
+            let column_follows =
+                matches!(cursor.peek(), Token::Word(word) if is_column(&word.value));
+            if column_follows || !is_column(qualifier) {
                 continue;
             }
+            // It is a struct column: keep its name, and read the dot again.
             cursor.at -= 1;
         }
-        out.extend(cursor.spaced_text(start));
+        if let Some(text) = cursor.spaced_text(start) {
+            stripped.push_str(text);
+        }
     }
-    Ok(out.trim().to_owned())
+    Ok(stripped.trim().to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::schema::Field;
+
+    #[test]
+    fn a_table_is_named_by_path_or_identifier() {
+        let parse = |sql| table_name(&mut Cursor::new(sql).unwrap()).unwrap();
+        assert_eq!(parse("DELTA.`/a/B`"), TableName::Path("/a/B".into()));
+        assert_eq!(parse("'/a/b'"), TableName::Path("/a/b".into()));
+        assert_eq!(parse("db.t"), TableName::Identifier("db.t".into()));
+        assert_eq!(parse("db.t").qualifier().as_deref(), Some("t"));
+    }
+
+    #[test]
+    fn a_qualifier_is_stripped_only_from_columns() {
+        let columns = ["id", "s"].map(|name| Field::new(name, DataType::String));
+        let strip = |sql, qualifier| strip_qualifier(sql, qualifier, &columns).unwrap();
+        assert_eq!(strip("T.id = 't.id'", "t"), "id = 't.id'");
+        assert_eq!(strip("s.t.x = t.s.x", "t"), "s.t.x = s.x");
+        assert_eq!(strip("s.x = s.id", "s"), "s.x = id");
+    }
 }

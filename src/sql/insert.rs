@@ -1,4 +1,8 @@
-//! INSERT, from constants or from a query.
+//! INSERT INTO and INSERT OVERWRITE, from VALUES or from a query.
+//!
+//! The input's columns are matched to the table's by position, by a column list or BY NAME, converted to the table's
+//! types, and written in one commit. An overwrite replaces the rows that its PARTITION and REPLACE WHERE clauses
+//! select, or else all of them.
 
 use std::sync::Arc;
 
@@ -6,147 +10,44 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::compute::concat;
 use arrow::datatypes::{Field as ArrowField, Schema};
 
-use super::grammar::bracketed;
-use super::{Output, Session};
+use super::grammar::{parenthesized_list, table_name, value_tuple};
+use super::output::Output;
+use super::session::Session;
 use crate::batch::rows::{Rows, batch_of, repeat};
-use crate::catalog::Name;
+use crate::batch::stream::Batches;
+use crate::catalog::PinnedTable;
 use crate::error::{Context, Result, bail};
 use crate::expr::bind::Scope;
+use crate::expr::builder::{Expr, col};
 use crate::expr::conform::{CastMode, conform};
 use crate::expr::tokens::Cursor;
 use crate::protocol::arrow_types::delta_type;
 use crate::protocol::schema::{self, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
 use crate::write::rules::RowRules;
-use crate::{Batches, Expr, col};
 
-/// SQL rounds a number to a float or decimal column, and takes a date for a time. All else must survive unchanged.
-fn stored(array: &ArrayRef, field: &Field) -> Result<ArrayRef> {
-    let (from, to) = (delta_type(array.data_type())?, &field.data_type);
-    let is_cast = (from.is_numeric() && to.is_numeric() && !to.is_integer())
-        || (from.is_temporal() && to.is_temporal() && *to != DataType::Date)
-        || (from == DataType::String && to.is_temporal())
-        || matches!(to, DataType::Struct(_));
-    conform(
-        array,
-        to,
-        if is_cast {
-            CastMode::Cast
-        } else {
-            CastMode::Exact
-        },
-    )
-    .context(|| format!("column `{}`", field.name))
+/// The columns to which `PARTITION (column = value, ...)` gives a constant. The lists are parallel.
+#[derive(Default)]
+struct StaticPartitions {
+    columns: Vec<usize>,
+    /// Arrays of one row.
+    values: Vec<ArrayRef>,
+    /// `column <=> value`.
+    predicates: Vec<Expr>,
 }
 
-fn constant(sql: &str, rules: &RowRules, column: usize) -> Result<ArrayRef> {
-    let value = if sql.eq_ignore_ascii_case("default") {
-        rules.default_of(column)
-    } else {
-        Scope::of(&[]).value(sql)?
-    };
-    stored(
-        &value.evaluate(&Rows::without_columns(1))?,
-        &rules.table.fields[column],
-    )
+/// How the input's columns are matched to the table's.
+enum InsertColumns {
+    ByPosition,
+    ByName,
+    /// The table's columns, in the input's order.
+    Listed(Vec<usize>),
 }
 
-/// The table's columns that the input fills, in its order.
-fn filled(
-    named: Option<Vec<usize>>,
-    fixed: &[usize],
-    width: usize,
-    rules: &RowRules,
-) -> Result<Vec<usize>> {
-    let mut columns = named
-        .clone()
-        .unwrap_or_else(|| rules.table.visible_columns());
-    if named.is_none() {
-        columns.retain(|column| !fixed.contains(column));
-        if columns.len() > width {
-            columns.retain(|&column| {
-                !rules.is_generated(column) && !rules.table.fields[column].is_identity()
-            });
-        }
-    }
-    if columns.len() != width {
-        bail!(
-            InvalidInput,
-            "the insert is into {} columns, but its rows have {width}",
-            columns.len()
-        );
-    }
-    Ok(columns)
-}
-
-fn literal_rows(rows: &[Vec<&str>], columns: &[usize], rules: &RowRules) -> Result<Batches> {
-    if let Some(odd) = rows.iter().position(|row| row.len() != columns.len()) {
-        bail!(
-            InvalidInput,
-            "row {} has {} values, and the first has {}",
-            odd + 1,
-            rows[odd].len(),
-            columns.len()
-        );
-    }
-    let column = |(at, &column): (usize, &usize)| {
-        let values = rows
-            .iter()
-            .map(|row| constant(row[at], rules, column))
-            .collect::<Result<Vec<_>>>()?;
-        Ok((
-            &rules.table.fields[column].name,
-            concat(&values.iter().map(AsRef::as_ref).collect::<Vec<_>>())?,
-        ))
-    };
-    Ok(RecordBatch::try_from_iter(
-        columns
-            .iter()
-            .enumerate()
-            .map(column)
-            .collect::<Result<Vec<_>>>()?,
-    )?
-    .into())
-}
-
-/// `rows` as the table's `columns`. The last of those are not in the rows, and hold the `fixed` values.
-fn placed(rows: Batches, columns: Vec<Field>, fixed: Vec<ArrayRef>) -> Batches {
-    let field = |field: &Field| ArrowField::new(&field.name, field.data_type.to_arrow(), true);
-    let schema = Arc::new(Schema::new(columns.iter().map(field).collect::<Vec<_>>()));
-    rows.map_batches(schema.clone(), move |batch| {
-        let given = batch
-            .columns()
-            .iter()
-            .zip(&columns)
-            .map(|(array, field)| stored(array, field));
-        let arrays = given.chain(fixed.iter().map(|value| repeat(value, batch.num_rows())));
-        batch_of(&schema, arrays.collect::<Result<_>>()?, batch.num_rows())
-    })
-}
-
-fn position(cursor: &mut Cursor<'_>, fields: &[Field]) -> Result<usize> {
-    Ok(schema::resolve(fields, &[cursor.name()?])?[0])
-}
-
-/// The columns to which a `PARTITION (...)` clause gives a value, each with that value's SQL.
-fn static_partitions(
-    cursor: &mut Cursor<'_>,
-    table: &TableConfiguration,
-) -> Result<Vec<(usize, String)>> {
-    let item = |cursor: &mut Cursor<'_>| {
-        let column = position(cursor, &table.fields)?;
-        if cursor.eat("=") {
-            return Ok(Some((column, cursor.text_until(&[","])?.to_owned())));
-        } else if !table.is_partition(column) {
-            bail!(
-                InvalidInput,
-                "{} is not a partition column",
-                table.fields[column].name
-            );
-        }
-        Ok(None)
-    };
-    Ok(bracketed(cursor, item)?.into_iter().flatten().collect())
+/// The rows to insert, and the table's column for each of theirs.
+struct InsertInput {
+    rows: Batches,
+    columns: Vec<usize>,
 }
 
 impl Session {
@@ -156,89 +57,261 @@ impl Session {
             return Err(cursor.expected("INTO or OVERWRITE"));
         }
         cursor.eat("TABLE");
-        let (table, snapshot) = self.catalog.pin(&Name::read(cursor)?).await?;
+        let PinnedTable { table, snapshot } = self.catalog.pin(&table_name(cursor)?).await?;
         let rules = RowRules::new(snapshot.config())?;
         let fields = &rules.table.fields;
 
-        let partitions = if cursor.eat("PARTITION") {
-            static_partitions(cursor, &rules.table)?
-        } else {
-            Vec::new()
-        };
-        let fixed: Vec<_> = partitions.iter().map(|(column, _)| *column).collect();
-        let values = partitions
-            .iter()
-            .map(|(column, sql)| constant(sql, &rules, *column))
-            .collect::<Result<_>>()?;
-        let mut region: Vec<_> = partitions
-            .iter()
-            .map(|(at, sql)| col(&fields[*at].name).eq_null_safe(Expr::from(sql)))
-            .collect();
-        let has_names = cursor.sees("(")
-            && !["( SELECT", "( WITH", "( VALUES", "( ("]
-                .iter()
-                .any(|it| cursor.sees(it));
-        let mut named = has_names
-            .then(|| bracketed(cursor, |cursor| position(cursor, fields)))
-            .transpose()?;
-        let is_by_name = cursor.eat("BY NAME");
-        if is_by_name && has_names {
-            bail!(
-                InvalidInput,
-                "INSERT takes a list of columns or BY NAME, not both"
-            );
-        }
+        let partitions = StaticPartitions::parse(cursor, &rules)?;
+        let matching = InsertColumns::parse(cursor, fields)?;
+        let mut replace_where = partitions.predicates;
         if cursor.eat("REPLACE WHERE") {
             overwrites = true;
-            region.push(cursor.text_until(&["SELECT", "WITH", "VALUES"])?.into());
+            replace_where.push(cursor.text_until(&["SELECT", "WITH", "VALUES"])?.into());
         }
 
-        let (rows, mut columns);
-        if cursor.eat("VALUES") {
-            if is_by_name {
-                bail!(
-                    InvalidInput,
-                    "BY NAME needs a query, as VALUES has no names; list the columns instead"
-                );
-            }
-            let tuples =
-                cursor.list(|cursor| bracketed(cursor, |cursor| cursor.text_until(&[","])))?;
-            cursor.finish()?;
-            columns = filled(named, &fixed, tuples[0].len(), &rules)?;
-            rows = literal_rows(&tuples, &columns, &rules)?;
+        let InsertInput { rows, mut columns } = if cursor.eat("VALUES") {
+            parse_values(cursor, matching, &partitions.columns, &rules)?
         } else {
-            rows = self.query(cursor.rest()?).await?;
-            let given = rows.schema();
-            if is_by_name {
-                let find =
-                    |field: &Arc<ArrowField>| Ok(schema::resolve(fields, &[field.name()])?[0]);
-                named = Some(given.fields().iter().map(find).collect::<Result<_>>()?);
+            let rows = self.query(cursor.rest()?).await?;
+            match_query_columns(rows, matching, &partitions.columns, &rules)?
+        };
+        columns.extend(partitions.columns);
+        check_distinct(&columns, fields)?;
+        let target_fields = columns.iter().map(|&column| fields[column].clone());
+        let rows = convert_rows(rows, target_fields.collect(), partitions.values);
+
+        let mut write = if overwrites {
+            match replace_where.into_iter().reduce(Expr::and) {
+                Some(predicate) => table.overwrite(rows).replace_where(predicate),
+                None => table.overwrite(rows),
             }
-            columns = filled(named, &fixed, given.fields().len(), &rules)?;
-        }
-        columns.extend(fixed);
-        if let Some(twice) = (0..columns.len()).find(|&at| columns[..at].contains(&columns[at])) {
-            bail!(
-                InvalidInput,
-                "the column {} is given twice",
-                fields[columns[twice]].name
-            );
-        }
-        let rows = placed(
-            rows,
-            columns.iter().map(|&at| fields[at].clone()).collect(),
-            values,
-        );
-        let mut write = match region.into_iter().reduce(Expr::and) {
-            Some(region) if overwrites => table.overwrite(rows).replace_where(region),
-            None if overwrites => table.overwrite(rows),
-            _ => table.append(rows),
+        } else {
+            table.append(rows)
         };
         // So that an overwrite notices whatever changes while its query runs.
         write.options.read = Some(snapshot);
-        write
-            .on_progress(self.progress())
-            .await
-            .map(Output::Written)
+        let report = write.on_progress(self.progress_callback()).await?;
+        Ok(Output::Written(report))
     }
+}
+
+impl StaticPartitions {
+    fn parse(cursor: &mut Cursor<'_>, rules: &RowRules) -> Result<Self> {
+        let mut partitions = Self::default();
+        if !cursor.eat("PARTITION") {
+            return Ok(partitions);
+        }
+        let items =
+            parenthesized_list(cursor, |cursor| parse_partition_item(cursor, &rules.table))?;
+        for (column, sql) in items.into_iter().flatten() {
+            let name = &rules.table.fields[column].name;
+            partitions.columns.push(column);
+            partitions
+                .values
+                .push(evaluate_constant(sql, column, rules)?);
+            partitions
+                .predicates
+                .push(col(name).eq_null_safe(Expr::from(sql)));
+        }
+        Ok(partitions)
+    }
+}
+
+/// `column = value` gives the column and the value's text. A bare `column` is dynamic: the rows hold its values.
+fn parse_partition_item<'a>(
+    cursor: &mut Cursor<'a>,
+    config: &TableConfiguration,
+) -> Result<Option<(usize, &'a str)>> {
+    let column = column_index(&config.fields, &cursor.name()?)?;
+    if cursor.eat("=") {
+        return Ok(Some((column, cursor.text_until(&[","])?)));
+    }
+    if !config.is_partition(column) {
+        let name = &config.fields[column].name;
+        bail!(InvalidInput, "{name} is not a partition column");
+    }
+    Ok(None)
+}
+
+impl InsertColumns {
+    fn parse(cursor: &mut Cursor<'_>, fields: &[Field]) -> Result<Self> {
+        let sees_query = ["( SELECT", "( WITH", "( VALUES", "( ("]
+            .iter()
+            .any(|start| cursor.sees(start));
+        if cursor.sees("(") && !sees_query {
+            let columns =
+                parenthesized_list(cursor, |cursor| column_index(fields, &cursor.name()?))?;
+            if cursor.eat("BY NAME") {
+                bail!(
+                    InvalidInput,
+                    "INSERT takes a list of columns or BY NAME, not both"
+                );
+            }
+            Ok(Self::Listed(columns))
+        } else if cursor.eat("BY NAME") {
+            Ok(Self::ByName)
+        } else {
+            Ok(Self::ByPosition)
+        }
+    }
+}
+
+/// Reads and evaluates the tuples after VALUES.
+fn parse_values(
+    cursor: &mut Cursor<'_>,
+    matching: InsertColumns,
+    static_columns: &[usize],
+    rules: &RowRules,
+) -> Result<InsertInput> {
+    if matches!(matching, InsertColumns::ByName) {
+        bail!(
+            InvalidInput,
+            "BY NAME needs a query, as VALUES has no names; list the columns instead"
+        );
+    }
+    let tuples = cursor.list(value_tuple)?;
+    cursor.finish()?;
+    let input_count = tuples[0].len();
+    let columns = match matching {
+        InsertColumns::Listed(columns) => columns,
+        _ => positional_columns(input_count, static_columns, rules),
+    };
+    check_column_count(&columns, input_count)?;
+    let rows = evaluate_tuples(&tuples, &columns, rules)?.into();
+    Ok(InsertInput { rows, columns })
+}
+
+fn match_query_columns(
+    rows: Batches,
+    matching: InsertColumns,
+    static_columns: &[usize],
+    rules: &RowRules,
+) -> Result<InsertInput> {
+    let input_schema = rows.schema();
+    let input_fields = input_schema.fields();
+    let columns = match matching {
+        InsertColumns::ByPosition => positional_columns(input_fields.len(), static_columns, rules),
+        InsertColumns::ByName => input_fields
+            .iter()
+            .map(|field| column_index(&rules.table.fields, field.name()))
+            .collect::<Result<_>>()?,
+        InsertColumns::Listed(columns) => columns,
+    };
+    check_column_count(&columns, input_fields.len())?;
+    Ok(InsertInput { rows, columns })
+}
+
+/// The columns that an input fills by position. One with too few leaves out the generated and identity columns.
+fn positional_columns(
+    input_count: usize,
+    static_columns: &[usize],
+    rules: &RowRules,
+) -> Vec<usize> {
+    let mut columns = rules.table.visible_columns();
+    columns.retain(|column| !static_columns.contains(column));
+    if columns.len() > input_count {
+        columns.retain(|&column| {
+            !rules.is_generated(column) && !rules.table.fields[column].is_identity()
+        });
+    }
+    columns
+}
+
+fn column_index(fields: &[Field], name: &str) -> Result<usize> {
+    Ok(schema::resolve(fields, &[name])?[0])
+}
+
+fn check_column_count(columns: &[usize], input_count: usize) -> Result<()> {
+    if columns.len() != input_count {
+        bail!(
+            InvalidInput,
+            "the insert is into {} columns, but its rows have {input_count}",
+            columns.len()
+        );
+    }
+    Ok(())
+}
+
+fn check_distinct(columns: &[usize], fields: &[Field]) -> Result<()> {
+    for (index, column) in columns.iter().enumerate() {
+        if columns[..index].contains(column) {
+            let name = &fields[*column].name;
+            bail!(InvalidInput, "the column {name} is given twice");
+        }
+    }
+    Ok(())
+}
+
+fn evaluate_tuples(
+    tuples: &[Vec<&str>],
+    columns: &[usize],
+    rules: &RowRules,
+) -> Result<RecordBatch> {
+    for (index, tuple) in tuples.iter().enumerate() {
+        if tuple.len() != columns.len() {
+            bail!(
+                InvalidInput,
+                "row {} has {} values, and the first has {}",
+                index + 1,
+                tuple.len(),
+                columns.len()
+            );
+        }
+    }
+    let mut named_arrays = Vec::new();
+    for (position, &column) in columns.iter().enumerate() {
+        let values = tuples
+            .iter()
+            .map(|tuple| evaluate_constant(tuple[position], column, rules))
+            .collect::<Result<Vec<_>>>()?;
+        let values: Vec<_> = values.iter().map(AsRef::as_ref).collect();
+        named_arrays.push((&rules.table.fields[column].name, concat(&values)?));
+    }
+    Ok(RecordBatch::try_from_iter(named_arrays)?)
+}
+
+/// A constant expression or DEFAULT, as one row of the column's type.
+fn evaluate_constant(sql: &str, column: usize, rules: &RowRules) -> Result<ArrayRef> {
+    let expr = if sql.eq_ignore_ascii_case("default") {
+        rules.default_of(column)
+    } else {
+        Scope::of(&[]).value(sql)?
+    };
+    let value = expr.evaluate(&Rows::without_columns(1))?;
+    convert_for_column(&value, &rules.table.fields[column])
+}
+
+/// Gives `rows` the names and types of `fields`. The last fields are not in the rows, and hold `static_values`.
+fn convert_rows(rows: Batches, fields: Vec<Field>, static_values: Vec<ArrayRef>) -> Batches {
+    let arrow_fields: Vec<_> = fields
+        .iter()
+        .map(|field| ArrowField::new(&field.name, field.data_type.to_arrow(), true))
+        .collect();
+    let schema = Arc::new(Schema::new(arrow_fields));
+    rows.map_batches(schema.clone(), move |batch| {
+        let mut arrays = Vec::with_capacity(fields.len());
+        for (array, field) in batch.columns().iter().zip(&fields) {
+            arrays.push(convert_for_column(array, field)?);
+        }
+        for value in &static_values {
+            arrays.push(repeat(value, batch.num_rows())?);
+        }
+        batch_of(&schema, arrays, batch.num_rows())
+    })
+}
+
+/// SQL rounds a number to a float or decimal column, and takes a date for a time. All else must survive unchanged.
+fn convert_for_column(array: &ArrayRef, field: &Field) -> Result<ArrayRef> {
+    let from = delta_type(array.data_type())?;
+    let to = &field.data_type;
+    let may_cast = (from.is_numeric() && to.is_numeric() && !to.is_integer())
+        || (from.is_temporal() && to.is_temporal() && *to != DataType::Date)
+        || (from == DataType::String && to.is_temporal())
+        || matches!(to, DataType::Struct(_));
+    let mode = if may_cast {
+        CastMode::Cast
+    } else {
+        CastMode::Exact
+    };
+    conform(array, to, mode).context(|| format!("column `{}`", field.name))
 }

@@ -1,34 +1,23 @@
-//! The statements that look after a table without changing what its rows say.
+//! The maintenance statements: OPTIMIZE, REORG, VACUUM, RESTORE, FSCK REPAIR and CACHE SELECT.
 
 use std::time::Duration;
 
-use super::grammar::{as_of, column, items, once};
-use super::{Output, Session};
+use super::grammar::{as_of, column_list, column_path, set_once};
+use super::output::Output;
+use super::session::Session;
 use crate::error::{Result, err};
 use crate::expr::tokens::Cursor;
-use crate::operations::Optimize;
+use crate::ops::maintenance::optimize::Optimize;
+
+const SECONDS_IN_HOUR: f64 = 3600.0;
 
 impl Session {
-    /// The table, and any WHERE clause up to one of `next`.
-    async fn partitions(&mut self, cursor: &mut Cursor<'_>, next: &[&str]) -> Result<Optimize> {
-        let optimize = self
-            .table(cursor)
-            .await?
-            .optimize()
-            .on_progress(self.progress());
-        #[cfg(feature = "ballista")]
-        let optimize = self.cluster.iter().fold(optimize, Optimize::on_cluster);
-        Ok(if cursor.eat("WHERE") {
-            optimize.filter(cursor.text_until(next)?)
-        } else {
-            optimize
-        })
-    }
-
     pub(super) async fn optimize(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let mut optimize = self.partitions(cursor, &["ZORDER BY", "DRY RUN"]).await?;
+        let mut optimize = self
+            .start_optimize(cursor, &["ZORDER BY", "DRY RUN"])
+            .await?;
         if cursor.eat("ZORDER BY") {
-            optimize = optimize.zorder_by(items(cursor, column)?);
+            optimize = optimize.zorder_by(column_list(cursor)?);
         }
         if cursor.eat("DRY RUN") {
             optimize = optimize.dry_run();
@@ -38,89 +27,104 @@ impl Session {
     }
 
     pub(super) async fn reorg(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let optimize = self.partitions(cursor, &["APPLY ("]).await?;
+        let optimize = self.start_optimize(cursor, &["APPLY ("]).await?;
         cursor.expect("APPLY ( PURGE )")?;
         cursor.finish()?;
         optimize.purge().await.map(Output::Optimized)
     }
 
+    /// Reads `table [WHERE predicate]`. The predicate ends at one of `terminators`.
+    async fn start_optimize(
+        &mut self,
+        cursor: &mut Cursor<'_>,
+        terminators: &[&str],
+    ) -> Result<Optimize> {
+        let table = self.open_table(cursor).await?;
+        let mut optimize = table.optimize().on_progress(self.progress_callback());
+        #[cfg(feature = "ballista")]
+        if let Some(cluster) = &self.cluster {
+            optimize = optimize.on_cluster(cluster);
+        }
+        if cursor.eat("WHERE") {
+            optimize = optimize.filter(cursor.text_until(terminators)?);
+        }
+        Ok(optimize)
+    }
+
     pub(super) async fn vacuum(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let mut vacuum = self.table(cursor).await?.vacuum();
+        let mut vacuum = self.open_table(cursor).await?.vacuum();
         let mut retention = None;
-        let mut extent = None;
+        let mut mode = None;
         while !cursor.is_done() {
             if cursor.eat("RETAIN") {
-                let hours: f64 = cursor.number()?;
-                cursor.expect("HOURS")?;
-                let period = Duration::try_from_secs_f64(hours * 3600.0);
-                let period =
-                    period.map_err(|_| err!(InvalidInput, "cannot retain {hours} hours"))?;
-                once(&mut retention, period, "RETAIN")?;
+                let period = parse_hours(cursor)?;
+                set_once(&mut retention, period, "RETAIN")?;
                 vacuum = vacuum.retain(period);
             } else if cursor.eat("DRY RUN") {
                 vacuum = vacuum.dry_run();
-            } else if cursor.eat("LITE") {
-                once(&mut extent, (), "LITE or FULL")?;
-                vacuum = vacuum.lite();
             } else if cursor.eat("FORCE") {
                 vacuum = vacuum.force();
+            } else if cursor.eat("LITE") {
+                set_once(&mut mode, "LITE", "LITE or FULL")?;
+                vacuum = vacuum.lite();
             } else if cursor.eat("FULL") {
-                once(&mut extent, (), "LITE or FULL")?;
+                // This is the default.
+                set_once(&mut mode, "FULL", "LITE or FULL")?;
             } else {
                 return Err(cursor.expected("RETAIN n HOURS, LITE, FULL, FORCE or DRY RUN"));
             }
         }
-        vacuum
-            .on_progress(self.progress())
-            .await
-            .map(Output::Vacuumed)
+        let report = vacuum.on_progress(self.progress_callback()).await?;
+        Ok(Output::Vacuumed(report))
     }
 
     pub(super) async fn restore(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
         cursor.eat("TABLE");
-        let table = self.table(cursor).await?;
+        let table = self.open_table(cursor).await?;
         cursor.eat("TO");
-        let point = as_of(cursor, &[])?
-            .ok_or_else(|| cursor.expected("VERSION AS OF or TIMESTAMP AS OF"))?;
+        let Some(target) = as_of(cursor, &[])? else {
+            return Err(cursor.expected("VERSION AS OF or TIMESTAMP AS OF"));
+        };
         cursor.finish()?;
-        table
-            .restore(point)
-            .on_progress(self.progress())
-            .await
-            .map(Output::Restored)
+        let restore = table.restore(target);
+        let report = restore.on_progress(self.progress_callback()).await?;
+        Ok(Output::Restored(report))
     }
 
     pub(super) async fn repair(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let repair = self.table(cursor).await?.repair();
-        let repair = if cursor.eat("DRY RUN") {
-            repair.dry_run()
-        } else {
-            repair
-        };
+        let mut repair = self.open_table(cursor).await?.repair();
+        if cursor.eat("DRY RUN") {
+            repair = repair.dry_run();
+        }
         cursor.finish()?;
-        repair
-            .on_progress(self.progress())
-            .await
-            .map(Output::Repaired)
+        let report = repair.on_progress(self.progress_callback()).await?;
+        Ok(Output::Repaired(report))
     }
 
     pub(super) async fn cache(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let columns = (!cursor.eat("*"))
-            .then(|| cursor.list(column))
-            .transpose()?;
+        let columns = if cursor.eat("*") {
+            None
+        } else {
+            Some(cursor.list(column_path)?)
+        };
         cursor.expect("FROM")?;
-        let mut scan = columns
-            .into_iter()
-            .fold(self.table(cursor).await?.scan(), |scan, names| {
-                scan.select(names)
-            });
+        let mut scan = self.open_table(cursor).await?.scan();
+        if let Some(columns) = columns {
+            scan = scan.select(columns);
+        }
         if cursor.eat("WHERE") {
             scan = scan.filter(cursor.rest()?);
         }
         cursor.finish()?;
-        scan.on_progress(self.progress())
-            .preload()
-            .await
-            .map(Output::Cached)
+        let metrics = scan.on_progress(self.progress_callback()).preload().await?;
+        Ok(Output::Cached(metrics))
     }
+}
+
+/// `n HOURS`, where `n` may have a fraction.
+fn parse_hours(cursor: &mut Cursor<'_>) -> Result<Duration> {
+    let hours: f64 = cursor.number()?;
+    cursor.expect("HOURS")?;
+    Duration::try_from_secs_f64(hours * SECONDS_IN_HOUR)
+        .map_err(|error| err!(InvalidInput, "cannot retain {hours} hours").with_source(error))
 }

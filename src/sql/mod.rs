@@ -14,19 +14,24 @@
 //! # Ok(()) }
 //! ```
 
+// `session` picks a statement by its first words. Each statement's file parses the rest with the pieces in `grammar`,
+// resolves names through the catalog, and runs an operation. `query` hands SELECT to the engine.
 mod alter;
 mod change;
 mod copy;
 mod create;
 mod describe;
-pub(crate) mod grammar;
+mod grammar;
+mod index;
 mod insert;
 mod maintain;
+mod merge;
 mod output;
 #[cfg(feature = "datafusion")]
 mod query;
 mod session;
 
 pub use self::grammar::split;
-pub use self::output::{DropReport, Output};
+pub use self::output::Output;
 pub use self::session::Session;
+pub use crate::catalog::drop::DropReport;

@@ -1,11 +1,20 @@
 //! What a statement gives back.
 
-use serde::Serialize;
-
-use crate::Batches;
-use crate::error::{Warning, has_warnings};
+use crate::batch::metrics::ScanMetrics;
+use crate::batch::stream::Batches;
+use crate::catalog::drop::DropReport;
 use crate::import::LoadReport;
-use crate::reports::*;
+use crate::ops::ddl::convert::AdoptReport;
+use crate::ops::dml::change::ChangeReport;
+use crate::ops::dml::merge::MergeReport;
+use crate::ops::dml::write::WriteReport;
+use crate::ops::inspect::describe::{Detail, HistoryEntry};
+use crate::ops::inspect::verify::RepairReport;
+use crate::ops::job::CommitReport;
+use crate::ops::maintenance::index::IndexReport;
+use crate::ops::maintenance::optimize::OptimizeReport;
+use crate::ops::maintenance::restore::RestoreReport;
+use crate::ops::maintenance::vacuum::VacuumReport;
 
 /// The rows of a query, or the report of the operation that a statement ran.
 #[derive(Debug)]
@@ -50,22 +59,3 @@ pub enum Output {
     /// `CACHE SELECT`.
     Cached(ScanMetrics),
 }
-
-/// What `DROP TABLE` did.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct DropReport {
-    /// False if there was no such table, and the statement said `IF EXISTS`.
-    pub dropped: bool,
-    /// The files that were deleted. Only a table of the warehouse loses any.
-    pub deleted: FileCount,
-    /// The files that were left in the table's folder, because they may not be the table's.
-    pub kept: Vec<String>,
-    /// Why they were left.
-    pub warnings: Vec<String>,
-    /// The same warnings, with their kinds.
-    #[serde(skip)]
-    pub warning_details: Vec<Warning>,
-}
-
-has_warnings!(DropReport);

@@ -1,33 +1,25 @@
-//! Finds the tables that a query names, and hands it to the engine.
+//! SELECT: resolves the tables that a query names, and hands it to the engine.
+//!
+//! The rows remember the snapshots that they came from. A write of them into one of those tables can therefore run
+//! the query again on a newer version, instead of losing another writer's change.
 
+use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::{Session, grammar};
-use crate::catalog::Name;
-use crate::engine::query::{Input, Query};
-use crate::engine::statement::{Point, Reference};
+use super::grammar::{evaluate_timestamp, table_name};
+use super::session::Session;
+use crate::batch::stream::Batches;
+use crate::catalog::name::TableName;
+#[cfg(feature = "ballista")]
+use crate::engine::cluster::Cluster;
+use crate::engine::query::DataFusionQuery;
+use crate::engine::statement::{AsOfClause, LabeledReference, QueryReference};
 use crate::error::Result;
 use crate::expr::tokens::Cursor;
 use crate::scan::origin::{Origin, TableRead};
-use crate::transaction::time_travel::snapshot_at;
-use crate::{AsOf, Batches, Options, Snapshot, Table};
-
-fn resolve(point: &Point) -> Result<AsOf> {
-    match point {
-        Point::Version(version) => Ok(AsOf::Version(*version)),
-        Point::Time(sql) => grammar::timestamp(sql).map(AsOf::Timestamp),
-    }
-}
-
-/// One table that a query reads.
-#[derive(Clone)]
-struct QueryInput {
-    label: String,
-    /// The version whose rows are read, or with which the changes end.
-    snapshot: Snapshot,
-    /// For `table_changes`, the table and where its changes start.
-    changes: Option<(Table, AsOf)>,
-}
+use crate::snapshot::Snapshot;
+use crate::table::{Options, Table};
+use crate::transaction::time_travel::{AsOf, snapshot_at};
 
 /// A query whose names have been resolved, so that it can run again without its session.
 #[derive(Clone)]
@@ -36,33 +28,27 @@ struct ResolvedQuery {
     options: Options,
     inputs: Vec<QueryInput>,
     #[cfg(feature = "ballista")]
-    cluster: Option<crate::cluster::Cluster>,
+    cluster: Option<Cluster>,
+}
+
+/// One table that a query reads.
+#[derive(Clone)]
+struct QueryInput {
+    /// The name by which the engine knows it.
+    label: String,
+    table: Table,
+    /// The version whose rows are read, or with which the changes end.
+    snapshot: Snapshot,
+    /// For `table_changes`, where the changes start.
+    changes_from: Option<AsOf>,
 }
 
 impl Session {
     pub(super) async fn query(&mut self, sql: &str) -> Result<Batches> {
-        let query = Query::parse(sql, &self.catalog.options)?;
+        let query = DataFusionQuery::parse(sql, &self.catalog.options)?;
         let mut inputs = Vec::new();
-        for (label, reference) in query.references()? {
-            let (name, from, to) = match reference {
-                Reference::Table(parts, point) => (Name::of(parts), None, point),
-                Reference::Changes(text, from, to) => {
-                    let name = Cursor::new(&text).and_then(|mut it| {
-                        Name::read(&mut it).and_then(|name| it.finish().map(|()| name))
-                    });
-                    (name.unwrap_or(Name::Path(text)), Some(resolve(&from)?), to)
-                }
-            };
-            let (table, pinned) = self.catalog.pin(&name).await?;
-            let snapshot = match to {
-                Some(point) => snapshot_at(&table.handle, resolve(&point)?).await?,
-                None => pinned,
-            };
-            inputs.push(QueryInput {
-                label,
-                snapshot,
-                changes: from.map(|from| (table, from)),
-            });
+        for reference in query.references()? {
+            inputs.push(self.resolve_input(reference).await?);
         }
         let resolved = ResolvedQuery {
             sql: sql.to_owned(),
@@ -73,24 +59,40 @@ impl Session {
         };
         resolved.run(query).await
     }
+
+    async fn resolve_input(&mut self, labeled: LabeledReference) -> Result<QueryInput> {
+        let mut changes_from = None;
+        let (name, as_of) = match labeled.reference {
+            QueryReference::Table { name_parts, as_of } => {
+                (TableName::from_parts(name_parts), as_of)
+            }
+            QueryReference::Changes { table, from, to } => {
+                changes_from = Some(evaluate_as_of(&from)?);
+                // `table_changes` takes a name or a bare path in the same string.
+                let name = parse_table_name(&table).unwrap_or(TableName::Path(table));
+                (name, to)
+            }
+        };
+        let pinned = self.catalog.pin(&name).await?;
+        let snapshot = match as_of {
+            Some(clause) => snapshot_at(&pinned.table.handle, evaluate_as_of(&clause)?).await?,
+            None => pinned.snapshot,
+        };
+        Ok(QueryInput {
+            label: labeled.label,
+            table: pinned.table,
+            snapshot,
+            changes_from,
+        })
+    }
 }
 
 impl ResolvedQuery {
-    fn run(self, mut query: Query) -> BoxFuture<'static, Result<Batches>> {
-        Box::pin(async move {
-            for QueryInput {
-                label,
-                snapshot,
-                changes,
-            } in self.inputs.clone()
-            {
-                let input = match changes {
-                    Some((table, from)) => {
-                        Input::Changes(table, from, AsOf::Version(snapshot.version()))
-                    }
-                    None => Input::Snapshot(snapshot),
-                };
-                query.provide(&label, input).await?;
+    /// Runs `query`, which is this one's text, parsed. The future is boxed because the rows can run it again.
+    fn run(self, mut query: DataFusionQuery) -> BoxFuture<'static, Result<Batches>> {
+        let run = async move {
+            for input in &self.inputs {
+                input.register_with(&mut query).await?;
             }
             #[cfg(feature = "ballista")]
             if let Some(cluster) = &self.cluster {
@@ -102,18 +104,46 @@ impl ResolvedQuery {
                 .iter()
                 .map(|input| TableRead::whole(&input.snapshot))
                 .collect();
-            let reread = move |newer: Snapshot| {
-                let mut again = self.clone();
-                again
-                    .inputs
-                    .iter_mut()
-                    .for_each(|input| input.snapshot.repin(&newer));
-                async move {
-                    let query = Query::parse(&again.sql, &again.options)?;
-                    again.run(query).await
-                }
-            };
-            Ok(rows.with_origin(Origin::new(reads).with_reread(reread)))
-        })
+            let origin = Origin::new(reads).with_reread(move |newer| self.clone().rerun(newer));
+            Ok(rows.with_origin(origin))
+        };
+        run.boxed()
     }
+
+    /// Runs the query again, with a newer version of one of its tables.
+    async fn rerun(mut self, newer: Snapshot) -> Result<Batches> {
+        for input in &mut self.inputs {
+            input.snapshot.repin(&newer);
+        }
+        let query = DataFusionQuery::parse(&self.sql, &self.options)?;
+        self.run(query).await
+    }
+}
+
+impl QueryInput {
+    async fn register_with(&self, query: &mut DataFusionQuery) -> Result<()> {
+        match self.changes_from {
+            Some(from) => {
+                let to = AsOf::Version(self.snapshot.version());
+                query
+                    .register_changes(&self.label, &self.table, from, to)
+                    .await
+            }
+            None => query.register_snapshot(&self.label, &self.snapshot),
+        }
+    }
+}
+
+fn evaluate_as_of(clause: &AsOfClause) -> Result<AsOf> {
+    match clause {
+        AsOfClause::Version(version) => Ok(AsOf::Version(*version)),
+        AsOfClause::Timestamp(sql) => evaluate_timestamp(sql).map(AsOf::Timestamp),
+    }
+}
+
+fn parse_table_name(text: &str) -> Result<TableName> {
+    let mut cursor = Cursor::new(text)?;
+    let name = table_name(&mut cursor)?;
+    cursor.finish()?;
+    Ok(name)
 }

@@ -6,12 +6,15 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tracing::Instrument;
 
-use super::{Output, split};
-use crate::catalog::{Catalog, Name};
+use super::grammar::{split, table_name};
+use super::output::Output;
+use crate::catalog::Catalog;
+#[cfg(feature = "ballista")]
+use crate::engine::cluster::Cluster;
 use crate::error::{Result, bail};
 use crate::expr::tokens::Cursor;
-use crate::runtime::progress::ProgressReporter;
-use crate::{Options, Progress, Table};
+use crate::runtime::progress::{Progress, ProgressReporter};
+use crate::table::{Options, Table};
 
 /// A series of SQL statements, and the names by which they know tables.
 ///
@@ -21,7 +24,7 @@ pub struct Session {
     pub(super) catalog: Catalog,
     progress: ProgressReporter,
     #[cfg(feature = "ballista")]
-    pub(super) cluster: Option<crate::cluster::Cluster>,
+    pub(super) cluster: Option<Cluster>,
 }
 
 impl Session {
@@ -49,7 +52,7 @@ impl Session {
 
     /// Runs queries, and the rewriting of `OPTIMIZE`, on a cluster.
     #[cfg(feature = "ballista")]
-    pub fn cluster(mut self, cluster: crate::cluster::Cluster) -> Self {
+    pub fn cluster(mut self, cluster: Cluster) -> Self {
         self.cluster = Some(cluster);
         self
     }
@@ -63,18 +66,20 @@ impl Session {
     pub fn execute<'a>(&'a mut self, statement: &'a str) -> BoxFuture<'a, Result<Output>> {
         let run = async move {
             self.catalog.unpin_all();
-            match split(statement)?[..] {
-                [only] => self.dispatch(&mut Cursor::new(only)?).await,
-                ref other => bail!(
+            let statements = split(statement)?;
+            let [only] = statements[..] else {
+                bail!(
                     InvalidInput,
                     "expected one statement, found {}",
-                    other.len()
-                ),
-            }
+                    statements.len()
+                );
+            };
+            self.dispatch(&mut Cursor::new(only)?).await
         };
         run.instrument(tracing::info_span!("sql")).boxed()
     }
 
+    /// Hands the cursor, after the statement's first words, to the method for that statement.
     fn dispatch<'a>(&'a mut self, cursor: &'a mut Cursor<'_>) -> BoxFuture<'a, Result<Output>> {
         if starts_query(cursor) {
             return async move { self.query(cursor.rest()?).await.map(Output::Rows) }.boxed();
@@ -86,15 +91,16 @@ impl Session {
                 })*
             };
         }
+        // The first match wins, so a phrase comes before any that it starts with.
         statements! {
             "CREATE BLOOMFILTER INDEX" => create_index,
             "DROP BLOOMFILTER INDEX" => drop_index,
-            "CREATE" => create,
+            "CREATE" => create_table,
             "DROP TABLE" => drop_table,
-            "ALTER TABLE" => alter,
+            "ALTER TABLE" => alter_table,
             "CONVERT TO DELTA" => convert,
             "INSERT" => insert,
-            "COPY INTO" => copy,
+            "COPY INTO" => copy_into,
             "DELETE FROM" => delete,
             "TRUNCATE TABLE" => delete,
             "UPDATE" => update,
@@ -109,30 +115,35 @@ impl Session {
             "DESC" => describe,
             "SHOW" => show,
         }
-        let known = "a statement: SELECT, INSERT, COPY INTO, DELETE FROM, UPDATE, MERGE, CREATE, ALTER TABLE, DROP TABLE, \
-                     OPTIMIZE, REORG TABLE, VACUUM, RESTORE, CONVERT TO DELTA, CACHE SELECT, DESCRIBE or SHOW";
-        std::future::ready(Err(cursor.expected(known))).boxed()
+        let error = cursor.expected(
+            "a statement: SELECT, INSERT, COPY INTO, DELETE FROM, UPDATE, MERGE, CREATE, \
+             ALTER TABLE, DROP TABLE, OPTIMIZE, REORG TABLE, VACUUM, RESTORE, CONVERT TO DELTA, \
+             CACHE SELECT, DESCRIBE or SHOW",
+        );
+        std::future::ready(Err(error)).boxed()
     }
 
     /// Reads a table's name, and opens the table.
-    pub(super) async fn table(&mut self, cursor: &mut Cursor<'_>) -> Result<Table> {
-        self.catalog.open(&Name::read(cursor)?).await
+    pub(super) async fn open_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Table> {
+        self.catalog.open(&table_name(cursor)?).await
     }
 
-    pub(super) fn progress(&self) -> impl Fn(Progress) + Send + Sync + use<> {
+    /// The callback to give to an operation.
+    pub(super) fn progress_callback(&self) -> impl Fn(Progress) + Send + Sync + use<> {
         self.progress.clone().into_callback()
     }
 
     #[cfg(not(feature = "datafusion"))]
-    pub(super) async fn query(&mut self, _sql: &str) -> Result<crate::Batches> {
+    pub(super) async fn query(&mut self, _sql: &str) -> Result<crate::batch::stream::Batches> {
         bail!(
             Unsupported,
-            "a query needs alluvium's `datafusion` feature; install with `--features datafusion`, or read the table with `scan`"
+            "a query needs alluvium's `datafusion` feature; \
+             install with `--features datafusion`, or read the table with `scan`"
         )
     }
 }
 
-pub fn starts_query(cursor: &Cursor<'_>) -> bool {
+fn starts_query(cursor: &Cursor<'_>) -> bool {
     ["SELECT", "WITH", "VALUES", "EXPLAIN", "("]
         .iter()
         .any(|word| cursor.sees(word))

@@ -1,6 +1,7 @@
-//! Our parts of a plan, as they travel between a client, the scheduler and executors.
+//! Encodes our nodes of a plan, as they travel between a client, the scheduler and executors.
 //!
-//! A table travels as its URL. Each process reaches it with its own options, so credentials never do.
+//! A table travels as its URL. Each process reaches it with its own options, so credentials never do. The
+//! serialised names are fixed, as processes of different releases may meet.
 
 use std::fmt;
 use std::sync::Arc;
@@ -20,88 +21,98 @@ use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConve
 use futures::FutureExt;
 use serde::{Deserialize, Serialize};
 
-use crate::Options;
-use crate::engine::file_source::{Source, piece_number};
-use crate::engine::leaf::{Piece, Selection, Work};
-use crate::engine::provider::Provider;
-use crate::engine::{Outcome, theirs, udf};
+use crate::engine::error::{DataFusionResult, to_datafusion};
+use crate::engine::file_source::{DeltaFileSource, task_index};
+use crate::engine::leaf::{LeafPlan, LeafTask, ScanPushdown};
+use crate::engine::provider::DeltaTableProvider;
+use crate::engine::udf;
 use crate::error::{OrInvalid, Result, bail, err};
 use crate::protocol::actions::Metadata;
 use crate::protocol::features::Protocol;
 use crate::protocol::table_config::TableConfiguration;
+use crate::table::Options;
 
+/// A plan lists its files, and may be far larger than gRPC's default.
+pub const MAX_MESSAGE_BYTES: u32 = 256 << 20;
 /// Starts our messages. Ballista's own are protobuf, which never starts with a zero.
-const MARK: &[u8] = b"\0alluvium 1\0";
+const MAGIC: &[u8] = b"\0alluvium 1\0";
+const ZSTD_LEVEL: i32 = 1;
 
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Payload {
+/// One of our nodes. It is sent as [`MAGIC`] and then compressed JSON.
+#[derive(Serialize, Deserialize)]
+enum PlanMessage {
+    /// A table whose scan the scheduler is to plan.
+    Table { url: String, version: u64 },
+    #[serde(rename = "Work")]
+    Leaf(Box<LeafPayload>),
+}
+
+impl PlanMessage {
+    fn encode(&self, out: &mut Vec<u8>) -> DataFusionResult<()> {
+        out.extend(MAGIC);
+        let json = serde_json::to_vec(self)
+            .or_invalid()
+            .map_err(to_datafusion)?;
+        Ok(zstd::stream::copy_encode(&json[..], out, ZSTD_LEVEL)?)
+    }
+
+    /// `None` if the bytes are Ballista's.
+    fn decode(bytes: &[u8]) -> Result<Option<Self>> {
+        let Some(compressed) = bytes.strip_prefix(MAGIC) else {
+            return Ok(None);
+        };
+        let json = zstd::decode_all(compressed)?;
+        serde_json::from_slice(&json).or_invalid().map(Some)
+    }
+}
+
+/// A [`LeafPlan`] with all that an executor needs, so that it never reads the log.
+#[derive(Serialize, Deserialize)]
+struct LeafPayload {
     url: String,
     protocol: Protocol,
     metadata: Metadata,
-    selection: Selection,
-    pieces: Vec<Piece>,
+    #[serde(rename = "selection")]
+    pushdown: ScanPushdown,
+    #[serde(rename = "pieces")]
+    tasks: Vec<LeafTask>,
 }
 
-#[derive(Serialize, Deserialize)]
-enum Message {
-    Table { url: String, version: u64 },
-    Work(Box<Payload>),
-}
-
-impl Payload {
-    pub fn new(work: &Work, pieces: Vec<Piece>) -> Self {
-        let (protocol, metadata) = (work.table.protocol.clone(), work.table.metadata.clone());
+impl LeafPayload {
+    /// `leaf` with only these of its tasks.
+    fn new(leaf: &LeafPlan, tasks: Vec<LeafTask>) -> Self {
         Self {
-            url: work.storage.root.to_uri(),
-            protocol,
-            metadata,
-            selection: work.selection.clone(),
-            pieces,
+            url: leaf.storage.root.to_uri(),
+            protocol: leaf.config.protocol.clone(),
+            metadata: leaf.config.metadata.clone(),
+            pushdown: leaf.pushdown.clone(),
+            tasks,
         }
     }
 
-    fn open(self, options: &Options) -> Result<Work> {
-        let table = Arc::new(TableConfiguration::new(self.protocol, self.metadata)?);
-        if self
-            .selection
-            .columns
+    fn into_leaf(self, options: &Options) -> Result<LeafPlan> {
+        let config = Arc::new(TableConfiguration::new(self.protocol, self.metadata)?);
+        let columns = &self.pushdown.columns;
+        if columns
             .iter()
-            .any(|(at, _)| *at >= table.fields.len())
+            .any(|column| column.index >= config.fields.len())
         {
             bail!(
                 InvalidInput,
                 "the plan reads a column that the table does not have"
             );
         }
-        Ok(Work {
+        Ok(LeafPlan {
             storage: options.table(&self.url)?.handle.storage.clone(),
-            table,
-            selection: self.selection,
-            pieces: self.pieces,
+            config,
+            pushdown: self.pushdown,
+            tasks: self.tasks,
         })
     }
 }
 
-impl Message {
-    fn write(&self, out: &mut Vec<u8>) -> Outcome<()> {
-        out.extend(MARK);
-        let json = serde_json::to_vec(self).or_invalid().map_err(theirs)?;
-        Ok(zstd::stream::copy_encode(&json[..], out, 1)?)
-    }
-
-    /// `None` if the bytes are Ballista's.
-    fn read(bytes: &[u8]) -> Outcome<Option<Self>> {
-        let read = |packed: &[u8]| serde_json::from_slice(&zstd::decode_all(packed)?).or_invalid();
-        bytes
-            .strip_prefix(MARK)
-            .map(read)
-            .transpose()
-            .map_err(theirs)
-    }
-}
-
-/// Work that is already planned, as a table whose rows are its results.
-pub struct RemoteTask(pub Work);
+/// A leaf that is already planned, as a table whose rows are its results. A scheduler takes only logical plans.
+pub struct RemoteTask(pub LeafPlan);
 
 #[async_trait]
 impl TableProvider for RemoteTask {
@@ -119,8 +130,12 @@ impl TableProvider for RemoteTask {
         _: Option<&Vec<usize>>,
         _: &[Expr],
         _: Option<usize>,
-    ) -> Outcome<Arc<dyn ExecutionPlan>> {
-        Ok(Source::plan(self.0.clone(), Default::default(), None))
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        Ok(DeltaFileSource::exec(
+            self.0.clone(),
+            Default::default(),
+            None,
+        ))
     }
 }
 
@@ -130,14 +145,16 @@ impl fmt::Debug for RemoteTask {
     }
 }
 
+/// Encodes our table providers, leaves and function, and leaves all else to Ballista's codecs.
 #[derive(Debug, Default)]
-pub struct Codec {
+pub struct DeltaPlanCodec {
+    /// How this process reaches the tables that it decodes.
     options: Options,
     logical: BallistaLogicalExtensionCodec,
     physical: BallistaPhysicalExtensionCodec,
 }
 
-impl Codec {
+impl DeltaPlanCodec {
     pub fn new(options: &Options) -> Arc<Self> {
         Arc::new(Self {
             options: options.clone(),
@@ -146,23 +163,17 @@ impl Codec {
     }
 }
 
-fn our_function(name: &str) -> Outcome<Arc<ScalarUDF>> {
-    (name == udf::NAME)
-        .then(udf::function)
-        .ok_or_else(|| theirs(err!(Unsupported, "the cluster has no function {name}()")))
-}
-
-impl LogicalExtensionCodec for Codec {
+impl LogicalExtensionCodec for DeltaPlanCodec {
     fn try_decode(
         &self,
         bytes: &[u8],
         inputs: &[LogicalPlan],
         context: &TaskContext,
-    ) -> Outcome<Extension> {
+    ) -> DataFusionResult<Extension> {
         self.logical.try_decode(bytes, inputs, context)
     }
 
-    fn try_encode(&self, node: &Extension, out: &mut Vec<u8>) -> Outcome<()> {
+    fn try_encode(&self, node: &Extension, out: &mut Vec<u8>) -> DataFusionResult<()> {
         self.logical.try_encode(node, out)
     }
 
@@ -172,23 +183,22 @@ impl LogicalExtensionCodec for Codec {
         name: &TableReference,
         schema: SchemaRef,
         context: &TaskContext,
-    ) -> Outcome<Arc<dyn TableProvider>> {
-        match Message::read(bytes)? {
-            Some(Message::Table { url, version }) => {
-                let table = self.options.table(&url).map_err(theirs)?;
-                let snapshot = async move { table.at_version(version).await }
-                    .boxed()
-                    .shared();
-                Ok(Arc::new(Provider {
+    ) -> DataFusionResult<Arc<dyn TableProvider>> {
+        match PlanMessage::decode(bytes).map_err(to_datafusion)? {
+            Some(PlanMessage::Table { url, version }) => {
+                let table = self.options.table(&url).map_err(to_datafusion)?;
+                let load_snapshot = async move { table.at_version(version).await };
+                Ok(Arc::new(DeltaTableProvider {
                     url,
                     version,
                     schema,
-                    snapshot,
+                    snapshot: load_snapshot.boxed().shared(),
                 }))
             }
-            Some(Message::Work(parcel)) => Ok(Arc::new(RemoteTask(
-                parcel.open(&self.options).map_err(theirs)?,
-            ))),
+            Some(PlanMessage::Leaf(payload)) => {
+                let leaf = payload.into_leaf(&self.options).map_err(to_datafusion)?;
+                Ok(Arc::new(RemoteTask(leaf)))
+            }
             None => self
                 .logical
                 .try_decode_table_provider(bytes, name, schema, context),
@@ -200,39 +210,39 @@ impl LogicalExtensionCodec for Codec {
         name: &TableReference,
         table: Arc<dyn TableProvider>,
         out: &mut Vec<u8>,
-    ) -> Outcome<()> {
-        if let Some(Provider { url, version, .. }) = table.downcast_ref() {
-            Message::Table {
-                url: url.clone(),
-                version: *version,
-            }
-            .write(out)
-        } else if let Some(RemoteTask(work)) = table.downcast_ref() {
-            Message::Work(Box::new(Payload::new(work, work.pieces.clone()))).write(out)
+    ) -> DataFusionResult<()> {
+        if let Some(provider) = table.downcast_ref::<DeltaTableProvider>() {
+            let message = PlanMessage::Table {
+                url: provider.url.clone(),
+                version: provider.version,
+            };
+            message.encode(out)
+        } else if let Some(RemoteTask(leaf)) = table.downcast_ref() {
+            let payload = LeafPayload::new(leaf, leaf.tasks.clone());
+            PlanMessage::Leaf(Box::new(payload)).encode(out)
         } else {
             self.logical.try_encode_table_provider(name, table, out)
         }
     }
 
-    fn try_decode_udf(&self, name: &str, _: &[u8]) -> Outcome<Arc<ScalarUDF>> {
-        our_function(name)
+    fn try_decode_udf(&self, name: &str, _: &[u8]) -> DataFusionResult<Arc<ScalarUDF>> {
+        decode_udf(name)
     }
 }
 
-impl PhysicalExtensionCodec for Codec {
+impl PhysicalExtensionCodec for DeltaPlanCodec {
     fn try_decode(
         &self,
         bytes: &[u8],
         inputs: &[Arc<dyn ExecutionPlan>],
         context: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
-    ) -> Outcome<Arc<dyn ExecutionPlan>> {
-        match Message::read(bytes)? {
-            Some(Message::Work(parcel)) => Ok(Source::plan(
-                parcel.open(&self.options).map_err(theirs)?,
-                Default::default(),
-                None,
-            )),
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        match PlanMessage::decode(bytes).map_err(to_datafusion)? {
+            Some(PlanMessage::Leaf(payload)) => {
+                let leaf = payload.into_leaf(&self.options).map_err(to_datafusion)?;
+                Ok(DeltaFileSource::exec(leaf, Default::default(), None))
+            }
             _ => self.physical.try_decode(bytes, inputs, context, converter),
         }
     }
@@ -242,33 +252,48 @@ impl PhysicalExtensionCodec for Codec {
         node: Arc<dyn ExecutionPlan>,
         out: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
-    ) -> Outcome<()> {
-        let config = node
-            .downcast_ref::<DataSourceExec>()
-            .and_then(|exec| exec.data_source().downcast_ref::<FileScanConfig>());
-        let Some((config, source)) =
-            config.and_then(|it| Some((it, it.file_source.downcast_ref::<Source>()?)))
-        else {
-            return self.physical.try_encode(node, out, converter);
-        };
-        // The scheduler has cut the groups down to this task's, and only their pieces go.
-        let piece = |file| source.work.pieces.get(piece_number(file).ok()?).cloned();
-        let groups = config.file_groups.iter().map(|group| {
-            if let [only] = group.files() {
-                piece(only)
-            } else {
-                None
-            }
-        });
-        let pieces = groups
-            .collect::<Option<_>>()
-            .ok_or_else(|| theirs(err!(Unsupported, "the plan has regrouped a scan")))?;
-        let mut parcel = Payload::new(&source.work, pieces);
-        parcel.selection.limit = config.limit;
-        Message::Work(Box::new(parcel)).write(out)
+    ) -> DataFusionResult<()> {
+        if let Some(exec) = node.downcast_ref::<DataSourceExec>()
+            && let Some(scan) = exec.data_source().downcast_ref::<FileScanConfig>()
+            && let Some(source) = scan.file_source.downcast_ref::<DeltaFileSource>()
+        {
+            return encode_leaf(&source.leaf, scan, out);
+        }
+        self.physical.try_encode(node, out, converter)
     }
 
-    fn try_decode_udf(&self, name: &str, _: &[u8]) -> Outcome<Arc<ScalarUDF>> {
-        our_function(name)
+    fn try_decode_udf(&self, name: &str, _: &[u8]) -> DataFusionResult<Arc<ScalarUDF>> {
+        decode_udf(name)
     }
+}
+
+/// The scheduler has cut `scan`'s file groups down to those for one executor, and only their tasks are sent.
+fn encode_leaf(leaf: &LeafPlan, scan: &FileScanConfig, out: &mut Vec<u8>) -> DataFusionResult<()> {
+    let mut tasks = Vec::new();
+    for group in &scan.file_groups {
+        if let [file] = group.files()
+            && let Ok(index) = task_index(file)
+            && let Some(task) = leaf.tasks.get(index)
+        {
+            tasks.push(task.clone());
+        } else {
+            return Err(to_datafusion(err!(
+                Unsupported,
+                "the plan has regrouped a scan"
+            )));
+        }
+    }
+    let mut payload = LeafPayload::new(leaf, tasks);
+    payload.pushdown.limit = scan.limit;
+    PlanMessage::Leaf(Box::new(payload)).encode(out)
+}
+
+fn decode_udf(name: &str) -> DataFusionResult<Arc<ScalarUDF>> {
+    if name != udf::NAME {
+        return Err(to_datafusion(err!(
+            Unsupported,
+            "the cluster has no function {name}()"
+        )));
+    }
+    Ok(udf::spark_udf())
 }

@@ -1,0 +1,94 @@
+//! Drops a table by name.
+//!
+//! A registered name is forgotten, and nothing is deleted. A table of the warehouse loses its log and its own data
+//! files; other files in its folder stay, with a warning. Nothing outside the warehouse is ever deleted.
+
+use serde::Serialize;
+
+use super::name::TableName;
+use super::{Catalog, no_such_table};
+use crate::batch::metrics::FileCount;
+use crate::error::{HasWarnings, Result, Warning, bail, has_warnings};
+use crate::ops::ddl::drop::drop_table;
+use crate::table::Table;
+
+/// What `DROP TABLE` did.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct DropReport {
+    /// False if there was no such table, and the statement said `IF EXISTS`.
+    pub dropped: bool,
+    /// The files that were deleted. Only a table of the warehouse loses any.
+    pub deleted: FileCount,
+    /// The files that were left in the table's folder, because they may not be the table's.
+    pub kept: Vec<String>,
+    /// Why they were left.
+    pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
+}
+
+has_warnings!(DropReport);
+
+/// What a drop does about a name that leads to no table.
+#[derive(Clone, Copy)]
+pub enum OnMissingTable {
+    Fail,
+    Ignore,
+}
+
+impl Catalog {
+    /// Forgets a registered name, or deletes a table of the warehouse.
+    pub async fn drop_table(
+        &mut self,
+        name: &TableName,
+        on_missing: OnMissingTable,
+    ) -> Result<DropReport> {
+        let TableName::Identifier(identifier) = name else {
+            bail!(
+                InvalidInput,
+                "{name} is a path, and DROP TABLE takes a name; \
+                 it deletes nothing outside the warehouse"
+            );
+        };
+        if self.registered.remove(&identifier.to_lowercase()).is_some() {
+            return Ok(DropReport {
+                dropped: true,
+                ..DropReport::default()
+            });
+        }
+        let Some(table) = self.find(name).await? else {
+            return match on_missing {
+                OnMissingTable::Fail => Err(no_such_table(name)),
+                OnMissingTable::Ignore => Ok(DropReport::default()),
+            };
+        };
+        if !self.is_in_warehouse(&table)? {
+            bail!(
+                InvalidInput,
+                "{name} is a link to {}, and DROP TABLE deletes nothing outside the warehouse",
+                table.handle.storage
+            );
+        }
+        let (deleted, kept_files) = drop_table(&table.snapshot().await?).await?;
+        let (kept, warnings) = kept_files.report();
+        let report = DropReport {
+            dropped: true,
+            deleted,
+            kept,
+            ..DropReport::default()
+        };
+        Ok(report.with_warnings(warnings))
+    }
+
+    /// Whether the warehouse is the table's parent folder, with symbolic links resolved.
+    fn is_in_warehouse(&mut self, table: &Table) -> Result<bool> {
+        let warehouse = self.warehouse.clone().unwrap_or_default();
+        let warehouse_url = self.table_at(&warehouse)?.url();
+        let table_url = table.url();
+        Ok(table_url
+            .rsplit_once('/')
+            .is_some_and(|(parent, _)| parent == warehouse_url.trim_end_matches('/')))
+    }
+}

@@ -1,0 +1,67 @@
+//! Sets up the DataFusion session of one query: Spark's dialect, our function, and a bound on memory.
+
+use std::sync::Arc;
+
+use datafusion::execution::memory_pool::FairSpillPool;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SessionState, SessionStateBuilder, SessionStateDefaults};
+use datafusion::prelude::SessionConfig;
+
+use super::error::DataFusionResult;
+use super::planners::SparkPlanner;
+use super::udf::spark_udf;
+use crate::runtime::memory::Reservation;
+use crate::table::Options;
+
+/// Up to this many keys of a join's build side are each looked for. Beyond that, only their range skips files.
+const MAX_JOIN_KEYS: usize = 20_000;
+/// The average size of those keys, at most.
+const MAX_JOIN_KEY_BYTES: usize = 64;
+/// Below this, DataFusion's operators cannot get their working memory.
+const MIN_POOL_BYTES: usize = 64 << 20;
+
+/// Reserves the memory for one query's operators.
+pub fn reserve_query_memory(options: &Options) -> Reservation {
+    let memory = &options.settings.memory;
+    memory.reserve(memory.limit().max(MIN_POOL_BYTES))
+}
+
+/// A session whose operators spill beyond `reservation`, or beyond [`MIN_POOL_BYTES`] if less was granted.
+pub fn session_state(
+    options: &Options,
+    reservation: &Reservation,
+) -> DataFusionResult<SessionState> {
+    let pool = FairSpillPool::new(reservation.bytes().max(MIN_POOL_BYTES));
+    let mut runtime = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(pool));
+    if let Some(spill_dir) = &options.settings.spill_dir {
+        runtime = runtime.with_temp_file_path(spill_dir);
+    }
+
+    // The first planner that takes an expression wins.
+    let mut expr_planners = SessionStateDefaults::default_expr_planners();
+    expr_planners.insert(0, Arc::new(SparkPlanner));
+    let mut functions = SessionStateDefaults::default_scalar_functions();
+    functions.push(spark_udf());
+
+    Ok(SessionStateBuilder::new()
+        .with_default_features()
+        .with_config(session_config())
+        .with_runtime_env(runtime.build_arc()?)
+        .with_type_planner(Arc::new(SparkPlanner))
+        .with_expr_planners(expr_planners)
+        .with_scalar_functions(functions)
+        .build())
+}
+
+fn session_config() -> SessionConfig {
+    let mut config = SessionConfig::new();
+    let options = config.options_mut();
+    options.sql_parser.parse_float_as_decimal = true;
+    options.sql_parser.map_string_types_to_utf8view = false;
+    options.sql_parser.default_null_ordering = "nulls_min".into();
+    options.execution.time_zone = Some("UTC".into());
+    let optimizer = &mut options.optimizer;
+    optimizer.hash_join_inlist_pushdown_max_distinct_values = MAX_JOIN_KEYS;
+    optimizer.hash_join_inlist_pushdown_max_size = MAX_JOIN_KEYS * MAX_JOIN_KEY_BYTES;
+    config
+}

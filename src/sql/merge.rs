@@ -1,0 +1,157 @@
+//! MERGE INTO, from a table or a query. Each WHEN clause becomes a clause of the merge operation.
+
+use super::grammar::{
+    alias, as_of, assignments, column_path, parenthesized_list, table_name, text_until_close,
+    value_tuple,
+};
+use super::output::Output;
+use super::session::Session;
+use crate::batch::stream::Batches;
+use crate::error::{Result, bail};
+use crate::expr::tokens::Cursor;
+use crate::ops::dml::merge::Merge;
+use crate::transaction::time_travel::snapshot_at;
+
+/// What follows USING.
+struct UsingClause {
+    rows: Batches,
+    /// What qualifies the source's columns if it has no alias.
+    default_qualifier: Option<String>,
+}
+
+/// The words after WHEN.
+enum WhenKeyword {
+    Matched,
+    NotMatchedByTarget,
+    NotMatchedBySource,
+}
+
+impl Session {
+    pub(super) async fn merge(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+        let evolves_schema = cursor.eat("WITH SCHEMA EVOLUTION");
+        cursor.expect("INTO")?;
+        let target = self.open_target(cursor, "USING").await?;
+        cursor.expect("USING")?;
+        let source = self.open_merge_source(cursor).await?;
+        let source_qualifier = alias(cursor, "ON")?.or(source.default_qualifier);
+        if let Some(source_name) = &source_qualifier
+            && let Some(target_name) = &target.qualifier
+            && source_name.eq_ignore_ascii_case(target_name)
+        {
+            bail!(
+                InvalidInput,
+                "the target and the source have the same name; give one an alias"
+            );
+        }
+        cursor.expect("ON")?;
+        let condition = cursor.text_until(&["WHEN"])?;
+
+        let mut merge = target.table.merge(source.rows, condition);
+        if let Some(qualifier) = target.qualifier {
+            merge = merge.target_alias(qualifier);
+        }
+        if let Some(qualifier) = source_qualifier {
+            merge = merge.source_alias(qualifier);
+        }
+        while !cursor.is_done() {
+            merge = parse_when_clause(cursor, merge)?;
+        }
+        if evolves_schema {
+            merge = merge.merge_schema();
+        }
+        let report = merge.on_progress(self.progress_callback()).await?;
+        Ok(Output::Merged(report))
+    }
+
+    /// Reads `(query)` or `table [VERSION AS OF n]`, and starts on its rows.
+    async fn open_merge_source(&mut self, cursor: &mut Cursor<'_>) -> Result<UsingClause> {
+        if cursor.eat("(") {
+            let query = text_until_close(cursor)?;
+            return Ok(UsingClause {
+                rows: self.query(query).await?,
+                default_qualifier: None,
+            });
+        }
+        let name = table_name(cursor)?;
+        let pinned = self.catalog.pin(&name).await?;
+        let scan = match as_of(cursor, &["AS", "ON"])? {
+            Some(as_of) => snapshot_at(&pinned.table.handle, as_of).await?.scan(),
+            None => pinned.snapshot.scan().of_latest(),
+        };
+        Ok(UsingClause {
+            rows: scan.stream().await?,
+            default_qualifier: name.qualifier(),
+        })
+    }
+}
+
+/// `WHEN ... [AND condition] THEN action`.
+fn parse_when_clause(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> {
+    cursor.expect("WHEN")?;
+    let keyword = if cursor.eat("MATCHED") {
+        WhenKeyword::Matched
+    } else if cursor.eat("NOT MATCHED BY SOURCE") {
+        WhenKeyword::NotMatchedBySource
+    } else if cursor.eat("NOT MATCHED BY TARGET") || cursor.eat("NOT MATCHED") {
+        WhenKeyword::NotMatchedByTarget
+    } else {
+        return Err(cursor.expected("MATCHED or NOT MATCHED"));
+    };
+    let condition = if cursor.eat("AND") {
+        Some(cursor.text_until(&["THEN"])?)
+    } else {
+        None
+    };
+    cursor.expect("THEN")?;
+    let merge = match keyword {
+        WhenKeyword::Matched => parse_matched_action(cursor, merge)?,
+        WhenKeyword::NotMatchedByTarget => parse_insert_action(cursor, merge)?,
+        WhenKeyword::NotMatchedBySource => parse_not_matched_by_source_action(cursor, merge)?,
+    };
+    Ok(match condition {
+        Some(condition) => merge.only_if(condition),
+        None => merge,
+    })
+}
+
+fn parse_matched_action(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> {
+    if cursor.eat("DELETE") {
+        Ok(merge.when_matched_delete())
+    } else if cursor.eat("UPDATE SET") {
+        if cursor.eat("*") {
+            return Ok(merge.when_matched_update_all());
+        }
+        Ok(merge.when_matched_update(assignments(cursor, "WHEN")?))
+    } else {
+        Err(cursor.expected("UPDATE SET or DELETE"))
+    }
+}
+
+fn parse_not_matched_by_source_action(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> {
+    if cursor.eat("DELETE") {
+        Ok(merge.when_not_matched_by_source_delete())
+    } else if cursor.eat("UPDATE SET") {
+        Ok(merge.when_not_matched_by_source_update(assignments(cursor, "WHEN")?))
+    } else {
+        Err(cursor.expected("UPDATE SET or DELETE"))
+    }
+}
+
+fn parse_insert_action(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> {
+    cursor.expect("INSERT")?;
+    if cursor.eat("*") {
+        return Ok(merge.when_not_matched_insert_all());
+    }
+    let columns = parenthesized_list(cursor, column_path)?;
+    cursor.expect("VALUES")?;
+    let values = value_tuple(cursor)?;
+    if columns.len() != values.len() {
+        bail!(
+            InvalidInput,
+            "INSERT names {} columns, but gives {} values",
+            columns.len(),
+            values.len()
+        );
+    }
+    Ok(merge.when_not_matched_insert(columns.into_iter().zip(values)))
+}
