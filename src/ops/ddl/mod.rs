@@ -1,7 +1,7 @@
 //! The verbs that create, redefine and drop tables.
 
 pub mod alter;
-pub mod alter_columns;
+pub use self::alter::columns as alter_columns; // migrate
 pub mod clone;
 pub mod convert;
 pub mod create;

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::act::{self, Effects};
+use super::clauses::{self, Effects};
+use super::hash_join::Probe;
 use super::plan::Plan;
-use super::probe::Probe;
 use super::source::Source;
 use crate::error::Result;
 use crate::expr::bound::BoundExpr;
@@ -183,7 +183,7 @@ impl Execution {
             // Find the matches first, so that the other columns are read only for those.
             let (mut matches, mut found) = (
                 vec![RowSet::new(); files.len()],
-                self.probe_files(probe, &files, act::find_matches),
+                self.probe_files(probe, &files, clauses::find_matches),
             );
             while let Some(effects) = found.try_next().await? {
                 matches[effects.file] |= effects.matched;
@@ -205,7 +205,7 @@ impl Execution {
             })
             .collect();
         let work = move |probe: &Probe, chunk: &Chunk| {
-            act::on_matches(probe, chunk, earlier[chunk.file].as_deref())
+            clauses::on_matches(probe, chunk, earlier[chunk.file].as_deref())
         };
         let effects = if keys_suffice {
             self.probe_files(probe, &files, work)
@@ -241,7 +241,7 @@ impl Execution {
                 unmatched.slice(start, len),
             );
             async move {
-                task::blocking(move || act::on_new_rows(&plan, &rows.filter(&unmatched)?)).await
+                task::blocking(move || clauses::on_new_rows(&plan, &rows.filter(&unmatched)?)).await
             }
         };
         let effects = task::in_parallel(
@@ -295,7 +295,7 @@ impl Execution {
         let reader = self.reader(plan.needs(&plan.by_source), judge, &files);
         let effects = reader.read_with(
             stream::iter(files.clone()).map(Ok),
-            move |chunk| act::when_not_matched_by_source(&plan, &chunk),
+            move |chunk| clauses::when_not_matched_by_source(&plan, &chunk),
             Effects::bytes,
         );
         self.by_source = self.absorb(effects, &files, sink, self.by_source).await?;
@@ -398,7 +398,7 @@ impl Execution {
                 .map(|it| FileRead::whole(&it.add))
                 .collect();
             if self
-                .probe_files(&probe, &fresh, act::find_matches)
+                .probe_files(&probe, &fresh, clauses::find_matches)
                 .try_any(async |effects| !effects.matched.is_empty())
                 .await?
             {

@@ -1,9 +1,9 @@
 //! MERGE. The source is hashed, a budget's worth at a time, and the target is probed by its key columns.
 
-mod act;
+mod clauses;
 mod execute;
+mod hash_join;
 mod plan;
-mod probe;
 mod run;
 mod source;
 

@@ -3,8 +3,8 @@
 use arrow::array::AsArray;
 use arrow::buffer::BooleanBuffer;
 
+use super::hash_join::Probe;
 use super::plan::{BoundClause, Plan, inputs};
-use super::probe::Probe;
 use crate::batch::rows::{Rows, is_true};
 use crate::error::{Error, Result, err};
 use crate::protocol::deletion_vector::RowSet;

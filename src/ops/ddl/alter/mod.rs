@@ -1,11 +1,13 @@
 //! ALTER TABLE: any number of changes to a table's definition, in one commit.
 
+pub mod columns;
+
 use std::sync::Arc;
 
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
-use super::alter_columns::{self as columns, ColumnChange};
+use self::columns::ColumnChange;
 use super::create::cluster_by;
 use crate::error::{Context, Result, bail};
 use crate::expr::builder::Expr;
