@@ -1,22 +1,27 @@
-//! A shallow clone: a new table whose log points at another table's files.
+//! SHALLOW CLONE: makes a new table whose log points at another table's files.
+//!
+//! It reads one version's file list, copies no data, and commits version 0 of the clone with the source's protocol,
+//! metadata and metadata domains. It fails if there is a table at the target, or another writer creates one first.
 
 use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::convert::AdoptReport;
-use super::create::already_exists;
+use super::new_table::{AdoptReport, already_exists, commit_adopted_files};
 use crate::batch::metrics::FileCount;
-use crate::error::HasWarnings;
 use crate::error::{Result, bail};
 use crate::ops::job::Job;
 use crate::ops::ownership::record_earlier_files;
+use crate::protocol::actions::Add;
 use crate::protocol::paths::TableRoot;
 use crate::protocol::properties;
 use crate::protocol::table_config::TableConfiguration;
+use crate::transaction::PendingCommit;
 use crate::transaction::handle::TableHandle;
 use crate::transaction::time_travel::{AsOf, snapshot_at};
-use crate::transaction::{CommitOutcome, PendingCommit};
+
+/// The `storageType` of a deletion vector that is named by an absolute path.
+const ABSOLUTE_PATH_STORAGE: &str = "p";
 
 /// Makes a shallow clone. See [`Table::shallow_clone`](crate::Table::shallow_clone).
 #[must_use = "an operation does nothing until it is awaited"]
@@ -24,7 +29,7 @@ pub struct ShallowClone {
     /// Of the new table.
     job: Job,
     source: Arc<TableHandle>,
-    at: Option<AsOf>,
+    as_of: Option<AsOf>,
 }
 
 operation!(ShallowClone commits => AdoptReport);
@@ -34,80 +39,78 @@ impl ShallowClone {
         Self {
             job,
             source: source.clone(),
-            at: None,
+            as_of: None,
         }
     }
 
     /// Clones an earlier version. The default is the latest.
     pub fn at(mut self, point: impl Into<AsOf>) -> Self {
-        self.at = Some(point.into());
+        self.as_of = Some(point.into());
         self
     }
 
     async fn run(self) -> Result<AdoptReport> {
-        let source = match self.at {
+        let source = match self.as_of {
             Some(point) => snapshot_at(&self.source, point).await?,
             None => self.source.latest().await?,
         };
-        let (storage, root): (_, &TableRoot) = (self.job.storage(), &source.storage().root);
+        let storage = self.job.storage();
         if self.job.handle.refresh().await?.is_some() {
             return Err(already_exists(storage));
-        } else if source.storage().is_local() && !storage.is_local() {
+        }
+        if storage.capabilities().is_shared && !source.storage().capabilities().is_shared {
             bail!(
                 InvalidInput,
                 "a table in an object store cannot point at local files; copy the rows instead"
             );
         }
-        let mut metadata = source.config().metadata.clone();
-        (metadata.id, metadata.created_time, metadata.name) =
-            (Uuid::new_v4().to_string(), Some(storage.now()), None);
-        metadata.configuration.retain(|key, _| {
-            key != properties::IN_COMMIT_SINCE_VERSION && key != properties::IN_COMMIT_SINCE_TIME
-        });
-        let mut txn = PendingCommit::new(
-            None,
-            &Arc::new(TableConfiguration::new(
-                source.config().protocol.clone(),
-                metadata,
-            )?),
-            "CLONE",
-        );
-        txn.actions.domains = source.domains().values().cloned().collect();
-        txn.actions.adds = source.checked_adds().await?;
-        for add in &mut txn.actions.adds {
-            (add.path, add.data_change) = (root.absolute(&add.path), true);
-            // The clone's versions start again from 0.
-            add.default_row_commit_version = None;
-            if let Some(vector) = &mut add.deletion_vector
-                && let Some(file) = vector.file()?
-            {
-                (vector.storage_type, vector.path_or_inline_dv) =
-                    ("p".into(), root.absolute(&file));
-            }
+
+        let source_root = &source.storage().root;
+        let config = clone_config(source.config(), storage.now())?;
+        let mut commit = PendingCommit::new(None, &Arc::new(config), "CLONE");
+        commit.actions.domains = source.domains().values().cloned().collect();
+        commit.actions.adds = source.checked_adds().await?;
+        for add in &mut commit.actions.adds {
+            point_at_source(add, source_root)?;
         }
-        let files = FileCount::of(&txn.actions.adds);
-        txn.parameter("source", root.to_uri());
-        txn.parameter("sourceVersion", source.version());
-        txn.parameter("isShallow", true);
-        txn.metrics([
+        let files = FileCount::of(&commit.actions.adds);
+        commit.parameter("source", source_root.to_uri());
+        commit.parameter("sourceVersion", source.version());
+        commit.parameter("isShallow", true);
+        commit.metrics([
             ("sourceNumOfFiles", files.files),
             ("sourceTableSize", files.bytes),
             ("numCopiedFiles", 0),
             ("copiedFilesSize", 0),
         ]);
-        let rows = txn.actions.adds.iter().map(|add| add.live_rows()).sum();
         let warnings = record_earlier_files(storage).await?;
-        match self.job.try_commit(txn).await? {
-            CommitOutcome::Committed(done) => Ok(AdoptReport {
-                version: 0,
-                files,
-                rows,
-                warnings: Vec::new(),
-                warning_details: Vec::new(),
-            }
-            .with_warnings(warnings)
-            .with_warnings(done.warnings)),
-            CommitOutcome::Conflict(_) => Err(already_exists(storage)),
-        }
+        commit_adopted_files(&self.job, commit, warnings).await
     }
+}
+
+/// The source's configuration with a new identity, and without what refers to the source's history.
+fn clone_config(source: &TableConfiguration, now: i64) -> Result<TableConfiguration> {
+    let mut metadata = source.metadata.clone();
+    metadata.id = Uuid::new_v4().to_string();
+    metadata.created_time = Some(now);
+    metadata.name = None;
+    metadata.configuration.retain(|key, _| {
+        key != properties::IN_COMMIT_SINCE_VERSION && key != properties::IN_COMMIT_SINCE_TIME
+    });
+    TableConfiguration::new(source.protocol.clone(), metadata)
+}
+
+/// Turns a file of the source into one of the clone, with absolute paths.
+fn point_at_source(add: &mut Add, source_root: &TableRoot) -> Result<()> {
+    add.path = source_root.absolute(&add.path);
+    add.data_change = true;
+    // The clone's versions start again from 0.
+    add.default_row_commit_version = None;
+    if let Some(descriptor) = &mut add.deletion_vector
+        && let Some(file) = descriptor.file()?
+    {
+        descriptor.storage_type = ABSOLUTE_PATH_STORAGE.into();
+        descriptor.path_or_inline_dv = source_root.absolute(&file);
+    }
+    Ok(())
 }

@@ -1,8 +1,16 @@
-//! The verbs that create, redefine and drop tables.
+//! The verbs that create, redefine and drop tables: `create`, `clone`, `convert`, `alter` and `drop`.
+//!
+//! A table is defined by its `columns` and its `table_options`, which a write takes too; `clustering` checks the
+//! columns that it is ordered by. `new_table` has what the verbs that make a version 0 share.
 
 pub mod alter;
-pub use self::alter::columns as alter_columns; // migrate
 pub mod clone;
+pub mod clustering;
+pub mod columns;
 pub mod convert;
 pub mod create;
 pub mod drop;
+pub mod new_table;
+pub mod table_options;
+
+pub use self::alter::columns as alter_columns; // migrate

@@ -1,7 +1,19 @@
-//! The verbs that change a table's rows.
+//! The verbs that change a table's rows: `write`, `delete`, `update` and `merge`.
+//!
+//! All four write their files through `ops::rewrite`. DELETE and UPDATE differ only in what they do to the rows that
+//! they find, and share `row_change`. A write and a merge share `schema_merge`, and `self_read` for input that
+//! scans their own table.
 
-pub mod row_change;
-pub use self::row_change as change; // migrate
+pub mod delete;
 pub mod merge;
-pub mod self_read;
+pub mod row_change;
+mod schema_merge;
+mod self_read;
+pub mod update;
 pub mod write;
+
+pub mod change {
+    pub use crate::ops::dml::delete::Delete; // migrate
+    pub use crate::ops::dml::row_change::ChangeReport; // migrate
+    pub use crate::ops::dml::update::Update; // migrate
+}

@@ -1,4 +1,4 @@
-//! DELETE and UPDATE, and the one path by which any operation changes rows: find their positions, then apply.
+//! What DELETE and UPDATE share: their report, and the attempt that finds rows, changes them and commits.
 
 use std::sync::Arc;
 
@@ -7,22 +7,22 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use crate::batch::metrics::FileCount;
-use crate::error::HasWarnings;
-use crate::error::{Result, bail};
-use crate::error::{Warning, has_warnings};
+use crate::error::{HasWarnings, Result, Warning, has_warnings};
 use crate::expr::bind::Scope;
-use crate::expr::builder::{Expr, Operand, lit};
+use crate::expr::builder::Expr;
 use crate::expr::pruning::PruningPredicate;
 use crate::ops::job::{Job, is_already_committed, millis_since};
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::ops::rewrite::apply::{Applier, Edit};
-use crate::ops::rewrite::assign::Assignments;
-use crate::ops::rewrite::find::Finder;
+use crate::ops::rewrite::apply::{AppliedChanges, ChangeApplier};
+use crate::ops::rewrite::assign::{Assignments, SetItem};
+use crate::ops::rewrite::file_change::{FileChange, RowAction, RowEdit};
+use crate::ops::rewrite::find::RowFinder;
+use crate::ops::rewrite::sink::{ChangeRecording, SinkDestination};
 use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::bind_filters;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::{PendingCommit, WriteStart};
+use crate::transaction::{Committed, PendingCommit, WriteStart};
 use crate::write::rules::RowRules;
 
 /// What a DELETE or UPDATE did.
@@ -53,231 +53,189 @@ pub struct ChangeReport {
 
 has_warnings!(ChangeReport);
 
-/// Deletes rows. See [`Table::delete`](crate::Table::delete).
-#[must_use = "an operation does nothing until it is awaited"]
-pub struct Delete {
-    job: Job,
-    request: Request,
-}
-
-/// Updates rows. See [`Table::update`](crate::Table::update).
-#[must_use = "an operation does nothing until it is awaited"]
-pub struct Update {
-    job: Job,
-    request: Request,
-}
-
-#[derive(Default)]
-struct Request {
-    filters: Vec<Expr>,
-    /// `None` for a DELETE.
-    assignments: Option<Vec<(String, Expr)>>,
-    txn: Option<(String, i64)>,
-}
-
-operation!(Delete writes => ChangeReport);
-operation!(Update writes => ChangeReport);
-
-impl Delete {
-    pub(crate) fn new(job: Job, predicate: Expr) -> Self {
+impl ChangeReport {
+    fn unchanged(snapshot: &Snapshot) -> Self {
         Self {
-            job,
-            request: Request {
-                filters: vec![predicate],
-                ..Request::default()
-            },
+            version: snapshot.version(),
+            ..Self::default()
         }
     }
 
-    /// Makes the delete happen exactly once: it is skipped if `app_id` has recorded `version` or a later one.
-    pub fn txn(mut self, app_id: impl Into<String>, version: i64) -> Self {
-        self.request.txn = Some((app_id.into(), version));
-        self
-    }
-
-    async fn run(self) -> Result<ChangeReport> {
-        run_with_retries(&self.job, RowChange::new(self.request)).await
-    }
-}
-
-impl Update {
-    pub(crate) fn new(job: Job) -> Self {
-        Self {
-            job,
-            request: Request {
-                assignments: Some(Vec::new()),
-                ..Request::default()
-            },
-        }
-    }
-
-    /// Sets a column, or a field such as `a.b`, to an expression of the old row. `DEFAULT` is its default.
-    ///
-    /// A string is SQL text. For text that comes from outside, use [`set_value`](Self::set_value).
-    pub fn set(mut self, column: impl Into<String>, value: impl Into<Expr>) -> Self {
-        self.request
-            .assignments
-            .get_or_insert_default()
-            .push((column.into(), value.into()));
-        self
-    }
-
-    /// Sets a column, or a field such as `a.b`, to a value. A string is stored as it is, and never read as SQL.
-    pub fn set_value(self, column: impl Into<String>, value: impl Into<Operand>) -> Self {
-        self.set(column, lit(value))
-    }
-
-    /// Updates only the rows for which `predicate` is TRUE. Several filters must all hold.
-    pub fn filter(mut self, predicate: impl Into<Expr>) -> Self {
-        self.request.filters.push(predicate.into());
-        self
-    }
-
-    /// Makes the update happen exactly once: it is skipped if `app_id` has recorded `version` or a later one.
-    pub fn txn(mut self, app_id: impl Into<String>, version: i64) -> Self {
-        self.request.txn = Some((app_id.into(), version));
-        self
-    }
-
-    async fn run(self) -> Result<ChangeReport> {
-        if self.request.assignments.as_ref().is_some_and(Vec::is_empty) {
-            bail!(InvalidInput, "an update needs at least one column to set");
-        }
-        run_with_retries(&self.job, RowChange::new(self.request)).await
-    }
-}
-
-/// The work done so far, which a redo keeps as long as the table's definition stands.
-struct Work {
-    table: Arc<TableConfiguration>,
-    judge: Option<Arc<PruningPredicate>>,
-    assignments: Option<Arc<Assignments>>,
-    finder: Finder,
-    applier: Applier,
-    since: WriteStart,
-}
-
-impl Request {
-    fn bind(&self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<Work> {
-        let table = snapshot.config();
-        table.check_mutable()?;
-        let assign = |pairs: &Vec<_>| {
-            Assignments::bind(&RowRules::new(table)?, &Scope::of(&table.fields), pairs)
-                .map(Arc::new)
+    fn from_commit(committed: Committed, applied: &AppliedChanges) -> Self {
+        let report = Self {
+            version: committed.snapshot.version(),
+            committed: true,
+            rows: applied.rows_changed,
+            rows_copied: applied.rows_copied,
+            added: applied.added,
+            removed: applied.removed,
+            deletion_vectors: applied.deletion_vectors_added,
+            ..Self::default()
         };
-        Ok(Work {
-            table: table.clone(),
-            judge: bind_filters(&self.filters, table)?,
-            assignments: self.assignments.as_ref().map(assign).transpose()?,
-            finder: Finder::default(),
-            applier: Applier::new(job, table, &snapshot.clustering(), staging),
-            since: WriteStart::now(Some(snapshot), job.storage().now()),
+        report.with_warnings(committed.warnings)
+    }
+}
+
+pub enum RowVerb {
+    Delete,
+    Update(Vec<SetItem>),
+}
+
+impl RowVerb {
+    fn operation_name(&self) -> &'static str {
+        match self {
+            Self::Delete => "DELETE",
+            Self::Update(_) => "UPDATE",
+        }
+    }
+
+    fn changed_rows_metric(&self) -> &'static str {
+        match self {
+            Self::Delete => "numDeletedRows",
+            Self::Update(_) => "numUpdatedRows",
+        }
+    }
+}
+
+/// A DELETE or UPDATE, as the caller gave it.
+pub struct RowChangeRequest {
+    pub verb: RowVerb,
+    pub filters: Vec<Expr>,
+    /// An application id and its version.
+    pub txn: Option<(String, i64)>,
+}
+
+impl RowChangeRequest {
+    pub async fn run(self, job: &Job) -> Result<ChangeReport> {
+        let run = RowChangeRun {
+            request: self,
+            started: Instant::now(),
+            bound: None,
+        };
+        run_with_retries(job, run).await
+    }
+
+    fn bind(&self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<BoundRowChange> {
+        let config = snapshot.config();
+        config.check_mutable()?;
+        let predicate = bind_filters(&self.filters, config)?;
+        let action = match &self.verb {
+            RowVerb::Delete => RowAction::Delete,
+            RowVerb::Update(items) => {
+                let rules = RowRules::new(config)?;
+                let assignments = Assignments::bind(&rules, &Scope::of(&config.fields), items)?;
+                RowAction::Update(Arc::new(assignments))
+            }
+        };
+        let destination = SinkDestination::new(job, config, &snapshot.clustering(), staging);
+        Ok(BoundRowChange {
+            config: config.clone(),
+            predicate,
+            action,
+            finder: RowFinder::default(),
+            applier: ChangeApplier::new(job, destination),
+            write_start: WriteStart::now(Some(snapshot), job.storage().now()),
         })
     }
-}
 
-/// A DELETE or UPDATE under way.
-struct RowChange {
-    request: Request,
-    started: Instant,
-    earlier: Option<Work>,
-}
-
-impl RowChange {
-    fn new(request: Request) -> Self {
-        Self {
-            request,
-            started: Instant::now(),
-            earlier: None,
-        }
-    }
-}
-
-impl Retryable for RowChange {
-    type Report = ChangeReport;
-
-    async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<ChangeReport>> {
-        let Self {
-            request,
-            started,
-            earlier,
-        } = self;
-        let snapshot = job.writable().await?;
-        let work = match earlier.take().filter(|it| it.table == *snapshot.config()) {
-            Some(work) => earlier.insert(work),
-            None => earlier.insert(request.bind(job, &snapshot, staging)?),
-        };
-        let unchanged = ChangeReport {
-            version: snapshot.version(),
-            ..ChangeReport::default()
-        };
-        if is_already_committed(&snapshot, request.txn.as_ref()) {
-            return Ok(Attempt::Done(unchanged));
-        }
-        let found = work.finder.find(job, &snapshot, work.judge.clone()).await?;
-        if found.changes.is_empty() && request.txn.is_none() {
-            return Ok(Attempt::Done(unchanged));
-        }
-        let scan_time = millis_since(*started);
-
-        let is_update = work.assignments.is_some();
-        let mut txn = PendingCommit::on(&snapshot, if is_update { "UPDATE" } else { "DELETE" });
-        // A reader works out for itself that whole files were deleted.
-        let needs_change_files =
-            is_update || found.changes.iter().any(|change| change.rows.is_some());
-        let edit = Edit {
-            assignments: work.assignments.clone(),
-            records_changes: work.table.has_change_feed() && needs_change_files,
-        };
-        let applied = work
-            .applier
-            .apply(found.changes, edit, &mut txn.actions)
-            .await?;
-        (txn.reads, txn.since) = (found.reads, Some(work.since));
-        txn.parameter(
-            "predicate",
-            json!(request.filters.iter().map(Expr::sql).collect::<Vec<_>>()),
-        );
-        request
-            .txn
-            .iter()
-            .for_each(|(app_id, version)| txn.record(app_id, *version, job.storage().now()));
-        txn.metrics([
-            (
-                if is_update {
-                    "numUpdatedRows"
-                } else {
-                    "numDeletedRows"
-                },
-                applied.rows_changed,
-            ),
+    /// Records the parameters and metrics under the names that Spark's history uses.
+    fn describe(&self, commit: &mut PendingCommit, applied: &AppliedChanges) {
+        let filters: Vec<_> = self.filters.iter().map(Expr::sql).collect();
+        commit.parameter("predicate", json!(filters));
+        commit.metrics([
+            (self.verb.changed_rows_metric(), applied.rows_changed),
             ("numCopiedRows", applied.rows_copied),
             ("numAddedFiles", applied.added.files),
             ("numAddedBytes", applied.added.bytes),
             ("numRemovedFiles", applied.removed.files),
             ("numRemovedBytes", applied.removed.bytes),
-            ("numAddedChangeFiles", txn.actions.cdcs.len() as u64),
-            ("numDeletionVectorsAdded", applied.vectors_added),
-            ("numDeletionVectorsRemoved", applied.vectors_removed),
-            ("numDeletionVectorsUpdated", applied.vectors_updated),
-            ("scanTimeMs", scan_time),
-            ("rewriteTimeMs", millis_since(*started) - scan_time),
-            ("executionTimeMs", millis_since(*started)),
+            ("numAddedChangeFiles", commit.actions.cdcs.len() as u64),
+            ("numDeletionVectorsAdded", applied.deletion_vectors_added),
+            (
+                "numDeletionVectorsRemoved",
+                applied.deletion_vectors_removed,
+            ),
+            (
+                "numDeletionVectorsUpdated",
+                applied.deletion_vectors_updated,
+            ),
         ]);
-        let outcome = job.try_commit_rows(txn, staging).await?;
+    }
+}
+
+/// A request bound to one table configuration, with the work done so far. Retries keep it until that changes.
+struct BoundRowChange {
+    config: Arc<TableConfiguration>,
+    predicate: Option<Arc<PruningPredicate>>,
+    action: RowAction,
+    finder: RowFinder,
+    applier: ChangeApplier,
+    write_start: WriteStart,
+}
+
+impl BoundRowChange {
+    fn edit_for(&self, changes: &[FileChange]) -> RowEdit {
+        let needs_change_files = match self.action {
+            RowAction::Update(_) => true,
+            RowAction::Delete => changes.iter().any(FileChange::is_partial),
+        };
+        RowEdit {
+            action: self.action.clone(),
+            recording: ChangeRecording::if_needed(&self.config, needs_change_files),
+        }
+    }
+}
+
+struct RowChangeRun {
+    request: RowChangeRequest,
+    started: Instant,
+    /// From the previous attempt.
+    bound: Option<BoundRowChange>,
+}
+
+impl Retryable for RowChangeRun {
+    type Report = ChangeReport;
+
+    async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<ChangeReport>> {
+        let request = &self.request;
+        let snapshot = job.writable().await?;
+        let bound = match self.bound.take() {
+            Some(earlier) if earlier.config == *snapshot.config() => earlier,
+            _ => request.bind(job, &snapshot, staging)?,
+        };
+        let bound = self.bound.insert(bound);
+        if is_already_committed(&snapshot, request.txn.as_ref()) {
+            return Ok(Attempt::Done(ChangeReport::unchanged(&snapshot)));
+        }
+
+        let predicate = bound.predicate.clone();
+        let found = bound.finder.find(job, &snapshot, predicate).await?;
+        if found.changes.is_empty() && request.txn.is_none() {
+            return Ok(Attempt::Done(ChangeReport::unchanged(&snapshot)));
+        }
+        let scan_millis = millis_since(self.started);
+
+        let mut commit = PendingCommit::on(&snapshot, request.verb.operation_name());
+        let edit = bound.edit_for(&found.changes);
+        let applied = bound
+            .applier
+            .apply(found.changes, edit, &mut commit.actions)
+            .await?;
+        commit.reads = found.reads;
+        commit.since = Some(bound.write_start);
+        if let Some((app_id, version)) = &request.txn {
+            commit.record(app_id, *version, job.storage().now());
+        }
+        request.describe(&mut commit, &applied);
+        commit.metrics([
+            ("scanTimeMs", scan_millis),
+            ("rewriteTimeMs", millis_since(self.started) - scan_millis),
+            ("executionTimeMs", millis_since(self.started)),
+        ]);
+
+        let outcome = job.try_commit_rows(commit, staging).await?;
         Ok(Attempt::of(outcome, |committed| {
-            ChangeReport {
-                version: committed.snapshot.version(),
-                committed: true,
-                rows: applied.rows_changed,
-                rows_copied: applied.rows_copied,
-                added: applied.added,
-                removed: applied.removed,
-                deletion_vectors: applied.vectors_added,
-                warnings: Vec::new(),
-                warning_details: Vec::new(),
-            }
-            .with_warnings(committed.warnings)
+            ChangeReport::from_commit(committed, &applied)
         }))
     }
 }

@@ -8,25 +8,50 @@ use std::collections::HashSet;
 use futures::TryStreamExt;
 
 use crate::batch::stream::Batches;
-use crate::error::{Cause, Error, Result, err};
+use crate::error::{Cause, ConflictRule, Error, Result, err};
 use crate::ops::job::Job;
 use crate::protocol::actions::{Actions, Add};
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::deletion_vector::unique_id;
+use crate::protocol::paths::TableRoot;
 use crate::scan::origin::{Origin, Reread, TableRead};
 use crate::scan::plan::Planner;
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::transaction::PendingCommit;
 use crate::transaction::conflict::{ReadPredicate, ReadSet};
 
+/// An input's scan of the operation's own table.
 pub struct SelfRead {
     read: TableRead,
+    /// `None` if the rows are tied to the version that was scanned.
     reread: Option<Reread>,
 }
 
+/// A [`SelfRead`], and the latest version of the table, which was loaded to recognise it.
+pub struct DetectedSelfRead {
+    pub self_read: SelfRead,
+    pub latest: Snapshot,
+}
+
+/// A data file with its deletion vector: two that are equal hold the same rows.
+#[derive(PartialEq, Eq, Hash)]
+struct ScannedFile {
+    path: String,
+    deletion_vector_id: String,
+}
+
+impl ScannedFile {
+    fn new(add: &Add, root: &TableRoot) -> Self {
+        Self {
+            path: root.identity(&add.path).into_owned(),
+            deletion_vector_id: unique_id(add.deletion_vector.as_deref()),
+        }
+    }
+}
+
 impl SelfRead {
-    /// Also gives the table's latest version. `None`, at no cost, if the rows come from elsewhere.
-    pub async fn of(job: &Job, origin: Option<Origin>) -> Result<Option<(Self, Snapshot)>> {
+    /// `None`, without a request to storage, if the rows come from elsewhere.
+    pub async fn detect(job: &Job, origin: Option<Origin>) -> Result<Option<DetectedSelfRead>> {
         let Some(mut origin) = origin else {
             return Ok(None);
         };
@@ -43,16 +68,17 @@ impl SelfRead {
         let Some(latest) = job.handle.refresh().await? else {
             return Ok(None);
         };
-        Ok(Self::find(origin, &latest).map(|this| (this, latest)))
+        let self_read = Self::from_origin(origin, &latest);
+        Ok(self_read.map(|self_read| DetectedSelfRead { self_read, latest }))
     }
 
-    fn find(origin: Origin, table: &Snapshot) -> Option<Self> {
+    fn from_origin(origin: Origin, target: &Snapshot) -> Option<Self> {
         let mut reads = origin
             .reads
             .into_iter()
-            .filter(|read| read.snapshot.is_same_table(table));
+            .filter(|read| read.snapshot.is_same_table(target));
         let mut read = reads.next()?;
-        // A statement pins each table once, so any others are of the same version.
+        // A statement pins each table once, so other scans differ only in their filters.
         if reads.next().is_some() {
             read.filter = None;
         }
@@ -72,110 +98,117 @@ impl SelfRead {
     }
 
     /// Takes `latest` as the version that was read, if it would give the same rows. Returns whether it did.
-    pub async fn move_on_if_same_rows(&mut self, job: &Job, latest: &Snapshot) -> Result<bool> {
-        let read = self.snapshot();
-        let has_same_definition = latest.continues(read) && latest.config() == read.config();
-        let is_same = !any_commit(job, read, latest, Actions::changes_data).await?
-            || (has_same_definition && self.files_in(read).await? == self.files_in(latest).await?);
-        if is_same {
-            self.move_on(latest);
+    pub async fn advance_if_same_rows(&mut self, job: &Job, latest: &Snapshot) -> Result<bool> {
+        let has_same_rows = self.has_same_rows_in(job, latest).await?;
+        if has_same_rows {
+            self.advance_to(latest);
         }
-        Ok(is_same)
+        Ok(has_same_rows)
+    }
+
+    async fn has_same_rows_in(&self, job: &Job, latest: &Snapshot) -> Result<bool> {
+        let scanned = self.snapshot();
+        if !any_commit_between(job, scanned, latest, Actions::changes_data).await? {
+            return Ok(true);
+        }
+        if !latest.continues(scanned) || latest.config() != scanned.config() {
+            return Ok(false);
+        }
+        Ok(self.files_in(scanned).await? == self.files_in(latest).await?)
     }
 
     /// Takes `latest` as the version that was read.
-    pub fn move_on(&mut self, latest: &Snapshot) {
+    pub fn advance_to(&mut self, latest: &Snapshot) {
+        // The filter is bound to the old columns.
         if latest.config() != self.snapshot().config() {
             self.read.filter = None;
         }
         self.read.snapshot = latest.clone();
     }
 
-    /// The files that the input's filter leaves, each with its deletion vector's id.
-    async fn files_in(&self, snapshot: &Snapshot) -> Result<HashSet<(String, String)>> {
+    /// The files that the input's filter does not prune.
+    async fn files_in(&self, snapshot: &Snapshot) -> Result<HashSet<ScannedFile>> {
         let planner = Planner {
             keep_stats: false,
             use_index: false,
             ..Planner::new(snapshot, self.read.filter.clone())
         };
         let root = &snapshot.storage().root;
-        let state = |add: &Add| {
-            (
-                root.identity(&add.path).into_owned(),
-                unique_id(add.deletion_vector.as_deref()),
-            )
-        };
-        Ok(planner
-            .collect()
-            .await?
+        let candidates = planner.collect().await?;
+        Ok(candidates
             .iter()
-            .map(|file| state(&file.add))
+            .map(|candidate| ScannedFile::new(&candidate.add, root))
             .collect())
     }
 
-    /// Adds what the input read to the transaction's read set.
-    pub async fn add_to(&self, txn: &mut PendingCommit) -> Result<()> {
-        let files = self
-            .files_in(self.snapshot())
-            .await?
-            .into_iter()
-            .map(|(path, _)| path)
-            .collect();
+    /// Adds what the input read to the commit's read set.
+    pub async fn add_to(&self, commit: &mut PendingCommit) -> Result<()> {
+        let files = self.files_in(self.snapshot()).await?;
         // The filter is bound to the old columns.
-        let region = if txn.changes_definition() {
+        let predicate = if commit.changes_definition() {
             ReadPredicate::Everything
         } else {
             self.read.filter.clone().into()
         };
-        txn.reads.extend(
-            ReadSet {
-                region,
-                files,
-                ..ReadSet::default()
-            },
-            &txn.definition,
-        );
-        txn.is_blind_append = false;
+        let reads = ReadSet {
+            region: predicate,
+            files: files.into_iter().map(|file| file.path).collect(),
+            ..ReadSet::default()
+        };
+        commit.reads.extend(reads, &commit.definition);
+        commit.is_blind_append = false;
         Ok(())
     }
 
     /// The input as `latest` gives it.
     pub async fn read_again(&mut self, latest: &Snapshot) -> Result<Batches> {
-        let columns =
-            |snapshot: &Snapshot| arrow_schema(&snapshot.config().fields, ArrowForm::Rows);
         let Some(reread) = &self.reread else {
-            return Err(self.explain(err!(Conflict, "the table has changed")));
+            return Err(self.explain_no_retry(err!(Conflict, "the table has changed")));
         };
         if !latest.continues(self.snapshot()) {
             return Err(table_replaced());
-        } else if columns(latest) != columns(self.snapshot()) {
-            // Whatever shapes the rows was made for the old columns, and would drop the new ones.
-            return Err(err!(
+        }
+        // Whatever transforms the rows was made for the old columns, and would drop the new ones.
+        if !have_same_columns(latest, self.snapshot()) {
+            let error = err!(
                 Conflict,
                 "the table's columns changed while its own rows were written to it (rule C1)"
-            ));
+            );
+            return Err(error.with_conflict(ConflictRule::MetadataChanged, latest.version()));
         }
         let rows = reread(latest.clone()).await?;
         let found = rows
             .origin()
-            .and_then(|origin| Self::find(origin.clone(), latest));
-        self.read = found.map_or_else(|| TableRead::whole(latest), |found| found.read);
+            .and_then(|origin| Self::from_origin(origin.clone(), latest));
+        self.read = match found {
+            Some(found) => found.read,
+            None => TableRead::whole(latest),
+        };
         Ok(rows)
     }
 
-    /// Says why `conflict` is final.
-    pub fn explain(&self, conflict: Error) -> Error {
+    /// Adds to `conflict` why the operation is not retried.
+    pub fn explain_no_retry(&self, conflict: Error) -> Error {
         let version = self.snapshot().version();
-        err!(
+        let explained = err!(
             Conflict,
-            "{conflict}, and the rows to write were read from version {version}; scan the table again, or read that \
-             version by time travel to write them regardless"
-        )
+            "{conflict}, and the rows to write were read from version {version}; \
+             scan the table again, or read that version by time travel to write them regardless"
+        );
+        match conflict.conflict() {
+            Some(cause) => explained.with_conflict(cause.rule, cause.version),
+            None => explained,
+        }
     }
 }
 
+fn have_same_columns(left: &Snapshot, right: &Snapshot) -> bool {
+    arrow_schema(&left.config().fields, ArrowForm::Rows)
+        == arrow_schema(&right.config().fields, ArrowForm::Rows)
+}
+
 /// Whether a commit after `earlier`, up to `later`, passes `test`. True also if the log can no longer tell.
-pub async fn any_commit(
+pub async fn any_commit_between(
     job: &Job,
     earlier: &Snapshot,
     later: &Snapshot,
@@ -193,9 +226,9 @@ pub async fn any_commit(
 
 /// Whether a commit does more to the rows than a blind append does.
 pub fn rewrites_rows(actions: &Actions) -> bool {
-    actions.changes_data()
-        && !actions
-            .info
-            .as_ref()
-            .is_some_and(|info| info.is_blind_append())
+    let is_blind_append = actions
+        .info
+        .as_ref()
+        .is_some_and(|info| info.is_blind_append());
+    actions.changes_data() && !is_blind_append
 }

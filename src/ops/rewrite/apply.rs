@@ -1,310 +1,201 @@
-//! Takes found rows out of their files: by deletion vector where the table allows, otherwise by rewriting.
+//! Turns file changes into actions: with deletion vectors where the table enables them, otherwise by rewriting.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
-use futures::TryStreamExt;
-
-use super::assign::Assignments;
-use super::copy_on_write::Rewriter;
-use super::sink::Written;
+use super::copy_on_write::rewrite_files;
+use super::deletion_vectors::{PartialDelete, write_deletion_vectors};
+use super::file_change::{ChangedRows, FileChange, RowEdit};
+use super::row_count::count_changed_files;
+pub use super::row_count::physical_rows; // migrate
+use super::sink::{ChangeRecording, SinkDestination, SinkOutput};
 use crate::batch::metrics::FileCount;
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::ops::job::Job;
-use crate::protocol::actions::{Actions, Add};
-use crate::protocol::deletion_vector::{RowSet, VectorFile};
-use crate::protocol::schema::ColumnPath;
-use crate::protocol::stats_json;
-use crate::protocol::table_config::TableConfiguration;
-use crate::runtime::progress::Unit;
-use crate::runtime::task;
-use crate::scan::read::open_data_file;
-use crate::scan::vectors;
-use crate::storage::Storage;
-use crate::storage::staging::Staging;
+use crate::protocol::actions::Actions;
+use crate::runtime::progress::{ProgressReporter, Unit};
 
-/// A task covers about this many stored bytes of rows. It is what a conflict on one of its files costs to redo.
-const TASK_BYTES: u64 = 256 << 20;
-const VECTOR_FILE_BYTES: usize = 16 << 20;
+/// Files are rewritten in groups of about this many stored bytes. A conflict on one file costs its whole group.
+const GROUP_BYTES: u64 = 256 << 20;
 
-/// The rows to change in one file.
-#[derive(Debug, Clone)]
-pub struct FileChange {
-    pub add: Arc<Add>,
-    /// `None` for all of its live rows.
-    pub rows: Option<Arc<RowSet>>,
-}
-
-impl FileChange {
-    pub fn new(add: &Arc<Add>, rows: Arc<RowSet>) -> Self {
-        Self {
-            add: add.clone(),
-            rows: Some(rows).filter(|rows| add.live_rows() != Some(rows.len())),
-        }
-    }
-}
-
-#[derive(Clone)]
-pub struct Edit {
-    /// `None` deletes the rows.
-    pub assignments: Option<Arc<Assignments>>,
-    pub records_changes: bool,
-}
-
+/// What applying changes did, for an operation's report and metrics.
 #[derive(Debug, Default)]
-pub struct Applied {
+pub struct AppliedChanges {
     pub rows_changed: u64,
     pub rows_copied: u64,
     pub added: FileCount,
     pub removed: FileCount,
-    pub vectors_added: u64,
-    pub vectors_removed: u64,
-    pub vectors_updated: u64,
+    pub deletion_vectors_added: u64,
+    pub deletion_vectors_removed: u64,
+    pub deletion_vectors_updated: u64,
 }
 
-struct FinishedTask {
+/// A group of changed files, and the files that were written for them.
+struct RewrittenGroup {
     changes: Vec<FileChange>,
-    records_changes: bool,
-    written: Written,
+    recording: ChangeRecording,
+    output: SinkOutput,
 }
 
-/// Keeps what it has written, so that a redo rewrites only the files that another writer touched.
-pub struct Applier {
-    job: Job,
-    rewriter: Rewriter,
-    finished: Vec<FinishedTask>,
+/// Keeps what it has written, so that a retry rewrites only the files that another writer touched.
+pub struct ChangeApplier {
+    destination: SinkDestination,
+    progress: ProgressReporter,
+    rewritten: Vec<RewrittenGroup>,
 }
 
-impl Applier {
-    pub fn new(
-        job: &Job,
-        table: &Arc<TableConfiguration>,
-        clustering: &[ColumnPath],
-        staging: &Staging,
-    ) -> Self {
-        let rewriter = Rewriter {
-            table: table.clone(),
-            clustering: clustering.to_vec(),
-            staging: staging.clone(),
-        };
+impl ChangeApplier {
+    pub fn new(job: &Job, destination: SinkDestination) -> Self {
         Self {
-            job: job.clone(),
-            rewriter,
-            finished: Vec::new(),
+            destination,
+            progress: job.progress.clone(),
+            rewritten: Vec::new(),
         }
     }
 
-    /// Adds the actions that make these changes to `actions`.
+    /// Writes the files that these changes need, and appends their actions to `actions`.
     pub async fn apply(
         &mut self,
-        changes: Vec<FileChange>,
-        edit: Edit,
+        mut changes: Vec<FileChange>,
+        edit: RowEdit,
         actions: &mut Actions,
-    ) -> Result<Applied> {
-        let (storage, uses_vectors) = (
-            self.job.storage().clone(),
-            self.rewriter.table.writes_deletion_vectors(),
-        );
-        let (changes, counts) = with_row_counts(&storage, changes).await?;
-        self.run_tasks(&changes, &edit).await?;
+    ) -> Result<AppliedChanges> {
+        let storage = &self.destination.staging.storage;
+        let row_counts = count_changed_files(storage, &mut changes).await?;
+        self.rewrite(&changes, &edit).await?;
 
-        let mut applied = Applied::default();
-        let mut written_rows = 0;
-        for FinishedTask { written, .. } in &self.finished {
-            written
-                .adds
-                .iter()
-                .for_each(|add| applied.added.add(1, add.bytes()));
-            written_rows += written.rows;
-            actions.adds.extend_from_slice(&written.adds);
-            actions.cdcs.extend_from_slice(&written.cdcs);
+        let mut applied = AppliedChanges::default();
+        let mut rows_written = 0;
+        for RewrittenGroup { output, .. } in &self.rewritten {
+            for add in &output.adds {
+                applied.added.add(1, add.bytes());
+            }
+            rows_written += output.rows;
+            actions.adds.extend_from_slice(&output.adds);
+            actions.cdcs.extend_from_slice(&output.cdcs);
         }
-        let mut kept = Vec::new();
-        for (FileChange { add, rows }, physical_rows) in changes.into_iter().zip(counts) {
-            let had_vector = u64::from(add.deletion_vector.is_some());
-            applied.rows_changed += rows
-                .as_ref()
-                .map_or(physical_rows.saturating_sub(add.deleted_rows()), |rows| {
-                    rows.len()
-                });
-            applied.vectors_removed += had_vector;
+
+        let uses_deletion_vectors = self.uses_deletion_vectors();
+        let mut partial_deletes = Vec::new();
+        for (FileChange { add, rows }, physical_rows) in changes.into_iter().zip(row_counts) {
+            let old_deletion_vectors = u64::from(add.deletion_vector.is_some());
+            applied.deletion_vectors_removed += old_deletion_vectors;
+            applied.rows_changed += match &rows {
+                ChangedRows::All => physical_rows.saturating_sub(add.deleted_rows()),
+                ChangedRows::Only(positions) => positions.len(),
+            };
             actions.removes.push(add.remove(0, true));
-            match rows.filter(|_| uses_vectors) {
-                Some(rows) => {
-                    (applied.vectors_added, applied.vectors_updated) = (
-                        applied.vectors_added + 1,
-                        applied.vectors_updated + had_vector,
-                    );
-                    kept.push((add, rows, physical_rows));
+            match rows {
+                ChangedRows::Only(positions) if uses_deletion_vectors => {
+                    applied.deletion_vectors_added += 1;
+                    applied.deletion_vectors_updated += old_deletion_vectors;
+                    partial_deletes.push(PartialDelete {
+                        add,
+                        positions,
+                        physical_rows,
+                    });
                 }
-                None => applied.removed.add(1, add.bytes()),
+                _ => applied.removed.add(1, add.bytes()),
             }
         }
-        applied.rows_copied = written_rows.saturating_sub(if edit.assignments.is_some() {
-            applied.rows_changed
+        applied.rows_copied = if edit.is_update() {
+            rows_written.saturating_sub(applied.rows_changed)
         } else {
-            0
-        });
-        actions.adds.extend(self.write_vectors(kept).await?);
+            rows_written
+        };
+        let kept_files = write_deletion_vectors(&self.destination.staging, partial_deletes).await?;
+        actions.adds.extend(kept_files);
         Ok(applied)
     }
 
-    async fn run_tasks(&mut self, changes: &[FileChange], edit: &Edit) -> Result<()> {
-        let uses_vectors = self.rewriter.table.writes_deletion_vectors();
-        let copies_rows = |change: &FileChange| change.rows.is_some() && !uses_vectors;
-        let needs_reading = |change: &&FileChange| {
-            copies_rows(change) || edit.assignments.is_some() || edit.records_changes
-        };
-        let mut open: HashMap<&str, &FileChange> = changes
-            .iter()
-            .filter(needs_reading)
-            .map(|it| (it.add.path.as_str(), it))
-            .collect();
-        self.finished.retain(|task| {
-            // With vectors, a task that read only the changed rows stands whatever else was deleted around them.
-            let stands = |old: &FileChange| {
-                open.get(old.add.path.as_str()).is_some_and(|new| {
-                    new.rows == old.rows
-                        && (new.add.deletion_vector == old.add.deletion_vector
-                            || (uses_vectors && new.rows.is_some()))
-                })
-            };
-            let is_kept =
-                task.records_changes == edit.records_changes && task.changes.iter().all(stands);
-            task.changes
-                .iter()
-                .filter(|_| is_kept)
-                .for_each(|old| _ = open.remove(old.add.path.as_str()));
-            is_kept
-        });
-        let todo: Vec<_> = changes
-            .iter()
-            .filter(|change| open.contains_key(change.add.path.as_str()))
-            .cloned()
-            .collect();
-        let stage = self.job.progress.stage(
-            "rewriting",
-            Unit::Bytes,
-            Some(todo.iter().map(|change| change.add.bytes()).sum()),
-        );
-        let work = |change: &FileChange| match change
-            .rows
-            .as_ref()
-            .zip(change.add.physical_rows())
-            .filter(|_| uses_vectors)
-        {
-            Some((rows, of)) => (change.add.bytes() / of.max(1)).saturating_mul(rows.len()),
-            None => change.add.bytes(),
-        };
-        let mut bytes = 0u64;
-        let ends_task = |change: &FileChange| {
-            bytes = bytes.saturating_add(work(change));
-            bytes >= TASK_BYTES && std::mem::take(&mut bytes) > 0
-        };
-        let tasks: Vec<_> = todo.split_inclusive(ends_task).map(<[_]>::to_vec).collect();
-        for changes in tasks {
-            let written = self.rewriter.run(&changes, edit, &stage).await?;
-            self.finished.push(FinishedTask {
-                changes,
-                records_changes: edit.records_changes,
-                written,
+    fn uses_deletion_vectors(&self) -> bool {
+        self.destination.config.writes_deletion_vectors()
+    }
+
+    /// Leaves `self.rewritten` with the new files of exactly these changes.
+    async fn rewrite(&mut self, changes: &[FileChange], edit: &RowEdit) -> Result<()> {
+        let remaining = self.reuse_earlier_groups(changes, edit);
+        let total_bytes = remaining.iter().map(|change| change.add.bytes()).sum();
+        let stage = self
+            .progress
+            .stage("rewriting", Unit::Bytes, Some(total_bytes));
+        for group in self.split_into_groups(remaining) {
+            let output = rewrite_files(&self.destination, &group, edit, &stage).await?;
+            self.rewritten.push(RewrittenGroup {
+                changes: group,
+                recording: edit.recording,
+                output,
             });
         }
         Ok(())
     }
 
-    /// The files again, each with a vector of its earlier deletions and these.
-    async fn write_vectors(&self, kept: Vec<(Arc<Add>, Arc<RowSet>, u64)>) -> Result<Vec<Add>> {
-        let (storage, staging) = (self.job.storage(), &self.rewriter.staging);
-        let combine = |(add, rows, physical_rows): (Arc<Add>, Arc<RowSet>, u64)| {
-            let storage = storage.clone();
-            async move {
-                Ok((
-                    vectors::load(&storage, add.deletion_vector.as_deref()).await? | rows.as_ref(),
-                    add,
-                    physical_rows,
-                ))
-            }
-        };
-        let mut combined = task::in_parallel(
-            kept.into_iter().map(combine).collect(),
-            storage.io_concurrency(),
-        );
-        let (mut file, mut adds, mut next) =
-            (VectorFile::new(), Vec::new(), combined.try_next().await?);
-        while let Some((rows, add, physical_rows)) = next {
-            let (deletion_vector, stats) = (
-                Some(Box::new(file.push(rows)?)),
-                Some(stats_json::loosen(add.stats.as_deref(), physical_rows)),
-            );
-            adds.push(Add {
-                deletion_vector,
-                stats,
-                data_change: true,
-                ..add.as_ref().clone()
-            });
-            next = combined.try_next().await?;
-            if next.is_none() || file.bytes.len() >= VECTOR_FILE_BYTES {
-                let full = std::mem::replace(&mut file, VectorFile::new());
-                staging
-                    .create(&full.path())
-                    .finish(full.bytes.into())
-                    .await?;
+    /// Forgets the groups that other writers have invalidated. Returns the changes whose files must still be read.
+    fn reuse_earlier_groups(&mut self, changes: &[FileChange], edit: &RowEdit) -> Vec<FileChange> {
+        let mut remaining: HashMap<&str, &FileChange> = changes
+            .iter()
+            .filter(|change| self.needs_reading(change, edit))
+            .map(|change| (change.add.path.as_str(), change))
+            .collect();
+        for group in std::mem::take(&mut self.rewritten) {
+            let is_valid = group.recording == edit.recording
+                && group.changes.iter().all(|earlier| {
+                    let current = remaining.get(earlier.add.path.as_str());
+                    current.is_some_and(|current| self.gives_same_output(earlier, current))
+                });
+            if is_valid {
+                for change in &group.changes {
+                    remaining.remove(change.add.path.as_str());
+                }
+                self.rewritten.push(group);
             }
         }
-        Ok(adds)
+        changes
+            .iter()
+            .filter(|change| remaining.contains_key(change.add.path.as_str()))
+            .cloned()
+            .collect()
     }
-}
 
-/// A file's rows, deleted ones included: from the log, or else from its footer.
-pub async fn physical_rows(storage: Arc<Storage>, add: Arc<Add>) -> Result<u64> {
-    match add.physical_rows() {
-        Some(rows) => Ok(rows),
-        None => Ok(open_data_file(&storage, &add).await?.rows()),
+    fn needs_reading(&self, change: &FileChange, edit: &RowEdit) -> bool {
+        let copies_rows = change.is_partial() && !self.uses_deletion_vectors();
+        copies_rows || edit.is_update() || edit.recording.is_on()
     }
-}
 
-/// The changes with each file's physical row count, which may show that a change covers a whole file.
-async fn with_row_counts(
-    storage: &Arc<Storage>,
-    mut changes: Vec<FileChange>,
-) -> Result<(Vec<FileChange>, Vec<u64>)> {
-    let mut counts: Vec<_> = changes
-        .iter()
-        .map(|change| change.add.physical_rows())
-        .collect();
-    let unknown: Vec<_> = (0..changes.len())
-        .filter(|&at| counts[at].is_none())
-        .collect();
-    let count = |&at: &usize| {
-        let (counting, is_whole) = (
-            physical_rows(storage.clone(), changes[at].add.clone()),
-            changes[at].rows.is_none(),
-        );
-        // A file that is lost can still be dropped.
-        async move {
-            if is_whole {
-                counting.await.optional()
-            } else {
-                counting.await.map(Some)
+    fn gives_same_output(&self, earlier: &FileChange, current: &FileChange) -> bool {
+        // If only the changed rows are read, it does not matter what else was deleted around them.
+        let reads_only_changed_rows = self.uses_deletion_vectors() && current.is_partial();
+        current.rows == earlier.rows
+            && (reads_only_changed_rows
+                || current.add.deletion_vector == earlier.add.deletion_vector)
+    }
+
+    fn split_into_groups(&self, changes: Vec<FileChange>) -> Vec<Vec<FileChange>> {
+        let mut groups = Vec::new();
+        let mut group = Vec::new();
+        let mut group_bytes = 0u64;
+        for change in changes {
+            group_bytes = group_bytes.saturating_add(self.estimated_bytes(&change));
+            group.push(change);
+            if group_bytes >= GROUP_BYTES {
+                groups.push(std::mem::take(&mut group));
+                group_bytes = 0;
             }
         }
-    };
-    let found: Vec<_> = task::in_parallel(
-        unknown.iter().map(count).collect(),
-        storage.io_concurrency(),
-    )
-    .try_collect()
-    .await?;
-    for (at, rows) in unknown.into_iter().zip(found) {
-        let live = rows
-            .unwrap_or(0)
-            .saturating_sub(changes[at].add.deleted_rows());
-        changes[at].rows.take_if(|changed| changed.len() == live);
-        counts[at] = rows;
+        if !group.is_empty() {
+            groups.push(group);
+        }
+        groups
     }
-    Ok((
-        changes,
-        counts.into_iter().map(|rows| rows.unwrap_or(0)).collect(),
-    ))
+
+    /// The stored bytes of the rows that are read for `change`.
+    fn estimated_bytes(&self, change: &FileChange) -> u64 {
+        if self.uses_deletion_vectors()
+            && let ChangedRows::Only(positions) = &change.rows
+            && let Some(physical_rows) = change.add.physical_rows()
+        {
+            let bytes_per_row = change.add.bytes() / physical_rows.max(1);
+            return bytes_per_row.saturating_mul(positions.len());
+        }
+        change.add.bytes()
+    }
 }

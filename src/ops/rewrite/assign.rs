@@ -1,8 +1,8 @@
-//! The right-hand sides of an UPDATE or of a merge clause.
+//! The SET list of an UPDATE or of a merge clause, and the values of a merge's INSERT.
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, StructArray};
+use arrow::array::{ArrayRef, AsArray, StructArray, new_null_array};
 
 use crate::batch::rows::{Rows, struct_field};
 use crate::error::{Context, Result, bail};
@@ -10,93 +10,83 @@ use crate::expr::bind::Scope;
 use crate::expr::bound::BoundExpr;
 use crate::expr::builder::Expr;
 use crate::protocol::metadata_column::MetadataColumn;
-use crate::protocol::schema::DataType;
-use crate::protocol::schema::{self, ColumnPath};
+use crate::protocol::schema::{self, ColumnPath, DataType, Field};
 use crate::write::rules::RowRules;
 
+/// `column = value`, as the caller gave it.
+#[derive(Debug, Clone)]
+pub struct SetItem {
+    pub column: String,
+    pub value: Expr,
+}
+
+/// A column or nested field, and a value that already has its type.
+pub struct BoundSetItem {
+    pub path: ColumnPath,
+    pub value: BoundExpr,
+}
+
+/// Builds updated or inserted rows that satisfy the table's rules.
 pub struct Assignments {
     pub rules: Arc<RowRules>,
-    /// Each value already has its column's type.
-    values: Vec<(ColumnPath, BoundExpr)>,
+    items: Vec<BoundSetItem>,
 }
 
 impl Assignments {
-    pub fn bind(
-        rules: &Arc<RowRules>,
-        scope: &Scope<'_>,
-        pairs: &[(String, Expr)],
-    ) -> Result<Self> {
-        let fields = &rules.table.fields;
-        let bind = |(name, value): &(String, Expr)| {
-            // SQL lets the column be qualified by the table's alias.
-            let path =
-                schema::resolve_name(fields, name).or_else(
-                    |unknown| match schema::split_name(name).split_first() {
-                        Some((alias, rest)) if !rest.is_empty() && scope.is_target(alias) => {
-                            schema::resolve(fields, rest)
-                        }
-                        _ => Err(unknown),
-                    },
-                )?;
-            let bound = match value.sql().trim() {
-                sql if sql.eq_ignore_ascii_case("default") && path.len() == 1 => {
-                    rules.default_of(path[0])
-                }
-                sql => stored_as(scope.value(sql)?, &rules.table.field(&path).data_type)
-                    .context(|| format!("cannot set {name}"))?,
-            };
-            Ok((path, bound))
-        };
-        Self::new(rules, pairs.iter().map(bind).collect::<Result<_>>()?)
+    /// `scope` is what the values may read.
+    pub fn bind(rules: &Arc<RowRules>, scope: &Scope<'_>, items: &[SetItem]) -> Result<Self> {
+        let items = items
+            .iter()
+            .map(|item| bind_item(rules, scope, item))
+            .collect::<Result<_>>()?;
+        Self::new(rules, items)
     }
 
-    pub fn new(rules: &Arc<RowRules>, values: Vec<(ColumnPath, BoundExpr)>) -> Result<Self> {
-        for (at, (path, _)) in values.iter().enumerate() {
+    /// Fails if two items overlap, or one sets a column that only the table may fill.
+    pub fn new(rules: &Arc<RowRules>, items: Vec<BoundSetItem>) -> Result<Self> {
+        for (index, BoundSetItem { path, .. }) in items.iter().enumerate() {
             rules.check_explicit(path[0])?;
-            if values[..at]
+            let overlaps = items[..index]
                 .iter()
-                .any(|(earlier, _)| earlier.starts_with(path) || path.starts_with(earlier))
-            {
-                bail!(
-                    InvalidInput,
-                    "{} is set twice",
-                    schema::display_path(&rules.table.fields, path)
-                );
+                .any(|earlier| earlier.path.starts_with(path) || path.starts_with(&earlier.path));
+            if overlaps {
+                let name = schema::display_path(&rules.table.fields, path);
+                bail!(InvalidInput, "{name} is set twice");
             }
         }
         Ok(Self {
             rules: rules.clone(),
-            values,
+            items,
         })
     }
 
-    fn replaces(&self, column: usize) -> bool {
-        self.values.iter().any(|(path, _)| *path == [column])
+    fn replaces_whole(&self, column: usize) -> bool {
+        self.items.iter().any(|item| item.path == [column])
     }
 
     /// Whether a column may differ in an updated row.
     pub fn may_change(&self, column: usize) -> bool {
-        self.rules.is_generated(column) || self.values.iter().any(|(path, _)| path[0] == column)
+        self.rules.is_generated(column) || self.items.iter().any(|item| item.path[0] == column)
     }
 
     /// The columns that the values read.
-    pub fn inputs(&self) -> impl Iterator<Item = usize> {
-        self.values.iter().flat_map(|(_, value)| value.columns())
+    pub fn input_columns(&self) -> impl Iterator<Item = usize> {
+        self.items.iter().flat_map(|item| item.value.columns())
     }
 
     /// The columns of the old row that an updated row keeps, in whole or in part.
-    pub fn carried(&self) -> Vec<usize> {
-        let table = &self.rules.table;
-        let kept = (0..table.fields.len())
-            .filter(|&column| !self.replaces(column) && !self.rules.is_generated(column));
-        // An updated row keeps its id, and takes the version of the commit.
-        kept.chain(MetadataColumn::tracking(table).into_iter().take(1))
-            .collect()
+    pub fn kept_columns(&self) -> Vec<usize> {
+        let config = &self.rules.table;
+        let kept = (0..config.fields.len())
+            .filter(|&column| !self.replaces_whole(column) && !self.rules.is_generated(column));
+        // An updated row keeps its row id, but not its row commit version.
+        let row_id = MetadataColumn::tracking(config).into_iter().next();
+        kept.chain(row_id).collect()
     }
 
     /// The updated rows, complete and checked. Every value is computed from the old row.
     pub fn update(&self, old: &Rows) -> Result<Rows> {
-        self.assign(old, old.only(&self.carried()))
+        self.assign(old, old.only(&self.kept_columns()))
     }
 
     /// New rows, with a default or NULL in each column that is not set.
@@ -104,56 +94,82 @@ impl Assignments {
         self.assign(source, Rows::without_columns(source.len))
     }
 
-    fn assign(&self, input: &Rows, mut rows: Rows) -> Result<Rows> {
+    /// Evaluates the values on `input`, and stores them in `output`.
+    fn assign(&self, input: &Rows, mut output: Rows) -> Result<Rows> {
         let fields = &self.rules.table.fields;
-        for (path, value) in &self.values {
+        for BoundSetItem { path, value } in &self.items {
             let value = value
                 .evaluate(input)
                 .context(|| format!("cannot set {}", schema::display_path(fields, path)))?;
-            let blank =
-                || arrow::array::new_null_array(&fields[path[0]].data_type.to_arrow(), input.len);
-            let column = match &path[1..] {
-                [] => value,
-                inner => with_field(
-                    &rows.get(path[0]).cloned().unwrap_or_else(blank),
-                    inner,
-                    value,
-                )?,
+            let column = path[0];
+            let nested_path = &path[1..];
+            if nested_path.is_empty() {
+                output.set(column, value);
+                continue;
+            }
+            let parent = match output.get(column) {
+                Some(parent) => parent.clone(),
+                None => new_null_array(&fields[column].data_type.to_arrow(), input.len),
             };
-            rows.set(path[0], column);
+            output.set(column, with_field(&parent, nested_path, value)?);
         }
-        self.rules.complete(rows)
+        self.rules.complete(output)
     }
+}
+
+fn bind_item(rules: &RowRules, scope: &Scope<'_>, item: &SetItem) -> Result<BoundSetItem> {
+    let path = resolve_column(&rules.table.fields, scope, &item.column)?;
+    let sql = item.value.sql().trim();
+    let value = if sql.eq_ignore_ascii_case("default") && path.len() == 1 {
+        rules.default_of(path[0])
+    } else {
+        cast_for_storage(scope.value(sql)?, &rules.table.field(&path).data_type)
+            .context(|| format!("cannot set {}", item.column))?
+    };
+    Ok(BoundSetItem { path, value })
+}
+
+/// SQL lets the column be qualified by the table's alias.
+fn resolve_column(fields: &[Field], scope: &Scope<'_>, name: &str) -> Result<ColumnPath> {
+    let unqualified = schema::resolve_name(fields, name);
+    if unqualified.is_err()
+        && let Some((alias, rest)) = schema::split_name(name).split_first()
+        && !rest.is_empty()
+        && scope.is_target(alias)
+    {
+        return schema::resolve(fields, rest);
+    }
+    unqualified
 }
 
 /// A number is stored as a boolean or a time, or the other way round, only by an explicit CAST.
-fn stored_as(value: BoundExpr, to: &DataType) -> Result<BoundExpr> {
-    let is_foreign = |number: &DataType, other: &DataType| {
-        number.is_numeric() && (other.is_temporal() || *other == DataType::Boolean)
-    };
-    if is_foreign(&value.data_type, to) || is_foreign(to, &value.data_type) {
+fn cast_for_storage(value: BoundExpr, column_type: &DataType) -> Result<BoundExpr> {
+    if needs_explicit_cast(&value.data_type, column_type)
+        || needs_explicit_cast(column_type, &value.data_type)
+    {
         bail!(
             InvalidInput,
-            "a value of type {} cannot be stored as {to} without a CAST",
+            "a value of type {} cannot be stored as {column_type} without a CAST",
             value.data_type
         );
     }
-    value.cast_now(to)
+    value.cast_now(column_type)
 }
 
-/// `parent` with one field replaced. A NULL struct becomes one whose other fields are NULL.
+fn needs_explicit_cast(number: &DataType, other: &DataType) -> bool {
+    number.is_numeric() && (other.is_temporal() || *other == DataType::Boolean)
+}
+
+/// `parent` with the field at `path` replaced. A NULL struct becomes one whose other fields are NULL.
 fn with_field(parent: &ArrayRef, path: &[usize], value: ArrayRef) -> Result<ArrayRef> {
-    let Some((&at, rest)) = path.split_first() else {
+    let Some((&index, rest)) = path.split_first() else {
         return Ok(value);
     };
     let fields = parent.as_struct().fields();
     let mut children = (0..fields.len())
         .map(|child| struct_field(parent, child))
         .collect::<Result<Vec<_>>>()?;
-    children[at] = with_field(&children[at], rest, value)?;
-    Ok(Arc::new(StructArray::try_new(
-        fields.clone(),
-        children,
-        None,
-    )?))
+    children[index] = with_field(&children[index], rest, value)?;
+    let rebuilt = StructArray::try_new(fields.clone(), children, None)?;
+    Ok(Arc::new(rebuilt))
 }

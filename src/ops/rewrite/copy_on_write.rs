@@ -1,166 +1,165 @@
-//! Reads changed files, and writes what takes their place.
-
-use std::sync::Arc;
+//! Reads changed files, and writes the rows that replace them.
+//!
+//! Without deletion vectors a file is read in full, and its unchanged rows are copied. With them, only the changed
+//! rows are read, to update or record them.
 
 use arrow::array::new_null_array;
 use arrow::buffer::BooleanBuffer;
 use futures::TryStreamExt;
+use futures::stream::{self, BoxStream};
 
-use super::apply::{Edit, FileChange};
 use super::assign::Assignments;
-use super::sink::{Sink, Written};
+use super::file_change::{ChangedRows, FileChange, RowAction, RowEdit};
+use super::find::CHUNK_OVERHEAD_BYTES;
+use super::sink::{RecordedRows, SinkDestination, SinkOutput, TableSink};
 use crate::batch::rows::{Rows, choose, spread};
 use crate::error::Result;
+use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::metadata_column::MetadataColumn;
-use crate::protocol::schema::ColumnPath;
-use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::ProgressStage;
 use crate::scan::changes::{DELETE, POSTIMAGE, PREIMAGE};
 use crate::scan::read::{Chunk, FileRead, Reader};
-use crate::storage::staging::Staging;
+use crate::scan::vectors;
 use crate::write::layout::{Content, FileSizing};
 
-pub struct Rewriter {
-    pub table: Arc<TableConfiguration>,
-    pub clustering: Vec<ColumnPath>,
-    pub staging: Staging,
-}
-
 /// What one chunk of a file becomes.
-struct Edited {
-    file: usize,
+struct EditedChunk {
+    file_index: usize,
+    /// `None` if all of its rows were deleted.
     data: Option<Rows>,
-    changes: Vec<(&'static str, Rows)>,
+    recorded: Vec<RecordedRows>,
 }
 
-impl Edited {
+impl EditedChunk {
     fn bytes(&self) -> usize {
-        self.data
+        let data_bytes = self.data.as_ref().map_or(0, Rows::bytes);
+        let recorded_bytes: usize = self.recorded.iter().map(|part| part.rows.bytes()).sum();
+        data_bytes + recorded_bytes + CHUNK_OVERHEAD_BYTES
+    }
+}
+
+/// Writes the data files and change data files that result from applying `edit` to `changes`.
+pub async fn rewrite_files(
+    destination: &SinkDestination,
+    changes: &[FileChange],
+    edit: &RowEdit,
+    stage: &ProgressStage,
+) -> Result<SinkOutput> {
+    let config = &destination.config;
+    let mut chunks = read_and_edit(destination, changes, edit, stage);
+    let mut sink = TableSink::new(
+        destination,
+        Content::Rewritten,
+        FileSizing::default(),
+        edit.recording,
+    )?;
+    let may_change_partition = match &edit.action {
+        RowAction::Delete => false,
+        RowAction::Update(assignments) => config
+            .partition_columns
             .iter()
-            .chain(self.changes.iter().map(|(_, rows)| rows))
-            .map(Rows::bytes)
-            .sum::<usize>()
-            + 64
-    }
-}
-
-impl Rewriter {
-    /// A file that is rewritten is read in full: the predicate chose rows, and has no say here.
-    pub async fn run(
-        &self,
-        changes: &[FileChange],
-        edit: &Edit,
-        stage: &ProgressStage,
-    ) -> Result<Written> {
-        let uses_vectors = self.table.writes_deletion_vectors();
-        let reader = Reader {
-            wants_positions: !uses_vectors,
-            progress: stage.clone(),
-            ..Reader::for_rewrite(&self.staging.storage, &self.table)
-        };
-        let read = |change: &FileChange| match change.rows.clone() {
-            Some(rows) if uses_vectors => Ok(FileRead::only(&change.add, rows)),
-            _ => Ok(FileRead::whole(&change.add)),
-        };
-        let (files, selections, how) = (
-            changes.iter().map(read).collect::<Vec<_>>(),
-            changes.to_vec(),
-            edit.clone(),
-        );
-        let work = move |chunk: Chunk| {
-            let changed = match selections[chunk.file]
-                .rows
-                .as_ref()
-                .filter(|_| !uses_vectors)
-            {
-                Some(rows) => selected(rows, &chunk.positions),
-                None => BooleanBuffer::new_set(chunk.rows.len),
-            };
-            edit_chunk(chunk, &changed, &how)
-        };
-        let mut edited = reader.read_with(futures::stream::iter(files), work, Edited::bytes);
-
-        let mut sink = Sink::new(
-            &self.table,
-            &self.clustering,
-            &self.staging,
-            Content::Rewritten,
-            FileSizing::default(),
-            edit.records_changes,
-        )?;
-        let moves_rows = edit.assignments.as_ref().is_some_and(|it| {
-            self.table
-                .partition_columns
-                .iter()
-                .any(|&at| it.may_change(at))
-        });
-        let mut current = 0;
-        while let Some(Edited {
-            file,
-            data,
-            changes: recorded,
-        }) = edited.try_next().await?
-        {
-            // A file for each file keeps whatever clustering they had.
-            if std::mem::replace(&mut current, file) != file && !uses_vectors && !moves_rows {
-                sink.data.end_files().await?;
-            }
-            for (change_type, rows) in recorded {
-                sink.record(change_type, &rows).await?;
-            }
-            match data {
-                Some(rows) if moves_rows => sink.data.write(rows).await?,
-                Some(rows) => {
-                    sink.data
-                        .write_to(&changes[file].add.partition_values, &rows)
-                        .await?
-                }
-                None => {}
-            }
-        }
-        sink.finish().await
-    }
-}
-
-/// Which of the rising `positions` are in `rows`.
-fn selected(rows: &crate::protocol::deletion_vector::RowSet, positions: &[u64]) -> BooleanBuffer {
-    let (first, last) = (
-        positions.first().copied().unwrap_or(0),
-        positions.last().copied().unwrap_or(0),
-    );
-    let span = crate::scan::vectors::mask(rows, first, (last - first) as usize + 1);
-    if span.len() == positions.len() {
-        span
-    } else {
-        positions
-            .iter()
-            .map(|at| span.value((at - first) as usize))
-            .collect()
-    }
-}
-
-fn edit_chunk(
-    Chunk { file, rows, .. }: Chunk,
-    changed: &BooleanBuffer,
-    edit: &Edit,
-) -> Result<Edited> {
-    let mut edited = Edited {
-        file,
-        data: None,
-        changes: Vec::new(),
+            .any(|&column| assignments.may_change(column)),
     };
-    match &edit.assignments {
-        _ if changed.count_set_bits() == 0 => edited.data = Some(rows),
-        None => {
-            edited.changes.extend(
-                edit.records_changes
-                    .then(|| rows.filter(changed))
-                    .transpose()?
-                    .map(|old| (DELETE, old)),
-            );
-            edited.data = Some(rows.filter(&!changed)?).filter(|kept| kept.len > 0);
+    // One new file for each old one keeps whatever clustering they had.
+    let keeps_file_boundaries = !config.writes_deletion_vectors() && !may_change_partition;
+
+    let mut current_file = 0;
+    while let Some(chunk) = chunks.try_next().await? {
+        if keeps_file_boundaries && chunk.file_index != current_file {
+            sink.data.end_files().await?;
         }
-        Some(assignments) => {
+        current_file = chunk.file_index;
+        for recorded in chunk.recorded {
+            sink.record(recorded.change_type, &recorded.rows).await?;
+        }
+        let Some(rows) = chunk.data else { continue };
+        if may_change_partition {
+            sink.data.write(rows).await?;
+        } else {
+            let partition = &changes[current_file].add.partition_values;
+            sink.data.write_to(partition, &rows).await?;
+        }
+    }
+    sink.finish().await
+}
+
+/// No predicate goes to the reader: pruning by it would skip rows that must be copied.
+fn read_and_edit(
+    destination: &SinkDestination,
+    changes: &[FileChange],
+    edit: &RowEdit,
+    stage: &ProgressStage,
+) -> BoxStream<'static, Result<EditedChunk>> {
+    let reads_whole_files = !destination.config.writes_deletion_vectors();
+    let reader = Reader {
+        wants_positions: reads_whole_files,
+        progress: stage.clone(),
+        ..Reader::for_rewrite(&destination.staging.storage, &destination.config)
+    };
+    let reads: Vec<_> = changes
+        .iter()
+        .map(|change| match &change.rows {
+            ChangedRows::Only(positions) if !reads_whole_files => {
+                Ok(FileRead::only(&change.add, positions.clone()))
+            }
+            _ => Ok(FileRead::whole(&change.add)),
+        })
+        .collect();
+    let changes = changes.to_vec();
+    let edit = edit.clone();
+    reader.read_with(
+        stream::iter(reads),
+        move |chunk| {
+            let changed = match &changes[chunk.file].rows {
+                ChangedRows::Only(positions) if reads_whole_files => {
+                    membership_mask(positions, &chunk.positions)
+                }
+                _ => BooleanBuffer::new_set(chunk.rows.len),
+            };
+            edit_chunk(chunk, &changed, &edit)
+        },
+        EditedChunk::bytes,
+    )
+}
+
+/// Which of the ascending `positions` are in `set`.
+fn membership_mask(set: &RowSet, positions: &[u64]) -> BooleanBuffer {
+    let first = positions.first().copied().unwrap_or(0);
+    let last = positions.last().copied().unwrap_or(0);
+    let span = vectors::mask(set, first, (last - first) as usize + 1);
+    let is_contiguous = span.len() == positions.len();
+    if is_contiguous {
+        return span;
+    }
+    positions
+        .iter()
+        .map(|position| span.value((position - first) as usize))
+        .collect()
+}
+
+fn edit_chunk(chunk: Chunk, changed: &BooleanBuffer, edit: &RowEdit) -> Result<EditedChunk> {
+    let rows = chunk.rows;
+    let mut edited = EditedChunk {
+        file_index: chunk.file,
+        data: None,
+        recorded: Vec::new(),
+    };
+    if changed.count_set_bits() == 0 {
+        edited.data = Some(rows);
+        return Ok(edited);
+    }
+    match &edit.action {
+        RowAction::Delete => {
+            if edit.recording.is_on() {
+                let deleted = rows.filter(changed)?;
+                edited.recorded.push(RecordedRows::new(DELETE, deleted));
+            }
+            let kept = rows.filter(&!changed)?;
+            if kept.len > 0 {
+                edited.data = Some(kept);
+            }
+        }
+        RowAction::Update(assignments) => {
             let old = rows.filter(changed)?;
             let new = assignments.update(&old)?;
             edited.data = Some(if new.len == rows.len {
@@ -168,40 +167,34 @@ fn edit_chunk(
             } else {
                 splice(rows, changed, &new, assignments)?
             });
-            edited.changes.extend(
-                [(PREIMAGE, old), (POSTIMAGE, new)]
-                    .into_iter()
-                    .filter(|_| edit.records_changes),
-            );
+            if edit.recording.is_on() {
+                edited.recorded.push(RecordedRows::new(PREIMAGE, old));
+                edited.recorded.push(RecordedRows::new(POSTIMAGE, new));
+            }
         }
     }
     Ok(edited)
 }
 
-/// Puts updated rows back in their places. The columns that no update touches are not copied.
+/// Puts the `updated` rows back among `rows`, where `changed` is set. Columns that cannot change are not copied.
 fn splice(
     mut rows: Rows,
     changed: &BooleanBuffer,
-    new: &Rows,
+    updated: &Rows,
     assignments: &Assignments,
 ) -> Result<Rows> {
-    let table = &assignments.rules.table;
-    for column in (0..table.fields.len()).filter(|&column| assignments.may_change(column)) {
-        rows.set(
-            column,
-            choose(
-                changed,
-                &spread(new.column(column)?, changed)?,
-                rows.column(column)?,
-            )?,
-        );
+    let config = &assignments.rules.table;
+    for column in 0..config.fields.len() {
+        if assignments.may_change(column) {
+            let new_values = spread(updated.column(column)?, changed)?;
+            rows.set(column, choose(changed, &new_values, rows.column(column)?)?);
+        }
     }
-    let version = MetadataColumn::RowVersion.position(table);
-    if let Some(old) = rows.get(version) {
-        rows.set(
-            version,
-            choose(changed, &new_null_array(old.data_type(), rows.len), old)?,
-        );
+    // A NULL row commit version stands for that of the commit that adds the file.
+    let version_column = MetadataColumn::RowVersion.position(config);
+    if let Some(versions) = rows.get(version_column) {
+        let nulls = new_null_array(versions.data_type(), rows.len);
+        rows.set(version_column, choose(changed, &nulls, versions)?);
     }
     Ok(rows)
 }

@@ -1,7 +1,9 @@
-//! ALTER TABLE's changes to single columns.
+//! ALTER TABLE's changes to single columns: adding, renaming, dropping, widening and annotating them.
 
+use serde_json::Value;
 use sqlparser::tokenizer::Token;
 
+use super::locate::{LocatedField, locate, struct_after, type_after};
 use crate::error::{Context, Result, bail};
 use crate::expr::ddl;
 use crate::expr::tokens::{Cursor, tokenize};
@@ -10,280 +12,322 @@ use crate::protocol::properties;
 use crate::protocol::schema::{self, ColumnMappingMode, ColumnPath, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
 
+/// A change to a column, or nested field, that is already in the table.
 #[derive(Debug, Clone)]
 pub enum ColumnChange {
     Rename(String),
     Drop,
+    /// To this type, as SQL.
     Widen(String),
-    Nullable(bool),
+    SetNotNull,
+    DropNotNull,
     /// Sets or removes one key of the column's metadata.
     Annotate(&'static str, Option<String>),
 }
 
-/// The type that `element`, `key` or `value` leads to.
-fn step_into<'a>(data_type: &'a mut DataType, step: &str) -> Option<&'a mut DataType> {
-    match (data_type, step.to_ascii_lowercase().as_str()) {
-        (DataType::Array { element, .. }, "element") => Some(element),
-        (DataType::Map { key, .. }, "key") => Some(key),
-        (DataType::Map { value, .. }, "value") => Some(value),
-        _ => None,
-    }
-}
-
-/// The last field that `parts` names, as its siblings and its place among them, and any steps left after it.
-fn locate<'a, 'b>(
-    fields: &'a mut Vec<Field>,
-    parts: &'b [String],
-) -> Result<(&'a mut Vec<Field>, usize, &'b [String])> {
-    let at = schema::resolve(fields, &parts[..1])?[0];
-    let mut probe = fields[at].data_type.clone();
-    let (mut inner, mut steps) = (&mut probe, 0);
-    while let Some(step) = parts
-        .get(1 + steps)
-        .filter(|_| !matches!(inner, DataType::Struct(_)))
-    {
-        let Some(next) = step_into(inner, step) else {
-            bail!(InvalidInput, "`{}` has no field `{step}`", parts[steps])
-        };
-        (inner, steps) = (next, steps + 1);
-    }
-    if parts.len() == 1 + steps {
-        return Ok((fields, at, &parts[1..]));
-    }
-    locate(
-        struct_at(&mut fields[at].data_type, &parts[1..=steps])?,
-        &parts[1 + steps..],
-    )
-}
-
-fn type_at<'a>(data_type: &'a mut DataType, steps: &[String]) -> Option<&'a mut DataType> {
-    steps
-        .iter()
-        .try_fold(data_type, |outer, step| step_into(outer, step))
-}
-
-fn struct_at<'a>(data_type: &'a mut DataType, steps: &[String]) -> Result<&'a mut Vec<Field>> {
-    match type_at(data_type, steps) {
-        Some(DataType::Struct(fields)) => Ok(fields),
-        _ => bail!(InvalidInput, "only a struct has fields"),
-    }
-}
-
-pub fn add(draft: &mut ConfigurationEdit, definitions: &str) -> Result<()> {
-    let mut cursor = Cursor::new(definitions)?;
-    let one = |cursor: &mut Cursor<'_>| {
-        let (mut parents, mut name) = (Vec::new(), cursor.name()?);
-        while cursor.eat(".") {
-            parents.push(std::mem::replace(&mut name, cursor.name()?));
-        }
-        let field = ddl::field_named(cursor, name, 0)?;
-        if !field.nullable
-            || field.is_identity()
-            || [schema::GENERATION, schema::DEFAULT]
-                .iter()
-                .any(|key| field.text(key).is_some())
-        {
-            bail!(
-                InvalidInput,
-                "`{}` would be NULL in the rows already there, so it cannot be NOT NULL, generated or have a default",
-                field.name
-            );
-        }
-        let siblings = if parents.is_empty() {
-            &mut draft.fields
-        } else {
-            let (outer, at, steps) = locate(&mut draft.fields, &parents)?;
-            struct_at(&mut outer[at].data_type, steps)?
-        };
-        let place = match cursor.eat("FIRST") {
-            true => 0,
-            false if cursor.eat("AFTER") => schema::resolve(siblings, &[cursor.name()?])?[0] + 1,
-            false => siblings.len(),
-        };
-        siblings.insert(place, field);
-        Ok(())
-    };
-    cursor
-        .list(one)
-        .and_then(|_| cursor.finish())
-        .context(|| "cannot add columns")
-}
-
-/// Refuses a change to a column that an expression mentions. Tokens are compared, as we may not know its functions.
-fn check_unreferenced(table: &TableConfiguration, parts: &[String]) -> Result<()> {
-    let constraints = table
-        .properties()
-        .constraints()
-        .map(|(name, sql)| (format!("the constraint {name}"), sql.to_owned()));
-    let mut others = Vec::new();
-    schema::visit_fields_mut(&mut table.fields.clone(), &mut |field| {
-        let invariant = field
-            .text(schema::INVARIANTS)
-            .and_then(|json| serde_json::from_str::<serde_json::Value>(json).ok());
-        let sql = field
-            .text(schema::GENERATION)
-            .or_else(|| invariant.as_ref()?["expression"]["expression"].as_str());
-        others.extend(sql.map(|sql| {
-            (
-                format!("the expression of `{}`", field.name),
-                sql.to_owned(),
-            )
-        }));
-    });
-    for (owner, sql) in constraints.chain(others) {
-        let tokens = tokenize(&sql)?;
-        let mentions = |part: &String| {
-            tokens.iter().any(
-                |it| matches!(&it.token, Token::Word(word) if schema::same_name(&word.value, part)),
-            )
-        };
-        if parts.iter().all(mentions) {
-            bail!(
-                InvalidInput,
-                "{} is used by {owner} ({sql})",
-                parts.join(".")
-            );
-        }
-    }
-    Ok(())
-}
-
 impl ColumnChange {
+    /// Applies this to the column `name` of `edit`, which started as `config`.
     pub fn apply(
         &self,
-        draft: &mut ConfigurationEdit,
-        table: &TableConfiguration,
+        edit: &mut ConfigurationEdit,
+        config: &TableConfiguration,
         clustering: &[ColumnPath],
         name: &str,
     ) -> Result<()> {
-        let parts = if schema::position(&draft.fields, name).is_some() {
+        let parts = if schema::position(&edit.fields, name).is_some() {
             vec![name.to_owned()]
         } else {
             schema::split_name(name)
         };
-        let path = schema::resolve(&table.fields, &parts).ok();
-        let (siblings, at, steps) = locate(&mut draft.fields, &parts)?;
-        if !steps.is_empty() && !matches!(self, Self::Widen(_)) {
+        let LocatedField {
+            siblings,
+            index,
+            steps,
+        } = locate(&mut edit.fields, &parts)?;
+        let column = NamedColumn {
+            name,
+            path: schema::resolve(&config.fields, &parts).ok(),
+            parts: &parts,
+            steps,
+            config,
+        };
+        self.check_allowed(&column)?;
+
+        let field = &mut siblings[index];
+        match self {
+            Self::SetNotNull => field.nullable = false,
+            Self::DropNotNull => field.nullable = true,
+            Self::Annotate(key, Some(text)) => column.annotate(field, key, text)?,
+            Self::Annotate(key, None) => {
+                field.metadata.shift_remove(*key);
+            }
+            Self::Widen(type_name) => column.widen(field, type_name)?,
+            Self::Rename(new_name) => {
+                let old_name = std::mem::replace(&mut field.name, new_name.clone());
+                if column.is_top_level() {
+                    rename_partition_column(edit, &old_name, new_name);
+                }
+                self.update_stats_columns(edit, &column)?;
+            }
+            Self::Drop => {
+                if column.is_partition() || column.holds_any_of(clustering) {
+                    bail!(
+                        InvalidInput,
+                        "{name} cannot be dropped: the table is partitioned or clustered by it"
+                    );
+                }
+                siblings.remove(index);
+                self.update_stats_columns(edit, &column)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_allowed(&self, column: &NamedColumn<'_>) -> Result<()> {
+        let widens = matches!(self, Self::Widen(_));
+        let removes_name = matches!(self, Self::Rename(_) | Self::Drop);
+        if !column.steps.is_empty() && !widens {
             bail!(
                 InvalidInput,
-                "{name} is part of an array or map, not a column"
+                "{} is part of an array or map, not a column",
+                column.name
             );
         }
-        if matches!(self, Self::Rename(_) | Self::Drop) && table.mapping == ColumnMappingMode::None
-        {
+        if removes_name && column.config.mapping == ColumnMappingMode::None {
             bail!(
                 InvalidInput,
                 "renaming or dropping a column needs column mapping; first set {} to name",
                 properties::MAPPING_MODE
             );
         }
-        if matches!(self, Self::Rename(_) | Self::Drop | Self::Widen(_)) {
-            check_unreferenced(table, &parts)?;
-        }
-        let field = &mut siblings[at];
-        match self {
-            Self::Nullable(nullable) => field.nullable = *nullable,
-            Self::Annotate(schema::DEFAULT, Some(_))
-                if parts.len() > 1
-                    || field.is_identity()
-                    || field.text(schema::GENERATION).is_some() =>
-            {
-                bail!(
-                    InvalidInput,
-                    "{name} is nested or generated, and cannot have a default"
-                )
-            }
-            Self::Annotate(key, Some(text)) => {
-                _ = field.metadata.insert((*key).into(), text.as_str().into())
-            }
-            Self::Annotate(key, None) => _ = field.metadata.shift_remove(*key),
-            Self::Widen(type_name) => {
-                let to = ddl::parse_type_without_length(type_name)?;
-                // The log keeps the old values' spelling, which other engines parse only as an integer.
-                if path
-                    .as_ref()
-                    .is_some_and(|path| table.is_partition(path[0]))
-                    && !to.is_integer()
-                    && to != field.data_type
-                {
-                    bail!(
-                        InvalidInput,
-                        "{name} is a partition column; overwrite the table to change its type"
-                    );
-                }
-                widen(field, steps, &to, table)?
-            }
-            Self::Rename(new_name) => {
-                let old = std::mem::replace(&mut field.name, new_name.clone());
-                draft
-                    .metadata
-                    .partition_columns
-                    .iter_mut()
-                    .filter(|it| parts.len() == 1 && schema::same_name(it, &old))
-                    .for_each(|it| it.clone_from(new_name));
-            }
-            Self::Drop
-                if path.as_ref().is_some_and(|path| {
-                    table.is_partition(path[0]) || clustering.iter().any(|it| it.starts_with(path))
-                }) =>
-            {
-                bail!(
-                    InvalidInput,
-                    "{name} cannot be dropped: the table is partitioned or clustered by it"
-                )
-            }
-            Self::Drop => _ = siblings.remove(at),
-        }
-        if let (Some(path), Some(listed), Self::Rename(_) | Self::Drop) = (
-            path,
-            table.properties().get(properties::STATS_COLUMNS),
-            self,
-        ) {
-            let respell = |item: &str| match schema::resolve_name(&table.fields, item) {
-                Ok(column) if column.starts_with(&path) => matches!(self, Self::Rename(_))
-                    .then(|| schema::display_path(&draft.fields, &column)),
-                _ => Some(item.to_owned()),
-            };
-            let listed: Vec<_> = schema::split_unquoted(listed, ',')
-                .filter_map(respell)
-                .collect();
-            draft.set_property(properties::STATS_COLUMNS, &listed.join(","))?;
+        if removes_name || widens {
+            check_unreferenced(column.config, column.parts)?;
         }
         Ok(())
     }
+
+    /// Carries a rename or drop over to the property that lists the columns with statistics.
+    fn update_stats_columns(
+        &self,
+        edit: &mut ConfigurationEdit,
+        column: &NamedColumn<'_>,
+    ) -> Result<()> {
+        let Some(changed_path) = &column.path else {
+            return Ok(());
+        };
+        let Some(listed) = column.config.properties().get(properties::STATS_COLUMNS) else {
+            return Ok(());
+        };
+        let mut names = Vec::new();
+        for name in schema::split_unquoted(listed, ',') {
+            match schema::resolve_name(&column.config.fields, name) {
+                Ok(path) if path.starts_with(changed_path) => {
+                    if matches!(self, Self::Rename(_)) {
+                        names.push(schema::display_path(&edit.fields, &path));
+                    }
+                }
+                _ => names.push(name.to_owned()),
+            }
+        }
+        edit.set_property(properties::STATS_COLUMNS, &names.join(","))
+    }
 }
 
-fn widen(
+/// The column that a change names, as it is before the change.
+struct NamedColumn<'a> {
+    name: &'a str,
+    /// The name, split at its dots.
+    parts: &'a [String],
+    /// The last parts, if they are steps into an array or map.
+    steps: &'a [String],
+    /// `None` if the name leads through an array or map.
+    path: Option<ColumnPath>,
+    config: &'a TableConfiguration,
+}
+
+impl NamedColumn<'_> {
+    fn is_top_level(&self) -> bool {
+        self.parts.len() == 1
+    }
+
+    fn is_partition(&self) -> bool {
+        let path = self.path.as_ref();
+        path.is_some_and(|path| self.config.is_partition(path[0]))
+    }
+
+    /// Whether one of `paths` is this column, or a field inside it.
+    fn holds_any_of(&self, paths: &[ColumnPath]) -> bool {
+        let own = self.path.as_ref();
+        own.is_some_and(|own| paths.iter().any(|path| path.starts_with(own)))
+    }
+
+    fn annotate(&self, field: &mut Field, key: &str, text: &str) -> Result<()> {
+        if key == schema::DEFAULT && (!self.is_top_level() || is_computed(field)) {
+            bail!(
+                InvalidInput,
+                "{} is nested or generated, and cannot have a default",
+                self.name
+            );
+        }
+        field.metadata.insert(key.into(), text.into());
+        Ok(())
+    }
+
+    fn widen(&self, field: &mut Field, type_name: &str) -> Result<()> {
+        let new_type = ddl::parse_type_without_length(type_name)?;
+        // The log keeps the old values' spelling, which other engines parse only as an integer.
+        if self.is_partition() && !new_type.is_integer() && new_type != field.data_type {
+            bail!(
+                InvalidInput,
+                "{} is a partition column; overwrite the table to change its type",
+                self.name
+            );
+        }
+        widen_field(field, self.steps, &new_type, self.config)
+    }
+}
+
+/// Whether the table fills the column itself.
+fn is_computed(field: &Field) -> bool {
+    field.is_identity() || field.text(schema::GENERATION).is_some()
+}
+
+fn rename_partition_column(edit: &mut ConfigurationEdit, old_name: &str, new_name: &str) {
+    for name in &mut edit.metadata.partition_columns {
+        if schema::same_name(name, old_name) {
+            new_name.clone_into(name);
+        }
+    }
+}
+
+/// Widens the type that `steps` lead to, and records that in the field's metadata for readers of older files.
+fn widen_field(
     field: &mut Field,
     steps: &[String],
-    to: &DataType,
-    table: &TableConfiguration,
+    new_type: &DataType,
+    config: &TableConfiguration,
 ) -> Result<()> {
-    let (name, is_computed) = (
-        field.name.clone(),
-        field.is_identity() || field.text(schema::GENERATION).is_some(),
-    );
-    let Some(current) = type_at(&mut field.data_type, steps).filter(|current| **current != *to)
-    else {
+    let is_computed = is_computed(field);
+    let name = &field.name;
+    let Some(current) = type_after(&mut field.data_type, steps) else {
         return Ok(());
     };
-    if !current.widens_to(to) || is_computed {
+    if current == new_type {
+        return Ok(());
+    }
+    if !current.widens_to(new_type) || is_computed {
         bail!(
             InvalidInput,
-            "`{name}` cannot be widened from {current} to {to}; overwrite the table to change its type"
+            "`{name}` cannot be widened from {current} to {new_type}; \
+             overwrite the table to change its type"
         );
-    } else if !table.properties().is_on(properties::TYPE_WIDENING) {
+    }
+    if !config.properties().is_on(properties::TYPE_WIDENING) {
         bail!(
             InvalidInput,
             "widening `{name}` needs the table property {} set to true",
             properties::TYPE_WIDENING
         );
     }
-    let change = type_change(
-        &std::mem::replace(current, to.clone()),
-        to,
-        &steps.join(".").to_ascii_lowercase(),
-    );
-    record_type_changes(field, vec![change]);
+    let old_type = std::mem::replace(current, new_type.clone());
+    let field_path = steps.join(".").to_ascii_lowercase();
+    record_type_changes(field, vec![type_change(&old_type, new_type, &field_path)]);
+    Ok(())
+}
+
+/// An expression that is stored in a table's metadata.
+struct StoredExpression {
+    /// What it belongs to, for a message.
+    owner: String,
+    sql: String,
+}
+
+/// Refuses a change to a column that an expression mentions. Tokens are compared, as we may not know its functions.
+fn check_unreferenced(config: &TableConfiguration, parts: &[String]) -> Result<()> {
+    for StoredExpression { owner, sql } in stored_expressions(config) {
+        let tokens = tokenize(&sql)?;
+        let mentions_column = parts.iter().all(|part| {
+            let mut tokens = tokens.iter();
+            tokens.any(|spanned| is_word(&spanned.token, part))
+        });
+        if mentions_column {
+            let name = parts.join(".");
+            bail!(InvalidInput, "{name} is used by {owner} ({sql})");
+        }
+    }
+    Ok(())
+}
+
+fn is_word(token: &Token, name: &str) -> bool {
+    matches!(token, Token::Word(word) if schema::same_name(&word.value, name))
+}
+
+/// The table's CHECK constraints, generation expressions and invariants.
+fn stored_expressions(config: &TableConfiguration) -> Vec<StoredExpression> {
+    let mut expressions = Vec::new();
+    for (name, sql) in config.properties().constraints() {
+        expressions.push(StoredExpression {
+            owner: format!("the constraint {name}"),
+            sql: sql.to_owned(),
+        });
+    }
+    schema::visit_fields_mut(&mut config.fields.clone(), &mut |field| {
+        if let Some(sql) = field_expression(field) {
+            let owner = format!("the expression of `{}`", field.name);
+            expressions.push(StoredExpression { owner, sql });
+        }
+    });
+    expressions
+}
+
+/// A field's generation expression, or else its invariant.
+fn field_expression(field: &Field) -> Option<String> {
+    if let Some(sql) = field.text(schema::GENERATION) {
+        return Some(sql.to_owned());
+    }
+    let invariant: Value = serde_json::from_str(field.text(schema::INVARIANTS)?).ok()?;
+    let sql = invariant["expression"]["expression"].as_str()?;
+    Some(sql.to_owned())
+}
+
+/// ADD COLUMNS. `definitions` is a list of `name type [options] [FIRST | AFTER name]`, where a name may be nested.
+pub fn add_columns(edit: &mut ConfigurationEdit, definitions: &str) -> Result<()> {
+    let mut cursor = Cursor::new(definitions)?;
+    cursor
+        .list(|cursor| add_column(&mut edit.fields, cursor))
+        .and_then(|_| cursor.finish())
+        .context(|| "cannot add columns")
+}
+
+fn add_column(columns: &mut Vec<Field>, cursor: &mut Cursor<'_>) -> Result<()> {
+    let mut parent_parts = Vec::new();
+    let mut name = cursor.name()?;
+    while cursor.eat(".") {
+        parent_parts.push(name);
+        name = cursor.name()?;
+    }
+    let field = ddl::field_named(cursor, name, 0)?;
+    if !field.nullable || is_computed(&field) || field.text(schema::DEFAULT).is_some() {
+        bail!(
+            InvalidInput,
+            "`{}` would be NULL in the rows already there, \
+             so it cannot be NOT NULL, generated or have a default",
+            field.name
+        );
+    }
+    let siblings = if parent_parts.is_empty() {
+        columns
+    } else {
+        let parent = locate(columns, &parent_parts)?;
+        struct_after(&mut parent.siblings[parent.index].data_type, parent.steps)?
+    };
+    let position = if cursor.eat("FIRST") {
+        0
+    } else if cursor.eat("AFTER") {
+        schema::resolve(siblings, &[cursor.name()?])?[0] + 1
+    } else {
+        siblings.len()
+    };
+    siblings.insert(position, field);
     Ok(())
 }

@@ -1,184 +1,208 @@
-//! Applies a merge's clauses to rows.
+//! Applies a merge's WHEN clauses to one chunk of rows. These are pure functions, which run on the worker threads.
 
 use arrow::array::AsArray;
 use arrow::buffer::BooleanBuffer;
 
-use super::hash_join::Probe;
-use super::plan::{BoundClause, Plan, inputs};
+use super::hash_join::HashJoin;
+use super::plan::{BoundAction, BoundClause, MergePlan, input_columns};
 use crate::batch::rows::{Rows, is_true};
 use crate::error::{Error, Result, err};
+use crate::ops::rewrite::find::CHUNK_OVERHEAD_BYTES;
+use crate::ops::rewrite::sink::RecordedRows;
 use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::schema;
 use crate::protocol::text::describe_value;
 use crate::scan::changes::{DELETE, INSERT, POSTIMAGE, PREIMAGE};
 use crate::scan::read::Chunk;
 
+/// How many rows some clauses have changed.
+#[derive(Default, Clone, Copy)]
+pub struct ClauseCounts {
+    /// Updated or inserted.
+    pub written: u64,
+    pub deleted: u64,
+}
+
+impl ClauseCounts {
+    pub fn add(&mut self, other: Self) {
+        self.written += other.written;
+        self.deleted += other.deleted;
+    }
+}
+
 /// What the clauses made of one chunk.
 #[derive(Default)]
-pub struct Effects {
-    pub file: usize,
+pub struct ClauseOutput {
+    /// Which of the files being read the chunk is from. Unused for source rows.
+    pub file_index: usize,
     /// Positions that matched a source row.
     pub matched: RowSet,
     /// Positions that leave their file, because they are updated or deleted.
     pub changed: RowSet,
     pub new_rows: Vec<Rows>,
-    pub changes: Vec<(&'static str, Rows)>,
-    /// Rows updated or inserted.
-    pub written: u64,
-    pub deleted: u64,
+    pub recorded: Vec<RecordedRows>,
+    pub counts: ClauseCounts,
 }
 
-impl Effects {
-    pub fn bytes(&self) -> usize {
-        let rows = self
-            .new_rows
-            .iter()
-            .chain(self.changes.iter().map(|(_, rows)| rows));
-        rows.map(Rows::bytes).sum::<usize>() + 2 * self.matched.serialized_size() + 64
+impl ClauseOutput {
+    fn for_chunk(chunk: &Chunk) -> Self {
+        Self {
+            file_index: chunk.file,
+            ..Self::default()
+        }
     }
 
-    /// Applies a clause to target rows.
-    fn change(&mut self, plan: &Plan, clause: &BoundClause, old: Rows) -> Result<()> {
-        let new = clause
-            .assignments
-            .as_ref()
-            .map(|assignments| assignments.update(&old))
-            .transpose()?;
-        *(if new.is_some() {
-            &mut self.written
-        } else {
-            &mut self.deleted
-        }) += old.len as u64;
-        if plan.records_changes() {
-            self.changes
-                .push((if new.is_some() { PREIMAGE } else { DELETE }, old));
-            self.changes.extend(new.clone().map(|new| (POSTIMAGE, new)));
+    pub fn bytes(&self) -> usize {
+        let new_bytes: usize = self.new_rows.iter().map(Rows::bytes).sum();
+        let recorded_bytes: usize = self.recorded.iter().map(|part| part.rows.bytes()).sum();
+        // `changed` is taken to be as large as `matched`.
+        let position_bytes = 2 * self.matched.serialized_size();
+        new_bytes + recorded_bytes + position_bytes + CHUNK_OVERHEAD_BYTES
+    }
+
+    /// Updates or deletes the target rows `old`, as `clause` says.
+    fn change_rows(&mut self, plan: &MergePlan, clause: &BoundClause, old: Rows) -> Result<()> {
+        match &clause.action {
+            BoundAction::Delete => {
+                self.counts.deleted += old.len as u64;
+                if plan.recording().is_on() {
+                    self.recorded.push(RecordedRows::new(DELETE, old));
+                }
+            }
+            BoundAction::Set(assignments) => {
+                let new = assignments.update(&old)?;
+                self.counts.written += old.len as u64;
+                if plan.recording().is_on() {
+                    self.recorded.push(RecordedRows::new(PREIMAGE, old));
+                    self.recorded
+                        .push(RecordedRows::new(POSTIMAGE, new.clone()));
+                }
+                self.new_rows.push(new);
+            }
         }
-        self.new_rows.extend(new);
         Ok(())
     }
 }
 
-/// Each clause with the rows for which it is the first that applies.
-fn dispatch<'a>(
+/// Each clause with the mask of the rows for which it is the first that applies, if there are any.
+fn first_applicable<'a>(
     clauses: &'a [BoundClause],
     rows: &Rows,
 ) -> Result<Vec<(&'a BoundClause, BooleanBuffer)>> {
-    let (mut open, mut taken) = (BooleanBuffer::new_set(rows.len), Vec::new());
+    let mut undecided = BooleanBuffer::new_set(rows.len);
+    let mut applicable = Vec::new();
     for clause in clauses {
         let applies = match &clause.condition {
             Some(condition) => {
-                &open & &is_true(condition.evaluate_where(rows, &open)?.as_boolean())
+                let result = condition.evaluate_where(rows, &undecided)?;
+                &undecided & &is_true(result.as_boolean())
             }
-            None => open.clone(),
+            None => undecided.clone(),
         };
-        open = &open & &!&applies;
-        taken.extend((applies.count_set_bits() > 0).then_some((clause, applies)));
+        undecided = &undecided & &!&applies;
+        if applies.count_set_bits() > 0 {
+            applicable.push((clause, applies));
+        }
     }
-    Ok(taken)
+    Ok(applicable)
 }
 
-/// Only notes which rows of a chunk match.
-pub fn find_matches(probe: &Probe, chunk: &Chunk) -> Result<Effects> {
-    let mut effects = Effects {
-        file: chunk.file,
-        ..Effects::default()
-    };
-    probe.join(&chunk.rows, |pairs| {
-        effects.matched.extend(
-            pairs
-                .target
-                .iter()
-                .map(|&row| chunk.positions[row as usize]),
-        );
+/// Only notes which rows of a chunk match, without applying any clause.
+pub fn find_matches(join: &HashJoin, chunk: &Chunk) -> Result<ClauseOutput> {
+    let mut output = ClauseOutput::for_chunk(chunk);
+    join.probe(&chunk.rows, |pairs| {
+        let positions = pairs
+            .target
+            .iter()
+            .map(|&row| chunk.positions[row as usize]);
+        output.matched.extend(positions);
         Ok(())
     })?;
-    Ok(effects)
+    Ok(output)
 }
 
-/// WHEN MATCHED. `earlier` holds the file's positions that other slices of the source have changed.
-pub fn on_matches(probe: &Probe, chunk: &Chunk, earlier: Option<&RowSet>) -> Result<Effects> {
-    let plan = &probe.plan;
-    let columns = [plan.needs(&plan.matched), inputs(&plan.matched)].concat();
-    let mut effects = Effects {
-        file: chunk.file,
-        ..Effects::default()
-    };
-    probe.join(&chunk.rows, |pairs| {
-        let position = |pair: usize| chunk.positions[pairs.target[pair] as usize];
-        effects
+/// WHEN MATCHED. `already_changed` holds the file's positions that earlier slices of the source have changed.
+pub fn when_matched(
+    join: &HashJoin,
+    chunk: &Chunk,
+    already_changed: &RowSet,
+) -> Result<ClauseOutput> {
+    let plan = &join.plan;
+    let mut columns = plan.target_columns_for(&plan.matched);
+    columns.extend(input_columns(&plan.matched));
+    let mut output = ClauseOutput::for_chunk(chunk);
+    join.probe(&chunk.rows, |pairs| {
+        let position_of = |pair: usize| chunk.positions[pairs.target[pair] as usize];
+        output
             .matched
-            .extend((0..pairs.target.len()).map(position));
-        let rows = probe.side_by_side(&chunk.rows, &pairs, &columns)?;
-        for (clause, applies) in dispatch(&plan.matched, &rows)? {
-            let mut is_first = |pair: usize| {
-                !earlier.is_some_and(|it| it.contains(position(pair)))
-                    && effects.changed.insert(position(pair))
-            };
-            let first =
-                BooleanBuffer::collect_bool(rows.len, |pair| applies.value(pair) && is_first(pair));
-            if let Some(repeat) = (&applies ^ &first)
-                .set_indices()
-                .next()
-                .filter(|_| !plan.allows_duplicates())
+            .extend((0..pairs.target.len()).map(position_of));
+        let joined = join.joined_rows(&chunk.rows, &pairs, &columns)?;
+        for (clause, applies) in first_applicable(&plan.matched, &joined)? {
+            // A target row is changed by the first pair that claims its position.
+            let is_first_change = BooleanBuffer::collect_bool(joined.len, |pair| {
+                applies.value(pair)
+                    && !already_changed.contains(position_of(pair))
+                    && output.changed.insert(position_of(pair))
+            });
+            let is_repeat = &applies ^ &is_first_change;
+            if let Some(pair) = is_repeat.set_indices().next()
+                && !plan.allows_multiple_matches()
             {
-                return Err(ambiguity(plan, &chunk.rows, pairs.target[repeat] as usize));
+                let target_row = pairs.target[pair] as usize;
+                return Err(multiple_matches_error(plan, &chunk.rows, target_row));
             }
-            effects.change(plan, clause, rows.filter(&first)?)?;
+            output.change_rows(plan, clause, joined.filter(&is_first_change)?)?;
         }
         Ok(())
     })?;
-    Ok(effects)
+    Ok(output)
 }
 
-fn ambiguity(plan: &Plan, target: &Rows, row: usize) -> Error {
-    let show = |path: &Vec<usize>| {
-        let value = target
-            .at_path(path)
-            .ok()
-            .filter(|_| path[0] < plan.table.fields.len())?;
-        Some(format!(
-            "{} = {}",
-            schema::display_path(&plan.table.fields, path),
-            describe_value(&value, row)
-        ))
-    };
-    let key: Vec<_> = plan.on.paths().into_iter().filter_map(show).collect();
+fn multiple_matches_error(plan: &MergePlan, target: &Rows, row: usize) -> Error {
+    let fields = &plan.config.fields;
+    let mut key = Vec::new();
+    for path in plan.on.paths() {
+        if path[0] < fields.len()
+            && let Ok(values) = target.at_path(path)
+        {
+            let name = schema::display_path(fields, path);
+            key.push(format!("{name} = {}", describe_value(&values, row)));
+        }
+    }
     err!(
         InvalidInput,
-        "several source rows match the target row with {}, and would each change it; remove the duplicates from the source",
+        "several source rows match the target row with {}, and would each change it; \
+         remove the duplicates from the source",
         key.join(", ")
     )
 }
 
-/// WHEN NOT MATCHED, for source rows that matched nothing.
-pub fn on_new_rows(plan: &Plan, source: &Rows) -> Result<Effects> {
-    let mut effects = Effects::default();
-    for (clause, applies) in dispatch(&plan.not_matched, source)? {
-        let Some(assignments) = &clause.assignments else {
+/// WHEN NOT MATCHED, for source rows that matched no target row.
+pub fn when_not_matched(plan: &MergePlan, source: &Rows) -> Result<ClauseOutput> {
+    let mut output = ClauseOutput::default();
+    for (clause, applies) in first_applicable(&plan.not_matched, source)? {
+        let Some(assignments) = clause.assignments() else {
             continue;
         };
         let rows = assignments.insert(&source.filter(&applies)?)?;
-        effects.written += rows.len as u64;
-        effects
-            .changes
-            .extend(plan.records_changes().then(|| (INSERT, rows.clone())));
-        effects.new_rows.push(rows);
+        output.counts.written += rows.len as u64;
+        if plan.recording().is_on() {
+            output
+                .recorded
+                .push(RecordedRows::new(INSERT, rows.clone()));
+        }
+        output.new_rows.push(rows);
     }
-    Ok(effects)
+    Ok(output)
 }
 
-/// WHEN NOT MATCHED BY SOURCE, for target rows that matched nothing.
-pub fn when_not_matched_by_source(plan: &Plan, chunk: &Chunk) -> Result<Effects> {
-    let mut effects = Effects {
-        file: chunk.file,
-        ..Effects::default()
-    };
-    for (clause, applies) in dispatch(&plan.by_source, &chunk.rows)? {
-        effects
-            .changed
-            .extend(applies.set_indices().map(|row| chunk.positions[row]));
-        effects.change(plan, clause, chunk.rows.filter(&applies)?)?;
+/// WHEN NOT MATCHED BY SOURCE, for a chunk of target rows that no source row matched.
+pub fn when_not_matched_by_source(plan: &MergePlan, chunk: &Chunk) -> Result<ClauseOutput> {
+    let mut output = ClauseOutput::for_chunk(chunk);
+    for (clause, applies) in first_applicable(&plan.not_matched_by_source, &chunk.rows)? {
+        let positions = applies.set_indices().map(|row| chunk.positions[row]);
+        output.changed.extend(positions);
+        output.change_rows(plan, clause, chunk.rows.filter(&applies)?)?;
     }
-    Ok(effects)
+    Ok(output)
 }

@@ -1,4 +1,7 @@
 //! One pass of a merge over a snapshot: it writes the new rows, and finds the old ones that must go.
+//!
+//! Each slice of the source is joined to the target for WHEN MATCHED, and its leftover rows go to WHEN NOT MATCHED.
+//! Only after the last slice is it known which target rows are left for WHEN NOT MATCHED BY SOURCE.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,17 +9,17 @@ use std::sync::Arc;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::clauses::{self, Effects};
-use super::hash_join::Probe;
-use super::plan::Plan;
-use super::source::Source;
+use super::clauses::{self, ClauseCounts, ClauseOutput};
+use super::hash_join::HashJoin;
+use super::plan::{BoundClause, MergePlan};
+use super::source::SpooledSource;
 use crate::error::Result;
 use crate::expr::bound::BoundExpr;
 use crate::expr::pruning::PruningPredicate;
 use crate::ops::job::Job;
-use crate::ops::rewrite::apply::FileChange;
+use crate::ops::rewrite::file_change::FileChange;
 use crate::ops::rewrite::find::deleted_since;
-use crate::ops::rewrite::sink::{Sink, Written};
+use crate::ops::rewrite::sink::{SinkDestination, SinkOutput, TableSink};
 use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::RowSet;
 use crate::runtime::progress::Unit;
@@ -24,414 +27,423 @@ use crate::runtime::task;
 use crate::scan::plan::{Candidate, Planner};
 use crate::scan::read::{Chunk, FileRead, Reader};
 use crate::snapshot::Snapshot;
-use crate::storage::staging::Staging;
 use crate::transaction::conflict::{ReadPredicate, ReadSet};
 use crate::write::layout::{Content, FileSizing};
 
-/// New rows are built from this many source rows at a time.
-const INSERT_ROWS: usize = 1 << 15;
+/// Inserted rows are built from this many source rows at a time.
+const INSERT_BATCH_ROWS: usize = 1 << 15;
 
-/// A target file that the merge looked at.
-struct Seen {
+type ClauseOutputs = BoxStream<'static, Result<ClauseOutput>>;
+
+/// A target file that pruning left, and what the merge does to its rows.
+struct VisitedFile {
     add: Arc<Add>,
+    /// Positions that matched a source row.
     matched: Arc<RowSet>,
+    /// Positions that are updated or deleted.
     changed: Arc<RowSet>,
-    /// Deleted whole, unread.
+    /// Whether WHEN NOT MATCHED BY SOURCE deletes all of it, without reading it.
     is_dropped: bool,
 }
 
-/// Rows written and deleted by one kind of clause.
-#[derive(Default, Clone, Copy)]
-pub struct Tally {
-    pub written: u64,
-    pub deleted: u64,
-}
-
-pub struct Execution {
-    job: Job,
-    pub plan: Arc<Plan>,
-    seen: BTreeMap<String, Seen>,
-    /// What each slice of the source could match; `None` for anything.
-    regions: Vec<Option<Arc<PruningPredicate>>>,
-    pub written: Written,
-    pub matched: Tally,
-    pub inserted: Tally,
-    pub by_source: Tally,
-}
-
-impl Execution {
-    /// `target` is a snapshot under the plan's definition.
-    pub async fn run(
-        job: &Job,
-        plan: Arc<Plan>,
-        target: &Snapshot,
-        mut source: Source,
-        staging: &Staging,
-    ) -> Result<Self> {
-        let mut sink = Sink::new(
-            &plan.table,
-            &target.clustering(),
-            staging,
-            Content::Rewritten,
-            FileSizing::default(),
-            plan.records_changes(),
-        )?;
-        let (written, tally) = (Written::default(), Tally::default());
-        let mut this = Self {
-            job: job.clone(),
-            plan,
-            seen: BTreeMap::new(),
-            regions: Vec::new(),
-            written,
-            matched: tally,
-            inserted: tally,
-            by_source: tally,
-        };
-        while let Some(probe) = this.next_probe(&mut source).await? {
-            // Past one slice, the keys would not fit in memory, and the conflict check does without them.
-            this.regions
-                .push(probe.judge.clone().filter(|_| this.regions.is_empty()));
-            this.match_slice(&probe, target, &mut sink).await?;
-            this.insert_slice(&probe, &mut sink).await?;
+impl VisitedFile {
+    fn new(add: &Arc<Add>) -> Self {
+        Self {
+            add: add.clone(),
+            matched: Arc::default(),
+            changed: Arc::default(),
+            is_dropped: false,
         }
-        this.visit_lone_rows(target, &mut sink).await?;
-        this.written = sink.finish().await?;
-        Ok(this)
     }
 
-    async fn next_probe(&self, source: &mut Source) -> Result<Option<Arc<Probe>>> {
-        let (plan, Some(slice)) = (
-            self.plan.clone(),
-            source.next_slice(self.plan.source_offset).await?,
-        ) else {
+    fn change(&self) -> Option<FileChange> {
+        if self.is_dropped {
+            Some(FileChange::whole_file(&self.add))
+        } else if self.changed.is_empty() {
+            None
+        } else {
+            Some(FileChange::new(&self.add, self.changed.clone()))
+        }
+    }
+
+    /// Whether the merge's result depends on any of the file's rows.
+    fn has_used_rows(&self) -> bool {
+        self.is_dropped || !self.matched.is_empty() || !self.changed.is_empty()
+    }
+
+    /// Whether the merge's result depends on any of these rows.
+    fn uses_any_of(&self, positions: &RowSet) -> bool {
+        if self.is_dropped {
+            return !positions.is_empty();
+        }
+        !positions.is_disjoint(&self.matched) || !positions.is_disjoint(&self.changed)
+    }
+}
+
+/// A finished pass: the files that it wrote, and the target rows that it matched and changed.
+pub struct MergePass {
+    job: Job,
+    pub plan: Arc<MergePlan>,
+    /// By path.
+    visited: BTreeMap<String, VisitedFile>,
+    /// The target rows that the source could match.
+    join_reads: ReadPredicate,
+    pub written: SinkOutput,
+    pub matched: ClauseCounts,
+    pub not_matched: ClauseCounts,
+    pub not_matched_by_source: ClauseCounts,
+}
+
+impl MergePass {
+    /// `target` is a snapshot viewed under the plan's configuration.
+    pub async fn run(
+        job: &Job,
+        plan: Arc<MergePlan>,
+        target: &Snapshot,
+        mut source: SpooledSource,
+        destination: &SinkDestination,
+    ) -> Result<Self> {
+        let sizing = FileSizing::default();
+        let mut sink = TableSink::new(destination, Content::Rewritten, sizing, plan.recording())?;
+        let mut pass = Self {
+            job: job.clone(),
+            plan,
+            visited: BTreeMap::new(),
+            join_reads: ReadPredicate::Nothing,
+            written: SinkOutput::default(),
+            matched: ClauseCounts::default(),
+            not_matched: ClauseCounts::default(),
+            not_matched_by_source: ClauseCounts::default(),
+        };
+        while let Some(join) = pass.build_next_join(&mut source).await? {
+            pass.join_reads = match pass.join_reads {
+                ReadPredicate::Nothing => join.pruning.clone().into(),
+                // The keys of several slices would not fit in memory, so the conflict check does without them.
+                _ => ReadPredicate::Everything,
+            };
+            pass.when_matched(&join, target, &mut sink).await?;
+            pass.when_not_matched(&join, &mut sink).await?;
+        }
+        pass.when_not_matched_by_source(target, &mut sink).await?;
+        pass.written = sink.finish().await?;
+        Ok(pass)
+    }
+
+    async fn build_next_join(&self, source: &mut SpooledSource) -> Result<Option<Arc<HashJoin>>> {
+        let Some(slice) = source.next_slice(self.plan.source_offset).await? else {
             return Ok(None);
         };
-        task::blocking(move || Probe::new(plan, slice).map(|probe| Some(Arc::new(probe)))).await
+        let plan = self.plan.clone();
+        let join = task::blocking(move || HashJoin::build(plan, slice)).await?;
+        Ok(Some(Arc::new(join)))
+    }
+
+    async fn when_matched(
+        &mut self,
+        join: &Arc<HashJoin>,
+        target: &Snapshot,
+        sink: &mut TableSink,
+    ) -> Result<()> {
+        let candidates = Planner::new(target, join.pruning.clone()).collect().await?;
+        let mut files = Vec::with_capacity(candidates.len());
+        for candidate in &candidates {
+            self.visit(&candidate.add);
+            files.push(FileRead::whole(&candidate.add));
+        }
+
+        let join_columns = self.plan.join_columns();
+        let clause_columns = self.plan.target_columns_for(&self.plan.matched);
+        let needs_other_columns = clause_columns
+            .iter()
+            .any(|column| !join_columns.contains(column));
+        if needs_other_columns {
+            // The other columns are then read only for the rows that match.
+            files = self.narrow_to_matches(join, files).await?;
+        }
+
+        let already_changed: Vec<Arc<RowSet>> = files
+            .iter()
+            .map(|file| self.visit(&file.add).changed.clone())
+            .collect();
+        let reader = if needs_other_columns {
+            let columns = [join_columns, clause_columns].concat();
+            self.reader(self.plan.target_columns(columns), None, &files)
+        } else {
+            self.join_column_reader(join, &files)
+        };
+        let join = join.clone();
+        let outputs = read_chunks(&reader, &files, move |chunk| {
+            clauses::when_matched(&join, chunk, &already_changed[chunk.file])
+        });
+        let counts = self.write_outputs(outputs, &files, sink).await?;
+        self.matched.add(counts);
+        Ok(())
+    }
+
+    /// Those of `files` that have a match, each limited to its matching rows.
+    async fn narrow_to_matches(
+        &self,
+        join: &Arc<HashJoin>,
+        files: Vec<FileRead>,
+    ) -> Result<Vec<FileRead>> {
+        let mut matches = vec![RowSet::new(); files.len()];
+        let mut outputs = self.find_matches(join, &files);
+        while let Some(output) = outputs.try_next().await? {
+            matches[output.file_index] |= output.matched;
+        }
+        Ok(files
+            .into_iter()
+            .zip(matches)
+            .filter(|(_, positions)| !positions.is_empty())
+            .map(|(file, positions)| FileRead::only(&file.add, Arc::new(positions)))
+            .collect())
+    }
+
+    fn find_matches(&self, join: &Arc<HashJoin>, files: &[FileRead]) -> ClauseOutputs {
+        let reader = self.join_column_reader(join, files);
+        let join = join.clone();
+        read_chunks(&reader, files, move |chunk| {
+            clauses::find_matches(&join, chunk)
+        })
+    }
+
+    async fn when_not_matched(&mut self, join: &HashJoin, sink: &mut TableSink) -> Result<()> {
+        if self.plan.not_matched.is_empty() {
+            return Ok(());
+        }
+        let is_unmatched = join.unmatched_source_rows();
+        let mut jobs = Vec::new();
+        for start in (0..join.source.len).step_by(INSERT_BATCH_ROWS) {
+            let len = INSERT_BATCH_ROWS.min(join.source.len - start);
+            let plan = self.plan.clone();
+            let rows = join.source.slice(start, len);
+            let is_unmatched = is_unmatched.slice(start, len);
+            let insert = move || clauses::when_not_matched(&plan, &rows.filter(&is_unmatched)?);
+            jobs.push(async move { task::blocking(insert).await });
+        }
+        let outputs = task::in_parallel(jobs, task::cores());
+        let counts = self.write_outputs(outputs, &[], sink).await?;
+        self.not_matched.add(counts);
+        Ok(())
+    }
+
+    /// An anti-join: reads the target's rows, except those that some slice of the source matched.
+    async fn when_not_matched_by_source(
+        &mut self,
+        target: &Snapshot,
+        sink: &mut TableSink,
+    ) -> Result<()> {
+        let plan = self.plan.clone();
+        let by_source_clauses = &plan.not_matched_by_source;
+        if by_source_clauses.is_empty() {
+            return Ok(());
+        }
+        let can_drop_unread =
+            !plan.recording().is_on() && by_source_clauses.iter().all(BoundClause::is_delete);
+        let pruning = self.not_matched_by_source_pruning();
+
+        let mut files = Vec::new();
+        for candidate in Planner::new(target, pruning.clone()).collect().await? {
+            let visited = self.visit(&candidate.add);
+            let applies_to_all_rows = candidate.always && visited.matched.is_empty();
+            if can_drop_unread
+                && applies_to_all_rows
+                && let Some(live_rows) = candidate.add.live_rows()
+            {
+                visited.is_dropped = true;
+                self.not_matched_by_source.deleted += live_rows;
+            } else {
+                files.push(FileRead {
+                    always: candidate.always,
+                    except: Some(visited.matched.clone()),
+                    ..FileRead::whole(&candidate.add)
+                });
+            }
+        }
+        let reader = self.reader(plan.target_columns_for(by_source_clauses), pruning, &files);
+        let outputs = read_chunks(&reader, &files, move |chunk| {
+            clauses::when_not_matched_by_source(&plan, chunk)
+        });
+        let counts = self.write_outputs(outputs, &files, sink).await?;
+        self.not_matched_by_source.add(counts);
+        Ok(())
+    }
+
+    /// The OR of those clauses' conditions; `None` if one has none. ON says nothing of unmatched rows.
+    fn not_matched_by_source_pruning(&self) -> Option<Arc<PruningPredicate>> {
+        let mut conditions = Vec::new();
+        for clause in &self.plan.not_matched_by_source {
+            conditions.push(clause.condition.clone()?);
+        }
+        let predicate = BoundExpr::any(conditions);
+        Some(PruningPredicate::new(predicate, &self.plan.config))
     }
 
     fn reader(
         &self,
         columns: Vec<usize>,
-        judge: Option<Arc<PruningPredicate>>,
+        predicate: Option<Arc<PruningPredicate>>,
         files: &[FileRead],
     ) -> Reader {
-        let progress = self.job.progress.stage(
-            "matching",
-            Unit::Bytes,
-            Some(files.iter().map(|file| file.add.bytes()).sum()),
-        );
+        let total_bytes = files.iter().map(|file| file.add.bytes()).sum();
+        let progress = &self.job.progress;
         Reader {
-            judge,
+            judge: predicate,
             wants_positions: true,
-            progress,
-            ..Reader::new(self.job.storage(), &self.plan.table, columns)
+            progress: progress.stage("matching", Unit::Bytes, Some(total_bytes)),
+            ..Reader::new(self.job.storage(), &self.plan.config, columns)
         }
     }
 
-    /// Reads the key columns of `files`. The source's keys choose row groups and pages; the hash table tests rows.
-    fn probe_files(
-        &self,
-        probe: &Arc<Probe>,
-        files: &[FileRead],
-        work: impl Fn(&Probe, &Chunk) -> Result<Effects> + Send + Sync + 'static,
-    ) -> BoxStream<'static, Result<Effects>> {
-        let reader = Reader {
+    /// The source's keys prune row groups and pages. Testing single rows is left to the hash table.
+    fn join_column_reader(&self, join: &HashJoin, files: &[FileRead]) -> Reader {
+        Reader {
             filters_rows: false,
-            ..self.reader(
-                self.plan.target_columns(self.plan.on.columns()),
-                probe.judge.clone(),
-                files,
-            )
-        };
-        let probe = probe.clone();
-        reader.read_with(
-            stream::iter(files.to_vec()).map(Ok),
-            move |chunk| work(&probe, &chunk),
-            Effects::bytes,
-        )
+            ..self.reader(self.plan.join_columns(), join.pruning.clone(), files)
+        }
     }
 
-    fn see(&mut self, add: &Arc<Add>) -> &mut Seen {
-        let blank = || Seen {
-            add: add.clone(),
-            matched: Arc::default(),
-            changed: Arc::default(),
-            is_dropped: false,
-        };
-        self.seen.entry(add.path.clone()).or_insert_with(blank)
+    fn visit(&mut self, add: &Arc<Add>) -> &mut VisitedFile {
+        self.visited
+            .entry(add.path.clone())
+            .or_insert_with(|| VisitedFile::new(add))
     }
 
-    async fn match_slice(
+    /// Writes the outputs' rows to `sink`, and notes their positions in the `files` that they came from.
+    async fn write_outputs(
         &mut self,
-        probe: &Arc<Probe>,
-        target: &Snapshot,
-        sink: &mut Sink,
-    ) -> Result<()> {
-        let plan = self.plan.clone();
-        let candidates = Planner::new(target, probe.judge.clone()).collect().await?;
-        let mut files: Vec<_> = candidates
-            .iter()
-            .map(|candidate| FileRead::whole(&candidate.add))
-            .collect();
-        files.iter().for_each(|file| _ = self.see(&file.add));
-        let (keys, needs) = (
-            plan.target_columns(plan.on.columns()),
-            plan.needs(&plan.matched),
-        );
-        let keys_suffice = needs.iter().all(|column| keys.contains(column));
-        if !keys_suffice {
-            // Find the matches first, so that the other columns are read only for those.
-            let (mut matches, mut found) = (
-                vec![RowSet::new(); files.len()],
-                self.probe_files(probe, &files, clauses::find_matches),
-            );
-            while let Some(effects) = found.try_next().await? {
-                matches[effects.file] |= effects.matched;
-            }
-            let hits = files
-                .into_iter()
-                .zip(matches)
-                .filter(|(_, rows)| !rows.is_empty());
-            files = hits
-                .map(|(file, rows)| FileRead::only(&file.add, Arc::new(rows)))
-                .collect();
-        }
-        let earlier: Vec<_> = files
-            .iter()
-            .map(|file| {
-                self.seen
-                    .get(&file.add.path)
-                    .map(|seen| seen.changed.clone())
-            })
-            .collect();
-        let work = move |probe: &Probe, chunk: &Chunk| {
-            clauses::on_matches(probe, chunk, earlier[chunk.file].as_deref())
-        };
-        let effects = if keys_suffice {
-            self.probe_files(probe, &files, work)
-        } else {
-            let (reader, probe) = (
-                self.reader(plan.target_columns([keys, needs].concat()), None, &files),
-                probe.clone(),
-            );
-            reader.read_with(
-                stream::iter(files.clone()).map(Ok),
-                move |chunk| work(&probe, &chunk),
-                Effects::bytes,
-            )
-        };
-        self.matched = self.absorb(effects, &files, sink, self.matched).await?;
-        Ok(())
-    }
-
-    async fn insert_slice(&mut self, probe: &Arc<Probe>, sink: &mut Sink) -> Result<()> {
-        let (unmatched, total) = (
-            probe.unmatched(),
-            if self.plan.not_matched.is_empty() {
-                0
-            } else {
-                probe.source.len
-            },
-        );
-        let insert = |start: usize| {
-            let len = INSERT_ROWS.min(total - start);
-            let (plan, rows, unmatched) = (
-                self.plan.clone(),
-                probe.source.slice(start, len),
-                unmatched.slice(start, len),
-            );
-            async move {
-                task::blocking(move || clauses::on_new_rows(&plan, &rows.filter(&unmatched)?)).await
-            }
-        };
-        let effects = task::in_parallel(
-            (0..total).step_by(INSERT_ROWS).map(insert).collect(),
-            task::cores(),
-        );
-        self.inserted = self.absorb(effects, &[], sink, self.inserted).await?;
-        Ok(())
-    }
-
-    /// Only these clauses' own conditions may prune for them: the ON condition says nothing of unmatched rows.
-    fn lone_rows_judge(&self) -> Option<Arc<PruningPredicate>> {
-        let conditions: Option<Vec<BoundExpr>> = self
-            .plan
-            .by_source
-            .iter()
-            .map(|clause| clause.condition.clone())
-            .collect();
-        conditions
-            .map(|conditions| PruningPredicate::new(BoundExpr::any(conditions), &self.plan.table))
-    }
-
-    async fn visit_lone_rows(&mut self, target: &Snapshot, sink: &mut Sink) -> Result<()> {
-        let (plan, judge) = (self.plan.clone(), self.lone_rows_judge());
-        if plan.by_source.is_empty() {
-            return Ok(());
-        }
-        let only_deletes = !plan.records_changes()
-            && plan
-                .by_source
-                .iter()
-                .all(|clause| clause.assignments.is_none());
-        let mut files = Vec::new();
-        for Candidate { add, always } in Planner::new(target, judge.clone()).collect().await? {
-            let seen = self.see(&add);
-            match add
-                .live_rows()
-                .filter(|_| always && only_deletes && seen.matched.is_empty())
-            {
-                Some(rows) => {
-                    seen.is_dropped = true;
-                    self.by_source.deleted += rows;
-                }
-                None => files.push(FileRead {
-                    always,
-                    except: Some(seen.matched.clone()),
-                    ..FileRead::whole(&add)
-                }),
-            }
-        }
-        let reader = self.reader(plan.needs(&plan.by_source), judge, &files);
-        let effects = reader.read_with(
-            stream::iter(files.clone()).map(Ok),
-            move |chunk| clauses::when_not_matched_by_source(&plan, &chunk),
-            Effects::bytes,
-        );
-        self.by_source = self.absorb(effects, &files, sink, self.by_source).await?;
-        Ok(())
-    }
-
-    async fn absorb(
-        &mut self,
-        mut all: BoxStream<'static, Result<Effects>>,
+        mut outputs: ClauseOutputs,
         files: &[FileRead],
-        sink: &mut Sink,
-        mut tally: Tally,
-    ) -> Result<Tally> {
-        while let Some(effects) = all.try_next().await? {
-            if let Some(file) = files
-                .get(effects.file)
-                .filter(|_| !effects.matched.is_empty() || !effects.changed.is_empty())
-            {
-                let seen = self.see(&file.add);
-                *Arc::make_mut(&mut seen.matched) |= effects.matched;
-                *Arc::make_mut(&mut seen.changed) |= effects.changed;
+        sink: &mut TableSink,
+    ) -> Result<ClauseCounts> {
+        let mut counts = ClauseCounts::default();
+        while let Some(output) = outputs.try_next().await? {
+            let has_positions = !output.matched.is_empty() || !output.changed.is_empty();
+            if has_positions && let Some(file) = files.get(output.file_index) {
+                let visited = self.visit(&file.add);
+                *Arc::make_mut(&mut visited.matched) |= output.matched;
+                *Arc::make_mut(&mut visited.changed) |= output.changed;
             }
-            tally = Tally {
-                written: tally.written + effects.written,
-                deleted: tally.deleted + effects.deleted,
-            };
-            for (change_type, rows) in effects.changes {
-                sink.record(change_type, &rows).await?;
+            counts.add(output.counts);
+            for recorded in output.recorded {
+                sink.record(recorded.change_type, &recorded.rows).await?;
             }
-            for rows in effects.new_rows {
+            for rows in output.new_rows {
                 sink.data.write(rows).await?;
             }
         }
-        Ok(tally)
+        Ok(counts)
     }
 
-    pub fn files_seen(&self) -> u64 {
-        self.seen.values().filter(|seen| !seen.is_dropped).count() as u64
+    pub fn files_probed(&self) -> u64 {
+        let probed = self.visited.values().filter(|file| !file.is_dropped);
+        probed.count() as u64
     }
 
+    /// The old rows that must leave the table.
     pub fn changes(&self) -> Vec<FileChange> {
-        let change = |seen: &Seen| match seen.is_dropped {
-            true => Some(FileChange {
-                add: seen.add.clone(),
-                rows: None,
-            }),
-            false => {
-                (!seen.changed.is_empty()).then(|| FileChange::new(&seen.add, seen.changed.clone()))
-            }
-        };
-        self.seen.values().filter_map(change).collect()
+        let files = self.visited.values();
+        files.filter_map(VisitedFile::change).collect()
     }
 
     pub fn reads(&self) -> ReadSet {
-        let lone = (!self.plan.by_source.is_empty()).then(|| self.lone_rows_judge());
-        let parts: Option<Vec<BoundExpr>> = self
-            .regions
-            .iter()
-            .chain(&lone)
-            .map(|judge| Some(judge.as_ref()?.predicate().clone()))
-            .collect();
-        let region = parts.map_or(ReadPredicate::Everything, |parts| {
-            ReadPredicate::Matching(PruningPredicate::new(
-                BoundExpr::any(parts),
-                &self.plan.table,
-            ))
-        });
-        ReadSet::new(
-            region,
-            self.seen.values().map(|seen| seen.add.as_ref()),
-            &self.job.storage().root,
-        )
+        let files = self.visited.values().map(|file| file.add.as_ref());
+        ReadSet::new(self.read_predicate(), files, &self.job.storage().root)
     }
 
-    /// Moves onto a newer snapshot, if running again there would give the same rows: other writers touched
-    /// none that we matched or changed, and added none that we would have.
-    pub async fn rebase(&mut self, target: &Snapshot, mut source: Source) -> Result<bool> {
-        let mut current = BTreeMap::new();
-        if !self.plan.by_source.is_empty() {
-            let candidates = Planner::new(target, self.lone_rows_judge())
-                .collect()
+    /// The rows that the source could match, or that WHEN NOT MATCHED BY SOURCE could change.
+    fn read_predicate(&self) -> ReadPredicate {
+        let mut alternatives = Vec::new();
+        match &self.join_reads {
+            ReadPredicate::Nothing => {}
+            ReadPredicate::Matching(pruning) => alternatives.push(pruning.predicate().clone()),
+            ReadPredicate::Everything => return ReadPredicate::Everything,
+        }
+        if !self.plan.not_matched_by_source.is_empty() {
+            let Some(pruning) = self.not_matched_by_source_pruning() else {
+                return ReadPredicate::Everything;
+            };
+            alternatives.push(pruning.predicate().clone());
+        }
+        let predicate = BoundExpr::any(alternatives);
+        ReadPredicate::Matching(PruningPredicate::new(predicate, &self.plan.config))
+    }
+
+    /// Moves onto a newer snapshot, if a pass over it would give the same rows: other writers touched none that we
+    /// matched or changed, and added none that we would have. After `false`, the pass is of no further use.
+    pub async fn rebase(&mut self, target: &Snapshot, mut source: SpooledSource) -> Result<bool> {
+        let mut current_files = BTreeMap::new();
+        if !self.plan.not_matched_by_source.is_empty() {
+            let pruning = self.not_matched_by_source_pruning();
+            let candidates = Planner::new(target, pruning).collect().await?;
+            if !self.unvisited(&candidates).is_empty() {
+                return Ok(false);
+            }
+            current_files.extend(by_path(candidates));
+        }
+        while let Some(join) = self.build_next_join(&mut source).await? {
+            let candidates = Planner::new(target, join.pruning.clone()).collect().await?;
+            let has_new_matches = self
+                .find_matches(&join, &self.unvisited(&candidates))
+                .try_any(async |output| !output.matched.is_empty())
                 .await?;
-            if candidates
-                .iter()
-                .any(|candidate| !self.seen.contains_key(&candidate.add.path))
-            {
+            if has_new_matches {
                 return Ok(false);
             }
-            current.extend(
-                candidates
-                    .into_iter()
-                    .map(|candidate| (candidate.add.path.clone(), candidate.add)),
-            );
+            current_files.extend(by_path(candidates));
         }
-        while let Some(probe) = self.next_probe(&mut source).await? {
-            let candidates = Planner::new(target, probe.judge.clone()).collect().await?;
-            let fresh: Vec<_> = candidates
-                .iter()
-                .filter(|it| !self.seen.contains_key(&it.add.path))
-                .map(|it| FileRead::whole(&it.add))
-                .collect();
-            if self
-                .probe_files(&probe, &fresh, clauses::find_matches)
-                .try_any(async |effects| !effects.matched.is_empty())
-                .await?
-            {
-                return Ok(false);
-            }
-            current.extend(
-                candidates
-                    .into_iter()
-                    .map(|candidate| (candidate.add.path.clone(), candidate.add)),
-            );
-        }
-        for (path, seen) in std::mem::take(&mut self.seen) {
-            let Some(now) = current.remove(&path) else {
-                if seen.is_dropped || !seen.matched.is_empty() || !seen.changed.is_empty() {
+        self.update_visited(current_files).await
+    }
+
+    fn unvisited(&self, candidates: &[Candidate]) -> Vec<FileRead> {
+        candidates
+            .iter()
+            .filter(|candidate| !self.visited.contains_key(&candidate.add.path))
+            .map(|candidate| FileRead::whole(&candidate.add))
+            .collect()
+    }
+
+    /// Takes `current_files` as the visited ones. False if a row that the pass used is gone, or a deleted one is back.
+    async fn update_visited(
+        &mut self,
+        mut current_files: BTreeMap<String, Arc<Add>>,
+    ) -> Result<bool> {
+        for (path, mut file) in std::mem::take(&mut self.visited) {
+            let Some(current) = current_files.remove(&path) else {
+                if file.has_used_rows() {
                     return Ok(false);
                 }
                 continue;
             };
-            let is_harmless = |gone: RowSet| {
-                gone.is_empty()
-                    || (!seen.is_dropped
-                        && gone.is_disjoint(&seen.matched)
-                        && gone.is_disjoint(&seen.changed))
+            let Some(deleted) = deleted_since(self.job.storage(), &file.add, &current).await?
+            else {
+                return Ok(false);
             };
-            if !deleted_since(self.job.storage(), &seen.add, &now)
-                .await?
-                .is_some_and(is_harmless)
-            {
+            if file.uses_any_of(&deleted) {
                 return Ok(false);
             }
-            self.seen.insert(path, Seen { add: now, ..seen });
+            file.add = current;
+            self.visited.insert(path, file);
         }
-        current.values().for_each(|add| _ = self.see(add));
+        for add in current_files.values() {
+            self.visit(add);
+        }
         Ok(true)
     }
+}
+
+/// Runs `apply` on each chunk of `files`, in parallel and in order.
+fn read_chunks(
+    reader: &Reader,
+    files: &[FileRead],
+    apply: impl Fn(&Chunk) -> Result<ClauseOutput> + Send + Sync + 'static,
+) -> ClauseOutputs {
+    let files = stream::iter(files.to_vec()).map(Ok);
+    reader.read_with(files, move |chunk| apply(&chunk), ClauseOutput::bytes)
+}
+
+fn by_path(candidates: Vec<Candidate>) -> impl Iterator<Item = (String, Arc<Add>)> {
+    candidates
+        .into_iter()
+        .map(|candidate| (candidate.add.path.clone(), candidate.add))
 }

@@ -1,4 +1,7 @@
-//! A hash table over one slice of the source. A hash only proposes pairs; the whole ON condition decides.
+//! The hash join of a merge. One slice of the source is the build side, and chunks of the target probe it.
+//!
+//! Equal hashes only make a pair a candidate; the whole ON condition then decides. So a condition without equalities
+//! needs no other code: every row has the same hash, and the join is a nested loop.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,7 +10,7 @@ use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, Int32Type, Int64Type};
 
-use super::plan::Plan;
+use super::plan::{JoinKey, MergePlan};
 use crate::batch::rows::{Rows, struct_field, validity};
 use crate::error::Result;
 use crate::expr::bound::{BoundExpr, Op};
@@ -16,178 +19,239 @@ use crate::expr::conform::{CastMode, conform};
 use crate::expr::pruning::PruningPredicate;
 use crate::index::keys::for_each_hash;
 
-const END: u32 = u32::MAX;
-/// Pairs are tested this many at a time, so that a key that repeats on both sides cannot exhaust memory.
-const PAIRS: usize = 8192;
+/// Candidates are tested this many at a time, so that a key that repeats on both sides cannot exhaust memory.
+const MAX_CANDIDATE_PAIRS: usize = 8192;
+/// The table is kept sparse: most target rows match nothing, and should find an empty bucket.
+const BUCKETS_PER_ROW: usize = 4;
+const END_OF_CHAIN: u32 = u32::MAX;
+/// Digits of pi and of the golden ratio, as constants with well-spread bits.
+const HASH_SEED: u64 = 0x243f_6a88_85a3_08d3;
+const HASH_MULTIPLIER: u128 = 0x9e37_79b9_7f4a_7c15;
 
-pub struct Probe {
-    pub plan: Arc<Plan>,
-    pub source: Rows,
-    /// Which target rows can match at all; `None` if any can.
-    pub judge: Option<Arc<PruningPredicate>>,
-    hashes: Vec<u64>,
-    heads: Vec<u32>,
-    next: Vec<u32>,
-    matched: Vec<AtomicBool>,
-}
-
-/// Row `target[i]` of a chunk goes with row `source[i]` of the slice. Targets never decrease.
+/// Row `target[i]` of a chunk goes with row `source[i]` of the slice. Target rows are in ascending order.
 #[derive(Default)]
-pub struct Pairs {
+pub struct RowPairs {
     pub target: Vec<u32>,
     pub source: Vec<u32>,
 }
 
-fn mix(hash: u64, value: u64) -> u64 {
-    let product = u128::from(hash ^ value ^ 0x243f_6a88_85a3_08d3) * 0x9e37_79b9_7f4a_7c15;
-    (product >> 64) as u64 ^ product as u64
+/// The build side: a slice of the source, hashed on the join keys. Many threads may probe it at once.
+pub struct HashJoin {
+    pub plan: Arc<MergePlan>,
+    pub source: Rows,
+    /// Which target rows can match at all; `None` if any can.
+    pub pruning: Option<Arc<PruningPredicate>>,
+    hash_table: ChainedHashTable,
+    /// For each source row, whether a target row has matched it.
+    is_matched: Vec<AtomicBool>,
 }
 
-/// A NULL, or a type with no hash, leaves the row's hash as it is.
-fn mix_column(hashes: &mut [u64], array: &ArrayRef) -> Result<()> {
-    fn integers<T: Copy + Into<i64>>(hashes: &mut [u64], values: &[T], array: &dyn Array) {
-        match array.nulls() {
-            None => hashes
-                .iter_mut()
-                .zip(values)
-                .for_each(|(hash, value)| *hash = mix(*hash, (*value).into() as u64)),
-            Some(nulls) => nulls
-                .valid_indices()
-                .for_each(|row| hashes[row] = mix(hashes[row], values[row].into() as u64)),
-        }
-    }
-    match array.data_type() {
-        DataType::Int64 => integers(hashes, array.as_primitive::<Int64Type>().values(), array),
-        DataType::Int32 => integers(hashes, array.as_primitive::<Int32Type>().values(), array),
-        DataType::Struct(fields) => {
-            (0..fields.len()).try_for_each(|at| mix_column(hashes, &struct_field(array, at)?))?
-        }
-        _ => drop(for_each_hash(array, |row, hash| {
-            hashes[row] = mix(hashes[row], hash)
-        })),
-    }
-    Ok(())
-}
-
-/// A widened column and its keys, back in the column's own type: only a bare column has an index and buckets.
-fn in_column_type<'a>(target: &'a BoundExpr, keys: &ArrayRef) -> Result<(&'a BoundExpr, ArrayRef)> {
-    match (&target.op, target.args.as_slice()) {
-        (Op::Cast(_), [column])
-            if column.as_column().is_some() && column.data_type.widens_to(&target.data_type) =>
-        {
-            Ok((column, conform(keys, &column.data_type, CastMode::TryCast)?))
-        }
-        _ => Ok((target, keys.clone())),
-    }
-}
-
-impl Probe {
-    /// Blocks.
-    pub fn new(plan: Arc<Plan>, source: Rows) -> Result<Self> {
-        let (mut hashes, mut joinable) = (vec![0; source.len], BooleanBuffer::new_set(source.len));
-        let mut terms = plan.target_terms.clone();
+impl HashJoin {
+    /// Hashes `source`. This is CPU work, to be kept off the async threads.
+    pub fn build(plan: Arc<MergePlan>, source: Rows) -> Result<Self> {
+        let mut hashes = vec![0; source.len];
+        let mut can_match = BooleanBuffer::new_set(source.len);
+        let mut target_conjuncts = plan.target_conjuncts.clone();
         for key in &plan.keys {
             let values = key.source.evaluate(&source)?;
-            mix_column(&mut hashes, &values)?;
+            hash_column(&mut hashes, &values)?;
             if !key.is_null_safe {
-                joinable = &joinable & &validity(&values);
+                can_match = &can_match & &validity(&values);
             }
             if key.target.data_type.is_primitive() {
-                let (tested, values) = in_column_type(&key.target, &values)?;
-                let set = ValueSet::new(&values)?;
-                let null = (set.has_null && key.is_null_safe)
-                    .then(|| BoundExpr::predicate(Op::IsNull, vec![tested.clone()]));
-                let listed = BoundExpr::predicate(Op::In(Arc::new(set)), vec![tested.clone()]);
-                terms.push(BoundExpr::any(null.into_iter().chain([listed]).collect()));
+                target_conjuncts.push(target_key_in(key, &values)?);
             }
         }
-        // Mostly empty, because most target rows match nothing and should find that out at once.
-        let mut heads = vec![END; (source.len * 4).next_power_of_two()];
-        let mut next = vec![END; source.len];
-        for row in joinable.set_indices() {
-            let slot = hashes[row] as usize & (heads.len() - 1);
-            next[row] = std::mem::replace(&mut heads[slot], row as u32);
-        }
-        let judge =
-            (!terms.is_empty()).then(|| PruningPredicate::new(BoundExpr::all(terms), &plan.table));
+        let pruning = if target_conjuncts.is_empty() {
+            None
+        } else {
+            let predicate = BoundExpr::all(target_conjuncts);
+            Some(PruningPredicate::new(predicate, &plan.config))
+        };
         Ok(Self {
-            matched: (0..source.len).map(|_| AtomicBool::new(false)).collect(),
+            hash_table: ChainedHashTable::new(hashes, &can_match),
+            is_matched: (0..source.len).map(|_| AtomicBool::new(false)).collect(),
             plan,
             source,
-            judge,
-            hashes,
-            heads,
-            next,
+            pruning,
         })
     }
 
     /// Calls `visit` with the pairs for which ON is TRUE, and marks their source rows as matched.
-    pub fn join(&self, target: &Rows, mut visit: impl FnMut(Pairs) -> Result<()>) -> Result<()> {
+    pub fn probe(
+        &self,
+        target: &Rows,
+        mut visit: impl FnMut(RowPairs) -> Result<()>,
+    ) -> Result<()> {
         let mut hashes = vec![0; target.len];
-        self.plan
-            .keys
-            .iter()
-            .try_for_each(|key| mix_column(&mut hashes, &key.target.evaluate(target)?))?;
-        let mut proposed = Pairs::default();
-        for (row, hash) in hashes.iter().enumerate() {
-            let mut at = self.heads[*hash as usize & (self.heads.len() - 1)];
-            while at != END {
-                if self.hashes[at as usize] == *hash {
-                    proposed.target.push(row as u32);
-                    proposed.source.push(at);
-                    if proposed.target.len() == PAIRS {
-                        visit(self.confirm(target, std::mem::take(&mut proposed))?)?;
+        for key in &self.plan.keys {
+            hash_column(&mut hashes, &key.target.evaluate(target)?)?;
+        }
+        let hash_table = &self.hash_table;
+        let mut candidates = RowPairs::default();
+        for (target_row, &hash) in hashes.iter().enumerate() {
+            let mut source_row = hash_table.first_in_bucket(hash);
+            while source_row != END_OF_CHAIN {
+                if hash_table.hashes[source_row as usize] == hash {
+                    candidates.target.push(target_row as u32);
+                    candidates.source.push(source_row);
+                    if candidates.target.len() == MAX_CANDIDATE_PAIRS {
+                        visit(self.keep_matches(target, std::mem::take(&mut candidates))?)?;
                     }
                 }
-                at = self.next[at as usize];
+                source_row = hash_table.next_in_bucket[source_row as usize];
             }
         }
-        if proposed.target.is_empty() {
-            Ok(())
-        } else {
-            visit(self.confirm(target, proposed)?)
+        if !candidates.target.is_empty() {
+            visit(self.keep_matches(target, candidates)?)?;
         }
+        Ok(())
     }
 
-    fn confirm(&self, target: &Rows, proposed: Pairs) -> Result<Pairs> {
-        let holds = self.plan.on.select(&self.side_by_side(
-            target,
-            &proposed,
-            &self.plan.on.columns(),
-        )?)?;
-        let keep = |rows: &[u32]| holds.set_indices().map(|at| rows[at]).collect::<Vec<_>>();
-        let pairs = Pairs {
-            target: keep(&proposed.target),
-            source: keep(&proposed.source),
+    fn keep_matches(&self, target: &Rows, candidates: RowPairs) -> Result<RowPairs> {
+        let on = &self.plan.on;
+        let is_match = on.select(&self.joined_rows(target, &candidates, &on.columns())?)?;
+        let matches = RowPairs {
+            target: select_rows(&candidates.target, &is_match),
+            source: select_rows(&candidates.source, &is_match),
         };
-        pairs
-            .source
-            .iter()
-            .for_each(|&row| self.matched[row as usize].store(true, Ordering::Relaxed));
-        Ok(pairs)
+        for &row in &matches.source {
+            self.is_matched[row as usize].store(true, Ordering::Relaxed);
+        }
+        Ok(matches)
     }
 
     /// One row for each pair, with these columns of either side.
-    pub fn side_by_side(&self, target: &Rows, pairs: &Pairs, columns: &[usize]) -> Result<Rows> {
-        let mut rows = target
-            .only(columns)
-            .take(&UInt32Array::from(pairs.target.clone()))?;
-        let source = self
-            .source
-            .only(columns)
-            .take(&UInt32Array::from(pairs.source.clone()))?;
-        source
-            .columns
-            .into_iter()
-            .enumerate()
-            .for_each(|(at, array)| array.into_iter().for_each(|array| rows.set(at, array)));
-        Ok(rows)
+    pub fn joined_rows(&self, target: &Rows, pairs: &RowPairs, columns: &[usize]) -> Result<Rows> {
+        let target_indices = UInt32Array::from(pairs.target.clone());
+        let source_indices = UInt32Array::from(pairs.source.clone());
+        let mut joined = target.only(columns).take(&target_indices)?;
+        let source = self.source.only(columns).take(&source_indices)?;
+        for (column, array) in source.columns.into_iter().enumerate() {
+            if let Some(array) = array {
+                joined.set(column, array);
+            }
+        }
+        Ok(joined)
     }
 
-    pub fn unmatched(&self) -> BooleanBuffer {
-        self.matched
+    /// The source rows that no probe has matched so far.
+    pub fn unmatched_source_rows(&self) -> BooleanBuffer {
+        self.is_matched
             .iter()
-            .map(|matched| !matched.load(Ordering::Relaxed))
+            .map(|is_matched| !is_matched.load(Ordering::Relaxed))
             .collect()
     }
+}
+
+fn select_rows(rows: &[u32], mask: &BooleanBuffer) -> Vec<u32> {
+    mask.set_indices().map(|index| rows[index]).collect()
+}
+
+/// Row numbers by hash. The rows of a bucket form a linked list, which ends in [`END_OF_CHAIN`].
+struct ChainedHashTable {
+    /// By row.
+    hashes: Vec<u64>,
+    /// By bucket, of which there is a power of two.
+    bucket_heads: Vec<u32>,
+    /// By row.
+    next_in_bucket: Vec<u32>,
+}
+
+impl ChainedHashTable {
+    fn new(hashes: Vec<u64>, included: &BooleanBuffer) -> Self {
+        let bucket_count = (hashes.len() * BUCKETS_PER_ROW).next_power_of_two();
+        let mut table = Self {
+            bucket_heads: vec![END_OF_CHAIN; bucket_count],
+            next_in_bucket: vec![END_OF_CHAIN; hashes.len()],
+            hashes,
+        };
+        for row in included.set_indices() {
+            let bucket = table.bucket_of(table.hashes[row]);
+            table.next_in_bucket[row] = table.bucket_heads[bucket];
+            table.bucket_heads[bucket] = row as u32;
+        }
+        table
+    }
+
+    fn bucket_of(&self, hash: u64) -> usize {
+        hash as usize & (self.bucket_heads.len() - 1)
+    }
+
+    fn first_in_bucket(&self, hash: u64) -> u32 {
+        self.bucket_heads[self.bucket_of(hash)]
+    }
+}
+
+/// Combines each row's hash with its value in `array`. A NULL, or a type with no hash, leaves it as it is.
+fn hash_column(hashes: &mut [u64], array: &ArrayRef) -> Result<()> {
+    match array.data_type() {
+        DataType::Int64 => hash_integers(hashes, array.as_primitive::<Int64Type>().values(), array),
+        DataType::Int32 => hash_integers(hashes, array.as_primitive::<Int32Type>().values(), array),
+        DataType::Struct(fields) => {
+            for index in 0..fields.len() {
+                hash_column(hashes, &struct_field(array, index)?)?;
+            }
+        }
+        _ => {
+            for_each_hash(array, |row, hash| hashes[row] = combine(hashes[row], hash));
+        }
+    }
+    Ok(())
+}
+
+fn hash_integers<T: Copy + Into<i64>>(hashes: &mut [u64], values: &[T], array: &dyn Array) {
+    match array.nulls() {
+        None => {
+            for (hash, &value) in hashes.iter_mut().zip(values) {
+                *hash = combine(*hash, value.into() as u64);
+            }
+        }
+        Some(nulls) => {
+            for row in nulls.valid_indices() {
+                hashes[row] = combine(hashes[row], values[row].into() as u64);
+            }
+        }
+    }
+}
+
+/// A folded multiply: the high and low halves of the product, XORed.
+fn combine(hash: u64, value: u64) -> u64 {
+    let product = u128::from(hash ^ value ^ HASH_SEED) * HASH_MULTIPLIER;
+    (product >> 64) as u64 ^ product as u64
+}
+
+/// `key.target IN (source_values)`, by which the target is pruned.
+fn target_key_in(key: &JoinKey, source_values: &ArrayRef) -> Result<BoundExpr> {
+    // Only a bare column has a bloom filter index or derived partitions, so a widening cast moves to the values.
+    let tested = widened_column(&key.target);
+    let set = match tested {
+        Some(column) => ValueSet::new(&conform(
+            source_values,
+            &column.data_type,
+            CastMode::TryCast,
+        )?)?,
+        None => ValueSet::new(source_values)?,
+    };
+    let tested = tested.unwrap_or(&key.target);
+
+    let mut alternatives = Vec::new();
+    if set.has_null && key.is_null_safe {
+        alternatives.push(BoundExpr::predicate(Op::IsNull, vec![tested.clone()]));
+    }
+    let is_listed = BoundExpr::predicate(Op::In(Arc::new(set)), vec![tested.clone()]);
+    alternatives.push(is_listed);
+    Ok(BoundExpr::any(alternatives))
+}
+
+/// The column, if `expr` casts one to a wider type.
+fn widened_column(expr: &BoundExpr) -> Option<&BoundExpr> {
+    if matches!(expr.op, Op::Cast(_))
+        && let [column] = expr.args.as_slice()
+        && column.as_column().is_some()
+        && column.data_type.widens_to(&expr.data_type)
+    {
+        return Some(column);
+    }
+    None
 }

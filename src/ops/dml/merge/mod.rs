@@ -1,20 +1,35 @@
-//! MERGE. The source is hashed, a budget's worth at a time, and the target is probed by its key columns.
+//! MERGE: updates, deletes and inserts rows by how they match those of a source, in one commit.
+//!
+//! The source is read once, and joined to the target a slice at a time: the slice is the build side of a hash join,
+//! its keys prune the target's files, and the remaining files probe it with their key columns. Updated and inserted
+//! rows go to new files, and the old rows are deleted as by a DELETE. There is no commit if nothing changes.
+//!
+//! The read set is the files that pruning left, and the rows that the keys could match. After a conflict, the files
+//! already written are kept if the other writer touched no row that matters; otherwise the join is run again.
+//!
+//! The builder fills in a `request`, which `bind` turns into a `plan`. `run` spools the `source`, and drives the
+//! attempts. In each, `execute` makes a pass over the target with the `hash_join`, and applies the `clauses` to the
+//! rows that it gives.
 
+mod bind;
 mod clauses;
 mod execute;
 mod hash_join;
 mod plan;
+mod request;
 mod run;
 mod source;
 
+use arrow::datatypes::Schema;
 use serde::Serialize;
 
+use self::request::{ClauseAction, ClauseKind, MergeRequest, WhenClause};
 use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
-use crate::error::Result;
-use crate::error::{Warning, has_warnings};
+use crate::error::{Result, Warning, has_warnings};
 use crate::expr::builder::{Expr, col};
 use crate::ops::job::Job;
+use crate::protocol::schema;
 
 /// What a merge did.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -52,42 +67,6 @@ pub struct MergeReport {
 
 has_warnings!(MergeReport);
 
-/// Which rows a clause is for.
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum When {
-    Matched,
-    NotMatched,
-    NotMatchedBySource,
-}
-
-#[derive(Debug, Clone)]
-enum Action {
-    Delete,
-    /// Updates or inserts every column that the source has.
-    All,
-    Set(Vec<(String, Expr)>),
-}
-
-#[derive(Debug, Clone)]
-struct Clause {
-    when: When,
-    condition: Option<Expr>,
-    action: Action,
-}
-
-#[derive(Debug, Clone)]
-struct Request {
-    on: Expr,
-    clauses: Vec<Clause>,
-    /// For the target, then the source.
-    aliases: [Option<String>; 2],
-    evolves_schema: bool,
-    /// Whether a source column with no place in the table is an error, as it is in a write.
-    is_upsert: bool,
-    txn: Option<(String, i64)>,
-    misuse: Option<&'static str>,
-}
-
 /// Merges a source into a table. See [`Table::merge`](crate::Table::merge).
 ///
 /// Expressions name the table as `target` or `t`, and the source as `source` or `s`. Of the clauses for a row, the
@@ -98,70 +77,40 @@ struct Request {
 pub struct Merge {
     job: Job,
     source: Batches,
-    request: Request,
+    request: MergeRequest,
 }
 
 operation!(Merge writes => MergeReport);
 
-fn set(assignments: impl IntoIterator<Item = (impl Into<String>, impl Into<Expr>)>) -> Action {
-    Action::Set(
-        assignments
-            .into_iter()
-            .map(|(column, value)| (column.into(), value.into()))
-            .collect(),
-    )
-}
-
 impl Merge {
     pub(crate) fn new(job: Job, source: Batches, on: Expr) -> Self {
-        let request = Request {
-            on,
-            clauses: Vec::new(),
-            aliases: [None, None],
-            evolves_schema: false,
-            is_upsert: false,
-            txn: None,
-            misuse: None,
-        };
         Self {
             job,
             source,
-            request,
+            request: MergeRequest::new(on),
         }
     }
 
+    /// A merge on equal `keys` that updates or inserts every column.
     pub(crate) fn upsert(job: Job, source: Batches, keys: &[String]) -> Self {
-        let source_has = |name: &str| {
-            source
-                .schema()
-                .fields()
-                .iter()
-                .any(|it| crate::protocol::schema::same_name(it.name(), name))
-        };
-        let side = |alias: &str, key: &String| match source_has(key) {
-            true => col(alias).field(key),
-            false => crate::protocol::schema::split_name(key)
-                .iter()
-                .fold(col(alias), |parent, part| parent.field(part)),
-        };
+        let source_schema = source.schema();
         let on = keys
             .iter()
-            .map(|key| side("target", key).eq(side("source", key)))
+            .map(|key| keys_are_equal(key, &source_schema))
             .reduce(Expr::and);
-        let mut merge = Self::new(job, source, on.clone().unwrap_or_else(|| "false".into()));
-        (merge.request.is_upsert, merge.request.misuse) = (
-            true,
-            on.is_none()
-                .then_some("an upsert needs at least one key column"),
-        );
+        let mut merge = Self::new(job, source, on.unwrap_or_else(|| "false".into()));
+        merge.request.is_upsert = true;
+        if keys.is_empty() {
+            merge.request.builder_error = Some("an upsert needs at least one key column");
+        }
         merge
             .when_matched_update_all()
             .when_not_matched_insert_all()
     }
 
-    fn clause(mut self, when: When, action: Action) -> Self {
-        self.request.clauses.push(Clause {
-            when,
+    fn clause(mut self, kind: ClauseKind, action: ClauseAction) -> Self {
+        self.request.clauses.push(WhenClause {
+            kind,
             condition: None,
             action,
         });
@@ -170,7 +119,7 @@ impl Merge {
 
     /// Sets a matched row's columns to the source's columns of the same names.
     pub fn when_matched_update_all(self) -> Self {
-        self.clause(When::Matched, Action::All)
+        self.clause(ClauseKind::Matched, ClauseAction::SetAll)
     }
 
     /// Sets these columns of a matched row.
@@ -178,17 +127,17 @@ impl Merge {
         self,
         assignments: impl IntoIterator<Item = (impl Into<String>, impl Into<Expr>)>,
     ) -> Self {
-        self.clause(When::Matched, set(assignments))
+        self.clause(ClauseKind::Matched, ClauseAction::set(assignments))
     }
 
     /// Deletes a matched row.
     pub fn when_matched_delete(self) -> Self {
-        self.clause(When::Matched, Action::Delete)
+        self.clause(ClauseKind::Matched, ClauseAction::Delete)
     }
 
     /// Inserts a source row that matches none, by column name.
     pub fn when_not_matched_insert_all(self) -> Self {
-        self.clause(When::NotMatched, Action::All)
+        self.clause(ClauseKind::NotMatched, ClauseAction::SetAll)
     }
 
     /// Inserts a row with these values for a source row that matches none.
@@ -196,7 +145,7 @@ impl Merge {
         self,
         values: impl IntoIterator<Item = (impl Into<String>, impl Into<Expr>)>,
     ) -> Self {
-        self.clause(When::NotMatched, set(values))
+        self.clause(ClauseKind::NotMatched, ClauseAction::set(values))
     }
 
     /// Sets these columns of a target row that no source row matches.
@@ -204,40 +153,40 @@ impl Merge {
         self,
         assignments: impl IntoIterator<Item = (impl Into<String>, impl Into<Expr>)>,
     ) -> Self {
-        self.clause(When::NotMatchedBySource, set(assignments))
+        self.clause(
+            ClauseKind::NotMatchedBySource,
+            ClauseAction::set(assignments),
+        )
     }
 
     /// Deletes a target row that no source row matches.
     pub fn when_not_matched_by_source_delete(self) -> Self {
-        self.clause(When::NotMatchedBySource, Action::Delete)
+        self.clause(ClauseKind::NotMatchedBySource, ClauseAction::Delete)
     }
 
     /// Limits the clause just added to the rows for which `condition` is TRUE.
     pub fn only_if(mut self, condition: impl Into<Expr>) -> Self {
-        match self.request.clauses.last_mut() {
-            Some(Clause {
-                condition: slot, ..
-            }) => {
-                let condition = condition.into();
-                *slot = Some(slot.take().map_or_else(
-                    || condition.clone(),
-                    |earlier| earlier.and(condition.clone()),
-                ));
-            }
-            None => self.request.misuse = Some("only_if must follow the clause that it limits"),
-        }
+        let Some(clause) = self.request.clauses.last_mut() else {
+            self.request.builder_error = Some("only_if must follow the clause that it limits");
+            return self;
+        };
+        let condition: Expr = condition.into();
+        clause.condition = Some(match clause.condition.take() {
+            Some(earlier) => earlier.and(condition),
+            None => condition,
+        });
         self
     }
 
     /// Gives the table another name in expressions. `target` keeps working.
     pub fn target_alias(mut self, alias: impl Into<String>) -> Self {
-        self.request.aliases[0] = Some(alias.into());
+        self.request.target_alias = Some(alias.into());
         self
     }
 
     /// Gives the source another name in expressions. `source` keeps working.
     pub fn source_alias(mut self, alias: impl Into<String>) -> Self {
-        self.request.aliases[1] = Some(alias.into());
+        self.request.source_alias = Some(alias.into());
         self
     }
 
@@ -256,4 +205,24 @@ impl Merge {
     async fn run(self) -> Result<MergeReport> {
         run::merge(&self.job, self.source, &self.request).await
     }
+}
+
+/// `target.key = source.key`. Dots lead into nested fields, unless the source has a column of that very name.
+fn keys_are_equal(key: &str, source: &Schema) -> Expr {
+    let is_top_level = source
+        .fields()
+        .iter()
+        .any(|field| schema::same_name(field.name(), key));
+    let parts = if is_top_level {
+        vec![key.to_owned()]
+    } else {
+        schema::split_name(key)
+    };
+    let mut target_key = col("target");
+    let mut source_key = col("source");
+    for part in &parts {
+        target_key = target_key.field(part);
+        source_key = source_key.field(part);
+    }
+    target_key.eq(source_key)
 }

@@ -2,21 +2,25 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::Schema;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::execute::Execution;
-use super::plan::Plan;
-use super::source::Source;
-use super::{Action, MergeReport, Request, When};
+use super::MergeReport;
+use super::bind::bind_merge;
+use super::execute::MergePass;
+use super::request::{ClauseAction, ClauseKind, MergeRequest, WhenClause};
+use super::source::SpooledSource;
 use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
-use crate::error::HasWarnings;
-use crate::error::Result;
-use crate::ops::dml::self_read::{SelfRead, any_commit, rewrites_rows};
+use crate::error::{HasWarnings, Result};
+use crate::ops::dml::self_read::{SelfRead, any_commit_between, rewrites_rows};
 use crate::ops::job::{Job, is_already_committed, millis_since};
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::ops::rewrite::apply::{Applied, Applier, Edit};
+use crate::ops::rewrite::apply::{AppliedChanges, ChangeApplier};
+use crate::ops::rewrite::file_change::RowEdit;
+use crate::ops::rewrite::sink::{ChangeRecording, SinkDestination};
+use crate::protocol::actions::Actions;
 use crate::protocol::arrow_types::from_arrow;
 use crate::protocol::schema::Field;
 use crate::protocol::table_config::TableConfiguration;
@@ -24,287 +28,316 @@ use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
 use crate::transaction::{PendingCommit, WriteStart};
 
-/// The work done so far, which a redo keeps where other writers left its rows alone.
-struct Work {
-    /// The definition that the merge was bound to, before any evolution.
-    base: Arc<TableConfiguration>,
-    execution: Execution,
-    applier: Applier,
-    since: WriteStart,
-}
-
-struct MergeRun<'a> {
-    request: &'a Request,
-    /// The source's columns.
-    fields: Vec<Field>,
-    source: Source,
-    self_read: Option<SelfRead>,
-    /// The version that the first attempt works on.
-    first: Option<Snapshot>,
-    earlier: Option<Work>,
-    started: Instant,
-}
-
-pub async fn merge(job: &Job, mut input: Batches, request: &Request) -> Result<MergeReport> {
+pub async fn merge(job: &Job, mut input: Batches, request: &MergeRequest) -> Result<MergeReport> {
     let started = Instant::now();
     let origin = input.origin().cloned();
-    let (mut self_read, snapshot) = match SelfRead::of(job, origin).await? {
-        Some((self_read, latest)) => (Some(self_read), latest),
-        None => (None, job.handle.latest().await?),
+    let detected = SelfRead::detect(job, origin).await?;
+    let snapshot = match &detected {
+        Some(detected) => detected.latest.clone(),
+        None => job.handle.latest().await?,
     };
+    let mut self_read = detected.map(|detected| detected.self_read);
     snapshot.config().check_writable()?;
-    // An empty list of batches has no schema, and stands for no rows of the table's.
-    let fields =
-        Some(from_arrow(input.schema().fields(), false)?).filter(|fields| !fields.is_empty());
-    let fields = fields.unwrap_or_else(|| {
-        snapshot
-            .config()
-            .fields
-            .iter()
-            .filter(|it| !it.is_identity())
-            .cloned()
-            .collect()
-    });
-    // Mistakes show before a long source is read.
-    Plan::bind(request, snapshot.config(), &fields)?;
+    let source_fields = source_fields(&input.schema(), snapshot.config())?;
+    // Mistakes should show before a long source is read.
+    bind_merge(request, snapshot.config(), &source_fields)?;
     if is_already_committed(&snapshot, request.txn.as_ref()) {
-        return Ok(MergeReport {
-            version: snapshot.version(),
-            ..MergeReport::default()
-        });
+        return Ok(unchanged_report(&snapshot));
     }
-    if let Some(self_read) = &mut self_read {
-        input = newer_source(job, request, self_read, &snapshot)
-            .await?
-            .unwrap_or(input);
+
+    if let Some(self_read) = &mut self_read
+        && let Some(newer) = reread_if_stale(job, request, self_read, &snapshot).await?
+    {
+        input = newer;
     }
-    let source = Source::read(job, input, &fields).await?;
+    let source = SpooledSource::read(job, input, &source_fields).await?;
     let run = MergeRun {
         request,
-        fields,
+        source_fields,
         source,
         self_read,
-        first: Some(snapshot),
-        earlier: None,
+        first_snapshot: Some(snapshot),
+        earlier_work: None,
         started,
     };
     run_with_retries(job, run).await
 }
 
-/// Brings a source that came from the table up to `latest`. `None` if the rows that it gave still stand.
-async fn newer_source(
+/// An empty list of batches has no schema, and stands for no rows of the table's own columns.
+fn source_fields(input: &Schema, config: &TableConfiguration) -> Result<Vec<Field>> {
+    let fields = from_arrow(input.fields(), false)?;
+    if !fields.is_empty() {
+        return Ok(fields);
+    }
+    let settable = config.fields.iter().filter(|field| !field.is_identity());
+    Ok(settable.cloned().collect())
+}
+
+/// Brings a source that came from the table up to `latest`. `None` if the rows that it gave are still valid.
+async fn reread_if_stale(
     job: &Job,
-    request: &Request,
+    request: &MergeRequest,
     self_read: &mut SelfRead,
     latest: &Snapshot,
 ) -> Result<Option<Batches>> {
-    if self_read.move_on_if_same_rows(job, latest).await? {
+    if self_read.advance_if_same_rows(job, latest).await? {
         return Ok(None);
     }
     // A source may miss blind appends, unless their rows would be changed for not being in it.
+    let changes_unmatched_rows = request
+        .clauses_for(ClauseKind::NotMatchedBySource)
+        .next()
+        .is_some();
     let may_miss_appends = !self_read.can_read_again()
         && !latest.config().properties().serializable()?
-        && request
-            .clauses
-            .iter()
-            .all(|clause| clause.when != When::NotMatchedBySource);
-    if may_miss_appends && !any_commit(job, self_read.snapshot(), latest, rewrites_rows).await? {
-        self_read.move_on(latest);
+        && !changes_unmatched_rows;
+    if may_miss_appends
+        && !any_commit_between(job, self_read.snapshot(), latest, rewrites_rows).await?
+    {
+        self_read.advance_to(latest);
         return Ok(None);
     }
-    self_read.read_again(latest).await.map(Some)
+    Ok(Some(self_read.read_again(latest).await?))
+}
+
+/// The work done so far, which a retry keeps if other writers left its rows alone.
+struct MergeWork {
+    /// The configuration that the merge was bound to, before any schema evolution.
+    base_config: Arc<TableConfiguration>,
+    pass: MergePass,
+    applier: ChangeApplier,
+    write_start: WriteStart,
+}
+
+impl MergeWork {
+    /// Deletes the old rows that the pass changed, and appends all of the merge's file actions to `actions`.
+    async fn apply(&mut self, actions: &mut Actions) -> Result<AppliedChanges> {
+        // The pass has already written the new rows and the change data.
+        let edit = RowEdit::delete(ChangeRecording::Off);
+        let changes = self.pass.changes();
+        let applied = self.applier.apply(changes, edit, actions).await?;
+        actions.adds.extend_from_slice(&self.pass.written.adds);
+        // If rows were only inserted, a reader infers the change data feed from the new files.
+        if !actions.removes.is_empty() {
+            actions.cdcs.clone_from(&self.pass.written.cdcs);
+        }
+        Ok(applied)
+    }
+}
+
+struct MergeRun<'a> {
+    request: &'a MergeRequest,
+    source_fields: Vec<Field>,
+    source: SpooledSource,
+    self_read: Option<SelfRead>,
+    /// The version that the first attempt works on.
+    first_snapshot: Option<Snapshot>,
+    earlier_work: Option<MergeWork>,
+    started: Instant,
 }
 
 impl Retryable for MergeRun<'_> {
     type Report = MergeReport;
 
     async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<MergeReport>> {
-        let request = self.request;
-        let snapshot = match self.first.take() {
-            Some(first) => first,
-            None => {
-                let latest = job.writable().await?;
-                if is_already_committed(&latest, request.txn.as_ref()) {
-                    return Ok(Attempt::Done(MergeReport {
-                        version: latest.version(),
-                        ..MergeReport::default()
-                    }));
-                }
-                self.update_source(job, &latest).await?;
-                latest
-            }
-        };
-        let mut work = self.work_on(job, &snapshot, staging).await?;
-        let execution = &work.execution;
-        let scan_time = millis_since(self.started);
-        let mut txn = PendingCommit::new(
-            Some(&snapshot),
-            &execution.plan.rules.definition_after()?,
-            "MERGE",
-        );
-        let edit = Edit {
-            assignments: None,
-            records_changes: false,
-        };
-        let applied = work
-            .applier
-            .apply(execution.changes(), edit, &mut txn.actions)
-            .await?;
-        let source_rows = self.source.rows();
-        let report = MergeReport {
-            version: snapshot.version(),
-            source_rows,
-            ..summarize(execution, &applied)
-        };
-        txn.actions.adds.extend_from_slice(&execution.written.adds);
-        if !txn.actions.removes.is_empty() {
-            txn.actions.cdcs.clone_from(&execution.written.cdcs);
+        if let Some(snapshot) = self.first_snapshot.take() {
+            return self.attempt_on(job, &snapshot, staging).await;
         }
-        if !txn.actions.changes_data() && request.txn.is_none() && !txn.changes_definition() {
-            return Ok(Attempt::Done(report));
+        let latest = job.writable().await?;
+        if is_already_committed(&latest, self.request.txn.as_ref()) {
+            return Ok(Attempt::Done(unchanged_report(&latest)));
         }
-        txn.reads = execution.reads();
-        txn.since = Some(work.since);
-        if let Some(self_read) = &self.self_read {
-            self_read.add_to(&mut txn).await?;
-        }
-        request
-            .txn
-            .iter()
-            .for_each(|(app_id, version)| txn.record(app_id, *version, job.storage().now()));
-        describe(&mut txn, request, execution, &applied, &report);
-        txn.metrics([
-            ("scanTimeMs", scan_time),
-            ("rewriteTimeMs", millis_since(self.started) - scan_time),
-            ("executionTimeMs", millis_since(self.started)),
-        ]);
-        self.earlier = Some(work);
-        let outcome = job.try_commit_rows(txn, staging).await?;
-        Ok(Attempt::of(outcome, |committed| {
-            MergeReport {
-                version: committed.snapshot.version(),
-                committed: true,
-                ..report
-            }
-            .with_warnings(committed.warnings)
-        }))
+        self.refresh_source(job, &latest).await?;
+        self.attempt_on(job, &latest, staging).await
     }
 }
 
 impl MergeRun<'_> {
-    /// A source that came from the table is read again if the table's rows have changed.
-    async fn update_source(&mut self, job: &Job, latest: &Snapshot) -> Result<()> {
-        let Some(self_read) = &mut self.self_read else {
-            return Ok(());
+    async fn attempt_on(
+        &mut self,
+        job: &Job,
+        snapshot: &Snapshot,
+        staging: &Staging,
+    ) -> Result<Attempt<MergeReport>> {
+        let request = self.request;
+        let mut work = match self.rebase_earlier_work(snapshot).await? {
+            Some(work) => work,
+            None => self.start_work(job, snapshot, staging).await?,
         };
-        if let Some(rows) = newer_source(job, self.request, self_read, latest).await? {
-            self.earlier = None;
-            self.source = Source::read(job, rows, &self.fields).await?;
+        let scan_millis = millis_since(self.started);
+
+        let config = work.pass.plan.rules.definition_after()?;
+        let mut commit = PendingCommit::new(Some(snapshot), &config, "MERGE");
+        let applied = work.apply(&mut commit.actions).await?;
+        let report = MergeReport {
+            version: snapshot.version(),
+            source_rows: self.source.rows(),
+            ..summarize(&work.pass, &applied)
+        };
+        if !commit.actions.changes_data() && request.txn.is_none() && !commit.changes_definition() {
+            return Ok(Attempt::Done(report));
+        }
+
+        commit.reads = work.pass.reads();
+        commit.since = Some(work.write_start);
+        if let Some(self_read) = &self.self_read {
+            self_read.add_to(&mut commit).await?;
+        }
+        if let Some((app_id, version)) = &request.txn {
+            commit.record(app_id, *version, job.storage().now());
+        }
+        record_parameters(&mut commit, request);
+        record_metrics(&mut commit, &work.pass, &applied, &report);
+        commit.metrics([
+            ("scanTimeMs", scan_millis),
+            ("rewriteTimeMs", millis_since(self.started) - scan_millis),
+            ("executionTimeMs", millis_since(self.started)),
+        ]);
+        self.earlier_work = Some(work);
+
+        let outcome = job.try_commit_rows(commit, staging).await?;
+        Ok(Attempt::of(outcome, |committed| {
+            let report = MergeReport {
+                version: committed.snapshot.version(),
+                committed: true,
+                ..report
+            };
+            report.with_warnings(committed.warnings)
+        }))
+    }
+
+    /// A source that came from the table is read again if the table's rows have changed.
+    async fn refresh_source(&mut self, job: &Job, latest: &Snapshot) -> Result<()> {
+        if let Some(self_read) = &mut self.self_read
+            && let Some(input) = reread_if_stale(job, self.request, self_read, latest).await?
+        {
+            self.earlier_work = None;
+            self.source = SpooledSource::read(job, input, &self.source_fields).await?;
         }
         Ok(())
     }
 
-    /// The last attempt's work if it still stands on `snapshot`, or else a new pass.
-    async fn work_on(&mut self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<Work> {
-        if let Some(mut work) = self.earlier.take()
-            && work.base == *snapshot.config()
-            && work
-                .execution
-                .rebase(
-                    &snapshot.viewed_as(&work.execution.plan.table),
-                    self.source.clone(),
-                )
-                .await?
-        {
-            return Ok(work);
+    /// The previous attempt's work, if it is still valid on `snapshot`.
+    async fn rebase_earlier_work(&mut self, snapshot: &Snapshot) -> Result<Option<MergeWork>> {
+        let Some(mut work) = self.earlier_work.take() else {
+            return Ok(None);
+        };
+        if work.base_config != *snapshot.config() {
+            return Ok(None);
         }
-        let plan = Arc::new(Plan::bind(self.request, snapshot.config(), &self.fields)?);
-        let target = snapshot.viewed_as(&plan.table);
-        let since = WriteStart::now(Some(snapshot), job.storage().now());
-        let applier = Applier::new(job, &plan.table, &target.clustering(), staging);
-        let execution = Execution::run(job, plan, &target, self.source.clone(), staging).await?;
-        Ok(Work {
-            base: snapshot.config().clone(),
-            execution,
-            applier,
-            since,
+        let target = snapshot.viewed_as(&work.pass.plan.config);
+        let is_valid = work.pass.rebase(&target, self.source.clone()).await?;
+        Ok(is_valid.then_some(work))
+    }
+
+    async fn start_work(
+        &mut self,
+        job: &Job,
+        snapshot: &Snapshot,
+        staging: &Staging,
+    ) -> Result<MergeWork> {
+        let plan = bind_merge(self.request, snapshot.config(), &self.source_fields)?;
+        let target = snapshot.viewed_as(&plan.config);
+        let write_start = WriteStart::now(Some(snapshot), job.storage().now());
+        let destination = SinkDestination::new(job, &plan.config, &target.clustering(), staging);
+        let source = self.source.clone();
+        let pass = MergePass::run(job, Arc::new(plan), &target, source, &destination).await?;
+        Ok(MergeWork {
+            base_config: snapshot.config().clone(),
+            pass,
+            applier: ChangeApplier::new(job, destination),
+            write_start,
         })
     }
 }
 
-fn summarize(execution: &Execution, applied: &Applied) -> MergeReport {
-    let mut added = FileCount::of(&execution.written.adds);
-    added.add(applied.added.files, applied.added.bytes);
+fn unchanged_report(snapshot: &Snapshot) -> MergeReport {
     MergeReport {
-        rows_inserted: execution.inserted.written,
-        rows_updated: execution.matched.written + execution.by_source.written,
-        rows_deleted: execution.matched.deleted + execution.by_source.deleted,
-        rows_copied: applied.rows_copied,
-        files_probed: execution.files_seen(),
-        added,
-        removed: applied.removed,
-        deletion_vectors: applied.vectors_added,
+        version: snapshot.version(),
         ..MergeReport::default()
     }
 }
 
-fn describe(
-    txn: &mut PendingCommit,
-    request: &Request,
-    execution: &Execution,
-    applied: &Applied,
+fn summarize(pass: &MergePass, applied: &AppliedChanges) -> MergeReport {
+    let mut added = FileCount::of(&pass.written.adds);
+    added.add(applied.added.files, applied.added.bytes);
+    MergeReport {
+        rows_inserted: pass.not_matched.written,
+        rows_updated: pass.matched.written + pass.not_matched_by_source.written,
+        rows_deleted: pass.matched.deleted + pass.not_matched_by_source.deleted,
+        rows_copied: applied.rows_copied,
+        files_probed: pass.files_probed(),
+        added,
+        removed: applied.removed,
+        deletion_vectors: applied.deletion_vectors_added,
+        ..MergeReport::default()
+    }
+}
+
+/// Parameters and metrics have the names that Spark's history uses.
+fn record_parameters(commit: &mut PendingCommit, request: &MergeRequest) {
+    commit.parameter("predicate", json!([request.on.sql()]));
+    for (kind, name) in [
+        (ClauseKind::Matched, "matchedPredicates"),
+        (ClauseKind::NotMatched, "notMatchedPredicates"),
+        (
+            ClauseKind::NotMatchedBySource,
+            "notMatchedBySourcePredicates",
+        ),
+    ] {
+        let clauses: Value = request.clauses_for(kind).map(describe_clause).collect();
+        commit.parameter(name, clauses);
+    }
+}
+
+fn describe_clause(clause: &WhenClause) -> Value {
+    let action_type = match clause.action {
+        ClauseAction::Delete => "delete",
+        _ if clause.kind == ClauseKind::NotMatched => "insert",
+        _ => "update",
+    };
+    let mut description = json!({"actionType": action_type});
+    if let Some(condition) = &clause.condition {
+        description["predicate"] = condition.sql().into();
+    }
+    description
+}
+
+fn record_metrics(
+    commit: &mut PendingCommit,
+    pass: &MergePass,
+    applied: &AppliedChanges,
     report: &MergeReport,
 ) {
-    txn.parameter("predicate", json!([request.on.sql()]));
-    let groups = [
-        (When::Matched, "matchedPredicates"),
-        (When::NotMatched, "notMatchedPredicates"),
-        (When::NotMatchedBySource, "notMatchedBySourcePredicates"),
-    ];
-    for (when, name) in groups {
-        let clauses = request
-            .clauses
-            .iter()
-            .filter(|clause| clause.when == when)
-            .map(|clause| {
-                let action = match (&clause.action, when) {
-                    (Action::Delete, _) => "delete",
-                    (_, When::NotMatched) => "insert",
-                    _ => "update",
-                };
-                let mut described = json!({"actionType": action});
-                clause
-                    .condition
-                    .iter()
-                    .for_each(|condition| described["predicate"] = condition.sql().into());
-                described
-            });
-        txn.parameter(name, clauses.collect::<Value>());
-    }
-    txn.metrics([
+    let by_source = pass.not_matched_by_source;
+    let change_files = commit.actions.cdcs.len() as u64;
+    commit.metrics([
         ("numSourceRows", report.source_rows),
-        ("numOutputRows", execution.written.rows + report.rows_copied),
+        ("numOutputRows", pass.written.rows + report.rows_copied),
         ("numTargetRowsInserted", report.rows_inserted),
         ("numTargetRowsUpdated", report.rows_updated),
         ("numTargetRowsDeleted", report.rows_deleted),
         ("numTargetRowsCopied", report.rows_copied),
-        ("numTargetRowsMatchedUpdated", execution.matched.written),
-        ("numTargetRowsMatchedDeleted", execution.matched.deleted),
-        (
-            "numTargetRowsNotMatchedBySourceUpdated",
-            execution.by_source.written,
-        ),
-        (
-            "numTargetRowsNotMatchedBySourceDeleted",
-            execution.by_source.deleted,
-        ),
+        ("numTargetRowsMatchedUpdated", pass.matched.written),
+        ("numTargetRowsMatchedDeleted", pass.matched.deleted),
+        ("numTargetRowsNotMatchedBySourceUpdated", by_source.written),
+        ("numTargetRowsNotMatchedBySourceDeleted", by_source.deleted),
         ("numTargetFilesAdded", report.added.files),
         ("numTargetBytesAdded", report.added.bytes),
         ("numTargetFilesRemoved", report.removed.files),
         ("numTargetBytesRemoved", report.removed.bytes),
-        ("numTargetChangeFilesAdded", txn.actions.cdcs.len() as u64),
-        ("numTargetDeletionVectorsAdded", applied.vectors_added),
-        ("numTargetDeletionVectorsRemoved", applied.vectors_removed),
-        ("numTargetDeletionVectorsUpdated", applied.vectors_updated),
+        ("numTargetChangeFilesAdded", change_files),
+        (
+            "numTargetDeletionVectorsAdded",
+            applied.deletion_vectors_added,
+        ),
+        (
+            "numTargetDeletionVectorsRemoved",
+            applied.deletion_vectors_removed,
+        ),
+        (
+            "numTargetDeletionVectorsUpdated",
+            applied.deletion_vectors_updated,
+        ),
     ]);
 }

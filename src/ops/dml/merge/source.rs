@@ -1,6 +1,8 @@
-//! The source, read once and kept: in memory if it fits, otherwise on disk.
+//! A merge's source, read once and kept for every attempt: in memory if it fits, otherwise spilled to disk.
 
-use arrow::array::RecordBatch;
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, new_null_array};
 use arrow::compute::concat_batches;
 use futures::TryStreamExt;
 
@@ -12,43 +14,51 @@ use crate::expr::conform::{CastMode, conform, match_fields};
 use crate::ops::job::Job;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::Field;
+use crate::runtime::memory::{Reservation, Share};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 
-/// The source is hashed in slices of this share of the memory budget.
-const SLICE_SHARE: usize = 8;
-/// Offsets in one array are 32 bits.
-const LARGEST_SLICE: usize = 512 << 20;
+/// A slice becomes one batch, and the offsets in an array have 32 bits.
+const MAX_SLICE_BYTES: usize = 512 << 20;
 /// What a row costs in the hash table and in the lists of keys.
-const ROW_OVERHEAD: usize = 64;
+const ROW_OVERHEAD_BYTES: usize = 64;
+/// A slice is made of whole batches, so they are cut to fit it at least this many times.
+const MIN_BATCHES_PER_SLICE: usize = 4;
+/// The source is not partitioned, so it is spooled to a single bucket.
+const BUCKET: usize = 0;
 
+/// Reading a slice consumes it. Clone the source to go through it again.
 #[derive(Clone)]
-pub struct Source {
+pub struct SpooledSource {
     batches: Bucket,
-    slice_bytes: usize,
+    /// The size of a slice.
+    reservation: Arc<Reservation>,
 }
 
-impl Source {
+impl SpooledSource {
+    /// Reads all of `input`, converted to `fields`.
     pub async fn read(job: &Job, mut input: Batches, fields: &[Field]) -> Result<Self> {
-        let slice_bytes = (job.storage().settings.memory.limit() / SLICE_SHARE).min(LARGEST_SLICE);
-        let (mut spool, stage) = (
-            Buckets::new(job.storage(), slice_bytes),
-            job.progress.stage("reading the source", Unit::Rows, None),
-        );
+        let memory = &job.storage().settings.memory;
+        let reservation = memory.reserve(memory.share(Share::MergeSlice).min(MAX_SLICE_BYTES));
+        let max_batch_bytes = reservation.bytes() / MIN_BATCHES_PER_SLICE;
+        let mut spool = Buckets::new(job.storage(), reservation.bytes());
+        let stage = job.progress.stage("reading the source", Unit::Rows, None);
+
         while let Some(batch) = input.try_next().await? {
             let fields = fields.to_vec();
-            let batch = task::blocking(move || standardize(&batch, &fields)).await?;
+            let batch = task::blocking(move || conform_batch(&batch, &fields)).await?;
             let rows = batch.num_rows();
-            let step = (rows.saturating_mul(slice_bytes / 4) / batch_bytes(&batch).max(1)).max(1);
+            let rows_that_fit = rows.saturating_mul(max_batch_bytes) / batch_bytes(&batch).max(1);
+            let step = rows_that_fit.max(1);
             for start in (0..rows).step_by(step) {
-                spool.push(0, batch.slice(start, step.min(rows - start)));
+                spool.push(BUCKET, batch.slice(start, step.min(rows - start)));
                 spool.spill_if_needed().await?;
             }
             stage.advance(rows as u64);
         }
         Ok(Self {
-            batches: std::mem::take(spool.get(0)),
-            slice_bytes,
+            batches: std::mem::take(spool.get(BUCKET)),
+            reservation: Arc::new(reservation),
         })
     }
 
@@ -56,47 +66,34 @@ impl Source {
         self.batches.rows as u64
     }
 
-    /// The next slice, with its columns from `offset` on. Clone the source to go through it again.
-    pub async fn next_slice(&mut self, offset: usize) -> Result<Option<Rows>> {
-        let batches = self
-            .batches
-            .take((self.slice_bytes / ROW_OVERHEAD).max(1), self.slice_bytes)
-            .await?;
+    /// The next slice, with its columns at the positions from `column_offset` on.
+    pub async fn next_slice(&mut self, column_offset: usize) -> Result<Option<Rows>> {
+        let max_bytes = self.reservation.bytes();
+        let max_rows = (max_bytes / ROW_OVERHEAD_BYTES).max(1);
+        let batches = self.batches.take(max_rows, max_bytes).await?;
         let Some(schema) = batches.first().map(RecordBatch::schema) else {
             return Ok(None);
         };
         let batch = task::blocking(move || Ok(concat_batches(&schema, &batches)?)).await?;
         let mut rows = Rows::without_columns(batch.num_rows());
-        batch
-            .columns()
-            .iter()
-            .enumerate()
-            .for_each(|(at, array)| rows.set(offset + at, array.clone()));
+        for (index, array) in batch.columns().iter().enumerate() {
+            rows.set(column_offset + index, array.clone());
+        }
         Ok(Some(rows))
     }
 }
 
-fn standardize(batch: &RecordBatch, fields: &[Field]) -> Result<RecordBatch> {
-    let column = |(field, place): (&Field, Option<usize>)| match place {
-        Some(place) => conform(batch.column(place), &field.data_type, CastMode::Exact)
-            .context(|| format!("source column `{}`", field.name)),
-        None => Ok(arrow::array::new_null_array(
-            &field.data_type.to_arrow(),
-            batch.num_rows(),
-        )),
-    };
-    let columns = fields
-        .iter()
-        .zip(match_fields(
-            batch.schema_ref().fields(),
-            fields,
-            CastMode::Exact,
-        )?)
-        .map(column)
-        .collect::<Result<_>>()?;
-    batch_of(
-        &arrow_schema(fields, ArrowForm::Rows),
-        columns,
-        batch.num_rows(),
-    )
+/// `batch` with exactly the columns and types of `fields`. A column that it lacks is NULL.
+fn conform_batch(batch: &RecordBatch, fields: &[Field]) -> Result<RecordBatch> {
+    let indices = match_fields(batch.schema_ref().fields(), fields, CastMode::Exact)?;
+    let mut columns = Vec::with_capacity(fields.len());
+    for (field, index) in fields.iter().zip(indices) {
+        columns.push(match index {
+            Some(index) => conform(batch.column(index), &field.data_type, CastMode::Exact)
+                .context(|| format!("source column `{}`", field.name))?,
+            None => new_null_array(&field.data_type.to_arrow(), batch.num_rows()),
+        });
+    }
+    let schema = arrow_schema(fields, ArrowForm::Rows);
+    batch_of(&schema, columns, batch.num_rows())
 }

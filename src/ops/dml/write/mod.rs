@@ -1,4 +1,17 @@
-//! Append, overwrite and replace-where, each in one commit.
+//! WRITE: appends rows, or puts them in the place of old ones, in one commit. It creates a table that is not there.
+//!
+//! | write | removes | conflicts with a commit that |
+//! | --- | --- | --- |
+//! | append | nothing | changes the protocol or metadata |
+//! | overwrite | every file | also changes any row |
+//! | replace-where | the rows that match | also changes rows that may match |
+//!
+//! A concurrent blind append counts only under `Serializable` isolation, or if the write changes the metadata. The
+//! input is consumed as it is written, so a conflict is an error, unless the input is a scan of the same table that
+//! can be run again. A write that fails deletes its files.
+//!
+//! `run` chooses the version to work on, and commits. `target` derives the table configuration after the write,
+//! and `stage` writes the files and builds the commit.
 
 mod run;
 mod stage;
@@ -9,10 +22,9 @@ use serde::Serialize;
 pub use self::run::settled_already;
 use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
-use crate::error::Result;
-use crate::error::{Warning, has_warnings};
+use crate::error::{Result, Warning, bail, has_warnings};
 use crate::expr::builder::Expr;
-use crate::ops::ddl::create::{TableOptions, table_options};
+use crate::ops::ddl::table_options::{TableOptions, table_options};
 use crate::ops::job::{Job, strings};
 use crate::snapshot::Snapshot;
 use crate::write::layout::FileSizing;
@@ -71,25 +83,39 @@ pub struct WriteReport {
 
 has_warnings!(WriteReport);
 
+impl WriteReport {
+    fn unchanged(snapshot: &Snapshot) -> Self {
+        Self {
+            version: snapshot.version(),
+            ..Self::default()
+        }
+    }
+}
+
 /// Writes rows. See [`Table::append`](crate::Table::append) and [`Table::overwrite`](crate::Table::overwrite).
 ///
 /// A value is converted to its column's type only if it survives unchanged; otherwise nothing is committed.
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Write {
     job: Job,
-    data: Batches,
+    input: Batches,
     pub(crate) options: WriteOptions,
     table: TableOptions,
 }
 
+/// What a write does with its rows. [`TableOptions`] has what it makes a new table with.
 #[derive(Clone, Default)]
 pub(crate) struct WriteOptions {
     pub mode: SaveMode,
     pub schema_mode: SchemaMode,
     pub replace_where: Option<Expr>,
     pub sizing: FileSizing,
+    /// An application id and its version.
     pub txn: Option<(String, i64)>,
+    /// The version to work on, in place of the latest.
+    #[deprecated(note = "rename: based_on")]
     pub read: Option<Snapshot>,
+    #[deprecated(note = "rename: conditional_txns")]
     pub marks: Vec<Mark>,
     /// The table that a stream writer was started on. No other may take its rows.
     pub stream_of: Option<Snapshot>,
@@ -97,8 +123,30 @@ pub(crate) struct WriteOptions {
     pub creation: Option<&'static str>,
 }
 
+impl WriteOptions {
+    /// Refuses options that contradict each other.
+    fn validate(&self) -> Result<()> {
+        let overwrites = self.mode == SaveMode::Overwrite;
+        let has_predicate = self.replace_where.is_some();
+        if has_predicate && !overwrites {
+            bail!(
+                InvalidInput,
+                "replace-where goes only with the overwrite mode"
+            );
+        }
+        if self.schema_mode == SchemaMode::Overwrite && (!overwrites || has_predicate) {
+            bail!(
+                InvalidInput,
+                "the schema can be overwritten only together with all of the table's rows"
+            );
+        }
+        Ok(())
+    }
+}
+
 /// An application version to record, provided that the table still holds `expected` for it.
 #[derive(Clone)]
+#[deprecated(note = "rename: ConditionalTxn")]
 pub(crate) struct Mark {
     pub app_id: String,
     pub expected: Option<i64>,
@@ -126,8 +174,8 @@ macro_rules! write_options {
 
         /// Overwrites only the rows for which `predicate` is TRUE. Every new row must satisfy it.
         pub fn replace_where(mut self, predicate: impl Into<Expr>) -> Self {
-            (self.options.mode, self.options.replace_where) =
-                (SaveMode::Overwrite, Some(predicate.into()));
+            self.options.mode = SaveMode::Overwrite;
+            self.options.replace_where = Some(predicate.into());
             self
         }
 
@@ -153,10 +201,15 @@ macro_rules! write_options {
 pub(crate) use write_options;
 
 impl Write {
-    pub(crate) fn new(job: Job, data: Batches, options: WriteOptions, table: TableOptions) -> Self {
+    pub(crate) fn new(
+        job: Job,
+        input: Batches,
+        options: WriteOptions,
+        table: TableOptions,
+    ) -> Self {
         Self {
             job,
-            data,
+            input,
             options,
             table,
         }
@@ -169,11 +222,11 @@ impl Write {
     /// [come straight from a scan](Batches#writing-a-tables-rows-back-to-it) of the table.
     pub fn based_on(mut self, snapshot: &Snapshot) -> Self {
         self.options.read = Some(snapshot.clone());
-        self.data.forbid_reread();
+        self.input.forbid_reread();
         self
     }
 
     async fn run(self) -> Result<WriteReport> {
-        run::write(self.job, self.data, self.options, self.table).await
+        run::write(self.job, self.input, self.options, self.table).await
     }
 }

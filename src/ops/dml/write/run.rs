@@ -2,267 +2,285 @@
 
 use arrow::datatypes::Schema;
 
-use super::stage::{Staged, Writing};
-use super::target::{check_options, target};
+use super::stage::{PreparedWrite, StagedWrite};
+use super::target::target_definition;
 use super::{SaveMode, WriteOptions, WriteReport};
 use crate::batch::stream::Batches;
-use crate::error::{Error, ErrorKind, Result, bail, err};
-use crate::error::{HasWarnings, Warning, warning};
-use crate::ops::ddl::create::{TableOptions, already_exists};
-use crate::ops::dml::self_read::{SelfRead, any_commit, rewrites_rows};
+use crate::error::{
+    ConflictRule, Error, ErrorKind, HasWarnings, Result, Warning, bail, err, warning,
+};
+use crate::ops::ddl::new_table::already_exists;
+use crate::ops::ddl::table_options::TableOptions;
+use crate::ops::dml::self_read::{DetectedSelfRead, SelfRead, any_commit_between, rewrites_rows};
 use crate::ops::job::{Job, is_already_committed};
 use crate::ops::ownership;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::staging::Staging;
-use crate::transaction::CommitOutcome;
+use crate::transaction::{CommitOutcome, PendingCommit};
 use crate::write::rules::RowRules;
 
 pub async fn write(
     job: Job,
-    rows: Batches,
+    input: Batches,
     options: WriteOptions,
-    table: TableOptions,
+    table_options: TableOptions,
 ) -> Result<WriteReport> {
-    check_options(&options)?;
-    if options
-        .read
-        .as_ref()
-        .is_some_and(|given| given.storage().root != job.storage().root)
+    options.validate()?;
+    if let Some(based_on) = &options.read
+        && based_on.storage().root != job.storage().root
     {
         bail!(InvalidInput, "the snapshot is of another table");
     }
     let mut request = WriteRequest {
         options,
-        table,
+        table_options,
         self_read: None,
         reads_target: false,
         warnings: Vec::new(),
     };
-    let rows = request.reconcile_with_target(&job, rows).await?;
-    run_with_retries(
-        &job,
-        WriteRun {
-            request,
-            next: Some(Next::Write(rows)),
-        },
-    )
-    .await
+    let input = request.reconcile_with_target(&job, input).await?;
+    let run = WriteRun {
+        request,
+        next_step: WriteStep::Write(input),
+    };
+    run_with_retries(&job, run).await
 }
 
-/// The report of a write that need not happen, or the error of one that must not.
-pub fn settled_already(table: &Snapshot, options: &WriteOptions) -> Result<Option<WriteReport>> {
-    if is_already_committed(table, options.txn.as_ref()) || options.mode == SaveMode::Ignore {
-        return Ok(Some(WriteReport {
-            version: table.version(),
-            ..WriteReport::default()
-        }));
-    } else if options.mode == SaveMode::ErrorIfExists {
-        return Err(already_exists(table.storage()));
+/// The report of a write that need not happen, the error of one that must not, or `None` if it is to go ahead.
+#[deprecated(note = "rename: skip_or_refuse")]
+pub fn settled_already(snapshot: &Snapshot, options: &WriteOptions) -> Result<Option<WriteReport>> {
+    if is_already_committed(snapshot, options.txn.as_ref()) || options.mode == SaveMode::Ignore {
+        return Ok(Some(WriteReport::unchanged(snapshot)));
     }
-    match options
-        .marks
-        .iter()
-        .find(|mark| table.txn_version(&mark.app_id) != mark.expected)
-    {
-        Some(mark) => bail!(
-            Conflict,
-            "another writer has recorded progress for {}",
-            mark.app_id
-        ),
-        None => Ok(None),
+    if options.mode == SaveMode::ErrorIfExists {
+        return Err(already_exists(snapshot.storage()));
     }
+    check_expected_txns(snapshot, options)?;
+    Ok(None)
+}
+
+fn check_expected_txns(snapshot: &Snapshot, options: &WriteOptions) -> Result<()> {
+    for txn in &options.marks {
+        let app_id = &txn.app_id;
+        if snapshot.txn_version(app_id) != txn.expected {
+            let error = err!(
+                Conflict,
+                "another writer has recorded progress for {app_id}"
+            );
+            return Err(
+                error.with_conflict(ConflictRule::ConcurrentTransaction, snapshot.version())
+            );
+        }
+    }
+    Ok(())
 }
 
 struct WriteRequest {
     options: WriteOptions,
-    table: TableOptions,
+    table_options: TableOptions,
     self_read: Option<SelfRead>,
     /// Whether the rows came from the table, even if no conflict can come of that.
     reads_target: bool,
     warnings: Vec<Warning>,
 }
 
-struct WriteRun {
-    request: WriteRequest,
-    /// `None` once the input is used up, so that another attempt must read it again.
-    next: Option<Next>,
-}
-
-/// Where an attempt starts.
-enum Next {
-    Write(Batches),
-    Commit(Box<Staged>),
-}
-
-enum Start<'a> {
-    Settled(WriteReport),
-    Ready(Writing<'a>),
-}
-
-impl Retryable for WriteRun {
-    type Report = WriteReport;
-
-    async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<WriteReport>> {
-        let rows = match (self.next.take(), &mut self.request.self_read) {
-            (Some(Next::Commit(staged)), _) => return self.commit(job, staging, *staged).await,
-            (Some(Next::Write(rows)), _) => rows,
-            (None, Some(self_read)) => {
-                staging.discard().await;
-                self_read.read_again(&job.writable().await?).await?
-            }
-            (None, None) => bail!(Internal, "a write was redone without its rows"),
-        };
-        let writing = match self.request.start(job, staging, &rows.schema()).await? {
-            Start::Settled(report) => return Ok(Attempt::Done(report)),
-            Start::Ready(writing) => writing,
-        };
-        let warnings = match &writing.read {
-            Some(_) => Vec::new(),
-            None => ownership::record_earlier_files(job.storage()).await?,
-        };
-        let mut staged = match writing.stage(rows).await {
-            Err(error) if error.kind() == ErrorKind::InvalidInput => {
-                return Err(unless_outdated(&writing, error).await);
-            }
-            staged => staged?,
-        };
-        staged.report.warn_all(self.request.warnings.clone());
-        staged.report.warn_all(warnings);
-        staged.txn.is_blind_append &= !self.request.reads_target;
-        if let Some(self_read) = &self.request.self_read {
-            self_read.add_to(&mut staged.txn).await?;
-        }
-        self.commit(job, staging, staged).await
-    }
-}
-
-/// An append may have held its rows to constraints that the table has lost in the last seconds.
-async fn unless_outdated(writing: &Writing<'_>, refusal: Error) -> Error {
-    let (Some(read), SaveMode::Append) = (&writing.read, writing.options.mode) else {
-        return refusal;
-    };
-    match writing.job.handle.refresh().await {
-        Ok(latest)
-            if latest
-                .as_ref()
-                .is_none_or(|latest| latest.config() != read.config()) =>
-        {
-            err!(
-                Conflict,
-                "the table's definition changed (rule C1), and under the old one {refusal}"
-            )
-        }
-        Ok(_) => refusal,
-        Err(error) => error,
-    }
+enum WritePreparation<'a> {
+    Skipped(WriteReport),
+    Ready(PreparedWrite<'a>),
 }
 
 impl WriteRequest {
-    /// Deals with rows that came from the table itself, which may have changed since. Returns the rows to write.
-    async fn reconcile_with_target(&mut self, job: &Job, mut rows: Batches) -> Result<Batches> {
-        let origin = rows.origin().cloned();
-        let Some((mut self_read, latest)) = SelfRead::of(job, origin).await? else {
-            return Ok(rows);
+    /// Handles input that came from the table itself, which may have changed since. Returns the rows to write.
+    async fn reconcile_with_target(&mut self, job: &Job, mut input: Batches) -> Result<Batches> {
+        let origin = input.origin().cloned();
+        let Some(detected) = SelfRead::detect(job, origin).await? else {
+            return Ok(input);
         };
+        let DetectedSelfRead {
+            mut self_read,
+            latest,
+        } = detected;
         self.reads_target = true;
         // Rows that are tied to their version are simply added, which can undo no other writer's change.
         if self.options.mode == SaveMode::Append && !self_read.can_read_again() {
-            return Ok(rows);
+            return Ok(input);
         }
+
         let scanned = self_read.snapshot().version();
         if self_read.can_read_again() {
-            if !self_read.move_on_if_same_rows(job, &latest).await? {
-                rows = self_read.read_again(&latest).await?;
+            if !self_read.advance_if_same_rows(job, &latest).await? {
+                input = self_read.read_again(&latest).await?;
                 self.warnings.push(warning!(
                     ConcurrentChange,
                     "the table has changed since version {scanned}, so its rows were read again"
                 ));
             }
-        } else if let Some(given) = &self.options.read {
-            // An overwrite is checked against every commit since the version that it is based on.
-            if given.version() < scanned
-                && any_commit(job, given, self_read.snapshot(), rewrites_rows).await?
+        } else if let Some(based_on) = &self.options.read {
+            // The conflict check starts at the scanned version, so the commits before that are checked here.
+            if based_on.version() < scanned
+                && any_commit_between(job, based_on, self_read.snapshot(), rewrites_rows).await?
             {
                 bail!(
                     Conflict,
                     "the table's rows have changed since version {}, on which the write is based",
-                    given.version()
+                    based_on.version()
                 );
             }
-        } else if !self_read.move_on_if_same_rows(job, &latest).await? {
+        } else if !self_read.advance_if_same_rows(job, &latest).await? {
             self.warnings.push(warning!(
                 ConcurrentChange,
                 "the rows were read from version {scanned}, so those appended since are kept"
             ));
         }
         self.self_read = Some(self_read);
-        Ok(rows)
+        Ok(input)
     }
 
-    /// Chooses the version to work on, and checks the input against it.
-    async fn start<'a>(
+    /// Chooses the version to work on, and checks the input's schema against it.
+    async fn prepare<'a>(
         &'a self,
         job: &'a Job,
         staging: &'a Staging,
         input: &Schema,
-    ) -> Result<Start<'a>> {
-        if let Some(given) = self
-            .self_read
-            .as_ref()
-            .map(SelfRead::snapshot)
-            .or(self.options.read.as_ref())
-        {
-            return self.start_on(job, staging, input, Some(given.clone()));
+    ) -> Result<WritePreparation<'a>> {
+        let scanned = self.self_read.as_ref().map(SelfRead::snapshot);
+        if let Some(pinned) = scanned.or(self.options.read.as_ref()) {
+            return self.prepare_on(job, staging, input, Some(pinned.clone()));
         }
-        // The commit is checked against whatever has happened since. A decision not to commit is not, so only the
-        // latest version may make one.
+        // An append may start from a cached version, as its commit is checked against whatever has happened since.
+        // A decision not to commit is not checked, so only the latest version may make one.
         if self.options.mode == SaveMode::Append
             && let Some(recent) = job.handle.recent()
-            && let Ok(ready @ Start::Ready(_)) = self.start_on(job, staging, input, Some(recent))
+            && let Ok(ready @ WritePreparation::Ready(_)) =
+                self.prepare_on(job, staging, input, Some(recent))
         {
             return Ok(ready);
         }
-        self.start_on(job, staging, input, job.handle.refresh().await?)
+        self.prepare_on(job, staging, input, job.handle.refresh().await?)
     }
 
-    fn start_on<'a>(
+    fn prepare_on<'a>(
         &'a self,
         job: &'a Job,
         staging: &'a Staging,
         input: &Schema,
-        read: Option<Snapshot>,
-    ) -> Result<Start<'a>> {
+        snapshot: Option<Snapshot>,
+    ) -> Result<WritePreparation<'a>> {
         let options = &self.options;
-        if options
-            .stream_of
-            .as_ref()
-            .is_some_and(|started| read.as_ref().is_none_or(|it| !it.continues(started)))
-        {
-            return Err(table_replaced());
+        if let Some(stream_start) = &options.stream_of {
+            let is_same_table = snapshot
+                .as_ref()
+                .is_some_and(|snapshot| snapshot.continues(stream_start));
+            if !is_same_table {
+                return Err(table_replaced());
+            }
         }
-        if let Some(read) = &read
-            && let Some(report) = settled_already(read, options)?
+        if let Some(snapshot) = &snapshot
+            && let Some(report) = settled_already(snapshot, options)?
         {
-            return Ok(Start::Settled(report));
+            return Ok(WritePreparation::Skipped(report));
         }
-        let target = target(
-            read.as_ref(),
-            input,
-            options,
-            &self.table,
-            job.storage().now(),
-        )?;
-        let rules = RowRules::new(&target.table)?;
+        let now = job.storage().now();
+        let target =
+            target_definition(snapshot.as_ref(), input, options, &self.table_options, now)?;
+        let rules = RowRules::new(&target.config)?;
         rules.check_input(input.fields())?;
-        Ok(Start::Ready(Writing {
+        Ok(WritePreparation::Ready(PreparedWrite {
             job,
             options,
             staging,
-            read,
+            snapshot,
             target,
             rules,
         }))
+    }
+
+    /// Writes the files, and adds what the input read to their commit.
+    async fn stage(&self, prepared: &PreparedWrite<'_>, input: Batches) -> Result<StagedWrite> {
+        let ownership_warnings = match &prepared.snapshot {
+            Some(_) => Vec::new(),
+            None => ownership::record_earlier_files(prepared.job.storage()).await?,
+        };
+        let mut staged = match prepared.stage(input).await {
+            Ok(staged) => staged,
+            Err(error) if error.kind() == ErrorKind::InvalidInput => {
+                return Err(conflict_if_outdated(prepared, error).await);
+            }
+            Err(error) => return Err(error),
+        };
+        staged.report.warn_all(self.warnings.clone());
+        staged.report.warn_all(ownership_warnings);
+        if self.reads_target {
+            staged.commit.is_blind_append = false;
+        }
+        if let Some(self_read) = &self.self_read {
+            self_read.add_to(&mut staged.commit).await?;
+        }
+        Ok(staged)
+    }
+}
+
+/// An append that started from a cached version may have been refused by a constraint that is gone.
+async fn conflict_if_outdated(prepared: &PreparedWrite<'_>, refusal: Error) -> Error {
+    let snapshot = match &prepared.snapshot {
+        Some(snapshot) if prepared.options.mode == SaveMode::Append => snapshot,
+        _ => return refusal,
+    };
+    let latest = match prepared.job.handle.refresh().await {
+        Ok(Some(latest)) if latest.config() == snapshot.config() => return refusal,
+        Ok(latest) => latest,
+        Err(error) => return error,
+    };
+    let mut conflict = err!(
+        Conflict,
+        "the table's definition changed (rule C1), and under the old one {}",
+        refusal.message()
+    );
+    if let Some(hint) = refusal.hint() {
+        conflict = conflict.with_hint(hint);
+    }
+    if let Some(latest) = latest {
+        conflict = conflict.with_conflict(ConflictRule::MetadataChanged, latest.version());
+    }
+    conflict.with_source(refusal)
+}
+
+/// Where the next attempt starts.
+enum WriteStep {
+    Write(Batches),
+    /// The input is consumed, and must be scanned again.
+    ReadAgain,
+    /// The files are written, and only the commit is repeated.
+    Commit(Box<StagedWrite>),
+}
+
+struct WriteRun {
+    request: WriteRequest,
+    next_step: WriteStep,
+}
+
+impl Retryable for WriteRun {
+    type Report = WriteReport;
+
+    async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<WriteReport>> {
+        let input = match std::mem::replace(&mut self.next_step, WriteStep::ReadAgain) {
+            WriteStep::Commit(staged) => return self.commit(job, staging, *staged).await,
+            WriteStep::Write(input) => input,
+            WriteStep::ReadAgain => {
+                let Some(self_read) = &mut self.request.self_read else {
+                    bail!(Internal, "a write was redone without its rows");
+                };
+                staging.discard().await;
+                self_read.read_again(&job.writable().await?).await?
+            }
+        };
+        let prepared = match self.request.prepare(job, staging, &input.schema()).await? {
+            WritePreparation::Skipped(report) => return Ok(Attempt::Done(report)),
+            WritePreparation::Ready(prepared) => prepared,
+        };
+        let staged = self.request.stage(&prepared, input).await?;
+        self.commit(job, staging, staged).await
     }
 }
 
@@ -271,39 +289,34 @@ impl WriteRun {
         &mut self,
         job: &Job,
         staging: &Staging,
-        staged: Staged,
+        staged: StagedWrite,
     ) -> Result<Attempt<WriteReport>> {
-        let Staged { txn, report, .. } = &staged;
-        let actions = &txn.actions;
-        let is_idle =
-            !actions.changes_data() && actions.txns.is_empty() && actions.domains.is_empty();
-        if let Some(read) = &txn.read
-            && is_idle
-            && !txn.changes_definition()
+        if let Some(snapshot) = &staged.commit.read
+            && changes_nothing(&staged.commit)
         {
             return Ok(Attempt::Done(WriteReport {
-                version: read.version(),
-                ..report.clone()
+                version: snapshot.version(),
+                ..staged.report
             }));
         }
-        match job.try_commit_rows(txn.clone(), staging).await? {
+        match job.try_commit_rows(staged.commit.clone(), staging).await? {
             CommitOutcome::Conflict(conflict) => self.after_conflict(job, staged, conflict).await,
             CommitOutcome::Committed(committed) => {
-                let mut report = WriteReport {
+                let report = WriteReport {
                     version: committed.snapshot.version(),
                     committed: true,
                     ..staged.report
                 };
-                report.warn_all(committed.warnings);
-                Ok(Attempt::Done(report))
+                Ok(Attempt::Done(report.with_warnings(committed.warnings)))
             }
         }
     }
 
+    /// Decides whether the write is done, can be attempted again, or has failed.
     async fn after_conflict(
         &mut self,
         job: &Job,
-        mut staged: Staged,
+        mut staged: StagedWrite,
         conflict: Error,
     ) -> Result<Attempt<WriteReport>> {
         let Some(latest) = job.handle.refresh().await? else {
@@ -312,39 +325,46 @@ impl WriteRun {
         if let Some(report) = settled_already(&latest, &self.request.options)? {
             return Ok(Attempt::Done(report));
         }
-        match &self.request.self_read {
-            Some(self_read) if self_read.can_read_again() => {}
-            Some(self_read) => return Err(self_read.explain(conflict)),
-            None if appends_as_defined(&staged, &latest) => {
-                staged.txn.definition = latest.config().clone();
-                staged.txn.actions.domains.clear();
-                staged.txn.read = Some(latest);
-                // What seemed to be in the folder before the table were the other writer's files.
+        self.next_step = match &self.request.self_read {
+            Some(self_read) if self_read.can_read_again() => WriteStep::ReadAgain,
+            Some(self_read) => return Err(self_read.explain_no_retry(conflict)),
+            None if can_append_to(&staged, &latest) => {
+                staged.commit.definition = latest.config().clone();
+                staged.commit.actions.domains.clear();
+                staged.commit.read = Some(latest);
+                // The files that seemed to be in the folder before the table were the other writer's.
                 staged.report.take_warnings();
-                self.next = Some(Next::Commit(Box::new(staged)));
+                WriteStep::Commit(Box::new(staged))
             }
             None => return Err(conflict),
-        }
+        };
         Ok(Attempt::Conflicted(conflict))
     }
 }
 
-/// Writers that set out to create one table, or to add the same columns, all get to append.
-fn appends_as_defined(
-    Staged {
-        txn, clustering, ..
-    }: &Staged,
-    latest: &Snapshot,
-) -> bool {
-    let ours = &txn.definition;
-    let theirs = latest.config();
-    txn.is_blind_append
-        && txn.changes_definition()
-        && txn.read.as_ref().is_none_or(|read| latest.continues(read))
-        && ours.fields == theirs.fields
-        && ours.partition_columns == theirs.partition_columns
-        && ours.protocol == theirs.protocol
-        && ours.metadata.configuration == theirs.metadata.configuration
-        && !ours.fields.iter().any(|field| field.is_identity())
-        && latest.clustering() == *clustering
+fn changes_nothing(commit: &PendingCommit) -> bool {
+    let actions = &commit.actions;
+    !actions.changes_data()
+        && actions.txns.is_empty()
+        && actions.domains.is_empty()
+        && !commit.changes_definition()
+}
+
+/// Whether another writer has made the very definition that this append would have.
+///
+/// So writers that set out to create one table, or to add the same columns, all get to append.
+fn can_append_to(staged: &StagedWrite, latest: &Snapshot) -> bool {
+    let commit = &staged.commit;
+    let intended = &commit.definition;
+    let actual = latest.config();
+    commit.is_blind_append
+        && commit.changes_definition()
+        && commit.read.as_ref().is_none_or(|read| latest.continues(read))
+        && intended.fields == actual.fields
+        && intended.partition_columns == actual.partition_columns
+        && intended.protocol == actual.protocol
+        && intended.metadata.configuration == actual.metadata.configuration
+        // Both writers would have generated the same identity values.
+        && !intended.fields.iter().any(|field| field.is_identity())
+        && latest.clustering() == staged.clustering
 }

@@ -1,25 +1,25 @@
-//! Turns a write's rows into files, and into the transaction that names them.
+//! Turns a write's rows into files, and into the commit that adds them and removes what they replace.
 
 use std::sync::Arc;
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::TryStreamExt;
 use serde_json::json;
 
-use super::target::Target;
 use super::{SaveMode, WriteOptions, WriteReport};
 use crate::batch::metrics::FileCount;
-use crate::batch::rows::{Rows, batch_bytes};
 use crate::batch::stream::Batches;
 use crate::error::Result;
 use crate::expr::pruning::PruningPredicate;
+use crate::ops::ddl::table_options::TableDefinition;
 use crate::ops::job::Job;
-use crate::ops::rewrite::apply::{Applier, Edit, FileChange};
-use crate::ops::rewrite::find::Finder;
-use crate::ops::rewrite::sink::Sink;
-use crate::protocol::actions::SetTransaction;
+use crate::ops::rewrite::admit::admit_batches;
+use crate::ops::rewrite::apply::ChangeApplier;
+use crate::ops::rewrite::file_change::{FileChange, RowEdit};
+use crate::ops::rewrite::find::RowFinder;
+use crate::ops::rewrite::sink::{ChangeRecording, SinkDestination, SinkOutput, TableSink};
+use crate::protocol::actions::{DomainMetadata, SetTransaction};
 use crate::protocol::schema::ColumnPath;
 use crate::runtime::progress::Unit;
-use crate::runtime::task;
 use crate::scan::builder::bind_filters;
 use crate::scan::changes::INSERT;
 use crate::snapshot::Snapshot;
@@ -29,208 +29,200 @@ use crate::transaction::{PendingCommit, WriteStart};
 use crate::write::layout::Content;
 use crate::write::rules::{Check, RowRules};
 
-/// Input is checked and converted in pieces of at most this many rows and bytes.
-const PIECE_ROWS: usize = 1 << 16;
-const PIECE_BYTES: usize = 8 << 20;
-
-/// A write whose input fits the version that it works on.
-pub struct Writing<'a> {
+/// A write whose input schema fits the version that it works on.
+pub struct PreparedWrite<'a> {
     pub job: &'a Job,
     pub options: &'a WriteOptions,
     pub staging: &'a Staging,
     /// `None` when creating the table.
-    pub read: Option<Snapshot>,
-    pub target: Target,
+    pub snapshot: Option<Snapshot>,
+    /// The table after the write.
+    pub target: TableDefinition,
     pub rules: Arc<RowRules>,
 }
 
 /// A write whose files are stored.
-pub struct Staged {
-    pub txn: PendingCommit,
+pub struct StagedWrite {
+    pub commit: PendingCommit,
     pub report: WriteReport,
     pub clustering: Vec<ColumnPath>,
 }
 
-impl Writing<'_> {
-    /// Writes the files, and returns the transaction that would commit them.
-    pub async fn stage(&self, data: Batches) -> Result<Staged> {
-        let since = WriteStart::now(self.read.as_ref(), self.job.storage().now());
-        let Target { table, clustering } = &self.target;
-        let rules = &self.rules;
-        let region = bind_filters(self.options.replace_where.as_slice(), table)?;
-        let replaced = self.replaced_rows(region.clone()).await?;
-        // A commit with change files is read from them alone, so they must then hold the inserts too.
-        let records_changes =
-            table.has_change_feed() && replaced.iter().any(|change| change.rows.is_some());
+/// The rows that an overwrite removes, and its read set.
+#[derive(Default)]
+struct ReplacedRows {
+    changes: Vec<FileChange>,
+    reads: ReadSet,
+}
 
-        let mut sink = Sink::new(
-            table,
-            clustering,
-            self.staging,
-            Content::Fresh,
-            self.options.sizing,
-            records_changes,
-        )?;
+impl PreparedWrite<'_> {
+    /// Writes the files, and returns the commit that would add them.
+    pub async fn stage(&self, input: Batches) -> Result<StagedWrite> {
+        let write_start = WriteStart::now(self.snapshot.as_ref(), self.job.storage().now());
+        let config = &self.target.config;
+        let overwrites = self.options.mode == SaveMode::Overwrite;
+        let predicate = bind_filters(self.options.replace_where.as_slice(), config)?;
+        if overwrites && let Some(snapshot) = &self.snapshot {
+            snapshot.config().check_mutable()?;
+        }
+
+        // A commit that has change data files is read from them alone, so they must hold the inserts too. That is why
+        // the replaced rows are found first.
+        let mut replaced = ReplacedRows::default();
+        if overwrites {
+            replaced = self.find_replaced(predicate).await?;
+        }
+        let needs_change_files = replaced.changes.iter().any(FileChange::is_partial);
+        let recording = ChangeRecording::if_needed(config, needs_change_files);
+        let written = self.write_files(input, recording).await?;
+
+        let mut staged = self.add_files(written)?;
+        staged.commit.since = Some(write_start);
+        staged.commit.is_blind_append = !overwrites;
+        if overwrites {
+            self.remove_replaced(replaced, recording, &mut staged)
+                .await?;
+        }
+        self.record_parameters(&mut staged.commit);
+        self.record_txns(&mut staged.commit);
+        if let Some(domain) = self.changed_clustering_domain() {
+            staged.commit.actions.domains.push(domain);
+        }
+        Ok(staged)
+    }
+
+    fn destination(&self) -> SinkDestination {
+        let TableDefinition { config, clustering } = &self.target;
+        SinkDestination::new(self.job, config, clustering, self.staging)
+    }
+
+    /// Without a predicate, every row is replaced.
+    async fn find_replaced(
+        &self,
+        predicate: Option<Arc<PruningPredicate>>,
+    ) -> Result<ReplacedRows> {
+        let mut changes = Vec::new();
+        if let Some(snapshot) = &self.snapshot {
+            // The predicate may name columns that this write adds.
+            let view = match &predicate {
+                Some(_) => snapshot.viewed_as(&self.target.config),
+                None => snapshot.clone(),
+            };
+            let mut finder = RowFinder::default();
+            let found = finder.find(self.job, &view, predicate.clone()).await?;
+            changes = found.changes;
+        }
+        let files = changes.iter().map(|change| change.add.as_ref());
+        let reads = ReadSet::new(predicate.into(), files, &self.job.storage().root);
+        Ok(ReplacedRows { changes, reads })
+    }
+
+    async fn write_files(&self, input: Batches, recording: ChangeRecording) -> Result<SinkOutput> {
+        let sizing = self.options.sizing;
+        let mut sink = TableSink::new(&self.destination(), Content::Fresh, sizing, recording)?;
         let stage = self.job.progress.stage("writing", Unit::Rows, None);
-        let mut input = self.admit(data, rules)?;
-        while let Some(rows) = input.try_next().await? {
+        let check = self.replace_where_check()?;
+        let mut admitted = admit_batches(input, &self.rules, check, sink.memory());
+        while let Some(rows) = admitted.try_next().await? {
             stage.advance(rows.len as u64);
             sink.record(INSERT, &rows).await?;
             sink.data.write(rows).await?;
         }
-        let written = sink.finish().await?;
+        sink.finish().await
+    }
 
+    fn replace_where_check(&self) -> Result<Option<Check>> {
+        let Some(predicate) = &self.options.replace_where else {
+            return Ok(None);
+        };
+        let description = "the replace-where predicate".into();
+        let check = Check::new(description, predicate.sql(), &self.target.config.fields)?;
+        Ok(Some(check))
+    }
+
+    /// The commit and report of appending `written`.
+    fn add_files(&self, written: SinkOutput) -> Result<StagedWrite> {
         let operation = if self.options.stream_of.is_some() {
             "STREAMING UPDATE"
         } else {
             self.options.creation.unwrap_or("WRITE")
         };
-        let mut txn = PendingCommit::new(self.read.as_ref(), &rules.definition_after()?, operation);
-        let mut report = WriteReport {
+        let config = self.rules.definition_after()?;
+        let mut commit = PendingCommit::new(self.snapshot.as_ref(), &config, operation);
+        let report = WriteReport {
             rows: written.rows,
             added: FileCount::of(&written.adds),
             ..WriteReport::default()
         };
-        txn.metrics([
+        commit.metrics([
             ("numFiles", report.added.files),
             ("numOutputRows", report.rows),
             ("numOutputBytes", report.added.bytes),
         ]);
-        (txn.actions.adds, txn.actions.cdcs, txn.since) = (written.adds, written.cdcs, Some(since));
-        txn.is_blind_append = self.options.mode != SaveMode::Overwrite;
-        if self.options.mode == SaveMode::Overwrite {
-            txn.reads = ReadSet::new(
-                region.into(),
-                replaced.iter().map(|change| change.add.as_ref()),
-                &self.job.storage().root,
-            );
-            let edit = Edit {
-                assignments: None,
-                records_changes,
-            };
-            let applied = Applier::new(self.job, table, clustering, self.staging)
-                .apply(replaced, edit, &mut txn.actions)
-                .await?;
-            (report.rows_deleted, report.removed) = (applied.rows_changed, applied.removed);
-            report.added.add(applied.added.files, applied.added.bytes);
-            txn.metrics([
-                ("numRemovedFiles", report.removed.files),
-                ("numRemovedBytes", report.removed.bytes),
-            ]);
-            txn.metrics([
-                ("numDeletedRows", applied.rows_changed),
-                ("numCopiedRows", applied.rows_copied),
-            ]);
-        }
-        self.describe(&mut txn);
-        Ok(Staged {
-            txn,
+        commit.actions.adds = written.adds;
+        commit.actions.cdcs = written.cdcs;
+        Ok(StagedWrite {
+            commit,
             report,
-            clustering: clustering.clone(),
+            clustering: self.target.clustering.clone(),
         })
     }
 
-    async fn replaced_rows(
+    async fn remove_replaced(
         &self,
-        region: Option<Arc<PruningPredicate>>,
-    ) -> Result<Vec<FileChange>> {
-        let Some(read) = self
-            .read
-            .as_ref()
-            .filter(|_| self.options.mode == SaveMode::Overwrite)
-        else {
-            return Ok(Vec::new());
-        };
-        read.config().check_mutable()?;
-        // The predicate may name columns that this write adds.
-        let view = if region.is_some() {
-            read.viewed_as(&self.target.table)
-        } else {
-            read.clone()
-        };
-        Ok(Finder::default()
-            .find(self.job, &view, region)
-            .await?
-            .changes)
+        replaced: ReplacedRows,
+        recording: ChangeRecording,
+        staged: &mut StagedWrite,
+    ) -> Result<()> {
+        let StagedWrite { commit, report, .. } = staged;
+        commit.reads = replaced.reads;
+        let edit = RowEdit::delete(recording);
+        let applied = ChangeApplier::new(self.job, self.destination())
+            .apply(replaced.changes, edit, &mut commit.actions)
+            .await?;
+        report.rows_deleted = applied.rows_changed;
+        report.removed = applied.removed;
+        report.added.add(applied.added.files, applied.added.bytes);
+        commit.metrics([
+            ("numRemovedFiles", applied.removed.files),
+            ("numRemovedBytes", applied.removed.bytes),
+            ("numDeletedRows", applied.rows_changed),
+            ("numCopiedRows", applied.rows_copied),
+        ]);
+        Ok(())
     }
 
-    /// The input as checked rows, converted on all cores.
-    fn admit(
-        &self,
-        data: Batches,
-        rules: &Arc<RowRules>,
-    ) -> Result<stream::BoxStream<'static, Result<Rows>>> {
-        let region = self.options.replace_where.as_ref();
-        let inside = Arc::new(
-            region
-                .map(|it| {
-                    Check::new(
-                        "the replace-where predicate".into(),
-                        it.sql(),
-                        &rules.table.fields,
-                    )
-                })
-                .transpose()?,
-        );
-        let piece_bytes = PIECE_BYTES.min(self.job.storage().settings.memory.limit() / 64);
-        let pieces = data.map_ok(move |batch| {
-            let rows = batch.num_rows();
-            let step = (rows.saturating_mul(piece_bytes) / batch_bytes(&batch).max(1))
-                .clamp(1, PIECE_ROWS);
-            stream::iter((0..rows).step_by(step))
-                .map(move |start| Ok::<_, crate::Error>(batch.slice(start, step.min(rows - start))))
-        });
-        let rules = rules.clone();
-        // Identity values follow the order of the rows.
-        let width = if rules.table.fields.iter().any(|field| field.is_identity()) {
-            1
+    fn record_parameters(&self, commit: &mut PendingCommit) {
+        let mode_key = if self.options.stream_of.is_some() {
+            "outputMode"
         } else {
-            task::cores()
+            "mode"
         };
-        let jobs = pieces.try_flatten().map_ok(move |batch| {
-            let (rules, inside) = (rules.clone(), inside.clone());
-            let admit = move || {
-                let rows = rules.admit(&batch)?;
-                inside
-                    .iter()
-                    .try_for_each(|check| check.enforce(&rows, &rules.table.fields))
-                    .map(|()| rows)
-            };
-            (1, async { task::blocking(admit).await })
-        });
-        Ok(task::read_ahead(jobs, width))
-    }
-
-    fn describe(&self, txn: &mut PendingCommit) {
-        let (table, now) = (&self.target.table, self.job.storage().now());
-        txn.parameter(
-            if self.options.stream_of.is_some() {
-                "outputMode"
-            } else {
-                "mode"
-            },
-            format!("{:?}", self.options.mode),
-        );
-        txn.parameter("partitionBy", json!(table.metadata.partition_columns));
-        self.options
-            .replace_where
-            .iter()
-            .for_each(|predicate| txn.parameter("predicate", json!([predicate.sql()])));
-        self.options
-            .txn
-            .iter()
-            .for_each(|(app_id, version)| txn.record(app_id, *version, now));
-        self.options
-            .marks
-            .iter()
-            .for_each(|mark| txn.record(&mark.app_id, mark.version, SetTransaction::NEVER_EXPIRES));
-        let before = self
-            .read
-            .as_ref()
-            .map(|read| read.config().clustering_domain(&read.clustering()));
-        let after = table.clustering_domain(&self.target.clustering);
-        if before.map_or(!self.target.clustering.is_empty(), |before| before != after) {
-            txn.actions.domains.push(after);
+        commit.parameter(mode_key, format!("{:?}", self.options.mode));
+        let partition_columns = &self.target.config.metadata.partition_columns;
+        commit.parameter("partitionBy", json!(partition_columns));
+        if let Some(predicate) = &self.options.replace_where {
+            commit.parameter("predicate", json!([predicate.sql()]));
         }
+    }
+
+    fn record_txns(&self, commit: &mut PendingCommit) {
+        let now = self.job.storage().now();
+        if let Some((app_id, version)) = &self.options.txn {
+            commit.record(app_id, *version, now);
+        }
+        for txn in &self.options.marks {
+            commit.record(&txn.app_id, txn.version, SetTransaction::NEVER_EXPIRES);
+        }
+    }
+
+    fn changed_clustering_domain(&self) -> Option<DomainMetadata> {
+        let TableDefinition { config, clustering } = &self.target;
+        let domain = config.clustering_domain(clustering);
+        let is_changed = match &self.snapshot {
+            Some(before) => before.config().clustering_domain(&before.clustering()) != domain,
+            None => !clustering.is_empty(),
+        };
+        is_changed.then_some(domain)
     }
 }

@@ -1,192 +1,172 @@
-//! The definition that a write leaves a table with.
-
-use std::sync::Arc;
+//! The table definition that a write leaves behind: the current one, a merged or replaced schema, or a new table.
 
 use arrow::datatypes::Schema;
 
-use super::{SaveMode, SchemaMode, WriteOptions};
+use super::{SchemaMode, WriteOptions};
 use crate::error::{Result, bail};
-use crate::ops::ddl::create::TableOptions;
+use crate::ops::ddl::table_options::{TableDefinition, TableOptions};
+use crate::ops::dml::schema_merge::merge_schema;
 use crate::protocol::arrow_types::from_arrow;
 use crate::protocol::evolution::{ConfigurationEdit, settle_void};
-use crate::protocol::table_config::TableConfiguration;
-
 use crate::protocol::properties::{CONSTRAINT_PREFIX, STATS_COLUMNS};
 use crate::protocol::schema::{self, ColumnPath, Field};
+use crate::protocol::table_config::TableConfiguration;
 use crate::snapshot::Snapshot;
 
-pub struct Target {
-    pub table: Arc<TableConfiguration>,
-    pub clustering: Vec<ColumnPath>,
-}
-
-pub fn check_options(options: &WriteOptions) -> Result<()> {
-    if options.replace_where.is_some() && options.mode != SaveMode::Overwrite {
-        bail!(
-            InvalidInput,
-            "replace-where goes only with the overwrite mode"
-        );
-    }
-    if options.schema_mode == SchemaMode::Overwrite
-        && (options.mode != SaveMode::Overwrite || options.replace_where.is_some())
-    {
-        bail!(
-            InvalidInput,
-            "the schema can be overwritten only together with all of the table's rows"
-        );
-    }
-    Ok(())
-}
-
-pub fn target(
-    read: Option<&Snapshot>,
+/// The definition after writing `input` to `snapshot`, or to a new table if that is `None`.
+pub fn target_definition(
+    snapshot: Option<&Snapshot>,
     input: &Schema,
-    write: &WriteOptions,
-    options: &TableOptions,
+    write_options: &WriteOptions,
+    table_options: &TableOptions,
     now: i64,
-) -> Result<Target> {
-    let incoming = || from_arrow(input.fields(), false);
-    let Some(snapshot) = read else {
-        let (table, clustering) = options.finish(ConfigurationEdit::new_table(incoming()?, now))?;
-        return Ok(Target { table, clustering });
+) -> Result<TableDefinition> {
+    let Some(snapshot) = snapshot else {
+        return table_options.apply(ConfigurationEdit::new_table(input_fields(input)?, now));
     };
     let current = snapshot.config();
     current.check_writable()?;
-    if write.creation.is_some() {
-        return redefined(current, incoming()?, options);
+    if write_options.creation.is_some() {
+        return replace_table(current, input_fields(input)?, table_options);
     }
-    check_properties(current, options)?;
-    let table = match write.schema_mode {
-        SchemaMode::Overwrite => return replaced(snapshot, incoming()?, options),
-        SchemaMode::Merge => {
-            let mut draft = ConfigurationEdit::edit(current);
-            draft.merge_schema(&incoming()?);
-            if draft.fields == current.fields {
-                current.clone()
-            } else {
-                Arc::new(draft.finish()?)
-            }
-        }
+    check_properties(current, table_options)?;
+    let config = match write_options.schema_mode {
         SchemaMode::Enforce => current.clone(),
-    };
-    let clustering = snapshot.clustering();
-    let partitions: Vec<_> = table.partition_columns.iter().map(|&at| vec![at]).collect();
-    for (asked, actual, what) in [
-        (&options.partition_by, &partitions, "partitioned"),
-        (&options.cluster_by, &clustering, "clustered"),
-    ] {
-        let Some(asked) = asked else { continue };
-        if asked
-            .iter()
-            .map(|name| schema::resolve_name(&table.fields, name))
-            .collect::<Result<Vec<_>>>()?
-            != *actual
-        {
-            let names: Vec<_> = actual
-                .iter()
-                .map(|path| schema::display_path(&table.fields, path))
-                .collect();
-            let (is, asked) = (names.join(", "), asked.join(", "));
-            bail!(
-                InvalidInput,
-                "the table is {what} by ({is}), not ({asked}); that changes only in an overwrite that replaces the schema"
-            );
+        SchemaMode::Merge => merge_schema(current, &input_fields(input)?)?,
+        SchemaMode::Overwrite => {
+            return overwrite_schema(snapshot, input_fields(input)?, table_options);
         }
+    };
+
+    let clustering = snapshot.clustering();
+    if let Some(requested) = &table_options.partition_by {
+        let columns = config.partition_columns.iter();
+        let actual: Vec<ColumnPath> = columns.map(|&column| vec![column]).collect();
+        check_layout(&config.fields, "partitioned", requested, &actual)?;
     }
-    Ok(Target { table, clustering })
+    if let Some(requested) = &table_options.cluster_by {
+        check_layout(&config.fields, "clustered", requested, &clustering)?;
+    }
+    Ok(TableDefinition { config, clustering })
+}
+
+fn input_fields(input: &Schema) -> Result<Vec<Field>> {
+    from_arrow(input.fields(), false)
 }
 
 /// A script may repeat the properties that it created the table with, but a write does not change them.
 fn check_properties(current: &TableConfiguration, options: &TableOptions) -> Result<()> {
     for (key, value) in &options.properties {
-        let mut draft = ConfigurationEdit::edit(current);
-        draft.set_property(key, value)?;
-        let after = draft.finish()?;
-        if (&after.metadata.configuration, &after.protocol)
-            != (&current.metadata.configuration, &current.protocol)
+        let mut edit = ConfigurationEdit::edit(current);
+        edit.set_property(key, value)?;
+        let edited = edit.finish()?;
+        if edited.metadata.configuration != current.metadata.configuration
+            || edited.protocol != current.protocol
         {
             bail!(
                 InvalidInput,
-                "the table exists, and does not have {key}={value}; change its properties with alter"
+                "the table exists, and does not have {key}={value}; \
+                 change its properties with alter"
             );
         }
     }
     Ok(())
 }
 
-/// A column that keeps its name and type keeps everything else too: NOT NULL, comments, expressions, indexes.
-fn replaced(snapshot: &Snapshot, incoming: Vec<Field>, options: &TableOptions) -> Result<Target> {
-    let current = snapshot.config();
-    let keep = |mut new: Field| {
-        settle_void(&mut new.data_type);
-        let old = schema::position(&current.fields, &new.name).map(|at| &current.fields[at]);
-        old.filter(|old| old.data_type.to_arrow() == new.data_type.to_arrow())
-            .cloned()
-            .unwrap_or(new)
-    };
-    let mut draft = ConfigurationEdit::edit(current);
-    draft.fields = incoming.into_iter().map(keep).collect();
-    let surviving = |names: Vec<String>| {
-        if names
-            .iter()
-            .all(|name| schema::resolve_name(&draft.fields, name).is_ok())
-        {
-            names
-        } else {
-            Vec::new()
-        }
-    };
-    let (partitions, clusters) = match (&options.partition_by, &options.cluster_by) {
-        (None, None) => (
-            surviving(snapshot.partition_columns().to_vec()),
-            surviving(snapshot.clustering_columns()),
-        ),
-        (partitions, clusters) => (
-            partitions.clone().unwrap_or_default(),
-            clusters.clone().unwrap_or_default(),
-        ),
-    };
-    finish(
-        draft,
-        &TableOptions {
-            partition_by: Some(partitions),
-            cluster_by: Some(clusters),
-            ..TableOptions::default()
-        },
+/// Likewise for the partition or clustering columns. `layout` is the word for the message.
+fn check_layout(
+    fields: &[Field],
+    layout: &str,
+    requested: &[String],
+    actual: &[ColumnPath],
+) -> Result<()> {
+    let requested_paths = requested
+        .iter()
+        .map(|name| schema::resolve_name(fields, name))
+        .collect::<Result<Vec<_>>>()?;
+    if requested_paths == actual {
+        return Ok(());
+    }
+    let actual_names: Vec<_> = actual
+        .iter()
+        .map(|path| schema::display_path(fields, path))
+        .collect();
+    bail!(
+        InvalidInput,
+        "the table is {layout} by ({}), not ({}); \
+         that changes only in an overwrite that replaces the schema",
+        actual_names.join(", "),
+        requested.join(", ")
     )
 }
 
-/// CREATE OR REPLACE: the old columns, constraints and layout go. The protocol and other properties stay.
-fn redefined(
+/// The partitioning or clustering stays, unless the write gives either or drops one of its columns.
+fn overwrite_schema(
+    snapshot: &Snapshot,
+    incoming: Vec<Field>,
+    options: &TableOptions,
+) -> Result<TableDefinition> {
+    let current = snapshot.config();
+    let mut edit = ConfigurationEdit::edit(current);
+    edit.fields = incoming
+        .into_iter()
+        .map(|field| keep_if_unchanged(field, &current.fields))
+        .collect();
+
+    let mut layout = TableOptions::default();
+    if options.partition_by.is_none() && options.cluster_by.is_none() {
+        let partition_columns = snapshot.partition_columns().to_vec();
+        layout.partition_by = Some(all_or_none(partition_columns, &edit.fields));
+        layout.cluster_by = Some(all_or_none(snapshot.clustering_columns(), &edit.fields));
+    } else {
+        layout.partition_by = Some(options.partition_by.clone().unwrap_or_default());
+        layout.cluster_by = Some(options.cluster_by.clone().unwrap_or_default());
+    }
+    layout.apply(edit)
+}
+
+/// A column that keeps its name and type keeps everything else too: NOT NULL, comments, expressions, indexes.
+fn keep_if_unchanged(mut incoming: Field, current: &[Field]) -> Field {
+    settle_void(&mut incoming.data_type);
+    if let Some(index) = schema::position(current, &incoming.name)
+        && current[index].data_type.to_arrow() == incoming.data_type.to_arrow()
+    {
+        return current[index].clone();
+    }
+    incoming
+}
+
+/// `names` if `fields` has all of them, and otherwise no names.
+fn all_or_none(names: Vec<String>, fields: &[Field]) -> Vec<String> {
+    let all_exist = names
+        .iter()
+        .all(|name| schema::resolve_name(fields, name).is_ok());
+    if all_exist { names } else { Vec::new() }
+}
+
+/// CREATE OR REPLACE: the old columns, comment, constraints and layout go. The protocol and other properties stay.
+fn replace_table(
     current: &TableConfiguration,
     mut incoming: Vec<Field>,
     options: &TableOptions,
-) -> Result<Target> {
-    let mut draft = ConfigurationEdit::edit(current);
-    incoming
-        .iter_mut()
-        .for_each(|field| settle_void(&mut field.data_type));
-    draft.fields = if options.declared.is_empty() {
+) -> Result<TableDefinition> {
+    for field in &mut incoming {
+        settle_void(&mut field.data_type);
+    }
+    let mut edit = ConfigurationEdit::edit(current);
+    // Declared columns are added by the options, in their own order.
+    edit.fields = if options.declared.is_empty() {
         incoming
     } else {
         Vec::new()
     };
-    draft.metadata.description = None;
-    draft
-        .metadata
+    edit.metadata.description = None;
+    edit.metadata
         .configuration
         .retain(|key, _| !key.starts_with(CONSTRAINT_PREFIX) && key != STATS_COLUMNS);
-    finish(
-        draft,
-        &TableOptions {
-            partition_by: options.partition_by.clone().or(Some(Vec::new())),
-            ..options.clone()
-        },
-    )
-}
-
-fn finish(draft: ConfigurationEdit, options: &TableOptions) -> Result<Target> {
-    options
-        .finish(draft)
-        .map(|(table, clustering)| Target { table, clustering })
+    let options = TableOptions {
+        partition_by: Some(options.partition_by.clone().unwrap_or_default()),
+        ..options.clone()
+    };
+    options.apply(edit)
 }

@@ -1,0 +1,187 @@
+//! Builds the `add` action of an existing Parquet file, with its partition values and statistics.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use futures::{TryStreamExt, stream};
+
+use super::listing::FoundFile;
+use crate::error::{Context, Result, bail};
+use crate::parquet::file::ParquetFile;
+use crate::protocol::actions::Add;
+use crate::protocol::arrow_types::from_arrow;
+use crate::protocol::schema::{self, ColumnPath, DataType, Field};
+use crate::protocol::string_map::StringMap;
+use crate::protocol::table_config::TableConfiguration;
+use crate::protocol::{paths, text};
+use crate::runtime::task;
+use crate::scan::read::{FileRead, Reader};
+use crate::storage::{Entry, Storage};
+use crate::write::stats::{Counted, Tally, file_stats};
+
+/// What a chunk's counts weigh in the read-ahead budget. They are tiny, so this only bounds the chunks in flight.
+const CHUNK_WEIGHT_BYTES: usize = 1 << 16;
+
+#[derive(Clone)]
+pub struct FileDescriber {
+    storage: Arc<Storage>,
+    config: Arc<TableConfiguration>,
+    stats_columns: Arc<Vec<ColumnPath>>,
+    string_prefix: usize,
+}
+
+impl FileDescriber {
+    pub fn new(storage: &Arc<Storage>, config: &Arc<TableConfiguration>) -> Result<Self> {
+        Ok(Self {
+            storage: storage.clone(),
+            config: config.clone(),
+            stats_columns: Arc::new(config.stats_columns(&[])?),
+            string_prefix: config.properties().string_prefix()?,
+        })
+    }
+
+    /// Fails if the file's columns do not have the table's types.
+    pub async fn describe(&self, file: FoundFile, parquet: ParquetFile) -> Result<Add> {
+        let float_counts = self.count_floats(&file.entry).await?;
+        let describer = self.clone();
+        task::blocking(move || describer.build_add(&file, &parquet, &float_counts)).await
+    }
+
+    fn build_add(
+        &self,
+        file: &FoundFile,
+        parquet: &ParquetFile,
+        float_counts: &HashMap<usize, Counted>,
+    ) -> Result<Add> {
+        let entry = &file.entry;
+        self.check_types(entry, parquet)?;
+        let partition_values = self.partition_values(file)?;
+        let stats = file_stats(
+            parquet.footer(),
+            parquet.schema().fields(),
+            &self.config,
+            (&self.stats_columns, self.string_prefix),
+            |index| float_counts.get(&index).copied(),
+        );
+        Ok(Add {
+            path: paths::to_uri(&entry.path),
+            partition_values,
+            size: entry.size as i64,
+            modification_time: entry.modified,
+            data_change: true,
+            stats: Some(stats),
+            ..Add::default()
+        })
+    }
+
+    fn check_types(&self, entry: &Entry, parquet: &ParquetFile) -> Result<()> {
+        let file_fields = from_arrow(parquet.schema().fields(), false)?;
+        // The partition columns come last.
+        let stored_count = self.config.fields.len() - self.config.partition_columns.len();
+        let table_fields = &self.config.fields[..stored_count];
+        if let Some(mismatch) = first_mismatch(&file_fields, table_fields) {
+            bail!(
+                InvalidInput,
+                "`{}` is a {} in {}, but a {} in other files",
+                mismatch.in_file.name,
+                mismatch.in_file.data_type,
+                entry.path,
+                mismatch.in_table.data_type
+            );
+        }
+        Ok(())
+    }
+
+    /// The folders' values, respelled as the protocol has them.
+    fn partition_values(&self, file: &FoundFile) -> Result<StringMap> {
+        let columns = self.config.partition_columns.iter();
+        let mut values = Vec::new();
+        for (&column, (_, folder_value)) in columns.zip(&file.folder_values) {
+            let field = &self.config.fields[column];
+            let parsed = text::parse_all([folder_value.as_deref()].into_iter(), &field.data_type)
+                .context(|| &file.entry.path)?;
+            let value = text::format_partition_value(&parsed, 0)?;
+            values.push((field.name.clone(), value));
+        }
+        Ok(values.into_iter().collect())
+    }
+
+    /// The NULLs and NaNs of each float column, by its index among the statistics columns.
+    ///
+    /// This reads the data: a footer's maximum is valid only without NaN, and the footer cannot say if there is one.
+    async fn count_floats(&self, entry: &Entry) -> Result<HashMap<usize, Counted>> {
+        let mut stats_indices = Vec::new();
+        let mut float_paths = Vec::new();
+        for (index, path) in self.stats_columns.iter().enumerate() {
+            if self.config.field(path).data_type.is_float() {
+                stats_indices.push(index);
+                float_paths.push(path.clone());
+            }
+        }
+        if float_paths.is_empty() {
+            return Ok(HashMap::new());
+        }
+        let mut columns: Vec<usize> = float_paths.iter().map(|path| path[0]).collect();
+        columns.dedup();
+
+        let add = Arc::new(Add {
+            path: paths::to_uri(&entry.path),
+            size: entry.size as i64,
+            ..Add::default()
+        });
+        let mut chunk_counts = Reader::new(&self.storage, &self.config, columns).read_with(
+            stream::iter([Ok(FileRead::whole(&add))]),
+            move |chunk| {
+                let mut counts = Tally::default();
+                counts.count(&chunk.rows, &float_paths)?;
+                Ok(counts)
+            },
+            |_| CHUNK_WEIGHT_BYTES,
+        );
+        let mut total = Tally::default();
+        while let Some(counts) = chunk_counts.try_next().await? {
+            total.add(&counts);
+        }
+        Ok(stats_indices
+            .into_iter()
+            .enumerate()
+            .filter_map(|(float_index, stats_index)| Some((stats_index, total.get(float_index)?)))
+            .collect())
+    }
+}
+
+struct TypeMismatch<'a> {
+    in_file: &'a Field,
+    in_table: &'a Field,
+}
+
+/// A file's columns must have exactly the table's types: other engines widen only with the feature for it.
+fn first_mismatch<'a>(file: &'a [Field], table: &'a [Field]) -> Option<TypeMismatch<'a>> {
+    for in_file in file {
+        if let Some(index) = schema::position(table, &in_file.name)
+            && !is_same_type(&in_file.data_type, &table[index].data_type)
+        {
+            let in_table = &table[index];
+            return Some(TypeMismatch { in_file, in_table });
+        }
+    }
+    None
+}
+
+fn is_same_type(in_file: &DataType, in_table: &DataType) -> bool {
+    match (in_file, in_table) {
+        (DataType::Struct(file), DataType::Struct(table)) => first_mismatch(file, table).is_none(),
+        (DataType::Array { element: file, .. }, DataType::Array { element: table, .. }) => {
+            is_same_type(file, table)
+        }
+        (
+            DataType::Map {
+                key: file_key,
+                value: file_value,
+                ..
+            },
+            DataType::Map { key, value, .. },
+        ) => is_same_type(file_key, key) && is_same_type(file_value, value),
+        _ => in_file == in_table || *in_file == DataType::Void,
+    }
+}

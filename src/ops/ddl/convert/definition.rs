@@ -1,0 +1,123 @@
+//! Infers the schema and partitioning of a folder of Parquet files.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType as ArrowType, Schema, TimeUnit};
+use futures::TryStreamExt;
+
+use super::listing::{FoundFile, read_footers};
+use crate::error::{Context, Result, Warning, bail, warning};
+use crate::ops::ddl::columns::Columns;
+use crate::ops::ddl::table_options::TableOptions;
+use crate::ops::job::Job;
+use crate::protocol::arrow_types::from_arrow;
+use crate::protocol::evolution::ConfigurationEdit;
+use crate::protocol::hive::infer;
+use crate::protocol::properties;
+use crate::protocol::schema::{self, ColumnMappingMode, Field};
+use crate::protocol::table_config::TableConfiguration;
+use crate::runtime::progress::Unit;
+
+/// A table with the union of the files' columns, and then the partition columns. `files` must not be empty.
+pub async fn infer_config(
+    job: &Job,
+    files: &[FoundFile],
+    partition_columns: Option<&Columns>,
+    options: &TableOptions,
+    warnings: &mut Vec<Warning>,
+) -> Result<Arc<TableConfiguration>> {
+    let partition_fields = match partition_columns {
+        Some(columns) => columns.fields()?,
+        None => infer_partition_fields(files),
+    };
+    check_folders(files, &partition_fields)?;
+
+    let mut edit = ConfigurationEdit::new_table(Vec::new(), job.storage().now());
+    let mut footers = read_footers(job.storage(), files);
+    let file_count = Some(files.len() as u64);
+    let stage = job
+        .progress
+        .stage("reading schemas", Unit::Files, file_count);
+    while let Some(parquet) = footers.try_next().await? {
+        let fields = from_arrow(parquet.schema().fields(), false).context(|| &parquet.object)?;
+        edit.merge_schema(&fields);
+        warn_of_foreign_types(parquet.schema(), warnings);
+        stage.advance(1);
+    }
+
+    let partition_names = partition_fields.iter().map(|field| field.name.clone());
+    let options = TableOptions {
+        partition_by: Some(partition_names.collect()),
+        ..options.clone()
+    };
+    edit.fields
+        .retain(|field| schema::position(&partition_fields, &field.name).is_none());
+    edit.fields.extend(partition_fields);
+    let config = options.apply(edit)?.config;
+
+    // The files have no physical column names, and their rows have not been checked.
+    let has_constraints = config.properties().constraints().next().is_some();
+    if config.mapping != ColumnMappingMode::None || has_constraints {
+        bail!(
+            InvalidInput,
+            "convert the folder first, and then set {} or add constraints with alter",
+            properties::MAPPING_MODE
+        );
+    }
+    Ok(config)
+}
+
+/// The first file's folders give the names, and all files' values give the types.
+fn infer_partition_fields(files: &[FoundFile]) -> Vec<Field> {
+    let mut fields = Vec::new();
+    for (depth, (name, _)) in files[0].folder_values.iter().enumerate() {
+        let values = files.iter().map(move |file| {
+            let (_, value) = file.folder_values.get(depth)?;
+            value.as_deref()
+        });
+        fields.push(Field::new(name, infer(values)));
+    }
+    fields
+}
+
+/// Every file must be in one folder for each partition column, in their order.
+fn check_folders(files: &[FoundFile], partition_fields: &[Field]) -> Result<()> {
+    for file in files {
+        let mut pairs = file.folder_values.iter().zip(partition_fields);
+        let is_in_place = file.folder_values.len() == partition_fields.len()
+            && pairs.all(|((name, _), field)| schema::same_name(name, &field.name));
+        if !is_in_place {
+            let names: Vec<_> = partition_fields
+                .iter()
+                .map(|field| field.name.as_str())
+                .collect();
+            bail!(
+                InvalidInput,
+                "{} is not in folders for the partition columns ({})",
+                file.entry.path,
+                names.join(", ")
+            );
+        }
+    }
+    Ok(())
+}
+
+fn warn_of_foreign_types(file_schema: &Schema, warnings: &mut Vec<Warning>) {
+    for field in file_schema.flattened_fields() {
+        let stored_type = field.data_type();
+        let is_foreign = stored_type.is_unsigned_integer()
+            || matches!(stored_type, ArrowType::Timestamp(TimeUnit::Nanosecond, _));
+        if !is_foreign {
+            continue;
+        }
+        let warning = warning!(
+            Compatibility,
+            "`{}` is stored as {stored_type}, which Delta has no type for; \
+             OPTIMIZE rewrites it in one that all engines read",
+            field.name()
+        );
+        if !warnings.contains(&warning) {
+            warnings.push(warning);
+        }
+    }
+}

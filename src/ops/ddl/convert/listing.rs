@@ -1,0 +1,96 @@
+//! Finds the Parquet files of a folder that is to be converted, and makes sure that no other table owns them.
+
+use std::sync::Arc;
+
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
+
+use crate::error::{Result, Warning, bail};
+use crate::ops::ownership::{
+    leave_out_nested_tables, partitioned_outer_table, take_outer_tables_files,
+};
+use crate::parquet::file::ParquetFile;
+use crate::protocol::hive::{FolderValues, folder_values};
+use crate::runtime::task;
+use crate::storage::{Entry, Storage};
+
+/// A data file, with the partition values in its path.
+pub struct FoundFile {
+    pub entry: Entry,
+    pub folder_values: FolderValues,
+}
+
+pub async fn check_convertible(storage: &Arc<Storage>) -> Result<()> {
+    if !storage.list("_spark_metadata", "", false).await?.is_empty() {
+        bail!(
+            Unsupported,
+            "{storage} is a Spark streaming sink, which may hold the files of failed batches; \
+             copy its rows with Spark"
+        );
+    }
+    if let Some(outer) = partitioned_outer_table(storage).await? {
+        bail!(
+            InvalidInput,
+            "{storage} is a partition of the Delta table at {outer}, which owns its files"
+        );
+    }
+    Ok(())
+}
+
+/// The folder's data files, sorted by path. There is at least one.
+pub async fn list_data_files(
+    storage: &Arc<Storage>,
+    warnings: &mut Vec<Warning>,
+) -> Result<Vec<FoundFile>> {
+    let mut entries: Vec<Entry> = storage
+        .walk(Arc::new(is_visible))
+        .try_filter(|entry| std::future::ready(entry.size > 0))
+        .try_collect()
+        .await?;
+    entries.sort_unstable_by(|left, right| left.path.cmp(&right.path));
+
+    let nested_table_warnings =
+        Vec::from_iter(leave_out_nested_tables(storage, &mut entries).await?);
+    let outer_table_files = take_outer_tables_files(storage, &mut entries).await?;
+    if let Some(foreign) = outer_table_files.first() {
+        bail!(
+            InvalidInput,
+            "{} is a file of a Delta table above {storage}, which owns it",
+            foreign.path
+        );
+    }
+    if entries.is_empty() {
+        let exception = if nested_table_warnings.is_empty() {
+            ""
+        } else {
+            ", other than those of the Delta tables below it"
+        };
+        bail!(
+            NotFound,
+            "there are no Parquet files in {storage}{exception}"
+        );
+    }
+    warnings.extend(nested_table_warnings);
+
+    let files = entries.into_iter().map(|entry| FoundFile {
+        folder_values: folder_values(&entry.path),
+        entry,
+    });
+    Ok(files.collect())
+}
+
+/// Names that start with `_` or `.` are hidden, except for the folder of a partition column such as `_day`.
+fn is_visible(name: &str) -> bool {
+    !name.starts_with(['_', '.']) || (name.starts_with('_') && name.contains('='))
+}
+
+/// Opens the files in parallel, and gives them in order.
+pub fn read_footers(
+    storage: &Arc<Storage>,
+    files: &[FoundFile],
+) -> BoxStream<'static, Result<ParquetFile>> {
+    let opens = files.iter().map(|FoundFile { entry, .. }| {
+        ParquetFile::open(storage.object(&entry.path).pinned(entry), entry.size, None)
+    });
+    task::in_parallel(opens.collect(), storage.io_concurrency())
+}

@@ -1,0 +1,45 @@
+//! DELETE: removes the rows for which a predicate is TRUE.
+//!
+//! A file whose partition values or statistics show that every row matches is removed unread. Other files are read
+//! for the predicate's columns, and then get a deletion vector or are rewritten. It all goes into one commit, and
+//! there is none if no row matches. After a conflict, only the files that the other writer touched are done again.
+
+use super::row_change::{ChangeReport, RowChangeRequest, RowVerb};
+use crate::error::Result;
+use crate::expr::builder::Expr;
+use crate::ops::job::Job;
+
+/// Deletes rows. See [`Table::delete`](crate::Table::delete).
+#[must_use = "an operation does nothing until it is awaited"]
+pub struct Delete {
+    job: Job,
+    predicate: Expr,
+    txn: Option<(String, i64)>,
+}
+
+operation!(Delete writes => ChangeReport);
+
+impl Delete {
+    pub(crate) fn new(job: Job, predicate: Expr) -> Self {
+        Self {
+            job,
+            predicate,
+            txn: None,
+        }
+    }
+
+    /// Makes the delete happen exactly once: it is skipped if `app_id` has recorded `version` or a later one.
+    pub fn txn(mut self, app_id: impl Into<String>, version: i64) -> Self {
+        self.txn = Some((app_id.into(), version));
+        self
+    }
+
+    async fn run(self) -> Result<ChangeReport> {
+        let request = RowChangeRequest {
+            verb: RowVerb::Delete,
+            filters: vec![self.predicate],
+            txn: self.txn,
+        };
+        request.run(&self.job).await
+    }
+}

@@ -1,0 +1,302 @@
+//! Checks a merge request, evolves the schema if asked, and binds its expressions into a plan.
+
+use std::sync::Arc;
+
+use super::plan::{BoundAction, BoundClause, JoinKey, MergePlan, input_columns};
+use super::request::{ClauseAction, ClauseKind, MergeRequest, WhenClause};
+use crate::error::{Context, Result, bail};
+use crate::expr::bind::{self, Relation, Scope};
+use crate::expr::bound::{BoundExpr, Op};
+use crate::expr::compare::Comparison;
+use crate::expr::conform::CastMode;
+use crate::ops::dml::schema_merge::merge_schema;
+use crate::ops::rewrite::assign::{Assignments, BoundSetItem};
+use crate::protocol::metadata_column::MetadataColumn;
+use crate::protocol::schema::{self, ColumnPath, DataType, Field};
+use crate::protocol::table_config::TableConfiguration;
+use crate::write::rules::RowRules;
+
+/// Binds `request` to a table and to the source's columns.
+pub fn bind_merge(
+    request: &MergeRequest,
+    current: &Arc<TableConfiguration>,
+    source: &[Field],
+) -> Result<MergePlan> {
+    check_request(request, current)?;
+    let config = if request.evolves_schema {
+        merge_schema(current, &written_fields(request, source))?
+    } else {
+        current.clone()
+    };
+    let rules = RowRules::new(&config)?;
+    let source_offset = config.fields.len() + MetadataColumn::ALL.len();
+    let binder = ClauseBinder {
+        request,
+        rules: &rules,
+        target: Relation {
+            aliases: aliases(request, request.target_alias.as_deref(), ["target", "t"]),
+            fields: &config.fields,
+            offset: 0,
+        },
+        source: Relation {
+            aliases: aliases(request, request.source_alias.as_deref(), ["source", "s"]),
+            fields: source,
+            offset: source_offset,
+        },
+    };
+
+    let joined_scope = binder.scope(ClauseKind::Matched);
+    let on = joined_scope.predicate(request.on.sql())?;
+    let conjuncts = on.conjuncts();
+    let keys = conjuncts
+        .iter()
+        .filter_map(|conjunct| as_join_key(conjunct, source_offset))
+        .collect();
+    let target_conjuncts = conjuncts
+        .into_iter()
+        .filter(|conjunct| conjunct.reads_only(&|column| column < source_offset))
+        .cloned()
+        .collect();
+    let plan = MergePlan {
+        matched: binder.bind_clauses(ClauseKind::Matched)?,
+        not_matched: binder.bind_clauses(ClauseKind::NotMatched)?,
+        not_matched_by_source: binder.bind_clauses(ClauseKind::NotMatchedBySource)?,
+        config,
+        rules,
+        source_offset,
+        on,
+        keys,
+        target_conjuncts,
+    };
+    check_unused_columns(&plan, request, source)?;
+    Ok(plan)
+}
+
+fn check_request(request: &MergeRequest, config: &TableConfiguration) -> Result<()> {
+    if let Some(message) = request.builder_error {
+        bail!(InvalidInput, "{message}");
+    }
+    if request.clauses.is_empty() {
+        bail!(InvalidInput, "a merge needs at least one WHEN clause");
+    }
+    let only_inserts = request
+        .clauses
+        .iter()
+        .all(|clause| clause.kind == ClauseKind::NotMatched);
+    if !only_inserts {
+        config.check_mutable()?;
+    }
+    Ok(())
+}
+
+/// The names of one side: its own alias, and the standard names that neither side's alias has taken.
+fn aliases<'a>(
+    request: &MergeRequest,
+    own: Option<&'a str>,
+    standard: [&'static str; 2],
+) -> Vec<&'a str> {
+    let taken = [&request.target_alias, &request.source_alias];
+    let mut names = Vec::from_iter(own);
+    for name in standard {
+        let mut taken = taken.into_iter().flatten();
+        if !taken.any(|alias| schema::same_name(alias, name)) {
+            names.push(name);
+        }
+    }
+    names
+}
+
+/// The source's columns that some clause writes to the table.
+fn written_fields(request: &MergeRequest, source: &[Field]) -> Vec<Field> {
+    source
+        .iter()
+        .filter(|field| request.clauses.iter().any(|clause| writes(clause, field)))
+        .cloned()
+        .collect()
+}
+
+fn writes(clause: &WhenClause, field: &Field) -> bool {
+    match &clause.action {
+        ClauseAction::Delete => false,
+        ClauseAction::SetAll => true,
+        ClauseAction::Set(items) => items.iter().any(|item| may_name(&item.column, field)),
+    }
+}
+
+/// The top-level column is the whole of a SET target, its first part, or its second part after an alias.
+fn may_name(set_target: &str, field: &Field) -> bool {
+    schema::same_name(set_target, &field.name)
+        || schema::split_name(set_target)
+            .iter()
+            .take(2)
+            .any(|part| schema::same_name(part, &field.name))
+}
+
+/// `conjunct` as a key, if it equates an expression of the target with one of the source.
+fn as_join_key(conjunct: &BoundExpr, source_offset: usize) -> Option<JoinKey> {
+    let is_null_safe = match conjunct.op {
+        Op::Compare(Comparison::Eq) => false,
+        Op::Compare(Comparison::Same) => true,
+        _ => return None,
+    };
+    let [left, right] = conjunct.args.as_slice() else {
+        return None;
+    };
+    if left.as_literal().is_some() || right.as_literal().is_some() {
+        return None;
+    }
+    for (target, source) in [(left, right), (right, left)] {
+        if target.reads_only(&|column| column < source_offset)
+            && source.reads_only(&|column| column >= source_offset)
+        {
+            return Some(JoinKey {
+                target: target.clone(),
+                source: source.clone(),
+                is_null_safe,
+            });
+        }
+    }
+    None
+}
+
+/// A source may carry columns of its own, but one that goes unused beside a column left unset is likely a typo.
+fn check_unused_columns(plan: &MergePlan, request: &MergeRequest, source: &[Field]) -> Result<()> {
+    let target = &plan.config.fields;
+    let sets_all = request
+        .clauses
+        .iter()
+        .any(|clause| matches!(clause.action, ClauseAction::SetAll));
+    let source_lacks_a_column = target.iter().enumerate().any(|(column, field)| {
+        schema::position(source, &field.name).is_none()
+            && !plan.rules.is_generated(column)
+            && !field.is_identity()
+    });
+    let is_strict = request.is_upsert || (sets_all && source_lacks_a_column);
+    if !is_strict {
+        return Ok(());
+    }
+
+    let mut used = plan.on.columns();
+    used.extend(input_columns(&plan.matched));
+    used.extend(input_columns(&plan.not_matched));
+    for (index, field) in source.iter().enumerate() {
+        let is_used = used.contains(&(plan.source_offset + index));
+        if !is_used && schema::position(target, &field.name).is_none() {
+            return Err(schema::unknown_column(target, &field.name)
+                .context("the source does not fit the table's schema unless it is merged"));
+        }
+    }
+    Ok(())
+}
+
+struct ClauseBinder<'a> {
+    request: &'a MergeRequest,
+    rules: &'a Arc<RowRules>,
+    target: Relation<'a>,
+    source: Relation<'a>,
+}
+
+impl<'a> ClauseBinder<'a> {
+    /// The columns that a clause of this kind may read.
+    fn scope(&self, kind: ClauseKind) -> Scope<'a> {
+        let target = self.target.clone();
+        Scope(match kind {
+            ClauseKind::Matched => vec![target, self.source.clone()],
+            // There is no target row, but the target's alias may still qualify the inserted columns.
+            ClauseKind::NotMatched => {
+                let alias_only = Relation {
+                    fields: &[],
+                    ..target
+                };
+                vec![alias_only, self.source.clone()]
+            }
+            ClauseKind::NotMatchedBySource => vec![target],
+        })
+    }
+
+    fn bind_clauses(&self, kind: ClauseKind) -> Result<Vec<BoundClause>> {
+        let clauses: Vec<&WhenClause> = self.request.clauses_for(kind).collect();
+        if let Some((_last, earlier)) = clauses.split_last()
+            && earlier.iter().any(|clause| clause.condition.is_none())
+        {
+            bail!(
+                InvalidInput,
+                "of several clauses for the same rows, only the last may go without a condition"
+            );
+        }
+        clauses
+            .into_iter()
+            .map(|clause| self.bind_clause(clause))
+            .collect()
+    }
+
+    fn bind_clause(&self, clause: &WhenClause) -> Result<BoundClause> {
+        let scope = self.scope(clause.kind);
+        let action = match &clause.action {
+            ClauseAction::Delete => BoundAction::Delete,
+            ClauseAction::SetAll => BoundAction::Set(self.assign_all(clause.kind)?),
+            ClauseAction::Set(items) => {
+                BoundAction::Set(Assignments::bind(self.rules, &scope, items)?)
+            }
+        };
+        let condition = match &clause.condition {
+            Some(condition) => Some(scope.predicate(condition.sql())?),
+            None => None,
+        };
+        Ok(BoundClause { condition, action })
+    }
+
+    /// `SET *` and `INSERT *`. Values convert as in a write: unchanged, or not at all.
+    fn assign_all(&self, kind: ClauseKind) -> Result<Assignments> {
+        let source = self.source.fields;
+        let mut items = Vec::new();
+        for (column, field) in self.target.fields.iter().enumerate() {
+            let Some(index) = schema::position(source, &field.name) else {
+                continue;
+            };
+            let source_path = vec![self.source.offset + index];
+            let value = BoundExpr::column(source_path, source[index].data_type.clone());
+            assign_field(kind, vec![column], field, value, &mut items)
+                .context(|| format!("column `{}`", field.name))?;
+        }
+        Assignments::new(self.rules, items)
+    }
+}
+
+/// Adds the items that store `value` in `field`, which is at `path`.
+fn assign_field(
+    kind: ClauseKind,
+    path: ColumnPath,
+    field: &Field,
+    value: BoundExpr,
+    items: &mut Vec<BoundSetItem>,
+) -> Result<()> {
+    let children = field.children();
+    // An update leaves alone the nested fields that the source lacks, as it does whole columns.
+    if kind == ClauseKind::Matched
+        && let DataType::Struct(given) = &value.data_type
+        && lacks_fields(given, children)
+    {
+        for child in given {
+            let index = schema::resolve(children, &[&child.name])?[0];
+            let child_path = [path.as_slice(), &[index]].concat();
+            let child_value = bind::field(value.clone(), &child.name)?;
+            assign_field(kind, child_path, &children[index], child_value, items)?;
+        }
+        return Ok(());
+    }
+    let value = value.convert(&field.data_type, CastMode::Exact)?;
+    items.push(BoundSetItem { path, value });
+    Ok(())
+}
+
+/// Whether `given` lacks one of the `wanted` fields, at any depth of structs.
+fn lacks_fields(given: &[Field], wanted: &[Field]) -> bool {
+    wanted.iter().any(|field| {
+        let Some(index) = schema::position(given, &field.name) else {
+            return true;
+        };
+        let given_children = given[index].children();
+        !given_children.is_empty() && lacks_fields(given_children, field.children())
+    })
+}
