@@ -1,6 +1,7 @@
 //! CREATE TABLE: commits version 0, with a protocol and metadata but no files.
 //!
-//! If a table is there, or another writer creates one first, it fails or leaves that table alone, as the caller chose.
+//! If a table is there, or another writer creates one first, it fails, leaves that table alone, or replaces it, as
+//! the caller chose. Replacing is an overwrite with no rows, and conflicts as one does.
 
 use serde_json::json;
 
@@ -10,10 +11,11 @@ use super::new_table::already_exists;
 use super::table_options::TableDefinition;
 pub use super::table_options::TableOptions; // migrate
 pub(crate) use super::table_options::table_options; // migrate
-use crate::error::Result;
+use crate::error::{Result, bail};
+use crate::ops::dml::write::Write;
 use crate::ops::job::{CommitReport, Job, strings};
 use crate::ops::ownership::record_earlier_files;
-use crate::protocol::evolution::ConfigurationEdit;
+use crate::protocol::evolution::{ConfigurationEdit, settle_void};
 use crate::transaction::{CommitOutcome, PendingCommit};
 use crate::write::rules::RowRules;
 
@@ -24,6 +26,7 @@ pub struct Create {
     columns: Columns,
     table: TableOptions,
     if_not_exists: bool,
+    or_replace: bool,
 }
 
 operation!(Create commits => CommitReport);
@@ -35,6 +38,7 @@ impl Create {
             columns,
             table,
             if_not_exists: false,
+            or_replace: false,
         }
     }
 
@@ -52,9 +56,32 @@ impl Create {
         self
     }
 
+    /// Replaces a table that is already there with an empty one, as `CREATE OR REPLACE TABLE` does, in one commit.
+    ///
+    /// The old rows, columns, comment, constraints, partitioning and clustering go. The table's id, history, protocol
+    /// and other properties stay. It is refused on an append-only table, and together with
+    /// [`if_not_exists`](Self::if_not_exists).
+    pub fn or_replace(mut self) -> Self {
+        self.or_replace = true;
+        self
+    }
+
     async fn run(self) -> Result<CommitReport> {
+        if self.or_replace && self.if_not_exists {
+            bail!(
+                InvalidInput,
+                "a table cannot be both replaced and left as it is; \
+                 choose either or-replace or if-not-exists"
+            );
+        }
+        // A replacement may rely on properties that it inherits, so it is not checked as a new table.
+        if self.or_replace && self.job.handle.refresh().await?.is_some() {
+            return self.replace().await;
+        }
         if let Some(report) = self.create_if_absent().await? {
             Ok(report)
+        } else if self.or_replace {
+            self.replace().await
         } else if self.if_not_exists {
             Ok(CommitReport::unchanged(&self.job.handle.latest().await?))
         } else {
@@ -98,5 +125,19 @@ impl Create {
         }
         commit.is_blind_append = true;
         commit
+    }
+
+    async fn replace(self) -> Result<CommitReport> {
+        let mut columns = self.columns.fields()?;
+        for column in &mut columns {
+            settle_void(&mut column.data_type);
+        }
+        let report = Write::replace_with_empty(self.job, columns, self.table).await?;
+        Ok(CommitReport {
+            version: report.version,
+            committed: report.committed,
+            warnings: report.warnings,
+            warning_details: report.warning_details,
+        })
     }
 }

@@ -3,20 +3,23 @@
 //! | write | removes | conflicts with a commit that |
 //! | --- | --- | --- |
 //! | append | nothing | changes the protocol or metadata |
-//! | overwrite | every file | also changes any row |
+//! | overwrite, create-or-replace | every file | also changes any row |
 //! | replace-where | the rows that match | also changes rows that may match |
+//! | dynamic partition overwrite | the partitions that get rows | also changes one of those partitions |
 //!
 //! A concurrent blind append counts only under `Serializable` isolation, or if the write changes the metadata. The
 //! input is consumed as it is written, so a conflict is an error, unless the input is a scan of the same table that
 //! can be run again. A write that fails deletes its files.
 //!
 //! `run` chooses the version to work on, and commits. `target` derives the table configuration after the write,
-//! and `stage` writes the files and builds the commit.
+//! `stage` writes the files and builds the commit, and `partitions` selects what a dynamic overwrite replaces.
 
+mod partitions;
 mod run;
 mod stage;
 mod target;
 
+use arrow::array::RecordBatch;
 use serde::Serialize;
 
 pub use self::run::settled_already;
@@ -26,6 +29,8 @@ use crate::error::{Result, Warning, bail, has_warnings};
 use crate::expr::builder::Expr;
 use crate::ops::ddl::table_options::{TableOptions, table_options};
 use crate::ops::job::{Job, strings};
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
+use crate::protocol::schema::Field;
 use crate::snapshot::Snapshot;
 use crate::write::layout::FileSizing;
 
@@ -36,7 +41,7 @@ pub enum SaveMode {
     /// Add the rows.
     #[default]
     Append,
-    /// Replace the table's rows, or those that [`Write::replace_where`] selects.
+    /// Replace the table's rows, or those that [`Write::replace_where`] or [`Write::overwrite_partitions`] selects.
     Overwrite,
     /// Fail with [`ErrorKind::AlreadyExists`](crate::ErrorKind::AlreadyExists).
     ErrorIfExists,
@@ -109,6 +114,8 @@ pub(crate) struct WriteOptions {
     pub mode: SaveMode,
     pub schema_mode: SchemaMode,
     pub replace_where: Option<Expr>,
+    /// Whether an overwrite replaces only the partitions that the input has rows for.
+    pub dynamic_partitions: bool,
     pub sizing: FileSizing,
     /// An application id and its version.
     pub txn: Option<(String, i64)>,
@@ -124,17 +131,43 @@ pub(crate) struct WriteOptions {
 }
 
 impl WriteOptions {
+    /// Makes the write replace the table's rows and definition, under this name in the history.
+    fn replace_table(&mut self, operation: &'static str) {
+        self.mode = SaveMode::Overwrite;
+        self.schema_mode = SchemaMode::Overwrite;
+        self.creation = Some(operation);
+    }
+
     /// Refuses options that contradict each other.
     fn validate(&self) -> Result<()> {
         let overwrites = self.mode == SaveMode::Overwrite;
         let has_predicate = self.replace_where.is_some();
+        let overwrites_part = has_predicate || self.dynamic_partitions;
+        if self.creation.is_some() && (overwrites_part || self.mode == SaveMode::Append) {
+            bail!(
+                InvalidInput,
+                "a table can be replaced only together with all of its rows"
+            );
+        }
         if has_predicate && !overwrites {
             bail!(
                 InvalidInput,
                 "replace-where goes only with the overwrite mode"
             );
         }
-        if self.schema_mode == SchemaMode::Overwrite && (!overwrites || has_predicate) {
+        if self.dynamic_partitions && !overwrites {
+            bail!(
+                InvalidInput,
+                "overwriting partitions goes only with the overwrite mode"
+            );
+        }
+        if self.dynamic_partitions && has_predicate {
+            bail!(
+                InvalidInput,
+                "a write cannot both overwrite partitions and have a replace-where predicate"
+            );
+        }
+        if self.schema_mode == SchemaMode::Overwrite && (!overwrites || overwrites_part) {
             bail!(
                 InvalidInput,
                 "the schema can be overwritten only together with all of the table's rows"
@@ -179,6 +212,17 @@ macro_rules! write_options {
             self
         }
 
+        /// Overwrites only the partitions that the input has rows for, as Spark's `partitionOverwriteMode=dynamic`.
+        ///
+        /// An unpartitioned table counts as one partition, and input without rows replaces nothing. Other writers may
+        /// change the other partitions meanwhile. It is refused together with
+        /// [`replace_where`](Self::replace_where) or [`SchemaMode::Overwrite`].
+        pub fn overwrite_partitions(mut self) -> Self {
+            self.options.mode = SaveMode::Overwrite;
+            self.options.dynamic_partitions = true;
+            self
+        }
+
         /// Starts a new file at about this many bytes. The default is `delta.targetFileSize`, or 256 MiB.
         pub fn target_file_size(mut self, bytes: u64) -> Self {
             self.options.sizing.target_bytes = Some(bytes);
@@ -215,7 +259,32 @@ impl Write {
         }
     }
 
+    /// CREATE OR REPLACE TABLE: a write of no rows that leaves the table with these columns.
+    pub(crate) fn replace_with_empty(job: Job, columns: Vec<Field>, table: TableOptions) -> Self {
+        // Input may not have an identity column that the table always generates.
+        let input_columns = columns.iter().filter(|field| !field.is_identity());
+        let no_rows = RecordBatch::new_empty(arrow_schema(input_columns, ArrowForm::Rows));
+        let mut options = WriteOptions::default();
+        options.replace_table("CREATE OR REPLACE TABLE");
+        let table = TableOptions {
+            declared: columns,
+            ..table
+        };
+        Self::new(job, no_rows.into(), options, table)
+    }
+
     write_options!();
+
+    /// Replaces a table that is already there, as `CREATE OR REPLACE TABLE ... AS SELECT` does, in one commit.
+    ///
+    /// The table gets the input's columns and rows, and the partitioning, clustering and properties given to this
+    /// write. See [`Create::or_replace`](crate::operations::Create::or_replace) for what it keeps. To change the schema
+    /// but keep the constraints and layout, use [`SchemaMode::Overwrite`].
+    pub fn or_replace(mut self) -> Self {
+        self.options
+            .replace_table("CREATE OR REPLACE TABLE AS SELECT");
+        self
+    }
 
     /// Says that the rows were computed from `snapshot`, so that an overwrite fails if the rows it replaces have
     /// changed since. Without this, an overwrite replaces what is there when it starts, unless its rows

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 use serde_json::json;
 
+use super::partitions::partitions_of;
 use super::{SaveMode, WriteOptions, WriteReport};
 use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
@@ -67,14 +68,18 @@ impl PreparedWrite<'_> {
         }
 
         // A commit that has change data files is read from them alone, so they must hold the inserts too. That is why
-        // the replaced rows are found first.
+        // the replaced rows are found first. A dynamic overwrite cannot do so, but it removes only whole files.
         let mut replaced = ReplacedRows::default();
-        if overwrites {
+        if overwrites && !self.options.dynamic_partitions {
             replaced = self.find_replaced(predicate).await?;
         }
         let needs_change_files = replaced.changes.iter().any(FileChange::is_partial);
         let recording = ChangeRecording::if_needed(config, needs_change_files);
         let written = self.write_files(input, recording).await?;
+        if self.options.dynamic_partitions && !written.adds.is_empty() {
+            let partitions = partitions_of(&written.adds, config)?;
+            replaced = self.find_replaced(partitions).await?;
+        }
 
         let mut staged = self.add_files(written)?;
         staged.commit.since = Some(write_start);
@@ -203,6 +208,9 @@ impl PreparedWrite<'_> {
         commit.parameter("partitionBy", json!(partition_columns));
         if let Some(predicate) = &self.options.replace_where {
             commit.parameter("predicate", json!([predicate.sql()]));
+        }
+        if self.options.dynamic_partitions {
+            commit.parameter("isDynamicPartitionOverwrite", true);
         }
     }
 
