@@ -1,19 +1,36 @@
-//! Append, overwrite and replace-where, each in one commit.
+//! WRITE: appends rows, or puts them in the place of old ones, in one commit. It creates a table that is not there.
+//!
+//! | write | removes | conflicts with a commit that |
+//! | --- | --- | --- |
+//! | append | nothing | changes the protocol or metadata |
+//! | overwrite, create-or-replace | every file | also changes any row |
+//! | replace-where | the rows that match | also changes rows that may match |
+//! | dynamic partition overwrite | the partitions that get rows | also changes one of those partitions |
+//!
+//! A concurrent blind append counts only under `Serializable` isolation, or if the write changes the metadata. The
+//! input is consumed as it is written, so a conflict is an error, unless the input is a scan of the same table that
+//! can be run again. A write that fails deletes its files.
+//!
+//! `run` chooses the version to work on, and commits. `target` derives the table configuration after the write,
+//! `stage` writes the files and builds the commit, and `partitions` selects what a dynamic overwrite replaces.
 
+mod partitions;
 mod run;
 mod stage;
 mod target;
 
+use arrow::array::RecordBatch;
 use serde::Serialize;
 
 pub use self::run::settled_already;
 use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
-use crate::error::Result;
-use crate::error::{Warning, has_warnings};
+use crate::error::{Result, Warning, bail, has_warnings};
 use crate::expr::builder::Expr;
-use crate::ops::ddl::create::{TableOptions, table_options};
+use crate::ops::ddl::table_options::{TableOptions, table_options};
 use crate::ops::job::{Job, strings};
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
+use crate::protocol::schema::Field;
 use crate::snapshot::Snapshot;
 use crate::write::layout::FileSizing;
 
@@ -24,7 +41,7 @@ pub enum SaveMode {
     /// Add the rows.
     #[default]
     Append,
-    /// Replace the table's rows, or those that [`Write::replace_where`] selects.
+    /// Replace the table's rows, or those that [`Write::replace_where`] or [`Write::overwrite_partitions`] selects.
     Overwrite,
     /// Fail with [`ErrorKind::AlreadyExists`](crate::ErrorKind::AlreadyExists).
     ErrorIfExists,
@@ -71,25 +88,41 @@ pub struct WriteReport {
 
 has_warnings!(WriteReport);
 
+impl WriteReport {
+    fn unchanged(snapshot: &Snapshot) -> Self {
+        Self {
+            version: snapshot.version(),
+            ..Self::default()
+        }
+    }
+}
+
 /// Writes rows. See [`Table::append`](crate::Table::append) and [`Table::overwrite`](crate::Table::overwrite).
 ///
 /// A value is converted to its column's type only if it survives unchanged; otherwise nothing is committed.
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Write {
     job: Job,
-    data: Batches,
+    input: Batches,
     pub(crate) options: WriteOptions,
     table: TableOptions,
 }
 
+/// What a write does with its rows. [`TableOptions`] has what it makes a new table with.
 #[derive(Clone, Default)]
 pub(crate) struct WriteOptions {
     pub mode: SaveMode,
     pub schema_mode: SchemaMode,
     pub replace_where: Option<Expr>,
+    /// Whether an overwrite replaces only the partitions that the input has rows for.
+    pub dynamic_partitions: bool,
     pub sizing: FileSizing,
+    /// An application id and its version.
     pub txn: Option<(String, i64)>,
+    /// The version to work on, in place of the latest.
+    #[deprecated(note = "rename: based_on")]
     pub read: Option<Snapshot>,
+    #[deprecated(note = "rename: conditional_txns")]
     pub marks: Vec<Mark>,
     /// The table that a stream writer was started on. No other may take its rows.
     pub stream_of: Option<Snapshot>,
@@ -97,8 +130,56 @@ pub(crate) struct WriteOptions {
     pub creation: Option<&'static str>,
 }
 
+impl WriteOptions {
+    /// Makes the write replace the table's rows and definition, under this name in the history.
+    fn replace_table(&mut self, operation: &'static str) {
+        self.mode = SaveMode::Overwrite;
+        self.schema_mode = SchemaMode::Overwrite;
+        self.creation = Some(operation);
+    }
+
+    /// Refuses options that contradict each other.
+    fn validate(&self) -> Result<()> {
+        let overwrites = self.mode == SaveMode::Overwrite;
+        let has_predicate = self.replace_where.is_some();
+        let overwrites_part = has_predicate || self.dynamic_partitions;
+        if self.creation.is_some() && (overwrites_part || self.mode == SaveMode::Append) {
+            bail!(
+                InvalidInput,
+                "a table can be replaced only together with all of its rows"
+            );
+        }
+        if has_predicate && !overwrites {
+            bail!(
+                InvalidInput,
+                "replace-where goes only with the overwrite mode"
+            );
+        }
+        if self.dynamic_partitions && !overwrites {
+            bail!(
+                InvalidInput,
+                "overwriting partitions goes only with the overwrite mode"
+            );
+        }
+        if self.dynamic_partitions && has_predicate {
+            bail!(
+                InvalidInput,
+                "a write cannot both overwrite partitions and have a replace-where predicate"
+            );
+        }
+        if self.schema_mode == SchemaMode::Overwrite && (!overwrites || overwrites_part) {
+            bail!(
+                InvalidInput,
+                "the schema can be overwritten only together with all of the table's rows"
+            );
+        }
+        Ok(())
+    }
+}
+
 /// An application version to record, provided that the table still holds `expected` for it.
 #[derive(Clone)]
+#[deprecated(note = "rename: ConditionalTxn")]
 pub(crate) struct Mark {
     pub app_id: String,
     pub expected: Option<i64>,
@@ -126,8 +207,19 @@ macro_rules! write_options {
 
         /// Overwrites only the rows for which `predicate` is TRUE. Every new row must satisfy it.
         pub fn replace_where(mut self, predicate: impl Into<Expr>) -> Self {
-            (self.options.mode, self.options.replace_where) =
-                (SaveMode::Overwrite, Some(predicate.into()));
+            self.options.mode = SaveMode::Overwrite;
+            self.options.replace_where = Some(predicate.into());
+            self
+        }
+
+        /// Overwrites only the partitions that the input has rows for, as Spark's `partitionOverwriteMode=dynamic`.
+        ///
+        /// An unpartitioned table counts as one partition, and input without rows replaces nothing. Other writers may
+        /// change the other partitions meanwhile. It is refused together with
+        /// [`replace_where`](Self::replace_where) or [`SchemaMode::Overwrite`].
+        pub fn overwrite_partitions(mut self) -> Self {
+            self.options.mode = SaveMode::Overwrite;
+            self.options.dynamic_partitions = true;
             self
         }
 
@@ -153,27 +245,57 @@ macro_rules! write_options {
 pub(crate) use write_options;
 
 impl Write {
-    pub(crate) fn new(job: Job, data: Batches, options: WriteOptions, table: TableOptions) -> Self {
+    pub(crate) fn new(
+        job: Job,
+        input: Batches,
+        options: WriteOptions,
+        table: TableOptions,
+    ) -> Self {
         Self {
             job,
-            data,
+            input,
             options,
             table,
         }
     }
 
+    /// CREATE OR REPLACE TABLE: a write of no rows that leaves the table with these columns.
+    pub(crate) fn replace_with_empty(job: Job, columns: Vec<Field>, table: TableOptions) -> Self {
+        // Input may not have an identity column that the table always generates.
+        let input_columns = columns.iter().filter(|field| !field.is_identity());
+        let no_rows = RecordBatch::new_empty(arrow_schema(input_columns, ArrowForm::Rows));
+        let mut options = WriteOptions::default();
+        options.replace_table("CREATE OR REPLACE TABLE");
+        let table = TableOptions {
+            declared: columns,
+            ..table
+        };
+        Self::new(job, no_rows.into(), options, table)
+    }
+
     write_options!();
+
+    /// Replaces a table that is already there, as `CREATE OR REPLACE TABLE ... AS SELECT` does, in one commit.
+    ///
+    /// The table gets the input's columns and rows, and the partitioning, clustering and properties given to this
+    /// write. See [`Create::or_replace`](crate::operations::Create::or_replace) for what it keeps. To change the schema
+    /// but keep the constraints and layout, use [`SchemaMode::Overwrite`].
+    pub fn or_replace(mut self) -> Self {
+        self.options
+            .replace_table("CREATE OR REPLACE TABLE AS SELECT");
+        self
+    }
 
     /// Says that the rows were computed from `snapshot`, so that an overwrite fails if the rows it replaces have
     /// changed since. Without this, an overwrite replaces what is there when it starts, unless its rows
     /// [come straight from a scan](Batches#writing-a-tables-rows-back-to-it) of the table.
     pub fn based_on(mut self, snapshot: &Snapshot) -> Self {
         self.options.read = Some(snapshot.clone());
-        self.data.forbid_reread();
+        self.input.forbid_reread();
         self
     }
 
     async fn run(self) -> Result<WriteReport> {
-        run::write(self.job, self.data, self.options, self.table).await
+        run::write(self.job, self.input, self.options, self.table).await
     }
 }
