@@ -1,12 +1,12 @@
 //! One immutable version of a table: a shared checkpoint, plus the commits after it.
 
 mod checkpointing;
-mod checksums;
 pub mod files;
 mod identity;
 mod load;
-mod marks;
 mod replay;
+mod totals;
+mod untimed_txns;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -17,8 +17,8 @@ use tokio::sync::OnceCell;
 
 pub use self::identity::{StoredCommit, table_replaced};
 pub use self::load::CatchUp;
-use self::marks::UntimedIds;
 use self::replay::Replay;
+use self::untimed_txns::UntimedIds;
 use crate::error::{Result, bail};
 use crate::log::checkpoint::Checkpoint;
 use crate::log::checksum::FileTotals;
