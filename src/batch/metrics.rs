@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use serde::Serialize;
 
 use crate::error::{Warning, has_warnings};
+use crate::protocol::actions::Add;
 use crate::runtime::task;
 
 /// Files, and their stored bytes.
@@ -23,11 +24,12 @@ impl FileCount {
         self.bytes = self.bytes.saturating_add(bytes);
     }
 
-    pub(crate) fn of<'a>(
-        adds: impl IntoIterator<Item = &'a crate::protocol::actions::Add>,
-    ) -> Self {
+    #[deprecated(note = "rename: from_adds")]
+    pub(crate) fn of<'a>(adds: impl IntoIterator<Item = &'a Add>) -> Self {
         let mut count = Self::default();
-        adds.into_iter().for_each(|add| count.add(1, add.bytes()));
+        for add in adds {
+            count.add(1, add.bytes());
+        }
         count
     }
 }
@@ -62,6 +64,7 @@ pub struct ScanMetrics {
 
 has_warnings!(ScanMetrics);
 
+/// The metrics of one scan, shared by its tasks and its stream.
 #[derive(Clone, Default)]
 pub(crate) struct MetricsRecorder(Arc<Mutex<ScanMetrics>>);
 

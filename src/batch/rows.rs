@@ -1,16 +1,20 @@
-//! A batch in which a column keeps its position in the table, whichever columns were read.
+//! Rows whose columns keep their positions in the table, and small helpers on Arrow arrays.
 
 use arrow::array::{
     Array, ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array,
+    new_null_array,
 };
 use arrow::buffer::{BooleanBuffer, NullBuffer};
-use arrow::compute::{FilterBuilder, take};
+use arrow::compute::kernels::zip::zip;
+use arrow::compute::{FilterBuilder, nullif, take};
 use arrow::datatypes::{DataType, SchemaRef};
 
 use crate::error::{Result, err};
 
+/// A batch in which a column keeps its position in the table, so that a bound expression works on any projection.
 #[derive(Debug, Clone, Default)]
 pub struct Rows {
+    /// `None`, or beyond the end, for a column that was not read.
     pub columns: Vec<Option<ArrayRef>>,
     pub len: usize,
 }
@@ -23,72 +27,76 @@ impl Rows {
         }
     }
 
-    pub fn get(&self, at: usize) -> Option<&ArrayRef> {
-        self.columns.get(at)?.as_ref()
+    pub fn get(&self, position: usize) -> Option<&ArrayRef> {
+        self.columns.get(position)?.as_ref()
     }
 
-    pub fn set(&mut self, at: usize, array: ArrayRef) {
-        if self.columns.len() <= at {
-            self.columns.resize(at + 1, None);
+    pub fn set(&mut self, position: usize, array: ArrayRef) {
+        if self.columns.len() <= position {
+            self.columns.resize(position + 1, None);
         }
-        self.columns[at] = Some(array);
+        self.columns[position] = Some(array);
     }
 
-    pub fn column(&self, at: usize) -> Result<&ArrayRef> {
-        self.get(at)
-            .ok_or_else(|| err!(InvalidInput, "column {at} is not available here"))
+    /// Like [`Self::get`], but a column that was not read is an error.
+    pub fn column(&self, position: usize) -> Result<&ArrayRef> {
+        self.get(position)
+            .ok_or_else(|| err!(InvalidInput, "column {position} is not available here"))
     }
 
-    /// A column or a field inside structs.
+    /// A column, or a field inside structs.
+    #[deprecated(note = "rename: nested_column")]
     pub fn at_path(&self, path: &[usize]) -> Result<ArrayRef> {
-        path[1..]
-            .iter()
-            .try_fold(self.column(path[0])?.clone(), |parent, &at| {
-                struct_field(&parent, at)
-            })
+        let mut array = self.column(path[0])?.clone();
+        for &position in &path[1..] {
+            array = struct_field(&array, position)?;
+        }
+        Ok(array)
     }
 
-    fn map(&self, len: usize, change: impl Fn(&ArrayRef) -> Result<ArrayRef>) -> Result<Self> {
+    fn map_columns(
+        &self,
+        len: usize,
+        transform: impl Fn(&ArrayRef) -> Result<ArrayRef>,
+    ) -> Result<Self> {
         let columns = self
             .columns
             .iter()
-            .map(|column| column.as_ref().map(&change).transpose());
-        Ok(Self {
-            columns: columns.collect::<Result<_>>()?,
-            len,
-        })
+            .map(|column| column.as_ref().map(&transform).transpose())
+            .collect::<Result<_>>()?;
+        Ok(Self { columns, len })
     }
 
     pub fn filter(&self, keep: &BooleanBuffer) -> Result<Self> {
         let predicate = FilterBuilder::new(&BooleanArray::new(keep.clone(), None))
             .optimize()
             .build();
-        self.map(predicate.count(), |array| Ok(predicate.filter(array)?))
+        self.map_columns(predicate.count(), |array| Ok(predicate.filter(array)?))
     }
 
     pub fn take(&self, indices: &UInt32Array) -> Result<Self> {
-        self.map(indices.len(), |array| Ok(take(array, indices, None)?))
+        self.map_columns(indices.len(), |array| Ok(take(array, indices, None)?))
     }
 
     pub fn slice(&self, offset: usize, len: usize) -> Self {
-        Self {
-            columns: self
-                .columns
-                .iter()
-                .map(|it| it.as_ref().map(|array| array.slice(offset, len)))
-                .collect(),
-            len,
-        }
+        let columns = self
+            .columns
+            .iter()
+            .map(|column| column.as_ref().map(|array| array.slice(offset, len)))
+            .collect();
+        Self { columns, len }
     }
 
     /// Only these columns, in their own positions.
-    pub fn only(&self, wanted: &[usize]) -> Self {
-        let mut kept = Self::without_columns(self.len);
-        wanted
-            .iter()
-            .filter_map(|&at| Some((at, self.get(at)?)))
-            .for_each(|(at, array)| kept.set(at, array.clone()));
-        kept
+    #[deprecated(note = "rename: project")]
+    pub fn only(&self, positions: &[usize]) -> Self {
+        let mut projected = Self::without_columns(self.len);
+        for &position in positions {
+            if let Some(array) = self.get(position) {
+                projected.set(position, array.clone());
+            }
+        }
+        projected
     }
 
     pub fn bytes(&self) -> usize {
@@ -100,26 +108,28 @@ impl Rows {
     }
 }
 
+/// A record batch of `len` rows, even if it has no columns.
+#[deprecated(note = "rename: batch_with_len")]
 pub fn batch_of(schema: &SchemaRef, arrays: Vec<ArrayRef>, len: usize) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(len));
     Ok(RecordBatch::try_new_with_options(
         schema.clone(),
         arrays,
-        &RecordBatchOptions::new().with_row_count(Some(len)),
+        &options,
     )?)
 }
 
 /// The bytes that an array's own rows take, even if it is a slice of a larger one.
 pub fn array_bytes(array: &dyn Array) -> usize {
-    let below = |offsets: &[i32], values: &dyn Array| {
-        let (first, last) = (offsets[0] as usize, offsets[offsets.len() - 1] as usize);
-        offsets.len() * 4 + array_bytes(&values.slice(first, last - first))
-    };
     match array.data_type() {
-        DataType::List(_) => below(
-            array.as_list::<i32>().value_offsets(),
-            array.as_list::<i32>().values(),
-        ),
-        DataType::Map(..) => below(array.as_map().value_offsets(), array.as_map().entries()),
+        DataType::List(_) => {
+            let list = array.as_list::<i32>();
+            list_bytes(list.value_offsets(), list.values())
+        }
+        DataType::Map(..) => {
+            let map = array.as_map();
+            list_bytes(map.value_offsets(), map.entries())
+        }
         DataType::Struct(_) => array
             .as_struct()
             .columns()
@@ -133,74 +143,87 @@ pub fn array_bytes(array: &dyn Array) -> usize {
     }
 }
 
+fn list_bytes(offsets: &[i32], elements: &dyn Array) -> usize {
+    let start = offsets[0] as usize;
+    let end = offsets[offsets.len() - 1] as usize;
+    size_of_val(offsets) + array_bytes(&elements.slice(start, end - start))
+}
+
+/// The sum of [`array_bytes`] over a batch's columns.
 pub fn batch_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(|array| array_bytes(array)).sum()
 }
 
 /// One field of a struct array: NULL wherever the struct is, whatever the child holds there.
-pub fn struct_field(parent: &dyn Array, at: usize) -> Result<ArrayRef> {
+pub fn struct_field(parent: &dyn Array, position: usize) -> Result<ArrayRef> {
     let child = parent
         .as_struct_opt()
-        .and_then(|parent| parent.columns().get(at));
-    with_nulls(
-        child.ok_or_else(|| err!(InvalidInput, "{} has no field {at}", parent.data_type()))?,
-        parent.nulls(),
-    )
+        .and_then(|parent| parent.columns().get(position))
+        .ok_or_else(|| {
+            err!(
+                InvalidInput,
+                "{} has no field {position}",
+                parent.data_type()
+            )
+        })?;
+    with_nulls(child, parent.nulls())
 }
 
 /// The array with these rows made NULL as well.
 pub fn with_nulls(array: &ArrayRef, nulls: Option<&NullBuffer>) -> Result<ArrayRef> {
-    let Some(nulls) =
-        nulls.filter(|nulls| nulls.null_count() > 0 && *array.data_type() != DataType::Null)
-    else {
-        return Ok(array.clone());
-    };
-    let is_null = BooleanArray::new(!nulls.inner(), None);
-    Ok(arrow::compute::nullif(array, &is_null)?)
+    match nulls {
+        Some(nulls) if nulls.null_count() > 0 && *array.data_type() != DataType::Null => {
+            let is_null = BooleanArray::new(!nulls.inner(), None);
+            Ok(nullif(array, &is_null)?)
+        }
+        _ => Ok(array.clone()),
+    }
 }
 
 /// The first value of `array`, `len` times.
 pub fn repeat(array: &ArrayRef, len: usize) -> Result<ArrayRef> {
-    match (array.len(), len) {
-        (1, 1) => Ok(array.clone()),
-        _ => Ok(take(array, &UInt32Array::from_value(0, len), None)?),
+    if array.len() == 1 && len == 1 {
+        return Ok(array.clone());
     }
+    Ok(take(array, &UInt32Array::from_value(0, len), None)?)
 }
 
 /// Where an array is not NULL.
 pub fn validity(array: &dyn Array) -> BooleanBuffer {
-    array.logical_nulls().map_or_else(
-        || BooleanBuffer::new_set(array.len()),
-        NullBuffer::into_inner,
-    )
+    match array.logical_nulls() {
+        Some(nulls) => nulls.into_inner(),
+        None => BooleanBuffer::new_set(array.len()),
+    }
 }
 
 /// Where a boolean array is TRUE, not FALSE or NULL.
 pub fn is_true(array: &BooleanArray) -> BooleanBuffer {
-    array.nulls().map_or_else(
-        || array.values().clone(),
-        |nulls| array.values() & nulls.inner(),
-    )
-}
-
-/// Puts `values` at the set rows of `mask`, with NULL at the others.
-pub fn spread(values: &ArrayRef, mask: &BooleanBuffer) -> Result<ArrayRef> {
-    let mut next = 0..;
-    let indices: UInt32Array = mask
-        .iter()
-        .map(|set| if set { next.next() } else { None })
-        .collect();
-    match values.is_empty() {
-        true => Ok(arrow::array::new_null_array(values.data_type(), mask.len())),
-        false => Ok(take(values, &indices, None)?),
+    match array.nulls() {
+        Some(nulls) => array.values() & nulls.inner(),
+        None => array.values().clone(),
     }
 }
 
-/// `chosen` where `mask` is set, else `other`.
-pub fn choose(mask: &BooleanBuffer, chosen: &ArrayRef, other: &ArrayRef) -> Result<ArrayRef> {
-    Ok(arrow::compute::kernels::zip::zip(
+/// The inverse of a filter: puts `values` at the set rows of `mask`, with NULL at the others.
+#[deprecated(note = "rename: expand_by_mask")]
+pub fn spread(values: &ArrayRef, mask: &BooleanBuffer) -> Result<ArrayRef> {
+    if values.is_empty() {
+        return Ok(new_null_array(values.data_type(), mask.len()));
+    }
+    let mut value_indices = 0..;
+    let indices: UInt32Array = mask
+        .iter()
+        .map(|is_set| if is_set { value_indices.next() } else { None })
+        .collect();
+    Ok(take(values, &indices, None)?)
+}
+
+/// `if_set` where `mask` is set, else `otherwise`.
+#[deprecated(note = "rename: if_else")]
+pub fn choose(mask: &BooleanBuffer, if_set: &ArrayRef, otherwise: &ArrayRef) -> Result<ArrayRef> {
+    Ok(zip(
         &BooleanArray::new(mask.clone(), None),
-        chosen,
-        other,
+        if_set,
+        otherwise,
     )?)
 }

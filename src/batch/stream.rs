@@ -1,5 +1,6 @@
 //! Streams of record batches: what a scan gives, and what a write takes.
 
+use std::any::Any;
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -8,18 +9,27 @@ use std::task::{Context, Poll};
 use arrow::array::{RecordBatch, RecordBatchReader};
 use arrow::datatypes::{Schema, SchemaRef};
 use futures::stream::{self, BoxStream};
-use futures::{Stream, StreamExt, TryFutureExt, TryStreamExt};
+use futures::{Stream, StreamExt, TryStreamExt};
 
 use super::metrics::{MetricsRecorder, ScanMetrics};
 use super::rows::batch_bytes;
 use crate::error::{Error, Result};
 use crate::runtime::task;
-use crate::scan::origin::Origin;
 
 /// How far a blocking reader runs ahead of its consumer.
-const READER_AHEAD: usize = 1 << 20;
+const READER_AHEAD_BYTES: usize = 1 << 20;
 
-type Transform = Arc<dyn Fn(RecordBatch) -> Result<RecordBatch> + Send + Sync>;
+/// A function that [`Batches::map_batches`] applies to each batch.
+pub(crate) type BatchTransform = Arc<dyn Fn(RecordBatch) -> Result<RecordBatch> + Send + Sync>;
+
+/// Where a stream's rows came from, and how to read them again. Scans implement it, in a higher layer.
+pub(crate) trait BatchOrigin: Any + Send + Sync {
+    /// Ties the rows to the versions that they were read from.
+    fn forbid_reread(&mut self);
+
+    /// Makes any later read of the rows go through `transform`, which gives batches of `schema`.
+    fn transform_rereads(&mut self, schema: &SchemaRef, transform: &BatchTransform);
+}
 
 /// A stream of Arrow record batches with a known schema. It is read once.
 ///
@@ -32,7 +42,8 @@ type Transform = Arc<dyn Fn(RecordBatch) -> Result<RecordBatch> + Send + Sync>;
 ///
 /// let batch = record_batch!(("id", Int64, [1, 2, 3]))?;
 /// let source = futures::stream::iter([Ok::<_, alluvium::Error>(batch.clone())]);
-/// let (table, copy) = (Table::new("memory:///a")?, Table::new("memory:///b")?);
+/// let table = Table::new("memory:///a")?;
+/// let copy = Table::new("memory:///b")?;
 /// table.append(Batches::from_stream(batch.schema(), source)).await?;
 /// copy.append(table.scan().stream().await?).await?;
 /// assert_eq!(copy.scan().count().await?, 3);
@@ -57,8 +68,8 @@ type Transform = Arc<dyn Fn(RecordBatch) -> Result<RecordBatch> + Send + Sync>;
 pub struct Batches {
     schema: SchemaRef,
     batches: BoxStream<'static, Result<RecordBatch>>,
-    counters: MetricsRecorder,
-    origin: Option<Origin>,
+    metrics: MetricsRecorder,
+    origin: Option<Box<dyn BatchOrigin>>,
 }
 
 impl Batches {
@@ -70,7 +81,7 @@ impl Batches {
         Self {
             schema,
             batches: batches.map(|batch| batch.map_err(Into::into)).boxed(),
-            counters: MetricsRecorder::default(),
+            metrics: MetricsRecorder::default(),
             origin: None,
         }
     }
@@ -78,35 +89,30 @@ impl Batches {
     /// Batches from a blocking reader, which is driven off the async threads.
     pub fn from_reader(reader: impl RecordBatchReader + Send + 'static) -> Self {
         let schema = reader.schema();
+        let producer = Box::new(reader.map(|batch| Ok(batch?)));
         Self::from_stream(
             schema,
-            task::produce(
-                Box::new(reader.map(|batch| Ok(batch?))),
-                READER_AHEAD,
-                batch_bytes,
-            ),
+            task::produce(producer, READER_AHEAD_BYTES, batch_bytes),
         )
     }
 
-    pub(crate) fn counted(self, counters: MetricsRecorder) -> Self {
-        Self { counters, ..self }
+    /// Attaches the metrics of the scan that gives the rows.
+    pub(crate) fn with_metrics(self, metrics: MetricsRecorder) -> Self {
+        Self { metrics, ..self }
     }
 
-    pub(crate) fn with_origin(self, origin: Origin) -> Self {
-        Self {
-            origin: (!origin.reads.is_empty()).then_some(origin),
-            ..self
-        }
+    pub(crate) fn set_dyn_origin(&mut self, origin: Option<Box<dyn BatchOrigin>>) {
+        self.origin = origin;
     }
 
-    pub(crate) fn origin(&self) -> Option<&Origin> {
-        self.origin.as_ref()
+    pub(crate) fn dyn_origin(&self) -> Option<&dyn BatchOrigin> {
+        self.origin.as_deref()
     }
 
     /// Ties the rows to the versions that they were read from.
     pub(crate) fn forbid_reread(&mut self) {
         if let Some(origin) = &mut self.origin {
-            origin.reread = None;
+            origin.forbid_reread();
         }
     }
 
@@ -134,19 +140,11 @@ impl Batches {
         self.transformed(schema, Arc::new(transform))
     }
 
-    fn transformed(self, schema: SchemaRef, transform: Transform) -> Self {
-        let origin = self.origin.map(|origin| {
-            let Some(reread) = origin.reread.clone() else {
-                return origin;
-            };
-            let schema = schema.clone();
-            let transform = transform.clone();
-            origin.with_reread(move |newer| {
-                let schema = schema.clone();
-                let transform = transform.clone();
-                reread(newer).map_ok(|rows| rows.transformed(schema, transform))
-            })
-        });
+    /// [`Self::map_batches`] for a transform that is already shared.
+    pub(crate) fn transformed(mut self, schema: SchemaRef, transform: BatchTransform) -> Self {
+        if let Some(origin) = &mut self.origin {
+            origin.transform_rereads(&schema, &transform);
+        }
         let apply = move |batch: RecordBatch| {
             let transform = transform.clone();
             task::blocking(move || transform(batch))
@@ -154,8 +152,7 @@ impl Batches {
         Self {
             schema,
             batches: self.batches.and_then(apply).boxed(),
-            counters: self.counters,
-            origin,
+            ..self
         }
     }
 
@@ -166,7 +163,7 @@ impl Batches {
 
     /// What the scan behind these batches has skipped so far; all zero if they come from elsewhere.
     pub fn metrics(&self) -> ScanMetrics {
-        self.counters.get()
+        self.metrics.get()
     }
 
     /// Reads every batch into memory.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::commit::CommitIdentity;
 use super::listing::checksum_path;
 use crate::error::{Context, ErrorKind, OrInvalid, Result};
-use crate::protocol::actions::{Actions, DomainMetadata, Metadata, SetTransaction};
+use crate::protocol::actions::{Actions, Add, DomainMetadata, Metadata, SetTransaction};
 use crate::protocol::features::Protocol;
 use crate::storage::Storage;
 use crate::storage::object::{Mode, Object};
@@ -18,6 +18,13 @@ pub struct FileTotals {
 }
 
 impl FileTotals {
+    /// The totals of files with these sizes.
+    pub fn from_sizes(sizes: impl Iterator<Item = u64>) -> Self {
+        sizes.fold(Self::default(), |sum, bytes| {
+            sum.plus(Self { files: 1, bytes })
+        })
+    }
+
     pub fn plus(self, other: Self) -> Self {
         Self {
             files: self.files.saturating_add(other.files),
@@ -25,29 +32,31 @@ impl FileTotals {
         }
     }
 
-    /// The totals after a commit. Only our own are trusted never to re-add a live file or remove a dead one.
+    /// The totals after a commit; `None` if its actions alone do not tell.
+    ///
+    /// Another engine may add a file that is already live, or remove one that is not. We add a live file again only
+    /// in a commit that changes no data and removes nothing.
     pub fn after(self, actions: &Actions) -> Option<Self> {
-        let is_readding =
+        if actions.adds.is_empty() && actions.removes.is_empty() {
+            return Some(self);
+        }
+        let is_our_commit = actions.info.as_ref().is_some_and(|info| info.is_ours());
+        let adds_live_files =
             actions.removes.is_empty() && actions.adds.iter().any(|add| !add.data_change);
-        let touches_files = !actions.adds.is_empty() || !actions.removes.is_empty();
-        if touches_files && (is_readding || !actions.info.as_ref()?.is_ours()) {
+        if !is_our_commit || adds_live_files {
             return None;
         }
-        let grown = actions.adds.iter().fold(self, |sum, add| {
-            sum.plus(Self {
-                files: 1,
-                bytes: add.bytes(),
-            })
-        });
-        actions.removes.iter().try_fold(grown, |sum, remove| {
-            Some(Self {
-                files: sum.files.checked_sub(1)?,
-                bytes: sum.bytes.checked_sub(remove.size?.try_into().ok()?)?,
-            })
-        })
+        let mut totals = self.plus(Self::from_sizes(actions.adds.iter().map(Add::bytes)));
+        for remove in &actions.removes {
+            let size = u64::try_from(remove.size?).ok()?;
+            totals.files = totals.files.checked_sub(1)?;
+            totals.bytes = totals.bytes.checked_sub(size)?;
+        }
+        Some(totals)
     }
 }
 
+/// The content of a version checksum file.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Checksum {
@@ -80,18 +89,20 @@ impl Checksum {
     /// It may be left from another commit of its version, which someone has since deleted. So it is dropped if its
     /// `txnId` is another's, and it stands in for a checkpoint only if that is the commit's own.
     pub fn for_commit(self, commit: Option<&CommitIdentity>) -> Option<Self> {
-        match (&self.txn_id, commit) {
-            (Some(_), Some(commit)) => (self.txn_id == commit.txn_id).then_some(self),
-            _ => Some(Self {
-                metadata: None,
-                protocol: None,
-                ..self
-            }),
+        if self.txn_id.is_some()
+            && let Some(commit) = commit
+        {
+            return (self.txn_id == commit.txn_id).then_some(self);
         }
+        Some(Self {
+            metadata: None,
+            protocol: None,
+            ..self
+        })
     }
 
-    /// The version's actions other than files, if this file has them all.
-    pub fn head(&self) -> Option<Actions> {
+    /// The version's actions other than `add` and `remove`, if this file has them all.
+    pub fn non_file_actions(&self) -> Option<Actions> {
         Some(Actions {
             protocol: Some(Box::new(self.protocol.clone()?)),
             metadata: Some(Box::new(self.metadata.clone()?)),
@@ -107,23 +118,19 @@ impl Checksum {
             .map_err(|error| error.in_file(file))
     }
 
+    /// `None` if the version has no checksum file.
     pub async fn read(storage: &Storage, version: u64) -> Result<Option<Self>> {
         let file = storage.object(&checksum_path(version));
-        file.read()
-            .await
-            .optional()?
-            .map(|bytes| Self::parse(&file, &bytes))
-            .transpose()
+        let json = file.read().await.optional()?;
+        json.map(|json| Self::parse(&file, &json)).transpose()
     }
 
+    /// Writes the version's checksum file, unless another writer already has.
     pub async fn write(&self, storage: &Storage, version: u64) -> Result<()> {
         let mut json = serde_json::to_vec(self).or_invalid()?;
         json.push(b'\n');
-        match storage
-            .object(&checksum_path(version))
-            .put(json, Mode::Create)
-            .await
-        {
+        let file = storage.object(&checksum_path(version));
+        match file.put(json, Mode::Create).await {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
             _ => Ok(()),
         }

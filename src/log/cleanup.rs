@@ -1,4 +1,7 @@
 //! Deletes the part of the log that no retained version needs.
+//!
+//! The newest checkpoint at or before the last expired commit is kept, with its own commit and all that follows.
+//! Everything older goes. Without such a checkpoint, nothing does.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -12,139 +15,137 @@ use crate::protocol::{features, properties};
 use crate::storage::{Entry, Storage};
 
 const DAY_MILLIS: i64 = 86_400_000;
-/// Whatever the retention, a commit stays this long. Deleting it frees its name, on which a rival's slow request
-/// could then land.
+/// Whatever the retention, a commit stays this long. Deleting it frees its name, on which another writer's slow
+/// request could then land.
 pub const MIN_COMMIT_AGE_MILLIS: i64 = 3_600_000;
 /// A sidecar or temporary file younger than this may belong to a write that is still going on.
-const IN_PROGRESS_MILLIS: i64 = DAY_MILLIS;
-/// Files go oldest first in runs of this many, so that an interruption leaves no gap.
-const DELETE_RUN: usize = 256;
+const MIN_ORPHAN_AGE_MILLIS: i64 = DAY_MILLIS;
+/// Files are deleted oldest first in batches of this many, so that an interruption leaves no gap.
+const DELETE_BATCH_FILES: usize = 256;
 
 /// The log files that have expired, and the checkpoint that makes them needless.
 pub struct ExpiredLog {
     pub listing: Listing,
-    /// It is about to be the only record of everything before it.
+    /// The oldest checkpoint that is kept. It is about to be the only record of everything before it.
+    #[deprecated(note = "rename: kept_checkpoint")]
     pub floor: CheckpointFiles,
     paths: Vec<String>,
 }
 
 impl ExpiredLog {
     /// `None` if nothing has expired.
-    pub async fn find(storage: &Arc<Storage>, table: &TableConfiguration) -> Result<Option<Self>> {
+    pub async fn find(storage: &Arc<Storage>, config: &TableConfiguration) -> Result<Option<Self>> {
         // Protected checkpoints stand for history that needs features which the table has since dropped.
-        if !table.properties().flag_or(properties::LOG_CLEANUP, true)?
-            || table.protocol.supports(features::CHECKPOINT_PROTECTION)
+        if !config.properties().flag_or(properties::LOG_CLEANUP, true)?
+            || config.protocol.supports(features::CHECKPOINT_PROTECTION)
         {
             return Ok(None);
         }
         let now = storage.now();
-        let cutoff = cutoff(now, table)?;
-        if storage.is_local() && !oldest_has_expired(storage, cutoff).await? {
+        let cutoff = expiry_cutoff(now, config)?;
+        // Where each file's time costs a call, the oldest commit's alone usually shows that there is nothing to do.
+        if !storage.capabilities().lists_metadata
+            && !oldest_commit_has_expired(storage, cutoff).await?
+        {
             return Ok(None);
         }
-        let listing = Listing::read(storage, 0, true).await?;
-        let times = file_times(&listing);
-        let expired = times
-            .into_iter()
-            .take_while(|(_, time)| *time <= cutoff)
-            .last()
-            .map(|(version, _)| version);
-        let floor = listing
-            .checkpoints
-            .iter()
-            .rfind(|checkpoint| Some(checkpoint.version) <= expired);
-        let Some(floor) = floor.cloned() else {
+        let listing = Listing::read_with_metadata(storage, 0).await?;
+        let Some(kept) = checkpoint_to_keep(&listing, cutoff).cloned() else {
             return Ok(None);
         };
-
-        let is_old = |entry: &Entry| entry.modified < now - IN_PROGRESS_MILLIS;
-        let is_dead = |entry: &&Entry| match version_of(entry.name()) {
-            Some(version) => {
-                version < floor.version
-                    || (version == floor.version && entry.path.ends_with(".compacted.json"))
-            }
-            None => {
-                entry.name().starts_with('.') && entry.name().ends_with(".tmp") && is_old(entry)
-            }
-        };
+        let orphan_cutoff = now - MIN_ORPHAN_AGE_MILLIS;
         let mut paths: Vec<String> = listing
             .entries
             .iter()
-            .filter(is_dead)
+            .filter(|entry| is_needless(entry, kept.version, orphan_cutoff))
             .map(|entry| entry.path.clone())
             .collect();
         if paths.is_empty() {
             return Ok(None);
         }
-        let sidecars = storage.list(SIDECAR_DIRECTORY, "", true).await?;
-        if sidecars.iter().any(is_old) {
-            let mut used = HashSet::new();
-            for files in listing
-                .checkpoints
-                .iter()
-                .filter(|checkpoint| checkpoint.version >= floor.version)
-            {
-                used.extend(
-                    Checkpoint::new(storage, files.clone())
-                        .sidecars()
-                        .await?
-                        .into_iter()
-                        .map(|(path, _)| path),
-                );
-            }
-            paths.extend(
-                sidecars
-                    .into_iter()
-                    .filter(|it| is_old(it) && !used.contains(&it.path))
-                    .map(|it| it.path),
-            );
-        }
+        paths.extend(unused_sidecars(storage, &listing, kept.version, orphan_cutoff).await?);
         Ok(Some(Self {
             listing,
-            floor,
+            floor: kept,
             paths,
         }))
     }
 
     /// Returns how many files were deleted.
     pub async fn delete(self, storage: &Storage) -> Result<u64> {
-        let floor = &self.floor.parts[0];
-        for run in self.paths.chunks(DELETE_RUN) {
+        let kept = &self.floor.parts[0];
+        for paths in self.paths.chunks(DELETE_BATCH_FILES) {
             // Had the table been made again, these would be the names of its commits.
-            if !storage
-                .object(&floor.path)
-                .head()
-                .await?
-                .is_some_and(|now| now.is_same_content(floor))
-            {
+            let stored = storage.object(&kept.path).head().await?;
+            if !stored.is_some_and(|stored| stored.is_same_content(kept)) {
                 bail!(
                     Conflict,
                     "the checkpoint {} was deleted or replaced meanwhile",
-                    floor.path
+                    kept.path
                 );
             }
-            storage.delete(run.to_vec()).await?;
+            storage.delete(paths.to_vec()).await?;
         }
         Ok(self.paths.len() as u64)
     }
 }
 
 /// The time up to which commits have expired. The protocol rounds it down to midnight UTC.
-fn cutoff(now: i64, table: &TableConfiguration) -> Result<i64> {
-    let exact = properties::cutoff(now, table.properties().log_retention()?);
+fn expiry_cutoff(now: i64, config: &TableConfiguration) -> Result<i64> {
+    let exact = properties::cutoff(now, config.properties().log_retention()?);
     let midnight = exact.saturating_sub(exact.rem_euclid(DAY_MILLIS));
     Ok(midnight.min(now - MIN_COMMIT_AGE_MILLIS))
 }
 
-/// Spares a local log, in the usual case, a call for each of its files.
-async fn oldest_has_expired(storage: &Storage, cutoff: i64) -> Result<bool> {
-    let listing = Listing::read(storage, 0, false).await?;
+async fn oldest_commit_has_expired(storage: &Storage, cutoff: i64) -> Result<bool> {
+    let listing = Listing::read_names(storage, 0).await?;
     let Some(oldest) = listing.commits.values().next() else {
         return Ok(false);
     };
-    Ok(storage
-        .object(&oldest.path)
-        .head()
-        .await?
-        .is_some_and(|entry| entry.modified <= cutoff))
+    let stored = storage.object(&oldest.path).head().await?;
+    Ok(stored.is_some_and(|entry| entry.modified <= cutoff))
+}
+
+/// The newest checkpoint at or before the last commit that has expired.
+fn checkpoint_to_keep(listing: &Listing, cutoff: i64) -> Option<&CheckpointFiles> {
+    let expired = file_times(listing)
+        .into_iter()
+        .take_while(|(_, time)| *time <= cutoff);
+    let (last_expired, _) = expired.last()?;
+    let mut checkpoints = listing.checkpoints.iter();
+    checkpoints.rfind(|checkpoint| checkpoint.version <= last_expired)
+}
+
+/// Whether a file is superseded by the checkpoint at `kept_version`, or is an abandoned temporary file.
+fn is_needless(entry: &Entry, kept_version: u64, orphan_cutoff: i64) -> bool {
+    let name = entry.name();
+    match version_of(name) {
+        // A compaction that starts at the checkpoint's own version overlaps it, and is never read.
+        Some(version) if version == kept_version => name.ends_with(".compacted.json"),
+        Some(version) => version < kept_version,
+        None => name.starts_with('.') && name.ends_with(".tmp") && entry.modified < orphan_cutoff,
+    }
+}
+
+/// The paths of the old sidecars that no checkpoint from `kept_version` on refers to.
+async fn unused_sidecars(
+    storage: &Arc<Storage>,
+    listing: &Listing,
+    kept_version: u64,
+    orphan_cutoff: i64,
+) -> Result<Vec<String>> {
+    let mut sidecars = storage.list(SIDECAR_DIRECTORY, "", true).await?;
+    sidecars.retain(|sidecar| sidecar.modified < orphan_cutoff);
+    if sidecars.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut used = HashSet::new();
+    for files in &listing.checkpoints {
+        if files.version >= kept_version {
+            let referenced = Checkpoint::new(storage, files.clone()).sidecars().await?;
+            used.extend(referenced.into_iter().map(|sidecar| sidecar.path));
+        }
+    }
+    let paths = sidecars.into_iter().map(|sidecar| sidecar.path);
+    Ok(paths.filter(|path| !used.contains(path)).collect())
 }

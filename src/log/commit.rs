@@ -1,15 +1,16 @@
-//! Reading commit files.
+//! Reads commit files and log compactions, and tells apart commits that share a version.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use xxhash_rust::xxh64::xxh64;
 
 use super::listing::{self, CommitFile};
 use crate::error::{Context, Result, bail};
 use crate::protocol::actions::Actions;
-use crate::protocol::deletion_vector::{DeletionVectorDescriptor, unique_id};
+use crate::protocol::deletion_vector::unique_id;
 use crate::storage::Storage;
 use crate::storage::object::Object;
 
@@ -17,17 +18,19 @@ use crate::storage::object::Object;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Fingerprint {
     size: u64,
-    start: u64,
+    prefix_hash: u64,
 }
 
 impl Fingerprint {
     /// How much of a file's start is hashed: enough to cover its time or transaction id.
-    pub const PREFIX: u64 = 1024;
+    pub const PREFIX_BYTES: u64 = 1024;
 
+    /// Of a file of `size` bytes that begins with `start`.
     pub fn new(size: u64, start: &[u8]) -> Self {
+        let prefix = &start[..start.len().min(Self::PREFIX_BYTES as usize)];
         Self {
             size,
-            start: xxh64(&start[..start.len().min(Self::PREFIX as usize)], 0),
+            prefix_hash: xxh64(prefix, 0),
         }
     }
 }
@@ -42,39 +45,37 @@ pub struct CommitIdentity {
 
 impl CommitIdentity {
     /// Enough for nearly any `commitInfo`.
-    const START_BYTES: u64 = 16 << 10;
+    const FIRST_READ_BYTES: u64 = 16 << 10;
+    /// How much longer each further read is, while the first line has not ended.
+    const READ_GROWTH: u64 = 16;
 
     /// `None` if the log has no such commit.
     pub async fn read(storage: &Storage, version: u64) -> Result<Option<Self>> {
         let file = storage.object(&listing::commit_path(version));
-        let mut limit = Self::START_BYTES;
-        let (size, start) = loop {
+        let mut limit = Self::FIRST_READ_BYTES;
+        loop {
             let Some((size, start)) = file.read_start(limit).await.optional()? else {
                 return Ok(None);
             };
             if limit >= size || start.contains(&b'\n') {
-                break (size, start);
+                return Ok(Some(Self {
+                    fingerprint: Fingerprint::new(size, &start),
+                    txn_id: first_line_txn_id(&start),
+                }));
             }
-            limit = limit.saturating_mul(16);
-        };
-        let first_line = start
-            .split(|byte| *byte == b'\n')
-            .next()
-            .unwrap_or_default();
-        let mut actions = Actions::default();
-        let txn_id = actions
-            .read_json(first_line)
-            .ok()
-            .and(actions.txn_id())
-            .map(str::to_owned);
-        Ok(Some(Self {
-            fingerprint: Fingerprint::new(size, &start),
-            txn_id,
-        }))
+            limit = limit.saturating_mul(Self::READ_GROWTH);
+        }
     }
 }
 
-/// A commit, or a compaction of the commits up to `version`.
+fn first_line_txn_id(json: &[u8]) -> Option<String> {
+    let first_line = json.split(|byte| *byte == b'\n').next()?;
+    let mut actions = Actions::default();
+    actions.read_json(first_line).ok()?;
+    actions.txn_id().map(str::to_owned)
+}
+
+/// The actions of a commit, or of a compaction of the commits up to `version`.
 #[derive(Debug)]
 pub struct Commit {
     pub version: u64,
@@ -84,26 +85,31 @@ pub struct Commit {
 }
 
 impl Commit {
-    fn parse(step: &CommitFile, object: &Object, bytes: &[u8]) -> Result<Arc<Self>> {
-        if bytes.trim_ascii().is_empty() && step.first == step.last {
+    fn parse(file: &CommitFile, object: &Object, json: &[u8]) -> Result<Arc<Self>> {
+        if json.trim_ascii().is_empty() && !file.is_compaction() {
             bail!(Corrupt, "{object} is damaged: the commit file is empty");
         }
         let mut actions = Actions::default();
         actions
-            .read_json(bytes)
+            .read_json(json)
             .map_err(|error| error.in_file(object))?;
         if actions.is_cut_short() {
             bail!(Corrupt, "{object} is damaged: it is cut short");
-        } else if step.first < step.last && !is_reconciled(&actions, bytes) {
+        }
+        if file.is_compaction() && !is_reconciled(&actions, json) {
             bail!(
                 Corrupt,
-                "{object} is damaged: it holds several actions on one thing, and does not say which is last"
+                "{object} is damaged: it holds several actions on one thing, \
+                 and does not say which is last"
             );
         }
-        let fingerprint =
-            (step.first == step.last).then(|| Fingerprint::new(bytes.len() as u64, bytes));
+        let fingerprint = if file.is_compaction() {
+            None
+        } else {
+            Some(Fingerprint::new(json.len() as u64, json))
+        };
         Ok(Arc::new(Self {
-            version: step.last,
+            version: file.last,
             actions,
             fingerprint,
         }))
@@ -119,70 +125,72 @@ impl Commit {
 
     /// The commit at `version`, if there is one.
     pub async fn read(storage: &Storage, version: u64) -> Result<Option<Arc<Self>>> {
-        let mut found = Self::read_present(storage, vec![CommitFile::commit(version)]);
-        Ok(futures::TryStreamExt::try_next(&mut found).await?.flatten())
+        let mut commits = Self::read_present(storage, vec![CommitFile::commit(version)]);
+        Ok(commits.try_next().await?.flatten())
     }
 
     /// Commits in order, read in parallel, with `None` for each that is not there.
     pub fn read_present(
         storage: &Storage,
-        steps: Vec<CommitFile>,
+        files: Vec<CommitFile>,
     ) -> BoxStream<'static, Result<Option<Arc<Self>>>> {
-        storage.read_each(located(storage, steps), |step, object, bytes| {
-            bytes
-                .optional()?
-                .map(|bytes| Self::parse(&step, object, &bytes))
+        storage.read_each(with_objects(storage, files), |file, object, bytes| {
+            let json = bytes.optional()?;
+            json.map(|json| Self::parse(&file, object, &json))
                 .transpose()
         })
     }
 
-    /// Commits in order, read in parallel. A missing one is a gap.
+    /// Commits in order, read in parallel. A missing one is a gap in the log.
     pub fn read_all(
         storage: &Storage,
-        steps: Vec<CommitFile>,
+        files: Vec<CommitFile>,
     ) -> BoxStream<'static, Result<Arc<Self>>> {
-        storage.read_each(located(storage, steps), |step, object, bytes| {
-            Self::parse(
-                &step,
-                object,
-                &bytes.optional()?.ok_or_else(|| listing::gap(step.first))?,
-            )
+        storage.read_each(with_objects(storage, files), |file, object, bytes| {
+            let json = bytes.optional()?.ok_or_else(|| listing::gap(file.first))?;
+            Self::parse(&file, object, &json)
         })
     }
 }
 
-/// Some writers have only joined the commits of a compaction together, newest first.
-fn is_reconciled(actions: &Actions, json: &[u8]) -> bool {
-    let mut seen = HashSet::new();
-    let vector = |vector: &Option<Box<DeletionVectorDescriptor>>| unique_id(vector.as_deref());
-    let is_single = |name: &str| {
-        memchr::memmem::find_iter(json, format!("{{\"{name}\":").as_bytes())
-            .nth(1)
-            .is_none()
-    };
-    actions.adds.iter().all(|add| {
-        seen.insert(("add", &add.path, String::new()))
-            && seen.insert(("file", &add.path, vector(&add.deletion_vector)))
-    }) && actions
-        .removes
-        .iter()
-        .all(|remove| seen.insert(("file", &remove.path, vector(&remove.deletion_vector))))
-        && actions
-            .txns
-            .iter()
-            .all(|txn| seen.insert(("txn", &txn.app_id, String::new())))
-        && actions
-            .domains
-            .iter()
-            .all(|domain| seen.insert(("domain", &domain.domain, String::new())))
-        && is_single("metaData")
-        && is_single("protocol")
+fn with_objects(storage: &Storage, files: Vec<CommitFile>) -> Vec<(CommitFile, Object)> {
+    let mut pairs = Vec::with_capacity(files.len());
+    for file in files {
+        let object = storage.object(&file.path);
+        pairs.push((file, object));
+    }
+    pairs
 }
 
-fn located(storage: &Storage, steps: Vec<CommitFile>) -> Vec<(CommitFile, Object)> {
-    steps
-        .into_iter()
-        .map(|step| (storage.object(&step.path), step))
-        .map(|(object, step)| (step, object))
-        .collect()
+/// Whether a compaction has at most one action on each file, application id and domain, and on the table itself.
+///
+/// Some writers have only concatenated the commits, newest first, which would replay in the wrong order.
+fn is_reconciled(actions: &Actions, json: &[u8]) -> bool {
+    let added = actions
+        .adds
+        .iter()
+        .map(|add| (&add.path, unique_id(add.deletion_vector.as_deref())));
+    let removed = actions
+        .removes
+        .iter()
+        .map(|remove| (&remove.path, unique_id(remove.deletion_vector.as_deref())));
+    are_distinct(actions.adds.iter().map(|add| &add.path))
+        && are_distinct(added.chain(removed))
+        && are_distinct(actions.txns.iter().map(|txn| &txn.app_id))
+        && are_distinct(actions.domains.iter().map(|domain| &domain.domain))
+        && !has_several(json, "metaData")
+        && !has_several(json, "protocol")
+}
+
+fn are_distinct<T: Eq + std::hash::Hash>(mut keys: impl Iterator<Item = T>) -> bool {
+    let mut seen = HashSet::new();
+    keys.all(|key| seen.insert(key))
+}
+
+/// Parsing keeps only one `action` of this kind, so they are counted in the text.
+fn has_several(json: &[u8], action: &str) -> bool {
+    let opening = format!("{{\"{action}\":");
+    memchr::memmem::find_iter(json, opening.as_bytes())
+        .nth(1)
+        .is_some()
 }

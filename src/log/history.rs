@@ -1,93 +1,95 @@
-//! When each version was committed.
+//! When each version was committed, for history and time travel.
 
 use std::collections::BTreeMap;
 
-use chrono::{DateTime, SecondsFormat, Utc};
+use chrono::{DateTime, SecondsFormat, TimeDelta, Utc};
 
 use super::commit::Commit;
 use super::listing::{self, Listing};
-use crate::error::{Result, bail, err};
+use crate::error::{ErrorKind, Result, bail};
 use crate::protocol::table_config::TableConfiguration;
 use crate::storage::Storage;
 
 /// Each listed commit's file time, forced to increase: clocks differ, and copying a table reorders them.
 pub fn file_times(listing: &Listing) -> BTreeMap<u64, i64> {
+    let mut times = BTreeMap::new();
     let mut previous = i64::MIN;
-    let increasing = listing.commits.iter().map(|(version, entry)| {
-        previous = entry.modified.max(previous.saturating_add(1));
-        (*version, previous)
-    });
-    increasing.collect()
+    for (&version, entry) in &listing.commits {
+        let time = entry.modified.max(previous.saturating_add(1));
+        times.insert(version, time);
+        previous = time;
+    }
+    times
 }
 
+/// A time of the log, which counts milliseconds. One outside the calendar gives the epoch.
+#[deprecated(note = "rename: datetime_from_millis")]
 pub fn instant(millis: i64) -> DateTime<Utc> {
     DateTime::from_timestamp_millis(millis).unwrap_or_default()
 }
 
+/// The commit time of each version: its in-commit timestamp from the version that enabled those, else its file's time.
 pub struct Timeline {
     pub file_times: BTreeMap<u64, i64>,
     /// The oldest version that can still be rebuilt.
     pub earliest: u64,
-    in_commit_since: Option<u64>,
+    in_commit_timestamps_since: Option<u64>,
 }
 
 impl Timeline {
-    /// The commits up to `latest`, whose definition is `table`.
-    pub async fn read(storage: &Storage, table: &TableConfiguration, latest: u64) -> Result<Self> {
-        let listing = Listing::read(storage, 0, true).await?;
+    /// Lists the commits up to version `latest`, whose configuration is `config`.
+    pub async fn read(storage: &Storage, config: &TableConfiguration, latest: u64) -> Result<Self> {
+        let listing = Listing::read_with_metadata(storage, 0).await?;
         let mut file_times = file_times(&listing);
         file_times.retain(|version, _| *version <= latest);
         Ok(Self {
             file_times,
             earliest: listing.earliest().unwrap_or(latest),
-            in_commit_since: table.in_commit_timestamps_since()?,
+            in_commit_timestamps_since: config.in_commit_timestamps_since()?,
         })
     }
 
-    fn is_in_commit(&self, version: u64) -> bool {
-        self.in_commit_since.is_some_and(|since| version >= since)
+    fn has_in_commit_timestamp(&self, version: u64) -> bool {
+        self.in_commit_timestamps_since
+            .is_some_and(|since| version >= since)
     }
 
+    /// The time of a commit that has been read, in milliseconds; 0 if nothing says.
+    #[deprecated(note = "rename: commit_time")]
     pub fn time_of(&self, commit: &Commit) -> i64 {
-        let in_commit = commit
-            .actions
-            .in_commit_timestamp()
-            .filter(|_| self.is_in_commit(commit.version));
-        in_commit
-            .or_else(|| self.file_times.get(&commit.version).copied())
-            .unwrap_or(0)
+        if self.has_in_commit_timestamp(commit.version)
+            && let Some(timestamp) = commit.actions.in_commit_timestamp()
+        {
+            return timestamp;
+        }
+        self.file_times.get(&commit.version).copied().unwrap_or(0)
     }
 
-    async fn time_at(&self, storage: &Storage, version: u64) -> Result<i64> {
-        if !self.is_in_commit(version) {
-            return self
-                .file_times
-                .get(&version)
-                .copied()
-                .ok_or_else(|| listing::gap(version));
+    async fn read_commit_time(&self, storage: &Storage, version: u64) -> Result<i64> {
+        if !self.has_in_commit_timestamp(version) {
+            let file_time = self.file_times.get(&version).copied();
+            return file_time.ok_or_else(|| listing::gap(version));
         }
-        let commit = Commit::read(storage, version)
-            .await?
-            .ok_or_else(|| listing::gap(version))?;
-        let missing = || {
-            err!(
-                Corrupt,
-                "{} is damaged: it has no inCommitTimestamp",
-                listing::commit_path(version)
-            )
+        let Some(commit) = Commit::read(storage, version).await? else {
+            return Err(listing::gap(version));
         };
-        commit.actions.in_commit_timestamp().ok_or_else(missing)
+        let Some(timestamp) = commit.actions.in_commit_timestamp() else {
+            let path = listing::commit_path(version);
+            bail!(Corrupt, "{path} is damaged: it has no inCommitTimestamp");
+        };
+        Ok(timestamp)
     }
 
     /// The first version committed at or after `time`, which may be one that does not exist yet.
     pub async fn first_version_from(&self, storage: &Storage, time: DateTime<Utc>) -> Result<u64> {
         let just_before = time
-            .checked_sub_signed(chrono::TimeDelta::nanoseconds(1))
+            .checked_sub_signed(TimeDelta::nanoseconds(1))
             .unwrap_or(time);
         match self.version_at(storage, just_before).await {
-            // With history cleaned up, there may have been changes since then that we no longer have.
-            Err(error) if error.kind() == crate::ErrorKind::NotFound && self.earliest == 0 => Ok(0),
-            before => Ok(before? + 1),
+            Ok(previous) => Ok(previous + 1),
+            // Only if nothing was cleaned up is it certain that no commit since `time` is lost.
+            Err(error) if error.kind() == ErrorKind::NotFound && self.earliest == 0 => Ok(0),
+            Err(error) => Err(error),
         }
     }
 
@@ -98,34 +100,47 @@ impl Timeline {
             .range(self.earliest..)
             .map(|(version, _)| *version)
             .collect();
-        // File times say nothing about the versions that carry their own, so the two eras are searched apart.
-        let (by_file, in_commit) =
-            versions.split_at(versions.partition_point(|version| !self.is_in_commit(*version)));
-        for era in [in_commit, by_file] {
-            let (mut low, mut high) = (0, era.len());
-            while low < high {
-                let middle = low + (high - low) / 2;
-                if self.time_at(storage, era[middle]).await? <= time.timestamp_millis() {
-                    low = middle + 1
-                } else {
-                    high = middle
-                }
-            }
-            if low > 0 {
-                return Ok(era[low - 1]);
+        // File times and in-commit timestamps need not be in order with each other, so they are searched apart.
+        let enabled_index =
+            versions.partition_point(|version| !self.has_in_commit_timestamp(*version));
+        let (by_file_time, by_timestamp) = versions.split_at(enabled_index);
+        for ordered in [by_timestamp, by_file_time] {
+            if let Some(version) = self.binary_search(storage, ordered, time).await? {
+                return Ok(version);
             }
         }
         let Some(&first) = versions.first() else {
             bail!(
                 NotFound,
                 "the log has no commit files, so no version has a time"
-            )
+            );
         };
-        let [asked, oldest] = [time, instant(self.time_at(storage, first).await?)]
-            .map(|it| it.to_rfc3339_opts(SecondsFormat::Millis, true));
+        let first_time = instant(self.read_commit_time(storage, first).await?);
         bail!(
             NotFound,
-            "{asked} is before the earliest version that the table still has ({first}, at {oldest})"
+            "{} is before the earliest version that the table still has ({first}, at {})",
+            time.to_rfc3339_opts(SecondsFormat::Millis, true),
+            first_time.to_rfc3339_opts(SecondsFormat::Millis, true)
         )
+    }
+
+    /// The last of `versions`, whose times increase, that was committed at or before `time`.
+    async fn binary_search(
+        &self,
+        storage: &Storage,
+        versions: &[u64],
+        time: DateTime<Utc>,
+    ) -> Result<Option<u64>> {
+        let mut low = 0;
+        let mut high = versions.len();
+        while low < high {
+            let middle = low + (high - low) / 2;
+            if self.read_commit_time(storage, versions[middle]).await? <= time.timestamp_millis() {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
+        }
+        Ok(versions[..low].last().copied())
     }
 }

@@ -1,24 +1,23 @@
-//! The public face of a scan.
+//! The public `Scan`: its options, and the ways to run it.
 
-use std::collections::BTreeMap;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::task::{Context, Poll};
 
 use arrow::array::RecordBatch;
 use futures::future::{self, BoxFuture};
 use futures::stream::{self, BoxStream};
-use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
-use serde::Serialize;
+use futures::{FutureExt, StreamExt, TryStreamExt};
 
+use super::decode::{Chunk, ITEM_OVERHEAD_BYTES};
+pub use super::files::{DataFile, Files}; // migrate
+use super::files_arrow;
 use super::origin::{Origin, TableRead};
 use super::plan::{Candidate, Planner, flatten};
-use super::read::{Chunk, FileRead, Reader};
-use crate::batch::metrics::{MetricsRecorder, ScanMetrics};
+use super::read::{FileRead, Reader};
+use crate::batch::metrics::ScanMetrics;
 use crate::batch::rows::{batch_bytes, batch_of};
 use crate::batch::stream::Batches;
-use crate::error::{Result, bail};
+use crate::error::{Hint, Result, err};
 use crate::expr::bind::Scope;
 use crate::expr::bound::BoundExpr;
 use crate::expr::builder::Expr;
@@ -54,7 +53,7 @@ struct ScanOptions {
     filters: Vec<Expr>,
     columns: Option<Vec<String>>,
     limit: Option<u64>,
-    skips: bool,
+    uses_skipping: bool,
     uses_bloom_filters: bool,
     progress: ProgressReporter,
 }
@@ -66,12 +65,6 @@ impl Snapshot {
     }
 }
 
-struct Prepared {
-    planner: Planner,
-    reader: Reader,
-    outputs: Vec<ColumnPath>,
-}
-
 impl Scan {
     pub(crate) fn new(snapshot: BoxFuture<'static, Result<Snapshot>>) -> Self {
         let options = ScanOptions {
@@ -79,7 +72,7 @@ impl Scan {
             filters: Vec::new(),
             columns: None,
             limit: None,
-            skips: true,
+            uses_skipping: true,
             uses_bloom_filters: true,
             progress: ProgressReporter::default(),
         };
@@ -112,7 +105,7 @@ impl Scan {
 
     /// With `false`, reads every row and filters it, trusting no statistics. The result is the same.
     pub fn skipping(mut self, on: bool) -> Self {
-        self.options.skips = on;
+        self.options.uses_skipping = on;
         self
     }
 
@@ -128,47 +121,15 @@ impl Scan {
         self
     }
 
-    async fn prepare(self) -> Result<Prepared> {
-        let snapshot = self.snapshot.await?;
-        let table = snapshot.config();
-        let judge = bind_filters(&self.options.filters, table)?;
-        let outputs: Vec<ColumnPath> = match &self.options.columns {
-            Some(names) => names
-                .iter()
-                .map(|name| schema::resolve_name(&table.fields, name))
-                .collect::<Result<_>>()?,
-            None => table
-                .visible_columns()
-                .into_iter()
-                .map(|column| vec![column])
-                .collect(),
-        };
-        let mut columns: Vec<_> = outputs.iter().map(|path| path[0]).collect();
-        columns.sort_unstable();
-        columns.dedup();
-        let mut planner = Planner::new(&snapshot, judge.clone().filter(|_| self.options.skips));
-        (planner.use_index, planner.keep_stats) = (self.options.uses_bloom_filters, false);
-        let total = snapshot
-            .known_totals()
-            .filter(|_| judge.is_none() && self.options.limit.is_none())
-            .map(|totals| totals.bytes);
-        let reader = Reader {
-            judge,
-            skips: self.options.skips,
-            uses_bloom_filters: self.options.uses_bloom_filters,
-            limit: self
-                .options
-                .limit
-                .map(|limit| usize::try_from(limit).unwrap_or(usize::MAX)),
-            counters: planner.counters.clone(),
-            progress: self.options.progress.stage("reading", Unit::Bytes, total),
-            ..Reader::new(snapshot.storage(), table, columns)
-        };
-        Ok(Prepared {
-            planner,
-            reader,
-            outputs,
-        })
+    async fn bind(self) -> Result<BoundScan> {
+        BoundScan::new(&self.snapshot.await?, &self.options)
+    }
+
+    /// The planner for a listing of files, which keeps their statistics.
+    async fn listing_planner(self) -> Result<Planner> {
+        let mut planner = self.bind().await?.planner;
+        planner.keep_stats = true;
+        Ok(planner)
     }
 
     /// Starts reading. Memory stays bounded however slowly the stream is consumed.
@@ -177,26 +138,23 @@ impl Scan {
         self.start().await
     }
 
+    /// Boxed, because reading the rows again starts another scan.
     fn start(self) -> BoxFuture<'static, Result<Batches>> {
         Box::pin(async move {
             let options = self.options.clone();
-            let prepared = self.prepare().await?;
-            let read = TableRead {
-                snapshot: prepared.planner.snapshot.clone(),
-                filter: prepared.reader.judge.clone(),
-            };
-            let mut origin = Origin::new(vec![read]);
+            let scan = self.bind().await?;
+            let mut origin = Origin::new(vec![TableRead {
+                snapshot: scan.planner.snapshot.clone(),
+                filter: scan.reader.judge.clone(),
+            }]);
             if options.wants_latest {
                 origin = origin.with_reread(move |newer| {
-                    Self {
-                        options: options.clone(),
-                        ..newer.scan()
-                    }
-                    .start()
+                    let mut scan = newer.scan();
+                    scan.options = options.clone();
+                    scan.start()
                 });
             }
-            let files = prepared.files(prepared.planner.stream());
-            Ok(read_batches(&prepared.reader, files, prepared.outputs).with_origin(origin))
+            Ok(scan.into_batches().with_origin(origin))
         })
     }
 
@@ -207,219 +165,263 @@ impl Scan {
 
     /// Counts the rows. A file whose rows all match is counted from the log, unopened.
     pub async fn count(self) -> Result<u64> {
-        Ok(self.count_with_metrics().await?.0)
+        let (rows, _) = self.count_with_metrics().await?;
+        Ok(rows)
     }
 
     /// Counts the rows, and says what was skipped.
     #[tracing::instrument(name = "count", skip_all)]
-    pub async fn count_with_metrics(self) -> Result<(u64, ScanMetrics)> {
+    pub async fn count_with_metrics(mut self) -> Result<(u64, ScanMetrics)> {
         let limit = self.options.limit.unwrap_or(u64::MAX);
-        let mut prepared = self.select([""; 0]).prepare().await?;
-        prepared.planner.keep_stats = true;
-        let from_log = Arc::new(AtomicU64::new(0));
-        let (sum, skips) = (from_log.clone(), prepared.reader.skips);
-        let unsettled = prepared.planner.batches(move |batch, row| {
-            batch
-                .live_rows(row)
-                .filter(|_| skips)
-                .map(|rows| sum.fetch_add(rows, Ordering::Relaxed))
-                .is_some()
+        self.options.columns = Some(Vec::new());
+        let mut scan = self.bind().await?;
+        scan.planner.keep_stats = true;
+
+        let rows_from_log = Arc::new(AtomicU64::new(0));
+        let counter = rows_from_log.clone();
+        let trusts_stats = scan.reader.uses_skipping;
+        let unanswered = scan.planner.unanswered_batches(move |batch, row| {
+            if trusts_stats && let Some(rows) = batch.live_rows(row) {
+                counter.fetch_add(rows, Ordering::Relaxed);
+                return true;
+            }
+            false
         });
-        let mut chunks = prepared.reader.read_with(
-            prepared.files(flatten(unsettled)),
+
+        let files = scan.file_reads(flatten(unanswered));
+        let mut chunk_lengths = scan.reader.read_with(
+            files,
             |chunk| Ok(chunk.rows.len as u64),
-            |_| 64,
+            |_| ITEM_OVERHEAD_BYTES,
         );
-        let mut read = 0;
-        while let Some(rows) = chunks.try_next().await?.filter(|_| read < limit) {
-            read += rows;
+        let mut rows_read = 0;
+        while let Some(rows) = chunk_lengths.try_next().await?
+            && rows_read < limit
+        {
+            rows_read += rows;
         }
-        Ok((
-            from_log
-                .load(Ordering::Relaxed)
-                .saturating_add(read)
-                .min(limit),
-            prepared.reader.counters.get(),
-        ))
+        let rows = rows_from_log
+            .load(Ordering::Relaxed)
+            .saturating_add(rows_read);
+        Ok((rows.min(limit), scan.reader.counters.get()))
     }
 
     /// The data files that this scan would open, after partitions, statistics and indexes. It opens none.
     #[tracing::instrument(name = "files", skip_all)]
     pub async fn files(self) -> Result<Files> {
-        let mut planner = self.prepare().await?.planner;
-        planner.keep_stats = true;
-        let snapshot = planner.snapshot.clone();
-        let files = planner
-            .stream()
-            .map_ok(move |candidate| DataFile::new(&snapshot, &candidate));
-        Ok(Files {
-            files: files.boxed(),
-            counters: planner.counters,
-        })
+        Ok(Files::new(self.listing_planner().await?))
+    }
+
+    /// The same files as [`files`](Self::files), as Arrow batches of bounded size with a row for each file.
+    ///
+    /// | column | type | holds |
+    /// | --- | --- | --- |
+    /// | `path` | string | as [`DataFile::path`](crate::DataFile::path) |
+    /// | `size` | long | its bytes |
+    /// | `modification_time` | timestamp | when it was written |
+    /// | `rows` | long | its rows that are not deleted; NULL without statistics |
+    /// | `deleted_rows` | long | its rows that a deletion vector removes |
+    /// | `partition_values` | struct | each partition column, in its own type |
+    /// | `min_values`, `max_values` | struct | each other primitive column that is not binary, in its own type |
+    /// | `null_count` | struct | each other column, as a long |
+    /// | `tags` | map | its tags; NULL if it has none |
+    /// | `deletion_vector` | struct | the fields of [`DeletionVectorInfo`](crate::DeletionVectorInfo), or NULL |
+    /// | `base_row_id`, `default_row_commit_version` | long | NULL without row tracking |
+    ///
+    /// The structs use the columns' current names, and nest as the table's structs do. One that would have no field
+    /// is left out, such as `partition_values` in a table without partitions. A statistic that the log lacks is NULL,
+    /// and a minimum or maximum may be [truncated or wide](crate::ColumnStatistics).
+    ///
+    /// The filter chooses the files. [`select`](Self::select) and [`limit`](Self::limit) have no effect.
+    ///
+    /// ```
+    /// # use alluvium::arrow::datatypes as arrow_schema;
+    /// # #[tokio::main] async fn main() -> alluvium::Result<()> {
+    /// use alluvium::arrow::array::AsArray;
+    /// use alluvium::arrow::datatypes::Int64Type;
+    ///
+    /// # let table = alluvium::Table::new("memory:///t")?;
+    /// # table.append(alluvium::arrow::array::record_batch!(("id", Int64, [3, 7]))?).await?;
+    /// let files = table.scan().filter("id > 5").files_as_arrow().await?.into_vec().await?;
+    /// let max_values = files[0]["max_values"].as_struct();
+    /// assert_eq!(max_values["id"].as_primitive::<Int64Type>().value(0), 7);
+    /// # Ok(()) }
+    /// ```
+    #[tracing::instrument(name = "files", skip_all)]
+    pub async fn files_as_arrow(self) -> Result<Batches> {
+        files_arrow::list_files(self.listing_planner().await?)
     }
 
     /// Reads what this scan needs into the disk cache, keeping no rows.
     pub async fn preload(self) -> Result<ScanMetrics> {
-        let prepared = self.prepare().await?;
-        if prepared.reader.storage.settings.cache_dir.is_none() {
-            bail!(
-                InvalidInput,
-                "there is no disk cache to preload; give it a folder (--cache-dir)"
-            );
+        let scan = self.bind().await?;
+        if scan.reader.storage.settings.cache_dir.is_none() {
+            let error = err!(InvalidInput, "there is no disk cache to preload");
+            return Err(error.with_hint(Hint::SetCacheDir));
         }
-        let mut batches = read_batches(
-            &prepared.reader,
-            prepared.files(prepared.planner.stream()),
-            prepared.outputs,
-        );
+        let mut batches = scan.into_batches();
         while batches.try_next().await?.is_some() {}
         Ok(batches.metrics())
     }
 }
 
-impl Prepared {
-    fn files(
+/// A scan whose filters and columns have been resolved against a snapshot.
+struct BoundScan {
+    planner: Planner,
+    reader: Reader,
+    outputs: Vec<ColumnPath>,
+}
+
+impl BoundScan {
+    fn new(snapshot: &Snapshot, options: &ScanOptions) -> Result<Self> {
+        let config = snapshot.config();
+        let predicate = bind_filters(&options.filters, config)?;
+        let outputs = resolve_outputs(options.columns.as_deref(), config)?;
+        let mut columns: Vec<_> = outputs.iter().map(|path| path[0]).collect();
+        columns.sort_unstable();
+        columns.dedup();
+
+        let pruning = if options.uses_skipping {
+            predicate.clone()
+        } else {
+            None
+        };
+        let planner = Planner {
+            use_index: options.uses_bloom_filters,
+            keep_stats: false,
+            ..Planner::new(snapshot, pruning)
+        };
+        let reads_whole_table = predicate.is_none() && options.limit.is_none();
+        let total_bytes = match snapshot.known_totals() {
+            Some(totals) if reads_whole_table => Some(totals.bytes),
+            _ => None,
+        };
+        let reader = Reader {
+            judge: predicate,
+            uses_skipping: options.uses_skipping,
+            uses_bloom_filters: options.uses_bloom_filters,
+            limit: options
+                .limit
+                .map(|limit| usize::try_from(limit).unwrap_or(usize::MAX)),
+            counters: planner.counters.clone(),
+            progress: options.progress.stage("reading", Unit::Bytes, total_bytes),
+            ..Reader::new(snapshot.storage(), config, columns)
+        };
+        Ok(Self {
+            planner,
+            reader,
+            outputs,
+        })
+    }
+
+    fn file_reads(
         &self,
         candidates: BoxStream<'static, Result<Candidate>>,
     ) -> BoxStream<'static, Result<FileRead>> {
-        let skips = self.reader.skips;
+        let uses_skipping = self.reader.uses_skipping;
         candidates
             .map_ok(move |candidate| {
-                Candidate {
-                    always: candidate.always && skips,
-                    ..candidate
+                // Without skipping the planner never saw the filter, so it cannot vouch for any row.
+                if uses_skipping {
+                    FileRead::from(candidate)
+                } else {
+                    FileRead::whole(&candidate.add)
                 }
-                .into()
             })
             .boxed()
     }
+
+    fn into_batches(self) -> Batches {
+        let files = self.file_reads(self.planner.stream());
+        read_batches(&self.reader, files, self.outputs)
+    }
 }
 
-/// One judge for all of `filters`; `None` if they pass every row.
+/// The columns with these `names`, or by default the table's.
+fn resolve_outputs(
+    names: Option<&[String]>,
+    config: &TableConfiguration,
+) -> Result<Vec<ColumnPath>> {
+    let Some(names) = names else {
+        let columns = config.visible_columns().into_iter();
+        return Ok(columns.map(|column| vec![column]).collect());
+    };
+    names
+        .iter()
+        .map(|name| schema::resolve_name(&config.fields, name))
+        .collect()
+}
+
+/// One predicate for all of `filters`; `None` if they pass every row.
 pub(crate) fn bind_filters(
     filters: &[Expr],
-    table: &TableConfiguration,
+    config: &TableConfiguration,
 ) -> Result<Option<Arc<PruningPredicate>>> {
-    let scope = Scope::of(&table.fields);
-    let predicate = BoundExpr::all(
-        filters
-            .iter()
-            .map(|filter| scope.predicate(filter.sql()))
-            .collect::<Result<_>>()?,
-    );
-    Ok((!predicate.is_true()).then(|| PruningPredicate::new(predicate, table)))
+    let scope = Scope::of(&config.fields);
+    let conjuncts = filters
+        .iter()
+        .map(|filter| scope.predicate(filter.sql()))
+        .collect::<Result<_>>()?;
+    let predicate = BoundExpr::all(conjuncts);
+    if predicate.is_true() {
+        return Ok(None);
+    }
+    Ok(Some(PruningPredicate::new(predicate, config)))
 }
 
-/// The `outputs` of `files` as record batches.
+/// The `outputs` of `files` as record batches, up to the reader's limit.
 pub(crate) fn read_batches(
     reader: &Reader,
     files: BoxStream<'static, Result<FileRead>>,
     outputs: Vec<ColumnPath>,
 ) -> Batches {
-    let table = &reader.table;
-    let output = |path: &ColumnPath| match path.len() {
-        1 => table.field(path).clone(),
-        _ => Field::new(
-            schema::display_path(&table.fields, path),
-            table.field(path).data_type.clone(),
-        ),
-    };
-    let schema = arrow_schema(
-        &outputs.iter().map(output).collect::<Vec<_>>(),
-        ArrowForm::Rows,
-    );
-    let shape = schema.clone();
-    let project = move |Chunk { rows, .. }| {
+    let fields: Vec<_> = outputs
+        .iter()
+        .map(|path| output_field(&reader.table, path))
+        .collect();
+    let schema = arrow_schema(&fields, ArrowForm::Rows);
+    let batch_schema = schema.clone();
+    let project = move |chunk: Chunk| {
+        let arrays = outputs.iter().map(|path| chunk.rows.at_path(path));
         batch_of(
-            &shape,
-            outputs
-                .iter()
-                .map(|path| rows.at_path(path))
-                .collect::<Result<_>>()?,
-            rows.len,
+            &batch_schema,
+            arrays.collect::<Result<_>>()?,
+            chunk.rows.len,
         )
     };
-    let batches = reader.read_with(files, project, |batch| batch_bytes(batch) + 64);
-    let limited = stream::try_unfold(
-        (batches, reader.limit.unwrap_or(usize::MAX)),
-        |(mut batches, left)| async move {
-            let next = if left > 0 {
-                batches.try_next().await?
-            } else {
-                None
-            };
-            let cut = next.map(|batch| batch.slice(0, batch.num_rows().min(left)));
-            Ok::<_, crate::Error>(
-                cut.map(|batch| (batch.clone(), (batches, left - batch.num_rows()))),
-            )
-        },
-    );
-    Batches::from_stream(schema, limited).counted(reader.counters.clone())
+    let batches = reader.read_with(files, project, |batch| {
+        batch_bytes(batch) + ITEM_OVERHEAD_BYTES
+    });
+    let limited = take_rows(batches, reader.limit.unwrap_or(usize::MAX));
+    Batches::from_stream(schema, limited).with_metrics(reader.counters.clone())
 }
 
-/// One data file of a table.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "camelCase")]
-#[non_exhaustive]
-pub struct DataFile {
-    /// As stored, not URI-encoded: relative to the table's root, or a URL for a file outside it.
-    pub path: String,
-    /// Its size in bytes.
-    pub size: u64,
-    /// Its rows that are not deleted, if the log says.
-    pub rows: Option<u64>,
-    /// Its rows that a deletion vector removes.
-    pub deleted_rows: u64,
-    /// Its partition values, by column name, as the log spells them.
-    pub partition_values: BTreeMap<String, Option<String>>,
+/// A field of a struct becomes a column that is named by its whole path.
+fn output_field(config: &TableConfiguration, path: &[usize]) -> Field {
+    let field = config.field(path);
+    if path.len() == 1 {
+        return field.clone();
+    }
+    Field::new(
+        schema::display_path(&config.fields, path),
+        field.data_type.clone(),
+    )
 }
 
-impl DataFile {
-    fn new(snapshot: &Snapshot, Candidate { add, .. }: &Candidate) -> Self {
-        let table = snapshot.config();
-        let value = |field: &Field| {
-            let text = add.partition_values.get(field.physical_name(table.mapping));
-            (
-                field.name.clone(),
-                text.filter(|text| !text.is_empty()).map(str::to_owned),
-            )
-        };
-        Self {
-            path: snapshot.storage().root.identity(&add.path).into_owned(),
-            size: add.bytes(),
-            rows: add.live_rows(),
-            deleted_rows: add.deleted_rows(),
-            partition_values: table
-                .partition_columns
-                .iter()
-                .map(|&at| value(&table.fields[at]))
-                .collect(),
+/// The first `limit` rows. At its end, or at an error, it drops `batches`, which stops their read-ahead.
+fn take_rows(
+    batches: BoxStream<'static, Result<RecordBatch>>,
+    limit: usize,
+) -> BoxStream<'static, Result<RecordBatch>> {
+    stream::try_unfold((batches, limit), |(mut batches, rows_left)| async move {
+        if rows_left == 0 {
+            return Ok(None);
         }
-    }
-}
-
-/// A stream of the files that a scan would open.
-pub struct Files {
-    files: BoxStream<'static, Result<DataFile>>,
-    counters: MetricsRecorder,
-}
-
-impl Files {
-    /// What has been skipped so far; complete once the stream has ended.
-    pub fn metrics(&self) -> ScanMetrics {
-        self.counters.get()
-    }
-
-    /// Gathers the files in memory.
-    pub async fn into_vec(self) -> Result<Vec<DataFile>> {
-        self.files.try_collect().await
-    }
-}
-
-impl Stream for Files {
-    type Item = Result<DataFile>;
-
-    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.files.poll_next_unpin(cx)
-    }
+        let Some(batch) = batches.try_next().await? else {
+            return Ok(None);
+        };
+        let len = batch.num_rows().min(rows_left);
+        Ok(Some((batch.slice(0, len), (batches, rows_left - len))))
+    })
+    .boxed()
 }

@@ -1,106 +1,126 @@
-//! The rows that commits changed.
+//! The change data feed: the rows that commits inserted, deleted or updated.
+//!
+//! A commit with change data files is described by those alone. Otherwise its added files are insertions and its
+//! removed files deletions, and a file that it both removes and adds changed where its deletion vectors differ.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use arrow::array::{ArrayRef, Int64Array, StringArray, TimestampMicrosecondArray};
+use arrow::datatypes::SchemaRef;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
-use super::read::{Chunk, FileRead, Reader};
+use super::decode::Chunk;
+use super::read::{FileRead, Reader};
 use super::vectors;
 use crate::batch::rows::{batch_bytes, batch_of, repeat};
 use crate::batch::stream::Batches;
 use crate::error::{Result, bail, err};
 use crate::log::commit::Commit;
+use crate::log::file_batch::WithStats;
 use crate::protocol::actions::{Actions, Add, Remove};
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::evolution::CHANGE_COLUMNS;
 use crate::protocol::metadata_column::MetadataColumn;
-use crate::protocol::schema::{ColumnMappingMode, DataType, Field};
+use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 
+// The values of `_change_type`.
 pub const INSERT: &str = "insert";
 pub const DELETE: &str = "delete";
 pub const PREIMAGE: &str = "update_preimage";
 pub const POSTIMAGE: &str = "update_postimage";
 
+const MICROS_PER_MILLI: i64 = 1000;
+
 /// Rows of one file that one commit changed.
+#[deprecated(note = "rename: ChangedRows")]
 #[derive(Debug, Clone)]
 pub struct Change {
     pub read: FileRead,
-    /// `None` for a change data file, whose rows say.
+    /// Their `_change_type`; `None` for a change data file, which stores it.
     pub kind: Option<&'static str>,
     pub version: u64,
     /// Milliseconds since the epoch.
     pub time: i64,
 }
 
-/// Spark can rewrite files in a MERGE that changes no row, and then writes no change files.
-fn is_idle_merge(actions: &Actions) -> bool {
-    let info = actions
-        .info
-        .as_ref()
-        .map(|info| info.to_value())
-        .unwrap_or_default();
-    let is_zero = |what: &&str| info["operationMetrics"][format!("numTargetRows{what}")] == "0";
-    info["operation"] == "MERGE" && ["Inserted", "Updated", "Deleted"].iter().all(is_zero)
+/// Spark can rewrite files in a MERGE that changes no row, and then writes no change data files.
+fn is_no_op_merge(actions: &Actions) -> bool {
+    const ROW_METRICS: [&str; 3] = [
+        "numTargetRowsInserted",
+        "numTargetRowsUpdated",
+        "numTargetRowsDeleted",
+    ];
+    let Some(info) = &actions.info else {
+        return false;
+    };
+    let info = info.to_value();
+    info["operation"] == "MERGE"
+        && ROW_METRICS
+            .iter()
+            .all(|metric| info["operationMetrics"][metric] == "0")
 }
 
-/// A commit's changes: its change files if it has any, else its added and removed rows.
+/// The changes of a commit that was made at `time`.
 pub async fn changes_of(storage: &Arc<Storage>, commit: &Commit, time: i64) -> Result<Vec<Change>> {
-    let (actions, version) = (&commit.actions, commit.version);
+    let actions = &commit.actions;
     let change = |read: FileRead, kind: Option<&'static str>| Change {
         read,
         kind,
-        version,
+        version: commit.version,
         time,
     };
-    if !actions.cdcs.is_empty() || is_idle_merge(actions) {
-        let files = actions.cdcs.iter().map(|cdc| Add {
-            path: cdc.path.clone(),
-            partition_values: cdc.partition_values.clone(),
-            size: cdc.size,
-            ..Add::default()
-        });
-        return Ok(files
-            .map(|file| change(FileRead::whole(&Arc::new(file)), None))
-            .collect());
+    let mut changes = Vec::new();
+    if !actions.cdcs.is_empty() || is_no_op_merge(actions) {
+        for cdc in &actions.cdcs {
+            let file = Arc::new(Add {
+                path: cdc.path.clone(),
+                partition_values: cdc.partition_values.clone(),
+                size: cdc.size,
+                ..Add::default()
+            });
+            changes.push(change(FileRead::whole(&file), None));
+        }
+        return Ok(changes);
     }
+
     let removed = removed_files(storage, commit).await?;
-    let mut unmatched: HashMap<_, _> = removed
+    let mut not_added_again: HashMap<_, _> = removed
         .iter()
         .map(|file| (storage.root.identity(&file.path), file))
         .collect();
-    let mut changes = Vec::new();
-    for add in actions.adds.iter().filter(|add| add.data_change) {
+    for add in &actions.adds {
+        if !add.data_change {
+            continue;
+        }
         let file = Arc::new(add.clone());
-        let Some(before) = unmatched.remove(&storage.root.identity(&add.path)) else {
+        let Some(before) = not_added_again.remove(&storage.root.identity(&add.path)) else {
             changes.push(change(FileRead::whole(&file), Some(INSERT)));
             continue;
         };
-        let [old, new] =
-            [before.as_ref(), add].map(|it| vectors::load(storage, it.deletion_vector.as_deref()));
-        let (old, new) = futures::try_join!(old, new)?;
-        let differences = [(&new - &old, DELETE), (&old - &new, INSERT)]
-            .into_iter()
-            .filter(|(rows, _)| !rows.is_empty());
-        changes.extend(
-            differences
-                .map(|(rows, kind)| change(FileRead::only(&file, Arc::new(rows)), Some(kind))),
-        );
+        let (deleted_before, deleted_after) = futures::try_join!(
+            vectors::load(storage, before.deletion_vector.as_deref()),
+            vectors::load(storage, add.deletion_vector.as_deref())
+        )?;
+        let newly_deleted = &deleted_after - &deleted_before;
+        let restored = &deleted_before - &deleted_after;
+        for (rows, kind) in [(newly_deleted, DELETE), (restored, INSERT)] {
+            if !rows.is_empty() {
+                changes.push(change(FileRead::only(&file, Arc::new(rows)), Some(kind)));
+            }
+        }
     }
     // Deletions go first, so that replaying an overwrite by key ends with the new rows.
-    let gone = removed
+    let deletions = removed
         .iter()
-        .filter(|file| unmatched.contains_key(&storage.root.identity(&file.path)));
-    Ok(gone
-        .map(|file| change(FileRead::whole(file), Some(DELETE)))
-        .chain(changes)
-        .collect())
+        .filter(|file| not_added_again.contains_key(&storage.root.identity(&file.path)))
+        .map(|file| change(FileRead::whole(file), Some(DELETE)));
+    Ok(deletions.chain(changes).collect())
 }
 
 /// The files whose rows a commit removed. Old writers give only a path, and the rest is in the version before.
@@ -111,63 +131,107 @@ async fn removed_files(storage: &Arc<Storage>, commit: &Commit) -> Result<Vec<Ar
         .iter()
         .filter(|remove| remove.data_change)
         .collect();
-    let mut earlier = HashMap::new();
-    if removes
+    let lacks_metadata = removes
         .iter()
-        .any(|remove| remove.partition_values.is_none() || remove.size.is_none())
-        && let Some(before) =
-            Snapshot::load(storage, Some(commit.version.saturating_sub(1))).await?
-    {
-        let adds: Vec<Add> = before.adds(false).try_concat().await?;
-        earlier.extend(
-            adds.into_iter()
-                .map(|add| (storage.root.identity(&add.path).into_owned(), add)),
-        );
-    }
-    let describe = |remove: &Remove| {
-        let file = match (remove.partition_values.clone(), remove.size) {
-            (Some(partition_values), Some(size)) => Add {
+        .any(|remove| remove.partition_values.is_none() || remove.size.is_none());
+    let mut previous_files = if lacks_metadata {
+        live_files_by_path(storage, commit.version.saturating_sub(1)).await?
+    } else {
+        HashMap::new()
+    };
+    let mut files = Vec::new();
+    for remove in removes {
+        let file = if let Some(partition_values) = &remove.partition_values
+            && let Some(size) = remove.size
+        {
+            Add {
                 path: remove.path.clone(),
-                partition_values,
+                partition_values: partition_values.clone(),
                 size,
                 ..Add::default()
-            },
-            _ => earlier.remove(storage.root.identity(&remove.path).as_ref())?,
+            }
+        } else if let Some(file) =
+            previous_files.remove(storage.root.identity(&remove.path).as_ref())
+        {
+            file
+        } else {
+            // It was not live, so no row went with it.
+            continue;
         };
-        Some(Arc::new(Add {
+        files.push(Arc::new(Add {
             deletion_vector: remove.deletion_vector.clone(),
             ..file
-        }))
-    };
-    Ok(removes.into_iter().filter_map(describe).collect())
+        }));
+    }
+    Ok(files)
 }
 
-/// Fails unless files written under `old` give their true rows when read under `new`.
+async fn live_files_by_path(storage: &Arc<Storage>, version: u64) -> Result<HashMap<String, Add>> {
+    let mut files = HashMap::new();
+    if let Some(snapshot) = Snapshot::load(storage, Some(version)).await? {
+        for add in snapshot.live_adds(WithStats::No).try_concat().await? {
+            files.insert(storage.root.identity(&add.path).into_owned(), add);
+        }
+    }
+    Ok(files)
+}
+
+/// Fails unless files written under `old`, the configuration at `version`, give their true rows under `new`.
 pub fn check_readable_as(
     old: &TableConfiguration,
     new: &TableConfiguration,
     version: u64,
 ) -> Result<()> {
-    fn fields_fit(old: &[Field], new: &[Field], mappings: [ColumnMappingMode; 2]) -> bool {
+    let mappings = MappingChange {
+        old: old.mapping,
+        new: new.mapping,
+    };
+    if physical_partition_names(old) != physical_partition_names(new)
+        || !mappings.fields_fit(&old.fields, &new.fields)
+    {
+        bail!(
+            InvalidInput,
+            "the schema or partitioning was replaced after version {version}; \
+             read the changes on each side of that apart"
+        );
+    }
+    Ok(())
+}
+
+fn physical_partition_names(config: &TableConfiguration) -> Vec<&str> {
+    let columns = config.partition_columns.iter();
+    columns
+        .map(|&column| config.fields[column].physical_name(config.mapping))
+        .collect()
+}
+
+/// The column mapping modes under which an old and a new schema are compared.
+#[derive(Clone, Copy)]
+struct MappingChange {
+    old: ColumnMappingMode,
+    new: ColumnMappingMode,
+}
+
+impl MappingChange {
+    fn fields_fit(self, old: &[Field], new: &[Field]) -> bool {
         old.iter().all(|field| {
-            match new
-                .iter()
-                .find(|it| it.physical_name(mappings[1]) == field.physical_name(mappings[0]))
-            {
-                Some(kept) => type_fits(&field.data_type, &kept.data_type, mappings),
+            let name = field.physical_name(self.old);
+            match new.iter().find(|kept| kept.physical_name(self.new) == name) {
+                Some(kept) => self.type_fits(&field.data_type, &kept.data_type),
                 // A column may have been dropped, but not replaced by another of its name.
                 None => {
-                    mappings[1] != ColumnMappingMode::None
-                        && crate::protocol::schema::position(new, &field.name).is_none()
+                    self.new != ColumnMappingMode::None
+                        && schema::position(new, &field.name).is_none()
                 }
             }
         })
     }
-    fn type_fits(old: &DataType, new: &DataType, mappings: [ColumnMappingMode; 2]) -> bool {
+
+    fn type_fits(self, old: &DataType, new: &DataType) -> bool {
         match (old, new) {
-            (DataType::Struct(old), DataType::Struct(new)) => fields_fit(old, new, mappings),
+            (DataType::Struct(old), DataType::Struct(new)) => self.fields_fit(old, new),
             (DataType::Array { element: old, .. }, DataType::Array { element: new, .. }) => {
-                type_fits(old, new, mappings)
+                self.type_fits(old, new)
             }
             (
                 DataType::Map { key, value, .. },
@@ -176,85 +240,88 @@ pub fn check_readable_as(
                     value: new_value,
                     ..
                 },
-            ) => type_fits(key, new_key, mappings) && type_fits(value, new_value, mappings),
+            ) => self.type_fits(key, new_key) && self.type_fits(value, new_value),
             _ => old.fits_in(new),
         }
     }
-    let partitions = |table: &TableConfiguration| {
-        table
-            .partition_columns
-            .iter()
-            .map(|&at| table.physical_path(&[at]).concat())
-            .collect::<Vec<_>>()
-    };
-    if partitions(old) != partitions(new)
-        || !fields_fit(&old.fields, &new.fields, [old.mapping, new.mapping])
-    {
-        bail!(
-            InvalidInput,
-            "the schema or partitioning was replaced after version {version}; read the changes on each side of that apart"
-        );
+}
+
+/// The values of the three change columns for the rows of one file.
+#[derive(Clone, Copy)]
+struct ChangeLabel {
+    change_type: Option<&'static str>,
+    version: u64,
+    time_millis: i64,
+}
+
+impl ChangeLabel {
+    /// `stored_types` is the file's own `_change_type` column.
+    fn columns(self, stored_types: &ArrayRef) -> Result<[ArrayRef; 3]> {
+        let len = stored_types.len();
+        let change_types = match self.change_type {
+            Some(change_type) => {
+                let value: ArrayRef = Arc::new(StringArray::from(vec![change_type]));
+                repeat(&value, len)?
+            }
+            None => stored_types.clone(),
+        };
+        let versions = Int64Array::from_value(self.version as i64, len);
+        let micros = self.time_millis.saturating_mul(MICROS_PER_MILLI);
+        let timestamps = TimestampMicrosecondArray::from_value(micros, len).with_timezone("UTC");
+        Ok([change_types, Arc::new(versions), Arc::new(timestamps)])
     }
-    Ok(())
 }
 
 /// The table's columns for each change, then `_change_type`, `_commit_version` and `_commit_timestamp`.
 pub fn read_changes(
     storage: &Arc<Storage>,
-    table: &Arc<TableConfiguration>,
+    config: &Arc<TableConfiguration>,
     changes: BoxStream<'static, Result<Change>>,
 ) -> Batches {
-    let (columns, kind_column) = (
-        table.visible_columns(),
-        MetadataColumn::ChangeType.position(table),
-    );
-    let added = CHANGE_COLUMNS
-        .iter()
-        .zip([DataType::String, DataType::Long, DataType::Timestamp])
-        .map(|(name, to)| Field::new(*name, to));
-    let schema = arrow_schema(
-        &columns
-            .iter()
-            .map(|&at| table.fields[at].clone())
-            .chain(added)
-            .collect::<Vec<_>>(),
-        ArrowForm::Rows,
-    );
+    let columns = config.visible_columns();
+    let schema = change_schema(config, &columns);
+    let type_column = MetadataColumn::ChangeType.position(config);
     let reader = Reader::new(
         storage,
-        table,
-        [columns.as_slice(), &[kind_column]].concat(),
+        config,
+        [columns.as_slice(), &[type_column]].concat(),
     );
 
+    // A chunk knows only its file's index, so each label is noted as its file goes to the reader.
     let labels = Arc::new(Mutex::new(Vec::new()));
-    let (noted, shape) = (labels.clone(), schema.clone());
+    let noted_labels = labels.clone();
     let files = changes.map_ok(move |change| {
-        task::lock(&noted).push((change.kind, change.version, change.time));
+        let label = ChangeLabel {
+            change_type: change.kind,
+            version: change.version,
+            time_millis: change.time,
+        };
+        task::lock(&noted_labels).push(label);
         change.read
     });
-    let label = move |Chunk { file, rows, .. }| {
-        let (kind, version, time) = task::lock(&labels)
-            .get(file)
-            .copied()
-            .ok_or_else(|| err!(Corrupt, "a change lost its commit"))?;
-        let mut arrays = columns
-            .iter()
-            .map(|&at| rows.column(at).cloned())
-            .collect::<Result<Vec<_>>>()?;
-        arrays.push(match kind {
-            Some(kind) => repeat(
-                &(Arc::new(StringArray::from(vec![kind])) as ArrayRef),
-                rows.len,
-            )?,
-            None => rows.column(kind_column)?.clone(),
-        });
-        arrays.push(Arc::new(Int64Array::from_value(version as i64, rows.len)));
-        arrays.push(Arc::new(
-            TimestampMicrosecondArray::from_value(time.saturating_mul(1000), rows.len)
-                .with_timezone("UTC"),
-        ));
-        batch_of(&shape, arrays, rows.len)
+    let batch_schema = schema.clone();
+    let to_batch = move |chunk: Chunk| {
+        let label = task::lock(&labels).get(chunk.file).copied();
+        let label = label.ok_or_else(|| err!(Corrupt, "a change lost its commit"))?;
+        let mut arrays = Vec::new();
+        for &column in &columns {
+            arrays.push(chunk.rows.column(column)?.clone());
+        }
+        arrays.extend(label.columns(chunk.rows.column(type_column)?)?);
+        batch_of(&batch_schema, arrays, chunk.rows.len)
     };
-    Batches::from_stream(schema, reader.read_with(files.boxed(), label, batch_bytes))
-        .counted(reader.counters)
+    let batches = reader.read_with(files.boxed(), to_batch, batch_bytes);
+    Batches::from_stream(schema, batches).with_metrics(reader.counters)
+}
+
+fn change_schema(config: &TableConfiguration, columns: &[usize]) -> SchemaRef {
+    let mut fields: Vec<_> = columns
+        .iter()
+        .map(|&column| config.fields[column].clone())
+        .collect();
+    let data_types = [DataType::String, DataType::Long, DataType::Timestamp];
+    for (name, data_type) in CHANGE_COLUMNS.iter().zip(data_types) {
+        fields.push(Field::new(*name, data_type));
+    }
+    arrow_schema(&fields, ArrowForm::Rows)
 }

@@ -1,261 +1,180 @@
-//! Turns one row group of one file into the table's columns.
+//! Turns one fetched row group of one file into chunks of the table's columns.
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanBufferBuilder, Int64Array, RecordBatch, new_null_array};
+use arrow::array::{BooleanBufferBuilder, RecordBatch};
 use arrow::buffer::BooleanBuffer;
+use arrow::datatypes::Schema;
 
-use super::read::Chunk;
-use crate::batch::rows::{Rows, choose, repeat, validity};
-use crate::error::{Context, Result};
-use crate::expr::conform::{CastMode, conform, match_fields};
+use super::scan_file::ScanFile;
+use crate::batch::rows::{Rows, batch_of};
+use crate::error::Result;
 use crate::expr::pruning::PruningPredicate;
-use crate::parquet::file::{ParquetFile, Part, Source};
-use crate::protocol::actions::Add;
+use crate::parquet::file::{Part, Source};
 use crate::protocol::metadata_column::MetadataColumn;
-use crate::protocol::schema::{self, DataType};
-use crate::protocol::table_config::TableConfiguration;
-use crate::protocol::text;
 use crate::runtime::task::Producer;
 
 /// The length of a batch for which no stored column is read.
-const BLANK_ROWS: usize = 8192;
+const COLUMNLESS_BATCH_ROWS: usize = 8192;
+/// Added to the size of anything that is read ahead, so that items without columns still fill the buffer.
+pub const ITEM_OVERHEAD_BYTES: usize = 64;
 
-/// Where a column's values come from.
-enum Origin {
-    /// This top-level column of the file.
-    Stored(usize),
-    /// A partition value, or NULL for a column that the file lacks.
-    Constant(ArrayRef),
+/// Rows of one file that are not deleted and pass the filter, in the file's order.
+#[deprecated(note = "rename: RowChunk")]
+pub struct Chunk {
+    /// The file's position among those that are read.
+    #[deprecated(note = "rename: file_index")]
+    pub file: usize,
+    pub rows: Rows,
+    /// Each row's position in its file, if asked for.
+    pub positions: Vec<u64>,
 }
 
-pub struct OpenFile {
-    pub at: usize,
-    pub add: Arc<Add>,
-    pub parquet: ParquetFile,
-    pub table: Arc<TableConfiguration>,
-    pub judge: Option<Arc<PruningPredicate>>,
-    /// For the table's columns, then the hidden ones.
-    origins: Vec<(Origin, DataType)>,
-}
-
-impl OpenFile {
-    pub fn new(
-        at: usize,
-        add: Arc<Add>,
-        parquet: ParquetFile,
-        table: &Arc<TableConfiguration>,
-        judge: Option<Arc<PruningPredicate>>,
-    ) -> Result<Self> {
-        let stored = parquet.schema().fields();
-        let mut places = match_fields(stored, &table.fields, CastMode::Stored(table.mapping))
-            .map_err(|it| it.in_file(&parquet.object))?;
-        let hidden = MetadataColumn::ALL
-            .map(|column| MetadataColumn::field_at(table, column.position(table)));
-        places.extend(hidden.iter().map(|field| {
-            schema::find_name(stored.iter().map(|it| it.name().as_str()), &field.name)
-        }));
-        let origin = |(column, (field, place)): (usize, (&schema::Field, Option<usize>))| {
-            let origin = match place {
-                _ if table.is_partition(column) => {
-                    let value = add.partition_values.get(field.physical_name(table.mapping));
-                    Origin::Constant(
-                        text::parse_partition_values([value].into_iter(), &field.data_type)
-                            .context(|| &add.path)?,
-                    )
-                }
-                Some(place) if field.data_type != DataType::Void => Origin::Stored(place),
-                _ => Origin::Constant(new_null_array(&field.data_type.to_arrow(), 1)),
-            };
-            Ok((origin, field.data_type.clone()))
-        };
-        let origins = table
-            .fields
-            .iter()
-            .chain(&hidden)
-            .zip(places)
-            .enumerate()
-            .map(origin)
-            .collect::<Result<_>>()?;
-        Ok(Self {
-            at,
-            add,
-            parquet,
-            table: table.clone(),
-            judge,
-            origins,
-        })
-    }
-
-    /// The file's top-level columns that hold `columns`, in the file's order.
-    fn roots(&self, columns: &[usize]) -> Vec<usize> {
-        let place = |&column: &usize| {
-            if let Origin::Stored(place) = self.origins[column].0 {
-                Some(place)
-            } else {
-                None
-            }
-        };
-        let mut roots: Vec<_> = columns.iter().filter_map(place).collect();
-        roots.sort_unstable();
-        roots.dedup();
-        roots
-    }
-
-    pub fn leaves(&self, columns: &[usize]) -> Vec<usize> {
-        self.parquet.leaves_of(&self.roots(columns))
-    }
-
-    /// Those of `columns` that have one value throughout the file, `len` times.
-    pub fn constants(&self, columns: &[usize], len: usize) -> Result<Rows> {
-        let mut rows = Rows::without_columns(len);
-        for &column in columns {
-            if let Origin::Constant(value) = &self.origins[column].0 {
-                rows.set(column, repeat(value, len)?);
-            }
-        }
-        Ok(rows)
-    }
-
-    fn rows(&self, columns: &[usize], roots: &[usize], batch: &RecordBatch) -> Result<Rows> {
-        let mut rows = self.constants(columns, batch.num_rows())?;
-        for &column in columns {
-            if let (Origin::Stored(place), data_type) = &self.origins[column] {
-                let array = conform(
-                    batch.column(roots.partition_point(|root| root < place)),
-                    data_type,
-                    CastMode::Stored(self.table.mapping),
-                );
-                let name = || format!("column `{}`", self.parquet.schema().field(*place).name());
-                rows.set(
-                    column,
-                    array
-                        .context(name)
-                        .map_err(|error| error.in_file(&self.parquet.object))?,
-                );
-            }
-        }
-        Ok(rows)
-    }
-
-    /// A row with no id or version of its own in the file has the one that its place gives it.
-    fn fill_row_tracking(&self, rows: &mut Rows, positions: &[u64]) -> Result<()> {
-        let id = |position: u64| self.add.base_row_id?.checked_add_unsigned(position);
-        for column in [MetadataColumn::RowId, MetadataColumn::RowVersion] {
-            let default = |position: u64| {
-                if column == MetadataColumn::RowId {
-                    id(position)
-                } else {
-                    self.add.default_row_commit_version
-                }
-            };
-            if let Some(stored) = rows.get(column.position(&self.table)) {
-                let fresh: ArrayRef = Arc::new(
-                    positions
-                        .iter()
-                        .map(|position| default(*position))
-                        .collect::<Int64Array>(),
-                );
-                rows.set(
-                    column.position(&self.table),
-                    choose(&validity(stored), stored, &fresh)?,
-                );
-            }
-        }
-        Ok(())
+impl Chunk {
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        self.rows.bytes() + size_of_val(self.positions.as_slice()) + ITEM_OVERHEAD_BYTES
     }
 }
 
-/// A row group whose bytes are at hand.
-pub struct Decoder {
-    pub file: Arc<OpenFile>,
+/// What to make of a row group's bytes.
+pub struct DecodeRequest {
+    pub columns: Vec<usize>,
+    /// Applied to the decoded rows, so `columns` must include those that it reads.
+    pub filter: Option<Arc<PruningPredicate>>,
+    pub wants_positions: bool,
+}
+
+/// A row group whose bytes have been fetched.
+pub struct FetchedRowGroup {
+    pub file: Arc<ScanFile>,
     pub part: Part,
     pub source: Source,
+    /// The position in the file of its first row.
     pub first_row: u64,
-    pub columns: Vec<usize>,
-    pub filter: Option<Arc<PruningPredicate>>,
-    pub positions: bool,
+    pub request: DecodeRequest,
 }
 
-impl Decoder {
-    /// Blocks, as does the producer.
-    pub fn start(self) -> Result<Producer<Chunk>> {
+impl FetchedRowGroup {
+    /// Its chunks, none of them empty. Blocks, as does the producer.
+    pub fn decode(self) -> Result<Producer<Chunk>> {
         let Self {
             file,
             part,
             source,
             first_row,
-            columns,
-            filter,
-            positions,
+            mut request,
         } = self;
-        let total = file.parquet.group_rows(part.row_group);
-        let selected = part
-            .rows
-            .as_ref()
-            .map_or(total, BooleanBuffer::count_set_bits);
-        let batches: Producer<RecordBatch> = if part.leaves.is_empty() {
-            let schema = Arc::new(arrow::datatypes::Schema::empty());
-            let blank = move |start: usize| {
-                crate::batch::rows::batch_of(&schema, Vec::new(), BLANK_ROWS.min(selected - start))
+        let batches = if part.leaves.is_empty() {
+            let selected_rows = match &part.rows {
+                Some(selection) => selection.count_set_bits(),
+                None => file.parquet.group_rows(part.row_group),
             };
-            Box::new((0..selected).step_by(BLANK_ROWS).map(blank))
+            columnless_batches(selected_rows)
         } else {
             file.parquet.decode(source, &part)?
         };
-        let (roots, mut next_row) = (file.roots(&columns), 0);
-        let needs_positions =
-            positions || columns.contains(&MetadataColumn::RowId.position(&file.table));
-        let chunk = move |batch: Result<RecordBatch>| {
-            let mut rows = file.rows(&columns, &roots, &batch?)?;
-            let mut positions = Vec::new();
-            if needs_positions {
-                let start = first_row + next_row as u64;
-                match &part.rows {
-                    Some(mask) => {
-                        let rest = mask.slice(next_row, total - next_row);
-                        positions.extend(
-                            rest.set_indices()
-                                .take(rows.len)
-                                .map(|row| start + row as u64),
-                        );
-                    }
-                    None => positions.extend(start..start + rows.len as u64),
-                }
-                next_row = positions
-                    .last()
-                    .map_or(next_row, |last| (last - first_row) as usize + 1);
-                file.fill_row_tracking(&mut rows, &positions)?;
+        // Default row ids are computed from positions.
+        request.wants_positions |= request
+            .columns
+            .contains(&MetadataColumn::RowId.position(&file.config));
+        let mut builder = ChunkBuilder {
+            roots: file.roots(&request.columns),
+            file,
+            request,
+            selection: part.rows,
+            first_row,
+            next_row: 0,
+        };
+        let chunks = batches
+            .map(move |batch| builder.build(batch?))
+            .filter(|chunk| !chunk.as_ref().is_ok_and(|chunk| chunk.rows.len == 0));
+        Ok(Box::new(chunks))
+    }
+
+    /// Which of the row group's rows pass the filter. The request must want positions. Blocks.
+    pub fn matching_rows(self) -> Result<BooleanBuffer> {
+        let first_row = self.first_row;
+        let len = self.file.parquet.group_rows(self.part.row_group);
+        let mut mask = BooleanBufferBuilder::new(len);
+        mask.append_n(len, false);
+        for chunk in self.decode()? {
+            for position in chunk?.positions {
+                mask.set_bit((position - first_row) as usize, true);
             }
-            if let Some(judge) = &filter {
-                let keep = judge.predicate().select(&rows)?;
-                rows = rows.filter(&keep)?;
+        }
+        Ok(mask.finish())
+    }
+}
+
+/// Batches that have only a length, `rows` in all.
+fn columnless_batches(rows: usize) -> Producer<RecordBatch> {
+    let schema = Arc::new(Schema::empty());
+    let starts = (0..rows).step_by(COLUMNLESS_BATCH_ROWS);
+    Box::new(
+        starts.map(move |start| {
+            batch_of(&schema, Vec::new(), COLUMNLESS_BATCH_ROWS.min(rows - start))
+        }),
+    )
+}
+
+/// Turns a row group's decoded batches into chunks, one after the other.
+struct ChunkBuilder {
+    file: Arc<ScanFile>,
+    request: DecodeRequest,
+    roots: Vec<usize>,
+    /// The rows of the row group that are decoded; `None` for all.
+    selection: Option<BooleanBuffer>,
+    first_row: u64,
+    /// The row of the row group after the last one that was given a position.
+    next_row: usize,
+}
+
+impl ChunkBuilder {
+    fn build(&mut self, batch: RecordBatch) -> Result<Chunk> {
+        let mut rows = self
+            .file
+            .to_rows(&self.request.columns, &self.roots, &batch)?;
+        // Arrays that were converted are freed before the filter copies the rest.
+        drop(batch);
+        let mut positions = Vec::new();
+        if self.request.wants_positions {
+            positions = self.next_positions(rows.len);
+            self.file.fill_row_tracking(&mut rows, &positions)?;
+        }
+        if let Some(filter) = &self.request.filter {
+            let keep = filter.predicate().select(&rows)?;
+            rows = rows.filter(&keep)?;
+            if self.request.wants_positions {
                 positions = keep
                     .set_indices()
                     .filter_map(|row| positions.get(row).copied())
                     .collect();
             }
-            Ok(Chunk {
-                file: file.at,
-                rows,
-                positions,
-            })
-        };
-        Ok(Box::new(batches.map(chunk).filter(|chunk| {
-            !chunk.as_ref().is_ok_and(|chunk| chunk.rows.len == 0)
-        })))
+        }
+        Ok(Chunk {
+            file: self.file.index,
+            rows,
+            positions,
+        })
     }
 
-    /// Blocks. Which of the row group's `len` rows pass the filter.
-    pub fn matches(self, first_row: u64, len: usize) -> Result<BooleanBuffer> {
-        let mut mask = BooleanBufferBuilder::new(len);
-        mask.append_n(len, false);
-        for chunk in self.start()? {
-            chunk?
-                .positions
-                .into_iter()
-                .for_each(|position| mask.set_bit((position - first_row) as usize, true));
+    /// The positions in the file of the next `count` decoded rows.
+    fn next_positions(&mut self, count: usize) -> Vec<u64> {
+        let start = self.first_row + self.next_row as u64;
+        let positions: Vec<u64> = match &self.selection {
+            Some(selection) => {
+                let rest = selection.slice(self.next_row, selection.len() - self.next_row);
+                rest.set_indices()
+                    .take(count)
+                    .map(|row| start + row as u64)
+                    .collect()
+            }
+            None => (start..start + count as u64).collect(),
+        };
+        if let Some(last) = positions.last() {
+            self.next_row = (last - self.first_row) as usize + 1;
         }
-        Ok(mask.finish())
+        positions
     }
 }

@@ -1,83 +1,190 @@
-//! Chooses the files that a predicate may match, from the log and the index alone.
+//! Chooses the files that a predicate may match, from the log and the bloom filter index alone.
 
 use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
-use futures::stream::{self, BoxStream};
+use futures::stream::{self, BoxStream, TryChunksError};
 use futures::{StreamExt, TryStreamExt};
 
 use crate::batch::metrics::{FileCount, MetricsRecorder};
-use crate::error::HasWarnings;
-use crate::error::Result;
+use crate::error::{HasWarnings, Result};
 use crate::expr::pruning::{PruneResult, PruningPredicate};
 use crate::index::key_of;
 use crate::index::lookup::Lookup;
-use crate::log::file_batch::FileBatch;
+use crate::log::file_batch::{FileBatch, WithStats};
 use crate::protocol::actions::Add;
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
-use crate::snapshot::files::{FileStatistics, prune_files, totals_of};
+use crate::snapshot::files::{FileStatistics, prune_files};
 use crate::storage::Storage;
 
-/// Candidates are put to the index this many at a time.
-const LOOKUP_FILES: usize = 1 << 16;
+/// Candidates are looked up in the index this many at a time.
+const INDEX_LOOKUP_FILES: usize = 1 << 16;
 
+/// A file that may hold matching rows.
+#[deprecated(note = "rename: CandidateFile")]
 #[derive(Debug, Clone, serde::Serialize, serde::Deserialize)]
 pub struct Candidate {
     pub add: Arc<Add>,
     /// Whether every live row is known to match.
+    #[deprecated(note = "rename: all_rows_match")]
+    #[serde(rename = "always")]
     pub always: bool,
 }
 
+type CandidateBatches = BoxStream<'static, Result<Vec<Candidate>>>;
+
+/// Lists the candidate files of one snapshot, in the log's order.
+#[deprecated(note = "rename: ScanPlanner")]
 #[derive(Clone)]
 pub struct Planner {
     pub snapshot: Snapshot,
+    /// `None` for every file.
+    #[deprecated(note = "rename: predicate")]
     pub judge: Option<Arc<PruningPredicate>>,
     pub use_index: bool,
-    /// Whether the candidates need their statistics even if the judge does not.
+    /// Whether the candidates need their statistics even if the predicate does not.
     pub keep_stats: bool,
+    #[deprecated(note = "rename: metrics")]
     pub counters: MetricsRecorder,
 }
 
-/// Judges files level by level, and counts what each level skips.
+impl Planner {
+    pub fn new(snapshot: &Snapshot, predicate: Option<Arc<PruningPredicate>>) -> Self {
+        Self {
+            snapshot: snapshot.clone(),
+            judge: predicate,
+            use_index: true,
+            keep_stats: true,
+            counters: MetricsRecorder::default(),
+        }
+    }
+
+    /// The candidates, one at a time.
+    pub fn stream(&self) -> BoxStream<'static, Result<Candidate>> {
+        flatten(self.batches())
+    }
+
+    pub async fn collect(&self) -> Result<Vec<Candidate>> {
+        self.batches().try_concat().await
+    }
+
+    /// The candidates, a batch at a time. A batch may be empty.
+    pub fn batches(&self) -> CandidateBatches {
+        self.unanswered_batches(|_, _| false)
+    }
+
+    /// Like [`Self::batches`], but a file whose rows all match is first offered to `answer_from_log`, by its batch
+    /// and row. If that returns true, the file need not be read, and is left out.
+    pub fn unanswered_batches(
+        &self,
+        answer_from_log: impl Fn(&FileBatch, usize) -> bool + Send + Sync + 'static,
+    ) -> CandidateBatches {
+        let pruner = self.pruner();
+        let mut batches = self
+            .snapshot
+            .map_file_batches(self.with_stats(), move |batch, live| {
+                let pruned = match &pruner {
+                    Some(pruner) => pruner.by_log(batch, live)?,
+                    None => PruneResult {
+                        maybe: live.clone(),
+                        always: live.clone(),
+                    },
+                };
+                let mut candidates = Vec::new();
+                for row in pruned.maybe.set_indices() {
+                    let all_rows_match = pruned.always.value(row);
+                    if all_rows_match && answer_from_log(batch, row) {
+                        continue;
+                    }
+                    candidates.push(Candidate {
+                        add: Arc::new(batch.add(row)),
+                        always: all_rows_match,
+                    });
+                }
+                Ok(candidates)
+            });
+        if self.use_index
+            && let Some(pruner) = self.pruner()
+        {
+            batches = pruner.prune_batches_by_index(batches);
+        }
+        let recorder = self.counters.clone();
+        batches
+            .inspect_ok(move |candidates| {
+                let selected = count(candidates);
+                recorder.update(|metrics| metrics.selected.add(selected.files, selected.bytes));
+            })
+            .boxed()
+    }
+
+    fn with_stats(&self) -> WithStats {
+        let config = self.snapshot.config();
+        let prunes_by_stats = self
+            .judge
+            .as_ref()
+            .is_some_and(|predicate| !only_partitions(predicate, config));
+        WithStats::if_needed(prunes_by_stats || self.keep_stats)
+    }
+
+    fn pruner(&self) -> Option<FilePruner> {
+        Some(FilePruner {
+            judge: self.judge.clone()?,
+            storage: self.snapshot.storage().clone(),
+            table: self.snapshot.config().clone(),
+            counters: self.counters.clone(),
+        })
+    }
+}
+
+/// Prunes files by partition values, statistics and the index in turn, and counts what each skips.
 #[derive(Clone)]
 pub struct FilePruner {
     pub storage: Arc<Storage>,
+    #[deprecated(note = "rename: config")]
     pub table: Arc<TableConfiguration>,
+    #[deprecated(note = "rename: predicate")]
     pub judge: Arc<PruningPredicate>,
+    #[deprecated(note = "rename: metrics")]
     pub counters: MetricsRecorder,
 }
 
 impl FilePruner {
-    /// By partition values, then by statistics.
+    /// Prunes the `live` files by partition values, and then by statistics if any are left.
+    #[deprecated(note = "rename: prune_by_log")]
     pub fn by_log(&self, batch: &FileBatch, live: &BooleanBuffer) -> Result<PruneResult> {
-        let mut zones = FileStatistics::new(batch, live, &self.table, &self.judge)?;
-        zones.use_stats = false;
-        let in_partition = live & &self.judge.prune(&zones).maybe;
-        zones.use_stats = in_partition.count_set_bits() > 0;
-        let prune = self.judge.prune(&zones);
-        let maybe = &in_partition & &prune.maybe;
-        let [by_partition, by_stats] =
-            [live ^ &in_partition, &in_partition ^ &maybe].map(|files| totals_of(batch, &files));
+        let mut statistics = FileStatistics::new(batch, live, &self.table, &self.judge)?;
+        statistics.uses_column_stats = false;
+        let in_partitions = live & &self.judge.prune(&statistics).maybe;
+        statistics.uses_column_stats = in_partitions.count_set_bits() > 0;
+        let by_stats = self.judge.prune(&statistics);
+        let maybe = &in_partitions & &by_stats.maybe;
+
+        let skipped_by_partition = batch.totals(&(live ^ &in_partitions));
+        let skipped_by_stats = batch.totals(&(&in_partitions ^ &maybe));
         self.counters.update(|metrics| {
             metrics
                 .skipped_by_partition
-                .add(by_partition.files, by_partition.bytes);
+                .add(skipped_by_partition.files, skipped_by_partition.bytes);
             metrics
                 .skipped_by_statistics
-                .add(by_stats.files, by_stats.bytes);
+                .add(skipped_by_stats.files, skipped_by_stats.bytes);
         });
         Ok(PruneResult {
-            always: &prune.always & &maybe,
+            always: &by_stats.always & &maybe,
             maybe,
         })
     }
 
+    /// `None` if no bloom filter index can help the predicate.
+    #[deprecated(note = "rename: index_lookup")]
     pub fn lookup(&self) -> Option<Lookup> {
         Lookup::new(&self.storage, &self.table, &self.judge)
     }
 
+    /// The `files` that the index does not rule out.
+    #[deprecated(note = "rename: prune_by_index")]
     pub async fn by_index(
         &self,
         lookup: &mut Lookup,
@@ -85,122 +192,69 @@ impl FilePruner {
     ) -> Result<Vec<Candidate>> {
         let keys: Vec<_> = files
             .iter()
-            .map(|it| key_of(&self.storage.root, &it.add))
+            .map(|file| key_of(&self.storage.root, &file.add))
             .collect();
-        let (filters, sieve) = (lookup.check(&keys).await, self.clone());
-        let (kept, skipped) = task::blocking(move || {
-            let prune = prune_files(
-                files.iter().map(|it| it.add.as_ref()),
-                &sieve.table,
-                &sieve.judge,
-                filters,
-            )?;
-            let mut maybe = prune.maybe.iter();
-            Ok(files
-                .into_iter()
-                .partition::<Vec<_>, _>(|_| maybe.next() != Some(false)))
-        })
-        .await?;
-        let skipped = FileCount::of(skipped.iter().map(|it| it.add.as_ref()));
+        let bloom_matches = lookup.check(&keys).await;
+        let pruner = self.clone();
+        let kept = task::blocking(move || pruner.apply_bloom_matches(files, bloom_matches)).await?;
+        // The lookup holds all its warnings so far, so they replace those of earlier batches.
         self.counters.update(|metrics| {
-            metrics.skipped_by_index.add(skipped.files, skipped.bytes);
             metrics.take_warnings();
             metrics.warn_all(lookup.warnings.clone());
         });
         Ok(kept)
     }
 
-    fn through_index(self, batches: Runs) -> Runs {
+    /// Blocks.
+    fn apply_bloom_matches(
+        &self,
+        files: Vec<Candidate>,
+        bloom_matches: Vec<Option<BooleanBuffer>>,
+    ) -> Result<Vec<Candidate>> {
+        let adds = files.iter().map(|file| file.add.as_ref());
+        let pruned = prune_files(adds, &self.table, &self.judge, bloom_matches)?;
+        let mut kept = Vec::new();
+        let mut skipped = FileCount::default();
+        for (index, file) in files.into_iter().enumerate() {
+            if pruned.maybe.value(index) {
+                kept.push(file);
+            } else {
+                skipped.add(1, file.add.bytes());
+            }
+        }
+        self.counters
+            .update(|metrics| metrics.skipped_by_index.add(skipped.files, skipped.bytes));
+        Ok(kept)
+    }
+
+    fn prune_batches_by_index(self, batches: CandidateBatches) -> CandidateBatches {
         let Some(lookup) = self.lookup() else {
             return batches;
         };
-        let runs = flatten(batches)
-            .try_chunks(LOOKUP_FILES)
-            .map_err(|stopped| stopped.1);
-        let step = |(mut runs, mut lookup, sieve): (Runs, Lookup, Self)| async move {
-            let Some(run) = runs.try_next().await? else {
-                return Ok(None);
-            };
-            Ok(Some((
-                sieve.by_index(&mut lookup, run).await?,
-                (runs, lookup, sieve),
-            )))
-        };
-        stream::try_unfold((runs.boxed(), lookup, self), step).boxed()
+        // Each lookup costs requests, so candidates are regrouped into few large batches.
+        let batches: CandidateBatches = flatten(batches)
+            .try_chunks(INDEX_LOOKUP_FILES)
+            .map_err(|TryChunksError(_, error)| error)
+            .boxed();
+        stream::try_unfold(
+            (self, lookup, batches),
+            |(pruner, mut lookup, mut batches)| async move {
+                let Some(files) = batches.try_next().await? else {
+                    return Ok(None);
+                };
+                let kept = pruner.by_index(&mut lookup, files).await?;
+                Ok(Some((kept, (pruner, lookup, batches))))
+            },
+        )
+        .boxed()
     }
 }
 
-type Runs = BoxStream<'static, Result<Vec<Candidate>>>;
-
-impl Planner {
-    pub fn new(snapshot: &Snapshot, judge: Option<Arc<PruningPredicate>>) -> Self {
-        Self {
-            snapshot: snapshot.clone(),
-            judge,
-            use_index: true,
-            keep_stats: true,
-            counters: MetricsRecorder::default(),
-        }
-    }
-
-    /// The candidates, in the log's order, a batch at a time. `settle` may deal with a file that always matches.
-    pub fn batches(
-        &self,
-        settle: impl Fn(&FileBatch, usize) -> bool + Send + Sync + 'static,
-    ) -> Runs {
-        let (storage, table) = (self.snapshot.storage(), self.snapshot.config());
-        let needs_stats = self
-            .judge
-            .as_ref()
-            .is_some_and(|judge| !only_partitions(judge, table));
-        let counters = self.counters.clone();
-        let sieve = self.judge.clone().map(|judge| FilePruner {
-            storage: storage.clone(),
-            table: table.clone(),
-            judge,
-            counters: counters.clone(),
-        });
-        let indexed = sieve.clone().filter(|_| self.use_index);
-        let batches =
-            self.snapshot
-                .map_files(needs_stats || self.keep_stats, move |batch, live| {
-                    let PruneResult { maybe, always } = match &sieve {
-                        Some(sieve) => sieve.by_log(batch, live)?,
-                        None => PruneResult {
-                            maybe: live.clone(),
-                            always: live.clone(),
-                        },
-                    };
-                    let open = maybe
-                        .set_indices()
-                        .filter(|&row| !(always.value(row) && settle(batch, row)));
-                    Ok(open
-                        .map(|row| Candidate {
-                            add: Arc::new(batch.add(row)),
-                            always: always.value(row),
-                        })
-                        .collect::<Vec<_>>())
-                });
-        let count = move |batch: &Vec<Candidate>| {
-            let selected = FileCount::of(batch.iter().map(|it| it.add.as_ref()));
-            counters.update(|metrics| metrics.selected.add(selected.files, selected.bytes));
-        };
-        indexed
-            .into_iter()
-            .fold(batches, |batches, sieve| sieve.through_index(batches))
-            .inspect_ok(count)
-            .boxed()
-    }
-
-    pub fn stream(&self) -> BoxStream<'static, Result<Candidate>> {
-        flatten(self.batches(|_, _| false))
-    }
-
-    pub async fn collect(&self) -> Result<Vec<Candidate>> {
-        self.batches(|_, _| false).try_concat().await
-    }
+fn count(candidates: &[Candidate]) -> FileCount {
+    FileCount::of(candidates.iter().map(|file| file.add.as_ref()))
 }
 
+/// The items of each batch in turn.
 pub fn flatten<T: Send + 'static>(
     batches: BoxStream<'static, Result<Vec<T>>>,
 ) -> BoxStream<'static, Result<T>> {
@@ -210,8 +264,10 @@ pub fn flatten<T: Send + 'static>(
         .boxed()
 }
 
-pub fn only_partitions(judge: &PruningPredicate, table: &TableConfiguration) -> bool {
-    judge
+/// Whether partition values alone decide the predicate.
+#[deprecated(note = "rename: reads_only_partition_columns")]
+pub fn only_partitions(predicate: &PruningPredicate, config: &TableConfiguration) -> bool {
+    predicate
         .predicate()
-        .reads_only(&|column| table.is_partition(column))
+        .reads_only(&|column| config.is_partition(column))
 }

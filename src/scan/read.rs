@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use arrow::buffer::BooleanBuffer;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
 
-use super::decode::{Decoder, OpenFile};
-use super::plan::Candidate;
-use super::row_groups::{self, RowGroup};
+pub use super::decode::Chunk;
+use super::decode::{DecodeRequest, FetchedRowGroup};
+use super::plan::{Candidate, flatten};
+use super::row_groups::{RowGroupSelector, SelectedRowGroup};
+use super::scan_file::ScanFile;
 use super::vectors;
 use crate::batch::metrics::MetricsRecorder;
-use crate::batch::rows::Rows;
 use crate::error::{ErrorKind, Result, bail};
 use crate::expr::pruning::PruningPredicate;
 use crate::parquet::file::{ParquetFile, Part};
@@ -19,20 +19,24 @@ use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::table_config::TableConfiguration;
+use crate::runtime::memory::{Reservation, Share};
 use crate::runtime::progress::ProgressStage;
 use crate::runtime::task::{self, Turn};
 use crate::storage::Storage;
 
-/// Decoded rows wait for the consumer in at most this share of the memory budget.
-const AHEAD_SHARE: usize = 8;
-/// More than this for each core gains nothing.
-const AHEAD_PER_CORE: usize = 20 << 20;
+/// Reading further ahead than this for each core gains nothing.
+const MAX_READ_AHEAD_BYTES_PER_CORE: usize = 20 << 20;
+/// A limit without a filter is usually met by the first file, so few are opened at once.
+const CONCURRENCY_WITH_LIMIT: usize = 2;
+/// A file of at most this many rows has about one page a column, so its page index is not worth a request.
+const SINGLE_PAGE_ROWS: u64 = 20_000;
 
-/// One file to read.
+/// One file to read, and which of its rows.
 #[derive(Debug, Clone)]
 pub struct FileRead {
     pub add: Arc<Add>,
-    /// Whether the filter is known to hold for every row.
+    /// Whether the predicate is known to hold for every row.
+    #[deprecated(note = "rename: all_rows_match")]
     pub always: bool,
     /// Exactly these positions, whatever the file's deletion vector says.
     pub only: Option<Arc<RowSet>>,
@@ -41,6 +45,7 @@ pub struct FileRead {
 }
 
 impl FileRead {
+    /// Every row that is not deleted.
     pub fn whole(add: &Arc<Add>) -> Self {
         Self {
             add: add.clone(),
@@ -50,6 +55,7 @@ impl FileRead {
         }
     }
 
+    /// The rows at these positions, deleted or not.
     pub fn only(add: &Arc<Add>, rows: Arc<RowSet>) -> Self {
         Self {
             only: Some(rows),
@@ -67,54 +73,48 @@ impl From<Candidate> for FileRead {
     }
 }
 
-/// Consecutive surviving rows of one file.
-pub struct Chunk {
-    /// The file's place among those read.
-    pub file: usize,
-    pub rows: Rows,
-    /// Each row's position in its file, if asked for.
-    pub positions: Vec<u64>,
-}
-
-impl Chunk {
-    pub fn bytes(&self) -> usize {
-        self.rows.bytes() + self.positions.len() * 8 + 64
-    }
-}
-
+/// The settings of a read of data files. Change them with struct update syntax from [`Reader::new`].
+#[deprecated(note = "rename: DataFileReader")]
 #[derive(Clone)]
 pub struct Reader {
     pub storage: Arc<Storage>,
+    #[deprecated(note = "rename: config")]
     pub table: Arc<TableConfiguration>,
     /// Positions among the table's columns and then the [`MetadataColumn`] ones.
     pub columns: Vec<usize>,
+    #[deprecated(note = "rename: predicate")]
     pub judge: Option<Arc<PruningPredicate>>,
-    /// Whether the judge's predicate is applied to rows, or only chooses what to read.
+    /// Whether the predicate is applied to rows, or only prunes what is read.
     pub filters_rows: bool,
-    pub skips: bool,
+    /// Whether row groups and pages are pruned at all.
+    pub uses_skipping: bool,
     pub uses_bloom_filters: bool,
     pub wants_positions: bool,
     /// The consumer stops after about this many rows.
     pub limit: Option<usize>,
+    /// The budget of which the read-ahead takes its share.
+    #[deprecated(note = "rename: memory_budget")]
     pub memory: usize,
+    #[deprecated(note = "rename: metrics")]
     pub counters: MetricsRecorder,
     /// Advanced by stored bytes.
     pub progress: ProgressStage,
 }
 
 impl Reader {
+    /// Reads `columns` of every live row.
     pub fn new(
         storage: &Arc<Storage>,
-        table: &Arc<TableConfiguration>,
+        config: &Arc<TableConfiguration>,
         columns: Vec<usize>,
     ) -> Self {
         Self {
             storage: storage.clone(),
-            table: table.clone(),
+            table: config.clone(),
             columns,
             judge: None,
             filters_rows: true,
-            skips: true,
+            uses_skipping: true,
             uses_bloom_filters: true,
             wants_positions: false,
             limit: None,
@@ -125,22 +125,18 @@ impl Reader {
     }
 
     /// Reads everything that a rewrite must carry over.
-    pub fn for_rewrite(storage: &Arc<Storage>, table: &Arc<TableConfiguration>) -> Self {
-        Self::new(
-            storage,
-            table,
-            [
-                (0..table.fields.len()).collect(),
-                MetadataColumn::tracking(table),
-            ]
-            .concat(),
-        )
+    pub fn for_rewrite(storage: &Arc<Storage>, config: &Arc<TableConfiguration>) -> Self {
+        let mut columns: Vec<_> = (0..config.fields.len()).collect();
+        columns.extend(MetadataColumn::tracking(config));
+        Self::new(storage, config, columns)
     }
 
+    /// [`Self::read`] for a list of files.
     pub fn read_all(&self, files: Vec<FileRead>) -> BoxStream<'static, Result<Chunk>> {
         self.read(stream::iter(files).map(Ok))
     }
 
+    /// The rows of `files`, in order. Files are opened and decoded ahead of the consumer.
     pub fn read(
         &self,
         files: impl Stream<Item = Result<FileRead>> + Send + 'static,
@@ -149,71 +145,101 @@ impl Reader {
     }
 
     /// Like [`Self::read`], with `work` done on each chunk by the thread that decoded it.
+    ///
+    /// Results wait for the consumer up to a total of their `size_of`, which the stream reserves while it lives.
     pub fn read_with<T: Send + 'static>(
         &self,
         files: impl Stream<Item = Result<FileRead>> + Send + 'static,
         work: impl Fn(Chunk) -> Result<T> + Send + Sync + 'static,
-        weigh: fn(&T) -> usize,
+        size_of: fn(&T) -> usize,
     ) -> BoxStream<'static, Result<T>> {
-        let (reader, work) = (Arc::new(self.clone()), Arc::new(work));
-        let is_brief = self.limit.is_some() && self.judge.is_none();
-        let width = if is_brief {
-            2
+        let concurrency = if self.limit.is_some() && self.judge.is_none() {
+            CONCURRENCY_WITH_LIMIT
         } else {
             self.storage.io_concurrency()
         };
-        let capacity = (self.memory / AHEAD_SHARE).clamp(width, AHEAD_PER_CORE * task::cores());
-        let turn = if self.limit.is_some() {
+        let reservation = self.reserve_read_ahead();
+        // At least a byte for each job, so that no job weighs nothing.
+        let read_ahead_bytes = reservation.bytes().max(concurrency);
+        // With a limit, a turn decodes a single chunk, which may be all that is wanted.
+        let turn_bytes = if self.limit.is_some() {
             1
         } else {
-            capacity / task::cores()
+            read_ahead_bytes / task::cores()
         };
+        // This minimum keeps the number of jobs under way within `concurrency`.
+        let min_job_bytes = read_ahead_bytes / concurrency;
 
-        let opener = reader.clone();
-        let opening = files
-            .enumerate()
-            .map(move |(at, file)| Ok((1, opener.clone().open(at, file?))));
-        let groups = super::plan::flatten(task::read_ahead(opening, width));
-        let jobs = groups.map_ok(move |group| {
-            let file = &group.file;
-            let decoded = file
-                .parquet
-                .decoded_bytes(group.index, &file.leaves(&reader.columns));
-            let weight = decoded.min(turn).max(capacity / width);
-            let (reader, work) = (reader.clone(), work.clone());
+        let reader = Arc::new(self.clone());
+        let work = Arc::new(work);
+        let row_groups = reader.clone().open_files(files, concurrency);
+        let jobs = row_groups.map_ok(move |row_group| {
+            let job_bytes = reader
+                .decoded_bytes(&row_group)
+                .min(turn_bytes)
+                .max(min_job_bytes);
+            let reader = reader.clone();
+            let work = work.clone();
             let job = async move {
-                let decoder = reader.prepare(group).await?;
+                let fetched = reader.fetch_matching_rows(row_group).await?;
                 task::compute(move || {
-                    Turn::take(
-                        Box::new(decoder.start()?.map(move |chunk| work(chunk?))),
-                        turn,
-                        weigh,
-                    )
+                    let results = fetched.decode()?.map(move |chunk| work(chunk?));
+                    Turn::take(Box::new(results), turn_bytes, size_of)
                 })
                 .await
             };
-            (weight, job)
+            (job_bytes, job)
         });
-        task::read_ahead(jobs, capacity)
+        task::read_ahead(jobs, read_ahead_bytes)
             .map_ok(Turn::into_stream)
             .try_flatten()
+            .inspect(move |_| {
+                // The closure owns the reservation, and so the stream does.
+                let _reserved = &reservation;
+            })
             .boxed()
     }
 
-    async fn open(self: Arc<Self>, at: usize, read: FileRead) -> Result<Vec<RowGroup>> {
-        let add = &read.add;
-        let vector = add
-            .deletion_vector
-            .as_deref()
-            .filter(|_| read.only.is_none());
-        let parquet = open_data_file(&self.storage, add);
-        let (mut parquet, mut deleted) =
-            futures::try_join!(parquet, vectors::load(&self.storage, vector))?;
-        if deleted
-            .max()
-            .max(read.only.as_ref().and_then(|rows| rows.max()))
-            >= Some(parquet.rows())
-        {
+    fn reserve_read_ahead(&self) -> Reservation {
+        let max_bytes = MAX_READ_AHEAD_BYTES_PER_CORE * task::cores();
+        let wanted = Share::ScanReadAhead.of(self.memory).min(max_bytes);
+        self.storage.settings.memory.reserve(wanted)
+    }
+
+    fn decoded_bytes(&self, row_group: &SelectedRowGroup) -> usize {
+        let file = &row_group.file;
+        file.parquet
+            .decoded_bytes(row_group.index, &file.leaves(&self.columns))
+    }
+
+    /// The row groups to read of each file in turn.
+    fn open_files(
+        self: Arc<Self>,
+        files: impl Stream<Item = Result<FileRead>> + Send + 'static,
+        concurrency: usize,
+    ) -> BoxStream<'static, Result<SelectedRowGroup>> {
+        let jobs = files
+            .enumerate()
+            .map(move |(index, file)| Ok((1, self.clone().open_file(index, file?))));
+        flatten(task::read_ahead(jobs, concurrency))
+    }
+
+    async fn open_file(
+        self: Arc<Self>,
+        index: usize,
+        read: FileRead,
+    ) -> Result<Vec<SelectedRowGroup>> {
+        let deletion_vector = if read.only.is_some() {
+            None
+        } else {
+            read.add.deletion_vector.as_deref()
+        };
+        let (mut parquet, mut excluded) = futures::try_join!(
+            open_data_file(&self.storage, &read.add),
+            vectors::load(&self.storage, deletion_vector)
+        )?;
+        let named_rows = read.only.as_deref().unwrap_or(&excluded);
+        if named_rows.max().is_some_and(|last| last >= parquet.rows()) {
             bail!(
                 Corrupt,
                 "{} has fewer rows than its deletion vector names",
@@ -221,101 +247,110 @@ impl Reader {
             );
         }
         if let Some(except) = &read.except {
-            deleted |= except.as_ref();
+            excluded |= except.as_ref();
         }
-        let judge = self.judge.clone().filter(|_| !read.always);
-        if (judge.is_some() || read.only.is_some())
-            && self.skips
-            && parquet.rows() > row_groups::ONE_PAGE_ROWS
-        {
-            // The page index only saves work.
+
+        let predicate = if read.always {
+            None
+        } else {
+            self.judge.clone()
+        };
+        let may_skip_pages = self.uses_skipping && (predicate.is_some() || read.only.is_some());
+        if may_skip_pages && parquet.rows() > SINGLE_PAGE_ROWS {
+            // The page index only saves work, so a failure to read it is ignored.
             parquet = parquet.clone().with_page_index().await.unwrap_or(parquet);
         }
-        let file = Arc::new(OpenFile::new(
-            at,
-            read.add.clone(),
-            parquet,
-            &self.table,
-            judge,
-        )?);
-        row_groups::choose(&self, file, deleted, read.only).await
+        let file = ScanFile::new(index, read.add, parquet, &self.table, predicate)?;
+        let selector = RowGroupSelector {
+            predicate: if self.uses_skipping {
+                file.predicate.clone()
+            } else {
+                None
+            },
+            file: Arc::new(file),
+            uses_bloom_filters: self.uses_bloom_filters,
+            included: read.only,
+            excluded,
+            metrics: self.counters.clone(),
+            progress: self.progress.clone(),
+        };
+        selector.select().await
     }
 
     /// Fetches a row group. With a filter, its columns are read first, and the others only where it holds.
-    async fn prepare(&self, mut group: RowGroup) -> Result<Decoder> {
-        let file = group.file.clone();
-        let mut filter = file
-            .judge
-            .clone()
-            .filter(|_| self.filters_rows && !group.always);
-        let mut columns = self.columns.clone();
-        if let Some(judge) = &filter {
-            let deciding = judge.predicate().columns();
-            if file
-                .leaves(&columns)
+    async fn fetch_matching_rows(
+        &self,
+        mut row_group: SelectedRowGroup,
+    ) -> Result<FetchedRowGroup> {
+        let file = row_group.file.clone();
+        let mut request = DecodeRequest {
+            columns: self.columns.clone(),
+            filter: None,
+            wants_positions: self.wants_positions,
+        };
+        if let Some(predicate) = &file.predicate
+            && self.filters_rows
+            && !row_group.all_rows_match
+        {
+            let mut filter_columns = predicate.predicate().columns();
+            let filter_leaves = file.leaves(&filter_columns);
+            let wanted_leaves = file.leaves(&self.columns);
+            if wanted_leaves
                 .iter()
-                .all(|leaf| file.leaves(&deciding).contains(leaf))
+                .all(|leaf| filter_leaves.contains(leaf))
             {
-                columns.extend(
-                    deciding
-                        .into_iter()
-                        .filter(|column| !self.columns.contains(column)),
-                );
+                // The filter reads all that is wanted, so one pass does.
+                filter_columns.retain(|column| !self.columns.contains(column));
+                request.columns.extend(filter_columns);
+                request.filter = Some(predicate.clone());
             } else {
-                let decoder = self.decoder(&group, deciding, filter.take(), true).await?;
-                let (first, len) = (group.first_row, file.parquet.group_rows(group.index));
-                group.rows = Some(task::compute(move || decoder.matches(first, len)).await?);
+                let first_pass = DecodeRequest {
+                    columns: filter_columns,
+                    filter: Some(predicate.clone()),
+                    wants_positions: true,
+                };
+                let fetched = fetch(&row_group, first_pass).await?;
+                row_group.rows = Some(task::compute(move || fetched.matching_rows()).await?);
             }
         }
-        let decoder = self
-            .decoder(&group, columns, filter, self.wants_positions)
-            .await;
-        self.progress.advance(group.stored_bytes);
-        decoder
-    }
-
-    async fn decoder(
-        &self,
-        group: &RowGroup,
-        columns: Vec<usize>,
-        filter: Option<Arc<PruningPredicate>>,
-        positions: bool,
-    ) -> Result<Decoder> {
-        let rows = group
-            .rows
-            .clone()
-            .filter(|rows: &BooleanBuffer| rows.count_set_bits() < rows.len());
-        let is_empty = rows.as_ref().is_some_and(|rows| rows.count_set_bits() == 0);
-        let leaves = if is_empty {
-            Vec::new()
-        } else {
-            group.file.leaves(&columns)
-        };
-        let part = Part {
-            row_group: group.index,
-            leaves,
-            rows,
-        };
-        let source = group.file.parquet.fetch(&part).await?;
-        Ok(Decoder {
-            file: group.file.clone(),
-            part,
-            source,
-            first_row: group.first_row,
-            columns,
-            filter,
-            positions,
-        })
+        let fetched = fetch(&row_group, request).await;
+        self.progress.advance(row_group.stored_bytes);
+        fetched
     }
 }
 
+async fn fetch(row_group: &SelectedRowGroup, request: DecodeRequest) -> Result<FetchedRowGroup> {
+    let file = &row_group.file;
+    // A selection of every row would only slow the decoder.
+    let rows = row_group
+        .rows
+        .clone()
+        .filter(|rows| rows.count_set_bits() < rows.len());
+    let selects_nothing = rows.as_ref().is_some_and(|rows| rows.count_set_bits() == 0);
+    let leaves = if selects_nothing {
+        Vec::new()
+    } else {
+        file.leaves(&request.columns)
+    };
+    let part = Part {
+        row_group: row_group.index,
+        leaves,
+        rows,
+    };
+    let source = file.parquet.fetch(&part).await?;
+    Ok(FetchedRowGroup {
+        file: file.clone(),
+        part,
+        source,
+        first_row: row_group.first_row,
+        request,
+    })
+}
+
+/// Reads a data file's footer.
 pub async fn open_data_file(storage: &Storage, add: &Add) -> Result<ParquetFile> {
-    let opened = ParquetFile::open(
-        storage.resolve(&add.path)?,
-        add.bytes(),
-        Some(add.modification_time),
-    )
-    .await;
+    let object = storage.resolve(&add.path)?;
+    let opened = ParquetFile::open(object, add.bytes(), Some(add.modification_time)).await;
     opened.map_err(|error| match error.kind() {
         ErrorKind::NotFound => error.context("a data file is missing; VACUUM may have deleted it"),
         _ => error,

@@ -1,267 +1,213 @@
-//! Chooses the row groups and pages of an open file that may hold wanted rows.
+//! Chooses the row groups of an open file, and the rows within them, that may be wanted.
 
-use std::cell::RefCell;
 use std::sync::Arc;
 
-use arrow::array::{BooleanBufferBuilder, UInt32Array};
 use arrow::buffer::BooleanBuffer;
-use arrow::compute::take;
+use futures::future;
 
-use super::decode::OpenFile;
-use super::read::Reader;
+use super::pages::prune_pages;
+use super::scan_file::ScanFile;
 use super::vectors;
+use crate::batch::metrics::MetricsRecorder;
 use crate::batch::rows::Rows;
 use crate::error::Result;
-use crate::expr::pruning::{PruneResult, PruningPredicate, PruningStatistics};
+use crate::expr::pruning::{Probe, PruneResult, PruningPredicate, PruningStatistics};
 use crate::parquet::bloom;
-use crate::parquet::statistics::Leaf;
-use crate::protocol::actions::EXACT_STATS_TAG;
 use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::schema::ColumnPath;
-use crate::protocol::stats_json;
 use crate::protocol::stats_read::ColumnStats;
+use crate::runtime::progress::ProgressStage;
 use crate::runtime::task;
 
-/// A file this short is not worth reading a page index for.
-pub const ONE_PAGE_ROWS: u64 = 20_000;
-
-pub struct RowGroup {
-    pub file: Arc<OpenFile>,
+/// A row group that is to be read, at least in part.
+pub struct SelectedRowGroup {
+    pub file: Arc<ScanFile>,
     pub index: usize,
     /// The position in the file of its first row.
     pub first_row: u64,
-    /// The rows still in question; `None` for all.
+    /// The rows to read; `None` for all.
     pub rows: Option<BooleanBuffer>,
-    /// Whether the filter is known to hold for every row.
-    pub always: bool,
-    /// Its share of the file's size.
+    /// Whether the predicate is known to hold for every row.
+    pub all_rows_match: bool,
+    /// Its share of the file's size, for progress.
     pub stored_bytes: u64,
 }
 
-/// Zones whose bounds come from a function.
-struct Computed<F> {
-    constants: Rows,
-    bounds: F,
-    filters: Vec<Option<BooleanBuffer>>,
+/// Everything that decides which rows of one file are read.
+pub struct RowGroupSelector {
+    pub file: Arc<ScanFile>,
+    /// `None` to trust no statistics.
+    pub predicate: Option<Arc<PruningPredicate>>,
+    pub uses_bloom_filters: bool,
+    /// If given, no other positions are read.
+    pub included: Option<Arc<RowSet>>,
+    /// These positions are not read.
+    pub excluded: RowSet,
+    pub metrics: MetricsRecorder,
+    /// Advanced by the bytes that are skipped.
+    pub progress: ProgressStage,
 }
 
-impl<F: Fn(&ColumnPath) -> Option<ColumnStats>> PruningStatistics for Computed<F> {
+impl RowGroupSelector {
+    /// The row groups that have rows left to read, in the file's order.
+    pub async fn select(self) -> Result<Vec<SelectedRowGroup>> {
+        let pruned = match &self.predicate {
+            Some(predicate) => Some(self.prune(predicate).await?),
+            None => None,
+        };
+        let reads_whole_file =
+            pruned.is_none() && self.included.is_none() && self.excluded.is_empty();
+        if reads_whole_file {
+            // Too little work for a change of thread.
+            return self.select_rows(None);
+        }
+        task::blocking(move || self.select_rows(pruned.as_ref())).await
+    }
+
+    /// Prunes row groups by their statistics, and those that are left by their bloom filters.
+    async fn prune(&self, predicate: &Arc<PruningPredicate>) -> Result<PruneResult> {
+        let by_stats = self.evaluate(predicate, Vec::new()).await?;
+        if !self.uses_bloom_filters {
+            return Ok(by_stats);
+        }
+        let checks: Vec<_> = predicate
+            .probes()
+            .iter()
+            .map(|probe| check_bloom_filters(&self.file, probe, &by_stats.maybe))
+            .collect();
+        let bloom_matches = future::join_all(checks).await;
+        if bloom_matches.iter().all(Option::is_none) {
+            return Ok(by_stats);
+        }
+        self.evaluate(predicate, bloom_matches).await
+    }
+
+    async fn evaluate(
+        &self,
+        predicate: &Arc<PruningPredicate>,
+        bloom_matches: Vec<Option<BooleanBuffer>>,
+    ) -> Result<PruneResult> {
+        let file = self.file.clone();
+        let predicate = predicate.clone();
+        task::blocking(move || {
+            let row_group_count = file.parquet.footer().num_row_groups();
+            let statistics = RowGroupStatistics {
+                file: &file,
+                constants: file.constants(&predicate.columns(), row_group_count)?,
+                bloom_matches,
+            };
+            Ok(predicate.prune(&statistics))
+        })
+        .await
+    }
+
+    fn select_rows(&self, pruned: Option<&PruneResult>) -> Result<Vec<SelectedRowGroup>> {
+        let footer = self.file.parquet.footer();
+        let mut selected = Vec::new();
+        let mut next_row = 0;
+        let mut skipped_bytes = self.file.add.bytes();
+        for index in 0..footer.num_row_groups() {
+            let first_row = next_row;
+            let len = self.file.parquet.group_rows(index);
+            next_row += len as u64;
+            if pruned.is_some_and(|pruned| !pruned.maybe.value(index)) {
+                self.metrics
+                    .update(|metrics| metrics.row_groups_skipped += 1);
+                continue;
+            }
+            if len == 0 {
+                continue;
+            }
+            let all_rows_match = pruned.is_some_and(|pruned| pruned.always.value(index));
+            let mut rows = self.rows_by_position(first_row, len);
+            if !all_rows_match {
+                rows = intersect(rows, self.rows_by_page(index)?);
+            }
+            if rows.as_ref().is_some_and(|rows| rows.count_set_bits() == 0) {
+                continue;
+            }
+            self.metrics.update(|metrics| metrics.row_groups_read += 1);
+            let compressed_bytes = footer.row_group(index).compressed_size().unsigned_abs();
+            let stored_bytes = compressed_bytes.min(skipped_bytes);
+            skipped_bytes -= stored_bytes;
+            selected.push(SelectedRowGroup {
+                file: self.file.clone(),
+                index,
+                first_row,
+                rows,
+                all_rows_match,
+                stored_bytes,
+            });
+        }
+        self.progress.advance(skipped_bytes);
+        Ok(selected)
+    }
+
+    /// Which of the `len` rows from `first_row` are included and not excluded; `None` for all.
+    fn rows_by_position(&self, first_row: u64, len: usize) -> Option<BooleanBuffer> {
+        let included = self
+            .included
+            .as_ref()
+            .map(|included| vectors::mask(included, first_row, len));
+        if self.excluded.is_empty() {
+            return included;
+        }
+        let not_excluded = !&vectors::mask(&self.excluded, first_row, len);
+        intersect(included, Some(not_excluded))
+    }
+
+    /// The rows of a row group that its page index leaves; `None` for all.
+    fn rows_by_page(&self, row_group: usize) -> Result<Option<BooleanBuffer>> {
+        let Some(predicate) = &self.predicate else {
+            return Ok(None);
+        };
+        let Some(selection) = prune_pages(&self.file, predicate, row_group)? else {
+            return Ok(None);
+        };
+        let rows_skipped = selection.rows.len() - selection.rows.count_set_bits();
+        self.metrics.update(|metrics| {
+            metrics.pages_skipped += selection.pages_skipped as u64;
+            metrics.rows_skipped_by_page += rows_skipped as u64;
+        });
+        Ok(Some(selection.rows))
+    }
+}
+
+/// The rows in both masks, where `None` stands for all.
+fn intersect(left: Option<BooleanBuffer>, right: Option<BooleanBuffer>) -> Option<BooleanBuffer> {
+    match (left, right) {
+        (Some(left), Some(right)) => Some(&left & &right),
+        (left, right) => left.or(right),
+    }
+}
+
+async fn check_bloom_filters(
+    file: &ScanFile,
+    probe: &Probe,
+    candidates: &BooleanBuffer,
+) -> Option<BooleanBuffer> {
+    let leaf = file.leaf(&probe.column)?;
+    bloom::row_groups_containing(&file.parquet, &leaf, &probe.values, candidates).await
+}
+
+struct RowGroupStatistics<'a> {
+    file: &'a ScanFile,
+    constants: Rows,
+    /// For each of the predicate's probes, the row groups that their bloom filters allow.
+    bloom_matches: Vec<Option<BooleanBuffer>>,
+}
+
+impl PruningStatistics for RowGroupStatistics<'_> {
     fn constants(&self) -> &Rows {
         &self.constants
     }
 
     fn bounds(&self, column: &ColumnPath) -> Option<ColumnStats> {
-        (self.bounds)(column)
+        let leaf = self.file.leaf(column)?;
+        leaf.row_group_bounds(self.file.parquet.footer(), self.file.has_no_nan(column))
     }
 
     fn may_contain(&self, probe: usize) -> Option<BooleanBuffer> {
-        self.filters.get(probe)?.clone()
-    }
-}
-
-impl OpenFile {
-    pub fn leaf(&self, column: &ColumnPath) -> Option<Leaf<'_>> {
-        Leaf::find(self.parquet.schema().fields(), &self.table, column)
-            .filter(|_| !self.table.is_partition(column[0]))
-    }
-
-    /// We write a float's maximum only for a file without NaN.
-    fn has_no_nan(&self, column: &ColumnPath) -> bool {
-        let stats = self
-            .add
-            .stats
-            .as_deref()
-            .filter(|_| self.add.tags.get(EXACT_STATS_TAG).is_some());
-        let max = || {
-            stats_json::column(stats?, &self.table.physical_path(column))
-                .max?
-                .parse::<f64>()
-                .ok()
-        };
-        !self.table.field(column).data_type.is_float() || max().is_some()
-    }
-
-    fn judge_row_groups(
-        &self,
-        judge: &PruningPredicate,
-        filters: Vec<Option<BooleanBuffer>>,
-    ) -> Result<PruneResult> {
-        let footer = self.parquet.footer();
-        let bounds = |column: &ColumnPath| {
-            self.leaf(column)?
-                .row_group_bounds(footer, self.has_no_nan(column))
-        };
-        Ok(judge.prune(&Computed {
-            constants: self.constants(&judge.columns(), footer.num_row_groups())?,
-            bounds,
-            filters,
-        }))
-    }
-
-    /// The rows of the pages that may match, and how many pages cannot.
-    fn judge_pages(
-        &self,
-        judge: &PruningPredicate,
-        group: usize,
-    ) -> Result<Option<(BooleanBuffer, usize)>> {
-        let paged = |column: &ColumnPath| {
-            self.leaf(column)?
-                .page_bounds(self.parquet.footer(), group, self.has_no_nan(column))
-        };
-        let columns: Vec<_> = judge
-            .predicate()
-            .paths()
-            .into_iter()
-            .filter_map(|column| Some((column, paged(column)?)))
-            .collect();
-        // Columns break pages at different rows, so a zone runs from any column's break to the next.
-        let mut starts: Vec<usize> = columns
-            .iter()
-            .flat_map(|(_, (_, starts))| starts)
-            .copied()
-            .collect();
-        starts.sort_unstable();
-        starts.dedup();
-        if starts.len() < 2 {
-            return Ok(None);
-        }
-        let page_of_zone = RefCell::new(Vec::new());
-        let bounds = |column: &ColumnPath| {
-            let (_, (pages, page_starts)) = columns.iter().find(|(known, _)| *known == column)?;
-            let at: UInt32Array = starts
-                .iter()
-                .map(|start| page_starts.partition_point(|it| it <= start) as u32 - 1)
-                .collect();
-            let spread = |flags: &BooleanBuffer| {
-                at.values()
-                    .iter()
-                    .map(|page| flags.value(*page as usize))
-                    .collect()
-            };
-            page_of_zone.borrow_mut().push(at.clone());
-            Some(ColumnStats {
-                min: take(&pages.min, &at, None).ok()?,
-                max: take(&pages.max, &at, None).ok()?,
-                may_have_null: spread(&pages.may_have_null),
-                may_have_value: spread(&pages.may_have_value),
-                may_have_nan: spread(&pages.may_have_nan),
-            })
-        };
-        let constants = self.constants(&judge.columns(), starts.len())?;
-        let maybe = judge
-            .prune(&Computed {
-                constants,
-                bounds,
-                filters: Vec::new(),
-            })
-            .maybe;
-
-        let total = self.parquet.group_rows(group);
-        let mut rows = BooleanBufferBuilder::new(total);
-        for (zone, start) in starts.iter().enumerate() {
-            rows.append_n(
-                starts.get(zone + 1).unwrap_or(&total) - start,
-                maybe.value(zone),
-            );
-        }
-        let skipped = |pages: &UInt32Array| {
-            let zones: Vec<_> = pages.values().iter().zip(&maybe).collect();
-            zones
-                .chunk_by(|a, b| a.0 == b.0)
-                .filter(|page| page.iter().all(|(_, maybe)| !maybe))
-                .count()
-        };
-        Ok(Some((
-            rows.finish(),
-            page_of_zone.borrow().iter().map(skipped).sum(),
-        )))
-    }
-}
-
-pub async fn choose(
-    reader: &Arc<Reader>,
-    file: Arc<OpenFile>,
-    deleted: RowSet,
-    only: Option<Arc<RowSet>>,
-) -> Result<Vec<RowGroup>> {
-    let judge = file.judge.clone().filter(|_| reader.skips);
-    let mut prune = None;
-    if let Some(judge) = &judge {
-        let run = |filters: Vec<Option<BooleanBuffer>>| {
-            let (file, judge) = (file.clone(), judge.clone());
-            task::blocking(move || file.judge_row_groups(&judge, filters))
-        };
-        let by_bounds = run(Vec::new()).await?;
-        let filters = if reader.uses_bloom_filters {
-            bloom::check(&file, judge, &by_bounds.maybe).await
-        } else {
-            Vec::new()
-        };
-        prune = Some(if filters.iter().any(Option::is_some) {
-            run(filters).await?
-        } else {
-            by_bounds
-        });
-    }
-    let is_plain = judge.is_none() && deleted.is_empty() && only.is_none();
-    let reader = reader.clone();
-    let select = move || {
-        let (mut groups, mut next_row, mut bytes_left) = (Vec::new(), 0, file.add.bytes());
-        for index in 0..file.parquet.footer().num_row_groups() {
-            let (first_row, len) = (next_row, file.parquet.group_rows(index));
-            next_row += len as u64;
-            let (maybe, always) = prune.as_ref().map_or((true, false), |it| {
-                (it.maybe.value(index), it.always.value(index))
-            });
-            reader
-                .counters
-                .update(|metrics| metrics.row_groups_skipped += u64::from(!maybe));
-            if !maybe || len == 0 {
-                continue;
-            }
-            let mut masks: Vec<_> = only
-                .iter()
-                .map(|rows| vectors::mask(rows, first_row, len))
-                .collect();
-            masks.extend((!deleted.is_empty()).then(|| !&vectors::mask(&deleted, first_row, len)));
-            if let Some(judge) = judge.as_ref().filter(|_| !always)
-                && let Some((rows, pages)) = file.judge_pages(judge, index)?
-            {
-                reader.counters.update(|metrics| {
-                    metrics.pages_skipped += pages as u64;
-                    metrics.rows_skipped_by_page += (len - rows.count_set_bits()) as u64;
-                });
-                masks.push(rows);
-            }
-            let rows = masks.into_iter().reduce(|all, mask| &all & &mask);
-            if rows.as_ref().is_none_or(|rows| rows.count_set_bits() > 0) {
-                reader
-                    .counters
-                    .update(|metrics| metrics.row_groups_read += 1);
-                let stored_bytes = file
-                    .parquet
-                    .footer()
-                    .row_group(index)
-                    .compressed_size()
-                    .unsigned_abs()
-                    .min(bytes_left);
-                bytes_left -= stored_bytes;
-                groups.push(RowGroup {
-                    file: file.clone(),
-                    index,
-                    first_row,
-                    rows,
-                    always,
-                    stored_bytes,
-                });
-            }
-        }
-        reader.progress.advance(bytes_left);
-        Ok(groups)
-    };
-    if is_plain {
-        select()
-    } else {
-        task::blocking(select).await
+        self.bloom_matches.get(probe)?.clone()
     }
 }

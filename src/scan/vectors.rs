@@ -1,4 +1,4 @@
-//! Loads deletion vectors.
+//! Loads deletion vectors, and turns sets of row positions into masks.
 
 use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
@@ -8,7 +8,7 @@ use crate::protocol::deletion_vector::{DeletionVectorDescriptor, RowSet};
 use crate::runtime::task;
 use crate::storage::Storage;
 
-/// The rows that a vector deletes; none without a vector.
+/// The rows that a deletion vector removes; none without one.
 pub async fn load(storage: &Storage, vector: Option<&DeletionVectorDescriptor>) -> Result<RowSet> {
     let Some(vector) = vector.cloned() else {
         return Ok(RowSet::new());
@@ -32,12 +32,15 @@ pub fn mask(rows: &RowSet, first: u64, len: usize) -> BooleanBuffer {
     mask.append_n(len, false);
     let mut positions = rows.iter();
     positions.advance_to(first);
-    // `advance_to` is only a short cut, so the positions are still checked.
-    for position in positions
-        .skip_while(|it| *it < first)
-        .take_while(|it| *it - first < len as u64)
-    {
-        mask.set_bit((position - first) as usize, true);
+    for position in positions {
+        // `advance_to` is only a short cut, so earlier positions may still come.
+        let Some(row) = position.checked_sub(first) else {
+            continue;
+        };
+        if row >= len as u64 {
+            break;
+        }
+        mask.set_bit(row as usize, true);
     }
     mask.finish()
 }

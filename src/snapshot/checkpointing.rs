@@ -4,86 +4,105 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 
-use super::files::totals_of;
 use super::{Snapshot, StoredCommit, table_replaced};
 use crate::error::Result;
 use crate::log::checkpoint::{Checkpoint, CheckpointWriter};
 use crate::log::checksum::{Checksum, FileTotals};
 use crate::log::commit::CommitIdentity;
+use crate::log::file_batch::WithStats;
 use crate::log::listing::{CheckpointFiles, Listing, checkpoint_path};
 use crate::protocol::actions::SetTransaction;
 use crate::protocol::properties::cutoff;
 use crate::runtime::progress::ProgressStage;
 
 /// A checksum file is written with every commit, so it leaves out a list of application ids longer than this.
-const CHECKSUM_TXNS: usize = 100;
+const MAX_CHECKSUM_TXNS: usize = 100;
+
+/// A checkpoint that has just been written, and the totals of its files.
+pub struct WrittenCheckpoint {
+    pub checkpoint: Arc<Checkpoint>,
+    pub totals: FileTotals,
+}
 
 impl Snapshot {
-    fn unexpired_txns(&self) -> Result<Vec<SetTransaction>> {
-        let oldest = self
-            .config()
-            .properties()
-            .txn_retention()?
-            .map(|age| cutoff(self.storage().now(), age));
-        let is_kept = |txn: &&SetTransaction| {
-            txn.last_updated
-                .zip(oldest)
-                .is_none_or(|(updated, oldest)| updated > oldest)
-        };
-        Ok(self.txns().values().filter(is_kept).cloned().collect())
-    }
-
     /// Whether this version already has a checkpoint that reads.
     pub(crate) async fn has_checkpoint(&self) -> bool {
-        match self
-            .0
-            .checkpoint
-            .as_ref()
-            .filter(|checkpoint| checkpoint.files.version == self.version())
-        {
-            Some(checkpoint) => checkpoint.contents().await.is_ok(),
-            None => false,
+        match &self.state.checkpoint {
+            Some(checkpoint) if checkpoint.version() == self.version() => {
+                checkpoint.contents().await.is_ok()
+            }
+            _ => false,
         }
     }
 
+    /// Writes this version's checkpoint, without the tombstones and application transactions that have expired.
+    ///
+    /// It is published only if its files agree with the checksum files, and the table has not been replaced.
+    pub(crate) async fn store_checkpoint(
+        &self,
+        progress: ProgressStage,
+    ) -> Result<WrittenCheckpoint> {
+        let storage = self.storage();
+        let config = self.config();
+        config.check_maintainable()?;
+        let tombstone_cutoff = cutoff(storage.now(), config.properties().file_retention()?);
+        let txns = self.unexpired_txns()?;
+        let domains: Vec<_> = self.domains().values().cloned().collect();
+        let clustering = self.clustering();
+        let mut writer = CheckpointWriter::start(
+            storage,
+            self.version(),
+            config,
+            &clustering,
+            &txns,
+            &domains,
+        )
+        .await?;
+
+        let encoder = writer.encoder.clone();
+        let mut add_batches = self.map_file_batches(WithStats::Yes, move |batch, live| {
+            Ok((encoder.encode(batch, live)?, batch.totals(live)))
+        });
+        let mut totals = FileTotals::default();
+        while let Some((adds, batch_totals)) = add_batches.try_next().await? {
+            totals = totals.plus(batch_totals);
+            progress.advance(batch_totals.files);
+            writer.write_adds(adds).await?;
+        }
+
+        let mut tombstone_batches = self.tombstones();
+        while let Some(mut tombstones) = tombstone_batches.try_next().await? {
+            tombstones.retain(|tombstone| {
+                tombstone
+                    .deletion_timestamp
+                    .is_some_and(|removed| removed > tombstone_cutoff)
+            });
+            writer.write_tombstones(tombstones).await?;
+        }
+
+        self.check_totals(totals).await?;
+        let checkpoint = Checkpoint::new(storage, self.publish(writer).await?);
+        Ok(WrittenCheckpoint { checkpoint, totals })
+    }
+
+    #[deprecated(
+        note = "migrate: use store_checkpoint(progress), which returns WrittenCheckpoint { checkpoint, totals }"
+    )]
     pub(crate) async fn write_checkpoint(
         &self,
         progress: ProgressStage,
     ) -> Result<(Arc<Checkpoint>, FileTotals)> {
-        let (storage, table) = (self.storage(), self.config());
-        table.check_maintainable()?;
-        let oldest = cutoff(storage.now(), table.properties().file_retention()?);
-        let others = (
-            self.unexpired_txns()?,
-            self.domains().values().cloned().collect(),
-        );
-        let mut writer =
-            CheckpointWriter::start(storage, self.version(), table, &self.clustering(), others)
-                .await?;
+        let written = self.store_checkpoint(progress).await?;
+        Ok((written.checkpoint, written.totals))
+    }
 
-        let (encoder, mut totals) = (writer.encoder.clone(), FileTotals::default());
-        let mut batches = self.map_files(true, move |batch, live| {
-            Ok((encoder.encode(batch, live)?, totals_of(batch, live)))
-        });
-        while let Some((adds, more)) = batches.try_next().await? {
-            totals = totals.plus(more);
-            progress.advance(more.files);
-            writer.write_adds(adds).await?;
+    fn unexpired_txns(&self) -> Result<Vec<SetTransaction>> {
+        let mut txns: Vec<_> = self.txns().values().cloned().collect();
+        if let Some(retention) = self.config().properties().txn_retention()? {
+            let txn_cutoff = cutoff(self.storage().now(), retention);
+            txns.retain(|txn| txn.last_updated.is_none_or(|updated| updated > txn_cutoff));
         }
-        let mut batches = self.tombstones();
-        while let Some(mut tombstones) = batches.try_next().await? {
-            tombstones.retain(|tombstone| {
-                tombstone
-                    .deletion_timestamp
-                    .is_some_and(|removed| removed > oldest)
-            });
-            writer.write_tombstones(tombstones).await?;
-        }
-        self.check_totals(totals).await?;
-        Ok((
-            Checkpoint::new(storage, self.publish(writer).await?),
-            totals,
-        ))
+        Ok(txns)
     }
 
     /// A checkpoint in the log of a table that has replaced this one would bring this one back in its place.
@@ -92,6 +111,7 @@ impl Snapshot {
         if !self.is_in_log().await? {
             return Err(table_replaced());
         }
+        // A write that fails may have landed all the same, so the second check comes before the error.
         let published = writer.finish(storage).await;
         if !self.is_in_log().await? {
             storage
@@ -104,48 +124,62 @@ impl Snapshot {
 
     /// Whether the log still has this version's commit, or has gone on from it and cleaned it up.
     async fn is_in_log(&self) -> Result<bool> {
-        Ok(match self.stored_commit().await? {
-            StoredCommit::Same => true,
-            StoredCommit::Other => false,
+        match self.stored_commit().await? {
+            StoredCommit::Same => Ok(true),
+            StoredCommit::Other => Ok(false),
             StoredCommit::Missing => {
-                let listing = Listing::read(self.storage(), self.version(), false).await?;
-                !self.knows_its_commit() || listing.latest() > Some(self.version())
+                let listing = Listing::read_names(self.storage(), self.version()).await?;
+                let has_later_version = listing
+                    .latest()
+                    .is_some_and(|latest| latest > self.version());
+                Ok(has_later_version || !self.knows_its_commit())
             }
-        })
+        }
     }
 
-    async fn txn_id(&self) -> Result<Option<String>> {
-        let commit = match self.0.tail.last().and_then(|commit| commit.identity()) {
-            Some(in_memory) => Some(in_memory),
-            None => CommitIdentity::read(self.storage(), self.version()).await?,
-        };
-        Ok(commit.and_then(|commit| commit.txn_id))
-    }
-
-    /// Writes nothing if the totals are not known: finding them would cost the whole file list.
+    /// Writes this version's checksum file, with `totals` or else the known ones.
+    ///
+    /// Without either it writes nothing: finding them would cost the whole file list.
     pub(crate) async fn write_checksum(&self, totals: Option<FileTotals>) -> Result<()> {
-        let Some(totals) = totals.or(self.0.head.totals) else {
+        let Some(totals) = totals.or(self.known_totals()) else {
             return Ok(());
         };
-        let table = self.config();
+        let config = self.config();
         // Where ids expire, which of them a version has depends on when it is read, so Spark expects no list.
-        let lists_txns =
-            self.txns().len() <= CHECKSUM_TXNS && table.properties().txn_retention()?.is_none();
+        let lists_txns = self.txns().len() <= MAX_CHECKSUM_TXNS
+            && config.properties().txn_retention()?.is_none();
+        let txn_id = self.commit_txn_id().await?;
+        let in_commit_timestamp = if config.has_in_commit_timestamps() {
+            self.in_commit_timestamp().await?
+        } else {
+            None
+        };
         let checksum = Checksum {
-            txn_id: self.txn_id().await?,
+            txn_id,
             table_size_bytes: totals.bytes,
             num_files: totals.files,
             num_metadata: 1,
             num_protocol: 1,
-            in_commit_timestamp_opt: self
-                .in_commit_timestamp()
-                .await?
-                .filter(|_| table.has_in_commit_timestamps()),
+            in_commit_timestamp_opt: in_commit_timestamp,
             set_transactions: lists_txns.then(|| self.txns().values().cloned().collect()),
             domain_metadata: Some(self.domains().values().cloned().collect()),
-            metadata: Some(table.metadata.clone()),
-            protocol: Some(table.protocol.clone()),
+            metadata: Some(config.metadata.clone()),
+            protocol: Some(config.protocol.clone()),
         };
         checksum.write(self.storage(), self.version()).await
+    }
+
+    /// The `txnId` of this version's commit, which ties the checksum file to it.
+    async fn commit_txn_id(&self) -> Result<Option<String>> {
+        let identity = match self
+            .state
+            .commits
+            .last()
+            .and_then(|commit| commit.identity())
+        {
+            Some(in_memory) => Some(in_memory),
+            None => CommitIdentity::read(self.storage(), self.version()).await?,
+        };
+        Ok(identity.and_then(|identity| identity.txn_id))
     }
 }

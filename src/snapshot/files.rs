@@ -1,164 +1,160 @@
-//! A snapshot's live files: streamed in columns, and judged against predicates.
+//! A snapshot's live files and tombstones, streamed a batch at a time, and the statistics by which files are pruned.
 
 use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryFutureExt, TryStreamExt};
 
 use super::Snapshot;
+use super::replay::LogReplay;
 use crate::batch::rows::Rows;
 use crate::error::Result;
 use crate::expr::pruning::{PruneResult, PruningPredicate, PruningStatistics};
 use crate::log::checkpoint::map_batches;
-use crate::log::checksum::FileTotals;
-use crate::log::file_batch::FileBatch;
+use crate::log::file_batch::{FileBatch, WithStats};
 use crate::protocol::actions::{Add, Remove};
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::table_config::TableConfiguration;
 
-/// A batch of files as zones to judge.
+/// What the log knows of a batch of files, for pruning.
 pub struct FileStatistics<'a> {
     batch: &'a FileBatch,
-    table: &'a TableConfiguration,
-    partitions: Rows,
-    pub use_stats: bool,
-    /// For each of the judge's probes, where a bloom filter allows it.
-    pub filters: Vec<Option<BooleanBuffer>>,
+    config: &'a TableConfiguration,
+    partition_values: Rows,
+    /// Without them, only partition values prune, and no statistics JSON is parsed.
+    pub uses_column_stats: bool,
+    /// For each of the predicate's probes, the files that a bloom filter index allows.
+    bloom_matches: Vec<Option<BooleanBuffer>>,
 }
 
 impl<'a> FileStatistics<'a> {
+    /// Parses the partition values of the `live` files that `predicate` refers to.
     pub fn new(
         batch: &'a FileBatch,
         live: &BooleanBuffer,
-        table: &'a TableConfiguration,
-        judge: &PruningPredicate,
+        config: &'a TableConfiguration,
+        predicate: &PruningPredicate,
     ) -> Result<Self> {
-        let mut partitions = Rows::without_columns(batch.len());
-        for column in judge
-            .columns()
-            .into_iter()
-            .filter(|&column| table.is_partition(column))
-        {
-            partitions.set(column, batch.partition_values(table, column, live)?);
+        let mut partition_values = Rows::without_columns(batch.len());
+        for column in predicate.columns() {
+            if config.is_partition(column) {
+                partition_values.set(column, batch.partition_values(config, column, live)?);
+            }
         }
         Ok(Self {
             batch,
-            table,
-            partitions,
-            use_stats: true,
-            filters: Vec::new(),
+            config,
+            partition_values,
+            uses_column_stats: true,
+            bloom_matches: Vec::new(),
         })
     }
 }
 
 impl PruningStatistics for FileStatistics<'_> {
     fn constants(&self) -> &Rows {
-        &self.partitions
+        &self.partition_values
     }
 
     fn bounds(&self, column: &ColumnPath) -> Option<ColumnStats> {
-        (self.use_stats && !self.table.is_partition(column[0]))
-            .then(|| self.batch.bounds(self.table, column))
+        if !self.uses_column_stats || self.config.is_partition(column[0]) {
+            return None;
+        }
+        Some(self.batch.bounds(self.config, column))
     }
 
     fn may_contain(&self, probe: usize) -> Option<BooleanBuffer> {
-        self.filters.get(probe)?.clone()
+        self.bloom_matches.get(probe)?.clone()
     }
 }
 
-/// Judges files that are not in a snapshot's columns.
+/// Prunes files that are not in a [`FileBatch`] yet. `bloom_matches` has an entry for each probe, or is empty.
 pub fn prune_files<'a>(
     adds: impl Iterator<Item = &'a Add> + Clone,
-    table: &TableConfiguration,
-    judge: &PruningPredicate,
-    filters: Vec<Option<BooleanBuffer>>,
+    config: &TableConfiguration,
+    predicate: &PruningPredicate,
+    bloom_matches: Vec<Option<BooleanBuffer>>,
 ) -> Result<PruneResult> {
     let batch = FileBatch::from_adds(adds)?;
-    let zones = FileStatistics::new(&batch, &BooleanBuffer::new_set(batch.len()), table, judge)?;
-    Ok(judge.prune(&FileStatistics { filters, ..zones }))
-}
-
-pub fn totals_of(batch: &FileBatch, files: &BooleanBuffer) -> FileTotals {
-    files.set_indices().fold(FileTotals::default(), |sum, row| {
-        sum.plus(FileTotals {
-            files: 1,
-            bytes: batch.bytes(row),
-        })
-    })
+    let all = BooleanBuffer::new_set(batch.len());
+    let mut statistics = FileStatistics::new(&batch, &all, config, predicate)?;
+    statistics.bloom_matches = bloom_matches;
+    Ok(predicate.prune(&statistics))
 }
 
 impl Snapshot {
-    /// Runs `work` on each batch of files, with the mask of those that are live, in parallel and in order.
-    ///
-    /// Without `with_stats`, statistics may be left unread.
+    /// Runs `work` in parallel on each batch of files, with the mask of those that are live. Results come in order.
+    pub(crate) fn map_file_batches<T: Send + 'static>(
+        &self,
+        with_stats: WithStats,
+        work: impl Fn(&FileBatch, &BooleanBuffer) -> Result<T> + Send + Sync + 'static,
+    ) -> BoxStream<'static, Result<T>> {
+        let work = Arc::new(work);
+        self.stream_from_replay(move |replay| {
+            let from_checkpoint = match &replay.checkpoint {
+                Some(contents) => {
+                    let replay = replay.clone();
+                    let work = work.clone();
+                    contents.map_file_batches(
+                        with_stats,
+                        Arc::new(move |batch| work(&batch, &replay.live_mask(&batch))),
+                    )
+                }
+                None => stream::empty().boxed(),
+            };
+            let from_commits = map_batches(
+                &replay.added,
+                Arc::new(move |batch| work(&batch, &BooleanBuffer::new_set(batch.len()))),
+            );
+            from_checkpoint.chain(from_commits).boxed()
+        })
+    }
+
+    #[deprecated(note = "migrate: use map_file_batches(WithStats::Yes or No, work)")]
     pub(crate) fn map_files<T: Send + 'static>(
         &self,
         with_stats: bool,
         work: impl Fn(&FileBatch, &BooleanBuffer) -> Result<T> + Send + Sync + 'static,
     ) -> BoxStream<'static, Result<T>> {
-        let snapshot = self.clone();
-        let start = async move {
-            let (replay, work) = (snapshot.replay().await?, Arc::new(work));
-            let older = replay.checkpoint.as_ref().map(|contents| {
-                let (replay, work) = (replay.clone(), work.clone());
-                contents.map_files(
-                    with_stats,
-                    Arc::new(move |batch| work(&batch, &replay.survivors(&batch))),
-                )
-            });
-            let newer = map_batches(
-                &replay.added,
-                Arc::new(move |batch| work(&batch, &BooleanBuffer::new_set(batch.len()))),
-            );
-            Ok::<_, crate::Error>(stream::iter(older).flatten().chain(newer))
-        };
-        stream::once(start).try_flatten().boxed()
+        self.map_file_batches(WithStats::if_needed(with_stats), work)
     }
 
     /// Every live file, a batch at a time.
-    pub(crate) fn adds(&self, with_stats: bool) -> BoxStream<'static, Result<Vec<Add>>> {
-        self.map_files(with_stats, |batch, live| {
+    pub(crate) fn live_adds(&self, with_stats: WithStats) -> BoxStream<'static, Result<Vec<Add>>> {
+        self.map_file_batches(with_stats, |batch, live| {
             Ok(live.set_indices().map(|row| batch.add(row)).collect())
         })
     }
 
+    #[deprecated(note = "migrate: use live_adds(WithStats::Yes or No)")]
+    pub(crate) fn adds(&self, with_stats: bool) -> BoxStream<'static, Result<Vec<Add>>> {
+        self.live_adds(WithStats::if_needed(with_stats))
+    }
+
     /// The removed files that the log still remembers, a batch at a time.
     pub(crate) fn tombstones(&self) -> BoxStream<'static, Result<Vec<Remove>>> {
-        let snapshot = self.clone();
-        let start = async move {
-            let replay = snapshot.replay().await?;
-            let (older, newer) = (
-                replay.checkpoint.as_ref().map(|it| it.tombstones()),
-                replay.tombstones.clone(),
-            );
-            let older = stream::iter(older).flatten().map_ok(move |mut tombstones| {
-                tombstones.retain(|tombstone| replay.keeps(tombstone));
+        self.stream_from_replay(|replay| {
+            let from_commits = stream::iter([Ok(replay.tombstones.clone())]);
+            let Some(contents) = &replay.checkpoint else {
+                return from_commits.boxed();
+            };
+            let from_checkpoint = contents.tombstones().map_ok(move |mut tombstones| {
+                tombstones.retain(|tombstone| replay.keeps_tombstone(tombstone));
                 tombstones
             });
-            Ok::<_, crate::Error>(older.chain(stream::iter([Ok(newer)])))
-        };
-        stream::once(start).try_flatten().boxed()
+            from_checkpoint.chain(from_commits).boxed()
+        })
     }
 
-    /// The number and bytes of the live files, counted from the file list.
-    pub(crate) async fn count_files(&self) -> Result<FileTotals> {
-        let counts = self.map_files(false, |batch, live| Ok(totals_of(batch, live)));
-        counts
-            .try_fold(FileTotals::default(), async |sum, more| Ok(sum.plus(more)))
-            .await
-    }
-
-    pub(crate) fn known_totals(&self) -> Option<FileTotals> {
-        self.0.head.totals
-    }
-
-    /// The number and bytes of the live files, from the checksum files where they say.
-    pub(crate) async fn totals(&self) -> Result<FileTotals> {
-        match self.0.head.totals {
-            Some(known) => Ok(known),
-            None => self.count_files().await,
-        }
+    /// A stream that replays the log when it is first polled, and then yields what `open` makes of that.
+    fn stream_from_replay<T: Send + 'static>(
+        &self,
+        open: impl FnOnce(Arc<LogReplay>) -> BoxStream<'static, Result<T>> + Send + 'static,
+    ) -> BoxStream<'static, Result<T>> {
+        let snapshot = self.clone();
+        let opening = async move { snapshot.replay().await.map(open) };
+        opening.try_flatten_stream().boxed()
     }
 }

@@ -21,6 +21,7 @@ pub enum StoredCommit {
     Missing,
 }
 
+/// The conflict of an operation whose table is no longer the one at its location.
 pub fn table_replaced() -> Error {
     err!(
         Conflict,
@@ -31,22 +32,20 @@ pub fn table_replaced() -> Error {
 impl Snapshot {
     /// Whether both are versions of one table, at one location.
     pub(crate) fn is_same_table(&self, other: &Self) -> bool {
-        self.config().metadata.id == other.config().metadata.id
-            && self.storage().root == other.storage().root
+        self.table_id() == other.table_id() && self.storage().root == other.storage().root
     }
 
     /// Whether this is `earlier`, or a later version of the same table.
     pub(crate) fn continues(&self, earlier: &Self) -> bool {
-        let is_other_commit = match (self.0.head.fingerprint, earlier.0.head.fingerprint) {
-            (Some(ours), Some(theirs)) => self.version() == earlier.version() && ours != theirs,
-            _ => false,
-        };
+        let is_other_commit = self.version() == earlier.version()
+            && self.knows_its_commit()
+            && self.compare_commit(earlier.state.summary.fingerprint) == StoredCommit::Other;
         self.is_same_table(earlier) && self.version() >= earlier.version() && !is_other_commit
     }
 
     /// Whether the commit's file was there to be read when this snapshot was made.
     pub(crate) fn knows_its_commit(&self) -> bool {
-        self.0.head.fingerprint.is_some()
+        self.state.summary.fingerprint.is_some()
     }
 
     /// Whether `commit` is the one that made this version.
@@ -56,10 +55,12 @@ impl Snapshot {
     }
 
     fn compare_commit(&self, found: Option<Fingerprint>) -> StoredCommit {
-        match found {
-            None => StoredCommit::Missing,
-            Some(_) if found == self.0.head.fingerprint => StoredCommit::Same,
-            Some(_) => StoredCommit::Other,
+        if found.is_none() {
+            StoredCommit::Missing
+        } else if found == self.state.summary.fingerprint {
+            StoredCommit::Same
+        } else {
+            StoredCommit::Other
         }
     }
 
@@ -69,12 +70,12 @@ impl Snapshot {
         Ok(self.compare_commit(found.map(|identity| identity.fingerprint)))
     }
 
-    /// The same, but with no request if `listing` shows the ETag that the commit is known to have.
+    /// Like [`Self::stored_commit`], but with no request if `listing` shows the ETag that the commit is known to have.
     pub(crate) async fn stored_commit_in(&self, listing: &Listing) -> Result<StoredCommit> {
         let Some(listed) = listing.commits.get(&self.version()) else {
             return Ok(StoredCommit::Missing);
         };
-        if listed.etag.is_some() && listed.etag.as_ref() == self.0.head.etag.get() {
+        if listed.etag.is_some() && listed.etag.as_ref() == self.state.summary.etag.get() {
             return Ok(StoredCommit::Same);
         }
         let stored = self.stored_commit().await?;
@@ -86,14 +87,11 @@ impl Snapshot {
 
     /// Takes the commit's ETag from a listing that is known to show this very commit.
     pub(crate) fn learn_etag(&self, listing: &Listing) {
-        let listed = listing
-            .commits
-            .get(&self.version())
-            .and_then(|entry| entry.etag.clone());
-        if let Some(etag) = listed
-            && self.knows_its_commit()
+        if self.knows_its_commit()
+            && let Some(listed) = listing.commits.get(&self.version())
+            && let Some(etag) = &listed.etag
         {
-            self.0.head.etag.get_or_init(|| etag);
+            self.state.summary.etag.get_or_init(|| etag.clone());
         }
     }
 
@@ -111,9 +109,9 @@ impl Snapshot {
             if next.try_exists()? {
                 return Ok(false);
             }
-            // Clean-up goes oldest first, so if ours is there after this, the next one's absence was real.
+            // Clean-up goes oldest first, so if this commit is still there, the next one was not cleaned up.
             let start = LocalFile::open(&own)
-                .and_then(|file| file.read_start(Fingerprint::PREFIX))
+                .and_then(|file| file.read_start(Fingerprint::PREFIX_BYTES))
                 .optional()?;
             let found = start.map(|(size, bytes)| Fingerprint::new(size, &bytes));
             Ok(snapshot.compare_commit(found) == StoredCommit::Same)

@@ -1,29 +1,38 @@
 //! One immutable version of a table: a shared checkpoint, plus the commits after it.
+//!
+//! [`load`] builds a snapshot from a log segment, and [`catch_up`] from an older snapshot. Either computes only the
+//! [`summary`]: all but the file list. That waits for its first use, when [`replay`] lays the commits over the
+//! checkpoint and [`files`] streams the result. [`totals`] checks it against checksum files, and [`checkpointing`]
+//! stores it. [`identity`] notices when the table at a location has been replaced by another.
 
+mod catch_up;
 mod checkpointing;
 pub mod files;
 mod identity;
 mod load;
 mod replay;
+mod summary;
+mod table_protocol;
 mod totals;
 mod untimed_txns;
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use tokio::sync::OnceCell;
 
+pub use self::catch_up::CatchUp;
 pub use self::identity::{StoredCommit, table_replaced};
-pub use self::load::CatchUp;
-use self::replay::Replay;
-use self::untimed_txns::UntimedIds;
-use crate::error::{Result, bail};
+use self::replay::LogReplay;
+use self::summary::{VersionSummary, commits_after, totals_after};
+pub use self::table_protocol::TableProtocol;
+use crate::error::{Error, Result, err};
 use crate::log::checkpoint::Checkpoint;
 use crate::log::checksum::FileTotals;
-use crate::log::commit::{Commit, Fingerprint};
-use crate::protocol::actions::{Actions, DomainMetadata, SetTransaction};
+use crate::log::commit::Commit;
+use crate::protocol::actions::{DomainMetadata, SetTransaction};
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::{self, ColumnPath};
 use crate::protocol::table_config::{CLUSTERING_DOMAIN, TableConfiguration};
@@ -42,268 +51,205 @@ use crate::storage::Storage;
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Snapshot(Arc<State>, Choice);
+pub struct Snapshot {
+    state: Arc<SnapshotState>,
+    chosen_as: VersionChoice,
+}
 
 /// How a snapshot's version was chosen.
 #[derive(Clone, Copy, PartialEq)]
-enum Choice {
+enum VersionChoice {
     /// It was the latest. Rows that are written back from it rely on its still being so.
     Latest,
     /// It was asked for by number or time.
     Historic,
 }
 
-struct State {
+struct SnapshotState {
     storage: Arc<Storage>,
     version: u64,
-    head: Head,
+    summary: VersionSummary,
     checkpoint: Option<Arc<Checkpoint>>,
     /// The commits after the checkpoint, oldest first.
-    tail: Vec<Arc<Commit>>,
-    replay: OnceCell<Arc<Replay>>,
-}
-
-/// Everything about a version but its files.
-#[derive(Clone)]
-struct Head {
-    definition: Arc<TableConfiguration>,
-    txns: Arc<BTreeMap<String, SetTransaction>>,
-    untimed_ids: UntimedIds,
-    domains: Arc<BTreeMap<String, DomainMetadata>>,
-    totals: Option<FileTotals>,
-    in_commit_timestamp: Option<i64>,
-    /// Of the version's commit file; `None` if the log no longer had it.
-    fingerprint: Option<Fingerprint>,
-    /// That file's ETag, once a listing has shown it.
-    etag: Arc<OnceLock<String>>,
-}
-
-impl Head {
-    /// The state after `changes`, oldest first, on top of `base`.
-    fn after<'a>(
-        base: Option<&Self>,
-        changes: impl DoubleEndedIterator<Item = &'a Actions> + Clone,
-    ) -> Result<Self> {
-        let protocol = changes
-            .clone()
-            .rev()
-            .find_map(|actions| actions.protocol.as_deref());
-        let metadata = changes
-            .clone()
-            .rev()
-            .find_map(|actions| actions.metadata.as_deref());
-        let before = base.map(|head| &head.definition);
-        let definition = match (
-            before,
-            protocol.or(before.map(|it| &it.protocol)),
-            metadata.or(before.map(|it| &it.metadata)),
-        ) {
-            (Some(unchanged), ..) if protocol.is_none() && metadata.is_none() => unchanged.clone(),
-            (_, Some(protocol), Some(metadata)) => {
-                Arc::new(TableConfiguration::new(protocol.clone(), metadata.clone())?)
-            }
-            (_, None, _) => bail!(Corrupt, "the log has no protocol action"),
-            (_, _, None) => bail!(Corrupt, "the log has no metadata action"),
-        };
-        let (mut txns, mut domains) = base
-            .map(|head| (head.txns.clone(), head.domains.clone()))
-            .unwrap_or_default();
-        for txn in changes.clone().flat_map(|actions| &actions.txns) {
-            Arc::make_mut(&mut txns).insert(txn.app_id.clone(), txn.clone());
-        }
-        let mut untimed_ids = base
-            .map(|head| head.untimed_ids.clone())
-            .unwrap_or_default();
-        changes
-            .clone()
-            .for_each(|actions| untimed_ids.apply(actions));
-        for domain in changes.flat_map(|actions| &actions.domains) {
-            match domain.removed {
-                true => Arc::make_mut(&mut domains).remove(&domain.domain),
-                false => Arc::make_mut(&mut domains).insert(domain.domain.clone(), domain.clone()),
-            };
-        }
-        Ok(Self {
-            definition,
-            txns,
-            untimed_ids,
-            domains,
-            totals: None,
-            in_commit_timestamp: None,
-            fingerprint: None,
-            etag: Arc::default(),
-        })
-    }
-
-    /// Fills in what follows from `commits`, given the totals before them.
-    fn ending_with(mut self, totals: Option<FileTotals>, commits: &[Arc<Commit>]) -> Self {
-        self.totals = totals.and_then(|before| {
-            commits
-                .iter()
-                .try_fold(before, |sum, commit| sum.after(&commit.actions))
-        });
-        if let Some(last) = commits.last() {
-            (self.in_commit_timestamp, self.fingerprint) =
-                (last.actions.in_commit_timestamp(), last.fingerprint);
-        }
-        self
-    }
+    commits: Vec<Arc<Commit>>,
+    replay: OnceCell<Arc<LogReplay>>,
 }
 
 impl Snapshot {
-    fn assemble(
+    fn new(
         storage: &Arc<Storage>,
         version: u64,
-        head: Head,
+        summary: VersionSummary,
         checkpoint: Option<Arc<Checkpoint>>,
-        mut tail: Vec<Arc<Commit>>,
+        mut commits: Vec<Arc<Commit>>,
     ) -> Self {
-        tail.retain(|commit| {
-            checkpoint
-                .as_ref()
-                .is_none_or(|checkpoint| commit.version > checkpoint.files.version)
-        });
-        let state = State {
+        if let Some(checkpoint) = &checkpoint {
+            commits.retain(|commit| commit.version > checkpoint.version());
+        }
+        let state = SnapshotState {
             storage: storage.clone(),
             version,
-            head,
+            summary,
             checkpoint,
-            tail,
+            commits,
             replay: OnceCell::new(),
         };
-        Self(Arc::new(state), Choice::Latest)
+        Self {
+            state: Arc::new(state),
+            chosen_as: VersionChoice::Latest,
+        }
+    }
+
+    /// The error for a location without a table.
+    #[deprecated(note = "rename: table_not_found")]
+    pub(crate) fn missing(storage: &Storage) -> Error {
+        err!(
+            NotFound,
+            "there is no Delta table at {storage} (its _delta_log folder is missing or empty)"
+        )
     }
 
     /// The same version, as one that time travel asked for.
     pub(crate) fn as_historic(&self) -> Self {
-        Self(self.0.clone(), Choice::Historic)
+        Self {
+            state: self.state.clone(),
+            chosen_as: VersionChoice::Historic,
+        }
     }
 
     pub(crate) fn is_historic(&self) -> bool {
-        self.1 == Choice::Historic
+        self.chosen_as == VersionChoice::Historic
+    }
+
+    /// Moves a snapshot that a statement has pinned on to `newer`, if that is of its table.
+    pub(crate) fn repin(&mut self, newer: &Self) {
+        if !self.is_historic() && self.is_same_table(newer) {
+            *self = newer.clone();
+        }
     }
 
     /// The version that `commits` lead to from `base`, or from nothing. It costs their actions, never the table's size.
+    #[deprecated(note = "rename: after_commits")]
     pub(crate) fn after(
         storage: &Arc<Storage>,
         base: Option<&Self>,
         commits: &[Arc<Commit>],
     ) -> Result<Self> {
         let Some(last) = commits.last() else {
-            return base.cloned().ok_or_else(|| load::no_table(storage));
+            return base.cloned().ok_or_else(|| Self::missing(storage));
         };
-        let base = base.map(|snapshot| &snapshot.0);
-        let head = Head::after(
-            base.map(|state| &state.head),
-            commits.iter().map(|commit| &commit.actions),
-        )?;
-        let head = head.ending_with(
-            base.map_or(Some(FileTotals::default()), |state| state.head.totals),
-            commits,
-        );
-        let tail = [base.map_or(&[][..], |state| &state.tail), commits].concat();
-        Ok(Self::assemble(
+        let base = base.map(|snapshot| &snapshot.state);
+        let summary = VersionSummary::after_commits(base.map(|state| &state.summary), commits)?;
+        let checkpoint = base.and_then(|state| state.checkpoint.clone());
+        let all_commits = match base {
+            Some(state) => [&state.commits, commits].concat(),
+            None => commits.to_vec(),
+        };
+        Ok(Self::new(
             storage,
             last.version,
-            head,
-            base.and_then(|state| state.checkpoint.clone()),
-            tail,
+            summary,
+            checkpoint,
+            all_commits,
         ))
     }
 
-    /// The same version on a newer checkpoint, which frees the commits that it covers.
-    pub(crate) fn rebased(&self, checkpoint: &Arc<Checkpoint>, totals: Option<FileTotals>) -> Self {
-        let (state, at) = (&self.0, checkpoint.files.version);
-        if at > state.version || self.checkpoint_version() >= Some(at) {
+    /// The same version on `checkpoint`, if that is newer than its own, which frees the commits that it covers.
+    #[deprecated(note = "rename: with_checkpoint")]
+    pub(crate) fn rebased(
+        &self,
+        checkpoint: &Arc<Checkpoint>,
+        checkpoint_totals: Option<FileTotals>,
+    ) -> Self {
+        let is_newer = self
+            .checkpoint_version()
+            .is_none_or(|own| checkpoint.version() > own);
+        if !is_newer || checkpoint.version() > self.version() {
             return self.clone();
         }
-        let mut head = state.head.clone();
-        let later = &state.tail[state.tail.partition_point(|commit| commit.version <= at)..];
-        head.totals = head
-            .totals
-            .or(head.clone().ending_with(totals, later).totals);
-        Self::assemble(
-            &state.storage,
-            state.version,
-            head,
+        let commits = commits_after(&self.state.commits, checkpoint.version());
+        let mut summary = self.state.summary.clone();
+        if summary.totals.is_none() {
+            summary.totals = totals_after(checkpoint_totals, commits);
+        }
+        Self::new(
+            self.storage(),
+            self.version(),
+            summary,
             Some(checkpoint.clone()),
-            later.to_vec(),
+            commits.to_vec(),
         )
     }
 
-    /// The same version, on the checkpoint of an `older` snapshot if that one is newer.
+    /// The same version, on the checkpoint of an `older` snapshot if that checkpoint is newer than its own.
+    ///
+    /// If only `older` knows its totals, they are carried forward too.
     pub(crate) fn sharing_checkpoint_of(&self, older: &Self) -> Self {
-        let Some(checkpoint) = &older.0.checkpoint else {
+        let Some(checkpoint) = &older.state.checkpoint else {
             return self.clone();
         };
-        let rebased = self.rebased(checkpoint, None);
-        if rebased.0.head.totals.is_some()
-            || older.0.head.totals.is_none()
-            || rebased.checkpoint_version() != older.checkpoint_version()
-        {
-            return rebased;
+        let snapshot = self.rebased(checkpoint, None);
+        let can_learn_totals = snapshot.known_totals().is_none()
+            && older.known_totals().is_some()
+            && snapshot.checkpoint_version() == older.checkpoint_version();
+        if !can_learn_totals {
+            return snapshot;
         }
-        let State {
-            storage,
-            version,
-            head,
-            tail,
-            ..
-        } = &*rebased.0;
-        let later = &tail[tail.partition_point(|commit| commit.version <= older.version())..];
-        let totals = head.clone().ending_with(older.0.head.totals, later).totals;
-        Self::assemble(
-            storage,
-            *version,
-            Head {
-                totals,
-                ..head.clone()
-            },
+        let commits = &snapshot.state.commits;
+        let summary = VersionSummary {
+            totals: totals_after(
+                older.known_totals(),
+                commits_after(commits, older.version()),
+            ),
+            ..snapshot.state.summary.clone()
+        };
+        Self::new(
+            self.storage(),
+            self.version(),
+            summary,
             Some(checkpoint.clone()),
-            tail.clone(),
+            commits.clone(),
         )
     }
 
-    /// The same files, read under a definition that only adds to or widens this one.
-    pub(crate) fn viewed_as(&self, definition: &Arc<TableConfiguration>) -> Self {
-        if Arc::ptr_eq(self.config(), definition) {
+    /// The same files, read under a configuration that only adds columns to this one's, or widens them.
+    #[deprecated(note = "rename: with_config")]
+    pub(crate) fn viewed_as(&self, config: &Arc<TableConfiguration>) -> Self {
+        if Arc::ptr_eq(self.config(), config) {
             return self.clone();
         }
-        let State {
-            storage,
-            version,
-            head,
-            checkpoint,
-            tail,
-            ..
-        } = &*self.0;
-        Self::assemble(
-            storage,
-            *version,
-            Head {
-                definition: definition.clone(),
-                ..head.clone()
-            },
-            checkpoint.clone(),
-            tail.clone(),
+        let state = &self.state;
+        let summary = VersionSummary {
+            config: config.clone(),
+            ..state.summary.clone()
+        };
+        Self::new(
+            &state.storage,
+            state.version,
+            summary,
+            state.checkpoint.clone(),
+            state.commits.clone(),
         )
+    }
+
+    /// The table's unique id, usually a UUID. A table that is deleted and created again has another.
+    pub fn table_id(&self) -> &str {
+        &self.config().metadata.id
     }
 
     /// The version, counted from 0.
     pub fn version(&self) -> u64 {
-        self.0.version
+        self.state.version
     }
 
     /// The columns as declared, with their nullability and metadata.
     ///
     /// Scanned batches have these names and types, but every field nullable: not all writers honour NOT NULL.
     pub fn schema(&self) -> SchemaRef {
-        let table = self.config();
+        let config = self.config();
+        let columns = config.visible_columns().into_iter();
         arrow_schema(
-            table
-                .visible_columns()
-                .into_iter()
-                .map(|at| &table.fields[at]),
+            columns.map(|column| &config.fields[column]),
             ArrowForm::Declared,
         )
     }
@@ -328,34 +274,43 @@ impl Snapshot {
 
     /// The last version that the application `app_id` recorded with a commit.
     pub fn txn_version(&self, app_id: &str) -> Option<i64> {
-        self.0.head.txns.get(app_id).map(|txn| txn.version)
+        self.txns().get(app_id).map(|txn| txn.version)
     }
 
     /// The configuration stored under a metadata domain.
     pub fn domain_metadata(&self, domain: &str) -> Option<&str> {
-        self.0
-            .head
-            .domains
-            .get(domain)
-            .map(|domain| domain.configuration.as_str())
+        let metadata = self.domains().get(domain)?;
+        Some(&metadata.configuration)
     }
 
     pub(crate) fn storage(&self) -> &Arc<Storage> {
-        &self.0.storage
+        &self.state.storage
     }
 
     pub(crate) fn config(&self) -> &Arc<TableConfiguration> {
-        &self.0.head.definition
+        &self.state.summary.config
     }
 
+    /// The latest transaction of each application id.
     pub(crate) fn txns(&self) -> &BTreeMap<String, SetTransaction> {
-        &self.0.head.txns
+        &self.state.summary.txns
     }
 
+    /// The application transactions that the next commit, after which the table has `config`, must record again.
+    #[deprecated(note = "rename: txns_to_renew")]
+    pub(crate) fn marks_to_renew(&self, config: &TableConfiguration) -> Vec<SetTransaction> {
+        self.state
+            .summary
+            .untimed_txns
+            .renewals(self.txns(), config)
+    }
+
+    /// The metadata domains that have not been removed.
     pub(crate) fn domains(&self) -> &BTreeMap<String, DomainMetadata> {
-        &self.0.head.domains
+        &self.state.summary.domains
     }
 
+    /// The clustering columns; none if their domain does not parse.
     pub(crate) fn clustering(&self) -> Vec<ColumnPath> {
         self.config()
             .clustering_columns(self.domains().get(CLUSTERING_DOMAIN))
@@ -363,20 +318,17 @@ impl Snapshot {
     }
 
     pub(crate) fn checkpoint_version(&self) -> Option<u64> {
-        self.0
-            .checkpoint
-            .as_ref()
-            .map(|checkpoint| checkpoint.files.version)
+        Some(self.state.checkpoint.as_ref()?.version())
     }
 
-    /// This version's in-commit timestamp, if it has one.
+    /// This version's in-commit timestamp, if it has one. The commit is read if a checkpoint covers it.
     pub(crate) async fn in_commit_timestamp(&self) -> Result<Option<i64>> {
-        if self.0.head.in_commit_timestamp.is_some() || !self.config().has_in_commit_timestamps() {
-            return Ok(self.0.head.in_commit_timestamp);
+        let known = self.state.summary.in_commit_timestamp;
+        if known.is_some() || !self.config().has_in_commit_timestamps() {
+            return Ok(known);
         }
-        Ok(Commit::read(self.storage(), self.version())
-            .await?
-            .and_then(|commit| commit.actions.in_commit_timestamp()))
+        let commit = Commit::read(self.storage(), self.version()).await?;
+        Ok(commit.and_then(|commit| commit.actions.in_commit_timestamp()))
     }
 }
 
@@ -385,7 +337,7 @@ impl fmt::Debug for Snapshot {
         write!(
             f,
             "Snapshot({} at version {})",
-            self.0.storage, self.0.version
+            self.state.storage, self.state.version
         )
     }
 }

@@ -1,203 +1,216 @@
-//! Reconciles the commits after a checkpoint into a small overlay on it.
+//! Log replay: reconciles the commits after a checkpoint into a small overlay on it.
+//!
+//! A logical file is a path and a deletion vector's id, and the newest action on it wins. A path is live only once,
+//! so an `add` also supersedes older adds of its path with other deletion vectors.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
 use foldhash::{HashMap, HashMapExt};
-use futures::TryFutureExt;
 
-use super::load::is_damage;
 use super::{Snapshot, StoredCommit, table_replaced};
 use crate::error::{Result, bail};
-use crate::log::checkpoint::{Checkpoint, Contents};
+use crate::log::checkpoint::{Checkpoint, CheckpointContents};
 use crate::log::commit::Commit;
 use crate::log::file_batch::FileBatch;
+use crate::log::segment::is_damaged_or_missing;
 use crate::protocol::actions::Remove;
 use crate::protocol::deletion_vector::unique_id;
 use crate::protocol::paths::TableRoot;
 use crate::runtime::task;
 
-const BATCH_FILES: usize = 8192;
-const BATCH_BYTES: usize = 64 << 20;
-const LONG_TAIL: usize = 1000;
+/// A replay of more commits than this goes to the compute threads.
+const MAX_LIGHT_COMMITS: usize = 1000;
 
-/// What the commits said of one path.
+/// The actions on one path that replay has met so far, going from the newest.
 #[derive(Default)]
-struct Mentions {
-    is_added: bool,
-    /// Whether it was added or removed without a deletion vector, and the ids of those with which it was.
-    is_bare: bool,
-    vectors: Vec<String>,
+struct SeenActions {
+    has_add: bool,
+    /// Whether there was one without a deletion vector. That is the usual case, and needs no allocation.
+    has_no_deletion_vector: bool,
+    deletion_vector_ids: Vec<String>,
 }
 
-impl Mentions {
-    fn has(&self, vector: &String) -> bool {
-        if vector.is_empty() {
-            self.is_bare
+impl SeenActions {
+    fn contains(&self, deletion_vector_id: &str) -> bool {
+        if deletion_vector_id.is_empty() {
+            self.has_no_deletion_vector
         } else {
-            self.vectors.contains(vector)
+            self.deletion_vector_ids
+                .iter()
+                .any(|id| id == deletion_vector_id)
         }
+    }
+
+    /// Records an action, and returns whether it is the newest on its logical file.
+    fn insert(&mut self, deletion_vector_id: String) -> bool {
+        if self.contains(&deletion_vector_id) {
+            return false;
+        }
+        if deletion_vector_id.is_empty() {
+            self.has_no_deletion_vector = true;
+        } else {
+            self.deletion_vector_ids.reserve_exact(1);
+            self.deletion_vector_ids.push(deletion_vector_id);
+        }
+        true
+    }
+
+    /// Records an `add`, and returns whether its file is live.
+    fn insert_add(&mut self, deletion_vector_id: String) -> bool {
+        let is_newest_action = self.insert(deletion_vector_id);
+        let is_newest_add = !self.has_add;
+        self.has_add = true;
+        is_newest_action && is_newest_add
     }
 }
 
-pub struct Replay {
-    pub checkpoint: Option<Arc<Contents>>,
+/// A version's file actions: a checkpoint's, and an overlay of what later commits did.
+pub struct LogReplay {
+    pub checkpoint: Option<Arc<CheckpointContents>>,
     /// The live files that the commits added, oldest first.
     pub added: Vec<Arc<FileBatch>>,
+    /// The removals by the commits that nothing has undone.
     pub tombstones: Vec<Remove>,
-    mentioned: HashMap<String, Mentions>,
+    /// What the commits did, by normalised path. Empty if there is no checkpoint to apply it to.
+    overlay: HashMap<String, SeenActions>,
     root: TableRoot,
 }
 
-impl Replay {
-    /// The newest action on each file wins.
+impl LogReplay {
     fn new(
-        checkpoint: Option<Arc<Contents>>,
-        tail: &[Arc<Commit>],
+        checkpoint: Option<Arc<CheckpointContents>>,
+        commits: &[Arc<Commit>],
         root: TableRoot,
     ) -> Result<Self> {
-        let mut mentioned = HashMap::<Cow<str>, Mentions>::with_capacity(
-            tail.iter().map(|it| it.actions.adds.len()).sum(),
-        );
-        let mut is_newest = |path, vector: String, is_add: bool| {
-            let mentions = mentioned.entry(root.identity(path)).or_default();
-            let is_first = !mentions.has(&vector);
-            if vector.is_empty() {
-                mentions.is_bare = true;
-            } else if is_first {
-                mentions.vectors.reserve_exact(1);
-                mentions.vectors.push(vector);
+        let add_count = commits.iter().map(|commit| commit.actions.adds.len()).sum();
+        let mut seen = HashMap::<Cow<str>, SeenActions>::with_capacity(add_count);
+        let mut live = Vec::new();
+        let mut tombstones = Vec::new();
+        for commit in commits.iter().rev() {
+            for add in commit.actions.adds.iter().rev() {
+                let on_path = seen.entry(root.identity(&add.path)).or_default();
+                if on_path.insert_add(unique_id(add.deletion_vector.as_deref())) {
+                    live.push(add);
+                }
             }
-            is_first & !(is_add && std::mem::replace(&mut mentions.is_added, true))
-        };
-        let (mut live, mut tombstones) = (Vec::new(), Vec::new());
-        for actions in tail.iter().rev().map(|commit| &commit.actions) {
-            live.extend(actions.adds.iter().rev().filter(|add| {
-                is_newest(&add.path, unique_id(add.deletion_vector.as_deref()), true)
-            }));
-            let removes = actions.removes.iter();
-            let newest = removes.filter(|remove| {
-                is_newest(
-                    &remove.path,
-                    unique_id(remove.deletion_vector.as_deref()),
-                    false,
-                )
-            });
-            tombstones.extend(newest.cloned());
+            for remove in &commit.actions.removes {
+                let on_path = seen.entry(root.identity(&remove.path)).or_default();
+                if on_path.insert(unique_id(remove.deletion_vector.as_deref())) {
+                    tombstones.push(remove.clone());
+                }
+            }
         }
-        // Only a checkpoint's files are looked up later.
-        let mentioned = mentioned.into_iter().filter(|_| checkpoint.is_some());
-        let mentioned = mentioned
-            .map(|(path, mentions)| (path.into_owned(), mentions))
-            .collect();
+        let overlay = if checkpoint.is_some() {
+            seen.into_iter()
+                .map(|(path, actions)| (path.into_owned(), actions))
+                .collect()
+        } else {
+            // Freed before the batches are built, to keep the peak down.
+            drop(seen);
+            HashMap::new()
+        };
         live.reverse();
-        let widest = live
-            .iter()
-            .map(|add| add.path.len() + add.stats.as_ref().map_or(0, String::len))
-            .max()
-            .unwrap_or(0);
-        let batches = live.chunks((BATCH_BYTES / widest.max(1)).clamp(1, BATCH_FILES));
-        let added = batches
-            .map(|adds| FileBatch::from_adds(adds.iter().copied()).map(Arc::new))
-            .collect::<Result<_>>()?;
+        let mut added = Vec::new();
+        for adds in live.chunks(FileBatch::max_len(live.iter().copied())) {
+            added.push(Arc::new(FileBatch::from_adds(adds.iter().copied())?));
+        }
         Ok(Self {
             checkpoint,
             added,
             tombstones,
-            mentioned,
+            overlay,
             root,
         })
     }
 
+    fn later_actions(&self, path: &str) -> Option<&SeenActions> {
+        self.overlay.get(self.root.identity(path).as_ref())
+    }
+
     /// Which of a checkpoint's files no later commit has replaced or removed.
-    pub fn survivors(&self, batch: &FileBatch) -> BooleanBuffer {
-        if self.mentioned.is_empty() {
+    pub fn live_mask(&self, batch: &FileBatch) -> BooleanBuffer {
+        if self.overlay.is_empty() {
             return BooleanBuffer::new_set(batch.len());
         }
         let paths = batch.paths();
         BooleanBuffer::collect_bool(batch.len(), |row| {
-            let mentions = self
-                .mentioned
-                .get(self.root.identity(paths.value(row)).as_ref());
-            mentions.is_none_or(|it| !it.is_added && !it.has(&batch.vector_id(row)))
+            self.later_actions(paths.value(row))
+                .is_none_or(|later| !later.has_add && !later.contains(&batch.vector_id(row)))
         })
     }
 
     /// Whether a checkpoint's tombstone is still the newest action on its file.
-    pub fn keeps(&self, tombstone: &Remove) -> bool {
-        let mentions = self
-            .mentioned
-            .get(self.root.identity(&tombstone.path).as_ref());
-        mentions.is_none_or(|it| !it.has(&unique_id(tombstone.deletion_vector.as_deref())))
+    pub fn keeps_tombstone(&self, tombstone: &Remove) -> bool {
+        self.later_actions(&tombstone.path)
+            .is_none_or(|later| !later.contains(&unique_id(tombstone.deletion_vector.as_deref())))
     }
 }
 
 impl Snapshot {
-    pub(super) async fn replay(&self) -> Result<Arc<Replay>> {
-        self.0
+    /// The file actions, which are read and reconciled on first use.
+    pub(super) async fn replay(&self) -> Result<Arc<LogReplay>> {
+        self.state
             .replay
             .get_or_try_init(|| self.build_replay())
             .await
             .cloned()
     }
 
-    /// A checkpoint is read on first use, by which time its name may be another table's.
-    async fn check_table_of(&self, checkpoint: &Checkpoint) -> Result<()> {
-        let stored = checkpoint.manifest().await?.actions.metadata.as_ref();
-        if stored.is_some_and(|metadata| metadata.id == self.config().metadata.id) {
-            return Ok(());
-        } else if self.stored_commit().await? != StoredCommit::Same {
-            return Err(table_replaced());
-        }
-        // Some writers have changed a table's id along with its schema.
-        if self
-            .0
-            .tail
-            .iter()
-            .all(|commit| commit.actions.metadata.is_none())
-        {
-            bail!(
-                Corrupt,
-                "{} is damaged: it is the checkpoint of another table",
-                checkpoint.files.parts[0].path
-            );
-        }
-        Ok(())
-    }
-
-    /// A checkpoint that turns out damaged or cleaned up gives way to another, where the log allows.
-    async fn build_replay(&self) -> Result<Arc<Replay>> {
-        let (mut source, mut bad, mut first_error) = (self.clone(), Vec::new(), None);
+    /// If the checkpoint turns out damaged or cleaned up, this version is loaded again without it.
+    async fn build_replay(&self) -> Result<Arc<LogReplay>> {
+        let mut snapshot = self.clone();
+        let mut excluded = Vec::new();
+        let mut first_error = None;
         let contents = loop {
-            let Some(checkpoint) = source.0.checkpoint.clone() else {
+            let Some(checkpoint) = snapshot.state.checkpoint.clone() else {
                 break None;
             };
-            match source
-                .check_table_of(&checkpoint)
-                .and_then(|()| checkpoint.contents())
-                .await
-            {
-                Err(error) if is_damage(&error) => {
-                    tracing::warn!(%error, "passing over a checkpoint");
-                    bad.push(checkpoint.files.clone());
-                    let error = first_error.get_or_insert(error).clone();
-                    source = match Self::load_avoiding(self.storage(), Some(self.version()), &bad)
-                        .await
-                    {
-                        Ok(Some(other)) if other.continues(self) => other,
-                        Ok(Some(_)) => return Err(table_replaced()),
-                        Err(other) if !is_damage(&other) => return Err(other),
-                        _ => return Err(error),
-                    };
-                }
+            let error = match snapshot.open_checkpoint(&checkpoint).await {
+                Err(error) if is_damaged_or_missing(&error) => error,
                 contents => break Some(contents?),
-            }
+            };
+            tracing::warn!(%error, "passing over a checkpoint");
+            excluded.push(checkpoint.files.clone());
+            let first_error = first_error.get_or_insert(error);
+            let reloaded =
+                Self::load_excluding(self.storage(), Some(self.version()), &excluded).await;
+            snapshot = match reloaded {
+                Ok(Some(reloaded)) if reloaded.continues(self) => reloaded,
+                Ok(Some(_)) => return Err(table_replaced()),
+                Err(error) if !is_damaged_or_missing(&error) => return Err(error),
+                Ok(None) | Err(_) => return Err(first_error.clone()),
+            };
         };
-        let is_long = source.0.tail.len() > LONG_TAIL;
-        task::compute_if(is_long, move || {
-            Replay::new(contents, &source.0.tail, source.storage().root.clone()).map(Arc::new)
+        let is_heavy = snapshot.state.commits.len() > MAX_LIGHT_COMMITS;
+        task::compute_if(is_heavy, move || {
+            let root = snapshot.storage().root.clone();
+            LogReplay::new(contents, &snapshot.state.commits, root).map(Arc::new)
         })
         .await
+    }
+
+    /// A checkpoint is read on first use, by which time its name may be another table's.
+    async fn open_checkpoint(&self, checkpoint: &Checkpoint) -> Result<Arc<CheckpointContents>> {
+        let metadata = checkpoint.manifest().await?.actions.metadata.as_ref();
+        if metadata.is_none_or(|metadata| metadata.id != self.table_id()) {
+            if self.stored_commit().await? != StoredCommit::Same {
+                return Err(table_replaced());
+            }
+            // Some writers have changed a table's id along with its schema.
+            let commits = &self.state.commits;
+            if commits
+                .iter()
+                .all(|commit| commit.actions.metadata.is_none())
+            {
+                let path = checkpoint.files.path();
+                bail!(
+                    Corrupt,
+                    "{path} is damaged: it is the checkpoint of another table"
+                );
+            }
+        }
+        checkpoint.contents().await
     }
 }

@@ -1,4 +1,5 @@
-//! Holds a file list against the checksum files, before anything is deleted or checkpointed on its word.
+//! A version's file count and size, which are checked against the checksum files before anything is deleted or
+//! checkpointed on the strength of the file list.
 
 use std::sync::Arc;
 
@@ -9,21 +10,42 @@ use crate::error::{ErrorKind, Result, bail};
 use crate::log::checkpoint::Checkpoint;
 use crate::log::checksum::{Checksum, FileTotals};
 use crate::log::commit::CommitIdentity;
+use crate::log::file_batch::WithStats;
 use crate::log::listing::{CheckpointFiles, Listing};
+use crate::log::segment::SegmentStart;
 use crate::protocol::actions::Add;
 use crate::storage::Storage;
 
 impl Snapshot {
+    /// The totals, if checksum files and commits tell them without the file list.
+    pub(crate) fn known_totals(&self) -> Option<FileTotals> {
+        self.state.summary.totals
+    }
+
+    /// The totals as they are known, or else counted.
+    pub(crate) async fn totals(&self) -> Result<FileTotals> {
+        match self.known_totals() {
+            Some(known) => Ok(known),
+            None => self.count_files().await,
+        }
+    }
+
+    async fn count_files(&self) -> Result<FileTotals> {
+        let mut batches =
+            self.map_file_batches(WithStats::No, |batch, live| Ok(batch.totals(live)));
+        let mut totals = FileTotals::default();
+        while let Some(batch_totals) = batches.try_next().await? {
+            totals = totals.plus(batch_totals);
+        }
+        Ok(totals)
+    }
+
     /// Every live file, for an operation that makes a new version of them under a checksum of its own.
     pub(crate) async fn checked_adds(&self) -> Result<Vec<Add>> {
-        let adds = self.adds(true).try_concat().await?;
-        let counted = adds.iter().fold(FileTotals::default(), |sum, add| {
-            sum.plus(FileTotals {
-                files: 1,
-                bytes: add.bytes(),
-            })
-        });
-        self.check_totals(counted).await.map(|()| adds)
+        let adds = self.live_adds(WithStats::Yes).try_concat().await?;
+        let counted = FileTotals::from_sizes(adds.iter().map(Add::bytes));
+        self.check_totals(counted).await?;
+        Ok(adds)
     }
 
     /// Fails if a checksum file contradicts the `counted` totals of this version's file list.
@@ -32,24 +54,21 @@ impl Snapshot {
             return self.compare_totals(counted, expected);
         }
         // Other engines' commits have come since the last checksum file, so its own version is counted.
-        let first = self.checkpoint_version().unwrap_or(0);
-        let listing = Listing::read(self.storage(), first, false).await?;
-        for &version in listing
-            .checksums
-            .iter()
-            .rev()
-            .filter(|version| **version <= self.version())
-        {
-            let Some(expected) = stated_totals(self.storage(), version).await? else {
+        let start_version = self.checkpoint_version().unwrap_or(0);
+        let listing = Listing::read_names(self.storage(), start_version).await?;
+        for &version in listing.checksums.iter().rev() {
+            if version > self.version() {
+                continue;
+            }
+            let Some(expected) = checksum_totals(self.storage(), version).await? else {
                 continue;
             };
             if version == self.version() {
                 return self.compare_totals(counted, expected);
             }
-            let Some(earlier) = self.rewound_to(version) else {
-                continue;
-            };
-            return earlier.compare_totals(earlier.count_files().await?, expected);
+            if let Some(earlier) = self.file_list_at(version) {
+                return earlier.compare_totals(earlier.count_files().await?, expected);
+            }
         }
         Ok(())
     }
@@ -61,62 +80,58 @@ impl Snapshot {
         files: &CheckpointFiles,
     ) -> Result<()> {
         let contents = Checkpoint::new(storage, files.clone()).contents().await?;
-        contents
-            .map_files(true, Arc::new(|_| Ok(())))
-            .try_collect::<()>()
-            .await?;
+        let decoding = contents.map_file_batches(WithStats::Yes, Arc::new(|_| Ok(())));
+        decoding.try_collect::<()>().await?;
 
-        let others: Vec<_> = listing
-            .checkpoints
-            .iter()
-            .filter(|other| *other != files)
-            .cloned()
-            .collect();
-        for &version in listing
-            .checksums
-            .iter()
-            .filter(|version| **version >= files.version)
-        {
-            let Some(expected) = stated_totals(storage, version).await? else {
+        for &version in &listing.checksums {
+            if version < files.version {
+                continue;
+            }
+            let Some(expected) = checksum_totals(storage, version).await? else {
                 continue;
             };
-            let Some(snapshot) =
-                Self::from_listing(storage, listing, false, Some(version), &others).await?
-            else {
-                break;
+            // This fails for a checksum file beyond the last commit, which shows that commits were lost.
+            listing.resolve_version(Some(version))?;
+            let starts = [SegmentStart::Checkpoint(files)];
+            return match Self::from_first_readable(storage, listing, &starts, version).await? {
+                Some(snapshot) => snapshot.compare_totals(snapshot.count_files().await?, expected),
+                None => Ok(()),
             };
-            return snapshot.compare_totals(snapshot.count_files().await?, expected);
         }
         Ok(())
     }
 
-    /// The file list of an earlier version on the same checkpoint. `None` if that is inside a compaction.
-    fn rewound_to(&self, version: u64) -> Option<Self> {
-        let state = &self.0;
-        let tail = &state.tail[..state
-            .tail
-            .partition_point(|commit| commit.version <= version)];
-        let reached = tail
-            .last()
-            .map(|commit| commit.version)
-            .or(self.checkpoint_version());
-        (reached == Some(version)).then(|| {
-            Self::assemble(
-                &state.storage,
-                version,
-                state.head.clone(),
-                state.checkpoint.clone(),
-                tail.to_vec(),
-            )
-        })
+    /// A snapshot with the files of an earlier version on the same checkpoint, and good for nothing else.
+    ///
+    /// `None` if that version is inside a compaction.
+    fn file_list_at(&self, version: u64) -> Option<Self> {
+        let state = &self.state;
+        let end = state
+            .commits
+            .partition_point(|commit| commit.version <= version);
+        let commits = &state.commits[..end];
+        let reached = match commits.last() {
+            Some(commit) => commit.version,
+            None => self.checkpoint_version()?,
+        };
+        if reached != version {
+            return None;
+        }
+        Some(Self::new(
+            &state.storage,
+            version,
+            state.summary.clone(),
+            state.checkpoint.clone(),
+            commits.to_vec(),
+        ))
     }
 
     fn compare_totals(&self, counted: FileTotals, expected: FileTotals) -> Result<()> {
         if counted != expected {
             bail!(
                 Corrupt,
-                "the log of {} is damaged: at version {} its file count is {} ({} bytes), but its checksum files say {} \
-                 ({} bytes); verify names the damaged file",
+                "the log of {} is damaged: at version {} its file count is {} ({} bytes), \
+                 but its checksum files say {} ({} bytes); verify names the damaged file",
                 self.storage(),
                 self.version(),
                 counted.files,
@@ -130,17 +145,16 @@ impl Snapshot {
 }
 
 /// What a version's checksum file counts, unless it is missing, damaged or another commit's.
-async fn stated_totals(storage: &Storage, version: u64) -> Result<Option<FileTotals>> {
+async fn checksum_totals(storage: &Storage, version: u64) -> Result<Option<FileTotals>> {
     let (checksum, commit) = futures::join!(
         Checksum::read(storage, version),
         CommitIdentity::read(storage, version)
     );
     let checksum = match checksum {
         Err(error) if error.kind() == ErrorKind::Corrupt => None,
-        read => read?,
+        checksum => checksum?,
     };
     let commit = commit?;
-    Ok(checksum
-        .and_then(|checksum| checksum.for_commit(commit.as_ref()))
-        .map(|checksum| checksum.totals()))
+    let trusted = checksum.and_then(|checksum| checksum.for_commit(commit.as_ref()));
+    Ok(trusted.map(|checksum| checksum.totals()))
 }

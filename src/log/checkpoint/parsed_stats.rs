@@ -1,202 +1,197 @@
 //! `stats_parsed`, the struct in which a checkpoint may hold statistics, to and from their JSON.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::*;
-use arrow::datatypes::{Field as ArrowField, Int64Type};
+use arrow::array::{Array, ArrayRef, AsArray, StringArray};
+use arrow::datatypes::Int64Type;
 
 use crate::batch::rows::struct_field;
 use crate::error::Result;
 use crate::expr::conform::{CastMode, conform};
+use crate::log::file_batch::non_null;
+use crate::log::typed_stats::{StatsFieldNames, TypedStats, named_struct};
 use crate::protocol::arrow_types::delta_type;
 use crate::protocol::schema::{ColumnMappingMode, ColumnPath, DataType};
-use crate::protocol::stats_json::{self, RawStats};
+use crate::protocol::stats_json;
 use crate::protocol::stats_write::{WrittenColumnStats, bound_json, stats_json};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text;
 
-const SECTIONS: [&str; 3] = ["minValues", "maxValues", "nullCount"];
+const NUM_RECORDS: &str = "numRecords";
+const MIN_VALUES: &str = "minValues";
+const MAX_VALUES: &str = "maxValues";
+const NULL_COUNT: &str = "nullCount";
+const TIGHT_BOUNDS: &str = "tightBounds";
 
-fn child(parent: &dyn Array, name: &str) -> Option<ArrayRef> {
-    struct_field(parent, parent.as_struct_opt()?.fields().find(name)?.0).ok()
-}
-
-/// The leaves below `array`, in standard types.
-fn leaves(array: ArrayRef, path: Vec<String>) -> Vec<(Vec<String>, ArrayRef)> {
-    let Some(parent) = array.as_struct_opt() else {
-        let standard = delta_type(array.data_type())
-            .and_then(|to| conform(&array, &to, CastMode::Stored(ColumnMappingMode::None)));
-        return standard.map(|array| (path, array)).into_iter().collect();
-    };
-    let below = |name: &str| {
-        Some(leaves(
-            child(parent, name)?,
-            [path.as_slice(), &[name.to_owned()]].concat(),
-        ))
-    };
-    parent
-        .column_names()
-        .into_iter()
-        .filter_map(below)
-        .flatten()
-        .collect()
-}
-
-/// The statistics JSON of each of a checkpoint's `adds`; `None` where their `stats` column needs no help.
-pub fn to_json(adds: &ArrayRef) -> Result<Option<ArrayRef>> {
-    let written = child(adds, "stats")
-        .map(|json| {
-            conform(
-                &json,
-                &DataType::String,
-                CastMode::Stored(ColumnMappingMode::None),
-            )
-        })
-        .transpose()?;
-    let Some(parsed) = child(adds, "stats_parsed")
-        .filter(|_| written.as_ref().is_none_or(|json| json.null_count() > 0))
-    else {
-        return Ok(None);
-    };
-    let mut columns: Vec<(Vec<String>, [Option<ArrayRef>; 3])> = Vec::new();
-    for (section, name) in SECTIONS.iter().enumerate() {
-        for (path, array) in child(&parsed, name)
-            .map(|values| leaves(values, Vec::new()))
-            .unwrap_or_default()
-        {
-            let at = columns
-                .iter()
-                .position(|(known, _)| *known == path)
-                .unwrap_or_else(|| {
-                    columns.push((path, Default::default()));
-                    columns.len() - 1
-                });
-            columns[at].1[section] = Some(array);
-        }
-    }
-    columns.retain(|(path, _)| !path.is_empty());
-    columns.sort_by(|a, b| a.0.cmp(&b.0));
-    let (rows, tight) = (child(&parsed, "numRecords"), child(&parsed, "tightBounds"));
-    let count = |array: &Option<ArrayRef>, row: usize| {
-        let counts = array.as_ref()?.as_primitive_opt::<Int64Type>()?;
-        u64::try_from(counts.is_valid(row).then(|| counts.value(row))?).ok()
-    };
-    let json = |row: usize| match written.as_ref().filter(|json| json.is_valid(row)) {
-        Some(json) => Some(json.as_string::<i32>().value(row).to_owned()),
-        None => parsed.is_valid(row).then(|| {
-            let bound = |array: &Option<ArrayRef>, upper: bool| {
-                bound_json(array.as_ref()?, row, upper, usize::MAX)
-            };
-            let stats = columns
-                .iter()
-                .map(|(path, [min, max, nulls])| WrittenColumnStats {
-                    path: path.iter().map(String::as_str).collect(),
-                    min: bound(min, false),
-                    max: bound(max, true),
-                    nulls: count(nulls, row),
-                });
-            let tight = tight
-                .as_ref()
-                .and_then(|it| it.as_boolean_opt())
-                .filter(|it| it.is_valid(row))
-                .map(|it| it.value(row));
-            stats_json(count(&rows, row), &stats.collect::<Vec<_>>(), tight)
-        }),
-    };
-    Ok(Some(Arc::new(
-        (0..adds.len()).map(json).collect::<StringArray>(),
-    )))
-}
-
-pub fn named_struct(
-    members: Vec<(String, ArrayRef)>,
-    nulls: Option<arrow::buffer::NullBuffer>,
-) -> Result<ArrayRef> {
-    let fields = members
-        .iter()
-        .map(|(name, array)| ArrowField::new(name, array.data_type().clone(), true))
-        .collect();
-    Ok(Arc::new(StructArray::try_new(
-        fields,
-        members.into_iter().map(|(_, array)| array).collect(),
-        nulls,
-    )?))
-}
-
-/// Nests leaves, of which those of one struct are next to each other.
-fn nest(leaves: &[(Vec<&str>, ArrayRef)], depth: usize) -> Result<ArrayRef> {
-    let member = |group: &[(Vec<&str>, ArrayRef)]| {
-        let (path, array) = &group[0];
-        Ok((
-            path[depth].to_owned(),
-            if path.len() == depth + 1 {
-                array.clone()
-            } else {
-                nest(group, depth + 1)?
-            },
-        ))
-    };
-    named_struct(
-        leaves
-            .chunk_by(|a, b| a.0[depth] == b.0[depth])
-            .map(member)
-            .collect::<Result<_>>()?,
-        None,
-    )
-}
-
-/// `stats_parsed` for these statistics.
+/// `stats_parsed` for these files' statistics, with the leaf `columns`.
 pub fn from_json(
     json: &StringArray,
-    table: &TableConfiguration,
+    config: &TableConfiguration,
     columns: &[ColumnPath],
 ) -> Result<ArrayRef> {
-    let mut sections: [Vec<(Vec<&str>, ArrayRef)>; 3] = Default::default();
-    for column in columns {
-        let (names, data_type) = (table.physical_path(column), &table.field(column).data_type);
-        let raw: Vec<RawStats<'_>> = json
-            .iter()
-            .map(|it| {
-                it.map(|it| stats_json::column(it, &names))
-                    .unwrap_or_default()
-            })
-            .collect();
-        if data_type.has_bounds() {
-            sections[0].push((
-                names.clone(),
-                text::parse_or_null(raw.iter().map(|it| stats_json::unquote(it.min?)), data_type),
-            ));
-            sections[1].push((
-                names.clone(),
-                text::parse_or_null(raw.iter().map(|it| stats_json::unquote(it.max?)), data_type),
-            ));
+    let typed = TypedStats::parse(json, config, columns, StatsFieldNames::Physical)?;
+    let mut members = vec![(
+        NUM_RECORDS,
+        top_level_member(json, NUM_RECORDS, &DataType::Long),
+    )];
+    for (name, values) in [
+        (MIN_VALUES, typed.min_values),
+        (MAX_VALUES, typed.max_values),
+        (NULL_COUNT, typed.null_count),
+    ] {
+        if let Some(values) = values {
+            members.push((name, values));
         }
-        sections[2].push((
-            names,
-            Arc::new(
-                raw.iter()
-                    .map(|it| i64::try_from(it.nulls?).ok())
-                    .collect::<Int64Array>(),
-            ),
-        ));
     }
-    let member = |name: &str, data_type: DataType| {
-        (
-            name.to_owned(),
-            text::parse_or_null(
-                json.iter().map(|it| stats_json::member(it?, name)),
-                &data_type,
-            ),
-        )
-    };
-    let mut members = vec![member("numRecords", DataType::Long)];
-    for (name, leaves) in SECTIONS
-        .iter()
-        .zip(&sections)
-        .filter(|(_, leaves)| !leaves.is_empty())
-    {
-        members.push(((*name).to_owned(), nest(leaves, 0)?));
-    }
-    members.push(member("tightBounds", DataType::Boolean));
+    members.push((
+        TIGHT_BOUNDS,
+        top_level_member(json, TIGHT_BOUNDS, &DataType::Boolean),
+    ));
     named_struct(members, json.nulls().cloned())
+}
+
+fn top_level_member(json: &StringArray, name: &str, data_type: &DataType) -> ArrayRef {
+    let texts = json.iter().map(|json| stats_json::member(json?, name));
+    text::parse_or_null(texts, data_type)
+}
+
+/// The statistics JSON of each of a checkpoint's `adds`: its `stats`, or else its `stats_parsed` converted.
+///
+/// `None` if `stats_parsed` has nothing to add.
+pub fn to_json(adds: &ArrayRef) -> Result<Option<ArrayRef>> {
+    let stored_json = child(adds, "stats")
+        .map(|json| conform_stored(&json, &DataType::String))
+        .transpose()?;
+    if stored_json
+        .as_ref()
+        .is_some_and(|json| json.null_count() == 0)
+    {
+        return Ok(None);
+    }
+    let Some(parsed) = child(adds, "stats_parsed") else {
+        return Ok(None);
+    };
+    let parsed = ParsedStats::new(parsed);
+    let json: StringArray = (0..adds.len())
+        .map(|row| match &stored_json {
+            Some(json) if json.is_valid(row) => Some(json.as_string::<i32>().value(row).to_owned()),
+            _ => parsed.json(row),
+        })
+        .collect();
+    Ok(Some(Arc::new(json)))
+}
+
+/// A `stats_parsed` column, taken apart by leaf column.
+struct ParsedStats {
+    whole: ArrayRef,
+    num_records: Option<ArrayRef>,
+    tight_bounds: Option<ArrayRef>,
+    /// By physical path. In that order the leaves of one struct are next to each other.
+    columns: BTreeMap<Vec<String>, ParsedColumnStats>,
+}
+
+#[derive(Default)]
+struct ParsedColumnStats {
+    min: Option<ArrayRef>,
+    max: Option<ArrayRef>,
+    null_count: Option<ArrayRef>,
+}
+
+impl ParsedStats {
+    fn new(whole: ArrayRef) -> Self {
+        let mut columns: BTreeMap<_, ParsedColumnStats> = BTreeMap::new();
+        for (path, array) in leaves_below(&whole, MIN_VALUES) {
+            columns.entry(path).or_default().min = Some(array);
+        }
+        for (path, array) in leaves_below(&whole, MAX_VALUES) {
+            columns.entry(path).or_default().max = Some(array);
+        }
+        for (path, array) in leaves_below(&whole, NULL_COUNT) {
+            columns.entry(path).or_default().null_count = Some(array);
+        }
+        // An empty path comes from a member that should have been a struct.
+        columns.retain(|path, _| !path.is_empty());
+        Self {
+            num_records: child(&whole, NUM_RECORDS),
+            tight_bounds: child(&whole, TIGHT_BOUNDS),
+            columns,
+            whole,
+        }
+    }
+
+    fn json(&self, row: usize) -> Option<String> {
+        if !self.whole.is_valid(row) {
+            return None;
+        }
+        let columns: Vec<_> = self
+            .columns
+            .iter()
+            .map(|(path, stats)| stats.in_row(path, row))
+            .collect();
+        let flags = self
+            .tight_bounds
+            .as_ref()
+            .and_then(|flags| flags.as_boolean_opt());
+        let tight_bounds = flags.and_then(|flags| non_null(flags, row));
+        Some(stats_json(
+            count_in_row(self.num_records.as_ref(), row),
+            &columns,
+            tight_bounds,
+        ))
+    }
+}
+
+impl ParsedColumnStats {
+    fn in_row<'a>(&self, path: &'a [String], row: usize) -> WrittenColumnStats<'a> {
+        // The checkpoint's writer has already truncated what it meant to.
+        const NO_TRUNCATION: usize = usize::MAX;
+        WrittenColumnStats {
+            path: path.iter().map(String::as_str).collect(),
+            min: self
+                .min
+                .as_ref()
+                .and_then(|min| bound_json(min, row, false, NO_TRUNCATION)),
+            max: self
+                .max
+                .as_ref()
+                .and_then(|max| bound_json(max, row, true, NO_TRUNCATION)),
+            nulls: count_in_row(self.null_count.as_ref(), row),
+        }
+    }
+}
+
+fn count_in_row(counts: Option<&ArrayRef>, row: usize) -> Option<u64> {
+    let counts = counts?.as_primitive_opt::<Int64Type>()?;
+    u64::try_from(non_null(counts, row)?).ok()
+}
+
+fn child(parent: &dyn Array, name: &str) -> Option<ArrayRef> {
+    let (position, _) = parent.as_struct_opt()?.fields().find(name)?;
+    struct_field(parent, position).ok()
+}
+
+fn conform_stored(array: &ArrayRef, data_type: &DataType) -> Result<ArrayRef> {
+    conform(array, data_type, CastMode::Stored(ColumnMappingMode::None))
+}
+
+/// The leaves below the field `name` of `parent`, by their paths from there. Those of no Delta type are left out.
+fn leaves_below(parent: &dyn Array, name: &str) -> Vec<(Vec<String>, ArrayRef)> {
+    let Some(array) = child(parent, name) else {
+        return Vec::new();
+    };
+    let mut leaves = Vec::new();
+    if let Some(members) = array.as_struct_opt() {
+        for member in members.column_names() {
+            for (mut path, leaf) in leaves_below(members, member) {
+                path.insert(0, member.to_owned());
+                leaves.push((path, leaf));
+            }
+        }
+    } else if let Ok(data_type) = delta_type(array.data_type())
+        && let Ok(leaf) = conform_stored(&array, &data_type)
+    {
+        leaves.push((Vec::new(), leaf));
+    }
+    leaves
 }

@@ -2,60 +2,56 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, AsArray, BooleanArray, RecordBatch};
-use arrow::buffer::BooleanBuffer;
-use arrow::compute::{filter, filter_record_batch};
+use arrow::array::{BooleanArray, RecordBatch};
+use arrow::compute::filter;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::OnceCell;
 
+use super::columns::{self, CheckpointRowGroup, SLICE_ROWS};
 use super::{SIDECAR_DIRECTORY, parsed_stats};
 use crate::batch::rows::validity;
-use crate::error::{Error, Result, bail};
-use crate::log::file_batch::FileBatch;
+use crate::error::{Result, bail};
+use crate::log::file_batch::{FileBatch, WithStats};
 use crate::log::listing::CheckpointFiles;
-use crate::parquet::file::{ParquetFile, Part};
+use crate::parquet::file::ParquetFile;
 use crate::protocol::actions::{Actions, Remove};
 use crate::protocol::paths;
+use crate::runtime::memory::Share;
 use crate::runtime::task;
-use crate::storage::Storage;
+use crate::storage::object::Object;
+use crate::storage::{Entry, Storage};
 
-/// Each action that is not a file, with a field that it always has.
-const HEAD_ACTIONS: [(&str, &str); 5] = [
-    ("protocol", "minReaderVersion"),
-    ("metaData", "id"),
-    ("txn", "appId"),
-    ("domainMetadata", "domain"),
-    ("sidecar", "path"),
-];
+/// Work on a batch of at least this many files goes to the compute threads.
+const MIN_HEAVY_BATCH_FILES: usize = 4096;
 
-/// A row group is decoded in runs of this many rows, so that one large group still uses every core.
-const RUN_ROWS: usize = 1 << 16;
-const HEAVY_FILES: usize = 4096;
-/// A file list is kept in memory if it takes less than this share of the budget.
-const CACHED_SHARE: usize = 16;
+/// Work to do on each batch of a file list.
+pub type FileBatchFn<T> = Arc<dyn Fn(Arc<FileBatch>) -> Result<T> + Send + Sync>;
 
+/// A stored checkpoint. It reads nothing until asked, and remembers what it has read.
+#[deprecated(note = "rename: CheckpointReader")]
 pub struct Checkpoint {
     pub files: CheckpointFiles,
     storage: Arc<Storage>,
-    manifest: OnceCell<Arc<Manifest>>,
-    contents: OnceCell<Arc<Contents>>,
+    manifest: OnceCell<Arc<CheckpointManifest>>,
+    contents: OnceCell<Arc<CheckpointContents>>,
 }
 
-/// The checkpoint's own files.
-pub struct Manifest {
-    /// All but the file actions in Parquet.
+/// What a checkpoint's own files hold, without its sidecars.
+pub struct CheckpointManifest {
+    /// Every action of a JSON checkpoint; all but the file actions of a Parquet one.
     pub actions: Actions,
     parts: Vec<ParquetFile>,
 }
 
-/// A checkpoint whose parts and sidecars are all there.
-pub struct Contents {
-    manifest: Arc<Manifest>,
-    parts: Vec<ParquetFile>,
-    /// The files of a JSON manifest, and all the others too once `parts_are_held`.
-    held: Vec<Arc<FileBatch>>,
-    parts_are_held: bool,
+/// The file actions of a checkpoint whose parts and sidecars have all been opened.
+pub struct CheckpointContents {
+    manifest: Arc<CheckpointManifest>,
+    /// The parts, and then the sidecars.
+    parquet_files: Vec<ParquetFile>,
+    /// The `add` actions of a JSON manifest, and those in Parquet too if `is_fully_cached`.
+    cached_adds: Vec<Arc<FileBatch>>,
+    is_fully_cached: bool,
 }
 
 impl Checkpoint {
@@ -68,326 +64,201 @@ impl Checkpoint {
         })
     }
 
-    pub async fn manifest(&self) -> Result<&Arc<Manifest>> {
+    pub fn version(&self) -> u64 {
+        self.files.version
+    }
+
+    /// Reads the actions that are not files. It fails without a protocol and metadata.
+    pub async fn manifest(&self) -> Result<&Arc<CheckpointManifest>> {
         self.manifest.get_or_try_init(|| self.read_manifest()).await
     }
 
-    async fn read_manifest(&self) -> Result<Arc<Manifest>> {
-        let first = self.storage.object(&self.files.parts[0].path);
-        let mut manifest = Manifest {
-            actions: Actions::default(),
-            parts: Vec::new(),
-        };
-        if self.files.parts[0].path.ends_with(".json") {
-            let bytes = first.read().await?;
-            let parse = move || manifest.actions.read_json(&bytes).map(|()| manifest);
-            manifest = task::blocking(parse)
-                .await
-                .map_err(|error| error.in_file(&first))?;
+    async fn read_manifest(&self) -> Result<Arc<CheckpointManifest>> {
+        let file = self.storage.object(self.files.path());
+        let manifest = if self.files.path().ends_with(".json") {
+            read_json_manifest(&file).await?
         } else {
-            let open = |part: &crate::storage::Entry| {
-                ParquetFile::open(self.storage.object(&part.path), part.size, None)
-            };
-            manifest.parts = task::in_parallel(
-                self.files.parts.iter().map(open).collect(),
-                self.storage.io_concurrency(),
-            )
-            .try_collect()
-            .await?;
-            let mut lines = task::in_parallel(
-                row_groups(&manifest.parts)
-                    .into_iter()
-                    .map(head_lines)
-                    .collect(),
-                self.storage.io_concurrency(),
-            );
-            while let Some(lines) = lines.try_next().await? {
-                manifest
-                    .actions
-                    .read_json(&lines)
-                    .map_err(|error| error.in_file(&first))?;
-            }
-        }
-        match (&manifest.actions.protocol, &manifest.actions.metadata) {
-            (None, _) => bail!(
-                Corrupt,
-                "{first} is damaged: the checkpoint has no protocol action"
-            ),
-            (_, None) => bail!(
-                Corrupt,
-                "{first} is damaged: the checkpoint has no metadata action"
-            ),
-            _ => Ok(Arc::new(manifest)),
-        }
-    }
-
-    /// The sidecars' paths below the table's root, with their sizes.
-    pub async fn sidecars(&self) -> Result<Vec<(String, u64)>> {
-        let locate = |uri: &str| {
-            format!(
-                "{SIDECAR_DIRECTORY}/{}",
-                paths::decode(uri.rsplit('/').next().unwrap_or(uri))
-            )
+            self.read_parquet_manifest(&file).await?
         };
-        Ok(self
-            .manifest()
-            .await?
-            .actions
-            .sidecars
-            .iter()
-            .map(|it| (locate(&it.path), it.size_in_bytes))
-            .collect())
+        if manifest.actions.protocol.is_none() {
+            bail!(
+                Corrupt,
+                "{file} is damaged: the checkpoint has no protocol action"
+            );
+        }
+        if manifest.actions.metadata.is_none() {
+            bail!(
+                Corrupt,
+                "{file} is damaged: the checkpoint has no metadata action"
+            );
+        }
+        Ok(Arc::new(manifest))
     }
 
-    pub async fn contents(&self) -> Result<Arc<Contents>> {
+    async fn read_parquet_manifest(&self, first_part: &Object) -> Result<CheckpointManifest> {
+        let parts = self.open_parquet_files(&self.files.parts).await?;
+        let reads = columns::row_groups(&parts)
+            .into_iter()
+            .map(CheckpointRowGroup::non_file_actions)
+            .collect();
+        let mut lines_by_row_group = task::in_parallel(reads, self.storage.io_concurrency());
+        let mut actions = Actions::default();
+        while let Some(lines) = lines_by_row_group.try_next().await? {
+            actions
+                .read_json(&lines)
+                .map_err(|error| error.in_file(first_part))?;
+        }
+        Ok(CheckpointManifest { actions, parts })
+    }
+
+    async fn open_parquet_files(&self, files: &[Entry]) -> Result<Vec<ParquetFile>> {
+        let opens = files
+            .iter()
+            .map(|file| ParquetFile::open(self.storage.object(&file.path), file.size, None))
+            .collect();
+        task::in_parallel(opens, self.storage.io_concurrency())
+            .try_collect()
+            .await
+    }
+
+    /// The path and size of each sidecar. Sidecars are always in the table's own folder, so only their names count.
+    pub async fn sidecars(&self) -> Result<Vec<Entry>> {
+        let mut files = Vec::new();
+        for sidecar in &self.manifest().await?.actions.sidecars {
+            let name = sidecar.path.rsplit('/').next().unwrap_or(&sidecar.path);
+            files.push(Entry {
+                path: format!("{SIDECAR_DIRECTORY}/{}", paths::decode(name)),
+                size: sidecar.size_in_bytes,
+                ..Entry::default()
+            });
+        }
+        Ok(files)
+    }
+
+    /// Opens the sidecars, and decodes the file list now if it is small enough to keep in memory.
+    pub async fn contents(&self) -> Result<Arc<CheckpointContents>> {
         self.contents
             .get_or_try_init(|| self.read_contents())
             .await
             .cloned()
     }
 
-    async fn read_contents(&self) -> Result<Arc<Contents>> {
+    async fn read_contents(&self) -> Result<Arc<CheckpointContents>> {
         let manifest = self.manifest().await?.clone();
-        let open =
-            |(path, size): (String, u64)| ParquetFile::open(self.storage.object(&path), size, None);
-        let sidecars = task::in_parallel(
-            self.sidecars().await?.into_iter().map(open).collect(),
-            self.storage.io_concurrency(),
-        );
-        let parts = [manifest.parts.clone(), sidecars.try_collect().await?].concat();
-        let held = manifest
-            .actions
-            .adds
-            .chunks(RUN_ROWS)
-            .map(|adds| FileBatch::from_adds(adds.iter()).map(Arc::new));
-        let mut contents = Contents {
-            held: held.collect::<Result<_>>()?,
+        let mut parquet_files = manifest.parts.clone();
+        parquet_files.extend(self.open_parquet_files(&self.sidecars().await?).await?);
+        let mut cached_adds = Vec::new();
+        for adds in manifest.actions.adds.chunks(SLICE_ROWS) {
+            cached_adds.push(Arc::new(FileBatch::from_adds(adds.iter())?));
+        }
+        let decoded_bytes = columns::row_groups(&parquet_files)
+            .iter()
+            .map(CheckpointRowGroup::decoded_add_bytes)
+            .fold(0, usize::saturating_add);
+        let mut contents = CheckpointContents {
             manifest,
-            parts,
-            parts_are_held: false,
+            parquet_files,
+            cached_adds,
+            is_fully_cached: false,
         };
-        let sizes = row_groups(&contents.parts)
-            .into_iter()
-            .map(|(file, group)| file.decoded_bytes(group, &add_leaves(&file, true)));
-        if sizes.fold(0, usize::saturating_add)
-            < self.storage.settings.memory.limit() / CACHED_SHARE
-        {
-            contents.held = contents.map_files(true, Arc::new(Ok)).try_collect().await?;
-            contents.parts_are_held = true;
+        if decoded_bytes < self.storage.settings.memory.share(Share::CheckpointCache) {
+            let batches = contents.map_file_batches(WithStats::Yes, Arc::new(Ok));
+            contents.cached_adds = batches.try_collect().await?;
+            contents.is_fully_cached = true;
         }
         Ok(Arc::new(contents))
     }
 }
 
-impl Contents {
-    /// Runs `work` on each batch of files, in parallel, and yields the results in order.
+async fn read_json_manifest(file: &Object) -> Result<CheckpointManifest> {
+    let json = file.read().await?;
+    let parsing = task::blocking(move || {
+        let mut actions = Actions::default();
+        actions.read_json(&json)?;
+        Ok(actions)
+    });
+    Ok(CheckpointManifest {
+        actions: parsing.await.map_err(|error| error.in_file(file))?,
+        parts: Vec::new(),
+    })
+}
+
+impl CheckpointContents {
+    /// Runs `work` on each batch of `add` actions, in parallel, and yields the results in order.
+    pub fn map_file_batches<T: Send + 'static>(
+        &self,
+        with_stats: WithStats,
+        work: FileBatchFn<T>,
+    ) -> BoxStream<'static, Result<T>> {
+        let cached = map_batches(&self.cached_adds, work.clone());
+        if self.is_fully_cached {
+            return cached;
+        }
+        let stored = columns::map_file_action(
+            &self.parquet_files,
+            "add",
+            move |file| columns::add_leaves(file, with_stats),
+            move |file, batch| {
+                let adds = decode_adds(&batch).map_err(|error| error.in_file(&file.object))?;
+                adds.map(|adds| work(Arc::new(adds))).transpose()
+            },
+        );
+        cached.chain(stored).boxed()
+    }
+
+    #[deprecated(note = "migrate: use map_file_batches(WithStats::Yes or No, work)")]
     pub fn map_files<T: Send + 'static>(
         &self,
         with_stats: bool,
-        work: Arc<dyn Fn(Arc<FileBatch>) -> Result<T> + Send + Sync>,
+        work: FileBatchFn<T>,
     ) -> BoxStream<'static, Result<T>> {
-        let held = map_batches(&self.held, work.clone());
-        if self.parts_are_held {
-            return held;
-        }
-        let decode = move |batch: RecordBatch| {
-            let present = BooleanArray::new(validity(batch.column(0)), None);
-            if present.true_count() == 0 {
-                return Ok(None);
-            }
-            let adds = filter(batch.column(0), &present)?;
-            FileBatch::from_checkpoint(&adds, parsed_stats::to_json(&adds)?).map(Some)
-        };
-        let rest = map_action(
-            &self.parts,
-            "add",
-            move |file| add_leaves(file, with_stats),
-            move |file, batch| {
-                decode(batch)
-                    .map_err(|error: Error| error.in_file(&file.object))?
-                    .map(|batch| work(Arc::new(batch)))
-                    .transpose()
-            },
-        );
-        held.chain(rest).boxed()
+        self.map_file_batches(WithStats::if_needed(with_stats), work)
     }
 
+    /// The `remove` actions, a batch at a time.
     pub fn tombstones(&self) -> BoxStream<'static, Result<Vec<Remove>>> {
-        let is_wanted = |path: &[String]| {
-            path[0] == "remove"
-                && path
-                    .get(1)
-                    .is_some_and(|it| !it.starts_with("stats") && !it.ends_with("_parsed"))
-        };
-        let stored = map_action(
-            &self.parts,
+        let stored = columns::map_file_action(
+            &self.parquet_files,
             "remove",
-            move |file| file.leaves_where(is_wanted),
+            columns::remove_leaves,
             |file, batch| {
-                let mut actions = Actions::default();
-                json_lines(&batch)
-                    .and_then(|lines| actions.read_json(&lines))
-                    .map_err(|error| error.in_file(&file.object))?;
-                Ok(Some(actions.removes))
+                let removes =
+                    decode_removes(&batch).map_err(|error| error.in_file(&file.object))?;
+                Ok(Some(removes))
             },
         );
-        stream::iter([Ok(self.manifest.actions.removes.clone())])
-            .chain(stored)
-            .boxed()
+        let in_manifest = self.manifest.actions.removes.clone();
+        stream::iter([Ok(in_manifest)]).chain(stored).boxed()
     }
+}
+
+/// The actions in a batch of the `add` column; `None` if its rows all hold other actions.
+fn decode_adds(batch: &RecordBatch) -> Result<Option<FileBatch>> {
+    let is_add = BooleanArray::new(validity(batch.column(0)), None);
+    if is_add.true_count() == 0 {
+        return Ok(None);
+    }
+    let adds = filter(batch.column(0), &is_add)?;
+    FileBatch::from_checkpoint(&adds, parsed_stats::to_json(&adds)?).map(Some)
+}
+
+fn decode_removes(batch: &RecordBatch) -> Result<Vec<Remove>> {
+    let mut actions = Actions::default();
+    actions.read_json(&columns::json_lines(batch)?)?;
+    Ok(actions.removes)
 }
 
 /// Runs `work` on batches that are in memory, in parallel, and yields the results in order.
 pub fn map_batches<T: Send + 'static>(
     batches: &[Arc<FileBatch>],
-    work: Arc<dyn Fn(Arc<FileBatch>) -> Result<T> + Send + Sync>,
+    work: FileBatchFn<T>,
 ) -> BoxStream<'static, Result<T>> {
-    let job = |batch: &Arc<FileBatch>| {
-        let (batch, work) = (batch.clone(), work.clone());
-        async move { task::compute_if(batch.len() >= HEAVY_FILES, move || work(batch)).await }
-    };
-    task::in_parallel(batches.iter().map(job).collect(), task::cores())
-}
-
-fn row_groups(files: &[ParquetFile]) -> Vec<(ParquetFile, usize)> {
-    files
-        .iter()
-        .flat_map(|file| (0..file.footer().num_row_groups()).map(|group| (file.clone(), group)))
-        .collect()
-}
-
-fn add_leaves(file: &ParquetFile, with_stats: bool) -> Vec<usize> {
-    file.leaves_where(|path| match path {
-        [action, field, ..] => {
-            action == "add"
-                && field != "partitionValues_parsed"
-                && (with_stats || !field.starts_with("stats"))
-        }
-        _ => false,
-    })
-}
-
-/// The leaf `action.field`, unless the row group's statistics show it to be NULL throughout.
-fn used_leaf(file: &ParquetFile, group: usize, action: &str, field: &str) -> Option<usize> {
-    let leaf = *file.leaves_where(|path| path == [action, field]).first()?;
-    let nulls = file
-        .footer()
-        .row_group(group)
-        .column(leaf)
-        .statistics()
-        .and_then(|stats| stats.null_count_opt());
-    (nulls != Some(file.group_rows(group) as u64)).then_some(leaf)
-}
-
-/// Runs `work` on the batches of one file action's column.
-fn map_action<T: Send + 'static>(
-    files: &[ParquetFile],
-    action: &str,
-    leaves: impl Fn(&ParquetFile) -> Vec<usize>,
-    work: impl Fn(&ParquetFile, RecordBatch) -> Result<Option<T>> + Send + Sync + 'static,
-) -> BoxStream<'static, Result<T>> {
-    let groups = row_groups(files)
-        .into_iter()
-        .filter(|(file, group)| used_leaf(file, *group, action, "path").is_some());
-    let fetch = |(file, row_group): (ParquetFile, usize)| {
-        let part = Part {
-            row_group,
-            leaves: leaves(&file),
-            rows: None,
-        };
-        async move { Ok((file.fetch(&part).await?, file, part)) }
-    };
-    let work = Arc::new(work);
-    let runs = task::in_parallel(groups.map(fetch).collect(), task::cores() + 1).map_ok(
-        move |(source, file, part)| {
-            let (total, work) = (file.group_rows(part.row_group), work.clone());
-            stream::iter((0..total).step_by(RUN_ROWS)).map(move |start| {
-                let (source, file, mut part, work) =
-                    (source.clone(), file.clone(), part.clone(), work.clone());
-                let decode = move || {
-                    part.rows = (total > RUN_ROWS)
-                        .then(|| run_of(start..total.min(start + RUN_ROWS), total));
-                    file.decode(source, &part)?
-                        .filter_map(|batch| batch.and_then(|it| work(&file, it)).transpose())
-                        .collect()
-                };
-                Ok((1, async move { task::compute::<Vec<T>>(decode).await }))
-            })
-        },
-    );
-    task::read_ahead(runs.try_flatten(), task::cores() + 1)
-        .map_ok(|results| stream::iter(results).map(Ok))
-        .try_flatten()
-        .boxed()
-}
-
-fn run_of(rows: std::ops::Range<usize>, total: usize) -> BooleanBuffer {
-    let mut mask = arrow::array::BooleanBufferBuilder::new(total);
-    mask.append_n(rows.start, false);
-    mask.append_n(rows.len(), true);
-    mask.append_n(total - rows.end, false);
-    mask.finish()
-}
-
-/// A row group's actions that are not files, as JSON lines. One field of each finds their rows first.
-async fn head_lines((file, row_group): (ParquetFile, usize)) -> Result<Vec<u8>> {
-    let used: Vec<_> = HEAD_ACTIONS
-        .iter()
-        .filter_map(|(name, key)| Some((*name, used_leaf(&file, row_group, name, key)?)))
-        .collect();
-    if used.is_empty() {
-        return Ok(Vec::new());
+    let mut jobs = Vec::new();
+    for batch in batches {
+        let batch = batch.clone();
+        let work = work.clone();
+        let is_heavy = batch.len() >= MIN_HEAVY_BATCH_FILES;
+        jobs.push(async move { task::compute_if(is_heavy, move || work(batch)).await });
     }
-    let mut part = Part {
-        row_group,
-        leaves: file.leaves_where(|path| used.iter().any(|(name, _)| path[0] == *name)),
-        rows: None,
-    };
-    let source = file.fetch(&part).await?;
-    task::blocking(move || {
-        if file.group_rows(row_group) > RUN_ROWS {
-            let keys = Part {
-                leaves: used.iter().map(|(_, leaf)| *leaf).collect(),
-                ..part.clone()
-            };
-            let mut rows = arrow::array::BooleanBufferBuilder::new(file.group_rows(row_group));
-            for batch in file.decode(source.clone(), &keys)? {
-                rows.append_buffer(&any_action(&batch?));
-            }
-            part.rows = Some(rows.finish());
-        }
-        let lines = file
-            .decode(source, &part)?
-            .map(|batch| json_lines(&batch?).map_err(|error| error.in_file(&file.object)));
-        Ok(lines.collect::<Result<Vec<_>>>()?.concat())
-    })
-    .await
-}
-
-fn any_action(batch: &RecordBatch) -> BooleanBuffer {
-    batch
-        .columns()
-        .iter()
-        .fold(BooleanBuffer::new_unset(batch.num_rows()), |any, column| {
-            &any | &validity(column)
-        })
-}
-
-fn json_lines(batch: &RecordBatch) -> Result<Vec<u8>> {
-    let mut writer = arrow::json::LineDelimitedWriter::new(Vec::new());
-    // One action at a time, without the rows where its struct is present but holds nothing.
-    for column in (0..batch.num_columns()).filter(|&at| batch.column(at).as_struct_opt().is_some())
-    {
-        let action = batch.column(column).as_struct();
-        let filled = action
-            .columns()
-            .iter()
-            .fold(BooleanBuffer::new_unset(action.len()), |any, field| {
-                &any | &validity(field)
-            });
-        let present = BooleanArray::new(&filled & &validity(action), None);
-        writer.write(&filter_record_batch(&batch.project(&[column])?, &present)?)?;
-    }
-    writer.finish()?;
-    Ok(writer.into_inner())
+    task::in_parallel(jobs, task::cores())
 }

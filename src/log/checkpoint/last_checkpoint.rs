@@ -1,0 +1,42 @@
+//! `_last_checkpoint`, which spares listing the whole log. It may be stale, or name a checkpoint that is gone.
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{OrInvalid, Result};
+use crate::log::LOG_DIRECTORY;
+use crate::storage::Storage;
+use crate::storage::object::{Mode, Object};
+
+/// The content of `_last_checkpoint`.
+#[derive(Serialize, Deserialize, Default)]
+#[serde(rename_all = "camelCase", default)]
+pub struct LastCheckpoint {
+    pub version: u64,
+    /// The number of actions.
+    pub size: u64,
+    pub size_in_bytes: u64,
+    pub num_of_add_files: u64,
+}
+
+impl LastCheckpoint {
+    pub async fn write(&self, storage: &Storage) -> Result<()> {
+        let json = serde_json::to_vec(self).or_invalid()?;
+        last_checkpoint_file(storage)
+            .put(json, Mode::Replace)
+            .await?;
+        Ok(())
+    }
+}
+
+fn last_checkpoint_file(storage: &Storage) -> Object {
+    storage.object(&format!("{LOG_DIRECTORY}/_last_checkpoint"))
+}
+
+/// A version from which to start listing. It only saves work, so any failure gives 0.
+pub async fn last_checkpoint_version(storage: &Storage) -> u64 {
+    let json = last_checkpoint_file(storage)
+        .read()
+        .await
+        .unwrap_or_default();
+    serde_json::from_slice::<LastCheckpoint>(&json).map_or(0, |last| last.version)
+}
