@@ -9,20 +9,32 @@ use serde_json::value::RawValue;
 use super::deletion_vector::DeletionVectorDescriptor;
 use super::features::Protocol;
 use super::stats_json;
+pub use super::stats_json::MAX_PLAUSIBLE_COUNT; // migrate
 use super::string_map::StringMap;
-use crate::error::{OrInvalid, Result};
+use crate::error::{Error, ErrorKind, OrInvalid, Result};
 
 /// What this library writes as `engineInfo`.
+#[deprecated(note = "rename: ENGINE_INFO")]
 pub const ENGINE: &str = concat!("alluvium/", env!("CARGO_PKG_VERSION"));
 
 /// Tags a file whose bounds are exact: no hidden NaN, and no decimal that went through a float.
 pub const EXACT_STATS_TAG: &str = "alluvium.exactStats";
 
-/// The member of our `commitInfo` that counts the commit's other actions, so that a cut between lines shows.
+/// The member of our `commitInfo` that counts the commit's other actions, to detect a commit file that
+/// was truncated between two lines.
+#[deprecated(note = "rename: ACTION_COUNT_KEY")]
 pub const ACTION_COUNT: &str = "alluviumActions";
-/// No real file has this many rows or bytes, and sums of numbers below it cannot overflow.
-pub const MAX_PLAUSIBLE_COUNT: u64 = 1 << 42;
 
+const BYTE_ORDER_MARK: char = '\u{feff}';
+
+/// Whether a file action changes the table's rows, or only rearranges them as OPTIMIZE does.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum DataChange {
+    Yes,
+    No,
+}
+
+/// Adds a logical file: a data file, less the rows of its deletion vector.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Add {
@@ -32,7 +44,7 @@ pub struct Add {
     pub size: i64,
     #[serde(default)]
     pub modification_time: i64,
-    #[serde(default = "yes")]
+    #[serde(default = "default_data_change")]
     pub data_change: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stats: Option<String>,
@@ -48,13 +60,18 @@ pub struct Add {
     pub clustering_provider: Option<String>,
 }
 
-fn yes() -> bool {
+fn default_data_change() -> bool {
     true
 }
 
+fn clamp_count(count: i64) -> u64 {
+    count.max(0).unsigned_abs().min(MAX_PLAUSIBLE_COUNT)
+}
+
 impl Add {
+    /// The data file's size, clamped so that a damaged log cannot overflow a sum.
     pub fn bytes(&self) -> u64 {
-        self.size.max(0).unsigned_abs().min(MAX_PLAUSIBLE_COUNT)
+        clamp_count(self.size)
     }
 
     /// Rows in the Parquet file, deleted ones included, if the statistics say.
@@ -62,26 +79,38 @@ impl Add {
         stats_json::num_records(self.stats.as_deref()?)
     }
 
+    /// Rows that the deletion vector hides.
     pub fn deleted_rows(&self) -> u64 {
-        self.deletion_vector.as_ref().map_or(0, |vector| {
-            vector
-                .cardinality
-                .max(0)
-                .unsigned_abs()
-                .min(MAX_PLAUSIBLE_COUNT)
-        })
+        self.deletion_vector
+            .as_ref()
+            .map_or(0, |descriptor| clamp_count(descriptor.cardinality))
     }
 
+    /// Rows that a scan returns, if the statistics say.
     pub fn live_rows(&self) -> Option<u64> {
         self.physical_rows()?.checked_sub(self.deleted_rows())
     }
 
-    /// The action that removes exactly this logical file: the path is echoed as it was spelled.
+    #[deprecated(
+        note = "migrate: use to_remove(deletion_timestamp, DataChange::Yes or DataChange::No)"
+    )]
     pub fn remove(&self, now: i64, data_change: bool) -> Remove {
+        self.to_remove(
+            now,
+            if data_change {
+                DataChange::Yes
+            } else {
+                DataChange::No
+            },
+        )
+    }
+
+    /// The action that removes exactly this logical file: the path is echoed as it was spelled.
+    pub fn to_remove(&self, deletion_timestamp: i64, data_change: DataChange) -> Remove {
         Remove {
             path: self.path.clone(),
-            deletion_timestamp: Some(now),
-            data_change,
+            deletion_timestamp: Some(deletion_timestamp),
+            data_change: data_change == DataChange::Yes,
             extended_file_metadata: Some(true),
             partition_values: Some(self.partition_values.clone()),
             size: Some(self.size),
@@ -93,13 +122,14 @@ impl Add {
     }
 }
 
+/// Removes a logical file, and stays as its tombstone until the retention period ends.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Remove {
     pub path: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub deletion_timestamp: Option<i64>,
-    #[serde(default = "yes")]
+    #[serde(default = "default_data_change")]
     pub data_change: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub extended_file_metadata: Option<bool>,
@@ -117,6 +147,7 @@ pub struct Remove {
     pub default_row_commit_version: Option<i64>,
 }
 
+/// Adds a change data file, which only the change data feed reads.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Cdc {
@@ -128,6 +159,7 @@ pub struct Cdc {
     pub data_change: bool,
 }
 
+/// The `metaData` action as stored. `TableConfiguration` is its parsed and validated form.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Metadata {
@@ -138,7 +170,7 @@ pub struct Metadata {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
     #[serde(default)]
-    pub format: Format,
+    pub format: MetadataFormat,
     pub schema_string: Option<String>,
     #[serde(default)]
     pub partition_columns: Vec<String>,
@@ -158,14 +190,15 @@ fn without_nulls<'de, D: Deserializer<'de>>(
         .collect())
 }
 
+/// The encoding of a table's data files.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Format {
+pub struct MetadataFormat {
     pub provider: String,
     #[serde(default)]
     pub options: StringMap,
 }
 
-impl Default for Format {
+impl Default for MetadataFormat {
     fn default() -> Self {
         Self {
             provider: "parquet".into(),
@@ -174,6 +207,7 @@ impl Default for Format {
     }
 }
 
+/// The `txn` action: the last version that an application wrote, which makes its writes idempotent.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct SetTransaction {
@@ -184,7 +218,7 @@ pub struct SetTransaction {
 }
 
 impl SetTransaction {
-    /// The `lastUpdated` of a mark, which is a stream's offset or a loaded file: 9999-12-31.
+    /// The `lastUpdated` of a transaction that records a stream's offset or a loaded file: 9999-12-31.
     ///
     /// Under `delta.setTransactionRetentionDuration`, Spark drops an id that has an old time, or none.
     pub const NEVER_EXPIRES: i64 = 253_402_214_400_000;
@@ -193,6 +227,7 @@ impl SetTransaction {
     pub const LOADED_PREFIX: &str = "alluvium.loaded:";
 }
 
+/// The configuration of one named domain, or with `removed` its tombstone.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct DomainMetadata {
     pub domain: String,
@@ -202,6 +237,7 @@ pub struct DomainMetadata {
     pub removed: bool,
 }
 
+/// A Parquet file that holds some of a V2 checkpoint's file actions.
 #[derive(Debug, Clone, PartialEq, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Sidecar {
@@ -233,6 +269,8 @@ impl CommitInfo {
         self.member("isBlindAppend") == Some("true")
     }
 
+    /// Whether this library wrote the commit.
+    #[deprecated(note = "rename: is_from_alluvium")]
     pub fn is_ours(&self) -> bool {
         self.member("engineInfo")
             .is_some_and(|engine| engine.starts_with("\"alluvium/"))
@@ -246,20 +284,25 @@ impl CommitInfo {
 /// The actions of one commit or checkpoint, by kind: their order in the file means nothing.
 #[derive(Debug, Clone, Default)]
 pub struct Actions {
+    #[deprecated(note = "rename: commit_info")]
     pub info: Option<CommitInfo>,
     pub protocol: Option<Box<Protocol>>,
     pub metadata: Option<Box<Metadata>>,
+    #[deprecated(note = "rename: set_transactions")]
     pub txns: Vec<SetTransaction>,
+    #[deprecated(note = "rename: domain_metadata")]
     pub domains: Vec<DomainMetadata>,
     pub adds: Vec<Add>,
     pub removes: Vec<Remove>,
+    #[deprecated(note = "rename: cdc_files")]
     pub cdcs: Vec<Cdc>,
     pub sidecars: Vec<Sidecar>,
 }
 
+/// One line of a commit file. A well-formed line sets one field.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Line {
+struct ActionLine {
     commit_info: Option<CommitInfo>,
     protocol: Option<Box<Protocol>>,
     meta_data: Option<Box<Metadata>>,
@@ -272,17 +315,24 @@ struct Line {
 }
 
 impl Actions {
-    /// Takes in JSON lines. Unknown actions and fields are ignored.
+    /// Adds the actions of these JSON lines. Unknown actions and fields are ignored.
+    ///
+    /// If an action that should be single repeats, the first `commitInfo` wins, and the last protocol or metadata.
     pub fn read_json(&mut self, bytes: &[u8]) -> Result<()> {
         let text = std::str::from_utf8(bytes)
-            .map_err(|error| crate::error::err!(InvalidInput, "{error}"))?;
-        for line in serde_json::Deserializer::from_str(text.trim_start_matches('\u{feff}'))
-            .into_iter::<Line>()
-        {
+            .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error))?
+            .trim_start_matches(BYTE_ORDER_MARK);
+        for line in serde_json::Deserializer::from_str(text).into_iter::<ActionLine>() {
             let line = line.or_invalid()?;
-            self.info = self.info.take().or(line.commit_info);
-            self.protocol = line.protocol.or(self.protocol.take());
-            self.metadata = line.meta_data.or(self.metadata.take());
+            if self.info.is_none() {
+                self.info = line.commit_info;
+            }
+            if line.protocol.is_some() {
+                self.protocol = line.protocol;
+            }
+            if line.meta_data.is_some() {
+                self.metadata = line.meta_data;
+            }
             self.txns.extend(line.txn);
             self.domains.extend(line.domain_metadata);
             self.adds.extend(line.add);
@@ -296,27 +346,15 @@ impl Actions {
 
     /// The text of a commit file. `commitInfo` leads, as in-commit timestamps require.
     pub fn to_json(&self) -> Result<Vec<u8>> {
-        fn lines<T: Serialize>(
-            out: &mut Vec<u8>,
-            name: &str,
-            actions: impl IntoIterator<Item = T>,
-        ) -> Result<()> {
-            for action in actions {
-                out.extend_from_slice(format!("{{\"{name}\":").as_bytes());
-                serde_json::to_writer(&mut *out, &action).or_invalid()?;
-                out.extend_from_slice(b"}\n");
-            }
-            Ok(())
-        }
         let mut out = Vec::new();
-        lines(&mut out, "commitInfo", &self.info)?;
-        lines(&mut out, "protocol", &self.protocol)?;
-        lines(&mut out, "metaData", &self.metadata)?;
-        lines(&mut out, "txn", &self.txns)?;
-        lines(&mut out, "domainMetadata", &self.domains)?;
-        lines(&mut out, "remove", &self.removes)?;
-        lines(&mut out, "add", &self.adds)?;
-        lines(&mut out, "cdc", &self.cdcs)?;
+        write_lines(&mut out, "commitInfo", &self.info)?;
+        write_lines(&mut out, "protocol", &self.protocol)?;
+        write_lines(&mut out, "metaData", &self.metadata)?;
+        write_lines(&mut out, "txn", &self.txns)?;
+        write_lines(&mut out, "domainMetadata", &self.domains)?;
+        write_lines(&mut out, "remove", &self.removes)?;
+        write_lines(&mut out, "add", &self.adds)?;
+        write_lines(&mut out, "cdc", &self.cdcs)?;
         Ok(out)
     }
 
@@ -326,17 +364,22 @@ impl Actions {
         files
             + self.txns.len()
             + self.domains.len()
-            + self.protocol.iter().len()
-            + self.metadata.iter().len()
+            + usize::from(self.protocol.is_some())
+            + usize::from(self.metadata.is_some())
     }
 
+    /// Whether there are fewer actions than our `commitInfo` says that it was written with.
+    #[deprecated(note = "rename: is_truncated")]
     pub fn is_cut_short(&self) -> bool {
-        self.info
-            .as_ref()
-            .and_then(|info| info.member(ACTION_COUNT)?.parse().ok())
-            .is_some_and(|stated: usize| stated > self.count())
+        self.stated_count()
+            .is_some_and(|stated| stated > self.count())
     }
 
+    fn stated_count(&self) -> Option<usize> {
+        self.info.as_ref()?.member(ACTION_COUNT)?.parse().ok()
+    }
+
+    /// The commit's unique `txnId`, by which a writer recognises its own commit. It is no application id.
     pub fn txn_id(&self) -> Option<&str> {
         Some(self.info.as_ref()?.member("txnId")?.trim_matches('"'))
     }
@@ -352,4 +395,17 @@ impl Actions {
     pub fn in_commit_timestamp(&self) -> Option<i64> {
         self.info.as_ref()?.in_commit_timestamp()
     }
+}
+
+fn write_lines<T: Serialize>(
+    out: &mut Vec<u8>,
+    name: &str,
+    actions: impl IntoIterator<Item = T>,
+) -> Result<()> {
+    for action in actions {
+        out.extend_from_slice(format!("{{\"{name}\":").as_bytes());
+        serde_json::to_writer(&mut *out, &action).or_invalid()?;
+        out.extend_from_slice(b"}\n");
+    }
+    Ok(())
 }

@@ -12,8 +12,10 @@ use serde_json::Value;
 use super::schema::{self, ColumnMappingMode, DataType, Field};
 use crate::error::{Context, Result, bail};
 
-const EXTENSION: &str = "ARROW:extension:name";
+const EXTENSION_NAME_KEY: &str = "ARROW:extension:name";
 const VARIANT_EXTENSION: &str = "arrow.parquet.variant";
+/// The digits of `u64::MAX`.
+const UINT64_DIGITS: u8 = 20;
 
 /// Which Arrow rendering of a Delta type is wanted.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -26,12 +28,23 @@ pub enum ArrowForm {
     Stored(ColumnMappingMode),
 }
 
+/// Where an Arrow schema comes from, which decides how much of it a table takes over.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum ArrowSchemaOrigin {
+    /// The user declared it for a table: nullability and column metadata carry over.
+    Declared,
+    /// It came with some rows. Its nullability and metadata describe only those, and are dropped.
+    Data,
+}
+
 impl DataType {
+    /// The type of this column in memory: see [`ArrowForm::Rows`].
     pub fn to_arrow(&self) -> Arrow {
         arrow_type(self, ArrowForm::Rows)
     }
 }
 
+/// The fields of the struct that holds an unshredded variant.
 pub fn variant_fields() -> Fields {
     vec![
         ArrowField::new("metadata", Arrow::Binary, false),
@@ -41,15 +54,6 @@ pub fn variant_fields() -> Fields {
 }
 
 fn arrow_type(data_type: &DataType, form: ArrowForm) -> Arrow {
-    let child = |name: &str, inner: &DataType, nullable: bool| {
-        arrow_field(
-            &Field {
-                nullable,
-                ..Field::new(name, inner.clone())
-            },
-            form,
-        )
-    };
     match data_type {
         DataType::Void => Arrow::Null,
         DataType::Boolean => Arrow::Boolean,
@@ -69,20 +73,30 @@ fn arrow_type(data_type: &DataType, form: ArrowForm) -> Arrow {
         DataType::Array {
             element,
             contains_null,
-        } => Arrow::List(Arc::new(child("element", element, *contains_null))),
+        } => {
+            let element = Field {
+                nullable: *contains_null,
+                ..Field::new("element", (**element).clone())
+            };
+            Arrow::List(Arc::new(arrow_field(&element, form)))
+        }
         DataType::Map {
             key,
             value,
             contains_null,
         } => {
+            let key = Field::new("key", (**key).clone());
+            let value = Field {
+                nullable: *contains_null,
+                ..Field::new("value", (**value).clone())
+            };
             let entry = vec![
-                child("key", key, false).with_nullable(false),
-                child("value", value, *contains_null),
+                arrow_field(&key, form).with_nullable(false),
+                arrow_field(&value, form),
             ];
-            Arrow::Map(
-                Arc::new(ArrowField::new_struct("key_value", entry, false)),
-                false,
-            )
+            let entries = ArrowField::new_struct("key_value", entry, false);
+            let keys_sorted = false;
+            Arrow::Map(Arc::new(entries), keys_sorted)
         }
         DataType::Struct(fields) => Arrow::Struct(
             fields
@@ -99,72 +113,86 @@ pub fn arrow_field(field: &Field, form: ArrowForm) -> ArrowField {
     match form {
         ArrowForm::Rows | ArrowForm::Stored(ColumnMappingMode::None) => {}
         ArrowForm::Declared => {
-            let text = |value: &Value| {
-                value
-                    .as_str()
-                    .map_or_else(|| value.to_string(), str::to_owned)
-            };
-            metadata.extend(
-                field
-                    .metadata
-                    .iter()
-                    .map(|(key, value)| (key.clone(), text(value))),
-            );
+            for (key, value) in &field.metadata {
+                let text = match value {
+                    Value::String(text) => text.clone(),
+                    other => other.to_string(),
+                };
+                metadata.insert(key.clone(), text);
+            }
         }
         ArrowForm::Stored(mapping) => {
             name = field.physical_name(mapping);
-            metadata.extend(
-                field
-                    .number(schema::COLUMN_ID)
-                    .map(|id| (PARQUET_FIELD_ID_META_KEY.into(), id.to_string())),
-            );
+            if let Some(id) = field.number(schema::COLUMN_ID) {
+                metadata.insert(PARQUET_FIELD_ID_META_KEY.into(), id.to_string());
+            }
         }
     }
     if field.data_type == DataType::Variant && !matches!(form, ArrowForm::Stored(_)) {
-        metadata.insert(EXTENSION.into(), VARIANT_EXTENSION.into());
+        metadata.insert(EXTENSION_NAME_KEY.into(), VARIANT_EXTENSION.into());
     }
     let nullable = field.nullable || form != ArrowForm::Declared;
     ArrowField::new(name, arrow_type(&field.data_type, form), nullable).with_metadata(metadata)
 }
 
 pub fn arrow_schema<'a>(fields: impl IntoIterator<Item = &'a Field>, form: ArrowForm) -> SchemaRef {
-    Arc::new(Schema::new(
-        fields
-            .into_iter()
-            .map(|field| arrow_field(field, form))
-            .collect::<Fields>(),
-    ))
+    let fields: Fields = fields
+        .into_iter()
+        .map(|field| arrow_field(field, form))
+        .collect();
+    Arc::new(Schema::new(fields))
+}
+
+#[deprecated(
+    note = "migrate: use delta_fields(fields, origin); true is ArrowSchemaOrigin::Declared, false is Data"
+)]
+pub fn from_arrow(fields: &Fields, declared: bool) -> Result<Vec<Field>> {
+    delta_fields(
+        fields,
+        if declared {
+            ArrowSchemaOrigin::Declared
+        } else {
+            ArrowSchemaOrigin::Data
+        },
+    )
 }
 
 /// The Delta fields that hold these Arrow fields without loss.
-///
-/// With `declared`, nullability and column metadata carry over; without, they describe only a batch and are dropped.
-pub fn from_arrow(fields: &Fields, declared: bool) -> Result<Vec<Field>> {
-    fields_from_arrow(fields, declared, 0)
+pub fn delta_fields(fields: &Fields, origin: ArrowSchemaOrigin) -> Result<Vec<Field>> {
+    fields_from_arrow(fields, origin, 0)
 }
 
-fn fields_from_arrow(fields: &Fields, declared: bool, depth: usize) -> Result<Vec<Field>> {
-    let convert = |arrow: &Arc<ArrowField>| {
-        let data_type = type_of_field(arrow, declared, depth)
-            .context(|| format!("column `{}`", arrow.name()))?;
-        let mut field = Field::new(arrow.name(), data_type);
-        if declared {
-            field.nullable = arrow.is_nullable();
-            let mut entries: Vec<_> = arrow
-                .metadata()
-                .iter()
-                .filter(|(key, _)| is_portable(key))
-                .collect();
-            entries.sort();
-            field.metadata.extend(
-                entries
-                    .into_iter()
-                    .map(|(key, text)| (key.clone(), metadata_value(key, text))),
-            );
+fn fields_from_arrow(
+    fields: &Fields,
+    origin: ArrowSchemaOrigin,
+    depth: usize,
+) -> Result<Vec<Field>> {
+    fields
+        .iter()
+        .map(|field| field_from_arrow(field, origin, depth))
+        .collect()
+}
+
+fn field_from_arrow(arrow: &ArrowField, origin: ArrowSchemaOrigin, depth: usize) -> Result<Field> {
+    let data_type =
+        type_of_field(arrow, origin, depth).context(|| format!("column `{}`", arrow.name()))?;
+    let mut field = Field::new(arrow.name(), data_type);
+    if origin == ArrowSchemaOrigin::Declared {
+        field.nullable = arrow.is_nullable();
+        // Arrow's metadata is a hash map; sorting makes the schema string repeatable.
+        let mut entries: Vec<_> = arrow
+            .metadata()
+            .iter()
+            .filter(|(key, _)| is_portable(key))
+            .collect();
+        entries.sort();
+        for (key, text) in entries {
+            field
+                .metadata
+                .insert(key.clone(), metadata_value(key, text));
         }
-        Ok(field)
-    };
-    fields.iter().map(convert).collect()
+    }
+    Ok(field)
 }
 
 /// Keys that describe one file or one table's history do not carry over to a new table.
@@ -179,27 +207,30 @@ fn is_portable(key: &str) -> bool {
     !local.iter().any(|prefix| key.starts_with(prefix))
 }
 
+/// Arrow's metadata is all text, but an identity column's settings must be JSON numbers and booleans.
 fn metadata_value(key: &str, text: &str) -> Value {
-    let typed = key
-        .starts_with("delta.identity.")
-        .then(|| serde_json::from_str(text).ok())
-        .flatten();
-    typed.unwrap_or_else(|| text.into())
+    if key.starts_with("delta.identity.")
+        && let Ok(typed) = serde_json::from_str(text)
+    {
+        return typed;
+    }
+    text.into()
 }
 
-fn type_of_field(field: &ArrowField, declared: bool, depth: usize) -> Result<DataType> {
-    match field.metadata().get(EXTENSION) {
+fn type_of_field(field: &ArrowField, origin: ArrowSchemaOrigin, depth: usize) -> Result<DataType> {
+    match field.metadata().get(EXTENSION_NAME_KEY) {
         Some(name) if name == VARIANT_EXTENSION => Ok(DataType::Variant),
-        _ => type_from_arrow(field.data_type(), declared, depth),
+        _ => type_from_arrow(field.data_type(), origin, depth),
     }
 }
 
 /// The Delta type that holds an Arrow type without loss.
 pub fn delta_type(arrow: &Arrow) -> Result<DataType> {
-    type_from_arrow(arrow, false, 0)
+    type_from_arrow(arrow, ArrowSchemaOrigin::Data, 0)
 }
 
-fn type_from_arrow(arrow: &Arrow, declared: bool, depth: usize) -> Result<DataType> {
+fn type_from_arrow(arrow: &Arrow, origin: ArrowSchemaOrigin, depth: usize) -> Result<DataType> {
+    // Only guards the stack: dictionaries add levels here, and `schema::validate` applies the real limit.
     if depth > 2 * schema::MAX_NESTING {
         bail!(
             InvalidInput,
@@ -207,7 +238,8 @@ fn type_from_arrow(arrow: &Arrow, declared: bool, depth: usize) -> Result<DataTy
             schema::MAX_NESTING
         );
     }
-    let inner = |field: &ArrowField| type_of_field(field, declared, depth + 1).map(Box::new);
+    let inner = |field: &ArrowField| type_of_field(field, origin, depth + 1).map(Box::new);
+    let may_be_null = |field: &ArrowField| field.is_nullable() || origin == ArrowSchemaOrigin::Data;
     Ok(match arrow {
         Arrow::Null => DataType::Void,
         Arrow::Boolean => DataType::Boolean,
@@ -215,16 +247,13 @@ fn type_from_arrow(arrow: &Arrow, declared: bool, depth: usize) -> Result<DataTy
         Arrow::Int16 | Arrow::UInt8 => DataType::Short,
         Arrow::Int32 | Arrow::UInt16 => DataType::Integer,
         Arrow::Int64 | Arrow::UInt32 => DataType::Long,
-        Arrow::UInt64 => DataType::Decimal(20, 0),
+        Arrow::UInt64 => DataType::Decimal(UINT64_DIGITS, 0),
         Arrow::Float16 | Arrow::Float32 => DataType::Float,
         Arrow::Float64 => DataType::Double,
-        Arrow::Decimal32(p, s)
-        | Arrow::Decimal64(p, s)
-        | Arrow::Decimal128(p, s)
-        | Arrow::Decimal256(p, s) => {
-            let precision = u64::from(*p) + u64::from((*s).min(0).unsigned_abs());
-            DataType::decimal(precision.min(38), u64::from((*s).max(0).unsigned_abs()))?
-        }
+        Arrow::Decimal32(precision, scale)
+        | Arrow::Decimal64(precision, scale)
+        | Arrow::Decimal128(precision, scale)
+        | Arrow::Decimal256(precision, scale) => decimal_from_arrow(*precision, *scale)?,
         Arrow::Utf8 | Arrow::LargeUtf8 | Arrow::Utf8View => DataType::String,
         Arrow::Binary | Arrow::LargeBinary | Arrow::BinaryView | Arrow::FixedSizeBinary(_) => {
             DataType::Binary
@@ -232,7 +261,7 @@ fn type_from_arrow(arrow: &Arrow, declared: bool, depth: usize) -> Result<DataTy
         Arrow::Date32 | Arrow::Date64 => DataType::Date,
         Arrow::Timestamp(_, Some(_)) => DataType::Timestamp,
         Arrow::Timestamp(_, None) => DataType::TimestampNtz,
-        Arrow::Dictionary(_, values) => type_from_arrow(values, declared, depth + 1)?,
+        Arrow::Dictionary(_, values) => type_from_arrow(values, origin, depth + 1)?,
         Arrow::RunEndEncoded(_, values) => *inner(values)?,
         Arrow::List(item)
         | Arrow::LargeList(item)
@@ -240,20 +269,27 @@ fn type_from_arrow(arrow: &Arrow, declared: bool, depth: usize) -> Result<DataTy
         | Arrow::LargeListView(item)
         | Arrow::FixedSizeList(item, _) => DataType::Array {
             element: inner(item)?,
-            contains_null: item.is_nullable() || !declared,
+            contains_null: may_be_null(item),
         },
         Arrow::Map(entries, _) => match entries.data_type() {
             Arrow::Struct(pair) if pair.len() == 2 => DataType::Map {
                 key: inner(&pair[0])?,
                 value: inner(&pair[1])?,
-                contains_null: pair[1].is_nullable() || !declared,
+                contains_null: may_be_null(&pair[1]),
             },
             _ => bail!(InvalidInput, "a map's entries must be key and value pairs"),
         },
-        Arrow::Struct(fields) => DataType::Struct(fields_from_arrow(fields, declared, depth + 1)?),
+        Arrow::Struct(fields) => DataType::Struct(fields_from_arrow(fields, origin, depth + 1)?),
         other => bail!(
             InvalidInput,
             "Delta has no type for {other}; cast it to a string or a number first"
         ),
     })
+}
+
+/// Delta has no negative scale, so the zeros that one implies become digits.
+fn decimal_from_arrow(precision: u8, scale: i8) -> Result<DataType> {
+    let implied_zeros = u64::from(scale.min(0).unsigned_abs());
+    let precision = (u64::from(precision) + implied_zeros).min(schema::MAX_DECIMAL_PRECISION);
+    DataType::decimal(precision, u64::from(scale.max(0).unsigned_abs()))
 }

@@ -1,4 +1,7 @@
 //! Deletion vectors: their descriptors in the log, and their bytes.
+//!
+//! A deletion vector file is a version byte and then frames. A frame is a bitmap between its size and its CRC-32,
+//! which are big-endian. A small bitmap may instead be inline in its descriptor, as Z85 text.
 
 use std::ops::Range;
 
@@ -6,17 +9,29 @@ use roaring::{RoaringBitmap, RoaringTreemap};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::paths;
 use crate::error::{Result, bail, err};
 
 const PORTABLE_MAGIC: u32 = 1_681_511_377;
 /// An older layout, which the protocol's inline example uses: a count, then sized 32-bit bitmaps.
 const NATIVE_MAGIC: u32 = 1_681_511_376;
 const FILE_VERSION: u8 = 1;
-const ENCODED_UUID_LEN: usize = 20;
+/// The version byte comes before it.
+const FIRST_FRAME_OFFSET: u64 = 1;
+/// A frame's size and checksum.
+const FRAME_OVERHEAD_BYTES: u64 = 8;
+const Z85_GROUP_LEN: usize = 5;
+const Z85_UUID_LEN: usize = 20;
+
+// The values of `storageType`.
+const INLINE: &str = "i";
+const ABSOLUTE_PATH: &str = "p";
+const RELATIVE_UUID: &str = "u";
 
 /// Row positions, counted from the start of a Parquet file.
 pub type RowSet = RoaringTreemap;
 
+/// Where a file's deletion vector is stored, and how many rows it deletes.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct DeletionVectorDescriptor {
@@ -28,26 +43,16 @@ pub struct DeletionVectorDescriptor {
     pub cardinality: i64,
 }
 
-/// With the path, this identifies a logical file. Empty for a file without a vector.
-pub fn unique_id(vector: Option<&DeletionVectorDescriptor>) -> String {
-    match vector {
-        None => String::new(),
-        Some(DeletionVectorDescriptor {
-            storage_type,
-            path_or_inline_dv,
-            offset: None,
-            ..
-        }) => {
-            format!("{storage_type}{path_or_inline_dv}")
-        }
-        Some(DeletionVectorDescriptor {
-            storage_type,
-            path_or_inline_dv,
-            offset: Some(offset),
-            ..
-        }) => {
-            format!("{storage_type}{path_or_inline_dv}@{offset}")
-        }
+/// With the path, this identifies a logical file. Empty for a file without a deletion vector.
+pub fn unique_id(descriptor: Option<&DeletionVectorDescriptor>) -> String {
+    let Some(descriptor) = descriptor else {
+        return String::new();
+    };
+    let storage_type = &descriptor.storage_type;
+    let location = &descriptor.path_or_inline_dv;
+    match descriptor.offset {
+        Some(offset) => format!("{storage_type}{location}@{offset}"),
+        None => format!("{storage_type}{location}"),
     }
 }
 
@@ -55,30 +60,29 @@ fn file_name(id: Uuid) -> String {
     format!("deletion_vector_{id}.bin")
 }
 
+/// Decodes an optional directory followed by a UUID in Z85.
+fn relative_path(encoded: &str) -> Option<String> {
+    let (directory, id) = encoded.split_at_checked(encoded.len().checked_sub(Z85_UUID_LEN)?)?;
+    let name = file_name(Uuid::from_slice(&from_z85(id)?).ok()?);
+    if directory.is_empty() {
+        Some(name)
+    } else {
+        Some(format!("{directory}/{name}"))
+    }
+}
+
 impl DeletionVectorDescriptor {
-    /// The vector's file as a log path; `None` for an inline vector.
+    /// The deletion vector's file, as the log would spell it; `None` if it is inline.
+    #[deprecated(note = "rename: file_uri")]
     pub fn file(&self) -> Result<Option<String>> {
         let text = &self.path_or_inline_dv;
         match self.storage_type.as_str() {
-            "i" => Ok(None),
-            "p" => Ok(Some(text.clone())),
-            "u" => {
-                let parts = text
-                    .len()
-                    .checked_sub(ENCODED_UUID_LEN)
-                    .and_then(|at| text.split_at_checked(at));
-                let named = parts.and_then(|(prefix, id)| {
-                    Some((prefix, Uuid::from_slice(&from_z85(id)?).ok()?))
-                });
-                let (prefix, id) = named.ok_or_else(|| {
-                    err!(Corrupt, "'{text}' does not name a deletion vector file")
-                })?;
-                let slash = if prefix.is_empty() { "" } else { "/" };
-                Ok(Some(super::paths::to_uri(&format!(
-                    "{prefix}{slash}{}",
-                    file_name(id)
-                ))))
-            }
+            INLINE => Ok(None),
+            ABSOLUTE_PATH => Ok(Some(text.clone())),
+            RELATIVE_UUID => match relative_path(text) {
+                Some(path) => Ok(Some(paths::to_uri(&path))),
+                None => bail!(Corrupt, "'{text}' does not name a deletion vector file"),
+            },
             other => bail!(
                 Unsupported,
                 "the deletion vector storage type '{other}' is not supported"
@@ -86,36 +90,34 @@ impl DeletionVectorDescriptor {
         }
     }
 
-    /// The bytes of its file that hold the length, the bitmap and the checksum.
+    /// The bytes of its file that hold its frame.
+    #[deprecated(note = "rename: byte_range")]
     pub fn range(&self) -> Result<Range<u64>> {
-        // Byte 0 is the file's version, so a vector without an offset starts after it.
-        match (
-            u64::try_from(self.offset.unwrap_or(0)),
-            u64::try_from(self.size_in_bytes),
-        ) {
-            (Ok(start), Ok(size)) => Ok(start.max(1)..start.max(1) + size + 8),
-            _ => bail!(Corrupt, "a deletion vector has a negative offset or size"),
+        let offset = self.offset.unwrap_or(0);
+        if offset < 0 || self.size_in_bytes < 0 {
+            bail!(Corrupt, "a deletion vector has a negative offset or size");
         }
+        let start = u64::from(offset.unsigned_abs()).max(FIRST_FRAME_OFFSET);
+        let size = u64::from(self.size_in_bytes.unsigned_abs());
+        Ok(start..start + size + FRAME_OVERHEAD_BYTES)
     }
 
+    /// Decodes a deletion vector that has no file.
     pub fn decode_inline(&self) -> Result<RowSet> {
-        let bytes = from_z85(&self.path_or_inline_dv);
-        let bitmap = bytes
-            .as_ref()
-            .and_then(|bytes| bytes.get(..usize::try_from(self.size_in_bytes).ok()?));
-        self.decode_bitmap(
-            bitmap.ok_or_else(|| err!(Corrupt, "an inline deletion vector is not valid Z85"))?,
-        )
+        if let Some(padded) = from_z85(&self.path_or_inline_dv)
+            && let Ok(size) = usize::try_from(self.size_in_bytes)
+            && let Some(bitmap) = padded.get(..size)
+        {
+            return self.decode_bitmap(bitmap);
+        }
+        bail!(Corrupt, "an inline deletion vector is not valid Z85")
     }
 
-    /// Decodes the bytes of [`Self::range`].
-    pub fn decode_stored(&self, bytes: &[u8]) -> Result<RowSet> {
-        let framed = bytes
-            .split_first_chunk::<4>()
-            .and_then(|(size, rest)| Some((size, rest.split_last_chunk::<4>()?)));
-        let Some((size, (bitmap, checksum))) = framed else {
-            bail!(Corrupt, "the deletion vector is cut short");
-        };
+    /// Decodes the frame that was read from the deletion vector's file.
+    pub fn decode_stored(&self, frame: &[u8]) -> Result<RowSet> {
+        let truncated = || err!(Corrupt, "the deletion vector is cut short");
+        let (size, rest) = frame.split_first_chunk::<4>().ok_or_else(truncated)?;
+        let (bitmap, checksum) = rest.split_last_chunk::<4>().ok_or_else(truncated)?;
         if u32::from_be_bytes(*size) as usize != bitmap.len()
             || u32::from_be_bytes(*checksum) != crc32fast::hash(bitmap)
         {
@@ -128,20 +130,8 @@ impl DeletionVectorDescriptor {
     }
 
     fn decode_bitmap(&self, bytes: &[u8]) -> Result<RowSet> {
-        let rows = match bytes.split_first_chunk::<4>() {
-            Some((magic, rest)) if u32::from_le_bytes(*magic) == PORTABLE_MAGIC => {
-                RowSet::deserialize_from(rest).ok()
-            }
-            Some((magic, rest)) if u32::from_le_bytes(*magic) == NATIVE_MAGIC => {
-                native(rest, u32::from_le_bytes)
-            }
-            Some((magic, rest)) if u32::from_be_bytes(*magic) == NATIVE_MAGIC => {
-                native(rest, u32::from_be_bytes)
-            }
-            _ => None,
-        };
-        let rows =
-            rows.ok_or_else(|| err!(Corrupt, "the deletion vector is not a valid bitmap"))?;
+        let rows = deserialize_bitmap(bytes)
+            .ok_or_else(|| err!(Corrupt, "the deletion vector is not a valid bitmap"))?;
         if i64::try_from(rows.len()) != Ok(self.cardinality) {
             bail!(
                 Corrupt,
@@ -155,31 +145,48 @@ impl DeletionVectorDescriptor {
 }
 
 fn from_z85(text: &str) -> Option<Vec<u8>> {
-    // A last group padded with '#' is the crate's own extension, which some writers use; it must leave a byte.
-    let is_whole = text.len().is_multiple_of(5)
-        && !text
-            .as_bytes()
-            .rchunks(5)
-            .take(1)
-            .any(|last| last.starts_with(b"####"));
-    is_whole.then(|| z85::decode(text).ok())?
+    if !text.len().is_multiple_of(Z85_GROUP_LEN) {
+        return None;
+    }
+    // A last group padded with '#' is the z85 crate's own extension, which some writers use; it must leave a byte.
+    let last_group = &text.as_bytes()[text.len().saturating_sub(Z85_GROUP_LEN)..];
+    if last_group.starts_with(b"####") {
+        return None;
+    }
+    z85::decode(text).ok()
 }
 
-fn native(bytes: &[u8], number: fn([u8; 4]) -> u32) -> Option<RowSet> {
+fn deserialize_bitmap(bytes: &[u8]) -> Option<RowSet> {
+    let (&magic, rest) = bytes.split_first_chunk::<4>()?;
+    if u32::from_le_bytes(magic) == PORTABLE_MAGIC {
+        RowSet::deserialize_from(rest).ok()
+    } else if u32::from_le_bytes(magic) == NATIVE_MAGIC {
+        deserialize_native(rest, u32::from_le_bytes)
+    } else if u32::from_be_bytes(magic) == NATIVE_MAGIC {
+        deserialize_native(rest, u32::from_be_bytes)
+    } else {
+        None
+    }
+}
+
+/// In this layout, a 32-bit bitmap's position gives the high bits of its rows.
+fn deserialize_native(bytes: &[u8], read_u32: fn([u8; 4]) -> u32) -> Option<RowSet> {
     let (count, mut rest) = bytes.split_first_chunk::<4>()?;
     let mut bitmaps = Vec::new();
-    for high in 0..number(*count) {
+    for high_bits in 0..read_u32(*count) {
         let (size, tail) = rest.split_first_chunk::<4>()?;
-        let (bitmap, tail) = tail.split_at_checked(number(*size) as usize)?;
-        bitmaps.push((high, RoaringBitmap::deserialize_from(bitmap).ok()?));
+        let (serialized, tail) = tail.split_at_checked(read_u32(*size) as usize)?;
+        let bitmap = RoaringBitmap::deserialize_from(serialized).ok()?;
+        if !bitmap.is_empty() {
+            bitmaps.push((high_bits, bitmap));
+        }
         rest = tail;
     }
-    Some(RowSet::from_bitmaps(
-        bitmaps.into_iter().filter(|(_, bitmap)| !bitmap.is_empty()),
-    ))
+    Some(RowSet::from_bitmaps(bitmaps))
 }
 
-/// Packs vectors into one new file.
+/// A new file of deletion vectors, built in memory.
+#[deprecated(note = "rename: DeletionVectorFile")]
 pub struct VectorFile {
     id: Uuid,
     pub bytes: Vec<u8>,
@@ -193,23 +200,24 @@ impl VectorFile {
         }
     }
 
+    /// Where the file must be written, relative to the table's root.
     pub fn path(&self) -> String {
         file_name(self.id)
     }
 
+    /// Appends a deletion vector, and returns its descriptor.
     pub fn push(&mut self, mut rows: RowSet) -> Result<DeletionVectorDescriptor> {
         rows.optimize();
         let mut bitmap = PORTABLE_MAGIC.to_le_bytes().to_vec();
         rows.serialize_into(&mut bitmap)?;
-        let (Ok(offset), Ok(size)) = (i32::try_from(self.bytes.len()), i32::try_from(bitmap.len()))
-        else {
-            bail!(Unsupported, "a deletion vector file cannot pass 2 GiB");
-        };
+        let too_large = |_| err!(Unsupported, "a deletion vector file cannot pass 2 GiB");
+        let offset = i32::try_from(self.bytes.len()).map_err(too_large)?;
+        let size = i32::try_from(bitmap.len()).map_err(too_large)?;
         self.bytes.extend(size.to_be_bytes());
         self.bytes.extend(&bitmap);
         self.bytes.extend(crc32fast::hash(&bitmap).to_be_bytes());
         Ok(DeletionVectorDescriptor {
-            storage_type: "u".into(),
+            storage_type: RELATIVE_UUID.into(),
             path_or_inline_dv: z85::encode(self.id.as_bytes()),
             offset: Some(offset),
             size_in_bytes: size,

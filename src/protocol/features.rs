@@ -1,4 +1,4 @@
-//! Protocol versions and table features: what a table demands, and what we can honour.
+//! Protocol versions and table features: what a table demands, and what this library supports.
 
 use serde::{Deserialize, Serialize};
 
@@ -24,67 +24,108 @@ pub const VARIANT_TYPE: &str = "variantType";
 pub const VARIANT_SHREDDING: &str = "variantShredding";
 pub const MATERIALIZE_PARTITIONS: &str = "materializePartitionColumns";
 pub const CHECKPOINT_PROTECTION: &str = "checkpointProtection";
+const VACUUM_PROTOCOL_CHECK: &str = "vacuumProtocolCheck";
 
-struct Feature {
+/// The reader version that implies column mapping.
+pub const COLUMN_MAPPING_READER_VERSION: i32 = 2;
+/// The lowest writer version that implies column mapping.
+const COLUMN_MAPPING_WRITER_VERSION: i32 = 5;
+/// The reader version that lists its features. There is none higher.
+pub const TABLE_FEATURES_READER_VERSION: i32 = 3;
+/// The writer version that lists its features. There is none higher.
+pub const TABLE_FEATURES_WRITER_VERSION: i32 = 7;
+
+/// Who must understand a feature.
+#[derive(Clone, Copy, PartialEq)]
+enum FeatureKind {
+    WriterOnly,
+    ReaderWriter,
+}
+
+struct TableFeature {
     name: &'static str,
-    binds_readers: bool,
-    /// The writer version that implies the feature; 7 where it must be listed.
+    kind: FeatureKind,
+    /// The lowest writer version that can have the feature.
     writer_version: i32,
-    needs: Option<&'static str>,
+    requires: Option<&'static str>,
 }
 
-const fn writers(name: &'static str, writer_version: i32, needs: Option<&'static str>) -> Feature {
-    Feature {
-        name,
-        binds_readers: false,
-        writer_version,
-        needs,
+impl TableFeature {
+    /// A feature that a protocol has only if it lists it.
+    const fn listed(name: &'static str, kind: FeatureKind) -> Self {
+        Self::legacy(name, kind, TABLE_FEATURES_WRITER_VERSION)
     }
-}
 
-const fn everyone(name: &'static str, writer_version: i32, needs: Option<&'static str>) -> Feature {
-    Feature {
-        name,
-        binds_readers: true,
-        writer_version,
-        needs,
+    /// A feature from before table features, which the writer versions from `writer_version` to 6 imply.
+    const fn legacy(name: &'static str, kind: FeatureKind, writer_version: i32) -> Self {
+        Self {
+            name,
+            kind,
+            writer_version,
+            requires: None,
+        }
+    }
+
+    const fn requiring(mut self, feature: &'static str) -> Self {
+        self.requires = Some(feature);
+        self
+    }
+
+    fn is_legacy(&self) -> bool {
+        self.writer_version < TABLE_FEATURES_WRITER_VERSION
     }
 }
 
 /// The features that we read and write.
-const HONOURED: [Feature; 21] = [
-    writers(APPEND_ONLY, 2, None),
-    writers(INVARIANTS, 2, None),
-    writers(CHECK_CONSTRAINTS, 3, None),
-    writers(CHANGE_DATA_FEED, 4, None),
-    writers(GENERATED_COLUMNS, 4, None),
-    everyone(COLUMN_MAPPING, 5, None),
-    writers(IDENTITY_COLUMNS, 6, None),
-    writers(COLUMN_DEFAULTS, 7, None),
-    everyone(DELETION_VECTORS, 7, None),
-    writers(DOMAIN_METADATA, 7, None),
-    writers(ROW_TRACKING, 7, Some(DOMAIN_METADATA)),
-    writers(CLUSTERING, 7, Some(DOMAIN_METADATA)),
-    everyone(TIMESTAMP_NTZ, 7, None),
-    everyone(V2_CHECKPOINT, 7, None),
-    everyone("vacuumProtocolCheck", 7, None),
-    writers(IN_COMMIT_TIMESTAMP, 7, None),
-    everyone(TYPE_WIDENING, 7, None),
-    everyone(VARIANT_TYPE, 7, None),
-    everyone(VARIANT_SHREDDING, 7, Some(VARIANT_TYPE)),
-    writers(MATERIALIZE_PARTITIONS, 7, None),
-    writers(CHECKPOINT_PROTECTION, 7, None),
-];
+const SUPPORTED: [TableFeature; 21] = {
+    use FeatureKind::{ReaderWriter, WriterOnly};
+    [
+        TableFeature::legacy(APPEND_ONLY, WriterOnly, 2),
+        TableFeature::legacy(INVARIANTS, WriterOnly, 2),
+        TableFeature::legacy(CHECK_CONSTRAINTS, WriterOnly, 3),
+        TableFeature::legacy(CHANGE_DATA_FEED, WriterOnly, 4),
+        TableFeature::legacy(GENERATED_COLUMNS, WriterOnly, 4),
+        TableFeature::legacy(COLUMN_MAPPING, ReaderWriter, COLUMN_MAPPING_WRITER_VERSION),
+        TableFeature::legacy(IDENTITY_COLUMNS, WriterOnly, 6),
+        TableFeature::listed(COLUMN_DEFAULTS, WriterOnly),
+        TableFeature::listed(DELETION_VECTORS, ReaderWriter),
+        TableFeature::listed(DOMAIN_METADATA, WriterOnly),
+        TableFeature::listed(ROW_TRACKING, WriterOnly).requiring(DOMAIN_METADATA),
+        TableFeature::listed(CLUSTERING, WriterOnly).requiring(DOMAIN_METADATA),
+        TableFeature::listed(TIMESTAMP_NTZ, ReaderWriter),
+        TableFeature::listed(V2_CHECKPOINT, ReaderWriter),
+        TableFeature::listed(VACUUM_PROTOCOL_CHECK, ReaderWriter),
+        TableFeature::listed(IN_COMMIT_TIMESTAMP, WriterOnly),
+        TableFeature::listed(TYPE_WIDENING, ReaderWriter),
+        TableFeature::listed(VARIANT_TYPE, ReaderWriter),
+        TableFeature::listed(VARIANT_SHREDDING, ReaderWriter).requiring(VARIANT_TYPE),
+        TableFeature::listed(MATERIALIZE_PARTITIONS, WriterOnly),
+        TableFeature::listed(CHECKPOINT_PROTECTION, WriterOnly),
+    ]
+};
 
-/// Writer features that we cannot honour in a commit, but that ask nothing of a checkpoint or a VACUUM.
-const COMMITS_ONLY: [&str; 6] = [
-    "icebergCompatV1",
-    "icebergCompatV2",
-    "icebergCompatV3",
-    "icebergWriterCompatV1",
-    "icebergWriterCompatV3",
-    "collations",
-];
+/// What puts a listed feature to use.
+#[derive(Debug, Clone, Copy)]
+pub enum FeatureActivation {
+    /// This table property is true.
+    Property(&'static str),
+    /// Some field has this metadata key.
+    FieldMetadata(&'static str),
+}
+
+/// For a writer feature that we do not implement, but that constrains only commits, and only while it is active.
+fn activation_of_unsupported(name: &str) -> Option<FeatureActivation> {
+    use FeatureActivation::{FieldMetadata, Property};
+    Some(match name {
+        "icebergCompatV1" => Property("delta.enableIcebergCompatV1"),
+        "icebergCompatV2" => Property("delta.enableIcebergCompatV2"),
+        "icebergCompatV3" => Property("delta.enableIcebergCompatV3"),
+        "icebergWriterCompatV1" => Property("delta.enableIcebergWriterCompatV1"),
+        "icebergWriterCompatV3" => Property("delta.enableIcebergWriterCompatV3"),
+        "collations" => FieldMetadata("__COLLATIONS"),
+        _ => return None,
+    })
+}
 
 /// A feature's final name, given that or its preview name.
 fn stable_name(name: &str) -> &str {
@@ -94,12 +135,13 @@ fn stable_name(name: &str) -> &str {
     }
 }
 
-fn honoured(name: &str) -> Option<&'static Feature> {
-    HONOURED
+fn find_supported(name: &str) -> Option<&'static TableFeature> {
+    SUPPORTED
         .iter()
         .find(|feature| feature.name == stable_name(name))
 }
 
+/// The `protocol` action: what a reader and a writer of the table must understand.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Protocol {
@@ -125,20 +167,18 @@ impl Default for Protocol {
 impl Protocol {
     /// Every feature of the table, listed or implied by its versions.
     pub fn features(&self) -> Vec<&str> {
-        let implied = HONOURED.iter().filter(|feature| {
-            (self.min_writer_version < 7 && feature.writer_version <= self.min_writer_version)
-                || (feature.name == COLUMN_MAPPING && self.min_reader_version == 2)
-        });
         let listed = self
             .writer_features
             .iter()
             .chain(&self.reader_features)
-            .flatten();
+            .flatten()
+            .map(String::as_str);
+        let implied = SUPPORTED
+            .iter()
+            .filter(|feature| self.implies(feature))
+            .map(|feature| feature.name);
         let mut names = Vec::new();
-        for name in listed
-            .map(String::as_str)
-            .chain(implied.map(|feature| feature.name))
-        {
+        for name in listed.chain(implied) {
             if !names.contains(&name) {
                 names.push(name);
             }
@@ -146,12 +186,26 @@ impl Protocol {
         names
     }
 
+    fn has_legacy_writer_version(&self) -> bool {
+        self.min_writer_version < TABLE_FEATURES_WRITER_VERSION
+    }
+
+    fn implies(&self, feature: &TableFeature) -> bool {
+        let by_writer_version =
+            self.has_legacy_writer_version() && feature.writer_version <= self.min_writer_version;
+        let by_reader_version = feature.name == COLUMN_MAPPING
+            && self.min_reader_version == COLUMN_MAPPING_READER_VERSION;
+        by_writer_version || by_reader_version
+    }
+
+    /// Whether the table has this feature, under its final or its preview name. It need not be enabled.
     pub fn supports(&self, feature: &str) -> bool {
         self.features()
             .into_iter()
             .any(|name| stable_name(name) == feature)
     }
 
+    /// Fails if the table is both clustered and partitioned.
     pub fn check_partitioning(&self, columns: &[String]) -> Result<()> {
         if self.supports(CLUSTERING) && !columns.is_empty() {
             bail!(
@@ -162,135 +216,139 @@ impl Protocol {
         Ok(())
     }
 
+    /// Fails, naming the version or features, if we cannot read the table.
     pub fn check_readable(&self) -> Result<()> {
-        if self.min_reader_version > 3 {
-            let version = self.min_reader_version;
+        let version = self.min_reader_version;
+        if version > TABLE_FEATURES_READER_VERSION {
             bail!(
                 Unsupported,
-                "the table needs reader protocol version {version}; versions up to 3 are supported"
+                "the table needs reader protocol version {version}; \
+                 versions up to {TABLE_FEATURES_READER_VERSION} are supported"
             );
         }
-        refuse(
+        let listed = self.reader_features.iter().flatten();
+        refuse_features(
             "reading",
-            self.reader_features
-                .iter()
-                .flatten()
-                .filter(|name| honoured(name).is_none()),
+            listed.filter(|name| find_supported(name).is_none()),
         )
     }
 
-    /// Checks the writer side. `dormant` says which of the features that bind only commits may be passed over.
-    pub fn check_writable(&self, dormant: impl Fn(&str) -> bool) -> Result<()> {
-        if self.min_writer_version > 7 {
-            let version = self.min_writer_version;
+    /// Fails, naming the version or features, if we cannot write to the table.
+    ///
+    /// A few unsupported features are harmless unless the table uses them, which `is_active` must tell.
+    pub fn check_writable(&self, is_active: impl Fn(FeatureActivation) -> bool) -> Result<()> {
+        let version = self.min_writer_version;
+        if version > TABLE_FEATURES_WRITER_VERSION {
             bail!(
                 Unsupported,
-                "the table needs writer protocol version {version}; versions up to 7 are supported"
+                "the table needs writer protocol version {version}; \
+                 versions up to {TABLE_FEATURES_WRITER_VERSION} are supported"
             );
         }
-        let passes = |name: &str| {
-            honoured(name).is_some() || (COMMITS_ONLY.contains(&name) && dormant(name))
-        };
-        refuse(
-            "writing to",
-            self.writer_features
-                .iter()
-                .flatten()
-                .filter(|name| !passes(stable_name(name))),
-        )
+        let blocking = self
+            .writer_features
+            .iter()
+            .flatten()
+            .filter(|name| find_supported(stable_name(name)).is_none())
+            .filter(|name| activation_of_unsupported(stable_name(name)).is_none_or(&is_active));
+        refuse_features("writing to", blocking)
     }
 
-    /// Raises the protocol as little as `name` needs. Features that the old versions implied carry over.
+    /// Raises the protocol as little as the feature `name` needs. Features that the old versions implied carry over.
+    #[deprecated(note = "rename: add_feature")]
     pub fn add(&mut self, name: &str) -> Result<()> {
-        let known = honoured(name).or_else(|| {
-            HONOURED
+        let ignoring_case = || {
+            SUPPORTED
                 .iter()
-                .find(|it| it.name.eq_ignore_ascii_case(name))
-        });
-        let Some(feature) = known else {
+                .find(|feature| feature.name.eq_ignore_ascii_case(name))
+        };
+        let Some(feature) = find_supported(name).or_else(ignoring_case) else {
             bail!(Unsupported, "the table feature {name} is not supported");
         };
-        if let Some(needed) = feature.needs {
-            self.add(needed)?;
-        }
-        if self.supports(feature.name) && (!feature.binds_readers || self.min_reader_version > 1) {
-            return Ok(());
-        }
-        if feature.writer_version < 7 && self.min_writer_version < 7 {
-            self.min_writer_version = self.min_writer_version.max(feature.writer_version);
-            // Writer versions from 5 imply column mapping, which binds readers.
-            self.min_reader_version = self
-                .min_reader_version
-                .max(if self.min_writer_version >= 5 { 2 } else { 1 });
-            return Ok(());
-        }
-        self.list_features();
-        let list = self.writer_features.get_or_insert_default();
-        if !list.iter().any(|listed| listed == feature.name) {
-            list.push(feature.name.to_owned());
-        }
-        if feature.binds_readers {
-            self.list_reader_features();
-        }
+        self.raise_for(feature);
         Ok(())
     }
 
-    /// Moves to writer version 7.
-    pub fn list_features(&mut self) {
-        self.writer_features = Some(self.features().into_iter().map(str::to_owned).collect());
-        self.min_writer_version = 7;
+    fn raise_for(&mut self, feature: &TableFeature) {
+        if let Some(required) = feature.requires.and_then(find_supported) {
+            self.raise_for(required);
+        }
+        let reader_version_suffices =
+            feature.kind == FeatureKind::WriterOnly || self.min_reader_version > 1;
+        if self.supports(feature.name) && reader_version_suffices {
+            return;
+        }
+        if feature.is_legacy() && self.has_legacy_writer_version() {
+            self.min_writer_version = self.min_writer_version.max(feature.writer_version);
+            let reader_version = if self.min_writer_version >= COLUMN_MAPPING_WRITER_VERSION {
+                COLUMN_MAPPING_READER_VERSION
+            } else {
+                1
+            };
+            self.min_reader_version = self.min_reader_version.max(reader_version);
+            return;
+        }
+        self.list_writer_features();
+        let listed = self.writer_features.get_or_insert_default();
+        if !listed.iter().any(|name| name == feature.name) {
+            listed.push(feature.name.to_owned());
+        }
+        if feature.kind == FeatureKind::ReaderWriter {
+            self.list_reader_features();
+        }
     }
 
-    /// Moves to reader version 3.
+    /// Moves to writer version 7, and lists the features that the old versions implied.
+    pub fn list_writer_features(&mut self) {
+        self.writer_features = Some(self.features().into_iter().map(str::to_owned).collect());
+        self.min_writer_version = TABLE_FEATURES_WRITER_VERSION;
+    }
+
+    /// Moves to reader version 3, which needs writer version 7.
     pub fn list_reader_features(&mut self) {
-        self.list_features();
-        let binds_readers =
-            |name: &&String| honoured(name).is_some_and(|feature| feature.binds_readers);
-        self.reader_features = Some(
-            self.writer_features
-                .iter()
-                .flatten()
-                .filter(binds_readers)
-                .cloned()
-                .collect(),
-        );
-        self.min_reader_version = 3;
+        self.list_writer_features();
+        let reader_features = self.writer_features.iter().flatten().filter(|name| {
+            find_supported(name).is_some_and(|feature| feature.kind == FeatureKind::ReaderWriter)
+        });
+        self.reader_features = Some(reader_features.cloned().collect());
+        self.min_reader_version = TABLE_FEATURES_READER_VERSION;
     }
 
     /// The lowest protocol for a new table with these features.
     pub fn lowest(features: &[&str]) -> Result<Self> {
+        let (legacy, listed): (Vec<&str>, Vec<&str>) = features
+            .iter()
+            .partition(|name| find_supported(name).is_some_and(TableFeature::is_legacy));
         let mut protocol = Self::default();
         // Listed features go first, so that a legacy one does not drag in all that its version implies.
-        let is_legacy =
-            |name: &&&str| honoured(name).is_some_and(|feature| feature.writer_version < 7);
-        for name in features
-            .iter()
-            .filter(|name| !is_legacy(name))
-            .chain(features.iter().filter(is_legacy))
-        {
+        for name in listed.into_iter().chain(legacy) {
             protocol.add(name)?;
         }
         Ok(protocol)
     }
 
-    /// Drops the empty lists that some writers put on versions that have none.
+    /// Gives feature lists to the versions that have them, and drops the empty ones that some writers put on others.
     pub fn normalized(mut self) -> Self {
-        let keep = |list: Option<Vec<String>>, wanted: bool| match wanted {
-            true => Some(list.unwrap_or_default()),
-            false => list.filter(|names| !names.is_empty()),
-        };
-        self.reader_features = keep(self.reader_features, self.min_reader_version == 3);
-        self.writer_features = keep(self.writer_features, self.min_writer_version == 7);
+        if self.min_reader_version == TABLE_FEATURES_READER_VERSION {
+            self.reader_features.get_or_insert_default();
+        } else {
+            self.reader_features.take_if(|names| names.is_empty());
+        }
+        if self.min_writer_version == TABLE_FEATURES_WRITER_VERSION {
+            self.writer_features.get_or_insert_default();
+        } else {
+            self.writer_features.take_if(|names| names.is_empty());
+        }
         self
     }
 }
 
-fn refuse<'a>(doing: &str, features: impl Iterator<Item = &'a String>) -> Result<()> {
-    let names: Vec<_> = features.map(String::as_str).collect();
+fn refuse_features<'a>(access: &str, unsupported: impl Iterator<Item = &'a String>) -> Result<()> {
+    let names: Vec<_> = unsupported.map(String::as_str).collect();
     if !names.is_empty() {
         bail!(
             Unsupported,
-            "{doing} this table needs a table feature that is not supported: {}",
+            "{access} this table needs a table feature that is not supported: {}",
             names.join(", ")
         );
     }

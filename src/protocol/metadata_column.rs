@@ -4,10 +4,11 @@ use super::evolution::CHANGE_COLUMNS;
 use super::schema::{DataType, Field};
 use super::table_config::TableConfiguration;
 
-/// Columns that files hold and the schema does not. In memory they follow the table's own.
+/// A row tracking or change data column. In memory these follow the table's own columns, in this order.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum MetadataColumn {
     RowId,
+    #[deprecated(note = "rename: RowCommitVersion")]
     RowVersion,
     ChangeType,
 }
@@ -15,29 +16,34 @@ pub enum MetadataColumn {
 impl MetadataColumn {
     pub const ALL: [Self; 3] = [Self::RowId, Self::RowVersion, Self::ChangeType];
 
-    pub fn position(self, table: &TableConfiguration) -> usize {
-        table.fields.len() + self as usize
+    /// Its position, counting the table's columns first.
+    pub fn position(self, config: &TableConfiguration) -> usize {
+        config.fields.len() + self as usize
     }
 
-    /// The row tracking columns, if the table keeps rows' ids through rewrites.
-    pub fn tracking(table: &TableConfiguration) -> Vec<usize> {
-        table
-            .row_tracking_columns()
-            .iter()
-            .flat_map(|_| [Self::RowId, Self::RowVersion])
-            .map(|it| it.position(table))
-            .collect()
+    /// The positions of the row id and row commit version, if the table preserves them through rewrites.
+    #[deprecated(note = "rename: row_tracking_positions")]
+    pub fn tracking(config: &TableConfiguration) -> Vec<usize> {
+        if config.row_tracking_columns().is_none() {
+            return Vec::new();
+        }
+        vec![
+            Self::RowId.position(config),
+            Self::RowVersion.position(config),
+        ]
     }
 
-    /// The table's column, or the hidden one, at `position`.
-    pub fn field_at(table: &TableConfiguration, position: usize) -> Field {
-        match position.checked_sub(table.fields.len()) {
-            None => table.fields[position].clone(),
-            Some(at @ (0 | 1)) => Field::new(
-                table.row_tracking_columns().unwrap_or_default()[at],
-                DataType::Long,
-            ),
-            Some(_) => Field::new(CHANGE_COLUMNS[0], DataType::String),
+    /// The table's column, or the metadata column, at `position`.
+    pub fn field_at(config: &TableConfiguration, position: usize) -> Field {
+        if let Some(field) = config.fields.get(position) {
+            return field.clone();
+        }
+        let [row_id, row_commit_version] = config.row_tracking_columns().unwrap_or_default();
+        let [change_type, ..] = CHANGE_COLUMNS;
+        match Self::ALL.get(position - config.fields.len()) {
+            Some(Self::RowId) => Field::new(row_id, DataType::Long),
+            Some(Self::RowVersion) => Field::new(row_commit_version, DataType::Long),
+            Some(Self::ChangeType) | None => Field::new(change_type, DataType::String),
         }
     }
 }

@@ -5,13 +5,17 @@ use std::fmt::Write;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-/// Stands for NULL in a directory name. Values are never read back from names.
+/// Stands for NULL in a directory name. A table's partition values come from its log, never from these names.
 pub const NULL_DIRECTORY: &str = "__HIVE_DEFAULT_PARTITION__";
 
 /// File systems allow 255 bytes in a name; a value is cut well before that, as the log holds it whole.
 const MAX_NAME_BYTES: usize = 120;
 
-const URI_PATH: &AsciiSet = &NON_ALPHANUMERIC
+/// The length of `%XX`.
+const ESCAPE_BYTES: usize = 3;
+
+/// The characters that the log's URIs encode.
+const URI_ENCODED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
     .remove(b'_')
     .remove(b'.')
@@ -20,52 +24,73 @@ const URI_PATH: &AsciiSet = &NON_ALPHANUMERIC
 
 /// The directory, with its trailing slash, for one partition value.
 pub fn partition_directory(column: &str, value: Option<&str>) -> String {
-    format!(
-        "{}={}/",
-        escape(column),
-        value.map_or_else(|| NULL_DIRECTORY.to_owned(), escape)
-    )
+    let value = value.map_or_else(|| NULL_DIRECTORY.to_owned(), escape);
+    format!("{}={value}/", escape(column))
 }
 
 fn escape(text: &str) -> String {
-    let mut out = String::new();
+    let mut escaped = String::new();
     for byte in text.bytes() {
-        if out.len() + 3 > MAX_NAME_BYTES {
+        if escaped.len() + ESCAPE_BYTES > MAX_NAME_BYTES {
             break;
-        } else if byte.is_ascii_alphanumeric() || b"-_.".contains(&byte) {
-            out.push(char::from(byte));
+        }
+        if byte.is_ascii_alphanumeric() || b"-_.".contains(&byte) {
+            escaped.push(char::from(byte));
         } else {
-            let _ = write!(out, "%{byte:02X}");
+            // Writing to a `String` cannot fail.
+            let _ = write!(escaped, "%{byte:02X}");
         }
     }
-    out
+    escaped
 }
 
 /// A stored path as the log spells it.
 pub fn to_uri(path: &str) -> String {
-    utf8_percent_encode(path, URI_PATH).to_string()
+    utf8_percent_encode(path, URI_ENCODED).to_string()
 }
 
+/// Removes one layer of percent-encoding. Text that would not decode to UTF-8 is kept as it is.
 pub fn decode(uri: &str) -> Cow<'_, str> {
     percent_decode_str(uri)
         .decode_utf8()
         .unwrap_or(Cow::Borrowed(uri))
 }
 
-/// Splits `scheme://authority/path` or `scheme:/path`. A relative path may hold a colon, but none before a slash.
-pub fn split_absolute(uri: &str) -> Option<(&str, &str, &str)> {
-    let (scheme, rest) = uri.split_once(":/")?;
-    let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
-        && scheme
-            .chars()
-            .all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c));
-    is_scheme.then(|| match rest.strip_prefix('/') {
-        Some(located) => {
-            let (authority, path) = located.split_once('/').unwrap_or((located, ""));
-            (scheme, authority, path)
+/// The parts of an absolute URI.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct AbsoluteUri<'a> {
+    pub scheme: &'a str,
+    pub authority: &'a str,
+    /// Still encoded, and without its leading slash.
+    pub path: &'a str,
+}
+
+impl<'a> AbsoluteUri<'a> {
+    /// Splits `scheme://authority/path` or `scheme:/path`. `None` for a relative path, even one that holds a colon.
+    pub fn parse(uri: &'a str) -> Option<Self> {
+        let (scheme, rest) = uri.split_once(":/")?;
+        let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+            && scheme
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c));
+        if !is_scheme {
+            return None;
         }
-        None => (scheme, "", rest),
-    })
+        let (authority, path) = match rest.strip_prefix('/') {
+            Some(rest) => rest.split_once('/').unwrap_or((rest, "")),
+            None => ("", rest),
+        };
+        Some(Self {
+            scheme,
+            authority,
+            path,
+        })
+    }
+}
+
+#[deprecated(note = "migrate: use AbsoluteUri::parse(uri)")]
+pub fn split_absolute(uri: &str) -> Option<(&str, &str, &str)> {
+    AbsoluteUri::parse(uri).map(|uri| (uri.scheme, uri.authority, uri.path))
 }
 
 /// A table's location, against which the log's paths resolve.
@@ -78,14 +103,17 @@ pub struct TableRoot {
 }
 
 /// Where a path in the log points.
+#[deprecated(note = "rename: ResolvedPath")]
 #[derive(Debug, PartialEq)]
 pub enum Target<'a> {
     /// Decoded, and relative to the table's root.
     Inside(Cow<'a, str>),
+    /// The file's own location, as for a shallow clone's source files.
     Outside(TableRoot),
 }
 
 impl TableRoot {
+    /// Normalises a location, so that two spellings of it are equal. `path` is already decoded.
     pub fn new(scheme: &str, authority: &str, path: &str) -> Self {
         let scheme = match scheme.to_ascii_lowercase().as_str() {
             "s3a" | "s3n" => "s3".to_owned(),
@@ -100,7 +128,9 @@ impl TableRoot {
         for part in path.split('/') {
             match part {
                 "" | "." => {}
-                ".." => drop(parts.pop()),
+                ".." => {
+                    parts.pop();
+                }
                 _ => parts.push(part),
             }
         }
@@ -111,48 +141,58 @@ impl TableRoot {
         }
     }
 
+    /// Resolves a path as the log spells it: relative or absolute, and encoded.
     pub fn resolve<'a>(&self, uri: &'a str) -> Target<'a> {
-        let target = match split_absolute(uri) {
-            Some((scheme, authority, path)) => Self::new(scheme, authority, &decode(path)),
-            None if uri.starts_with('/') => Self::new(&self.scheme, &self.authority, &decode(uri)),
-            None => match decode(uri) {
-                path if path.split('/').all(|part| !matches!(part, "" | "." | "..")) => {
-                    return Target::Inside(path);
-                }
-                path => Self::new(
-                    &self.scheme,
-                    &self.authority,
-                    &format!("{}/{path}", self.path),
-                ),
-            },
+        let location = if let Some(absolute) = AbsoluteUri::parse(uri) {
+            Self::new(absolute.scheme, absolute.authority, &decode(absolute.path))
+        } else if uri.starts_with('/') {
+            self.with_path(&decode(uri))
+        } else {
+            let path = decode(uri);
+            if path.split('/').all(|part| !matches!(part, "" | "." | "..")) {
+                return Target::Inside(path);
+            }
+            self.with_path(&format!("{}/{path}", self.path))
         };
-        let below = match self.path.as_str() {
-            "" => Some(target.path.as_str()),
-            root => target
-                .path
-                .strip_prefix(root)
-                .and_then(|rest| rest.strip_prefix('/')),
-        };
-        match below
-            .filter(|_| (&target.scheme, &target.authority) == (&self.scheme, &self.authority))
-        {
+        match self.relative_path(&location) {
             Some(relative) => Target::Inside(Cow::Owned(relative.to_owned())),
-            None => Target::Outside(target),
+            None => Target::Outside(location),
         }
+    }
+
+    /// Another location in the same store.
+    fn with_path(&self, path: &str) -> Self {
+        Self::new(&self.scheme, &self.authority, path)
+    }
+
+    /// The path from this root to `location`, if that is below it.
+    fn relative_path<'a>(&self, location: &'a Self) -> Option<&'a str> {
+        if location.scheme != self.scheme || location.authority != self.authority {
+            return None;
+        }
+        if self.path.is_empty() {
+            return Some(&location.path);
+        }
+        location.path.strip_prefix(&self.path)?.strip_prefix('/')
     }
 
     /// One spelling for each file, however the log spells it.
     pub fn identity<'a>(&self, uri: &'a str) -> Cow<'a, str> {
-        let is_plain =
-            memchr::memchr2(b'%', b':', uri.as_bytes()).is_none() && !uri.starts_with(['/', '.']);
-        if is_plain && !uri.contains("/.") && !uri.contains("//") {
+        // Log replay calls this for every action, and nearly all paths are canonical already.
+        let is_canonical = memchr::memchr2(b'%', b':', uri.as_bytes()).is_none()
+            && !uri.starts_with(['/', '.'])
+            && !uri.contains("/.")
+            && !uri.contains("//");
+        if is_canonical {
             return Cow::Borrowed(uri);
         }
         match self.resolve(uri) {
             Target::Inside(path) => path,
-            Target::Outside(at) => {
-                Cow::Owned(format!("{}://{}/{}", at.scheme, at.authority, at.path))
-            }
+            Target::Outside(Self {
+                scheme,
+                authority,
+                path,
+            }) => Cow::Owned(format!("{scheme}://{authority}/{path}")),
         }
     }
 
@@ -166,12 +206,13 @@ impl TableRoot {
     }
 
     /// The absolute URI of a path in this table's log.
+    #[deprecated(note = "rename: absolute_uri")]
     pub fn absolute(&self, uri: &str) -> String {
         match self.resolve(uri) {
             Target::Inside(path) => {
                 format!("{}/{}", self.to_uri().trim_end_matches('/'), to_uri(&path))
             }
-            Target::Outside(at) => at.to_uri(),
+            Target::Outside(location) => location.to_uri(),
         }
     }
 }

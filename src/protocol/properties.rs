@@ -6,7 +6,7 @@ use std::time::Duration;
 use parquet::basic::{Compression, GzipLevel, ZstdLevel};
 
 use super::schema::ColumnMappingMode;
-use crate::error::{Result, bail, err};
+use crate::error::{Result, bail};
 
 pub const APPEND_ONLY: &str = "delta.appendOnly";
 pub const AUTO_COMPACT: &str = "delta.autoOptimize.autoCompact";
@@ -14,29 +14,40 @@ pub const OPTIMIZE_WRITE: &str = "delta.autoOptimize.optimizeWrite";
 pub const CHANGE_FEED: &str = "delta.enableChangeDataFeed";
 pub const CHECKPOINT_INTERVAL: &str = "delta.checkpointInterval";
 pub const CHECKPOINT_POLICY: &str = "delta.checkpointPolicy";
+#[deprecated(note = "rename: COMPRESSION_CODEC")]
 pub const CODEC: &str = "delta.parquet.compression.codec";
 pub const CONSTRAINT_PREFIX: &str = "delta.constraints.";
 pub const DELETION_VECTORS: &str = "delta.enableDeletionVectors";
 pub const FEATURE_PREFIX: &str = "delta.feature.";
+#[deprecated(note = "rename: DELETED_FILE_RETENTION")]
 pub const FILE_RETENTION: &str = "delta.deletedFileRetentionDuration";
 pub const IN_COMMIT_TIMESTAMPS: &str = "delta.enableInCommitTimestamps";
+#[deprecated(note = "rename: IN_COMMIT_ENABLEMENT_TIMESTAMP")]
 pub const IN_COMMIT_SINCE_TIME: &str = "delta.inCommitTimestampEnablementTimestamp";
+#[deprecated(note = "rename: IN_COMMIT_ENABLEMENT_VERSION")]
 pub const IN_COMMIT_SINCE_VERSION: &str = "delta.inCommitTimestampEnablementVersion";
+#[deprecated(note = "rename: NUM_INDEXED_COLUMNS")]
 pub const INDEXED_COLUMNS: &str = "delta.dataSkippingNumIndexedCols";
+#[deprecated(note = "rename: ISOLATION_LEVEL")]
 pub const ISOLATION: &str = "delta.isolationLevel";
 pub const LOG_CLEANUP: &str = "delta.enableExpiredLogCleanup";
 pub const LOG_RETENTION: &str = "delta.logRetentionDuration";
+#[deprecated(note = "rename: COLUMN_MAPPING_MODE")]
 pub const MAPPING_MODE: &str = "delta.columnMapping.mode";
 pub const MAX_COLUMN_ID: &str = "delta.columnMapping.maxColumnId";
+#[deprecated(note = "rename: MIN_READER_VERSION")]
 pub const MIN_READER: &str = "delta.minReaderVersion";
+#[deprecated(note = "rename: MIN_WRITER_VERSION")]
 pub const MIN_WRITER: &str = "delta.minWriterVersion";
 pub const ROW_ID_COLUMN: &str = "delta.rowTracking.materializedRowIdColumnName";
 pub const ROW_TRACKING: &str = "delta.enableRowTracking";
 pub const ROW_TRACKING_SUSPENDED: &str = "delta.rowTrackingSuspended";
+#[deprecated(note = "rename: ROW_COMMIT_VERSION_COLUMN")]
 pub const ROW_VERSION_COLUMN: &str = "delta.rowTracking.materializedRowCommitVersionColumnName";
 pub const STATS_AS_JSON: &str = "delta.checkpoint.writeStatsAsJson";
 pub const STATS_AS_STRUCT: &str = "delta.checkpoint.writeStatsAsStruct";
 pub const STATS_COLUMNS: &str = "delta.dataSkippingStatsColumns";
+#[deprecated(note = "rename: STRING_PREFIX_LENGTH")]
 pub const STRING_PREFIX: &str = "delta.dataSkippingStringPrefixLength";
 pub const TARGET_FILE_SIZE: &str = "delta.targetFileSize";
 pub const TXN_RETENTION: &str = "delta.setTransactionRetentionDuration";
@@ -44,6 +55,7 @@ pub const TYPE_WIDENING: &str = "delta.enableTypeWidening";
 pub const VARIANT_SHREDDING: &str = "delta.enableVariantShredding";
 const PARQUET_VERSION: &str = "delta.parquet.format.version";
 
+/// The boolean properties that a user may set.
 const FLAGS: [&str; 15] = [
     APPEND_ONLY,
     OPTIMIZE_WRITE,
@@ -62,6 +74,7 @@ const FLAGS: [&str; 15] = [
     "delta.compatibility.symlinkFormatManifest.enabled",
 ];
 
+/// The other properties that a user may set. Those without a constant matter only to other engines.
 const OTHER_SETTABLE: [&str; 18] = [
     AUTO_COMPACT,
     CHECKPOINT_INTERVAL,
@@ -94,6 +107,13 @@ pub const MANAGED: [&str; 5] = [
 
 const DAY: Duration = Duration::from_secs(86_400);
 
+// Spark's defaults.
+const DEFAULT_CHECKPOINT_INTERVAL: u64 = 10;
+const DEFAULT_DELETED_FILE_RETENTION: Duration = DAY.saturating_mul(7);
+const DEFAULT_LOG_RETENTION: Duration = DAY.saturating_mul(30);
+const DEFAULT_NUM_INDEXED_COLUMNS: usize = 32;
+pub const DEFAULT_STRING_PREFIX_LENGTH: usize = 32;
+
 /// The standard spelling of a key that a user sets. Unknown `delta.` keys are refused, as Spark refuses them.
 pub fn settable_key(key: &str) -> Result<String> {
     let lower = key.to_ascii_lowercase();
@@ -116,15 +136,15 @@ pub fn settable_key(key: &str) -> Result<String> {
             "the property {key} is kept by the table itself and cannot be changed"
         );
     }
-    if lower.contains("iceberg") && lower.starts_with("delta.")
-        || lower.starts_with("delta.universalformat")
-    {
+    let is_delta_key = lower.starts_with("delta.");
+    if (is_delta_key && lower.contains("iceberg")) || lower.starts_with("delta.universalformat") {
         bail!(
             Unsupported,
-            "the property {key} needs Iceberg compatibility (icebergCompat), which is not supported"
+            "the property {key} needs Iceberg compatibility (icebergCompat), \
+             which is not supported"
         );
     }
-    if lower.starts_with("delta.") || key.is_empty() {
+    if is_delta_key || key.is_empty() {
         let closest =
             known().min_by_key(|known| strsim::levenshtein(&known.to_ascii_lowercase(), &lower));
         bail!(
@@ -136,47 +156,73 @@ pub fn settable_key(key: &str) -> Result<String> {
     Ok(key.to_owned())
 }
 
+/// The compression of new data files and checkpoints.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct CompressionCodec {
+    pub compression: Compression,
+    /// What a data file's name has before `.parquet`.
+    pub file_extension: &'static str,
+}
+
+/// A view of a table's `configuration`.
 #[derive(Debug, Clone, Copy)]
 pub struct Properties<'a>(pub &'a BTreeMap<String, String>);
 
 impl<'a> Properties<'a> {
+    /// The trimmed value under `key`, or else under a key that differs only in case.
     pub fn get(self, key: &str) -> Option<&'a str> {
-        let ignoring_case = || {
-            self.0
-                .iter()
-                .find(|(name, _)| name.eq_ignore_ascii_case(key))
-                .map(|(_, value)| value)
-        };
-        self.0
-            .get(key)
-            .or_else(ignoring_case)
-            .map(|value| value.trim())
+        if let Some(value) = self.0.get(key) {
+            return Some(value.trim());
+        }
+        let (_, value) = self
+            .0
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(key))?;
+        Some(value.trim())
     }
 
+    /// `parse` is given the value in lower case. `expected` describes a valid value, for the error.
     fn parsed<T>(
         self,
         key: &str,
-        wanted: &str,
+        expected: &str,
         parse: impl Fn(&str) -> Option<T>,
     ) -> Result<Option<T>> {
         let Some(text) = self.get(key) else {
             return Ok(None);
         };
-        let value = parse(&text.to_ascii_lowercase());
-        value.map(Some).ok_or_else(|| {
-            err!(
+        match parse(&text.to_ascii_lowercase()) {
+            Some(value) => Ok(Some(value)),
+            None => bail!(
                 InvalidInput,
-                "the table property {key} is '{text}'; it must be {wanted}"
-            )
+                "the table property {key} is '{text}'; it must be {expected}"
+            ),
+        }
+    }
+
+    /// A property that is one of a few words, each of which stands for a value.
+    fn one_of<T: Copy>(
+        self,
+        key: &str,
+        expected: &str,
+        choices: &[(&str, T)],
+    ) -> Result<Option<T>> {
+        self.parsed(key, expected, |text| {
+            let (_, value) = choices.iter().find(|(word, _)| *word == text)?;
+            Some(*value)
         })
     }
 
-    pub fn flag_or(self, key: &str, default: bool) -> Result<bool> {
-        Ok(self
-            .parsed(key, "true or false", |text| text.parse().ok())?
-            .unwrap_or(default))
+    fn flag(self, key: &str) -> Result<Option<bool>> {
+        self.parsed(key, "true or false", |text| text.parse().ok())
     }
 
+    pub fn flag_or(self, key: &str, default: bool) -> Result<bool> {
+        Ok(self.flag(key)?.unwrap_or(default))
+    }
+
+    /// Whether the property is `true`. Unlike [`Self::flag_or`], this takes any other text for false.
+    #[deprecated(note = "rename: is_enabled")]
     pub fn is_on(self, key: &str) -> bool {
         self.get(key)
             .is_some_and(|text| text.eq_ignore_ascii_case("true"))
@@ -186,28 +232,33 @@ impl<'a> Properties<'a> {
         self.parsed(key, "a whole number", |text| text.parse().ok())
     }
 
-    fn positive(self, key: &str) -> Result<Option<u64>> {
-        self.parsed(key, "a positive whole number", |text| {
-            text.parse().ok().filter(|number| *number > 0)
-        })
-    }
-
     fn duration(self, key: &str) -> Result<Option<Duration>> {
         self.parsed(key, "an interval such as 'interval 7 days'", parse_interval)
     }
 
+    /// The commits from one checkpoint to the next.
     pub fn checkpoint_interval(self) -> Result<u64> {
-        Ok(self.positive(CHECKPOINT_INTERVAL)?.unwrap_or(10))
+        let interval = self.parsed(CHECKPOINT_INTERVAL, "a positive whole number", |text| {
+            text.parse().ok().filter(|number| *number > 0)
+        })?;
+        Ok(interval.unwrap_or(DEFAULT_CHECKPOINT_INTERVAL))
     }
 
+    /// How long a tombstone is kept, and its file safe from VACUUM.
+    #[deprecated(note = "rename: deleted_file_retention")]
     pub fn file_retention(self) -> Result<Duration> {
-        Ok(self.duration(FILE_RETENTION)?.unwrap_or(7 * DAY))
+        Ok(self
+            .duration(FILE_RETENTION)?
+            .unwrap_or(DEFAULT_DELETED_FILE_RETENTION))
     }
 
     pub fn log_retention(self) -> Result<Duration> {
-        Ok(self.duration(LOG_RETENTION)?.unwrap_or(30 * DAY))
+        Ok(self
+            .duration(LOG_RETENTION)?
+            .unwrap_or(DEFAULT_LOG_RETENTION))
     }
 
+    /// How long an application's transaction is kept; `None` for ever.
     pub fn txn_retention(self) -> Result<Option<Duration>> {
         self.duration(TXN_RETENTION)
     }
@@ -216,121 +267,105 @@ impl<'a> Properties<'a> {
         self.parsed(
             TARGET_FILE_SIZE,
             "a size such as 134217728 or 128mb",
-            |text| {
-                let (digits, unit) = text.split_at(
-                    text.find(|c: char| !c.is_ascii_digit())
-                        .unwrap_or(text.len()),
-                );
-                let unit = unit.trim().trim_end_matches('b').trim_end_matches('i');
-                let power = ["", "k", "m", "g", "t"]
-                    .iter()
-                    .position(|known| *known == unit)?;
-                digits
-                    .parse::<u64>()
-                    .ok()?
-                    .checked_mul(1 << (10 * power))
-                    .filter(|size| *size > 0)
-            },
+            parse_size,
         )
     }
 
     /// How many leading leaf columns get statistics.
-    pub fn indexed_columns(self) -> Result<usize> {
-        let parse = |text: &str| {
-            if text == "-1" {
-                Some(usize::MAX)
-            } else {
-                text.parse().ok()
-            }
-        };
-        Ok(self
-            .parsed(INDEXED_COLUMNS, "a count, or -1 for all", parse)?
-            .unwrap_or(32))
+    pub fn num_indexed_columns(self) -> Result<usize> {
+        let count = self.parsed(
+            INDEXED_COLUMNS,
+            "a count, or -1 for all",
+            |text| match text {
+                "-1" => Some(usize::MAX),
+                _ => text.parse().ok(),
+            },
+        )?;
+        Ok(count.unwrap_or(DEFAULT_NUM_INDEXED_COLUMNS))
     }
 
     /// How many characters of a string its bounds keep.
+    #[deprecated(note = "rename: string_prefix_length")]
     pub fn string_prefix(self) -> Result<usize> {
-        Ok(self
-            .parsed(STRING_PREFIX, "a count", |text| text.parse().ok())?
-            .unwrap_or(32))
+        let length = self.parsed(STRING_PREFIX, "a count", |text| text.parse().ok())?;
+        Ok(length.unwrap_or(DEFAULT_STRING_PREFIX_LENGTH))
     }
 
+    /// Whether the isolation level is Serializable, and not the default, WriteSerializable.
+    #[deprecated(note = "rename: is_serializable")]
     pub fn serializable(self) -> Result<bool> {
-        let parse = |text: &str| {
-            ["writeserializable", "serializable"]
-                .iter()
-                .position(|level| *level == text)
-        };
-        Ok(self.parsed(ISOLATION, "Serializable or WriteSerializable", parse)? == Some(1))
+        let levels = [("writeserializable", false), ("serializable", true)];
+        let is_serializable =
+            self.one_of(ISOLATION, "Serializable or WriteSerializable", &levels)?;
+        Ok(is_serializable.unwrap_or(false))
     }
 
-    pub fn v2_checkpoints(self) -> Result<bool> {
-        let parse = |text: &str| ["classic", "v2"].iter().position(|policy| *policy == text);
-        Ok(self.parsed(CHECKPOINT_POLICY, "classic or v2", parse)? == Some(1))
+    pub fn uses_v2_checkpoints(self) -> Result<bool> {
+        let policies = [("classic", false), ("v2", true)];
+        let is_v2 = self.one_of(CHECKPOINT_POLICY, "classic or v2", &policies)?;
+        Ok(is_v2.unwrap_or(false))
     }
 
+    /// Whether small files are compacted after a write. Databricks' `auto` and `legacy` count as true.
     pub fn auto_compact(self) -> Result<bool> {
-        let parse = |text: &str| {
-            ["false", "true", "auto", "legacy"]
-                .iter()
-                .position(|mode| *mode == text)
-        };
-        Ok(self
-            .parsed(AUTO_COMPACT, "true or false", parse)?
-            .is_some_and(|mode| mode > 0))
+        let modes = [
+            ("false", false),
+            ("true", true),
+            ("auto", true),
+            ("legacy", true),
+        ];
+        let is_enabled = self.one_of(AUTO_COMPACT, "true or false", &modes)?;
+        Ok(is_enabled.unwrap_or(false))
     }
 
+    /// The mode as set. It takes effect only if the protocol supports column mapping.
+    #[deprecated(note = "rename: column_mapping_mode")]
     pub fn mapping(self) -> Result<ColumnMappingMode> {
         let modes = [
             ("none", ColumnMappingMode::None),
             ("name", ColumnMappingMode::Name),
             ("id", ColumnMappingMode::Id),
         ];
-        let parse = |text: &str| {
-            modes
-                .iter()
-                .find(|(name, _)| *name == text)
-                .map(|(_, mode)| *mode)
-        };
-        Ok(self
-            .parsed(MAPPING_MODE, "none, name or id", parse)?
-            .unwrap_or(ColumnMappingMode::None))
+        let mode = self.one_of(MAPPING_MODE, "none, name or id", &modes)?;
+        Ok(mode.unwrap_or(ColumnMappingMode::None))
     }
 
-    /// The codec, and its mark in file names.
+    #[deprecated(
+        note = "migrate: use compression_codec(), which has `compression` and `file_extension`"
+    )]
     pub fn codec(self) -> Result<(Compression, &'static str)> {
-        let zstd = (Compression::ZSTD(ZstdLevel::default()), ".zstd");
-        let parse = |text: &str| match text {
-            "uncompressed" | "none" => Some((Compression::UNCOMPRESSED, "")),
-            "snappy" => Some((Compression::SNAPPY, ".snappy")),
-            "gzip" => Some((Compression::GZIP(GzipLevel::default()), ".gz")),
+        let codec = self.compression_codec()?;
+        Ok((codec.compression, codec.file_extension))
+    }
+
+    pub fn compression_codec(self) -> Result<CompressionCodec> {
+        let codec = |compression, file_extension| CompressionCodec {
+            compression,
+            file_extension,
+        };
+        let zstd = codec(Compression::ZSTD(ZstdLevel::default()), ".zstd");
+        let expected = "zstd, snappy, gzip, lz4, lz4_raw or uncompressed";
+        let chosen = self.parsed(CODEC, expected, |text| match text {
+            "uncompressed" | "none" => Some(codec(Compression::UNCOMPRESSED, "")),
+            "snappy" => Some(codec(Compression::SNAPPY, ".snappy")),
+            "gzip" => Some(codec(Compression::GZIP(GzipLevel::default()), ".gz")),
             // The framed form of LZ4 is deprecated, and several engines cannot read it.
-            "lz4" | "lz4_raw" => Some((Compression::LZ4_RAW, ".lz4raw")),
+            "lz4" | "lz4_raw" => Some(codec(Compression::LZ4_RAW, ".lz4raw")),
             "zstd" => Some(zstd),
             _ => None,
-        };
-        Ok(self
-            .parsed(
-                CODEC,
-                "zstd, snappy, gzip, lz4, lz4_raw or uncompressed",
-                parse,
-            )?
-            .unwrap_or(zstd))
+        })?;
+        Ok(chosen.unwrap_or(zstd))
     }
 
+    /// Whether new files have Parquet's version 2 data pages.
+    #[deprecated(note = "rename: uses_v2_data_pages")]
     pub fn parquet_v2(self) -> Result<bool> {
-        let parse = |text: &str| match text
-            .split('.')
-            .map(|part| part.parse().ok())
-            .collect::<Option<Vec<u32>>>()?[..]
-        {
-            [1, 0, 0] => Some(false),
-            [2, _, _] => Some(true),
-            _ => None,
-        };
-        Ok(self
-            .parsed(PARQUET_VERSION, "1.0.0 or 2.MINOR.PATCH", parse)?
-            .unwrap_or(false))
+        let major = self.parsed(
+            PARQUET_VERSION,
+            "1.0.0 or 2.MINOR.PATCH",
+            parse_parquet_major_version,
+        )?;
+        Ok(major == Some(2))
     }
 
     /// CHECK constraints as (name, SQL).
@@ -342,42 +377,68 @@ impl<'a> Properties<'a> {
 
     /// Parses every property that we understand.
     pub fn validate(self) -> Result<()> {
-        FLAGS
-            .iter()
-            .try_for_each(|key| self.flag_or(key, false).map(drop))?;
+        for key in FLAGS {
+            self.flag(key)?;
+        }
         self.checkpoint_interval()?;
         self.file_retention()?;
         self.log_retention()?;
         self.txn_retention()?;
         self.target_file_size()?;
-        self.indexed_columns()?;
+        self.num_indexed_columns()?;
         self.string_prefix()?;
         self.serializable()?;
-        self.v2_checkpoints()?;
+        self.uses_v2_checkpoints()?;
         self.auto_compact()?;
         self.mapping()?;
-        self.codec()?;
-        self.parquet_v2().map(drop)
+        self.compression_codec()?;
+        self.parquet_v2()?;
+        Ok(())
     }
+}
+
+fn parse_parquet_major_version(text: &str) -> Option<u32> {
+    let parts: Vec<u32> = text
+        .split('.')
+        .map(|part| part.parse().ok())
+        .collect::<Option<_>>()?;
+    match parts[..] {
+        [1, 0, 0] => Some(1),
+        [2, _, _] => Some(2),
+        _ => None,
+    }
+}
+
+/// Parses a positive number of bytes. `1k`, `1kb` and `1kib` are all 1024.
+fn parse_size(text: &str) -> Option<u64> {
+    let digit_count = text.bytes().take_while(u8::is_ascii_digit).count();
+    let (digits, unit) = text.split_at(digit_count);
+    let unit_bytes: u64 = match unit.trim().trim_end_matches('b').trim_end_matches('i') {
+        "" => 1,
+        "k" => 1 << 10,
+        "m" => 1 << 20,
+        "g" => 1 << 30,
+        "t" => 1 << 40,
+        _ => return None,
+    };
+    let size = unit_bytes.checked_mul(digits.parse().ok()?)?;
+    (size > 0).then_some(size)
 }
 
 /// Parses `interval 1 week 2 days`. Months and years have no fixed length, and are refused.
 fn parse_interval(text: &str) -> Option<Duration> {
-    let words: Vec<_> = text
-        .strip_prefix("interval")
-        .unwrap_or(text)
-        .split_whitespace()
-        .collect();
-    if words.is_empty() || words.len() % 2 != 0 {
+    let terms = text.strip_prefix("interval").unwrap_or(text);
+    if terms.trim().is_empty() {
         return None;
     }
-    words.chunks(2).try_fold(Duration::ZERO, |total, pair| {
-        let micros = pair[0]
-            .parse::<u64>()
-            .ok()?
-            .checked_mul(unit_micros(pair[1])?.unsigned_abs())?;
-        total.checked_add(Duration::from_micros(micros))
-    })
+    let mut words = terms.split_whitespace();
+    let mut total = Duration::ZERO;
+    while let Some(count) = words.next() {
+        let count: u64 = count.parse().ok()?;
+        let unit = unit_micros(words.next()?)?.unsigned_abs();
+        total = total.checked_add(Duration::from_micros(count.checked_mul(unit)?))?;
+    }
+    Some(total)
 }
 
 /// The length of a lower-case time unit, singular or plural, up to a week.

@@ -1,42 +1,91 @@
 //! Pulls single values out of statistics JSON without parsing the rest.
+//!
+//! A scan needs a few columns of statistics that may cover dozens, for every file of the table. So this skips text
+//! without allocating or validating it. Malformed JSON gives no statistics, which prunes nothing.
 
 use std::borrow::Cow;
+
+/// No real file has this many rows or bytes, and sums of numbers below it cannot overflow.
+pub const MAX_PLAUSIBLE_COUNT: u64 = 1 << 42;
 
 /// One column's statistics in one file, as raw JSON values.
 #[derive(Debug, Default, Clone, Copy, PartialEq)]
 pub struct RawStats<'a> {
+    /// The file's `numRecords`.
     pub rows: Option<u64>,
     pub min: Option<&'a str>,
     pub max: Option<&'a str>,
     pub nulls: Option<u64>,
 }
 
-struct Cursor<'a> {
+/// A position in JSON text. A method that moves it returns `None` if the text is malformed.
+struct JsonCursor<'a> {
     text: &'a str,
-    at: usize,
+    position: usize,
 }
 
-impl<'a> Cursor<'a> {
+/// What comes next in an object.
+enum NextKey<'a> {
+    Key(Cow<'a, str>),
+    EndOfObject,
+}
+
+/// What a well-formed value holds at a path.
+enum PathValue<'a> {
+    Found(&'a str),
+    Missing,
+}
+
+impl<'a> PathValue<'a> {
+    fn found(self) -> Option<&'a str> {
+        match self {
+            Self::Found(raw) => Some(raw),
+            Self::Missing => None,
+        }
+    }
+}
+
+impl<'a> JsonCursor<'a> {
+    /// A cursor before the first key of the object that `text` holds.
+    #[inline]
+    fn in_object(text: &'a str) -> Option<Self> {
+        let mut cursor = Self { text, position: 0 };
+        cursor.require(b'{')?;
+        Some(cursor)
+    }
+
+    #[inline]
+    fn rest(&self) -> Option<&'a [u8]> {
+        self.text.as_bytes().get(self.position..)
+    }
+
+    /// Skips white space, and returns the next byte.
     fn peek(&mut self) -> Option<u8> {
         loop {
-            match *self.text.as_bytes().get(self.at)? {
-                b' ' | b'\n' | b'\r' | b'\t' => self.at += 1,
+            match *self.text.as_bytes().get(self.position)? {
+                b' ' | b'\n' | b'\r' | b'\t' => self.position += 1,
                 byte => return Some(byte),
             }
         }
     }
 
-    fn eat(&mut self, byte: u8) -> bool {
+    /// Moves past `byte` if it comes next.
+    fn consume(&mut self, byte: u8) -> bool {
         let found = self.peek() == Some(byte);
-        self.at += usize::from(found);
+        self.position += usize::from(found);
         found
+    }
+
+    fn require(&mut self, byte: u8) -> Option<()> {
+        self.consume(byte).then_some(())
     }
 
     /// Moves past a string whose opening quote has been taken.
     fn finish_string(&mut self) -> Option<()> {
         loop {
-            let byte = *self.text.as_bytes().get(self.at)?;
-            self.at += 1 + usize::from(byte == b'\\');
+            let byte = *self.text.as_bytes().get(self.position)?;
+            // A backslash takes the next byte with it.
+            self.position += 1 + usize::from(byte == b'\\');
             if byte == b'"' {
                 return Some(());
             }
@@ -46,12 +95,12 @@ impl<'a> Cursor<'a> {
     /// Moves past the end of the object that the cursor is in.
     fn finish_object(&mut self) -> Option<()> {
         // Usually the next brace ends it: no object or escape comes first, and the quotes before it pair up.
-        let rest = self.text.as_bytes().get(self.at..)?;
+        let rest = self.rest()?;
         let next = memchr::memchr3(b'}', b'{', b'\\', rest)?;
         if rest[next] != b'}' || memchr::memchr_iter(b'"', &rest[..next]).count() % 2 == 1 {
             return self.finish_container();
         }
-        self.at += next + 1;
+        self.position += next + 1;
         Some(())
     }
 
@@ -59,8 +108,8 @@ impl<'a> Cursor<'a> {
     fn finish_container(&mut self) -> Option<()> {
         let mut depth = 1usize;
         while depth > 0 {
-            let byte = *self.text.as_bytes().get(self.at)?;
-            self.at += 1;
+            let byte = *self.text.as_bytes().get(self.position)?;
+            self.position += 1;
             match byte {
                 b'"' => self.finish_string()?,
                 b'{' | b'[' => depth += 1,
@@ -71,66 +120,71 @@ impl<'a> Cursor<'a> {
         Some(())
     }
 
+    /// Moves past the next value, and returns its raw text.
     #[inline]
     fn value(&mut self) -> Option<&'a str> {
         let first = self.peek()?;
-        let start = self.at;
-        self.at += 1;
+        let start = self.position;
+        self.position += 1;
         match first {
             b'"' => self.finish_string()?,
             b'{' => self.finish_object()?,
             b'[' => self.finish_container()?,
             _ => {
-                let rest = self.text.as_bytes().get(self.at..)?;
-                self.at += rest
+                let rest = self.rest()?;
+                // A number or a literal ends at a delimiter or at white space.
+                self.position += rest
                     .iter()
                     .position(|byte| matches!(byte, b',' | b'}' | b']' | ..=b' '))?;
             }
         }
-        self.text.get(start..self.at)
+        self.text.get(start..self.position)
     }
 
-    /// The next key of the current object, or `Some(None)` once it has ended.
+    /// Moves past the next key and its colon, or past the end of the object.
     #[inline(always)]
-    fn key(&mut self) -> Option<Option<Cow<'a, str>>> {
-        if self.eat(b'}') {
-            return Some(None);
+    fn next_key(&mut self) -> Option<NextKey<'a>> {
+        if self.consume(b'}') {
+            return Some(NextKey::EndOfObject);
         }
-        self.eat(b',');
-        self.eat(b'"').then_some(())?;
-        let start = self.at;
-        let end = start
-            + self
-                .text
-                .as_bytes()
-                .get(start..)?
-                .iter()
-                .position(|byte| matches!(byte, b'"' | b'\\'))?;
-        self.at = end;
+        self.consume(b',');
+        self.require(b'"')?;
+        let start = self.position;
+        let plain_len = self
+            .rest()?
+            .iter()
+            .position(|byte| matches!(byte, b'"' | b'\\'))?;
+        let plain_end = start + plain_len;
+        self.position = plain_end;
         self.finish_string()?;
-        let key = match self.at == end + 1 {
-            true => Cow::Borrowed(self.text.get(start..end)?),
-            false => unquote(self.text.get(start - 1..self.at)?)?,
+        let has_escapes = self.position != plain_end + 1;
+        let key = if has_escapes {
+            unquote(self.text.get(start - 1..self.position)?)?
+        } else {
+            Cow::Borrowed(self.text.get(start..plain_end)?)
         };
-        self.eat(b':').then_some(Some(key))
+        self.require(b':')?;
+        Some(NextKey::Key(key))
     }
 
-    /// Moves past the next value, and returns what it holds at `path`. The outer `None` means bad JSON.
-    fn find(&mut self, path: &[&str]) -> Option<Option<&'a str>> {
+    /// Moves past the next value, and returns what it holds at `path`.
+    fn find(&mut self, path: &[&str]) -> Option<PathValue<'a>> {
         let Some((name, rest)) = path.split_first() else {
-            return self.value().map(Some);
+            return self.value().map(PathValue::Found);
         };
-        if !self.eat(b'{') {
-            return self.value().map(|_| None);
+        if !self.consume(b'{') {
+            self.value()?;
+            return Some(PathValue::Missing);
         }
-        while let Some(key) = self.key()? {
+        while let NextKey::Key(key) = self.next_key()? {
             if key == *name {
-                let found = self.find(rest)?;
-                return self.finish_object().map(|()| found);
+                let value = self.find(rest)?;
+                self.finish_object()?;
+                return Some(value);
             }
             self.value()?;
         }
-        Some(None)
+        Some(PathValue::Missing)
     }
 }
 
@@ -150,12 +204,8 @@ pub fn unquote(raw: &str) -> Option<Cow<'_, str>> {
 
 /// The raw value of one top-level member.
 pub fn member<'a>(object: &'a str, name: &str) -> Option<&'a str> {
-    let mut cursor = Cursor {
-        text: object,
-        at: 0,
-    };
-    cursor.eat(b'{').then_some(())?;
-    while let Some(key) = cursor.key()? {
+    let mut cursor = JsonCursor::in_object(object)?;
+    while let NextKey::Key(key) = cursor.next_key()? {
         let value = cursor.value()?;
         if key == name {
             return Some(value);
@@ -164,54 +214,55 @@ pub fn member<'a>(object: &'a str, name: &str) -> Option<&'a str> {
     None
 }
 
+/// A file's rows, deleted ones included, unless the count is missing or implausible.
 pub fn num_records(stats: &str) -> Option<u64> {
-    member(stats, "numRecords")?
-        .parse()
-        .ok()
-        .filter(|rows| *rows < super::actions::MAX_PLAUSIBLE_COUNT)
+    let rows = member(stats, "numRecords")?.parse().ok()?;
+    (rows < MAX_PLAUSIBLE_COUNT).then_some(rows)
 }
 
-/// The statistics of the column with these physical names. Bad JSON gives none.
+/// The statistics of the column with these physical names. Malformed JSON gives none.
+#[deprecated(note = "rename: column_stats")]
 pub fn column<'a>(stats: &'a str, path: &[&str]) -> RawStats<'a> {
-    let read = || {
-        let mut cursor = Cursor { text: stats, at: 0 };
-        let mut found = RawStats::default();
-        cursor.eat(b'{').then_some(())?;
-        while let Some(key) = cursor.key()? {
-            match key.as_ref() {
-                "numRecords" => found.rows = cursor.value()?.parse().ok(),
-                "minValues" => found.min = cursor.find(path)?,
-                "maxValues" => found.max = cursor.find(path)?,
-                "nullCount" => {
-                    found.nulls = cursor.find(path)?.and_then(|count| count.parse().ok())
-                }
-                _ => drop(cursor.value()?),
+    read_column(stats, path).unwrap_or_default()
+}
+
+#[inline]
+fn read_column<'a>(stats: &'a str, path: &[&str]) -> Option<RawStats<'a>> {
+    let mut cursor = JsonCursor::in_object(stats)?;
+    let mut raw = RawStats::default();
+    while let NextKey::Key(key) = cursor.next_key()? {
+        match key.as_ref() {
+            "numRecords" => raw.rows = cursor.value()?.parse().ok(),
+            "minValues" => raw.min = cursor.find(path)?.found(),
+            "maxValues" => raw.max = cursor.find(path)?.found(),
+            "nullCount" => {
+                let count = cursor.find(path)?.found();
+                raw.nulls = count.and_then(|count| count.parse().ok());
+            }
+            _ => {
+                cursor.value()?;
             }
         }
-        Some(found)
-    };
-    read().unwrap_or_default()
+    }
+    Some(raw)
 }
 
 /// The statistics of a file that has gained a deletion vector: the same digits, marked as no longer tight.
+#[deprecated(note = "rename: with_wide_bounds")]
 pub fn loosen(stats: Option<&str>, physical_rows: u64) -> String {
-    let others = || {
-        let mut cursor = Cursor {
-            text: stats?,
-            at: 0,
-        };
-        let mut members = String::new();
-        cursor.eat(b'{').then_some(())?;
-        while let Some(key) = cursor.key()? {
-            let value = cursor.value()?;
-            if key != "numRecords" && key != "tightBounds" {
-                members += &format!(",{}:{value}", serde_json::Value::from(key.as_ref()));
-            }
+    let columns = stats.and_then(column_members).unwrap_or_default();
+    format!("{{\"numRecords\":{physical_rows}{columns},\"tightBounds\":false}}")
+}
+
+/// Every member but `numRecords` and `tightBounds`, each with a comma before it.
+fn column_members(stats: &str) -> Option<String> {
+    let mut cursor = JsonCursor::in_object(stats)?;
+    let mut members = String::new();
+    while let NextKey::Key(key) = cursor.next_key()? {
+        let value = cursor.value()?;
+        if key != "numRecords" && key != "tightBounds" {
+            members += &format!(",{}:{value}", serde_json::Value::from(key.as_ref()));
         }
-        Some(members)
-    };
-    format!(
-        "{{\"numRecords\":{physical_rows}{},\"tightBounds\":false}}",
-        others().unwrap_or_default()
-    )
+    }
+    Some(members)
 }

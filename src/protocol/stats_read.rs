@@ -1,21 +1,28 @@
-//! Turns the log's statistics into bounds that are safe to skip by, whoever wrote them.
+//! Turns the log's statistics into bounds that are safe to prune by, whoever wrote them.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, Decimal128Array, Float64Array};
+use arrow::array::{
+    ArrayRef, AsArray, Decimal128Array, Float64Array, TimestampMicrosecondArray, new_null_array,
+};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{Float64Type, TimestampMicrosecondType};
 
+use super::datetime::MICROS_PER_MILLI;
+use super::properties::DEFAULT_STRING_PREFIX_LENGTH;
 use super::schema::{DataType, Field};
 use super::stats_json::{RawStats, unquote};
-use super::stats_write::string_above;
+use super::stats_write::{StatsBound, string_above};
 use super::text;
 
 /// A double holds this many decimal digits exactly.
-const DOUBLE_DIGITS: u8 = 15;
+const DOUBLE_DIGITS: u32 = 15;
 
-/// What is known of one column in each of a run of zones: files, row groups or pages.
+/// What writers append to a truncated maximum, in the hope that it sorts above the real one.
+const TRUNCATION_MARKERS: [char; 3] = ['\u{7f}', '\u{fffd}', char::MAX];
+
+/// What is known of one column in several files, row groups or pages. Each array has an entry for each.
 #[derive(Debug, Clone)]
 pub struct ColumnStats {
     /// At or below every value other than NaN; NULL where unknown.
@@ -23,122 +30,148 @@ pub struct ColumnStats {
     /// At or above every value other than NaN; NULL where unknown.
     pub max: ArrayRef,
     pub may_have_null: BooleanBuffer,
+    /// Where there may be a value other than NULL.
     pub may_have_value: BooleanBuffer,
     /// Where a NaN may hide outside the bounds.
     pub may_have_nan: BooleanBuffer,
 }
 
-/// Bounds for `field` in each file. `exact` marks the files whose statistics we wrote.
+/// The statistics of `field` in each file. `exact` marks the files whose statistics we wrote.
+#[deprecated(note = "rename: parse_column_stats")]
 pub fn file_bounds(
     raw: &[RawStats<'_>],
     exact: &BooleanBuffer,
     field: &Field,
-    string_prefix: usize,
+    prefix_length: usize,
 ) -> ColumnStats {
     let data_type = &field.data_type;
-    let side = |upper: bool| {
-        let texts = raw
-            .iter()
-            .map(|stats| unquote(if upper { stats.max? } else { stats.min? }));
-        match data_type {
-            DataType::Decimal(precision, scale) => {
-                decimals(texts, exact, *precision, *scale, upper)
-            }
-            DataType::String if upper => text::parse_or_null(
-                texts.map(|max| widen_string(max?, string_prefix)),
-                data_type,
-            ),
-            DataType::Timestamp | DataType::TimestampNtz if upper => {
-                // Writers cut timestamps to milliseconds.
-                let array = text::parse_or_null(texts, data_type);
-                let widened = array
-                    .as_primitive::<TimestampMicrosecondType>()
-                    .unary(|max| max.saturating_add(999));
-                Arc::new(arrow::array::TimestampMicrosecondArray::with_data_type(
-                    widened,
-                    data_type.to_arrow(),
-                ))
-            }
-            DataType::Float | DataType::Double => {
-                let finite = texts
-                    .map(|text| text.filter(|text| text.parse::<f64>().is_ok_and(f64::is_finite)));
-                let array = text::parse_or_null(finite, data_type);
-                match array.as_primitive_opt::<Float64Type>() {
-                    Some(doubles) if field.type_changes().any(|(from, _)| from == "float") => {
-                        was_float(doubles, upper)
-                    }
-                    _ => array,
-                }
-            }
-            // Engines disagree on how to spell binary bounds.
-            _ => text::parse_or_null(
-                texts.map(|text| text.filter(|_| data_type.has_bounds())),
-                data_type,
-            ),
+    let min = parse_bounds(raw, exact, field, prefix_length, StatsBound::Min);
+    let max = parse_bounds(raw, exact, field, prefix_length, StatsBound::Max);
+    // Some writers count the nulls among a list's elements, not the null lists.
+    let null_count = |file: usize| {
+        if data_type.is_primitive() || exact.value(file) {
+            raw[file].nulls
+        } else {
+            None
         }
     };
-    let (min, max) = (side(false), side(true));
-    // Some writers count the nulls among a list's elements, not the null lists.
-    let nulls = |at: usize| {
-        raw[at]
-            .nulls
-            .filter(|_| data_type.is_primitive() || exact.value(at))
-    };
-    let each = |test: &dyn Fn(usize) -> bool| BooleanBuffer::collect_bool(raw.len(), test);
+    let may_have_null = BooleanBuffer::collect_bool(raw.len(), |file| {
+        null_count(file) != Some(0) && raw[file].rows != Some(0)
+    });
+    let may_have_value = BooleanBuffer::collect_bool(raw.len(), |file| match raw[file].rows {
+        Some(rows) => rows > 0 && null_count(file) != Some(rows),
+        None => true,
+    });
+    // We write no maximum for a file that has a NaN. Other writers may leave NaN out of theirs.
+    let may_have_nan = BooleanBuffer::collect_bool(raw.len(), |file| {
+        data_type.is_float() && (!exact.value(file) || max.is_null(file))
+    });
     ColumnStats {
-        may_have_null: each(&|at| nulls(at) != Some(0) && raw[at].rows != Some(0)),
-        may_have_value: each(&|at| {
-            raw[at]
-                .rows
-                .is_none_or(|rows| rows > 0 && nulls(at) != Some(rows))
-        }),
-        may_have_nan: each(&|at| data_type.is_float() && (!exact.value(at) || max.is_null(at))),
         min,
         max,
+        may_have_null,
+        may_have_value,
+        may_have_nan,
     }
 }
 
-/// A maximum that may have been cut is only a prefix, whatever filler its writer put after it.
-fn widen_string(max: Cow<'_, str>, prefix_length: usize) -> Option<Cow<'_, str>> {
-    let prefix = max.strip_suffix(['\u{7f}', '\u{fffd}', char::MAX]);
-    let cut_at = prefix_length.min(32);
-    if prefix.is_none() && (max.len() < cut_at || max.encode_utf16().count() < cut_at) {
+/// One bound of each file, widened by whatever its writer may have rounded or truncated.
+fn parse_bounds(
+    raw: &[RawStats<'_>],
+    exact: &BooleanBuffer,
+    field: &Field,
+    prefix_length: usize,
+    bound: StatsBound,
+) -> ArrayRef {
+    let data_type = &field.data_type;
+    let texts = raw.iter().map(|stats| match bound {
+        StatsBound::Min => unquote(stats.min?),
+        StatsBound::Max => unquote(stats.max?),
+    });
+    match data_type {
+        DataType::Decimal(precision, scale) => {
+            let bounds: Decimal128Array = texts
+                .zip(exact)
+                .map(|(text, is_exact)| decimal_bound(&text?, is_exact, *precision, *scale, bound))
+                .collect();
+            Arc::new(bounds.with_data_type(data_type.to_arrow()))
+        }
+        DataType::String if bound == StatsBound::Max => {
+            let widened = texts.map(|max| widen_string_max(max?, prefix_length));
+            text::parse_or_null(widened, data_type)
+        }
+        DataType::Timestamp | DataType::TimestampNtz if bound == StatsBound::Max => {
+            // Writers truncate timestamps to milliseconds.
+            let widened: TimestampMicrosecondArray = text::parse_or_null(texts, data_type)
+                .as_primitive::<TimestampMicrosecondType>()
+                .unary(|max| max.saturating_add(MICROS_PER_MILLI - 1));
+            Arc::new(widened.with_data_type(data_type.to_arrow()))
+        }
+        DataType::Float | DataType::Double => {
+            let finite = texts.map(|text| text.filter(|text| is_finite_number(text)));
+            let bounds = text::parse_or_null(finite, data_type);
+            match bounds.as_primitive_opt::<Float64Type>() {
+                Some(doubles) if field.type_changes().any(|(from, _)| from == "float") => {
+                    widen_former_floats(doubles, bound)
+                }
+                _ => bounds,
+            }
+        }
+        _ if data_type.has_bounds() => text::parse_or_null(texts, data_type),
+        // Nested types have no bounds, and engines disagree on how to spell binary ones.
+        _ => new_null_array(&data_type.to_arrow(), raw.len()),
+    }
+}
+
+fn is_finite_number(text: &str) -> bool {
+    text.parse::<f64>().is_ok_and(f64::is_finite)
+}
+
+/// A maximum that may have been truncated is only a prefix, whatever marker its writer put after it.
+fn widen_string_max(max: Cow<'_, str>, prefix_length: usize) -> Option<Cow<'_, str>> {
+    if let Some(prefix) = max.strip_suffix(TRUNCATION_MARKERS) {
+        return string_above(prefix).map(Cow::Owned);
+    }
+    // The file may be older than the table's setting. Java counts UTF-16 units, which never outnumber the bytes.
+    let truncated_length = prefix_length.min(DEFAULT_STRING_PREFIX_LENGTH);
+    if max.len() < truncated_length || max.encode_utf16().count() < truncated_length {
         return Some(max);
     }
-    string_above(prefix.unwrap_or(&max)).map(Cow::Owned)
+    string_above(&max).map(Cow::Owned)
 }
 
-fn decimals<'a>(
-    texts: impl Iterator<Item = Option<Cow<'a, str>>>,
-    exact: &BooleanBuffer,
+/// Unless `is_exact`, the bound may have passed through a double, which rounds all but its leading digits.
+fn decimal_bound(
+    text: &str,
+    is_exact: bool,
     precision: u8,
     scale: u8,
-    upper: bool,
-) -> ArrayRef {
-    let bound = |(text, exact): (Option<Cow<'a, str>>, bool)| {
-        let (value, all_digits) = text::parse_decimal(&text?, precision, scale)?;
-        let unit = 10i128.pow(DOUBLE_DIGITS.into());
-        let rounding = if exact || value.abs() < unit {
-            0
-        } else {
-            value.abs() / (unit / 10)
-        };
-        let slack = rounding + i128::from(!all_digits);
-        Some(if upper { value + slack } else { value - slack })
-            .filter(|it| it.abs() < 10i128.pow(precision.into()))
+    bound: StatsBound,
+) -> Option<i128> {
+    let parsed = text::parse_decimal_v2(text, precision, scale)?;
+    let magnitude = parsed.unscaled.abs();
+    let mut margin = 0;
+    if !is_exact && magnitude >= 10i128.pow(DOUBLE_DIGITS) {
+        margin += magnitude / 10i128.pow(DOUBLE_DIGITS - 1);
+    }
+    if !parsed.is_exact {
+        margin += 1;
+    }
+    let widened = match bound {
+        StatsBound::Min => parsed.unscaled - margin,
+        StatsBound::Max => parsed.unscaled + margin,
     };
-    let array: Decimal128Array = texts.zip(exact).map(bound).collect();
-    Arc::new(array.with_data_type(DataType::Decimal(precision, scale).to_arrow()))
+    (widened.abs() < 10i128.pow(precision.into())).then_some(widened)
 }
 
-/// The digits of a float's bound, read as a double, are not the value that the float widens to.
-fn was_float(bounds: &Float64Array, upper: bool) -> ArrayRef {
-    let widen = |bound: f64| {
-        if upper {
-            bound.max(f64::from(bound as f32))
-        } else {
-            bound.min(f64::from(bound as f32))
+/// For a column widened from float: a float's digits, read as a double, are not the value that the float widens to.
+fn widen_former_floats(bounds: &Float64Array, bound: StatsBound) -> ArrayRef {
+    let widened: Float64Array = bounds.unary(|as_double| {
+        let as_float = f64::from(as_double as f32);
+        match bound {
+            StatsBound::Min => as_double.min(as_float),
+            StatsBound::Max => as_double.max(as_float),
         }
-    };
-    Arc::new(bounds.unary::<_, Float64Type>(widen))
+    });
+    Arc::new(widened)
 }

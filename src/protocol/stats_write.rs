@@ -1,5 +1,7 @@
 //! Writes statistics JSON whose bounds are never tighter than the data.
 
+use std::ops::RangeInclusive;
+
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::{
     DataType, Date32Type, Float32Type, Float64Type, TimeUnit, TimestampMicrosecondType,
@@ -7,67 +9,115 @@ use arrow::datatypes::{
 use chrono::Datelike;
 use serde_json::Value;
 
+use super::datetime::{self, MICROS_PER_MILLI};
 use super::text;
 
-/// The shortest change to `prefix` that sorts above every string starting with it.
-pub fn string_above(prefix: &str) -> Option<String> {
-    let (at, next) = prefix
-        .char_indices()
-        .rev()
-        .find_map(|(at, last)| Some((at, (last..=char::MAX).nth(1)?)))?;
-    Some(format!("{}{next}", &prefix[..at]))
+/// Other engines cannot parse a year that has a sign or a fifth digit.
+const PORTABLE_YEARS: RangeInclusive<i32> = 1..=9999;
+
+/// One end of a column's range. A bound that is not exact must err outwards.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum StatsBound {
+    Min,
+    Max,
 }
 
-/// One bound as JSON, or `None` where JSON or other engines have no safe spelling for it.
+/// The shortest change to `prefix` that sorts above every string starting with it.
+#[deprecated(note = "rename: prefix_upper_bound")]
+pub fn string_above(prefix: &str) -> Option<String> {
+    for (offset, last) in prefix.char_indices().rev() {
+        // A range of `char` steps over the surrogates, which adding 1 would not.
+        if let Some(next) = (last..=char::MAX).nth(1) {
+            return Some(format!("{}{next}", &prefix[..offset]));
+        }
+    }
+    None
+}
+
+#[deprecated(
+    note = "migrate: use format_bound(array, row, StatsBound::Max if upper else StatsBound::Min, prefix_length)"
+)]
 pub fn bound_json(
     array: &dyn Array,
     row: usize,
     upper: bool,
     string_prefix: usize,
 ) -> Option<String> {
+    let bound = if upper {
+        StatsBound::Max
+    } else {
+        StatsBound::Min
+    };
+    format_bound(array, row, bound, string_prefix)
+}
+
+/// One bound as JSON, or `None` where JSON or other engines have no safe spelling for it.
+///
+/// A string is truncated to `prefix_length` characters, and a timestamp to milliseconds.
+pub fn format_bound(
+    array: &dyn Array,
+    row: usize,
+    bound: StatsBound,
+    prefix_length: usize,
+) -> Option<String> {
     if array.is_null(row) {
         return None;
     }
-    let float = |value: f64| value.is_finite().then(|| Value::from(value).to_string());
-    let four_digits = |year: i32| (1..=9999).contains(&year);
     match array.data_type() {
         // The widened digits are right whether a reader parses them as a float or a double.
-        DataType::Float32 => float(array.as_primitive::<Float32Type>().value(row).into()),
-        DataType::Float64 => float(array.as_primitive::<Float64Type>().value(row)),
-        DataType::Utf8 => {
-            let value = array.as_string::<i32>().value(row);
-            let bound = match value.char_indices().nth(string_prefix) {
-                None => value.to_owned(),
-                Some((end, _)) if upper => string_above(&value[..end])?,
-                Some((end, _)) => value[..end].to_owned(),
-            };
-            Some(Value::from(bound).to_string())
-        }
-        DataType::Date32 => {
-            let date = text::days_to_date(array.as_primitive::<Date32Type>().value(row)).ok()?;
-            four_digits(date.year()).then(|| format!("\"{date}\""))
-        }
-        DataType::Timestamp(TimeUnit::Microsecond, zone) => {
+        DataType::Float32 => float_bound(array.as_primitive::<Float32Type>().value(row).into()),
+        DataType::Float64 => float_bound(array.as_primitive::<Float64Type>().value(row)),
+        DataType::Utf8 => string_bound(array.as_string::<i32>().value(row), bound, prefix_length),
+        DataType::Date32 => date_bound(array.as_primitive::<Date32Type>().value(row)),
+        DataType::Timestamp(TimeUnit::Microsecond, time_zone) => {
             let micros = array.as_primitive::<TimestampMicrosecondType>().value(row);
-            let millis = micros
-                .checked_add(if upper { 999 } else { 0 })?
-                .div_euclid(1000);
-            let time = text::micros_to_time(millis.checked_mul(1000)?).ok()?;
-            let zone = if zone.is_some() { "Z" } else { "" };
-            four_digits(time.year())
-                .then(|| format!("\"{}{zone}\"", time.format("%Y-%m-%dT%H:%M:%S%.3f")))
+            let suffix = if time_zone.is_some() { "Z" } else { "" };
+            timestamp_bound(micros, bound, suffix)
         }
-        exact
-            if exact.is_integer()
-                || matches!(exact, DataType::Boolean | DataType::Decimal128(..)) =>
-        {
-            text::format_value(array, row).ok()?
-        }
+        DataType::Boolean | DataType::Decimal128(..) => text::format_value(array, row).ok()?,
+        other if other.is_integer() => text::format_value(array, row).ok()?,
         _ => None,
     }
 }
 
-/// One column's entries in a file's statistics.
+fn float_bound(value: f64) -> Option<String> {
+    value.is_finite().then(|| Value::from(value).to_string())
+}
+
+fn string_bound(value: &str, bound: StatsBound, prefix_length: usize) -> Option<String> {
+    let truncated = match value.char_indices().nth(prefix_length) {
+        None => value.to_owned(),
+        Some((end, _)) => match bound {
+            StatsBound::Min => value[..end].to_owned(),
+            StatsBound::Max => string_above(&value[..end])?,
+        },
+    };
+    Some(Value::from(truncated).to_string())
+}
+
+fn date_bound(days: i32) -> Option<String> {
+    let date = datetime::days_to_date(days).ok()?;
+    PORTABLE_YEARS
+        .contains(&date.year())
+        .then(|| format!("\"{date}\""))
+}
+
+fn timestamp_bound(micros: i64, bound: StatsBound, suffix: &str) -> Option<String> {
+    let micros = match bound {
+        StatsBound::Min => micros,
+        StatsBound::Max => micros.checked_add(MICROS_PER_MILLI - 1)?,
+    };
+    let millis = micros.div_euclid(MICROS_PER_MILLI);
+    let time = datetime::micros_to_time(millis.checked_mul(MICROS_PER_MILLI)?).ok()?;
+    if !PORTABLE_YEARS.contains(&time.year()) {
+        return None;
+    }
+    let formatted = time.format("%Y-%m-%dT%H:%M:%S%.3f");
+    Some(format!("\"{formatted}{suffix}\""))
+}
+
+/// One column's entries in a file's statistics. The bounds are JSON already.
+#[deprecated(note = "rename: ColumnStatsJson")]
 pub struct WrittenColumnStats<'a> {
     /// Physical names, outermost first.
     pub path: Vec<&'a str>,
@@ -76,50 +126,74 @@ pub struct WrittenColumnStats<'a> {
     pub nulls: Option<u64>,
 }
 
-/// The statistics of one file. Fields of one struct must be next to each other in `columns`.
+/// The `stats` of one file. Fields of one struct must be next to each other in `columns`.
+#[deprecated(note = "rename: format_stats")]
 pub fn stats_json(
     rows: Option<u64>,
     columns: &[WrittenColumnStats<'_>],
     tight_bounds: Option<bool>,
 ) -> String {
-    let section = |value: &dyn Fn(&WrittenColumnStats<'_>) -> Option<String>| {
-        let entries: Vec<_> = columns
-            .iter()
-            .filter_map(|it| Some((it.path.as_slice(), value(it)?)))
-            .collect();
-        nest(&entries, 0)
-    };
-    let mut members: Vec<_> = rows
-        .iter()
-        .map(|rows| format!("\"numRecords\":{rows}"))
-        .collect();
-    if !columns.is_empty() {
-        members.push(format!("\"minValues\":{}", section(&|it| it.min.clone())));
-        members.push(format!("\"maxValues\":{}", section(&|it| it.max.clone())));
-        members.push(format!(
-            "\"nullCount\":{}",
-            section(&|it| it.nulls.map(|count| count.to_string()))
-        ));
+    let mut members = Vec::new();
+    if let Some(rows) = rows {
+        members.push(format!("\"numRecords\":{rows}"));
     }
-    members.extend(tight_bounds.map(|tight| format!("\"tightBounds\":{tight}")));
-    format!("{{{}}}", members.join(","))
+    if !columns.is_empty() {
+        let min_values = section(columns, |column| column.min.clone());
+        let max_values = section(columns, |column| column.max.clone());
+        let null_counts = section(columns, |column| {
+            column.nulls.map(|nulls| nulls.to_string())
+        });
+        members.push(format!("\"minValues\":{min_values}"));
+        members.push(format!("\"maxValues\":{max_values}"));
+        members.push(format!("\"nullCount\":{null_counts}"));
+    }
+    if let Some(tight_bounds) = tight_bounds {
+        members.push(format!("\"tightBounds\":{tight_bounds}"));
+    }
+    json_object(&members)
 }
 
-fn nest(entries: &[(&[&str], String)], depth: usize) -> String {
-    let member = |group: &[(&[&str], String)]| {
-        let (path, value) = &group[0];
-        let value = if path.len() == depth + 1 {
-            value.clone()
+/// One column's value in one section of the statistics.
+struct SectionValue<'a> {
+    path: &'a [&'a str],
+    json: String,
+}
+
+/// An object in the shape of the schema, with the columns for which `json_of` gives a value.
+fn section(
+    columns: &[WrittenColumnStats<'_>],
+    json_of: impl Fn(&WrittenColumnStats<'_>) -> Option<String>,
+) -> String {
+    let mut values = Vec::new();
+    for column in columns {
+        if let Some(json) = json_of(column) {
+            values.push(SectionValue {
+                path: &column.path,
+                json,
+            });
+        }
+    }
+    nested_object(&values, 0)
+}
+
+/// The object for values whose paths agree in their first `depth` names.
+fn nested_object(values: &[SectionValue<'_>], depth: usize) -> String {
+    let is_nested = |value: &SectionValue<'_>| value.path.len() > depth + 1;
+    let groups =
+        values.chunk_by(|a, b| a.path[depth] == b.path[depth] && is_nested(a) && is_nested(b));
+    let mut members = Vec::new();
+    for group in groups {
+        let first = &group[0];
+        let key = Value::from(first.path[depth]);
+        if is_nested(first) {
+            members.push(format!("{key}:{}", nested_object(group, depth + 1)));
         } else {
-            nest(group, depth + 1)
-        };
-        format!("{}:{value}", Value::from(path[depth]))
-    };
-    let members: Vec<_> = entries
-        .chunk_by(|a, b| {
-            a.0[..=depth] == b.0[..=depth] && a.0.len() > depth + 1 && b.0.len() > depth + 1
-        })
-        .map(member)
-        .collect();
+            members.push(format!("{key}:{}", first.json));
+        }
+    }
+    json_object(&members)
+}
+
+fn json_object(members: &[String]) -> String {
     format!("{{{}}}", members.join(","))
 }

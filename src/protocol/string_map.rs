@@ -12,21 +12,18 @@ pub struct StringMap(Vec<(String, Option<String>)>);
 impl StringMap {
     /// The value under `key`. Spark matches partition names ignoring case, so that is the fallback.
     pub fn get(&self, key: &str) -> Option<&str> {
-        let exact = self.0.iter().find(|(name, _)| name == key);
-        exact
-            .or_else(|| {
-                self.0
-                    .iter()
-                    .find(|(name, _)| name.eq_ignore_ascii_case(key))
-            })?
-            .1
-            .as_deref()
+        let (_, value) = self.0.iter().find(|(name, _)| name == key).or_else(|| {
+            self.0
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(key))
+        })?;
+        value.as_deref()
     }
 
     pub fn insert(&mut self, key: &str, value: Option<String>) {
         match self.0.binary_search_by(|(name, _)| name.as_str().cmp(key)) {
-            Ok(at) => self.0[at].1 = value,
-            Err(at) => self.0.insert(at, (key.to_owned(), value)),
+            Ok(index) => self.0[index].1 = value,
+            Err(index) => self.0.insert(index, (key.to_owned(), value)),
         }
     }
 
@@ -58,13 +55,14 @@ impl Serialize for StringMap {
 
 impl<'de> Deserialize<'de> for StringMap {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Entries)
+        deserializer.deserialize_any(StringMapVisitor)
     }
 }
 
-struct Entries;
+/// Lenient, as other writers are loose: a null map is empty, and a value that is no string keeps its JSON text.
+struct StringMapVisitor;
 
-impl<'de> Visitor<'de> for Entries {
+impl<'de> Visitor<'de> for StringMapVisitor {
     type Value = StringMap;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -1,20 +1,28 @@
 //! A table's protocol and metadata, parsed and checked together.
 
+use serde_json::{Value, json};
+
 use super::actions::{DomainMetadata, Metadata};
-use super::features::{self, Protocol};
+use super::features::{self, FeatureActivation, Protocol};
 use super::properties::{self, Properties};
 use super::schema::{self, ColumnMappingMode, ColumnPath, DataType, Field};
 use crate::error::{Context, OrInvalid, Result, bail, err};
 
+/// The metadata domain that names a clustered table's columns.
 pub const CLUSTERING_DOMAIN: &str = "delta.clustering";
 
+/// What one version of a table is, apart from its files: protocol, schema, partitioning and properties.
+///
+/// Holding one proves that we can read the table. Writers must also call [`Self::check_writable`].
 #[derive(Debug, Clone, PartialEq)]
 pub struct TableConfiguration {
     pub protocol: Protocol,
     pub metadata: Metadata,
+    /// The parsed schema, with partition columns in their declared positions.
     pub fields: Vec<Field>,
     /// Positions in `fields`, in partitioning order.
     pub partition_columns: Vec<usize>,
+    /// The mode in effect: `None` unless the protocol supports column mapping.
     pub mapping: ColumnMappingMode,
 }
 
@@ -34,29 +42,19 @@ impl TableConfiguration {
             .as_deref()
             .ok_or_else(|| err!(Corrupt, "the table's metadata has no schema"))?;
         let fields = schema::parse(text).map_err(|error| error.in_file("the table's schema"))?;
-        let locate = |name: &String| {
-            schema::position(&fields, name)
+        let mut partition_columns = Vec::new();
+        for name in &metadata.partition_columns {
+            let position = schema::position(&fields, name)
                 .ok_or_else(|| schema::unknown_column(&fields, name))
-                .context(|| "partitioning")
+                .context(|| "partitioning")?;
+            partition_columns.push(position);
+        }
+        let mapping = if protocol.supports(features::COLUMN_MAPPING) {
+            Properties(&metadata.configuration).mapping()?
+        } else {
+            ColumnMappingMode::None
         };
-        let partition_columns = metadata
-            .partition_columns
-            .iter()
-            .map(locate)
-            .collect::<Result<_>>()?;
-        let mapping = match protocol.supports(features::COLUMN_MAPPING) {
-            true => Properties(&metadata.configuration).mapping()?,
-            false => ColumnMappingMode::None,
-        };
-        let unknown_change = |field: &Field| {
-            field.type_changes().any(|(from, to)| {
-                match (DataType::from_name(from), DataType::from_name(to)) {
-                    (Ok(from), Ok(to)) => !from.fits_in(&to),
-                    _ => true,
-                }
-            })
-        };
-        if schema::any_field(&fields, &unknown_change) {
+        if schema::any_field(&fields, &Field::has_unsupported_type_change) {
             bail!(
                 Unsupported,
                 "the table's schema records a type change that typeWidening does not allow"
@@ -77,21 +75,21 @@ impl TableConfiguration {
 
     /// Fails if we cannot commit to this table.
     pub fn check_writable(&self) -> Result<()> {
-        self.protocol
-            .check_writable(|feature| match feature.strip_prefix('i') {
-                Some(rest) => !self.properties().is_on(&format!("delta.enableI{rest}")),
-                None => !schema::any_field(&self.fields, &|field| {
-                    field.metadata.contains_key("__COLLATIONS")
-                }),
-            })
+        self.protocol.check_writable(|activation| match activation {
+            FeatureActivation::Property(key) => self.properties().is_on(key),
+            FeatureActivation::FieldMetadata(key) => {
+                schema::any_field(&self.fields, &|field| field.metadata.contains_key(key))
+            }
+        })
     }
 
-    /// Fails if we cannot checkpoint or vacuum this table.
+    /// Fails if we cannot checkpoint or vacuum this table. Features that constrain only commits do not count.
     pub fn check_maintainable(&self) -> Result<()> {
-        self.protocol.check_writable(|_| true)
+        self.protocol.check_writable(|_activation| false)
     }
 
     /// Fails if rows may not be changed or removed.
+    #[deprecated(note = "rename: check_not_append_only")]
     pub fn check_mutable(&self) -> Result<()> {
         if self.properties().is_on(properties::APPEND_ONLY) {
             bail!(
@@ -103,6 +101,7 @@ impl TableConfiguration {
         Ok(())
     }
 
+    /// A property has no effect unless the protocol has its feature.
     fn is_active(&self, feature: &str, property: &str) -> bool {
         self.properties().is_on(property) && self.protocol.supports(feature)
     }
@@ -122,28 +121,32 @@ impl TableConfiguration {
         )
     }
 
-    /// The first version whose time is in the commit itself.
+    /// The first version that has an in-commit timestamp, if they are enabled.
     pub fn in_commit_timestamps_since(&self) -> Result<Option<u64>> {
         let since = self
             .properties()
             .number(properties::IN_COMMIT_SINCE_VERSION)?
             .unwrap_or(0);
-        Ok(self
-            .has_in_commit_timestamps()
-            .then_some(since.max(0).unsigned_abs()))
+        if !self.has_in_commit_timestamps() {
+            return Ok(None);
+        }
+        Ok(Some(since.max(0).unsigned_abs()))
     }
 
+    /// Whether new files get a base row id. That starts with the feature, before row tracking is enabled.
     pub fn assigns_row_ids(&self) -> bool {
         self.protocol.supports(features::ROW_TRACKING)
             && !self.properties().is_on(properties::ROW_TRACKING_SUSPENDED)
     }
 
-    /// The hidden columns that carry row ids and row commit versions through rewrites.
+    /// The names of the materialised row id and row commit version columns, if row tracking is enabled.
     pub fn row_tracking_columns(&self) -> Option<[&str; 2]> {
-        let names = [properties::ROW_ID_COLUMN, properties::ROW_VERSION_COLUMN]
-            .map(|key| self.properties().get(key));
-        self.is_active(features::ROW_TRACKING, properties::ROW_TRACKING)
-            .then_some([names[0]?, names[1]?])
+        if !self.is_active(features::ROW_TRACKING, properties::ROW_TRACKING) {
+            return None;
+        }
+        let row_id = self.properties().get(properties::ROW_ID_COLUMN)?;
+        let row_commit_version = self.properties().get(properties::ROW_VERSION_COLUMN)?;
+        Some([row_id, row_commit_version])
     }
 
     pub fn is_partition(&self, column: usize) -> bool {
@@ -153,7 +156,7 @@ impl TableConfiguration {
     /// The columns that a scan returns by default. Void columns hold nothing, and are left out.
     pub fn visible_columns(&self) -> Vec<usize> {
         (0..self.fields.len())
-            .filter(|&at| self.fields[at].data_type != DataType::Void)
+            .filter(|&column| self.fields[column].data_type != DataType::Void)
             .collect()
     }
 
@@ -162,7 +165,7 @@ impl TableConfiguration {
         let mut columns: Vec<_> = self
             .visible_columns()
             .into_iter()
-            .filter(|&at| !self.is_partition(at))
+            .filter(|&column| !self.is_partition(column))
             .collect();
         if self.protocol.supports(features::MATERIALIZE_PARTITIONS) {
             columns.extend(&self.partition_columns);
@@ -174,6 +177,7 @@ impl TableConfiguration {
         schema::field_at(&self.fields, path)
     }
 
+    /// A column's names in data files and statistics, outermost first.
     pub fn physical_path(&self, path: &[usize]) -> Vec<&str> {
         schema::fields_along(&self.fields, path)
             .into_iter()
@@ -183,20 +187,18 @@ impl TableConfiguration {
 
     /// The column with these physical names, unless it has been dropped.
     pub fn resolve_physical(&self, parts: &[String]) -> Option<ColumnPath> {
+        if parts.is_empty() {
+            return None;
+        }
         let mut fields = self.fields.as_slice();
-        let step = |part: &String| {
-            let at = schema::find_name(
-                fields.iter().map(|field| field.physical_name(self.mapping)),
-                part,
-            )?;
-            fields = fields[at].children();
-            Some(at)
-        };
-        parts
-            .iter()
-            .map(step)
-            .collect::<Option<Vec<_>>>()
-            .filter(|path| !path.is_empty())
+        let mut path = Vec::new();
+        for part in parts {
+            let names = fields.iter().map(|field| field.physical_name(self.mapping));
+            let position = schema::find_name(names, part)?;
+            path.push(position);
+            fields = fields[position].children();
+        }
+        Some(path)
     }
 
     /// The leaf columns that get statistics, in schema order. Clustering columns always do.
@@ -209,47 +211,55 @@ impl TableConfiguration {
                 .collect(),
             None => leaves
                 .iter()
-                .take(self.properties().indexed_columns()?)
+                .take(self.properties().num_indexed_columns()?)
                 .cloned()
                 .collect(),
         };
         chosen.extend_from_slice(clustering);
         leaves.retain(|leaf| {
             self.field(leaf).data_type != DataType::Void
-                && chosen.iter().any(|it| leaf.starts_with(it))
+                && chosen.iter().any(|column| leaf.starts_with(column))
         });
         Ok(leaves)
     }
 
     /// The columns named by the clustering domain.
     pub fn clustering_columns(&self, domain: Option<&DomainMetadata>) -> Result<Vec<ColumnPath>> {
-        let Some(domain) =
-            domain.filter(|it| !it.removed && self.protocol.supports(features::CLUSTERING))
-        else {
+        let Some(domain) = domain else {
             return Ok(Vec::new());
         };
-        let config: serde_json::Value = serde_json::from_str(&domain.configuration).or_invalid()?;
-        // Spark writes each column as a list of parts; the protocol's example has plain names.
-        let parts = |column: &serde_json::Value| match column.as_str() {
-            Some(name) => Some(schema::split_name(name)),
-            None => serde_json::from_value(column.clone()).ok(),
-        };
-        let columns = config["clusteringColumns"].as_array().into_iter().flatten();
+        if domain.removed || !self.protocol.supports(features::CLUSTERING) {
+            return Ok(Vec::new());
+        }
+        let configuration: Value = serde_json::from_str(&domain.configuration).or_invalid()?;
+        let columns = configuration["clusteringColumns"]
+            .as_array()
+            .into_iter()
+            .flatten();
         Ok(columns
-            .filter_map(|column| self.resolve_physical(&parts(column)?))
+            .filter_map(|column| self.resolve_physical(&clustering_name_parts(column)?))
             .collect())
     }
 
+    /// The action that clusters the table by these columns.
     pub fn clustering_domain(&self, columns: &[ColumnPath]) -> DomainMetadata {
         let columns: Vec<_> = columns
             .iter()
             .map(|path| self.physical_path(path))
             .collect();
-        let configuration = serde_json::json!({"clusteringColumns": columns}).to_string();
+        let configuration = json!({"clusteringColumns": columns}).to_string();
         DomainMetadata {
             domain: CLUSTERING_DOMAIN.into(),
             configuration,
             removed: false,
         }
+    }
+}
+
+/// Spark writes a clustering column as a list of parts; the protocol's example has a plain name.
+fn clustering_name_parts(column: &Value) -> Option<Vec<String>> {
+    match column.as_str() {
+        Some(name) => Some(schema::split_name(name)),
+        None => serde_json::from_value(column.clone()).ok(),
     }
 }

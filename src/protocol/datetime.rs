@@ -1,0 +1,206 @@
+//! Dates and timestamps: days and microseconds since the epoch, and the ISO 8601 forms that Spark accepts.
+//!
+//! A `take_` function consumes the start of its text, so that a parser reads as a sequence of them.
+
+use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime};
+
+use crate::error::{Result, err};
+
+pub const MICROS_PER_MILLI: i64 = 1_000;
+const MICROS_PER_SECOND: i64 = 1_000_000;
+pub const MICROS_PER_DAY: i64 = 86_400_000_000;
+/// 1970-01-01, as chrono counts days.
+const EPOCH_DAYS_FROM_CE: i32 = 719_163;
+
+/// The digits of a second that a timestamp keeps.
+const MICROSECOND_DIGITS: usize = 6;
+/// The digits that may follow those, and are dropped.
+const MAX_DROPPED_DIGITS: usize = 9;
+/// Java's limit on an offset from UTC.
+const MAX_OFFSET_HOURS: u32 = 18;
+
+/// A date as an Arrow `Date32`.
+pub fn date_to_days(date: NaiveDate) -> i32 {
+    date.num_days_from_ce() - EPOCH_DAYS_FROM_CE
+}
+
+/// The date of an Arrow `Date32`.
+pub fn days_to_date(days: i32) -> Result<NaiveDate> {
+    let date = days
+        .checked_add(EPOCH_DAYS_FROM_CE)
+        .and_then(NaiveDate::from_num_days_from_ce_opt);
+    date.ok_or_else(|| err!(InvalidInput, "day {days} is outside the calendar"))
+}
+
+/// The date and time, in UTC, of a timestamp.
+pub fn micros_to_time(micros: i64) -> Result<NaiveDateTime> {
+    let time = DateTime::from_timestamp_micros(micros).map(|time| time.naive_utc());
+    time.ok_or_else(|| {
+        err!(
+            InvalidInput,
+            "the timestamp {micros} is outside the calendar"
+        )
+    })
+}
+
+/// Takes up to `max_count` leading digits, and returns their value if there were at least `min_count`.
+#[deprecated(note = "rename: take_digits")]
+pub fn digits(text: &mut &str, min_count: usize, max_count: usize) -> Option<u32> {
+    let count = text
+        .bytes()
+        .take(max_count)
+        .take_while(u8::is_ascii_digit)
+        .count();
+    let (number, rest) = text.split_at(count);
+    *text = rest;
+    if count < min_count {
+        return None;
+    }
+    Some(
+        number
+            .bytes()
+            .fold(0, |value, digit| value * 10 + u32::from(digit - b'0')),
+    )
+}
+
+/// Takes one leading character if it is among `choices`.
+#[deprecated(note = "rename: take_one_of")]
+pub fn mark(text: &mut &str, choices: &str) -> Option<char> {
+    let found = text.chars().next().filter(|c| choices.contains(*c))?;
+    *text = &text[found.len_utf8()..];
+    Some(found)
+}
+
+/// Takes `[+-]YYYY-M-D`, and returns days since the epoch.
+fn take_date(text: &mut &str) -> Option<i32> {
+    let sign = if mark(text, "+-") == Some('-') { -1 } else { 1 };
+    let year = digits(text, 4, 6)? as i32 * sign;
+    mark(text, "-")?;
+    let month = digits(text, 1, 2)?;
+    mark(text, "-")?;
+    let day = digits(text, 1, 2)?;
+    NaiveDate::from_ymd_opt(year, month, day).map(date_to_days)
+}
+
+/// A time of day with an optional offset from UTC.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct TimeOfDay {
+    /// Since midnight.
+    pub micros: i64,
+    /// East of UTC, in microseconds.
+    pub offset: Option<i64>,
+    /// Whether digits finer than a microsecond were dropped.
+    pub truncated: bool,
+}
+
+/// Parses what follows a date: nothing, or `T` or a space and `HH:MM[:SS[.f]][ AM][offset]`.
+pub fn parse_time(mut text: &str) -> Option<TimeOfDay> {
+    if text.is_empty() {
+        return Some(TimeOfDay::default());
+    }
+    let text = &mut text;
+    mark(text, "T ")?;
+    let hour = digits(text, 1, 2)?;
+    mark(text, ":")?;
+    let minute = digits(text, 1, 2)?;
+    let second = if mark(text, ":").is_some() {
+        digits(text, 1, 2)?
+    } else {
+        0
+    };
+    let mut fraction_micros = 0;
+    let mut truncated = false;
+    if mark(text, ".,").is_some() {
+        fraction_micros = take_fraction_micros(text)?;
+        truncated = digits(text, 0, MAX_DROPPED_DIGITS)? > 0;
+    }
+    *text = text.trim_start();
+    let hour = take_am_pm(text, hour)?;
+    let offset = if text.is_empty() {
+        None
+    } else {
+        Some(parse_offset(text)?)
+    };
+    if hour >= 24 || minute >= 60 || second >= 60 {
+        return None;
+    }
+    let micros = clock_micros(hour, minute, second) + i64::from(fraction_micros);
+    Some(TimeOfDay {
+        micros,
+        offset,
+        truncated,
+    })
+}
+
+fn take_fraction_micros(text: &mut &str) -> Option<u32> {
+    let len_before = text.len();
+    let fraction = digits(text, 1, MICROSECOND_DIGITS)?;
+    let missing_digits = MICROSECOND_DIGITS - (len_before - text.len());
+    Some(fraction * 10u32.pow(missing_digits as u32))
+}
+
+/// Takes `AM` or `PM` if one comes next, and returns `hour` on the 24-hour clock.
+fn take_am_pm(text: &mut &str, hour: u32) -> Option<u32> {
+    let first_hour = match text.get(..2) {
+        Some(word) if word.eq_ignore_ascii_case("am") => 0,
+        Some(word) if word.eq_ignore_ascii_case("pm") => 12,
+        _ => return Some(hour),
+    };
+    *text = text[2..].trim_start();
+    (1..=12).contains(&hour).then_some(first_hour + hour % 12)
+}
+
+/// Parses a name for UTC or `+H[:MM[:SS]]`, as microseconds east of UTC.
+fn parse_offset(mut text: &str) -> Option<i64> {
+    if matches!(text, "Z" | "z" | "UTC" | "GMT") {
+        return Some(0);
+    }
+    let text = &mut text;
+    let sign = if mark(text, "+-")? == '-' { -1 } else { 1 };
+    let hours = digits(text, 1, 2)?;
+    mark(text, ":");
+    let minutes = if text.is_empty() {
+        0
+    } else {
+        digits(text, 2, 2)?
+    };
+    let seconds = if mark(text, ":").is_some() {
+        digits(text, 2, 2)?
+    } else {
+        0
+    };
+    if hours > MAX_OFFSET_HOURS || minutes >= 60 || !text.is_empty() {
+        return None;
+    }
+    Some(sign * clock_micros(hours, minutes, seconds))
+}
+
+fn clock_micros(hours: u32, minutes: u32, seconds: u32) -> i64 {
+    i64::from((hours * 60 + minutes) * 60 + seconds) * MICROS_PER_SECOND
+}
+
+/// Days since the epoch. A time after the date must be valid, and is ignored.
+pub fn parse_date(mut text: &str) -> Option<i32> {
+    let days = take_date(&mut text)?;
+    parse_time(text)?;
+    Some(days)
+}
+
+/// Microseconds since the epoch. Text without an offset is in UTC.
+pub fn parse_timestamp(mut text: &str) -> Option<i64> {
+    let days = take_date(&mut text)?;
+    let time = parse_time(text)?;
+    epoch_micros(days, time.micros - time.offset.unwrap_or(0))
+}
+
+/// Microseconds since the epoch on the wall clock: an offset in the text is ignored.
+pub fn parse_timestamp_ntz(mut text: &str) -> Option<i64> {
+    let days = take_date(&mut text)?;
+    epoch_micros(days, parse_time(text)?.micros)
+}
+
+fn epoch_micros(days: i32, micros: i64) -> Option<i64> {
+    i64::from(days)
+        .checked_mul(MICROS_PER_DAY)?
+        .checked_add(micros)
+}

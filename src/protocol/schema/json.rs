@@ -1,0 +1,115 @@
+//! The JSON in which `schemaString` holds a schema.
+
+use serde_json::{Value, json};
+
+use super::{DataType, Field};
+use crate::error::{OrInvalid, Result, bail};
+
+/// Parses a `schemaString`. Where it does not say whether something is nullable, it is.
+pub fn parse(schema_string: &str) -> Result<Vec<Field>> {
+    let json = serde_json::from_str(schema_string).or_invalid()?;
+    match parse_type(&json)? {
+        DataType::Struct(fields) => Ok(fields),
+        other => bail!(InvalidInput, "the schema is a {other}, not a struct"),
+    }
+}
+
+fn parse_type(json: &Value) -> Result<DataType> {
+    if let Some(name) = json.as_str() {
+        return DataType::from_name(name);
+    }
+    let child = |key: &str| parse_type(&json[key]).map(Box::new);
+    let nullable = |key: &str| json[key].as_bool().unwrap_or(true);
+    Ok(match (json["type"].as_str(), json["fields"].as_array()) {
+        (Some("struct"), Some(fields)) => {
+            DataType::Struct(fields.iter().map(parse_field).collect::<Result<_>>()?)
+        }
+        (Some("array"), _) => DataType::Array {
+            element: child("elementType")?,
+            contains_null: nullable("containsNull"),
+        },
+        (Some("map"), _) => DataType::Map {
+            key: child("keyType")?,
+            value: child("valueType")?,
+            contains_null: nullable("valueContainsNull"),
+        },
+        (Some("udt"), _) => parse_type(&json["sqlType"])?,
+        // The protocol's example of a variant wraps the name in an object.
+        (Some(name), None) if name != "struct" => DataType::from_name(name)?,
+        _ => bail!(InvalidInput, "the schema holds {json} where a type belongs"),
+    })
+}
+
+fn parse_field(json: &Value) -> Result<Field> {
+    let Some(name) = json["name"].as_str() else {
+        bail!(InvalidInput, "a schema field has no name");
+    };
+    let type_json = &json["type"];
+    Ok(Field {
+        name: name.to_owned(),
+        data_type: parse_type(type_json)?,
+        nullable: json["nullable"].as_bool().unwrap_or(true),
+        metadata: json["metadata"].as_object().cloned().unwrap_or_default(),
+        user_defined: is_user_defined(type_json).then(|| Box::new(type_json.clone())),
+    })
+}
+
+/// Whether this is a user-defined type, or an array or map of one.
+fn is_user_defined(json: &Value) -> bool {
+    json["type"] == "udt"
+        || ["elementType", "keyType", "valueType"]
+            .iter()
+            .filter_map(|key| json.get(key))
+            .any(is_user_defined)
+}
+
+/// The `schemaString` of these fields.
+pub fn serialize(fields: &[Field]) -> String {
+    struct_json(fields).to_string()
+}
+
+fn struct_json(fields: &[Field]) -> Value {
+    let fields: Vec<_> = fields.iter().map(field_json).collect();
+    json!({"type": "struct", "fields": fields})
+}
+
+fn field_json(field: &Field) -> Value {
+    // A user-defined type is written back as it was read, unless the field's type has changed since.
+    let data_type = match field.user_defined.as_deref() {
+        Some(stored) if parse_type(stored).is_ok_and(|plain| plain == field.data_type) => {
+            stored.clone()
+        }
+        _ => type_json(&field.data_type),
+    };
+    json!({
+        "name": field.name,
+        "type": data_type,
+        "nullable": field.nullable,
+        "metadata": field.metadata,
+    })
+}
+
+fn type_json(data_type: &DataType) -> Value {
+    match data_type {
+        DataType::Array {
+            element,
+            contains_null,
+        } => json!({
+            "type": "array",
+            "elementType": type_json(element),
+            "containsNull": contains_null,
+        }),
+        DataType::Map {
+            key,
+            value,
+            contains_null,
+        } => json!({
+            "type": "map",
+            "keyType": type_json(key),
+            "valueType": type_json(value),
+            "valueContainsNull": contains_null,
+        }),
+        DataType::Struct(fields) => struct_json(fields),
+        simple => Value::String(simple.to_string()),
+    }
+}
