@@ -1,121 +1,166 @@
 //! One data file's split-block bloom filter for one column.
 
 /// 256 bits: a key sets one bit in each word.
-pub type Block = [u32; 8];
-pub const BLOCK_BYTES: usize = 32;
+pub type BloomBlock = [u32; BLOCK_WORDS];
+const BLOCK_WORDS: usize = 8;
+pub const BLOCK_BYTES: usize = size_of::<BloomBlock>();
+const BLOCK_BITS: usize = BLOCK_BYTES * 8;
+const MAX_BLOCKS: usize = 1 << 30;
+
+/// A builder does not sort its hashes to remove duplicates until it holds more than this.
+const MIN_HASHES_TO_DEDUPLICATE: usize = 1 << 16;
 
 /// The multipliers of Parquet's split-block filter.
-const SALT: Block = [
+const SALT: BloomBlock = [
     0x47b6137b, 0x44974d91, 0x8824ad5b, 0xa2b7289d, 0x705495c7, 0x2df1424b, 0x9efc4947, 0x5c6bfb31,
 ];
 
-pub fn block_of(hash: u64, blocks: usize) -> usize {
-    (((hash >> 32) * blocks as u64) >> 32) as usize
+/// The block that a hash falls in, by its high half.
+pub fn block_index(hash: u64, block_count: usize) -> usize {
+    (((hash >> 32) * block_count as u64) >> 32) as usize
 }
 
-pub fn mask_of(hash: u64) -> Block {
+/// The bit that a hash sets in each word of its block, by its low half.
+pub fn block_mask(hash: u64) -> BloomBlock {
+    // The top five bits of each product choose among a word's 32.
     SALT.map(|salt| 1 << ((hash as u32).wrapping_mul(salt) >> 27))
 }
 
+/// Whether `block` may hold the key that has this mask.
+pub fn block_contains(block: &BloomBlock, mask: &BloomBlock) -> bool {
+    block.iter().zip(mask).all(|(word, bit)| word & bit != 0)
+}
+
+/// The keys of one column in one data file. It may hold a key that the file does not, but never lacks one.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Filter(pub Vec<Block>);
+#[deprecated(note = "rename: BloomFilter")]
+pub struct Filter {
+    pub blocks: Vec<BloomBlock>,
+}
 
 impl Filter {
     /// The smallest filter that meets `fpp`. Sizes are 2^k or 3 * 2^k blocks, so that many files share each.
-    fn for_keys(keys: usize, fpp: f64) -> Self {
-        let sizes = (0..31).flat_map(|power| [1usize << power, (3 << power) / 2]);
-        let fits = |blocks: &usize| {
-            keys < 256 * blocks && false_positive_rate(keys as f64 / *blocks as f64) <= fpp
-        };
-        Self(vec![
-            [0; 8];
-            sizes.into_iter().find(fits).unwrap_or(1 << 30)
-        ])
+    fn with_capacity(keys: usize, fpp: f64) -> Self {
+        let block_count = (0..=MAX_BLOCKS.ilog2())
+            .flat_map(|power| [1usize << power, (3 << power) / 2])
+            .find(|&block_count| meets_fpp(keys, block_count, fpp))
+            .unwrap_or(MAX_BLOCKS);
+        Self {
+            blocks: vec![[0; BLOCK_WORDS]; block_count],
+        }
     }
 
-    fn insert(&mut self, hash: u64) {
-        let at = block_of(hash, self.0.len());
-        self.0[at]
-            .iter_mut()
-            .zip(mask_of(hash))
-            .for_each(|(word, bit)| *word |= bit);
+    fn insert_all(&mut self, hashes: &[u64]) {
+        for &hash in hashes {
+            let index = block_index(hash, self.blocks.len());
+            for (word, bit) in self.blocks[index].iter_mut().zip(block_mask(hash)) {
+                *word |= bit;
+            }
+        }
     }
 
     pub fn bytes(&self) -> usize {
-        self.0.len() * BLOCK_BYTES
+        self.blocks.len() * BLOCK_BYTES
     }
 }
 
+fn meets_fpp(keys: usize, block_count: usize, fpp: f64) -> bool {
+    // The first test spares a long sum, which would underflow, for a filter with more keys than bits.
+    keys < BLOCK_BITS * block_count && false_positive_rate(keys as f64 / block_count as f64) <= fpp
+}
+
 /// Keys fall into blocks by a Poisson law, and the fuller blocks give most of the false positives.
-fn false_positive_rate(keys_per_block: f64) -> f64 {
-    let mut chance = (-keys_per_block).exp();
-    let term = |keys: i32| {
-        chance *= keys_per_block / f64::from(keys);
-        chance * (1.0 - (31.0f64 / 32.0).powi(keys)).powi(8)
-    };
-    (1..(keys_per_block as i32) * 3 + 32).map(term).sum()
+fn false_positive_rate(mean_keys_per_block: f64) -> f64 {
+    let word_bits = f64::from(u32::BITS);
+    let bit_stays_clear = (word_bits - 1.0) / word_bits;
+    // Blocks this far above the mean are too rare to count.
+    let keys_limit = (mean_keys_per_block as i32) * 3 + 32;
+    let mut share_of_blocks = (-mean_keys_per_block).exp();
+    let mut rate = 0.0;
+    for keys in 1..keys_limit {
+        share_of_blocks *= mean_keys_per_block / f64::from(keys);
+        let bit_is_set = 1.0 - bit_stays_clear.powi(keys);
+        rate += share_of_blocks * bit_is_set.powi(BLOCK_WORDS as i32);
+    }
+    rate
 }
 
 /// Gathers a file's hashes, so that its filter is sized by its real number of distinct values.
+#[deprecated(note = "rename: BloomFilterBuilder")]
 pub struct FilterBuilder {
     fpp: f64,
     hashes: Vec<u64>,
+    /// The length of `hashes` when duplicates were last removed.
     distinct: usize,
-    /// The hashes that may be held, and a ceiling on the file's keys for when there are more.
-    overflow: Option<(usize, usize)>,
+    limit: Option<DistinctLimit>,
+    /// Takes the place of `hashes` once the limit is passed.
     filter: Option<Filter>,
 }
 
+/// When a builder stops counting distinct values, and what it then assumes.
+#[derive(Clone, Copy)]
+struct DistinctLimit {
+    max_distinct: usize,
+    file_rows: usize,
+}
+
 impl FilterBuilder {
+    /// A builder that holds every distinct hash until it finishes. The caller bounds its memory.
     pub fn new(fpp: f64) -> Self {
         Self {
             fpp,
             hashes: Vec::new(),
             distinct: 0,
-            overflow: None,
+            limit: None,
             filter: None,
         }
     }
 
-    /// For a file of known length. Past `most` distinct values, the filter is sized by `rows` instead.
-    pub fn bounded(fpp: f64, most: usize, rows: usize) -> Self {
+    /// For a file of known length. Past `max_distinct` values, the filter is sized by `file_rows` instead.
+    pub fn bounded(fpp: f64, max_distinct: usize, file_rows: usize) -> Self {
         Self {
-            overflow: Some((most, rows)),
+            limit: Some(DistinctLimit {
+                max_distinct,
+                file_rows,
+            }),
             ..Self::new(fpp)
         }
     }
 
     pub fn extend(&mut self, hashes: &[u64]) {
         if let Some(filter) = &mut self.filter {
-            return hashes.iter().for_each(|hash| filter.insert(*hash));
+            filter.insert_all(hashes);
+            return;
         }
         self.hashes.extend_from_slice(hashes);
-        if self.hashes.len() > (2 * self.distinct).max(1 << 16) {
-            self.settle();
-            if let Some((_, rows)) = self.overflow.filter(|(most, _)| self.distinct > *most) {
-                self.filter = Some(self.build(rows));
+        // Waiting until the hashes double keeps the total cost of sorting near that of one sort.
+        if self.hashes.len() > (2 * self.distinct).max(MIN_HASHES_TO_DEDUPLICATE) {
+            self.deduplicate();
+            if let Some(limit) = self.limit
+                && self.distinct > limit.max_distinct
+            {
+                self.filter = Some(self.drain_into_filter(limit.file_rows));
             }
         }
     }
 
-    fn settle(&mut self) {
+    fn deduplicate(&mut self) {
         self.hashes.sort_unstable();
         self.hashes.dedup();
         self.distinct = self.hashes.len();
     }
 
-    fn build(&mut self, keys: usize) -> Filter {
-        let mut filter = Filter::for_keys(keys, self.fpp);
-        std::mem::take(&mut self.hashes)
-            .into_iter()
-            .for_each(|hash| filter.insert(hash));
+    fn drain_into_filter(&mut self, capacity: usize) -> Filter {
+        let mut filter = Filter::with_capacity(capacity, self.fpp);
+        filter.insert_all(&std::mem::take(&mut self.hashes));
         filter
     }
 
     pub fn finish(mut self) -> Filter {
-        self.settle();
-        self.filter
-            .take()
-            .unwrap_or_else(|| self.build(self.distinct))
+        if let Some(filter) = self.filter {
+            return filter;
+        }
+        self.deduplicate();
+        self.drain_into_filter(self.distinct)
     }
 }

@@ -1,83 +1,110 @@
 //! Hashes values by what they mean, not how they are typed, so that a widened column finds its old filters.
 
 use arrow::array::{Array, ArrowPrimitiveType, AsArray};
-use arrow::datatypes::*;
+use arrow::datatypes::{
+    DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type,
+    Int64Type, TimeUnit, TimestampMicrosecondType,
+};
 use xxhash_rust::xxh64::xxh64;
 
-use crate::protocol::text::MICROS_PER_DAY;
+use crate::protocol::datetime::MICROS_PER_DAY;
 
-fn integer(value: i64) -> u64 {
-    xxh64(&value.to_le_bytes(), 0)
+// The seeds are part of the stored format.
+const PLAIN_SEED: u64 = 0;
+const FLOAT_SEED: u64 = 1;
+/// A decimal's scale is added to this.
+const DECIMAL_SEED: u64 = 2;
+
+#[inline]
+fn hash_bytes(bytes: &[u8]) -> u64 {
+    xxh64(bytes, PLAIN_SEED)
 }
 
-fn float(value: f64) -> u64 {
-    match value {
-        _ if value.fract() == 0.0 && value.abs() < i64::MAX as f64 => integer(value as i64),
-        _ if value.is_nan() => xxh64(&f64::NAN.to_le_bytes(), 1),
-        _ => xxh64(&value.to_le_bytes(), 1),
+fn hash_integer(value: impl Into<i64>) -> u64 {
+    hash_bytes(&value.into().to_le_bytes())
+}
+
+/// A date hashes as its midnight, since it can widen to a timestamp.
+fn hash_date(days: i32) -> u64 {
+    hash_integer(i64::from(days).wrapping_mul(MICROS_PER_DAY))
+}
+
+/// A whole number hashes as an integer, which also makes -0.0 equal to 0.0. All NaNs hash alike.
+fn hash_float(value: impl Into<f64>) -> u64 {
+    let value: f64 = value.into();
+    if value.fract() == 0.0 && value.abs() < i64::MAX as f64 {
+        hash_integer(value as i64)
+    } else if value.is_nan() {
+        xxh64(&f64::NAN.to_le_bytes(), FLOAT_SEED)
+    } else {
+        xxh64(&value.to_le_bytes(), FLOAT_SEED)
     }
 }
 
-fn decimal(mut value: i128, mut scale: i8) -> u64 {
-    while scale > 0 && value % 10 == 0 {
-        (value, scale) = (value / 10, scale - 1);
+/// Trailing zeros do not count, and a whole number hashes as an integer.
+fn hash_decimal(mut unscaled: i128, mut scale: i8) -> u64 {
+    while scale > 0 && unscaled % 10 == 0 {
+        unscaled /= 10;
+        scale -= 1;
     }
-    match i64::try_from(value) {
-        Ok(whole) if scale == 0 => integer(whole),
-        _ => xxh64(&value.to_le_bytes(), 2 + u64::from(scale.unsigned_abs())),
+    match i64::try_from(unscaled) {
+        Ok(whole) if scale == 0 => hash_integer(whole),
+        _ => xxh64(
+            &unscaled.to_le_bytes(),
+            DECIMAL_SEED + u64::from(scale.unsigned_abs()),
+        ),
     }
 }
 
 /// Calls `visit` with the row and hash of each value that is not NULL. Returns false for a type with no hash.
-pub fn for_each_hash(array: &dyn Array, mut visit: impl FnMut(usize, u64)) -> bool {
-    fn each<T: ArrowPrimitiveType>(
-        array: &dyn Array,
-        visit: &mut impl FnMut(usize, u64),
-        hash: impl Fn(T::Native) -> u64,
-    ) {
-        array
-            .as_primitive::<T>()
-            .iter()
-            .enumerate()
-            .for_each(|(row, value)| value.into_iter().for_each(|it| visit(row, hash(it))));
-    }
-    let mut bytes = |(row, value): (usize, Option<&[u8]>)| {
-        value.into_iter().for_each(|it| visit(row, xxh64(it, 0)))
-    };
+pub fn for_each_hash(array: &dyn Array, visit: impl FnMut(usize, u64)) -> bool {
     match array.data_type() {
-        DataType::Utf8 => array
-            .as_string::<i32>()
-            .iter()
-            .map(|text| text.map(str::as_bytes))
-            .enumerate()
-            .for_each(&mut bytes),
-        DataType::Binary => array
-            .as_binary::<i32>()
-            .iter()
-            .enumerate()
-            .for_each(&mut bytes),
-        DataType::Int8 => each::<Int8Type>(array, &mut visit, |value| integer(value.into())),
-        DataType::Int16 => each::<Int16Type>(array, &mut visit, |value| integer(value.into())),
-        DataType::Int32 => each::<Int32Type>(array, &mut visit, |value| integer(value.into())),
-        DataType::Int64 => each::<Int64Type>(array, &mut visit, integer),
-        DataType::Float32 => each::<Float32Type>(array, &mut visit, |value| float(value.into())),
-        DataType::Float64 => each::<Float64Type>(array, &mut visit, float),
-        DataType::Decimal128(_, scale) => {
-            each::<Decimal128Type>(array, &mut visit, |value| decimal(value, *scale))
+        DataType::Utf8 => {
+            let strings = array.as_string::<i32>().iter();
+            visit_values(strings, |text| hash_bytes(text.as_bytes()), visit);
         }
-        DataType::Date32 => each::<Date32Type>(array, &mut visit, |days| {
-            integer(i64::from(days).wrapping_mul(MICROS_PER_DAY))
-        }),
+        DataType::Binary => visit_values(array.as_binary::<i32>().iter(), hash_bytes, visit),
+        DataType::Int8 => visit_primitives::<Int8Type>(array, hash_integer, visit),
+        DataType::Int16 => visit_primitives::<Int16Type>(array, hash_integer, visit),
+        DataType::Int32 => visit_primitives::<Int32Type>(array, hash_integer, visit),
+        DataType::Int64 => visit_primitives::<Int64Type>(array, hash_integer, visit),
+        DataType::Float32 => visit_primitives::<Float32Type>(array, hash_float, visit),
+        DataType::Float64 => visit_primitives::<Float64Type>(array, hash_float, visit),
+        DataType::Decimal128(_, scale) => {
+            visit_primitives::<Decimal128Type>(array, |value| hash_decimal(value, *scale), visit);
+        }
+        DataType::Date32 => visit_primitives::<Date32Type>(array, hash_date, visit),
         DataType::Timestamp(TimeUnit::Microsecond, _) => {
-            each::<TimestampMicrosecondType>(array, &mut visit, integer)
+            visit_primitives::<TimestampMicrosecondType>(array, hash_integer, visit);
         }
         _ => return false,
     }
     true
 }
 
+fn visit_primitives<T: ArrowPrimitiveType>(
+    array: &dyn Array,
+    hash: impl Fn(T::Native) -> u64,
+    visit: impl FnMut(usize, u64),
+) {
+    visit_values(array.as_primitive::<T>().iter(), hash, visit);
+}
+
+fn visit_values<V>(
+    values: impl Iterator<Item = Option<V>>,
+    hash: impl Fn(V) -> u64,
+    mut visit: impl FnMut(usize, u64),
+) {
+    for (row, value) in values.enumerate() {
+        if let Some(value) = value {
+            visit(row, hash(value));
+        }
+    }
+}
+
+/// The hashes of the values that are not NULL, in row order.
 pub fn hashes(array: &dyn Array) -> Vec<u64> {
-    let mut all = Vec::with_capacity(array.len());
-    for_each_hash(array, |_, hash| all.push(hash));
-    all
+    let mut hashes = Vec::with_capacity(array.len());
+    for_each_hash(array, |_, hash| hashes.push(hash));
+    hashes
 }

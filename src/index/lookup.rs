@@ -1,28 +1,51 @@
 //! Asks the index which files may hold a predicate's values.
+//!
+//! A lookup never fails: a pack that cannot be read prunes nothing, and gives a warning.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
-use futures::{StreamExt, future, stream};
+use futures::future;
 
-use super::pack::Pack;
+use super::pack::BloomPack;
 use super::{FileKey, IndexedColumn, keys, list_packs};
-use crate::error::{Error, ErrorKind};
-use crate::error::{Warning, warning};
-use crate::expr::pruning::PruningPredicate;
+use crate::error::{Error, ErrorKind, Warning, warning};
+use crate::expr::pruning::{Probe, PruningPredicate};
 use crate::protocol::table_config::TableConfiguration;
 use crate::storage::Storage;
 
-/// With more values than this over the false-positive rate, nearly every file passes by chance.
-const USEFUL_FALSE_POSITIVES: f64 = 4.0;
+/// With more false positives than this expected of each file, nearly every file passes by chance.
+const MAX_EXPECTED_FALSE_POSITIVES: f64 = 4.0;
 
+/// The values that a predicate seeks in an indexed column.
+struct HashedProbe {
+    column: IndexedColumn,
+    hashes: Vec<u64>,
+}
+
+impl HashedProbe {
+    /// `None` if the column has no index, or the values are too many for it to help.
+    fn new(config: &TableConfiguration, probe: &Probe) -> Option<Self> {
+        let column = IndexedColumn::at(config, &probe.column)?;
+        if probe.values.len() as f64 * column.fpp > MAX_EXPECTED_FALSE_POSITIVES {
+            return None;
+        }
+        Some(Self {
+            column,
+            hashes: keys::hashes(&probe.values),
+        })
+    }
+}
+
+/// One scan's use of the bloom indexes.
+#[deprecated(note = "rename: BloomLookup")]
 pub struct Lookup {
     storage: Arc<Storage>,
-    /// For each of the judge's probes that an index serves: its column, and its hashes.
-    probes: Vec<Option<(IndexedColumn, Vec<u64>)>>,
+    /// One for each of the predicate's probes; `None` where no index serves it.
+    probes: Vec<Option<HashedProbe>>,
     /// Opened on first use.
-    packs: Option<Vec<Pack>>,
+    packs: Option<Vec<BloomPack>>,
     pub warnings: Vec<Warning>,
 }
 
@@ -30,16 +53,18 @@ impl Lookup {
     /// `None` if no index serves the predicate.
     pub fn new(
         storage: &Arc<Storage>,
-        table: &TableConfiguration,
-        judge: &PruningPredicate,
+        config: &TableConfiguration,
+        predicate: &PruningPredicate,
     ) -> Option<Self> {
-        let serve = |probe: &crate::expr::pruning::Probe| {
-            let column = IndexedColumn::at(table, &probe.column)?;
-            (probe.values.len() as f64 * column.fpp <= USEFUL_FALSE_POSITIVES)
-                .then(|| (column, keys::hashes(&probe.values)))
-        };
-        let probes: Vec<_> = judge.probes().iter().map(serve).collect();
-        probes.iter().any(Option::is_some).then(|| Self {
+        let probes: Vec<_> = predicate
+            .probes()
+            .iter()
+            .map(|probe| HashedProbe::new(config, probe))
+            .collect();
+        if probes.iter().all(Option::is_none) {
+            return None;
+        }
+        Some(Self {
             storage: storage.clone(),
             probes,
             packs: None,
@@ -47,74 +72,94 @@ impl Lookup {
         })
     }
 
-    fn warn(&mut self, error: &Error) {
-        // A pack that has just been merged into another is no fault.
-        let warning = warning!(Index, "reading without part of the bloom index: {error}");
-        if error.kind() != ErrorKind::NotFound && !self.warnings.contains(&warning) {
-            tracing::warn!("{warning}");
-            self.warnings.push(warning);
+    /// For each probe that an index serves, which of `files` may hold one of its values. A file without a valid
+    /// filter may.
+    #[deprecated(note = "rename: may_contain")]
+    pub async fn check(&mut self, files: &[FileKey]) -> Vec<Option<BooleanBuffer>> {
+        let packs = match self.packs.take() {
+            Some(packs) => packs,
+            None => self.open_packs().await,
+        };
+        let candidates: HashSet<FileKey> = files.iter().copied().collect();
+        let mut masks = Vec::new();
+        let mut errors = Vec::new();
+        for probe in &self.probes {
+            let Some(probe) = probe else {
+                masks.push(None);
+                continue;
+            };
+            let ruled_out = self.rule_out(probe, &packs, &candidates, &mut errors).await;
+            masks.push(Some(
+                files.iter().map(|file| !ruled_out.contains(file)).collect(),
+            ));
         }
+        for error in &errors {
+            self.warn(error);
+        }
+        self.packs = Some(packs);
+        masks
     }
 
-    async fn open(&mut self) -> Vec<Pack> {
-        let mut entries = list_packs(&self.storage)
-            .await
-            .inspect_err(|error| self.warn(error))
-            .unwrap_or_default();
+    /// The files that hold none of the probe's values. The errors of packs that fail are added to `errors`.
+    async fn rule_out(
+        &self,
+        probe: &HashedProbe,
+        packs: &[BloomPack],
+        candidates: &HashSet<FileKey>,
+        errors: &mut Vec<Error>,
+    ) -> HashSet<FileKey> {
+        let column_packs: Vec<_> = packs
+            .iter()
+            .filter(|pack| probe.column.owns(&pack.entry))
+            .collect();
+        let mut ruled_out = HashSet::new();
+        for concurrent in column_packs.chunks(self.storage.io_concurrency()) {
+            let reads = concurrent
+                .iter()
+                .map(|pack| pack.rule_out(&probe.hashes, candidates));
+            for result in future::join_all(reads).await {
+                match result {
+                    Ok(files) => ruled_out.extend(files),
+                    Err(error) => errors.push(error),
+                }
+            }
+        }
+        ruled_out
+    }
+
+    async fn open_packs(&mut self) -> Vec<BloomPack> {
+        let mut entries = match list_packs(&self.storage).await {
+            Ok(entries) => entries,
+            Err(error) => {
+                self.warn(&error);
+                return Vec::new();
+            }
+        };
         entries.retain(|entry| {
             self.probes
                 .iter()
                 .flatten()
-                .any(|(column, _)| column.owns(entry))
+                .any(|probe| probe.column.owns(entry))
         });
-        let opening: Vec<_> = entries
-            .into_iter()
-            .map(|entry| Pack::open(&self.storage, entry))
-            .collect();
-        let opened: Vec<_> = stream::iter(opening)
-            .buffered(self.storage.io_concurrency())
-            .collect()
-            .await;
-        opened
-            .into_iter()
-            .filter_map(|pack| pack.inspect_err(|error| self.warn(error)).ok())
-            .collect()
+        let mut packs = Vec::new();
+        for opened in BloomPack::open_all(&self.storage, &entries).await {
+            match opened {
+                Ok(pack) => packs.push(pack),
+                Err(error) => self.warn(&error),
+            }
+        }
+        packs
     }
 
-    /// For each probe, which of `files` may hold one of its values. A file without a sound filter may.
-    pub async fn check(&mut self, files: &[FileKey]) -> Vec<Option<BooleanBuffer>> {
-        let packs = match self.packs.take() {
-            Some(packs) => packs,
-            None => self.open().await,
-        };
-        let wanted: HashSet<FileKey> = files.iter().copied().collect();
-        let (mut masks, mut errors) = (Vec::new(), Vec::new());
-        for probe in &self.probes {
-            let Some((column, hashes)) = probe else {
-                masks.push(None);
-                continue;
-            };
-            let mut absent = HashSet::new();
-            let own: Vec<_> = packs
-                .iter()
-                .filter(|pack| column.owns(&pack.entry))
-                .collect();
-            for run in own.chunks(self.storage.io_concurrency()) {
-                for result in future::join_all(
-                    run.iter()
-                        .map(|pack| pack.rule_out(hashes, |key| wanted.contains(key))),
-                )
-                .await
-                {
-                    result.map_or_else(|error| errors.push(error), |keys| absent.extend(keys));
-                }
-            }
-            masks.push(Some(
-                files.iter().map(|key| !absent.contains(key)).collect(),
-            ));
+    fn warn(&mut self, error: &Error) {
+        // A pack that has just been merged into another is no fault.
+        if error.kind() == ErrorKind::NotFound {
+            return;
         }
-        errors.iter().for_each(|error| self.warn(error));
-        self.packs = Some(packs);
-        masks
+        let warning = warning!(Index, "reading without part of the bloom index: {error}");
+        if !self.warnings.contains(&warning) {
+            tracing::warn!("{warning}");
+            self.warnings.push(warning);
+        }
     }
 }

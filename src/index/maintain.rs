@@ -3,30 +3,28 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use futures::{StreamExt, stream};
-
 use super::filter::Filter;
-use super::pack::{self, Pack};
+use super::pack::{self, BloomPack};
 use super::{FileKey, IndexedColumn, list_packs};
 use crate::error::{ErrorKind, Result};
+use crate::runtime::memory::{Reservation, Share};
 use crate::runtime::task;
 use crate::storage::object::Mode;
 use crate::storage::{Entry, Storage};
 
-/// A pack is built in memory, so it takes at most this share of the budget.
-const PACK_SHARE: usize = 16;
-const SMALLEST_LIMIT: usize = 4 << 20;
+/// However low the memory limit, a pack may grow to this: many smaller ones would slow every lookup.
+const MIN_PACK_CAPACITY: usize = 4 << 20;
+/// A pack up to this size is cheap enough to take into any merge.
+const ALWAYS_MERGED_BYTES: u64 = 256 << 10;
 
-fn pack_limit(storage: &Storage) -> usize {
-    (storage.settings.memory.limit() / PACK_SHARE).max(SMALLEST_LIMIT)
-}
-
-/// Gathers one column's filters into packs.
+/// Gathers one column's filters into packs, each of which is built in memory.
 pub struct PackWriter {
     storage: Arc<Storage>,
     column: IndexedColumn,
     filters: Vec<(FileKey, Filter)>,
-    bytes: usize,
+    buffered_bytes: usize,
+    /// Made on first use, so that a writer that has no filter yet takes nothing from a shared pool.
+    reservation: Option<Reservation>,
     written: Vec<String>,
 }
 
@@ -36,116 +34,159 @@ impl PackWriter {
             storage: storage.clone(),
             column: column.clone(),
             filters: Vec::new(),
-            bytes: 0,
+            buffered_bytes: 0,
+            reservation: None,
             written: Vec::new(),
         }
     }
 
-    pub async fn push(&mut self, file: FileKey, filter: Filter) -> Result<()> {
-        self.bytes += filter.bytes();
-        self.filters.push((file, filter));
-        if self.bytes >= pack_limit(&self.storage) {
-            self.flush().await
-        } else {
-            Ok(())
-        }
+    /// The bytes of filters at which a pack is written.
+    fn capacity(&mut self) -> usize {
+        let memory = &self.storage.settings.memory;
+        let wanted = memory.share(Share::IndexPack).max(MIN_PACK_CAPACITY);
+        self.reservation
+            .get_or_insert_with(|| memory.reserve(wanted))
+            .bytes()
     }
 
-    async fn flush(&mut self) -> Result<()> {
-        let (filters, path) = (
-            std::mem::take(&mut self.filters),
-            pack::new_path(&self.column),
-        );
-        if !filters.is_empty() {
-            self.bytes = 0;
-            let bytes = task::blocking(move || Ok(pack::encode(&filters))).await?;
-            self.storage.object(&path).put(bytes, Mode::Replace).await?;
-            self.written.push(path);
+    /// Adds a file's filter, and writes a pack if that fills one.
+    pub async fn push(&mut self, file: FileKey, filter: Filter) -> Result<()> {
+        self.buffered_bytes += filter.bytes();
+        self.filters.push((file, filter));
+        if self.buffered_bytes >= self.capacity() {
+            self.flush().await?;
         }
         Ok(())
     }
 
-    /// Returns the packs' paths.
+    async fn flush(&mut self) -> Result<()> {
+        if self.filters.is_empty() {
+            return Ok(());
+        }
+        let filters = std::mem::take(&mut self.filters);
+        self.buffered_bytes = 0;
+        let path = pack::new_path(&self.column);
+        let bytes = task::blocking(move || Ok(pack::encode(&filters))).await?;
+        self.storage.object(&path).put(bytes, Mode::Replace).await?;
+        self.written.push(path);
+        Ok(())
+    }
+
+    /// Writes the last pack, and returns the paths of all.
     pub async fn finish(mut self) -> Result<Vec<String>> {
-        self.flush().await.map(|()| self.written)
+        self.flush().await?;
+        Ok(self.written)
     }
 }
 
-/// A column's packs that open, and the paths of those that are damaged.
-async fn open_packs(storage: &Storage, entries: Vec<Entry>) -> Result<(Vec<Pack>, Vec<String>)> {
-    let opening: Vec<_> = entries
-        .iter()
-        .map(|entry| Pack::open(storage, entry.clone()))
-        .collect();
-    let opened: Vec<_> = stream::iter(opening)
-        .buffered(storage.io_concurrency())
-        .collect()
-        .await;
-    let (mut packs, mut damaged) = (Vec::new(), Vec::new());
-    for (entry, pack) in entries.into_iter().zip(opened) {
-        packs.extend(if_sound(pack, &entry, &mut damaged)?);
-    }
-    Ok((packs, damaged))
+async fn list_column_packs(storage: &Storage, column: &IndexedColumn) -> Result<Vec<Entry>> {
+    let mut entries = list_packs(storage).await?;
+    entries.retain(|entry| column.owns(entry));
+    Ok(entries)
 }
 
-/// A pack of a later format is left as it is, as is one that another process has just merged away.
-fn if_sound<T>(read: Result<T>, entry: &Entry, damaged: &mut Vec<String>) -> Result<Option<T>> {
-    match read.as_ref().map_err(crate::Error::kind) {
-        Err(ErrorKind::Corrupt) => damaged.push(entry.path.clone()),
-        Err(ErrorKind::NotFound | ErrorKind::Unsupported) => {}
-        _ => return read.map(Some),
+/// The packs that open. The paths of those that are damaged are added to `damaged`.
+async fn open_packs(
+    storage: &Storage,
+    entries: &[Entry],
+    damaged: &mut Vec<String>,
+) -> Result<Vec<BloomPack>> {
+    let opened = BloomPack::open_all(storage, entries).await;
+    let mut packs = Vec::new();
+    for (entry, result) in entries.iter().zip(opened) {
+        if let Some(pack) = skip_unreadable(result, entry, damaged)? {
+            packs.push(pack);
+        }
+    }
+    Ok(packs)
+}
+
+/// `None` for a pack that cannot be used. A corrupt one is added to `damaged`, to be deleted. One of a later format
+/// is left as it is, as is one that another process has just merged away.
+fn skip_unreadable<T>(
+    read: Result<T>,
+    entry: &Entry,
+    damaged: &mut Vec<String>,
+) -> Result<Option<T>> {
+    let error = match read {
+        Ok(value) => return Ok(Some(value)),
+        Err(error) => error,
+    };
+    match error.kind() {
+        ErrorKind::Corrupt => damaged.push(entry.path.clone()),
+        ErrorKind::NotFound | ErrorKind::Unsupported => {}
+        _ => return Err(error),
     }
     Ok(None)
 }
 
-async fn packs_of(storage: &Storage, column: &IndexedColumn) -> Result<Vec<Entry>> {
-    Ok(list_packs(storage)
-        .await?
-        .into_iter()
-        .filter(|entry| column.owns(entry))
-        .collect())
-}
-
 /// What a column's index holds.
 #[derive(Default)]
-pub struct Coverage {
+pub struct IndexCoverage {
+    /// The data files that have a filter.
     pub files: HashSet<FileKey>,
+    /// The size of the valid packs.
     pub bytes: u64,
+    /// The paths of the damaged packs.
     pub damaged: Vec<String>,
 }
 
-/// With `thorough`, every page is checked, not only the directories.
+/// How much of each pack is read and checked.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum PackCheck {
+    DirectoryOnly,
+    EveryPage,
+}
+
+#[deprecated(
+    note = "migrate: use read_coverage(..); true is PackCheck::EveryPage, false is DirectoryOnly"
+)]
 pub async fn coverage(
     storage: &Storage,
     column: &IndexedColumn,
     thorough: bool,
-) -> Result<Coverage> {
-    let (packs, damaged) = open_packs(storage, packs_of(storage, column).await?).await?;
-    let mut coverage = Coverage {
-        damaged,
-        ..Coverage::default()
+) -> Result<IndexCoverage> {
+    let check = if thorough {
+        PackCheck::EveryPage
+    } else {
+        PackCheck::DirectoryOnly
     };
-    for pack in packs {
-        if !thorough
-            || if_sound(pack.filters().await, &pack.entry, &mut coverage.damaged)?.is_some()
-        {
-            coverage.files.extend(pack.files());
-            coverage.bytes += pack.entry.size;
+    read_coverage(storage, column, check).await
+}
+
+/// Finds which data files a column's index covers.
+pub async fn read_coverage(
+    storage: &Storage,
+    column: &IndexedColumn,
+    check: PackCheck,
+) -> Result<IndexCoverage> {
+    let entries = list_column_packs(storage, column).await?;
+    let mut coverage = IndexCoverage::default();
+    for pack in open_packs(storage, &entries, &mut coverage.damaged).await? {
+        if check == PackCheck::EveryPage {
+            let filters = pack.read_filters().await;
+            if skip_unreadable(filters, &pack.entry, &mut coverage.damaged)?.is_none() {
+                continue;
+            }
         }
+        coverage.files.extend(pack.files());
+        coverage.bytes += pack.entry.size;
     }
     Ok(coverage)
 }
 
-async fn rewrite(
-    storage: &Arc<Storage>,
-    column: &IndexedColumn,
-    packs: Vec<Pack>,
+/// Copies one filter for each file that passes `keep` to `writer`, and then deletes `packs`, damaged ones too.
+async fn rewrite_packs(
+    storage: &Storage,
+    packs: Vec<BloomPack>,
+    mut writer: PackWriter,
     keep: impl Fn(&FileKey) -> bool,
 ) -> Result<()> {
-    let (mut writer, mut seen, mut replaced) =
-        (PackWriter::new(storage, column), HashSet::new(), Vec::new());
+    let mut seen = HashSet::new();
+    let mut obsolete = Vec::new();
     for pack in packs {
-        let Some(filters) = if_sound(pack.filters().await, &pack.entry, &mut replaced)? else {
+        let Some(filters) = skip_unreadable(pack.read_filters().await, &pack.entry, &mut obsolete)?
+        else {
             continue;
         };
         for (file, filter) in filters {
@@ -153,45 +194,85 @@ async fn rewrite(
                 writer.push(file, filter).await?;
             }
         }
-        replaced.push(pack.entry.path);
+        obsolete.push(pack.entry.path);
     }
     writer.finish().await?;
-    storage.delete(replaced).await
+    storage.delete(obsolete).await
 }
 
-/// Merges small packs: all of them with `fully`, else only while each at most doubles the merge, which keeps
-/// the cost of doing so after commits logarithmic.
+/// Which of the packs that are under half full are merged.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum PackMerge {
+    /// All of them.
+    Full,
+    /// The smallest, while each is at most twice the size of those before it. A filter is then copied only a
+    /// logarithmic number of times, however often this runs.
+    Incremental,
+}
+
+#[deprecated(note = "migrate: use merge_packs(..); true is PackMerge::Full, false is Incremental")]
 pub async fn merge(storage: &Arc<Storage>, column: &IndexedColumn, fully: bool) -> Result<()> {
-    let mut entries = packs_of(storage, column).await?;
-    entries.retain(|entry| entry.size < pack_limit(storage) as u64 / 2);
-    entries.sort_by_key(|entry| entry.size);
-    let mut total = 0;
-    let is_worthwhile = |entry: &Entry| {
-        let is_cheap = fully || total == 0 || entry.size <= (2 * total).max(256 << 10);
-        total += entry.size;
-        is_cheap
+    let mode = if fully {
+        PackMerge::Full
+    } else {
+        PackMerge::Incremental
     };
-    let chosen: Vec<_> = entries.into_iter().take_while(is_worthwhile).collect();
-    if chosen.len() > 1 {
-        let (packs, damaged) = open_packs(storage, chosen).await?;
-        rewrite(storage, column, packs, |_| true).await?;
-        storage.delete(damaged).await?;
-    }
-    Ok(())
+    merge_packs(storage, column, mode).await
 }
 
-/// Drops the filters of files that `is_dead`, which is also told whether the pack dates from `cutoff` or before.
+/// Merges a column's small packs, so that a lookup makes few requests.
+pub async fn merge_packs(
+    storage: &Arc<Storage>,
+    column: &IndexedColumn,
+    mode: PackMerge,
+) -> Result<()> {
+    let mut entries = list_column_packs(storage, column).await?;
+    let mut writer = PackWriter::new(storage, column);
+    let half_full = writer.capacity() as u64 / 2;
+    entries.retain(|entry| entry.size < half_full);
+    entries.sort_by_key(|entry| entry.size);
+    if mode == PackMerge::Incremental {
+        entries.truncate(incremental_merge_len(&entries));
+    }
+    if entries.len() < 2 {
+        return Ok(());
+    }
+    let mut damaged = Vec::new();
+    let packs = open_packs(storage, &entries, &mut damaged).await?;
+    rewrite_packs(storage, packs, writer, |_| true).await?;
+    storage.delete(damaged).await
+}
+
+/// How many of these packs, which are sorted by size, [`PackMerge::Incremental`] takes.
+fn incremental_merge_len(entries: &[Entry]) -> usize {
+    let mut merged_bytes = 0;
+    for (index, entry) in entries.iter().enumerate() {
+        if merged_bytes > 0 && entry.size > (2 * merged_bytes).max(ALWAYS_MERGED_BYTES) {
+            return index;
+        }
+        merged_bytes += entry.size;
+    }
+    entries.len()
+}
+
+/// Drops the filters of the files that `is_dead` picks, and damaged packs.
+///
+/// `is_dead` is also told whether the pack dates from `cutoff` or before: a newer one may hold the filters of files
+/// that are yet to be committed.
+#[deprecated(note = "rename: remove_dead_filters")]
 pub async fn prune(
     storage: &Arc<Storage>,
     column: &IndexedColumn,
     cutoff: i64,
     is_dead: impl Fn(&FileKey, bool) -> bool,
 ) -> Result<()> {
-    let (packs, damaged) = open_packs(storage, packs_of(storage, column).await?).await?;
-    for pack in packs {
+    let entries = list_column_packs(storage, column).await?;
+    let mut damaged = Vec::new();
+    for pack in open_packs(storage, &entries, &mut damaged).await? {
         let is_old = pack.entry.modified <= cutoff;
         if pack.files().any(|file| is_dead(&file, is_old)) {
-            rewrite(storage, column, vec![pack], |file| !is_dead(file, is_old)).await?;
+            let writer = PackWriter::new(storage, column);
+            rewrite_packs(storage, vec![pack], writer, |file| !is_dead(file, is_old)).await?;
         }
     }
     storage.delete(damaged).await

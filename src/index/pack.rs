@@ -1,12 +1,16 @@
 //! A pack: many files' filters for one column, laid out so that one small read tests a key against them all.
+//!
+//! A pack is a header, a directory, and then its groups. A *group* is the filters of one size. Its *stripe* `j` is
+//! block `j` of each of those filters, side by side. A *page* is a few stripes and their checksum.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 
 use bytes::{Buf, BufMut, Bytes};
+use futures::{StreamExt, stream};
 use uuid::Uuid;
 
-use super::filter::{BLOCK_BYTES, Block, Filter, block_of, mask_of};
+use super::filter::{BLOCK_BYTES, BloomBlock, Filter, block_contains, block_index, block_mask};
 use super::{FileKey, IndexedColumn, PACK_SUFFIX, directory};
 use crate::error::{Result, bail};
 use crate::runtime::task;
@@ -15,51 +19,71 @@ use crate::storage::{Entry, Storage};
 
 const MAGIC: &[u8; 4] = b"ALBF";
 const VERSION: u32 = 1;
-const PREAMBLE: usize = 16;
+/// The magic bytes, the version, and the directory's length and checksum.
+const HEADER_BYTES: usize = 16;
+const CHECKSUM_BYTES: usize = 4;
 /// A page is the fewest whole stripes that reach this size, and is the unit of reading and of checksums.
-const PAGE_BYTES: usize = 2048;
+const MIN_PAGE_BYTES: usize = 2048;
 /// The first read takes this much, which is all of a small pack.
-const FIRST_READ: u64 = 128 << 10;
+const FIRST_READ_BYTES: u64 = 128 << 10;
 
-/// The filters of one size. Stripe `j` holds block `j` of each.
-struct Group {
-    blocks: usize,
+/// Where a pack stores the filters of one size.
+struct FilterGroup {
+    /// The blocks in each filter, and so the number of stripes.
+    block_count: usize,
     files: Vec<FileKey>,
+    /// Of the first page, from the start of the pack.
     offset: u64,
 }
 
-impl Group {
+impl FilterGroup {
     fn stripe_bytes(&self) -> usize {
         self.files.len() * BLOCK_BYTES
     }
 
     fn stripes_per_page(&self) -> usize {
-        PAGE_BYTES.div_ceil(self.stripe_bytes())
+        MIN_PAGE_BYTES.div_ceil(self.stripe_bytes())
     }
 
-    fn pages(&self) -> usize {
-        self.blocks.div_ceil(self.stripes_per_page())
+    fn page_count(&self) -> usize {
+        self.block_count.div_ceil(self.stripes_per_page())
     }
 
-    fn stripes(&self, page: usize) -> Range<usize> {
-        page * self.stripes_per_page()..self.blocks.min((page + 1) * self.stripes_per_page())
+    fn stripes_of_page(&self, page: usize) -> Range<usize> {
+        let start = page * self.stripes_per_page();
+        start..self.block_count.min(start + self.stripes_per_page())
     }
 
-    /// A page's bytes, with its checksum.
-    fn page(&self, page: usize) -> Range<u64> {
-        let stripes = self.stripes(page);
-        let start = self.offset + (stripes.start * self.stripe_bytes() + 4 * page) as u64;
-        start..start + (stripes.len() * self.stripe_bytes() + 4) as u64
+    /// A page's bytes in the pack, with its checksum.
+    fn page_range(&self, page: usize) -> Range<u64> {
+        let stripes = self.stripes_of_page(page);
+        let bytes_before = stripes.start * self.stripe_bytes() + page * CHECKSUM_BYTES;
+        let page_bytes = stripes.len() * self.stripe_bytes() + CHECKSUM_BYTES;
+        let start = self.offset + bytes_before as u64;
+        start..start + page_bytes as u64
+    }
+
+    /// The page that has the stripe for `hash`.
+    fn page_of(&self, hash: u64) -> usize {
+        block_index(hash, self.block_count) / self.stripes_per_page()
+    }
+
+    /// The bytes of the stripe for `hash`, within its page.
+    fn stripe_range(&self, hash: u64) -> Range<usize> {
+        let stripe = block_index(hash, self.block_count) % self.stripes_per_page();
+        let start = stripe * self.stripe_bytes();
+        start..start + self.stripe_bytes()
     }
 }
 
-/// Seeded by its place, so that a sound page at the wrong offset or in the wrong pack still fails.
+/// Seeded by the page's position, so that an intact page at the wrong offset or in the wrong pack still fails.
 fn page_checksum(directory_checksum: u32, offset: u64, stripes: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new_with_initial(directory_checksum ^ offset as u32);
     hasher.update(stripes);
     hasher.finalize()
 }
 
+/// A unique path for a new pack of this column.
 pub fn new_path(column: &IndexedColumn) -> String {
     format!(
         "{}/{}{}{PACK_SUFFIX}",
@@ -69,111 +93,138 @@ pub fn new_path(column: &IndexedColumn) -> String {
     )
 }
 
+/// The bytes of a pack that holds these filters.
 pub fn encode(filters: &[(FileKey, Filter)]) -> Vec<u8> {
-    let mut by_size: BTreeMap<usize, Vec<&(FileKey, Filter)>> = BTreeMap::new();
-    filters
-        .iter()
-        .for_each(|entry| by_size.entry(entry.1.0.len()).or_default().push(entry));
-    let mut listing = Vec::new();
-    for (blocks, members) in &by_size {
-        listing.put_u32_le(*blocks as u32);
-        listing.put_u32_le(members.len() as u32);
-        members
-            .iter()
-            .for_each(|(key, _)| listing.put_u128_le(*key));
+    let mut by_block_count: BTreeMap<usize, Vec<_>> = BTreeMap::new();
+    for (file, filter) in filters {
+        by_block_count
+            .entry(filter.blocks.len())
+            .or_default()
+            .push((*file, filter));
     }
-    let checksum = crc32fast::hash(&listing);
+
+    let mut directory = Vec::new();
+    for (block_count, members) in &by_block_count {
+        directory.put_u32_le(*block_count as u32);
+        directory.put_u32_le(members.len() as u32);
+        for (file, _) in members {
+            directory.put_u128_le(*file);
+        }
+    }
+    let directory_checksum = crc32fast::hash(&directory);
+
     let mut out = MAGIC.to_vec();
-    [VERSION, listing.len() as u32, checksum]
-        .into_iter()
-        .for_each(|number| out.put_u32_le(number));
-    out.extend(listing);
-    for (blocks, members) in by_size {
-        let group = Group {
-            blocks,
-            files: members.iter().map(|(key, _)| *key).collect(),
+    out.put_u32_le(VERSION);
+    out.put_u32_le(directory.len() as u32);
+    out.put_u32_le(directory_checksum);
+    out.extend(directory);
+    for (block_count, members) in by_block_count {
+        let (files, filters): (Vec<_>, Vec<_>) = members.into_iter().unzip();
+        let group = FilterGroup {
+            block_count,
+            files,
             offset: out.len() as u64,
         };
-        for page in 0..group.pages() {
-            let start = out.len();
-            for stripe in group.stripes(page) {
-                members
-                    .iter()
-                    .flat_map(|(_, filter)| filter.0[stripe])
-                    .for_each(|word| out.put_u32_le(word));
-            }
-            out.put_u32_le(page_checksum(checksum, start as u64, &out[start..]));
-        }
+        encode_pages(&mut out, &group, &filters, directory_checksum);
     }
     out
 }
 
-pub struct Pack {
+fn encode_pages(
+    out: &mut Vec<u8>,
+    group: &FilterGroup,
+    filters: &[&Filter],
+    directory_checksum: u32,
+) {
+    for page in 0..group.page_count() {
+        let start = out.len();
+        for stripe in group.stripes_of_page(page) {
+            for filter in filters {
+                for word in filter.blocks[stripe] {
+                    out.put_u32_le(word);
+                }
+            }
+        }
+        let checksum = page_checksum(directory_checksum, start as u64, &out[start..]);
+        out.put_u32_le(checksum);
+    }
+}
+
+/// A page of one of a pack's groups. The order is that of their offsets.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct PackPageId {
+    group: usize,
+    page: usize,
+}
+
+/// A stored pack whose directory has been read and checked. Pages are read as they are needed.
+pub struct BloomPack {
     pub entry: Entry,
     object: Object,
     /// What the first read gave.
-    start: Bytes,
-    checksum: u32,
-    groups: Vec<Group>,
+    prefetched: Bytes,
+    directory_checksum: u32,
+    groups: Vec<FilterGroup>,
 }
 
-impl Pack {
-    pub fn open(
-        storage: &Storage,
-        entry: Entry,
-    ) -> impl Future<Output = Result<Self>> + Send + use<> {
-        let object = storage.object(&entry.path);
-        async move {
-            let mut pack = Self {
-                entry,
-                object,
-                start: Bytes::new(),
-                checksum: 0,
-                groups: Vec::new(),
-            };
-            pack.read_directory()
-                .await
-                .map_err(|error| error.in_file(&pack.object))?;
-            Ok(pack)
-        }
-    }
-
-    async fn read(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
-        if ranges
+impl BloomPack {
+    /// Opens packs concurrently, and gives a result for each, in order.
+    pub async fn open_all(storage: &Storage, entries: &[Entry]) -> Vec<Result<Self>> {
+        let opening: Vec<_> = entries
             .iter()
-            .all(|range| range.end <= self.start.len() as u64)
-        {
-            return Ok(ranges
-                .iter()
-                .map(|range| self.start.slice(range.start as usize..range.end as usize))
-                .collect());
-        }
-        self.object
-            .read_ranges(
-                ranges,
-                Some(Immutable {
-                    size: self.entry.size,
-                    stamp: 0,
-                }),
-            )
+            .map(|entry| Self::open(storage.object(&entry.path), entry.clone()))
+            .collect();
+        stream::iter(opening)
+            .buffered(storage.io_concurrency())
+            .collect()
             .await
     }
 
+    async fn open(object: Object, entry: Entry) -> Result<Self> {
+        let mut pack = Self {
+            entry,
+            object,
+            prefetched: Bytes::new(),
+            directory_checksum: 0,
+            groups: Vec::new(),
+        };
+        pack.read_directory()
+            .await
+            .map_err(|error| error.in_file(&pack.object))?;
+        Ok(pack)
+    }
+
+    async fn read_ranges(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
+        let prefetched_len = self.prefetched.len() as u64;
+        if ranges.iter().all(|range| range.end <= prefetched_len) {
+            let slices = ranges.iter().map(|range| {
+                self.prefetched
+                    .slice(range.start as usize..range.end as usize)
+            });
+            return Ok(slices.collect());
+        }
+        // A pack's name is never used twice, so the disk cache needs no stamp.
+        let immutable = Immutable {
+            size: self.entry.size,
+            stamp: 0,
+        };
+        self.object.read_ranges(ranges, Some(immutable)).await
+    }
+
+    async fn read_range(&self, range: Range<u64>) -> Result<Bytes> {
+        Ok(self.read_ranges(&[range]).await?.remove(0))
+    }
+
     async fn read_directory(&mut self) -> Result<()> {
-        let first = 0..self.entry.size.min(FIRST_READ);
-        self.start = self.read(&[first]).await?.remove(0);
-        let Some(mut preamble) = self
-            .start
-            .get(..PREAMBLE)
-            .and_then(|preamble| preamble.strip_prefix(MAGIC))
-        else {
+        let pack_size = self.entry.size;
+        self.prefetched = self.read_range(0..pack_size.min(FIRST_READ_BYTES)).await?;
+        let header = self.prefetched.get(..HEADER_BYTES);
+        let Some(mut header) = header.and_then(|header| header.strip_prefix(MAGIC)) else {
             bail!(Corrupt, "it is not a bloom index");
         };
-        let (version, length, checksum) = (
-            preamble.get_u32_le(),
-            preamble.get_u32_le(),
-            preamble.get_u32_le(),
-        );
+        let version = header.get_u32_le();
+        let directory_len = header.get_u32_le();
+        self.directory_checksum = header.get_u32_le();
         if version != VERSION {
             bail!(
                 Unsupported,
@@ -181,157 +232,187 @@ impl Pack {
                 self.object
             );
         }
-        let mut offset = PREAMBLE as u64 + u64::from(length);
-        let span = PREAMBLE as u64..offset.min(self.entry.size);
-        let mut listing = self.read(&[span]).await?.remove(0);
-        if crc32fast::hash(&listing) != checksum {
+        let directory_start = HEADER_BYTES as u64;
+        let directory_end = directory_start + u64::from(directory_len);
+        let directory = self
+            .read_range(directory_start..directory_end.min(pack_size))
+            .await?;
+        if crc32fast::hash(&directory) != self.directory_checksum {
             bail!(Corrupt, "its directory fails its checksum");
         }
-        while let (Ok(blocks), Ok(count)) = (listing.try_get_u32_le(), listing.try_get_u32_le()) {
-            let size = u128::from(blocks) * u128::from(count) * BLOCK_BYTES as u128;
-            if size == 0 || size > self.entry.size.into() || listing.len() / 16 < count as usize {
-                bail!(Corrupt, "its directory does not fit it");
-            }
-            let group = Group {
-                blocks: blocks as usize,
-                files: (0..count).map(|_| listing.get_u128_le()).collect(),
-                offset,
-            };
-            offset = group.page(group.pages() - 1).end;
-            self.groups.push(group);
-        }
-        if offset != self.entry.size {
-            bail!(Corrupt, "its size is not what its directory says");
-        }
-        self.checksum = checksum;
+        self.groups = parse_directory(directory, directory_end, pack_size)?;
         Ok(())
     }
 
+    /// The data files that have a filter here.
     pub fn files(&self) -> impl Iterator<Item = FileKey> {
         self.groups
             .iter()
             .flat_map(|group| group.files.iter().copied())
     }
 
-    /// The stripes of these (group, page) pairs, checked.
-    async fn pages(&self, pages: &[(usize, usize)]) -> Result<Vec<Bytes>> {
+    /// The stripes of each of these pages, once they pass their checksums.
+    async fn read_pages(&self, pages: &[PackPageId]) -> Result<Vec<Bytes>> {
         let ranges: Vec<_> = pages
             .iter()
-            .map(|(group, page)| self.groups[*group].page(*page))
+            .map(|id| self.groups[id.group].page_range(id.page))
             .collect();
-        let (fetched, seed) = (self.read(&ranges).await?, self.checksum);
-        let check = move |(range, mut stripes): (Range<u64>, Bytes)| {
-            let mut stored = stripes.split_off(stripes.len().saturating_sub(4));
-            match stored.try_get_u32_le().ok() == Some(page_checksum(seed, range.start, &stripes)) {
-                true => Ok(stripes),
-                false => bail!(
-                    Corrupt,
-                    "the page at byte {} fails its checksum",
-                    range.start
-                ),
-            }
-        };
-        task::blocking(move || ranges.into_iter().zip(fetched).map(check).collect())
-            .await
-            .map_err(|error| error.in_file(&self.object))
+        let pages = self.read_ranges(&ranges).await?;
+        let directory_checksum = self.directory_checksum;
+        let verified = task::blocking(move || {
+            ranges
+                .iter()
+                .zip(pages)
+                .map(|(range, page)| verify_page(page, range.start, directory_checksum))
+                .collect()
+        });
+        verified.await.map_err(|error| error.in_file(&self.object))
     }
 
-    /// The `wanted` files whose filters rule out every one of `hashes`.
+    /// The files whose filters rule out every one of `hashes`. Only groups that have one of `candidates` are read.
     pub async fn rule_out(
         &self,
         hashes: &[u64],
-        wanted: impl Fn(&FileKey) -> bool,
+        candidates: &HashSet<FileKey>,
     ) -> Result<Vec<FileKey>> {
-        let groups: Vec<_> = (0..self.groups.len())
-            .filter(|&at| self.groups[at].files.iter().any(&wanted))
-            .collect();
-        let place = |at: usize, hash: u64| {
-            let (stripe, per_page) = (
-                block_of(hash, self.groups[at].blocks),
-                self.groups[at].stripes_per_page(),
-            );
-            ((at, stripe / per_page), stripe % per_page)
-        };
-        let mut needed: Vec<_> = groups
+        let groups: Vec<_> = self
+            .groups
             .iter()
-            .flat_map(|&at| hashes.iter().map(move |&hash| place(at, hash).0))
+            .enumerate()
+            .filter(|(_, group)| group.files.iter().any(|file| candidates.contains(file)))
             .collect();
-        needed.sort_unstable();
-        needed.dedup();
-        let pages: BTreeMap<_, _> = needed
-            .iter()
-            .copied()
-            .zip(self.pages(&needed).await?)
-            .collect();
-        let stripe = |at: usize, hash: u64| {
-            let ((page, stripe), width) = (place(at, hash), self.groups[at].stripe_bytes());
-            (
-                mask_of(hash),
-                pages[&page].slice(stripe * width..(stripe + 1) * width),
-            )
-        };
-        let tests: Vec<(Vec<FileKey>, Vec<_>)> = groups
-            .iter()
-            .map(|&at| {
-                (
-                    self.groups[at].files.clone(),
-                    hashes.iter().map(|&hash| stripe(at, hash)).collect(),
-                )
-            })
-            .collect();
-        task::blocking(move || {
-            let mut absent = Vec::new();
-            for (files, stripes) in tests {
-                let allows = |file: usize, (mask, stripe): &(Block, Bytes)| {
-                    block_at(stripe, file)
-                        .iter()
-                        .zip(mask)
-                        .all(|(word, bit)| word & bit != 0)
-                };
-                absent.extend(
-                    (0..files.len())
-                        .filter(|&file| !stripes.iter().any(|it| allows(file, it)))
-                        .map(|file| files[file]),
-                );
+
+        let mut page_ids = Vec::new();
+        for &(index, group) in &groups {
+            for &hash in hashes {
+                page_ids.push(PackPageId {
+                    group: index,
+                    page: group.page_of(hash),
+                });
             }
-            Ok(absent)
-        })
-        .await
+        }
+        page_ids.sort_unstable();
+        page_ids.dedup();
+        let pages = self.read_pages(&page_ids).await?;
+        let pages: BTreeMap<_, _> = page_ids.into_iter().zip(pages).collect();
+
+        let mut probes = Vec::new();
+        for (index, group) in groups {
+            let mut keys = Vec::with_capacity(hashes.len());
+            for &hash in hashes {
+                let id = PackPageId {
+                    group: index,
+                    page: group.page_of(hash),
+                };
+                keys.push(StripeProbe {
+                    mask: block_mask(hash),
+                    stripe: pages[&id].slice(group.stripe_range(hash)),
+                });
+            }
+            probes.push(GroupProbe {
+                files: group.files.clone(),
+                keys,
+            });
+        }
+        task::blocking(move || Ok(probes.iter().flat_map(GroupProbe::ruled_out).collect())).await
     }
 
     /// Every filter, for merging packs.
-    pub async fn filters(&self) -> Result<Vec<(FileKey, Filter)>> {
-        let mut all = Vec::new();
-        for (at, group) in self.groups.iter().enumerate() {
-            let pages = self
-                .pages(
-                    &(0..group.pages())
-                        .map(|page| (at, page))
-                        .collect::<Vec<_>>(),
-                )
-                .await?;
-            let (files, width) = (group.files.clone(), group.stripe_bytes());
-            let filter = move |file: usize| {
-                Filter(
-                    pages
-                        .iter()
-                        .flat_map(|page| page.chunks(width))
-                        .map(|it| block_at(it, file))
-                        .collect(),
-                )
-            };
-            all.extend(
-                task::blocking(move || {
-                    Ok(files.into_iter().zip((0..).map(filter)).collect::<Vec<_>>())
-                })
-                .await?,
-            );
+    pub async fn read_filters(&self) -> Result<Vec<(FileKey, Filter)>> {
+        let mut filters = Vec::new();
+        for (index, group) in self.groups.iter().enumerate() {
+            let page_ids: Vec<_> = (0..group.page_count())
+                .map(|page| PackPageId { group: index, page })
+                .collect();
+            let pages = self.read_pages(&page_ids).await?;
+            let files = group.files.clone();
+            filters.extend(task::blocking(move || Ok(decode_filters(files, &pages))).await?);
         }
-        Ok(all)
+        Ok(filters)
     }
 }
 
-fn block_at(stripe: &[u8], file: usize) -> Block {
-    let mut bytes = &stripe[file * BLOCK_BYTES..];
+/// The groups that a directory lists. They must fill the pack exactly, from `offset` on.
+fn parse_directory(
+    mut directory: Bytes,
+    mut offset: u64,
+    pack_size: u64,
+) -> Result<Vec<FilterGroup>> {
+    let mut groups = Vec::new();
+    while let Ok(block_count) = directory.try_get_u32_le()
+        && let Ok(file_count) = directory.try_get_u32_le()
+    {
+        let filter_bytes = u128::from(block_count) * u128::from(file_count) * BLOCK_BYTES as u128;
+        let remaining_keys = directory.len() / size_of::<FileKey>();
+        if filter_bytes == 0
+            || filter_bytes > pack_size.into()
+            || remaining_keys < file_count as usize
+        {
+            bail!(Corrupt, "its directory does not fit it");
+        }
+        let group = FilterGroup {
+            block_count: block_count as usize,
+            files: (0..file_count).map(|_| directory.get_u128_le()).collect(),
+            offset,
+        };
+        offset = group.page_range(group.page_count() - 1).end;
+        groups.push(group);
+    }
+    if offset != pack_size {
+        bail!(Corrupt, "its size is not what its directory says");
+    }
+    Ok(groups)
+}
+
+/// Checks a page, and returns its stripes.
+fn verify_page(mut page: Bytes, offset: u64, directory_checksum: u32) -> Result<Bytes> {
+    let mut stored = page.split_off(page.len().saturating_sub(CHECKSUM_BYTES));
+    if stored.try_get_u32_le().ok() != Some(page_checksum(directory_checksum, offset, &page)) {
+        bail!(Corrupt, "the page at byte {offset} fails its checksum");
+    }
+    Ok(page)
+}
+
+/// Gathers each file's blocks from all of a group's pages.
+fn decode_filters(files: Vec<FileKey>, pages: &[Bytes]) -> Vec<(FileKey, Filter)> {
+    let stripe_bytes = files.len() * BLOCK_BYTES;
+    let mut filters = Vec::with_capacity(files.len());
+    for (position, file) in files.into_iter().enumerate() {
+        let stripes = pages.iter().flat_map(|page| page.chunks(stripe_bytes));
+        let blocks = stripes.map(|stripe| read_block(stripe, position)).collect();
+        filters.push((file, Filter { blocks }));
+    }
+    filters
+}
+
+/// The block of the file at `position` in its group.
+fn read_block(stripe: &[u8], position: usize) -> BloomBlock {
+    let mut bytes = &stripe[position * BLOCK_BYTES..];
     std::array::from_fn(|_| bytes.get_u32_le())
+}
+
+/// What it takes to test some keys against one group, owned so that it can move to a worker thread.
+struct GroupProbe {
+    files: Vec<FileKey>,
+    keys: Vec<StripeProbe>,
+}
+
+/// A key's mask, and the stripe that has its block of each filter.
+struct StripeProbe {
+    mask: BloomBlock,
+    stripe: Bytes,
+}
+
+impl GroupProbe {
+    fn ruled_out(&self) -> impl Iterator<Item = FileKey> {
+        (0..self.files.len())
+            .filter(|&position| !self.may_contain_any(position))
+            .map(|position| self.files[position])
+    }
+
+    fn may_contain_any(&self, position: usize) -> bool {
+        self.keys
+            .iter()
+            .any(|key| block_contains(&read_block(&key.stripe, position), &key.mask))
+    }
 }
