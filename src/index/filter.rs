@@ -164,3 +164,75 @@ impl FilterBuilder {
         self.drain_into_filter(self.distinct)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Range;
+
+    use parquet::bloom_filter::Sbbf;
+    use xxhash_rust::xxh64::xxh64;
+
+    use super::*;
+
+    fn hashes(keys: Range<i64>) -> Vec<u64> {
+        keys.map(|key| xxh64(&key.to_le_bytes(), 0)).collect()
+    }
+
+    fn build(hashes: &[u64], fpp: f64) -> Filter {
+        let mut builder = FilterBuilder::new(fpp);
+        builder.extend(hashes);
+        builder.finish()
+    }
+
+    fn contains(filter: &Filter, hash: u64) -> bool {
+        let block = &filter.blocks[block_index(hash, filter.blocks.len())];
+        block_contains(block, &block_mask(hash))
+    }
+
+    #[test]
+    fn answers_as_parquets_filter_does_from_the_same_bits() {
+        let filter = build(&hashes(0..1000), 0.1);
+        let bitset: Vec<u8> = filter
+            .blocks
+            .iter()
+            .flatten()
+            .flat_map(|word| word.to_le_bytes())
+            .collect();
+        let parquet = Sbbf::new(&bitset);
+        for (key, hash) in (0i64..).zip(hashes(0..3000)) {
+            assert_eq!(contains(&filter, hash), parquet.check(&key));
+        }
+    }
+
+    #[test]
+    fn holds_every_key_and_meets_its_false_positive_rate() {
+        let present = hashes(0..10_000);
+        let absent = hashes(-200_000..0);
+        for fpp in [0.1, 0.01, 0.001] {
+            let filter = build(&present, fpp);
+            assert!(present.iter().all(|&hash| contains(&filter, hash)));
+            let passed = absent.iter().filter(|&&hash| contains(&filter, hash));
+            let rate = passed.count() as f64 / absent.len() as f64;
+            assert!(fpp / 20.0 < rate && rate < fpp * 1.2, "{rate} for {fpp}");
+        }
+    }
+
+    #[test]
+    fn is_sized_by_distinct_values() {
+        let distinct = hashes(0..100);
+        assert_eq!(build(&distinct.repeat(1000), 0.01), build(&distinct, 0.01));
+        assert_eq!(build(&[], 0.01).blocks, [[0; 8]]);
+    }
+
+    #[test]
+    fn a_builder_past_its_limit_is_sized_by_rows_and_loses_no_key() {
+        let present = hashes(0..100_000);
+        let mut builder = FilterBuilder::bounded(0.01, 1000, 400_000);
+        for batch in present.chunks(8192) {
+            builder.extend(batch);
+        }
+        let filter = builder.finish();
+        assert!(present.iter().all(|&hash| contains(&filter, hash)));
+        assert_eq!(filter.bytes(), Filter::with_capacity(400_000, 0.01).bytes());
+    }
+}

@@ -108,3 +108,65 @@ pub fn hashes(array: &dyn Array) -> Vec<u64> {
     for_each_hash(array, |_, hash| hashes.push(hash));
     hashes
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{
+        BinaryArray, BooleanArray, Date32Array, Decimal128Array, Float32Array, Float64Array,
+        Int8Array, Int64Array, StringArray, TimestampMicrosecondArray,
+    };
+
+    use super::*;
+
+    fn decimal(unscaled: i128, scale: i8) -> Decimal128Array {
+        Decimal128Array::from(vec![unscaled])
+            .with_precision_and_scale(38, scale)
+            .unwrap()
+    }
+
+    #[test]
+    fn hashes_are_those_of_the_specification() {
+        let text = [xxh64("é".as_bytes(), 0)];
+        assert_eq!(hashes(&StringArray::from(vec!["é"])), text);
+        assert_eq!(hashes(&BinaryArray::from_vec(vec!["é".as_bytes()])), text);
+        assert_eq!(hashes(&Int64Array::from(vec![-1])), [xxh64(&[0xff; 8], 0)]);
+        let fraction = [xxh64(&1.5f64.to_le_bytes(), 1)];
+        assert_eq!(hashes(&Float64Array::from(vec![1.5])), fraction);
+        assert_eq!(hashes(&decimal(1500, 3)), [xxh64(&15i128.to_le_bytes(), 3)]);
+        let past_i64 = 1i128 << 63;
+        assert_eq!(
+            hashes(&decimal(past_i64, 0)),
+            [xxh64(&past_i64.to_le_bytes(), 2)]
+        );
+    }
+
+    #[test]
+    fn a_widened_value_keeps_its_hash() {
+        let byte = hashes(&Int8Array::from(vec![-7]));
+        assert_eq!(hashes(&Int64Array::from(vec![-7])), byte);
+        assert_eq!(hashes(&Float64Array::from(vec![-7.0])), byte);
+        assert_eq!(hashes(&decimal(-700, 2)), byte);
+        let float = hashes(&Float32Array::from(vec![0.1]));
+        assert_eq!(hashes(&Float64Array::from(vec![f64::from(0.1f32)])), float);
+        let midnight = TimestampMicrosecondArray::from(vec![-86_400_000_000]);
+        assert_eq!(hashes(&midnight), hashes(&Date32Array::from(vec![-1])));
+    }
+
+    #[test]
+    fn both_zeros_and_all_nans_hash_alike() {
+        let zero = xxh64(&[0; 8], 0);
+        let nan = xxh64(&0x7ff8_0000_0000_0000u64.to_le_bytes(), 1);
+        let other_nan = f64::from_bits(0xfff8_0000_0000_0001);
+        let values = Float64Array::from(vec![0.0, -0.0, f64::NAN, other_nan]);
+        assert_eq!(hashes(&values), [zero, zero, nan, nan]);
+    }
+
+    #[test]
+    fn nulls_and_booleans_have_no_hash() {
+        let mut rows = Vec::new();
+        let values = Int64Array::from(vec![Some(1), None, Some(3)]);
+        assert!(for_each_hash(&values, |row, _| rows.push(row)));
+        assert_eq!(rows, [0, 2]);
+        assert!(!for_each_hash(&BooleanArray::from(vec![true]), |_, _| {}));
+    }
+}

@@ -416,3 +416,73 @@ impl GroupProbe {
             .any(|key| block_contains(&read_block(&key.stripe, position), &key.mask))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Every word of block `j` of file `f` is `1000 f + j`.
+    fn numbered(file: u32, block_count: u32) -> (FileKey, Filter) {
+        let blocks = (0..block_count)
+            .map(|block| [1000 * file + block; 8])
+            .collect();
+        (file.into(), Filter { blocks })
+    }
+
+    fn u32_at(pack: &[u8], offset: usize) -> u32 {
+        (&pack[offset..]).get_u32_le()
+    }
+
+    fn decode(pack: &Bytes) -> Result<Vec<(FileKey, Filter)>> {
+        let directory_end = HEADER_BYTES + u32_at(pack, 8) as usize;
+        let directory = pack.slice(HEADER_BYTES..directory_end);
+        let mut filters = Vec::new();
+        for group in parse_directory(directory, directory_end as u64, pack.len() as u64)? {
+            let mut pages = Vec::new();
+            for page in 0..group.page_count() {
+                let range = group.page_range(page);
+                let page = pack.slice(range.start as usize..range.end as usize);
+                pages.push(verify_page(page, range.start, u32_at(pack, 12))?);
+            }
+            filters.extend(decode_filters(group.files, &pages));
+        }
+        Ok(filters)
+    }
+
+    #[test]
+    fn the_layout_is_that_of_the_specification() {
+        let pack = encode(&[numbered(0, 48), numbered(1, 48), numbered(2, 48)]);
+        let directory_len = 4 + 4 + 3 * 16;
+        let stripe_bytes = 3 * 32;
+        let stripes_per_page = 22;
+        assert_eq!(&pack[..4], b"ALBF");
+        assert_eq!(
+            [4, 8, 16, 20].map(|offset| u32_at(&pack, offset)),
+            [1, 56, 48, 3]
+        );
+        assert_eq!(
+            u32_at(&pack, 12),
+            crc32fast::hash(&pack[16..][..directory_len])
+        );
+        assert_eq!(pack.len(), 16 + directory_len + 48 * stripe_bytes + 3 * 4);
+        for block in 0..48 {
+            let page_start = 16
+                + directory_len
+                + block / stripes_per_page * (stripes_per_page * stripe_bytes + 4);
+            for file in 0..3 {
+                let offset = page_start + block % stripes_per_page * stripe_bytes + 32 * file;
+                assert_eq!(u32_at(&pack, offset) as usize, 1000 * file + block);
+            }
+        }
+    }
+
+    #[test]
+    fn filters_of_several_sizes_read_back_unless_damaged() {
+        let filters = [numbered(1, 1), numbered(2, 96), numbered(3, 96)];
+        let mut pack = encode(&filters);
+        assert_eq!(decode(&pack.clone().into()).unwrap(), filters);
+        assert!(decode(&pack[..pack.len() - 1].to_vec().into()).is_err());
+        pack[3000] ^= 1;
+        assert!(decode(&pack.into()).is_err());
+    }
+}

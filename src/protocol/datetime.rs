@@ -204,3 +204,55 @@ fn epoch_micros(days: i32, micros: i64) -> Option<i64> {
         .checked_mul(MICROS_PER_DAY)?
         .checked_add(micros)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn timestamps_agree_with_rfc_3339() {
+        for (text, rfc_3339) in [
+            ("2024-2-29", "2024-02-29T00:00:00Z"),
+            ("0001-01-01 0:0", "0001-01-01T00:00:00Z"),
+            ("1969-12-31T23:59:59,25 UTC", "1969-12-31T23:59:59.25Z"),
+            ("2024-03-01 12:30 AM", "2024-03-01T00:30:00Z"),
+            ("2024-03-01 12:30pm -8", "2024-03-01T12:30:00-08:00"),
+            ("2024-03-01T01:02:03+0530", "2024-03-01T01:02:03+05:30"),
+            (
+                "9999-12-31 23:59:59.999999999",
+                "9999-12-31T23:59:59.999999Z",
+            ),
+        ] {
+            let expected = DateTime::parse_from_rfc3339(rfc_3339).unwrap();
+            assert_eq!(parse_timestamp(text), Some(expected.timestamp_micros()));
+            let wall_clock = expected.naive_local().and_utc().timestamp_micros();
+            assert_eq!(parse_timestamp_ntz(text), Some(wall_clock));
+        }
+    }
+
+    #[test]
+    fn impossible_dates_and_times_are_refused() {
+        for date in ["2023-02-29", "24-01-01", "2024-01", "2024-01-01x"] {
+            assert_eq!(parse_date(date), None, "{date}");
+        }
+        for time in [
+            "T",
+            "T24:00",
+            "T1:60",
+            "T1:00:60",
+            "T1:00:00.",
+            "T13:00 PM",
+            "T1:00+19",
+            "T1:00+01:60",
+            "T1:00Zz",
+        ] {
+            assert!(parse_time(time).is_none(), "{time}");
+        }
+    }
+
+    #[test]
+    fn only_dropped_digits_other_than_zero_truncate() {
+        assert!(parse_time("T0:0:0.1234567").unwrap().truncated);
+        assert!(!parse_time("T0:0:0.123456000").unwrap().truncated);
+    }
+}

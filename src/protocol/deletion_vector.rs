@@ -225,3 +225,100 @@ impl VectorFile {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::error::ErrorKind;
+
+    fn descriptor(
+        storage_type: &str,
+        path_or_inline_dv: &str,
+        offset: Option<i32>,
+    ) -> DeletionVectorDescriptor {
+        DeletionVectorDescriptor {
+            storage_type: storage_type.into(),
+            path_or_inline_dv: path_or_inline_dv.into(),
+            offset,
+            size_in_bytes: 40,
+            cardinality: 6,
+        }
+    }
+
+    fn frame<'a>(file: &'a VectorFile, descriptor: &DeletionVectorDescriptor) -> &'a [u8] {
+        let range = descriptor.range().unwrap();
+        &file.bytes[range.start as usize..range.end as usize]
+    }
+
+    #[test]
+    fn resolves_the_protocols_examples() {
+        let path = "ab/deletion_vector_d2c639aa-8816-431a-aaf6-d3fe2512ff61.bin";
+        let relative = descriptor("u", "ab^-aqEH.-t@S}K{vb[*k^", Some(4));
+        assert_eq!(relative.file().unwrap().as_deref(), Some(path));
+        assert_eq!(relative.range().unwrap(), 4..4 + 4 + 40 + 4);
+
+        let absolute = descriptor("p", "s3://mytable/dv.bin", Some(4));
+        assert_eq!(absolute.file().unwrap().unwrap(), "s3://mytable/dv.bin");
+
+        let inline = descriptor(
+            "i",
+            "wi5b=000010000siXQKl0rr91000f55c8Xg0@@D72lkbi5=-{L",
+            None,
+        );
+        assert_eq!(inline.file().unwrap(), None);
+        assert_eq!(
+            inline.decode_inline().unwrap(),
+            RowSet::from([3, 4, 7, 11, 18, 29])
+        );
+    }
+
+    #[test]
+    fn the_unique_id_has_the_offset_if_there_is_one() {
+        assert_eq!(unique_id(Some(&descriptor("p", "x", Some(4)))), "px@4");
+        assert_eq!(unique_id(Some(&descriptor("i", "x", None))), "ix");
+        assert_eq!(unique_id(None), "");
+    }
+
+    #[test]
+    fn bad_descriptors_are_errors() {
+        let unknown = descriptor("x", "", None).file().unwrap_err();
+        assert_eq!(unknown.kind(), ErrorKind::Unsupported);
+        for text in ["", "short", "#####", "éééééééééééa", "~~~~~~~~~~~~~~~~~~~~"] {
+            assert!(descriptor("u", text, None).file().is_err(), "{text}");
+            assert!(
+                descriptor("i", text, None).decode_inline().is_err(),
+                "{text}"
+            );
+        }
+        assert!(descriptor("p", "x", Some(-1)).range().is_err());
+    }
+
+    #[test]
+    fn a_written_file_has_the_protocols_layout_and_reads_back() {
+        let mut file = VectorFile::new();
+        for rows in [RowSet::from([0, 1 << 32, 1 << 40]), (5..100_000).collect()] {
+            let descriptor = file.push(rows.clone()).unwrap();
+            assert_eq!(descriptor.file().unwrap(), Some(file.path()));
+            let frame = frame(&file, &descriptor);
+            assert_eq!(frame[..4], descriptor.size_in_bytes.to_be_bytes());
+            assert_eq!(frame[4..8], 1_681_511_377u32.to_le_bytes());
+            assert_eq!(descriptor.decode_stored(frame).unwrap(), rows);
+        }
+        assert_eq!(file.bytes[0], 1);
+    }
+
+    #[test]
+    fn any_damage_to_a_frame_is_detected() {
+        let mut file = VectorFile::new();
+        let mut descriptor = file.push(RowSet::from([1, 2, 3])).unwrap();
+        let intact = frame(&file, &descriptor);
+        for index in 0..intact.len() {
+            let mut flipped = intact.to_vec();
+            flipped[index] ^= 1;
+            assert!(descriptor.decode_stored(&flipped).is_err());
+            assert!(descriptor.decode_stored(&intact[..index]).is_err());
+        }
+        descriptor.cardinality += 1;
+        assert!(descriptor.decode_stored(intact).is_err());
+    }
+}

@@ -354,3 +354,133 @@ fn refuse_features<'a>(access: &str, unsupported: impl Iterator<Item = &'a Strin
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn versions(protocol: &Protocol) -> [i32; 2] {
+        [protocol.min_reader_version, protocol.min_writer_version]
+    }
+
+    fn listing(reader_features: &[&str], writer_features: &[&str]) -> Protocol {
+        let owned = |names: &[&str]| Some(names.iter().map(|name| name.to_string()).collect());
+        Protocol {
+            min_reader_version: 3,
+            min_writer_version: 7,
+            reader_features: owned(reader_features),
+            writer_features: owned(writer_features),
+        }
+    }
+
+    #[test]
+    fn a_legacy_feature_needs_only_its_versions() {
+        for (feature, expected) in [
+            ("appendOnly", [1, 2]),
+            ("invariants", [1, 2]),
+            ("checkConstraints", [1, 3]),
+            ("changeDataFeed", [1, 4]),
+            ("generatedColumns", [1, 4]),
+            ("columnMapping", [2, 5]),
+            ("identityColumns", [2, 6]),
+        ] {
+            let protocol = Protocol::lowest(&[feature]).unwrap();
+            assert_eq!(versions(&protocol), expected, "{feature}");
+            assert!(protocol.supports(feature));
+            assert!(protocol.reader_features.is_none() && protocol.writer_features.is_none());
+        }
+    }
+
+    #[test]
+    fn moving_to_table_features_keeps_the_implied_ones() {
+        let mut protocol = Protocol::lowest(&["columnMapping"]).unwrap();
+        protocol.add("deletionVectors").unwrap();
+        let writer_features = [
+            "appendOnly",
+            "invariants",
+            "checkConstraints",
+            "changeDataFeed",
+            "generatedColumns",
+            "columnMapping",
+            "deletionVectors",
+        ];
+        assert_eq!(
+            protocol,
+            listing(&["columnMapping", "deletionVectors"], &writer_features)
+        );
+    }
+
+    #[test]
+    fn a_writer_feature_brings_what_it_requires_and_spares_readers() {
+        let protocol = Protocol::lowest(&["changeDataFeed", "rowTracking"]).unwrap();
+        assert_eq!(versions(&protocol), [1, 7]);
+        assert_eq!(protocol.reader_features, None);
+        assert!(protocol.supports("domainMetadata") && protocol.supports("changeDataFeed"));
+        assert!(!protocol.supports("checkConstraints"));
+    }
+
+    #[test]
+    fn unknown_features_are_refused_by_name() {
+        let for_readers = listing(&["teleport"], &["teleport"]);
+        assert!(
+            for_readers
+                .check_readable()
+                .unwrap_err()
+                .message()
+                .contains("teleport")
+        );
+        let for_writers = listing(&[], &["teleport"]);
+        assert!(for_writers.check_readable().is_ok());
+        let error = for_writers.check_writable(|_| false).unwrap_err();
+        assert!(error.message().contains("teleport"));
+        assert!(Protocol::default().add("teleport").is_err());
+    }
+
+    #[test]
+    fn later_versions_are_refused() {
+        let later = Protocol {
+            min_reader_version: 4,
+            min_writer_version: 8,
+            ..listing(&[], &[])
+        };
+        assert!(later.check_readable().is_err());
+        assert!(later.check_writable(|_| false).is_err());
+    }
+
+    #[test]
+    fn iceberg_compatibility_blocks_writes_only_while_enabled() {
+        let protocol = listing(&[], &["icebergCompatV2"]);
+        let check_with = |enabled: &str| {
+            protocol.check_writable(|activation| match activation {
+                FeatureActivation::Property(key) => key == enabled,
+                FeatureActivation::FieldMetadata(_) => false,
+            })
+        };
+        assert!(check_with("delta.enableIcebergCompatV2").is_err());
+        assert!(check_with("delta.enableIcebergCompatV1").is_ok());
+    }
+
+    #[test]
+    fn a_preview_name_stands_for_its_feature() {
+        let protocol = listing(&["typeWidening-preview"], &["typeWidening-preview"]);
+        assert!(protocol.check_readable().is_ok());
+        assert!(protocol.supports("typeWidening"));
+    }
+
+    #[test]
+    fn only_table_feature_versions_have_lists() {
+        let legacy = Protocol {
+            min_reader_version: 1,
+            min_writer_version: 2,
+            ..listing(&[], &[])
+        };
+        let json = serde_json::to_string(&legacy.normalized()).unwrap();
+        assert_eq!(json, r#"{"minReaderVersion":1,"minWriterVersion":2}"#);
+        let unlisted = Protocol {
+            min_reader_version: 3,
+            min_writer_version: 7,
+            ..Protocol::default()
+        };
+        assert_eq!(unlisted.normalized(), listing(&[], &[]));
+    }
+}

@@ -216,3 +216,91 @@ impl TableRoot {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn root() -> TableRoot {
+        TableRoot::new("s3", "lake", "/db/t/")
+    }
+
+    #[test]
+    fn a_partition_value_is_encoded_twice_and_decoded_once() {
+        let directory = partition_directory("p", Some("a b:/%é"));
+        assert_eq!(directory, "p=a%20b%3A%2F%25%C3%A9/");
+        let path = format!("{directory}f.parquet");
+        let uri = to_uri(&path);
+        assert_eq!(uri, "p=a%2520b%253A%252F%2525%25C3%25A9/f.parquet");
+        assert_eq!(root().resolve(&uri), Target::Inside(path.into()));
+    }
+
+    #[test]
+    fn directory_names_suit_file_systems() {
+        assert_eq!(
+            partition_directory("a=b", None),
+            "a%3Db=__HIVE_DEFAULT_PARTITION__/"
+        );
+        let long = "é".repeat(300);
+        assert!(partition_directory(&long, Some(&long)).len() <= 255);
+    }
+
+    #[test]
+    fn text_that_is_not_encoded_decodes_to_itself() {
+        for text in ["100%", "a+b", "%FF"] {
+            assert_eq!(decode(text), text);
+        }
+    }
+
+    #[test]
+    fn parses_absolute_uris_only() {
+        for (uri, parts) in [
+            ("s3://lake/a%20b/f", ["s3", "lake", "a%20b/f"]),
+            ("s3://lake", ["s3", "lake", ""]),
+            ("file:///tmp/f", ["file", "", "tmp/f"]),
+            ("file:/tmp/f", ["file", "", "tmp/f"]),
+        ] {
+            let parsed = AbsoluteUri::parse(uri).unwrap();
+            assert_eq!([parsed.scheme, parsed.authority, parsed.path], parts);
+        }
+        for relative in ["f", "/tmp/f", "t=10:30/f", "p=a:/f", "1a://b"] {
+            assert_eq!(AbsoluteUri::parse(relative), None);
+        }
+    }
+
+    #[test]
+    fn every_spelling_of_a_file_has_one_identity() {
+        for uri in [
+            "p=north east/f",
+            "p=north%20east/f",
+            "./p%3Dnorth%20east//f",
+            "../t/p=north east/f",
+            "/db/t/p=north east/f",
+            "s3://lake/db/t/p=north%20east/f",
+            "S3A://lake/db/t/x/../p=north%20east/f",
+        ] {
+            assert_eq!(root().identity(uri), "p=north east/f", "{uri}");
+        }
+        let local = TableRoot::new("file", "", "t");
+        assert_eq!(local.identity("file://localhost/t/f"), "f");
+        assert_eq!(
+            TableRoot::new("s3", "lake", "").identity("s3://lake/f"),
+            "f"
+        );
+    }
+
+    #[test]
+    fn paths_that_leave_the_table_are_outside() {
+        for (uri, absolute) in [
+            ("../f", "s3://lake/db/f"),
+            ("%2E%2E/f", "s3://lake/db/f"),
+            ("s3://lake/db/t2/f", "s3://lake/db/t2/f"),
+            ("s3://other/db/t/f", "s3://other/db/t/f"),
+            ("gs://lake/db/t/a%20b", "gs://lake/db/t/a%20b"),
+        ] {
+            assert!(matches!(root().resolve(uri), Target::Outside(_)), "{uri}");
+            assert_eq!(root().absolute(uri), absolute);
+        }
+        assert_eq!(root().absolute("a%2520b"), "s3://lake/db/t/a%2520b");
+    }
+}

@@ -459,3 +459,103 @@ pub fn unit_micros(unit: &str) -> Option<i64> {
 pub fn cutoff(now: i64, age: Duration) -> i64 {
     now.saturating_sub(i64::try_from(age.as_millis()).unwrap_or(i64::MAX))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::error::ErrorKind;
+
+    fn configuration(key: &str, value: &str) -> BTreeMap<String, String> {
+        BTreeMap::from([(key.to_owned(), value.to_owned())])
+    }
+
+    #[test]
+    fn defaults_are_the_documented_ones() {
+        let empty = BTreeMap::new();
+        let properties = Properties(&empty);
+        assert_eq!(properties.checkpoint_interval().unwrap(), 10);
+        assert_eq!(properties.file_retention().unwrap(), 7 * DAY);
+        assert_eq!(properties.log_retention().unwrap(), 30 * DAY);
+        assert_eq!(properties.txn_retention().unwrap(), None);
+        assert_eq!(properties.num_indexed_columns().unwrap(), 32);
+        assert_eq!(properties.mapping().unwrap(), ColumnMappingMode::None);
+        let codec = properties.compression_codec().unwrap();
+        assert!(matches!(codec.compression, Compression::ZSTD(_)));
+        assert!(!properties.parquet_v2().unwrap());
+    }
+
+    #[test]
+    fn keys_and_values_ignore_case() {
+        let isolation = configuration("DELTA.ISOLATIONLEVEL", " SERIALIZABLE ");
+        assert!(Properties(&isolation).serializable().unwrap());
+        let codec = configuration("delta.parquet.compression.codec", "Snappy");
+        let codec = Properties(&codec).compression_codec().unwrap();
+        assert_eq!(codec.compression, Compression::SNAPPY);
+    }
+
+    #[test]
+    fn a_bad_value_is_an_error_that_names_its_key() {
+        for (key, value) in [
+            ("delta.appendOnly", "yes"),
+            ("delta.checkpointInterval", "0"),
+            ("delta.checkpointPolicy", "v3"),
+            ("delta.columnMapping.mode", "position"),
+            ("delta.dataSkippingNumIndexedCols", "-2"),
+            ("delta.deletedFileRetentionDuration", "7"),
+            ("delta.logRetentionDuration", "interval 1 month"),
+            ("delta.parquet.compression.codec", "zip"),
+            ("delta.parquet.format.version", "1.1.0"),
+            ("delta.targetFileSize", "0mb"),
+        ] {
+            let error = Properties(&configuration(key, value))
+                .validate()
+                .unwrap_err();
+            assert!(error.message().contains(key), "{error}");
+        }
+    }
+
+    #[test]
+    fn parses_intervals() {
+        assert_eq!(parse_interval("interval 1 week 2 days"), Some(9 * DAY));
+        assert_eq!(parse_interval("48 hours"), Some(2 * DAY));
+        assert_eq!(parse_interval("interval 0 seconds"), Some(Duration::ZERO));
+        for invalid in [
+            "",
+            "interval",
+            "-1 day",
+            "1 day 2",
+            "1 year",
+            "99999999999 weeks",
+        ] {
+            assert_eq!(parse_interval(invalid), None, "{invalid}");
+        }
+    }
+
+    #[test]
+    fn parses_sizes_in_binary_units() {
+        for size in ["134217728", "131072k", "128mb", "128 mib"] {
+            assert_eq!(parse_size(size), Some(128 << 20));
+        }
+        for invalid in ["mb", "-1", "1.5g", "99999999999t"] {
+            assert_eq!(parse_size(invalid), None, "{invalid}");
+        }
+    }
+
+    #[test]
+    fn a_user_may_set_known_and_custom_keys_only() {
+        assert_eq!(
+            settable_key("DELTA.appendonly").unwrap(),
+            "delta.appendOnly"
+        );
+        assert_eq!(
+            settable_key("Delta.Constraints.Age").unwrap(),
+            "delta.constraints.Age"
+        );
+        assert_eq!(settable_key("team.Owner").unwrap(), "team.Owner");
+        let typo = settable_key("delta.apendOnly").unwrap_err();
+        assert!(typo.message().contains("delta.appendOnly"));
+        assert!(settable_key("delta.columnMapping.maxColumnId").is_err());
+        let iceberg = settable_key("delta.enableIcebergCompatV2").unwrap_err();
+        assert_eq!(iceberg.kind(), ErrorKind::Unsupported);
+    }
+}

@@ -266,3 +266,98 @@ fn column_members(stats: &str) -> Option<String> {
     }
     Some(members)
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    const STATS: &str = concat!(
+        r#"{"numRecords":3,"minValues":{"a":1,"s":{"a":"x}","b":-2.5E3},"s.a":7},"#,
+        r#""maxValues":{"a":9,"s":{"a":"y\"{"}},"nullCount":{"a":0,"s":{"a":2}}}"#,
+    );
+
+    #[test]
+    fn finds_a_column_by_its_path() {
+        let expected = RawStats {
+            rows: Some(3),
+            min: Some(r#""x}""#),
+            max: Some(r#""y\"{""#),
+            nulls: Some(2),
+        };
+        assert_eq!(column(STATS, &["s", "a"]), expected);
+        assert_eq!(column(STATS, &["s", "b"]).min, Some("-2.5E3"));
+        assert_eq!(column(STATS, &["a"]).max, Some("9"));
+        assert_eq!(column(STATS, &["s.a"]).min, Some("7"));
+    }
+
+    #[test]
+    fn a_missing_column_has_only_the_row_count() {
+        let expected = RawStats {
+            rows: Some(3),
+            ..RawStats::default()
+        };
+        assert_eq!(column(STATS, &["b"]), expected);
+        assert_eq!(column(STATS, &["a", "below_a_number"]), expected);
+    }
+
+    #[test]
+    fn truncated_json_gives_no_statistics() {
+        for len in 0..STATS.len() {
+            assert_eq!(column(&STATS[..len], &["a"]), RawStats::default(), "{len}");
+        }
+    }
+
+    #[test]
+    fn only_a_plausible_row_count_is_believed() {
+        assert_eq!(
+            num_records(r#"{ "x": [1, {"numRecords": 2}], "numRecords" : 5 }"#),
+            Some(5)
+        );
+        for count in ["-1", "null", "1.5", "9223372036854775807"] {
+            assert_eq!(num_records(&format!(r#"{{"numRecords":{count}}}"#)), None);
+        }
+    }
+
+    #[test]
+    fn unquotes_scalars_only() {
+        assert_eq!(unquote(r#""\u00e9\n""#).as_deref(), Some("é\n"));
+        assert_eq!(unquote(r#""null""#).as_deref(), Some("null"));
+        assert_eq!(unquote("1.10").as_deref(), Some("1.10"));
+        for raw in ["null", "{}", "[1]"] {
+            assert_eq!(unquote(raw), None);
+        }
+    }
+
+    #[test]
+    fn wide_bounds_keep_every_digit() {
+        let tight =
+            r#"{"tightBounds":true,"numRecords":2,"maxValues":{"d":999999999999999999.10}}"#;
+        let wide =
+            r#"{"numRecords":4,"maxValues":{"d":999999999999999999.10},"tightBounds":false}"#;
+        assert_eq!(loosen(Some(tight), 4), wide);
+        for stats in [None, Some("{\"minValues\":{")] {
+            assert_eq!(loosen(stats, 4), r#"{"numRecords":4,"tightBounds":false}"#);
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn agrees_with_a_full_parser(
+            bounds in prop::collection::btree_map(r#"[a"\\{}é]{0,3}"#, r#"[a"\\{}\[\],: \né]{0,6}"#, 1..5),
+        ) {
+            let stats = json!({"other": [bounds], "minValues": {"s": bounds}, "maxValues": bounds, "numRecords": 1});
+            for text in [stats.to_string(), format!("{stats:#}")] {
+                for (name, bound) in &bounds {
+                    let expected = Value::from(bound.as_str()).to_string();
+                    let nested = column(&text, &["s", name]);
+                    prop_assert_eq!(nested.min, Some(expected.as_str()));
+                    prop_assert_eq!(nested.rows, Some(1));
+                    prop_assert_eq!(column(&text, &[name]).max, Some(expected.as_str()));
+                }
+            }
+        }
+    }
+}

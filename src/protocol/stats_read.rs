@@ -175,3 +175,149 @@ fn widen_former_floats(bounds: &Float64Array, bound: StatsBound) -> ArrayRef {
     });
     Arc::new(widened)
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::Array;
+    use arrow::datatypes::{Date32Type, Decimal128Type};
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+    use crate::protocol::schema::TYPE_CHANGES;
+
+    /// The two files that [`read`] describes with the same statistics.
+    const FOREIGN: usize = 0;
+    const EXACT: usize = 1;
+
+    fn read(field: &Field, raw: RawStats<'_>) -> ColumnStats {
+        let exact = BooleanBuffer::from(vec![false, true]);
+        file_bounds(&[raw; 2], &exact, field, 32)
+    }
+
+    fn read_bounds(data_type: DataType, min: &str, max: &str) -> ColumnStats {
+        let raw = RawStats {
+            min: Some(min),
+            max: Some(max),
+            ..RawStats::default()
+        };
+        read(&Field::new("x", data_type), raw)
+    }
+
+    fn decimal(bounds: &ArrayRef, file: usize) -> Option<i128> {
+        let bounds = bounds.as_primitive::<Decimal128Type>();
+        bounds.is_valid(file).then(|| bounds.value(file))
+    }
+
+    #[test]
+    fn missing_statistics_rule_out_nothing() {
+        let stats = read(&Field::new("x", DataType::Double), RawStats::default());
+        for file in [FOREIGN, EXACT] {
+            assert!(stats.min.is_null(file) && stats.max.is_null(file));
+            assert!(stats.may_have_null.value(file));
+            assert!(stats.may_have_value.value(file));
+            assert!(stats.may_have_nan.value(file));
+        }
+    }
+
+    #[test]
+    fn a_bad_bound_voids_only_itself() {
+        let dates = read_bounds(DataType::Date, r#""1970-01-02""#, r#""soon""#);
+        assert_eq!(dates.min.as_primitive::<Date32Type>().value(FOREIGN), 1);
+        assert!(dates.max.is_null(FOREIGN));
+        let doubles = read_bounds(DataType::Double, r#""-Infinity""#, r#""NaN""#);
+        assert!(doubles.min.is_null(FOREIGN) && doubles.max.is_null(FOREIGN));
+        let binary = read_bounds(DataType::Binary, r#""a""#, r#""b""#);
+        assert!(binary.min.is_null(FOREIGN) && binary.max.is_null(FOREIGN));
+    }
+
+    #[test]
+    fn a_foreign_maximum_may_hide_nan() {
+        let stats = read_bounds(DataType::Double, "1.0", "1.0");
+        assert!(stats.may_have_nan.value(FOREIGN));
+        assert!(!stats.may_have_nan.value(EXACT));
+        assert!(
+            !read_bounds(DataType::Long, "1", "1")
+                .may_have_nan
+                .value(FOREIGN)
+        );
+    }
+
+    #[test]
+    fn null_counts_of_foreign_lists_are_ignored() {
+        let all_null = RawStats {
+            rows: Some(2),
+            nulls: Some(2),
+            ..RawStats::default()
+        };
+        let longs = read(&Field::new("x", DataType::Long), all_null);
+        assert!(!longs.may_have_value.value(FOREIGN));
+        let lists = read(&Field::new("x", DataType::array(DataType::Long)), all_null);
+        assert!(lists.may_have_value.value(FOREIGN));
+        assert!(!lists.may_have_value.value(EXACT));
+    }
+
+    #[test]
+    fn a_timestamp_maximum_covers_its_millisecond() {
+        let bound = r#""1970-01-01T00:00:00.123Z""#;
+        for data_type in [DataType::Timestamp, DataType::TimestampNtz] {
+            let stats = read_bounds(data_type, bound, bound);
+            let micros = |bounds: &ArrayRef| {
+                bounds
+                    .as_primitive::<TimestampMicrosecondType>()
+                    .value(FOREIGN)
+            };
+            assert_eq!(micros(&stats.min), 123_000);
+            assert_eq!(micros(&stats.max), 123_999);
+        }
+    }
+
+    #[test]
+    fn a_truncated_string_maximum_covers_every_continuation() {
+        let widen = |max: &str| widen_string_max(max.into(), 32).unwrap().into_owned();
+        assert_eq!(widen("short"), "short");
+        // Sixteen emoji are 32 UTF-16 units.
+        for prefix in ["a".repeat(32), "😀".repeat(16)] {
+            for marker in ["", "\u{7f}", "\u{fffd}", "\u{10ffff}"] {
+                assert!(widen(&format!("{prefix}{marker}")) > format!("{prefix}\u{10ffff}z"));
+            }
+        }
+    }
+
+    #[test]
+    fn decimal_bounds_are_widened_only_where_digits_may_be_lost() {
+        let narrow = read_bounds(DataType::Decimal(5, 2), "1.5", "2.004");
+        assert_eq!(decimal(&narrow.min, FOREIGN), Some(150));
+        assert_eq!(decimal(&narrow.max, FOREIGN), Some(201));
+        let wide = read_bounds(DataType::Decimal(18, 0), "999999999999999999", "1e18");
+        assert_eq!(decimal(&wide.min, EXACT), Some(999_999_999_999_999_999));
+        assert_eq!(decimal(&wide.max, FOREIGN), None);
+    }
+
+    #[test]
+    fn bounds_of_a_former_float_cover_its_widened_value() {
+        let mut field = Field::new("x", DataType::Double);
+        let changes = json!([{"fromType": "float", "toType": "double"}]);
+        field.metadata.insert(TYPE_CHANGES.into(), changes);
+        let raw = RawStats {
+            min: Some("0.7"),
+            max: Some("1.1"),
+            ..RawStats::default()
+        };
+        let stats = read(&field, raw);
+        let double = |bounds: &ArrayRef| bounds.as_primitive::<Float64Type>().value(FOREIGN);
+        assert!(double(&stats.min) <= f64::from(0.7f32));
+        assert!(double(&stats.max) >= f64::from(1.1f32));
+    }
+
+    proptest! {
+        #[test]
+        fn decimal_bounds_that_passed_through_a_double_enclose_the_value(digits: i64, zeros in 0..18u32) {
+            let unscaled = i128::from(digits) * 10i128.pow(zeros) / 1_000_000;
+            let rounded = (unscaled as f64 / 100.0).to_string();
+            let stats = read_bounds(DataType::Decimal(38, 2), &rounded, &rounded);
+            prop_assert!(decimal(&stats.min, FOREIGN).unwrap() <= unscaled);
+            prop_assert!(decimal(&stats.max, FOREIGN).unwrap() >= unscaled);
+        }
+    }
+}

@@ -197,3 +197,101 @@ fn nested_object(values: &[SectionValue<'_>], depth: usize) -> String {
 fn json_object(members: &[String]) -> String {
     format!("{{{}}}", members.join(","))
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{
+        BinaryArray, Date32Array, Decimal128Array, Float32Array, Float64Array, Int64Array,
+        StringArray, TimestampMicrosecondArray,
+    };
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn min(array: &dyn Array) -> Option<String> {
+        format_bound(array, 0, StatsBound::Min, 3)
+    }
+
+    fn max(array: &dyn Array) -> Option<String> {
+        format_bound(array, 0, StatsBound::Max, 3)
+    }
+
+    #[test]
+    fn a_truncated_maximum_sorts_above_the_value() {
+        let long = StringArray::from(vec!["abc😀"]);
+        assert_eq!(min(&long).unwrap(), r#""abc""#);
+        assert_eq!(max(&long).unwrap(), r#""abd""#);
+        assert_eq!(max(&StringArray::from(vec!["ééé"])).unwrap(), r#""ééé""#);
+        assert_eq!(max(&StringArray::from(vec!["\u{10ffff}".repeat(4)])), None);
+        assert_eq!(string_above("a\u{10ffff}").unwrap(), "b");
+        assert_eq!(string_above("\u{d7ff}").unwrap(), "\u{e000}");
+    }
+
+    #[test]
+    fn values_without_a_portable_spelling_have_no_bound() {
+        for value in [f64::NAN, f64::INFINITY, f64::NEG_INFINITY] {
+            assert_eq!(max(&Float64Array::from(vec![value])), None);
+        }
+        assert_eq!(min(&Int64Array::from(vec![None])), None);
+        assert_eq!(min(&BinaryArray::from_vec(vec![b"a"])), None);
+        let last_portable_day = 2_932_896;
+        assert_eq!(
+            max(&Date32Array::from(vec![last_portable_day])).unwrap(),
+            r#""9999-12-31""#
+        );
+        assert_eq!(max(&Date32Array::from(vec![last_portable_day + 1])), None);
+        assert_eq!(max(&TimestampMicrosecondArray::from(vec![i64::MAX])), None);
+    }
+
+    #[test]
+    fn numbers_keep_their_exact_value() {
+        let nines = Decimal128Array::from(vec![999_999_999_999_999_999]);
+        let scaled = nines.clone().with_precision_and_scale(18, 2).unwrap();
+        assert_eq!(min(&scaled).unwrap(), "9999999999999999.99");
+        let whole = nines.with_precision_and_scale(18, 0).unwrap();
+        assert_eq!(min(&whole).unwrap(), "999999999999999999");
+        let float = max(&Float32Array::from(vec![0.1])).unwrap();
+        assert_eq!(float.parse(), Ok(f64::from(0.1f32)));
+    }
+
+    #[test]
+    fn timestamps_round_outwards_to_milliseconds() {
+        let zoned = TimestampMicrosecondArray::from(vec![123_900]).with_timezone("UTC");
+        assert_eq!(min(&zoned).unwrap(), r#""1970-01-01T00:00:00.123Z""#);
+        assert_eq!(max(&zoned).unwrap(), r#""1970-01-01T00:00:00.124Z""#);
+        let before_epoch = TimestampMicrosecondArray::from(vec![-1]);
+        assert_eq!(min(&before_epoch).unwrap(), r#""1969-12-31T23:59:59.999""#);
+        assert_eq!(max(&before_epoch).unwrap(), r#""1970-01-01T00:00:00.000""#);
+    }
+
+    #[test]
+    fn sections_mirror_the_schema() {
+        let column = |path: &[&'static str], min: Option<&str>| WrittenColumnStats {
+            path: path.to_vec(),
+            min: min.map(str::to_owned),
+            max: None,
+            nulls: Some(0),
+        };
+        let columns = [
+            column(&["s", "a"], Some("1")),
+            column(&["s", "t", "b"], None),
+            column(&["s.a"], Some("2")),
+        ];
+        let expected = concat!(
+            r#"{"numRecords":5,"minValues":{"s":{"a":1},"s.a":2},"maxValues":{},"#,
+            r#""nullCount":{"s":{"a":0,"t":{"b":0}},"s.a":0},"tightBounds":true}"#,
+        );
+        assert_eq!(stats_json(Some(5), &columns, Some(true)), expected);
+        assert_eq!(stats_json(Some(0), &[], None), r#"{"numRecords":0}"#);
+    }
+
+    proptest! {
+        #[test]
+        fn string_bounds_enclose_the_value(value in "[a\"é😀\u{d7ff}\u{10ffff}]{0,6}") {
+            let array = StringArray::from(vec![value.as_str()]);
+            let parse = |json: String| serde_json::from_str::<String>(&json).unwrap();
+            prop_assert!(parse(min(&array).unwrap()) <= value);
+            prop_assert!(max(&array).map(parse).is_none_or(|max| max >= value));
+        }
+    }
+}

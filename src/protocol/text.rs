@@ -248,3 +248,119 @@ pub fn describe_value(array: &dyn Array, row: usize) -> String {
         format!("'{text:.MAX_QUOTED_CHARS$}'")
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{Float32Array, Float64Array};
+
+    use super::*;
+    use crate::error::ErrorKind;
+
+    fn reformat(text: &str, data_type: &DataType) -> Option<String> {
+        let array = parse_partition_values([Some(text)].into_iter(), data_type).unwrap();
+        format_partition_value(&array, 0).unwrap()
+    }
+
+    #[test]
+    fn partition_values_are_written_in_the_standard_form() {
+        for (data_type, text, standard) in [
+            (
+                DataType::Long,
+                "-9223372036854775808",
+                "-9223372036854775808",
+            ),
+            (DataType::Boolean, "TRUE", "true"),
+            (DataType::Decimal(5, 2), "1.5", "1.50"),
+            (DataType::Decimal(5, 0), "1E+2", "100"),
+            (DataType::Double, "-Infinity", "-Infinity"),
+            (DataType::Float, "NaN", "NaN"),
+            (DataType::String, " a%20b ", " a%20b "),
+            (DataType::Binary, "\u{1}\u{2}", "\u{1}\u{2}"),
+            (DataType::Date, "0001-1-2", "0001-01-02"),
+            (
+                DataType::Timestamp,
+                "1969-12-31 23:59:59.5",
+                "1969-12-31T23:59:59.500000Z",
+            ),
+            (
+                DataType::Timestamp,
+                "1970-01-01T01:00:00+01:00",
+                "1970-01-01T00:00:00.000000Z",
+            ),
+            (
+                DataType::TimestampNtz,
+                "1970-01-01T00:00:00.123456Z",
+                "1970-01-01 00:00:00.123456",
+            ),
+        ] {
+            assert_eq!(reformat(text, &data_type).as_deref(), Some(standard));
+        }
+    }
+
+    #[test]
+    fn only_an_empty_partition_value_is_null() {
+        assert_eq!(reformat("", &DataType::Long), None);
+        assert_eq!(reformat("", &DataType::String), None);
+        assert_eq!(
+            format_partition_value(&StringArray::from(vec![""]), 0).unwrap(),
+            None
+        );
+        let marker = "__HIVE_DEFAULT_PARTITION__";
+        assert_eq!(reformat(marker, &DataType::String).as_deref(), Some(marker));
+    }
+
+    #[test]
+    fn a_partition_value_that_does_not_parse_is_corrupt() {
+        let texts = [Some("1"), None, Some("128")].into_iter();
+        let error = parse_partition_values(texts, &DataType::Byte).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Corrupt);
+        assert!(error.message().contains("'128'"));
+    }
+
+    #[test]
+    fn decimals_round_half_away_from_zero() {
+        let exact = |unscaled| {
+            Some(ParsedDecimal {
+                unscaled,
+                is_exact: true,
+            })
+        };
+        let rounded = |unscaled| {
+            Some(ParsedDecimal {
+                unscaled,
+                is_exact: false,
+            })
+        };
+        let parse = |text| parse_decimal_v2(text, 4, 2);
+        assert_eq!(parse("+.5"), exact(50));
+        assert_eq!(parse("12500e-4"), exact(125));
+        assert_eq!(parse("0e999"), exact(0));
+        assert_eq!(parse("1.0049"), rounded(100));
+        assert_eq!(parse("-1.005"), rounded(-101));
+        assert_eq!(parse("5e-9"), rounded(0));
+        for invalid in ["99.995", "100", "1e999", "", "-", ".", "1.2.3", "1e", "NaN"] {
+            assert_eq!(parse(invalid), None, "{invalid}");
+        }
+        assert_eq!(
+            parse_decimal_v2(&"9".repeat(38), 38, 0),
+            exact(10i128.pow(38) - 1)
+        );
+    }
+
+    #[test]
+    fn floats_are_formatted_as_java_does() {
+        for (value, java) in [
+            (1.0, "1.0"),
+            (-0.0, "-0.0"),
+            (0.001, "0.001"),
+            (0.0001, "1.0E-4"),
+            (9_999_999.0, "9999999.0"),
+            (1e7, "1.0E7"),
+            (1.25e300, "1.25E300"),
+        ] {
+            let formatted = format_value(&Float64Array::from(vec![value]), 0).unwrap();
+            assert_eq!(formatted.as_deref(), Some(java));
+        }
+        assert_eq!(describe_value(&Float32Array::from(vec![0.1]), 0), "0.1");
+    }
+}

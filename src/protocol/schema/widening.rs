@@ -60,3 +60,43 @@ impl Field {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::DataType::{
+        Byte, Date, Decimal, Double, Float, Integer, Long, Short, Timestamp, TimestampNtz,
+    };
+
+    #[test]
+    fn allows_the_protocols_changes_and_not_their_reverse() {
+        for (from, to) in [
+            (Byte, Short),
+            (Short, Long),
+            (Float, Double),
+            (Integer, Double),
+            (Date, TimestampNtz),
+            (Decimal(5, 2), Decimal(7, 4)),
+            (Byte, Decimal(10, 0)),
+            (Integer, Decimal(12, 2)),
+            (Long, Decimal(20, 0)),
+        ] {
+            assert!(from.widens_to(&to), "{from} to {to}");
+            assert!(!to.fits_in(&from), "{to} to {from}");
+        }
+    }
+
+    #[test]
+    fn refuses_other_changes() {
+        for (from, to) in [
+            (Long, Long),
+            (Long, Double),
+            (Integer, Float),
+            (Date, Timestamp),
+            (Decimal(5, 2), Decimal(6, 4)),
+            (Byte, Decimal(9, 0)),
+            (Long, Decimal(20, 1)),
+        ] {
+            assert!(!from.widens_to(&to), "{from} to {to}");
+        }
+    }
+}
