@@ -3,9 +3,9 @@
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::buffer::BooleanBuffer;
 
-use super::bound::{BoundExpr, Op};
-use super::conform::CastMode;
 use crate::batch::rows::{Rows, validity};
+use crate::expr::bound::{BoundExpr, Op};
+use crate::expr::conform::CastMode;
 use crate::protocol::schema::DataType;
 
 /// The one argument that is not a constant.

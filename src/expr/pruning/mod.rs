@@ -1,5 +1,8 @@
 //! The one evaluator of predicates against what is known of zones: partitions, files, row groups and pages.
 
+mod generated_columns;
+mod monotonic;
+
 use std::cell::RefCell;
 use std::cmp::Ordering;
 use std::collections::HashMap;
@@ -9,12 +12,12 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, StringArray};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::{not, nullif};
 
-use super::bound::{BoundExpr, Op};
-use super::compare::{Comparison, ValueSet, compare, is_nan};
-use super::derived::Derivations;
-use super::order::{apply_to, has_plain_year, is_call, ordered_argument};
+use self::generated_columns::Derivations;
+use self::monotonic::{apply_to, has_plain_year, is_call, ordered_argument};
 use crate::batch::rows::{Rows, is_true, validity};
 use crate::error::Result;
+use crate::expr::bound::{BoundExpr, Op};
+use crate::expr::compare::{Comparison, ValueSet, compare, is_nan};
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::stats_write::string_above;
@@ -149,7 +152,7 @@ impl Trial<'_> {
     }
 
     fn outcomes(&self, node: &BoundExpr) -> Outcomes {
-        super::recurse(|| {
+        crate::expr::recurse(|| {
             if let Some(exact) = self.exactly(node) {
                 return exact;
             }
