@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, Decimal128Array};
 use arrow::compute::kernels::numeric;
 use arrow::compute::try_binary;
-use arrow::datatypes::{Decimal128Type, i256};
+use arrow::datatypes::{DECIMAL128_MAX_PRECISION, Decimal128Type, i256};
 
 use super::compare::{Comparison, compare};
 use crate::batch::rows::{is_true, validity};
@@ -13,6 +13,10 @@ use crate::error::{Result, bail, err};
 use crate::protocol::schema::DataType;
 use crate::protocol::text;
 
+/// The fraction digits that a decimal result keeps even at the cost of integer digits, as in Spark.
+const MIN_ADJUSTED_SCALE: u8 = 6;
+
+/// A binary arithmetic operator.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Arithmetic {
     Add,
@@ -23,34 +27,40 @@ pub enum Arithmetic {
 }
 
 impl Arithmetic {
-    /// The result of combining two decimals. Past 38 digits, fraction digits give way, down to six.
+    /// The result type for two decimals, each given as precision and scale.
+    ///
+    /// Past the maximum precision, fraction digits give way to integer digits.
     pub fn decimal_type(self, (p1, s1): (u8, u8), (p2, s2): (u8, u8)) -> DataType {
-        let (whole, scale) = match self {
+        let (integer_digits, scale) = match self {
             Self::Add | Self::Subtract => ((p1 - s1).max(p2 - s2) + 1, s1.max(s2)),
             Self::Multiply => (p1 - s1 + p2 - s2 + 1, s1 + s2),
-            Self::Divide => (p1 - s1 + s2, (s1 + p2 + 1).max(6)),
+            Self::Divide => (p1 - s1 + s2, (s1 + p2 + 1).max(MIN_ADJUSTED_SCALE)),
             Self::Remainder => ((p1 - s1).min(p2 - s2), s1.max(s2)),
         };
-        match whole + scale {
-            precision @ ..=38 => DataType::Decimal(precision.max(1), scale),
-            _ => DataType::Decimal(38, 38u8.saturating_sub(whole).max(scale.min(6))),
+        let precision = integer_digits + scale;
+        if precision <= DECIMAL128_MAX_PRECISION {
+            return DataType::Decimal(precision.max(1), scale);
         }
+        let spare_digits = DECIMAL128_MAX_PRECISION.saturating_sub(integer_digits);
+        let adjusted_scale = spare_digits.max(scale.min(MIN_ADJUSTED_SCALE));
+        DataType::Decimal(DECIMAL128_MAX_PRECISION, adjusted_scale)
     }
 
+    /// Applies the operator to two arrays of the type `result`, or to decimals of any precision and scale.
     pub fn apply(self, left: &ArrayRef, right: &ArrayRef, result: &DataType) -> Result<ArrayRef> {
-        if let DataType::Decimal(precision, scale) = result {
-            let array = self.on_decimals(
+        if let DataType::Decimal(precision, scale) = *result {
+            let array = self.apply_to_decimals(
                 left.as_primitive(),
                 right.as_primitive(),
-                *precision,
-                *scale,
+                precision,
+                scale,
             )?;
             return Ok(Arc::new(array.with_data_type(result.to_arrow())));
         }
-        if matches!(self, Self::Divide | Self::Remainder) {
-            let zero = text::parse_or_null([Some("0")].into_iter(), result);
-            let by_zero = is_true(&compare(Comparison::Eq, right, &zero)?);
-            if (&by_zero & &validity(left)).count_set_bits() > 0 {
+        // Arrow's float kernels would give infinity or NaN.
+        if self.divides() {
+            let is_zero = is_true(&compare(Comparison::Eq, right, &zero(result))?);
+            if (&is_zero & &validity(left)).count_set_bits() > 0 {
                 bail!(InvalidInput, "division by zero");
             }
         }
@@ -65,57 +75,79 @@ impl Arithmetic {
             .map_err(|error| err!(InvalidInput, "the result does not fit a {result} ({error})"))
     }
 
-    fn on_decimals(
+    fn divides(self) -> bool {
+        matches!(self, Self::Divide | Self::Remainder)
+    }
+
+    fn apply_to_decimals(
         self,
         left: &Decimal128Array,
         right: &Decimal128Array,
         precision: u8,
         scale: u8,
     ) -> Result<Decimal128Array> {
-        let (s1, s2, scale) = (
-            i32::from(left.scale()),
-            i32::from(right.scale()),
-            i32::from(scale),
-        );
-        let limit = 10u128.pow(precision.into());
-        let exact = |a: i256, b: i256| match self {
-            Self::Multiply => rescale(a.checked_mul(b)?, scale - s1 - s2),
-            Self::Divide => divide_half_up(
-                rescale(a, (scale + s2 - s1).max(0))?,
-                rescale(b, (s1 - s2 - scale).max(0))?,
-            ),
-            _ => {
-                let common = s1.max(s2);
-                let (a, b) = (rescale(a, common - s1)?, rescale(b, common - s2)?);
-                let value = match self {
-                    Self::Add => a.checked_add(b),
-                    Self::Subtract => a.checked_sub(b),
-                    _ => a.checked_rem(b),
-                };
-                rescale(value?, scale - common)
-            }
+        let scales = DecimalScales {
+            left: left.scale().into(),
+            right: right.scale().into(),
+            result: scale.into(),
         };
-        Ok(try_binary::<_, _, _, Decimal128Type>(
-            left,
-            right,
-            |a: i128, b: i128| {
-                if b == 0 && matches!(self, Self::Divide | Self::Remainder) {
-                    return Err(err!(InvalidInput, "division by zero").into());
-                }
-                let value = exact(i256::from_i128(a), i256::from_i128(b)).and_then(i256::to_i128);
-                let overflow = || {
-                    err!(
-                        InvalidInput,
-                        "the result does not fit a decimal({precision},{scale})"
-                    )
-                    .into()
-                };
-                value
-                    .filter(|value| value.unsigned_abs() < limit)
-                    .ok_or_else(overflow)
-            },
-        )?)
+        let limit = 10u128.pow(precision.into());
+        let array = try_binary::<_, _, _, Decimal128Type>(left, right, |a: i128, b: i128| {
+            if b == 0 && self.divides() {
+                return Err(err!(InvalidInput, "division by zero").into());
+            }
+            let value = self.apply_to_unscaled(i256::from_i128(a), i256::from_i128(b), scales);
+            match value.and_then(i256::to_i128) {
+                Some(value) if value.unsigned_abs() < limit => Ok(value),
+                _ => Err(err!(
+                    InvalidInput,
+                    "the result does not fit a decimal({precision},{scale})"
+                )
+                .into()),
+            }
+        })?;
+        Ok(array)
     }
+
+    /// Computes in 256 bits, so that the result is rounded only once. `None` on overflow.
+    #[inline]
+    fn apply_to_unscaled(self, left: i256, right: i256, scales: DecimalScales) -> Option<i256> {
+        match self {
+            Self::Multiply => {
+                let product = left.checked_mul(right)?;
+                rescale(product, scales.result - scales.left - scales.right)
+            }
+            Self::Divide => {
+                let shift = scales.result + scales.right - scales.left;
+                let dividend = rescale(left, shift.max(0))?;
+                let divisor = rescale(right, (-shift).max(0))?;
+                divide_half_up(dividend, divisor)
+            }
+            Self::Add | Self::Subtract | Self::Remainder => {
+                let common_scale = scales.left.max(scales.right);
+                let left = rescale(left, common_scale - scales.left)?;
+                let right = rescale(right, common_scale - scales.right)?;
+                let value = match self {
+                    Self::Add => left.checked_add(right),
+                    Self::Subtract => left.checked_sub(right),
+                    _ => left.checked_rem(right),
+                };
+                rescale(value?, scales.result - common_scale)
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct DecimalScales {
+    left: i32,
+    right: i32,
+    result: i32,
+}
+
+/// Zero in a numeric type, as an array of one row.
+pub fn zero(data_type: &DataType) -> ArrayRef {
+    text::parse_or_null([Some("0")].into_iter(), data_type)
 }
 
 /// Moves the decimal point right by `digits`, or left with rounding half up.
@@ -128,13 +160,14 @@ pub fn rescale(value: i256, digits: i32) -> Option<i256> {
     }
 }
 
-fn divide_half_up(value: i256, divisor: i256) -> Option<i256> {
-    let (quotient, remainder) = (
-        value.checked_div(divisor)?,
-        value.checked_rem(divisor)?.checked_abs()?,
-    );
-    match remainder >= divisor.checked_abs()?.checked_sub(remainder)? {
-        true => quotient.checked_add(value.signum().checked_mul(divisor.signum())?),
-        false => Some(quotient),
+/// Divides, rounding a half away from zero.
+fn divide_half_up(dividend: i256, divisor: i256) -> Option<i256> {
+    let quotient = dividend.checked_div(divisor)?;
+    let remainder = dividend.checked_rem(divisor)?.checked_abs()?;
+    let is_half_or_more = remainder >= divisor.checked_abs()?.checked_sub(remainder)?;
+    if is_half_or_more {
+        quotient.checked_add(dividend.signum().checked_mul(divisor.signum())?)
+    } else {
+        Some(quotient)
     }
 }

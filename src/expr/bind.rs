@@ -1,11 +1,10 @@
-//! Resolves the names in an expression against a schema, and settles its types.
+//! Binding: resolves the names in a syntax tree against a schema, and gives every node a type.
 
 use super::arithmetic::Arithmetic;
 use super::bound::{BoundExpr, Op};
-use super::conform::CastMode;
-use super::parse::{Ast, Syntax, parse};
-use super::{coerce, functions};
-use crate::error::{Context, Result, bail};
+use super::parse::{Ast, CalendarInterval, Syntax, parse};
+use super::{coerce, functions, recurse};
+use crate::error::{Context, Error, Result, bail};
 use crate::protocol::schema::{self, DataType, Field};
 use crate::protocol::text::MICROS_PER_DAY;
 
@@ -21,9 +20,32 @@ pub struct Relation<'a> {
     pub offset: usize,
 }
 
+impl Relation<'_> {
+    fn has_alias(&self, name: &str) -> bool {
+        self.aliases
+            .iter()
+            .any(|alias| schema::same_name(alias, name))
+    }
+
+    fn has_column(&self, name: &str) -> bool {
+        schema::position(self.fields, name).is_some()
+    }
+
+    /// A column's name, then the names of any fields nested in it.
+    fn bind_column(&self, parts: &[String]) -> Result<BoundExpr> {
+        let mut path = schema::resolve(self.fields, parts)?;
+        let data_type = schema::field_at(self.fields, &path).data_type.clone();
+        path[0] += self.offset;
+        Ok(BoundExpr::column(path, data_type))
+    }
+}
+
+/// The relations whose columns an expression may name.
 pub struct Scope<'a>(pub Vec<Relation<'a>>);
 
 impl<'a> Scope<'a> {
+    /// The scope of one table that has no alias.
+    #[deprecated(note = "rename: from_fields")]
     pub fn of(fields: &'a [Field]) -> Self {
         Self(vec![Relation {
             aliases: Vec::new(),
@@ -32,185 +54,164 @@ impl<'a> Scope<'a> {
         }])
     }
 
+    /// Parses and binds an expression of any type.
+    #[deprecated(note = "rename: bind_value")]
     pub fn value(&self, sql: &str) -> Result<BoundExpr> {
         let ast = parse(sql)?;
         self.bind(&ast).context(|| format!("in \"{sql:.200}\""))
     }
 
+    /// Parses and binds an expression that must be boolean.
+    #[deprecated(note = "rename: bind_predicate")]
     pub fn predicate(&self, sql: &str) -> Result<BoundExpr> {
-        coerce::boolean(self.value(sql)?).context(|| format!("in \"{sql:.200}\""))
+        coerce::condition(self.value(sql)?).context(|| format!("in \"{sql:.200}\""))
     }
 
     /// Whether `alias` names the first relation, which is the table being changed.
     pub fn is_target(&self, alias: &str) -> bool {
-        self.0
-            .iter()
-            .take(1)
-            .flat_map(|relation| &relation.aliases)
-            .any(|known| schema::same_name(known, alias))
-    }
-
-    fn column(&self, parts: &[String]) -> Result<BoundExpr> {
-        let names_it = |relation: &&Relation<'_>| {
-            parts.len() > 1
-                && relation
-                    .aliases
-                    .iter()
-                    .any(|alias| schema::same_name(alias, &parts[0]))
-        };
-        let holds = |relation: &&Relation<'_>, name: &str| {
-            schema::position(relation.fields, name).is_some()
-        };
-        let holders: Vec<_> = self
-            .0
-            .iter()
-            .filter(|relation| holds(relation, &parts[0]))
-            .collect();
-        let (relation, parts) = match (self.0.iter().find(names_it), holders.as_slice()) {
-            (Some(named), _) if holders.is_empty() || holds(&named, &parts[1]) => {
-                (named, &parts[1..])
-            }
-            (_, [only]) => (*only, parts),
-            (_, [first, second, ..]) => {
-                let [a, b] =
-                    [first, second].map(|it| it.aliases.first().copied().unwrap_or_default());
-                bail!(
-                    InvalidInput,
-                    "`{0}` is ambiguous; write {a}.{0} or {b}.{0}",
-                    parts[0]
-                )
-            }
-            (_, []) => {
-                let fields: Vec<_> = self
-                    .0
-                    .iter()
-                    .flat_map(|relation| relation.fields)
-                    .cloned()
-                    .collect();
-                let whole = parts.join(".");
-                let is_dotted = schema::position(&fields, &whole).is_some();
-                return Err(schema::unknown_column(&fields, &parts[0])).map_err(|error| {
-                    if is_dotted {
-                        error.context(format!("write `{whole}` in backticks"))
-                    } else {
-                        error
-                    }
-                });
-            }
-        };
-        let mut path = schema::resolve(relation.fields, parts)?;
-        let data_type = schema::field_at(relation.fields, &path).data_type.clone();
-        path[0] += relation.offset;
-        Ok(BoundExpr::column(path, data_type))
+        self.0.first().is_some_and(|target| target.has_alias(alias))
     }
 
     fn bind(&self, ast: &Ast) -> Result<BoundExpr> {
-        super::recurse(|| {
-            if let Some(shifted) = self.shift_by_interval(ast)? {
-                return Ok(shifted);
+        recurse(|| {
+            // An interval is no value by itself, so it is bound together with its operator.
+            if let Some((time, interval)) = as_interval_addition(ast) {
+                return add_interval(self.bind(time)?, interval);
             }
             let args = ast
                 .args
                 .iter()
                 .map(|arg| self.bind(arg))
                 .collect::<Result<_>>()?;
-            self.combine(&ast.syntax, args)
+            self.bind_node(&ast.syntax, args)
         })
     }
 
-    fn combine(&self, syntax: &Syntax, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
-        let conditions = |args: Vec<BoundExpr>| {
-            args.into_iter()
-                .map(coerce::boolean)
-                .collect::<Result<Vec<_>>>()
-        };
+    /// One node, whose arguments are bound already. The parser has given it the right number of them.
+    fn bind_node(&self, syntax: &Syntax, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
         match syntax {
             Syntax::Literal(value) => Ok(value.clone()),
-            Syntax::Name(parts) => self.column(parts),
+            Syntax::Name(parts) => self.bind_name(parts),
             Syntax::Field(name) => field(args.remove(0), name),
-            Syntax::Cast { to, or_null } => args.remove(0).convert(
-                to,
-                if *or_null {
-                    CastMode::TryCast
-                } else {
-                    CastMode::Cast
-                },
-            ),
-            Syntax::Compare(how) => coerce::comparison(*how, args.remove(0), args.remove(0)),
-            Syntax::Arithmetic(op) => coerce::arithmetic(*op, args.remove(0), args.remove(0)),
-            Syntax::Interval { .. } => bail!(
+            Syntax::Cast { to, mode } => args.remove(0).convert(to, *mode),
+            Syntax::Compare(op) => comparison(*op, args.remove(0), args.remove(0)),
+            Syntax::Arithmetic(op) => bind_arithmetic(*op, args.remove(0), args.remove(0)),
+            Syntax::Interval(_) => bail!(
                 InvalidInput,
                 "an INTERVAL can only be added to or taken from a time"
             ),
-            Syntax::Like { ignore_case } => {
-                let texts = args
-                    .into_iter()
-                    .map(|arg| arg.cast_now(&DataType::String))
-                    .collect::<Result<_>>()?;
-                Ok(BoundExpr::predicate(
-                    Op::Like {
-                        ignore_case: *ignore_case,
-                    },
-                    texts,
-                ))
+            &Syntax::Like { ignore_case } => {
+                let texts = coerce::cast_all(args, &DataType::String)?;
+                Ok(BoundExpr::predicate(Op::Like { ignore_case }, texts))
             }
-            Syntax::In => coerce::membership(args.remove(0), args),
+            Syntax::In => coerce::in_list(args.remove(0), args),
             Syntax::IsNull => Ok(BoundExpr::predicate(Op::IsNull, args)),
             Syntax::Not => Ok(BoundExpr::predicate(Op::Not, conditions(args)?)),
             Syntax::And => Ok(BoundExpr::all(conditions(args)?)),
             Syntax::Or => coerce::disjunction(conditions(args)?),
-            Syntax::Case => functions::special::case(args),
-            Syntax::Call(name) => functions::call(name, args),
+            Syntax::Case => functions::bind_case(args),
+            Syntax::Call(name) => functions::bind_call(name, args),
         }
     }
 
-    fn shift_by_interval(&self, ast: &Ast) -> Result<Option<BoundExpr>> {
-        let (time, months, micros) = match (&ast.syntax, ast.args.as_slice()) {
-            (
-                Syntax::Arithmetic(Arithmetic::Add),
-                [
-                    time,
-                    Ast {
-                        syntax: Syntax::Interval { months, micros },
-                        ..
-                    },
-                ],
-            )
-            | (
-                Syntax::Arithmetic(Arithmetic::Add),
-                [
-                    Ast {
-                        syntax: Syntax::Interval { months, micros },
-                        ..
-                    },
-                    time,
-                ],
-            ) => (time, *months, *micros),
-            (
-                Syntax::Arithmetic(Arithmetic::Subtract),
-                [
-                    time,
-                    Ast {
-                        syntax: Syntax::Interval { months, micros },
-                        ..
-                    },
-                ],
-            ) => (time, months.saturating_neg(), micros.saturating_neg()),
-            _ => return Ok(None),
-        };
-        let time = self.bind(time)?;
-        let result = match time.data_type {
-            DataType::Date if micros % MICROS_PER_DAY == 0 => DataType::Date,
-            DataType::TimestampNtz => DataType::TimestampNtz,
-            _ => DataType::Timestamp,
-        };
-        functions::call(
-            "+ interval",
-            vec![time, BoundExpr::long(months), BoundExpr::long(micros)],
-        )?
-        .cast_now(&result)
-        .map(Some)
+    /// A dotted name. Its first part is a relation's alias or a column.
+    fn bind_name(&self, parts: &[String]) -> Result<BoundExpr> {
+        let first = &parts[0];
+        let with_column: Vec<_> = self
+            .0
+            .iter()
+            .filter(|relation| relation.has_column(first))
+            .collect();
+
+        // Where a column has an alias's name, the alias wins only if its relation has the second part.
+        if let Some(second) = parts.get(1)
+            && let Some(aliased) = self.0.iter().find(|relation| relation.has_alias(first))
+            && (with_column.is_empty() || aliased.has_column(second))
+        {
+            return aliased.bind_column(&parts[1..]);
+        }
+        match with_column.as_slice() {
+            [] => Err(self.unknown_column(parts)),
+            [relation] => relation.bind_column(parts),
+            [a, b, ..] => {
+                let a = a.aliases.first().copied().unwrap_or_default();
+                let b = b.aliases.first().copied().unwrap_or_default();
+                bail!(
+                    InvalidInput,
+                    "`{first}` is ambiguous; write {a}.{first} or {b}.{first}"
+                )
+            }
+        }
     }
+
+    fn unknown_column(&self, parts: &[String]) -> Error {
+        let all_fields: Vec<_> = self
+            .0
+            .iter()
+            .flat_map(|relation| relation.fields)
+            .cloned()
+            .collect();
+        let error = schema::unknown_column(&all_fields, &parts[0]);
+        let dotted_name = parts.join(".");
+        if schema::position(&all_fields, &dotted_name).is_some() {
+            error.context(format!("write `{dotted_name}` in backticks"))
+        } else {
+            error
+        }
+    }
+}
+
+fn conditions(args: Vec<BoundExpr>) -> Result<Vec<BoundExpr>> {
+    args.into_iter().map(coerce::condition).collect()
+}
+
+/// `+` and `-` also count days from, and between, dates.
+fn bind_arithmetic(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result<BoundExpr> {
+    use DataType::Date;
+    match (op, &left.data_type, &right.data_type) {
+        (Arithmetic::Subtract, Date, Date) => functions::bind_call("datediff", vec![left, right]),
+        (Arithmetic::Subtract, Date, days) if days.is_integer() => {
+            functions::bind_call("date_sub", vec![left, right])
+        }
+        (Arithmetic::Add, Date, days) if days.is_integer() => {
+            functions::bind_call("date_add", vec![left, right])
+        }
+        (Arithmetic::Add, days, Date) if days.is_integer() => {
+            functions::bind_call("date_add", vec![right, left])
+        }
+        _ => coerce::arithmetic(op, left, right),
+    }
+}
+
+/// The time and the interval to add to it, for `time + interval`, `interval + time` and `time - interval`.
+fn as_interval_addition(ast: &Ast) -> Option<(&Ast, CalendarInterval)> {
+    let [left, right] = ast.args.as_slice() else {
+        return None;
+    };
+    match (&left.syntax, &ast.syntax, &right.syntax) {
+        (_, Syntax::Arithmetic(Arithmetic::Add), Syntax::Interval(interval)) => {
+            Some((left, *interval))
+        }
+        (Syntax::Interval(interval), Syntax::Arithmetic(Arithmetic::Add), _) => {
+            Some((right, *interval))
+        }
+        (_, Syntax::Arithmetic(Arithmetic::Subtract), Syntax::Interval(interval)) => {
+            Some((left, interval.negated()))
+        }
+        _ => None,
+    }
+}
+
+/// A date stays a date if the interval is of whole days.
+fn add_interval(time: BoundExpr, interval: CalendarInterval) -> Result<BoundExpr> {
+    let result = match time.data_type {
+        DataType::Date if interval.micros % MICROS_PER_DAY == 0 => DataType::Date,
+        DataType::TimestampNtz => DataType::TimestampNtz,
+        _ => DataType::Timestamp,
+    };
+    let months = BoundExpr::long(interval.months);
+    let micros = BoundExpr::long(interval.micros);
+    functions::bind_call(functions::ADD_INTERVAL, vec![time, months, micros])?.cast_now(&result)
 }
 
 /// One field of a struct value.
@@ -218,10 +219,11 @@ pub fn field(parent: BoundExpr, name: &str) -> Result<BoundExpr> {
     let DataType::Struct(fields) = &parent.data_type else {
         bail!(InvalidInput, "a {} has no field `{name}`", parent.data_type);
     };
-    let at = schema::resolve(fields, &[name])?[0];
-    let data_type = fields[at].data_type.clone();
+    let position = schema::resolve(fields, &[name])?[0];
+    let data_type = fields[position].data_type.clone();
     Ok(match parent.as_column() {
-        Some(path) => BoundExpr::column([path.as_slice(), &[at]].concat(), data_type),
-        None => BoundExpr::new(Op::Field(at), vec![parent], data_type),
+        // A nested column keeps its path, by which its statistics are found.
+        Some(path) => BoundExpr::column([path.as_slice(), &[position]].concat(), data_type),
+        None => BoundExpr::new(Op::Field(position), vec![parent], data_type),
     })
 }

@@ -1,18 +1,21 @@
-//! An expression whose names are resolved and whose types agree.
+//! The bound expression tree: names are resolved, types agree, and constants are folded.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, BooleanArray, Int64Array, StringArray, new_null_array};
+use arrow::datatypes::Int64Type;
 
 use super::arithmetic::Arithmetic;
+use super::cast::CastMode;
 use super::compare::{Comparison, ValueSet};
-use super::conform::{CastMode, conform};
-use super::functions::Function;
+use super::conform::conform;
+use super::functions::scalar::ScalarFunction;
 use crate::batch::rows::Rows;
 use crate::error::Result;
 use crate::protocol::schema::{ColumnPath, DataType};
 
+/// An operation, its arguments and the type of its result.
 #[derive(Debug, Clone)]
 pub struct BoundExpr {
     pub op: Op,
@@ -20,27 +23,34 @@ pub struct BoundExpr {
     pub data_type: DataType,
 }
 
+/// The operation of one node of a [`BoundExpr`].
 #[derive(Debug, Clone)]
 pub enum Op {
     /// An array of one value.
     Literal(ArrayRef),
+    /// A column, or a field nested in one.
     Column(ColumnPath),
+    /// The field at this position in a computed struct.
     Field(usize),
     Cast(CastMode),
+    /// Both arguments have one type, and any constant is the second.
     Compare(Comparison),
     In(Arc<ValueSet>),
+    /// The text, then the pattern.
     Like {
         ignore_case: bool,
     },
     IsNull,
     Not,
+    /// Takes any number of terms, so that long chains stay shallow.
     And,
+    /// Takes any number of terms.
     Or,
     Arithmetic(Arithmetic),
     /// Conditions and results in turn, then the ELSE result.
     Case,
     Coalesce,
-    Call(&'static Function),
+    Call(&'static ScalarFunction),
 }
 
 impl BoundExpr {
@@ -51,14 +61,14 @@ impl BoundExpr {
             args,
             data_type,
         };
-        let is_constant = !matches!(node.op, Op::Column(_))
-            && node.args.iter().all(|arg| arg.as_literal().is_some());
-        match is_constant.then(|| node.evaluate(&Rows::without_columns(1))) {
-            Some(Ok(value)) => Self::literal(value, node.data_type),
-            _ => node,
+        let is_constant = node.as_column().is_none() && node.args.iter().all(Self::is_literal);
+        if is_constant && let Ok(value) = node.evaluate(&Rows::without_columns(1)) {
+            return Self::literal(value, node.data_type);
         }
+        node
     }
 
+    /// A node with a boolean result.
     pub fn predicate(op: Op, args: Vec<Self>) -> Self {
         Self::new(op, args, DataType::Boolean)
     }
@@ -95,6 +105,7 @@ impl BoundExpr {
         Self::literal(Arc::new(StringArray::from(vec![value])), DataType::String)
     }
 
+    /// The AND of `terms`, which is TRUE if there are none.
     pub fn all(mut terms: Vec<Self>) -> Self {
         terms.retain(|term| !term.is_true());
         if terms.len() == 1 {
@@ -104,6 +115,7 @@ impl BoundExpr {
         }
     }
 
+    /// The OR of `terms`, which is FALSE if there are none.
     pub fn any(mut terms: Vec<Self>) -> Self {
         if terms.len() == 1 {
             terms.remove(0)
@@ -112,29 +124,45 @@ impl BoundExpr {
         }
     }
 
+    /// Whether this is the constant TRUE.
     pub fn is_true(&self) -> bool {
         self.as_literal()
             .and_then(|value| value.as_boolean_opt())
             .is_some_and(|value| value.true_count() == 1)
     }
 
+    pub fn is_literal(&self) -> bool {
+        matches!(self.op, Op::Literal(_))
+    }
+
+    /// Whether this calls the function with this canonical name.
+    pub fn is_call_to(&self, name: &str) -> bool {
+        matches!(self.op, Op::Call(function) if function.name() == name)
+    }
+
+    /// The value of a constant, as an array of one row.
     pub fn as_literal(&self) -> Option<&ArrayRef> {
-        if let Op::Literal(value) = &self.op {
-            Some(value)
-        } else {
-            None
+        match &self.op {
+            Op::Literal(value) => Some(value),
+            _ => None,
         }
     }
 
+    /// The value of a string constant that is not NULL.
     pub fn as_text(&self) -> Option<&str> {
         self.as_literal()?.as_string_opt::<i32>()?.iter().next()?
     }
 
+    /// The value of a long constant that is not NULL.
+    pub fn as_long(&self) -> Option<i64> {
+        let value = self.as_literal()?.as_primitive_opt::<Int64Type>()?;
+        value.iter().next()?
+    }
+
     pub fn as_column(&self) -> Option<&ColumnPath> {
-        if let Op::Column(path) = &self.op {
-            Some(path)
-        } else {
-            None
+        match &self.op {
+            Op::Column(path) => Some(path),
+            _ => None,
         }
     }
 
@@ -148,34 +176,44 @@ impl BoundExpr {
     }
 
     /// This as another type. A constant is converted at once, so that a bad one is an error even with no rows.
-    pub fn convert(self, to: &DataType, how: CastMode) -> Result<Self> {
+    pub fn convert(self, to: &DataType, mode: CastMode) -> Result<Self> {
         if self.data_type == *to {
             return Ok(self);
         }
         if let Some(value) = self.as_literal() {
-            return Ok(Self::literal(conform(value, to, how)?, to.clone()));
+            return Ok(Self::literal(conform(value, to, mode)?, to.clone()));
         }
-        conform(&new_null_array(&self.data_type.to_arrow(), 0), to, how)?;
+        // An empty array shows now whether there is any conversion between the types.
+        conform(&new_null_array(&self.data_type.to_arrow(), 0), to, mode)?;
         Ok(Self {
-            op: Op::Cast(how),
+            op: Op::Cast(mode),
             args: vec![self],
             data_type: to.clone(),
         })
     }
 
+    /// [`convert`](Self::convert) with the rules of SQL's CAST.
+    #[deprecated(note = "rename: cast_to")]
     pub fn cast_now(self, to: &DataType) -> Result<Self> {
         self.convert(to, CastMode::Cast)
     }
 
+    /// Calls `visit` on every node, parents first.
     pub fn visit<'a>(&'a self, visit: &mut impl FnMut(&'a Self)) {
         visit(self);
-        self.args.iter().for_each(|arg| arg.visit(visit));
+        for arg in &self.args {
+            arg.visit(visit);
+        }
     }
 
     /// The columns and nested fields that this reads.
     pub fn paths(&self) -> BTreeSet<&ColumnPath> {
         let mut paths = BTreeSet::new();
-        self.visit(&mut |node| paths.extend(node.as_column()));
+        self.visit(&mut |node| {
+            if let Some(path) = node.as_column() {
+                paths.insert(path);
+            }
+        });
         paths
     }
 
@@ -186,6 +224,7 @@ impl BoundExpr {
         columns
     }
 
+    /// Whether every top-level column that this reads is `allowed`.
     pub fn reads_only(&self, allowed: &impl Fn(usize) -> bool) -> bool {
         self.as_column().is_none_or(|path| allowed(path[0]))
             && self.args.iter().all(|arg| arg.reads_only(allowed))

@@ -1,4 +1,4 @@
-//! The public form of an expression.
+//! The public form of an expression: SQL text, with a builder that quotes names and values safely.
 
 use std::{fmt, ops};
 
@@ -25,12 +25,13 @@ use crate::protocol::schema::backtick;
 #[serde(from = "String", into = "String")]
 pub struct Expr {
     sql: String,
-    shape: Shape,
+    top_level: TopLevelSyntax,
 }
 
 /// What the text is at its top level, which decides where it needs parentheses.
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum Shape {
+enum TopLevelSyntax {
+    /// A name or a constant, which needs none.
     Atom,
     And,
     Or,
@@ -64,7 +65,7 @@ impl Expr {
     fn atom(sql: String) -> Self {
         Self {
             sql,
-            shape: Shape::Atom,
+            top_level: TopLevelSyntax::Atom,
         }
     }
 
@@ -72,9 +73,10 @@ impl Expr {
         &self.sql
     }
 
-    fn enclosed(self) -> String {
-        match self.shape {
-            Shape::Atom => self.sql,
+    /// The text, as an operand of any operator.
+    fn parenthesized(self) -> String {
+        match self.top_level {
+            TopLevelSyntax::Atom => self.sql,
             // A line break ends any comment in the text.
             _ if self.sql.contains("--") => format!("({}\n)", self.sql),
             _ => format!("({})", self.sql),
@@ -82,21 +84,27 @@ impl Expr {
     }
 
     fn binary(self, operator: &str, other: Operand) -> Self {
-        format!("{} {operator} {}", self.enclosed(), other.0.enclosed()).into()
+        format!(
+            "{} {operator} {}",
+            self.parenthesized(),
+            other.0.parenthesized()
+        )
+        .into()
     }
 
-    /// Extends a chain in place, so that thousands of terms stay flat.
-    fn chain(self, shape: Shape, word: &str, other: Self) -> Self {
-        let flat = |expr: Self| {
-            if expr.shape == shape {
-                expr.sql
-            } else {
-                expr.enclosed()
-            }
-        };
+    /// Joins with AND or OR. A side that is already such a chain gets no parentheses, so thousands of terms stay flat.
+    fn chain(self, top_level: TopLevelSyntax, separator: &str, other: Self) -> Self {
         Self {
-            sql: flat(self) + word + &flat(other),
-            shape,
+            sql: self.into_chain_term(top_level) + separator + &other.into_chain_term(top_level),
+            top_level,
+        }
+    }
+
+    fn into_chain_term(self, chain: TopLevelSyntax) -> String {
+        if self.top_level == chain {
+            self.sql
+        } else {
+            self.parenthesized()
         }
     }
 
@@ -104,34 +112,34 @@ impl Expr {
 
     /// `self AND other`. A string is SQL text; build a condition on a value with [`col`].
     pub fn and(self, other: impl Into<Self>) -> Self {
-        self.chain(Shape::And, " AND ", other.into())
+        self.chain(TopLevelSyntax::And, " AND ", other.into())
     }
 
     /// `self OR other`. A string is SQL text; build a condition on a value with [`col`].
     pub fn or(self, other: impl Into<Self>) -> Self {
-        self.chain(Shape::Or, " OR ", other.into())
+        self.chain(TopLevelSyntax::Or, " OR ", other.into())
     }
 
     /// `self IS NULL`.
     pub fn is_null(self) -> Self {
-        format!("{} IS NULL", self.enclosed()).into()
+        format!("{} IS NULL", self.parenthesized()).into()
     }
 
     /// `self IS NOT NULL`.
     pub fn is_not_null(self) -> Self {
-        format!("{} IS NOT NULL", self.enclosed()).into()
+        format!("{} IS NOT NULL", self.parenthesized()).into()
     }
 
     /// `self IN (values)`; false if there are none.
     pub fn is_in(self, values: impl IntoIterator<Item = impl Into<Operand>>) -> Self {
         let values: Vec<_> = values
             .into_iter()
-            .map(|value| value.into().0.enclosed())
+            .map(|value| value.into().0.parenthesized())
             .collect();
         if values.is_empty() {
             lit(false)
         } else {
-            format!("{} IN ({})", self.enclosed(), values.join(", ")).into()
+            format!("{} IN ({})", self.parenthesized(), values.join(", ")).into()
         }
     }
 
@@ -139,16 +147,16 @@ impl Expr {
     pub fn between(self, low: impl Into<Operand>, high: impl Into<Operand>) -> Self {
         format!(
             "{} BETWEEN {} AND {}",
-            self.enclosed(),
-            low.into().0.enclosed(),
-            high.into().0.enclosed()
+            self.parenthesized(),
+            low.into().0.parenthesized(),
+            high.into().0.parenthesized()
         )
         .into()
     }
 
     /// The field `name` of a struct, or the column `name` of a merge's `col("source")` or `col("target")`.
     pub fn field(self, name: &str) -> Self {
-        Self::atom(format!("{}.{}", self.enclosed(), backtick(name)))
+        Self::atom(format!("{}.{}", self.parenthesized(), backtick(name)))
     }
 }
 
@@ -162,7 +170,7 @@ impl From<String> for Expr {
     fn from(sql: String) -> Self {
         Self {
             sql,
-            shape: Shape::Other,
+            top_level: TopLevelSyntax::Other,
         }
     }
 }
@@ -189,7 +197,7 @@ impl ops::Not for Expr {
     type Output = Self;
 
     fn not(self) -> Self {
-        format!("NOT {}", self.enclosed()).into()
+        format!("NOT {}", self.parenthesized()).into()
     }
 }
 
@@ -207,10 +215,17 @@ macro_rules! operators {
 
 operators!(Add add "+", Sub sub "-", Mul mul "*", Div div "/", Rem rem "%");
 
+/// `text` as a quoted SQL string.
 pub(crate) fn string_literal(text: &str) -> String {
     format!("'{}'", text.replace('\\', "\\\\").replace('\'', "\\'"))
 }
 
+fn binary_literal(bytes: &[u8]) -> String {
+    let hex: String = bytes.iter().map(|byte| format!("{byte:02X}")).collect();
+    format!("X'{hex}'")
+}
+
+/// Implements `From<type> for Operand`, given each type's spelling as a SQL constant.
 macro_rules! operands {
     ($($($source:ty),* => |$value:ident| $sql:expr;)*) => {$($(
         impl From<$source> for Operand {
@@ -227,7 +242,7 @@ operands! {
     f32 => |value| format!("CAST('{value:?}' AS FLOAT)");
     f64 => |value| format!("CAST('{value:?}' AS DOUBLE)");
     &str, String, &String => |value| string_literal(AsRef::<str>::as_ref(&value));
-    &[u8], Vec<u8> => |value| format!("X'{}'", value.iter().map(|byte| format!("{byte:02X}")).collect::<String>());
+    &[u8], Vec<u8> => |value| binary_literal(AsRef::<[u8]>::as_ref(&value));
     NaiveDate => |value| format!("DATE '{value}'");
     NaiveDateTime => |value| format!("CAST('{value}' AS TIMESTAMP_NTZ)");
     DateTime<Utc> => |value| format!("TIMESTAMP '{value}'");
@@ -241,6 +256,9 @@ impl From<Expr> for Operand {
 
 impl<T: Into<Operand>> From<Option<T>> for Operand {
     fn from(value: Option<T>) -> Self {
-        value.map_or_else(|| Self(Expr::atom("NULL".into())), Into::into)
+        match value {
+            Some(value) => value.into(),
+            None => Self(Expr::atom("NULL".into())),
+        }
     }
 }

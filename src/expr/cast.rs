@@ -1,178 +1,213 @@
-//! Conversions between primitive types. A value that does not fit is an error, never a NULL.
+//! Conversions between primitive types. A value that does not fit is an error, and NULL only under TRY_CAST.
 
 use std::sync::Arc;
 
-use arrow::array::*;
+use arrow::array::{
+    Array, ArrayRef, ArrowNativeTypeOp, AsArray, Decimal128Array, Int64Array, StringArray,
+    TimestampMicrosecondArray,
+};
 use arrow::compute::{CastOptions, cast, cast_with_options};
-use arrow::datatypes::{DataType as Arrow, *};
+use arrow::datatypes::{
+    DataType as ArrowType, Date32Type, Int64Type, TimeUnit, TimestampMicrosecondType,
+};
 
 use super::compare::{Comparison, compare};
-use super::conform::CastMode;
 use crate::batch::rows::{is_true, validity};
 use crate::error::{Result, bail};
 use crate::protocol::arrow_types::delta_type;
-use crate::protocol::schema::DataType;
+use crate::protocol::schema::{ColumnMappingMode, DataType};
 use crate::protocol::text::{self, MICROS_PER_DAY};
 
+pub(super) const MICROS_PER_SECOND: i64 = 1_000_000;
+pub(super) const MICROS_PER_MILLI: i64 = 1000;
+const NANOS_PER_MICRO: i64 = 1000;
+
+/// A double holds this many decimal digits exactly.
+const DOUBLE_DIGITS: u8 = 15;
+
+/// Which conversions are allowed.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum CastMode {
+    /// Reading a file: fields have physical names or ids, and those that the table lacks are ignored.
+    Stored(ColumnMappingMode),
+    /// Writing input: every value must survive unchanged, and every field must be in the table's schema.
+    Exact,
+    /// SQL's CAST.
+    Cast,
+    /// SQL's TRY_CAST.
+    TryCast,
+}
+
 /// Converts an array of any primitive Arrow type.
-pub fn primitive(array: &ArrayRef, to: &DataType, how: CastMode) -> Result<ArrayRef> {
+pub(super) fn cast_primitive(array: &ArrayRef, to: &DataType, mode: CastMode) -> Result<ArrayRef> {
     let from = delta_type(array.data_type())?;
-    let array = standard_layout(array, &from, how)?;
+    let array = to_standard_layout(array, &from, mode)?;
     if from == *to {
         return Ok(array);
     }
-    let is_sql = matches!(how, CastMode::Cast | CastMode::TryCast);
-    let keeps_meaning = (from.is_numeric() && to.is_numeric())
-        || (from.is_temporal() && to.is_temporal())
-        || matches!(
-            (&from, to),
-            (DataType::Binary, DataType::String) | (DataType::String, DataType::Binary)
-        );
-    let converted = if is_sql || keeps_meaning {
-        or_null(&array, &from, to)?
+    let is_sql_cast = matches!(mode, CastMode::Cast | CastMode::TryCast);
+    let converted = if is_sql_cast || is_same_family(&from, to) {
+        cast_or_null(&array, &from, to)?
     } else {
         None
     };
     let Some(converted) = converted else {
-        bail!(
-            InvalidInput,
-            "a {from} cannot be {} {to}",
-            if is_sql { "cast to" } else { "stored as" }
-        );
+        let verb = if is_sql_cast { "cast to" } else { "stored as" };
+        bail!(InvalidInput, "a {from} cannot be {verb} {to}");
     };
-    let kept = match how {
+
+    let survived = match mode {
         CastMode::TryCast => return Ok(converted),
         CastMode::Cast => validity(&converted),
         _ if from.fits_in(to) => validity(&converted),
-        _ => match or_null(&converted, to, &from)? {
-            Some(back) => is_true(&compare(Comparison::Eq, &back, &array)?),
+        // A narrowing conversion may round, which only converting back shows.
+        _ => match cast_or_null(&converted, to, &from)? {
+            Some(round_trip) => is_true(&compare(Comparison::Eq, &round_trip, &array)?),
             None => validity(&converted),
         },
     };
-    match (&validity(&array) & &!&kept).set_indices().next() {
-        Some(row) if from == DataType::String => {
-            bail!(
-                InvalidInput,
-                "{} is not a valid {to}",
-                text::describe_value(&array, row)
-            )
+    let lost = &validity(&array) & &!&survived;
+    if let Some(row) = lost.set_indices().next() {
+        let value = text::describe_value(&array, row);
+        if from == DataType::String {
+            bail!(InvalidInput, "{value} is not a valid {to}");
         }
-        Some(row) => bail!(
-            InvalidInput,
-            "{} does not fit the type {to}",
-            text::describe_value(&array, row)
-        ),
-        None => Ok(converted),
+        bail!(InvalidInput, "{value} does not fit the type {to}");
     }
+    Ok(converted)
 }
 
-/// The one Arrow layout that this crate uses for `data_type`.
-fn standard_layout(array: &ArrayRef, data_type: &DataType, how: CastMode) -> Result<ArrayRef> {
-    let checked = CastOptions {
-        safe: false,
-        ..CastOptions::default()
-    };
+/// Whether a value means the same in both types, so that it may be converted without a CAST.
+fn is_same_family(from: &DataType, to: &DataType) -> bool {
+    (from.is_numeric() && to.is_numeric())
+        || (from.is_temporal() && to.is_temporal())
+        || matches!(
+            (from, to),
+            (DataType::Binary, DataType::String) | (DataType::String, DataType::Binary)
+        )
+}
+
+/// `array` in the one Arrow layout that this crate uses for its Delta type.
+fn to_standard_layout(array: &ArrayRef, data_type: &DataType, mode: CastMode) -> Result<ArrayRef> {
     let standard = match array.data_type() {
         same if *same == data_type.to_arrow() => array.clone(),
-        Arrow::Timestamp(unit, _) => {
-            // Relabelling, where Arrow's cast would shift by the zone or round toward 1970.
-            let ticks = cast(array, &Arrow::Int64)?;
-            let ticks = ticks.as_primitive::<Int64Type>();
-            let fraction = || {
-                ticks
-                    .iter()
-                    .position(|nanos| nanos.is_some_and(|nanos| nanos % 1000 != 0))
-            };
-            let micros: TimestampMicrosecondArray = match unit {
-                TimeUnit::Second => ticks.try_unary(|seconds| seconds.mul_checked(1_000_000))?,
-                TimeUnit::Millisecond => ticks.try_unary(|millis| millis.mul_checked(1000))?,
-                TimeUnit::Microsecond => ticks.reinterpret_cast(),
-                TimeUnit::Nanosecond => match (how == CastMode::Exact).then(fraction).flatten() {
-                    None => ticks.unary(|nanos| nanos.div_euclid(1000)),
-                    Some(row) => bail!(
-                        InvalidInput,
-                        "{} is finer than the microseconds that Delta stores; round it first",
-                        text::describe_value(array, row)
-                    ),
-                },
-            };
+        ArrowType::Timestamp(unit, _) => {
+            let micros = timestamps_to_micros(array, *unit, mode)?;
             Arc::new(micros.with_data_type(data_type.to_arrow()))
         }
-        _ => cast_with_options(array, &data_type.to_arrow(), &checked)?,
-    };
-    if let (DataType::Decimal(precision, _), CastMode::Exact) = (data_type, how) {
-        let (decimals, limit) = (
-            standard.as_primitive::<Decimal128Type>(),
-            10u128.saturating_pow((*precision).into()),
-        );
-        // Arrow's check is slow, so it runs only to pass over NULL rows and to name the value.
-        if decimals
-            .values()
-            .iter()
-            .any(|value| value.unsigned_abs() >= limit)
-        {
-            decimals.validate_decimal_precision(*precision)?;
+        _ => {
+            let fail_on_overflow = CastOptions {
+                safe: false,
+                ..CastOptions::default()
+            };
+            cast_with_options(array, &data_type.to_arrow(), &fail_on_overflow)?
         }
+    };
+    if mode == CastMode::Exact
+        && let DataType::Decimal(precision, _) = data_type
+    {
+        check_precision(standard.as_primitive(), *precision)?;
     }
     Ok(standard)
 }
 
-pub fn to_text(array: &ArrayRef) -> Result<ArrayRef> {
-    let texts = (0..array.len()).map(|row| text::format_value(array, row));
-    Ok(Arc::new(texts.collect::<Result<StringArray>>()?))
+/// Only rescales, where Arrow's cast would also shift by the time zone or round toward 1970.
+fn timestamps_to_micros(
+    array: &ArrayRef,
+    unit: TimeUnit,
+    mode: CastMode,
+) -> Result<TimestampMicrosecondArray> {
+    let ticks = cast(array, &ArrowType::Int64)?;
+    let ticks = ticks.as_primitive::<Int64Type>();
+    Ok(match unit {
+        TimeUnit::Second => ticks.try_unary(|seconds| seconds.mul_checked(MICROS_PER_SECOND))?,
+        TimeUnit::Millisecond => ticks.try_unary(|millis| millis.mul_checked(MICROS_PER_MILLI))?,
+        TimeUnit::Microsecond => ticks.reinterpret_cast(),
+        TimeUnit::Nanosecond => {
+            if mode == CastMode::Exact
+                && let Some(row) = first_finer_than_micros(ticks)
+            {
+                bail!(
+                    InvalidInput,
+                    "{} is finer than the microseconds that Delta stores; round it first",
+                    text::describe_value(array, row)
+                );
+            }
+            ticks.unary(|nanos| nanos.div_euclid(NANOS_PER_MICRO))
+        }
+    })
 }
 
-/// The conversion with NULL for each value that does not fit; `None` if the types have none.
-fn or_null(array: &ArrayRef, from: &DataType, to: &DataType) -> Result<Option<ArrayRef>> {
-    use DataType::*;
-    let timestamps = |array: TimestampMicrosecondArray| {
-        Arc::new(array.with_data_type(to.to_arrow())) as ArrayRef
-    };
-    let micros = || array.as_primitive::<TimestampMicrosecondType>();
-    let through_text = || {
-        Ok::<_, crate::Error>(text::parse_or_null(
-            to_text(array)?.as_string::<i32>().iter(),
-            to,
-        ))
-    };
+fn first_finer_than_micros(nanos: &Int64Array) -> Option<usize> {
+    nanos
+        .iter()
+        .position(|value| value.is_some_and(|value| value % NANOS_PER_MICRO != 0))
+}
+
+/// An Arrow decimal array may hold values with more digits than its type allows.
+fn check_precision(decimals: &Decimal128Array, precision: u8) -> Result<()> {
+    let limit = 10u128.saturating_pow(precision.into());
+    let values = decimals.values();
+    // Arrow's check is slow, so it runs only to pass over NULL rows and to name the value.
+    if values.iter().any(|value| value.unsigned_abs() >= limit) {
+        decimals.validate_decimal_precision(precision)?;
+    }
+    Ok(())
+}
+
+fn to_strings(array: &ArrayRef) -> Result<StringArray> {
+    (0..array.len())
+        .map(|row| text::format_value(array, row))
+        .collect()
+}
+
+/// The conversion, with NULL for each value that does not fit. `None` if there is none between the types.
+fn cast_or_null(array: &ArrayRef, from: &DataType, to: &DataType) -> Result<Option<ArrayRef>> {
+    use DataType::{Binary, Boolean, Decimal, Double, Float, String};
+    let is_number = |data_type: &DataType| data_type.is_numeric() || *data_type == Boolean;
     Ok(Some(match (from, to) {
         (Binary, String) | (String, Binary) => cast(array, &to.to_arrow())?,
         (String, _) => text::parse_or_null(array.as_string::<i32>().iter(), to),
-        (_, String) => to_text(array)?,
-        // Scaling by a power of ten in floating point would round a second time.
-        (Float | Double, Decimal(..)) => through_text()?,
-        (Decimal(precision, _), Float | Double) if *precision > 15 || *to == Float => {
-            through_text()?
+        (_, String) => Arc::new(to_strings(array)?),
+        // Through text, because scaling by a power of ten in floating point would round a second time.
+        (Float | Double, Decimal(..)) => text::parse_or_null(to_strings(array)?.iter(), to),
+        (Decimal(precision, _), Float | Double) if *precision > DOUBLE_DIGITS || *to == Float => {
+            text::parse_or_null(to_strings(array)?.iter(), to)
         }
-        (Boolean, Decimal(..)) => cast(&cast(array, &Arrow::Int8)?, &to.to_arrow())?,
-        (Decimal(..), Boolean) => cast(&cast(array, &Arrow::Float64)?, &Arrow::Boolean)?,
-        _ if [from, to]
-            .iter()
-            .all(|side| side.is_numeric() || **side == Boolean) =>
-        {
-            cast(array, &to.to_arrow())?
-        }
-        (Date, Timestamp | TimestampNtz) => timestamps(
-            array
-                .as_primitive::<Date32Type>()
-                .unary_opt(|days| i64::from(days).checked_mul(MICROS_PER_DAY)),
-        ),
-        (Timestamp | TimestampNtz, Date) => Arc::new(
-            micros().unary::<_, Date32Type>(|micros| micros.div_euclid(MICROS_PER_DAY) as i32),
-        ),
-        (Timestamp | TimestampNtz, Timestamp | TimestampNtz) => timestamps(micros().clone()),
-        (Timestamp, _) if to.is_integer() => cast(
-            &micros().unary::<_, Int64Type>(|micros| micros.div_euclid(1_000_000)),
-            &to.to_arrow(),
-        )?,
-        (_, Timestamp) if from.is_integer() => {
-            let seconds = cast(array, &Arrow::Int64)?;
-            timestamps(
-                seconds
-                    .as_primitive::<Int64Type>()
-                    .unary_opt(|seconds| seconds.checked_mul(1_000_000)),
-            )
-        }
-        _ => return Ok(None),
+        (Boolean, Decimal(..)) => cast(&cast(array, &ArrowType::Int8)?, &to.to_arrow())?,
+        (Decimal(..), Boolean) => cast(&cast(array, &ArrowType::Float64)?, &ArrowType::Boolean)?,
+        _ if is_number(from) && is_number(to) => cast(array, &to.to_arrow())?,
+        _ => return cast_temporal_or_null(array, from, to),
     }))
+}
+
+/// [`cast_or_null`] to or from dates and timestamps. An integer stands for seconds since 1970.
+fn cast_temporal_or_null(
+    array: &ArrayRef,
+    from: &DataType,
+    to: &DataType,
+) -> Result<Option<ArrayRef>> {
+    use DataType::{Date, Timestamp, TimestampNtz};
+    let timestamps = || array.as_primitive::<TimestampMicrosecondType>();
+    let micros: TimestampMicrosecondArray = match (from, to) {
+        (Timestamp | TimestampNtz, Date) => {
+            let days = timestamps()
+                .unary::<_, Date32Type>(|micros| micros.div_euclid(MICROS_PER_DAY) as i32);
+            return Ok(Some(Arc::new(days)));
+        }
+        (Timestamp, _) if to.is_integer() => {
+            let seconds =
+                timestamps().unary::<_, Int64Type>(|micros| micros.div_euclid(MICROS_PER_SECOND));
+            return Ok(Some(cast(&seconds, &to.to_arrow())?));
+        }
+        (Timestamp | TimestampNtz, Timestamp | TimestampNtz) => timestamps().clone(),
+        (Date, Timestamp | TimestampNtz) => array
+            .as_primitive::<Date32Type>()
+            .unary_opt(|days| i64::from(days).checked_mul(MICROS_PER_DAY)),
+        (_, Timestamp) if from.is_integer() => cast(array, &ArrowType::Int64)?
+            .as_primitive::<Int64Type>()
+            .unary_opt(|seconds| seconds.checked_mul(MICROS_PER_SECOND)),
+        _ => return Ok(None),
+    };
+    Ok(Some(Arc::new(micros.with_data_type(to.to_arrow()))))
 }

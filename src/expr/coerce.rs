@@ -1,107 +1,116 @@
-//! Spark's rules for bringing the operands of an operator to one type.
+//! Type coercion: Spark's rules for bringing the operands of an operator to one type.
+//!
+//! Where the meaning allows, a constant takes the type of the column and not the other way round, because
+//! statistics and bloom filters serve a bare column best.
 
 use std::sync::Arc;
 
 use arrow::array::Array;
 use arrow::compute::concat;
+use arrow::datatypes::DECIMAL128_MAX_PRECISION;
 
 use super::arithmetic::Arithmetic;
 use super::bound::{BoundExpr, Op};
+use super::cast::CastMode;
 use super::compare::{Comparison, ValueSet};
-use super::conform::CastMode;
-use super::functions;
+use super::parse::literals::plain_number;
 use crate::error::{Result, bail, err};
 use crate::protocol::schema::DataType;
+use crate::protocol::text;
 
-fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
-    use DataType::*;
+/// The type that holds the values of both types, if there is one.
+fn wider_type(a: &DataType, b: &DataType) -> Option<DataType> {
+    use DataType::{Array, Date, Double, Long, String, Timestamp, TimestampNtz, Void};
     Some(match (a, b) {
         _ if a == b => a.clone(),
         (Void, other) | (other, Void) => other.clone(),
-        _ if a.is_integer() && b.is_integer() => (if a.widens_to(b) { b } else { a }).clone(),
-        _ if a.is_numeric() && b.is_numeric() => match (a.as_decimal(), b.as_decimal()) {
-            (Some((p1, s1)), Some((p2, s2))) => {
-                Decimal(((p1 - s1).max(p2 - s2) + s1.max(s2)).min(38), s1.max(s2))
-            }
-            _ => Double,
-        },
+        _ if a.is_numeric() && b.is_numeric() => wider_numeric_type(a, b),
         (Timestamp, other) | (other, Timestamp) if other.is_temporal() => Timestamp,
         (Date, TimestampNtz) | (TimestampNtz, Date) => TimestampNtz,
         (String, other) | (other, String) if other.is_integer() => Long,
         (String, other) | (other, String) if other.is_numeric() => Double,
         (String, other) | (other, String) if other.is_primitive() => other.clone(),
-        (Array { element: a, .. }, Array { element: b, .. }) => DataType::array(common_type(a, b)?),
+        (Array { element: a, .. }, Array { element: b, .. }) => DataType::array(wider_type(a, b)?),
         _ if a.to_arrow() == b.to_arrow() => a.clone(),
         _ => return None,
     })
 }
 
-fn common_of<'a>(types: impl IntoIterator<Item = &'a DataType>) -> Result<DataType> {
-    types.into_iter().try_fold(DataType::Void, |so_far, next| {
-        common_type(&so_far, next)
-            .ok_or_else(|| err!(InvalidInput, "a {so_far} and a {next} have no common type"))
+fn wider_numeric_type(a: &DataType, b: &DataType) -> DataType {
+    if a.is_integer() && b.is_integer() {
+        return if a.widens_to(b) { b.clone() } else { a.clone() };
+    }
+    match (a.as_decimal(), b.as_decimal()) {
+        (Some((p1, s1)), Some((p2, s2))) => {
+            let integer_digits = (p1 - s1).max(p2 - s2);
+            let scale = s1.max(s2);
+            let precision = (integer_digits + scale).min(DECIMAL128_MAX_PRECISION);
+            DataType::Decimal(precision, scale)
+        }
+        _ => DataType::Double,
+    }
+}
+
+/// The type that holds the values of all `types`. It is void if there are none.
+pub fn common_type<'a>(types: impl IntoIterator<Item = &'a DataType>) -> Result<DataType> {
+    types.into_iter().try_fold(DataType::Void, |common, next| {
+        wider_type(&common, next)
+            .ok_or_else(|| err!(InvalidInput, "a {common} and a {next} have no common type"))
     })
 }
 
-/// The values in their common type, and that type.
-pub fn unify(values: Vec<BoundExpr>) -> Result<(Vec<BoundExpr>, DataType)> {
-    let common = common_of(values.iter().map(|value| &value.data_type))?;
-    Ok((
-        values
-            .into_iter()
-            .map(|value| value.cast_now(&common))
-            .collect::<Result<_>>()?,
-        common,
-    ))
+pub fn cast_all(values: Vec<BoundExpr>, to: &DataType) -> Result<Vec<BoundExpr>> {
+    values.into_iter().map(|value| value.cast_now(to)).collect()
 }
 
-/// A constant in the type of what it is compared with, where that keeps its meaning. A bare column skips best.
-fn adapt(constant: BoundExpr, to: &DataType) -> Result<BoundExpr> {
-    if constant.as_literal().is_none() || !to.is_primitive() {
-        return Ok(constant);
+/// Expressions that have been cast to their common type.
+pub struct UnifiedOperands {
+    pub values: Vec<BoundExpr>,
+    pub data_type: DataType,
+}
+
+pub fn unify(values: Vec<BoundExpr>) -> Result<UnifiedOperands> {
+    let data_type = common_type(values.iter().map(|value| &value.data_type))?;
+    let values = cast_all(values, &data_type)?;
+    Ok(UnifiedOperands { values, data_type })
+}
+
+/// Casts a constant to the type of what it is compared with, if that keeps its meaning. Anything else is unchanged.
+fn narrow_constant(operand: BoundExpr, to: &DataType) -> Result<BoundExpr> {
+    if !operand.is_literal() || !to.is_primitive() {
+        return Ok(operand);
     }
     // A number in quotes is compared as that number, not rounded to fit.
-    if let Some(number) = constant
-        .as_text()
-        .filter(|_| to.as_decimal().is_some())
-        .and_then(|text| super::parse::plain_number(text.trim()))
+    if to.as_decimal().is_some()
+        && let Some(quoted) = operand.as_text()
+        && let Some(number) = plain_number(quoted.trim())
     {
-        return adapt(number, to);
+        return narrow_constant(number, to);
     }
-    match common_type(&constant.data_type, to) {
-        _ if matches!(constant.data_type, DataType::String | DataType::Void) => {
-            constant.cast_now(to)
-        }
-        Some(common) if *to != DataType::String => {
-            let narrowed = constant
-                .clone()
-                .cast_now(&common)
-                .and_then(|wide| wide.convert(to, CastMode::Exact));
-            Ok(narrowed.unwrap_or(constant))
-        }
-        _ => Ok(constant),
+    if matches!(operand.data_type, DataType::String | DataType::Void) {
+        return operand.cast_now(to);
     }
+    if *to != DataType::String
+        && let Some(wider) = wider_type(&operand.data_type, to)
+        && let Ok(widened) = operand.clone().cast_now(&wider)
+        && let Ok(narrowed) = widened.convert(to, CastMode::Exact)
+    {
+        return Ok(narrowed);
+    }
+    Ok(operand)
 }
 
 /// Two operands in the type in which they are compared.
-pub fn comparable(left: BoundExpr, right: BoundExpr) -> Result<Vec<BoundExpr>> {
-    let both_constant = left.as_literal().is_some() && right.as_literal().is_some();
-    let right = if both_constant {
-        right
-    } else {
-        adapt(right, &left.data_type)?
-    };
-    let left = if both_constant {
-        left
-    } else {
-        adapt(left, &right.data_type)?
-    };
-    let unordered = |it: &DataType| matches!(it, DataType::Map { .. } | DataType::Variant);
-    match common_type(&left.data_type, &right.data_type) {
+fn comparison_operands(mut left: BoundExpr, mut right: BoundExpr) -> Result<Vec<BoundExpr>> {
+    let both_constant = left.is_literal() && right.is_literal();
+    if !both_constant {
+        right = narrow_constant(right, &left.data_type)?;
+        left = narrow_constant(left, &right.data_type)?;
+    }
+    let is_unordered = |inner: &DataType| matches!(inner, DataType::Map { .. } | DataType::Variant);
+    match wider_type(&left.data_type, &right.data_type) {
         Some(DataType::Void) => Ok(vec![BoundExpr::null(DataType::Boolean); 2]),
-        Some(common) if !common.any(&unordered) => {
-            Ok(vec![left.cast_now(&common)?, right.cast_now(&common)?])
-        }
+        Some(common) if !common.any(&is_unordered) => cast_all(vec![left, right], &common),
         _ => bail!(
             InvalidInput,
             "a {} cannot be compared with a {}",
@@ -111,121 +120,116 @@ pub fn comparable(left: BoundExpr, right: BoundExpr) -> Result<Vec<BoundExpr>> {
     }
 }
 
-/// A comparison, with any constant on its right.
-pub fn comparison(how: Comparison, left: BoundExpr, right: BoundExpr) -> Result<BoundExpr> {
-    if left.as_literal().is_some() && right.as_literal().is_none() {
-        return comparison(how.flipped(), right, left);
+/// Binds `left <op> right`, with any constant moved to the right.
+pub fn comparison(op: Comparison, left: BoundExpr, right: BoundExpr) -> Result<BoundExpr> {
+    if left.is_literal() && !right.is_literal() {
+        return comparison(op.flipped(), right, left);
     }
-    match right
-        .as_literal()
-        .is_some_and(|value| value.logical_null_count() > 0)
+    if let Some(constant) = right.as_literal()
+        && constant.logical_null_count() > 0
     {
-        true if how == Comparison::Same => Ok(BoundExpr::predicate(Op::IsNull, vec![left])),
-        true => Ok(BoundExpr::null(DataType::Boolean)),
-        false => Ok(BoundExpr::predicate(
-            Op::Compare(how),
-            comparable(left, right)?,
-        )),
+        return Ok(match op {
+            Comparison::Same => BoundExpr::predicate(Op::IsNull, vec![left]),
+            _ => BoundExpr::null(DataType::Boolean),
+        });
     }
+    let operands = comparison_operands(left, right)?;
+    Ok(BoundExpr::predicate(Op::Compare(op), operands))
 }
 
-pub fn membership(value: BoundExpr, list: Vec<BoundExpr>) -> Result<BoundExpr> {
-    if list.is_empty()
-        || !value.data_type.is_primitive()
-        || list.iter().any(|item| item.as_literal().is_none())
-    {
-        let tests = list
+/// Binds `value IN (list)`: as a set lookup for primitive constants, and otherwise as an OR of equalities.
+pub fn in_list(value: BoundExpr, list: Vec<BoundExpr>) -> Result<BoundExpr> {
+    let is_set = !list.is_empty()
+        && value.data_type.is_primitive()
+        && list.iter().all(BoundExpr::is_literal);
+    if !is_set {
+        let equalities = list
             .into_iter()
-            .map(|item| comparison(Comparison::Eq, value.clone(), item));
-        return Ok(BoundExpr::any(tests.collect::<Result<_>>()?));
+            .map(|item| comparison(Comparison::Eq, value.clone(), item))
+            .collect::<Result<_>>()?;
+        return Ok(BoundExpr::any(equalities));
     }
-    let mut operands = list
+    let list = list
         .into_iter()
-        .map(|item| adapt(item, &value.data_type))
+        .map(|item| narrow_constant(item, &value.data_type))
         .collect::<Result<Vec<_>>>()?;
-    operands.push(value);
-    let (mut list, _) = unify(operands)?;
-    let value = list.split_off(list.len() - 1);
+    let item_types = list.iter().map(|item| &item.data_type);
+    let common = common_type(item_types.chain([&value.data_type]))?;
+    let list = cast_all(list, &common)?;
+    let value = value.cast_now(&common)?;
+
     let constants: Vec<&dyn Array> = list
         .iter()
-        .filter_map(|item| Some(item.as_literal()?.as_ref()))
+        .filter_map(BoundExpr::as_literal)
+        .map(AsRef::as_ref)
         .collect();
-    Ok(BoundExpr::predicate(
-        Op::In(Arc::new(ValueSet::new(&concat(&constants)?)?)),
-        value,
-    ))
+    let set = ValueSet::new(&concat(&constants)?)?;
+    Ok(BoundExpr::predicate(Op::In(Arc::new(set)), vec![value]))
 }
 
-/// An OR in which the equalities on each column have become one IN list.
+/// The constants that the terms of an OR compare one column with.
+struct ColumnEqualities {
+    column: BoundExpr,
+    constants: Vec<BoundExpr>,
+}
+
+/// Binds an OR. The equalities on each column become one IN list, so that thousands of them cost one lookup.
 pub fn disjunction(terms: Vec<BoundExpr>) -> Result<BoundExpr> {
-    let mut lists: Vec<(BoundExpr, Vec<BoundExpr>)> = Vec::new();
-    let mut others = Vec::new();
+    let mut equalities: Vec<ColumnEqualities> = Vec::new();
+    let mut other_terms = Vec::new();
     for term in terms {
-        match (&term.op, term.args.as_slice()) {
-            (Op::Compare(Comparison::Eq), [column, constant])
-                if column.as_column().is_some()
-                    && column.data_type.is_primitive()
-                    && constant.as_literal().is_some() =>
-            {
-                match lists
-                    .iter_mut()
-                    .find(|(seen, _)| seen.as_column() == column.as_column())
-                {
-                    Some((_, constants)) => constants.push(constant.clone()),
-                    None => lists.push((column.clone(), vec![constant.clone()])),
-                }
+        if let Op::Compare(Comparison::Eq) = term.op
+            && let [column, constant] = term.args.as_slice()
+            && column.as_column().is_some()
+            && column.data_type.is_primitive()
+            && constant.is_literal()
+        {
+            let existing = equalities
+                .iter_mut()
+                .find(|group| group.column.as_column() == column.as_column());
+            match existing {
+                Some(group) => group.constants.push(constant.clone()),
+                None => equalities.push(ColumnEqualities {
+                    column: column.clone(),
+                    constants: vec![constant.clone()],
+                }),
             }
-            _ => others.push(term),
+        } else {
+            other_terms.push(term);
         }
     }
-    let lists = lists
+    let mut terms = equalities
         .into_iter()
-        .map(|(column, constants)| membership(column, constants));
-    Ok(BoundExpr::any(
-        lists
-            .chain(others.into_iter().map(Ok))
-            .collect::<Result<_>>()?,
-    ))
+        .map(|group| in_list(group.column, group.constants))
+        .collect::<Result<Vec<_>>>()?;
+    terms.extend(other_terms);
+    Ok(BoundExpr::any(terms))
 }
 
-pub fn boolean(value: BoundExpr) -> Result<BoundExpr> {
-    match value.data_type {
+/// `value` as a condition. Only a boolean or NULL is one.
+pub fn condition(value: BoundExpr) -> Result<BoundExpr> {
+    match &value.data_type {
         DataType::Boolean | DataType::Void => value.cast_now(&DataType::Boolean),
-        ref other => bail!(
+        other => bail!(
             InvalidInput,
             "a condition must be true or false, but this is a {other}"
         ),
     }
 }
 
-pub fn arithmetic(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result<BoundExpr> {
-    use DataType::Date;
-    match (op, &left.data_type, &right.data_type) {
-        (Arithmetic::Subtract, Date, Date) => {
-            return functions::call("datediff", vec![left, right]);
-        }
-        (Arithmetic::Subtract, Date, days) if days.is_integer() => {
-            return functions::call("date_sub", vec![left, right]);
-        }
-        (Arithmetic::Add, Date, days) if days.is_integer() => {
-            return functions::call("date_add", vec![left, right]);
-        }
-        (Arithmetic::Add, days, Date) if days.is_integer() => {
-            return functions::call("date_add", vec![right, left]);
-        }
-        _ => {}
+/// `value` as a number. A string counts as a double, as in Spark.
+pub fn number(value: BoundExpr) -> Result<BoundExpr> {
+    match &value.data_type {
+        DataType::String | DataType::Void => value.cast_now(&DataType::Double),
+        numeric if numeric.is_numeric() => Ok(value),
+        other => bail!(InvalidInput, "expected a number, not a {other}"),
     }
-    let common = match common_type(&left.data_type, &right.data_type) {
-        Some(DataType::Decimal(..)) => {
-            let (left, right) = (as_decimal(left)?, as_decimal(right)?);
-            let digits = |value: &BoundExpr| value.data_type.as_decimal().unwrap_or((1, 0));
-            let result = op.decimal_type(digits(&left), digits(&right));
-            return Ok(BoundExpr::new(
-                Op::Arithmetic(op),
-                vec![left, right],
-                result,
-            ));
-        }
+}
+
+/// Binds `left <op> right` for numbers. `/` gives a double, except between decimals.
+pub fn arithmetic(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result<BoundExpr> {
+    let result = match wider_type(&left.data_type, &right.data_type) {
+        Some(DataType::Decimal(..)) => return decimal_arithmetic(op, left, right),
         Some(common) if common.is_numeric() && op != Arithmetic::Divide => common,
         Some(common) if common.is_numeric() || common == DataType::Void => DataType::Double,
         _ => bail!(
@@ -235,21 +239,35 @@ pub fn arithmetic(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result<B
             right.data_type
         ),
     };
+    let operands = cast_all(vec![left, right], &result)?;
+    Ok(BoundExpr::new(Op::Arithmetic(op), operands, result))
+}
+
+fn decimal_arithmetic(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result<BoundExpr> {
+    let left = cast_to_decimal(left)?;
+    let right = cast_to_decimal(right)?;
+    let result = op.decimal_type(precision_and_scale(&left), precision_and_scale(&right));
     Ok(BoundExpr::new(
         Op::Arithmetic(op),
-        vec![left.cast_now(&common)?, right.cast_now(&common)?],
-        common,
+        vec![left, right],
+        result,
     ))
 }
 
 /// An integer constant takes only the digits that it needs, which leaves more for the result's fraction.
-fn as_decimal(value: BoundExpr) -> Result<BoundExpr> {
-    let spelled = value.as_literal().filter(|_| value.data_type.is_integer());
-    let spelled =
-        spelled.and_then(|constant| crate::protocol::text::format_value(constant, 0).ok()?);
-    let (precision, scale) = match spelled {
-        Some(digits) => (digits.trim_start_matches('-').len() as u8, 0),
-        None => value.data_type.as_decimal().unwrap_or((1, 0)),
-    };
+fn cast_to_decimal(value: BoundExpr) -> Result<BoundExpr> {
+    if value.data_type.is_integer()
+        && let Some(constant) = value.as_literal()
+        && let Ok(Some(digits)) = text::format_value(constant, 0)
+    {
+        let precision = digits.trim_start_matches('-').len() as u8;
+        return value.cast_now(&DataType::Decimal(precision, 0));
+    }
+    let (precision, scale) = precision_and_scale(&value);
     value.cast_now(&DataType::Decimal(precision, scale))
+}
+
+/// An untyped NULL counts as the smallest decimal.
+fn precision_and_scale(value: &BoundExpr) -> (u8, u8) {
+    value.data_type.as_decimal().unwrap_or((1, 0))
 }

@@ -3,18 +3,21 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use arrow::array::*;
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, DynComparator, Scalar, make_array, make_comparator,
+};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::kernels::cmp;
 use arrow::compute::{SortOptions, filter, sort};
 use arrow::datatypes::{DataType, Float32Type, Float64Type};
 
-use crate::batch::rows::{repeat, validity};
+use crate::batch::rows::{is_true, repeat, validity};
 use crate::error::Result;
 
-/// Up to this many values, an IN list is tested one vectorised equality at a time.
-const SHORT_LIST: usize = 8;
+/// Up to this many values, an IN list is tested one vectorised equality at a time, and not by binary search.
+const MAX_LINEAR_SEARCH_VALUES: usize = 8;
 
+/// A comparison operator.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Comparison {
     Eq,
@@ -23,7 +26,8 @@ pub enum Comparison {
     LtEq,
     Gt,
     GtEq,
-    /// `<=>`.
+    /// `<=>`, under which NULL equals NULL and the result is never NULL.
+    #[deprecated(note = "rename: NullSafeEq")]
     Same,
 }
 
@@ -39,6 +43,7 @@ impl Comparison {
         }
     }
 
+    /// Whether the comparison holds for a left side that orders so against the right.
     pub fn accepts(self, order: Ordering) -> bool {
         match self {
             Self::Eq | Self::Same => order.is_eq(),
@@ -52,6 +57,9 @@ impl Comparison {
 }
 
 /// Gives floats one zero and one NaN, so that their bits order and hash as Spark compares them.
+///
+/// Adding 0.0 turns -0.0 into 0.0, and changes no other number.
+#[deprecated(note = "rename: normalize_floats")]
 pub fn canonical(array: &ArrayRef) -> ArrayRef {
     match array.data_type() {
         DataType::Float32 => {
@@ -82,6 +90,7 @@ pub fn canonical(array: &ArrayRef) -> ArrayRef {
     }
 }
 
+/// The rows that hold NaN. There are none in an array that is not of floats.
 pub fn is_nan(array: &dyn Array) -> BooleanBuffer {
     let nan = match array.data_type() {
         DataType::Float32 => {
@@ -92,30 +101,22 @@ pub fn is_nan(array: &dyn Array) -> BooleanBuffer {
         }
         _ => return BooleanBuffer::new_unset(array.len()),
     };
-    crate::batch::rows::is_true(&nan)
+    is_true(&nan)
 }
 
-/// Orders a row of `left` against a row of `right`, NULL first. Both must be [`canonical`].
+/// Orders a row of `left` against a row of `right`, NULL first. The floats of both must be normalised.
 pub fn comparator(left: &dyn Array, right: &dyn Array) -> Result<DynComparator> {
     Ok(make_comparator(left, right, SortOptions::default())?)
 }
 
 /// Compares two arrays of one type. A `right` of one row stands for every row.
-pub fn compare(how: Comparison, left: &ArrayRef, right: &ArrayRef) -> Result<BooleanArray> {
-    let (left, right) = (canonical(left), canonical(right));
+pub fn compare(comparison: Comparison, left: &ArrayRef, right: &ArrayRef) -> Result<BooleanArray> {
+    let left = canonical(left);
+    let right = canonical(right);
     if left.data_type().is_nested() {
-        let right = if right.len() == 1 {
-            repeat(&right, left.len())?
-        } else {
-            right
-        };
-        let order = comparator(&left, &right)?;
-        let values = BooleanBuffer::collect_bool(left.len(), |row| how.accepts(order(row, row)));
-        let nulls =
-            NullBuffer::union(left.nulls(), right.nulls()).filter(|_| how != Comparison::Same);
-        return Ok(BooleanArray::new(values, nulls));
+        return compare_nested(comparison, &left, right);
     }
-    let kernel = match how {
+    let kernel = match comparison {
         Comparison::Eq => cmp::eq,
         Comparison::NotEq => cmp::neq,
         Comparison::Lt => cmp::lt,
@@ -131,76 +132,124 @@ pub fn compare(how: Comparison, left: &ArrayRef, right: &ArrayRef) -> Result<Boo
     })
 }
 
+/// Arrow's comparison kernels do not take structs or lists.
+fn compare_nested(
+    comparison: Comparison,
+    left: &ArrayRef,
+    right: ArrayRef,
+) -> Result<BooleanArray> {
+    let right = if right.len() == 1 {
+        repeat(&right, left.len())?
+    } else {
+        right
+    };
+    let order = comparator(left, &right)?;
+    let values = BooleanBuffer::collect_bool(left.len(), |row| comparison.accepts(order(row, row)));
+    let nulls = match comparison {
+        Comparison::Same => None,
+        _ => NullBuffer::union(left.nulls(), right.nulls()),
+    };
+    Ok(BooleanArray::new(values, nulls))
+}
+
 /// The constants of an IN list.
 #[derive(Debug)]
 pub struct ValueSet {
-    /// Sorted, distinct, canonical and not NULL.
+    /// Sorted, distinct and not NULL, with normalised floats.
     pub values: ArrayRef,
     pub has_null: bool,
 }
 
 impl ValueSet {
     pub fn new(values: &ArrayRef) -> Result<Self> {
-        let present = filter(
-            &canonical(values),
-            &BooleanArray::new(validity(values), None),
-        )?;
-        let sorted = sort(&present, None)?;
+        let is_valid = BooleanArray::new(validity(values), None);
+        let non_null = filter(&canonical(values), &is_valid)?;
+        let sorted = sort(&non_null, None)?;
         let order = comparator(&sorted, &sorted)?;
-        let first =
-            BooleanBuffer::collect_bool(sorted.len(), |at| at == 0 || order(at - 1, at).is_ne());
+        let is_first_of_run = BooleanBuffer::collect_bool(sorted.len(), |index| {
+            index == 0 || order(index - 1, index).is_ne()
+        });
         Ok(Self {
-            values: filter(&sorted, &BooleanArray::new(first, None))?,
-            has_null: present.len() < values.len(),
+            values: filter(&sorted, &BooleanArray::new(is_first_of_run, None))?,
+            has_null: non_null.len() < values.len(),
         })
     }
 
-    /// For each row of `array`, how many of the values are below it, or with `inclusive` not above it.
-    pub fn ranks(&self, array: &ArrayRef, inclusive: bool) -> Result<Vec<usize>> {
-        let order = comparator(&self.values, &canonical(array))?;
-        let below = |at: usize, row: usize| {
-            if inclusive {
-                order(at, row).is_le()
-            } else {
-                order(at, row).is_lt()
-            }
-        };
-        Ok((0..array.len())
-            .map(|row| partition_point(self.values.len(), |at| below(at, row)))
-            .collect())
+    /// For each row of `array`, comparison many of the values are less than it. For NULL, none is.
+    pub fn count_below(&self, array: &ArrayRef) -> Result<Vec<usize>> {
+        self.count_leading(array, Ordering::is_lt)
     }
 
-    pub fn contains(&self, array: &ArrayRef) -> Result<BooleanArray> {
-        let mut found = BooleanBuffer::new_unset(array.len());
-        if self.values.len() <= SHORT_LIST {
-            for at in 0..self.values.len() {
-                found =
-                    &found | compare(Comparison::Eq, array, &self.values.slice(at, 1))?.values();
-            }
+    /// For each row of `array`, comparison many of the values are less than or equal to it. For NULL, none is.
+    pub fn count_at_or_below(&self, array: &ArrayRef) -> Result<Vec<usize>> {
+        self.count_leading(array, Ordering::is_le)
+    }
+
+    #[deprecated(
+        note = "migrate: use count_below(array) for false, count_at_or_below(array) for true"
+    )]
+    pub fn ranks(&self, array: &ArrayRef, inclusive: bool) -> Result<Vec<usize>> {
+        if inclusive {
+            self.count_at_or_below(array)
         } else {
-            let order = comparator(&self.values, &canonical(array))?;
-            found = BooleanBuffer::collect_bool(array.len(), |row| {
-                let at = partition_point(self.values.len(), |at| order(at, row).is_lt());
-                at < self.values.len() && order(at, row).is_eq()
-            });
+            self.count_below(array)
         }
-        let known = if self.has_null {
+    }
+
+    fn count_leading(
+        &self,
+        array: &ArrayRef,
+        is_counted: impl Fn(Ordering) -> bool,
+    ) -> Result<Vec<usize>> {
+        let order = comparator(&self.values, &canonical(array))?;
+        let count = |row| partition_point(self.values.len(), |index| is_counted(order(index, row)));
+        Ok((0..array.len()).map(count).collect())
+    }
+
+    /// `array IN (values)`. If the list has a NULL, a row that is not found gives NULL.
+    pub fn contains(&self, array: &ArrayRef) -> Result<BooleanArray> {
+        let found = if self.values.len() <= MAX_LINEAR_SEARCH_VALUES {
+            self.linear_search(array)?
+        } else {
+            self.binary_search(array)?
+        };
+        let is_valid = if self.has_null {
             &validity(array) & &found
         } else {
             validity(array)
         };
-        Ok(BooleanArray::new(found, Some(NullBuffer::new(known))))
+        Ok(BooleanArray::new(found, Some(NullBuffer::new(is_valid))))
+    }
+
+    fn linear_search(&self, array: &ArrayRef) -> Result<BooleanBuffer> {
+        let mut found = BooleanBuffer::new_unset(array.len());
+        for index in 0..self.values.len() {
+            let is_equal = compare(Comparison::Eq, array, &self.values.slice(index, 1))?;
+            found = &found | is_equal.values();
+        }
+        Ok(found)
+    }
+
+    fn binary_search(&self, array: &ArrayRef) -> Result<BooleanBuffer> {
+        let order = comparator(&self.values, &canonical(array))?;
+        let len = self.values.len();
+        Ok(BooleanBuffer::collect_bool(array.len(), |row| {
+            let index = partition_point(len, |index| order(index, row).is_lt());
+            index < len && order(index, row).is_eq()
+        }))
     }
 }
 
+/// [`slice::partition_point`], for the indices below `len`.
 fn partition_point(len: usize, is_before: impl Fn(usize) -> bool) -> usize {
-    let (mut low, mut high) = (0, len);
+    let mut low = 0;
+    let mut high = len;
     while low < high {
         let middle = low + (high - low) / 2;
         if is_before(middle) {
-            low = middle + 1
+            low = middle + 1;
         } else {
-            high = middle
+            high = middle;
         }
     }
     low

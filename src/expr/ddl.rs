@@ -6,91 +6,126 @@ use super::tokens::Cursor;
 use crate::error::{Context, Result, bail};
 use crate::protocol::schema::{self, DataType, Field};
 
+/// The precision of a bare `decimal`, as in Spark.
+const DEFAULT_DECIMAL_PRECISION: u8 = 10;
+
+/// A type as it was declared.
+pub struct DeclaredType {
+    pub data_type: DataType,
+    /// `varchar(n)`, for a string of limited length. Delta keeps that in the field's metadata.
+    pub varchar: Option<String>,
+}
+
+/// Parses column definitions with commas between them.
 pub fn parse_columns(text: &str) -> Result<Vec<Field>> {
-    whole(text, |cursor| cursor.list(column)).context(|| "cannot read the column definitions")
+    parse_all(text, |cursor| cursor.list(column)).context(|| "cannot read the column definitions")
 }
 
+/// Parses a type, and ignores the length of a `varchar(n)`.
 pub fn parse_type(text: &str) -> Result<DataType> {
-    whole(text, |cursor| Ok(data_type(cursor, 0)?.0))
+    Ok(parse_all(text, declared_type)?.data_type)
 }
 
-/// A type for a place that has nowhere to keep the length of a `varchar(n)`.
+/// Parses the new type of an existing column, and refuses a `varchar(n)`, whose length would be lost.
 pub fn parse_type_without_length(text: &str) -> Result<DataType> {
-    match whole(text, |cursor| data_type(cursor, 0))? {
-        (_, Some(limited)) => {
-            bail!(
-                Unsupported,
-                "a column's type cannot be changed to {limited}; add a constraint on its length"
-            )
-        }
-        (data_type, None) => Ok(data_type),
+    let declared = parse_all(text, declared_type)?;
+    if let Some(varchar) = declared.varchar {
+        bail!(
+            Unsupported,
+            "a column's type cannot be changed to {varchar}; add a constraint on its length"
+        );
     }
+    Ok(declared.data_type)
 }
 
-fn whole<T>(text: &str, read: impl FnOnce(&mut Cursor<'_>) -> Result<T>) -> Result<T> {
+/// Fails if `read` leaves any of the text.
+fn parse_all<T>(text: &str, read: impl FnOnce(&mut Cursor<'_>) -> Result<T>) -> Result<T> {
     let mut cursor = Cursor::new(text)?;
     let value = read(&mut cursor)?;
-    cursor.finish().map(|()| value)
+    cursor.finish()?;
+    Ok(value)
 }
 
-/// One column definition with its options.
+/// Reads one column definition with its options.
 pub fn column(cursor: &mut Cursor<'_>) -> Result<Field> {
     let name = cursor.name()?;
-    field_named(cursor, name, 0)
+    column_named(cursor, name)
 }
 
-/// What follows a column's name in its definition.
+/// Reads what follows a column's name in its definition.
+pub fn column_named(cursor: &mut Cursor<'_>, name: String) -> Result<Field> {
+    field_definition(cursor, name, 0)
+}
+
+/// Reads a type.
+pub fn declared_type(cursor: &mut Cursor<'_>) -> Result<DeclaredType> {
+    type_at_depth(cursor, 0)
+}
+
+#[deprecated(note = "migrate: use column_named(cursor, name)")]
 pub fn field_named(cursor: &mut Cursor<'_>, name: String, depth: usize) -> Result<Field> {
+    field_definition(cursor, name, depth)
+}
+
+#[deprecated(note = "migrate: use declared_type(cursor)")]
+pub fn data_type(cursor: &mut Cursor<'_>, depth: usize) -> Result<DeclaredType> {
+    type_at_depth(cursor, depth)
+}
+
+/// The type and options of a column, or of a struct field that is nested `depth` deep.
+fn field_definition(cursor: &mut Cursor<'_>, name: String, depth: usize) -> Result<Field> {
     cursor.eat(":");
-    let (data_type, limited) = data_type(cursor, depth)?;
-    let mut field = Field::new(name, data_type);
-    field
-        .metadata
-        .extend(limited.map(|text| (schema::CHAR_TYPE.to_owned(), text.into())));
+    let declared = type_at_depth(cursor, depth)?;
+    let mut field = Field::new(name, declared.data_type);
+    if let Some(varchar) = declared.varchar {
+        field
+            .metadata
+            .insert(schema::CHAR_TYPE.into(), varchar.into());
+    }
+    let is_column = depth == 0;
     loop {
-        let (key, value): (_, Value) = if cursor.eat("NOT NULL") {
+        if cursor.eat("NOT NULL") {
             field.nullable = false;
-            continue;
         } else if cursor.eat("NULL") {
-            continue;
+            // That is the default.
         } else if cursor.eat("COMMENT") {
-            (schema::COMMENT, cursor.string()?.into())
-        } else if depth == 0 && cursor.eat("DEFAULT") {
-            (
-                schema::DEFAULT,
-                cursor.text_until(&[",", "NOT NULL", "COMMENT"])?.into(),
-            )
-        } else if depth == 0 && cursor.eat("GENERATED ALWAYS AS (") {
+            set_once(&mut field, schema::COMMENT, cursor.string()?)?;
+        } else if is_column && cursor.eat("DEFAULT") {
+            let sql = cursor.text_until(&[",", "NOT NULL", "COMMENT"])?;
+            set_once(&mut field, schema::DEFAULT, sql)?;
+        } else if is_column && cursor.eat("GENERATED ALWAYS AS (") {
             let sql = cursor.text_until(&[])?;
             cursor.expect(")")?;
-            (schema::GENERATION, sql.into())
-        } else if depth == 0 && cursor.eat("GENERATED") {
-            (
-                schema::IDENTITY_EXPLICIT,
-                identity(cursor, &mut field)?.into(),
-            )
+            set_once(&mut field, schema::GENERATION, sql)?;
+        } else if is_column && cursor.eat("GENERATED") {
+            identity_options(cursor, &mut field)?;
         } else {
             return Ok(field);
-        };
-        if field.metadata.insert(key.into(), value).is_some() {
-            bail!(
-                InvalidInput,
-                "the column {} has one of COMMENT, DEFAULT and GENERATED twice",
-                field.name
-            );
         }
     }
 }
 
-/// Returns whether the column accepts explicit values.
-fn identity(cursor: &mut Cursor<'_>, field: &mut Field) -> Result<bool> {
-    let explicit = cursor.eat("BY DEFAULT");
-    cursor.expect(if explicit {
-        "AS IDENTITY"
+fn set_once(field: &mut Field, key: &str, value: impl Into<Value>) -> Result<()> {
+    if field.metadata.insert(key.into(), value.into()).is_some() {
+        bail!(
+            InvalidInput,
+            "the column {} has one of COMMENT, DEFAULT and GENERATED twice",
+            field.name
+        );
+    }
+    Ok(())
+}
+
+/// `{ALWAYS | BY DEFAULT} AS IDENTITY [([START WITH n] [INCREMENT BY n])]`.
+fn identity_options(cursor: &mut Cursor<'_>, field: &mut Field) -> Result<()> {
+    let allows_explicit_insert = cursor.eat("BY DEFAULT");
+    if allows_explicit_insert {
+        cursor.expect("AS IDENTITY")?;
     } else {
-        "ALWAYS AS IDENTITY"
-    })?;
-    let (mut start, mut step) = (1i64, 1i64);
+        cursor.expect("ALWAYS AS IDENTITY")?;
+    }
+    let mut start = 1i64;
+    let mut step = 1i64;
     if cursor.eat("(") {
         if cursor.eat("START WITH") {
             start = cursor.number()?;
@@ -100,17 +135,13 @@ fn identity(cursor: &mut Cursor<'_>, field: &mut Field) -> Result<bool> {
         }
         cursor.expect(")")?;
     }
-    field
-        .metadata
-        .insert(schema::IDENTITY_START.into(), start.into());
-    field
-        .metadata
-        .insert(schema::IDENTITY_STEP.into(), step.into());
-    Ok(explicit)
+    let metadata = &mut field.metadata;
+    metadata.insert(schema::IDENTITY_START.into(), start.into());
+    metadata.insert(schema::IDENTITY_STEP.into(), step.into());
+    set_once(field, schema::IDENTITY_EXPLICIT, allows_explicit_insert)
 }
 
-/// A type, and its spelling if it is a string of limited length.
-pub fn data_type(cursor: &mut Cursor<'_>, depth: usize) -> Result<(DataType, Option<String>)> {
+fn type_at_depth(cursor: &mut Cursor<'_>, depth: usize) -> Result<DeclaredType> {
     if depth > schema::MAX_NESTING {
         bail!(
             InvalidInput,
@@ -127,15 +158,17 @@ pub fn data_type(cursor: &mut Cursor<'_>, depth: usize) -> Result<(DataType, Opt
         sizes = cursor.list(Cursor::number)?;
         cursor.expect(")")?;
     }
-    let found = match (name.as_str(), sizes.as_slice()) {
-        ("array" | "map" | "struct", []) => nested(cursor, &name, depth + 1)?,
-        ("decimal" | "dec" | "numeric", []) => DataType::Decimal(10, 0),
+    let mut varchar = None;
+    let data_type = match (name.as_str(), sizes.as_slice()) {
+        ("array" | "map" | "struct", []) => nested_type(cursor, &name, depth + 1)?,
+        ("decimal" | "dec" | "numeric", []) => DataType::Decimal(DEFAULT_DECIMAL_PRECISION, 0),
         ("decimal" | "dec" | "numeric", [precision]) => DataType::decimal(*precision, 0)?,
         ("decimal" | "dec" | "numeric", [precision, scale]) => {
             DataType::decimal(*precision, *scale)?
         }
         ("varchar" | "char", [length]) => {
-            return Ok((DataType::String, Some(format!("varchar({length})"))));
+            varchar = Some(format!("varchar({length})"));
+            DataType::String
         }
         ("varchar" | "text", []) => DataType::String,
         ("bool", []) => DataType::Boolean,
@@ -151,28 +184,31 @@ pub fn data_type(cursor: &mut Cursor<'_>, depth: usize) -> Result<(DataType, Opt
             Ok(primitive) if sizes.is_empty() && primitive != DataType::Void => primitive,
             _ => bail!(
                 InvalidInput,
-                "`{name}` is not a type; use boolean, byte, short, int, long, float, double, decimal(p,s), string, \
-                 binary, date, timestamp, timestamp_ntz, variant, array<t>, map<k,v> or struct<name:t>"
+                "`{name}` is not a type; use boolean, byte, short, int, long, float, double, \
+                 decimal(p,s), string, binary, date, timestamp, timestamp_ntz, variant, \
+                 array<t>, map<k,v> or struct<name:t>"
             ),
         },
     };
-    Ok((found, None))
+    Ok(DeclaredType { data_type, varchar })
 }
 
-fn nested(cursor: &mut Cursor<'_>, kind: &str, depth: usize) -> Result<DataType> {
+/// The angle brackets that follow the `keyword` array, map or struct.
+fn nested_type(cursor: &mut Cursor<'_>, keyword: &str, depth: usize) -> Result<DataType> {
     cursor.expect("<")?;
-    let found = match kind {
-        "array" => DataType::array(data_type(cursor, depth)?.0),
+    let data_type = match keyword {
+        "array" => DataType::array(type_at_depth(cursor, depth)?.data_type),
         "map" => {
-            let key = data_type(cursor, depth)?.0;
+            let key = type_at_depth(cursor, depth)?.data_type;
             cursor.expect(",")?;
-            DataType::map(key, data_type(cursor, depth)?.0)
+            let value = type_at_depth(cursor, depth)?.data_type;
+            DataType::map(key, value)
         }
         _ => DataType::Struct(cursor.list(|cursor| {
-            cursor
-                .name()
-                .and_then(|name| field_named(cursor, name, depth))
+            let name = cursor.name()?;
+            field_definition(cursor, name, depth)
         })?),
     };
-    cursor.expect(">").map(|()| found)
+    cursor.expect(">")?;
+    Ok(data_type)
 }

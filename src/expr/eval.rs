@@ -1,4 +1,6 @@
 //! Evaluates bound expressions on Arrow arrays.
+//!
+//! AND, OR, CASE and COALESCE short-circuit row by row: an argument cannot fail on a row that does not need it.
 
 use std::sync::Arc;
 
@@ -10,33 +12,20 @@ use arrow::compute::{and_kleene, not, or_kleene};
 use super::bound::{BoundExpr, Op};
 use super::compare::compare;
 use super::conform::conform;
+use super::recurse;
 use crate::batch::rows::{Rows, choose, is_true, repeat, spread, struct_field, validity};
 use crate::error::{Result, bail};
 
 impl BoundExpr {
+    /// The value for each of `rows`.
     pub fn evaluate(&self, rows: &Rows) -> Result<ArrayRef> {
-        super::recurse(|| match &self.op {
+        recurse(|| match &self.op {
             Op::Literal(value) => repeat(value, rows.len),
             Op::Column(path) => rows.at_path(path),
-            Op::And | Op::Or => self.connective(rows),
-            Op::Case | Op::Coalesce => self.first_that_applies(rows),
-            op => {
-                // Kernels take a constant right side as it is.
-                let takes_constant = matches!(op, Op::Compare(_) | Op::Like { .. });
-                let argument = |(at, arg): (usize, &Self)| match arg.as_literal() {
-                    Some(constant) if takes_constant && at == 1 => Ok(constant.clone()),
-                    _ => arg.evaluate(rows),
-                };
-                self.apply(
-                    &self
-                        .args
-                        .iter()
-                        .enumerate()
-                        .map(argument)
-                        .collect::<Result<Vec<_>>>()?,
-                    rows.len,
-                )
-            }
+            Op::And | Op::Or => self.evaluate_and_or(rows),
+            Op::Case => self.evaluate_case(rows),
+            Op::Coalesce => self.evaluate_coalesce(rows),
+            _ => self.apply(&self.evaluate_args(rows)?, rows.len),
         })
     }
 
@@ -45,49 +34,63 @@ impl BoundExpr {
         Ok(is_true(self.evaluate(rows)?.as_boolean()))
     }
 
-    /// Right at the `needed` rows, and anything at the others, where it also cannot fail.
+    /// The value for each of the `needed` rows. The other rows get any value, and cannot cause an error.
     pub fn evaluate_where(&self, rows: &Rows, needed: &BooleanBuffer) -> Result<ArrayRef> {
-        if self.args.iter().all(|arg| arg.args.is_empty())
-            && let Ok(everywhere) = self.evaluate(rows)
-        {
-            return Ok(everywhere);
+        // One operation on columns and constants costs less than filtering the rows for it.
+        let is_shallow = self.args.iter().all(|arg| arg.args.is_empty());
+        if is_shallow && let Ok(all_values) = self.evaluate(rows) {
+            return Ok(all_values);
         }
         match needed.count_set_bits() {
-            all if all == rows.len => self.evaluate(rows),
-            0 => Ok(new_null_array(&self.data_type.to_arrow(), rows.len)),
-            _ => spread(
-                &self.evaluate(&rows.only(&self.columns()).filter(needed)?)?,
-                needed,
-            ),
+            count if count == rows.len => self.evaluate(rows),
+            0 => Ok(self.all_null(rows.len)),
+            _ => {
+                let values = self.evaluate(&rows.only(&self.columns()).filter(needed)?)?;
+                spread(&values, needed)
+            }
         }
     }
 
-    /// Applies an operator that always needs all of its arguments.
+    /// Applies an operator that always needs all of its arguments to their values.
     pub(super) fn apply(&self, args: &[ArrayRef], len: usize) -> Result<ArrayRef> {
-        let boolean = |array: BooleanArray| Arc::new(array) as ArrayRef;
         Ok(match (&self.op, args) {
-            (Op::Field(at), [parent]) => struct_field(parent, *at)?,
-            (Op::Cast(how), [value]) => conform(value, &self.data_type, *how)?,
-            (Op::Compare(how), [left, right]) => boolean(compare(*how, left, right)?),
-            (Op::In(set), [value]) => boolean(set.contains(value)?),
+            (Op::Field(position), [parent]) => struct_field(parent, *position)?,
+            (Op::Cast(mode), [value]) => conform(value, &self.data_type, *mode)?,
+            (Op::Compare(comparison), [left, right]) => {
+                Arc::new(compare(*comparison, left, right)?)
+            }
+            (Op::In(set), [value]) => Arc::new(set.contains(value)?),
             (Op::Like { ignore_case }, [text, pattern]) => {
                 let kernel = if *ignore_case { ilike } else { like };
-                boolean(if pattern.len() == 1 {
-                    kernel(text, &Scalar::new(pattern))?
+                if pattern.len() == 1 {
+                    Arc::new(kernel(text, &Scalar::new(pattern))?)
                 } else {
-                    kernel(text, pattern)?
-                })
+                    Arc::new(kernel(text, pattern)?)
+                }
             }
-            (Op::IsNull, [value]) => boolean(BooleanArray::new(!&validity(value), None)),
-            (Op::Not, [value]) => boolean(not(value.as_boolean())?),
+            (Op::IsNull, [value]) => Arc::new(BooleanArray::new(!&validity(value), None)),
+            (Op::Not, [value]) => Arc::new(not(value.as_boolean())?),
             (Op::Arithmetic(op), [left, right]) => op.apply(left, right, &self.data_type)?,
             (Op::Call(function), _) => function.apply(args, len, &self.data_type)?,
             (op, _) => bail!(InvalidInput, "{op:?} cannot take {} arguments", args.len()),
         })
     }
 
-    /// AND and OR. A term is not held to rows that the terms before it have decided, so `x != 0 AND 1 / x > 2` works.
-    fn connective(&self, rows: &Rows) -> Result<ArrayRef> {
+    fn evaluate_args(&self, rows: &Rows) -> Result<Vec<ArrayRef>> {
+        // These kernels take a constant right side as a scalar, which saves repeating it for each row.
+        let takes_scalar = matches!(self.op, Op::Compare(_) | Op::Like { .. });
+        let mut values = Vec::with_capacity(self.args.len());
+        for (index, arg) in self.args.iter().enumerate() {
+            values.push(match arg.as_literal() {
+                Some(constant) if takes_scalar && index == 1 => constant.clone(),
+                _ => arg.evaluate(rows)?,
+            });
+        }
+        Ok(values)
+    }
+
+    /// A term is needed only for the rows that earlier terms left undecided, so `x != 0 AND 1 / x > 2` works.
+    fn evaluate_and_or(&self, rows: &Rows) -> Result<ArrayRef> {
         let is_and = matches!(self.op, Op::And);
         let mut result = BooleanArray::new(BooleanBuffer::collect_bool(rows.len, |_| is_and), None);
         for term in &self.args {
@@ -109,25 +112,36 @@ impl BoundExpr {
         Ok(Arc::new(result))
     }
 
-    /// CASE and COALESCE.
-    fn first_that_applies(&self, rows: &Rows) -> Result<ArrayRef> {
-        let mut result = new_null_array(&self.data_type.to_arrow(), rows.len);
-        let mut open = BooleanBuffer::new_set(rows.len);
-        let is_case = matches!(self.op, Op::Case);
-        for branch in self.args.chunks(if is_case { 2 } else { 1 }) {
-            let mut taken = match branch {
-                [condition, _] => {
-                    &open & &is_true(condition.evaluate_where(rows, &open)?.as_boolean())
-                }
-                _ => open.clone(),
-            };
-            let value = branch[branch.len() - 1].evaluate_where(rows, &taken)?;
-            if !is_case {
-                taken = &taken & &validity(&value);
-            }
-            result = choose(&taken, &value, &result)?;
-            open = &open & &!&taken;
+    fn evaluate_case(&self, rows: &Rows) -> Result<ArrayRef> {
+        let mut result = self.all_null(rows.len);
+        let mut undecided = BooleanBuffer::new_set(rows.len);
+        let (branches, otherwise) = self.args.as_chunks::<2>();
+        for [condition, value] in branches {
+            let holds = is_true(condition.evaluate_where(rows, &undecided)?.as_boolean());
+            let taken = &undecided & &holds;
+            result = choose(&taken, &value.evaluate_where(rows, &taken)?, &result)?;
+            undecided = &undecided & &!&taken;
+        }
+        if let [value] = otherwise {
+            let values = value.evaluate_where(rows, &undecided)?;
+            result = choose(&undecided, &values, &result)?;
         }
         Ok(result)
+    }
+
+    fn evaluate_coalesce(&self, rows: &Rows) -> Result<ArrayRef> {
+        let mut result = self.all_null(rows.len);
+        let mut undecided = BooleanBuffer::new_set(rows.len);
+        for arg in &self.args {
+            let values = arg.evaluate_where(rows, &undecided)?;
+            let taken = &undecided & &validity(&values);
+            result = choose(&taken, &values, &result)?;
+            undecided = &undecided & &!&taken;
+        }
+        Ok(result)
+    }
+
+    fn all_null(&self, len: usize) -> ArrayRef {
+        new_null_array(&self.data_type.to_arrow(), len)
     }
 }

@@ -1,135 +1,59 @@
 //! Spark SQL's tokens, and a cursor over them for the grammars that sqlparser lacks.
 
 use std::ops::Range;
+use std::str::{Chars, FromStr};
 
-use sqlparser::ast::Expr as SqlExpr;
-use sqlparser::dialect::Dialect;
-use sqlparser::keywords::Keyword;
-use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
 
-use crate::error::{Error, Result, err};
+pub use super::dialect::Spark; // migrate
+use crate::error::{Error, ErrorKind, Result, err};
 
-/// Backticks quote names, both other quotes make strings, and backslashes escape.
-#[derive(Debug)]
-pub struct Spark;
-
-impl Dialect for Spark {
-    fn is_delimited_identifier_start(&self, c: char) -> bool {
-        c == '`'
-    }
-
-    fn is_identifier_start(&self, c: char) -> bool {
-        c.is_alphabetic() || c == '_'
-    }
-
-    fn is_identifier_part(&self, c: char) -> bool {
-        c.is_alphanumeric() || c == '_'
-    }
-
-    fn supports_string_literal_backslash_escape(&self) -> bool {
-        true
-    }
-
-    fn ignores_wildcard_escapes(&self) -> bool {
-        true
-    }
-
-    fn supports_table_versioning(&self) -> bool {
-        true
-    }
-
-    fn supports_filter_during_aggregation(&self) -> bool {
-        true
-    }
-
-    fn supports_group_by_expr(&self) -> bool {
-        true
-    }
-
-    fn supports_group_by_with_modifier(&self) -> bool {
-        true
-    }
-
-    fn supports_select_wildcard_except(&self) -> bool {
-        true
-    }
-
-    fn supports_window_function_null_treatment_arg(&self) -> bool {
-        true
-    }
-
-    fn supports_bang_not_operator(&self) -> bool {
-        true
-    }
-
-    fn parse_infix(
-        &self,
-        parser: &mut Parser<'_>,
-        left: &SqlExpr,
-        precedence: u8,
-    ) -> Option<Result<SqlExpr, ParserError>> {
-        // sqlparser's own rules for these swallow every operator that follows.
-        let build = if parser.parse_keywords(&[Keyword::IS, Keyword::DISTINCT, Keyword::FROM]) {
-            SqlExpr::IsDistinctFrom
-        } else if parser.parse_keywords(&[
-            Keyword::IS,
-            Keyword::NOT,
-            Keyword::DISTINCT,
-            Keyword::FROM,
-        ]) {
-            SqlExpr::IsNotDistinctFrom
-        } else if parser.parse_keyword(Keyword::DIV) {
-            |left, right| SqlExpr::BinaryOp {
-                left,
-                op: sqlparser::ast::BinaryOperator::MyIntegerDivide,
-                right,
-            }
-        } else {
-            return None;
-        };
-        Some(
-            parser
-                .parse_subexpr(precedence)
-                .map(|right| build(Box::new(left.clone()), Box::new(right))),
-        )
-    }
-}
+/// The suffixes that give a number its type: byte, short, long, float, double and decimal.
+const NUMBER_SUFFIXES: [&str; 6] = ["y", "s", "l", "f", "d", "bd"];
 
 /// The tokens of `text` without white space. A number keeps its type suffix, as in `1.5D`.
 pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
     let raw = Tokenizer::new(&Spark, text)
         .tokenize_with_location()
-        .map_err(|error| err!(InvalidInput, "{error}"))?;
+        .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error))?;
     let mut tokens: Vec<TokenWithSpan> = Vec::with_capacity(raw.len());
     for next in raw {
-        match (tokens.last_mut(), &next.token) {
-            (_, Token::Whitespace(_)) => {}
-            (
-                Some(TokenWithSpan {
-                    token: Token::Number(digits, false),
-                    span,
-                }),
-                Token::Word(suffix),
-            ) if span.end == next.span.start
-                && suffix.quote_style.is_none()
-                && ["y", "s", "l", "f", "d", "bd"]
-                    .contains(&suffix.value.to_ascii_lowercase().as_str()) =>
-            {
-                digits.push_str(&suffix.value);
-                span.end = next.span.end;
-            }
-            _ => tokens.push(next),
+        if matches!(next.token, Token::Whitespace(_)) {
+            continue;
+        }
+        if let Some(previous) = tokens.last_mut()
+            && let Token::Number(digits, false) = &mut previous.token
+            && previous.span.end == next.span.start
+            && let Some(suffix) = as_number_suffix(&next.token)
+        {
+            digits.push_str(suffix);
+            previous.span.end = next.span.end;
+        } else {
+            tokens.push(next);
         }
     }
     Ok(tokens)
 }
 
+fn as_number_suffix(token: &Token) -> Option<&str> {
+    let Token::Word(word) = token else {
+        return None;
+    };
+    let is_suffix = NUMBER_SUFFIXES
+        .iter()
+        .any(|suffix| word.value.eq_ignore_ascii_case(suffix));
+    (is_suffix && word.quote_style.is_none()).then_some(word.value.as_str())
+}
+
+/// A position in the tokens of a text, for recursive descent parsing.
+#[deprecated(note = "rename: TokenCursor")]
 pub struct Cursor<'a> {
     text: &'a str,
     tokens: Vec<TokenWithSpan>,
+    /// Each token's bytes in `text`.
     spans: Vec<Range<usize>>,
-    /// The index of the next token. Set it back to try another reading.
+    /// The index of the next token. Set it back to backtrack.
+    #[deprecated(note = "rename: position")]
     pub at: usize,
 }
 
@@ -144,56 +68,57 @@ impl<'a> Cursor<'a> {
         })
     }
 
+    /// The next token, which is `EOF` at the end.
     pub fn peek(&self) -> &Token {
-        self.tokens.get(self.at).map_or(&Token::EOF, |it| &it.token)
+        self.tokens
+            .get(self.at)
+            .map_or(&Token::EOF, |next| &next.token)
     }
 
     pub fn is_done(&self) -> bool {
         self.at >= self.tokens.len()
     }
 
-    pub fn expected(&self, what: &str) -> Error {
+    /// The error for a next token that is not of this description.
+    pub fn expected(&self, description: &str) -> Error {
         match self.tokens.get(self.at) {
             Some(found) => err!(
                 InvalidInput,
-                "expected {what}, found `{}`{}",
+                "expected {description}, found `{}`{}",
                 found.token,
                 found.span.start
             ),
-            None => err!(InvalidInput, "expected {what}, but the text ends"),
+            None => err!(InvalidInput, "expected {description}, but the text ends"),
         }
     }
 
     /// Whether the next tokens are these space-separated keywords or symbols.
+    #[deprecated(note = "rename: next_is")]
     pub fn sees(&self, words: &str) -> bool {
         words.split(' ').enumerate().all(|(ahead, word)| {
-            match self.tokens.get(self.at + ahead).map(|it| &it.token) {
-                Some(Token::Word(found)) => {
-                    found.quote_style.is_none() && found.value.eq_ignore_ascii_case(word)
-                }
-                Some(symbol) => {
-                    !word.starts_with(char::is_alphabetic) && symbol.to_string() == word
-                }
-                None => false,
-            }
+            let next = self.tokens.get(self.at + ahead);
+            next.is_some_and(|next| is_keyword_or_symbol(&next.token, word))
         })
     }
 
+    /// Consumes these space-separated keywords or symbols if they all come next, and says whether they did.
     pub fn eat(&mut self, words: &str) -> bool {
-        // `>>` closes two type brackets.
-        if let Some(next) = self
-            .tokens
-            .get_mut(self.at)
-            .filter(|it| words == ">" && it.token == Token::ShiftRight)
+        // `>>` closes two type brackets, so half of it is consumed.
+        if words == ">"
+            && let Some(next) = self.tokens.get_mut(self.at)
+            && next.token == Token::ShiftRight
         {
             next.token = Token::Gt;
             return true;
         }
         let found = self.sees(words);
-        self.at += if found { words.split(' ').count() } else { 0 };
+        if found {
+            self.at += words.split(' ').count();
+        }
         found
     }
 
+    /// Consumes these keywords or symbols, or fails.
     pub fn expect(&mut self, words: &str) -> Result<()> {
         if self.eat(words) {
             Ok(())
@@ -202,6 +127,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// Fails if any token is left.
     pub fn finish(&self) -> Result<()> {
         if self.is_done() {
             Ok(())
@@ -210,22 +136,22 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    fn take<T>(&mut self, what: &str, read: impl FnOnce(&Token) -> Option<T>) -> Result<T> {
-        let value = read(self.peek()).ok_or_else(|| self.expected(what))?;
+    /// Consumes the next token, or fails if `read` does not accept it.
+    fn take<T>(&mut self, description: &str, read: impl FnOnce(&Token) -> Option<T>) -> Result<T> {
+        let value = read(self.peek()).ok_or_else(|| self.expected(description))?;
         self.at += 1;
         Ok(value)
     }
 
+    /// Consumes an identifier, with or without backticks.
     pub fn name(&mut self) -> Result<String> {
-        self.take("a name", |token| {
-            if let Token::Word(word) = token {
-                Some(word.value.clone())
-            } else {
-                None
-            }
+        self.take("a name", |token| match token {
+            Token::Word(word) => Some(word.value.clone()),
+            _ => None,
         })
     }
 
+    /// Consumes a string literal.
     pub fn string(&mut self) -> Result<String> {
         self.take("a quoted string", |token| match token {
             Token::SingleQuotedString(text) | Token::DoubleQuotedString(text) => Some(text.clone()),
@@ -233,7 +159,8 @@ impl<'a> Cursor<'a> {
         })
     }
 
-    pub fn number<T: std::str::FromStr>(&mut self) -> Result<T> {
+    /// Consumes a number, with any minus sign.
+    pub fn number<T: FromStr>(&mut self) -> Result<T> {
         let sign = if self.eat("-") { "-" } else { "" };
         self.take("a number", |token| match token {
             Token::Number(digits, _) => format!("{sign}{digits}").parse().ok(),
@@ -241,7 +168,7 @@ impl<'a> Cursor<'a> {
         })
     }
 
-    /// Items with commas between them.
+    /// Consumes one or more items with commas between them.
     pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
         let mut items = vec![item(self)?];
         while self.eat(",") {
@@ -250,10 +177,12 @@ impl<'a> Cursor<'a> {
         Ok(items)
     }
 
-    /// The source text up to the first of `stops` that is outside brackets and CASE, or to an unmatched `)`.
+    /// Consumes the source text up to the first of `stops` that is outside brackets and CASE, or to an unmatched `)`.
     pub fn text_until(&mut self, stops: &[&str]) -> Result<&'a str> {
-        let (start, mut depth) = (self.at, 0usize);
+        let start = self.at;
+        let mut depth = 0usize;
         while !self.is_done() {
+            // After a dot, even a keyword is the name of a field.
             let is_field = self.at > start && self.tokens[self.at - 1].token == Token::Period;
             if depth == 0
                 && !is_field
@@ -274,7 +203,7 @@ impl<'a> Cursor<'a> {
             .ok_or_else(|| self.expected("an expression"))
     }
 
-    /// The source text of all the tokens that are left.
+    /// Consumes the source text of all the tokens that are left.
     pub fn rest(&mut self) -> Result<&'a str> {
         let start = std::mem::replace(&mut self.at, self.tokens.len());
         self.text_since(start).ok_or_else(|| self.expected("more"))
@@ -282,43 +211,66 @@ impl<'a> Cursor<'a> {
 
     /// The source text of the tokens read since `start`, if there are any.
     pub fn text_since(&self, start: usize) -> Option<&'a str> {
-        let (from, to) = (
-            self.spans.get(start).filter(|_| start < self.at)?,
-            self.spans.get(self.at - 1)?,
-        );
-        self.text.get(from.start..to.end)
+        if start >= self.at {
+            return None;
+        }
+        let first = self.spans.get(start)?;
+        let last = self.spans.get(self.at - 1)?;
+        self.text.get(first.start..last.end)
     }
 
     /// The source text of one token, with the space that follows it.
-    pub fn spaced_text(&self, token: usize) -> Option<&'a str> {
-        self.text.get(
-            self.spans.get(token)?.start
-                ..self
-                    .spans
-                    .get(token + 1)
-                    .map_or(self.text.len(), |next| next.start),
-        )
+    pub fn spaced_text(&self, index: usize) -> Option<&'a str> {
+        let start = self.spans.get(index)?.start;
+        let end = match self.spans.get(index + 1) {
+            Some(next) => next.start,
+            None => self.text.len(),
+        };
+        self.text.get(start..end)
+    }
+}
+
+fn is_keyword_or_symbol(token: &Token, spelling: &str) -> bool {
+    match token {
+        Token::Word(word) => {
+            word.quote_style.is_none() && word.value.eq_ignore_ascii_case(spelling)
+        }
+        symbol => !spelling.starts_with(char::is_alphabetic) && symbol.to_string() == spelling,
     }
 }
 
 /// Where each token lies in `text`, in bytes. The tokenizer counts lines and characters.
 fn byte_spans(text: &str, tokens: &[TokenWithSpan]) -> Vec<Range<usize>> {
-    let (mut chars, mut here, mut offset) = (text.chars(), Location::new(1, 1), 0);
-    let mut advance_to = |wanted: Location| {
-        while here < wanted
-            && let Some(c) = chars.next()
-        {
-            here = if c == '\n' {
-                Location::new(here.line + 1, 1)
-            } else {
-                Location::new(here.line, here.column + 1)
-            };
-            offset += c.len_utf8();
-        }
-        offset
+    let mut scanner = OffsetScanner {
+        rest: text.chars(),
+        location: Location::new(1, 1),
+        offset: 0,
     };
     tokens
         .iter()
-        .map(|token| advance_to(token.span.start)..advance_to(token.span.end))
+        .map(|token| scanner.advance_to(token.span.start)..scanner.advance_to(token.span.end))
         .collect()
+}
+
+/// Turns ascending locations in a text into byte offsets, in one pass.
+struct OffsetScanner<'a> {
+    rest: Chars<'a>,
+    location: Location,
+    offset: usize,
+}
+
+impl OffsetScanner<'_> {
+    fn advance_to(&mut self, target: Location) -> usize {
+        while self.location < target
+            && let Some(c) = self.rest.next()
+        {
+            if c == '\n' {
+                self.location = Location::new(self.location.line + 1, 1);
+            } else {
+                self.location.column += 1;
+            }
+            self.offset += c.len_utf8();
+        }
+        self.offset
+    }
 }

@@ -4,169 +4,294 @@ use std::fmt::Write;
 
 use arrow::array::ArrayRef;
 use arrow::datatypes::{Date32Type, Int64Type, TimestampMicrosecondType};
-use chrono::format::{Parsed, StrftimeItems};
-use chrono::{Datelike, Months, NaiveDate, NaiveDateTime, TimeDelta, Timelike, Utc};
+use chrono::{Datelike, Months, NaiveDate, NaiveDateTime, Timelike, Utc, Weekday};
 
-use super::{Call, Compiled, Function, Row, function, in_range};
-use crate::error::{Result, bail, err};
+use super::call::{FunctionCall, PatternCache, RowArgs, in_range};
+use super::scalar::Parameter::{Date, Integer, Text, Timestamp};
+use super::scalar::ReturnType::Fixed;
+use super::scalar::ScalarFunction;
+use super::scalar::Signature::{Exact, LastOptional};
+use super::time_patterns::{PatternUse, parse_time, to_strftime};
+use crate::error::Result;
+use crate::expr::cast::{MICROS_PER_MILLI, MICROS_PER_SECOND};
 use crate::protocol::properties::unit_micros;
-use crate::protocol::schema::DataType::{Date, Integer, Long, String as Text, Timestamp};
+use crate::protocol::schema::DataType;
 use crate::protocol::text::{self, MICROS_PER_DAY, date_to_days};
 
-const DEFAULT_PATTERN: &str = "yyyy-MM-dd HH:mm:ss";
+/// The function behind `time + INTERVAL ..`. It takes the time, the months and the microseconds.
+pub const ADD_INTERVAL: &str = "+ interval";
 
-pub static FUNCTIONS: [Function; 34] = [
-    function("year", "d", Integer, |call| {
-        call.integers(|row| Ok(row.date(0)?.year()))
-    }),
-    function("quarter", "d", Integer, |call| {
-        date_part(call, |date| date.month0() / 3 + 1)
-    }),
-    function("month", "d", Integer, |call| {
-        date_part(call, |date| date.month())
-    }),
-    function("day dayofmonth", "d", Integer, |call| {
-        date_part(call, |date| date.day())
-    }),
-    function("dayofweek", "d", Integer, |call| {
-        date_part(call, |date| date.weekday().number_from_sunday())
-    }),
-    function("weekday", "d", Integer, |call| {
-        date_part(call, |date| date.weekday().num_days_from_monday())
-    }),
-    function("dayofyear", "d", Integer, |call| {
-        date_part(call, |date| date.ordinal())
-    }),
-    function("weekofyear", "d", Integer, |call| {
-        date_part(call, |date| date.iso_week().week())
-    }),
-    function("hour", "t", Integer, |call| {
-        call.integers(|row| Ok(row.time(0)?.hour() as i32))
-    }),
-    function("minute", "t", Integer, |call| {
-        call.integers(|row| Ok(row.time(0)?.minute() as i32))
-    }),
-    function("second", "t", Integer, |call| {
-        call.integers(|row| Ok(row.time(0)?.second() as i32))
-    }),
-    function("current_date curdate", "", Date, |call| {
-        dates(call, |_| Ok(Some(Utc::now().date_naive())))
-    }),
-    function("current_timestamp now", "", Timestamp, |call| {
-        times(call, |_| Ok(Some(Utc::now().timestamp_micros())))
-    }),
-    function("date_add dateadd", "di", Date, |call| add_days(call, 1)),
-    function("date_sub", "di", Date, |call| add_days(call, -1)),
-    function("datediff date_diff", "dd", Integer, |call| {
-        call.integers(|row| in_range(row.days(0).checked_sub(row.days(1))))
-    }),
-    function("add_months", "di", Date, |call| {
-        dates(call, |row| Ok(add_months(row.date(0)?, row.integer(1))))
-    }),
-    function("last_day", "d", Date, |call| {
-        dates(call, |row| {
-            row.date(0)
-                .map(|date| date.with_day(date.num_days_in_month().into()))
-        })
-    }),
-    function("make_date", "iii", Date, |call| {
-        let part = |row: Row<'_>, arg: usize| u32::try_from(row.integer(arg)).ok();
-        let make = |row: Row<'_>| {
-            NaiveDate::from_ymd_opt(
-                row.integer(0).try_into().ok()?,
-                part(row, 1)?,
-                part(row, 2)?,
-            )
-        };
-        dates(call, |row| Ok(make(row)))
-    }),
-    function("+ interval", "tii", Timestamp, |call| {
-        times(call, |row| {
-            let time = row.time(0)?;
-            let shifted = add_months(time.date(), row.integer(1))
-                .map(|date| date.and_time(time.time()).and_utc());
-            Ok(shifted.and_then(|time| time.timestamp_micros().checked_add(row.integer(2))))
-        })
-    }),
-    function("trunc", "ds", Date, |call| {
-        call.values::<Date32Type>(|row| {
-            Ok(start_of(row.date(0)?, &row.text(1).to_ascii_lowercase()).map(date_to_days))
-        })
-    }),
-    function("date_trunc", "st", Timestamp, |call| {
-        call.values::<TimestampMicrosecondType>(truncate)
-    }),
-    function("date_format", "ts", Text, |call| {
-        format(call, |row| row.time(0))
-    }),
-    function("from_unixtime", "i|s", Text, |call| {
-        format(call, |row| {
-            text::micros_to_time(in_range(row.integer(0).checked_mul(1_000_000))?)
-        })
-    }),
-    function("to_date", "ss", Date, |call| {
-        let mut pattern = Compiled(None);
-        dates(call, |row| Ok(Some(parse(row, &mut pattern)?.date())))
-    }),
-    function("to_timestamp", "ss", Timestamp, |call| {
-        let mut pattern = Compiled(None);
-        times(call, |row| {
-            Ok(Some(parse(row, &mut pattern)?.and_utc().timestamp_micros()))
-        })
-    }),
-    function("unix_date", "d", Integer, |call| {
-        call.integers(|row| Ok(row.days(0)))
-    }),
-    function("unix_seconds unix_timestamp", "t", Long, |call| {
-        since_epoch(call, 1_000_000)
-    }),
-    function("unix_millis", "t", Long, |call| since_epoch(call, 1000)),
-    function("unix_micros", "t", Long, |call| since_epoch(call, 1)),
-    function("date_from_unix_date", "i", Date, |call| {
-        call.values::<Date32Type>(|row| in_range(i32::try_from(row.integer(0)).ok()).map(Some))
-    }),
-    function("timestamp_seconds", "i", Timestamp, |call| {
-        times(call, |row| Ok(row.integer(0).checked_mul(1_000_000)))
-    }),
-    function("timestamp_millis", "i", Timestamp, |call| {
-        times(call, |row| Ok(row.integer(0).checked_mul(1000)))
-    }),
-    function("timestamp_micros", "i", Timestamp, |call| {
-        times(call, |row| Ok(Some(row.integer(0))))
-    }),
+const DEFAULT_PATTERN: &str = "yyyy-MM-dd HH:mm:ss";
+const MONTHS_PER_QUARTER: u32 = 3;
+
+pub(super) static FUNCTIONS: &[ScalarFunction] = &[
+    ScalarFunction {
+        names: &["year"],
+        signature: Exact(&[Date]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| Ok(row.date(0)?.year())),
+    },
+    ScalarFunction {
+        names: &["quarter"],
+        signature: Exact(&[Date]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| date_part(call, |date| date.month0() / MONTHS_PER_QUARTER + 1),
+    },
+    ScalarFunction {
+        names: &["month"],
+        signature: Exact(&[Date]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| date_part(call, |date| date.month()),
+    },
+    ScalarFunction {
+        names: &["day", "dayofmonth"],
+        signature: Exact(&[Date]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| date_part(call, |date| date.day()),
+    },
+    ScalarFunction {
+        names: &["dayofweek"],
+        signature: Exact(&[Date]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| date_part(call, |date| date.weekday().number_from_sunday()),
+    },
+    ScalarFunction {
+        names: &["weekday"],
+        signature: Exact(&[Date]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| date_part(call, |date| date.weekday().num_days_from_monday()),
+    },
+    ScalarFunction {
+        names: &["dayofyear"],
+        signature: Exact(&[Date]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| date_part(call, |date| date.ordinal()),
+    },
+    ScalarFunction {
+        names: &["weekofyear"],
+        signature: Exact(&[Date]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| date_part(call, |date| date.iso_week().week()),
+    },
+    ScalarFunction {
+        names: &["hour"],
+        signature: Exact(&[Timestamp]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| Ok(row.time(0)?.hour() as i32)),
+    },
+    ScalarFunction {
+        names: &["minute"],
+        signature: Exact(&[Timestamp]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| Ok(row.time(0)?.minute() as i32)),
+    },
+    ScalarFunction {
+        names: &["second"],
+        signature: Exact(&[Timestamp]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| Ok(row.time(0)?.second() as i32)),
+    },
+    ScalarFunction {
+        names: &["current_date", "curdate"],
+        signature: Exact(&[]),
+        returns: Fixed(DataType::Date),
+        kernel: |call| dates(call, |_| Ok(Some(Utc::now().date_naive()))),
+    },
+    ScalarFunction {
+        names: &["current_timestamp", "now"],
+        signature: Exact(&[]),
+        returns: Fixed(DataType::Timestamp),
+        kernel: |call| timestamps(call, |_| Ok(Some(Utc::now().timestamp_micros()))),
+    },
+    ScalarFunction {
+        names: &["date_add", "dateadd"],
+        signature: Exact(&[Date, Integer]),
+        returns: Fixed(DataType::Date),
+        kernel: |call| add_days(call, 1),
+    },
+    ScalarFunction {
+        names: &["date_sub"],
+        signature: Exact(&[Date, Integer]),
+        returns: Fixed(DataType::Date),
+        kernel: |call| add_days(call, -1),
+    },
+    ScalarFunction {
+        names: &["datediff", "date_diff"],
+        signature: Exact(&[Date, Date]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| in_range(row.days(0).checked_sub(row.days(1)))),
+    },
+    ScalarFunction {
+        names: &["add_months"],
+        signature: Exact(&[Date, Integer]),
+        returns: Fixed(DataType::Date),
+        kernel: |call| dates(call, |row| Ok(add_months(row.date(0)?, row.integer(1)))),
+    },
+    ScalarFunction {
+        names: &["last_day"],
+        signature: Exact(&[Date]),
+        returns: Fixed(DataType::Date),
+        kernel: |call| dates(call, |row| Ok(last_day_of_month(row.date(0)?))),
+    },
+    ScalarFunction {
+        names: &["make_date"],
+        signature: Exact(&[Integer, Integer, Integer]),
+        returns: Fixed(DataType::Date),
+        kernel: |call| dates(call, |row| Ok(make_date(row))),
+    },
+    ScalarFunction {
+        names: &["+", ADD_INTERVAL, "interval"],
+        signature: Exact(&[Timestamp, Integer, Integer]),
+        returns: Fixed(DataType::Timestamp),
+        kernel: |call| {
+            timestamps(call, |row| {
+                Ok(add_interval(row.time(0)?, row.integer(1), row.integer(2)))
+            })
+        },
+    },
+    ScalarFunction {
+        names: &["trunc"],
+        signature: Exact(&[Date, Text]),
+        returns: Fixed(DataType::Date),
+        kernel: |call| call.primitives::<Date32Type>(truncate_date),
+    },
+    ScalarFunction {
+        names: &["date_trunc"],
+        signature: Exact(&[Text, Timestamp]),
+        returns: Fixed(DataType::Timestamp),
+        kernel: |call| call.primitives::<TimestampMicrosecondType>(truncate_timestamp),
+    },
+    ScalarFunction {
+        names: &["date_format"],
+        signature: Exact(&[Timestamp, Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| format_times(call, |row| row.time(0)),
+    },
+    ScalarFunction {
+        names: &["from_unixtime"],
+        signature: LastOptional(&[Integer, Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| format_times(call, from_unix_seconds),
+    },
+    ScalarFunction {
+        names: &["to_date"],
+        signature: Exact(&[Text, Text]),
+        returns: Fixed(DataType::Date),
+        kernel: to_date,
+    },
+    ScalarFunction {
+        names: &["to_timestamp"],
+        signature: Exact(&[Text, Text]),
+        returns: Fixed(DataType::Timestamp),
+        kernel: to_timestamp,
+    },
+    ScalarFunction {
+        names: &["unix_date"],
+        signature: Exact(&[Date]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| Ok(row.days(0))),
+    },
+    ScalarFunction {
+        names: &["unix_seconds", "unix_timestamp"],
+        signature: Exact(&[Timestamp]),
+        returns: Fixed(DataType::Long),
+        kernel: |call| since_epoch(call, MICROS_PER_SECOND),
+    },
+    ScalarFunction {
+        names: &["unix_millis"],
+        signature: Exact(&[Timestamp]),
+        returns: Fixed(DataType::Long),
+        kernel: |call| since_epoch(call, MICROS_PER_MILLI),
+    },
+    ScalarFunction {
+        names: &["unix_micros"],
+        signature: Exact(&[Timestamp]),
+        returns: Fixed(DataType::Long),
+        kernel: |call| since_epoch(call, 1),
+    },
+    ScalarFunction {
+        names: &["date_from_unix_date"],
+        signature: Exact(&[Integer]),
+        returns: Fixed(DataType::Date),
+        kernel: |call| {
+            call.primitives::<Date32Type>(|row| {
+                in_range(i32::try_from(row.integer(0)).ok()).map(Some)
+            })
+        },
+    },
+    ScalarFunction {
+        names: &["timestamp_seconds"],
+        signature: Exact(&[Integer]),
+        returns: Fixed(DataType::Timestamp),
+        kernel: |call| {
+            timestamps(call, |row| {
+                Ok(row.integer(0).checked_mul(MICROS_PER_SECOND))
+            })
+        },
+    },
+    ScalarFunction {
+        names: &["timestamp_millis"],
+        signature: Exact(&[Integer]),
+        returns: Fixed(DataType::Timestamp),
+        kernel: |call| timestamps(call, |row| Ok(row.integer(0).checked_mul(MICROS_PER_MILLI))),
+    },
+    ScalarFunction {
+        names: &["timestamp_micros"],
+        signature: Exact(&[Integer]),
+        returns: Fixed(DataType::Timestamp),
+        kernel: |call| timestamps(call, |row| Ok(Some(row.integer(0)))),
+    },
 ];
 
-fn date_part(call: &Call<'_>, part: fn(NaiveDate) -> u32) -> Result<ArrayRef> {
+fn date_part(call: &FunctionCall<'_>, part: fn(NaiveDate) -> u32) -> Result<ArrayRef> {
     call.integers(|row| Ok(part(row.date(0)?) as i32))
 }
 
 /// Dates, where `None` means out of range.
 fn dates(
-    call: &Call<'_>,
-    mut compute: impl FnMut(Row<'_>) -> Result<Option<NaiveDate>>,
+    call: &FunctionCall<'_>,
+    mut compute: impl FnMut(RowArgs<'_>) -> Result<Option<NaiveDate>>,
 ) -> Result<ArrayRef> {
-    call.values::<Date32Type>(|row| Ok(Some(date_to_days(in_range(compute(row)?)?))))
+    call.primitives::<Date32Type>(|row| Ok(Some(date_to_days(in_range(compute(row)?)?))))
 }
 
 /// Timestamps, where `None` means out of range.
-fn times(
-    call: &Call<'_>,
-    mut compute: impl FnMut(Row<'_>) -> Result<Option<i64>>,
+fn timestamps(
+    call: &FunctionCall<'_>,
+    mut compute: impl FnMut(RowArgs<'_>) -> Result<Option<i64>>,
 ) -> Result<ArrayRef> {
-    call.values::<TimestampMicrosecondType>(|row| in_range(compute(row)?).map(Some))
+    call.primitives::<TimestampMicrosecondType>(|row| in_range(compute(row)?).map(Some))
 }
 
-fn since_epoch(call: &Call<'_>, unit: i64) -> Result<ArrayRef> {
-    call.values::<Int64Type>(|row| Ok(Some(row.micros(0).div_euclid(unit))))
+fn since_epoch(call: &FunctionCall<'_>, micros_per_unit: i64) -> Result<ArrayRef> {
+    call.primitives::<Int64Type>(|row| Ok(Some(row.micros(0).div_euclid(micros_per_unit))))
 }
 
-fn add_days(call: &Call<'_>, sign: i128) -> Result<ArrayRef> {
-    call.values::<Date32Type>(|row| {
-        in_range(i32::try_from(i128::from(row.days(0)) + sign * i128::from(row.integer(1))).ok())
-            .map(Some)
+fn add_days(call: &FunctionCall<'_>, sign: i128) -> Result<ArrayRef> {
+    call.primitives::<Date32Type>(|row| {
+        let days = i128::from(row.days(0)) + sign * i128::from(row.integer(1));
+        in_range(i32::try_from(days).ok()).map(Some)
     })
 }
 
+fn last_day_of_month(date: NaiveDate) -> Option<NaiveDate> {
+    date.with_day(date.num_days_in_month().into())
+}
+
+fn make_date(row: RowArgs<'_>) -> Option<NaiveDate> {
+    let year = row.integer(0).try_into().ok()?;
+    let month = row.integer(1).try_into().ok()?;
+    let day = row.integer(2).try_into().ok()?;
+    NaiveDate::from_ymd_opt(year, month, day)
+}
+
+/// Adds the months first, and gives microseconds since 1970.
+fn add_interval(time: NaiveDateTime, months: i64, micros: i64) -> Option<i64> {
+    let shifted = add_months(time.date(), months)?.and_time(time.time());
+    shifted.and_utc().timestamp_micros().checked_add(micros)
+}
+
+/// A day that the resulting month lacks becomes its last.
 fn add_months(date: NaiveDate, months: i64) -> Option<NaiveDate> {
     let count = Months::new(months.unsigned_abs().try_into().ok()?);
     if months < 0 {
@@ -176,155 +301,68 @@ fn add_months(date: NaiveDate, months: i64) -> Option<NaiveDate> {
     }
 }
 
-/// `None` for a unit that Spark also answers with NULL.
+/// The first day of the year, quarter, month or week. `None` for a unit that Spark also answers with NULL.
 fn start_of(date: NaiveDate, unit: &str) -> Option<NaiveDate> {
     match unit {
         "year" | "yyyy" | "yy" => date.with_ordinal(1),
-        "quarter" => NaiveDate::from_ymd_opt(date.year(), date.month0() / 3 * 3 + 1, 1),
+        "quarter" => NaiveDate::from_ymd_opt(
+            date.year(),
+            date.month0() / MONTHS_PER_QUARTER * MONTHS_PER_QUARTER + 1,
+            1,
+        ),
         "month" | "mon" | "mm" => date.with_day(1),
-        "week" => date.week(chrono::Weekday::Mon).checked_first_day(),
+        "week" => date.week(Weekday::Mon).checked_first_day(),
         _ => None,
     }
 }
 
-fn truncate(row: Row<'_>) -> Result<Option<i64>> {
+fn truncate_date(row: RowArgs<'_>) -> Result<Option<i32>> {
+    let unit = row.text(1).to_ascii_lowercase();
+    Ok(start_of(row.date(0)?, &unit).map(date_to_days))
+}
+
+fn truncate_timestamp(row: RowArgs<'_>) -> Result<Option<i64>> {
     let unit = row.text(0).to_ascii_lowercase();
-    Ok(match start_of(row.time(1)?.date(), &unit) {
-        Some(date) => Some(i64::from(date_to_days(date)) * MICROS_PER_DAY),
-        None => unit_micros(if unit == "dd" { "day" } else { &unit })
-            .map(|unit| row.micros(1).div_euclid(unit) * unit),
-    })
-}
-
-/// Whether text in this pattern sorts as the times do, in the years 0 to 9999. Any other year starts with a sign.
-pub fn is_sortable_pattern(pattern: &str) -> bool {
-    let fields: Vec<_> = pattern
-        .as_bytes()
-        .chunk_by(|a, b| a == b)
-        .filter(|run| !b"-/ :".contains(&run[0]))
-        .collect();
-    pattern.starts_with("yyyy")
-        && [&b"yyyy"[..], b"MM", b"dd", b"HH", b"mm", b"ss"].starts_with(&fields)
-}
-
-/// A Java time pattern as a strftime one, to parse with or to print UTC with.
-fn strftime(pattern: &str, parses: bool) -> Result<String> {
-    let (mut out, quotes) = (String::new(), pattern.matches('\'').count());
-    for (at, piece) in pattern.split('\'').enumerate() {
-        if at % 2 == 1 {
-            out += &if piece.is_empty() {
-                "'".to_owned()
-            } else {
-                piece.replace('%', "%%")
-            };
-            continue;
-        }
-        // A doubled quote inside quoted text.
-        if piece.is_empty() && (1..quotes).contains(&at) {
-            out.push('\'');
-        }
-        for run in piece.chars().collect::<Vec<_>>().chunk_by(|a, b| a == b) {
-            let run: String = run.iter().collect();
-            let field = match run.as_str() {
-                "y" | "yyyy" => "%Y",
-                "yy" => "%y",
-                "M" => "%-m",
-                "MM" => "%m",
-                "MMM" => "%b",
-                "MMMM" => "%B",
-                "d" => "%-d",
-                "dd" => "%d",
-                "D" => "%-j",
-                "DDD" => "%j",
-                "E" | "EE" | "EEE" => "%a",
-                "EEEE" => "%A",
-                "H" => "%-H",
-                "HH" => "%H",
-                "h" => "%-I",
-                "hh" => "%I",
-                "m" => "%-M",
-                "mm" => "%M",
-                "s" => "%-S",
-                "ss" => "%S",
-                "SSS" => "%3f",
-                "SSSSSS" => "%6f",
-                "a" => "%p",
-                "X" | "XX" | "XXX" | "xx" | "xxx" | "Z" if parses => "%#z",
-                "X" | "XX" | "XXX" => "Z",
-                "xx" | "Z" => "+0000",
-                "xxx" => "+00:00",
-                _ if run.starts_with(char::is_alphabetic) => {
-                    bail!(Unsupported, "the time pattern '{run}' is not supported")
-                }
-                _ => &run.replace('%', "%%"),
-            };
-            out += field;
-        }
+    if let Some(date) = start_of(row.time(1)?.date(), &unit) {
+        return Ok(Some(i64::from(date_to_days(date)) * MICROS_PER_DAY));
     }
-    // Spark reads a fraction that is shorter than its pattern.
-    Ok(if parses {
-        out.replace(".%3f", "%.f").replace(".%6f", "%.f")
-    } else {
-        out
+    // A day and the shorter units have a fixed length.
+    let unit_length = unit_micros(if unit == "dd" { "day" } else { &unit });
+    Ok(unit_length.map(|length| row.micros(1).div_euclid(length) * length))
+}
+
+/// Formats the time that `time` reads from a row, by the pattern in the second argument.
+fn format_times(
+    call: &FunctionCall<'_>,
+    time: fn(RowArgs<'_>) -> Result<NaiveDateTime>,
+) -> Result<ArrayRef> {
+    let mut patterns = PatternCache::new();
+    call.strings(|row| {
+        let java_pattern = row.text_or(1, DEFAULT_PATTERN);
+        let pattern = patterns.get(java_pattern, |java| to_strftime(java, PatternUse::Format))?;
+        let mut formatted = String::new();
+        in_range(write!(formatted, "{}", time(row)?.format(pattern)).ok())?;
+        Ok(formatted)
     })
 }
 
-fn format(call: &Call<'_>, time: fn(Row<'_>) -> Result<NaiveDateTime>) -> Result<ArrayRef> {
-    let mut compiled = Compiled(None);
-    call.texts(|row| {
-        let pattern = compiled.get(
-            if row.has(1) {
-                row.text(1)
-            } else {
-                DEFAULT_PATTERN
-            },
-            |java| strftime(java, false),
-        )?;
-        let mut out = String::new();
-        in_range(write!(out, "{}", time(row)?.format(pattern)).ok()).map(|()| out)
+fn from_unix_seconds(row: RowArgs<'_>) -> Result<NaiveDateTime> {
+    let micros = in_range(row.integer(0).checked_mul(MICROS_PER_SECOND))?;
+    text::micros_to_time(micros)
+}
+
+fn to_date(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let mut patterns = PatternCache::new();
+    dates(call, |row| {
+        let time = parse_time(row.text(0), row.text(1), &mut patterns)?;
+        Ok(Some(time.date()))
     })
 }
 
-fn parse(row: Row<'_>, compiled: &mut Compiled<String>) -> Result<NaiveDateTime> {
-    let pattern = compiled.get(row.text(1), |java| strftime(java, true))?;
-    let read = || {
-        let mut parsed = Parsed::new();
-        chrono::format::parse(&mut parsed, row.text(0), StrftimeItems::new(pattern)).ok()?;
-        // chrono takes a leap second, and `24` for the year 0024.
-        let is_cut = |year: i32| {
-            year < 1000
-                && row.text(1).contains("yyyy")
-                && !row.text(0).contains(&format!("{year:04}"))
-        };
-        if parsed.second() == Some(60) || parsed.year().is_some_and(is_cut) {
-            return None;
-        }
-        match (parsed.year(), parsed.year_mod_100()) {
-            (None, Some(_)) => parsed.set_year_div_100(20).ok()?,
-            (None, None) => parsed.set_year(1970).ok()?,
-            _ => {}
-        }
-        // Each of these fails, harmlessly, where the text gave the field.
-        if parsed.ordinal().is_none() {
-            let _ = (parsed.set_month(1), parsed.set_day(1));
-        }
-        let _ = (
-            parsed.set_ampm(false),
-            parsed.set_hour12(12),
-            parsed.set_minute(0),
-        );
-        let offset = TimeDelta::try_seconds(i64::from(parsed.offset().unwrap_or(0)))?;
-        parsed
-            .to_naive_datetime_with_offset(0)
-            .ok()?
-            .checked_sub_signed(offset)
-    };
-    read().ok_or_else(|| {
-        err!(
-            InvalidInput,
-            "'{:.80}' does not match the pattern '{}'",
-            row.text(0),
-            row.text(1)
-        )
+fn to_timestamp(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let mut patterns = PatternCache::new();
+    timestamps(call, |row| {
+        let time = parse_time(row.text(0), row.text(1), &mut patterns)?;
+        Ok(Some(time.and_utc().timestamp_micros()))
     })
 }

@@ -2,70 +2,89 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, AsArray, Int32Array, Int64Array};
-use arrow::datatypes::*;
+use arrow::array::{Array, ArrayRef, AsArray, Int32Array, Int64Array};
+use arrow::datatypes::{
+    DataType as ArrowType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int8Type,
+    Int16Type, Int32Type, Int64Type, TimestampMicrosecondType,
+};
 use xxhash_rust::xxh64::xxh64;
 
-use super::{Call, Function, function};
+use super::call::FunctionCall;
+use super::scalar::Parameter::Any;
+use super::scalar::ReturnType::Fixed;
+use super::scalar::ScalarFunction;
+use super::scalar::Signature::Variadic;
 use crate::error::{Result, bail};
 use crate::expr::compare::canonical;
-use crate::protocol::schema::DataType::{Integer, Long};
+use crate::protocol::schema::DataType;
 
 const SEED: u64 = 42;
 
-type Mix = fn(&[u8], u64) -> u64;
+/// A decimal of up to this precision is hashed as a long.
+const MAX_LONG_DIGITS: u8 = 18;
 
-pub static FUNCTIONS: [Function; 2] = [
-    function("hash", "a*", Integer, |call| {
-        Ok(Arc::new(
-            hash_rows(call, murmur3)?
-                .into_iter()
-                .map(|hash| hash as i32)
-                .collect::<Int32Array>(),
-        ))
-    }),
-    function("xxhash64", "a*", Long, |call| {
-        Ok(Arc::new(
-            hash_rows(call, xxh64)?
-                .into_iter()
-                .map(|hash| hash as i64)
-                .collect::<Int64Array>(),
-        ))
-    }),
+/// Hashes bytes with a seed.
+type SeededHash = fn(&[u8], u64) -> u64;
+
+pub(super) static FUNCTIONS: &[ScalarFunction] = &[
+    ScalarFunction {
+        names: &["hash"],
+        signature: Variadic(Any),
+        returns: Fixed(DataType::Integer),
+        kernel: hash,
+    },
+    ScalarFunction {
+        names: &["xxhash64"],
+        signature: Variadic(Any),
+        returns: Fixed(DataType::Long),
+        kernel: xxhash64,
+    },
 ];
 
-/// Each value is hashed with the hash so far as its seed.
-fn hash_rows(call: &Call<'_>, mix: Mix) -> Result<Vec<u64>> {
+fn hash(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let hashes = hash_rows(call, murmur3)?
+        .into_iter()
+        .map(|hash| hash as i32);
+    Ok(Arc::new(hashes.collect::<Int32Array>()))
+}
+
+fn xxhash64(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let hashes = hash_rows(call, xxh64)?.into_iter().map(|hash| hash as i64);
+    Ok(Arc::new(hashes.collect::<Int64Array>()))
+}
+
+/// Each value is hashed with the hash so far as its seed. A NULL leaves the hash as it is.
+fn hash_rows(call: &FunctionCall<'_>, hasher: SeededHash) -> Result<Vec<u64>> {
     let args: Vec<_> = call.args.iter().map(canonical).collect();
     (0..call.len)
         .map(|row| {
             args.iter()
-                .try_fold(SEED, |seed, arg| hash_value(arg, row, seed, mix))
+                .try_fold(SEED, |seed, arg| hash_value(arg, row, seed, hasher))
         })
         .collect()
 }
 
-fn hash_value(array: &dyn Array, row: usize, seed: u64, mix: Mix) -> Result<u64> {
-    let int = |value: i32| mix(&value.to_le_bytes(), seed);
-    let long = |value: i64| mix(&value.to_le_bytes(), seed);
+fn hash_value(array: &dyn Array, row: usize, seed: u64, hasher: SeededHash) -> Result<u64> {
+    let int = |value: i32| hasher(&value.to_le_bytes(), seed);
+    let long = |value: i64| hasher(&value.to_le_bytes(), seed);
     Ok(match array.data_type() {
         _ if array.is_null(row) => seed,
-        DataType::Null => seed,
-        DataType::Boolean => int(array.as_boolean().value(row).into()),
-        DataType::Int8 => int(array.as_primitive::<Int8Type>().value(row).into()),
-        DataType::Int16 => int(array.as_primitive::<Int16Type>().value(row).into()),
-        DataType::Int32 => int(array.as_primitive::<Int32Type>().value(row)),
-        DataType::Date32 => int(array.as_primitive::<Date32Type>().value(row)),
-        DataType::Float32 => int(array.as_primitive::<Float32Type>().value(row).to_bits() as i32),
-        DataType::Int64 => long(array.as_primitive::<Int64Type>().value(row)),
-        DataType::Float64 => long(array.as_primitive::<Float64Type>().value(row).to_bits() as i64),
-        DataType::Timestamp(..) => {
+        ArrowType::Null => seed,
+        ArrowType::Boolean => int(array.as_boolean().value(row).into()),
+        ArrowType::Int8 => int(array.as_primitive::<Int8Type>().value(row).into()),
+        ArrowType::Int16 => int(array.as_primitive::<Int16Type>().value(row).into()),
+        ArrowType::Int32 => int(array.as_primitive::<Int32Type>().value(row)),
+        ArrowType::Date32 => int(array.as_primitive::<Date32Type>().value(row)),
+        ArrowType::Float32 => int(array.as_primitive::<Float32Type>().value(row).to_bits() as i32),
+        ArrowType::Int64 => long(array.as_primitive::<Int64Type>().value(row)),
+        ArrowType::Float64 => long(array.as_primitive::<Float64Type>().value(row).to_bits() as i64),
+        ArrowType::Timestamp(..) => {
             long(array.as_primitive::<TimestampMicrosecondType>().value(row))
         }
-        DataType::Decimal128(..=18, _) => {
+        ArrowType::Decimal128(..=MAX_LONG_DIGITS, _) => {
             long(array.as_primitive::<Decimal128Type>().value(row) as i64)
         }
-        DataType::Decimal128(..) => {
+        ArrowType::Decimal128(..) => {
             // The shortest two's complement form, as Java's BigInteger gives it.
             let value = array.as_primitive::<Decimal128Type>().value(row);
             let sign_bits = if value < 0 {
@@ -73,18 +92,18 @@ fn hash_value(array: &dyn Array, row: usize, seed: u64, mix: Mix) -> Result<u64>
             } else {
                 value.leading_zeros()
             };
-            mix(&value.to_be_bytes()[(sign_bits as usize - 1) / 8..], seed)
+            hasher(&value.to_be_bytes()[(sign_bits as usize - 1) / 8..], seed)
         }
-        DataType::Utf8 => mix(array.as_string::<i32>().value(row).as_bytes(), seed),
-        DataType::Binary => mix(array.as_binary::<i32>().value(row), seed),
-        DataType::Struct(_) => array
+        ArrowType::Utf8 => hasher(array.as_string::<i32>().value(row).as_bytes(), seed),
+        ArrowType::Binary => hasher(array.as_binary::<i32>().value(row), seed),
+        ArrowType::Struct(_) => array
             .as_struct()
             .columns()
             .iter()
-            .try_fold(seed, |seed, field| hash_value(field, row, seed, mix))?,
-        DataType::List(_) => {
+            .try_fold(seed, |seed, field| hash_value(field, row, seed, hasher))?,
+        ArrowType::List(_) => {
             let items = array.as_list::<i32>().value(row);
-            (0..items.len()).try_fold(seed, |seed, item| hash_value(&items, item, seed, mix))?
+            (0..items.len()).try_fold(seed, |seed, item| hash_value(&items, item, seed, hasher))?
         }
         other => bail!(InvalidInput, "a {other} cannot be hashed"),
     })

@@ -1,183 +1,289 @@
-//! Numeric functions.
+//! Numeric functions. Overflow is an error, and the logarithm of a number that is not positive is NULL.
 
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, BooleanArray};
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::numeric;
-use arrow::datatypes::{Decimal128Type, Float64Type, Int64Type, i256};
+use arrow::datatypes::{DECIMAL128_MAX_PRECISION, Decimal128Type, Float64Type, Int64Type, i256};
 
-use super::{Call, Function, Row, function, in_range};
+use super::call::{FunctionCall, RowArgs, in_range};
+use super::scalar::Parameter::{Any, Float, Integer};
+use super::scalar::ReturnType::{Derived, Fixed};
+use super::scalar::ScalarFunction;
+use super::scalar::Signature::{Exact, LastOptional};
+use crate::batch::rows::{choose, is_true, with_nulls};
 use crate::error::{Result, bail};
-use crate::expr::arithmetic::rescale;
+use crate::expr::arithmetic::{Arithmetic, rescale, zero};
 use crate::expr::bound::BoundExpr;
-use crate::expr::compare::is_nan;
-use crate::protocol::schema::DataType::{self, Boolean, Double, Long, Void};
+use crate::expr::coerce;
+use crate::expr::compare::{Comparison, canonical, compare, is_nan};
+use crate::protocol::schema::DataType;
 use crate::protocol::text;
 
-pub static FUNCTIONS: [Function; 11] = [
-    function("negative", "a", Void, |call| {
-        Ok(numeric::neg(&call.args[0])?)
-    }),
-    function("sqrt", "f", Double, |call| {
-        floats(call, |row| Some(row.float(0).sqrt()))
-    }),
-    function("exp", "f", Double, |call| {
-        floats(call, |row| Some(row.float(0).exp()))
-    }),
-    function("ln", "f", Double, |call| logarithm(call, f64::ln)),
-    // The base comes first, when given.
-    function("log", "f|f", Double, |call| {
-        let ln = |value: f64| (value > 0.0 || value.is_nan()).then(|| value.ln());
-        floats(call, |row| {
-            if row.has(1) {
-                Some(ln(row.float(1))? / ln(row.float(0))?)
-            } else {
-                ln(row.float(0))
-            }
-        })
-    }),
-    function("log10", "f", Double, |call| logarithm(call, f64::log10)),
-    function("log2", "f", Double, |call| logarithm(call, f64::log2)),
-    function("pow power", "ff", Double, |call| {
-        floats(call, |row| Some(row.float(0).powf(row.float(1))))
-    }),
-    function("sign signum", "f", Double, |call| {
-        floats(call, |row| {
-            Some(if row.float(0) == 0.0 {
-                0.0
-            } else {
-                row.float(0).signum()
-            })
-        })
-    }),
-    function("isnan", "f", Boolean, |call| {
-        Ok(Arc::new(BooleanArray::new(is_nan(&call.args[0]), None)))
-    }),
-    function("div", "ii", Long, |call| {
-        call.values::<Int64Type>(|row| match row.integer(1) {
-            0 => bail!(InvalidInput, "division by zero"),
-            divisor => in_range(row.integer(0).checked_div(divisor)).map(Some),
-        })
-    }),
+/// The maximum number of digits to which `round` goes, on either side of the point.
+const MAX_ROUND_DIGITS: i64 = DECIMAL128_MAX_PRECISION as i64;
+const MIN_ROUND_DIGITS: i64 = -MAX_ROUND_DIGITS;
+
+pub(super) static FUNCTIONS: &[ScalarFunction] = &[
+    ScalarFunction {
+        names: &["negative"],
+        signature: Exact(&[Any]),
+        returns: Derived,
+        kernel: |call| Ok(numeric::neg(&call.args[0])?),
+    },
+    ScalarFunction {
+        names: &["sqrt"],
+        signature: Exact(&[Float]),
+        returns: Fixed(DataType::Double),
+        kernel: |call| floats(call, |row| Some(row.float(0).sqrt())),
+    },
+    ScalarFunction {
+        names: &["exp"],
+        signature: Exact(&[Float]),
+        returns: Fixed(DataType::Double),
+        kernel: |call| floats(call, |row| Some(row.float(0).exp())),
+    },
+    ScalarFunction {
+        names: &["ln"],
+        signature: Exact(&[Float]),
+        returns: Fixed(DataType::Double),
+        kernel: |call| floats(call, |row| logarithm(row.float(0), f64::ln)),
+    },
+    ScalarFunction {
+        names: &["log"],
+        signature: LastOptional(&[Float, Float]),
+        returns: Fixed(DataType::Double),
+        kernel: |call| floats(call, log_with_base),
+    },
+    ScalarFunction {
+        names: &["log10"],
+        signature: Exact(&[Float]),
+        returns: Fixed(DataType::Double),
+        kernel: |call| floats(call, |row| logarithm(row.float(0), f64::log10)),
+    },
+    ScalarFunction {
+        names: &["log2"],
+        signature: Exact(&[Float]),
+        returns: Fixed(DataType::Double),
+        kernel: |call| floats(call, |row| logarithm(row.float(0), f64::log2)),
+    },
+    ScalarFunction {
+        names: &["pow", "power"],
+        signature: Exact(&[Float, Float]),
+        returns: Fixed(DataType::Double),
+        kernel: |call| floats(call, |row| Some(row.float(0).powf(row.float(1)))),
+    },
+    ScalarFunction {
+        names: &["sign", "signum"],
+        signature: Exact(&[Float]),
+        returns: Fixed(DataType::Double),
+        kernel: |call| floats(call, |row| Some(sign(row.float(0)))),
+    },
+    ScalarFunction {
+        names: &["isnan"],
+        signature: Exact(&[Float]),
+        returns: Fixed(DataType::Boolean),
+        kernel: |call| Ok(Arc::new(BooleanArray::new(is_nan(&call.args[0]), None))),
+    },
+    ScalarFunction {
+        names: &["div"],
+        signature: Exact(&[Integer, Integer]),
+        returns: Fixed(DataType::Long),
+        kernel: integer_division,
+    },
 ];
 
-static FLOOR: Function = function("floor", "a", Void, |call| {
-    whole(call, f64::floor, i128::div_euclid)
-});
-static CEIL: Function = function("ceil", "a", Void, |call| {
-    whole(call, f64::ceil, |value, unit| -(-value).div_euclid(unit))
-});
-static ROUND: Function = function("round", "ai", Void, round_half_up);
+pub(super) static ABS: ScalarFunction = ScalarFunction {
+    names: &["abs"],
+    signature: Exact(&[Any]),
+    returns: Derived,
+    kernel: absolute,
+};
 
-fn floats(call: &Call<'_>, compute: impl Fn(Row<'_>) -> Option<f64>) -> Result<ArrayRef> {
-    call.values::<Float64Type>(|row| Ok(compute(row)))
-}
+pub(super) static PMOD: ScalarFunction = ScalarFunction {
+    names: &["pmod"],
+    signature: Exact(&[Any, Any]),
+    returns: Derived,
+    kernel: positive_remainder,
+};
 
-fn logarithm(call: &Call<'_>, log: fn(f64) -> f64) -> Result<ArrayRef> {
-    floats(call, |row| {
-        Some(row.float(0))
-            .filter(|value| *value > 0.0 || value.is_nan())
-            .map(log)
-    })
-}
+pub(super) static FLOOR: ScalarFunction = ScalarFunction {
+    names: &["floor"],
+    signature: Exact(&[Any]),
+    returns: Derived,
+    kernel: |call| drop_fraction(call, f64::floor, i128::div_euclid),
+};
 
-/// Text counts as a double, as in Spark.
-pub fn number(value: BoundExpr) -> Result<BoundExpr> {
-    match value.data_type.clone() {
-        DataType::String | Void => value.cast_now(&Double),
-        numeric if numeric.is_numeric() => Ok(value),
-        other => bail!(InvalidInput, "expected a number, not a {other}"),
+pub(super) static CEIL: ScalarFunction = ScalarFunction {
+    names: &["ceil"],
+    signature: Exact(&[Any]),
+    returns: Derived,
+    kernel: |call| drop_fraction(call, f64::ceil, div_ceil),
+};
+
+static ROUND: ScalarFunction = ScalarFunction {
+    names: &["round"],
+    signature: Exact(&[Any, Integer]),
+    returns: Derived,
+    kernel: round_half_up,
+};
+
+/// Binds [`FLOOR`] or [`CEIL`]. A decimal gives a decimal without a fraction, and any other number a long.
+pub(super) fn bind_floor_or_ceil(
+    function: &'static ScalarFunction,
+    value: BoundExpr,
+) -> Result<BoundExpr> {
+    if let DataType::Decimal(precision, scale) = value.data_type {
+        let result = rounded_decimal_type(precision - scale, 0);
+        return Ok(function.call_with_type(vec![value], result));
     }
-}
-
-pub fn floor_or_ceil(value: BoundExpr, up: bool) -> Result<BoundExpr> {
-    let function = if up { &CEIL } else { &FLOOR };
-    match value.data_type {
-        DataType::Decimal(precision, scale) => Ok(function.over(
-            vec![value],
-            DataType::Decimal((precision - scale + 1).min(38), 0),
-        )),
-        ref integer if integer.is_integer() => value.cast_now(&Long),
-        _ => function
-            .over(vec![number(value)?.cast_now(&Double)?], Double)
-            .cast_now(&Long),
+    if value.data_type.is_integer() {
+        return value.cast_now(&DataType::Long);
     }
+    let double = coerce::number(value)?.cast_now(&DataType::Double)?;
+    function
+        .call_with_type(vec![double], DataType::Double)
+        .cast_now(&DataType::Long)
 }
 
-fn whole(
-    call: &Call<'_>,
-    on_float: fn(f64) -> f64,
-    on_decimal: fn(i128, i128) -> i128,
-) -> Result<ArrayRef> {
-    match call.args[0].as_primitive_opt::<Decimal128Type>() {
-        Some(decimals) => {
-            let unit = 10i128.pow(decimals.scale().unsigned_abs().into());
-            call.values::<Decimal128Type>(|row| Ok(Some(on_decimal(decimals.value(row.at), unit))))
-        }
-        None => floats(call, |row| Some(on_float(row.float(0)))),
-    }
-}
-
-pub fn round(value: BoundExpr, digits: BoundExpr) -> Result<BoundExpr> {
-    let digits = digits.cast_now(&Long)?;
-    let constant = digits
-        .as_literal()
-        .and_then(|digits| digits.as_primitive::<Int64Type>().iter().next()?);
-    let Some(kept) = constant.filter(|digits| (-38..=38).contains(digits)) else {
+/// Binds `round(value, digits)`. Integers are rounded as decimals and floats as doubles, and both are cast back.
+pub(super) fn bind_round(value: BoundExpr, digits: BoundExpr) -> Result<BoundExpr> {
+    let digits = digits.cast_now(&DataType::Long)?;
+    let Some(digit_count @ MIN_ROUND_DIGITS..=MAX_ROUND_DIGITS) = digits.as_long() else {
         bail!(
             InvalidInput,
-            "round() takes a constant number of digits, from -38 to 38"
+            "round() takes a constant number of digits, \
+             from {MIN_ROUND_DIGITS} to {MAX_ROUND_DIGITS}"
         );
     };
-    let original = value.data_type.clone();
-    let Some((precision, scale)) = original.as_decimal() else {
-        let rounded = ROUND.over(vec![number(value)?.cast_now(&Double)?, digits], Double);
-        return if original == DataType::Float {
-            rounded.cast_now(&original)
-        } else {
-            Ok(rounded)
-        };
+    let original_type = value.data_type.clone();
+    let rounded = match original_type.as_decimal() {
+        Some((precision, scale)) => {
+            let result_scale = scale.min(digit_count.max(0) as u8);
+            let result = rounded_decimal_type(precision - scale, result_scale);
+            let decimal = value.cast_now(&DataType::Decimal(precision, scale))?;
+            ROUND.call_with_type(vec![decimal, digits], result)
+        }
+        None => {
+            let double = coerce::number(value)?.cast_now(&DataType::Double)?;
+            ROUND.call_with_type(vec![double, digits], DataType::Double)
+        }
     };
-    let kept = scale.min(kept.max(0) as u8);
-    let result = DataType::Decimal((precision - scale + 1 + kept).min(38), kept);
-    let rounded = ROUND.over(
-        vec![
-            value.cast_now(&DataType::Decimal(precision, scale))?,
-            digits,
-        ],
-        result,
-    );
-    if original.is_integer() {
-        rounded.cast_now(&original)
+    if original_type.is_integer() || original_type == DataType::Float {
+        rounded.cast_now(&original_type)
     } else {
         Ok(rounded)
     }
 }
 
-fn round_half_up(call: &Call<'_>) -> Result<ArrayRef> {
-    let (Some(decimals), DataType::Decimal(precision, kept)) = (
-        call.args[0].as_primitive_opt::<Decimal128Type>(),
-        call.result,
-    ) else {
-        // Rounds the digits that the value prints as, so that 2.675 goes up.
-        return floats(call, |row| {
-            let (value, digits) = (row.float(0), row.integer(1));
-            let scaled = text::parse_decimal(&format!("{value}e{digits}"), 38, 0);
-            Some(
-                scaled
-                    .and_then(|(scaled, _)| format!("{scaled}e{}", -digits).parse().ok())
-                    .unwrap_or(value),
-            )
-        });
-    };
-    call.values::<Decimal128Type>(|row| {
-        let digits = (row.integer(1) as i32).min(decimals.scale().into());
-        let rounded = rescale(
-            i256::from_i128(decimals.value(row.at)),
-            digits - i32::from(decimals.scale()),
-        );
-        let value =
-            rounded.and_then(|rounded| rescale(rounded, i32::from(*kept) - digits)?.to_i128());
-        in_range(value.filter(|value| value.abs() < 10i128.pow((*precision).into()))).map(Some)
+/// Rounding may carry into one more integer digit.
+fn rounded_decimal_type(integer_digits: u8, scale: u8) -> DataType {
+    let precision = (integer_digits + 1 + scale).min(DECIMAL128_MAX_PRECISION);
+    DataType::Decimal(precision, scale)
+}
+
+/// Doubles, where `None` is NULL.
+fn floats(
+    call: &FunctionCall<'_>,
+    compute: impl Fn(RowArgs<'_>) -> Option<f64>,
+) -> Result<ArrayRef> {
+    call.primitives::<Float64Type>(|row| Ok(compute(row)))
+}
+
+fn logarithm(value: f64, log: impl Fn(f64) -> f64) -> Option<f64> {
+    (value > 0.0 || value.is_nan()).then(|| log(value))
+}
+
+/// `log(value)` or `log(base, value)`.
+fn log_with_base(row: RowArgs<'_>) -> Option<f64> {
+    let ln = |arg: usize| logarithm(row.float(arg), f64::ln);
+    if row.has(1) {
+        Some(ln(1)? / ln(0)?)
+    } else {
+        ln(0)
+    }
+}
+
+/// Rust's `signum` gives 1 for zero.
+fn sign(value: f64) -> f64 {
+    if value == 0.0 { 0.0 } else { value.signum() }
+}
+
+fn integer_division(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    call.primitives::<Int64Type>(|row| match row.integer(1) {
+        0 => bail!(InvalidInput, "division by zero"),
+        divisor => in_range(row.integer(0).checked_div(divisor)).map(Some),
     })
+}
+
+fn is_negative(values: &ArrayRef, data_type: &DataType) -> Result<BooleanBuffer> {
+    Ok(is_true(&compare(Comparison::Lt, values, &zero(data_type))?))
+}
+
+fn absolute(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let values = canonical(&call.args[0]);
+    let is_negative = is_negative(&values, call.result)?;
+    choose(&is_negative, &numeric::neg(&values)?, &values)
+}
+
+/// The remainder, or where that is negative, `(remainder + divisor) % divisor`.
+fn positive_remainder(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let divisor = &call.args[1];
+    let remainder = Arithmetic::Remainder.apply(&call.args[0], divisor, call.result)?;
+    let is_negative = is_negative(&remainder, call.result)?;
+    // The other rows are NULL for the addition, which could overflow for them.
+    let negatives = with_nulls(&remainder, Some(&is_negative.clone().into()))?;
+    let sum = Arithmetic::Add.apply(&negatives, divisor, call.result)?;
+    let adjusted = Arithmetic::Remainder.apply(&sum, divisor, call.result)?;
+    choose(&is_negative, &adjusted, &remainder)
+}
+
+/// Rounds doubles with `round`, or divides unscaled decimals by their unit with `divide`.
+fn drop_fraction(
+    call: &FunctionCall<'_>,
+    round: fn(f64) -> f64,
+    divide: fn(i128, i128) -> i128,
+) -> Result<ArrayRef> {
+    match call.args[0].as_primitive_opt::<Decimal128Type>() {
+        Some(decimals) => {
+            let unit = 10i128.pow(decimals.scale().unsigned_abs().into());
+            call.primitives::<Decimal128Type>(|row| {
+                Ok(Some(divide(decimals.value(row.index), unit)))
+            })
+        }
+        None => floats(call, |row| Some(round(row.float(0)))),
+    }
+}
+
+fn div_ceil(value: i128, divisor: i128) -> i128 {
+    -(-value).div_euclid(divisor)
+}
+
+fn round_half_up(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let DataType::Decimal(result_precision, result_scale) = *call.result else {
+        return floats(call, |row| Some(round_double(row.float(0), row.integer(1))));
+    };
+    let decimals = call.args[0].as_primitive::<Decimal128Type>();
+    let scale = i32::from(decimals.scale());
+    let limit = 10i128.pow(result_precision.into());
+    call.primitives::<Decimal128Type>(|row| {
+        let digits = (row.integer(1) as i32).min(scale);
+        let unscaled = i256::from_i128(decimals.value(row.index));
+        let rounded = in_range(rescale(unscaled, digits - scale))?;
+        // Rounding to tens or beyond has dropped zeros that the result needs back.
+        let result = in_range(rescale(rounded, i32::from(result_scale) - digits))?;
+        in_range(result.to_i128().filter(|value| value.abs() < limit)).map(Some)
+    })
+}
+
+/// Rounds the digits that the value prints as, so that 2.675 goes up although its double is slightly less.
+///
+/// NaN, the infinities and values with too many digits are unchanged.
+fn round_double(value: f64, digits: i64) -> f64 {
+    let shifted = format!("{value}e{digits}");
+    match text::parse_decimal(&shifted, DECIMAL128_MAX_PRECISION, 0) {
+        Some((rounded, _)) => format!("{rounded}e{}", -digits).parse().unwrap_or(value),
+        None => value,
+    }
 }

@@ -3,215 +3,221 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, StringArray};
-use regex::Regex;
 
-use super::{Call, Compiled, Function, Row, function};
-use crate::error::{Result, bail, err};
-use crate::protocol::schema::DataType::{Boolean, Integer, String as Text};
+use super::call::{FunctionCall, RowArgs};
+use super::scalar::Parameter::{Integer, Text};
+use super::scalar::ReturnType::Fixed;
+use super::scalar::ScalarFunction;
+use super::scalar::Signature::{Exact, LastOptional, Variadic};
+use crate::error::{Result, bail};
+use crate::protocol::schema::DataType;
 
-/// The most characters that padding or repeating may make for one batch.
-const MAX_MADE: i64 = 1 << 28;
+/// The maximum length of all that padding or repeating makes for one batch, so that a huge count is an error.
+const MAX_GENERATED_LENGTH: i64 = 1 << 28;
 
-pub static FUNCTIONS: [Function; 30] = [
-    function("upper ucase", "s", Text, |call| {
-        call.texts(|row| Ok(row.text(0).to_uppercase()))
-    }),
-    function("lower lcase", "s", Text, |call| {
-        call.texts(|row| Ok(row.text(0).to_lowercase()))
-    }),
-    function("initcap", "s", Text, |call| {
-        call.texts(|row| Ok(capitalize(row.text(0))))
-    }),
-    function(
-        "length len char_length character_length",
-        "s",
-        Integer,
-        |call| call.integers(|row| Ok(row.text(0).chars().count() as i32)),
-    ),
-    function("octet_length", "s", Integer, |call| {
-        call.integers(|row| Ok(row.text(0).len() as i32))
-    }),
-    function("ascii", "s", Integer, |call| {
-        call.integers(|row| Ok(row.text(0).chars().next().map_or(0, |c| c as i32)))
-    }),
-    function("trim", "s|s", Text, |call| {
-        call.texts(|row| Ok(subject(row).trim_matches(trimmed(row, 0))))
-    }),
-    function("ltrim", "s|s", Text, |call| {
-        call.texts(|row| Ok(subject(row).trim_start_matches(trimmed(row, 0))))
-    }),
-    function("rtrim", "s|s", Text, |call| {
-        call.texts(|row| Ok(subject(row).trim_end_matches(trimmed(row, 0))))
-    }),
-    function("btrim", "s|s", Text, |call| {
-        call.texts(|row| Ok(row.text(0).trim_matches(trimmed(row, 1))))
-    }),
-    function("substring substr", "si|i", Text, |call| {
-        call.texts(|row| {
-            Ok(substring(
-                row.text(0),
-                row.integer(1),
-                if row.has(2) { row.integer(2) } else { i64::MAX },
-            ))
-        })
-    }),
-    function("left", "si", Text, |call| {
-        call.texts(|row| Ok(substring(row.text(0), 1, row.integer(1))))
-    }),
-    function("right", "si", Text, |call| {
-        call.texts(|row| {
-            Ok(substring(
-                row.text(0),
-                -row.integer(1).max(0),
-                row.integer(1),
-            ))
-        })
-    }),
-    function("concat", "s*", Text, |call| {
-        call.texts(|row| {
-            Ok((0..call.args.len())
-                .map(|arg| row.text(arg))
-                .collect::<String>())
-        })
-    }),
-    function("concat_ws", "s*", Text, join_present),
-    function("replace", "ss|s", Text, |call| {
-        call.texts(|row| match row.text(1) {
-            "" => Ok(row.text(0).to_owned()),
-            old => Ok(row
-                .text(0)
-                .replace(old, if row.has(2) { row.text(2) } else { "" })),
-        })
-    }),
-    function("reverse", "s", Text, |call| {
-        call.texts(|row| Ok(row.text(0).chars().rev().collect::<String>()))
-    }),
-    function("repeat", "si", Text, |call| {
-        let mut made = 0;
-        call.texts(|row| {
-            spend(
-                &mut made,
-                row.integer(1).saturating_mul(row.text(0).len() as i64),
-            )?;
-            Ok(row.text(0).repeat(row.integer(1).max(0) as usize))
-        })
-    }),
-    function("lpad", "si|s", Text, |call| {
-        pad(call, |text, fill| fill + text)
-    }),
-    function("rpad", "si|s", Text, |call| {
-        pad(call, |text, fill| text.to_owned() + &fill)
-    }),
-    function("startswith starts_with", "ss", Boolean, |call| {
-        call.booleans(|row| Ok(row.text(0).starts_with(row.text(1))))
-    }),
-    function("endswith ends_with", "ss", Boolean, |call| {
-        call.booleans(|row| Ok(row.text(0).ends_with(row.text(1))))
-    }),
-    function("contains", "ss", Boolean, |call| {
-        call.booleans(|row| Ok(row.text(0).contains(row.text(1))))
-    }),
-    function("instr", "ss", Integer, |call| {
-        call.integers(|row| Ok(locate(row.text(1), row.text(0), 1)))
-    }),
-    function("locate position", "ss|i", Integer, |call| {
-        call.integers(|row| {
-            Ok(locate(
-                row.text(0),
-                row.text(1),
-                if row.has(2) { row.integer(2) } else { 1 },
-            ))
-        })
-    }),
-    function("split_part", "ssi", Text, |call| {
-        call.texts(|row| split_part(row.text(0), row.text(1), row.integer(2)))
-    }),
-    function("substring_index", "ssi", Text, |call| {
-        call.texts(|row| Ok(up_to_delimiter(row.text(0), row.text(1), row.integer(2))))
-    }),
-    function("rlike regexp regexp_like", "ss", Boolean, |call| {
-        let mut regex = Compiled(None);
-        call.booleans(|row| Ok(regex.get(row.text(1), compile)?.is_match(row.text(0))))
-    }),
-    function("regexp_replace", "sss", Text, |call| {
-        let (mut regex, mut replacement) = (Compiled(None), Compiled(None));
-        call.texts(|row| {
-            let regex = regex.get(row.text(1), compile)?;
-            let (replacement, last) =
-                replacement.get(row.text(2), |java| Ok(braced_groups(java)))?;
-            // The regex crate would put nothing in its place.
-            if *last >= regex.captures_len() {
-                bail!(
-                    InvalidInput,
-                    "the pattern has no group {last}; a dollar sign needs a backslash before it"
-                );
-            }
-            Ok(regex.replace_all(row.text(0), replacement.as_str()))
-        })
-    }),
-    function("regexp_extract", "ss|i", Text, |call| {
-        let mut regex = Compiled(None);
-        call.texts(|row| {
-            let (regex, group) = (
-                regex.get(row.text(1), compile)?,
-                if row.has(2) { row.integer(2) } else { 1 },
-            );
-            if !(0..regex.captures_len() as i64).contains(&group) {
-                bail!(InvalidInput, "the pattern has no group {group}");
-            }
-            Ok(regex
-                .captures(row.text(0))
-                .and_then(|found| found.get(group as usize))
-                .map_or("", |it| it.as_str()))
-        })
-    }),
+pub(super) static FUNCTIONS: &[ScalarFunction] = &[
+    ScalarFunction {
+        names: &["upper", "ucase"],
+        signature: Exact(&[Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| Ok(row.text(0).to_uppercase())),
+    },
+    ScalarFunction {
+        names: &["lower", "lcase"],
+        signature: Exact(&[Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| Ok(row.text(0).to_lowercase())),
+    },
+    ScalarFunction {
+        names: &["initcap"],
+        signature: Exact(&[Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| Ok(capitalize(row.text(0)))),
+    },
+    ScalarFunction {
+        names: &["length", "len", "char_length", "character_length"],
+        signature: Exact(&[Text]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| Ok(row.text(0).chars().count() as i32)),
+    },
+    ScalarFunction {
+        names: &["octet_length"],
+        signature: Exact(&[Text]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| Ok(row.text(0).len() as i32)),
+    },
+    ScalarFunction {
+        names: &["ascii"],
+        signature: Exact(&[Text]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| Ok(row.text(0).chars().next().map_or(0, |c| c as i32))),
+    },
+    ScalarFunction {
+        names: &["trim"],
+        signature: LastOptional(&[Text, Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| Ok(text_to_trim(row).trim_matches(is_trimmed(row, 0)))),
+    },
+    ScalarFunction {
+        names: &["ltrim"],
+        signature: LastOptional(&[Text, Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| {
+            call.strings(|row| Ok(text_to_trim(row).trim_start_matches(is_trimmed(row, 0))))
+        },
+    },
+    ScalarFunction {
+        names: &["rtrim"],
+        signature: LastOptional(&[Text, Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| {
+            call.strings(|row| Ok(text_to_trim(row).trim_end_matches(is_trimmed(row, 0))))
+        },
+    },
+    ScalarFunction {
+        names: &["btrim"],
+        signature: LastOptional(&[Text, Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| Ok(row.text(0).trim_matches(is_trimmed(row, 1)))),
+    },
+    ScalarFunction {
+        names: &["substring", "substr"],
+        signature: LastOptional(&[Text, Integer, Integer]),
+        returns: Fixed(DataType::String),
+        kernel: |call| {
+            call.strings(|row| {
+                let length = row.integer_or(2, i64::MAX);
+                Ok(substring(row.text(0), row.integer(1), length))
+            })
+        },
+    },
+    ScalarFunction {
+        names: &["left"],
+        signature: Exact(&[Text, Integer]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| Ok(substring(row.text(0), 1, row.integer(1)))),
+    },
+    ScalarFunction {
+        names: &["right"],
+        signature: Exact(&[Text, Integer]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| Ok(right(row.text(0), row.integer(1)))),
+    },
+    ScalarFunction {
+        names: &["concat"],
+        signature: Variadic(Text),
+        returns: Fixed(DataType::String),
+        kernel: concat,
+    },
+    ScalarFunction {
+        names: &["concat_ws"],
+        signature: Variadic(Text),
+        returns: Fixed(DataType::String),
+        kernel: concat_with_separator,
+    },
+    ScalarFunction {
+        names: &["replace"],
+        signature: LastOptional(&[Text, Text, Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| {
+            call.strings(|row| Ok(replace(row.text(0), row.text(1), row.text_or(2, ""))))
+        },
+    },
+    ScalarFunction {
+        names: &["reverse"],
+        signature: Exact(&[Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| Ok(row.text(0).chars().rev().collect::<String>())),
+    },
+    ScalarFunction {
+        names: &["repeat"],
+        signature: Exact(&[Text, Integer]),
+        returns: Fixed(DataType::String),
+        kernel: repeat,
+    },
+    ScalarFunction {
+        names: &["lpad"],
+        signature: LastOptional(&[Text, Integer, Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| pad(call, |text, padding| padding + text),
+    },
+    ScalarFunction {
+        names: &["rpad"],
+        signature: LastOptional(&[Text, Integer, Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| pad(call, |text, padding| text.to_owned() + &padding),
+    },
+    ScalarFunction {
+        names: &["startswith", "starts_with"],
+        signature: Exact(&[Text, Text]),
+        returns: Fixed(DataType::Boolean),
+        kernel: |call| call.booleans(|row| Ok(row.text(0).starts_with(row.text(1)))),
+    },
+    ScalarFunction {
+        names: &["endswith", "ends_with"],
+        signature: Exact(&[Text, Text]),
+        returns: Fixed(DataType::Boolean),
+        kernel: |call| call.booleans(|row| Ok(row.text(0).ends_with(row.text(1)))),
+    },
+    ScalarFunction {
+        names: &["contains"],
+        signature: Exact(&[Text, Text]),
+        returns: Fixed(DataType::Boolean),
+        kernel: |call| call.booleans(|row| Ok(row.text(0).contains(row.text(1)))),
+    },
+    ScalarFunction {
+        names: &["instr"],
+        signature: Exact(&[Text, Text]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| Ok(locate(row.text(1), row.text(0), 1))),
+    },
+    ScalarFunction {
+        names: &["locate", "position"],
+        signature: LastOptional(&[Text, Text, Integer]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| {
+            call.integers(|row| Ok(locate(row.text(0), row.text(1), row.integer_or(2, 1))))
+        },
+    },
+    ScalarFunction {
+        names: &["split_part"],
+        signature: Exact(&[Text, Text, Integer]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| split_part(row.text(0), row.text(1), row.integer(2))),
+    },
+    ScalarFunction {
+        names: &["substring_index"],
+        signature: Exact(&[Text, Text, Integer]),
+        returns: Fixed(DataType::String),
+        kernel: |call| {
+            call.strings(|row| Ok(substring_index(row.text(0), row.text(1), row.integer(2))))
+        },
+    },
 ];
 
-fn compile(pattern: &str) -> Result<Regex> {
-    Regex::new(pattern).map_err(|error| err!(InvalidInput, "{error}"))
+/// `trim`, `ltrim` and `rtrim` take the characters to remove first, when given, and so the text last.
+fn text_to_trim(row: RowArgs<'_>) -> &str {
+    if row.has(1) { row.text(1) } else { row.text(0) }
 }
 
-/// Java's replacement syntax in the regex crate's: `$1x` is group 1, then an x. Also gives the highest group used.
-fn braced_groups(java: &str) -> (String, usize) {
-    let (mut out, mut chars, mut last) = (String::new(), java.chars().peekable(), 0usize);
-    while let Some(c) = chars.next() {
-        match (
-            c,
-            chars.next_if(|next| c == '\\' || (c == '$' && next.is_ascii_digit())),
-        ) {
-            ('\\', Some('$')) => out.push_str("$$"),
-            ('\\', Some(escaped)) => out.push(escaped),
-            (_, Some(group)) => {
-                last = last.max(group.to_digit(10).unwrap_or(0) as usize);
-                out.extend(['$', '{', group, '}']);
-            }
-            (_, None) => out.push(c),
-        }
-    }
-    (out, last)
-}
-
-/// The trim functions take their characters first, when given.
-fn subject(row: Row<'_>) -> &str {
-    row.text(usize::from(row.has(1)))
-}
-
-fn trimmed(row: Row<'_>, arg: usize) -> impl Fn(char) -> bool {
+/// Tests for the characters to remove: those of `arg` in a call with two arguments, and otherwise the space.
+fn is_trimmed(row: RowArgs<'_>, arg: usize) -> impl Fn(char) -> bool {
     let characters = if row.has(1) { row.text(arg) } else { " " };
     move |c| characters.contains(c)
 }
 
 fn capitalize(text: &str) -> String {
-    let word = |word: &str| {
-        let mut chars = word.chars();
-        chars
-            .next()
-            .into_iter()
-            .flat_map(char::to_uppercase)
-            .chain(chars.as_str().to_lowercase().chars())
-            .collect()
+    let words: Vec<_> = text.split(' ').map(capitalize_word).collect();
+    words.join(" ")
+}
+
+fn capitalize_word(word: &str) -> String {
+    let mut chars = word.chars();
+    let Some(first) = chars.next() else {
+        return String::new();
     };
-    text.split(' ').map(word).collect::<Vec<String>>().join(" ")
+    let rest = chars.as_str().to_lowercase();
+    first.to_uppercase().chain(rest.chars()).collect()
 }
 
 /// A negative `position` counts from the end.
@@ -221,93 +227,137 @@ fn substring(text: &str, position: i64, length: i64) -> &str {
     } else {
         (position - 1).max(0)
     };
-    let byte = |chars: i64| {
-        text.char_indices()
-            .nth(chars.max(0) as usize)
-            .map_or(text.len(), |(at, _)| at)
-    };
-    text.get(byte(start)..byte(start.saturating_add(length)))
+    let end = start.saturating_add(length);
+    text.get(byte_offset(text, start)..byte_offset(text, end))
         .unwrap_or("")
 }
 
-fn locate(needle: &str, text: &str, from: i64) -> i32 {
-    let rest = substring(text, from, i64::MAX);
-    let found = rest.find(needle).filter(|_| from > 0);
-    found.map_or(0, |at| {
-        text[..text.len() - rest.len() + at].chars().count() as i32 + 1
-    })
+/// Where the character with this index starts, clamped to the text.
+fn byte_offset(text: &str, char_index: i64) -> usize {
+    text.char_indices()
+        .nth(char_index.max(0) as usize)
+        .map_or(text.len(), |(offset, _)| offset)
 }
 
+fn right(text: &str, length: i64) -> &str {
+    substring(text, -length.max(0), length)
+}
+
+/// An empty search string matches nowhere.
+fn replace(text: &str, search: &str, replacement: &str) -> String {
+    if search.is_empty() {
+        text.to_owned()
+    } else {
+        text.replace(search, replacement)
+    }
+}
+
+/// The position of the first `needle` at or after the position `from`, or 0.
+fn locate(needle: &str, text: &str, from: i64) -> i32 {
+    if from <= 0 {
+        return 0;
+    }
+    let rest = substring(text, from, i64::MAX);
+    let Some(offset_in_rest) = rest.find(needle) else {
+        return 0;
+    };
+    let before = &text[..text.len() - rest.len() + offset_in_rest];
+    before.chars().count() as i32 + 1
+}
+
+/// A negative `part` counts from the end, and one that does not exist is empty.
 fn split_part<'a>(text: &'a str, delimiter: &str, part: i64) -> Result<&'a str> {
     let parts: Vec<_> = if delimiter.is_empty() {
         vec![text]
     } else {
         text.split(delimiter).collect()
     };
-    let at = match part {
+    let index = match part {
         0 => bail!(InvalidInput, "parts are counted from 1"),
         1.. => part - 1,
         _ => parts.len() as i64 + part,
     };
-    Ok(usize::try_from(at)
+    let found = usize::try_from(index)
         .ok()
-        .and_then(|at| parts.get(at))
-        .copied()
-        .unwrap_or(""))
+        .and_then(|index| parts.get(index));
+    Ok(found.copied().unwrap_or(""))
 }
 
-fn up_to_delimiter<'a>(text: &'a str, delimiter: &str, count: i64) -> &'a str {
+/// The text before the `count`th delimiter, or for a negative `count`, after that one from the end.
+fn substring_index<'a>(text: &'a str, delimiter: &str, count: i64) -> &'a str {
+    if count == 0 || delimiter.is_empty() {
+        return "";
+    }
     let nth = (count.unsigned_abs() as usize).saturating_sub(1);
-    match count {
-        _ if count == 0 || delimiter.is_empty() => "",
-        1.. => text
-            .match_indices(delimiter)
-            .nth(nth)
-            .map_or(text, |(at, _)| &text[..at]),
-        _ => text
-            .rmatch_indices(delimiter)
-            .nth(nth)
-            .map_or(text, |(at, _)| &text[at + delimiter.len()..]),
+    if count > 0 {
+        let found = text.match_indices(delimiter).nth(nth);
+        found.map_or(text, |(offset, _)| &text[..offset])
+    } else {
+        let found = text.rmatch_indices(delimiter).nth(nth);
+        found.map_or(text, |(offset, _)| &text[offset + delimiter.len()..])
     }
 }
 
-fn spend(made: &mut i64, more: i64) -> Result<()> {
-    *made = made.saturating_add(more.max(0));
-    if *made > MAX_MADE {
-        bail!(InvalidInput, "the result is too long");
+/// The length that one call has generated so far.
+#[derive(Default)]
+struct GeneratedLength(i64);
+
+impl GeneratedLength {
+    /// Fails beyond [`MAX_GENERATED_LENGTH`].
+    fn add(&mut self, length: i64) -> Result<()> {
+        self.0 = self.0.saturating_add(length.max(0));
+        if self.0 > MAX_GENERATED_LENGTH {
+            bail!(InvalidInput, "the result is too long");
+        }
+        Ok(())
     }
-    Ok(())
 }
 
-fn pad(call: &Call<'_>, join: fn(&str, String) -> String) -> Result<ArrayRef> {
-    let mut made = 0;
-    call.texts(|row| {
-        spend(&mut made, row.integer(1))?;
-        let kept = substring(row.text(0), 1, row.integer(1));
-        let missing = (row.integer(1).max(0) as usize).saturating_sub(kept.chars().count());
-        Ok(join(
-            kept,
-            (if row.has(2) { row.text(2) } else { " " })
-                .chars()
-                .cycle()
-                .take(missing)
-                .collect(),
-        ))
+fn repeat(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let mut generated = GeneratedLength::default();
+    call.strings(|row| {
+        let text = row.text(0);
+        let count = row.integer(1);
+        generated.add(count.saturating_mul(text.len() as i64))?;
+        Ok(text.repeat(count.max(0) as usize))
     })
 }
 
-/// `concat_ws` passes over NULL values.
-fn join_present(call: &Call<'_>) -> Result<ArrayRef> {
-    let texts: Vec<_> = call.args.iter().map(|arg| arg.as_string::<i32>()).collect();
-    let join = |row: usize| {
-        let present: Vec<_> = texts[1..]
+/// Cuts or pads each text to a length. `join` puts the padding on one side of it.
+fn pad(call: &FunctionCall<'_>, join: fn(&str, String) -> String) -> Result<ArrayRef> {
+    let mut generated = GeneratedLength::default();
+    call.strings(|row| {
+        let length = row.integer(1);
+        generated.add(length)?;
+        let text = substring(row.text(0), 1, length);
+        let missing = (length.max(0) as usize).saturating_sub(text.chars().count());
+        let padding = row.text_or(2, " ").chars().cycle().take(missing).collect();
+        Ok(join(text, padding))
+    })
+}
+
+fn concat(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    call.strings(|row| {
+        let parts = (0..call.args.len()).map(|arg| row.text(arg));
+        Ok(parts.collect::<String>())
+    })
+}
+
+/// `concat_ws` leaves out NULL values. Only a NULL separator makes it NULL.
+fn concat_with_separator(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let separators = call.args[0].as_string::<i32>();
+    let columns: Vec<_> = call.args[1..]
+        .iter()
+        .map(|arg| arg.as_string::<i32>())
+        .collect();
+    let joined = separators.iter().enumerate().map(|(row, separator)| {
+        let separator = separator?;
+        let parts: Vec<_> = columns
             .iter()
-            .filter(|it| it.is_valid(row))
-            .map(|it| it.value(row))
+            .filter(|column| column.is_valid(row))
+            .map(|column| column.value(row))
             .collect();
-        texts[0]
-            .is_valid(row)
-            .then(|| present.join(texts[0].value(row)))
-    };
-    Ok(Arc::new((0..call.len).map(join).collect::<StringArray>()))
+        Some(parts.join(separator))
+    });
+    Ok(Arc::new(joined.collect::<StringArray>()))
 }

@@ -1,7 +1,9 @@
-//! What a test of a column implies for the partition columns that are generated from it.
+//! Partition filters that a test of a column implies for the partition columns generated from it.
 //!
-//! The stored values are another writer's results, in a time zone that the log does not record, and perhaps without
-//! overflow checks. An implication is used only where it holds for every such writer.
+//! In a table partitioned by `day GENERATED ALWAYS AS (CAST(time AS DATE))`, a filter on `time` prunes by `day`.
+//!
+//! The partition values are another writer's results, in a time zone that the log does not record, and perhaps without
+//! overflow checks. A filter is derived only where it holds for every such writer.
 
 use std::sync::Arc;
 
@@ -9,23 +11,26 @@ use arrow::array::{ArrayRef, AsArray};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::TimestampMicrosecondType;
 
-use super::monotonic::{apply_to, has_plain_year, is_call, ordered_argument, variable_argument};
-use super::sought;
+use super::monotonic::{
+    apply_to_values, has_four_digit_year, monotonic_argument, variable_argument,
+};
+use super::probe::EqualityTest;
 use crate::batch::rows::{Rows, is_true, validity};
 use crate::expr::bind::Scope;
 use crate::expr::bound::{BoundExpr, Op};
+use crate::expr::cast::CastMode;
 use crate::expr::compare::{Comparison, ValueSet, compare};
-use crate::expr::conform::{CastMode, conform};
+use crate::expr::conform::conform;
 use crate::expr::parse::{Ast, Syntax, parse};
 use crate::protocol::features;
 use crate::protocol::schema::{self, DataType};
 use crate::protocol::table_config::TableConfiguration;
 
-/// The furthest that a time zone may be from UTC.
-const ZONE_MICROS: i64 = 18 * 3_600_000_000;
+/// The furthest that a time zone may be from UTC: 18 hours.
+const MAX_UTC_OFFSET_MICROS: i64 = 18 * 3_600_000_000;
 
-/// These take or give a timestamp without any time zone.
-const ZONE_FREE: [&str; 8] = [
+/// These take or give a timestamp without applying a time zone.
+const TIME_ZONE_FREE_FUNCTIONS: [&str; 8] = [
     "hash",
     "xxhash64",
     "unix_seconds",
@@ -36,323 +41,350 @@ const ZONE_FREE: [&str; 8] = [
     "timestamp_micros",
 ];
 /// These go through a timestamp that their types do not show.
-const ZONED: [&str; 2] = ["from_unixtime", "to_date"];
+const TIME_ZONE_FUNCTIONS: [&str; 2] = ["from_unixtime", "to_date"];
 /// Engines differ in their regular expressions.
-const PATTERN_MATCHING: [&str; 3] = ["rlike", "regexp_replace", "regexp_extract"];
+const REGEX_FUNCTIONS: [&str; 3] = ["rlike", "regexp_replace", "regexp_extract"];
 
-/// A partition column, and its expression of one source column.
-#[derive(Debug, Clone)]
-struct Generated {
-    column: usize,
-    source: usize,
-    value: BoundExpr,
-}
-
-#[derive(Debug)]
-enum Derivation {
-    /// Every writer gets the same value from the same source value.
-    Exact(Generated),
-    /// Read together, the first being the most significant, these never decrease as their source grows.
-    Ordered(Vec<Generated>),
-}
-
+/// The partition filters that can be derived for the columns that one predicate tests.
 #[derive(Debug, Default)]
-pub struct Derivations(Vec<Derivation>);
+pub(super) struct GeneratedPartitionFilters(Vec<DerivedFilter>);
 
-#[derive(Clone, Copy, PartialEq)]
-enum Side {
+/// One way in which partition values follow from a source column.
+#[derive(Debug)]
+enum DerivedFilter {
+    /// Every writer gets the same value from the same source value. Serves equalities and IN lists.
+    Deterministic(GeneratedPartitionColumn),
+    /// Compared in order, as year, month and day are, these never decrease as their source grows. Serves ranges too.
+    Monotonic(Vec<GeneratedPartitionColumn>),
+}
+
+/// A partition column whose generation expression reads one source column.
+#[derive(Debug, Clone)]
+struct GeneratedPartitionColumn {
+    column: usize,
+    source_column: usize,
+    expression: BoundExpr,
+}
+
+/// Which end of a range a bound is.
+#[derive(Clone, Copy)]
+enum RangeEnd {
     Lower,
     Upper,
 }
 
-impl Derivations {
-    pub fn new(table: &TableConfiguration, predicate: &BoundExpr) -> Self {
+impl GeneratedPartitionFilters {
+    pub fn new(config: &TableConfiguration, predicate: &BoundExpr) -> Self {
         // Without the feature, no writer is bound by the expressions.
-        if !table.protocol.supports(features::GENERATED_COLUMNS) {
+        if !config.protocol.supports(features::GENERATED_COLUMNS) {
             return Self::default();
         }
-        let tested = predicate.columns();
-        let generated = table
+        let tested_columns = predicate.columns();
+        let candidates: Vec<_> = config
             .partition_columns
             .iter()
-            .filter_map(|&column| Generated::bind(table, column));
-        let generated: Vec<_> = generated.filter(|it| tested.contains(&it.source)).collect();
-        let mut all = Vec::new();
-        for one in &generated {
-            // The log may hold a timestamp as the writer's local time.
-            if !any_node(&one.value, uses_time_zone) && one.value.data_type != DataType::Timestamp {
-                all.push(Derivation::Exact(one.clone()));
+            .filter_map(|&column| GeneratedPartitionColumn::bind(config, column))
+            .filter(|generated| tested_columns.contains(&generated.source_column))
+            .collect();
+
+        let mut filters = Vec::new();
+        for generated in &candidates {
+            if generated.is_time_zone_free() {
+                filters.push(DerivedFilter::Deterministic(generated.clone()));
             }
-            if is_ordered(&one.value) {
-                all.push(Derivation::Ordered(vec![one.clone()]));
+            if is_monotonic_for_any_writer(&generated.expression) {
+                filters.push(DerivedFilter::Monotonic(vec![generated.clone()]));
             }
-            all.extend(calendar_parts(one, &generated).map(Derivation::Ordered));
+            if let Some(parts) = calendar_parts(generated, &candidates) {
+                filters.push(DerivedFilter::Monotonic(parts));
+            }
         }
-        Self(all)
+        Self(filters)
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// The partition columns that the filters read.
     pub fn partition_columns(&self) -> impl Iterator<Item = usize> {
         self.0
             .iter()
-            .flat_map(Derivation::parts)
-            .map(|part| part.column)
+            .flat_map(DerivedFilter::columns)
+            .map(|generated| generated.column)
     }
 
-    /// Masks of the zones in which `test` may be TRUE, going by their partition values.
-    pub fn allow(&self, test: &BoundExpr, partitions: &Rows) -> Vec<BooleanBuffer> {
+    /// For each filter that applies to `test`, the containers in which `test` may be TRUE.
+    pub fn evaluate(&self, test: &BoundExpr, partitions: &Rows) -> Vec<BooleanBuffer> {
         self.0
             .iter()
-            .filter_map(|derivation| derivation.allow(test, partitions))
+            .filter_map(|filter| filter.may_match(test, partitions))
             .collect()
     }
 }
 
-impl Generated {
-    /// `None` unless the column is generated from one other, in a way that all engines agree on.
-    fn bind(table: &TableConfiguration, column: usize) -> Option<Self> {
-        let field = &table.fields[column];
-        let sql = field.text(schema::GENERATION)?;
-        let value = Scope::of(&table.fields)
-            .value(sql)
-            .ok()?
-            .cast_now(&field.data_type)
-            .ok()?;
-        let [source] = value.columns()[..] else {
-            return None;
-        };
-        // Floats that compare equal can give different values, and their functions differ in the last digit.
-        let varies = |node: &BoundExpr| {
-            node.data_type.is_float() || PATTERN_MATCHING.iter().any(|name| is_call(node, name))
-        };
-        let is_portable = !any_node(&value, varies)
-            && !has_computed_constant(&parse(sql).ok()?)
-            && table.fields[source].data_type.is_primitive()
-            && field.data_type != DataType::Binary;
-        is_portable.then_some(Self {
-            column,
-            source,
-            value,
-        })
-    }
-
-    fn stored(&self, partitions: &Rows) -> Option<ArrayRef> {
-        let stored = partitions.get(self.column)?;
-        conform(stored, &self.value.data_type, CastMode::Exact).ok()
-    }
-
-    /// The zones whose stored value can be compared with a bound.
-    fn is_comparable(&self, stored: &ArrayRef) -> BooleanBuffer {
-        if any_node(&self.value, |node| is_call(node, "date_format")) {
-            has_plain_year(stored)
-        } else {
-            validity(stored)
+impl DerivedFilter {
+    fn columns(&self) -> &[GeneratedPartitionColumn] {
+        match self {
+            Self::Deterministic(generated) => std::slice::from_ref(generated),
+            Self::Monotonic(parts) => parts,
         }
     }
 
-    /// A bound on what any writer stores for source values on the inner side of `limit`.
-    fn bound(&self, limit: &ArrayRef, side: Side) -> Option<ArrayRef> {
-        let bound = bound_of(&self.value, limit, side)?;
-        let bound = if self.value.data_type == DataType::Timestamp {
-            widened(&bound, side)?
-        } else {
-            bound
+    /// The containers in which `test` may be TRUE. `None` if this filter says nothing about it.
+    fn may_match(&self, test: &BoundExpr, partitions: &Rows) -> Option<BooleanBuffer> {
+        let tested_column = test.args.first()?.as_column()?;
+        if *tested_column != [self.columns().first()?.source_column] {
+            return None;
+        }
+        match (self, EqualityTest::from_node(test)) {
+            (Self::Deterministic(generated), Some(equality)) => {
+                generated.may_hold_any(equality.values, partitions)
+            }
+            (Self::Deterministic(_), None) => None,
+            (Self::Monotonic(parts), Some(EqualityTest { values, .. })) => {
+                let max = values.slice(values.len().checked_sub(1)?, 1);
+                let min = values.slice(0, 1);
+                let from_min = may_be_within(parts, &min, RangeEnd::Lower, partitions)?;
+                let up_to_max = may_be_within(parts, &max, RangeEnd::Upper, partitions)?;
+                Some(&from_min & &up_to_max)
+            }
+            (Self::Monotonic(parts), None) => {
+                let end = match test.op {
+                    Op::Compare(Comparison::Lt | Comparison::LtEq) => RangeEnd::Upper,
+                    Op::Compare(Comparison::Gt | Comparison::GtEq) => RangeEnd::Lower,
+                    _ => return None,
+                };
+                may_be_within(parts, test.args[1].as_literal()?, end, partitions)
+            }
+        }
+    }
+}
+
+impl GeneratedPartitionColumn {
+    /// `None` unless the column is generated from one other, in a way that all engines agree on.
+    fn bind(config: &TableConfiguration, column: usize) -> Option<Self> {
+        let field = &config.fields[column];
+        let sql = field.text(schema::GENERATION)?;
+        let expression = Scope::of(&config.fields).value(sql).ok()?;
+        let expression = expression.cast_now(&field.data_type).ok()?;
+        let [source_column] = expression.columns()[..] else {
+            return None;
         };
+        let is_portable = !any_node(&expression, differs_between_engines)
+            && !has_computed_constant(&parse(sql).ok()?)
+            && config.fields[source_column].data_type.is_primitive()
+            && field.data_type != DataType::Binary;
+        is_portable.then_some(Self {
+            column,
+            source_column,
+            expression,
+        })
+    }
+
+    fn is_time_zone_free(&self) -> bool {
+        // The log may hold a timestamp as the writer's local time.
+        !any_node(&self.expression, uses_time_zone)
+            && self.expression.data_type != DataType::Timestamp
+    }
+
+    /// This column's value in each container, in the type of the expression.
+    fn partition_values(&self, partitions: &Rows) -> Option<ArrayRef> {
+        let values = partitions.get(self.column)?;
+        conform(values, &self.expression.data_type, CastMode::Exact).ok()
+    }
+
+    /// The containers that may hold a row whose source column has one of `source_values`.
+    fn may_hold_any(&self, source_values: &ArrayRef, partitions: &Rows) -> Option<BooleanBuffer> {
+        let mut rows = Rows::without_columns(source_values.len());
+        rows.set(self.source_column, source_values.clone());
+        let expected = self.expression.evaluate(&rows).ok()?;
+        let values = self.partition_values(partitions)?;
+        let is_expected = ValueSet::new(&expected).ok()?.contains(&values).ok()?;
+        // NULL in the log also stands for the empty string.
+        let is_null = !&validity(&values);
+        Some(&is_true(&is_expected) | &is_null)
+    }
+
+    /// Which of this column's values sort as their source does.
+    fn is_comparable(&self, values: &ArrayRef) -> BooleanBuffer {
+        if any_node(&self.expression, |node| node.is_call_to("date_format")) {
+            has_four_digit_year(values)
+        } else {
+            validity(values)
+        }
+    }
+
+    /// A bound on what any writer stores for the source values within `source_bound`.
+    fn partition_bound(&self, source_bound: &ArrayRef, end: RangeEnd) -> Option<ArrayRef> {
+        let mut bound = propagate_bound(&self.expression, source_bound, end)?;
+        if self.expression.data_type == DataType::Timestamp {
+            bound = widen_by_utc_offset(&bound, end)?;
+        }
         self.is_comparable(&bound).value(0).then_some(bound)
     }
 }
 
-impl Derivation {
-    fn parts(&self) -> &[Generated] {
-        match self {
-            Self::Exact(only) => std::slice::from_ref(only),
-            Self::Ordered(parts) => parts,
-        }
-    }
-
-    fn allow(&self, test: &BoundExpr, partitions: &Rows) -> Option<BooleanBuffer> {
-        if *test.args.first()?.as_column()? != [self.parts().first()?.source] {
-            return None;
-        }
-        match (self, sought(test), &test.op) {
-            (Self::Exact(generated), Some((_, values)), _) => {
-                allow_values(generated, values, partitions)
-            }
-            (Self::Exact(_), None, _) => None,
-            // The values are in order.
-            (Self::Ordered(parts), Some((_, values)), _) => {
-                let last = values.slice(values.len().checked_sub(1)?, 1);
-                let above = allow_side(parts, &values.slice(0, 1), Side::Lower, partitions)?;
-                Some(&above & &allow_side(parts, &last, Side::Upper, partitions)?)
-            }
-            (Self::Ordered(parts), None, Op::Compare(Comparison::Lt | Comparison::LtEq)) => {
-                allow_side(parts, test.args[1].as_literal()?, Side::Upper, partitions)
-            }
-            (Self::Ordered(parts), None, Op::Compare(Comparison::Gt | Comparison::GtEq)) => {
-                allow_side(parts, test.args[1].as_literal()?, Side::Lower, partitions)
-            }
-            _ => None,
-        }
-    }
-}
-
-fn allow_values(
-    generated: &Generated,
-    values: &ArrayRef,
+/// The containers whose partition values, compared part by part, are not beyond those that `source_bound` gives.
+fn may_be_within(
+    parts: &[GeneratedPartitionColumn],
+    source_bound: &ArrayRef,
+    end: RangeEnd,
     partitions: &Rows,
 ) -> Option<BooleanBuffer> {
-    let mut rows = Rows::without_columns(values.len());
-    rows.set(generated.source, values.clone());
-    let expected = generated.value.evaluate(&rows).ok()?;
-    let stored = generated.stored(partitions)?;
-    // NULL in the log also stands for the empty string.
-    Some(&is_true(&ValueSet::new(&expected).ok()?.contains(&stored).ok()?) | &!&validity(&stored))
-}
-
-/// The zones whose values, compared part by part, are not beyond the bound that `limit` gives.
-fn allow_side(
-    parts: &[Generated],
-    limit: &ArrayRef,
-    side: Side,
-    partitions: &Rows,
-) -> Option<BooleanBuffer> {
-    let inside = if side == Side::Lower {
-        Comparison::Gt
-    } else {
-        Comparison::Lt
+    let strictly_inside = match end {
+        RangeEnd::Lower => Comparison::Gt,
+        RangeEnd::Upper => Comparison::Lt,
     };
-    let mut allowed = BooleanBuffer::new_set(partitions.len);
+    // From the least significant part up: the later parts decide only where this one equals its bound.
+    let mut may_match = BooleanBuffer::new_set(partitions.len);
     for part in parts.iter().rev() {
-        let stored = part.stored(partitions)?;
-        let bound = part.bound(limit, side)?;
-        let is_inside = is_true(&compare(inside, &stored, &bound).ok()?);
-        let is_at_bound = is_true(&compare(Comparison::Eq, &stored, &bound).ok()?);
-        allowed = &(&is_inside | &(&is_at_bound & &allowed)) | &!&part.is_comparable(&stored);
+        let values = part.partition_values(partitions)?;
+        let bound = part.partition_bound(source_bound, end)?;
+        let is_inside = is_true(&compare(strictly_inside, &values, &bound).ok()?);
+        let is_on_bound = is_true(&compare(Comparison::Eq, &values, &bound).ok()?);
+        let is_within = &is_inside | &(&is_on_bound & &may_match);
+        may_match = &is_within | &!&part.is_comparable(&values);
     }
-    Some(allowed)
+    Some(may_match)
 }
 
-/// Carries `limit` from the source column up through `term`, widening it wherever a time zone is applied.
-fn bound_of(term: &BoundExpr, limit: &ArrayRef, side: Side) -> Option<ArrayRef> {
-    if term.as_column().is_some() {
-        return Some(limit.clone());
+/// Carries a bound on the source column up through `node`, widening it wherever a time zone is applied.
+fn propagate_bound(node: &BoundExpr, source_bound: &ArrayRef, end: RangeEnd) -> Option<ArrayRef> {
+    if node.as_column().is_some() {
+        return Some(source_bound.clone());
     }
-    let argument = variable_argument(term)?;
-    let widen_instant = |values: ArrayRef, of: &BoundExpr| {
-        if uses_time_zone(term) && of.data_type == DataType::Timestamp {
-            widened(&values, side)
-        } else {
-            Some(values)
-        }
-    };
-    let inner = widen_instant(bound_of(argument, limit, side)?, argument)?;
-    widen_instant(apply_to(term, &inner)?, term)
+    let argument = variable_argument(node)?;
+    let mut bound = propagate_bound(argument, source_bound, end)?;
+    if uses_time_zone(node) && argument.data_type == DataType::Timestamp {
+        bound = widen_by_utc_offset(&bound, end)?;
+    }
+    bound = apply_to_values(node, &bound)?;
+    if uses_time_zone(node) && node.data_type == DataType::Timestamp {
+        bound = widen_by_utc_offset(&bound, end)?;
+    }
+    Some(bound)
 }
 
-fn widened(times: &ArrayRef, side: Side) -> Option<ArrayRef> {
-    let slack = if side == Side::Lower {
-        -ZONE_MICROS
-    } else {
-        ZONE_MICROS
+/// Moves a timestamp bound outward, so that it holds in every time zone.
+fn widen_by_utc_offset(bound: &ArrayRef, end: RangeEnd) -> Option<ArrayRef> {
+    let offset = match end {
+        RangeEnd::Lower => -MAX_UTC_OFFSET_MICROS,
+        RangeEnd::Upper => MAX_UTC_OFFSET_MICROS,
     };
-    let moved = times
+    let widened = bound
         .as_primitive_opt::<TimestampMicrosecondType>()?
-        .unary::<_, TimestampMicrosecondType>(|time| time.saturating_add(slack));
-    Some(Arc::new(moved.with_data_type(times.data_type().clone())))
+        .unary::<_, TimestampMicrosecondType>(|time| time.saturating_add(offset));
+    Some(Arc::new(widened.with_data_type(bound.data_type().clone())))
 }
 
-fn any_node(term: &BoundExpr, test: impl Fn(&BoundExpr) -> bool) -> bool {
+fn any_node(expression: &BoundExpr, test: impl Fn(&BoundExpr) -> bool) -> bool {
     let mut found = false;
-    term.visit(&mut |node| found |= test(node));
+    expression.visit(&mut |node| found |= test(node));
     found
 }
 
-/// Whether this node's own step depends on the writer's time zone.
+/// Floats that compare equal can give different values, and their functions differ in the last digit.
+fn differs_between_engines(node: &BoundExpr) -> bool {
+    node.data_type.is_float() || REGEX_FUNCTIONS.iter().any(|name| node.is_call_to(name))
+}
+
+/// Whether this node's own operation depends on the writer's time zone.
 fn uses_time_zone(node: &BoundExpr) -> bool {
-    let types = || {
-        node.args
-            .iter()
-            .map(|arg| &arg.data_type)
-            .chain([&node.data_type])
-    };
+    let has_timestamp =
+        |node: &BoundExpr| node.data_type.any(&|inner| *inner == DataType::Timestamp);
     match node.op {
         Op::Column(_) => false,
-        Op::Call(function) if ZONE_FREE.contains(&function.name()) => false,
-        Op::Call(function) if ZONED.contains(&function.name()) => true,
-        _ => types().any(|data_type| data_type.any(&|inner| *inner == DataType::Timestamp)),
+        Op::Call(function) if TIME_ZONE_FREE_FUNCTIONS.contains(&function.name()) => false,
+        Op::Call(function) if TIME_ZONE_FUNCTIONS.contains(&function.name()) => true,
+        _ => node.args.iter().any(has_timestamp) || has_timestamp(node),
     }
 }
 
 /// Binding folds a constant such as `to_timestamp('2024-01-01')`, and so hides that it needs a time zone.
 fn has_computed_constant(ast: &Ast) -> bool {
-    fn names_column(ast: &Ast) -> bool {
-        matches!(ast.syntax, Syntax::Name(_)) || ast.args.iter().any(names_column)
-    }
     match &ast.syntax {
         Syntax::Literal(literal) => literal.data_type == DataType::Timestamp,
         _ => !names_column(ast) || ast.args.iter().any(has_computed_constant),
     }
 }
 
-fn is_ordered(term: &BoundExpr) -> bool {
-    let Some(argument) = ordered_argument(term) else {
-        return term.as_column().is_some();
+fn names_column(ast: &Ast) -> bool {
+    matches!(ast.syntax, Syntax::Name(_)) || ast.args.iter().any(names_column)
+}
+
+fn is_monotonic_for_any_writer(node: &BoundExpr) -> bool {
+    let Some(argument) = monotonic_argument(node) else {
+        return node.as_column().is_some();
     };
     // A writer without overflow checks wraps a number that does not fit.
-    let may_wrap = matches!(term.op, Op::Cast(_))
-        && term.data_type.is_numeric()
-        && !argument.data_type.fits_in(&term.data_type);
-    !may_wrap && is_ordered(argument)
+    let may_wrap = matches!(node.op, Op::Cast(_))
+        && node.data_type.is_numeric()
+        && !argument.data_type.fits_in(&node.data_type);
+    !may_wrap && is_monotonic_for_any_writer(argument)
 }
 
-/// If `first` is a year: it, and the month, day and hour of the same time, as far as the table has them.
-fn calendar_parts(first: &Generated, all: &[Generated]) -> Option<Vec<Generated>> {
-    // The call itself, without a cast to another size of integer.
-    let call = |generated: &Generated, name: &str| {
-        let value = &generated.value;
-        let inner = if matches!(value.op, Op::Cast(_)) && value.data_type.is_integer() {
-            &value.args[0]
-        } else {
-            value
-        };
-        is_call(inner, name).then(|| Generated {
-            value: inner.clone(),
-            ..generated.clone()
-        })
-    };
-    let year = call(first, "year").filter(|year| is_ordered(&year.value.args[0]))?;
-    let date = year.value.args[0].clone();
-    let is_of_date = |name: &str, argument: &BoundExpr| match name {
-        "hour" => matches!(date.op, Op::Cast(_)) && is_same_term(&date.args[0], argument),
-        _ => is_same_term(&date, argument),
-    };
-    let find = |name: &str| {
-        all.iter()
-            .filter_map(|it| call(it, name))
-            .find(|it| is_of_date(name, &it.value.args[0]))
-    };
-    Some(
-        [year]
-            .into_iter()
-            .chain(["month", "day", "hour"].into_iter().map_while(find))
-            .collect(),
-    )
+/// If `first` is a year: that year, then the month, day and hour of the same time, as far as the table has them.
+fn calendar_parts(
+    first: &GeneratedPartitionColumn,
+    candidates: &[GeneratedPartitionColumn],
+) -> Option<Vec<GeneratedPartitionColumn>> {
+    let year = as_calendar_part(first, "year")?;
+    let date = year.expression.args[0].clone();
+    if !is_monotonic_for_any_writer(&date) {
+        return None;
+    }
+    let mut parts = vec![year];
+    for function in ["month", "day", "hour"] {
+        let part = candidates
+            .iter()
+            .filter_map(|candidate| as_calendar_part(candidate, function))
+            .find(|part| is_part_of_date(&part.expression, &date));
+        match part {
+            Some(part) => parts.push(part),
+            None => break,
+        }
+    }
+    Some(parts)
 }
 
-/// For the kinds of node that keep order.
-fn is_same_term(a: &BoundExpr, b: &BoundExpr) -> bool {
-    let is_same_step = match (&a.op, &b.op) {
+/// The column as a bare call of `function`, without any cast to another size of integer.
+fn as_calendar_part(
+    generated: &GeneratedPartitionColumn,
+    function: &str,
+) -> Option<GeneratedPartitionColumn> {
+    let mut call = &generated.expression;
+    if matches!(call.op, Op::Cast(_)) && call.data_type.is_integer() {
+        call = &call.args[0];
+    }
+    call.is_call_to(function).then(|| GeneratedPartitionColumn {
+        expression: call.clone(),
+        ..*generated
+    })
+}
+
+/// Whether `call` takes its month, day or hour from the same time as `date`.
+fn is_part_of_date(call: &BoundExpr, date: &BoundExpr) -> bool {
+    let argument = &call.args[0];
+    if call.is_call_to("hour") {
+        // The hour is taken from the timestamp that was cast to the date.
+        matches!(date.op, Op::Cast(_)) && is_same_expression(&date.args[0], argument)
+    } else {
+        is_same_expression(date, argument)
+    }
+}
+
+/// Structural equality, for the kinds of node that can be monotonic.
+fn is_same_expression(a: &BoundExpr, b: &BoundExpr) -> bool {
+    let is_same_op = match (&a.op, &b.op) {
         (Op::Column(a), Op::Column(b)) => a == b,
         (Op::Literal(a), Op::Literal(b)) => a == b,
         (Op::Cast(a), Op::Cast(b)) => a == b,
         (Op::Call(a), Op::Call(b)) => a.name() == b.name(),
         _ => false,
     };
-    is_same_step
+    is_same_op
         && a.data_type == b.data_type
         && a.args.len() == b.args.len()
-        && a.args.iter().zip(&b.args).all(|(a, b)| is_same_term(a, b))
+        && std::iter::zip(&a.args, &b.args).all(|(a, b)| is_same_expression(a, b))
 }

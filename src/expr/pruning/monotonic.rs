@@ -1,65 +1,90 @@
-//! Expressions that keep the order of their input, and so carry a bound on it over to their result.
+//! Monotonic casts and functions, which carry a bound on their argument over to their result.
+//!
+//! They let `year(time) = 2024` be decided from the minimum and maximum of `time`.
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::buffer::BooleanBuffer;
 
 use crate::batch::rows::{Rows, validity};
 use crate::expr::bound::{BoundExpr, Op};
-use crate::expr::conform::CastMode;
+use crate::expr::cast::CastMode;
 use crate::protocol::schema::DataType;
 
-/// The one argument that is not a constant.
-pub fn variable_argument(term: &BoundExpr) -> Option<&BoundExpr> {
-    let mut variables = term.args.iter().filter(|arg| arg.as_literal().is_none());
+/// The fields of a time pattern, most significant first.
+const TIME_FIELDS: [&[u8]; 6] = [b"yyyy", b"MM", b"dd", b"HH", b"mm", b"ss"];
+const TIME_SEPARATORS: &[u8] = b"-/ :";
+
+/// The argument that is not a constant, if there is exactly one.
+pub(super) fn variable_argument(node: &BoundExpr) -> Option<&BoundExpr> {
+    let mut variables = node.args.iter().filter(|arg| !arg.is_literal());
     let variable = variables.next()?;
     variables.next().is_none().then_some(variable)
 }
 
-/// The one argument that is not a constant, if `term` never decreases as it grows.
-pub fn ordered_argument(term: &BoundExpr) -> Option<&BoundExpr> {
-    let variable = variable_argument(term)?;
+/// The [`variable_argument`], if `node` never decreases as it grows.
+///
+/// For `date_format` that holds only among the results that [have a four-digit year](has_four_digit_year).
+pub(super) fn monotonic_argument(node: &BoundExpr) -> Option<&BoundExpr> {
+    let variable = variable_argument(node)?;
     let from = &variable.data_type;
-    let to = &term.data_type;
-    let keeps_order = match &term.op {
+    let to = &node.data_type;
+    let is_monotonic = match &node.op {
         Op::Cast(CastMode::TryCast) => false,
         Op::Cast(_) if from.is_float() => *to == DataType::Double,
         Op::Cast(_) => {
             (from.is_numeric() && to.is_numeric()) || (from.is_temporal() && to.is_temporal())
         }
-        Op::Call(function) => function.keeps_order(&term.args),
+        Op::Call(function) => is_monotonic_call(function.name(), &node.args),
         _ => false,
     };
-    keeps_order.then_some(variable)
+    is_monotonic.then_some(variable)
 }
 
-/// `term` for these values of its variable argument. `None` if it fails or gives NULL for any of them.
-pub fn apply_to(term: &BoundExpr, values: &ArrayRef) -> Option<ArrayRef> {
-    let argument = |arg: &BoundExpr| match arg.as_literal() {
-        Some(_) => arg.evaluate(&Rows::without_columns(values.len())).ok(),
-        None => Some(values.clone()),
-    };
-    let result = term
-        .apply(
-            &term.args.iter().map(argument).collect::<Option<Vec<_>>>()?,
-            values.len(),
-        )
-        .ok()?;
+fn is_monotonic_call(name: &str, args: &[BoundExpr]) -> bool {
+    let integer_constant = |index: usize| args.get(index)?.as_long();
+    match name {
+        "year" | "unix_date" | "unix_seconds" | "unix_millis" | "unix_micros" => true,
+        "date_trunc" => args[0].as_text().is_some(),
+        "trunc" => args[1].as_text().is_some(),
+        "date_add" | "date_sub" | "left" => integer_constant(1).is_some(),
+        // Only a prefix keeps the order, and both 0 and 1 mean the first character.
+        "substring" => matches!(integer_constant(1), Some(0 | 1)) && integer_constant(2).is_some(),
+        "date_format" => args[1].as_text().is_some_and(is_sortable_pattern),
+        _ => false,
+    }
+}
+
+/// Whether text in this time pattern sorts as the times do, in the years 0 to 9999.
+fn is_sortable_pattern(pattern: &str) -> bool {
+    let fields: Vec<_> = pattern
+        .as_bytes()
+        .chunk_by(|a, b| a == b)
+        .filter(|run| !TIME_SEPARATORS.contains(&run[0]))
+        .collect();
+    pattern.starts_with("yyyy") && TIME_FIELDS.starts_with(&fields)
+}
+
+/// Evaluates `node` for these values of its variable argument. `None` if it fails or gives NULL for any of them.
+pub(super) fn apply_to_values(node: &BoundExpr, values: &ArrayRef) -> Option<ArrayRef> {
+    let mut args = Vec::with_capacity(node.args.len());
+    for arg in &node.args {
+        if arg.is_literal() {
+            args.push(arg.evaluate(&Rows::without_columns(values.len())).ok()?);
+        } else {
+            args.push(values.clone());
+        }
+    }
+    let result = node.apply(&args, values.len()).ok()?;
     (result.null_count() == values.null_count()).then_some(result)
 }
 
-pub fn is_call(term: &BoundExpr, name: &str) -> bool {
-    matches!(term.op, Op::Call(function) if function.name() == name)
-}
-
 /// Which formatted times are of a year from 0 to 9999. The others start with a sign, and sort before all of those.
-pub fn has_plain_year(formatted: &ArrayRef) -> BooleanBuffer {
+pub(super) fn has_four_digit_year(formatted: &ArrayRef) -> BooleanBuffer {
     let Some(texts) = formatted.as_string_opt::<i32>() else {
         return BooleanBuffer::new_unset(formatted.len());
     };
-    let starts_with_digit = |at: usize| {
-        texts
-            .value(at)
-            .starts_with(|first: char| first.is_ascii_digit())
-    };
-    &BooleanBuffer::collect_bool(texts.len(), starts_with_digit) & &validity(formatted)
+    let starts_with_digit = BooleanBuffer::collect_bool(texts.len(), |row| {
+        texts.value(row).starts_with(|c: char| c.is_ascii_digit())
+    });
+    &starts_with_digit & &validity(formatted)
 }

@@ -1,0 +1,68 @@
+//! The definition of a function: its names, its signature and its kernel.
+
+use std::fmt;
+
+use arrow::array::ArrayRef;
+
+use super::call::FunctionCall;
+use crate::error::{Context, Result};
+use crate::protocol::schema::DataType;
+
+/// A function that gives one value for each row.
+pub struct ScalarFunction {
+    /// The canonical name, then any aliases, all in lower case.
+    pub(super) names: &'static [&'static str],
+    pub(super) signature: Signature,
+    pub(super) returns: ReturnType,
+    pub(super) kernel: fn(&FunctionCall<'_>) -> Result<ArrayRef>,
+}
+
+/// The arguments that a function takes.
+#[derive(Clone, Copy)]
+pub(super) enum Signature {
+    Exact(&'static [Parameter]),
+    LastOptional(&'static [Parameter]),
+    /// One or more of these.
+    Variadic(Parameter),
+}
+
+/// What an argument may be, and what it is cast to. A string or NULL may stand for any of them.
+#[derive(Clone, Copy)]
+pub(super) enum Parameter {
+    /// Any primitive, as a string.
+    Text,
+    /// Any integer, as a long.
+    Integer,
+    /// Any number, as a double.
+    Float,
+    /// A date or timestamp, as a date.
+    Date,
+    /// A date or timestamp, as a timestamp.
+    Timestamp,
+    /// Anything, as it is.
+    Any,
+}
+
+pub(super) enum ReturnType {
+    Fixed(DataType),
+    /// Depends on the arguments: it is the type of the first, unless the function has a binder of its own.
+    Derived,
+}
+
+impl ScalarFunction {
+    /// The canonical name.
+    pub fn name(&self) -> &'static str {
+        self.names[0]
+    }
+
+    /// Runs the kernel on arguments of `len` rows each.
+    pub fn apply(&self, args: &[ArrayRef], len: usize, result: &DataType) -> Result<ArrayRef> {
+        (self.kernel)(&FunctionCall { args, len, result }).context(|| format!("{}()", self.name()))
+    }
+}
+
+impl fmt::Debug for ScalarFunction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}

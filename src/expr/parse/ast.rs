@@ -1,0 +1,82 @@
+//! The syntax tree: a few kinds of node, to which all of SQL's spellings reduce.
+
+use crate::expr::arithmetic::Arithmetic;
+use crate::expr::bound::BoundExpr;
+use crate::expr::cast::CastMode;
+use crate::expr::compare::Comparison;
+use crate::protocol::schema::DataType;
+
+/// The name under which `value[index]` is a call.
+pub const SUBSCRIPT: &str = "[]";
+
+/// An expression whose names are not yet resolved, and in which only literals have types.
+#[derive(Debug, Clone)]
+pub struct Ast {
+    pub syntax: Syntax,
+    pub args: Vec<Ast>,
+}
+
+/// The kind of one node of an [`Ast`].
+#[derive(Debug, Clone)]
+pub enum Syntax {
+    Literal(BoundExpr),
+    /// A column, with any qualifier before it and fields after it.
+    Name(Vec<String>),
+    /// A field of a computed struct.
+    Field(String),
+    Cast {
+        to: DataType,
+        mode: CastMode,
+    },
+    Compare(Comparison),
+    Arithmetic(Arithmetic),
+    Interval(CalendarInterval),
+    /// The text, then the pattern.
+    Like {
+        ignore_case: bool,
+    },
+    /// The value, then the list.
+    In,
+    IsNull,
+    Not,
+    And,
+    Or,
+    /// Conditions and results in turn, then the ELSE result.
+    Case,
+    /// A function, by its lower-case name.
+    Call(String),
+}
+
+/// An INTERVAL. Months are kept apart, because they differ in length.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct CalendarInterval {
+    pub months: i64,
+    pub micros: i64,
+}
+
+impl Ast {
+    pub(super) fn new(syntax: Syntax, args: Vec<Self>) -> Self {
+        Self { syntax, args }
+    }
+
+    pub(super) fn leaf(syntax: Syntax) -> Self {
+        Self::new(syntax, Vec::new())
+    }
+
+    pub(super) fn literal(value: BoundExpr) -> Self {
+        Self::leaf(Syntax::Literal(value))
+    }
+
+    pub(super) fn negated(self) -> Self {
+        Self::new(Syntax::Not, vec![self])
+    }
+}
+
+impl CalendarInterval {
+    pub fn negated(self) -> Self {
+        Self {
+            months: self.months.saturating_neg(),
+            micros: self.micros.saturating_neg(),
+        }
+    }
+}

@@ -1,0 +1,391 @@
+//! Reduces sqlparser's tree to an [`Ast`], within limits on its depth and size.
+
+use sqlparser::ast::{self as sql, BinaryOperator, Expr as SqlExpr, UnaryOperator};
+
+use super::ast::{Ast, SUBSCRIPT, Syntax};
+use super::{MAX_DEPTH, literals, too_deep, unsupported};
+use crate::error::{Result, bail};
+use crate::expr::arithmetic::Arithmetic;
+use crate::expr::cast::CastMode;
+use crate::expr::compare::Comparison;
+use crate::expr::{ddl, recurse};
+
+/// BETWEEN and CASE repeat their operand, so a short text that nests them can stand for a huge tree.
+const MAX_TERMS: usize = 4_000_000;
+
+pub(super) fn to_ast(expr: &SqlExpr) -> Result<Ast> {
+    AstConverter::default().convert(expr)
+}
+
+#[derive(Default)]
+struct AstConverter {
+    /// How many nodes have been converted.
+    terms: usize,
+    /// How many nodes enclose the one that is converted next.
+    depth: usize,
+}
+
+impl AstConverter {
+    fn convert(&mut self, expr: &SqlExpr) -> Result<Ast> {
+        self.terms += 1;
+        if self.depth > MAX_DEPTH {
+            return Err(too_deep());
+        }
+        if self.terms > MAX_TERMS {
+            bail!(
+                InvalidInput,
+                "an expression may have at most {MAX_TERMS} terms"
+            );
+        }
+        self.depth += 1;
+        let ast = recurse(|| self.convert_operator(expr));
+        self.depth -= 1;
+        ast
+    }
+
+    fn node<'a>(
+        &mut self,
+        syntax: Syntax,
+        args: impl IntoIterator<Item = &'a SqlExpr>,
+    ) -> Result<Ast> {
+        let args = args.into_iter().map(|arg| self.convert(arg));
+        Ok(Ast::new(syntax, args.collect::<Result<_>>()?))
+    }
+
+    fn unary(&mut self, syntax: Syntax, operand: &SqlExpr) -> Result<Ast> {
+        self.node(syntax, [operand])
+    }
+
+    fn binary(&mut self, syntax: Syntax, left: &SqlExpr, right: &SqlExpr) -> Result<Ast> {
+        self.node(syntax, [left, right])
+    }
+
+    fn compare(&mut self, comparison: Comparison, left: &SqlExpr, right: &SqlExpr) -> Result<Ast> {
+        self.binary(Syntax::Compare(comparison), left, right)
+    }
+
+    fn convert_operator(&mut self, expr: &SqlExpr) -> Result<Ast> {
+        let ast = match expr {
+            SqlExpr::IsNull(operand)
+            | SqlExpr::IsNotNull(operand)
+            | SqlExpr::IsUnknown(operand)
+            | SqlExpr::IsNotUnknown(operand) => self.unary(Syntax::IsNull, operand)?,
+            SqlExpr::IsTrue(operand) | SqlExpr::IsNotTrue(operand) => {
+                let constant = SqlExpr::value(sql::Value::Boolean(true));
+                self.compare(Comparison::Same, operand, &constant)?
+            }
+            SqlExpr::IsFalse(operand) | SqlExpr::IsNotFalse(operand) => {
+                let constant = SqlExpr::value(sql::Value::Boolean(false));
+                self.compare(Comparison::Same, operand, &constant)?
+            }
+            SqlExpr::IsNotDistinctFrom(left, right) | SqlExpr::IsDistinctFrom(left, right) => {
+                self.compare(Comparison::Same, left, right)?
+            }
+            SqlExpr::InList { expr, list, .. } => {
+                self.node(Syntax::In, std::iter::once(&**expr).chain(list))?
+            }
+            SqlExpr::Between {
+                expr, low, high, ..
+            } => {
+                let from_low = self.compare(Comparison::GtEq, expr, low)?;
+                let up_to_high = self.compare(Comparison::LtEq, expr, high)?;
+                Ast::new(Syntax::And, vec![from_low, up_to_high])
+            }
+            SqlExpr::Like { .. } | SqlExpr::ILike { .. } => self.convert_like(expr)?,
+            SqlExpr::RLike { expr, pattern, .. } => self.binary(call("rlike"), expr, pattern)?,
+            SqlExpr::BinaryOp { left, op, right } => match op {
+                BinaryOperator::And => self.node(Syntax::And, chain_terms(expr, op))?,
+                BinaryOperator::Or => self.node(Syntax::Or, chain_terms(expr, op))?,
+                _ => self.binary(binary_syntax(op)?, left, right)?,
+            },
+            SqlExpr::UnaryOp { op, expr: operand } => match op {
+                UnaryOperator::Not | UnaryOperator::BangNot => self.unary(Syntax::Not, operand)?,
+                UnaryOperator::Plus => self.convert(operand)?,
+                UnaryOperator::Minus => self.convert_minus(operand)?,
+                _ => return Err(unsupported(expr)),
+            },
+            _ => self.convert_value(expr)?,
+        };
+        Ok(if is_negated(expr) { ast.negated() } else { ast })
+    }
+
+    fn convert_like(&mut self, like: &SqlExpr) -> Result<Ast> {
+        let (SqlExpr::Like {
+            any: false,
+            expr,
+            pattern,
+            escape_char,
+            ..
+        }
+        | SqlExpr::ILike {
+            any: false,
+            expr,
+            pattern,
+            escape_char,
+            ..
+        }) = like
+        else {
+            return Err(unsupported(like));
+        };
+        let ignore_case = matches!(like, SqlExpr::ILike { .. });
+        let syntax = Syntax::Like { ignore_case };
+        match escape_char {
+            Some(escape) => {
+                let respelled = literals::with_backslash_escapes(pattern, &escape.value)?;
+                self.binary(syntax, expr, &respelled)
+            }
+            None => self.binary(syntax, expr, pattern),
+        }
+    }
+
+    /// The sign is part of a number, because the minimum of a type has no positive counterpart in it.
+    fn convert_minus(&mut self, operand: &SqlExpr) -> Result<Ast> {
+        if let SqlExpr::Value(value) = operand
+            && let Some(spelling) = literals::number_spelling(&value.value)
+        {
+            return Ok(Ast::literal(literals::number(&format!("-{spelling}"))?));
+        }
+        self.unary(call("negative"), operand)
+    }
+
+    fn convert_value(&mut self, expr: &SqlExpr) -> Result<Ast> {
+        match expr {
+            SqlExpr::Nested(inner) => self.convert(inner),
+            SqlExpr::Identifier(name) => Ok(Ast::leaf(Syntax::Name(vec![name.value.clone()]))),
+            SqlExpr::CompoundIdentifier(parts) => {
+                let parts = parts.iter().map(|part| part.value.clone()).collect();
+                Ok(Ast::leaf(Syntax::Name(parts)))
+            }
+            SqlExpr::CompoundFieldAccess { root, access_chain } => {
+                self.convert_access_chain(root, access_chain)
+            }
+            SqlExpr::Value(value) => Ok(Ast::literal(literals::literal(&value.value)?)),
+            SqlExpr::TypedString(typed) => {
+                let to = ddl::parse_type(&typed.data_type.to_string())?;
+                let text = literals::literal(&typed.value.value)?;
+                Ok(Ast::literal(text.cast_now(&to)?))
+            }
+            SqlExpr::Interval(interval) => {
+                Ok(Ast::leaf(Syntax::Interval(literals::interval(interval)?)))
+            }
+            SqlExpr::Cast {
+                kind,
+                expr,
+                data_type,
+                format: None,
+                array: false,
+            } => {
+                let to = ddl::parse_type(&data_type.to_string())?;
+                let mode = match kind {
+                    sql::CastKind::TryCast | sql::CastKind::SafeCast => CastMode::TryCast,
+                    _ => CastMode::Cast,
+                };
+                self.unary(Syntax::Cast { to, mode }, expr)
+            }
+            SqlExpr::Case {
+                operand,
+                conditions,
+                else_result,
+                ..
+            } => self.convert_case(operand.as_deref(), conditions, else_result.as_deref()),
+            _ => self.convert_call(expr),
+        }
+    }
+
+    fn convert_case(
+        &mut self,
+        operand: Option<&SqlExpr>,
+        branches: &[sql::CaseWhen],
+        otherwise: Option<&SqlExpr>,
+    ) -> Result<Ast> {
+        let mut args = Vec::new();
+        for branch in branches {
+            args.push(match operand {
+                Some(operand) => self.compare(Comparison::Eq, operand, &branch.condition)?,
+                None => self.convert(&branch.condition)?,
+            });
+            args.push(self.convert(&branch.result)?);
+        }
+        let null = SqlExpr::value(sql::Value::Null);
+        args.push(self.convert(otherwise.unwrap_or(&null))?);
+        Ok(Ast::new(Syntax::Case, args))
+    }
+
+    /// `root.field[index]...`
+    fn convert_access_chain(&mut self, root: &SqlExpr, chain: &[sql::AccessExpr]) -> Result<Ast> {
+        // Each access wraps the root in one more node.
+        self.depth += chain.len();
+        let root = self.convert(root);
+        self.depth -= chain.len();
+
+        let mut ast = root?;
+        for access in chain {
+            match access {
+                sql::AccessExpr::Dot(SqlExpr::Identifier(name)) => match &mut ast.syntax {
+                    Syntax::Name(parts) => parts.push(name.value.clone()),
+                    _ => ast = Ast::new(Syntax::Field(name.value.clone()), vec![ast]),
+                },
+                sql::AccessExpr::Subscript(sql::Subscript::Index { index }) => {
+                    ast = Ast::new(call(SUBSCRIPT), vec![ast, self.convert(index)?]);
+                }
+                _ => return Err(unsupported(access)),
+            }
+        }
+        Ok(ast)
+    }
+
+    /// A function call, or one of the functions for which SQL has a syntax of their own.
+    fn convert_call(&mut self, expr: &SqlExpr) -> Result<Ast> {
+        let no_unit = sql::CeilFloorKind::DateTimeField(sql::DateTimeField::NoDateTime);
+        match expr {
+            SqlExpr::Function(function) if is_plain_call(function) => {
+                let args = positional_args(function).ok_or_else(|| unsupported(expr))?;
+                self.node(call(&function.name.to_string()), args)
+            }
+            SqlExpr::Extract { field, expr, .. } => self.unary(extract_syntax(field)?, expr),
+            SqlExpr::Ceil { expr, field } if *field == no_unit => self.unary(call("ceil"), expr),
+            SqlExpr::Floor { expr, field } if *field == no_unit => self.unary(call("floor"), expr),
+            SqlExpr::Position { expr, r#in } => self.binary(call("locate"), expr, r#in),
+            SqlExpr::Substring {
+                expr,
+                substring_from: Some(start),
+                substring_for,
+                ..
+            } => match substring_for {
+                Some(length) => self.node(call("substring"), [&**expr, start, length]),
+                None => self.binary(call("substring"), expr, start),
+            },
+            SqlExpr::Trim {
+                trim_where,
+                trim_what,
+                expr,
+                trim_characters: None,
+            } => {
+                let syntax = match trim_where {
+                    Some(sql::TrimWhereField::Leading) => call("ltrim"),
+                    Some(sql::TrimWhereField::Trailing) => call("rtrim"),
+                    _ => call("trim"),
+                };
+                match trim_what {
+                    Some(characters) => self.binary(syntax, characters, expr),
+                    None => self.unary(syntax, expr),
+                }
+            }
+            _ => Err(unsupported(expr)),
+        }
+    }
+}
+
+fn call(name: &str) -> Syntax {
+    Syntax::Call(name.to_ascii_lowercase())
+}
+
+/// Whether `expr` is the negative form of an operator, such as NOT IN. It becomes a NOT over the positive form.
+fn is_negated(expr: &SqlExpr) -> bool {
+    match expr {
+        SqlExpr::IsNotNull(_)
+        | SqlExpr::IsNotUnknown(_)
+        | SqlExpr::IsNotTrue(_)
+        | SqlExpr::IsNotFalse(_)
+        | SqlExpr::IsDistinctFrom(..) => true,
+        SqlExpr::InList { negated, .. }
+        | SqlExpr::Between { negated, .. }
+        | SqlExpr::Like { negated, .. }
+        | SqlExpr::ILike { negated, .. }
+        | SqlExpr::RLike { negated, .. } => *negated,
+        _ => false,
+    }
+}
+
+/// Whether a call has no clause besides its arguments. Every field is named, so that a new one cannot pass unseen.
+pub fn is_plain_call(function: &sql::Function) -> bool {
+    let sql::Function {
+        name: _,
+        uses_odbc_syntax: _,
+        args,
+        parameters,
+        filter,
+        null_treatment,
+        over,
+        within_group,
+    } = function;
+    let has_modifier = match args {
+        sql::FunctionArguments::List(list) => {
+            list.duplicate_treatment.is_some() || !list.clauses.is_empty()
+        }
+        _ => false,
+    };
+    !has_modifier
+        && *parameters == sql::FunctionArguments::None
+        && filter.is_none()
+        && null_treatment.is_none()
+        && over.is_none()
+        && within_group.is_empty()
+}
+
+/// `None` if an argument is named, a wildcard or a subquery.
+fn positional_args(function: &sql::Function) -> Option<Vec<&SqlExpr>> {
+    let args = match &function.args {
+        sql::FunctionArguments::None => return Some(Vec::new()),
+        sql::FunctionArguments::List(list) => &list.args,
+        _ => return None,
+    };
+    args.iter()
+        .map(|arg| match arg {
+            sql::FunctionArg::Unnamed(sql::FunctionArgExpr::Expr(arg)) => Some(arg),
+            _ => None,
+        })
+        .collect()
+}
+
+/// The function that `EXTRACT(field FROM ..)` stands for.
+fn extract_syntax(field: &sql::DateTimeField) -> Result<Syntax> {
+    Ok(match field.to_string().to_ascii_lowercase().as_str() {
+        // Spark's result includes the fraction.
+        "second" => bail!(
+            Unsupported,
+            "EXTRACT(SECOND) is not supported; second() gives the whole seconds"
+        ),
+        "week" => call("weekofyear"),
+        "dow" => call("dayofweek"),
+        "doy" => call("dayofyear"),
+        name => call(name),
+    })
+}
+
+/// The terms of a chain of one operator, left to right, however it is bracketed. A chain can be too deep to recurse on.
+fn chain_terms<'a>(chain: &'a SqlExpr, operator: &BinaryOperator) -> Vec<&'a SqlExpr> {
+    let mut pending = vec![chain];
+    let mut terms = Vec::new();
+    while let Some(next) = pending.pop() {
+        match next {
+            SqlExpr::BinaryOp { left, op, right } if op == operator => {
+                pending.push(right);
+                pending.push(left);
+            }
+            SqlExpr::Nested(inner) => pending.push(inner),
+            term => terms.push(term),
+        }
+    }
+    terms
+}
+
+fn binary_syntax(operator: &BinaryOperator) -> Result<Syntax> {
+    Ok(match operator {
+        BinaryOperator::Eq => Syntax::Compare(Comparison::Eq),
+        BinaryOperator::NotEq => Syntax::Compare(Comparison::NotEq),
+        BinaryOperator::Lt => Syntax::Compare(Comparison::Lt),
+        BinaryOperator::LtEq => Syntax::Compare(Comparison::LtEq),
+        BinaryOperator::Gt => Syntax::Compare(Comparison::Gt),
+        BinaryOperator::GtEq => Syntax::Compare(Comparison::GtEq),
+        BinaryOperator::Spaceship => Syntax::Compare(Comparison::Same),
+        BinaryOperator::Plus => Syntax::Arithmetic(Arithmetic::Add),
+        BinaryOperator::Minus => Syntax::Arithmetic(Arithmetic::Subtract),
+        BinaryOperator::Multiply => Syntax::Arithmetic(Arithmetic::Multiply),
+        BinaryOperator::Divide => Syntax::Arithmetic(Arithmetic::Divide),
+        BinaryOperator::Modulo => Syntax::Arithmetic(Arithmetic::Remainder),
+        BinaryOperator::MyIntegerDivide => call("div"),
+        BinaryOperator::StringConcat => call("concat"),
+        other => return Err(unsupported(other)),
+    })
+}
