@@ -14,7 +14,7 @@ use parquet_variant_compute::{VariantArray, json_to_variant, unshred_variant, va
 pub use super::cast::CastMode;
 use super::cast::cast_primitive;
 use crate::batch::rows::struct_field;
-use crate::error::{Context, Error, Result, bail, err};
+use crate::error::{Context, Error, Hint, Result, bail, err};
 use crate::protocol::arrow_types::{delta_type, variant_fields};
 use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
 
@@ -138,7 +138,8 @@ fn unmatched_field_error(name: &str, wanted: &[Field]) -> Error {
         );
     }
     schema::unknown_column(wanted, name)
-        .context("the data does not fit the table's schema unless it is merged (--schema-mode merge)")
+        .context("the data does not fit the table's schema")
+        .with_hint(Hint::MergeSchema)
 }
 
 fn conform_struct(
