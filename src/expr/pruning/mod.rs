@@ -20,6 +20,8 @@ mod min_max;
 mod monotonic;
 mod outcomes;
 mod probe;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
