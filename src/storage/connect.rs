@@ -5,48 +5,45 @@ use std::sync::Arc;
 
 use object_store::ObjectStore;
 
+use super::local::ROOT_PREFIX;
 use crate::error::{Context, Result, bail};
 use crate::protocol::paths::{self, TableRoot};
 
 /// Parses a path or URL. A local path is made absolute, with its symbolic links resolved as far as it exists.
 pub fn parse_location(location: &str) -> Result<TableRoot> {
-    let local = match paths::split_absolute(location) {
-        _ if location.is_empty() => bail!(InvalidInput, "the table's location is empty"),
-        Some((_, authority, path))
-            if path.contains('?')
-                || authority
-                    .split_once('@')
-                    .is_some_and(|it| it.0.contains(':')) =>
-        {
-            // The message leaves the URL out, as this part of it is usually a secret.
-            bail!(
-                InvalidInput,
-                "a table's URL takes no password or query; give credentials as storage options"
-            )
-        }
-        Some(("file", "" | "localhost", path)) => {
-            format!(
-                "{}{}",
-                if cfg!(windows) { "" } else { "/" },
-                paths::decode(path)
-            )
-        }
-        Some(("file", ..)) => bail!(
+    if location.is_empty() {
+        bail!(InvalidInput, "the table's location is empty");
+    }
+    let Some((scheme, authority, path)) = paths::split_absolute(location) else {
+        return local_root(location);
+    };
+    let has_password = authority
+        .split_once('@')
+        .is_some_and(|(user, _)| user.contains(':'));
+    if has_password || path.contains('?') {
+        // The message leaves the URL out, as this part of it is usually a secret.
+        bail!(
+            InvalidInput,
+            "a table's URL takes no password or query; give credentials as storage options"
+        );
+    }
+    match (scheme, authority) {
+        ("file", "" | "localhost") => local_root(&format!("{ROOT_PREFIX}{}", paths::decode(path))),
+        ("file", _) => bail!(
             InvalidInput,
             "{location} names another host; a local URL starts with file:///"
         ),
-        Some((scheme, authority, path)) if scheme.len() > 1 => {
-            return Ok(TableRoot::new(scheme, authority, &paths::decode(path)));
-        }
-        _ => location.to_owned(),
-    };
-    let absolute = std::path::absolute(&local).context(|| format!("cannot locate {local}"))?;
-    let resolved = absolute.ancestors().find_map(|part| {
-        Some(
-            part.canonicalize()
-                .ok()?
-                .join(absolute.strip_prefix(part).ok()?),
-        )
+        _ if scheme.len() > 1 => Ok(TableRoot::new(scheme, authority, &paths::decode(path))),
+        // A single letter is a Windows drive.
+        _ => local_root(location),
+    }
+}
+
+fn local_root(local: &str) -> Result<TableRoot> {
+    let absolute = std::path::absolute(local).context(|| format!("cannot locate {local}"))?;
+    let resolved = absolute.ancestors().find_map(|ancestor| {
+        let existing = ancestor.canonicalize().ok()?;
+        Some(existing.join(absolute.strip_prefix(ancestor).ok()?))
     });
     let Some(path) = resolved.as_deref().unwrap_or(&absolute).to_str() else {
         bail!(InvalidInput, "the path {local} is not valid Unicode");
@@ -79,21 +76,22 @@ fn cloud(root: &TableRoot, options: &BTreeMap<String, String>) -> Result<Arc<dyn
         aws::AmazonS3Builder, azure::MicrosoftAzureBuilder, gcp::GoogleCloudStorageBuilder,
     };
 
+    use super::secrets::Secrets;
     use crate::error::err;
 
+    // The three builders have the same methods, but no trait in common.
     macro_rules! build {
         ($builder:ty) => {{
             let mut builder =
                 <$builder>::from_env().with_url(format!("{}://{}", root.scheme, root.authority));
             for (key, value) in options {
-                let known = key.to_ascii_lowercase().parse();
-                let known = known.map_err(|_| {
-                    err!(
+                let Ok(known) = key.to_ascii_lowercase().parse() else {
+                    bail!(
                         InvalidInput,
                         "`{key}` is not a storage option for {}://",
                         root.scheme
-                    )
-                })?;
+                    );
+                };
                 builder = builder.with_config(known, value);
             }
             builder
@@ -106,12 +104,10 @@ fn cloud(root: &TableRoot, options: &BTreeMap<String, String>) -> Result<Arc<dyn
         "gs" => build!(GoogleCloudStorageBuilder),
         _ => build!(MicrosoftAzureBuilder),
     };
+    // The builder's error is not kept as the source, because it can quote a credential.
     built.map_err(|error| {
-        err!(
-            InvalidInput,
-            "{}",
-            super::remote::Secrets::gather(options).redact(&error.to_string())
-        )
+        let message = Secrets::gather(options).redact(&error.to_string());
+        err!(InvalidInput, "{message}")
     })
 }
 

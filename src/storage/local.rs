@@ -7,19 +7,23 @@ use std::time::SystemTime;
 
 use tempfile::NamedTempFile;
 
-use super::{Entry, NameFilter};
+use super::entry::{Entry, ListDetail, NameFilter};
 use crate::error::{Cause, Context, Error, ErrorKind, Result};
 use crate::protocol::paths::TableRoot;
 use crate::runtime::task::Producer;
 
+/// What makes a [`TableRoot`]'s path absolute. On Windows it starts with a drive instead.
+pub const ROOT_PREFIX: &str = if cfg!(windows) { "" } else { "/" };
+/// How often a missing folder is made again before a write gives up.
+const MAX_FOLDER_ATTEMPTS: usize = 8;
+const TEMPORARY_NAME_CHARS: usize = 16;
+
+/// The folder that a `file` root names.
 pub fn path_of(root: &TableRoot) -> PathBuf {
-    PathBuf::from(format!(
-        "{}{}",
-        if cfg!(windows) { "" } else { "/" },
-        root.path
-    ))
+    PathBuf::from(format!("{ROOT_PREFIX}{}", root.path))
 }
 
+/// A local file's metadata as an entry with this path.
 pub fn entry(path: String, metadata: &fs::Metadata) -> io::Result<Entry> {
     let modified = chrono::DateTime::<chrono::Utc>::from(metadata.modified()?).timestamp_millis();
     Ok(Entry {
@@ -47,38 +51,47 @@ fn etag(metadata: &fs::Metadata) -> String {
     format!("{:?}", metadata.modified().ok())
 }
 
+/// What a folder holds, by name. A missing folder is empty, and names that are not Unicode are left out.
 fn children(folder: &Path) -> Result<Vec<(String, fs::DirEntry)>> {
-    let read = || match fs::read_dir(folder) {
+    let listed = match fs::read_dir(folder) {
+        Ok(listing) => listing.collect::<io::Result<Vec<_>>>(),
         Err(error) if matches!(error.kind(), Io::NotFound | Io::NotADirectory) => Ok(Vec::new()),
-        listing => listing?.collect::<io::Result<Vec<_>>>(),
+        Err(error) => Err(error),
     };
-    let found = read().context(|| format!("cannot list {}", folder.display()))?;
+    let found = listed.context(|| format!("cannot list {}", folder.display()))?;
     Ok(found
         .into_iter()
         .filter_map(|child| Some((child.file_name().into_string().ok()?, child)))
         .collect())
 }
 
-pub fn list(root: &Path, directory: &str, after: &str, detail: bool) -> Result<Vec<Entry>> {
+/// The files directly in `directory` whose names sort after `after`, in any order.
+pub fn list(root: &Path, directory: &str, after: &str, detail: ListDetail) -> Result<Vec<Entry>> {
     let mut entries = Vec::new();
     for (name, child) in children(&root.join(directory))? {
         if name.as_str() <= after || child.file_type().is_ok_and(|kind| kind.is_dir()) {
             continue;
         }
         let path = format!("{directory}/{name}");
-        entries.extend(match detail {
-            true => fs::metadata(child.path())
-                .and_then(|metadata| entry(path, &metadata))
-                .optional()?,
-            false => Some(Entry {
+        match detail {
+            ListDetail::Names => entries.push(Entry {
                 path,
                 ..Entry::default()
             }),
-        });
+            ListDetail::Metadata => {
+                let described =
+                    fs::metadata(child.path()).and_then(|metadata| entry(path, &metadata));
+                // The file may have been deleted since it was listed.
+                if let Some(entry) = described.optional()? {
+                    entries.push(entry);
+                }
+            }
+        }
     }
     Ok(entries)
 }
 
+/// The names of the folders directly below `root`.
 pub fn folders(root: &Path) -> Result<Vec<String>> {
     Ok(children(root)?
         .into_iter()
@@ -87,37 +100,46 @@ pub fn folders(root: &Path) -> Result<Vec<String>> {
         .collect())
 }
 
-/// The files of each folder in turn.
+/// The visible files of each visible folder in turn.
 pub fn walk(root: PathBuf, visible: NameFilter) -> Producer<Vec<Entry>> {
-    let mut folders = vec![String::new()];
+    let mut unvisited = vec![String::new()];
     Box::new(std::iter::from_fn(move || {
-        let folder = folders.pop()?;
-        let mut visit = || {
-            let mut files = Vec::new();
-            for (name, child) in children(&root.join(&folder))?
-                .into_iter()
-                .filter(|(name, _)| visible(name))
-            {
-                match child.metadata().optional()? {
-                    Some(metadata) if metadata.is_dir() => folders.push(format!("{folder}{name}/")),
-                    Some(metadata) if metadata.is_file() => {
-                        files.push(entry(format!("{folder}{name}"), &metadata)?)
-                    }
-                    _ => {}
-                }
-            }
-            Ok(files)
-        };
-        Some(visit())
+        let folder = unvisited.pop()?;
+        Some(visit_folder(&root, &folder, &visible, &mut unvisited))
     }))
 }
 
+/// Returns a folder's files, and adds its subfolders to `unvisited`. `folder` is empty or ends with a slash.
+fn visit_folder(
+    root: &Path,
+    folder: &str,
+    visible: &NameFilter,
+    unvisited: &mut Vec<String>,
+) -> Result<Vec<Entry>> {
+    let mut files = Vec::new();
+    for (name, child) in children(&root.join(folder))? {
+        if !visible(&name) {
+            continue;
+        }
+        let Some(metadata) = child.metadata().optional()? else {
+            continue;
+        };
+        if metadata.is_dir() {
+            unvisited.push(format!("{folder}{name}/"));
+        } else if metadata.is_file() {
+            files.push(entry(format!("{folder}{name}"), &metadata)?);
+        }
+    }
+    Ok(files)
+}
+
+/// Deletes a file, and the folders that this leaves empty. A file behind a symbolic link is left alone.
 pub fn delete(root: &Path, path: &str) -> Result<()> {
     let folders: Vec<_> = Path::new(path)
         .ancestors()
         .skip(1)
-        .filter(|it| *it != Path::new(""))
-        .map(|it| root.join(it))
+        .filter(|folder| *folder != Path::new(""))
+        .map(|folder| root.join(folder))
         .collect();
     if folders.iter().any(|folder| folder.is_symlink()) {
         return Ok(());
@@ -126,11 +148,16 @@ pub fn delete(root: &Path, path: &str) -> Result<()> {
     fs::remove_file(&file)
         .context(|| format!("cannot delete {}", file.display()))
         .optional()?;
-    // Removing a folder fails unless it is empty.
-    let _ = folders.iter().try_for_each(fs::remove_dir);
+    for folder in folders {
+        // This fails unless the folder is empty.
+        if fs::remove_dir(folder).is_err() {
+            break;
+        }
+    }
     Ok(())
 }
 
+/// Makes the names in a folder durable.
 pub fn sync_folder(folder: &Path) -> Result<()> {
     if cfg!(unix) {
         File::open(folder)
@@ -142,28 +169,31 @@ pub fn sync_folder(folder: &Path) -> Result<()> {
 
 /// Runs `create`, making its folder where that is missing. VACUUM may remove an empty folder at any moment.
 fn in_folder<T>(folder: &Path, create: impl Fn() -> io::Result<T>) -> io::Result<T> {
-    for _ in 0..8 {
+    for _ in 0..MAX_FOLDER_ATTEMPTS {
         match create() {
-            Err(error) if error.kind() == Io::NotFound => {
-                let existing = folder.ancestors().position(Path::exists).unwrap_or(0);
-                fs::create_dir_all(folder).or_else(|error| {
-                    if error.kind() == Io::NotFound {
-                        Ok(())
-                    } else {
-                        Err(error)
-                    }
-                })?;
-                for parent in folder.ancestors().skip(1).take(existing) {
-                    sync_folder(parent).optional().map_err(io::Error::other)?;
-                }
-            }
+            Err(error) if error.kind() == Io::NotFound => create_folder(folder)?,
             done => return done,
         }
     }
     create()
 }
 
+/// Durably creates a folder and its missing parents. It is no error if one of them vanishes meanwhile.
+fn create_folder(folder: &Path) -> io::Result<()> {
+    let missing_levels = folder.ancestors().position(Path::exists).unwrap_or(0);
+    if let Err(error) = fs::create_dir_all(folder)
+        && error.kind() != Io::NotFound
+    {
+        return Err(error);
+    }
+    for parent in folder.ancestors().skip(1).take(missing_levels) {
+        sync_folder(parent).optional().map_err(io::Error::other)?;
+    }
+    Ok(())
+}
+
 /// What a write does about a file that is already there.
+#[deprecated(note = "rename: WriteMode")]
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Mode {
     /// The name is new and nothing refers to it yet, so the file may be seen half-written.
@@ -174,13 +204,14 @@ pub enum Mode {
     Replace,
 }
 
-pub struct Writer {
+/// A local file being written. Dropping it before [`finish`](Self::finish) deletes what was written.
+pub struct LocalWriter {
     path: PathBuf,
     mode: Mode,
     file: NamedTempFile,
 }
 
-impl Writer {
+impl LocalWriter {
     pub fn start(path: PathBuf, mode: Mode) -> Result<Self> {
         let folder = path.parent().unwrap_or(&path);
         let name = path.file_name().unwrap_or_default();
@@ -188,18 +219,22 @@ impl Writer {
         let mut builder = tempfile::Builder::new();
         match mode {
             Mode::Unique => builder.prefix(name).rand_bytes(0),
-            Mode::Create | Mode::Replace => builder.prefix(".").rand_bytes(16).suffix(".tmp"),
+            Mode::Create | Mode::Replace => builder
+                .prefix(".")
+                .rand_bytes(TEMPORARY_NAME_CHARS)
+                .suffix(".tmp"),
         };
         let file = in_folder(folder, || builder.make_in(folder, open))
-            .map_err(|error| failed(&path, error))?;
+            .map_err(|error| write_error(&path, error))?;
         Ok(Self { path, mode, file })
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
         io::Write::write_all(self.file.as_file_mut(), bytes)
-            .map_err(|error| failed(&self.path, error))
+            .map_err(|error| write_error(&self.path, error))
     }
 
+    /// Syncs the content and gives the file its name. But for a unique file, it also syncs that name.
     pub fn finish(self) -> Result<()> {
         let Self { path, mode, file } = self;
         if mode == Mode::Create {
@@ -208,13 +243,12 @@ impl Writer {
         }
         file.as_file()
             .sync_all()
-            .map_err(|error| failed(&path, error))?;
+            .map_err(|error| write_error(&path, error))?;
         let placed = match mode {
             Mode::Unique => {
-                return file
-                    .keep()
-                    .map(drop)
-                    .map_err(|error| failed(&path, error.error));
+                file.keep()
+                    .map_err(|error| write_error(&path, error.error))?;
+                return Ok(());
             }
             Mode::Create => file.persist_noclobber(&path),
             Mode::Replace => file.persist(&path),
@@ -223,7 +257,7 @@ impl Writer {
             Err(taken) if taken.error.kind() == Io::AlreadyExists => {
                 Err(taken.error).context(|| path.display())
             }
-            Err(other) => Err(failed(&path, other.error).with_cause(Cause::Placing)),
+            Err(other) => Err(write_error(&path, other.error).with_cause(Cause::Placing)),
             // The file is visible now, but might not outlive a power cut.
             Ok(_) => sync_folder(path.parent().unwrap_or(&path))
                 .map_err(|error| error.with_cause(Cause::NotDurable)),
@@ -231,15 +265,7 @@ impl Writer {
     }
 }
 
-fn failed(path: &Path, error: io::Error) -> Error {
+fn write_error(path: &Path, error: io::Error) -> Error {
     Error::caused_by(ErrorKind::Storage, error)
         .context(format_args!("cannot write {}", path.display()))
-}
-
-/// Reads at an offset without moving a cursor that other threads share.
-pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-    #[cfg(unix)]
-    return std::os::unix::fs::FileExt::read_at(file, buffer, offset);
-    #[cfg(windows)]
-    return std::os::windows::fs::FileExt::seek_read(file, buffer, offset);
 }

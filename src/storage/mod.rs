@@ -1,18 +1,28 @@
-//! A table's files, on local disk or in an object store.
+//! A table's files as bytes, on local disk or in an object store.
+//!
+//! A [`Storage`] stands for one table's root. It lists and deletes files, and gives an [`Object`] for each path,
+//! which is read directly and written through an [`upload`]. [`staging`] tracks the files that no commit names yet.
+//!
+//! There are two back ends. `local` and [`local_file`] call the file system, and sync what they write. `remote` wraps
+//! the `object_store` client that `connect` builds, reads immutable files through `cache`, and hides `secrets` in its
+//! errors. The layers above tell the two apart only by their [`capabilities`].
 
 mod cache;
 pub mod capabilities;
 mod connect;
+mod entry;
 mod local;
+pub mod local_file;
 pub mod object;
 mod remote;
+mod secrets;
 pub mod settings;
 pub mod staging;
 pub mod upload;
 
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
@@ -21,9 +31,10 @@ use futures::{StreamExt, TryStreamExt};
 
 use self::capabilities::Capabilities;
 pub use self::connect::parse_location;
+pub use self::entry::{Entry, ListDetail, NameFilter};
 pub use self::local::entry as local_entry;
 use self::object::Object;
-use self::remote::Remote;
+use self::remote::{REMOTE_CONCURRENCY, Remote};
 use self::settings::Settings;
 use crate::error::{Result, bail};
 use crate::protocol::paths::{TableRoot, Target};
@@ -32,86 +43,58 @@ use crate::runtime::task;
 /// Where this library keeps its own files. Other engines' VACUUM leaves hidden folders at the root alone.
 pub const PRIVATE_DIRECTORY: &str = "_alluvium";
 
-/// Requests kept in flight to an object store.
-const REMOTE_WIDTH: usize = 32;
-/// Local files that one trip to a blocking thread reads.
-const LOCAL_RUN: usize = 64;
-
-/// A listed file.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Entry {
-    /// Relative to the table's root, not encoded.
-    pub path: String,
-    pub size: u64,
-    /// Milliseconds since the epoch.
-    pub modified: i64,
-    /// Changes whenever the file is replaced. For a local file it is made from the inode and its exact time.
-    pub etag: Option<String>,
-}
-
-impl Entry {
-    pub fn name(&self) -> &str {
-        self.path.rsplit('/').next().unwrap_or(&self.path)
-    }
-
-    /// Whether two looks at one path saw the same content.
-    pub fn is_same_content(&self, other: &Self) -> bool {
-        let is_same_write = match (&self.etag, &other.etag) {
-            // Azure quotes an ETag in a header, and not in a listing.
-            (Some(ours), Some(theirs)) => ours.trim_matches('"') == theirs.trim_matches('"'),
-            // A header gives whole seconds.
-            _ => self.modified / 1000 == other.modified / 1000,
-        };
-        is_same_write && self.size == other.size
-    }
-}
-
-/// Says, from its name, whether a walk takes a file or enters a folder.
-pub type NameFilter = Arc<dyn Fn(&str) -> bool + Send + Sync>;
+/// Local files or folders that one task on a blocking thread handles.
+const LOCAL_TASK_FILES: usize = 64;
+/// Syncs wait for the disk rather than for a core.
+const SYNC_CONCURRENCY: usize = 32;
+/// Entries that a walk of a local folder lists ahead of its consumer.
+const WALK_READ_AHEAD: usize = 4096;
 
 enum Backend {
     Local(PathBuf),
     Remote(Arc<Remote>),
 }
 
+/// The files below one table's root. Its methods take paths that are relative to the root, and not encoded.
 pub struct Storage {
     pub root: TableRoot,
     pub settings: Settings,
     backend: Backend,
-    /// Stores that the log's absolute paths lead to, by scheme and authority.
-    others: Mutex<HashMap<(String, String), Arc<Remote>>>,
+    /// The stores that the log's absolute paths lead to, by scheme and authority.
+    other_stores: Mutex<HashMap<(String, String), Arc<Remote>>>,
 }
 
 impl Storage {
+    /// Makes no request.
     pub fn open(root: TableRoot, settings: Settings) -> Result<Arc<Self>> {
-        let backend = match (&settings.store, root.scheme.as_str()) {
-            (Some(store), _) => Backend::Remote(Remote::new(store.clone(), &root, &settings)),
-            (None, "file") => Backend::Local(local::path_of(&root)),
-            (None, _) => Backend::Remote(Remote::new(
-                connect::store(&root, &settings.options)?,
-                &root,
-                &settings,
-            )),
+        let backend = match &settings.store {
+            Some(store) => Backend::Remote(Remote::new(store.clone(), &root, &settings)),
+            None if root.scheme == "file" => Backend::Local(local::path_of(&root)),
+            None => {
+                let store = connect::store(&root, &settings.options)?;
+                Backend::Remote(Remote::new(store, &root, &settings))
+            }
         };
         Ok(Arc::new(Self {
             root,
             settings,
             backend,
-            others: Mutex::default(),
+            other_stores: Mutex::default(),
         }))
     }
 
-    /// Another location, reached as this one is.
+    /// Another location, with the same settings, and the same client if it is in the same store.
     pub fn open_beside(&self, root: TableRoot) -> Result<Arc<Self>> {
         let mut settings = self.settings.clone();
-        let shares_store =
-            (&root.scheme, &root.authority) == (&self.root.scheme, &self.root.authority);
-        settings.store = if let (Backend::Remote(remote), true) = (&self.backend, shares_store) {
-            Some(remote.store.clone())
-        } else {
-            None
+        settings.store = match &self.backend {
+            Backend::Remote(remote) if self.is_same_store(&root) => Some(remote.store.clone()),
+            _ => None,
         };
         Self::open(root, settings)
+    }
+
+    fn is_same_store(&self, other: &TableRoot) -> bool {
+        other.scheme == self.root.scheme && other.authority == self.root.authority
     }
 
     pub fn capabilities(&self) -> Capabilities {
@@ -122,23 +105,24 @@ impl Storage {
     }
 
     /// The table's folder, if it is on a local disk.
-    pub fn local_path(&self) -> Option<&std::path::Path> {
+    pub fn local_path(&self) -> Option<&Path> {
         match &self.backend {
             Backend::Local(root) => Some(root),
             Backend::Remote(_) => None,
         }
     }
 
+    #[deprecated(note = "migrate: use capabilities()")]
     pub fn is_local(&self) -> bool {
-        matches!(self.backend, Backend::Local(_))
+        self.local_path().is_some()
     }
 
-    /// How many reads or writes are worth having under way at once.
+    /// How many reads or writes are worth having in flight at once.
     pub fn io_concurrency(&self) -> usize {
-        if self.is_local() {
-            2 * task::cores()
-        } else {
-            REMOTE_WIDTH.max(2 * task::cores())
+        let for_cores = 2 * task::cores();
+        match self.backend {
+            Backend::Local(_) => for_cores,
+            Backend::Remote(_) => REMOTE_CONCURRENCY.max(for_cores),
         }
     }
 
@@ -147,6 +131,7 @@ impl Storage {
         self.settings.clock.now().timestamp_millis()
     }
 
+    /// A path as the object store names it.
     fn key(&self, path: &str) -> String {
         format!("{}/{path}", self.root.path)
             .trim_matches('/')
@@ -167,48 +152,69 @@ impl Storage {
             Target::Inside(path) => return Ok(self.object(&path)),
             Target::Outside(target) => target,
         };
-        let place = (target.scheme.clone(), target.authority.clone());
-        let is_here = (&place.0, &place.1) == (&self.root.scheme, &self.root.authority);
         let remote = match &self.backend {
-            Backend::Remote(remote) if is_here => remote.clone(),
+            Backend::Remote(remote) if self.is_same_store(&target) => remote.clone(),
             Backend::Local(_) if target.scheme == "file" => {
                 return Ok(Object::Local(local::path_of(&target)));
             }
             // Whoever can write the log could otherwise make us read this machine's files.
-            _ if target.scheme == "file" => bail!(
+            Backend::Remote(_) if target.scheme == "file" => bail!(
                 Unsupported,
                 "a table in an object store names the local file {uri}"
             ),
-            _ => match task::lock(&self.others).entry(place) {
-                std::collections::hash_map::Entry::Occupied(known) => known.get().clone(),
-                std::collections::hash_map::Entry::Vacant(slot) => {
-                    let store = connect::store(&target, &self.settings.options)?;
-                    slot.insert(Remote::new(store, &target, &self.settings))
-                        .clone()
-                }
-            },
+            _ => self.other_store(&target)?,
         };
         Ok(Object::Remote(remote, target.path, None))
     }
 
-    /// The files directly in `directory` whose names sort after `after`, in name order.
-    ///
-    /// Without `detail`, sizes and times may be zero: on local disk they cost a call for each file.
+    /// The store that holds `target`, connected on first use.
+    fn other_store(&self, target: &TableRoot) -> Result<Arc<Remote>> {
+        let address = (target.scheme.clone(), target.authority.clone());
+        let mut stores = task::lock(&self.other_stores);
+        if let Some(known) = stores.get(&address) {
+            return Ok(known.clone());
+        }
+        let store = connect::store(target, &self.settings.options)?;
+        let remote = Remote::new(store, target, &self.settings);
+        stores.insert(address, remote.clone());
+        Ok(remote)
+    }
+
+    #[deprecated(
+        note = "migrate: use list_v2(.., ListDetail::Metadata) for true, ListDetail::Names for false"
+    )]
     pub async fn list(&self, directory: &str, after: &str, detail: bool) -> Result<Vec<Entry>> {
+        let detail = if detail {
+            ListDetail::Metadata
+        } else {
+            ListDetail::Names
+        };
+        self.list_v2(directory, after, detail).await
+    }
+
+    /// The files directly in `directory` whose names sort after `after`, in name order.
+    #[deprecated(note = "rename: list")]
+    pub async fn list_v2(
+        &self,
+        directory: &str,
+        after: &str,
+        detail: ListDetail,
+    ) -> Result<Vec<Entry>> {
         let mut entries = match &self.backend {
             Backend::Local(root) => {
-                let (root, directory, after) =
-                    (root.clone(), directory.to_owned(), after.to_owned());
+                let root = root.clone();
+                let directory = directory.to_owned();
+                let after = after.to_owned();
                 task::blocking(move || local::list(&root, &directory, &after, detail)).await?
             }
             Backend::Remote(remote) => {
-                let is_child =
-                    |entry: &Entry| entry.path.len() == directory.len() + 1 + entry.name().len();
-                let mut entries: Vec<_> = remote
-                    .list(&self.root.path, &self.key(directory), after)
-                    .try_collect()
-                    .await?;
-                entries.retain(|entry| is_child(entry) && entry.name() > after);
+                let listing = remote.list(&self.root.path, &self.key(directory), after);
+                let mut entries: Vec<Entry> = listing.try_collect().await?;
+                // An object store also lists what is in subfolders.
+                entries.retain(|entry| {
+                    let is_child = entry.path.len() == directory.len() + 1 + entry.name().len();
+                    is_child && entry.name() > after
+                });
                 entries
             }
         };
@@ -219,12 +225,14 @@ impl Storage {
     /// Whether `directory` holds any file. Of a large remote one, this lists only the first page.
     pub async fn has_files_in(&self, directory: &str) -> Result<bool> {
         match &self.backend {
-            Backend::Local(_) => Ok(!self.list(directory, "", false).await?.is_empty()),
-            Backend::Remote(remote) => Ok(remote
-                .list(&self.root.path, &self.key(directory), "")
-                .try_next()
-                .await?
-                .is_some()),
+            Backend::Local(_) => {
+                let entries = self.list_v2(directory, "", ListDetail::Names).await?;
+                Ok(!entries.is_empty())
+            }
+            Backend::Remote(remote) => {
+                let mut listing = remote.list(&self.root.path, &self.key(directory), "");
+                Ok(listing.try_next().await?.is_some())
+            }
         }
     }
 
@@ -250,12 +258,14 @@ impl Storage {
     /// Every file whose name and folders' names pass `visible`, in any order. Symbolic links are not followed.
     pub fn walk(&self, visible: NameFilter) -> BoxStream<'static, Result<Entry>> {
         match &self.backend {
-            Backend::Local(root) => {
-                task::produce(local::walk(root.clone(), visible), 4096, Vec::len)
-                    .map_ok(|entries| stream::iter(entries).map(Ok))
-                    .try_flatten()
-                    .boxed()
-            }
+            Backend::Local(root) => task::produce(
+                local::walk(root.clone(), visible),
+                WALK_READ_AHEAD,
+                Vec::len,
+            )
+            .map_ok(|entries| stream::iter(entries).map(Ok))
+            .try_flatten()
+            .boxed(),
             Backend::Remote(remote) => remote.walk(&self.root.path, visible),
         }
     }
@@ -270,36 +280,19 @@ impl Storage {
         K: Send + 'static,
         T: Send + 'static,
     {
-        let run_length = if self.is_local() {
-            LOCAL_RUN.min(files.len().div_ceil(task::cores()))
-        } else {
-            1
+        let files_per_task = match self.backend {
+            Backend::Local(_) => files
+                .len()
+                .div_ceil(task::cores())
+                .clamp(1, LOCAL_TASK_FILES),
+            Backend::Remote(_) => 1,
         };
         let parse = Arc::new(parse);
-        let job = move |run: Vec<(K, Object)>| {
-            let parse = parse.clone();
-            let work = async move {
-                let mut fetched = Vec::new();
-                for (key, object) in run {
-                    let bytes = if let Object::Local(_) = object {
-                        None
-                    } else {
-                        Some(object.read().await)
-                    };
-                    fetched.push((key, object, bytes));
-                }
-                let finish = move |(key, object, bytes): (K, Object, Option<Result<Bytes>>)| {
-                    parse(key, &object, bytes.unwrap_or_else(|| object.read_local()))
-                };
-                task::compute_if(fetched.len() == LOCAL_RUN, move || {
-                    Ok(fetched.into_iter().map(finish).collect::<Vec<_>>())
-                })
-                .await
-            };
-            Ok((1, work))
-        };
-        let runs = stream::iter(files).chunks(run_length.max(1)).map(job);
-        task::read_ahead(runs, self.io_concurrency())
+        let weight = 1;
+        let tasks = stream::iter(files)
+            .chunks(files_per_task)
+            .map(move |files| Ok((weight, read_and_parse(files, parse.clone()))));
+        task::read_ahead(tasks, self.io_concurrency())
             .map_ok(stream::iter)
             .try_flatten()
             .boxed()
@@ -307,17 +300,18 @@ impl Storage {
 
     /// Deletes files below the root, and local folders that this leaves empty. A missing file is no error.
     pub async fn delete(&self, paths: Vec<String>) -> Result<()> {
+        if paths.is_empty() {
+            return Ok(());
+        }
         match &self.backend {
-            _ if paths.is_empty() => Ok(()),
             Backend::Local(root) => {
                 let root = root.clone();
                 task::blocking(move || paths.iter().try_for_each(|path| local::delete(&root, path)))
                     .await
             }
             Backend::Remote(remote) => {
-                remote
-                    .delete(paths.iter().map(|path| self.key(path)).collect())
-                    .await
+                let keys = paths.iter().map(|path| self.key(path)).collect();
+                remote.delete(keys).await
             }
         }
     }
@@ -327,22 +321,16 @@ impl Storage {
         let Backend::Local(root) = &self.backend else {
             return Ok(());
         };
-        let folders = paths
+        let ancestors: BTreeSet<&Path> = paths
             .iter()
-            .flat_map(|path| std::path::Path::new(path).ancestors().skip(1));
-        let folders: Vec<_> = folders
-            .collect::<BTreeSet<_>>()
-            .into_iter()
-            .map(|folder| root.join(folder))
+            .flat_map(|path| Path::new(path).ancestors().skip(1))
             .collect();
-        let sync = |run: &[PathBuf]| {
-            let run = run.to_vec();
-            async {
-                task::blocking(move || run.iter().try_for_each(|folder| local::sync_folder(folder)))
-                    .await
-            }
-        };
-        task::in_parallel(folders.chunks(LOCAL_RUN).map(sync).collect(), REMOTE_WIDTH)
+        let folders: Vec<_> = ancestors.iter().map(|folder| root.join(folder)).collect();
+        let syncs = folders
+            .chunks(LOCAL_TASK_FILES)
+            .map(|chunk| sync_folders(chunk.to_vec()))
+            .collect();
+        task::in_parallel(syncs, SYNC_CONCURRENCY)
             .try_collect()
             .await
     }
@@ -352,9 +340,8 @@ impl Storage {
         match &self.backend {
             Backend::Local(_) => Ok(()),
             Backend::Remote(remote) => {
-                remote
-                    .check_create_if_absent(&self.key(&format!("{PRIVATE_DIRECTORY}/probe")))
-                    .await
+                let probe = self.key(&format!("{PRIVATE_DIRECTORY}/probe"));
+                remote.check_create_if_absent(&probe).await
             }
         }
     }
@@ -367,4 +354,42 @@ impl fmt::Display for Storage {
             Backend::Remote(_) => f.write_str(&self.root.to_uri()),
         }
     }
+}
+
+async fn sync_folders(folders: Vec<PathBuf>) -> Result<()> {
+    task::blocking(move || {
+        folders
+            .iter()
+            .try_for_each(|folder| local::sync_folder(folder))
+    })
+    .await
+}
+
+/// One task of [`Storage::read_each`]. Remote files are fetched first; local ones are read on the thread that parses.
+async fn read_and_parse<K, T>(
+    files: Vec<(K, Object)>,
+    parse: Arc<impl Fn(K, &Object, Result<Bytes>) -> Result<T> + Send + Sync + 'static>,
+) -> Result<Vec<Result<T>>>
+where
+    K: Send + 'static,
+    T: Send + 'static,
+{
+    let mut fetched = Vec::new();
+    for (key, object) in files {
+        let remote_bytes = match object {
+            Object::Local(_) => None,
+            Object::Remote(..) => Some(object.read().await),
+        };
+        fetched.push((key, object, remote_bytes));
+    }
+    let is_large = fetched.len() == LOCAL_TASK_FILES;
+    task::compute_if(is_large, move || {
+        let mut parsed = Vec::with_capacity(fetched.len());
+        for (key, object, remote_bytes) in fetched {
+            let bytes = remote_bytes.unwrap_or_else(|| object.read_local());
+            parsed.push(parse(key, &object, bytes));
+        }
+        Ok(parsed)
+    })
+    .await
 }

@@ -10,6 +10,9 @@ use object_store::ObjectStore;
 use crate::runtime::clock::{Clock, SystemClock};
 use crate::runtime::memory::MemoryBudget;
 
+const DEFAULT_COMMIT_TIMEOUT: Duration = Duration::from_secs(300);
+const DEFAULT_CACHE_BYTES: u64 = 10 << 30;
+
 /// Which code encodes and decodes Parquet pages. Either reads what the other writes, with the same result.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -21,6 +24,8 @@ pub enum PageCodec {
     ParquetCrate,
 }
 
+/// The values behind the public `Options`, which documents each of them.
+#[deprecated(note = "rename: HandleSettings")]
 #[derive(Clone)]
 pub struct Settings {
     /// May hold secrets, which is why this type has no `Debug`.
@@ -42,10 +47,10 @@ impl Default for Settings {
             store: None,
             memory: MemoryBudget::default(),
             page_codec: PageCodec::default(),
-            commit_timeout: Duration::from_secs(300),
+            commit_timeout: DEFAULT_COMMIT_TIMEOUT,
             clock: Arc::new(SystemClock),
             cache_dir: None,
-            cache_limit: 10 << 30,
+            cache_limit: DEFAULT_CACHE_BYTES,
             spill_dir: None,
         }
     }

@@ -2,13 +2,15 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::Storage;
-use super::object::Mode;
+use super::local::Mode;
 use super::upload::Upload;
+use super::{PRIVATE_DIRECTORY, Storage};
 use crate::error::Result;
 use crate::runtime::task;
 
-/// Each is safe to delete: its name is new, and it is [released](Self::release) before any commit names it.
+/// The paths of uncommitted files. Clones share one list.
+///
+/// Each file is safe to delete: its name is new, and it is [released](Self::release) before any commit names it.
 ///
 /// Dropping this deletes nothing, and leaves the files to VACUUM.
 #[derive(Clone)]
@@ -31,6 +33,7 @@ impl Staging {
         Upload::new(self.storage.object(path), Mode::Unique)
     }
 
+    /// Takes charge of uncommitted files that were written some other way.
     pub fn adopt(&self, paths: impl IntoIterator<Item = String>) {
         task::lock(&self.paths).extend(paths);
     }
@@ -63,7 +66,7 @@ impl Staging {
         let mut paths = task::lock(&self.paths);
         paths
             .extract_if(.., |path| {
-                is_named(path) || path.starts_with(super::PRIVATE_DIRECTORY)
+                is_named(path) || path.starts_with(PRIVATE_DIRECTORY)
             })
             .collect()
     }

@@ -1,31 +1,52 @@
-//! Writes one file piece by piece. A large file goes to an object store in parts.
+//! Writes one file, whole or piece by piece. A large file goes to an object store in parts.
 
 use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use object_store::{MultipartUpload, ObjectStoreExt, PutMode};
+use object_store::{MultipartUpload, PutMode};
 
-use super::local::{self, Mode};
+use super::local::{LocalWriter, Mode};
 use super::object::Object;
-use super::remote;
+use super::remote::Remote;
 use crate::error::Result;
 use crate::runtime::task::{self, Task};
 
 /// All parts but the last have this size, which some S3 compatibles require. 10,000 of them make 78 GiB.
-const PART_SIZE: usize = 8 << 20;
-const PARTS_IN_FLIGHT: usize = 4;
+const PART_BYTES: usize = 8 << 20;
+/// A smaller file is sent in one request.
+const MIN_MULTIPART_BYTES: usize = 2 * PART_BYTES;
+const MAX_PARTS_IN_FLIGHT: usize = 4;
 
+impl Object {
+    /// Writes the whole file, durably.
+    pub async fn put(&self, bytes: impl Into<Bytes>, mode: Mode) -> Result<()> {
+        Upload::new(self.clone(), mode).finish(bytes.into()).await?;
+        Ok(())
+    }
+}
+
+/// A file being written. Dropping it before [`finish`](Self::finish) abandons the file.
 pub struct Upload {
     object: Object,
     mode: Mode,
     size: u64,
-    local: Option<local::Writer>,
+    local: Option<LocalWriter>,
+    /// Bytes that have not been sent to the object store yet.
     buffer: BytesMut,
     multipart: Option<Box<dyn MultipartUpload>>,
-    parts: VecDeque<Task<()>>,
+    parts_in_flight: VecDeque<Task<()>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum UploadStep {
+    Continue,
+    Finish,
 }
 
 impl Upload {
+    /// Touches nothing until the first write.
     pub fn new(object: Object, mode: Mode) -> Self {
         Self {
             object,
@@ -34,87 +55,105 @@ impl Upload {
             local: None,
             buffer: BytesMut::new(),
             multipart: None,
-            parts: VecDeque::new(),
+            parts_in_flight: VecDeque::new(),
         }
     }
 
     pub async fn write(&mut self, bytes: Bytes) -> Result<()> {
-        self.push(bytes, false).await
+        self.push(bytes, UploadStep::Continue).await
     }
 
     /// Writes the last bytes and makes the file durable. Returns its size.
     pub async fn finish(mut self, bytes: Bytes) -> Result<u64> {
-        self.push(bytes, true).await.map(|()| self.size)
+        self.push(bytes, UploadStep::Finish).await?;
+        Ok(self.size)
     }
 
-    async fn push(&mut self, bytes: Bytes, is_last: bool) -> Result<()> {
+    async fn push(&mut self, bytes: Bytes, step: UploadStep) -> Result<()> {
         self.size += bytes.len() as u64;
-        let (remote, key) = match self.object.clone() {
-            Object::Remote(remote, key, _) => (remote, key),
-            Object::Local(path) => {
-                let (writer, mode) = (self.local.take(), self.mode);
-                let write = move || {
-                    let mut writer = writer.map_or_else(|| local::Writer::start(path, mode), Ok)?;
-                    writer.write(&bytes)?;
-                    if is_last {
-                        writer.finish().map(|()| None)
-                    } else {
-                        Ok(Some(writer))
-                    }
-                };
-                self.local = task::blocking(write).await?;
-                return Ok(());
+        match self.object.clone() {
+            Object::Local(path) => self.push_local(path, bytes, step).await,
+            Object::Remote(remote, key, _) => {
+                self.buffer.extend_from_slice(&bytes);
+                self.send_buffer(&remote, &key, step).await
             }
-        };
-        self.buffer.extend_from_slice(&bytes);
-        // Only a single request can be conditional.
-        let is_conditional = self.mode == Mode::Create;
-        if self.multipart.is_none() && (is_conditional || self.buffer.len() < 2 * PART_SIZE) {
-            let mode = if is_conditional {
-                PutMode::Create
-            } else {
-                PutMode::Overwrite
-            };
-            return if is_last {
-                remote
-                    .put(&key, self.buffer.split().freeze().into(), mode)
-                    .await
-            } else {
-                Ok(())
-            };
         }
+    }
+
+    async fn push_local(&mut self, path: PathBuf, bytes: Bytes, step: UploadStep) -> Result<()> {
+        let started = self.local.take();
+        let mode = self.mode;
+        self.local = task::blocking(move || {
+            let mut writer = match started {
+                Some(writer) => writer,
+                None => LocalWriter::start(path, mode)?,
+            };
+            writer.write(&bytes)?;
+            if step == UploadStep::Continue {
+                return Ok(Some(writer));
+            }
+            writer.finish()?;
+            Ok(None)
+        })
+        .await?;
+        Ok(())
+    }
+
+    async fn send_buffer(
+        &mut self,
+        remote: &Arc<Remote>,
+        key: &str,
+        step: UploadStep,
+    ) -> Result<()> {
+        // Only a single request can be conditional.
+        let is_large = self.mode != Mode::Create && self.buffer.len() >= MIN_MULTIPART_BYTES;
+        if self.multipart.is_some() || is_large {
+            return self.send_parts(remote, key, step).await;
+        }
+        if step == UploadStep::Continue {
+            return Ok(());
+        }
+        let mode = match self.mode {
+            Mode::Create => PutMode::Create,
+            Mode::Unique | Mode::Replace => PutMode::Overwrite,
+        };
+        let payload = self.buffer.split().freeze();
+        remote.put(key, payload.into(), mode).await
+    }
+
+    async fn send_parts(
+        &mut self,
+        remote: &Arc<Remote>,
+        key: &str,
+        step: UploadStep,
+    ) -> Result<()> {
         let multipart = match self.multipart.take() {
             Some(started) => started,
-            None => remote
-                .store
-                .put_multipart(&remote::path(&key)?)
-                .await
-                .map_err(|error| remote.error(&key, error))?,
+            None => remote.start_multipart(key).await?,
         };
         let multipart = self.multipart.insert(multipart);
-        while self.buffer.len() >= if is_last { 1 } else { PART_SIZE } {
-            let part = multipart.put_part(
-                self.buffer
-                    .split_to(PART_SIZE.min(self.buffer.len()))
-                    .freeze()
-                    .into(),
-            );
-            let (remote, key) = (remote.clone(), key.clone());
-            self.parts.push_back(task::spawn(async move {
-                part.await.map_err(|error| remote.error(&key, error))
+        let min_part_bytes = match step {
+            UploadStep::Continue => PART_BYTES,
+            UploadStep::Finish => 1,
+        };
+        while self.buffer.len() >= min_part_bytes {
+            let payload = self.buffer.split_to(PART_BYTES.min(self.buffer.len()));
+            let request = multipart.put_part(payload.freeze().into());
+            let remote = remote.clone();
+            let key = key.to_owned();
+            self.parts_in_flight.push_back(task::spawn(async move {
+                request.await.map_err(|error| remote.error(&key, error))
             }));
-            if self.parts.len() > PARTS_IN_FLIGHT
-                && let Some(oldest) = self.parts.pop_front()
+            if self.parts_in_flight.len() > MAX_PARTS_IN_FLIGHT
+                && let Some(oldest) = self.parts_in_flight.pop_front()
             {
                 oldest.await?;
             }
         }
-        if is_last {
-            futures::future::try_join_all(self.parts.drain(..)).await?;
-            multipart
-                .complete()
-                .await
-                .map_err(|error| remote.error(&key, error))?;
+        if step == UploadStep::Finish {
+            futures::future::try_join_all(self.parts_in_flight.drain(..)).await?;
+            let completed = multipart.complete().await;
+            completed.map_err(|error| remote.error(key, error))?;
             self.multipart = None;
         }
         Ok(())
