@@ -1,260 +1,172 @@
-//! A stored Parquet file: its footer, and decoders for parts of it.
+//! A stored Parquet file: its footer, and the fetching and decoding of its parts.
 
-use std::io::{BufReader, Read};
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef, TimeUnit};
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use parquet::DecodeResult;
-
-use parquet::arrow::arrow_reader::*;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::basic::Type as PhysicalType;
-use parquet::errors::ParquetError;
 use parquet::file::FOOTER_SIZE;
-use parquet::file::metadata::{FooterTail, ParquetMetaDataReader};
-use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataPushDecoder};
-use parquet::file::reader::{ChunkReader, Length};
+use parquet::file::metadata::{
+    FooterTail, PageIndexPolicy, ParquetMetaData, ParquetMetaDataPushDecoder,
+    ParquetMetaDataReader, RowGroupMetaData,
+};
+use parquet::file::reader::ChunkReader;
 
 use super::decode::PartDecoder;
+use super::part::row_selection;
+pub use super::part::{Part, Source}; // migrate
 use super::thrift;
 use crate::error::{OrInvalid, Result, bail};
 use crate::runtime::task::{self, Producer, guarded};
-use crate::storage::object::{Immutable, LocalFile, Object};
+use crate::storage::local_file::LocalFile;
+use crate::storage::object::{Immutable, Object};
+use crate::storage::settings::PageCodec;
 
-/// A file up to this size is read in one go.
-const WHOLE_FILE: u64 = 512 << 10;
+/// A file up to this size is read in one request.
+const MAX_WHOLE_FILE_BYTES: u64 = 512 << 10;
 /// This much of a larger file's end usually holds its footer.
-const FOOTER_GUESS: u64 = 64 << 10;
-const BATCH_ROWS: usize = 8192;
-const BATCH_BYTES: usize = 8 << 20;
+const FOOTER_GUESS_BYTES: u64 = 64 << 10;
+const MAX_BATCH_ROWS: usize = 8192;
+const MAX_BATCH_BYTES: usize = 8 << 20;
+/// What a decoded number, or a string's offset, is taken to occupy.
+const DECODED_VALUE_BYTES: i64 = 8;
 
-/// Bytes of a file that a decoder can reach without waiting on the network.
-#[derive(Clone)]
-pub struct Source {
-    len: u64,
-    /// Sorted by offset.
-    pieces: Arc<[(u64, Bytes)]>,
-    /// A local file is read a page at a time, as decoding needs it.
-    file: Option<LocalFile>,
-    /// Whether only some pages of each column are here.
-    pub(super) is_sparse: bool,
+/// Whether the disk cache may hold a remote file.
+#[derive(Debug, Clone, Copy)]
+pub enum FileCaching {
+    /// The file may be replaced under the same name.
+    Never,
+    /// The file never changes. `stamp` tells it apart from an earlier file of the same name.
+    Immutable { stamp: i64 },
 }
 
-impl Source {
-    fn held(&self, start: u64, length: u64) -> Option<Bytes> {
-        let earlier = &self.pieces[..self.pieces.partition_point(|(offset, _)| *offset <= start)];
-        let (offset, bytes) = earlier
-            .iter()
-            .rev()
-            .find(|(offset, bytes)| start + length.max(1) <= offset + bytes.len() as u64)?;
-        Some(bytes.slice((start - offset) as usize..))
-    }
-}
-
-impl Length for Source {
-    fn len(&self) -> u64 {
-        self.len
-    }
-}
-
-impl ChunkReader for Source {
-    type T = Box<dyn Read + Send>;
-
-    fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
-        match &self.file {
-            Some(file) => Ok(Box::new(BufReader::with_capacity(1024, file.reader(start)))),
-            None => Ok(Box::new(
-                self.held(start, 0).ok_or_else(|| outside(start))?.reader(),
-            )),
-        }
-    }
-
-    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
-        let end = start
-            .checked_add(length as u64)
-            .ok_or_else(|| outside(start))?;
-        match &self.file {
-            _ if length == 0 => Ok(Bytes::new()),
-            Some(file) => file
-                .read(start..end)
-                .map_err(|error| ParquetError::External(Box::new(error))),
-            None => Ok(self
-                .held(start, length as u64)
-                .ok_or_else(|| outside(start))?
-                .slice(..length)),
-        }
-    }
-}
-
-fn outside(offset: u64) -> ParquetError {
-    ParquetError::General(format!("a page at byte {offset} lies outside its column"))
-}
-
+/// A Parquet file whose footer has been read. Cheap to clone.
 #[derive(Clone)]
 pub struct ParquetFile {
     pub object: Object,
     immutable: Option<Immutable>,
-    source: Source,
-    reader: ArrowReaderMetadata,
-}
-
-/// What to decode from one row group.
-#[derive(Clone)]
-pub struct Part {
-    pub row_group: usize,
-    /// Parquet's leaf columns.
-    pub leaves: Vec<usize>,
-    /// `None` for all rows.
-    pub rows: Option<BooleanBuffer>,
+    /// What was read along with the footer: all of a small file.
+    fetched: Source,
+    metadata: ArrowReaderMetadata,
+    codec: PageCodec,
 }
 
 impl ParquetFile {
-    /// Reads the footer. `stamp` is given for a file that never changes, and may be cached.
+    #[deprecated(
+        note = "migrate: use open_v2(object, size, FileCaching, storage.settings.page_codec)"
+    )]
     pub async fn open(object: Object, size: u64, stamp: Option<i64>) -> Result<Self> {
-        let immutable = stamp.map(|stamp| Immutable { size, stamp });
-        let name = object.clone();
-        let opened = async {
-            if let Object::Local(path) = object.clone() {
-                return task::blocking(move || Self::open_local(object, LocalFile::open(&path)?))
-                    .await;
-            }
-            let tail = if size <= WHOLE_FILE {
-                0
-            } else {
-                size - FOOTER_GUESS
-            }..size;
-            let pieces = [tail.start]
-                .into_iter()
-                .zip(object.read_ranges(&[tail], immutable).await?)
-                .collect();
-            let source = Source {
-                len: size,
-                pieces,
-                file: None,
-                is_sparse: false,
-            };
-            let read = |range: Range<u64>| fetch_range(&object, &source, immutable, range);
-            let footer = read(footer_range(
-                size,
-                &read(size.saturating_sub(FOOTER_SIZE as u64)..size).await?,
-            )?)
-            .await?;
-            task::blocking(move || {
-                Self::with_footer(object, immutable, source, decode_footer(&footer)?)
-            })
-            .await
-        };
-        opened.await.map_err(|error| error.in_file(&name))
+        let caching = stamp.map_or(FileCaching::Never, |stamp| FileCaching::Immutable { stamp });
+        Self::open_v2(object, size, caching, PageCodec::Auto).await
     }
 
-    /// Blocks.
+    #[deprecated(note = "migrate: use open_local_v2(object, file, storage.settings.page_codec)")]
     pub fn open_local(object: Object, file: LocalFile) -> Result<Self> {
-        let source = match file.len {
-            len @ ..=WHOLE_FILE => Source {
-                len,
-                pieces: [(0, file.read(0..len)?)].into(),
-                file: None,
-                is_sparse: false,
-            },
-            len => Source {
-                len,
-                pieces: [].into(),
-                file: Some(file),
-                is_sparse: false,
-            },
+        Self::open_local_v2(object, file, PageCodec::Auto)
+    }
+
+    /// Reads and checks the footer. `codec` is what will decode the pages.
+    #[deprecated(note = "rename: open")]
+    pub async fn open_v2(
+        object: Object,
+        size: u64,
+        caching: FileCaching,
+        codec: PageCodec,
+    ) -> Result<Self> {
+        let name = object.clone();
+        let opened = match name.clone() {
+            Object::Local(path) => {
+                task::blocking(move || Self::open_local_v2(object, LocalFile::open(&path)?, codec))
+                    .await
+            }
+            Object::Remote(..) => Self::open_remote(object, size, caching, codec).await,
+        };
+        opened.map_err(|error| error.in_file(&name))
+    }
+
+    async fn open_remote(
+        object: Object,
+        size: u64,
+        caching: FileCaching,
+        codec: PageCodec,
+    ) -> Result<Self> {
+        let immutable = match caching {
+            FileCaching::Never => None,
+            FileCaching::Immutable { stamp } => Some(Immutable { size, stamp }),
+        };
+        let start = if size <= MAX_WHOLE_FILE_BYTES {
+            0
+        } else {
+            size - FOOTER_GUESS_BYTES
+        };
+        let end_of_file = start..size;
+        let bytes = object
+            .read_ranges(&[end_of_file], immutable)
+            .await?
+            .remove(0);
+        let fetched = Source::in_memory(size, [(start, bytes)]);
+        let tail = fetch_range(&object, &fetched, immutable, tail_range(size)).await?;
+        let footer = fetch_range(&object, &fetched, immutable, footer_range(size, &tail)?).await?;
+        task::blocking(move || {
+            Ok(Self {
+                object,
+                immutable,
+                fetched,
+                metadata: reader_metadata(decode_footer(&footer)?, size)?,
+                codec,
+            })
+        })
+        .await
+    }
+
+    /// Blocks. Reads and checks the footer of a local file that is already open.
+    #[deprecated(note = "rename: open_local")]
+    pub fn open_local_v2(object: Object, file: LocalFile, codec: PageCodec) -> Result<Self> {
+        let size = file.len;
+        let fetched = if size <= MAX_WHOLE_FILE_BYTES {
+            Source::in_memory(size, [(0, file.read(0..size)?)])
+        } else {
+            Source::on_disk(file)
         };
         let read = |range: Range<u64>| {
-            source
-                .get_bytes(range.start, (range.end - range.start) as usize)
-                .or_invalid()
+            let length = (range.end - range.start) as usize;
+            fetched.get_bytes(range.start, length).or_invalid()
         };
-        let tail = read(source.len.saturating_sub(FOOTER_SIZE as u64)..source.len)?;
-        let footer = decode_footer(&read(footer_range(source.len, &tail)?)?)?;
-        Self::with_footer(object, None, source, footer)
-    }
-
-    fn with_footer(
-        object: Object,
-        immutable: Option<Immutable>,
-        source: Source,
-        footer: ParquetMetaData,
-    ) -> Result<Self> {
-        let is_sane = footer.row_groups().iter().all(|group| {
-            let fits = |start: i64, len: i64| {
-                start >= 0 && len >= 0 && start as u64 + len as u64 <= source.len
-            };
-            let chunk_fits = |it: &parquet::file::metadata::ColumnChunkMetaData| {
-                fits(
-                    it.dictionary_page_offset().unwrap_or(it.data_page_offset()),
-                    it.compressed_size(),
-                ) && it.num_values() >= group.num_rows()
-            };
-            (0..=i64::from(i32::MAX)).contains(&group.num_rows())
-                && group.columns().iter().all(chunk_fits)
-        });
-        if !is_sane {
-            bail!(Corrupt, "its footer describes more than the file holds");
-        }
-        // The Arrow schema that some writers embed would only make types vary from file to file.
-        let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
-        let footer = Arc::new(footer);
-        let mut reader =
-            ArrowReaderMetadata::try_new(footer.clone(), options.clone()).or_invalid()?;
-        let leaves = footer.file_metadata().schema_descr().columns();
-        if leaves
-            .iter()
-            .any(|leaf| leaf.physical_type() == PhysicalType::INT96)
-        {
-            let mut is_int96 = leaves
-                .iter()
-                .map(|leaf| leaf.physical_type() == PhysicalType::INT96);
-            let fields: Vec<_> = reader
-                .schema()
-                .fields()
-                .iter()
-                .map(|field| int96_as_micros(field, &mut is_int96))
-                .collect();
-            reader = ArrowReaderMetadata::try_new(
-                footer,
-                options.with_schema(Arc::new(Schema::new(fields))),
-            )
-            .or_invalid()?;
-        }
+        let tail = read(tail_range(size))?;
+        let footer = read(footer_range(size, &tail)?)?;
         Ok(Self {
             object,
-            immutable,
-            source,
-            reader,
+            immutable: None,
+            fetched,
+            metadata: reader_metadata(decode_footer(&footer)?, size)?,
+            codec,
         })
     }
 
     /// The same file with its page indexes loaded, where it has them.
-    pub async fn with_page_index(self) -> Result<Self> {
-        let name = self.object.clone();
-        let load = async {
-            let decoder = ParquetMetaDataPushDecoder::try_new_with_metadata(
-                self.source.len,
-                self.footer().clone(),
-            )
-            .or_invalid()?;
-            let decoder = decoder.with_page_index_policy(PageIndexPolicy::Optional);
-            let footer = self.load_page_index(decoder).await?;
-            Self::with_footer(self.object, self.immutable, self.source, footer)
-        };
-        load.await.map_err(|error| error.in_file(&name))
+    pub async fn with_page_index(mut self) -> Result<Self> {
+        let loaded = self.load_page_index().await;
+        self.metadata = loaded
+            .and_then(|footer| reader_metadata(footer, self.fetched.file_size))
+            .map_err(|error| error.in_file(&self.object))?;
+        Ok(self)
     }
 
-    async fn load_page_index(
-        &self,
-        mut decoder: ParquetMetaDataPushDecoder,
-    ) -> Result<ParquetMetaData> {
+    async fn load_page_index(&self) -> Result<ParquetMetaData> {
+        let footer = self.footer().clone();
+        let mut decoder =
+            ParquetMetaDataPushDecoder::try_new_with_metadata(self.fetched.file_size, footer)
+                .or_invalid()?
+                .with_page_index_policy(PageIndexPolicy::Optional);
         loop {
-            let step;
-            (step, decoder) =
+            // The decoder moves to a blocking thread and back.
+            let (step, returned) =
                 task::blocking(move || Ok((decoder.try_decode().or_invalid()?, decoder))).await?;
+            decoder = returned;
             let ranges = match step {
                 DecodeResult::Data(footer) => return Ok(footer),
                 DecodeResult::Finished => bail!(Corrupt, "it has no footer"),
@@ -262,56 +174,56 @@ impl ParquetFile {
             };
             for range in ranges {
                 let bytes = self.read_range(range.clone()).await?;
-                let chunks = self
-                    .footer()
-                    .row_groups()
-                    .iter()
-                    .flat_map(|group| group.columns());
-                let starts = chunks
-                    .flat_map(|chunk| [chunk.column_index_offset(), chunk.offset_index_offset()])
-                    .flatten();
-                let mut inside = starts
-                    .map(i64::unsigned_abs)
-                    .filter(|start| range.contains(start));
-                inside.try_for_each(|start| {
-                    thrift::check_page_index(&bytes[(start - range.start) as usize..])
-                })?;
+                self.check_page_indexes(&range, &bytes)?;
                 decoder.push_range(range, bytes).or_invalid()?;
             }
         }
     }
 
+    /// Checks each column index and offset index that starts within `range`, whose content is `bytes`.
+    fn check_page_indexes(&self, range: &Range<u64>, bytes: &[u8]) -> Result<()> {
+        let row_groups = self.footer().row_groups();
+        for chunk in row_groups.iter().flat_map(RowGroupMetaData::columns) {
+            let offsets = [chunk.column_index_offset(), chunk.offset_index_offset()];
+            for offset in offsets.into_iter().flatten().map(i64::unsigned_abs) {
+                if range.contains(&offset) {
+                    thrift::check_page_index(&bytes[(offset - range.start) as usize..])?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     pub fn footer(&self) -> &ParquetMetaData {
-        self.reader.metadata()
+        self.metadata.metadata()
     }
 
+    /// The columns as the file has them, under their physical names.
     pub fn schema(&self) -> &SchemaRef {
-        self.reader.schema()
+        self.metadata.schema()
     }
 
+    #[deprecated(note = "rename: row_group_rows")]
     pub fn group_rows(&self, row_group: usize) -> usize {
         self.footer().row_group(row_group).num_rows() as usize
     }
 
+    /// The rows of all row groups.
     pub fn rows(&self) -> u64 {
-        self.footer()
-            .row_groups()
-            .iter()
-            .map(|group| group.num_rows().unsigned_abs())
-            .sum()
+        count_rows(self.footer())
     }
 
     /// The leaf columns whose paths, as lists of names, pass `wanted`.
     pub fn leaves_where(&self, wanted: impl Fn(&[String]) -> bool) -> Vec<usize> {
-        let leaves = self.reader.parquet_schema().columns();
+        let leaves = self.metadata.parquet_schema().columns();
         (0..leaves.len())
-            .filter(|&at| wanted(leaves[at].path().parts()))
+            .filter(|&leaf| wanted(leaves[leaf].path().parts()))
             .collect()
     }
 
     /// The leaf columns below these top-level columns.
     pub fn leaves_of(&self, roots: &[usize]) -> Vec<usize> {
-        let schema = self.reader.parquet_schema();
+        let schema = self.metadata.parquet_schema();
         (0..schema.num_columns())
             .filter(|&leaf| roots.contains(&schema.get_column_root_idx(leaf)))
             .collect()
@@ -319,81 +231,69 @@ impl ParquetFile {
 
     /// About how many bytes these columns of a row group take once decoded.
     pub fn decoded_bytes(&self, row_group: usize, leaves: &[usize]) -> usize {
-        let chunk_bytes = |&leaf: &usize| {
+        let mut total: usize = 0;
+        for &leaf in leaves {
             let chunk = self.footer().row_group(row_group).column(leaf);
-            let text = chunk.unencoded_byte_array_data_bytes().unwrap_or(0);
-            text.saturating_add(chunk.num_values().saturating_mul(8))
-                .max(chunk.uncompressed_size())
-                .max(0) as usize
-        };
-        leaves
-            .iter()
-            .map(chunk_bytes)
-            .fold(0, usize::saturating_add)
-    }
-
-    pub async fn read_range(&self, range: Range<u64>) -> Result<Bytes> {
-        fetch_range(&self.object, &self.source, self.immutable, range).await
-    }
-
-    /// Makes a part's bytes reachable: only the pages that hold its rows, where a page index says which.
-    pub async fn fetch(&self, part: &Part) -> Result<Source> {
-        if self.source.file.is_some() || self.source.held(0, self.source.len).is_some() {
-            return Ok(self.source.clone());
+            let string_bytes = chunk.unencoded_byte_array_data_bytes().unwrap_or(0);
+            let value_bytes = chunk.num_values().saturating_mul(DECODED_VALUE_BYTES);
+            let estimate = string_bytes
+                .saturating_add(value_bytes)
+                .max(chunk.uncompressed_size());
+            total = total.saturating_add(estimate.max(0) as usize);
         }
-        let few_rows = part
-            .rows
-            .as_ref()
-            .filter(|rows| rows.count_set_bits() < rows.len() / 2)
-            .map(selection);
-        let index = self
+        total
+    }
+
+    /// Makes no request if the range was read along with the footer.
+    pub async fn read_range(&self, range: Range<u64>) -> Result<Bytes> {
+        fetch_range(&self.object, &self.fetched, self.immutable, range).await
+    }
+
+    /// Makes a part's bytes reachable. If it has under half of the rows, a page index narrows that to their pages.
+    pub async fn fetch(&self, part: &Part) -> Result<Source> {
+        if self.fetched.reaches_whole_file() {
+            return Ok(self.fetched.clone());
+        }
+        let sparse_rows = match &part.rows {
+            Some(rows) if rows.count_set_bits() < rows.len() / 2 => Some(row_selection(rows)),
+            _ => None,
+        };
+        let row_group = self.footer().row_group(part.row_group);
+        let offset_indexes = self
             .footer()
             .offset_index()
-            .and_then(|index| index.get(part.row_group));
-        let (mut ranges, mut is_sparse) = (Vec::new(), false);
+            .and_then(|all| all.get(part.row_group));
+        let mut ranges = Vec::new();
+        let mut is_sparse = false;
         for &leaf in &part.leaves {
-            let (start, len) = self
-                .footer()
-                .row_group(part.row_group)
-                .column(leaf)
-                .byte_range();
-            let pages = index
-                .and_then(|index| index.get(leaf))
-                .map(|it| it.page_locations().as_slice());
-            match (&few_rows, pages) {
-                (Some(rows), Some(pages @ [first, _, ..])) => {
-                    // A dictionary comes before the first data page.
-                    ranges.push(start..first.offset.unsigned_abs().max(start));
-                    ranges.extend(rows.scan_ranges(pages));
-                    is_sparse = true;
-                }
-                _ => ranges.push(start..start + len),
+            let (start, length) = row_group.column(leaf).byte_range();
+            if let Some(rows) = &sparse_rows
+                && let Some(offset_index) = offset_indexes.and_then(|indexes| indexes.get(leaf))
+                && let pages @ [first_page, _, ..] = offset_index.page_locations().as_slice()
+            {
+                // A dictionary comes before the first data page.
+                ranges.push(start..first_page.offset.unsigned_abs().max(start));
+                ranges.extend(rows.scan_ranges(pages));
+                is_sparse = true;
+            } else {
+                ranges.push(start..start + length);
             }
         }
         ranges.sort_unstable_by_key(|range| (range.start, range.end));
-        let fetched = self.object.read_ranges(&ranges, self.immutable).await?;
-        let pieces = ranges
-            .iter()
-            .map(|range| range.start)
-            .zip(fetched)
-            .collect();
-        Ok(Source {
-            len: self.source.len,
-            pieces,
-            file: None,
-            is_sparse,
-        })
+        let bytes = self.object.read_ranges(&ranges, self.immutable).await?;
+        let offsets = ranges.iter().map(|range| range.start);
+        let mut fetched = Source::in_memory(self.fetched.file_size, offsets.zip(bytes));
+        fetched.is_sparse = is_sparse;
+        Ok(fetched)
     }
 
     /// A blocking decoder of a part, over what [`Self::fetch`] gave for it or for more rows.
-    pub fn decode(&self, source: Source, part: &Part) -> Result<Producer<RecordBatch>> {
-        let row_bytes = self.decoded_bytes(part.row_group, &part.leaves)
-            / self.group_rows(part.row_group).max(1);
-        let (batch_rows, object) = (
-            (BATCH_BYTES / row_bytes.max(1)).clamp(1, BATCH_ROWS),
-            self.object.clone(),
-        );
-        let batches = PartDecoder::new(source, &self.reader, part, batch_rows)
+    pub fn decode(&self, fetched: Source, part: &Part) -> Result<Producer<RecordBatch>> {
+        let part_bytes = self.decoded_bytes(part.row_group, &part.leaves);
+        let row_bytes = part_bytes / self.group_rows(part.row_group).max(1);
+        let batch_rows = (MAX_BATCH_BYTES / row_bytes.max(1)).clamp(1, MAX_BATCH_ROWS);
+        let object = self.object.clone();
+        let batches = PartDecoder::new(fetched, &self.metadata, part, batch_rows, self.codec)
             .map_err(|error| error.in_file(&object))?;
         Ok(Box::new(batches.map(move |batch| {
             batch.map_err(|error| error.in_file(&object))
@@ -401,40 +301,46 @@ impl ParquetFile {
     }
 }
 
-pub(super) fn selection(rows: &BooleanBuffer) -> RowSelection {
-    RowSelection::from_consecutive_ranges(
-        rows.set_slices().map(|(start, end)| start..end),
-        rows.len(),
-    )
+/// The rows of all row groups. A reader gives these, whatever total the footer states.
+pub fn count_rows(footer: &ParquetMetaData) -> u64 {
+    let row_groups = footer.row_groups().iter();
+    row_groups
+        .map(|row_group| row_group.num_rows().unsigned_abs())
+        .sum()
 }
 
 async fn fetch_range(
     object: &Object,
-    source: &Source,
+    fetched: &Source,
     immutable: Option<Immutable>,
     range: Range<u64>,
 ) -> Result<Bytes> {
-    if range.start > range.end || range.end > source.len {
+    if range.start > range.end || range.end > fetched.file_size {
         bail!(Corrupt, "its footer points outside the file");
     }
-    match (
-        source.held(range.start, range.end - range.start),
-        source.file.clone(),
-    ) {
-        (Some(bytes), _) => Ok(bytes.slice(..(range.end - range.start) as usize)),
-        (None, Some(file)) => task::blocking(move || file.read(range)).await,
-        (None, None) => Ok(object.read_ranges(&[range], immutable).await?.remove(0)),
+    let length = range.end - range.start;
+    if let Some(bytes) = fetched.bytes_from(range.start, length) {
+        return Ok(bytes.slice(..length as usize));
+    }
+    match fetched.local_file.clone() {
+        Some(file) => task::blocking(move || file.read(range)).await,
+        None => Ok(object.read_ranges(&[range], immutable).await?.remove(0)),
     }
 }
 
-/// Where the footer is, by the last bytes of a file.
-fn footer_range(size: u64, tail: &[u8]) -> Result<Range<u64>> {
+/// The last bytes of a file: the footer's length, and the magic number.
+fn tail_range(file_size: u64) -> Range<u64> {
+    file_size.saturating_sub(FOOTER_SIZE as u64)..file_size
+}
+
+/// Where the footer is, by the file's tail.
+fn footer_range(file_size: u64, tail: &[u8]) -> Result<Range<u64>> {
     let tail = FooterTail::try_from(tail).or_invalid()?;
-    let end = size - FOOTER_SIZE as u64;
+    if tail.is_encrypted_footer() {
+        bail!(Unsupported, "encrypted Parquet files are not supported");
+    }
+    let end = file_size - FOOTER_SIZE as u64;
     match end.checked_sub(tail.metadata_length() as u64) {
-        _ if tail.is_encrypted_footer() => {
-            bail!(Unsupported, "encrypted Parquet files are not supported")
-        }
         Some(start) => Ok(start..end),
         None => bail!(Corrupt, "its footer points outside the file"),
     }
@@ -445,23 +351,77 @@ fn decode_footer(bytes: &[u8]) -> Result<ParquetMetaData> {
     guarded(|| ParquetMetaDataReader::decode_metadata(bytes).or_invalid())
 }
 
+/// Checks a footer against its file's size, and chooses the Arrow types to decode to.
+fn reader_metadata(footer: ParquetMetaData, file_size: u64) -> Result<ArrowReaderMetadata> {
+    if !footer
+        .row_groups()
+        .iter()
+        .all(|row_group| is_plausible(row_group, file_size))
+    {
+        bail!(Corrupt, "its footer describes more than the file holds");
+    }
+    // The Arrow schema that some writers embed would only make types vary from file to file.
+    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+    let footer = Arc::new(footer);
+    let inferred = ArrowReaderMetadata::try_new(footer.clone(), options.clone()).or_invalid()?;
+    let leaves = inferred.parquet_schema().columns();
+    let mut physical_types = leaves.iter().map(|leaf| leaf.physical_type());
+    if !physical_types
+        .clone()
+        .any(|physical| physical == PhysicalType::INT96)
+    {
+        return Ok(inferred);
+    }
+    let fields: Vec<_> = inferred
+        .schema()
+        .fields()
+        .iter()
+        .map(|field| int96_as_micros(field, &mut physical_types))
+        .collect();
+    let options = options.with_schema(Arc::new(Schema::new(fields)));
+    ArrowReaderMetadata::try_new(footer, options).or_invalid()
+}
+
+/// Whether every column chunk lies within the file, and has a value for each row.
+fn is_plausible(row_group: &RowGroupMetaData, file_size: u64) -> bool {
+    let rows = row_group.num_rows();
+    if !(0..=i64::from(i32::MAX)).contains(&rows) {
+        return false;
+    }
+    row_group.columns().iter().all(|chunk| {
+        let start = chunk
+            .dictionary_page_offset()
+            .unwrap_or(chunk.data_page_offset());
+        let length = chunk.compressed_size();
+        let is_inside = start >= 0 && length >= 0 && start as u64 + length as u64 <= file_size;
+        is_inside && chunk.num_values() >= rows
+    })
+}
+
 /// INT96 would otherwise decode as nanoseconds, which overflow outside the years 1677 to 2262.
-fn int96_as_micros(field: &FieldRef, is_int96: &mut dyn Iterator<Item = bool>) -> FieldRef {
+///
+/// Takes one item of `physical_types` for each of the field's leaves.
+fn int96_as_micros(
+    field: &FieldRef,
+    physical_types: &mut dyn Iterator<Item = PhysicalType>,
+) -> FieldRef {
     let data_type = match field.data_type() {
-        DataType::Struct(fields) => DataType::Struct(
-            fields
+        DataType::Struct(children) => {
+            let children = children
                 .iter()
-                .map(|child| int96_as_micros(child, is_int96))
-                .collect(),
-        ),
-        DataType::List(item) => DataType::List(int96_as_micros(item, is_int96)),
+                .map(|child| int96_as_micros(child, physical_types));
+            DataType::Struct(children.collect())
+        }
+        DataType::List(item) => DataType::List(int96_as_micros(item, physical_types)),
         DataType::Map(entries, sorted) => {
-            DataType::Map(int96_as_micros(entries, is_int96), *sorted)
+            DataType::Map(int96_as_micros(entries, physical_types), *sorted)
         }
-        _ if is_int96.next() == Some(true) => {
-            DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()))
-        }
-        other => other.clone(),
+        leaf => match physical_types.next() {
+            Some(PhysicalType::INT96) => {
+                DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()))
+            }
+            _ => leaf.clone(),
+        },
     };
     Arc::new(field.as_ref().clone().with_data_type(data_type))
 }

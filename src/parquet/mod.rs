@@ -1,9 +1,18 @@
-//! Reading and writing Parquet. `fast` holds our own page codec.
+//! Reading and writing Parquet, on top of the `parquet` crate.
+//!
+//! To read, [`file`](mod@file) opens a footer, which `thrift` checks first. [`statistics`] and [`bloom`] say which row
+//! groups and pages can be pruned. The rest are fetched as [`part`]s, and `decode` turns those into batches.
+//!
+//! To write, [`encode`] turns one column of a row group into column chunks, as the caller's [`options`] say.
+//!
+//! Both directions hand dictionary-encoded flat columns to `fast`, our own page codec, and all others to the crate.
 
 pub mod bloom;
-pub mod decode;
-pub mod fast;
+mod decode;
+pub mod encode;
+mod fast;
 pub mod file;
 pub mod options;
+pub mod part;
 pub mod statistics;
-pub mod thrift;
+mod thrift;

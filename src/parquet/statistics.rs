@@ -2,10 +2,11 @@
 
 use arrow::array::{Array, ArrayRef, UInt64Array};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
-use arrow::datatypes::{DataType as Arrow, FieldRef, Fields};
+use arrow::datatypes::{DataType as ArrowType, FieldRef, Fields};
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use parquet::basic::Type as PhysicalType;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
+use parquet::file::statistics::Statistics;
 
 use crate::batch::rows::with_nulls;
 use crate::expr::compare::is_nan;
@@ -15,178 +16,220 @@ use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::table_config::TableConfiguration;
 
 /// Where a primitive column of the table lies in one file.
+#[deprecated(note = "rename: LeafColumn")]
 pub struct Leaf<'a> {
+    /// Its position among the file's leaf columns.
     pub index: usize,
     /// As the file has it, which may be narrower than `data_type`.
     pub stored: FieldRef,
     pub data_type: &'a DataType,
 }
 
-fn leaf_count(data_type: &Arrow) -> usize {
-    match data_type {
-        Arrow::Struct(fields) => fields
-            .iter()
-            .map(|field| leaf_count(field.data_type()))
-            .sum(),
-        Arrow::List(inner) | Arrow::Map(inner, _) => leaf_count(inner.data_type()),
-        _ => 1,
-    }
+/// The statistics of one column's pages in one row group.
+pub struct PageStatistics {
+    pub stats: ColumnStats,
+    /// The row of the row group at which each page starts.
+    pub first_rows: Vec<usize>,
+}
+
+/// What a file records about each of its row groups or pages, in the file's own type.
+struct RecordedStatistics {
+    min: ArrayRef,
+    max: ArrayRef,
+    null_counts: UInt64Array,
+    row_counts: Vec<u64>,
 }
 
 impl<'a> Leaf<'a> {
     /// `None` if the file lacks the column, or it is not primitive.
-    pub fn find(file: &Fields, table: &'a TableConfiguration, path: &[usize]) -> Option<Self> {
-        let (mut fields, mut index, mut stored) = (file.clone(), 0, None);
-        for field in schema::fields_along(&table.fields, path) {
-            let at = match_fields(
-                &fields,
-                std::slice::from_ref(field),
-                CastMode::Stored(table.mapping),
-            )
-            .ok()?[0]?;
-            index += fields[..at]
-                .iter()
-                .map(|earlier| leaf_count(earlier.data_type()))
-                .sum::<usize>();
-            let found = stored.insert(fields[at].clone());
-            fields = if let Arrow::Struct(children) = found.data_type() {
-                children.clone()
-            } else {
-                Fields::empty()
+    pub fn find(file: &Fields, config: &'a TableConfiguration, path: &[usize]) -> Option<Self> {
+        let mode = CastMode::Stored(config.mapping);
+        let mut siblings = file.clone();
+        let mut index = 0;
+        let mut stored = None;
+        for field in schema::fields_along(&config.fields, path) {
+            let positions = match_fields(&siblings, std::slice::from_ref(field), mode).ok()?;
+            let position = positions[0]?;
+            index += count_leaves(&siblings[..position]);
+            let found = siblings[position].clone();
+            siblings = match found.data_type() {
+                ArrowType::Struct(children) => children.clone(),
+                _ => Fields::empty(),
             };
+            stored = Some(found);
         }
-        let data_type = &table.field(path).data_type;
-        stored
-            .filter(|it| data_type.is_primitive() && !it.data_type().is_nested())
-            .map(|stored| Self {
-                index,
-                stored,
-                data_type,
-            })
+        let stored = stored?;
+        let data_type = &config.field(path).data_type;
+        if !data_type.is_primitive() || stored.data_type().is_nested() {
+            return None;
+        }
+        Some(Self {
+            index,
+            stored,
+            data_type,
+        })
     }
 
-    fn converter<'b>(&'b self, footer: &'b ParquetMetaData) -> Option<StatisticsConverter<'b>> {
-        let schema = footer.file_metadata().schema_descr();
-        // INT96 has no defined order.
-        (schema.columns().get(self.index)?.physical_type() != PhysicalType::INT96).then_some(())?;
-        Some(
-            StatisticsConverter::from_column_index(self.index, &self.stored, schema)
-                .ok()?
-                .with_missing_null_counts_as_zero(false),
-        )
-    }
-
-    /// Bounds for each row group. `has_no_nan` is what the log says of the file: Parquet's bounds pass over NaN.
+    /// Statistics for each row group. `has_no_nan` is what the log says of the file: Parquet's bounds pass over NaN.
+    #[deprecated(note = "rename: row_group_statistics")]
     pub fn row_group_bounds(
         &self,
         footer: &ParquetMetaData,
         has_no_nan: bool,
     ) -> Option<ColumnStats> {
-        let (converter, groups) = (self.converter(footer)?, footer.row_groups());
-        // The old statistics fields ordered bytes, and unsigned numbers, as signed.
-        let is_misordered = |chunk: &ColumnChunkMetaData| {
-            let by_bytes = matches!(
-                chunk.column_type(),
-                PhysicalType::BYTE_ARRAY | PhysicalType::FIXED_LEN_BYTE_ARRAY
-            );
-            (by_bytes || self.stored.data_type().is_unsigned_integer())
-                && chunk
-                    .statistics()
-                    .is_some_and(|it| it.is_min_max_deprecated())
+        let converter = self.converter(footer)?;
+        let row_groups = footer.row_groups();
+        let trusted: NullBuffer = row_groups
+            .iter()
+            .map(|row_group| !self.is_misordered(row_group.column(self.index)))
+            .collect();
+        let min = converter.row_group_mins(row_groups).ok()?;
+        let max = converter.row_group_maxes(row_groups).ok()?;
+        let recorded = RecordedStatistics {
+            min: with_nulls(&min, Some(&trusted)).ok()?,
+            max: with_nulls(&max, Some(&trusted)).ok()?,
+            null_counts: converter.row_group_null_counts(row_groups).ok()?,
+            row_counts: row_groups
+                .iter()
+                .map(|row_group| row_group.num_rows().unsigned_abs())
+                .collect(),
         };
-        let trusted: NullBuffer = groups
-            .iter()
-            .map(|group| !is_misordered(group.column(self.index)))
-            .collect();
-        let sides = [
-            converter.row_group_mins(groups).ok()?,
-            converter.row_group_maxes(groups).ok()?,
-        ];
-        let rows: Vec<_> = groups
-            .iter()
-            .map(|group| group.num_rows().unsigned_abs())
-            .collect();
-        let [min, max] = sides.map(|side| with_nulls(&side, Some(&trusted)).ok());
-        self.bounds(
-            [min?, max?],
-            &converter.row_group_null_counts(groups).ok()?,
-            &rows,
-            has_no_nan,
-        )
+        self.to_column_stats(&recorded, has_no_nan)
     }
 
-    /// Bounds for each page of one row group, and the row at which each page starts.
+    /// Statistics for each page of one row group; `None` unless the footer holds a usable page index.
+    pub fn page_statistics(
+        &self,
+        footer: &ParquetMetaData,
+        row_group: usize,
+        has_no_nan: bool,
+    ) -> Option<PageStatistics> {
+        let converter = self.converter(footer)?;
+        let columns = footer.column_index()?;
+        let offsets = footer.offset_index()?;
+        let pages = offsets.get(row_group)?.get(self.index)?.page_locations();
+        // The converter would panic on a column index that is missing.
+        columns.get(row_group)?.get(self.index)?;
+
+        let mut boundaries: Vec<i64> = pages.iter().map(|page| page.first_row_index).collect();
+        boundaries.push(footer.row_group(row_group).num_rows());
+        if boundaries[0] != 0 || !boundaries.is_sorted() {
+            return None;
+        }
+        let recorded = RecordedStatistics {
+            min: converter
+                .data_page_mins(columns, offsets, [&row_group])
+                .ok()?,
+            max: converter
+                .data_page_maxes(columns, offsets, [&row_group])
+                .ok()?,
+            null_counts: converter
+                .data_page_null_counts(columns, offsets, [&row_group])
+                .ok()?,
+            row_counts: boundaries
+                .windows(2)
+                .map(|page| page[0].abs_diff(page[1]))
+                .collect(),
+        };
+        Some(PageStatistics {
+            stats: self.to_column_stats(&recorded, has_no_nan)?,
+            first_rows: pages
+                .iter()
+                .map(|page| page.first_row_index as usize)
+                .collect(),
+        })
+    }
+
+    #[deprecated(note = "migrate: use page_statistics(..), which returns a PageStatistics")]
     pub fn page_bounds(
         &self,
         footer: &ParquetMetaData,
-        group: usize,
+        row_group: usize,
         has_no_nan: bool,
     ) -> Option<(ColumnStats, Vec<usize>)> {
-        let (converter, columns, offsets) = (
-            self.converter(footer)?,
-            footer.column_index()?,
-            footer.offset_index()?,
-        );
-        let pages = offsets.get(group)?.get(self.index)?.page_locations();
-        columns.get(group)?.get(self.index)?;
-        let mut edges: Vec<_> = pages
-            .iter()
-            .map(|page| page.first_row_index)
-            .chain([footer.row_group(group).num_rows()])
-            .collect();
-        (edges[0] == 0 && edges.is_sorted()).then_some(())?;
-        let rows: Vec<_> = edges
-            .windows(2)
-            .map(|pair| pair[0].abs_diff(pair[1]))
-            .collect();
-        let sides = [
-            converter.data_page_mins(columns, offsets, [&group]).ok()?,
-            converter.data_page_maxes(columns, offsets, [&group]).ok()?,
-        ];
-        let bounds = self.bounds(
-            sides,
-            &converter
-                .data_page_null_counts(columns, offsets, [&group])
-                .ok()?,
-            &rows,
-            has_no_nan,
-        )?;
-        edges.pop();
-        Some((
-            bounds,
-            edges.into_iter().map(|edge| edge as usize).collect(),
-        ))
+        let pages = self.page_statistics(footer, row_group, has_no_nan)?;
+        Some((pages.stats, pages.first_rows))
     }
 
-    fn bounds(
+    fn converter<'b>(&'b self, footer: &'b ParquetMetaData) -> Option<StatisticsConverter<'b>> {
+        let schema = footer.file_metadata().schema_descr();
+        // INT96 has no defined order.
+        if schema.columns().get(self.index)?.physical_type() == PhysicalType::INT96 {
+            return None;
+        }
+        let converter =
+            StatisticsConverter::from_column_index(self.index, &self.stored, schema).ok()?;
+        Some(converter.with_missing_null_counts_as_zero(false))
+    }
+
+    /// The deprecated statistics fields ordered bytes, and unsigned numbers, as signed.
+    fn is_misordered(&self, chunk: &ColumnChunkMetaData) -> bool {
+        let is_bytes = matches!(
+            chunk.column_type(),
+            PhysicalType::BYTE_ARRAY | PhysicalType::FIXED_LEN_BYTE_ARRAY
+        );
+        let is_unsigned = is_bytes || self.stored.data_type().is_unsigned_integer();
+        is_unsigned
+            && chunk
+                .statistics()
+                .is_some_and(Statistics::is_min_max_deprecated)
+    }
+
+    fn to_column_stats(
         &self,
-        sides: [ArrayRef; 2],
-        nulls: &UInt64Array,
-        rows: &[u64],
+        recorded: &RecordedStatistics,
         has_no_nan: bool,
     ) -> Option<ColumnStats> {
-        ([sides[0].len(), sides[1].len(), nulls.len()] == [rows.len(); 3]).then_some(())?;
+        let RecordedStatistics {
+            min,
+            max,
+            null_counts,
+            row_counts,
+        } = recorded;
+        let count = row_counts.len();
+        if min.len() != count || max.len() != count || null_counts.len() != count {
+            return None;
+        }
         // Where a writer let NaN into one bound, the other is not to be trusted either.
-        let usable = NullBuffer::new(!&(&is_nan(&sides[0]) | &is_nan(&sides[1])));
-        let [min, max] = sides.map(|side| {
+        let has_nan_bound = &is_nan(min) | &is_nan(max);
+        let usable = NullBuffer::new(!&has_nan_bound);
+        let to_table_type = |bounds: &ArrayRef| {
+            let bounds = with_nulls(bounds, Some(&usable)).ok()?;
             conform(
-                &with_nulls(&side, Some(&usable)).ok()?,
+                &bounds,
                 self.data_type,
                 CastMode::Stored(ColumnMappingMode::None),
             )
             .ok()
-        });
-        let each = |test: &dyn Fn(Option<u64>, u64) -> bool| {
-            BooleanBuffer::collect_bool(rows.len(), |at| {
-                rows[at] > 0 && test(nulls.is_valid(at).then(|| nulls.value(at)), rows[at])
-            })
         };
+        let has_rows = |index: usize| row_counts[index] > 0;
+        let null_count_is = |index: usize, nulls: u64| {
+            null_counts.is_valid(index) && null_counts.value(index) == nulls
+        };
+        let may_have_nan = self.data_type.is_float() && !has_no_nan;
         Some(ColumnStats {
-            min: min?,
-            max: max?,
-            may_have_null: each(&|nulls, _| nulls != Some(0)),
-            may_have_value: each(&|nulls, rows| nulls != Some(rows)),
-            may_have_nan: each(&|_, _| self.data_type.is_float() && !has_no_nan),
+            min: to_table_type(min)?,
+            max: to_table_type(max)?,
+            may_have_null: BooleanBuffer::collect_bool(count, |index| {
+                has_rows(index) && !null_count_is(index, 0)
+            }),
+            may_have_value: BooleanBuffer::collect_bool(count, |index| {
+                has_rows(index) && !null_count_is(index, row_counts[index])
+            }),
+            may_have_nan: BooleanBuffer::collect_bool(count, |index| {
+                has_rows(index) && may_have_nan
+            }),
         })
     }
+}
+
+fn count_leaves(fields: &[FieldRef]) -> usize {
+    let leaves = fields.iter().map(|field| match field.data_type() {
+        ArrowType::Struct(children) => count_leaves(children),
+        ArrowType::List(child) | ArrowType::Map(child, _) => {
+            count_leaves(std::slice::from_ref(child))
+        }
+        _ => 1,
+    });
+    leaves.sum()
 }

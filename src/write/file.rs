@@ -1,12 +1,13 @@
-//! One data file being written.
+//! One data file being written: row groups go in, and an `add` action comes out.
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parquet::file::writer::SerializedFileWriter;
 
-use super::encode::EncodedGroup;
+use super::encode::EncodedRowGroup;
 use super::layout::{Content, Layout};
-use super::stats::{Tally, file_stats};
+use super::stats::{StatsSpec, Tally};
 use crate::error::{OrInvalid, Result};
 use crate::index::filter::{Filter, FilterBuilder};
 use crate::protocol::actions::{Add, EXACT_STATS_TAG};
@@ -16,34 +17,38 @@ use crate::runtime::task;
 use crate::storage::staging::Staging;
 use crate::storage::upload::Upload;
 
-pub struct OpenFile {
+/// Room for a small footer after a row group, so that the buffer need not grow for it.
+const FOOTER_ALLOWANCE_BYTES: usize = 16 << 10;
+
+/// An open data file. Each row group is passed on to storage as it is appended.
+pub struct DataFileWriter {
     upload: Upload,
-    assembly: Assembly,
+    assembler: FileAssembler,
 }
 
 /// The part of a file's state that goes to blocking threads.
-struct Assembly {
+struct FileAssembler {
     layout: Arc<Layout>,
     add: Add,
+    /// Its buffer holds only the bytes that have not been uploaded.
     parquet: SerializedFileWriter<Vec<u8>>,
-    tally: Tally,
-    filters: Vec<FilterBuilder>,
+    observed: Tally,
+    index_filters: Vec<FilterBuilder>,
 }
 
 pub struct FinishedFile {
     pub add: Add,
     /// One for each of the layout's indexes.
-    pub filters: Vec<Filter>,
+    pub index_filters: Vec<Filter>,
 }
 
-impl OpenFile {
+impl DataFileWriter {
+    /// Names a new file in this partition, and stages it.
     pub fn create(layout: &Arc<Layout>, staging: &Staging, partition: &StringMap) -> Result<Self> {
         let path = layout.new_path(partition);
-        let (schema, properties) = (
-            layout.parquet_schema.root_schema_ptr(),
-            Arc::new(layout.properties().build()),
-        );
-        let assembly = Assembly {
+        let schema = layout.parquet_schema.root_schema_ptr();
+        let properties = Arc::new(layout.properties.clone());
+        let assembler = FileAssembler {
             layout: layout.clone(),
             add: Add {
                 path: paths::to_uri(&path),
@@ -52,8 +57,8 @@ impl OpenFile {
                 ..Add::default()
             },
             parquet: SerializedFileWriter::new(Vec::new(), schema, properties).or_invalid()?,
-            tally: Tally::default(),
-            filters: layout
+            observed: Tally::default(),
+            index_filters: layout
                 .indexes
                 .iter()
                 .map(|index| FilterBuilder::new(index.fpp))
@@ -61,75 +66,83 @@ impl OpenFile {
         };
         Ok(Self {
             upload: staging.create(&path),
-            assembly,
+            assembler,
         })
     }
 
-    pub async fn append(self, group: EncodedGroup) -> Result<Self> {
+    pub async fn append(self, row_group: EncodedRowGroup) -> Result<Self> {
         let Self {
             mut upload,
-            mut assembly,
+            mut assembler,
         } = self;
-        let mut assembly =
-            task::blocking(move || assembly.append(group).map(|()| assembly)).await?;
-        upload
-            .write(std::mem::take(assembly.parquet.inner_mut()).into())
-            .await?;
-        Ok(Self { upload, assembly })
+        let mut assembler = task::blocking(move || {
+            assembler.append(row_group)?;
+            Ok(assembler)
+        })
+        .await?;
+        upload.write(assembler.take_bytes()).await?;
+        Ok(Self { upload, assembler })
     }
 
-    pub async fn finish(self, last: Option<EncodedGroup>, now: i64) -> Result<FinishedFile> {
-        let (mut file, bytes) = task::blocking(move || self.assembly.finish(last)).await?;
-        file.add.size = self.upload.finish(bytes.into()).await? as i64;
-        file.add.modification_time = now;
+    /// Writes the `last` row group with the footer, which for most files makes one request of the whole.
+    pub async fn finish(
+        self,
+        last: Option<EncodedRowGroup>,
+        modification_time: i64,
+    ) -> Result<FinishedFile> {
+        let (mut file, bytes) = task::blocking(move || self.assembler.finish(last)).await?;
+        file.add.size = self.upload.finish(bytes).await? as i64;
+        file.add.modification_time = modification_time;
         Ok(file)
     }
 }
 
-impl Assembly {
-    fn append(&mut self, group: EncodedGroup) -> Result<()> {
-        self.parquet
-            .inner_mut()
-            .reserve(group.bytes() as usize + (16 << 10));
-        let mut row_group = self.parquet.next_row_group().or_invalid()?;
-        group
-            .chunks
-            .into_iter()
-            .try_for_each(|chunk| chunk.append_to(&mut row_group))?;
-        row_group.close().or_invalid()?;
-        self.tally.add(&group.tally);
-        self.filters
-            .iter_mut()
-            .zip(&group.hashes)
-            .for_each(|(filter, hashes)| filter.extend(hashes));
+impl FileAssembler {
+    fn append(&mut self, row_group: EncodedRowGroup) -> Result<()> {
+        let expected_bytes = row_group.compressed_bytes() as usize + FOOTER_ALLOWANCE_BYTES;
+        self.parquet.inner_mut().reserve(expected_bytes);
+        let mut writer = self.parquet.next_row_group().or_invalid()?;
+        for chunk in row_group.chunks {
+            chunk.append_to(&mut writer)?;
+        }
+        writer.close().or_invalid()?;
+        self.observed.add(&row_group.observed);
+        for (filter, hashes) in self.index_filters.iter_mut().zip(&row_group.index_hashes) {
+            filter.extend(hashes);
+        }
         Ok(())
     }
 
-    fn finish(mut self, last: Option<EncodedGroup>) -> Result<(FinishedFile, Vec<u8>)> {
-        last.into_iter().try_for_each(|group| self.append(group))?;
-        let (footer, layout) = (self.parquet.finish().or_invalid()?, &self.layout);
+    fn take_bytes(&mut self) -> Bytes {
+        std::mem::take(self.parquet.inner_mut()).into()
+    }
+
+    /// The file, still without its size and time, and its last bytes.
+    fn finish(mut self, last: Option<EncodedRowGroup>) -> Result<(FinishedFile, Bytes)> {
+        if let Some(row_group) = last {
+            self.append(row_group)?;
+        }
+        let footer = self.parquet.finish().or_invalid()?;
+        let bytes = self.take_bytes();
+        let layout = &self.layout;
         if layout.content != Content::Changes {
-            let columns = (layout.stats_columns.as_slice(), layout.string_prefix);
-            self.add.stats = Some(file_stats(
-                &footer,
-                layout.schema.fields(),
-                &layout.table,
-                columns,
-                |at| self.tally.get(at),
-            ));
+            let spec = StatsSpec {
+                config: &layout.config,
+                columns: &layout.stats_columns,
+                string_prefix: layout.string_prefix,
+            };
+            let observed = |position| self.observed.get(position);
+            self.add.stats = Some(spec.file_stats(&footer, layout.schema.fields(), observed));
             self.add.tags.insert(EXACT_STATS_TAG, Some("1".into()));
         }
-        let filters = self
-            .filters
-            .into_iter()
-            .map(FilterBuilder::finish)
-            .collect();
-        Ok((
-            FinishedFile {
-                add: self.add,
-                filters,
-            },
-            std::mem::take(self.parquet.inner_mut()),
-        ))
+        let file = FinishedFile {
+            add: self.add,
+            index_filters: self
+                .index_filters
+                .into_iter()
+                .map(FilterBuilder::finish)
+                .collect(),
+        };
+        Ok((file, bytes))
     }
 }

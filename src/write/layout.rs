@@ -1,19 +1,21 @@
-//! What the files of one write look like.
+//! What the files of one write have in common: their columns, encoding, names and size.
 
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, new_null_array};
 use arrow::datatypes::SchemaRef;
 use parquet::arrow::ArrowSchemaConverter;
-use parquet::file::properties::{WriterProperties, WriterPropertiesBuilder, WriterVersion};
+use parquet::file::properties::{WriterProperties, WriterVersion};
 use parquet::schema::types::SchemaDescriptor;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::stats::footer_bound_bytes;
 use crate::batch::rows::{Rows, batch_of};
 use crate::error::{OrInvalid, Result, bail};
 use crate::expr::conform::rename;
 use crate::index::IndexedColumn;
+use crate::parquet::options::{BloomFilterColumn, DictionaryUse, ParquetOptions};
 use crate::protocol::actions::ENGINE;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::metadata_column::MetadataColumn;
@@ -21,44 +23,66 @@ use crate::protocol::paths;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
+use crate::runtime::memory::Share;
 
-pub const DEFAULT_FILE_BYTES: u64 = 256 << 20;
+const DEFAULT_FILE_BYTES: u64 = 256 << 20;
+/// However little memory there is, an indexed file may have this many rows.
+const MIN_INDEXED_FILE_ROWS: usize = 1 << 20;
+/// The folder of the change data feed's files.
 pub const CHANGE_DIRECTORY: &str = "_change_data";
 
-/// An indexed file's hashes are held until it closes, so its rows are capped to fit this share of memory.
-const HASH_SHARE: usize = 8;
-
-/// When a file is full.
+/// When a file is full, as the caller asked.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct FileSizing {
     pub target_bytes: Option<u64>,
     pub max_rows: Option<u64>,
 }
 
+/// When a file is full, with the table's defaults filled in.
+#[derive(Debug, Clone, Copy)]
+pub struct FileLimits {
+    pub target_bytes: u64,
+    pub max_rows: u64,
+}
+
 impl FileSizing {
-    /// The target size and the most rows, with the table's defaults filled in.
-    pub fn resolve(self, table: &TableConfiguration, memory: usize) -> Result<(u64, u64)> {
+    /// Checks the sizes, and fills in the table's defaults.
+    pub fn limits(self, config: &TableConfiguration, memory_limit: usize) -> Result<FileLimits> {
         if self.target_bytes == Some(0) || self.max_rows == Some(0) {
             bail!(
                 InvalidInput,
                 "the target file size and the rows per file must be above zero"
             );
         }
-        let bytes = self
+        let table_target = config.properties().target_file_size()?;
+        let target_bytes = self
             .target_bytes
-            .or(table.properties().target_file_size()?)
+            .or(table_target)
             .unwrap_or(DEFAULT_FILE_BYTES);
-        let hashes =
-            (memory / HASH_SHARE / size_of::<u64>()).checked_div(IndexedColumn::all(table).len());
-        Ok((
-            bytes,
-            self.max_rows
-                .unwrap_or(u64::MAX)
-                .min(hashes.map_or(u64::MAX, |rows| rows.max(1 << 20) as u64)),
-        ))
+        let mut max_rows = self.max_rows.unwrap_or(u64::MAX);
+        // A file's index hashes are held until it closes, so they limit its rows.
+        let hash_bytes_per_row = IndexedColumn::all(config).len() * size_of::<u64>();
+        if let Some(rows) = Share::IndexHashes
+            .of(memory_limit)
+            .checked_div(hash_bytes_per_row)
+        {
+            max_rows = max_rows.min(rows.max(MIN_INDEXED_FILE_ROWS) as u64);
+        }
+        Ok(FileLimits {
+            target_bytes,
+            max_rows,
+        })
+    }
+
+    #[deprecated(note = "migrate: use limits(..), which returns a FileLimits")]
+    pub fn resolve(self, config: &TableConfiguration, memory_limit: usize) -> Result<(u64, u64)> {
+        let limits = self.limits(config, memory_limit)?;
+        Ok((limits.target_bytes, limits.max_rows))
     }
 }
 
+/// What a file's rows are, which decides its metadata columns.
+#[deprecated(note = "rename: FileContent")]
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Content {
     /// Rows that are new to the table.
@@ -69,123 +93,135 @@ pub enum Content {
     Changes,
 }
 
+/// The schema and encoding of the files that one writer makes.
+#[deprecated(note = "rename: FileLayout")]
 pub struct Layout {
-    pub table: Arc<TableConfiguration>,
-    pub content: Content,
-    /// The positions, in rows, of the columns that go into a file.
-    pub columns: Vec<usize>,
-    pub schema: SchemaRef,
-    pub parquet_schema: SchemaDescriptor,
-    pub stats_columns: Vec<ColumnPath>,
-    pub indexes: Vec<IndexedColumn>,
-    pub string_prefix: usize,
-    properties: WriterProperties,
-    extension: String,
+    pub(super) config: Arc<TableConfiguration>,
+    pub(super) content: Content,
+    /// For each of a file's top-level columns, its position in [`Rows`].
+    pub(super) columns: Vec<usize>,
+    /// A file's columns, under their physical names.
+    pub(super) schema: SchemaRef,
+    pub(super) parquet_schema: SchemaDescriptor,
+    pub(super) stats_columns: Vec<ColumnPath>,
+    /// The characters that a string bound in the log keeps.
+    pub(super) string_prefix: usize,
+    pub(super) indexes: Vec<IndexedColumn>,
+    /// Lowest false positive probability last, so that it wins where a column comes twice.
+    pub(super) bloom_filters: Vec<BloomFilterColumn>,
+    pub(super) dictionary: DictionaryUse,
+    pub(super) max_row_group_rows: Option<usize>,
+    pub(super) properties: WriterProperties,
+    extension: &'static str,
 }
 
 impl Layout {
+    /// Fails if the options, or the table's properties, are not valid.
     pub fn new(
-        table: &Arc<TableConfiguration>,
+        config: &Arc<TableConfiguration>,
         clustering: &[ColumnPath],
         content: Content,
-        _options: &crate::ParquetOptions,
+        options: &ParquetOptions,
     ) -> Result<Arc<Self>> {
-        let mut columns = table.stored_columns();
+        let mut columns = config.stored_columns();
         match content {
             Content::Fresh => {}
-            Content::Rewritten => columns.extend(MetadataColumn::tracking(table)),
-            Content::Changes => columns.push(MetadataColumn::ChangeType.position(table)),
+            Content::Rewritten => columns.extend(MetadataColumn::tracking(config)),
+            Content::Changes => columns.push(MetadataColumn::ChangeType.position(config)),
         }
         let fields: Vec<_> = columns
             .iter()
-            .map(|&at| MetadataColumn::field_at(table, at))
+            .map(|&position| MetadataColumn::field_at(config, position))
             .collect();
-        let schema = arrow_schema(&fields, ArrowForm::Stored(table.mapping));
-        let (settings, is_data) = (table.properties(), content != Content::Changes);
-        let ((codec, mark), string_prefix) = (settings.codec()?, settings.string_prefix()?);
-        let properties = WriterProperties::builder()
-            .set_compression(codec)
-            .set_writer_version(if settings.parquet_v2()? {
-                WriterVersion::PARQUET_2_0
-            } else {
-                WriterVersion::PARQUET_1_0
-            })
+        let schema = arrow_schema(&fields, ArrowForm::Stored(config.mapping));
+
+        let options = options.resolve(config)?;
+        let string_prefix = config.properties().string_prefix()?;
+        let version = if config.properties().parquet_v2()? {
+            WriterVersion::PARQUET_2_0
+        } else {
+            WriterVersion::PARQUET_1_0
+        };
+        let properties = options
+            .properties
+            .set_writer_version(version)
             .set_created_by(ENGINE.replace('/', " version "))
-            // The log's bounds are cut from these, and a character takes up to four bytes.
-            .set_statistics_truncate_length(Some(
-                string_prefix
-                    .saturating_add(2)
-                    .saturating_mul(4)
-                    .max(super::stats::LONGEST_BOUND),
-            ))
+            .set_statistics_truncate_length(Some(footer_bound_bytes(string_prefix)))
             .build();
-        Ok(Arc::new(Self {
-            table: table.clone(),
+
+        let mut layout = Self {
+            config: config.clone(),
             content,
             columns,
             parquet_schema: ArrowSchemaConverter::new().convert(&schema).or_invalid()?,
             schema,
-            stats_columns: if is_data {
-                table.stats_columns(clustering)?
-            } else {
-                Vec::new()
-            },
-            indexes: if is_data {
-                IndexedColumn::all(table)
-            } else {
-                Vec::new()
-            },
+            stats_columns: Vec::new(),
             string_prefix,
+            indexes: Vec::new(),
+            bloom_filters: Vec::new(),
+            dictionary: options.dictionary,
+            max_row_group_rows: options.max_row_group_rows,
             properties,
-            extension: format!("{mark}.parquet"),
-        }))
-    }
-
-    pub fn properties(&self) -> WriterPropertiesBuilder {
-        self.properties.clone().into_builder()
-    }
-
-    /// Rows as a file holds them. A hidden column that they lack is NULL.
-    pub fn stored_batch(&self, rows: &Rows) -> Result<RecordBatch> {
-        let column = |(&at, field): (&usize, &arrow::datatypes::FieldRef)| match rows.get(at) {
-            None if at >= self.table.fields.len() => {
-                Ok(new_null_array(field.data_type(), rows.len))
-            }
-            _ => rename(rows.column(at)?, field.data_type()),
+            extension: options.extension,
         };
-        batch_of(
-            &self.schema,
-            self.columns
-                .iter()
-                .zip(self.schema.fields())
-                .map(column)
-                .collect::<Result<_>>()?,
-            rows.len,
-        )
+        // Change files are never pruned.
+        if content != Content::Changes {
+            layout.stats_columns = config.stats_columns(clustering)?;
+            layout.indexes = IndexedColumn::all(config);
+            layout.bloom_filters = with_indexed_columns(options.bloom_filters, &layout.indexes);
+        }
+        Ok(Arc::new(layout))
+    }
+
+    /// Rows as a file holds them. A metadata column that they lack is NULL.
+    pub fn stored_batch(&self, rows: &Rows) -> Result<RecordBatch> {
+        let mut arrays = Vec::with_capacity(self.columns.len());
+        for (&position, field) in self.columns.iter().zip(self.schema.fields()) {
+            let is_metadata = position >= self.config.fields.len();
+            if is_metadata && rows.get(position).is_none() {
+                arrays.push(new_null_array(field.data_type(), rows.len));
+            } else {
+                arrays.push(rename(rows.column(position)?, field.data_type())?);
+            }
+        }
+        batch_of(&self.schema, arrays, rows.len)
     }
 
     /// A stored batch's columns back in their positions, still under their physical field names.
     pub fn rows_of(&self, batch: &RecordBatch) -> Rows {
         let mut rows = Rows::without_columns(batch.num_rows());
-        self.columns
-            .iter()
-            .zip(batch.columns())
-            .for_each(|(&at, array)| rows.set(at, array.clone()));
+        for (&position, array) in self.columns.iter().zip(batch.columns()) {
+            rows.set(position, array.clone());
+        }
         rows
     }
 
     /// A path, not encoded, for a new file of this partition.
-    pub fn new_path(&self, partition: &StringMap) -> String {
-        let folder = |&at: &usize| {
-            let name = self.table.fields[at].physical_name(self.table.mapping);
-            paths::partition_directory(name, partition.get(name).filter(|value| !value.is_empty()))
-        };
-        let folders: String = self.table.partition_columns.iter().map(folder).collect();
-        let (top, kind) = if self.content == Content::Changes {
-            (format!("{CHANGE_DIRECTORY}/"), "cdc")
-        } else {
-            (String::new(), "part")
-        };
-        format!("{top}{folders}{kind}-{}{}", Uuid::new_v4(), self.extension)
+    pub(super) fn new_path(&self, partition: &StringMap) -> String {
+        let mut folders = String::new();
+        for &position in &self.config.partition_columns {
+            let name = self.config.fields[position].physical_name(self.config.mapping);
+            let value = partition.get(name).filter(|value| !value.is_empty());
+            folders.push_str(&paths::partition_directory(name, value));
+        }
+        let id = Uuid::new_v4();
+        let extension = self.extension;
+        match self.content {
+            Content::Changes => format!("{CHANGE_DIRECTORY}/{folders}cdc-{id}{extension}"),
+            Content::Fresh | Content::Rewritten => format!("{folders}part-{id}{extension}"),
+        }
     }
+}
+
+/// Adds a Parquet bloom filter for each indexed column: the index prunes files, and the filter their row groups.
+fn with_indexed_columns(
+    mut filters: Vec<BloomFilterColumn>,
+    indexes: &[IndexedColumn],
+) -> Vec<BloomFilterColumn> {
+    filters.extend(indexes.iter().map(|index| BloomFilterColumn {
+        path: index.path.clone(),
+        fpp: index.fpp,
+    }));
+    filters.sort_by(|a, b| b.fpp.total_cmp(&a.fpp));
+    filters
 }

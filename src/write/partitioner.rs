@@ -1,4 +1,4 @@
-//! Numbers the partitions that rows fall into.
+//! Gives each partition that rows fall into an id, and splits rows by it.
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::row::{RowConverter, SortField};
@@ -9,73 +9,91 @@ use crate::batch::buckets::scatter;
 use crate::batch::rows::Rows;
 use crate::error::{Context, Result};
 use crate::protocol::string_map::StringMap;
+use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text;
 
+/// The partitions seen so far. Their ids count up from zero.
 #[derive(Default)]
 pub struct Partitioner {
-    /// Each partition's values, by its number.
+    /// Each partition's values, by its id.
     pub values: Vec<StringMap>,
-    by_values: HashMap<StringMap, u32>,
-    /// The same numbers by Arrow's row encoding, which spares formatting each row.
-    by_encoding: HashMap<Box<[u8]>, u32>,
+    ids_by_values: HashMap<StringMap, u32>,
+    /// The same ids by Arrow's row encoding, which spares formatting each row.
+    ids_by_encoding: HashMap<Box<[u8]>, u32>,
 }
 
 impl Partitioner {
-    pub fn number(&mut self, values: &StringMap) -> u32 {
-        if let Some(known) = self.by_values.get(values) {
-            return *known;
+    /// The id of the partition with these values, which may be new.
+    pub fn id(&mut self, values: &StringMap) -> u32 {
+        if let Some(id) = self.ids_by_values.get(values) {
+            return *id;
         }
+        let id = self.values.len() as u32;
         self.values.push(values.clone());
-        *self
-            .by_values
-            .entry(values.clone())
-            .or_insert(self.values.len() as u32 - 1)
+        self.ids_by_values.insert(values.clone(), id);
+        id
     }
 
-    /// Blocks. Splits rows into stored batches, each with its partition's number.
+    /// Blocks. Splits rows into stored batches, each after its partition's id.
     pub fn split(&mut self, layout: &Layout, input: &[Rows]) -> Result<Vec<(usize, RecordBatch)>> {
-        let table = &layout.table;
-        let fields: Vec<_> = table
+        let config = &layout.config;
+        let sort_fields = config
             .partition_columns
             .iter()
-            .map(|&at| &table.fields[at])
-            .collect();
-        let converter = RowConverter::new(
-            fields
-                .iter()
-                .map(|field| SortField::new(field.data_type.to_arrow()))
-                .collect(),
-        )?;
-        let mut ids = Vec::new();
-        for rows in input {
-            let keys: Vec<ArrayRef> = table
-                .partition_columns
-                .iter()
-                .map(|&at| rows.column(at).cloned())
-                .collect::<Result<_>>()?;
-            let mut numbers = Vec::with_capacity(rows.len);
-            for (row, encoded) in converter.convert_columns(&keys)?.iter().enumerate() {
-                if let Some(known) = self.by_encoding.get(encoded.as_ref()) {
-                    numbers.push(*known);
-                    continue;
-                }
-                let values = fields.iter().zip(&keys).map(|(field, key)| {
-                    let value = text::format_partition_value(key, row)
-                        .context(|| format!("partition column `{}`", field.name))?;
-                    Ok((field.physical_name(table.mapping).to_owned(), value))
-                });
-                let number = self.number(&values.collect::<Result<_>>()?);
-                self.by_encoding.insert(encoded.as_ref().into(), number);
-                numbers.push(number);
-            }
-            ids.push(numbers);
-        }
-        scatter(
-            &input
-                .iter()
-                .map(|rows| layout.stored_batch(rows))
-                .collect::<Result<Vec<_>>>()?,
-            &ids,
-        )
+            .map(|&position| SortField::new(config.fields[position].data_type.to_arrow()));
+        let converter = RowConverter::new(sort_fields.collect())?;
+        let ids = input
+            .iter()
+            .map(|rows| self.row_ids(config, &converter, rows))
+            .collect::<Result<Vec<_>>>()?;
+        let batches = input
+            .iter()
+            .map(|rows| layout.stored_batch(rows))
+            .collect::<Result<Vec<_>>>()?;
+        scatter(&batches, &ids)
     }
+
+    /// The partition id of each row.
+    fn row_ids(
+        &mut self,
+        config: &TableConfiguration,
+        converter: &RowConverter,
+        rows: &Rows,
+    ) -> Result<Vec<u32>> {
+        let columns: Vec<ArrayRef> = config
+            .partition_columns
+            .iter()
+            .map(|&position| rows.column(position).cloned())
+            .collect::<Result<_>>()?;
+        let mut ids = Vec::with_capacity(rows.len);
+        for (row, encoded) in converter.convert_columns(&columns)?.iter().enumerate() {
+            if let Some(id) = self.ids_by_encoding.get(encoded.as_ref()) {
+                ids.push(*id);
+                continue;
+            }
+            let id = self.id(&partition_values(config, &columns, row)?);
+            self.ids_by_encoding.insert(encoded.as_ref().into(), id);
+            ids.push(id);
+        }
+        Ok(ids)
+    }
+}
+
+/// One row of the partition `columns`, as the log spells it.
+fn partition_values(
+    config: &TableConfiguration,
+    columns: &[ArrayRef],
+    row: usize,
+) -> Result<StringMap> {
+    let values = config
+        .partition_columns
+        .iter()
+        .zip(columns)
+        .map(|(&position, column)| {
+            let field = &config.fields[position];
+            let value = text::format_partition_value(column, row)
+                .context(|| format!("partition column `{}`", field.name))?;
+            Ok((field.physical_name(config.mapping).to_owned(), value))
+        });
+    values.collect()
 }

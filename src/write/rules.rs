@@ -2,11 +2,13 @@
 
 use std::sync::{Arc, Mutex};
 
-use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
+use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
-use arrow::datatypes::Fields;
+use arrow::datatypes::{DataType as ArrowType, Fields, Schema};
+use serde_json::Value;
 
-use crate::batch::rows::{Rows, validity, with_nulls};
+use super::not_null::find_forbidden_null;
+use crate::batch::rows::{Rows, with_nulls};
 use crate::error::{Context, Result, bail, err};
 use crate::expr::bind::{Scope, comparison};
 use crate::expr::bound::BoundExpr;
@@ -19,12 +21,14 @@ use crate::protocol::text::describe_value;
 use crate::runtime::task;
 
 /// A condition that every row must make TRUE: NULL fails it, unlike in standard SQL.
+#[deprecated(note = "rename: RowCheck")]
 pub struct Check {
     description: String,
     pub condition: BoundExpr,
 }
 
 impl Check {
+    /// Binds `sql` to `fields`. The description names the check in errors.
     pub fn new(description: String, sql: &str, fields: &[Field]) -> Result<Self> {
         Ok(Self {
             condition: Scope::of(fields).predicate(sql).context(|| &description)?,
@@ -32,26 +36,19 @@ impl Check {
         })
     }
 
+    /// Fails with the values of the first row that breaks the condition.
     pub fn enforce(&self, rows: &Rows, fields: &[Field]) -> Result<()> {
-        let Some(row) = (!&self.condition.select(rows).context(|| &self.description)?)
-            .set_indices()
-            .next()
-        else {
+        let passing = self.condition.select(rows).context(|| &self.description)?;
+        let failing = !&passing;
+        let Some(row) = failing.set_indices().next() else {
             return Ok(());
         };
-        let show = |path: &Vec<usize>| {
-            Ok(format!(
-                "{} = {}",
-                schema::display_path(fields, path),
-                describe_value(&rows.at_path(path)?, row)
-            ))
-        };
-        let values = self
-            .condition
-            .paths()
-            .into_iter()
-            .map(show)
-            .collect::<Result<Vec<_>>>()?;
+        let mut values = Vec::new();
+        for path in self.condition.paths() {
+            let name = schema::display_path(fields, path);
+            let value = describe_value(&rows.at_path(path)?, row);
+            values.push(format!("{name} = {value}"));
+        }
         bail!(
             InvalidInput,
             "{} fails for a row with {}",
@@ -62,97 +59,64 @@ impl Check {
 }
 
 /// How a column gets its value when the input has none.
-enum Filler {
+enum ColumnFill {
     Null,
     Default(BoundExpr),
     Generated(BoundExpr),
-    /// The last value handed out.
-    Identity(Mutex<Option<i64>>),
+    Identity {
+        /// The last value handed out, by this write or an earlier one.
+        high_water_mark: Mutex<Option<i64>>,
+    },
 }
 
+/// Completes and checks the rows of one write. It also hands out that write's identity values.
 pub struct RowRules {
+    #[deprecated(note = "rename: config")]
     pub table: Arc<TableConfiguration>,
-    fillers: Vec<Filler>,
-    pub checks: Vec<Check>,
+    /// One for each top-level column.
+    fills: Vec<ColumnFill>,
+    checks: Vec<Check>,
 }
 
 impl RowRules {
     /// Fails, before anything is written, on an expression that we cannot evaluate.
-    pub fn new(table: &Arc<TableConfiguration>) -> Result<Arc<Self>> {
-        let (fields, mut checks) = (&table.fields, Vec::new());
-        for (name, sql) in table.properties().constraints() {
-            checks.push(Check::new(
-                format!("the CHECK constraint {name}"),
-                sql,
-                fields,
-            )?);
+    pub fn new(config: &Arc<TableConfiguration>) -> Result<Arc<Self>> {
+        let fields = &config.fields;
+        let mut checks = Vec::new();
+        for (name, sql) in config.properties().constraints() {
+            let description = format!("the CHECK constraint {name}");
+            checks.push(Check::new(description, sql, fields)?);
         }
-        column_checks(fields, &[], &mut checks)?;
-        let mut filler = |(at, field): (usize, &Field)| {
-            let value = |sql: &str, scope: &[Field]| {
-                Scope::of(scope).value(sql)?.cast_now(&field.data_type)
-            };
-            Ok(
-                match (field.text(schema::GENERATION), field.text(schema::DEFAULT)) {
-                    (Some(sql), _) => {
-                        let description = format!("the generated column `{}`", field.name);
-                        let generated = value(sql, fields).context(|| &description)?;
-                        let column = BoundExpr::column(vec![at], field.data_type.clone());
-                        let stored =
-                            if table.is_partition(at) && field.data_type == DataType::String {
-                                value(&format!("nullif(CAST({sql} AS STRING), '')"), fields)?
-                            } else {
-                                generated.clone()
-                            };
-                        checks.push(Check {
-                            description: format!("{description} ({sql})"),
-                            condition: comparison(Comparison::Same, column, stored)?,
-                        });
-                        Filler::Generated(generated)
-                    }
-                    (_, Some(sql)) => Filler::Default(
-                        value(sql, &[]).context(|| format!("the default of `{}`", field.name))?,
-                    ),
-                    _ if field.is_identity() => {
-                        Filler::Identity(Mutex::new(field.number(schema::IDENTITY_MARK)))
-                    }
-                    _ => Filler::Null,
-                },
-            )
-        };
-        let fillers = fields
-            .iter()
-            .enumerate()
-            .map(&mut filler)
-            .collect::<Result<_>>()?;
+        add_field_checks(fields, &[], &mut checks)?;
+        let mut fills = Vec::with_capacity(fields.len());
+        for position in 0..fields.len() {
+            fills.push(column_fill(config, position, &mut checks)?);
+        }
         Ok(Arc::new(Self {
-            table: table.clone(),
-            fillers,
+            table: config.clone(),
+            fills,
             checks,
         }))
     }
 
     pub fn is_generated(&self, column: usize) -> bool {
-        matches!(self.fillers[column], Filler::Generated(_))
+        matches!(self.fills[column], ColumnFill::Generated(_))
     }
 
     /// The value that `DEFAULT` stands for.
     pub fn default_of(&self, column: usize) -> BoundExpr {
-        match &self.fillers[column] {
-            Filler::Default(value) => value.clone(),
+        match &self.fills[column] {
+            ColumnFill::Default(value) => value.clone(),
             _ => BoundExpr::null(self.table.fields[column].data_type.clone()),
         }
     }
 
+    /// Fails if a caller may not give this column's values.
     pub fn check_explicit(&self, column: usize) -> Result<()> {
         let field = &self.table.fields[column];
-        if field.is_identity()
-            && field
-                .metadata
-                .get(schema::IDENTITY_EXPLICIT)
-                .and_then(|it| it.as_bool())
-                != Some(true)
-        {
+        let allows_explicit =
+            field.metadata.get(schema::IDENTITY_EXPLICIT) == Some(&Value::Bool(true));
+        if field.is_identity() && !allows_explicit {
             bail!(
                 InvalidInput,
                 "`{}` is an identity column that is always generated; leave it out of the data",
@@ -162,28 +126,32 @@ impl RowRules {
         Ok(())
     }
 
-    /// Refuses input of this shape before any of it is read.
+    /// Refuses input with these fields before any of it is read.
     pub fn check_input(&self, fields: &Fields) -> Result<()> {
-        let schema = Arc::new(arrow::datatypes::Schema::new(fields.clone()));
-        self.admit(&RecordBatch::new_empty(schema)).map(drop)
+        let schema = Arc::new(Schema::new(fields.clone()));
+        self.admit(&RecordBatch::new_empty(schema))?;
+        Ok(())
     }
 
-    /// An input batch as complete, checked rows.
+    /// An input batch as complete, checked rows of the table's types.
+    #[deprecated(note = "rename: conform_batch")]
     pub fn admit(&self, batch: &RecordBatch) -> Result<Rows> {
-        let (fields, mut rows) = (&self.table.fields, Rows::without_columns(batch.num_rows()));
-        for (at, place) in match_fields(batch.schema_ref().fields(), fields, CastMode::Exact)?
-            .into_iter()
-            .enumerate()
-        {
-            if let Some(place) = place {
-                self.check_explicit(at)?;
-                let field = &fields[at];
-                rows.set(
-                    at,
-                    conform(batch.column(place), &field.data_type, CastMode::Exact)
-                        .context(|| format!("column `{}`", field.name))?,
-                );
-            }
+        let fields = &self.table.fields;
+        let input_positions = match_fields(batch.schema_ref().fields(), fields, CastMode::Exact)?;
+        let mut rows = Rows::without_columns(batch.num_rows());
+        for (column, input_position) in input_positions.into_iter().enumerate() {
+            let Some(input_position) = input_position else {
+                continue;
+            };
+            self.check_explicit(column)?;
+            let field = &fields[column];
+            let array = conform(
+                batch.column(input_position),
+                &field.data_type,
+                CastMode::Exact,
+            )
+            .context(|| format!("column `{}`", field.name))?;
+            rows.set(column, array);
         }
         self.complete(rows)
     }
@@ -192,134 +160,179 @@ impl RowRules {
     pub fn complete(&self, mut rows: Rows) -> Result<Rows> {
         let fields = &self.table.fields;
         // Generated columns come second, as they read the others.
-        for generated in [false, true] {
-            for at in (0..fields.len()).filter(|&at| self.is_generated(at) == generated) {
-                let array = match (rows.get(at), &self.fillers[at]) {
-                    (Some(given), _) => given.clone(),
-                    (None, Filler::Null) => {
-                        new_null_array(&fields[at].data_type.to_arrow(), rows.len)
-                    }
-                    (None, Filler::Default(value) | Filler::Generated(value)) => {
-                        value.evaluate(&rows)?
-                    }
-                    (None, Filler::Identity(last)) => {
-                        next_identities(&fields[at], &mut task::lock(last), rows.len)?
-                    }
-                };
-                rows.set(
-                    at,
-                    if self.table.is_partition(at) {
-                        empty_as_null(&array)?
-                    } else {
-                        array
-                    },
-                );
-            }
-        }
-        let all = BooleanBuffer::new_set(rows.len);
-        for (at, field) in fields.iter().enumerate() {
-            let why = if self.table.is_partition(at) {
-                " (an empty partition value is NULL)"
-            } else {
-                ""
+        let ordinary = (0..fields.len()).filter(|&column| !self.is_generated(column));
+        let generated = (0..fields.len()).filter(|&column| self.is_generated(column));
+        for column in ordinary.chain(generated) {
+            let mut array = match rows.get(column) {
+                Some(given) => given.clone(),
+                None => self.fill(column, &rows)?,
             };
-            check_nulls(rows.column(at)?, &field.data_type, field.nullable, &all).map_err(
-                |inner| {
-                    err!(
-                        InvalidInput,
-                        "`{}{inner}` is NOT NULL, but a row has NULL there{why}",
-                        field.name
-                    )
-                },
-            )?;
+            if self.table.is_partition(column) {
+                array = empty_as_null(&array)?;
+            }
+            rows.set(column, array);
         }
-        self.checks
-            .iter()
-            .try_for_each(|check| check.enforce(&rows, fields))?;
+        self.check_not_null(&rows)?;
+        for check in &self.checks {
+            check.enforce(&rows, fields)?;
+        }
         Ok(rows)
     }
 
-    /// The definition with the identity values handed out so far recorded; the same one if there were none.
+    fn fill(&self, column: usize, rows: &Rows) -> Result<ArrayRef> {
+        let field = &self.table.fields[column];
+        match &self.fills[column] {
+            ColumnFill::Null => Ok(new_null_array(&field.data_type.to_arrow(), rows.len)),
+            ColumnFill::Default(value) | ColumnFill::Generated(value) => value.evaluate(rows),
+            ColumnFill::Identity { high_water_mark } => {
+                next_identities(field, &mut task::lock(high_water_mark), rows.len)
+            }
+        }
+    }
+
+    fn check_not_null(&self, rows: &Rows) -> Result<()> {
+        let all_rows = BooleanBuffer::new_set(rows.len);
+        for (column, field) in self.table.fields.iter().enumerate() {
+            if let Some(path) = find_forbidden_null(field, rows.column(column)?, &all_rows) {
+                let note = if self.table.is_partition(column) {
+                    " (an empty partition value is NULL)"
+                } else {
+                    ""
+                };
+                bail!(
+                    InvalidInput,
+                    "`{path}` is NOT NULL, but a row has NULL there{note}"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// The configuration with the identity values handed out so far recorded; the same one if there were none.
+    #[deprecated(note = "rename: config_with_identity_marks")]
     pub fn definition_after(&self) -> Result<Arc<TableConfiguration>> {
-        let marks = self
-            .fillers
-            .iter()
-            .enumerate()
-            .filter_map(|(at, filler)| match filler {
-                Filler::Identity(last) => task::lock(last).map(|last| (at, last)),
-                _ => None,
-            });
-        let moved: Vec<_> = marks
-            .filter(|(at, last)| {
-                self.table.fields[*at].number(schema::IDENTITY_MARK) != Some(*last)
-            })
-            .collect();
-        if moved.is_empty() {
+        let mut moved_marks = Vec::new();
+        for (column, fill) in self.fills.iter().enumerate() {
+            if let ColumnFill::Identity { high_water_mark } = fill
+                && let Some(mark) = *task::lock(high_water_mark)
+                && self.table.fields[column].number(schema::IDENTITY_MARK) != Some(mark)
+            {
+                moved_marks.push((column, mark));
+            }
+        }
+        if moved_marks.is_empty() {
             return Ok(self.table.clone());
         }
-        let mut draft = ConfigurationEdit::edit(&self.table);
-        for (at, last) in moved {
-            draft.fields[at]
-                .metadata
-                .insert(schema::IDENTITY_MARK.into(), last.into());
+        let mut edit = ConfigurationEdit::edit(&self.table);
+        for (column, mark) in moved_marks {
+            let metadata = &mut edit.fields[column].metadata;
+            metadata.insert(schema::IDENTITY_MARK.into(), mark.into());
         }
-        draft.finish().map(Arc::new)
+        edit.finish().map(Arc::new)
     }
 }
 
-/// The invariants and length limits of the fields below `prefix`.
-fn column_checks(all: &[Field], prefix: &[usize], checks: &mut Vec<Check>) -> Result<()> {
-    let fields = if prefix.is_empty() {
-        all
-    } else {
-        schema::field_at(all, prefix).children()
-    };
-    for (at, field) in fields.iter().enumerate() {
-        let path = [prefix, &[at]].concat();
-        let name = || {
-            schema::fields_along(all, &path)
-                .iter()
-                .map(|it| schema::backtick(&it.name))
-                .collect::<Vec<_>>()
-                .join(".")
+/// How a top-level column is filled. A generated one also adds the check that given values agree with its expression.
+fn column_fill(
+    config: &TableConfiguration,
+    column: usize,
+    checks: &mut Vec<Check>,
+) -> Result<ColumnFill> {
+    let field = &config.fields[column];
+    let bind = |sql: &str, scope: &[Field]| Scope::of(scope).value(sql)?.cast_now(&field.data_type);
+    if let Some(sql) = field.text(schema::GENERATION) {
+        let description = format!("the generated column `{}`", field.name);
+        let generated = bind(sql, &config.fields).context(|| &description)?;
+        // An empty partition value has become NULL by the time the check runs.
+        let expected = if config.is_partition(column) && field.data_type == DataType::String {
+            bind(
+                &format!("nullif(CAST({sql} AS STRING), '')"),
+                &config.fields,
+            )?
+        } else {
+            generated.clone()
         };
-        if let Some(json) = field.text(schema::INVARIANTS) {
-            let parsed: serde_json::Value = serde_json::from_str(json).unwrap_or_default();
-            let sql = parsed["expression"]["expression"].as_str().ok_or_else(|| {
-                err!(
-                    Unsupported,
-                    "the invariant of {} is not an expression",
-                    name()
-                )
-            })?;
-            checks.push(Check::new(
-                format!("the invariant of {}", name()),
-                sql,
-                all,
-            )?);
-        }
-        let limit = field.text(schema::CHAR_TYPE).and_then(|it| {
-            it.strip_suffix(')')?
-                .split_once("char(")?
-                .1
-                .parse::<u32>()
-                .ok()
+        let actual = BoundExpr::column(vec![column], field.data_type.clone());
+        checks.push(Check {
+            description: format!("{description} ({sql})"),
+            condition: comparison(Comparison::Same, actual, expected)?,
         });
-        if let Some(limit) = limit.filter(|_| field.data_type == DataType::String) {
+        return Ok(ColumnFill::Generated(generated));
+    }
+    if let Some(sql) = field.text(schema::DEFAULT) {
+        let default = bind(sql, &[]).context(|| format!("the default of `{}`", field.name))?;
+        return Ok(ColumnFill::Default(default));
+    }
+    if field.is_identity() {
+        let high_water_mark = Mutex::new(field.number(schema::IDENTITY_MARK));
+        return Ok(ColumnFill::Identity { high_water_mark });
+    }
+    Ok(ColumnFill::Null)
+}
+
+/// Adds the invariants and length limits of all fields below the path `parent`.
+fn add_field_checks(
+    table_fields: &[Field],
+    parent: &[usize],
+    checks: &mut Vec<Check>,
+) -> Result<()> {
+    let children = if parent.is_empty() {
+        table_fields
+    } else {
+        schema::field_at(table_fields, parent).children()
+    };
+    for (position, field) in children.iter().enumerate() {
+        let path = [parent, &[position]].concat();
+        if let Some(json) = field.text(schema::INVARIANTS) {
+            let description = format!("the invariant of {}", quoted_path(table_fields, &path));
+            let invariant: Value = serde_json::from_str(json).unwrap_or_default();
+            let Some(sql) = invariant["expression"]["expression"].as_str() else {
+                bail!(Unsupported, "{description} is not an expression");
+            };
+            checks.push(Check::new(description, sql, table_fields)?);
+        }
+        if let Some(limit) = length_limit(field) {
+            let name = quoted_path(table_fields, &path);
+            let sql = format!("{name} IS NULL OR length({name}) <= {limit}");
             checks.push(Check::new(
-                format!("the length limit of {}", name()),
-                &format!("{0} IS NULL OR length({0}) <= {limit}", name()),
-                all,
+                format!("the length limit of {name}"),
+                &sql,
+                table_fields,
             )?);
         }
-        column_checks(all, &path, checks)?;
+        add_field_checks(table_fields, &path, checks)?;
     }
     Ok(())
 }
 
-fn next_identities(field: &Field, last: &mut Option<i64>, count: usize) -> Result<ArrayRef> {
-    let [start, step] = [schema::IDENTITY_START, schema::IDENTITY_STEP]
-        .map(|key| i128::from(field.number(key).unwrap_or(1)));
+/// A field's path as SQL, with every name in backticks.
+fn quoted_path(table_fields: &[Field], path: &[usize]) -> String {
+    let fields = schema::fields_along(table_fields, path);
+    let names: Vec<_> = fields
+        .iter()
+        .map(|field| schema::backtick(&field.name))
+        .collect();
+    names.join(".")
+}
+
+/// The `n` of a string that was declared as `char(n)` or `varchar(n)`.
+fn length_limit(field: &Field) -> Option<u32> {
+    if field.data_type != DataType::String {
+        return None;
+    }
+    let declared = field.text(schema::CHAR_TYPE)?;
+    let (_, length) = declared.strip_suffix(')')?.split_once("char(")?;
+    length.parse().ok()
+}
+
+/// The next `count` values of an identity column. Moves the mark to the last of them.
+fn next_identities(
+    field: &Field,
+    high_water_mark: &mut Option<i64>,
+    count: usize,
+) -> Result<ArrayRef> {
+    let start = i128::from(field.number(schema::IDENTITY_START).unwrap_or(1));
+    let step = i128::from(field.number(schema::IDENTITY_STEP).unwrap_or(1));
     if step == 0 {
         bail!(
             Corrupt,
@@ -328,12 +341,16 @@ fn next_identities(field: &Field, last: &mut Option<i64>, count: usize) -> Resul
         );
     }
     // The mark need not lie on the sequence, if it was taken from explicit values.
-    let taken = last.map_or(0, |last| {
-        (((i128::from(last) - start) * step.signum()).div_euclid(step.abs()) + 1).max(0)
-    });
-    let values: Option<Vec<i64>> = (taken..)
+    let first_index = match *high_water_mark {
+        Some(mark) => {
+            let distance = (i128::from(mark) - start) * step.signum();
+            (distance.div_euclid(step.abs()) + 1).max(0)
+        }
+        None => 0,
+    };
+    let values: Option<Vec<i64>> = (first_index..)
         .take(count)
-        .map(|nth| i64::try_from(start + nth * step).ok())
+        .map(|index| i64::try_from(start + index * step).ok())
         .collect();
     let values = values.ok_or_else(|| {
         err!(
@@ -342,100 +359,19 @@ fn next_identities(field: &Field, last: &mut Option<i64>, count: usize) -> Resul
             field.name
         )
     })?;
-    *last = values.last().copied().or(*last);
+    if let Some(last) = values.last() {
+        *high_water_mark = Some(*last);
+    }
     Ok(Arc::new(Int64Array::from(values)))
 }
 
 /// The log cannot tell an empty partition value from NULL, so constraints must see it as NULL too.
 fn empty_as_null(array: &ArrayRef) -> Result<ArrayRef> {
-    let offsets = array
-        .as_string_opt::<i32>()
-        .map(|it| it.offsets())
-        .or_else(|| array.as_binary_opt::<i32>().map(|it| it.offsets()));
-    with_nulls(
-        array,
-        offsets
-            .map(|offsets| {
-                offsets
-                    .lengths()
-                    .map(|length| length > 0)
-                    .collect::<NullBuffer>()
-            })
-            .as_ref(),
-    )
-}
-
-/// Looks for a NULL where the type forbids one, among the `present` rows. The error is the path to it.
-fn check_nulls(
-    array: &ArrayRef,
-    data_type: &DataType,
-    nullable: bool,
-    present: &BooleanBuffer,
-) -> Result<(), String> {
-    let is_strict = |inner: &DataType| match inner {
-        DataType::Struct(fields) => fields.iter().any(|field| !field.nullable),
-        DataType::Array { contains_null, .. } | DataType::Map { contains_null, .. } => {
-            !contains_null
-        }
-        _ => false,
+    let offsets = match array.data_type() {
+        ArrowType::Utf8 => array.as_string::<i32>().offsets(),
+        ArrowType::Binary => array.as_binary::<i32>().offsets(),
+        _ => return Ok(array.clone()),
     };
-    if nullable && !data_type.any(&is_strict) {
-        return Ok(());
-    }
-    let filled = present & &validity(array);
-    if !nullable && filled != *present {
-        return Err(String::new());
-    }
-    let items =
-        |offsets: &[i32], values: &ArrayRef, inner: &DataType, nullable: bool, step: &str| {
-            let mut used = arrow::array::BooleanBufferBuilder::new(values.len());
-            used.append_n(offsets[0] as usize, false);
-            offsets
-                .windows(2)
-                .zip(&filled)
-                .for_each(|(span, filled)| used.append_n((span[1] - span[0]) as usize, filled));
-            used.append_n(values.len() - used.len(), false);
-            check_nulls(values, inner, nullable, &used.finish())
-                .map_err(|rest| format!(".{step}{rest}"))
-        };
-    match data_type {
-        DataType::Struct(fields) => {
-            fields
-                .iter()
-                .zip(array.as_struct().columns())
-                .try_for_each(|(field, child)| {
-                    check_nulls(child, &field.data_type, field.nullable, &filled)
-                        .map_err(|rest| format!(".{}{rest}", field.name))
-                })
-        }
-        DataType::Array {
-            element,
-            contains_null,
-        } => {
-            let list = array.as_list::<i32>();
-            items(
-                list.value_offsets(),
-                list.values(),
-                element,
-                *contains_null,
-                "element",
-            )
-        }
-        DataType::Map {
-            key,
-            value,
-            contains_null,
-        } => {
-            let map = array.as_map();
-            items(map.value_offsets(), map.keys(), key, false, "key")?;
-            items(
-                map.value_offsets(),
-                map.values(),
-                value,
-                *contains_null,
-                "value",
-            )
-        }
-        _ => Ok(()),
-    }
+    let non_empty: NullBuffer = offsets.lengths().map(|length| length > 0).collect();
+    with_nulls(array, Some(&non_empty))
 }

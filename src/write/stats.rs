@@ -1,4 +1,7 @@
-//! A finished file's statistics, from its footer and from what a footer cannot say.
+//! A finished file's statistics for the log.
+//!
+//! Most bounds come from the Parquet footer. What a footer cannot say is observed from the rows: whether a float
+//! column holds NaN, its bounds if it does, and the null count of a column that is not a leaf.
 
 use std::sync::Arc;
 
@@ -9,199 +12,286 @@ use parquet::file::metadata::ParquetMetaData;
 use crate::batch::rows::Rows;
 use crate::error::Result;
 use crate::expr::compare::comparator;
+use crate::parquet::file::count_rows;
 use crate::parquet::statistics::Leaf;
+use crate::protocol::features::DELETION_VECTORS;
 use crate::protocol::properties::STRING_PREFIX;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::stats_write::{WrittenColumnStats, bound_json, stats_json};
 use crate::protocol::table_config::TableConfiguration;
 
-/// String bounds run this far past what all of a file's values start with, up to the longest.
-const TELLING_CHARACTERS: usize = 8;
-pub const LONGEST_BOUND: usize = 256;
+/// Unless the table sets a prefix length, string bounds keep this many characters past what all values start with.
+const DISTINGUISHING_CHARS: usize = 8;
+/// Bounds are not lengthened past this.
+const MAX_BOUND_CHARS: usize = 256;
 
-/// What the rows of one column have shown.
+/// How many bytes of a string bound a footer must keep, for the log's bounds to be cut from it.
+pub(super) fn footer_bound_bytes(string_prefix: usize) -> usize {
+    // Truncating the footer's bound can drop one character and increment another.
+    const SPARE_CHARS: usize = 2;
+    let chars = string_prefix.saturating_add(SPARE_CHARS);
+    chars
+        .saturating_mul(char::MAX.len_utf8())
+        .max(MAX_BOUND_CHARS)
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Extremum {
+    Min,
+    Max,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct FloatRange {
+    min: f64,
+    max: f64,
+}
+
+/// What has been observed of one column's values.
+#[deprecated(note = "rename: ObservedColumn")]
 #[derive(Debug, Default, Clone, Copy)]
 pub struct Counted {
-    nulls: u64,
+    null_count: u64,
     has_nan: bool,
-    /// A float's least and greatest value other than NaN. A footer has no bounds for a column that holds NaN.
-    range: Option<(f64, f64)>,
+    /// Of a float column's values other than NaN. A footer has no bounds for a column that holds NaN.
+    range: Option<FloatRange>,
 }
 
 impl Counted {
-    fn of(array: &ArrayRef) -> Self {
-        let mut counted = Self {
-            nulls: array.logical_null_count() as u64,
+    fn from_array(array: &ArrayRef) -> Self {
+        let mut observed = Self {
+            null_count: array.logical_null_count() as u64,
             ..Self::default()
         };
         if let Some(floats) = array.as_primitive_opt::<Float32Type>() {
-            floats
-                .iter()
-                .flatten()
-                .for_each(|value| counted.see(value.into()));
+            for value in floats.iter().flatten() {
+                observed.add_float(value.into());
+            }
         } else if let Some(floats) = array.as_primitive_opt::<Float64Type>() {
-            floats.iter().flatten().for_each(|value| counted.see(value));
+            for value in floats.iter().flatten() {
+                observed.add_float(value);
+            }
         }
-        counted
+        observed
     }
 
-    fn see(&mut self, value: f64) {
+    fn add_float(&mut self, value: f64) {
+        if value.is_nan() {
+            self.has_nan = true;
+            return;
+        }
         match &mut self.range {
-            _ if value.is_nan() => self.has_nan = true,
-            Some((min, _)) if value < *min => *min = value,
-            Some((_, max)) if value > *max => *max = value,
+            Some(range) if value < range.min => range.min = value,
+            Some(range) if value > range.max => range.max = value,
             Some(_) => {}
-            None => self.range = Some((value, value)),
+            None => {
+                self.range = Some(FloatRange {
+                    min: value,
+                    max: value,
+                })
+            }
         }
     }
 
-    fn add(&mut self, other: &Self) {
-        (self.nulls, self.has_nan) = (self.nulls + other.nulls, self.has_nan | other.has_nan);
-        other
-            .range
-            .into_iter()
-            .flat_map(|(min, max)| [min, max])
-            .for_each(|value| self.see(value));
+    fn merge(&mut self, other: &Self) {
+        self.null_count += other.null_count;
+        self.has_nan |= other.has_nan;
+        if let Some(range) = other.range {
+            self.add_float(range.min);
+            self.add_float(range.max);
+        }
     }
 
-    /// A bound of zero covers both of its signs.
-    fn float_bound(&self, upper: bool) -> Option<ArrayRef> {
-        let (bound, zero) = self
-            .range
-            .map(|(min, max)| if upper { (max, 0.0) } else { (min, -0.0) })?;
-        Some(Arc::new(Float64Array::from(vec![if bound == 0.0 {
-            zero
-        } else {
-            bound
-        }])))
+    /// As an array of one value. A bound of zero covers both of its signs.
+    fn float_bound(&self, extremum: Extremum) -> Option<ArrayRef> {
+        let range = self.range?;
+        let bound = match extremum {
+            Extremum::Min if range.min == 0.0 => -0.0,
+            Extremum::Min => range.min,
+            Extremum::Max if range.max == 0.0 => 0.0,
+            Extremum::Max => range.max,
+        };
+        Some(Arc::new(Float64Array::from(vec![bound])))
     }
 }
 
-/// One count for each column with statistics.
+/// What has been observed of each column with statistics, in the order of those columns.
+#[deprecated(note = "rename: ObservedStats")]
 #[derive(Debug, Default, Clone)]
 pub struct Tally(Vec<Counted>);
 
 impl Tally {
+    /// Adds these `columns` of more rows.
+    #[deprecated(note = "rename: observe")]
     pub fn count(&mut self, rows: &Rows, columns: &[ColumnPath]) -> Result<()> {
-        self.add(&Self(
-            columns
-                .iter()
-                .map(|path| Ok(Counted::of(&rows.at_path(path)?)))
-                .collect::<Result<_>>()?,
-        ));
+        let mut observed = Vec::with_capacity(columns.len());
+        for path in columns {
+            observed.push(Counted::from_array(&rows.at_path(path)?));
+        }
+        self.add(&Self(observed));
         Ok(())
     }
 
-    pub fn get(&self, column: usize) -> Option<Counted> {
-        self.0.get(column).copied()
+    /// `None` before any rows have been observed.
+    pub fn get(&self, position: usize) -> Option<Counted> {
+        self.0.get(position).copied()
     }
 
+    /// Adds what was observed of other rows of the same columns.
+    #[deprecated(note = "rename: merge")]
     pub fn add(&mut self, other: &Self) {
-        self.0
-            .resize(self.0.len().max(other.0.len()), Counted::default());
-        self.0
-            .iter_mut()
-            .zip(&other.0)
-            .for_each(|(sum, more)| sum.add(more));
+        if self.0.len() < other.0.len() {
+            self.0.resize(other.0.len(), Counted::default());
+        }
+        for (column, more) in self.0.iter_mut().zip(&other.0) {
+            column.merge(more);
+        }
     }
 }
 
-/// The statistics JSON of a file with these top-level `stored` fields. `tally` gives the nth column's, if known.
+/// Which statistics a table wants of its files.
+pub struct StatsSpec<'a> {
+    pub config: &'a TableConfiguration,
+    pub columns: &'a [ColumnPath],
+    /// The characters that a string bound keeps, at the least.
+    pub string_prefix: usize,
+}
+
+impl StatsSpec<'_> {
+    /// The statistics JSON of a file with these top-level `stored` fields.
+    ///
+    /// `observed` gives what is known of the column at a position in [`Self::columns`].
+    pub fn file_stats(
+        &self,
+        footer: &ParquetMetaData,
+        stored: &Fields,
+        observed: impl Fn(usize) -> Option<Counted>,
+    ) -> String {
+        let rows = count_rows(footer);
+        let may_lengthen_bounds = rows > 1 && self.config.properties().get(STRING_PREFIX).is_none();
+        let mut columns = Vec::with_capacity(self.columns.len());
+        for (position, path) in self.columns.iter().enumerate() {
+            let column = self.summarize(footer, stored, path, observed(position));
+            let mut prefix = self.string_prefix;
+            if may_lengthen_bounds && let Some(chars) = column.distinguishing_prefix() {
+                prefix = prefix.max(chars);
+            }
+            columns.push(WrittenColumnStats {
+                path: self.config.physical_path(path),
+                min: column.bound_json(Extremum::Min, prefix),
+                max: column.bound_json(Extremum::Max, prefix),
+                nulls: column.null_count,
+            });
+        }
+        let has_deletion_vectors = self.config.protocol.supports(DELETION_VECTORS);
+        let tight_bounds = has_deletion_vectors.then_some(true);
+        stats_json(Some(rows), &columns, tight_bounds)
+    }
+
+    fn summarize(
+        &self,
+        footer: &ParquetMetaData,
+        stored: &Fields,
+        path: &ColumnPath,
+        observed: Option<Counted>,
+    ) -> FileColumnSummary {
+        let data_type = &self.config.field(path).data_type;
+        let may_have_nan = data_type.is_float() && observed.is_none_or(|observed| observed.has_nan);
+        let leaf = Leaf::find(stored, self.config, path);
+        let row_groups = match &leaf {
+            Some(leaf) if data_type.has_bounds() => leaf.row_group_bounds(footer, !may_have_nan),
+            _ => None,
+        };
+        let bound = |extremum| {
+            let float_bound = observed.and_then(|observed| observed.float_bound(extremum));
+            float_bound.or_else(|| widest_bound(row_groups.as_ref()?, extremum))
+        };
+        FileColumnSummary {
+            min: bound(Extremum::Min),
+            max: bound(Extremum::Max),
+            may_have_nan,
+            null_count: match observed {
+                Some(observed) => Some(observed.null_count),
+                None => leaf.and_then(|leaf| footer_null_count(footer, leaf.index)),
+            },
+        }
+    }
+}
+
+#[deprecated(
+    note = "migrate: use StatsSpec { config, columns, string_prefix }.file_stats(footer, stored, observed)"
+)]
 pub fn file_stats(
     footer: &ParquetMetaData,
     stored: &Fields,
-    table: &TableConfiguration,
+    config: &TableConfiguration,
     (columns, string_prefix): (&[ColumnPath], usize),
-    tally: impl Fn(usize) -> Option<Counted>,
+    observed: impl Fn(usize) -> Option<Counted>,
 ) -> String {
-    let rows: u64 = footer
-        .row_groups()
-        .iter()
-        .map(|group| group.num_rows().unsigned_abs())
-        .sum();
-    let describe = |(at, path): (usize, &ColumnPath)| {
-        let data_type = &table.field(path).data_type;
-        let (leaf, counted) = (Leaf::find(stored, table, path), tally(at));
-        let bounds = leaf
-            .as_ref()
-            .filter(|_| data_type.has_bounds())
-            .and_then(|leaf| leaf.row_group_bounds(footer, true));
-        let [min, max] = [false, true].map(|upper| {
-            counted
-                .and_then(|it| it.float_bound(upper))
-                .or_else(|| extreme(bounds.as_ref()?, upper))
-        });
-        let is_free = rows > 1 && table.properties().get(STRING_PREFIX).is_none();
-        let prefix = min
-            .as_ref()
-            .zip(max.as_ref())
-            .filter(|_| is_free)
-            .and_then(telling_prefix)
-            .unwrap_or(0)
-            .max(string_prefix);
-        let bound = |upper: bool| {
-            bound_json(
-                if upper { max.as_ref()? } else { min.as_ref()? },
-                0,
-                upper,
-                prefix,
-            )
+    StatsSpec {
+        config,
+        columns,
+        string_prefix,
+    }
+    .file_stats(footer, stored, observed)
+}
+
+/// One column of a whole file. Each bound is an array of one value, not yet truncated.
+struct FileColumnSummary {
+    min: Option<ArrayRef>,
+    max: Option<ArrayRef>,
+    may_have_nan: bool,
+    null_count: Option<u64>,
+}
+
+impl FileColumnSummary {
+    fn bound_json(&self, extremum: Extremum, string_prefix: usize) -> Option<String> {
+        let bound = match extremum {
+            Extremum::Min => self.min.as_ref()?,
+            // NaN sorts above every number, and JSON cannot spell it.
+            Extremum::Max if self.may_have_nan => return None,
+            Extremum::Max => self.max.as_ref()?,
         };
-        let footer_nulls = || {
-            let column = leaf.as_ref()?.index;
-            footer
-                .row_groups()
-                .iter()
-                .map(|group| group.column(column).statistics()?.null_count_opt())
-                .sum()
-        };
-        let may_have_nan = data_type.is_float() && counted.is_none_or(|it| it.has_nan);
-        WrittenColumnStats {
-            path: table.physical_path(path),
-            min: bound(false),
-            max: bound(true).filter(|_| !may_have_nan),
-            nulls: counted.map(|it| it.nulls).or_else(footer_nulls),
-        }
+        bound_json(bound, 0, extremum == Extremum::Max, string_prefix)
+    }
+
+    /// How many characters string bounds need to get past what they share, unless that is too many.
+    fn distinguishing_prefix(&self) -> Option<usize> {
+        let min = self.min.as_ref()?.as_string_opt::<i32>()?.value(0);
+        let max = self.max.as_ref()?.as_string_opt::<i32>()?.value(0);
+        let shared = min
+            .chars()
+            .zip(max.chars())
+            .take_while(|(a, b)| a == b)
+            .count();
+        let chars = shared + DISTINGUISHING_CHARS;
+        (chars <= MAX_BOUND_CHARS).then_some(chars)
+    }
+}
+
+/// The widest of the row groups' bounds, if every row group that has values has one.
+fn widest_bound(row_groups: &ColumnStats, extremum: Extremum) -> Option<ArrayRef> {
+    let bounds = match extremum {
+        Extremum::Min => &row_groups.min,
+        Extremum::Max => &row_groups.max,
     };
-
-    let tight = table
-        .protocol
-        .supports(crate::protocol::features::DELETION_VECTORS)
-        .then_some(true);
-    stats_json(
-        Some(rows),
-        &columns.iter().enumerate().map(describe).collect::<Vec<_>>(),
-        tight,
-    )
+    let with_values = || row_groups.may_have_value.set_indices();
+    if with_values().any(|row_group| bounds.is_null(row_group)) {
+        return None;
+    }
+    let compare = comparator(bounds, bounds).ok()?;
+    let widest = with_values().max_by(|&a, &b| match extremum {
+        Extremum::Min => compare(b, a),
+        Extremum::Max => compare(a, b),
+    })?;
+    Some(bounds.slice(widest, 1))
 }
 
-/// The widest of the row groups' bounds, if every group that has values has one.
-fn extreme(groups: &ColumnStats, upper: bool) -> Option<ArrayRef> {
-    let side = if upper { &groups.max } else { &groups.min };
-    groups
-        .may_have_value
-        .set_indices()
-        .all(|group| side.is_valid(group))
-        .then_some(())?;
-    let order = comparator(side, side).ok()?;
-    let widest = groups
-        .may_have_value
-        .set_indices()
-        .max_by(|a, b| if upper { order(*a, *b) } else { order(*b, *a) })?;
-    Some(side.slice(widest, 1))
-}
-
-/// How much of two strings it takes to get past what they share, within reason.
-fn telling_prefix((min, max): (&ArrayRef, &ArrayRef)) -> Option<usize> {
-    let (min, max) = (
-        min.as_string_opt::<i32>()?.value(0),
-        max.as_string_opt::<i32>()?.value(0),
-    );
-    let shared = min
-        .chars()
-        .zip(max.chars())
-        .take_while(|(a, b)| a == b)
-        .count();
-    Some(shared + TELLING_CHARACTERS).filter(|length| *length <= LONGEST_BOUND)
+/// `None` unless every row group records one.
+fn footer_null_count(footer: &ParquetMetaData, leaf: usize) -> Option<u64> {
+    let row_groups = footer.row_groups().iter();
+    row_groups
+        .map(|row_group| row_group.column(leaf).statistics()?.null_count_opt())
+        .sum()
 }

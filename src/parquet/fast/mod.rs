@@ -1,4 +1,8 @@
-//! Our own page codec, for top-level columns of numbers and strings.
+//! Our own page codec, for top-level columns of numbers and strings that are dictionary-encoded.
+//!
+//! It works a page or a batch at a time, where the `parquet` crate goes value by value. It covers only the cases in
+//! which `benches/page_codec.rs` shows it to be at least a quarter faster, and declines the rest.
+//! [`PageCodec::ParquetCrate`](crate::storage::settings::PageCodec) turns it off.
 
 pub mod decode;
 pub mod encode;

@@ -1,17 +1,18 @@
-//! Decodes a top-level column of numbers or strings a batch at a time, in its plain and dictionary encodings.
+//! Decodes a dictionary-encoded column of numbers or short strings, without NULLs, a batch at a time.
 //!
-//! The `parquet` crate's reader takes about twice as long. It still reads and decompresses the pages, and takes over
-//! whenever a function here gives `None`: it knows the other encodings, and says what is wrong with a damaged page.
+//! The `parquet` crate reads and decompresses the pages, `runs` unpacks their dictionary indexes, and `values` looks
+//! those up. Whenever a function here gives `None`, the crate's reader takes over: it knows the other encodings, and
+//! says what is wrong with a damaged page.
 
 mod runs;
 #[cfg(test)]
 mod tests;
 mod values;
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanBufferBuilder};
-use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
 use bytes::Bytes;
 use parquet::basic::Encoding;
@@ -19,126 +20,141 @@ use parquet::column::page::{Page, PageReader};
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::ChunkReader;
 use parquet::file::serialized_reader::SerializedPageReader;
+use parquet::file::statistics::Statistics;
 
-use self::runs::Runs;
-use self::values::Decoder;
+use self::runs::RunDecoder;
+use self::values::{DictionaryDecoder, SLOT_BYTES};
 
-pub struct FlatColumn {
+/// The definition level of a value that is not NULL, in an optional top-level column. It takes one bit.
+const DEFINED: u32 = 1;
+const LEVEL_BIT_WIDTH: u8 = 1;
+
+/// Reads one column chunk.
+pub struct FastColumnReader {
     pages: Box<dyn PageReader>,
     is_optional: bool,
-    decoder: Box<dyn Decoder>,
+    values: Box<dyn DictionaryDecoder>,
     has_dictionary: bool,
-    /// What is left of the current page.
-    rows_left: usize,
-    levels: Runs,
-    values: Values,
+    /// What is left of the current data page.
+    page_rows_left: usize,
+    levels: RunDecoder,
+    indexes: RunDecoder,
 }
 
-enum Values {
-    Plain(Bytes),
-    Indexes(Runs),
-}
-
-impl FlatColumn {
-    /// A reader of a chunk of `rows` rows as `data_type`, which is what the general reader would give.
+impl FastColumnReader {
+    /// A reader of a chunk of `rows` rows as `data_type`, which must be what the crate's reader would give.
     pub fn new(
-        source: &Arc<impl ChunkReader + 'static>,
+        bytes: &Arc<impl ChunkReader + 'static>,
         chunk: &ColumnChunkMetaData,
         data_type: &DataType,
         rows: usize,
     ) -> Option<Self> {
-        use Encoding::{PLAIN, PLAIN_DICTIONARY, RLE, RLE_DICTIONARY};
-        // Old writers list BIT_PACKED for the levels that a column does not have.
-        #[expect(deprecated)]
-        let is_known = |it| {
-            matches!(
-                it,
-                PLAIN | PLAIN_DICTIONARY | RLE | RLE_DICTIONARY | Encoding::BIT_PACKED
-            )
-        };
-        let column = chunk.column_descr();
-        (column.path().parts().len() == 1
-            && column.max_rep_level() == 0
-            && chunk.encodings().all(is_known))
-        .then_some(())?;
+        if !looks_decodable(chunk) {
+            return None;
+        }
         Some(Self {
-            decoder: values::decoder(data_type, column.physical_type())?,
-            pages: Box::new(SerializedPageReader::new(source.clone(), chunk, rows, None).ok()?),
-            is_optional: column.max_def_level() == 1,
+            values: values::decoder(data_type, chunk.column_type())?,
+            pages: Box::new(SerializedPageReader::new(bytes.clone(), chunk, rows, None).ok()?),
+            is_optional: chunk.column_descr().max_def_level() == 1,
             has_dictionary: false,
-            rows_left: 0,
-            levels: Runs::new(Bytes::new(), 1)?,
-            values: Values::Plain(Bytes::new()),
+            page_rows_left: 0,
+            levels: RunDecoder::default(),
+            indexes: RunDecoder::default(),
         })
     }
 
     /// Blocks. The next `rows` rows.
     pub fn read(&mut self, rows: usize) -> Option<ArrayRef> {
-        let mut valid = BooleanBufferBuilder::new(rows);
-        while valid.len() < rows {
-            while self.rows_left == 0 {
+        let mut rows_left = rows;
+        while rows_left > 0 {
+            while self.page_rows_left == 0 {
                 self.next_page()?;
             }
-            let mut count = self.rows_left.min(rows - valid.len());
-            self.rows_left -= count;
-            if !self.is_optional || self.levels.skip_repeat(1, count)? {
-                valid.append_n(count, true);
-            } else {
-                let levels = self.levels.take(count)?;
-                (levels.iter().fold(0, |all, level| all | level) <= 1).then_some(())?;
-                let flags = BooleanBuffer::collect_bool(count, |row| levels[row] == 1);
-                count = flags.count_set_bits();
-                valid.append_buffer(&flags);
+            let count = self.page_rows_left.min(rows_left);
+            self.page_rows_left -= count;
+            rows_left -= count;
+            if self.is_optional && !self.levels.next_are_all(DEFINED, count)? {
+                return None;
             }
-            match &mut self.values {
-                Values::Plain(bytes) => {
-                    *bytes = bytes.slice(self.decoder.push_plain(bytes, count)?..)
-                }
-                Values::Indexes(runs) => self.decoder.push_indexed(runs.take(count)?)?,
-            }
+            self.values.push(self.indexes.take(count)?)?;
         }
-        self.decoder
-            .finish(Some(NullBuffer::new(valid.finish())).filter(|nulls| nulls.null_count() > 0))
+        self.values.finish()
     }
 
     /// Blocks. Whether the chunk holds rows beyond those read.
     pub fn has_more(&mut self) -> bool {
         let mut pages = std::iter::from_fn(|| self.pages.get_next_page().ok()?);
-        self.rows_left > 0 || pages.any(|page| page.is_data_page() && page.num_values() > 0)
+        self.page_rows_left > 0 || pages.any(|page| page.is_data_page() && page.num_values() > 0)
     }
 
     fn next_page(&mut self) -> Option<()> {
         let page = self.pages.get_next_page().ok()??;
-        let (bytes, count) = (page.buffer(), page.num_values() as usize);
-        let levels = match page {
-            Page::DictionaryPage {
-                encoding: Encoding::PLAIN | Encoding::PLAIN_DICTIONARY,
-                ..
-            } => {
-                (!std::mem::replace(&mut self.has_dictionary, true)).then_some(())?;
-                return self.decoder.set_dictionary(bytes, count);
+        let bytes = page.buffer();
+        let count = page.num_values() as usize;
+        if page.is_dictionary_page() {
+            let is_plain = matches!(
+                page.encoding(),
+                Encoding::PLAIN | Encoding::PLAIN_DICTIONARY
+            );
+            if !is_plain || self.has_dictionary {
+                return None;
             }
-            Page::DataPage { .. } if !self.is_optional => 0..0,
+            self.has_dictionary = true;
+            return self.values.set_dictionary(bytes, count);
+        }
+        if !is_dictionary_encoding(page.encoding()) {
+            return None;
+        }
+        // A data page holds its levels, the bit width of its indexes, and then the indexes.
+        let levels = self.levels_range(&page, bytes)?;
+        let (bit_width, indexes) = bytes.get(levels.end..)?.split_first()?;
+        self.indexes = RunDecoder::new(bytes.slice_ref(indexes), *bit_width)?;
+        self.levels = RunDecoder::new(bytes.slice(levels), LEVEL_BIT_WIDTH)?;
+        self.page_rows_left = count;
+        Some(())
+    }
+
+    /// Where in a data page its definition levels are.
+    fn levels_range(&self, page: &Page, bytes: &Bytes) -> Option<Range<usize>> {
+        match page {
+            Page::DataPage { .. } if !self.is_optional => Some(0..0),
             Page::DataPage {
                 def_level_encoding: Encoding::RLE,
                 ..
-            } => 4..(u32::from_le_bytes(*bytes.first_chunk()?) as usize).checked_add(4)?,
+            } => {
+                let start = size_of::<u32>();
+                let length = u32::from_le_bytes(*bytes.first_chunk()?) as usize;
+                Some(start..start.checked_add(length)?)
+            }
             Page::DataPageV2 {
                 rep_levels_byte_len: 0,
                 def_levels_byte_len,
                 ..
-            } => 0..def_levels_byte_len as usize,
-            _ => return None,
-        };
-        let values = bytes.slice_ref(bytes.get(levels.end..)?);
-        self.values = match (page.encoding(), values.first()) {
-            (Encoding::PLAIN, _) | (_, None) => Values::Plain(values),
-            (Encoding::RLE_DICTIONARY | Encoding::PLAIN_DICTIONARY, Some(width)) => {
-                Values::Indexes(Runs::new(values.slice(1..), *width)?)
-            }
-            _ => return None,
-        };
-        (self.levels, self.rows_left) = (Runs::new(bytes.slice(levels), 1)?, count);
-        Some(())
+            } => Some(0..*def_levels_byte_len as usize),
+            _ => None,
+        }
     }
+}
+
+/// Whether the footer describes a chunk that this reader is for. It is not trusted: each page is checked too.
+fn looks_decodable(chunk: &ColumnChunkMetaData) -> bool {
+    let column = chunk.column_descr();
+    let is_flat = column.path().parts().len() == 1 && column.max_rep_level() == 0;
+    let null_count = chunk.statistics().and_then(Statistics::null_count_opt);
+    let has_no_nulls = column.max_def_level() == 0 || null_count == Some(0);
+    let has_only_indexes = chunk.dictionary_page_offset().is_some()
+        && chunk
+            .page_encoding_stats_mask()
+            .is_none_or(|data_pages| data_pages.encodings().all(is_dictionary_encoding));
+    let has_long_strings = chunk
+        .unencoded_byte_array_data_bytes()
+        .is_some_and(|bytes| bytes >= chunk.num_values().saturating_mul(SLOT_BYTES as i64));
+    is_flat && has_no_nulls && has_only_indexes && !has_long_strings
+}
+
+fn is_dictionary_encoding(encoding: Encoding) -> bool {
+    matches!(
+        encoding,
+        Encoding::RLE_DICTIONARY | Encoding::PLAIN_DICTIONARY
+    )
 }

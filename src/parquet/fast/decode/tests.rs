@@ -1,4 +1,4 @@
-//! What the general writer stores must read back, and damage must never give what the general reader would not.
+//! What the crate's writer stores must read back, and damage must never give what the crate's reader would not.
 
 use std::sync::Arc;
 
@@ -9,100 +9,109 @@ use bytes::Bytes;
 use fastrand::Rng;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder as Reader;
-use parquet::basic::Encoding;
+use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::properties::{WriterProperties, WriterVersion};
+use parquet::file::statistics::Statistics;
 
-use super::FlatColumn;
-use super::runs::Runs;
+use super::FastColumnReader;
+use super::runs::RunDecoder;
 
-fn stored(array: &ArrayRef, random: &mut Rng) -> Bytes {
-    let is_optional = array.null_count() > 0 || random.bool();
-    let batch =
-        RecordBatch::try_from_iter_with_nullable([("c", array.clone(), is_optional)]).unwrap();
-    let properties = WriterProperties::builder()
-        .set_writer_version(
-            [WriterVersion::PARQUET_1_0, WriterVersion::PARQUET_2_0][random.usize(..2)],
-        )
-        .set_encoding(Encoding::PLAIN)
-        .set_dictionary_enabled(random.u8(..4) > 0)
-        .set_dictionary_page_size_limit(1 << random.u32(6..20))
-        .set_write_batch_size(random.usize(1..200))
-        .set_data_page_row_count_limit(random.usize(1..2000));
-    let mut writer =
-        ArrowWriter::try_new(Vec::new(), batch.schema(), Some(properties.build())).unwrap();
+fn write(array: &ArrayRef, is_optional: bool, properties: WriterProperties) -> Bytes {
+    let columns = [("c", array.clone(), is_optional)];
+    let batch = RecordBatch::try_from_iter_with_nullable(columns).unwrap();
+    let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), Some(properties)).unwrap();
     writer.write(&batch).unwrap();
     writer.into_inner().unwrap().into()
 }
 
-fn read(file: Bytes, like: &ArrayRef, random: &mut Rng) -> Option<ArrayRef> {
-    let footer = Reader::try_new(file.clone()).unwrap().metadata().clone();
-    let mut column = FlatColumn::new(
-        &Arc::new(file),
-        footer.row_group(0).column(0),
-        like.data_type(),
-        like.len(),
-    )?;
-    let step = random.usize(1..=like.len());
-    let batches = (0..like.len())
-        .step_by(step)
-        .map(|start| column.read(step.min(like.len() - start)));
-    Some(
-        concat(
-            &batches
-                .collect::<Option<Vec<_>>>()?
-                .iter()
-                .map(AsRef::as_ref)
-                .collect::<Vec<_>>(),
-        )
-        .unwrap(),
-    )
+fn write_with_random_pages(array: &ArrayRef, random: &mut Rng) -> Bytes {
+    let versions = [WriterVersion::PARQUET_1_0, WriterVersion::PARQUET_2_0];
+    let properties = WriterProperties::builder()
+        .set_writer_version(random.choice(versions).unwrap())
+        .set_write_batch_size(random.usize(1..200))
+        .set_data_page_row_count_limit(random.usize(1..2000));
+    write(array, random.bool(), properties.build())
 }
 
-/// An array of each type, with values and NULL in runs of any length.
+fn only_chunk(file: &Bytes) -> ColumnChunkMetaData {
+    let reader = Reader::try_new(file.clone()).unwrap();
+    reader.metadata().row_group(0).column(0).clone()
+}
+
+/// Reads as many rows as `like` has, of its type, in batches of a random size.
+fn read(
+    file: Bytes,
+    chunk: &ColumnChunkMetaData,
+    like: &ArrayRef,
+    random: &mut Rng,
+) -> Option<ArrayRef> {
+    let rows = like.len();
+    let mut reader = FastColumnReader::new(&Arc::new(file), chunk, like.data_type(), rows)?;
+    let batch_rows = random.usize(1..=rows);
+    let mut batches = Vec::new();
+    for start in (0..rows).step_by(batch_rows) {
+        batches.push(reader.read(batch_rows.min(rows - start))?);
+    }
+    let batches: Vec<&dyn Array> = batches.iter().map(AsRef::as_ref).collect();
+    Some(concat(&batches).unwrap())
+}
+
+fn read_with_crate(file: Bytes, rows: usize) -> Option<ArrayRef> {
+    let mut reader = Reader::try_new(file)
+        .ok()?
+        .with_batch_size(rows)
+        .build()
+        .ok()?;
+    Some(reader.next()?.ok()?.column(0).clone())
+}
+
+/// From 0 to 31 bytes.
+fn short_string(number: i64) -> String {
+    if number == 0 {
+        return String::new();
+    }
+    format!(
+        "{}{number}",
+        "é".repeat(number.unsigned_abs() as usize % 12)
+    )
+    .chars()
+    .take(20)
+    .collect()
+}
+
+/// An array of each type, with values in runs of any length.
 fn samples(random: &mut Rng) -> Vec<ArrayRef> {
-    let (rows, distinct) = (random.usize(1..3000), 1 << random.u32(..30));
-    let (longest, null_share) = (
-        [1, 1, 9, 700][random.usize(..4)],
-        [0.0, 0.0, 0.1, 0.9, 1.0][random.usize(..5)],
-    );
+    let rows = random.usize(1..3000);
+    let distinct = 1 << random.u32(..30);
+    let longest_run = random.choice([1, 1, 9, 700]).unwrap();
     let runs = std::iter::repeat_with(|| {
-        let value = (random.f64() >= null_share).then(|| random.i64(0..distinct) - distinct / 2);
-        std::iter::repeat_n(value, random.usize(1..=longest))
+        let value = random.i64(0..distinct) - distinct / 2;
+        std::iter::repeat_n(value, random.usize(1..=longest_run))
     });
-    let numbers: Int64Array = runs.flatten().take(rows).collect();
-    let text = |n: u64| {
-        if n == 0 {
-            String::new()
-        } else {
-            format!("{}{n}", "é".repeat(n as usize % 31))
-        }
-    };
-    let texts: StringArray = numbers
-        .iter()
-        .map(|it| it.map(|it| text(it.unsigned_abs())))
-        .collect();
-    let decimals: Decimal128Array = numbers.unary(i128::from);
-    let decimal = |precision| {
-        Arc::new(
-            decimals
-                .clone()
-                .with_precision_and_scale(precision, 2)
-                .unwrap(),
-        ) as ArrayRef
-    };
+    let numbers = Int64Array::from_iter_values(runs.flatten().take(rows));
+    let strings = StringArray::from_iter_values(numbers.values().iter().copied().map(short_string));
+    let timestamp = DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()));
+    let mut arrays = vec![
+        Arc::new(strings) as ArrayRef,
+        cast(&numbers, &timestamp).unwrap(),
+    ];
+    for precision in [9, 18] {
+        let decimals: Decimal128Array = numbers.unary(i128::from);
+        arrays.push(Arc::new(
+            decimals.with_precision_and_scale(precision, 2).unwrap(),
+        ));
+    }
     let ints = cast(&numbers, &DataType::Int32).unwrap();
-    let time = DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()));
-    let mut all = vec![decimal(9), decimal(18), cast(&numbers, &time).unwrap()];
-    all.extend([DataType::Utf8, DataType::Binary].map(|to| cast(&texts, &to).unwrap()));
-    let others = [
+    for data_type in [
         DataType::Int32,
         DataType::Date32,
         DataType::Int64,
         DataType::Float32,
         DataType::Float64,
-    ];
-    all.extend(others.map(|to| cast(&ints, &to).unwrap()));
-    all
+    ] {
+        arrays.push(cast(&ints, &data_type).unwrap());
+    }
+    arrays
 }
 
 #[test]
@@ -110,9 +119,10 @@ fn every_type_reads_from_every_layout_of_pages() {
     for seed in 0..150 {
         let mut random = Rng::with_seed(seed);
         for array in samples(&mut random) {
-            let file = stored(&array, &mut random);
+            let file = write_with_random_pages(&array, &mut random);
+            let chunk = only_chunk(&file);
             assert!(
-                read(file, &array, &mut random) == Some(array),
+                read(file, &chunk, &array, &mut random) == Some(array),
                 "seed {seed}"
             );
         }
@@ -120,37 +130,54 @@ fn every_type_reads_from_every_layout_of_pages() {
 }
 
 #[test]
-fn a_damaged_page_reads_as_in_the_general_reader_or_not_at_all() {
-    let (mut declined, mut compared) = (0, 0);
+fn nulls_long_strings_and_plain_pages_are_declined() {
+    let mut random = Rng::with_seed(0);
+    let with_null: ArrayRef = Arc::new(Int64Array::from(vec![Some(1), None, Some(1)]));
+    let long: ArrayRef = Arc::new(StringArray::from(vec!["a", &"b".repeat(32), "a"]));
+    let distinct: ArrayRef = Arc::new(Int64Array::from_iter_values(0..50_000));
+    let properties = WriterProperties::builder()
+        .set_dictionary_page_size_limit(1000)
+        .build();
+    for array in [with_null, long, distinct] {
+        let file = write(&array, true, properties.clone());
+        let honest = only_chunk(&file);
+        assert!(read(file.clone(), &honest, &array, &mut random).is_none());
+
+        // The pages decide, even if the footer promises no NULLs and says nothing of encodings.
+        let no_nulls = Statistics::int64(None, None, None, Some(0), false);
+        let misleading = honest
+            .into_builder()
+            .set_statistics(no_nulls)
+            .clear_page_encoding_stats();
+        assert!(read(file, &misleading.build().unwrap(), &array, &mut random).is_none());
+    }
+}
+
+#[test]
+fn a_damaged_page_reads_as_in_the_crates_reader_or_not_at_all() {
+    let mut declined = 0;
+    let mut compared = 0;
     for seed in 0..150 {
         let mut random = Rng::with_seed(seed);
         for array in samples(&mut random) {
-            let mut file = stored(&array, &mut random).to_vec();
-            let footer = Reader::try_new(Bytes::from(file.clone()))
-                .unwrap()
-                .metadata()
-                .clone();
-            let (start, len) = footer.row_group(0).column(0).byte_range();
-            file[random.u64(start..start + len) as usize] ^= 1 << random.u8(..8);
+            let intact = write_with_random_pages(&array, &mut random);
+            let chunk = only_chunk(&intact);
+            let (start, length) = chunk.byte_range();
+            let mut damaged = intact.to_vec();
+            damaged[random.u64(start..start + length) as usize] ^= 1 << random.u8(..8);
+            let damaged = Bytes::from(damaged);
+
+            let Some(actual) = read(damaged.clone(), &chunk, &array, &mut random) else {
+                declined += 1;
+                continue;
+            };
             let rows = array.len();
-            let general = std::panic::catch_unwind(|| {
-                let reader = Reader::try_new(Bytes::from(file.clone()))
-                    .ok()?
-                    .with_batch_size(rows);
-                Some(reader.build().ok()?.next()?.ok()?.column(0).clone())
-            });
-            match (
-                read(file.into(), &array, &mut random),
-                general.ok().flatten(),
-            ) {
-                (None, _) => declined += 1,
-                (Some(ours), general) => {
-                    assert!(
-                        general.is_none_or(|it| it.len() != array.len() || it == ours),
-                        "seed {seed}"
-                    );
-                    compared += 1;
-                }
+            let expected = std::panic::catch_unwind(|| read_with_crate(damaged, rows));
+            if let Ok(Some(expected)) = expected
+                && expected.len() == rows
+            {
+                assert!(expected == actual, "seed {seed}");
+                compared += 1;
             }
         }
     }
@@ -158,27 +185,23 @@ fn a_damaged_page_reads_as_in_the_general_reader_or_not_at_all() {
 }
 
 #[test]
-fn every_width_unpacks_with_or_without_its_padding() {
+fn every_bit_width_unpacks_with_or_without_its_padding() {
+    const COUNT: usize = 21;
     let mut random = Rng::with_seed(0);
-    for width in 0..=32usize {
-        let values: Vec<u32> = (0..21)
-            .map(|_| (random.u64(..) & ((1 << width) - 1)) as u32)
+    for bit_width in 0..=32usize {
+        let values: Vec<u32> = (0..COUNT)
+            .map(|_| (random.u64(..) & ((1 << bit_width) - 1)) as u32)
             .collect();
-        let mut bytes = vec![0; 1 + (21 * width).div_ceil(8)];
+        let mut bytes = vec![0; 1 + (COUNT * bit_width).div_ceil(8)];
+        // A packed run of three groups.
         bytes[0] = 3 << 1 | 1;
-        for bit in 0..21 * width {
-            bytes[1 + bit / 8] |=
-                (values[bit / width] >> (bit % width) & 1) as u8 * (1 << (bit % 8));
+        for bit in 0..COUNT * bit_width {
+            let is_set = (values[bit / bit_width] >> (bit % bit_width) & 1) as u8;
+            bytes[1 + bit / 8] |= is_set << (bit % 8);
         }
-        let mut runs = Runs::new(bytes.into(), width as u8).unwrap();
-        assert_eq!(
-            [
-                runs.take(3).unwrap().to_vec(),
-                runs.take(18).unwrap().to_vec()
-            ]
-            .concat(),
-            values
-        );
+        let mut runs = RunDecoder::new(bytes.into(), bit_width as u8).unwrap();
+        assert_eq!(runs.take(3).unwrap(), &values[..3]);
+        assert_eq!(runs.take(COUNT - 3).unwrap(), &values[3..]);
         assert_eq!(runs.take(4), None);
     }
 }

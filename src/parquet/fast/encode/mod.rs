@@ -1,7 +1,8 @@
-//! Encodes a top-level column of numbers or strings a page at a time.
+//! Dictionary-encodes a top-level column of numbers or strings a page at a time.
 //!
-//! The `parquet` crate's writer goes value by value, and takes about twice as long. It still encodes every other
-//! column, and writes the page headers and the footer.
+//! `values` turns a page's values into dictionary indexes and finds their `bounds`, `runs` packs the indexes, and
+//! `pages` compresses the pages and describes the chunk. The `parquet` crate writes the page headers and the footer,
+//! and encodes every column that this module declines.
 
 mod bounds;
 mod pages;
@@ -12,106 +13,132 @@ mod values;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
 use arrow::compute::{concat, filter};
-use bytes::Bytes;
-use parquet::column::writer::ColumnCloseResult;
 use parquet::file::properties::{WriterProperties, WriterVersion};
-use parquet::schema::types::ColumnDescPtr;
+use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor};
 
-use self::pages::{Codec, Pages};
-use self::values::Dictionary;
+pub use self::pages::FastChunk;
+use self::pages::{ColumnChunkBuilder, PageCompressor, PageSummary};
+use self::values::DictionaryPage;
 use crate::error::Result;
 
+// These are the crate's defaults too. Other limits are left to the crate.
 const PAGE_ROWS: usize = 20_000;
 const PAGE_BYTES: usize = 1 << 20;
-/// Once a dictionary passes this size, the later pages go without it.
-pub const DICTIONARY_BYTES: usize = 1 << 20;
+const DICTIONARY_BYTES: usize = 1 << 20;
 
-/// Blocks. The column chunk that holds `arrays`, or `None` if it is left to the general writer.
+/// Blocks. The column chunk that holds `arrays`, or `None` if it is left to the crate's writer.
 pub fn encode(
     column: &ColumnDescPtr,
     properties: &WriterProperties,
     arrays: &[&ArrayRef],
-) -> Result<Option<(Bytes, ColumnCloseResult)>> {
-    let (path, is_optional) = (column.path(), column.max_def_level() == 1);
-    let is_plain = path.parts().len() == 1
-        && properties.writer_version() == WriterVersion::PARQUET_1_0
-        && properties.bloom_filter_properties(path).is_none()
-        && arrays.iter().any(|array| array.null_count() < array.len())
-        && arrays
-            .iter()
-            .all(|array| is_optional || array.null_count() == 0);
-    let Some(mut values) = arrays
-        .first()
-        .filter(|_| is_plain)
-        .and_then(|it| values::encoder(it.data_type(), column))
-    else {
+) -> Result<Option<FastChunk>> {
+    if !honours_properties(column, properties) || !accepts_values(column, arrays) {
+        return Ok(None);
+    }
+    let Some(mut encoder) = values::encoder(arrays[0].data_type(), column.physical_type()) else {
         return Ok(None);
     };
-    let Some(codec) = Codec::new(properties.compression(path))? else {
+    let Some(compressor) = PageCompressor::new(properties.compression(column.path()))? else {
         return Ok(None);
     };
 
-    let (mut pages, mut dictionary) =
-        (Pages::new(column, properties, codec), Dictionary::default());
-    let (mut body, mut numbers) = (Vec::new(), Vec::new());
-    for pieces in paginate(arrays) {
-        let page = concat(&pieces.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
+    let mut chunk = ColumnChunkBuilder::new(column, properties, compressor);
+    let mut dictionary = DictionaryPage::default();
+    let mut body = Vec::new();
+    // Holds each page's levels, and then its indexes.
+    let mut scratch = Vec::new();
+    for slices in paginate(arrays) {
+        // The crate's writer can go on in plain pages.
+        if dictionary.bytes.len() > DICTIONARY_BYTES {
+            return Ok(None);
+        }
+        let slices: Vec<&dyn Array> = slices.iter().map(AsRef::as_ref).collect();
+        let page = concat(&slices)?;
         let nulls = page.nulls().filter(|nulls| nulls.null_count() > 0);
-        let present = match nulls {
+        let non_null = match nulls {
             Some(nulls) => filter(&page, &BooleanArray::new(nulls.inner().clone(), None))?,
             None => page.clone(),
         };
         body.clear();
-        if is_optional {
-            runs::put_levels(&mut body, nulls, page.len(), &mut numbers);
+        if is_optional(column) {
+            runs::put_levels(&mut body, nulls, page.len(), &mut scratch);
         }
-        let is_indexed =
-            properties.dictionary_enabled(path) && dictionary.bytes.len() <= DICTIONARY_BYTES;
-        let bounds = if is_indexed {
-            numbers.clear();
-            let bounds = values.put_indexes(&present, &mut dictionary, &mut numbers);
-            runs::put_indexes(&mut body, &numbers, dictionary.len);
-            bounds
-        } else {
-            values.put_plain(&present, &mut body)
-        };
+        scratch.clear();
+        let bounds = encoder.put_indexes(&non_null, &mut dictionary, &mut scratch);
+        runs::put_indexes(&mut body, &scratch, dictionary.len);
         // A page of nothing but NaN has no bounds, and a page index cannot say so.
-        if bounds.is_none() && !present.is_empty() {
+        if bounds.is_none() && !non_null.is_empty() {
             return Ok(None);
         }
-        pages.push(
-            &body,
-            is_indexed,
-            &page,
-            (bounds, values::text_bytes(&present)),
-        )?;
+        let summary = PageSummary {
+            rows: page.len(),
+            null_count: page.null_count(),
+            bounds,
+            string_bytes: string_bytes(&non_null),
+        };
+        chunk.push_page(&body, summary)?;
     }
-    pages.finish(dictionary).map(Some)
+    chunk.finish(dictionary).map(Some)
 }
 
-/// The slices of `arrays` that make up each page.
+fn honours_properties(column: &ColumnDescriptor, properties: &WriterProperties) -> bool {
+    let path = column.path();
+    properties.writer_version() == WriterVersion::PARQUET_1_0
+        && properties.dictionary_enabled(path)
+        && properties.bloom_filter_properties(path).is_none()
+        && properties.data_page_row_count_limit() == PAGE_ROWS
+        && properties.column_data_page_size_limit(path) == PAGE_BYTES
+        && properties.column_dictionary_page_size_limit(path) == DICTIONARY_BYTES
+}
+
+/// Whether the column is flat and has a value, and has NULLs only if it may.
+fn accepts_values(column: &ColumnDescriptor, arrays: &[&ArrayRef]) -> bool {
+    let is_flat = column.path().parts().len() == 1;
+    let has_value = arrays.iter().any(|array| array.null_count() < array.len());
+    let has_null = arrays.iter().any(|array| array.null_count() > 0);
+    is_flat && has_value && (is_optional(column) || !has_null)
+}
+
+fn is_optional(column: &ColumnDescriptor) -> bool {
+    column.max_def_level() == 1
+}
+
+/// The bytes that an array's strings take, if it has strings.
+fn string_bytes(array: &dyn Array) -> Option<i64> {
+    let offsets = array.as_string_opt::<i32>()?.value_offsets();
+    Some(i64::from(offsets.last()? - offsets.first()?))
+}
+
+/// The slices of `arrays` that make up each page. Only strings can reach the limit on bytes.
 fn paginate(arrays: &[&ArrayRef]) -> Vec<Vec<ArrayRef>> {
-    let (mut pages, mut rows, mut bytes) = (Vec::<Vec<ArrayRef>>::new(), 0, 0);
+    let mut pages = Vec::new();
+    let mut page = Vec::new();
+    let mut page_rows = 0;
+    let mut page_bytes = 0;
     for array in arrays {
         let mut start = 0;
         while start < array.len() {
-            if pages.is_empty() || rows == PAGE_ROWS || bytes >= PAGE_BYTES {
-                pages.push(Vec::new());
-                (rows, bytes) = (0, 0);
+            let mut rows = (array.len() - start).min(PAGE_ROWS - page_rows);
+            if let Some(strings) = array.as_string_opt::<i32>() {
+                let offsets = &strings.value_offsets()[start..];
+                let bytes_before = |offset: i32| (offset - offsets[0]) as usize;
+                // Every string that starts within the limit goes in.
+                rows = offsets[..rows]
+                    .partition_point(|&offset| page_bytes + bytes_before(offset) < PAGE_BYTES);
+                page_bytes += bytes_before(offsets[rows]);
             }
-            let mut len = (array.len() - start).min(PAGE_ROWS - rows);
-            if let Some(texts) = array.as_string_opt::<i32>() {
-                let offsets = &texts.value_offsets()[start..];
-                len = offsets[..len].partition_point(|offset| {
-                    bytes + ((offset - offsets[0]) as usize) < PAGE_BYTES
-                });
-                bytes += (offsets[len] - offsets[0]) as usize;
+            page.push(array.slice(start, rows));
+            start += rows;
+            page_rows += rows;
+            if page_rows == PAGE_ROWS || page_bytes >= PAGE_BYTES {
+                pages.push(std::mem::take(&mut page));
+                page_rows = 0;
+                page_bytes = 0;
             }
-            if let Some(page) = pages.last_mut() {
-                page.push(array.slice(start, len));
-            }
-            (start, rows) = (start + len, rows + len);
         }
+    }
+    if !page.is_empty() {
+        pages.push(page);
     }
     pages
 }

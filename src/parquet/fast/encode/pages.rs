@@ -1,46 +1,53 @@
 //! Compresses pages, and joins them into a column chunk with its statistics and page indexes.
 
-use arrow::array::Array;
 use bytes::Bytes;
 use parquet::basic::{BoundaryOrder, Compression, Encoding, PageType};
 use parquet::column::page::{CompressedPage, Page, PageWriter};
 use parquet::column::writer::ColumnCloseResult;
 use parquet::file::metadata::{
-    ColumnChunkMetaData, ColumnIndexBuilder, OffsetIndexBuilder, PageEncodingStats,
+    ColumnChunkMetaData, ColumnChunkMetaDataBuilder, ColumnIndexBuilder, OffsetIndexBuilder,
+    PageEncodingStats,
 };
 use parquet::file::page_index::column_index::ColumnIndexMetaData;
 use parquet::file::properties::WriterProperties;
 use parquet::file::writer::{SerializedPageWriter, TrackedWrite};
 use parquet::schema::types::ColumnDescPtr;
 
-use super::bounds::Extremes;
-use super::values::Dictionary;
+use super::bounds::MinMax;
+use super::values::DictionaryPage;
 use crate::error::{OrInvalid, Result};
 
 /// More than a page's header takes.
 const HEADER_BYTES: usize = 64;
 
-pub enum Codec {
-    None,
+/// A finished column chunk. Its offsets count from the start of `bytes`.
+pub struct FastChunk {
+    pub bytes: Bytes,
+    pub summary: ColumnCloseResult,
+}
+
+pub enum PageCompressor {
+    Uncompressed,
     Snappy(Box<snap::raw::Encoder>),
     Zstd(zstd::bulk::Compressor<'static>),
 }
 
-impl Codec {
+impl PageCompressor {
+    /// `None` for a compression that is left to the crate.
     pub fn new(compression: Compression) -> Result<Option<Self>> {
-        Ok(match compression {
-            Compression::UNCOMPRESSED => Some(Self::None),
-            Compression::SNAPPY => Some(Self::Snappy(Box::new(snap::raw::Encoder::new()))),
-            Compression::ZSTD(level) => Some(Self::Zstd(zstd::bulk::Compressor::new(
-                level.compression_level(),
-            )?)),
-            _ => None,
-        })
+        Ok(Some(match compression {
+            Compression::UNCOMPRESSED => Self::Uncompressed,
+            Compression::SNAPPY => Self::Snappy(Box::new(snap::raw::Encoder::new())),
+            Compression::ZSTD(level) => {
+                Self::Zstd(zstd::bulk::Compressor::new(level.compression_level())?)
+            }
+            _ => return Ok(None),
+        }))
     }
 
     fn compress(&mut self, body: &[u8]) -> Result<Bytes> {
         let mut bytes = match self {
-            Self::None => body.to_vec(),
+            Self::Uncompressed => body.to_vec(),
             Self::Snappy(encoder) => encoder.compress_vec(body).map_err(std::io::Error::from)?,
             Self::Zstd(encoder) => encoder.compress(body)?,
         };
@@ -49,191 +56,185 @@ impl Codec {
     }
 }
 
-struct DataPage {
-    stored: CompressedPage,
-    nulls: usize,
-    /// Shortened for the page index; `None` if every row is NULL.
-    bounds: Option<Extremes>,
-    text_bytes: Option<i64>,
+/// What the page indexes record of one data page.
+pub struct PageSummary {
+    pub rows: usize,
+    pub null_count: usize,
+    /// `None` if every row is NULL.
+    pub bounds: Option<MinMax>,
+    /// The length of all its strings, in a column of strings.
+    pub string_bytes: Option<i64>,
 }
 
-pub struct Pages<'a> {
+/// Holds a chunk's data pages until its dictionary, which must come before them, is complete.
+pub struct ColumnChunkBuilder<'a> {
     column: ColumnDescPtr,
     properties: &'a WriterProperties,
-    bounds: Option<Extremes>,
-    codec: Codec,
-    pages: Vec<DataPage>,
+    compressor: PageCompressor,
+    /// Of all pages, not truncated.
+    bounds: Option<MinMax>,
+    pages: Vec<CompressedPage>,
+    /// One for each page, with its bounds truncated for the column index.
+    summaries: Vec<PageSummary>,
 }
 
-impl<'a> Pages<'a> {
-    pub fn new(column: &ColumnDescPtr, properties: &'a WriterProperties, codec: Codec) -> Self {
+impl<'a> ColumnChunkBuilder<'a> {
+    pub fn new(
+        column: &ColumnDescPtr,
+        properties: &'a WriterProperties,
+        compressor: PageCompressor,
+    ) -> Self {
         Self {
             column: column.clone(),
             properties,
+            compressor,
             bounds: None,
-            codec,
             pages: Vec::new(),
+            summaries: Vec::new(),
         }
     }
 
-    /// Adds the page that `body` encodes `rows` as.
-    pub fn push(
-        &mut self,
-        body: &[u8],
-        is_indexed: bool,
-        rows: &dyn Array,
-        (bounds, text_bytes): (Option<Extremes>, Option<i64>),
-    ) -> Result<()> {
+    /// Adds a data page, whose `body` holds its levels and dictionary indexes.
+    pub fn push_page(&mut self, body: &[u8], mut summary: PageSummary) -> Result<()> {
         let page = Page::DataPage {
-            buf: self.codec.compress(body)?,
-            num_values: rows.len() as u32,
-            encoding: if is_indexed {
-                Encoding::RLE_DICTIONARY
-            } else {
-                Encoding::PLAIN
-            },
+            buf: self.compressor.compress(body)?,
+            num_values: summary.rows as u32,
+            encoding: Encoding::RLE_DICTIONARY,
             def_level_encoding: Encoding::RLE,
             rep_level_encoding: Encoding::RLE,
             statistics: None,
         };
-        let stored = CompressedPage::new(page, body.len());
-        let short = bounds
-            .as_ref()
-            .map(|bounds| bounds.shortened(self.properties.column_index_truncate_length()));
-        self.pages.push(DataPage {
-            stored,
-            nulls: rows.null_count(),
-            bounds: short,
-            text_bytes,
-        });
-        self.bounds = self
-            .bounds
-            .take()
-            .into_iter()
-            .chain(bounds)
-            .reduce(Extremes::union);
+        self.pages.push(CompressedPage::new(page, body.len()));
+        if let Some(page_bounds) = summary.bounds.take() {
+            summary.bounds =
+                Some(page_bounds.truncated(self.properties.column_index_truncate_length()));
+            match &mut self.bounds {
+                Some(bounds) => bounds.include(page_bounds),
+                None => self.bounds = Some(page_bounds),
+            }
+        }
+        self.summaries.push(summary);
         Ok(())
     }
 
-    fn column_index(&self) -> Result<ColumnIndexMetaData> {
-        let physical = self.column.physical_type();
-        let (mut index, mut known) = (ColumnIndexBuilder::new(physical), Vec::new());
-        for page in &self.pages {
-            let bounds = page.bounds.clone();
-            let (min, max) = bounds
-                .as_ref()
-                .map(|it| (it.min.bytes(physical), it.max.bytes(physical)))
-                .unzip();
-            index.append(
-                bounds.is_none(),
-                min.unwrap_or_default(),
-                max.unwrap_or_default(),
-                page.nulls as i64,
-            );
-            known.extend(bounds);
-        }
-        let rises = |a: &Extremes, b: &Extremes| a.min <= b.min && a.max <= b.max;
-        index.set_boundary_order(match () {
-            () if known.is_sorted_by(rises) => BoundaryOrder::ASCENDING,
-            () if known.is_sorted_by(|a, b| rises(b, a)) => BoundaryOrder::DESCENDING,
-            () => BoundaryOrder::UNORDERED,
-        });
-        index.build().or_invalid()
-    }
-
-    pub fn finish(mut self, entries: Dictionary) -> Result<(Bytes, ColumnCloseResult)> {
-        let (properties, column_index) = (self.properties, Some(self.column_index()?));
-        let mut dictionary = None;
-        if entries.len > 0 {
-            let (buf, encoding) = (self.codec.compress(&entries.bytes)?, Encoding::PLAIN);
-            let page = Page::DictionaryPage {
-                buf,
-                num_values: entries.len,
-                encoding,
-                is_sorted: false,
-            };
-            dictionary = Some(CompressedPage::new(page, entries.bytes.len()));
-        }
-        let all = || {
-            dictionary
-                .iter()
-                .chain(self.pages.iter().map(|page| &page.stored))
+    /// Writes the dictionary, which has at least one entry, and then the data pages.
+    pub fn finish(mut self, dictionary: DictionaryPage) -> Result<FastChunk> {
+        let column_index = self.column_index()?;
+        let metadata = self.metadata();
+        let page = Page::DictionaryPage {
+            buf: self.compressor.compress(&dictionary.bytes)?,
+            num_values: dictionary.len,
+            encoding: Encoding::PLAIN,
+            is_sorted: false,
         };
-        let kinds: Vec<(PageType, Encoding)> = all()
-            .map(|page| (page.page_type(), page.encoding()))
-            .collect();
-        let counts = kinds.chunk_by(PartialEq::eq).map(|same| {
-            let (page_type, encoding) = same[0];
-            PageEncodingStats {
-                page_type,
-                encoding,
-                count: same.len() as i32,
-            }
-        });
-        let metadata = ColumnChunkMetaData::builder(self.column.clone())
-            .set_compression(properties.compression(self.column.path()))
-            .set_encodings(
-                kinds
-                    .iter()
-                    .map(|(_, encoding)| *encoding)
-                    .chain([Encoding::RLE])
-                    .collect(),
-            )
-            .set_page_encoding_stats(counts.collect())
-            .set_dictionary_page_offset(dictionary.as_ref().map(|_| 0))
-            .set_unencoded_byte_array_data_bytes(
-                self.pages.iter().map(|page| page.text_bytes).sum(),
-            );
+        let dictionary = CompressedPage::new(page, dictionary.bytes.len());
 
-        let capacity = all()
+        let all_pages = self.pages.iter().chain([&dictionary]);
+        let capacity = all_pages
             .map(|page| page.compressed_size() + HEADER_BYTES)
             .sum();
         let mut sink = TrackedWrite::new(Vec::with_capacity(capacity));
         let mut writer = SerializedPageWriter::new(&mut sink);
-        let head = dictionary
-            .map(|page| writer.write_page(page))
-            .transpose()
-            .or_invalid()?;
-        let (data_start, mut raw_bytes) =
-            head.map_or((0, 0), |it| (it.compressed_size, it.uncompressed_size));
-        let (mut offsets, mut rows, mut nulls) = (OffsetIndexBuilder::new(), 0, 0);
-        for page in self.pages {
-            let written = writer.write_page(page.stored).or_invalid()?;
-            offsets.append_row_count(written.num_values.into());
-            offsets.append_offset_and_size(written.offset as i64, written.compressed_size as i32);
-            offsets.append_unencoded_byte_array_data_bytes(page.text_bytes);
-            (rows, nulls) = (
-                rows + u64::from(written.num_values),
-                nulls + page.nulls as u64,
-            );
-            raw_bytes += written.uncompressed_size;
+        let dictionary = writer.write_page(dictionary).or_invalid()?;
+        let mut uncompressed_bytes = dictionary.uncompressed_size;
+        let mut offset_index = OffsetIndexBuilder::new();
+        for (page, summary) in self.pages.into_iter().zip(&self.summaries) {
+            let written = writer.write_page(page).or_invalid()?;
+            offset_index.append_row_count(written.num_values.into());
+            offset_index
+                .append_offset_and_size(written.offset as i64, written.compressed_size as i32);
+            offset_index.append_unencoded_byte_array_data_bytes(summary.string_bytes);
+            uncompressed_bytes += written.uncompressed_size;
         }
         let bytes = sink.into_inner().or_invalid()?;
 
-        let (physical, longest) = (
-            self.column.physical_type(),
-            properties.statistics_truncate_length(),
-        );
-        let statistics = self
-            .bounds
-            .and_then(|bounds| bounds.statistics(physical, nulls, longest));
-        let metadata = statistics
-            .into_iter()
-            .fold(metadata, |metadata, statistics| {
-                metadata.set_statistics(statistics)
-            })
-            .set_total_compressed_size(bytes.len() as i64)
-            .set_total_uncompressed_size(raw_bytes as i64)
+        let rows: usize = self.summaries.iter().map(|page| page.rows).sum();
+        let metadata = metadata
             .set_num_values(rows as i64)
-            .set_data_page_offset(data_start as i64);
-        let closed = ColumnCloseResult {
+            .set_total_compressed_size(bytes.len() as i64)
+            .set_total_uncompressed_size(uncompressed_bytes as i64)
+            .set_dictionary_page_offset(Some(0))
+            .set_data_page_offset(dictionary.compressed_size as i64);
+        let summary = ColumnCloseResult {
             bytes_written: bytes.len() as u64,
-            rows_written: rows,
+            rows_written: rows as u64,
             metadata: metadata.build().or_invalid()?,
             bloom_filter: None,
-            column_index,
-            offset_index: Some(offsets.build()),
+            column_index: Some(column_index),
+            offset_index: Some(offset_index.build()),
         };
-        Ok((bytes.into(), closed))
+        Ok(FastChunk {
+            bytes: bytes.into(),
+            summary,
+        })
+    }
+
+    /// The chunk's metadata, but for its sizes and offsets.
+    fn metadata(&self) -> ColumnChunkMetaDataBuilder {
+        let page_counts = vec![
+            PageEncodingStats {
+                page_type: PageType::DICTIONARY_PAGE,
+                encoding: Encoding::PLAIN,
+                count: 1,
+            },
+            PageEncodingStats {
+                page_type: PageType::DATA_PAGE,
+                encoding: Encoding::RLE_DICTIONARY,
+                count: self.pages.len() as i32,
+            },
+        ];
+        let string_bytes = self.summaries.iter().map(|page| page.string_bytes).sum();
+        let metadata = ColumnChunkMetaData::builder(self.column.clone())
+            .set_compression(self.properties.compression(self.column.path()))
+            .set_encodings(vec![
+                Encoding::PLAIN,
+                Encoding::RLE,
+                Encoding::RLE_DICTIONARY,
+            ])
+            .set_page_encoding_stats(page_counts)
+            .set_unencoded_byte_array_data_bytes(string_bytes);
+
+        let null_count = self
+            .summaries
+            .iter()
+            .map(|page| page.null_count as u64)
+            .sum();
+        let max_bytes = self.properties.statistics_truncate_length();
+        if let Some(bounds) = &self.bounds
+            && let Some(statistics) =
+                bounds.to_statistics(self.column.physical_type(), null_count, max_bytes)
+        {
+            return metadata.set_statistics(statistics);
+        }
+        metadata
+    }
+
+    fn column_index(&self) -> Result<ColumnIndexMetaData> {
+        let physical = self.column.physical_type();
+        let mut index = ColumnIndexBuilder::new(physical);
+        for page in &self.summaries {
+            let is_all_null = page.bounds.is_none();
+            let bounds = page.bounds.as_ref();
+            let min = bounds.map_or_else(Vec::new, |bounds| bounds.min.to_bytes(physical));
+            let max = bounds.map_or_else(Vec::new, |bounds| bounds.max.to_bytes(physical));
+            index.append(is_all_null, min, max, page.null_count as i64);
+        }
+        index.set_boundary_order(self.boundary_order());
+        index.build().or_invalid()
+    }
+
+    fn boundary_order(&self) -> BoundaryOrder {
+        let bounds = || {
+            self.summaries
+                .iter()
+                .filter_map(|page| page.bounds.as_ref())
+        };
+        if bounds().is_sorted_by(|a, b| a.precedes(b)) {
+            BoundaryOrder::ASCENDING
+        } else if bounds().is_sorted_by(|a, b| b.precedes(a)) {
+            BoundaryOrder::DESCENDING
+        } else {
+            BoundaryOrder::UNORDERED
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! A page's values, either in Parquet's plain form or as indexes into a dictionary.
+//! Turns a page's values into indexes into a growing dictionary.
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::{
@@ -6,259 +6,269 @@ use arrow::datatypes::{
     Int16Type, Int32Type, Int64Type, TimeUnit, TimestampMicrosecondType,
 };
 use foldhash::HashMap;
-use parquet::basic::Type as Physical;
-use parquet::schema::types::ColumnDescriptor;
+use parquet::basic::Type as PhysicalType;
 
-use super::bounds::Extremes;
+use super::bounds::MinMax;
 
-/// The distinct values so far, in plain form.
+/// The distinct values so far, in Parquet's plain encoding.
 #[derive(Default)]
-pub struct Dictionary {
+pub struct DictionaryPage {
     pub bytes: Vec<u8>,
     pub len: u32,
 }
 
-impl Dictionary {
+impl DictionaryPage {
+    /// Returns the new entry's index.
     #[cold]
-    fn add(&mut self, put: impl FnOnce(&mut Vec<u8>)) -> u32 {
-        put(&mut self.bytes);
+    fn push_number<N: StoredNumber>(&mut self, value: N) -> u32 {
+        self.bytes
+            .extend_from_slice(&value.bits().to_le_bytes()[..size_of::<N>()]);
+        self.len += 1;
+        self.len - 1
+    }
+
+    /// Returns the new entry's index.
+    #[cold]
+    fn push_string(&mut self, value: &[u8]) -> u32 {
+        self.bytes
+            .extend_from_slice(&(value.len() as u32).to_le_bytes());
+        self.bytes.extend_from_slice(value);
         self.len += 1;
         self.len - 1
     }
 }
 
-/// Both methods take an array without NULL, and return its bounds.
-pub trait Encoder {
-    fn put_plain(&mut self, values: &dyn Array, out: &mut Vec<u8>) -> Option<Extremes>;
+pub trait DictionaryEncoder {
+    /// Fills the empty `indexes` from an array without NULLs, and returns its bounds; `None` if it has no ordered value.
     fn put_indexes(
         &mut self,
         values: &dyn Array,
-        dictionary: &mut Dictionary,
-        out: &mut Vec<u32>,
-    ) -> Option<Extremes>;
+        dictionary: &mut DictionaryPage,
+        indexes: &mut Vec<u32>,
+    ) -> Option<MinMax>;
 }
 
-pub fn encoder(data_type: &DataType, column: &ColumnDescriptor) -> Option<Box<dyn Encoder>> {
-    fn numbers<T: ArrowPrimitiveType, N: Number>(
-        store: impl Fn(T::Native) -> N + 'static,
-    ) -> Box<dyn Encoder> {
-        let load = move |array: &dyn Array| {
-            array
-                .as_primitive::<T>()
-                .values()
-                .iter()
-                .map(|it| store(*it))
-                .collect()
-        };
-        Box::new(Numbers {
-            load: Box::new(load),
-            indexes: HashMap::default(),
-        })
-    }
-    Some(match (data_type, column.physical_type()) {
-        (DataType::Int8, Physical::INT32) => numbers::<Int8Type, _>(i32::from),
-        (DataType::Int16, Physical::INT32) => numbers::<Int16Type, _>(i32::from),
-        (DataType::Int32, Physical::INT32) => numbers::<Int32Type, _>(i32::from),
-        (DataType::Date32, Physical::INT32) => numbers::<Date32Type, _>(i32::from),
-        (DataType::Int64, Physical::INT64) => numbers::<Int64Type, _>(i64::from),
-        (DataType::Timestamp(TimeUnit::Microsecond, _), Physical::INT64) => {
+/// `None` for a type that is left to the crate.
+pub fn encoder(data_type: &DataType, physical: PhysicalType) -> Option<Box<dyn DictionaryEncoder>> {
+    Some(match (data_type, physical) {
+        (DataType::Int8, PhysicalType::INT32) => numbers::<Int8Type, _>(i32::from),
+        (DataType::Int16, PhysicalType::INT32) => numbers::<Int16Type, _>(i32::from),
+        (DataType::Int32, PhysicalType::INT32) => numbers::<Int32Type, _>(i32::from),
+        (DataType::Date32, PhysicalType::INT32) => numbers::<Date32Type, _>(i32::from),
+        (DataType::Int64, PhysicalType::INT64) => numbers::<Int64Type, _>(i64::from),
+        (DataType::Timestamp(TimeUnit::Microsecond, _), PhysicalType::INT64) => {
             numbers::<TimestampMicrosecondType, _>(i64::from)
         }
-        // The precision chose the width.
-        (DataType::Decimal128(..), Physical::INT32) => {
+        // The precision chose the physical type, so the values fit.
+        (DataType::Decimal128(..), PhysicalType::INT32) => {
             numbers::<Decimal128Type, _>(|value| value as i32)
         }
-        (DataType::Decimal128(..), Physical::INT64) => {
+        (DataType::Decimal128(..), PhysicalType::INT64) => {
             numbers::<Decimal128Type, _>(|value| value as i64)
         }
-        (DataType::Float32, Physical::FLOAT) => numbers::<Float32Type, _>(f32::from),
-        (DataType::Float64, Physical::DOUBLE) => numbers::<Float64Type, _>(f64::from),
-        (DataType::Utf8, Physical::BYTE_ARRAY) => Box::new(Texts::default()),
+        (DataType::Float32, PhysicalType::FLOAT) => numbers::<Float32Type, _>(f32::from),
+        (DataType::Float64, PhysicalType::DOUBLE) => numbers::<Float64Type, _>(f64::from),
+        (DataType::Utf8, PhysicalType::BYTE_ARRAY) => Box::new(StringEncoder::default()),
         _ => return None,
     })
 }
 
-/// The bytes that an array's strings take, if it has strings.
-pub fn text_bytes(values: &dyn Array) -> Option<i64> {
-    let offsets = values.as_string_opt::<i32>()?.value_offsets();
-    Some(i64::from(offsets.last()? - offsets.first()?))
-}
-
-trait Number: Copy + 'static {
+/// One of Parquet's four physical number types.
+trait StoredNumber: Copy + PartialOrd + 'static {
     /// Its stored bytes, as the low end of a word.
     fn bits(self) -> u64;
-    fn extremes(values: &[Self]) -> Option<Extremes>;
+    fn min_max(min: Self, max: Self) -> MinMax;
 }
 
-macro_rules! number {
-    ($type:ty, $bits:expr, $extremes:path) => {
-        impl Number for $type {
+macro_rules! stored_number {
+    ($type:ty, $bits:path, $min_max:path) => {
+        impl StoredNumber for $type {
             fn bits(self) -> u64 {
-                $bits(self) as u64
+                $bits(self).into()
             }
 
-            fn extremes(values: &[Self]) -> Option<Extremes> {
-                // NaN is the one value that has no order with itself, and it fails both tests below.
-                let first = *values.iter().find(|it| it.partial_cmp(it).is_some())?;
-                let (min, max) = values.iter().fold((first, first), |(min, max), it| {
-                    (
-                        if *it < min { *it } else { min },
-                        if *it > max { *it } else { max },
-                    )
-                });
-                $extremes(min.into(), max.into())
+            fn min_max(min: Self, max: Self) -> MinMax {
+                $min_max(min.into(), max.into())
             }
         }
     };
 }
 
-number!(i32, i32::cast_unsigned, Extremes::integers);
-number!(i64, i64::cast_unsigned, Extremes::integers);
-number!(f32, f32::to_bits, Extremes::floats);
-number!(f64, f64::to_bits, Extremes::floats);
+stored_number!(i32, i32::cast_unsigned, MinMax::integers);
+stored_number!(i64, i64::cast_unsigned, MinMax::integers);
+stored_number!(f32, f32::to_bits, MinMax::floats);
+stored_number!(f64, f64::to_bits, MinMax::floats);
 
-type Load<N> = Box<dyn Fn(&dyn Array) -> Vec<N>>;
+/// Converts an array's values to their physical type.
+type ToStored<N> = Box<dyn Fn(&dyn Array) -> Vec<N>>;
 
-struct Numbers<N> {
-    load: Load<N>,
-    indexes: HashMap<u64, u32>,
+struct NumberEncoder<N> {
+    to_stored: ToStored<N>,
+    /// By bits, so that each NaN and each zero keeps its own.
+    known: HashMap<u64, u32>,
 }
 
-fn put_number<N: Number>(out: &mut Vec<u8>, value: N) {
-    out.extend_from_slice(&value.bits().to_le_bytes()[..size_of::<N>()]);
+fn numbers<T: ArrowPrimitiveType, N: StoredNumber>(
+    convert: impl Fn(T::Native) -> N + 'static,
+) -> Box<dyn DictionaryEncoder> {
+    Box::new(NumberEncoder {
+        to_stored: Box::new(move |array| {
+            let values = array.as_primitive::<T>().values();
+            values.iter().map(|value| convert(*value)).collect()
+        }),
+        known: HashMap::default(),
+    })
 }
 
-impl<N: Number> Encoder for Numbers<N> {
-    fn put_plain(&mut self, values: &dyn Array, out: &mut Vec<u8>) -> Option<Extremes> {
-        let values = (self.load)(values);
-        values.iter().for_each(|value| put_number(out, *value));
-        N::extremes(&values)
-    }
-
+impl<N: StoredNumber> DictionaryEncoder for NumberEncoder<N> {
     fn put_indexes(
         &mut self,
         values: &dyn Array,
-        dictionary: &mut Dictionary,
-        out: &mut Vec<u32>,
-    ) -> Option<Extremes> {
-        let values = (self.load)(values);
-        out.extend(values.iter().map(|value| {
-            match self.indexes.get(&value.bits()) {
-                Some(known) => *known,
-                None => *self
-                    .indexes
-                    .entry(value.bits())
-                    .or_insert(dictionary.add(|bytes| put_number(bytes, *value))),
+        dictionary: &mut DictionaryPage,
+        indexes: &mut Vec<u32>,
+    ) -> Option<MinMax> {
+        let values = (self.to_stored)(values);
+        indexes.extend(values.iter().map(|&value| {
+            if let Some(index) = self.known.get(&value.bits()) {
+                return *index;
             }
+            let index = dictionary.push_number(value);
+            self.known.insert(value.bits(), index);
+            index
         }));
-        N::extremes(&values)
+        number_bounds(&values)
     }
 }
 
-/// A string under this length is looked up as two integers, which takes no call to compare.
-const SHORT: usize = 32;
+fn number_bounds<N: StoredNumber>(values: &[N]) -> Option<MinMax> {
+    // NaN is the one value that has no order with itself, and it fails both tests below.
+    let first = *values
+        .iter()
+        .find(|value| value.partial_cmp(value).is_some())?;
+    let mut min = first;
+    let mut max = first;
+    for &value in values {
+        min = if value < min { value } else { min };
+        max = if value > max { value } else { max };
+    }
+    Some(N::min_max(min, max))
+}
 
-#[derive(Default)]
-struct Texts {
-    short: HashMap<(u128, u128), u32>,
-    long: HashMap<Box<[u8]>, u32>,
+/// A shorter string is looked up as a [`ShortKey`].
+const SHORT_KEY_BYTES: usize = 32;
+const HALF_KEY_BYTES: usize = SHORT_KEY_BYTES / 2;
+
+/// A short string, padded with zeros, with its length in the last byte. Comparing two takes no call.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct ShortKey {
+    low: u128,
+    high: u128,
 }
 
 /// For each short length, the bits of that many bytes.
-static MASKS: [(u128, u128); SHORT] = {
-    let (mut masks, mut len) = ([(0, 0); SHORT], 0);
-    while len < SHORT {
-        masks[len] = if len < 16 {
-            ((1 << (8 * len)) - 1, 0)
+static KEY_MASKS: [ShortKey; SHORT_KEY_BYTES] = {
+    let mut masks = [ShortKey { low: 0, high: 0 }; SHORT_KEY_BYTES];
+    let mut length = 0;
+    while length < SHORT_KEY_BYTES {
+        if length < HALF_KEY_BYTES {
+            masks[length].low = (1 << (8 * length)) - 1;
         } else {
-            (u128::MAX, (1 << (8 * (len - 16))) - 1)
-        };
-        len += 1;
+            masks[length].low = u128::MAX;
+            masks[length].high = (1 << (8 * (length - HALF_KEY_BYTES))) - 1;
+        }
+        length += 1;
     }
     masks
 };
 
-#[cold]
-fn padded(bytes: &[u8]) -> [u8; SHORT] {
-    std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0))
-}
-
-/// The first `len` bytes of `rest`, with `len` in the last byte.
-#[inline(always)]
-fn short_key(rest: &[u8], len: usize) -> (u128, u128) {
-    let bytes: [u8; SHORT] = match rest.first_chunk() {
-        Some(bytes) => *bytes,
-        None => padded(rest),
-    };
-    let (halves, _) = bytes.as_chunks::<16>();
-    let (low, high) = (
-        u128::from_le_bytes(halves[0]),
-        u128::from_le_bytes(halves[1]),
-    );
-    (
-        low & MASKS[len].0,
-        high & MASKS[len].1 | (len as u128) << 120,
-    )
-}
-
-fn put_text(out: &mut Vec<u8>, text: &[u8]) {
-    out.extend_from_slice(&(text.len() as u32).to_le_bytes());
-    out.extend_from_slice(text);
-}
-
-fn text_extremes<'a>(mut texts: impl Iterator<Item = &'a str>) -> Option<Extremes> {
-    let first = texts.next()?;
-    let (mut min, mut max) = (first, first);
-    for text in texts {
-        // The first byte usually decides.
-        let lead = text.as_bytes().first();
-        if lead <= min.as_bytes().first() && text < min {
-            min = text;
-        } else if lead >= max.as_bytes().first() && text > max {
-            max = text;
+impl ShortKey {
+    /// The key of the first `length` bytes of `data`. Reading past them, and masking, beats a copy of varying size.
+    #[inline(always)]
+    fn new(data: &[u8], length: usize) -> Self {
+        let bytes: [u8; SHORT_KEY_BYTES] = match data.first_chunk() {
+            Some(bytes) => *bytes,
+            None => zero_padded(data),
+        };
+        let (halves, _) = bytes.as_chunks::<HALF_KEY_BYTES>();
+        let mask = KEY_MASKS[length];
+        let length_byte = (length as u128) << (u128::BITS - 8);
+        Self {
+            low: u128::from_le_bytes(halves[0]) & mask.low,
+            high: u128::from_le_bytes(halves[1]) & mask.high | length_byte,
         }
     }
-    Some(Extremes::texts(min, max))
 }
 
-impl Encoder for Texts {
-    fn put_plain(&mut self, values: &dyn Array, out: &mut Vec<u8>) -> Option<Extremes> {
-        let texts = values.as_string::<i32>();
-        text_extremes(
-            (0..texts.len())
-                .map(|row| texts.value(row))
-                .inspect(|text| put_text(out, text.as_bytes())),
-        )
-    }
+#[cold]
+fn zero_padded(bytes: &[u8]) -> [u8; SHORT_KEY_BYTES] {
+    std::array::from_fn(|position| bytes.get(position).copied().unwrap_or(0))
+}
 
+#[derive(Default)]
+struct StringEncoder {
+    known_short: HashMap<ShortKey, u32>,
+    known_long: HashMap<Box<[u8]>, u32>,
+}
+
+impl StringEncoder {
+    /// The dictionary index of the first `length` bytes of `data`.
+    #[inline(always)]
+    fn index_of(&mut self, data: &[u8], length: usize, dictionary: &mut DictionaryPage) -> u32 {
+        if length < SHORT_KEY_BYTES {
+            let key = ShortKey::new(data, length);
+            if let Some(index) = self.known_short.get(&key) {
+                return *index;
+            }
+            let index = dictionary.push_string(&data[..length]);
+            self.known_short.insert(key, index);
+            return index;
+        }
+        let value = &data[..length];
+        if let Some(index) = self.known_long.get(value) {
+            return *index;
+        }
+        let index = dictionary.push_string(value);
+        self.known_long.insert(value.into(), index);
+        index
+    }
+}
+
+impl DictionaryEncoder for StringEncoder {
     fn put_indexes(
         &mut self,
         values: &dyn Array,
-        dictionary: &mut Dictionary,
-        out: &mut Vec<u32>,
-    ) -> Option<Extremes> {
-        let texts = values.as_string::<i32>();
-        let data = texts.value_data();
-        out.extend(texts.value_offsets().windows(2).map(|span| {
-            let (rest, len) = (&data[span[0] as usize..], (span[1] - span[0]) as usize);
-            let mut add = || dictionary.add(|bytes| put_text(bytes, &rest[..len]));
-            if len < SHORT {
-                let key = short_key(rest, len);
-                self.short
-                    .get(&key)
-                    .copied()
-                    .unwrap_or_else(|| *self.short.entry(key).or_insert(add()))
-            } else {
-                let key = &rest[..len];
-                self.long
-                    .get(key)
-                    .copied()
-                    .unwrap_or_else(|| *self.long.entry(key.into()).or_insert(add()))
-            }
+        dictionary: &mut DictionaryPage,
+        indexes: &mut Vec<u32>,
+    ) -> Option<MinMax> {
+        let strings = values.as_string::<i32>();
+        let data = strings.value_data();
+        indexes.extend(strings.value_offsets().windows(2).map(|span| {
+            let length = (span[1] - span[0]) as usize;
+            self.index_of(&data[span[0] as usize..], length, dictionary)
         }));
+        // Only the first occurrence of each value is compared.
         let mut is_seen = vec![false; dictionary.len as usize];
-        let firsts =
-            (0..out.len()).filter(|&row| !std::mem::replace(&mut is_seen[out[row] as usize], true));
-        text_extremes(firsts.map(|row| texts.value(row)))
+        let first_rows = (0..indexes.len())
+            .filter(|&row| !std::mem::replace(&mut is_seen[indexes[row] as usize], true));
+        string_bounds(first_rows.map(|row| strings.value(row)))
     }
+}
+
+fn string_bounds<'a>(mut strings: impl Iterator<Item = &'a str>) -> Option<MinMax> {
+    let mut min = strings.next()?;
+    let mut max = min;
+    for string in strings {
+        // The first byte usually decides, and takes no call to compare.
+        let lead = lead_byte(string);
+        if lead <= lead_byte(min) && string < min {
+            min = string;
+        } else if lead >= lead_byte(max) && string > max {
+            max = string;
+        }
+    }
+    Some(MinMax::strings(min, max))
+}
+
+fn lead_byte(string: &str) -> u8 {
+    string.bytes().next().unwrap_or(0)
 }
