@@ -61,6 +61,11 @@
 //! # Ok(()) }
 //! ```
 //!
+//! # Shape your own commits
+//!
+//! A [`Transaction`](transactions::Transaction) commits files that were written elsewhere, deletes and application
+//! versions together. [`transactions`] also has the traits for a commit's arbiter, and for what follows a commit.
+//!
 //! # Keep it fast
 //!
 //! [`Table::optimize`] compacts small files, or orders rows so that filters skip files. [`Table::create_index`] lets
@@ -82,6 +87,7 @@
 //!
 //! | feature | default | adds |
 //! | --- | --- | --- |
+//! | `blocking` | yes | the module `blocking`, for programs that have no async runtime |
 //! | `cli` | yes | the `alluvium` binary |
 //! | `cloud` | yes | S3, Azure and GCS; without it, [`Options::store`] takes any store |
 //! | `datafusion` | no | queries in [`sql`], and `Snapshot::table_provider` |
@@ -123,17 +129,18 @@ pub use crate::error::{
     Conflict, ConflictRule, Error, ErrorKind, Hint, Result, Warning, WarningKind,
 };
 pub use crate::expr::builder::{Expr, Operand, col, lit};
-pub use crate::ops::ddl::create::Columns;
+pub use crate::ops::ddl::columns::Columns;
 pub use crate::ops::dml::write::{SaveMode, SchemaMode};
 pub use crate::ops::stream::follow::{Follower, Increment, OnRewrite, Position};
 pub use crate::ops::stream::writer::{Receipt, StreamWriter};
-pub use crate::parquet::options::ParquetOptions;
+pub use crate::parquet::options::{ParquetCompression, ParquetOptions};
 pub use crate::runtime::clock::Clock;
 pub use crate::runtime::memory::MemoryPool;
 pub use crate::runtime::progress::{Progress, Unit};
 pub use crate::runtime::threads::set_threads;
-pub use crate::scan::builder::{DataFile, Files, Scan};
-pub use crate::snapshot::Snapshot;
+pub use crate::scan::builder::Scan;
+pub use crate::scan::files::{ColumnStatistics, DataFile, DeletionVectorInfo, Files};
+pub use crate::snapshot::{Snapshot, TableProtocol};
 pub use crate::storage::settings::PageCodec;
 pub use crate::table::{Options, Table};
 pub use crate::transaction::time_travel::AsOf;
@@ -144,37 +151,44 @@ pub mod operations {
     pub use crate::ops::ddl::clone::ShallowClone;
     pub use crate::ops::ddl::convert::Convert;
     pub use crate::ops::ddl::create::Create;
-    pub use crate::ops::dml::change::{Delete, Update};
+    pub use crate::ops::dml::delete::Delete;
     pub use crate::ops::dml::merge::Merge;
+    pub use crate::ops::dml::transaction::commit::CommitTransaction;
+    pub use crate::ops::dml::transaction::stage_files::StageFiles;
+    pub use crate::ops::dml::transaction::write_files::WriteFiles;
+    pub use crate::ops::dml::update::Update;
     pub use crate::ops::dml::write::Write;
-    pub use crate::ops::inspect::describe::History;
+    pub use crate::ops::inspect::history::History;
     pub use crate::ops::inspect::layout::Layout;
-    pub use crate::ops::inspect::verify::{Repair, Verify};
+    pub use crate::ops::inspect::verify::Verify;
     pub use crate::ops::maintenance::checkpoint::Checkpoint;
     pub use crate::ops::maintenance::index::{CreateIndex, DropIndex};
     pub use crate::ops::maintenance::optimize::Optimize;
+    pub use crate::ops::maintenance::repair::Repair;
     pub use crate::ops::maintenance::restore::Restore;
+    pub use crate::ops::maintenance::upkeep::Upkeep;
     pub use crate::ops::maintenance::vacuum::Vacuum;
     pub use crate::ops::stream::changes::Changes;
     pub use crate::ops::stream::follow::Follow;
     pub use crate::ops::stream::writer::StartStream;
-    pub use crate::ops::upkeep::Upkeep;
 }
 
 /// What operations return. Each serialises to the JSON that the binary prints.
 pub mod reports {
     pub use crate::batch::metrics::{FileCount, ScanMetrics};
-    pub use crate::ops::ddl::convert::AdoptReport;
-    pub use crate::ops::dml::change::ChangeReport;
+    pub use crate::ops::ddl::new_table::AdoptReport;
     pub use crate::ops::dml::merge::MergeReport;
+    pub use crate::ops::dml::row_change::ChangeReport;
     pub use crate::ops::dml::write::WriteReport;
-    pub use crate::ops::inspect::describe::{Detail, HistoryEntry};
+    pub use crate::ops::inspect::detail::Detail;
+    pub use crate::ops::inspect::history::HistoryEntry;
     pub use crate::ops::inspect::layout::{ColumnLayout, LayoutReport, SizeClass};
-    pub use crate::ops::inspect::verify::{Problem, RepairReport, VerifyReport};
+    pub use crate::ops::inspect::verify::{Problem, VerifyReport};
     pub use crate::ops::job::CommitReport;
     pub use crate::ops::maintenance::checkpoint::CheckpointReport;
     pub use crate::ops::maintenance::index::{IndexInfo, IndexReport};
     pub use crate::ops::maintenance::optimize::OptimizeReport;
+    pub use crate::ops::maintenance::repair::RepairReport;
     pub use crate::ops::maintenance::restore::RestoreReport;
     pub use crate::ops::maintenance::vacuum::VacuumReport;
 }
@@ -182,5 +196,7 @@ pub mod reports {
 /// For programs that shape their own commits: transactions, committers and post-commit hooks.
 pub mod transactions {
     pub use crate::log::committer::{CommitRequest, CommitResponse, Committer};
+    pub use crate::ops::dml::transaction::Transaction;
+    pub use crate::ops::dml::transaction::staged::StagedFiles;
     pub use crate::transaction::handle::hooks::{CommitEvent, PostCommitHook};
 }

@@ -10,7 +10,7 @@ use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 
 use crate::error::{Context, Result};
-use crate::storage::object::LocalFile;
+use crate::storage::local_file::LocalFile;
 
 const WRITE_BUFFER_BYTES: usize = 256 << 10;
 

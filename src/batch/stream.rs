@@ -14,6 +14,7 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use super::metrics::{MetricsRecorder, ScanMetrics};
 use super::rows::batch_bytes;
 use crate::error::{Error, Result};
+use crate::runtime::prefetch;
 use crate::runtime::task;
 
 /// How far a blocking reader runs ahead of its consumer.
@@ -92,7 +93,7 @@ impl Batches {
         let producer = Box::new(reader.map(|batch| Ok(batch?)));
         Self::from_stream(
             schema,
-            task::produce(producer, READER_AHEAD_BYTES, batch_bytes),
+            prefetch::produce(producer, READER_AHEAD_BYTES, batch_bytes),
         )
     }
 

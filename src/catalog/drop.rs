@@ -72,14 +72,14 @@ impl Catalog {
             );
         }
         let (deleted, kept_files) = drop_table(&table.snapshot().await?).await?;
-        let (kept, warnings) = kept_files.report();
+        let summary = kept_files.into_summary();
         let report = DropReport {
             dropped: true,
             deleted,
-            kept,
+            kept: summary.paths,
             ..DropReport::default()
         };
-        Ok(report.with_warnings(warnings))
+        Ok(report.with_warnings(summary.warnings))
     }
 
     /// Whether the warehouse is the table's parent folder, with symbolic links resolved.

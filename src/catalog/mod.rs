@@ -144,7 +144,7 @@ impl Catalog {
                     .find(|folder| folder.to_lowercase() == lower_case)
             })
             .unwrap_or(&lower_case);
-        let is_url = paths::split_absolute(warehouse).is_some();
+        let is_url = paths::AbsoluteUri::parse(warehouse).is_some();
         let segment = if is_url {
             paths::to_uri(folder)
         } else {

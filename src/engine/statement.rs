@@ -16,8 +16,9 @@ use sqlparser::tokenizer::{Token, TokenWithSpan};
 use super::clauses;
 use super::lift::{ConditionScope, lift_condition, lift_function, positional_arguments};
 use crate::error::{Context, Error, Result, bail, err};
+use crate::expr::dialect::Spark;
 use crate::expr::parse::{MAX_DEPTH, syntax_error};
-use crate::expr::tokens::{Spark, tokenize};
+use crate::expr::tokens::tokenize;
 
 /// A query that is ready for DataFusion's planner.
 pub struct ParsedQuery {

@@ -20,7 +20,8 @@ use crate::expr::bind::Scope;
 use crate::expr::bound::BoundExpr;
 use crate::expr::builder::string_literal;
 use crate::expr::conform::{CastMode, conform};
-use crate::protocol::arrow_types::{ArrowForm, arrow_field, from_arrow};
+use crate::protocol::arrow_types::ArrowSchemaOrigin;
+use crate::protocol::arrow_types::{ArrowForm, arrow_field, delta_fields};
 use crate::protocol::schema::Field;
 use crate::runtime::task;
 
@@ -108,7 +109,7 @@ impl SparkUdf {
             .iter()
             .enumerate()
             .map(|(index, field)| ArrowField::clone(field).with_name(parameter_name(index)));
-        let parameters = from_arrow(&parameter_fields.collect(), false)?;
+        let parameters = delta_fields(&parameter_fields.collect(), ArrowSchemaOrigin::Data)?;
         let expr = Scope::of(&parameters).value(sql)?;
         let bound = Arc::new(BoundTemplate { expr, parameters });
         Ok(task::lock(&self.cache).entry(key).or_insert(bound).clone())

@@ -5,8 +5,8 @@ use super::bound::{BoundExpr, Op};
 use super::parse::{Ast, CalendarInterval, Syntax, parse};
 use super::{coerce, functions, recurse};
 use crate::error::{Context, Error, Result, bail};
+use crate::protocol::datetime::MICROS_PER_DAY;
 use crate::protocol::schema::{self, DataType, Field};
-use crate::protocol::text::MICROS_PER_DAY;
 
 pub use super::coerce::comparison;
 

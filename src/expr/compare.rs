@@ -185,17 +185,6 @@ impl ValueSet {
         self.count_leading(array, Ordering::is_le)
     }
 
-    #[deprecated(
-        note = "migrate: use count_below(array) for false, count_at_or_below(array) for true"
-    )]
-    pub fn ranks(&self, array: &ArrayRef, inclusive: bool) -> Result<Vec<usize>> {
-        if inclusive {
-            self.count_at_or_below(array)
-        } else {
-            self.count_below(array)
-        }
-    }
-
     fn count_leading(
         &self,
         array: &ArrayRef,

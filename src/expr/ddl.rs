@@ -62,16 +62,6 @@ pub fn declared_type(cursor: &mut Cursor<'_>) -> Result<DeclaredType> {
     type_at_depth(cursor, 0)
 }
 
-#[deprecated(note = "migrate: use column_named(cursor, name)")]
-pub fn field_named(cursor: &mut Cursor<'_>, name: String, depth: usize) -> Result<Field> {
-    field_definition(cursor, name, depth)
-}
-
-#[deprecated(note = "migrate: use declared_type(cursor)")]
-pub fn data_type(cursor: &mut Cursor<'_>, depth: usize) -> Result<DeclaredType> {
-    type_at_depth(cursor, depth)
-}
-
 /// The type and options of a column, or of a struct field that is nested `depth` deep.
 fn field_definition(cursor: &mut Cursor<'_>, name: String, depth: usize) -> Result<Field> {
     cursor.eat(":");

@@ -5,7 +5,7 @@ use std::str::{Chars, FromStr};
 
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
 
-pub use super::dialect::Spark; // migrate
+use super::dialect::Spark;
 use crate::error::{Error, ErrorKind, Result, err};
 
 /// The suffixes that give a number its type: byte, short, long, float, double and decimal.

@@ -21,8 +21,9 @@ use super::infer::words::{is_float_word, is_null_word};
 use super::options::{DateOrder, DecimalMark, NullValues};
 use super::text_reader::line_location;
 use crate::error::{Error, err};
+use crate::protocol::datetime::MICROS_PER_DAY;
 use crate::protocol::schema::DataType;
-use crate::protocol::text::{self, MICROS_PER_DAY};
+use crate::protocol::text;
 
 /// The digits of the largest `long`.
 const LONG_PRECISION: u8 = 19;
@@ -130,8 +131,8 @@ pub fn parse_primitives(
 
 fn parse_decimal(text: &str, mark: DecimalMark, precision: u8, scale: u8) -> Option<i128> {
     let number = ParsedNumber::parse(text, mark)?;
-    let (value, is_exact) = text::parse_decimal(&number.normalized, precision, scale)?;
-    is_exact.then_some(value)
+    let parsed = text::parse_decimal_v2(&number.normalized, precision, scale)?;
+    parsed.is_exact.then_some(parsed.unscaled)
 }
 
 /// Also takes grouped thousands, and a fraction of zero.

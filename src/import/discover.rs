@@ -12,7 +12,7 @@ use super::options::ImportOptions;
 use crate::error::{Context, Error, ErrorKind, Hint, Result, Warning, bail, err, warning};
 use crate::ops::ownership::leave_out_nested_tables;
 use crate::protocol::hive::folder_values;
-use crate::protocol::paths::{TableRoot, split_absolute};
+use crate::protocol::paths::{AbsoluteUri, TableRoot};
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::object::Object;
@@ -71,7 +71,7 @@ async fn expand_location(
         return Ok(vec![input]);
     }
     // A scheme of one letter is a Windows drive.
-    let is_url = split_absolute(location).is_some_and(|(scheme, ..)| scheme.len() > 1);
+    let is_url = AbsoluteUri::parse(location).is_some_and(|uri| uri.scheme.len() > 1);
     let metadata = if is_url {
         None
     } else {

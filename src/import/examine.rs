@@ -15,11 +15,13 @@ use super::text_file::TextFile;
 use super::typed;
 use crate::error::{Context, Hint, Result, Warning, bail, err, warning};
 use crate::ops::job::Job;
-use crate::protocol::arrow_types::from_arrow;
+use crate::protocol::arrow_types::ArrowSchemaOrigin;
+use crate::protocol::arrow_types::delta_fields;
 use crate::protocol::schema::{self, DataType, Field};
 use crate::runtime::progress::{ProgressStage, Unit};
 use crate::runtime::task;
 use crate::storage::Storage;
+use crate::storage::settings::PageCodec;
 
 /// An input whose format is known.
 pub enum ExaminedInput {
@@ -204,15 +206,22 @@ impl InputExaminer {
         declared_fields: &[Field],
     ) -> Result<()> {
         // No row is read, so there is no read-ahead and no progress.
-        let stored_schema = typed::open(&input, format, 0, &ProgressStage::default())
-            .await?
-            .schema;
+        let stored_schema = typed::open(
+            &input,
+            format,
+            0,
+            PageCodec::default(),
+            &ProgressStage::default(),
+        )
+        .await?
+        .schema;
         let empty = cast_declared_strings(
             RecordBatch::new_empty(stored_schema),
             &input,
             declared_fields,
         )?;
-        let fields = from_arrow(empty.schema_ref().fields(), false).context(|| &input.name)?;
+        let fields = delta_fields(empty.schema_ref().fields(), ArrowSchemaOrigin::Data)
+            .context(|| &input.name)?;
         merge_fields(&mut self.typed_fields, fields);
         self.progress.advance(input.size);
         self.inputs.push(ExaminedInput::Typed { input, format });

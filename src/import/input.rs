@@ -10,7 +10,8 @@ use crate::error::{Context, Result, bail};
 use crate::protocol::hive::FolderValues;
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
-use crate::storage::object::{LocalFile, Object};
+use crate::storage::local_file::LocalFile;
+use crate::storage::object::Object;
 use crate::storage::{Entry, Storage};
 
 /// The bytes of one range request of a download.

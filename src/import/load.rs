@@ -13,7 +13,7 @@ use super::read::read_rows;
 use super::source::Source;
 use crate::error::{ErrorKind, HasWarnings, Result, Warning, bail};
 use crate::expr::builder::Expr;
-use crate::ops::ddl::create::{TableOptions, table_options};
+use crate::ops::ddl::table_options::{TableOptions, table_options};
 use crate::ops::dml::write::{
     Mark, SaveMode, SchemaMode, Write, WriteOptions, WriteReport, settled_already, write_options,
 };

@@ -1,7 +1,7 @@
 //! The settings that overrule each guess about an input file.
 
 use crate::error::Result;
-use crate::ops::ddl::create::Columns;
+use crate::ops::ddl::columns::Columns;
 use crate::protocol::schema::Field;
 
 /// A file format. Text may be compressed with gzip or zstd, which is recognised by its content.

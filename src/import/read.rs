@@ -21,8 +21,10 @@ use crate::protocol::schema::Field;
 use crate::runtime::memory::{Reservation, Share};
 use crate::runtime::progress::{ProgressStage, Unit};
 use crate::runtime::task;
+use crate::runtime::threads;
 use crate::scan::origin::{Origin, TableRead};
 use crate::snapshot::Snapshot;
+use crate::storage::settings::PageCodec;
 
 /// Runs the first pass, and returns the stream that runs the second. The columns in `table_fields` keep their types.
 ///
@@ -95,6 +97,7 @@ async fn read_once(
     let plan = examine_inputs(job, inputs, options, table_fields, warnings).await?;
     let schema = arrow_schema(&plan.fields, ArrowForm::Rows);
     let pass = Arc::new(ConversionPass {
+        page_codec: job.storage().settings.page_codec,
         read_ahead: reserve_read_ahead(job, &plan),
         text_columns: plan.text_columns.into(),
         folder_fields: plan.folder_fields,
@@ -104,7 +107,7 @@ async fn read_once(
             .stage("loading", Unit::Bytes, Some(total_bytes)),
     });
     let openings = stream::iter(plan.inputs).map(move |input| Ok((1, pass.clone().open(input))));
-    let batches = task::read_ahead(openings, task::cores()).try_flatten();
+    let batches = task::read_ahead(openings, threads::cores()).try_flatten();
     Ok(Batches::from_stream(schema, batches))
 }
 
@@ -118,7 +121,7 @@ fn reserve_read_ahead(job: &Job, plan: &ImportPlan) -> Option<Reservation> {
         return None;
     }
     let memory = &job.storage().settings.memory;
-    let useful_bytes = typed::MAX_READ_AHEAD_PER_THREAD.saturating_mul(task::cores());
+    let useful_bytes = typed::MAX_READ_AHEAD_PER_THREAD.saturating_mul(threads::cores());
     Some(memory.reserve(useful_bytes.min(memory.share(Share::ImportReadAhead))))
 }
 
@@ -127,6 +130,7 @@ struct ConversionPass {
     text_columns: Arc<[ColumnPlan]>,
     folder_fields: Vec<Field>,
     declared_fields: Vec<Field>,
+    page_codec: PageCodec,
     read_ahead: Option<Reservation>,
     progress: ProgressStage,
 }
@@ -144,7 +148,14 @@ impl ConversionPass {
             }
             ExaminedInput::Typed { format, .. } => {
                 let read_ahead_bytes = self.read_ahead.as_ref().map_or(0, Reservation::bytes);
-                let rows = typed::open(&input, format, read_ahead_bytes, &self.progress).await?;
+                let rows = typed::open(
+                    &input,
+                    format,
+                    read_ahead_bytes,
+                    self.page_codec,
+                    &self.progress,
+                )
+                .await?;
                 rows.batches
             }
         };

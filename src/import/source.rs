@@ -7,7 +7,7 @@ use super::options::{DateOrder, DecimalMark, Format, ImportOptions, NullValues};
 use super::read::read_rows;
 use crate::batch::stream::Batches;
 use crate::error::{HasWarnings, Result, Warning, has_warnings};
-use crate::ops::ddl::create::Columns;
+use crate::ops::ddl::columns::Columns;
 use crate::table::Table;
 
 /// Files to read as rows. Give one to [`Table::load`], or [read](Self::read_for) it for a merge.

@@ -17,8 +17,10 @@ use super::text_reader::{TextChunk, TextReader};
 use super::{csv, json};
 use crate::error::{Hint, Result, Warning, bail, warning};
 use crate::protocol::schema::Field;
+use crate::runtime::prefetch;
 use crate::runtime::progress::ProgressStage;
 use crate::runtime::task;
+use crate::runtime::threads;
 
 /// How a file's records are written.
 #[derive(Clone)]
@@ -201,12 +203,12 @@ impl OpenTextFile {
                 .transpose()
         });
         // With a budget of one byte, each chunk is handed on as soon as it is cut.
-        let chunks = task::produce(Box::new(chunks), 1, |chunk| chunk.text.len());
+        let chunks = prefetch::produce(Box::new(chunks), 1, |chunk| chunk.text.len());
         let parse = Arc::new(move |chunk: TextChunk| parse(&syntax, &chunk));
         let jobs = chunks.map_ok(move |chunk| {
             let parse = parse.clone();
             (1, async move { task::blocking(move || parse(chunk)).await })
         });
-        task::read_ahead(jobs, task::cores() + 1)
+        task::read_ahead(jobs, threads::cores() + 1)
     }
 }

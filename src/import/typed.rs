@@ -14,10 +14,16 @@ use super::input::ImportInput;
 use super::options::Format;
 use crate::batch::rows::batch_bytes;
 use crate::error::{Error, ErrorKind, Result, bail};
-use crate::parquet::file::{ParquetFile, Part};
+use crate::parquet::file::FileCaching;
+use crate::parquet::file::ParquetFile;
+use crate::parquet::part::Part;
+use crate::runtime::prefetch;
+use crate::runtime::prefetch::Prefetched;
 use crate::runtime::progress::ProgressStage;
-use crate::runtime::task::{self, Turn};
+use crate::runtime::task;
+use crate::runtime::threads;
 use crate::storage::object::Object;
+use crate::storage::settings::PageCodec;
 
 /// The decoded bytes of a Parquet file that one thread keeps ready, at most.
 pub const MAX_READ_AHEAD_PER_THREAD: usize = 16 << 20;
@@ -35,6 +41,7 @@ pub async fn open(
     input: &ImportInput,
     format: Format,
     read_ahead_bytes: usize,
+    codec: PageCodec,
     progress: &ProgressStage,
 ) -> Result<TypedRows> {
     if let Some(table) = input.table() {
@@ -45,7 +52,7 @@ pub async fn open(
         });
     }
     let opened = if format == Format::Parquet {
-        open_parquet(input.clone(), read_ahead_bytes, progress.clone()).await
+        open_parquet(input.clone(), read_ahead_bytes, codec, progress.clone()).await
     } else {
         open_arrow(input.clone(), progress.clone()).await
     };
@@ -74,17 +81,20 @@ fn blame_input(error: Error, name: &str, format: Format) -> Error {
 async fn open_parquet(
     input: ImportInput,
     read_ahead_bytes: usize,
+    codec: PageCodec,
     progress: ProgressStage,
 ) -> Result<TypedRows> {
     let file = match input.remote_object() {
-        Some(object) => ParquetFile::open(object.clone(), input.size, None).await?,
+        Some(object) => {
+            ParquetFile::open_v2(object.clone(), input.size, FileCaching::Never, codec).await?
+        }
         None => {
             let object = Object::Local(input.name.clone().into());
-            task::blocking(move || ParquetFile::open_local(object, input.open()?)).await?
+            task::blocking(move || ParquetFile::open_local_v2(object, input.open()?, codec)).await?
         }
     };
     let schema = file.schema().clone();
-    let bytes_per_thread = read_ahead_bytes / task::cores();
+    let bytes_per_thread = read_ahead_bytes / threads::cores();
     let row_groups = 0..file.footer().num_row_groups();
     let reads = stream::iter(row_groups).map(move |row_group| {
         let file = file.clone();
@@ -99,14 +109,14 @@ async fn open_parquet(
             let stored_bytes = file.footer().row_group(row_group).compressed_size();
             progress.advance(stored_bytes.unsigned_abs());
             task::compute(move || {
-                Turn::take(file.decode(fetched, &part)?, bytes_per_thread, batch_bytes)
+                Prefetched::take(file.decode(fetched, &part)?, bytes_per_thread, batch_bytes)
             })
             .await
         };
         Ok((1, read))
     });
-    let batches = task::read_ahead(reads, task::cores())
-        .map_ok(Turn::into_stream)
+    let batches = task::read_ahead(reads, threads::cores())
+        .map_ok(Prefetched::into_stream)
         .try_flatten()
         .boxed();
     Ok(TypedRows { schema, batches })
@@ -117,7 +127,7 @@ async fn open_arrow(input: ImportInput, progress: ProgressStage) -> Result<Typed
     let schema = reader.schema();
     let decoded =
         std::iter::from_fn(move || task::guarded(|| Ok(reader.next().transpose()?)).transpose());
-    let batches = task::produce(Box::new(decoded), ARROW_READ_AHEAD, batch_bytes);
+    let batches = prefetch::produce(Box::new(decoded), ARROW_READ_AHEAD, batch_bytes);
     Ok(TypedRows { schema, batches })
 }
 

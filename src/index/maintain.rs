@@ -138,22 +138,6 @@ pub enum PackCheck {
     EveryPage,
 }
 
-#[deprecated(
-    note = "migrate: use read_coverage(..); true is PackCheck::EveryPage, false is DirectoryOnly"
-)]
-pub async fn coverage(
-    storage: &Storage,
-    column: &IndexedColumn,
-    thorough: bool,
-) -> Result<IndexCoverage> {
-    let check = if thorough {
-        PackCheck::EveryPage
-    } else {
-        PackCheck::DirectoryOnly
-    };
-    read_coverage(storage, column, check).await
-}
-
 /// Finds which data files a column's index covers.
 pub async fn read_coverage(
     storage: &Storage,
@@ -208,16 +192,6 @@ pub enum PackMerge {
     /// The smallest, while each is at most twice the size of those before it. A filter is then copied only a
     /// logarithmic number of times, however often this runs.
     Incremental,
-}
-
-#[deprecated(note = "migrate: use merge_packs(..); true is PackMerge::Full, false is Incremental")]
-pub async fn merge(storage: &Arc<Storage>, column: &IndexedColumn, fully: bool) -> Result<()> {
-    let mode = if fully {
-        PackMerge::Full
-    } else {
-        PackMerge::Incremental
-    };
-    merge_packs(storage, column, mode).await
 }
 
 /// Merges a column's small packs, so that a lookup makes few requests.

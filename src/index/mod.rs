@@ -17,6 +17,7 @@ use crate::protocol::actions::Add;
 use crate::protocol::paths::TableRoot;
 use crate::protocol::schema::{self, ColumnPath, DataType};
 use crate::protocol::table_config::TableConfiguration;
+use crate::storage::ListDetail;
 use crate::storage::{Entry, PRIVATE_DIRECTORY, Storage};
 
 /// The column metadata that turns an index on, and holds its false-positive probability (FPP). It follows the
@@ -78,7 +79,9 @@ impl IndexedColumn {
 
 /// The packs of all columns.
 pub async fn list_packs(storage: &Storage) -> Result<Vec<Entry>> {
-    let mut packs = storage.list(&directory(), "", true).await?;
+    let mut packs = storage
+        .list_v2(&directory(), "", ListDetail::Metadata)
+        .await?;
     packs.retain(|entry| entry.path.ends_with(PACK_SUFFIX));
     Ok(packs)
 }

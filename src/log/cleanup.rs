@@ -12,6 +12,7 @@ use super::listing::{CheckpointFiles, Listing, version_of};
 use crate::error::{Result, bail};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{features, properties};
+use crate::storage::ListDetail;
 use crate::storage::{Entry, Storage};
 
 const DAY_MILLIS: i64 = 86_400_000;
@@ -134,7 +135,9 @@ async fn unused_sidecars(
     kept_version: u64,
     orphan_cutoff: i64,
 ) -> Result<Vec<String>> {
-    let mut sidecars = storage.list(SIDECAR_DIRECTORY, "", true).await?;
+    let mut sidecars = storage
+        .list_v2(SIDECAR_DIRECTORY, "", ListDetail::Metadata)
+        .await?;
     sidecars.retain(|sidecar| sidecar.modified < orphan_cutoff);
     if sidecars.is_empty() {
         return Ok(Vec::new());

@@ -54,13 +54,13 @@ impl CommitIdentity {
         let file = storage.object(&listing::commit_path(version));
         let mut limit = Self::FIRST_READ_BYTES;
         loop {
-            let Some((size, start)) = file.read_start(limit).await.optional()? else {
+            let Some(prefix) = file.read_prefix(limit).await.optional()? else {
                 return Ok(None);
             };
-            if limit >= size || start.contains(&b'\n') {
+            if limit >= prefix.file_size || prefix.bytes.contains(&b'\n') {
                 return Ok(Some(Self {
-                    fingerprint: Fingerprint::new(size, &start),
-                    txn_id: first_line_txn_id(&start),
+                    fingerprint: Fingerprint::new(prefix.file_size, &prefix.bytes),
+                    txn_id: first_line_txn_id(&prefix.bytes),
                 }));
             }
             limit = limit.saturating_mul(Self::READ_GROWTH);

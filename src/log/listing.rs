@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::LOG_DIRECTORY;
 use crate::error::{Cause, Error, Result, bail, err};
+use crate::storage::ListDetail;
 use crate::storage::{Entry, Storage};
 
 const VERSION_DIGITS: usize = 20;
@@ -150,7 +151,11 @@ impl Listing {
     /// Lists the log from `start_version` on. Sizes and times are filled in only where they cost nothing.
     pub async fn read_names(storage: &Storage, start_version: u64) -> Result<Self> {
         let entries = storage
-            .list(LOG_DIRECTORY, &list_offset(start_version), false)
+            .list_v2(
+                LOG_DIRECTORY,
+                &list_offset(start_version),
+                ListDetail::Names,
+            )
             .await?;
         Ok(Self::from_entries(entries, start_version))
     }
@@ -158,20 +163,13 @@ impl Listing {
     /// Lists the log from `start_version` on, with each file's size and time.
     pub async fn read_with_metadata(storage: &Storage, start_version: u64) -> Result<Self> {
         let entries = storage
-            .list(LOG_DIRECTORY, &list_offset(start_version), true)
+            .list_v2(
+                LOG_DIRECTORY,
+                &list_offset(start_version),
+                ListDetail::Metadata,
+            )
             .await?;
         Ok(Self::from_entries(entries, start_version))
-    }
-
-    #[deprecated(
-        note = "migrate: use read_with_metadata(storage, from) for true, read_names(storage, from) for false"
-    )]
-    pub async fn read(storage: &Storage, from: u64, detail: bool) -> Result<Self> {
-        if detail {
-            Self::read_with_metadata(storage, from).await
-        } else {
-            Self::read_names(storage, from).await
-        }
     }
 
     fn from_entries(entries: Vec<Entry>, start_version: u64) -> Self {

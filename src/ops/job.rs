@@ -65,7 +65,6 @@ impl CommitReport {
 pub struct Job {
     pub handle: Arc<TableHandle>,
     pub progress: ProgressReporter,
-    pub user_metadata: Option<String>, // migrate
     pub annotations: Annotations,
     /// How data files are written.
     pub parquet: ParquetOptions,
@@ -79,7 +78,6 @@ impl Job {
         Self {
             handle: handle.clone(),
             progress: ProgressReporter::default(),
-            user_metadata: None,
             annotations: Annotations::default(),
             parquet: ParquetOptions::default(),
             upkeep: handle.settings.upkeep,

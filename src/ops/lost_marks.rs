@@ -19,6 +19,7 @@ use crate::storage::PRIVATE_DIRECTORY;
 use crate::storage::object::Mode;
 use crate::storage::staging::Staging;
 use crate::transaction::PendingCommit;
+use crate::transaction::commit_info::Annotations;
 
 /// The file that holds the table's id once its log has been searched. `spec/commits.md` fixes the name.
 const SEARCHED_FILE: &str = "marks-searched";
@@ -43,7 +44,7 @@ pub async fn with_lost_marks(job: &Job, latest: Snapshot) -> Result<Snapshot> {
     }
     // The caller's note describes its own commit, not this one.
     let job = Job {
-        user_metadata: None,
+        annotations: Annotations::default(),
         ..job.clone()
     };
     let recovery = TxnRecovery {
@@ -56,7 +57,7 @@ pub async fn with_lost_marks(job: &Job, latest: Snapshot) -> Result<Snapshot> {
 
 /// The version of each application id whose last `txn` action in the log is this library's, and has no `lastUpdated`.
 async fn find_txns_without_timestamp(latest: &Snapshot) -> Result<BTreeMap<String, i64>> {
-    let listing = Listing::read(latest.storage(), 0, false).await?;
+    let listing = Listing::read_names(latest.storage(), 0).await?;
     let commit_files = listing
         .commits
         .keys()

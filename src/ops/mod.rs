@@ -23,7 +23,11 @@ macro_rules! operation {
             fn into_future(mut self) -> Self::IntoFuture {
                 self.job.started = std::time::Instant::now();
                 let span = tracing::info_span!(stringify!($builder), table = %self.job.handle.storage);
-                Box::pin(tracing::Instrument::instrument(self.run(), span))
+                let run = async move {
+                    self.job.annotations.check()?;
+                    self.run().await
+                };
+                Box::pin(tracing::Instrument::instrument(run, span))
             }
         }
     };
@@ -65,6 +69,7 @@ macro_rules! operation {
     };
 }
 
+mod adopt;
 pub mod ddl;
 pub mod dml;
 pub mod inspect;
@@ -75,4 +80,3 @@ pub mod ownership;
 pub mod retry;
 pub mod rewrite;
 pub mod stream;
-pub mod upkeep;

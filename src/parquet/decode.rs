@@ -21,7 +21,8 @@ use parquet::file::metadata::RowGroupMetaData;
 use super::fast::decode::FastColumnReader;
 use super::part::{Part, Source, row_selection};
 use crate::error::{Error, OrInvalid, Result, err};
-use crate::runtime::task::{self, guarded};
+use crate::runtime::task::guarded;
+use crate::runtime::threads;
 use crate::storage::settings::PageCodec;
 
 /// With fewer than one in this many rows wanted, skipping the rest beats decoding them.
@@ -260,7 +261,7 @@ impl DenseReaders {
         let first_row = self.next_row;
         let rows = row_group.batch_rows.min(row_group.rows - first_row);
         let is_large = rows * self.readers.len() >= MIN_PARALLEL_VALUES;
-        let decoded = task::map(&mut self.readers, is_large, |reader| {
+        let decoded = threads::map(&mut self.readers, is_large, |reader| {
             reader.read(row_group, first_row, rows)
         });
         let mut columns = Vec::new();

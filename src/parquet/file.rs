@@ -18,10 +18,11 @@ use parquet::file::reader::ChunkReader;
 
 use super::decode::PartDecoder;
 use super::part::row_selection;
-pub use super::part::{Part, Source}; // migrate
+use super::part::{Part, Source};
 use super::thrift;
 use crate::error::{OrInvalid, Result, bail};
-use crate::runtime::task::{self, Producer, guarded};
+use crate::runtime::prefetch::Producer;
+use crate::runtime::task::{self, guarded};
 use crate::storage::local_file::LocalFile;
 use crate::storage::object::{Immutable, Object};
 use crate::storage::settings::PageCodec;
@@ -56,19 +57,6 @@ pub struct ParquetFile {
 }
 
 impl ParquetFile {
-    #[deprecated(
-        note = "migrate: use open_v2(object, size, FileCaching, storage.settings.page_codec)"
-    )]
-    pub async fn open(object: Object, size: u64, stamp: Option<i64>) -> Result<Self> {
-        let caching = stamp.map_or(FileCaching::Never, |stamp| FileCaching::Immutable { stamp });
-        Self::open_v2(object, size, caching, PageCodec::Auto).await
-    }
-
-    #[deprecated(note = "migrate: use open_local_v2(object, file, storage.settings.page_codec)")]
-    pub fn open_local(object: Object, file: LocalFile) -> Result<Self> {
-        Self::open_local_v2(object, file, PageCodec::Auto)
-    }
-
     /// Reads and checks the footer. `codec` is what will decode the pages.
     #[deprecated(note = "rename: open")]
     pub async fn open_v2(

@@ -140,17 +140,6 @@ impl<'a> Leaf<'a> {
         })
     }
 
-    #[deprecated(note = "migrate: use page_statistics(..), which returns a PageStatistics")]
-    pub fn page_bounds(
-        &self,
-        footer: &ParquetMetaData,
-        row_group: usize,
-        has_no_nan: bool,
-    ) -> Option<(ColumnStats, Vec<usize>)> {
-        let pages = self.page_statistics(footer, row_group, has_no_nan)?;
-        Some((pages.stats, pages.first_rows))
-    }
-
     fn converter<'b>(&'b self, footer: &'b ParquetMetaData) -> Option<StatisticsConverter<'b>> {
         let schema = footer.file_metadata().schema_descr();
         // INT96 has no defined order.

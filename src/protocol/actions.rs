@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use super::deletion_vector::DeletionVectorDescriptor;
 use super::features::Protocol;
 use super::stats_json;
-pub use super::stats_json::MAX_PLAUSIBLE_COUNT; // migrate
+use super::stats_json::MAX_PLAUSIBLE_COUNT;
 use super::string_map::StringMap;
 use crate::error::{Error, ErrorKind, OrInvalid, Result};
 
@@ -89,20 +89,6 @@ impl Add {
     /// Rows that a scan returns, if the statistics say.
     pub fn live_rows(&self) -> Option<u64> {
         self.physical_rows()?.checked_sub(self.deleted_rows())
-    }
-
-    #[deprecated(
-        note = "migrate: use to_remove(deletion_timestamp, DataChange::Yes or DataChange::No)"
-    )]
-    pub fn remove(&self, now: i64, data_change: bool) -> Remove {
-        self.to_remove(
-            now,
-            if data_change {
-                DataChange::Yes
-            } else {
-                DataChange::No
-            },
-        )
     }
 
     /// The action that removes exactly this logical file: the path is echoed as it was spelled.

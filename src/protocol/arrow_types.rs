@@ -143,20 +143,6 @@ pub fn arrow_schema<'a>(fields: impl IntoIterator<Item = &'a Field>, form: Arrow
     Arc::new(Schema::new(fields))
 }
 
-#[deprecated(
-    note = "migrate: use delta_fields(fields, origin); true is ArrowSchemaOrigin::Declared, false is Data"
-)]
-pub fn from_arrow(fields: &Fields, declared: bool) -> Result<Vec<Field>> {
-    delta_fields(
-        fields,
-        if declared {
-            ArrowSchemaOrigin::Declared
-        } else {
-            ArrowSchemaOrigin::Data
-        },
-    )
-}
-
 /// The Delta fields that hold these Arrow fields without loss.
 pub fn delta_fields(fields: &Fields, origin: ArrowSchemaOrigin) -> Result<Vec<Field>> {
     fields_from_arrow(fields, origin, 0)

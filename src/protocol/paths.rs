@@ -88,11 +88,6 @@ impl<'a> AbsoluteUri<'a> {
     }
 }
 
-#[deprecated(note = "migrate: use AbsoluteUri::parse(uri)")]
-pub fn split_absolute(uri: &str) -> Option<(&str, &str, &str)> {
-    AbsoluteUri::parse(uri).map(|uri| (uri.scheme, uri.authority, uri.path))
-}
-
 /// A table's location, against which the log's paths resolve.
 #[derive(Debug, Clone, PartialEq)]
 pub struct TableRoot {

@@ -330,14 +330,6 @@ impl<'a> Properties<'a> {
         Ok(mode.unwrap_or(ColumnMappingMode::None))
     }
 
-    #[deprecated(
-        note = "migrate: use compression_codec(), which has `compression` and `file_extension`"
-    )]
-    pub fn codec(self) -> Result<(Compression, &'static str)> {
-        let codec = self.compression_codec()?;
-        Ok((codec.compression, codec.file_extension))
-    }
-
     pub fn compression_codec(self) -> Result<CompressionCodec> {
         let codec = |compression, file_extension| CompressionCodec {
             compression,

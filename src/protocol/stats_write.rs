@@ -34,23 +34,6 @@ pub fn string_above(prefix: &str) -> Option<String> {
     None
 }
 
-#[deprecated(
-    note = "migrate: use format_bound(array, row, StatsBound::Max if upper else StatsBound::Min, prefix_length)"
-)]
-pub fn bound_json(
-    array: &dyn Array,
-    row: usize,
-    upper: bool,
-    string_prefix: usize,
-) -> Option<String> {
-    let bound = if upper {
-        StatsBound::Max
-    } else {
-        StatsBound::Min
-    };
-    format_bound(array, row, bound, string_prefix)
-}
-
 /// One bound as JSON, or `None` where JSON or other engines have no safe spelling for it.
 ///
 /// A string is truncated to `prefix_length` characters, and a timestamp to milliseconds.

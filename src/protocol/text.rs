@@ -15,9 +15,7 @@ use arrow::datatypes::{
 };
 use arrow::util::display::array_value_to_string;
 
-pub use super::datetime::{
-    MICROS_PER_DAY, TimeOfDay, date_to_days, days_to_date, digits, mark, micros_to_time, parse_time,
-}; // migrate
+use super::datetime::{days_to_date, micros_to_time};
 use super::datetime::{parse_date, parse_timestamp, parse_timestamp_ntz};
 use super::schema::DataType;
 use crate::error::{Result, bail};
@@ -35,11 +33,6 @@ pub struct ParsedDecimal {
     pub unscaled: i128,
     /// Whether the scale kept every digit other than zero.
     pub is_exact: bool,
-}
-
-#[deprecated(note = "migrate: use parse_decimal_v2(..), which has `unscaled` and `is_exact`")]
-pub fn parse_decimal(text: &str, precision: u8, scale: u8) -> Option<(i128, bool)> {
-    parse_decimal_v2(text, precision, scale).map(|parsed| (parsed.unscaled, parsed.is_exact))
 }
 
 /// Parses a number, rounding half up to `scale`; `None` if it exceeds `precision`. No digit passes through a float.

@@ -17,7 +17,8 @@ const MIN_GRANT: usize = 1 << 20;
 ///
 /// A read, write, merge, rewrite, stream writer or query reserves memory when it starts, and gives it back when it
 /// ends. It gets at most half of what is free, and less the more others are running; with less, it spills sooner and
-/// cuts smaller row groups. It never waits and never gets under 1 MiB, which is all that can overdraw the pool.
+/// cuts smaller row groups. It never waits, so it may overdraw the pool: it gets at least 1 MiB, a query works
+/// with at least 64 MiB, and a stream writer honours a `max_bytes` that was set.
 ///
 /// ```
 /// # fn main() -> alluvium::Result<()> {

@@ -14,9 +14,7 @@ use tokio::sync::oneshot;
 use tokio::task::{JoinError, JoinHandle};
 use tracing::{Instrument, Span};
 
-pub use super::prefetch::{Prefetched as Turn, Producer, produce}; // migrate
 use super::threads;
-pub use super::threads::{cores, map}; // migrate
 use crate::error::{Error, Result, err};
 
 /// Work that is already running. Dropping it cancels what has not run yet.

@@ -9,7 +9,7 @@ use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 
 use super::decode::{Chunk, ITEM_OVERHEAD_BYTES};
-pub use super::files::{DataFile, Files}; // migrate
+use super::files::Files;
 use super::files_arrow;
 use super::origin::{Origin, TableRead};
 use super::plan::{Candidate, Planner, flatten};

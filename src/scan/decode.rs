@@ -10,9 +10,9 @@ use super::scan_file::ScanFile;
 use crate::batch::rows::{Rows, batch_of};
 use crate::error::Result;
 use crate::expr::pruning::PruningPredicate;
-use crate::parquet::file::{Part, Source};
+use crate::parquet::part::{Part, Source};
 use crate::protocol::metadata_column::MetadataColumn;
-use crate::runtime::task::Producer;
+use crate::runtime::prefetch::Producer;
 
 /// The length of a batch for which no stored column is read.
 const COLUMNLESS_BATCH_ROWS: usize = 8192;

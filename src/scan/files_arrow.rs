@@ -18,6 +18,7 @@ use crate::log::typed_stats::{StatsFieldNames, TypedStats, named_struct};
 use crate::protocol::actions::Add;
 use crate::protocol::schema::ColumnPath;
 use crate::runtime::task;
+use crate::runtime::threads;
 use crate::snapshot::Snapshot;
 
 /// A statistics column takes memory even where it is NULL, so a batch's files times leaf columns stay below this.
@@ -48,7 +49,7 @@ pub fn list_files(planner: Planner) -> Result<Batches> {
         let job = async move { task::compute(move || encoder.encode(&files)).await };
         (1, job)
     });
-    let batches = task::read_ahead(jobs, task::cores());
+    let batches = task::read_ahead(jobs, threads::cores());
     Ok(Batches::from_stream(schema, batches).with_metrics(planner.counters))
 }
 

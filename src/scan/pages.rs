@@ -128,12 +128,11 @@ fn column_pages<'a>(
     row_group: usize,
 ) -> Option<ColumnPages<'a>> {
     let leaf = file.leaf(column)?;
-    let (stats, first_rows) =
-        leaf.page_bounds(file.parquet.footer(), row_group, file.has_no_nan(column))?;
+    let pages = leaf.page_statistics(file.parquet.footer(), row_group, file.has_no_nan(column))?;
     Some(ColumnPages {
         column,
-        stats,
-        first_rows,
+        stats: pages.stats,
+        first_rows: pages.first_rows,
     })
 }
 

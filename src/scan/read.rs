@@ -14,14 +14,18 @@ use super::vectors;
 use crate::batch::metrics::MetricsRecorder;
 use crate::error::{ErrorKind, Result, bail};
 use crate::expr::pruning::PruningPredicate;
-use crate::parquet::file::{ParquetFile, Part};
+use crate::parquet::file::FileCaching;
+use crate::parquet::file::ParquetFile;
+use crate::parquet::part::Part;
 use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::memory::{Reservation, Share};
+use crate::runtime::prefetch::Prefetched;
 use crate::runtime::progress::ProgressStage;
-use crate::runtime::task::{self, Turn};
+use crate::runtime::task;
+use crate::runtime::threads;
 use crate::storage::Storage;
 
 /// Reading further ahead than this for each core gains nothing.
@@ -165,7 +169,7 @@ impl Reader {
         let turn_bytes = if self.limit.is_some() {
             1
         } else {
-            read_ahead_bytes / task::cores()
+            read_ahead_bytes / threads::cores()
         };
         // This minimum keeps the number of jobs under way within `concurrency`.
         let min_job_bytes = read_ahead_bytes / concurrency;
@@ -184,14 +188,14 @@ impl Reader {
                 let fetched = reader.fetch_matching_rows(row_group).await?;
                 task::compute(move || {
                     let results = fetched.decode()?.map(move |chunk| work(chunk?));
-                    Turn::take(Box::new(results), turn_bytes, size_of)
+                    Prefetched::take(Box::new(results), turn_bytes, size_of)
                 })
                 .await
             };
             (job_bytes, job)
         });
         task::read_ahead(jobs, read_ahead_bytes)
-            .map_ok(Turn::into_stream)
+            .map_ok(Prefetched::into_stream)
             .try_flatten()
             .inspect(move |_| {
                 // The closure owns the reservation, and so the stream does.
@@ -201,7 +205,7 @@ impl Reader {
     }
 
     fn reserve_read_ahead(&self) -> Reservation {
-        let max_bytes = MAX_READ_AHEAD_BYTES_PER_CORE * task::cores();
+        let max_bytes = MAX_READ_AHEAD_BYTES_PER_CORE * threads::cores();
         let wanted = Share::ScanReadAhead.of(self.memory).min(max_bytes);
         self.storage.settings.memory.reserve(wanted)
     }
@@ -350,7 +354,11 @@ async fn fetch(row_group: &SelectedRowGroup, request: DecodeRequest) -> Result<F
 /// Reads a data file's footer.
 pub async fn open_data_file(storage: &Storage, add: &Add) -> Result<ParquetFile> {
     let object = storage.resolve(&add.path)?;
-    let opened = ParquetFile::open(object, add.bytes(), Some(add.modification_time)).await;
+    let caching = FileCaching::Immutable {
+        stamp: add.modification_time,
+    };
+    let opened =
+        ParquetFile::open_v2(object, add.bytes(), caching, storage.settings.page_codec).await;
     opened.map_err(|error| match error.kind() {
         ErrorKind::NotFound => error.context("a data file is missing; VACUUM may have deleted it"),
         _ => error,

@@ -85,17 +85,6 @@ impl Snapshot {
         Ok(WrittenCheckpoint { checkpoint, totals })
     }
 
-    #[deprecated(
-        note = "migrate: use store_checkpoint(progress), which returns WrittenCheckpoint { checkpoint, totals }"
-    )]
-    pub(crate) async fn write_checkpoint(
-        &self,
-        progress: ProgressStage,
-    ) -> Result<(Arc<Checkpoint>, FileTotals)> {
-        let written = self.store_checkpoint(progress).await?;
-        Ok((written.checkpoint, written.totals))
-    }
-
     fn unexpired_txns(&self) -> Result<Vec<SetTransaction>> {
         let mut txns: Vec<_> = self.txns().values().cloned().collect();
         if let Some(retention) = self.config().properties().txn_retention()? {

@@ -112,25 +112,11 @@ impl Snapshot {
         })
     }
 
-    #[deprecated(note = "migrate: use map_file_batches(WithStats::Yes or No, work)")]
-    pub(crate) fn map_files<T: Send + 'static>(
-        &self,
-        with_stats: bool,
-        work: impl Fn(&FileBatch, &BooleanBuffer) -> Result<T> + Send + Sync + 'static,
-    ) -> BoxStream<'static, Result<T>> {
-        self.map_file_batches(WithStats::if_needed(with_stats), work)
-    }
-
     /// Every live file, a batch at a time.
     pub(crate) fn live_adds(&self, with_stats: WithStats) -> BoxStream<'static, Result<Vec<Add>>> {
         self.map_file_batches(with_stats, |batch, live| {
             Ok(live.set_indices().map(|row| batch.add(row)).collect())
         })
-    }
-
-    #[deprecated(note = "migrate: use live_adds(WithStats::Yes or No)")]
-    pub(crate) fn adds(&self, with_stats: bool) -> BoxStream<'static, Result<Vec<Add>>> {
-        self.live_adds(WithStats::if_needed(with_stats))
     }
 
     /// The removed files that the log still remembers, a batch at a time.

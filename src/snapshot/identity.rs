@@ -8,7 +8,8 @@ use crate::error::{Context, Error, Result, err};
 use crate::log::commit::{Commit, CommitIdentity, Fingerprint};
 use crate::log::listing::{Listing, commit_path};
 use crate::runtime::task;
-use crate::storage::object::{LocalFile, Object};
+use crate::storage::local_file::LocalFile;
+use crate::storage::object::Object;
 
 /// What the log holds at a snapshot's version.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -110,10 +111,10 @@ impl Snapshot {
                 return Ok(false);
             }
             // Clean-up goes oldest first, so if this commit is still there, the next one was not cleaned up.
-            let start = LocalFile::open(&own)
-                .and_then(|file| file.read_start(Fingerprint::PREFIX_BYTES))
+            let prefix = LocalFile::open(&own)
+                .and_then(|file| file.read_prefix(Fingerprint::PREFIX_BYTES))
                 .optional()?;
-            let found = start.map(|(size, bytes)| Fingerprint::new(size, &bytes));
+            let found = prefix.map(|prefix| Fingerprint::new(prefix.file_size, &prefix.bytes));
             Ok(snapshot.compare_commit(found) == StoredCommit::Same)
         })
         .await

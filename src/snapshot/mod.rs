@@ -24,6 +24,7 @@ use arrow::datatypes::SchemaRef;
 use tokio::sync::OnceCell;
 
 pub use self::catch_up::CatchUp;
+pub use self::checkpointing::WrittenCheckpoint;
 pub use self::identity::{StoredCommit, table_replaced};
 use self::replay::LogReplay;
 use self::summary::{VersionSummary, commits_after, totals_after};

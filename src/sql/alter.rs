@@ -107,7 +107,7 @@ fn parse_column_change(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
     if cursor.eat("TYPE") || cursor.eat("SET DATA TYPE") {
         // The type is parsed only to find its end: the operation takes its text.
         let start = cursor.at;
-        ddl::data_type(cursor, 0)?;
+        ddl::declared_type(cursor)?;
         Ok(alter.widen_column(column, cursor.text_since(start).unwrap_or_default()))
     } else if cursor.eat("COMMENT") {
         Ok(alter.comment_column(column, cursor.string()?))

@@ -16,7 +16,9 @@ use crate::catalog::name::TableName;
 use crate::error::{Result, bail};
 use crate::expr::ddl;
 use crate::expr::tokens::Cursor;
-use crate::ops::ddl::create::{Columns, Create, TableOptions};
+use crate::ops::ddl::columns::Columns;
+use crate::ops::ddl::create::Create;
+use crate::ops::ddl::table_options::TableOptions;
 use crate::ops::dml::write::{SaveMode, SchemaMode, Write, WriteOptions};
 use crate::ops::job::CommitReport;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
@@ -79,7 +81,7 @@ impl<'a> CreateTableStatement<'a> {
         let name = cursor.name()?;
         let has_type = !cursor.sees(",") && !cursor.sees(")");
         if has_type {
-            let field = ddl::field_named(cursor, name.clone(), 0)?;
+            let field = ddl::column_named(cursor, name.clone())?;
             self.columns.push(field);
         }
         Ok(name)

@@ -7,6 +7,7 @@ use object_store::ObjectStore;
 
 use super::local::ROOT_PREFIX;
 use crate::error::{Context, Result, bail};
+use crate::protocol::paths::AbsoluteUri;
 use crate::protocol::paths::{self, TableRoot};
 
 /// Parses a path or URL. A local path is made absolute, with its symbolic links resolved as far as it exists.
@@ -14,7 +15,12 @@ pub fn parse_location(location: &str) -> Result<TableRoot> {
     if location.is_empty() {
         bail!(InvalidInput, "the table's location is empty");
     }
-    let Some((scheme, authority, path)) = paths::split_absolute(location) else {
+    let Some(AbsoluteUri {
+        scheme,
+        authority,
+        path,
+    }) = AbsoluteUri::parse(location)
+    else {
         return local_root(location);
     };
     let has_password = authority

@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 use super::entry::{Entry, ListDetail, NameFilter};
 use crate::error::{Cause, Context, Error, ErrorKind, Result};
 use crate::protocol::paths::TableRoot;
-use crate::runtime::task::Producer;
+use crate::runtime::prefetch::Producer;
 
 /// What makes a [`TableRoot`]'s path absolute. On Windows it starts with a drive instead.
 pub const ROOT_PREFIX: &str = if cfg!(windows) { "" } else { "/" };
@@ -165,6 +165,14 @@ pub fn sync_folder(folder: &Path) -> Result<()> {
             .context(|| format!("cannot sync {}", folder.display()))?;
     }
     Ok(())
+}
+
+pub fn sync_file(path: &Path) -> Result<()> {
+    // Windows syncs only a file that is open for writing.
+    let opened = File::options().read(true).write(cfg!(windows)).open(path);
+    opened
+        .and_then(|file| file.sync_all())
+        .context(|| format!("cannot sync {}", path.display()))
 }
 
 /// Runs `create`, making its folder where that is missing. VACUUM may remove an empty folder at any moment.

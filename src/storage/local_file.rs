@@ -51,12 +51,6 @@ impl LocalFile {
         })
     }
 
-    #[deprecated(note = "migrate: use read_prefix(limit), which returns a FilePrefix")]
-    pub fn read_start(&self, limit: u64) -> Result<(u64, Bytes)> {
-        let prefix = self.read_prefix(limit)?;
-        Ok((prefix.file_size, prefix.bytes))
-    }
-
     /// Fails if the file is no longer the one that was `listed`.
     pub fn check_unchanged(&self, listed: &Entry, name: &str) -> Result<()> {
         let current = local::entry(String::new(), &self.file.metadata()?)?;

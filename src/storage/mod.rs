@@ -38,7 +38,9 @@ use self::remote::{REMOTE_CONCURRENCY, Remote};
 use self::settings::Settings;
 use crate::error::{Result, bail};
 use crate::protocol::paths::{TableRoot, Target};
+use crate::runtime::prefetch;
 use crate::runtime::task;
+use crate::runtime::threads;
 
 /// Where this library keeps its own files. Other engines' VACUUM leaves hidden folders at the root alone.
 pub const PRIVATE_DIRECTORY: &str = "_alluvium";
@@ -112,14 +114,9 @@ impl Storage {
         }
     }
 
-    #[deprecated(note = "migrate: use capabilities()")]
-    pub fn is_local(&self) -> bool {
-        self.local_path().is_some()
-    }
-
     /// How many reads or writes are worth having in flight at once.
     pub fn io_concurrency(&self) -> usize {
-        let for_cores = 2 * task::cores();
+        let for_cores = 2 * threads::cores();
         match self.backend {
             Backend::Local(_) => for_cores,
             Backend::Remote(_) => REMOTE_CONCURRENCY.max(for_cores),
@@ -178,18 +175,6 @@ impl Storage {
         let remote = Remote::new(store, target, &self.settings);
         stores.insert(address, remote.clone());
         Ok(remote)
-    }
-
-    #[deprecated(
-        note = "migrate: use list_v2(.., ListDetail::Metadata) for true, ListDetail::Names for false"
-    )]
-    pub async fn list(&self, directory: &str, after: &str, detail: bool) -> Result<Vec<Entry>> {
-        let detail = if detail {
-            ListDetail::Metadata
-        } else {
-            ListDetail::Names
-        };
-        self.list_v2(directory, after, detail).await
     }
 
     /// The files directly in `directory` whose names sort after `after`, in name order.
@@ -258,7 +243,7 @@ impl Storage {
     /// Every file whose name and folders' names pass `visible`, in any order. Symbolic links are not followed.
     pub fn walk(&self, visible: NameFilter) -> BoxStream<'static, Result<Entry>> {
         match &self.backend {
-            Backend::Local(root) => task::produce(
+            Backend::Local(root) => prefetch::produce(
                 local::walk(root.clone(), visible),
                 WALK_READ_AHEAD,
                 Vec::len,
@@ -283,7 +268,7 @@ impl Storage {
         let files_per_task = match self.backend {
             Backend::Local(_) => files
                 .len()
-                .div_ceil(task::cores())
+                .div_ceil(threads::cores())
                 .clamp(1, LOCAL_TASK_FILES),
             Backend::Remote(_) => 1,
         };
@@ -333,6 +318,16 @@ impl Storage {
         task::in_parallel(syncs, SYNC_CONCURRENCY)
             .try_collect()
             .await
+    }
+
+    /// Makes files that another program wrote durable, with their names.
+    pub async fn sync_files(&self, paths: &[String]) -> Result<()> {
+        let Backend::Local(root) = &self.backend else {
+            return Ok(());
+        };
+        let files: Vec<_> = paths.iter().map(|path| root.join(path)).collect();
+        task::blocking(move || files.iter().try_for_each(|file| local::sync_file(file))).await?;
+        self.sync_names(paths).await
     }
 
     /// Refuses a store that would let two writers both create one commit.

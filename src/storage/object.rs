@@ -11,7 +11,7 @@ pub use super::cache::Immutable;
 use super::entry::{Entry, FilePrefix};
 use super::local;
 pub use super::local::Mode;
-pub use super::local_file::LocalFile; // migrate
+use super::local_file::LocalFile;
 use super::remote::Remote;
 use crate::error::{Context, Result, bail};
 use crate::runtime::task;
@@ -95,12 +95,6 @@ impl Object {
                 task::blocking(move || LocalFile::open(&path)?.read_prefix(limit)).await
             }
         }
-    }
-
-    #[deprecated(note = "migrate: use read_prefix(limit), which returns a FilePrefix")]
-    pub async fn read_start(&self, limit: u64) -> Result<(u64, Bytes)> {
-        let prefix = self.read_prefix(limit).await?;
-        Ok((prefix.file_size, prefix.bytes))
     }
 
     /// Its size and time; `None` if it does not exist.

@@ -17,24 +17,32 @@ use crate::error::Result;
 use crate::expr::builder::Expr;
 use crate::ops::ddl::alter::Alter;
 use crate::ops::ddl::clone::ShallowClone;
+use crate::ops::ddl::columns::Columns;
 use crate::ops::ddl::convert::Convert;
-use crate::ops::ddl::create::{Columns, Create, TableOptions};
-use crate::ops::dml::change::{Delete, Update};
+use crate::ops::ddl::create::Create;
+use crate::ops::ddl::table_options::TableOptions;
+use crate::ops::dml::delete::Delete;
 use crate::ops::dml::merge::Merge;
+use crate::ops::dml::transaction::Transaction;
+use crate::ops::dml::transaction::stage_files::StageFiles;
+use crate::ops::dml::transaction::write_files::WriteFiles;
+use crate::ops::dml::update::Update;
 use crate::ops::dml::write::{SaveMode, Write, WriteOptions};
-use crate::ops::inspect::describe::{Detail, History};
+use crate::ops::inspect::detail::Detail;
+use crate::ops::inspect::history::History;
 use crate::ops::inspect::layout::Layout;
-use crate::ops::inspect::verify::{Repair, Verify};
+use crate::ops::inspect::verify::Verify;
 use crate::ops::job::{Job, strings};
 use crate::ops::maintenance::checkpoint::Checkpoint;
 use crate::ops::maintenance::index::{self, CreateIndex, DropIndex, IndexInfo};
 use crate::ops::maintenance::optimize::Optimize;
+use crate::ops::maintenance::repair::Repair;
 use crate::ops::maintenance::restore::Restore;
+use crate::ops::maintenance::upkeep::Upkeep;
 use crate::ops::maintenance::vacuum::Vacuum;
 use crate::ops::stream::changes::Changes;
 use crate::ops::stream::follow::Follow;
 use crate::ops::stream::writer::StartStream;
-use crate::ops::upkeep::Upkeep;
 use crate::scan::builder::Scan;
 use crate::snapshot::Snapshot;
 use crate::transaction::handle::TableHandle;
@@ -211,6 +219,36 @@ impl Table {
         keys: impl IntoIterator<Item = impl Into<String>>,
     ) -> Merge {
         Merge::upsert(self.job(), source.into(), &strings(keys))
+    }
+
+    /// Begins a transaction on the latest version: several changes, and files from elsewhere, in one commit.
+    #[doc = example!(
+        "let mut transaction = table.transaction().await?;"
+        "transaction.delete(\"dest = 'SFO'\")?;"
+        "transaction.append(flights).await?;"
+        "assert_eq!(transaction.commit().await?.version, 1);"
+    )]
+    pub async fn transaction(&self) -> Result<Transaction> {
+        self.transaction_on(&self.snapshot().await?)
+    }
+
+    /// Begins a transaction on a version that the caller has read. It is checked against every later commit.
+    pub fn transaction_on(&self, snapshot: &Snapshot) -> Result<Transaction> {
+        Transaction::begin(self.job(), snapshot.clone())
+    }
+
+    /// Writes rows to data files, for a [transaction](Self::transaction) to commit, here or elsewhere.
+    #[doc = example!("assert_eq!(table.write_files(flights).await?.rows(), 3);")]
+    pub fn write_files(&self, rows: impl Into<Batches>) -> WriteFiles {
+        WriteFiles::new(self.job(), rows.into())
+    }
+
+    /// Checks and describes Parquet files that the caller has written, for a [transaction](Self::transaction) to commit.
+    ///
+    /// The paths are relative to the table's root, and not URI-encoded. A file lies in one `name=value` folder for each
+    /// partition column. It stores the other columns under exactly their names and types, and may lack nullable ones.
+    pub fn stage_files(&self, paths: impl IntoIterator<Item = impl Into<String>>) -> StageFiles {
+        StageFiles::new(self.job(), strings(paths))
     }
 
     /// Starts a writer that takes batches from many tasks, and commits them on size or age.

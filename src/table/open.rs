@@ -11,7 +11,7 @@ use tracing::Instrument;
 use super::Table;
 use crate::error::{Result, bail, err};
 use crate::log::committer::Committer;
-use crate::ops::upkeep::AutoCompactionHook;
+use crate::ops::maintenance::optimize::AutoCompactionHook;
 use crate::runtime::clock::Clock;
 use crate::runtime::memory::MemoryPool;
 use crate::storage::settings::PageCodec;
@@ -140,7 +140,7 @@ impl Options {
             hooks.add_for_every_commit(hook.clone());
         }
         // Last, because it makes a commit of its own, whose hooks should run after this one's.
-        hooks.add_upkeep(AutoCompactionHook);
+        hooks.add_upkeep(AutoCompactionHook::default());
         CommitSettings {
             committer: self.committer.clone(),
             hooks,

@@ -10,7 +10,7 @@ use serde_arrow::schema::{SchemaLike, TracingOptions};
 
 use crate::batch::stream::Batches;
 use crate::error::{Error, ErrorKind, Result};
-use crate::ops::ddl::create::Columns;
+use crate::ops::ddl::columns::Columns;
 use crate::protocol::arrow_types::{ArrowForm, arrow_field};
 use crate::protocol::schema::{self, Field};
 use crate::runtime::task;

@@ -86,6 +86,10 @@ impl Annotations {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.user_metadata.is_none() && self.members.is_empty()
+    }
+
     pub fn check(&self) -> Result<()> {
         self.error.clone().map_or(Ok(()), Err)
     }

@@ -168,7 +168,7 @@ impl CommitAttempt<'_> {
         {
             return Ok(AttemptResult::Committed { is_latest: false });
         }
-        let listing = Listing::read(storage, version.saturating_sub(1), false).await?;
+        let listing = Listing::read_names(storage, version.saturating_sub(1)).await?;
         let previous_commit = match self.base {
             Some(base) => base.stored_commit_in(&listing).await?,
             None if listing.checkpoints.is_empty() => StoredCommit::Same,

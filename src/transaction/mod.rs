@@ -26,5 +26,3 @@ pub use self::pending::{
     CommitOutcome, Committed, CompactionSettings, FileSource, PendingCommit, UpkeepTiming,
     WriteStart,
 };
-pub use self::upkeep::{clean_log, write_checkpoint}; // migrate
-pub use self::vacuum_start::{VACUUM_END, VACUUM_START}; // migrate

@@ -31,6 +31,14 @@ impl WriteStart {
             time,
         }
     }
+
+    /// A start that is not after either.
+    pub fn earliest(self, other: Self) -> Self {
+        Self {
+            next_version: self.next_version.min(other.next_version),
+            time: self.time.min(other.time),
+        }
+    }
 }
 
 /// The version after `snapshot`, or 0 where there is no table yet.

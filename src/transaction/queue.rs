@@ -24,7 +24,7 @@ pub struct QueuedCommit {
 
 impl QueuedCommit {
     pub fn new(
-        pending: PendingCommit,
+        mut pending: PendingCommit,
         deadline: Instant,
         reply: oneshot::Sender<Result<CommitOutcome>>,
     ) -> Self {
@@ -32,6 +32,10 @@ impl QueuedCommit {
         // A redo reads a newer version, but keeps files that were written before it.
         if let Some(write_start) = pending.since {
             first_unchecked = first_unchecked.min(write_start.next_version);
+        }
+        if pending.file_source == FileSource::Caller {
+            // Each winner's files are looked up in these.
+            pending.written.sort_unstable();
         }
         Self {
             pending: Arc::new(pending),

@@ -43,6 +43,7 @@ pub async fn snapshot_at(handle: &TableHandle, at: AsOf) -> Result<Snapshot> {
     };
     // What the handle knows may be of a table that has since been replaced.
     if handle
+        .snapshots
         .known()
         .is_some_and(|known| known.version() == version)
     {

@@ -9,12 +9,14 @@ use tokio::sync::Mutex;
 use super::handle::TableHandle;
 use super::handle::hooks::{CommitEvent, HookTrigger, PostCommitHook};
 use crate::error::Result;
+use crate::index::maintain::PackMerge;
 use crate::index::{self, IndexedColumn};
 use crate::log::checksum::FileTotals;
 use crate::log::cleanup::ExpiredLog;
 use crate::protocol::properties::cutoff;
 use crate::runtime::progress::ProgressStage;
 use crate::snapshot::Snapshot;
+use crate::snapshot::WrittenCheckpoint;
 
 /// Clean-up lists the whole log, so a handle on an object store does it at most this often.
 const CLEANUP_PERIOD: Duration = Duration::from_secs(3600);
@@ -103,7 +105,9 @@ impl IndexUpkeepHook {
             return Ok(());
         };
         for column in IndexedColumn::all(event.snapshot().config()) {
-            if let Err(error) = index::maintain::merge(&event.handle.storage, &column, false).await
+            if let Err(error) =
+                index::maintain::merge_packs(&event.handle.storage, &column, PackMerge::Incremental)
+                    .await
             {
                 event.warn_of_failure(self.name(), &error);
             }
@@ -142,7 +146,7 @@ pub async fn write_checkpoint(
     snapshot: &Snapshot,
     progress: ProgressStage,
 ) -> Result<FileTotals> {
-    let (checkpoint, totals) = snapshot.write_checkpoint(progress).await?;
+    let WrittenCheckpoint { checkpoint, totals } = snapshot.store_checkpoint(progress).await?;
     handle.snapshots.update(|known| {
         if known.continues(snapshot) {
             known.rebased(&checkpoint, Some(totals))

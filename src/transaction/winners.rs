@@ -1,6 +1,5 @@
 //! Checks waiting commits against the *winners*: the commits that got in first.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures::TryStreamExt;
@@ -156,10 +155,12 @@ fn check_not_added_before(
     winner: &Commit,
     storage: &Storage,
 ) -> Result<()> {
-    let written: HashSet<&str> = pending.written.iter().map(String::as_str).collect();
     for add in &winner.actions.adds {
         let path = storage.root.identity(&add.path);
-        if written.contains(path.as_ref()) {
+        let found = pending
+            .written
+            .binary_search_by(|written| written.as_str().cmp(&path));
+        if found.is_ok() {
             bail!(
                 AlreadyExists,
                 "{path} has already been committed, in version {}",

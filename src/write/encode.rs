@@ -16,6 +16,7 @@ use crate::parquet::encode::{EncodedChunk, encode_column, single_column_schema};
 use crate::parquet::options::DictionaryUse;
 use crate::parquet::statistics::Leaf;
 use crate::runtime::task;
+use crate::runtime::threads;
 use crate::storage::settings::PageCodec;
 
 /// A smaller row group is not worth more than one thread.
@@ -48,7 +49,7 @@ pub async fn encode_row_group(
         // Largest first, so that the threads finish together.
         let mut positions: Vec<_> = (0..layout.columns.len()).collect();
         positions.sort_by_cached_key(|&position| Reverse(column_bytes(&batches, position)));
-        let mut encoded = task::map(&mut positions, is_large, |&mut position| {
+        let mut encoded = threads::map(&mut positions, is_large, |&mut position| {
             (position, encode_chunks(&layout, codec, &batches, position))
         });
         encoded.sort_unstable_by_key(|(position, _)| *position);

@@ -73,12 +73,6 @@ impl FileSizing {
             max_rows,
         })
     }
-
-    #[deprecated(note = "migrate: use limits(..), which returns a FileLimits")]
-    pub fn resolve(self, config: &TableConfiguration, memory_limit: usize) -> Result<(u64, u64)> {
-        let limits = self.limits(config, memory_limit)?;
-        Ok((limits.target_bytes, limits.max_rows))
-    }
 }
 
 /// What a file's rows are, which decides its metadata columns.

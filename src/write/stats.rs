@@ -18,7 +18,8 @@ use crate::protocol::features::DELETION_VECTORS;
 use crate::protocol::properties::STRING_PREFIX;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_read::ColumnStats;
-use crate::protocol::stats_write::{WrittenColumnStats, bound_json, stats_json};
+use crate::protocol::stats_write::StatsBound;
+use crate::protocol::stats_write::{WrittenColumnStats, format_bound, stats_json};
 use crate::protocol::table_config::TableConfiguration;
 
 /// Unless the table sets a prefix length, string bounds keep this many characters past what all values start with.
@@ -34,12 +35,6 @@ pub(super) fn footer_bound_bytes(string_prefix: usize) -> usize {
     chars
         .saturating_mul(char::MAX.len_utf8())
         .max(MAX_BOUND_CHARS)
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum Extremum {
-    Min,
-    Max,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -104,13 +99,13 @@ impl Counted {
     }
 
     /// As an array of one value. A bound of zero covers both of its signs.
-    fn float_bound(&self, extremum: Extremum) -> Option<ArrayRef> {
+    fn float_bound(&self, side: StatsBound) -> Option<ArrayRef> {
         let range = self.range?;
-        let bound = match extremum {
-            Extremum::Min if range.min == 0.0 => -0.0,
-            Extremum::Min => range.min,
-            Extremum::Max if range.max == 0.0 => 0.0,
-            Extremum::Max => range.max,
+        let bound = match side {
+            StatsBound::Min if range.min == 0.0 => -0.0,
+            StatsBound::Min => range.min,
+            StatsBound::Max if range.max == 0.0 => 0.0,
+            StatsBound::Max => range.max,
         };
         Some(Arc::new(Float64Array::from(vec![bound])))
     }
@@ -179,8 +174,8 @@ impl StatsSpec<'_> {
             }
             columns.push(WrittenColumnStats {
                 path: self.config.physical_path(path),
-                min: column.bound_json(Extremum::Min, prefix),
-                max: column.bound_json(Extremum::Max, prefix),
+                min: column.format_bound(StatsBound::Min, prefix),
+                max: column.format_bound(StatsBound::Max, prefix),
                 nulls: column.null_count,
             });
         }
@@ -203,13 +198,13 @@ impl StatsSpec<'_> {
             Some(leaf) if data_type.has_bounds() => leaf.row_group_bounds(footer, !may_have_nan),
             _ => None,
         };
-        let bound = |extremum| {
-            let float_bound = observed.and_then(|observed| observed.float_bound(extremum));
-            float_bound.or_else(|| widest_bound(row_groups.as_ref()?, extremum))
+        let bound = |side| {
+            let float_bound = observed.and_then(|observed| observed.float_bound(side));
+            float_bound.or_else(|| widest_bound(row_groups.as_ref()?, side))
         };
         FileColumnSummary {
-            min: bound(Extremum::Min),
-            max: bound(Extremum::Max),
+            min: bound(StatsBound::Min),
+            max: bound(StatsBound::Max),
             may_have_nan,
             null_count: match observed {
                 Some(observed) => Some(observed.null_count),
@@ -217,24 +212,6 @@ impl StatsSpec<'_> {
             },
         }
     }
-}
-
-#[deprecated(
-    note = "migrate: use StatsSpec { config, columns, string_prefix }.file_stats(footer, stored, observed)"
-)]
-pub fn file_stats(
-    footer: &ParquetMetaData,
-    stored: &Fields,
-    config: &TableConfiguration,
-    (columns, string_prefix): (&[ColumnPath], usize),
-    observed: impl Fn(usize) -> Option<Counted>,
-) -> String {
-    StatsSpec {
-        config,
-        columns,
-        string_prefix,
-    }
-    .file_stats(footer, stored, observed)
 }
 
 /// One column of a whole file. Each bound is an array of one value, not yet truncated.
@@ -246,14 +223,14 @@ struct FileColumnSummary {
 }
 
 impl FileColumnSummary {
-    fn bound_json(&self, extremum: Extremum, string_prefix: usize) -> Option<String> {
-        let bound = match extremum {
-            Extremum::Min => self.min.as_ref()?,
+    fn format_bound(&self, side: StatsBound, string_prefix: usize) -> Option<String> {
+        let bound = match side {
+            StatsBound::Min => self.min.as_ref()?,
             // NaN sorts above every number, and JSON cannot spell it.
-            Extremum::Max if self.may_have_nan => return None,
-            Extremum::Max => self.max.as_ref()?,
+            StatsBound::Max if self.may_have_nan => return None,
+            StatsBound::Max => self.max.as_ref()?,
         };
-        bound_json(bound, 0, extremum == Extremum::Max, string_prefix)
+        format_bound(bound, 0, side, string_prefix)
     }
 
     /// How many characters string bounds need to get past what they share, unless that is too many.
@@ -271,19 +248,19 @@ impl FileColumnSummary {
 }
 
 /// The widest of the row groups' bounds, if every row group that has values has one.
-fn widest_bound(row_groups: &ColumnStats, extremum: Extremum) -> Option<ArrayRef> {
-    let bounds = match extremum {
-        Extremum::Min => &row_groups.min,
-        Extremum::Max => &row_groups.max,
+fn widest_bound(row_groups: &ColumnStats, side: StatsBound) -> Option<ArrayRef> {
+    let bounds = match side {
+        StatsBound::Min => &row_groups.min,
+        StatsBound::Max => &row_groups.max,
     };
     let with_values = || row_groups.may_have_value.set_indices();
     if with_values().any(|row_group| bounds.is_null(row_group)) {
         return None;
     }
     let compare = comparator(bounds, bounds).ok()?;
-    let widest = with_values().max_by(|&a, &b| match extremum {
-        Extremum::Min => compare(b, a),
-        Extremum::Max => compare(a, b),
+    let widest = with_values().max_by(|&a, &b| match side {
+        StatsBound::Min => compare(b, a),
+        StatsBound::Max => compare(a, b),
     })?;
     Some(bounds.slice(widest, 1))
 }

@@ -24,6 +24,7 @@ use crate::protocol::actions::Add;
 use crate::protocol::string_map::StringMap;
 use crate::runtime::memory::Share;
 use crate::runtime::task::{self, Task};
+use crate::runtime::threads;
 use crate::storage::settings::PageCodec;
 use crate::storage::staging::Staging;
 
@@ -351,7 +352,7 @@ impl DataWriter {
             .skip(1)
             .map(|pending| pending.arrow_bytes)
             .sum();
-        self.pending.len() > 2 * task::cores() || queued_bytes > self.row_group_bytes / 2
+        self.pending.len() > 2 * threads::cores() || queued_bytes > self.row_group_bytes / 2
     }
 
     fn full_file_bytes(&self) -> f64 {

@@ -52,3 +52,9 @@ def test_a_replica_catches_up(table, tmp_path):
         table.run("sql", script)
         run("replicate", table.location, replica.location, "id")
         assert_same_rows(delta_rs(replica), table.scan())
+
+
+def test_workers_files_are_committed_together_and_once(table):
+    assert "12000 rows" in run("commit_files", table.location)
+    assert "48000 rows" in run("commit_files", table.location, "12")
+    assert sorted(delta_rs(table)["id"].to_pylist()) == list(range(48_000))

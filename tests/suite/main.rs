@@ -2,6 +2,8 @@
 //!
 //! Topics are modules. `simulation` has its own variables; see `simulation/mod.rs`.
 
+#[cfg(feature = "blocking")]
+mod blocking;
 mod changes;
 mod checksums;
 mod clauses;
@@ -23,22 +25,27 @@ mod faulty_disk;
 mod features;
 mod generated_pruning;
 mod golden;
+mod hooks;
 mod import;
 mod import_changes;
 mod index;
 mod lake;
+mod listings;
 mod log;
 mod maintenance;
 mod marks;
+mod memory;
 mod model;
 mod ordering;
 mod ownership;
 mod pages;
+mod parquet_options;
 mod partitions;
 #[cfg(feature = "datafusion")]
 mod queries;
 mod rebuilt;
 mod released;
+mod replacing;
 mod requests;
 mod restore;
 mod schemas;
@@ -48,4 +55,5 @@ mod skipping;
 mod sql;
 mod store;
 mod streaming;
+mod transactions;
 mod vectors;

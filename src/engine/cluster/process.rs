@@ -13,7 +13,7 @@ use ballista_scheduler::scheduler_process::start_server;
 use super::client::Cluster;
 use super::codec::{DeltaPlanCodec, MAX_MESSAGE_BYTES};
 use crate::error::{Error, ErrorKind, Result, bail, err};
-use crate::runtime::task;
+use crate::runtime::threads;
 use crate::table::Options;
 
 const DEFAULT_SCHEDULER_PORT: u16 = 50050;
@@ -133,7 +133,7 @@ impl Executor {
             cluster: cluster.clone(),
             address: (Ipv4Addr::LOCALHOST, DEFAULT_EXECUTOR_PORT).into(),
             advertised_host: None,
-            tasks: task::cores(),
+            tasks: threads::cores(),
         }
     }
 

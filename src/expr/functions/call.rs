@@ -12,8 +12,8 @@ use arrow::datatypes::{
 use chrono::{NaiveDate, NaiveDateTime};
 
 use crate::error::{Result, err};
+use crate::protocol::datetime;
 use crate::protocol::schema::DataType;
-use crate::protocol::text;
 
 /// One evaluation of a function, on a batch of rows.
 pub(super) struct FunctionCall<'a> {
@@ -132,11 +132,11 @@ impl<'a> RowArgs<'a> {
     }
 
     pub fn date(self, arg: usize) -> Result<NaiveDate> {
-        text::days_to_date(self.days(arg))
+        datetime::days_to_date(self.days(arg))
     }
 
     pub fn time(self, arg: usize) -> Result<NaiveDateTime> {
-        text::micros_to_time(self.micros(arg))
+        datetime::micros_to_time(self.micros(arg))
     }
 }
 

@@ -14,9 +14,10 @@ use super::scalar::Signature::{Exact, LastOptional};
 use super::time_patterns::{PatternUse, parse_time, to_strftime};
 use crate::error::Result;
 use crate::expr::cast::{MICROS_PER_MILLI, MICROS_PER_SECOND};
+use crate::protocol::datetime;
+use crate::protocol::datetime::{MICROS_PER_DAY, date_to_days};
 use crate::protocol::properties::unit_micros;
 use crate::protocol::schema::DataType;
-use crate::protocol::text::{self, MICROS_PER_DAY, date_to_days};
 
 /// The function behind `time + INTERVAL ..`. It takes the time, the months and the microseconds.
 pub const ADD_INTERVAL: &str = "+ interval";
@@ -348,7 +349,7 @@ fn format_times(
 
 fn from_unix_seconds(row: RowArgs<'_>) -> Result<NaiveDateTime> {
     let micros = in_range(row.integer(0).checked_mul(MICROS_PER_SECOND))?;
-    text::micros_to_time(micros)
+    datetime::micros_to_time(micros)
 }
 
 fn to_date(call: &FunctionCall<'_>) -> Result<ArrayRef> {

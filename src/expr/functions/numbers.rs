@@ -282,8 +282,10 @@ fn round_half_up(call: &FunctionCall<'_>) -> Result<ArrayRef> {
 /// NaN, the infinities and values with too many digits are unchanged.
 fn round_double(value: f64, digits: i64) -> f64 {
     let shifted = format!("{value}e{digits}");
-    match text::parse_decimal(&shifted, DECIMAL128_MAX_PRECISION, 0) {
-        Some((rounded, _)) => format!("{rounded}e{}", -digits).parse().unwrap_or(value),
+    match text::parse_decimal_v2(&shifted, DECIMAL128_MAX_PRECISION, 0) {
+        Some(rounded) => format!("{}e{}", rounded.unscaled, -digits)
+            .parse()
+            .unwrap_or(value),
         None => value,
     }
 }

@@ -3,7 +3,7 @@
 use chrono::NaiveDate;
 
 use crate::import::options::DateOrder;
-use crate::protocol::text::{TimeOfDay, date_to_days, digits, mark, parse_time};
+use crate::protocol::datetime::{TimeOfDay, date_to_days, digits, mark, parse_time};
 
 /// Two-digit years stand for 1969 to 2068, as in POSIX.
 const CENTURY_PIVOT: u32 = 69;

@@ -13,8 +13,10 @@ use futures::{StreamExt, TryStreamExt};
 use crate::batch::rows::validity;
 use crate::error::Result;
 use crate::log::file_batch::WithStats;
-use crate::parquet::file::{ParquetFile, Part, Source};
+use crate::parquet::file::ParquetFile;
+use crate::parquet::part::{Part, Source};
 use crate::runtime::task;
+use crate::runtime::threads;
 
 /// A row group is decoded in slices of this many rows, so that one large group still uses every core.
 pub const SLICE_ROWS: usize = 1 << 16;
@@ -195,7 +197,7 @@ pub fn map_file_action<T: Send + 'static>(
             fetches.push(row_group.fetch(leaves));
         }
     }
-    let concurrency = task::cores() + 1;
+    let concurrency = threads::cores() + 1;
     let slices = task::in_parallel(fetches, concurrency)
         .map_ok(|fetched| {
             let starts = (0..fetched.num_rows()).step_by(SLICE_ROWS);

@@ -14,7 +14,8 @@ use crate::log::typed_stats::{StatsFieldNames, TypedStats, named_struct};
 use crate::protocol::arrow_types::delta_type;
 use crate::protocol::schema::{ColumnMappingMode, ColumnPath, DataType};
 use crate::protocol::stats_json;
-use crate::protocol::stats_write::{WrittenColumnStats, bound_json, stats_json};
+use crate::protocol::stats_write::StatsBound;
+use crate::protocol::stats_write::{WrittenColumnStats, format_bound, stats_json};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text;
 
@@ -151,11 +152,11 @@ impl ParsedColumnStats {
             min: self
                 .min
                 .as_ref()
-                .and_then(|min| bound_json(min, row, false, NO_TRUNCATION)),
+                .and_then(|min| format_bound(min, row, StatsBound::Min, NO_TRUNCATION)),
             max: self
                 .max
                 .as_ref()
-                .and_then(|max| bound_json(max, row, true, NO_TRUNCATION)),
+                .and_then(|max| format_bound(max, row, StatsBound::Max, NO_TRUNCATION)),
             nulls: count_in_row(self.null_count.as_ref(), row),
         }
     }

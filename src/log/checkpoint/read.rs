@@ -14,11 +14,13 @@ use crate::batch::rows::validity;
 use crate::error::{Result, bail};
 use crate::log::file_batch::{FileBatch, WithStats};
 use crate::log::listing::CheckpointFiles;
+use crate::parquet::file::FileCaching;
 use crate::parquet::file::ParquetFile;
 use crate::protocol::actions::{Actions, Remove};
 use crate::protocol::paths;
 use crate::runtime::memory::Share;
 use crate::runtime::task;
+use crate::runtime::threads;
 use crate::storage::object::Object;
 use crate::storage::{Entry, Storage};
 
@@ -112,9 +114,17 @@ impl Checkpoint {
     }
 
     async fn open_parquet_files(&self, files: &[Entry]) -> Result<Vec<ParquetFile>> {
+        let codec = self.storage.settings.page_codec;
         let opens = files
             .iter()
-            .map(|file| ParquetFile::open(self.storage.object(&file.path), file.size, None))
+            .map(|file| {
+                ParquetFile::open_v2(
+                    self.storage.object(&file.path),
+                    file.size,
+                    FileCaching::Never,
+                    codec,
+                )
+            })
             .collect();
         task::in_parallel(opens, self.storage.io_concurrency())
             .try_collect()
@@ -206,15 +216,6 @@ impl CheckpointContents {
         cached.chain(stored).boxed()
     }
 
-    #[deprecated(note = "migrate: use map_file_batches(WithStats::Yes or No, work)")]
-    pub fn map_files<T: Send + 'static>(
-        &self,
-        with_stats: bool,
-        work: FileBatchFn<T>,
-    ) -> BoxStream<'static, Result<T>> {
-        self.map_file_batches(WithStats::if_needed(with_stats), work)
-    }
-
     /// The `remove` actions, a batch at a time.
     pub fn tombstones(&self) -> BoxStream<'static, Result<Vec<Remove>>> {
         let stored = columns::map_file_action(
@@ -260,5 +261,5 @@ pub fn map_batches<T: Send + 'static>(
         let is_heavy = batch.len() >= MIN_HEAVY_BATCH_FILES;
         jobs.push(async move { task::compute_if(is_heavy, move || work(batch)).await });
     }
-    task::in_parallel(jobs, task::cores())
+    task::in_parallel(jobs, threads::cores())
 }

@@ -6,7 +6,8 @@ use arrow::datatypes::{Schema, SchemaRef};
 
 use crate::error::Result;
 use crate::expr::ddl;
-use crate::protocol::arrow_types::from_arrow;
+use crate::protocol::arrow_types::ArrowSchemaOrigin;
+use crate::protocol::arrow_types::delta_fields;
 use crate::protocol::schema::Field;
 
 /// A table's columns: SQL definitions such as `"id long not null, tags array<string>"`, or an Arrow schema.
@@ -31,7 +32,9 @@ impl Columns {
         match &self.0 {
             ColumnsForm::Parsed(fields) => Ok(fields.clone()),
             ColumnsForm::Sql(text) => ddl::parse_columns(text),
-            ColumnsForm::Arrow(schema) => from_arrow(schema.fields(), true),
+            ColumnsForm::Arrow(schema) => {
+                delta_fields(schema.fields(), ArrowSchemaOrigin::Declared)
+            }
         }
     }
 }

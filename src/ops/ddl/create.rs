@@ -5,12 +5,11 @@
 
 use serde_json::json;
 
-pub use super::clustering::ordering_columns; // migrate
-pub use super::columns::Columns; // migrate
+use super::columns::Columns;
 use super::new_table::already_exists;
 use super::table_options::TableDefinition;
-pub use super::table_options::TableOptions; // migrate
-pub(crate) use super::table_options::table_options; // migrate
+use super::table_options::TableOptions;
+use super::table_options::table_options;
 use crate::error::{Result, bail};
 use crate::ops::dml::write::Write;
 use crate::ops::job::{CommitReport, Job, strings};

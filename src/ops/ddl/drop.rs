@@ -13,6 +13,7 @@ use crate::batch::metrics::FileCount;
 use crate::error::{ErrorKind, Result};
 use crate::log::LOG_DIRECTORY;
 use crate::log::commit::Commit;
+use crate::log::file_batch::WithStats;
 use crate::log::listing::{CommitFile, Listing, version_of};
 use crate::ops::ownership::{
     KeptFiles, OrphanRules, is_folder_marker, keep_other_tables_files, referenced_uris,
@@ -53,7 +54,9 @@ async fn delete_log(storage: &Storage, mut log: Vec<Entry>, deleted: &mut FileCo
         for batch in log.chunks(LOG_DELETE_BATCH) {
             delete_files(storage, batch, deleted).await?;
         }
-        log = Listing::read(storage, newest + 1, true).await?.entries;
+        log = Listing::read_with_metadata(storage, newest + 1)
+            .await?
+            .entries;
         log.retain(|file| version_of(file.name()).is_some());
     }
     Ok(())
@@ -121,7 +124,7 @@ fn checksummed_path(file: &Entry) -> Option<String> {
 async fn paths_in_log(snapshot: &Snapshot) -> Result<HashSet<String>> {
     let storage = snapshot.storage();
     let mut paths = HashSet::new();
-    let mut live = snapshot.adds(false);
+    let mut live = snapshot.live_adds(WithStats::No);
     while let Some(adds) = live.try_next().await? {
         let actions = Actions {
             adds,
@@ -137,7 +140,7 @@ async fn paths_in_log(snapshot: &Snapshot) -> Result<HashSet<String>> {
         };
         collect_paths(&actions, &storage.root, &mut paths)?;
     }
-    let listing = Listing::read(storage, 0, false).await?;
+    let listing = Listing::read_names(storage, 0).await?;
     let commit_files = listing
         .commits
         .into_keys()

@@ -12,5 +12,3 @@ pub mod create;
 pub mod drop;
 pub mod new_table;
 pub mod table_options;
-
-pub use self::alter::columns as alter_columns; // migrate

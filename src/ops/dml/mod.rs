@@ -9,11 +9,6 @@ pub mod merge;
 pub mod row_change;
 mod schema_merge;
 mod self_read;
+pub mod transaction;
 pub mod update;
 pub mod write;
-
-pub mod change {
-    pub use crate::ops::dml::delete::Delete; // migrate
-    pub use crate::ops::dml::row_change::ChangeReport; // migrate
-    pub use crate::ops::dml::update::Update; // migrate
-}

@@ -18,7 +18,7 @@ use crate::scan::origin::{Origin, Reread, TableRead};
 use crate::scan::plan::Planner;
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::transaction::PendingCommit;
-use crate::transaction::conflict::{ReadPredicate, ReadSet};
+use crate::transaction::read_set::{ReadPredicate, ReadSet};
 
 /// An input's scan of the operation's own table.
 pub struct SelfRead {
@@ -217,7 +217,10 @@ pub async fn any_commit_between(
     if !later.continues(earlier) {
         return Ok(true);
     }
-    let commits = job.handle.commits(earlier.version() + 1, later.version());
+    let commits = job
+        .handle
+        .snapshots
+        .commits(earlier.version() + 1, later.version());
     match commits.try_any(async |commit| test(&commit.actions)).await {
         Err(error) if error.has_cause(Cause::LogGap) => Ok(true),
         found => found,

@@ -16,6 +16,7 @@ use crate::log::history::{Timeline, instant};
 use crate::log::listing::CommitFile;
 use crate::ops::job::Job;
 use crate::runtime::progress::Unit;
+use crate::transaction::commit_info::RESERVED_MEMBERS;
 
 /// One commit of a table's history. Other writers may leave out anything but the version and time.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -45,6 +46,9 @@ pub struct HistoryEntry {
     pub user_metadata: Option<String>,
     /// The program that wrote it.
     pub engine_info: Option<String>,
+    /// The members of `commitInfo` that its author added, each as JSON text.
+    #[serde(skip)]
+    pub commit_info: BTreeMap<String, String>,
 }
 
 /// Reads a table's history, newest first. See [`Table::history`](crate::Table::history).
@@ -107,7 +111,16 @@ fn history_entry(commit: &Commit, time: i64) -> HistoryEntry {
         operation_metrics: to_text_map(&info["operationMetrics"]),
         user_metadata: to_text(&info["userMetadata"]),
         engine_info: to_text(&info["engineInfo"]),
+        commit_info: custom_members(&info),
     }
+}
+
+fn custom_members(info: &Value) -> BTreeMap<String, String> {
+    let members = info.as_object().into_iter().flatten();
+    members
+        .filter(|(name, _)| !RESERVED_MEMBERS.contains(&name.as_str()))
+        .map(|(name, value)| (name.clone(), value.to_string()))
+        .collect()
 }
 
 /// `commitInfo` is free-form, so a value that is not a string is given as its JSON.

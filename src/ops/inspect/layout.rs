@@ -16,6 +16,7 @@ use crate::error::Result;
 use crate::expr::compare::ValueSet;
 use crate::index::IndexedColumn;
 use crate::log::file_batch::FileBatch;
+use crate::log::file_batch::WithStats;
 use crate::ops::job::{Job, strings};
 use crate::protocol::actions::Add;
 use crate::protocol::schema::{self, ColumnPath};
@@ -112,7 +113,9 @@ impl Layout {
                 .collect::<Result<_>>()?,
             None => columns_with_bounds.clone(),
         };
-        let (target_file_size, _) = FileSizing::default().resolve(&config, usize::MAX)?;
+        let target_file_size = FileSizing::default()
+            .limits(&config, usize::MAX)?
+            .target_bytes;
         let mut report = LayoutReport {
             version: snapshot.version(),
             total: FileCount::default(),
@@ -140,7 +143,7 @@ impl Layout {
         let stage = progress.stage("reading the log", Unit::Files, Some(files));
         let mut sample = Vec::new();
         let mut small_by_partition = HashMap::<_, u64>::new();
-        let mut batches = snapshot.adds(true);
+        let mut batches = snapshot.live_adds(WithStats::Yes);
         while let Some(adds) = batches.try_next().await? {
             stage.advance(adds.len() as u64);
             for add in adds {
@@ -246,8 +249,8 @@ fn skipped_fraction(
 /// never skipped.
 fn skipped_by_midpoints(min: &ArrayRef, max: &ArrayRef) -> Result<f64> {
     let all_bounds = ValueSet::new(&concat(&[min.as_ref(), max.as_ref()])?)?;
-    let min_ranks = all_bounds.ranks(min, false)?;
-    let max_ranks = all_bounds.ranks(max, false)?;
+    let min_ranks = all_bounds.count_below(min)?;
+    let max_ranks = all_bounds.count_below(max)?;
     let files_with_bounds: Vec<_> = (0..min.len())
         .filter(|&file| min.is_valid(file) && max.is_valid(file))
         .collect();

@@ -8,8 +8,3 @@ pub mod history;
 pub mod layout;
 mod timestamps;
 pub mod verify;
-
-pub mod describe {
-    pub use super::detail::Detail; // migrate
-    pub use super::history::{History, HistoryEntry}; // migrate
-}

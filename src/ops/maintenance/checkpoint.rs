@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::error::{HasWarnings, Result, Warning, has_warnings, warning};
 use crate::ops::job::Job;
 use crate::runtime::progress::Unit;
-use crate::transaction::{clean_log, write_checkpoint};
+use crate::transaction::upkeep::{clean_log, write_checkpoint};
 
 /// What a checkpoint did.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]

@@ -12,12 +12,15 @@ use serde::Serialize;
 
 use crate::error::{HasWarnings, Result, Warning, bail, err, has_warnings, warning};
 use crate::index::filter::{Filter, FilterBuilder};
+use crate::index::maintain::PackCheck;
+use crate::index::maintain::PackMerge;
 use crate::index::maintain::{self, PackWriter};
 use crate::index::{self, DEFAULT_FPP, FPP_KEY, FPP_RANGE, IndexedColumn, keys};
+use crate::log::file_batch::WithStats;
 use crate::ops::ddl::alter::Alter;
-use crate::ops::ddl::alter_columns::ColumnChange;
+use crate::ops::ddl::alter::columns::ColumnChange;
 use crate::ops::job::{CommitReport, Job, strings};
-use crate::ops::rewrite::apply::physical_rows;
+use crate::ops::rewrite::row_count::physical_rows;
 use crate::protocol::actions::Add;
 use crate::protocol::schema::{self, ColumnPath};
 use crate::protocol::table_config::TableConfiguration;
@@ -244,8 +247,8 @@ pub async fn list(snapshot: &Snapshot) -> Result<Vec<IndexInfo>> {
     let config = snapshot.config();
     let mut indexes = Vec::new();
     for column in IndexedColumn::all(config) {
-        let coverage = maintain::coverage(storage, &column, false).await?;
-        let adds = snapshot.adds(false).try_concat().await?;
+        let coverage = maintain::read_coverage(storage, &column, PackCheck::DirectoryOnly).await?;
+        let adds = snapshot.live_adds(WithStats::No).try_concat().await?;
         let files_indexed = adds
             .iter()
             .filter(|add| coverage.files.contains(&index::key_of(&storage.root, add)))
@@ -263,19 +266,19 @@ pub async fn list(snapshot: &Snapshot) -> Result<Vec<IndexInfo>> {
 
 /// Indexes the live files that have no sound filter, and merges small packs. Returns how many files it read.
 pub async fn catch_up_indexes(job: &Job) -> Result<u64> {
-    let Some(snapshot) = job.handle.known() else {
+    let Some(snapshot) = job.handle.snapshots.known() else {
         return Ok(0);
     };
     let storage = snapshot.storage();
     let mut files_read = HashSet::new();
     for column in IndexedColumn::all(snapshot.config()) {
-        let coverage = maintain::coverage(storage, &column, true).await?;
-        let mut adds: Vec<Add> = snapshot.adds(true).try_concat().await?;
+        let coverage = maintain::read_coverage(storage, &column, PackCheck::EveryPage).await?;
+        let mut adds: Vec<Add> = snapshot.live_adds(WithStats::Yes).try_concat().await?;
         adds.retain(|add| !coverage.files.contains(&index::key_of(&storage.root, add)));
         files_read.extend(adds.iter().map(|add| index::key_of(&storage.root, add)));
         index_files(job, &snapshot, &column, adds).await?;
         storage.delete(coverage.damaged).await?;
-        maintain::merge(storage, &column, true).await?;
+        maintain::merge_packs(storage, &column, PackMerge::Full).await?;
     }
     Ok(files_read.len() as u64)
 }

@@ -12,4 +12,5 @@ pub mod repair;
 pub mod restore;
 #[cfg(test)]
 mod tests;
+pub mod upkeep;
 pub mod vacuum;

@@ -10,9 +10,11 @@ use serde::Serialize;
 use super::missing_files::find_missing_files;
 use crate::batch::metrics::FileCount;
 use crate::error::{HasWarnings, Result, Warning, bail, has_warnings};
+use crate::log::file_batch::WithStats;
 use crate::ops::job::Job;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::protocol::actions::Add;
+use crate::protocol::actions::DataChange;
 use crate::runtime::progress::Unit;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
@@ -94,7 +96,10 @@ impl Retryable for Repair {
             return Ok(Attempt::Done(report));
         }
         let mut commit = PendingCommit::on(&snapshot, "FSCK");
-        commit.actions.removes = lost.iter().map(|add| add.remove(0, true)).collect();
+        commit.actions.removes = lost
+            .iter()
+            .map(|add| add.to_remove(0, DataChange::Yes))
+            .collect();
         commit.metrics([("numRemovedFiles", report.dropped.files)]);
         let outcome = job.try_commit(commit).await?;
         Ok(Attempt::of(outcome, |committed| {
@@ -107,7 +112,7 @@ impl Retryable for Repair {
 
 /// The live files whose data file is missing.
 async fn find_lost_files(job: &Job, snapshot: &Snapshot) -> Result<Vec<Add>> {
-    let adds: Vec<Add> = snapshot.adds(true).try_concat().await?;
+    let adds: Vec<Add> = snapshot.live_adds(WithStats::Yes).try_concat().await?;
     let stage = job
         .progress
         .stage("checking files", Unit::Files, Some(adds.len() as u64));

@@ -70,12 +70,6 @@ impl KeptFiles {
             warnings,
         }
     }
-
-    #[deprecated(note = "migrate: use into_summary()")]
-    pub fn report(self) -> (Vec<String>, Vec<Warning>) {
-        let summary = self.into_summary();
-        (summary.paths, summary.warnings)
-    }
 }
 
 /// The first few paths, and a count of the others.

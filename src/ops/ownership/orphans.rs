@@ -95,7 +95,7 @@ async fn creation_time(snapshot: &Snapshot) -> Result<i64> {
     if let Some(time) = [store_time, creator_time].into_iter().flatten().max() {
         return Ok(time);
     }
-    let listing = Listing::read(storage, 0, true).await?;
+    let listing = Listing::read_with_metadata(storage, 0).await?;
     let oldest = listing.entries.iter().map(|file| file.modified).min();
     Ok(oldest.unwrap_or(i64::MAX))
 }

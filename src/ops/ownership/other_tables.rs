@@ -9,6 +9,7 @@ use super::kept::{KeepReason, KeptFiles, abbreviate_paths};
 use super::names::is_partition_folder;
 use crate::error::{ErrorKind, Result, Warning, warning};
 use crate::log::LOG_DIRECTORY;
+use crate::log::file_batch::WithStats;
 use crate::protocol::paths::{TableRoot, Target};
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
@@ -96,7 +97,7 @@ pub async fn take_outer_tables_files(
         let Some(snapshot) = load_if_readable(&outer).await? else {
             continue;
         };
-        let mut batches = snapshot.adds(false);
+        let mut batches = snapshot.live_adds(WithStats::No);
         while let Some(adds) = batches.try_next().await? {
             for add in adds {
                 let uri = outer.root.absolute(&add.path);

@@ -11,6 +11,7 @@ use crate::batch::stream::Batches;
 use crate::error::{Error, Result};
 use crate::runtime::memory::Share;
 use crate::runtime::task;
+use crate::runtime::threads;
 use crate::write::rules::{Check, RowRules};
 
 /// Input is checked and converted in pieces of at most this many rows and bytes.
@@ -33,7 +34,7 @@ pub fn admit_batches(
 
     // Identity values must follow the order of the rows.
     let has_identity = rules.table.fields.iter().any(|field| field.is_identity());
-    let concurrency = if has_identity { 1 } else { task::cores() };
+    let concurrency = if has_identity { 1 } else { threads::cores() };
 
     let rules = rules.clone();
     let extra_check = extra_check.map(Arc::new);

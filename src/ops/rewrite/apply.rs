@@ -6,12 +6,12 @@ use super::copy_on_write::rewrite_files;
 use super::deletion_vectors::{PartialDelete, write_deletion_vectors};
 use super::file_change::{ChangedRows, FileChange, RowEdit};
 use super::row_count::count_changed_files;
-pub use super::row_count::physical_rows; // migrate
 use super::sink::{ChangeRecording, SinkDestination, SinkOutput};
 use crate::batch::metrics::FileCount;
 use crate::error::Result;
 use crate::ops::job::Job;
 use crate::protocol::actions::Actions;
+use crate::protocol::actions::DataChange;
 use crate::runtime::progress::{ProgressReporter, Unit};
 
 /// Files are rewritten in groups of about this many stored bytes. A conflict on one file costs its whole group.
@@ -83,7 +83,7 @@ impl ChangeApplier {
                 ChangedRows::All => physical_rows.saturating_sub(add.deleted_rows()),
                 ChangedRows::Only(positions) => positions.len(),
             };
-            actions.removes.push(add.remove(0, true));
+            actions.removes.push(add.to_remove(0, DataChange::Yes));
             match rows {
                 ChangedRows::Only(positions) if uses_deletion_vectors => {
                     applied.deletion_vectors_added += 1;

@@ -17,7 +17,7 @@ use crate::scan::read::{FileRead, Reader};
 use crate::scan::vectors;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
-use crate::transaction::conflict::ReadSet;
+use crate::transaction::read_set::ReadSet;
 
 /// What a chunk's result counts for in the read-ahead budget, besides its contents.
 pub const CHUNK_OVERHEAD_BYTES: usize = 64;

@@ -1,4 +1,4 @@
-//! Our own page codec, for top-level columns of numbers and strings that are dictionary-encoded.
+//! Our own page codec, for top-level dictionary-encoded columns: it encodes numbers and strings, and decodes numbers.
 //!
 //! It works a page or a batch at a time, where the `parquet` crate goes value by value. It covers only the cases in
 //! which `benches/page_codec.rs` shows it to be at least a quarter faster, and declines the rest.

@@ -6,8 +6,7 @@ mod tests;
 use std::collections::HashSet;
 
 use super::pending::PendingCommit;
-pub use super::read_set::{ReadPredicate, ReadSet}; // migrate
-pub use super::vacuum_start::VacuumStart; // migrate
+use super::read_set::ReadPredicate;
 use crate::error::{ConflictRule, Error, Result, err};
 use crate::log::commit::Commit;
 use crate::protocol::actions::{Actions, Add, SetTransaction};

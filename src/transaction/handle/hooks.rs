@@ -61,8 +61,8 @@ pub struct CommitEvent {
     pub(crate) compaction: Option<CompactionSettings>,
     /// The files that the checkpoint hook counted, if it wrote a checkpoint.
     pub(crate) checkpoint_totals: OnceLock<FileTotals>,
-    /// The version that the auto-compaction hook left, if it committed.
-    pub(crate) compacted: OnceLock<Snapshot>,
+    /// The version that the auto-compaction hook made, if it committed.
+    pub(crate) compaction_version: OnceLock<u64>,
     snapshot: Snapshot,
     operation: String,
     upkeep: UpkeepTiming,
@@ -89,7 +89,7 @@ impl CommitEvent {
             trigger: HookTrigger::Commit(commit),
             compaction: pending.compaction.clone(),
             checkpoint_totals: OnceLock::new(),
-            compacted: OnceLock::new(),
+            compaction_version: OnceLock::new(),
             snapshot: snapshot.clone(),
             operation: pending.operation.name.to_string(),
             upkeep: pending.upkeep,
@@ -107,7 +107,7 @@ impl CommitEvent {
             trigger: HookTrigger::CatchUp,
             compaction: Some(compaction),
             checkpoint_totals: OnceLock::new(),
-            compacted: OnceLock::new(),
+            compaction_version: OnceLock::new(),
             snapshot: latest,
             operation: String::new(),
             upkeep: UpkeepTiming::AfterCommit,

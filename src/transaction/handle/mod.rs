@@ -39,7 +39,6 @@ pub struct TableHandle {
     queue: Mutex<CommitQueue>,
     /// When the last operation that deleted or replaced rows began.
     last_rewrite: Mutex<Option<std::time::Instant>>,
-    pub compacting: tokio::sync::Mutex<()>,
 }
 
 impl TableHandle {
@@ -50,25 +49,8 @@ impl TableHandle {
             settings,
             queue: Mutex::default(),
             last_rewrite: Mutex::default(),
-            compacting: tokio::sync::Mutex::default(),
         })
     }
-
-    // migrate
-    pub fn known(&self) -> Option<Snapshot> {
-        self.snapshots.known()
-    }
-    pub fn recent(&self) -> Option<Snapshot> {
-        self.snapshots.recent()
-    }
-    pub fn commits(
-        &self,
-        first: u64,
-        last: u64,
-    ) -> futures::stream::BoxStream<'static, Result<Arc<crate::log::commit::Commit>>> {
-        self.snapshots.commits(first, last)
-    }
-    // end
 
     /// The latest version, from storage. `None` if there is no table.
     pub async fn refresh(&self) -> Result<Option<Snapshot>> {
@@ -164,7 +146,6 @@ impl TableHandle {
 
 /// Refuses a commit that the table's protocol or properties rule out.
 fn check_allowed(pending: &PendingCommit) -> Result<()> {
-    pending.operation.annotations.check()?;
     match pending.operation.name.as_ref() {
         VACUUM_START | VACUUM_END => pending.definition.check_maintainable()?,
         _ => pending.definition.check_writable()?,

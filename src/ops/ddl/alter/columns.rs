@@ -306,7 +306,7 @@ fn add_column(columns: &mut Vec<Field>, cursor: &mut Cursor<'_>) -> Result<()> {
         parent_parts.push(name);
         name = cursor.name()?;
     }
-    let field = ddl::field_named(cursor, name, 0)?;
+    let field = ddl::column_named(cursor, name)?;
     if !field.nullable || is_computed(&field) || field.text(schema::DEFAULT).is_some() {
         bail!(
             InvalidInput,

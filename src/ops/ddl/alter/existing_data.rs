@@ -7,6 +7,7 @@ use futures::TryStreamExt;
 use super::alteration::Alteration;
 use super::columns::ColumnChange;
 use crate::error::{Context, Result, bail};
+use crate::log::file_batch::WithStats;
 use crate::ops::job::Job;
 use crate::ops::rewrite::row_count::physical_rows;
 use crate::protocol::actions::Add;
@@ -20,7 +21,7 @@ use crate::scan::read::{FileRead, Reader};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 use crate::transaction::PendingCommit;
-use crate::transaction::conflict::{ReadPredicate, ReadSet};
+use crate::transaction::read_set::{ReadPredicate, ReadSet};
 use crate::write::rules::Check;
 
 /// What a checked chunk weighs in the read-ahead budget. It leaves no result, so this only bounds the chunks in flight.
@@ -147,7 +148,7 @@ pub async fn backfill_row_ids(snapshot: &Snapshot, commit: &mut PendingCommit) -
         return Ok(());
     }
     let storage = snapshot.storage();
-    let adds = snapshot.adds(true).try_concat().await?;
+    let adds = snapshot.live_adds(WithStats::Yes).try_concat().await?;
     commit.reads = ReadSet::new(ReadPredicate::Everything, &adds, &storage.root);
     let counting = adds
         .into_iter()

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType as ArrowType, Schema, TimeUnit};
+use arrow::datatypes::Schema;
 use futures::TryStreamExt;
 
-use super::listing::{FoundFile, read_footers};
 use crate::error::{Context, Result, Warning, bail, warning};
+use crate::ops::adopt::{FoundFile, check_folders, is_foreign_type, read_footers};
 use crate::ops::ddl::columns::Columns;
 use crate::ops::ddl::table_options::TableOptions;
 use crate::ops::job::Job;
-use crate::protocol::arrow_types::from_arrow;
+use crate::protocol::arrow_types::ArrowSchemaOrigin;
+use crate::protocol::arrow_types::delta_fields;
 use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::hive::infer;
 use crate::protocol::properties;
@@ -39,7 +40,8 @@ pub async fn infer_config(
         .progress
         .stage("reading schemas", Unit::Files, file_count);
     while let Some(parquet) = footers.try_next().await? {
-        let fields = from_arrow(parquet.schema().fields(), false).context(|| &parquet.object)?;
+        let fields = delta_fields(parquet.schema().fields(), ArrowSchemaOrigin::Data)
+            .context(|| &parquet.object)?;
         edit.merge_schema(&fields);
         warn_of_foreign_types(parquet.schema(), warnings);
         stage.advance(1);
@@ -80,34 +82,10 @@ fn infer_partition_fields(files: &[FoundFile]) -> Vec<Field> {
     fields
 }
 
-/// Every file must be in one folder for each partition column, in their order.
-fn check_folders(files: &[FoundFile], partition_fields: &[Field]) -> Result<()> {
-    for file in files {
-        let mut pairs = file.folder_values.iter().zip(partition_fields);
-        let is_in_place = file.folder_values.len() == partition_fields.len()
-            && pairs.all(|((name, _), field)| schema::same_name(name, &field.name));
-        if !is_in_place {
-            let names: Vec<_> = partition_fields
-                .iter()
-                .map(|field| field.name.as_str())
-                .collect();
-            bail!(
-                InvalidInput,
-                "{} is not in folders for the partition columns ({})",
-                file.entry.path,
-                names.join(", ")
-            );
-        }
-    }
-    Ok(())
-}
-
 fn warn_of_foreign_types(file_schema: &Schema, warnings: &mut Vec<Warning>) {
     for field in file_schema.flattened_fields() {
         let stored_type = field.data_type();
-        let is_foreign = stored_type.is_unsigned_integer()
-            || matches!(stored_type, ArrowType::Timestamp(TimeUnit::Nanosecond, _));
-        if !is_foreign {
+        if !is_foreign_type(stored_type) {
             continue;
         }
         let warning = warning!(

@@ -3,25 +3,22 @@
 use std::sync::Arc;
 
 use futures::TryStreamExt;
-use futures::stream::BoxStream;
 
 use crate::error::{Result, Warning, bail};
+use crate::ops::adopt::{FoundFile, is_visible};
 use crate::ops::ownership::{
     leave_out_nested_tables, partitioned_outer_table, take_outer_tables_files,
 };
-use crate::parquet::file::ParquetFile;
-use crate::protocol::hive::{FolderValues, folder_values};
-use crate::runtime::task;
+use crate::protocol::hive::folder_values;
+use crate::storage::ListDetail;
 use crate::storage::{Entry, Storage};
 
-/// A data file, with the partition values in its path.
-pub struct FoundFile {
-    pub entry: Entry,
-    pub folder_values: FolderValues,
-}
-
 pub async fn check_convertible(storage: &Arc<Storage>) -> Result<()> {
-    if !storage.list("_spark_metadata", "", false).await?.is_empty() {
+    if !storage
+        .list_v2("_spark_metadata", "", ListDetail::Names)
+        .await?
+        .is_empty()
+    {
         bail!(
             Unsupported,
             "{storage} is a Spark streaming sink, which may hold the files of failed batches; \
@@ -77,20 +74,4 @@ pub async fn list_data_files(
         entry,
     });
     Ok(files.collect())
-}
-
-/// Names that start with `_` or `.` are hidden, except for the folder of a partition column such as `_day`.
-fn is_visible(name: &str) -> bool {
-    !name.starts_with(['_', '.']) || (name.starts_with('_') && name.contains('='))
-}
-
-/// Opens the files in parallel, and gives them in order.
-pub fn read_footers(
-    storage: &Arc<Storage>,
-    files: &[FoundFile],
-) -> BoxStream<'static, Result<ParquetFile>> {
-    let opens = files.iter().map(|FoundFile { entry, .. }| {
-        ParquetFile::open(storage.object(&entry.path).pinned(entry), entry.size, None)
-    });
-    task::in_parallel(opens.collect(), storage.io_concurrency())
 }

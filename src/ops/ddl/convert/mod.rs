@@ -3,9 +3,8 @@
 //! It reads every footer twice: once for the schema, and once for statistics. Partition values come from the names of
 //! the folders. Its one commit is version 0, so it fails if there is a table, or another writer creates one first.
 //!
-//! `listing` finds the files, `definition` infers the table's columns, and `add_file` describes each file.
+//! `listing` finds the files, `definition` infers the table's columns, and `ops::adopt` describes each file.
 
-mod add_file;
 mod definition;
 mod listing;
 
@@ -14,14 +13,13 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 use serde_json::json;
 
-use self::add_file::FileDescriber;
 use self::definition::infer_config;
-use self::listing::{FoundFile, check_convertible, list_data_files, read_footers};
+use self::listing::{check_convertible, list_data_files};
 use super::columns::Columns;
-pub use super::new_table::AdoptReport; // migrate
-use super::new_table::{already_exists, commit_adopted_files};
+use super::new_table::{AdoptReport, already_exists, commit_adopted_files};
 use super::table_options::TableOptions;
 use crate::error::Result;
+use crate::ops::adopt::{FileDescriber, FoundFile, read_footers};
 use crate::ops::job::Job;
 use crate::protocol::actions::Add;
 use crate::protocol::table_config::TableConfiguration;
@@ -93,7 +91,7 @@ impl Convert {
         config: &Arc<TableConfiguration>,
     ) -> Result<Vec<Add>> {
         let storage = self.job.storage();
-        let describer = FileDescriber::new(storage, config)?;
+        let describer = FileDescriber::new(storage, config, &[])?;
         let mut footers = read_footers(storage, &files);
         let progress = &self.job.progress;
         let stage = progress.stage("reading statistics", Unit::Files, Some(files.len() as u64));

@@ -24,10 +24,11 @@ use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::RowSet;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
+use crate::runtime::threads;
 use crate::scan::plan::{Candidate, Planner};
 use crate::scan::read::{Chunk, FileRead, Reader};
 use crate::snapshot::Snapshot;
-use crate::transaction::conflict::{ReadPredicate, ReadSet};
+use crate::transaction::read_set::{ReadPredicate, ReadSet};
 use crate::write::layout::{Content, FileSizing};
 
 /// Inserted rows are built from this many source rows at a time.
@@ -221,7 +222,7 @@ impl MergePass {
             let insert = move || clauses::when_not_matched(&plan, &rows.filter(&is_unmatched)?);
             jobs.push(async move { task::blocking(insert).await });
         }
-        let outputs = task::in_parallel(jobs, task::cores());
+        let outputs = task::in_parallel(jobs, threads::cores());
         let counts = self.write_outputs(outputs, &[], sink).await?;
         self.not_matched.add(counts);
         Ok(())

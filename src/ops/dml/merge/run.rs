@@ -21,7 +21,8 @@ use crate::ops::rewrite::apply::{AppliedChanges, ChangeApplier};
 use crate::ops::rewrite::file_change::RowEdit;
 use crate::ops::rewrite::sink::{ChangeRecording, SinkDestination};
 use crate::protocol::actions::Actions;
-use crate::protocol::arrow_types::from_arrow;
+use crate::protocol::arrow_types::ArrowSchemaOrigin;
+use crate::protocol::arrow_types::delta_fields;
 use crate::protocol::schema::Field;
 use crate::protocol::table_config::TableConfiguration;
 use crate::snapshot::Snapshot;
@@ -65,7 +66,7 @@ pub async fn merge(job: &Job, mut input: Batches, request: &MergeRequest) -> Res
 
 /// An empty list of batches has no schema, and stands for no rows of the table's own columns.
 fn source_fields(input: &Schema, config: &TableConfiguration) -> Result<Vec<Field>> {
-    let fields = from_arrow(input.fields(), false)?;
+    let fields = delta_fields(input.fields(), ArrowSchemaOrigin::Data)?;
     if !fields.is_empty() {
         return Ok(fields);
     }

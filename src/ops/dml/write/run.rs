@@ -151,7 +151,7 @@ impl WriteRequest {
         // An append may start from a cached version, as its commit is checked against whatever has happened since.
         // A decision not to commit is not checked, so only the latest version may make one.
         if self.options.mode == SaveMode::Append
-            && let Some(recent) = job.handle.recent()
+            && let Some(recent) = job.handle.snapshots.recent()
             && let Ok(ready @ WritePreparation::Ready(_)) =
                 self.prepare_on(job, staging, input, Some(recent))
         {

@@ -25,7 +25,7 @@ use crate::scan::builder::bind_filters;
 use crate::scan::changes::INSERT;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::conflict::ReadSet;
+use crate::transaction::read_set::ReadSet;
 use crate::transaction::{PendingCommit, WriteStart};
 use crate::write::layout::Content;
 use crate::write::rules::{Check, RowRules};

@@ -6,7 +6,8 @@ use super::{SchemaMode, WriteOptions};
 use crate::error::{Result, bail};
 use crate::ops::ddl::table_options::{TableDefinition, TableOptions};
 use crate::ops::dml::schema_merge::merge_schema;
-use crate::protocol::arrow_types::from_arrow;
+use crate::protocol::arrow_types::ArrowSchemaOrigin;
+use crate::protocol::arrow_types::delta_fields;
 use crate::protocol::evolution::{ConfigurationEdit, settle_void};
 use crate::protocol::properties::{CONSTRAINT_PREFIX, STATS_COLUMNS};
 use crate::protocol::schema::{self, ColumnPath, Field};
@@ -51,7 +52,7 @@ pub fn target_definition(
 }
 
 fn input_fields(input: &Schema) -> Result<Vec<Field>> {
-    from_arrow(input.fields(), false)
+    delta_fields(input.fields(), ArrowSchemaOrigin::Data)
 }
 
 /// A script may repeat the properties that it created the table with, but a write does not change them.

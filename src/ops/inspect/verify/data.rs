@@ -9,8 +9,10 @@ use super::{Problem, VerifyReport};
 use crate::batch::rows::{is_true, validity};
 use crate::error::{HasWarnings, Result, bail, warning};
 use crate::expr::compare::{Comparison, compare, is_nan};
+use crate::index::maintain::PackCheck;
 use crate::index::{IndexedColumn, maintain};
 use crate::log::file_batch::FileBatch;
+use crate::log::file_batch::WithStats;
 use crate::ops::job::Job;
 use crate::ops::ownership::deletion_vector_uri;
 use crate::protocol::actions::Add;
@@ -47,7 +49,8 @@ pub async fn check(
 ) -> Result<()> {
     check_files(job, snapshot, depth, report).await?;
     for column in IndexedColumn::all(snapshot.config()) {
-        let coverage = maintain::coverage(snapshot.storage(), &column, true).await?;
+        let coverage =
+            maintain::read_coverage(snapshot.storage(), &column, PackCheck::EveryPage).await?;
         for path in coverage.damaged {
             report.warn(warning!(
                 Index,
@@ -80,8 +83,8 @@ async fn check_files(
             .as_ref()
             .map_or(0, |reservation| reservation.bytes() / concurrency),
     };
-    let checks =
-        flatten(snapshot.adds(true)).map_ok(move |add| (1, verifier.clone().check(Arc::new(add))));
+    let checks = flatten(snapshot.live_adds(WithStats::Yes))
+        .map_ok(move |add| (1, verifier.clone().check(Arc::new(add))));
     let mut results = task::read_ahead(checks, concurrency);
     while let Some(mut problems) = results.try_next().await? {
         let recent = &report.problems[report.problems.len().saturating_sub(DUPLICATE_WINDOW)..];

@@ -19,7 +19,7 @@ use crate::storage::Storage;
 
 pub async fn check(job: &Job, report: &mut VerifyReport) -> Result<()> {
     let storage = job.storage();
-    let listing = Listing::read(storage, 0, false).await?;
+    let listing = Listing::read_names(storage, 0).await?;
     let latest = listing.latest().ok_or_else(|| Snapshot::missing(storage))?;
     let versions = listed_versions(&listing);
     let stage = job

@@ -14,7 +14,6 @@ use self::data::VerifyDepth;
 use crate::error::{Error, ErrorKind, Result, Warning, has_warnings};
 use crate::log::LOG_DIRECTORY;
 use crate::ops::job::Job;
-pub use crate::ops::maintenance::repair::{Repair, RepairReport}; // migrate
 use crate::snapshot::Snapshot;
 
 /// One damaged or missing file.

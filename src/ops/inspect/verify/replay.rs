@@ -8,6 +8,7 @@ use futures::TryStreamExt;
 use crate::error::{Result, bail};
 use crate::log::checkpoint::Checkpoint;
 use crate::log::checksum::FileTotals;
+use crate::log::file_batch::WithStats;
 use crate::log::listing::CheckpointFiles;
 use crate::protocol::actions::{Actions, Add, Metadata, Remove};
 use crate::protocol::deletion_vector::unique_id;
@@ -43,8 +44,8 @@ impl ReplayedTable {
         let mut table = Self::default();
         table.apply_non_file_actions(&checkpoint.manifest().await?.actions);
         let contents = checkpoint.contents().await?;
-        let mut batches = contents.map_files::<Vec<Add>>(
-            true,
+        let mut batches = contents.map_file_batches::<Vec<Add>>(
+            WithStats::Yes,
             Arc::new(|batch| Ok((0..batch.len()).map(|row| batch.add(row)).collect())),
         );
         while let Some(adds) = batches.try_next().await? {

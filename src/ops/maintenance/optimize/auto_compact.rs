@@ -5,62 +5,104 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
+use tokio::sync::Mutex;
+
 use super::OptimizeReport;
 use super::execute::InProcessRunner;
 use super::pass::OptimizeRun;
 use super::plan::{OptimizeOptions, OptimizeTrigger, plan_tasks};
 use super::task::normalized_partition;
-use crate::error::{ErrorKind, HasWarnings, Result, Warning};
+use crate::error::{ErrorKind, HasWarnings, Result};
 use crate::ops::job::Job;
-use crate::protocol::actions::Add;
-use crate::snapshot::Snapshot;
+use crate::transaction::UpkeepTiming;
+use crate::transaction::handle::hooks::{CommitEvent, HookTrigger, PostCommitHook};
 use crate::write::layout::FileSizing;
 
 /// The target for a table without `delta.targetFileSize`.
 const DEFAULT_TARGET_BYTES: u64 = 128 << 20;
 
-/// Follows the commit that made `committed` and added `adds`. A conflict is no failure.
-pub async fn auto_compact(job: &Job, committed: &Snapshot, adds: &[Add]) -> Result<Vec<Warning>> {
-    match compact_if_enabled(job, committed, adds).await {
-        Err(error) if error.kind() == ErrorKind::Conflict => Ok(Vec::new()),
-        result => result,
+/// Runs after the commits that wrote new rows, and when upkeep is caught up.
+#[derive(Default)]
+pub struct AutoCompactionHook {
+    running: Mutex<()>,
+}
+
+impl PostCommitHook for AutoCompactionHook {
+    fn name(&self) -> &str {
+        "auto-compaction"
+    }
+
+    fn run<'a>(&'a self, event: &'a CommitEvent) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            match self.compact_if_enabled(event).await {
+                Err(error) if error.kind() == ErrorKind::Conflict => Ok(()),
+                result => result,
+            }
+        })
     }
 }
 
-async fn compact_if_enabled(job: &Job, committed: &Snapshot, adds: &[Add]) -> Result<Vec<Warning>> {
-    let config = committed.config();
-    let properties = config.properties();
-    if !properties.auto_compact()? || adds.is_empty() {
-        return Ok(Vec::new());
+impl AutoCompactionHook {
+    async fn compact_if_enabled(&self, event: &CommitEvent) -> Result<()> {
+        let Some(settings) = &event.compaction else {
+            return Ok(());
+        };
+        let config = event.snapshot().config();
+        if !config.properties().auto_compact()? {
+            return Ok(());
+        }
+        let only_partitions = match &event.trigger {
+            HookTrigger::Commit(commit) if commit.actions.adds.is_empty() => return Ok(()),
+            HookTrigger::Commit(commit) => {
+                let adds = commit.actions.adds.iter();
+                Some(adds.map(|add| normalized_partition(add, config)).collect())
+            }
+            HookTrigger::CatchUp => None,
+        };
+        let Ok(_running) = self.running.try_lock() else {
+            return Ok(());
+        };
+        let target_bytes = config
+            .properties()
+            .target_file_size()?
+            .unwrap_or(DEFAULT_TARGET_BYTES);
+        let options = OptimizeOptions {
+            sizing: FileSizing {
+                target_bytes: Some(target_bytes),
+                max_rows: None,
+            },
+            trigger: OptimizeTrigger::AutoCompaction,
+            only_partitions,
+            ..OptimizeOptions::default()
+        };
+        let job = Job {
+            progress: settings.progress.clone(),
+            parquet: settings.parquet.clone(),
+            upkeep: UpkeepTiming::AfterCommit,
+            ..Job::new(&event.handle)
+        };
+        let snapshot = job
+            .handle
+            .snapshots
+            .known()
+            .unwrap_or_else(|| event.snapshot().clone());
+        let tasks = plan_tasks(&snapshot, &options, &job.parquet).await?;
+        let mut run = OptimizeRun::new(
+            &job,
+            &options,
+            Arc::new(InProcessRunner),
+            OptimizeReport::default(),
+        );
+        run.pass(snapshot, tasks).await?;
+
+        let report = &mut run.state.report;
+        if report.removed.files > 0 {
+            event.compaction_version.get_or_init(|| report.version);
+        }
+        for warning in report.take_warnings() {
+            event.warn(warning);
+        }
+        Ok(())
     }
-    let Ok(_guard) = job.handle.compacting.try_lock() else {
-        return Ok(Vec::new());
-    };
-    let target_bytes = properties
-        .target_file_size()?
-        .unwrap_or(DEFAULT_TARGET_BYTES);
-    let partitions = adds
-        .iter()
-        .map(|add| normalized_partition(add, config))
-        .collect();
-    let options = OptimizeOptions {
-        sizing: FileSizing {
-            target_bytes: Some(target_bytes),
-            max_rows: None,
-        },
-        trigger: OptimizeTrigger::AutoCompaction,
-        only_partitions: Some(partitions),
-        ..OptimizeOptions::default()
-    };
-    // The caller's note describes the write, not this commit.
-    let job = Job {
-        user_metadata: None,
-        ..job.clone()
-    };
-    let snapshot = job.handle.known().unwrap_or_else(|| committed.clone());
-    let tasks = plan_tasks(&snapshot, &options, &job.parquet).await?;
-    let runner = Arc::new(InProcessRunner);
-    let mut run = OptimizeRun::new(&job, &options, runner, OptimizeReport::default());
-    run.pass(snapshot, tasks).await?;
-    Ok(run.state.report.take_warnings())
 }

@@ -11,9 +11,11 @@ use super::task::RewriteTask;
 use crate::batch::metrics::FileCount;
 use crate::error::{Error, HasWarnings, Result};
 use crate::expr::builder::Expr;
+use crate::log::file_batch::WithStats;
 use crate::ops::job::Job;
 use crate::ops::retry::{Attempt, Retryable};
 use crate::protocol::actions::Add;
+use crate::protocol::actions::DataChange;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::deletion_vector::unique_id;
 use crate::protocol::string_map::StringMap;
@@ -107,7 +109,10 @@ impl RewriteCommit<'_> {
 
     fn pending_commit(&self, snapshot: &Snapshot) -> PendingCommit {
         let mut commit = PendingCommit::on(snapshot, "OPTIMIZE");
-        commit.actions.removes = self.old_files().map(|file| file.remove(0, false)).collect();
+        commit.actions.removes = self
+            .old_files()
+            .map(|file| file.to_remove(0, DataChange::No))
+            .collect();
         commit.actions.adds = self.new_files().cloned().collect();
         commit.since = Some(self.write_start);
 
@@ -217,7 +222,7 @@ async fn live_file_ids(
     snapshot: &Snapshot,
     paths: HashSet<String>,
 ) -> Result<HashSet<InputFileId>> {
-    let ids = snapshot.map_files(false, move |batch, live| {
+    let ids = snapshot.map_file_batches(WithStats::No, move |batch, live| {
         let rows = live
             .set_indices()
             .filter(|&row| paths.contains(batch.paths().value(row)));

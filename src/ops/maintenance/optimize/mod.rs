@@ -25,7 +25,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-pub use self::auto_compact::auto_compact;
+pub use self::auto_compact::AutoCompactionHook;
 use self::execute::InProcessRunner;
 use self::plan::OptimizeOptions;
 use self::task::TaskRunner;

@@ -13,6 +13,7 @@ use crate::ops::job::Job;
 use crate::ops::maintenance::index::catch_up_indexes;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::storage::staging::Staging;
+use crate::write::layout::FileLimits;
 
 /// After this many redos, the files that other writers have changed are left out, so that the rest gets done.
 const MAX_FULL_REDOS: usize = 2;
@@ -51,7 +52,10 @@ pub async fn estimate(job: &Job, options: &OptimizeOptions) -> Result<OptimizeRe
         ..OptimizeReport::default()
     };
     for task in plan_tasks(&snapshot, options, &job.parquet).await? {
-        let (target_bytes, max_rows) = task.sizing.resolve(snapshot.config(), memory_limit)?;
+        let FileLimits {
+            target_bytes,
+            max_rows,
+        } = task.sizing.limits(snapshot.config(), memory_limit)?;
         let rows: u64 = task.files.iter().filter_map(|file| file.live_rows()).sum();
         let bytes = task.live_bytes();
         let new_files = bytes.div_ceil(target_bytes).max(rows.div_ceil(max_rows));

@@ -18,15 +18,17 @@ use crate::batch::buckets::{Bucket, Buckets, gather, scatter};
 use crate::batch::rows::{Rows, array_bytes, batch_bytes};
 use crate::error::Result;
 use crate::expr::compare::canonical;
-use crate::ops::rewrite::apply::physical_rows;
+use crate::ops::rewrite::row_count::physical_rows;
 use crate::protocol::actions::Add;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::string_map::StringMap;
 use crate::runtime::memory::Share;
 use crate::runtime::progress::ProgressStage;
 use crate::runtime::task::{self, Task};
+use crate::runtime::threads;
 use crate::scan::read::{Chunk, FileRead, Reader};
 use crate::storage::Storage;
+use crate::write::layout::FileLimits;
 use crate::write::layout::{FileSizing, Layout};
 use crate::write::writer::DataWriter;
 
@@ -69,7 +71,10 @@ pub async fn rewrite(
     let storage = &context.staging.storage;
     let rows = count_live_rows(storage, &task.files).await?;
     let memory_limit = storage.settings.memory.limit();
-    let (target_bytes, max_rows) = task.sizing.resolve(&context.table, memory_limit)?;
+    let FileLimits {
+        target_bytes,
+        max_rows,
+    } = task.sizing.limits(&context.table, memory_limit)?;
     let files = task
         .live_bytes()
         .div_ceil(target_bytes)
@@ -217,7 +222,7 @@ impl ZOrderWriter {
                 let work = move || partitioner.partition(&group);
                 (1, async { task::compute(work).await })
             });
-            let concurrency = task::cores().min(MAX_PARTITIONING_CONCURRENCY);
+            let concurrency = threads::cores().min(MAX_PARTITIONING_CONCURRENCY);
             let mut partitioned = task::read_ahead(jobs, concurrency);
             let mut buckets = Buckets::new(&self.storage, self.partitioning_bytes >> depth);
             while let Some(pieces) = partitioned.try_next().await? {

@@ -22,7 +22,7 @@ use crate::runtime::task;
 use crate::scan::vectors;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::conflict::VacuumStart;
+use crate::transaction::vacuum_start::VacuumStart;
 
 /// How far the clocks of the writer that removed a file and of VACUUM may differ.
 const MAX_CLOCK_SKEW_MILLIS: i64 = 3_600_000;
@@ -101,7 +101,10 @@ async fn paths_at_risk(
     let root = &job.storage().root;
     let mut config = target.config().clone();
     let mut removal_times = HashMap::new();
-    let mut commits = job.handle.commits(target.version() + 1, latest.version());
+    let mut commits = job
+        .handle
+        .snapshots
+        .commits(target.version() + 1, latest.version());
     while let Some(commit) = commits.try_next().await? {
         let actions = &commit.actions;
         config = definition_after(&config, actions)?;

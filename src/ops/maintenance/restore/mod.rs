@@ -22,12 +22,13 @@ use crate::batch::metrics::FileCount;
 use crate::error::{HasWarnings, Result, Warning, bail, has_warnings};
 use crate::ops::job::Job;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
+use crate::protocol::actions::DataChange;
 use crate::protocol::actions::{Add, Remove};
 use crate::protocol::deletion_vector::unique_id;
 use crate::runtime::progress::Unit;
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::staging::Staging;
-use crate::transaction::conflict::{ReadPredicate, ReadSet};
+use crate::transaction::read_set::{ReadPredicate, ReadSet};
 use crate::transaction::time_travel::{AsOf, snapshot_at};
 use crate::transaction::{PendingCommit, WriteStart};
 
@@ -167,7 +168,10 @@ impl Retryable for RestoreRun {
             mut returning,
             leaving,
         } = self.diff(&latest).await?;
-        let removes: Vec<_> = leaving.iter().map(|add| add.remove(0, true)).collect();
+        let removes: Vec<_> = leaving
+            .iter()
+            .map(|add| add.to_remove(0, DataChange::Yes))
+            .collect();
         check_files_exist(job, &returning, target.version()).await?;
         keep_row_ids(&mut returning, &removes, &latest).await?;
         copy_files_at_risk(job, staging, &mut returning, target, &latest).await?;

@@ -26,10 +26,12 @@ use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::protocol::{paths, properties};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
+use crate::runtime::threads;
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::Entry;
 use crate::storage::staging::Staging;
-use crate::transaction::{CommitOutcome, Committed, PendingCommit, VACUUM_END, VACUUM_START};
+use crate::transaction::vacuum_start::{VACUUM_END, VACUUM_START};
+use crate::transaction::{CommitOutcome, Committed, PendingCommit};
 
 /// The maximum number of keys that S3 deletes in one request.
 const DELETE_BATCH: usize = 1000;
@@ -190,7 +192,7 @@ impl Vacuum {
                 Ok(())
             });
         }
-        task::in_parallel(deletions, task::cores())
+        task::in_parallel(deletions, threads::cores())
             .try_collect()
             .await
     }
@@ -283,6 +285,7 @@ impl Retryable for Vacuum {
             // Writers that committed between the plan and the start could not know of this VACUUM.
             let mut commits = job
                 .handle
+                .snapshots
                 .commits(snapshot.version() + 1, start.snapshot.version());
             while let Some(commit) = commits.try_next().await? {
                 references.mark_added_files_needed(&commit.actions)?;

@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::index::{FileKey, file_key};
 use crate::log::checksum::FileTotals;
 use crate::log::commit::Commit;
+use crate::log::file_batch::WithStats;
 use crate::log::history::file_times;
 use crate::log::listing::{CommitFile, Listing};
 use crate::ops::ownership::{deletion_vector_uri, is_writer_file_name, referenced_uris};
@@ -60,7 +61,7 @@ impl LogReferences {
             live_in_commits: HashSet::new(),
         };
         let mut totals = FileTotals::default();
-        let mut live = snapshot.adds(false);
+        let mut live = snapshot.live_adds(WithStats::No);
         while let Some(adds) = live.try_next().await? {
             for add in &adds {
                 totals = totals.plus(FileTotals {
@@ -145,7 +146,7 @@ impl LogReferences {
     /// A checkpoint drops tombstones by the retention of its day, which may be shorter than ours. Commits keep them.
     pub async fn read_commits(&mut self, scope: CommitScope) -> Result<()> {
         let storage = self.snapshot.storage().clone();
-        let mut file_times = file_times(&Listing::read(&storage, 0, true).await?);
+        let mut file_times = file_times(&Listing::read_with_metadata(&storage, 0).await?);
         file_times.retain(|version, time| {
             *version <= self.snapshot.version()
                 && (scope == CommitScope::All || *time > self.cutoff)

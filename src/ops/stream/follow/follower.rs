@@ -10,6 +10,7 @@ use super::{FollowOptions, OnRewrite};
 use crate::batch::stream::Batches;
 use crate::error::{Context, Result, bail};
 use crate::log::commit::Commit;
+use crate::log::file_batch::WithStats;
 use crate::log::listing::{commit_path, gap};
 use crate::ops::job::Job;
 use crate::ops::stream::changes::{check_change_feed_enabled, definition_after};
@@ -196,7 +197,7 @@ impl Follower {
     async fn list_snapshot(&self, version: u64) -> Result<VersionFiles> {
         let snapshot = snapshot_at(&self.job.handle, AsOf::Version(version)).await?;
         self.position.check_same_table(&snapshot)?;
-        let mut adds = snapshot.adds(false).try_concat().await?;
+        let mut adds = snapshot.live_adds(WithStats::No).try_concat().await?;
         let in_commit_timestamp = snapshot.in_commit_timestamp().await?;
         let timestamp = self.commit_timestamp(version, in_commit_timestamp).await?;
         // The log's own order changes with its checkpoints, and a position must outlive them.
@@ -243,7 +244,13 @@ impl Follower {
             return Ok(commit.clone());
         }
         let last = self.latest_version.min(version + COMMITS_READ_AHEAD);
-        let commits = self.job.handle.commits(version, last).try_collect().await;
+        let commits = self
+            .job
+            .handle
+            .snapshots
+            .commits(version, last)
+            .try_collect()
+            .await;
         // Commits are read by name, and those names may have gone to another table, which also explains a failed read.
         let latest = self.job.handle.latest().await?;
         self.position.check_same_table(&latest)?;

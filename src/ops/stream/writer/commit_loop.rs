@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::queue::{QueuedRequest, StreamRequest, StreamWriterState};
 use crate::error::{ErrorKind, Result};
-use crate::ops::ddl::create::TableOptions;
+use crate::ops::ddl::table_options::TableOptions;
 use crate::ops::dml::write::{Mark, Write, WriteOptions, WriteReport};
 use crate::ops::job::Job;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
@@ -161,7 +161,7 @@ impl StreamCommitLoop {
 
     /// Has later batches checked against the schema and constraints that the table has now.
     fn refresh_rules(&self) {
-        if let Some(latest) = self.job.handle.known()
+        if let Some(latest) = self.job.handle.snapshots.known()
             && let Ok(rules) = RowRules::new(latest.config())
         {
             task::lock(&self.state).rules = rules;

@@ -72,6 +72,7 @@ impl StartStream {
 
     async fn run(self) -> Result<StreamWriter> {
         let snapshot = with_lost_marks(&self.job, self.job.writable().await?).await?;
+        self.job.parquet.resolve(snapshot.config())?;
         let state = Arc::new(Mutex::new(StreamWriterState::new(&snapshot)?));
 
         let memory = &self.job.storage().settings.memory;

@@ -1,4 +1,4 @@
-//! Decodes a dictionary-encoded column of numbers or short strings, without NULLs, a batch at a time.
+//! Decodes a dictionary-encoded column of numbers, without NULLs, a batch at a time.
 //!
 //! The `parquet` crate reads and decompresses the pages, `runs` unpacks their dictionary indexes, and `values` looks
 //! those up. Whenever a function here gives `None`, the crate's reader takes over: it knows the other encodings, and
@@ -23,7 +23,7 @@ use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::file::statistics::Statistics;
 
 use self::runs::RunDecoder;
-use self::values::{DictionaryDecoder, SLOT_BYTES};
+use self::values::DictionaryDecoder;
 
 /// The definition level of a value that is not NULL, in an optional top-level column. It takes one bit.
 const DEFINED: u32 = 1;
@@ -146,10 +146,7 @@ fn looks_decodable(chunk: &ColumnChunkMetaData) -> bool {
         && chunk
             .page_encoding_stats_mask()
             .is_none_or(|data_pages| data_pages.encodings().all(is_dictionary_encoding));
-    let has_long_strings = chunk
-        .unencoded_byte_array_data_bytes()
-        .is_some_and(|bytes| bytes >= chunk.num_values().saturating_mul(SLOT_BYTES as i64));
-    is_flat && has_no_nulls && has_only_indexes && !has_long_strings
+    is_flat && has_no_nulls && has_only_indexes
 }
 
 fn is_dictionary_encoding(encoding: Encoding) -> bool {

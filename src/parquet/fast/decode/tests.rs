@@ -65,20 +65,6 @@ fn read_with_crate(file: Bytes, rows: usize) -> Option<ArrayRef> {
     Some(reader.next()?.ok()?.column(0).clone())
 }
 
-/// From 0 to 31 bytes.
-fn short_string(number: i64) -> String {
-    if number == 0 {
-        return String::new();
-    }
-    format!(
-        "{}{number}",
-        "é".repeat(number.unsigned_abs() as usize % 12)
-    )
-    .chars()
-    .take(20)
-    .collect()
-}
-
 /// An array of each type, with values in runs of any length.
 fn samples(random: &mut Rng) -> Vec<ArrayRef> {
     let rows = random.usize(1..3000);
@@ -89,12 +75,8 @@ fn samples(random: &mut Rng) -> Vec<ArrayRef> {
         std::iter::repeat_n(value, random.usize(1..=longest_run))
     });
     let numbers = Int64Array::from_iter_values(runs.flatten().take(rows));
-    let strings = StringArray::from_iter_values(numbers.values().iter().copied().map(short_string));
     let timestamp = DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()));
-    let mut arrays = vec![
-        Arc::new(strings) as ArrayRef,
-        cast(&numbers, &timestamp).unwrap(),
-    ];
+    let mut arrays = vec![cast(&numbers, &timestamp).unwrap()];
     for precision in [9, 18] {
         let decimals: Decimal128Array = numbers.unary(i128::from);
         arrays.push(Arc::new(
@@ -130,15 +112,15 @@ fn every_type_reads_from_every_layout_of_pages() {
 }
 
 #[test]
-fn nulls_long_strings_and_plain_pages_are_declined() {
+fn nulls_strings_and_plain_pages_are_declined() {
     let mut random = Rng::with_seed(0);
     let with_null: ArrayRef = Arc::new(Int64Array::from(vec![Some(1), None, Some(1)]));
-    let long: ArrayRef = Arc::new(StringArray::from(vec!["a", &"b".repeat(32), "a"]));
+    let strings: ArrayRef = Arc::new(StringArray::from(vec!["a", "b", "a"]));
     let distinct: ArrayRef = Arc::new(Int64Array::from_iter_values(0..50_000));
     let properties = WriterProperties::builder()
         .set_dictionary_page_size_limit(1000)
         .build();
-    for array in [with_null, long, distinct] {
+    for array in [with_null, strings, distinct] {
         let file = write(&array, true, properties.clone());
         let honest = only_chunk(&file);
         assert!(read(file.clone(), &honest, &array, &mut random).is_none());

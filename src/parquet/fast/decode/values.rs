@@ -2,16 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, PrimitiveArray, StringArray};
-use arrow::buffer::{Buffer, OffsetBuffer};
+use arrow::array::{ArrayRef, PrimitiveArray};
 use arrow::datatypes::{
     ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int32Type,
     Int64Type, TimeUnit, TimestampMicrosecondType,
 };
 use parquet::basic::Type as PhysicalType;
-
-/// A short string is held in a slot of this size, with its length in the last byte. Copying a whole slot takes no call.
-pub const SLOT_BYTES: usize = 32;
 
 /// Every method gives `None` for input that it cannot decode.
 pub trait DictionaryDecoder: Send {
@@ -46,11 +42,6 @@ pub fn decoder(data_type: &DataType, physical: PhysicalType) -> Option<Box<dyn D
         (DataType::Decimal128(..), PhysicalType::INT64) => numbers!(Decimal128Type, i64),
         (DataType::Float32, PhysicalType::FLOAT) => numbers!(Float32Type, f32),
         (DataType::Float64, PhysicalType::DOUBLE) => numbers!(Float64Type, f64),
-        (DataType::Utf8, PhysicalType::BYTE_ARRAY) => Box::new(ShortStringDecoder {
-            dictionary: PaddedDictionary::default(),
-            data: Vec::new(),
-            offsets: vec![0],
-        }),
         _ => return None,
     })
 }
@@ -117,61 +108,5 @@ impl<T: ArrowPrimitiveType, const BYTES: usize> DictionaryDecoder for NumberDeco
         let values = std::mem::replace(&mut self.values, next_batch);
         let array = PrimitiveArray::<T>::try_new(values.into(), None).ok()?;
         Some(Arc::new(array.with_data_type(self.data_type.clone())))
-    }
-}
-
-/// Decodes strings that are all shorter than a slot.
-struct ShortStringDecoder {
-    dictionary: PaddedDictionary<[u8; SLOT_BYTES]>,
-    /// Reused for each batch, and longer than the last of `offsets` says.
-    data: Vec<u8>,
-    offsets: Vec<i32>,
-}
-
-impl DictionaryDecoder for ShortStringDecoder {
-    fn set_dictionary(&mut self, mut page: &[u8], count: usize) -> Option<()> {
-        let mut slots = Vec::new();
-        for _ in 0..count {
-            let (length, rest) = page.split_first_chunk()?;
-            let length = u32::from_le_bytes(*length) as usize;
-            if length >= SLOT_BYTES {
-                return None;
-            }
-            let mut slot = [0; SLOT_BYTES];
-            slot[..length].copy_from_slice(rest.get(..length)?);
-            slot[SLOT_BYTES - 1] = length as u8;
-            slots.push(slot);
-            page = &rest[length..];
-        }
-        self.dictionary = PaddedDictionary::new(slots)?;
-        Some(())
-    }
-
-    fn push(&mut self, indexes: &[u32]) -> Option<()> {
-        let mut end = *self.offsets.last()? as usize;
-        let max_end = i32::try_from(end + indexes.len() * SLOT_BYTES).ok()? as usize;
-        if self.data.len() < max_end {
-            self.data.resize(max_end, 0);
-        }
-        let data = self.data.as_mut_slice();
-        // Each string overwrites the unused end of the slot before it.
-        let ends = self.dictionary.look_up(indexes)?.map(move |slot| {
-            data[end..end + SLOT_BYTES].copy_from_slice(slot);
-            end += usize::from(slot[SLOT_BYTES - 1]);
-            end as i32
-        });
-        self.offsets.reserve_exact(indexes.len());
-        self.offsets.extend(ends);
-        Some(())
-    }
-
-    fn finish(&mut self) -> Option<ArrayRef> {
-        let mut next_batch = Vec::with_capacity(self.offsets.len());
-        next_batch.push(0);
-        let offsets = std::mem::replace(&mut self.offsets, next_batch);
-        let end = *offsets.last()? as usize;
-        let data = Buffer::from_vec(self.data[..end].to_vec());
-        let array = StringArray::try_new(OffsetBuffer::new(offsets.into()), data, None).ok()?;
-        Some(Arc::new(array))
     }
 }

@@ -19,7 +19,7 @@ use super::task::{RewriteTask, normalized_partition};
 use crate::error::{Result, bail};
 use crate::expr::builder::Expr;
 use crate::expr::pruning::PruningPredicate;
-use crate::ops::ddl::create::ordering_columns;
+use crate::ops::ddl::clustering::ordering_columns;
 use crate::parquet::options::ParquetOptions;
 use crate::protocol::actions::Add;
 use crate::protocol::properties;
@@ -29,6 +29,7 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::bind_filters;
 use crate::scan::plan::{Planner, only_partitions};
 use crate::snapshot::Snapshot;
+use crate::write::layout::FileLimits;
 use crate::write::layout::FileSizing;
 
 /// A file with more than one in this many rows deleted is rewritten.
@@ -68,7 +69,10 @@ pub async fn plan_tasks(
 ) -> Result<Vec<RewriteTask>> {
     let config = snapshot.config();
     let memory_limit = snapshot.storage().settings.memory.limit();
-    let (target_bytes, max_rows) = options.sizing.resolve(config, memory_limit)?;
+    let FileLimits {
+        target_bytes,
+        max_rows,
+    } = options.sizing.limits(config, memory_limit)?;
     let sort_target = options.sort_target(snapshot, target_bytes)?;
     let partitions = options.files_by_partition(snapshot).await?;
     let rules = RewriteRules {

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use futures::{TryStreamExt, stream};
 
-use super::listing::FoundFile;
+use super::FoundFile;
 use crate::error::{Context, Result, bail};
 use crate::parquet::file::ParquetFile;
 use crate::protocol::actions::Add;
-use crate::protocol::arrow_types::from_arrow;
+use crate::protocol::arrow_types::ArrowSchemaOrigin;
+use crate::protocol::arrow_types::delta_fields;
 use crate::protocol::schema::{self, ColumnPath, DataType, Field};
 use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
@@ -17,7 +18,7 @@ use crate::protocol::{paths, text};
 use crate::runtime::task;
 use crate::scan::read::{FileRead, Reader};
 use crate::storage::{Entry, Storage};
-use crate::write::stats::{Counted, Tally, file_stats};
+use crate::write::stats::{Counted, StatsSpec, Tally};
 
 /// What a chunk's counts weigh in the read-ahead budget. They are tiny, so this only bounds the chunks in flight.
 const CHUNK_WEIGHT_BYTES: usize = 1 << 16;
@@ -31,11 +32,15 @@ pub struct FileDescriber {
 }
 
 impl FileDescriber {
-    pub fn new(storage: &Arc<Storage>, config: &Arc<TableConfiguration>) -> Result<Self> {
+    pub fn new(
+        storage: &Arc<Storage>,
+        config: &Arc<TableConfiguration>,
+        clustering: &[ColumnPath],
+    ) -> Result<Self> {
         Ok(Self {
             storage: storage.clone(),
             config: config.clone(),
-            stats_columns: Arc::new(config.stats_columns(&[])?),
+            stats_columns: Arc::new(config.stats_columns(clustering)?),
             string_prefix: config.properties().string_prefix()?,
         })
     }
@@ -56,13 +61,14 @@ impl FileDescriber {
         let entry = &file.entry;
         self.check_types(entry, parquet)?;
         let partition_values = self.partition_values(file)?;
-        let stats = file_stats(
-            parquet.footer(),
-            parquet.schema().fields(),
-            &self.config,
-            (&self.stats_columns, self.string_prefix),
-            |index| float_counts.get(&index).copied(),
-        );
+        let spec = StatsSpec {
+            config: &self.config,
+            columns: &self.stats_columns,
+            string_prefix: self.string_prefix,
+        };
+        let stats = spec.file_stats(parquet.footer(), parquet.schema().fields(), |index| {
+            float_counts.get(&index).copied()
+        });
         Ok(Add {
             path: paths::to_uri(&entry.path),
             partition_values,
@@ -75,14 +81,15 @@ impl FileDescriber {
     }
 
     fn check_types(&self, entry: &Entry, parquet: &ParquetFile) -> Result<()> {
-        let file_fields = from_arrow(parquet.schema().fields(), false)?;
-        // The partition columns come last.
-        let stored_count = self.config.fields.len() - self.config.partition_columns.len();
-        let table_fields = &self.config.fields[..stored_count];
-        if let Some(mismatch) = first_mismatch(&file_fields, table_fields) {
+        let file_fields = delta_fields(parquet.schema().fields(), ArrowSchemaOrigin::Data)?;
+        let stored_columns = self.config.stored_columns().into_iter();
+        let table_fields: Vec<_> = stored_columns
+            .map(|column| self.config.fields[column].clone())
+            .collect();
+        if let Some(mismatch) = first_mismatch(&file_fields, &table_fields) {
             bail!(
                 InvalidInput,
-                "`{}` is a {} in {}, but a {} in other files",
+                "`{}` is a {} in {}, but a {} in other files of the table",
                 mismatch.in_file.name,
                 mismatch.in_file.data_type,
                 entry.path,

@@ -1,0 +1,71 @@
+//! Takes Parquet files that another program wrote into a table, as CONVERT and `stage_files` do.
+
+mod describe;
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType as ArrowType, TimeUnit};
+use futures::stream::BoxStream;
+
+pub use self::describe::FileDescriber;
+use crate::error::{Result, bail};
+use crate::parquet::file::{FileCaching, ParquetFile};
+use crate::protocol::hive::FolderValues;
+use crate::protocol::schema::{self, Field};
+use crate::runtime::task;
+use crate::storage::{Entry, Storage};
+
+/// A data file, with the partition values in its path.
+pub struct FoundFile {
+    pub entry: Entry,
+    pub folder_values: FolderValues,
+}
+
+/// Names that start with `_` or `.` are hidden, except for the folder of a partition column such as `_day`.
+pub fn is_visible(name: &str) -> bool {
+    !name.starts_with(['_', '.']) || (name.starts_with('_') && name.contains('='))
+}
+
+/// Opens the files in parallel, and gives them in order.
+pub fn read_footers(
+    storage: &Arc<Storage>,
+    files: &[FoundFile],
+) -> BoxStream<'static, Result<ParquetFile>> {
+    let opens = files.iter().map(|FoundFile { entry, .. }| {
+        let object = storage.object(&entry.path).pinned(entry);
+        ParquetFile::open_v2(
+            object,
+            entry.size,
+            FileCaching::Never,
+            storage.settings.page_codec,
+        )
+    });
+    task::in_parallel(opens.collect(), storage.io_concurrency())
+}
+
+/// Every file must be in one folder for each partition column, in their order.
+pub fn check_folders(files: &[FoundFile], partition_fields: &[Field]) -> Result<()> {
+    for file in files {
+        let mut pairs = file.folder_values.iter().zip(partition_fields);
+        let is_in_place = file.folder_values.len() == partition_fields.len()
+            && pairs.all(|((name, _), field)| schema::same_name(name, &field.name));
+        if !is_in_place {
+            let names: Vec<_> = partition_fields
+                .iter()
+                .map(|field| field.name.as_str())
+                .collect();
+            bail!(
+                InvalidInput,
+                "{} is not in folders for the partition columns ({})",
+                file.entry.path,
+                names.join(", ")
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Whether this is a type that we can read into a Delta type, and other engines may not.
+pub fn is_foreign_type(stored: &ArrowType) -> bool {
+    stored.is_unsigned_integer() || matches!(stored, ArrowType::Timestamp(TimeUnit::Nanosecond, _))
+}

@@ -1,0 +1,282 @@
+//! Stages Parquet files that a program has put into a table's folder by its own means.
+//!
+//! It reads each file whole: its footer for types and statistics, and its rows for the table's constraints. A
+//! file that other engines could misread is refused. It writes nothing and commits nothing.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use futures::TryStreamExt;
+
+use super::staged::{StagedFiles, check_data_path};
+use super::write_files::check_identity_columns;
+use crate::error::{ConflictRule, Context, Result, bail, err};
+use crate::log::file_batch::WithStats;
+use crate::log::listing::commit_path;
+use crate::ops::adopt::{FileDescriber, FoundFile, check_folders, is_foreign_type, read_footers};
+use crate::ops::job::Job;
+use crate::parquet::file::ParquetFile;
+use crate::protocol::actions::Add;
+use crate::protocol::arrow_types::ArrowSchemaOrigin;
+use crate::protocol::arrow_types::delta_fields;
+use crate::protocol::features;
+use crate::protocol::hive::folder_values;
+use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
+use crate::protocol::table_config::TableConfiguration;
+use crate::runtime::progress::Unit;
+use crate::runtime::task;
+use crate::scan::read::{FileRead, Reader};
+use crate::snapshot::Snapshot;
+use crate::storage::Storage;
+use crate::transaction::vacuum_start::VacuumStart;
+use crate::write::rules::RowRules;
+
+/// What a checked chunk weighs in the read-ahead budget. Nothing of it is kept, so this only bounds those in flight.
+const CHUNK_WEIGHT_BYTES: usize = 1 << 16;
+
+/// Describes a program's own Parquet files for a later commit. See [`Table::stage_files`](crate::Table::stage_files).
+#[must_use = "an operation does nothing until it is awaited"]
+pub struct StageFiles {
+    job: Job,
+    paths: Vec<String>,
+}
+
+operation!(StageFiles => StagedFiles);
+
+impl StageFiles {
+    pub(crate) fn new(job: Job, paths: Vec<String>) -> Self {
+        Self { job, paths }
+    }
+
+    async fn run(self) -> Result<StagedFiles> {
+        let storage = self.job.storage();
+        let snapshot = self.job.writable().await?;
+        let config = snapshot.config();
+        check_takes_plain_files(config)?;
+        let files = find_files(storage, &self.paths).await?;
+        let partition_fields: Vec<Field> = config
+            .partition_columns
+            .iter()
+            .map(|&column| config.fields[column].clone())
+            .collect();
+        check_folders(&files, &partition_fields)?;
+        check_unknown_to_log(&snapshot, &self.paths).await?;
+        let oldest = files
+            .iter()
+            .map(|file| file.entry.modified)
+            .min()
+            .unwrap_or_else(|| storage.now());
+        check_no_vacuum_since(&self.job, &snapshot, oldest).await?;
+
+        let rules = RowRules::new(config)?;
+        let describer = FileDescriber::new(storage, config, &snapshot.clustering())?;
+        let stage =
+            self.job
+                .progress
+                .stage("checking files", Unit::Files, Some(files.len() as u64));
+        let mut footers = read_footers(storage, &files);
+        let mut adds = Vec::with_capacity(files.len());
+        for file in files {
+            let Some(parquet) = footers.try_next().await? else {
+                break;
+            };
+            let path = file.entry.path.clone();
+            check_columns(&parquet, &rules).context(|| &path)?;
+            let add = describer.describe(file, parquet).await?;
+            check_rows(storage, &rules, &add).await.context(|| &path)?;
+            adds.push(add);
+            stage.advance(1);
+        }
+        storage.sync_files(&self.paths).await?;
+        Ok(StagedFiles::new(&snapshot, oldest, adds))
+    }
+}
+
+fn check_takes_plain_files(config: &TableConfiguration) -> Result<()> {
+    if config.mapping != ColumnMappingMode::None
+        || config.protocol.supports(features::MATERIALIZE_PARTITIONS)
+    {
+        bail!(
+            Unsupported,
+            "the table maps its columns or stores its partition columns, so its files have a form of their own; \
+             write the rows with `Table::write_files`"
+        );
+    }
+    Ok(())
+}
+
+async fn find_files(storage: &Arc<Storage>, paths: &[String]) -> Result<Vec<FoundFile>> {
+    let mut lookups = Vec::new();
+    for path in paths {
+        check_data_path(path)?;
+        let object = storage.object(path);
+        let path = path.clone();
+        lookups.push(async move {
+            let mut entry = object
+                .head()
+                .await?
+                .ok_or_else(|| err!(NotFound, "there is no file {object}"))?;
+            let folder_values = folder_values(&path);
+            entry.path = path;
+            Ok(FoundFile {
+                entry,
+                folder_values,
+            })
+        });
+    }
+    task::in_parallel(lookups, storage.io_concurrency())
+        .try_collect()
+        .await
+}
+
+/// A file that is in the table, or has left it, would have its rows counted twice or brought back.
+async fn check_unknown_to_log(snapshot: &Snapshot, paths: &[String]) -> Result<()> {
+    let root = &snapshot.storage().root;
+    let paths: HashSet<&str> = paths.iter().map(String::as_str).collect();
+    let check = |uri: &str| {
+        let path = root.identity(uri);
+        if paths.contains(path.as_ref()) {
+            bail!(AlreadyExists, "{path} has already been committed");
+        }
+        Ok(())
+    };
+    let mut live_files = snapshot.live_adds(WithStats::No);
+    while let Some(adds) = live_files.try_next().await? {
+        adds.iter().try_for_each(|add| check(&add.path))?;
+    }
+    let mut tombstones = snapshot.tombstones();
+    while let Some(removes) = tombstones.try_next().await? {
+        removes.iter().try_for_each(|remove| check(&remove.path))?;
+    }
+    Ok(())
+}
+
+/// Rule C7 for the time before staging: a VACUUM that found a file old enough may still be about to delete it.
+async fn check_no_vacuum_since(job: &Job, snapshot: &Snapshot, oldest_file: i64) -> Result<()> {
+    let first = first_version_to_check(snapshot, oldest_file).await?;
+    let retention = snapshot.config().properties().file_retention()?;
+    let mut commits = job.handle.snapshots.commits(first, snapshot.version());
+    while let Some(commit) = commits.try_next().await? {
+        if VacuumStart::of(&commit.actions)
+            .is_some_and(|vacuum| vacuum.cutoff(retention) >= oldest_file)
+        {
+            let rule = ConflictRule::ConcurrentVacuum;
+            let error = err!(
+                Conflict,
+                "the VACUUM of version {} may take a file as old as these for an orphan (rule {rule}); \
+                 copy them to new names",
+                commit.version
+            );
+            return Err(error.with_conflict(rule, commit.version));
+        }
+    }
+    Ok(())
+}
+
+/// A version that was committed before `time`, or else the oldest that the log still has.
+async fn first_version_to_check(snapshot: &Snapshot, time: i64) -> Result<u64> {
+    let storage = snapshot.storage();
+    let mut first = snapshot.version() + 1;
+    // Files are mostly staged just after they are written, so the steps back start small.
+    let mut step = 1;
+    while first > 0 {
+        let earlier = first.saturating_sub(step);
+        match storage.object(&commit_path(earlier)).head().await? {
+            Some(commit_file) if commit_file.modified < time => return Ok(earlier),
+            Some(_) => {
+                first = earlier;
+                step *= 2;
+            }
+            None if step > 1 => step = 1,
+            None => break,
+        }
+    }
+    Ok(first)
+}
+
+/// The file must hold only columns that the table stores, and all those that a writer would have filled in.
+fn check_columns(parquet: &ParquetFile, rules: &RowRules) -> Result<()> {
+    let config = &rules.table;
+    for field in parquet.schema().flattened_fields() {
+        if is_foreign_type(field.data_type()) {
+            bail!(
+                InvalidInput,
+                "`{}` is stored as {}, which Delta has no type for",
+                field.name(),
+                field.data_type()
+            );
+        }
+    }
+    let in_file = delta_fields(parquet.schema().fields(), ArrowSchemaOrigin::Data)?;
+    check_identity_columns(config, in_file.iter().map(|field| field.name.as_str()))?;
+    check_known_fields(&in_file, &config.fields)?;
+    for (column, field) in config.fields.iter().enumerate() {
+        let is_stored = schema::position(&in_file, &field.name).is_some();
+        if is_stored && config.is_partition(column) {
+            bail!(
+                InvalidInput,
+                "it stores the partition column `{}`, whose value belongs in a folder's name",
+                field.name
+            );
+        } else if is_stored {
+            rules.check_explicit(column)?;
+        } else if !config.is_partition(column) && field.text(schema::DEFAULT).is_some() {
+            bail!(
+                InvalidInput,
+                "it lacks `{}`, which would read as NULL and not as its default",
+                field.name
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Names must match exactly: not every engine ignores their case in a file.
+fn check_known_fields(in_file: &[Field], in_table: &[Field]) -> Result<()> {
+    for field in in_file {
+        let Some(known) = in_table.iter().find(|known| known.name == field.name) else {
+            bail!(
+                InvalidInput,
+                "it has `{}`, and the table has no column or field of exactly that name",
+                field.name
+            );
+        };
+        check_known_children(&field.data_type, &known.data_type)?;
+    }
+    Ok(())
+}
+
+fn check_known_children(in_file: &DataType, in_table: &DataType) -> Result<()> {
+    match (in_file, in_table) {
+        (DataType::Struct(file), DataType::Struct(table)) => check_known_fields(file, table),
+        (DataType::Array { element: file, .. }, DataType::Array { element: table, .. }) => {
+            check_known_children(file, table)
+        }
+        (
+            DataType::Map {
+                key: file_key,
+                value: file_value,
+                ..
+            },
+            DataType::Map { key, value, .. },
+        ) => {
+            check_known_children(file_key, key)?;
+            check_known_children(file_value, value)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Holds the file's rows to NOT NULL, CHECK constraints and generated columns.
+async fn check_rows(storage: &Arc<Storage>, rules: &Arc<RowRules>, add: &Add) -> Result<()> {
+    let config = &rules.table;
+    let columns = (0..config.fields.len()).collect();
+    let file = FileRead::whole(&Arc::new(add.clone()));
+    let rules = rules.clone();
+    let checked = Reader::new(storage, config, columns).read_with(
+        futures::stream::iter([Ok(file)]),
+        move |chunk| rules.complete(chunk.rows).map(drop),
+        |()| CHUNK_WEIGHT_BYTES,
+    );
+    checked.try_collect().await
+}

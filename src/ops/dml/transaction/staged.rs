@@ -1,0 +1,199 @@
+//! Data files that are stored and not yet committed, in a form that can travel between processes.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use xxhash_rust::xxh64::xxh64;
+
+use crate::batch::metrics::FileCount;
+use crate::error::{ConflictRule, Context, Error, OrInvalid, Result, bail, err};
+use crate::ops::adopt::is_visible;
+use crate::protocol::actions::Add;
+use crate::protocol::paths;
+use crate::protocol::table_config::TableConfiguration;
+use crate::snapshot::Snapshot;
+use crate::transaction::WriteStart;
+
+/// The version of the serialised form, which `spec/commits.md` defines.
+const FORMAT: u32 = 1;
+
+/// Data files in a table's folder that no commit names yet. [`Transaction::add_files`](super::Transaction::add_files)
+/// commits them, in this process or another.
+///
+/// Send or store the value as its text (`to_string` and `parse`), or with serde in a self-describing format such as
+/// JSON. It holds statistics, and so some of the rows' values. Files that are never committed are left to VACUUM.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[must_use = "staged files are no part of the table until a transaction commits them"]
+pub struct StagedFiles {
+    format: SupportedFormat,
+    table_id: String,
+    /// The version whose schema and constraints the rows were held to.
+    read_version: u64,
+    config_digest: String,
+    /// No file is older than this, in milliseconds since the epoch.
+    write_start: i64,
+    files: Vec<Add>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(try_from = "u32")]
+struct SupportedFormat(u32);
+
+impl TryFrom<u32> for SupportedFormat {
+    type Error = String;
+
+    fn try_from(format: u32) -> Result<Self, String> {
+        if format != FORMAT {
+            return Err(format!("format {format} is not known to this release"));
+        }
+        Ok(Self(format))
+    }
+}
+
+impl StagedFiles {
+    pub(super) fn new(snapshot: &Snapshot, write_start: i64, files: Vec<Add>) -> Self {
+        Self {
+            format: SupportedFormat(FORMAT),
+            table_id: snapshot.config().metadata.id.clone(),
+            read_version: snapshot.version(),
+            config_digest: config_digest(snapshot.config()),
+            write_start,
+            files,
+        }
+    }
+
+    /// The files' paths, relative to the table's root and not URI-encoded.
+    pub fn paths(&self) -> Vec<String> {
+        self.files
+            .iter()
+            .map(|add| paths::decode(&add.path).into_owned())
+            .collect()
+    }
+
+    /// How many files there are, and their size.
+    pub fn count(&self) -> FileCount {
+        FileCount::of(&self.files)
+    }
+
+    /// How many rows they hold.
+    pub fn rows(&self) -> u64 {
+        self.files
+            .iter()
+            .filter_map(Add::physical_rows)
+            .fold(0, u64::saturating_add)
+    }
+
+    pub(super) fn write_start(&self) -> WriteStart {
+        WriteStart {
+            next_version: self.read_version.saturating_add(1),
+            time: self.write_start,
+        }
+    }
+
+    pub(super) fn into_adds(self) -> Vec<Add> {
+        self.files
+    }
+
+    /// Fails unless the files can be added to `snapshot`, and none of them is among `already_added`.
+    pub(super) fn check_fit(
+        &self,
+        snapshot: &Snapshot,
+        already_added: &HashSet<String>,
+    ) -> Result<()> {
+        let config = snapshot.config();
+        if self.table_id != config.metadata.id {
+            bail!(
+                InvalidInput,
+                "the files were staged for another table, or for one that has since been replaced"
+            );
+        }
+        if self.config_digest != config_digest(config) {
+            let rule = ConflictRule::MetadataChanged;
+            let error = err!(
+                Conflict,
+                "the files were staged for version {}, whose metadata or protocol differs from that of the \
+                 transaction's version {} (rule {rule})",
+                self.read_version,
+                snapshot.version()
+            );
+            return Err(error.with_conflict(rule, self.read_version.max(snapshot.version())));
+        }
+        let mut seen = HashSet::new();
+        for add in &self.files {
+            let path = paths::decode(&add.path);
+            check_data_path(&path)?;
+            if !is_new_data_file(add, config) {
+                bail!(
+                    InvalidInput,
+                    "the staged description of {path} has been altered"
+                );
+            }
+            if already_added.contains(path.as_ref()) || !seen.insert(path.clone()) {
+                bail!(InvalidInput, "{path} is added twice");
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A data file lies below the table's root, and in no hidden folder such as the log's.
+pub(super) fn check_data_path(path: &str) -> Result<()> {
+    let is_plain_name = |name: &str| !name.is_empty() && is_visible(name);
+    if paths::AbsoluteUri::parse(path).is_some() || !path.split('/').all(is_plain_name) {
+        bail!(
+            InvalidInput,
+            "{path} is not a path below the table's root, without hidden names"
+        );
+    }
+    Ok(())
+}
+
+/// Whether `add` has the form that staging gives it. Its text may have passed through anything since.
+fn is_new_data_file(add: &Add, config: &TableConfiguration) -> bool {
+    let partition_names = config
+        .partition_columns
+        .iter()
+        .map(|&column| config.fields[column].physical_name(config.mapping));
+    let named: HashSet<&str> = add.partition_values.iter().map(|(name, _)| name).collect();
+    named == partition_names.collect()
+        && add.data_change
+        && add.physical_rows().is_some()
+        && add.deletion_vector.is_none()
+        && add.base_row_id.is_none()
+        && add.default_row_commit_version.is_none()
+}
+
+/// Stands for all that decides how rows are checked and stored.
+fn config_digest(config: &TableConfiguration) -> String {
+    let metadata = &config.metadata;
+    let mut features: Vec<_> = config.protocol.features().into_iter().collect();
+    features.sort_unstable();
+    let text = json!([
+        metadata.schema_string,
+        metadata.partition_columns,
+        metadata.configuration,
+        features
+    ]);
+    format!("{:016x}", xxh64(text.to_string().as_bytes(), 0))
+}
+
+impl fmt::Display for StagedFiles {
+    /// One line of JSON.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&serde_json::to_string(self).map_err(|_| fmt::Error)?)
+    }
+}
+
+impl FromStr for StagedFiles {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        serde_json::from_str(text)
+            .or_invalid()
+            .context(|| "the text does not describe staged files")
+    }
+}
