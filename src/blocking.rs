@@ -39,7 +39,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::batch::stream::Batches;
 use crate::error::{Error, Result};
-use crate::runtime::threads::cores;
+use crate::runtime::threads::thread_count;
 
 /// Runs an operation, or any async call of this crate, to its end.
 pub trait Wait<T>: IntoFuture<Output = Result<T>> + Sized {
@@ -116,7 +116,7 @@ fn runtime() -> Result<&'static Runtime> {
 
 fn start_runtime() -> io::Result<Runtime> {
     Builder::new_multi_thread()
-        .worker_threads(cores())
+        .worker_threads(thread_count())
         .thread_name("alluvium-io")
         .enable_all()
         .build()

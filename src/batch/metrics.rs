@@ -24,8 +24,7 @@ impl FileCount {
         self.bytes = self.bytes.saturating_add(bytes);
     }
 
-    #[deprecated(note = "rename: from_adds")]
-    pub(crate) fn of<'a>(adds: impl IntoIterator<Item = &'a Add>) -> Self {
+    pub(crate) fn from_adds<'a>(adds: impl IntoIterator<Item = &'a Add>) -> Self {
         let mut count = Self::default();
         for add in adds {
             count.add(1, add.bytes());

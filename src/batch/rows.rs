@@ -45,8 +45,7 @@ impl Rows {
     }
 
     /// A column, or a field inside structs.
-    #[deprecated(note = "rename: nested_column")]
-    pub fn at_path(&self, path: &[usize]) -> Result<ArrayRef> {
+    pub fn nested_column(&self, path: &[usize]) -> Result<ArrayRef> {
         let mut array = self.column(path[0])?.clone();
         for &position in &path[1..] {
             array = struct_field(&array, position)?;
@@ -88,8 +87,7 @@ impl Rows {
     }
 
     /// Only these columns, in their own positions.
-    #[deprecated(note = "rename: project")]
-    pub fn only(&self, positions: &[usize]) -> Self {
+    pub fn project(&self, positions: &[usize]) -> Self {
         let mut projected = Self::without_columns(self.len);
         for &position in positions {
             if let Some(array) = self.get(position) {
@@ -109,8 +107,11 @@ impl Rows {
 }
 
 /// A record batch of `len` rows, even if it has no columns.
-#[deprecated(note = "rename: batch_with_len")]
-pub fn batch_of(schema: &SchemaRef, arrays: Vec<ArrayRef>, len: usize) -> Result<RecordBatch> {
+pub fn batch_with_len(
+    schema: &SchemaRef,
+    arrays: Vec<ArrayRef>,
+    len: usize,
+) -> Result<RecordBatch> {
     let options = RecordBatchOptions::new().with_row_count(Some(len));
     Ok(RecordBatch::try_new_with_options(
         schema.clone(),
@@ -205,8 +206,7 @@ pub fn is_true(array: &BooleanArray) -> BooleanBuffer {
 }
 
 /// The inverse of a filter: puts `values` at the set rows of `mask`, with NULL at the others.
-#[deprecated(note = "rename: expand_by_mask")]
-pub fn spread(values: &ArrayRef, mask: &BooleanBuffer) -> Result<ArrayRef> {
+pub fn expand_by_mask(values: &ArrayRef, mask: &BooleanBuffer) -> Result<ArrayRef> {
     if values.is_empty() {
         return Ok(new_null_array(values.data_type(), mask.len()));
     }
@@ -219,8 +219,7 @@ pub fn spread(values: &ArrayRef, mask: &BooleanBuffer) -> Result<ArrayRef> {
 }
 
 /// `if_set` where `mask` is set, else `otherwise`.
-#[deprecated(note = "rename: if_else")]
-pub fn choose(mask: &BooleanBuffer, if_set: &ArrayRef, otherwise: &ArrayRef) -> Result<ArrayRef> {
+pub fn if_else(mask: &BooleanBuffer, if_set: &ArrayRef, otherwise: &ArrayRef) -> Result<ArrayRef> {
     Ok(zip(
         &BooleanArray::new(mask.clone(), None),
         if_set,

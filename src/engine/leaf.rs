@@ -24,8 +24,8 @@ use crate::protocol::schema::ColumnPath;
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
 use crate::scan::builder::{bind_filters, read_batches};
-use crate::scan::plan::{Candidate, FilePruner};
-use crate::scan::read::{FileRead, Reader};
+use crate::scan::plan::{CandidateFile, FilePruner};
+use crate::scan::read::{DataFileReader, FileRead};
 use crate::storage::Storage;
 use crate::storage::staging::Staging;
 
@@ -75,7 +75,7 @@ impl From<PushedColumn> for (usize, String) {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum LeafTask {
     /// Gives the rows of these files.
-    Read(Vec<Candidate>),
+    Read(Vec<CandidateFile>),
     /// A rewrite, and the table's clustering columns. Gives the `add` action of each new file as a row of JSON.
     Rewrite(RewriteTask, Vec<ColumnPath>),
 }
@@ -127,7 +127,7 @@ impl LeafPlan {
     async fn rewrite(&self, rewrite: RewriteTask, clustering: Vec<ColumnPath>) -> Result<Batches> {
         let reservation = self.storage.settings.memory.reserve_all();
         let context = TaskContext {
-            table: self.config.clone(),
+            config: self.config.clone(),
             clustering,
             staging: Staging::new(&self.storage),
             memory: reservation.bytes(),
@@ -146,7 +146,7 @@ impl LeafPlan {
 
     async fn scan(
         self: Arc<Self>,
-        mut files: Vec<Candidate>,
+        mut files: Vec<CandidateFile>,
         dynamic_filters: Vec<Expr>,
         metrics: MetricsRecorder,
     ) -> Result<Batches> {
@@ -158,9 +158,9 @@ impl LeafPlan {
         {
             let pruner = FilePruner {
                 storage: self.storage.clone(),
-                table: self.config.clone(),
-                judge: predicate.clone(),
-                counters: metrics.clone(),
+                config: self.config.clone(),
+                predicate: predicate.clone(),
+                metrics: metrics.clone(),
             };
             files = prune_files(pruner, files).await?;
         }
@@ -186,7 +186,7 @@ impl LeafPlan {
 
     fn read_files(
         &self,
-        files: Vec<Candidate>,
+        files: Vec<CandidateFile>,
         predicate: Option<Arc<PruningPredicate>>,
         metrics: MetricsRecorder,
     ) -> Batches {
@@ -199,12 +199,12 @@ impl LeafPlan {
         let mut read_columns: Vec<_> = pushdown.columns.iter().map(|column| column.index).collect();
         read_columns.sort_unstable();
         read_columns.dedup();
-        let reader = Reader {
-            judge: predicate,
+        let reader = DataFileReader {
+            predicate: predicate,
             limit: pushdown.limit,
-            memory: self.storage.settings.memory.limit() / pushdown.concurrency.max(1),
-            counters: metrics,
-            ..Reader::new(&self.storage, &self.config, read_columns)
+            memory_budget: self.storage.settings.memory.limit() / pushdown.concurrency.max(1),
+            metrics: metrics,
+            ..DataFileReader::new(&self.storage, &self.config, read_columns)
         };
         let reads = stream::iter(files).map(|file| Ok(FileRead::from(file)));
         let batches = read_batches(&reader, reads.boxed(), output_paths);
@@ -219,25 +219,25 @@ struct BoundLeafFilters {
     has_dynamic_filters: bool,
 }
 
-fn count_files(files: &[Candidate]) -> FileCount {
-    FileCount::of(files.iter().map(|file| file.add.as_ref()))
+fn count_files(files: &[CandidateFile]) -> FileCount {
+    FileCount::from_adds(files.iter().map(|file| file.add.as_ref()))
 }
 
 /// The files that partition values, statistics and the bloom filter index cannot rule out.
-async fn prune_files(pruner: FilePruner, files: Vec<Candidate>) -> Result<Vec<Candidate>> {
+async fn prune_files(pruner: FilePruner, files: Vec<CandidateFile>) -> Result<Vec<CandidateFile>> {
     let log_pruner = pruner.clone();
     let files = task::blocking(move || prune_by_log(&log_pruner, &files)).await?;
-    match pruner.lookup() {
-        Some(mut lookup) if !files.is_empty() => pruner.by_index(&mut lookup, files).await,
+    match pruner.index_lookup() {
+        Some(mut lookup) if !files.is_empty() => pruner.prune_by_index(&mut lookup, files).await,
         _ => Ok(files),
     }
 }
 
-fn prune_by_log(pruner: &FilePruner, files: &[Candidate]) -> Result<Vec<Candidate>> {
+fn prune_by_log(pruner: &FilePruner, files: &[CandidateFile]) -> Result<Vec<CandidateFile>> {
     let batch = FileBatch::from_adds(files.iter().map(|file| file.add.as_ref()))?;
-    let result = pruner.by_log(&batch, &BooleanBuffer::new_set(files.len()))?;
-    let kept = result.maybe.set_indices().map(|index| Candidate {
-        always: result.always.value(index),
+    let result = pruner.prune_by_log(&batch, &BooleanBuffer::new_set(files.len()))?;
+    let kept = result.may_match.set_indices().map(|index| CandidateFile {
+        all_rows_match: result.always_matches.value(index),
         ..files[index].clone()
     });
     Ok(kept.collect())

@@ -11,7 +11,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use futures::{Stream, TryStreamExt};
 
-use crate::batch::rows::batch_of;
+use crate::batch::rows::batch_with_len;
 use crate::error::Result;
 
 /// The names in a query as they were written, by their lower case.
@@ -80,7 +80,7 @@ pub fn rename_columns(
     schema: SchemaRef,
 ) -> impl Stream<Item = Result<RecordBatch>> {
     batches.and_then(move |batch| {
-        ready(batch_of(
+        ready(batch_with_len(
             &schema,
             batch.columns().to_vec(),
             batch.num_rows(),

@@ -29,7 +29,7 @@ use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema;
 use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::bind_filters;
-use crate::scan::plan::{Candidate, Planner};
+use crate::scan::plan::{CandidateFile, ScanPlanner};
 use crate::snapshot::Snapshot;
 
 /// A filter is guessed to keep one row in this many, where statistics cannot say. It is DataFusion's own guess.
@@ -130,11 +130,11 @@ impl DeltaTableProvider {
         let snapshot = self.snapshot.clone().await?;
         let config = snapshot.config();
         let filters = self.translate_all(filters)?;
-        let planner = Planner::new(&snapshot, bind_filters(&filters, config)?);
+        let planner = ScanPlanner::new(&snapshot, bind_filters(&filters, config)?);
         let files = planner.collect().await?;
         // Files count as read only when a task opens them, as a join may yet skip them.
         planner
-            .counters
+            .metrics
             .update(|metrics| metrics.selected = FileCount::default());
 
         let row_count = estimate_row_count(&files, limit);
@@ -158,20 +158,21 @@ impl DeltaTableProvider {
         let statistics = scan_statistics(&leaf.schema(), row_count);
         Ok(DeltaFileSource::exec(
             leaf,
-            planner.counters,
+            planner.metrics,
             Some(statistics),
         ))
     }
 }
 
 /// Exact only where the log settles every file, since DataFusion answers COUNT from an exact one.
-fn estimate_row_count(files: &[Candidate], limit: Option<usize>) -> Precision<usize> {
+fn estimate_row_count(files: &[CandidateFile], limit: Option<usize>) -> Precision<usize> {
     let total = files
         .iter()
         .map(estimate_matching_rows)
         .fold(0, u64::saturating_add);
     let total = usize::try_from(total).unwrap_or(usize::MAX);
-    let has_exact_count = |file: &Candidate| file.always && file.add.live_rows().is_some();
+    let has_exact_count =
+        |file: &CandidateFile| file.all_rows_match && file.add.live_rows().is_some();
     match limit {
         Some(limit) => Precision::Inexact(total.min(limit)),
         None if files.iter().all(has_exact_count) => Precision::Exact(total),
@@ -179,12 +180,12 @@ fn estimate_row_count(files: &[Candidate], limit: Option<usize>) -> Precision<us
     }
 }
 
-fn estimate_matching_rows(file: &Candidate) -> u64 {
+fn estimate_matching_rows(file: &CandidateFile) -> u64 {
     let rows = file
         .add
         .live_rows()
         .unwrap_or(file.add.bytes() / STORED_ROW_BYTES);
-    if file.always {
+    if file.all_rows_match {
         rows
     } else {
         rows.div_ceil(ROWS_PER_MATCH)
@@ -214,11 +215,11 @@ fn scan_statistics(schema: &Schema, row_count: Precision<usize>) -> Statistics {
 /// Divides files among at least one task and at most `max_tasks`, giving each file to the smallest so far.
 ///
 /// That also parts neighbouring files, which a dynamic filter tends to keep or skip together.
-fn balance_tasks(files: Vec<Candidate>, max_tasks: usize) -> Vec<LeafTask> {
+fn balance_tasks(files: Vec<CandidateFile>, max_tasks: usize) -> Vec<LeafTask> {
     #[derive(Clone, Default)]
     struct Group {
         bytes: u64,
-        files: Vec<Candidate>,
+        files: Vec<CandidateFile>,
     }
 
     let task_count = max_tasks.min(files.len()).max(1);

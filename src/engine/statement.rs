@@ -16,7 +16,7 @@ use sqlparser::tokenizer::{Token, TokenWithSpan};
 use super::clauses;
 use super::lift::{ConditionScope, lift_condition, lift_function, positional_arguments};
 use crate::error::{Context, Error, Result, bail, err};
-use crate::expr::dialect::Spark;
+use crate::expr::dialect::SparkDialect;
 use crate::expr::parse::{MAX_DEPTH, syntax_error};
 use crate::expr::tokens::tokenize;
 
@@ -62,7 +62,7 @@ pub enum AsOfClause {
 pub fn parse_query(sql: &str) -> Result<ParsedQuery> {
     let mut tokens = tokenize(sql)?;
     let aliases = fold_case(&mut tokens);
-    let mut parser = Parser::new(&Spark)
+    let mut parser = Parser::new(&SparkDialect)
         .with_recursion_limit(MAX_DEPTH)
         .with_tokens_with_locations(tokens);
     let mut statement = parser

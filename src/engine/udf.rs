@@ -110,7 +110,7 @@ impl SparkUdf {
             .enumerate()
             .map(|(index, field)| ArrowField::clone(field).with_name(parameter_name(index)));
         let parameters = delta_fields(&parameter_fields.collect(), ArrowSchemaOrigin::Data)?;
-        let expr = Scope::of(&parameters).value(sql)?;
+        let expr = Scope::from_fields(&parameters).bind_value(sql)?;
         let bound = Arc::new(BoundTemplate { expr, parameters });
         Ok(task::lock(&self.cache).entry(key).or_insert(bound).clone())
     }

@@ -45,8 +45,7 @@ pub struct Scope<'a>(pub Vec<Relation<'a>>);
 
 impl<'a> Scope<'a> {
     /// The scope of one table that has no alias.
-    #[deprecated(note = "rename: from_fields")]
-    pub fn of(fields: &'a [Field]) -> Self {
+    pub fn from_fields(fields: &'a [Field]) -> Self {
         Self(vec![Relation {
             aliases: Vec::new(),
             fields,
@@ -55,16 +54,14 @@ impl<'a> Scope<'a> {
     }
 
     /// Parses and binds an expression of any type.
-    #[deprecated(note = "rename: bind_value")]
-    pub fn value(&self, sql: &str) -> Result<BoundExpr> {
+    pub fn bind_value(&self, sql: &str) -> Result<BoundExpr> {
         let ast = parse(sql)?;
         self.bind(&ast).context(|| format!("in \"{sql:.200}\""))
     }
 
     /// Parses and binds an expression that must be boolean.
-    #[deprecated(note = "rename: bind_predicate")]
-    pub fn predicate(&self, sql: &str) -> Result<BoundExpr> {
-        coerce::condition(self.value(sql)?).context(|| format!("in \"{sql:.200}\""))
+    pub fn bind_predicate(&self, sql: &str) -> Result<BoundExpr> {
+        coerce::condition(self.bind_value(sql)?).context(|| format!("in \"{sql:.200}\""))
     }
 
     /// Whether `alias` names the first relation, which is the table being changed.
@@ -211,7 +208,7 @@ fn add_interval(time: BoundExpr, interval: CalendarInterval) -> Result<BoundExpr
     };
     let months = BoundExpr::long(interval.months);
     let micros = BoundExpr::long(interval.micros);
-    functions::bind_call(functions::ADD_INTERVAL, vec![time, months, micros])?.cast_now(&result)
+    functions::bind_call(functions::ADD_INTERVAL, vec![time, months, micros])?.cast_to(&result)
 }
 
 /// One field of a struct value.

@@ -193,8 +193,7 @@ impl BoundExpr {
     }
 
     /// [`convert`](Self::convert) with the rules of SQL's CAST.
-    #[deprecated(note = "rename: cast_to")]
-    pub fn cast_now(self, to: &DataType) -> Result<Self> {
+    pub fn cast_to(self, to: &DataType) -> Result<Self> {
         self.convert(to, CastMode::Cast)
     }
 

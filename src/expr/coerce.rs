@@ -60,7 +60,7 @@ pub fn common_type<'a>(types: impl IntoIterator<Item = &'a DataType>) -> Result<
 }
 
 pub fn cast_all(values: Vec<BoundExpr>, to: &DataType) -> Result<Vec<BoundExpr>> {
-    values.into_iter().map(|value| value.cast_now(to)).collect()
+    values.into_iter().map(|value| value.cast_to(to)).collect()
 }
 
 /// Expressions that have been cast to their common type.
@@ -88,11 +88,11 @@ fn narrow_constant(operand: BoundExpr, to: &DataType) -> Result<BoundExpr> {
         return narrow_constant(number, to);
     }
     if matches!(operand.data_type, DataType::String | DataType::Void) {
-        return operand.cast_now(to);
+        return operand.cast_to(to);
     }
     if *to != DataType::String
         && let Some(wider) = wider_type(&operand.data_type, to)
-        && let Ok(widened) = operand.clone().cast_now(&wider)
+        && let Ok(widened) = operand.clone().cast_to(&wider)
         && let Ok(narrowed) = widened.convert(to, CastMode::Exact)
     {
         return Ok(narrowed);
@@ -129,7 +129,7 @@ pub fn comparison(op: Comparison, left: BoundExpr, right: BoundExpr) -> Result<B
         && constant.logical_null_count() > 0
     {
         return Ok(match op {
-            Comparison::Same => BoundExpr::predicate(Op::IsNull, vec![left]),
+            Comparison::NullSafeEq => BoundExpr::predicate(Op::IsNull, vec![left]),
             _ => BoundExpr::null(DataType::Boolean),
         });
     }
@@ -156,7 +156,7 @@ pub fn in_list(value: BoundExpr, list: Vec<BoundExpr>) -> Result<BoundExpr> {
     let item_types = list.iter().map(|item| &item.data_type);
     let common = common_type(item_types.chain([&value.data_type]))?;
     let list = cast_all(list, &common)?;
-    let value = value.cast_now(&common)?;
+    let value = value.cast_to(&common)?;
 
     let constants: Vec<&dyn Array> = list
         .iter()
@@ -209,7 +209,7 @@ pub fn disjunction(terms: Vec<BoundExpr>) -> Result<BoundExpr> {
 /// `value` as a condition. Only a boolean or NULL is one.
 pub fn condition(value: BoundExpr) -> Result<BoundExpr> {
     match &value.data_type {
-        DataType::Boolean | DataType::Void => value.cast_now(&DataType::Boolean),
+        DataType::Boolean | DataType::Void => value.cast_to(&DataType::Boolean),
         other => bail!(
             InvalidInput,
             "a condition must be true or false, but this is a {other}"
@@ -220,7 +220,7 @@ pub fn condition(value: BoundExpr) -> Result<BoundExpr> {
 /// `value` as a number. A string counts as a double, as in Spark.
 pub fn number(value: BoundExpr) -> Result<BoundExpr> {
     match &value.data_type {
-        DataType::String | DataType::Void => value.cast_now(&DataType::Double),
+        DataType::String | DataType::Void => value.cast_to(&DataType::Double),
         numeric if numeric.is_numeric() => Ok(value),
         other => bail!(InvalidInput, "expected a number, not a {other}"),
     }
@@ -261,10 +261,10 @@ fn cast_to_decimal(value: BoundExpr) -> Result<BoundExpr> {
         && let Ok(Some(digits)) = text::format_value(constant, 0)
     {
         let precision = digits.trim_start_matches('-').len() as u8;
-        return value.cast_now(&DataType::Decimal(precision, 0));
+        return value.cast_to(&DataType::Decimal(precision, 0));
     }
     let (precision, scale) = precision_and_scale(&value);
-    value.cast_now(&DataType::Decimal(precision, scale))
+    value.cast_to(&DataType::Decimal(precision, scale))
 }
 
 /// An untyped NULL counts as the smallest decimal.

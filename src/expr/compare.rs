@@ -27,8 +27,7 @@ pub enum Comparison {
     Gt,
     GtEq,
     /// `<=>`, under which NULL equals NULL and the result is never NULL.
-    #[deprecated(note = "rename: NullSafeEq")]
-    Same,
+    NullSafeEq,
 }
 
 impl Comparison {
@@ -46,7 +45,7 @@ impl Comparison {
     /// Whether the comparison holds for a left side that orders so against the right.
     pub fn accepts(self, order: Ordering) -> bool {
         match self {
-            Self::Eq | Self::Same => order.is_eq(),
+            Self::Eq | Self::NullSafeEq => order.is_eq(),
             Self::NotEq => order.is_ne(),
             Self::Lt => order.is_lt(),
             Self::LtEq => order.is_le(),
@@ -59,8 +58,7 @@ impl Comparison {
 /// Gives floats one zero and one NaN, so that their bits order and hash as Spark compares them.
 ///
 /// Adding 0.0 turns -0.0 into 0.0, and changes no other number.
-#[deprecated(note = "rename: normalize_floats")]
-pub fn canonical(array: &ArrayRef) -> ArrayRef {
+pub fn normalize_floats(array: &ArrayRef) -> ArrayRef {
     match array.data_type() {
         DataType::Float32 => {
             let floats = array.as_primitive::<Float32Type>();
@@ -79,7 +77,7 @@ pub fn canonical(array: &ArrayRef) -> ArrayRef {
             let children = data
                 .child_data()
                 .iter()
-                .map(|child| canonical(&make_array(child.clone())).to_data())
+                .map(|child| normalize_floats(&make_array(child.clone())).to_data())
                 .collect();
             data.into_builder()
                 .child_data(children)
@@ -111,8 +109,8 @@ pub fn comparator(left: &dyn Array, right: &dyn Array) -> Result<DynComparator> 
 
 /// Compares two arrays of one type. A `right` of one row stands for every row.
 pub fn compare(comparison: Comparison, left: &ArrayRef, right: &ArrayRef) -> Result<BooleanArray> {
-    let left = canonical(left);
-    let right = canonical(right);
+    let left = normalize_floats(left);
+    let right = normalize_floats(right);
     if left.data_type().is_nested() {
         return compare_nested(comparison, &left, right);
     }
@@ -123,7 +121,7 @@ pub fn compare(comparison: Comparison, left: &ArrayRef, right: &ArrayRef) -> Res
         Comparison::LtEq => cmp::lt_eq,
         Comparison::Gt => cmp::gt,
         Comparison::GtEq => cmp::gt_eq,
-        Comparison::Same => cmp::not_distinct,
+        Comparison::NullSafeEq => cmp::not_distinct,
     };
     Ok(if right.len() == 1 {
         kernel(&left, &Scalar::new(right))?
@@ -146,7 +144,7 @@ fn compare_nested(
     let order = comparator(left, &right)?;
     let values = BooleanBuffer::collect_bool(left.len(), |row| comparison.accepts(order(row, row)));
     let nulls = match comparison {
-        Comparison::Same => None,
+        Comparison::NullSafeEq => None,
         _ => NullBuffer::union(left.nulls(), right.nulls()),
     };
     Ok(BooleanArray::new(values, nulls))
@@ -163,7 +161,7 @@ pub struct ValueSet {
 impl ValueSet {
     pub fn new(values: &ArrayRef) -> Result<Self> {
         let is_valid = BooleanArray::new(validity(values), None);
-        let non_null = filter(&canonical(values), &is_valid)?;
+        let non_null = filter(&normalize_floats(values), &is_valid)?;
         let sorted = sort(&non_null, None)?;
         let order = comparator(&sorted, &sorted)?;
         let is_first_of_run = BooleanBuffer::collect_bool(sorted.len(), |index| {
@@ -190,7 +188,7 @@ impl ValueSet {
         array: &ArrayRef,
         is_counted: impl Fn(Ordering) -> bool,
     ) -> Result<Vec<usize>> {
-        let order = comparator(&self.values, &canonical(array))?;
+        let order = comparator(&self.values, &normalize_floats(array))?;
         let count = |row| partition_point(self.values.len(), |index| is_counted(order(index, row)));
         Ok((0..array.len()).map(count).collect())
     }
@@ -220,7 +218,7 @@ impl ValueSet {
     }
 
     fn binary_search(&self, array: &ArrayRef) -> Result<BooleanBuffer> {
-        let order = comparator(&self.values, &canonical(array))?;
+        let order = comparator(&self.values, &normalize_floats(array))?;
         let len = self.values.len();
         Ok(BooleanBuffer::collect_bool(array.len(), |row| {
             let index = partition_point(len, |index| order(index, row).is_lt());

@@ -108,7 +108,7 @@ fn find_field(
 ) -> Option<usize> {
     let name = match mode {
         CastMode::Stored(ColumnMappingMode::Id) => {
-            let id = field.number(schema::COLUMN_ID)?;
+            let id = field.metadata_i64(schema::COLUMN_ID)?;
             return found
                 .iter()
                 .position(|candidate| parquet_field_id(candidate) == Some(id));
@@ -158,7 +158,7 @@ fn conform_struct(
         });
     }
     let nulls = array.nulls().cloned();
-    assemble(&to.to_arrow(), array.len(), nulls, children, None)
+    assemble_nested(&to.to_arrow(), array.len(), nulls, children, None)
 }
 
 fn conform_list(
@@ -170,7 +170,7 @@ fn conform_list(
     let values = conform(&used_values(array.values(), array.offsets()), element, mode)?;
     let nulls = array.nulls().cloned();
     let offsets = Some(offsets_from_zero(array.offsets()));
-    assemble(&to.to_arrow(), array.len(), nulls, vec![values], offsets)
+    assemble_nested(&to.to_arrow(), array.len(), nulls, vec![values], offsets)
 }
 
 fn conform_map(
@@ -185,7 +185,7 @@ fn conform_map(
     let children = vec![keys, values];
     let nulls = array.nulls().cloned();
     let offsets = Some(offsets_from_zero(array.offsets()));
-    assemble(&to.to_arrow(), array.len(), nulls, children, offsets)
+    assemble_nested(&to.to_arrow(), array.len(), nulls, children, offsets)
 }
 
 /// The child values that a list or map refers to. A slice of one still holds the values of the other rows.
@@ -205,8 +205,7 @@ fn offsets_from_zero(offsets: &OffsetBuffer<i32>) -> OffsetBuffer<i32> {
 }
 
 /// A nested array of `data_type` from its parts. Lists and maps need `offsets`.
-#[deprecated(note = "rename: assemble_nested")]
-pub fn assemble(
+pub fn assemble_nested(
     data_type: &ArrowType,
     len: usize,
     nulls: Option<NullBuffer>,
@@ -242,8 +241,7 @@ fn child_fields(data_type: &ArrowType) -> Fields {
 }
 
 /// The same values under the field names of `to`, which has the same shape.
-#[deprecated(note = "rename: rename_fields")]
-pub fn rename(array: &ArrayRef, to: &ArrowType) -> Result<ArrayRef> {
+pub fn rename_fields(array: &ArrayRef, to: &ArrowType) -> Result<ArrayRef> {
     let (children, offsets) = match array.data_type() {
         same if same == to => return Ok(array.clone()),
         ArrowType::Struct(_) => (array.as_struct().columns(), None),
@@ -260,10 +258,10 @@ pub fn rename(array: &ArrayRef, to: &ArrowType) -> Result<ArrayRef> {
     let renamed = children
         .iter()
         .zip(&child_fields(to))
-        .map(|(child, field)| rename(child, field.data_type()))
+        .map(|(child, field)| rename_fields(child, field.data_type()))
         .collect::<Result<_>>()?;
     let nulls = array.nulls().cloned();
-    assemble(to, array.len(), nulls, renamed, offsets.cloned())
+    assemble_nested(to, array.len(), nulls, renamed, offsets.cloned())
 }
 
 /// Variants in any layout, shredded or not, as their two binary fields.
@@ -279,7 +277,7 @@ fn conform_variant(array: &ArrayRef) -> Result<ArrayRef> {
     let value = variant_field(variant, "value")?;
     let arrow_type = DataType::Variant.to_arrow();
     let nulls = variant.nulls().cloned();
-    assemble(
+    assemble_nested(
         &arrow_type,
         variant.len(),
         nulls,

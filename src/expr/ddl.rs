@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::tokens::Cursor;
+use super::tokens::TokenCursor;
 use crate::error::{Context, Result, bail};
 use crate::protocol::schema::{self, DataType, Field};
 
@@ -39,31 +39,31 @@ pub fn parse_type_without_length(text: &str) -> Result<DataType> {
 }
 
 /// Fails if `read` leaves any of the text.
-fn parse_all<T>(text: &str, read: impl FnOnce(&mut Cursor<'_>) -> Result<T>) -> Result<T> {
-    let mut cursor = Cursor::new(text)?;
+fn parse_all<T>(text: &str, read: impl FnOnce(&mut TokenCursor<'_>) -> Result<T>) -> Result<T> {
+    let mut cursor = TokenCursor::new(text)?;
     let value = read(&mut cursor)?;
     cursor.finish()?;
     Ok(value)
 }
 
 /// Reads one column definition with its options.
-pub fn column(cursor: &mut Cursor<'_>) -> Result<Field> {
+pub fn column(cursor: &mut TokenCursor<'_>) -> Result<Field> {
     let name = cursor.name()?;
     column_named(cursor, name)
 }
 
 /// Reads what follows a column's name in its definition.
-pub fn column_named(cursor: &mut Cursor<'_>, name: String) -> Result<Field> {
+pub fn column_named(cursor: &mut TokenCursor<'_>, name: String) -> Result<Field> {
     field_definition(cursor, name, 0)
 }
 
 /// Reads a type.
-pub fn declared_type(cursor: &mut Cursor<'_>) -> Result<DeclaredType> {
+pub fn declared_type(cursor: &mut TokenCursor<'_>) -> Result<DeclaredType> {
     type_at_depth(cursor, 0)
 }
 
 /// The type and options of a column, or of a struct field that is nested `depth` deep.
-fn field_definition(cursor: &mut Cursor<'_>, name: String, depth: usize) -> Result<Field> {
+fn field_definition(cursor: &mut TokenCursor<'_>, name: String, depth: usize) -> Result<Field> {
     cursor.eat(":");
     let declared = type_at_depth(cursor, depth)?;
     let mut field = Field::new(name, declared.data_type);
@@ -82,11 +82,11 @@ fn field_definition(cursor: &mut Cursor<'_>, name: String, depth: usize) -> Resu
             set_once(&mut field, schema::COMMENT, cursor.string()?)?;
         } else if is_column && cursor.eat("DEFAULT") {
             let sql = cursor.text_until(&[",", "NOT NULL", "COMMENT"])?;
-            set_once(&mut field, schema::DEFAULT, sql)?;
+            set_once(&mut field, schema::CURRENT_DEFAULT, sql)?;
         } else if is_column && cursor.eat("GENERATED ALWAYS AS (") {
             let sql = cursor.text_until(&[])?;
             cursor.expect(")")?;
-            set_once(&mut field, schema::GENERATION, sql)?;
+            set_once(&mut field, schema::GENERATION_EXPRESSION, sql)?;
         } else if is_column && cursor.eat("GENERATED") {
             identity_options(cursor, &mut field)?;
         } else {
@@ -107,7 +107,7 @@ fn set_once(field: &mut Field, key: &str, value: impl Into<Value>) -> Result<()>
 }
 
 /// `{ALWAYS | BY DEFAULT} AS IDENTITY [([START WITH n] [INCREMENT BY n])]`.
-fn identity_options(cursor: &mut Cursor<'_>, field: &mut Field) -> Result<()> {
+fn identity_options(cursor: &mut TokenCursor<'_>, field: &mut Field) -> Result<()> {
     let allows_explicit_insert = cursor.eat("BY DEFAULT");
     if allows_explicit_insert {
         cursor.expect("AS IDENTITY")?;
@@ -128,10 +128,14 @@ fn identity_options(cursor: &mut Cursor<'_>, field: &mut Field) -> Result<()> {
     let metadata = &mut field.metadata;
     metadata.insert(schema::IDENTITY_START.into(), start.into());
     metadata.insert(schema::IDENTITY_STEP.into(), step.into());
-    set_once(field, schema::IDENTITY_EXPLICIT, allows_explicit_insert)
+    set_once(
+        field,
+        schema::IDENTITY_ALLOW_EXPLICIT_INSERT,
+        allows_explicit_insert,
+    )
 }
 
-fn type_at_depth(cursor: &mut Cursor<'_>, depth: usize) -> Result<DeclaredType> {
+fn type_at_depth(cursor: &mut TokenCursor<'_>, depth: usize) -> Result<DeclaredType> {
     if depth > schema::MAX_NESTING {
         bail!(
             InvalidInput,
@@ -145,7 +149,7 @@ fn type_at_depth(cursor: &mut Cursor<'_>, depth: usize) -> Result<DeclaredType> 
         .to_ascii_lowercase();
     let mut sizes: Vec<u64> = Vec::new();
     if cursor.eat("(") {
-        sizes = cursor.list(Cursor::number)?;
+        sizes = cursor.list(TokenCursor::number)?;
         cursor.expect(")")?;
     }
     let mut varchar = None;
@@ -184,7 +188,7 @@ fn type_at_depth(cursor: &mut Cursor<'_>, depth: usize) -> Result<DeclaredType> 
 }
 
 /// The angle brackets that follow the `keyword` array, map or struct.
-fn nested_type(cursor: &mut Cursor<'_>, keyword: &str, depth: usize) -> Result<DataType> {
+fn nested_type(cursor: &mut TokenCursor<'_>, keyword: &str, depth: usize) -> Result<DataType> {
     cursor.expect("<")?;
     let data_type = match keyword {
         "array" => DataType::array(type_at_depth(cursor, depth)?.data_type),

@@ -6,11 +6,10 @@ use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 
 /// Backticks quote names, both other quotes make strings, and backslashes escape.
-#[deprecated(note = "rename: SparkDialect")]
 #[derive(Debug)]
-pub struct Spark;
+pub struct SparkDialect;
 
-impl Dialect for Spark {
+impl Dialect for SparkDialect {
     fn is_delimited_identifier_start(&self, c: char) -> bool {
         c == '`'
     }

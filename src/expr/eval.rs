@@ -13,7 +13,7 @@ use super::bound::{BoundExpr, Op};
 use super::compare::compare;
 use super::conform::conform;
 use super::recurse;
-use crate::batch::rows::{Rows, choose, is_true, repeat, spread, struct_field, validity};
+use crate::batch::rows::{Rows, expand_by_mask, if_else, is_true, repeat, struct_field, validity};
 use crate::error::{Result, bail};
 
 impl BoundExpr {
@@ -21,7 +21,7 @@ impl BoundExpr {
     pub fn evaluate(&self, rows: &Rows) -> Result<ArrayRef> {
         recurse(|| match &self.op {
             Op::Literal(value) => repeat(value, rows.len),
-            Op::Column(path) => rows.at_path(path),
+            Op::Column(path) => rows.nested_column(path),
             Op::And | Op::Or => self.evaluate_and_or(rows),
             Op::Case => self.evaluate_case(rows),
             Op::Coalesce => self.evaluate_coalesce(rows),
@@ -45,8 +45,8 @@ impl BoundExpr {
             count if count == rows.len => self.evaluate(rows),
             0 => Ok(self.all_null(rows.len)),
             _ => {
-                let values = self.evaluate(&rows.only(&self.columns()).filter(needed)?)?;
-                spread(&values, needed)
+                let values = self.evaluate(&rows.project(&self.columns()).filter(needed)?)?;
+                expand_by_mask(&values, needed)
             }
         }
     }
@@ -119,12 +119,12 @@ impl BoundExpr {
         for [condition, value] in branches {
             let holds = is_true(condition.evaluate_where(rows, &undecided)?.as_boolean());
             let taken = &undecided & &holds;
-            result = choose(&taken, &value.evaluate_where(rows, &taken)?, &result)?;
+            result = if_else(&taken, &value.evaluate_where(rows, &taken)?, &result)?;
             undecided = &undecided & &!&taken;
         }
         if let [value] = otherwise {
             let values = value.evaluate_where(rows, &undecided)?;
-            result = choose(&undecided, &values, &result)?;
+            result = if_else(&undecided, &values, &result)?;
         }
         Ok(result)
     }
@@ -135,7 +135,7 @@ impl BoundExpr {
         for arg in &self.args {
             let values = arg.evaluate_where(rows, &undecided)?;
             let taken = &undecided & &validity(&values);
-            result = choose(&taken, &values, &result)?;
+            result = if_else(&taken, &values, &result)?;
             undecided = &undecided & &!&taken;
         }
         Ok(result)

@@ -5,7 +5,7 @@ use std::str::{Chars, FromStr};
 
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
 
-use super::dialect::Spark;
+use super::dialect::SparkDialect;
 use crate::error::{Error, ErrorKind, Result, err};
 
 /// The suffixes that give a number its type: byte, short, long, float, double and decimal.
@@ -13,7 +13,7 @@ const NUMBER_SUFFIXES: [&str; 6] = ["y", "s", "l", "f", "d", "bd"];
 
 /// The tokens of `text` without white space. A number keeps its type suffix, as in `1.5D`.
 pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
-    let raw = Tokenizer::new(&Spark, text)
+    let raw = Tokenizer::new(&SparkDialect, text)
         .tokenize_with_location()
         .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error))?;
     let mut tokens: Vec<TokenWithSpan> = Vec::with_capacity(raw.len());
@@ -46,42 +46,40 @@ fn as_number_suffix(token: &Token) -> Option<&str> {
 }
 
 /// A position in the tokens of a text, for recursive descent parsing.
-#[deprecated(note = "rename: TokenCursor")]
-pub struct Cursor<'a> {
+pub struct TokenCursor<'a> {
     text: &'a str,
     tokens: Vec<TokenWithSpan>,
     /// Each token's bytes in `text`.
     spans: Vec<Range<usize>>,
     /// The index of the next token. Set it back to backtrack.
-    #[deprecated(note = "rename: position")]
-    pub at: usize,
+    pub position: usize,
 }
 
-impl<'a> Cursor<'a> {
+impl<'a> TokenCursor<'a> {
     pub fn new(text: &'a str) -> Result<Self> {
         let tokens = tokenize(text)?;
         Ok(Self {
             text,
             spans: byte_spans(text, &tokens),
             tokens,
-            at: 0,
+            position: 0,
         })
     }
 
     /// The next token, which is `EOF` at the end.
     pub fn peek(&self) -> &Token {
         self.tokens
-            .get(self.at)
+            .get(self.position)
             .map_or(&Token::EOF, |next| &next.token)
     }
 
     pub fn is_done(&self) -> bool {
-        self.at >= self.tokens.len()
+        self.position >= self.tokens.len()
     }
 
     /// The error for a next token that is not of this description.
     pub fn expected(&self, description: &str) -> Error {
-        match self.tokens.get(self.at) {
+        match self.tokens.get(self.position) {
             Some(found) => err!(
                 InvalidInput,
                 "expected {description}, found `{}`{}",
@@ -93,10 +91,9 @@ impl<'a> Cursor<'a> {
     }
 
     /// Whether the next tokens are these space-separated keywords or symbols.
-    #[deprecated(note = "rename: next_is")]
-    pub fn sees(&self, words: &str) -> bool {
+    pub fn next_is(&self, words: &str) -> bool {
         words.split(' ').enumerate().all(|(ahead, word)| {
-            let next = self.tokens.get(self.at + ahead);
+            let next = self.tokens.get(self.position + ahead);
             next.is_some_and(|next| is_keyword_or_symbol(&next.token, word))
         })
     }
@@ -105,15 +102,15 @@ impl<'a> Cursor<'a> {
     pub fn eat(&mut self, words: &str) -> bool {
         // `>>` closes two type brackets, so half of it is consumed.
         if words == ">"
-            && let Some(next) = self.tokens.get_mut(self.at)
+            && let Some(next) = self.tokens.get_mut(self.position)
             && next.token == Token::ShiftRight
         {
             next.token = Token::Gt;
             return true;
         }
-        let found = self.sees(words);
+        let found = self.next_is(words);
         if found {
-            self.at += words.split(' ').count();
+            self.position += words.split(' ').count();
         }
         found
     }
@@ -139,7 +136,7 @@ impl<'a> Cursor<'a> {
     /// Consumes the next token, or fails if `read` does not accept it.
     fn take<T>(&mut self, description: &str, read: impl FnOnce(&Token) -> Option<T>) -> Result<T> {
         let value = read(self.peek()).ok_or_else(|| self.expected(description))?;
-        self.at += 1;
+        self.position += 1;
         Ok(value)
     }
 
@@ -179,25 +176,26 @@ impl<'a> Cursor<'a> {
 
     /// Consumes the source text up to the first of `stops` that is outside brackets and CASE, or to an unmatched `)`.
     pub fn text_until(&mut self, stops: &[&str]) -> Result<&'a str> {
-        let start = self.at;
+        let start = self.position;
         let mut depth = 0usize;
         while !self.is_done() {
             // After a dot, even a keyword is the name of a field.
-            let is_field = self.at > start && self.tokens[self.at - 1].token == Token::Period;
+            let is_field =
+                self.position > start && self.tokens[self.position - 1].token == Token::Period;
             if depth == 0
                 && !is_field
-                && (self.sees(")") || stops.iter().any(|stop| self.sees(stop)))
+                && (self.next_is(")") || stops.iter().any(|stop| self.next_is(stop)))
             {
                 break;
             }
             match self.peek() {
                 Token::LParen | Token::LBracket => depth += 1,
                 Token::RParen | Token::RBracket => depth = depth.saturating_sub(1),
-                _ if !is_field && self.sees("CASE") => depth += 1,
-                _ if !is_field && self.sees("END") => depth = depth.saturating_sub(1),
+                _ if !is_field && self.next_is("CASE") => depth += 1,
+                _ if !is_field && self.next_is("END") => depth = depth.saturating_sub(1),
                 _ => {}
             }
-            self.at += 1;
+            self.position += 1;
         }
         self.text_since(start)
             .ok_or_else(|| self.expected("an expression"))
@@ -205,17 +203,17 @@ impl<'a> Cursor<'a> {
 
     /// Consumes the source text of all the tokens that are left.
     pub fn rest(&mut self) -> Result<&'a str> {
-        let start = std::mem::replace(&mut self.at, self.tokens.len());
+        let start = std::mem::replace(&mut self.position, self.tokens.len());
         self.text_since(start).ok_or_else(|| self.expected("more"))
     }
 
     /// The source text of the tokens read since `start`, if there are any.
     pub fn text_since(&self, start: usize) -> Option<&'a str> {
-        if start >= self.at {
+        if start >= self.position {
             return None;
         }
         let first = self.spans.get(start)?;
-        let last = self.spans.get(self.at - 1)?;
+        let last = self.spans.get(self.position - 1)?;
         self.text.get(first.start..last.end)
     }
 

@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType as ArrowType, Field as ArrowField, Schema};
 
 use super::infer::plan::find_field;
 use super::input::ImportInput;
-use crate::batch::rows::{batch_of, repeat};
+use crate::batch::rows::{batch_with_len, repeat};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::expr::conform::{CastMode, conform};
 use crate::protocol::arrow_types::{ArrowForm, arrow_field};
@@ -29,7 +29,7 @@ pub fn infer_folder_fields(inputs: &[ImportInput], known_fields: &[Field]) -> Ve
                 let values = folder_values()
                     .filter(|(other, _)| other == name)
                     .map(|(_, value)| value.as_deref());
-                hive::infer(values)
+                hive::infer_partition_type(values)
             }
         };
         fields.push(Field::new(name, data_type));
@@ -59,7 +59,7 @@ pub fn cast_declared_strings(
             *field = Arc::new(ArrowField::new(field.name().clone(), ArrowType::Utf8, true));
         }
     }
-    batch_of(&Arc::new(Schema::new(fields)), columns, batch.num_rows())
+    batch_with_len(&Arc::new(Schema::new(fields)), columns, batch.num_rows())
 }
 
 /// Gives a batch the declared types, and the columns of its input's folders.
@@ -99,7 +99,7 @@ pub fn complete_batch(
             fields.push(Arc::new(arrow_field(field, ArrowForm::Rows)));
         }
     }
-    batch_of(&Arc::new(Schema::new(fields)), columns, batch.num_rows())
+    batch_with_len(&Arc::new(Schema::new(fields)), columns, batch.num_rows())
 }
 
 fn field_named<'a>(fields: &'a [Field], name: &str) -> Option<&'a Field> {

@@ -131,7 +131,7 @@ pub fn parse_primitives(
 
 fn parse_decimal(text: &str, mark: DecimalMark, precision: u8, scale: u8) -> Option<i128> {
     let number = ParsedNumber::parse(text, mark)?;
-    let parsed = text::parse_decimal_v2(&number.normalized, precision, scale)?;
+    let parsed = text::parse_decimal(&number.normalized, precision, scale)?;
     parsed.is_exact.then_some(parsed.unscaled)
 }
 

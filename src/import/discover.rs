@@ -16,7 +16,7 @@ use crate::protocol::paths::{AbsoluteUri, TableRoot};
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::object::Object;
-use crate::storage::{Entry, Storage, local_entry, parse_location};
+use crate::storage::{FileEntry, Storage, local_entry, parse_location};
 
 /// As in a shell: a wildcard matches neither a slash nor a leading dot.
 const GLOB_OPTIONS: glob::MatchOptions = glob::MatchOptions {
@@ -157,7 +157,7 @@ async fn expand_folder(
     Ok(base.inputs_for(&files))
 }
 
-fn sort_by_path(files: &mut [Entry]) {
+fn sort_by_path(files: &mut [FileEntry]) {
     files.sort_unstable_by(|left, right| left.path.cmp(&right.path));
 }
 
@@ -217,7 +217,7 @@ impl<'a> SearchBase<'a> {
     }
 
     /// Every file below the base, but for hidden ones. A partition folder may start with an underscore.
-    async fn walk(&self) -> Result<Vec<Entry>> {
+    async fn walk(&self) -> Result<Vec<FileEntry>> {
         self.storage
             .walk(Arc::new(|name| {
                 !name.starts_with(['_', '.']) || name.contains('=')
@@ -226,7 +226,7 @@ impl<'a> SearchBase<'a> {
             .await
     }
 
-    fn inputs_for(&self, files: &[Entry]) -> Vec<ImportInput> {
+    fn inputs_for(&self, files: &[FileEntry]) -> Vec<ImportInput> {
         let needs_slash = !self.name.is_empty() && !self.name.ends_with('/');
         let slash = if needs_slash { "/" } else { "" };
         let mut inputs = Vec::with_capacity(files.len());
@@ -253,7 +253,7 @@ impl<'a> SearchBase<'a> {
 }
 
 /// Blocks. Unlike a walk, this follows symbolic links, and enters only the folders that the pattern can match.
-fn match_local_files(folder: &str, pattern: &Pattern) -> Result<Vec<Entry>> {
+fn match_local_files(folder: &str, pattern: &Pattern) -> Result<Vec<FileEntry>> {
     let escaped_folder = Pattern::escape(folder.trim_end_matches('/'));
     let matches = glob::glob(&format!("{escaped_folder}/{pattern}"))
         .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error))?;

@@ -347,6 +347,6 @@ fn apply_declared_types(
 
 fn is_filled_by_writer(field: &Field) -> bool {
     field.is_identity()
-        || field.text(schema::GENERATION).is_some()
-        || field.text(schema::DEFAULT).is_some()
+        || field.metadata_str(schema::GENERATION_EXPRESSION).is_some()
+        || field.metadata_str(schema::CURRENT_DEFAULT).is_some()
 }

@@ -12,7 +12,7 @@ use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::local_file::LocalFile;
 use crate::storage::object::Object;
-use crate::storage::{Entry, Storage};
+use crate::storage::{FileEntry, Storage};
 
 /// The bytes of one range request of a download.
 const DOWNLOAD_RANGE_BYTES: u64 = 16 << 20;
@@ -26,7 +26,7 @@ pub enum InputContent {
     /// A file, with its size and time when it was listed.
     Stored {
         object: Object,
-        listed: Entry,
+        listed: FileEntry,
     },
     /// A temporary copy of something that is remote, or can be read only once.
     Copied(LocalFile),
@@ -35,7 +35,7 @@ pub enum InputContent {
 
 impl InputContent {
     /// A file that must stay as it was listed.
-    pub fn stored(object: Object, listed: &Entry) -> Self {
+    pub fn stored(object: Object, listed: &FileEntry) -> Self {
         Self::Stored {
             object: object.pinned(listed),
             listed: listed.clone(),

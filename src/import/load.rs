@@ -15,10 +15,11 @@ use crate::error::{ErrorKind, HasWarnings, Result, Warning, bail};
 use crate::expr::builder::Expr;
 use crate::ops::ddl::table_options::{TableOptions, table_options};
 use crate::ops::dml::write::{
-    Mark, SaveMode, SchemaMode, Write, WriteOptions, WriteReport, settled_already, write_options,
+    ConditionalTxn, SaveMode, SchemaMode, Write, WriteOptions, WriteReport, skip_or_refuse,
+    write_options,
 };
-use crate::ops::job::{Job, strings};
-use crate::ops::lost_marks::with_lost_marks;
+use crate::ops::dropped_txns::recover_dropped_txns;
+use crate::ops::job::{Job, into_strings};
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::protocol::actions::SetTransaction;
 use crate::protocol::schema::Field;
@@ -126,11 +127,13 @@ impl LoadRun {
     async fn load_once(&self) -> Result<LoadReport> {
         let load = &self.load;
         let snapshot = match load.job.handle.refresh().await? {
-            Some(latest) if load.skips_loaded => Some(with_lost_marks(&load.job, latest).await?),
+            Some(latest) if load.skips_loaded => {
+                Some(recover_dropped_txns(&load.job, latest).await?)
+            }
             other => other,
         };
         if let Some(snapshot) = &snapshot
-            && let Some(write) = settled_already(snapshot, &load.options)?
+            && let Some(write) = skip_or_refuse(snapshot, &load.options)?
         {
             return Ok(LoadReport {
                 write,
@@ -170,13 +173,16 @@ impl LoadRun {
         let mut new_inputs = Vec::new();
         for (index, input) in self.inputs.iter().enumerate() {
             if let Some(app_id) = self.app_ids.get(index) {
-                let is_repeated = options.marks.iter().any(|mark| mark.app_id == *app_id);
+                let is_repeated = options
+                    .conditional_txns
+                    .iter()
+                    .any(|mark| mark.app_id == *app_id);
                 if is_repeated
                     || snapshot.is_some_and(|snapshot| snapshot.txn_version(app_id).is_some())
                 {
                     continue;
                 }
-                options.marks.push(Mark {
+                options.conditional_txns.push(ConditionalTxn {
                     app_id: app_id.clone(),
                     expected: None,
                     version: 0,

@@ -107,7 +107,7 @@ async fn read_once(
             .stage("loading", Unit::Bytes, Some(total_bytes)),
     });
     let openings = stream::iter(plan.inputs).map(move |input| Ok((1, pass.clone().open(input))));
-    let batches = task::read_ahead(openings, threads::cores()).try_flatten();
+    let batches = task::read_ahead(openings, threads::thread_count()).try_flatten();
     Ok(Batches::from_stream(schema, batches))
 }
 
@@ -121,7 +121,7 @@ fn reserve_read_ahead(job: &Job, plan: &ImportPlan) -> Option<Reservation> {
         return None;
     }
     let memory = &job.storage().settings.memory;
-    let useful_bytes = typed::MAX_READ_AHEAD_PER_THREAD.saturating_mul(threads::cores());
+    let useful_bytes = typed::MAX_READ_AHEAD_PER_THREAD.saturating_mul(threads::thread_count());
     Some(memory.reserve(useful_bytes.min(memory.share(Share::ImportReadAhead))))
 }
 

@@ -209,6 +209,6 @@ impl OpenTextFile {
             let parse = parse.clone();
             (1, async move { task::blocking(move || parse(chunk)).await })
         });
-        task::read_ahead(jobs, threads::cores() + 1)
+        task::read_ahead(jobs, threads::thread_count() + 1)
     }
 }

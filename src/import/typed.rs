@@ -16,7 +16,7 @@ use crate::batch::rows::batch_bytes;
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::parquet::file::FileCaching;
 use crate::parquet::file::ParquetFile;
-use crate::parquet::part::Part;
+use crate::parquet::part::RowGroupPart;
 use crate::runtime::prefetch;
 use crate::runtime::prefetch::Prefetched;
 use crate::runtime::progress::ProgressStage;
@@ -86,21 +86,21 @@ async fn open_parquet(
 ) -> Result<TypedRows> {
     let file = match input.remote_object() {
         Some(object) => {
-            ParquetFile::open_v2(object.clone(), input.size, FileCaching::Never, codec).await?
+            ParquetFile::open(object.clone(), input.size, FileCaching::Never, codec).await?
         }
         None => {
             let object = Object::Local(input.name.clone().into());
-            task::blocking(move || ParquetFile::open_local_v2(object, input.open()?, codec)).await?
+            task::blocking(move || ParquetFile::open_local(object, input.open()?, codec)).await?
         }
     };
     let schema = file.schema().clone();
-    let bytes_per_thread = read_ahead_bytes / threads::cores();
+    let bytes_per_thread = read_ahead_bytes / threads::thread_count();
     let row_groups = 0..file.footer().num_row_groups();
     let reads = stream::iter(row_groups).map(move |row_group| {
         let file = file.clone();
         let progress = progress.clone();
         let read = async move {
-            let part = Part {
+            let part = RowGroupPart {
                 row_group,
                 leaves: file.leaves_where(|_| true),
                 rows: None,
@@ -109,13 +109,13 @@ async fn open_parquet(
             let stored_bytes = file.footer().row_group(row_group).compressed_size();
             progress.advance(stored_bytes.unsigned_abs());
             task::compute(move || {
-                Prefetched::take(file.decode(fetched, &part)?, bytes_per_thread, batch_bytes)
+                Prefetched::first_chunk(file.decode(fetched, &part)?, bytes_per_thread, batch_bytes)
             })
             .await
         };
         Ok((1, read))
     });
-    let batches = task::read_ahead(reads, threads::cores())
+    let batches = task::read_ahead(reads, threads::thread_count())
         .map_ok(Prefetched::into_stream)
         .try_flatten()
         .boxed();
@@ -125,8 +125,9 @@ async fn open_parquet(
 async fn open_arrow(input: ImportInput, progress: ProgressStage) -> Result<TypedRows> {
     let mut reader = task::blocking(move || arrow_stream_reader(&input, &progress)).await?;
     let schema = reader.schema();
-    let decoded =
-        std::iter::from_fn(move || task::guarded(|| Ok(reader.next().transpose()?)).transpose());
+    let decoded = std::iter::from_fn(move || {
+        task::catch_decoder_panic(|| Ok(reader.next().transpose()?)).transpose()
+    });
     let batches = prefetch::produce(Box::new(decoded), ARROW_READ_AHEAD, batch_bytes);
     Ok(TypedRows { schema, batches })
 }
@@ -149,5 +150,5 @@ fn arrow_stream_reader(
         );
     }
     bytes.consume(header_length);
-    task::guarded(|| Ok(StreamReader::try_new(bytes, None)?))
+    task::catch_decoder_panic(|| Ok(StreamReader::try_new(bytes, None)?))
 }

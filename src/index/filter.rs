@@ -33,12 +33,11 @@ pub fn block_contains(block: &BloomBlock, mask: &BloomBlock) -> bool {
 
 /// The keys of one column in one data file. It may hold a key that the file does not, but never lacks one.
 #[derive(Debug, Clone, PartialEq)]
-#[deprecated(note = "rename: BloomFilter")]
-pub struct Filter {
+pub struct BloomFilter {
     pub blocks: Vec<BloomBlock>,
 }
 
-impl Filter {
+impl BloomFilter {
     /// The smallest filter that meets `fpp`. Sizes are 2^k or 3 * 2^k blocks, so that many files share each.
     fn with_capacity(keys: usize, fpp: f64) -> Self {
         let block_count = (0..=MAX_BLOCKS.ilog2())
@@ -86,15 +85,14 @@ fn false_positive_rate(mean_keys_per_block: f64) -> f64 {
 }
 
 /// Gathers a file's hashes, so that its filter is sized by its real number of distinct values.
-#[deprecated(note = "rename: BloomFilterBuilder")]
-pub struct FilterBuilder {
+pub struct BloomFilterBuilder {
     fpp: f64,
     hashes: Vec<u64>,
     /// The length of `hashes` when duplicates were last removed.
     distinct: usize,
     limit: Option<DistinctLimit>,
     /// Takes the place of `hashes` once the limit is passed.
-    filter: Option<Filter>,
+    filter: Option<BloomFilter>,
 }
 
 /// When a builder stops counting distinct values, and what it then assumes.
@@ -104,7 +102,7 @@ struct DistinctLimit {
     file_rows: usize,
 }
 
-impl FilterBuilder {
+impl BloomFilterBuilder {
     /// A builder that holds every distinct hash until it finishes. The caller bounds its memory.
     pub fn new(fpp: f64) -> Self {
         Self {
@@ -150,13 +148,13 @@ impl FilterBuilder {
         self.distinct = self.hashes.len();
     }
 
-    fn drain_into_filter(&mut self, capacity: usize) -> Filter {
-        let mut filter = Filter::with_capacity(capacity, self.fpp);
+    fn drain_into_filter(&mut self, capacity: usize) -> BloomFilter {
+        let mut filter = BloomFilter::with_capacity(capacity, self.fpp);
         filter.insert_all(&std::mem::take(&mut self.hashes));
         filter
     }
 
-    pub fn finish(mut self) -> Filter {
+    pub fn finish(mut self) -> BloomFilter {
         if let Some(filter) = self.filter {
             return filter;
         }
@@ -178,13 +176,13 @@ mod tests {
         keys.map(|key| xxh64(&key.to_le_bytes(), 0)).collect()
     }
 
-    fn build(hashes: &[u64], fpp: f64) -> Filter {
-        let mut builder = FilterBuilder::new(fpp);
+    fn build(hashes: &[u64], fpp: f64) -> BloomFilter {
+        let mut builder = BloomFilterBuilder::new(fpp);
         builder.extend(hashes);
         builder.finish()
     }
 
-    fn contains(filter: &Filter, hash: u64) -> bool {
+    fn contains(filter: &BloomFilter, hash: u64) -> bool {
         let block = &filter.blocks[block_index(hash, filter.blocks.len())];
         block_contains(block, &block_mask(hash))
     }
@@ -227,12 +225,15 @@ mod tests {
     #[test]
     fn a_builder_past_its_limit_is_sized_by_rows_and_loses_no_key() {
         let present = hashes(0..100_000);
-        let mut builder = FilterBuilder::bounded(0.01, 1000, 400_000);
+        let mut builder = BloomFilterBuilder::bounded(0.01, 1000, 400_000);
         for batch in present.chunks(8192) {
             builder.extend(batch);
         }
         let filter = builder.finish();
         assert!(present.iter().all(|&hash| contains(&filter, hash)));
-        assert_eq!(filter.bytes(), Filter::with_capacity(400_000, 0.01).bytes());
+        assert_eq!(
+            filter.bytes(),
+            BloomFilter::with_capacity(400_000, 0.01).bytes()
+        );
     }
 }

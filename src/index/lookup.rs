@@ -11,7 +11,7 @@ use futures::future;
 use super::pack::BloomPack;
 use super::{FileKey, IndexedColumn, keys, list_packs};
 use crate::error::{Error, ErrorKind, Warning, warning};
-use crate::expr::pruning::{Probe, PruningPredicate};
+use crate::expr::pruning::{BloomProbe, PruningPredicate};
 use crate::protocol::table_config::TableConfiguration;
 use crate::storage::Storage;
 
@@ -26,8 +26,8 @@ struct HashedProbe {
 
 impl HashedProbe {
     /// `None` if the column has no index, or the values are too many for it to help.
-    fn new(config: &TableConfiguration, probe: &Probe) -> Option<Self> {
-        let column = IndexedColumn::at(config, &probe.column)?;
+    fn new(config: &TableConfiguration, probe: &BloomProbe) -> Option<Self> {
+        let column = IndexedColumn::for_path(config, &probe.column)?;
         if probe.values.len() as f64 * column.fpp > MAX_EXPECTED_FALSE_POSITIVES {
             return None;
         }
@@ -39,8 +39,7 @@ impl HashedProbe {
 }
 
 /// One scan's use of the bloom indexes.
-#[deprecated(note = "rename: BloomLookup")]
-pub struct Lookup {
+pub struct BloomLookup {
     storage: Arc<Storage>,
     /// One for each of the predicate's probes; `None` where no index serves it.
     probes: Vec<Option<HashedProbe>>,
@@ -49,7 +48,7 @@ pub struct Lookup {
     pub warnings: Vec<Warning>,
 }
 
-impl Lookup {
+impl BloomLookup {
     /// `None` if no index serves the predicate.
     pub fn new(
         storage: &Arc<Storage>,
@@ -74,8 +73,7 @@ impl Lookup {
 
     /// For each probe that an index serves, which of `files` may hold one of its values. A file without a valid
     /// filter may.
-    #[deprecated(note = "rename: may_contain")]
-    pub async fn check(&mut self, files: &[FileKey]) -> Vec<Option<BooleanBuffer>> {
+    pub async fn may_contain(&mut self, files: &[FileKey]) -> Vec<Option<BooleanBuffer>> {
         let packs = match self.packs.take() {
             Some(packs) => packs,
             None => self.open_packs().await,

@@ -3,14 +3,14 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::filter::Filter;
+use super::filter::BloomFilter;
 use super::pack::{self, BloomPack};
 use super::{FileKey, IndexedColumn, list_packs};
 use crate::error::{ErrorKind, Result};
 use crate::runtime::memory::{Reservation, Share};
 use crate::runtime::task;
-use crate::storage::object::Mode;
-use crate::storage::{Entry, Storage};
+use crate::storage::object::WriteMode;
+use crate::storage::{FileEntry, Storage};
 
 /// However low the memory limit, a pack may grow to this: many smaller ones would slow every lookup.
 const MIN_PACK_CAPACITY: usize = 4 << 20;
@@ -21,7 +21,7 @@ const ALWAYS_MERGED_BYTES: u64 = 256 << 10;
 pub struct PackWriter {
     storage: Arc<Storage>,
     column: IndexedColumn,
-    filters: Vec<(FileKey, Filter)>,
+    filters: Vec<(FileKey, BloomFilter)>,
     buffered_bytes: usize,
     /// Made on first use, so that a writer that has no filter yet takes nothing from a shared pool.
     reservation: Option<Reservation>,
@@ -50,7 +50,7 @@ impl PackWriter {
     }
 
     /// Adds a file's filter, and writes a pack if that fills one.
-    pub async fn push(&mut self, file: FileKey, filter: Filter) -> Result<()> {
+    pub async fn push(&mut self, file: FileKey, filter: BloomFilter) -> Result<()> {
         self.buffered_bytes += filter.bytes();
         self.filters.push((file, filter));
         if self.buffered_bytes >= self.capacity() {
@@ -67,7 +67,10 @@ impl PackWriter {
         self.buffered_bytes = 0;
         let path = pack::new_path(&self.column);
         let bytes = task::blocking(move || Ok(pack::encode(&filters))).await?;
-        self.storage.object(&path).put(bytes, Mode::Replace).await?;
+        self.storage
+            .object(&path)
+            .put(bytes, WriteMode::Replace)
+            .await?;
         self.written.push(path);
         Ok(())
     }
@@ -79,7 +82,7 @@ impl PackWriter {
     }
 }
 
-async fn list_column_packs(storage: &Storage, column: &IndexedColumn) -> Result<Vec<Entry>> {
+async fn list_column_packs(storage: &Storage, column: &IndexedColumn) -> Result<Vec<FileEntry>> {
     let mut entries = list_packs(storage).await?;
     entries.retain(|entry| column.owns(entry));
     Ok(entries)
@@ -88,7 +91,7 @@ async fn list_column_packs(storage: &Storage, column: &IndexedColumn) -> Result<
 /// The packs that open. The paths of those that are damaged are added to `damaged`.
 async fn open_packs(
     storage: &Storage,
-    entries: &[Entry],
+    entries: &[FileEntry],
     damaged: &mut Vec<String>,
 ) -> Result<Vec<BloomPack>> {
     let opened = BloomPack::open_all(storage, entries).await;
@@ -105,7 +108,7 @@ async fn open_packs(
 /// is left as it is, as is one that another process has just merged away.
 fn skip_unreadable<T>(
     read: Result<T>,
-    entry: &Entry,
+    entry: &FileEntry,
     damaged: &mut Vec<String>,
 ) -> Result<Option<T>> {
     let error = match read {
@@ -218,7 +221,7 @@ pub async fn merge_packs(
 }
 
 /// How many of these packs, which are sorted by size, [`PackMerge::Incremental`] takes.
-fn incremental_merge_len(entries: &[Entry]) -> usize {
+fn incremental_merge_len(entries: &[FileEntry]) -> usize {
     let mut merged_bytes = 0;
     for (index, entry) in entries.iter().enumerate() {
         if merged_bytes > 0 && entry.size > (2 * merged_bytes).max(ALWAYS_MERGED_BYTES) {
@@ -233,8 +236,7 @@ fn incremental_merge_len(entries: &[Entry]) -> usize {
 ///
 /// `is_dead` is also told whether the pack dates from `cutoff` or before: a newer one may hold the filters of files
 /// that are yet to be committed.
-#[deprecated(note = "rename: remove_dead_filters")]
-pub async fn prune(
+pub async fn remove_dead_filters(
     storage: &Arc<Storage>,
     column: &IndexedColumn,
     cutoff: i64,

@@ -18,7 +18,7 @@ use crate::protocol::paths::TableRoot;
 use crate::protocol::schema::{self, ColumnPath, DataType};
 use crate::protocol::table_config::TableConfiguration;
 use crate::storage::ListDetail;
-use crate::storage::{Entry, PRIVATE_DIRECTORY, Storage};
+use crate::storage::{FileEntry, PRIVATE_DIRECTORY, Storage};
 
 /// The column metadata that turns an index on, and holds its false-positive probability (FPP). It follows the
 /// column through any engine's renames.
@@ -50,15 +50,14 @@ impl IndexedColumn {
     pub fn all(config: &TableConfiguration) -> Vec<Self> {
         schema::leaves(&config.fields, &[])
             .iter()
-            .filter_map(|path| Self::at(config, path))
+            .filter_map(|path| Self::for_path(config, path))
             .collect()
     }
 
     /// `None` unless the column has a valid setting, and can be indexed.
-    #[deprecated(note = "rename: for_path")]
-    pub fn at(config: &TableConfiguration, path: &ColumnPath) -> Option<Self> {
+    pub fn for_path(config: &TableConfiguration, path: &ColumnPath) -> Option<Self> {
         let field = config.field(path);
-        let fpp = field.text(FPP_KEY)?.parse().ok()?;
+        let fpp = field.metadata_str(FPP_KEY)?.parse().ok()?;
         if !FPP_RANGE.contains(&fpp) || !can_index(&field.data_type) || config.is_partition(path[0])
         {
             return None;
@@ -72,16 +71,14 @@ impl IndexedColumn {
     }
 
     /// Whether this pack holds the column's filters.
-    pub fn owns(&self, pack: &Entry) -> bool {
+    pub fn owns(&self, pack: &FileEntry) -> bool {
         pack.name().starts_with(&self.prefix)
     }
 }
 
 /// The packs of all columns.
-pub async fn list_packs(storage: &Storage) -> Result<Vec<Entry>> {
-    let mut packs = storage
-        .list_v2(&directory(), "", ListDetail::Metadata)
-        .await?;
+pub async fn list_packs(storage: &Storage) -> Result<Vec<FileEntry>> {
+    let mut packs = storage.list(&directory(), "", ListDetail::Metadata).await?;
     packs.retain(|entry| entry.path.ends_with(PACK_SUFFIX));
     Ok(packs)
 }
@@ -98,7 +95,6 @@ pub fn file_key(root: &TableRoot, uri: &str, size: u64) -> FileKey {
 }
 
 /// A deletion vector is no part of the key: a filter covers all of the data file's rows.
-#[deprecated(note = "rename: file_key_of")]
-pub fn key_of(root: &TableRoot, add: &Add) -> FileKey {
+pub fn file_key_of(root: &TableRoot, add: &Add) -> FileKey {
     file_key(root, &add.path, add.bytes())
 }

@@ -10,12 +10,14 @@ use bytes::{Buf, BufMut, Bytes};
 use futures::{StreamExt, stream};
 use uuid::Uuid;
 
-use super::filter::{BLOCK_BYTES, BloomBlock, Filter, block_contains, block_index, block_mask};
+use super::filter::{
+    BLOCK_BYTES, BloomBlock, BloomFilter, block_contains, block_index, block_mask,
+};
 use super::{FileKey, IndexedColumn, PACK_SUFFIX, directory};
 use crate::error::{Result, bail};
 use crate::runtime::task;
 use crate::storage::object::{Immutable, Object};
-use crate::storage::{Entry, Storage};
+use crate::storage::{FileEntry, Storage};
 
 const MAGIC: &[u8; 4] = b"ALBF";
 const VERSION: u32 = 1;
@@ -94,7 +96,7 @@ pub fn new_path(column: &IndexedColumn) -> String {
 }
 
 /// The bytes of a pack that holds these filters.
-pub fn encode(filters: &[(FileKey, Filter)]) -> Vec<u8> {
+pub fn encode(filters: &[(FileKey, BloomFilter)]) -> Vec<u8> {
     let mut by_block_count: BTreeMap<usize, Vec<_>> = BTreeMap::new();
     for (file, filter) in filters {
         by_block_count
@@ -133,7 +135,7 @@ pub fn encode(filters: &[(FileKey, Filter)]) -> Vec<u8> {
 fn encode_pages(
     out: &mut Vec<u8>,
     group: &FilterGroup,
-    filters: &[&Filter],
+    filters: &[&BloomFilter],
     directory_checksum: u32,
 ) {
     for page in 0..group.page_count() {
@@ -159,7 +161,7 @@ struct PackPageId {
 
 /// A stored pack whose directory has been read and checked. Pages are read as they are needed.
 pub struct BloomPack {
-    pub entry: Entry,
+    pub entry: FileEntry,
     object: Object,
     /// What the first read gave.
     prefetched: Bytes,
@@ -169,7 +171,7 @@ pub struct BloomPack {
 
 impl BloomPack {
     /// Opens packs concurrently, and gives a result for each, in order.
-    pub async fn open_all(storage: &Storage, entries: &[Entry]) -> Vec<Result<Self>> {
+    pub async fn open_all(storage: &Storage, entries: &[FileEntry]) -> Vec<Result<Self>> {
         let opening: Vec<_> = entries
             .iter()
             .map(|entry| Self::open(storage.object(&entry.path), entry.clone()))
@@ -180,7 +182,7 @@ impl BloomPack {
             .await
     }
 
-    async fn open(object: Object, entry: Entry) -> Result<Self> {
+    async fn open(object: Object, entry: FileEntry) -> Result<Self> {
         let mut pack = Self {
             entry,
             object,
@@ -318,7 +320,7 @@ impl BloomPack {
     }
 
     /// Every filter, for merging packs.
-    pub async fn read_filters(&self) -> Result<Vec<(FileKey, Filter)>> {
+    pub async fn read_filters(&self) -> Result<Vec<(FileKey, BloomFilter)>> {
         let mut filters = Vec::new();
         for (index, group) in self.groups.iter().enumerate() {
             let page_ids: Vec<_> = (0..group.page_count())
@@ -374,13 +376,13 @@ fn verify_page(mut page: Bytes, offset: u64, directory_checksum: u32) -> Result<
 }
 
 /// Gathers each file's blocks from all of a group's pages.
-fn decode_filters(files: Vec<FileKey>, pages: &[Bytes]) -> Vec<(FileKey, Filter)> {
+fn decode_filters(files: Vec<FileKey>, pages: &[Bytes]) -> Vec<(FileKey, BloomFilter)> {
     let stripe_bytes = files.len() * BLOCK_BYTES;
     let mut filters = Vec::with_capacity(files.len());
     for (position, file) in files.into_iter().enumerate() {
         let stripes = pages.iter().flat_map(|page| page.chunks(stripe_bytes));
         let blocks = stripes.map(|stripe| read_block(stripe, position)).collect();
-        filters.push((file, Filter { blocks }));
+        filters.push((file, BloomFilter { blocks }));
     }
     filters
 }
@@ -422,18 +424,18 @@ mod tests {
     use super::*;
 
     /// Every word of block `j` of file `f` is `1000 f + j`.
-    fn numbered(file: u32, block_count: u32) -> (FileKey, Filter) {
+    fn numbered(file: u32, block_count: u32) -> (FileKey, BloomFilter) {
         let blocks = (0..block_count)
             .map(|block| [1000 * file + block; 8])
             .collect();
-        (file.into(), Filter { blocks })
+        (file.into(), BloomFilter { blocks })
     }
 
     fn u32_at(pack: &[u8], offset: usize) -> u32 {
         (&pack[offset..]).get_u32_le()
     }
 
-    fn decode(pack: &Bytes) -> Result<Vec<(FileKey, Filter)>> {
+    fn decode(pack: &Bytes) -> Result<Vec<(FileKey, BloomFilter)>> {
         let directory_end = HEADER_BYTES + u32_at(pack, 8) as usize;
         let directory = pack.slice(HEADER_BYTES..directory_end);
         let mut filters = Vec::new();

@@ -8,7 +8,7 @@ use crate::error::{Context, ErrorKind, OrInvalid, Result};
 use crate::protocol::actions::{Actions, Add, DomainMetadata, Metadata, SetTransaction};
 use crate::protocol::features::Protocol;
 use crate::storage::Storage;
-use crate::storage::object::{Mode, Object};
+use crate::storage::object::{Object, WriteMode};
 
 /// The number and bytes of a version's live files.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -40,7 +40,10 @@ impl FileTotals {
         if actions.adds.is_empty() && actions.removes.is_empty() {
             return Some(self);
         }
-        let is_our_commit = actions.info.as_ref().is_some_and(|info| info.is_ours());
+        let is_our_commit = actions
+            .commit_info
+            .as_ref()
+            .is_some_and(|info| info.is_from_alluvium());
         let adds_live_files =
             actions.removes.is_empty() && actions.adds.iter().any(|add| !add.data_change);
         if !is_our_commit || adds_live_files {
@@ -106,8 +109,8 @@ impl Checksum {
         Some(Actions {
             protocol: Some(Box::new(self.protocol.clone()?)),
             metadata: Some(Box::new(self.metadata.clone()?)),
-            txns: self.set_transactions.clone()?,
-            domains: self.domain_metadata.clone()?,
+            set_transactions: self.set_transactions.clone()?,
+            domain_metadata: self.domain_metadata.clone()?,
             ..Actions::default()
         })
     }
@@ -130,7 +133,7 @@ impl Checksum {
         let mut json = serde_json::to_vec(self).or_invalid()?;
         json.push(b'\n');
         let file = storage.object(&checksum_path(version));
-        match file.put(json, Mode::Create).await {
+        match file.put(json, WriteMode::Create).await {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
             _ => Ok(()),
         }

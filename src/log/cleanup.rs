@@ -6,14 +6,14 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::checkpoint::{Checkpoint, SIDECAR_DIRECTORY};
+use super::checkpoint::{CheckpointReader, SIDECAR_DIRECTORY};
 use super::history::file_times;
 use super::listing::{CheckpointFiles, Listing, version_of};
 use crate::error::{Result, bail};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{features, properties};
 use crate::storage::ListDetail;
-use crate::storage::{Entry, Storage};
+use crate::storage::{FileEntry, Storage};
 
 const DAY_MILLIS: i64 = 86_400_000;
 /// Whatever the retention, a commit stays this long. Deleting it frees its name, on which another writer's slow
@@ -28,8 +28,7 @@ const DELETE_BATCH_FILES: usize = 256;
 pub struct ExpiredLog {
     pub listing: Listing,
     /// The oldest checkpoint that is kept. It is about to be the only record of everything before it.
-    #[deprecated(note = "rename: kept_checkpoint")]
-    pub floor: CheckpointFiles,
+    pub kept_checkpoint: CheckpointFiles,
     paths: Vec<String>,
 }
 
@@ -67,14 +66,14 @@ impl ExpiredLog {
         paths.extend(unused_sidecars(storage, &listing, kept.version, orphan_cutoff).await?);
         Ok(Some(Self {
             listing,
-            floor: kept,
+            kept_checkpoint: kept,
             paths,
         }))
     }
 
     /// Returns how many files were deleted.
     pub async fn delete(self, storage: &Storage) -> Result<u64> {
-        let kept = &self.floor.parts[0];
+        let kept = &self.kept_checkpoint.parts[0];
         for paths in self.paths.chunks(DELETE_BATCH_FILES) {
             // Had the table been made again, these would be the names of its commits.
             let stored = storage.object(&kept.path).head().await?;
@@ -118,7 +117,7 @@ fn checkpoint_to_keep(listing: &Listing, cutoff: i64) -> Option<&CheckpointFiles
 }
 
 /// Whether a file is superseded by the checkpoint at `kept_version`, or is an abandoned temporary file.
-fn is_needless(entry: &Entry, kept_version: u64, orphan_cutoff: i64) -> bool {
+fn is_needless(entry: &FileEntry, kept_version: u64, orphan_cutoff: i64) -> bool {
     let name = entry.name();
     match version_of(name) {
         // A compaction that starts at the checkpoint's own version overlaps it, and is never read.
@@ -136,7 +135,7 @@ async fn unused_sidecars(
     orphan_cutoff: i64,
 ) -> Result<Vec<String>> {
     let mut sidecars = storage
-        .list_v2(SIDECAR_DIRECTORY, "", ListDetail::Metadata)
+        .list(SIDECAR_DIRECTORY, "", ListDetail::Metadata)
         .await?;
     sidecars.retain(|sidecar| sidecar.modified < orphan_cutoff);
     if sidecars.is_empty() {
@@ -145,7 +144,9 @@ async fn unused_sidecars(
     let mut used = HashSet::new();
     for files in &listing.checkpoints {
         if files.version >= kept_version {
-            let referenced = Checkpoint::new(storage, files.clone()).sidecars().await?;
+            let referenced = CheckpointReader::new(storage, files.clone())
+                .sidecars()
+                .await?;
             used.extend(referenced.into_iter().map(|sidecar| sidecar.path));
         }
     }

@@ -93,7 +93,7 @@ impl Commit {
         actions
             .read_json(json)
             .map_err(|error| error.in_file(object))?;
-        if actions.is_cut_short() {
+        if actions.is_truncated() {
             bail!(Corrupt, "{object} is damaged: it is cut short");
         }
         if file.is_compaction() && !is_reconciled(&actions, json) {
@@ -147,7 +147,9 @@ impl Commit {
         files: Vec<CommitFile>,
     ) -> BoxStream<'static, Result<Arc<Self>>> {
         storage.read_each(with_objects(storage, files), |file, object, bytes| {
-            let json = bytes.optional()?.ok_or_else(|| listing::gap(file.first))?;
+            let json = bytes
+                .optional()?
+                .ok_or_else(|| listing::missing_commit(file.first))?;
             Self::parse(&file, object, &json)
         })
     }
@@ -176,8 +178,8 @@ fn is_reconciled(actions: &Actions, json: &[u8]) -> bool {
         .map(|remove| (&remove.path, unique_id(remove.deletion_vector.as_deref())));
     are_distinct(actions.adds.iter().map(|add| &add.path))
         && are_distinct(added.chain(removed))
-        && are_distinct(actions.txns.iter().map(|txn| &txn.app_id))
-        && are_distinct(actions.domains.iter().map(|domain| &domain.domain))
+        && are_distinct(actions.set_transactions.iter().map(|txn| &txn.app_id))
+        && are_distinct(actions.domain_metadata.iter().map(|domain| &domain.domain))
         && !has_several(json, "metaData")
         && !has_several(json, "protocol")
 }

@@ -10,7 +10,7 @@ use futures::future::BoxFuture;
 use super::listing::commit_path;
 use crate::error::{Cause, Error, ErrorKind, Result};
 use crate::storage::Storage;
-use crate::storage::object::Mode;
+use crate::storage::object::WriteMode;
 
 /// Creates a table's commit files. See [`Options::committer`](crate::Options::committer).
 ///
@@ -114,7 +114,7 @@ impl CommitRequest {
             return Ok(CommitResponse::Refused(error));
         }
         let file = self.storage.object(&self.path());
-        match file.put(self.contents.clone(), Mode::Create).await {
+        match file.put(self.contents.clone(), WriteMode::Create).await {
             Ok(()) => {
                 self.is_written.store(true, Ordering::Relaxed);
                 Ok(CommitResponse::Committed)

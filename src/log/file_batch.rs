@@ -20,7 +20,7 @@ use crate::protocol::actions::{Add, EXACT_STATS_TAG};
 use crate::protocol::deletion_vector::{DeletionVectorDescriptor, unique_id};
 use crate::protocol::schema::{ColumnMappingMode, DataType};
 use crate::protocol::stats_json::MAX_PLAUSIBLE_COUNT;
-use crate::protocol::stats_read::{ColumnStats, file_bounds};
+use crate::protocol::stats_read::{ColumnStats, parse_column_stats};
 use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{stats_json, text};
@@ -215,8 +215,7 @@ impl FileBatch {
     }
 
     /// The unique id of a file's deletion vector; empty if it has none.
-    #[deprecated(note = "rename: deletion_vector_id")]
-    pub fn vector_id(&self, row: usize) -> String {
+    pub fn deletion_vector_id(&self, row: usize) -> String {
         unique_id(self.deletion_vector(row).as_ref())
     }
 
@@ -266,16 +265,15 @@ impl FileBatch {
     }
 
     /// A column's statistics in each file, as bounds that are safe to prune by.
-    #[deprecated(note = "rename: column_stats")]
-    pub fn bounds(&self, config: &TableConfiguration, column: &[usize]) -> ColumnStats {
+    pub fn column_stats(&self, config: &TableConfiguration, column: &[usize]) -> ColumnStats {
         let field = config.field(column);
         let physical_path = config.physical_path(column);
-        let string_prefix = config.properties().string_prefix().unwrap_or(0);
+        let string_prefix = config.properties().string_prefix_length().unwrap_or(0);
         let key = format!("{physical_path:?} {} {string_prefix}", field.data_type);
         let mut cache = task::lock(&self.parsed_stats);
         let stats = cache.entry(key).or_insert_with(|| {
             let raw = raw_column_stats(self.stats(), &physical_path);
-            file_bounds(&raw, &self.has_exact_stats(), field, string_prefix)
+            parse_column_stats(&raw, &self.has_exact_stats(), field, string_prefix)
         });
         stats.clone()
     }

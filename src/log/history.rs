@@ -23,8 +23,7 @@ pub fn file_times(listing: &Listing) -> BTreeMap<u64, i64> {
 }
 
 /// A time of the log, which counts milliseconds. One outside the calendar gives the epoch.
-#[deprecated(note = "rename: datetime_from_millis")]
-pub fn instant(millis: i64) -> DateTime<Utc> {
+pub fn datetime_from_millis(millis: i64) -> DateTime<Utc> {
     DateTime::from_timestamp_millis(millis).unwrap_or_default()
 }
 
@@ -55,8 +54,7 @@ impl Timeline {
     }
 
     /// The time of a commit that has been read, in milliseconds; 0 if nothing says.
-    #[deprecated(note = "rename: commit_time")]
-    pub fn time_of(&self, commit: &Commit) -> i64 {
+    pub fn commit_time(&self, commit: &Commit) -> i64 {
         if self.has_in_commit_timestamp(commit.version)
             && let Some(timestamp) = commit.actions.in_commit_timestamp()
         {
@@ -68,10 +66,10 @@ impl Timeline {
     async fn read_commit_time(&self, storage: &Storage, version: u64) -> Result<i64> {
         if !self.has_in_commit_timestamp(version) {
             let file_time = self.file_times.get(&version).copied();
-            return file_time.ok_or_else(|| listing::gap(version));
+            return file_time.ok_or_else(|| listing::missing_commit(version));
         }
         let Some(commit) = Commit::read(storage, version).await? else {
-            return Err(listing::gap(version));
+            return Err(listing::missing_commit(version));
         };
         let Some(timestamp) = commit.actions.in_commit_timestamp() else {
             let path = listing::commit_path(version);
@@ -115,7 +113,7 @@ impl Timeline {
                 "the log has no commit files, so no version has a time"
             );
         };
-        let first_time = instant(self.read_commit_time(storage, first).await?);
+        let first_time = datetime_from_millis(self.read_commit_time(storage, first).await?);
         bail!(
             NotFound,
             "{} is before the earliest version that the table still has ({first}, at {})",

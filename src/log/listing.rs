@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::LOG_DIRECTORY;
 use crate::error::{Cause, Error, Result, bail, err};
 use crate::storage::ListDetail;
-use crate::storage::{Entry, Storage};
+use crate::storage::{FileEntry, Storage};
 
 const VERSION_DIGITS: usize = 20;
 const PART_DIGITS: usize = 10;
@@ -24,8 +24,7 @@ pub fn checkpoint_path(version: u64) -> String {
 }
 
 /// The error for a commit that the log should have and does not.
-#[deprecated(note = "rename: missing_commit")]
-pub fn gap(version: u64) -> Error {
+pub fn missing_commit(version: u64) -> Error {
     let path = commit_path(version);
     err!(
         Corrupt,
@@ -99,7 +98,7 @@ fn parse_name(name: &str) -> Option<(u64, LogFileKind)> {
 pub struct CheckpointFiles {
     pub version: u64,
     /// Never empty.
-    pub parts: Vec<Entry>,
+    pub parts: Vec<FileEntry>,
 }
 
 impl CheckpointFiles {
@@ -135,7 +134,7 @@ impl CommitFile {
 /// The log's files from some version on, by kind.
 #[derive(Debug, Default)]
 pub struct Listing {
-    pub commits: BTreeMap<u64, Entry>,
+    pub commits: BTreeMap<u64, FileEntry>,
     /// Complete checkpoints, oldest first.
     pub checkpoints: Vec<CheckpointFiles>,
     /// The versions that have a checksum file, in order.
@@ -143,7 +142,7 @@ pub struct Listing {
     /// Paths by first and last version.
     compactions: BTreeMap<(u64, u64), String>,
     /// Everything listed, stray files too, in name order.
-    pub entries: Vec<Entry>,
+    pub entries: Vec<FileEntry>,
     start_version: u64,
 }
 
@@ -151,7 +150,7 @@ impl Listing {
     /// Lists the log from `start_version` on. Sizes and times are filled in only where they cost nothing.
     pub async fn read_names(storage: &Storage, start_version: u64) -> Result<Self> {
         let entries = storage
-            .list_v2(
+            .list(
                 LOG_DIRECTORY,
                 &list_offset(start_version),
                 ListDetail::Names,
@@ -163,7 +162,7 @@ impl Listing {
     /// Lists the log from `start_version` on, with each file's size and time.
     pub async fn read_with_metadata(storage: &Storage, start_version: u64) -> Result<Self> {
         let entries = storage
-            .list_v2(
+            .list(
                 LOG_DIRECTORY,
                 &list_offset(start_version),
                 ListDetail::Metadata,
@@ -172,13 +171,13 @@ impl Listing {
         Ok(Self::from_entries(entries, start_version))
     }
 
-    fn from_entries(entries: Vec<Entry>, start_version: u64) -> Self {
+    fn from_entries(entries: Vec<FileEntry>, start_version: u64) -> Self {
         let mut listing = Self {
             start_version,
             ..Self::default()
         };
         // Several writers may split one version's checkpoint differently, so the part count is in the key.
-        let mut multi_part: BTreeMap<(u64, u64), Vec<Entry>> = BTreeMap::new();
+        let mut multi_part: BTreeMap<(u64, u64), Vec<FileEntry>> = BTreeMap::new();
         for entry in &entries {
             let Some((version, kind)) = parse_name(entry.name()) else {
                 continue;
@@ -293,9 +292,9 @@ mod tests {
         /// A listing of these file names, for the tests here and of log segments.
         pub(in crate::log) fn from_names(mut names: Vec<String>, start_version: u64) -> Self {
             names.sort();
-            let entries = names.iter().map(|name| Entry {
+            let entries = names.iter().map(|name| FileEntry {
                 path: format!("_delta_log/{name}"),
-                ..Entry::default()
+                ..FileEntry::default()
             });
             Self::from_entries(entries.collect(), start_version)
         }

@@ -152,7 +152,7 @@ fn choose_commit_files(
         if compaction.is_none() && !listing.commits.contains_key(&next) {
             unlisted.push(next);
             if unlisted.len() > MAX_UNLISTED_COMMITS {
-                return Err(listing::gap(unlisted[0]));
+                return Err(listing::missing_commit(unlisted[0]));
             }
         }
         let file = compaction.unwrap_or_else(|| CommitFile::commit(next));

@@ -83,7 +83,7 @@ impl TypedStats {
 pub fn raw_column_stats<'a>(json: &'a StringArray, physical_path: &[&str]) -> Vec<RawStats<'a>> {
     json.iter()
         .map(|json| match json {
-            Some(json) => stats_json::column(json, physical_path),
+            Some(json) => stats_json::column_stats(json, physical_path),
             None => RawStats::default(),
         })
         .collect()

@@ -48,8 +48,7 @@ impl CommitReport {
         }
     }
 
-    #[deprecated(note = "rename: from_commit")]
-    pub(crate) fn of(committed: Committed) -> Self {
+    pub(crate) fn from_commit(committed: Committed) -> Self {
         Self {
             version: committed.snapshot.version(),
             committed: true,
@@ -90,8 +89,7 @@ impl Job {
     }
 
     /// The latest version, if we may commit to it.
-    #[deprecated(note = "rename: writable_snapshot")]
-    pub async fn writable(&self) -> Result<Snapshot> {
+    pub async fn writable_snapshot(&self) -> Result<Snapshot> {
         let snapshot = self.handle.latest().await?;
         snapshot.config().check_writable()?;
         Ok(snapshot)
@@ -122,14 +120,14 @@ impl Job {
     ) -> Result<CommitOutcome> {
         let named = named_files(&pending.actions)?;
         let released = staging.release(|path| named.contains(path));
-        pending.written.extend(
+        pending.written_paths.extend(
             released
                 .iter()
                 .filter(|path| named.contains(*path))
                 .cloned(),
         );
-        if pending.actions.adds.is_empty() && pending.actions.cdcs.is_empty() {
-            pending.since = None;
+        if pending.actions.adds.is_empty() && pending.actions.cdc_files.is_empty() {
+            pending.write_start = None;
         }
         let outcome = self.try_commit(pending).await;
         let may_have_landed = match &outcome {
@@ -166,12 +164,12 @@ fn named_files(actions: &Actions) -> Result<HashSet<String>> {
     for add in &actions.adds {
         named.insert(paths::decode(&add.path).into_owned());
         if let Some(deletion_vector) = &add.deletion_vector
-            && let Some(uri) = deletion_vector.file()?
+            && let Some(uri) = deletion_vector.file_uri()?
         {
             named.insert(paths::decode(&uri).into_owned());
         }
     }
-    for cdc in &actions.cdcs {
+    for cdc in &actions.cdc_files {
         named.insert(paths::decode(&cdc.path).into_owned());
     }
     Ok(named)
@@ -187,8 +185,7 @@ pub fn is_already_committed(snapshot: &Snapshot, txn: Option<&(String, i64)>) ->
         .is_some_and(|recorded| recorded >= *version)
 }
 
-#[deprecated(note = "rename: into_strings")]
-pub fn strings(names: impl IntoIterator<Item = impl Into<String>>) -> Vec<String> {
+pub fn into_strings(names: impl IntoIterator<Item = impl Into<String>>) -> Vec<String> {
     names.into_iter().map(Into::into).collect()
 }
 

@@ -72,9 +72,9 @@ macro_rules! operation {
 mod adopt;
 pub mod ddl;
 pub mod dml;
+pub mod dropped_txns;
 pub mod inspect;
 pub mod job;
-pub mod lost_marks;
 pub mod maintenance;
 pub mod ownership;
 pub mod retry;

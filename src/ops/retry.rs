@@ -14,8 +14,7 @@ pub enum Attempt<R> {
 
 impl<R> Attempt<R> {
     /// The attempt that ends with this commit.
-    #[deprecated(note = "rename: from_outcome")]
-    pub fn of(outcome: CommitOutcome, report: impl FnOnce(Committed) -> R) -> Self {
+    pub fn from_outcome(outcome: CommitOutcome, report: impl FnOnce(Committed) -> R) -> Self {
         match outcome {
             CommitOutcome::Committed(committed) => Self::Done(report(committed)),
             CommitOutcome::Conflict(conflict) => Self::Conflicted(conflict),

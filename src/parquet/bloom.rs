@@ -13,7 +13,7 @@ use parquet::bloom_filter::Sbbf;
 use parquet::schema::types::ColumnDescriptor;
 
 use super::file::ParquetFile;
-use super::statistics::Leaf;
+use super::statistics::LeafColumn;
 
 /// With more values than this, a filter lets nearly every row group through.
 const MAX_PROBED_VALUES: usize = 256;
@@ -23,7 +23,7 @@ const MAX_PROBED_VALUES: usize = 256;
 /// Only the filters of the `candidates` are read. A row group whose filter is absent, unread or damaged may hold any.
 pub async fn row_groups_containing(
     file: &ParquetFile,
-    leaf: &Leaf<'_>,
+    leaf: &LeafColumn<'_>,
     values: &ArrayRef,
     candidates: &BooleanBuffer,
 ) -> Option<BooleanBuffer> {

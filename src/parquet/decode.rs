@@ -19,9 +19,9 @@ use parquet::arrow::arrow_reader::{
 use parquet::file::metadata::RowGroupMetaData;
 
 use super::fast::decode::FastColumnReader;
-use super::part::{Part, Source, row_selection};
+use super::part::{FetchedBytes, RowGroupPart, row_selection};
 use crate::error::{Error, OrInvalid, Result, err};
-use crate::runtime::task::guarded;
+use crate::runtime::task::catch_decoder_panic;
 use crate::runtime::threads;
 use crate::storage::settings::PageCodec;
 
@@ -35,7 +35,7 @@ const MIN_ROWS_FOR_SEPARATE_READERS: usize = 4096;
 /// A blocking iterator over the batches of one part. It ends after its first error.
 pub struct PartDecoder {
     row_group: ReadableRowGroup,
-    part: Part,
+    part: RowGroupPart,
     wanted_rows_left: usize,
     strategy: DecodeStrategy,
 }
@@ -49,7 +49,7 @@ enum DecodeStrategy {
 
 /// What opening a reader takes.
 struct ReadableRowGroup {
-    bytes: Arc<Source>,
+    bytes: Arc<FetchedBytes>,
     file: ArrowReaderMetadata,
     index: usize,
     rows: usize,
@@ -87,9 +87,9 @@ struct DecodedColumn {
 
 impl PartDecoder {
     pub fn new(
-        fetched: Source,
+        fetched: FetchedBytes,
         file: &ArrowReaderMetadata,
-        part: &Part,
+        part: &RowGroupPart,
         batch_rows: usize,
         codec: PageCodec,
     ) -> Result<Self> {
@@ -163,7 +163,7 @@ impl Iterator for PartDecoder {
         if self.wanted_rows_left == 0 {
             return None;
         }
-        let next = guarded(|| self.next_batch());
+        let next = catch_decoder_panic(|| self.next_batch());
         match &next {
             Ok(batch) => self.wanted_rows_left -= batch.num_rows(),
             Err(_) => self.wanted_rows_left = 0,
@@ -205,7 +205,7 @@ impl ReadableRowGroup {
         leaves: &[usize],
         rows: Option<&BooleanBuffer>,
     ) -> Result<ParquetRecordBatchReader> {
-        let bytes = Source::clone(&self.bytes);
+        let bytes = FetchedBytes::clone(&self.bytes);
         let projection = ProjectionMask::leaves(self.file.parquet_schema(), leaves.iter().copied());
         let mut builder =
             ParquetRecordBatchReaderBuilder::new_with_metadata(bytes, self.file.clone())
@@ -219,7 +219,7 @@ impl ReadableRowGroup {
             // The other policy decodes across the gaps, which were not fetched.
             builder = builder.with_row_selection_policy(RowSelectionPolicy::Selectors);
         }
-        guarded(|| builder.build().or_invalid())
+        catch_decoder_panic(|| builder.build().or_invalid())
     }
 }
 
@@ -261,7 +261,7 @@ impl DenseReaders {
         let first_row = self.next_row;
         let rows = row_group.batch_rows.min(row_group.rows - first_row);
         let is_large = rows * self.readers.len() >= MIN_PARALLEL_VALUES;
-        let decoded = threads::map(&mut self.readers, is_large, |reader| {
+        let decoded = threads::parallel_map(&mut self.readers, is_large, |reader| {
             reader.read(row_group, first_row, rows)
         });
         let mut columns = Vec::new();

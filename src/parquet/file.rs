@@ -18,11 +18,11 @@ use parquet::file::reader::ChunkReader;
 
 use super::decode::PartDecoder;
 use super::part::row_selection;
-use super::part::{Part, Source};
+use super::part::{FetchedBytes, RowGroupPart};
 use super::thrift;
 use crate::error::{OrInvalid, Result, bail};
 use crate::runtime::prefetch::Producer;
-use crate::runtime::task::{self, guarded};
+use crate::runtime::task::{self, catch_decoder_panic};
 use crate::storage::local_file::LocalFile;
 use crate::storage::object::{Immutable, Object};
 use crate::storage::settings::PageCodec;
@@ -51,15 +51,14 @@ pub struct ParquetFile {
     pub object: Object,
     immutable: Option<Immutable>,
     /// What was read along with the footer: all of a small file.
-    fetched: Source,
+    fetched: FetchedBytes,
     metadata: ArrowReaderMetadata,
     codec: PageCodec,
 }
 
 impl ParquetFile {
     /// Reads and checks the footer. `codec` is what will decode the pages.
-    #[deprecated(note = "rename: open")]
-    pub async fn open_v2(
+    pub async fn open(
         object: Object,
         size: u64,
         caching: FileCaching,
@@ -68,7 +67,7 @@ impl ParquetFile {
         let name = object.clone();
         let opened = match name.clone() {
             Object::Local(path) => {
-                task::blocking(move || Self::open_local_v2(object, LocalFile::open(&path)?, codec))
+                task::blocking(move || Self::open_local(object, LocalFile::open(&path)?, codec))
                     .await
             }
             Object::Remote(..) => Self::open_remote(object, size, caching, codec).await,
@@ -96,7 +95,7 @@ impl ParquetFile {
             .read_ranges(&[end_of_file], immutable)
             .await?
             .remove(0);
-        let fetched = Source::in_memory(size, [(start, bytes)]);
+        let fetched = FetchedBytes::in_memory(size, [(start, bytes)]);
         let tail = fetch_range(&object, &fetched, immutable, tail_range(size)).await?;
         let footer = fetch_range(&object, &fetched, immutable, footer_range(size, &tail)?).await?;
         task::blocking(move || {
@@ -112,13 +111,12 @@ impl ParquetFile {
     }
 
     /// Blocks. Reads and checks the footer of a local file that is already open.
-    #[deprecated(note = "rename: open_local")]
-    pub fn open_local_v2(object: Object, file: LocalFile, codec: PageCodec) -> Result<Self> {
+    pub fn open_local(object: Object, file: LocalFile, codec: PageCodec) -> Result<Self> {
         let size = file.len;
         let fetched = if size <= MAX_WHOLE_FILE_BYTES {
-            Source::in_memory(size, [(0, file.read(0..size)?)])
+            FetchedBytes::in_memory(size, [(0, file.read(0..size)?)])
         } else {
-            Source::on_disk(file)
+            FetchedBytes::on_disk(file)
         };
         let read = |range: Range<u64>| {
             let length = (range.end - range.start) as usize;
@@ -191,8 +189,7 @@ impl ParquetFile {
         self.metadata.schema()
     }
 
-    #[deprecated(note = "rename: row_group_rows")]
-    pub fn group_rows(&self, row_group: usize) -> usize {
+    pub fn row_group_rows(&self, row_group: usize) -> usize {
         self.footer().row_group(row_group).num_rows() as usize
     }
 
@@ -238,7 +235,7 @@ impl ParquetFile {
     }
 
     /// Makes a part's bytes reachable. If it has under half of the rows, a page index narrows that to their pages.
-    pub async fn fetch(&self, part: &Part) -> Result<Source> {
+    pub async fn fetch(&self, part: &RowGroupPart) -> Result<FetchedBytes> {
         if self.fetched.reaches_whole_file() {
             return Ok(self.fetched.clone());
         }
@@ -270,15 +267,19 @@ impl ParquetFile {
         ranges.sort_unstable_by_key(|range| (range.start, range.end));
         let bytes = self.object.read_ranges(&ranges, self.immutable).await?;
         let offsets = ranges.iter().map(|range| range.start);
-        let mut fetched = Source::in_memory(self.fetched.file_size, offsets.zip(bytes));
+        let mut fetched = FetchedBytes::in_memory(self.fetched.file_size, offsets.zip(bytes));
         fetched.is_sparse = is_sparse;
         Ok(fetched)
     }
 
     /// A blocking decoder of a part, over what [`Self::fetch`] gave for it or for more rows.
-    pub fn decode(&self, fetched: Source, part: &Part) -> Result<Producer<RecordBatch>> {
+    pub fn decode(
+        &self,
+        fetched: FetchedBytes,
+        part: &RowGroupPart,
+    ) -> Result<Producer<RecordBatch>> {
         let part_bytes = self.decoded_bytes(part.row_group, &part.leaves);
-        let row_bytes = part_bytes / self.group_rows(part.row_group).max(1);
+        let row_bytes = part_bytes / self.row_group_rows(part.row_group).max(1);
         let batch_rows = (MAX_BATCH_BYTES / row_bytes.max(1)).clamp(1, MAX_BATCH_ROWS);
         let object = self.object.clone();
         let batches = PartDecoder::new(fetched, &self.metadata, part, batch_rows, self.codec)
@@ -299,7 +300,7 @@ pub fn count_rows(footer: &ParquetMetaData) -> u64 {
 
 async fn fetch_range(
     object: &Object,
-    fetched: &Source,
+    fetched: &FetchedBytes,
     immutable: Option<Immutable>,
     range: Range<u64>,
 ) -> Result<Bytes> {
@@ -336,7 +337,7 @@ fn footer_range(file_size: u64, tail: &[u8]) -> Result<Range<u64>> {
 
 fn decode_footer(bytes: &[u8]) -> Result<ParquetMetaData> {
     thrift::check_footer(bytes)?;
-    guarded(|| ParquetMetaDataReader::decode_metadata(bytes).or_invalid())
+    catch_decoder_panic(|| ParquetMetaDataReader::decode_metadata(bytes).or_invalid())
 }
 
 /// Checks a footer against its file's size, and chooses the Arrow types to decode to.

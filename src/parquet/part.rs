@@ -15,9 +15,8 @@ use crate::storage::local_file::LocalFile;
 const HEADER_BUFFER_BYTES: usize = 1024;
 
 /// The columns and rows to decode from one row group.
-#[deprecated(note = "rename: RowGroupPart")]
 #[derive(Clone)]
-pub struct Part {
+pub struct RowGroupPart {
     pub row_group: usize,
     /// Parquet's leaf columns.
     pub leaves: Vec<usize>,
@@ -32,9 +31,8 @@ pub(super) fn row_selection(rows: &BooleanBuffer) -> RowSelection {
 }
 
 /// Bytes of a file that a decoder can reach without waiting on the network.
-#[deprecated(note = "rename: FetchedBytes")]
 #[derive(Clone)]
-pub struct Source {
+pub struct FetchedBytes {
     pub(super) file_size: u64,
     /// Sorted by offset.
     ranges: Arc<[FetchedRange]>,
@@ -49,7 +47,7 @@ struct FetchedRange {
     bytes: Bytes,
 }
 
-impl Source {
+impl FetchedBytes {
     /// Holds `ranges`, each after its offset, which must ascend.
     pub(super) fn in_memory(
         file_size: u64,
@@ -91,13 +89,13 @@ impl Source {
     }
 }
 
-impl Length for Source {
+impl Length for FetchedBytes {
     fn len(&self) -> u64 {
         self.file_size
     }
 }
 
-impl ChunkReader for Source {
+impl ChunkReader for FetchedBytes {
     type T = Box<dyn Read + Send>;
 
     fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {

@@ -16,8 +16,7 @@ use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::table_config::TableConfiguration;
 
 /// Where a primitive column of the table lies in one file.
-#[deprecated(note = "rename: LeafColumn")]
-pub struct Leaf<'a> {
+pub struct LeafColumn<'a> {
     /// Its position among the file's leaf columns.
     pub index: usize,
     /// As the file has it, which may be narrower than `data_type`.
@@ -40,7 +39,7 @@ struct RecordedStatistics {
     row_counts: Vec<u64>,
 }
 
-impl<'a> Leaf<'a> {
+impl<'a> LeafColumn<'a> {
     /// `None` if the file lacks the column, or it is not primitive.
     pub fn find(file: &Fields, config: &'a TableConfiguration, path: &[usize]) -> Option<Self> {
         let mode = CastMode::Stored(config.mapping);
@@ -71,8 +70,7 @@ impl<'a> Leaf<'a> {
     }
 
     /// Statistics for each row group. `has_no_nan` is what the log says of the file: Parquet's bounds pass over NaN.
-    #[deprecated(note = "rename: row_group_statistics")]
-    pub fn row_group_bounds(
+    pub fn row_group_statistics(
         &self,
         footer: &ParquetMetaData,
         has_no_nan: bool,

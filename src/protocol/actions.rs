@@ -14,16 +14,14 @@ use super::string_map::StringMap;
 use crate::error::{Error, ErrorKind, OrInvalid, Result};
 
 /// What this library writes as `engineInfo`.
-#[deprecated(note = "rename: ENGINE_INFO")]
-pub const ENGINE: &str = concat!("alluvium/", env!("CARGO_PKG_VERSION"));
+pub const ENGINE_INFO: &str = concat!("alluvium/", env!("CARGO_PKG_VERSION"));
 
 /// Tags a file whose bounds are exact: no hidden NaN, and no decimal that went through a float.
 pub const EXACT_STATS_TAG: &str = "alluvium.exactStats";
 
 /// The member of our `commitInfo` that counts the commit's other actions, to detect a commit file that
 /// was truncated between two lines.
-#[deprecated(note = "rename: ACTION_COUNT_KEY")]
-pub const ACTION_COUNT: &str = "alluviumActions";
+pub const ACTION_COUNT_KEY: &str = "alluviumActions";
 
 const BYTE_ORDER_MARK: char = '\u{feff}';
 
@@ -256,8 +254,7 @@ impl CommitInfo {
     }
 
     /// Whether this library wrote the commit.
-    #[deprecated(note = "rename: is_from_alluvium")]
-    pub fn is_ours(&self) -> bool {
+    pub fn is_from_alluvium(&self) -> bool {
         self.member("engineInfo")
             .is_some_and(|engine| engine.starts_with("\"alluvium/"))
     }
@@ -270,18 +267,14 @@ impl CommitInfo {
 /// The actions of one commit or checkpoint, by kind: their order in the file means nothing.
 #[derive(Debug, Clone, Default)]
 pub struct Actions {
-    #[deprecated(note = "rename: commit_info")]
-    pub info: Option<CommitInfo>,
+    pub commit_info: Option<CommitInfo>,
     pub protocol: Option<Box<Protocol>>,
     pub metadata: Option<Box<Metadata>>,
-    #[deprecated(note = "rename: set_transactions")]
-    pub txns: Vec<SetTransaction>,
-    #[deprecated(note = "rename: domain_metadata")]
-    pub domains: Vec<DomainMetadata>,
+    pub set_transactions: Vec<SetTransaction>,
+    pub domain_metadata: Vec<DomainMetadata>,
     pub adds: Vec<Add>,
     pub removes: Vec<Remove>,
-    #[deprecated(note = "rename: cdc_files")]
-    pub cdcs: Vec<Cdc>,
+    pub cdc_files: Vec<Cdc>,
     pub sidecars: Vec<Sidecar>,
 }
 
@@ -310,8 +303,8 @@ impl Actions {
             .trim_start_matches(BYTE_ORDER_MARK);
         for line in serde_json::Deserializer::from_str(text).into_iter::<ActionLine>() {
             let line = line.or_invalid()?;
-            if self.info.is_none() {
-                self.info = line.commit_info;
+            if self.commit_info.is_none() {
+                self.commit_info = line.commit_info;
             }
             if line.protocol.is_some() {
                 self.protocol = line.protocol;
@@ -319,11 +312,11 @@ impl Actions {
             if line.meta_data.is_some() {
                 self.metadata = line.meta_data;
             }
-            self.txns.extend(line.txn);
-            self.domains.extend(line.domain_metadata);
+            self.set_transactions.extend(line.txn);
+            self.domain_metadata.extend(line.domain_metadata);
             self.adds.extend(line.add);
             self.removes.extend(line.remove);
-            self.cdcs.extend(line.cdc);
+            self.cdc_files.extend(line.cdc);
             self.sidecars.extend(line.sidecar);
         }
         self.adds.shrink_to_fit();
@@ -333,41 +326,49 @@ impl Actions {
     /// The text of a commit file. `commitInfo` leads, as in-commit timestamps require.
     pub fn to_json(&self) -> Result<Vec<u8>> {
         let mut out = Vec::new();
-        write_lines(&mut out, "commitInfo", &self.info)?;
+        write_lines(&mut out, "commitInfo", &self.commit_info)?;
         write_lines(&mut out, "protocol", &self.protocol)?;
         write_lines(&mut out, "metaData", &self.metadata)?;
-        write_lines(&mut out, "txn", &self.txns)?;
-        write_lines(&mut out, "domainMetadata", &self.domains)?;
+        write_lines(&mut out, "txn", &self.set_transactions)?;
+        write_lines(&mut out, "domainMetadata", &self.domain_metadata)?;
         write_lines(&mut out, "remove", &self.removes)?;
         write_lines(&mut out, "add", &self.adds)?;
-        write_lines(&mut out, "cdc", &self.cdcs)?;
+        write_lines(&mut out, "cdc", &self.cdc_files)?;
         Ok(out)
     }
 
     /// How many actions there are, besides `commitInfo`.
     pub fn count(&self) -> usize {
-        let files = self.adds.len() + self.removes.len() + self.cdcs.len();
+        let files = self.adds.len() + self.removes.len() + self.cdc_files.len();
         files
-            + self.txns.len()
-            + self.domains.len()
+            + self.set_transactions.len()
+            + self.domain_metadata.len()
             + usize::from(self.protocol.is_some())
             + usize::from(self.metadata.is_some())
     }
 
     /// Whether there are fewer actions than our `commitInfo` says that it was written with.
-    #[deprecated(note = "rename: is_truncated")]
-    pub fn is_cut_short(&self) -> bool {
+    pub fn is_truncated(&self) -> bool {
         self.stated_count()
             .is_some_and(|stated| stated > self.count())
     }
 
     fn stated_count(&self) -> Option<usize> {
-        self.info.as_ref()?.member(ACTION_COUNT)?.parse().ok()
+        self.commit_info
+            .as_ref()?
+            .member(ACTION_COUNT_KEY)?
+            .parse()
+            .ok()
     }
 
     /// The commit's unique `txnId`, by which a writer recognises its own commit. It is no application id.
     pub fn txn_id(&self) -> Option<&str> {
-        Some(self.info.as_ref()?.member("txnId")?.trim_matches('"'))
+        Some(
+            self.commit_info
+                .as_ref()?
+                .member("txnId")?
+                .trim_matches('"'),
+        )
     }
 
     pub fn changes_data(&self) -> bool {
@@ -379,7 +380,7 @@ impl Actions {
     }
 
     pub fn in_commit_timestamp(&self) -> Option<i64> {
-        self.info.as_ref()?.in_commit_timestamp()
+        self.commit_info.as_ref()?.in_commit_timestamp()
     }
 }
 

@@ -123,7 +123,7 @@ pub fn arrow_field(field: &Field, form: ArrowForm) -> ArrowField {
         }
         ArrowForm::Stored(mapping) => {
             name = field.physical_name(mapping);
-            if let Some(id) = field.number(schema::COLUMN_ID) {
+            if let Some(id) = field.metadata_i64(schema::COLUMN_ID) {
                 metadata.insert(PARQUET_FIELD_ID_META_KEY.into(), id.to_string());
             }
         }
@@ -188,7 +188,7 @@ fn is_portable(key: &str) -> bool {
         "PARQUET:",
         "delta.columnMapping.",
         schema::TYPE_CHANGES,
-        schema::IDENTITY_MARK,
+        schema::IDENTITY_HIGH_WATER_MARK,
     ];
     !local.iter().any(|prefix| key.starts_with(prefix))
 }

@@ -44,8 +44,7 @@ pub fn micros_to_time(micros: i64) -> Result<NaiveDateTime> {
 }
 
 /// Takes up to `max_count` leading digits, and returns their value if there were at least `min_count`.
-#[deprecated(note = "rename: take_digits")]
-pub fn digits(text: &mut &str, min_count: usize, max_count: usize) -> Option<u32> {
+pub fn take_digits(text: &mut &str, min_count: usize, max_count: usize) -> Option<u32> {
     let count = text
         .bytes()
         .take(max_count)
@@ -64,8 +63,7 @@ pub fn digits(text: &mut &str, min_count: usize, max_count: usize) -> Option<u32
 }
 
 /// Takes one leading character if it is among `choices`.
-#[deprecated(note = "rename: take_one_of")]
-pub fn mark(text: &mut &str, choices: &str) -> Option<char> {
+pub fn take_one_of(text: &mut &str, choices: &str) -> Option<char> {
     let found = text.chars().next().filter(|c| choices.contains(*c))?;
     *text = &text[found.len_utf8()..];
     Some(found)
@@ -73,12 +71,16 @@ pub fn mark(text: &mut &str, choices: &str) -> Option<char> {
 
 /// Takes `[+-]YYYY-M-D`, and returns days since the epoch.
 fn take_date(text: &mut &str) -> Option<i32> {
-    let sign = if mark(text, "+-") == Some('-') { -1 } else { 1 };
-    let year = digits(text, 4, 6)? as i32 * sign;
-    mark(text, "-")?;
-    let month = digits(text, 1, 2)?;
-    mark(text, "-")?;
-    let day = digits(text, 1, 2)?;
+    let sign = if take_one_of(text, "+-") == Some('-') {
+        -1
+    } else {
+        1
+    };
+    let year = take_digits(text, 4, 6)? as i32 * sign;
+    take_one_of(text, "-")?;
+    let month = take_digits(text, 1, 2)?;
+    take_one_of(text, "-")?;
+    let day = take_digits(text, 1, 2)?;
     NaiveDate::from_ymd_opt(year, month, day).map(date_to_days)
 }
 
@@ -99,20 +101,20 @@ pub fn parse_time(mut text: &str) -> Option<TimeOfDay> {
         return Some(TimeOfDay::default());
     }
     let text = &mut text;
-    mark(text, "T ")?;
-    let hour = digits(text, 1, 2)?;
-    mark(text, ":")?;
-    let minute = digits(text, 1, 2)?;
-    let second = if mark(text, ":").is_some() {
-        digits(text, 1, 2)?
+    take_one_of(text, "T ")?;
+    let hour = take_digits(text, 1, 2)?;
+    take_one_of(text, ":")?;
+    let minute = take_digits(text, 1, 2)?;
+    let second = if take_one_of(text, ":").is_some() {
+        take_digits(text, 1, 2)?
     } else {
         0
     };
     let mut fraction_micros = 0;
     let mut truncated = false;
-    if mark(text, ".,").is_some() {
+    if take_one_of(text, ".,").is_some() {
         fraction_micros = take_fraction_micros(text)?;
-        truncated = digits(text, 0, MAX_DROPPED_DIGITS)? > 0;
+        truncated = take_digits(text, 0, MAX_DROPPED_DIGITS)? > 0;
     }
     *text = text.trim_start();
     let hour = take_am_pm(text, hour)?;
@@ -134,7 +136,7 @@ pub fn parse_time(mut text: &str) -> Option<TimeOfDay> {
 
 fn take_fraction_micros(text: &mut &str) -> Option<u32> {
     let len_before = text.len();
-    let fraction = digits(text, 1, MICROSECOND_DIGITS)?;
+    let fraction = take_digits(text, 1, MICROSECOND_DIGITS)?;
     let missing_digits = MICROSECOND_DIGITS - (len_before - text.len());
     Some(fraction * 10u32.pow(missing_digits as u32))
 }
@@ -156,16 +158,20 @@ fn parse_offset(mut text: &str) -> Option<i64> {
         return Some(0);
     }
     let text = &mut text;
-    let sign = if mark(text, "+-")? == '-' { -1 } else { 1 };
-    let hours = digits(text, 1, 2)?;
-    mark(text, ":");
+    let sign = if take_one_of(text, "+-")? == '-' {
+        -1
+    } else {
+        1
+    };
+    let hours = take_digits(text, 1, 2)?;
+    take_one_of(text, ":");
     let minutes = if text.is_empty() {
         0
     } else {
-        digits(text, 2, 2)?
+        take_digits(text, 2, 2)?
     };
-    let seconds = if mark(text, ":").is_some() {
-        digits(text, 2, 2)?
+    let seconds = if take_one_of(text, ":").is_some() {
+        take_digits(text, 2, 2)?
     } else {
         0
     };

@@ -73,8 +73,7 @@ fn relative_path(encoded: &str) -> Option<String> {
 
 impl DeletionVectorDescriptor {
     /// The deletion vector's file, as the log would spell it; `None` if it is inline.
-    #[deprecated(note = "rename: file_uri")]
-    pub fn file(&self) -> Result<Option<String>> {
+    pub fn file_uri(&self) -> Result<Option<String>> {
         let text = &self.path_or_inline_dv;
         match self.storage_type.as_str() {
             INLINE => Ok(None),
@@ -91,8 +90,7 @@ impl DeletionVectorDescriptor {
     }
 
     /// The bytes of its file that hold its frame.
-    #[deprecated(note = "rename: byte_range")]
-    pub fn range(&self) -> Result<Range<u64>> {
+    pub fn byte_range(&self) -> Result<Range<u64>> {
         let offset = self.offset.unwrap_or(0);
         if offset < 0 || self.size_in_bytes < 0 {
             bail!(Corrupt, "a deletion vector has a negative offset or size");
@@ -186,13 +184,12 @@ fn deserialize_native(bytes: &[u8], read_u32: fn([u8; 4]) -> u32) -> Option<RowS
 }
 
 /// A new file of deletion vectors, built in memory.
-#[deprecated(note = "rename: DeletionVectorFile")]
-pub struct VectorFile {
+pub struct DeletionVectorFile {
     id: Uuid,
     pub bytes: Vec<u8>,
 }
 
-impl VectorFile {
+impl DeletionVectorFile {
     pub fn new() -> Self {
         Self {
             id: Uuid::new_v4(),
@@ -245,8 +242,8 @@ mod tests {
         }
     }
 
-    fn frame<'a>(file: &'a VectorFile, descriptor: &DeletionVectorDescriptor) -> &'a [u8] {
-        let range = descriptor.range().unwrap();
+    fn frame<'a>(file: &'a DeletionVectorFile, descriptor: &DeletionVectorDescriptor) -> &'a [u8] {
+        let range = descriptor.byte_range().unwrap();
         &file.bytes[range.start as usize..range.end as usize]
     }
 
@@ -254,18 +251,18 @@ mod tests {
     fn resolves_the_protocols_examples() {
         let path = "ab/deletion_vector_d2c639aa-8816-431a-aaf6-d3fe2512ff61.bin";
         let relative = descriptor("u", "ab^-aqEH.-t@S}K{vb[*k^", Some(4));
-        assert_eq!(relative.file().unwrap().as_deref(), Some(path));
-        assert_eq!(relative.range().unwrap(), 4..4 + 4 + 40 + 4);
+        assert_eq!(relative.file_uri().unwrap().as_deref(), Some(path));
+        assert_eq!(relative.byte_range().unwrap(), 4..4 + 4 + 40 + 4);
 
         let absolute = descriptor("p", "s3://mytable/dv.bin", Some(4));
-        assert_eq!(absolute.file().unwrap().unwrap(), "s3://mytable/dv.bin");
+        assert_eq!(absolute.file_uri().unwrap().unwrap(), "s3://mytable/dv.bin");
 
         let inline = descriptor(
             "i",
             "wi5b=000010000siXQKl0rr91000f55c8Xg0@@D72lkbi5=-{L",
             None,
         );
-        assert_eq!(inline.file().unwrap(), None);
+        assert_eq!(inline.file_uri().unwrap(), None);
         assert_eq!(
             inline.decode_inline().unwrap(),
             RowSet::from([3, 4, 7, 11, 18, 29])
@@ -281,24 +278,24 @@ mod tests {
 
     #[test]
     fn bad_descriptors_are_errors() {
-        let unknown = descriptor("x", "", None).file().unwrap_err();
+        let unknown = descriptor("x", "", None).file_uri().unwrap_err();
         assert_eq!(unknown.kind(), ErrorKind::Unsupported);
         for text in ["", "short", "#####", "éééééééééééa", "~~~~~~~~~~~~~~~~~~~~"] {
-            assert!(descriptor("u", text, None).file().is_err(), "{text}");
+            assert!(descriptor("u", text, None).file_uri().is_err(), "{text}");
             assert!(
                 descriptor("i", text, None).decode_inline().is_err(),
                 "{text}"
             );
         }
-        assert!(descriptor("p", "x", Some(-1)).range().is_err());
+        assert!(descriptor("p", "x", Some(-1)).byte_range().is_err());
     }
 
     #[test]
     fn a_written_file_has_the_protocols_layout_and_reads_back() {
-        let mut file = VectorFile::new();
+        let mut file = DeletionVectorFile::new();
         for rows in [RowSet::from([0, 1 << 32, 1 << 40]), (5..100_000).collect()] {
             let descriptor = file.push(rows.clone()).unwrap();
-            assert_eq!(descriptor.file().unwrap(), Some(file.path()));
+            assert_eq!(descriptor.file_uri().unwrap(), Some(file.path()));
             let frame = frame(&file, &descriptor);
             assert_eq!(frame[..4], descriptor.size_in_bytes.to_be_bytes());
             assert_eq!(frame[4..8], 1_681_511_377u32.to_le_bytes());
@@ -309,7 +306,7 @@ mod tests {
 
     #[test]
     fn any_damage_to_a_frame_is_detected() {
-        let mut file = VectorFile::new();
+        let mut file = DeletionVectorFile::new();
         let mut descriptor = file.push(RowSet::from([1, 2, 3])).unwrap();
         let intact = frame(&file, &descriptor);
         for index in 0..intact.len() {

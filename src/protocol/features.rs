@@ -255,8 +255,7 @@ impl Protocol {
     }
 
     /// Raises the protocol as little as the feature `name` needs. Features that the old versions implied carry over.
-    #[deprecated(note = "rename: add_feature")]
-    pub fn add(&mut self, name: &str) -> Result<()> {
+    pub fn add_feature(&mut self, name: &str) -> Result<()> {
         let ignoring_case = || {
             SUPPORTED
                 .iter()
@@ -322,7 +321,7 @@ impl Protocol {
         let mut protocol = Self::default();
         // Listed features go first, so that a legacy one does not drag in all that its version implies.
         for name in listed.into_iter().chain(legacy) {
-            protocol.add(name)?;
+            protocol.add_feature(name)?;
         }
         Ok(protocol)
     }
@@ -394,7 +393,7 @@ mod tests {
     #[test]
     fn moving_to_table_features_keeps_the_implied_ones() {
         let mut protocol = Protocol::lowest(&["columnMapping"]).unwrap();
-        protocol.add("deletionVectors").unwrap();
+        protocol.add_feature("deletionVectors").unwrap();
         let writer_features = [
             "appendOnly",
             "invariants",
@@ -433,7 +432,7 @@ mod tests {
         assert!(for_writers.check_readable().is_ok());
         let error = for_writers.check_writable(|_| false).unwrap_err();
         assert!(error.message().contains("teleport"));
-        assert!(Protocol::default().add("teleport").is_err());
+        assert!(Protocol::default().add_feature("teleport").is_err());
     }
 
     #[test]

@@ -24,8 +24,7 @@ fn decode_value(escaped: &str) -> Option<String> {
 }
 
 /// The narrowest type that formats each value as its folder spells it, so that `007` stays a string.
-#[deprecated(note = "rename: infer_partition_type")]
-pub fn infer<'a>(values: impl Iterator<Item = Option<&'a str>> + Clone) -> DataType {
+pub fn infer_partition_type<'a>(values: impl Iterator<Item = Option<&'a str>> + Clone) -> DataType {
     if values.clone().all(|value| value.is_none()) {
         return DataType::String;
     }

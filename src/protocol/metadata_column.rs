@@ -8,13 +8,12 @@ use super::table_config::TableConfiguration;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum MetadataColumn {
     RowId,
-    #[deprecated(note = "rename: RowCommitVersion")]
-    RowVersion,
+    RowCommitVersion,
     ChangeType,
 }
 
 impl MetadataColumn {
-    pub const ALL: [Self; 3] = [Self::RowId, Self::RowVersion, Self::ChangeType];
+    pub const ALL: [Self; 3] = [Self::RowId, Self::RowCommitVersion, Self::ChangeType];
 
     /// Its position, counting the table's columns first.
     pub fn position(self, config: &TableConfiguration) -> usize {
@@ -22,14 +21,13 @@ impl MetadataColumn {
     }
 
     /// The positions of the row id and row commit version, if the table preserves them through rewrites.
-    #[deprecated(note = "rename: row_tracking_positions")]
-    pub fn tracking(config: &TableConfiguration) -> Vec<usize> {
+    pub fn row_tracking_positions(config: &TableConfiguration) -> Vec<usize> {
         if config.row_tracking_columns().is_none() {
             return Vec::new();
         }
         vec![
             Self::RowId.position(config),
-            Self::RowVersion.position(config),
+            Self::RowCommitVersion.position(config),
         ]
     }
 
@@ -42,7 +40,7 @@ impl MetadataColumn {
         let [change_type, ..] = CHANGE_COLUMNS;
         match Self::ALL.get(position - config.fields.len()) {
             Some(Self::RowId) => Field::new(row_id, DataType::Long),
-            Some(Self::RowVersion) => Field::new(row_commit_version, DataType::Long),
+            Some(Self::RowCommitVersion) => Field::new(row_commit_version, DataType::Long),
             Some(Self::ChangeType) | None => Field::new(change_type, DataType::String),
         }
     }

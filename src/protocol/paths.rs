@@ -98,9 +98,8 @@ pub struct TableRoot {
 }
 
 /// Where a path in the log points.
-#[deprecated(note = "rename: ResolvedPath")]
 #[derive(Debug, PartialEq)]
-pub enum Target<'a> {
+pub enum ResolvedPath<'a> {
     /// Decoded, and relative to the table's root.
     Inside(Cow<'a, str>),
     /// The file's own location, as for a shallow clone's source files.
@@ -137,7 +136,7 @@ impl TableRoot {
     }
 
     /// Resolves a path as the log spells it: relative or absolute, and encoded.
-    pub fn resolve<'a>(&self, uri: &'a str) -> Target<'a> {
+    pub fn resolve<'a>(&self, uri: &'a str) -> ResolvedPath<'a> {
         let location = if let Some(absolute) = AbsoluteUri::parse(uri) {
             Self::new(absolute.scheme, absolute.authority, &decode(absolute.path))
         } else if uri.starts_with('/') {
@@ -145,13 +144,13 @@ impl TableRoot {
         } else {
             let path = decode(uri);
             if path.split('/').all(|part| !matches!(part, "" | "." | "..")) {
-                return Target::Inside(path);
+                return ResolvedPath::Inside(path);
             }
             self.with_path(&format!("{}/{path}", self.path))
         };
         match self.relative_path(&location) {
-            Some(relative) => Target::Inside(Cow::Owned(relative.to_owned())),
-            None => Target::Outside(location),
+            Some(relative) => ResolvedPath::Inside(Cow::Owned(relative.to_owned())),
+            None => ResolvedPath::Outside(location),
         }
     }
 
@@ -182,8 +181,8 @@ impl TableRoot {
             return Cow::Borrowed(uri);
         }
         match self.resolve(uri) {
-            Target::Inside(path) => path,
-            Target::Outside(Self {
+            ResolvedPath::Inside(path) => path,
+            ResolvedPath::Outside(Self {
                 scheme,
                 authority,
                 path,
@@ -201,13 +200,12 @@ impl TableRoot {
     }
 
     /// The absolute URI of a path in this table's log.
-    #[deprecated(note = "rename: absolute_uri")]
-    pub fn absolute(&self, uri: &str) -> String {
+    pub fn absolute_uri(&self, uri: &str) -> String {
         match self.resolve(uri) {
-            Target::Inside(path) => {
+            ResolvedPath::Inside(path) => {
                 format!("{}/{}", self.to_uri().trim_end_matches('/'), to_uri(&path))
             }
-            Target::Outside(location) => location.to_uri(),
+            ResolvedPath::Outside(location) => location.to_uri(),
         }
     }
 }
@@ -227,7 +225,7 @@ mod tests {
         let path = format!("{directory}f.parquet");
         let uri = to_uri(&path);
         assert_eq!(uri, "p=a%2520b%253A%252F%2525%25C3%25A9/f.parquet");
-        assert_eq!(root().resolve(&uri), Target::Inside(path.into()));
+        assert_eq!(root().resolve(&uri), ResolvedPath::Inside(path.into()));
     }
 
     #[test]
@@ -293,9 +291,12 @@ mod tests {
             ("s3://other/db/t/f", "s3://other/db/t/f"),
             ("gs://lake/db/t/a%20b", "gs://lake/db/t/a%20b"),
         ] {
-            assert!(matches!(root().resolve(uri), Target::Outside(_)), "{uri}");
-            assert_eq!(root().absolute(uri), absolute);
+            assert!(
+                matches!(root().resolve(uri), ResolvedPath::Outside(_)),
+                "{uri}"
+            );
+            assert_eq!(root().absolute_uri(uri), absolute);
         }
-        assert_eq!(root().absolute("a%2520b"), "s3://lake/db/t/a%2520b");
+        assert_eq!(root().absolute_uri("a%2520b"), "s3://lake/db/t/a%2520b");
     }
 }

@@ -14,41 +14,31 @@ pub const OPTIMIZE_WRITE: &str = "delta.autoOptimize.optimizeWrite";
 pub const CHANGE_FEED: &str = "delta.enableChangeDataFeed";
 pub const CHECKPOINT_INTERVAL: &str = "delta.checkpointInterval";
 pub const CHECKPOINT_POLICY: &str = "delta.checkpointPolicy";
-#[deprecated(note = "rename: COMPRESSION_CODEC")]
-pub const CODEC: &str = "delta.parquet.compression.codec";
+pub const COMPRESSION_CODEC: &str = "delta.parquet.compression.codec";
 pub const CONSTRAINT_PREFIX: &str = "delta.constraints.";
 pub const DELETION_VECTORS: &str = "delta.enableDeletionVectors";
 pub const FEATURE_PREFIX: &str = "delta.feature.";
-#[deprecated(note = "rename: DELETED_FILE_RETENTION")]
-pub const FILE_RETENTION: &str = "delta.deletedFileRetentionDuration";
+pub const DELETED_FILE_RETENTION: &str = "delta.deletedFileRetentionDuration";
 pub const IN_COMMIT_TIMESTAMPS: &str = "delta.enableInCommitTimestamps";
-#[deprecated(note = "rename: IN_COMMIT_ENABLEMENT_TIMESTAMP")]
-pub const IN_COMMIT_SINCE_TIME: &str = "delta.inCommitTimestampEnablementTimestamp";
-#[deprecated(note = "rename: IN_COMMIT_ENABLEMENT_VERSION")]
-pub const IN_COMMIT_SINCE_VERSION: &str = "delta.inCommitTimestampEnablementVersion";
-#[deprecated(note = "rename: NUM_INDEXED_COLUMNS")]
-pub const INDEXED_COLUMNS: &str = "delta.dataSkippingNumIndexedCols";
-#[deprecated(note = "rename: ISOLATION_LEVEL")]
-pub const ISOLATION: &str = "delta.isolationLevel";
+pub const IN_COMMIT_ENABLEMENT_TIMESTAMP: &str = "delta.inCommitTimestampEnablementTimestamp";
+pub const IN_COMMIT_ENABLEMENT_VERSION: &str = "delta.inCommitTimestampEnablementVersion";
+pub const NUM_INDEXED_COLUMNS: &str = "delta.dataSkippingNumIndexedCols";
+pub const ISOLATION_LEVEL: &str = "delta.isolationLevel";
 pub const LOG_CLEANUP: &str = "delta.enableExpiredLogCleanup";
 pub const LOG_RETENTION: &str = "delta.logRetentionDuration";
-#[deprecated(note = "rename: COLUMN_MAPPING_MODE")]
-pub const MAPPING_MODE: &str = "delta.columnMapping.mode";
+pub const COLUMN_MAPPING_MODE: &str = "delta.columnMapping.mode";
 pub const MAX_COLUMN_ID: &str = "delta.columnMapping.maxColumnId";
-#[deprecated(note = "rename: MIN_READER_VERSION")]
-pub const MIN_READER: &str = "delta.minReaderVersion";
-#[deprecated(note = "rename: MIN_WRITER_VERSION")]
-pub const MIN_WRITER: &str = "delta.minWriterVersion";
+pub const MIN_READER_VERSION: &str = "delta.minReaderVersion";
+pub const MIN_WRITER_VERSION: &str = "delta.minWriterVersion";
 pub const ROW_ID_COLUMN: &str = "delta.rowTracking.materializedRowIdColumnName";
 pub const ROW_TRACKING: &str = "delta.enableRowTracking";
 pub const ROW_TRACKING_SUSPENDED: &str = "delta.rowTrackingSuspended";
-#[deprecated(note = "rename: ROW_COMMIT_VERSION_COLUMN")]
-pub const ROW_VERSION_COLUMN: &str = "delta.rowTracking.materializedRowCommitVersionColumnName";
+pub const ROW_COMMIT_VERSION_COLUMN: &str =
+    "delta.rowTracking.materializedRowCommitVersionColumnName";
 pub const STATS_AS_JSON: &str = "delta.checkpoint.writeStatsAsJson";
 pub const STATS_AS_STRUCT: &str = "delta.checkpoint.writeStatsAsStruct";
 pub const STATS_COLUMNS: &str = "delta.dataSkippingStatsColumns";
-#[deprecated(note = "rename: STRING_PREFIX_LENGTH")]
-pub const STRING_PREFIX: &str = "delta.dataSkippingStringPrefixLength";
+pub const STRING_PREFIX_LENGTH: &str = "delta.dataSkippingStringPrefixLength";
 pub const TARGET_FILE_SIZE: &str = "delta.targetFileSize";
 pub const TXN_RETENTION: &str = "delta.setTransactionRetentionDuration";
 pub const TYPE_WIDENING: &str = "delta.enableTypeWidening";
@@ -79,17 +69,17 @@ const OTHER_SETTABLE: [&str; 18] = [
     AUTO_COMPACT,
     CHECKPOINT_INTERVAL,
     CHECKPOINT_POLICY,
-    CODEC,
-    FILE_RETENTION,
-    INDEXED_COLUMNS,
-    ISOLATION,
+    COMPRESSION_CODEC,
+    DELETED_FILE_RETENTION,
+    NUM_INDEXED_COLUMNS,
+    ISOLATION_LEVEL,
     LOG_RETENTION,
-    MAPPING_MODE,
-    MIN_READER,
-    MIN_WRITER,
+    COLUMN_MAPPING_MODE,
+    MIN_READER_VERSION,
+    MIN_WRITER_VERSION,
     PARQUET_VERSION,
     STATS_COLUMNS,
-    STRING_PREFIX,
+    STRING_PREFIX_LENGTH,
     TARGET_FILE_SIZE,
     TXN_RETENTION,
     "delta.checkpointRetentionDuration",
@@ -99,10 +89,10 @@ const OTHER_SETTABLE: [&str; 18] = [
 /// Properties that operations keep, and users may not set.
 pub const MANAGED: [&str; 5] = [
     MAX_COLUMN_ID,
-    IN_COMMIT_SINCE_TIME,
-    IN_COMMIT_SINCE_VERSION,
+    IN_COMMIT_ENABLEMENT_TIMESTAMP,
+    IN_COMMIT_ENABLEMENT_VERSION,
     ROW_ID_COLUMN,
-    ROW_VERSION_COLUMN,
+    ROW_COMMIT_VERSION_COLUMN,
 ];
 
 const DAY: Duration = Duration::from_secs(86_400);
@@ -222,8 +212,7 @@ impl<'a> Properties<'a> {
     }
 
     /// Whether the property is `true`. Unlike [`Self::flag_or`], this takes any other text for false.
-    #[deprecated(note = "rename: is_enabled")]
-    pub fn is_on(self, key: &str) -> bool {
+    pub fn is_enabled(self, key: &str) -> bool {
         self.get(key)
             .is_some_and(|text| text.eq_ignore_ascii_case("true"))
     }
@@ -245,10 +234,9 @@ impl<'a> Properties<'a> {
     }
 
     /// How long a tombstone is kept, and its file safe from VACUUM.
-    #[deprecated(note = "rename: deleted_file_retention")]
-    pub fn file_retention(self) -> Result<Duration> {
+    pub fn deleted_file_retention(self) -> Result<Duration> {
         Ok(self
-            .duration(FILE_RETENTION)?
+            .duration(DELETED_FILE_RETENTION)?
             .unwrap_or(DEFAULT_DELETED_FILE_RETENTION))
     }
 
@@ -274,7 +262,7 @@ impl<'a> Properties<'a> {
     /// How many leading leaf columns get statistics.
     pub fn num_indexed_columns(self) -> Result<usize> {
         let count = self.parsed(
-            INDEXED_COLUMNS,
+            NUM_INDEXED_COLUMNS,
             "a count, or -1 for all",
             |text| match text {
                 "-1" => Some(usize::MAX),
@@ -285,18 +273,19 @@ impl<'a> Properties<'a> {
     }
 
     /// How many characters of a string its bounds keep.
-    #[deprecated(note = "rename: string_prefix_length")]
-    pub fn string_prefix(self) -> Result<usize> {
-        let length = self.parsed(STRING_PREFIX, "a count", |text| text.parse().ok())?;
+    pub fn string_prefix_length(self) -> Result<usize> {
+        let length = self.parsed(STRING_PREFIX_LENGTH, "a count", |text| text.parse().ok())?;
         Ok(length.unwrap_or(DEFAULT_STRING_PREFIX_LENGTH))
     }
 
     /// Whether the isolation level is Serializable, and not the default, WriteSerializable.
-    #[deprecated(note = "rename: is_serializable")]
-    pub fn serializable(self) -> Result<bool> {
+    pub fn is_serializable(self) -> Result<bool> {
         let levels = [("writeserializable", false), ("serializable", true)];
-        let is_serializable =
-            self.one_of(ISOLATION, "Serializable or WriteSerializable", &levels)?;
+        let is_serializable = self.one_of(
+            ISOLATION_LEVEL,
+            "Serializable or WriteSerializable",
+            &levels,
+        )?;
         Ok(is_serializable.unwrap_or(false))
     }
 
@@ -319,14 +308,13 @@ impl<'a> Properties<'a> {
     }
 
     /// The mode as set. It takes effect only if the protocol supports column mapping.
-    #[deprecated(note = "rename: column_mapping_mode")]
-    pub fn mapping(self) -> Result<ColumnMappingMode> {
+    pub fn column_mapping_mode(self) -> Result<ColumnMappingMode> {
         let modes = [
             ("none", ColumnMappingMode::None),
             ("name", ColumnMappingMode::Name),
             ("id", ColumnMappingMode::Id),
         ];
-        let mode = self.one_of(MAPPING_MODE, "none, name or id", &modes)?;
+        let mode = self.one_of(COLUMN_MAPPING_MODE, "none, name or id", &modes)?;
         Ok(mode.unwrap_or(ColumnMappingMode::None))
     }
 
@@ -337,7 +325,7 @@ impl<'a> Properties<'a> {
         };
         let zstd = codec(Compression::ZSTD(ZstdLevel::default()), ".zstd");
         let expected = "zstd, snappy, gzip, lz4, lz4_raw or uncompressed";
-        let chosen = self.parsed(CODEC, expected, |text| match text {
+        let chosen = self.parsed(COMPRESSION_CODEC, expected, |text| match text {
             "uncompressed" | "none" => Some(codec(Compression::UNCOMPRESSED, "")),
             "snappy" => Some(codec(Compression::SNAPPY, ".snappy")),
             "gzip" => Some(codec(Compression::GZIP(GzipLevel::default()), ".gz")),
@@ -350,8 +338,7 @@ impl<'a> Properties<'a> {
     }
 
     /// Whether new files have Parquet's version 2 data pages.
-    #[deprecated(note = "rename: uses_v2_data_pages")]
-    pub fn parquet_v2(self) -> Result<bool> {
+    pub fn uses_v2_data_pages(self) -> Result<bool> {
         let major = self.parsed(
             PARQUET_VERSION,
             "1.0.0 or 2.MINOR.PATCH",
@@ -373,18 +360,18 @@ impl<'a> Properties<'a> {
             self.flag(key)?;
         }
         self.checkpoint_interval()?;
-        self.file_retention()?;
+        self.deleted_file_retention()?;
         self.log_retention()?;
         self.txn_retention()?;
         self.target_file_size()?;
         self.num_indexed_columns()?;
-        self.string_prefix()?;
-        self.serializable()?;
+        self.string_prefix_length()?;
+        self.is_serializable()?;
         self.uses_v2_checkpoints()?;
         self.auto_compact()?;
-        self.mapping()?;
+        self.column_mapping_mode()?;
         self.compression_codec()?;
-        self.parquet_v2()?;
+        self.uses_v2_data_pages()?;
         Ok(())
     }
 }
@@ -466,20 +453,23 @@ mod tests {
         let empty = BTreeMap::new();
         let properties = Properties(&empty);
         assert_eq!(properties.checkpoint_interval().unwrap(), 10);
-        assert_eq!(properties.file_retention().unwrap(), 7 * DAY);
+        assert_eq!(properties.deleted_file_retention().unwrap(), 7 * DAY);
         assert_eq!(properties.log_retention().unwrap(), 30 * DAY);
         assert_eq!(properties.txn_retention().unwrap(), None);
         assert_eq!(properties.num_indexed_columns().unwrap(), 32);
-        assert_eq!(properties.mapping().unwrap(), ColumnMappingMode::None);
+        assert_eq!(
+            properties.column_mapping_mode().unwrap(),
+            ColumnMappingMode::None
+        );
         let codec = properties.compression_codec().unwrap();
         assert!(matches!(codec.compression, Compression::ZSTD(_)));
-        assert!(!properties.parquet_v2().unwrap());
+        assert!(!properties.uses_v2_data_pages().unwrap());
     }
 
     #[test]
     fn keys_and_values_ignore_case() {
         let isolation = configuration("DELTA.ISOLATIONLEVEL", " SERIALIZABLE ");
-        assert!(Properties(&isolation).serializable().unwrap());
+        assert!(Properties(&isolation).is_serializable().unwrap());
         let codec = configuration("delta.parquet.compression.codec", "Snappy");
         let codec = Properties(&codec).compression_codec().unwrap();
         assert_eq!(codec.compression, Compression::SNAPPY);

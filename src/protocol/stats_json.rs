@@ -221,8 +221,7 @@ pub fn num_records(stats: &str) -> Option<u64> {
 }
 
 /// The statistics of the column with these physical names. Malformed JSON gives none.
-#[deprecated(note = "rename: column_stats")]
-pub fn column<'a>(stats: &'a str, path: &[&str]) -> RawStats<'a> {
+pub fn column_stats<'a>(stats: &'a str, path: &[&str]) -> RawStats<'a> {
     read_column(stats, path).unwrap_or_default()
 }
 
@@ -248,8 +247,7 @@ fn read_column<'a>(stats: &'a str, path: &[&str]) -> Option<RawStats<'a>> {
 }
 
 /// The statistics of a file that has gained a deletion vector: the same digits, marked as no longer tight.
-#[deprecated(note = "rename: with_wide_bounds")]
-pub fn loosen(stats: Option<&str>, physical_rows: u64) -> String {
+pub fn with_wide_bounds(stats: Option<&str>, physical_rows: u64) -> String {
     let columns = stats.and_then(column_members).unwrap_or_default();
     format!("{{\"numRecords\":{physical_rows}{columns},\"tightBounds\":false}}")
 }
@@ -287,10 +285,10 @@ mod tests {
             max: Some(r#""y\"{""#),
             nulls: Some(2),
         };
-        assert_eq!(column(STATS, &["s", "a"]), expected);
-        assert_eq!(column(STATS, &["s", "b"]).min, Some("-2.5E3"));
-        assert_eq!(column(STATS, &["a"]).max, Some("9"));
-        assert_eq!(column(STATS, &["s.a"]).min, Some("7"));
+        assert_eq!(column_stats(STATS, &["s", "a"]), expected);
+        assert_eq!(column_stats(STATS, &["s", "b"]).min, Some("-2.5E3"));
+        assert_eq!(column_stats(STATS, &["a"]).max, Some("9"));
+        assert_eq!(column_stats(STATS, &["s.a"]).min, Some("7"));
     }
 
     #[test]
@@ -299,14 +297,18 @@ mod tests {
             rows: Some(3),
             ..RawStats::default()
         };
-        assert_eq!(column(STATS, &["b"]), expected);
-        assert_eq!(column(STATS, &["a", "below_a_number"]), expected);
+        assert_eq!(column_stats(STATS, &["b"]), expected);
+        assert_eq!(column_stats(STATS, &["a", "below_a_number"]), expected);
     }
 
     #[test]
     fn truncated_json_gives_no_statistics() {
         for len in 0..STATS.len() {
-            assert_eq!(column(&STATS[..len], &["a"]), RawStats::default(), "{len}");
+            assert_eq!(
+                column_stats(&STATS[..len], &["a"]),
+                RawStats::default(),
+                "{len}"
+            );
         }
     }
 
@@ -337,9 +339,12 @@ mod tests {
             r#"{"tightBounds":true,"numRecords":2,"maxValues":{"d":999999999999999999.10}}"#;
         let wide =
             r#"{"numRecords":4,"maxValues":{"d":999999999999999999.10},"tightBounds":false}"#;
-        assert_eq!(loosen(Some(tight), 4), wide);
+        assert_eq!(with_wide_bounds(Some(tight), 4), wide);
         for stats in [None, Some("{\"minValues\":{")] {
-            assert_eq!(loosen(stats, 4), r#"{"numRecords":4,"tightBounds":false}"#);
+            assert_eq!(
+                with_wide_bounds(stats, 4),
+                r#"{"numRecords":4,"tightBounds":false}"#
+            );
         }
     }
 
@@ -352,10 +357,10 @@ mod tests {
             for text in [stats.to_string(), format!("{stats:#}")] {
                 for (name, bound) in &bounds {
                     let expected = Value::from(bound.as_str()).to_string();
-                    let nested = column(&text, &["s", name]);
+                    let nested = column_stats(&text, &["s", name]);
                     prop_assert_eq!(nested.min, Some(expected.as_str()));
                     prop_assert_eq!(nested.rows, Some(1));
-                    prop_assert_eq!(column(&text, &[name]).max, Some(expected.as_str()));
+                    prop_assert_eq!(column_stats(&text, &[name]).max, Some(expected.as_str()));
                 }
             }
         }

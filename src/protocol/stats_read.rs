@@ -13,7 +13,7 @@ use super::datetime::MICROS_PER_MILLI;
 use super::properties::DEFAULT_STRING_PREFIX_LENGTH;
 use super::schema::{DataType, Field};
 use super::stats_json::{RawStats, unquote};
-use super::stats_write::{StatsBound, string_above};
+use super::stats_write::{StatsBound, prefix_upper_bound};
 use super::text;
 
 /// A double holds this many decimal digits exactly.
@@ -37,8 +37,7 @@ pub struct ColumnStats {
 }
 
 /// The statistics of `field` in each file. `exact` marks the files whose statistics we wrote.
-#[deprecated(note = "rename: parse_column_stats")]
-pub fn file_bounds(
+pub fn parse_column_stats(
     raw: &[RawStats<'_>],
     exact: &BooleanBuffer,
     field: &Field,
@@ -130,14 +129,14 @@ fn is_finite_number(text: &str) -> bool {
 /// A maximum that may have been truncated is only a prefix, whatever marker its writer put after it.
 fn widen_string_max(max: Cow<'_, str>, prefix_length: usize) -> Option<Cow<'_, str>> {
     if let Some(prefix) = max.strip_suffix(TRUNCATION_MARKERS) {
-        return string_above(prefix).map(Cow::Owned);
+        return prefix_upper_bound(prefix).map(Cow::Owned);
     }
     // The file may be older than the table's setting. Java counts UTF-16 units, which never outnumber the bytes.
     let truncated_length = prefix_length.min(DEFAULT_STRING_PREFIX_LENGTH);
     if max.len() < truncated_length || max.encode_utf16().count() < truncated_length {
         return Some(max);
     }
-    string_above(&max).map(Cow::Owned)
+    prefix_upper_bound(&max).map(Cow::Owned)
 }
 
 /// Unless `is_exact`, the bound may have passed through a double, which rounds all but its leading digits.
@@ -148,7 +147,7 @@ fn decimal_bound(
     scale: u8,
     bound: StatsBound,
 ) -> Option<i128> {
-    let parsed = text::parse_decimal_v2(text, precision, scale)?;
+    let parsed = text::parse_decimal(text, precision, scale)?;
     let magnitude = parsed.unscaled.abs();
     let mut margin = 0;
     if !is_exact && magnitude >= 10i128.pow(DOUBLE_DIGITS) {
@@ -192,7 +191,7 @@ mod tests {
 
     fn read(field: &Field, raw: RawStats<'_>) -> ColumnStats {
         let exact = BooleanBuffer::from(vec![false, true]);
-        file_bounds(&[raw; 2], &exact, field, 32)
+        parse_column_stats(&[raw; 2], &exact, field, 32)
     }
 
     fn read_bounds(data_type: DataType, min: &str, max: &str) -> ColumnStats {

@@ -23,8 +23,7 @@ pub enum StatsBound {
 }
 
 /// The shortest change to `prefix` that sorts above every string starting with it.
-#[deprecated(note = "rename: prefix_upper_bound")]
-pub fn string_above(prefix: &str) -> Option<String> {
+pub fn prefix_upper_bound(prefix: &str) -> Option<String> {
     for (offset, last) in prefix.char_indices().rev() {
         // A range of `char` steps over the surrogates, which adding 1 would not.
         if let Some(next) = (last..=char::MAX).nth(1) {
@@ -72,7 +71,7 @@ fn string_bound(value: &str, bound: StatsBound, prefix_length: usize) -> Option<
         None => value.to_owned(),
         Some((end, _)) => match bound {
             StatsBound::Min => value[..end].to_owned(),
-            StatsBound::Max => string_above(&value[..end])?,
+            StatsBound::Max => prefix_upper_bound(&value[..end])?,
         },
     };
     Some(Value::from(truncated).to_string())
@@ -100,8 +99,7 @@ fn timestamp_bound(micros: i64, bound: StatsBound, suffix: &str) -> Option<Strin
 }
 
 /// One column's entries in a file's statistics. The bounds are JSON already.
-#[deprecated(note = "rename: ColumnStatsJson")]
-pub struct WrittenColumnStats<'a> {
+pub struct ColumnStatsJson<'a> {
     /// Physical names, outermost first.
     pub path: Vec<&'a str>,
     pub min: Option<String>,
@@ -110,10 +108,9 @@ pub struct WrittenColumnStats<'a> {
 }
 
 /// The `stats` of one file. Fields of one struct must be next to each other in `columns`.
-#[deprecated(note = "rename: format_stats")]
-pub fn stats_json(
+pub fn format_stats(
     rows: Option<u64>,
-    columns: &[WrittenColumnStats<'_>],
+    columns: &[ColumnStatsJson<'_>],
     tight_bounds: Option<bool>,
 ) -> String {
     let mut members = Vec::new();
@@ -144,8 +141,8 @@ struct SectionValue<'a> {
 
 /// An object in the shape of the schema, with the columns for which `json_of` gives a value.
 fn section(
-    columns: &[WrittenColumnStats<'_>],
-    json_of: impl Fn(&WrittenColumnStats<'_>) -> Option<String>,
+    columns: &[ColumnStatsJson<'_>],
+    json_of: impl Fn(&ColumnStatsJson<'_>) -> Option<String>,
 ) -> String {
     let mut values = Vec::new();
     for column in columns {
@@ -206,8 +203,8 @@ mod tests {
         assert_eq!(max(&long).unwrap(), r#""abd""#);
         assert_eq!(max(&StringArray::from(vec!["ééé"])).unwrap(), r#""ééé""#);
         assert_eq!(max(&StringArray::from(vec!["\u{10ffff}".repeat(4)])), None);
-        assert_eq!(string_above("a\u{10ffff}").unwrap(), "b");
-        assert_eq!(string_above("\u{d7ff}").unwrap(), "\u{e000}");
+        assert_eq!(prefix_upper_bound("a\u{10ffff}").unwrap(), "b");
+        assert_eq!(prefix_upper_bound("\u{d7ff}").unwrap(), "\u{e000}");
     }
 
     #[test]
@@ -249,7 +246,7 @@ mod tests {
 
     #[test]
     fn sections_mirror_the_schema() {
-        let column = |path: &[&'static str], min: Option<&str>| WrittenColumnStats {
+        let column = |path: &[&'static str], min: Option<&str>| ColumnStatsJson {
             path: path.to_vec(),
             min: min.map(str::to_owned),
             max: None,
@@ -264,8 +261,8 @@ mod tests {
             r#"{"numRecords":5,"minValues":{"s":{"a":1},"s.a":2},"maxValues":{},"#,
             r#""nullCount":{"s":{"a":0,"t":{"b":0}},"s.a":0},"tightBounds":true}"#,
         );
-        assert_eq!(stats_json(Some(5), &columns, Some(true)), expected);
-        assert_eq!(stats_json(Some(0), &[], None), r#"{"numRecords":0}"#);
+        assert_eq!(format_stats(Some(5), &columns, Some(true)), expected);
+        assert_eq!(format_stats(Some(0), &[], None), r#"{"numRecords":0}"#);
     }
 
     proptest! {

@@ -50,7 +50,7 @@ impl TableConfiguration {
             partition_columns.push(position);
         }
         let mapping = if protocol.supports(features::COLUMN_MAPPING) {
-            Properties(&metadata.configuration).mapping()?
+            Properties(&metadata.configuration).column_mapping_mode()?
         } else {
             ColumnMappingMode::None
         };
@@ -76,7 +76,7 @@ impl TableConfiguration {
     /// Fails if we cannot commit to this table.
     pub fn check_writable(&self) -> Result<()> {
         self.protocol.check_writable(|activation| match activation {
-            FeatureActivation::Property(key) => self.properties().is_on(key),
+            FeatureActivation::Property(key) => self.properties().is_enabled(key),
             FeatureActivation::FieldMetadata(key) => {
                 schema::any_field(&self.fields, &|field| field.metadata.contains_key(key))
             }
@@ -89,9 +89,8 @@ impl TableConfiguration {
     }
 
     /// Fails if rows may not be changed or removed.
-    #[deprecated(note = "rename: check_not_append_only")]
-    pub fn check_mutable(&self) -> Result<()> {
-        if self.properties().is_on(properties::APPEND_ONLY) {
+    pub fn check_not_append_only(&self) -> Result<()> {
+        if self.properties().is_enabled(properties::APPEND_ONLY) {
             bail!(
                 InvalidInput,
                 "the table is append-only ({} is true)",
@@ -103,7 +102,7 @@ impl TableConfiguration {
 
     /// A property has no effect unless the protocol has its feature.
     fn is_active(&self, feature: &str, property: &str) -> bool {
-        self.properties().is_on(property) && self.protocol.supports(feature)
+        self.properties().is_enabled(property) && self.protocol.supports(feature)
     }
 
     pub fn has_change_feed(&self) -> bool {
@@ -125,7 +124,7 @@ impl TableConfiguration {
     pub fn in_commit_timestamps_since(&self) -> Result<Option<u64>> {
         let since = self
             .properties()
-            .number(properties::IN_COMMIT_SINCE_VERSION)?
+            .number(properties::IN_COMMIT_ENABLEMENT_VERSION)?
             .unwrap_or(0);
         if !self.has_in_commit_timestamps() {
             return Ok(None);
@@ -136,7 +135,9 @@ impl TableConfiguration {
     /// Whether new files get a base row id. That starts with the feature, before row tracking is enabled.
     pub fn assigns_row_ids(&self) -> bool {
         self.protocol.supports(features::ROW_TRACKING)
-            && !self.properties().is_on(properties::ROW_TRACKING_SUSPENDED)
+            && !self
+                .properties()
+                .is_enabled(properties::ROW_TRACKING_SUSPENDED)
     }
 
     /// The names of the materialised row id and row commit version columns, if row tracking is enabled.
@@ -145,7 +146,9 @@ impl TableConfiguration {
             return None;
         }
         let row_id = self.properties().get(properties::ROW_ID_COLUMN)?;
-        let row_commit_version = self.properties().get(properties::ROW_VERSION_COLUMN)?;
+        let row_commit_version = self
+            .properties()
+            .get(properties::ROW_COMMIT_VERSION_COLUMN)?;
         Some([row_id, row_commit_version])
     }
 

@@ -36,8 +36,7 @@ pub struct ParsedDecimal {
 }
 
 /// Parses a number, rounding half up to `scale`; `None` if it exceeds `precision`. No digit passes through a float.
-#[deprecated(note = "rename: parse_decimal")]
-pub fn parse_decimal_v2(text: &str, precision: u8, scale: u8) -> Option<ParsedDecimal> {
+pub fn parse_decimal(text: &str, precision: u8, scale: u8) -> Option<ParsedDecimal> {
     let (mantissa, exponent) = match text.split_once(['e', 'E']) {
         Some((mantissa, exponent)) => (mantissa, i64::from(exponent.parse::<i32>().ok()?)),
         None => (text, 0),
@@ -118,7 +117,7 @@ pub fn parse_or_null<S: AsRef<str>>(
         DataType::Double => parse_primitives::<Float64Type, S>(texts, data_type, parse_number),
         DataType::Decimal(precision, scale) => {
             parse_primitives::<Decimal128Type, S>(texts, data_type, |text| {
-                Some(parse_decimal_v2(text, *precision, *scale)?.unscaled)
+                Some(parse_decimal(text, *precision, *scale)?.unscaled)
             })
         }
         DataType::Date => parse_primitives::<Date32Type, S>(texts, data_type, parse_date),
@@ -324,7 +323,7 @@ mod tests {
                 is_exact: false,
             })
         };
-        let parse = |text| parse_decimal_v2(text, 4, 2);
+        let parse = |text| parse_decimal(text, 4, 2);
         assert_eq!(parse("+.5"), exact(50));
         assert_eq!(parse("12500e-4"), exact(125));
         assert_eq!(parse("0e999"), exact(0));
@@ -335,7 +334,7 @@ mod tests {
             assert_eq!(parse(invalid), None, "{invalid}");
         }
         assert_eq!(
-            parse_decimal_v2(&"9".repeat(38), 38, 0),
+            parse_decimal(&"9".repeat(38), 38, 0),
             exact(10i128.pow(38) - 1)
         );
     }

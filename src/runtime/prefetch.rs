@@ -32,8 +32,7 @@ pub struct Prefetched<T> {
 
 impl<T: Send + 'static> Prefetched<T> {
     /// Produces the first chunk on this thread. Later ones are produced by [`task::compute`].
-    #[deprecated(note = "rename: first_chunk")]
-    pub fn take(
+    pub fn first_chunk(
         producer: Producer<T>,
         chunk_bytes: usize,
         size_of: fn(&T) -> usize,

@@ -187,8 +187,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 /// Runs another crate's decoder, which may panic on damaged bytes instead of failing.
-#[deprecated(note = "rename: catch_decoder_panic")]
-pub fn guarded<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
+pub fn catch_decoder_panic<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(decode))
         .unwrap_or_else(|_| Err(err!(Corrupt, "its bytes cannot be decoded")))
 }

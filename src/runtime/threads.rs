@@ -38,8 +38,7 @@ pub fn set_threads(threads: usize) -> Result<()> {
 }
 
 /// How many threads do CPU work.
-#[deprecated(note = "rename: thread_count")]
-pub fn cores() -> usize {
+pub fn thread_count() -> usize {
     *THREADS.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
 }
 
@@ -47,7 +46,7 @@ pub fn cores() -> usize {
 pub fn pool() -> Option<&'static ThreadPool> {
     static POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
         let builder = ThreadPoolBuilder::new()
-            .num_threads(cores())
+            .num_threads(thread_count())
             .stack_size(STACK_BYTES);
         builder
             .thread_name(|index| format!("alluvium-{index}"))
@@ -70,8 +69,7 @@ pub fn submit(pool: &ThreadPool, job: impl FnOnce() + Send + 'static) {
 }
 
 /// Maps `items`, starting them in order, and blocks until all are done. Work that `is_heavy` also uses idle threads.
-#[deprecated(note = "rename: parallel_map")]
-pub fn map<T: Send, R: Send>(
+pub fn parallel_map<T: Send, R: Send>(
     mut items: &mut [T],
     is_heavy: bool,
     work: impl Fn(&mut T) -> R + Sync,

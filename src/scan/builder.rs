@@ -8,14 +8,14 @@ use futures::future::{self, BoxFuture};
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 
-use super::decode::{Chunk, ITEM_OVERHEAD_BYTES};
+use super::decode::{ITEM_OVERHEAD_BYTES, RowChunk};
 use super::files::Files;
 use super::files_arrow;
 use super::origin::{Origin, TableRead};
-use super::plan::{Candidate, Planner, flatten};
-use super::read::{FileRead, Reader};
+use super::plan::{CandidateFile, ScanPlanner, flatten};
+use super::read::{DataFileReader, FileRead};
 use crate::batch::metrics::ScanMetrics;
-use crate::batch::rows::{batch_bytes, batch_of};
+use crate::batch::rows::{batch_bytes, batch_with_len};
 use crate::batch::stream::Batches;
 use crate::error::{Hint, Result, err};
 use crate::expr::bind::Scope;
@@ -126,7 +126,7 @@ impl Scan {
     }
 
     /// The planner for a listing of files, which keeps their statistics.
-    async fn listing_planner(self) -> Result<Planner> {
+    async fn listing_planner(self) -> Result<ScanPlanner> {
         let mut planner = self.bind().await?.planner;
         planner.keep_stats = true;
         Ok(planner)
@@ -145,7 +145,7 @@ impl Scan {
             let scan = self.bind().await?;
             let mut origin = Origin::new(vec![TableRead {
                 snapshot: scan.planner.snapshot.clone(),
-                filter: scan.reader.judge.clone(),
+                filter: scan.reader.predicate.clone(),
             }]);
             if options.wants_latest {
                 origin = origin.with_reread(move |newer| {
@@ -203,7 +203,7 @@ impl Scan {
         let rows = rows_from_log
             .load(Ordering::Relaxed)
             .saturating_add(rows_read);
-        Ok((rows.min(limit), scan.reader.counters.get()))
+        Ok((rows.min(limit), scan.reader.metrics.get()))
     }
 
     /// The data files that this scan would open, after partitions, statistics and indexes. It opens none.
@@ -267,8 +267,8 @@ impl Scan {
 
 /// A scan whose filters and columns have been resolved against a snapshot.
 struct BoundScan {
-    planner: Planner,
-    reader: Reader,
+    planner: ScanPlanner,
+    reader: DataFileReader,
     outputs: Vec<ColumnPath>,
 }
 
@@ -286,26 +286,26 @@ impl BoundScan {
         } else {
             None
         };
-        let planner = Planner {
+        let planner = ScanPlanner {
             use_index: options.uses_bloom_filters,
             keep_stats: false,
-            ..Planner::new(snapshot, pruning)
+            ..ScanPlanner::new(snapshot, pruning)
         };
         let reads_whole_table = predicate.is_none() && options.limit.is_none();
         let total_bytes = match snapshot.known_totals() {
             Some(totals) if reads_whole_table => Some(totals.bytes),
             _ => None,
         };
-        let reader = Reader {
-            judge: predicate,
+        let reader = DataFileReader {
+            predicate: predicate,
             uses_skipping: options.uses_skipping,
             uses_bloom_filters: options.uses_bloom_filters,
             limit: options
                 .limit
                 .map(|limit| usize::try_from(limit).unwrap_or(usize::MAX)),
-            counters: planner.counters.clone(),
+            metrics: planner.metrics.clone(),
             progress: options.progress.stage("reading", Unit::Bytes, total_bytes),
-            ..Reader::new(snapshot.storage(), config, columns)
+            ..DataFileReader::new(snapshot.storage(), config, columns)
         };
         Ok(Self {
             planner,
@@ -316,7 +316,7 @@ impl BoundScan {
 
     fn file_reads(
         &self,
-        candidates: BoxStream<'static, Result<Candidate>>,
+        candidates: BoxStream<'static, Result<CandidateFile>>,
     ) -> BoxStream<'static, Result<FileRead>> {
         let uses_skipping = self.reader.uses_skipping;
         candidates
@@ -357,10 +357,10 @@ pub(crate) fn bind_filters(
     filters: &[Expr],
     config: &TableConfiguration,
 ) -> Result<Option<Arc<PruningPredicate>>> {
-    let scope = Scope::of(&config.fields);
+    let scope = Scope::from_fields(&config.fields);
     let conjuncts = filters
         .iter()
-        .map(|filter| scope.predicate(filter.sql()))
+        .map(|filter| scope.bind_predicate(filter.sql()))
         .collect::<Result<_>>()?;
     let predicate = BoundExpr::all(conjuncts);
     if predicate.is_true() {
@@ -371,19 +371,19 @@ pub(crate) fn bind_filters(
 
 /// The `outputs` of `files` as record batches, up to the reader's limit.
 pub(crate) fn read_batches(
-    reader: &Reader,
+    reader: &DataFileReader,
     files: BoxStream<'static, Result<FileRead>>,
     outputs: Vec<ColumnPath>,
 ) -> Batches {
     let fields: Vec<_> = outputs
         .iter()
-        .map(|path| output_field(&reader.table, path))
+        .map(|path| output_field(&reader.config, path))
         .collect();
     let schema = arrow_schema(&fields, ArrowForm::Rows);
     let batch_schema = schema.clone();
-    let project = move |chunk: Chunk| {
-        let arrays = outputs.iter().map(|path| chunk.rows.at_path(path));
-        batch_of(
+    let project = move |chunk: RowChunk| {
+        let arrays = outputs.iter().map(|path| chunk.rows.nested_column(path));
+        batch_with_len(
             &batch_schema,
             arrays.collect::<Result<_>>()?,
             chunk.rows.len,
@@ -393,7 +393,7 @@ pub(crate) fn read_batches(
         batch_bytes(batch) + ITEM_OVERHEAD_BYTES
     });
     let limited = take_rows(batches, reader.limit.unwrap_or(usize::MAX));
-    Batches::from_stream(schema, limited).with_metrics(reader.counters.clone())
+    Batches::from_stream(schema, limited).with_metrics(reader.metrics.clone())
 }
 
 /// A field of a struct becomes a column that is named by its whole path.

@@ -11,10 +11,10 @@ use arrow::datatypes::SchemaRef;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
-use super::decode::Chunk;
-use super::read::{FileRead, Reader};
+use super::decode::RowChunk;
+use super::read::{DataFileReader, FileRead};
 use super::vectors;
-use crate::batch::rows::{batch_bytes, batch_of, repeat};
+use crate::batch::rows::{batch_bytes, batch_with_len, repeat};
 use crate::batch::stream::Batches;
 use crate::error::{Result, bail, err};
 use crate::log::commit::Commit;
@@ -38,9 +38,8 @@ pub const POSTIMAGE: &str = "update_postimage";
 const MICROS_PER_MILLI: i64 = 1000;
 
 /// Rows of one file that one commit changed.
-#[deprecated(note = "rename: ChangedRows")]
 #[derive(Debug, Clone)]
-pub struct Change {
+pub struct ChangedRows {
     pub read: FileRead,
     /// Their `_change_type`; `None` for a change data file, which stores it.
     pub kind: Option<&'static str>,
@@ -56,7 +55,7 @@ fn is_no_op_merge(actions: &Actions) -> bool {
         "numTargetRowsUpdated",
         "numTargetRowsDeleted",
     ];
-    let Some(info) = &actions.info else {
+    let Some(info) = &actions.commit_info else {
         return false;
     };
     let info = info.to_value();
@@ -67,17 +66,21 @@ fn is_no_op_merge(actions: &Actions) -> bool {
 }
 
 /// The changes of a commit that was made at `time`.
-pub async fn changes_of(storage: &Arc<Storage>, commit: &Commit, time: i64) -> Result<Vec<Change>> {
+pub async fn changes_of(
+    storage: &Arc<Storage>,
+    commit: &Commit,
+    time: i64,
+) -> Result<Vec<ChangedRows>> {
     let actions = &commit.actions;
-    let change = |read: FileRead, kind: Option<&'static str>| Change {
+    let change = |read: FileRead, kind: Option<&'static str>| ChangedRows {
         read,
         kind,
         version: commit.version,
         time,
     };
     let mut changes = Vec::new();
-    if !actions.cdcs.is_empty() || is_no_op_merge(actions) {
-        for cdc in &actions.cdcs {
+    if !actions.cdc_files.is_empty() || is_no_op_merge(actions) {
+        for cdc in &actions.cdc_files {
             let file = Arc::new(Add {
                 path: cdc.path.clone(),
                 partition_values: cdc.partition_values.clone(),
@@ -276,12 +279,12 @@ impl ChangeLabel {
 pub fn read_changes(
     storage: &Arc<Storage>,
     config: &Arc<TableConfiguration>,
-    changes: BoxStream<'static, Result<Change>>,
+    changes: BoxStream<'static, Result<ChangedRows>>,
 ) -> Batches {
     let columns = config.visible_columns();
     let schema = change_schema(config, &columns);
     let type_column = MetadataColumn::ChangeType.position(config);
-    let reader = Reader::new(
+    let reader = DataFileReader::new(
         storage,
         config,
         [columns.as_slice(), &[type_column]].concat(),
@@ -300,18 +303,18 @@ pub fn read_changes(
         change.read
     });
     let batch_schema = schema.clone();
-    let to_batch = move |chunk: Chunk| {
-        let label = task::lock(&labels).get(chunk.file).copied();
+    let to_batch = move |chunk: RowChunk| {
+        let label = task::lock(&labels).get(chunk.file_index).copied();
         let label = label.ok_or_else(|| err!(Corrupt, "a change lost its commit"))?;
         let mut arrays = Vec::new();
         for &column in &columns {
             arrays.push(chunk.rows.column(column)?.clone());
         }
         arrays.extend(label.columns(chunk.rows.column(type_column)?)?);
-        batch_of(&batch_schema, arrays, chunk.rows.len)
+        batch_with_len(&batch_schema, arrays, chunk.rows.len)
     };
     let batches = reader.read_with(files.boxed(), to_batch, batch_bytes);
-    Batches::from_stream(schema, batches).with_metrics(reader.counters)
+    Batches::from_stream(schema, batches).with_metrics(reader.metrics)
 }
 
 fn change_schema(config: &TableConfiguration, columns: &[usize]) -> SchemaRef {

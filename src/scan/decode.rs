@@ -7,10 +7,10 @@ use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::Schema;
 
 use super::scan_file::ScanFile;
-use crate::batch::rows::{Rows, batch_of};
+use crate::batch::rows::{Rows, batch_with_len};
 use crate::error::Result;
 use crate::expr::pruning::PruningPredicate;
-use crate::parquet::part::{Part, Source};
+use crate::parquet::part::{FetchedBytes, RowGroupPart};
 use crate::protocol::metadata_column::MetadataColumn;
 use crate::runtime::prefetch::Producer;
 
@@ -20,17 +20,15 @@ const COLUMNLESS_BATCH_ROWS: usize = 8192;
 pub const ITEM_OVERHEAD_BYTES: usize = 64;
 
 /// Rows of one file that are not deleted and pass the filter, in the file's order.
-#[deprecated(note = "rename: RowChunk")]
-pub struct Chunk {
+pub struct RowChunk {
     /// The file's position among those that are read.
-    #[deprecated(note = "rename: file_index")]
-    pub file: usize,
+    pub file_index: usize,
     pub rows: Rows,
     /// Each row's position in its file, if asked for.
     pub positions: Vec<u64>,
 }
 
-impl Chunk {
+impl RowChunk {
     /// About how much memory it takes.
     pub fn bytes(&self) -> usize {
         self.rows.bytes() + size_of_val(self.positions.as_slice()) + ITEM_OVERHEAD_BYTES
@@ -48,8 +46,8 @@ pub struct DecodeRequest {
 /// A row group whose bytes have been fetched.
 pub struct FetchedRowGroup {
     pub file: Arc<ScanFile>,
-    pub part: Part,
-    pub source: Source,
+    pub part: RowGroupPart,
+    pub source: FetchedBytes,
     /// The position in the file of its first row.
     pub first_row: u64,
     pub request: DecodeRequest,
@@ -57,7 +55,7 @@ pub struct FetchedRowGroup {
 
 impl FetchedRowGroup {
     /// Its chunks, none of them empty. Blocks, as does the producer.
-    pub fn decode(self) -> Result<Producer<Chunk>> {
+    pub fn decode(self) -> Result<Producer<RowChunk>> {
         let Self {
             file,
             part,
@@ -68,7 +66,7 @@ impl FetchedRowGroup {
         let batches = if part.leaves.is_empty() {
             let selected_rows = match &part.rows {
                 Some(selection) => selection.count_set_bits(),
-                None => file.parquet.group_rows(part.row_group),
+                None => file.parquet.row_group_rows(part.row_group),
             };
             columnless_batches(selected_rows)
         } else {
@@ -95,7 +93,7 @@ impl FetchedRowGroup {
     /// Which of the row group's rows pass the filter. The request must want positions. Blocks.
     pub fn matching_rows(self) -> Result<BooleanBuffer> {
         let first_row = self.first_row;
-        let len = self.file.parquet.group_rows(self.part.row_group);
+        let len = self.file.parquet.row_group_rows(self.part.row_group);
         let mut mask = BooleanBufferBuilder::new(len);
         mask.append_n(len, false);
         for chunk in self.decode()? {
@@ -111,11 +109,9 @@ impl FetchedRowGroup {
 fn columnless_batches(rows: usize) -> Producer<RecordBatch> {
     let schema = Arc::new(Schema::empty());
     let starts = (0..rows).step_by(COLUMNLESS_BATCH_ROWS);
-    Box::new(
-        starts.map(move |start| {
-            batch_of(&schema, Vec::new(), COLUMNLESS_BATCH_ROWS.min(rows - start))
-        }),
-    )
+    Box::new(starts.map(move |start| {
+        batch_with_len(&schema, Vec::new(), COLUMNLESS_BATCH_ROWS.min(rows - start))
+    }))
 }
 
 /// Turns a row group's decoded batches into chunks, one after the other.
@@ -131,7 +127,7 @@ struct ChunkBuilder {
 }
 
 impl ChunkBuilder {
-    fn build(&mut self, batch: RecordBatch) -> Result<Chunk> {
+    fn build(&mut self, batch: RecordBatch) -> Result<RowChunk> {
         let mut rows = self
             .file
             .to_rows(&self.request.columns, &self.roots, &batch)?;
@@ -152,8 +148,8 @@ impl ChunkBuilder {
                     .collect();
             }
         }
-        Ok(Chunk {
-            file: self.file.index,
+        Ok(RowChunk {
+            file_index: self.file.index,
             rows,
             positions,
         })

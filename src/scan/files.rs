@@ -11,10 +11,10 @@ use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
 use serde::Serialize;
 
-use super::plan::Planner;
+use super::plan::ScanPlanner;
 use crate::batch::metrics::{MetricsRecorder, ScanMetrics};
 use crate::error::Result;
-use crate::log::history::instant;
+use crate::log::history::datetime_from_millis;
 use crate::protocol::actions::Add;
 use crate::protocol::schema::{self, ColumnPath, DataType};
 use crate::protocol::stats_json;
@@ -86,7 +86,7 @@ impl DataFile {
 
     /// When the file was written, as its writer recorded that.
     pub fn modification_time(&self) -> DateTime<Utc> {
-        instant(self.add().modification_time)
+        datetime_from_millis(self.add().modification_time)
     }
 
     /// The tags that its writer gave it. Those of this library start with `alluvium.`.
@@ -136,7 +136,7 @@ impl DataFile {
         };
         let text = |bound: Option<&str>| Some(stats_json::unquote(bound?)?.into_owned());
         for column in statistics_columns(&self.config) {
-            let raw = stats_json::column(json, &self.config.physical_path(&column));
+            let raw = stats_json::column_stats(json, &self.config.physical_path(&column));
             let statistics = ColumnStatistics {
                 null_count: raw.nulls,
                 min: text(raw.min),
@@ -227,14 +227,14 @@ pub struct Files {
 
 impl Files {
     /// The planner must keep statistics.
-    pub(super) fn new(planner: Planner) -> Self {
+    pub(super) fn new(planner: ScanPlanner) -> Self {
         let snapshot = planner.snapshot.clone();
         let files = planner
             .stream()
             .map_ok(move |candidate| DataFile::new(&snapshot, candidate.add));
         Self {
             files: files.boxed(),
-            metrics: planner.counters,
+            metrics: planner.metrics,
         }
     }
 

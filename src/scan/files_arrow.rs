@@ -9,11 +9,11 @@ use arrow::buffer::BooleanBuffer;
 use futures::TryStreamExt;
 
 use super::files::statistics_columns;
-use super::plan::{Candidate, Planner, flatten};
+use super::plan::{CandidateFile, ScanPlanner, flatten};
 use crate::batch::stream::Batches;
 use crate::error::Result;
 use crate::log::file_batch::FileBatch;
-use crate::log::history::instant;
+use crate::log::history::datetime_from_millis;
 use crate::log::typed_stats::{StatsFieldNames, TypedStats, named_struct};
 use crate::protocol::actions::Add;
 use crate::protocol::schema::ColumnPath;
@@ -34,7 +34,7 @@ const DELETION_VECTOR_FIELDS: [&str; 5] = [
 ];
 
 /// A row for each of the planner's files. The planner must keep statistics.
-pub fn list_files(planner: Planner) -> Result<Batches> {
+pub fn list_files(planner: ScanPlanner) -> Result<Batches> {
     let encoder = Arc::new(ListingEncoder {
         snapshot: planner.snapshot.clone(),
         stats_columns: statistics_columns(planner.snapshot.config()),
@@ -49,16 +49,16 @@ pub fn list_files(planner: Planner) -> Result<Batches> {
         let job = async move { task::compute(move || encoder.encode(&files)).await };
         (1, job)
     });
-    let batches = task::read_ahead(jobs, threads::cores());
-    Ok(Batches::from_stream(schema, batches).with_metrics(planner.counters))
+    let batches = task::read_ahead(jobs, threads::thread_count());
+    Ok(Batches::from_stream(schema, batches).with_metrics(planner.metrics))
 }
 
 /// Cuts `files` into batches of at most `max_files`, and of fewer where their statistics are long.
-fn split(files: &[Candidate], max_files: usize) -> Vec<Vec<Candidate>> {
+fn split(files: &[CandidateFile], max_files: usize) -> Vec<Vec<CandidateFile>> {
     let max_len = FileBatch::max_len(files.iter().map(|file| file.add.as_ref()));
     files
         .chunks(max_len.min(max_files))
-        .map(<[Candidate]>::to_vec)
+        .map(<[CandidateFile]>::to_vec)
         .collect()
 }
 
@@ -69,14 +69,14 @@ struct ListingEncoder {
 
 impl ListingEncoder {
     /// The schema depends only on the table's, so a batch of no files gives it.
-    fn encode(&self, files: &[Candidate]) -> Result<RecordBatch> {
+    fn encode(&self, files: &[CandidateFile]) -> Result<RecordBatch> {
         let adds: Vec<&Add> = files.iter().map(|file| file.add.as_ref()).collect();
         let batch = FileBatch::from_adds(adds.iter().copied())?;
         let root = &self.snapshot.storage().root;
         let paths = StringArray::from_iter_values(adds.iter().map(|add| root.identity(&add.path)));
         let micros = adds
             .iter()
-            .map(|add| instant(add.modification_time).timestamp_micros());
+            .map(|add| datetime_from_millis(add.modification_time).timestamp_micros());
         let times = TimestampMicrosecondArray::from_iter_values(micros).with_timezone("UTC");
         let mut columns: Vec<(&str, ArrayRef)> = vec![
             ("path", Arc::new(paths)),

@@ -41,11 +41,11 @@ struct RowRangeStatistics<'a> {
 }
 
 impl PruningStatistics for RowRangeStatistics<'_> {
-    fn constants(&self) -> &Rows {
+    fn constant_columns(&self) -> &Rows {
         &self.constants
     }
 
-    fn bounds(&self, column: &ColumnPath) -> Option<ColumnStats> {
+    fn column_stats(&self, column: &ColumnPath) -> Option<ColumnStats> {
         let pages = self.columns.iter().find(|pages| pages.column == column)?;
         let page_by_range: UInt32Array = self
             .range_starts
@@ -98,14 +98,14 @@ pub fn prune_pages(
         return Ok(None);
     }
     let statistics = RowRangeStatistics {
-        constants: file.constants(&predicate.columns(), range_starts.len())?,
+        constants: file.constant_columns(&predicate.columns(), range_starts.len())?,
         columns,
         range_starts: &range_starts,
         consulted: RefCell::default(),
     };
-    let may_match = predicate.prune(&statistics).maybe;
+    let may_match = predicate.prune(&statistics).may_match;
 
-    let num_rows = file.parquet.group_rows(row_group);
+    let num_rows = file.parquet.row_group_rows(row_group);
     let mut rows = BooleanBufferBuilder::new(num_rows);
     for (range, start) in range_starts.iter().enumerate() {
         let end = range_starts.get(range + 1).unwrap_or(&num_rows);

@@ -9,8 +9,8 @@ use futures::{StreamExt, TryStreamExt};
 use crate::batch::metrics::{FileCount, MetricsRecorder};
 use crate::error::{HasWarnings, Result};
 use crate::expr::pruning::{PruneResult, PruningPredicate};
-use crate::index::key_of;
-use crate::index::lookup::Lookup;
+use crate::index::file_key_of;
+use crate::index::lookup::BloomLookup;
 use crate::log::file_batch::{FileBatch, WithStats};
 use crate::protocol::actions::Add;
 use crate::protocol::table_config::TableConfiguration;
@@ -23,50 +23,45 @@ use crate::storage::Storage;
 const INDEX_LOOKUP_FILES: usize = 1 << 16;
 
 /// A file that may hold matching rows.
-#[deprecated(note = "rename: CandidateFile")]
 #[derive(Debug, Clone, serde::Serialize, serde::Deserialize)]
-pub struct Candidate {
+pub struct CandidateFile {
     pub add: Arc<Add>,
     /// Whether every live row is known to match.
-    #[deprecated(note = "rename: all_rows_match")]
     #[serde(rename = "always")]
-    pub always: bool,
+    pub all_rows_match: bool,
 }
 
-type CandidateBatches = BoxStream<'static, Result<Vec<Candidate>>>;
+type CandidateBatches = BoxStream<'static, Result<Vec<CandidateFile>>>;
 
 /// Lists the candidate files of one snapshot, in the log's order.
-#[deprecated(note = "rename: ScanPlanner")]
 #[derive(Clone)]
-pub struct Planner {
+pub struct ScanPlanner {
     pub snapshot: Snapshot,
     /// `None` for every file.
-    #[deprecated(note = "rename: predicate")]
-    pub judge: Option<Arc<PruningPredicate>>,
+    pub predicate: Option<Arc<PruningPredicate>>,
     pub use_index: bool,
     /// Whether the candidates need their statistics even if the predicate does not.
     pub keep_stats: bool,
-    #[deprecated(note = "rename: metrics")]
-    pub counters: MetricsRecorder,
+    pub metrics: MetricsRecorder,
 }
 
-impl Planner {
+impl ScanPlanner {
     pub fn new(snapshot: &Snapshot, predicate: Option<Arc<PruningPredicate>>) -> Self {
         Self {
             snapshot: snapshot.clone(),
-            judge: predicate,
+            predicate: predicate,
             use_index: true,
             keep_stats: true,
-            counters: MetricsRecorder::default(),
+            metrics: MetricsRecorder::default(),
         }
     }
 
     /// The candidates, one at a time.
-    pub fn stream(&self) -> BoxStream<'static, Result<Candidate>> {
+    pub fn stream(&self) -> BoxStream<'static, Result<CandidateFile>> {
         flatten(self.batches())
     }
 
-    pub async fn collect(&self) -> Result<Vec<Candidate>> {
+    pub async fn collect(&self) -> Result<Vec<CandidateFile>> {
         self.batches().try_concat().await
     }
 
@@ -86,21 +81,21 @@ impl Planner {
             .snapshot
             .map_file_batches(self.with_stats(), move |batch, live| {
                 let pruned = match &pruner {
-                    Some(pruner) => pruner.by_log(batch, live)?,
+                    Some(pruner) => pruner.prune_by_log(batch, live)?,
                     None => PruneResult {
-                        maybe: live.clone(),
-                        always: live.clone(),
+                        may_match: live.clone(),
+                        always_matches: live.clone(),
                     },
                 };
                 let mut candidates = Vec::new();
-                for row in pruned.maybe.set_indices() {
-                    let all_rows_match = pruned.always.value(row);
+                for row in pruned.may_match.set_indices() {
+                    let all_rows_match = pruned.always_matches.value(row);
                     if all_rows_match && answer_from_log(batch, row) {
                         continue;
                     }
-                    candidates.push(Candidate {
+                    candidates.push(CandidateFile {
                         add: Arc::new(batch.add(row)),
-                        always: all_rows_match,
+                        all_rows_match: all_rows_match,
                     });
                 }
                 Ok(candidates)
@@ -110,7 +105,7 @@ impl Planner {
         {
             batches = pruner.prune_batches_by_index(batches);
         }
-        let recorder = self.counters.clone();
+        let recorder = self.metrics.clone();
         batches
             .inspect_ok(move |candidates| {
                 let selected = count(candidates);
@@ -122,18 +117,18 @@ impl Planner {
     fn with_stats(&self) -> WithStats {
         let config = self.snapshot.config();
         let prunes_by_stats = self
-            .judge
+            .predicate
             .as_ref()
-            .is_some_and(|predicate| !only_partitions(predicate, config));
+            .is_some_and(|predicate| !reads_only_partition_columns(predicate, config));
         WithStats::if_needed(prunes_by_stats || self.keep_stats)
     }
 
     fn pruner(&self) -> Option<FilePruner> {
         Some(FilePruner {
-            judge: self.judge.clone()?,
+            predicate: self.predicate.clone()?,
             storage: self.snapshot.storage().clone(),
-            table: self.snapshot.config().clone(),
-            counters: self.counters.clone(),
+            config: self.snapshot.config().clone(),
+            metrics: self.metrics.clone(),
         })
     }
 }
@@ -142,28 +137,24 @@ impl Planner {
 #[derive(Clone)]
 pub struct FilePruner {
     pub storage: Arc<Storage>,
-    #[deprecated(note = "rename: config")]
-    pub table: Arc<TableConfiguration>,
-    #[deprecated(note = "rename: predicate")]
-    pub judge: Arc<PruningPredicate>,
-    #[deprecated(note = "rename: metrics")]
-    pub counters: MetricsRecorder,
+    pub config: Arc<TableConfiguration>,
+    pub predicate: Arc<PruningPredicate>,
+    pub metrics: MetricsRecorder,
 }
 
 impl FilePruner {
     /// Prunes the `live` files by partition values, and then by statistics if any are left.
-    #[deprecated(note = "rename: prune_by_log")]
-    pub fn by_log(&self, batch: &FileBatch, live: &BooleanBuffer) -> Result<PruneResult> {
-        let mut statistics = FileStatistics::new(batch, live, &self.table, &self.judge)?;
+    pub fn prune_by_log(&self, batch: &FileBatch, live: &BooleanBuffer) -> Result<PruneResult> {
+        let mut statistics = FileStatistics::new(batch, live, &self.config, &self.predicate)?;
         statistics.uses_column_stats = false;
-        let in_partitions = live & &self.judge.prune(&statistics).maybe;
+        let in_partitions = live & &self.predicate.prune(&statistics).may_match;
         statistics.uses_column_stats = in_partitions.count_set_bits() > 0;
-        let by_stats = self.judge.prune(&statistics);
-        let maybe = &in_partitions & &by_stats.maybe;
+        let by_stats = self.predicate.prune(&statistics);
+        let maybe = &in_partitions & &by_stats.may_match;
 
         let skipped_by_partition = batch.totals(&(live ^ &in_partitions));
         let skipped_by_stats = batch.totals(&(&in_partitions ^ &maybe));
-        self.counters.update(|metrics| {
+        self.metrics.update(|metrics| {
             metrics
                 .skipped_by_partition
                 .add(skipped_by_partition.files, skipped_by_partition.bytes);
@@ -172,33 +163,31 @@ impl FilePruner {
                 .add(skipped_by_stats.files, skipped_by_stats.bytes);
         });
         Ok(PruneResult {
-            always: &by_stats.always & &maybe,
-            maybe,
+            always_matches: &by_stats.always_matches & &maybe,
+            may_match: maybe,
         })
     }
 
     /// `None` if no bloom filter index can help the predicate.
-    #[deprecated(note = "rename: index_lookup")]
-    pub fn lookup(&self) -> Option<Lookup> {
-        Lookup::new(&self.storage, &self.table, &self.judge)
+    pub fn index_lookup(&self) -> Option<BloomLookup> {
+        BloomLookup::new(&self.storage, &self.config, &self.predicate)
     }
 
     /// The `files` that the index does not rule out.
-    #[deprecated(note = "rename: prune_by_index")]
-    pub async fn by_index(
+    pub async fn prune_by_index(
         &self,
-        lookup: &mut Lookup,
-        files: Vec<Candidate>,
-    ) -> Result<Vec<Candidate>> {
+        lookup: &mut BloomLookup,
+        files: Vec<CandidateFile>,
+    ) -> Result<Vec<CandidateFile>> {
         let keys: Vec<_> = files
             .iter()
-            .map(|file| key_of(&self.storage.root, &file.add))
+            .map(|file| file_key_of(&self.storage.root, &file.add))
             .collect();
-        let bloom_matches = lookup.check(&keys).await;
+        let bloom_matches = lookup.may_contain(&keys).await;
         let pruner = self.clone();
         let kept = task::blocking(move || pruner.apply_bloom_matches(files, bloom_matches)).await?;
         // The lookup holds all its warnings so far, so they replace those of earlier batches.
-        self.counters.update(|metrics| {
+        self.metrics.update(|metrics| {
             metrics.take_warnings();
             metrics.warn_all(lookup.warnings.clone());
         });
@@ -208,27 +197,27 @@ impl FilePruner {
     /// Blocks.
     fn apply_bloom_matches(
         &self,
-        files: Vec<Candidate>,
+        files: Vec<CandidateFile>,
         bloom_matches: Vec<Option<BooleanBuffer>>,
-    ) -> Result<Vec<Candidate>> {
+    ) -> Result<Vec<CandidateFile>> {
         let adds = files.iter().map(|file| file.add.as_ref());
-        let pruned = prune_files(adds, &self.table, &self.judge, bloom_matches)?;
+        let pruned = prune_files(adds, &self.config, &self.predicate, bloom_matches)?;
         let mut kept = Vec::new();
         let mut skipped = FileCount::default();
         for (index, file) in files.into_iter().enumerate() {
-            if pruned.maybe.value(index) {
+            if pruned.may_match.value(index) {
                 kept.push(file);
             } else {
                 skipped.add(1, file.add.bytes());
             }
         }
-        self.counters
+        self.metrics
             .update(|metrics| metrics.skipped_by_index.add(skipped.files, skipped.bytes));
         Ok(kept)
     }
 
     fn prune_batches_by_index(self, batches: CandidateBatches) -> CandidateBatches {
-        let Some(lookup) = self.lookup() else {
+        let Some(lookup) = self.index_lookup() else {
             return batches;
         };
         // Each lookup costs requests, so candidates are regrouped into few large batches.
@@ -242,7 +231,7 @@ impl FilePruner {
                 let Some(files) = batches.try_next().await? else {
                     return Ok(None);
                 };
-                let kept = pruner.by_index(&mut lookup, files).await?;
+                let kept = pruner.prune_by_index(&mut lookup, files).await?;
                 Ok(Some((kept, (pruner, lookup, batches))))
             },
         )
@@ -250,8 +239,8 @@ impl FilePruner {
     }
 }
 
-fn count(candidates: &[Candidate]) -> FileCount {
-    FileCount::of(candidates.iter().map(|file| file.add.as_ref()))
+fn count(candidates: &[CandidateFile]) -> FileCount {
+    FileCount::from_adds(candidates.iter().map(|file| file.add.as_ref()))
 }
 
 /// The items of each batch in turn.
@@ -265,8 +254,10 @@ pub fn flatten<T: Send + 'static>(
 }
 
 /// Whether partition values alone decide the predicate.
-#[deprecated(note = "rename: reads_only_partition_columns")]
-pub fn only_partitions(predicate: &PruningPredicate, config: &TableConfiguration) -> bool {
+pub fn reads_only_partition_columns(
+    predicate: &PruningPredicate,
+    config: &TableConfiguration,
+) -> bool {
     predicate
         .predicate()
         .reads_only(&|column| config.is_partition(column))

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
 
-pub use super::decode::Chunk;
+pub use super::decode::RowChunk;
 use super::decode::{DecodeRequest, FetchedRowGroup};
-use super::plan::{Candidate, flatten};
+use super::plan::{CandidateFile, flatten};
 use super::row_groups::{RowGroupSelector, SelectedRowGroup};
 use super::scan_file::ScanFile;
 use super::vectors;
@@ -16,7 +16,7 @@ use crate::error::{ErrorKind, Result, bail};
 use crate::expr::pruning::PruningPredicate;
 use crate::parquet::file::FileCaching;
 use crate::parquet::file::ParquetFile;
-use crate::parquet::part::Part;
+use crate::parquet::part::RowGroupPart;
 use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::metadata_column::MetadataColumn;
@@ -40,8 +40,7 @@ const SINGLE_PAGE_ROWS: u64 = 20_000;
 pub struct FileRead {
     pub add: Arc<Add>,
     /// Whether the predicate is known to hold for every row.
-    #[deprecated(note = "rename: all_rows_match")]
-    pub always: bool,
+    pub all_rows_match: bool,
     /// Exactly these positions, whatever the file's deletion vector says.
     pub only: Option<Arc<RowSet>>,
     /// Leaves out these positions as well as the deleted ones.
@@ -53,7 +52,7 @@ impl FileRead {
     pub fn whole(add: &Arc<Add>) -> Self {
         Self {
             add: add.clone(),
-            always: false,
+            all_rows_match: false,
             only: None,
             except: None,
         }
@@ -68,26 +67,23 @@ impl FileRead {
     }
 }
 
-impl From<Candidate> for FileRead {
-    fn from(candidate: Candidate) -> Self {
+impl From<CandidateFile> for FileRead {
+    fn from(candidate: CandidateFile) -> Self {
         Self {
-            always: candidate.always,
+            all_rows_match: candidate.all_rows_match,
             ..Self::whole(&candidate.add)
         }
     }
 }
 
 /// The settings of a read of data files. Change them with struct update syntax from [`Reader::new`].
-#[deprecated(note = "rename: DataFileReader")]
 #[derive(Clone)]
-pub struct Reader {
+pub struct DataFileReader {
     pub storage: Arc<Storage>,
-    #[deprecated(note = "rename: config")]
-    pub table: Arc<TableConfiguration>,
+    pub config: Arc<TableConfiguration>,
     /// Positions among the table's columns and then the [`MetadataColumn`] ones.
     pub columns: Vec<usize>,
-    #[deprecated(note = "rename: predicate")]
-    pub judge: Option<Arc<PruningPredicate>>,
+    pub predicate: Option<Arc<PruningPredicate>>,
     /// Whether the predicate is applied to rows, or only prunes what is read.
     pub filters_rows: bool,
     /// Whether row groups and pages are pruned at all.
@@ -97,15 +93,13 @@ pub struct Reader {
     /// The consumer stops after about this many rows.
     pub limit: Option<usize>,
     /// The budget of which the read-ahead takes its share.
-    #[deprecated(note = "rename: memory_budget")]
-    pub memory: usize,
-    #[deprecated(note = "rename: metrics")]
-    pub counters: MetricsRecorder,
+    pub memory_budget: usize,
+    pub metrics: MetricsRecorder,
     /// Advanced by stored bytes.
     pub progress: ProgressStage,
 }
 
-impl Reader {
+impl DataFileReader {
     /// Reads `columns` of every live row.
     pub fn new(
         storage: &Arc<Storage>,
@@ -114,16 +108,16 @@ impl Reader {
     ) -> Self {
         Self {
             storage: storage.clone(),
-            table: config.clone(),
+            config: config.clone(),
             columns,
-            judge: None,
+            predicate: None,
             filters_rows: true,
             uses_skipping: true,
             uses_bloom_filters: true,
             wants_positions: false,
             limit: None,
-            memory: storage.settings.memory.limit(),
-            counters: MetricsRecorder::default(),
+            memory_budget: storage.settings.memory.limit(),
+            metrics: MetricsRecorder::default(),
             progress: ProgressStage::default(),
         }
     }
@@ -131,12 +125,12 @@ impl Reader {
     /// Reads everything that a rewrite must carry over.
     pub fn for_rewrite(storage: &Arc<Storage>, config: &Arc<TableConfiguration>) -> Self {
         let mut columns: Vec<_> = (0..config.fields.len()).collect();
-        columns.extend(MetadataColumn::tracking(config));
+        columns.extend(MetadataColumn::row_tracking_positions(config));
         Self::new(storage, config, columns)
     }
 
     /// [`Self::read`] for a list of files.
-    pub fn read_all(&self, files: Vec<FileRead>) -> BoxStream<'static, Result<Chunk>> {
+    pub fn read_all(&self, files: Vec<FileRead>) -> BoxStream<'static, Result<RowChunk>> {
         self.read(stream::iter(files).map(Ok))
     }
 
@@ -144,8 +138,8 @@ impl Reader {
     pub fn read(
         &self,
         files: impl Stream<Item = Result<FileRead>> + Send + 'static,
-    ) -> BoxStream<'static, Result<Chunk>> {
-        self.read_with(files, Ok, Chunk::bytes)
+    ) -> BoxStream<'static, Result<RowChunk>> {
+        self.read_with(files, Ok, RowChunk::bytes)
     }
 
     /// Like [`Self::read`], with `work` done on each chunk by the thread that decoded it.
@@ -154,10 +148,10 @@ impl Reader {
     pub fn read_with<T: Send + 'static>(
         &self,
         files: impl Stream<Item = Result<FileRead>> + Send + 'static,
-        work: impl Fn(Chunk) -> Result<T> + Send + Sync + 'static,
+        work: impl Fn(RowChunk) -> Result<T> + Send + Sync + 'static,
         size_of: fn(&T) -> usize,
     ) -> BoxStream<'static, Result<T>> {
-        let concurrency = if self.limit.is_some() && self.judge.is_none() {
+        let concurrency = if self.limit.is_some() && self.predicate.is_none() {
             CONCURRENCY_WITH_LIMIT
         } else {
             self.storage.io_concurrency()
@@ -169,7 +163,7 @@ impl Reader {
         let turn_bytes = if self.limit.is_some() {
             1
         } else {
-            read_ahead_bytes / threads::cores()
+            read_ahead_bytes / threads::thread_count()
         };
         // This minimum keeps the number of jobs under way within `concurrency`.
         let min_job_bytes = read_ahead_bytes / concurrency;
@@ -188,7 +182,7 @@ impl Reader {
                 let fetched = reader.fetch_matching_rows(row_group).await?;
                 task::compute(move || {
                     let results = fetched.decode()?.map(move |chunk| work(chunk?));
-                    Prefetched::take(Box::new(results), turn_bytes, size_of)
+                    Prefetched::first_chunk(Box::new(results), turn_bytes, size_of)
                 })
                 .await
             };
@@ -205,8 +199,8 @@ impl Reader {
     }
 
     fn reserve_read_ahead(&self) -> Reservation {
-        let max_bytes = MAX_READ_AHEAD_BYTES_PER_CORE * threads::cores();
-        let wanted = Share::ScanReadAhead.of(self.memory).min(max_bytes);
+        let max_bytes = MAX_READ_AHEAD_BYTES_PER_CORE * threads::thread_count();
+        let wanted = Share::ScanReadAhead.of(self.memory_budget).min(max_bytes);
         self.storage.settings.memory.reserve(wanted)
     }
 
@@ -254,17 +248,17 @@ impl Reader {
             excluded |= except.as_ref();
         }
 
-        let predicate = if read.always {
+        let predicate = if read.all_rows_match {
             None
         } else {
-            self.judge.clone()
+            self.predicate.clone()
         };
         let may_skip_pages = self.uses_skipping && (predicate.is_some() || read.only.is_some());
         if may_skip_pages && parquet.rows() > SINGLE_PAGE_ROWS {
             // The page index only saves work, so a failure to read it is ignored.
             parquet = parquet.clone().with_page_index().await.unwrap_or(parquet);
         }
-        let file = ScanFile::new(index, read.add, parquet, &self.table, predicate)?;
+        let file = ScanFile::new(index, read.add, parquet, &self.config, predicate)?;
         let selector = RowGroupSelector {
             predicate: if self.uses_skipping {
                 file.predicate.clone()
@@ -275,7 +269,7 @@ impl Reader {
             uses_bloom_filters: self.uses_bloom_filters,
             included: read.only,
             excluded,
-            metrics: self.counters.clone(),
+            metrics: self.metrics.clone(),
             progress: self.progress.clone(),
         };
         selector.select().await
@@ -336,7 +330,7 @@ async fn fetch(row_group: &SelectedRowGroup, request: DecodeRequest) -> Result<F
     } else {
         file.leaves(&request.columns)
     };
-    let part = Part {
+    let part = RowGroupPart {
         row_group: row_group.index,
         leaves,
         rows,
@@ -357,8 +351,7 @@ pub async fn open_data_file(storage: &Storage, add: &Add) -> Result<ParquetFile>
     let caching = FileCaching::Immutable {
         stamp: add.modification_time,
     };
-    let opened =
-        ParquetFile::open_v2(object, add.bytes(), caching, storage.settings.page_codec).await;
+    let opened = ParquetFile::open(object, add.bytes(), caching, storage.settings.page_codec).await;
     opened.map_err(|error| match error.kind() {
         ErrorKind::NotFound => error.context("a data file is missing; VACUUM may have deleted it"),
         _ => error,

@@ -11,7 +11,7 @@ use super::vectors;
 use crate::batch::metrics::MetricsRecorder;
 use crate::batch::rows::Rows;
 use crate::error::Result;
-use crate::expr::pruning::{Probe, PruneResult, PruningPredicate, PruningStatistics};
+use crate::expr::pruning::{BloomProbe, PruneResult, PruningPredicate, PruningStatistics};
 use crate::parquet::bloom;
 use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::schema::ColumnPath;
@@ -73,7 +73,7 @@ impl RowGroupSelector {
         let checks: Vec<_> = predicate
             .probes()
             .iter()
-            .map(|probe| check_bloom_filters(&self.file, probe, &by_stats.maybe))
+            .map(|probe| check_bloom_filters(&self.file, probe, &by_stats.may_match))
             .collect();
         let bloom_matches = future::join_all(checks).await;
         if bloom_matches.iter().all(Option::is_none) {
@@ -93,7 +93,7 @@ impl RowGroupSelector {
             let row_group_count = file.parquet.footer().num_row_groups();
             let statistics = RowGroupStatistics {
                 file: &file,
-                constants: file.constants(&predicate.columns(), row_group_count)?,
+                constants: file.constant_columns(&predicate.columns(), row_group_count)?,
                 bloom_matches,
             };
             Ok(predicate.prune(&statistics))
@@ -108,9 +108,9 @@ impl RowGroupSelector {
         let mut skipped_bytes = self.file.add.bytes();
         for index in 0..footer.num_row_groups() {
             let first_row = next_row;
-            let len = self.file.parquet.group_rows(index);
+            let len = self.file.parquet.row_group_rows(index);
             next_row += len as u64;
-            if pruned.is_some_and(|pruned| !pruned.maybe.value(index)) {
+            if pruned.is_some_and(|pruned| !pruned.may_match.value(index)) {
                 self.metrics
                     .update(|metrics| metrics.row_groups_skipped += 1);
                 continue;
@@ -118,7 +118,7 @@ impl RowGroupSelector {
             if len == 0 {
                 continue;
             }
-            let all_rows_match = pruned.is_some_and(|pruned| pruned.always.value(index));
+            let all_rows_match = pruned.is_some_and(|pruned| pruned.always_matches.value(index));
             let mut rows = self.rows_by_position(first_row, len);
             if !all_rows_match {
                 rows = intersect(rows, self.rows_by_page(index)?);
@@ -183,7 +183,7 @@ fn intersect(left: Option<BooleanBuffer>, right: Option<BooleanBuffer>) -> Optio
 
 async fn check_bloom_filters(
     file: &ScanFile,
-    probe: &Probe,
+    probe: &BloomProbe,
     candidates: &BooleanBuffer,
 ) -> Option<BooleanBuffer> {
     let leaf = file.leaf(&probe.column)?;
@@ -198,13 +198,13 @@ struct RowGroupStatistics<'a> {
 }
 
 impl PruningStatistics for RowGroupStatistics<'_> {
-    fn constants(&self) -> &Rows {
+    fn constant_columns(&self) -> &Rows {
         &self.constants
     }
 
-    fn bounds(&self, column: &ColumnPath) -> Option<ColumnStats> {
+    fn column_stats(&self, column: &ColumnPath) -> Option<ColumnStats> {
         let leaf = self.file.leaf(column)?;
-        leaf.row_group_bounds(self.file.parquet.footer(), self.file.has_no_nan(column))
+        leaf.row_group_statistics(self.file.parquet.footer(), self.file.has_no_nan(column))
     }
 
     fn may_contain(&self, probe: usize) -> Option<BooleanBuffer> {

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, new_null_array};
 
-use crate::batch::rows::{Rows, choose, repeat, validity};
+use crate::batch::rows::{Rows, if_else, repeat, validity};
 use crate::error::{Context, Result};
 use crate::expr::conform::{CastMode, conform, match_fields};
 use crate::expr::pruning::PruningPredicate;
 use crate::parquet::file::ParquetFile;
-use crate::parquet::statistics::Leaf;
+use crate::parquet::statistics::LeafColumn;
 use crate::protocol::actions::{Add, EXACT_STATS_TAG};
 use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::schema::{self, ColumnPath, DataType};
@@ -74,11 +74,11 @@ impl ScanFile {
     }
 
     /// The Parquet leaf of a primitive column. A partition column has none, even if the file stores a copy.
-    pub fn leaf(&self, column: &ColumnPath) -> Option<Leaf<'_>> {
+    pub fn leaf(&self, column: &ColumnPath) -> Option<LeafColumn<'_>> {
         if self.config.is_partition(column[0]) {
             return None;
         }
-        Leaf::find(self.parquet.schema().fields(), &self.config, column)
+        LeafColumn::find(self.parquet.schema().fields(), &self.config, column)
     }
 
     /// Whether a column is known to hold no NaN, which Parquet's statistics ignore.
@@ -93,12 +93,12 @@ impl ScanFile {
         let Some(json) = &self.add.stats else {
             return false;
         };
-        let stats = stats_json::column(json, &self.config.physical_path(column));
+        let stats = stats_json::column_stats(json, &self.config.physical_path(column));
         stats.max.is_some_and(|max| max.parse::<f64>().is_ok())
     }
 
     /// Those of `columns` that have one value throughout the file, `len` times.
-    pub fn constants(&self, columns: &[usize], len: usize) -> Result<Rows> {
+    pub fn constant_columns(&self, columns: &[usize], len: usize) -> Result<Rows> {
         let mut rows = Rows::without_columns(len);
         for &column in columns {
             if let ColumnValues::Constant(value) = &self.columns[column] {
@@ -110,7 +110,7 @@ impl ScanFile {
 
     /// `columns` in the table's types, from a decoded `batch` of their [`roots`](Self::roots).
     pub fn to_rows(&self, columns: &[usize], roots: &[usize], batch: &RecordBatch) -> Result<Rows> {
-        let mut rows = self.constants(columns, batch.num_rows())?;
+        let mut rows = self.constant_columns(columns, batch.num_rows())?;
         for &column in columns {
             let ColumnValues::Stored { root, data_type } = &self.columns[column] else {
                 continue;
@@ -130,7 +130,7 @@ impl ScanFile {
         fill_nulls(rows, id_column, positions, |position| {
             self.add.base_row_id?.checked_add_unsigned(position)
         })?;
-        let version_column = MetadataColumn::RowVersion.position(&self.config);
+        let version_column = MetadataColumn::RowCommitVersion.position(&self.config);
         fill_nulls(rows, version_column, positions, |_| {
             self.add.default_row_commit_version
         })
@@ -149,7 +149,7 @@ fn fill_nulls(
     };
     let defaults: Int64Array = positions.iter().copied().map(default).collect();
     let defaults: ArrayRef = Arc::new(defaults);
-    let filled = choose(&validity(stored), stored, &defaults)?;
+    let filled = if_else(&validity(stored), stored, &defaults)?;
     rows.set(column, filled);
     Ok(())
 }

@@ -13,12 +13,12 @@ pub async fn load(storage: &Storage, vector: Option<&DeletionVectorDescriptor>) 
     let Some(vector) = vector.cloned() else {
         return Ok(RowSet::new());
     };
-    let Some(path) = vector.file()? else {
+    let Some(path) = vector.file_uri()? else {
         return vector.decode_inline();
     };
     let object = storage.resolve(&path)?;
     let bytes = object
-        .read_ranges(&[vector.range()?], None)
+        .read_ranges(&[vector.byte_range()?], None)
         .await?
         .remove(0);
     task::blocking(move || vector.decode_stored(&bytes))

@@ -6,7 +6,7 @@ use futures::TryStreamExt;
 
 use super::{Snapshot, StoredCommit};
 use crate::error::Result;
-use crate::log::checkpoint::Checkpoint;
+use crate::log::checkpoint::CheckpointReader;
 use crate::log::commit::Commit;
 use crate::log::listing::Listing;
 use crate::log::segment::{is_damaged_or_missing, single_commit_files};
@@ -45,7 +45,7 @@ impl Snapshot {
         }
         let latest = Self::load(storage, None)
             .await?
-            .ok_or_else(|| Self::missing(storage))?;
+            .ok_or_else(|| Self::table_not_found(storage))?;
         let is_replaced = stored == StoredCommit::Other || !latest.continues(self);
         Ok(CatchUp {
             latest,
@@ -66,9 +66,9 @@ impl Snapshot {
         let versions = self.version() + 1..=listing.latest().unwrap_or(0);
         let files = single_commit_files(listing, versions)?;
         let commits: Vec<_> = Commit::read_all(storage, files).try_collect().await?;
-        let mut latest = Self::after(storage, Some(self), &commits)?;
+        let mut latest = Self::after_commits(storage, Some(self), &commits)?;
         if let Some(files) = listing.checkpoints.last() {
-            latest = latest.rebased(&Checkpoint::new(storage, files.clone()), None);
+            latest = latest.with_checkpoint(&CheckpointReader::new(storage, files.clone()), None);
         }
         latest.learn_etag(listing);
         Ok(CatchUp {

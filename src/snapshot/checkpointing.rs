@@ -6,7 +6,7 @@ use futures::TryStreamExt;
 
 use super::{Snapshot, StoredCommit, table_replaced};
 use crate::error::Result;
-use crate::log::checkpoint::{Checkpoint, CheckpointWriter};
+use crate::log::checkpoint::{CheckpointReader, CheckpointWriter};
 use crate::log::checksum::{Checksum, FileTotals};
 use crate::log::commit::CommitIdentity;
 use crate::log::file_batch::WithStats;
@@ -20,7 +20,7 @@ const MAX_CHECKSUM_TXNS: usize = 100;
 
 /// A checkpoint that has just been written, and the totals of its files.
 pub struct WrittenCheckpoint {
-    pub checkpoint: Arc<Checkpoint>,
+    pub checkpoint: Arc<CheckpointReader>,
     pub totals: FileTotals,
 }
 
@@ -45,7 +45,7 @@ impl Snapshot {
         let storage = self.storage();
         let config = self.config();
         config.check_maintainable()?;
-        let tombstone_cutoff = cutoff(storage.now(), config.properties().file_retention()?);
+        let tombstone_cutoff = cutoff(storage.now(), config.properties().deleted_file_retention()?);
         let txns = self.unexpired_txns()?;
         let domains: Vec<_> = self.domains().values().cloned().collect();
         let clustering = self.clustering();
@@ -81,7 +81,7 @@ impl Snapshot {
         }
 
         self.check_totals(totals).await?;
-        let checkpoint = Checkpoint::new(storage, self.publish(writer).await?);
+        let checkpoint = CheckpointReader::new(storage, self.publish(writer).await?);
         Ok(WrittenCheckpoint { checkpoint, totals })
     }
 

@@ -54,15 +54,15 @@ impl<'a> FileStatistics<'a> {
 }
 
 impl PruningStatistics for FileStatistics<'_> {
-    fn constants(&self) -> &Rows {
+    fn constant_columns(&self) -> &Rows {
         &self.partition_values
     }
 
-    fn bounds(&self, column: &ColumnPath) -> Option<ColumnStats> {
+    fn column_stats(&self, column: &ColumnPath) -> Option<ColumnStats> {
         if !self.uses_column_stats || self.config.is_partition(column[0]) {
             return None;
         }
-        Some(self.batch.bounds(self.config, column))
+        Some(self.batch.column_stats(self.config, column))
     }
 
     fn may_contain(&self, probe: usize) -> Option<BooleanBuffer> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Snapshot;
 use super::summary::{VersionSummary, commits_after, totals_after};
 use crate::error::{Context, Error, Result};
-use crate::log::checkpoint::{Checkpoint, last_checkpoint_version};
+use crate::log::checkpoint::{CheckpointReader, last_checkpoint_version};
 use crate::log::checksum::Checksum;
 use crate::log::commit::{Commit, CommitIdentity};
 use crate::log::listing::{CheckpointFiles, Listing};
@@ -85,7 +85,7 @@ impl Snapshot {
             let commits = commits.map_err(|error| checkpoint_error.clone().unwrap_or(error))?;
             let checkpoint = segment
                 .checkpoint()
-                .map(|files| Checkpoint::new(storage, files.clone()));
+                .map(|files| CheckpointReader::new(storage, files.clone()));
             match summarize(version, checkpoint.as_deref(), &commits, side_reads?).await {
                 Err(error) if is_damaged_or_missing(&error) && checkpoint.is_some() => {
                     tracing::warn!(%error, "passing over a checkpoint");
@@ -195,7 +195,7 @@ async fn identify_if_skipped(
 /// The summary of `version`, which `commits` lead to from `checkpoint`.
 async fn summarize(
     version: u64,
-    checkpoint: Option<&Checkpoint>,
+    checkpoint: Option<&CheckpointReader>,
     commits: &[Arc<Commit>],
     side_reads: SideReads,
 ) -> Result<VersionSummary> {
@@ -219,7 +219,7 @@ async fn summarize(
 
 /// The checkpoint is opened only if no checksum file can stand in for it.
 async fn summarize_on_checkpoint(
-    checkpoint: &Checkpoint,
+    checkpoint: &CheckpointReader,
     checksum: Option<&VersionedChecksum>,
     commits: &[Arc<Commit>],
 ) -> Result<VersionSummary> {

@@ -30,7 +30,7 @@ use self::replay::LogReplay;
 use self::summary::{VersionSummary, commits_after, totals_after};
 pub use self::table_protocol::TableProtocol;
 use crate::error::{Error, Result, err};
-use crate::log::checkpoint::Checkpoint;
+use crate::log::checkpoint::CheckpointReader;
 use crate::log::checksum::FileTotals;
 use crate::log::commit::Commit;
 use crate::protocol::actions::{DomainMetadata, SetTransaction};
@@ -70,7 +70,7 @@ struct SnapshotState {
     storage: Arc<Storage>,
     version: u64,
     summary: VersionSummary,
-    checkpoint: Option<Arc<Checkpoint>>,
+    checkpoint: Option<Arc<CheckpointReader>>,
     /// The commits after the checkpoint, oldest first.
     commits: Vec<Arc<Commit>>,
     replay: OnceCell<Arc<LogReplay>>,
@@ -81,7 +81,7 @@ impl Snapshot {
         storage: &Arc<Storage>,
         version: u64,
         summary: VersionSummary,
-        checkpoint: Option<Arc<Checkpoint>>,
+        checkpoint: Option<Arc<CheckpointReader>>,
         mut commits: Vec<Arc<Commit>>,
     ) -> Self {
         if let Some(checkpoint) = &checkpoint {
@@ -102,8 +102,7 @@ impl Snapshot {
     }
 
     /// The error for a location without a table.
-    #[deprecated(note = "rename: table_not_found")]
-    pub(crate) fn missing(storage: &Storage) -> Error {
+    pub(crate) fn table_not_found(storage: &Storage) -> Error {
         err!(
             NotFound,
             "there is no Delta table at {storage} (its _delta_log folder is missing or empty)"
@@ -130,14 +129,13 @@ impl Snapshot {
     }
 
     /// The version that `commits` lead to from `base`, or from nothing. It costs their actions, never the table's size.
-    #[deprecated(note = "rename: after_commits")]
-    pub(crate) fn after(
+    pub(crate) fn after_commits(
         storage: &Arc<Storage>,
         base: Option<&Self>,
         commits: &[Arc<Commit>],
     ) -> Result<Self> {
         let Some(last) = commits.last() else {
-            return base.cloned().ok_or_else(|| Self::missing(storage));
+            return base.cloned().ok_or_else(|| Self::table_not_found(storage));
         };
         let base = base.map(|snapshot| &snapshot.state);
         let summary = VersionSummary::after_commits(base.map(|state| &state.summary), commits)?;
@@ -156,10 +154,9 @@ impl Snapshot {
     }
 
     /// The same version on `checkpoint`, if that is newer than its own, which frees the commits that it covers.
-    #[deprecated(note = "rename: with_checkpoint")]
-    pub(crate) fn rebased(
+    pub(crate) fn with_checkpoint(
         &self,
-        checkpoint: &Arc<Checkpoint>,
+        checkpoint: &Arc<CheckpointReader>,
         checkpoint_totals: Option<FileTotals>,
     ) -> Self {
         let is_newer = self
@@ -189,7 +186,7 @@ impl Snapshot {
         let Some(checkpoint) = &older.state.checkpoint else {
             return self.clone();
         };
-        let snapshot = self.rebased(checkpoint, None);
+        let snapshot = self.with_checkpoint(checkpoint, None);
         let can_learn_totals = snapshot.known_totals().is_none()
             && older.known_totals().is_some()
             && snapshot.checkpoint_version() == older.checkpoint_version();
@@ -214,8 +211,7 @@ impl Snapshot {
     }
 
     /// The same files, read under a configuration that only adds columns to this one's, or widens them.
-    #[deprecated(note = "rename: with_config")]
-    pub(crate) fn viewed_as(&self, config: &Arc<TableConfiguration>) -> Self {
+    pub(crate) fn with_config(&self, config: &Arc<TableConfiguration>) -> Self {
         if Arc::ptr_eq(self.config(), config) {
             return self.clone();
         }
@@ -298,8 +294,7 @@ impl Snapshot {
     }
 
     /// The application transactions that the next commit, after which the table has `config`, must record again.
-    #[deprecated(note = "rename: txns_to_renew")]
-    pub(crate) fn marks_to_renew(&self, config: &TableConfiguration) -> Vec<SetTransaction> {
+    pub(crate) fn txns_to_renew(&self, config: &TableConfiguration) -> Vec<SetTransaction> {
         self.state
             .summary
             .untimed_txns

@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashMapExt};
 
 use super::{Snapshot, StoredCommit, table_replaced};
 use crate::error::{Result, bail};
-use crate::log::checkpoint::{Checkpoint, CheckpointContents};
+use crate::log::checkpoint::{CheckpointContents, CheckpointReader};
 use crate::log::commit::Commit;
 use crate::log::file_batch::FileBatch;
 use crate::log::segment::is_damaged_or_missing;
@@ -136,8 +136,9 @@ impl LogReplay {
         }
         let paths = batch.paths();
         BooleanBuffer::collect_bool(batch.len(), |row| {
-            self.later_actions(paths.value(row))
-                .is_none_or(|later| !later.has_add && !later.contains(&batch.vector_id(row)))
+            self.later_actions(paths.value(row)).is_none_or(|later| {
+                !later.has_add && !later.contains(&batch.deletion_vector_id(row))
+            })
         })
     }
 
@@ -192,7 +193,10 @@ impl Snapshot {
     }
 
     /// A checkpoint is read on first use, by which time its name may be another table's.
-    async fn open_checkpoint(&self, checkpoint: &Checkpoint) -> Result<Arc<CheckpointContents>> {
+    async fn open_checkpoint(
+        &self,
+        checkpoint: &CheckpointReader,
+    ) -> Result<Arc<CheckpointContents>> {
         let metadata = checkpoint.manifest().await?.actions.metadata.as_ref();
         if metadata.is_none_or(|metadata| metadata.id != self.table_id()) {
             if self.stored_commit().await? != StoredCommit::Same {

@@ -61,11 +61,11 @@ impl VersionSummary {
     }
 
     fn apply_txns_and_domains(&mut self, actions: &Actions) {
-        for txn in &actions.txns {
+        for txn in &actions.set_transactions {
             Arc::make_mut(&mut self.txns).insert(txn.app_id.clone(), txn.clone());
         }
         self.untimed_txns.apply(actions);
-        for domain in &actions.domains {
+        for domain in &actions.domain_metadata {
             let domains = Arc::make_mut(&mut self.domains);
             if domain.removed {
                 domains.remove(&domain.domain);

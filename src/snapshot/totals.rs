@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 
 use super::Snapshot;
 use crate::error::{ErrorKind, Result, bail};
-use crate::log::checkpoint::Checkpoint;
+use crate::log::checkpoint::CheckpointReader;
 use crate::log::checksum::{Checksum, FileTotals};
 use crate::log::commit::CommitIdentity;
 use crate::log::file_batch::WithStats;
@@ -79,7 +79,9 @@ impl Snapshot {
         listing: &Listing,
         files: &CheckpointFiles,
     ) -> Result<()> {
-        let contents = Checkpoint::new(storage, files.clone()).contents().await?;
+        let contents = CheckpointReader::new(storage, files.clone())
+            .contents()
+            .await?;
         let decoding = contents.map_file_batches(WithStats::Yes, Arc::new(|_| Ok(())));
         decoding.try_collect::<()>().await?;
 

@@ -23,8 +23,8 @@ impl TxnAuthor {
         if txn.app_id.starts_with(SetTransaction::LOADED_PREFIX) {
             return Self::ThisLibrary;
         }
-        match &actions.info {
-            Some(info) if info.is_ours() => Self::ThisLibrary,
+        match &actions.commit_info {
+            Some(info) if info.is_from_alluvium() => Self::ThisLibrary,
             Some(_) => Self::OtherEngine,
             None => Self::Unknown,
         }
@@ -37,7 +37,7 @@ pub struct UntimedTxns(Arc<BTreeMap<String, TxnAuthor>>);
 
 impl UntimedTxns {
     pub fn apply(&mut self, actions: &Actions) {
-        for txn in &actions.txns {
+        for txn in &actions.set_transactions {
             if txn.last_updated.is_none() {
                 let author = TxnAuthor::identify(txn, actions);
                 Arc::make_mut(&mut self.0).insert(txn.app_id.clone(), author);

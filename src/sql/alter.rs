@@ -9,11 +9,11 @@ use super::session::Session;
 use crate::catalog::drop::OnMissingTable;
 use crate::error::Result;
 use crate::expr::ddl;
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::ops::ddl::alter::Alter;
 
 impl Session {
-    pub(super) async fn alter_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn alter_table(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let table = self.open_table(cursor).await?;
         let alter = parse_table_change(cursor, table.alter())?;
         cursor.finish()?;
@@ -21,7 +21,7 @@ impl Session {
         Ok(Output::Altered(report))
     }
 
-    pub(super) async fn drop_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn drop_table(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let on_missing = if cursor.eat("IF EXISTS") {
             OnMissingTable::Ignore
         } else {
@@ -35,7 +35,7 @@ impl Session {
 }
 
 /// Reads what follows the table's name, and adds that change to `alter`.
-fn parse_table_change(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
+fn parse_table_change(cursor: &mut TokenCursor<'_>, alter: Alter) -> Result<Alter> {
     if cursor.eat("SET TBLPROPERTIES") {
         parse_set_properties(cursor, alter)
     } else if cursor.eat("UNSET TBLPROPERTIES") {
@@ -77,7 +77,7 @@ fn parse_table_change(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
     }
 }
 
-fn parse_set_properties(cursor: &mut Cursor<'_>, mut alter: Alter) -> Result<Alter> {
+fn parse_set_properties(cursor: &mut TokenCursor<'_>, mut alter: Alter) -> Result<Alter> {
     for (key, value) in property_list(cursor)? {
         // As in Spark, this key is the table's description and no property.
         alter = if key == "comment" {
@@ -89,7 +89,7 @@ fn parse_set_properties(cursor: &mut Cursor<'_>, mut alter: Alter) -> Result<Alt
     Ok(alter)
 }
 
-fn parse_unset_properties(cursor: &mut Cursor<'_>, mut alter: Alter) -> Result<Alter> {
+fn parse_unset_properties(cursor: &mut TokenCursor<'_>, mut alter: Alter) -> Result<Alter> {
     let if_exists = cursor.eat("IF EXISTS");
     for key in parenthesized_list(cursor, property_text)? {
         alter = if if_exists {
@@ -101,12 +101,12 @@ fn parse_unset_properties(cursor: &mut Cursor<'_>, mut alter: Alter) -> Result<A
     Ok(alter)
 }
 
-fn parse_column_change(cursor: &mut Cursor<'_>, alter: Alter) -> Result<Alter> {
+fn parse_column_change(cursor: &mut TokenCursor<'_>, alter: Alter) -> Result<Alter> {
     cursor.eat("COLUMN");
     let column = column_path(cursor)?;
     if cursor.eat("TYPE") || cursor.eat("SET DATA TYPE") {
         // The type is parsed only to find its end: the operation takes its text.
-        let start = cursor.at;
+        let start = cursor.position;
         ddl::declared_type(cursor)?;
         Ok(alter.widen_column(column, cursor.text_since(start).unwrap_or_default()))
     } else if cursor.eat("COMMENT") {

@@ -5,7 +5,7 @@ use super::output::Output;
 use super::session::Session;
 use crate::catalog::PinnedTable;
 use crate::error::Result;
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::snapshot::Snapshot;
 use crate::table::Table;
 
@@ -27,7 +27,7 @@ impl StatementTarget {
     }
 
     /// The predicate of the WHERE clause that ends the statement, if there is one.
-    fn parse_final_where(&self, cursor: &mut Cursor<'_>) -> Result<Option<String>> {
+    fn parse_final_where(&self, cursor: &mut TokenCursor<'_>) -> Result<Option<String>> {
         let predicate = if cursor.eat("WHERE") {
             Some(self.unqualify(cursor.rest()?)?)
         } else {
@@ -42,7 +42,7 @@ impl Session {
     /// Reads `table [[AS] alias]`, which `next_keyword` may follow, and opens the table.
     pub(super) async fn open_target(
         &mut self,
-        cursor: &mut Cursor<'_>,
+        cursor: &mut TokenCursor<'_>,
         next_keyword: &str,
     ) -> Result<StatementTarget> {
         let name = table_name(cursor)?;
@@ -55,14 +55,14 @@ impl Session {
         })
     }
 
-    pub(super) async fn delete(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
-        let start = cursor.at;
+    pub(super) async fn delete(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
+        let start = cursor.position;
         let target = self.open_target(cursor, "WHERE").await?;
         let predicate = match target.parse_final_where(cursor)? {
             Some(predicate) => predicate,
             None => {
                 // Read again without an alias: in `DELETE FROM t WHER`, the typo would be one, and every row would go.
-                cursor.at = start;
+                cursor.position = start;
                 table_name(cursor)?;
                 cursor.finish()?;
                 "true".to_owned()
@@ -73,7 +73,7 @@ impl Session {
         Ok(Output::Deleted(report))
     }
 
-    pub(super) async fn update(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn update(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let target = self.open_target(cursor, "SET").await?;
         let mut update = target.table.update();
         cursor.expect("SET")?;

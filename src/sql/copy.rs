@@ -8,7 +8,7 @@ use super::grammar::{
 use super::output::Output;
 use super::session::Session;
 use crate::error::{Result, bail, err};
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::import::{DateOrder, DecimalMark, Format, Source};
 use crate::ops::dml::write::SchemaMode;
 
@@ -21,7 +21,7 @@ struct CopyStatement {
 }
 
 impl Session {
-    pub(super) async fn copy_into(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn copy_into(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let table = self.catalog.locate(&table_name(cursor)?).await?;
         let statement = CopyStatement::parse(cursor)?;
         let may_add_columns =
@@ -65,7 +65,7 @@ impl Session {
 }
 
 impl CopyStatement {
-    fn parse(cursor: &mut Cursor<'_>) -> Result<Self> {
+    fn parse(cursor: &mut TokenCursor<'_>) -> Result<Self> {
         cursor.expect("FROM")?;
         let from = cursor.string()?;
         let mut names = None;
@@ -76,7 +76,7 @@ impl CopyStatement {
             if cursor.eat("FILEFORMAT =") {
                 set_once(&mut format, parse_file_format(cursor)?, "FILEFORMAT")?;
             } else if cursor.eat("FILES =") {
-                let files = parenthesized_list(cursor, Cursor::string)?;
+                let files = parenthesized_list(cursor, TokenCursor::string)?;
                 set_once(&mut names, files, "FILES or PATTERN")?;
             } else if cursor.eat("PATTERN =") {
                 set_once(&mut names, vec![cursor.string()?], "FILES or PATTERN")?;
@@ -108,7 +108,7 @@ impl CopyStatement {
     }
 }
 
-fn parse_file_format(cursor: &mut Cursor<'_>) -> Result<Format> {
+fn parse_file_format(cursor: &mut TokenCursor<'_>) -> Result<Format> {
     match property_text(cursor)?.to_ascii_lowercase().as_str() {
         "csv" | "tsv" => Ok(Format::Csv),
         "json" => Ok(Format::Json),

@@ -15,7 +15,7 @@ use crate::batch::stream::Batches;
 use crate::catalog::name::TableName;
 use crate::error::{Result, bail};
 use crate::expr::ddl;
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::ops::ddl::columns::Columns;
 use crate::ops::ddl::create::Create;
 use crate::ops::ddl::table_options::TableOptions;
@@ -47,12 +47,12 @@ struct CloneClause {
 }
 
 impl<'a> CreateTableStatement<'a> {
-    fn parse(cursor: &mut Cursor<'a>, mode: SaveMode) -> Result<Self> {
+    fn parse(cursor: &mut TokenCursor<'a>, mode: SaveMode) -> Result<Self> {
         let mut statement = Self {
             mode,
             ..Self::default()
         };
-        if cursor.sees("(") {
+        if cursor.next_is("(") {
             parenthesized_list(cursor, |cursor| {
                 statement.parse_column_or_constraint(cursor)
             })?;
@@ -64,7 +64,7 @@ impl<'a> CreateTableStatement<'a> {
         Ok(statement)
     }
 
-    fn parse_column_or_constraint(&mut self, cursor: &mut Cursor<'a>) -> Result<()> {
+    fn parse_column_or_constraint(&mut self, cursor: &mut TokenCursor<'a>) -> Result<()> {
         if cursor.eat("CONSTRAINT") {
             let key = format!("{CONSTRAINT_PREFIX}{}", cursor.name()?.to_lowercase());
             cursor.expect("CHECK (")?;
@@ -77,9 +77,9 @@ impl<'a> CreateTableStatement<'a> {
     }
 
     /// A partition column may be defined here, instead of among the others.
-    fn parse_partition_column(&mut self, cursor: &mut Cursor<'a>) -> Result<String> {
+    fn parse_partition_column(&mut self, cursor: &mut TokenCursor<'a>) -> Result<String> {
         let name = cursor.name()?;
-        let has_type = !cursor.sees(",") && !cursor.sees(")");
+        let has_type = !cursor.next_is(",") && !cursor.next_is(")");
         if has_type {
             let field = ddl::column_named(cursor, name.clone())?;
             self.columns.push(field);
@@ -87,7 +87,7 @@ impl<'a> CreateTableStatement<'a> {
         Ok(name)
     }
 
-    fn parse_clause(&mut self, cursor: &mut Cursor<'a>) -> Result<()> {
+    fn parse_clause(&mut self, cursor: &mut TokenCursor<'a>) -> Result<()> {
         if cursor.eat("USING") {
             cursor.expect("DELTA")?;
         } else if cursor.eat("LOCATION") {
@@ -194,7 +194,7 @@ fn has_property(snapshot: &Snapshot, wanted_key: &str, wanted_value: &str) -> bo
 }
 
 impl Session {
-    pub(super) async fn create_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn create_table(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let replaces = cursor.eat("OR REPLACE");
         let is_external = cursor.eat("EXTERNAL");
         cursor.expect("TABLE")?;
@@ -275,7 +275,7 @@ impl Session {
                 .create_by_writing(table, no_rows.into(), statement, "CREATE OR REPLACE TABLE")
                 .await;
         }
-        let columns = Columns::of(statement.columns);
+        let columns = Columns::from_fields(statement.columns);
         let create = Create::new(table.job(), columns, statement.options);
         create.await.map(Output::Created)
     }
@@ -353,7 +353,7 @@ impl Session {
         Ok(Output::Written(report))
     }
 
-    pub(super) async fn convert(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn convert(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let name = if cursor.eat("parquet .") {
             TableName::Path(dotted_name(cursor)?.join("."))
         } else {
@@ -362,7 +362,7 @@ impl Session {
         let mut convert = self.catalog.locate(&name).await?.convert();
         if cursor.eat("PARTITIONED BY") {
             let columns = parenthesized_list(cursor, ddl::column)?;
-            convert = convert.partition_by(Columns::of(columns));
+            convert = convert.partition_by(Columns::from_fields(columns));
         }
         cursor.finish()?;
         let report = convert.on_progress(self.progress_callback()).await?;

@@ -8,11 +8,11 @@ use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use super::output::Output;
 use super::session::Session;
 use crate::error::Result;
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::protocol::schema::{COMMENT, Field};
 
 impl Session {
-    pub(super) async fn describe(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn describe(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         if cursor.eat("HISTORY") {
             return self.describe_history(cursor).await;
         }
@@ -27,7 +27,7 @@ impl Session {
         }
     }
 
-    async fn describe_history(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    async fn describe_history(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let mut history = self.open_table(cursor).await?.history();
         if cursor.eat("LIMIT") {
             history = history.limit(cursor.number()?);
@@ -36,7 +36,7 @@ impl Session {
         history.await.map(Output::History)
     }
 
-    pub(super) async fn show(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn show(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         if cursor.eat("TABLES") {
             let tables = self.catalog.list_tables().await?;
             cursor.finish()?;
@@ -54,7 +54,7 @@ impl Session {
 fn describe_columns(fields: &[Field]) -> Result<Output> {
     let names = fields.iter().map(|field| Some(&field.name));
     let types = fields.iter().map(|field| Some(field.data_type.to_string()));
-    let comments = fields.iter().map(|field| field.text(COMMENT));
+    let comments = fields.iter().map(|field| field.metadata_str(COMMENT));
     let batch = RecordBatch::try_from_iter([
         ("col_name", string_column(names)),
         ("data_type", string_column(types)),

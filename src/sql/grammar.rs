@@ -11,7 +11,7 @@ use crate::batch::rows::Rows;
 use crate::catalog::name::TableName;
 use crate::error::{Result, bail, err};
 use crate::expr::bind::Scope;
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::protocol::schema::{self, DataType};
 use crate::transaction::time_travel::AsOf;
 
@@ -25,23 +25,23 @@ pub const NO_COLUMNS: [&str; 0] = [];
 /// # Ok::<(), alluvium::Error>(())
 /// ```
 pub fn split(script: &str) -> Result<Vec<&str>> {
-    let mut cursor = Cursor::new(script)?;
+    let mut cursor = TokenCursor::new(script)?;
     let mut statements = Vec::new();
     while !cursor.is_done() {
-        let start = cursor.at;
+        let start = cursor.position;
         while !cursor.is_done() && *cursor.peek() != Token::SemiColon {
-            cursor.at += 1;
+            cursor.position += 1;
         }
         if let Some(statement) = cursor.text_since(start) {
             statements.push(statement);
         }
-        cursor.at += 1;
+        cursor.position += 1;
     }
     Ok(statements)
 }
 
 /// `'path'`, ``delta.`path` `` or an identifier.
-pub fn table_name(cursor: &mut Cursor<'_>) -> Result<TableName> {
+pub fn table_name(cursor: &mut TokenCursor<'_>) -> Result<TableName> {
     if let Ok(path) = cursor.string() {
         return Ok(TableName::Path(path));
     }
@@ -50,7 +50,7 @@ pub fn table_name(cursor: &mut Cursor<'_>) -> Result<TableName> {
 }
 
 /// The parts of `a.b.c`.
-pub fn dotted_name(cursor: &mut Cursor<'_>) -> Result<Vec<String>> {
+pub fn dotted_name(cursor: &mut TokenCursor<'_>) -> Result<Vec<String>> {
     let mut parts = vec![cursor.name()?];
     while cursor.eat(".") {
         parts.push(cursor.name()?);
@@ -59,7 +59,7 @@ pub fn dotted_name(cursor: &mut Cursor<'_>) -> Result<Vec<String>> {
 }
 
 /// A column or nested field, quoted as the operations take it.
-pub fn column_path(cursor: &mut Cursor<'_>) -> Result<String> {
+pub fn column_path(cursor: &mut TokenCursor<'_>) -> Result<String> {
     let parts = dotted_name(cursor)?;
     let quoted: Vec<_> = parts.iter().map(|part| schema::quote(part)).collect();
     Ok(quoted.join("."))
@@ -67,8 +67,8 @@ pub fn column_path(cursor: &mut Cursor<'_>) -> Result<String> {
 
 /// `(item, ...)`.
 pub fn parenthesized_list<'a, T>(
-    cursor: &mut Cursor<'a>,
-    item: impl FnMut(&mut Cursor<'a>) -> Result<T>,
+    cursor: &mut TokenCursor<'a>,
+    item: impl FnMut(&mut TokenCursor<'a>) -> Result<T>,
 ) -> Result<Vec<T>> {
     cursor.expect("(")?;
     let items = cursor.list(item)?;
@@ -77,8 +77,8 @@ pub fn parenthesized_list<'a, T>(
 }
 
 /// A list of columns, in parentheses or not.
-pub fn column_list(cursor: &mut Cursor<'_>) -> Result<Vec<String>> {
-    if cursor.sees("(") {
+pub fn column_list(cursor: &mut TokenCursor<'_>) -> Result<Vec<String>> {
+    if cursor.next_is("(") {
         parenthesized_list(cursor, column_path)
     } else {
         cursor.list(column_path)
@@ -86,19 +86,22 @@ pub fn column_list(cursor: &mut Cursor<'_>) -> Result<Vec<String>> {
 }
 
 /// `(expression, ...)`, as the text of each.
-pub fn value_tuple<'a>(cursor: &mut Cursor<'a>) -> Result<Vec<&'a str>> {
+pub fn value_tuple<'a>(cursor: &mut TokenCursor<'a>) -> Result<Vec<&'a str>> {
     parenthesized_list(cursor, |cursor| cursor.text_until(&[","]))
 }
 
 /// The text up to the `)` that closes a `(` which has been read. Reads that `)` too.
-pub fn text_until_close<'a>(cursor: &mut Cursor<'a>) -> Result<&'a str> {
+pub fn text_until_close<'a>(cursor: &mut TokenCursor<'a>) -> Result<&'a str> {
     let text = cursor.text_until(&[])?;
     cursor.expect(")")?;
     Ok(text)
 }
 
 /// `column = expression, ...` as pairs of texts. The last expression ends at the keyword `terminator`.
-pub fn assignments(cursor: &mut Cursor<'_>, terminator: &str) -> Result<Vec<(String, String)>> {
+pub fn assignments(
+    cursor: &mut TokenCursor<'_>,
+    terminator: &str,
+) -> Result<Vec<(String, String)>> {
     cursor.list(|cursor| {
         let column = column_path(cursor)?;
         cursor.expect("=")?;
@@ -108,7 +111,7 @@ pub fn assignments(cursor: &mut Cursor<'_>, terminator: &str) -> Result<Vec<(Str
 }
 
 /// A property's key or value: a string, a number or a dotted name.
-pub fn property_text(cursor: &mut Cursor<'_>) -> Result<String> {
+pub fn property_text(cursor: &mut TokenCursor<'_>) -> Result<String> {
     cursor
         .string()
         .or_else(|_| cursor.number())
@@ -116,7 +119,7 @@ pub fn property_text(cursor: &mut Cursor<'_>) -> Result<String> {
 }
 
 /// `(key [=] value, ...)`.
-pub fn property_list(cursor: &mut Cursor<'_>) -> Result<Vec<(String, String)>> {
+pub fn property_list(cursor: &mut TokenCursor<'_>) -> Result<Vec<(String, String)>> {
     let properties = parenthesized_list(cursor, |cursor| {
         let key = property_text(cursor)?;
         cursor.eat("=");
@@ -156,16 +159,16 @@ pub fn set_once<T>(slot: &mut Option<T>, value: T, clause: &str) -> Result<()> {
 }
 
 /// `[AS] name`, unless the statement ends or goes on with `next_keyword`.
-pub fn alias(cursor: &mut Cursor<'_>, next_keyword: &str) -> Result<Option<String>> {
+pub fn alias(cursor: &mut TokenCursor<'_>, next_keyword: &str) -> Result<Option<String>> {
     let has_as = cursor.eat("AS");
-    if !has_as && (cursor.is_done() || cursor.sees(next_keyword)) {
+    if !has_as && (cursor.is_done() || cursor.next_is(next_keyword)) {
         return Ok(None);
     }
     cursor.name().map(Some)
 }
 
 /// `VERSION AS OF n` or `TIMESTAMP AS OF t`, if one follows. The time ends at one of `terminators`.
-pub fn as_of(cursor: &mut Cursor<'_>, terminators: &[&str]) -> Result<Option<AsOf>> {
+pub fn as_of(cursor: &mut TokenCursor<'_>, terminators: &[&str]) -> Result<Option<AsOf>> {
     if cursor.eat("VERSION AS OF") {
         Ok(Some(AsOf::Version(cursor.number()?)))
     } else if cursor.eat("TIMESTAMP AS OF") {
@@ -178,9 +181,9 @@ pub fn as_of(cursor: &mut Cursor<'_>, terminators: &[&str]) -> Result<Option<AsO
 
 /// The time that a constant expression gives.
 pub fn evaluate_timestamp(sql: &str) -> Result<DateTime<Utc>> {
-    let value = Scope::of(&[])
-        .value(sql)?
-        .cast_now(&DataType::Timestamp)?
+    let value = Scope::from_fields(&[])
+        .bind_value(sql)?
+        .cast_to(&DataType::Timestamp)?
         .evaluate(&Rows::without_columns(1))?;
     let micros = value
         .as_primitive_opt::<TimestampMicrosecondType>()
@@ -195,16 +198,16 @@ pub fn evaluate_timestamp(sql: &str) -> Result<DateTime<Utc>> {
 /// If a column has the qualifier's name, `qualifier.x` is a field of that column, unless `x` is a column too.
 pub fn strip_qualifier(sql: &str, qualifier: &str, columns: &[schema::Field]) -> Result<String> {
     let is_column = |name: &str| schema::position(columns, name).is_some();
-    let mut cursor = Cursor::new(sql)?;
+    let mut cursor = TokenCursor::new(sql)?;
     let mut stripped = String::new();
     let mut follows_dot = false;
     while !cursor.is_done() {
-        let start = cursor.at;
+        let start = cursor.position;
         let token = cursor.peek();
         let may_qualify = !follows_dot
             && matches!(token, Token::Word(word) if schema::same_name(&word.value, qualifier));
         follows_dot = *token == Token::Period;
-        cursor.at += 1;
+        cursor.position += 1;
         if may_qualify && cursor.eat(".") {
             let column_follows =
                 matches!(cursor.peek(), Token::Word(word) if is_column(&word.value));
@@ -212,7 +215,7 @@ pub fn strip_qualifier(sql: &str, qualifier: &str, columns: &[schema::Field]) ->
                 continue;
             }
             // It is a struct column: keep its name, and read the dot again.
-            cursor.at -= 1;
+            cursor.position -= 1;
         }
         if let Some(text) = cursor.spaced_text(start) {
             stripped.push_str(text);
@@ -228,7 +231,7 @@ mod tests {
 
     #[test]
     fn a_table_is_named_by_path_or_identifier() {
-        let parse = |sql| table_name(&mut Cursor::new(sql).unwrap()).unwrap();
+        let parse = |sql| table_name(&mut TokenCursor::new(sql).unwrap()).unwrap();
         assert_eq!(parse("DELTA.`/a/B`"), TableName::Path("/a/B".into()));
         assert_eq!(parse("'/a/b'"), TableName::Path("/a/b".into()));
         assert_eq!(parse("db.t"), TableName::Identifier("db.t".into()));

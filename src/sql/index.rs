@@ -4,12 +4,12 @@ use super::grammar::{NO_COLUMNS, column_path, parenthesized_list, property_list}
 use super::output::Output;
 use super::session::Session;
 use crate::error::{Result, bail, err};
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::index::DEFAULT_FPP;
 use crate::table::Table;
 
 impl Session {
-    pub(super) async fn create_index(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn create_index(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let table = self.open_indexed_table(cursor).await?;
         cursor.expect("FOR COLUMNS")?;
         let columns = parenthesized_list(cursor, |cursor| {
@@ -27,7 +27,7 @@ impl Session {
         Ok(Output::Indexed(report))
     }
 
-    pub(super) async fn drop_index(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn drop_index(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let mut drop_index = self.open_indexed_table(cursor).await?.drop_index();
         if cursor.eat("FOR COLUMNS") {
             drop_index = drop_index.columns(parenthesized_list(cursor, column_path)?);
@@ -37,7 +37,7 @@ impl Session {
     }
 
     /// Reads `ON [TABLE] table`, and opens the table.
-    async fn open_indexed_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Table> {
+    async fn open_indexed_table(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Table> {
         cursor.expect("ON")?;
         cursor.eat("TABLE");
         self.open_table(cursor).await
@@ -45,7 +45,7 @@ impl Session {
 }
 
 /// The false-positive probability in `OPTIONS(...)`, if that follows and has one.
-fn parse_fpp_option(cursor: &mut Cursor<'_>) -> Result<Option<f64>> {
+fn parse_fpp_option(cursor: &mut TokenCursor<'_>) -> Result<Option<f64>> {
     if !cursor.eat("OPTIONS") {
         return Ok(None);
     }

@@ -13,14 +13,14 @@ use arrow::datatypes::{Field as ArrowField, Schema};
 use super::grammar::{parenthesized_list, table_name, value_tuple};
 use super::output::Output;
 use super::session::Session;
-use crate::batch::rows::{Rows, batch_of, repeat};
+use crate::batch::rows::{Rows, batch_with_len, repeat};
 use crate::batch::stream::Batches;
 use crate::catalog::PinnedTable;
 use crate::error::{Context, Result, bail};
 use crate::expr::bind::Scope;
 use crate::expr::builder::{Expr, col};
 use crate::expr::conform::{CastMode, conform};
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::protocol::arrow_types::delta_type;
 use crate::protocol::schema::{self, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
@@ -51,7 +51,7 @@ struct InsertInput {
 }
 
 impl Session {
-    pub(super) async fn insert(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn insert(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let mut overwrites = cursor.eat("OVERWRITE");
         if !cursor.eat("INTO") && !overwrites {
             return Err(cursor.expected("INTO or OVERWRITE"));
@@ -59,7 +59,7 @@ impl Session {
         cursor.eat("TABLE");
         let PinnedTable { table, snapshot } = self.catalog.pin(&table_name(cursor)?).await?;
         let rules = RowRules::new(snapshot.config())?;
-        let fields = &rules.table.fields;
+        let fields = &rules.config.fields;
 
         let partitions = StaticPartitions::parse(cursor, &rules)?;
         let matching = InsertColumns::parse(cursor, fields)?;
@@ -89,22 +89,22 @@ impl Session {
             table.append(rows)
         };
         // So that an overwrite notices whatever changes while its query runs.
-        write.options.read = Some(snapshot);
+        write.options.based_on = Some(snapshot);
         let report = write.on_progress(self.progress_callback()).await?;
         Ok(Output::Written(report))
     }
 }
 
 impl StaticPartitions {
-    fn parse(cursor: &mut Cursor<'_>, rules: &RowRules) -> Result<Self> {
+    fn parse(cursor: &mut TokenCursor<'_>, rules: &RowRules) -> Result<Self> {
         let mut partitions = Self::default();
         if !cursor.eat("PARTITION") {
             return Ok(partitions);
         }
         let items =
-            parenthesized_list(cursor, |cursor| parse_partition_item(cursor, &rules.table))?;
+            parenthesized_list(cursor, |cursor| parse_partition_item(cursor, &rules.config))?;
         for (column, sql) in items.into_iter().flatten() {
-            let name = &rules.table.fields[column].name;
+            let name = &rules.config.fields[column].name;
             partitions.columns.push(column);
             partitions
                 .values
@@ -119,7 +119,7 @@ impl StaticPartitions {
 
 /// `column = value` gives the column and the value's text. A bare `column` is dynamic: the rows hold its values.
 fn parse_partition_item<'a>(
-    cursor: &mut Cursor<'a>,
+    cursor: &mut TokenCursor<'a>,
     config: &TableConfiguration,
 ) -> Result<Option<(usize, &'a str)>> {
     let column = column_index(&config.fields, &cursor.name()?)?;
@@ -134,11 +134,11 @@ fn parse_partition_item<'a>(
 }
 
 impl InsertColumns {
-    fn parse(cursor: &mut Cursor<'_>, fields: &[Field]) -> Result<Self> {
+    fn parse(cursor: &mut TokenCursor<'_>, fields: &[Field]) -> Result<Self> {
         let sees_query = ["( SELECT", "( WITH", "( VALUES", "( ("]
             .iter()
-            .any(|start| cursor.sees(start));
-        if cursor.sees("(") && !sees_query {
+            .any(|start| cursor.next_is(start));
+        if cursor.next_is("(") && !sees_query {
             let columns =
                 parenthesized_list(cursor, |cursor| column_index(fields, &cursor.name()?))?;
             if cursor.eat("BY NAME") {
@@ -158,7 +158,7 @@ impl InsertColumns {
 
 /// Reads and evaluates the tuples after VALUES.
 fn parse_values(
-    cursor: &mut Cursor<'_>,
+    cursor: &mut TokenCursor<'_>,
     matching: InsertColumns,
     static_columns: &[usize],
     rules: &RowRules,
@@ -193,7 +193,7 @@ fn match_query_columns(
         InsertColumns::ByPosition => positional_columns(input_fields.len(), static_columns, rules),
         InsertColumns::ByName => input_fields
             .iter()
-            .map(|field| column_index(&rules.table.fields, field.name()))
+            .map(|field| column_index(&rules.config.fields, field.name()))
             .collect::<Result<_>>()?,
         InsertColumns::Listed(columns) => columns,
     };
@@ -207,11 +207,11 @@ fn positional_columns(
     static_columns: &[usize],
     rules: &RowRules,
 ) -> Vec<usize> {
-    let mut columns = rules.table.visible_columns();
+    let mut columns = rules.config.visible_columns();
     columns.retain(|column| !static_columns.contains(column));
     if columns.len() > input_count {
         columns.retain(|&column| {
-            !rules.is_generated(column) && !rules.table.fields[column].is_identity()
+            !rules.is_generated(column) && !rules.config.fields[column].is_identity()
         });
     }
     columns
@@ -265,7 +265,7 @@ fn evaluate_tuples(
             .map(|tuple| evaluate_constant(tuple[position], column, rules))
             .collect::<Result<Vec<_>>>()?;
         let values: Vec<_> = values.iter().map(AsRef::as_ref).collect();
-        named_arrays.push((&rules.table.fields[column].name, concat(&values)?));
+        named_arrays.push((&rules.config.fields[column].name, concat(&values)?));
     }
     Ok(RecordBatch::try_from_iter(named_arrays)?)
 }
@@ -275,10 +275,10 @@ fn evaluate_constant(sql: &str, column: usize, rules: &RowRules) -> Result<Array
     let expr = if sql.eq_ignore_ascii_case("default") {
         rules.default_of(column)
     } else {
-        Scope::of(&[]).value(sql)?
+        Scope::from_fields(&[]).bind_value(sql)?
     };
     let value = expr.evaluate(&Rows::without_columns(1))?;
-    convert_for_column(&value, &rules.table.fields[column])
+    convert_for_column(&value, &rules.config.fields[column])
 }
 
 /// Gives `rows` the names and types of `fields`. The last fields are not in the rows, and hold `static_values`.
@@ -296,7 +296,7 @@ fn convert_rows(rows: Batches, fields: Vec<Field>, static_values: Vec<ArrayRef>)
         for value in &static_values {
             arrays.push(repeat(value, batch.num_rows())?);
         }
-        batch_of(&schema, arrays, batch.num_rows())
+        batch_with_len(&schema, arrays, batch.num_rows())
     })
 }
 

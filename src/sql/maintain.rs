@@ -6,13 +6,13 @@ use super::grammar::{as_of, column_list, column_path, set_once};
 use super::output::Output;
 use super::session::Session;
 use crate::error::{Result, err};
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::ops::maintenance::optimize::Optimize;
 
 const SECONDS_IN_HOUR: f64 = 3600.0;
 
 impl Session {
-    pub(super) async fn optimize(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn optimize(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let mut optimize = self
             .start_optimize(cursor, &["ZORDER BY", "DRY RUN"])
             .await?;
@@ -26,7 +26,7 @@ impl Session {
         optimize.await.map(Output::Optimized)
     }
 
-    pub(super) async fn reorg(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn reorg(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let optimize = self.start_optimize(cursor, &["APPLY ("]).await?;
         cursor.expect("APPLY ( PURGE )")?;
         cursor.finish()?;
@@ -36,7 +36,7 @@ impl Session {
     /// Reads `table [WHERE predicate]`. The predicate ends at one of `terminators`.
     async fn start_optimize(
         &mut self,
-        cursor: &mut Cursor<'_>,
+        cursor: &mut TokenCursor<'_>,
         terminators: &[&str],
     ) -> Result<Optimize> {
         let table = self.open_table(cursor).await?;
@@ -51,7 +51,7 @@ impl Session {
         Ok(optimize)
     }
 
-    pub(super) async fn vacuum(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn vacuum(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let mut vacuum = self.open_table(cursor).await?.vacuum();
         let mut retention = None;
         let mut mode = None;
@@ -78,7 +78,7 @@ impl Session {
         Ok(Output::Vacuumed(report))
     }
 
-    pub(super) async fn restore(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn restore(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         cursor.eat("TABLE");
         let table = self.open_table(cursor).await?;
         cursor.eat("TO");
@@ -91,7 +91,7 @@ impl Session {
         Ok(Output::Restored(report))
     }
 
-    pub(super) async fn repair(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn repair(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let mut repair = self.open_table(cursor).await?.repair();
         if cursor.eat("DRY RUN") {
             repair = repair.dry_run();
@@ -101,7 +101,7 @@ impl Session {
         Ok(Output::Repaired(report))
     }
 
-    pub(super) async fn cache(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn cache(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let columns = if cursor.eat("*") {
             None
         } else {
@@ -122,7 +122,7 @@ impl Session {
 }
 
 /// `n HOURS`, where `n` may have a fraction.
-fn parse_hours(cursor: &mut Cursor<'_>) -> Result<Duration> {
+fn parse_hours(cursor: &mut TokenCursor<'_>) -> Result<Duration> {
     let hours: f64 = cursor.number()?;
     cursor.expect("HOURS")?;
     Duration::try_from_secs_f64(hours * SECONDS_IN_HOUR)

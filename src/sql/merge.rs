@@ -8,7 +8,7 @@ use super::output::Output;
 use super::session::Session;
 use crate::batch::stream::Batches;
 use crate::error::{Result, bail};
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::ops::dml::merge::Merge;
 use crate::transaction::time_travel::snapshot_at;
 
@@ -27,7 +27,7 @@ enum WhenKeyword {
 }
 
 impl Session {
-    pub(super) async fn merge(&mut self, cursor: &mut Cursor<'_>) -> Result<Output> {
+    pub(super) async fn merge(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let evolves_schema = cursor.eat("WITH SCHEMA EVOLUTION");
         cursor.expect("INTO")?;
         let target = self.open_target(cursor, "USING").await?;
@@ -64,7 +64,7 @@ impl Session {
     }
 
     /// Reads `(query)` or `table [VERSION AS OF n]`, and starts on its rows.
-    async fn open_merge_source(&mut self, cursor: &mut Cursor<'_>) -> Result<UsingClause> {
+    async fn open_merge_source(&mut self, cursor: &mut TokenCursor<'_>) -> Result<UsingClause> {
         if cursor.eat("(") {
             let query = text_until_close(cursor)?;
             return Ok(UsingClause {
@@ -86,7 +86,7 @@ impl Session {
 }
 
 /// `WHEN ... [AND condition] THEN action`.
-fn parse_when_clause(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> {
+fn parse_when_clause(cursor: &mut TokenCursor<'_>, merge: Merge) -> Result<Merge> {
     cursor.expect("WHEN")?;
     let keyword = if cursor.eat("MATCHED") {
         WhenKeyword::Matched
@@ -114,7 +114,7 @@ fn parse_when_clause(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> {
     })
 }
 
-fn parse_matched_action(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> {
+fn parse_matched_action(cursor: &mut TokenCursor<'_>, merge: Merge) -> Result<Merge> {
     if cursor.eat("DELETE") {
         Ok(merge.when_matched_delete())
     } else if cursor.eat("UPDATE SET") {
@@ -127,7 +127,7 @@ fn parse_matched_action(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> 
     }
 }
 
-fn parse_not_matched_by_source_action(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> {
+fn parse_not_matched_by_source_action(cursor: &mut TokenCursor<'_>, merge: Merge) -> Result<Merge> {
     if cursor.eat("DELETE") {
         Ok(merge.when_not_matched_by_source_delete())
     } else if cursor.eat("UPDATE SET") {
@@ -137,7 +137,7 @@ fn parse_not_matched_by_source_action(cursor: &mut Cursor<'_>, merge: Merge) -> 
     }
 }
 
-fn parse_insert_action(cursor: &mut Cursor<'_>, merge: Merge) -> Result<Merge> {
+fn parse_insert_action(cursor: &mut TokenCursor<'_>, merge: Merge) -> Result<Merge> {
     cursor.expect("INSERT")?;
     if cursor.eat("*") {
         return Ok(merge.when_not_matched_insert_all());

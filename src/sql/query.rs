@@ -15,7 +15,7 @@ use crate::engine::cluster::Cluster;
 use crate::engine::query::DataFusionQuery;
 use crate::engine::statement::{AsOfClause, LabeledReference, QueryReference};
 use crate::error::Result;
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::scan::origin::{Origin, TableRead};
 use crate::snapshot::Snapshot;
 use crate::table::{Options, Table};
@@ -142,7 +142,7 @@ fn evaluate_as_of(clause: &AsOfClause) -> Result<AsOf> {
 }
 
 fn parse_table_name(text: &str) -> Result<TableName> {
-    let mut cursor = Cursor::new(text)?;
+    let mut cursor = TokenCursor::new(text)?;
     let name = table_name(&mut cursor)?;
     cursor.finish()?;
     Ok(name)

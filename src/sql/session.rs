@@ -12,7 +12,7 @@ use crate::catalog::Catalog;
 #[cfg(feature = "ballista")]
 use crate::engine::cluster::Cluster;
 use crate::error::{Result, bail};
-use crate::expr::tokens::Cursor;
+use crate::expr::tokens::TokenCursor;
 use crate::runtime::progress::{Progress, ProgressReporter};
 use crate::table::{Options, Table};
 
@@ -74,13 +74,16 @@ impl Session {
                     statements.len()
                 );
             };
-            self.dispatch(&mut Cursor::new(only)?).await
+            self.dispatch(&mut TokenCursor::new(only)?).await
         };
         run.instrument(tracing::info_span!("sql")).boxed()
     }
 
     /// Hands the cursor, after the statement's first words, to the method for that statement.
-    fn dispatch<'a>(&'a mut self, cursor: &'a mut Cursor<'_>) -> BoxFuture<'a, Result<Output>> {
+    fn dispatch<'a>(
+        &'a mut self,
+        cursor: &'a mut TokenCursor<'_>,
+    ) -> BoxFuture<'a, Result<Output>> {
         if starts_query(cursor) {
             return async move { self.query(cursor.rest()?).await.map(Output::Rows) }.boxed();
         }
@@ -124,7 +127,7 @@ impl Session {
     }
 
     /// Reads a table's name, and opens the table.
-    pub(super) async fn open_table(&mut self, cursor: &mut Cursor<'_>) -> Result<Table> {
+    pub(super) async fn open_table(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Table> {
         self.catalog.open(&table_name(cursor)?).await
     }
 
@@ -143,10 +146,10 @@ impl Session {
     }
 }
 
-fn starts_query(cursor: &Cursor<'_>) -> bool {
+fn starts_query(cursor: &TokenCursor<'_>) -> bool {
     ["SELECT", "WITH", "VALUES", "EXPLAIN", "("]
         .iter()
-        .any(|word| cursor.sees(word))
+        .any(|word| cursor.next_is(word))
 }
 
 impl fmt::Debug for Session {

@@ -8,9 +8,8 @@ use bytes::Bytes;
 use crate::error::{Error, err};
 
 /// A listed file.
-#[deprecated(note = "rename: FileEntry")]
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Entry {
+pub struct FileEntry {
     /// Relative to the table's root, not encoded.
     pub path: String,
     pub size: u64,
@@ -20,7 +19,7 @@ pub struct Entry {
     pub etag: Option<String>,
 }
 
-impl Entry {
+impl FileEntry {
     /// The last segment of the path.
     pub fn name(&self) -> &str {
         self.path.rsplit('/').next().unwrap_or(&self.path)
@@ -74,8 +73,8 @@ pub(super) fn truncated() -> Error {
 mod tests {
     use super::*;
 
-    fn entry(size: u64, modified: i64, etag: Option<&str>) -> Entry {
-        Entry {
+    fn entry(size: u64, modified: i64, etag: Option<&str>) -> FileEntry {
+        FileEntry {
             path: "a/b.parquet".into(),
             size,
             modified,

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use tempfile::NamedTempFile;
 
-use super::entry::{Entry, ListDetail, NameFilter};
+use super::entry::{FileEntry, ListDetail, NameFilter};
 use crate::error::{Cause, Context, Error, ErrorKind, Result};
 use crate::protocol::paths::TableRoot;
 use crate::runtime::prefetch::Producer;
@@ -24,9 +24,9 @@ pub fn path_of(root: &TableRoot) -> PathBuf {
 }
 
 /// A local file's metadata as an entry with this path.
-pub fn entry(path: String, metadata: &fs::Metadata) -> io::Result<Entry> {
+pub fn entry(path: String, metadata: &fs::Metadata) -> io::Result<FileEntry> {
     let modified = chrono::DateTime::<chrono::Utc>::from(metadata.modified()?).timestamp_millis();
-    Ok(Entry {
+    Ok(FileEntry {
         path,
         size: metadata.len(),
         modified,
@@ -66,7 +66,12 @@ fn children(folder: &Path) -> Result<Vec<(String, fs::DirEntry)>> {
 }
 
 /// The files directly in `directory` whose names sort after `after`, in any order.
-pub fn list(root: &Path, directory: &str, after: &str, detail: ListDetail) -> Result<Vec<Entry>> {
+pub fn list(
+    root: &Path,
+    directory: &str,
+    after: &str,
+    detail: ListDetail,
+) -> Result<Vec<FileEntry>> {
     let mut entries = Vec::new();
     for (name, child) in children(&root.join(directory))? {
         if name.as_str() <= after || child.file_type().is_ok_and(|kind| kind.is_dir()) {
@@ -74,9 +79,9 @@ pub fn list(root: &Path, directory: &str, after: &str, detail: ListDetail) -> Re
         }
         let path = format!("{directory}/{name}");
         match detail {
-            ListDetail::Names => entries.push(Entry {
+            ListDetail::Names => entries.push(FileEntry {
                 path,
-                ..Entry::default()
+                ..FileEntry::default()
             }),
             ListDetail::Metadata => {
                 let described =
@@ -101,7 +106,7 @@ pub fn folders(root: &Path) -> Result<Vec<String>> {
 }
 
 /// The visible files of each visible folder in turn.
-pub fn walk(root: PathBuf, visible: NameFilter) -> Producer<Vec<Entry>> {
+pub fn walk(root: PathBuf, visible: NameFilter) -> Producer<Vec<FileEntry>> {
     let mut unvisited = vec![String::new()];
     Box::new(std::iter::from_fn(move || {
         let folder = unvisited.pop()?;
@@ -115,7 +120,7 @@ fn visit_folder(
     folder: &str,
     visible: &NameFilter,
     unvisited: &mut Vec<String>,
-) -> Result<Vec<Entry>> {
+) -> Result<Vec<FileEntry>> {
     let mut files = Vec::new();
     for (name, child) in children(&root.join(folder))? {
         if !visible(&name) {
@@ -201,9 +206,8 @@ fn create_folder(folder: &Path) -> io::Result<()> {
 }
 
 /// What a write does about a file that is already there.
-#[deprecated(note = "rename: WriteMode")]
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Mode {
+pub enum WriteMode {
     /// The name is new and nothing refers to it yet, so the file may be seen half-written.
     Unique,
     /// The file appears whole, or fails with `AlreadyExists`.
@@ -215,19 +219,19 @@ pub enum Mode {
 /// A local file being written. Dropping it before [`finish`](Self::finish) deletes what was written.
 pub struct LocalWriter {
     path: PathBuf,
-    mode: Mode,
+    mode: WriteMode,
     file: NamedTempFile,
 }
 
 impl LocalWriter {
-    pub fn start(path: PathBuf, mode: Mode) -> Result<Self> {
+    pub fn start(path: PathBuf, mode: WriteMode) -> Result<Self> {
         let folder = path.parent().unwrap_or(&path);
         let name = path.file_name().unwrap_or_default();
         let open = |path: &Path| File::options().write(true).create_new(true).open(path);
         let mut builder = tempfile::Builder::new();
         match mode {
-            Mode::Unique => builder.prefix(name).rand_bytes(0),
-            Mode::Create | Mode::Replace => builder
+            WriteMode::Unique => builder.prefix(name).rand_bytes(0),
+            WriteMode::Create | WriteMode::Replace => builder
                 .prefix(".")
                 .rand_bytes(TEMPORARY_NAME_CHARS)
                 .suffix(".tmp"),
@@ -245,7 +249,7 @@ impl LocalWriter {
     /// Syncs the content and gives the file its name. But for a unique file, it also syncs that name.
     pub fn finish(self) -> Result<()> {
         let Self { path, mode, file } = self;
-        if mode == Mode::Create {
+        if mode == WriteMode::Create {
             // A commit's time is its file's, and the kernel's own stamp can lag by milliseconds.
             let _ = file.as_file().set_modified(SystemTime::now());
         }
@@ -253,13 +257,13 @@ impl LocalWriter {
             .sync_all()
             .map_err(|error| write_error(&path, error))?;
         let placed = match mode {
-            Mode::Unique => {
+            WriteMode::Unique => {
                 file.keep()
                     .map_err(|error| write_error(&path, error.error))?;
                 return Ok(());
             }
-            Mode::Create => file.persist_noclobber(&path),
-            Mode::Replace => file.persist(&path),
+            WriteMode::Create => file.persist_noclobber(&path),
+            WriteMode::Replace => file.persist(&path),
         };
         match placed {
             Err(taken) if taken.error.kind() == Io::AlreadyExists => {

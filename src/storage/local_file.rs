@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::entry::{Entry, FilePrefix, changed_while_read, truncated};
+use super::entry::{FileEntry, FilePrefix, changed_while_read, truncated};
 use super::local;
 use crate::error::{Context, Result};
 
@@ -52,7 +52,7 @@ impl LocalFile {
     }
 
     /// Fails if the file is no longer the one that was `listed`.
-    pub fn check_unchanged(&self, listed: &Entry, name: &str) -> Result<()> {
+    pub fn check_unchanged(&self, listed: &FileEntry, name: &str) -> Result<()> {
         let current = local::entry(String::new(), &self.file.metadata()?)?;
         if !current.is_same_content(listed) {
             return Err(changed_while_read(name));

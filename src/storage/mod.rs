@@ -31,13 +31,13 @@ use futures::{StreamExt, TryStreamExt};
 
 use self::capabilities::Capabilities;
 pub use self::connect::parse_location;
-pub use self::entry::{Entry, ListDetail, NameFilter};
+pub use self::entry::{FileEntry, ListDetail, NameFilter};
 pub use self::local::entry as local_entry;
 use self::object::Object;
 use self::remote::{REMOTE_CONCURRENCY, Remote};
-use self::settings::Settings;
+use self::settings::HandleSettings;
 use crate::error::{Result, bail};
-use crate::protocol::paths::{TableRoot, Target};
+use crate::protocol::paths::{ResolvedPath, TableRoot};
 use crate::runtime::prefetch;
 use crate::runtime::task;
 use crate::runtime::threads;
@@ -60,7 +60,7 @@ enum Backend {
 /// The files below one table's root. Its methods take paths that are relative to the root, and not encoded.
 pub struct Storage {
     pub root: TableRoot,
-    pub settings: Settings,
+    pub settings: HandleSettings,
     backend: Backend,
     /// The stores that the log's absolute paths lead to, by scheme and authority.
     other_stores: Mutex<HashMap<(String, String), Arc<Remote>>>,
@@ -68,7 +68,7 @@ pub struct Storage {
 
 impl Storage {
     /// Makes no request.
-    pub fn open(root: TableRoot, settings: Settings) -> Result<Arc<Self>> {
+    pub fn open(root: TableRoot, settings: HandleSettings) -> Result<Arc<Self>> {
         let backend = match &settings.store {
             Some(store) => Backend::Remote(Remote::new(store.clone(), &root, &settings)),
             None if root.scheme == "file" => Backend::Local(local::path_of(&root)),
@@ -116,7 +116,7 @@ impl Storage {
 
     /// How many reads or writes are worth having in flight at once.
     pub fn io_concurrency(&self) -> usize {
-        let for_cores = 2 * threads::cores();
+        let for_cores = 2 * threads::thread_count();
         match self.backend {
             Backend::Local(_) => for_cores,
             Backend::Remote(_) => REMOTE_CONCURRENCY.max(for_cores),
@@ -146,8 +146,8 @@ impl Storage {
     /// The file that a path in the log means.
     pub fn resolve(&self, uri: &str) -> Result<Object> {
         let target = match self.root.resolve(uri) {
-            Target::Inside(path) => return Ok(self.object(&path)),
-            Target::Outside(target) => target,
+            ResolvedPath::Inside(path) => return Ok(self.object(&path)),
+            ResolvedPath::Outside(target) => target,
         };
         let remote = match &self.backend {
             Backend::Remote(remote) if self.is_same_store(&target) => remote.clone(),
@@ -178,13 +178,12 @@ impl Storage {
     }
 
     /// The files directly in `directory` whose names sort after `after`, in name order.
-    #[deprecated(note = "rename: list")]
-    pub async fn list_v2(
+    pub async fn list(
         &self,
         directory: &str,
         after: &str,
         detail: ListDetail,
-    ) -> Result<Vec<Entry>> {
+    ) -> Result<Vec<FileEntry>> {
         let mut entries = match &self.backend {
             Backend::Local(root) => {
                 let root = root.clone();
@@ -194,7 +193,7 @@ impl Storage {
             }
             Backend::Remote(remote) => {
                 let listing = remote.list(&self.root.path, &self.key(directory), after);
-                let mut entries: Vec<Entry> = listing.try_collect().await?;
+                let mut entries: Vec<FileEntry> = listing.try_collect().await?;
                 // An object store also lists what is in subfolders.
                 entries.retain(|entry| {
                     let is_child = entry.path.len() == directory.len() + 1 + entry.name().len();
@@ -211,7 +210,7 @@ impl Storage {
     pub async fn has_files_in(&self, directory: &str) -> Result<bool> {
         match &self.backend {
             Backend::Local(_) => {
-                let entries = self.list_v2(directory, "", ListDetail::Names).await?;
+                let entries = self.list(directory, "", ListDetail::Names).await?;
                 Ok(!entries.is_empty())
             }
             Backend::Remote(remote) => {
@@ -241,7 +240,7 @@ impl Storage {
     }
 
     /// Every file whose name and folders' names pass `visible`, in any order. Symbolic links are not followed.
-    pub fn walk(&self, visible: NameFilter) -> BoxStream<'static, Result<Entry>> {
+    pub fn walk(&self, visible: NameFilter) -> BoxStream<'static, Result<FileEntry>> {
         match &self.backend {
             Backend::Local(root) => prefetch::produce(
                 local::walk(root.clone(), visible),
@@ -268,7 +267,7 @@ impl Storage {
         let files_per_task = match self.backend {
             Backend::Local(_) => files
                 .len()
-                .div_ceil(threads::cores())
+                .div_ceil(threads::thread_count())
                 .clamp(1, LOCAL_TASK_FILES),
             Backend::Remote(_) => 1,
         };

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 pub use super::cache::Immutable;
-use super::entry::{Entry, FilePrefix};
+use super::entry::{FileEntry, FilePrefix};
 use super::local;
-pub use super::local::Mode;
+pub use super::local::WriteMode;
 use super::local_file::LocalFile;
 use super::remote::Remote;
 use crate::error::{Context, Result, bail};
@@ -21,12 +21,12 @@ use crate::runtime::task;
 pub enum Object {
     Local(PathBuf),
     /// The store, the key, and the content that ranges must come from, if it is [pinned](Self::pinned).
-    Remote(Arc<Remote>, String, Option<Arc<Entry>>),
+    Remote(Arc<Remote>, String, Option<Arc<FileEntry>>),
 }
 
 impl Object {
     /// Makes reads of ranges fail once a remote file is no longer the one that was `listed`.
-    pub fn pinned(self, listed: &Entry) -> Self {
+    pub fn pinned(self, listed: &FileEntry) -> Self {
         match self {
             Self::Remote(remote, key, _) => {
                 Self::Remote(remote, key, Some(Arc::new(listed.clone())))
@@ -98,7 +98,7 @@ impl Object {
     }
 
     /// Its size and time; `None` if it does not exist.
-    pub async fn head(&self) -> Result<Option<Entry>> {
+    pub async fn head(&self) -> Result<Option<FileEntry>> {
         match self {
             Self::Remote(remote, key, _) => remote.head(key).await.optional(),
             Self::Local(path) => {

@@ -14,9 +14,9 @@ use object_store::{
 use tokio::sync::OnceCell;
 
 use super::cache::DiskCache;
-use super::entry::{Entry, FilePrefix, NameFilter, changed_while_read, truncated};
+use super::entry::{FileEntry, FilePrefix, NameFilter, changed_while_read, truncated};
 use super::secrets::Secrets;
-use super::settings::Settings;
+use super::settings::HandleSettings;
 use crate::error::{Context, Error, ErrorKind, Result, bail};
 use crate::protocol::paths::TableRoot;
 
@@ -47,7 +47,11 @@ struct RangeResponse {
 }
 
 impl Remote {
-    pub fn new(store: Arc<dyn ObjectStore>, root: &TableRoot, settings: &Settings) -> Arc<Self> {
+    pub fn new(
+        store: Arc<dyn ObjectStore>,
+        root: &TableRoot,
+        settings: &HandleSettings,
+    ) -> Arc<Self> {
         let cache_dir = settings.cache_dir.as_deref();
         Arc::new(Self {
             store,
@@ -104,7 +108,7 @@ impl Remote {
         &self,
         key: &str,
         range: Range<u64>,
-        pin: Option<&Entry>,
+        pin: Option<&FileEntry>,
     ) -> Result<RangeResponse> {
         let translate = |error| self.error(key, error);
         let options = GetOptions {
@@ -127,7 +131,7 @@ impl Remote {
         })
     }
 
-    pub async fn head(&self, key: &str) -> Result<Entry> {
+    pub async fn head(&self, key: &str) -> Result<FileEntry> {
         match self.store.head(&store_path(key)?).await {
             Ok(meta) => Ok(entry("", meta)),
             Err(error) => Err(self.error(key, error)),
@@ -141,7 +145,7 @@ impl Remote {
         &self,
         key: &str,
         ranges: &[Range<u64>],
-        pin: Option<&Entry>,
+        pin: Option<&FileEntry>,
     ) -> Result<Vec<Bytes>> {
         let coalesced = coalesce(ranges);
         let requests: Vec<_> = coalesced
@@ -195,7 +199,7 @@ impl Remote {
         root: &str,
         folder: &str,
         after: &str,
-    ) -> BoxStream<'static, Result<Entry>> {
+    ) -> BoxStream<'static, Result<FileEntry>> {
         let listing = match self.start_listing(folder, after) {
             Ok(listing) => listing,
             Err(error) => return stream::once(future::ready(Err(error))).boxed(),
@@ -242,7 +246,7 @@ impl Remote {
         self: &Arc<Self>,
         root: &str,
         visible: NameFilter,
-    ) -> BoxStream<'static, Result<Entry>> {
+    ) -> BoxStream<'static, Result<FileEntry>> {
         let remote = self.clone();
         let root = root.to_owned();
         let visible_folder = visible.clone();
@@ -320,10 +324,10 @@ fn store_path(key: &str) -> Result<Path> {
     Path::parse(key).map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error))
 }
 
-fn entry(root: &str, meta: ObjectMeta) -> Entry {
+fn entry(root: &str, meta: ObjectMeta) -> FileEntry {
     let key: &str = meta.location.as_ref();
     let below_root = key.strip_prefix(root).unwrap_or(key);
-    Entry {
+    FileEntry {
         path: below_root.trim_start_matches('/').to_owned(),
         size: meta.size,
         modified: meta.last_modified.timestamp_millis(),

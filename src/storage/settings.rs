@@ -25,9 +25,8 @@ pub enum PageCodec {
 }
 
 /// The values behind the public `Options`, which documents each of them.
-#[deprecated(note = "rename: HandleSettings")]
 #[derive(Clone)]
-pub struct Settings {
+pub struct HandleSettings {
     /// May hold secrets, which is why this type has no `Debug`.
     pub options: BTreeMap<String, String>,
     pub store: Option<Arc<dyn ObjectStore>>,
@@ -40,7 +39,7 @@ pub struct Settings {
     pub spill_dir: Option<PathBuf>,
 }
 
-impl Default for Settings {
+impl Default for HandleSettings {
     fn default() -> Self {
         Self {
             options: BTreeMap::new(),

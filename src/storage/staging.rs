@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::local::Mode;
+use super::local::WriteMode;
 use super::upload::Upload;
 use super::{PRIVATE_DIRECTORY, Storage};
 use crate::error::Result;
@@ -30,7 +30,7 @@ impl Staging {
     /// Starts a file at a path, not encoded, that nothing else uses.
     pub fn create(&self, path: &str) -> Upload {
         self.adopt([path.to_owned()]);
-        Upload::new(self.storage.object(path), Mode::Unique)
+        Upload::new(self.storage.object(path), WriteMode::Unique)
     }
 
     /// Takes charge of uncommitted files that were written some other way.

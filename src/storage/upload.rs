@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use object_store::{MultipartUpload, PutMode};
 
-use super::local::{LocalWriter, Mode};
+use super::local::{LocalWriter, WriteMode};
 use super::object::Object;
 use super::remote::Remote;
 use crate::error::Result;
@@ -21,7 +21,7 @@ const MAX_PARTS_IN_FLIGHT: usize = 4;
 
 impl Object {
     /// Writes the whole file, durably.
-    pub async fn put(&self, bytes: impl Into<Bytes>, mode: Mode) -> Result<()> {
+    pub async fn put(&self, bytes: impl Into<Bytes>, mode: WriteMode) -> Result<()> {
         Upload::new(self.clone(), mode).finish(bytes.into()).await?;
         Ok(())
     }
@@ -30,7 +30,7 @@ impl Object {
 /// A file being written. Dropping it before [`finish`](Self::finish) abandons the file.
 pub struct Upload {
     object: Object,
-    mode: Mode,
+    mode: WriteMode,
     size: u64,
     local: Option<LocalWriter>,
     /// Bytes that have not been sent to the object store yet.
@@ -47,7 +47,7 @@ enum UploadStep {
 
 impl Upload {
     /// Touches nothing until the first write.
-    pub fn new(object: Object, mode: Mode) -> Self {
+    pub fn new(object: Object, mode: WriteMode) -> Self {
         Self {
             object,
             mode,
@@ -106,7 +106,7 @@ impl Upload {
         step: UploadStep,
     ) -> Result<()> {
         // Only a single request can be conditional.
-        let is_large = self.mode != Mode::Create && self.buffer.len() >= MIN_MULTIPART_BYTES;
+        let is_large = self.mode != WriteMode::Create && self.buffer.len() >= MIN_MULTIPART_BYTES;
         if self.multipart.is_some() || is_large {
             return self.send_parts(remote, key, step).await;
         }
@@ -114,8 +114,8 @@ impl Upload {
             return Ok(());
         }
         let mode = match self.mode {
-            Mode::Create => PutMode::Create,
-            Mode::Unique | Mode::Replace => PutMode::Overwrite,
+            WriteMode::Create => PutMode::Create,
+            WriteMode::Unique | WriteMode::Replace => PutMode::Overwrite,
         };
         let payload = self.buffer.split().freeze();
         remote.put(key, payload.into(), mode).await

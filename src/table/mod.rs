@@ -1,6 +1,6 @@
 //! The handle that users hold.
 
-mod open;
+mod options;
 mod rows;
 
 use std::fmt;
@@ -11,7 +11,7 @@ use chrono::{DateTime, Utc};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-pub use self::open::Options;
+pub use self::options::Options;
 use crate::batch::stream::Batches;
 use crate::error::Result;
 use crate::expr::builder::Expr;
@@ -32,7 +32,7 @@ use crate::ops::inspect::detail::Detail;
 use crate::ops::inspect::history::History;
 use crate::ops::inspect::layout::Layout;
 use crate::ops::inspect::verify::Verify;
-use crate::ops::job::{Job, strings};
+use crate::ops::job::{Job, into_strings};
 use crate::ops::maintenance::checkpoint::Checkpoint;
 use crate::ops::maintenance::index::{self, CreateIndex, DropIndex, IndexInfo};
 use crate::ops::maintenance::optimize::Optimize;
@@ -218,7 +218,7 @@ impl Table {
         source: impl Into<Batches>,
         keys: impl IntoIterator<Item = impl Into<String>>,
     ) -> Merge {
-        Merge::upsert(self.job(), source.into(), &strings(keys))
+        Merge::upsert(self.job(), source.into(), &into_strings(keys))
     }
 
     /// Begins a transaction on the latest version: several changes, and files from elsewhere, in one commit.
@@ -248,7 +248,7 @@ impl Table {
     /// The paths are relative to the table's root, and not URI-encoded. A file lies in one `name=value` folder for each
     /// partition column. It stores the other columns under exactly their names and types, and may lack nullable ones.
     pub fn stage_files(&self, paths: impl IntoIterator<Item = impl Into<String>>) -> StageFiles {
-        StageFiles::new(self.job(), strings(paths))
+        StageFiles::new(self.job(), into_strings(paths))
     }
 
     /// Starts a writer that takes batches from many tasks, and commits them on size or age.
@@ -362,7 +362,7 @@ impl Table {
         &self,
         columns: impl IntoIterator<Item = impl Into<String>>,
     ) -> CreateIndex {
-        CreateIndex::new(self.job(), strings(columns))
+        CreateIndex::new(self.job(), into_strings(columns))
     }
 
     /// Drops all bloom filter indexes, or those of [`DropIndex::columns`].
@@ -378,7 +378,7 @@ impl Table {
     /// Lists the bloom filter indexes.
     #[tracing::instrument(skip_all)]
     pub async fn indexes(&self) -> Result<Vec<IndexInfo>> {
-        index::list(&self.snapshot().await?).await
+        index::list_indexes(&self.snapshot().await?).await
     }
 
     /// Examines file sizes, and how well each column skips.

@@ -7,7 +7,9 @@ use serde_json::{Map, Value, json};
 use super::pending::{PendingCommit, next_version};
 use crate::error::{Result, bail, err};
 use crate::log::listing::commit_path;
-use crate::protocol::actions::{ACTION_COUNT, Actions, CommitInfo, DomainMetadata, ENGINE};
+use crate::protocol::actions::{
+    ACTION_COUNT_KEY, Actions, CommitInfo, DomainMetadata, ENGINE_INFO,
+};
 use crate::protocol::properties;
 use crate::protocol::table_config::TableConfiguration;
 use crate::snapshot::Snapshot;
@@ -27,13 +29,15 @@ pub async fn assemble(
     let [first, others @ ..] = group else {
         bail!(Internal, "a commit has no members")
     };
-    let config = &first.definition;
+    let config = &first.config;
     let now = storage.now();
 
     let mut actions = first.actions.clone();
     for other in others {
         actions.adds.extend_from_slice(&other.actions.adds);
-        actions.txns.extend_from_slice(&other.actions.txns);
+        actions
+            .set_transactions
+            .extend_from_slice(&other.actions.set_transactions);
     }
     if let Some(base) = base
         && config.check_writable().is_ok()
@@ -67,16 +71,20 @@ pub async fn assemble(
     info.insert("timestamp".into(), now.into());
     info.insert("txnId".into(), txn_id.into());
     describe_operation(&mut info, first, others, &actions)?;
-    actions.info = Some(CommitInfo::new(&info.into())?);
+    actions.commit_info = Some(CommitInfo::new(&info.into())?);
     Ok(actions)
 }
 
 /// Records again the application ids that would otherwise expire, unless the commit sets them anyway.
 fn renew_app_transactions(actions: &mut Actions, base: &Snapshot, config: &TableConfiguration) {
-    let mut renewals = base.marks_to_renew(config);
-    let recorded: HashSet<&String> = actions.txns.iter().map(|txn| &txn.app_id).collect();
+    let mut renewals = base.txns_to_renew(config);
+    let recorded: HashSet<&String> = actions
+        .set_transactions
+        .iter()
+        .map(|txn| &txn.app_id)
+        .collect();
     renewals.retain(|renewal| !recorded.contains(&renewal.app_id));
-    actions.txns.extend(renewals);
+    actions.set_transactions.extend(renewals);
 }
 
 /// When `base` was committed, which the next in-commit timestamp must exceed.
@@ -100,11 +108,11 @@ fn record_timestamp_enablement(
         .metadata
         .get_or_insert_with(|| Box::new(config.metadata.clone()));
     metadata.configuration.insert(
-        properties::IN_COMMIT_SINCE_VERSION.into(),
+        properties::IN_COMMIT_ENABLEMENT_VERSION.into(),
         version.to_string(),
     );
     metadata.configuration.insert(
-        properties::IN_COMMIT_SINCE_TIME.into(),
+        properties::IN_COMMIT_ENABLEMENT_TIMESTAMP.into(),
         timestamp.to_string(),
     );
 }
@@ -119,7 +127,7 @@ fn describe_operation(
     let operation = &first.operation;
     let isolation_level = if !actions.changes_data() {
         "SnapshotIsolation"
-    } else if first.definition.properties().serializable()? {
+    } else if first.config.properties().is_serializable()? {
         "Serializable"
     } else {
         "WriteSerializable"
@@ -138,7 +146,7 @@ fn describe_operation(
         "operationParameters".into(),
         operation.parameters.clone().into(),
     );
-    if let Some(read) = &first.read {
+    if let Some(read) = &first.read_snapshot {
         info.insert("readVersion".into(), read.version().into());
     }
     info.insert("isolationLevel".into(), isolation_level.into());
@@ -147,14 +155,14 @@ fn describe_operation(
     if let Some(note) = &operation.annotations.user_metadata {
         info.insert("userMetadata".into(), note.clone().into());
     }
-    if first.definition.row_tracking_columns().is_some() {
+    if first.config.row_tracking_columns().is_some() {
         info.insert(
             "tags".into(),
             json!({"delta.rowTracking.preserved": "true"}),
         );
     }
-    info.insert("engineInfo".into(), ENGINE.into());
-    info.insert(ACTION_COUNT.into(), actions.count().into());
+    info.insert("engineInfo".into(), ENGINE_INFO.into());
+    info.insert(ACTION_COUNT_KEY.into(), actions.count().into());
     info.extend(operation.annotations.members.clone());
     Ok(())
 }
@@ -162,7 +170,7 @@ fn describe_operation(
 /// Gives fresh row ids to the files that have none, above every id handed out so far.
 fn assign_row_ids(actions: &mut Actions, base: Option<&Snapshot>) -> Result<()> {
     let in_this_commit = actions
-        .domains
+        .domain_metadata
         .iter()
         .find(|written| written.domain == ROW_TRACKING_DOMAIN);
     let previous_high_water_mark =
@@ -191,9 +199,9 @@ fn assign_row_ids(actions: &mut Actions, base: Option<&Snapshot>) -> Result<()> 
     }
     if high_water_mark != previous_high_water_mark {
         actions
-            .domains
+            .domain_metadata
             .retain(|written| written.domain != ROW_TRACKING_DOMAIN);
-        actions.domains.push(DomainMetadata {
+        actions.domain_metadata.push(DomainMetadata {
             domain: ROW_TRACKING_DOMAIN.into(),
             configuration: json!({"rowIdHighWaterMark": high_water_mark}).to_string(),
             removed: false,

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 
 use crate::error::{Context, Error, OrInvalid, Result, bail};
-use crate::protocol::actions::ACTION_COUNT;
+use crate::protocol::actions::ACTION_COUNT_KEY;
 
 /// Members that this library writes, or to which Spark gives a type of its own.
 pub const RESERVED_MEMBERS: [&str; 16] = [
@@ -25,7 +25,7 @@ pub const RESERVED_MEMBERS: [&str; 16] = [
     "version",
     "job",
     "notebook",
-    ACTION_COUNT,
+    ACTION_COUNT_KEY,
 ];
 
 /// Members that Spark's history reads as strings.

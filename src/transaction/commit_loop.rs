@@ -105,7 +105,7 @@ impl<'a> CommitLoop<'a> {
                 serialize(next_version(base.as_ref()), actions).await?;
             let commits = std::slice::from_ref(&commit);
             // Built first, so that nothing can fail between the commit point and success.
-            let snapshot = Snapshot::after(storage, base.as_ref(), commits)?;
+            let snapshot = Snapshot::after_commits(storage, base.as_ref(), commits)?;
             let attempt = CommitAttempt {
                 committer: self.committer,
                 base: base.as_ref(),

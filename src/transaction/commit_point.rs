@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::backoff::{Backoff, MAX_STORE_FAILURES};
 use crate::error::{Cause, Error, ErrorKind, Result, err};
-use crate::log::checkpoint::Checkpoint;
+use crate::log::checkpoint::CheckpointReader;
 use crate::log::cleanup::MIN_COMMIT_AGE_MILLIS;
 use crate::log::commit::{Commit, CommitIdentity};
 use crate::log::committer::{CommitRequest, CommitResponse, Committer};
@@ -196,7 +196,7 @@ impl CommitAttempt<'_> {
 
     async fn confirm_by_checkpoint(&self, newest: &CheckpointFiles) -> Result<AttemptResult> {
         let version = self.next.version();
-        let checkpoint = Checkpoint::new(self.next.storage(), newest.clone());
+        let checkpoint = CheckpointReader::new(self.next.storage(), newest.clone());
         let metadata = checkpoint.manifest().await?.actions.metadata.as_ref();
         let is_same_table =
             metadata.is_some_and(|metadata| metadata.id == self.next.config().metadata.id);

@@ -74,23 +74,18 @@ pub struct CompactionSettings {
 #[derive(Clone)]
 pub struct PendingCommit {
     /// The version that was read; `None` when creating the table.
-    #[deprecated(note = "rename: read_snapshot")]
-    pub read: Option<Snapshot>,
+    pub read_snapshot: Option<Snapshot>,
     /// The table's protocol and metadata after the commit.
-    #[deprecated(note = "rename: config")]
-    pub definition: Arc<TableConfiguration>,
+    pub config: Arc<TableConfiguration>,
     pub operation: OperationInfo,
     /// The protocol and metadata actions are left out: they follow from the configuration.
     pub actions: Actions,
-    #[deprecated(note = "rename: read_set")]
-    pub reads: ReadSet,
+    pub read_set: ReadSet,
     pub is_blind_append: bool,
     /// The paths of new files, whose names must be durable before the commit.
-    #[deprecated(note = "rename: written_paths")]
-    pub written: Vec<String>,
+    pub written_paths: Vec<String>,
     /// Set if the commit names files that a VACUUM could take for orphans.
-    #[deprecated(note = "rename: write_start")]
-    pub since: Option<WriteStart>,
+    pub write_start: Option<WriteStart>,
     pub file_source: FileSource,
     pub upkeep: UpkeepTiming,
     /// Set if the commit writes new rows, which auto-compaction may follow.
@@ -104,14 +99,14 @@ impl PendingCommit {
         operation: impl Into<Cow<'static, str>>,
     ) -> Self {
         Self {
-            read: read.cloned(),
-            definition: config.clone(),
+            read_snapshot: read.cloned(),
+            config: config.clone(),
             operation: OperationInfo::new(operation),
             actions: Actions::default(),
-            reads: ReadSet::default(),
+            read_set: ReadSet::default(),
             is_blind_append: false,
-            written: Vec::new(),
-            since: None,
+            written_paths: Vec::new(),
+            write_start: None,
             file_source: FileSource::Operation,
             upkeep: UpkeepTiming::default(),
             compaction: None,
@@ -124,8 +119,7 @@ impl PendingCommit {
     }
 
     /// Spark's history shows only strings, so anything else is stored as its JSON text.
-    #[deprecated(note = "rename: set_parameter")]
-    pub fn parameter(&mut self, name: &str, value: impl Into<Value>) {
+    pub fn set_parameter(&mut self, name: &str, value: impl Into<Value>) {
         let text = match value.into() {
             Value::String(text) => text,
             other => other.to_string(),
@@ -133,15 +127,13 @@ impl PendingCommit {
         self.operation.parameters.insert(name.into(), text.into());
     }
 
-    #[deprecated(note = "rename: add_metrics")]
-    pub fn metrics(&mut self, metrics: impl IntoIterator<Item = (&'static str, u64)>) {
+    pub fn add_metrics(&mut self, metrics: impl IntoIterator<Item = (&'static str, u64)>) {
         self.operation.metrics.extend(metrics);
     }
 
     /// Adds a `txn` action.
-    #[deprecated(note = "rename: set_app_version")]
-    pub fn record(&mut self, app_id: &str, version: i64, last_updated: i64) {
-        self.actions.txns.push(SetTransaction {
+    pub fn set_app_version(&mut self, app_id: &str, version: i64, last_updated: i64) {
+        self.actions.set_transactions.push(SetTransaction {
             app_id: app_id.to_owned(),
             version,
             last_updated: Some(last_updated),
@@ -149,11 +141,10 @@ impl PendingCommit {
     }
 
     /// Whether the commit creates the table, or changes its protocol or metadata.
-    #[deprecated(note = "rename: changes_config")]
-    pub fn changes_definition(&self) -> bool {
-        self.read
+    pub fn changes_config(&self) -> bool {
+        self.read_snapshot
             .as_ref()
-            .is_none_or(|read| *read.config() != self.definition)
+            .is_none_or(|read| *read.config() != self.config)
     }
 }
 

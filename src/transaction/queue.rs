@@ -28,14 +28,14 @@ impl QueuedCommit {
         deadline: Instant,
         reply: oneshot::Sender<Result<CommitOutcome>>,
     ) -> Self {
-        let mut first_unchecked = next_version(pending.read.as_ref());
+        let mut first_unchecked = next_version(pending.read_snapshot.as_ref());
         // A redo reads a newer version, but keeps files that were written before it.
-        if let Some(write_start) = pending.since {
+        if let Some(write_start) = pending.write_start {
             first_unchecked = first_unchecked.min(write_start.next_version);
         }
         if pending.file_source == FileSource::Caller {
             // Each winner's files are looked up in these.
-            pending.written.sort_unstable();
+            pending.written_paths.sort_unstable();
         }
         Self {
             pending: Arc::new(pending),
@@ -57,7 +57,7 @@ impl QueuedCommit {
 
     /// Whether `base` is a version of the table that the operation read, if it read any.
     pub fn is_continued_by(&self, base: Option<&Snapshot>) -> bool {
-        match &self.pending.read {
+        match &self.pending.read_snapshot {
             Some(read) => base.is_some_and(|base| base.continues(read)),
             None => true,
         }
@@ -92,7 +92,7 @@ impl CommitQueue {
         }
         let mut app_ids: HashSet<_> = head
             .actions
-            .txns
+            .set_transactions
             .iter()
             .map(|txn| txn.app_id.clone())
             .collect();
@@ -102,7 +102,7 @@ impl CommitQueue {
             let joins = files < MAX_GROUP_FILES
                 && can_join(&head, &candidate.pending)
                 && actions
-                    .txns
+                    .set_transactions
                     .iter()
                     .all(|txn| app_ids.insert(txn.app_id.clone()));
             if joins {
@@ -120,13 +120,13 @@ impl CommitQueue {
 fn is_groupable(pending: &PendingCommit) -> bool {
     pending.is_blind_append
         && pending.file_source == FileSource::Operation
-        && pending.actions.domains.is_empty()
-        && !pending.changes_definition()
+        && pending.actions.domain_metadata.is_empty()
+        && !pending.changes_config()
 }
 
 fn can_join(head: &PendingCommit, other: &PendingCommit) -> bool {
     is_groupable(other)
-        && other.definition == head.definition
+        && other.config == head.config
         && other.upkeep == head.upkeep
         && other.operation.can_merge_with(&head.operation)
 }

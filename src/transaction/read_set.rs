@@ -28,13 +28,11 @@ impl From<Option<Arc<PruningPredicate>>> for ReadPredicate {
 /// The rows and files that an operation read.
 #[derive(Clone, Default)]
 pub struct ReadSet {
-    #[deprecated(note = "rename: predicate")]
-    pub region: ReadPredicate,
+    pub predicate: ReadPredicate,
     /// By [`TableRoot::identity`].
     pub files: HashSet<String>,
     /// Whether the result depends on the clustering columns.
-    #[deprecated(note = "rename: reads_clustering")]
-    pub clustering: bool,
+    pub reads_clustering: bool,
 }
 
 impl ReadSet {
@@ -45,16 +43,16 @@ impl ReadSet {
     ) -> Self {
         let identity = |add: &Add| root.identity(&add.path).into_owned();
         Self {
-            region: predicate,
+            predicate: predicate,
             files: files.into_iter().map(identity).collect(),
-            clustering: false,
+            reads_clustering: false,
         }
     }
 
     /// Adds what else was read. Both predicates must be bound to `config`.
     pub fn extend(&mut self, other: Self, config: &TableConfiguration) {
         self.files.extend(other.files);
-        self.region = match (std::mem::take(&mut self.region), other.region) {
+        self.predicate = match (std::mem::take(&mut self.predicate), other.predicate) {
             (ReadPredicate::Nothing, only) | (only, ReadPredicate::Nothing) => only,
             (ReadPredicate::Matching(first), ReadPredicate::Matching(second)) => {
                 let either =

@@ -54,6 +54,6 @@ pub async fn snapshot_at(handle: &TableHandle, at: AsOf) -> Result<Snapshot> {
     }
     Ok(Snapshot::load(storage, Some(version))
         .await?
-        .ok_or_else(|| Snapshot::missing(storage))?
+        .ok_or_else(|| Snapshot::table_not_found(storage))?
         .as_historic())
 }

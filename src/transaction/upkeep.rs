@@ -149,7 +149,7 @@ pub async fn write_checkpoint(
     let WrittenCheckpoint { checkpoint, totals } = snapshot.store_checkpoint(progress).await?;
     handle.snapshots.update(|known| {
         if known.continues(snapshot) {
-            known.rebased(&checkpoint, Some(totals))
+            known.with_checkpoint(&checkpoint, Some(totals))
         } else {
             known.clone()
         }
@@ -163,6 +163,6 @@ pub async fn clean_log(snapshot: &Snapshot) -> Result<u64> {
     let Some(expired) = ExpiredLog::find(storage, snapshot.config()).await? else {
         return Ok(0);
     };
-    Snapshot::check_checkpoint(storage, &expired.listing, &expired.floor).await?;
+    Snapshot::check_checkpoint(storage, &expired.listing, &expired.kept_checkpoint).await?;
     expired.delete(storage).await
 }

@@ -22,12 +22,11 @@ pub struct VacuumStart {
 
 impl VacuumStart {
     /// `None` for any other commit.
-    #[deprecated(note = "rename: from_actions")]
-    pub fn of(actions: &Actions) -> Option<Self> {
+    pub fn from_actions(actions: &Actions) -> Option<Self> {
         if !actions.adds.is_empty() || !actions.removes.is_empty() {
             return None;
         }
-        let info = actions.info.as_ref()?.to_value();
+        let info = actions.commit_info.as_ref()?.to_value();
         if info["operation"] != VACUUM_START {
             return None;
         }
@@ -69,8 +68,8 @@ mod tests {
 
     fn parse(info: Value) -> Option<VacuumStart> {
         let info = Some(CommitInfo::new(&info).unwrap());
-        VacuumStart::of(&Actions {
-            info,
+        VacuumStart::from_actions(&Actions {
+            commit_info: info,
             ..Actions::default()
         })
     }

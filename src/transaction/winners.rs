@@ -48,7 +48,7 @@ pub async fn check_winners(
     reject_where(group, &table_replaced(), |member| {
         member
             .pending
-            .read
+            .read_snapshot
             .as_ref()
             .is_some_and(|read| read.config() != base.config())
     });
@@ -74,7 +74,7 @@ async fn check_ancestry(
 ) -> Result<()> {
     let mut unverified: Vec<Snapshot> = group
         .iter()
-        .filter_map(|member| member.pending.read.clone())
+        .filter_map(|member| member.pending.read_snapshot.clone())
         .filter(|read| {
             read.version() < base.version()
                 && read.knows_its_commit()
@@ -90,7 +90,7 @@ async fn check_ancestry(
             StoredCommit::Missing => history_cleaned(),
         };
         reject_where(group, &conflict, |member| {
-            member.pending.read.as_ref().map(Snapshot::version) == Some(read.version())
+            member.pending.read_snapshot.as_ref().map(Snapshot::version) == Some(read.version())
         });
     }
     Ok(())
@@ -131,7 +131,7 @@ async fn check_winner(
         check_not_added_before(pending, winner, storage)?;
     }
     if pending
-        .read
+        .read_snapshot
         .as_ref()
         .is_some_and(|read| winner.version <= read.version())
     {
@@ -158,7 +158,7 @@ fn check_not_added_before(
     for add in &winner.actions.adds {
         let path = storage.root.identity(&add.path);
         let found = pending
-            .written
+            .written_paths
             .binary_search_by(|written| written.as_str().cmp(&path));
         if found.is_ok() {
             bail!(
@@ -177,16 +177,16 @@ async fn may_vacuum_our_files(
     winner: &Commit,
     storage: &Storage,
 ) -> Result<bool> {
-    let Some(write_start) = pending.since else {
+    let Some(write_start) = pending.write_start else {
         return Ok(false);
     };
-    let Some(vacuum) = VacuumStart::of(&winner.actions) else {
+    let Some(vacuum) = VacuumStart::from_actions(&winner.actions) else {
         return Ok(false);
     };
     let table_retention = pending
-        .definition
+        .config
         .properties()
-        .file_retention()
+        .deleted_file_retention()
         .unwrap_or_default();
     let cutoff = vacuum.cutoff(table_retention);
     if cutoff >= write_start.time.saturating_sub(FILE_TIME_SLACK_MILLIS) {
@@ -194,7 +194,7 @@ async fn may_vacuum_our_files(
     }
     // VACUUM goes by the store's times, which our own clock may be ahead of.
     let mut checks = Vec::new();
-    for path in &pending.written {
+    for path in &pending.written_paths {
         let file = storage.object(path);
         checks.push(async move {
             Ok(file

@@ -7,14 +7,14 @@ use arrow::array::{Array, ArrayRef, RecordBatch};
 use parquet::file::properties::WriterProperties;
 
 use super::dictionary::suits_dictionary;
-use super::layout::Layout;
-use super::stats::Tally;
+use super::layout::FileLayout;
+use super::stats::ObservedStats;
 use crate::batch::rows::{array_bytes, batch_bytes};
 use crate::error::Result;
 use crate::index::keys;
 use crate::parquet::encode::{EncodedChunk, encode_column, single_column_schema};
 use crate::parquet::options::DictionaryUse;
-use crate::parquet::statistics::Leaf;
+use crate::parquet::statistics::LeafColumn;
 use crate::runtime::task;
 use crate::runtime::threads;
 use crate::storage::settings::PageCodec;
@@ -26,7 +26,7 @@ const MIN_PARALLEL_BYTES: usize = 256 << 10;
 pub struct EncodedRowGroup {
     /// One for each leaf column.
     pub chunks: Vec<EncodedChunk>,
-    pub observed: Tally,
+    pub observed: ObservedStats,
     /// For each indexed column, the hashes of its values.
     pub index_hashes: Vec<Vec<u64>>,
 }
@@ -39,7 +39,7 @@ impl EncodedRowGroup {
 
 /// Encodes [stored batches](Layout::stored_batch) as one row group, off the async threads.
 pub async fn encode_row_group(
-    layout: Arc<Layout>,
+    layout: Arc<FileLayout>,
     codec: PageCodec,
     batches: Vec<RecordBatch>,
 ) -> Result<EncodedRowGroup> {
@@ -49,7 +49,7 @@ pub async fn encode_row_group(
         // Largest first, so that the threads finish together.
         let mut positions: Vec<_> = (0..layout.columns.len()).collect();
         positions.sort_by_cached_key(|&position| Reverse(column_bytes(&batches, position)));
-        let mut encoded = threads::map(&mut positions, is_large, |&mut position| {
+        let mut encoded = threads::parallel_map(&mut positions, is_large, |&mut position| {
             (position, encode_chunks(&layout, codec, &batches, position))
         });
         encoded.sort_unstable_by_key(|(position, _)| *position);
@@ -62,14 +62,16 @@ pub async fn encode_row_group(
 }
 
 /// A row group with its statistics and index hashes, and no chunks yet.
-fn observe(layout: &Layout, batches: &[RecordBatch]) -> Result<EncodedRowGroup> {
-    let mut observed = Tally::default();
+fn observe(layout: &FileLayout, batches: &[RecordBatch]) -> Result<EncodedRowGroup> {
+    let mut observed = ObservedStats::default();
     let mut index_hashes = vec![Vec::new(); layout.indexes.len()];
     for batch in batches {
         let rows = layout.rows_of(batch);
-        observed.count(&rows, &layout.stats_columns)?;
+        observed.observe(&rows, &layout.stats_columns)?;
         for (index, hashes) in layout.indexes.iter().zip(&mut index_hashes) {
-            keys::for_each_hash(&rows.at_path(&index.path)?, |_, hash| hashes.push(hash));
+            keys::for_each_hash(&rows.nested_column(&index.path)?, |_, hash| {
+                hashes.push(hash)
+            });
         }
     }
     Ok(EncodedRowGroup {
@@ -88,7 +90,7 @@ fn column_bytes(batches: &[RecordBatch], position: usize) -> usize {
 
 /// One chunk for each leaf of the file's top-level column at `position`.
 fn encode_chunks(
-    layout: &Layout,
+    layout: &FileLayout,
     codec: PageCodec,
     batches: &[RecordBatch],
     position: usize,
@@ -106,7 +108,11 @@ fn encode_chunks(
 }
 
 /// The layout's properties, with the choices that depend on this column's values.
-fn column_properties(layout: &Layout, position: usize, arrays: &[&ArrayRef]) -> WriterProperties {
+fn column_properties(
+    layout: &FileLayout,
+    position: usize,
+    arrays: &[&ArrayRef],
+) -> WriterProperties {
     let has_dictionary = match layout.dictionary {
         DictionaryUse::Always => true,
         DictionaryUse::Never => false,
@@ -123,7 +129,8 @@ fn column_properties(layout: &Layout, position: usize, arrays: &[&ArrayRef]) -> 
     let rows: usize = arrays.iter().map(|array| array.len()).sum();
     for filter in &layout.bloom_filters {
         if filter.path[0] == layout.columns[position]
-            && let Some(leaf) = Leaf::find(layout.schema.fields(), &layout.config, &filter.path)
+            && let Some(leaf) =
+                LeafColumn::find(layout.schema.fields(), &layout.config, &filter.path)
         {
             let path = layout.parquet_schema.column(leaf.index).path().clone();
             properties = properties

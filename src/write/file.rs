@@ -6,10 +6,10 @@ use bytes::Bytes;
 use parquet::file::writer::SerializedFileWriter;
 
 use super::encode::EncodedRowGroup;
-use super::layout::{Content, Layout};
-use super::stats::{StatsSpec, Tally};
+use super::layout::{FileContent, FileLayout};
+use super::stats::{ObservedStats, StatsSpec};
 use crate::error::{OrInvalid, Result};
-use crate::index::filter::{Filter, FilterBuilder};
+use crate::index::filter::{BloomFilter, BloomFilterBuilder};
 use crate::protocol::actions::{Add, EXACT_STATS_TAG};
 use crate::protocol::paths;
 use crate::protocol::string_map::StringMap;
@@ -28,23 +28,27 @@ pub struct DataFileWriter {
 
 /// The part of a file's state that goes to blocking threads.
 struct FileAssembler {
-    layout: Arc<Layout>,
+    layout: Arc<FileLayout>,
     add: Add,
     /// Its buffer holds only the bytes that have not been uploaded.
     parquet: SerializedFileWriter<Vec<u8>>,
-    observed: Tally,
-    index_filters: Vec<FilterBuilder>,
+    observed: ObservedStats,
+    index_filters: Vec<BloomFilterBuilder>,
 }
 
 pub struct FinishedFile {
     pub add: Add,
     /// One for each of the layout's indexes.
-    pub index_filters: Vec<Filter>,
+    pub index_filters: Vec<BloomFilter>,
 }
 
 impl DataFileWriter {
     /// Names a new file in this partition, and stages it.
-    pub fn create(layout: &Arc<Layout>, staging: &Staging, partition: &StringMap) -> Result<Self> {
+    pub fn create(
+        layout: &Arc<FileLayout>,
+        staging: &Staging,
+        partition: &StringMap,
+    ) -> Result<Self> {
         let path = layout.new_path(partition);
         let schema = layout.parquet_schema.root_schema_ptr();
         let properties = Arc::new(layout.properties.clone());
@@ -57,11 +61,11 @@ impl DataFileWriter {
                 ..Add::default()
             },
             parquet: SerializedFileWriter::new(Vec::new(), schema, properties).or_invalid()?,
-            observed: Tally::default(),
+            observed: ObservedStats::default(),
             index_filters: layout
                 .indexes
                 .iter()
-                .map(|index| FilterBuilder::new(index.fpp))
+                .map(|index| BloomFilterBuilder::new(index.fpp))
                 .collect(),
         };
         Ok(Self {
@@ -106,7 +110,7 @@ impl FileAssembler {
             chunk.append_to(&mut writer)?;
         }
         writer.close().or_invalid()?;
-        self.observed.add(&row_group.observed);
+        self.observed.merge(&row_group.observed);
         for (filter, hashes) in self.index_filters.iter_mut().zip(&row_group.index_hashes) {
             filter.extend(hashes);
         }
@@ -125,7 +129,7 @@ impl FileAssembler {
         let footer = self.parquet.finish().or_invalid()?;
         let bytes = self.take_bytes();
         let layout = &self.layout;
-        if layout.content != Content::Changes {
+        if layout.content != FileContent::Changes {
             let spec = StatsSpec {
                 config: &layout.config,
                 columns: &layout.stats_columns,
@@ -140,7 +144,7 @@ impl FileAssembler {
             index_filters: self
                 .index_filters
                 .into_iter()
-                .map(FilterBuilder::finish)
+                .map(BloomFilterBuilder::finish)
                 .collect(),
         };
         Ok((file, bytes))

@@ -11,12 +11,12 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::stats::footer_bound_bytes;
-use crate::batch::rows::{Rows, batch_of};
+use crate::batch::rows::{Rows, batch_with_len};
 use crate::error::{OrInvalid, Result, bail};
-use crate::expr::conform::rename;
+use crate::expr::conform::rename_fields;
 use crate::index::IndexedColumn;
 use crate::parquet::options::{BloomFilterColumn, DictionaryUse, ParquetOptions};
-use crate::protocol::actions::ENGINE;
+use crate::protocol::actions::ENGINE_INFO;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::paths;
@@ -76,9 +76,8 @@ impl FileSizing {
 }
 
 /// What a file's rows are, which decides its metadata columns.
-#[deprecated(note = "rename: FileContent")]
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Content {
+pub enum FileContent {
     /// Rows that are new to the table.
     Fresh,
     /// Rows that may keep their row ids.
@@ -88,10 +87,9 @@ pub enum Content {
 }
 
 /// The schema and encoding of the files that one writer makes.
-#[deprecated(note = "rename: FileLayout")]
-pub struct Layout {
+pub struct FileLayout {
     pub(super) config: Arc<TableConfiguration>,
-    pub(super) content: Content,
+    pub(super) content: FileContent,
     /// For each of a file's top-level columns, its position in [`Rows`].
     pub(super) columns: Vec<usize>,
     /// A file's columns, under their physical names.
@@ -109,19 +107,21 @@ pub struct Layout {
     extension: &'static str,
 }
 
-impl Layout {
+impl FileLayout {
     /// Fails if the options, or the table's properties, are not valid.
     pub fn new(
         config: &Arc<TableConfiguration>,
         clustering: &[ColumnPath],
-        content: Content,
+        content: FileContent,
         options: &ParquetOptions,
     ) -> Result<Arc<Self>> {
         let mut columns = config.stored_columns();
         match content {
-            Content::Fresh => {}
-            Content::Rewritten => columns.extend(MetadataColumn::tracking(config)),
-            Content::Changes => columns.push(MetadataColumn::ChangeType.position(config)),
+            FileContent::Fresh => {}
+            FileContent::Rewritten => {
+                columns.extend(MetadataColumn::row_tracking_positions(config))
+            }
+            FileContent::Changes => columns.push(MetadataColumn::ChangeType.position(config)),
         }
         let fields: Vec<_> = columns
             .iter()
@@ -130,8 +130,8 @@ impl Layout {
         let schema = arrow_schema(&fields, ArrowForm::Stored(config.mapping));
 
         let options = options.resolve(config)?;
-        let string_prefix = config.properties().string_prefix()?;
-        let version = if config.properties().parquet_v2()? {
+        let string_prefix = config.properties().string_prefix_length()?;
+        let version = if config.properties().uses_v2_data_pages()? {
             WriterVersion::PARQUET_2_0
         } else {
             WriterVersion::PARQUET_1_0
@@ -139,7 +139,7 @@ impl Layout {
         let properties = options
             .properties
             .set_writer_version(version)
-            .set_created_by(ENGINE.replace('/', " version "))
+            .set_created_by(ENGINE_INFO.replace('/', " version "))
             .set_statistics_truncate_length(Some(footer_bound_bytes(string_prefix)))
             .build();
 
@@ -159,7 +159,7 @@ impl Layout {
             extension: options.extension,
         };
         // Change files are never pruned.
-        if content != Content::Changes {
+        if content != FileContent::Changes {
             layout.stats_columns = config.stats_columns(clustering)?;
             layout.indexes = IndexedColumn::all(config);
             layout.bloom_filters = with_indexed_columns(options.bloom_filters, &layout.indexes);
@@ -175,10 +175,10 @@ impl Layout {
             if is_metadata && rows.get(position).is_none() {
                 arrays.push(new_null_array(field.data_type(), rows.len));
             } else {
-                arrays.push(rename(rows.column(position)?, field.data_type())?);
+                arrays.push(rename_fields(rows.column(position)?, field.data_type())?);
             }
         }
-        batch_of(&self.schema, arrays, rows.len)
+        batch_with_len(&self.schema, arrays, rows.len)
     }
 
     /// A stored batch's columns back in their positions, still under their physical field names.
@@ -201,8 +201,8 @@ impl Layout {
         let id = Uuid::new_v4();
         let extension = self.extension;
         match self.content {
-            Content::Changes => format!("{CHANGE_DIRECTORY}/{folders}cdc-{id}{extension}"),
-            Content::Fresh | Content::Rewritten => format!("{folders}part-{id}{extension}"),
+            FileContent::Changes => format!("{CHANGE_DIRECTORY}/{folders}cdc-{id}{extension}"),
+            FileContent::Fresh | FileContent::Rewritten => format!("{folders}part-{id}{extension}"),
         }
     }
 }

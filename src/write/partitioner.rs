@@ -4,7 +4,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::row::{RowConverter, SortField};
 use foldhash::HashMap;
 
-use super::layout::Layout;
+use super::layout::FileLayout;
 use crate::batch::buckets::scatter;
 use crate::batch::rows::Rows;
 use crate::error::{Context, Result};
@@ -35,7 +35,11 @@ impl Partitioner {
     }
 
     /// Blocks. Splits rows into stored batches, each after its partition's id.
-    pub fn split(&mut self, layout: &Layout, input: &[Rows]) -> Result<Vec<(usize, RecordBatch)>> {
+    pub fn split(
+        &mut self,
+        layout: &FileLayout,
+        input: &[Rows],
+    ) -> Result<Vec<(usize, RecordBatch)>> {
         let config = &layout.config;
         let sort_fields = config
             .partition_columns

@@ -21,17 +21,18 @@ use crate::protocol::text::describe_value;
 use crate::runtime::task;
 
 /// A condition that every row must make TRUE: NULL fails it, unlike in standard SQL.
-#[deprecated(note = "rename: RowCheck")]
-pub struct Check {
+pub struct RowCheck {
     description: String,
     pub condition: BoundExpr,
 }
 
-impl Check {
+impl RowCheck {
     /// Binds `sql` to `fields`. The description names the check in errors.
     pub fn new(description: String, sql: &str, fields: &[Field]) -> Result<Self> {
         Ok(Self {
-            condition: Scope::of(fields).predicate(sql).context(|| &description)?,
+            condition: Scope::from_fields(fields)
+                .bind_predicate(sql)
+                .context(|| &description)?,
             description: format!("{description} ({sql})"),
         })
     }
@@ -46,7 +47,7 @@ impl Check {
         let mut values = Vec::new();
         for path in self.condition.paths() {
             let name = schema::display_path(fields, path);
-            let value = describe_value(&rows.at_path(path)?, row);
+            let value = describe_value(&rows.nested_column(path)?, row);
             values.push(format!("{name} = {value}"));
         }
         bail!(
@@ -71,11 +72,10 @@ enum ColumnFill {
 
 /// Completes and checks the rows of one write. It also hands out that write's identity values.
 pub struct RowRules {
-    #[deprecated(note = "rename: config")]
-    pub table: Arc<TableConfiguration>,
+    pub config: Arc<TableConfiguration>,
     /// One for each top-level column.
     fills: Vec<ColumnFill>,
-    checks: Vec<Check>,
+    checks: Vec<RowCheck>,
 }
 
 impl RowRules {
@@ -85,7 +85,7 @@ impl RowRules {
         let mut checks = Vec::new();
         for (name, sql) in config.properties().constraints() {
             let description = format!("the CHECK constraint {name}");
-            checks.push(Check::new(description, sql, fields)?);
+            checks.push(RowCheck::new(description, sql, fields)?);
         }
         add_field_checks(fields, &[], &mut checks)?;
         let mut fills = Vec::with_capacity(fields.len());
@@ -93,7 +93,7 @@ impl RowRules {
             fills.push(column_fill(config, position, &mut checks)?);
         }
         Ok(Arc::new(Self {
-            table: config.clone(),
+            config: config.clone(),
             fills,
             checks,
         }))
@@ -107,15 +107,15 @@ impl RowRules {
     pub fn default_of(&self, column: usize) -> BoundExpr {
         match &self.fills[column] {
             ColumnFill::Default(value) => value.clone(),
-            _ => BoundExpr::null(self.table.fields[column].data_type.clone()),
+            _ => BoundExpr::null(self.config.fields[column].data_type.clone()),
         }
     }
 
     /// Fails if a caller may not give this column's values.
     pub fn check_explicit(&self, column: usize) -> Result<()> {
-        let field = &self.table.fields[column];
+        let field = &self.config.fields[column];
         let allows_explicit =
-            field.metadata.get(schema::IDENTITY_EXPLICIT) == Some(&Value::Bool(true));
+            field.metadata.get(schema::IDENTITY_ALLOW_EXPLICIT_INSERT) == Some(&Value::Bool(true));
         if field.is_identity() && !allows_explicit {
             bail!(
                 InvalidInput,
@@ -129,14 +129,13 @@ impl RowRules {
     /// Refuses input with these fields before any of it is read.
     pub fn check_input(&self, fields: &Fields) -> Result<()> {
         let schema = Arc::new(Schema::new(fields.clone()));
-        self.admit(&RecordBatch::new_empty(schema))?;
+        self.conform_batch(&RecordBatch::new_empty(schema))?;
         Ok(())
     }
 
     /// An input batch as complete, checked rows of the table's types.
-    #[deprecated(note = "rename: conform_batch")]
-    pub fn admit(&self, batch: &RecordBatch) -> Result<Rows> {
-        let fields = &self.table.fields;
+    pub fn conform_batch(&self, batch: &RecordBatch) -> Result<Rows> {
+        let fields = &self.config.fields;
         let input_positions = match_fields(batch.schema_ref().fields(), fields, CastMode::Exact)?;
         let mut rows = Rows::without_columns(batch.num_rows());
         for (column, input_position) in input_positions.into_iter().enumerate() {
@@ -158,7 +157,7 @@ impl RowRules {
 
     /// Fills in the columns that `rows` lacks, then checks the finished rows.
     pub fn complete(&self, mut rows: Rows) -> Result<Rows> {
-        let fields = &self.table.fields;
+        let fields = &self.config.fields;
         // Generated columns come second, as they read the others.
         let ordinary = (0..fields.len()).filter(|&column| !self.is_generated(column));
         let generated = (0..fields.len()).filter(|&column| self.is_generated(column));
@@ -167,7 +166,7 @@ impl RowRules {
                 Some(given) => given.clone(),
                 None => self.fill(column, &rows)?,
             };
-            if self.table.is_partition(column) {
+            if self.config.is_partition(column) {
                 array = empty_as_null(&array)?;
             }
             rows.set(column, array);
@@ -180,7 +179,7 @@ impl RowRules {
     }
 
     fn fill(&self, column: usize, rows: &Rows) -> Result<ArrayRef> {
-        let field = &self.table.fields[column];
+        let field = &self.config.fields[column];
         match &self.fills[column] {
             ColumnFill::Null => Ok(new_null_array(&field.data_type.to_arrow(), rows.len)),
             ColumnFill::Default(value) | ColumnFill::Generated(value) => value.evaluate(rows),
@@ -192,9 +191,9 @@ impl RowRules {
 
     fn check_not_null(&self, rows: &Rows) -> Result<()> {
         let all_rows = BooleanBuffer::new_set(rows.len);
-        for (column, field) in self.table.fields.iter().enumerate() {
+        for (column, field) in self.config.fields.iter().enumerate() {
             if let Some(path) = find_forbidden_null(field, rows.column(column)?, &all_rows) {
-                let note = if self.table.is_partition(column) {
+                let note = if self.config.is_partition(column) {
                     " (an empty partition value is NULL)"
                 } else {
                     ""
@@ -209,24 +208,24 @@ impl RowRules {
     }
 
     /// The configuration with the identity values handed out so far recorded; the same one if there were none.
-    #[deprecated(note = "rename: config_with_identity_marks")]
-    pub fn definition_after(&self) -> Result<Arc<TableConfiguration>> {
+    pub fn config_with_identity_marks(&self) -> Result<Arc<TableConfiguration>> {
         let mut moved_marks = Vec::new();
         for (column, fill) in self.fills.iter().enumerate() {
             if let ColumnFill::Identity { high_water_mark } = fill
                 && let Some(mark) = *task::lock(high_water_mark)
-                && self.table.fields[column].number(schema::IDENTITY_MARK) != Some(mark)
+                && self.config.fields[column].metadata_i64(schema::IDENTITY_HIGH_WATER_MARK)
+                    != Some(mark)
             {
                 moved_marks.push((column, mark));
             }
         }
         if moved_marks.is_empty() {
-            return Ok(self.table.clone());
+            return Ok(self.config.clone());
         }
-        let mut edit = ConfigurationEdit::edit(&self.table);
+        let mut edit = ConfigurationEdit::from_existing(&self.config);
         for (column, mark) in moved_marks {
             let metadata = &mut edit.fields[column].metadata;
-            metadata.insert(schema::IDENTITY_MARK.into(), mark.into());
+            metadata.insert(schema::IDENTITY_HIGH_WATER_MARK.into(), mark.into());
         }
         edit.finish().map(Arc::new)
     }
@@ -236,11 +235,15 @@ impl RowRules {
 fn column_fill(
     config: &TableConfiguration,
     column: usize,
-    checks: &mut Vec<Check>,
+    checks: &mut Vec<RowCheck>,
 ) -> Result<ColumnFill> {
     let field = &config.fields[column];
-    let bind = |sql: &str, scope: &[Field]| Scope::of(scope).value(sql)?.cast_now(&field.data_type);
-    if let Some(sql) = field.text(schema::GENERATION) {
+    let bind = |sql: &str, scope: &[Field]| {
+        Scope::from_fields(scope)
+            .bind_value(sql)?
+            .cast_to(&field.data_type)
+    };
+    if let Some(sql) = field.metadata_str(schema::GENERATION_EXPRESSION) {
         let description = format!("the generated column `{}`", field.name);
         let generated = bind(sql, &config.fields).context(|| &description)?;
         // An empty partition value has become NULL by the time the check runs.
@@ -253,18 +256,18 @@ fn column_fill(
             generated.clone()
         };
         let actual = BoundExpr::column(vec![column], field.data_type.clone());
-        checks.push(Check {
+        checks.push(RowCheck {
             description: format!("{description} ({sql})"),
-            condition: comparison(Comparison::Same, actual, expected)?,
+            condition: comparison(Comparison::NullSafeEq, actual, expected)?,
         });
         return Ok(ColumnFill::Generated(generated));
     }
-    if let Some(sql) = field.text(schema::DEFAULT) {
+    if let Some(sql) = field.metadata_str(schema::CURRENT_DEFAULT) {
         let default = bind(sql, &[]).context(|| format!("the default of `{}`", field.name))?;
         return Ok(ColumnFill::Default(default));
     }
     if field.is_identity() {
-        let high_water_mark = Mutex::new(field.number(schema::IDENTITY_MARK));
+        let high_water_mark = Mutex::new(field.metadata_i64(schema::IDENTITY_HIGH_WATER_MARK));
         return Ok(ColumnFill::Identity { high_water_mark });
     }
     Ok(ColumnFill::Null)
@@ -274,7 +277,7 @@ fn column_fill(
 fn add_field_checks(
     table_fields: &[Field],
     parent: &[usize],
-    checks: &mut Vec<Check>,
+    checks: &mut Vec<RowCheck>,
 ) -> Result<()> {
     let children = if parent.is_empty() {
         table_fields
@@ -283,18 +286,18 @@ fn add_field_checks(
     };
     for (position, field) in children.iter().enumerate() {
         let path = [parent, &[position]].concat();
-        if let Some(json) = field.text(schema::INVARIANTS) {
+        if let Some(json) = field.metadata_str(schema::INVARIANTS) {
             let description = format!("the invariant of {}", quoted_path(table_fields, &path));
             let invariant: Value = serde_json::from_str(json).unwrap_or_default();
             let Some(sql) = invariant["expression"]["expression"].as_str() else {
                 bail!(Unsupported, "{description} is not an expression");
             };
-            checks.push(Check::new(description, sql, table_fields)?);
+            checks.push(RowCheck::new(description, sql, table_fields)?);
         }
         if let Some(limit) = length_limit(field) {
             let name = quoted_path(table_fields, &path);
             let sql = format!("{name} IS NULL OR length({name}) <= {limit}");
-            checks.push(Check::new(
+            checks.push(RowCheck::new(
                 format!("the length limit of {name}"),
                 &sql,
                 table_fields,
@@ -320,7 +323,7 @@ fn length_limit(field: &Field) -> Option<u32> {
     if field.data_type != DataType::String {
         return None;
     }
-    let declared = field.text(schema::CHAR_TYPE)?;
+    let declared = field.metadata_str(schema::CHAR_TYPE)?;
     let (_, length) = declared.strip_suffix(')')?.split_once("char(")?;
     length.parse().ok()
 }
@@ -331,8 +334,8 @@ fn next_identities(
     high_water_mark: &mut Option<i64>,
     count: usize,
 ) -> Result<ArrayRef> {
-    let start = i128::from(field.number(schema::IDENTITY_START).unwrap_or(1));
-    let step = i128::from(field.number(schema::IDENTITY_STEP).unwrap_or(1));
+    let start = i128::from(field.metadata_i64(schema::IDENTITY_START).unwrap_or(1));
+    let step = i128::from(field.metadata_i64(schema::IDENTITY_STEP).unwrap_or(1));
     if step == 0 {
         bail!(
             Corrupt,

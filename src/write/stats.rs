@@ -13,13 +13,13 @@ use crate::batch::rows::Rows;
 use crate::error::Result;
 use crate::expr::compare::comparator;
 use crate::parquet::file::count_rows;
-use crate::parquet::statistics::Leaf;
+use crate::parquet::statistics::LeafColumn;
 use crate::protocol::features::DELETION_VECTORS;
-use crate::protocol::properties::STRING_PREFIX;
+use crate::protocol::properties::STRING_PREFIX_LENGTH;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::stats_write::StatsBound;
-use crate::protocol::stats_write::{WrittenColumnStats, format_bound, stats_json};
+use crate::protocol::stats_write::{ColumnStatsJson, format_bound, format_stats};
 use crate::protocol::table_config::TableConfiguration;
 
 /// Unless the table sets a prefix length, string bounds keep this many characters past what all values start with.
@@ -44,16 +44,15 @@ struct FloatRange {
 }
 
 /// What has been observed of one column's values.
-#[deprecated(note = "rename: ObservedColumn")]
 #[derive(Debug, Default, Clone, Copy)]
-pub struct Counted {
+pub struct ObservedColumn {
     null_count: u64,
     has_nan: bool,
     /// Of a float column's values other than NaN. A footer has no bounds for a column that holds NaN.
     range: Option<FloatRange>,
 }
 
-impl Counted {
+impl ObservedColumn {
     fn from_array(array: &ArrayRef) -> Self {
         let mut observed = Self {
             null_count: array.logical_null_count() as u64,
@@ -112,32 +111,29 @@ impl Counted {
 }
 
 /// What has been observed of each column with statistics, in the order of those columns.
-#[deprecated(note = "rename: ObservedStats")]
 #[derive(Debug, Default, Clone)]
-pub struct Tally(Vec<Counted>);
+pub struct ObservedStats(Vec<ObservedColumn>);
 
-impl Tally {
+impl ObservedStats {
     /// Adds these `columns` of more rows.
-    #[deprecated(note = "rename: observe")]
-    pub fn count(&mut self, rows: &Rows, columns: &[ColumnPath]) -> Result<()> {
+    pub fn observe(&mut self, rows: &Rows, columns: &[ColumnPath]) -> Result<()> {
         let mut observed = Vec::with_capacity(columns.len());
         for path in columns {
-            observed.push(Counted::from_array(&rows.at_path(path)?));
+            observed.push(ObservedColumn::from_array(&rows.nested_column(path)?));
         }
-        self.add(&Self(observed));
+        self.merge(&Self(observed));
         Ok(())
     }
 
     /// `None` before any rows have been observed.
-    pub fn get(&self, position: usize) -> Option<Counted> {
+    pub fn get(&self, position: usize) -> Option<ObservedColumn> {
         self.0.get(position).copied()
     }
 
     /// Adds what was observed of other rows of the same columns.
-    #[deprecated(note = "rename: merge")]
-    pub fn add(&mut self, other: &Self) {
+    pub fn merge(&mut self, other: &Self) {
         if self.0.len() < other.0.len() {
-            self.0.resize(other.0.len(), Counted::default());
+            self.0.resize(other.0.len(), ObservedColumn::default());
         }
         for (column, more) in self.0.iter_mut().zip(&other.0) {
             column.merge(more);
@@ -161,10 +157,11 @@ impl StatsSpec<'_> {
         &self,
         footer: &ParquetMetaData,
         stored: &Fields,
-        observed: impl Fn(usize) -> Option<Counted>,
+        observed: impl Fn(usize) -> Option<ObservedColumn>,
     ) -> String {
         let rows = count_rows(footer);
-        let may_lengthen_bounds = rows > 1 && self.config.properties().get(STRING_PREFIX).is_none();
+        let may_lengthen_bounds =
+            rows > 1 && self.config.properties().get(STRING_PREFIX_LENGTH).is_none();
         let mut columns = Vec::with_capacity(self.columns.len());
         for (position, path) in self.columns.iter().enumerate() {
             let column = self.summarize(footer, stored, path, observed(position));
@@ -172,7 +169,7 @@ impl StatsSpec<'_> {
             if may_lengthen_bounds && let Some(chars) = column.distinguishing_prefix() {
                 prefix = prefix.max(chars);
             }
-            columns.push(WrittenColumnStats {
+            columns.push(ColumnStatsJson {
                 path: self.config.physical_path(path),
                 min: column.format_bound(StatsBound::Min, prefix),
                 max: column.format_bound(StatsBound::Max, prefix),
@@ -181,7 +178,7 @@ impl StatsSpec<'_> {
         }
         let has_deletion_vectors = self.config.protocol.supports(DELETION_VECTORS);
         let tight_bounds = has_deletion_vectors.then_some(true);
-        stats_json(Some(rows), &columns, tight_bounds)
+        format_stats(Some(rows), &columns, tight_bounds)
     }
 
     fn summarize(
@@ -189,13 +186,15 @@ impl StatsSpec<'_> {
         footer: &ParquetMetaData,
         stored: &Fields,
         path: &ColumnPath,
-        observed: Option<Counted>,
+        observed: Option<ObservedColumn>,
     ) -> FileColumnSummary {
         let data_type = &self.config.field(path).data_type;
         let may_have_nan = data_type.is_float() && observed.is_none_or(|observed| observed.has_nan);
-        let leaf = Leaf::find(stored, self.config, path);
+        let leaf = LeafColumn::find(stored, self.config, path);
         let row_groups = match &leaf {
-            Some(leaf) if data_type.has_bounds() => leaf.row_group_bounds(footer, !may_have_nan),
+            Some(leaf) if data_type.has_bounds() => {
+                leaf.row_group_statistics(footer, !may_have_nan)
+            }
             _ => None,
         };
         let bound = |side| {

@@ -13,12 +13,12 @@ use arrow::array::RecordBatch;
 
 use super::encode::{EncodedRowGroup, encode_row_group};
 use super::file::{DataFileWriter, FinishedFile};
-use super::layout::{FileLimits, FileSizing, Layout};
+use super::layout::{FileLayout, FileLimits, FileSizing};
 use super::partitioner::Partitioner;
 use crate::batch::buckets::Buckets;
 use crate::batch::rows::{Rows, batch_bytes};
 use crate::error::Result;
-use crate::index::key_of;
+use crate::index::file_key_of;
 use crate::index::maintain::PackWriter;
 use crate::protocol::actions::Add;
 use crate::protocol::string_map::StringMap;
@@ -88,15 +88,14 @@ enum RowGroupCut {
 
 /// Writes rows as staged data files. Dropping it leaves the files to their [`Staging`].
 pub struct DataWriter {
-    layout: Arc<Layout>,
+    layout: Arc<FileLayout>,
     staging: Staging,
     codec: PageCodec,
     limits: FileLimits,
     /// The size of a full row group, as Arrow arrays.
     row_group_bytes: usize,
     /// The rows of a full row group. A caller may change it between writes; the layout's maximum still holds.
-    #[deprecated(note = "rename: row_group_rows")]
-    pub group_rows: usize,
+    pub row_group_rows: usize,
     max_open_files: usize,
 
     /// Rows whose partitions have not been found yet.
@@ -125,7 +124,7 @@ pub struct DataWriter {
 impl DataWriter {
     /// Sizes its buffers by `memory_budget`, which the caller has reserved and keeps reserved.
     pub fn new(
-        layout: &Arc<Layout>,
+        layout: &Arc<FileLayout>,
         staging: &Staging,
         sizing: FileSizing,
         memory_budget: usize,
@@ -149,7 +148,7 @@ impl DataWriter {
             codec: storage.settings.page_codec,
             limits,
             row_group_bytes,
-            group_rows: layout.max_row_group_rows.unwrap_or(DEFAULT_ROW_GROUP_ROWS),
+            row_group_rows: layout.max_row_group_rows.unwrap_or(DEFAULT_ROW_GROUP_ROWS),
             max_open_files,
             unsplit: Vec::new(),
             unsplit_bytes: 0,
@@ -341,7 +340,7 @@ impl DataWriter {
         let arrow_room = compressed_room / self.compression_ratio.unwrap_or(f64::MIN_POSITIVE);
         let rows = (arrow_room.min(self.row_group_bytes as f64) / row_bytes) as usize;
         let max_rows = self.layout.max_row_group_rows.unwrap_or(usize::MAX);
-        rows.clamp(1, self.group_rows).min(max_rows)
+        rows.clamp(1, self.row_group_rows).min(max_rows)
     }
 
     /// The oldest does not count towards the bytes, so that one large row group never blocks the input.
@@ -352,7 +351,7 @@ impl DataWriter {
             .skip(1)
             .map(|pending| pending.arrow_bytes)
             .sum();
-        self.pending.len() > 2 * threads::cores() || queued_bytes > self.row_group_bytes / 2
+        self.pending.len() > 2 * threads::thread_count() || queued_bytes > self.row_group_bytes / 2
     }
 
     fn full_file_bytes(&self) -> f64 {
@@ -492,7 +491,7 @@ impl DataWriter {
         };
         let FinishedFile { add, index_filters } = closing.finishing.await?;
         for (pack, filter) in self.index_packs.iter_mut().zip(index_filters) {
-            pack.push(key_of(&self.staging.storage.root, &add), filter)
+            pack.push(file_key_of(&self.staging.storage.root, &add), filter)
                 .await?;
         }
         self.adds.push(add);

@@ -142,7 +142,7 @@ impl TaskRunner for Cluster {
         let cluster = self.clone();
         let leaf = LeafPlan {
             storage: context.staging.storage.clone(),
-            config: context.table,
+            config: context.config,
             pushdown: ScanPushdown::default(),
             tasks: vec![LeafTask::Rewrite(task.clone(), context.clustering)],
         };
@@ -158,7 +158,7 @@ impl TaskRunner for Cluster {
         run.boxed()
     }
 
-    fn width(&self) -> Option<usize> {
+    fn remote_concurrency(&self) -> Option<usize> {
         Some(MAX_CONCURRENT_REWRITES)
     }
 }
@@ -166,6 +166,6 @@ impl TaskRunner for Cluster {
 impl Optimize {
     /// Has a cluster's executors rewrite the files. This process plans, and commits once at the end.
     pub fn on_cluster(self, cluster: &Cluster) -> Self {
-        self.run_by(Arc::new(cluster.clone()))
+        self.with_runner(Arc::new(cluster.clone()))
     }
 }

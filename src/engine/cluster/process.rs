@@ -133,7 +133,7 @@ impl Executor {
             cluster: cluster.clone(),
             address: (Ipv4Addr::LOCALHOST, DEFAULT_EXECUTOR_PORT).into(),
             advertised_host: None,
-            tasks: threads::cores(),
+            tasks: threads::thread_count(),
         }
     }
 

@@ -7,7 +7,7 @@ use super::scalar::Parameter::Any;
 use super::scalar::ReturnType::Derived;
 use super::scalar::ScalarFunction;
 use super::scalar::Signature::Variadic;
-use crate::batch::rows::{choose, is_true, validity};
+use crate::batch::rows::{if_else, is_true, validity};
 use crate::error::Result;
 use crate::expr::bound::{BoundExpr, Op};
 use crate::expr::coerce;
@@ -36,10 +36,10 @@ pub fn bind_case(args: Vec<BoundExpr>) -> Result<BoundExpr> {
     let mut coerced = Vec::with_capacity(args.len());
     for [condition, result] in branches {
         coerced.push(coerce::condition(condition.clone())?);
-        coerced.push(result.clone().cast_now(&result_type)?);
+        coerced.push(result.clone().cast_to(&result_type)?);
     }
     if let [result] = otherwise {
-        coerced.push(result.clone().cast_now(&result_type)?);
+        coerced.push(result.clone().cast_to(&result_type)?);
     }
     Ok(BoundExpr::new(Op::Case, coerced, result_type))
 }
@@ -72,7 +72,7 @@ fn extremum(call: &FunctionCall<'_>, is_better: Comparison) -> Result<ArrayRef> 
     for next in &call.args[1..] {
         let beats_best = is_true(&compare(is_better, next, &best)?);
         let replaces_best = &beats_best | &!&validity(&best);
-        best = choose(&replaces_best, next, &best)?;
+        best = if_else(&replaces_best, next, &best)?;
     }
     Ok(best)
 }

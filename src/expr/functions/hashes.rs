@@ -15,7 +15,7 @@ use super::scalar::ReturnType::Fixed;
 use super::scalar::ScalarFunction;
 use super::scalar::Signature::Variadic;
 use crate::error::{Result, bail};
-use crate::expr::compare::canonical;
+use crate::expr::compare::normalize_floats;
 use crate::protocol::schema::DataType;
 
 const SEED: u64 = 42;
@@ -55,7 +55,7 @@ fn xxhash64(call: &FunctionCall<'_>) -> Result<ArrayRef> {
 
 /// Each value is hashed with the hash so far as its seed. A NULL leaves the hash as it is.
 fn hash_rows(call: &FunctionCall<'_>, hasher: SeededHash) -> Result<Vec<u64>> {
-    let args: Vec<_> = call.args.iter().map(canonical).collect();
+    let args: Vec<_> = call.args.iter().map(normalize_floats).collect();
     (0..call.len)
         .map(|row| {
             args.iter()

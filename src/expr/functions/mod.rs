@@ -107,11 +107,11 @@ pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
         ("round", 2, _) => numbers::bind_round(args.remove(0), args.remove(0)),
 
         (_, 1, _) if CAST_FUNCTIONS.contains(&name) => {
-            args.remove(0).cast_now(&ddl::parse_type(name)?)
+            args.remove(0).cast_to(&ddl::parse_type(name)?)
         }
-        ("to_date", 1, _) => args.remove(0).cast_now(&DataType::Date),
-        ("to_timestamp", 1, _) => args.remove(0).cast_now(&DataType::Timestamp),
-        ("to_timestamp_ntz", 1, _) => args.remove(0).cast_now(&DataType::TimestampNtz),
+        ("to_date", 1, _) => args.remove(0).cast_to(&DataType::Date),
+        ("to_timestamp", 1, _) => args.remove(0).cast_to(&DataType::Timestamp),
+        ("to_timestamp_ntz", 1, _) => args.remove(0).cast_to(&DataType::TimestampNtz),
         // Only a string is parsed, so here the pattern does not matter.
         ("to_date" | "to_timestamp", 2, first) if first.is_temporal() => {
             bind_call(name, vec![args.remove(0)])

@@ -19,7 +19,7 @@ use super::scalar::Signature::{Exact, Variadic};
 use crate::error::{Result, bail};
 use crate::expr::bound::BoundExpr;
 use crate::expr::coerce;
-use crate::expr::compare::{canonical, comparator};
+use crate::expr::compare::{comparator, normalize_floats};
 use crate::expr::conform::parse_variants;
 use crate::protocol::schema::{DataType, Field};
 
@@ -120,7 +120,7 @@ pub(super) fn bind_element(
     base: IndexBase,
 ) -> Result<BoundExpr> {
     let array = args.remove(0);
-    let index = args.remove(0).cast_now(&DataType::Long)?;
+    let index = args.remove(0).cast_to(&DataType::Long)?;
     let base = BoundExpr::long(base as i64);
     Ok(ELEMENT.call_with_type(vec![array, index, base], element_type))
 }
@@ -132,7 +132,7 @@ pub(super) fn bind_lookup(
     value_type: DataType,
 ) -> Result<BoundExpr> {
     let map = args.remove(0);
-    let key = args.remove(0).cast_now(key_type)?;
+    let key = args.remove(0).cast_to(key_type)?;
     Ok(LOOKUP.call_with_type(vec![map, key], value_type))
 }
 
@@ -144,8 +144,8 @@ pub(super) fn bind_array_contains(
     let array = args.remove(0);
     let value = args.remove(0);
     let common = coerce::common_type([element_type, &value.data_type])?;
-    let value = value.cast_now(&common)?;
-    let array = array.cast_now(&DataType::array(common))?;
+    let value = value.cast_to(&common)?;
+    let array = array.cast_to(&DataType::array(common))?;
     ARRAY_CONTAINS.bind(vec![array, value])
 }
 
@@ -228,7 +228,10 @@ fn element(call: &FunctionCall<'_>) -> Result<ArrayRef> {
 /// A key that the map lacks gives NULL.
 fn lookup(call: &FunctionCall<'_>) -> Result<ArrayRef> {
     let maps = call.args[0].as_map();
-    let order = comparator(&canonical(maps.keys()), &canonical(&call.args[1]))?;
+    let order = comparator(
+        &normalize_floats(maps.keys()),
+        &normalize_floats(&call.args[1]),
+    )?;
     let positions = call.map_rows(|row| {
         let mut entries = item_range(&call.args[0], row.index);
         let found = entries.find(|&entry| order(entry, row.index).is_eq());
@@ -239,8 +242,8 @@ fn lookup(call: &FunctionCall<'_>) -> Result<ArrayRef> {
 
 /// As with IN, a value that is not found gives NULL if the array has a NULL.
 fn array_contains(call: &FunctionCall<'_>) -> Result<ArrayRef> {
-    let values = canonical(call.args[0].as_list::<i32>().values());
-    let order = comparator(&values, &canonical(&call.args[1]))?;
+    let values = normalize_floats(call.args[0].as_list::<i32>().values());
+    let order = comparator(&values, &normalize_floats(&call.args[1]))?;
     let results = call.map_rows(|row| {
         let items = || item_range(&call.args[0], row.index);
         if items().any(|item| order(item, row.index).is_eq()) {

@@ -12,12 +12,12 @@ use super::scalar::Parameter::{Any, Float, Integer};
 use super::scalar::ReturnType::{Derived, Fixed};
 use super::scalar::ScalarFunction;
 use super::scalar::Signature::{Exact, LastOptional};
-use crate::batch::rows::{choose, is_true, with_nulls};
+use crate::batch::rows::{if_else, is_true, with_nulls};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::{Arithmetic, rescale, zero};
 use crate::expr::bound::BoundExpr;
 use crate::expr::coerce;
-use crate::expr::compare::{Comparison, canonical, compare, is_nan};
+use crate::expr::compare::{Comparison, compare, is_nan, normalize_floats};
 use crate::protocol::schema::DataType;
 use crate::protocol::text;
 
@@ -139,17 +139,17 @@ pub(super) fn bind_floor_or_ceil(
         return Ok(function.call_with_type(vec![value], result));
     }
     if value.data_type.is_integer() {
-        return value.cast_now(&DataType::Long);
+        return value.cast_to(&DataType::Long);
     }
-    let double = coerce::number(value)?.cast_now(&DataType::Double)?;
+    let double = coerce::number(value)?.cast_to(&DataType::Double)?;
     function
         .call_with_type(vec![double], DataType::Double)
-        .cast_now(&DataType::Long)
+        .cast_to(&DataType::Long)
 }
 
 /// Binds `round(value, digits)`. Integers are rounded as decimals and floats as doubles, and both are cast back.
 pub(super) fn bind_round(value: BoundExpr, digits: BoundExpr) -> Result<BoundExpr> {
-    let digits = digits.cast_now(&DataType::Long)?;
+    let digits = digits.cast_to(&DataType::Long)?;
     let Some(digit_count @ MIN_ROUND_DIGITS..=MAX_ROUND_DIGITS) = digits.as_long() else {
         bail!(
             InvalidInput,
@@ -162,16 +162,16 @@ pub(super) fn bind_round(value: BoundExpr, digits: BoundExpr) -> Result<BoundExp
         Some((precision, scale)) => {
             let result_scale = scale.min(digit_count.max(0) as u8);
             let result = rounded_decimal_type(precision - scale, result_scale);
-            let decimal = value.cast_now(&DataType::Decimal(precision, scale))?;
+            let decimal = value.cast_to(&DataType::Decimal(precision, scale))?;
             ROUND.call_with_type(vec![decimal, digits], result)
         }
         None => {
-            let double = coerce::number(value)?.cast_now(&DataType::Double)?;
+            let double = coerce::number(value)?.cast_to(&DataType::Double)?;
             ROUND.call_with_type(vec![double, digits], DataType::Double)
         }
     };
     if original_type.is_integer() || original_type == DataType::Float {
-        rounded.cast_now(&original_type)
+        rounded.cast_to(&original_type)
     } else {
         Ok(rounded)
     }
@@ -222,9 +222,9 @@ fn is_negative(values: &ArrayRef, data_type: &DataType) -> Result<BooleanBuffer>
 }
 
 fn absolute(call: &FunctionCall<'_>) -> Result<ArrayRef> {
-    let values = canonical(&call.args[0]);
+    let values = normalize_floats(&call.args[0]);
     let is_negative = is_negative(&values, call.result)?;
-    choose(&is_negative, &numeric::neg(&values)?, &values)
+    if_else(&is_negative, &numeric::neg(&values)?, &values)
 }
 
 /// The remainder, or where that is negative, `(remainder + divisor) % divisor`.
@@ -236,7 +236,7 @@ fn positive_remainder(call: &FunctionCall<'_>) -> Result<ArrayRef> {
     let negatives = with_nulls(&remainder, Some(&is_negative.clone().into()))?;
     let sum = Arithmetic::Add.apply(&negatives, divisor, call.result)?;
     let adjusted = Arithmetic::Remainder.apply(&sum, divisor, call.result)?;
-    choose(&is_negative, &adjusted, &remainder)
+    if_else(&is_negative, &adjusted, &remainder)
 }
 
 /// Rounds doubles with `round`, or divides unscaled decimals by their unit with `divide`.
@@ -282,7 +282,7 @@ fn round_half_up(call: &FunctionCall<'_>) -> Result<ArrayRef> {
 /// NaN, the infinities and values with too many digits are unchanged.
 fn round_double(value: f64, digits: i64) -> f64 {
     let shifted = format!("{value}e{digits}");
-    match text::parse_decimal_v2(&shifted, DECIMAL128_MAX_PRECISION, 0) {
+    match text::parse_decimal(&shifted, DECIMAL128_MAX_PRECISION, 0) {
         Some(rounded) => format!("{}e{}", rounded.unscaled, -digits)
             .parse()
             .unwrap_or(value),

@@ -77,6 +77,6 @@ impl Signature {
                 index + 1
             );
         }
-        arg.cast_now(&to)
+        arg.cast_to(&to)
     }
 }

@@ -72,14 +72,14 @@ impl AstConverter {
             | SqlExpr::IsNotUnknown(operand) => self.unary(Syntax::IsNull, operand)?,
             SqlExpr::IsTrue(operand) | SqlExpr::IsNotTrue(operand) => {
                 let constant = SqlExpr::value(sql::Value::Boolean(true));
-                self.compare(Comparison::Same, operand, &constant)?
+                self.compare(Comparison::NullSafeEq, operand, &constant)?
             }
             SqlExpr::IsFalse(operand) | SqlExpr::IsNotFalse(operand) => {
                 let constant = SqlExpr::value(sql::Value::Boolean(false));
-                self.compare(Comparison::Same, operand, &constant)?
+                self.compare(Comparison::NullSafeEq, operand, &constant)?
             }
             SqlExpr::IsNotDistinctFrom(left, right) | SqlExpr::IsDistinctFrom(left, right) => {
-                self.compare(Comparison::Same, left, right)?
+                self.compare(Comparison::NullSafeEq, left, right)?
             }
             SqlExpr::InList { expr, list, .. } => {
                 self.node(Syntax::In, std::iter::once(&**expr).chain(list))?
@@ -163,7 +163,7 @@ impl AstConverter {
             SqlExpr::TypedString(typed) => {
                 let to = ddl::parse_type(&typed.data_type.to_string())?;
                 let text = literals::literal(&typed.value.value)?;
-                Ok(Ast::literal(text.cast_now(&to)?))
+                Ok(Ast::literal(text.cast_to(&to)?))
             }
             SqlExpr::Interval(interval) => {
                 Ok(Ast::leaf(Syntax::Interval(literals::interval(interval)?)))
@@ -378,7 +378,7 @@ fn binary_syntax(operator: &BinaryOperator) -> Result<Syntax> {
         BinaryOperator::LtEq => Syntax::Compare(Comparison::LtEq),
         BinaryOperator::Gt => Syntax::Compare(Comparison::Gt),
         BinaryOperator::GtEq => Syntax::Compare(Comparison::GtEq),
-        BinaryOperator::Spaceship => Syntax::Compare(Comparison::Same),
+        BinaryOperator::Spaceship => Syntax::Compare(Comparison::NullSafeEq),
         BinaryOperator::Plus => Syntax::Arithmetic(Arithmetic::Add),
         BinaryOperator::Minus => Syntax::Arithmetic(Arithmetic::Subtract),
         BinaryOperator::Multiply => Syntax::Arithmetic(Arithmetic::Multiply),

@@ -15,7 +15,7 @@ use sqlparser::tokenizer::{Token, TokenWithSpan};
 pub use self::ast::{Ast, CalendarInterval, SUBSCRIPT, Syntax};
 #[cfg(feature = "datafusion")]
 pub use self::convert::is_plain_call;
-use super::dialect::Spark;
+use super::dialect::SparkDialect;
 use super::tokens::tokenize;
 use crate::error::{Context, Error, Result, bail, err};
 
@@ -38,7 +38,7 @@ fn parse_on_large_stack(text: &str) -> Result<Ast> {
 }
 
 fn parse_tokens(tokens: Vec<TokenWithSpan>) -> Result<Ast> {
-    let mut parser = Parser::new(&Spark)
+    let mut parser = Parser::new(&SparkDialect)
         .with_recursion_limit(MAX_DEPTH)
         .with_tokens_with_locations(tokens);
     let parsed = parser.parse_expr().map_err(syntax_error)?;

@@ -8,7 +8,7 @@ use arrow::compute::{not, nullif};
 use super::generated_columns::GeneratedPartitionFilters;
 use super::monotonic::{apply_to_values, has_four_digit_year, monotonic_argument};
 use super::outcomes::PossibleOutcomes;
-use super::probe::{EqualityTest, Probe};
+use super::probe::{BloomProbe, EqualityTest};
 use super::{PruningStatistics, min_max};
 use crate::batch::rows::{is_true, validity};
 use crate::expr::bound::{BoundExpr, Op};
@@ -19,14 +19,14 @@ use crate::protocol::stats_read::ColumnStats;
 /// Evaluates predicates against one list of containers.
 pub(super) struct PruningEvaluator<'a> {
     statistics: &'a dyn PruningStatistics,
-    probes: &'a [Probe],
+    probes: &'a [BloomProbe],
     partition_filters: Option<&'a GeneratedPartitionFilters>,
     /// A column's statistics may have to be parsed, and a predicate may test the column many times.
     stats_cache: HashMap<ColumnPath, Option<ColumnStats>>,
 }
 
 impl<'a> PruningEvaluator<'a> {
-    pub fn new(statistics: &'a dyn PruningStatistics, probes: &'a [Probe]) -> Self {
+    pub fn new(statistics: &'a dyn PruningStatistics, probes: &'a [BloomProbe]) -> Self {
         Self {
             statistics,
             probes,
@@ -57,14 +57,14 @@ impl<'a> PruningEvaluator<'a> {
     }
 
     fn container_count(&self) -> usize {
-        self.statistics.constants().len
+        self.statistics.constant_columns().len
     }
 
     /// Partition pruning: a node that reads only constant columns is simply run.
     ///
     /// An error is not reported here. It is raised if a row that causes it is read.
     fn evaluate_on_constants(&self, node: &BoundExpr) -> Option<PossibleOutcomes> {
-        let constants = self.statistics.constants();
+        let constants = self.statistics.constant_columns();
         if !node.reads_only(&|column| constants.get(column).is_some()) {
             return None;
         }
@@ -91,7 +91,7 @@ impl<'a> PruningEvaluator<'a> {
             outcomes.may_be_true = &outcomes.may_be_true & &may_contain;
         }
         if let Some(filters) = self.partition_filters {
-            for may_match in filters.evaluate(node, self.statistics.constants()) {
+            for may_match in filters.evaluate(node, self.statistics.constant_columns()) {
                 outcomes.may_be_true = &outcomes.may_be_true & &may_match;
             }
         }
@@ -113,7 +113,7 @@ impl<'a> PruningEvaluator<'a> {
         if let Some(path) = operand.as_column() {
             let cached = self.stats_cache.entry(path.clone());
             return cached
-                .or_insert_with(|| self.statistics.bounds(path))
+                .or_insert_with(|| self.statistics.column_stats(path))
                 .clone();
         }
         let argument_stats = self.operand_stats(monotonic_argument(operand)?)?;

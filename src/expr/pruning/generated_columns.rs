@@ -165,9 +165,9 @@ impl GeneratedPartitionColumn {
     /// `None` unless the column is generated from one other, in a way that all engines agree on.
     fn bind(config: &TableConfiguration, column: usize) -> Option<Self> {
         let field = &config.fields[column];
-        let sql = field.text(schema::GENERATION)?;
-        let expression = Scope::of(&config.fields).value(sql).ok()?;
-        let expression = expression.cast_now(&field.data_type).ok()?;
+        let sql = field.metadata_str(schema::GENERATION_EXPRESSION)?;
+        let expression = Scope::from_fields(&config.fields).bind_value(sql).ok()?;
+        let expression = expression.cast_to(&field.data_type).ok()?;
         let [source_column] = expression.columns()[..] else {
             return None;
         };

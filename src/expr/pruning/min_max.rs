@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::expr::bound::{BoundExpr, Op};
 use crate::expr::compare::{Comparison, ValueSet, compare, is_nan};
 use crate::protocol::stats_read::ColumnStats;
-use crate::protocol::stats_write::string_above;
+use crate::protocol::stats_write::prefix_upper_bound;
 
 /// The outcomes of `node`, whose operand has these statistics. `None` if they say nothing about such a node.
 pub(super) fn evaluate(node: &BoundExpr, stats: &ColumnStats) -> Result<Option<PossibleOutcomes>> {
@@ -99,7 +99,7 @@ fn evaluate_comparison(
 
     Ok(match comparison {
         // `NULL <=> constant` is FALSE.
-        Comparison::Same => PossibleOutcomes {
+        Comparison::NullSafeEq => PossibleOutcomes {
             may_be_true,
             may_be_false: &may_be_false | &stats.may_have_null,
             may_be_null: no_containers(stats),
@@ -178,7 +178,7 @@ fn evaluate_like(pattern: &str, stats: &ColumnStats) -> Result<PossibleOutcomes>
 fn evaluate_starts_with(prefix: &str, stats: &ColumnStats) -> Result<PossibleOutcomes> {
     let constant = |text: &str| Arc::new(StringArray::from(vec![text])) as ArrayRef;
     let mut outcomes = evaluate_comparison(Comparison::GtEq, stats, &constant(prefix))?;
-    if let Some(end) = string_above(prefix) {
+    if let Some(end) = prefix_upper_bound(prefix) {
         let before_end = evaluate_comparison(Comparison::Lt, stats, &constant(&end))?;
         outcomes.may_be_true = &outcomes.may_be_true & &before_end.may_be_true;
         outcomes.may_be_false = &outcomes.may_be_false | &before_end.may_be_false;

@@ -29,7 +29,7 @@ use arrow::buffer::BooleanBuffer;
 
 use self::evaluator::PruningEvaluator;
 use self::generated_columns::GeneratedPartitionFilters;
-pub use self::probe::Probe;
+pub use self::probe::BloomProbe;
 use crate::batch::rows::Rows;
 use crate::expr::bound::BoundExpr;
 use crate::protocol::schema::ColumnPath;
@@ -41,10 +41,10 @@ pub trait PruningStatistics {
     /// The columns that hold one value throughout each container, such as partition columns.
     ///
     /// Its length is the number of containers, even if there is no such column.
-    fn constants(&self) -> &Rows;
+    fn constant_columns(&self) -> &Rows;
 
     /// A column's minimum, maximum and null statistics. `None` if no container has any.
-    fn bounds(&self, column: &ColumnPath) -> Option<ColumnStats>;
+    fn column_stats(&self, column: &ColumnPath) -> Option<ColumnStats>;
 
     /// The containers whose bloom filter may contain a value of this one of [`PruningPredicate::probes`].
     ///
@@ -58,11 +58,9 @@ pub trait PruningStatistics {
 #[derive(Debug, Clone)]
 pub struct PruneResult {
     /// Unset where no row matches, so that the container can be skipped.
-    #[deprecated(note = "rename: may_match")]
-    pub maybe: BooleanBuffer,
+    pub may_match: BooleanBuffer,
     /// Set where every row matches, so that the predicate need not be evaluated. Implies that it may match.
-    #[deprecated(note = "rename: always_matches")]
-    pub always: BooleanBuffer,
+    pub always_matches: BooleanBuffer,
 }
 
 /// A predicate, prepared for evaluation against statistics.
@@ -70,7 +68,7 @@ pub struct PruneResult {
 pub struct PruningPredicate {
     predicate: BoundExpr,
     partition_filters: GeneratedPartitionFilters,
-    probes: Vec<Probe>,
+    probes: Vec<BloomProbe>,
 }
 
 impl PruningPredicate {
@@ -91,7 +89,7 @@ impl PruningPredicate {
     }
 
     /// The bloom filter lookups that could rule out a container.
-    pub fn probes(&self) -> &[Probe] {
+    pub fn probes(&self) -> &[BloomProbe] {
         &self.probes
     }
 
@@ -119,8 +117,8 @@ impl PruningPredicate {
             &evaluator.evaluate(&self.predicate).may_be_true | &is_always_true
         };
         PruneResult {
-            maybe: may_be_true,
-            always: is_always_true,
+            may_match: may_be_true,
+            always_matches: is_always_true,
         }
     }
 }

@@ -10,9 +10,8 @@ use crate::protocol::schema::ColumnPath;
 use crate::protocol::table_config::TableConfiguration;
 
 /// The values that a predicate looks for in one column.
-#[deprecated(note = "rename: BloomProbe")]
 #[derive(Debug, Clone)]
-pub struct Probe {
+pub struct BloomProbe {
     pub column: ColumnPath,
     pub values: ArrayRef,
 }
@@ -27,7 +26,7 @@ pub(super) struct EqualityTest<'a> {
 impl<'a> EqualityTest<'a> {
     pub fn from_node(node: &'a BoundExpr) -> Option<Self> {
         let values = match &node.op {
-            Op::Compare(Comparison::Eq | Comparison::Same) => node.args[1].as_literal()?,
+            Op::Compare(Comparison::Eq | Comparison::NullSafeEq) => node.args[1].as_literal()?,
             Op::In(set) => &set.values,
             _ => return None,
         };
@@ -36,7 +35,7 @@ impl<'a> EqualityTest<'a> {
     }
 
     /// The index of the probe that was made from this test.
-    pub fn probe_index(&self, probes: &[Probe]) -> Option<usize> {
+    pub fn probe_index(&self, probes: &[BloomProbe]) -> Option<usize> {
         probes.iter().position(|probe| {
             Arc::ptr_eq(&probe.values, self.values) && probe.column == *self.column
         })
@@ -44,13 +43,16 @@ impl<'a> EqualityTest<'a> {
 }
 
 /// A probe for each equality test, except on partition columns, whose values are known exactly.
-pub(super) fn collect_probes(predicate: &BoundExpr, config: &TableConfiguration) -> Vec<Probe> {
+pub(super) fn collect_probes(
+    predicate: &BoundExpr,
+    config: &TableConfiguration,
+) -> Vec<BloomProbe> {
     let mut probes = Vec::new();
     predicate.visit(&mut |node| {
         if let Some(test) = EqualityTest::from_node(node)
             && !config.is_partition(test.column[0])
         {
-            probes.push(Probe {
+            probes.push(BloomProbe {
                 column: test.column.clone(),
                 values: test.values.clone(),
             });

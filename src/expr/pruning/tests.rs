@@ -38,11 +38,11 @@ struct Fixture {
 }
 
 impl PruningStatistics for Fixture {
-    fn constants(&self) -> &Rows {
+    fn constant_columns(&self) -> &Rows {
         &self.partition_values
     }
 
-    fn bounds(&self, column: &ColumnPath) -> Option<ColumnStats> {
+    fn column_stats(&self, column: &ColumnPath) -> Option<ColumnStats> {
         self.stats.get(column).cloned()
     }
 
@@ -85,13 +85,15 @@ impl Fixture {
     }
 
     fn pruning(&self, sql: &str) -> Arc<PruningPredicate> {
-        let predicate = Scope::of(&self.config.fields).predicate(sql).unwrap();
+        let predicate = Scope::from_fields(&self.config.fields)
+            .bind_predicate(sql)
+            .unwrap();
         PruningPredicate::new(predicate, &self.config)
     }
 
     fn decide(&self, sql: &str) -> Vec<Decision> {
         let result = self.pruning(sql).prune(self);
-        std::iter::zip(&result.maybe, &result.always)
+        std::iter::zip(&result.may_match, &result.always_matches)
             .map(|bits| match bits {
                 (false, false) => Skip,
                 (true, false) => Maybe,

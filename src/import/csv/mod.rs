@@ -20,7 +20,7 @@ use super::infer::words::is_number_or_date;
 use super::json::arrays::parse_json_values;
 use super::options::{ImportOptions, NullValues};
 use super::text_reader::{TextChunk, line_location};
-use crate::batch::rows::batch_of;
+use crate::batch::rows::batch_with_len;
 use crate::error::{Hint, Result, Warning, warning};
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 
@@ -158,7 +158,7 @@ pub fn convert_chunk(
         fields.push(&plan.field);
         columns.push(column);
     }
-    batch_of(
+    batch_with_len(
         &arrow_schema(fields, ArrowForm::Rows),
         columns,
         parsed.lines.len(),

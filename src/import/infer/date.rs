@@ -3,7 +3,7 @@
 use chrono::NaiveDate;
 
 use crate::import::options::DateOrder;
-use crate::protocol::datetime::{TimeOfDay, date_to_days, digits, mark, parse_time};
+use crate::protocol::datetime::{TimeOfDay, date_to_days, parse_time, take_digits, take_one_of};
 
 /// Two-digit years stand for 1969 to 2068, as in POSIX.
 const CENTURY_PIVOT: u32 = 69;
@@ -95,18 +95,18 @@ impl WrittenYear {
 /// Takes the ` 25, 2024` of `March 25, 2024`.
 fn take_day_and_year(text: &mut &str, month: u32) -> Option<ParsedDate> {
     *text = text.strip_prefix(' ')?;
-    let day = digits(text, 1, 2)?;
+    let day = take_digits(text, 1, 2)?;
     *text = text.strip_prefix(',').unwrap_or(text).strip_prefix(' ')?;
-    let year = WrittenYear::full(digits(text, 4, 4)?);
+    let year = WrittenYear::full(take_digits(text, 4, 4)?);
     Some(ParsedDate::in_any_order(year, month, day))
 }
 
 /// Takes a date that starts with a number.
 fn take_date_from_number(text: &mut &str) -> Option<ParsedDate> {
     let length = text.len();
-    let first = digits(text, 1, 4)?;
+    let first = take_digits(text, 1, 4)?;
     let first_digits = length - text.len();
-    let separator = mark(text, "-/. ")?;
+    let separator = take_one_of(text, "-/. ")?;
     match (first_digits, take_month_name(text)) {
         // 25 Mar 2024
         (1 | 2, Some(month)) => {
@@ -116,9 +116,9 @@ fn take_date_from_number(text: &mut &str) -> Option<ParsedDate> {
         _ if separator == ' ' => None,
         // 2024-03-25
         (4, None) => {
-            let month = digits(text, 1, 2)?;
+            let month = take_digits(text, 1, 2)?;
             *text = text.strip_prefix(separator)?;
-            let day = digits(text, 1, 2)?;
+            let day = take_digits(text, 1, 2)?;
             Some(ParsedDate::in_any_order(
                 WrittenYear::full(first),
                 month,
@@ -127,7 +127,7 @@ fn take_date_from_number(text: &mut &str) -> Option<ParsedDate> {
         }
         // 03/04/2024
         (1 | 2, None) => {
-            let second = digits(text, 1, 2)?;
+            let second = take_digits(text, 1, 2)?;
             let year = take_final_year(text, separator)?;
             let is_dotted = separator == '.';
             // 1.2.10 is a version number.
@@ -155,7 +155,7 @@ fn take_date_from_number(text: &mut &str) -> Option<ParsedDate> {
 fn take_final_year(text: &mut &str, separator: char) -> Option<WrittenYear> {
     *text = text.strip_prefix(separator)?;
     let length = text.len();
-    let year = digits(text, 2, 4)?;
+    let year = take_digits(text, 2, 4)?;
     match length - text.len() {
         2 => {
             let century = if year < CENTURY_PIVOT { 2000 } else { 1900 };

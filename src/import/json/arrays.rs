@@ -8,7 +8,7 @@ use arrow::array::{ArrayRef, StringArray};
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 
 use super::raw::{array_items, object_members};
-use crate::expr::conform::{assemble, parse_variants};
+use crate::expr::conform::{assemble_nested, parse_variants};
 use crate::import::convert::{InvalidValue, parse_primitives};
 use crate::import::infer::plan::{ColumnPlan, find_plan};
 use crate::import::infer::profile::Notation;
@@ -70,7 +70,7 @@ pub fn parse_json_values(
     match data_type {
         DataType::Struct(_) => {
             let children = parse_json_fields(&values, &plan.children, null_values)?;
-            assemble_nested(&values, data_type, children, None)
+            build_nested(&values, data_type, children, None)
         }
         DataType::Array { .. } => parse_lists(&values, plan, null_values),
         DataType::Map { key, .. } => parse_maps(&values, key, plan, null_values),
@@ -151,7 +151,7 @@ fn parse_lists(
     let elements = parse_json_values(&elements, &plan.children[0], null_values)
         .map_err(|invalid| in_parent_row(invalid, &lengths))?;
     let offsets = OffsetBuffer::from_lengths(lengths);
-    assemble_nested(values, data_type, vec![elements], Some(offsets))
+    build_nested(values, data_type, vec![elements], Some(offsets))
 }
 
 fn parse_maps(
@@ -190,7 +190,7 @@ fn parse_maps(
     let keys = parse_primitives(&keys, key_type, Notation::default(), &NullValues::default())
         .map_err(|invalid| in_parent_row(invalid, &lengths))?;
     let offsets = OffsetBuffer::from_lengths(lengths);
-    assemble_nested(values, data_type, vec![keys, items], Some(offsets))
+    build_nested(values, data_type, vec![keys, items], Some(offsets))
 }
 
 /// Moves an error from an entry to the row that holds it. `lengths` has each row's number of entries.
@@ -205,14 +205,14 @@ fn in_parent_row(mut invalid: InvalidValue, lengths: &[usize]) -> InvalidValue {
 }
 
 /// A struct, list or map array of `children`, which is NULL where `values` is.
-fn assemble_nested(
+fn build_nested(
     values: &[Option<&str>],
     data_type: &DataType,
     children: Vec<ArrayRef>,
     offsets: Option<OffsetBuffer<i32>>,
 ) -> Result<ArrayRef, InvalidValue> {
     let nulls: NullBuffer = values.iter().map(Option::is_some).collect();
-    assemble(
+    assemble_nested(
         &data_type.to_arrow(),
         values.len(),
         Some(nulls),

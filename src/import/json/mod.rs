@@ -20,7 +20,7 @@ use super::infer::profile::ValueSyntax;
 use super::infer::shape::{ChunkSummary, ObservedShape};
 use super::options::NullValues;
 use super::text_reader::{TextChunk, line_location};
-use crate::batch::rows::batch_of;
+use crate::batch::rows::batch_with_len;
 use crate::error::Result;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::MAX_NESTING;
@@ -113,5 +113,5 @@ pub fn convert_chunk(
             .map_err(|invalid| locate(invalid.in_field(&plan.field.name)))?;
     }
     let schema = arrow_schema(plans.iter().map(|plan| &plan.field), ArrowForm::Rows);
-    batch_of(&schema, columns, objects.len())
+    batch_with_len(&schema, columns, objects.len())
 }

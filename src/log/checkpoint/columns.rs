@@ -14,7 +14,7 @@ use crate::batch::rows::validity;
 use crate::error::Result;
 use crate::log::file_batch::WithStats;
 use crate::parquet::file::ParquetFile;
-use crate::parquet::part::{Part, Source};
+use crate::parquet::part::{FetchedBytes, RowGroupPart};
 use crate::runtime::task;
 use crate::runtime::threads;
 
@@ -52,7 +52,7 @@ pub fn row_groups(files: &[ParquetFile]) -> Vec<CheckpointRowGroup> {
 
 impl CheckpointRowGroup {
     fn num_rows(&self) -> usize {
-        self.file.group_rows(self.index)
+        self.file.row_group_rows(self.index)
     }
 
     /// About how much memory its `add` actions take, with their statistics.
@@ -73,7 +73,7 @@ impl CheckpointRowGroup {
     }
 
     async fn fetch(self, leaves: Vec<usize>) -> Result<FetchedActions> {
-        let part = Part {
+        let part = RowGroupPart {
             row_group: self.index,
             leaves,
             rows: None,
@@ -111,19 +111,19 @@ impl CheckpointRowGroup {
 #[derive(Clone)]
 struct FetchedActions {
     file: ParquetFile,
-    part: Part,
-    source: Source,
+    part: RowGroupPart,
+    source: FetchedBytes,
 }
 
 impl FetchedActions {
     fn num_rows(&self) -> usize {
-        self.file.group_rows(self.part.row_group)
+        self.file.row_group_rows(self.part.row_group)
     }
 
     /// Blocks. A large row group has few of these actions, so one key field of each finds their rows first.
     fn into_json_lines(mut self, key_leaves: Vec<usize>) -> Result<Vec<u8>> {
         if self.num_rows() > SLICE_ROWS {
-            let keys = Part {
+            let keys = RowGroupPart {
                 leaves: key_leaves,
                 ..self.part.clone()
             };
@@ -197,7 +197,7 @@ pub fn map_file_action<T: Send + 'static>(
             fetches.push(row_group.fetch(leaves));
         }
     }
-    let concurrency = threads::cores() + 1;
+    let concurrency = threads::thread_count() + 1;
     let slices = task::in_parallel(fetches, concurrency)
         .map_ok(|fetched| {
             let starts = (0..fetched.num_rows()).step_by(SLICE_ROWS);

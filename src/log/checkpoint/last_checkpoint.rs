@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{OrInvalid, Result};
 use crate::log::LOG_DIRECTORY;
 use crate::storage::Storage;
-use crate::storage::object::{Mode, Object};
+use crate::storage::object::{Object, WriteMode};
 
 /// The content of `_last_checkpoint`.
 #[derive(Serialize, Deserialize, Default)]
@@ -22,7 +22,7 @@ impl LastCheckpoint {
     pub async fn write(&self, storage: &Storage) -> Result<()> {
         let json = serde_json::to_vec(self).or_invalid()?;
         last_checkpoint_file(storage)
-            .put(json, Mode::Replace)
+            .put(json, WriteMode::Replace)
             .await?;
         Ok(())
     }

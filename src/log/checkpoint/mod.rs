@@ -11,7 +11,7 @@ mod read;
 mod write;
 
 pub use self::last_checkpoint::last_checkpoint_version;
-pub use self::read::{Checkpoint, CheckpointContents, map_batches};
+pub use self::read::{CheckpointContents, CheckpointReader, map_batches};
 pub use self::write::CheckpointWriter;
 
 pub const SIDECAR_DIRECTORY: &str = "_delta_log/_sidecars";

@@ -15,7 +15,7 @@ use crate::protocol::arrow_types::delta_type;
 use crate::protocol::schema::{ColumnMappingMode, ColumnPath, DataType};
 use crate::protocol::stats_json;
 use crate::protocol::stats_write::StatsBound;
-use crate::protocol::stats_write::{WrittenColumnStats, format_bound, stats_json};
+use crate::protocol::stats_write::{ColumnStatsJson, format_bound, format_stats};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text;
 
@@ -135,7 +135,7 @@ impl ParsedStats {
             .as_ref()
             .and_then(|flags| flags.as_boolean_opt());
         let tight_bounds = flags.and_then(|flags| non_null(flags, row));
-        Some(stats_json(
+        Some(format_stats(
             count_in_row(self.num_records.as_ref(), row),
             &columns,
             tight_bounds,
@@ -144,10 +144,10 @@ impl ParsedStats {
 }
 
 impl ParsedColumnStats {
-    fn in_row<'a>(&self, path: &'a [String], row: usize) -> WrittenColumnStats<'a> {
+    fn in_row<'a>(&self, path: &'a [String], row: usize) -> ColumnStatsJson<'a> {
         // The checkpoint's writer has already truncated what it meant to.
         const NO_TRUNCATION: usize = usize::MAX;
-        WrittenColumnStats {
+        ColumnStatsJson {
             path: path.iter().map(String::as_str).collect(),
             min: self
                 .min

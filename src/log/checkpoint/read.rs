@@ -22,7 +22,7 @@ use crate::runtime::memory::Share;
 use crate::runtime::task;
 use crate::runtime::threads;
 use crate::storage::object::Object;
-use crate::storage::{Entry, Storage};
+use crate::storage::{FileEntry, Storage};
 
 /// Work on a batch of at least this many files goes to the compute threads.
 const MIN_HEAVY_BATCH_FILES: usize = 4096;
@@ -31,8 +31,7 @@ const MIN_HEAVY_BATCH_FILES: usize = 4096;
 pub type FileBatchFn<T> = Arc<dyn Fn(Arc<FileBatch>) -> Result<T> + Send + Sync>;
 
 /// A stored checkpoint. It reads nothing until asked, and remembers what it has read.
-#[deprecated(note = "rename: CheckpointReader")]
-pub struct Checkpoint {
+pub struct CheckpointReader {
     pub files: CheckpointFiles,
     storage: Arc<Storage>,
     manifest: OnceCell<Arc<CheckpointManifest>>,
@@ -56,7 +55,7 @@ pub struct CheckpointContents {
     is_fully_cached: bool,
 }
 
-impl Checkpoint {
+impl CheckpointReader {
     pub fn new(storage: &Arc<Storage>, files: CheckpointFiles) -> Arc<Self> {
         Arc::new(Self {
             files,
@@ -113,12 +112,12 @@ impl Checkpoint {
         Ok(CheckpointManifest { actions, parts })
     }
 
-    async fn open_parquet_files(&self, files: &[Entry]) -> Result<Vec<ParquetFile>> {
+    async fn open_parquet_files(&self, files: &[FileEntry]) -> Result<Vec<ParquetFile>> {
         let codec = self.storage.settings.page_codec;
         let opens = files
             .iter()
             .map(|file| {
-                ParquetFile::open_v2(
+                ParquetFile::open(
                     self.storage.object(&file.path),
                     file.size,
                     FileCaching::Never,
@@ -132,14 +131,14 @@ impl Checkpoint {
     }
 
     /// The path and size of each sidecar. Sidecars are always in the table's own folder, so only their names count.
-    pub async fn sidecars(&self) -> Result<Vec<Entry>> {
+    pub async fn sidecars(&self) -> Result<Vec<FileEntry>> {
         let mut files = Vec::new();
         for sidecar in &self.manifest().await?.actions.sidecars {
             let name = sidecar.path.rsplit('/').next().unwrap_or(&sidecar.path);
-            files.push(Entry {
+            files.push(FileEntry {
                 path: format!("{SIDECAR_DIRECTORY}/{}", paths::decode(name)),
                 size: sidecar.size_in_bytes,
-                ..Entry::default()
+                ..FileEntry::default()
             });
         }
         Ok(files)
@@ -261,5 +260,5 @@ pub fn map_batches<T: Send + 'static>(
         let is_heavy = batch.len() >= MIN_HEAVY_BATCH_FILES;
         jobs.push(async move { task::compute_if(is_heavy, move || work(batch)).await });
     }
-    task::in_parallel(jobs, threads::cores())
+    task::in_parallel(jobs, threads::thread_count())
 }

@@ -25,9 +25,9 @@ use crate::protocol::schema::ColumnPath;
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{features, properties};
 use crate::runtime::task;
-use crate::storage::object::Mode;
+use crate::storage::object::WriteMode;
 use crate::storage::upload::Upload;
-use crate::storage::{Entry, Storage};
+use crate::storage::{FileEntry, Storage};
 
 const MAX_ROW_GROUP_ROWS: usize = 1 << 16;
 const MAX_ROW_GROUP_BYTES: usize = 32 << 20;
@@ -158,7 +158,10 @@ impl CheckpointWriter {
             encoder: Arc::new(encoder),
             schema,
             parquet: Some(parquet),
-            upload: Upload::new(storage.object(&checkpoint_path(version)), Mode::Replace),
+            upload: Upload::new(
+                storage.object(&checkpoint_path(version)),
+                WriteMode::Replace,
+            ),
             summary: LastCheckpoint {
                 version,
                 ..LastCheckpoint::default()
@@ -262,10 +265,10 @@ impl CheckpointWriter {
         self.summary.size_in_bytes = self.upload.finish(last_bytes.into()).await?;
         self.summary.write(storage).await?;
         let version = self.summary.version;
-        let file = Entry {
+        let file = FileEntry {
             path: checkpoint_path(version),
             size: self.summary.size_in_bytes,
-            ..Entry::default()
+            ..FileEntry::default()
         };
         Ok(CheckpointFiles {
             version,

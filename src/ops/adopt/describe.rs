@@ -16,9 +16,9 @@ use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{paths, text};
 use crate::runtime::task;
-use crate::scan::read::{FileRead, Reader};
-use crate::storage::{Entry, Storage};
-use crate::write::stats::{Counted, StatsSpec, Tally};
+use crate::scan::read::{DataFileReader, FileRead};
+use crate::storage::{FileEntry, Storage};
+use crate::write::stats::{ObservedColumn, ObservedStats, StatsSpec};
 
 /// What a chunk's counts weigh in the read-ahead budget. They are tiny, so this only bounds the chunks in flight.
 const CHUNK_WEIGHT_BYTES: usize = 1 << 16;
@@ -41,7 +41,7 @@ impl FileDescriber {
             storage: storage.clone(),
             config: config.clone(),
             stats_columns: Arc::new(config.stats_columns(clustering)?),
-            string_prefix: config.properties().string_prefix()?,
+            string_prefix: config.properties().string_prefix_length()?,
         })
     }
 
@@ -56,7 +56,7 @@ impl FileDescriber {
         &self,
         file: &FoundFile,
         parquet: &ParquetFile,
-        float_counts: &HashMap<usize, Counted>,
+        float_counts: &HashMap<usize, ObservedColumn>,
     ) -> Result<Add> {
         let entry = &file.entry;
         self.check_types(entry, parquet)?;
@@ -80,7 +80,7 @@ impl FileDescriber {
         })
     }
 
-    fn check_types(&self, entry: &Entry, parquet: &ParquetFile) -> Result<()> {
+    fn check_types(&self, entry: &FileEntry, parquet: &ParquetFile) -> Result<()> {
         let file_fields = delta_fields(parquet.schema().fields(), ArrowSchemaOrigin::Data)?;
         let stored_columns = self.config.stored_columns().into_iter();
         let table_fields: Vec<_> = stored_columns
@@ -116,7 +116,7 @@ impl FileDescriber {
     /// The NULLs and NaNs of each float column, by its index among the statistics columns.
     ///
     /// This reads the data: a footer's maximum is valid only without NaN, and the footer cannot say if there is one.
-    async fn count_floats(&self, entry: &Entry) -> Result<HashMap<usize, Counted>> {
+    async fn count_floats(&self, entry: &FileEntry) -> Result<HashMap<usize, ObservedColumn>> {
         let mut stats_indices = Vec::new();
         let mut float_paths = Vec::new();
         for (index, path) in self.stats_columns.iter().enumerate() {
@@ -136,18 +136,18 @@ impl FileDescriber {
             size: entry.size as i64,
             ..Add::default()
         });
-        let mut chunk_counts = Reader::new(&self.storage, &self.config, columns).read_with(
+        let mut chunk_counts = DataFileReader::new(&self.storage, &self.config, columns).read_with(
             stream::iter([Ok(FileRead::whole(&add))]),
             move |chunk| {
-                let mut counts = Tally::default();
-                counts.count(&chunk.rows, &float_paths)?;
+                let mut counts = ObservedStats::default();
+                counts.observe(&chunk.rows, &float_paths)?;
                 Ok(counts)
             },
             |_| CHUNK_WEIGHT_BYTES,
         );
-        let mut total = Tally::default();
+        let mut total = ObservedStats::default();
         while let Some(counts) = chunk_counts.try_next().await? {
-            total.add(&counts);
+            total.merge(&counts);
         }
         Ok(stats_indices
             .into_iter()

@@ -13,11 +13,11 @@ use crate::parquet::file::{FileCaching, ParquetFile};
 use crate::protocol::hive::FolderValues;
 use crate::protocol::schema::{self, Field};
 use crate::runtime::task;
-use crate::storage::{Entry, Storage};
+use crate::storage::{FileEntry, Storage};
 
 /// A data file, with the partition values in its path.
 pub struct FoundFile {
-    pub entry: Entry,
+    pub entry: FileEntry,
     pub folder_values: FolderValues,
 }
 
@@ -33,7 +33,7 @@ pub fn read_footers(
 ) -> BoxStream<'static, Result<ParquetFile>> {
     let opens = files.iter().map(|FoundFile { entry, .. }| {
         let object = storage.object(&entry.path).pinned(entry);
-        ParquetFile::open_v2(
+        ParquetFile::open(
             object,
             entry.size,
             FileCaching::Never,

@@ -11,7 +11,7 @@ use super::new_table::{AdoptReport, already_exists, commit_adopted_files};
 use crate::batch::metrics::FileCount;
 use crate::error::{Result, bail};
 use crate::ops::job::Job;
-use crate::ops::ownership::record_earlier_files;
+use crate::ops::ownership::record_preexisting_files;
 use crate::protocol::actions::Add;
 use crate::protocol::paths::TableRoot;
 use crate::protocol::properties;
@@ -68,22 +68,22 @@ impl ShallowClone {
         let source_root = &source.storage().root;
         let config = clone_config(source.config(), storage.now())?;
         let mut commit = PendingCommit::new(None, &Arc::new(config), "CLONE");
-        commit.actions.domains = source.domains().values().cloned().collect();
+        commit.actions.domain_metadata = source.domains().values().cloned().collect();
         commit.actions.adds = source.checked_adds().await?;
         for add in &mut commit.actions.adds {
             point_at_source(add, source_root)?;
         }
-        let files = FileCount::of(&commit.actions.adds);
-        commit.parameter("source", source_root.to_uri());
-        commit.parameter("sourceVersion", source.version());
-        commit.parameter("isShallow", true);
-        commit.metrics([
+        let files = FileCount::from_adds(&commit.actions.adds);
+        commit.set_parameter("source", source_root.to_uri());
+        commit.set_parameter("sourceVersion", source.version());
+        commit.set_parameter("isShallow", true);
+        commit.add_metrics([
             ("sourceNumOfFiles", files.files),
             ("sourceTableSize", files.bytes),
             ("numCopiedFiles", 0),
             ("copiedFilesSize", 0),
         ]);
-        let warnings = record_earlier_files(storage).await?;
+        let warnings = record_preexisting_files(storage).await?;
         commit_adopted_files(&self.job, commit, warnings).await
     }
 }
@@ -95,22 +95,23 @@ fn clone_config(source: &TableConfiguration, now: i64) -> Result<TableConfigurat
     metadata.created_time = Some(now);
     metadata.name = None;
     metadata.configuration.retain(|key, _| {
-        key != properties::IN_COMMIT_SINCE_VERSION && key != properties::IN_COMMIT_SINCE_TIME
+        key != properties::IN_COMMIT_ENABLEMENT_VERSION
+            && key != properties::IN_COMMIT_ENABLEMENT_TIMESTAMP
     });
     TableConfiguration::new(source.protocol.clone(), metadata)
 }
 
 /// Turns a file of the source into one of the clone, with absolute paths.
 fn point_at_source(add: &mut Add, source_root: &TableRoot) -> Result<()> {
-    add.path = source_root.absolute(&add.path);
+    add.path = source_root.absolute_uri(&add.path);
     add.data_change = true;
     // The clone's versions start again from 0.
     add.default_row_commit_version = None;
     if let Some(descriptor) = &mut add.deletion_vector
-        && let Some(file) = descriptor.file()?
+        && let Some(file) = descriptor.file_uri()?
     {
         descriptor.storage_type = ABSOLUTE_PATH_STORAGE.into();
-        descriptor.path_or_inline_dv = source_root.absolute(&file);
+        descriptor.path_or_inline_dv = source_root.absolute_uri(&file);
     }
     Ok(())
 }

@@ -22,8 +22,7 @@ enum ColumnsForm {
 }
 
 impl Columns {
-    #[deprecated(note = "rename: from_fields")]
-    pub(crate) fn of(fields: Vec<Field>) -> Self {
+    pub(crate) fn from_fields(fields: Vec<Field>) -> Self {
         Self(ColumnsForm::Parsed(fields))
     }
 

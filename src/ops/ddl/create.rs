@@ -12,9 +12,9 @@ use super::table_options::TableOptions;
 use super::table_options::table_options;
 use crate::error::{Result, bail};
 use crate::ops::dml::write::Write;
-use crate::ops::job::{CommitReport, Job, strings};
-use crate::ops::ownership::record_earlier_files;
-use crate::protocol::evolution::{ConfigurationEdit, settle_void};
+use crate::ops::job::{CommitReport, Job, into_strings};
+use crate::ops::ownership::record_preexisting_files;
+use crate::protocol::evolution::{ConfigurationEdit, replace_void_with_string};
 use crate::transaction::{CommitOutcome, PendingCommit};
 use crate::write::rules::RowRules;
 
@@ -99,13 +99,13 @@ impl Create {
             return Ok(None);
         }
         let commit = self.first_commit(&definition);
-        let mut warnings = record_earlier_files(storage).await?;
+        let mut warnings = record_preexisting_files(storage).await?;
         let CommitOutcome::Committed(mut committed) = self.job.try_commit(commit).await? else {
             return Ok(None);
         };
         warnings.append(&mut committed.warnings);
         committed.warnings = warnings;
-        Ok(Some(CommitReport::of(committed)))
+        Ok(Some(CommitReport::from_commit(committed)))
     }
 
     fn first_commit(&self, definition: &TableDefinition) -> PendingCommit {
@@ -113,14 +113,14 @@ impl Create {
         let cluster_by = self.table.cluster_by.clone().unwrap_or_default();
         let description = self.table.comment.clone().unwrap_or_default();
         let mut commit = PendingCommit::new(None, config, "CREATE TABLE");
-        commit.parameter("partitionBy", json!(config.metadata.partition_columns));
-        commit.parameter("clusterBy", json!(cluster_by));
-        commit.parameter("description", description);
-        commit.parameter("isManaged", false);
-        commit.parameter("properties", json!(config.metadata.configuration));
+        commit.set_parameter("partitionBy", json!(config.metadata.partition_columns));
+        commit.set_parameter("clusterBy", json!(cluster_by));
+        commit.set_parameter("description", description);
+        commit.set_parameter("isManaged", false);
+        commit.set_parameter("properties", json!(config.metadata.configuration));
         if !clustering.is_empty() {
             let domain = config.clustering_domain(clustering);
-            commit.actions.domains.push(domain);
+            commit.actions.domain_metadata.push(domain);
         }
         commit.is_blind_append = true;
         commit
@@ -129,7 +129,7 @@ impl Create {
     async fn replace(self) -> Result<CommitReport> {
         let mut columns = self.columns.fields()?;
         for column in &mut columns {
-            settle_void(&mut column.data_type);
+            replace_void_with_string(&mut column.data_type);
         }
         let report = Write::replace_with_empty(self.job, columns, self.table).await?;
         Ok(CommitReport {

@@ -21,7 +21,7 @@ use crate::ops::ownership::{
 use crate::protocol::actions::Actions;
 use crate::protocol::paths::TableRoot;
 use crate::snapshot::Snapshot;
-use crate::storage::{Entry, PRIVATE_DIRECTORY, Storage};
+use crate::storage::{FileEntry, PRIVATE_DIRECTORY, Storage};
 
 /// The log goes oldest first in batches of this many, so that a writer finds its base gone before any later name is
 /// free.
@@ -32,7 +32,7 @@ const MAX_LOG_SWEEPS: usize = 8;
 /// Returns what was deleted, and what was kept.
 pub async fn drop_table(snapshot: &Snapshot) -> Result<(FileCount, KeptFiles)> {
     let storage = snapshot.storage();
-    let everything: Vec<Entry> = storage.walk(Arc::new(|_| true)).try_collect().await?;
+    let everything: Vec<FileEntry> = storage.walk(Arc::new(|_| true)).try_collect().await?;
     let (log, mut files): (Vec<_>, Vec<_>) = everything.into_iter().partition(is_log_file);
     let mut kept = KeptFiles::default();
     keep_other_tables_files(storage, &mut files, &mut kept).await?;
@@ -45,7 +45,11 @@ pub async fn drop_table(snapshot: &Snapshot) -> Result<(FileCount, KeptFiles)> {
     Ok((deleted, kept))
 }
 
-async fn delete_log(storage: &Storage, mut log: Vec<Entry>, deleted: &mut FileCount) -> Result<()> {
+async fn delete_log(
+    storage: &Storage,
+    mut log: Vec<FileEntry>,
+    deleted: &mut FileCount,
+) -> Result<()> {
     log.sort_unstable_by(|a, b| a.path.cmp(&b.path));
     for _ in 0..MAX_LOG_SWEEPS {
         let Some(newest) = log.iter().filter_map(|file| version_of(file.name())).max() else {
@@ -62,14 +66,18 @@ async fn delete_log(storage: &Storage, mut log: Vec<Entry>, deleted: &mut FileCo
     Ok(())
 }
 
-async fn delete_files(storage: &Storage, files: &[Entry], deleted: &mut FileCount) -> Result<()> {
+async fn delete_files(
+    storage: &Storage,
+    files: &[FileEntry],
+    deleted: &mut FileCount,
+) -> Result<()> {
     deleted.add(files.len() as u64, files.iter().map(|file| file.size).sum());
     let paths = files.iter().map(|file| file.path.clone()).collect();
     storage.delete(paths).await
 }
 
 /// Commits, checkpoints and checksums start with a version; hints, sidecars and temporary files with `_` or `.`.
-fn is_log_file(file: &Entry) -> bool {
+fn is_log_file(file: &FileEntry) -> bool {
     file.path
         .strip_prefix(LOG_DIRECTORY)
         .and_then(|rest| rest.strip_prefix('/'))
@@ -79,9 +87,9 @@ fn is_log_file(file: &Entry) -> bool {
 /// Returns the table's own among `files`, and adds the others to `kept`.
 async fn select_own_files(
     snapshot: &Snapshot,
-    files: Vec<Entry>,
+    files: Vec<FileEntry>,
     kept: &mut KeptFiles,
-) -> Result<Vec<Entry>> {
+) -> Result<Vec<FileEntry>> {
     let orphan_rules = OrphanRules::load(snapshot).await?;
     let logged_paths = match paths_in_log(snapshot).await {
         // A damaged log proves nothing about any file, but its table can still be dropped.
@@ -95,7 +103,7 @@ async fn select_own_files(
         let is_private = file.path.split('/').next() == Some(PRIVATE_DIRECTORY);
         let is_marker = is_folder_marker(&file, snapshot.storage().capabilities());
         // A Hadoop checksum is deleted or kept with the file that it describes.
-        let subject = Entry {
+        let subject = FileEntry {
             path: checksummed_path(&file).unwrap_or_else(|| file.path.clone()),
             ..file.clone()
         };
@@ -112,7 +120,7 @@ async fn select_own_files(
 }
 
 /// `folder/name` for Hadoop's checksum file `folder/.name.crc`.
-fn checksummed_path(file: &Entry) -> Option<String> {
+fn checksummed_path(file: &FileEntry) -> Option<String> {
     let name = file.name().strip_prefix('.')?.strip_suffix(".crc")?;
     let folder = file.path.strip_suffix(file.name())?;
     Some(format!("{folder}{name}"))
@@ -164,7 +172,7 @@ fn collect_paths(actions: &Actions, root: &TableRoot, paths: &mut HashSet<String
         .removes
         .iter()
         .map(|remove| (&remove.path, remove.deletion_vector.as_deref()));
-    let changes = actions.cdcs.iter().map(|cdc| (&cdc.path, None));
+    let changes = actions.cdc_files.iter().map(|cdc| (&cdc.path, None));
     for (path, deletion_vector) in added.chain(removed).chain(changes) {
         for uri in referenced_uris(path, deletion_vector)? {
             paths.insert(root.identity(&uri).into_owned());

@@ -41,7 +41,7 @@ pub async fn commit_adopted_files(
 ) -> Result<AdoptReport> {
     let report = AdoptReport {
         version: 0,
-        files: FileCount::of(&commit.actions.adds),
+        files: FileCount::from_adds(&commit.actions.adds),
         rows: commit.actions.adds.iter().map(Add::live_rows).sum(),
         warnings: Vec::new(),
         warning_details: Vec::new(),

@@ -62,13 +62,13 @@ macro_rules! table_options {
             mut self,
             columns: impl IntoIterator<Item = impl Into<String>>,
         ) -> Self {
-            self.table.partition_by = Some(strings(columns));
+            self.table.partition_by = Some(into_strings(columns));
             self
         }
 
         /// Makes a new table a clustered one, which OPTIMIZE orders by these columns.
         pub fn cluster_by(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-            self.table.cluster_by = Some(strings(columns));
+            self.table.cluster_by = Some(into_strings(columns));
             self
         }
 

@@ -117,13 +117,14 @@ impl RowChangeRequest {
 
     fn bind(&self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<BoundRowChange> {
         let config = snapshot.config();
-        config.check_mutable()?;
+        config.check_not_append_only()?;
         let predicate = bind_filters(&self.filters, config)?;
         let action = match &self.verb {
             RowVerb::Delete => RowAction::Delete,
             RowVerb::Update(items) => {
                 let rules = RowRules::new(config)?;
-                let assignments = Assignments::bind(&rules, &Scope::of(&config.fields), items)?;
+                let assignments =
+                    Assignments::bind(&rules, &Scope::from_fields(&config.fields), items)?;
                 RowAction::Update(Arc::new(assignments))
             }
         };
@@ -141,15 +142,15 @@ impl RowChangeRequest {
     /// Records the parameters and metrics under the names that Spark's history uses.
     fn describe(&self, commit: &mut PendingCommit, applied: &AppliedChanges) {
         let filters: Vec<_> = self.filters.iter().map(Expr::sql).collect();
-        commit.parameter("predicate", json!(filters));
-        commit.metrics([
+        commit.set_parameter("predicate", json!(filters));
+        commit.add_metrics([
             (self.verb.changed_rows_metric(), applied.rows_changed),
             ("numCopiedRows", applied.rows_copied),
             ("numAddedFiles", applied.added.files),
             ("numAddedBytes", applied.added.bytes),
             ("numRemovedFiles", applied.removed.files),
             ("numRemovedBytes", applied.removed.bytes),
-            ("numAddedChangeFiles", commit.actions.cdcs.len() as u64),
+            ("numAddedChangeFiles", commit.actions.cdc_files.len() as u64),
             ("numDeletionVectorsAdded", applied.deletion_vectors_added),
             (
                 "numDeletionVectorsRemoved",
@@ -198,7 +199,7 @@ impl Retryable for RowChangeRun {
 
     async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<ChangeReport>> {
         let request = &self.request;
-        let snapshot = job.writable().await?;
+        let snapshot = job.writable_snapshot().await?;
         let bound = match self.bound.take() {
             Some(earlier) if earlier.config == *snapshot.config() => earlier,
             _ => request.bind(job, &snapshot, staging)?,
@@ -221,20 +222,20 @@ impl Retryable for RowChangeRun {
             .applier
             .apply(found.changes, edit, &mut commit.actions)
             .await?;
-        commit.reads = found.reads;
-        commit.since = Some(bound.write_start);
+        commit.read_set = found.reads;
+        commit.write_start = Some(bound.write_start);
         if let Some((app_id, version)) = &request.txn {
-            commit.record(app_id, *version, job.storage().now());
+            commit.set_app_version(app_id, *version, job.storage().now());
         }
         request.describe(&mut commit, &applied);
-        commit.metrics([
+        commit.add_metrics([
             ("scanTimeMs", scan_millis),
             ("rewriteTimeMs", millis_since(self.started) - scan_millis),
             ("executionTimeMs", millis_since(self.started)),
         ]);
 
         let outcome = job.try_commit_rows(commit, staging).await?;
-        Ok(Attempt::of(outcome, |committed| {
+        Ok(Attempt::from_outcome(outcome, |committed| {
             ChangeReport::from_commit(committed, &applied)
         }))
     }

@@ -12,7 +12,7 @@ pub fn merge_schema(
     current: &Arc<TableConfiguration>,
     incoming: &[Field],
 ) -> Result<Arc<TableConfiguration>> {
-    let mut edit = ConfigurationEdit::edit(current);
+    let mut edit = ConfigurationEdit::from_existing(current);
     edit.merge_schema(incoming);
     if edit.fields == current.fields {
         return Ok(current.clone());

@@ -15,7 +15,7 @@ use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::deletion_vector::unique_id;
 use crate::protocol::paths::TableRoot;
 use crate::scan::origin::{Origin, Reread, TableRead};
-use crate::scan::plan::Planner;
+use crate::scan::plan::ScanPlanner;
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::transaction::PendingCommit;
 use crate::transaction::read_set::{ReadPredicate, ReadSet};
@@ -128,10 +128,10 @@ impl SelfRead {
 
     /// The files that the input's filter does not prune.
     async fn files_in(&self, snapshot: &Snapshot) -> Result<HashSet<ScannedFile>> {
-        let planner = Planner {
+        let planner = ScanPlanner {
             keep_stats: false,
             use_index: false,
-            ..Planner::new(snapshot, self.read.filter.clone())
+            ..ScanPlanner::new(snapshot, self.read.filter.clone())
         };
         let root = &snapshot.storage().root;
         let candidates = planner.collect().await?;
@@ -145,17 +145,17 @@ impl SelfRead {
     pub async fn add_to(&self, commit: &mut PendingCommit) -> Result<()> {
         let files = self.files_in(self.snapshot()).await?;
         // The filter is bound to the old columns.
-        let predicate = if commit.changes_definition() {
+        let predicate = if commit.changes_config() {
             ReadPredicate::Everything
         } else {
             self.read.filter.clone().into()
         };
         let reads = ReadSet {
-            region: predicate,
+            predicate: predicate,
             files: files.into_iter().map(|file| file.path).collect(),
             ..ReadSet::default()
         };
-        commit.reads.extend(reads, &commit.definition);
+        commit.read_set.extend(reads, &commit.config);
         commit.is_blind_append = false;
         Ok(())
     }
@@ -230,7 +230,7 @@ pub async fn any_commit_between(
 /// Whether a commit does more to the rows than a blind append does.
 pub fn rewrites_rows(actions: &Actions) -> bool {
     let is_blind_append = actions
-        .info
+        .commit_info
         .as_ref()
         .is_some_and(|info| info.is_blind_append());
     actions.changes_data() && !is_blind_append

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::timestamps;
 use crate::error::Result;
-use crate::log::history::instant;
+use crate::log::history::datetime_from_millis;
 use crate::log::listing::commit_path;
 use crate::protocol::schema::{self, Field};
 use crate::snapshot::Snapshot;
@@ -78,8 +78,8 @@ impl Snapshot {
             description: config.metadata.description.clone(),
             location: self.storage().root.to_uri(),
             version: self.version(),
-            created_at: config.metadata.created_time.map(instant),
-            last_modified: commit_time.map(instant),
+            created_at: config.metadata.created_time.map(datetime_from_millis),
+            last_modified: commit_time.map(datetime_from_millis),
             columns: config.fields.iter().map(column_definition).collect(),
             partition_columns: self.partition_columns().to_vec(),
             clustering_columns: self.clustering_columns(),

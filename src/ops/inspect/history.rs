@@ -12,7 +12,7 @@ use serde_json::Value;
 use super::timestamps;
 use crate::error::Result;
 use crate::log::commit::Commit;
-use crate::log::history::{Timeline, instant};
+use crate::log::history::{Timeline, datetime_from_millis};
 use crate::log::listing::CommitFile;
 use crate::ops::job::Job;
 use crate::runtime::progress::Unit;
@@ -86,7 +86,7 @@ impl History {
         let mut entries = Vec::new();
         while let Some(commit) = commits.try_next().await? {
             if let Some(commit) = commit {
-                entries.push(history_entry(&commit, timeline.time_of(&commit)));
+                entries.push(history_entry(&commit, timeline.commit_time(&commit)));
             }
             stage.advance(1);
         }
@@ -95,13 +95,13 @@ impl History {
 }
 
 fn history_entry(commit: &Commit, time: i64) -> HistoryEntry {
-    let info = match &commit.actions.info {
+    let info = match &commit.actions.commit_info {
         Some(info) => info.to_value(),
         None => Value::Null,
     };
     HistoryEntry {
         version: commit.version,
-        timestamp: instant(time),
+        timestamp: datetime_from_millis(time),
         user_name: to_text(&info["userName"]),
         operation: to_text(&info["operation"]),
         operation_parameters: to_text_map(&info["operationParameters"]),

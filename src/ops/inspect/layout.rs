@@ -17,7 +17,7 @@ use crate::expr::compare::ValueSet;
 use crate::index::IndexedColumn;
 use crate::log::file_batch::FileBatch;
 use crate::log::file_batch::WithStats;
-use crate::ops::job::{Job, strings};
+use crate::ops::job::{Job, into_strings};
 use crate::protocol::actions::Add;
 use crate::protocol::schema::{self, ColumnPath};
 use crate::protocol::table_config::TableConfiguration;
@@ -98,7 +98,7 @@ impl Layout {
 
     /// Examines these columns. The default is the partition columns and all that have statistics.
     pub fn columns(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.columns = Some(strings(columns));
+        self.columns = Some(into_strings(columns));
         self
     }
 
@@ -218,7 +218,7 @@ fn describe_columns(
             skipped: skipped_fraction(&files, config, path)?,
             has_statistics: columns_with_bounds.contains(path),
             is_partition: config.is_partition(path[0]),
-            is_indexed: IndexedColumn::at(config, path).is_some(),
+            is_indexed: IndexedColumn::for_path(config, path).is_some(),
         });
     }
     Ok(layouts)
@@ -238,7 +238,7 @@ fn skipped_fraction(
         let values = files.partition_values(config, column[0], &all_files)?;
         skipped_by_midpoints(&values, &values)
     } else {
-        let bounds = files.bounds(config, column);
+        let bounds = files.column_stats(config, column);
         skipped_by_midpoints(&bounds.min, &bounds.max)
     }
 }

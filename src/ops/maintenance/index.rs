@@ -11,7 +11,7 @@ use futures::{TryStreamExt, stream};
 use serde::Serialize;
 
 use crate::error::{HasWarnings, Result, Warning, bail, err, has_warnings, warning};
-use crate::index::filter::{Filter, FilterBuilder};
+use crate::index::filter::{BloomFilter, BloomFilterBuilder};
 use crate::index::maintain::PackCheck;
 use crate::index::maintain::PackMerge;
 use crate::index::maintain::{self, PackWriter};
@@ -19,7 +19,7 @@ use crate::index::{self, DEFAULT_FPP, FPP_KEY, FPP_RANGE, IndexedColumn, keys};
 use crate::log::file_batch::WithStats;
 use crate::ops::ddl::alter::Alter;
 use crate::ops::ddl::alter::columns::ColumnChange;
-use crate::ops::job::{CommitReport, Job, strings};
+use crate::ops::job::{CommitReport, Job, into_strings};
 use crate::ops::rewrite::row_count::physical_rows;
 use crate::protocol::actions::Add;
 use crate::protocol::schema::{self, ColumnPath};
@@ -27,7 +27,7 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::memory::Share;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
-use crate::scan::read::{FileRead, Reader};
+use crate::scan::read::{DataFileReader, FileRead};
 use crate::snapshot::Snapshot;
 
 /// What a chunk of hashes costs in memory beside the hashes.
@@ -112,7 +112,7 @@ impl CreateIndex {
     }
 
     async fn run(self) -> Result<IndexReport> {
-        let snapshot = self.job.writable().await?;
+        let snapshot = self.job.writable_snapshot().await?;
         let config = snapshot.config();
         let mut alter = Alter::new(self.job.clone());
         // An index whose rate changes is built anew.
@@ -121,7 +121,7 @@ impl CreateIndex {
             let path = schema::resolve_name(&config.fields, name)?;
             let fpp = fpp.unwrap_or(self.fpp);
             check_indexable(config, name, &path, fpp)?;
-            if let Some(existing) = IndexedColumn::at(config, &path)
+            if let Some(existing) = IndexedColumn::for_path(config, &path)
                 && existing.fpp != fpp
             {
                 to_rebuild.push(existing);
@@ -187,12 +187,12 @@ impl DropIndex {
 
     /// Drops only these columns' indexes.
     pub fn columns(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.columns = Some(strings(columns));
+        self.columns = Some(into_strings(columns));
         self
     }
 
     async fn run(self) -> Result<CommitReport> {
-        let snapshot = self.job.writable().await?;
+        let snapshot = self.job.writable_snapshot().await?;
         let config = snapshot.config();
         let columns = match &self.columns {
             Some(names) => names
@@ -222,7 +222,7 @@ impl DropIndex {
 
 fn indexed_column(config: &TableConfiguration, name: &str) -> Result<IndexedColumn> {
     let path = schema::resolve_name(&config.fields, name)?;
-    IndexedColumn::at(config, &path)
+    IndexedColumn::for_path(config, &path)
         .ok_or_else(|| err!(InvalidInput, "the column {name} has no bloom filter index"))
 }
 
@@ -241,8 +241,7 @@ async fn delete_packs(snapshot: &Snapshot, columns: &[IndexedColumn]) -> Result<
 }
 
 /// Each index of `snapshot`, with how many of the live files it covers.
-#[deprecated(note = "rename: list_indexes")]
-pub async fn list(snapshot: &Snapshot) -> Result<Vec<IndexInfo>> {
+pub async fn list_indexes(snapshot: &Snapshot) -> Result<Vec<IndexInfo>> {
     let storage = snapshot.storage();
     let config = snapshot.config();
     let mut indexes = Vec::new();
@@ -251,7 +250,11 @@ pub async fn list(snapshot: &Snapshot) -> Result<Vec<IndexInfo>> {
         let adds = snapshot.live_adds(WithStats::No).try_concat().await?;
         let files_indexed = adds
             .iter()
-            .filter(|add| coverage.files.contains(&index::key_of(&storage.root, add)))
+            .filter(|add| {
+                coverage
+                    .files
+                    .contains(&index::file_key_of(&storage.root, add))
+            })
             .count() as u64;
         indexes.push(IndexInfo {
             column: schema::display_path(&config.fields, &column.path),
@@ -274,8 +277,15 @@ pub async fn catch_up_indexes(job: &Job) -> Result<u64> {
     for column in IndexedColumn::all(snapshot.config()) {
         let coverage = maintain::read_coverage(storage, &column, PackCheck::EveryPage).await?;
         let mut adds: Vec<Add> = snapshot.live_adds(WithStats::Yes).try_concat().await?;
-        adds.retain(|add| !coverage.files.contains(&index::key_of(&storage.root, add)));
-        files_read.extend(adds.iter().map(|add| index::key_of(&storage.root, add)));
+        adds.retain(|add| {
+            !coverage
+                .files
+                .contains(&index::file_key_of(&storage.root, add))
+        });
+        files_read.extend(
+            adds.iter()
+                .map(|add| index::file_key_of(&storage.root, add)),
+        );
         index_files(job, &snapshot, &column, adds).await?;
         storage.delete(coverage.damaged).await?;
         maintain::merge_packs(storage, &column, PackMerge::Full).await?;
@@ -299,7 +309,7 @@ async fn index_files(
     let memory_per_file = reservation.bytes() / concurrency;
     let mut builds = Vec::new();
     for add in adds {
-        let key = index::key_of(&storage.root, &add);
+        let key = index::file_key_of(&storage.root, &add);
         let filter = build_filter(snapshot.clone(), column.clone(), add, memory_per_file);
         builds.push(async move { Ok((key, filter.await?)) });
     }
@@ -318,7 +328,7 @@ async fn build_filter(
     column: IndexedColumn,
     add: Add,
     memory: usize,
-) -> Result<Filter> {
+) -> Result<BloomFilter> {
     let storage = snapshot.storage();
     // Deleted rows are indexed too: the filter is the file's, and RESTORE can bring them back.
     let file = Arc::new(Add {
@@ -326,14 +336,15 @@ async fn build_filter(
         ..add
     });
     let rows = physical_rows(storage.clone(), file.clone()).await? as usize;
-    let mut builder = FilterBuilder::bounded(column.fpp, Share::IndexBackfill.of(memory), rows);
-    let reader = Reader {
-        memory,
-        ..Reader::new(storage, snapshot.config(), vec![column.path[0]])
+    let mut builder =
+        BloomFilterBuilder::bounded(column.fpp, Share::IndexBackfill.of(memory), rows);
+    let reader = DataFileReader {
+        memory_budget: memory,
+        ..DataFileReader::new(storage, snapshot.config(), vec![column.path[0]])
     };
     let mut chunks = reader.read_with(
         stream::iter([Ok(FileRead::whole(&file))]),
-        move |chunk| Ok(keys::hashes(&chunk.rows.at_path(&column.path)?)),
+        move |chunk| Ok(keys::hashes(&chunk.rows.nested_column(&column.path)?)),
         |hashes| hashes.len() * size_of::<u64>() + CHUNK_OVERHEAD_BYTES,
     );
     while let Some(hashes) = chunks.try_next().await? {

@@ -78,13 +78,13 @@ impl Retryable for Repair {
     type Report = RepairReport;
 
     async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<RepairReport>> {
-        let snapshot = job.writable().await?;
+        let snapshot = job.writable_snapshot().await?;
         let lost = find_lost_files(job, &snapshot).await?;
         let root = &job.storage().root;
         let mut report = RepairReport {
             version: snapshot.version(),
             dry_run: self.dry_run,
-            dropped: FileCount::of(&lost),
+            dropped: FileCount::from_adds(&lost),
             paths: lost
                 .iter()
                 .map(|add| root.identity(&add.path).into_owned())
@@ -100,9 +100,9 @@ impl Retryable for Repair {
             .iter()
             .map(|add| add.to_remove(0, DataChange::Yes))
             .collect();
-        commit.metrics([("numRemovedFiles", report.dropped.files)]);
+        commit.add_metrics([("numRemovedFiles", report.dropped.files)]);
         let outcome = job.try_commit(commit).await?;
-        Ok(Attempt::of(outcome, |committed| {
+        Ok(Attempt::from_outcome(outcome, |committed| {
             report.version = committed.snapshot.version();
             report.committed = true;
             report.with_warnings(committed.warnings)

@@ -20,7 +20,7 @@ pub fn deletion_vector_uri(
     deletion_vector: Option<&DeletionVectorDescriptor>,
 ) -> Result<Option<String>> {
     match deletion_vector {
-        Some(descriptor) => descriptor.file(),
+        Some(descriptor) => descriptor.file_uri(),
         None => Ok(None),
     }
 }

@@ -23,4 +23,4 @@ pub use self::other_tables::{
     keep_other_tables_files, leave_out_nested_tables, partitioned_outer_table,
     take_outer_tables_files,
 };
-pub use self::preexisting::record_earlier_files;
+pub use self::preexisting::record_preexisting_files;

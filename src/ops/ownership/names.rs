@@ -6,7 +6,7 @@ use regex::Regex;
 
 use crate::protocol::paths;
 use crate::protocol::table_config::TableConfiguration;
-use crate::storage::Entry;
+use crate::storage::FileEntry;
 use crate::storage::capabilities::Capabilities;
 
 /// The length of the random folder names that Spark writes into, unless `delta.randomPrefixLength` gives another.
@@ -34,7 +34,7 @@ pub fn is_writer_file_name(name: &str) -> bool {
 /// Whether this is an empty object by which Hadoop or a console stands for a folder.
 ///
 /// A disk has real folders, so there such a file is somebody's.
-pub fn is_folder_marker(file: &Entry, capabilities: Capabilities) -> bool {
+pub fn is_folder_marker(file: &FileEntry, capabilities: Capabilities) -> bool {
     capabilities.has_folder_markers
         && file.size == 0
         && (file.name().ends_with("_$folder$") || is_partition_folder(file.name()))
@@ -79,10 +79,10 @@ mod tests {
 
     #[test]
     fn only_an_object_store_has_folder_markers() {
-        let file = |path: &str, size| Entry {
+        let file = |path: &str, size| FileEntry {
             path: path.into(),
             size,
-            ..Entry::default()
+            ..FileEntry::default()
         };
         for path in ["day=1", "year=1/day=1", "data_$folder$"] {
             assert!(is_folder_marker(&file(path, 0), Capabilities::OBJECT_STORE));

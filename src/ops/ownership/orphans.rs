@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::log::listing::{Listing, commit_path};
 use crate::protocol::schema::ColumnMappingMode;
 use crate::snapshot::Snapshot;
-use crate::storage::Entry;
+use crate::storage::FileEntry;
 use crate::write::layout::CHANGE_DIRECTORY;
 
 /// The operating system stamps files from a clock that lags by up to a tick, while a commit is stamped exactly.
@@ -46,13 +46,15 @@ impl OrphanRules {
             partition_folders: PartitionFolders::new(config),
             random_prefix_length,
             has_random_prefixes: config.mapping != ColumnMappingMode::None
-                || config.properties().is_on("delta.randomizeFilePrefixes"),
+                || config
+                    .properties()
+                    .is_enabled("delta.randomizeFilePrefixes"),
             is_in_outer_table: partitioned_outer_table(storage).await?.is_some(),
         })
     }
 
     /// Why a file that the log does not name must stay; `None` if one of this table's writers left it.
-    pub fn reason_to_keep(&self, file: &Entry) -> Option<KeepReason> {
+    pub fn reason_to_keep(&self, file: &FileEntry) -> Option<KeepReason> {
         if !is_writer_file_name(file.name()) || !self.is_in_writer_folder(file) {
             Some(KeepReason::NotFromAWriter)
         } else if file.modified <= self.table_created_at
@@ -67,7 +69,7 @@ impl OrphanRules {
     }
 
     /// Writers use the root, partition folders or one random folder, and the same below `_change_data`.
-    fn is_in_writer_folder(&self, file: &Entry) -> bool {
+    fn is_in_writer_folder(&self, file: &FileEntry) -> bool {
         let innermost_first: Vec<&str> = file.path.rsplit('/').skip(1).collect();
         let folders = innermost_first
             .strip_suffix(&[CHANGE_DIRECTORY])

@@ -10,10 +10,10 @@ use super::names::is_partition_folder;
 use crate::error::{ErrorKind, Result, Warning, warning};
 use crate::log::LOG_DIRECTORY;
 use crate::log::file_batch::WithStats;
-use crate::protocol::paths::{TableRoot, Target};
+use crate::protocol::paths::{ResolvedPath, TableRoot};
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
-use crate::storage::{Entry, Storage};
+use crate::storage::{FileEntry, Storage};
 use crate::write::layout::CHANGE_DIRECTORY;
 
 /// Moves from `files` to `kept` those that a table above or below this one may need.
@@ -21,7 +21,7 @@ use crate::write::layout::CHANGE_DIRECTORY;
 /// That holds even for files that our own log names, as a shallow clone names the files of its source.
 pub async fn keep_other_tables_files(
     storage: &Arc<Storage>,
-    files: &mut Vec<Entry>,
+    files: &mut Vec<FileEntry>,
     kept: &mut KeptFiles,
 ) -> Result<()> {
     for file in take_nested_tables_files(storage, files).await? {
@@ -36,7 +36,7 @@ pub async fn keep_other_tables_files(
 /// Drops nested tables' files from `files`, with a warning. Read as plain Parquet, they would show deleted rows.
 pub async fn leave_out_nested_tables(
     storage: &Arc<Storage>,
-    files: &mut Vec<Entry>,
+    files: &mut Vec<FileEntry>,
 ) -> Result<Option<Warning>> {
     let nested = take_nested_tables_files(storage, files).await?;
     if nested.is_empty() {
@@ -53,8 +53,8 @@ pub async fn leave_out_nested_tables(
 /// Takes out of `files` those below a folder that has a log of its own.
 async fn take_nested_tables_files(
     storage: &Arc<Storage>,
-    files: &mut Vec<Entry>,
-) -> Result<Vec<Entry>> {
+    files: &mut Vec<FileEntry>,
+) -> Result<Vec<FileEntry>> {
     let folders: BTreeSet<&str> = files.iter().flat_map(enclosing_folders).collect();
     let checks = folders
         .into_iter()
@@ -65,12 +65,12 @@ async fn take_nested_tables_files(
         .try_collect()
         .await?;
     let is_nested =
-        |file: &mut Entry| enclosing_folders(file).any(|folder| tables.contains(folder));
+        |file: &mut FileEntry| enclosing_folders(file).any(|folder| tables.contains(folder));
     Ok(files.extract_if(.., is_nested).collect())
 }
 
 /// `a/` and `a/b/` for the file `a/b/c`.
-fn enclosing_folders(file: &Entry) -> impl Iterator<Item = &str> {
+fn enclosing_folders(file: &FileEntry) -> impl Iterator<Item = &str> {
     file.path
         .match_indices('/')
         .map(|(slash, _)| &file.path[..=slash])
@@ -86,8 +86,8 @@ async fn folder_if_table(storage: Arc<Storage>, folder: String) -> Result<Option
 /// Takes out of `files` those that are live in a table further up, as they are after `convert` at both levels.
 pub async fn take_outer_tables_files(
     storage: &Storage,
-    files: &mut Vec<Entry>,
-) -> Result<Vec<Entry>> {
+    files: &mut Vec<FileEntry>,
+) -> Result<Vec<FileEntry>> {
     if files.is_empty() {
         return Ok(Vec::new());
     }
@@ -100,8 +100,8 @@ pub async fn take_outer_tables_files(
         let mut batches = snapshot.live_adds(WithStats::No);
         while let Some(adds) = batches.try_next().await? {
             for add in adds {
-                let uri = outer.root.absolute(&add.path);
-                if let Target::Inside(path) = storage.root.resolve(&uri) {
+                let uri = outer.root.absolute_uri(&add.path);
+                if let ResolvedPath::Inside(path) = storage.root.resolve(&uri) {
                     live_outside.insert(path.into_owned());
                 }
             }

@@ -14,7 +14,7 @@ use super::names::{
     is_writer_file_name,
 };
 use crate::error::{Context, OrInvalid, Result, Warning, warning};
-use crate::storage::object::{Mode, Object};
+use crate::storage::object::{Object, WriteMode};
 use crate::storage::{PRIVATE_DIRECTORY, Storage};
 use crate::write::layout::CHANGE_DIRECTORY;
 
@@ -30,8 +30,7 @@ fn record_file(storage: &Storage) -> Object {
 }
 
 /// Looks at the folder in which a table is about to be created. Returns a warning if it holds anything.
-#[deprecated(note = "rename: record_preexisting_files")]
-pub async fn record_earlier_files(storage: &Storage) -> Result<Vec<Warning>> {
+pub async fn record_preexisting_files(storage: &Storage) -> Result<Vec<Warning>> {
     let files = match list_preexisting_files(storage).await {
         Ok(Some(files)) => files,
         Ok(None) => return Ok(Vec::new()),
@@ -45,7 +44,7 @@ pub async fn record_earlier_files(storage: &Storage) -> Result<Vec<Warning>> {
     };
     if !files.writer_like_paths.is_empty() {
         let json = serde_json::to_vec(&files.writer_like_paths).or_invalid()?;
-        record_file(storage).put(json, Mode::Replace).await?;
+        record_file(storage).put(json, WriteMode::Replace).await?;
     }
     Ok(vec![warning!(
         FilesLeft,

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::runtime::memory::Share;
 use crate::runtime::task;
 use crate::runtime::threads;
-use crate::write::rules::{Check, RowRules};
+use crate::write::rules::{RowCheck, RowRules};
 
 /// Input is checked and converted in pieces of at most this many rows and bytes.
 const MAX_PIECE_ROWS: usize = 1 << 16;
@@ -24,7 +24,7 @@ const MAX_PIECE_BYTES: usize = 8 << 20;
 pub fn admit_batches(
     batches: Batches,
     rules: &Arc<RowRules>,
-    extra_check: Option<Check>,
+    extra_check: Option<RowCheck>,
     memory: usize,
 ) -> BoxStream<'static, Result<Rows>> {
     let piece_bytes = Share::InputPiece.of(memory).min(MAX_PIECE_BYTES);
@@ -33,8 +33,12 @@ pub fn admit_batches(
         .try_flatten();
 
     // Identity values must follow the order of the rows.
-    let has_identity = rules.table.fields.iter().any(|field| field.is_identity());
-    let concurrency = if has_identity { 1 } else { threads::cores() };
+    let has_identity = rules.config.fields.iter().any(|field| field.is_identity());
+    let concurrency = if has_identity {
+        1
+    } else {
+        threads::thread_count()
+    };
 
     let rules = rules.clone();
     let extra_check = extra_check.map(Arc::new);
@@ -57,10 +61,14 @@ fn split(batch: RecordBatch, piece_bytes: usize) -> impl Iterator<Item = RecordB
         .map(move |start| batch.slice(start, piece_rows.min(total_rows - start)))
 }
 
-fn admit_piece(piece: &RecordBatch, rules: &RowRules, extra_check: Option<&Check>) -> Result<Rows> {
-    let rows = rules.admit(piece)?;
+fn admit_piece(
+    piece: &RecordBatch,
+    rules: &RowRules,
+    extra_check: Option<&RowCheck>,
+) -> Result<Rows> {
+    let rows = rules.conform_batch(piece)?;
     if let Some(check) = extra_check {
-        check.enforce(&rows, &rules.table.fields)?;
+        check.enforce(&rows, &rules.config.fields)?;
     }
     Ok(rows)
 }

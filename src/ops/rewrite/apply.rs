@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::copy_on_write::rewrite_files;
 use super::deletion_vectors::{PartialDelete, write_deletion_vectors};
-use super::file_change::{ChangedRows, FileChange, RowEdit};
+use super::file_change::{FileChange, FileRows, RowEdit};
 use super::row_count::count_changed_files;
 use super::sink::{ChangeRecording, SinkDestination, SinkOutput};
 use crate::batch::metrics::FileCount;
@@ -71,7 +71,7 @@ impl ChangeApplier {
             }
             rows_written += output.rows;
             actions.adds.extend_from_slice(&output.adds);
-            actions.cdcs.extend_from_slice(&output.cdcs);
+            actions.cdc_files.extend_from_slice(&output.cdcs);
         }
 
         let uses_deletion_vectors = self.uses_deletion_vectors();
@@ -80,12 +80,12 @@ impl ChangeApplier {
             let old_deletion_vectors = u64::from(add.deletion_vector.is_some());
             applied.deletion_vectors_removed += old_deletion_vectors;
             applied.rows_changed += match &rows {
-                ChangedRows::All => physical_rows.saturating_sub(add.deleted_rows()),
-                ChangedRows::Only(positions) => positions.len(),
+                FileRows::All => physical_rows.saturating_sub(add.deleted_rows()),
+                FileRows::Only(positions) => positions.len(),
             };
             actions.removes.push(add.to_remove(0, DataChange::Yes));
             match rows {
-                ChangedRows::Only(positions) if uses_deletion_vectors => {
+                FileRows::Only(positions) if uses_deletion_vectors => {
                     applied.deletion_vectors_added += 1;
                     applied.deletion_vectors_updated += old_deletion_vectors;
                     partial_deletes.push(PartialDelete {
@@ -190,7 +190,7 @@ impl ChangeApplier {
     /// The stored bytes of the rows that are read for `change`.
     fn estimated_bytes(&self, change: &FileChange) -> u64 {
         if self.uses_deletion_vectors()
-            && let ChangedRows::Only(positions) = &change.rows
+            && let FileRows::Only(positions) = &change.rows
             && let Some(physical_rows) = change.add.physical_rows()
         {
             let bytes_per_row = change.add.bytes() / physical_rows.max(1);

@@ -50,7 +50,7 @@ impl Assignments {
                 .iter()
                 .any(|earlier| earlier.path.starts_with(path) || path.starts_with(&earlier.path));
             if overlaps {
-                let name = schema::display_path(&rules.table.fields, path);
+                let name = schema::display_path(&rules.config.fields, path);
                 bail!(InvalidInput, "{name} is set twice");
             }
         }
@@ -76,17 +76,19 @@ impl Assignments {
 
     /// The columns of the old row that an updated row keeps, in whole or in part.
     pub fn kept_columns(&self) -> Vec<usize> {
-        let config = &self.rules.table;
+        let config = &self.rules.config;
         let kept = (0..config.fields.len())
             .filter(|&column| !self.replaces_whole(column) && !self.rules.is_generated(column));
         // An updated row keeps its row id, but not its row commit version.
-        let row_id = MetadataColumn::tracking(config).into_iter().next();
+        let row_id = MetadataColumn::row_tracking_positions(config)
+            .into_iter()
+            .next();
         kept.chain(row_id).collect()
     }
 
     /// The updated rows, complete and checked. Every value is computed from the old row.
     pub fn update(&self, old: &Rows) -> Result<Rows> {
-        self.assign(old, old.only(&self.kept_columns()))
+        self.assign(old, old.project(&self.kept_columns()))
     }
 
     /// New rows, with a default or NULL in each column that is not set.
@@ -96,7 +98,7 @@ impl Assignments {
 
     /// Evaluates the values on `input`, and stores them in `output`.
     fn assign(&self, input: &Rows, mut output: Rows) -> Result<Rows> {
-        let fields = &self.rules.table.fields;
+        let fields = &self.rules.config.fields;
         for BoundSetItem { path, value } in &self.items {
             let value = value
                 .evaluate(input)
@@ -118,12 +120,12 @@ impl Assignments {
 }
 
 fn bind_item(rules: &RowRules, scope: &Scope<'_>, item: &SetItem) -> Result<BoundSetItem> {
-    let path = resolve_column(&rules.table.fields, scope, &item.column)?;
+    let path = resolve_column(&rules.config.fields, scope, &item.column)?;
     let sql = item.value.sql().trim();
     let value = if sql.eq_ignore_ascii_case("default") && path.len() == 1 {
         rules.default_of(path[0])
     } else {
-        cast_for_storage(scope.value(sql)?, &rules.table.field(&path).data_type)
+        cast_for_storage(scope.bind_value(sql)?, &rules.config.field(&path).data_type)
             .context(|| format!("cannot set {}", item.column))?
     };
     Ok(BoundSetItem { path, value })
@@ -153,7 +155,7 @@ fn cast_for_storage(value: BoundExpr, column_type: &DataType) -> Result<BoundExp
             value.data_type
         );
     }
-    value.cast_now(column_type)
+    value.cast_to(column_type)
 }
 
 fn needs_explicit_cast(number: &DataType, other: &DataType) -> bool {

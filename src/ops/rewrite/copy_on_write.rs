@@ -9,18 +9,18 @@ use futures::TryStreamExt;
 use futures::stream::{self, BoxStream};
 
 use super::assign::Assignments;
-use super::file_change::{ChangedRows, FileChange, RowAction, RowEdit};
+use super::file_change::{FileChange, FileRows, RowAction, RowEdit};
 use super::find::CHUNK_OVERHEAD_BYTES;
 use super::sink::{RecordedRows, SinkDestination, SinkOutput, TableSink};
-use crate::batch::rows::{Rows, choose, spread};
+use crate::batch::rows::{Rows, expand_by_mask, if_else};
 use crate::error::Result;
 use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::metadata_column::MetadataColumn;
 use crate::runtime::progress::ProgressStage;
 use crate::scan::changes::{DELETE, POSTIMAGE, PREIMAGE};
-use crate::scan::read::{Chunk, FileRead, Reader};
+use crate::scan::read::{DataFileReader, FileRead, RowChunk};
 use crate::scan::vectors;
-use crate::write::layout::{Content, FileSizing};
+use crate::write::layout::{FileContent, FileSizing};
 
 /// What one chunk of a file becomes.
 struct EditedChunk {
@@ -49,7 +49,7 @@ pub async fn rewrite_files(
     let mut chunks = read_and_edit(destination, changes, edit, stage);
     let mut sink = TableSink::new(
         destination,
-        Content::Rewritten,
+        FileContent::Rewritten,
         FileSizing::default(),
         edit.recording,
     )?;
@@ -91,15 +91,15 @@ fn read_and_edit(
     stage: &ProgressStage,
 ) -> BoxStream<'static, Result<EditedChunk>> {
     let reads_whole_files = !destination.config.writes_deletion_vectors();
-    let reader = Reader {
+    let reader = DataFileReader {
         wants_positions: reads_whole_files,
         progress: stage.clone(),
-        ..Reader::for_rewrite(&destination.staging.storage, &destination.config)
+        ..DataFileReader::for_rewrite(&destination.staging.storage, &destination.config)
     };
     let reads: Vec<_> = changes
         .iter()
         .map(|change| match &change.rows {
-            ChangedRows::Only(positions) if !reads_whole_files => {
+            FileRows::Only(positions) if !reads_whole_files => {
                 Ok(FileRead::only(&change.add, positions.clone()))
             }
             _ => Ok(FileRead::whole(&change.add)),
@@ -110,8 +110,8 @@ fn read_and_edit(
     reader.read_with(
         stream::iter(reads),
         move |chunk| {
-            let changed = match &changes[chunk.file].rows {
-                ChangedRows::Only(positions) if reads_whole_files => {
+            let changed = match &changes[chunk.file_index].rows {
+                FileRows::Only(positions) if reads_whole_files => {
                     membership_mask(positions, &chunk.positions)
                 }
                 _ => BooleanBuffer::new_set(chunk.rows.len),
@@ -137,10 +137,10 @@ fn membership_mask(set: &RowSet, positions: &[u64]) -> BooleanBuffer {
         .collect()
 }
 
-fn edit_chunk(chunk: Chunk, changed: &BooleanBuffer, edit: &RowEdit) -> Result<EditedChunk> {
+fn edit_chunk(chunk: RowChunk, changed: &BooleanBuffer, edit: &RowEdit) -> Result<EditedChunk> {
     let rows = chunk.rows;
     let mut edited = EditedChunk {
-        file_index: chunk.file,
+        file_index: chunk.file_index,
         data: None,
         recorded: Vec::new(),
     };
@@ -183,18 +183,18 @@ fn splice(
     updated: &Rows,
     assignments: &Assignments,
 ) -> Result<Rows> {
-    let config = &assignments.rules.table;
+    let config = &assignments.rules.config;
     for column in 0..config.fields.len() {
         if assignments.may_change(column) {
-            let new_values = spread(updated.column(column)?, changed)?;
-            rows.set(column, choose(changed, &new_values, rows.column(column)?)?);
+            let new_values = expand_by_mask(updated.column(column)?, changed)?;
+            rows.set(column, if_else(changed, &new_values, rows.column(column)?)?);
         }
     }
     // A NULL row commit version stands for that of the commit that adds the file.
-    let version_column = MetadataColumn::RowVersion.position(config);
+    let version_column = MetadataColumn::RowCommitVersion.position(config);
     if let Some(versions) = rows.get(version_column) {
         let nulls = new_null_array(versions.data_type(), rows.len);
-        rows.set(version_column, choose(changed, &nulls, versions)?);
+        rows.set(version_column, if_else(changed, &nulls, versions)?);
     }
     Ok(rows)
 }

@@ -6,7 +6,7 @@ use futures::TryStreamExt;
 
 use crate::error::Result;
 use crate::protocol::actions::Add;
-use crate::protocol::deletion_vector::{RowSet, VectorFile};
+use crate::protocol::deletion_vector::{DeletionVectorFile, RowSet};
 use crate::protocol::stats_json;
 use crate::runtime::task;
 use crate::scan::vectors;
@@ -36,12 +36,12 @@ pub async fn write_deletion_vectors(
         .collect();
     let mut loaded = task::in_parallel(loads, storage.io_concurrency());
 
-    let mut file = VectorFile::new();
+    let mut file = DeletionVectorFile::new();
     let mut adds = Vec::with_capacity(count);
     while let Some((delete, deleted_rows)) = loaded.try_next().await? {
         let descriptor = file.push(deleted_rows)?;
         // The bounds may now be those of deleted rows.
-        let stats = stats_json::loosen(delete.add.stats.as_deref(), delete.physical_rows);
+        let stats = stats_json::with_wide_bounds(delete.add.stats.as_deref(), delete.physical_rows);
         adds.push(Add {
             deletion_vector: Some(Box::new(descriptor)),
             stats: Some(stats),
@@ -49,7 +49,7 @@ pub async fn write_deletion_vectors(
             ..delete.add.as_ref().clone()
         });
         if adds.len() == count || file.bytes.len() >= TARGET_FILE_BYTES {
-            let full = std::mem::replace(&mut file, VectorFile::new());
+            let full = std::mem::replace(&mut file, DeletionVectorFile::new());
             let upload = staging.create(&full.path());
             upload.finish(full.bytes.into()).await?;
         }

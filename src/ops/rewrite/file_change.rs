@@ -11,11 +11,11 @@ use crate::protocol::deletion_vector::RowSet;
 #[derive(Debug, Clone)]
 pub struct FileChange {
     pub add: Arc<Add>,
-    pub rows: ChangedRows,
+    pub rows: FileRows,
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub enum ChangedRows {
+pub enum FileRows {
     /// Every live row, so the file leaves the table.
     All,
     /// The rows at these positions.
@@ -26,7 +26,7 @@ impl FileChange {
     pub fn whole_file(add: &Arc<Add>) -> Self {
         Self {
             add: add.clone(),
-            rows: ChangedRows::All,
+            rows: FileRows::All,
         }
     }
 
@@ -37,13 +37,13 @@ impl FileChange {
         }
         Self {
             add: add.clone(),
-            rows: ChangedRows::Only(positions),
+            rows: FileRows::Only(positions),
         }
     }
 
     /// Whether some of the file's rows stay as they are.
     pub fn is_partial(&self) -> bool {
-        matches!(self.rows, ChangedRows::Only(_))
+        matches!(self.rows, FileRows::Only(_))
     }
 }
 

@@ -12,8 +12,8 @@ use crate::ops::job::Job;
 use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::RowSet;
 use crate::runtime::progress::Unit;
-use crate::scan::plan::{Candidate, Planner};
-use crate::scan::read::{FileRead, Reader};
+use crate::scan::plan::{CandidateFile, ScanPlanner};
+use crate::scan::read::{DataFileReader, FileRead};
 use crate::scan::vectors;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
@@ -49,11 +49,13 @@ impl RowFinder {
         predicate: Option<Arc<PruningPredicate>>,
     ) -> Result<FoundRows> {
         let storage = snapshot.storage();
-        let candidates = Planner::new(snapshot, predicate.clone()).collect().await?;
+        let candidates = ScanPlanner::new(snapshot, predicate.clone())
+            .collect()
+            .await?;
 
         let mut unread = Vec::new();
         for candidate in &candidates {
-            if !candidate.always && !self.reuse_matches(storage, &candidate.add).await? {
+            if !candidate.all_rows_match && !self.reuse_matches(storage, &candidate.add).await? {
                 unread.push(candidate.add.clone());
             }
         }
@@ -90,8 +92,8 @@ impl RowFinder {
         Ok(true)
     }
 
-    fn change_to(&self, candidate: &Candidate) -> Option<FileChange> {
-        if candidate.always {
+    fn change_to(&self, candidate: &CandidateFile) -> Option<FileChange> {
+        if candidate.all_rows_match {
             return Some(FileChange::whole_file(&candidate.add));
         }
         let positions = &self.matches_by_path.get(&candidate.add.path)?.positions;
@@ -113,16 +115,16 @@ async fn read_matches(
     let progress = job
         .progress
         .stage("finding rows", Unit::Bytes, Some(total_bytes));
-    let reader = Reader {
-        judge: predicate,
+    let reader = DataFileReader {
+        predicate: predicate,
         wants_positions: true,
         progress,
-        ..Reader::new(snapshot.storage(), snapshot.config(), Vec::new())
+        ..DataFileReader::new(snapshot.storage(), snapshot.config(), Vec::new())
     };
     let reads: Vec<_> = files.iter().map(|add| Ok(FileRead::whole(add))).collect();
     let mut chunks = reader.read_with(
         stream::iter(reads),
-        |chunk| Ok((chunk.file, RowSet::from_iter(chunk.positions))),
+        |chunk| Ok((chunk.file_index, RowSet::from_iter(chunk.positions))),
         |(_, positions)| positions.serialized_size() + CHUNK_OVERHEAD_BYTES,
     );
     let mut matches = vec![RowSet::new(); files.len()];

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 
-use super::file_change::{ChangedRows, FileChange};
+use super::file_change::{FileChange, FileRows};
 use crate::error::{Context, Result};
 use crate::protocol::actions::Add;
 use crate::runtime::task;
@@ -42,8 +42,8 @@ pub async fn count_changed_files(
         }
         let count = footer_counts.next().unwrap_or(0);
         let live_rows = count.saturating_sub(change.add.deleted_rows());
-        if matches!(&change.rows, ChangedRows::Only(positions) if positions.len() == live_rows) {
-            change.rows = ChangedRows::All;
+        if matches!(&change.rows, FileRows::Only(positions) if positions.len() == live_rows) {
+            change.rows = FileRows::All;
         }
         counts.push(count);
     }
@@ -54,7 +54,7 @@ async fn count_from_footer(storage: Arc<Storage>, change: FileChange) -> Result<
     let count = physical_rows(storage, change.add).await;
     match change.rows {
         // A file that is lost can still be removed from the table.
-        ChangedRows::All => Ok(count.optional()?.unwrap_or(0)),
-        ChangedRows::Only(_) => count,
+        FileRows::All => Ok(count.optional()?.unwrap_or(0)),
+        FileRows::Only(_) => count,
     }
 }

@@ -14,7 +14,7 @@ use crate::protocol::schema::ColumnPath;
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::memory::Reservation;
 use crate::storage::staging::Staging;
-use crate::write::layout::{Content, FileSizing, Layout};
+use crate::write::layout::{FileContent, FileLayout, FileSizing};
 use crate::write::writer::DataWriter;
 
 /// Whether an operation writes change data files.
@@ -75,8 +75,13 @@ impl SinkDestination {
         }
     }
 
-    fn writer(&self, content: Content, sizing: FileSizing, memory: usize) -> Result<DataWriter> {
-        let layout = Layout::new(&self.config, &self.clustering, content, &self.parquet)?;
+    fn writer(
+        &self,
+        content: FileContent,
+        sizing: FileSizing,
+        memory: usize,
+    ) -> Result<DataWriter> {
+        let layout = FileLayout::new(&self.config, &self.clustering, content, &self.parquet)?;
         DataWriter::new(&layout, &self.staging, sizing, memory)
     }
 }
@@ -102,7 +107,7 @@ impl TableSink {
     /// `content` and `sizing` are those of the data files.
     pub fn new(
         destination: &SinkDestination,
-        content: Content,
+        content: FileContent,
         sizing: FileSizing,
         recording: ChangeRecording,
     ) -> Result<Self> {
@@ -112,7 +117,7 @@ impl TableSink {
         let data = destination.writer(content, sizing, memory)?;
         let change_data = match recording {
             ChangeRecording::On => {
-                Some(destination.writer(Content::Changes, FileSizing::default(), memory)?)
+                Some(destination.writer(FileContent::Changes, FileSizing::default(), memory)?)
             }
             ChangeRecording::Off => None,
         };

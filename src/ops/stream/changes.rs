@@ -93,7 +93,7 @@ impl Changes {
                 let previous = snapshot_at(handle, AsOf::Version(first - 1)).await?;
                 check_readable_as(previous.config(), end.config(), first - 1)?;
             }
-            config = definition_after(&config, actions)?;
+            config = config_after(&config, actions)?;
             check_change_feed_enabled(&config, commit.version)?;
             if is_first || changes_metadata {
                 check_readable_as(&config, end.config(), commit.version)?;
@@ -113,7 +113,7 @@ impl Changes {
         let commit_storage = storage.clone();
         let listings = Commit::read_all(storage, files).map_ok(move |commit| {
             let storage = commit_storage.clone();
-            let timestamp = timeline.time_of(&commit);
+            let timestamp = timeline.commit_time(&commit);
             progress.advance(1);
             let list_files = async move { changes_of(&storage, &commit, timestamp).await };
             // Each commit takes one of the read-ahead's slots.
@@ -129,8 +129,7 @@ fn commit_files(first: u64, last: u64) -> Vec<CommitFile> {
 }
 
 /// The table's configuration after a commit with these actions.
-#[deprecated(note = "rename: config_after")]
-pub fn definition_after(
+pub fn config_after(
     before: &Arc<TableConfiguration>,
     actions: &Actions,
 ) -> Result<Arc<TableConfiguration>> {
@@ -144,7 +143,7 @@ pub fn definition_after(
 
 /// Fails unless `config`, which is that of `version`, records the change data feed.
 pub fn check_change_feed_enabled(config: &TableConfiguration, version: u64) -> Result<()> {
-    if !config.properties().is_on(properties::CHANGE_FEED) {
+    if !config.properties().is_enabled(properties::CHANGE_FEED) {
         bail!(
             InvalidInput,
             "version {version} has no change data feed: it is recorded only while {} is true",

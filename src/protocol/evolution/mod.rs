@@ -9,7 +9,7 @@ mod upgrade;
 
 use uuid::Uuid;
 
-pub use self::schema_merge::{record_type_changes, settle_void, type_change};
+pub use self::schema_merge::{record_type_changes, replace_void_with_string, type_change};
 use super::actions::Metadata;
 use super::properties::{self, Properties};
 use super::schema::{self, ColumnMappingMode, DataType, Field};
@@ -46,8 +46,7 @@ impl ConfigurationEdit {
     }
 
     /// Starts from an existing table's configuration.
-    #[deprecated(note = "rename: from_existing")]
-    pub fn edit(base: &TableConfiguration) -> Self {
+    pub fn from_existing(base: &TableConfiguration) -> Self {
         Self {
             metadata: base.metadata.clone(),
             fields: base.fields.clone(),
@@ -118,7 +117,7 @@ impl ConfigurationEdit {
     pub fn finish(mut self) -> Result<TableConfiguration> {
         if self.base.is_none() {
             for field in &mut self.fields {
-                settle_void(&mut field.data_type);
+                replace_void_with_string(&mut field.data_type);
             }
         }
         schema::validate(&self.fields)?;
@@ -165,7 +164,7 @@ impl ConfigurationEdit {
     }
 
     fn check_reserved_names(&self) -> Result<()> {
-        if !self.properties().is_on(properties::CHANGE_FEED) {
+        if !self.properties().is_enabled(properties::CHANGE_FEED) {
             return Ok(());
         }
         for name in CHANGE_COLUMNS {
@@ -181,7 +180,9 @@ impl ConfigurationEdit {
 
     fn check_identity_columns(&self) -> Result<()> {
         for field in self.fields.iter().filter(|field| field.is_identity()) {
-            if field.data_type != DataType::Long || field.number(schema::IDENTITY_STEP) == Some(0) {
+            if field.data_type != DataType::Long
+                || field.metadata_i64(schema::IDENTITY_STEP) == Some(0)
+            {
                 bail!(
                     InvalidInput,
                     "the identity column `{}` must be a long, with a step other than 0",
@@ -204,8 +205,10 @@ impl ConfigurationEdit {
     }
 
     fn check_row_tracking(&self) -> Result<()> {
-        if self.properties().is_on(properties::ROW_TRACKING)
-            && self.properties().is_on(properties::ROW_TRACKING_SUSPENDED)
+        if self.properties().is_enabled(properties::ROW_TRACKING)
+            && self
+                .properties()
+                .is_enabled(properties::ROW_TRACKING_SUSPENDED)
         {
             bail!(
                 InvalidInput,
@@ -217,14 +220,14 @@ impl ConfigurationEdit {
 
     /// Under column mapping, gives an id and a physical name to each field that has none.
     fn assign_physical_names(&mut self) -> Result<()> {
-        let mode = self.properties().mapping()?;
+        let mode = self.properties().column_mapping_mode()?;
         let old_mode = self.base.as_ref().map_or(mode, |base| base.mapping);
         let is_upgrade = old_mode == ColumnMappingMode::None && mode == ColumnMappingMode::Name;
         if old_mode != mode && !is_upgrade {
             bail!(
                 InvalidInput,
                 "{} can change only from none to name",
-                properties::MAPPING_MODE
+                properties::COLUMN_MAPPING_MODE
             );
         }
         if mode == ColumnMappingMode::None {
@@ -235,13 +238,13 @@ impl ConfigurationEdit {
             .number(properties::MAX_COLUMN_ID)?
             .unwrap_or(0);
         schema::visit_fields_mut(&mut self.fields, &mut |field| {
-            max_id = max_id.max(field.number(schema::COLUMN_ID).unwrap_or(0));
+            max_id = max_id.max(field.metadata_i64(schema::COLUMN_ID).unwrap_or(0));
         });
         schema::visit_fields_mut(&mut self.fields, &mut |field| {
             let physical_name = if is_upgrade {
                 // Files written before the upgrade use the logical names.
                 field.name.clone()
-            } else if field.text(schema::PHYSICAL_NAME).is_none() {
+            } else if field.metadata_str(schema::PHYSICAL_NAME).is_none() {
                 format!("col-{}", Uuid::new_v4())
             } else {
                 return;
@@ -259,12 +262,15 @@ impl ConfigurationEdit {
 
     /// Under row tracking, names the materialised columns, unless they have names.
     fn assign_row_tracking_columns(&mut self) {
-        if !self.properties().is_on(properties::ROW_TRACKING) {
+        if !self.properties().is_enabled(properties::ROW_TRACKING) {
             return;
         }
         for (key, prefix) in [
             (properties::ROW_ID_COLUMN, "_row-id-col-"),
-            (properties::ROW_VERSION_COLUMN, "_row-commit-version-col-"),
+            (
+                properties::ROW_COMMIT_VERSION_COLUMN,
+                "_row-commit-version-col-",
+            ),
         ] {
             self.metadata
                 .configuration

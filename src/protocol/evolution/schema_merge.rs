@@ -15,7 +15,7 @@ enum TypeWidening {
 impl ConfigurationEdit {
     /// Adds the columns and nested fields of `incoming` that the table lacks, and widens types where that is enabled.
     pub fn merge_schema(&mut self, incoming: &[Field]) {
-        let is_enabled = self.properties().is_on(properties::TYPE_WIDENING);
+        let is_enabled = self.properties().is_enabled(properties::TYPE_WIDENING);
         let fixed = self.columns_of_fixed_type();
         merge_fields(&mut self.fields, incoming, &|field| {
             if is_enabled && !fixed.contains(&field.name) {
@@ -33,7 +33,7 @@ impl ConfigurationEdit {
         let mut fixed = self.metadata.partition_columns.clone();
         for field in &self.fields {
             if field.is_identity()
-                || field.text(schema::GENERATION).is_some()
+                || field.metadata_str(schema::GENERATION_EXPRESSION).is_some()
                 || contains_word(&expressions, &field.name.to_lowercase())
             {
                 fixed.push(field.name.clone());
@@ -50,8 +50,8 @@ impl ConfigurationEdit {
             .map(|(_, sql)| sql.to_owned())
             .collect();
         schema::visit_fields_mut(&mut self.fields, &mut |field| {
-            for key in [schema::GENERATION, schema::INVARIANTS] {
-                if let Some(sql) = field.text(key) {
+            for key in [schema::GENERATION_EXPRESSION, schema::INVARIANTS] {
+                if let Some(sql) = field.metadata_str(key) {
                     expressions.push(sql.to_owned());
                 }
             }
@@ -70,8 +70,7 @@ fn contains_word(text: &str, word: &str) -> bool {
 }
 
 /// A new column that has held only nulls becomes a string: most engines cannot read a void column.
-#[deprecated(note = "rename: replace_void_with_string")]
-pub fn settle_void(data_type: &mut DataType) {
+pub fn replace_void_with_string(data_type: &mut DataType) {
     let mut pending = vec![data_type];
     while let Some(data_type) = pending.pop() {
         match data_type {
@@ -94,7 +93,7 @@ fn merge_fields(
     for new in incoming {
         let Some(position) = schema::position(fields, &new.name) else {
             let mut added = Field::new(&new.name, new.data_type.clone());
-            settle_void(&mut added.data_type);
+            replace_void_with_string(&mut added.data_type);
             fields.push(added);
             continue;
         };

@@ -21,8 +21,8 @@ const LEGACY_WRITER_VERSIONS: [(i32, &str); 5] = [
 impl ConfigurationEdit {
     /// The old protocol, raised for the features in use and to the versions that the user asked for.
     pub(super) fn upgrade_protocol(&mut self) -> Result<Protocol> {
-        let reader_version = self.take_requested_version(properties::MIN_READER);
-        let writer_version = self.take_requested_version(properties::MIN_WRITER);
+        let reader_version = self.take_requested_version(properties::MIN_READER_VERSION);
+        let writer_version = self.take_requested_version(properties::MIN_WRITER_VERSION);
         let mut wanted = required_features(&self.fields, self.properties())?;
         wanted.extend(self.features.iter().map(String::as_str));
         let mut protocol = match &self.base {
@@ -30,7 +30,7 @@ impl ConfigurationEdit {
             None => Protocol::lowest(&wanted)?,
         };
         for feature in wanted {
-            protocol.add(feature)?;
+            protocol.add_feature(feature)?;
         }
         raise_to_versions(&mut protocol, reader_version?, writer_version?)?;
         Ok(protocol)
@@ -54,13 +54,13 @@ fn raise_to_versions(
     if writer_version < TABLE_FEATURES_WRITER_VERSION {
         for (version, feature) in LEGACY_WRITER_VERSIONS {
             if version <= writer_version {
-                protocol.add(feature)?;
+                protocol.add_feature(feature)?;
             }
         }
     }
     match reader_version {
         TABLE_FEATURES_READER_VERSION => protocol.list_reader_features(),
-        COLUMN_MAPPING_READER_VERSION => protocol.add(features::COLUMN_MAPPING)?,
+        COLUMN_MAPPING_READER_VERSION => protocol.add_feature(features::COLUMN_MAPPING)?,
         _ => {}
     }
     if writer_version == TABLE_FEATURES_WRITER_VERSION {
@@ -85,7 +85,7 @@ fn required_features(
     fields: &[Field],
     table_properties: Properties<'_>,
 ) -> Result<Vec<&'static str>> {
-    let enabled = |key: &str| table_properties.is_on(key);
+    let enabled = |key: &str| table_properties.is_enabled(key);
     let has_key = |key: &str| schema::any_field(fields, &|field| field.metadata.contains_key(key));
     let has_type = |wanted: DataType| {
         fields
@@ -95,7 +95,7 @@ fn required_features(
     let has_invariants =
         has_key(schema::INVARIANTS) || schema::any_field(fields, &|field| !field.nullable);
     let has_constraints = table_properties.constraints().next().is_some();
-    let maps_columns = table_properties.mapping()? != ColumnMappingMode::None;
+    let maps_columns = table_properties.column_mapping_mode()? != ColumnMappingMode::None;
     let has_identity = fields.iter().any(Field::is_identity);
     let has_v2_checkpoints = table_properties.uses_v2_checkpoints()?;
     let widens_types = enabled(properties::TYPE_WIDENING) || has_key(schema::TYPE_CHANGES);
@@ -104,10 +104,13 @@ fn required_features(
         (features::INVARIANTS, has_invariants),
         (features::CHECK_CONSTRAINTS, has_constraints),
         (features::CHANGE_DATA_FEED, enabled(properties::CHANGE_FEED)),
-        (features::GENERATED_COLUMNS, has_key(schema::GENERATION)),
+        (
+            features::GENERATED_COLUMNS,
+            has_key(schema::GENERATION_EXPRESSION),
+        ),
         (features::COLUMN_MAPPING, maps_columns),
         (features::IDENTITY_COLUMNS, has_identity),
-        (features::COLUMN_DEFAULTS, has_key(schema::DEFAULT)),
+        (features::COLUMN_DEFAULTS, has_key(schema::CURRENT_DEFAULT)),
         (
             features::DELETION_VECTORS,
             enabled(properties::DELETION_VECTORS),

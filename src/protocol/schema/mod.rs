@@ -23,20 +23,16 @@ use crate::error::{Result, bail};
 // The keys of a field's metadata.
 pub const PHYSICAL_NAME: &str = "delta.columnMapping.physicalName";
 pub const COLUMN_ID: &str = "delta.columnMapping.id";
-#[deprecated(note = "rename: GENERATION_EXPRESSION")]
-pub const GENERATION: &str = "delta.generationExpression";
+pub const GENERATION_EXPRESSION: &str = "delta.generationExpression";
 pub const INVARIANTS: &str = "delta.invariants";
-#[deprecated(note = "rename: CURRENT_DEFAULT")]
-pub const DEFAULT: &str = "CURRENT_DEFAULT";
+pub const CURRENT_DEFAULT: &str = "CURRENT_DEFAULT";
 pub const COMMENT: &str = "comment";
 pub const TYPE_CHANGES: &str = "delta.typeChanges";
 pub const CHAR_TYPE: &str = "__CHAR_VARCHAR_TYPE_STRING";
 pub const IDENTITY_START: &str = "delta.identity.start";
 pub const IDENTITY_STEP: &str = "delta.identity.step";
-#[deprecated(note = "rename: IDENTITY_HIGH_WATER_MARK")]
-pub const IDENTITY_MARK: &str = "delta.identity.highWaterMark";
-#[deprecated(note = "rename: IDENTITY_ALLOW_EXPLICIT_INSERT")]
-pub const IDENTITY_EXPLICIT: &str = "delta.identity.allowExplicitInsert";
+pub const IDENTITY_HIGH_WATER_MARK: &str = "delta.identity.highWaterMark";
+pub const IDENTITY_ALLOW_EXPLICIT_INSERT: &str = "delta.identity.allowExplicitInsert";
 
 /// The deepest nesting of structs, arrays and maps in a schema that we write.
 pub const MAX_NESTING: usize = 32;
@@ -265,14 +261,12 @@ impl Field {
     }
 
     /// The string under `key` in the field's metadata.
-    #[deprecated(note = "rename: metadata_str")]
-    pub fn text(&self, key: &str) -> Option<&str> {
+    pub fn metadata_str(&self, key: &str) -> Option<&str> {
         self.metadata.get(key)?.as_str()
     }
 
     /// The integer under `key` in the field's metadata, which some writers store as a string.
-    #[deprecated(note = "rename: metadata_i64")]
-    pub fn number(&self, key: &str) -> Option<i64> {
+    pub fn metadata_i64(&self, key: &str) -> Option<i64> {
         let value = self.metadata.get(key)?;
         value.as_i64().or_else(|| value.as_str()?.parse().ok())
     }
@@ -282,7 +276,7 @@ impl Field {
         match mapping {
             ColumnMappingMode::None => &self.name,
             ColumnMappingMode::Name | ColumnMappingMode::Id => {
-                self.text(PHYSICAL_NAME).unwrap_or(&self.name)
+                self.metadata_str(PHYSICAL_NAME).unwrap_or(&self.name)
             }
         }
     }

@@ -56,7 +56,7 @@ impl Violation {
         };
         let info = winner
             .actions
-            .info
+            .commit_info
             .as_ref()
             .map(|info| info.to_value())
             .unwrap_or_default();
@@ -81,14 +81,14 @@ pub fn check_conflicts(
         return violation(ConflictRule::MetadataChanged, "");
     }
     if let Some(txn) = winner
-        .txns
+        .set_transactions
         .iter()
         .find(|txn| records_same_app_id(pending, txn))
     {
         return violation(ConflictRule::ConcurrentTransaction, &txn.app_id);
     }
     if let Some(changed) = winner
-        .domains
+        .domain_metadata
         .iter()
         .find(|changed| uses_domain(pending, &changed.domain))
     {
@@ -106,7 +106,7 @@ pub fn check_conflicts(
         .map(|remove| root.identity(&remove.path));
     if let Some(path) = removed_by_winner
         .clone()
-        .find(|path| pending.reads.files.contains(path.as_ref()))
+        .find(|path| pending.read_set.files.contains(path.as_ref()))
     {
         return violation(ConflictRule::ConcurrentDeleteRead, &path);
     }
@@ -122,48 +122,55 @@ pub fn check_conflicts(
 fn records_same_app_id(pending: &PendingCommit, winners_txn: &SetTransaction) -> bool {
     let app_id = &winners_txn.app_id;
     let version_read = pending
-        .read
+        .read_snapshot
         .as_ref()
         .and_then(|read| read.txn_version(app_id));
     // A version that was recorded again, only to keep it from expiring, is no change.
     let is_renewal = winners_txn.last_updated == Some(SetTransaction::NEVER_EXPIRES)
         && version_read == Some(winners_txn.version);
-    !is_renewal && pending.actions.txns.iter().any(|txn| txn.app_id == *app_id)
+    !is_renewal
+        && pending
+            .actions
+            .set_transactions
+            .iter()
+            .any(|txn| txn.app_id == *app_id)
 }
 
 fn uses_domain(pending: &PendingCommit, domain: &str) -> bool {
-    if domain == CLUSTERING_DOMAIN && (pending.reads.clustering || pending.changes_definition()) {
+    if domain == CLUSTERING_DOMAIN
+        && (pending.read_set.reads_clustering || pending.changes_config())
+    {
         return true;
     }
     pending
         .actions
-        .domains
+        .domain_metadata
         .iter()
         .any(|written| written.domain == domain)
 }
 
 /// The first file that the winner added and that may hold a row of our read predicate.
 fn first_unseen_match<'a>(pending: &PendingCommit, winner: &'a Actions) -> Result<Option<&'a Add>> {
-    let Some(read) = &pending.read else {
+    let Some(read) = &pending.read_snapshot else {
         return Ok(None);
     };
     // A blind append can be ordered after us, unless we change the rules that its rows were written under.
     let counts_blind_appends =
-        read.config().properties().serializable()? || pending.changes_definition();
+        read.config().properties().is_serializable()? || pending.changes_config();
     let is_blind_append = winner
-        .info
+        .commit_info
         .as_ref()
         .is_some_and(|info| info.is_blind_append());
     if is_blind_append && !counts_blind_appends {
         return Ok(None);
     }
     let mut added = winner.adds.iter().filter(|add| add.data_change);
-    Ok(match &pending.reads.region {
+    Ok(match &pending.read_set.predicate {
         ReadPredicate::Nothing => None,
         ReadPredicate::Everything => added.next(),
         ReadPredicate::Matching(predicate) => {
-            let pruned = prune_files(added.clone(), &pending.definition, predicate, Vec::new())?;
-            let first_match = pruned.maybe.set_indices().next();
+            let pruned = prune_files(added.clone(), &pending.config, predicate, Vec::new())?;
+            let first_match = pruned.may_match.set_indices().next();
             first_match.and_then(|index| added.nth(index))
         }
     })

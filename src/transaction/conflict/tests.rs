@@ -10,7 +10,7 @@ use crate::expr::pruning::PruningPredicate;
 use crate::protocol::actions::{DomainMetadata, Remove};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
-use crate::storage::settings::Settings;
+use crate::storage::settings::HandleSettings;
 
 fn commit(version: u64, lines: &[Value]) -> Commit {
     let text: String = lines.iter().map(|line| format!("{line}\n")).collect();
@@ -36,10 +36,14 @@ fn protocol() -> Value {
 }
 
 fn table(properties: Value) -> Snapshot {
-    let storage = Storage::open(TableRoot::new("file", "", "lake/t"), Settings::default()).unwrap();
+    let storage = Storage::open(
+        TableRoot::new("file", "", "lake/t"),
+        HandleSettings::default(),
+    )
+    .unwrap();
     let offset = json!({"txn": {"appId": "stream", "version": 7}});
     let first = commit(0, &[protocol(), metadata(properties), offset]);
-    Snapshot::after(&storage, None, &[Arc::new(first)]).unwrap()
+    Snapshot::after_commits(&storage, None, &[Arc::new(first)]).unwrap()
 }
 
 fn blind_append() -> PendingCommit {
@@ -48,9 +52,11 @@ fn blind_append() -> PendingCommit {
 
 fn reading(snapshot: &Snapshot, predicate: &str) -> PendingCommit {
     let config = snapshot.config();
-    let bound = Scope::of(&config.fields).predicate(predicate).unwrap();
+    let bound = Scope::from_fields(&config.fields)
+        .bind_predicate(predicate)
+        .unwrap();
     let mut pending = PendingCommit::on(snapshot, "DELETE");
-    pending.reads.region = ReadPredicate::Matching(PruningPredicate::new(bound, config));
+    pending.read_set.predicate = ReadPredicate::Matching(PruningPredicate::new(bound, config));
     pending
 }
 
@@ -87,7 +93,7 @@ fn c1_any_protocol_or_metadata_action_conflicts() {
 #[test]
 fn c2_an_application_id_conflicts_unless_it_was_only_renewed() {
     let mut pending = blind_append();
-    pending.record("stream", 8, 0);
+    pending.set_app_version("stream", 8, 0);
     let txn = |id, version, time: i64| json!({"txn": {"appId": id, "version": version, "lastUpdated": time}});
     assert_rule(&pending, &[txn("stream", 7, 0)], "C2");
     assert_rule(
@@ -107,14 +113,14 @@ fn c3_a_domain_conflicts_where_it_is_written_or_read() {
     let domain =
         |name| json!({"domainMetadata": {"domain": name, "configuration": "{}", "removed": false}});
     let mut pending = blind_append();
-    pending.actions.domains.push(DomainMetadata {
+    pending.actions.domain_metadata.push(DomainMetadata {
         domain: "ours".into(),
         configuration: "{}".into(),
         removed: true,
     });
     assert_rule(&pending, &[domain("ours")], "C3");
     assert_eq!(rule(&pending, &[domain("delta.clustering")]), None);
-    pending.reads.clustering = true;
+    pending.read_set.reads_clustering = true;
     assert_rule(&pending, &[domain("delta.clustering")], "C3");
 }
 
@@ -156,7 +162,7 @@ fn c4_a_blind_append_counts_only_when_serializable_or_redefining() {
     let serializable = table(json!({"delta.isolationLevel": "Serializable"}));
     assert_rule(&reading(&serializable, "id = 10"), &winner, "C4");
 
-    pending.definition = table(json!({"delta.constraints.small": "id < 5"}))
+    pending.config = table(json!({"delta.constraints.small": "id < 5"}))
         .config()
         .clone();
     assert_rule(&pending, &winner, "C4");
@@ -165,7 +171,7 @@ fn c4_a_blind_append_counts_only_when_serializable_or_redefining() {
 #[test]
 fn c5_and_c6_compare_files_however_their_paths_are_spelled() {
     let mut reader = blind_append();
-    reader.reads.files.insert("day=a b/x".into());
+    reader.read_set.files.insert("day=a b/x".into());
     let mut remover = blind_append();
     remover.actions.removes.push(Remove {
         path: "day=a%20b/x".into(),

@@ -128,7 +128,7 @@ impl CommitEvent {
     /// The data files of its `add` actions.
     pub fn added(&self) -> FileCount {
         match &self.trigger {
-            HookTrigger::Commit(commit) => FileCount::of(&commit.actions.adds),
+            HookTrigger::Commit(commit) => FileCount::from_adds(&commit.actions.adds),
             HookTrigger::CatchUp => FileCount::default(),
         }
     }

@@ -61,7 +61,7 @@ impl TableHandle {
     pub async fn latest(&self) -> Result<Snapshot> {
         self.refresh()
             .await?
-            .ok_or_else(|| Snapshot::missing(&self.storage))
+            .ok_or_else(|| Snapshot::table_not_found(&self.storage))
     }
 
     /// Notes that an operation which began at `start` has deleted or replaced rows.
@@ -89,7 +89,7 @@ impl TableHandle {
         if self.settings.committer.is_none() {
             self.storage.check_create_if_absent().await?;
         }
-        self.storage.sync_names(&pending.written).await?;
+        self.storage.sync_names(&pending.written_paths).await?;
 
         let (reply, answer) = oneshot::channel();
         let needs_leader = lock(&self.queue).push(QueuedCommit::new(pending, deadline, reply));
@@ -147,13 +147,13 @@ impl TableHandle {
 /// Refuses a commit that the table's protocol or properties rule out.
 fn check_allowed(pending: &PendingCommit) -> Result<()> {
     match pending.operation.name.as_ref() {
-        VACUUM_START | VACUUM_END => pending.definition.check_maintainable()?,
-        _ => pending.definition.check_writable()?,
+        VACUUM_START | VACUUM_END => pending.config.check_maintainable()?,
+        _ => pending.config.check_writable()?,
     }
-    if let Some(read) = &pending.read
+    if let Some(read) = &pending.read_snapshot
         && pending.actions.removes_data()
     {
-        read.config().check_mutable()?;
+        read.config().check_not_append_only()?;
     }
     Ok(())
 }

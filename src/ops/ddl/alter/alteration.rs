@@ -96,28 +96,28 @@ impl Alteration {
     /// Records Spark's parameters for the operation. Properties are gathered from `all` of the commit's alterations.
     pub fn record_parameters(&self, all: &[Self], commit: &mut PendingCommit) {
         match self {
-            Self::AddColumns(definitions) => commit.parameter("columns", json!([definitions])),
+            Self::AddColumns(definitions) => commit.set_parameter("columns", json!([definitions])),
             Self::Column { name, change } => match change {
                 ColumnChange::Rename(new_name) => {
-                    commit.parameter("oldColumnPath", name.as_str());
-                    commit.parameter("newColumnPath", new_name.as_str());
+                    commit.set_parameter("oldColumnPath", name.as_str());
+                    commit.set_parameter("newColumnPath", new_name.as_str());
                 }
-                ColumnChange::Drop => commit.parameter("columns", json!([name])),
-                _ => commit.parameter("column", json!({"name": name})),
+                ColumnChange::Drop => commit.set_parameter("columns", json!([name])),
+                _ => commit.set_parameter("column", json!({"name": name})),
             },
-            Self::Comment(text) => commit.parameter("properties", json!({"comment": text})),
-            Self::SetProperty { .. } => commit.parameter("properties", properties_set_by(all)),
+            Self::Comment(text) => commit.set_parameter("properties", json!({"comment": text})),
+            Self::SetProperty { .. } => commit.set_parameter("properties", properties_set_by(all)),
             Self::UnsetProperty { if_missing, .. } => {
-                commit.parameter("properties", properties_unset_by(all));
-                commit.parameter("ifExists", *if_missing == IfMissing::Ignore);
+                commit.set_parameter("properties", properties_unset_by(all));
+                commit.set_parameter("ifExists", *if_missing == IfMissing::Ignore);
             }
             Self::AddConstraint { name, condition } => {
-                commit.parameter("name", name.as_str());
-                commit.parameter("expr", condition.sql());
+                commit.set_parameter("name", name.as_str());
+                commit.set_parameter("expr", condition.sql());
             }
-            Self::DropConstraint { name, .. } => commit.parameter("name", name.as_str()),
-            Self::AddFeature(name) => commit.parameter("newFeatures", json!([name])),
-            Self::ClusterBy(names) => commit.parameter("newClusteringColumns", names.join(",")),
+            Self::DropConstraint { name, .. } => commit.set_parameter("name", name.as_str()),
+            Self::AddFeature(name) => commit.set_parameter("newFeatures", json!([name])),
+            Self::ClusterBy(names) => commit.set_parameter("newClusteringColumns", names.join(",")),
         }
     }
 }

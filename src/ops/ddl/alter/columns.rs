@@ -6,7 +6,7 @@ use sqlparser::tokenizer::Token;
 use super::locate::{LocatedField, locate, struct_after, type_after};
 use crate::error::{Context, Result, bail};
 use crate::expr::ddl;
-use crate::expr::tokens::{Cursor, tokenize};
+use crate::expr::tokens::{TokenCursor, tokenize};
 use crate::protocol::evolution::{ConfigurationEdit, record_type_changes, type_change};
 use crate::protocol::properties;
 use crate::protocol::schema::{self, ColumnMappingMode, ColumnPath, DataType, Field};
@@ -97,7 +97,7 @@ impl ColumnChange {
             bail!(
                 InvalidInput,
                 "renaming or dropping a column needs column mapping; first set {} to name",
-                properties::MAPPING_MODE
+                properties::COLUMN_MAPPING_MODE
             );
         }
         if removes_name || widens {
@@ -162,7 +162,7 @@ impl NamedColumn<'_> {
     }
 
     fn annotate(&self, field: &mut Field, key: &str, text: &str) -> Result<()> {
-        if key == schema::DEFAULT && (!self.is_top_level() || is_computed(field)) {
+        if key == schema::CURRENT_DEFAULT && (!self.is_top_level() || is_computed(field)) {
             bail!(
                 InvalidInput,
                 "{} is nested or generated, and cannot have a default",
@@ -189,7 +189,7 @@ impl NamedColumn<'_> {
 
 /// Whether the table fills the column itself.
 fn is_computed(field: &Field) -> bool {
-    field.is_identity() || field.text(schema::GENERATION).is_some()
+    field.is_identity() || field.metadata_str(schema::GENERATION_EXPRESSION).is_some()
 }
 
 fn rename_partition_column(edit: &mut ConfigurationEdit, old_name: &str, new_name: &str) {
@@ -222,7 +222,7 @@ fn widen_field(
              overwrite the table to change its type"
         );
     }
-    if !config.properties().is_on(properties::TYPE_WIDENING) {
+    if !config.properties().is_enabled(properties::TYPE_WIDENING) {
         bail!(
             InvalidInput,
             "widening `{name}` needs the table property {} set to true",
@@ -282,24 +282,24 @@ fn stored_expressions(config: &TableConfiguration) -> Vec<StoredExpression> {
 
 /// A field's generation expression, or else its invariant.
 fn field_expression(field: &Field) -> Option<String> {
-    if let Some(sql) = field.text(schema::GENERATION) {
+    if let Some(sql) = field.metadata_str(schema::GENERATION_EXPRESSION) {
         return Some(sql.to_owned());
     }
-    let invariant: Value = serde_json::from_str(field.text(schema::INVARIANTS)?).ok()?;
+    let invariant: Value = serde_json::from_str(field.metadata_str(schema::INVARIANTS)?).ok()?;
     let sql = invariant["expression"]["expression"].as_str()?;
     Some(sql.to_owned())
 }
 
 /// ADD COLUMNS. `definitions` is a list of `name type [options] [FIRST | AFTER name]`, where a name may be nested.
 pub fn add_columns(edit: &mut ConfigurationEdit, definitions: &str) -> Result<()> {
-    let mut cursor = Cursor::new(definitions)?;
+    let mut cursor = TokenCursor::new(definitions)?;
     cursor
         .list(|cursor| add_column(&mut edit.fields, cursor))
         .and_then(|_| cursor.finish())
         .context(|| "cannot add columns")
 }
 
-fn add_column(columns: &mut Vec<Field>, cursor: &mut Cursor<'_>) -> Result<()> {
+fn add_column(columns: &mut Vec<Field>, cursor: &mut TokenCursor<'_>) -> Result<()> {
     let mut parent_parts = Vec::new();
     let mut name = cursor.name()?;
     while cursor.eat(".") {
@@ -307,7 +307,10 @@ fn add_column(columns: &mut Vec<Field>, cursor: &mut Cursor<'_>) -> Result<()> {
         name = cursor.name()?;
     }
     let field = ddl::column_named(cursor, name)?;
-    if !field.nullable || is_computed(&field) || field.text(schema::DEFAULT).is_some() {
+    if !field.nullable
+        || is_computed(&field)
+        || field.metadata_str(schema::CURRENT_DEFAULT).is_some()
+    {
         bail!(
             InvalidInput,
             "`{}` would be NULL in the rows already there, \

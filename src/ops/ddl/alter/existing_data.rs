@@ -16,13 +16,13 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{properties, stats_json};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
-use crate::scan::plan::Planner;
-use crate::scan::read::{FileRead, Reader};
+use crate::scan::plan::ScanPlanner;
+use crate::scan::read::{DataFileReader, FileRead};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 use crate::transaction::PendingCommit;
 use crate::transaction::read_set::{ReadPredicate, ReadSet};
-use crate::write::rules::Check;
+use crate::write::rules::RowCheck;
 
 /// What a checked chunk weighs in the read-ahead budget. It leaves no result, so this only bounds the chunks in flight.
 const CHUNK_WEIGHT_BYTES: usize = 1 << 16;
@@ -62,12 +62,12 @@ pub async fn check_new_constraints(
     alterations: &[Alteration],
     commit: &mut PendingCommit,
 ) -> Result<()> {
-    let altered = commit.definition.clone();
+    let altered = commit.config.clone();
     let checks = new_checks(snapshot.config(), &altered, alterations)?;
     if checks.is_empty() {
         return Ok(());
     }
-    commit.reads.region = ReadPredicate::Everything;
+    commit.read_set.predicate = ReadPredicate::Everything;
 
     let mut columns: Vec<_> = checks
         .iter()
@@ -76,13 +76,15 @@ pub async fn check_new_constraints(
     columns.sort_unstable();
     columns.dedup();
     let total_bytes = snapshot.known_totals().map(|totals| totals.bytes);
-    let reader = Reader {
+    let reader = DataFileReader {
         progress: job
             .progress
             .stage("checking rows", Unit::Bytes, total_bytes),
-        ..Reader::new(snapshot.storage(), &altered, columns)
+        ..DataFileReader::new(snapshot.storage(), &altered, columns)
     };
-    let files = Planner::new(snapshot, None).stream().map_ok(FileRead::from);
+    let files = ScanPlanner::new(snapshot, None)
+        .stream()
+        .map_ok(FileRead::from);
     let checked_chunks = reader.read_with(
         files,
         move |chunk| {
@@ -103,14 +105,14 @@ fn new_checks(
     current: &TableConfiguration,
     altered: &TableConfiguration,
     alterations: &[Alteration],
-) -> Result<Vec<Check>> {
+) -> Result<Vec<RowCheck>> {
     let fields = &altered.fields;
     let known: Vec<_> = current.properties().constraints().collect();
     let mut checks = Vec::new();
     for (name, sql) in altered.properties().constraints() {
         if !known.contains(&(name, sql)) {
             let description = format!("the CHECK constraint {name}");
-            checks.push(Check::new(description, sql, fields)?);
+            checks.push(RowCheck::new(description, sql, fields)?);
         }
     }
     for alteration in alterations {
@@ -118,7 +120,7 @@ fn new_checks(
             && matches!(change, ColumnChange::SetNotNull)
         {
             let sql = not_null_sql(fields, name)?;
-            checks.push(Check::new("NOT NULL".into(), &sql, fields)?);
+            checks.push(RowCheck::new("NOT NULL".into(), &sql, fields)?);
         }
     }
     Ok(checks)
@@ -142,14 +144,14 @@ fn not_null_sql(fields: &[Field], name: &str) -> Result<String> {
 
 /// Row tracking may be turned on only with an id for every row, so files without are added again to get some.
 pub async fn backfill_row_ids(snapshot: &Snapshot, commit: &mut PendingCommit) -> Result<()> {
-    let enables_row_tracking = commit.definition.row_tracking_columns().is_some()
+    let enables_row_tracking = commit.config.row_tracking_columns().is_some()
         && snapshot.config().row_tracking_columns().is_none();
     if !enables_row_tracking {
         return Ok(());
     }
     let storage = snapshot.storage();
     let adds = snapshot.live_adds(WithStats::Yes).try_concat().await?;
-    commit.reads = ReadSet::new(ReadPredicate::Everything, &adds, &storage.root);
+    commit.read_set = ReadSet::new(ReadPredicate::Everything, &adds, &storage.root);
     let counting = adds
         .into_iter()
         .filter(|add| add.base_row_id.is_none() || add.default_row_commit_version.is_none())
@@ -165,7 +167,7 @@ pub async fn backfill_row_ids(snapshot: &Snapshot, commit: &mut PendingCommit) -
 async fn with_row_count(storage: Arc<Storage>, mut add: Add) -> Result<Add> {
     if add.physical_rows().is_none() {
         let rows = physical_rows(storage, Arc::new(add.clone())).await?;
-        add.stats = Some(stats_json::loosen(add.stats.as_deref(), rows));
+        add.stats = Some(stats_json::with_wide_bounds(add.stats.as_deref(), rows));
     }
     Ok(add)
 }

@@ -19,7 +19,7 @@ use self::existing_data::{backfill_row_ids, check_clustering_statistics, check_n
 use super::table_options::TableDefinition;
 use crate::error::{Result, bail};
 use crate::expr::builder::Expr;
-use crate::ops::job::{CommitReport, Job, strings};
+use crate::ops::job::{CommitReport, Job, into_strings};
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::table_config::TableConfiguration;
@@ -103,13 +103,16 @@ impl Alter {
     pub fn set_default(self, column: impl Into<String>, value: impl Into<Expr>) -> Self {
         self.column(
             column,
-            ColumnChange::Annotate(schema::DEFAULT, Some(value.into().into())),
+            ColumnChange::Annotate(schema::CURRENT_DEFAULT, Some(value.into().into())),
         )
     }
 
     /// Removes a column's default.
     pub fn drop_default(self, column: impl Into<String>) -> Self {
-        self.column(column, ColumnChange::Annotate(schema::DEFAULT, None))
+        self.column(
+            column,
+            ColumnChange::Annotate(schema::CURRENT_DEFAULT, None),
+        )
     }
 
     /// Describes the table.
@@ -172,7 +175,7 @@ impl Alter {
 
     /// Sets the columns by which OPTIMIZE orders the table; none stops the clustering.
     pub fn cluster_by(self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.with(Alteration::ClusterBy(strings(columns)))
+        self.with(Alteration::ClusterBy(into_strings(columns)))
     }
 
     pub(crate) async fn run(self) -> Result<CommitReport> {
@@ -185,12 +188,15 @@ impl Alter {
         let mut clustering_domain = config.clustering_domain(&snapshot.clustering());
         // Each alteration sees a finished configuration, so one may rename a column that another has just mapped.
         for alteration in &self.alterations {
-            let mut edit = ConfigurationEdit::edit(&config);
+            let mut edit = ConfigurationEdit::from_existing(&config);
             let clustering = config.clustering_columns(Some(&clustering_domain))?;
             let new_clustering = alteration.apply(&mut edit, &config, &clustering)?;
-            if !edit.properties().is_on(properties::IN_COMMIT_TIMESTAMPS) {
-                edit.unset_property(properties::IN_COMMIT_SINCE_VERSION);
-                edit.unset_property(properties::IN_COMMIT_SINCE_TIME);
+            if !edit
+                .properties()
+                .is_enabled(properties::IN_COMMIT_TIMESTAMPS)
+            {
+                edit.unset_property(properties::IN_COMMIT_ENABLEMENT_VERSION);
+                edit.unset_property(properties::IN_COMMIT_ENABLEMENT_TIMESTAMP);
             }
             config = edit.finish()?;
             if let Some(columns) = new_clustering {
@@ -214,7 +220,7 @@ impl Retryable for Alter {
         let Some(first) = self.alterations.first() else {
             bail!(InvalidInput, "there is nothing to alter")
         };
-        let snapshot = job.writable().await?;
+        let snapshot = job.writable_snapshot().await?;
         let TableDefinition { config, clustering } = self.altered_definition(&snapshot)?;
 
         // The history has room for one operation, so the first alteration names the commit.
@@ -223,9 +229,9 @@ impl Retryable for Alter {
         let domain = config.clustering_domain(&clustering);
         if domain != snapshot.config().clustering_domain(&snapshot.clustering()) {
             let old_columns = snapshot.clustering_columns().join(",");
-            commit.parameter("oldClusteringColumns", old_columns);
-            commit.actions.domains.push(domain);
-        } else if !commit.changes_definition() {
+            commit.set_parameter("oldClusteringColumns", old_columns);
+            commit.actions.domain_metadata.push(domain);
+        } else if !commit.changes_config() {
             return Ok(Attempt::Done(CommitReport::unchanged(&snapshot)));
         }
 
@@ -233,6 +239,9 @@ impl Retryable for Alter {
         check_clustering_statistics(&snapshot, &config, &clustering).await?;
         check_new_constraints(job, &snapshot, &self.alterations, &mut commit).await?;
         backfill_row_ids(&snapshot, &mut commit).await?;
-        Ok(Attempt::of(job.try_commit(commit).await?, CommitReport::of))
+        Ok(Attempt::from_outcome(
+            job.try_commit(commit).await?,
+            CommitReport::from_commit,
+        ))
     }
 }

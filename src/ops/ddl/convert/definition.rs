@@ -13,7 +13,7 @@ use crate::ops::job::Job;
 use crate::protocol::arrow_types::ArrowSchemaOrigin;
 use crate::protocol::arrow_types::delta_fields;
 use crate::protocol::evolution::ConfigurationEdit;
-use crate::protocol::hive::infer;
+use crate::protocol::hive::infer_partition_type;
 use crate::protocol::properties;
 use crate::protocol::schema::{self, ColumnMappingMode, Field};
 use crate::protocol::table_config::TableConfiguration;
@@ -63,7 +63,7 @@ pub async fn infer_config(
         bail!(
             InvalidInput,
             "convert the folder first, and then set {} or add constraints with alter",
-            properties::MAPPING_MODE
+            properties::COLUMN_MAPPING_MODE
         );
     }
     Ok(config)
@@ -77,7 +77,7 @@ fn infer_partition_fields(files: &[FoundFile]) -> Vec<Field> {
             let (_, value) = file.folder_values.get(depth)?;
             value.as_deref()
         });
-        fields.push(Field::new(name, infer(values)));
+        fields.push(Field::new(name, infer_partition_type(values)));
     }
     fields
 }

@@ -11,11 +11,11 @@ use crate::ops::ownership::{
 };
 use crate::protocol::hive::folder_values;
 use crate::storage::ListDetail;
-use crate::storage::{Entry, Storage};
+use crate::storage::{FileEntry, Storage};
 
 pub async fn check_convertible(storage: &Arc<Storage>) -> Result<()> {
     if !storage
-        .list_v2("_spark_metadata", "", ListDetail::Names)
+        .list("_spark_metadata", "", ListDetail::Names)
         .await?
         .is_empty()
     {
@@ -39,7 +39,7 @@ pub async fn list_data_files(
     storage: &Arc<Storage>,
     warnings: &mut Vec<Warning>,
 ) -> Result<Vec<FoundFile>> {
-    let mut entries: Vec<Entry> = storage
+    let mut entries: Vec<FileEntry> = storage
         .walk(Arc::new(is_visible))
         .try_filter(|entry| std::future::ready(entry.size > 0))
         .try_collect()

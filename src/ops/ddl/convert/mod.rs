@@ -77,11 +77,11 @@ impl Convert {
         let mut commit = PendingCommit::new(None, &config, "CONVERT");
         commit.actions.adds = self.describe_files(files, &config).await?;
         let file_count = commit.actions.adds.len() as u64;
-        commit.parameter("numFiles", file_count);
-        commit.parameter("partitionedBy", json!(config.metadata.partition_columns));
-        commit.parameter("collectStats", true);
-        commit.parameter("sourceFormat", "parquet");
-        commit.metrics([("numConvertedFiles", file_count)]);
+        commit.set_parameter("numFiles", file_count);
+        commit.set_parameter("partitionedBy", json!(config.metadata.partition_columns));
+        commit.set_parameter("collectStats", true);
+        commit.set_parameter("sourceFormat", "parquet");
+        commit.add_metrics([("numConvertedFiles", file_count)]);
         commit_adopted_files(&self.job, commit, warnings).await
     }
 

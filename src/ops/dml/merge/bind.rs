@@ -46,7 +46,7 @@ pub fn bind_merge(
     };
 
     let joined_scope = binder.scope(ClauseKind::Matched);
-    let on = joined_scope.predicate(request.on.sql())?;
+    let on = joined_scope.bind_predicate(request.on.sql())?;
     let conjuncts = on.conjuncts();
     let keys = conjuncts
         .iter()
@@ -84,7 +84,7 @@ fn check_request(request: &MergeRequest, config: &TableConfiguration) -> Result<
         .iter()
         .all(|clause| clause.kind == ClauseKind::NotMatched);
     if !only_inserts {
-        config.check_mutable()?;
+        config.check_not_append_only()?;
     }
     Ok(())
 }
@@ -136,7 +136,7 @@ fn may_name(set_target: &str, field: &Field) -> bool {
 fn as_join_key(conjunct: &BoundExpr, source_offset: usize) -> Option<JoinKey> {
     let is_null_safe = match conjunct.op {
         Op::Compare(Comparison::Eq) => false,
-        Op::Compare(Comparison::Same) => true,
+        Op::Compare(Comparison::NullSafeEq) => true,
         _ => return None,
     };
     let [left, right] = conjunct.args.as_slice() else {
@@ -240,7 +240,7 @@ impl<'a> ClauseBinder<'a> {
             }
         };
         let condition = match &clause.condition {
-            Some(condition) => Some(scope.predicate(condition.sql())?),
+            Some(condition) => Some(scope.bind_predicate(condition.sql())?),
             None => None,
         };
         Ok(BoundClause { condition, action })

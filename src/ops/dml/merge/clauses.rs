@@ -13,7 +13,7 @@ use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::schema;
 use crate::protocol::text::describe_value;
 use crate::scan::changes::{DELETE, INSERT, POSTIMAGE, PREIMAGE};
-use crate::scan::read::Chunk;
+use crate::scan::read::RowChunk;
 
 /// How many rows some clauses have changed.
 #[derive(Default, Clone, Copy)]
@@ -45,9 +45,9 @@ pub struct ClauseOutput {
 }
 
 impl ClauseOutput {
-    fn for_chunk(chunk: &Chunk) -> Self {
+    fn for_chunk(chunk: &RowChunk) -> Self {
         Self {
-            file_index: chunk.file,
+            file_index: chunk.file_index,
             ..Self::default()
         }
     }
@@ -108,7 +108,7 @@ fn first_applicable<'a>(
 }
 
 /// Only notes which rows of a chunk match, without applying any clause.
-pub fn find_matches(join: &HashJoin, chunk: &Chunk) -> Result<ClauseOutput> {
+pub fn find_matches(join: &HashJoin, chunk: &RowChunk) -> Result<ClauseOutput> {
     let mut output = ClauseOutput::for_chunk(chunk);
     join.probe(&chunk.rows, |pairs| {
         let positions = pairs
@@ -124,7 +124,7 @@ pub fn find_matches(join: &HashJoin, chunk: &Chunk) -> Result<ClauseOutput> {
 /// WHEN MATCHED. `already_changed` holds the file's positions that earlier slices of the source have changed.
 pub fn when_matched(
     join: &HashJoin,
-    chunk: &Chunk,
+    chunk: &RowChunk,
     already_changed: &RowSet,
 ) -> Result<ClauseOutput> {
     let plan = &join.plan;
@@ -163,7 +163,7 @@ fn multiple_matches_error(plan: &MergePlan, target: &Rows, row: usize) -> Error 
     let mut key = Vec::new();
     for path in plan.on.paths() {
         if path[0] < fields.len()
-            && let Ok(values) = target.at_path(path)
+            && let Ok(values) = target.nested_column(path)
         {
             let name = schema::display_path(fields, path);
             key.push(format!("{name} = {}", describe_value(&values, row)));
@@ -197,7 +197,7 @@ pub fn when_not_matched(plan: &MergePlan, source: &Rows) -> Result<ClauseOutput>
 }
 
 /// WHEN NOT MATCHED BY SOURCE, for a chunk of target rows that no source row matched.
-pub fn when_not_matched_by_source(plan: &MergePlan, chunk: &Chunk) -> Result<ClauseOutput> {
+pub fn when_not_matched_by_source(plan: &MergePlan, chunk: &RowChunk) -> Result<ClauseOutput> {
     let mut output = ClauseOutput::for_chunk(chunk);
     for (clause, applies) in first_applicable(&plan.not_matched_by_source, &chunk.rows)? {
         let positions = applies.set_indices().map(|row| chunk.positions[row]);

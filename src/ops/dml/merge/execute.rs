@@ -25,11 +25,11 @@ use crate::protocol::deletion_vector::RowSet;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::runtime::threads;
-use crate::scan::plan::{Candidate, Planner};
-use crate::scan::read::{Chunk, FileRead, Reader};
+use crate::scan::plan::{CandidateFile, ScanPlanner};
+use crate::scan::read::{DataFileReader, FileRead, RowChunk};
 use crate::snapshot::Snapshot;
 use crate::transaction::read_set::{ReadPredicate, ReadSet};
-use crate::write::layout::{Content, FileSizing};
+use crate::write::layout::{FileContent, FileSizing};
 
 /// Inserted rows are built from this many source rows at a time.
 const INSERT_BATCH_ROWS: usize = 1 << 15;
@@ -105,7 +105,12 @@ impl MergePass {
         destination: &SinkDestination,
     ) -> Result<Self> {
         let sizing = FileSizing::default();
-        let mut sink = TableSink::new(destination, Content::Rewritten, sizing, plan.recording())?;
+        let mut sink = TableSink::new(
+            destination,
+            FileContent::Rewritten,
+            sizing,
+            plan.recording(),
+        )?;
         let mut pass = Self {
             job: job.clone(),
             plan,
@@ -145,7 +150,9 @@ impl MergePass {
         target: &Snapshot,
         sink: &mut TableSink,
     ) -> Result<()> {
-        let candidates = Planner::new(target, join.pruning.clone()).collect().await?;
+        let candidates = ScanPlanner::new(target, join.pruning.clone())
+            .collect()
+            .await?;
         let mut files = Vec::with_capacity(candidates.len());
         for candidate in &candidates {
             self.visit(&candidate.add);
@@ -174,7 +181,7 @@ impl MergePass {
         };
         let join = join.clone();
         let outputs = read_chunks(&reader, &files, move |chunk| {
-            clauses::when_matched(&join, chunk, &already_changed[chunk.file])
+            clauses::when_matched(&join, chunk, &already_changed[chunk.file_index])
         });
         let counts = self.write_outputs(outputs, &files, sink).await?;
         self.matched.add(counts);
@@ -222,7 +229,7 @@ impl MergePass {
             let insert = move || clauses::when_not_matched(&plan, &rows.filter(&is_unmatched)?);
             jobs.push(async move { task::blocking(insert).await });
         }
-        let outputs = task::in_parallel(jobs, threads::cores());
+        let outputs = task::in_parallel(jobs, threads::thread_count());
         let counts = self.write_outputs(outputs, &[], sink).await?;
         self.not_matched.add(counts);
         Ok(())
@@ -244,9 +251,9 @@ impl MergePass {
         let pruning = self.not_matched_by_source_pruning();
 
         let mut files = Vec::new();
-        for candidate in Planner::new(target, pruning.clone()).collect().await? {
+        for candidate in ScanPlanner::new(target, pruning.clone()).collect().await? {
             let visited = self.visit(&candidate.add);
-            let applies_to_all_rows = candidate.always && visited.matched.is_empty();
+            let applies_to_all_rows = candidate.all_rows_match && visited.matched.is_empty();
             if can_drop_unread
                 && applies_to_all_rows
                 && let Some(live_rows) = candidate.add.live_rows()
@@ -255,7 +262,7 @@ impl MergePass {
                 self.not_matched_by_source.deleted += live_rows;
             } else {
                 files.push(FileRead {
-                    always: candidate.always,
+                    all_rows_match: candidate.all_rows_match,
                     except: Some(visited.matched.clone()),
                     ..FileRead::whole(&candidate.add)
                 });
@@ -285,20 +292,20 @@ impl MergePass {
         columns: Vec<usize>,
         predicate: Option<Arc<PruningPredicate>>,
         files: &[FileRead],
-    ) -> Reader {
+    ) -> DataFileReader {
         let total_bytes = files.iter().map(|file| file.add.bytes()).sum();
         let progress = &self.job.progress;
-        Reader {
-            judge: predicate,
+        DataFileReader {
+            predicate: predicate,
             wants_positions: true,
             progress: progress.stage("matching", Unit::Bytes, Some(total_bytes)),
-            ..Reader::new(self.job.storage(), &self.plan.config, columns)
+            ..DataFileReader::new(self.job.storage(), &self.plan.config, columns)
         }
     }
 
     /// The source's keys prune row groups and pages. Testing single rows is left to the hash table.
-    fn join_column_reader(&self, join: &HashJoin, files: &[FileRead]) -> Reader {
-        Reader {
+    fn join_column_reader(&self, join: &HashJoin, files: &[FileRead]) -> DataFileReader {
+        DataFileReader {
             filters_rows: false,
             ..self.reader(self.plan.join_columns(), join.pruning.clone(), files)
         }
@@ -376,14 +383,16 @@ impl MergePass {
         let mut current_files = BTreeMap::new();
         if !self.plan.not_matched_by_source.is_empty() {
             let pruning = self.not_matched_by_source_pruning();
-            let candidates = Planner::new(target, pruning).collect().await?;
+            let candidates = ScanPlanner::new(target, pruning).collect().await?;
             if !self.unvisited(&candidates).is_empty() {
                 return Ok(false);
             }
             current_files.extend(by_path(candidates));
         }
         while let Some(join) = self.build_next_join(&mut source).await? {
-            let candidates = Planner::new(target, join.pruning.clone()).collect().await?;
+            let candidates = ScanPlanner::new(target, join.pruning.clone())
+                .collect()
+                .await?;
             let has_new_matches = self
                 .find_matches(&join, &self.unvisited(&candidates))
                 .try_any(async |output| !output.matched.is_empty())
@@ -396,7 +405,7 @@ impl MergePass {
         self.update_visited(current_files).await
     }
 
-    fn unvisited(&self, candidates: &[Candidate]) -> Vec<FileRead> {
+    fn unvisited(&self, candidates: &[CandidateFile]) -> Vec<FileRead> {
         candidates
             .iter()
             .filter(|candidate| !self.visited.contains_key(&candidate.add.path))
@@ -435,15 +444,15 @@ impl MergePass {
 
 /// Runs `apply` on each chunk of `files`, in parallel and in order.
 fn read_chunks(
-    reader: &Reader,
+    reader: &DataFileReader,
     files: &[FileRead],
-    apply: impl Fn(&Chunk) -> Result<ClauseOutput> + Send + Sync + 'static,
+    apply: impl Fn(&RowChunk) -> Result<ClauseOutput> + Send + Sync + 'static,
 ) -> ClauseOutputs {
     let files = stream::iter(files.to_vec()).map(Ok);
     reader.read_with(files, move |chunk| apply(&chunk), ClauseOutput::bytes)
 }
 
-fn by_path(candidates: Vec<Candidate>) -> impl Iterator<Item = (String, Arc<Add>)> {
+fn by_path(candidates: Vec<CandidateFile>) -> impl Iterator<Item = (String, Arc<Add>)> {
     candidates
         .into_iter()
         .map(|candidate| (candidate.add.path.clone(), candidate.add))

@@ -125,8 +125,8 @@ impl HashJoin {
     pub fn joined_rows(&self, target: &Rows, pairs: &RowPairs, columns: &[usize]) -> Result<Rows> {
         let target_indices = UInt32Array::from(pairs.target.clone());
         let source_indices = UInt32Array::from(pairs.source.clone());
-        let mut joined = target.only(columns).take(&target_indices)?;
-        let source = self.source.only(columns).take(&source_indices)?;
+        let mut joined = target.project(columns).take(&target_indices)?;
+        let source = self.source.project(columns).take(&source_indices)?;
         for (column, array) in source.columns.into_iter().enumerate() {
             if let Some(array) = array {
                 joined.set(column, array);

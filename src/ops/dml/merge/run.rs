@@ -90,7 +90,7 @@ async fn reread_if_stale(
         .next()
         .is_some();
     let may_miss_appends = !self_read.can_read_again()
-        && !latest.config().properties().serializable()?
+        && !latest.config().properties().is_serializable()?
         && !changes_unmatched_rows;
     if may_miss_appends
         && !any_commit_between(job, self_read.snapshot(), latest, rewrites_rows).await?
@@ -120,7 +120,7 @@ impl MergeWork {
         actions.adds.extend_from_slice(&self.pass.written.adds);
         // If rows were only inserted, a reader infers the change data feed from the new files.
         if !actions.removes.is_empty() {
-            actions.cdcs.clone_from(&self.pass.written.cdcs);
+            actions.cdc_files.clone_from(&self.pass.written.cdcs);
         }
         Ok(applied)
     }
@@ -144,7 +144,7 @@ impl Retryable for MergeRun<'_> {
         if let Some(snapshot) = self.first_snapshot.take() {
             return self.attempt_on(job, &snapshot, staging).await;
         }
-        let latest = job.writable().await?;
+        let latest = job.writable_snapshot().await?;
         if is_already_committed(&latest, self.request.txn.as_ref()) {
             return Ok(Attempt::Done(unchanged_report(&latest)));
         }
@@ -167,7 +167,7 @@ impl MergeRun<'_> {
         };
         let scan_millis = millis_since(self.started);
 
-        let config = work.pass.plan.rules.definition_after()?;
+        let config = work.pass.plan.rules.config_with_identity_marks()?;
         let mut commit = PendingCommit::new(Some(snapshot), &config, "MERGE");
         let applied = work.apply(&mut commit.actions).await?;
         let report = MergeReport {
@@ -175,21 +175,21 @@ impl MergeRun<'_> {
             source_rows: self.source.rows(),
             ..summarize(&work.pass, &applied)
         };
-        if !commit.actions.changes_data() && request.txn.is_none() && !commit.changes_definition() {
+        if !commit.actions.changes_data() && request.txn.is_none() && !commit.changes_config() {
             return Ok(Attempt::Done(report));
         }
 
-        commit.reads = work.pass.reads();
-        commit.since = Some(work.write_start);
+        commit.read_set = work.pass.reads();
+        commit.write_start = Some(work.write_start);
         if let Some(self_read) = &self.self_read {
             self_read.add_to(&mut commit).await?;
         }
         if let Some((app_id, version)) = &request.txn {
-            commit.record(app_id, *version, job.storage().now());
+            commit.set_app_version(app_id, *version, job.storage().now());
         }
         record_parameters(&mut commit, request);
         record_metrics(&mut commit, &work.pass, &applied, &report);
-        commit.metrics([
+        commit.add_metrics([
             ("scanTimeMs", scan_millis),
             ("rewriteTimeMs", millis_since(self.started) - scan_millis),
             ("executionTimeMs", millis_since(self.started)),
@@ -197,7 +197,7 @@ impl MergeRun<'_> {
         self.earlier_work = Some(work);
 
         let outcome = job.try_commit_rows(commit, staging).await?;
-        Ok(Attempt::of(outcome, |committed| {
+        Ok(Attempt::from_outcome(outcome, |committed| {
             let report = MergeReport {
                 version: committed.snapshot.version(),
                 committed: true,
@@ -226,7 +226,7 @@ impl MergeRun<'_> {
         if work.base_config != *snapshot.config() {
             return Ok(None);
         }
-        let target = snapshot.viewed_as(&work.pass.plan.config);
+        let target = snapshot.with_config(&work.pass.plan.config);
         let is_valid = work.pass.rebase(&target, self.source.clone()).await?;
         Ok(is_valid.then_some(work))
     }
@@ -238,7 +238,7 @@ impl MergeRun<'_> {
         staging: &Staging,
     ) -> Result<MergeWork> {
         let plan = bind_merge(self.request, snapshot.config(), &self.source_fields)?;
-        let target = snapshot.viewed_as(&plan.config);
+        let target = snapshot.with_config(&plan.config);
         let write_start = WriteStart::now(Some(snapshot), job.storage().now());
         let destination = SinkDestination::new(job, &plan.config, &target.clustering(), staging);
         let source = self.source.clone();
@@ -260,7 +260,7 @@ fn unchanged_report(snapshot: &Snapshot) -> MergeReport {
 }
 
 fn summarize(pass: &MergePass, applied: &AppliedChanges) -> MergeReport {
-    let mut added = FileCount::of(&pass.written.adds);
+    let mut added = FileCount::from_adds(&pass.written.adds);
     added.add(applied.added.files, applied.added.bytes);
     MergeReport {
         rows_inserted: pass.not_matched.written,
@@ -277,7 +277,7 @@ fn summarize(pass: &MergePass, applied: &AppliedChanges) -> MergeReport {
 
 /// Parameters and metrics have the names that Spark's history uses.
 fn record_parameters(commit: &mut PendingCommit, request: &MergeRequest) {
-    commit.parameter("predicate", json!([request.on.sql()]));
+    commit.set_parameter("predicate", json!([request.on.sql()]));
     for (kind, name) in [
         (ClauseKind::Matched, "matchedPredicates"),
         (ClauseKind::NotMatched, "notMatchedPredicates"),
@@ -287,7 +287,7 @@ fn record_parameters(commit: &mut PendingCommit, request: &MergeRequest) {
         ),
     ] {
         let clauses: Value = request.clauses_for(kind).map(describe_clause).collect();
-        commit.parameter(name, clauses);
+        commit.set_parameter(name, clauses);
     }
 }
 
@@ -311,8 +311,8 @@ fn record_metrics(
     report: &MergeReport,
 ) {
     let by_source = pass.not_matched_by_source;
-    let change_files = commit.actions.cdcs.len() as u64;
-    commit.metrics([
+    let change_files = commit.actions.cdc_files.len() as u64;
+    commit.add_metrics([
         ("numSourceRows", report.source_rows),
         ("numOutputRows", pass.written.rows + report.rows_copied),
         ("numTargetRowsInserted", report.rows_inserted),

@@ -7,7 +7,7 @@ use arrow::compute::concat_batches;
 use futures::TryStreamExt;
 
 use crate::batch::buckets::{Bucket, Buckets};
-use crate::batch::rows::{Rows, batch_bytes, batch_of};
+use crate::batch::rows::{Rows, batch_bytes, batch_with_len};
 use crate::batch::stream::Batches;
 use crate::error::{Context, Result};
 use crate::expr::conform::{CastMode, conform, match_fields};
@@ -95,5 +95,5 @@ fn conform_batch(batch: &RecordBatch, fields: &[Field]) -> Result<RecordBatch> {
         });
     }
     let schema = arrow_schema(fields, ArrowForm::Rows);
-    batch_of(&schema, columns, batch.num_rows())
+    batch_with_len(&schema, columns, batch.num_rows())
 }

@@ -20,14 +20,14 @@ use crate::protocol::actions::{Add, Cdc};
 use crate::runtime::task;
 use crate::scan::builder::bind_filters;
 use crate::scan::changes::INSERT;
-use crate::scan::plan::Planner;
-use crate::scan::read::{FileRead, Reader};
+use crate::scan::plan::ScanPlanner;
+use crate::scan::read::{DataFileReader, FileRead};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 use crate::transaction::read_set::ReadSet;
 use crate::transaction::vacuum_start::{VACUUM_END, VACUUM_START};
 use crate::transaction::{CommitOutcome, FileSource, PendingCommit, WriteStart};
-use crate::write::layout::{Content, FileSizing};
+use crate::write::layout::{FileContent, FileSizing};
 
 /// Commits a transaction. See [`Transaction::commit`](super::Transaction::commit).
 ///
@@ -121,20 +121,22 @@ impl CommitTransaction {
 
         let mut pending = PendingCommit::on(snapshot, self.operation.clone());
         for (name, value) in &self.parameters {
-            pending.parameter(name, value.as_str());
+            pending.set_parameter(name, value.as_str());
         }
         for (app_id, version) in &changes.app_versions {
-            pending.record(app_id, *version, storage.now());
+            pending.set_app_version(app_id, *version, storage.now());
         }
         pending
             .actions
-            .domains
+            .domain_metadata
             .extend(changes.domains.values().cloned());
         pending.actions.adds.clone_from(&changes.adds);
-        pending.written.extend(changes.added_paths.iter().cloned());
+        pending
+            .written_paths
+            .extend(changes.added_paths.iter().cloned());
         pending.file_source = FileSource::Caller;
         let now = WriteStart::now(Some(snapshot), storage.now());
-        pending.since = Some(
+        pending.write_start = Some(
             changes
                 .write_start
                 .map_or(now, |staged| staged.earliest(now)),
@@ -143,9 +145,9 @@ impl CommitTransaction {
             && changes.delete_predicates.is_empty()
             && changes.removed_files.is_empty();
         for filter in &changes.read_filters {
-            let candidates = Planner::new(snapshot, filter.clone()).collect().await?;
+            let candidates = ScanPlanner::new(snapshot, filter.clone()).collect().await?;
             let files = candidates.iter().map(|candidate| candidate.add.as_ref());
-            pending.reads.extend(
+            pending.read_set.extend(
                 ReadSet::new(filter.clone().into(), files, &storage.root),
                 snapshot.config(),
             );
@@ -153,11 +155,11 @@ impl CommitTransaction {
 
         let mut report = WriteReport {
             rows: changes.adds.iter().filter_map(Add::physical_rows).sum(),
-            added: FileCount::of(&changes.adds),
+            added: FileCount::from_adds(&changes.adds),
             ..WriteReport::default()
         };
         self.remove_rows(&mut pending, &mut report).await?;
-        pending.metrics([
+        pending.add_metrics([
             ("numFiles", report.added.files),
             ("numOutputRows", report.rows),
             ("numOutputBytes", report.added.bytes),
@@ -183,7 +185,7 @@ impl CommitTransaction {
             let found = RowFinder::default()
                 .find(&self.job, snapshot, predicate)
                 .await?;
-            pending.reads.extend(found.reads, config);
+            pending.read_set.extend(found.reads, config);
             file_changes = found.changes;
             file_changes.retain(|change| !removed.contains_key(&change.add.path));
         }
@@ -191,7 +193,7 @@ impl CommitTransaction {
         if file_changes.is_empty() {
             return Ok(());
         }
-        config.check_mutable()?;
+        config.check_not_append_only()?;
 
         let destination =
             SinkDestination::new(&self.job, config, &snapshot.clustering(), &changes.staging);
@@ -199,7 +201,7 @@ impl CommitTransaction {
             ChangeRecording::if_needed(config, file_changes.iter().any(FileChange::is_partial));
         // A commit with change data files is read from them alone, so they must then hold the inserts too.
         if recording.is_on() {
-            pending.actions.cdcs = record_inserts(&destination, &changes.adds).await?;
+            pending.actions.cdc_files = record_inserts(&destination, &changes.adds).await?;
         }
         let mut applier = ChangeApplier::new(&self.job, destination);
         let applied = applier
@@ -318,10 +320,11 @@ async fn record_inserts(destination: &SinkDestination, adds: &[Add]) -> Result<V
         .map(|add| FileRead::whole(&Arc::new(add.clone())))
         .collect();
     let columns = (0..config.fields.len()).collect();
-    let mut chunks = Reader::new(&destination.staging.storage, config, columns).read_all(files);
+    let mut chunks =
+        DataFileReader::new(&destination.staging.storage, config, columns).read_all(files);
     let mut sink = TableSink::new(
         destination,
-        Content::Fresh,
+        FileContent::Fresh,
         FileSizing::default(),
         ChangeRecording::On,
     )?;

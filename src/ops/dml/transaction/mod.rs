@@ -194,7 +194,7 @@ impl Transaction {
     pub fn delete(&mut self, predicate: impl Into<Expr>) -> Result<()> {
         let predicate = predicate.into();
         let config = self.snapshot().config();
-        config.check_mutable()?;
+        config.check_not_append_only()?;
         bind_filters(std::slice::from_ref(&predicate), config)?;
         self.changes.delete_predicates.push(predicate);
         Ok(())

@@ -25,7 +25,7 @@ use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
-use crate::scan::read::{FileRead, Reader};
+use crate::scan::read::{DataFileReader, FileRead};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 use crate::transaction::vacuum_start::VacuumStart;
@@ -50,7 +50,7 @@ impl StageFiles {
 
     async fn run(self) -> Result<StagedFiles> {
         let storage = self.job.storage();
-        let snapshot = self.job.writable().await?;
+        let snapshot = self.job.writable_snapshot().await?;
         let config = snapshot.config();
         check_takes_plain_files(config)?;
         let files = find_files(storage, &self.paths).await?;
@@ -154,10 +154,10 @@ async fn check_unknown_to_log(snapshot: &Snapshot, paths: &[String]) -> Result<(
 /// Rule C7 for the time before staging: a VACUUM that found a file old enough may still be about to delete it.
 async fn check_no_vacuum_since(job: &Job, snapshot: &Snapshot, oldest_file: i64) -> Result<()> {
     let first = first_version_to_check(snapshot, oldest_file).await?;
-    let retention = snapshot.config().properties().file_retention()?;
+    let retention = snapshot.config().properties().deleted_file_retention()?;
     let mut commits = job.handle.snapshots.commits(first, snapshot.version());
     while let Some(commit) = commits.try_next().await? {
-        if VacuumStart::of(&commit.actions)
+        if VacuumStart::from_actions(&commit.actions)
             .is_some_and(|vacuum| vacuum.cutoff(retention) >= oldest_file)
         {
             let rule = ConflictRule::ConcurrentVacuum;
@@ -196,7 +196,7 @@ async fn first_version_to_check(snapshot: &Snapshot, time: i64) -> Result<u64> {
 
 /// The file must hold only columns that the table stores, and all those that a writer would have filled in.
 fn check_columns(parquet: &ParquetFile, rules: &RowRules) -> Result<()> {
-    let config = &rules.table;
+    let config = &rules.config;
     for field in parquet.schema().flattened_fields() {
         if is_foreign_type(field.data_type()) {
             bail!(
@@ -220,7 +220,9 @@ fn check_columns(parquet: &ParquetFile, rules: &RowRules) -> Result<()> {
             );
         } else if is_stored {
             rules.check_explicit(column)?;
-        } else if !config.is_partition(column) && field.text(schema::DEFAULT).is_some() {
+        } else if !config.is_partition(column)
+            && field.metadata_str(schema::CURRENT_DEFAULT).is_some()
+        {
             bail!(
                 InvalidInput,
                 "it lacks `{}`, which would read as NULL and not as its default",
@@ -269,11 +271,11 @@ fn check_known_children(in_file: &DataType, in_table: &DataType) -> Result<()> {
 
 /// Holds the file's rows to NOT NULL, CHECK constraints and generated columns.
 async fn check_rows(storage: &Arc<Storage>, rules: &Arc<RowRules>, add: &Add) -> Result<()> {
-    let config = &rules.table;
+    let config = &rules.config;
     let columns = (0..config.fields.len()).collect();
     let file = FileRead::whole(&Arc::new(add.clone()));
     let rules = rules.clone();
-    let checked = Reader::new(storage, config, columns).read_with(
+    let checked = DataFileReader::new(storage, config, columns).read_with(
         futures::stream::iter([Ok(file)]),
         move |chunk| rules.complete(chunk.rows).map(drop),
         |()| CHUNK_WEIGHT_BYTES,

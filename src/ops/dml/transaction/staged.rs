@@ -76,7 +76,7 @@ impl StagedFiles {
 
     /// How many files there are, and their size.
     pub fn count(&self) -> FileCount {
-        FileCount::of(&self.files)
+        FileCount::from_adds(&self.files)
     }
 
     /// How many rows they hold.

@@ -17,7 +17,7 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::Unit;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::write::layout::{Content, FileSizing};
+use crate::write::layout::{FileContent, FileSizing};
 use crate::write::rules::RowRules;
 
 /// Writes data files for a later commit. See [`Table::write_files`](crate::Table::write_files).
@@ -59,7 +59,7 @@ impl WriteFiles {
 
     async fn run(self) -> Result<StagedFiles> {
         let storage = self.job.storage();
-        let snapshot = self.job.writable().await?;
+        let snapshot = self.job.writable_snapshot().await?;
         let staging = Staging::new(storage);
         let written = write_staged(&self.job, &snapshot, &staging, self.rows, self.sizing).await;
         let staged = staging.discard_on_error(written).await?;
@@ -90,12 +90,17 @@ pub(super) async fn write_staged(
     rules.check_input(input.fields())?;
 
     let destination = SinkDestination::new(job, config, &snapshot.clustering(), staging);
-    let mut sink = TableSink::new(&destination, Content::Fresh, sizing, ChangeRecording::Off)?;
+    let mut sink = TableSink::new(
+        &destination,
+        FileContent::Fresh,
+        sizing,
+        ChangeRecording::Off,
+    )?;
     let stage = job.progress.stage("writing", Unit::Rows, None);
     let mut admitted = admit_batches(rows, &rules, None, sink.memory());
     while let Some(rows) = admitted.try_next().await? {
         // A batch whose columns differ from the stream's schema could still have drawn identity values.
-        if rules.definition_after()? != *config {
+        if rules.config_with_identity_marks()? != *config {
             bail!(
                 InvalidInput,
                 "a batch lacks an identity column that the stream's schema has"

@@ -22,13 +22,13 @@ mod target;
 use arrow::array::RecordBatch;
 use serde::Serialize;
 
-pub use self::run::settled_already;
+pub use self::run::skip_or_refuse;
 use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
 use crate::error::{Result, Warning, bail, has_warnings};
 use crate::expr::builder::Expr;
 use crate::ops::ddl::table_options::{TableOptions, table_options};
-use crate::ops::job::{Job, strings};
+use crate::ops::job::{Job, into_strings};
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::Field;
 use crate::snapshot::Snapshot;
@@ -120,10 +120,8 @@ pub(crate) struct WriteOptions {
     /// An application id and its version.
     pub txn: Option<(String, i64)>,
     /// The version to work on, in place of the latest.
-    #[deprecated(note = "rename: based_on")]
-    pub read: Option<Snapshot>,
-    #[deprecated(note = "rename: conditional_txns")]
-    pub marks: Vec<Mark>,
+    pub based_on: Option<Snapshot>,
+    pub conditional_txns: Vec<ConditionalTxn>,
     /// The table that a stream writer was started on. No other may take its rows.
     pub stream_of: Option<Snapshot>,
     /// The name of the statement that the write carries out, if that defines the table afresh.
@@ -179,8 +177,7 @@ impl WriteOptions {
 
 /// An application version to record, provided that the table still holds `expected` for it.
 #[derive(Clone)]
-#[deprecated(note = "rename: ConditionalTxn")]
-pub(crate) struct Mark {
+pub(crate) struct ConditionalTxn {
     pub app_id: String,
     pub expected: Option<i64>,
     pub version: i64,
@@ -290,7 +287,7 @@ impl Write {
     /// changed since. Without this, an overwrite replaces what is there when it starts, unless its rows
     /// [come straight from a scan](Batches#writing-a-tables-rows-back-to-it) of the table.
     pub fn based_on(mut self, snapshot: &Snapshot) -> Self {
-        self.options.read = Some(snapshot.clone());
+        self.options.based_on = Some(snapshot.clone());
         self.input.forbid_reread();
         self
     }

@@ -27,7 +27,7 @@ pub async fn write(
     table_options: TableOptions,
 ) -> Result<WriteReport> {
     options.validate()?;
-    if let Some(based_on) = &options.read
+    if let Some(based_on) = &options.based_on
         && based_on.storage().root != job.storage().root
     {
         bail!(InvalidInput, "the snapshot is of another table");
@@ -48,8 +48,7 @@ pub async fn write(
 }
 
 /// The report of a write that need not happen, the error of one that must not, or `None` if it is to go ahead.
-#[deprecated(note = "rename: skip_or_refuse")]
-pub fn settled_already(snapshot: &Snapshot, options: &WriteOptions) -> Result<Option<WriteReport>> {
+pub fn skip_or_refuse(snapshot: &Snapshot, options: &WriteOptions) -> Result<Option<WriteReport>> {
     if is_already_committed(snapshot, options.txn.as_ref()) || options.mode == SaveMode::Ignore {
         return Ok(Some(WriteReport::unchanged(snapshot)));
     }
@@ -61,7 +60,7 @@ pub fn settled_already(snapshot: &Snapshot, options: &WriteOptions) -> Result<Op
 }
 
 fn check_expected_txns(snapshot: &Snapshot, options: &WriteOptions) -> Result<()> {
-    for txn in &options.marks {
+    for txn in &options.conditional_txns {
         let app_id = &txn.app_id;
         if snapshot.txn_version(app_id) != txn.expected {
             let error = err!(
@@ -116,7 +115,7 @@ impl WriteRequest {
                     "the table has changed since version {scanned}, so its rows were read again"
                 ));
             }
-        } else if let Some(based_on) = &self.options.read {
+        } else if let Some(based_on) = &self.options.based_on {
             // The conflict check starts at the scanned version, so the commits before that are checked here.
             if based_on.version() < scanned
                 && any_commit_between(job, based_on, self_read.snapshot(), rewrites_rows).await?
@@ -145,7 +144,7 @@ impl WriteRequest {
         input: &Schema,
     ) -> Result<WritePreparation<'a>> {
         let scanned = self.self_read.as_ref().map(SelfRead::snapshot);
-        if let Some(pinned) = scanned.or(self.options.read.as_ref()) {
+        if let Some(pinned) = scanned.or(self.options.based_on.as_ref()) {
             return self.prepare_on(job, staging, input, Some(pinned.clone()));
         }
         // An append may start from a cached version, as its commit is checked against whatever has happened since.
@@ -177,7 +176,7 @@ impl WriteRequest {
             }
         }
         if let Some(snapshot) = &snapshot
-            && let Some(report) = settled_already(snapshot, options)?
+            && let Some(report) = skip_or_refuse(snapshot, options)?
         {
             return Ok(WritePreparation::Skipped(report));
         }
@@ -200,7 +199,7 @@ impl WriteRequest {
     async fn stage(&self, prepared: &PreparedWrite<'_>, input: Batches) -> Result<StagedWrite> {
         let ownership_warnings = match &prepared.snapshot {
             Some(_) => Vec::new(),
-            None => ownership::record_earlier_files(prepared.job.storage()).await?,
+            None => ownership::record_preexisting_files(prepared.job.storage()).await?,
         };
         let mut staged = match prepared.stage(input).await {
             Ok(staged) => staged,
@@ -272,7 +271,9 @@ impl Retryable for WriteRun {
                     bail!(Internal, "a write was redone without its rows");
                 };
                 staging.discard().await;
-                self_read.read_again(&job.writable().await?).await?
+                self_read
+                    .read_again(&job.writable_snapshot().await?)
+                    .await?
             }
         };
         let prepared = match self.request.prepare(job, staging, &input.schema()).await? {
@@ -291,7 +292,7 @@ impl WriteRun {
         staging: &Staging,
         staged: StagedWrite,
     ) -> Result<Attempt<WriteReport>> {
-        if let Some(snapshot) = &staged.commit.read
+        if let Some(snapshot) = &staged.commit.read_snapshot
             && changes_nothing(&staged.commit)
         {
             return Ok(Attempt::Done(WriteReport {
@@ -322,16 +323,16 @@ impl WriteRun {
         let Some(latest) = job.handle.refresh().await? else {
             return Err(conflict);
         };
-        if let Some(report) = settled_already(&latest, &self.request.options)? {
+        if let Some(report) = skip_or_refuse(&latest, &self.request.options)? {
             return Ok(Attempt::Done(report));
         }
         self.next_step = match &self.request.self_read {
             Some(self_read) if self_read.can_read_again() => WriteStep::ReadAgain,
             Some(self_read) => return Err(self_read.explain_no_retry(conflict)),
             None if can_append_to(&staged, &latest) => {
-                staged.commit.definition = latest.config().clone();
-                staged.commit.actions.domains.clear();
-                staged.commit.read = Some(latest);
+                staged.commit.config = latest.config().clone();
+                staged.commit.actions.domain_metadata.clear();
+                staged.commit.read_snapshot = Some(latest);
                 // The files that seemed to be in the folder before the table were the other writer's.
                 staged.report.take_warnings();
                 WriteStep::Commit(Box::new(staged))
@@ -345,9 +346,9 @@ impl WriteRun {
 fn changes_nothing(commit: &PendingCommit) -> bool {
     let actions = &commit.actions;
     !actions.changes_data()
-        && actions.txns.is_empty()
-        && actions.domains.is_empty()
-        && !commit.changes_definition()
+        && actions.set_transactions.is_empty()
+        && actions.domain_metadata.is_empty()
+        && !commit.changes_config()
 }
 
 /// Whether another writer has made the very definition that this append would have.
@@ -355,11 +356,11 @@ fn changes_nothing(commit: &PendingCommit) -> bool {
 /// So writers that set out to create one table, or to add the same columns, all get to append.
 fn can_append_to(staged: &StagedWrite, latest: &Snapshot) -> bool {
     let commit = &staged.commit;
-    let intended = &commit.definition;
+    let intended = &commit.config;
     let actual = latest.config();
     commit.is_blind_append
-        && commit.changes_definition()
-        && commit.read.as_ref().is_none_or(|read| latest.continues(read))
+        && commit.changes_config()
+        && commit.read_snapshot.as_ref().is_none_or(|read| latest.continues(read))
         && intended.fields == actual.fields
         && intended.partition_columns == actual.partition_columns
         && intended.protocol == actual.protocol

@@ -27,8 +27,8 @@ use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
 use crate::transaction::read_set::ReadSet;
 use crate::transaction::{PendingCommit, WriteStart};
-use crate::write::layout::Content;
-use crate::write::rules::{Check, RowRules};
+use crate::write::layout::FileContent;
+use crate::write::rules::{RowCheck, RowRules};
 
 /// A write whose input schema fits the version that it works on.
 pub struct PreparedWrite<'a> {
@@ -64,7 +64,7 @@ impl PreparedWrite<'_> {
         let overwrites = self.options.mode == SaveMode::Overwrite;
         let predicate = bind_filters(self.options.replace_where.as_slice(), config)?;
         if overwrites && let Some(snapshot) = &self.snapshot {
-            snapshot.config().check_mutable()?;
+            snapshot.config().check_not_append_only()?;
         }
 
         // A commit that has change data files is read from them alone, so they must hold the inserts too. That is why
@@ -82,7 +82,7 @@ impl PreparedWrite<'_> {
         }
 
         let mut staged = self.add_files(written)?;
-        staged.commit.since = Some(write_start);
+        staged.commit.write_start = Some(write_start);
         staged.commit.is_blind_append = !overwrites;
         if overwrites {
             self.remove_replaced(replaced, recording, &mut staged)
@@ -91,7 +91,7 @@ impl PreparedWrite<'_> {
         self.record_parameters(&mut staged.commit);
         self.record_txns(&mut staged.commit);
         if let Some(domain) = self.changed_clustering_domain() {
-            staged.commit.actions.domains.push(domain);
+            staged.commit.actions.domain_metadata.push(domain);
         }
         Ok(staged)
     }
@@ -110,7 +110,7 @@ impl PreparedWrite<'_> {
         if let Some(snapshot) = &self.snapshot {
             // The predicate may name columns that this write adds.
             let view = match &predicate {
-                Some(_) => snapshot.viewed_as(&self.target.config),
+                Some(_) => snapshot.with_config(&self.target.config),
                 None => snapshot.clone(),
             };
             let mut finder = RowFinder::default();
@@ -124,7 +124,7 @@ impl PreparedWrite<'_> {
 
     async fn write_files(&self, input: Batches, recording: ChangeRecording) -> Result<SinkOutput> {
         let sizing = self.options.sizing;
-        let mut sink = TableSink::new(&self.destination(), Content::Fresh, sizing, recording)?;
+        let mut sink = TableSink::new(&self.destination(), FileContent::Fresh, sizing, recording)?;
         let stage = self.job.progress.stage("writing", Unit::Rows, None);
         let check = self.replace_where_check()?;
         let mut admitted = admit_batches(input, &self.rules, check, sink.memory());
@@ -136,12 +136,12 @@ impl PreparedWrite<'_> {
         sink.finish().await
     }
 
-    fn replace_where_check(&self) -> Result<Option<Check>> {
+    fn replace_where_check(&self) -> Result<Option<RowCheck>> {
         let Some(predicate) = &self.options.replace_where else {
             return Ok(None);
         };
         let description = "the replace-where predicate".into();
-        let check = Check::new(description, predicate.sql(), &self.target.config.fields)?;
+        let check = RowCheck::new(description, predicate.sql(), &self.target.config.fields)?;
         Ok(Some(check))
     }
 
@@ -152,20 +152,20 @@ impl PreparedWrite<'_> {
         } else {
             self.options.creation.unwrap_or("WRITE")
         };
-        let config = self.rules.definition_after()?;
+        let config = self.rules.config_with_identity_marks()?;
         let mut commit = PendingCommit::new(self.snapshot.as_ref(), &config, operation);
         let report = WriteReport {
             rows: written.rows,
-            added: FileCount::of(&written.adds),
+            added: FileCount::from_adds(&written.adds),
             ..WriteReport::default()
         };
-        commit.metrics([
+        commit.add_metrics([
             ("numFiles", report.added.files),
             ("numOutputRows", report.rows),
             ("numOutputBytes", report.added.bytes),
         ]);
         commit.actions.adds = written.adds;
-        commit.actions.cdcs = written.cdcs;
+        commit.actions.cdc_files = written.cdcs;
         Ok(StagedWrite {
             commit,
             report,
@@ -180,7 +180,7 @@ impl PreparedWrite<'_> {
         staged: &mut StagedWrite,
     ) -> Result<()> {
         let StagedWrite { commit, report, .. } = staged;
-        commit.reads = replaced.reads;
+        commit.read_set = replaced.reads;
         let edit = RowEdit::delete(recording);
         let applied = ChangeApplier::new(self.job, self.destination())
             .apply(replaced.changes, edit, &mut commit.actions)
@@ -188,7 +188,7 @@ impl PreparedWrite<'_> {
         report.rows_deleted = applied.rows_changed;
         report.removed = applied.removed;
         report.added.add(applied.added.files, applied.added.bytes);
-        commit.metrics([
+        commit.add_metrics([
             ("numRemovedFiles", applied.removed.files),
             ("numRemovedBytes", applied.removed.bytes),
             ("numDeletedRows", applied.rows_changed),
@@ -203,24 +203,24 @@ impl PreparedWrite<'_> {
         } else {
             "mode"
         };
-        commit.parameter(mode_key, format!("{:?}", self.options.mode));
+        commit.set_parameter(mode_key, format!("{:?}", self.options.mode));
         let partition_columns = &self.target.config.metadata.partition_columns;
-        commit.parameter("partitionBy", json!(partition_columns));
+        commit.set_parameter("partitionBy", json!(partition_columns));
         if let Some(predicate) = &self.options.replace_where {
-            commit.parameter("predicate", json!([predicate.sql()]));
+            commit.set_parameter("predicate", json!([predicate.sql()]));
         }
         if self.options.dynamic_partitions {
-            commit.parameter("isDynamicPartitionOverwrite", true);
+            commit.set_parameter("isDynamicPartitionOverwrite", true);
         }
     }
 
     fn record_txns(&self, commit: &mut PendingCommit) {
         let now = self.job.storage().now();
         if let Some((app_id, version)) = &self.options.txn {
-            commit.record(app_id, *version, now);
+            commit.set_app_version(app_id, *version, now);
         }
-        for txn in &self.options.marks {
-            commit.record(&txn.app_id, txn.version, SetTransaction::NEVER_EXPIRES);
+        for txn in &self.options.conditional_txns {
+            commit.set_app_version(&txn.app_id, txn.version, SetTransaction::NEVER_EXPIRES);
         }
     }
 

@@ -8,7 +8,7 @@ use crate::ops::ddl::table_options::{TableDefinition, TableOptions};
 use crate::ops::dml::schema_merge::merge_schema;
 use crate::protocol::arrow_types::ArrowSchemaOrigin;
 use crate::protocol::arrow_types::delta_fields;
-use crate::protocol::evolution::{ConfigurationEdit, settle_void};
+use crate::protocol::evolution::{ConfigurationEdit, replace_void_with_string};
 use crate::protocol::properties::{CONSTRAINT_PREFIX, STATS_COLUMNS};
 use crate::protocol::schema::{self, ColumnPath, Field};
 use crate::protocol::table_config::TableConfiguration;
@@ -58,7 +58,7 @@ fn input_fields(input: &Schema) -> Result<Vec<Field>> {
 /// A script may repeat the properties that it created the table with, but a write does not change them.
 fn check_properties(current: &TableConfiguration, options: &TableOptions) -> Result<()> {
     for (key, value) in &options.properties {
-        let mut edit = ConfigurationEdit::edit(current);
+        let mut edit = ConfigurationEdit::from_existing(current);
         edit.set_property(key, value)?;
         let edited = edit.finish()?;
         if edited.metadata.configuration != current.metadata.configuration
@@ -108,7 +108,7 @@ fn overwrite_schema(
     options: &TableOptions,
 ) -> Result<TableDefinition> {
     let current = snapshot.config();
-    let mut edit = ConfigurationEdit::edit(current);
+    let mut edit = ConfigurationEdit::from_existing(current);
     edit.fields = incoming
         .into_iter()
         .map(|field| keep_if_unchanged(field, &current.fields))
@@ -128,7 +128,7 @@ fn overwrite_schema(
 
 /// A column that keeps its name and type keeps everything else too: NOT NULL, comments, expressions, indexes.
 fn keep_if_unchanged(mut incoming: Field, current: &[Field]) -> Field {
-    settle_void(&mut incoming.data_type);
+    replace_void_with_string(&mut incoming.data_type);
     if let Some(index) = schema::position(current, &incoming.name)
         && current[index].data_type.to_arrow() == incoming.data_type.to_arrow()
     {
@@ -152,9 +152,9 @@ fn replace_table(
     options: &TableOptions,
 ) -> Result<TableDefinition> {
     for field in &mut incoming {
-        settle_void(&mut field.data_type);
+        replace_void_with_string(&mut field.data_type);
     }
-    let mut edit = ConfigurationEdit::edit(current);
+    let mut edit = ConfigurationEdit::from_existing(current);
     // Declared columns are added by the options, in their own order.
     edit.fields = if options.declared.is_empty() {
         incoming

@@ -24,7 +24,7 @@ use crate::protocol::text::describe_value;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::scan::plan::flatten;
-use crate::scan::read::{FileRead, Reader, open_data_file};
+use crate::scan::read::{DataFileReader, FileRead, open_data_file};
 use crate::scan::vectors;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
@@ -140,18 +140,18 @@ impl FileVerifier {
         let stats_by_column: Vec<_> = schema::leaves(&config.fields, &[])
             .into_iter()
             .filter(|path| !config.is_partition(path[0]))
-            .map(|path| (batch.bounds(&config, &path), path))
+            .map(|path| (batch.column_stats(&config, &path), path))
             .collect();
         let all_columns = (0..config.fields.len()).collect();
-        let reader = Reader {
-            memory: self.memory,
-            ..Reader::new(self.snapshot.storage(), &config, all_columns)
+        let reader = DataFileReader {
+            memory_budget: self.memory,
+            ..DataFileReader::new(self.snapshot.storage(), &config, all_columns)
         };
         let checks = reader.read_with(
             stream::iter([Ok(FileRead::whole(add))]),
             move |chunk| {
                 for (stats, path) in &stats_by_column {
-                    check_column(&chunk.rows.at_path(path)?, stats, &config, path)?;
+                    check_column(&chunk.rows.nested_column(path)?, stats, &config, path)?;
                 }
                 Ok(())
             },

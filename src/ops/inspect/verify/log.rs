@@ -20,7 +20,9 @@ use crate::storage::Storage;
 pub async fn check(job: &Job, report: &mut VerifyReport) -> Result<()> {
     let storage = job.storage();
     let listing = Listing::read_names(storage, 0).await?;
-    let latest = listing.latest().ok_or_else(|| Snapshot::missing(storage))?;
+    let latest = listing
+        .latest()
+        .ok_or_else(|| Snapshot::table_not_found(storage))?;
     let versions = listed_versions(&listing);
     let stage = job
         .progress
@@ -104,7 +106,7 @@ impl LogVerifier<'_> {
         if version > self.next_version {
             self.report.problems.push(Problem::new(
                 listing::commit_path(self.next_version),
-                listing::gap(self.next_version),
+                listing::missing_commit(self.next_version),
             ));
             self.replayed = None;
         }

@@ -108,7 +108,7 @@ impl Verify {
         let storage = self.job.storage();
         let snapshot = Snapshot::load(storage, None)
             .await?
-            .ok_or_else(|| Snapshot::missing(storage))?;
+            .ok_or_else(|| Snapshot::table_not_found(storage))?;
         data::check(&self.job, &snapshot, self.depth, report).await
     }
 }

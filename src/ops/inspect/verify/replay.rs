@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 
 use crate::error::{Result, bail};
-use crate::log::checkpoint::Checkpoint;
+use crate::log::checkpoint::CheckpointReader;
 use crate::log::checksum::FileTotals;
 use crate::log::file_batch::WithStats;
 use crate::log::listing::CheckpointFiles;
@@ -40,7 +40,7 @@ struct ReplayedFile {
 impl ReplayedTable {
     /// Reads every part of a checkpoint.
     pub async fn from_checkpoint(storage: &Arc<Storage>, files: &CheckpointFiles) -> Result<Self> {
-        let checkpoint = Checkpoint::new(storage, files.clone());
+        let checkpoint = CheckpointReader::new(storage, files.clone());
         let mut table = Self::default();
         table.apply_non_file_actions(&checkpoint.manifest().await?.actions);
         let contents = checkpoint.contents().await?;
@@ -82,10 +82,10 @@ impl ReplayedTable {
         if let Some(metadata) = actions.metadata.as_deref() {
             self.metadata = Some(metadata.clone());
         }
-        for txn in &actions.txns {
+        for txn in &actions.set_transactions {
             self.txns.insert(txn.app_id.clone(), txn.version);
         }
-        for domain in &actions.domains {
+        for domain in &actions.domain_metadata {
             if domain.removed {
                 self.domains.remove(&domain.domain);
             } else {

@@ -75,7 +75,7 @@ impl Retryable for RewriteCommit<'_> {
         }
         let mut snapshot = self.planned_on.clone();
         if let Some(conflict) = self.last_conflict.take() {
-            snapshot = job.writable().await?;
+            snapshot = job.writable_snapshot().await?;
             self.discard_invalid_tasks(&snapshot, conflict).await?;
         }
         if self.finished.is_empty() {
@@ -114,36 +114,36 @@ impl RewriteCommit<'_> {
             .map(|file| file.to_remove(0, DataChange::No))
             .collect();
         commit.actions.adds = self.new_files().cloned().collect();
-        commit.since = Some(self.write_start);
+        commit.write_start = Some(self.write_start);
 
         let options = self.options;
         let predicates: Vec<_> = options.filters.iter().map(Expr::sql).collect();
-        commit.parameter("predicate", json!(predicates));
-        commit.parameter("zOrderBy", json!(options.zorder_by));
-        commit.parameter("clusterBy", json!(snapshot.clustering_columns()));
-        commit.parameter("auto", options.trigger == OptimizeTrigger::AutoCompaction);
+        commit.set_parameter("predicate", json!(predicates));
+        commit.set_parameter("zOrderBy", json!(options.zorder_by));
+        commit.set_parameter("clusterBy", json!(snapshot.clustering_columns()));
+        commit.set_parameter("auto", options.trigger == OptimizeTrigger::AutoCompaction);
 
-        let removed = FileCount::of(self.old_files());
-        let added = FileCount::of(self.new_files());
+        let removed = FileCount::from_adds(self.old_files());
+        let added = FileCount::from_adds(self.new_files());
         let deletion_vectors = self
             .old_files()
             .filter(|file| file.deletion_vector.is_some())
             .count();
-        commit.metrics([
+        commit.add_metrics([
             ("numRemovedFiles", removed.files),
             ("numRemovedBytes", removed.bytes),
             ("numAddedFiles", added.files),
             ("numAddedBytes", added.bytes),
         ]);
         let sizes = self.new_files().map(Add::bytes).collect();
-        commit.metrics(FILE_SIZE_METRICS.into_iter().zip(quartiles(sizes)));
-        commit.metrics([("numDeletionVectorsRemoved", deletion_vectors as u64)]);
+        commit.add_metrics(FILE_SIZE_METRICS.into_iter().zip(quartiles(sizes)));
+        commit.add_metrics([("numDeletionVectorsRemoved", deletion_vectors as u64)]);
         commit
     }
 
     fn add_to_report(&mut self, committed: Committed) {
-        let removed = FileCount::of(self.old_files());
-        let added = FileCount::of(self.new_files());
+        let removed = FileCount::from_adds(self.old_files());
+        let added = FileCount::from_adds(self.new_files());
         let rows_purged: u64 = self.old_files().map(Add::deleted_rows).sum();
         let report = &mut self.state.report;
         report.version = committed.snapshot.version();
@@ -228,7 +228,7 @@ async fn live_file_ids(
             .filter(|&row| paths.contains(batch.paths().value(row)));
         let ids = rows.map(|row| InputFileId {
             path: batch.paths().value(row).to_owned(),
-            deletion_vector_id: batch.vector_id(row),
+            deletion_vector_id: batch.deletion_vector_id(row),
         });
         Ok(ids.collect::<HashSet<_>>())
     });

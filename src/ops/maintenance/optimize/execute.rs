@@ -11,8 +11,8 @@ use super::zorder;
 use crate::error::Result;
 use crate::protocol::actions::Add;
 use crate::protocol::string_map::StringMap;
-use crate::scan::read::{FileRead, Reader};
-use crate::write::layout::{Content, Layout};
+use crate::scan::read::{DataFileReader, FileRead};
+use crate::write::layout::{FileContent, FileLayout};
 use crate::write::writer::DataWriter;
 
 /// Runs tasks on this process's threads.
@@ -30,17 +30,17 @@ impl RewriteTask {
         if self.files.is_empty() {
             return Ok(Vec::new());
         }
-        let partition = self.partition(&context.table);
-        let layout = Layout::new(
-            &context.table,
+        let partition = self.partition(&context.config);
+        let layout = FileLayout::new(
+            &context.config,
             &context.clustering,
-            Content::Rewritten,
+            FileContent::Rewritten,
             &self.parquet,
         )?;
-        let reader = Reader {
-            memory: context.memory,
+        let reader = DataFileReader {
+            memory_budget: context.memory,
             progress: context.progress.clone(),
-            ..Reader::for_rewrite(&context.staging.storage, &context.table)
+            ..DataFileReader::for_rewrite(&context.staging.storage, &context.config)
         };
         let mut adds = if self.order.is_empty() {
             self.copy_rows(context, &layout, reader, &partition).await?
@@ -61,8 +61,8 @@ impl RewriteTask {
     async fn copy_rows(
         &self,
         context: &TaskContext,
-        layout: &Arc<Layout>,
-        reader: Reader,
+        layout: &Arc<FileLayout>,
+        reader: DataFileReader,
         partition: &StringMap,
     ) -> Result<Vec<Add>> {
         let mut writer = DataWriter::new(layout, &context.staging, self.sizing, context.memory)?;

@@ -32,7 +32,7 @@ use self::task::TaskRunner;
 use crate::batch::metrics::FileCount;
 use crate::error::{Result, Warning, has_warnings};
 use crate::expr::builder::Expr;
-use crate::ops::job::{Job, strings};
+use crate::ops::job::{Job, into_strings};
 
 /// What OPTIMIZE did, or in a dry run would do.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -88,7 +88,7 @@ impl Optimize {
 
     /// Orders rows so that a filter on any of these columns skips files. Files already so ordered are left alone.
     pub fn zorder_by(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.options.zorder_by = strings(columns);
+        self.options.zorder_by = into_strings(columns);
         self
     }
 
@@ -124,8 +124,7 @@ impl Optimize {
 
     /// Has `runner` carry out the tasks, in place of this process.
     #[cfg(feature = "ballista")]
-    #[deprecated(note = "rename: with_runner")]
-    pub(crate) fn run_by(mut self, runner: Arc<dyn TaskRunner>) -> Self {
+    pub(crate) fn with_runner(mut self, runner: Arc<dyn TaskRunner>) -> Self {
         self.runner = runner;
         self
     }

@@ -74,7 +74,7 @@ impl<'a> OptimizeRun<'a> {
             snapshot,
         };
         // Remote tasks use their executors' memory, not ours.
-        let is_in_process = self.runner.width().is_none();
+        let is_in_process = self.runner.remote_concurrency().is_none();
         let memory = &storage.settings.memory;
         let reservation = is_in_process.then(|| memory.reserve_all());
         let budget = match &reservation {
@@ -119,7 +119,7 @@ impl<'a> OptimizeRun<'a> {
             .job
             .progress
             .stage("rewriting", Unit::Bytes, Some(total_bytes));
-        let remote_concurrency = runner.width();
+        let remote_concurrency = runner.remote_concurrency();
         let max_concurrency = remote_concurrency.unwrap_or(storage.io_concurrency());
         let min_weight = budget / max_concurrency.max(1);
         let is_remote = remote_concurrency.is_some();
@@ -133,7 +133,7 @@ impl<'a> OptimizeRun<'a> {
                     .clamp(min_weight, budget)
             };
             let context = TaskContext {
-                table: config.clone(),
+                config: config.clone(),
                 clustering: clustering.clone(),
                 staging: Staging::new(&storage),
                 memory: if is_remote { budget } else { weight },

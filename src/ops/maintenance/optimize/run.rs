@@ -23,7 +23,7 @@ pub async fn optimize(
     options: &OptimizeOptions,
     runner: Arc<dyn TaskRunner>,
 ) -> Result<OptimizeReport> {
-    let snapshot = job.writable().await?;
+    let snapshot = job.writable_snapshot().await?;
     let tasks = plan_tasks(&snapshot, options, &job.parquet).await?;
     let report = OptimizeReport {
         version: snapshot.version(),
@@ -44,7 +44,7 @@ pub async fn optimize(
 
 /// The report of a dry run.
 pub async fn estimate(job: &Job, options: &OptimizeOptions) -> Result<OptimizeReport> {
-    let snapshot = job.writable().await?;
+    let snapshot = job.writable_snapshot().await?;
     let memory_limit = snapshot.storage().settings.memory.limit();
     let mut report = OptimizeReport {
         version: snapshot.version(),
@@ -121,7 +121,7 @@ impl Retryable for FollowUpPasses<'_> {
             let Some(options) = self.take_remaining_work() else {
                 return Ok(Attempt::Done(mem::take(&mut self.run.state.report)));
             };
-            let snapshot = job.writable().await?;
+            let snapshot = job.writable_snapshot().await?;
             let tasks = plan_tasks(&snapshot, &options, &job.parquet).await?;
             self.run.pass(snapshot, tasks).await?;
         }

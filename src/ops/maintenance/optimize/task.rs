@@ -35,8 +35,7 @@ pub struct RewriteTask {
 /// What a task needs from the process that runs it.
 #[derive(Clone)]
 pub struct TaskContext {
-    #[deprecated(note = "rename: config")]
-    pub table: Arc<TableConfiguration>,
+    pub config: Arc<TableConfiguration>,
     /// The table's clustering columns, which always get statistics.
     pub clustering: Vec<ColumnPath>,
     pub staging: Staging,
@@ -53,7 +52,7 @@ pub trait TaskRunner: Send + Sync {
     /// How many tasks a remote runner has under way; their results commit together at the end.
     ///
     /// `None` for a runner that uses this process's memory, which then limits the concurrency.
-    fn width(&self) -> Option<usize> {
+    fn remote_concurrency(&self) -> Option<usize> {
         None
     }
 }

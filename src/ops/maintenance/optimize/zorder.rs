@@ -17,7 +17,7 @@ use super::task::{RewriteTask, TaskContext};
 use crate::batch::buckets::{Bucket, Buckets, gather, scatter};
 use crate::batch::rows::{Rows, array_bytes, batch_bytes};
 use crate::error::Result;
-use crate::expr::compare::canonical;
+use crate::expr::compare::normalize_floats;
 use crate::ops::rewrite::row_count::physical_rows;
 use crate::protocol::actions::Add;
 use crate::protocol::schema::ColumnPath;
@@ -26,10 +26,10 @@ use crate::runtime::memory::Share;
 use crate::runtime::progress::ProgressStage;
 use crate::runtime::task::{self, Task};
 use crate::runtime::threads;
-use crate::scan::read::{Chunk, FileRead, Reader};
+use crate::scan::read::{DataFileReader, FileRead, RowChunk};
 use crate::storage::Storage;
 use crate::write::layout::FileLimits;
-use crate::write::layout::{FileSizing, Layout};
+use crate::write::layout::{FileLayout, FileSizing};
 use crate::write::writer::DataWriter;
 
 const MIN_CELL_BYTES: usize = 128 << 10;
@@ -64,8 +64,8 @@ type KeyColumns = Vec<ArrayRef>;
 pub async fn rewrite(
     task: &RewriteTask,
     context: &TaskContext,
-    layout: &Arc<Layout>,
-    reader: Reader,
+    layout: &Arc<FileLayout>,
+    reader: DataFileReader,
     partition: &StringMap,
 ) -> Result<Vec<Add>> {
     let storage = &context.staging.storage;
@@ -74,7 +74,7 @@ pub async fn rewrite(
     let FileLimits {
         target_bytes,
         max_rows,
-    } = task.sizing.limits(&context.table, memory_limit)?;
+    } = task.sizing.limits(&context.config, memory_limit)?;
     let files = task
         .live_bytes()
         .div_ceil(target_bytes)
@@ -161,7 +161,7 @@ impl ZOrderWriter {
         &mut self,
         files: &[Arc<Add>],
         rows: u64,
-        reader: Reader,
+        reader: DataFileReader,
         root: CurveCell,
     ) -> Result<()> {
         let layout = self.keys.layout.clone();
@@ -222,7 +222,7 @@ impl ZOrderWriter {
                 let work = move || partitioner.partition(&group);
                 (1, async { task::compute(work).await })
             });
-            let concurrency = threads::cores().min(MAX_PARTITIONING_CONCURRENCY);
+            let concurrency = threads::thread_count().min(MAX_PARTITIONING_CONCURRENCY);
             let mut partitioned = task::read_ahead(jobs, concurrency);
             let mut buckets = Buckets::new(&self.storage, self.partitioning_bytes >> depth);
             while let Some(pieces) = partitioned.try_next().await? {
@@ -283,7 +283,7 @@ impl ZOrderWriter {
 
     async fn write_sorted(&mut self, cell: Vec<SortedRows>) -> Result<()> {
         for sorted in cell {
-            self.writer.group_rows = sorted.row_group_rows();
+            self.writer.row_group_rows = sorted.row_group_rows();
             for batch in sorted.batches {
                 self.writer.write_stored(&self.partition, batch).await?;
             }
@@ -353,7 +353,7 @@ fn sort_cell(
 
 /// Takes the key columns out of rows.
 struct SortKeys {
-    layout: Arc<Layout>,
+    layout: Arc<FileLayout>,
     columns: Vec<ColumnPath>,
 }
 
@@ -361,7 +361,7 @@ impl SortKeys {
     fn extract(&self, rows: &Rows) -> Result<KeyColumns> {
         self.columns
             .iter()
-            .map(|path| Ok(canonical(&rows.at_path(path)?)))
+            .map(|path| Ok(normalize_floats(&rows.nested_column(path)?)))
             .collect()
     }
 
@@ -424,22 +424,22 @@ impl CellPartitioner {
 /// Samples the keys of `files` in a read of their own, which decodes no other column.
 async fn sample_files(
     files: &[Arc<Add>],
-    reader: Reader,
+    reader: DataFileReader,
     keys: Arc<SortKeys>,
     fraction: f64,
 ) -> Result<Vec<KeyColumns>> {
     let mut columns: Vec<_> = keys.columns.iter().map(|path| path[0]).collect();
     columns.sort_unstable();
     columns.dedup();
-    let key_reader = Reader {
+    let key_reader = DataFileReader {
         columns,
         wants_positions: true,
         progress: ProgressStage::default(),
         ..reader
     };
-    let sample_chunk = move |chunk: Chunk| {
+    let sample_chunk = move |chunk: RowChunk| {
         // Seeding by position makes the sample independent of how threads are scheduled.
-        let seed = (chunk.file as u64) << u32::BITS | chunk.positions[0];
+        let seed = (chunk.file_index as u64) << u32::BITS | chunk.positions[0];
         sample_keys(keys.extract(&chunk.rows)?, fraction, seed)
     };
     key_reader

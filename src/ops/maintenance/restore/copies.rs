@@ -13,10 +13,10 @@ use uuid::Uuid;
 use crate::error::{Context, Result};
 use crate::ops::job::Job;
 use crate::ops::ownership::referenced_uris;
-use crate::ops::stream::changes::definition_after;
+use crate::ops::stream::changes::config_after;
 use crate::protocol::actions::Add;
-use crate::protocol::deletion_vector::{DeletionVectorDescriptor, VectorFile};
-use crate::protocol::paths::{self, TableRoot, Target};
+use crate::protocol::deletion_vector::{DeletionVectorDescriptor, DeletionVectorFile};
+use crate::protocol::paths::{self, ResolvedPath, TableRoot};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::scan::vectors;
@@ -80,7 +80,7 @@ fn paths_below_root(
 ) -> Result<Vec<String>> {
     let mut paths = Vec::new();
     for uri in referenced_uris(path, deletion_vector)? {
-        if let Target::Inside(path) = root.resolve(&uri) {
+        if let ResolvedPath::Inside(path) = root.resolve(&uri) {
             paths.push(path.into_owned());
         }
     }
@@ -107,7 +107,7 @@ async fn paths_at_risk(
         .commits(target.version() + 1, latest.version());
     while let Some(commit) = commits.try_next().await? {
         let actions = &commit.actions;
-        config = definition_after(&config, actions)?;
+        config = config_after(&config, actions)?;
         for remove in &actions.removes {
             for path in paths_below_root(root, &remove.path, remove.deletion_vector.as_deref())? {
                 if returning.contains(&path) {
@@ -120,8 +120,11 @@ async fn paths_at_risk(
                 removal_times.remove(&path);
             }
         }
-        if let Some(vacuum) = VacuumStart::of(actions) {
-            let retention = config.properties().file_retention().unwrap_or_default();
+        if let Some(vacuum) = VacuumStart::from_actions(actions) {
+            let retention = config
+                .properties()
+                .deleted_file_retention()
+                .unwrap_or_default();
             let cutoff = vacuum
                 .removal_cutoff(retention)
                 .saturating_add(MAX_CLOCK_SKEW_MILLIS);
@@ -141,7 +144,7 @@ async fn copy_if_at_risk(
     let root = &staging.storage.root;
     let is_at_risk = |uri: &str| at_risk.contains(root.identity(uri).as_ref());
     if let Some(descriptor) = add.deletion_vector.as_deref_mut()
-        && descriptor.file()?.is_some_and(|uri| is_at_risk(&uri))
+        && descriptor.file_uri()?.is_some_and(|uri| is_at_risk(&uri))
     {
         *descriptor = copy_deletion_vector(&staging, descriptor).await?;
     }
@@ -156,7 +159,7 @@ async fn copy_deletion_vector(
     descriptor: &DeletionVectorDescriptor,
 ) -> Result<DeletionVectorDescriptor> {
     let deleted_rows = vectors::load(&staging.storage, Some(descriptor)).await?;
-    let mut file = VectorFile::new();
+    let mut file = DeletionVectorFile::new();
     let copy = file.push(deleted_rows)?;
     staging
         .create(&file.path())

@@ -10,8 +10,8 @@ use crate::protocol::{features, properties};
 
 const IN_COMMIT_TIMESTAMP_PROPERTIES: [&str; 3] = [
     properties::IN_COMMIT_TIMESTAMPS,
-    properties::IN_COMMIT_SINCE_TIME,
-    properties::IN_COMMIT_SINCE_VERSION,
+    properties::IN_COMMIT_ENABLEMENT_TIMESTAMP,
+    properties::IN_COMMIT_ENABLEMENT_VERSION,
 ];
 
 /// The `old` metadata, with the features of both protocols, and with the counters that keep ids unique not set back.
@@ -23,7 +23,7 @@ pub fn restored_config(
     let current_features = current.protocol.features();
     for feature in old.protocol.features() {
         if !current_features.contains(&feature) {
-            protocol.add(feature)?;
+            protocol.add_feature(feature)?;
         }
     }
     protocol.check_partitioning(&old.metadata.partition_columns)?;
@@ -66,9 +66,13 @@ fn keep_managed_properties(restored: &mut BTreeMap<String, String>, current: &Ta
 
 /// Gives an identity column whichever high-water mark is further along its step, so that no value is issued twice.
 fn keep_high_water_mark(restored: &mut Field, current: Option<&Field>) {
-    let direction = restored.number(schema::IDENTITY_STEP).unwrap_or(1).signum();
-    let old_mark = restored.number(schema::IDENTITY_MARK);
-    let current_mark = current.and_then(|field| field.number(schema::IDENTITY_MARK));
+    let direction = restored
+        .metadata_i64(schema::IDENTITY_STEP)
+        .unwrap_or(1)
+        .signum();
+    let old_mark = restored.metadata_i64(schema::IDENTITY_HIGH_WATER_MARK);
+    let current_mark =
+        current.and_then(|field| field.metadata_i64(schema::IDENTITY_HIGH_WATER_MARK));
     let furthest = [old_mark, current_mark]
         .into_iter()
         .flatten()
@@ -76,6 +80,6 @@ fn keep_high_water_mark(restored: &mut Field, current: Option<&Field>) {
     if let Some(mark) = furthest {
         restored
             .metadata
-            .insert(schema::IDENTITY_MARK.into(), mark.into());
+            .insert(schema::IDENTITY_HIGH_WATER_MARK.into(), mark.into());
     }
 }

@@ -69,7 +69,7 @@ impl Restore {
     }
 
     async fn run(self) -> Result<RestoreReport> {
-        self.job.writable().await?;
+        self.job.writable_snapshot().await?;
         let target = snapshot_at(&self.job.handle, self.as_of).await?;
         let run = RestoreRun {
             as_of: self.as_of,
@@ -138,11 +138,11 @@ impl RestoreRun {
     /// Fills in what history shows.
     fn describe(&self, commit: &mut PendingCommit, report: &RestoreReport) {
         match self.as_of {
-            AsOf::Version(version) => commit.parameter("version", version),
-            AsOf::Timestamp(time) => commit.parameter("timestamp", time.to_rfc3339()),
+            AsOf::Version(version) => commit.set_parameter("version", version),
+            AsOf::Timestamp(time) => commit.set_parameter("timestamp", time.to_rfc3339()),
         }
-        let after = FileCount::of(self.target_adds());
-        commit.metrics([
+        let after = FileCount::from_adds(self.target_adds());
+        commit.add_metrics([
             ("numRestoredFiles", report.restored.files),
             ("restoredFilesSize", report.restored.bytes),
             ("numRemovedFiles", report.removed.files),
@@ -158,7 +158,7 @@ impl Retryable for RestoreRun {
 
     async fn attempt(&mut self, job: &Job, staging: &Staging) -> Result<Attempt<RestoreReport>> {
         let target = &self.target;
-        let latest = job.writable().await?;
+        let latest = job.writable_snapshot().await?;
         if !latest.continues(target) {
             return Err(table_replaced());
         }
@@ -178,25 +178,25 @@ impl Retryable for RestoreRun {
 
         let mut report = RestoreReport {
             restored_version: target.version(),
-            restored: FileCount::of(&returning),
-            removed: FileCount::of(&leaving),
+            restored: FileCount::from_adds(&returning),
+            removed: FileCount::from_adds(&leaving),
             ..RestoreReport::default()
         };
         commit.actions.adds = returning;
         commit.actions.removes = removes;
         let target_clustering = target.config().clustering_domain(&target.clustering());
         if target_clustering != latest.config().clustering_domain(&latest.clustering()) {
-            commit.actions.domains.push(target_clustering);
+            commit.actions.domain_metadata.push(target_clustering);
         }
         // Any VACUUM from here on may take the files that are coming back, whatever its cut-off.
-        commit.since = Some(WriteStart::now(Some(&latest), i64::MIN));
+        commit.write_start = Some(WriteStart::now(Some(&latest), i64::MIN));
         let root = &latest.storage().root;
-        commit.reads = ReadSet::new(ReadPredicate::Everything, self.target_adds(), root);
-        commit.reads.clustering = true;
+        commit.read_set = ReadSet::new(ReadPredicate::Everything, self.target_adds(), root);
+        commit.read_set.reads_clustering = true;
         self.describe(&mut commit, &report);
 
         let outcome = job.try_commit_files(commit, staging).await?;
-        Ok(Attempt::of(outcome, |committed| {
+        Ok(Attempt::from_outcome(outcome, |committed| {
             report.version = committed.snapshot.version();
             report.with_warnings(committed.warnings)
         }))

@@ -28,7 +28,7 @@ use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::runtime::threads;
 use crate::snapshot::{Snapshot, table_replaced};
-use crate::storage::Entry;
+use crate::storage::FileEntry;
 use crate::storage::staging::Staging;
 use crate::transaction::vacuum_start::{VACUUM_END, VACUUM_START};
 use crate::transaction::{CommitOutcome, Committed, PendingCommit};
@@ -126,7 +126,7 @@ impl Vacuum {
                  and could delete files that readers and writers still use",
                 retention.as_secs_f64() / SECONDS_PER_HOUR,
                 table_retention.as_secs_f64() / SECONDS_PER_HOUR,
-                properties::FILE_RETENTION
+                properties::DELETED_FILE_RETENTION
             );
             return Err(error.with_hint(Hint::ForceVacuum));
         }
@@ -137,15 +137,15 @@ impl Vacuum {
         &self,
         snapshot: &Snapshot,
         table_retention: Duration,
-        files: &[Entry],
+        files: &[FileEntry],
     ) -> Result<CommitOutcome> {
         let mut commit = PendingCommit::on(snapshot, VACUUM_START);
-        commit.parameter("retentionCheckEnabled", !self.is_forced);
-        commit.parameter("defaultRetentionMillis", millis(table_retention));
+        commit.set_parameter("retentionCheckEnabled", !self.is_forced);
+        commit.set_parameter("defaultRetentionMillis", millis(table_retention));
         if let Some(retention) = self.retain {
-            commit.parameter("specifiedRetentionMillis", millis(retention));
+            commit.set_parameter("specifiedRetentionMillis", millis(retention));
         }
-        commit.metrics([
+        commit.add_metrics([
             ("numFilesToDelete", files.len() as u64),
             ("sizeOfDataToDelete", total_bytes(files)),
         ]);
@@ -155,7 +155,7 @@ impl Vacuum {
     /// Deletes the files, and commits the end whether or not that worked.
     async fn delete_and_commit_end(
         &self,
-        files: &[Entry],
+        files: &[FileEntry],
         start: Committed,
         report: &mut VacuumReport,
     ) -> Result<()> {
@@ -175,7 +175,7 @@ impl Vacuum {
         deletion
     }
 
-    async fn delete(&self, files: &[Entry]) -> Result<()> {
+    async fn delete(&self, files: &[FileEntry]) -> Result<()> {
         let stage = self
             .job
             .progress
@@ -192,7 +192,7 @@ impl Vacuum {
                 Ok(())
             });
         }
-        task::in_parallel(deletions, threads::cores())
+        task::in_parallel(deletions, threads::thread_count())
             .try_collect()
             .await
     }
@@ -200,7 +200,7 @@ impl Vacuum {
     async fn commit_end(
         &self,
         start: &Snapshot,
-        files: &[Entry],
+        files: &[FileEntry],
         deletion: &Result<()>,
     ) -> Result<Committed> {
         let latest = self.job.handle.latest().await?;
@@ -209,10 +209,10 @@ impl Vacuum {
         }
         let mut commit = PendingCommit::on(&latest, VACUUM_END);
         if deletion.is_ok() {
-            commit.parameter("status", "COMPLETED");
-            commit.metrics([("numDeletedFiles", files.len() as u64)]);
+            commit.set_parameter("status", "COMPLETED");
+            commit.add_metrics([("numDeletedFiles", files.len() as u64)]);
         } else {
-            commit.parameter("status", "FAILED");
+            commit.set_parameter("status", "FAILED");
         }
         self.job.commit(commit).await
     }
@@ -222,7 +222,7 @@ impl Vacuum {
         &self,
         snapshot: &Snapshot,
         references: &LogReferences,
-        deleted: &[Entry],
+        deleted: &[FileEntry],
     ) -> Result<()> {
         let storage = self.job.storage();
         let cutoff = references.cutoff();
@@ -236,7 +236,7 @@ impl Vacuum {
             let is_obsolete = |key: &FileKey, is_pack_old: bool| {
                 deleted_keys.contains(key) || (is_pack_old && !references.is_index_key_needed(key))
             };
-            index::maintain::prune(storage, column, cutoff, is_obsolete).await?;
+            index::maintain::remove_dead_filters(storage, column, cutoff, is_obsolete).await?;
         }
         let mut packs = index::list_packs(storage).await?;
         packs.retain(|pack| {
@@ -256,7 +256,7 @@ impl Retryable for Vacuum {
         let now = job.storage().now();
         let snapshot = job.handle.latest().await?;
         snapshot.config().check_maintainable()?;
-        let table_retention = snapshot.config().properties().file_retention()?;
+        let table_retention = snapshot.config().properties().deleted_file_retention()?;
         let cutoff = properties::cutoff(now, self.checked_retention(table_retention)?);
         let VacuumPlan {
             mut to_delete,
@@ -310,7 +310,7 @@ impl Retryable for Vacuum {
     }
 }
 
-fn total_bytes(files: &[Entry]) -> u64 {
+fn total_bytes(files: &[FileEntry]) -> u64 {
     files.iter().map(|file| file.size).sum()
 }
 

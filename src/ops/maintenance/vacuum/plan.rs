@@ -16,7 +16,7 @@ use crate::runtime::progress::{ProgressReporter, Unit};
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
 use crate::storage::object::Object;
-use crate::storage::{Entry, NameFilter};
+use crate::storage::{FileEntry, NameFilter};
 use crate::write::layout::CHANGE_DIRECTORY;
 
 /// Where VACUUM looks for files to delete.
@@ -31,7 +31,7 @@ pub enum VacuumMode {
 /// What VACUUM will delete, and what it keeps although no retained version needs it.
 pub struct VacuumPlan {
     /// Sorted by path.
-    pub to_delete: Vec<Entry>,
+    pub to_delete: Vec<FileEntry>,
     pub kept: KeptFiles,
     pub warnings: Vec<Warning>,
     pub references: LogReferences,
@@ -152,7 +152,7 @@ impl VacuumPlan {
     }
 
     fn keep_files_live_in_commits(&mut self) {
-        let is_live = |file: &mut Entry| self.references.is_live_in_commits(&file.path);
+        let is_live = |file: &mut FileEntry| self.references.is_live_in_commits(&file.path);
         for file in self.to_delete.extract_if(.., is_live) {
             self.kept.add(file.path, KeepReason::MissingFromCheckpoint);
         }
@@ -186,6 +186,6 @@ fn visible_names(config: &TableConfiguration) -> NameFilter {
 }
 
 /// The file as a listing would show it, if it exists.
-async fn look_up(file: Object, path: String) -> Result<Option<Entry>> {
-    Ok(file.head().await?.map(|entry| Entry { path, ..entry }))
+async fn look_up(file: Object, path: String) -> Result<Option<FileEntry>> {
+    Ok(file.head().await?.map(|entry| FileEntry { path, ..entry }))
 }

@@ -15,9 +15,9 @@ use crate::log::listing::{CommitFile, Listing};
 use crate::ops::ownership::{deletion_vector_uri, is_writer_file_name, referenced_uris};
 use crate::protocol::actions::{Actions, Add, Remove};
 use crate::protocol::deletion_vector::DeletionVectorDescriptor;
-use crate::protocol::paths::{self, Target};
+use crate::protocol::paths::{self, ResolvedPath};
 use crate::snapshot::Snapshot;
-use crate::storage::{Entry, NameFilter};
+use crate::storage::{FileEntry, NameFilter};
 
 /// Which commit files to read.
 #[derive(Clone, Copy, PartialEq)]
@@ -68,7 +68,7 @@ impl LogReferences {
                     files: 1,
                     bytes: add.bytes(),
                 });
-                if let Target::Inside(path) = snapshot.storage().root.resolve(&add.path)
+                if let ResolvedPath::Inside(path) = snapshot.storage().root.resolve(&add.path)
                     && path.split('/').all(|name| is_visible(name))
                 {
                     references.unlisted_live_paths.insert(hash(&path));
@@ -106,7 +106,7 @@ impl LogReferences {
     }
 
     /// Whether the log removed this very file by the cut-off. A name that no writer makes may have been used again.
-    pub fn has_expired(&self, file: &Entry) -> bool {
+    pub fn has_expired(&self, file: &FileEntry) -> bool {
         self.expired.get(&file.path).is_some_and(|logged_size| {
             logged_size.is_none_or(|size| size == file.size) || is_writer_file_name(file.name())
         })
@@ -132,7 +132,7 @@ impl LogReferences {
 
     /// Marks as needed the data, deletion vector and change files that a commit adds.
     pub fn mark_added_files_needed(&mut self, actions: &Actions) -> Result<()> {
-        for cdc in &actions.cdcs {
+        for cdc in &actions.cdc_files {
             self.mark_needed(&cdc.path, None, None)?;
         }
         for add in &actions.adds {
@@ -196,7 +196,7 @@ impl LogReferences {
         }
         // No action ever removes a change file: it ages from its commit.
         if let Some(time) = commit_time {
-            for cdc in &actions.cdcs {
+            for cdc in &actions.cdc_files {
                 let remove = Remove {
                     path: cdc.path.clone(),
                     ..Remove::default()
@@ -236,12 +236,12 @@ impl LogReferences {
         }
         for uri in referenced_uris(path, deletion_vector)? {
             match root.resolve(&uri) {
-                Target::Inside(decoded) => {
+                ResolvedPath::Inside(decoded) => {
                     self.needed_paths.insert(hash(&decoded));
                     // A writer that did not encode its path meant it as it stands.
                     self.needed_paths.insert(hash(&uri));
                 }
-                Target::Outside(location) => {
+                ResolvedPath::Outside(location) => {
                     self.needed_names.insert(hash(file_name(&location.path)));
                 }
             }
@@ -250,7 +250,7 @@ impl LogReferences {
     }
 
     fn mark_expired(&mut self, uri: &str, size: Option<i64>) {
-        if let Target::Inside(path) = self.snapshot.storage().root.resolve(uri) {
+        if let ResolvedPath::Inside(path) = self.snapshot.storage().root.resolve(uri) {
             self.expired
                 .insert(path.into_owned(), size.map(i64::unsigned_abs));
         }
@@ -261,7 +261,7 @@ impl LogReferences {
 fn stated_time(actions: &Actions) -> Option<i64> {
     actions
         .in_commit_timestamp()
-        .or_else(|| actions.info.as_ref()?.to_value()["timestamp"].as_i64())
+        .or_else(|| actions.commit_info.as_ref()?.to_value()["timestamp"].as_i64())
 }
 
 fn hash(text: &str) -> u64 {

@@ -11,16 +11,16 @@ use crate::batch::stream::Batches;
 use crate::error::{Context, Result, bail};
 use crate::log::commit::Commit;
 use crate::log::file_batch::WithStats;
-use crate::log::listing::{commit_path, gap};
+use crate::log::listing::{commit_path, missing_commit};
 use crate::ops::job::Job;
-use crate::ops::stream::changes::{check_change_feed_enabled, definition_after};
+use crate::ops::stream::changes::{check_change_feed_enabled, config_after};
 use crate::protocol::actions::Add;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema;
 use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::read_batches;
-use crate::scan::changes::{Change, INSERT, changes_of, check_readable_as, read_changes};
-use crate::scan::read::{FileRead, Reader};
+use crate::scan::changes::{ChangedRows, INSERT, changes_of, check_readable_as, read_changes};
+use crate::scan::read::{DataFileReader, FileRead};
 use crate::transaction::time_travel::{AsOf, snapshot_at};
 
 /// How many further commits are read with the next one, when the follower is behind.
@@ -54,7 +54,7 @@ pub struct Follower {
 
 /// The files that one version delivers, in a stable order, and the configuration that they are read under.
 struct VersionFiles {
-    files: Vec<Change>,
+    files: Vec<ChangedRows>,
     config: Arc<TableConfiguration>,
 }
 
@@ -111,7 +111,7 @@ impl Follower {
     }
 
     /// Takes the files of one increment, all with the same columns, and moves the position past them.
-    async fn take_files(&mut self) -> Result<Vec<Change>> {
+    async fn take_files(&mut self) -> Result<Vec<ChangedRows>> {
         // Work on copies, so that an error or a dropped future leaves the follower where it was.
         let mut position = self.position.clone();
         let mut config = self.config.clone();
@@ -154,13 +154,13 @@ impl Follower {
         Ok(taken)
     }
 
-    fn read(&self, files: Vec<Change>) -> Batches {
+    fn read(&self, files: Vec<ChangedRows>) -> Batches {
         let storage = self.job.storage();
         let files = stream::iter(files).map(Ok);
         if self.position.is_change_feed {
             return read_changes(storage, &self.config, files.boxed());
         }
-        let reader = Reader::new(storage, &self.config, self.config.visible_columns());
+        let reader = DataFileReader::new(storage, &self.config, self.config.visible_columns());
         let output_paths = reader.columns.iter().map(|&column| vec![column]).collect();
         let reads = files.map_ok(|change| change.read).boxed();
         read_batches(&reader, reads, output_paths)
@@ -177,7 +177,7 @@ impl Follower {
             return self.list_snapshot(version).await;
         }
         let commit = self.read_commit(version).await?;
-        let config = definition_after(previous_config, &commit.actions)?;
+        let config = config_after(previous_config, &commit.actions)?;
         if !self.options.allows_schema_change && !has_same_columns(previous_config, &config) {
             bail!(
                 InvalidInput,
@@ -218,7 +218,7 @@ impl Follower {
         &self,
         commit: &Commit,
         config: &TableConfiguration,
-    ) -> Result<Vec<Change>> {
+    ) -> Result<Vec<ChangedRows>> {
         let version = commit.version;
         let actions = &commit.actions;
         check_change_feed_enabled(config, version)?;
@@ -258,7 +258,7 @@ impl Follower {
         self.prefetched_commits
             .front()
             .cloned()
-            .ok_or_else(|| gap(version))
+            .ok_or_else(|| missing_commit(version))
     }
 
     /// The in-commit timestamp, or else the commit file's time. Only the change feed is worth a request for that.
@@ -284,7 +284,7 @@ impl Follower {
 }
 
 /// The files with which a commit added rows.
-fn list_new_files(commit: &Commit, on_rewrite: OnRewrite) -> Result<Vec<Change>> {
+fn list_new_files(commit: &Commit, on_rewrite: OnRewrite) -> Result<Vec<ChangedRows>> {
     let version = commit.version;
     let actions = &commit.actions;
     if actions.removes_data() {
@@ -308,8 +308,8 @@ fn list_new_files(commit: &Commit, on_rewrite: OnRewrite) -> Result<Vec<Change>>
         .collect())
 }
 
-fn as_insert(add: Add, version: u64, timestamp: i64) -> Change {
-    Change {
+fn as_insert(add: Add, version: u64, timestamp: i64) -> ChangedRows {
+    ChangedRows {
         read: FileRead::whole(&Arc::new(add)),
         kind: Some(INSERT),
         version,

@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout_at};
 use super::queue::{QueuedRequest, StreamRequest, StreamWriterState};
 use crate::error::{ErrorKind, Result};
 use crate::ops::ddl::table_options::TableOptions;
-use crate::ops::dml::write::{Mark, Write, WriteOptions, WriteReport};
+use crate::ops::dml::write::{ConditionalTxn, Write, WriteOptions, WriteReport};
 use crate::ops::job::Job;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::runtime::memory::Reservation;
@@ -135,7 +135,7 @@ impl StreamCommitLoop {
         let append = BufferedAppend {
             batches,
             options: WriteOptions {
-                marks: app_txns,
+                conditional_txns: app_txns,
                 stream_of: Some(self.start.clone()),
                 ..WriteOptions::default()
             },
@@ -150,9 +150,9 @@ impl StreamCommitLoop {
 
     /// The application transaction that records `offset`. It expects the offset that this writer left in the table:
     /// any other means that a second instance is writing the same source.
-    fn app_txn(&self, source: &str, offset: i64) -> Mark {
+    fn app_txn(&self, source: &str, offset: i64) -> ConditionalTxn {
         let committed = self.committed_offsets.get(source).copied();
-        Mark {
+        ConditionalTxn {
             app_id: source.to_owned(),
             expected: committed.or_else(|| self.start.txn_version(source)),
             version: offset,

@@ -23,8 +23,8 @@ use self::commit_loop::{CommitTrigger, StreamCommitLoop};
 use self::queue::{PERMIT_BYTES, QueuedRequest, SourceOffset, StreamRequest, StreamWriterState};
 use crate::batch::rows::batch_bytes;
 use crate::error::{Result, err};
+use crate::ops::dropped_txns::recover_dropped_txns;
 use crate::ops::job::Job;
-use crate::ops::lost_marks::with_lost_marks;
 use crate::runtime::memory::Share;
 use crate::runtime::task;
 
@@ -71,7 +71,7 @@ impl StartStream {
     }
 
     async fn run(self) -> Result<StreamWriter> {
-        let snapshot = with_lost_marks(&self.job, self.job.writable().await?).await?;
+        let snapshot = recover_dropped_txns(&self.job, self.job.writable_snapshot().await?).await?;
         self.job.parquet.resolve(snapshot.config())?;
         let state = Arc::new(Mutex::new(StreamWriterState::new(&snapshot)?));
 
@@ -177,7 +177,7 @@ impl StreamWriter {
         // Checked now, so that a bad batch fails its own call and not the commit that it would share.
         let rules = task::lock(&self.state).rules.clone();
         let batch_to_check = batch.clone();
-        task::blocking(move || rules.admit(&batch_to_check)).await?;
+        task::blocking(move || rules.conform_batch(&batch_to_check)).await?;
         self.send(StreamRequest::Append {
             batch,
             offset,

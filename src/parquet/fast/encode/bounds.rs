@@ -4,7 +4,7 @@ use parquet::basic::Type as PhysicalType;
 use parquet::data_type::ByteArray;
 use parquet::file::statistics::{Statistics, ValueStatistics};
 
-use crate::protocol::stats_write::string_above;
+use crate::protocol::stats_write::prefix_upper_bound;
 
 /// Both bounds of a column are always of the same variant, and never NaN.
 #[derive(Clone, PartialEq, PartialOrd)]
@@ -79,7 +79,8 @@ impl MinMax {
         {
             let short_min = &min[..min.floor_char_boundary(max_bytes)];
             if max.len() > max_bytes
-                && let Some(short_max) = string_above(&max[..max.floor_char_boundary(max_bytes)])
+                && let Some(short_max) =
+                    prefix_upper_bound(&max[..max.floor_char_boundary(max_bytes)])
             {
                 return Self::strings(short_min, &short_max);
             }

@@ -27,7 +27,7 @@ use crate::protocol::schema::{ColumnMappingMode, ColumnPath};
 use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::bind_filters;
-use crate::scan::plan::{Planner, only_partitions};
+use crate::scan::plan::{ScanPlanner, reads_only_partition_columns};
 use crate::snapshot::Snapshot;
 use crate::write::layout::FileLimits;
 use crate::write::layout::FileSizing;
@@ -146,7 +146,7 @@ impl OptimizeOptions {
                     "cannot Z-order by {name}: it has no statistics to skip by; \
                      name it in {}, or raise {}",
                     properties::STATS_COLUMNS,
-                    properties::INDEXED_COLUMNS
+                    properties::NUM_INDEXED_COLUMNS
                 );
             }
         }
@@ -159,7 +159,7 @@ impl OptimizeOptions {
     ) -> Result<Option<Arc<PruningPredicate>>> {
         let predicate = bind_filters(&self.filters, config)?;
         if let Some(predicate) = &predicate
-            && !only_partitions(predicate, config)
+            && !reads_only_partition_columns(predicate, config)
         {
             bail!(
                 InvalidInput,
@@ -173,7 +173,7 @@ impl OptimizeOptions {
     async fn files_by_partition(&self, snapshot: &Snapshot) -> Result<FilesByPartition> {
         let config = snapshot.config();
         let mut partitions = FilesByPartition::new();
-        let mut candidates = Planner::new(snapshot, self.partition_predicate(config)?).stream();
+        let mut candidates = ScanPlanner::new(snapshot, self.partition_predicate(config)?).stream();
         while let Some(candidate) = candidates.try_next().await? {
             let partition = normalized_partition(&candidate.add, config);
             if self.includes(&partition, &candidate.add.path) {

@@ -16,7 +16,7 @@ use crate::log::listing::{CommitFile, Listing};
 use crate::protocol::actions::SetTransaction;
 use crate::snapshot::Snapshot;
 use crate::storage::PRIVATE_DIRECTORY;
-use crate::storage::object::Mode;
+use crate::storage::object::WriteMode;
 use crate::storage::staging::Staging;
 use crate::transaction::PendingCommit;
 use crate::transaction::commit_info::Annotations;
@@ -27,8 +27,7 @@ const SEARCHED_FILE: &str = "marks-searched";
 const OPERATION: &str = "RENEW MARKS";
 
 /// Returns `latest`, or a later version that has the dropped application transactions again.
-#[deprecated(note = "rename: recover_dropped_txns")]
-pub async fn with_lost_marks(job: &Job, latest: Snapshot) -> Result<Snapshot> {
+pub async fn recover_dropped_txns(job: &Job, latest: Snapshot) -> Result<Snapshot> {
     let config = latest.config();
     let txns_expire = config.properties().txn_retention()?.is_some();
     if !txns_expire || latest.checkpoint_version().is_none() {
@@ -51,7 +50,9 @@ pub async fn with_lost_marks(job: &Job, latest: Snapshot) -> Result<Snapshot> {
         versions: find_txns_without_timestamp(&latest).await?,
     };
     let recovered = run_with_retries(&job, recovery).await?;
-    searched_file.put(table_id.clone(), Mode::Replace).await?;
+    searched_file
+        .put(table_id.clone(), WriteMode::Replace)
+        .await?;
     Ok(recovered)
 }
 
@@ -69,8 +70,11 @@ async fn find_txns_without_timestamp(latest: &Snapshot) -> Result<BTreeMap<Strin
         // Log clean-up may have deleted it since the listing.
         let Some(commit) = commit else { continue };
         let actions = &commit.actions;
-        let is_our_commit = actions.info.as_ref().is_some_and(|info| info.is_ours());
-        for txn in &actions.txns {
+        let is_our_commit = actions
+            .commit_info
+            .as_ref()
+            .is_some_and(|info| info.is_from_alluvium());
+        for txn in &actions.set_transactions {
             if is_our_commit && txn.last_updated.is_none() {
                 versions.insert(txn.app_id.clone(), txn.version);
             } else {
@@ -91,18 +95,22 @@ impl Retryable for TxnRecovery {
     type Report = Snapshot;
 
     async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<Snapshot>> {
-        let latest = job.writable().await?;
+        let latest = job.writable_snapshot().await?;
         let mut pending = PendingCommit::on(&latest, OPERATION);
         for (app_id, version) in &self.versions {
             if latest.txn_version(app_id).is_none() {
-                pending.record(app_id, *version, SetTransaction::NEVER_EXPIRES);
+                pending.set_app_version(app_id, *version, SetTransaction::NEVER_EXPIRES);
             }
         }
         // Those that are still in the snapshot must be renewed now too, as the search is not repeated.
-        if pending.actions.txns.is_empty() && latest.marks_to_renew(latest.config()).is_empty() {
+        if pending.actions.set_transactions.is_empty()
+            && latest.txns_to_renew(latest.config()).is_empty()
+        {
             return Ok(Attempt::Done(latest));
         }
         let outcome = job.try_commit(pending).await?;
-        Ok(Attempt::of(outcome, |committed| committed.snapshot))
+        Ok(Attempt::from_outcome(outcome, |committed| {
+            committed.snapshot
+        }))
     }
 }

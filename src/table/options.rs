@@ -14,8 +14,8 @@ use crate::log::committer::Committer;
 use crate::ops::maintenance::optimize::AutoCompactionHook;
 use crate::runtime::clock::Clock;
 use crate::runtime::memory::MemoryPool;
+use crate::storage::settings::HandleSettings;
 use crate::storage::settings::PageCodec;
-use crate::storage::settings::Settings;
 use crate::storage::{Storage, parse_location};
 use crate::transaction::UpkeepTiming;
 use crate::transaction::handle::CommitSettings;
@@ -35,7 +35,7 @@ const MIN_MEMORY: usize = 64 << 10;
 /// ```
 #[derive(Clone, Default)]
 pub struct Options {
-    pub(crate) settings: Settings,
+    pub(crate) settings: HandleSettings,
     committer: Option<Arc<dyn Committer>>,
     hooks: Vec<Arc<dyn PostCommitHook>>,
     upkeep: UpkeepTiming,
