@@ -23,7 +23,8 @@
 //! ```
 //!
 //! Any number of threads may wait at once. Async code, which includes hooks and committers, must not wait: it would
-//! hold up a thread that the work may need.
+//! hold up a thread that the work may need. Do not share a [`Table`](crate::Table) with a single-threaded runtime
+//! that is not always running: one task commits for all the clones, on the runtime of whichever came first.
 
 use std::io;
 use std::pin::pin;

@@ -153,6 +153,7 @@ pub mod operations {
     pub use crate::ops::ddl::create::Create;
     pub use crate::ops::dml::delete::Delete;
     pub use crate::ops::dml::merge::Merge;
+    pub use crate::ops::dml::transaction::append::AppendRows;
     pub use crate::ops::dml::transaction::commit::CommitTransaction;
     pub use crate::ops::dml::transaction::stage_files::StageFiles;
     pub use crate::ops::dml::transaction::write_files::WriteFiles;

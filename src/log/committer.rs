@@ -1,14 +1,14 @@
 //! The commit point: who decides that a version is ours.
 
 use std::fmt;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
 use super::listing::commit_path;
 use crate::error::{Cause, Error, ErrorKind, Result};
+use crate::runtime::task::lock;
 use crate::storage::Storage;
 use crate::storage::object::WriteMode;
 
@@ -19,7 +19,7 @@ use crate::storage::object::WriteMode;
 /// store that has no conditional writes. Conflict rules, retries and reading back an unclear outcome stay with the
 /// library.
 ///
-/// A committer must never replace a commit file, and every writer of the table must respect the same arbiter.
+/// A commit file must appear whole and never be replaced, and every writer of the table must respect the same arbiter.
 ///
 /// ```
 /// use alluvium::futures::future::BoxFuture;
@@ -48,6 +48,8 @@ pub trait Committer: Send + Sync + 'static {
     /// An `Err` means that the outcome is unclear. The library then reads the version, and sends the same request
     /// again if it is absent. If that never settles it, the operation fails with
     /// [`ErrorKind::CommitOutcomeUnknown`] and keeps its data files.
+    ///
+    /// The future is dropped if it has not answered by the commit timeout, or in a minute if that is longer.
     fn commit<'a>(&'a self, request: &'a CommitRequest) -> BoxFuture<'a, Result<CommitResponse>>;
 }
 
@@ -69,7 +71,16 @@ pub struct CommitRequest {
     version: u64,
     txn_id: String,
     contents: Bytes,
-    is_written: AtomicBool,
+    progress: Mutex<WriteProgress>,
+}
+
+/// What the calls of [`CommitRequest::write_to_log`] have achieved, whatever the committer then said.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum WriteProgress {
+    NotWritten,
+    /// A request has been sent, and its outcome is not certain.
+    MayBeWritten,
+    Written,
 }
 
 impl CommitRequest {
@@ -79,7 +90,7 @@ impl CommitRequest {
             version,
             txn_id: txn_id.to_owned(),
             contents,
-            is_written: AtomicBool::new(false),
+            progress: Mutex::new(WriteProgress::NotWritten),
         }
     }
 
@@ -113,17 +124,26 @@ impl CommitRequest {
         if let Err(error) = self.storage.check_create_if_absent().await {
             return Ok(CommitResponse::Refused(error));
         }
+        let before = self.write_progress();
+        if before == WriteProgress::Written {
+            return Ok(CommitResponse::Committed);
+        }
+        // Set first, as the committer may drop this future with the request on its way.
+        *lock(&self.progress) = WriteProgress::MayBeWritten;
         let file = self.storage.object(&self.path());
         match file.put(self.contents.clone(), WriteMode::Create).await {
             Ok(()) => {
-                self.is_written.store(true, Ordering::Relaxed);
+                *lock(&self.progress) = WriteProgress::Written;
                 Ok(CommitResponse::Committed)
             }
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 Ok(CommitResponse::VersionTaken)
             }
             Err(error) if self.may_have_landed(&error) => Err(error),
-            Err(error) => Ok(CommitResponse::Refused(error)),
+            Err(error) => {
+                *lock(&self.progress) = before;
+                Ok(CommitResponse::Refused(error))
+            }
         }
     }
 
@@ -134,9 +154,8 @@ impl CommitRequest {
             || error.has_cause(Cause::NotDurable)
     }
 
-    /// Whether [`write_to_log`](Self::write_to_log) has created the file, whatever the committer then said.
-    pub(crate) fn is_written(&self) -> bool {
-        self.is_written.load(Ordering::Relaxed)
+    pub(crate) fn write_progress(&self) -> WriteProgress {
+        *lock(&self.progress)
     }
 }
 

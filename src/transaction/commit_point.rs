@@ -1,5 +1,6 @@
 //! Creates one version's file, and finds out for certain what became of it.
 
+use std::time::Duration;
 use std::{fmt, io};
 
 use bytes::Bytes;
@@ -10,7 +11,7 @@ use crate::error::{Cause, Error, ErrorKind, Result, err};
 use crate::log::checkpoint::CheckpointReader;
 use crate::log::cleanup::MIN_COMMIT_AGE_MILLIS;
 use crate::log::commit::{Commit, CommitIdentity};
-use crate::log::committer::{CommitRequest, CommitResponse, Committer};
+use crate::log::committer::{CommitRequest, CommitResponse, Committer, WriteProgress};
 use crate::log::listing::{CheckpointFiles, Listing, commit_path};
 use crate::snapshot::{Snapshot, StoredCommit};
 use crate::storage::Storage;
@@ -18,6 +19,7 @@ use crate::storage::Storage;
 /// An attempt that takes this long may have been overtaken by log clean-up, allowing for clocks that differ.
 const SLOW_ATTEMPT_MILLIS: i64 = MIN_COMMIT_AGE_MILLIS / 10;
 const MAX_CONFIRM_FAILURES: u32 = 4;
+const MIN_COMMITTER_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// One attempt at one version.
 pub struct CommitAttempt<'a> {
@@ -82,18 +84,18 @@ impl CommitAttempt<'_> {
         let storage = self.storage();
         let mut backoff = Backoff::new();
         let mut failures = 0;
-        let mut is_first_request = true;
+        let mut may_have_landed = false;
         loop {
-            let response = match self.committer {
-                Some(committer) => committer.commit(request).await,
-                None => request.write_to_log().await,
-            };
-            if request.is_written() {
-                return Ok(VersionOwner::Us);
+            let response = self.send(request).await;
+            match request.write_progress() {
+                WriteProgress::Written => return Ok(VersionOwner::Us),
+                WriteProgress::MayBeWritten => may_have_landed = true,
+                WriteProgress::NotWritten => {}
             }
+            may_have_landed |= matches!(response, Err(_) | Ok(CommitResponse::Committed));
             let mut error = match response {
                 // After an unclear request, a refusal says nothing about that earlier one.
-                Ok(CommitResponse::Refused(error)) if is_first_request => return Err(error),
+                Ok(CommitResponse::Refused(error)) if !may_have_landed => return Err(error),
                 Err(error) if error.has_cause(Cause::NotDurable) => {
                     return Err(self.unknown_after(error));
                 }
@@ -111,7 +113,6 @@ impl CommitAttempt<'_> {
                     )
                 }
             };
-            is_first_request = false;
             match Commit::read(storage, self.next.version()).await {
                 Ok(Some(found)) => return self.owner_of(&found).await,
                 Ok(None) if failures == 0 && is_refusal_by_disk(&error) => return Err(error),
@@ -120,7 +121,10 @@ impl CommitAttempt<'_> {
                 Err(damaged) if damaged.kind() == ErrorKind::Corrupt && self.writes_to_disk() => {
                     return Err(damaged);
                 }
-                Err(unreadable) => error = unreadable,
+                Err(unreadable) => {
+                    may_have_landed = true;
+                    error = unreadable;
+                }
             }
             if error.kind() != ErrorKind::AlreadyExists {
                 failures += 1;
@@ -130,6 +134,18 @@ impl CommitAttempt<'_> {
                 return Err(self.unknown_after(error));
             }
             backoff.wait(storage).await;
+        }
+    }
+
+    async fn send(&self, request: &CommitRequest) -> Result<CommitResponse> {
+        let Some(committer) = self.committer else {
+            return request.write_to_log().await;
+        };
+        // A committer that never answered would hold up every commit of the handle.
+        let deadline = self.deadline.max(Instant::now() + MIN_COMMITTER_TIMEOUT);
+        match tokio::time::timeout_at(deadline, committer.commit(request)).await {
+            Ok(response) => response,
+            Err(_) => Err(err!(Storage, "the committer did not answer in time")),
         }
     }
 

@@ -97,8 +97,13 @@ pub struct IndexUpkeepHook {
 
 impl IndexUpkeepHook {
     async fn merge_if_due(&self, event: &CommitEvent) -> Result<()> {
-        // The checkpoint hook has reported a bad interval.
-        if !is_checkpoint_due(event).unwrap_or(false) {
+        let is_due = match event.trigger {
+            // The checkpoint hook has reported a bad interval.
+            HookTrigger::Commit(_) => is_checkpoint_due(event).unwrap_or(false),
+            // Another writer's checkpoints say nothing about the packs.
+            HookTrigger::CatchUp => true,
+        };
+        if !is_due {
             return Ok(());
         }
         let Ok(_running) = self.running.try_lock() else {

@@ -11,6 +11,7 @@ use alluvium::{Error, Result, Table, WarningKind};
 use futures::future::BoxFuture;
 
 use crate::lake::*;
+use crate::store::{Fate, Request};
 
 #[derive(Clone, Copy)]
 enum Behaviour {
@@ -236,4 +237,49 @@ async fn one_operation_can_defer_its_checkpoint() {
     assert_eq!(lake.files("checkpoint.parquet").len(), 0);
     append_singly(&lake.table, 10).await;
     assert!(lake.log_file(20, "checkpoint.parquet").exists());
+}
+
+/// Calls every outcome that is not a clear success a refusal, or never answers.
+struct Careless {
+    answers: bool,
+}
+
+impl Committer for Careless {
+    fn commit<'a>(&'a self, request: &'a CommitRequest) -> BoxFuture<'a, Result<CommitResponse>> {
+        Box::pin(async move {
+            if !self.answers {
+                std::future::pending::<()>().await;
+            }
+            Ok(request
+                .write_to_log()
+                .await
+                .unwrap_or_else(CommitResponse::Refused))
+        })
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lost_reply_is_read_back_even_if_called_a_refusal_and_silence_ends_at_the_timeout() {
+    let lake = Lake::remote("(id long)").await;
+    let open = |answers| {
+        lake.options
+            .clone()
+            .committer(Arc::new(Careless { answers }))
+            .table(lake.table.url())
+            .unwrap()
+    };
+    lake.store.set_hook(|request: Request| async move {
+        if request.is_commit() {
+            Fate::FailAfter
+        } else {
+            Fate::Pass
+        }
+    });
+    assert_eq!(open(true).append(ids([1])).await.unwrap().version, 1);
+    assert_fails(
+        open(false).append(ids([2])).await,
+        CommitOutcomeUnknown,
+        "did not answer",
+    );
+    assert_eq!(lake.rows().await, "1");
 }

@@ -523,3 +523,63 @@ async fn an_own_file_that_a_started_vacuum_may_delete_is_refused() {
         "VACUUM",
     );
 }
+
+#[tokio::test]
+async fn a_repeat_is_recognised_whatever_has_happened_since() {
+    for later in [
+        "ALTER TABLE t ADD COLUMN x int",
+        "DELETE FROM t; VACUUM t RETAIN 0 HOURS FORCE",
+    ] {
+        let lake = Lake::with("(id long)").await;
+        let files = lake.table.write_files(ids([1])).await.unwrap();
+        commit_files(&lake.table, &files).await.unwrap();
+        lake.run(later).await;
+        assert_fails(
+            commit_files(&lake.table, &files).await,
+            AlreadyExists,
+            "version 1",
+        );
+    }
+}
+
+#[tokio::test]
+async fn new_files_beside_committed_ones_are_not_reported_as_committed() {
+    let lake = Lake::with("(id long)").await;
+    let old = lake.table.write_files(ids([1])).await.unwrap();
+    let new = lake.table.write_files(ids([2])).await.unwrap();
+    commit_files(&lake.table, &old).await.unwrap();
+    let mut transaction = lake.table.transaction().await.unwrap();
+    transaction.add_files(old).unwrap();
+    transaction.add_files(new.clone()).unwrap();
+    assert_fails(
+        transaction.commit().await,
+        Conflict,
+        "1 of the transaction's 2 files",
+    );
+    commit_files(&lake.table, &new).await.unwrap();
+    assert_eq!(lake.rows().await, "1 2");
+}
+
+#[tokio::test]
+async fn files_whose_rows_may_be_out_of_date_are_refused() {
+    let lake = Lake::with("(id long); INSERT INTO t VALUES (1)").await;
+    let own_rows = lake.table.scan().stream().await.unwrap();
+    assert_fails(
+        lake.table.write_files(own_rows).await,
+        InvalidInput,
+        "Transaction::append",
+    );
+
+    write_parquet(&lake, "batch.parquet", ids([2]));
+    let files = lake.table.stage_files(["batch.parquet"]).await.unwrap();
+    write_parquet(&lake, "batch.parquet", ids([3]));
+    let rewritten = std::fs::File::open(lake.path("batch.parquet")).unwrap();
+    rewritten
+        .set_modified(std::time::SystemTime::now() + Duration::from_secs(5))
+        .unwrap();
+    assert_fails(
+        commit_files(&lake.table, &files).await,
+        InvalidInput,
+        "has changed",
+    );
+}

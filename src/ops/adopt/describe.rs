@@ -134,6 +134,8 @@ impl FileDescriber {
         let add = Arc::new(Add {
             path: paths::to_uri(&entry.path),
             size: entry.size as i64,
+            // The disk cache tells a rewritten file by this.
+            modification_time: entry.modified,
             ..Add::default()
         });
         let mut chunk_counts = DataFileReader::new(&self.storage, &self.config, columns).read_with(

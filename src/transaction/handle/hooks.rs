@@ -115,6 +115,11 @@ impl CommitEvent {
         }
     }
 
+    /// The table's location, as a URL. One hook serves every table that its options open.
+    pub fn table_url(&self) -> String {
+        self.handle.storage.root.to_uri()
+    }
+
     /// The version that the commit made.
     pub fn snapshot(&self) -> &Snapshot {
         &self.snapshot

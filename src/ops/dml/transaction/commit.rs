@@ -6,8 +6,9 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 
 use super::TransactionChanges;
+use super::staged::StagedFiles;
 use crate::batch::metrics::FileCount;
-use crate::error::{ConflictRule, ErrorKind, HasWarnings, Result, bail, err};
+use crate::error::{Cause, ConflictRule, Error, ErrorKind, HasWarnings, Result, bail, err};
 use crate::expr::builder::Expr;
 use crate::log::file_batch::WithStats;
 use crate::ops::dml::write::WriteReport;
@@ -23,16 +24,15 @@ use crate::scan::changes::INSERT;
 use crate::scan::plan::ScanPlanner;
 use crate::scan::read::{DataFileReader, FileRead};
 use crate::snapshot::Snapshot;
-use crate::storage::Storage;
 use crate::transaction::read_set::ReadSet;
 use crate::transaction::vacuum_start::{VACUUM_END, VACUUM_START};
-use crate::transaction::{CommitOutcome, FileSource, PendingCommit, WriteStart};
+use crate::transaction::{FileSource, PendingCommit, WriteStart};
 use crate::write::layout::{FileContent, FileSizing};
 
 /// Commits a transaction. See [`Transaction::commit`](super::Transaction::commit).
 ///
 /// One that changes nothing, and has no note or `commitInfo` of its own, makes no commit. After a failure, files that
-/// the transaction wrote itself are deleted; [staged files](super::staged::StagedFiles) stay, for another transaction.
+/// the transaction wrote itself are deleted; [staged files](StagedFiles) stay, for another transaction.
 #[must_use = "a transaction changes nothing until its commit is awaited"]
 pub struct CommitTransaction {
     job: Job,
@@ -84,40 +84,62 @@ impl CommitTransaction {
         if is_replay(changes, &changes.snapshot)? {
             return Ok(unchanged(&changes.snapshot));
         }
+        match self.prepare_and_commit().await {
+            Err(error) if may_be_a_repeat(&error) => self.recognise_repeat(error).await,
+            result => result,
+        }
+    }
+
+    async fn prepare_and_commit(&self) -> Result<WriteReport> {
         let PreparedCommit { pending, report } = self.prepare().await?;
         if pending.actions.count() == 0 && self.job.annotations.is_empty() {
-            return Ok(unchanged(&changes.snapshot));
+            return Ok(unchanged(&self.changes.snapshot));
         }
-        let failure = match self.job.try_commit_rows(pending, &changes.staging).await {
-            Ok(CommitOutcome::Committed(committed)) => {
-                let report = WriteReport {
-                    version: committed.snapshot.version(),
-                    committed: true,
-                    ..report
-                };
-                return Ok(report.with_warnings(committed.warnings));
-            }
-            Ok(CommitOutcome::Conflict(conflict)) => conflict,
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => error,
-            Err(error) => return Err(error),
+        let committed = self
+            .job
+            .try_commit_rows(pending, &self.changes.staging)
+            .await?
+            .or_fail()?;
+        let report = WriteReport {
+            version: committed.snapshot.version(),
+            committed: true,
+            ..report
         };
-        // The winner may have been this very transaction, from another process or an earlier try.
-        match self.job.handle.refresh().await? {
-            Some(latest)
-                if latest.continues(&changes.snapshot)
-                    && is_replay(changes, &latest).unwrap_or(false) =>
-            {
-                Ok(unchanged(&latest))
-            }
-            _ => Err(failure),
+        Ok(report.with_warnings(committed.warnings))
+    }
+
+    /// The transaction may have failed only because it was committed before, by an earlier try or another process.
+    /// The caller must learn that, or it would write the rows again.
+    async fn recognise_repeat(&self, failure: Error) -> Result<WriteReport> {
+        let changes = &self.changes;
+        let Some(latest) = self.job.handle.refresh().await? else {
+            return Err(failure);
+        };
+        if !latest.continues(&changes.snapshot) {
+            return Err(failure);
         }
+        if is_replay(changes, &latest).unwrap_or(false) {
+            return Ok(unchanged(&latest));
+        }
+        check_not_committed(&self.job, changes, &latest).await?;
+        Err(failure)
     }
 
     async fn prepare(&self) -> Result<PreparedCommit> {
         let changes = &self.changes;
         let snapshot = &changes.snapshot;
         let storage = self.job.storage();
-        check_files_exist(storage, &changes.adds).await?;
+        for staged in &changes.staged {
+            staged.check_config(snapshot)?;
+        }
+        let checks = changes
+            .staged
+            .iter()
+            .flat_map(|staged| staged.check_stored(storage))
+            .collect();
+        task::in_parallel(checks, storage.io_concurrency())
+            .try_collect::<()>()
+            .await?;
 
         let mut pending = PendingCommit::on(snapshot, self.operation.clone());
         for (name, value) in &self.parameters {
@@ -130,17 +152,17 @@ impl CommitTransaction {
             .actions
             .domain_metadata
             .extend(changes.domains.values().cloned());
-        pending.actions.adds.clone_from(&changes.adds);
+        pending
+            .actions
+            .adds
+            .extend(changes.staged.iter().flat_map(StagedFiles::adds).cloned());
         pending
             .written_paths
             .extend(changes.added_paths.iter().cloned());
         pending.file_source = FileSource::Caller;
         let now = WriteStart::now(Some(snapshot), storage.now());
-        pending.write_start = Some(
-            changes
-                .write_start
-                .map_or(now, |staged| staged.earliest(now)),
-        );
+        let write_starts = changes.staged.iter().map(StagedFiles::write_start);
+        pending.write_start = Some(write_starts.fold(now, WriteStart::earliest));
         pending.is_blind_append = changes.read_filters.is_empty()
             && changes.delete_predicates.is_empty()
             && changes.removed_files.is_empty();
@@ -154,8 +176,13 @@ impl CommitTransaction {
         }
 
         let mut report = WriteReport {
-            rows: changes.adds.iter().filter_map(Add::physical_rows).sum(),
-            added: FileCount::from_adds(&changes.adds),
+            rows: pending
+                .actions
+                .adds
+                .iter()
+                .filter_map(Add::physical_rows)
+                .sum(),
+            added: FileCount::from_adds(&pending.actions.adds),
             ..WriteReport::default()
         };
         self.remove_rows(&mut pending, &mut report).await?;
@@ -201,7 +228,7 @@ impl CommitTransaction {
             ChangeRecording::if_needed(config, file_changes.iter().any(FileChange::is_partial));
         // A commit with change data files is read from them alone, so they must then hold the inserts too.
         if recording.is_on() {
-            pending.actions.cdc_files = record_inserts(&destination, &changes.adds).await?;
+            pending.actions.cdc_files = record_inserts(&destination, &pending.actions.adds).await?;
         }
         let mut applier = ChangeApplier::new(&self.job, destination);
         let applied = applier
@@ -256,23 +283,63 @@ fn is_replay(changes: &TransactionChanges, snapshot: &Snapshot) -> Result<bool> 
     }
 }
 
-/// Staged files may have waited long, or been described for a copy of the table.
-async fn check_files_exist(storage: &Arc<Storage>, adds: &[Add]) -> Result<()> {
-    let mut checks = Vec::new();
-    for add in adds {
-        let file = storage.resolve(&add.path)?;
-        let size = add.bytes();
-        checks.push(async move {
-            match file.head().await? {
-                Some(found) if found.size == size => Ok(()),
-                Some(_) => Err(err!(InvalidInput, "{file} has changed since it was staged")),
-                None => Err(err!(NotFound, "the staged file {file} is not there")),
+/// The ways in which staged files fail once they have been committed, and the table has gone on changing.
+fn may_be_a_repeat(error: &Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::Conflict | ErrorKind::AlreadyExists | ErrorKind::NotFound
+    )
+}
+
+/// Looks for the transaction's files in the commits since they were staged.
+async fn check_not_committed(
+    job: &Job,
+    changes: &TransactionChanges,
+    latest: &Snapshot,
+) -> Result<()> {
+    let first = changes
+        .staged
+        .iter()
+        .map(|staged| staged.write_start().next_version)
+        .min();
+    let Some(first) = first else { return Ok(()) };
+    let root = &job.storage().root;
+    let mut versions_by_path = BTreeMap::new();
+    let mut commits = job.handle.snapshots.commits(first, latest.version());
+    while let Some(commit) = commits.try_next().await.map_err(unknown_if_cleaned)? {
+        for add in &commit.actions.adds {
+            if let Some(path) = changes.added_paths.get(root.identity(&add.path).as_ref()) {
+                versions_by_path.entry(path).or_insert(commit.version);
             }
-        });
+        }
     }
-    task::in_parallel(checks, storage.io_concurrency())
-        .try_collect()
-        .await
+    let Some((path, version)) = versions_by_path.first_key_value() else {
+        return Ok(());
+    };
+    let total = changes.added_paths.len();
+    if versions_by_path.len() == total {
+        bail!(
+            AlreadyExists,
+            "the transaction's files have all been committed, such as {path} in version {version}"
+        );
+    }
+    bail!(
+        Conflict,
+        "{} of the transaction's {total} files have been committed, such as {path} in version {version}, and the \
+         others have not; commit those without them",
+        versions_by_path.len()
+    )
+}
+
+fn unknown_if_cleaned(error: Error) -> Error {
+    if !error.has_cause(Cause::LogGap) {
+        return error;
+    }
+    err!(
+        CommitOutcomeUnknown,
+        "this transaction committed nothing, but an earlier one may have committed its files: the commits since \
+         they were staged have been cleaned from the log"
+    )
 }
 
 /// The snapshot's own `add` action of each file to remove, by its path in the log.

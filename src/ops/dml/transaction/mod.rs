@@ -4,8 +4,9 @@
 //! It works on the version that it began with, and is checked against every later commit by the usual conflict rules.
 //! It is never redone: what to do after a conflict is the caller's to decide.
 //!
-//! [`write_files`] and [`stage_files`] make the [`staged`] files that it adds, and [`commit`] turns it into actions.
+//! [`write_files`], [`append`] and [`stage_files`] make the [`staged`] files that it adds, and [`commit`] turns it into actions.
 
+pub mod append;
 pub mod commit;
 pub mod stage_files;
 pub mod staged;
@@ -15,22 +16,20 @@ use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 use std::sync::Arc;
 
+use self::append::AppendRows;
 use self::commit::CommitTransaction;
 use self::staged::StagedFiles;
-use self::write_files::write_staged;
 use crate::batch::stream::Batches;
 use crate::error::{Result, bail};
 use crate::expr::builder::Expr;
 use crate::expr::pruning::PruningPredicate;
 use crate::ops::job::Job;
-use crate::protocol::actions::{Add, DomainMetadata};
+use crate::protocol::actions::DomainMetadata;
 use crate::protocol::features;
 use crate::scan::builder::{Scan, bind_filters};
 use crate::scan::files::DataFile;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
-use crate::transaction::WriteStart;
-use crate::write::layout::FileSizing;
 
 /// Domains with these prefixes belong to table features and to this library.
 const RESERVED_DOMAIN_PREFIXES: [&str; 2] = ["delta.", "alluvium."];
@@ -68,10 +67,8 @@ struct TransactionChanges {
     snapshot: Snapshot,
     /// The files that the transaction wrote itself, and deletes if it fails.
     staging: Staging,
-    adds: Vec<Add>,
+    staged: Vec<StagedFiles>,
     added_paths: HashSet<String>,
-    /// The earliest of the added files'.
-    write_start: Option<WriteStart>,
     removed_files: Vec<DataFile>,
     delete_predicates: Vec<Expr>,
     /// One for each read; `None` for a read of all rows.
@@ -89,9 +86,8 @@ impl Transaction {
         let changes = TransactionChanges {
             snapshot,
             staging: Staging::new(job.storage()),
-            adds: Vec::new(),
+            staged: Vec::new(),
             added_paths: HashSet::new(),
-            write_start: None,
             removed_files: Vec::new(),
             delete_predicates: Vec::new(),
             read_filters: Vec::new(),
@@ -120,67 +116,22 @@ impl Transaction {
     /// Adds files from [`Table::write_files`](crate::Table::write_files) or
     /// [`Table::stage_files`](crate::Table::stage_files).
     ///
-    /// It is a `Conflict` if the table's metadata or protocol is not as it was when they were staged. The commit fails
-    /// with `AlreadyExists` if one of them has been committed before, so it is safe to repeat after an unknown outcome.
+    /// A file is committed at most once, so after an unknown outcome add the same files to a new transaction. Its
+    /// commit fails with `AlreadyExists` if all of its files have been committed, and with `Conflict` if only some have.
+    /// It is also a `Conflict` if the table's metadata or protocol is not as it was when they were staged.
     pub fn add_files(&mut self, files: StagedFiles) -> Result<()> {
         let changes = &mut self.changes;
-        files.check_fit(&changes.snapshot, &changes.added_paths)?;
-        let write_start = files.write_start();
-        changes.write_start = Some(
-            changes
-                .write_start
-                .map_or(write_start, |earlier| earlier.earliest(write_start)),
-        );
+        files.check_addable(&changes.snapshot, &changes.added_paths)?;
         changes.added_paths.extend(files.paths());
-        changes.adds.extend(files.into_adds());
+        changes.staged.push(files);
         Ok(())
     }
 
-    /// Writes rows to files now, and adds those. After an error the transaction is as it was.
+    /// Writes rows to files when awaited, and adds those. After an error the transaction is as it was.
     ///
     /// Rows from a scan of the same table must be of the transaction's version, and count as [read](Self::read).
-    pub async fn append(&mut self, rows: impl Into<Batches>) -> Result<()> {
-        let rows = rows.into();
-        let read_filters = self.own_reads_behind(&rows)?;
-        let staging = Staging::new(self.job.storage());
-        let written = write_staged(
-            &self.job,
-            self.snapshot(),
-            &staging,
-            rows,
-            FileSizing::default(),
-        )
-        .await;
-        let added = written.and_then(|files| self.add_files(files));
-        staging.discard_on_error(added).await?;
-        self.changes.staging.adopt(staging.release(|_| true));
-        self.changes.read_filters.extend(read_filters);
-        Ok(())
-    }
-
-    /// The filters of the scans of this table that `rows` come from.
-    fn own_reads_behind(&self, rows: &Batches) -> Result<Vec<Option<Arc<PruningPredicate>>>> {
-        let snapshot = self.snapshot();
-        let mut filters = Vec::new();
-        let Some(origin) = rows.origin() else {
-            return Ok(filters);
-        };
-        for read in origin
-            .reads
-            .iter()
-            .filter(|read| read.snapshot.is_same_table(snapshot))
-        {
-            if read.snapshot.version() != snapshot.version() {
-                bail!(
-                    InvalidInput,
-                    "the rows come from version {} of the table, but the transaction works on version {}",
-                    read.snapshot.version(),
-                    snapshot.version()
-                );
-            }
-            filters.push(read.filter.clone());
-        }
-        Ok(filters)
+    pub fn append(&mut self, rows: impl Into<Batches>) -> AppendRows<'_> {
+        AppendRows::new(self, rows.into())
     }
 
     /// Removes a data file, and so all its rows. Take it from [`Scan::files`] of the transaction's snapshot.

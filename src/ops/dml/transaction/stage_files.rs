@@ -6,9 +6,10 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use arrow::datatypes::DataType as ArrowType;
 use futures::TryStreamExt;
 
-use super::staged::{StagedFiles, check_data_path};
+use super::staged::{FileWriter, StagedFiles, check_data_path};
 use super::write_files::check_identity_columns;
 use crate::error::{ConflictRule, Context, Result, bail, err};
 use crate::log::file_batch::WithStats;
@@ -88,7 +89,12 @@ impl StageFiles {
             stage.advance(1);
         }
         storage.sync_files(&self.paths).await?;
-        Ok(StagedFiles::new(&snapshot, oldest, adds))
+        Ok(StagedFiles::new(
+            &snapshot,
+            oldest,
+            FileWriter::Caller,
+            adds,
+        ))
     }
 }
 
@@ -198,12 +204,12 @@ async fn first_version_to_check(snapshot: &Snapshot, time: i64) -> Result<u64> {
 fn check_columns(parquet: &ParquetFile, rules: &RowRules) -> Result<()> {
     let config = &rules.config;
     for field in parquet.schema().flattened_fields() {
-        if is_foreign_type(field.data_type()) {
+        let stored = field.data_type();
+        if is_foreign_type(stored) || matches!(stored, ArrowType::Float16 | ArrowType::Null) {
             bail!(
                 InvalidInput,
-                "`{}` is stored as {}, which Delta has no type for",
-                field.name(),
-                field.data_type()
+                "`{}` is stored as {stored}, which Delta has no type for",
+                field.name()
             );
         }
     }

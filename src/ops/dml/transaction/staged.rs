@@ -15,6 +15,7 @@ use crate::protocol::actions::Add;
 use crate::protocol::paths;
 use crate::protocol::table_config::TableConfiguration;
 use crate::snapshot::Snapshot;
+use crate::storage::Storage;
 use crate::transaction::WriteStart;
 
 /// The version of the serialised form, which `spec/commits.md` defines.
@@ -36,7 +37,18 @@ pub struct StagedFiles {
     config_digest: String,
     /// No file is older than this, in milliseconds since the epoch.
     write_start: i64,
+    writer: FileWriter,
     files: Vec<Add>,
+}
+
+/// Who wrote the files, and so chose their names.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) enum FileWriter {
+    /// Each name is new, so nothing overwrites the file.
+    Library,
+    /// Each `modificationTime` is the store's, which shows whether the file has been written again.
+    Caller,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -55,13 +67,19 @@ impl TryFrom<u32> for SupportedFormat {
 }
 
 impl StagedFiles {
-    pub(super) fn new(snapshot: &Snapshot, write_start: i64, files: Vec<Add>) -> Self {
+    pub(super) fn new(
+        snapshot: &Snapshot,
+        write_start: i64,
+        writer: FileWriter,
+        files: Vec<Add>,
+    ) -> Self {
         Self {
             format: SupportedFormat(FORMAT),
             table_id: snapshot.config().metadata.id.clone(),
             read_version: snapshot.version(),
             config_digest: config_digest(snapshot.config()),
             write_start,
+            writer,
             files,
         }
     }
@@ -94,23 +112,35 @@ impl StagedFiles {
         }
     }
 
-    pub(super) fn into_adds(self) -> Vec<Add> {
-        self.files
+    pub(super) fn adds(&self) -> &[Add] {
+        &self.files
     }
 
-    /// Fails unless the files can be added to `snapshot`, and none of them is among `already_added`.
-    pub(super) fn check_fit(
+    /// Fails unless the files are for the table of `snapshot`, and none is among `already_added`.
+    pub(super) fn check_addable(
         &self,
         snapshot: &Snapshot,
         already_added: &HashSet<String>,
     ) -> Result<()> {
-        let config = snapshot.config();
-        if self.table_id != config.metadata.id {
+        if self.table_id != snapshot.config().metadata.id {
             bail!(
                 InvalidInput,
                 "the files were staged for another table, or for one that has since been replaced"
             );
         }
+        let mut seen = HashSet::new();
+        for path in self.paths() {
+            check_data_path(&path)?;
+            if already_added.contains(&path) || !seen.insert(path.clone()) {
+                bail!(InvalidInput, "{path} is added twice");
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails unless the rows were checked against the configuration that `snapshot` has (rule C1).
+    pub(super) fn check_config(&self, snapshot: &Snapshot) -> Result<()> {
+        let config = snapshot.config();
         if self.config_digest != config_digest(config) {
             let rule = ConflictRule::MetadataChanged;
             let error = err!(
@@ -122,21 +152,40 @@ impl StagedFiles {
             );
             return Err(error.with_conflict(rule, self.read_version.max(snapshot.version())));
         }
-        let mut seen = HashSet::new();
-        for add in &self.files {
-            let path = paths::decode(&add.path);
-            check_data_path(&path)?;
-            if !is_new_data_file(add, config) {
-                bail!(
-                    InvalidInput,
-                    "the staged description of {path} has been altered"
-                );
-            }
-            if already_added.contains(path.as_ref()) || !seen.insert(path.clone()) {
-                bail!(InvalidInput, "{path} is added twice");
-            }
+        match self.files.iter().find(|add| !is_new_data_file(add, config)) {
+            Some(add) => bail!(
+                InvalidInput,
+                "the staged description of {} has been altered",
+                add.path
+            ),
+            None => Ok(()),
         }
-        Ok(())
+    }
+
+    /// One check for each file, that it is still as it was staged. It may have waited long, or be of a copy of the table.
+    pub(super) fn check_stored(
+        &self,
+        storage: &Storage,
+    ) -> Vec<impl Future<Output = Result<()>> + use<>> {
+        let writer = self.writer;
+        let mut checks = Vec::new();
+        for add in &self.files {
+            let file = storage.object(&paths::decode(&add.path));
+            let size = add.bytes();
+            let modified = add.modification_time;
+            checks.push(async move {
+                let Some(found) = file.head().await? else {
+                    bail!(NotFound, "the staged file {file} is not there");
+                };
+                if found.size != size
+                    || (writer == FileWriter::Caller && found.modified != modified)
+                {
+                    bail!(InvalidInput, "{file} has changed since it was staged");
+                }
+                Ok(())
+            });
+        }
+        checks
     }
 }
 

@@ -4,7 +4,7 @@
 
 use futures::TryStreamExt;
 
-use super::staged::StagedFiles;
+use super::staged::{FileWriter, StagedFiles};
 use crate::batch::stream::Batches;
 use crate::error::{Result, bail};
 use crate::ops::job::Job;
@@ -15,10 +15,35 @@ use crate::protocol::actions::Add;
 use crate::protocol::schema;
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::Unit;
+use crate::scan::origin::TableRead;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
 use crate::write::layout::{FileContent, FileSizing};
 use crate::write::rules::RowRules;
+
+/// The options of a builder that has a `job` and a `sizing`, and that writes files without committing them.
+macro_rules! file_options {
+    () => {
+        /// Starts a new file at about this many bytes. The default is `delta.targetFileSize`, or 256 MiB.
+        pub fn target_file_size(mut self, bytes: u64) -> Self {
+            self.sizing.target_bytes = Some(bytes);
+            self
+        }
+
+        /// Starts a new file at this many rows.
+        pub fn max_rows_per_file(mut self, rows: u64) -> Self {
+            self.sizing.max_rows = Some(rows);
+            self
+        }
+
+        /// Chooses how the files are encoded.
+        pub fn parquet_options(mut self, options: ParquetOptions) -> Self {
+            self.job.parquet = options;
+            self
+        }
+    };
+}
+pub(super) use file_options;
 
 /// Writes data files for a later commit. See [`Table::write_files`](crate::Table::write_files).
 #[must_use = "an operation does nothing until it is awaited"]
@@ -39,27 +64,18 @@ impl WriteFiles {
         }
     }
 
-    /// Starts a new file at about this many bytes. The default is `delta.targetFileSize`, or 256 MiB.
-    pub fn target_file_size(mut self, bytes: u64) -> Self {
-        self.sizing.target_bytes = Some(bytes);
-        self
-    }
-
-    /// Starts a new file at this many rows.
-    pub fn max_rows_per_file(mut self, rows: u64) -> Self {
-        self.sizing.max_rows = Some(rows);
-        self
-    }
-
-    /// Chooses how the files are encoded.
-    pub fn parquet_options(mut self, options: ParquetOptions) -> Self {
-        self.job.parquet = options;
-        self
-    }
+    file_options!();
 
     async fn run(self) -> Result<StagedFiles> {
         let storage = self.job.storage();
         let snapshot = self.job.writable_snapshot().await?;
+        if !reads_of_table(&self.rows, &snapshot).is_empty() {
+            bail!(
+                InvalidInput,
+                "the rows come from the table's latest version, and the commit could not tell if they had changed; \
+                 use `Transaction::append`, or read a version by its number and commit with `Table::transaction_on`"
+            );
+        }
         let staging = Staging::new(storage);
         let written = write_staged(&self.job, &snapshot, &staging, self.rows, self.sizing).await;
         let staged = staging.discard_on_error(written).await?;
@@ -110,7 +126,24 @@ pub(super) async fn write_staged(
         sink.data.write(rows).await?;
     }
     let files: Vec<Add> = sink.finish().await?.adds;
-    Ok(StagedFiles::new(snapshot, write_start, files))
+    Ok(StagedFiles::new(
+        snapshot,
+        write_start,
+        FileWriter::Library,
+        files,
+    ))
+}
+
+/// The scans of `snapshot`'s table that `rows` come from.
+pub(super) fn reads_of_table(rows: &Batches, snapshot: &Snapshot) -> Vec<TableRead> {
+    let Some(origin) = rows.origin() else {
+        return Vec::new();
+    };
+    let reads = origin
+        .reads
+        .iter()
+        .filter(|read| read.snapshot.is_same_table(snapshot));
+    reads.cloned().collect()
 }
 
 /// Identity values are handed out by the commit that records them. Separate writers would give the same ones.
