@@ -12,7 +12,8 @@ use crate::runtime::task;
 use crate::storage::object::WriteMode;
 use crate::storage::{FileEntry, Storage};
 
-/// However low the memory limit, a pack may grow to this: many smaller ones would slow every lookup.
+/// However low the memory limit, a writer asks for this much: many smaller packs would slow every lookup.
+/// A busy shared pool may grant less.
 const MIN_PACK_CAPACITY: usize = 4 << 20;
 /// A pack up to this size is cheap enough to take into any merge.
 const ALWAYS_MERGED_BYTES: u64 = 256 << 10;

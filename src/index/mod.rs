@@ -17,8 +17,7 @@ use crate::protocol::actions::Add;
 use crate::protocol::paths::TableRoot;
 use crate::protocol::schema::{self, ColumnPath, DataType};
 use crate::protocol::table_config::TableConfiguration;
-use crate::storage::ListDetail;
-use crate::storage::{FileEntry, PRIVATE_DIRECTORY, Storage};
+use crate::storage::{FileEntry, ListDetail, PRIVATE_DIRECTORY, Storage};
 
 /// The column metadata that turns an index on, and holds its false-positive probability (FPP). It follows the
 /// column through any engine's renames.

@@ -12,8 +12,7 @@ use super::listing::{CheckpointFiles, Listing, version_of};
 use crate::error::{Result, bail};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{features, properties};
-use crate::storage::ListDetail;
-use crate::storage::{FileEntry, Storage};
+use crate::storage::{FileEntry, ListDetail, Storage};
 
 const DAY_MILLIS: i64 = 86_400_000;
 /// Whatever the retention, a commit stays this long. Deleting it frees its name, on which another writer's slow

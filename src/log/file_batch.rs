@@ -16,10 +16,9 @@ use super::typed_stats::raw_column_stats;
 use crate::error::{Result, bail};
 use crate::expr::conform::{CastMode, conform};
 use crate::expr::ddl;
-use crate::protocol::actions::{Add, EXACT_STATS_TAG};
+use crate::protocol::actions::{Add, EXACT_STATS_TAG, clamp_count};
 use crate::protocol::deletion_vector::{DeletionVectorDescriptor, unique_id};
 use crate::protocol::schema::{ColumnMappingMode, DataType};
-use crate::protocol::stats_json::MAX_PLAUSIBLE_COUNT;
 use crate::protocol::stats_read::{ColumnStats, parse_column_stats};
 use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
@@ -42,13 +41,13 @@ const SIZE_IN_BYTES: usize = 3;
 const CARDINALITY: usize = 4;
 
 static ADD_TYPE: LazyLock<DataType> = LazyLock::new(|| {
-    let definition = format!(
+    let type_text = format!(
         "struct<path:string, partitionValues:map<string,string>, size:long, \
          modificationTime:long, dataChange:boolean, stats:string, tags:map<string,string>, \
          deletionVector:{DELETION_VECTOR_TYPE}, baseRowId:long, defaultRowCommitVersion:long, \
          clusteringProvider:string>"
     );
-    ddl::parse_type(&definition).unwrap_or(DataType::Void)
+    ddl::parse_type(&type_text).unwrap_or(DataType::Void)
 });
 
 // The positions of the fields of `ADD_TYPE`.
@@ -184,10 +183,9 @@ impl FileBatch {
         self.adds.column(DELETION_VECTOR).as_struct()
     }
 
-    /// A file's size, kept within the plausible so that sums cannot overflow.
+    /// A file's size, as [`Add::bytes`] gives it.
     pub fn bytes(&self, row: usize) -> u64 {
-        let size = self.long(SIZE, row).unwrap_or(0);
-        size.max(0).unsigned_abs().min(MAX_PLAUSIBLE_COUNT)
+        clamp_count(self.long(SIZE, row).unwrap_or(0))
     }
 
     /// The number and bytes of the `selected` files.
@@ -196,13 +194,14 @@ impl FileBatch {
     }
 
     fn deletion_vector(&self, row: usize) -> Option<DeletionVectorDescriptor> {
-        let vectors = self.deletion_vectors();
-        if vectors.is_null(row) {
+        let descriptors = self.deletion_vectors();
+        if descriptors.is_null(row) {
             return None;
         }
-        let string = |field: usize| non_null(vectors.column(field).as_string::<i32>(), row);
-        let int = |field: usize| non_null(vectors.column(field).as_primitive::<Int32Type>(), row);
-        let cardinalities = vectors.column(CARDINALITY).as_primitive::<Int64Type>();
+        let string = |field: usize| non_null(descriptors.column(field).as_string::<i32>(), row);
+        let int =
+            |field: usize| non_null(descriptors.column(field).as_primitive::<Int32Type>(), row);
+        let cardinalities = descriptors.column(CARDINALITY).as_primitive::<Int64Type>();
         // Some writers leave the struct present and its fields empty.
         let storage_type = string(STORAGE_TYPE).filter(|text| !text.is_empty())?;
         Some(DeletionVectorDescriptor {
@@ -222,7 +221,7 @@ impl FileBatch {
     /// A file's rows that are not deleted, if the statistics say.
     pub fn live_rows(&self, row: usize) -> Option<u64> {
         let deleted = match self.deletion_vector(row) {
-            Some(vector) => u64::try_from(vector.cardinality).ok()?,
+            Some(descriptor) => u64::try_from(descriptor.cardinality).ok()?,
             None => 0,
         };
         let physical = stats_json::num_records(non_null(self.stats(), row)?)?;
@@ -349,21 +348,33 @@ fn long_column(longs: impl Iterator<Item = Option<i64>>) -> ArrayRef {
 }
 
 fn deletion_vector_column<'a>(
-    vectors: impl Iterator<Item = Option<&'a DeletionVectorDescriptor>> + Clone,
+    descriptors: impl Iterator<Item = Option<&'a DeletionVectorDescriptor>> + Clone,
     data_type: &ArrowType,
 ) -> Result<ArrayRef> {
     let ArrowType::Struct(fields) = data_type else {
         bail!(InvalidInput, "a deletion vector is a struct")
     };
-    let storage_types: StringArray = vectors.clone().map(|dv| Some(&dv?.storage_type)).collect();
-    let paths: StringArray = vectors
+    let storage_types: StringArray = descriptors
         .clone()
-        .map(|dv| Some(&dv?.path_or_inline_dv))
+        .map(|descriptor| Some(&descriptor?.storage_type))
         .collect();
-    let offsets: Int32Array = vectors.clone().map(|dv| dv?.offset).collect();
-    let sizes: Int32Array = vectors.clone().map(|dv| Some(dv?.size_in_bytes)).collect();
-    let cardinalities: Int64Array = vectors.clone().map(|dv| Some(dv?.cardinality)).collect();
-    let nulls: NullBuffer = vectors.map(|dv| dv.is_some()).collect();
+    let paths: StringArray = descriptors
+        .clone()
+        .map(|descriptor| Some(&descriptor?.path_or_inline_dv))
+        .collect();
+    let offsets: Int32Array = descriptors
+        .clone()
+        .map(|descriptor| descriptor?.offset)
+        .collect();
+    let sizes: Int32Array = descriptors
+        .clone()
+        .map(|descriptor| Some(descriptor?.size_in_bytes))
+        .collect();
+    let cardinalities: Int64Array = descriptors
+        .clone()
+        .map(|descriptor| Some(descriptor?.cardinality))
+        .collect();
+    let nulls: NullBuffer = descriptors.map(|descriptor| descriptor.is_some()).collect();
     let columns: Vec<ArrayRef> = vec![
         Arc::new(storage_types),
         Arc::new(paths),

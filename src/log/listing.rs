@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use super::LOG_DIRECTORY;
 use crate::error::{Cause, Error, Result, bail, err};
-use crate::storage::ListDetail;
-use crate::storage::{FileEntry, Storage};
+use crate::storage::{FileEntry, ListDetail, Storage};
 
 const VERSION_DIGITS: usize = 20;
 const PART_DIGITS: usize = 10;
@@ -149,25 +148,17 @@ pub struct Listing {
 impl Listing {
     /// Lists the log from `start_version` on. Sizes and times are filled in only where they cost nothing.
     pub async fn read_names(storage: &Storage, start_version: u64) -> Result<Self> {
-        let entries = storage
-            .list(
-                LOG_DIRECTORY,
-                &list_offset(start_version),
-                ListDetail::Names,
-            )
-            .await?;
-        Ok(Self::from_entries(entries, start_version))
+        Self::read(storage, start_version, ListDetail::Names).await
     }
 
     /// Lists the log from `start_version` on, with each file's size and time.
     pub async fn read_with_metadata(storage: &Storage, start_version: u64) -> Result<Self> {
-        let entries = storage
-            .list(
-                LOG_DIRECTORY,
-                &list_offset(start_version),
-                ListDetail::Metadata,
-            )
-            .await?;
+        Self::read(storage, start_version, ListDetail::Metadata).await
+    }
+
+    async fn read(storage: &Storage, start_version: u64, detail: ListDetail) -> Result<Self> {
+        let offset = list_offset(start_version);
+        let entries = storage.list(LOG_DIRECTORY, &offset, detail).await?;
         Ok(Self::from_entries(entries, start_version))
     }
 

@@ -8,8 +8,7 @@ use serde_json::value::RawValue;
 
 use super::deletion_vector::DeletionVectorDescriptor;
 use super::features::Protocol;
-use super::stats_json;
-use super::stats_json::MAX_PLAUSIBLE_COUNT;
+use super::stats_json::{self, MAX_PLAUSIBLE_COUNT};
 use super::string_map::StringMap;
 use crate::error::{Error, ErrorKind, OrInvalid, Result};
 
@@ -62,7 +61,8 @@ fn default_data_change() -> bool {
     true
 }
 
-fn clamp_count(count: i64) -> u64 {
+/// A size or row count from the log, kept within the plausible so that sums cannot overflow.
+pub fn clamp_count(count: i64) -> u64 {
     count.max(0).unsigned_abs().min(MAX_PLAUSIBLE_COUNT)
 }
 

@@ -15,8 +15,9 @@ use arrow::datatypes::{
 };
 use arrow::util::display::array_value_to_string;
 
-use super::datetime::{days_to_date, micros_to_time};
-use super::datetime::{parse_date, parse_timestamp, parse_timestamp_ntz};
+use super::datetime::{
+    days_to_date, micros_to_time, parse_date, parse_timestamp, parse_timestamp_ntz,
+};
 use super::schema::DataType;
 use crate::error::{Result, bail};
 

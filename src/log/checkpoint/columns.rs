@@ -15,8 +15,7 @@ use crate::error::Result;
 use crate::log::file_batch::WithStats;
 use crate::parquet::file::ParquetFile;
 use crate::parquet::part::{FetchedBytes, RowGroupPart};
-use crate::runtime::task;
-use crate::runtime::threads;
+use crate::runtime::{task, threads};
 
 /// A row group is decoded in slices of this many rows, so that one large group still uses every core.
 pub const SLICE_ROWS: usize = 1 << 16;

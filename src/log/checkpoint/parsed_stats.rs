@@ -13,11 +13,9 @@ use crate::log::file_batch::non_null;
 use crate::log::typed_stats::{StatsFieldNames, TypedStats, named_struct};
 use crate::protocol::arrow_types::delta_type;
 use crate::protocol::schema::{ColumnMappingMode, ColumnPath, DataType};
-use crate::protocol::stats_json;
-use crate::protocol::stats_write::StatsBound;
-use crate::protocol::stats_write::{ColumnStatsJson, format_bound, format_stats};
+use crate::protocol::stats_write::{ColumnStatsJson, StatsBound, format_bound, format_stats};
 use crate::protocol::table_config::TableConfiguration;
-use crate::protocol::text;
+use crate::protocol::{stats_json, text};
 
 const NUM_RECORDS: &str = "numRecords";
 const MIN_VALUES: &str = "minValues";

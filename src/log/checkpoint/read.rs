@@ -14,13 +14,11 @@ use crate::batch::rows::validity;
 use crate::error::{Result, bail};
 use crate::log::file_batch::{FileBatch, WithStats};
 use crate::log::listing::CheckpointFiles;
-use crate::parquet::file::FileCaching;
-use crate::parquet::file::ParquetFile;
+use crate::parquet::file::{FileCaching, ParquetFile};
 use crate::protocol::actions::{Actions, Remove};
 use crate::protocol::paths;
 use crate::runtime::memory::Share;
-use crate::runtime::task;
-use crate::runtime::threads;
+use crate::runtime::{task, threads};
 use crate::storage::object::Object;
 use crate::storage::{FileEntry, Storage};
 
