@@ -14,8 +14,7 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use super::metrics::{MetricsRecorder, ScanMetrics};
 use super::rows::batch_bytes;
 use crate::error::{Error, Result};
-use crate::runtime::prefetch;
-use crate::runtime::task;
+use crate::runtime::{prefetch, task};
 
 /// How far a blocking reader runs ahead of its consumer.
 const READER_AHEAD_BYTES: usize = 1 << 20;

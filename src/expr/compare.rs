@@ -173,12 +173,12 @@ impl ValueSet {
         })
     }
 
-    /// For each row of `array`, comparison many of the values are less than it. For NULL, none is.
+    /// For each row of `array`, how many of the values are less than it. For NULL, none is.
     pub fn count_below(&self, array: &ArrayRef) -> Result<Vec<usize>> {
         self.count_leading(array, Ordering::is_lt)
     }
 
-    /// For each row of `array`, comparison many of the values are less than or equal to it. For NULL, none is.
+    /// For each row of `array`, how many of the values are less than or equal to it. For NULL, none is.
     pub fn count_at_or_below(&self, array: &ArrayRef) -> Result<Vec<usize>> {
         self.count_leading(array, Ordering::is_le)
     }

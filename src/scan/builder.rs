@@ -297,7 +297,7 @@ impl BoundScan {
             _ => None,
         };
         let reader = DataFileReader {
-            predicate: predicate,
+            predicate,
             uses_skipping: options.uses_skipping,
             uses_bloom_filters: options.uses_bloom_filters,
             limit: options

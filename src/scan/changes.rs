@@ -21,6 +21,7 @@ use crate::log::commit::Commit;
 use crate::log::file_batch::WithStats;
 use crate::protocol::actions::{Actions, Add, Remove};
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
+use crate::protocol::datetime::MICROS_PER_MILLI;
 use crate::protocol::evolution::CHANGE_COLUMNS;
 use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
@@ -34,8 +35,6 @@ pub const INSERT: &str = "insert";
 pub const DELETE: &str = "delete";
 pub const PREIMAGE: &str = "update_preimage";
 pub const POSTIMAGE: &str = "update_postimage";
-
-const MICROS_PER_MILLI: i64 = 1000;
 
 /// Rows of one file that one commit changed.
 #[derive(Debug, Clone)]

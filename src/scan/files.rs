@@ -207,11 +207,11 @@ pub struct ColumnStatistics {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DeletionVectorInfo {
-    /// `u` for a file in the table's folder, `p` for a file at an absolute path, or `i` for a vector in the log.
+    /// `u` for a file in the table's folder, `p` for a file at an absolute path, or `i` for inline in the log.
     pub storage_type: String,
-    /// For `u`, an optional folder and then the file's UUID in Z85; for `p`, the path; for `i`, the vector in Z85.
+    /// For `u`, an optional folder and then the file's UUID in Z85; for `p`, the path; for `i`, the bitmap in Z85.
     pub path_or_inline_dv: String,
-    /// Where the vector starts in its file.
+    /// Where the deletion vector starts in its file.
     pub offset: Option<i32>,
     /// The size of the serialised bitmap.
     pub size_in_bytes: i32,

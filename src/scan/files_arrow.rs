@@ -17,8 +17,7 @@ use crate::log::history::datetime_from_millis;
 use crate::log::typed_stats::{StatsFieldNames, TypedStats, named_struct};
 use crate::protocol::actions::Add;
 use crate::protocol::schema::ColumnPath;
-use crate::runtime::task;
-use crate::runtime::threads;
+use crate::runtime::{task, threads};
 use crate::snapshot::Snapshot;
 
 /// A statistics column takes memory even where it is NULL, so a batch's files times leaf columns stay below this.

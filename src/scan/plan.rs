@@ -49,7 +49,7 @@ impl ScanPlanner {
     pub fn new(snapshot: &Snapshot, predicate: Option<Arc<PruningPredicate>>) -> Self {
         Self {
             snapshot: snapshot.clone(),
-            predicate: predicate,
+            predicate,
             use_index: true,
             keep_stats: true,
             metrics: MetricsRecorder::default(),
@@ -95,7 +95,7 @@ impl ScanPlanner {
                     }
                     candidates.push(CandidateFile {
                         add: Arc::new(batch.add(row)),
-                        all_rows_match: all_rows_match,
+                        all_rows_match,
                     });
                 }
                 Ok(candidates)
@@ -150,10 +150,10 @@ impl FilePruner {
         let in_partitions = live & &self.predicate.prune(&statistics).may_match;
         statistics.uses_column_stats = in_partitions.count_set_bits() > 0;
         let by_stats = self.predicate.prune(&statistics);
-        let maybe = &in_partitions & &by_stats.may_match;
+        let may_match = &in_partitions & &by_stats.may_match;
 
         let skipped_by_partition = batch.totals(&(live ^ &in_partitions));
-        let skipped_by_stats = batch.totals(&(&in_partitions ^ &maybe));
+        let skipped_by_stats = batch.totals(&(&in_partitions ^ &may_match));
         self.metrics.update(|metrics| {
             metrics
                 .skipped_by_partition
@@ -163,8 +163,8 @@ impl FilePruner {
                 .add(skipped_by_stats.files, skipped_by_stats.bytes);
         });
         Ok(PruneResult {
-            always_matches: &by_stats.always_matches & &maybe,
-            may_match: maybe,
+            always_matches: &by_stats.always_matches & &may_match,
+            may_match,
         })
     }
 

@@ -14,8 +14,7 @@ use super::vectors;
 use crate::batch::metrics::MetricsRecorder;
 use crate::error::{ErrorKind, Result, bail};
 use crate::expr::pruning::PruningPredicate;
-use crate::parquet::file::FileCaching;
-use crate::parquet::file::ParquetFile;
+use crate::parquet::file::{FileCaching, ParquetFile};
 use crate::parquet::part::RowGroupPart;
 use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::RowSet;
@@ -24,8 +23,7 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::memory::{Reservation, Share};
 use crate::runtime::prefetch::Prefetched;
 use crate::runtime::progress::ProgressStage;
-use crate::runtime::task;
-use crate::runtime::threads;
+use crate::runtime::{task, threads};
 use crate::storage::Storage;
 
 /// Reading further ahead than this for each core gains nothing.
@@ -76,7 +74,7 @@ impl From<CandidateFile> for FileRead {
     }
 }
 
-/// The settings of a read of data files. Change them with struct update syntax from [`Reader::new`].
+/// The settings of a read of data files. Change them with struct update syntax from [`Self::new`].
 #[derive(Clone)]
 pub struct DataFileReader {
     pub storage: Arc<Storage>,

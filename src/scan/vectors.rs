@@ -9,19 +9,22 @@ use crate::runtime::task;
 use crate::storage::Storage;
 
 /// The rows that a deletion vector removes; none without one.
-pub async fn load(storage: &Storage, vector: Option<&DeletionVectorDescriptor>) -> Result<RowSet> {
-    let Some(vector) = vector.cloned() else {
+pub async fn load(
+    storage: &Storage,
+    descriptor: Option<&DeletionVectorDescriptor>,
+) -> Result<RowSet> {
+    let Some(descriptor) = descriptor.cloned() else {
         return Ok(RowSet::new());
     };
-    let Some(path) = vector.file_uri()? else {
-        return vector.decode_inline();
+    let Some(path) = descriptor.file_uri()? else {
+        return descriptor.decode_inline();
     };
     let object = storage.resolve(&path)?;
     let bytes = object
-        .read_ranges(&[vector.byte_range()?], None)
+        .read_ranges(&[descriptor.byte_range()?], None)
         .await?
         .remove(0);
-    task::blocking(move || vector.decode_stored(&bytes))
+    task::blocking(move || descriptor.decode_stored(&bytes))
         .await
         .map_err(|error| error.in_file(object))
 }

@@ -106,19 +106,19 @@ impl PruningPredicate {
     pub fn prune(&self, statistics: &dyn PruningStatistics) -> PruneResult {
         let mut evaluator = PruningEvaluator::new(statistics, &self.probes);
         let outcomes = evaluator.evaluate(&self.predicate);
-        let is_always_true = outcomes.is_always_true();
+        let always_matches = outcomes.is_always_true();
 
         // A generated column is only as right as the writer that filled it. So it may skip a container, but never
         // proves that every row matches, on which a DELETE drops a file unread.
-        let may_be_true = if self.partition_filters.is_empty() {
+        let may_match = if self.partition_filters.is_empty() {
             outcomes.may_be_true
         } else {
             evaluator.use_partition_filters(&self.partition_filters);
-            &evaluator.evaluate(&self.predicate).may_be_true | &is_always_true
+            &evaluator.evaluate(&self.predicate).may_be_true | &always_matches
         };
         PruneResult {
-            may_match: may_be_true,
-            always_matches: is_always_true,
+            may_match,
+            always_matches,
         }
     }
 }
