@@ -142,7 +142,7 @@ impl DataFileReader {
 
     /// Like [`Self::read`], with `work` done on each chunk by the thread that decoded it.
     ///
-    /// Results wait for the consumer up to a total of their `size_of`, which the stream reserves while it lives.
+    /// Results wait for the consumer up to a total of their `size_of`, which the stream reserves until it ends.
     pub fn read_with<T: Send + 'static>(
         &self,
         files: impl Stream<Item = Result<FileRead>> + Send + 'static,
@@ -186,14 +186,10 @@ impl DataFileReader {
             };
             (job_bytes, job)
         });
-        task::read_ahead(jobs, read_ahead_bytes)
+        let results = task::read_ahead(jobs, read_ahead_bytes)
             .map_ok(Prefetched::into_stream)
-            .try_flatten()
-            .inspect(move |_| {
-                // The closure owns the reservation, and so the stream does.
-                let _reserved = &reservation;
-            })
-            .boxed()
+            .try_flatten();
+        hold_until_end(results.boxed(), reservation)
     }
 
     fn reserve_read_ahead(&self) -> Reservation {
@@ -313,6 +309,22 @@ impl DataFileReader {
         self.progress.advance(row_group.stored_bytes);
         fetched
     }
+}
+
+/// `items`, with `reservation` given back once they have all been taken, or the stream is dropped.
+fn hold_until_end<T: Send + 'static>(
+    items: BoxStream<'static, T>,
+    reservation: Reservation,
+) -> BoxStream<'static, T> {
+    stream::unfold(
+        (items, reservation),
+        |(mut items, reservation)| async move {
+            let item = items.next().await?;
+            Some((item, (items, reservation)))
+        },
+    )
+    .fuse()
+    .boxed()
 }
 
 async fn fetch(row_group: &SelectedRowGroup, request: DecodeRequest) -> Result<FetchedRowGroup> {
