@@ -304,6 +304,7 @@ impl ColumnReader {
         Some(Self::Fast { leaf, reader })
     }
 
+    /// A reader of every row of these leaves from `first_row` on.
     fn open_crate(
         row_group: &ReadableRowGroup,
         leaves: &[usize],

@@ -17,8 +17,7 @@ use parquet::file::metadata::{
 use parquet::file::reader::ChunkReader;
 
 use super::decode::PartDecoder;
-use super::part::row_selection;
-use super::part::{FetchedBytes, RowGroupPart};
+use super::part::{FetchedBytes, RowGroupPart, row_selection};
 use super::thrift;
 use crate::error::{OrInvalid, Result, bail};
 use crate::runtime::prefetch::Producer;
@@ -64,15 +63,15 @@ impl ParquetFile {
         caching: FileCaching,
         codec: PageCodec,
     ) -> Result<Self> {
-        let name = object.clone();
-        let opened = match name.clone() {
+        let opened = match object.clone() {
             Object::Local(path) => {
+                let object = object.clone();
                 task::blocking(move || Self::open_local(object, LocalFile::open(&path)?, codec))
                     .await
             }
-            Object::Remote(..) => Self::open_remote(object, size, caching, codec).await,
+            Object::Remote(..) => Self::open_remote(object.clone(), size, caching, codec).await,
         };
-        opened.map_err(|error| error.in_file(&name))
+        opened.map_err(|error| error.in_file(&object))
     }
 
     async fn open_remote(

@@ -5,7 +5,7 @@
 //!
 //! To write, [`encode`] turns one column of a row group into column chunks, as the caller's [`options`] say.
 //!
-//! Both directions hand dictionary-encoded flat columns to `fast`, our own page codec, and all others to the crate.
+//! Both directions offer each flat column to `fast`, our own page codec, and leave what it declines to the crate.
 
 pub mod bloom;
 mod decode;

@@ -48,7 +48,7 @@ struct FetchedRange {
 }
 
 impl FetchedBytes {
-    /// Holds `ranges`, each after its offset, which must ascend.
+    /// Holds `ranges`, each with its offset in the file. The offsets must ascend.
     pub(super) fn in_memory(
         file_size: u64,
         ranges: impl IntoIterator<Item = (u64, Bytes)>,

@@ -7,8 +7,7 @@ use object_store::ObjectStore;
 
 use super::local::ROOT_PREFIX;
 use crate::error::{Context, Result, bail};
-use crate::protocol::paths::AbsoluteUri;
-use crate::protocol::paths::{self, TableRoot};
+use crate::protocol::paths::{self, AbsoluteUri, TableRoot};
 
 /// Parses a path or URL. A local path is made absolute, with its symbolic links resolved as far as it exists.
 pub fn parse_location(location: &str) -> Result<TableRoot> {

@@ -246,7 +246,7 @@ impl LocalWriter {
             .map_err(|error| write_error(&self.path, error))
     }
 
-    /// Syncs the content and gives the file its name. But for a unique file, it also syncs that name.
+    /// Syncs the content and gives the file its name. Unless the mode is `Unique`, it also syncs that name.
     pub fn finish(self) -> Result<()> {
         let Self { path, mode, file } = self;
         if mode == WriteMode::Create {

@@ -38,9 +38,7 @@ use self::remote::{REMOTE_CONCURRENCY, Remote};
 use self::settings::HandleSettings;
 use crate::error::{Result, bail};
 use crate::protocol::paths::{ResolvedPath, TableRoot};
-use crate::runtime::prefetch;
-use crate::runtime::task;
-use crate::runtime::threads;
+use crate::runtime::{prefetch, task, threads};
 
 /// Where this library keeps its own files. Other engines' VACUUM leaves hidden folders at the root alone.
 pub const PRIVATE_DIRECTORY: &str = "_alluvium";

@@ -15,8 +15,7 @@ use crate::index::keys;
 use crate::parquet::encode::{EncodedChunk, encode_column, single_column_schema};
 use crate::parquet::options::DictionaryUse;
 use crate::parquet::statistics::LeafColumn;
-use crate::runtime::task;
-use crate::runtime::threads;
+use crate::runtime::{task, threads};
 use crate::storage::settings::PageCodec;
 
 /// A smaller row group is not worth more than one thread.
@@ -37,7 +36,7 @@ impl EncodedRowGroup {
     }
 }
 
-/// Encodes [stored batches](Layout::stored_batch) as one row group, off the async threads.
+/// Encodes [stored batches](FileLayout::stored_batch) as one row group, off the async threads.
 pub async fn encode_row_group(
     layout: Arc<FileLayout>,
     codec: PageCodec,

@@ -34,7 +34,7 @@ impl Partitioner {
         id
     }
 
-    /// Blocks. Splits rows into stored batches, each after its partition's id.
+    /// Blocks. Splits rows into stored batches, each with its partition's id.
     pub fn split(
         &mut self,
         layout: &FileLayout,

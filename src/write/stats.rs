@@ -18,8 +18,7 @@ use crate::protocol::features::DELETION_VECTORS;
 use crate::protocol::properties::STRING_PREFIX_LENGTH;
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::stats_read::ColumnStats;
-use crate::protocol::stats_write::StatsBound;
-use crate::protocol::stats_write::{ColumnStatsJson, format_bound, format_stats};
+use crate::protocol::stats_write::{ColumnStatsJson, StatsBound, format_bound, format_stats};
 use crate::protocol::table_config::TableConfiguration;
 
 /// Unless the table sets a prefix length, string bounds keep this many characters past what all values start with.

@@ -194,7 +194,7 @@ impl DataWriter {
         self.write_stored(partition, batch).await
     }
 
-    /// The same for a [stored batch](Layout::stored_batch).
+    /// The same for a [stored batch](FileLayout::stored_batch).
     pub async fn write_stored(&mut self, partition: &StringMap, batch: RecordBatch) -> Result<()> {
         let id = self.partitioner.id(partition) as usize;
         self.buffer(vec![(id, batch)]).await
@@ -250,7 +250,7 @@ impl DataWriter {
         self.buffer(batches).await
     }
 
-    /// Takes stored batches, each after its partition's id.
+    /// Takes stored batches, each with its partition's id.
     async fn buffer(&mut self, batches: Vec<(usize, RecordBatch)>) -> Result<()> {
         self.files
             .resize_with(self.partitioner.values.len(), PartitionFile::default);

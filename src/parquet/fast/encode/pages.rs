@@ -169,7 +169,7 @@ impl<'a> ColumnChunkBuilder<'a> {
         })
     }
 
-    /// The chunk's metadata, but for its sizes and offsets.
+    /// The chunk's metadata, without its sizes and offsets.
     fn metadata(&self) -> ColumnChunkMetaDataBuilder {
         let page_counts = vec![
             PageEncodingStats {
