@@ -6,8 +6,7 @@ use arrow::datatypes::{Schema, SchemaRef};
 
 use crate::error::Result;
 use crate::expr::ddl;
-use crate::protocol::arrow_types::ArrowSchemaOrigin;
-use crate::protocol::arrow_types::delta_fields;
+use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
 use crate::protocol::schema::Field;
 
 /// A table's columns: SQL definitions such as `"id long not null, tags array<string>"`, or an Arrow schema.

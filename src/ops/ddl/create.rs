@@ -7,9 +7,7 @@ use serde_json::json;
 
 use super::columns::Columns;
 use super::new_table::already_exists;
-use super::table_options::TableDefinition;
-use super::table_options::TableOptions;
-use super::table_options::table_options;
+use super::table_options::{TableDefinition, TableOptions, table_options};
 use crate::error::{Result, bail};
 use crate::ops::dml::write::Write;
 use crate::ops::job::{CommitReport, Job, into_strings};

@@ -151,7 +151,7 @@ impl SelfRead {
             self.read.filter.clone().into()
         };
         let reads = ReadSet {
-            predicate: predicate,
+            predicate,
             files: files.into_iter().map(|file| file.path).collect(),
             ..ReadSet::default()
         };

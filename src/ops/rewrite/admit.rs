@@ -10,8 +10,7 @@ use crate::batch::rows::{Rows, batch_bytes};
 use crate::batch::stream::Batches;
 use crate::error::{Error, Result};
 use crate::runtime::memory::Share;
-use crate::runtime::task;
-use crate::runtime::threads;
+use crate::runtime::{task, threads};
 use crate::write::rules::{RowCheck, RowRules};
 
 /// Input is checked and converted in pieces of at most this many rows and bytes.

@@ -10,8 +10,7 @@ use super::sink::{ChangeRecording, SinkDestination, SinkOutput};
 use crate::batch::metrics::FileCount;
 use crate::error::Result;
 use crate::ops::job::Job;
-use crate::protocol::actions::Actions;
-use crate::protocol::actions::DataChange;
+use crate::protocol::actions::{Actions, DataChange};
 use crate::runtime::progress::{ProgressReporter, Unit};
 
 /// Files are rewritten in groups of about this many stored bytes. A conflict on one file costs its whole group.

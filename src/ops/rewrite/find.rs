@@ -116,7 +116,7 @@ async fn read_matches(
         .progress
         .stage("finding rows", Unit::Bytes, Some(total_bytes));
     let reader = DataFileReader {
-        predicate: predicate,
+        predicate,
         wants_positions: true,
         progress,
         ..DataFileReader::new(snapshot.storage(), snapshot.config(), Vec::new())

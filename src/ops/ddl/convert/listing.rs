@@ -10,8 +10,7 @@ use crate::ops::ownership::{
     leave_out_nested_tables, partitioned_outer_table, take_outer_tables_files,
 };
 use crate::protocol::hive::folder_values;
-use crate::storage::ListDetail;
-use crate::storage::{FileEntry, Storage};
+use crate::storage::{FileEntry, ListDetail, Storage};
 
 pub async fn check_convertible(storage: &Arc<Storage>) -> Result<()> {
     if !storage

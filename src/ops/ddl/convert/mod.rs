@@ -3,9 +3,9 @@
 //! It reads every footer twice: once for the schema, and once for statistics. Partition values come from the names of
 //! the folders. Its one commit is version 0, so it fails if there is a table, or another writer creates one first.
 //!
-//! `listing` finds the files, `definition` infers the table's columns, and `ops::adopt` describes each file.
+//! `listing` finds the files, `infer` derives the table's columns, and `ops::adopt` describes each file.
 
-mod definition;
+mod infer;
 mod listing;
 
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 use serde_json::json;
 
-use self::definition::infer_config;
+use self::infer::infer_config;
 use self::listing::{check_convertible, list_data_files};
 use super::columns::Columns;
 use super::new_table::{AdoptReport, already_exists, commit_adopted_files};

@@ -23,8 +23,7 @@ use crate::ops::rewrite::sink::{SinkDestination, SinkOutput, TableSink};
 use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::RowSet;
 use crate::runtime::progress::Unit;
-use crate::runtime::task;
-use crate::runtime::threads;
+use crate::runtime::{task, threads};
 use crate::scan::plan::{CandidateFile, ScanPlanner};
 use crate::scan::read::{DataFileReader, FileRead, RowChunk};
 use crate::snapshot::Snapshot;
@@ -296,7 +295,7 @@ impl MergePass {
         let total_bytes = files.iter().map(|file| file.add.bytes()).sum();
         let progress = &self.job.progress;
         DataFileReader {
-            predicate: predicate,
+            predicate,
             wants_positions: true,
             progress: progress.stage("matching", Unit::Bytes, Some(total_bytes)),
             ..DataFileReader::new(self.job.storage(), &self.plan.config, columns)

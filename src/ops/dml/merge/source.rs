@@ -31,7 +31,7 @@ const BUCKET: usize = 0;
 #[derive(Clone)]
 pub struct SpooledSource {
     batches: Bucket,
-    /// The size of a slice.
+    /// The memory for one slice, which is cut to what was granted.
     reservation: Arc<Reservation>,
 }
 

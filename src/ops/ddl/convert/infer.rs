@@ -10,8 +10,7 @@ use crate::ops::adopt::{FoundFile, check_folders, is_foreign_type, read_footers}
 use crate::ops::ddl::columns::Columns;
 use crate::ops::ddl::table_options::TableOptions;
 use crate::ops::job::Job;
-use crate::protocol::arrow_types::ArrowSchemaOrigin;
-use crate::protocol::arrow_types::delta_fields;
+use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
 use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::hive::infer_partition_type;
 use crate::protocol::properties;
