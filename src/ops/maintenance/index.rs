@@ -12,9 +12,7 @@ use serde::Serialize;
 
 use crate::error::{HasWarnings, Result, Warning, bail, err, has_warnings, warning};
 use crate::index::filter::{BloomFilter, BloomFilterBuilder};
-use crate::index::maintain::PackCheck;
-use crate::index::maintain::PackMerge;
-use crate::index::maintain::{self, PackWriter};
+use crate::index::maintain::{self, PackCheck, PackMerge, PackWriter};
 use crate::index::{self, DEFAULT_FPP, FPP_KEY, FPP_RANGE, IndexedColumn, keys};
 use crate::log::file_batch::WithStats;
 use crate::ops::ddl::alter::Alter;

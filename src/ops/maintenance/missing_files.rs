@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::stream::BoxStream;
 
 use crate::error::Result;
-use crate::ops::ownership::deletion_vector_uri;
+use crate::ops::ownership::referenced_uris;
 use crate::protocol::actions::Add;
 use crate::runtime::task;
 use crate::storage::Storage;
@@ -24,10 +24,9 @@ pub fn find_missing_files(
 }
 
 async fn first_missing_uri(storage: Arc<Storage>, add: Add) -> Result<Option<String>> {
-    let deletion_vector = deletion_vector_uri(add.deletion_vector.as_deref())?;
-    for uri in [Some(add.path), deletion_vector].into_iter().flatten() {
+    for uri in referenced_uris(&add.path, add.deletion_vector.as_deref())? {
         if storage.resolve(&uri)?.head().await?.is_none() {
-            return Ok(Some(uri));
+            return Ok(Some(uri.into_owned()));
         }
     }
     Ok(None)

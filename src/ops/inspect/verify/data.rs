@@ -9,10 +9,9 @@ use super::{Problem, VerifyReport};
 use crate::batch::rows::{is_true, validity};
 use crate::error::{HasWarnings, Result, bail, warning};
 use crate::expr::compare::{Comparison, compare, is_nan};
-use crate::index::maintain::PackCheck;
-use crate::index::{IndexedColumn, maintain};
-use crate::log::file_batch::FileBatch;
-use crate::log::file_batch::WithStats;
+use crate::index::IndexedColumn;
+use crate::index::maintain::{self, PackCheck};
+use crate::log::file_batch::{FileBatch, WithStats};
 use crate::ops::job::Job;
 use crate::ops::ownership::deletion_vector_uri;
 use crate::protocol::actions::Add;
@@ -79,7 +78,7 @@ async fn check_files(
     let verifier = FileVerifier {
         snapshot: snapshot.clone(),
         depth,
-        memory: reservation
+        memory_budget: reservation
             .as_ref()
             .map_or(0, |reservation| reservation.bytes() / concurrency),
     };
@@ -102,7 +101,7 @@ struct FileVerifier {
     snapshot: Snapshot,
     depth: VerifyDepth,
     /// The budget for reading the file's rows, if `depth` asks for that.
-    memory: usize,
+    memory_budget: usize,
 }
 
 impl FileVerifier {
@@ -144,7 +143,7 @@ impl FileVerifier {
             .collect();
         let all_columns = (0..config.fields.len()).collect();
         let reader = DataFileReader {
-            memory_budget: self.memory,
+            memory_budget: self.memory_budget,
             ..DataFileReader::new(self.snapshot.storage(), &config, all_columns)
         };
         let checks = reader.read_with(

@@ -77,7 +77,7 @@ pub struct RankSpace {
 }
 
 impl RankSpace {
-    /// `keys` are canonical, and hold the rows of `cell` or a sample of them.
+    /// `keys` hold the rows of `cell` or a sample of them, with floats normalised.
     pub fn new(keys: &[ArrayRef], cell: &CurveCell) -> Result<Self> {
         let ranks = keys.iter().map(|key| middle_ranks(key));
         let mut space = Self {
@@ -211,7 +211,7 @@ impl RankSpace {
 }
 
 impl SplitTree {
-    /// The cell of each row of `keys`. Both they and `sample`, which the tree was built from, are canonical.
+    /// The cell of each row of `keys`. The tree was built from `sample`. Floats are normalised in both.
     pub fn assign(&self, sample: &[ArrayRef], keys: &[ArrayRef]) -> Result<Vec<u32>> {
         let comparators: Vec<DynComparator> = keys
             .iter()

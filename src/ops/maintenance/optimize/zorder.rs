@@ -28,8 +28,7 @@ use crate::runtime::task::{self, Task};
 use crate::runtime::threads;
 use crate::scan::read::{DataFileReader, FileRead, RowChunk};
 use crate::storage::Storage;
-use crate::write::layout::FileLimits;
-use crate::write::layout::{FileLayout, FileSizing};
+use crate::write::layout::{FileLayout, FileLimits, FileSizing};
 use crate::write::writer::DataWriter;
 
 const MIN_CELL_BYTES: usize = 128 << 10;
@@ -57,7 +56,7 @@ const MAX_FILE_OVERSHOOT: u64 = 3;
 
 type StoredBatches = BoxStream<'static, Result<RecordBatch>>;
 
-/// Some rows' values in each key column, in canonical form.
+/// Some rows' values in each key column, with floats normalised.
 type KeyColumns = Vec<ArrayRef>;
 
 /// Writes the live rows of `task`, which `reader` reads, to new files of `partition`.

@@ -1,4 +1,4 @@
-//! The table definition that RESTORE commits: the old one, except for what may never go back.
+//! The table configuration that RESTORE commits: the old one, except for what may never go back.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

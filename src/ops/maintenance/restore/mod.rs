@@ -1,10 +1,10 @@
-//! RESTORE: a new version with the rows and definition of an earlier one.
+//! RESTORE: a new version with the rows and metadata of an earlier one.
 //!
 //! It compares the files of the target version and the latest, checks that those which come back are still in
 //! storage, and commits the difference in one version. It counts as having read the whole table, and after a conflict
 //! compares again. If a file is missing, it fails and commits nothing.
 //!
-//! `metadata` decides which parts of the definition go back. `copies` protects the returning files from a running
+//! `metadata` decides which parts of the metadata go back. `copies` protects the returning files from a running
 //! VACUUM, which is the only case in which RESTORE writes data files.
 
 mod copies;
@@ -22,8 +22,7 @@ use crate::batch::metrics::FileCount;
 use crate::error::{HasWarnings, Result, Warning, bail, has_warnings};
 use crate::ops::job::Job;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::protocol::actions::DataChange;
-use crate::protocol::actions::{Add, Remove};
+use crate::protocol::actions::{Add, DataChange, Remove};
 use crate::protocol::deletion_vector::unique_id;
 use crate::runtime::progress::Unit;
 use crate::snapshot::{Snapshot, table_replaced};

@@ -128,14 +128,14 @@ impl StreamCommitLoop {
         if batches.is_empty() {
             return Ok(self.version);
         }
-        let app_txns = last_offsets
+        let conditional_txns = last_offsets
             .iter()
-            .map(|(source, offset)| self.app_txn(source, *offset))
+            .map(|(source, offset)| self.conditional_txn(source, *offset))
             .collect();
         let append = BufferedAppend {
             batches,
             options: WriteOptions {
-                conditional_txns: app_txns,
+                conditional_txns,
                 stream_of: Some(self.start.clone()),
                 ..WriteOptions::default()
             },
@@ -150,7 +150,7 @@ impl StreamCommitLoop {
 
     /// The application transaction that records `offset`. It expects the offset that this writer left in the table:
     /// any other means that a second instance is writing the same source.
-    fn app_txn(&self, source: &str, offset: i64) -> ConditionalTxn {
+    fn conditional_txn(&self, source: &str, offset: i64) -> ConditionalTxn {
         let committed = self.committed_offsets.get(source).copied();
         ConditionalTxn {
             app_id: source.to_owned(),

@@ -29,8 +29,7 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::bind_filters;
 use crate::scan::plan::{ScanPlanner, reads_only_partition_columns};
 use crate::snapshot::Snapshot;
-use crate::write::layout::FileLimits;
-use crate::write::layout::FileSizing;
+use crate::write::layout::{FileLimits, FileSizing};
 
 /// A file with more than one in this many rows deleted is rewritten.
 const ROWS_PER_TOLERATED_DELETION: u64 = 20;
