@@ -200,10 +200,10 @@ impl LeafPlan {
         read_columns.sort_unstable();
         read_columns.dedup();
         let reader = DataFileReader {
-            predicate: predicate,
+            predicate,
             limit: pushdown.limit,
             memory_budget: self.storage.settings.memory.limit() / pushdown.concurrency.max(1),
-            metrics: metrics,
+            metrics,
             ..DataFileReader::new(&self.storage, &self.config, read_columns)
         };
         let reads = stream::iter(files).map(|file| Ok(FileRead::from(file)));

@@ -81,7 +81,7 @@ impl DeltaTableProvider {
         }
     }
 
-    /// The filter as an expression of from_datafusion, if there is one with exactly its meaning.
+    /// The filter as one of our expressions, if there is one with exactly its meaning.
     fn translate(&self, filter: &LogicalExpr) -> Option<Expr> {
         let schema = DFSchema::try_from(self.schema.clone()).ok()?;
         let physical = create_physical_expr(

@@ -20,8 +20,7 @@ use crate::expr::bind::Scope;
 use crate::expr::bound::BoundExpr;
 use crate::expr::builder::string_literal;
 use crate::expr::conform::{CastMode, conform};
-use crate::protocol::arrow_types::ArrowSchemaOrigin;
-use crate::protocol::arrow_types::{ArrowForm, arrow_field, delta_fields};
+use crate::protocol::arrow_types::{ArrowForm, ArrowSchemaOrigin, arrow_field, delta_fields};
 use crate::protocol::schema::Field;
 use crate::runtime::task;
 

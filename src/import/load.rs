@@ -176,7 +176,7 @@ impl LoadRun {
                 let is_repeated = options
                     .conditional_txns
                     .iter()
-                    .any(|mark| mark.app_id == *app_id);
+                    .any(|txn| txn.app_id == *app_id);
                 if is_repeated
                     || snapshot.is_some_and(|snapshot| snapshot.txn_version(app_id).is_some())
                 {
@@ -210,15 +210,15 @@ impl LoadRun {
             &mut warnings,
         )
         .await?;
-        let mut table = load.table.clone();
-        table.declared = load.source.options.declared_fields()?;
+        let mut table_options = load.table.clone();
+        table_options.declared = load.source.options.declared_fields()?;
         // The write keeps the load's Parquet options and user metadata. Progress is left to the reading, which
         // knows its total in bytes.
         let job = Job {
             progress: ProgressReporter::default(),
             ..load.job.clone()
         };
-        let mut report = Write::new(job, rows, options, table).await?;
+        let mut report = Write::new(job, rows, options, table_options).await?;
         // The guesses about the files come before the write's own warnings.
         warnings.extend(report.take_warnings());
         Ok(report.with_warnings(warnings))

@@ -17,10 +17,8 @@ use super::text_reader::{TextChunk, TextReader};
 use super::{csv, json};
 use crate::error::{Hint, Result, Warning, bail, warning};
 use crate::protocol::schema::Field;
-use crate::runtime::prefetch;
 use crate::runtime::progress::ProgressStage;
-use crate::runtime::task;
-use crate::runtime::threads;
+use crate::runtime::{prefetch, task, threads};
 
 /// How a file's records are written.
 #[derive(Clone)]

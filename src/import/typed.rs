@@ -14,14 +14,11 @@ use super::input::ImportInput;
 use super::options::Format;
 use crate::batch::rows::batch_bytes;
 use crate::error::{Error, ErrorKind, Result, bail};
-use crate::parquet::file::FileCaching;
-use crate::parquet::file::ParquetFile;
+use crate::parquet::file::{FileCaching, ParquetFile};
 use crate::parquet::part::RowGroupPart;
-use crate::runtime::prefetch;
-use crate::runtime::prefetch::Prefetched;
+use crate::runtime::prefetch::{self, Prefetched};
 use crate::runtime::progress::ProgressStage;
-use crate::runtime::task;
-use crate::runtime::threads;
+use crate::runtime::{task, threads};
 use crate::storage::object::Object;
 use crate::storage::settings::PageCodec;
 

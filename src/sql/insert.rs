@@ -135,10 +135,10 @@ fn parse_partition_item<'a>(
 
 impl InsertColumns {
     fn parse(cursor: &mut TokenCursor<'_>, fields: &[Field]) -> Result<Self> {
-        let sees_query = ["( SELECT", "( WITH", "( VALUES", "( ("]
+        let starts_query = ["( SELECT", "( WITH", "( VALUES", "( ("]
             .iter()
             .any(|start| cursor.next_is(start));
-        if cursor.next_is("(") && !sees_query {
+        if cursor.next_is("(") && !starts_query {
             let columns =
                 parenthesized_list(cursor, |cursor| column_index(fields, &cursor.name()?))?;
             if cursor.eat("BY NAME") {

@@ -19,7 +19,8 @@ pub struct ClusterArg {
 }
 
 impl ClusterArg {
-    pub fn connect(self) -> Result<Option<Cluster>> {
+    /// Only checks the address: nothing connects until there is work.
+    pub fn into_cluster(self) -> Result<Option<Cluster>> {
         self.cluster.as_deref().map(Cluster::new).transpose()
     }
 }

@@ -38,7 +38,7 @@ pub struct OptimizeArgs {
 pub async fn optimize(args: OptimizeArgs, context: &CommandContext) -> Result<()> {
     let optimize = args.table.open(context)?.optimize();
     #[cfg(feature = "ballista")]
-    let optimize = optimize.with(args.cluster.connect()?.as_ref(), Optimize::on_cluster);
+    let optimize = optimize.with(args.cluster.into_cluster()?.as_ref(), Optimize::on_cluster);
     let report = optimize
         .with(args.zorder_by, Optimize::zorder_by)
         .with(args.predicate, Optimize::filter)

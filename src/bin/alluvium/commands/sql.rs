@@ -46,7 +46,7 @@ pub struct SqlArgs {
 pub async fn sql(args: SqlArgs, context: &CommandContext) -> Result<()> {
     let session = Session::new(context.options.clone()).with(args.warehouse, Session::warehouse);
     #[cfg(feature = "ballista")]
-    let session = session.with(args.cluster.connect()?, Session::cluster);
+    let session = session.with(args.cluster.into_cluster()?, Session::cluster);
     let mut session = session.on_progress(context.console.progress());
     for (name, location) in &args.table {
         session.register(name, context.options.table(location)?);
