@@ -54,7 +54,7 @@ pub fn lift_function(expr: &mut Expr) {
         Expr::Function(function) => {
             let name = function.name.to_string().to_ascii_lowercase();
             if SHORT_CIRCUIT_FUNCTIONS.contains(&name.as_str()) {
-                if name.starts_with("if") {
+                if name == "if" || name == "iff" {
                     rewrite_if_as_case(expr);
                 }
             } else if name != udf::NAME {

@@ -131,3 +131,15 @@ async fn queries_refuse_the_clauses_that_their_engine_would_pass_over() {
             .await;
     }
 }
+
+#[cfg(feature = "datafusion")]
+#[tokio::test]
+async fn ifnull_with_three_arguments_is_refused_in_a_query() {
+    let lake = Lake::with(TWO_PARTITIONS).await;
+    // The engine knows `ifnull` as an alias of `nvl`.
+    let statement = "INSERT OVERWRITE t SELECT ifnull(v > 1, 7, 8), p FROM t";
+    lake.refuses(statement, InvalidInput, "nvl").await;
+    lake.run("INSERT OVERWRITE t SELECT if(v > 1, 7, 8), iff(p > 1, 4, 3) FROM t")
+        .await;
+    assert_eq!(lake.rows().await, "7,3 7,4 8,3 8,4");
+}
