@@ -155,6 +155,10 @@ impl QueryRewriter {
         let last_part = name_parts.last().cloned().unwrap_or_default();
         let as_of = version.take().map(time_travel_clause).transpose()?;
         let reference = match args {
+            Some(_) if as_of.is_some() => bail!(
+                Unsupported,
+                "{name}() is a table function, and takes no VERSION AS OF or TIMESTAMP AS OF"
+            ),
             Some(call) if name_parts == ["table_changes"] => changes_reference(&call.args)?,
             // One of DataFusion's own table functions.
             Some(_) => return Ok(()),

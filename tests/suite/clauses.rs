@@ -126,6 +126,14 @@ async fn queries_refuse_the_clauses_that_their_engine_would_pass_over() {
         ("SELECT abs(v) FILTER (WHERE v > 1), p FROM t", "abs()"),
         ("SELECT abs(v) OVER (PARTITION BY p), p FROM t", "abs()"),
         ("SELECT abs(DISTINCT v), p FROM t", "abs()"),
+        (
+            "SELECT value, value FROM range VERSION AS OF 1 (3)",
+            "table function",
+        ),
+        (
+            "SELECT v, p FROM table_changes VERSION AS OF 1 ('t', 0)",
+            "table function",
+        ),
     ] {
         lake.refuses(&format!("INSERT OVERWRITE t {query}"), Unsupported, cause)
             .await;
