@@ -77,7 +77,7 @@ pub enum LeafTask {
     /// Gives the rows of these files.
     Read(Vec<CandidateFile>),
     /// A rewrite, and the table's clustering columns. Gives the `add` action of each new file as a row of JSON.
-    Rewrite(RewriteTask, Vec<ColumnPath>),
+    Rewrite(Box<RewriteTask>, Vec<ColumnPath>),
 }
 
 impl LeafTask {
@@ -118,13 +118,15 @@ impl LeafPlan {
     ) -> Result<Batches> {
         match self.tasks.get(task_index).cloned() {
             Some(LeafTask::Read(files)) => self.scan(files, dynamic_filters, metrics).await,
-            Some(LeafTask::Rewrite(rewrite, clustering)) => self.rewrite(rewrite, clustering).await,
+            Some(LeafTask::Rewrite(rewrite, clustering)) => {
+                self.rewrite(&rewrite, clustering).await
+            }
             None => self.scan(Vec::new(), dynamic_filters, metrics).await,
         }
     }
 
     /// Writes the new files and makes them durable. The process that planned the rewrite commits them.
-    async fn rewrite(&self, rewrite: RewriteTask, clustering: Vec<ColumnPath>) -> Result<Batches> {
+    async fn rewrite(&self, rewrite: &RewriteTask, clustering: Vec<ColumnPath>) -> Result<Batches> {
         let reservation = self.storage.settings.memory.reserve_all();
         let context = TaskContext {
             config: self.config.clone(),

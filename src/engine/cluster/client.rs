@@ -144,7 +144,10 @@ impl TaskRunner for Cluster {
             storage: context.staging.storage.clone(),
             config: context.config,
             pushdown: ScanPushdown::default(),
-            tasks: vec![LeafTask::Rewrite(task.clone(), context.clustering)],
+            tasks: vec![LeafTask::Rewrite(
+                Box::new(task.clone()),
+                context.clustering,
+            )],
         };
         let run = async move {
             let adds = cluster.rewrite_with_retries(&leaf).await?;
