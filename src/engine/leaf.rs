@@ -77,7 +77,7 @@ pub enum LeafTask {
     /// Gives the rows of these files.
     Read(Vec<CandidateFile>),
     /// A rewrite, and the table's clustering columns. Gives the `add` action of each new file as a row of JSON.
-    Rewrite(RewriteTask, Vec<ColumnPath>),
+    Rewrite(Box<RewriteTask>, Vec<ColumnPath>),
 }
 
 impl LeafTask {
@@ -118,13 +118,15 @@ impl LeafPlan {
     ) -> Result<Batches> {
         match self.tasks.get(task_index).cloned() {
             Some(LeafTask::Read(files)) => self.scan(files, dynamic_filters, metrics).await,
-            Some(LeafTask::Rewrite(rewrite, clustering)) => self.rewrite(rewrite, clustering).await,
+            Some(LeafTask::Rewrite(rewrite, clustering)) => {
+                self.rewrite(&rewrite, clustering).await
+            }
             None => self.scan(Vec::new(), dynamic_filters, metrics).await,
         }
     }
 
     /// Writes the new files and makes them durable. The process that planned the rewrite commits them.
-    async fn rewrite(&self, rewrite: RewriteTask, clustering: Vec<ColumnPath>) -> Result<Batches> {
+    async fn rewrite(&self, rewrite: &RewriteTask, clustering: Vec<ColumnPath>) -> Result<Batches> {
         let reservation = self.storage.settings.memory.reserve_all();
         let context = TaskContext {
             config: self.config.clone(),
@@ -200,10 +202,10 @@ impl LeafPlan {
         read_columns.sort_unstable();
         read_columns.dedup();
         let reader = DataFileReader {
-            predicate: predicate,
+            predicate,
             limit: pushdown.limit,
             memory_budget: self.storage.settings.memory.limit() / pushdown.concurrency.max(1),
-            metrics: metrics,
+            metrics,
             ..DataFileReader::new(&self.storage, &self.config, read_columns)
         };
         let reads = stream::iter(files).map(|file| Ok(FileRead::from(file)));
