@@ -12,8 +12,8 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
 use super::decode::RowChunk;
+use super::deletion_vectors;
 use super::read::{DataFileReader, FileRead};
-use super::vectors;
 use crate::batch::rows::{batch_bytes, batch_with_len, repeat};
 use crate::batch::stream::Batches;
 use crate::error::{Result, bail, err};
@@ -106,8 +106,8 @@ pub async fn changes_of(
             continue;
         };
         let (deleted_before, deleted_after) = futures::try_join!(
-            vectors::load(storage, before.deletion_vector.as_deref()),
-            vectors::load(storage, add.deletion_vector.as_deref())
+            deletion_vectors::load(storage, before.deletion_vector.as_deref()),
+            deletion_vectors::load(storage, add.deletion_vector.as_deref())
         )?;
         let newly_deleted = &deleted_after - &deleted_before;
         let restored = &deleted_before - &deleted_after;

@@ -3,7 +3,7 @@
 //! [`builder`] has the public `Scan`. It asks [`plan`] for the files that may match, which partition values,
 //! statistics and the bloom filter index decide. [`files`] and [`files_arrow`] list those files; [`read`] reads them:
 //!
-//! 1. it opens each as a [`scan_file`], and loads its deletion vector ([`vectors`]);
+//! 1. it opens each as a [`scan_file`], and loads its deletion vector ([`deletion_vectors`]);
 //! 2. it prunes the file's [`row_groups`], and then their [`pages`];
 //! 3. it fetches what is left, and has [`decode`] turn that into the table's columns.
 //!
@@ -13,6 +13,7 @@
 pub mod builder;
 pub mod changes;
 pub mod decode;
+pub mod deletion_vectors;
 pub mod files;
 mod files_arrow;
 pub mod origin;
@@ -21,4 +22,3 @@ pub mod plan;
 pub mod read;
 mod row_groups;
 mod scan_file;
-pub mod vectors;

@@ -7,10 +7,10 @@ use futures::{Stream, StreamExt, TryStreamExt};
 
 pub use super::decode::RowChunk;
 use super::decode::{DecodeRequest, FetchedRowGroup};
+use super::deletion_vectors;
 use super::plan::{CandidateFile, flatten};
 use super::row_groups::{RowGroupSelector, SelectedRowGroup};
 use super::scan_file::ScanFile;
-use super::vectors;
 use crate::batch::metrics::MetricsRecorder;
 use crate::error::{ErrorKind, Result, bail};
 use crate::expr::pruning::PruningPredicate;
@@ -228,7 +228,7 @@ impl DataFileReader {
         };
         let (mut parquet, mut excluded) = futures::try_join!(
             open_data_file(&self.storage, &read.add),
-            vectors::load(&self.storage, deletion_vector)
+            deletion_vectors::load(&self.storage, deletion_vector)
         )?;
         let named_rows = read.only.as_deref().unwrap_or(&excluded);
         if named_rows.max().is_some_and(|last| last >= parquet.rows()) {

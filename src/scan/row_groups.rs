@@ -5,9 +5,9 @@ use std::sync::Arc;
 use arrow::buffer::BooleanBuffer;
 use futures::future;
 
+use super::deletion_vectors;
 use super::pages::prune_pages;
 use super::scan_file::ScanFile;
-use super::vectors;
 use crate::batch::metrics::MetricsRecorder;
 use crate::batch::rows::Rows;
 use crate::error::Result;
@@ -148,11 +148,11 @@ impl RowGroupSelector {
         let included = self
             .included
             .as_ref()
-            .map(|included| vectors::mask(included, first_row, len));
+            .map(|included| deletion_vectors::mask(included, first_row, len));
         if self.excluded.is_empty() {
             return included;
         }
-        let not_excluded = !&vectors::mask(&self.excluded, first_row, len);
+        let not_excluded = !&deletion_vectors::mask(&self.excluded, first_row, len);
         intersect(included, Some(not_excluded))
     }
 

@@ -18,8 +18,8 @@ use crate::protocol::deletion_vector::RowSet;
 use crate::protocol::metadata_column::MetadataColumn;
 use crate::runtime::progress::ProgressStage;
 use crate::scan::changes::{DELETE, POSTIMAGE, PREIMAGE};
+use crate::scan::deletion_vectors;
 use crate::scan::read::{DataFileReader, FileRead, RowChunk};
-use crate::scan::vectors;
 use crate::write::layout::{FileContent, FileSizing};
 
 /// What one chunk of a file becomes.
@@ -126,7 +126,7 @@ fn read_and_edit(
 fn membership_mask(set: &RowSet, positions: &[u64]) -> BooleanBuffer {
     let first = positions.first().copied().unwrap_or(0);
     let last = positions.last().copied().unwrap_or(0);
-    let span = vectors::mask(set, first, (last - first) as usize + 1);
+    let span = deletion_vectors::mask(set, first, (last - first) as usize + 1);
     let is_contiguous = span.len() == positions.len();
     if is_contiguous {
         return span;

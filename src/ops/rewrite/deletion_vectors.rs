@@ -9,7 +9,7 @@ use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::{DeletionVectorFile, RowSet};
 use crate::protocol::stats_json;
 use crate::runtime::task;
-use crate::scan::vectors;
+use crate::scan::deletion_vectors;
 use crate::storage::Storage;
 use crate::storage::staging::Staging;
 
@@ -62,7 +62,7 @@ async fn with_all_deleted_rows(
     storage: Arc<Storage>,
     delete: PartialDelete,
 ) -> Result<(PartialDelete, RowSet)> {
-    let earlier = vectors::load(&storage, delete.add.deletion_vector.as_deref()).await?;
+    let earlier = deletion_vectors::load(&storage, delete.add.deletion_vector.as_deref()).await?;
     let deleted_rows = earlier | delete.positions.as_ref();
     Ok((delete, deleted_rows))
 }

@@ -12,9 +12,9 @@ use crate::ops::job::Job;
 use crate::protocol::actions::Add;
 use crate::protocol::deletion_vector::RowSet;
 use crate::runtime::progress::Unit;
+use crate::scan::deletion_vectors;
 use crate::scan::plan::{CandidateFile, ScanPlanner};
 use crate::scan::read::{DataFileReader, FileRead};
-use crate::scan::vectors;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 use crate::transaction::read_set::ReadSet;
@@ -140,8 +140,8 @@ pub async fn deleted_since(storage: &Storage, before: &Add, after: &Add) -> Resu
         return Ok(Some(RowSet::new()));
     }
     let (deleted_before, deleted_after) = futures::try_join!(
-        vectors::load(storage, before.deletion_vector.as_deref()),
-        vectors::load(storage, after.deletion_vector.as_deref()),
+        deletion_vectors::load(storage, before.deletion_vector.as_deref()),
+        deletion_vectors::load(storage, after.deletion_vector.as_deref()),
     )?;
     if !deleted_before.is_subset(&deleted_after) {
         return Ok(None);

@@ -22,9 +22,9 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text::describe_value;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
+use crate::scan::deletion_vectors;
 use crate::scan::plan::flatten;
 use crate::scan::read::{DataFileReader, FileRead, open_data_file};
-use crate::scan::vectors;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 
@@ -108,7 +108,8 @@ impl FileVerifier {
     async fn check(self, add: Arc<Add>) -> Result<Vec<Problem>> {
         let storage = self.snapshot.storage();
         let mut problems = Vec::new();
-        let data_check = match vectors::load(storage, add.deletion_vector.as_deref()).await {
+        let data_check = match deletion_vectors::load(storage, add.deletion_vector.as_deref()).await
+        {
             Ok(deleted_rows) => self.check_data(&add, deleted_rows.max()).await,
             // Without its deletion vector, only the file's footer can be checked.
             Err(error) => {

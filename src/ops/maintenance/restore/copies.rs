@@ -19,7 +19,7 @@ use crate::protocol::deletion_vector::{DeletionVectorDescriptor, DeletionVectorF
 use crate::protocol::paths::{self, ResolvedPath, TableRoot};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
-use crate::scan::vectors;
+use crate::scan::deletion_vectors;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
 use crate::transaction::vacuum_start::VacuumStart;
@@ -158,7 +158,7 @@ async fn copy_deletion_vector(
     staging: &Staging,
     descriptor: &DeletionVectorDescriptor,
 ) -> Result<DeletionVectorDescriptor> {
-    let deleted_rows = vectors::load(&staging.storage, Some(descriptor)).await?;
+    let deleted_rows = deletion_vectors::load(&staging.storage, Some(descriptor)).await?;
     let mut file = DeletionVectorFile::new();
     let copy = file.push(deleted_rows)?;
     staging
