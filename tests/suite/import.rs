@@ -231,3 +231,16 @@ async fn loaded_files_are_skipped_after_a_checkpoint_too() {
     );
     assert_eq!(lake.rows().await, "1,2023 1,2024");
 }
+
+#[tokio::test]
+async fn a_json_number_does_not_change_how_the_strings_beside_it_are_read() {
+    let lake = Lake::with("(a double)").await;
+    let source = saved(
+        &lake,
+        "a.jsonl",
+        "{\"a\":\"1.234\"}\n{\"a\":5.5}\n{\"a\":\"2,5\"}\n{}\n",
+    );
+    let source = source.decimal_mark(alluvium::import::DecimalMark::Comma);
+    lake.table.load(source).await.unwrap();
+    assert_eq!(lake.rows().await, "1234.0 2.5 5.5 NULL");
+}

@@ -5,9 +5,11 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, StringArray};
+use arrow::buffer::BooleanBuffer;
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 
 use super::raw::{array_items, object_members};
+use crate::batch::rows::if_else;
 use crate::expr::conform::{assemble_nested, parse_variants};
 use crate::import::convert::{InvalidValue, parse_primitives};
 use crate::import::infer::plan::{ColumnPlan, find_plan};
@@ -99,7 +101,6 @@ fn parse_scalars(
     null_values: &NullValues,
 ) -> Result<ArrayRef, InvalidValue> {
     let data_type = &plan.field.data_type;
-    let mut notation = plan.notation;
     let mut texts = Vec::with_capacity(values.len());
     for (row, json) in values.iter().enumerate() {
         texts.push(match *json {
@@ -107,14 +108,28 @@ fn parse_scalars(
             Some(json) if json.starts_with('"') => {
                 Some(unquote(json).ok_or_else(|| InvalidValue::wrong_type(row, json, data_type))?)
             }
-            Some(literal) => {
-                // A JSON number has a decimal point, whatever was chosen for text.
-                notation.decimal_mark = Some(DecimalMark::Point);
-                Some(Cow::Borrowed(literal))
-            }
+            Some(literal) => Some(Cow::Borrowed(literal)),
         });
     }
-    parse_primitives(&texts, data_type, notation, null_values)
+    let is_literal = |json: &Option<&str>| json.is_some_and(|json| !json.starts_with('"'));
+    if !values.iter().any(is_literal) {
+        return parse_primitives(&texts, data_type, plan.notation, null_values);
+    }
+    // A JSON number has a decimal point, whatever was chosen for strings.
+    let mut literal_notation = plan.notation;
+    literal_notation.decimal_mark = Some(DecimalMark::Point);
+    if plan.notation.decimal_mark != Some(DecimalMark::Comma) {
+        return parse_primitives(&texts, data_type, literal_notation, null_values);
+    }
+    let literal_rows: BooleanBuffer = values.iter().map(is_literal).collect();
+    let mut literal_texts = vec![None; texts.len()];
+    for row in literal_rows.set_indices() {
+        literal_texts[row] = texts[row].take();
+    }
+    let literals = parse_primitives(&literal_texts, data_type, literal_notation, null_values)?;
+    let strings = parse_primitives(&texts, data_type, plan.notation, null_values)?;
+    if_else(&literal_rows, &literals, &strings)
+        .map_err(|error| InvalidValue::new(0, error.message()))
 }
 
 fn parse_variant_values(values: &[Option<&str>]) -> Result<ArrayRef, InvalidValue> {
