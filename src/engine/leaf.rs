@@ -25,7 +25,7 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
 use crate::scan::builder::{bind_filters, read_batches};
 use crate::scan::plan::{CandidateFile, FilePruner};
-use crate::scan::read::{DataFileReader, FileRead};
+use crate::scan::read::{DataFileReader, FileRead, ReaderMemory};
 use crate::storage::Storage;
 use crate::storage::staging::Staging;
 
@@ -204,7 +204,9 @@ impl LeafPlan {
         let reader = DataFileReader {
             predicate,
             limit: pushdown.limit,
-            memory_budget: self.storage.settings.memory.limit() / pushdown.concurrency.max(1),
+            memory: ReaderMemory::Unreserved(
+                self.storage.settings.memory.limit() / pushdown.concurrency.max(1),
+            ),
             metrics,
             ..DataFileReader::new(&self.storage, &self.config, read_columns)
         };

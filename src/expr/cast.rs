@@ -15,11 +15,11 @@ use super::compare::{Comparison, compare};
 use crate::batch::rows::{is_true, validity};
 use crate::error::{Result, bail};
 use crate::protocol::arrow_types::delta_type;
+use crate::protocol::datetime::MICROS_PER_SECOND;
 use crate::protocol::datetime::{MICROS_PER_DAY, MICROS_PER_MILLI};
 use crate::protocol::schema::{ColumnMappingMode, DataType};
 use crate::protocol::text;
 
-pub(super) const MICROS_PER_SECOND: i64 = 1_000_000;
 const NANOS_PER_MICRO: i64 = 1000;
 
 /// A double holds this many decimal digits exactly.

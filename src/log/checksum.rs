@@ -1,5 +1,6 @@
 //! Version checksum files: a version's totals and everything but its files, in one small read.
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::commit::CommitIdentity;
@@ -133,7 +134,12 @@ impl Checksum {
         let mut json = serde_json::to_vec(self).or_invalid()?;
         json.push(b'\n');
         let file = storage.object(&checksum_path(version));
-        match file.put(json, WriteMode::Create).await {
+        let json = Bytes::from(json);
+        match file.put(json.clone(), WriteMode::Create).await {
+            // A table with a committer of its own may be on a store that has no conditional writes.
+            Err(error) if error.kind() == ErrorKind::Unsupported => {
+                file.put(json, WriteMode::Replace).await
+            }
             Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
             _ => Ok(()),
         }

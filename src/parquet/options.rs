@@ -166,7 +166,7 @@ impl ParquetOptions {
         self.check_limits()?;
         let compression = match self.compression {
             Some(chosen) => chosen.to_parquet()?,
-            None => config.properties().compression_codec()?.compression,
+            None => config.properties().compression_codec()?,
         };
         let mut properties = WriterProperties::builder().set_compression(compression);
         if let Some(bytes) = self.data_page_bytes {

@@ -146,14 +146,6 @@ pub fn settable_key(key: &str) -> Result<String> {
     Ok(key.to_owned())
 }
 
-/// The compression of new data files and checkpoints.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct CompressionCodec {
-    pub compression: Compression,
-    /// What a data file's name has before `.parquet`.
-    pub file_extension: &'static str,
-}
-
 /// A view of a table's `configuration`.
 #[derive(Debug, Clone, Copy)]
 pub struct Properties<'a>(pub &'a BTreeMap<String, String>);
@@ -318,19 +310,15 @@ impl<'a> Properties<'a> {
         Ok(mode.unwrap_or(ColumnMappingMode::None))
     }
 
-    pub fn compression_codec(self) -> Result<CompressionCodec> {
-        let codec = |compression, file_extension| CompressionCodec {
-            compression,
-            file_extension,
-        };
-        let zstd = codec(Compression::ZSTD(ZstdLevel::default()), ".zstd");
+    pub fn compression_codec(self) -> Result<Compression> {
+        let zstd = Compression::ZSTD(ZstdLevel::default());
         let expected = "zstd, snappy, gzip, lz4, lz4_raw or uncompressed";
         let chosen = self.parsed(COMPRESSION_CODEC, expected, |text| match text {
-            "uncompressed" | "none" => Some(codec(Compression::UNCOMPRESSED, "")),
-            "snappy" => Some(codec(Compression::SNAPPY, ".snappy")),
-            "gzip" => Some(codec(Compression::GZIP(GzipLevel::default()), ".gz")),
+            "uncompressed" | "none" => Some(Compression::UNCOMPRESSED),
+            "snappy" => Some(Compression::SNAPPY),
+            "gzip" => Some(Compression::GZIP(GzipLevel::default())),
             // The framed form of LZ4 is deprecated, and several engines cannot read it.
-            "lz4" | "lz4_raw" => Some(codec(Compression::LZ4_RAW, ".lz4raw")),
+            "lz4" | "lz4_raw" => Some(Compression::LZ4_RAW),
             "zstd" => Some(zstd),
             _ => None,
         })?;
@@ -462,7 +450,7 @@ mod tests {
             ColumnMappingMode::None
         );
         let codec = properties.compression_codec().unwrap();
-        assert!(matches!(codec.compression, Compression::ZSTD(_)));
+        assert!(matches!(codec, Compression::ZSTD(_)));
         assert!(!properties.uses_v2_data_pages().unwrap());
     }
 
@@ -472,7 +460,7 @@ mod tests {
         assert!(Properties(&isolation).is_serializable().unwrap());
         let codec = configuration("delta.parquet.compression.codec", "Snappy");
         let codec = Properties(&codec).compression_codec().unwrap();
-        assert_eq!(codec.compression, Compression::SNAPPY);
+        assert_eq!(codec, Compression::SNAPPY);
     }
 
     #[test]

@@ -201,6 +201,11 @@ pub struct Reservation {
 }
 
 impl Reservation {
+    /// A part of a reservation that another holds.
+    pub fn covered(bytes: usize) -> Self {
+        Self { bytes, pool: None }
+    }
+
     pub fn bytes(&self) -> usize {
         self.bytes
     }

@@ -74,6 +74,15 @@ impl From<CandidateFile> for FileRead {
     }
 }
 
+/// The budget of which a reader's read-ahead takes its share.
+#[derive(Clone, Copy)]
+pub enum ReaderMemory {
+    /// The reader reserves its share from the pool.
+    Unreserved(usize),
+    /// The caller holds a reservation that covers it.
+    Reserved(usize),
+}
+
 /// The settings of a read of data files. Change them with struct update syntax from [`Self::new`].
 #[derive(Clone)]
 pub struct DataFileReader {
@@ -90,8 +99,7 @@ pub struct DataFileReader {
     pub wants_positions: bool,
     /// The consumer stops after about this many rows.
     pub limit: Option<usize>,
-    /// The budget of which the read-ahead takes its share.
-    pub memory_budget: usize,
+    pub memory: ReaderMemory,
     pub metrics: MetricsRecorder,
     /// Advanced by stored bytes.
     pub progress: ProgressStage,
@@ -114,7 +122,7 @@ impl DataFileReader {
             uses_bloom_filters: true,
             wants_positions: false,
             limit: None,
-            memory_budget: storage.settings.memory.limit(),
+            memory: ReaderMemory::Unreserved(storage.settings.memory.limit()),
             metrics: MetricsRecorder::default(),
             progress: ProgressStage::default(),
         }
@@ -194,8 +202,11 @@ impl DataFileReader {
 
     fn reserve_read_ahead(&self) -> Reservation {
         let max_bytes = MAX_READ_AHEAD_BYTES_PER_CORE * threads::thread_count();
-        let wanted = Share::ScanReadAhead.of(self.memory_budget).min(max_bytes);
-        self.storage.settings.memory.reserve(wanted)
+        let share = |budget| Share::ScanReadAhead.of(budget).min(max_bytes);
+        match self.memory {
+            ReaderMemory::Unreserved(budget) => self.storage.settings.memory.reserve(share(budget)),
+            ReaderMemory::Reserved(budget) => Reservation::covered(share(budget)),
+        }
     }
 
     fn decoded_bytes(&self, row_group: &SelectedRowGroup) -> usize {

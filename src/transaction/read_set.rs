@@ -43,7 +43,7 @@ impl ReadSet {
     ) -> Self {
         let identity = |add: &Add| root.identity(&add.path).into_owned();
         Self {
-            predicate: predicate,
+            predicate,
             files: files.into_iter().map(identity).collect(),
             reads_clustering: false,
         }

@@ -13,7 +13,7 @@ use super::scalar::ScalarFunction;
 use super::scalar::Signature::{Exact, LastOptional};
 use super::time_patterns::{PatternUse, parse_time, to_strftime};
 use crate::error::Result;
-use crate::expr::cast::MICROS_PER_SECOND;
+use crate::protocol::datetime::MICROS_PER_SECOND;
 use crate::protocol::datetime::{self, MICROS_PER_DAY, MICROS_PER_MILLI, date_to_days};
 use crate::protocol::properties::unit_micros;
 use crate::protocol::schema::DataType;

@@ -280,7 +280,7 @@ impl CheckpointWriter {
 fn parquet_options(config: &TableConfiguration) -> Result<ArrowWriterOptions> {
     let leaf = |action: &str, field: &str| ParquetPath::new(vec![action.into(), field.into()]);
     let properties = WriterProperties::builder()
-        .set_compression(config.properties().compression_codec()?.compression)
+        .set_compression(config.properties().compression_codec()?)
         .set_statistics_enabled(EnabledStatistics::Chunk)
         .set_max_row_group_row_count(Some(MAX_ROW_GROUP_ROWS))
         .set_max_row_group_bytes(Some(MAX_ROW_GROUP_BYTES))

@@ -13,6 +13,7 @@ use crate::ops::dml::write::Write;
 use crate::ops::job::{CommitReport, Job, into_strings};
 use crate::ops::ownership::record_preexisting_files;
 use crate::protocol::evolution::{ConfigurationEdit, replace_void_with_string};
+use crate::protocol::schema;
 use crate::transaction::{CommitOutcome, PendingCommit};
 use crate::write::rules::RowRules;
 
@@ -126,9 +127,11 @@ impl Create {
 
     async fn replace(self) -> Result<CommitReport> {
         let mut columns = self.columns.fields()?;
+
         for column in &mut columns {
             replace_void_with_string(&mut column.data_type);
         }
+        schema::validate(&columns)?;
         let report = Write::replace_with_empty(self.job, columns, self.table).await?;
         Ok(CommitReport {
             version: report.version,

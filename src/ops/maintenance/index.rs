@@ -25,7 +25,7 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::memory::Share;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
-use crate::scan::read::{DataFileReader, FileRead};
+use crate::scan::read::{DataFileReader, FileRead, ReaderMemory};
 use crate::snapshot::Snapshot;
 
 /// What a chunk of hashes costs in memory beside the hashes.
@@ -337,7 +337,7 @@ async fn build_filter(
     let mut builder =
         BloomFilterBuilder::bounded(column.fpp, Share::IndexBackfill.of(memory), rows);
     let reader = DataFileReader {
-        memory_budget: memory,
+        memory: ReaderMemory::Reserved(memory),
         ..DataFileReader::new(storage, snapshot.config(), vec![column.path[0]])
     };
     let mut chunks = reader.read_with(

@@ -24,7 +24,7 @@ use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::scan::deletion_vectors;
 use crate::scan::plan::flatten;
-use crate::scan::read::{DataFileReader, FileRead, open_data_file};
+use crate::scan::read::{DataFileReader, FileRead, ReaderMemory, open_data_file};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 
@@ -144,7 +144,7 @@ impl FileVerifier {
             .collect();
         let all_columns = (0..config.fields.len()).collect();
         let reader = DataFileReader {
-            memory_budget: self.memory_budget,
+            memory: ReaderMemory::Reserved(self.memory_budget),
             ..DataFileReader::new(self.snapshot.storage(), &config, all_columns)
         };
         let checks = reader.read_with(

@@ -11,7 +11,7 @@ use super::zorder;
 use crate::error::Result;
 use crate::protocol::actions::Add;
 use crate::protocol::string_map::StringMap;
-use crate::scan::read::{DataFileReader, FileRead};
+use crate::scan::read::{DataFileReader, FileRead, ReaderMemory};
 use crate::write::layout::{FileContent, FileLayout};
 use crate::write::writer::DataWriter;
 
@@ -38,7 +38,7 @@ impl RewriteTask {
             &self.parquet,
         )?;
         let reader = DataFileReader {
-            memory_budget: context.memory,
+            memory: ReaderMemory::Reserved(context.memory),
             progress: context.progress.clone(),
             ..DataFileReader::for_rewrite(&context.staging.storage, &context.config)
         };
