@@ -101,14 +101,14 @@ mod catalog;
 mod engine;
 mod error;
 mod expr;
-mod parquet;
-mod runtime;
 #[macro_use]
 mod ops;
 pub mod import;
 mod index;
 mod log;
+mod parquet;
 mod protocol;
+mod runtime;
 mod scan;
 mod snapshot;
 pub mod sql;
@@ -126,7 +126,7 @@ pub use crate::engine::cluster;
 
 pub use crate::batch::stream::Batches;
 pub use crate::error::{
-    Conflict, ConflictRule, Error, ErrorKind, Hint, Result, Warning, WarningKind,
+    ConflictInfo, ConflictRule, Error, ErrorKind, Hint, Result, Warning, WarningKind,
 };
 pub use crate::expr::builder::{Expr, Operand, col, lit};
 pub use crate::ops::ddl::columns::Columns;

@@ -39,7 +39,7 @@ impl fmt::Display for ConflictRule {
 /// The commit that ruled ours out, and why. See [`Error::conflict`](super::Error::conflict).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Conflict {
+pub struct ConflictInfo {
     /// The rule that applies.
     pub rule: ConflictRule,
     /// The other commit's version. Where only its effect was seen, this is the first version seen with that effect.

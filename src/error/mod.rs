@@ -10,7 +10,7 @@ use std::sync::Arc;
 use arrow::error::ArrowError;
 use parquet::errors::ParquetError;
 
-pub use self::conflict::{Conflict, ConflictRule};
+pub use self::conflict::{ConflictInfo, ConflictRule};
 pub use self::hint::Hint;
 use self::hint::write_with_hint;
 pub(crate) use self::warnings::{HasWarnings, has_warnings, warning};
@@ -64,7 +64,7 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     hint: Option<Hint>,
-    conflict: Option<Conflict>,
+    conflict: Option<ConflictInfo>,
     cause: Option<Cause>,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
@@ -109,7 +109,7 @@ impl Error {
     /// The rule and the commit behind an [`ErrorKind::Conflict`].
     ///
     /// `None` where no single commit is to blame: the table was replaced, its log was cleaned, or time ran out.
-    pub fn conflict(&self) -> Option<Conflict> {
+    pub fn conflict(&self) -> Option<ConflictInfo> {
         self.conflict
     }
 
@@ -126,7 +126,7 @@ impl Error {
     }
 
     pub(crate) fn with_conflict(mut self, rule: ConflictRule, version: u64) -> Self {
-        self.conflict = Some(Conflict { rule, version });
+        self.conflict = Some(ConflictInfo { rule, version });
         self
     }
 

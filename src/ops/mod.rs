@@ -1,7 +1,7 @@
 //! The verbs, each in a file or folder of its own, grouped by kind.
 //!
 //! A verb is a builder that holds a [`Job`](job::Job) and has a `run` method. One that commits does so under the
-//! [`retry`] driver. Those that change rows share [`rewrite`], and those that delete files share [`ownership`].
+//! [`retry`] driver. Those that change rows share [`rewrite`], those that take in other programs' files share [`adopt`], and those that delete files share [`ownership`].
 
 /// Makes a builder awaitable through its `run` method, and gives it the options that operations share.
 ///

@@ -2,6 +2,9 @@
 //!
 //! Topics are modules. `simulation` has its own variables; see `simulation/mod.rs`.
 
+// clippy.toml allows these in test functions only, and not in their helpers.
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
 #[cfg(feature = "blocking")]
 mod blocking;
 mod changes;
