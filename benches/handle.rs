@@ -102,7 +102,8 @@ async fn group_commit() -> Result<()> {
     Ok(())
 }
 
-/// Each operation starts from a new handle. The comparison is what its data files alone would cost in turn.
+/// Each operation starts from a new handle. The comparison is what its data files alone would cost
+/// in turn.
 async fn round_trips() -> Result<()> {
     const FILES: i64 = 1000;
     const LATENCY: Duration = Duration::from_millis(30);

@@ -1,9 +1,12 @@
-//! Times this library's page codec against the `parquet` crate's, through appends and scans of in-memory tables.
+//! Times this library's page codec against the `parquet` crate's, through appends and scans of
+//! in-memory tables.
 //!
-//! `cargo bench --bench page_codec` prints Markdown. A ratio is the crate's median time over ours, so above 1 ours
-//! is faster. It includes what both share, such as compression and statistics. Everything runs on one thread.
+//! `cargo bench --bench page_codec` prints Markdown. A ratio is the crate's median time over ours,
+//! so above 1 ours is faster. It includes what both share, such as compression and statistics.
+//! Everything runs on one thread.
 //!
-//! A part of our codec is kept only while its geometric mean is 1.25 or more. The cases that it declines give about 1.
+//! A part of our codec is kept only while its geometric mean is 1.25 or more. The cases that it
+//! declines give about 1.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -174,7 +177,8 @@ fn open(options: Options, codec: PageCodec) -> Result<Table> {
     options.page_codec(codec).table("memory:///page_codec")
 }
 
-/// The crate's median time over ours. The two take turns, so that a slow spell of the machine hits both.
+/// The crate's median time over ours. The two take turns, so that a slow spell of the machine hits
+/// both.
 async fn ratio(runs: usize, work: impl AsyncFn(PageCodec) -> Result<()>) -> Result<f64> {
     let mut own_seconds = Vec::new();
     let mut crate_seconds = Vec::new();

@@ -2,8 +2,9 @@
 //!
 //! `cargo run --example commit_files TABLE [ROUNDS]`
 //!
-//! The workers here are tasks. What they send is text, so they could as well be processes on other machines. Run the
-//! program again and it carries on after the last round that the table has recorded.
+//! The workers here are tasks. What they send is text, so they could as well be processes on other
+//! machines. Run the program again and it carries on after the last round that the table has
+//! recorded.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! Ingests a growing text file, each line exactly once, however often the program is killed and started again.
+//! Ingests a growing text file, each line exactly once, however often the program is killed and
+//! started again.
 //!
 //! `cargo run --example ingest LINES.txt TABLE`
 

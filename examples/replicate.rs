@@ -1,6 +1,8 @@
-//! Keeps one table equal to another, by merging in its change data feed. It can be stopped and run again at any time.
+//! Keeps one table equal to another, by merging in its change data feed. It can be stopped and run
+//! again at any time.
 //!
-//! `cargo run --example replicate SOURCE TARGET KEY`. The source needs `delta.enableChangeDataFeed`, and a unique key.
+//! `cargo run --example replicate SOURCE TARGET
+//! KEY`. The source needs `delta.enableChangeDataFeed`, and a unique key.
 
 use std::collections::HashSet;
 
@@ -68,7 +70,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     Ok(())
 }
 
-/// One change for each key: of its last version, and there the row that came rather than the one that went.
+/// One change for each key: of its last version, and there the row that came rather than the one
+/// that went.
 fn last_changes(changes: &RecordBatch, key: &str) -> Result<RecordBatch> {
     let column = |name: &str| {
         changes

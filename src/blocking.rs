@@ -1,8 +1,8 @@
 //! The whole API, for programs that have no async runtime.
 //!
-//! Where async code writes `.await`, write [`.wait()`](Wait::wait). Where it reads a stream, read the iterator that
-//! [`.wait_each()`](WaitEach::wait_each) gives. The work runs on a Tokio runtime that the process starts on first use,
-//! and that lives until it ends.
+//! Where async code writes `.await`, write [`.wait()`](Wait::wait). Where it reads a stream, read
+//! the iterator that [`.wait_each()`](WaitEach::wait_each) gives. The work runs on a Tokio runtime
+//! that the process starts on first use, and that lives until it ends.
 //!
 //! ```
 //! # fn main() -> alluvium::Result<()> {
@@ -22,9 +22,10 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Any number of threads may wait at once. Async code, which includes hooks and committers, must not wait: it would
-//! hold up a thread that the work may need. Do not share a [`Table`](crate::Table) with a single-threaded runtime
-//! that is not always running: one task commits for all the clones, on the runtime of whichever came first.
+//! Any number of threads may wait at once. Async code, which includes hooks and committers, must
+//! not wait: it would hold up a thread that the work may need. Do not share a
+//! [`Table`](crate::Table) with a single-threaded runtime that is not always running: one task
+//! commits for all the clones, on the runtime of whichever came first.
 
 use std::io;
 use std::pin::pin;
@@ -84,7 +85,8 @@ impl<T, S: Stream<Item = Result<T>> + Unpin> Iterator for BlockingIter<S> {
 }
 
 impl Batches {
-    /// The batches as Arrow's blocking reader, which other Arrow libraries and the C stream interface take.
+    /// The batches as Arrow's blocking reader, which other Arrow libraries and the C stream
+    /// interface take.
     pub fn into_reader(self) -> impl RecordBatchReader + Send + 'static {
         BatchReader(self.wait_each())
     }
@@ -123,7 +125,8 @@ fn start_runtime() -> io::Result<Runtime> {
         .build()
 }
 
-/// The `block_on` of Tokio and that of `futures` both panic when they are called inside themselves. This one does not.
+/// The `block_on` of Tokio and that of `futures` both panic when they are called inside themselves.
+/// This one does not.
 fn block_on<F: Future>(future: F) -> F::Output {
     // Inside a Tokio task, a spent cooperative budget would leave the future pending for ever.
     let mut future = pin!(tokio::task::unconstrained(future));

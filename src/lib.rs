@@ -1,10 +1,12 @@
-//! Read, write and maintain [Delta Lake](https://delta.io) tables, beside Spark, DuckDB and delta-rs.
+//! Read, write and maintain [Delta Lake](https://delta.io) tables, beside Spark, DuckDB and
+//! delta-rs.
 //!
 //! # Write, then read
 //!
-//! A [`Table`] is a cheap handle on a path or URL. Its methods give builders that run when awaited, inside a Tokio
-//! runtime. Decoding and encoding run on one thread for each core, which all tables of a process share. Rows go in
-//! and come out as Arrow batches, or as [serde structs](Batches::from_rows).
+//! A [`Table`] is a cheap handle on a path or URL. Its methods give builders that run when awaited,
+//! inside a Tokio runtime. Decoding and encoding run on one thread for each core, which all tables
+//! of a process share. Rows go in and come out as Arrow batches, or as
+//! [serde structs](Batches::from_rows).
 //!
 //! ```
 //! # #[tokio::main] async fn main() -> alluvium::Result<()> {
@@ -25,7 +27,8 @@
 //!
 //! # Change rows, and look back
 //!
-//! Every change is one commit, which makes a new version. A [`Snapshot`] is one version, and never changes.
+//! Every change is one commit, which makes a new version. A [`Snapshot`] is one version, and never
+//! changes.
 //!
 //! ```
 //! # use alluvium::arrow::datatypes as arrow_schema;
@@ -47,8 +50,9 @@
 //! # Write exactly once
 //!
 //! Writers may race, in any number of processes and engines. After a crash, or an
-//! [unknown outcome](ErrorKind::CommitOutcomeUnknown), repeat a write with the same application id and number.
-//! For a steady flow of batches, [`Table::stream_writer`] does this with source offsets.
+//! [unknown outcome](ErrorKind::CommitOutcomeUnknown), repeat a write with the same application id
+//! and number. For a steady flow of batches, [`Table::stream_writer`] does this with source
+//! offsets.
 //!
 //! ```
 //! # use alluvium::arrow::datatypes as arrow_schema;
@@ -63,13 +67,15 @@
 //!
 //! # Shape your own commits
 //!
-//! A [`Transaction`](transactions::Transaction) commits files that were written elsewhere, deletes and application
-//! versions together. [`transactions`] also has the traits for a commit's arbiter, and for what follows a commit.
+//! A [`Transaction`](transactions::Transaction) commits files that were written elsewhere, deletes
+//! and application versions together. [`transactions`] also has the traits for a commit's arbiter,
+//! and for what follows a commit.
 //!
 //! # Keep it fast
 //!
-//! [`Table::optimize`] compacts small files, or orders rows so that filters skip files. [`Table::create_index`] lets
-//! an equality skip files whatever their order. [`Table::vacuum`] deletes what no recent version needs.
+//! [`Table::optimize`] compacts small files, or orders rows so that filters skip files.
+//! [`Table::create_index`] lets an equality skip files whatever their order. [`Table::vacuum`]
+//! deletes what no recent version needs.
 //!
 //! ```
 //! # use alluvium::arrow::datatypes as arrow_schema;

@@ -1,6 +1,8 @@
-//! What the fuzz targets share. Any error is a fine answer; only a crash is not, nor a panic in a task.
+//! What the fuzz targets share. Any error is a fine answer; only a crash is not, nor a panic in a
+//! task.
 //!
-//! Every table is in memory, and the library is built without `cloud`, so no input can reach the network.
+//! Every table is in memory, and the library is built without `cloud`, so no input can reach the
+//! network.
 
 use std::sync::{Arc, OnceLock};
 

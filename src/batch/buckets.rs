@@ -1,4 +1,5 @@
-//! Queues of batches that spill to disk when memory runs short, and the partitioning of rows among them.
+//! Queues of batches that spill to disk when memory runs short, and the partitioning of rows among
+//! them.
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
@@ -14,10 +15,12 @@ use crate::error::Result;
 use crate::runtime::task;
 use crate::storage::Storage;
 
-/// What an array costs beyond its values, which matters when thousands of buckets get a few rows each.
+/// What an array costs beyond its values, which matters when thousands of buckets get a few rows
+/// each.
 const ARRAY_OVERHEAD_BYTES: usize = 256;
 const MAX_GATHERED_ROWS: usize = 8192;
-/// A spilled run is read back whole, so it is kept small enough that this many fit in the memory limit.
+/// A spilled run is read back whole, so it is kept small enough that this many fit in the memory
+/// limit.
 const SPILLED_RUNS_PER_LIMIT: usize = 4;
 
 #[derive(Clone)]
@@ -144,7 +147,8 @@ impl Buckets {
         &mut self.buckets[id]
     }
 
-    /// Adds rows at the back of a bucket. It never spills: call [`Self::spill_if_needed`] afterwards.
+    /// Adds rows at the back of a bucket. It never spills: call [`Self::spill_if_needed`]
+    /// afterwards.
     pub fn push(&mut self, id: usize, batch: RecordBatch) {
         let bytes = batch_bytes(&batch);
         let footprint = bytes + overhead_bytes(&batch);
@@ -207,7 +211,8 @@ impl Buckets {
 /// The rows at these (batch, row) positions, in batches of bounded length.
 pub fn gather(batches: &[RecordBatch], positions: &[(usize, usize)]) -> Result<Vec<RecordBatch>> {
     const UNUSED: usize = usize::MAX;
-    // Interleaving costs something for each batch that it is given, so it gets only those that it needs.
+    // Interleaving costs something for each batch that it is given, so it gets only those that it
+    // needs.
     let mut index_among_used = vec![UNUSED; batches.len()];
     let mut gathered = Vec::new();
     for positions in positions.chunks(MAX_GATHERED_ROWS) {
@@ -237,7 +242,8 @@ fn interleave(batches: &[&RecordBatch], positions: &[(usize, usize)]) -> Result<
     Ok(interleave_record_batch(batches, positions)?)
 }
 
-/// Partitions rows by their `bucket_ids`, keeping their order within a bucket. Each batch comes with its bucket's id.
+/// Partitions rows by their `bucket_ids`, keeping their order within a bucket. Each batch comes
+/// with its bucket's id.
 pub fn scatter(
     batches: &[RecordBatch],
     bucket_ids: &[Vec<u32>],

@@ -33,7 +33,8 @@ impl FileCount {
     }
 }
 
-/// What a scan has skipped and read so far. Each level counts only what the levels before it let through.
+/// What a scan has skipped and read so far. Each level counts only what the levels before it let
+/// through.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]

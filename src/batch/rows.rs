@@ -11,7 +11,8 @@ use arrow::datatypes::{DataType, SchemaRef};
 
 use crate::error::{Result, err};
 
-/// A batch in which a column keeps its position in the table, so that a bound expression works on any projection.
+/// A batch in which a column keeps its position in the table, so that a bound expression works on
+/// any projection.
 #[derive(Debug, Clone, Default)]
 pub struct Rows {
     /// `None`, or beyond the end, for a column that was not read.

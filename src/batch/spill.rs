@@ -1,4 +1,5 @@
-//! A nameless temporary file for batches that do not fit in memory. It vanishes even if the process is killed.
+//! A nameless temporary file for batches that do not fit in memory. It vanishes even if the process
+//! is killed.
 
 use std::fs::File;
 use std::io::{BufReader, BufWriter, Read, Seek, SeekFrom, Write};

@@ -22,7 +22,8 @@ const READER_AHEAD_BYTES: usize = 1 << 20;
 /// A function that [`Batches::map_batches`] applies to each batch.
 pub(crate) type BatchTransform = Arc<dyn Fn(RecordBatch) -> Result<RecordBatch> + Send + Sync>;
 
-/// Where a stream's rows came from, and how to read them again. Scans implement it, in a higher layer.
+/// Where a stream's rows came from, and how to read them again. Scans implement it, in a higher
+/// layer.
 pub(crate) trait BatchOrigin: Any + Send + Sync {
     /// Ties the rows to the versions that they were read from.
     fn forbid_reread(&mut self);
@@ -33,7 +34,8 @@ pub(crate) trait BatchOrigin: Any + Send + Sync {
 
 /// A stream of Arrow record batches with a known schema. It is read once.
 ///
-/// A scan gives one, and every operation that takes rows takes one, or a batch, or a `Vec` of batches.
+/// A scan gives one, and every operation that takes rows takes one, or a batch, or a `Vec` of
+/// batches.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> alluvium::Result<()> {
@@ -52,8 +54,8 @@ pub(crate) trait BatchOrigin: Any + Send + Sync {
 ///
 /// # Writing a table's rows back to it
 ///
-/// Batches from a scan or a query know which version they came from. A write or merge of them into the same table
-/// counts that as part of what it read, so it loses no other writer's change.
+/// Batches from a scan or a query know which version they came from. A write or merge of them into
+/// the same table counts that as part of what it read, so it loses no other writer's change.
 ///
 /// | the rows came from | if the table has changed since |
 /// | --- | --- |
@@ -61,10 +63,12 @@ pub(crate) trait BatchOrigin: Any + Send + Sync {
 /// | The [latest snapshot](crate::Table::snapshot) | An append adds them as they are. An overwrite or merge conflicts. |
 /// | [Time travel](crate::Table::at_version) | They are written as they are. |
 ///
-/// The second row also applies to a stream that has been partly consumed, and to one whose handle has itself deleted
-/// or updated rows since the scan: reading again would silently give other rows than the program meant to save.
+/// The second row also applies to a stream that has been partly consumed, and to one whose handle
+/// has itself deleted or updated rows since the scan: reading again would silently give other rows
+/// than the program meant to save.
 ///
-/// [`map_batches`](Self::map_batches) keeps this knowledge. Collecting the batches, or wrapping the stream, loses it.
+/// [`map_batches`](Self::map_batches) keeps this knowledge. Collecting the batches, or wrapping the
+/// stream, loses it.
 pub struct Batches {
     schema: SchemaRef,
     batches: BoxStream<'static, Result<RecordBatch>>,
@@ -118,8 +122,8 @@ impl Batches {
 
     /// Transforms each batch into one of `schema`, off the async threads.
     ///
-    /// The result still [knows where its rows came from](Self#writing-a-tables-rows-back-to-it). If they are read
-    /// again after a conflict, `transform` is applied to the new ones.
+    /// The result still [knows where its rows came from](Self#writing-a-tables-rows-back-to-it). If
+    /// they are read again after a conflict, `transform` is applied to the new ones.
     ///
     /// ```
     /// # use alluvium::arrow::datatypes as arrow_schema;

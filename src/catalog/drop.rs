@@ -1,7 +1,8 @@
 //! Drops a table by name.
 //!
-//! A registered name is forgotten, and nothing is deleted. A table of the warehouse loses its log and its own data
-//! files; other files in its folder stay, with a warning. Nothing outside the warehouse is ever deleted.
+//! A registered name is forgotten, and nothing is deleted. A table of the warehouse loses its log
+//! and its own data files; other files in its folder stay, with a warning. Nothing outside the
+//! warehouse is ever deleted.
 
 use serde::Serialize;
 

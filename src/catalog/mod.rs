@@ -1,7 +1,8 @@
 //! Resolves table names to tables, and pins one snapshot of each for the length of a statement.
 //!
-//! A [`TableName`] is a location, a registered name, or a folder of the warehouse, tried in that order. `name` holds
-//! that type, and `drop` is the one part that deletes anything. Parsing a name is the business of `sql`.
+//! A [`TableName`] is a location, a registered name, or a folder of the warehouse, tried in that
+//! order. `name` holds that type, and `drop` is the one part that deletes anything. Parsing a name
+//! is the business of `sql`.
 
 pub mod drop;
 pub mod name;
@@ -88,7 +89,8 @@ impl Catalog {
         Ok(self.pin(name).await?.table)
     }
 
-    /// The table, and its latest version as of the first time that the statement named it, by whatever name.
+    /// The table, and its latest version as of the first time that the statement named it, by
+    /// whatever name.
     pub async fn pin(&mut self, name: &TableName) -> Result<PinnedTable> {
         let table = self.locate(name).await?;
         let has_same_handle =
@@ -130,7 +132,8 @@ impl Catalog {
         Ok(urls)
     }
 
-    /// Prefers the folder of exactly this name, then one that differs in case. A new folder is in lower case.
+    /// Prefers the folder of exactly this name, then one that differs in case. A new folder is in
+    /// lower case.
     async fn locate_in_warehouse(&mut self, warehouse: &str, name: &str) -> Result<Table> {
         check_folder_name(name)?;
         let folders = self.warehouse_folders().await?;

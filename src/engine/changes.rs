@@ -15,7 +15,8 @@ use crate::error::Result;
 use crate::table::Table;
 use crate::transaction::time_travel::AsOf;
 
-/// A range of the change data feed, as the only partition of a table. Each execution reads it afresh.
+/// A range of the change data feed, as the only partition of a table. Each execution reads it
+/// afresh.
 #[derive(Debug)]
 pub struct ChangeFeedPartition {
     pub table: Table,

@@ -1,7 +1,8 @@
 //! Fits a [`LeafPlan`] into DataFusion's physical plan.
 //!
-//! The node is a `DataSourceExec` over a `FileScanConfig`, as that is the one kind of leaf that Ballista distributes
-//! by partition. Each of its "files" stands for a task, and is named by the task's index.
+//! The node is a `DataSourceExec` over a `FileScanConfig`, as that is the one kind of leaf that
+//! Ballista distributes by partition. Each of its "files" stands for a task, and is named by the
+//! task's index.
 
 use std::fmt;
 use std::sync::Arc;
@@ -68,8 +69,8 @@ fn gauge_values(scan: &ScanMetrics) -> [(&'static str, u64); 11] {
 pub struct DeltaFileSource {
     pub leaf: Arc<LeafPlan>,
     schema: TableSchema,
-    /// Filters that the plan above applies itself, and that here only prune. A join's are filled in once its build
-    /// side is read.
+    /// Filters that the plan above applies itself, and that here only prune. A join's are filled in
+    /// once its build side is read.
     dynamic_filters: Vec<Arc<dyn PhysicalExpr>>,
     scan_metrics: MetricsRecorder,
     plan_metrics: ExecutionPlanMetricsSet,
@@ -78,7 +79,8 @@ pub struct DeltaFileSource {
 }
 
 impl DeltaFileSource {
-    /// The plan node, with one partition for each task. `scan_metrics` hold what planning has skipped.
+    /// The plan node, with one partition for each task. `scan_metrics` hold what planning has
+    /// skipped.
     pub fn exec(
         leaf: LeafPlan,
         scan_metrics: MetricsRecorder,

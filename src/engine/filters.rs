@@ -1,6 +1,7 @@
 //! Translates DataFusion's physical predicates into our SQL, wherever the two mean the same.
 //!
-//! Every function gives `None` for an expression that it cannot translate, which DataFusion then evaluates itself.
+//! Every function gives `None` for an expression that it cannot translate, which DataFusion then
+//! evaluates itself.
 
 use std::sync::Arc;
 
@@ -111,7 +112,8 @@ impl<'a> FilterTranslator<'a> {
         expr.data_type(self.schema).ok()
     }
 
-    /// An operand of a comparison. None may hold a float: DataFusion tells the two zeros apart, and NaNs too.
+    /// An operand of a comparison. None may hold a float: DataFusion tells the two zeros apart, and
+    /// NaNs too.
     fn operand(self, expr: &PhysicalExprRef) -> Option<String> {
         let data_type = self.data_type(expr)?;
         if data_type.is_floating() || data_type.is_nested() {

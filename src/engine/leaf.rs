@@ -1,7 +1,7 @@
 //! The work of one leaf of a query plan, as tasks that can run in any process.
 //!
-//! A task reads data files for a scan, or rewrites them for OPTIMIZE on a cluster. Tasks and pushdowns travel between
-//! Ballista's processes, so their serialised form is fixed.
+//! A task reads data files for a scan, or rewrites them for OPTIMIZE on a cluster. Tasks and
+//! pushdowns travel between Ballista's processes, so their serialised form is fixed.
 
 use std::sync::Arc;
 
@@ -76,7 +76,8 @@ impl From<PushedColumn> for (usize, String) {
 pub enum LeafTask {
     /// Gives the rows of these files.
     Read(Vec<CandidateFile>),
-    /// A rewrite, and the table's clustering columns. Gives the `add` action of each new file as a row of JSON.
+    /// A rewrite, and the table's clustering columns. Gives the `add` action of each new file as a
+    /// row of JSON.
     Rewrite(Box<RewriteTask>, Vec<ColumnPath>),
 }
 
@@ -109,7 +110,8 @@ impl LeafPlan {
         Some(arrow_field(field, ArrowForm::Rows).with_name(&column.name))
     }
 
-    /// Runs one task. `dynamic_filters` hold for every row that the plan will use, as a join's keys do.
+    /// Runs one task. `dynamic_filters` hold for every row that the plan will use, as a join's keys
+    /// do.
     pub async fn run_task(
         self: Arc<Self>,
         task_index: usize,
@@ -125,7 +127,8 @@ impl LeafPlan {
         }
     }
 
-    /// Writes the new files and makes them durable. The process that planned the rewrite commits them.
+    /// Writes the new files and makes them durable. The process that planned the rewrite commits
+    /// them.
     async fn rewrite(&self, rewrite: &RewriteTask, clustering: Vec<ColumnPath>) -> Result<Batches> {
         let reservation = self.storage.settings.memory.reserve_all();
         let context = TaskContext {

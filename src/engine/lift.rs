@@ -1,7 +1,8 @@
 //! Lifts a query's predicates and functions out of DataFusion, into calls of our own evaluator.
 //!
-//! DataFusion's rules differ from Spark's for NaN, negative zero, overflow and mixed types. So `a + 1 > b` is
-//! rewritten as ``spark('`$1` + 1 > `$2`', a, b)``, which `udf` evaluates. What it does not know stays as it is.
+//! DataFusion's rules differ from Spark's for NaN, negative zero, overflow and mixed types. So
+//! `a + 1 > b` is rewritten as ``spark('`$1` + 1 > `$2`', a, b)``, which `udf` evaluates. What it
+//! does not know stays as it is.
 
 use std::ops::ControlFlow;
 
@@ -22,7 +23,8 @@ const SHORT_CIRCUIT_FUNCTIONS: [&str; 6] = ["coalesce", "nvl", "ifnull", "nullif
 #[derive(Clone, Copy, PartialEq)]
 pub enum ConditionScope {
     OneTable,
-    /// In a join or subquery. A term that relates columns may be a join key, which DataFusion must be able to see.
+    /// In a join or subquery. A term that relates columns may be a join key, which DataFusion must
+    /// be able to see.
     SeveralTables,
 }
 
@@ -48,7 +50,8 @@ pub fn lift_condition(condition: &mut Expr, scope: ConditionScope) {
     }
 }
 
-/// Lifts one function call. DataFusion evaluates its arguments, since they may be aggregates or grouping expressions.
+/// Lifts one function call. DataFusion evaluates its arguments, since they may be aggregates or
+/// grouping expressions.
 pub fn lift_function(expr: &mut Expr) {
     match expr {
         Expr::Function(function) => {
@@ -117,7 +120,8 @@ pub fn positional_arguments(arguments: &[FunctionArg]) -> Option<Vec<Expr>> {
         .collect()
 }
 
-/// An expression as SQL text with parameters, and the expressions that DataFusion evaluates for them.
+/// An expression as SQL text with parameters, and the expressions that DataFusion evaluates for
+/// them.
 struct ExprTemplate {
     sql: String,
     arguments: Vec<Expr>,
@@ -186,7 +190,8 @@ fn calls_only_known_functions(ast: &Ast) -> bool {
     ast.args.iter().all(calls_only_known_functions)
 }
 
-/// Replaces parts of an expression with parameters, and collects those parts. It stops at a subquery.
+/// Replaces parts of an expression with parameters, and collects those parts. It stops at a
+/// subquery.
 struct ParameterExtractor {
     parameterize: Parameterize,
     arguments: Vec<Expr>,

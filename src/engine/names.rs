@@ -1,7 +1,7 @@
 //! The case of column names.
 //!
-//! Spark ignores case and DataFusion does not. So DataFusion is given every name in lower case, and the columns of
-//! the result get their spelling back.
+//! Spark ignores case and DataFusion does not. So DataFusion is given every name in lower case, and
+//! the columns of the result get their spelling back.
 
 use std::collections::HashMap;
 use std::future::ready;
@@ -29,7 +29,8 @@ impl NameSpellings {
         }
     }
 
-    /// Notes a table's names. The first spelling wins, and a column's comes before a nested field's.
+    /// Notes a table's names. The first spelling wins, and a column's comes before a nested
+    /// field's.
     pub fn add_table(&mut self, schema: &Schema) {
         let top_level = schema.fields().iter().map(AsRef::as_ref);
         for field in top_level.chain(schema.flattened_fields()) {
@@ -44,7 +45,8 @@ impl NameSpellings {
         !self.columns.is_empty()
     }
 
-    /// The schema of a query's result, with its names as they were written and every column nullable.
+    /// The schema of a query's result, with its names as they were written and every column
+    /// nullable.
     pub fn restore(&self, schema: &Schema) -> SchemaRef {
         map_fields(schema, |field| {
             let name = self.restore_name(field.name());

@@ -1,4 +1,5 @@
-//! The hooks that make DataFusion's SQL planner follow Spark on type names, division and nested fields.
+//! The hooks that make DataFusion's SQL planner follow Spark on type names, division and nested
+//! fields.
 
 use std::sync::Arc;
 

@@ -1,6 +1,7 @@
 //! One version of a table, as DataFusion's `TableProvider`.
 //!
-//! Planning a scan prunes the table's files by the pushed-down filters, and divides the rest among tasks.
+//! Planning a scan prunes the table's files by the pushed-down filters, and divides the rest among
+//! tasks.
 
 use std::fmt;
 use std::sync::Arc;
@@ -32,7 +33,8 @@ use crate::scan::builder::bind_filters;
 use crate::scan::plan::{CandidateFile, ScanPlanner};
 use crate::snapshot::Snapshot;
 
-/// A filter is guessed to keep one row in this many, where statistics cannot say. It is DataFusion's own guess.
+/// A filter is guessed to keep one row in this many, where statistics cannot say. It is
+/// DataFusion's own guess.
 const ROWS_PER_MATCH: u64 = 5;
 /// The guessed size of a row in a file that has no row count.
 const STORED_ROW_BYTES: u64 = 32;
@@ -51,7 +53,8 @@ pub struct DeltaTableProvider {
 impl Snapshot {
     /// This version as a table for DataFusion.
     ///
-    /// Projections, filters and limits are pushed down, and a join's keys skip files once its smaller side is read.
+    /// Projections, filters and limits are pushed down, and a join's keys skip files once its
+    /// smaller side is read.
     ///
     /// ```
     /// # use alluvium::arrow::datatypes as arrow_schema;
@@ -212,7 +215,8 @@ fn scan_statistics(schema: &Schema, row_count: Precision<usize>) -> Statistics {
     }
 }
 
-/// Divides files among at least one task and at most `max_tasks`, giving each file to the smallest so far.
+/// Divides files among at least one task and at most `max_tasks`, giving each file to the smallest
+/// so far.
 ///
 /// That also parts neighbouring files, which a dynamic filter tends to keep or skip together.
 fn balance_tasks(files: Vec<CandidateFile>, max_tasks: usize) -> Vec<LeafTask> {

@@ -30,7 +30,8 @@ use crate::snapshot::Snapshot;
 use crate::table::{Options, Table};
 use crate::transaction::time_travel::AsOf;
 
-/// A parsed query in a session of its own. Register each of its [references](Self::references), then run it.
+/// A parsed query in a session of its own. Register each of its [references](Self::references),
+/// then run it.
 pub struct DataFusionQuery {
     statement: Statement,
     /// The references that parsing replaced with labels.
@@ -122,7 +123,8 @@ impl DataFusionQuery {
         Ok(())
     }
 
-    /// Runs the query on `cluster`, unless it reads no table, or one that only this process can read.
+    /// Runs the query on `cluster`, unless it reads no table, or one that only this process can
+    /// read.
     #[cfg(feature = "ballista")]
     pub fn distribute(&mut self, cluster: &Cluster) -> Result<()> {
         if self.is_distributable && self.spellings.has_columns() {
@@ -180,7 +182,8 @@ impl StartedQuery {
     }
 }
 
-/// A hash join cannot spill and a sort-merge join can, so a plan that runs out of memory starts again with those.
+/// A hash join cannot spill and a sort-merge join can, so a plan that runs out of memory starts
+/// again with those.
 async fn start_with_join_fallback(
     mut state: SessionState,
     plan: &LogicalPlan,
@@ -194,7 +197,8 @@ async fn start_with_join_fallback(
     }
 }
 
-/// Holds `reservation` until `batches` end or are dropped. A consumer may keep a stream long after its end.
+/// Holds `reservation` until `batches` end or are dropped. A consumer may keep a stream long after
+/// its end.
 fn release_at_end<S: Stream + Unpin>(
     mut batches: S,
     reservation: Reservation,

@@ -1,4 +1,5 @@
-//! Sets up the DataFusion session of one query: Spark's dialect, our function, and a bound on memory.
+//! Sets up the DataFusion session of one query: Spark's dialect, our function, and a bound on
+//! memory.
 
 use std::sync::Arc;
 
@@ -13,7 +14,8 @@ use super::udf::spark_udf;
 use crate::runtime::memory::Reservation;
 use crate::table::Options;
 
-/// Up to this many keys of a join's build side are each looked for. Beyond that, only their range skips files.
+/// Up to this many keys of a join's build side are each looked for. Beyond that, only their range
+/// skips files.
 const MAX_JOIN_KEYS: usize = 20_000;
 /// The average size of those keys, at most.
 const MAX_JOIN_KEY_BYTES: usize = 64;
@@ -26,7 +28,8 @@ pub fn reserve_query_memory(options: &Options) -> Reservation {
     memory.reserve(memory.limit().max(MIN_POOL_BYTES))
 }
 
-/// A session whose operators spill beyond `reservation`, or beyond [`MIN_POOL_BYTES`] if less was granted.
+/// A session whose operators spill beyond `reservation`, or beyond [`MIN_POOL_BYTES`] if less was
+/// granted.
 pub fn session_state(
     options: &Options,
     reservation: &Reservation,

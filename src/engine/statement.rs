@@ -1,7 +1,8 @@
 //! Parses a query, and prepares its syntax tree for DataFusion.
 //!
-//! Names are put in lower case (see `names`). A table reference that DataFusion cannot express, such as a path, time
-//! travel or `table_changes`, is replaced with a label. Expressions are lifted (see `lift`).
+//! Names are put in lower case (see `names`). A table reference that DataFusion cannot express,
+//! such as a path, time travel or `table_changes`, is replaced with a label. Expressions are lifted
+//! (see `lift`).
 
 use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
@@ -103,7 +104,8 @@ fn is_query(statement: &ast::Statement) -> bool {
     }
 }
 
-/// Puts every word but the path in ``delta.`path` `` in lower case. Returns the spellings of the words after AS.
+/// Puts every word but the path in ``delta.`path` `` in lower case. Returns the spellings of the
+/// words after AS.
 fn fold_case(tokens: &mut [TokenWithSpan]) -> HashMap<String, String> {
     let mut aliases = HashMap::new();
     let mut previous = String::new();

@@ -1,6 +1,8 @@
-//! Our evaluator as one DataFusion function, so that an expression means in a query what it means in a scan.
+//! Our evaluator as one DataFusion function, so that an expression means in a query what it means
+//! in a scan.
 //!
-//! Its first argument is a template: SQL text in which `` `$1` `` and so on stand for the other arguments.
+//! Its first argument is a template: SQL text in which `` `$1` `` and so on stand for the other
+//! arguments.
 
 use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
@@ -83,7 +85,8 @@ struct BoundTemplate {
 }
 
 impl SparkUdf {
-    /// Binds a call's template to the types of its other arguments. `call_fields` describe all, the template first.
+    /// Binds a call's template to the types of its other arguments. `call_fields` describe all, the
+    /// template first.
     fn bind(
         &self,
         template: Option<&ScalarValue>,

@@ -42,6 +42,7 @@ impl fmt::Display for ConflictRule {
 pub struct ConflictInfo {
     /// The rule that applies.
     pub rule: ConflictRule,
-    /// The other commit's version. Where only its effect was seen, this is the first version seen with that effect.
+    /// The other commit's version. Where only its effect was seen, this is the first version seen
+    /// with that effect.
     pub version: u64,
 }

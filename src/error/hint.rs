@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-/// A remedy, as data, so that each front end can word it in its own terms: a flag, an argument or a SQL option.
+/// A remedy, as data, so that each front end can word it in its own terms: a flag, an argument or a
+/// SQL option.
 ///
 /// Its `Display` names the method of the Rust API.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -39,11 +39,13 @@ pub enum ErrorKind {
     Storage,
     /// The commit may or may not have landed. Retry only with an application transaction id.
     CommitOutcomeUnknown,
-    /// A task panicked: a bug in this library, or in a callback or stream that it was given. Nothing was committed.
+    /// A task panicked: a bug in this library, or in a callback or stream that it was given.
+    /// Nothing was committed.
     Internal,
 }
 
-/// What the crate's own code needs to know of an error besides its kind, so that none of it reads a message.
+/// What the crate's own code needs to know of an error besides its kind, so that none of it reads a
+/// message.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Cause {
     /// A commit is missing from the log.
@@ -58,7 +60,8 @@ pub(crate) enum Cause {
 
 /// An error with a [kind](Error::kind) and a message that names the cause.
 ///
-/// [`source`](std::error::Error::source) gives the error of the disk, store or parser behind it, if there is one.
+/// [`source`](std::error::Error::source) gives the error of the disk, store or parser behind it, if
+/// there is one.
 #[derive(Clone)]
 pub struct Error {
     kind: ErrorKind,
@@ -108,7 +111,8 @@ impl Error {
 
     /// The rule and the commit behind an [`ErrorKind::Conflict`].
     ///
-    /// `None` where no single commit is to blame: the table was replaced, its log was cleaned, or time ran out.
+    /// `None` where no single commit is to blame: the table was replaced, its log was cleaned, or
+    /// time ran out.
     pub fn conflict(&self) -> Option<ConflictInfo> {
         self.conflict
     }
@@ -149,7 +153,8 @@ impl Error {
         self.cause == Some(cause)
     }
 
-    /// Blames a stored file, unless one is blamed already: what would be the caller's mistake in input is damage there.
+    /// Blames a stored file, unless one is blamed already: what would be the caller's mistake in
+    /// input is damage there.
     pub(crate) fn in_file(self, file: impl fmt::Display) -> Self {
         match self.kind {
             ErrorKind::InvalidInput | ErrorKind::Corrupt if !self.has_cause(Cause::NamedFile) => {

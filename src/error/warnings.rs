@@ -8,7 +8,8 @@ use super::hint::{Hint, write_with_hint};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum WarningKind {
-    /// The operation took effect, but what follows it failed: a checkpoint, a clean-up or another hook.
+    /// The operation took effect, but what follows it failed: a checkpoint, a clean-up or another
+    /// hook.
     UpkeepFailed,
     /// A bloom filter index is damaged or behind. That costs speed, never rows.
     Index,

@@ -46,7 +46,8 @@ impl Arithmetic {
         DataType::Decimal(DECIMAL128_MAX_PRECISION, adjusted_scale)
     }
 
-    /// Applies the operator to two arrays of the type `result`, or to decimals of any precision and scale.
+    /// Applies the operator to two arrays of the type `result`, or to decimals of any precision and
+    /// scale.
     pub fn apply(self, left: &ArrayRef, right: &ArrayRef, result: &DataType) -> Result<ArrayRef> {
         if let DataType::Decimal(precision, scale) = *result {
             let array = self.apply_to_decimals(

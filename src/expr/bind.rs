@@ -84,7 +84,8 @@ impl<'a> Scope<'a> {
         })
     }
 
-    /// One node, whose arguments are bound already. The parser has given it the right number of them.
+    /// One node, whose arguments are bound already. The parser has given it the right number of
+    /// them.
     fn bind_node(&self, syntax: &Syntax, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
         match syntax {
             Syntax::Literal(value) => Ok(value.clone()),
@@ -120,7 +121,8 @@ impl<'a> Scope<'a> {
             .filter(|relation| relation.has_column(first))
             .collect();
 
-        // Where a column has an alias's name, the alias wins only if its relation has the second part.
+        // Where a column has an alias's name, the alias wins only if its relation has the second
+        // part.
         if let Some(second) = parts.get(1)
             && let Some(aliased) = self.0.iter().find(|relation| relation.has_alias(first))
             && (with_column.is_empty() || aliased.has_column(second))
@@ -180,7 +182,8 @@ fn bind_arithmetic(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result<
     }
 }
 
-/// The time and the interval to add to it, for `time + interval`, `interval + time` and `time - interval`.
+/// The time and the interval to add to it, for `time + interval`, `interval + time` and
+/// `time - interval`.
 fn as_interval_addition(ast: &Ast) -> Option<(&Ast, CalendarInterval)> {
     let [left, right] = ast.args.as_slice() else {
         return None;

@@ -54,7 +54,8 @@ pub enum Op {
 }
 
 impl BoundExpr {
-    /// A node over `args`, folded if they are all constants. A failure waits until a row needs the value.
+    /// A node over `args`, folded if they are all constants. A failure waits until a row needs the
+    /// value.
     pub fn new(op: Op, args: Vec<Self>, data_type: DataType) -> Self {
         let node = Self {
             op,
@@ -175,7 +176,8 @@ impl BoundExpr {
         }
     }
 
-    /// This as another type. A constant is converted at once, so that a bad one is an error even with no rows.
+    /// This as another type. A constant is converted at once, so that a bad one is an error even
+    /// with no rows.
     pub fn convert(self, to: &DataType, mode: CastMode) -> Result<Self> {
         if self.data_type == *to {
             return Ok(self);

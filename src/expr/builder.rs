@@ -9,10 +9,10 @@ use crate::protocol::schema::backtick;
 
 /// A SQL expression, given as text or built with [`col`] and [`lit`].
 ///
-/// A string is SQL text wherever an `impl Into<Expr>` is taken: in filters, in assignments, and in [`and`](Self::and)
-/// and [`or`](Self::or). It is a value wherever an `impl Into<Operand>` is: in [`lit`], the comparisons and the
-/// arithmetic. So `col("dest").eq(input)` and `lit(input)` are safe for any `input`, and `.and(input)` is not.
-/// Mistakes are reported when the operation runs.
+/// A string is SQL text wherever an `impl Into<Expr>` is taken: in filters, in assignments, and in
+/// [`and`](Self::and) and [`or`](Self::or). It is a value wherever an `impl Into<Operand>` is: in
+/// [`lit`], the comparisons and the arithmetic. So `col("dest").eq(input)` and `lit(input)` are
+/// safe for any `input`, and `.and(input)` is not. Mistakes are reported when the operation runs.
 ///
 /// ```
 /// use alluvium::{Expr, col};
@@ -92,7 +92,8 @@ impl Expr {
         .into()
     }
 
-    /// Joins with AND or OR. A side that is already such a chain gets no parentheses, so thousands of terms stay flat.
+    /// Joins with AND or OR. A side that is already such a chain gets no parentheses, so thousands
+    /// of terms stay flat.
     fn chain(self, top_level: TopLevelSyntax, separator: &str, other: Self) -> Self {
         Self {
             sql: self.into_chain_term(top_level) + separator + &other.into_chain_term(top_level),
@@ -154,7 +155,8 @@ impl Expr {
         .into()
     }
 
-    /// The field `name` of a struct, or the column `name` of a merge's `col("source")` or `col("target")`.
+    /// The field `name` of a struct, or the column `name` of a merge's `col("source")` or
+    /// `col("target")`.
     pub fn field(self, name: &str) -> Self {
         Self::atom(format!("{}.{}", self.parenthesized(), backtick(name)))
     }

@@ -1,4 +1,5 @@
-//! Conversions between primitive types. A value that does not fit is an error, and NULL only under TRY_CAST.
+//! Conversions between primitive types. A value that does not fit is an error, and NULL only under
+//! TRY_CAST.
 
 use std::sync::Arc;
 
@@ -28,9 +29,11 @@ const DOUBLE_DIGITS: u8 = 15;
 /// Which conversions are allowed.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum CastMode {
-    /// Reading a file: fields have physical names or ids, and those that the table lacks are ignored.
+    /// Reading a file: fields have physical names or ids, and those that the table lacks are
+    /// ignored.
     Stored(ColumnMappingMode),
-    /// Writing input: every value must survive unchanged, and every field must be in the table's schema.
+    /// Writing input: every value must survive unchanged, and every field must be in the table's
+    /// schema.
     Exact,
     /// SQL's CAST.
     Cast,
@@ -161,7 +164,8 @@ fn to_strings(array: &ArrayRef) -> Result<StringArray> {
         .collect()
 }
 
-/// The conversion, with NULL for each value that does not fit. `None` if there is none between the types.
+/// The conversion, with NULL for each value that does not fit. `None` if there is none between the
+/// types.
 fn cast_or_null(array: &ArrayRef, from: &DataType, to: &DataType) -> Result<Option<ArrayRef>> {
     use DataType::{Binary, Boolean, Decimal, Double, Float, String};
     let is_number = |data_type: &DataType| data_type.is_numeric() || *data_type == Boolean;
@@ -169,7 +173,8 @@ fn cast_or_null(array: &ArrayRef, from: &DataType, to: &DataType) -> Result<Opti
         (Binary, String) | (String, Binary) => cast(array, &to.to_arrow())?,
         (String, _) => text::parse_or_null(array.as_string::<i32>().iter(), to),
         (_, String) => Arc::new(to_strings(array)?),
-        // Through text, because scaling by a power of ten in floating point would round a second time.
+        // Through text, because scaling by a power of ten in floating point would round a second
+        // time.
         (Float | Double, Decimal(..)) => text::parse_or_null(to_strings(array)?.iter(), to),
         (Decimal(precision, _), Float | Double) if *precision > DOUBLE_DIGITS || *to == Float => {
             text::parse_or_null(to_strings(array)?.iter(), to)

@@ -1,7 +1,7 @@
 //! Type coercion: Spark's rules for bringing the operands of an operator to one type.
 //!
-//! Where the meaning allows, a constant takes the type of the column and not the other way round, because
-//! statistics and bloom filters serve a bare column best.
+//! Where the meaning allows, a constant takes the type of the column and not the other way round,
+//! because statistics and bloom filters serve a bare column best.
 
 use std::sync::Arc;
 
@@ -75,7 +75,8 @@ pub fn unify(values: Vec<BoundExpr>) -> Result<UnifiedOperands> {
     Ok(UnifiedOperands { values, data_type })
 }
 
-/// Casts a constant to the type of what it is compared with, if that keeps its meaning. Anything else is unchanged.
+/// Casts a constant to the type of what it is compared with, if that keeps its meaning. Anything
+/// else is unchanged.
 fn narrow_constant(operand: BoundExpr, to: &DataType) -> Result<BoundExpr> {
     if !operand.is_literal() || !to.is_primitive() {
         return Ok(operand);
@@ -137,7 +138,8 @@ pub fn comparison(op: Comparison, left: BoundExpr, right: BoundExpr) -> Result<B
     Ok(BoundExpr::predicate(Op::Compare(op), operands))
 }
 
-/// Binds `value IN (list)`: as a set lookup for primitive constants, and otherwise as an OR of equalities.
+/// Binds `value IN (list)`: as a set lookup for primitive constants, and otherwise as an OR of
+/// equalities.
 pub fn in_list(value: BoundExpr, list: Vec<BoundExpr>) -> Result<BoundExpr> {
     let is_set = !list.is_empty()
         && value.data_type.is_primitive()
@@ -173,7 +175,8 @@ struct ColumnEqualities {
     constants: Vec<BoundExpr>,
 }
 
-/// Binds an OR. The equalities on each column become one IN list, so that thousands of them cost one lookup.
+/// Binds an OR. The equalities on each column become one IN list, so that thousands of them cost
+/// one lookup.
 pub fn disjunction(terms: Vec<BoundExpr>) -> Result<BoundExpr> {
     let mut equalities: Vec<ColumnEqualities> = Vec::new();
     let mut other_terms = Vec::new();
@@ -254,7 +257,8 @@ fn decimal_arithmetic(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Resu
     ))
 }
 
-/// An integer constant takes only the digits that it needs, which leaves more for the result's fraction.
+/// An integer constant takes only the digits that it needs, which leaves more for the result's
+/// fraction.
 fn cast_to_decimal(value: BoundExpr) -> Result<BoundExpr> {
     if value.data_type.is_integer()
         && let Some(constant) = value.as_literal()

@@ -14,7 +14,8 @@ use arrow::datatypes::{DataType, Float32Type, Float64Type};
 use crate::batch::rows::{is_true, repeat, validity};
 use crate::error::Result;
 
-/// Up to this many values, an IN list is tested one vectorised equality at a time, and not by binary search.
+/// Up to this many values, an IN list is tested one vectorised equality at a time, and not by
+/// binary search.
 const MAX_LINEAR_SEARCH_VALUES: usize = 8;
 
 /// A comparison operator.
@@ -102,7 +103,8 @@ pub fn is_nan(array: &dyn Array) -> BooleanBuffer {
     is_true(&nan)
 }
 
-/// Orders a row of `left` against a row of `right`, NULL first. The floats of both must be normalised.
+/// Orders a row of `left` against a row of `right`, NULL first. The floats of both must be
+/// normalised.
 pub fn comparator(left: &dyn Array, right: &dyn Array) -> Result<DynComparator> {
     Ok(make_comparator(left, right, SortOptions::default())?)
 }
@@ -178,7 +180,8 @@ impl ValueSet {
         self.count_leading(array, Ordering::is_lt)
     }
 
-    /// For each row of `array`, how many of the values are less than or equal to it. For NULL, none is.
+    /// For each row of `array`, how many of the values are less than or equal to it. For NULL, none
+    /// is.
     pub fn count_at_or_below(&self, array: &ArrayRef) -> Result<Vec<usize>> {
         self.count_leading(array, Ordering::is_le)
     }

@@ -99,7 +99,8 @@ pub fn match_fields(
     Err(unmatched_field_error(name, wanted))
 }
 
-/// The position of `field` among `found`. The two usually have one order, so `likely_position` is tried first.
+/// The position of `field` among `found`. The two usually have one order, so `likely_position` is
+/// tried first.
 fn find_field(
     found: &Fields,
     field: &Field,
@@ -188,7 +189,8 @@ fn conform_map(
     assemble_nested(&to.to_arrow(), array.len(), nulls, children, offsets)
 }
 
-/// The child values that a list or map refers to. A slice of one still holds the values of the other rows.
+/// The child values that a list or map refers to. A slice of one still holds the values of the
+/// other rows.
 fn used_values(values: &ArrayRef, offsets: &OffsetBuffer<i32>) -> ArrayRef {
     let start = offsets[0] as usize;
     let end = offsets[offsets.len() - 1] as usize;

@@ -26,7 +26,8 @@ pub fn parse_type(text: &str) -> Result<DataType> {
     Ok(parse_all(text, declared_type)?.data_type)
 }
 
-/// Parses the new type of an existing column, and refuses a `varchar(n)`, whose length would be lost.
+/// Parses the new type of an existing column, and refuses a `varchar(n)`, whose length would be
+/// lost.
 pub fn parse_type_without_length(text: &str) -> Result<DataType> {
     let declared = parse_all(text, declared_type)?;
     if let Some(varchar) = declared.varchar {

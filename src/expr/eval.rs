@@ -1,6 +1,7 @@
 //! Evaluates bound expressions on Arrow arrays.
 //!
-//! AND, OR, CASE and COALESCE short-circuit row by row: an argument cannot fail on a row that does not need it.
+//! AND, OR, CASE and COALESCE short-circuit row by row: an argument cannot fail on a row that does
+//! not need it.
 
 use std::sync::Arc;
 
@@ -34,7 +35,8 @@ impl BoundExpr {
         Ok(is_true(self.evaluate(rows)?.as_boolean()))
     }
 
-    /// The value for each of the `needed` rows. The other rows get any value, and cannot cause an error.
+    /// The value for each of the `needed` rows. The other rows get any value, and cannot cause an
+    /// error.
     pub fn evaluate_where(&self, rows: &Rows, needed: &BooleanBuffer) -> Result<ArrayRef> {
         // One operation on columns and constants costs less than filtering the rows for it.
         let is_shallow = self.args.iter().all(|arg| arg.args.is_empty());
@@ -77,7 +79,8 @@ impl BoundExpr {
     }
 
     fn evaluate_args(&self, rows: &Rows) -> Result<Vec<ArrayRef>> {
-        // These kernels take a constant right side as a scalar, which saves repeating it for each row.
+        // These kernels take a constant right side as a scalar, which saves repeating it for each
+        // row.
         let takes_scalar = matches!(self.op, Op::Compare(_) | Op::Like { .. });
         let mut values = Vec::with_capacity(self.args.len());
         for (index, arg) in self.args.iter().enumerate() {
@@ -89,7 +92,8 @@ impl BoundExpr {
         Ok(values)
     }
 
-    /// A term is needed only for the rows that earlier terms left undecided, so `x != 0 AND 1 / x > 2` works.
+    /// A term is needed only for the rows that earlier terms left undecided, so
+    /// `x != 0 AND 1 / x > 2` works.
     fn evaluate_and_or(&self, rows: &Rows) -> Result<ArrayRef> {
         let is_and = matches!(self.op, Op::And);
         let mut result = BooleanArray::new(BooleanBuffer::collect_bool(rows.len, |_| is_and), None);

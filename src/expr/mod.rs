@@ -3,13 +3,15 @@
 //! An expression passes through these stages:
 //!
 //! 1. [`builder`] is its public form, which holds SQL text.
-//! 2. [`parse`] turns the text into an untyped syntax tree, with the [`tokens`] of Spark's `dialect`.
-//! 3. [`bind`] resolves its names against a schema and applies the type rules of `coerce` and `functions`. The
-//!    result is a [`bound`] expression.
-//! 4. `eval` runs a bound expression on Arrow arrays, with the kernels of [`compare`], `arithmetic` and [`conform`].
-//!    [`pruning`] runs a bound predicate on statistics instead, for data skipping.
+//! 2. [`parse`] turns the text into an untyped syntax tree, with the [`tokens`] of Spark's
+//!    `dialect`.
+//! 3. [`bind`] resolves its names against a schema and applies the type rules of `coerce` and
+//!    `functions`. The result is a [`bound`] expression.
+//! 4. `eval` runs a bound expression on Arrow arrays, with the kernels of [`compare`], `arithmetic`
+//!    and [`conform`]. [`pruning`] runs a bound predicate on statistics instead, for data skipping.
 //!
-//! [`ddl`] parses column definitions and type names, for `CAST` and for the statements that define tables.
+//! [`ddl`] parses column definitions and type names, for `CAST` and for the statements that define
+//! tables.
 
 mod arithmetic;
 pub mod bind;
@@ -34,7 +36,8 @@ pub use self::functions::knows_function;
 const STACK_RED_ZONE: usize = 256 << 10;
 const STACK_SEGMENT: usize = 4 << 20;
 
-/// Runs one level of a recursion over an expression, on a new stack segment if this one is nearly full.
+/// Runs one level of a recursion over an expression, on a new stack segment if this one is nearly
+/// full.
 fn recurse<T>(level: impl FnOnce() -> T) -> T {
     stacker::maybe_grow(STACK_RED_ZONE, STACK_SEGMENT, level)
 }

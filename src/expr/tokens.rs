@@ -98,7 +98,8 @@ impl<'a> TokenCursor<'a> {
         })
     }
 
-    /// Consumes these space-separated keywords or symbols if they all come next, and says whether they did.
+    /// Consumes these space-separated keywords or symbols if they all come next, and says whether
+    /// they did.
     pub fn eat(&mut self, words: &str) -> bool {
         // `>>` closes two type brackets, so half of it is consumed.
         if words == ">"
@@ -174,7 +175,8 @@ impl<'a> TokenCursor<'a> {
         Ok(items)
     }
 
-    /// Consumes the source text up to the first of `stops` that is outside brackets and CASE, or to an unmatched `)`.
+    /// Consumes the source text up to the first of `stops` that is outside brackets and CASE, or to
+    /// an unmatched `)`.
     pub fn text_until(&mut self, stops: &[&str]) -> Result<&'a str> {
         let start = self.position;
         let mut depth = 0usize;

@@ -1,4 +1,5 @@
-//! What an input's rows get from outside the file: declared types, and the values of `name=value` folders.
+//! What an input's rows get from outside the file: declared types, and the values of `name=value`
+//! folders.
 
 use std::sync::Arc;
 
@@ -15,7 +16,8 @@ use crate::protocol::arrow_types::{ArrowForm, arrow_field};
 use crate::protocol::schema::{self, DataType, Field};
 use crate::protocol::{hive, text};
 
-/// The columns that the inputs' folders give. One that is among `known_fields` takes that field's type.
+/// The columns that the inputs' folders give. One that is among `known_fields` takes that field's
+/// type.
 pub fn infer_folder_fields(inputs: &[ImportInput], known_fields: &[Field]) -> Vec<Field> {
     let folder_values = || inputs.iter().flat_map(|input| &input.folder_values);
     let mut fields = Vec::new();
@@ -37,7 +39,8 @@ pub fn infer_folder_fields(inputs: &[ImportInput], known_fields: &[Field]) -> Ve
     fields
 }
 
-/// Formats the columns that are declared as strings, which is how those of a type that Delta lacks can be kept.
+/// Formats the columns that are declared as strings, which is how those of a type that Delta lacks
+/// can be kept.
 pub fn cast_declared_strings(
     batch: RecordBatch,
     input: &ImportInput,

@@ -1,5 +1,5 @@
-//! Converts texts to an array of a primitive type. A value that would not survive is an error, never a NULL or a
-//! rounding.
+//! Converts texts to an array of a primitive type. A value that would not survive is an error,
+//! never a NULL or a rounding.
 
 use std::borrow::Cow;
 use std::str::FromStr;
@@ -74,7 +74,8 @@ impl InvalidValue {
     }
 }
 
-/// Fails on a NULL in a NOT NULL column. The writer would refuse it too, but no longer knows its line.
+/// Fails on a NULL in a NOT NULL column. The writer would refuse it too, but no longer knows its
+/// line.
 pub fn check_not_null(column: &ArrayRef, plan: &ColumnPlan) -> Result<(), InvalidValue> {
     if plan.is_required
         && let Some(nulls) = column.nulls()
@@ -146,7 +147,8 @@ fn parse_integer<T: TryFrom<i64>>(text: &str, mark: DecimalMark) -> Option<T> {
     value.try_into().ok()
 }
 
-/// A fraction takes the nearest float, as choosing the type implies; a whole number must keep its digits.
+/// A fraction takes the nearest float, as choosing the type implies; a whole number must keep its
+/// digits.
 fn parse_float<F: FromStr + Into<f64> + Copy>(
     text: &str,
     mark: DecimalMark,

@@ -216,7 +216,8 @@ impl<'a> SearchBase<'a> {
         Ok(table.map(|table| self.input(self.name.to_owned(), "", 0, InputContent::Table(table))))
     }
 
-    /// Every file below the base, but for hidden ones. A partition folder may start with an underscore.
+    /// Every file below the base, but for hidden ones. A partition folder may start with an
+    /// underscore.
     async fn walk(&self) -> Result<Vec<FileEntry>> {
         self.storage
             .walk(Arc::new(|name| {
@@ -252,7 +253,8 @@ impl<'a> SearchBase<'a> {
     }
 }
 
-/// Blocks. Unlike a walk, this follows symbolic links, and enters only the folders that the pattern can match.
+/// Blocks. Unlike a walk, this follows symbolic links, and enters only the folders that the pattern
+/// can match.
 fn match_local_files(folder: &str, pattern: &Pattern) -> Result<Vec<FileEntry>> {
     let escaped_folder = Pattern::escape(folder.trim_end_matches('/'));
     let matches = glob::glob(&format!("{escaped_folder}/{pattern}"))

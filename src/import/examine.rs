@@ -58,7 +58,8 @@ pub struct ImportPlan {
     pub declared_fields: Vec<Field>,
 }
 
-/// Reads text files in full and the others' schemas. A declared type overrules the table's, and that an inferred one.
+/// Reads text files in full and the others' schemas. A declared type overrules the table's, and
+/// that an inferred one.
 pub async fn examine_inputs(
     job: &Job,
     inputs: Vec<ImportInput>,
@@ -126,7 +127,8 @@ pub async fn examine_inputs(
     })
 }
 
-/// Finds an input's format, and downloads it unless it is known to be Parquet, which is read in ranges.
+/// Finds an input's format, and downloads it unless it is known to be Parquet, which is read in
+/// ranges.
 async fn resolve_format(
     input: &mut ImportInput,
     options: &ImportOptions,
@@ -246,7 +248,8 @@ impl InputExaminer {
         Ok(plans)
     }
 
-    /// One file's decimal mark proves nothing about another's, and a wrong guess is off by a thousand.
+    /// One file's decimal mark proves nothing about another's, and a wrong guess is off by a
+    /// thousand.
     fn check_ambiguous_numbers(&self, plans: &[ColumnPlan]) -> Result<()> {
         for AmbiguousNumber { column, example } in &self.ambiguous_numbers {
             let Some(plan) = plans
@@ -317,7 +320,8 @@ fn merge_fields(fields: &mut Vec<Field>, more: impl IntoIterator<Item = Field>) 
     }
 }
 
-/// Gives `fields` their declared types, and fails on a declared column that the inputs should have and lack.
+/// Gives `fields` their declared types, and fails on a declared column that the inputs should have
+/// and lack.
 fn apply_declared_types(
     fields: &mut Vec<Field>,
     declared_fields: &[Field],

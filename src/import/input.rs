@@ -57,7 +57,8 @@ pub struct ImportInput {
 }
 
 impl ImportInput {
-    /// Copies a pipe, or standard input if there is no `path`, to a temporary file, since it can be read only once.
+    /// Copies a pipe, or standard input if there is no `path`, to a temporary file, since it can be
+    /// read only once.
     pub async fn copy_stream(name: &str, path: Option<PathBuf>, storage: &Storage) -> Result<Self> {
         let mut copy = temporary_file(storage)?;
         let name = name.to_owned();
@@ -120,7 +121,8 @@ impl ImportInput {
         }
     }
 
-    /// Fails if a local file has changed since it was listed. Each read of a remote one checks that for itself.
+    /// Fails if a local file has changed since it was listed. Each read of a remote one checks that
+    /// for itself.
     pub async fn check_unchanged(self) -> Result<()> {
         if let InputContent::Stored {
             object: Object::Local(_),
@@ -157,8 +159,8 @@ impl ImportInput {
         Ok(())
     }
 
-    /// Identifies this content at this location. Tables store it, so it must never change. The input must have been
-    /// made local.
+    /// Identifies this content at this location. Tables store it, so it must never change. The
+    /// input must have been made local.
     pub async fn fingerprint(&self) -> Result<String> {
         if let Some(table) = self.table() {
             let id = &table.config().metadata.id;

@@ -1,9 +1,9 @@
 //! Loads files into a table.
 //!
-//! A load lists its inputs once, reads them against the table's latest schema, and hands the rows to a write, which
-//! makes one commit. With `skip_loaded`, that commit also records an application id for each file, and files whose ids
-//! the table already has are left out. An append that conflicts starts again from the reading; any other failure
-//! is the write's, and commits nothing.
+//! A load lists its inputs once, reads them against the table's latest schema, and hands the rows
+//! to a write, which makes one commit. With `skip_loaded`, that commit also records an application
+//! id for each file, and files whose ids the table already has are left out. An append that
+//! conflicts starts again from the reading; any other failure is the write's, and commits nothing.
 
 use serde::Serialize;
 
@@ -72,7 +72,8 @@ impl Table {
 impl Load {
     write_options!();
 
-    /// Records each file with the commit, and skips those that an earlier load with this option recorded.
+    /// Records each file with the commit, and skips those that an earlier load with this option
+    /// recorded.
     ///
     /// A file is the same if both its location and its content are.
     pub fn skip_loaded(mut self) -> Self {
@@ -212,8 +213,8 @@ impl LoadRun {
         .await?;
         let mut table_options = load.table.clone();
         table_options.declared = load.source.options.declared_fields()?;
-        // The write keeps the load's Parquet options and user metadata. Progress is left to the reading, which
-        // knows its total in bytes.
+        // The write keeps the load's Parquet options and user metadata. Progress is left to the
+        // reading, which knows its total in bytes.
         let job = Job {
             progress: ProgressReporter::default(),
             ..load.job.clone()
@@ -232,7 +233,8 @@ impl Retryable for LoadRun {
         let is_append = self.load.options.mode == SaveMode::Append;
         match self.load_once().await {
             Ok(report) => Ok(Attempt::Done(report)),
-            // Unlike a stream, files can be read again, under whatever another writer has made of the table.
+            // Unlike a stream, files can be read again, under whatever another writer has made of
+            // the table.
             Err(error) if is_append && error.kind() == ErrorKind::Conflict => {
                 if let Some(latest) = job.handle.refresh().await? {
                     for input in &mut self.inputs {

@@ -1,7 +1,8 @@
 //! CSV, JSON, Parquet and Arrow files as rows, taken as people really save them.
 //!
-//! Text is read twice: once in full to settle types and spellings, then again to convert. Both passes stream, on
-//! all cores. Nothing is changed silently: what is ambiguous is an error, and each notable guess is a warning.
+//! Text is read twice: once in full to settle types and spellings, then again to convert. Both
+//! passes stream, on all cores. Nothing is changed silently: what is ambiguous is an error, and
+//! each notable guess is a warning.
 //!
 //! ```
 //! # #[tokio::main] async fn main() -> alluvium::Result<()> {
@@ -19,10 +20,12 @@
 // How the parts fit:
 // - `source` and `load` are the public builders, and `options` holds what they were told.
 // - `discover` expands locations into `input`s, and `detect` finds each one's format.
-// - `read` drives the two passes. `examine` is the first, which settles the columns with the help of `infer`.
-// - In either pass, `typed` reads Parquet, Arrow and Delta tables. `text_file` reads text, which `decompress` and
-//   `text_reader` decode and `csv` or `json` parses.
-// - In the second pass, `convert` makes arrays of texts, and `columns` adds declared types and folder values.
+// - `read` drives the two passes. `examine` is the first, which settles the columns with the help
+//   of `infer`.
+// - In either pass, `typed` reads Parquet, Arrow and Delta tables. `text_file` reads text, which
+//   `decompress` and `text_reader` decode and `csv` or `json` parses.
+// - In the second pass, `convert` makes arrays of texts, and `columns` adds declared types and
+//   folder values.
 
 mod columns;
 mod convert;

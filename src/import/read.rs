@@ -1,4 +1,5 @@
-//! Reads inputs of any format as one stream: a first pass settles the columns, and a second converts the rows.
+//! Reads inputs of any format as one stream: a first pass settles the columns, and a second
+//! converts the rows.
 
 use std::sync::Arc;
 
@@ -25,10 +26,11 @@ use crate::scan::origin::{Origin, TableRead};
 use crate::snapshot::Snapshot;
 use crate::storage::settings::PageCodec;
 
-/// Runs the first pass, and returns the stream that runs the second. The columns in `table_fields` keep their types.
+/// Runs the first pass, and returns the stream that runs the second. The columns in `table_fields`
+/// keep their types.
 ///
-/// Rows that come from Delta tables say so, and can be read again at a newer version after a conflict. That is a
-/// recursion, hence the boxed future.
+/// Rows that come from Delta tables say so, and can be read again at a newer version after a
+/// conflict. That is a recursion, hence the boxed future.
 pub fn read_rows<'a>(
     job: &'a Job,
     inputs: Vec<ImportInput>,
@@ -110,7 +112,8 @@ async fn read_once(
     Ok(Batches::from_stream(schema, batches))
 }
 
-/// Memory for the decoded rows of Parquet files, if there are any. Files are decoded in turn, so they share it.
+/// Memory for the decoded rows of Parquet files, if there are any. Files are decoded in turn, so
+/// they share it.
 fn reserve_read_ahead(job: &Job, plan: &ImportPlan) -> Option<Reservation> {
     if !plan
         .inputs

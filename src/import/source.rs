@@ -32,10 +32,11 @@ pub struct Imported {
 has_warnings!(Imported);
 
 impl Source {
-    /// Each location is a file, a folder, a glob, a URL of an object store, or `-` for standard input.
+    /// Each location is a file, a folder, a glob, a URL of an object store, or `-` for standard
+    /// input.
     ///
-    /// A folder gives its data files at any depth, and a Delta table its rows. The `name=value` folders below a folder,
-    /// or in what a glob matches, become columns.
+    /// A folder gives its data files at any depth, and a Delta table its rows. The `name=value`
+    /// folders below a folder, or in what a glob matches, become columns.
     pub fn new(locations: impl IntoIterator<Item = impl AsRef<Path>>) -> Self {
         Self {
             locations: locations
@@ -52,7 +53,8 @@ impl Source {
         self
     }
 
-    /// Gives these columns their types, instead of inferring them. Without a header, it also names the columns.
+    /// Gives these columns their types, instead of inferring them. Without a header, it also names
+    /// the columns.
     pub fn schema(mut self, columns: impl Into<Columns>) -> Self {
         self.options.schema = Some(columns.into());
         self
@@ -76,21 +78,22 @@ impl Source {
         self
     }
 
-    /// Says that a CSV file has no header. Its columns are those of the schema or the table, else `_c0`, `_c1`...
+    /// Says that a CSV file has no header. Its columns are those of the schema or the table, else
+    /// `_c0`, `_c1`...
     pub fn no_header(mut self) -> Self {
         self.options.lacks_header = true;
         self
     }
 
-    /// Whether to remove spaces around unquoted CSV text. By default they are kept, except for one that follows
-    /// every delimiter.
+    /// Whether to remove spaces around unquoted CSV text. By default they are kept, except for one
+    /// that follows every delimiter.
     pub fn trim(mut self, on: bool) -> Self {
         self.options.trim = Some(on);
         self
     }
 
-    /// Sets the texts that mean NULL in any column. By default `NA`, `N/A`, `null` and the like do, but only in a
-    /// column that is not text.
+    /// Sets the texts that mean NULL in any column. By default `NA`, `N/A`, `null` and the like do,
+    /// but only in a column that is not text.
     pub fn null_values(mut self, texts: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.options.null_values = NullValues(texts.into_iter().map(Into::into).collect());
         self
@@ -108,8 +111,8 @@ impl Source {
         self
     }
 
-    /// Reads the files, parsing each column that `table` has as that column's type. Remote files are reached with
-    /// the table's storage options.
+    /// Reads the files, parsing each column that `table` has as that column's type. Remote files
+    /// are reached with the table's storage options.
     pub async fn read_for(&self, table: &Table) -> Result<Imported> {
         let job = table.job();
         let mut warnings = Vec::new();

@@ -1,4 +1,5 @@
-//! The two passes over one CSV or JSON file. One thread cuts it into chunks, and all cores parse them.
+//! The two passes over one CSV or JSON file. One thread cuts it into chunks, and all cores parse
+//! them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -60,7 +61,8 @@ struct FileSummary {
 }
 
 impl TextFile {
-    /// The first pass: the file's columns and what their values look like. `None` if the file is empty.
+    /// The first pass: the file's columns and what their values look like. `None` if the file is
+    /// empty.
     pub async fn examine(
         &self,
         progress: &ProgressStage,

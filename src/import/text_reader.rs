@@ -142,7 +142,8 @@ impl TextReader {
         chunk
     }
 
-    /// The next chunk. `whole_records_length` gives the length of the whole records at the start of a text.
+    /// The next chunk. `whole_records_length` gives the length of the whole records at the start of
+    /// a text.
     pub fn next_chunk(
         &mut self,
         whole_records_length: impl Fn(&str) -> usize,
@@ -203,7 +204,8 @@ impl TextReader {
         Ok(())
     }
 
-    /// Mostly valid UTF-8 has its stray bytes read as Windows-1252; otherwise that takes over from here on.
+    /// Mostly valid UTF-8 has its stray bytes read as Windows-1252; otherwise that takes over from
+    /// here on.
     fn decode_utf8(&mut self, bytes: &[u8]) {
         if let Ok(text) = std::str::from_utf8(bytes) {
             self.buffer.push_str(text);
@@ -254,7 +256,8 @@ fn unreadable(file_name: &str, error: std::io::Error) -> Error {
         .context(format_args!("cannot read {file_name}"))
 }
 
-/// A byte order mark overrules the user's label, and that a guess. `None` stands for UTF-8 that forgives stray bytes.
+/// A byte order mark overrules the user's label, and that a guess. `None` stands for UTF-8 that
+/// forgives stray bytes.
 fn choose_encoding(start: &[u8], label: Option<&str>) -> Result<Option<&'static Encoding>> {
     let named = label.map(encoding_for_label).transpose()?;
     let marked = Encoding::for_bom(start).map(|(encoding, _)| encoding);

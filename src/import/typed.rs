@@ -33,7 +33,8 @@ pub struct TypedRows {
     pub batches: BoxStream<'static, Result<RecordBatch>>,
 }
 
-/// Opens an input. `read_ahead_bytes` bounds the decoded rows of a Parquet file that wait for the consumer.
+/// Opens an input. `read_ahead_bytes` bounds the decoded rows of a Parquet file that wait for the
+/// consumer.
 pub async fn open(
     input: &ImportInput,
     format: Format,
@@ -129,7 +130,8 @@ async fn open_arrow(input: ImportInput, progress: ProgressStage) -> Result<Typed
     Ok(TypedRows { schema, batches })
 }
 
-/// Blocks. Arrow's file format is its stream format between a padded magic word and a footer, so one reader serves both.
+/// Blocks. Arrow's file format is its stream format between a padded magic word and a footer, so
+/// one reader serves both.
 fn arrow_stream_reader(
     input: &ImportInput,
     progress: &ProgressStage,

@@ -31,14 +31,16 @@ pub fn block_contains(block: &BloomBlock, mask: &BloomBlock) -> bool {
     block.iter().zip(mask).all(|(word, bit)| word & bit != 0)
 }
 
-/// The keys of one column in one data file. It may hold a key that the file does not, but never lacks one.
+/// The keys of one column in one data file. It may hold a key that the file does not, but never
+/// lacks one.
 #[derive(Debug, Clone, PartialEq)]
 pub struct BloomFilter {
     pub blocks: Vec<BloomBlock>,
 }
 
 impl BloomFilter {
-    /// The smallest filter that meets `fpp`. Sizes are 2^k or 3 * 2^k blocks, so that many files share each.
+    /// The smallest filter that meets `fpp`. Sizes are 2^k or 3 * 2^k blocks, so that many files
+    /// share each.
     fn with_capacity(keys: usize, fpp: f64) -> Self {
         let block_count = (0..=MAX_BLOCKS.ilog2())
             .flat_map(|power| [1usize << power, (3 << power) / 2])
@@ -64,7 +66,8 @@ impl BloomFilter {
 }
 
 fn meets_fpp(keys: usize, block_count: usize, fpp: f64) -> bool {
-    // The first test spares a long sum, which would underflow, for a filter with more keys than bits.
+    // The first test spares a long sum, which would underflow, for a filter with more keys than
+    // bits.
     keys < BLOCK_BITS * block_count && false_positive_rate(keys as f64 / block_count as f64) <= fpp
 }
 
@@ -114,7 +117,8 @@ impl BloomFilterBuilder {
         }
     }
 
-    /// For a file of known length. Past `max_distinct` values, the filter is sized by `file_rows` instead.
+    /// For a file of known length. Past `max_distinct` values, the filter is sized by `file_rows`
+    /// instead.
     pub fn bounded(fpp: f64, max_distinct: usize, file_rows: usize) -> Self {
         Self {
             limit: Some(DistinctLimit {

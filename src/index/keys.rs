@@ -1,4 +1,5 @@
-//! Hashes values by what they mean, not how they are typed, so that a widened column finds its old filters.
+//! Hashes values by what they mean, not how they are typed, so that a widened column finds its old
+//! filters.
 
 use arrow::array::{Array, ArrowPrimitiveType, AsArray};
 use arrow::datatypes::{
@@ -56,7 +57,8 @@ fn hash_decimal(mut unscaled: i128, mut scale: i8) -> u64 {
     }
 }
 
-/// Calls `visit` with the row and hash of each value that is not NULL. Returns false for a type with no hash.
+/// Calls `visit` with the row and hash of each value that is not NULL. Returns false for a type
+/// with no hash.
 pub fn for_each_hash(array: &dyn Array, visit: impl FnMut(usize, u64)) -> bool {
     match array.data_type() {
         DataType::Utf8 => {

@@ -71,8 +71,8 @@ impl BloomLookup {
         })
     }
 
-    /// For each probe that an index serves, which of `files` may hold one of its values. A file without a valid
-    /// filter may.
+    /// For each probe that an index serves, which of `files` may hold one of its values. A file
+    /// without a valid filter may.
     pub async fn may_contain(&mut self, files: &[FileKey]) -> Vec<Option<BooleanBuffer>> {
         let packs = match self.packs.take() {
             Some(packs) => packs,
@@ -98,7 +98,8 @@ impl BloomLookup {
         masks
     }
 
-    /// The files that hold none of the probe's values. The errors of packs that fail are added to `errors`.
+    /// The files that hold none of the probe's values. The errors of packs that fail are added to
+    /// `errors`.
     async fn rule_out(
         &self,
         probe: &HashedProbe,

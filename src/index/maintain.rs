@@ -1,4 +1,5 @@
-//! Writes packs, merges them, and drops what is dead. A new pack is always in place before the old ones go.
+//! Writes packs, merges them, and drops what is dead. A new pack is always in place before the old
+//! ones go.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -12,8 +13,8 @@ use crate::runtime::task;
 use crate::storage::object::WriteMode;
 use crate::storage::{FileEntry, Storage};
 
-/// However low the memory limit, a writer asks for this much: many smaller packs would slow every lookup.
-/// A busy shared pool may grant less.
+/// However low the memory limit, a writer asks for this much: many smaller packs would slow every
+/// lookup. A busy shared pool may grant less.
 const MIN_PACK_CAPACITY: usize = 4 << 20;
 /// A pack up to this size is cheap enough to take into any merge.
 const ALWAYS_MERGED_BYTES: u64 = 256 << 10;
@@ -105,8 +106,8 @@ async fn open_packs(
     Ok(packs)
 }
 
-/// `None` for a pack that cannot be used. A corrupt one is added to `damaged`, to be deleted. One of a later format
-/// is left as it is, as is one that another process has just merged away.
+/// `None` for a pack that cannot be used. A corrupt one is added to `damaged`, to be deleted. One
+/// of a later format is left as it is, as is one that another process has just merged away.
 fn skip_unreadable<T>(
     read: Result<T>,
     entry: &FileEntry,
@@ -163,7 +164,8 @@ pub async fn read_coverage(
     Ok(coverage)
 }
 
-/// Copies one filter for each file that passes `keep` to `writer`, and then deletes `packs`, damaged ones too.
+/// Copies one filter for each file that passes `keep` to `writer`, and then deletes `packs`,
+/// damaged ones too.
 async fn rewrite_packs(
     storage: &Storage,
     packs: Vec<BloomPack>,
@@ -193,8 +195,8 @@ async fn rewrite_packs(
 pub enum PackMerge {
     /// All of them.
     Full,
-    /// The smallest, while each is at most twice the size of those before it. A filter is then copied only a
-    /// logarithmic number of times, however often this runs.
+    /// The smallest, while each is at most twice the size of those before it. A filter is then
+    /// copied only a logarithmic number of times, however often this runs.
     Incremental,
 }
 
@@ -235,8 +237,8 @@ fn incremental_merge_len(entries: &[FileEntry]) -> usize {
 
 /// Drops the filters of the files that `is_dead` picks, and damaged packs.
 ///
-/// `is_dead` is also told whether the pack dates from `cutoff` or before: a newer one may hold the filters of files
-/// that are yet to be committed.
+/// `is_dead` is also told whether the pack dates from `cutoff` or before: a newer one may hold the
+/// filters of files that are yet to be committed.
 pub async fn remove_dead_filters(
     storage: &Arc<Storage>,
     column: &IndexedColumn,

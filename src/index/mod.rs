@@ -1,8 +1,9 @@
 //! Bloom filter indexes. They are derived data: a missing or damaged one only costs speed.
 //!
-//! [`keys`] hashes a column's values, and [`filter`] makes one data file's bloom filter of them. A `pack` stores
-//! many files' filters for one column as one object. [`maintain`] writes and merges packs, and [`lookup`] prunes a
-//! scan's files by them. The stored format is in `spec/bloom-index.md`.
+//! [`keys`] hashes a column's values, and [`filter`] makes one data file's bloom filter of them. A
+//! `pack` stores many files' filters for one column as one object. [`maintain`] writes and merges
+//! packs, and [`lookup`] prunes a scan's files by them. The stored format is in
+//! `spec/bloom-index.md`.
 
 pub mod filter;
 pub mod keys;
@@ -19,8 +20,8 @@ use crate::protocol::schema::{self, ColumnPath, DataType};
 use crate::protocol::table_config::TableConfiguration;
 use crate::storage::{FileEntry, ListDetail, PRIVATE_DIRECTORY, Storage};
 
-/// The column metadata that turns an index on, and holds its false-positive probability (FPP). It follows the
-/// column through any engine's renames.
+/// The column metadata that turns an index on, and holds its false-positive probability (FPP). It
+/// follows the column through any engine's renames.
 pub const FPP_KEY: &str = "alluvium.bloomFilter.fpp";
 pub const DEFAULT_FPP: f64 = 0.001;
 pub const FPP_RANGE: std::ops::RangeInclusive<f64> = 1e-7..=0.5;
@@ -40,7 +41,8 @@ pub fn can_index(data_type: &DataType) -> bool {
 pub struct IndexedColumn {
     pub path: ColumnPath,
     pub fpp: f64,
-    /// Starts the names of the column's packs. It comes from the physical name, which a rename keeps.
+    /// Starts the names of the column's packs. It comes from the physical name, which a rename
+    /// keeps.
     pub prefix: String,
 }
 

@@ -1,7 +1,9 @@
-//! A pack: many files' filters for one column, laid out so that one small read tests a key against them all.
+//! A pack: many files' filters for one column, laid out so that one small read tests a key against
+//! them all.
 //!
-//! A pack is a header, a directory, and then its groups. A *group* is the filters of one size. Its *stripe* `j` is
-//! block `j` of each of those filters, side by side. A *page* is a few stripes and their checksum.
+//! A pack is a header, a directory, and then its groups. A *group* is the filters of one size.
+//! Its *stripe* `j` is block `j` of each of those filters, side by side. A *page* is a few stripes
+//! and their checksum.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
@@ -24,7 +26,8 @@ const VERSION: u32 = 1;
 /// The magic bytes, the version, and the directory's length and checksum.
 const HEADER_BYTES: usize = 16;
 const CHECKSUM_BYTES: usize = 4;
-/// A page is the fewest whole stripes that reach this size, and is the unit of reading and of checksums.
+/// A page is the fewest whole stripes that reach this size, and is the unit of reading and of
+/// checksums.
 const MIN_PAGE_BYTES: usize = 2048;
 /// The first read takes this much, which is all of a small pack.
 const FIRST_READ_BYTES: u64 = 128 << 10;
@@ -78,7 +81,8 @@ impl FilterGroup {
     }
 }
 
-/// Seeded by the page's position, so that an intact page at the wrong offset or in the wrong pack still fails.
+/// Seeded by the page's position, so that an intact page at the wrong offset or in the wrong pack
+/// still fails.
 fn page_checksum(directory_checksum: u32, offset: u64, stripes: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new_with_initial(directory_checksum ^ offset as u32);
     hasher.update(stripes);
@@ -271,7 +275,8 @@ impl BloomPack {
         verified.await.map_err(|error| error.in_file(&self.object))
     }
 
-    /// The files whose filters rule out every one of `hashes`. Only groups that have one of `candidates` are read.
+    /// The files whose filters rule out every one of `hashes`. Only groups that have one of
+    /// `candidates` are read.
     pub async fn rule_out(
         &self,
         hashes: &[u64],

@@ -35,8 +35,8 @@ impl FileTotals {
 
     /// The totals after a commit; `None` if its actions alone do not tell.
     ///
-    /// Another engine may add a file that is already live, or remove one that is not. We add a live file again only
-    /// in a commit that changes no data and removes nothing.
+    /// Another engine may add a file that is already live, or remove one that is not. We add a live
+    /// file again only in a commit that changes no data and removes nothing.
     pub fn after(self, actions: &Actions) -> Option<Self> {
         if actions.adds.is_empty() && actions.removes.is_empty() {
             return Some(self);
@@ -90,8 +90,9 @@ impl Checksum {
 
     /// What this file can be trusted for, given its version's `commit` if the log has that.
     ///
-    /// It may be left from another commit of its version, which someone has since deleted. So it is dropped if its
-    /// `txnId` is another's, and it stands in for a checkpoint only if that is the commit's own.
+    /// It may be left from another commit of its version, which someone has since deleted. So it is
+    /// dropped if its `txnId` is another's, and it stands in for a checkpoint only if that is the
+    /// commit's own.
     pub fn for_commit(self, commit: Option<&CommitIdentity>) -> Option<Self> {
         if self.txn_id.is_some()
             && let Some(commit) = commit

@@ -1,7 +1,7 @@
 //! Deletes the part of the log that no retained version needs.
 //!
-//! The newest checkpoint at or before the last expired commit is kept, with its own commit and all that follows.
-//! Everything older goes. Without such a checkpoint, nothing does.
+//! The newest checkpoint at or before the last expired commit is kept, with its own commit and all
+//! that follows. Everything older goes. Without such a checkpoint, nothing does.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -15,8 +15,8 @@ use crate::protocol::{features, properties};
 use crate::storage::{FileEntry, ListDetail, Storage};
 
 const DAY_MILLIS: i64 = 86_400_000;
-/// Whatever the retention, a commit stays this long. Deleting it frees its name, on which another writer's slow
-/// request could then land.
+/// Whatever the retention, a commit stays this long. Deleting it frees its name, on which another
+/// writer's slow request could then land.
 pub const MIN_COMMIT_AGE_MILLIS: i64 = 3_600_000;
 /// A sidecar or temporary file younger than this may belong to a write that is still going on.
 const MIN_ORPHAN_AGE_MILLIS: i64 = DAY_MILLIS;
@@ -26,7 +26,8 @@ const DELETE_BATCH_FILES: usize = 256;
 /// The log files that have expired, and the checkpoint that makes them needless.
 pub struct ExpiredLog {
     pub listing: Listing,
-    /// The oldest checkpoint that is kept. It is about to be the only record of everything before it.
+    /// The oldest checkpoint that is kept. It is about to be the only record of everything before
+    /// it.
     pub kept_checkpoint: CheckpointFiles,
     paths: Vec<String>,
 }
@@ -34,7 +35,8 @@ pub struct ExpiredLog {
 impl ExpiredLog {
     /// `None` if nothing has expired.
     pub async fn find(storage: &Arc<Storage>, config: &TableConfiguration) -> Result<Option<Self>> {
-        // Protected checkpoints stand for history that needs features which the table has since dropped.
+        // Protected checkpoints stand for history that needs features which the table has since
+        // dropped.
         if !config.properties().flag_or(properties::LOG_CLEANUP, true)?
             || config.protocol.supports(features::CHECKPOINT_PROTECTION)
         {
@@ -42,7 +44,8 @@ impl ExpiredLog {
         }
         let now = storage.now();
         let cutoff = expiry_cutoff(now, config)?;
-        // Where each file's time costs a call, the oldest commit's alone usually shows that there is nothing to do.
+        // Where each file's time costs a call, the oldest commit's alone usually shows that there
+        // is nothing to do.
         if !storage.capabilities().lists_metadata
             && !oldest_commit_has_expired(storage, cutoff).await?
         {
@@ -115,7 +118,8 @@ fn checkpoint_to_keep(listing: &Listing, cutoff: i64) -> Option<&CheckpointFiles
     checkpoints.rfind(|checkpoint| checkpoint.version <= last_expired)
 }
 
-/// Whether a file is superseded by the checkpoint at `kept_version`, or is an abandoned temporary file.
+/// Whether a file is superseded by the checkpoint at `kept_version`, or is an abandoned temporary
+/// file.
 fn is_needless(entry: &FileEntry, kept_version: u64, orphan_cutoff: i64) -> bool {
     let name = entry.name();
     match version_of(name) {

@@ -14,7 +14,8 @@ use crate::protocol::deletion_vector::unique_id;
 use crate::storage::Storage;
 use crate::storage::object::Object;
 
-/// Tells one commit file from another of the same version, in a table that was dropped and made again.
+/// Tells one commit file from another of the same version, in a table that was dropped and made
+/// again.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Fingerprint {
     size: u64,
@@ -35,7 +36,8 @@ impl Fingerprint {
     }
 }
 
-/// What the start of a commit file says of which commit it is. A commit may be huge, and this costs one small read.
+/// What the start of a commit file says of which commit it is. A commit may be huge, and this costs
+/// one small read.
 #[derive(Debug, Clone)]
 pub struct CommitIdentity {
     pub fingerprint: Fingerprint,
@@ -164,9 +166,11 @@ fn with_objects(storage: &Storage, files: Vec<CommitFile>) -> Vec<(CommitFile, O
     pairs
 }
 
-/// Whether a compaction has at most one action on each file, application id and domain, and on the table itself.
+/// Whether a compaction has at most one action on each file, application id and domain, and on the
+/// table itself.
 ///
-/// Some writers have only concatenated the commits, newest first, which would replay in the wrong order.
+/// Some writers have only concatenated the commits, newest first, which would replay in the wrong
+/// order.
 fn is_reconciled(actions: &Actions, json: &[u8]) -> bool {
     let added = actions
         .adds

@@ -14,12 +14,13 @@ use crate::storage::object::WriteMode;
 
 /// Creates a table's commit files. See [`Options::committer`](crate::Options::committer).
 ///
-/// Without one, a commit is a create-if-absent of the version's file, which is [`CommitRequest::write_to_log`].
-/// Implement this to put a lock service or an approval in front of that, or to write the file by other means on a
-/// store that has no conditional writes. Conflict rules, retries and reading back an unclear outcome stay with the
-/// library.
+/// Without one, a commit is a create-if-absent of the version's file, which is
+/// [`CommitRequest::write_to_log`]. Implement this to put a lock service or an approval in front of
+/// that, or to write the file by other means on a store that has no conditional writes. Conflict
+/// rules, retries and reading back an unclear outcome stay with the library.
 ///
-/// A commit file must appear whole and never be replaced, and every writer of the table must respect the same arbiter.
+/// A commit file must appear whole and never be replaced, and every writer of the table must
+/// respect the same arbiter.
 ///
 /// ```
 /// use alluvium::futures::future::BoxFuture;
@@ -45,11 +46,12 @@ use crate::storage::object::WriteMode;
 pub trait Committer: Send + Sync + 'static {
     /// Makes one attempt to store the request's contents as its version.
     ///
-    /// An `Err` means that the outcome is unclear. The library then reads the version, and sends the same request
-    /// again if it is absent. If that never settles it, the operation fails with
+    /// An `Err` means that the outcome is unclear. The library then reads the version, and sends
+    /// the same request again if it is absent. If that never settles it, the operation fails with
     /// [`ErrorKind::CommitOutcomeUnknown`] and keeps its data files.
     ///
-    /// The future is dropped if it has not answered by the commit timeout, or in a minute if that is longer.
+    /// The future is dropped if it has not answered by the commit timeout, or in a minute if that
+    /// is longer.
     fn commit<'a>(&'a self, request: &'a CommitRequest) -> BoxFuture<'a, Result<CommitResponse>>;
 }
 
@@ -59,9 +61,11 @@ pub trait Committer: Send + Sync + 'static {
 pub enum CommitResponse {
     /// The file is in the log, durably.
     Committed,
-    /// The version exists, or another writer holds it. The library reads it, and checks it for conflicts.
+    /// The version exists, or another writer holds it. The library reads it, and checks it for
+    /// conflicts.
     VersionTaken,
-    /// This attempt wrote nothing, and never will. The operation fails with this error, and deletes its data files.
+    /// This attempt wrote nothing, and never will. The operation fails with this error, and deletes
+    /// its data files.
     Refused(Error),
 }
 
@@ -74,7 +78,8 @@ pub struct CommitRequest {
     progress: Mutex<WriteProgress>,
 }
 
-/// What the calls of [`CommitRequest::write_to_log`] have achieved, whatever the committer then said.
+/// What the calls of [`CommitRequest::write_to_log`] have achieved, whatever the committer then
+/// said.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum WriteProgress {
     NotWritten,
@@ -109,7 +114,8 @@ impl CommitRequest {
         commit_path(self.version)
     }
 
-    /// The `txnId` in the commit's `commitInfo`. Every attempt at one commit has the same, whatever its version.
+    /// The `txnId` in the commit's `commitInfo`. Every attempt at one commit has the same, whatever
+    /// its version.
     pub fn txn_id(&self) -> &str {
         &self.txn_id
     }

@@ -77,16 +77,19 @@ impl WithStats {
     }
 }
 
-/// A batch of `add` actions, a row each. They describe a state and not a change, so `dataChange` is always false.
+/// A batch of `add` actions, a row each. They describe a state and not a change, so `dataChange` is
+/// always false.
 pub struct FileBatch {
     /// Of [`ADD_TYPE`], with no NULL rows.
     adds: StructArray,
-    /// A column's statistics are parsed on first use. The key holds all that the parsing depends on.
+    /// A column's statistics are parsed on first use. The key holds all that the parsing depends
+    /// on.
     parsed_stats: Mutex<HashMap<String, ColumnStats>>,
 }
 
 impl FileBatch {
-    /// Takes a checkpoint's `add` rows, whichever fields its writer gave them. `stats` replaces their own.
+    /// Takes a checkpoint's `add` rows, whichever fields its writer gave them. `stats` replaces
+    /// their own.
     pub fn from_checkpoint(adds: &ArrayRef, stats: Option<ArrayRef>) -> Result<Self> {
         let adds = conform(adds, &ADD_TYPE, CastMode::Stored(ColumnMappingMode::None))?;
         let (fields, mut columns, _) = adds.as_struct().clone().into_parts();
@@ -135,7 +138,8 @@ impl FileBatch {
         })
     }
 
-    /// How many of `adds` to put in one batch, so that its size is bounded however long their statistics are.
+    /// How many of `adds` to put in one batch, so that its size is bounded however long their
+    /// statistics are.
     pub fn max_len<'a>(adds: impl Iterator<Item = &'a Add>) -> usize {
         let sizes = adds.map(|add| add.path.len() + add.stats.as_ref().map_or(0, String::len));
         let largest = sizes.max().unwrap_or(0).max(1);
@@ -246,7 +250,8 @@ impl FileBatch {
         }
     }
 
-    /// The typed values of a partition column in the `live` files; NULL in the others, which may be of another schema.
+    /// The typed values of a partition column in the `live` files; NULL in the others, which may be
+    /// of another schema.
     pub fn partition_values(
         &self,
         config: &TableConfiguration,

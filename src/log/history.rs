@@ -10,7 +10,8 @@ use crate::error::{ErrorKind, Result, bail};
 use crate::protocol::table_config::TableConfiguration;
 use crate::storage::Storage;
 
-/// Each listed commit's file time, forced to increase: clocks differ, and copying a table reorders them.
+/// Each listed commit's file time, forced to increase: clocks differ, and copying a table reorders
+/// them.
 pub fn file_times(listing: &Listing) -> BTreeMap<u64, i64> {
     let mut times = BTreeMap::new();
     let mut previous = i64::MIN;
@@ -27,7 +28,8 @@ pub fn datetime_from_millis(millis: i64) -> DateTime<Utc> {
     DateTime::from_timestamp_millis(millis).unwrap_or_default()
 }
 
-/// The commit time of each version: its in-commit timestamp from the version that enabled those, else its file's time.
+/// The commit time of each version: its in-commit timestamp from the version that enabled those,
+/// else its file's time.
 pub struct Timeline {
     pub file_times: BTreeMap<u64, i64>,
     /// The oldest version that can still be rebuilt.
@@ -98,7 +100,8 @@ impl Timeline {
             .range(self.earliest..)
             .map(|(version, _)| *version)
             .collect();
-        // File times and in-commit timestamps need not be in order with each other, so they are searched apart.
+        // File times and in-commit timestamps need not be in order with each other, so they are
+        // searched apart.
         let enabled_index =
             versions.partition_point(|version| !self.has_in_commit_timestamp(*version));
         let (by_file_time, by_timestamp) = versions.split_at(enabled_index);

@@ -61,7 +61,8 @@ enum LogFileKind {
     },
 }
 
-/// A log file's version and kind. `None` for any other name, such as that of a writer's temporary file.
+/// A log file's version and kind. `None` for any other name, such as that of a writer's temporary
+/// file.
 fn parse_name(name: &str) -> Option<(u64, LogFileKind)> {
     let version = version_of(name)?;
     let suffixes: Vec<&str> = name.split('.').skip(1).collect();
@@ -107,7 +108,8 @@ impl CheckpointFiles {
     }
 }
 
-/// A file with the actions of versions `first` to `last`: one commit, or a log compaction of several.
+/// A file with the actions of versions `first` to `last`: one commit, or a log compaction of
+/// several.
 #[derive(Debug, Clone)]
 pub struct CommitFile {
     pub first: u64,
@@ -146,7 +148,8 @@ pub struct Listing {
 }
 
 impl Listing {
-    /// Lists the log from `start_version` on. Sizes and times are filled in only where they cost nothing.
+    /// Lists the log from `start_version` on. Sizes and times are filled in only where they cost
+    /// nothing.
     pub async fn read_names(storage: &Storage, start_version: u64) -> Result<Self> {
         Self::read(storage, start_version, ListDetail::Names).await
     }
@@ -167,7 +170,8 @@ impl Listing {
             start_version,
             ..Self::default()
         };
-        // Several writers may split one version's checkpoint differently, so the part count is in the key.
+        // Several writers may split one version's checkpoint differently, so the part count is in
+        // the key.
         let mut multi_part: BTreeMap<(u64, u64), Vec<FileEntry>> = BTreeMap::new();
         for entry in &entries {
             let Some((version, kind)) = parse_name(entry.name()) else {
@@ -227,7 +231,8 @@ impl Listing {
             .map(|checkpoint| checkpoint.version)
     }
 
-    /// The `wanted` version if the log still has it, or by default the latest. `None` if no version is listed.
+    /// The `wanted` version if the log still has it, or by default the latest. `None` if no version
+    /// is listed.
     pub fn resolve_version(&self, wanted: Option<u64>) -> Result<Option<u64>> {
         let Some(latest) = self.latest() else {
             return Ok(None);

@@ -1,9 +1,10 @@
 //! The `_delta_log` folder: its files, and how each kind is read and written.
 //!
-//! A [`listing`] sorts the folder's files by kind. From it, a [`segment`] picks the [`checkpoint`] and the [`commit`]
-//! files that make up one version, and a [`checksum`] file may spare opening the checkpoint. Whichever file they come
-//! from, `add` actions are held in columns, as a [`file_batch`]; [`typed_stats`] parses their statistics into arrays.
-//! [`history`] relates versions to times, and [`cleanup`] deletes what has expired.
+//! A [`listing`] sorts the folder's files by kind. From it, a [`segment`] picks the [`checkpoint`]
+//! and the [`commit`] files that make up one version, and a [`checksum`] file may spare opening the
+//! checkpoint. Whichever file they come from, `add` actions are held in columns, as a
+//! [`file_batch`]; [`typed_stats`] parses their statistics into arrays. [`history`] relates
+//! versions to times, and [`cleanup`] deletes what has expired.
 
 pub mod checkpoint;
 pub mod checksum;

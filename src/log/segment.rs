@@ -10,11 +10,12 @@ use super::listing::{self, CheckpointFiles, CommitFile, Listing};
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::Storage;
 
-/// A listing made during commits can miss some, so an unlisted commit is still asked for by name. If more than this
-/// many are unlisted, that is a gap without asking.
+/// A listing made during commits can miss some, so an unlisted commit is still asked for by name.
+/// If more than this many are unlisted, that is a gap without asking.
 const MAX_UNLISTED_COMMITS: usize = 1000;
 
-/// Whether a log file failed to read because it is damaged or gone, so that other files may serve in its place.
+/// Whether a log file failed to read because it is damaged or gone, so that other files may serve
+/// in its place.
 pub fn is_damaged_or_missing(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::NotFound)
 }
@@ -28,8 +29,8 @@ pub enum SegmentStart<'a> {
 }
 
 impl<'a> SegmentStart<'a> {
-    /// The starts from which `version` can be built, best first: each checkpoint that is not `excluded` from the
-    /// newest, and then the first commit if the listing reaches back to there.
+    /// The starts from which `version` can be built, best first: each checkpoint that is not
+    /// `excluded` from the newest, and then the first commit if the listing reaches back to there.
     pub fn candidates(
         listing: &'a Listing,
         version: u64,
@@ -51,8 +52,8 @@ impl<'a> SegmentStart<'a> {
     }
 }
 
-/// The files that make up one version: a complete checkpoint or none, and then commit files that cover each later
-/// version exactly once, in order.
+/// The files that make up one version: a complete checkpoint or none, and then commit files that
+/// cover each later version exactly once, in order.
 #[derive(Debug)]
 pub struct LogSegment<'a> {
     listing: &'a Listing,
@@ -64,7 +65,8 @@ pub struct LogSegment<'a> {
 impl<'a> LogSegment<'a> {
     /// Chooses the fewest files that it can find from `start`, which is at or before `version`.
     ///
-    /// A long gap in the listing fails here. A short one fails in [`Self::read_commits`], if it is real.
+    /// A long gap in the listing fails here. A short one fails in [`Self::read_commits`], if it is
+    /// real.
     pub fn new(listing: &'a Listing, start: SegmentStart<'a>, version: u64) -> Result<Self> {
         let checkpoint = match start {
             SegmentStart::Checkpoint(files) => Some(files),
@@ -95,7 +97,8 @@ impl<'a> LogSegment<'a> {
         listed.rfind(|version| versions.contains(version))
     }
 
-    /// Whether the commit `version` is listed but not read, because the checkpoint or a compaction covers it.
+    /// Whether the commit `version` is listed but not read, because the checkpoint or a compaction
+    /// covers it.
     pub fn skips_commit(&self, version: u64) -> bool {
         let is_read = self
             .commit_files
@@ -104,7 +107,8 @@ impl<'a> LogSegment<'a> {
         self.listing.commits.contains_key(&version) && !is_read
     }
 
-    /// Reads the commit files, oldest first. If a compaction may be at fault, the single commits are tried instead.
+    /// Reads the commit files, oldest first. If a compaction may be at fault, the single commits
+    /// are tried instead.
     pub async fn read_commits(&self, storage: &Storage) -> Result<Vec<Arc<Commit>>> {
         let Some(first) = self.commit_files.first() else {
             return Ok(Vec::new());

@@ -1,6 +1,7 @@
 //! Files' statistics JSON as typed struct arrays, for checkpoints and for file listings.
 //!
-//! The values are as the log records them. Pruning needs bounds that are widened first: see `protocol::stats_read`.
+//! The values are as the log records them. Pruning needs bounds that are widened first: see
+//! `protocol::stats_read`.
 
 use std::sync::Arc;
 
@@ -21,7 +22,8 @@ pub enum StatsFieldNames {
     Physical,
 }
 
-/// Structs that nest as the table's columns do, with a row for each file. One that would have no field is `None`.
+/// Structs that nest as the table's columns do, with a row for each file. One that would have no
+/// field is `None`.
 pub struct TypedStats {
     pub min_values: Option<ArrayRef>,
     pub max_values: Option<ArrayRef>,
@@ -29,7 +31,8 @@ pub struct TypedStats {
 }
 
 impl TypedStats {
-    /// Parses the statistics of the leaf `columns`, given in schema order. What is absent or unreadable is NULL.
+    /// Parses the statistics of the leaf `columns`, given in schema order. What is absent or
+    /// unreadable is NULL.
     pub fn parse(
         json: &StringArray,
         config: &TableConfiguration,
@@ -111,7 +114,8 @@ fn nest_if_any(leaves: &[StatsLeaf<'_>]) -> Result<Option<ArrayRef>> {
     nest(leaves, 0).map(Some)
 }
 
-/// The struct of `leaves`, whose paths agree before `depth`. The leaves of one inner struct are next to each other.
+/// The struct of `leaves`, whose paths agree before `depth`. The leaves of one inner struct are
+/// next to each other.
 fn nest(leaves: &[StatsLeaf<'_>], depth: usize) -> Result<ArrayRef> {
     let mut members = Vec::new();
     for group in leaves.chunk_by(|left, right| left.path[depth] == right.path[depth]) {

@@ -1,8 +1,10 @@
-//! Recovers application transactions (`txn` actions) that were meant never to expire, but that a checkpoint dropped.
+//! Recovers application transactions (`txn` actions) that were meant never to expire, but that a
+//! checkpoint dropped.
 //!
-//! Format version 1 wrote them without `lastUpdated`, and Spark leaves those out of its checkpoints where
-//! `delta.setTransactionRetentionDuration` is set. Every commit renews the ones that are still in the snapshot. The
-//! others survive only in the commits that recorded them, which are searched once for each such table.
+//! Format version 1 wrote them without `lastUpdated`, and Spark leaves those out of its checkpoints
+//! where `delta.setTransactionRetentionDuration` is set. Every commit renews the ones that are
+//! still in the snapshot. The others survive only in the commits that recorded them, which are
+//! searched once for each such table.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +23,8 @@ use crate::storage::staging::Staging;
 use crate::transaction::PendingCommit;
 use crate::transaction::commit_info::Annotations;
 
-/// The file that holds the table's id once its log has been searched. `spec/commits.md` fixes the name.
+/// The file that holds the table's id once its log has been searched. `spec/commits.md` fixes the
+/// name.
 const SEARCHED_FILE: &str = "marks-searched";
 /// The operation's name in history, which is fixed too.
 const OPERATION: &str = "RENEW MARKS";
@@ -56,7 +59,8 @@ pub async fn recover_dropped_txns(job: &Job, latest: Snapshot) -> Result<Snapsho
     Ok(recovered)
 }
 
-/// The version of each application id whose last `txn` action in the log is this library's, and has no `lastUpdated`.
+/// The version of each application id whose last `txn` action in the log is this library's, and has
+/// no `lastUpdated`.
 async fn find_txns_without_timestamp(latest: &Snapshot) -> Result<BTreeMap<String, i64>> {
     let listing = Listing::read_names(latest.storage(), 0).await?;
     let commit_files = listing
@@ -102,7 +106,8 @@ impl Retryable for TxnRecovery {
                 pending.set_app_version(app_id, *version, SetTransaction::NEVER_EXPIRES);
             }
         }
-        // Those that are still in the snapshot must be renewed now too, as the search is not repeated.
+        // Those that are still in the snapshot must be renewed now too, as the search is not
+        // repeated.
         if pending.actions.set_transactions.is_empty()
             && latest.txns_to_renew(latest.config()).is_empty()
         {

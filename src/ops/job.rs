@@ -59,7 +59,8 @@ impl CommitReport {
     }
 }
 
-/// One run of an operation on a table: the options that all verbs take, and the steps that they share.
+/// One run of an operation on a table: the options that all verbs take, and the steps that they
+/// share.
 #[derive(Clone)]
 pub struct Job {
     pub handle: Arc<TableHandle>,
@@ -112,7 +113,8 @@ impl Job {
         self.try_commit(pending).await?.or_fail()
     }
 
-    /// Commits with some of `staging`'s files. They leave it, unless the commit certainly did not land.
+    /// Commits with some of `staging`'s files. They leave it, unless the commit certainly did not
+    /// land.
     pub async fn try_commit_files(
         &self,
         mut pending: PendingCommit,
@@ -140,7 +142,8 @@ impl Job {
         outcome
     }
 
-    /// Like [`Self::try_commit_files`], for an operation that wrote new rows, which auto-compaction may follow.
+    /// Like [`Self::try_commit_files`], for an operation that wrote new rows, which auto-compaction
+    /// may follow.
     pub async fn try_commit_rows(
         &self,
         mut pending: PendingCommit,

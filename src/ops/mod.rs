@@ -1,16 +1,21 @@
 //! The verbs, each in a file or folder of its own, grouped by kind.
 //!
-//! A verb is a builder that holds a [`Job`](job::Job) and has a `run` method. One that commits does so under the
-//! [`retry`] driver. Those that change rows share [`rewrite`], those that take in other programs' files share [`adopt`], and those that delete files share [`ownership`].
+//! A verb is a builder that holds a [`Job`](job::Job) and has a `run` method. One that commits does
+//! so under the [`retry`] driver. Those that change rows share [`rewrite`], those that take in
+//! other programs' files share [`adopt`], and those that delete files share [`ownership`].
 
-/// Makes a builder awaitable through its `run` method, and gives it the options that operations share.
+/// Makes a builder awaitable through its `run` method, and gives it the options that operations
+/// share.
 ///
 /// `commits` adds those of a commit, and `writes` also those of new data files.
 macro_rules! operation {
     ($builder:ident => $report:ty) => {
         impl $builder {
             /// Calls `callback` as the operation advances, possibly from several threads.
-            pub fn on_progress(mut self, callback: impl Fn($crate::Progress) + Send + Sync + 'static) -> Self {
+            pub fn on_progress(
+                mut self,
+                callback: impl Fn($crate::Progress) + Send + Sync + 'static,
+            ) -> Self {
                 self.job.progress = $crate::runtime::progress::ProgressReporter::new(callback);
                 self
             }
@@ -22,7 +27,8 @@ macro_rules! operation {
 
             fn into_future(mut self) -> Self::IntoFuture {
                 self.job.started = std::time::Instant::now();
-                let span = tracing::info_span!(stringify!($builder), table = %self.job.handle.storage);
+                let table = &self.job.handle.storage;
+                let span = tracing::info_span!(stringify!($builder), %table);
                 let run = async move {
                     self.job.annotations.check()?;
                     self.run().await
@@ -54,13 +60,19 @@ macro_rules! operation {
 
             /// Adds a member of your own to the commit's `commitInfo`, as JSON.
             ///
-            /// A name that Delta writers use themselves, such as `operation`, makes the operation fail.
-            pub fn commit_info(mut self, name: impl Into<String>, value: impl serde::Serialize) -> Self {
+            /// A name that Delta writers use themselves, such as `operation`, makes the operation
+            /// fail.
+            pub fn commit_info(
+                mut self,
+                name: impl Into<String>,
+                value: impl serde::Serialize,
+            ) -> Self {
                 self.job.annotations.set_member(name.into(), value);
                 self
             }
 
-            /// Leaves any checkpoint, index upkeep and auto-compaction to [`Table::upkeep`](crate::Table::upkeep).
+            /// Leaves any checkpoint, index upkeep and auto-compaction to
+            /// [`Table::upkeep`](crate::Table::upkeep).
             pub fn defer_upkeep(mut self) -> Self {
                 self.job.upkeep = $crate::transaction::UpkeepTiming::Deferred;
                 self

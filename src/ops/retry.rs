@@ -22,7 +22,8 @@ impl<R> Attempt<R> {
     }
 }
 
-/// An operation that can be attempted several times. It may keep work from one attempt for the next.
+/// An operation that can be attempted several times. It may keep work from one attempt for the
+/// next.
 pub trait Retryable: Send {
     type Report: Send;
 
@@ -39,7 +40,8 @@ pub trait Retryable: Send {
     }
 }
 
-/// Attempts `operation` until it is done or fails, or the commit timeout has passed since its first conflict.
+/// Attempts `operation` until it is done or fails, or the commit timeout has passed since its first
+/// conflict.
 ///
 /// Then deletes the files that it wrote and that no commit can name.
 pub async fn run_with_retries<O: Retryable>(job: &Job, mut operation: O) -> Result<O::Report> {

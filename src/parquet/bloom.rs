@@ -18,9 +18,11 @@ use super::statistics::LeafColumn;
 /// With more values than this, a filter lets nearly every row group through.
 const MAX_PROBED_VALUES: usize = 256;
 
-/// The row groups in which the column `leaf` may hold one of `values`; `None` if bloom filters cannot tell.
+/// The row groups in which the column `leaf` may hold one of `values`; `None` if bloom filters
+/// cannot tell.
 ///
-/// Only the filters of the `candidates` are read. A row group whose filter is absent, unread or damaged may hold any.
+/// Only the filters of the `candidates` are read. A row group whose filter is absent, unread or
+/// damaged may hold any.
 pub async fn row_groups_containing(
     file: &ParquetFile,
     leaf: &LeafColumn<'_>,
@@ -79,7 +81,8 @@ async fn may_contain(
     }
 }
 
-/// Every byte string that stands for one of `values` in this column; `None` if they cannot be listed.
+/// Every byte string that stands for one of `values` in this column; `None` if they cannot be
+/// listed.
 fn encode_keys(values: &ArrayRef, column: &ColumnDescriptor) -> Option<Vec<Vec<u8>>> {
     if let Some(decimals) = values.as_primitive_opt::<Decimal128Type>() {
         let unscaled = decimals.values().iter();
@@ -133,7 +136,8 @@ fn encode_decimal(unscaled: i128, column: &ColumnDescriptor) -> Option<Vec<u8>> 
     }
 }
 
-/// Every float that equals one of `values`. Zero has two bit patterns, and NaN has too many to list.
+/// Every float that equals one of `values`. Zero has two bit patterns, and NaN has too many to
+/// list.
 fn equal_floats(values: &ArrayRef) -> Option<Vec<f64>> {
     let array = cast(values, &DataType::Float64).ok()?;
     let mut floats = array.as_primitive::<Float64Type>().values().to_vec();

@@ -1,8 +1,9 @@
 //! Decodes part of a row group.
 //!
-//! When most rows of flat columns are wanted, the columns are divided among several readers: our own where it is
-//! faster, and the `parquet` crate's for the rest. They decode every row, in step and in parallel, and the wanted rows
-//! are filtered out of each batch. Otherwise one reader of the crate's decodes all columns, and skips the unwanted rows.
+//! When most rows of flat columns are wanted, the columns are divided among several readers: our
+//! own where it is faster, and the `parquet` crate's for the rest. They decode every row, in step
+//! and in parallel, and the wanted rows are filtered out of each batch. Otherwise one reader of the
+//! crate's decodes all columns, and skips the unwanted rows.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -27,9 +28,11 @@ use crate::storage::settings::PageCodec;
 
 /// With fewer than one in this many rows wanted, skipping the rest beats decoding them.
 const MAX_ROWS_PER_WANTED_ROW: usize = 4;
-/// A batch with this many values has its columns decoded in parallel, so one large row group uses several cores.
+/// A batch with this many values has its columns decoded in parallel, so one large row group uses
+/// several cores.
 const MIN_PARALLEL_VALUES: usize = 1 << 15;
-/// In a shorter row group, building one of the crate's readers for each column costs more than parallelism saves.
+/// In a shorter row group, building one of the crate's readers for each column costs more than
+/// parallelism saves.
 const MIN_ROWS_FOR_SEPARATE_READERS: usize = 4096;
 
 /// A blocking iterator over the batches of one part. It ends after its first error.
@@ -252,7 +255,8 @@ impl DenseReaders {
         })
     }
 
-    /// The `wanted` ones among the next rows, which may be none; `None` if a reader fails or falls out of step.
+    /// The `wanted` ones among the next rows, which may be none; `None` if a reader fails or falls
+    /// out of step.
     fn next_batch(
         &mut self,
         row_group: &ReadableRowGroup,
@@ -325,7 +329,8 @@ impl ColumnReader {
         })
     }
 
-    /// The next `rows` rows, which start at `first_row`. The crate takes over a column that our reader cannot finish.
+    /// The next `rows` rows, which start at `first_row`. The crate takes over a column that our
+    /// reader cannot finish.
     fn read(
         &mut self,
         row_group: &ReadableRowGroup,

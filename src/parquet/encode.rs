@@ -1,4 +1,5 @@
-//! Encodes one top-level column of a row group, apart from any file, so that columns can be encoded in parallel.
+//! Encodes one top-level column of a row group, apart from any file, so that columns can be encoded
+//! in parallel.
 
 use std::sync::Arc;
 
@@ -66,7 +67,8 @@ impl EncodedChunk {
     }
 }
 
-/// The schema of a file that has only the top-level column at `position`. A column's chunks are the same in any file.
+/// The schema of a file that has only the top-level column at `position`. A column's chunks are the
+/// same in any file.
 pub fn single_column_schema(
     schema: &SchemaDescriptor,
     position: usize,
@@ -77,7 +79,8 @@ pub fn single_column_schema(
     Ok(SchemaDescriptor::new(Arc::new(root.build().or_invalid()?)))
 }
 
-/// Blocks. One chunk for each leaf of `field`, whose values are `arrays` and whose [`single_column_schema`] is `schema`.
+/// Blocks. One chunk for each leaf of `field`, whose values are `arrays` and whose
+/// [`single_column_schema`] is `schema`.
 pub fn encode_column(
     field: &Field,
     schema: &SchemaDescriptor,

@@ -165,7 +165,8 @@ impl ParquetFile {
         }
     }
 
-    /// Checks each column index and offset index that starts within `range`, whose content is `bytes`.
+    /// Checks each column index and offset index that starts within `range`, whose content is
+    /// `bytes`.
     fn check_page_indexes(&self, range: &Range<u64>, bytes: &[u8]) -> Result<()> {
         let row_groups = self.footer().row_groups();
         for chunk in row_groups.iter().flat_map(RowGroupMetaData::columns) {
@@ -233,7 +234,8 @@ impl ParquetFile {
         fetch_range(&self.object, &self.fetched, self.immutable, range).await
     }
 
-    /// Makes a part's bytes reachable. If it has under half of the rows, a page index narrows that to their pages.
+    /// Makes a part's bytes reachable. If it has under half of the rows, a page index narrows that
+    /// to their pages.
     pub async fn fetch(&self, part: &RowGroupPart) -> Result<FetchedBytes> {
         if self.fetched.reaches_whole_file() {
             return Ok(self.fetched.clone());

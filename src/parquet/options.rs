@@ -100,7 +100,8 @@ impl ParquetOptions {
         Self::default()
     }
 
-    /// Overrides the table's `delta.parquet.compression.codec`. The files' extension names the codec.
+    /// Overrides the table's `delta.parquet.compression.codec`. The files' extension names the
+    /// codec.
     pub fn compression(mut self, compression: ParquetCompression) -> Self {
         self.compression = Some(compression);
         self
@@ -114,7 +115,8 @@ impl ParquetOptions {
         self
     }
 
-    /// Ends a data page once it holds about this many bytes before compression. The default is 1 MiB.
+    /// Ends a data page once it holds about this many bytes before compression. The default is 1
+    /// MiB.
     pub fn data_page_bytes(mut self, bytes: usize) -> Self {
         self.data_page_bytes = Some(bytes);
         self
@@ -136,7 +138,8 @@ impl ParquetOptions {
         self
     }
 
-    /// Once a dictionary holds about this many bytes, the rest of its column chunk goes without it. The default is 1 MiB.
+    /// Once a dictionary holds about this many bytes, the rest of its column chunk goes without it.
+    /// The default is 1 MiB.
     pub fn dictionary_page_bytes(mut self, bytes: usize) -> Self {
         self.dictionary_page_bytes = Some(bytes);
         self
@@ -144,13 +147,15 @@ impl ParquetOptions {
 
     /// Writes a Parquet bloom filter for this column in each row group, with 1% false positives.
     ///
-    /// The name is the table's, in any case, with dots for the fields of a struct. The filter lets a reader that has
-    /// opened the file skip row groups; [`Table::create_index`](crate::Table::create_index) also skips whole files.
+    /// The name is the table's, in any case, with dots for the fields of a struct. The filter lets
+    /// a reader that has opened the file skip row groups;
+    /// [`Table::create_index`](crate::Table::create_index) also skips whole files.
     pub fn bloom_filter(self, column: impl Into<String>) -> Self {
         self.bloom_filter_with_fpp(column, DEFAULT_BLOOM_FILTER_FPP)
     }
 
-    /// As [`bloom_filter`](Self::bloom_filter), with a false positive probability from 0.0000001 to 0.5.
+    /// As [`bloom_filter`](Self::bloom_filter), with a false positive probability from 0.0000001 to
+    /// 0.5.
     ///
     /// A column that is named twice, or is also indexed, gets the lowest of its probabilities.
     pub fn bloom_filter_with_fpp(mut self, column: impl Into<String>, fpp: f64) -> Self {

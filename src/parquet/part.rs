@@ -78,7 +78,8 @@ impl FetchedBytes {
         self.local_file.is_some() || self.bytes_from(0, self.file_size).is_some()
     }
 
-    /// The bytes from `start` to the end of a range in memory that holds at least `length` of them, and at least one.
+    /// The bytes from `start` to the end of a range in memory that holds at least `length` of them,
+    /// and at least one.
     pub(super) fn bytes_from(&self, start: u64, length: u64) -> Option<Bytes> {
         let end = start + length.max(1);
         let started = self.ranges.partition_point(|range| range.offset <= start);

@@ -69,7 +69,8 @@ impl<'a> LeafColumn<'a> {
         })
     }
 
-    /// Statistics for each row group. `has_no_nan` is what the log says of the file: Parquet's bounds pass over NaN.
+    /// Statistics for each row group. `has_no_nan` is what the log says of the file: Parquet's
+    /// bounds pass over NaN.
     pub fn row_group_statistics(
         &self,
         footer: &ParquetMetaData,
@@ -95,7 +96,8 @@ impl<'a> LeafColumn<'a> {
         self.to_column_stats(&recorded, has_no_nan)
     }
 
-    /// Statistics for each page of one row group; `None` unless the footer holds a usable page index.
+    /// Statistics for each page of one row group; `None` unless the footer holds a usable page
+    /// index.
     pub fn page_statistics(
         &self,
         footer: &ParquetMetaData,

@@ -1,7 +1,8 @@
 //! A first pass over Parquet's metadata, which is Thrift in its compact form.
 //!
-//! The crate's decoder allocates by counts that it has not checked, and recurses without a limit. Either would abort
-//! the process on a damaged file, so this pass checks the counts and the depth first.
+//! The crate's decoder allocates by counts that it has not checked, and recurses without a limit.
+//! Either would abort the process on a damaged file, so this pass checks the counts and the depth
+//! first.
 
 use crate::error::{Result, err};
 
@@ -29,7 +30,8 @@ const UUID: u8 = 13;
 
 /// Ends a struct, in place of a field's header.
 const STOP: u8 = 0;
-/// The low half of a header byte is a type code. The high half is a list's length, or the step to a field's id.
+/// The low half of a header byte is a type code. The high half is a list's length, or the step to a
+/// field's id.
 const TYPE_MASK: u8 = 0x0f;
 /// In place of a list's length, says that the length follows.
 const LONG_LIST: u8 = 0x0f;
@@ -150,7 +152,8 @@ impl ThriftCursor<'_> {
         }
     }
 
-    /// The schema is a tree, flattened depth first into a list in which each element counts its children.
+    /// The schema is a tree, flattened depth first into a list in which each element counts its
+    /// children.
     fn skip_schema(&mut self) -> Option<()> {
         // For each group that is open, the children still to come.
         let mut open_groups: Vec<u64> = Vec::new();

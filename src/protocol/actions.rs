@@ -18,8 +18,8 @@ pub const ENGINE_INFO: &str = concat!("alluvium/", env!("CARGO_PKG_VERSION"));
 /// Tags a file whose bounds are exact: no hidden NaN, and no decimal that went through a float.
 pub const EXACT_STATS_TAG: &str = "alluvium.exactStats";
 
-/// The member of our `commitInfo` that counts the commit's other actions, to detect a commit file that
-/// was truncated between two lines.
+/// The member of our `commitInfo` that counts the commit's other actions, to detect a commit file
+/// that was truncated between two lines.
 pub const ACTION_COUNT_KEY: &str = "alluviumActions";
 
 const BYTE_ORDER_MARK: char = '\u{feff}';
@@ -202,9 +202,11 @@ pub struct SetTransaction {
 }
 
 impl SetTransaction {
-    /// The `lastUpdated` of a transaction that records a stream's offset or a loaded file: 9999-12-31.
+    /// The `lastUpdated` of a transaction that records a stream's offset or a loaded file:
+    /// 9999-12-31.
     ///
-    /// Under `delta.setTransactionRetentionDuration`, Spark drops an id that has an old time, or none.
+    /// Under `delta.setTransactionRetentionDuration`, Spark drops an id that has an old time, or
+    /// none.
     pub const NEVER_EXPIRES: i64 = 253_402_214_400_000;
 
     /// Starts the application id that records a loaded file.
@@ -296,7 +298,8 @@ struct ActionLine {
 impl Actions {
     /// Adds the actions of these JSON lines. Unknown actions and fields are ignored.
     ///
-    /// If an action that should be single repeats, the first `commitInfo` wins, and the last protocol or metadata.
+    /// If an action that should be single repeats, the first `commitInfo` wins, and the last
+    /// protocol or metadata.
     pub fn read_json(&mut self, bytes: &[u8]) -> Result<()> {
         let text = std::str::from_utf8(bytes)
             .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error))?
@@ -361,7 +364,8 @@ impl Actions {
             .ok()
     }
 
-    /// The commit's unique `txnId`, by which a writer recognises its own commit. It is no application id.
+    /// The commit's unique `txnId`, by which a writer recognises its own commit. It is no
+    /// application id.
     pub fn txn_id(&self) -> Option<&str> {
         Some(
             self.commit_info

@@ -20,7 +20,8 @@ const UINT64_DIGITS: u8 = 20;
 /// Which Arrow rendering of a Delta type is wanted.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum ArrowForm {
-    /// Rows in memory. Every field is nullable, because other writers do not always honour NOT NULL.
+    /// Rows in memory. Every field is nullable, because other writers do not always honour NOT
+    /// NULL.
     Rows,
     /// The schema as declared, with nullability and column metadata.
     Declared,
@@ -193,7 +194,8 @@ fn is_portable(key: &str) -> bool {
     !local.iter().any(|prefix| key.starts_with(prefix))
 }
 
-/// Arrow's metadata is all text, but an identity column's settings must be JSON numbers and booleans.
+/// Arrow's metadata is all text, but an identity column's settings must be JSON numbers and
+/// booleans.
 fn metadata_value(key: &str, text: &str) -> Value {
     if key.starts_with("delta.identity.")
         && let Ok(typed) = serde_json::from_str(text)
@@ -216,7 +218,8 @@ pub fn delta_type(arrow: &Arrow) -> Result<DataType> {
 }
 
 fn type_from_arrow(arrow: &Arrow, origin: ArrowSchemaOrigin, depth: usize) -> Result<DataType> {
-    // Only guards the stack: dictionaries add levels here, and `schema::validate` applies the real limit.
+    // Only guards the stack: dictionaries add levels here, and `schema::validate` applies the real
+    // limit.
     if depth > 2 * schema::MAX_NESTING {
         bail!(
             InvalidInput,

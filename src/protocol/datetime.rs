@@ -1,4 +1,5 @@
-//! Dates and timestamps: days and microseconds since the epoch, and the ISO 8601 forms that Spark accepts.
+//! Dates and timestamps: days and microseconds since the epoch, and the ISO 8601 forms that Spark
+//! accepts.
 //!
 //! A `take_` function consumes the start of its text, so that a parser reads as a sequence of them.
 
@@ -43,7 +44,8 @@ pub fn micros_to_time(micros: i64) -> Result<NaiveDateTime> {
     })
 }
 
-/// Takes up to `max_count` leading digits, and returns their value if there were at least `min_count`.
+/// Takes up to `max_count` leading digits, and returns their value if there were at least
+/// `min_count`.
 pub fn take_digits(text: &mut &str, min_count: usize, max_count: usize) -> Option<u32> {
     let count = text
         .bytes()

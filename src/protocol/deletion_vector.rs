@@ -1,7 +1,8 @@
 //! Deletion vectors: their descriptors in the log, and their bytes.
 //!
-//! A deletion vector file is a version byte and then frames. A frame is a bitmap between its size and its CRC-32,
-//! which are big-endian. A small bitmap may instead be inline in its descriptor, as Z85 text.
+//! A deletion vector file is a version byte and then frames. A frame is a bitmap between its size
+//! and its CRC-32, which are big-endian. A small bitmap may instead be inline in its descriptor, as
+//! Z85 text.
 
 use std::ops::Range;
 
@@ -146,7 +147,8 @@ fn from_z85(text: &str) -> Option<Vec<u8>> {
     if !text.len().is_multiple_of(Z85_GROUP_LEN) {
         return None;
     }
-    // A last group padded with '#' is the z85 crate's own extension, which some writers use; it must leave a byte.
+    // A last group padded with '#' is the z85 crate's own extension, which some writers use; it
+    // must leave a byte.
     let last_group = &text.as_bytes()[text.len().saturating_sub(Z85_GROUP_LEN)..];
     if last_group.starts_with(b"####") {
         return None;

@@ -56,7 +56,8 @@ impl TableFeature {
         Self::legacy(name, kind, TABLE_FEATURES_WRITER_VERSION)
     }
 
-    /// A feature from before table features, which the writer versions from `writer_version` to 6 imply.
+    /// A feature from before table features, which the writer versions from `writer_version` to 6
+    /// imply.
     const fn legacy(name: &'static str, kind: FeatureKind, writer_version: i32) -> Self {
         Self {
             name,
@@ -113,7 +114,8 @@ pub enum FeatureActivation {
     FieldMetadata(&'static str),
 }
 
-/// For a writer feature that we do not implement, but that constrains only commits, and only while it is active.
+/// For a writer feature that we do not implement, but that constrains only commits, and only while
+/// it is active.
 fn activation_of_unsupported(name: &str) -> Option<FeatureActivation> {
     use FeatureActivation::{FieldMetadata, Property};
     Some(match name {
@@ -198,7 +200,8 @@ impl Protocol {
         by_writer_version || by_reader_version
     }
 
-    /// Whether the table has this feature, under its final or its preview name. It need not be enabled.
+    /// Whether the table has this feature, under its final or its preview name. It need not be
+    /// enabled.
     pub fn supports(&self, feature: &str) -> bool {
         self.features()
             .into_iter()
@@ -235,7 +238,8 @@ impl Protocol {
 
     /// Fails, naming the version or features, if we cannot write to the table.
     ///
-    /// A few unsupported features are harmless unless the table uses them, which `is_active` must tell.
+    /// A few unsupported features are harmless unless the table uses them, which `is_active` must
+    /// tell.
     pub fn check_writable(&self, is_active: impl Fn(FeatureActivation) -> bool) -> Result<()> {
         let version = self.min_writer_version;
         if version > TABLE_FEATURES_WRITER_VERSION {
@@ -254,7 +258,8 @@ impl Protocol {
         refuse_features("writing to", blocking)
     }
 
-    /// Raises the protocol as little as the feature `name` needs. Features that the old versions implied carry over.
+    /// Raises the protocol as little as the feature `name` needs. Features that the old versions
+    /// implied carry over.
     pub fn add_feature(&mut self, name: &str) -> Result<()> {
         let ignoring_case = || {
             SUPPORTED
@@ -319,14 +324,16 @@ impl Protocol {
             .iter()
             .partition(|name| find_supported(name).is_some_and(TableFeature::is_legacy));
         let mut protocol = Self::default();
-        // Listed features go first, so that a legacy one does not drag in all that its version implies.
+        // Listed features go first, so that a legacy one does not drag in all that its version
+        // implies.
         for name in listed.into_iter().chain(legacy) {
             protocol.add_feature(name)?;
         }
         Ok(protocol)
     }
 
-    /// Gives feature lists to the versions that have them, and drops the empty ones that some writers put on others.
+    /// Gives feature lists to the versions that have them, and drops the empty ones that some
+    /// writers put on others.
     pub fn normalized(mut self) -> Self {
         if self.min_reader_version == TABLE_FEATURES_READER_VERSION {
             self.reader_features.get_or_insert_default();

@@ -23,7 +23,8 @@ fn decode_value(escaped: &str) -> Option<String> {
     Some(paths::decode(escaped).into_owned())
 }
 
-/// The narrowest type that formats each value as its folder spells it, so that `007` stays a string.
+/// The narrowest type that formats each value as its folder spells it, so that `007` stays a
+/// string.
 pub fn infer_partition_type<'a>(values: impl Iterator<Item = Option<&'a str>> + Clone) -> DataType {
     if values.clone().all(|value| value.is_none()) {
         return DataType::String;

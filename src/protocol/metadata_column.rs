@@ -4,7 +4,8 @@ use super::evolution::CHANGE_COLUMNS;
 use super::schema::{DataType, Field};
 use super::table_config::TableConfiguration;
 
-/// A row tracking or change data column. In memory these follow the table's own columns, in this order.
+/// A row tracking or change data column. In memory these follow the table's own columns, in this
+/// order.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum MetadataColumn {
     RowId,
@@ -20,7 +21,8 @@ impl MetadataColumn {
         config.fields.len() + self as usize
     }
 
-    /// The positions of the row id and row commit version, if the table preserves them through rewrites.
+    /// The positions of the row id and row commit version, if the table preserves them through
+    /// rewrites.
     pub fn row_tracking_positions(config: &TableConfiguration) -> Vec<usize> {
         if config.row_tracking_columns().is_none() {
             return Vec::new();

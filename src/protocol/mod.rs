@@ -1,13 +1,14 @@
 //! The Delta format as plain data. Nothing here does I/O.
 //!
-//! - The log: [`actions`] are the lines of a commit. File actions hold a [`string_map`] of partition values, a
-//!   [`deletion_vector`] descriptor, and a URI that [`paths`] resolves.
-//! - The table: [`table_config`] validates a protocol ([`features`]), a [`schema`] and [`properties`] together, and
-//!   [`evolution`] is the one way to change them. [`metadata_column`] has the columns that only data files hold.
-//! - Values: [`arrow_types`] maps types to Arrow and back. [`text`] parses and formats single values, with
-//!   [`datetime`] for dates and times, and [`hive`] reads them from directory names.
-//! - File statistics: [`stats_write`] formats them, [`stats_json`] finds one column's in the JSON, and
-//!   [`stats_read`] turns those into bounds that are safe to prune by.
+//! - The log: [`actions`] are the lines of a commit. File actions hold a [`string_map`] of
+//!   partition values, a [`deletion_vector`] descriptor, and a URI that [`paths`] resolves.
+//! - The table: [`table_config`] validates a protocol ([`features`]), a [`schema`] and
+//!   [`properties`] together, and [`evolution`] is the one way to change them. [`metadata_column`]
+//!   has the columns that only data files hold.
+//! - Values: [`arrow_types`] maps types to Arrow and back. [`text`] parses and formats single
+//!   values, with [`datetime`] for dates and times, and [`hive`] reads them from directory names.
+//! - File statistics: [`stats_write`] formats them, [`stats_json`] finds one column's in the JSON,
+//!   and [`stats_read`] turns those into bounds that are safe to prune by.
 
 pub mod actions;
 pub mod arrow_types;

@@ -1,14 +1,17 @@
-//! The two layers of path encoding: escaped directory names, and the URIs of them that the log holds.
+//! The two layers of path encoding: escaped directory names, and the URIs of them that the log
+//! holds.
 
 use std::borrow::Cow;
 use std::fmt::Write;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-/// Stands for NULL in a directory name. A table's partition values come from its log, never from these names.
+/// Stands for NULL in a directory name. A table's partition values come from its log, never from
+/// these names.
 pub const NULL_DIRECTORY: &str = "__HIVE_DEFAULT_PARTITION__";
 
-/// File systems allow 255 bytes in a name; a value is cut well before that, as the log holds it whole.
+/// File systems allow 255 bytes in a name; a value is cut well before that, as the log holds it
+/// whole.
 const MAX_NAME_BYTES: usize = 120;
 
 /// The length of `%XX`.
@@ -66,7 +69,8 @@ pub struct AbsoluteUri<'a> {
 }
 
 impl<'a> AbsoluteUri<'a> {
-    /// Splits `scheme://authority/path` or `scheme:/path`. `None` for a relative path, even one that holds a colon.
+    /// Splits `scheme://authority/path` or `scheme:/path`. `None` for a relative path, even one
+    /// that holds a colon.
     pub fn parse(uri: &'a str) -> Option<Self> {
         let (scheme, rest) = uri.split_once(":/")?;
         let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())

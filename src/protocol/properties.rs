@@ -104,7 +104,8 @@ const DEFAULT_LOG_RETENTION: Duration = DAY.saturating_mul(30);
 const DEFAULT_NUM_INDEXED_COLUMNS: usize = 32;
 pub const DEFAULT_STRING_PREFIX_LENGTH: usize = 32;
 
-/// The standard spelling of a key that a user sets. Unknown `delta.` keys are refused, as Spark refuses them.
+/// The standard spelling of a key that a user sets. Unknown `delta.` keys are refused, as Spark
+/// refuses them.
 pub fn settable_key(key: &str) -> Result<String> {
     let lower = key.to_ascii_lowercase();
     let known = || FLAGS.iter().chain(&OTHER_SETTABLE);
@@ -203,7 +204,8 @@ impl<'a> Properties<'a> {
         Ok(self.flag(key)?.unwrap_or(default))
     }
 
-    /// Whether the property is `true`. Unlike [`Self::flag_or`], this takes any other text for false.
+    /// Whether the property is `true`. Unlike [`Self::flag_or`], this takes any other text for
+    /// false.
     pub fn is_enabled(self, key: &str) -> bool {
         self.get(key)
             .is_some_and(|text| text.eq_ignore_ascii_case("true"))
@@ -287,7 +289,8 @@ impl<'a> Properties<'a> {
         Ok(is_v2.unwrap_or(false))
     }
 
-    /// Whether small files are compacted after a write. Databricks' `auto` and `legacy` count as true.
+    /// Whether small files are compacted after a write. Databricks' `auto` and `legacy` count as
+    /// true.
     pub fn auto_compact(self) -> Result<bool> {
         let modes = [
             ("false", false),

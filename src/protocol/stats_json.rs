@@ -1,7 +1,8 @@
 //! Pulls single values out of statistics JSON without parsing the rest.
 //!
-//! A scan needs a few columns of statistics that may cover dozens, for every file of the table. So this skips text
-//! without allocating or validating it. Malformed JSON gives no statistics, which prunes nothing.
+//! A scan needs a few columns of statistics that may cover dozens, for every file of the table. So
+//! this skips text without allocating or validating it. Malformed JSON gives no statistics, which
+//! prunes nothing.
 
 use std::borrow::Cow;
 
@@ -94,7 +95,8 @@ impl<'a> JsonCursor<'a> {
 
     /// Moves past the end of the object that the cursor is in.
     fn finish_object(&mut self) -> Option<()> {
-        // Usually the next brace ends it: no object or escape comes first, and the quotes before it pair up.
+        // Usually the next brace ends it: no object or escape comes first, and the quotes before it
+        // pair up.
         let rest = self.rest()?;
         let next = memchr::memchr3(b'}', b'{', b'\\', rest)?;
         if rest[next] != b'}' || memchr::memchr_iter(b'"', &rest[..next]).count() % 2 == 1 {
@@ -246,7 +248,8 @@ fn read_column<'a>(stats: &'a str, path: &[&str]) -> Option<RawStats<'a>> {
     Some(raw)
 }
 
-/// The statistics of a file that has gained a deletion vector: the same digits, marked as no longer tight.
+/// The statistics of a file that has gained a deletion vector: the same digits, marked as no longer
+/// tight.
 pub fn with_wide_bounds(stats: Option<&str>, physical_rows: u64) -> String {
     let columns = stats.and_then(column_members).unwrap_or_default();
     format!("{{\"numRecords\":{physical_rows}{columns},\"tightBounds\":false}}")

@@ -22,7 +22,8 @@ const DOUBLE_DIGITS: u32 = 15;
 /// What writers append to a truncated maximum, in the hope that it sorts above the real one.
 const TRUNCATION_MARKERS: [char; 3] = ['\u{7f}', '\u{fffd}', char::MAX];
 
-/// What is known of one column in several files, row groups or pages. Each array has an entry for each.
+/// What is known of one column in several files, row groups or pages. Each array has an entry for
+/// each.
 #[derive(Debug, Clone)]
 pub struct ColumnStats {
     /// At or below every value other than NaN; NULL where unknown.
@@ -126,12 +127,14 @@ fn is_finite_number(text: &str) -> bool {
     text.parse::<f64>().is_ok_and(f64::is_finite)
 }
 
-/// A maximum that may have been truncated is only a prefix, whatever marker its writer put after it.
+/// A maximum that may have been truncated is only a prefix, whatever marker its writer put after
+/// it.
 fn widen_string_max(max: Cow<'_, str>, prefix_length: usize) -> Option<Cow<'_, str>> {
     if let Some(prefix) = max.strip_suffix(TRUNCATION_MARKERS) {
         return prefix_upper_bound(prefix).map(Cow::Owned);
     }
-    // The file may be older than the table's setting. Java counts UTF-16 units, which never outnumber the bytes.
+    // The file may be older than the table's setting. Java counts UTF-16 units, which never
+    // outnumber the bytes.
     let truncated_length = prefix_length.min(DEFAULT_STRING_PREFIX_LENGTH);
     if max.len() < truncated_length || max.encode_utf16().count() < truncated_length {
         return Some(max);
@@ -139,7 +142,8 @@ fn widen_string_max(max: Cow<'_, str>, prefix_length: usize) -> Option<Cow<'_, s
     prefix_upper_bound(&max).map(Cow::Owned)
 }
 
-/// Unless `is_exact`, the bound may have passed through a double, which rounds all but its leading digits.
+/// Unless `is_exact`, the bound may have passed through a double, which rounds all but its leading
+/// digits.
 fn decimal_bound(
     text: &str,
     is_exact: bool,
@@ -163,7 +167,8 @@ fn decimal_bound(
     (widened.abs() < 10i128.pow(precision.into())).then_some(widened)
 }
 
-/// For a column widened from float: a float's digits, read as a double, are not the value that the float widens to.
+/// For a column widened from float: a float's digits, read as a double, are not the value that the
+/// float widens to.
 fn widen_former_floats(bounds: &Float64Array, bound: StatsBound) -> ArrayRef {
     let widened: Float64Array = bounds.unary(|as_double| {
         let as_float = f64::from(as_double as f32);

@@ -59,7 +59,8 @@ impl<'de> Deserialize<'de> for StringMap {
     }
 }
 
-/// Lenient, as other writers are loose: a null map is empty, and a value that is no string keeps its JSON text.
+/// Lenient, as other writers are loose: a null map is empty, and a value that is no string keeps
+/// its JSON text.
 struct StringMapVisitor;
 
 impl<'de> Visitor<'de> for StringMapVisitor {

@@ -11,7 +11,8 @@ use crate::error::{Context, OrInvalid, Result, bail, err};
 /// The metadata domain that names a clustered table's columns.
 pub const CLUSTERING_DOMAIN: &str = "delta.clustering";
 
-/// What one version of a table is, apart from its files: protocol, schema, partitioning and properties.
+/// What one version of a table is, apart from its files: protocol, schema, partitioning and
+/// properties.
 ///
 /// Holding one proves that we can read the table. Writers must also call [`Self::check_writable`].
 #[derive(Debug, Clone, PartialEq)]
@@ -83,7 +84,8 @@ impl TableConfiguration {
         })
     }
 
-    /// Fails if we cannot checkpoint or vacuum this table. Features that constrain only commits do not count.
+    /// Fails if we cannot checkpoint or vacuum this table. Features that constrain only commits do
+    /// not count.
     pub fn check_maintainable(&self) -> Result<()> {
         self.protocol.check_writable(|_activation| false)
     }
@@ -132,7 +134,8 @@ impl TableConfiguration {
         Ok(Some(since.max(0).unsigned_abs()))
     }
 
-    /// Whether new files get a base row id. That starts with the feature, before row tracking is enabled.
+    /// Whether new files get a base row id. That starts with the feature, before row tracking is
+    /// enabled.
     pub fn assigns_row_ids(&self) -> bool {
         self.protocol.supports(features::ROW_TRACKING)
             && !self
@@ -140,7 +143,8 @@ impl TableConfiguration {
                 .is_enabled(properties::ROW_TRACKING_SUSPENDED)
     }
 
-    /// The names of the materialised row id and row commit version columns, if row tracking is enabled.
+    /// The names of the materialised row id and row commit version columns, if row tracking is
+    /// enabled.
     pub fn row_tracking_columns(&self) -> Option<[&str; 2]> {
         if !self.is_active(features::ROW_TRACKING, properties::ROW_TRACKING) {
             return None;

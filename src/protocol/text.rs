@@ -36,7 +36,8 @@ pub struct ParsedDecimal {
     pub is_exact: bool,
 }
 
-/// Parses a number, rounding half up to `scale`; `None` if it exceeds `precision`. No digit passes through a float.
+/// Parses a number, rounding half up to `scale`; `None` if it exceeds `precision`. No digit passes
+/// through a float.
 pub fn parse_decimal(text: &str, precision: u8, scale: u8) -> Option<ParsedDecimal> {
     let (mantissa, exponent) = match text.split_once(['e', 'E']) {
         Some((mantissa, exponent)) => (mantissa, i64::from(exponent.parse::<i32>().ok()?)),
@@ -212,7 +213,8 @@ pub fn format_value(array: &dyn Array, row: usize) -> Result<Option<String>> {
     }))
 }
 
-/// One value as `partitionValues` holds it. An empty string becomes NULL, as readers would take it to be.
+/// One value as `partitionValues` holds it. An empty string becomes NULL, as readers would take it
+/// to be.
 pub fn format_partition_value(array: &dyn Array, row: usize) -> Result<Option<String>> {
     match array.data_type() {
         Arrow::Timestamp(TimeUnit::Microsecond, time_zone) if array.is_valid(row) => {

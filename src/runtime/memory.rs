@@ -1,8 +1,8 @@
 //! The memory budget of one operation, and the pool that several operations can share.
 //!
-//! Every large buffer is sized as a [`Share`] of the budget. One that lasts is also reserved from the pool, and
-//! makes do with what it is granted: it spills sooner, or reads less far ahead. Nothing ever waits for memory, so
-//! a scan that feeds a write cannot deadlock with it.
+//! Every large buffer is sized as a [`Share`] of the budget. One that lasts is also reserved from
+//! the pool, and makes do with what it is granted: it spills sooner, or reads less far ahead.
+//! Nothing ever waits for memory, so a scan that feeds a write cannot deadlock with it.
 
 use std::fmt;
 use std::sync::{Arc, Mutex};
@@ -13,12 +13,14 @@ const DEFAULT_LIMIT: usize = 1 << 30;
 /// Granted even by an empty pool: below this, work slows down more than memory is saved.
 const MIN_GRANT: usize = 1 << 20;
 
-/// Memory that the operations of any number of tables share. See [`Options::memory_pool`](crate::Options::memory_pool).
+/// Memory that the operations of any number of tables share. See
+/// [`Options::memory_pool`](crate::Options::memory_pool).
 ///
-/// A read, write, merge, rewrite, stream writer or query reserves memory when it starts, and gives it back when it
-/// ends. It gets at most half of what is free, and less the more others are running; with less, it spills sooner and
-/// cuts smaller row groups. It never waits, so it may overdraw the pool: it gets at least 1 MiB, a query works
-/// with at least 64 MiB, and a stream writer honours a `max_bytes` that was set.
+/// A read, write, merge, rewrite, stream writer or query reserves memory when it starts, and gives
+/// it back when it ends. It gets at most half of what is free, and less the more others are
+/// running; with less, it spills sooner and cuts smaller row groups. It never waits, so it may
+/// overdraw the pool: it gets at least 1 MiB, a query works with at least 64 MiB, and a stream
+/// writer honours a `max_bytes` that was set.
 ///
 /// ```
 /// # fn main() -> alluvium::Result<()> {
@@ -68,8 +70,8 @@ impl MemoryPool {
 
     fn grant(&self, wanted: usize) -> usize {
         let mut usage = lock(&self.usage);
-        // The nth holder gets 1/(n(n+1)) of the pool: the sum stays below 1, and latecomers are not starved as they
-        // would be by halving.
+        // The nth holder gets 1/(n(n+1)) of the pool: the sum stays below 1, and latecomers are not
+        // starved as they would be by halving.
         let fair = self.size.saturating_sub(usage.reserved) / (usage.reservations + 2);
         let granted = wanted.min(fair.max(MIN_GRANT));
         usage.reserved = usage.reserved.saturating_add(granted);

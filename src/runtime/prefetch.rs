@@ -102,7 +102,8 @@ impl<T: Send + 'static> Prefetched<T> {
     }
 }
 
-/// Drives a producer that may block, `chunk_bytes` at a time. Nothing starts until the stream is polled.
+/// Drives a producer that may block, `chunk_bytes` at a time. Nothing starts until the stream is
+/// polled.
 pub fn produce<T: Send + 'static>(
     producer: Producer<T>,
     chunk_bytes: usize,

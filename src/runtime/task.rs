@@ -37,7 +37,8 @@ pub fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'st
 
 /// Starts heavy CPU work, which waits for nothing but a local disk, on the shared [`threads`].
 pub fn compute<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Task<T> {
-    // A single-threaded runtime may have paused its clock, which would run ahead of threads that Tokio does not know.
+    // A single-threaded runtime may have paused its clock, which would run ahead of threads that
+    // Tokio does not know.
     let is_multi_threaded = Handle::try_current()
         .is_ok_and(|runtime| runtime.runtime_flavor() != RuntimeFlavor::CurrentThread);
     if !is_multi_threaded {
@@ -62,7 +63,8 @@ pub fn compute<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'sta
     })
 }
 
-/// Work that `is_heavy` is [`compute`]d. The rest should not queue behind another operation's heavy work.
+/// Work that `is_heavy` is [`compute`]d. The rest should not queue behind another operation's heavy
+/// work.
 pub fn compute_if<T: Send + 'static>(
     is_heavy: bool,
     work: impl FnOnce() -> Result<T> + Send + 'static,
@@ -127,7 +129,8 @@ pub fn panic_error(panic: Box<dyn Any + Send>) -> Error {
     err!(Internal, "a task panicked: {reason}")
 }
 
-/// Runs jobs ahead of the consumer while their weights sum to less than `capacity`, and yields results in order.
+/// Runs jobs ahead of the consumer while their weights sum to less than `capacity`, and yields
+/// results in order.
 pub fn read_ahead<T, F>(
     weighted_jobs: impl Stream<Item = Result<(usize, F)>> + Send + 'static,
     capacity: usize,

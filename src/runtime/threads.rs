@@ -1,7 +1,7 @@
 //! The threads that all tables of a process share, for decoding, encoding and ordering.
 //!
-//! Tokio's blocking threads would not do: they grow in number and take turns, and as each keeps an allocator heap of
-//! its own, streaming through them doubles the memory.
+//! Tokio's blocking threads would not do: they grow in number and take turns, and as each keeps an
+//! allocator heap of its own, streaming through them doubles the memory.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{LazyLock, OnceLock};
@@ -16,10 +16,12 @@ const STACK_BYTES: usize = 16 << 20;
 
 static THREADS: OnceLock<usize> = OnceLock::new();
 
-/// Sets how many threads decode, encode and sort, for all tables of this process. The default is one for each core.
+/// Sets how many threads decode, encode and sort, for all tables of this process. The default is
+/// one for each core.
 ///
-/// Call it before the first operation: the number is fixed once work has started, and a different one is then an
-/// error. The caller's Tokio runtime has threads of its own, which this does not set.
+/// Call it before the first operation: the number is fixed once work has started, and a different
+/// one is then an error. The caller's Tokio runtime has threads of its own, which this does not
+/// set.
 pub fn set_threads(threads: usize) -> Result<()> {
     if !(1..=MAX_THREADS).contains(&threads) {
         bail!(
@@ -68,7 +70,8 @@ pub fn submit(pool: &ThreadPool, job: impl FnOnce() + Send + 'static) {
     });
 }
 
-/// Maps `items`, starting them in order, and blocks until all are done. Work that `is_heavy` also uses idle threads.
+/// Maps `items`, starting them in order, and blocks until all are done. Work that `is_heavy` also
+/// uses idle threads.
 pub fn parallel_map<T: Send, R: Send>(
     mut items: &mut [T],
     is_heavy: bool,
@@ -76,7 +79,8 @@ pub fn parallel_map<T: Send, R: Send>(
 ) -> Vec<R> {
     let mut results = Vec::with_capacity(items.len());
     loop {
-        // While jobs are queued no thread is idle, and one that waited for help would take such a job on.
+        // While jobs are queued no thread is idle, and one that waited for help would take such a
+        // job on.
         if is_heavy
             && items.len() > 1
             && QUEUED.load(Ordering::Relaxed) == 0

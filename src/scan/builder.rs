@@ -28,7 +28,8 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::{Progress, ProgressReporter, Unit};
 use crate::snapshot::Snapshot;
 
-/// A read of one version of a table. Files are read in parallel, and rows come in the order of the log's files.
+/// A read of one version of a table. Files are read in parallel, and rows come in the order of the
+/// log's files.
 ///
 /// ```
 /// # use alluvium::arrow::datatypes as arrow_schema;
@@ -79,7 +80,8 @@ impl Scan {
         Self { snapshot, options }
     }
 
-    /// Says that the snapshot stands for the latest version, so a later one may be read in its place.
+    /// Says that the snapshot stands for the latest version, so a later one may be read in its
+    /// place.
     pub(crate) fn of_latest(mut self) -> Self {
         self.options.wants_latest = true;
         self
@@ -103,7 +105,8 @@ impl Scan {
         self
     }
 
-    /// With `false`, reads every row and filters it, trusting no statistics. The result is the same.
+    /// With `false`, reads every row and filters it, trusting no statistics. The result is the
+    /// same.
     pub fn skipping(mut self, on: bool) -> Self {
         self.options.uses_skipping = on;
         self
@@ -206,13 +209,15 @@ impl Scan {
         Ok((rows.min(limit), scan.reader.metrics.get()))
     }
 
-    /// The data files that this scan would open, after partitions, statistics and indexes. It opens none.
+    /// The data files that this scan would open, after partitions, statistics and indexes. It opens
+    /// none.
     #[tracing::instrument(name = "files", skip_all)]
     pub async fn files(self) -> Result<Files> {
         Ok(Files::new(self.listing_planner().await?))
     }
 
-    /// The same files as [`files`](Self::files), as Arrow batches of bounded size with a row for each file.
+    /// The same files as [`files`](Self::files), as Arrow batches of bounded size with a row for
+    /// each file.
     ///
     /// | column | type | holds |
     /// | --- | --- | --- |
@@ -228,11 +233,13 @@ impl Scan {
     /// | `deletion_vector` | struct | the fields of [`DeletionVectorInfo`](crate::DeletionVectorInfo), or NULL |
     /// | `base_row_id`, `default_row_commit_version` | long | NULL without row tracking |
     ///
-    /// The structs use the columns' current names, and nest as the table's structs do. One that would have no field
-    /// is left out, such as `partition_values` in a table without partitions. A statistic that the log lacks is NULL,
-    /// and a minimum or maximum may be [truncated or wide](crate::ColumnStatistics).
+    /// The structs use the columns' current names, and nest as the table's structs do. One that
+    /// would have no field is left out, such as `partition_values` in a table without partitions. A
+    /// statistic that the log lacks is NULL, and a minimum or maximum may be
+    /// [truncated or wide](crate::ColumnStatistics).
     ///
-    /// The filter chooses the files. [`select`](Self::select) and [`limit`](Self::limit) have no effect.
+    /// The filter chooses the files. [`select`](Self::select) and [`limit`](Self::limit) have no
+    /// effect.
     ///
     /// ```
     /// # use alluvium::arrow::datatypes as arrow_schema;
@@ -321,7 +328,8 @@ impl BoundScan {
         let uses_skipping = self.reader.uses_skipping;
         candidates
             .map_ok(move |candidate| {
-                // Without skipping the planner never saw the filter, so it cannot vouch for any row.
+                // Without skipping the planner never saw the filter, so it cannot vouch for any
+                // row.
                 if uses_skipping {
                     FileRead::from(candidate)
                 } else {
@@ -408,7 +416,8 @@ fn output_field(config: &TableConfiguration, path: &[usize]) -> Field {
     )
 }
 
-/// The first `limit` rows. At its end, or at an error, it drops `batches`, which stops their read-ahead.
+/// The first `limit` rows. At its end, or at an error, it drops `batches`, which stops their
+/// read-ahead.
 fn take_rows(
     batches: BoxStream<'static, Result<RecordBatch>>,
     limit: usize,

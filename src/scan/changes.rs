@@ -1,7 +1,8 @@
 //! The change data feed: the rows that commits inserted, deleted or updated.
 //!
-//! A commit with change data files is described by those alone. Otherwise its added files are insertions and its
-//! removed files deletions, and a file that it both removes and adds changed where its deletion vectors differ.
+//! A commit with change data files is described by those alone. Otherwise its added files are
+//! insertions and its removed files deletions, and a file that it both removes and adds changed
+//! where its deletion vectors differ.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -125,7 +126,8 @@ pub async fn changes_of(
     Ok(deletions.chain(changes).collect())
 }
 
-/// The files whose rows a commit removed. Old writers give only a path, and the rest is in the version before.
+/// The files whose rows a commit removed. Old writers give only a path, and the rest is in the
+/// version before.
 async fn removed_files(storage: &Arc<Storage>, commit: &Commit) -> Result<Vec<Arc<Add>>> {
     let removes: Vec<&Remove> = commit
         .actions
@@ -178,7 +180,8 @@ async fn live_files_by_path(storage: &Arc<Storage>, version: u64) -> Result<Hash
     Ok(files)
 }
 
-/// Fails unless files written under `old`, the configuration at `version`, give their true rows under `new`.
+/// Fails unless files written under `old`, the configuration at `version`, give their true rows
+/// under `new`.
 pub fn check_readable_as(
     old: &TableConfiguration,
     new: &TableConfiguration,
@@ -274,7 +277,8 @@ impl ChangeLabel {
     }
 }
 
-/// The table's columns for each change, then `_change_type`, `_commit_version` and `_commit_timestamp`.
+/// The table's columns for each change, then `_change_type`, `_commit_version` and
+/// `_commit_timestamp`.
 pub fn read_changes(
     storage: &Arc<Storage>,
     config: &Arc<TableConfiguration>,

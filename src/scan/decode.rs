@@ -16,7 +16,8 @@ use crate::runtime::prefetch::Producer;
 
 /// The length of a batch for which no stored column is read.
 const COLUMNLESS_BATCH_ROWS: usize = 8192;
-/// Added to the size of anything that is read ahead, so that items without columns still fill the buffer.
+/// Added to the size of anything that is read ahead, so that items without columns still fill the
+/// buffer.
 pub const ITEM_OVERHEAD_BYTES: usize = 64;
 
 /// Rows of one file that are not deleted and pass the filter, in the file's order.

@@ -23,7 +23,8 @@ use crate::snapshot::Snapshot;
 
 /// One data file of a table.
 ///
-/// Its fields are what it serialises and is compared by. Its methods give the rest of what the log records.
+/// Its fields are what it serialises and is compared by. Its methods give the rest of what the log
+/// records.
 ///
 /// ```
 /// # use alluvium::arrow::datatypes as arrow_schema;
@@ -79,7 +80,8 @@ impl DataFile {
         }
     }
 
-    /// The file's `add` action as the log has it, statistics included, except that `data_change` is always false.
+    /// The file's `add` action as the log has it, statistics included, except that `data_change` is
+    /// always false.
     pub(crate) fn add(&self) -> &Add {
         &self.add
     }
@@ -108,7 +110,8 @@ impl DataFile {
         })
     }
 
-    /// With row tracking, the id of its first row. Later rows count up from it, unless the file stores their ids.
+    /// With row tracking, the id of its first row. Later rows count up from it, unless the file
+    /// stores their ids.
     pub fn base_row_id(&self) -> Option<i64> {
         self.add.base_row_id
     }
@@ -118,17 +121,19 @@ impl DataFile {
         self.add.default_row_commit_version
     }
 
-    /// Its statistics as the log's JSON, if it has any. Under column mapping the keys are physical names.
+    /// Its statistics as the log's JSON, if it has any. Under column mapping the keys are physical
+    /// names.
     ///
     /// Statistics that a checkpoint holds only as a struct are converted to this form.
     pub fn statistics_json(&self) -> Option<&str> {
         self.add.stats.as_deref()
     }
 
-    /// The statistics of each column that has any, by its current name, with dots between the fields of structs.
+    /// The statistics of each column that has any, by its current name, with dots between the
+    /// fields of structs.
     ///
-    /// A part of a name that needs quoting in SQL is in backticks. Each call parses the JSON: for many files,
-    /// [`Scan::files_as_arrow`](crate::Scan::files_as_arrow) gives typed columns.
+    /// A part of a name that needs quoting in SQL is in backticks. Each call parses the JSON: for
+    /// many files, [`Scan::files_as_arrow`](crate::Scan::files_as_arrow) gives typed columns.
     pub fn column_statistics(&self) -> BTreeMap<String, ColumnStatistics> {
         let mut by_name = BTreeMap::new();
         let Some(json) = self.statistics_json() else {
@@ -177,7 +182,8 @@ impl fmt::Debug for DataFile {
     }
 }
 
-/// Every leaf column that a file may have statistics for, whatever the table's properties ask of new files.
+/// Every leaf column that a file may have statistics for, whatever the table's properties ask of
+/// new files.
 pub(super) fn statistics_columns(config: &TableConfiguration) -> Vec<ColumnPath> {
     let mut leaves = schema::leaves(&config.fields, &[]);
     leaves.retain(|leaf| {
@@ -186,12 +192,15 @@ pub(super) fn statistics_columns(config: &TableConfiguration) -> Vec<ColumnPath>
     leaves
 }
 
-/// One column's statistics in one file, as the log records them. What the writer left out is `None`.
+/// One column's statistics in one file, as the log records them. What the writer left out is
+/// `None`.
 ///
 /// The minimum and maximum need not be values of the file:
-/// - They may be **truncated**. Writers cut long strings to a prefix, and timestamps to milliseconds, so the true
-///   maximum may be above the recorded one. Some leave out NaN, or round decimals.
-/// - They may be **wide**. In a file with a deletion vector they, and the null count, may still cover deleted rows.
+/// - They may be **truncated**. Writers cut long strings to a prefix, and timestamps to
+///   milliseconds, so the true maximum may be above the recorded one. Some leave out NaN, or round
+///   decimals.
+/// - They may be **wide**. In a file with a deletion vector they, and the null count, may still
+///   cover deleted rows.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ColumnStatistics {
@@ -207,9 +216,11 @@ pub struct ColumnStatistics {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DeletionVectorInfo {
-    /// `u` for a file in the table's folder, `p` for a file at an absolute path, or `i` for inline in the log.
+    /// `u` for a file in the table's folder, `p` for a file at an absolute path, or `i` for inline
+    /// in the log.
     pub storage_type: String,
-    /// For `u`, an optional folder and then the file's UUID in Z85; for `p`, the path; for `i`, the bitmap in Z85.
+    /// For `u`, an optional folder and then the file's UUID in Z85; for `p`, the path; for `i`, the
+    /// bitmap in Z85.
     pub path_or_inline_dv: String,
     /// Where the deletion vector starts in its file.
     pub offset: Option<i32>,

@@ -1,4 +1,5 @@
-//! The listing of a table's data files as Arrow batches. `Scan::files_as_arrow` documents the columns.
+//! The listing of a table's data files as Arrow batches. `Scan::files_as_arrow` documents the
+//! columns.
 
 use std::sync::Arc;
 
@@ -20,7 +21,8 @@ use crate::protocol::schema::ColumnPath;
 use crate::runtime::{task, threads};
 use crate::snapshot::Snapshot;
 
-/// A statistics column takes memory even where it is NULL, so a batch's files times leaf columns stay below this.
+/// A statistics column takes memory even where it is NULL, so a batch's files times leaf columns
+/// stay below this.
 const MAX_BATCH_CELLS: usize = 1 << 20;
 
 /// Our names for the fields of a deletion vector's descriptor, in the order of the log's.

@@ -1,4 +1,5 @@
-//! Where a stream's rows came from, which matters when they are written back to the table that they were read from.
+//! Where a stream's rows came from, which matters when they are written back to the table that they
+//! were read from.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -30,7 +31,8 @@ impl TableRead {
     }
 }
 
-/// Makes the rows again, with this newer snapshot in place of its table's old one. Other tables stay as they were.
+/// Makes the rows again, with this newer snapshot in place of its table's old one. Other tables
+/// stay as they were.
 pub type Reread = Arc<dyn Fn(Snapshot) -> BoxFuture<'static, Result<Batches>> + Send + Sync>;
 
 /// The table reads behind a stream of rows, and how to repeat them.
@@ -44,7 +46,8 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// Time travel is left out of `reads`: what an old version holds does not depend on any later commit.
+    /// Time travel is left out of `reads`: what an old version holds does not depend on any later
+    /// commit.
     pub fn new(mut reads: Vec<TableRead>) -> Self {
         reads.retain(|read| !read.snapshot.is_historic());
         Self {
@@ -88,7 +91,8 @@ impl BatchOrigin for Origin {
 }
 
 impl Batches {
-    /// Records where the rows came from. An origin that read no table's latest version counts as none.
+    /// Records where the rows came from. An origin that read no table's latest version counts as
+    /// none.
     pub(crate) fn with_origin(mut self, origin: Origin) -> Self {
         if origin.reads.is_empty() {
             self.set_dyn_origin(None);

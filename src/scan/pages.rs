@@ -1,7 +1,8 @@
 //! Prunes the pages of a row group by Parquet's page index.
 //!
-//! Columns break their pages at different rows. So the row group is cut into row ranges at every break of every
-//! column of the predicate: each range lies within one page of each column, and takes that page's statistics.
+//! Columns break their pages at different rows. So the row group is cut into row ranges at every
+//! break of every column of the predicate: each range lies within one page of each column, and
+//! takes that page's statistics.
 
 use std::cell::RefCell;
 

@@ -70,8 +70,9 @@ impl ScanPlanner {
         self.unanswered_batches(|_, _| false)
     }
 
-    /// Like [`Self::batches`], but a file whose rows all match is first offered to `answer_from_log`, by its batch
-    /// and row. If that returns true, the file need not be read, and is left out.
+    /// Like [`Self::batches`], but a file whose rows all match is first offered to
+    /// `answer_from_log`, by its batch and row. If that returns true, the file need not be read,
+    /// and is left out.
     pub fn unanswered_batches(
         &self,
         answer_from_log: impl Fn(&FileBatch, usize) -> bool + Send + Sync + 'static,

@@ -30,7 +30,8 @@ use crate::storage::Storage;
 const MAX_READ_AHEAD_BYTES_PER_CORE: usize = 20 << 20;
 /// A limit without a filter is usually met by the first file, so few are opened at once.
 const CONCURRENCY_WITH_LIMIT: usize = 2;
-/// A file of at most this many rows has about one page a column, so its page index is not worth a request.
+/// A file of at most this many rows has about one page a column, so its page index is not worth a
+/// request.
 const SINGLE_PAGE_ROWS: u64 = 20_000;
 
 /// One file to read, and which of its rows.
@@ -150,7 +151,8 @@ impl DataFileReader {
 
     /// Like [`Self::read`], with `work` done on each chunk by the thread that decoded it.
     ///
-    /// Results wait for the consumer up to a total of their `size_of`, which the stream reserves until it ends.
+    /// Results wait for the consumer up to a total of their `size_of`, which the stream reserves
+    /// until it ends.
     pub fn read_with<T: Send + 'static>(
         &self,
         files: impl Stream<Item = Result<FileRead>> + Send + 'static,
@@ -280,7 +282,8 @@ impl DataFileReader {
         selector.select().await
     }
 
-    /// Fetches a row group. With a filter, its columns are read first, and the others only where it holds.
+    /// Fetches a row group. With a filter, its columns are read first, and the others only where it
+    /// holds.
     async fn fetch_matching_rows(
         &self,
         mut row_group: SelectedRowGroup,

@@ -1,4 +1,5 @@
-//! A data file that is open for reading, and where each of the table's columns is to be found in it.
+//! A data file that is open for reading, and where each of the table's columns is to be found in
+//! it.
 
 use std::sync::Arc;
 
@@ -24,7 +25,8 @@ enum ColumnValues {
     Constant(ArrayRef),
 }
 
-/// An open data file. Its methods name columns by position: the table's own, and then the [`MetadataColumn`]s.
+/// An open data file. Its methods name columns by position: the table's own, and then the
+/// [`MetadataColumn`]s.
 pub struct ScanFile {
     /// Its position among the files that are read.
     pub index: usize,
@@ -73,7 +75,8 @@ impl ScanFile {
         self.parquet.leaves_of(&self.roots(columns))
     }
 
-    /// The Parquet leaf of a primitive column. A partition column has none, even if the file stores a copy.
+    /// The Parquet leaf of a primitive column. A partition column has none, even if the file stores
+    /// a copy.
     pub fn leaf(&self, column: &ColumnPath) -> Option<LeafColumn<'_>> {
         if self.config.is_partition(column[0]) {
             return None;
@@ -124,7 +127,8 @@ impl ScanFile {
         Ok(rows)
     }
 
-    /// Gives the rows at `positions` that store no row id or commit version the defaults of the `add` action.
+    /// Gives the rows at `positions` that store no row id or commit version the defaults of the
+    /// `add` action.
     pub fn fill_row_tracking(&self, rows: &mut Rows, positions: &[u64]) -> Result<()> {
         let id_column = MetadataColumn::RowId.position(&self.config);
         fill_nulls(rows, id_column, positions, |position| {

@@ -11,7 +11,8 @@ use crate::log::commit::Commit;
 use crate::log::listing::Listing;
 use crate::log::segment::{is_damaged_or_missing, single_commit_files};
 
-/// If a checkpoint is this many versions ahead, loading from it reads less than the commits in between.
+/// If a checkpoint is this many versions ahead, loading from it reads less than the commits in
+/// between.
 const RELOAD_DISTANCE: u64 = 200;
 
 /// The latest version, and how it was reached.
@@ -60,7 +61,8 @@ impl Snapshot {
         newest_checkpoint.is_some_and(|files| files.version >= far_version)
     }
 
-    /// Applies the commits that `listing` shows after this version, and moves on to its newest checkpoint.
+    /// Applies the commits that `listing` shows after this version, and moves on to its newest
+    /// checkpoint.
     async fn apply_newer_commits(&self, listing: &Listing) -> Result<CatchUp> {
         let storage = self.storage();
         let versions = self.version() + 1..=listing.latest().unwrap_or(0);

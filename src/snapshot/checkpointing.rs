@@ -15,7 +15,8 @@ use crate::protocol::actions::SetTransaction;
 use crate::protocol::properties::cutoff;
 use crate::runtime::progress::ProgressStage;
 
-/// A checksum file is written with every commit, so it leaves out a list of application ids longer than this.
+/// A checksum file is written with every commit, so it leaves out a list of application ids longer
+/// than this.
 const MAX_CHECKSUM_TXNS: usize = 100;
 
 /// A checkpoint that has just been written, and the totals of its files.
@@ -35,9 +36,11 @@ impl Snapshot {
         }
     }
 
-    /// Writes this version's checkpoint, without the tombstones and application transactions that have expired.
+    /// Writes this version's checkpoint, without the tombstones and application transactions that
+    /// have expired.
     ///
-    /// It is published only if its files agree with the checksum files, and the table has not been replaced.
+    /// It is published only if its files agree with the checksum files, and the table has not been
+    /// replaced.
     pub(crate) async fn store_checkpoint(
         &self,
         progress: ProgressStage,
@@ -94,13 +97,15 @@ impl Snapshot {
         Ok(txns)
     }
 
-    /// A checkpoint in the log of a table that has replaced this one would bring this one back in its place.
+    /// A checkpoint in the log of a table that has replaced this one would bring this one back in
+    /// its place.
     async fn publish(&self, writer: CheckpointWriter) -> Result<CheckpointFiles> {
         let storage = self.storage();
         if !self.is_in_log().await? {
             return Err(table_replaced());
         }
-        // A write that fails may have landed all the same, so the second check comes before the error.
+        // A write that fails may have landed all the same, so the second check comes before the
+        // error.
         let published = writer.finish(storage).await;
         if !self.is_in_log().await? {
             storage
@@ -134,7 +139,8 @@ impl Snapshot {
             return Ok(());
         };
         let config = self.config();
-        // Where ids expire, which of them a version has depends on when it is read, so Spark expects no list.
+        // Where ids expire, which of them a version has depends on when it is read, so Spark
+        // expects no list.
         let lists_txns = self.txns().len() <= MAX_CHECKSUM_TXNS
             && config.properties().txn_retention()?.is_none();
         let txn_id = self.commit_txn_id().await?;

@@ -1,4 +1,5 @@
-//! A snapshot's live files and tombstones, streamed a batch at a time, and the statistics by which files are pruned.
+//! A snapshot's live files and tombstones, streamed a batch at a time, and the statistics by which
+//! files are pruned.
 
 use std::sync::Arc;
 
@@ -70,7 +71,8 @@ impl PruningStatistics for FileStatistics<'_> {
     }
 }
 
-/// Prunes files that are not in a [`FileBatch`] yet. `bloom_matches` has an entry for each probe, or is empty.
+/// Prunes files that are not in a [`FileBatch`] yet. `bloom_matches` has an entry for each probe,
+/// or is empty.
 pub fn prune_files<'a>(
     adds: impl Iterator<Item = &'a Add> + Clone,
     config: &TableConfiguration,
@@ -85,7 +87,8 @@ pub fn prune_files<'a>(
 }
 
 impl Snapshot {
-    /// Runs `work` in parallel on each batch of files, with the mask of those that are live. Results come in order.
+    /// Runs `work` in parallel on each batch of files, with the mask of those that are live.
+    /// Results come in order.
     pub(crate) fn map_file_batches<T: Send + 'static>(
         &self,
         with_stats: WithStats,
@@ -134,7 +137,8 @@ impl Snapshot {
         })
     }
 
-    /// A stream that replays the log when it is first polled, and then yields what `open` makes of that.
+    /// A stream that replays the log when it is first polled, and then yields what `open` makes of
+    /// that.
     fn stream_from_replay<T: Send + 'static>(
         &self,
         open: impl FnOnce(Arc<LogReplay>) -> BoxStream<'static, Result<T>> + Send + 'static,

@@ -1,7 +1,7 @@
 //! Whether the log still holds the commit that a snapshot ends with.
 //!
-//! A table can be deleted and made again, or put back from a copy, with commits of the same versions and sizes.
-//! Only their content tells them apart. An ETag spares reading it again.
+//! A table can be deleted and made again, or put back from a copy, with commits of the same
+//! versions and sizes. Only their content tells them apart. An ETag spares reading it again.
 
 use super::Snapshot;
 use crate::error::{Context, Error, Result, err};
@@ -71,7 +71,8 @@ impl Snapshot {
         Ok(self.compare_commit(found.map(|identity| identity.fingerprint)))
     }
 
-    /// Like [`Self::stored_commit`], but with no request if `listing` shows the ETag that the commit is known to have.
+    /// Like [`Self::stored_commit`], but with no request if `listing` shows the ETag that the
+    /// commit is known to have.
     pub(crate) async fn stored_commit_in(&self, listing: &Listing) -> Result<StoredCommit> {
         let Some(listed) = listing.commits.get(&self.version()) else {
             return Ok(StoredCommit::Missing);
@@ -96,7 +97,8 @@ impl Snapshot {
         }
     }
 
-    /// Whether this is still the latest version of a local table, by two file calls. False for a remote one.
+    /// Whether this is still the latest version of a local table, by two file calls. False for a
+    /// remote one.
     pub(super) async fn is_latest_on_disk(&self) -> Result<bool> {
         let file = |version: u64| self.storage().object(&commit_path(version));
         let Object::Local(own) = file(self.version()) else {
@@ -110,7 +112,8 @@ impl Snapshot {
             if next.try_exists()? {
                 return Ok(false);
             }
-            // Clean-up goes oldest first, so if this commit is still there, the next one was not cleaned up.
+            // Clean-up goes oldest first, so if this commit is still there, the next one was not
+            // cleaned up.
             let prefix = LocalFile::open(&own)
                 .and_then(|file| file.read_prefix(Fingerprint::PREFIX_BYTES))
                 .optional()?;

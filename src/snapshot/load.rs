@@ -1,4 +1,5 @@
-//! Builds a snapshot from a log segment, and falls back on another segment if a checkpoint does not read.
+//! Builds a snapshot from a log segment, and falls back on another segment if a checkpoint does not
+//! read.
 
 use std::sync::Arc;
 
@@ -13,7 +14,8 @@ use crate::log::segment::{LogSegment, SegmentStart, is_damaged_or_missing};
 use crate::protocol::actions::Actions;
 use crate::storage::Storage;
 
-/// Clean-up can delete files between a listing and the reads that follow it, so the log is listed again this often.
+/// Clean-up can delete files between a listing and the reads that follow it, so the log is listed
+/// again this often.
 const MAX_RELISTINGS: usize = 3;
 
 impl Snapshot {
@@ -65,14 +67,16 @@ impl Snapshot {
         Self::from_first_readable(storage, listing, &starts, version).await
     }
 
-    /// Tries the log segment from each of `starts` in turn, until one gives `version`. `None` if there is no start.
+    /// Tries the log segment from each of `starts` in turn, until one gives `version`. `None` if
+    /// there is no start.
     pub(super) async fn from_first_readable(
         storage: &Arc<Storage>,
         listing: &Listing,
         starts: &[SegmentStart<'_>],
         version: u64,
     ) -> Result<Option<Self>> {
-        // A gap behind a damaged checkpoint is only what clean-up left, so the checkpoint is what is reported.
+        // A gap behind a damaged checkpoint is only what clean-up left, so the checkpoint is what
+        // is reported.
         let mut checkpoint_error: Option<Error> = None;
         for &start in starts {
             let segment = LogSegment::new(listing, start, version)
@@ -125,7 +129,8 @@ struct VersionedChecksum {
 struct SideReads {
     /// The segment's newest checksum file, not yet compared with its commit.
     checksum: Option<VersionedChecksum>,
-    /// The identities of the last commit and of the checksum's, by version, if the segment skips their files.
+    /// The identities of the last commit and of the checksum's, by version, if the segment skips
+    /// their files.
     skipped_commits: Vec<(u64, CommitIdentity)>,
 }
 
@@ -210,7 +215,8 @@ async fn summarize(
         .last()
         .and_then(|commit| commit.actions.in_commit_timestamp());
     if let Some(VersionedChecksum { version, checksum }) = checksum {
-        // The checksum file's totals are preferred, as they are the evidence that the file list is checked against.
+        // The checksum file's totals are preferred, as they are the evidence that the file list is
+        // checked against.
         let from_checksum = totals_after(Some(checksum.totals()), commits_after(commits, version));
         summary.totals = from_checksum.or(summary.totals);
     }

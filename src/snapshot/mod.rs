@@ -1,9 +1,10 @@
 //! One immutable version of a table: a shared checkpoint, plus the commits after it.
 //!
-//! [`load`] builds a snapshot from a log segment, and [`catch_up`] from an older snapshot. Either computes only the
-//! [`summary`]: all but the file list. That waits for its first use, when [`replay`] lays the commits over the
-//! checkpoint and [`files`] streams the result. [`totals`] checks it against checksum files, and [`checkpointing`]
-//! stores it. [`identity`] notices when the table at a location has been replaced by another.
+//! [`load`] builds a snapshot from a log segment, and [`catch_up`] from an older snapshot. Either
+//! computes only the [`summary`]: all but the file list. That waits for its first use, when
+//! [`replay`] lays the commits over the checkpoint and [`files`] streams the result. [`totals`]
+//! checks it against checksum files, and [`checkpointing`] stores it. [`identity`] notices when the
+//! table at a location has been replaced by another.
 
 mod catch_up;
 mod checkpointing;
@@ -41,7 +42,8 @@ use crate::storage::Storage;
 
 /// A table at one version. It never changes, and is cheap to clone.
 ///
-/// Its file list is read on first use. A snapshot stays readable until VACUUM or log clean-up passes its version.
+/// Its file list is read on first use. A snapshot stays readable until VACUUM or log clean-up
+/// passes its version.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> alluvium::Result<()> {
@@ -128,7 +130,8 @@ impl Snapshot {
         }
     }
 
-    /// The version that `commits` lead to from `base`, or from nothing. It costs their actions, never the table's size.
+    /// The version that `commits` lead to from `base`, or from nothing. It costs their actions,
+    /// never the table's size.
     pub(crate) fn after_commits(
         storage: &Arc<Storage>,
         base: Option<&Self>,
@@ -153,7 +156,8 @@ impl Snapshot {
         ))
     }
 
-    /// The same version on `checkpoint`, if that is newer than its own, which frees the commits that it covers.
+    /// The same version on `checkpoint`, if that is newer than its own, which frees the commits
+    /// that it covers.
     pub(crate) fn with_checkpoint(
         &self,
         checkpoint: &Arc<CheckpointReader>,
@@ -179,7 +183,8 @@ impl Snapshot {
         )
     }
 
-    /// The same version, on the checkpoint of an `older` snapshot if that checkpoint is newer than its own.
+    /// The same version, on the checkpoint of an `older` snapshot if that checkpoint is newer than
+    /// its own.
     ///
     /// If only `older` knows its totals, they are carried forward too.
     pub(crate) fn sharing_checkpoint_of(&self, older: &Self) -> Self {
@@ -210,7 +215,8 @@ impl Snapshot {
         )
     }
 
-    /// The same files, read under a configuration that only adds columns to this one's, or widens them.
+    /// The same files, read under a configuration that only adds columns to this one's, or widens
+    /// them.
     pub(crate) fn with_config(&self, config: &Arc<TableConfiguration>) -> Self {
         if Arc::ptr_eq(self.config(), config) {
             return self.clone();
@@ -229,7 +235,8 @@ impl Snapshot {
         )
     }
 
-    /// The table's unique id, usually a UUID. A table that is deleted and created again has another.
+    /// The table's unique id, usually a UUID. A table that is deleted and created again has
+    /// another.
     pub fn table_id(&self) -> &str {
         &self.config().metadata.id
     }
@@ -241,7 +248,8 @@ impl Snapshot {
 
     /// The columns as declared, with their nullability and metadata.
     ///
-    /// Scanned batches have these names and types, but every field nullable: not all writers honour NOT NULL.
+    /// Scanned batches have these names and types, but every field nullable: not all writers honour
+    /// NOT NULL.
     pub fn schema(&self) -> SchemaRef {
         let config = self.config();
         let columns = config.visible_columns().into_iter();
@@ -293,7 +301,8 @@ impl Snapshot {
         &self.state.summary.txns
     }
 
-    /// The application transactions that the next commit, after which the table has `config`, must record again.
+    /// The application transactions that the next commit, after which the table has `config`, must
+    /// record again.
     pub(crate) fn txns_to_renew(&self, config: &TableConfiguration) -> Vec<SetTransaction> {
         self.state
             .summary
@@ -317,7 +326,8 @@ impl Snapshot {
         Some(self.state.checkpoint.as_ref()?.version())
     }
 
-    /// This version's in-commit timestamp, if it has one. The commit is read if a checkpoint covers it.
+    /// This version's in-commit timestamp, if it has one. The commit is read if a checkpoint covers
+    /// it.
     pub(crate) async fn in_commit_timestamp(&self) -> Result<Option<i64>> {
         let known = self.state.summary.in_commit_timestamp;
         if known.is_some() || !self.config().has_in_commit_timestamps() {

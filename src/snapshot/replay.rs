@@ -1,7 +1,7 @@
 //! Log replay: reconciles the commits after a checkpoint into a small overlay on it.
 //!
-//! A logical file is a path and a deletion vector's id, and the newest action on it wins. A path is live only once,
-//! so an `add` also supersedes older adds of its path with other deletion vectors.
+//! A logical file is a path and a deletion vector's id, and the newest action on it wins. A path is
+//! live only once, so an `add` also supersedes older adds of its path with other deletion vectors.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -27,7 +27,8 @@ const MAX_LIGHT_COMMITS: usize = 1000;
 #[derive(Default)]
 struct SeenActions {
     has_add: bool,
-    /// Whether there was one without a deletion vector. That is the usual case, and needs no allocation.
+    /// Whether there was one without a deletion vector. That is the usual case, and needs no
+    /// allocation.
     has_no_deletion_vector: bool,
     deletion_vector_ids: Vec<String>,
 }

@@ -10,7 +10,8 @@ use crate::log::commit::{Commit, Fingerprint};
 use crate::protocol::actions::{Actions, DomainMetadata, SetTransaction};
 use crate::protocol::table_config::TableConfiguration;
 
-/// Everything about a version but its file list. Successive versions share the parts that did not change.
+/// Everything about a version but its file list. Successive versions share the parts that did not
+/// change.
 #[derive(Clone)]
 pub struct VersionSummary {
     pub config: Arc<TableConfiguration>,
@@ -40,7 +41,8 @@ impl VersionSummary {
         Ok(summary)
     }
 
-    /// Applies `changes`, oldest first, on top of `base`. The totals and the facts of the commit file stay unknown.
+    /// Applies `changes`, oldest first, on top of `base`. The totals and the facts of the commit
+    /// file stay unknown.
     pub fn after_actions(base: Option<&Self>, changes: &[&Actions]) -> Result<Self> {
         let mut summary = Self {
             config: config_after(base.map(|base| &base.config), changes)?,
@@ -76,7 +78,8 @@ impl VersionSummary {
     }
 }
 
-/// The newest protocol and metadata. Only they are parsed, so one that was since replaced need not be supported.
+/// The newest protocol and metadata. Only they are parsed, so one that was since replaced need not
+/// be supported.
 fn config_after(
     base: Option<&Arc<TableConfiguration>>,
     changes: &[&Actions],

@@ -2,10 +2,11 @@
 
 use super::Snapshot;
 
-/// What an engine must support to read or to write a table, as the log's `protocol` action states it.
+/// What an engine must support to read or to write a table, as the log's `protocol` action states
+/// it.
 ///
-/// Features are listed only from reader version 3 and writer version 7. Lower versions imply theirs, and
-/// [`Detail::table_features`](crate::reports::Detail::table_features) includes those.
+/// Features are listed only from reader version 3 and writer version 7. Lower versions imply
+/// theirs, and [`Detail::table_features`](crate::reports::Detail::table_features) includes those.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TableProtocol {

@@ -1,5 +1,5 @@
-//! A version's file count and size, which are checked against the checksum files before anything is deleted or
-//! checkpointed on the strength of the file list.
+//! A version's file count and size, which are checked against the checksum files before anything is
+//! deleted or checkpointed on the strength of the file list.
 
 use std::sync::Arc;
 
@@ -40,7 +40,8 @@ impl Snapshot {
         Ok(totals)
     }
 
-    /// Every live file, for an operation that makes a new version of them under a checksum of its own.
+    /// Every live file, for an operation that makes a new version of them under a checksum of its
+    /// own.
     pub(crate) async fn checked_adds(&self) -> Result<Vec<Add>> {
         let adds = self.live_adds(WithStats::Yes).try_concat().await?;
         let counted = FileTotals::from_sizes(adds.iter().map(Add::bytes));
@@ -53,7 +54,8 @@ impl Snapshot {
         if let Some(expected) = self.known_totals() {
             return self.compare_totals(counted, expected);
         }
-        // Other engines' commits have come since the last checksum file, so its own version is counted.
+        // Other engines' commits have come since the last checksum file, so its own version is
+        // counted.
         let start_version = self.checkpoint_version().unwrap_or(0);
         let listing = Listing::read_names(self.storage(), start_version).await?;
         for &version in listing.checksums.iter().rev() {
@@ -73,7 +75,8 @@ impl Snapshot {
         Ok(())
     }
 
-    /// Fails unless all of a checkpoint reads, and agrees with the first checksum file from its version on.
+    /// Fails unless all of a checkpoint reads, and agrees with the first checksum file from its
+    /// version on.
     pub(crate) async fn check_checkpoint(
         storage: &Arc<Storage>,
         listing: &Listing,
@@ -92,7 +95,8 @@ impl Snapshot {
             let Some(expected) = checksum_totals(storage, version).await? else {
                 continue;
             };
-            // This fails for a checksum file beyond the last commit, which shows that commits were lost.
+            // This fails for a checksum file beyond the last commit, which shows that commits were
+            // lost.
             listing.resolve_version(Some(version))?;
             let starts = [SegmentStart::Checkpoint(files)];
             return match Self::from_first_readable(storage, listing, &starts, version).await? {
@@ -103,7 +107,8 @@ impl Snapshot {
         Ok(())
     }
 
-    /// A snapshot with the files of an earlier version on the same checkpoint, and good for nothing else.
+    /// A snapshot with the files of an earlier version on the same checkpoint, and good for nothing
+    /// else.
     ///
     /// `None` if that version is inside a compaction.
     fn file_list_at(&self, version: u64) -> Option<Self> {

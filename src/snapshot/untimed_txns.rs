@@ -1,7 +1,7 @@
 //! Application transactions without `lastUpdated`, as version 1 of our format wrote them.
 //!
-//! Spark drops these from a table whose application ids expire, after which a replayed write would be applied twice.
-//! So the next commit records them again, with a time that never expires.
+//! Spark drops these from a table whose application ids expire, after which a replayed write would
+//! be applied twice. So the next commit records them again, with a time that never expires.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -49,8 +49,8 @@ impl UntimedTxns {
 
     /// Those of `txns` to record again in a commit after which the table has `config`.
     ///
-    /// That makes another engine's concurrent use of the id conflict, so an id of unknown author is renewed only
-    /// where it would be dropped.
+    /// That makes another engine's concurrent use of the id conflict, so an id of unknown author is
+    /// renewed only where it would be dropped.
     pub fn renewals(
         &self,
         txns: &BTreeMap<String, SetTransaction>,

@@ -61,7 +61,8 @@ impl Session {
         let predicate = match target.parse_final_where(cursor)? {
             Some(predicate) => predicate,
             None => {
-                // Read again without an alias: in `DELETE FROM t WHER`, the typo would be one, and every row would go.
+                // Read again without an alias: in `DELETE FROM t WHER`, the typo would be one, and
+                // every row would go.
                 cursor.position = start;
                 table_name(cursor)?;
                 cursor.finish()?;

@@ -1,7 +1,8 @@
 //! CREATE TABLE in all its forms, and CONVERT TO DELTA.
 //!
-//! CREATE TABLE makes an empty table, a table from a query, or a shallow clone, each in one commit. With a LOCATION
-//! that already holds a matching table it commits nothing, and only gives that table the name.
+//! CREATE TABLE makes an empty table, a table from a query, or a shallow clone, each in one commit.
+//! With a LOCATION that already holds a matching table it commits nothing, and only gives that
+//! table the name.
 
 use arrow::array::RecordBatch;
 
@@ -131,13 +132,14 @@ impl<'a> CreateTableStatement<'a> {
         self.mode == SaveMode::Overwrite
     }
 
-    /// Whether an existing table must also have the statement's comments, NOT NULLs and column metadata.
-    /// IF NOT EXISTS says that those may have changed since.
+    /// Whether an existing table must also have the statement's comments, NOT NULLs and column
+    /// metadata. IF NOT EXISTS says that those may have changed since.
     fn compares_details(&self) -> bool {
         self.mode != SaveMode::Ignore
     }
 
-    /// Whether an existing table has all that the statement asks for, so that it can simply be named.
+    /// Whether an existing table has all that the statement asks for, so that it can simply be
+    /// named.
     fn matches_table(&self, snapshot: &Snapshot) -> bool {
         let config = snapshot.config();
         let options = &self.options;
@@ -265,7 +267,8 @@ impl Session {
             );
         }
         if exists {
-            // Replacing a table is an overwrite with no rows. A write's input has no identity columns.
+            // Replacing a table is an overwrite with no rows. A write's input has no identity
+            // columns.
             let supplied = statement
                 .columns
                 .iter()

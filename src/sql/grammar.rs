@@ -97,7 +97,8 @@ pub fn text_until_close<'a>(cursor: &mut TokenCursor<'a>) -> Result<&'a str> {
     Ok(text)
 }
 
-/// `column = expression, ...` as pairs of texts. The last expression ends at the keyword `terminator`.
+/// `column = expression, ...` as pairs of texts. The last expression ends at the keyword
+/// `terminator`.
 pub fn assignments(
     cursor: &mut TokenCursor<'_>,
     terminator: &str,
@@ -195,7 +196,8 @@ pub fn evaluate_timestamp(sql: &str) -> Result<DateTime<Utc>> {
 
 /// Removes `qualifier.` from the columns of an expression.
 ///
-/// If a column has the qualifier's name, `qualifier.x` is a field of that column, unless `x` is a column too.
+/// If a column has the qualifier's name, `qualifier.x` is a field of that column, unless `x` is a
+/// column too.
 pub fn strip_qualifier(sql: &str, qualifier: &str, columns: &[schema::Field]) -> Result<String> {
     let is_column = |name: &str| schema::position(columns, name).is_some();
     let mut cursor = TokenCursor::new(sql)?;

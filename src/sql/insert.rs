@@ -1,8 +1,8 @@
 //! INSERT INTO and INSERT OVERWRITE, from VALUES or from a query.
 //!
-//! The input's columns are matched to the table's by position, by a column list or BY NAME, converted to the table's
-//! types, and written in one commit. An overwrite replaces the rows that its PARTITION and REPLACE WHERE clauses
-//! select, or else all of them.
+//! The input's columns are matched to the table's by position, by a column list or BY NAME,
+//! converted to the table's types, and written in one commit. An overwrite replaces the rows that
+//! its PARTITION and REPLACE WHERE clauses select, or else all of them.
 
 use std::sync::Arc;
 
@@ -117,7 +117,8 @@ impl StaticPartitions {
     }
 }
 
-/// `column = value` gives the column and the value's text. A bare `column` is dynamic: the rows hold its values.
+/// `column = value` gives the column and the value's text. A bare `column` is dynamic: the rows
+/// hold its values.
 fn parse_partition_item<'a>(
     cursor: &mut TokenCursor<'a>,
     config: &TableConfiguration,
@@ -201,7 +202,8 @@ fn match_query_columns(
     Ok(InsertInput { rows, columns })
 }
 
-/// The columns that an input fills by position. One with too few leaves out the generated and identity columns.
+/// The columns that an input fills by position. One with too few leaves out the generated and
+/// identity columns.
 fn positional_columns(
     input_count: usize,
     static_columns: &[usize],
@@ -281,7 +283,8 @@ fn evaluate_constant(sql: &str, column: usize, rules: &RowRules) -> Result<Array
     convert_for_column(&value, &rules.config.fields[column])
 }
 
-/// Gives `rows` the names and types of `fields`. The last fields are not in the rows, and hold `static_values`.
+/// Gives `rows` the names and types of `fields`. The last fields are not in the rows, and hold
+/// `static_values`.
 fn convert_rows(rows: Batches, fields: Vec<Field>, static_values: Vec<ArrayRef>) -> Batches {
     let arrow_fields: Vec<_> = fields
         .iter()
@@ -300,7 +303,8 @@ fn convert_rows(rows: Batches, fields: Vec<Field>, static_values: Vec<ArrayRef>)
     })
 }
 
-/// SQL rounds a number to a float or decimal column, and takes a date for a time. All else must survive unchanged.
+/// SQL rounds a number to a float or decimal column, and takes a date for a time. All else must
+/// survive unchanged.
 fn convert_for_column(array: &ArrayRef, field: &Field) -> Result<ArrayRef> {
     let from = delta_type(array.data_type())?;
     let to = &field.data_type;

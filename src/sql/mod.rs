@@ -14,8 +14,9 @@
 //! # Ok(()) }
 //! ```
 
-// `session` picks a statement by its first words. Each statement's file parses the rest with the pieces in `grammar`,
-// resolves names through the catalog, and runs an operation. `query` hands SELECT to the engine.
+// `session` picks a statement by its first words. Each statement's file parses the rest with the
+// pieces in `grammar`, resolves names through the catalog, and runs an operation. `query` hands
+// SELECT to the engine.
 mod alter;
 mod change;
 mod copy;

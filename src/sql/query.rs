@@ -1,7 +1,7 @@
 //! SELECT: resolves the tables that a query names, and hands it to the engine.
 //!
-//! The rows remember the snapshots that they came from. A write of them into one of those tables can therefore run
-//! the query again on a newer version, instead of losing another writer's change.
+//! The rows remember the snapshots that they came from. A write of them into one of those tables
+//! can therefore run the query again on a newer version, instead of losing another writer's change.
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -88,7 +88,8 @@ impl Session {
 }
 
 impl ResolvedQuery {
-    /// Runs `query`, which is this one's text, parsed. The future is boxed because the rows can run it again.
+    /// Runs `query`, which is this one's text, parsed. The future is boxed because the rows can run
+    /// it again.
     fn run(self, mut query: DataFusionQuery) -> BoxFuture<'static, Result<Batches>> {
         let run = async move {
             for input in &self.inputs {

@@ -18,8 +18,9 @@ use crate::table::{Options, Table};
 
 /// A series of SQL statements, and the names by which they know tables.
 ///
-/// A table is ``delta.`path` ``, a name given by [`register`](Self::register) or by `LOCATION`, or a folder of the
-/// [`warehouse`](Self::warehouse). Names match ignoring case, and last as long as the session.
+/// A table is ``delta.`path` ``, a name given by [`register`](Self::register) or by `LOCATION`, or
+/// a folder of the [`warehouse`](Self::warehouse). Names match ignoring case, and last as long as
+/// the session.
 pub struct Session {
     pub(super) catalog: Catalog,
     progress: ProgressReporter,
@@ -38,7 +39,8 @@ impl Session {
         }
     }
 
-    /// Makes each folder at this path or URL a table of its name. `DROP TABLE` deletes such a table's files.
+    /// Makes each folder at this path or URL a table of its name. `DROP TABLE` deletes such a
+    /// table's files.
     pub fn warehouse(mut self, location: impl Into<String>) -> Self {
         self.catalog.warehouse = Some(location.into());
         self

@@ -1,7 +1,7 @@
 //! A disk cache of blocks of immutable remote files.
 //!
-//! Each block is one checksummed file, renamed into place, so processes share the folder without locks and a
-//! damaged block is only a miss. A block's modification time is its last use.
+//! Each block is one checksummed file, renamed into place, so processes share the folder without
+//! locks and a damaged block is only a miss. A block's modification time is its last use.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -65,7 +65,8 @@ impl DiskCache {
         })
     }
 
-    /// The bytes of each range of the file at `url`. `fetch` is called at most once, for the blocks that are missing.
+    /// The bytes of each range of the file at `url`. `fetch` is called at most once, for the blocks
+    /// that are missing.
     pub async fn read<F>(
         self: &Arc<Self>,
         url: &str,
@@ -172,7 +173,8 @@ impl DiskCache {
         Ok(())
     }
 
-    /// Takes `size` bytes from the headroom, evicting if need be. Returns false if they exceed the whole limit.
+    /// Takes `size` bytes from the headroom, evicting if need be. Returns false if they exceed the
+    /// whole limit.
     fn make_room(&self, size: u64) -> bool {
         if size > self.limit {
             return false;

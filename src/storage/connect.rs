@@ -9,7 +9,8 @@ use super::local::ROOT_PREFIX;
 use crate::error::{Context, Result, bail};
 use crate::protocol::paths::{self, AbsoluteUri, TableRoot};
 
-/// Parses a path or URL. A local path is made absolute, with its symbolic links resolved as far as it exists.
+/// Parses a path or URL. A local path is made absolute, with its symbolic links resolved as far as
+/// it exists.
 pub fn parse_location(location: &str) -> Result<TableRoot> {
     if location.is_empty() {
         bail!(InvalidInput, "the table's location is empty");
@@ -69,7 +70,8 @@ pub fn store(root: &TableRoot, options: &BTreeMap<String, String>) -> Result<Arc
         other => {
             bail!(
                 InvalidInput,
-                "the URL scheme {other}:// is not known; use a path, s3://, az://, abfss:// or gs://"
+                "the URL scheme {other}:// is not known; use a path, s3://, az://, abfss:// or \
+                 gs://"
             )
         }
     }

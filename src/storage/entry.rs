@@ -15,7 +15,8 @@ pub struct FileEntry {
     pub size: u64,
     /// Milliseconds since the epoch.
     pub modified: i64,
-    /// Changes whenever the file is replaced. For a local file it is made from the inode and its exact time.
+    /// Changes whenever the file is replaced. For a local file it is made from the inode and its
+    /// exact time.
     pub etag: Option<String>,
 }
 

@@ -51,7 +51,8 @@ fn etag(metadata: &fs::Metadata) -> String {
     format!("{:?}", metadata.modified().ok())
 }
 
-/// What a folder holds, by name. A missing folder is empty, and names that are not Unicode are left out.
+/// What a folder holds, by name. A missing folder is empty, and names that are not Unicode are left
+/// out.
 fn children(folder: &Path) -> Result<Vec<(String, fs::DirEntry)>> {
     let listed = match fs::read_dir(folder) {
         Ok(listing) => listing.collect::<io::Result<Vec<_>>>(),
@@ -114,7 +115,8 @@ pub fn walk(root: PathBuf, visible: NameFilter) -> Producer<Vec<FileEntry>> {
     }))
 }
 
-/// Returns a folder's files, and adds its subfolders to `unvisited`. `folder` is empty or ends with a slash.
+/// Returns a folder's files, and adds its subfolders to `unvisited`. `folder` is empty or ends with
+/// a slash.
 fn visit_folder(
     root: &Path,
     folder: &str,
@@ -138,7 +140,8 @@ fn visit_folder(
     Ok(files)
 }
 
-/// Deletes a file, and the folders that this leaves empty. A file behind a symbolic link is left alone.
+/// Deletes a file, and the folders that this leaves empty. A file behind a symbolic link is left
+/// alone.
 pub fn delete(root: &Path, path: &str) -> Result<()> {
     let folders: Vec<_> = Path::new(path)
         .ancestors()
@@ -180,7 +183,8 @@ pub fn sync_file(path: &Path) -> Result<()> {
         .context(|| format!("cannot sync {}", path.display()))
 }
 
-/// Runs `create`, making its folder where that is missing. VACUUM may remove an empty folder at any moment.
+/// Runs `create`, making its folder where that is missing. VACUUM may remove an empty folder at any
+/// moment.
 fn in_folder<T>(folder: &Path, create: impl Fn() -> io::Result<T>) -> io::Result<T> {
     for _ in 0..MAX_FOLDER_ATTEMPTS {
         match create() {
@@ -191,7 +195,8 @@ fn in_folder<T>(folder: &Path, create: impl Fn() -> io::Result<T>) -> io::Result
     create()
 }
 
-/// Durably creates a folder and its missing parents. It is no error if one of them vanishes meanwhile.
+/// Durably creates a folder and its missing parents. It is no error if one of them vanishes
+/// meanwhile.
 fn create_folder(folder: &Path) -> io::Result<()> {
     let missing_levels = folder.ancestors().position(Path::exists).unwrap_or(0);
     if let Err(error) = fs::create_dir_all(folder)
@@ -216,7 +221,8 @@ pub enum WriteMode {
     Replace,
 }
 
-/// A local file being written. Dropping it before [`finish`](Self::finish) deletes what was written.
+/// A local file being written. Dropping it before [`finish`](Self::finish) deletes what was
+/// written.
 pub struct LocalWriter {
     path: PathBuf,
     mode: WriteMode,
@@ -246,7 +252,8 @@ impl LocalWriter {
             .map_err(|error| write_error(&self.path, error))
     }
 
-    /// Syncs the content and gives the file its name. Unless the mode is `Unique`, it also syncs that name.
+    /// Syncs the content and gives the file its name. Unless the mode is `Unique`, it also syncs
+    /// that name.
     pub fn finish(self) -> Result<()> {
         let Self { path, mode, file } = self;
         if mode == WriteMode::Create {

@@ -1,11 +1,13 @@
 //! A table's files as bytes, on local disk or in an object store.
 //!
-//! A [`Storage`] stands for one table's root. It lists and deletes files, and gives an [`Object`] for each path,
-//! which is read directly and written through an [`upload`]. [`staging`] tracks the files that no commit names yet.
+//! A [`Storage`] stands for one table's root. It lists and deletes files, and gives an [`Object`]
+//! for each path, which is read directly and written through an [`upload`]. [`staging`] tracks the
+//! files that no commit names yet.
 //!
-//! There are two back ends. `local` and [`local_file`] call the file system, and sync what they write. `remote` wraps
-//! the `object_store` client that `connect` builds, reads immutable files through `cache`, and hides `secrets` in its
-//! errors. The layers above tell the two apart only by their [`capabilities`].
+//! There are two back ends. `local` and [`local_file`] call the file system, and sync what they
+//! write. `remote` wraps the `object_store` client that `connect` builds, reads immutable files
+//! through `cache`, and hides `secrets` in its errors. The layers above tell the two apart only by
+//! their [`capabilities`].
 
 mod cache;
 pub mod capabilities;
@@ -40,7 +42,8 @@ use crate::error::{Result, bail};
 use crate::protocol::paths::{ResolvedPath, TableRoot};
 use crate::runtime::{prefetch, task, threads};
 
-/// Where this library keeps its own files. Other engines' VACUUM leaves hidden folders at the root alone.
+/// Where this library keeps its own files. Other engines' VACUUM leaves hidden folders at the root
+/// alone.
 pub const PRIVATE_DIRECTORY: &str = "_alluvium";
 
 /// Local files or folders that one task on a blocking thread handles.
@@ -55,7 +58,8 @@ enum Backend {
     Remote(Arc<Remote>),
 }
 
-/// The files below one table's root. Its methods take paths that are relative to the root, and not encoded.
+/// The files below one table's root. Its methods take paths that are relative to the root, and not
+/// encoded.
 pub struct Storage {
     pub root: TableRoot,
     pub settings: HandleSettings,
@@ -237,7 +241,8 @@ impl Storage {
         }
     }
 
-    /// Every file whose name and folders' names pass `visible`, in any order. Symbolic links are not followed.
+    /// Every file whose name and folders' names pass `visible`, in any order. Symbolic links are
+    /// not followed.
     pub fn walk(&self, visible: NameFilter) -> BoxStream<'static, Result<FileEntry>> {
         match &self.backend {
             Backend::Local(root) => prefetch::produce(
@@ -280,7 +285,8 @@ impl Storage {
             .boxed()
     }
 
-    /// Deletes files below the root, and local folders that this leaves empty. A missing file is no error.
+    /// Deletes files below the root, and local folders that this leaves empty. A missing file is no
+    /// error.
     pub async fn delete(&self, paths: Vec<String>) -> Result<()> {
         if paths.is_empty() {
             return Ok(());
@@ -357,7 +363,8 @@ async fn sync_folders(folders: Vec<PathBuf>) -> Result<()> {
     .await
 }
 
-/// One task of [`Storage::read_each`]. Remote files are fetched first; local ones are read on the thread that parses.
+/// One task of [`Storage::read_each`]. Remote files are fetched first; local ones are read on the
+/// thread that parses.
 async fn read_and_parse<K, T>(
     files: Vec<(K, Object)>,
     parse: Arc<impl Fn(K, &Object, Result<Bytes>) -> Result<T> + Send + Sync + 'static>,

@@ -20,7 +20,8 @@ use crate::runtime::task;
 #[derive(Clone)]
 pub enum Object {
     Local(PathBuf),
-    /// The store, the key, and the content that ranges must come from, if it is [pinned](Self::pinned).
+    /// The store, the key, and the content that ranges must come from, if it is
+    /// [pinned](Self::pinned).
     Remote(Arc<Remote>, String, Option<Arc<FileEntry>>),
 }
 
@@ -56,7 +57,8 @@ impl Object {
             .context(|| format!("cannot read {self}"))
     }
 
-    /// The bytes of each range, in order. An `immutable` remote file is read through the disk cache, if there is one.
+    /// The bytes of each range, in order. An `immutable` remote file is read through the disk
+    /// cache, if there is one.
     pub async fn read_ranges(
         &self,
         ranges: &[Range<u64>],

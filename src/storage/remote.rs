@@ -29,7 +29,8 @@ const MAX_COALESCED_BYTES: u64 = 16 << 20;
 /// A store's message can quote a whole response.
 const MAX_MESSAGE_CHARS: usize = 1000;
 
-/// One bucket or container. Its methods take keys, which are not encoded and start at the top of the bucket.
+/// One bucket or container. Its methods take keys, which are not encoded and start at the top of
+/// the bucket.
 pub struct Remote {
     pub store: Arc<dyn ObjectStore>,
     /// `scheme://authority`.
@@ -193,7 +194,8 @@ impl Remote {
         started.map_err(|error| self.error(key, error))
     }
 
-    /// Everything below `folder` that sorts after its child `after`, in any order, with paths relative to `root`.
+    /// Everything below `folder` that sorts after its child `after`, in any order, with paths
+    /// relative to `root`.
     pub fn list(
         self: &Arc<Self>,
         root: &str,
@@ -290,14 +292,16 @@ impl Remote {
         Ok(())
     }
 
-    /// Fails unless the store refuses to create `key` twice. After one success it makes no further request.
+    /// Fails unless the store refuses to create `key` twice. After one success it makes no further
+    /// request.
     pub async fn check_create_if_absent(&self, key: &str) -> Result<()> {
         let probe = || self.probe_create_if_absent(key);
         self.honours_create.get_or_try_init(probe).await?;
         Ok(())
     }
 
-    /// The probe object stays in place, so that later handles need only the first of the two requests.
+    /// The probe object stays in place, so that later handles need only the first of the two
+    /// requests.
     async fn probe_create_if_absent(&self, key: &str) -> Result<()> {
         for _ in 0..2 {
             let payload = PutPayload::from_static(b"probe");

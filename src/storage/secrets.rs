@@ -11,7 +11,8 @@ const SECRET_WORDS: [&str; 5] = ["secret", "key", "token", "sas", "password"];
 /// Hiding a shorter value, such as `true`, would garble ordinary words.
 const MIN_SECRET_BYTES: usize = 6;
 
-/// A signature in a URL's query, or a password before its host. The first group is the text in front of it.
+/// A signature in a URL's query, or a password before its host. The first group is the text in
+/// front of it.
 static URL_CREDENTIAL: LazyLock<Result<Regex, regex::Error>> = LazyLock::new(|| {
     Regex::new(r#"(?i)((?:sig|signature|credential|security-token)=|://[^/\s:@]+:)[^&\s)"'@/]+"#)
 });

@@ -13,11 +13,13 @@ use crate::runtime::memory::MemoryBudget;
 const DEFAULT_COMMIT_TIMEOUT: Duration = Duration::from_secs(300);
 const DEFAULT_CACHE_BYTES: u64 = 10 << 30;
 
-/// Which code encodes and decodes Parquet pages. Either reads what the other writes, with the same result.
+/// Which code encodes and decodes Parquet pages. Either reads what the other writes, with the same
+/// result.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PageCodec {
-    /// This library's own for the columns on which it is faster, and the `parquet` crate's for the rest.
+    /// This library's own for the columns on which it is faster, and the `parquet` crate's for the
+    /// rest.
     #[default]
     Auto,
     /// The `parquet` crate's for every column.

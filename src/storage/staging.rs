@@ -10,7 +10,8 @@ use crate::runtime::task;
 
 /// The paths of uncommitted files. Clones share one list.
 ///
-/// Each file is safe to delete: its name is new, and it is [released](Self::release) before any commit names it.
+/// Each file is safe to delete: its name is new, and it is [released](Self::release) before any
+/// commit names it.
 ///
 /// Dropping this deletes nothing, and leaves the files to VACUUM.
 #[derive(Clone)]

@@ -13,7 +13,8 @@ use super::remote::Remote;
 use crate::error::Result;
 use crate::runtime::task::{self, Task};
 
-/// All parts but the last have this size, which some S3 compatibles require. 10,000 of them make 78 GiB.
+/// All parts but the last have this size, which some S3 compatibles require. 10,000 of them make 78
+/// GiB.
 const PART_BYTES: usize = 8 << 20;
 /// A smaller file is sent in one request.
 const MIN_MULTIPART_BYTES: usize = 2 * PART_BYTES;

@@ -68,10 +68,11 @@ macro_rules! example {
 
 /// A Delta table at a path or URL.
 ///
-/// Clones are cheap and share what they know, so hand one to each task: their concurrent appends are grouped into
-/// few commits. Every operation starts from the table's latest version, and a failure never costs the handle.
-/// Operations are builders that run when awaited, inside a Tokio runtime with its timer enabled. Dropping one
-/// midway leaves the table valid, with the operation either wholly committed or not at all.
+/// Clones are cheap and share what they know, so hand one to each task: their concurrent appends
+/// are grouped into few commits. Every operation starts from the table's latest version, and a
+/// failure never costs the handle. Operations are builders that run when awaited, inside a Tokio
+/// runtime with its timer enabled. Dropping one midway leaves the table valid, with the operation
+/// either wholly committed or not at all.
 #[derive(Clone)]
 pub struct Table {
     pub(crate) handle: Arc<TableHandle>,
@@ -90,7 +91,8 @@ impl Table {
         Options::new().open(location)
     }
 
-    /// A handle on a path or URL, without looking whether a table is there. A write creates one if not.
+    /// A handle on a path or URL, without looking whether a table is there. A write creates one if
+    /// not.
     ///
     /// `memory:///name` is a table that lives as long as the handle and its clones.
     pub fn new(location: impl AsRef<Path>) -> Result<Self> {
@@ -197,7 +199,8 @@ impl Table {
 
     /// Inserts, updates and deletes rows by how they match `source` on the condition `on`.
     ///
-    /// The source is read once, unless it [comes from this table](Batches#writing-a-tables-rows-back-to-it).
+    /// The source is read once, unless it
+    /// [comes from this table](Batches#writing-a-tables-rows-back-to-it).
     #[doc = example!(
         "let report = table"
         "    .merge(flights, \"t.id = s.id\")"
@@ -221,7 +224,8 @@ impl Table {
         Merge::upsert(self.job(), source.into(), &into_strings(keys))
     }
 
-    /// Begins a transaction on the latest version: several changes, and files from elsewhere, in one commit.
+    /// Begins a transaction on the latest version: several changes, and files from elsewhere, in
+    /// one commit.
     #[doc = example!(
         "let mut transaction = table.transaction().await?;"
         "transaction.delete(\"dest = 'SFO'\")?;"
@@ -232,21 +236,25 @@ impl Table {
         self.transaction_on(&self.snapshot().await?)
     }
 
-    /// Begins a transaction on a version that the caller has read. It is checked against every later commit.
+    /// Begins a transaction on a version that the caller has read. It is checked against every
+    /// later commit.
     pub fn transaction_on(&self, snapshot: &Snapshot) -> Result<Transaction> {
         Transaction::begin(self.job(), snapshot.clone())
     }
 
-    /// Writes rows to data files, for a [transaction](Self::transaction) to commit, here or elsewhere.
+    /// Writes rows to data files, for a [transaction](Self::transaction) to commit, here or
+    /// elsewhere.
     #[doc = example!("assert_eq!(table.write_files(flights).await?.rows(), 3);")]
     pub fn write_files(&self, rows: impl Into<Batches>) -> WriteFiles {
         WriteFiles::new(self.job(), rows.into())
     }
 
-    /// Checks and describes Parquet files that the caller has written, for a [transaction](Self::transaction) to commit.
+    /// Checks and describes Parquet files that the caller has written, for a
+    /// [transaction](Self::transaction) to commit.
     ///
-    /// The paths are relative to the table's root, and not URI-encoded. A file lies in one `name=value` folder for each
-    /// partition column. It stores the other columns under exactly their names and types, and may lack nullable ones.
+    /// The paths are relative to the table's root, and not URI-encoded. A file lies in one
+    /// `name=value` folder for each partition column. It stores the other columns under exactly
+    /// their names and types, and may lack nullable ones.
     pub fn stage_files(&self, paths: impl IntoIterator<Item = impl Into<String>>) -> StageFiles {
         StageFiles::new(self.job(), into_strings(paths))
     }
@@ -276,8 +284,8 @@ impl Table {
 
     /// Reads the changed rows from a version, or from the first version at or after a time.
     ///
-    /// The table's columns are followed by `_change_type`, `_commit_version` and `_commit_timestamp`.
-    /// `delta.enableChangeDataFeed` must have been on throughout.
+    /// The table's columns are followed by `_change_type`, `_commit_version` and
+    /// `_commit_timestamp`. `delta.enableChangeDataFeed` must have been on throughout.
     #[doc = example!(
         "let version = table.delete(\"id = 2\").await?.version;"
         "assert_eq!(table.changes(version).await?.into_vec().await?[0].num_rows(), 1);"
@@ -286,7 +294,8 @@ impl Table {
         Changes::new(self.job(), from.into())
     }
 
-    /// Compacts small files, or orders rows so that filters skip more. It also brings bloom indexes up to date.
+    /// Compacts small files, or orders rows so that filters skip more. It also brings bloom indexes
+    /// up to date.
     #[doc = example!(
         "table.append(flights).await?;"
         "let report = table.optimize().zorder_by([\"dest\", \"delay\"]).await?;"
@@ -296,7 +305,8 @@ impl Table {
         Optimize::new(self.job())
     }
 
-    /// Deletes the files that no version of the retention period needs, and those that failed writers left.
+    /// Deletes the files that no version of the retention period needs, and those that failed
+    /// writers left.
     #[doc = example!(
         "table.delete(\"true\").await?;"
         "assert_eq!(table.vacuum().await?.deleted.files, 0);"
@@ -328,10 +338,11 @@ impl Table {
         Checkpoint::new(self.job())
     }
 
-    /// Does the checkpoint, index upkeep and auto-compaction that commits [have deferred](Options::defer_upkeep).
+    /// Does the checkpoint, index upkeep and auto-compaction that commits
+    /// [have deferred](Options::defer_upkeep).
     ///
-    /// What is due is read from the table, so one process can do this for all the writers. The report says
-    /// `committed` if files were compacted.
+    /// What is due is read from the table, so one process can do this for all the writers. The
+    /// report says `committed` if files were compacted.
     #[doc = example!(
         "table.append(flights).defer_upkeep().await?;"
         "assert!(table.upkeep().await?.warnings.is_empty());"
@@ -352,8 +363,9 @@ impl Table {
         self.snapshot().await?.detail().await
     }
 
-    /// Indexes columns with bloom filters, so that equalities skip files that statistics cannot. The files already
-    /// there are read but not rewritten, and every later write keeps the index up to date.
+    /// Indexes columns with bloom filters, so that equalities skip files that statistics cannot.
+    /// The files already there are read but not rewritten, and every later write keeps the index up
+    /// to date.
     #[doc = example!(
         "table.create_index([\"dest\"]).await?;"
         "assert!(table.scan().filter(\"dest = 'SET'\").files().await?.into_vec().await?.is_empty());"
@@ -393,13 +405,15 @@ impl Table {
         Verify::new(self.job())
     }
 
-    /// Drops from the log the data files that storage has lost, so that the rest of the table reads again.
+    /// Drops from the log the data files that storage has lost, so that the rest of the table reads
+    /// again.
     #[doc = example!("assert!(table.repair().dry_run().await?.paths.is_empty());")]
     pub fn repair(&self) -> Repair {
         Repair::new(self.job())
     }
 
-    /// Makes a table of the Parquet files at this location, in `name=value` folders or not, without rewriting them.
+    /// Makes a table of the Parquet files at this location, in `name=value` folders or not, without
+    /// rewriting them.
     ///
     /// ```no_run
     /// # #[tokio::main] async fn main() -> alluvium::Result<()> {
@@ -412,7 +426,8 @@ impl Table {
 
     /// Makes `target` a new table that shares this one's data files.
     ///
-    /// Changes to either leave the other as it is, but this table's VACUUM does not know which files the clone needs.
+    /// Changes to either leave the other as it is, but this table's VACUUM does not know which
+    /// files the clone needs.
     ///
     /// ```no_run
     /// # #[tokio::main] async fn main() -> alluvium::Result<()> {

@@ -47,29 +47,32 @@ impl Options {
         Self::default()
     }
 
-    /// Sets one of object_store's configuration keys, over what the environment says. Local tables take none.
+    /// Sets one of object_store's configuration keys, over what the environment says. Local tables
+    /// take none.
     pub fn storage_option(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
         self.settings.options.insert(key.into(), value.into());
         self
     }
 
-    /// Uses this store. The path of a table's URL is then its place in the store, and the scheme may be anything.
+    /// Uses this store. The path of a table's URL is then its place in the store, and the scheme
+    /// may be anything.
     ///
-    /// The store must honour [`PutMode::Create`](object_store::PutMode::Create), which is checked before the first
-    /// commit, and must have made a write durable when it reports success.
+    /// The store must honour [`PutMode::Create`](object_store::PutMode::Create), which is checked
+    /// before the first commit, and must have made a write durable when it reports success.
     pub fn store(mut self, store: Arc<dyn ObjectStore>) -> Self {
         self.settings.store = Some(store);
         self
     }
 
-    /// Bounds the rows that one operation holds in memory; past it, work spills to disk. The default is 1 GiB.
+    /// Bounds the rows that one operation holds in memory; past it, work spills to disk. The
+    /// default is 1 GiB.
     pub fn memory_limit(mut self, bytes: usize) -> Self {
         self.settings.memory.operation_limit = bytes;
         self
     }
 
-    /// Makes operations reserve their memory from `pool`, which bounds all that run at once. Each still keeps to the
-    /// [memory limit](Self::memory_limit).
+    /// Makes operations reserve their memory from `pool`, which bounds all that run at once. Each
+    /// still keeps to the [memory limit](Self::memory_limit).
     pub fn memory_pool(mut self, pool: &MemoryPool) -> Self {
         self.settings.memory.pool = Some(pool.clone());
         self
@@ -87,7 +90,8 @@ impl Options {
         self
     }
 
-    /// Keeps what is read of a remote table's data and index files in this folder, which processes may share.
+    /// Keeps what is read of a remote table's data and index files in this folder, which processes
+    /// may share.
     pub fn cache_dir(mut self, folder: impl Into<PathBuf>) -> Self {
         self.settings.cache_dir = Some(folder.into());
         self
@@ -99,7 +103,8 @@ impl Options {
         self
     }
 
-    /// How long a commit, or an operation that is being redone, keeps trying. The default is five minutes.
+    /// How long a commit, or an operation that is being redone, keeps trying. The default is five
+    /// minutes.
     pub fn commit_timeout(mut self, timeout: Duration) -> Self {
         self.settings.commit_timeout = timeout;
         self
@@ -111,13 +116,15 @@ impl Options {
         self
     }
 
-    /// Creates commit files through `committer`, in place of a create-if-absent in the table's store.
+    /// Creates commit files through `committer`, in place of a create-if-absent in the table's
+    /// store.
     pub fn committer(mut self, committer: Arc<dyn Committer>) -> Self {
         self.committer = Some(committer);
         self
     }
 
-    /// Runs `hook` after each commit of the tables that are opened with these options. Hooks run in the order given.
+    /// Runs `hook` after each commit of the tables that are opened with these options. Hooks run in
+    /// the order given.
     pub fn post_commit_hook(mut self, hook: Arc<dyn PostCommitHook>) -> Self {
         self.hooks.push(hook);
         self
@@ -125,7 +132,8 @@ impl Options {
 
     /// Makes every commit leave checkpoints, index upkeep and auto-compaction to [`Table::upkeep`].
     ///
-    /// Commits then take an even time. Until upkeep runs, the log gets slower to open with each of them.
+    /// Commits then take an even time. Until upkeep runs, the log gets slower to open with each of
+    /// them.
     pub fn defer_upkeep(mut self) -> Self {
         self.upkeep = UpkeepTiming::Deferred;
         self
@@ -148,7 +156,8 @@ impl Options {
         }
     }
 
-    /// A handle on a path or URL, without looking whether a table is there. A write creates one if not.
+    /// A handle on a path or URL, without looking whether a table is there. A write creates one if
+    /// not.
     pub fn table(&self, location: impl AsRef<Path>) -> Result<Table> {
         if self.settings.memory.limit() < MIN_MEMORY {
             bail!(

@@ -19,7 +19,8 @@ const ROW_TRACKING_DOMAIN: &str = "delta.rowTracking";
 /// The high-water mark of a table that has handed out no row id.
 const NO_ROW_IDS: i64 = -1;
 
-/// One commit on top of `base`. If the `group` has several members they are blind appends, described by the first.
+/// One commit on top of `base`. If the `group` has several members they are blind appends,
+/// described by the first.
 pub async fn assemble(
     storage: &Storage,
     base: Option<&Snapshot>,
@@ -44,7 +45,8 @@ pub async fn assemble(
     {
         renew_app_transactions(&mut actions, base, config);
     }
-    // Retention runs from when a file left the table, not from when a long operation decided that it should.
+    // Retention runs from when a file left the table, not from when a long operation decided that
+    // it should.
     for remove in &mut actions.removes {
         remove.deletion_timestamp = Some(now);
     }
@@ -75,7 +77,8 @@ pub async fn assemble(
     Ok(actions)
 }
 
-/// Records again the application ids that would otherwise expire, unless the commit sets them anyway.
+/// Records again the application ids that would otherwise expire, unless the commit sets them
+/// anyway.
 fn renew_app_transactions(actions: &mut Actions, base: &Snapshot, config: &TableConfiguration) {
     let mut renewals = base.txns_to_renew(config);
     let recorded: HashSet<&String> = actions

@@ -36,7 +36,8 @@ enum Freshness {
 pub struct NewVersion {
     pub snapshot: Snapshot,
     pub commit: Arc<Commit>,
-    /// Why the store could not show that it follows the version that it was built on, if it could not.
+    /// Why the store could not show that it follows the version that it was built on, if it could
+    /// not.
     pub unconfirmed: Option<Error>,
 }
 
@@ -62,7 +63,8 @@ impl<'a> CommitLoop<'a> {
         }
     }
 
-    /// Commits the members of `group` that do not conflict, and answers and takes out those that do.
+    /// Commits the members of `group` that do not conflict, and answers and takes out those that
+    /// do.
     ///
     /// Returns `None` once no member is left.
     #[tracing::instrument(name = "commit", skip_all, fields(appends = group.len()))]

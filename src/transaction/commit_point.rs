@@ -16,7 +16,8 @@ use crate::log::listing::{CheckpointFiles, Listing, commit_path};
 use crate::snapshot::{Snapshot, StoredCommit};
 use crate::storage::Storage;
 
-/// An attempt that takes this long may have been overtaken by log clean-up, allowing for clocks that differ.
+/// An attempt that takes this long may have been overtaken by log clean-up, allowing for clocks
+/// that differ.
 const SLOW_ATTEMPT_MILLIS: i64 = MIN_COMMIT_AGE_MILLIS / 10;
 const MAX_CONFIRM_FAILURES: u32 = 4;
 const MIN_COMMITTER_TIMEOUT: Duration = Duration::from_secs(60);
@@ -42,7 +43,8 @@ pub enum AttemptResult {
         /// Whether a listing has just shown no later one.
         is_latest: bool,
     },
-    /// The file is stored, but the store then failed to show that it follows the version that it was built on.
+    /// The file is stored, but the store then failed to show that it follows the version that it
+    /// was built on.
     Unconfirmed(Error),
     /// Another writer has the version.
     LostRace,
@@ -158,7 +160,8 @@ impl CommitAttempt<'_> {
             synced.map_err(|error| self.unknown_after(error))?;
             return Ok(VersionOwner::Us);
         }
-        // Another writer's file proves that ours never landed, unless clean-up has freed the name in between.
+        // Another writer's file proves that ours never landed, unless clean-up has freed the name
+        // in between.
         if let Some(base) = self.base
             && self.is_slow()
             && base.stored_commit().await.ok() != Some(StoredCommit::Same)
@@ -172,8 +175,8 @@ impl CommitAttempt<'_> {
 
     /// Checks that our file follows the version that it was built on.
     ///
-    /// Its name may have been free only because clean-up or a drop had deleted it. Both go oldest first, so then the
-    /// commit before it is gone too.
+    /// Its name may have been free only because clean-up or a drop had deleted it. Both go oldest
+    /// first, so then the commit before it is gone too.
     async fn confirm(&self) -> Result<AttemptResult> {
         let storage = self.storage();
         let version = self.next.version();
@@ -216,7 +219,8 @@ impl CommitAttempt<'_> {
         let metadata = checkpoint.manifest().await?.actions.metadata.as_ref();
         let is_same_table =
             metadata.is_some_and(|metadata| metadata.id == self.next.config().metadata.id);
-        // Only a later checkpoint lets clean-up free our name. A table's id comes from its first commit.
+        // Only a later checkpoint lets clean-up free our name. A table's id comes from its first
+        // commit.
         if is_same_table && (newest.version <= version || version == 0) {
             return Ok(AttemptResult::Committed { is_latest: false });
         }
@@ -224,7 +228,8 @@ impl CommitAttempt<'_> {
             .unknown("the log was cleaned past it, or replaced, while the request was under way"))
     }
 
-    /// Deletes our file from beyond a gap, where no reader can reach it and all would take the log for damaged.
+    /// Deletes our file from beyond a gap, where no reader can reach it and all would take the log
+    /// for damaged.
     async fn withdraw(&self) -> Result<AttemptResult> {
         let path = commit_path(self.next.version());
         match self.delete_own_commit().await {

@@ -1,9 +1,10 @@
 //! Optimistic commits. `spec/commits.md` has the procedure and the conflict rules.
 //!
-//! An operation describes what it read and wrote in a [`PendingCommit`], and gives that to its table's
-//! [`handle`]. The handle's [`queue`] feeds the [`commit_loop`], which checks the commits that got in first
-//! ([`winners`], by the rules of [`conflict`]), builds the next version ([`assemble`]) and tries to create its file
-//! ([`commit_point`]). Then the handle runs its post-commit hooks, among them those of [`upkeep`].
+//! An operation describes what it read and wrote in a [`PendingCommit`], and gives that to its
+//! table's [`handle`]. The handle's [`queue`] feeds the [`commit_loop`], which checks the commits
+//! that got in first ([`winners`], by the rules of [`conflict`]), builds the next version
+//! ([`assemble`]) and tries to create its file ([`commit_point`]). Then the handle runs its
+//! post-commit hooks, among them those of [`upkeep`].
 
 mod assemble;
 mod backoff;

@@ -14,8 +14,8 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::ProgressReporter;
 use crate::snapshot::Snapshot;
 
-/// When an operation began writing data files. Until the commit they look like orphans, so a VACUUM with a later
-/// cut-off may have deleted them (conflict rule C7).
+/// When an operation began writing data files. Until the commit they look like orphans, so a VACUUM
+/// with a later cut-off may have deleted them (conflict rule C7).
 #[derive(Debug, Clone, Copy)]
 pub struct WriteStart {
     /// The first version that the operation had not seen.

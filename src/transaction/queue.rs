@@ -1,4 +1,5 @@
-//! The commits that wait their turn on one handle. Appends that wait together are grouped into one commit.
+//! The commits that wait their turn on one handle. Appends that wait together are grouped into one
+//! commit.
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
@@ -116,7 +117,8 @@ impl CommitQueue {
     }
 }
 
-/// Members of a group are not checked against each other, so only commits that cannot conflict may be grouped.
+/// Members of a group are not checked against each other, so only commits that cannot conflict may
+/// be grouped.
 fn is_groupable(pending: &PendingCommit) -> bool {
     pending.is_blind_append
         && pending.file_source == FileSource::Operation

@@ -17,7 +17,8 @@ use crate::storage::Storage;
 
 /// An append to a remote table starts from a snapshot that storage showed at most this long ago.
 const MAX_SNAPSHOT_AGE: Duration = Duration::from_secs(30);
-/// Recent commits are kept, within these limits, for checking the operations that started before them.
+/// Recent commits are kept, within these limits, for checking the operations that started before
+/// them.
 const MAX_RECENT_COMMITS: usize = 64;
 const MAX_RECENT_FILE_ACTIONS: usize = 20_000;
 
@@ -49,7 +50,8 @@ impl SnapshotCache {
         lock(&self.cached).snapshot.clone()
     }
 
-    /// The latest version of a remote table as storage lately showed it. It costs no request, and may be out of date.
+    /// The latest version of a remote table as storage lately showed it. It costs no request, and
+    /// may be out of date.
     pub fn recent(&self) -> Option<Snapshot> {
         if !self.storage.capabilities().has_slow_requests {
             return None;
@@ -93,7 +95,8 @@ impl SnapshotCache {
         *lock(&self.cached) = CachedVersion::default();
     }
 
-    /// Takes note of a version, reached through `commits`, that storage showed to be the latest at `checked_at`.
+    /// Takes note of a version, reached through `commits`, that storage showed to be the latest at
+    /// `checked_at`.
     pub(super) fn advance(&self, mut snapshot: Snapshot, commits: &[Arc<Commit>], checked_at: i64) {
         let cached = &mut *lock(&self.cached);
         if cached
@@ -156,7 +159,8 @@ impl SnapshotCache {
 }
 
 impl CachedVersion {
-    /// Keeps those of `commits` from `first_unseen` on, and drops what no longer joins up with them or fits.
+    /// Keeps those of `commits` from `first_unseen` on, and drops what no longer joins up with them
+    /// or fits.
     fn append_commits(&mut self, commits: &[Arc<Commit>], first_unseen: u64) {
         let unseen = &commits[commits.partition_point(|commit| commit.version < first_unseen)..];
         if unseen

@@ -1,4 +1,5 @@
-//! The hooks that keep the log and the indexes in shape: checkpoints, log clean-up, index merges and checksum files.
+//! The hooks that keep the log and the indexes in shape: checkpoints, log clean-up, index merges
+//! and checksum files.
 
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
@@ -131,7 +132,8 @@ impl PostCommitHook for IndexUpkeepHook {
     }
 }
 
-/// Writes each version's checksum file. It comes after [`CheckpointHook`], which may have counted the files for it.
+/// Writes each version's checksum file. It comes after [`CheckpointHook`], which may have counted
+/// the files for it.
 pub struct ChecksumHook;
 
 impl PostCommitHook for ChecksumHook {
@@ -162,7 +164,8 @@ pub async fn write_checkpoint(
     Ok(totals)
 }
 
-/// Deletes the expired part of the log, once the checkpoint that replaces it has proved sound. Returns how many files.
+/// Deletes the expired part of the log, once the checkpoint that replaces it has proved sound.
+/// Returns how many files.
 pub async fn clean_log(snapshot: &Snapshot) -> Result<u64> {
     let storage = snapshot.storage();
     let Some(expired) = ExpiredLog::find(storage, snapshot.config()).await? else {

@@ -45,7 +45,8 @@ impl VacuumStart {
         properties::cutoff(self.time, self.retention.unwrap_or(table_retention))
     }
 
-    /// The time up to which it may delete removed files: a checkpoint forgets tombstones by the table's retention.
+    /// The time up to which it may delete removed files: a checkpoint forgets tombstones by the
+    /// table's retention.
     pub fn removal_cutoff(&self, table_retention: Duration) -> i64 {
         self.cutoff(table_retention)
             .max(properties::cutoff(self.time, table_retention))

@@ -15,7 +15,8 @@ use crate::runtime::task;
 use crate::snapshot::{Snapshot, StoredCommit, table_replaced};
 use crate::storage::Storage;
 
-/// File times can be this much earlier than the clock that the writer read: some stores keep whole seconds.
+/// File times can be this much earlier than the clock that the writer read: some stores keep whole
+/// seconds.
 const FILE_TIME_SLACK_MILLIS: i64 = 2000;
 
 /// Answers, and takes out of `group`, the members that cannot be committed on top of `base`.
@@ -44,7 +45,8 @@ pub async fn check_winners(
             }
         }
     }
-    // No winner changed the configuration, or rule C1 had applied. So another one means another history.
+    // No winner changed the configuration, or rule C1 had applied. So another one means another
+    // history.
     reject_where(group, &table_replaced(), |member| {
         member
             .pending
@@ -65,8 +67,9 @@ fn reject_where(
     }
 }
 
-/// The winners were the true ones only if the commit that a member read is still in the log. Otherwise they may be
-/// those of a log that was put back from a copy, or slow requests that landed on cleaned names.
+/// The winners were the true ones only if the commit that a member read is still in the log.
+/// Otherwise they may be those of a log that was put back from a copy, or slow requests that landed
+/// on cleaned names.
 async fn check_ancestry(
     snapshots: &SnapshotCache,
     group: &mut Vec<QueuedCommit>,

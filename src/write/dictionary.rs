@@ -9,10 +9,12 @@ use crate::batch::rows::array_bytes;
 use crate::index::keys;
 
 const SAMPLE_ROWS: usize = 2048;
-/// A number takes at most this much in a dictionary, as a rule, even where Arrow holds it as a wider decimal.
+/// A number takes at most this much in a dictionary, as a rule, even where Arrow holds it as a
+/// wider decimal.
 const MAX_NUMBER_BYTES: usize = 8;
 
-/// Whether the values of `arrays` repeat enough, and their distinct ones fit in `max_dictionary_bytes`.
+/// Whether the values of `arrays` repeat enough, and their distinct ones fit in
+/// `max_dictionary_bytes`.
 pub fn suits_dictionary(arrays: &[&ArrayRef], max_dictionary_bytes: usize) -> bool {
     let rows: usize = arrays.iter().map(|array| array.len()).sum();
     if rows < SAMPLE_ROWS {
@@ -39,13 +41,15 @@ pub fn suits_dictionary(arrays: &[&ArrayRef], max_dictionary_bytes: usize) -> bo
     distinct < rows / 2 && distinct * value_bytes < max_dictionary_bytes
 }
 
-/// The hashes of the values, other than NULL, in about [`SAMPLE_ROWS`] rows. The same input gives the same sample.
+/// The hashes of the values, other than NULL, in about [`SAMPLE_ROWS`] rows. The same input gives
+/// the same sample.
 fn sample_hashes(arrays: &[&ArrayRef], rows: usize) -> Option<Vec<u64>> {
     let stride = rows / SAMPLE_ROWS;
     let mut random = fastrand::Rng::with_seed(rows as u64);
     let mut hashes = Vec::with_capacity(SAMPLE_ROWS);
     for array in arrays {
-        // One row at random from each stride, as even steps could keep time with a cycle in the data.
+        // One row at random from each stride, as even steps could keep time with a cycle in the
+        // data.
         let positions: UInt32Array = (0..array.len() / stride)
             .map(|step| (step * stride + random.usize(..stride)) as u32)
             .collect();

@@ -1,4 +1,5 @@
-//! Encodes one row group, its columns spread over the cores, and gathers what its file must know about it.
+//! Encodes one row group, its columns spread over the cores, and gathers what its file must know
+//! about it.
 
 use std::cmp::Reverse;
 use std::sync::Arc;

@@ -88,7 +88,8 @@ impl DataFileWriter {
         Ok(Self { upload, assembler })
     }
 
-    /// Writes the `last` row group with the footer, which for most files makes one request of the whole.
+    /// Writes the `last` row group with the footer, which for most files makes one request of the
+    /// whole.
     pub async fn finish(
         self,
         last: Option<EncodedRowGroup>,

@@ -207,7 +207,8 @@ impl FileLayout {
     }
 }
 
-/// Adds a Parquet bloom filter for each indexed column: the index prunes files, and the filter their row groups.
+/// Adds a Parquet bloom filter for each indexed column: the index prunes files, and the filter
+/// their row groups.
 fn with_indexed_columns(
     mut filters: Vec<BloomFilterColumn>,
     indexes: &[IndexedColumn],

@@ -1,4 +1,5 @@
-//! What a table demands of its rows: types, defaults, generated and identity values, and constraints.
+//! What a table demands of its rows: types, defaults, generated and identity values, and
+//! constraints.
 
 use std::sync::{Arc, Mutex};
 
@@ -207,7 +208,8 @@ impl RowRules {
         Ok(())
     }
 
-    /// The configuration with the identity values handed out so far recorded; the same one if there were none.
+    /// The configuration with the identity values handed out so far recorded; the same one if there
+    /// were none.
     pub fn config_with_identity_marks(&self) -> Result<Arc<TableConfiguration>> {
         let mut moved_marks = Vec::new();
         for (column, fill) in self.fills.iter().enumerate() {
@@ -231,7 +233,8 @@ impl RowRules {
     }
 }
 
-/// How a top-level column is filled. A generated one also adds the check that given values agree with its expression.
+/// How a top-level column is filled. A generated one also adds the check that given values agree
+/// with its expression.
 fn column_fill(
     config: &TableConfiguration,
     column: usize,

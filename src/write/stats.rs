@@ -1,7 +1,8 @@
 //! A finished file's statistics for the log.
 //!
-//! Most bounds come from the Parquet footer. What a footer cannot say is observed from the rows: whether a float
-//! column holds NaN, its bounds if it does, and the null count of a column that is not a leaf.
+//! Most bounds come from the Parquet footer. What a footer cannot say is observed from the rows:
+//! whether a float column holds NaN, its bounds if it does, and the null count of a column that is
+//! not a leaf.
 
 use std::sync::Arc;
 
@@ -21,7 +22,8 @@ use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::stats_write::{ColumnStatsJson, StatsBound, format_bound, format_stats};
 use crate::protocol::table_config::TableConfiguration;
 
-/// Unless the table sets a prefix length, string bounds keep this many characters past what all values start with.
+/// Unless the table sets a prefix length, string bounds keep this many characters past what all
+/// values start with.
 const DISTINGUISHING_CHARS: usize = 8;
 /// Bounds are not lengthened past this.
 const MAX_BOUND_CHARS: usize = 256;
@@ -47,7 +49,8 @@ struct FloatRange {
 pub struct ObservedColumn {
     null_count: u64,
     has_nan: bool,
-    /// Of a float column's values other than NaN. A footer has no bounds for a column that holds NaN.
+    /// Of a float column's values other than NaN. A footer has no bounds for a column that holds
+    /// NaN.
     range: Option<FloatRange>,
 }
 

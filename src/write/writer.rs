@@ -1,10 +1,11 @@
 //! The one writer of data files: it partitions rows, cuts row groups, and rolls files.
 //!
-//! Rows wait by partition, on disk if need be, until they fill a row group. So files are few and full however
-//! the input is ordered, and memory does not grow with the number of partitions.
+//! Rows wait by partition, on disk if need be, until they fill a row group. So files are few and
+//! full however the input is ordered, and memory does not grow with the number of partitions.
 //!
-//! Row groups are encoded concurrently, and appended to their files in the order in which they were cut. A file's size
-//! is therefore known only some row groups late, and is predicted meanwhile from the compression seen so far.
+//! Row groups are encoded concurrently, and appended to their files in the order in which they were
+//! cut. A file's size is therefore known only some row groups late, and is predicted meanwhile from
+//! the compression seen so far.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -32,7 +33,8 @@ const DEFAULT_ROW_GROUP_ROWS: usize = 1 << 20;
 /// Bounds on a row group's share of the memory budget, as Arrow arrays.
 const MIN_ROW_GROUP_BYTES: usize = 256 << 10;
 const MAX_ROW_GROUP_BYTES: usize = 128 << 20;
-/// Parquet numbers a file's row groups up to 32,767. The rest is room for those that end short of their row limit.
+/// Parquet numbers a file's row groups up to 32,767. The rest is room for those that end short of
+/// their row limit.
 const MAX_FULL_ROW_GROUPS: u64 = 30_000;
 /// Rows wait in memory up to this many row groups' worth, and then spill.
 const BUFFERED_ROW_GROUPS: usize = 4;
@@ -94,7 +96,8 @@ pub struct DataWriter {
     limits: FileLimits,
     /// The size of a full row group, as Arrow arrays.
     row_group_bytes: usize,
-    /// The rows of a full row group. A caller may change it between writes; the layout's maximum still holds.
+    /// The rows of a full row group. A caller may change it between writes; the layout's maximum
+    /// still holds.
     pub row_group_rows: usize,
     max_open_files: usize,
 
@@ -315,7 +318,8 @@ impl DataWriter {
         }
     }
 
-    /// Near a file's target size, replaces guesses with measurements, so that the file ends in the right place.
+    /// Near a file's target size, replaces guesses with measurements, so that the file ends in the
+    /// right place.
     async fn refine_expected_size(
         &mut self,
         partition: usize,
@@ -333,17 +337,20 @@ impl DataWriter {
         Ok(())
     }
 
-    /// How many rows of `row_bytes` each fit in a row group, and in what is left of the file's target size.
+    /// How many rows of `row_bytes` each fit in a row group, and in what is left of the file's
+    /// target size.
     fn next_row_group_rows(&self, partition: usize, row_bytes: f64) -> usize {
         let compressed_room = self.limits.target_bytes as f64 - self.expected_file_bytes(partition);
-        // With no ratio yet, even the uncompressed rows are short of the target, so it sets no limit.
+        // With no ratio yet, even the uncompressed rows are short of the target, so it sets no
+        // limit.
         let arrow_room = compressed_room / self.compression_ratio.unwrap_or(f64::MIN_POSITIVE);
         let rows = (arrow_room.min(self.row_group_bytes as f64) / row_bytes) as usize;
         let max_rows = self.layout.max_row_group_rows.unwrap_or(usize::MAX);
         rows.clamp(1, self.row_group_rows).min(max_rows)
     }
 
-    /// The oldest does not count towards the bytes, so that one large row group never blocks the input.
+    /// The oldest does not count towards the bytes, so that one large row group never blocks the
+    /// input.
     fn has_too_many_pending(&self) -> bool {
         let queued_bytes: usize = self
             .pending
@@ -358,7 +365,8 @@ impl DataWriter {
         FULL_FRACTION * self.limits.target_bytes as f64
     }
 
-    /// The size that the file which takes a partition's next rows will have, once its pending row groups are in it.
+    /// The size that the file which takes a partition's next rows will have, once its pending row
+    /// groups are in it.
     fn expected_file_bytes(&self, partition: usize) -> f64 {
         let mut compressed_bytes = self.files[partition].compressed_bytes;
         let mut arrow_bytes = 0;
@@ -378,7 +386,8 @@ impl DataWriter {
         compressed_bytes as f64 + arrow_bytes as f64 * self.compression_ratio.unwrap_or(1.0)
     }
 
-    /// Learns how well the data compresses, from a pending row group or else from a trial on the buffered rows.
+    /// Learns how well the data compresses, from a pending row group or else from a trial on the
+    /// buffered rows.
     async fn measure_compression(&mut self, partition: usize) -> Result<()> {
         if !self.pending.is_empty() {
             return self.append_oldest_pending().await;
@@ -393,7 +402,8 @@ impl DataWriter {
         Ok(())
     }
 
-    /// Waits for the oldest pending row group and appends it to its file, which it may open or close.
+    /// Waits for the oldest pending row group and appends it to its file, which it may open or
+    /// close.
     async fn append_oldest_pending(&mut self) -> Result<()> {
         let Some(pending) = self.pending.pop_front() else {
             return Ok(());
@@ -429,7 +439,8 @@ impl DataWriter {
         self.limit_open_files().await
     }
 
-    /// If too many files are open, closes the least recently written one that has no row group pending.
+    /// If too many files are open, closes the least recently written one that has no row group
+    /// pending.
     async fn limit_open_files(&mut self) -> Result<()> {
         if self.open_partitions.len() <= self.max_open_files {
             return Ok(());
@@ -449,7 +460,8 @@ impl DataWriter {
         Ok(())
     }
 
-    /// Starts finishing a partition's file in the background, with its `last` row group if there is one.
+    /// Starts finishing a partition's file in the background, with its `last` row group if there is
+    /// one.
     async fn close(
         &mut self,
         partition: usize,

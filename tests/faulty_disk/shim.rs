@@ -1,12 +1,16 @@
 //! A library for `LD_PRELOAD` that makes the file system behave like a failing network disk.
 //!
-//! It is no part of the crate: `tests/suite/faulty_disk.rs` builds it, and runs a test again under it.
+//! It is no part of the crate: `tests/suite/faulty_disk.rs` builds it, and runs a test again under
+//! it.
 //!
 //! - `renameat2` is refused, as NFS refuses it, so files are placed with `linkat`.
-//! - On a thread named `io-PERCENT-SEED`, that share of the calls fails with EIO, before or after taking effect.
-//! - On a thread named `io-landing`, every `linkat` takes effect and then fails. On `io-denied`, each is refused.
+//! - On a thread named `io-PERCENT-SEED`, that share of the calls fails with EIO, before or after
+//!   taking effect.
+//! - On a thread named `io-landing`, every `linkat` takes effect and then fails. On `io-denied`,
+//!   each is refused.
 //! - On a thread named `io-sync-N`, the Nth `fsync` fails.
-//! - A file that is deleted below a folder `live` is first linked into the folder `deleted` beside it.
+//! - A file that is deleted below a folder `live` is first linked into the folder `deleted` beside
+//!   it.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_uint, c_ulong, c_void};
@@ -139,7 +143,8 @@ macro_rules! intercept {
         /// As for the libc function of this name.
         #[unsafe(no_mangle)]
         pub unsafe extern "C" fn $name($($argument: $kind),*) -> $result {
-            // SAFETY: the symbol is libc's function of this name and signature, and gets the caller's arguments.
+            // SAFETY: the symbol is libc's function of this name and signature, and gets the
+            // caller's arguments.
             unsafe {
                 let real: unsafe extern "C" fn($($kind),*) -> $result =
                     std::mem::transmute(dlsym(RTLD_NEXT, concat!(stringify!($name), "\0").as_ptr().cast()));

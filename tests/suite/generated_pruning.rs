@@ -1,4 +1,5 @@
-//! Skipping by generated partitions never changes a result, whoever wrote them and in whatever time zone.
+//! Skipping by generated partitions never changes a result, whoever wrote them and in whatever time
+//! zone.
 
 use std::sync::Arc;
 
@@ -290,7 +291,8 @@ fn predicate() -> impl Strategy<Value = String> {
         })
 }
 
-/// The partition values go in as plain ones, and a commit as another engine's then declares them generated.
+/// The partition values go in as plain ones, and a commit as another engine's then declares them
+/// generated.
 async fn written_by_others(generated: &[Generated], rows: &[Row], has_statistics: bool) -> Lake {
     let names: Vec<_> = (0..generated.len()).map(|nth| format!("g{nth}")).collect();
     let columns: Vec<_> = names

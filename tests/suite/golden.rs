@@ -1,8 +1,8 @@
 //! The tables in `testdata/`: what we read from them, and the log text that we write.
 //!
-//! Each folder has `script.sql`, the `table` that it once made, its `rows.txt`, and the `log.txt` that it makes today.
-//! `ALLUVIUM_BLESS=1` rewrites `log.txt`, and makes what is missing. A stored table is never made again: it stands
-//! for what a release wrote.
+//! Each folder has `script.sql`, the `table` that it once made, its `rows.txt`, and the `log.txt`
+//! that it makes today. `ALLUVIUM_BLESS=1` rewrites `log.txt`, and makes what is missing. A stored
+//! table is never made again: it stands for what a release wrote.
 
 use std::path::Path;
 

@@ -9,7 +9,8 @@ use alluvium::{Clock, Table};
 use crate::lake::*;
 use crate::released::released;
 
-/// Under `delta.setTransactionRetentionDuration`, Spark keeps an id only if it has a `lastUpdated` within that time.
+/// Under `delta.setTransactionRetentionDuration`, Spark keeps an id only if it has a `lastUpdated`
+/// within that time.
 async fn checkpoint_as_spark(lake: &Lake) {
     lake.calendar.skip(2 * DAY);
     let version = lake.rival().checkpoint().await.unwrap().version;

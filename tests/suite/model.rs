@@ -70,7 +70,8 @@ fn below(value: Option<i64>, limit: i64) -> bool {
 
 impl Merge {
     async fn run(&self, table: &Table) -> Result<()> {
-        // Rows that no clause takes lie between the real ones, so that a small budget needs several slices.
+        // Rows that no clause takes lie between the real ones, so that a small budget needs several
+        // slices.
         let filler = arrow(&[[Some(-1), None, None]; 70]);
         let source: Vec<_> = self
             .source

@@ -1,4 +1,5 @@
-//! Our own page codec beside the `parquet` crate's: the switch between them, and files that need both readers.
+//! Our own page codec beside the `parquet` crate's: the switch between them, and files that need
+//! both readers.
 
 use std::sync::Arc;
 
@@ -30,8 +31,8 @@ async fn scan_all(table: &Table) -> RecordBatch {
     concat_batches(batches[0].schema_ref(), &batches).unwrap()
 }
 
-/// A file whose dictionary gives way to delta encoding part-way, though its footer lists only the plain one.
-/// The footer also leaves out the last `hidden` rows.
+/// A file whose dictionary gives way to delta encoding part-way, though its footer lists only the
+/// plain one. The footer also leaves out the last `hidden` rows.
 fn with_false_footer(rows: &RecordBatch, hidden: usize) -> Vec<u8> {
     let properties = WriterProperties::builder()
         .set_writer_version(WriterVersion::PARQUET_2_0)

@@ -78,7 +78,8 @@ fn with_bloom_filter(file: &Path) -> Vec<bool> {
         .collect()
 }
 
-/// Writes the sample to a new table, and checks its rows and statistics. The file lives as long as the lake.
+/// Writes the sample to a new table, and checks its rows and statistics. The file lives as long as
+/// the lake.
 async fn write(rows: i64, options: ParquetOptions) -> (Lake, PathBuf) {
     let lake = Lake::empty();
     lake.table

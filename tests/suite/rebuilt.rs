@@ -129,7 +129,8 @@ async fn a_table_may_be_rebuilt_before_any_request_of_an_append() {
             };
             let stored = lake.rival().snapshot().await.unwrap();
             if stored.version() > count as u64 {
-                // Create-if-absent cannot stop a commit that is on its way into a log of the same length.
+                // Create-if-absent cannot stop a commit that is on its way into a log of the same
+                // length.
                 assert!(interrupted.is_commit() && count == 3);
                 assert_fails(result, CommitOutcomeUnknown, "replaced");
             } else {

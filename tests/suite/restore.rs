@@ -8,7 +8,8 @@ use alluvium::chrono::{DateTime, TimeDelta, Utc};
 
 use crate::lake::*;
 
-/// Restores version 2 while VACUUM's first request to delete is on its way, after these appends and this wait.
+/// Restores version 2 while VACUUM's first request to delete is on its way, after these appends and
+/// this wait.
 async fn restore_during_vacuum(properties: &str, appends: i64, wait: Duration) {
     let lake = Lake::remote(&format!(
         "(id long) TBLPROPERTIES (delta.checkpointInterval = 1000 {properties});

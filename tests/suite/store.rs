@@ -1,4 +1,5 @@
-//! An object store in memory that records its requests, and meets each with the fate that a test chooses.
+//! An object store in memory that records its requests, and meets each with the fate that a test
+//! chooses.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -233,7 +234,8 @@ impl Client {
         found
     }
 
-    /// Each page is a request, and shows the store as it is then. Within one, a caller can rely on no order.
+    /// Each page is a request, and shows the store as it is then. Within one, a caller can rely on
+    /// no order.
     fn pages(
         &self,
         prefix: Option<&Path>,

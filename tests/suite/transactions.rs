@@ -1,4 +1,5 @@
-//! The public transaction: staged files, several changes in one commit, and the conflict rules applied to them.
+//! The public transaction: staged files, several changes in one commit, and the conflict rules
+//! applied to them.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -60,7 +60,8 @@ pub enum Command {
     /// Create an empty table
     #[command(after_help = example("create events --schema \"id long not null, day date\" --partition-by day"))]
     Create(create::CreateArgs),
-    /// Write CSV, JSON, Parquet or Arrow files to a table in one commit, creating it if there is none
+    /// Write CSV, JSON, Parquet or Arrow files to a table in one commit, creating it if there is
+    /// none
     #[command(after_help = example("write flights 'exports/*.csv.gz' --partition-by month --skip-loaded"))]
     Write(Box<write::WriteArgs>),
     /// Print rows

@@ -2,7 +2,8 @@
 
 use std::borrow::Cow;
 
-/// Spells out control characters and those that reorder text, so that data cannot drive the terminal.
+/// Spells out control characters and those that reorder text, so that data cannot drive the
+/// terminal.
 pub fn escape(text: &str) -> Cow<'_, str> {
     if !text.contains(is_unsafe) {
         return Cow::Borrowed(text);

@@ -1,4 +1,5 @@
-//! Words the library's hints in the terms that the user can type: flags, or the options of SQL statements.
+//! Words the library's hints in the terms that the user can type: flags, or the options of SQL
+//! statements.
 
 use alluvium::Hint;
 
@@ -53,7 +54,8 @@ fn flag_remedy(hint: Hint) -> Option<&'static str> {
     })
 }
 
-/// `None` where the remedy is a flag that `sql` has too. Only COPY INTO reads files, so the format options are its.
+/// `None` where the remedy is a flag that `sql` has too. Only COPY INTO reads files, so the format
+/// options are its.
 fn sql_remedy(hint: Hint) -> Option<&'static str> {
     Some(match hint {
         Hint::ForceVacuum => "force it (FORCE) if none does",

@@ -1,8 +1,9 @@
 //! The `alluvium` command. It uses the library's public API only.
 //!
-//! `cli` parses the command line and picks one of `commands`, which share `args` and the value parsers of `parse`.
-//! A command works with a `context`: the library's options, and a `console` for reports, progress and warnings, whose
-//! remedies `hints` words as flags. Rows are printed by `output`. This file sets up the process and ends it.
+//! `cli` parses the command line and picks one of `commands`, which share `args` and the value
+//! parsers of `parse`. A command works with a `context`: the library's options, and a `console` for
+//! reports, progress and warnings, whose remedies `hints` words as flags. Rows are printed by
+//! `output`. This file sets up the process and ends it.
 
 mod args;
 mod builder;
@@ -74,7 +75,8 @@ fn start_runtime(threads: Option<usize>) -> Result<Runtime> {
     Ok(builder.enable_all().build()?)
 }
 
-/// The library turns a decoder's panic on a damaged file into an error, which is all that a user should see.
+/// The library turns a decoder's panic on a damaged file into an error, which is all that a user
+/// should see.
 fn silence_worker_panics() {
     let standard_hook = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

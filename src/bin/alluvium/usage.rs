@@ -1,4 +1,5 @@
-//! Wrong usage that clap cannot see by itself. It travels as an [`Error`], and `main` reports it as clap would.
+//! Wrong usage that clap cannot see by itself. It travels as an [`Error`], and `main` reports it as
+//! clap would.
 
 use std::fmt;
 

@@ -1,7 +1,7 @@
 //! Sends queries and the rewrite tasks of OPTIMIZE to a scheduler.
 //!
-//! Executors only write files. The client checks that those are in the table and hold the right number of rows, and
-//! commits them itself.
+//! Executors only write files. The client checks that those are in the table and hold the right
+//! number of rows, and commits them itself.
 
 use std::sync::Arc;
 
@@ -23,7 +23,8 @@ use crate::protocol::paths;
 use crate::storage::Storage;
 use crate::table::Options;
 
-/// How often a rewrite is sent. Ballista gives a job up when the executor that holds its result dies.
+/// How often a rewrite is sent. Ballista gives a job up when the executor that holds its result
+/// dies.
 const MAX_REWRITE_ATTEMPTS: usize = 3;
 /// Rewrites that are with the scheduler at once.
 const MAX_CONCURRENT_REWRITES: usize = 64;
@@ -167,7 +168,8 @@ impl TaskRunner for Cluster {
 }
 
 impl Optimize {
-    /// Has a cluster's executors rewrite the files. This process plans, and commits once at the end.
+    /// Has a cluster's executors rewrite the files. This process plans, and commits once at the
+    /// end.
     pub fn on_cluster(self, cluster: &Cluster) -> Self {
         self.with_runner(Arc::new(cluster.clone()))
     }

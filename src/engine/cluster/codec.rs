@@ -1,7 +1,7 @@
 //! Encodes our nodes of a plan, as they travel between a client, the scheduler and executors.
 //!
-//! A table travels as its URL. Each process reaches it with its own options, so credentials never do. The
-//! serialised names are fixed, as processes of different releases may meet.
+//! A table travels as its URL. Each process reaches it with its own options, so credentials never
+//! do. The serialised names are fixed, as processes of different releases may meet.
 
 use std::fmt;
 use std::sync::Arc;
@@ -111,7 +111,8 @@ impl LeafPayload {
     }
 }
 
-/// A leaf that is already planned, as a table whose rows are its results. A scheduler takes only logical plans.
+/// A leaf that is already planned, as a table whose rows are its results. A scheduler takes only
+/// logical plans.
 pub struct RemoteTask(pub LeafPlan);
 
 #[async_trait]
@@ -267,7 +268,8 @@ impl PhysicalExtensionCodec for DeltaPlanCodec {
     }
 }
 
-/// The scheduler has cut `scan`'s file groups down to those for one executor, and only their tasks are sent.
+/// The scheduler has cut `scan`'s file groups down to those for one executor, and only their tasks
+/// are sent.
 fn encode_leaf(leaf: &LeafPlan, scan: &FileScanConfig, out: &mut Vec<u8>) -> DataFusionResult<()> {
     let mut tasks = Vec::new();
     for group in &scan.file_groups {

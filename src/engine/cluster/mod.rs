@@ -1,8 +1,8 @@
 //! Queries and OPTIMIZE on a [Ballista](https://datafusion.apache.org/ballista/) cluster.
 //!
-//! Every process must reach a table at the same URL, with [`Options`](crate::Options) of its own. Ballista has
-//! no authentication: whoever reaches a process can use its credentials, so each listens on 127.0.0.1 unless told
-//! otherwise.
+//! Every process must reach a table at the same URL, with [`Options`](crate::Options) of its own.
+//! Ballista has no authentication: whoever reaches a process can use its credentials, so each
+//! listens on 127.0.0.1 unless told otherwise.
 //!
 //! ```no_run
 //! # #[tokio::main] async fn main() -> alluvium::Result<()> {
@@ -13,7 +13,8 @@
 //! # Ok(()) }
 //! ```
 
-// `client` sends plans, `process` has the servers that run them, and `codec` encodes our nodes for all of them.
+// `client` sends plans, `process` has the servers that run them, and `codec` encodes our nodes for
+// all of them.
 mod client;
 mod codec;
 mod process;

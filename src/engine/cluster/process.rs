@@ -35,7 +35,8 @@ macro_rules! address_methods {
             self
         }
 
-        /// Gives the name by which the other processes reach this one. The default is the address that it listens on.
+        /// Gives the name by which the other processes reach this one. The default is the address
+        /// that it listens on.
         pub fn advertise(mut self, host: impl Into<String>) -> Self {
             self.advertised_host = Some(host.into());
             self
@@ -79,7 +80,8 @@ impl Scheduler {
 
     address_methods!();
 
-    /// Gives an executor's tasks to others once it has been silent this long. The default is 30 seconds.
+    /// Gives an executor's tasks to others once it has been silent this long. The default is 30
+    /// seconds.
     pub fn executor_timeout(mut self, timeout: Duration) -> Self {
         self.executor_timeout = timeout;
         self
@@ -124,7 +126,8 @@ pub struct Executor {
 }
 
 impl Executor {
-    /// An executor for `cluster` that reaches tables with `options`, whose memory limit holds for each task.
+    /// An executor for `cluster` that reaches tables with `options`, whose memory limit holds for
+    /// each task.
     ///
     /// It listens on 127.0.0.1:50051, and always on the next port too.
     pub fn new(options: Options, cluster: &Cluster) -> Self {

@@ -140,7 +140,8 @@ impl<'a> RowArgs<'a> {
     }
 }
 
-/// Keeps the last pattern that was compiled. A pattern is nearly always a constant, so one entry is enough.
+/// Keeps the last pattern that was compiled. A pattern is nearly always a constant, so one entry is
+/// enough.
 pub(super) struct PatternCache<T> {
     last: Option<CompiledPattern<T>>,
 }

@@ -44,7 +44,8 @@ pub fn bind_case(args: Vec<BoundExpr>) -> Result<BoundExpr> {
     Ok(BoundExpr::new(Op::Case, coerced, result_type))
 }
 
-/// The common type of the results. Unifying NULLs of their types also checks that each can be cast to it.
+/// The common type of the results. Unifying NULLs of their types also checks that each can be cast
+/// to it.
 fn case_type<'a>(results: impl Iterator<Item = &'a BoundExpr>) -> Result<DataType> {
     let nulls = results.map(|result| BoundExpr::null(result.data_type.clone()));
     Ok(coerce::unify(nulls.collect())?.data_type)

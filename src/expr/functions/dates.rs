@@ -301,7 +301,8 @@ fn add_months(date: NaiveDate, months: i64) -> Option<NaiveDate> {
     }
 }
 
-/// The first day of the year, quarter, month or week. `None` for a unit that Spark also answers with NULL.
+/// The first day of the year, quarter, month or week. `None` for a unit that Spark also answers
+/// with NULL.
 fn start_of(date: NaiveDate, unit: &str) -> Option<NaiveDate> {
     match unit {
         "year" | "yyyy" | "yy" => date.with_ordinal(1),

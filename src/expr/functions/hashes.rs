@@ -1,4 +1,5 @@
-//! `hash` and `xxhash64`, with exactly Spark's values, so that both engines put a row in the same bucket.
+//! `hash` and `xxhash64`, with exactly Spark's values, so that both engines put a row in the same
+//! bucket.
 
 use std::sync::Arc;
 
@@ -109,7 +110,8 @@ fn hash_value(array: &dyn Array, row: usize, seed: u64, hasher: SeededHash) -> R
     })
 }
 
-/// 32-bit MurmurHash3, except that Spark mixes each trailing byte, sign-extended, as a word of its own.
+/// 32-bit MurmurHash3, except that Spark mixes each trailing byte, sign-extended, as a word of its
+/// own.
 fn murmur3(bytes: &[u8], seed: u64) -> u64 {
     let (words, tail) = bytes.as_chunks::<4>();
     let words = words

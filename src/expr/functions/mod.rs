@@ -1,9 +1,10 @@
 //! The SQL functions, with Spark's names and results.
 //!
-//! A function is a [`ScalarFunction`]: names, a signature and a kernel. Most are listed in the `FUNCTIONS` table of
-//! their family (`strings`, `regexp`, `dates`, `numbers`, `hashes`), and `signature` binds them. Those whose types
-//! depend on their arguments, as in `conditionals` and `nested`, and those that only spell an operator or a cast, have
-//! an arm in [`bind_call`]. Kernels are written with the helpers of `call`.
+//! A function is a [`ScalarFunction`]: names, a signature and a kernel. Most are listed in the
+//! `FUNCTIONS` table of their family (`strings`, `regexp`, `dates`, `numbers`, `hashes`), and
+//! `signature` binds them. Those whose types depend on their arguments, as in `conditionals` and
+//! `nested`, and those that only spell an operator or a cast, have an arm in [`bind_call`]. Kernels
+//! are written with the helpers of `call`.
 
 mod call;
 mod conditionals;

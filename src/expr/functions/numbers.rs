@@ -1,4 +1,5 @@
-//! Numeric functions. Overflow is an error, and the logarithm of a number that is not positive is NULL.
+//! Numeric functions. Overflow is an error, and the logarithm of a number that is not positive is
+//! NULL.
 
 use std::sync::Arc;
 
@@ -129,7 +130,8 @@ static ROUND: ScalarFunction = ScalarFunction {
     kernel: round_half_up,
 };
 
-/// Binds [`FLOOR`] or [`CEIL`]. A decimal gives a decimal without a fraction, and any other number a long.
+/// Binds [`FLOOR`] or [`CEIL`]. A decimal gives a decimal without a fraction, and any other number
+/// a long.
 pub(super) fn bind_floor_or_ceil(
     function: &'static ScalarFunction,
     value: BoundExpr,
@@ -147,7 +149,8 @@ pub(super) fn bind_floor_or_ceil(
         .cast_to(&DataType::Long)
 }
 
-/// Binds `round(value, digits)`. Integers are rounded as decimals and floats as doubles, and both are cast back.
+/// Binds `round(value, digits)`. Integers are rounded as decimals and floats as doubles, and both
+/// are cast back.
 pub(super) fn bind_round(value: BoundExpr, digits: BoundExpr) -> Result<BoundExpr> {
     let digits = digits.cast_to(&DataType::Long)?;
     let Some(digit_count @ MIN_ROUND_DIGITS..=MAX_ROUND_DIGITS) = digits.as_long() else {
@@ -277,7 +280,8 @@ fn round_half_up(call: &FunctionCall<'_>) -> Result<ArrayRef> {
     })
 }
 
-/// Rounds the digits that the value prints as, so that 2.675 goes up although its double is slightly less.
+/// Rounds the digits that the value prints as, so that 2.675 goes up although its double is
+/// slightly less.
 ///
 /// NaN, the infinities and values with too many digits are unchanged.
 fn round_double(value: f64, digits: i64) -> f64 {

@@ -1,4 +1,5 @@
-//! Regular expression functions. Patterns have the syntax of the `regex` crate, and replacements that of Java.
+//! Regular expression functions. Patterns have the syntax of the `regex` crate, and replacements
+//! that of Java.
 
 use arrow::array::ArrayRef;
 use regex::Regex;
@@ -83,7 +84,8 @@ struct RegexReplacement {
 }
 
 impl RegexReplacement {
-    /// In Java a backslash escapes, and `$1x` is group 1 and then an x, which the crate spells `${1}x`.
+    /// In Java a backslash escapes, and `$1x` is group 1 and then an x, which the crate spells
+    /// `${1}x`.
     fn from_java(java: &str) -> Self {
         let mut template = String::new();
         let mut max_group = 0;

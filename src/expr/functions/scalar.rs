@@ -45,7 +45,8 @@ pub(super) enum Parameter {
 
 pub(super) enum ReturnType {
     Fixed(DataType),
-    /// Depends on the arguments: it is the type of the first, unless the function has a binder of its own.
+    /// Depends on the arguments: it is the type of the first, unless the function has a binder of
+    /// its own.
     Derived,
 }
 

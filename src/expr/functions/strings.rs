@@ -12,7 +12,8 @@ use super::scalar::Signature::{Exact, LastOptional, Variadic};
 use crate::error::{Result, bail};
 use crate::protocol::schema::DataType;
 
-/// The maximum length of all that padding or repeating makes for one batch, so that a huge count is an error.
+/// The maximum length of all that padding or repeating makes for one batch, so that a huge count is
+/// an error.
 const MAX_GENERATED_LENGTH: i64 = 1 << 28;
 
 pub(super) static FUNCTIONS: &[ScalarFunction] = &[
@@ -195,12 +196,14 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
     },
 ];
 
-/// `trim`, `ltrim` and `rtrim` take the characters to remove first, when given, and so the text last.
+/// `trim`, `ltrim` and `rtrim` take the characters to remove first, when given, and so the text
+/// last.
 fn text_to_trim(row: RowArgs<'_>) -> &str {
     if row.has(1) { row.text(1) } else { row.text(0) }
 }
 
-/// Tests for the characters to remove: those of `arg` in a call with two arguments, and otherwise the space.
+/// Tests for the characters to remove: those of `arg` in a call with two arguments, and otherwise
+/// the space.
 fn is_trimmed(row: RowArgs<'_>, arg: usize) -> impl Fn(char) -> bool {
     let characters = if row.has(1) { row.text(arg) } else { " " };
     move |c| characters.contains(c)

@@ -1,4 +1,5 @@
-//! Java's time patterns, such as `yyyy-MM-dd`, which Spark formats and parses with, translated for chrono.
+//! Java's time patterns, such as `yyyy-MM-dd`, which Spark formats and parses with, translated for
+//! chrono.
 
 use chrono::format::{Parsed, StrftimeItems};
 use chrono::{NaiveDateTime, TimeDelta};

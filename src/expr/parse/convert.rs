@@ -10,7 +10,8 @@ use crate::expr::cast::CastMode;
 use crate::expr::compare::Comparison;
 use crate::expr::{ddl, recurse};
 
-/// BETWEEN and CASE repeat their operand, so a short text that nests them can stand for a huge tree.
+/// BETWEEN and CASE repeat their operand, so a short text that nests them can stand for a huge
+/// tree.
 const MAX_TERMS: usize = 4_000_000;
 
 pub(super) fn to_ast(expr: &SqlExpr) -> Result<Ast> {
@@ -138,7 +139,8 @@ impl AstConverter {
         }
     }
 
-    /// The sign is part of a number, because the minimum of a type has no positive counterpart in it.
+    /// The sign is part of a number, because the minimum of a type has no positive counterpart in
+    /// it.
     fn convert_minus(&mut self, operand: &SqlExpr) -> Result<Ast> {
         if let SqlExpr::Value(value) = operand
             && let Some(spelling) = literals::number_spelling(&value.value)
@@ -280,7 +282,8 @@ fn call(name: &str) -> Syntax {
     Syntax::Call(name.to_ascii_lowercase())
 }
 
-/// Whether `expr` is the negative form of an operator, such as NOT IN. It becomes a NOT over the positive form.
+/// Whether `expr` is the negative form of an operator, such as NOT IN. It becomes a NOT over the
+/// positive form.
 fn is_negated(expr: &SqlExpr) -> bool {
     match expr {
         SqlExpr::IsNotNull(_)
@@ -297,7 +300,8 @@ fn is_negated(expr: &SqlExpr) -> bool {
     }
 }
 
-/// Whether a call has no clause besides its arguments. Every field is named, so that a new one cannot pass unseen.
+/// Whether a call has no clause besides its arguments. Every field is named, so that a new one
+/// cannot pass unseen.
 pub fn is_plain_call(function: &sql::Function) -> bool {
     let sql::Function {
         name: _,
@@ -353,7 +357,8 @@ fn extract_syntax(field: &sql::DateTimeField) -> Result<Syntax> {
     })
 }
 
-/// The terms of a chain of one operator, left to right, however it is bracketed. A chain can be too deep to recurse on.
+/// The terms of a chain of one operator, left to right, however it is bracketed. A chain can be too
+/// deep to recurse on.
 fn chain_terms<'a>(chain: &'a SqlExpr, operator: &BinaryOperator) -> Vec<&'a SqlExpr> {
     let mut pending = vec![chain];
     let mut terms = Vec::new();

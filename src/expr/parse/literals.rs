@@ -89,7 +89,8 @@ fn as_string(value: &Value) -> Option<&str> {
     }
 }
 
-/// A LIKE pattern that has its own ESCAPE character, respelled with the backslash that Arrow's kernels take.
+/// A LIKE pattern that has its own ESCAPE character, respelled with the backslash that Arrow's
+/// kernels take.
 pub(super) fn with_backslash_escapes(pattern: &SqlExpr, escape: &Value) -> Result<SqlExpr> {
     if let SqlExpr::Value(pattern) = pattern
         && let Some(pattern) = as_string(&pattern.value)
@@ -119,7 +120,8 @@ fn replace_escape(pattern: &str, escape: char) -> String {
     respelled
 }
 
-/// `INTERVAL 3 DAYS`, `INTERVAL '3' DAY` or `INTERVAL '1 year 3 days'`. Forms such as `DAY TO SECOND` are refused.
+/// `INTERVAL 3 DAYS`, `INTERVAL '3' DAY` or `INTERVAL '1 year 3 days'`. Forms such as
+/// `DAY TO SECOND` are refused.
 pub(super) fn interval(interval: &Interval) -> Result<CalendarInterval> {
     let spelling = match &interval.leading_field {
         Some(unit) => format!("{} {unit}", interval.value),

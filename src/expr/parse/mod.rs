@@ -1,7 +1,8 @@
 //! Parses the text of an expression into a small syntax tree.
 //!
-//! The `sqlparser` crate parses, and `convert` reduces its large tree to the few kinds of node in `ast`, with
-//! `literals` for the constants. Syntax that parses is either converted or refused, never ignored.
+//! The `sqlparser` crate parses, and `convert` reduces its large tree to the few kinds of node in
+//! `ast`, with `literals` for the constants. Syntax that parses is either converted or refused,
+//! never ignored.
 
 mod ast;
 mod convert;
@@ -30,7 +31,8 @@ pub fn parse(text: &str) -> Result<Ast> {
     parse_on_large_stack(text).context(|| format!("cannot read the expression \"{text:.200}\""))
 }
 
-/// sqlparser builds, and drops, a long chain of operators as a tree that is as deep as the chain is long.
+/// sqlparser builds, and drops, a long chain of operators as a tree that is as deep as the chain is
+/// long.
 fn parse_on_large_stack(text: &str) -> Result<Ast> {
     let tokens = tokenize(text)?;
     let stack = BASE_STACK + tokens.len().saturating_mul(STACK_PER_TOKEN);

@@ -99,7 +99,8 @@ impl<'a> PruningEvaluator<'a> {
     }
 
     fn evaluate_on_min_max(&mut self, node: &BoundExpr) -> Option<PossibleOutcomes> {
-        // A boolean column is a predicate by itself. Otherwise binding has put any constant on the right.
+        // A boolean column is a predicate by itself. Otherwise binding has put any constant on the
+        // right.
         let operand = match node.op {
             Op::Column(_) => node,
             _ => node.args.first()?,

@@ -1,9 +1,11 @@
 //! Partition filters that a test of a column implies for the partition columns generated from it.
 //!
-//! In a table partitioned by `day GENERATED ALWAYS AS (CAST(time AS DATE))`, a filter on `time` prunes by `day`.
+//! In a table partitioned by `day GENERATED ALWAYS AS (CAST(time AS
+//! DATE))`, a filter on `time` prunes by `day`.
 //!
-//! The partition values are another writer's results, in a time zone that the log does not record, and perhaps without
-//! overflow checks. A filter is derived only where it holds for every such writer.
+//! The partition values are another writer's results, in a time zone that the log does not record,
+//! and perhaps without overflow checks. A filter is derived only where it holds for every such
+//! writer.
 
 use std::sync::Arc;
 
@@ -54,7 +56,8 @@ pub(super) struct GeneratedPartitionFilters(Vec<DerivedFilter>);
 enum DerivedFilter {
     /// Every writer gets the same value from the same source value. Serves equalities and IN lists.
     Deterministic(GeneratedPartitionColumn),
-    /// Compared in order, as year, month and day are, these never decrease as their source grows. Serves ranges too.
+    /// Compared in order, as year, month and day are, these never decrease as their source grows.
+    /// Serves ranges too.
     Monotonic(Vec<GeneratedPartitionColumn>),
 }
 
@@ -225,7 +228,8 @@ impl GeneratedPartitionColumn {
     }
 }
 
-/// The containers whose partition values, compared part by part, are not beyond those that `source_bound` gives.
+/// The containers whose partition values, compared part by part, are not beyond those that
+/// `source_bound` gives.
 fn may_be_within(
     parts: &[GeneratedPartitionColumn],
     source_bound: &ArrayRef,
@@ -236,7 +240,8 @@ fn may_be_within(
         RangeEnd::Lower => Comparison::Gt,
         RangeEnd::Upper => Comparison::Lt,
     };
-    // From the least significant part up: the later parts decide only where this one equals its bound.
+    // From the least significant part up: the later parts decide only where this one equals its
+    // bound.
     let mut may_match = BooleanBuffer::new_set(partitions.len);
     for part in parts.iter().rev() {
         let values = part.partition_values(partitions)?;
@@ -249,7 +254,8 @@ fn may_be_within(
     Some(may_match)
 }
 
-/// Carries a bound on the source column up through `node`, widening it wherever a time zone is applied.
+/// Carries a bound on the source column up through `node`, widening it wherever a time zone is
+/// applied.
 fn propagate_bound(node: &BoundExpr, source_bound: &ArrayRef, end: RangeEnd) -> Option<ArrayRef> {
     if node.as_column().is_some() {
         return Some(source_bound.clone());
@@ -284,7 +290,8 @@ fn any_node(expression: &BoundExpr, test: impl Fn(&BoundExpr) -> bool) -> bool {
     found
 }
 
-/// Floats that compare equal can give different values, and their functions differ in the last digit.
+/// Floats that compare equal can give different values, and their functions differ in the last
+/// digit.
 fn differs_between_engines(node: &BoundExpr) -> bool {
     node.data_type.is_float() || REGEX_FUNCTIONS.iter().any(|name| node.is_call_to(name))
 }
@@ -301,7 +308,8 @@ fn uses_time_zone(node: &BoundExpr) -> bool {
     }
 }
 
-/// Binding folds a constant such as `to_timestamp('2024-01-01')`, and so hides that it needs a time zone.
+/// Binding folds a constant such as `to_timestamp('2024-01-01')`, and so hides that it needs a time
+/// zone.
 fn has_computed_constant(ast: &Ast) -> bool {
     match &ast.syntax {
         Syntax::Literal(literal) => literal.data_type == DataType::Timestamp,
@@ -324,7 +332,8 @@ fn is_monotonic_for_any_writer(node: &BoundExpr) -> bool {
     !may_wrap && is_monotonic_for_any_writer(argument)
 }
 
-/// If `first` is a year: that year, then the month, day and hour of the same time, as far as the table has them.
+/// If `first` is a year: that year, then the month, day and hour of the same time, as far as the
+/// table has them.
 fn calendar_parts(
     first: &GeneratedPartitionColumn,
     candidates: &[GeneratedPartitionColumn],

@@ -1,7 +1,7 @@
 //! Decides a test of one operand from its minimum, maximum and null statistics.
 //!
-//! A NULL minimum or maximum is unknown, and rules nothing out. NaN sorts above every number, but lies outside the
-//! bounds, so it is accounted for apart from them.
+//! A NULL minimum or maximum is unknown, and rules nothing out. NaN sorts above every number, but
+//! lies outside the bounds, so it is accounted for apart from them.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -17,7 +17,8 @@ use crate::expr::compare::{Comparison, ValueSet, compare, is_nan};
 use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::stats_write::prefix_upper_bound;
 
-/// The outcomes of `node`, whose operand has these statistics. `None` if they say nothing about such a node.
+/// The outcomes of `node`, whose operand has these statistics. `None` if they say nothing about
+/// such a node.
 pub(super) fn evaluate(node: &BoundExpr, stats: &ColumnStats) -> Result<Option<PossibleOutcomes>> {
     let constant = node
         .args
@@ -79,7 +80,8 @@ fn evaluate_comparison(
         Ordering::Greater
     };
 
-    // Each way in which a value may order against the constant makes the comparison either TRUE or FALSE.
+    // Each way in which a value may order against the constant makes the comparison either TRUE or
+    // FALSE.
     let mut may_be_true = no_containers(stats);
     let mut may_be_false = no_containers(stats);
     for (ordering, containers) in [
@@ -174,7 +176,8 @@ fn evaluate_like(pattern: &str, stats: &ColumnStats) -> Result<PossibleOutcomes>
     Ok(outcomes)
 }
 
-/// The strings with a prefix are a range: from the prefix, up to the first string above all of them.
+/// The strings with a prefix are a range: from the prefix, up to the first string above all of
+/// them.
 fn evaluate_starts_with(prefix: &str, stats: &ColumnStats) -> Result<PossibleOutcomes> {
     let constant = |text: &str| Arc::new(StringArray::from(vec![text])) as ArrayRef;
     let mut outcomes = evaluate_comparison(Comparison::GtEq, stats, &constant(prefix))?;

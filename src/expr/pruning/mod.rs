@@ -1,18 +1,23 @@
-//! Data skipping: decides from statistics which containers a predicate may match, and which it always matches.
+//! Data skipping: decides from statistics which containers a predicate may match, and which it
+//! always matches.
 //!
-//! A *container* is a set of rows with statistics of its own: a partition, a data file, a row group or a page. One
-//! [`PruningPredicate`] serves them all, through [`PruningStatistics`]. Scans skip the containers that cannot match,
-//! DELETE drops unread those that always match, and conflict checks ask whether a concurrent commit's files may match.
+//! A *container* is a set of rows with statistics of its own: a partition, a data file, a row group
+//! or a page. One [`PruningPredicate`] serves them all, through [`PruningStatistics`]. Scans skip
+//! the containers that cannot match, DELETE drops unread those that always match, and conflict
+//! checks ask whether a concurrent commit's files may match.
 //!
-//! Pruning never changes a result. Whatever is unknown, unsupported or fails to evaluate keeps the container.
+//! Pruning never changes a result. Whatever is unknown, unsupported or fails to evaluate keeps the
+//! container.
 //!
-//! The predicate is not rewritten. `evaluator` walks it and computes, for each node, which of TRUE, FALSE and NULL
-//! a row of each container may give (`outcomes`), so NOT and three-valued logic need no special cases. A leaf is
-//! decided by:
+//! The predicate is not rewritten. `evaluator` walks it and computes, for each node, which of TRUE,
+//! FALSE and NULL a row of each container may give (`outcomes`), so NOT and three-valued logic need
+//! no special cases. A leaf is decided by:
 //!
-//! - `min_max`: minimum and maximum values and null counts, also through the functions that are `monotonic`;
+//! - `min_max`: minimum and maximum values and null counts, also through the functions that are
+//!   `monotonic`;
 //! - `probe`: bloom filters, for equalities and IN lists;
-//! - `generated_columns`: the values of partition columns that are generated from the tested column.
+//! - `generated_columns`: the values of partition columns that are generated from the tested
+//!   column.
 
 mod evaluator;
 mod generated_columns;
@@ -46,7 +51,8 @@ pub trait PruningStatistics {
     /// A column's minimum, maximum and null statistics. `None` if no container has any.
     fn column_stats(&self, column: &ColumnPath) -> Option<ColumnStats>;
 
-    /// The containers whose bloom filter may contain a value of this one of [`PruningPredicate::probes`].
+    /// The containers whose bloom filter may contain a value of this one of
+    /// [`PruningPredicate::probes`].
     ///
     /// `None` if there are no bloom filters.
     fn may_contain(&self, _probe_index: usize) -> Option<BooleanBuffer> {
@@ -59,7 +65,8 @@ pub trait PruningStatistics {
 pub struct PruneResult {
     /// Unset where no row matches, so that the container can be skipped.
     pub may_match: BooleanBuffer,
-    /// Set where every row matches, so that the predicate need not be evaluated. Implies that it may match.
+    /// Set where every row matches, so that the predicate need not be evaluated. Implies that it
+    /// may match.
     pub always_matches: BooleanBuffer,
 }
 
@@ -93,7 +100,8 @@ impl PruningPredicate {
         &self.probes
     }
 
-    /// The top-level columns whose partition values or statistics pruning may ask for, in schema order.
+    /// The top-level columns whose partition values or statistics pruning may ask for, in schema
+    /// order.
     pub fn columns(&self) -> Vec<usize> {
         let mut columns = self.predicate.columns();
         columns.extend(self.partition_filters.partition_columns());
@@ -108,8 +116,9 @@ impl PruningPredicate {
         let outcomes = evaluator.evaluate(&self.predicate);
         let always_matches = outcomes.is_always_true();
 
-        // A generated column is only as right as the writer that filled it. So it may skip a container, but never
-        // proves that every row matches, on which a DELETE drops a file unread.
+        // A generated column is only as right as the writer that filled it. So it may skip a
+        // container, but never proves that every row matches, on which a DELETE drops a file
+        // unread.
         let may_match = if self.partition_filters.is_empty() {
             outcomes.may_be_true
         } else {

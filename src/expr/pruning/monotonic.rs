@@ -23,7 +23,8 @@ pub(super) fn variable_argument(node: &BoundExpr) -> Option<&BoundExpr> {
 
 /// The [`variable_argument`], if `node` never decreases as it grows.
 ///
-/// For `date_format` that holds only among the results that [have a four-digit year](has_four_digit_year).
+/// For `date_format` that holds only among the results that
+/// [have a four-digit year](has_four_digit_year).
 pub(super) fn monotonic_argument(node: &BoundExpr) -> Option<&BoundExpr> {
     let variable = variable_argument(node)?;
     let from = &variable.data_type;
@@ -64,7 +65,8 @@ fn is_sortable_pattern(pattern: &str) -> bool {
     pattern.starts_with("yyyy") && TIME_FIELDS.starts_with(&fields)
 }
 
-/// Evaluates `node` for these values of its variable argument. `None` if it fails or gives NULL for any of them.
+/// Evaluates `node` for these values of its variable argument. `None` if it fails or gives NULL for
+/// any of them.
 pub(super) fn apply_to_values(node: &BoundExpr, values: &ArrayRef) -> Option<ArrayRef> {
     let mut args = Vec::with_capacity(node.args.len());
     for arg in &node.args {
@@ -78,7 +80,8 @@ pub(super) fn apply_to_values(node: &BoundExpr, values: &ArrayRef) -> Option<Arr
     (result.null_count() == values.null_count()).then_some(result)
 }
 
-/// Which formatted times are of a year from 0 to 9999. The others start with a sign, and sort before all of those.
+/// Which formatted times are of a year from 0 to 9999. The others start with a sign, and sort
+/// before all of those.
 pub(super) fn has_four_digit_year(formatted: &ArrayRef) -> BooleanBuffer {
     let Some(texts) = formatted.as_string_opt::<i32>() else {
         return BooleanBuffer::new_unset(formatted.len());

@@ -1,7 +1,8 @@
 //! Delimited text.
 //!
-//! `records` splits text into cells. `sniff` works out a file's `dialect` from its first rows, and the dialect lays a
-//! chunk's records out in columns. This file observes those columns in the first pass, and converts them in the second.
+//! `records` splits text into cells. `sniff` works out a file's `dialect` from its first rows, and
+//! the dialect lays a chunk's records out in columns. This file observes those columns in the first
+//! pass, and converts them in the second.
 
 pub mod dialect;
 pub mod records;

@@ -1,7 +1,7 @@
 //! Splits delimited text into records and cells, and keeps count of lines.
 //!
-//! The csv crate is not used because it cannot take a space before an opening quote, which hand-typed files have,
-//! and does not say whether a cell was quoted.
+//! The csv crate is not used because it cannot take a space before an opening quote, which
+//! hand-typed files have, and does not say whether a cell was quoted.
 
 use std::borrow::Cow;
 
@@ -121,7 +121,8 @@ impl<'a> CsvRecordReader<'a> {
         self.position = self.end_of_cell(closing + 1);
         let after_quote = &self.text[closing + 1..self.position];
         if !after_quote.trim().is_empty() {
-            // Most programs that separate with tabs never quote, so a cell may just start with a quotation.
+            // Most programs that separate with tabs never quote, so a cell may just start with a
+            // quotation.
             if self.delimiter == b'\t' && !content.contains(['\t', '\r', '\n']) {
                 return Ok(CsvCell::unquoted(&self.text[start..self.position]));
             }
@@ -145,7 +146,8 @@ impl<'a> CsvRecordReader<'a> {
     }
 }
 
-/// The position of the quote that closes a cell whose content starts at `from`. A doubled quote is content.
+/// The position of the quote that closes a cell whose content starts at `from`. A doubled quote is
+/// content.
 fn find_closing_quote(bytes: &[u8], mut from: usize) -> Option<usize> {
     loop {
         let quote = from + memchr::memchr(b'"', &bytes[from..])?;
@@ -181,7 +183,8 @@ pub fn whole_records_length(text: &str, delimiter: u8) -> usize {
     }
 }
 
-/// Whether what follows `before` starts a cell, but for spaces. A quote anywhere else is plain text.
+/// Whether what follows `before` starts a cell, but for spaces. A quote anywhere else is plain
+/// text.
 fn is_at_cell_start(before: &[u8], delimiter: u8) -> bool {
     let previous = before
         .iter()

@@ -1,4 +1,5 @@
-//! Works out a CSV file's dialect from its first rows: the delimiter, the header, and any title above that.
+//! Works out a CSV file's dialect from its first rows: the delimiter, the header, and any title
+//! above that.
 
 use std::collections::HashMap;
 
@@ -20,7 +21,8 @@ const TEXT_SAMPLE_CHARS: usize = 4096;
 const STRAY_CONTROLS: usize = 4;
 const BYTES_PER_STRAY_CONTROL: usize = 32;
 
-/// Finds the dialect, and moves `reader` to the first row of data. `None` if there is nothing in the file.
+/// Finds the dialect, and moves `reader` to the first row of data. `None` if there is nothing in
+/// the file.
 ///
 /// `known_fields` name the columns of a file without a header.
 pub fn sniff_dialect(
@@ -126,7 +128,8 @@ impl SampleRecord<'_> {
     }
 }
 
-/// The first records. The sample ends at a syntax error, which the first pass reports if it is real.
+/// The first records. The sample ends at a syntax error, which the first pass reports if it is
+/// real.
 fn sample_records<'a>(
     text: &'a str,
     delimiter: u8,
@@ -173,7 +176,8 @@ fn guess_delimiter(text: &str, file_name: &str, options: &ImportOptions) -> u8 {
             continue;
         };
         let columns = records[header_index].cells.len();
-        // A delimiter must split the header too, or it is only a character in the values of a single column.
+        // A delimiter must split the header too, or it is only a character in the values of a
+        // single column.
         if columns == 1 {
             continue;
         }
@@ -198,7 +202,8 @@ fn guess_delimiter(text: &str, file_name: &str, options: &ImportOptions) -> u8 {
     best_delimiter
 }
 
-/// The header is the first record that is not skipped or blank, unless a guess finds that to be a title.
+/// The header is the first record that is not skipped or blank, unless a guess finds that to be a
+/// title.
 fn locate_header(records: &[SampleRecord<'_>], options: &ImportOptions) -> Option<usize> {
     let skipped = options.skip_rows.unwrap_or(0);
     let first = (skipped..records.len()).find(|index| !records[*index].is_blank())?;
@@ -208,7 +213,8 @@ fn locate_header(records: &[SampleRecord<'_>], options: &ImportOptions) -> Optio
     Some(find_header_below_title(records, first).unwrap_or(first))
 }
 
-/// The index of the header, if the record at `first` starts a sparse title with a row of names below it.
+/// The index of the header, if the record at `first` starts a sparse title with a row of names
+/// below it.
 fn find_header_below_title(records: &[SampleRecord<'_>], first: usize) -> Option<usize> {
     let columns = usual_cell_count(records);
     let max_filled = records
@@ -232,7 +238,8 @@ fn find_header_below_title(records: &[SampleRecord<'_>], first: usize) -> Option
     (records[candidate].could_be_names() && heads_rows).then_some(candidate)
 }
 
-/// The commonest number of cells among the records that are not blank, and the largest of equally common ones.
+/// The commonest number of cells among the records that are not blank, and the largest of equally
+/// common ones.
 fn usual_cell_count(records: &[SampleRecord<'_>]) -> usize {
     let mut frequencies: HashMap<usize, usize> = HashMap::new();
     for record in non_blank(records) {
@@ -244,7 +251,8 @@ fn usual_cell_count(records: &[SampleRecord<'_>]) -> usize {
         .map_or(1, |(cells, _)| cells)
 }
 
-/// Whether a record fills over half as many cells as the fullest, or lacks only the name of an index column.
+/// Whether a record fills over half as many cells as the fullest, or lacks only the name of an
+/// index column.
 fn is_well_filled(record: &SampleRecord<'_>, max_filled: usize) -> bool {
     let filled = record.filled_cells();
     let lacks_only_first = max_filled > 1 && filled + 1 == max_filled && record.cells[0].is_blank();

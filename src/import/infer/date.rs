@@ -1,4 +1,5 @@
-//! Dates as people write them: `2024-03-25`, `25.03.2024`, `3/25/24`, `25 Mar 2024` or `March 25, 2024`.
+//! Dates as people write them: `2024-03-25`, `25.03.2024`, `3/25/24`, `25 Mar 2024` or
+//! `March 25, 2024`.
 
 use chrono::NaiveDate;
 
@@ -28,7 +29,8 @@ pub struct ParsedDate {
     day_first: Option<i32>,
     month_first: Option<i32>,
     pub time: Option<TimeOfDay>,
-    /// Whether the year has two digits, so that it could as well be the day, or this no date at all.
+    /// Whether the year has two digits, so that it could as well be the day, or this no date at
+    /// all.
     pub has_short_year: bool,
 }
 

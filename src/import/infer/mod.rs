@@ -1,8 +1,9 @@
 //! Infers the types of text columns from all their values.
 //!
-//! `number`, `date` and `words` recognise single values. A `profile` sums up the values of one column, and a `shape`
-//! holds the profiles of a file's columns, nested for JSON. Both merge, so chunks are observed in parallel. From
-//! the merged shape, `plan` makes each column's plan of conversion, for which `resolve` chooses the scalar types.
+//! `number`, `date` and `words` recognise single values. A `profile` sums up the values of one
+//! column, and a `shape` holds the profiles of a file's columns, nested for JSON. Both merge, so
+//! chunks are observed in parallel. From the merged shape, `plan` makes each column's plan of
+//! conversion, for which `resolve` chooses the scalar types.
 
 pub mod date;
 pub mod number;

@@ -19,7 +19,8 @@ pub struct ParsedNumber<'a> {
     pub fraction_digits: usize,
     pub has_decimal_mark: bool,
     pub has_exponent: bool,
-    /// Whether its thousands are grouped by spaces or points, as telephone numbers and addresses are too.
+    /// Whether its thousands are grouped by spaces or points, as telephone numbers and addresses
+    /// are too.
     pub is_loosely_grouped: bool,
     /// Whether it starts as codes do, with a zero or plus that a number would lose.
     pub looks_like_code: bool,
@@ -104,7 +105,8 @@ impl<'a> ParsedNumber<'a> {
     }
 }
 
-/// The text before the first ASCII byte that matches, and the text after it if there is such a byte.
+/// The text before the first ASCII byte that matches, and the text after it if there is such a
+/// byte.
 #[inline]
 fn split_at_byte(text: &str, is_match: impl Fn(u8) -> bool) -> (&str, Option<&str>) {
     match text.bytes().position(is_match) {

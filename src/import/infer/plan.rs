@@ -49,7 +49,8 @@ pub fn find_plan(plans: &[ColumnPlan], input_name: &str) -> Option<usize> {
     )
 }
 
-/// The field that `name` stands for: the one of that name, or else the only one whose name is loosely the same.
+/// The field that `name` stands for: the one of that name, or else the only one whose name is
+/// loosely the same.
 pub fn find_field<'a>(fields: &'a [Field], name: &str) -> Option<&'a Field> {
     if let Some(index) = schema::position(fields, name) {
         return Some(&fields[index]);
@@ -83,7 +84,8 @@ pub struct ColumnPlanner<'a> {
 }
 
 impl ColumnPlanner<'_> {
-    /// A plan for each field of `shape`. One that is among `known_fields` takes that field's name and type.
+    /// A plan for each field of `shape`. One that is among `known_fields` takes that field's name
+    /// and type.
     ///
     /// `prefix` is the path to the fields, for messages.
     pub fn plan_fields(
@@ -143,7 +145,8 @@ impl ColumnPlanner<'_> {
         }
     }
 
-    /// Objects alone make a struct, and arrays alone an array. A mixture has no Delta type but text or variant.
+    /// Objects alone make a struct, and arrays alone an array. A mixture has no Delta type but text
+    /// or variant.
     fn infer_nested(&mut self, shape: &ObservedShape, path: &str) -> Result<ColumnPlan> {
         if shape.scalars.is_empty() {
             if shape.element.is_none() && !shape.fields.is_empty() {

@@ -1,4 +1,5 @@
-//! Counts what the scalar values of one column could be, under each decimal mark and each date order.
+//! Counts what the scalar values of one column could be, under each decimal mark and each date
+//! order.
 
 use std::cmp::Ordering;
 
@@ -170,7 +171,8 @@ impl ValueProfile {
             return true;
         }
         let with_point = ParsedNumber::parse(text, DecimalMark::Point);
-        // A JSON number has a point whatever mark the column's other values have, so it counts under both.
+        // A JSON number has a point whatever mark the column's other values have, so it counts
+        // under both.
         let with_comma = match syntax {
             ValueSyntax::JsonLiteral => ParsedNumber::parse(text, DecimalMark::Point),
             _ => ParsedNumber::parse(text, DecimalMark::Comma),
@@ -204,7 +206,8 @@ impl ValueProfile {
         }
     }
 
-    /// Adds the profile of values that come later, so that each example stays the first of its kind.
+    /// Adds the profile of values that come later, so that each example stays the first of its
+    /// kind.
     pub fn merge(&mut self, later: Self) {
         self.values += later.values;
         self.has_null_words |= later.has_null_words;

@@ -1,4 +1,5 @@
-//! Chooses a scalar column's type and notation from its profile, and refuses values that stay ambiguous.
+//! Chooses a scalar column's type and notation from its profile, and refuses values that stay
+//! ambiguous.
 
 use super::profile::{ExampleValue, Notation, NumberProfile, ValueProfile};
 use crate::error::{Hint, Result, Warning, err, warning};
@@ -22,7 +23,8 @@ pub struct ScalarResolver<'a> {
 }
 
 impl<'a> ScalarResolver<'a> {
-    /// The user's choice overrules the column's own values, and those the notation that is `common` to all columns.
+    /// The user's choice overrules the column's own values, and those the notation that is `common`
+    /// to all columns.
     pub fn new(
         name: &'a str,
         profile: &'a ValueProfile,
@@ -95,7 +97,8 @@ impl<'a> ScalarResolver<'a> {
                  which its type {data_type} does not keep"
             ));
         }
-        // By itself, 1.234 is a fraction, as nearly every program writes it; but not where there can be none.
+        // By itself, 1.234 is a fraction, as nearly every program writes it; but not where there
+        // can be none.
         if let Some(ExampleValue { text, location }) = &self.profile.ambiguous_number
             && self.notation.decimal_mark.is_none()
             && (text.contains(',') || data_type.is_integer())
@@ -153,7 +156,8 @@ impl<'a> ScalarResolver<'a> {
         ))
     }
 
-    /// Integers such as `192.168.100.200` or `555 123 456` need outside evidence to count as numbers.
+    /// Integers such as `192.168.100.200` or `555 123 456` need outside evidence to count as
+    /// numbers.
     fn may_be_identifiers(&self, numbers: &NumberProfile) -> bool {
         let is_vouched_for = self.has_outside_mark && numbers.max_whole_digits < TELEPHONE_DIGITS;
         numbers.is_loosely_grouped && !numbers.has_non_integer && !is_vouched_for

@@ -1,4 +1,5 @@
-//! The columns that text files turn out to have, nested for JSON, each with the profile of its values.
+//! The columns that text files turn out to have, nested for JSON, each with the profile of its
+//! values.
 
 use foldhash::HashMap;
 
@@ -7,7 +8,8 @@ use super::profile::{Notation, ValueProfile};
 /// Past this many fields, an object's keys are data, and it needs a map or variant column.
 pub const MAX_FIELDS: usize = 10_000;
 
-/// All that has been seen at one path in the records. JSON may have scalars, objects and arrays at the same path.
+/// All that has been seen at one path in the records. JSON may have scalars, objects and arrays at
+/// the same path.
 #[derive(Debug, Clone, Default)]
 pub struct ObservedShape {
     pub scalars: ValueProfile,
@@ -29,7 +31,8 @@ pub struct ObservedField {
 }
 
 impl ObservedShape {
-    /// The field of this name, ignoring case, which is added if it is new. `None` if there are too many.
+    /// The field of this name, ignoring case, which is added if it is new. `None` if there are too
+    /// many.
     ///
     /// Records usually keep their fields in one order, so `likely_index` saves a look-up.
     pub fn field_mut(&mut self, name: &str, likely_index: usize) -> Option<&mut Self> {
@@ -117,7 +120,8 @@ fn unanimous<T: PartialEq>(mut values: impl Iterator<Item = T>) -> Option<T> {
 #[derive(Default)]
 pub struct ChunkSummary {
     pub shape: ObservedShape,
-    /// How many more brackets opened than closed around JSON records. Over a whole file it must be zero.
+    /// How many more brackets opened than closed around JSON records. Over a whole file it must be
+    /// zero.
     pub open_brackets: i64,
     /// The line of the last CSV row, if that row is labelled as a total.
     pub total_line: Option<u64>,

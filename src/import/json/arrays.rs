@@ -208,7 +208,8 @@ fn parse_maps(
     build_nested(values, data_type, vec![keys, items], Some(offsets))
 }
 
-/// Moves an error from an entry to the row that holds it. `lengths` has each row's number of entries.
+/// Moves an error from an entry to the row that holds it. `lengths` has each row's number of
+/// entries.
 fn in_parent_row(mut invalid: InvalidValue, lengths: &[usize]) -> InvalidValue {
     let mut entries = 0;
     let parent = lengths.iter().position(|length| {

@@ -1,7 +1,8 @@
-//! JSON records. Values stay as their text until their column's type is known, so no digit passes through a float.
+//! JSON records. Values stay as their text until their column's type is known, so no digit passes
+//! through a float.
 //!
-//! `records` finds the objects in a text, and `raw` opens an object or an array by one level. This file observes the
-//! values in the first pass, and in the second has `arrays` convert them.
+//! `records` finds the objects in a text, and `raw` opens an object or an array by one level. This
+//! file observes the values in the first pass, and in the second has `arrays` convert them.
 
 pub mod arrays;
 mod raw;

@@ -1,4 +1,5 @@
-//! Finds the records in JSON text: objects that stand one to a line, one after another, or in an array.
+//! Finds the records in JSON text: objects that stand one to a line, one after another, or in an
+//! array.
 
 use std::borrow::Cow;
 
@@ -42,7 +43,8 @@ pub fn split_records(chunk: &TextChunk) -> Result<JsonRecords<'_>, LineError> {
             }
         };
         let object = validate_or_repair(&text[start..end]).map_err(|error| {
-            // An object that runs to the end may be unclosed, and then its start is the line to look at.
+            // An object that runs to the end may be unclosed, and then its start is the line to
+            // look at.
             let lines_below = if end < text.len() {
                 error.line().saturating_sub(1)
             } else {
@@ -55,7 +57,8 @@ pub fn split_records(chunk: &TextChunk) -> Result<JsonRecords<'_>, LineError> {
     }
 }
 
-/// The length of the whole records at the start of `text`. Anything unexpected goes with them, to be reported.
+/// The length of the whole records at the start of `text`. Anything unexpected goes with them, to
+/// be reported.
 pub fn whole_records_length(text: &str) -> usize {
     let mut length = 0;
     loop {
@@ -72,7 +75,8 @@ pub fn whole_records_length(text: &str) -> usize {
     }
 }
 
-/// Passes over what may stand between records: space, commas, an enclosing array's brackets, and comments.
+/// Passes over what may stand between records: space, commas, an enclosing array's brackets, and
+/// comments.
 fn skip_separators(text: &str, mut position: usize, open_brackets: &mut i64) -> usize {
     loop {
         let rest = &text[position..];

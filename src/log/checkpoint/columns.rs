@@ -1,4 +1,5 @@
-//! Decodes a checkpoint's Parquet files by projection: each kind of action is a struct column, NULL in others' rows.
+//! Decodes a checkpoint's Parquet files by projection: each kind of action is a struct column, NULL
+//! in others' rows.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,7 +18,8 @@ use crate::parquet::file::ParquetFile;
 use crate::parquet::part::{FetchedBytes, RowGroupPart};
 use crate::runtime::{task, threads};
 
-/// A row group is decoded in slices of this many rows, so that one large group still uses every core.
+/// A row group is decoded in slices of this many rows, so that one large group still uses every
+/// core.
 pub const SLICE_ROWS: usize = 1 << 16;
 
 /// Each action that is not a file action, with a field that it always has.
@@ -119,7 +121,8 @@ impl FetchedActions {
         self.file.row_group_rows(self.part.row_group)
     }
 
-    /// Blocks. A large row group has few of these actions, so one key field of each finds their rows first.
+    /// Blocks. A large row group has few of these actions, so one key field of each finds their
+    /// rows first.
     fn into_json_lines(mut self, key_leaves: Vec<usize>) -> Result<Vec<u8>> {
         if self.num_rows() > SLICE_ROWS {
             let keys = RowGroupPart {
@@ -182,7 +185,8 @@ pub fn remove_leaves(file: &ParquetFile) -> Vec<usize> {
     })
 }
 
-/// Runs `work` on the batches of one file action's `leaves`, in parallel, and yields in order what it returns.
+/// Runs `work` on the batches of one file action's `leaves`, in parallel, and yields in order what
+/// it returns.
 pub fn map_file_action<T: Send + 'static>(
     files: &[ParquetFile],
     action: &str,

@@ -1,4 +1,5 @@
-//! `_last_checkpoint`, which spares listing the whole log. It may be stale, or name a checkpoint that is gone.
+//! `_last_checkpoint`, which spares listing the whole log. It may be stale, or name a checkpoint
+//! that is gone.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,8 +1,9 @@
 //! Checkpoints: classic, multi-part and V2.
 //!
-//! [`read`] opens a checkpoint's files lazily, and [`columns`] decodes one kind of action from them. [`write`] makes
-//! a single-file checkpoint, and then points [`last_checkpoint`] at it. Statistics are held in memory as JSON, so
-//! [`parsed_stats`] converts to and from the struct in which a checkpoint may have them.
+//! [`read`] opens a checkpoint's files lazily, and [`columns`] decodes one kind of action from
+//! them. [`write`] makes a single-file checkpoint, and then points [`last_checkpoint`] at it.
+//! Statistics are held in memory as JSON, so [`parsed_stats`] converts to and from the struct in
+//! which a checkpoint may have them.
 
 mod columns;
 mod last_checkpoint;

@@ -55,7 +55,8 @@ fn top_level_member(json: &StringArray, name: &str, data_type: &DataType) -> Arr
     text::parse_or_null(texts, data_type)
 }
 
-/// The statistics JSON of each of a checkpoint's `adds`: its `stats`, or else its `stats_parsed` converted.
+/// The statistics JSON of each of a checkpoint's `adds`: its `stats`, or else its `stats_parsed`
+/// converted.
 ///
 /// `None` if `stats_parsed` has nothing to add.
 pub fn to_json(adds: &ArrayRef) -> Result<Option<ArrayRef>> {
@@ -174,7 +175,8 @@ fn conform_stored(array: &ArrayRef, data_type: &DataType) -> Result<ArrayRef> {
     conform(array, data_type, CastMode::Stored(ColumnMappingMode::None))
 }
 
-/// The leaves below the field `name` of `parent`, by their paths from there. Those of no Delta type are left out.
+/// The leaves below the field `name` of `parent`, by their paths from there. Those of no Delta type
+/// are left out.
 fn leaves_below(parent: &dyn Array, name: &str) -> Vec<(Vec<String>, ArrayRef)> {
     let Some(array) = child(parent, name) else {
         return Vec::new();

@@ -1,4 +1,5 @@
-//! Reads a checkpoint lazily: the few actions that are not files first, and the file list only when asked.
+//! Reads a checkpoint lazily: the few actions that are not files first, and the file list only when
+//! asked.
 
 use std::sync::Arc;
 
@@ -128,7 +129,8 @@ impl CheckpointReader {
             .await
     }
 
-    /// The path and size of each sidecar. Sidecars are always in the table's own folder, so only their names count.
+    /// The path and size of each sidecar. Sidecars are always in the table's own folder, so only
+    /// their names count.
     pub async fn sidecars(&self) -> Result<Vec<FileEntry>> {
         let mut files = Vec::new();
         for sidecar in &self.manifest().await?.actions.sidecars {

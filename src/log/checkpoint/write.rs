@@ -1,4 +1,5 @@
-//! Writes a single-file checkpoint, a batch at a time. Nothing is visible in the log until it is finished.
+//! Writes a single-file checkpoint, a batch at a time. Nothing is visible in the log until it is
+//! finished.
 
 use std::sync::Arc;
 
@@ -32,7 +33,8 @@ use crate::storage::{FileEntry, Storage};
 const MAX_ROW_GROUP_ROWS: usize = 1 << 16;
 const MAX_ROW_GROUP_BYTES: usize = 32 << 20;
 
-/// Turns batches of files into the checkpoint's `add` column. It runs on many threads, ahead of the writer.
+/// Turns batches of files into the checkpoint's `add` column. It runs on many threads, ahead of the
+/// writer.
 pub struct AddEncoder {
     config: Arc<TableConfiguration>,
     writes_stats_json: bool,
@@ -139,7 +141,8 @@ pub struct CheckpointWriter {
 }
 
 impl CheckpointWriter {
-    /// Starts with the actions that are not files, in a row group of their own, which is all that opening reads.
+    /// Starts with the actions that are not files, in a row group of their own, which is all that
+    /// opening reads.
     pub async fn start(
         storage: &Storage,
         version: u64,
@@ -235,7 +238,8 @@ impl CheckpointWriter {
         Ok(())
     }
 
-    /// Runs `work` on the Parquet writer on a blocking thread, and takes the bytes that it has finished.
+    /// Runs `work` on the Parquet writer on a blocking thread, and takes the bytes that it has
+    /// finished.
     async fn encode(
         &mut self,
         work: impl FnOnce(&mut ArrowWriter<Vec<u8>>) -> Result<()> + Send + 'static,

@@ -20,7 +20,8 @@ use crate::scan::read::{DataFileReader, FileRead};
 use crate::storage::{FileEntry, Storage};
 use crate::write::stats::{ObservedColumn, ObservedStats, StatsSpec};
 
-/// What a chunk's counts weigh in the read-ahead budget. They are tiny, so this only bounds the chunks in flight.
+/// What a chunk's counts weigh in the read-ahead budget. They are tiny, so this only bounds the
+/// chunks in flight.
 const CHUNK_WEIGHT_BYTES: usize = 1 << 16;
 
 #[derive(Clone)]
@@ -115,7 +116,8 @@ impl FileDescriber {
 
     /// The NULLs and NaNs of each float column, by its index among the statistics columns.
     ///
-    /// This reads the data: a footer's maximum is valid only without NaN, and the footer cannot say if there is one.
+    /// This reads the data: a footer's maximum is valid only without NaN, and the footer cannot say
+    /// if there is one.
     async fn count_floats(&self, entry: &FileEntry) -> Result<HashMap<usize, ObservedColumn>> {
         let mut stats_indices = Vec::new();
         let mut float_paths = Vec::new();
@@ -164,7 +166,8 @@ struct TypeMismatch<'a> {
     in_table: &'a Field,
 }
 
-/// A file's columns must have exactly the table's types: other engines widen only with the feature for it.
+/// A file's columns must have exactly the table's types: other engines widen only with the feature
+/// for it.
 fn first_mismatch<'a>(file: &'a [Field], table: &'a [Field]) -> Option<TypeMismatch<'a>> {
     for in_file in file {
         if let Some(index) = schema::position(table, &in_file.name)

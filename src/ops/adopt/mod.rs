@@ -21,7 +21,8 @@ pub struct FoundFile {
     pub folder_values: FolderValues,
 }
 
-/// Names that start with `_` or `.` are hidden, except for the folder of a partition column such as `_day`.
+/// Names that start with `_` or `.` are hidden, except for the folder of a partition column such as
+/// `_day`.
 pub fn is_visible(name: &str) -> bool {
     !name.starts_with(['_', '.']) || (name.starts_with('_') && name.contains('='))
 }

@@ -1,7 +1,8 @@
 //! SHALLOW CLONE: makes a new table whose log points at another table's files.
 //!
-//! It reads one version's file list, copies no data, and commits version 0 of the clone with the source's protocol,
-//! metadata and metadata domains. It fails if there is a table at the target, or another writer creates one first.
+//! It reads one version's file list, copies no data, and commits version 0 of the clone with the
+//! source's protocol, metadata and metadata domains. It fails if there is a table at the target, or
+//! another writer creates one first.
 
 use std::sync::Arc;
 

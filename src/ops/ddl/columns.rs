@@ -9,7 +9,8 @@ use crate::expr::ddl;
 use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
 use crate::protocol::schema::Field;
 
-/// A table's columns: SQL definitions such as `"id long not null, tags array<string>"`, or an Arrow schema.
+/// A table's columns: SQL definitions such as `"id long not null, tags array<string>"`, or an Arrow
+/// schema.
 #[derive(Debug, Clone)]
 pub struct Columns(ColumnsForm);
 

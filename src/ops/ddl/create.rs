@@ -1,7 +1,8 @@
 //! CREATE TABLE: commits version 0, with a protocol and metadata but no files.
 //!
-//! If a table is there, or another writer creates one first, it fails, leaves that table alone, or replaces it, as
-//! the caller chose. Replacing is an overwrite with no rows, and conflicts as one does.
+//! If a table is there, or another writer creates one first, it fails, leaves that table alone, or
+//! replaces it, as the caller chose. Replacing is an overwrite with no rows, and conflicts as one
+//! does.
 
 use serde_json::json;
 
@@ -54,11 +55,12 @@ impl Create {
         self
     }
 
-    /// Replaces a table that is already there with an empty one, as `CREATE OR REPLACE TABLE` does, in one commit.
+    /// Replaces a table that is already there with an empty one, as `CREATE OR REPLACE TABLE` does,
+    /// in one commit.
     ///
-    /// The old rows, columns, comment, constraints, partitioning and clustering go. The table's id, history, protocol
-    /// and other properties stay. It is refused on an append-only table, and together with
-    /// [`if_not_exists`](Self::if_not_exists).
+    /// The old rows, columns, comment, constraints, partitioning and clustering go. The table's id,
+    /// history, protocol and other properties stay. It is refused on an append-only table, and
+    /// together with [`if_not_exists`](Self::if_not_exists).
     pub fn or_replace(mut self) -> Self {
         self.or_replace = true;
         self
@@ -72,7 +74,8 @@ impl Create {
                  choose either or-replace or if-not-exists"
             );
         }
-        // A replacement may rely on properties that it inherits, so it is not checked as a new table.
+        // A replacement may rely on properties that it inherits, so it is not checked as a new
+        // table.
         if self.or_replace && self.job.handle.refresh().await?.is_some() {
             return self.replace().await;
         }

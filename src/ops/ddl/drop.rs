@@ -1,8 +1,8 @@
 //! DROP TABLE: deletes a table's log and its own files, and nothing else in its folder.
 //!
-//! It lists the whole folder, reads the log to learn which files are the table's, and commits nothing. The log is
-//! deleted first, so an interruption leaves no version with missing rows. Files that may be somebody else's are kept
-//! and reported.
+//! It lists the whole folder, reads the log to learn which files are the table's, and commits
+//! nothing. The log is deleted first, so an interruption leaves no version with missing rows. Files
+//! that may be somebody else's are kept and reported.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -23,8 +23,8 @@ use crate::protocol::paths::TableRoot;
 use crate::snapshot::Snapshot;
 use crate::storage::{FileEntry, PRIVATE_DIRECTORY, Storage};
 
-/// The log goes oldest first in batches of this many, so that a writer finds its base gone before any later name is
-/// free.
+/// The log goes oldest first in batches of this many, so that a writer finds its base gone before
+/// any later name is free.
 const LOG_DELETE_BATCH: usize = 256;
 /// How often to look for commits that landed while the log was being deleted.
 const MAX_LOG_SWEEPS: usize = 8;
@@ -76,7 +76,8 @@ async fn delete_files(
     storage.delete(paths).await
 }
 
-/// Commits, checkpoints and checksums start with a version; hints, sidecars and temporary files with `_` or `.`.
+/// Commits, checkpoints and checksums start with a version; hints, sidecars and temporary files
+/// with `_` or `.`.
 fn is_log_file(file: &FileEntry) -> bool {
     file.path
         .strip_prefix(LOG_DIRECTORY)
@@ -128,7 +129,8 @@ fn checksummed_path(file: &FileEntry) -> Option<String> {
 
 /// Every file that the latest version or a retained commit names.
 ///
-/// These are whole paths, where VACUUM holds hashes: here a collision would delete a file, not keep one.
+/// These are whole paths, where VACUUM holds hashes: here a collision would delete a file, not keep
+/// one.
 async fn paths_in_log(snapshot: &Snapshot) -> Result<HashSet<String>> {
     let storage = snapshot.storage();
     let mut paths = HashSet::new();

@@ -1,7 +1,9 @@
-//! The verbs that create, redefine and drop tables: `create`, `clone`, `convert`, `alter` and `drop`.
+//! The verbs that create, redefine and drop tables: `create`, `clone`, `convert`, `alter` and
+//! `drop`.
 //!
-//! A table is defined by its `columns` and its `table_options`, which a write takes too; `clustering` checks the
-//! columns that it is ordered by. `new_table` has what the verbs that make a version 0 share.
+//! A table is defined by its `columns` and its `table_options`, which a write takes too;
+//! `clustering` checks the columns that it is ordered by. `new_table` has what the verbs that make
+//! a version 0 share.
 
 pub mod alter;
 pub mod clone;

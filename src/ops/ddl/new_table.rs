@@ -1,4 +1,5 @@
-//! What the verbs that make a table share: their refusal of an existing one, and the commit of adopted files.
+//! What the verbs that make a table share: their refusal of an existing one, and the commit of
+//! adopted files.
 
 use serde::Serialize;
 
@@ -33,7 +34,8 @@ pub fn already_exists(storage: &Storage) -> Error {
     err!(AlreadyExists, "there is already a Delta table at {storage}")
 }
 
-/// Commits version 0 of a table whose data files exist already. Fails if another writer creates the table first.
+/// Commits version 0 of a table whose data files exist already. Fails if another writer creates the
+/// table first.
 pub async fn commit_adopted_files(
     job: &Job,
     commit: PendingCommit,

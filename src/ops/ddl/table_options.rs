@@ -8,7 +8,8 @@ use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::schema::{self, ColumnPath, Field};
 use crate::protocol::table_config::TableConfiguration;
 
-/// A table's configuration with its clustering columns, which the log keeps apart, in a metadata domain.
+/// A table's configuration with its clustering columns, which the log keeps apart, in a metadata
+/// domain.
 pub struct TableDefinition {
     pub config: Arc<TableConfiguration>,
     pub clustering: Vec<ColumnPath>,
@@ -72,7 +73,8 @@ macro_rules! table_options {
             self
         }
 
-        /// Sets a property of a new table. The protocol rises to what the properties need, and no higher.
+        /// Sets a property of a new table. The protocol rises to what the properties need, and no
+        /// higher.
         pub fn property(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
             self.table.properties.push((key.into(), value.into()));
             self

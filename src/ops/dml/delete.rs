@@ -1,8 +1,9 @@
 //! DELETE: removes the rows for which a predicate is TRUE.
 //!
-//! A file whose partition values or statistics show that every row matches is removed unread. Other files are read
-//! for the predicate's columns, and then get a deletion vector or are rewritten. It all goes into one commit, and
-//! there is none if no row matches. After a conflict, only the files that the other writer touched are done again.
+//! A file whose partition values or statistics show that every row matches is removed unread. Other
+//! files are read for the predicate's columns, and then get a deletion vector or are rewritten. It
+//! all goes into one commit, and there is none if no row matches. After a conflict, only the files
+//! that the other writer touched are done again.
 
 use super::row_change::{ChangeReport, RowChangeRequest, RowVerb};
 use crate::error::Result;
@@ -28,7 +29,8 @@ impl Delete {
         }
     }
 
-    /// Makes the delete happen exactly once: it is skipped if `app_id` has recorded `version` or a later one.
+    /// Makes the delete happen exactly once: it is skipped if `app_id` has recorded `version` or a
+    /// later one.
     pub fn txn(mut self, app_id: impl Into<String>, version: i64) -> Self {
         self.txn = Some((app_id.into(), version));
         self

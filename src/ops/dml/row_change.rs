@@ -1,4 +1,5 @@
-//! What DELETE and UPDATE share: their report, and the attempt that finds rows, changes them and commits.
+//! What DELETE and UPDATE share: their report, and the attempt that finds rows, changes them and
+//! commits.
 
 use std::sync::Arc;
 
@@ -164,7 +165,8 @@ impl RowChangeRequest {
     }
 }
 
-/// A request bound to one table configuration, with the work done so far. Retries keep it until that changes.
+/// A request bound to one table configuration, with the work done so far. Retries keep it until
+/// that changes.
 struct BoundRowChange {
     config: Arc<TableConfiguration>,
     predicate: Option<Arc<PruningPredicate>>,

@@ -7,7 +7,8 @@ use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::schema::Field;
 use crate::protocol::table_config::TableConfiguration;
 
-/// `current` with the columns and nested fields of `incoming` that it lacks; the same `Arc` if there are none.
+/// `current` with the columns and nested fields of `incoming` that it lacks; the same `Arc` if
+/// there are none.
 pub fn merge_schema(
     current: &Arc<TableConfiguration>,
     incoming: &[Field],

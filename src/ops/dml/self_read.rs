@@ -1,7 +1,7 @@
 //! What the input of a write or merge has read of the very table that it goes into.
 //!
-//! The operation then works on the version that its input came from, and adds the input's reads to its own. After a
-//! conflict it reads the input again.
+//! The operation then works on the version that its input came from, and adds the input's reads to
+//! its own. After a conflict it reads the input again.
 
 use std::collections::HashSet;
 
@@ -61,7 +61,8 @@ impl SelfRead {
         if origin.reads.is_empty() {
             return Ok(None);
         }
-        // A program that scans rows, changes the table and then writes them means the rows as they were.
+        // A program that scans rows, changes the table and then writes them means the rows as they
+        // were.
         if job.handle.has_rewritten_since(origin.created) {
             origin.reread = None;
         }
@@ -97,7 +98,8 @@ impl SelfRead {
         self.reread.is_some()
     }
 
-    /// Takes `latest` as the version that was read, if it would give the same rows. Returns whether it did.
+    /// Takes `latest` as the version that was read, if it would give the same rows. Returns whether
+    /// it did.
     pub async fn advance_if_same_rows(&mut self, job: &Job, latest: &Snapshot) -> Result<bool> {
         let has_same_rows = self.has_same_rows_in(job, latest).await?;
         if has_same_rows {
@@ -207,7 +209,8 @@ fn have_same_columns(left: &Snapshot, right: &Snapshot) -> bool {
         == arrow_schema(&right.config().fields, ArrowForm::Rows)
 }
 
-/// Whether a commit after `earlier`, up to `later`, passes `test`. True also if the log can no longer tell.
+/// Whether a commit after `earlier`, up to `later`, passes `test`. True also if the log can no
+/// longer tell.
 pub async fn any_commit_between(
     job: &Job,
     earlier: &Snapshot,

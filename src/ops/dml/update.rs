@@ -1,9 +1,9 @@
 //! UPDATE: sets columns of the rows for which every filter is TRUE.
 //!
-//! It reads the filters' columns to find the rows, and then those rows, to compute their new values and check them
-//! against the table's constraints. The old rows go by deletion vector, or their files are rewritten. It all goes into
-//! one commit, and there is none if no row matches. After a conflict, only the files that the other writer touched
-//! are done again.
+//! It reads the filters' columns to find the rows, and then those rows, to compute their new values
+//! and check them against the table's constraints. The old rows go by deletion vector, or their
+//! files are rewritten. It all goes into one commit, and there is none if no row matches. After a
+//! conflict, only the files that the other writer touched are done again.
 
 use super::row_change::{ChangeReport, RowChangeRequest, RowVerb};
 use crate::error::{Result, bail};
@@ -32,7 +32,8 @@ impl Update {
         }
     }
 
-    /// Sets a column, or a field such as `a.b`, to an expression of the old row. `DEFAULT` is its default.
+    /// Sets a column, or a field such as `a.b`, to an expression of the old row. `DEFAULT` is its
+    /// default.
     ///
     /// A string is SQL text. For text that comes from outside, use [`set_value`](Self::set_value).
     pub fn set(mut self, column: impl Into<String>, value: impl Into<Expr>) -> Self {
@@ -43,7 +44,8 @@ impl Update {
         self
     }
 
-    /// Sets a column, or a field such as `a.b`, to a value. A string is stored as it is, and never read as SQL.
+    /// Sets a column, or a field such as `a.b`, to a value. A string is stored as it is, and never
+    /// read as SQL.
     pub fn set_value(self, column: impl Into<String>, value: impl Into<Operand>) -> Self {
         self.set(column, lit(value))
     }
@@ -54,7 +56,8 @@ impl Update {
         self
     }
 
-    /// Makes the update happen exactly once: it is skipped if `app_id` has recorded `version` or a later one.
+    /// Makes the update happen exactly once: it is skipped if `app_id` has recorded `version` or a
+    /// later one.
     pub fn txn(mut self, app_id: impl Into<String>, version: i64) -> Self {
         self.txn = Some((app_id.into(), version));
         self

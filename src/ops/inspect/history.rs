@@ -1,6 +1,7 @@
 //! DESCRIBE HISTORY, with Spark's column names.
 //!
-//! It lists the log and reads the commit files, newest first. One that log clean-up deletes meanwhile is left out.
+//! It lists the log and reads the commit files, newest first. One that log clean-up deletes
+//! meanwhile is left out.
 
 use std::collections::BTreeMap;
 

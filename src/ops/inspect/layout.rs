@@ -1,7 +1,8 @@
-//! The layout report: how a table's files are sized, and how well each column's statistics skip them.
+//! The layout report: how a table's files are sized, and how well each column's statistics skip
+//! them.
 //!
-//! It reads the latest version's file list once, and opens no data file. Sizes are counted over all the files, and
-//! skipping is estimated from a sample.
+//! It reads the latest version's file list once, and opens no data file. Sizes are counted over all
+//! the files, and skipping is estimated from a sample.
 
 use std::collections::HashMap;
 
@@ -43,7 +44,8 @@ pub struct LayoutReport {
     pub total: FileCount,
     /// The size that writes and OPTIMIZE aim at.
     pub target_file_size: u64,
-    /// Files under half that size that share a partition with another such file, and so could be compacted.
+    /// Files under half that size that share a partition with another such file, and so could be
+    /// compacted.
     pub small_files: u64,
     /// Rows that deletion vectors hide.
     pub deleted_rows: u64,
@@ -71,7 +73,8 @@ pub struct SizeClass {
 pub struct ColumnLayout {
     /// The column's name.
     pub column: String,
-    /// The share of files, from 0 to 1, that an equality is estimated to skip by partitions and statistics.
+    /// The share of files, from 0 to 1, that an equality is estimated to skip by partitions and
+    /// statistics.
     pub skipped: f64,
     /// Whether new files get a minimum and maximum for it, or it is a partition column.
     pub has_statistics: bool,
@@ -242,10 +245,11 @@ fn skipped_fraction(
     }
 }
 
-/// Looks up the midpoint of each file's range, and averages the fraction of files whose range excludes it.
+/// Looks up the midpoint of each file's range, and averages the fraction of files whose range
+/// excludes it.
 ///
-/// The midpoint is by rank among all the bounds, which needs no arithmetic on the type. A file without bounds is
-/// never skipped.
+/// The midpoint is by rank among all the bounds, which needs no arithmetic on the type. A file
+/// without bounds is never skipped.
 fn skipped_by_midpoints(min: &ArrayRef, max: &ArrayRef) -> Result<f64> {
     let all_bounds = ValueSet::new(&concat(&[min.as_ref(), max.as_ref()])?)?;
     let min_ranks = all_bounds.count_below(min)?;

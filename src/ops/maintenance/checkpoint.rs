@@ -1,7 +1,8 @@
 //! A checkpoint on request, with the log clean-up that follows one.
 //!
-//! It writes a checkpoint and a checksum file for the latest version, unless that has a checkpoint, and then deletes
-//! expired log files. It commits nothing, so it cannot conflict. Only a failure of the checkpoint itself is an error.
+//! It writes a checkpoint and a checksum file for the latest version, unless that has a checkpoint,
+//! and then deletes expired log files. It commits nothing, so it cannot conflict. Only a failure of
+//! the checkpoint itself is an error.
 
 use serde::Serialize;
 

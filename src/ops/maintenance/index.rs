@@ -1,8 +1,9 @@
 //! Creating, dropping and listing bloom filter indexes.
 //!
-//! An index is declared in its column's metadata, so creating or dropping one commits as ALTER TABLE does. The filters
-//! are derived data outside the log, and are built or deleted after that commit. If building fails, the index stays
-//! declared, files without a filter are always read, and OPTIMIZE builds the rest.
+//! An index is declared in its column's metadata, so creating or dropping one commits as ALTER
+//! TABLE does. The filters are derived data outside the log, and are built or deleted after that
+//! commit. If building fails, the index stays declared, files without a filter are always read, and
+//! OPTIMIZE builds the rest.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -265,7 +266,8 @@ pub async fn list_indexes(snapshot: &Snapshot) -> Result<Vec<IndexInfo>> {
     Ok(indexes)
 }
 
-/// Indexes the live files that have no sound filter, and merges small packs. Returns how many files it read.
+/// Indexes the live files that have no sound filter, and merges small packs. Returns how many files
+/// it read.
 pub async fn catch_up_indexes(job: &Job) -> Result<u64> {
     let Some(snapshot) = job.handle.snapshots.known() else {
         return Ok(0);

@@ -10,8 +10,8 @@ use crate::protocol::actions::Add;
 use crate::runtime::task;
 use crate::storage::Storage;
 
-/// For each of `adds`, in order: the URI of its data file if that is missing, else that of its deletion vector if
-/// that is missing, else `None`.
+/// For each of `adds`, in order: the URI of its data file if that is missing, else that of its
+/// deletion vector if that is missing, else `None`.
 pub fn find_missing_files(
     storage: &Arc<Storage>,
     adds: &[Add],

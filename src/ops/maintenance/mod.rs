@@ -1,8 +1,9 @@
 //! The verbs that look after a table, a file or folder each.
 //!
-//! `optimize` and `index` make reads faster, and `checkpoint` makes opening faster. `restore` and `repair` commit a
-//! corrected list of files. Only `vacuum` deletes data files, and only those that [`ownership`](super::ownership)
-//! shows to be the table's. `missing_files` is the check that `restore` and `repair` share. `upkeep` runs deferred hooks.
+//! `optimize` and `index` make reads faster, and `checkpoint` makes opening faster. `restore` and
+//! `repair` commit a corrected list of files. Only `vacuum` deletes data files, and only those that
+//! [`ownership`](super::ownership) shows to be the table's. `missing_files` is the check that
+//! `restore` and `repair` share. `upkeep` runs deferred hooks.
 
 pub mod checkpoint;
 pub mod index;

@@ -1,8 +1,8 @@
 //! REPAIR (Spark's `FSCK`): removes from the log the live files that are missing from storage.
 //!
-//! It looks up every live data file and deletion vector, and commits a `remove` for each data file that is gone,
-//! whose rows are thereby given up. It fails if a data file is there and only its deletion vector is missing. After a
-//! conflict it starts again on the latest version.
+//! It looks up every live data file and deletion vector, and commits a `remove` for each data file
+//! that is gone, whose rows are thereby given up. It fails if a data file is there and only its
+//! deletion vector is missing. After a conflict it starts again on the latest version.
 
 use futures::TryStreamExt;
 use serde::Serialize;
@@ -124,7 +124,8 @@ async fn find_lost_files(job: &Job, snapshot: &Snapshot) -> Result<Vec<Add>> {
         match missing_uri {
             None => {}
             Some(uri) if uri == add.path => lost.push(add),
-            // Dropping the file would lose rows that are still there, and keeping it would bring deleted ones back.
+            // Dropping the file would lose rows that are still there, and keeping it would bring
+            // deleted ones back.
             Some(uri) => bail!(
                 Corrupt,
                 "{} is there, but its deletion vector {uri} is missing; \

@@ -1,7 +1,8 @@
 //! Upkeep on request: does the work of the post-commit hooks that commits have deferred.
 //!
-//! What is due is read from the table, not remembered by the handle, so any process can do it for any other. It writes
-//! a checkpoint if one has been passed over, merges index packs, and auto-compacts where the table asks for that.
+//! What is due is read from the table, not remembered by the handle, so any process can do it for
+//! any other. It writes a checkpoint if one has been passed over, merges index packs, and
+//! auto-compacts where the table asks for that.
 
 use crate::error::{HasWarnings, Result};
 use crate::ops::job::{CommitReport, Job};

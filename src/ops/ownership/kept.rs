@@ -1,4 +1,5 @@
-//! The files that VACUUM or DROP did not delete because they may not be the table's, and the warnings about them.
+//! The files that VACUUM or DROP did not delete because they may not be the table's, and the
+//! warnings about them.
 
 use std::collections::BTreeMap;
 

@@ -1,7 +1,9 @@
-//! Which of the files in a table's folder are the table's own, and so may be deleted by VACUUM or DROP.
+//! Which of the files in a table's folder are the table's own, and so may be deleted by VACUUM or
+//! DROP.
 //!
-//! A file is the table's own if no other table needs it, and either the log names it or it is an orphan: it has the
-//! name and folder that Delta writers give their files, and was written after the table was created.
+//! A file is the table's own if no other table needs it, and either the log names it or it is an
+//! orphan: it has the name and folder that Delta writers give their files, and was written after
+//! the table was created.
 //!
 //! - `other_tables` finds the files of tables nested in this one, or around it.
 //! - `actions` gives the files that a log action names.

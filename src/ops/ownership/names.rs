@@ -9,10 +9,12 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::storage::FileEntry;
 use crate::storage::capabilities::Capabilities;
 
-/// The length of the random folder names that Spark writes into, unless `delta.randomPrefixLength` gives another.
+/// The length of the random folder names that Spark writes into, unless `delta.randomPrefixLength`
+/// gives another.
 pub const DEFAULT_RANDOM_PREFIX_LENGTH: usize = 2;
 
-/// Whether a name is one that Spark, delta-rs, the kernels, Flink, DuckDB, Trino or we give a table's files.
+/// Whether a name is one that Spark, delta-rs, the kernels, Flink, DuckDB, Trino or we give a
+/// table's files.
 pub fn is_writer_file_name(name: &str) -> bool {
     static PATTERN: LazyLock<Result<Regex, regex::Error>> = LazyLock::new(|| {
         let uuid = "[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}";

@@ -15,7 +15,8 @@ use crate::snapshot::Snapshot;
 use crate::storage::FileEntry;
 use crate::write::layout::CHANGE_DIRECTORY;
 
-/// The operating system stamps files from a clock that lags by up to a tick, while a commit is stamped exactly.
+/// The operating system stamps files from a clock that lags by up to a tick, while a commit is
+/// stamped exactly.
 const FILE_TIME_LAG_MILLIS: i64 = 20;
 
 /// What a file must look like to be an orphan of one table.
@@ -53,7 +54,8 @@ impl OrphanRules {
         })
     }
 
-    /// Why a file that the log does not name must stay; `None` if one of this table's writers left it.
+    /// Why a file that the log does not name must stay; `None` if one of this table's writers left
+    /// it.
     pub fn reason_to_keep(&self, file: &FileEntry) -> Option<KeepReason> {
         if !is_writer_file_name(file.name()) || !self.is_in_writer_folder(file) {
             Some(KeepReason::NotFromAWriter)
@@ -68,7 +70,8 @@ impl OrphanRules {
         }
     }
 
-    /// Writers use the root, partition folders or one random folder, and the same below `_change_data`.
+    /// Writers use the root, partition folders or one random folder, and the same below
+    /// `_change_data`.
     fn is_in_writer_folder(&self, file: &FileEntry) -> bool {
         let innermost_first: Vec<&str> = file.path.rsplit('/').skip(1).collect();
         let folders = innermost_first

@@ -1,4 +1,5 @@
-//! Finds the files in a table's folder that belong to another table: one nested in it, or one further up.
+//! Finds the files in a table's folder that belong to another table: one nested in it, or one
+//! further up.
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
@@ -18,7 +19,8 @@ use crate::write::layout::CHANGE_DIRECTORY;
 
 /// Moves from `files` to `kept` those that a table above or below this one may need.
 ///
-/// That holds even for files that our own log names, as a shallow clone names the files of its source.
+/// That holds even for files that our own log names, as a shallow clone names the files of its
+/// source.
 pub async fn keep_other_tables_files(
     storage: &Arc<Storage>,
     files: &mut Vec<FileEntry>,
@@ -33,7 +35,8 @@ pub async fn keep_other_tables_files(
     Ok(())
 }
 
-/// Drops nested tables' files from `files`, with a warning. Read as plain Parquet, they would show deleted rows.
+/// Drops nested tables' files from `files`, with a warning. Read as plain Parquet, they would show
+/// deleted rows.
 pub async fn leave_out_nested_tables(
     storage: &Arc<Storage>,
     files: &mut Vec<FileEntry>,
@@ -83,7 +86,8 @@ async fn folder_if_table(storage: Arc<Storage>, folder: String) -> Result<Option
     Ok(has_log.then_some(folder))
 }
 
-/// Takes out of `files` those that are live in a table further up, as they are after `convert` at both levels.
+/// Takes out of `files` those that are live in a table further up, as they are after `convert` at
+/// both levels.
 pub async fn take_outer_tables_files(
     storage: &Storage,
     files: &mut Vec<FileEntry>,

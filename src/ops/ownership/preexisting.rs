@@ -1,7 +1,7 @@
 //! The record of the files that were in a table's folder before the table.
 //!
-//! Their times normally show that they are no orphans, but copying a table resets those. So the ones that look like a
-//! writer's are recorded by name.
+//! Their times normally show that they are no orphans, but copying a table resets those. So the
+//! ones that look like a writer's are recorded by name.
 
 use std::collections::HashSet;
 use std::future;
@@ -29,7 +29,8 @@ fn record_file(storage: &Storage) -> Object {
     storage.object(&format!("{PRIVATE_DIRECTORY}/earlier-files.json"))
 }
 
-/// Looks at the folder in which a table is about to be created. Returns a warning if it holds anything.
+/// Looks at the folder in which a table is about to be created. Returns a warning if it holds
+/// anything.
 pub async fn record_preexisting_files(storage: &Storage) -> Result<Vec<Warning>> {
     let files = match list_preexisting_files(storage).await {
         Ok(Some(files)) => files,

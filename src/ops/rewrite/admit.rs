@@ -17,9 +17,11 @@ use crate::write::rules::{RowCheck, RowRules};
 const MAX_PIECE_ROWS: usize = 1 << 16;
 const MAX_PIECE_BYTES: usize = 8 << 20;
 
-/// The rows of `batches`, in order: converted to the table's types, completed, and held to `rules` and `extra_check`.
+/// The rows of `batches`, in order: converted to the table's types, completed, and held to `rules`
+/// and `extra_check`.
 ///
-/// The work is spread over all cores. `memory` is the budget that the caller has reserved for the write.
+/// The work is spread over all cores. `memory` is the budget that the caller has reserved for the
+/// write.
 pub fn admit_batches(
     batches: Batches,
     rules: &Arc<RowRules>,

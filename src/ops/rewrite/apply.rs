@@ -1,4 +1,5 @@
-//! Turns file changes into actions: with deletion vectors where the table enables them, otherwise by rewriting.
+//! Turns file changes into actions: with deletion vectors where the table enables them, otherwise
+//! by rewriting.
 
 use std::collections::HashMap;
 
@@ -13,7 +14,8 @@ use crate::ops::job::Job;
 use crate::protocol::actions::{Actions, DataChange};
 use crate::runtime::progress::{ProgressReporter, Unit};
 
-/// Files are rewritten in groups of about this many stored bytes. A conflict on one file costs its whole group.
+/// Files are rewritten in groups of about this many stored bytes. A conflict on one file costs its
+/// whole group.
 const GROUP_BYTES: u64 = 256 << 20;
 
 /// What applying changes did, for an operation's report and metrics.
@@ -128,7 +130,8 @@ impl ChangeApplier {
         Ok(())
     }
 
-    /// Forgets the groups that other writers have invalidated. Returns the changes whose files must still be read.
+    /// Forgets the groups that other writers have invalidated. Returns the changes whose files must
+    /// still be read.
     fn reuse_earlier_groups(&mut self, changes: &[FileChange], edit: &RowEdit) -> Vec<FileChange> {
         let mut remaining: HashMap<&str, &FileChange> = changes
             .iter()

@@ -162,7 +162,8 @@ fn needs_explicit_cast(number: &DataType, other: &DataType) -> bool {
     number.is_numeric() && (other.is_temporal() || *other == DataType::Boolean)
 }
 
-/// `parent` with the field at `path` replaced. A NULL struct becomes one whose other fields are NULL.
+/// `parent` with the field at `path` replaced. A NULL struct becomes one whose other fields are
+/// NULL.
 fn with_field(parent: &ArrayRef, path: &[usize], value: ArrayRef) -> Result<ArrayRef> {
     let Some((&index, rest)) = path.split_first() else {
         return Ok(value);

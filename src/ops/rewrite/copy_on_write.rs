@@ -1,7 +1,7 @@
 //! Reads changed files, and writes the rows that replace them.
 //!
-//! Without deletion vectors a file is read in full, and its unchanged rows are copied. With them, only the changed
-//! rows are read, to update or record them.
+//! Without deletion vectors a file is read in full, and its unchanged rows are copied. With them,
+//! only the changed rows are read, to update or record them.
 
 use arrow::array::new_null_array;
 use arrow::buffer::BooleanBuffer;
@@ -176,7 +176,8 @@ fn edit_chunk(chunk: RowChunk, changed: &BooleanBuffer, edit: &RowEdit) -> Resul
     Ok(edited)
 }
 
-/// Puts the `updated` rows back among `rows`, where `changed` is set. Columns that cannot change are not copied.
+/// Puts the `updated` rows back among `rows`, where `changed` is set. Columns that cannot change
+/// are not copied.
 fn splice(
     mut rows: Rows,
     changed: &BooleanBuffer,

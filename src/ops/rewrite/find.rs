@@ -1,4 +1,5 @@
-//! Finds the positions of the rows that a predicate selects, reading only the columns that it tests.
+//! Finds the positions of the rows that a predicate selects, reading only the columns that it
+//! tests.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -41,7 +42,8 @@ pub struct RowFinder {
 }
 
 impl RowFinder {
-    /// Without a predicate, every row matches. All calls on one finder must give the same predicate.
+    /// Without a predicate, every row matches. All calls on one finder must give the same
+    /// predicate.
     pub async fn find(
         &mut self,
         job: &Job,
@@ -80,7 +82,8 @@ impl RowFinder {
             .insert(path, FileMatches { add, positions });
     }
 
-    /// Brings an earlier attempt's matches up to the file's current deletion vector. False if the file must be read.
+    /// Brings an earlier attempt's matches up to the file's current deletion vector. False if the
+    /// file must be read.
     async fn reuse_matches(&mut self, storage: &Storage, add: &Arc<Add>) -> Result<bool> {
         let Some(earlier) = self.matches_by_path.remove(&add.path) else {
             return Ok(false);
@@ -134,7 +137,8 @@ async fn read_matches(
     Ok(matches)
 }
 
-/// The rows that were deleted between two states of one file; `None` if any came back, as after a RESTORE.
+/// The rows that were deleted between two states of one file; `None` if any came back, as after a
+/// RESTORE.
 pub async fn deleted_since(storage: &Storage, before: &Add, after: &Add) -> Result<Option<RowSet>> {
     if before.deletion_vector == after.deletion_vector {
         return Ok(Some(RowSet::new()));

@@ -1,8 +1,9 @@
 //! The one path by which operations write and change rows.
 //!
 //! - New rows are checked by `admit`, or computed by `assign`, and go to files through a `sink`.
-//! - To change old rows, `find` gives their positions as one `file_change` for each data file. `apply` turns those
-//!   into actions: by `deletion_vectors` where the table enables them, and otherwise by `copy_on_write`.
+//! - To change old rows, `find` gives their positions as one `file_change` for each data file.
+//!   `apply` turns those into actions: by `deletion_vectors` where the table enables them, and
+//!   otherwise by `copy_on_write`.
 
 pub mod admit;
 pub mod apply;

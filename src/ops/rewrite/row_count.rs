@@ -19,7 +19,8 @@ pub async fn physical_rows(storage: Arc<Storage>, add: Arc<Add>) -> Result<u64> 
     }
 }
 
-/// The physical row count of each changed file. A change that proves to cover its whole file is marked so.
+/// The physical row count of each changed file. A change that proves to cover its whole file is
+/// marked so.
 pub async fn count_changed_files(
     storage: &Arc<Storage>,
     changes: &mut [FileChange],

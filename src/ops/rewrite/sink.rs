@@ -25,7 +25,8 @@ pub enum ChangeRecording {
 }
 
 impl ChangeRecording {
-    /// On if the table has a change data feed, and a reader could not infer it from added and removed files.
+    /// On if the table has a change data feed, and a reader could not infer it from added and
+    /// removed files.
     pub fn if_needed(config: &TableConfiguration, needs_change_files: bool) -> Self {
         if config.has_change_feed() && needs_change_files {
             Self::On
@@ -86,7 +87,8 @@ impl SinkDestination {
     }
 }
 
-/// The writers of an operation's new files. It holds the operation's memory budget until it is finished or dropped.
+/// The writers of an operation's new files. It holds the operation's memory budget until it is
+/// finished or dropped.
 pub struct TableSink {
     pub data: DataWriter,
     change_data: Option<DataWriter>,

@@ -1,7 +1,8 @@
 //! Reads the change data feed between two versions.
 //!
-//! Every commit in the range is checked before any row is given, so that a consumer never acts on half of a range:
-//! each must have been made with the feed on, and be readable under the schema of the range's end. Nothing is written.
+//! Every commit in the range is checked before any row is given, so that a consumer never acts on
+//! half of a range: each must have been made with the feed on, and be readable under the schema of
+//! the range's end. Nothing is written.
 
 use std::sync::Arc;
 
@@ -76,7 +77,8 @@ impl Changes {
         Ok(self.read_range(first, &end, timeline))
     }
 
-    /// Checks that each commit from `first` to `end` has a change feed that `end`'s schema can read.
+    /// Checks that each commit from `first` to `end` has a change feed that `end`'s schema can
+    /// read.
     async fn check_range(&self, first: u64, end: &Snapshot, timeline: &Timeline) -> Result<()> {
         let handle = &self.job.handle;
         let mut config = snapshot_at(handle, AsOf::Version(first))
@@ -88,7 +90,8 @@ impl Changes {
             let actions = &commit.actions;
             let is_first = commit.version == first;
             let changes_metadata = actions.metadata.is_some();
-            // The rows that such a commit removes were written under the schema from before the range.
+            // The rows that such a commit removes were written under the schema from before the
+            // range.
             if is_first && first > timeline.earliest && changes_metadata && actions.removes_data() {
                 let previous = snapshot_at(handle, AsOf::Version(first - 1)).await?;
                 check_readable_as(previous.config(), end.config(), first - 1)?;

@@ -1,8 +1,8 @@
 //! Edits to a table's schema, partitioning, properties and features.
 //!
-//! An operation changes a [`ConfigurationEdit`] freely. [`ConfigurationEdit::finish`] is then the one place that
-//! validates the result, assigns physical names and raises the protocol (`upgrade`). `schema_merge` evolves the
-//! schema to take a write's columns.
+//! An operation changes a [`ConfigurationEdit`] freely. [`ConfigurationEdit::finish`] is then the
+//! one place that validates the result, assigns physical names and raises the protocol (`upgrade`).
+//! `schema_merge` evolves the schema to take a write's columns.
 
 mod schema_merge;
 mod upgrade;
@@ -59,7 +59,8 @@ impl ConfigurationEdit {
         Properties(&self.metadata.configuration)
     }
 
-    /// Sets a property for a user. `delta.feature.NAME` is not stored: it adds the feature to the protocol.
+    /// Sets a property for a user. `delta.feature.NAME` is not stored: it adds the feature to the
+    /// protocol.
     pub fn set_property(&mut self, key: &str, value: &str) -> Result<()> {
         let key = properties::settable_key(key)?;
         if let Some(feature) = key.strip_prefix(properties::FEATURE_PREFIX) {
@@ -113,7 +114,8 @@ impl ConfigurationEdit {
         Ok(())
     }
 
-    /// Validates the edit, and gives it the lowest protocol that it needs, which is never below the old one.
+    /// Validates the edit, and gives it the lowest protocol that it needs, which is never below the
+    /// old one.
     pub fn finish(mut self) -> Result<TableConfiguration> {
         if self.base.is_none() {
             for field in &mut self.fields {
@@ -131,7 +133,8 @@ impl ConfigurationEdit {
         self.assign_row_tracking_columns();
         let protocol = self.upgrade_protocol()?;
         protocol.check_partitioning(&self.metadata.partition_columns)?;
-        // An unchanged schema keeps its text, with whatever another writer put there that we do not parse.
+        // An unchanged schema keeps its text, with whatever another writer put there that we do not
+        // parse.
         let schema_changed = self
             .base
             .as_ref()

@@ -1,4 +1,5 @@
-//! Schema merging: a table takes the new columns of a write, and its wider types where type widening is enabled.
+//! Schema merging: a table takes the new columns of a write, and its wider types where type
+//! widening is enabled.
 
 use serde_json::{Value, json};
 
@@ -13,7 +14,8 @@ enum TypeWidening {
 }
 
 impl ConfigurationEdit {
-    /// Adds the columns and nested fields of `incoming` that the table lacks, and widens types where that is enabled.
+    /// Adds the columns and nested fields of `incoming` that the table lacks, and widens types
+    /// where that is enabled.
     pub fn merge_schema(&mut self, incoming: &[Field]) {
         let is_enabled = self.properties().is_enabled(properties::TYPE_WIDENING);
         let fixed = self.columns_of_fixed_type();
@@ -26,8 +28,9 @@ impl ConfigurationEdit {
         });
     }
 
-    /// Partition, identity and generated columns, and those that an expression reads: a wider input could change
-    /// its result. Expressions are searched as text; a false match only makes the write convert its values.
+    /// Partition, identity and generated columns, and those that an expression reads: a wider input
+    /// could change its result. Expressions are searched as text; a false match only makes the
+    /// write convert its values.
     fn columns_of_fixed_type(&mut self) -> Vec<String> {
         let expressions = self.expressions().join(" ").to_lowercase();
         let mut fixed = self.metadata.partition_columns.clone();
@@ -158,7 +161,8 @@ fn child_path(parent: &str, child: &str) -> String {
     }
 }
 
-/// An entry for `delta.typeChanges`. `field_path` is empty unless the change is inside an array or map.
+/// An entry for `delta.typeChanges`. `field_path` is empty unless the change is inside an array or
+/// map.
 pub fn type_change(from: &DataType, to: &DataType, field_path: &str) -> Value {
     let mut change = json!({"fromType": from.to_string(), "toType": to.to_string()});
     if !field_path.is_empty() {

@@ -19,7 +19,8 @@ const LEGACY_WRITER_VERSIONS: [(i32, &str); 5] = [
 ];
 
 impl ConfigurationEdit {
-    /// The old protocol, raised for the features in use and to the versions that the user asked for.
+    /// The old protocol, raised for the features in use and to the versions that the user asked
+    /// for.
     pub(super) fn upgrade_protocol(&mut self) -> Result<Protocol> {
         let reader_version = self.take_requested_version(properties::MIN_READER_VERSION);
         let writer_version = self.take_requested_version(properties::MIN_WRITER_VERSION);
@@ -80,7 +81,8 @@ fn checked_version(version: i64, max_version: i32) -> Result<i32> {
     }
 }
 
-/// The features that a schema and properties put to use, in the order in which a protocol lists them.
+/// The features that a schema and properties put to use, in the order in which a protocol lists
+/// them.
 fn required_features(
     fields: &[Field],
     table_properties: Properties<'_>,

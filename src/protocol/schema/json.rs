@@ -74,7 +74,8 @@ fn struct_json(fields: &[Field]) -> Value {
 }
 
 fn field_json(field: &Field) -> Value {
-    // A user-defined type is written back as it was read, unless the field's type has changed since.
+    // A user-defined type is written back as it was read, unless the field's type has changed
+    // since.
     let data_type = match field.user_defined.as_deref() {
         Some(stored) if parse_type(stored).is_ok_and(|plain| plain == field.data_type) => {
             stored.clone()

@@ -1,7 +1,8 @@
 //! Delta's types and fields.
 //!
-//! A schema is a slice of [`Field`]s. `json` reads and writes it as `schemaString`, `names` finds and quotes columns,
-//! `widening` says which types may replace which, and `validation` refuses what other engines would.
+//! A schema is a slice of [`Field`]s. `json` reads and writes it as `schemaString`, `names` finds
+//! and quotes columns, `widening` says which types may replace which, and `validation` refuses what
+//! other engines would.
 
 mod json;
 mod names;
@@ -79,7 +80,8 @@ pub struct Field {
     pub data_type: DataType,
     pub nullable: bool,
     pub metadata: Map<String, Value>,
-    /// The type as it was stored, if that names a user-defined type of Spark's, which we read as its plain form.
+    /// The type as it was stored, if that names a user-defined type of Spark's, which we read as
+    /// its plain form.
     pub user_defined: Option<Box<Value>>,
 }
 
@@ -168,7 +170,8 @@ impl DataType {
         self.is_primitive() && *self != Self::Binary
     }
 
-    /// The precision and scale of the narrowest decimal that holds every value of an exact numeric type.
+    /// The precision and scale of the narrowest decimal that holds every value of an exact numeric
+    /// type.
     pub fn as_decimal(&self) -> Option<(u8, u8)> {
         match self {
             Self::Byte => Some((3, 0)),

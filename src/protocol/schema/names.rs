@@ -43,7 +43,8 @@ pub fn resolve(mut fields: &[Field], parts: &[impl AsRef<str>]) -> Result<Column
     Ok(path)
 }
 
-/// Finds a column as a user lists it: by its whole name, else as a dotted path in which backticks quote.
+/// Finds a column as a user lists it: by its whole name, else as a dotted path in which backticks
+/// quote.
 pub fn resolve_name(fields: &[Field], name: &str) -> Result<ColumnPath> {
     match position(fields, name) {
         Some(index) => Ok(vec![index]),
@@ -116,7 +117,8 @@ pub fn unknown_column(fields: &[Field], name: &str) -> Error {
     )
 }
 
-/// The closest field, if it differs from `name` in about a third of its characters or fewer, and not in all.
+/// The closest field, if it differs from `name` in about a third of its characters or fewer, and
+/// not in all.
 fn similar_field<'a>(fields: &'a [Field], name: &str) -> Option<&'a Field> {
     let max_distance = name.len().div_ceil(3).min(name.len().saturating_sub(1));
     let name = name.to_lowercase();

@@ -1,4 +1,5 @@
-//! Type widening: which types may replace which without a rewrite, and the record of it in a field's metadata.
+//! Type widening: which types may replace which without a rewrite, and the record of it in a
+//! field's metadata.
 
 use serde_json::Value;
 
@@ -21,14 +22,16 @@ impl DataType {
         }
     }
 
-    /// Whether `wider` holds every value of this type. The feature's preview allowed a few more such changes.
+    /// Whether `wider` holds every value of this type. The feature's preview allowed a few more
+    /// such changes.
     pub fn fits_in(&self, wider: &Self) -> bool {
         self == wider
             || self.widens_to(wider)
             || (matches!(wider, Self::Decimal(..)) && self.fits_digits_of(wider))
     }
 
-    /// Whether both are exact numeric types, and `wider` has as many digits on each side of the point.
+    /// Whether both are exact numeric types, and `wider` has as many digits on each side of the
+    /// point.
     fn fits_digits_of(&self, wider: &Self) -> bool {
         let Some((precision, scale)) = self.as_decimal() else {
             return false;

@@ -70,7 +70,8 @@ impl Violation {
     }
 }
 
-/// The first of rules C1 to C6 by which `winner` conflicts with `pending`. Rule C7 needs the store, so `winners` has it.
+/// The first of rules C1 to C6 by which `winner` conflicts with `pending`. Rule C7 needs the store,
+/// so `winners` has it.
 pub fn check_conflicts(
     pending: &PendingCommit,
     winner: &Actions,
@@ -154,7 +155,8 @@ fn first_unseen_match<'a>(pending: &PendingCommit, winner: &'a Actions) -> Resul
     let Some(read) = &pending.read_snapshot else {
         return Ok(None);
     };
-    // A blind append can be ordered after us, unless we change the rules that its rows were written under.
+    // A blind append can be ordered after us, unless we change the rules that its rows were written
+    // under.
     let counts_blind_appends =
         read.config().properties().is_serializable()? || pending.changes_config();
     let is_blind_append = winner

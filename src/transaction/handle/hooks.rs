@@ -16,13 +16,16 @@ use crate::runtime::task::{self, lock};
 use crate::snapshot::Snapshot;
 use crate::transaction::pending::{CompactionSettings, PendingCommit, UpkeepTiming};
 
-/// Work that follows each commit of a handle. See [`Options::post_commit_hook`](crate::Options::post_commit_hook).
+/// Work that follows each commit of a handle. See
+/// [`Options::post_commit_hook`](crate::Options::post_commit_hook).
 ///
-/// Checkpoints, index upkeep and auto-compaction are such hooks. An operation returns once its hooks have run. An
-/// error or a panic in one becomes a warning in the operation's report, and the other hooks still run.
+/// Checkpoints, index upkeep and auto-compaction are such hooks. An operation returns once its
+/// hooks have run. An error or a panic in one becomes a warning in the operation's report, and the
+/// other hooks still run.
 ///
-/// A hook runs at most once for a version: not at all if the process dies first, or if the store fails just after the
-/// commit. The hooks of successive versions may overlap. A commit that a hook makes runs the hooks too.
+/// A hook runs at most once for a version: not at all if the process dies first, or if the store
+/// fails just after the commit. The hooks of successive versions may overlap. A commit that a hook
+/// makes runs the hooks too.
 ///
 /// ```
 /// use alluvium::futures::future::BoxFuture;
@@ -53,7 +56,8 @@ pub trait PostCommitHook: Send + Sync + 'static {
     fn run<'a>(&'a self, commit: &'a CommitEvent) -> BoxFuture<'a, Result<()>>;
 }
 
-/// A commit that has landed, as a [`PostCommitHook`] sees it. Appends that shared a version are one commit.
+/// A commit that has landed, as a [`PostCommitHook`] sees it. Appends that shared a version are one
+/// commit.
 pub struct CommitEvent {
     pub(crate) handle: Arc<TableHandle>,
     pub(crate) trigger: HookTrigger,
@@ -138,7 +142,8 @@ impl CommitEvent {
         }
     }
 
-    /// Whether it added or removed rows, and did not only rearrange them or change the table's definition.
+    /// Whether it added or removed rows, and did not only rearrange them or change the table's
+    /// definition.
     pub fn changes_data(&self) -> bool {
         match &self.trigger {
             HookTrigger::Commit(commit) => commit.actions.changes_data(),
@@ -212,7 +217,8 @@ impl Hooks {
         event.take_warnings()
     }
 
-    /// Runs the hooks that can be deferred. With no commit to report, the first failure is the result.
+    /// Runs the hooks that can be deferred. With no commit to report, the first failure is the
+    /// result.
     pub async fn run_upkeep(&self, event: &CommitEvent) -> Result<()> {
         for (kind, hook) in &self.0 {
             if *kind == HookKind::Upkeep {

@@ -19,7 +19,8 @@ use crate::runtime::task::{self, lock};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 
-/// Longer timeouts are cut to this, which is over a century, so that adding one to a time cannot overflow.
+/// Longer timeouts are cut to this, which is over a century, so that adding one to a time cannot
+/// overflow.
 const MAX_COMMIT_TIMEOUT: Duration = Duration::from_secs(u32::MAX as u64);
 
 /// How a handle commits.
@@ -82,7 +83,8 @@ impl TableHandle {
         tokio::time::Instant::now() + self.storage.settings.commit_timeout.min(MAX_COMMIT_TIMEOUT)
     }
 
-    /// Commits, trying again until the commit timeout while other writers get in first without a conflict.
+    /// Commits, trying again until the commit timeout while other writers get in first without a
+    /// conflict.
     pub async fn commit(self: &Arc<Self>, pending: PendingCommit) -> Result<CommitOutcome> {
         let deadline = self.deadline();
         check_allowed(&pending)?;

@@ -17,7 +17,8 @@ const MAINTAINERS: u64 = 2;
 /// The last follows the table.
 pub const ACTORS: u64 = WRITERS + MAINTAINERS + 1;
 
-/// Rounds are hours apart, so that files and commits expire. In each, every actor takes its steps one after another.
+/// Rounds are hours apart, so that files and commits expire. In each, every actor takes its steps
+/// one after another.
 pub const ROUNDS: u32 = 3;
 const ROUND: Duration = Duration::from_secs(13 * 3600);
 const STEPS: u32 = 3;
@@ -143,7 +144,8 @@ impl Actor {
         }
     }
 
-    /// Takes what is new several times in each round. After a failure it resumes from the position that it has saved.
+    /// Takes what is new several times in each round. After a failure it resumes from the position
+    /// that it has saved.
     async fn follow(&self, world: &World, rounds: &[Instant]) -> Vec<Increment> {
         let mut increments = Vec::new();
         let mut saved: Option<Position> = None;

@@ -26,7 +26,8 @@ pub fn check_attempts(
         landed,
     ) in attempts.iter().zip(landings)
     {
-        // What commits nothing takes its place in the order at a version that was the latest while it ran.
+        // What commits nothing takes its place in the order at a version that was the latest while
+        // it ran.
         let meanwhile = &states[*window.start() as usize..=*window.end() as usize];
         match result {
             None => assert!(landed.len() <= 1, "{step:?} is there twice"),

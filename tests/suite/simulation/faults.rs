@@ -1,6 +1,7 @@
 //! What a seed decides: the table, the clocks, and the fate of each request.
 //!
-//! Chance is a hash of the seed, the actor, the time and the request, so it does not depend on how threads interleave.
+//! Chance is a hash of the seed, the actor, the time and the request, so it does not depend on how
+//! threads interleave.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
@@ -37,7 +38,8 @@ pub enum Rebuild {
 #[derive(Debug, Clone, Copy)]
 pub struct Scenario {
     pub is_serializable: bool,
-    /// Whether VACUUM keeps nothing, which makes readers and writers fail but may never cost a committed row.
+    /// Whether VACUUM keeps nothing, which makes readers and writers fail but may never cost a
+    /// committed row.
     pub is_reckless: bool,
     pub is_clustered: bool,
     pub is_partitioned: bool,
@@ -108,7 +110,8 @@ impl Dice {
         fastrand::Rng::with_seed(hasher.finish())
     }
 
-    /// A wait of about `millis` that ends in a millisecond of this actor's own, so that no two actors' requests tie.
+    /// A wait of about `millis` that ends in a millisecond of this actor's own, so that no two
+    /// actors' requests tie.
     pub fn wait(&self, millis: u64) -> Duration {
         let slot = (self.millis() + millis) / ACTORS + 1;
         Duration::from_millis(slot * ACTORS + self.actor - self.millis())

@@ -1,4 +1,5 @@
-//! Writers, readers and maintenance race on a faulty store or disk, and the history is held to a plain model.
+//! Writers, readers and maintenance race on a faulty store or disk, and the history is held to a
+//! plain model.
 //!
 //! `ALLUVIUM_SEEDS=N` runs the first N seeds, and `ALLUVIUM_SEED=S` runs one.
 

@@ -1,7 +1,8 @@
 //! A plain model of the table, and the one order in which a history must make sense on it.
 //!
-//! Under Serializable, that order is the log's: each version is its step applied to the version before. Under
-//! WriteSerializable there is one exception. A step leaves alone the rows of the blind appends that landed while it ran.
+//! Under Serializable, that order is the log's: each version is its step applied to the version
+//! before. Under WriteSerializable there is one exception. A step leaves alone the rows of the
+//! blind appends that landed while it ran.
 
 use super::actors::Attempt;
 use super::history::Commit;
@@ -23,7 +24,8 @@ pub struct State {
 }
 
 impl State {
-    /// The state after `step`; `None` if the step must be refused. `earlier` has the versions up to this one.
+    /// The state after `step`; `None` if the step must be refused. `earlier` has the versions up to
+    /// this one.
     pub fn after(&self, step: &Step, earlier: &[Self]) -> Option<Self> {
         let mut next = self.clone();
         let rows = &mut next.rows;
@@ -88,7 +90,8 @@ impl State {
     }
 }
 
-/// Checks each version's `stored` rows against the model. Returns its states, and where each attempt landed.
+/// Checks each version's `stored` rows against the model. Returns its states, and where each
+/// attempt landed.
 pub fn replay(
     world: &World,
     history: &[Commit],
@@ -172,7 +175,8 @@ pub fn replay(
     (states, landings)
 }
 
-/// The attempts that a commit holds. Of a group's appends, those are the ones whose rows came with it.
+/// The attempts that a commit holds. Of a group's appends, those are the ones whose rows came with
+/// it.
 fn own_attempts(
     commit: &Commit,
     attempts: &[Attempt],

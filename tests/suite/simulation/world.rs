@@ -1,4 +1,5 @@
-//! One run: a table is built, perhaps dropped and built again under the actors' handles, and checked after their race.
+//! One run: a table is built, perhaps dropped and built again under the actors' handles, and
+//! checked after their race.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -21,7 +21,8 @@ pub struct GlobalArgs {
     /// Show no progress and no warnings
     #[arg(long, short, global = true)]
     quiet: bool,
-    /// Set one of object_store's keys, such as aws_region=eu-west-1; its environment variables work too
+    /// Set one of object_store's keys, such as aws_region=eu-west-1; its environment variables work
+    /// too
     #[arg(long, global = true, value_name = "KEY=VALUE")]
     storage_option: Vec<String>,
     // Clap only accepts and documents the flag above: `gather_storage_options` fills this.
@@ -48,8 +49,8 @@ pub struct GlobalArgs {
 }
 
 impl GlobalArgs {
-    /// Reads `--storage-option` from the raw command line, because clap keeps a global list from only one side of the
-    /// command, and would quote a malformed value, secret and all.
+    /// Reads `--storage-option` from the raw command line, because clap keeps a global list from
+    /// only one side of the command, and would quote a malformed value, secret and all.
     pub fn gather_storage_options(&mut self) -> Result<()> {
         let mut words = std::env::args_os()
             .map(|word| word.to_string_lossy().into_owned())

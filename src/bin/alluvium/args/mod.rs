@@ -1,7 +1,7 @@
 //! The arguments that several commands share.
 //!
-//! `global` has those of every command, `input` those about files to read, and `selection` those that choose rows.
-//! The small groups are here.
+//! `global` has those of every command, `input` those about files to read, and `selection` those
+//! that choose rows. The small groups are here.
 
 pub mod global;
 pub mod input;
@@ -43,7 +43,8 @@ pub struct TimeTravelArgs {
     /// Use this version
     #[arg(long, value_name = "N")]
     version: Option<u64>,
-    /// Use the last version at or before this time, such as 2025-03-01T08:00:00Z; UTC unless it has an offset
+    /// Use the last version at or before this time, such as 2025-03-01T08:00:00Z; UTC unless it has
+    /// an offset
     #[arg(long, value_name = "T", value_parser = parse::timestamp)]
     timestamp: Option<DateTime<Utc>>,
 }

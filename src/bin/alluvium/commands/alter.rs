@@ -1,4 +1,5 @@
-//! `alter`: changes a table's columns, properties, constraints, features or clustering, in one commit.
+//! `alter`: changes a table's columns, properties, constraints, features or clustering, in one
+//! commit.
 
 use alluvium::Result;
 use alluvium::operations::Alter;

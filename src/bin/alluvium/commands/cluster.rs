@@ -1,4 +1,5 @@
-//! `scheduler` and `executor`: the processes of a Ballista cluster. Also the flag that sends work to one.
+//! `scheduler` and `executor`: the processes of a Ballista cluster. Also the flag that sends work
+//! to one.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -30,7 +31,8 @@ pub struct ListenArgs {
     /// Listen on this address. Whoever reaches it can use this process's credentials
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     bind: IpAddr,
-    /// The name by which the other processes reach this one [default: the address that it listens on]
+    /// The name by which the other processes reach this one [default: the address that it listens
+    /// on]
     #[arg(long, value_name = "HOST")]
     advertise: Option<String>,
 }

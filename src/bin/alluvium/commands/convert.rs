@@ -16,7 +16,8 @@ use crate::units::{self, counted};
 pub struct ConvertArgs {
     #[command(flatten)]
     table: TableArg,
-    /// The partition columns with their types, "year int, day date" [default: from the folders' values]
+    /// The partition columns with their types, "year int, day date" [default: from the folders'
+    /// values]
     #[arg(long, value_name = "COLUMNS")]
     partition_by: Option<String>,
     /// Set a property of the table; may be repeated

@@ -1,7 +1,8 @@
 //! The commands, a file for each or for a few that belong together.
 //!
-//! Each has a struct of arguments, whose doc comments are its `--help`, and a function that passes them to a builder
-//! of the library. A `report_*` function prints the result; `sql` uses these too, so both ways print the same.
+//! Each has a struct of arguments, whose doc comments are its `--help`, and a function that passes
+//! them to a builder of the library. A `report_*` function prints the result; `sql` uses these too,
+//! so both ways print the same.
 
 pub mod alter;
 pub mod changes;

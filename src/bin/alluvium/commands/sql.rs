@@ -112,7 +112,8 @@ async fn run_script(
     print_array_mark("]")
 }
 
-/// Reads statements from the terminal until the user leaves. A statement that fails does not end it.
+/// Reads statements from the terminal until the user leaves. A statement that fails does not end
+/// it.
 async fn run_prompt(
     session: &mut Session,
     output: &OutputArgs,

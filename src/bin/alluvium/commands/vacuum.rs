@@ -18,7 +18,8 @@ use crate::units;
 pub struct VacuumArgs {
     #[command(flatten)]
     table: TableArg,
-    /// Keep what the versions of this period need [default: delta.deletedFileRetentionDuration, or 7d]
+    /// Keep what the versions of this period need [default: delta.deletedFileRetentionDuration, or
+    /// 7d]
     #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
     retain: Option<Duration>,
     /// Take only files that the log names as removed, without listing the table

@@ -24,8 +24,8 @@ pub fn remove_unfinished_file() {
     drop(take_unfinished_file());
 }
 
-/// Opens standard output if there is no `path`. A regular file is written under a temporary name, which
-/// [`take_unfinished_file`] gives.
+/// Opens standard output if there is no `path`. A regular file is written under a temporary name,
+/// which [`take_unfinished_file`] gives.
 pub fn open(path: Option<&Path>) -> Result<BufferedOutput> {
     let out = match path {
         None => standard_output(),
@@ -37,7 +37,8 @@ pub fn open(path: Option<&Path>) -> Result<BufferedOutput> {
     Ok(BufWriter::with_capacity(BUFFER_BYTES, out))
 }
 
-/// Avoids `Stdout` where it can, which searches all that it is given for a line's end and splits its writes there.
+/// Avoids `Stdout` where it can, which searches all that it is given for a line's end and splits
+/// its writes there.
 fn standard_output() -> Box<dyn Write + Send> {
     #[cfg(unix)]
     if let Ok(handle) = std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned() {

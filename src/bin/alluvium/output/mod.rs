@@ -1,7 +1,7 @@
 //! Prints rows in each output format.
 //!
-//! [`OutputArgs`] chooses a `destination` and a `writer` for it. The text formats get their cells from `values`, and
-//! the table for people is laid out by `aligned`.
+//! [`OutputArgs`] chooses a `destination` and a `writer` for it. The text formats get their cells
+//! from `values`, and the table for people is laid out by `aligned`.
 
 pub mod aligned;
 pub mod destination;
@@ -92,7 +92,8 @@ impl OutputArgs {
         Ok(())
     }
 
-    /// A writer for rows that never end, and so cannot be the one JSON array that `--json` otherwise gives.
+    /// A writer for rows that never end, and so cannot be the one JSON array that `--json`
+    /// otherwise gives.
     pub fn endless_writer(&self, schema: &SchemaRef, console: &Console) -> Result<RowWriter> {
         self.writer(schema, console, JsonFraming::Lines)
     }

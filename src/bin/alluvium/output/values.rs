@@ -1,4 +1,5 @@
-//! Values as text and as JSON. Arrow's JSON writer would print NaN as null, and refuses maps whose keys are not strings.
+//! Values as text and as JSON. Arrow's JSON writer would print NaN as null, and refuses maps whose
+//! keys are not strings.
 
 use std::ops::Range;
 

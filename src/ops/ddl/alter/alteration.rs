@@ -1,4 +1,5 @@
-//! One step of an ALTER TABLE: what it does to the table's configuration, and how the history shows it.
+//! One step of an ALTER TABLE: what it does to the table's configuration, and how the history shows
+//! it.
 
 use serde_json::{Map, Value, json};
 
@@ -49,7 +50,8 @@ pub enum Alteration {
 }
 
 impl Alteration {
-    /// Applies this to `edit`, which started as `config`. Returns the new clustering columns, if it sets them.
+    /// Applies this to `edit`, which started as `config`. Returns the new clustering columns, if it
+    /// sets them.
     pub fn apply(
         &self,
         edit: &mut ConfigurationEdit,
@@ -93,7 +95,8 @@ impl Alteration {
         }
     }
 
-    /// Records Spark's parameters for the operation. Properties are gathered from `all` of the commit's alterations.
+    /// Records Spark's parameters for the operation. Properties are gathered from `all` of the
+    /// commit's alterations.
     pub fn record_parameters(&self, all: &[Self], commit: &mut PendingCommit) {
         match self {
             Self::AddColumns(definitions) => commit.set_parameter("columns", json!([definitions])),

@@ -1,4 +1,5 @@
-//! ALTER TABLE's changes to single columns: adding, renaming, dropping, widening and annotating them.
+//! ALTER TABLE's changes to single columns: adding, renaming, dropping, widening and annotating
+//! them.
 
 use serde_json::Value;
 use sqlparser::tokenizer::Token;
@@ -200,7 +201,8 @@ fn rename_partition_column(edit: &mut ConfigurationEdit, old_name: &str, new_nam
     }
 }
 
-/// Widens the type that `steps` lead to, and records that in the field's metadata for readers of older files.
+/// Widens the type that `steps` lead to, and records that in the field's metadata for readers of
+/// older files.
 fn widen_field(
     field: &mut Field,
     steps: &[String],
@@ -242,7 +244,8 @@ struct StoredExpression {
     sql: String,
 }
 
-/// Refuses a change to a column that an expression mentions. Tokens are compared, as we may not know its functions.
+/// Refuses a change to a column that an expression mentions. Tokens are compared, as we may not
+/// know its functions.
 fn check_unreferenced(config: &TableConfiguration, parts: &[String]) -> Result<()> {
     for StoredExpression { owner, sql } in stored_expressions(config) {
         let tokens = tokenize(&sql)?;
@@ -290,7 +293,8 @@ fn field_expression(field: &Field) -> Option<String> {
     Some(sql.to_owned())
 }
 
-/// ADD COLUMNS. `definitions` is a list of `name type [options] [FIRST | AFTER name]`, where a name may be nested.
+/// ADD COLUMNS. `definitions` is a list of `name type [options] [FIRST | AFTER name]`, where a name
+/// may be nested.
 pub fn add_columns(edit: &mut ConfigurationEdit, definitions: &str) -> Result<()> {
     let mut cursor = TokenCursor::new(definitions)?;
     cursor

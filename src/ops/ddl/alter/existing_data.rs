@@ -24,7 +24,8 @@ use crate::transaction::PendingCommit;
 use crate::transaction::read_set::{ReadPredicate, ReadSet};
 use crate::write::rules::RowCheck;
 
-/// What a checked chunk weighs in the read-ahead budget. It leaves no result, so this only bounds the chunks in flight.
+/// What a checked chunk weighs in the read-ahead budget. It leaves no result, so this only bounds
+/// the chunks in flight.
 const CHUNK_WEIGHT_BYTES: usize = 1 << 16;
 
 /// Every file must have statistics for the clustering columns that it holds.
@@ -55,7 +56,8 @@ pub async fn check_clustering_statistics(
     Ok(())
 }
 
-/// Holds every row to the CHECK and NOT NULL constraints that `commit` adds, and puts that read in its read set.
+/// Holds every row to the CHECK and NOT NULL constraints that `commit` adds, and puts that read in
+/// its read set.
 pub async fn check_new_constraints(
     job: &Job,
     snapshot: &Snapshot,
@@ -142,7 +144,8 @@ fn not_null_sql(fields: &[Field], name: &str) -> Result<String> {
     }
 }
 
-/// Row tracking may be turned on only with an id for every row, so files without are added again to get some.
+/// Row tracking may be turned on only with an id for every row, so files without are added again to
+/// get some.
 pub async fn backfill_row_ids(snapshot: &Snapshot, commit: &mut PendingCommit) -> Result<()> {
     let enables_row_tracking = commit.config.row_tracking_columns().is_some()
         && snapshot.config().row_tracking_columns().is_none();
@@ -163,7 +166,8 @@ pub async fn backfill_row_ids(snapshot: &Snapshot, commit: &mut PendingCommit) -
     Ok(())
 }
 
-/// The commit assigns row ids by `numRecords`, so a file without statistics gets that one from its footer.
+/// The commit assigns row ids by `numRecords`, so a file without statistics gets that one from its
+/// footer.
 async fn with_row_count(storage: Arc<Storage>, mut add: Add) -> Result<Add> {
     if add.physical_rows().is_none() {
         let rows = physical_rows(storage, Arc::new(add.clone())).await?;

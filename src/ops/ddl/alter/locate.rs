@@ -1,6 +1,7 @@
 //! Finds a field of a schema for editing, by a name that may lead through structs, arrays and maps.
 //!
-//! The parts `element`, `key` and `value` are steps into an array or map; they name no field of their own.
+//! The parts `element`, `key` and `value` are steps into an array or map; they name no field of
+//! their own.
 
 use crate::error::{Result, bail};
 use crate::protocol::schema::{self, DataType, Field};
@@ -33,7 +34,8 @@ pub fn locate<'schema, 'name>(
     locate(struct_after(&mut fields[index].data_type, steps)?, rest)
 }
 
-/// How many of the parts after the first are steps, which go on until they reach a struct or the name ends.
+/// How many of the parts after the first are steps, which go on until they reach a struct or the
+/// name ends.
 fn count_steps(mut data_type: &mut DataType, parts: &[String]) -> Result<usize> {
     let mut count = 0;
     while !matches!(data_type, DataType::Struct(_))

@@ -1,10 +1,12 @@
 //! ALTER TABLE: any number of changes to a table's definition, in one commit.
 //!
-//! It writes no data files. A new constraint is first checked against every row, and then conflicts with any commit
-//! that adds rows. There is no commit if nothing changes. After a conflict it starts again on the latest version.
+//! It writes no data files. A new constraint is first checked against every row, and then conflicts
+//! with any commit that adds rows. There is no commit if nothing changes. After a conflict it
+//! starts again on the latest version.
 //!
-//! The builder collects an `alteration` for each call; those to single columns are in `columns`, which finds nested
-//! ones with `locate`. `existing_data` has what the new definition demands of the files that are there.
+//! The builder collects an `alteration` for each call; those to single columns are in `columns`,
+//! which finds nested ones with `locate`. `existing_data` has what the new definition demands of
+//! the files that are there.
 
 mod alteration;
 pub mod columns;
@@ -31,8 +33,8 @@ use crate::write::rules::RowRules;
 
 /// Changes a table's definition. See [`Table::alter`](crate::Table::alter).
 ///
-/// The changes apply in the order given. A column is named as `name`, or `outer.inner` for a nested field, with
-/// `element`, `key` and `value` as the steps into arrays and maps.
+/// The changes apply in the order given. A column is named as `name`, or `outer.inner` for a nested
+/// field, with `element`, `key` and `value` as the steps into arrays and maps.
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Alter {
     job: Job,
@@ -61,22 +63,26 @@ impl Alter {
         })
     }
 
-    /// Adds nullable columns or nested fields, given as SQL: `"note string comment 'free text', address.zip int"`.
+    /// Adds nullable columns or nested fields, given as SQL: `"note string comment 'free text',
+    /// address.zip int"`.
     pub fn add_columns(self, definitions: impl Into<String>) -> Self {
         self.with(Alteration::AddColumns(definitions.into()))
     }
 
-    /// Renames a column without rewriting files. The table needs `delta.columnMapping.mode` set to `name`.
+    /// Renames a column without rewriting files. The table needs `delta.columnMapping.mode` set to
+    /// `name`.
     pub fn rename_column(self, column: impl Into<String>, new_name: impl Into<String>) -> Self {
         self.column(column, ColumnChange::Rename(new_name.into()))
     }
 
-    /// Drops a column without rewriting files. The table needs `delta.columnMapping.mode` set to `name`.
+    /// Drops a column without rewriting files. The table needs `delta.columnMapping.mode` set to
+    /// `name`.
     pub fn drop_column(self, column: impl Into<String>) -> Self {
         self.column(column, ColumnChange::Drop)
     }
 
-    /// Widens a column to a type such as `long` or `decimal(20,4)`. The table needs `delta.enableTypeWidening`.
+    /// Widens a column to a type such as `long` or `decimal(20,4)`. The table needs
+    /// `delta.enableTypeWidening`.
     pub fn widen_column(self, column: impl Into<String>, data_type: impl Into<String>) -> Self {
         self.column(column, ColumnChange::Widen(data_type.into()))
     }
@@ -144,7 +150,8 @@ impl Alter {
         })
     }
 
-    /// Adds a CHECK constraint, after checking the rows that are there. It must be TRUE: NULL fails it.
+    /// Adds a CHECK constraint, after checking the rows that are there. It must be TRUE: NULL fails
+    /// it.
     pub fn add_constraint(self, name: impl Into<String>, condition: impl Into<Expr>) -> Self {
         self.with(Alteration::AddConstraint {
             name: name.into(),
@@ -168,7 +175,8 @@ impl Alter {
         })
     }
 
-    /// Adds a table feature by its protocol name. Features that the old protocol versions implied carry over.
+    /// Adds a table feature by its protocol name. Features that the old protocol versions implied
+    /// carry over.
     pub fn add_feature(self, name: impl Into<String>) -> Self {
         self.with(Alteration::AddFeature(name.into()))
     }
@@ -186,7 +194,8 @@ impl Alter {
         let mut config = TableConfiguration::clone(snapshot.config());
         // The domain has physical names, which stay valid when columns are renamed or move.
         let mut clustering_domain = config.clustering_domain(&snapshot.clustering());
-        // Each alteration sees a finished configuration, so one may rename a column that another has just mapped.
+        // Each alteration sees a finished configuration, so one may rename a column that another
+        // has just mapped.
         for alteration in &self.alterations {
             let mut edit = ConfigurationEdit::from_existing(&config);
             let clustering = config.clustering_columns(Some(&clustering_domain))?;
@@ -205,7 +214,8 @@ impl Alter {
         }
         let clustering = config.clustering_columns(Some(&clustering_domain))?;
         let config = Arc::new(config);
-        // A table with an expression that we cannot evaluate can still be altered, and the expression dropped.
+        // A table with an expression that we cannot evaluate can still be altered, and the
+        // expression dropped.
         if RowRules::new(snapshot.config()).is_ok() {
             RowRules::new(&config)?;
         }

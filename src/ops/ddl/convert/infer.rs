@@ -18,7 +18,8 @@ use crate::protocol::schema::{self, ColumnMappingMode, Field};
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::Unit;
 
-/// A table with the union of the files' columns, and then the partition columns. `files` must not be empty.
+/// A table with the union of the files' columns, and then the partition columns. `files` must not
+/// be empty.
 pub async fn infer_config(
     job: &Job,
     files: &[FoundFile],

@@ -1,4 +1,5 @@
-//! Finds the Parquet files of a folder that is to be converted, and makes sure that no other table owns them.
+//! Finds the Parquet files of a folder that is to be converted, and makes sure that no other table
+//! owns them.
 
 use std::sync::Arc;
 

@@ -1,9 +1,11 @@
 //! CONVERT TO DELTA: gives a folder of Parquet files a log, leaving the files as they are.
 //!
-//! It reads every footer twice: once for the schema, and once for statistics. Partition values come from the names of
-//! the folders. Its one commit is version 0, so it fails if there is a table, or another writer creates one first.
+//! It reads every footer twice: once for the schema, and once for statistics. Partition values come
+//! from the names of the folders. Its one commit is version 0, so it fails if there is a table, or
+//! another writer creates one first.
 //!
-//! `listing` finds the files, `infer` derives the table's columns, and `ops::adopt` describes each file.
+//! `listing` finds the files, `infer` derives the table's columns, and `ops::adopt` describes each
+//! file.
 
 mod infer;
 mod listing;
@@ -45,7 +47,8 @@ impl Convert {
         }
     }
 
-    /// Gives the partition columns' types, as in `"year int, day date"`. Otherwise the folders' values decide.
+    /// Gives the partition columns' types, as in `"year int, day date"`. Otherwise the folders'
+    /// values decide.
     pub fn partition_by(mut self, columns: impl Into<Columns>) -> Self {
         self.partition_columns = Some(columns.into());
         self

@@ -89,7 +89,8 @@ fn check_request(request: &MergeRequest, config: &TableConfiguration) -> Result<
     Ok(())
 }
 
-/// The names of one side: its own alias, and the standard names that neither side's alias has taken.
+/// The names of one side: its own alias, and the standard names that neither side's alias has
+/// taken.
 fn aliases<'a>(
     request: &MergeRequest,
     own: Option<&'a str>,
@@ -123,7 +124,8 @@ fn writes(clause: &WhenClause, field: &Field) -> bool {
     }
 }
 
-/// The top-level column is the whole of a SET target, its first part, or its second part after an alias.
+/// The top-level column is the whole of a SET target, its first part, or its second part after an
+/// alias.
 fn may_name(set_target: &str, field: &Field) -> bool {
     schema::same_name(set_target, &field.name)
         || schema::split_name(set_target)
@@ -159,7 +161,8 @@ fn as_join_key(conjunct: &BoundExpr, source_offset: usize) -> Option<JoinKey> {
     None
 }
 
-/// A source may carry columns of its own, but one that goes unused beside a column left unset is likely a typo.
+/// A source may carry columns of its own, but one that goes unused beside a column left unset is
+/// likely a typo.
 fn check_unused_columns(plan: &MergePlan, request: &MergeRequest, source: &[Field]) -> Result<()> {
     let target = &plan.config.fields;
     let sets_all = request
@@ -202,7 +205,8 @@ impl<'a> ClauseBinder<'a> {
         let target = self.target.clone();
         Scope(match kind {
             ClauseKind::Matched => vec![target, self.source.clone()],
-            // There is no target row, but the target's alias may still qualify the inserted columns.
+            // There is no target row, but the target's alias may still qualify the inserted
+            // columns.
             ClauseKind::NotMatched => {
                 let alias_only = Relation {
                     fields: &[],

@@ -1,4 +1,5 @@
-//! Applies a merge's WHEN clauses to one chunk of rows. These are pure functions, which run on the worker threads.
+//! Applies a merge's WHEN clauses to one chunk of rows. These are pure functions, which run on the
+//! worker threads.
 
 use arrow::array::AsArray;
 use arrow::buffer::BooleanBuffer;
@@ -121,7 +122,8 @@ pub fn find_matches(join: &HashJoin, chunk: &RowChunk) -> Result<ClauseOutput> {
     Ok(output)
 }
 
-/// WHEN MATCHED. `already_changed` holds the file's positions that earlier slices of the source have changed.
+/// WHEN MATCHED. `already_changed` holds the file's positions that earlier slices of the source
+/// have changed.
 pub fn when_matched(
     join: &HashJoin,
     chunk: &RowChunk,

@@ -1,7 +1,9 @@
-//! One pass of a merge over a snapshot: it writes the new rows, and finds the old ones that must go.
+//! One pass of a merge over a snapshot: it writes the new rows, and finds the old ones that must
+//! go.
 //!
-//! Each slice of the source is joined to the target for WHEN MATCHED, and its leftover rows go to WHEN NOT MATCHED.
-//! Only after the last slice is it known which target rows are left for WHEN NOT MATCHED BY SOURCE.
+//! Each slice of the source is joined to the target for WHEN MATCHED, and its leftover rows go to
+//! WHEN NOT MATCHED. Only after the last slice is it known which target rows are left for WHEN NOT
+//! MATCHED BY SOURCE.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -123,7 +125,8 @@ impl MergePass {
         while let Some(join) = pass.build_next_join(&mut source).await? {
             pass.join_reads = match pass.join_reads {
                 ReadPredicate::Nothing => join.pruning.clone().into(),
-                // The keys of several slices would not fit in memory, so the conflict check does without them.
+                // The keys of several slices would not fit in memory, so the conflict check does
+                // without them.
                 _ => ReadPredicate::Everything,
             };
             pass.when_matched(&join, target, &mut sink).await?;
@@ -276,7 +279,8 @@ impl MergePass {
         Ok(())
     }
 
-    /// The OR of those clauses' conditions; `None` if one has none. ON says nothing of unmatched rows.
+    /// The OR of those clauses' conditions; `None` if one has none. ON says nothing of unmatched
+    /// rows.
     fn not_matched_by_source_pruning(&self) -> Option<Arc<PruningPredicate>> {
         let mut conditions = Vec::new();
         for clause in &self.plan.not_matched_by_source {
@@ -316,7 +320,8 @@ impl MergePass {
             .or_insert_with(|| VisitedFile::new(add))
     }
 
-    /// Writes the outputs' rows to `sink`, and notes their positions in the `files` that they came from.
+    /// Writes the outputs' rows to `sink`, and notes their positions in the `files` that they came
+    /// from.
     async fn write_outputs(
         &mut self,
         mut outputs: ClauseOutputs,
@@ -376,8 +381,9 @@ impl MergePass {
         ReadPredicate::Matching(PruningPredicate::new(predicate, &self.plan.config))
     }
 
-    /// Moves onto a newer snapshot, if a pass over it would give the same rows: other writers touched none that we
-    /// matched or changed, and added none that we would have. After `false`, the pass is of no further use.
+    /// Moves onto a newer snapshot, if a pass over it would give the same rows: other writers
+    /// touched none that we matched or changed, and added none that we would have. After `false`,
+    /// the pass is of no further use.
     pub async fn rebase(&mut self, target: &Snapshot, mut source: SpooledSource) -> Result<bool> {
         let mut current_files = BTreeMap::new();
         if !self.plan.not_matched_by_source.is_empty() {
@@ -412,7 +418,8 @@ impl MergePass {
             .collect()
     }
 
-    /// Takes `current_files` as the visited ones. False if a row that the pass used is gone, or a deleted one is back.
+    /// Takes `current_files` as the visited ones. False if a row that the pass used is gone, or a
+    /// deleted one is back.
     async fn update_visited(
         &mut self,
         mut current_files: BTreeMap<String, Arc<Add>>,

@@ -1,7 +1,9 @@
-//! The hash join of a merge. One slice of the source is the build side, and chunks of the target probe it.
+//! The hash join of a merge. One slice of the source is the build side, and chunks of the target
+//! probe it.
 //!
-//! Equal hashes only make a pair a candidate; the whole ON condition then decides. So a condition without equalities
-//! needs no other code: every row has the same hash, and the join is a nested loop.
+//! Equal hashes only make a pair a candidate; the whole ON condition then decides. So a condition
+//! without equalities needs no other code: every row has the same hash, and the join is a nested
+//! loop.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,7 +21,8 @@ use crate::expr::conform::{CastMode, conform};
 use crate::expr::pruning::PruningPredicate;
 use crate::index::keys::for_each_hash;
 
-/// Candidates are tested this many at a time, so that a key that repeats on both sides cannot exhaust memory.
+/// Candidates are tested this many at a time, so that a key that repeats on both sides cannot
+/// exhaust memory.
 const MAX_CANDIDATE_PAIRS: usize = 8192;
 /// The table is kept sparse: most target rows match nothing, and should find an empty bucket.
 const BUCKETS_PER_ROW: usize = 4;
@@ -28,14 +31,16 @@ const END_OF_CHAIN: u32 = u32::MAX;
 const HASH_SEED: u64 = 0x243f_6a88_85a3_08d3;
 const HASH_MULTIPLIER: u128 = 0x9e37_79b9_7f4a_7c15;
 
-/// Row `target[i]` of a chunk goes with row `source[i]` of the slice. Target rows are in ascending order.
+/// Row `target[i]` of a chunk goes with row `source[i]` of the slice. Target rows are in ascending
+/// order.
 #[derive(Default)]
 pub struct RowPairs {
     pub target: Vec<u32>,
     pub source: Vec<u32>,
 }
 
-/// The build side: a slice of the source, hashed on the join keys. Many threads may probe it at once.
+/// The build side: a slice of the source, hashed on the join keys. Many threads may probe it at
+/// once.
 pub struct HashJoin {
     pub plan: Arc<MergePlan>,
     pub source: Rows,
@@ -183,7 +188,8 @@ impl ChainedHashTable {
     }
 }
 
-/// Combines each row's hash with its value in `array`. A NULL, or a type with no hash, leaves it as it is.
+/// Combines each row's hash with its value in `array`. A NULL, or a type with no hash, leaves it as
+/// it is.
 fn hash_column(hashes: &mut [u64], array: &ArrayRef) -> Result<()> {
     match array.data_type() {
         DataType::Int64 => hash_integers(hashes, array.as_primitive::<Int64Type>().values(), array),
@@ -223,7 +229,8 @@ fn combine(hash: u64, value: u64) -> u64 {
 
 /// `key.target IN (source_values)`, by which the target is pruned.
 fn target_key_in(key: &JoinKey, source_values: &ArrayRef) -> Result<BoundExpr> {
-    // Only a bare column has a bloom filter index or derived partitions, so a widening cast moves to the values.
+    // Only a bare column has a bloom filter index or derived partitions, so a widening cast moves
+    // to the values.
     let tested = widened_column(&key.target);
     let set = match tested {
         Some(column) => ValueSet::new(&conform(

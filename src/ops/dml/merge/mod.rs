@@ -1,15 +1,17 @@
 //! MERGE: updates, deletes and inserts rows by how they match those of a source, in one commit.
 //!
-//! The source is read once, and joined to the target a slice at a time: the slice is the build side of a hash join,
-//! its keys prune the target's files, and the remaining files probe it with their key columns. Updated and inserted
-//! rows go to new files, and the old rows are deleted as by a DELETE. There is no commit if nothing changes.
+//! The source is read once, and joined to the target a slice at a time: the slice is the build side
+//! of a hash join, its keys prune the target's files, and the remaining files probe it with their
+//! key columns. Updated and inserted rows go to new files, and the old rows are deleted as by a
+//! DELETE. There is no commit if nothing changes.
 //!
-//! The read set is the files that pruning left, and the rows that the keys could match. After a conflict, the files
-//! already written are kept if the other writer touched no row that matters; otherwise the join is run again.
+//! The read set is the files that pruning left, and the rows that the keys could match. After a
+//! conflict, the files already written are kept if the other writer touched no row that matters;
+//! otherwise the join is run again.
 //!
-//! The builder fills in a `request`, which `bind` turns into a `plan`. `run` spools the `source`, and drives the
-//! attempts. In each, `execute` makes a pass over the target with the `hash_join`, and applies the `clauses` to the
-//! rows that it gives.
+//! The builder fills in a `request`, which `bind` turns into a `plan`. `run` spools the `source`,
+//! and drives the attempts. In each, `execute` makes a pass over the target with the `hash_join`,
+//! and applies the `clauses` to the rows that it gives.
 
 mod bind;
 mod clauses;
@@ -69,8 +71,9 @@ has_warnings!(MergeReport);
 
 /// Merges a source into a table. See [`Table::merge`](crate::Table::merge).
 ///
-/// Expressions name the table as `target` or `t`, and the source as `source` or `s`. Of the clauses for a row, the
-/// first whose condition holds is applied. Two source rows that would change one target row are an error.
+/// Expressions name the table as `target` or `t`, and the source as `source` or `s`. Of the clauses
+/// for a row, the first whose condition holds is applied. Two source rows that would change one
+/// target row are an error.
 ///
 /// In conditions and assignments a string is SQL text. Give a value as [`lit(value)`](crate::lit).
 #[must_use = "an operation does nothing until it is awaited"]
@@ -190,13 +193,15 @@ impl Merge {
         self
     }
 
-    /// Adds to the table the source's columns and fields that the clauses write and the table lacks.
+    /// Adds to the table the source's columns and fields that the clauses write and the table
+    /// lacks.
     pub fn merge_schema(mut self) -> Self {
         self.request.evolves_schema = true;
         self
     }
 
-    /// Makes the merge happen exactly once: it is skipped if `app_id` has recorded `version` or a later one.
+    /// Makes the merge happen exactly once: it is skipped if `app_id` has recorded `version` or a
+    /// later one.
     pub fn txn(mut self, app_id: impl Into<String>, version: i64) -> Self {
         self.request.txn = Some((app_id.into(), version));
         self
@@ -207,7 +212,8 @@ impl Merge {
     }
 }
 
-/// `target.key = source.key`. Dots lead into nested fields, unless the source has a column of that very name.
+/// `target.key = source.key`. Dots lead into nested fields, unless the source has a column of that
+/// very name.
 fn keys_are_equal(key: &str, source: &Schema) -> Expr {
     let is_top_level = source
         .fields()

@@ -1,6 +1,7 @@
 //! A merge's expressions, bound to the table and the source, and the columns that they need.
 //!
-//! They are evaluated on joined rows: the target's columns first, then its metadata columns, then the source's.
+//! They are evaluated on joined rows: the target's columns first, then its metadata columns, then
+//! the source's.
 
 use std::sync::Arc;
 

@@ -73,7 +73,8 @@ fn source_fields(input: &Schema, config: &TableConfiguration) -> Result<Vec<Fiel
     Ok(settable.cloned().collect())
 }
 
-/// Brings a source that came from the table up to `latest`. `None` if the rows that it gave are still valid.
+/// Brings a source that came from the table up to `latest`. `None` if the rows that it gave are
+/// still valid.
 async fn reread_if_stale(
     job: &Job,
     request: &MergeRequest,
@@ -110,7 +111,8 @@ struct MergeWork {
 }
 
 impl MergeWork {
-    /// Deletes the old rows that the pass changed, and appends all of the merge's file actions to `actions`.
+    /// Deletes the old rows that the pass changed, and appends all of the merge's file actions to
+    /// `actions`.
     async fn apply(&mut self, actions: &mut Actions) -> Result<AppliedChanges> {
         // The pass has already written the new rows and the change data.
         let edit = RowEdit::delete(ChangeRecording::Off);

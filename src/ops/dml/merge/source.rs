@@ -1,4 +1,5 @@
-//! A merge's source, read once and kept for every attempt: in memory if it fits, otherwise spilled to disk.
+//! A merge's source, read once and kept for every attempt: in memory if it fits, otherwise spilled
+//! to disk.
 
 use std::sync::Arc;
 

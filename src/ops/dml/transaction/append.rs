@@ -1,4 +1,5 @@
-//! Writes rows for a transaction to add. The transaction owns the files, and deletes them if its commit fails.
+//! Writes rows for a transaction to add. The transaction owns the files, and deletes them if its
+//! commit fails.
 
 use futures::future::BoxFuture;
 
@@ -48,7 +49,8 @@ impl<'a> AppendRows<'a> {
         {
             bail!(
                 InvalidInput,
-                "the rows come from version {} of the table, but the transaction works on version {}",
+                "the rows come from version {} of the table, but the transaction works on version \
+                 {}",
                 other.snapshot.version(),
                 snapshot.version()
             );

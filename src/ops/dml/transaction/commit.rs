@@ -31,8 +31,9 @@ use crate::write::layout::{FileContent, FileSizing};
 
 /// Commits a transaction. See [`Transaction::commit`](super::Transaction::commit).
 ///
-/// One that changes nothing, and has no note or `commitInfo` of its own, makes no commit. After a failure, files that
-/// the transaction wrote itself are deleted; [staged files](StagedFiles) stay, for another transaction.
+/// One that changes nothing, and has no note or `commitInfo` of its own, makes no commit. After a
+/// failure, files that the transaction wrote itself are deleted; [staged files](StagedFiles) stay,
+/// for another transaction.
 #[must_use = "a transaction changes nothing until its commit is awaited"]
 pub struct CommitTransaction {
     job: Job,
@@ -108,8 +109,8 @@ impl CommitTransaction {
         Ok(report.with_warnings(committed.warnings))
     }
 
-    /// The transaction may have failed only because it was committed before, by an earlier try or another process.
-    /// The caller must learn that, or it would write the rows again.
+    /// The transaction may have failed only because it was committed before, by an earlier try or
+    /// another process. The caller must learn that, or it would write the rows again.
     async fn recognise_repeat(&self, failure: Error) -> Result<WriteReport> {
         let changes = &self.changes;
         let Some(latest) = self.job.handle.refresh().await? else {
@@ -226,7 +227,8 @@ impl CommitTransaction {
             SinkDestination::new(&self.job, config, &snapshot.clustering(), &changes.staging);
         let recording =
             ChangeRecording::if_needed(config, file_changes.iter().any(FileChange::is_partial));
-        // A commit with change data files is read from them alone, so they must then hold the inserts too.
+        // A commit with change data files is read from them alone, so they must then hold the
+        // inserts too.
         if recording.is_on() {
             pending.actions.cdc_files = record_inserts(&destination, &pending.actions.adds).await?;
         }
@@ -257,7 +259,8 @@ fn unchanged(snapshot: &Snapshot) -> WriteReport {
     }
 }
 
-/// Whether `snapshot` has all the transaction's application versions. It is an error if it has only some.
+/// Whether `snapshot` has all the transaction's application versions. It is an error if it has only
+/// some.
 fn is_replay(changes: &TransactionChanges, snapshot: &Snapshot) -> Result<bool> {
     let mut recorded = Vec::new();
     for (app_id, version) in &changes.app_versions {
@@ -275,15 +278,16 @@ fn is_replay(changes: &TransactionChanges, snapshot: &Snapshot) -> Result<bool> 
             let rule = ConflictRule::ConcurrentTransaction;
             let error = err!(
                 Conflict,
-                "the table already has the transaction's version of `{app_id}`, but not those of all its \
-                 application ids (rule {rule})"
+                "the table already has the transaction's version of `{app_id}`, but not those of \
+                 all its application ids (rule {rule})"
             );
             Err(error.with_conflict(rule, snapshot.version()))
         }
     }
 }
 
-/// The ways in which staged files fail once they have been committed, and the table has gone on changing.
+/// The ways in which staged files fail once they have been committed, and the table has gone on
+/// changing.
 fn may_be_a_repeat(error: &Error) -> bool {
     matches!(
         error.kind(),
@@ -325,8 +329,8 @@ async fn check_not_committed(
     }
     bail!(
         Conflict,
-        "{} of the transaction's {total} files have been committed, such as {path} in version {version}, and the \
-         others have not; commit those without them",
+        "{} of the transaction's {total} files have been committed, such as {path} in version \
+         {version}, and the others have not; commit those without them",
         versions_by_path.len()
     )
 }
@@ -337,8 +341,8 @@ fn unknown_if_cleaned(error: Error) -> Error {
     }
     err!(
         CommitOutcomeUnknown,
-        "this transaction committed nothing, but an earlier one may have committed its files: the commits since \
-         they were staged have been cleaned from the log"
+        "this transaction committed nothing, but an earlier one may have committed its files: the \
+         commits since they were staged have been cleaned from the log"
     )
 }
 

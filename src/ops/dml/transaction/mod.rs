@@ -1,10 +1,11 @@
-//! The public transaction: any mix of added files, removed files, deleted rows, application versions and domain
-//! metadata, as one commit.
+//! The public transaction: any mix of added files, removed files, deleted rows, application
+//! versions and domain metadata, as one commit.
 //!
-//! It works on the version that it began with, and is checked against every later commit by the usual conflict rules.
-//! It is never redone: what to do after a conflict is the caller's to decide.
+//! It works on the version that it began with, and is checked against every later commit by the
+//! usual conflict rules. It is never redone: what to do after a conflict is the caller's to decide.
 //!
-//! [`write_files`], [`append`] and [`stage_files`] make the [`staged`] files that it adds, and [`commit`] turns it into actions.
+//! [`write_files`], [`append`] and [`stage_files`] make the [`staged`] files that it adds, and
+//! [`commit`] turns it into actions.
 
 pub mod append;
 pub mod commit;
@@ -34,10 +35,12 @@ use crate::storage::staging::Staging;
 /// Domains with these prefixes belong to table features and to this library.
 const RESERVED_DOMAIN_PREFIXES: [&str; 2] = ["delta.", "alluvium."];
 
-/// Several changes to one table that become one version. See [`Table::transaction`](crate::Table::transaction).
+/// Several changes to one table that become one version. See
+/// [`Table::transaction`](crate::Table::transaction).
 ///
-/// Nothing is visible until [`commit`](Self::commit), not even to the transaction itself: it reads and deletes the
-/// rows of its [snapshot](Self::snapshot), and never those that it adds. Dropping it changes nothing.
+/// Nothing is visible until [`commit`](Self::commit), not even to the transaction itself: it reads
+/// and deletes the rows of its [snapshot](Self::snapshot), and never those that it adds. Dropping
+/// it changes nothing.
 ///
 /// ```
 /// # use alluvium::arrow::{array::record_batch, datatypes as arrow_schema};
@@ -97,15 +100,16 @@ impl Transaction {
         Ok(Self { job, changes })
     }
 
-    /// The version that the transaction works on. A scan of it does not count as [a read](Self::read).
+    /// The version that the transaction works on. A scan of it does not count as
+    /// [a read](Self::read).
     pub fn snapshot(&self) -> &Snapshot {
         &self.changes.snapshot
     }
 
     /// Scans the rows for which `predicate` is TRUE, and makes the commit depend on them.
     ///
-    /// The commit then conflicts with one that removes a file which may hold such rows, or adds one. As in Spark, plain
-    /// appends count only under `delta.isolationLevel=Serializable`.
+    /// The commit then conflicts with one that removes a file which may hold such rows, or adds
+    /// one. As in Spark, plain appends count only under `delta.isolationLevel=Serializable`.
     pub fn read(&mut self, predicate: impl Into<Expr>) -> Result<Scan> {
         let predicate = predicate.into();
         let filter = bind_filters(std::slice::from_ref(&predicate), self.snapshot().config())?;
@@ -116,9 +120,10 @@ impl Transaction {
     /// Adds files from [`Table::write_files`](crate::Table::write_files) or
     /// [`Table::stage_files`](crate::Table::stage_files).
     ///
-    /// A file is committed at most once, so after an unknown outcome add the same files to a new transaction. Its
-    /// commit fails with `AlreadyExists` if all of its files have been committed, and with `Conflict` if only some have.
-    /// It is also a `Conflict` if the table's metadata or protocol is not as it was when they were staged.
+    /// A file is committed at most once, so after an unknown outcome add the same files to a new
+    /// transaction. Its commit fails with `AlreadyExists` if all of its files have been committed,
+    /// and with `Conflict` if only some have. It is also a `Conflict` if the table's metadata or
+    /// protocol is not as it was when they were staged.
     pub fn add_files(&mut self, files: StagedFiles) -> Result<()> {
         let changes = &mut self.changes;
         files.check_addable(&changes.snapshot, &changes.added_paths)?;
@@ -127,21 +132,26 @@ impl Transaction {
         Ok(())
     }
 
-    /// Writes rows to files when awaited, and adds those. After an error the transaction is as it was.
+    /// Writes rows to files when awaited, and adds those. After an error the transaction is as it
+    /// was.
     ///
-    /// Rows from a scan of the same table must be of the transaction's version, and count as [read](Self::read).
+    /// Rows from a scan of the same table must be of the transaction's version, and count as
+    /// [read](Self::read).
     pub fn append(&mut self, rows: impl Into<Batches>) -> AppendRows<'_> {
         AppendRows::new(self, rows.into())
     }
 
-    /// Removes a data file, and so all its rows. Take it from [`Scan::files`] of the transaction's snapshot.
+    /// Removes a data file, and so all its rows. Take it from [`Scan::files`] of the transaction's
+    /// snapshot.
     ///
-    /// The commit is a `Conflict` if that snapshot lacks the file, or has it with other rows deleted.
+    /// The commit is a `Conflict` if that snapshot lacks the file, or has it with other rows
+    /// deleted.
     pub fn remove_file(&mut self, file: &DataFile) {
         self.changes.removed_files.push(file.clone());
     }
 
-    /// Deletes the rows of the transaction's snapshot for which `predicate` is TRUE, when it commits.
+    /// Deletes the rows of the transaction's snapshot for which `predicate` is TRUE, when it
+    /// commits.
     pub fn delete(&mut self, predicate: impl Into<Expr>) -> Result<()> {
         let predicate = predicate.into();
         let config = self.snapshot().config();
@@ -153,8 +163,9 @@ impl Transaction {
 
     /// Records how far an application has come. Call it once for each id whose version advances.
     ///
-    /// If the table already has these versions or later ones for all the ids, the transaction is a replay, and commits
-    /// nothing. If it has them for only some, that is a `Conflict`: part of the rows would be there twice.
+    /// If the table already has these versions or later ones for all the ids, the transaction is a
+    /// replay, and commits nothing. If it has them for only some, that is a `Conflict`: part of the
+    /// rows would be there twice.
     pub fn set_app_version(&mut self, app_id: impl Into<String>, version: i64) {
         self.changes.app_versions.insert(app_id.into(), version);
     }

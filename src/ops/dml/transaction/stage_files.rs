@@ -1,7 +1,8 @@
 //! Stages Parquet files that a program has put into a table's folder by its own means.
 //!
-//! It reads each file whole: its footer for types and statistics, and its rows for the table's constraints. A
-//! file that other engines could misread is refused. It writes nothing and commits nothing.
+//! It reads each file whole: its footer for types and statistics, and its rows for the table's
+//! constraints. A file that other engines could misread is refused. It writes nothing and commits
+//! nothing.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -32,10 +33,12 @@ use crate::storage::Storage;
 use crate::transaction::vacuum_start::VacuumStart;
 use crate::write::rules::RowRules;
 
-/// What a checked chunk weighs in the read-ahead budget. Nothing of it is kept, so this only bounds those in flight.
+/// What a checked chunk weighs in the read-ahead budget. Nothing of it is kept, so this only bounds
+/// those in flight.
 const CHUNK_WEIGHT_BYTES: usize = 1 << 16;
 
-/// Describes a program's own Parquet files for a later commit. See [`Table::stage_files`](crate::Table::stage_files).
+/// Describes a program's own Parquet files for a later commit. See
+/// [`Table::stage_files`](crate::Table::stage_files).
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct StageFiles {
     job: Job,
@@ -104,8 +107,8 @@ fn check_takes_plain_files(config: &TableConfiguration) -> Result<()> {
     {
         bail!(
             Unsupported,
-            "the table maps its columns or stores its partition columns, so its files have a form of their own; \
-             write the rows with `Table::write_files`"
+            "the table maps its columns or stores its partition columns, so its files have a form \
+             of their own; write the rows with `Table::write_files`"
         );
     }
     Ok(())
@@ -157,7 +160,8 @@ async fn check_unknown_to_log(snapshot: &Snapshot, paths: &[String]) -> Result<(
     Ok(())
 }
 
-/// Rule C7 for the time before staging: a VACUUM that found a file old enough may still be about to delete it.
+/// Rule C7 for the time before staging: a VACUUM that found a file old enough may still be about to
+/// delete it.
 async fn check_no_vacuum_since(job: &Job, snapshot: &Snapshot, oldest_file: i64) -> Result<()> {
     let first = first_version_to_check(snapshot, oldest_file).await?;
     let retention = snapshot.config().properties().deleted_file_retention()?;
@@ -169,8 +173,8 @@ async fn check_no_vacuum_since(job: &Job, snapshot: &Snapshot, oldest_file: i64)
             let rule = ConflictRule::ConcurrentVacuum;
             let error = err!(
                 Conflict,
-                "the VACUUM of version {} may take a file as old as these for an orphan (rule {rule}); \
-                 copy them to new names",
+                "the VACUUM of version {} may take a file as old as these for an orphan (rule \
+                 {rule}); copy them to new names",
                 commit.version
             );
             return Err(error.with_conflict(rule, commit.version));
@@ -200,7 +204,8 @@ async fn first_version_to_check(snapshot: &Snapshot, time: i64) -> Result<u64> {
     Ok(first)
 }
 
-/// The file must hold only columns that the table stores, and all those that a writer would have filled in.
+/// The file must hold only columns that the table stores, and all those that a writer would have
+/// filled in.
 fn check_columns(parquet: &ParquetFile, rules: &RowRules) -> Result<()> {
     let config = &rules.config;
     for field in parquet.schema().flattened_fields() {

@@ -21,11 +21,13 @@ use crate::transaction::WriteStart;
 /// The version of the serialised form, which `spec/commits.md` defines.
 const FORMAT: u32 = 1;
 
-/// Data files in a table's folder that no commit names yet. [`Transaction::add_files`](super::Transaction::add_files)
-/// commits them, in this process or another.
+/// Data files in a table's folder that no commit names yet.
+/// [`Transaction::add_files`](super::Transaction::add_files) commits them, in this process or
+/// another.
 ///
-/// Send or store the value as its text (`to_string` and `parse`), or with serde in a self-describing format such as
-/// JSON. It holds statistics, and so some of the rows' values. Files that are never committed are left to VACUUM.
+/// Send or store the value as its text (`to_string` and `parse`), or with serde in a
+/// self-describing format such as JSON. It holds statistics, and so some of the rows' values. Files
+/// that are never committed are left to VACUUM.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[must_use = "staged files are no part of the table until a transaction commits them"]
@@ -145,8 +147,8 @@ impl StagedFiles {
             let rule = ConflictRule::MetadataChanged;
             let error = err!(
                 Conflict,
-                "the files were staged for version {}, whose metadata or protocol differs from that of the \
-                 transaction's version {} (rule {rule})",
+                "the files were staged for version {}, whose metadata or protocol differs from \
+                 that of the transaction's version {} (rule {rule})",
                 self.read_version,
                 snapshot.version()
             );
@@ -162,7 +164,8 @@ impl StagedFiles {
         }
     }
 
-    /// One check for each file, that it is still as it was staged. It may have waited long, or be of a copy of the table.
+    /// One check for each file, that it is still as it was staged. It may have waited long, or be
+    /// of a copy of the table.
     pub(super) fn check_stored(
         &self,
         storage: &Storage,
@@ -201,7 +204,8 @@ pub(super) fn check_data_path(path: &str) -> Result<()> {
     Ok(())
 }
 
-/// Whether `add` has the form that staging gives it. Its text may have passed through anything since.
+/// Whether `add` has the form that staging gives it. Its text may have passed through anything
+/// since.
 fn is_new_data_file(add: &Add, config: &TableConfiguration) -> bool {
     let partition_names = config
         .partition_columns

@@ -21,10 +21,12 @@ use crate::storage::staging::Staging;
 use crate::write::layout::{FileContent, FileSizing};
 use crate::write::rules::RowRules;
 
-/// The options of a builder that has a `job` and a `sizing`, and that writes files without committing them.
+/// The options of a builder that has a `job` and a `sizing`, and that writes files without
+/// committing them.
 macro_rules! file_options {
     () => {
-        /// Starts a new file at about this many bytes. The default is `delta.targetFileSize`, or 256 MiB.
+        /// Starts a new file at about this many bytes. The default is `delta.targetFileSize`, or
+        /// 256 MiB.
         pub fn target_file_size(mut self, bytes: u64) -> Self {
             self.sizing.target_bytes = Some(bytes);
             self
@@ -72,8 +74,9 @@ impl WriteFiles {
         if !reads_of_table(&self.rows, &snapshot).is_empty() {
             bail!(
                 InvalidInput,
-                "the rows come from the table's latest version, and the commit could not tell if they had changed; \
-                 use `Transaction::append`, or read a version by its number and commit with `Table::transaction_on`"
+                "the rows come from the table's latest version, and the commit could not tell if \
+                 they had changed; use `Transaction::append`, or read a version by its number and \
+                 commit with `Table::transaction_on`"
             );
         }
         let staging = Staging::new(storage);
@@ -115,7 +118,8 @@ pub(super) async fn write_staged(
     let stage = job.progress.stage("writing", Unit::Rows, None);
     let mut admitted = admit_batches(rows, &rules, None, sink.memory());
     while let Some(rows) = admitted.try_next().await? {
-        // A batch whose columns differ from the stream's schema could still have drawn identity values.
+        // A batch whose columns differ from the stream's schema could still have drawn identity
+        // values.
         if rules.config_with_identity_marks()? != *config {
             bail!(
                 InvalidInput,
@@ -146,7 +150,8 @@ pub(super) fn reads_of_table(rows: &Batches, snapshot: &Snapshot) -> Vec<TableRe
     reads.cloned().collect()
 }
 
-/// Identity values are handed out by the commit that records them. Separate writers would give the same ones.
+/// Identity values are handed out by the commit that records them. Separate writers would give the
+/// same ones.
 pub(super) fn check_identity_columns<'a>(
     config: &TableConfiguration,
     given: impl Iterator<Item = &'a str> + Clone,
@@ -155,7 +160,8 @@ pub(super) fn check_identity_columns<'a>(
         if schema::find_name(given.clone(), &field.name).is_none() {
             bail!(
                 Unsupported,
-                "the identity column `{}` cannot get its values in files that are committed later; append the rows",
+                "the identity column `{}` cannot get its values in files that are committed \
+                 later; append the rows",
                 field.name
             );
         }

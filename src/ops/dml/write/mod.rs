@@ -1,4 +1,5 @@
-//! WRITE: appends rows, or puts them in the place of old ones, in one commit. It creates a table that is not there.
+//! WRITE: appends rows, or puts them in the place of old ones, in one commit. It creates a table
+//! that is not there.
 //!
 //! | write | removes | conflicts with a commit that |
 //! | --- | --- | --- |
@@ -7,12 +8,13 @@
 //! | replace-where | the rows that match | also changes rows that may match |
 //! | dynamic partition overwrite | the partitions that get rows | also changes one of those partitions |
 //!
-//! A concurrent blind append counts only under `Serializable` isolation, or if the write changes the metadata. The
-//! input is consumed as it is written, so a conflict is an error, unless the input is a scan of the same table that
-//! can be run again. A write that fails deletes its files.
+//! A concurrent blind append counts only under `Serializable` isolation, or if the write changes
+//! the metadata. The input is consumed as it is written, so a conflict is an error, unless the
+//! input is a scan of the same table that can be run again. A write that fails deletes its files.
 //!
-//! `run` chooses the version to work on, and commits. `target` derives the table configuration after the write,
-//! `stage` writes the files and builds the commit, and `partitions` selects what a dynamic overwrite replaces.
+//! `run` chooses the version to work on, and commits. `target` derives the table configuration
+//! after the write, `stage` writes the files and builds the commit, and `partitions` selects what a
+//! dynamic overwrite replaces.
 
 mod partitions;
 mod run;
@@ -41,7 +43,8 @@ pub enum SaveMode {
     /// Add the rows.
     #[default]
     Append,
-    /// Replace the table's rows, or those that [`Write::replace_where`] or [`Write::overwrite_partitions`] selects.
+    /// Replace the table's rows, or those that [`Write::replace_where`] or
+    /// [`Write::overwrite_partitions`] selects.
     Overwrite,
     /// Fail with [`ErrorKind::AlreadyExists`](crate::ErrorKind::AlreadyExists).
     ErrorIfExists,
@@ -53,10 +56,12 @@ pub enum SaveMode {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
 pub enum SchemaMode {
-    /// Match by name at every depth. A missing column is NULL or its default; an unknown one is an error.
+    /// Match by name at every depth. A missing column is NULL or its default; an unknown one is an
+    /// error.
     #[default]
     Enforce,
-    /// Add unknown columns and fields to the table, and widen types where `delta.enableTypeWidening` is on.
+    /// Add unknown columns and fields to the table, and widen types where
+    /// `delta.enableTypeWidening` is on.
     Merge,
     /// Replace the schema, and the partitioning if given. Only with a full overwrite.
     Overwrite,
@@ -69,7 +74,8 @@ pub enum SchemaMode {
 pub struct WriteReport {
     /// The table's version afterwards.
     pub version: u64,
-    /// False for a replayed transaction, for [`SaveMode::Ignore`] on a table, and for an append of no rows.
+    /// False for a replayed transaction, for [`SaveMode::Ignore`] on a table, and for an append of
+    /// no rows.
     pub committed: bool,
     /// Rows written.
     pub rows: u64,
@@ -97,9 +103,11 @@ impl WriteReport {
     }
 }
 
-/// Writes rows. See [`Table::append`](crate::Table::append) and [`Table::overwrite`](crate::Table::overwrite).
+/// Writes rows. See [`Table::append`](crate::Table::append) and
+/// [`Table::overwrite`](crate::Table::overwrite).
 ///
-/// A value is converted to its column's type only if it survives unchanged; otherwise nothing is committed.
+/// A value is converted to its column's type only if it survives unchanged; otherwise nothing is
+/// committed.
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Write {
     job: Job,
@@ -209,10 +217,11 @@ macro_rules! write_options {
             self
         }
 
-        /// Overwrites only the partitions that the input has rows for, as Spark's `partitionOverwriteMode=dynamic`.
+        /// Overwrites only the partitions that the input has rows for, as Spark's
+        /// `partitionOverwriteMode=dynamic`.
         ///
-        /// An unpartitioned table counts as one partition, and input without rows replaces nothing. Other writers may
-        /// change the other partitions meanwhile. It is refused together with
+        /// An unpartitioned table counts as one partition, and input without rows replaces nothing.
+        /// Other writers may change the other partitions meanwhile. It is refused together with
         /// [`replace_where`](Self::replace_where) or [`SchemaMode::Overwrite`].
         pub fn overwrite_partitions(mut self) -> Self {
             self.options.mode = SaveMode::Overwrite;
@@ -220,7 +229,8 @@ macro_rules! write_options {
             self
         }
 
-        /// Starts a new file at about this many bytes. The default is `delta.targetFileSize`, or 256 MiB.
+        /// Starts a new file at about this many bytes. The default is `delta.targetFileSize`, or
+        /// 256 MiB.
         pub fn target_file_size(mut self, bytes: u64) -> Self {
             self.options.sizing.target_bytes = Some(bytes);
             self
@@ -232,7 +242,8 @@ macro_rules! write_options {
             self
         }
 
-        /// Makes the write happen exactly once: it is skipped if `app_id` has recorded `version` or a later one.
+        /// Makes the write happen exactly once: it is skipped if `app_id` has recorded `version` or
+        /// a later one.
         pub fn txn(mut self, app_id: impl Into<String>, version: i64) -> Self {
             self.options.txn = Some((app_id.into(), version));
             self
@@ -272,19 +283,22 @@ impl Write {
 
     write_options!();
 
-    /// Replaces a table that is already there, as `CREATE OR REPLACE TABLE ... AS SELECT` does, in one commit.
+    /// Replaces a table that is already there, as `CREATE OR REPLACE TABLE ... AS SELECT` does, in
+    /// one commit.
     ///
-    /// The table gets the input's columns and rows, and the partitioning, clustering and properties given to this
-    /// write. See [`Create::or_replace`](crate::operations::Create::or_replace) for what it keeps. To change the schema
-    /// but keep the constraints and layout, use [`SchemaMode::Overwrite`].
+    /// The table gets the input's columns and rows, and the partitioning, clustering and properties
+    /// given to this write. See [`Create::or_replace`](crate::operations::Create::or_replace) for
+    /// what it keeps. To change the schema but keep the constraints and layout, use
+    /// [`SchemaMode::Overwrite`].
     pub fn or_replace(mut self) -> Self {
         self.options
             .replace_table("CREATE OR REPLACE TABLE AS SELECT");
         self
     }
 
-    /// Says that the rows were computed from `snapshot`, so that an overwrite fails if the rows it replaces have
-    /// changed since. Without this, an overwrite replaces what is there when it starts, unless its rows
+    /// Says that the rows were computed from `snapshot`, so that an overwrite fails if the rows it
+    /// replaces have changed since. Without this, an overwrite replaces what is there when it
+    /// starts, unless its rows
     /// [come straight from a scan](Batches#writing-a-tables-rows-back-to-it) of the table.
     pub fn based_on(mut self, snapshot: &Snapshot) -> Self {
         self.options.based_on = Some(snapshot.clone());

@@ -1,7 +1,9 @@
-//! The predicate of a dynamic partition overwrite: TRUE for exactly the partitions that got new files.
+//! The predicate of a dynamic partition overwrite: TRUE for exactly the partitions that got new
+//! files.
 //!
-//! It compares typed values, since engines spell one timestamp, decimal or float in different ways. The same predicate
-//! selects the files to remove and goes into the read set, so the two cannot disagree.
+//! It compares typed values, since engines spell one timestamp, decimal or float in different ways.
+//! The same predicate selects the files to remove and goes into the read set, so the two cannot
+//! disagree.
 
 use std::sync::Arc;
 
@@ -16,7 +18,8 @@ use crate::protocol::text::parse_partition_values;
 /// One partition's values as the log spells them, in partitioning order.
 type PartitionTuple<'a> = Vec<Option<&'a str>>;
 
-/// Selects the partitions of `files`, of which there must be some. `None` selects all of an unpartitioned table.
+/// Selects the partitions of `files`, of which there must be some. `None` selects all of an
+/// unpartitioned table.
 pub fn partitions_of(
     files: &[Add],
     config: &TableConfiguration,
@@ -41,10 +44,12 @@ fn tuple_of<'a>(add: &'a Add, config: &TableConfiguration) -> PartitionTuple<'a>
         .collect()
 }
 
-/// Whether the partition columns from `level` on match one of the sorted `tuples`, which agree before `level`.
+/// Whether the partition columns from `level` on match one of the sorted `tuples`, which agree
+/// before `level`.
 ///
-/// The result is a binary search tree. AND evaluates its second term only for the files that pass its first, so a file
-/// costs a logarithmic number of tests, where a flat OR would cost one for each partition.
+/// The result is a binary search tree. AND evaluates its second term only for the files that pass
+/// its first, so a file costs a logarithmic number of tests, where a flat OR would cost one for
+/// each partition.
 fn is_one_of(
     tuples: &[PartitionTuple<'_>],
     level: usize,
@@ -67,7 +72,8 @@ fn is_one_of(
     Ok(BoundExpr::all(vec![has_listed_value, matches_the_rest]))
 }
 
-/// A null-safe IN list on the partition column at `level`. It is never NULL, so AND can always stop at it.
+/// A null-safe IN list on the partition column at `level`. It is never NULL, so AND can always stop
+/// at it.
 fn has_value_among(
     tuples: &[PartitionTuple<'_>],
     level: usize,

@@ -1,4 +1,5 @@
-//! Takes a write from its input to its commit: which version it works on, and what it does after a conflict.
+//! Takes a write from its input to its commit: which version it works on, and what it does after a
+//! conflict.
 
 use arrow::datatypes::Schema;
 
@@ -47,7 +48,8 @@ pub async fn write(
     run_with_retries(&job, run).await
 }
 
-/// The report of a write that need not happen, the error of one that must not, or `None` if it is to go ahead.
+/// The report of a write that need not happen, the error of one that must not, or `None` if it is
+/// to go ahead.
 pub fn skip_or_refuse(snapshot: &Snapshot, options: &WriteOptions) -> Result<Option<WriteReport>> {
     if is_already_committed(snapshot, options.txn.as_ref()) || options.mode == SaveMode::Ignore {
         return Ok(Some(WriteReport::unchanged(snapshot)));
@@ -90,7 +92,8 @@ enum WritePreparation<'a> {
 }
 
 impl WriteRequest {
-    /// Handles input that came from the table itself, which may have changed since. Returns the rows to write.
+    /// Handles input that came from the table itself, which may have changed since. Returns the
+    /// rows to write.
     async fn reconcile_with_target(&mut self, job: &Job, mut input: Batches) -> Result<Batches> {
         let origin = input.origin().cloned();
         let Some(detected) = SelfRead::detect(job, origin).await? else {
@@ -101,7 +104,8 @@ impl WriteRequest {
             latest,
         } = detected;
         self.reads_target = true;
-        // Rows that are tied to their version are simply added, which can undo no other writer's change.
+        // Rows that are tied to their version are simply added, which can undo no other writer's
+        // change.
         if self.options.mode == SaveMode::Append && !self_read.can_read_again() {
             return Ok(input);
         }
@@ -116,7 +120,8 @@ impl WriteRequest {
                 ));
             }
         } else if let Some(based_on) = &self.options.based_on {
-            // The conflict check starts at the scanned version, so the commits before that are checked here.
+            // The conflict check starts at the scanned version, so the commits before that are
+            // checked here.
             if based_on.version() < scanned
                 && any_commit_between(job, based_on, self_read.snapshot(), rewrites_rows).await?
             {
@@ -147,8 +152,9 @@ impl WriteRequest {
         if let Some(pinned) = scanned.or(self.options.based_on.as_ref()) {
             return self.prepare_on(job, staging, input, Some(pinned.clone()));
         }
-        // An append may start from a cached version, as its commit is checked against whatever has happened since.
-        // A decision not to commit is not checked, so only the latest version may make one.
+        // An append may start from a cached version, as its commit is checked against whatever has
+        // happened since. A decision not to commit is not checked, so only the latest version may
+        // make one.
         if self.options.mode == SaveMode::Append
             && let Some(recent) = job.handle.snapshots.recent()
             && let Ok(ready @ WritePreparation::Ready(_)) =
@@ -333,7 +339,8 @@ impl WriteRun {
                 staged.commit.config = latest.config().clone();
                 staged.commit.actions.domain_metadata.clear();
                 staged.commit.read_snapshot = Some(latest);
-                // The files that seemed to be in the folder before the table were the other writer's.
+                // The files that seemed to be in the folder before the table were the other
+                // writer's.
                 staged.report.take_warnings();
                 WriteStep::Commit(Box::new(staged))
             }

@@ -1,4 +1,5 @@
-//! Turns a write's rows into files, and into the commit that adds them and removes what they replace.
+//! Turns a write's rows into files, and into the commit that adds them and removes what they
+//! replace.
 
 use std::sync::Arc;
 
@@ -67,8 +68,9 @@ impl PreparedWrite<'_> {
             snapshot.config().check_not_append_only()?;
         }
 
-        // A commit that has change data files is read from them alone, so they must hold the inserts too. That is why
-        // the replaced rows are found first. A dynamic overwrite cannot do so, but it removes only whole files.
+        // A commit that has change data files is read from them alone, so they must hold the
+        // inserts too. That is why the replaced rows are found first. A dynamic overwrite cannot do
+        // so, but it removes only whole files.
         let mut replaced = ReplacedRows::default();
         if overwrites && !self.options.dynamic_partitions {
             replaced = self.find_replaced(predicate).await?;

@@ -1,4 +1,5 @@
-//! The table definition that a write leaves behind: the current one, a merged or replaced schema, or a new table.
+//! The table definition that a write leaves behind: the current one, a merged or replaced schema,
+//! or a new table.
 
 use arrow::datatypes::Schema;
 
@@ -54,7 +55,8 @@ fn input_fields(input: &Schema) -> Result<Vec<Field>> {
     delta_fields(input.fields(), ArrowSchemaOrigin::Data)
 }
 
-/// A script may repeat the properties that it created the table with, but a write does not change them.
+/// A script may repeat the properties that it created the table with, but a write does not change
+/// them.
 fn check_properties(current: &TableConfiguration, options: &TableOptions) -> Result<()> {
     for (key, value) in &options.properties {
         let mut edit = ConfigurationEdit::from_existing(current);
@@ -125,7 +127,8 @@ fn overwrite_schema(
     layout.apply(edit)
 }
 
-/// A column that keeps its name and type keeps everything else too: NOT NULL, comments, expressions, indexes.
+/// A column that keeps its name and type keeps everything else too: NOT NULL, comments,
+/// expressions, indexes.
 fn keep_if_unchanged(mut incoming: Field, current: &[Field]) -> Field {
     replace_void_with_string(&mut incoming.data_type);
     if let Some(index) = schema::position(current, &incoming.name)
@@ -144,7 +147,8 @@ fn all_or_none(names: Vec<String>, fields: &[Field]) -> Vec<String> {
     if all_exist { names } else { Vec::new() }
 }
 
-/// CREATE OR REPLACE: the old columns, comment, constraints and layout go. The protocol and other properties stay.
+/// CREATE OR REPLACE: the old columns, comment, constraints and layout go. The protocol and other
+/// properties stay.
 fn replace_table(
     current: &TableConfiguration,
     mut incoming: Vec<Field>,

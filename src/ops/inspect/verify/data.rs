@@ -28,9 +28,11 @@ use crate::scan::read::{DataFileReader, FileRead, ReaderMemory, open_data_file};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 
-/// Many files may share one deletion vector file, so a problem is dropped if it repeats one of this many before it.
+/// Many files may share one deletion vector file, so a problem is dropped if it repeats one of this
+/// many before it.
 const DUPLICATE_WINDOW: usize = 64;
-/// The weight of a checked chunk in the reader's queue. It holds no rows, but must count to bound the read-ahead.
+/// The weight of a checked chunk in the reader's queue. It holds no rows, but must count to bound
+/// the read-ahead.
 const CHECKED_CHUNK_BYTES: usize = 1 << 16;
 
 /// How much of each data file is read.
@@ -161,7 +163,8 @@ impl FileVerifier {
     }
 }
 
-/// The file to blame for a bad deletion vector: its own, or the data file if it is inline or names none.
+/// The file to blame for a bad deletion vector: its own, or the data file if it is inline or names
+/// none.
 fn deletion_vector_path(root: &TableRoot, add: &Add) -> String {
     let uri = match deletion_vector_uri(add.deletion_vector.as_deref()) {
         Ok(Some(uri)) => uri,

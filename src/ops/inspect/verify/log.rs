@@ -1,4 +1,5 @@
-//! Walks the whole log in version order, and compares checkpoints and checksum files with a replay of the commits.
+//! Walks the whole log in version order, and compares checkpoints and checksum files with a replay
+//! of the commits.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -41,7 +42,8 @@ pub async fn check(job: &Job, report: &mut VerifyReport) -> Result<()> {
         verifier.check_version(version).await?;
         stage.advance(1);
     }
-    // A checksum file is written after its commit, so one beyond the last shows that commits are gone.
+    // A checksum file is written after its commit, so one beyond the last shows that commits are
+    // gone.
     if listing.checksums.last().is_some_and(|last| *last > latest)
         && Commit::read(storage, latest + 1).await?.is_none()
     {

@@ -1,8 +1,9 @@
 //! VERIFY: checks a table for damage, and changes nothing.
 //!
-//! `log` walks every commit, and compares checkpoints and checksum files with the state that `replay` builds from
-//! them. `data` then compares the latest version's data files, deletion vectors and bloom indexes with the log. Damage
-//! goes into the report and the checks go on; a failure of the store is an error.
+//! `log` walks every commit, and compares checkpoints and checksum files with the state that
+//! `replay` builds from them. `data` then compares the latest version's data files, deletion
+//! vectors and bloom indexes with the log. Damage goes into the report and the checks go on; a
+//! failure of the store is an error.
 
 mod data;
 mod log;
@@ -34,7 +35,8 @@ impl Problem {
         }
     }
 
-    /// Damage becomes a problem; a failure of the store is still an error, as it says nothing of the file.
+    /// Damage becomes a problem; a failure of the store is still an error, as it says nothing of
+    /// the file.
     fn from_error(path: &str, error: Error) -> Result<Self> {
         match error.kind() {
             ErrorKind::Corrupt | ErrorKind::NotFound | ErrorKind::InvalidInput => {

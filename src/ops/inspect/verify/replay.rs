@@ -1,4 +1,5 @@
-//! A plain log replay, kept apart from the snapshot's so that verification does not repeat a mistake of that code.
+//! A plain log replay, kept apart from the snapshot's so that verification does not repeat a
+//! mistake of that code.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -118,7 +119,8 @@ impl ReplayedTable {
         }
     }
 
-    /// Fails on the first way in which a checkpoint differs from this state. Application versions may have expired.
+    /// Fails on the first way in which a checkpoint differs from this state. Application versions
+    /// may have expired.
     pub fn check_checkpoint(&self, checkpoint: &Self) -> Result<()> {
         for path in self.files.keys().chain(checkpoint.files.keys()) {
             if self.files.get(path) != checkpoint.files.get(path) {

@@ -1,7 +1,9 @@
-//! Auto-compaction: bin-packs the partitions that a commit wrote to, if `delta.autoOptimize.autoCompact` is set.
+//! Auto-compaction: bin-packs the partitions that a commit wrote to, if
+//! `delta.autoOptimize.autoCompact` is set.
 //!
-//! It makes one pass, over the partitions that have many small files, and commits as OPTIMIZE. It redoes nothing
-//! after a conflict, and does not run while the same handle is compacting: a later write makes up for both.
+//! It makes one pass, over the partitions that have many small files, and commits as OPTIMIZE. It
+//! redoes nothing after a conflict, and does not run while the same handle is compacting: a later
+//! write makes up for both.
 
 use std::sync::Arc;
 

@@ -1,6 +1,7 @@
 //! The `alluvium.cluster` tag, by which OPTIMIZE recognises the files that it has already sorted.
 //!
-//! Its value is `columns:sizing:run`. The files of one run were sorted together, so their key ranges barely overlap.
+//! Its value is `columns:sizing:run`. The files of one run were sorted together, so their key
+//! ranges barely overlap.
 
 use std::fmt;
 
@@ -49,7 +50,8 @@ pub fn format_sizing(target_bytes: u64, max_rows: Option<u64>) -> String {
     format!("{target_bytes}/{}", max_rows.unwrap_or(0))
 }
 
-/// Identifies the sort columns, each given as the physical names along its path. Tables store this value.
+/// Identifies the sort columns, each given as the physical names along its path. Tables store this
+/// value.
 pub fn hash_columns(physical_paths: &[Vec<&str>]) -> String {
     let text = format_columns(physical_paths);
     format!("{:016x}", xxh64(text.as_bytes(), 0))
@@ -85,10 +87,12 @@ fn quote(name: &str) -> String {
     quoted
 }
 
-/// False for Unicode's categories C and Z, except the space, and for characters with `Grapheme_Extend`.
+/// False for Unicode's categories C and Z, except the space, and for characters with
+/// `Grapheme_Extend`.
 ///
-/// Beyond ASCII this asks std's tables, which follow the compiler's Unicode version. If a later version assigns or
-/// reclassifies a character of a column's name, the hash changes, and OPTIMIZE sorts those files once more.
+/// Beyond ASCII this asks std's tables, which follow the compiler's Unicode version. If a later
+/// version assigns or reclassifies a character of a column's name, the hash changes, and OPTIMIZE
+/// sorts those files once more.
 fn is_written_verbatim(character: char) -> bool {
     if character.is_ascii() {
         !character.is_ascii_control()

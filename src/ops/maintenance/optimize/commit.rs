@@ -1,4 +1,5 @@
-//! Commits finished tasks, but only those whose input is still as they read it, so that no deleted row comes back.
+//! Commits finished tasks, but only those whose input is still as they read it, so that no deleted
+//! row comes back.
 
 use std::collections::HashSet;
 
@@ -49,7 +50,8 @@ pub struct OptimizeState {
     pub conflict: Option<Error>,
     /// The files that other writers changed while a task was rewriting them.
     pub contended_paths: HashSet<String>,
-    /// New files of partitions that took several compaction tasks, each of which may have left a small one.
+    /// New files of partitions that took several compaction tasks, each of which may have left a
+    /// small one.
     pub paths_to_repack: HashSet<String>,
 }
 
@@ -188,7 +190,8 @@ fn quartiles(mut values: Vec<u64>) -> [u64; 5] {
 
 /// Whether files written for one configuration are right for another.
 ///
-/// The metadata is not compared whole, as an identity column's high-water mark moves with every append.
+/// The metadata is not compared whole, as an identity column's high-water mark moves with every
+/// append.
 fn stores_rows_alike(old: &TableConfiguration, new: &TableConfiguration) -> bool {
     let stored_schema = |config: &TableConfiguration| {
         arrow_schema(&config.fields, ArrowForm::Stored(config.mapping))

@@ -1,8 +1,10 @@
-//! The order of a Z-order, computed on ranks, so that type, scale, skew and shared prefixes do not matter.
+//! The order of a Z-order, computed on ranks, so that type, scale, skew and shared prefixes do not
+//! matter.
 //!
-//! A cell of rows is split at a quantile of one column, in proportion to the files that each side is to fill, so
-//! files end exactly where cells do. The column is the one whose ranks vary most in the cell: that takes
-//! independent columns in turn, and passes over one that has nothing left to separate.
+//! A cell of rows is split at a quantile of one column, in proportion to the files that each side
+//! is to fill, so files end exactly where cells do. The column is the one whose ranks vary most in
+//! the cell: that takes independent columns in turn, and passes over one that has nothing left to
+//! separate.
 
 use std::cmp::Ordering;
 
@@ -72,7 +74,8 @@ pub enum SplitTree {
 pub struct RankSpace {
     /// By column, then by row.
     ranks: Vec<Vec<u32>>,
-    /// Ranks are local to the cell. These scale each column's variance back to what it is in the root cell.
+    /// Ranks are local to the cell. These scale each column's variance back to what it is in the
+    /// root cell.
     weights: Vec<f64>,
 }
 
@@ -125,7 +128,8 @@ impl RankSpace {
             .collect()
     }
 
-    /// Moves the `lower_len` lowest rows to the front, and returns the column that they are lowest in.
+    /// Moves the `lower_len` lowest rows to the front, and returns the column that they are lowest
+    /// in.
     ///
     /// That is the first of the columns with the highest variance. The column after it breaks ties.
     fn split(&self, rows: &mut [KeyedRow], lower_len: usize) -> usize {
@@ -211,7 +215,8 @@ impl RankSpace {
 }
 
 impl SplitTree {
-    /// The cell of each row of `keys`. The tree was built from `sample`. Floats are normalised in both.
+    /// The cell of each row of `keys`. The tree was built from `sample`. Floats are normalised in
+    /// both.
     pub fn assign(&self, sample: &[ArrayRef], keys: &[ArrayRef]) -> Result<Vec<u32>> {
         let comparators: Vec<DynComparator> = keys
             .iter()
@@ -314,7 +319,8 @@ mod tests {
         space.sort_into_files(files)
     }
 
-    /// The model: split at the quantile that the number of files gives, cycling through the columns.
+    /// The model: split at the quantile that the number of files gives, cycling through the
+    /// columns.
     fn model(points: &[Vec<i64>], files: usize) -> Vec<Vec<u32>> {
         fn split(
             points: &[Vec<i64>],
@@ -410,7 +416,8 @@ mod tests {
                 files.push(file);
             }
         }
-        // Rounding in the weights may break a tie between columns the other way, which only reorders the files.
+        // Rounding in the weights may break a tie between columns the other way, which only
+        // reorders the files.
         let mut expected = model(&points, 16);
         expected.sort();
         files.sort();

@@ -25,7 +25,8 @@ impl TaskRunner for InProcessRunner {
 }
 
 impl RewriteTask {
-    /// Writes the new files through the context's staging, and returns their actions. Commits nothing.
+    /// Writes the new files through the context's staging, and returns their actions. Commits
+    /// nothing.
     pub async fn run(&self, context: &TaskContext) -> Result<Vec<Add>> {
         if self.files.is_empty() {
             return Ok(Vec::new());

@@ -1,14 +1,17 @@
 //! OPTIMIZE: bin-packing, Z-order and clustering, and purging. None of them changes a row.
 //!
-//! It reads the live files of the chosen partitions, writes their rows to new files, and commits the exchange with
-//! `dataChange = false`, in several commits if it runs long. Concurrent appends never conflict with it. A task whose
-//! input another writer changed is discarded and its partition planned again; files that keep changing are left, with
-//! a warning. If a task fails, the tasks before it are still committed. Last, it brings bloom indexes up to date.
+//! It reads the live files of the chosen partitions, writes their rows to new files, and commits
+//! the exchange with `dataChange = false`, in several commits if it runs long. Concurrent appends
+//! never conflict with it. A task whose input another writer changed is discarded and its partition
+//! planned again; files that keep changing are left, with a warning. If a task fails, the tasks
+//! before it are still committed. Last, it brings bloom indexes up to date.
 //!
 //! - `plan` turns a snapshot into serialisable [`task`]s.
-//! - `execute` runs one task. `zorder` sorts its rows along the `curve`, and `cluster_tag` marks the sorted files.
+//! - `execute` runs one task. `zorder` sorts its rows along the `curve`, and `cluster_tag` marks
+//!   the sorted files.
 //! - `pass` runs a plan's tasks within the memory budget, and hands their results to `commit`.
-//! - `run` repeats passes until nothing is left to redo; `auto_compact` makes a single pass after a write.
+//! - `run` repeats passes until nothing is left to redo; `auto_compact` makes a single pass after a
+//!   write.
 
 mod auto_compact;
 mod cluster_tag;
@@ -64,8 +67,8 @@ has_warnings!(OptimizeReport);
 
 /// Rearranges a table's files. See [`Table::optimize`](crate::Table::optimize).
 ///
-/// It never conflicts with appends, redoes a part whose rows another writer changed, and commits as it goes when
-/// it runs long. A second run finds nothing to do.
+/// It never conflicts with appends, redoes a part whose rows another writer changed, and commits as
+/// it goes when it runs long. A second run finds nothing to do.
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Optimize {
     job: Job,
@@ -86,7 +89,8 @@ impl Optimize {
         }
     }
 
-    /// Orders rows so that a filter on any of these columns skips files. Files already so ordered are left alone.
+    /// Orders rows so that a filter on any of these columns skips files. Files already so ordered
+    /// are left alone.
     pub fn zorder_by(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.options.zorder_by = into_strings(columns);
         self

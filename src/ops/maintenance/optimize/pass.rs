@@ -1,4 +1,5 @@
-//! One pass of OPTIMIZE: runs a plan's tasks within the memory budget, and commits their results as they finish.
+//! One pass of OPTIMIZE: runs a plan's tasks within the memory budget, and commits their results as
+//! they finish.
 
 use std::collections::{HashMap, HashSet};
 use std::mem;
@@ -24,7 +25,8 @@ use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
 use crate::transaction::WriteStart;
 
-/// Finished tasks are committed once this long has passed since the last commit, or they cover this many bytes.
+/// Finished tasks are committed once this long has passed since the last commit, or they cover this
+/// many bytes.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(30);
 const COMMIT_BYTES: u64 = 4 << 30;
 /// Stored bytes grow about this much once decoded and queued for writing.
@@ -65,7 +67,8 @@ impl<'a> OptimizeRun<'a> {
         }
     }
 
-    /// Runs and commits `tasks`, which were planned on `snapshot`. Notes in `state` what needs another pass.
+    /// Runs and commits `tasks`, which were planned on `snapshot`. Notes in `state` what needs
+    /// another pass.
     pub async fn pass(&mut self, snapshot: Snapshot, tasks: Vec<RewriteTask>) -> Result<()> {
         let storage = self.job.storage();
         let pass = PassContext {
@@ -103,7 +106,8 @@ impl<'a> OptimizeRun<'a> {
 
     /// Yields the tasks' results in order.
     ///
-    /// Small tasks run side by side. A large one has the whole budget, and uses every core, by itself.
+    /// Small tasks run side by side. A large one has the whole budget, and uses every core, by
+    /// itself.
     fn start_tasks(
         &self,
         snapshot: &Snapshot,

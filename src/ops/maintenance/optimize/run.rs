@@ -1,4 +1,5 @@
-//! A whole OPTIMIZE: the first pass, the passes that redo or complete it, and the estimate of a dry run.
+//! A whole OPTIMIZE: the first pass, the passes that redo or complete it, and the estimate of a dry
+//! run.
 
 use std::collections::HashSet;
 use std::mem;
@@ -15,7 +16,8 @@ use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::storage::staging::Staging;
 use crate::write::layout::FileLimits;
 
-/// After this many redos, the files that other writers have changed are left out, so that the rest gets done.
+/// After this many redos, the files that other writers have changed are left out, so that the rest
+/// gets done.
 const MAX_FULL_REDOS: usize = 2;
 
 pub async fn optimize(
@@ -66,7 +68,8 @@ pub async fn estimate(job: &Job, options: &OptimizeOptions) -> Result<OptimizeRe
     Ok(report)
 }
 
-/// The passes after the first, over the partitions that other writers changed and the small files that are left.
+/// The passes after the first, over the partitions that other writers changed and the small files
+/// that are left.
 struct FollowUpPasses<'a> {
     run: OptimizeRun<'a>,
     redos: usize,

@@ -106,7 +106,8 @@ fn live_fraction(file: &Add) -> f64 {
     }
 }
 
-/// A file's partition values in one spelling, so that equal partitions compare equal. An empty value is NULL.
+/// A file's partition values in one spelling, so that equal partitions compare equal. An empty
+/// value is NULL.
 pub fn normalized_partition(add: &Add, config: &TableConfiguration) -> StringMap {
     config
         .partition_columns
@@ -120,7 +121,8 @@ pub fn normalized_partition(add: &Add, config: &TableConfiguration) -> StringMap
         .collect()
 }
 
-/// Writers spell floats, decimals and timestamps differently. A value that does not parse stays as it is.
+/// Writers spell floats, decimals and timestamps differently. A value that does not parse stays as
+/// it is.
 fn normalized_value(stored: Option<&str>, data_type: &DataType) -> Option<String> {
     let stored = stored.filter(|value| !value.is_empty())?;
     let has_several_spellings = data_type.is_float()

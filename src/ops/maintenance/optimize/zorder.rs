@@ -1,7 +1,8 @@
 //! Writes a task's rows in the order of the curve, within the task's memory.
 //!
-//! Rows that fit are sorted in memory. Otherwise a sample of their keys divides the curve into cells that should
-//! fit, the rows are range-partitioned into those cells, spilling as needed, and each cell is treated the same way.
+//! Rows that fit are sorted in memory. Otherwise a sample of their keys divides the curve into
+//! cells that should fit, the rows are range-partitioned into those cells, spilling as needed, and
+//! each cell is treated the same way.
 
 use std::mem;
 use std::sync::Arc;
@@ -42,16 +43,19 @@ const MIN_SAMPLE_ROWS: usize = 2048;
 const MAX_SAMPLE_ROWS: usize = 1 << 17;
 /// A part of the sample with no more rows than this is not split further.
 const MIN_SAMPLE_ROWS_TO_SPLIT: usize = 16;
-/// Partitioning takes about this much input for each cell at a time, so that the pieces are not tiny.
+/// Partitioning takes about this much input for each cell at a time, so that the pieces are not
+/// tiny.
 const PIECE_BYTES: usize = 512 << 10;
 const MAX_PARTITIONING_CONCURRENCY: usize = 4;
-/// Partitioning by a sample always makes progress; this only guards against rows larger than the budget.
+/// Partitioning by a sample always makes progress; this only guards against rows larger than the
+/// budget.
 const MAX_PARTITIONING_DEPTH: usize = 4;
 
 /// Row groups of sorted files are kept this short, so that they skip too.
 const MAX_ROW_GROUP_ROWS: usize = 1 << 18;
 const MIN_ROW_GROUP_ROWS: usize = 1 << 13;
-/// Files end where cells do. The writer's own limit, at this many times the target size, is only a backstop.
+/// Files end where cells do. The writer's own limit, at this many times the target size, is only a
+/// backstop.
 const MAX_FILE_OVERSHOOT: u64 = 3;
 
 type StoredBatches = BoxStream<'static, Result<RecordBatch>>;

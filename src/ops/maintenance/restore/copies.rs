@@ -1,7 +1,8 @@
 //! Keeps a RESTORE's files out of the reach of a VACUUM that started before it.
 //!
-//! Nothing shows for certain that a VACUUM has stopped deleting: it may be slow or dead, and a request can land after
-//! it has given up. So a file that one may have chosen comes back as a copy, under a name that it cannot know.
+//! Nothing shows for certain that a VACUUM has stopped deleting: it may be slow or dead, and a
+//! request can land after it has given up. So a file that one may have chosen comes back as a copy,
+//! under a name that it cannot know.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -29,7 +30,8 @@ const MAX_CLOCK_SKEW_MILLIS: i64 = 3_600_000;
 const COPY_CHUNK_BYTES: u64 = 16 << 20;
 const COPY_CONCURRENCY: usize = 4;
 
-/// Copies the files of `adds` that a VACUUM between `target` and `latest` may still delete, and names the copies.
+/// Copies the files of `adds` that a VACUUM between `target` and `latest` may still delete, and
+/// names the copies.
 pub async fn copy_files_at_risk(
     job: &Job,
     staging: &Staging,
@@ -72,7 +74,8 @@ pub async fn copy_files_at_risk(
     Ok(())
 }
 
-/// The data file and the deletion vector's file, where they are below the root. VACUUM deletes no others.
+/// The data file and the deletion vector's file, where they are below the root. VACUUM deletes no
+/// others.
 fn paths_below_root(
     root: &TableRoot,
     path: &str,
@@ -87,7 +90,8 @@ fn paths_below_root(
     Ok(paths)
 }
 
-/// Those of `returning` that had been removed long enough for a VACUUM to take them when it started.
+/// Those of `returning` that had been removed long enough for a VACUUM to take them when it
+/// started.
 async fn paths_at_risk(
     job: &Job,
     returning: &HashSet<String>,

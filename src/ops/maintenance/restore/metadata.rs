@@ -14,7 +14,8 @@ const IN_COMMIT_TIMESTAMP_PROPERTIES: [&str; 3] = [
     properties::IN_COMMIT_ENABLEMENT_VERSION,
 ];
 
-/// The `old` metadata, with the features of both protocols, and with the counters that keep ids unique not set back.
+/// The `old` metadata, with the features of both protocols, and with the counters that keep ids
+/// unique not set back.
 pub fn restored_config(
     old: &TableConfiguration,
     current: &TableConfiguration,
@@ -49,7 +50,8 @@ pub fn restored_config(
 
 /// Gives the properties that the table maintains itself their current values.
 ///
-/// In-commit timestamps also stay on or off as they are, or time travel would misread the versions in between.
+/// In-commit timestamps also stay on or off as they are, or time travel would misread the versions
+/// in between.
 fn keep_managed_properties(restored: &mut BTreeMap<String, String>, current: &TableConfiguration) {
     let supports_timestamps = current.protocol.supports(features::IN_COMMIT_TIMESTAMP);
     let keys = properties::MANAGED
@@ -64,7 +66,8 @@ fn keep_managed_properties(restored: &mut BTreeMap<String, String>, current: &Ta
     }
 }
 
-/// Gives an identity column whichever high-water mark is further along its step, so that no value is issued twice.
+/// Gives an identity column whichever high-water mark is further along its step, so that no value
+/// is issued twice.
 fn keep_high_water_mark(restored: &mut Field, current: Option<&Field>) {
     let direction = restored
         .metadata_i64(schema::IDENTITY_STEP)

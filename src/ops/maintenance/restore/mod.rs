@@ -1,11 +1,12 @@
 //! RESTORE: a new version with the rows and metadata of an earlier one.
 //!
-//! It compares the files of the target version and the latest, checks that those which come back are still in
-//! storage, and commits the difference in one version. It counts as having read the whole table, and after a conflict
-//! compares again. If a file is missing, it fails and commits nothing.
+//! It compares the files of the target version and the latest, checks that those which come back
+//! are still in storage, and commits the difference in one version. It counts as having read the
+//! whole table, and after a conflict compares again. If a file is missing, it fails and commits
+//! nothing.
 //!
-//! `metadata` decides which parts of the metadata go back. `copies` protects the returning files from a running
-//! VACUUM, which is the only case in which RESTORE writes data files.
+//! `metadata` decides which parts of the metadata go back. `copies` protects the returning files
+//! from a running VACUUM, which is the only case in which RESTORE writes data files.
 
 mod copies;
 mod metadata;

@@ -1,11 +1,13 @@
 //! VACUUM: deletes the files that no retained version and no running writer needs.
 //!
-//! It reads the log and, unless it is lite, lists the table's folder. If there is anything to delete, it commits
-//! `VACUUM START`, deletes, and commits `VACUUM END`. A writer that commits after the start sees it, and gives up if
-//! its files are at risk (conflict rule C7); the files of one that committed before it are kept. If the start
-//! conflicts, VACUUM plans again. If a deletion fails, the end is recorded as `FAILED` and the error is returned.
+//! It reads the log and, unless it is lite, lists the table's folder. If there is anything to
+//! delete, it commits `VACUUM START`, deletes, and commits `VACUUM END`. A writer that commits
+//! after the start sees it, and gives up if its files are at risk (conflict rule C7); the files of
+//! one that committed before it are kept. If the start conflicts, VACUUM plans again. If a deletion
+//! fails, the end is recorded as `FAILED` and the error is returned.
 //!
-//! `references` holds what the log says about each file, `plan` chooses the files, and this file deletes them.
+//! `references` holds what the log says about each file, `plan` chooses the files, and this file
+//! deletes them.
 
 mod plan;
 mod references;
@@ -62,8 +64,8 @@ has_warnings!(VacuumReport);
 
 /// Deletes old files. See [`Table::vacuum`](crate::Table::vacuum).
 ///
-/// It takes only files that the log has removed, or that a failed Delta writer left. Any other stays, and is
-/// [reported](VacuumReport::kept).
+/// It takes only files that the log has removed, or that a failed Delta writer left. Any other
+/// stays, and is [reported](VacuumReport::kept).
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Vacuum {
     job: Job,
@@ -86,20 +88,22 @@ impl Vacuum {
         }
     }
 
-    /// Keeps what any version of this recent period needs. The default is `delta.deletedFileRetentionDuration`.
+    /// Keeps what any version of this recent period needs. The default is
+    /// `delta.deletedFileRetentionDuration`.
     pub fn retain(mut self, period: Duration) -> Self {
         self.retain = Some(period);
         self
     }
 
-    /// Allows a period shorter than the table's. That can break readers of older versions, and makes running
-    /// writers fail; those of other engines may commit files that are gone.
+    /// Allows a period shorter than the table's. That can break readers of older versions, and
+    /// makes running writers fail; those of other engines may commit files that are gone.
     pub fn force(mut self) -> Self {
         self.is_forced = true;
         self
     }
 
-    /// Takes only files that the log names as removed, which spares listing the table but leaves orphans.
+    /// Takes only files that the log names as removed, which spares listing the table but leaves
+    /// orphans.
     pub fn lite(mut self) -> Self {
         self.mode = VacuumMode::Lite;
         self
@@ -216,7 +220,8 @@ impl Vacuum {
         self.job.commit(commit).await
     }
 
-    /// Drops the bloom filters of files that are gone, and the old packs of columns that have no index any more.
+    /// Drops the bloom filters of files that are gone, and the old packs of columns that have no
+    /// index any more.
     async fn prune_indexes(
         &self,
         snapshot: &Snapshot,
@@ -251,7 +256,8 @@ impl Retryable for Vacuum {
     type Report = VacuumReport;
 
     async fn attempt(&mut self, job: &Job, _: &Staging) -> Result<Attempt<VacuumReport>> {
-        // The clock is read first: a file newer than the snapshot is then newer than the cut-off too.
+        // The clock is read first: a file newer than the snapshot is then newer than the cut-off
+        // too.
         let now = job.storage().now();
         let snapshot = job.handle.latest().await?;
         snapshot.config().check_maintainable()?;

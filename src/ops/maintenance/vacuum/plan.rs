@@ -1,4 +1,5 @@
-//! Chooses the files that VACUUM deletes. A removed file ages from its removal, and an unknown one from its last write.
+//! Chooses the files that VACUUM deletes. A removed file ages from its removal, and an unknown one
+//! from its last write.
 
 use std::collections::BTreeSet;
 use std::mem;
@@ -87,7 +88,8 @@ impl VacuumPlan {
             return Ok(());
         }
 
-        // The commits may know a file that the snapshot does not: as long removed, or as one that a checkpoint lost.
+        // The commits may know a file that the snapshot does not: as long removed, or as one that a
+        // checkpoint lost.
         let scope = if self.has_unknown_files() {
             CommitScope::All
         } else {
@@ -97,7 +99,8 @@ impl VacuumPlan {
         self.drop_needed_files();
         keep_other_tables_files(storage, &mut self.to_delete, &mut self.kept).await?;
 
-        // The log may spell a live file otherwise: through a link, in another case, or because it is damaged.
+        // The log may spell a live file otherwise: through a link, in another case, or because it
+        // is damaged.
         if self.references.has_unlisted_live_files() && self.has_unknown_files() {
             self.to_delete
                 .retain(|file| self.references.has_expired(file));
@@ -176,7 +179,8 @@ impl VacuumPlan {
     }
 }
 
-/// Hidden files and folders belong to others, unless they hold partitions or changes. So does Iceberg's `metadata`.
+/// Hidden files and folders belong to others, unless they hold partitions or changes. So does
+/// Iceberg's `metadata`.
 fn visible_names(config: &TableConfiguration) -> NameFilter {
     let partition_folders = PartitionFolders::new(config);
     Arc::new(move |name| {

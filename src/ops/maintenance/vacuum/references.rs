@@ -1,4 +1,5 @@
-//! What the log says about each file, measured against VACUUM's cut-off: still needed, expired, or nothing.
+//! What the log says about each file, measured against VACUUM's cut-off: still needed, expired, or
+//! nothing.
 
 use std::collections::{HashMap, HashSet};
 
@@ -35,7 +36,8 @@ pub struct LogReferences {
     cutoff: i64,
     /// Files below the root that a retained version needs. A collision can only keep a file.
     needed_paths: HashSet<u64>,
-    /// The names of needed files that the log puts outside the table, which may be inside it by another route.
+    /// The names of needed files that the log puts outside the table, which may be inside it by
+    /// another route.
     needed_names: HashSet<u64>,
     /// The needed data files, as bloom indexes know them.
     needed_index_keys: HashSet<FileKey>,
@@ -48,7 +50,8 @@ pub struct LogReferences {
 }
 
 impl LogReferences {
-    /// Reads the live files and tombstones of `snapshot`. A listing will show the names that pass `is_visible`.
+    /// Reads the live files and tombstones of `snapshot`. A listing will show the names that pass
+    /// `is_visible`.
     pub async fn load(snapshot: &Snapshot, cutoff: i64, is_visible: &NameFilter) -> Result<Self> {
         let mut references = Self {
             snapshot: snapshot.clone(),
@@ -95,7 +98,8 @@ impl LogReferences {
         self.cutoff
     }
 
-    /// Whether a retained version may need the file at this path. That outweighs its having expired.
+    /// Whether a retained version may need the file at this path. That outweighs its having
+    /// expired.
     pub fn is_needed(&self, path: &str) -> bool {
         self.needed_paths.contains(&hash(path))
             || self.needed_names.contains(&hash(file_name(path)))
@@ -105,7 +109,8 @@ impl LogReferences {
         self.needed_index_keys.contains(key)
     }
 
-    /// Whether the log removed this very file by the cut-off. A name that no writer makes may have been used again.
+    /// Whether the log removed this very file by the cut-off. A name that no writer makes may have
+    /// been used again.
     pub fn has_expired(&self, file: &FileEntry) -> bool {
         self.expired.get(&file.path).is_some_and(|logged_size| {
             logged_size.is_none_or(|size| size == file.size) || is_writer_file_name(file.name())
@@ -143,7 +148,8 @@ impl LogReferences {
 
     /// Learns what the commit files say beyond the snapshot.
     ///
-    /// A checkpoint drops tombstones by the retention of its day, which may be shorter than ours. Commits keep them.
+    /// A checkpoint drops tombstones by the retention of its day, which may be shorter than ours.
+    /// Commits keep them.
     pub async fn read_commits(&mut self, scope: CommitScope) -> Result<()> {
         let storage = self.snapshot.storage().clone();
         let mut file_times = file_times(&Listing::read_with_metadata(&storage, 0).await?);

@@ -1,4 +1,5 @@
-//! The running follower: it lists the files of each version in turn, and hands them out in increments.
+//! The running follower: it lists the files of each version in turn, and hands them out in
+//! increments.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -52,7 +53,8 @@ pub struct Follower {
     latest_version: u64,
 }
 
-/// The files that one version delivers, in a stable order, and the configuration that they are read under.
+/// The files that one version delivers, in a stable order, and the configuration that they are read
+/// under.
 struct VersionFiles {
     files: Vec<ChangedRows>,
     config: Arc<TableConfiguration>,
@@ -110,7 +112,8 @@ impl Follower {
         }))
     }
 
-    /// Takes the files of one increment, all with the same columns, and moves the position past them.
+    /// Takes the files of one increment, all with the same columns, and moves the position past
+    /// them.
     async fn take_files(&mut self) -> Result<Vec<ChangedRows>> {
         // Work on copies, so that an error or a dropped future leaves the follower where it was.
         let mut position = self.position.clone();
@@ -213,7 +216,8 @@ impl Follower {
         })
     }
 
-    /// The files that hold a commit's change data feed. `config` is the configuration after the commit.
+    /// The files that hold a commit's change data feed. `config` is the configuration after the
+    /// commit.
     async fn list_changes(
         &self,
         commit: &Commit,
@@ -251,7 +255,8 @@ impl Follower {
             .commits(version, last)
             .try_collect()
             .await;
-        // Commits are read by name, and those names may have gone to another table, which also explains a failed read.
+        // Commits are read by name, and those names may have gone to another table, which also
+        // explains a failed read.
         let latest = self.job.handle.latest().await?;
         self.position.check_same_table(&latest)?;
         self.prefetched_commits = commits?;
@@ -261,7 +266,8 @@ impl Follower {
             .ok_or_else(|| missing_commit(version))
     }
 
-    /// The in-commit timestamp, or else the commit file's time. Only the change feed is worth a request for that.
+    /// The in-commit timestamp, or else the commit file's time. Only the change feed is worth a
+    /// request for that.
     async fn commit_timestamp(
         &self,
         version: u64,

@@ -1,8 +1,9 @@
 //! Follows a table as it grows: its new rows, or its change data feed.
 //!
-//! A follower starts with all the rows of the latest snapshot, or at a given commit, and then delivers each commit
-//! once, in order. It writes nothing: its user stores the [`Position`] that comes with the rows. It stops with an
-//! error, and stays where it was, at a schema change or a rewrite of rows that it was not told to accept.
+//! A follower starts with all the rows of the latest snapshot, or at a given commit, and then
+//! delivers each commit once, in order. It writes nothing: its user stores the [`Position`] that
+//! comes with the rows. It stops with an error, and stays where it was, at a schema change or a
+//! rewrite of rows that it was not told to accept.
 //!
 //! This file has the builder, which finds the starting position; `follower` moves on from there.
 
@@ -31,7 +32,8 @@ pub enum OnRewrite {
     Fail,
     /// Pass over the whole commit.
     Skip,
-    /// Deliver the files that it wrote, which repeats the unchanged rows that were copied into them.
+    /// Deliver the files that it wrote, which repeats the unchanged rows that were copied into
+    /// them.
     Deliver,
 }
 
@@ -71,7 +73,8 @@ impl Follow {
         }
     }
 
-    /// Starts with the commit that made `version`. The default is to start with all the rows that are there.
+    /// Starts with the commit that made `version`. The default is to start with all the rows that
+    /// are there.
     pub fn from_version(mut self, version: u64) -> Self {
         self.from_version = Some(version);
         self
@@ -89,8 +92,8 @@ impl Follow {
         self
     }
 
-    /// Puts at most this many files in an increment; the default is 1,000. A commit of the change feed is never
-    /// split, so that both halves of an update arrive together.
+    /// Puts at most this many files in an increment; the default is 1,000. A commit of the change
+    /// feed is never split, so that both halves of an update arrive together.
     pub fn max_files(mut self, files: usize) -> Self {
         self.options.max_files = files.max(1);
         self
@@ -102,7 +105,8 @@ impl Follow {
         self
     }
 
-    /// Chooses what happens at a commit that deletes or updates rows. Compactions are always passed over.
+    /// Chooses what happens at a commit that deletes or updates rows. Compactions are always passed
+    /// over.
     pub fn on_rewrite(mut self, action: OnRewrite) -> Self {
         self.options.on_rewrite = action;
         self
@@ -118,7 +122,8 @@ impl Follow {
         let latest = self.job.handle.latest().await?;
         let position = self.start_position(&latest);
         self.check_position(&position, &latest)?;
-        // A resumed follower starts under the schema that it last delivered, so that it still notices a change.
+        // A resumed follower starts under the schema that it last delivered, so that it still
+        // notices a change.
         let schema_version = if self.resume.is_some() && position.is_between_commits() {
             position.version.saturating_sub(1)
         } else {

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Error, OrInvalid, Result, bail};
 use crate::snapshot::Snapshot;
 
-/// A point in a table's history, from which a [`Follower`](super::Follower) resumes. Store it by serde, or as its
-/// `Display` text.
+/// A point in a table's history, from which a [`Follower`](super::Follower) resumes. Store it by
+/// serde, or as its `Display` text.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Position {
@@ -17,7 +17,8 @@ pub struct Position {
     pub(super) version: u64,
     /// How many of that version's files have been delivered.
     pub(super) files: usize,
-    /// Whether the version's files are all that its snapshot holds, and not only those of its commit.
+    /// Whether the version's files are all that its snapshot holds, and not only those of its
+    /// commit.
     pub(super) is_snapshot: bool,
     pub(super) is_change_feed: bool,
 }

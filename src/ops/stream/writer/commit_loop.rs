@@ -1,4 +1,5 @@
-//! A stream writer's background task: it gathers requests until a commit is due, commits them, and answers each.
+//! A stream writer's background task: it gathers requests until a commit is due, commits them, and
+//! answers each.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
@@ -33,7 +34,8 @@ pub struct CommitTrigger {
 
 /// Makes all of one stream writer's commits, one at a time.
 pub struct StreamCommitLoop {
-    /// Each append runs with a clone, and so with the writer's Parquet options, commit note and progress callback.
+    /// Each append runs with a clone, and so with the writer's Parquet options, commit note and
+    /// progress callback.
     job: Job,
     trigger: CommitTrigger,
     state: Arc<Mutex<StreamWriterState>>,
@@ -148,8 +150,8 @@ impl StreamCommitLoop {
         Ok(report.version)
     }
 
-    /// The application transaction that records `offset`. It expects the offset that this writer left in the table:
-    /// any other means that a second instance is writing the same source.
+    /// The application transaction that records `offset`. It expects the offset that this writer
+    /// left in the table: any other means that a second instance is writing the same source.
     fn conditional_txn(&self, source: &str, offset: i64) -> ConditionalTxn {
         let committed = self.committed_offsets.get(source).copied();
         ConditionalTxn {
@@ -169,7 +171,8 @@ impl StreamCommitLoop {
     }
 }
 
-/// An append of batches that are still in memory, so that it can be repeated after any certain failure.
+/// An append of batches that are still in memory, so that it can be repeated after any certain
+/// failure.
 struct BufferedAppend {
     batches: Vec<RecordBatch>,
     options: WriteOptions,

@@ -1,11 +1,12 @@
 //! A long-lived writer that many tasks feed, and that commits on size or age.
 //!
-//! Each commit is a blind append of the buffered batches, with the last offset of each source as an application
-//! transaction (a `txn` action) that never expires. A batch at or below that offset is a replay, and is dropped. A
-//! commit that certainly failed is tried again; once one fails for good, the writer takes nothing more.
+//! Each commit is a blind append of the buffered batches, with the last offset of each source as an
+//! application transaction (a `txn` action) that never expires. A batch at or below that offset is
+//! a replay, and is dropped. A commit that certainly failed is tried again; once one fails for
+//! good, the writer takes nothing more.
 //!
-//! [`StreamWriter`] checks batches and sends them down a channel. `commit_loop` is the background task at its other
-//! end, and `queue` holds what the two share.
+//! [`StreamWriter`] checks batches and sends them down a channel. `commit_loop` is the background
+//! task at its other end, and `queue` holds what the two share.
 
 mod commit_loop;
 mod queue;
@@ -57,8 +58,9 @@ impl StartStream {
 
     /// Commits once this many bytes of Arrow data wait. Writes are held back at twice as much.
     ///
-    /// The default is an eighth of the memory limit, or less if a shared [`MemoryPool`](crate::MemoryPool) grants
-    /// less. A size that is set here holds whatever the pool grants.
+    /// The default is an eighth of the memory limit, or less if a shared
+    /// [`MemoryPool`](crate::MemoryPool) grants less. A size that is set here holds whatever the
+    /// pool grants.
     pub fn max_bytes(mut self, bytes: usize) -> Self {
         self.max_bytes = Some(bytes);
         self
@@ -105,9 +107,10 @@ impl StartStream {
 
 /// Appends batches from any number of tasks, each of which holds a clone.
 ///
-/// A batch that the table would refuse fails its own call, and nothing else. If a commit fails, so does every
-/// later call: going on would leave a hole before the next offset. Start a new writer, and resume from its
-/// [`offset`](Self::offset). When the last clone is dropped, what is waiting is committed in the background.
+/// A batch that the table would refuse fails its own call, and nothing else. If a commit fails, so
+/// does every later call: going on would leave a hole before the next offset. Start a new writer,
+/// and resume from its [`offset`](Self::offset). When the last clone is dropped, what is waiting is
+/// committed in the background.
 #[derive(Clone)]
 pub struct StreamWriter {
     sender: mpsc::UnboundedSender<QueuedRequest>,
@@ -117,7 +120,8 @@ pub struct StreamWriter {
     total_permits: usize,
 }
 
-/// Resolves, to the table's version, once a batch is durable. Dropping it does not take the batch back.
+/// Resolves, to the table's version, once a batch is durable. Dropping it does not take the batch
+/// back.
 #[derive(Debug)]
 pub struct Receipt(oneshot::Receiver<Result<u64>>);
 
@@ -133,7 +137,8 @@ impl Future for Receipt {
 }
 
 impl StreamWriter {
-    /// The last offset of `source` that the table held at the start or that this writer has taken since.
+    /// The last offset of `source` that the table held at the start or that this writer has taken
+    /// since.
     pub fn offset(&self, source: &str) -> Option<i64> {
         task::lock(&self.state).last_offset(source)
     }
@@ -143,10 +148,11 @@ impl StreamWriter {
         self.enqueue(batch, None).await
     }
 
-    /// Queues a batch that ends at `offset` in `source`, and records the offset in the same commit as its rows.
+    /// Queues a batch that ends at `offset` in `source`, and records the offset in the same commit
+    /// as its rows.
     ///
-    /// A batch whose offset is not above [`offset`](Self::offset) is a replay, and is dropped. Each source's
-    /// batches must come in order, so from one task at a time.
+    /// A batch whose offset is not above [`offset`](Self::offset) is a replay, and is dropped. Each
+    /// source's batches must come in order, so from one task at a time.
     pub async fn write_at(
         &self,
         batch: RecordBatch,
@@ -174,7 +180,8 @@ impl StreamWriter {
             .acquire_many_owned(permit_count as u32)
             .await
             .map_err(|_| err!(Storage, "the stream writer was stopped"))?;
-        // Checked now, so that a bad batch fails its own call and not the commit that it would share.
+        // Checked now, so that a bad batch fails its own call and not the commit that it would
+        // share.
         let rules = task::lock(&self.state).rules.clone();
         let batch_to_check = batch.clone();
         task::blocking(move || rules.conform_batch(&batch_to_check)).await?;
@@ -185,7 +192,8 @@ impl StreamWriter {
         })
     }
 
-    /// Holds the lock until the request is sent, so that offsets reach the commit loop in the order of acceptance.
+    /// Holds the lock until the request is sent, so that offsets reach the commit loop in the order
+    /// of acceptance.
     fn send(&self, mut request: StreamRequest) -> Result<Receipt> {
         let mut state = task::lock(&self.state);
         if let Some(failure) = &state.failure {

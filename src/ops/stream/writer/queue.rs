@@ -1,4 +1,5 @@
-//! What the clones of a stream writer share with its commit loop: the requests, and the state behind the lock.
+//! What the clones of a stream writer share with its commit loop: the requests, and the state
+//! behind the lock.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -27,7 +28,8 @@ pub enum StreamRequest {
         /// The batch's share of the buffer.
         permits: OwnedSemaphorePermit,
     },
-    /// A batch that was dropped. Its receipt still waits its turn, as the original may not be committed yet.
+    /// A batch that was dropped. Its receipt still waits its turn, as the original may not be
+    /// committed yet.
     Replay,
     Flush,
 }

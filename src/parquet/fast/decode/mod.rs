@@ -1,8 +1,8 @@
 //! Decodes a dictionary-encoded column of numbers, without NULLs, a batch at a time.
 //!
-//! The `parquet` crate reads and decompresses the pages, `runs` unpacks their dictionary indexes, and `values` looks
-//! those up. Whenever a function here gives `None`, the crate's reader takes over: it knows the other encodings, and
-//! says what is wrong with a damaged page.
+//! The `parquet` crate reads and decompresses the pages, `runs` unpacks their dictionary indexes,
+//! and `values` looks those up. Whenever a function here gives `None`, the crate's reader takes
+//! over: it knows the other encodings, and says what is wrong with a damaged page.
 
 mod runs;
 #[cfg(test)]
@@ -25,7 +25,8 @@ use parquet::file::statistics::Statistics;
 use self::runs::RunDecoder;
 use self::values::DictionaryDecoder;
 
-/// The definition level of a value that is not NULL, in an optional top-level column. It takes one bit.
+/// The definition level of a value that is not NULL, in an optional top-level column. It takes one
+/// bit.
 const DEFINED: u32 = 1;
 const LEVEL_BIT_WIDTH: u8 = 1;
 
@@ -42,7 +43,8 @@ pub struct FastColumnReader {
 }
 
 impl FastColumnReader {
-    /// A reader of a chunk of `rows` rows as `data_type`, which must be what the crate's reader would give.
+    /// A reader of a chunk of `rows` rows as `data_type`, which must be what the crate's reader
+    /// would give.
     pub fn new(
         bytes: &Arc<impl ChunkReader + 'static>,
         chunk: &ColumnChunkMetaData,
@@ -136,7 +138,8 @@ impl FastColumnReader {
     }
 }
 
-/// Whether the footer describes a chunk that this reader is for. It is not trusted: each page is checked too.
+/// Whether the footer describes a chunk that this reader is for. It is not trusted: each page is
+/// checked too.
 fn looks_decodable(chunk: &ColumnChunkMetaData) -> bool {
     let column = chunk.column_descr();
     let is_flat = column.path().parts().len() == 1 && column.max_rep_level() == 0;

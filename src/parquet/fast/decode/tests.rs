@@ -1,4 +1,5 @@
-//! What the crate's writer stores must read back, and damage must never give what the crate's reader would not.
+//! What the crate's writer stores must read back, and damage must never give what the crate's
+//! reader would not.
 
 use std::sync::Arc;
 

@@ -46,7 +46,8 @@ pub fn decoder(data_type: &DataType, physical: PhysicalType) -> Option<Box<dyn D
     })
 }
 
-/// A dictionary, padded to a power of two: an index that is masked to that needs no bounds check of its own.
+/// A dictionary, padded to a power of two: an index that is masked to that needs no bounds check of
+/// its own.
 #[derive(Default)]
 struct PaddedDictionary<T> {
     entries: Vec<T>,

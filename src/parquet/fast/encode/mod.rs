@@ -1,8 +1,8 @@
 //! Dictionary-encodes a top-level column of numbers or strings a page at a time.
 //!
-//! `values` turns a page's values into dictionary indexes and finds their `bounds`, `runs` packs the indexes, and
-//! `pages` compresses the pages and describes the chunk. The `parquet` crate writes the page headers and the footer,
-//! and encodes every column that this module declines.
+//! `values` turns a page's values into dictionary indexes and finds their `bounds`, `runs` packs
+//! the indexes, and `pages` compresses the pages and describes the chunk. The `parquet` crate
+//! writes the page headers and the footer, and encodes every column that this module declines.
 
 mod bounds;
 mod pages;

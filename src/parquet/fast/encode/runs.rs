@@ -1,4 +1,5 @@
-//! Writes Parquet's hybrid of repeated and bit-packed runs, which holds definition levels and dictionary indexes.
+//! Writes Parquet's hybrid of repeated and bit-packed runs, which holds definition levels and
+//! dictionary indexes.
 
 use arrow::buffer::NullBuffer;
 
@@ -8,7 +9,8 @@ const GROUP: usize = 8;
 const MAX_GROUPS: usize = 63;
 /// A shorter repeat saves less than the headers around it cost.
 const MIN_REPEAT_BITS: usize = 32;
-/// The definition level of a value that is not NULL, in an optional top-level column. It takes one bit.
+/// The definition level of a value that is not NULL, in an optional top-level column. It takes one
+/// bit.
 const DEFINED: u32 = 1;
 const LEVEL_BIT_WIDTH: usize = 1;
 
@@ -81,7 +83,8 @@ fn put_repeated(out: &mut Vec<u8>, value: u32, count: usize, bit_width: usize) {
     out.extend_from_slice(&value.to_le_bytes()[..bit_width.div_ceil(8)]);
 }
 
-/// The header counts groups, with a low bit of 1. Only a page's last run may end within a group, which zeros then fill.
+/// The header counts groups, with a low bit of 1. Only a page's last run may end within a group,
+/// which zeros then fill.
 fn put_packed(out: &mut Vec<u8>, values: &[u32], bit_width: usize) {
     const WORD_BITS: usize = u32::BITS as usize;
     for run in values.chunks(MAX_GROUPS * GROUP) {

@@ -1,4 +1,5 @@
-//! Whatever this encoder writes must read back, and be described as the crate's writer describes it.
+//! Whatever this encoder writes must read back, and be described as the crate's writer describes
+//! it.
 
 use std::sync::Arc;
 
@@ -135,7 +136,8 @@ fn numbers(random: &mut Rng, rows: usize, distinct: i64) -> Int64Array {
         .collect()
 }
 
-/// Lengths cross those of a short key and of a bound, and some strings differ only by NULs at the end.
+/// Lengths cross those of a short key and of a bound, and some strings differ only by NULs at the
+/// end.
 fn string(number: i64) -> String {
     // Few enough for the dictionary to hold.
     let number = number.unsigned_abs() as usize % 10_000;

@@ -39,7 +39,8 @@ impl DictionaryPage {
 }
 
 pub trait DictionaryEncoder {
-    /// Fills the empty `indexes` from an array without NULLs, and returns its bounds; `None` if it has no ordered value.
+    /// Fills the empty `indexes` from an array without NULLs, and returns its bounds; `None` if it
+    /// has no ordered value.
     fn put_indexes(
         &mut self,
         values: &dyn Array,
@@ -158,7 +159,8 @@ fn number_bounds<N: StoredNumber>(values: &[N]) -> Option<MinMax> {
 const SHORT_KEY_BYTES: usize = 32;
 const HALF_KEY_BYTES: usize = SHORT_KEY_BYTES / 2;
 
-/// A short string, padded with zeros, with its length in the last byte. Comparing two takes no call.
+/// A short string, padded with zeros, with its length in the last byte. Comparing two takes no
+/// call.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct ShortKey {
     low: u128,
@@ -182,7 +184,8 @@ static KEY_MASKS: [ShortKey; SHORT_KEY_BYTES] = {
 };
 
 impl ShortKey {
-    /// The key of the first `length` bytes of `data`. Reading past them, and masking, beats a copy of varying size.
+    /// The key of the first `length` bytes of `data`. Reading past them, and masking, beats a copy
+    /// of varying size.
     #[inline(always)]
     fn new(data: &[u8], length: usize) -> Self {
         let bytes: [u8; SHORT_KEY_BYTES] = match data.first_chunk() {

@@ -1,6 +1,7 @@
 //! Plans the compaction of one partition's small files.
 //!
-//! Small means under half full. The writer leaves at most one such file for each task, so repeated runs converge.
+//! Small means under half full. The writer leaves at most one such file for each task, so repeated
+//! runs converge.
 
 use std::sync::Arc;
 
@@ -67,7 +68,8 @@ fn must_rewrite(file: &Add, rules: &RewriteRules) -> bool {
     rules.must_purge(file) || file.live_rows().is_some_and(|rows| rows > max_rows)
 }
 
-/// Fills one bin after another, keeping the files' order. The file that reaches `bin_bytes` closes its bin.
+/// Fills one bin after another, keeping the files' order. The file that reaches `bin_bytes` closes
+/// its bin.
 fn pack(files: Vec<Arc<Add>>, bin_bytes: u64) -> Vec<Vec<Arc<Add>>> {
     let mut bins = Vec::new();
     let mut bin = Vec::new();

@@ -48,7 +48,8 @@ async fn path_if_affected(snapshot: Snapshot, file: Arc<Add>) -> Result<Option<S
     Ok(is_affected.then(|| file.path.clone()))
 }
 
-/// Whether `stored` has a field, at any depth, that is neither among `current` nor one of `metadata_columns`.
+/// Whether `stored` has a field, at any depth, that is neither among `current` nor one of
+/// `metadata_columns`.
 fn has_dropped_field(
     stored: &Fields,
     current: &[Field],

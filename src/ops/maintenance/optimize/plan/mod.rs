@@ -1,7 +1,8 @@
 //! Decides which files OPTIMIZE rewrites together.
 //!
-//! This file groups the live files by partition, and finds those that must be purged (`dropped_columns` looks into
-//! their footers). Each partition is then planned by `sorted_runs` if rows are to be sorted, and else by `bin_pack`.
+//! This file groups the live files by partition, and finds those that must be purged
+//! (`dropped_columns` looks into their footers). Each partition is then planned by `sorted_runs` if
+//! rows are to be sorted, and else by `bin_pack`.
 
 mod bin_pack;
 mod dropped_columns;

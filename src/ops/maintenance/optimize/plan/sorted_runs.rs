@@ -1,7 +1,8 @@
 //! Plans the incremental Z-order or clustering of one partition.
 //!
-//! The unsorted files are sorted together with each earlier run that is at most twice the size of what is gathered
-//! so far. So a row is rewritten a logarithmic number of times, and a small append leaves a large run alone.
+//! The unsorted files are sorted together with each earlier run that is at most twice the size of
+//! what is gathered so far. So a row is rewritten a logarithmic number of times, and a small append
+//! leaves a large run alone.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -29,7 +30,8 @@ pub(super) struct SortTarget {
 }
 
 impl SortTarget {
-    /// The run of a file that is already in this order. Its size matters only if the caller asked for one.
+    /// The run of a file that is already in this order. Its size matters only if the caller asked
+    /// for one.
     fn run_id<'a>(&self, file: &'a Add, rules: &RewriteRules) -> Option<&'a str> {
         let tag = ClusterTag::from_add(file)?;
         let is_sized_right = tag.sizing == self.sizing || rules.sizing == FileSizing::default();
