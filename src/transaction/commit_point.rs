@@ -97,7 +97,9 @@ impl CommitAttempt<'_> {
             may_have_landed |= matches!(response, Err(_) | Ok(CommitResponse::Committed));
             let mut error = match response {
                 // After an unclear request, a refusal says nothing about that earlier one.
-                Ok(CommitResponse::Refused(error)) if !may_have_landed => return Err(error),
+                Ok(CommitResponse::Refused(error)) if !may_have_landed => {
+                    return self.check_refusal(error).await;
+                }
                 Err(error) if error.has_cause(Cause::NotDurable) => {
                     return Err(self.unknown_after(error));
                 }
@@ -149,6 +151,18 @@ impl CommitAttempt<'_> {
             Ok(response) => response,
             Err(_) => Err(err!(Storage, "the committer did not answer in time")),
         }
+    }
+
+    /// A refusal deletes the data files, so a committer that wrote the commit by its own means
+    /// before it refused must not be taken at its word.
+    async fn check_refusal(&self, refusal: Error) -> Result<VersionOwner> {
+        if self.committer.is_some()
+            && let Ok(Some(found)) = Commit::read(self.storage(), self.next.version()).await
+            && found.actions.txn_id() == Some(self.txn_id)
+        {
+            return self.owner_of(&found).await;
+        }
+        Err(refusal)
     }
 
     async fn owner_of(&self, found: &Commit) -> Result<VersionOwner> {

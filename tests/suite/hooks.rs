@@ -20,6 +20,7 @@ enum Behaviour {
     /// It stores the file without the library's help.
     WriteItself,
     WriteItselfAndFail,
+    WriteItselfAndClaimRefusal,
     FailOnce,
     FailAlways,
     FailOnceThenRefuse,
@@ -55,6 +56,10 @@ impl Committer for Scripted {
                     write_itself();
                     timeout
                 }
+                Behaviour::WriteItselfAndClaimRefusal => {
+                    write_itself();
+                    refusal
+                }
                 Behaviour::WriteAndClaimRefusal => {
                     request.write_to_log().await?;
                     refusal
@@ -71,6 +76,7 @@ async fn whatever_a_committer_says_no_committed_file_is_deleted_and_no_lost_comm
         (Delegate, None, 1),
         (WriteItself, None, 1),
         (WriteItselfAndFail, None, 1),
+        (WriteItselfAndClaimRefusal, None, 1),
         (FailOnce, None, 1),
         (WriteAndClaimRefusal, None, 1),
         (Refuse, Some(Unsupported), 0),
