@@ -4,7 +4,8 @@ use std::ops::RangeInclusive;
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::{
-    DataType, Date32Type, Float32Type, Float64Type, TimeUnit, TimestampMicrosecondType,
+    DataType, Date32Type, Decimal128Type, DecimalType, Float32Type, Float64Type, TimeUnit,
+    TimestampMicrosecondType,
 };
 use chrono::Datelike;
 use serde_json::Value;
@@ -56,7 +57,15 @@ pub fn format_bound(
             let suffix = if time_zone.is_some() { "Z" } else { "" };
             timestamp_bound(micros, bound, suffix)
         }
-        DataType::Boolean | DataType::Decimal128(..) => text::format_value(array, row).ok()?,
+        DataType::Decimal128(precision, _) => {
+            // Arrow would print only the first digits of a value that exceeds its precision.
+            let unscaled = array.as_primitive::<Decimal128Type>().value(row);
+            if !Decimal128Type::is_valid_decimal_precision(unscaled, *precision) {
+                return None;
+            }
+            text::format_value(array, row).ok()?
+        }
+        DataType::Boolean => text::format_value(array, row).ok()?,
         other if other.is_integer() => text::format_value(array, row).ok()?,
         _ => None,
     }
@@ -228,6 +237,8 @@ mod tests {
         let nines = Decimal128Array::from(vec![999_999_999_999_999_999]);
         let scaled = nines.clone().with_precision_and_scale(18, 2).unwrap();
         assert_eq!(min(&scaled).unwrap(), "9999999999999999.99");
+        let too_long = nines.clone().with_precision_and_scale(3, 0).unwrap();
+        assert_eq!(max(&too_long), None);
         let whole = nines.with_precision_and_scale(18, 0).unwrap();
         assert_eq!(min(&whole).unwrap(), "999999999999999999");
         let float = max(&Float32Array::from(vec![0.1])).unwrap();
