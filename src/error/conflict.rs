@@ -42,7 +42,7 @@ impl fmt::Display for ConflictRule {
 pub struct ConflictInfo {
     /// The rule that applies.
     pub rule: ConflictRule,
-    /// The other commit's version. Where only its effect was seen, this is the first version seen
-    /// with that effect.
+    /// The other commit's version. Where the effect was already in the snapshot that the operation
+    /// began with, this is that snapshot's version, and the commit may be an earlier one.
     pub version: u64,
 }

@@ -129,6 +129,11 @@ impl Error {
         self
     }
 
+    pub(crate) fn without_hint(mut self) -> Self {
+        self.hint = None;
+        self
+    }
+
     pub(crate) fn with_conflict(mut self, rule: ConflictRule, version: u64) -> Self {
         self.conflict = Some(ConflictInfo { rule, version });
         self

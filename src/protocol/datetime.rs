@@ -177,7 +177,7 @@ fn parse_offset(mut text: &str) -> Option<i64> {
     } else {
         0
     };
-    if hours > MAX_OFFSET_HOURS || minutes >= 60 || !text.is_empty() {
+    if hours > MAX_OFFSET_HOURS || minutes >= 60 || seconds >= 60 || !text.is_empty() {
         return None;
     }
     Some(sign * clock_micros(hours, minutes, seconds))
@@ -187,24 +187,27 @@ fn clock_micros(hours: u32, minutes: u32, seconds: u32) -> i64 {
     i64::from((hours * 60 + minutes) * 60 + seconds) * MICROS_PER_SECOND
 }
 
-/// Days since the epoch. A time after the date must be valid, and is ignored.
-pub fn parse_date(mut text: &str) -> Option<i32> {
+/// Days since the epoch, and the time that follows the date: midnight if none does.
+pub fn parse_date_and_time(mut text: &str) -> Option<(i32, TimeOfDay)> {
     let days = take_date(&mut text)?;
-    parse_time(text)?;
-    Some(days)
+    Some((days, parse_time(text)?))
+}
+
+/// Days since the epoch. A time after the date must be valid, and is ignored.
+pub fn parse_date(text: &str) -> Option<i32> {
+    parse_date_and_time(text).map(|(days, _)| days)
 }
 
 /// Microseconds since the epoch. Text without an offset is in UTC.
-pub fn parse_timestamp(mut text: &str) -> Option<i64> {
-    let days = take_date(&mut text)?;
-    let time = parse_time(text)?;
+pub fn parse_timestamp(text: &str) -> Option<i64> {
+    let (days, time) = parse_date_and_time(text)?;
     epoch_micros(days, time.micros - time.offset.unwrap_or(0))
 }
 
 /// Microseconds since the epoch on the wall clock: an offset in the text is ignored.
-pub fn parse_timestamp_ntz(mut text: &str) -> Option<i64> {
-    let days = take_date(&mut text)?;
-    epoch_micros(days, parse_time(text)?.micros)
+pub fn parse_timestamp_ntz(text: &str) -> Option<i64> {
+    let (days, time) = parse_date_and_time(text)?;
+    epoch_micros(days, time.micros)
 }
 
 fn epoch_micros(days: i32, micros: i64) -> Option<i64> {

@@ -28,8 +28,12 @@ impl LocalFile {
     }
 
     pub fn new(file: File) -> io::Result<Self> {
+        let metadata = file.metadata()?;
+        if metadata.is_dir() {
+            return Err(io::ErrorKind::IsADirectory.into());
+        }
         Ok(Self {
-            len: file.metadata()?.len(),
+            len: metadata.len(),
             file: Arc::new(file),
         })
     }

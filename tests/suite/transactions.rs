@@ -2,11 +2,13 @@
 //! applied to them.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use alluvium::ConflictRule::*;
 use alluvium::ErrorKind::*;
-use alluvium::arrow::array::{Float64Array, Int32Array, Int64Array, RecordBatch, StringArray};
+use alluvium::arrow::array::{
+    Decimal128Array, Float64Array, Int32Array, Int64Array, RecordBatch, StringArray,
+};
 use alluvium::transactions::{StagedFiles, Transaction};
 use alluvium::{ConflictRule, DataFile, Result, Table};
 use parquet::arrow::ArrowWriter;
@@ -154,6 +156,15 @@ async fn staged_files_are_refused_where_they_no_longer_fit() {
         commit_files(&lake.table, &escaping.parse().unwrap()).await,
         InvalidInput,
         "../part-",
+    );
+    let partitioned = Lake::with("(id long, p long) PARTITIONED BY (p)").await;
+    let rows = batch([("id", longs([1])), ("p", longs([7]))]);
+    let text = partitioned.table.write_files(rows).await.unwrap();
+    let not_a_number = text.to_string().replace(r#""p":"7""#, r#""p":"abc""#);
+    assert_fails(
+        commit_files(&partitioned.table, &not_a_number.parse().unwrap()).await,
+        InvalidInput,
+        "altered",
     );
     let later_format = files.to_string().replace("\"format\":1", "\"format\":2");
     assert_fails(
@@ -496,6 +507,11 @@ async fn a_programs_own_files_must_fit_the_table() {
             batch([("id", longs([1])), ("day", day)]),
             "`day`",
         ),
+        (
+            "day=1/twice.parquet",
+            batch([("id", longs([1])), ("id", longs([2]))]),
+            "two columns or fields named `id`",
+        ),
         ("day=x/value.parquet", ids([1]), "'x'"),
         ("flat.parquet", ids([1]), "partition columns"),
         ("_hidden/day=1/a.parquet", ids([1]), "_hidden"),
@@ -510,6 +526,83 @@ async fn a_programs_own_files_must_fit_the_table() {
         NotFound,
         "absent.parquet",
     );
+}
+
+#[tokio::test]
+async fn a_folders_value_is_not_rounded_to_fit_its_column() {
+    for (data_type, fitting, rounded) in [
+        ("decimal(5,2)", "1.550", "1.555"),
+        ("date", "2024-03-25", "2024-03-25 10%3A00"),
+        (
+            "timestamp",
+            "2024-03-25 10%3A00Z",
+            "2024-03-25 10%3A00%3A00.0000001",
+        ),
+        (
+            "timestamp_ntz",
+            "2024-03-25 10%3A00",
+            "2024-03-25 10%3A00+01",
+        ),
+        ("double", "-Infinity", "1e400"),
+        ("double", "0.1", "1e-400"),
+        ("float", "0.10000000149011612", "16777217"),
+        ("binary", "%C3%A9", "%FF"),
+        ("string", "100%", "%FF"),
+    ] {
+        let lake = Lake::with(&format!("(id long, p {data_type}) PARTITIONED BY (p)")).await;
+        let stage = async |value: &str| {
+            let path = format!("p={value}/a.parquet");
+            write_parquet(&lake, &path, ids([1]));
+            lake.table.stage_files([path]).await
+        };
+        assert_eq!(stage(fitting).await.unwrap().rows(), 1);
+        assert_fails(stage(rounded).await, InvalidInput, "exactly");
+    }
+}
+
+#[tokio::test]
+async fn an_own_file_with_more_digits_than_its_decimal_type_is_refused() {
+    let lake = Lake::with("(price decimal(3,0))").await;
+    let prices = Decimal128Array::from(vec![12_345]).with_precision_and_scale(3, 0);
+    let rows = batch([("price", Arc::new(prices.unwrap()))]);
+    write_parquet(&lake, "a.parquet", rows);
+    assert_fails(
+        lake.table.stage_files(["a.parquet"]).await,
+        InvalidInput,
+        "`price`",
+    );
+}
+
+#[tokio::test]
+async fn an_own_file_is_not_staged_again_after_its_tombstone_has_expired() {
+    let lake = Lake::with("(id long); INSERT INTO t VALUES (0)").await;
+    write_parquet(&lake, "own.parquet", ids([1]));
+    let files = lake.table.stage_files(["own.parquet"]).await.unwrap();
+    commit_files(&lake.table, &files).await.unwrap();
+    lake.run("OPTIMIZE t").await;
+    lake.calendar.skip(8 * DAY);
+    lake.table.checkpoint().await.unwrap();
+    let stage = async || lake.reopened().stage_files(["own.parquet"]).await;
+    assert_fails(stage().await, AlreadyExists, "own.parquet");
+
+    for version in 0..=2 {
+        std::fs::remove_file(lake.log_file(version, "json")).unwrap();
+    }
+    // The file's age must not depend on how fine the disk's clock is.
+    let file = std::fs::File::open(lake.path("own.parquet")).unwrap();
+    file.set_modified(SystemTime::now() - Duration::from_secs(60))
+        .unwrap();
+    assert_fails(stage().await, InvalidInput, "older than the log");
+}
+
+#[tokio::test]
+async fn an_application_version_does_not_go_back_within_a_transaction() {
+    let lake = Lake::with("(id long)").await;
+    let mut transaction = lake.table.transaction().await.unwrap();
+    transaction.set_app_version("a", 5);
+    transaction.set_app_version("a", 3);
+    transaction.commit().await.unwrap();
+    assert_eq!(lake.action(1, "txn")["version"], 5);
 }
 
 #[tokio::test]

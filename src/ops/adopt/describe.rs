@@ -90,7 +90,7 @@ impl FileDescriber {
         if let Some(mismatch) = first_mismatch(&file_fields, &table_fields) {
             bail!(
                 InvalidInput,
-                "`{}` is a {} in {}, but a {} in other files of the table",
+                "`{}` has the type {} in {}, but {} in the table",
                 mismatch.in_file.name,
                 mismatch.in_file.data_type,
                 entry.path,

@@ -9,6 +9,7 @@
 
 pub mod append;
 pub mod commit;
+mod file_history;
 pub mod stage_files;
 pub mod staged;
 pub mod write_files;
@@ -161,13 +162,19 @@ impl Transaction {
         Ok(())
     }
 
-    /// Records how far an application has come. Call it once for each id whose version advances.
+    /// Records how far an application has come. Call it for each id whose version advances; of
+    /// several versions for one id, the highest counts.
     ///
     /// If the table already has these versions or later ones for all the ids, the transaction is a
     /// replay, and commits nothing. If it has them for only some, that is a `Conflict`: part of the
     /// rows would be there twice.
     pub fn set_app_version(&mut self, app_id: impl Into<String>, version: i64) {
-        self.changes.app_versions.insert(app_id.into(), version);
+        let recorded = self
+            .changes
+            .app_versions
+            .entry(app_id.into())
+            .or_insert(version);
+        *recorded = version.max(*recorded);
     }
 
     /// Stores `configuration` under a metadata domain, which [`Snapshot::domain_metadata`] reads.

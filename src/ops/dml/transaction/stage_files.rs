@@ -4,17 +4,17 @@
 //! constraints. A file that other engines could misread is refused. It writes nothing and commits
 //! nothing.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType as ArrowType;
 use futures::TryStreamExt;
 
+use super::file_history::check_new_to_table;
 use super::staged::{FileWriter, StagedFiles, check_data_path};
 use super::write_files::check_identity_columns;
-use crate::error::{ConflictRule, Context, Result, bail, err};
-use crate::log::file_batch::WithStats;
-use crate::log::listing::commit_path;
+use crate::batch::rows::Rows;
+use crate::error::{Context, Result, bail, err};
+use crate::expr::conform::{CastMode, conform};
 use crate::ops::adopt::{FileDescriber, FoundFile, check_folders, is_foreign_type, read_footers};
 use crate::ops::job::Job;
 use crate::parquet::file::ParquetFile;
@@ -22,15 +22,13 @@ use crate::protocol::actions::Add;
 use crate::protocol::arrow_types::ArrowSchemaOrigin;
 use crate::protocol::arrow_types::delta_fields;
 use crate::protocol::features;
-use crate::protocol::hive::folder_values;
+use crate::protocol::hive::{check_folder_values_exact, folder_values};
 use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::scan::read::{DataFileReader, FileRead};
-use crate::snapshot::Snapshot;
 use crate::storage::Storage;
-use crate::transaction::vacuum_start::VacuumStart;
 use crate::write::rules::RowRules;
 
 /// What a checked chunk weighs in the read-ahead budget. Nothing of it is kept, so this only bounds
@@ -64,13 +62,16 @@ impl StageFiles {
             .map(|&column| config.fields[column].clone())
             .collect();
         check_folders(&files, &partition_fields)?;
-        check_unknown_to_log(&snapshot, &self.paths).await?;
+        for file in &files {
+            let path = &file.entry.path;
+            check_folder_values_exact(path, &partition_fields).context(|| path)?;
+        }
         let oldest = files
             .iter()
             .map(|file| file.entry.modified)
             .min()
             .unwrap_or_else(|| storage.now());
-        check_no_vacuum_since(&self.job, &snapshot, oldest).await?;
+        check_new_to_table(&self.job, &snapshot, &self.paths, oldest).await?;
 
         let rules = RowRules::new(config)?;
         let describer = FileDescriber::new(storage, config, &snapshot.clustering())?;
@@ -138,72 +139,6 @@ async fn find_files(storage: &Arc<Storage>, paths: &[String]) -> Result<Vec<Foun
         .await
 }
 
-/// A file that is in the table, or has left it, would have its rows counted twice or brought back.
-async fn check_unknown_to_log(snapshot: &Snapshot, paths: &[String]) -> Result<()> {
-    let root = &snapshot.storage().root;
-    let paths: HashSet<&str> = paths.iter().map(String::as_str).collect();
-    let check = |uri: &str| {
-        let path = root.identity(uri);
-        if paths.contains(path.as_ref()) {
-            bail!(AlreadyExists, "{path} has already been committed");
-        }
-        Ok(())
-    };
-    let mut live_files = snapshot.live_adds(WithStats::No);
-    while let Some(adds) = live_files.try_next().await? {
-        adds.iter().try_for_each(|add| check(&add.path))?;
-    }
-    let mut tombstones = snapshot.tombstones();
-    while let Some(removes) = tombstones.try_next().await? {
-        removes.iter().try_for_each(|remove| check(&remove.path))?;
-    }
-    Ok(())
-}
-
-/// Rule C7 for the time before staging: a VACUUM that found a file old enough may still be about to
-/// delete it.
-async fn check_no_vacuum_since(job: &Job, snapshot: &Snapshot, oldest_file: i64) -> Result<()> {
-    let first = first_version_to_check(snapshot, oldest_file).await?;
-    let retention = snapshot.config().properties().deleted_file_retention()?;
-    let mut commits = job.handle.snapshots.commits(first, snapshot.version());
-    while let Some(commit) = commits.try_next().await? {
-        if VacuumStart::from_actions(&commit.actions)
-            .is_some_and(|vacuum| vacuum.cutoff(retention) >= oldest_file)
-        {
-            let rule = ConflictRule::ConcurrentVacuum;
-            let error = err!(
-                Conflict,
-                "the VACUUM of version {} may take a file as old as these for an orphan (rule \
-                 {rule}); copy them to new names",
-                commit.version
-            );
-            return Err(error.with_conflict(rule, commit.version));
-        }
-    }
-    Ok(())
-}
-
-/// A version that was committed before `time`, or else the oldest that the log still has.
-async fn first_version_to_check(snapshot: &Snapshot, time: i64) -> Result<u64> {
-    let storage = snapshot.storage();
-    let mut first = snapshot.version() + 1;
-    // Files are mostly staged just after they are written, so the steps back start small.
-    let mut step = 1;
-    while first > 0 {
-        let earlier = first.saturating_sub(step);
-        match storage.object(&commit_path(earlier)).head().await? {
-            Some(commit_file) if commit_file.modified < time => return Ok(earlier),
-            Some(_) => {
-                first = earlier;
-                step *= 2;
-            }
-            None if step > 1 => step = 1,
-            None => break,
-        }
-    }
-    Ok(first)
-}
-
 /// The file must hold only columns that the table stores, and all those that a writer would have
 /// filled in.
 fn check_columns(parquet: &ParquetFile, rules: &RowRules) -> Result<()> {
@@ -246,7 +181,14 @@ fn check_columns(parquet: &ParquetFile, rules: &RowRules) -> Result<()> {
 
 /// Names must match exactly: not every engine ignores their case in a file.
 fn check_known_fields(in_file: &[Field], in_table: &[Field]) -> Result<()> {
-    for field in in_file {
+    for (position, field) in in_file.iter().enumerate() {
+        if schema::position(&in_file[..position], &field.name).is_some() {
+            bail!(
+                InvalidInput,
+                "it has two columns or fields named `{}`",
+                field.name
+            );
+        }
         let Some(known) = in_table.iter().find(|known| known.name == field.name) else {
             bail!(
                 InvalidInput,
@@ -280,7 +222,7 @@ fn check_known_children(in_file: &DataType, in_table: &DataType) -> Result<()> {
     }
 }
 
-/// Holds the file's rows to NOT NULL, CHECK constraints and generated columns.
+/// Holds the file's rows to the table's types, NOT NULL, CHECK constraints and generated columns.
 async fn check_rows(storage: &Arc<Storage>, rules: &Arc<RowRules>, add: &Add) -> Result<()> {
     let config = &rules.config;
     let columns = (0..config.fields.len()).collect();
@@ -288,8 +230,20 @@ async fn check_rows(storage: &Arc<Storage>, rules: &Arc<RowRules>, add: &Add) ->
     let rules = rules.clone();
     let checked = DataFileReader::new(storage, config, columns).read_with(
         futures::stream::iter([Ok(file)]),
-        move |chunk| rules.complete(chunk.rows).map(drop),
+        move |chunk| {
+            check_values(&chunk.rows, &rules.config.fields)?;
+            rules.complete(chunk.rows).map(drop)
+        },
         |()| CHUNK_WEIGHT_BYTES,
     );
     checked.try_collect().await
+}
+
+/// A file's decimals can have more digits than its schema says.
+fn check_values(rows: &Rows, fields: &[Field]) -> Result<()> {
+    for (column, field) in fields.iter().enumerate() {
+        conform(rows.column(column)?, &field.data_type, CastMode::Exact)
+            .context(|| format!("column `{}`", field.name))?;
+    }
+    Ok(())
 }

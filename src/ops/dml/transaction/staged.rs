@@ -13,7 +13,9 @@ use crate::error::{ConflictRule, Context, Error, OrInvalid, Result, bail, err};
 use crate::ops::adopt::is_visible;
 use crate::protocol::actions::Add;
 use crate::protocol::paths;
+use crate::protocol::schema::Field;
 use crate::protocol::table_config::TableConfiguration;
+use crate::protocol::text::parse_partition_values;
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 use crate::transaction::WriteStart;
@@ -207,12 +209,17 @@ pub(super) fn check_data_path(path: &str) -> Result<()> {
 /// Whether `add` has the form that staging gives it. Its text may have passed through anything
 /// since.
 fn is_new_data_file(add: &Add, config: &TableConfiguration) -> bool {
-    let partition_names = config
-        .partition_columns
-        .iter()
-        .map(|&column| config.fields[column].physical_name(config.mapping));
-    let named: HashSet<&str> = add.partition_values.iter().map(|(name, _)| name).collect();
-    named == partition_names.collect()
+    let has_valid_value = |field: &Field| {
+        let name = field.physical_name(config.mapping);
+        add.partition_values.iter().any(|(key, value)| {
+            key == name && parse_partition_values([value].into_iter(), &field.data_type).is_ok()
+        })
+    };
+    let partition_columns = &config.partition_columns;
+    add.partition_values.iter().count() == partition_columns.len()
+        && partition_columns
+            .iter()
+            .all(|&column| has_valid_value(&config.fields[column]))
         && add.data_change
         && add.physical_rows().is_some()
         && add.deletion_vector.is_none()

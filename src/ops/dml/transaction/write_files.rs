@@ -6,7 +6,7 @@ use futures::TryStreamExt;
 
 use super::staged::{FileWriter, StagedFiles};
 use crate::batch::stream::Batches;
-use crate::error::{Result, bail};
+use crate::error::{Error, Result, bail};
 use crate::ops::job::Job;
 use crate::ops::rewrite::admit::admit_batches;
 use crate::ops::rewrite::sink::{ChangeRecording, SinkDestination, TableSink};
@@ -106,7 +106,10 @@ pub(super) async fn write_staged(
         input.fields().iter().map(|field| field.name().as_str()),
     )?;
     let rules = RowRules::new(config)?;
-    rules.check_input(input.fields())?;
+    // The hint would be to merge the schemas, which only a write that commits can do.
+    rules
+        .check_input(input.fields())
+        .map_err(Error::without_hint)?;
 
     let destination = SinkDestination::new(job, config, &snapshot.clustering(), staging);
     let mut sink = TableSink::new(
@@ -161,7 +164,7 @@ pub(super) fn check_identity_columns<'a>(
             bail!(
                 Unsupported,
                 "the identity column `{}` cannot get its values in files that are committed \
-                 later; append the rows",
+                 later; use `Table::append`",
                 field.name
             );
         }
