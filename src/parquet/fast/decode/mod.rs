@@ -1,4 +1,5 @@
-//! Decodes a dictionary-encoded column of numbers, without NULLs, a batch at a time.
+//! Decodes a dictionary-encoded column of numbers or short strings, without NULLs, a batch at a
+//! time.
 //!
 //! The `parquet` crate reads and decompresses the pages, `runs` unpacks their dictionary indexes,
 //! and `values` looks those up. Whenever a function here gives `None`, the crate's reader takes
@@ -15,7 +16,7 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
 use bytes::Bytes;
-use parquet::basic::Encoding;
+use parquet::basic::{Encoding, Type as PhysicalType};
 use parquet::column::page::{Page, PageReader};
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::ChunkReader;
@@ -29,6 +30,10 @@ use self::values::DictionaryDecoder;
 /// bit.
 const DEFINED: u32 = 1;
 const LEVEL_BIT_WIDTH: u8 = 1;
+
+/// Strings that take more are long or seldom repeat. Finding that out from their dictionary would
+/// decompress it twice.
+const MAX_STORED_BYTES_PER_STRING: i64 = 4;
 
 /// Reads one column chunk.
 pub struct FastColumnReader {
@@ -149,7 +154,9 @@ fn looks_decodable(chunk: &ColumnChunkMetaData) -> bool {
         && chunk
             .page_encoding_stats_mask()
             .is_none_or(|data_pages| data_pages.encodings().all(is_dictionary_encoding));
-    is_flat && has_no_nulls && has_only_indexes
+    let may_be_short = chunk.column_type() != PhysicalType::BYTE_ARRAY
+        || chunk.uncompressed_size() / MAX_STORED_BYTES_PER_STRING <= chunk.num_values();
+    is_flat && has_no_nulls && has_only_indexes && may_be_short
 }
 
 fn is_dictionary_encoding(encoding: Encoding) -> bool {

@@ -47,7 +47,10 @@ fn read(
     random: &mut Rng,
 ) -> Option<ArrayRef> {
     let rows = like.len();
-    let mut reader = FastColumnReader::new(&Arc::new(file), chunk, like.data_type(), rows)?;
+    // With tiny pages, their headers would make any strings look long.
+    let chunk = chunk.clone().into_builder().set_total_uncompressed_size(0);
+    let chunk = chunk.build().unwrap();
+    let mut reader = FastColumnReader::new(&Arc::new(file), &chunk, like.data_type(), rows)?;
     let batch_rows = random.usize(1..=rows);
     let mut batches = Vec::new();
     for start in (0..rows).step_by(batch_rows) {
@@ -84,6 +87,13 @@ fn samples(random: &mut Rng) -> Vec<ArrayRef> {
             decimals.with_precision_and_scale(precision, 2).unwrap(),
         ));
     }
+    // Strings of every length up to one on either side of a block's size.
+    let longest = random.choice([1, 2, 8, 9, 16, 17, 31]).unwrap();
+    let strings = numbers.values().iter().map(|number| {
+        let length = number.rem_euclid(longest + 1) as usize;
+        "é".repeat(length / 2) + &"x".repeat(length % 2)
+    });
+    arrays.push(Arc::new(StringArray::from_iter_values(strings)));
     let ints = cast(&numbers, &DataType::Int32).unwrap();
     for data_type in [
         DataType::Int32,
@@ -113,10 +123,10 @@ fn every_type_reads_from_every_layout_of_pages() {
 }
 
 #[test]
-fn nulls_strings_and_plain_pages_are_declined() {
+fn nulls_long_strings_and_plain_pages_are_declined() {
     let mut random = Rng::with_seed(0);
     let with_null: ArrayRef = Arc::new(Int64Array::from(vec![Some(1), None, Some(1)]));
-    let strings: ArrayRef = Arc::new(StringArray::from(vec!["a", "b", "a"]));
+    let strings: ArrayRef = Arc::new(StringArray::from(vec!["b".repeat(32); 1000]));
     let distinct: ArrayRef = Arc::new(Int64Array::from_iter_values(0..50_000));
     let properties = WriterProperties::builder()
         .set_dictionary_page_size_limit(1000)
