@@ -24,6 +24,10 @@ jobs:
       - uses: actions/setup-node@v4
         with:
           node-version: "22"
+      - uses: actions/setup-java@v4
+        with:
+          distribution: temurin
+          java-version: "17"
       # The oldest Rust that Cargo.toml allows, so that a newer one's lints or features do not slip in.
       - name: Install Rust
         run: |

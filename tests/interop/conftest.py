@@ -1,4 +1,4 @@
-"""Tables on each store, and a clean environment for the cloud clients."""
+"""Tables on each store, Spark, and a clean environment for the cloud clients."""
 
 import os
 import uuid
@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 
 import stores
+from engines import Engine, Ours, Theirs
 from product import Exit, Table
+from spark import Spark
 
 
 def pytest_configure() -> None:
@@ -85,3 +87,26 @@ def queries() -> None:
     """Skips a test if the binary was built without DataFusion."""
     if Table("unused").attempt("sql", "SELECT 1").returncode == Exit.UNSUPPORTED:
         pytest.skip("the binary has no `datafusion` feature")
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Spark]:
+    running = Spark(Path(os.environ["ALLUVIUM_SPARK"]), tmp_path_factory.mktemp("spark"))
+    yield running
+    running.session.stop()
+
+
+@pytest.fixture
+def ours() -> Engine:
+    return Ours()
+
+
+@pytest.fixture
+def theirs(spark: Spark) -> Engine:
+    return Theirs(spark)
+
+
+@pytest.fixture(params=["ours first", "Spark first"])
+def pair(request: pytest.FixtureRequest, ours: Engine, theirs: Engine) -> tuple[Engine, Engine]:
+    """Both engines, in each order in turn."""
+    return (ours, theirs) if request.param == "ours first" else (theirs, ours)
