@@ -12,6 +12,7 @@ use super::pack::BloomPack;
 use super::{FileKey, IndexedColumn, keys, list_packs};
 use crate::error::{Error, ErrorKind, Warning, warning};
 use crate::expr::pruning::{BloomProbe, PruningPredicate};
+use crate::parquet::calendar::has_julian_era_value;
 use crate::protocol::table_config::TableConfiguration;
 use crate::storage::Storage;
 
@@ -28,6 +29,10 @@ impl HashedProbe {
     /// `None` if the column has no index, or the values are too many for it to help.
     fn new(config: &TableConfiguration, probe: &BloomProbe) -> Option<Self> {
         let column = IndexedColumn::for_path(config, &probe.column)?;
+        // Release 0.1.0 indexed a legacy file's old dates by their Julian numbers.
+        if has_julian_era_value(&probe.values) {
+            return None;
+        }
         if probe.values.len() as f64 * column.fpp > MAX_EXPECTED_FALSE_POSITIVES {
             return None;
         }

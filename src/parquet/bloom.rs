@@ -12,6 +12,7 @@ use parquet::basic::Type as PhysicalType;
 use parquet::bloom_filter::Sbbf;
 use parquet::schema::types::ColumnDescriptor;
 
+use super::calendar::has_julian_era_value;
 use super::file::ParquetFile;
 use super::statistics::LeafColumn;
 
@@ -31,6 +32,9 @@ pub async fn row_groups_containing(
 ) -> Option<BooleanBuffer> {
     // A file from before the column was widened hashed other bytes.
     if values.len() > MAX_PROBED_VALUES || leaf.stored.data_type() != values.data_type() {
+        return None;
+    }
+    if has_julian_era_value(values) {
         return None;
     }
     let mut ranges = vec![None; candidates.len()];

@@ -16,6 +16,7 @@ use parquet::file::metadata::{
 };
 use parquet::file::reader::ChunkReader;
 
+use super::calendar::LegacyCalendar;
 use super::decode::PartDecoder;
 use super::part::{FetchedBytes, RowGroupPart, row_selection};
 use super::thrift;
@@ -285,9 +286,30 @@ impl ParquetFile {
         let object = self.object.clone();
         let batches = PartDecoder::new(fetched, &self.metadata, part, batch_rows, self.codec)
             .map_err(|error| error.in_file(&object))?;
+        let calendar = LegacyCalendar::of(self.footer());
+        let leaf_types = match calendar {
+            Some(_) => self.physical_types(&part.leaves),
+            None => Vec::new(),
+        };
         Ok(Box::new(batches.map(move |batch| {
+            let batch = match &calendar {
+                Some(calendar) => batch.and_then(|batch| calendar.rebase(batch, &leaf_types)),
+                None => batch,
+            };
             batch.map_err(|error| error.in_file(&object))
         })))
+    }
+
+    /// In the file's order, which is that of a decoded batch.
+    fn physical_types(&self, leaves: &[usize]) -> Vec<PhysicalType> {
+        let mut leaves = leaves.to_vec();
+        leaves.sort_unstable();
+        leaves.dedup();
+        let columns = self.metadata.parquet_schema().columns();
+        leaves
+            .into_iter()
+            .map(|leaf| columns[leaf].physical_type())
+            .collect()
     }
 }
 

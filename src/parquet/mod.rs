@@ -2,7 +2,7 @@
 //!
 //! To read, [`file`](mod@file) opens a footer, which `thrift` checks first. [`statistics`] and
 //! [`bloom`] say which row groups and pages can be pruned. The rest are fetched as [`part`]s, and
-//! `decode` turns those into batches.
+//! `decode` turns those into batches, whose dates [`calendar`] makes Gregorian.
 //!
 //! To write, [`encode`] turns one column of a row group into column chunks, as the caller's
 //! [`options`] say.
@@ -11,6 +11,7 @@
 //! to the crate.
 
 pub mod bloom;
+pub mod calendar;
 mod decode;
 pub mod encode;
 mod fast;

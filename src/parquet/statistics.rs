@@ -8,6 +8,7 @@ use parquet::basic::Type as PhysicalType;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
 use parquet::file::statistics::Statistics;
 
+use super::calendar::LegacyCalendar;
 use crate::batch::rows::with_nulls;
 use crate::expr::compare::is_nan;
 use crate::expr::conform::{CastMode, conform, match_fields};
@@ -93,7 +94,7 @@ impl<'a> LeafColumn<'a> {
                 .map(|row_group| row_group.num_rows().unsigned_abs())
                 .collect(),
         };
-        self.to_column_stats(&recorded, has_no_nan)
+        self.to_column_stats(footer, &recorded, has_no_nan)
     }
 
     /// Statistics for each page of one row group; `None` unless the footer holds a usable page
@@ -132,7 +133,7 @@ impl<'a> LeafColumn<'a> {
                 .collect(),
         };
         Some(PageStatistics {
-            stats: self.to_column_stats(&recorded, has_no_nan)?,
+            stats: self.to_column_stats(footer, &recorded, has_no_nan)?,
             first_rows: pages
                 .iter()
                 .map(|page| page.first_row_index as usize)
@@ -166,6 +167,7 @@ impl<'a> LeafColumn<'a> {
 
     fn to_column_stats(
         &self,
+        footer: &ParquetMetaData,
         recorded: &RecordedStatistics,
         has_no_nan: bool,
     ) -> Option<ColumnStats> {
@@ -181,9 +183,15 @@ impl<'a> LeafColumn<'a> {
         }
         // Where a writer let NaN into one bound, the other is not to be trusted either.
         let has_nan_bound = &is_nan(min) | &is_nan(max);
-        let usable = NullBuffer::new(!&has_nan_bound);
+        let calendar = LegacyCalendar::of(footer);
+        let leaf = footer.file_metadata().schema_descr().column(self.index);
         let to_table_type = |bounds: &ArrayRef| {
-            let bounds = with_nulls(bounds, Some(&usable)).ok()?;
+            let mut usable = !&has_nan_bound;
+            // Rebasing does not quite keep the order of timestamps, so such a bound is dropped.
+            if let Some(calendar) = &calendar {
+                usable = &usable & &!&calendar.needs_rebasing(bounds, leaf.physical_type());
+            }
+            let bounds = with_nulls(bounds, Some(&NullBuffer::new(usable))).ok()?;
             conform(
                 &bounds,
                 self.data_type,

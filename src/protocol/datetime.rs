@@ -10,6 +10,8 @@ use crate::error::{Result, err};
 pub const MICROS_PER_MILLI: i64 = 1_000;
 pub const MICROS_PER_SECOND: i64 = 1_000_000;
 pub const MICROS_PER_DAY: i64 = 86_400_000_000;
+/// 1582-10-15. Some writers number earlier days by the Julian calendar.
+pub const FIRST_GREGORIAN_DAY: i64 = -141_427;
 /// 1970-01-01, as chrono counts days.
 const EPOCH_DAYS_FROM_CE: i32 = 719_163;
 

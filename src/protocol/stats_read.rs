@@ -4,12 +4,15 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::array::{
-    ArrayRef, AsArray, Decimal128Array, Float64Array, TimestampMicrosecondArray, new_null_array,
+    ArrayRef, AsArray, Date32Array, Decimal128Array, Float64Array, TimestampMicrosecondArray,
+    new_null_array,
 };
 use arrow::buffer::BooleanBuffer;
-use arrow::datatypes::{Float64Type, TimestampMicrosecondType};
+use arrow::datatypes::Float64Type;
 
-use super::datetime::MICROS_PER_MILLI;
+use super::datetime::{
+    self, FIRST_GREGORIAN_DAY, MICROS_PER_DAY, MICROS_PER_MILLI, MICROS_PER_SECOND,
+};
 use super::properties::DEFAULT_STRING_PREFIX_LENGTH;
 use super::schema::{DataType, Field};
 use super::stats_json::{RawStats, unquote};
@@ -18,6 +21,10 @@ use super::text;
 
 /// A double holds this many decimal digits exactly.
 const DOUBLE_DIGITS: u32 = 15;
+
+/// 1972-01-08, when the last time zone moved to an offset of whole minutes.
+const FIRST_DAY_OF_WHOLE_MINUTE_OFFSETS: i64 = 737;
+const MICROS_PER_MINUTE: i64 = 60 * MICROS_PER_SECOND;
 
 /// What writers append to a truncated maximum, in the hope that it sorts above the real one.
 const TRUNCATION_MARKERS: [char; 3] = ['\u{7f}', '\u{fffd}', char::MAX];
@@ -100,12 +107,18 @@ fn parse_bounds(
             let widened = texts.map(|max| widen_string_max(max?, prefix_length));
             text::parse_or_null(widened, data_type)
         }
-        DataType::Timestamp | DataType::TimestampNtz if bound == StatsBound::Max => {
-            // Writers truncate timestamps to milliseconds.
-            let widened: TimestampMicrosecondArray = text::parse_or_null(texts, data_type)
-                .as_primitive::<TimestampMicrosecondType>()
-                .unary(|max| max.saturating_add(MICROS_PER_MILLI - 1));
-            Arc::new(widened.with_data_type(data_type.to_arrow()))
+        DataType::Date => {
+            let days = texts
+                .zip(exact)
+                .map(|(text, is_exact)| date_bound(&text?, is_exact, bound));
+            Arc::new(days.collect::<Date32Array>())
+        }
+        DataType::Timestamp | DataType::TimestampNtz => {
+            let bounds: TimestampMicrosecondArray = texts
+                .zip(exact)
+                .map(|(text, is_exact)| timestamp_bound(&text?, is_exact, data_type, bound))
+                .collect();
+            Arc::new(bounds.with_data_type(data_type.to_arrow()))
         }
         DataType::Float | DataType::Double => {
             let finite = texts.map(|text| text.filter(|text| is_finite_number(text)));
@@ -121,6 +134,52 @@ fn parse_bounds(
         // Nested types have no bounds, and engines disagree on how to spell binary ones.
         _ => new_null_array(&data_type.to_arrow(), raw.len()),
     }
+}
+
+/// Unless `is_exact`, a bound may have been copied from a footer that is in the Julian calendar, so
+/// one from that era says only that it is from that era.
+fn date_bound(text: &str, is_exact: bool, bound: StatsBound) -> Option<i32> {
+    let days = datetime::parse_date(text.trim())?;
+    if is_exact || i64::from(days) >= FIRST_GREGORIAN_DAY {
+        return Some(days);
+    }
+    match bound {
+        StatsBound::Min => None,
+        StatsBound::Max => i32::try_from(FIRST_GREGORIAN_DAY).ok(),
+    }
+}
+
+fn timestamp_bound(
+    text: &str,
+    is_exact: bool,
+    data_type: &DataType,
+    bound: StatsBound,
+) -> Option<i64> {
+    let has_zone = *data_type == DataType::Timestamp;
+    let micros = if has_zone {
+        datetime::parse_timestamp(text.trim())?
+    } else {
+        datetime::parse_timestamp_ntz(text.trim())?
+    };
+    let may_be_shifted = has_zone && !is_exact;
+    let day = micros.div_euclid(MICROS_PER_DAY);
+    if may_be_shifted && day < FIRST_GREGORIAN_DAY {
+        return match bound {
+            StatsBound::Min => None,
+            StatsBound::Max => Some(FIRST_GREGORIAN_DAY * MICROS_PER_DAY),
+        };
+    }
+    // Delta 3.2 and earlier printed a zone's offset without its seconds.
+    let margin = if may_be_shifted && day < FIRST_DAY_OF_WHOLE_MINUTE_OFFSETS {
+        MICROS_PER_MINUTE
+    } else {
+        0
+    };
+    Some(match bound {
+        StatsBound::Min => micros.saturating_sub(margin),
+        // Writers truncate timestamps to milliseconds.
+        StatsBound::Max => micros.saturating_add(margin + MICROS_PER_MILLI - 1),
+    })
 }
 
 fn is_finite_number(text: &str) -> bool {
@@ -183,7 +242,7 @@ fn widen_former_floats(bounds: &Float64Array, bound: StatsBound) -> ArrayRef {
 #[cfg(test)]
 mod tests {
     use arrow::array::Array;
-    use arrow::datatypes::{Date32Type, Decimal128Type};
+    use arrow::datatypes::{Date32Type, Decimal128Type, TimestampMicrosecondType};
     use proptest::prelude::*;
     use serde_json::json;
 
@@ -263,7 +322,7 @@ mod tests {
 
     #[test]
     fn a_timestamp_maximum_covers_its_millisecond() {
-        let bound = r#""1970-01-01T00:00:00.123Z""#;
+        let bound = r#""2001-09-09T01:46:40.123Z""#;
         for data_type in [DataType::Timestamp, DataType::TimestampNtz] {
             let stats = read_bounds(data_type, bound, bound);
             let micros = |bounds: &ArrayRef| {
@@ -271,8 +330,8 @@ mod tests {
                     .as_primitive::<TimestampMicrosecondType>()
                     .value(FOREIGN)
             };
-            assert_eq!(micros(&stats.min), 123_000);
-            assert_eq!(micros(&stats.max), 123_999);
+            assert_eq!(micros(&stats.min), 1_000_000_000_123_000);
+            assert_eq!(micros(&stats.max), 1_000_000_000_123_999);
         }
     }
 

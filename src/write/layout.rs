@@ -15,6 +15,7 @@ use crate::batch::rows::{Rows, batch_with_len};
 use crate::error::{OrInvalid, Result, bail};
 use crate::expr::conform::rename_fields;
 use crate::index::IndexedColumn;
+use crate::parquet::calendar::gregorian_mark;
 use crate::parquet::options::{BloomFilterColumn, DictionaryUse, ParquetOptions};
 use crate::protocol::actions::ENGINE_INFO;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
@@ -140,6 +141,7 @@ impl FileLayout {
             .properties
             .set_writer_version(version)
             .set_created_by(ENGINE_INFO.replace('/', " version "))
+            .set_key_value_metadata(Some(vec![gregorian_mark()]))
             .set_statistics_truncate_length(Some(footer_bound_bytes(string_prefix)))
             .build();
 
