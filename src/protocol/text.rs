@@ -16,7 +16,8 @@ use arrow::datatypes::{
 use arrow::util::display::array_value_to_string;
 
 use super::datetime::{
-    days_to_date, micros_to_time, parse_date, parse_timestamp, parse_timestamp_ntz,
+    days_to_date, micros_to_time, parse_date, parse_date_and_time, parse_timestamp,
+    parse_timestamp_ntz,
 };
 use super::schema::DataType;
 use crate::error::{Result, bail};
@@ -215,19 +216,23 @@ pub fn format_value(array: &dyn Array, row: usize) -> Result<Option<String>> {
 
 /// One value as `partitionValues` holds it. An empty string becomes NULL, as readers would take it
 /// to be.
+///
+/// The spelling is Spark's, whose dynamic overwrite finds a partition by its text.
 pub fn format_partition_value(array: &dyn Array, row: usize) -> Result<Option<String>> {
     match array.data_type() {
-        Arrow::Timestamp(TimeUnit::Microsecond, time_zone) if array.is_valid(row) => {
+        Arrow::Timestamp(TimeUnit::Microsecond, Some(_)) if array.is_valid(row) => {
             let time = micros_to_time(array.as_primitive::<TimestampMicrosecondType>().value(row))?;
-            let pattern = if time_zone.is_some() {
-                "%Y-%m-%dT%H:%M:%S%.6fZ"
-            } else {
-                "%Y-%m-%d %H:%M:%S%.6f"
-            };
-            Ok(Some(time.format(pattern).to_string()))
+            Ok(Some(time.format("%Y-%m-%dT%H:%M:%S%.6fZ").to_string()))
         }
         _ => Ok(format_value(array, row)?.filter(|text| !text.is_empty())),
     }
+}
+
+/// Whether a partition value is a timestamp with no offset. Each Spark reads it in its own time zone,
+/// so writing it with one would move it.
+pub fn is_local_timestamp(text: &str, data_type: &DataType) -> bool {
+    *data_type == DataType::Timestamp
+        && parse_date_and_time(text.trim()).is_some_and(|(_, time)| time.offset.is_none())
 }
 
 /// One value for an error message.
@@ -281,6 +286,11 @@ mod tests {
                 DataType::Timestamp,
                 "1970-01-01T01:00:00+01:00",
                 "1970-01-01T00:00:00.000000Z",
+            ),
+            (
+                DataType::TimestampNtz,
+                "2024-01-01 00:00:00.000000",
+                "2024-01-01 00:00:00",
             ),
             (
                 DataType::TimestampNtz,

@@ -20,6 +20,40 @@ pub struct Partitioner {
     ids_by_values: HashMap<StringMap, u32>,
     /// The same ids by Arrow's row encoding, which spares formatting each row.
     ids_by_encoding: HashMap<Box<[u8]>, u32>,
+    /// Those of the file that the rows come from.
+    local_timestamps: Vec<LocalTimestamp>,
+}
+
+/// A partition value that rows keep in its stored spelling, unless they change it. See
+/// [`text::is_local_timestamp`].
+#[derive(PartialEq)]
+pub struct LocalTimestamp {
+    /// The physical name.
+    column: String,
+    stored: String,
+    /// As we would write the value that we read.
+    standard: Option<String>,
+}
+
+impl LocalTimestamp {
+    pub fn all_in(partition: &StringMap, config: &TableConfiguration) -> Result<Vec<Self>> {
+        let mut found = Vec::new();
+        for &position in &config.partition_columns {
+            let field = &config.fields[position];
+            let column = field.physical_name(config.mapping);
+            if let Some(stored) = partition.get(column)
+                && text::is_local_timestamp(stored, &field.data_type)
+            {
+                let value = text::parse_all([Some(stored)].into_iter(), &field.data_type)?;
+                found.push(Self {
+                    column: column.to_owned(),
+                    stored: stored.to_owned(),
+                    standard: text::format_partition_value(&value, 0)?,
+                });
+            }
+        }
+        Ok(found)
+    }
 }
 
 impl Partitioner {
@@ -32,6 +66,16 @@ impl Partitioner {
         self.values.push(values.clone());
         self.ids_by_values.insert(values.clone(), id);
         id
+    }
+
+    pub fn local_timestamps(&self) -> &[LocalTimestamp] {
+        &self.local_timestamps
+    }
+
+    /// Applies to the rows that are split from now on.
+    pub fn set_local_timestamps(&mut self, timestamps: Vec<LocalTimestamp>) {
+        self.local_timestamps = timestamps;
+        self.ids_by_encoding.clear();
     }
 
     /// Blocks. Splits rows into stored batches, each with its partition's id.
@@ -75,7 +119,13 @@ impl Partitioner {
                 ids.push(*id);
                 continue;
             }
-            let id = self.id(&partition_values(config, &columns, row)?);
+            let mut values = partition_values(config, &columns, row)?;
+            for local in &self.local_timestamps {
+                if values.get(&local.column) == local.standard.as_deref() {
+                    values.insert(&local.column, Some(local.stored.clone()));
+                }
+            }
+            let id = self.id(&values);
             self.ids_by_encoding.insert(encoded.as_ref().into(), id);
             ids.push(id);
         }

@@ -15,7 +15,7 @@ use arrow::array::RecordBatch;
 use super::encode::{EncodedRowGroup, encode_row_group};
 use super::file::{DataFileWriter, FinishedFile};
 use super::layout::{FileLayout, FileLimits, FileSizing};
-use super::partitioner::Partitioner;
+use super::partitioner::{LocalTimestamp, Partitioner};
 use crate::batch::buckets::Buckets;
 use crate::batch::rows::{Rows, batch_bytes};
 use crate::error::Result;
@@ -187,6 +187,17 @@ impl DataWriter {
         // Splitting many batches at once keeps the pieces from being tiny.
         if self.unsplit_bytes >= self.row_group_bytes {
             self.split_by_partition().await?;
+        }
+        Ok(())
+    }
+
+    /// Names the partition that the next rows for [`Self::write`] come from, which is empty for new
+    /// rows.
+    pub async fn set_source_partition(&mut self, partition: &StringMap) -> Result<()> {
+        let timestamps = LocalTimestamp::all_in(partition, &self.layout.config)?;
+        if timestamps != self.partitioner.local_timestamps() {
+            self.split_by_partition().await?;
+            self.partitioner.set_local_timestamps(timestamps);
         }
         Ok(())
     }

@@ -57,6 +57,7 @@ mod simulation;
 mod skipping;
 mod spark_expressions;
 mod spark_statements;
+mod spark_tables;
 mod spark_upkeep;
 mod sql;
 mod store;

@@ -98,7 +98,7 @@ async fn typed_values_are_spelled_as_other_engines_parse_them() {
     )
     .await;
     let mut add = lake.action(1, "add");
-    let spelled = json!({"d": "1.50", "z": "1969-12-31T23:59:59.500000Z", "n": "1969-12-31 23:59:59.500000", "b": "true", "y": "A\u{1}"});
+    let spelled = json!({"d": "1.50", "z": "1969-12-31T23:59:59.500000Z", "n": "1969-12-31 23:59:59.5", "b": "true", "y": "A\u{1}"});
     assert_eq!(add["partitionValues"], spelled);
     let row = "1,1.50,1969-12-31T23:59:59.500Z,1969-12-31T23:59:59.500,true,4101";
     assert_eq!(lake.rows().await, row);

@@ -69,6 +69,7 @@ pub async fn rewrite_files(
             sink.data.end_files().await?;
         }
         current_file = chunk.file_index;
+        sink.set_source(Some(&changes[current_file].add)).await?;
         for recorded in chunk.recorded {
             sink.record(recorded.change_type, &recorded.rows).await?;
         }

@@ -11,6 +11,7 @@ use crate::parquet::options::ParquetOptions;
 use crate::protocol::actions::{Add, Cdc};
 use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::schema::ColumnPath;
+use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::memory::Reservation;
 use crate::storage::staging::Staging;
@@ -134,6 +135,16 @@ impl TableSink {
     /// The budget that was granted, by which the caller sizes what it feeds to the sink.
     pub fn memory(&self) -> usize {
         self.reservation.bytes()
+    }
+
+    /// Names the file that the next rows come from; `None` for new rows.
+    pub async fn set_source(&mut self, file: Option<&Add>) -> Result<()> {
+        let no_partition = StringMap::default();
+        let partition = file.map_or(&no_partition, |file| &file.partition_values);
+        for writer in std::iter::once(&mut self.data).chain(&mut self.change_data) {
+            writer.set_source_partition(partition).await?;
+        }
+        Ok(())
     }
 
     /// Adds rows to the change data feed, if changes are recorded.

@@ -122,9 +122,14 @@ pub fn normalized_partition(add: &Add, config: &TableConfiguration) -> StringMap
 }
 
 /// Writers spell floats, decimals and timestamps differently. A value that does not parse stays as
-/// it is.
+/// it is, and a timestamp without an offset gets none.
 fn normalized_value(stored: Option<&str>, data_type: &DataType) -> Option<String> {
     let stored = stored.filter(|value| !value.is_empty())?;
+    let data_type = if text::is_local_timestamp(stored, data_type) {
+        &DataType::TimestampNtz
+    } else {
+        data_type
+    };
     let has_several_spellings = data_type.is_float()
         || matches!(
             data_type,

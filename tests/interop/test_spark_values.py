@@ -1,0 +1,72 @@
+"""Values whose stored form Spark and we could take differently."""
+
+import json
+
+import pytest
+
+from compare import assert_same_rows
+
+OLD_DATES = (
+    "(1, DATE '0001-01-01', TIMESTAMP '0001-01-01 00:00:00'), (2, DATE '1582-10-04', TIMESTAMP '1000-06-01 12:00:00')"
+)
+AS_TEXT = "SELECT id, string(day) AS day, string(time) AS time FROM {t} ORDER BY id"
+
+
+def partition_values(table, version):
+    lines = (table.path / "_delta_log" / f"{version:020}.json").read_text().splitlines()
+    actions = [json.loads(line) for line in lines]
+    return [it[kind]["partitionValues"] for it in actions for kind in ("add", "cdc") if kind in it]
+
+
+@pytest.mark.parametrize("read_mode", ["EXCEPTION", "LEGACY"])
+def test_old_dates_outlast_our_rewrite_of_a_legacy_file(table, spark, ours, read_mode):
+    with (
+        spark.setting("spark.sql.parquet.datetimeRebaseModeInWrite", "LEGACY"),
+        spark.setting("spark.sql.parquet.int96RebaseModeInWrite", "LEGACY"),
+    ):
+        spark.execute(f"CREATE TABLE {{t}} USING delta AS SELECT * FROM VALUES {OLD_DATES} AS v(id, day, time)", table)
+    before = spark.query(AS_TEXT, table)
+    ours.execute(table, "UPDATE {t} SET id = id")
+    with spark.setting("spark.sql.parquet.datetimeRebaseModeInRead", read_mode):
+        assert spark.query(AS_TEXT, table).equals(before)
+
+
+@pytest.mark.parametrize(
+    ("kind", "values"),
+    [
+        ("timestamp_ntz", ["2024-01-01 00:00:00", "2024-01-01 00:00:00.12"]),
+        pytest.param("timestamp", ["2024-01-01 00:00:00", "2024-01-01 00:00:00.12"], marks=pytest.mark.full),
+        pytest.param("double", ["1", "1e7", "0.0001", "NaN"], marks=pytest.mark.full),
+        pytest.param("decimal(20,10)", ["0", "1.5", "0.0000000001"], marks=pytest.mark.full),
+    ],
+)
+def test_sparks_dynamic_overwrite_finds_our_partitions(table, spark, ours, kind, values):
+    def rows(writer):
+        return ", ".join(f"('{writer}', CAST('{value}' AS {kind}))" for value in values)
+
+    ours.execute(table, f"CREATE TABLE {{t}} (writer string, p {kind}) PARTITIONED BY (p)")
+    ours.execute(table, f"INSERT INTO {{t}} VALUES {rows('ours')}")
+    with spark.setting("spark.sql.sources.partitionOverwriteMode", "dynamic"):
+        spark.execute(f"INSERT OVERWRITE {{t}} VALUES {rows('Spark')}", table)
+    assert table.scan()["writer"].to_pylist() == ["Spark"] * len(values)
+
+
+def test_a_partition_time_without_a_zone_stays_where_it_is(table, spark, ours):
+    with (
+        spark.setting("spark.sql.session.timeZone", "America/Los_Angeles"),
+        spark.setting("spark.databricks.delta.write.utcTimestampPartitionValues", "false"),
+    ):
+        spark.execute(
+            "CREATE TABLE {t} USING delta PARTITIONED BY (time, part) AS "
+            "SELECT id, TIMESTAMP '2024-01-01 10:00:00' AS time, 0 AS part FROM range(0, 6, 1, 3)",
+            table,
+        )
+        assert {it["time"] for it in partition_values(table, 0)} == {"2024-01-01 10:00:00"}
+        before = spark.query("SELECT id, time FROM {t}", table)
+        ours.execute(
+            table,
+            "OPTIMIZE {t}; UPDATE {t} SET part = 1 WHERE id = 1; "
+            "MERGE INTO {t} t USING {t} s ON t.id = s.id AND s.id = 2 WHEN MATCHED THEN UPDATE SET part = 2",
+        )
+        assert table.version() == 3
+        assert_same_rows(spark.query("SELECT id, time FROM {t}", table), before)
