@@ -19,7 +19,8 @@ pub const CLUSTERING_DOMAIN: &str = "delta.clustering";
 pub struct TableConfiguration {
     pub protocol: Protocol,
     pub metadata: Metadata,
-    /// The parsed schema, with partition columns in their declared positions.
+    /// The parsed schema, with partition columns in their declared positions. Column metadata whose
+    /// feature the protocol lacks is left out.
     pub fields: Vec<Field>,
     /// Positions in `fields`, in partitioning order.
     pub partition_columns: Vec<usize>,
@@ -42,7 +43,9 @@ impl TableConfiguration {
             .schema_string
             .as_deref()
             .ok_or_else(|| err!(Corrupt, "the table's metadata has no schema"))?;
-        let fields = schema::parse(text).map_err(|error| error.in_file("the table's schema"))?;
+        let mut fields =
+            schema::parse(text).map_err(|error| error.in_file("the table's schema"))?;
+        schema::remove_inert_metadata(&mut fields, &protocol);
         let mut partition_columns = Vec::new();
         for name in &metadata.partition_columns {
             let position = schema::position(&fields, name)

@@ -139,9 +139,14 @@ impl ConfigurationEdit {
             .base
             .as_ref()
             .is_none_or(|base| base.fields != self.fields);
-        if schema_changed {
-            self.metadata.schema_string = Some(schema::serialize(&self.fields));
+        if !schema_changed {
+            let config = TableConfiguration::new(protocol.clone(), self.metadata.clone())?;
+            // Unless the text has inert metadata to which the new protocol would give effect.
+            if config.fields == self.fields {
+                return Ok(config);
+            }
         }
+        self.metadata.schema_string = Some(schema::serialize(&self.fields));
         TableConfiguration::new(protocol, self.metadata)
     }
 

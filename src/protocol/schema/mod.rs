@@ -2,8 +2,9 @@
 //!
 //! A schema is a slice of [`Field`]s. `json` reads and writes it as `schemaString`, `names` finds
 //! and quotes columns, `widening` says which types may replace which, and `validation` refuses what
-//! other engines would.
+//! other engines would. `inert` drops the metadata that a table's protocol gives no effect.
 
+mod inert;
 mod json;
 mod names;
 mod validation;
@@ -13,6 +14,7 @@ use std::fmt;
 
 use serde_json::{Map, Value};
 
+pub use self::inert::remove_inert_metadata;
 pub use self::json::{parse, serialize};
 pub use self::names::{
     backtick, display_path, find_name, position, quote, resolve, resolve_name, same_name,
