@@ -74,3 +74,31 @@ async fn alter_gives_inert_metadata_no_effect() {
     lake.run("UPDATE t SET id = 2").await;
     assert_eq!(lake.matching("id = 2").await, "2,50,60,70");
 }
+
+#[tokio::test]
+async fn an_update_recomputes_only_the_generated_columns_whose_sources_it_sets() {
+    for update in [
+        "UPDATE t SET n = 5, s.b = 5",
+        "MERGE INTO t USING t AS u ON t.n = u.n WHEN MATCHED THEN UPDATE SET n = 5, s.b = 5",
+    ] {
+        let lake = Lake::with(
+            "(n long, s struct<a: timestamp, b: long>, twice long, day date) PARTITIONED BY (day);
+             INSERT INTO t VALUES (1, named_struct('a', TIMESTAMP '2024-03-02 03:00:00', 'b', 1), 2, DATE '2024-03-01')",
+        )
+        .await;
+        // That is the day in Los Angeles.
+        forge_fields(&lake, writer_features(&["generatedColumns"]), |fields| {
+            fields[2]["metadata"] = json!({"delta.generationExpression": "n * 2"});
+            fields[3]["metadata"] = json!({"delta.generationExpression": "CAST(s.a AS DATE)"});
+        })
+        .await;
+        let generated = || rows(lake.reopened().scan().select(["twice", "day"]));
+        lake.run(update).await;
+        assert_eq!(generated().await, "10,2024-03-01");
+        lake.refuses("UPDATE t SET twice = 1", InvalidInput, "generated")
+            .await;
+        lake.run("UPDATE t SET s.a = TIMESTAMP '2024-05-05 12:00:00'")
+            .await;
+        assert_eq!(generated().await, "10,2024-05-05");
+    }
+}

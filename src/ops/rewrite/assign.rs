@@ -30,6 +30,8 @@ pub struct BoundSetItem {
 pub struct Assignments {
     pub rules: Arc<RowRules>,
     items: Vec<BoundSetItem>,
+    /// The generated columns that an update computes anew.
+    recomputed: Vec<usize>,
 }
 
 impl Assignments {
@@ -48,7 +50,7 @@ impl Assignments {
             rules.check_explicit(path[0])?;
             let overlaps = items[..index]
                 .iter()
-                .any(|earlier| earlier.path.starts_with(path) || path.starts_with(&earlier.path));
+                .any(|earlier| overlap(&earlier.path, path));
             if overlaps {
                 let name = schema::display_path(&rules.config.fields, path);
                 bail!(InvalidInput, "{name} is set twice");
@@ -56,6 +58,7 @@ impl Assignments {
         }
         Ok(Self {
             rules: rules.clone(),
+            recomputed: dependent_columns(rules, &items),
             items,
         })
     }
@@ -66,7 +69,7 @@ impl Assignments {
 
     /// Whether a column may differ in an updated row.
     pub fn may_change(&self, column: usize) -> bool {
-        self.rules.is_generated(column) || self.items.iter().any(|item| item.path[0] == column)
+        self.recomputed.contains(&column) || self.items.iter().any(|item| item.path[0] == column)
     }
 
     /// The columns that the values read.
@@ -78,7 +81,7 @@ impl Assignments {
     pub fn kept_columns(&self) -> Vec<usize> {
         let config = &self.rules.config;
         let kept = (0..config.fields.len())
-            .filter(|&column| !self.replaces_whole(column) && !self.rules.is_generated(column));
+            .filter(|&column| !self.replaces_whole(column) && !self.recomputed.contains(&column));
         // An updated row keeps its row id, but not its row commit version.
         let row_id = MetadataColumn::row_tracking_positions(config)
             .into_iter()
@@ -88,12 +91,17 @@ impl Assignments {
 
     /// The updated rows, complete and checked. Every value is computed from the old row.
     pub fn update(&self, old: &Rows) -> Result<Rows> {
-        self.assign(old, old.project(&self.kept_columns()))
+        let rows = self.assign(old, old.project(&self.kept_columns()))?;
+        let untouched: Vec<_> = (0..self.rules.config.fields.len())
+            .filter(|&column| !self.may_change(column))
+            .collect();
+        self.rules.complete_updated(rows, &untouched)
     }
 
     /// New rows, with a default or NULL in each column that is not set.
     pub fn insert(&self, source: &Rows) -> Result<Rows> {
-        self.assign(source, Rows::without_columns(source.len))
+        let rows = self.assign(source, Rows::without_columns(source.len))?;
+        self.rules.complete(rows)
     }
 
     /// Evaluates the values on `input`, and stores them in `output`.
@@ -115,8 +123,32 @@ impl Assignments {
             };
             output.set(column, with_field(&parent, nested_path, value)?);
         }
-        self.rules.complete(output)
+        Ok(output)
     }
+}
+
+/// The generated columns that read what `items` set.
+///
+/// The others keep their values, which another writer may have computed in its own time zone.
+fn dependent_columns(rules: &RowRules, items: &[BoundSetItem]) -> Vec<usize> {
+    let mut changed: Vec<ColumnPath> = items.iter().map(|item| item.path.clone()).collect();
+    let mut dependent = Vec::new();
+    for column in 0..rules.config.fields.len() {
+        let Some(expression) = rules.generation_expression(column) else {
+            continue;
+        };
+        let is_changed = |source: &ColumnPath| changed.iter().any(|path| overlap(path, source));
+        if expression.paths().into_iter().any(is_changed) {
+            changed.push(vec![column]);
+            dependent.push(column);
+        }
+    }
+    dependent
+}
+
+/// Whether one path is the other, or lies inside it.
+fn overlap(a: &[usize], b: &[usize]) -> bool {
+    a.starts_with(b) || b.starts_with(a)
 }
 
 fn bind_item(rules: &RowRules, scope: &Scope<'_>, item: &SetItem) -> Result<BoundSetItem> {

@@ -25,6 +25,8 @@ use crate::runtime::task;
 pub struct RowCheck {
     description: String,
     pub condition: BoundExpr,
+    /// The column, if this checks a generated one against its expression.
+    generated_column: Option<usize>,
 }
 
 impl RowCheck {
@@ -35,6 +37,7 @@ impl RowCheck {
                 .bind_predicate(sql)
                 .context(|| &description)?,
             description: format!("{description} ({sql})"),
+            generated_column: None,
         })
     }
 
@@ -101,7 +104,14 @@ impl RowRules {
     }
 
     pub fn is_generated(&self, column: usize) -> bool {
-        matches!(self.fills[column], ColumnFill::Generated(_))
+        self.generation_expression(column).is_some()
+    }
+
+    pub fn generation_expression(&self, column: usize) -> Option<&BoundExpr> {
+        match &self.fills[column] {
+            ColumnFill::Generated(expression) => Some(expression),
+            _ => None,
+        }
     }
 
     /// The value that `DEFAULT` stands for.
@@ -157,7 +167,12 @@ impl RowRules {
     }
 
     /// Fills in the columns that `rows` lacks, then checks the finished rows.
-    pub fn complete(&self, mut rows: Rows) -> Result<Rows> {
+    pub fn complete(&self, rows: Rows) -> Result<Rows> {
+        self.complete_updated(rows, &[])
+    }
+
+    /// Like [`Self::complete`], but the generated columns among `untouched` are not checked.
+    pub fn complete_updated(&self, mut rows: Rows, untouched: &[usize]) -> Result<Rows> {
         let fields = &self.config.fields;
         // Generated columns come second, as they read the others.
         let ordinary = (0..fields.len()).filter(|&column| !self.is_generated(column));
@@ -174,7 +189,12 @@ impl RowRules {
         }
         self.check_not_null(&rows)?;
         for check in &self.checks {
-            check.enforce(&rows, fields)?;
+            if check
+                .generated_column
+                .is_none_or(|column| !untouched.contains(&column))
+            {
+                check.enforce(&rows, fields)?;
+            }
         }
         Ok(rows)
     }
@@ -262,6 +282,7 @@ fn column_fill(
         checks.push(RowCheck {
             description: format!("{description} ({sql})"),
             condition: comparison(Comparison::NullSafeEq, actual, expected)?,
+            generated_column: Some(column),
         });
         return Ok(ColumnFill::Generated(generated));
     }
