@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::ArrayRef;
 use arrow::compute::concat;
 use arrow::datatypes::{Field as ArrowField, Schema};
 
@@ -21,7 +21,7 @@ use crate::expr::bind::Scope;
 use crate::expr::builder::{Expr, col};
 use crate::expr::conform::{CastMode, conform};
 use crate::expr::tokens::TokenCursor;
-use crate::protocol::arrow_types::delta_type;
+use crate::protocol::arrow_types::{ArrowForm, arrow_schema, delta_type};
 use crate::protocol::schema::{self, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
 use crate::write::rules::RowRules;
@@ -178,8 +178,8 @@ fn parse_values(
         _ => positional_columns(input_count, static_columns, rules),
     };
     check_column_count(&columns, input_count)?;
-    let rows = evaluate_tuples(&tuples, &columns, rules)?.into();
-    Ok(InsertInput { rows, columns })
+    check_distinct(&columns, &rules.config.fields)?;
+    evaluate_tuples(&tuples, &columns, rules)
 }
 
 fn match_query_columns(
@@ -212,9 +212,7 @@ fn positional_columns(
     let mut columns = rules.config.visible_columns();
     columns.retain(|column| !static_columns.contains(column));
     if columns.len() > input_count {
-        columns.retain(|&column| {
-            !rules.is_generated(column) && !rules.config.fields[column].is_identity()
-        });
+        columns.retain(|&column| !rules.is_computed(column));
     }
     columns
 }
@@ -244,11 +242,12 @@ fn check_distinct(columns: &[usize], fields: &[Field]) -> Result<()> {
     Ok(())
 }
 
+/// A computed column that is DEFAULT throughout is left out, for the table to fill.
 fn evaluate_tuples(
     tuples: &[Vec<&str>],
     columns: &[usize],
     rules: &RowRules,
-) -> Result<RecordBatch> {
+) -> Result<InsertInput> {
     for (index, tuple) in tuples.iter().enumerate() {
         if tuple.len() != columns.len() {
             bail!(
@@ -260,22 +259,38 @@ fn evaluate_tuples(
             );
         }
     }
-    let mut named_arrays = Vec::new();
+    let mut given_columns = Vec::new();
+    let mut arrays = Vec::new();
     for (position, &column) in columns.iter().enumerate() {
+        if rules.is_computed(column) && tuples.iter().all(|tuple| is_default(tuple[position])) {
+            continue;
+        }
         let values = tuples
             .iter()
             .map(|tuple| evaluate_constant(tuple[position], column, rules))
             .collect::<Result<Vec<_>>>()?;
         let values: Vec<_> = values.iter().map(AsRef::as_ref).collect();
-        named_arrays.push((&rules.config.fields[column].name, concat(&values)?));
+        given_columns.push(column);
+        arrays.push(concat(&values)?);
     }
-    Ok(RecordBatch::try_from_iter(named_arrays)?)
+    let fields = given_columns
+        .iter()
+        .map(|&column| &rules.config.fields[column]);
+    let schema = arrow_schema(fields, ArrowForm::Rows);
+    Ok(InsertInput {
+        rows: batch_with_len(&schema, arrays, tuples.len())?.into(),
+        columns: given_columns,
+    })
+}
+
+fn is_default(sql: &str) -> bool {
+    sql.eq_ignore_ascii_case("default")
 }
 
 /// A constant expression or DEFAULT, as one row of the column's type.
 fn evaluate_constant(sql: &str, column: usize, rules: &RowRules) -> Result<ArrayRef> {
-    let expr = if sql.eq_ignore_ascii_case("default") {
-        rules.default_of(column)
+    let expr = if is_default(sql) {
+        rules.default_of(column)?
     } else {
         Scope::from_fields(&[]).bind_value(sql)?
     };

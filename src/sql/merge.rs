@@ -46,7 +46,7 @@ impl Session {
         cursor.expect("ON")?;
         let condition = cursor.text_until(&["WHEN"])?;
 
-        let mut merge = target.table.merge(source.rows, condition);
+        let mut merge = target.table.merge(source.rows, condition).with_sql_names();
         if let Some(qualifier) = target.qualifier {
             merge = merge.target_alias(qualifier);
         }

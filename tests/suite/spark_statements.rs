@@ -102,3 +102,111 @@ async fn an_update_recomputes_only_the_generated_columns_whose_sources_it_sets()
         assert_eq!(generated().await, "10,2024-05-05");
     }
 }
+
+/// Creates the table `e` beside `t`, with these columns and rows.
+async fn create_source(lake: &Lake, columns: &str, values: &str) {
+    lake.run(&format!(
+        "CREATE TABLE e ({columns}); INSERT INTO e VALUES {values}"
+    ))
+    .await;
+}
+
+#[tokio::test]
+async fn a_struct_column_outranks_a_built_in_alias() {
+    let lake = Lake::with("(id long, at long); INSERT INTO t VALUES (1, 0)").await;
+    create_source(
+        &lake,
+        "id long, ts_ms long, source struct<ts_ms: long>, target struct<at: long>",
+        "(1, 10, named_struct('ts_ms', 20), named_struct('at', 30))",
+    )
+    .await;
+    for (value, expected) in [
+        ("source.ts_ms", "1,20"),
+        ("target.at", "1,30"),
+        ("e.ts_ms", "1,10"),
+        ("source.id", "1,1"),
+    ] {
+        lake.run(&format!(
+            "MERGE INTO t AS l USING e ON l.id = e.id WHEN MATCHED THEN UPDATE SET at = {value}"
+        ))
+        .await;
+        assert_eq!(lake.rows().await, expected, "{value}");
+    }
+}
+
+#[tokio::test]
+async fn setting_a_field_does_not_add_the_source_column_of_its_name() {
+    let lake =
+        Lake::with("(id long, place struct<lat: long>); INSERT INTO t VALUES (1, NULL)").await;
+    create_source(&lake, "id long, lat long", "(1, 2)").await;
+    lake.run(
+        "MERGE WITH SCHEMA EVOLUTION INTO t USING e ON t.id = e.id
+         WHEN MATCHED THEN UPDATE SET place.lat = e.lat",
+    )
+    .await;
+    assert_eq!(lake.rows().await, "1,{lat: 2}");
+}
+
+/// The rows are Spark's.
+#[tokio::test]
+async fn update_all_keeps_a_struct_null_where_both_sides_are() {
+    let lake = Lake::with(
+        "(id long, s struct<a: long, b: long>);
+         INSERT INTO t VALUES (1, named_struct('a', 1, 'b', 2)), (2, NULL), (3, named_struct('a', 1, 'b', NULL)), (4, NULL)",
+    )
+    .await;
+    let values = "(1, NULL), (2, NULL), (3, NULL), (4, named_struct('a', NULL))";
+    create_source(&lake, "id long, s struct<a: long>", values).await;
+    lake.run("MERGE INTO t USING e ON t.id = e.id WHEN MATCHED THEN UPDATE SET *")
+        .await;
+    assert_eq!(
+        lake.rows().await,
+        "1,{a: NULL, b: 2} 2,NULL 3,{a: NULL, b: NULL} 4,{a: NULL, b: NULL}"
+    );
+}
+
+#[tokio::test]
+async fn default_has_the_table_compute_a_column() {
+    for kind in ["ALWAYS", "BY DEFAULT"] {
+        let lake = Lake::with(&format!(
+            "(id long GENERATED {kind} AS IDENTITY, n long, g long GENERATED ALWAYS AS (n + 1));
+             INSERT INTO t VALUES (DEFAULT, 10, DEFAULT), (default, 20, DEFAULT);
+             INSERT INTO t (id) VALUES (DEFAULT);
+             UPDATE t SET g = DEFAULT"
+        ))
+        .await;
+        create_source(&lake, "n long", "(40)").await;
+        lake.run(
+            "MERGE INTO t USING e ON t.n = e.n
+             WHEN NOT MATCHED THEN INSERT (id, n, g) VALUES (DEFAULT, e.n, DEFAULT)",
+        )
+        .await;
+        assert_eq!(lake.rows().await, "1,10,11 2,20,21 3,NULL,NULL 4,40,41");
+        for refused in [
+            "UPDATE t SET id = DEFAULT",
+            "INSERT INTO t (id) VALUES (DEFAULT), (9)",
+        ] {
+            lake.refuses(refused, InvalidInput, "DEFAULT").await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_schema_overwrite_changes_the_case_of_a_name() {
+    let lake = Lake::with("(USERID long, P long) PARTITIONED BY (P)").await;
+    let input = batch([("userId", longs([1])), ("p", longs([2]))]);
+    let overwrite = lake.table.overwrite(input);
+    overwrite
+        .schema_mode(alluvium::SchemaMode::Overwrite)
+        .await
+        .unwrap();
+    let metadata = lake.action(1, "metaData");
+    assert!(
+        metadata["schemaString"]
+            .as_str()
+            .unwrap()
+            .contains("userId")
+    );
+    assert_eq!(metadata["partitionColumns"], json!(["p"]));
+    assert_eq!(lake.rows().await, "1,2");
+}

@@ -15,6 +15,8 @@ pub use super::coerce::comparison;
 pub struct Relation<'a> {
     /// The names that may qualify its columns.
     pub aliases: Vec<&'a str>,
+    /// Those of `aliases` that the user did not choose, and that yield to a struct column's name.
+    pub weak_aliases: Vec<&'a str>,
     pub fields: &'a [Field],
     /// Where its columns start in the rows that the expression is evaluated on.
     pub offset: usize,
@@ -29,6 +31,12 @@ impl Relation<'_> {
 
     fn has_column(&self, name: &str) -> bool {
         schema::position(self.fields, name).is_some()
+    }
+
+    fn has_weak_alias(&self, name: &str) -> bool {
+        self.weak_aliases
+            .iter()
+            .any(|alias| schema::same_name(alias, name))
     }
 
     /// A column's name, then the names of any fields nested in it.
@@ -48,6 +56,7 @@ impl<'a> Scope<'a> {
     pub fn from_fields(fields: &'a [Field]) -> Self {
         Self(vec![Relation {
             aliases: Vec::new(),
+            weak_aliases: Vec::new(),
             fields,
             offset: 0,
         }])
@@ -121,11 +130,15 @@ impl<'a> Scope<'a> {
             .filter(|relation| relation.has_column(first))
             .collect();
 
+        let names_a_field =
+            |relation: &&Relation<'_>| schema::resolve(relation.fields, parts).is_ok();
+
         // Where a column has an alias's name, the alias wins only if its relation has the second
         // part.
         if let Some(second) = parts.get(1)
             && let Some(aliased) = self.0.iter().find(|relation| relation.has_alias(first))
             && (with_column.is_empty() || aliased.has_column(second))
+            && !(aliased.has_weak_alias(first) && with_column.iter().any(names_a_field))
         {
             return aliased.bind_column(&parts[1..]);
         }

@@ -126,6 +126,7 @@ impl RowChangeRequest {
                 let rules = RowRules::new(config)?;
                 let assignments =
                     Assignments::bind(&rules, &Scope::from_fields(&config.fields), items)?;
+                assignments.check_update()?;
                 RowAction::Update(Arc::new(assignments))
             }
         };

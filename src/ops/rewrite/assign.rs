@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, StructArray, new_null_array};
+use arrow::buffer::NullBuffer;
 
-use crate::batch::rows::{Rows, struct_field};
+use crate::batch::rows::{Rows, struct_field, validity, with_nulls};
 use crate::error::{Context, Result, bail};
 use crate::expr::bind::Scope;
 use crate::expr::bound::BoundExpr;
@@ -30,18 +31,65 @@ pub struct BoundSetItem {
 pub struct Assignments {
     pub rules: Arc<RowRules>,
     items: Vec<BoundSetItem>,
-    /// The generated columns that an update computes anew.
+    /// The columns that the table computes anew in an update.
     recomputed: Vec<usize>,
+    /// The structs of which `items` set some fields, each with the struct that those come from.
+    partial_structs: Vec<BoundSetItem>,
 }
 
 impl Assignments {
     /// `scope` is what the values may read.
     pub fn bind(rules: &Arc<RowRules>, scope: &Scope<'_>, items: &[SetItem]) -> Result<Self> {
-        let items = items
-            .iter()
-            .map(|item| bind_item(rules, scope, item))
-            .collect::<Result<_>>()?;
-        Self::new(rules, items)
+        let mut bound = Vec::with_capacity(items.len());
+        let mut defaulted = Vec::new();
+        for item in items {
+            let path = resolve_column(&rules.config.fields, scope, &item.column)?;
+            let sql = item.value.sql().trim();
+            let value = match path[..] {
+                [column] if sql.eq_ignore_ascii_case("default") => {
+                    if rules.is_computed(column) {
+                        defaulted.push(column);
+                        continue;
+                    }
+                    rules.default_of(column)?
+                }
+                _ => cast_for_storage(scope.bind_value(sql)?, &rules.config.field(&path).data_type)
+                    .context(|| format!("cannot set {}", item.column))?,
+            };
+            bound.push(BoundSetItem { path, value });
+        }
+        if let Some(item) = bound.iter().find(|item| defaulted.contains(&item.path[0])) {
+            let name = schema::display_path(&rules.config.fields, &item.path);
+            bail!(InvalidInput, "{name} is set twice");
+        }
+        Ok(Self {
+            recomputed: dependent_columns(rules, &bound, &defaulted),
+            ..Self::new(rules, bound)?
+        })
+    }
+
+    /// Fails if an update would have to hand out identity values, as only an insert does.
+    pub fn check_update(&self) -> Result<()> {
+        for &column in &self.recomputed {
+            let field = &self.rules.config.fields[column];
+            if field.is_identity() {
+                bail!(
+                    InvalidInput,
+                    "an update cannot set the identity column `{}` to DEFAULT",
+                    field.name
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Has an update leave these structs NULL where they are, and their sources are too. Inner
+    /// structs must come first.
+    pub fn keeping_null_structs(self, partial_structs: Vec<BoundSetItem>) -> Self {
+        Self {
+            partial_structs,
+            ..self
+        }
     }
 
     /// Fails if two items overlap, or one sets a column that only the table may fill.
@@ -58,7 +106,8 @@ impl Assignments {
         }
         Ok(Self {
             rules: rules.clone(),
-            recomputed: dependent_columns(rules, &items),
+            recomputed: dependent_columns(rules, &items, &[]),
+            partial_structs: Vec::new(),
             items,
         })
     }
@@ -91,7 +140,16 @@ impl Assignments {
 
     /// The updated rows, complete and checked. Every value is computed from the old row.
     pub fn update(&self, old: &Rows) -> Result<Rows> {
-        let rows = self.assign(old, old.project(&self.kept_columns()))?;
+        let mut rows = self.assign(old, old.project(&self.kept_columns()))?;
+        for BoundSetItem { path, value } in &self.partial_structs {
+            let is_valid = &validity(&old.nested_column(path)?) | &validity(&value.evaluate(old)?);
+            let nulls = NullBuffer::new(is_valid);
+            let value = with_nulls(&rows.nested_column(path)?, Some(&nulls))?;
+            rows.set(
+                path[0],
+                with_field(rows.column(path[0])?, &path[1..], value)?,
+            );
+        }
         let untouched: Vec<_> = (0..self.rules.config.fields.len())
             .filter(|&column| !self.may_change(column))
             .collect();
@@ -127,12 +185,13 @@ impl Assignments {
     }
 }
 
-/// The generated columns that read what `items` set.
+/// The `defaulted` columns, and the generated columns that read those or what `items` set.
 ///
 /// The others keep their values, which another writer may have computed in its own time zone.
-fn dependent_columns(rules: &RowRules, items: &[BoundSetItem]) -> Vec<usize> {
+fn dependent_columns(rules: &RowRules, items: &[BoundSetItem], defaulted: &[usize]) -> Vec<usize> {
     let mut changed: Vec<ColumnPath> = items.iter().map(|item| item.path.clone()).collect();
-    let mut dependent = Vec::new();
+    changed.extend(defaulted.iter().map(|&column| vec![column]));
+    let mut dependent = defaulted.to_vec();
     for column in 0..rules.config.fields.len() {
         let Some(expression) = rules.generation_expression(column) else {
             continue;
@@ -149,18 +208,6 @@ fn dependent_columns(rules: &RowRules, items: &[BoundSetItem]) -> Vec<usize> {
 /// Whether one path is the other, or lies inside it.
 fn overlap(a: &[usize], b: &[usize]) -> bool {
     a.starts_with(b) || b.starts_with(a)
-}
-
-fn bind_item(rules: &RowRules, scope: &Scope<'_>, item: &SetItem) -> Result<BoundSetItem> {
-    let path = resolve_column(&rules.config.fields, scope, &item.column)?;
-    let sql = item.value.sql().trim();
-    let value = if sql.eq_ignore_ascii_case("default") && path.len() == 1 {
-        rules.default_of(path[0])
-    } else {
-        cast_for_storage(scope.bind_value(sql)?, &rules.config.field(&path).data_type)
-            .context(|| format!("cannot set {}", item.column))?
-    };
-    Ok(BoundSetItem { path, value })
 }
 
 /// SQL lets the column be qualified by the table's alias.

@@ -114,11 +114,23 @@ impl RowRules {
         }
     }
 
-    /// The value that `DEFAULT` stands for.
-    pub fn default_of(&self, column: usize) -> BoundExpr {
+    /// Whether the table computes the column's values: it is generated, or an identity column.
+    pub fn is_computed(&self, column: usize) -> bool {
+        self.is_generated(column) || self.config.fields[column].is_identity()
+    }
+
+    /// The value that `DEFAULT` stands for. A [computed](Self::is_computed) column has none, and is
+    /// left out of the rows instead.
+    pub fn default_of(&self, column: usize) -> Result<BoundExpr> {
+        let field = &self.config.fields[column];
         match &self.fills[column] {
-            ColumnFill::Default(value) => value.clone(),
-            _ => BoundExpr::null(self.config.fields[column].data_type.clone()),
+            ColumnFill::Null => Ok(BoundExpr::null(field.data_type.clone())),
+            ColumnFill::Default(value) => Ok(value.clone()),
+            ColumnFill::Generated(_) | ColumnFill::Identity { .. } => bail!(
+                InvalidInput,
+                "the table computes `{}`, so give it DEFAULT in every row or in none",
+                field.name
+            ),
         }
     }
 

@@ -24,7 +24,7 @@ pub fn bind_merge(
 ) -> Result<MergePlan> {
     check_request(request, current)?;
     let config = if request.evolves_schema {
-        merge_schema(current, &written_fields(request, source))?
+        merge_schema(current, &written_fields(request, &current.fields, source))?
     } else {
         current.clone()
     };
@@ -33,15 +33,15 @@ pub fn bind_merge(
     let binder = ClauseBinder {
         request,
         rules: &rules,
-        target: Relation {
-            aliases: aliases(request, request.target_alias.as_deref(), ["target", "t"]),
-            fields: &config.fields,
-            offset: 0,
-        },
+        target: target_relation(request, &config.fields),
         source: Relation {
-            aliases: aliases(request, request.source_alias.as_deref(), ["source", "s"]),
-            fields: source,
             offset: source_offset,
+            ..relation(
+                request,
+                request.source_alias.as_deref(),
+                ["source", "s"],
+                source,
+            )
         },
     };
 
@@ -89,26 +89,54 @@ fn check_request(request: &MergeRequest, config: &TableConfiguration) -> Result<
     Ok(())
 }
 
-/// The names of one side: its own alias, and the standard names that neither side's alias has
-/// taken.
-fn aliases<'a>(
+fn target_relation<'a>(request: &'a MergeRequest, fields: &'a [Field]) -> Relation<'a> {
+    relation(
+        request,
+        request.target_alias.as_deref(),
+        ["target", "t"],
+        fields,
+    )
+}
+
+/// One side, named by its own alias, and by the standard names that neither side's alias has taken.
+fn relation<'a>(
     request: &MergeRequest,
     own: Option<&'a str>,
     standard: [&'static str; 2],
-) -> Vec<&'a str> {
+    fields: &'a [Field],
+) -> Relation<'a> {
     let taken = [&request.target_alias, &request.source_alias];
-    let mut names = Vec::from_iter(own);
+    let mut free_names = Vec::new();
     for name in standard {
         let mut taken = taken.into_iter().flatten();
         if !taken.any(|alias| schema::same_name(alias, name)) {
-            names.push(name);
+            free_names.push(name);
         }
     }
-    names
+    // An upsert's condition uses the standard names, whatever the aliases.
+    let prefers_columns = request.is_sql || (own.is_some() && !request.is_upsert);
+    Relation {
+        aliases: own.into_iter().chain(free_names.clone()).collect(),
+        weak_aliases: if prefers_columns {
+            free_names
+        } else {
+            Vec::new()
+        },
+        fields,
+        offset: 0,
+    }
 }
 
 /// The source's columns that some clause writes to the table.
-fn written_fields(request: &MergeRequest, source: &[Field]) -> Vec<Field> {
+fn written_fields(request: &MergeRequest, target: &[Field], source: &[Field]) -> Vec<Field> {
+    let scope = Scope(vec![target_relation(request, target)]);
+    let writes = |clause: &WhenClause, field: &Field| match &clause.action {
+        ClauseAction::Delete => false,
+        ClauseAction::SetAll => true,
+        ClauseAction::Set(items) => items
+            .iter()
+            .any(|item| may_name(&item.column, field, &scope)),
+    };
     source
         .iter()
         .filter(|field| request.clauses.iter().any(|clause| writes(clause, field)))
@@ -116,22 +144,15 @@ fn written_fields(request: &MergeRequest, source: &[Field]) -> Vec<Field> {
         .collect()
 }
 
-fn writes(clause: &WhenClause, field: &Field) -> bool {
-    match &clause.action {
-        ClauseAction::Delete => false,
-        ClauseAction::SetAll => true,
-        ClauseAction::Set(items) => items.iter().any(|item| may_name(&item.column, field)),
-    }
-}
-
 /// The top-level column is the whole of a SET target, its first part, or its second part after an
 /// alias.
-fn may_name(set_target: &str, field: &Field) -> bool {
-    schema::same_name(set_target, &field.name)
-        || schema::split_name(set_target)
-            .iter()
-            .take(2)
-            .any(|part| schema::same_name(part, &field.name))
+fn may_name(set_target: &str, field: &Field, scope: &Scope<'_>) -> bool {
+    let is_field = |name: &str| schema::same_name(name, &field.name);
+    match schema::split_name(set_target).as_slice() {
+        [first, ..] if is_field(first) => true,
+        [alias, second, ..] if scope.is_target(alias) && is_field(second) => true,
+        _ => is_field(set_target),
+    }
 }
 
 /// `conjunct` as a key, if it equates an expression of the target with one of the source.
@@ -170,9 +191,7 @@ fn check_unused_columns(plan: &MergePlan, request: &MergeRequest, source: &[Fiel
         .iter()
         .any(|clause| matches!(clause.action, ClauseAction::SetAll));
     let source_lacks_a_column = target.iter().enumerate().any(|(column, field)| {
-        schema::position(source, &field.name).is_none()
-            && !plan.rules.is_generated(column)
-            && !field.is_identity()
+        schema::position(source, &field.name).is_none() && !plan.rules.is_computed(column)
     });
     let is_strict = request.is_upsert || (sets_all && source_lacks_a_column);
     if !is_strict {
@@ -240,7 +259,11 @@ impl<'a> ClauseBinder<'a> {
             ClauseAction::Delete => BoundAction::Delete,
             ClauseAction::SetAll => BoundAction::Set(self.assign_all(clause.kind)?),
             ClauseAction::Set(items) => {
-                BoundAction::Set(Assignments::bind(self.rules, &scope, items)?)
+                let assignments = Assignments::bind(self.rules, &scope, items)?;
+                if clause.kind != ClauseKind::NotMatched {
+                    assignments.check_update()?;
+                }
+                BoundAction::Set(assignments)
             }
         };
         let condition = match &clause.condition {
@@ -253,7 +276,7 @@ impl<'a> ClauseBinder<'a> {
     /// `SET *` and `INSERT *`. Values convert as in a write: unchanged, or not at all.
     fn assign_all(&self, kind: ClauseKind) -> Result<Assignments> {
         let source = self.source.fields;
-        let mut items = Vec::new();
+        let mut items = StarItems::default();
         for (column, field) in self.target.fields.iter().enumerate() {
             let Some(index) = schema::position(source, &field.name) else {
                 continue;
@@ -263,8 +286,17 @@ impl<'a> ClauseBinder<'a> {
             assign_field(kind, vec![column], field, value, &mut items)
                 .context(|| format!("column `{}`", field.name))?;
         }
-        Assignments::new(self.rules, items)
+        let assignments = Assignments::new(self.rules, items.values)?;
+        Ok(assignments.keeping_null_structs(items.partial_structs))
     }
+}
+
+/// What `SET *` or `INSERT *` stands for.
+#[derive(Default)]
+struct StarItems {
+    values: Vec<BoundSetItem>,
+    /// The structs that are set field by field, inner ones first.
+    partial_structs: Vec<BoundSetItem>,
 }
 
 /// Adds the items that store `value` in `field`, which is at `path`.
@@ -273,7 +305,7 @@ fn assign_field(
     path: ColumnPath,
     field: &Field,
     value: BoundExpr,
-    items: &mut Vec<BoundSetItem>,
+    items: &mut StarItems,
 ) -> Result<()> {
     let children = field.children();
     // An update leaves alone the nested fields that the source lacks, as it does whole columns.
@@ -287,10 +319,11 @@ fn assign_field(
             let child_value = bind::field(value.clone(), &child.name)?;
             assign_field(kind, child_path, &children[index], child_value, items)?;
         }
+        items.partial_structs.push(BoundSetItem { path, value });
         return Ok(());
     }
     let value = value.convert(&field.data_type, CastMode::Exact)?;
-    items.push(BoundSetItem { path, value });
+    items.values.push(BoundSetItem { path, value });
     Ok(())
 }
 

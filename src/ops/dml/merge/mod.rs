@@ -111,6 +111,12 @@ impl Merge {
             .when_not_matched_insert_all()
     }
 
+    /// Resolves names as a MERGE statement does.
+    pub(crate) fn with_sql_names(mut self) -> Self {
+        self.request.is_sql = true;
+        self
+    }
+
     fn clause(mut self, kind: ClauseKind, action: ClauseAction) -> Self {
         self.request.clauses.push(WhenClause {
             kind,
@@ -181,13 +187,15 @@ impl Merge {
         self
     }
 
-    /// Gives the table another name in expressions. `target` keeps working.
+    /// Gives the table another name in expressions. `target` keeps working, except where
+    /// `target.x` names a field of a struct column.
     pub fn target_alias(mut self, alias: impl Into<String>) -> Self {
         self.request.target_alias = Some(alias.into());
         self
     }
 
-    /// Gives the source another name in expressions. `source` keeps working.
+    /// Gives the source another name in expressions. `source` keeps working, except where
+    /// `source.x` names a field of a struct column.
     pub fn source_alias(mut self, alias: impl Into<String>) -> Self {
         self.request.source_alias = Some(alias.into());
         self

@@ -49,6 +49,8 @@ pub struct MergeRequest {
     pub evolves_schema: bool,
     /// In an upsert, as in a write, a source column that the table lacks is an error.
     pub is_upsert: bool,
+    /// In SQL, `source.x` is first of all a field of a column named `source`.
+    pub is_sql: bool,
     /// An application id and its version.
     pub txn: Option<(String, i64)>,
     /// A mistake in the use of the builder, which is reported when the merge is awaited.
@@ -64,6 +66,7 @@ impl MergeRequest {
             source_alias: None,
             evolves_schema: false,
             is_upsert: false,
+            is_sql: false,
             txn: None,
             builder_error: None,
         }

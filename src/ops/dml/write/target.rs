@@ -128,13 +128,16 @@ fn overwrite_schema(
 }
 
 /// A column that keeps its name and type keeps everything else too: NOT NULL, comments,
-/// expressions, indexes.
+/// expressions, indexes. Its name takes the incoming case.
 fn keep_if_unchanged(mut incoming: Field, current: &[Field]) -> Field {
     replace_void_with_string(&mut incoming.data_type);
     if let Some(index) = schema::position(current, &incoming.name)
         && current[index].data_type.to_arrow() == incoming.data_type.to_arrow()
     {
-        return current[index].clone();
+        return Field {
+            name: incoming.name,
+            ..current[index].clone()
+        };
     }
     incoming
 }
