@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, ListArray, MapArray, NullArray, StructArray, new_null_array,
+    Array, ArrayRef, AsArray, ListArray, MapArray, NullArray, StringArray, StringBuilder,
+    StructArray, new_null_array,
 };
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::{cast, take};
@@ -16,7 +17,7 @@ use super::cast::cast_primitive;
 use crate::batch::rows::struct_field;
 use crate::error::{Context, Error, Hint, Result, bail, err};
 use crate::protocol::arrow_types::{delta_type, variant_fields};
-use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
+use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field, StringLengths};
 
 /// Converts `array` to the standard Arrow layout of `to`. Struct fields that it lacks become NULL.
 pub fn conform(array: &ArrayRef, to: &DataType, mode: CastMode) -> Result<ArrayRef> {
@@ -242,20 +243,98 @@ fn child_fields(data_type: &ArrowType) -> Fields {
     }
 }
 
+/// The arrays that a struct, list or map is made of.
+pub struct NestedParts<'a> {
+    /// A struct's fields, a list's elements, or a map's keys and values.
+    pub children: &'a [ArrayRef],
+    pub offsets: Option<&'a OffsetBuffer<i32>>,
+}
+
+impl<'a> NestedParts<'a> {
+    /// `None` for an array that is not nested.
+    pub fn of(array: &'a ArrayRef) -> Option<Self> {
+        let (children, offsets) = match array.data_type() {
+            ArrowType::Struct(_) => (array.as_struct().columns(), None),
+            ArrowType::List(_) => {
+                let list = array.as_list::<i32>();
+                (std::slice::from_ref(list.values()), Some(list.offsets()))
+            }
+            ArrowType::Map(..) => {
+                let map = array.as_map();
+                (map.entries().columns(), Some(map.offsets()))
+            }
+            _ => return None,
+        };
+        Some(Self { children, offsets })
+    }
+}
+
+/// Fills each `char(n)` within `array` up to its length with spaces.
+pub fn pad_chars(array: &ArrayRef, lengths: &StringLengths) -> Result<ArrayRef> {
+    if let StringLengths::Char(width) = lengths
+        && let Some(strings) = array.as_string_opt::<i32>()
+    {
+        return pad_strings(strings, *width);
+    }
+    match NestedParts::of(array) {
+        Some(NestedParts { children, offsets }) if lengths.has_char() => {
+            let padded = children
+                .iter()
+                .zip(lengths.children())
+                .map(|(child, lengths)| pad_chars(child, lengths))
+                .collect::<Result<_>>()?;
+            let nulls = array.nulls().cloned();
+            assemble_nested(
+                array.data_type(),
+                array.len(),
+                nulls,
+                padded,
+                offsets.cloned(),
+            )
+        }
+        _ => Ok(array.clone()),
+    }
+}
+
+fn pad_strings(strings: &StringArray, width: usize) -> Result<ArrayRef> {
+    let missing = |text: &str| width.saturating_sub(text.chars().count());
+    let padding_bytes = strings
+        .iter()
+        .flatten()
+        .map(missing)
+        .fold(0, usize::saturating_add);
+    if padding_bytes == 0 {
+        return Ok(Arc::new(strings.clone()));
+    }
+    let bytes = padding_bytes.saturating_add(strings.value_data().len());
+    if i32::try_from(bytes).is_err() {
+        bail!(
+            Unsupported,
+            "a batch of char({width}) values takes more than 2 GiB"
+        );
+    }
+    let mut padded = StringBuilder::with_capacity(strings.len(), bytes);
+    let mut buffer = String::new();
+    for text in strings {
+        let Some(text) = text else {
+            padded.append_null();
+            continue;
+        };
+        text.clone_into(&mut buffer);
+        buffer.extend(std::iter::repeat_n(' ', missing(text)));
+        padded.append_value(&buffer);
+    }
+    Ok(Arc::new(padded.finish()))
+}
+
 /// The same values under the field names of `to`, which has the same shape.
 pub fn rename_fields(array: &ArrayRef, to: &ArrowType) -> Result<ArrayRef> {
-    let (children, offsets) = match array.data_type() {
-        same if same == to => return Ok(array.clone()),
-        ArrowType::Struct(_) => (array.as_struct().columns(), None),
-        ArrowType::List(_) => {
-            let list = array.as_list::<i32>();
-            (std::slice::from_ref(list.values()), Some(list.offsets()))
-        }
-        ArrowType::Map(..) => {
-            let map = array.as_map();
-            (map.entries().columns(), Some(map.offsets()))
-        }
-        other => bail!(InvalidInput, "a {other} cannot be stored as {to}"),
+    let from = array.data_type();
+    if from == to {
+        return Ok(array.clone());
+    }
+    let Some(NestedParts { children, offsets }) = NestedParts::of(array) else {
+        bail!(InvalidInput, "a {from} cannot be stored as {to}");
     };
     let renamed = children
         .iter()

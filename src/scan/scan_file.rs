@@ -7,20 +7,24 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch, new_null_array};
 
 use crate::batch::rows::{Rows, if_else, repeat, validity};
 use crate::error::{Context, Result};
-use crate::expr::conform::{CastMode, conform, match_fields};
+use crate::expr::conform::{CastMode, conform, match_fields, pad_chars};
 use crate::expr::pruning::PruningPredicate;
 use crate::parquet::file::ParquetFile;
 use crate::parquet::statistics::LeafColumn;
 use crate::protocol::actions::{Add, EXACT_STATS_TAG};
 use crate::protocol::metadata_column::MetadataColumn;
-use crate::protocol::schema::{self, ColumnPath, DataType};
+use crate::protocol::schema::{self, ColumnPath, DataType, StringLengths};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{stats_json, text};
 
 /// Where a column's values come from.
 enum ColumnValues {
-    /// The file's top-level column `root`, converted to `data_type`.
-    Stored { root: usize, data_type: DataType },
+    /// The file's top-level column `root`, converted to `data_type` and padded to `lengths`.
+    Stored {
+        root: usize,
+        data_type: DataType,
+        lengths: StringLengths,
+    },
     /// One value for every row: a partition value, or NULL for a column that the file lacks.
     Constant(ArrayRef),
 }
@@ -115,11 +119,17 @@ impl ScanFile {
     pub fn to_rows(&self, columns: &[usize], roots: &[usize], batch: &RecordBatch) -> Result<Rows> {
         let mut rows = self.constant_columns(columns, batch.num_rows())?;
         for &column in columns {
-            let ColumnValues::Stored { root, data_type } = &self.columns[column] else {
+            let ColumnValues::Stored {
+                root,
+                data_type,
+                lengths,
+            } = &self.columns[column]
+            else {
                 continue;
             };
             let stored = batch.column(roots.partition_point(|other| other < root));
             let array = conform(stored, data_type, CastMode::Stored(self.config.mapping))
+                .and_then(|array| pad_chars(&array, lengths))
                 .context(|| format!("column `{}`", self.parquet.schema().field(*root).name()))
                 .map_err(|error| error.in_file(&self.parquet.object))?;
             rows.set(column, array);
@@ -178,18 +188,20 @@ fn locate_columns(
     let mut columns = Vec::with_capacity(roots.len());
     for (column, (field, root)) in fields.zip(roots).enumerate() {
         let data_type = &field.data_type;
+        let lengths = StringLengths::of(field);
         let values = if config.is_partition(column) {
             let text = add
                 .partition_values
                 .get(field.physical_name(config.mapping));
             let value = text::parse_partition_values([text].into_iter(), data_type);
-            ColumnValues::Constant(value.context(|| &add.path)?)
+            ColumnValues::Constant(pad_chars(&value.context(|| &add.path)?, &lengths)?)
         } else if let Some(root) = root
             && *data_type != DataType::Void
         {
             ColumnValues::Stored {
                 root,
                 data_type: data_type.clone(),
+                lengths,
             }
         } else {
             ColumnValues::Constant(new_null_array(&data_type.to_arrow(), 1))

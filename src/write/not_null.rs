@@ -97,7 +97,11 @@ fn forbids_null_children(data_type: &DataType) -> bool {
 }
 
 /// Which of the items of a list or map array belong to one of its `non_null` rows.
-fn present_items(offsets: &[i32], item_count: usize, non_null: &BooleanBuffer) -> BooleanBuffer {
+pub fn present_items(
+    offsets: &[i32],
+    item_count: usize,
+    non_null: &BooleanBuffer,
+) -> BooleanBuffer {
     let mut present = BooleanBufferBuilder::new(item_count);
     // A sliced array keeps the items of the rows before and after it.
     present.append_n(offsets[0] as usize, false);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use alluvium::ErrorKind::{InvalidInput, Unsupported};
-use alluvium::arrow::array::{ArrayRef, NullArray, StringArray};
+use alluvium::arrow::array::{ArrayRef, MapArray, NullArray, StringArray};
 use parquet::arrow::ArrowWriter;
 use serde_json::{Value, json};
 
@@ -209,4 +209,192 @@ async fn a_schema_overwrite_changes_the_case_of_a_name() {
     );
     assert_eq!(metadata["partitionColumns"], json!(["p"]));
     assert_eq!(lake.rows().await, "1,2");
+}
+
+async fn declare_types(lake: &Lake, types: &[(usize, &str)]) {
+    forge_fields(lake, None, |fields| {
+        for &(column, declared) in types {
+            fields[column]["metadata"]["__CHAR_VARCHAR_TYPE_STRING"] = declared.into();
+        }
+    })
+    .await;
+}
+
+/// The values and results are Spark's.
+#[tokio::test]
+async fn char_columns_are_padded_when_read_and_compared() {
+    let lake = Lake::with(
+        "(c string, d string, a array<string>, s struct<x: string>, p string) PARTITIONED BY (p);
+         INSERT INTO t VALUES ('NO', 'NO', array('a'), named_struct('x', 'y'), 'p')",
+    )
+    .await;
+    let types = [
+        (0, "char(5)"),
+        (1, "char(3)"),
+        (2, "array<char(2)>"),
+        (3, "struct<x:char(3)>"),
+        (4, "char(4)"),
+    ];
+    declare_types(&lake, &types).await;
+    let row = "NO   ,NO ,[a ],{x: y  },p   ";
+    assert_eq!(lake.rows().await, row);
+    for holds in [
+        "c = 'NO'",
+        "'NO      ' = c",
+        "c = d",
+        "c IN ('NO', 'x')",
+        "c IN (d)",
+        "c <=> 'NO'",
+        "c = concat('N', 'O')",
+        "CASE c WHEN 'NO' THEN true END",
+        "length(c) = 5",
+        "p = 'p'",
+    ] {
+        assert_eq!(lake.matching(holds).await, row, "{holds}");
+    }
+    for fails in [
+        "c <> 'NO'",
+        "c > 'NO'",
+        "c LIKE 'NO'",
+        "c = trim(d)",
+        "upper(c) = 'NO'",
+        "CAST(c AS string) = 'NO'",
+        "s.x = 'y'",
+        "a[0] = 'a'",
+    ] {
+        assert_eq!(lake.matching(fails).await, "", "{fails}");
+    }
+    lake.run("DELETE FROM t WHERE c <> 'NO'").await;
+    assert_eq!(lake.rows().await, row);
+}
+
+#[tokio::test]
+async fn skipping_is_blind_to_how_a_char_is_stored() {
+    let stored = ["NO", "NO ", "NO  ", "N", "NO\t", "NO A", "O", "é"];
+    let lake =
+        Lake::with("(id long, c string, s struct<x: string>, p string) PARTITIONED BY (p)").await;
+    for (id, text) in stored.iter().enumerate() {
+        lake.run(&format!(
+            "INSERT INTO t VALUES ({id}, '{text}', named_struct('x', '{text}'), '{text}')"
+        ))
+        .await;
+    }
+    let types = [(1, "char(4)"), (2, "struct<x:char(4)>"), (3, "char(4)")];
+    declare_types(&lake, &types).await;
+    lake.run("CREATE BLOOMFILTER INDEX ON TABLE t FOR COLUMNS (c)")
+        .await;
+
+    for constant in ["NO", "NO ", "NO     ", "NO\t", "NO A", "é", ""] {
+        for op in ["=", "<>", "<", "<=", ">", ">="] {
+            let holds = |text: &&&str| {
+                let order = format!("{text:8}").cmp(&format!("{constant:8}"));
+                op.contains(['<', '=', '>'][(order as i8 + 1) as usize])
+            };
+            let expected = stored.iter().filter(holds).count();
+            for column in ["c", "p"] {
+                let test = format!("{column} {op} '{constant}'");
+                for (predicate, expected) in [
+                    (format!("NOT ({test})"), stored.len() - expected),
+                    (test, expected),
+                ] {
+                    let found = lake.table.scan().filter(predicate.as_str()).count().await;
+                    assert_eq!(found.unwrap(), expected as u64, "{predicate}");
+                }
+            }
+        }
+    }
+    for predicate in [
+        "c LIKE 'NO  %'",
+        "left(c, 4) = 'NO  '",
+        "s.x = 'NO  '",
+        "p LIKE 'NO  '",
+    ] {
+        assert_eq!(
+            lake.matching(predicate).await.matches('{').count(),
+            3,
+            "{predicate}"
+        );
+    }
+    assert_eq!(lake.files_for("c = 'NO'").await, 3);
+    assert_eq!(lake.files_for("c >= 'O'").await, 2);
+}
+
+#[tokio::test]
+async fn a_partition_generated_from_a_char_hides_no_row() {
+    let lake = Lake::with(
+        "(c string, g int GENERATED ALWAYS AS (hash(c))) PARTITIONED BY (g); INSERT INTO t (c) VALUES ('NO')",
+    )
+    .await;
+    declare_types(&lake, &[(0, "char(4)")]).await;
+    assert!(lake.matching("c = 'NO'").await.starts_with("NO  ,"));
+}
+
+#[tokio::test]
+async fn char_keys_and_partitions_match_however_they_are_padded() {
+    let lake =
+        Lake::with("(n long, p string) PARTITIONED BY (p); INSERT INTO t VALUES (1, 'a')").await;
+    declare_types(&lake, &[(1, "char(3)")]).await;
+    let row = |n, p: &str| {
+        let texts: ArrayRef = Arc::new(StringArray::from(vec![p]));
+        batch([("n", longs([n])), ("p", texts)])
+    };
+    lake.table.upsert(row(2, "a "), ["p"]).await.unwrap();
+    assert_eq!(lake.rows().await, "2,a  ");
+    lake.table
+        .overwrite(row(3, "a"))
+        .overwrite_partitions()
+        .await
+        .unwrap();
+    assert_eq!(lake.rows().await, "3,a  ");
+}
+
+#[tokio::test]
+async fn length_limits_hold_at_every_depth() {
+    let lake = Lake::with("(v varchar(2), a array<struct<d: decimal(5,2), x: string>>, s struct<x: string>, m map<string, string>)").await;
+    let types = [
+        (1, "array<struct<d:decimal(5,2),x:char(2)>>"),
+        (2, "struct<x:varchar(2)>"),
+        (3, "map<char(1),varchar(2)>"),
+    ];
+    declare_types(&lake, &types).await;
+    for (column, value) in [
+        ("v", "?"),
+        ("a", "array(named_struct('d', 1, 'x', ?))"),
+        ("s", "named_struct('x', ?)"),
+    ] {
+        let insert = |text| {
+            format!(
+                "INSERT INTO t ({column}) VALUES ({})",
+                value.replace('?', text)
+            )
+        };
+        lake.run(&insert("'éé'")).await;
+        lake.refuses(&insert("'ab '"), InvalidInput, "length limit")
+            .await;
+    }
+    let map = |key: &str, value: &str| {
+        let values = StringArray::from(vec![value]);
+        let map = MapArray::new_from_strings([key].into_iter(), &values, &[0, 1]).unwrap();
+        batch([("m", Arc::new(map) as ArrayRef)])
+    };
+    lake.table.append(map("k", "ab")).await.unwrap();
+    for too_long in [map("kk", "ab"), map("k", "abc")] {
+        assert_fails(
+            lake.table.append(too_long).await,
+            InvalidInput,
+            "length limit",
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_declared_type_follows_changes_inside_its_column() {
+    let lake =
+        Lake::with("(s struct<x: string>) TBLPROPERTIES (delta.columnMapping.mode = name)").await;
+    declare_types(&lake, &[(0, "struct<x:char(2)>")]).await;
+    lake.run("ALTER TABLE t RENAME COLUMN s.x TO y; ALTER TABLE t ADD COLUMNS (s.n date FIRST)")
+        .await;
+    let metadata = lake.action(3, "metaData");
+    let schema = metadata["schemaString"].as_str().unwrap();
+    assert!(schema.contains("struct<n:date,y:char(2)>"), "{schema}");
 }

@@ -1,14 +1,27 @@
 //! Binding: resolves the names in a syntax tree against a schema, and gives every node a type.
 
+mod char_padding;
+
+use self::char_padding::{CharColumn, trimmed};
 use super::arithmetic::Arithmetic;
 use super::bound::{BoundExpr, Op};
+use super::compare::Comparison;
 use super::parse::{Ast, CalendarInterval, Syntax, parse};
 use super::{coerce, functions, recurse};
 use crate::error::{Context, Error, Result, bail};
 use crate::protocol::datetime::MICROS_PER_DAY;
-use crate::protocol::schema::{self, DataType, Field};
+use crate::protocol::schema::{self, ColumnPath, DataType, Field, StringLengths};
 
+pub use self::char_padding::padded;
 pub use super::coerce::comparison;
+
+/// How an expression sees the values of `char(n)` columns.
+#[derive(Clone, Copy, PartialEq)]
+pub enum CharValues {
+    Padded,
+    /// As Spark's constraints and generated columns see new rows. Comparisons still pad.
+    AsGiven,
+}
 
 /// A table or a merge's source, as an expression sees it.
 #[derive(Clone)]
@@ -20,6 +33,7 @@ pub struct Relation<'a> {
     pub fields: &'a [Field],
     /// Where its columns start in the rows that the expression is evaluated on.
     pub offset: usize,
+    pub char_values: CharValues,
 }
 
 impl Relation<'_> {
@@ -39,12 +53,38 @@ impl Relation<'_> {
             .any(|alias| schema::same_name(alias, name))
     }
 
+    /// Whether a generation expression may read `column`. They are searched as text.
+    fn may_generate_from(&self, column: &Field) -> bool {
+        let name = column.name.to_lowercase().replace('`', "``");
+        self.fields
+            .iter()
+            .filter_map(|field| field.metadata_str(schema::GENERATION_EXPRESSION))
+            .any(|sql| sql.to_lowercase().contains(&name))
+    }
+
     /// A column's name, then the names of any fields nested in it.
     fn bind_column(&self, parts: &[String]) -> Result<BoundExpr> {
         let mut path = schema::resolve(self.fields, parts)?;
         let data_type = schema::field_at(self.fields, &path).data_type.clone();
         path[0] += self.offset;
         Ok(BoundExpr::column(path, data_type))
+    }
+}
+
+/// A column or nested field that an expression reads.
+struct ScopedColumn<'a> {
+    relation: &'a Relation<'a>,
+    /// Among the relation's own fields.
+    path: ColumnPath,
+}
+
+impl ScopedColumn<'_> {
+    fn field(&self) -> &Field {
+        schema::field_at(self.relation.fields, &self.path)
+    }
+
+    fn char_width(&self) -> Option<usize> {
+        StringLengths::char_width(self.relation.fields, &self.path)
     }
 }
 
@@ -59,7 +99,16 @@ impl<'a> Scope<'a> {
             weak_aliases: Vec::new(),
             fields,
             offset: 0,
+            char_values: CharValues::Padded,
         }])
+    }
+
+    /// The scope of a table's rules for the rows that are written to it. Its expressions are not
+    /// for pruning.
+    pub fn for_new_rows(fields: &'a [Field]) -> Self {
+        let mut scope = Self::from_fields(fields);
+        scope.0[0].char_values = CharValues::AsGiven;
+        scope
     }
 
     /// Parses and binds an expression of any type.
@@ -84,13 +133,114 @@ impl<'a> Scope<'a> {
             if let Some((time, interval)) = as_interval_addition(ast) {
                 return add_interval(self.bind(time)?, interval);
             }
-            let args = ast
+            let args: Vec<_> = ast
                 .args
                 .iter()
                 .map(|arg| self.bind(arg))
                 .collect::<Result<_>>()?;
-            self.bind_node(&ast.syntax, args)
+            if let Some(test) = self.bind_char_test(ast, &args)? {
+                return Ok(test);
+            }
+            let node = self.bind_node(&ast.syntax, args)?;
+            if let Some(column) = node.as_column().and_then(|path| self.column_at(path))
+                && column.relation.char_values == CharValues::Padded
+                && let Some(width) = column.char_width()
+            {
+                return padded(node, width);
+            }
+            Ok(node)
         })
+    }
+
+    /// The column at this path in the rows.
+    fn column_at(&self, path: &[usize]) -> Option<ScopedColumn<'_>> {
+        let (&position, nested_path) = path.split_first()?;
+        self.0.iter().find_map(|relation| {
+            let own_position = position.checked_sub(relation.offset)?;
+            relation.fields.get(own_position)?;
+            let path = [&[own_position], nested_path].concat();
+            Some(ScopedColumn { relation, path })
+        })
+    }
+
+    /// The top-level `char(n)` column that `ast` names, if it does. Spark pads for no other
+    /// operand.
+    fn char_column(&self, ast: &Ast) -> Option<CharColumn> {
+        let Syntax::Name(parts) = &ast.syntax else {
+            return None;
+        };
+        let stored = self.bind_name(parts).ok()?;
+        let column = self.column_at(stored.as_column()?)?;
+        if column.path.len() > 1 {
+            return None;
+        }
+        Some(CharColumn {
+            width: column.char_width()?,
+            allows_pruning: !column.relation.may_generate_from(column.field()),
+            stored,
+        })
+    }
+
+    /// `ast`, if it is a test of a `char(n)` column that needs more than the padded value.
+    fn bind_char_test(&self, ast: &Ast, args: &[BoundExpr]) -> Result<Option<BoundExpr>> {
+        match (&ast.syntax, ast.args.as_slice()) {
+            (Syntax::IsNull, [value]) => Ok(self
+                .char_column(value)
+                .map(|column| BoundExpr::predicate(Op::IsNull, vec![column.stored]))),
+            (Syntax::In, [value, list @ ..]) => {
+                let Some(column) = self.char_column(value) else {
+                    return Ok(None);
+                };
+                if let Some(test) = column.in_constants(&args[1..])? {
+                    return Ok(Some(test));
+                }
+                let mut equalities = Vec::with_capacity(list.len());
+                for (item, bound) in list.iter().zip(&args[1..]) {
+                    equalities.push(self.compare_char(Comparison::Eq, &column, item, bound)?);
+                }
+                Ok(Some(BoundExpr::any(equalities)))
+            }
+            (&Syntax::Compare(op), [left, right]) => {
+                if let Some(column) = self.char_column(left) {
+                    self.compare_char(op, &column, right, &args[1]).map(Some)
+                } else if let Some(column) = self.char_column(right) {
+                    self.compare_char(op.flipped(), &column, left, &args[0])
+                        .map(Some)
+                } else {
+                    Ok(None)
+                }
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// `column <op> other`, where `bound` is `other` after binding.
+    fn compare_char(
+        &self,
+        op: Comparison,
+        column: &CharColumn,
+        other: &Ast,
+        bound: &BoundExpr,
+    ) -> Result<BoundExpr> {
+        if let Some(test) = column.compare_constant(op, bound)? {
+            return Ok(test);
+        }
+        let mut width = column.width;
+        let right = if let Some(other) = self.char_column(other) {
+            width = width.max(other.width);
+            padded(other.stored, width)?
+        } else if bound.data_type == DataType::String && self.reads_only_source(bound) {
+            // A merge's source has no declared lengths, and its keys must match all the same.
+            padded(trimmed(bound.clone())?, width)?
+        } else {
+            bound.clone()
+        };
+        comparison(op, padded(column.stored.clone(), width)?, right)
+    }
+
+    fn reads_only_source(&self, value: &BoundExpr) -> bool {
+        let source = self.0.get(1);
+        source.is_some_and(|source| value.reads_only(&|column| column >= source.offset))
     }
 
     /// One node, whose arguments are bound already. The parser has given it the right number of

@@ -131,6 +131,13 @@ impl ConfigurationEdit {
         self.check_row_tracking()?;
         self.assign_physical_names()?;
         self.assign_row_tracking_columns();
+        if let Some(base) = &self.base {
+            for field in &mut self.fields {
+                if field.metadata.contains_key(schema::CHAR_TYPE) && !base.fields.contains(field) {
+                    field.redeclare_lengths();
+                }
+            }
+        }
         let protocol = self.upgrade_protocol()?;
         protocol.check_partitioning(&self.metadata.partition_columns)?;
         // An unchanged schema keeps its text, with whatever another writer put there that we do not

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{DataType, Field};
+use super::{CHAR_TYPE, DataType, Field};
 use crate::error::{OrInvalid, Result, bail};
 
 /// Parses a `schemaString`. Where it does not say whether something is nullable, it is.
@@ -45,11 +45,21 @@ fn parse_field(json: &Value) -> Result<Field> {
         bail!(InvalidInput, "a schema field has no name");
     };
     let type_json = &json["type"];
+    let mut metadata = json["metadata"].as_object().cloned().unwrap_or_default();
+    // Some writers give the declared type itself, where Spark gives `string`.
+    if type_json
+        .as_str()
+        .is_some_and(|name| name.contains("char("))
+    {
+        metadata
+            .entry(CHAR_TYPE)
+            .or_insert_with(|| type_json.clone());
+    }
     Ok(Field {
         name: name.to_owned(),
         data_type: parse_type(type_json)?,
         nullable: json["nullable"].as_bool().unwrap_or(true),
-        metadata: json["metadata"].as_object().cloned().unwrap_or_default(),
+        metadata,
         user_defined: is_user_defined(type_json).then(|| Box::new(type_json.clone())),
     })
 }

@@ -2,11 +2,13 @@
 //!
 //! A schema is a slice of [`Field`]s. `json` reads and writes it as `schemaString`, `names` finds
 //! and quotes columns, `widening` says which types may replace which, and `validation` refuses what
-//! other engines would. `inert` drops the metadata that a table's protocol gives no effect.
+//! other engines would. `inert` drops the metadata that a table's protocol gives no effect, and
+//! `string_lengths` reads that of `char(n)` and `varchar(n)`.
 
 mod inert;
 mod json;
 mod names;
+mod string_lengths;
 mod validation;
 mod widening;
 
@@ -20,6 +22,7 @@ pub use self::names::{
     backtick, display_path, find_name, position, quote, resolve, resolve_name, same_name,
     split_name, split_unquoted, unknown_column,
 };
+pub use self::string_lengths::StringLengths;
 pub use self::validation::validate;
 use crate::error::{Result, bail};
 

@@ -1,6 +1,8 @@
 //! What a table demands of its rows: types, defaults, generated and identity values, and
 //! constraints.
 
+mod length_limits;
+
 use std::sync::{Arc, Mutex};
 
 use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
@@ -8,15 +10,16 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{DataType as ArrowType, Fields, Schema};
 use serde_json::Value;
 
+use self::length_limits::check_lengths;
 use super::not_null::find_forbidden_null;
 use crate::batch::rows::{Rows, with_nulls};
 use crate::error::{Context, Result, bail, err};
-use crate::expr::bind::{Scope, comparison};
+use crate::expr::bind::{Scope, comparison, padded};
 use crate::expr::bound::BoundExpr;
 use crate::expr::compare::Comparison;
 use crate::expr::conform::{CastMode, conform, match_fields};
 use crate::protocol::evolution::ConfigurationEdit;
-use crate::protocol::schema::{self, DataType, Field};
+use crate::protocol::schema::{self, DataType, Field, StringLengths};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text::describe_value;
 use crate::runtime::task;
@@ -32,10 +35,12 @@ pub struct RowCheck {
 impl RowCheck {
     /// Binds `sql` to `fields`. The description names the check in errors.
     pub fn new(description: String, sql: &str, fields: &[Field]) -> Result<Self> {
+        Self::in_scope(description, sql, &Scope::from_fields(fields))
+    }
+
+    fn in_scope(description: String, sql: &str, scope: &Scope<'_>) -> Result<Self> {
         Ok(Self {
-            condition: Scope::from_fields(fields)
-                .bind_predicate(sql)
-                .context(|| &description)?,
+            condition: scope.bind_predicate(sql).context(|| &description)?,
             description: format!("{description} ({sql})"),
             generated_column: None,
         })
@@ -79,6 +84,8 @@ pub struct RowRules {
     pub config: Arc<TableConfiguration>,
     /// One for each top-level column.
     fills: Vec<ColumnFill>,
+    /// One for each top-level column.
+    lengths: Vec<StringLengths>,
     checks: Vec<RowCheck>,
 }
 
@@ -89,9 +96,13 @@ impl RowRules {
         let mut checks = Vec::new();
         for (name, sql) in config.properties().constraints() {
             let description = format!("the CHECK constraint {name}");
-            checks.push(RowCheck::new(description, sql, fields)?);
+            checks.push(RowCheck::in_scope(
+                description,
+                sql,
+                &Scope::for_new_rows(fields),
+            )?);
         }
-        add_field_checks(fields, &[], &mut checks)?;
+        add_invariants(fields, &[], &mut checks)?;
         let mut fills = Vec::with_capacity(fields.len());
         for position in 0..fields.len() {
             fills.push(column_fill(config, position, &mut checks)?);
@@ -99,6 +110,7 @@ impl RowRules {
         Ok(Arc::new(Self {
             config: config.clone(),
             fills,
+            lengths: fields.iter().map(StringLengths::of).collect(),
             checks,
         }))
     }
@@ -200,6 +212,15 @@ impl RowRules {
             rows.set(column, array);
         }
         self.check_not_null(&rows)?;
+        let all_rows = BooleanBuffer::new_set(rows.len);
+        for (column, lengths) in self.lengths.iter().enumerate() {
+            check_lengths(
+                &fields[column].name,
+                rows.column(column)?,
+                lengths,
+                &all_rows,
+            )?;
+        }
         for check in &self.checks {
             if check
                 .generated_column
@@ -274,7 +295,7 @@ fn column_fill(
 ) -> Result<ColumnFill> {
     let field = &config.fields[column];
     let bind = |sql: &str, scope: &[Field]| {
-        Scope::from_fields(scope)
+        Scope::for_new_rows(scope)
             .bind_value(sql)?
             .cast_to(&field.data_type)
     };
@@ -282,7 +303,7 @@ fn column_fill(
         let description = format!("the generated column `{}`", field.name);
         let generated = bind(sql, &config.fields).context(|| &description)?;
         // An empty partition value has become NULL by the time the check runs.
-        let expected = if config.is_partition(column) && field.data_type == DataType::String {
+        let mut expected = if config.is_partition(column) && field.data_type == DataType::String {
             bind(
                 &format!("nullif(CAST({sql} AS STRING), '')"),
                 &config.fields,
@@ -290,7 +311,11 @@ fn column_fill(
         } else {
             generated.clone()
         };
-        let actual = BoundExpr::column(vec![column], field.data_type.clone());
+        let mut actual = BoundExpr::column(vec![column], field.data_type.clone());
+        if let StringLengths::Char(width) = StringLengths::of(field) {
+            actual = padded(actual, width)?;
+            expected = padded(expected, width)?;
+        }
         checks.push(RowCheck {
             description: format!("{description} ({sql})"),
             condition: comparison(Comparison::NullSafeEq, actual, expected)?,
@@ -309,8 +334,8 @@ fn column_fill(
     Ok(ColumnFill::Null)
 }
 
-/// Adds the invariants and length limits of all fields below the path `parent`.
-fn add_field_checks(
+/// Adds the invariants of all fields below the path `parent`.
+fn add_invariants(
     table_fields: &[Field],
     parent: &[usize],
     checks: &mut Vec<RowCheck>,
@@ -328,18 +353,13 @@ fn add_field_checks(
             let Some(sql) = invariant["expression"]["expression"].as_str() else {
                 bail!(Unsupported, "{description} is not an expression");
             };
-            checks.push(RowCheck::new(description, sql, table_fields)?);
-        }
-        if let Some(limit) = length_limit(field) {
-            let name = quoted_path(table_fields, &path);
-            let sql = format!("{name} IS NULL OR length({name}) <= {limit}");
-            checks.push(RowCheck::new(
-                format!("the length limit of {name}"),
-                &sql,
-                table_fields,
+            checks.push(RowCheck::in_scope(
+                description,
+                sql,
+                &Scope::for_new_rows(table_fields),
             )?);
         }
-        add_field_checks(table_fields, &path, checks)?;
+        add_invariants(table_fields, &path, checks)?;
     }
     Ok(())
 }
@@ -352,16 +372,6 @@ fn quoted_path(table_fields: &[Field], path: &[usize]) -> String {
         .map(|field| schema::backtick(&field.name))
         .collect();
     names.join(".")
-}
-
-/// The `n` of a string that was declared as `char(n)` or `varchar(n)`.
-fn length_limit(field: &Field) -> Option<u32> {
-    if field.data_type != DataType::String {
-        return None;
-    }
-    let declared = field.metadata_str(schema::CHAR_TYPE)?;
-    let (_, length) = declared.strip_suffix(')')?.split_once("char(")?;
-    length.parse().ok()
 }
 
 /// The next `count` values of an identity column. Moves the mark to the last of them.

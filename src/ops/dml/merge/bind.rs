@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::plan::{BoundAction, BoundClause, JoinKey, MergePlan, input_columns};
 use super::request::{ClauseAction, ClauseKind, MergeRequest, WhenClause};
 use crate::error::{Context, Result, bail};
-use crate::expr::bind::{self, Relation, Scope};
+use crate::expr::bind::{self, CharValues, Relation, Scope};
 use crate::expr::bound::{BoundExpr, Op};
 use crate::expr::compare::Comparison;
 use crate::expr::conform::CastMode;
@@ -124,6 +124,7 @@ fn relation<'a>(
         },
         fields,
         offset: 0,
+        char_values: CharValues::Padded,
     }
 }
 

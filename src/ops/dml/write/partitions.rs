@@ -8,10 +8,13 @@
 use std::sync::Arc;
 
 use crate::error::Result;
+use crate::expr::bind::padded;
 use crate::expr::bound::{BoundExpr, Op};
 use crate::expr::compare::ValueSet;
+use crate::expr::conform::pad_chars;
 use crate::expr::pruning::PruningPredicate;
 use crate::protocol::actions::Add;
+use crate::protocol::schema::StringLengths;
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text::parse_partition_values;
 
@@ -80,12 +83,16 @@ fn has_value_among(
     config: &TableConfiguration,
 ) -> Result<BoundExpr> {
     let position = config.partition_columns[level];
-    let data_type = &config.fields[position].data_type;
-    let column = BoundExpr::column(vec![position], data_type.clone());
+    let field = &config.fields[position];
+    let mut column = BoundExpr::column(vec![position], field.data_type.clone());
+    let lengths = StringLengths::of(field);
+    if let StringLengths::Char(width) = lengths {
+        column = padded(column, width)?;
+    }
 
     let texts = tuples.iter().map(|tuple| tuple[level]);
-    let values = parse_partition_values(texts.filter(Option::is_some), data_type)?;
-    let list = Arc::new(ValueSet::new(&values)?);
+    let values = parse_partition_values(texts.filter(Option::is_some), &field.data_type)?;
+    let list = Arc::new(ValueSet::new(&pad_chars(&values, &lengths)?)?);
     let is_listed = BoundExpr::predicate(Op::In(list), vec![column.clone()]);
     let is_null = BoundExpr::predicate(Op::IsNull, vec![column]);
 
