@@ -188,6 +188,7 @@ fn is_portable(key: &str) -> bool {
         "ARROW:",
         "PARQUET:",
         "delta.columnMapping.",
+        schema::COLLATIONS,
         schema::TYPE_CHANGES,
         schema::IDENTITY_HIGH_WATER_MARK,
     ];

@@ -273,8 +273,16 @@ impl<'a> Properties<'a> {
     }
 
     /// Whether the isolation level is Serializable, and not the default, WriteSerializable.
+    ///
+    /// delta-rs also has SnapshotIsolation, which the default satisfies, and spellings of its own.
     pub fn is_serializable(self) -> Result<bool> {
-        let levels = [("writeserializable", false), ("serializable", true)];
+        let levels = [
+            ("writeserializable", false),
+            ("write_serializable", false),
+            ("snapshotisolation", false),
+            ("snapshot_isolation", false),
+            ("serializable", true),
+        ];
         let is_serializable = self.one_of(
             ISOLATION_LEVEL,
             "Serializable or WriteSerializable",

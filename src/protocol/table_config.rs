@@ -81,6 +81,8 @@ impl TableConfiguration {
     pub fn check_writable(&self) -> Result<()> {
         self.protocol.check_writable(|activation| match activation {
             FeatureActivation::Property(key) => self.properties().is_enabled(key),
+            // Strings are stored alike under any collation. Binding refuses to compare them.
+            FeatureActivation::FieldMetadata(schema::COLLATIONS) => false,
             FeatureActivation::FieldMetadata(key) => {
                 schema::any_field(&self.fields, &|field| field.metadata.contains_key(key))
             }

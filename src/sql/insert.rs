@@ -58,7 +58,7 @@ impl Session {
         }
         cursor.eat("TABLE");
         let PinnedTable { table, snapshot } = self.catalog.pin(&table_name(cursor)?).await?;
-        let rules = RowRules::new(snapshot.config())?;
+        let rules = RowRules::for_existing_table(snapshot.config())?;
         let fields = &rules.config.fields;
 
         let partitions = StaticPartitions::parse(cursor, &rules)?;
@@ -104,17 +104,31 @@ impl StaticPartitions {
         let items =
             parenthesized_list(cursor, |cursor| parse_partition_item(cursor, &rules.config))?;
         for (column, sql) in items.into_iter().flatten() {
-            let name = &rules.config.fields[column].name;
+            let field = &rules.config.fields[column];
+            let sql = partition_value_sql(sql, field)?;
             partitions.columns.push(column);
             partitions
                 .values
-                .push(evaluate_constant(sql, column, rules)?);
+                .push(evaluate_constant(&sql, column, rules)?);
             partitions
                 .predicates
-                .push(col(name).eq_null_safe(Expr::from(sql)));
+                .push(col(&field.name).eq_null_safe(Expr::from(sql)));
         }
         Ok(partitions)
     }
+}
+
+/// A partition's value is text in Spark, so quotes around it make no difference.
+fn partition_value_sql(sql: &str, field: &Field) -> Result<String> {
+    if is_default(sql) {
+        bail!(InvalidInput, "PARTITION takes a value, not DEFAULT");
+    }
+    let from = Scope::from_fields(&[]).bind_value(sql)?.data_type;
+    let to = &field.data_type;
+    if to.is_primitive() && (from == DataType::String) != (*to == DataType::String) {
+        return Ok(format!("CAST({sql} AS {to})"));
+    }
+    Ok(sql.to_owned())
 }
 
 /// `column = value` gives the column and the value's text. A bare `column` is dynamic: the rows

@@ -398,3 +398,100 @@ async fn a_declared_type_follows_changes_inside_its_column() {
     let schema = metadata["schemaString"].as_str().unwrap();
     assert!(schema.contains("struct<n:date,y:char(2)>"), "{schema}");
 }
+
+#[tokio::test]
+async fn snapshot_isolation_does_not_stop_writes() {
+    let lake = Lake::with("(id long)").await;
+    let mut metadata = lake.action(0, "metaData");
+    metadata["configuration"] = json!({"delta.isolationLevel": "SnapshotIsolation"});
+    lake.forge(1, &[json!({"metaData": metadata})]);
+    lake.run("INSERT INTO t VALUES (1), (2); DELETE FROM t WHERE id = 1; ALTER TABLE t SET TBLPROPERTIES (a = 1)")
+        .await;
+    assert_eq!(lake.rows().await, "2");
+}
+
+#[tokio::test]
+async fn a_default_that_we_cannot_evaluate_fails_only_where_it_is_needed() {
+    let lake = Lake::with("(id long, u string DEFAULT 'x')").await;
+    forge_fields(&lake, None, |fields| {
+        fields[1]["metadata"]["CURRENT_DEFAULT"] = "uuid()".into();
+    })
+    .await;
+    lake.run("INSERT INTO t VALUES (1, 'a'); UPDATE t SET id = 2")
+        .await;
+    assert_eq!(lake.rows().await, "2,a");
+    for needs_it in [
+        "INSERT INTO t (id) VALUES (3)",
+        "INSERT INTO t VALUES (3, DEFAULT)",
+        "UPDATE t SET u = DEFAULT",
+        "CREATE OR REPLACE TABLE t (u string DEFAULT uuid())",
+    ] {
+        lake.refuses(needs_it, Unsupported, "uuid").await;
+    }
+}
+
+#[tokio::test]
+async fn quotes_around_a_partition_value_make_no_difference() {
+    let lake = Lake::with(
+        "(id long, year int, code string) PARTITIONED BY (year, code);
+         INSERT INTO t VALUES (1, 2024, '7'), (2, 2024, '07'), (3, 2024, 'x');
+         INSERT OVERWRITE t PARTITION (year = '2024', code = 7) VALUES (4)",
+    )
+    .await;
+    assert_eq!(lake.rows().await, "2,2024,07 3,2024,x 4,2024,7");
+    let not_a_year = "INSERT INTO t PARTITION (year = 'soon', code = 7) VALUES (5)";
+    lake.refuses(not_a_year, InvalidInput, "soon").await;
+}
+
+#[tokio::test]
+async fn convert_types_a_column_by_the_files_that_have_values() {
+    let lake = Lake::empty();
+    std::fs::create_dir_all(lake.path("")).unwrap();
+    let nulls: ArrayRef = Arc::new(NullArray::new(1));
+    for (id, values) in [(1, nulls.clone()), (2, longs([5])), (3, nulls.clone())] {
+        let rows = batch([("id", longs([id])), ("n", values), ("never", nulls.clone())]);
+        let file = std::fs::File::create(lake.path(&format!("{id}.parquet"))).unwrap();
+        let mut writer = ArrowWriter::try_new(file, rows.schema(), None).unwrap();
+        writer.write(&rows).unwrap();
+        writer.close().unwrap();
+    }
+    lake.table.convert().await.unwrap();
+    assert_eq!(lake.matching("n + 1 = 6").await, "2,5,NULL");
+    assert_eq!(lake.rows().await, "1,NULL,NULL 2,5,NULL 3,NULL,NULL");
+}
+
+#[tokio::test]
+async fn a_collated_column_is_written_but_not_compared() {
+    let lake = Lake::with("(id long, name string); INSERT INTO t VALUES (1, 'Ada')").await;
+    forge_fields(
+        &lake,
+        writer_features(&["collations", "domainMetadata"]),
+        |fields| {
+            fields[1]["metadata"] = json!({"__COLLATIONS": {"name": "spark.UTF8_LCASE"}});
+        },
+    )
+    .await;
+    lake.run(
+        "INSERT INTO t VALUES (2, 'ada'), (3, NULL); OPTIMIZE t; DELETE FROM t WHERE name IS NULL",
+    )
+    .await;
+    assert_eq!(lake.matching("length(name) = 3").await, "1,Ada 2,ada");
+    for predicate in [
+        "name = 'ada'",
+        "name IN ('ada')",
+        "name LIKE 'a%'",
+        "startswith(name, 'a')",
+        "concat(name, 'x') < 'b'",
+    ] {
+        let delete = format!("DELETE FROM t WHERE {predicate}");
+        lake.refuses(&delete, Unsupported, "collation").await;
+    }
+    let merge = "MERGE INTO t USING t AS u ON t.name = u.name WHEN MATCHED THEN DELETE";
+    lake.refuses(merge, Unsupported, "collation").await;
+
+    lake.run("ALTER TABLE t SET TBLPROPERTIES (delta.columnMapping.mode = name); ALTER TABLE t RENAME COLUMN name TO who")
+        .await;
+    let metadata = lake.action(lake.version().await, "metaData");
+    let schema = metadata["schemaString"].as_str().unwrap();
+    assert!(schema.contains(r#"{"who":"spark.UTF8_LCASE"}"#), "{schema}");
+}

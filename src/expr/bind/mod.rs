@@ -6,7 +6,7 @@ use self::char_padding::{CharColumn, trimmed};
 use super::arithmetic::Arithmetic;
 use super::bound::{BoundExpr, Op};
 use super::compare::Comparison;
-use super::parse::{Ast, CalendarInterval, Syntax, parse};
+use super::parse::{Ast, CalendarInterval, SUBSCRIPT, Syntax, parse};
 use super::{coerce, functions, recurse};
 use crate::error::{Context, Error, Result, bail};
 use crate::protocol::datetime::MICROS_PER_DAY;
@@ -14,6 +14,29 @@ use crate::protocol::schema::{self, ColumnPath, DataType, Field, StringLengths};
 
 pub use self::char_padding::padded;
 pub use super::coerce::comparison;
+
+/// These give one result under every collation.
+const COLLATION_FREE_FUNCTIONS: &[&str] = &[
+    "array",
+    "cardinality",
+    "coalesce",
+    "concat",
+    "concat_ws",
+    "if",
+    "iff",
+    "ifnull",
+    "isnotnull",
+    "isnull",
+    "left",
+    "length",
+    "named_struct",
+    "nvl",
+    "right",
+    "size",
+    "struct",
+    "substr",
+    "substring",
+];
 
 /// How an expression sees the values of `char(n)` columns.
 #[derive(Clone, Copy, PartialEq)]
@@ -138,6 +161,7 @@ impl<'a> Scope<'a> {
                 .iter()
                 .map(|arg| self.bind(arg))
                 .collect::<Result<_>>()?;
+            self.check_collations(&ast.syntax, &args)?;
             if let Some(test) = self.bind_char_test(ast, &args)? {
                 return Ok(test);
             }
@@ -161,6 +185,26 @@ impl<'a> Scope<'a> {
             let path = [&[own_position], nested_path].concat();
             Some(ScopedColumn { relation, path })
         })
+    }
+
+    /// Fails if a node would treat the strings of a collated column as bytes.
+    fn check_collations(&self, syntax: &Syntax, args: &[BoundExpr]) -> Result<()> {
+        if !depends_on_collation(syntax, args) {
+            return Ok(());
+        }
+        let has_strings = |arg: &&BoundExpr| arg.data_type.any(&|inner| *inner == DataType::String);
+        for path in args.iter().filter(has_strings).flat_map(BoundExpr::paths) {
+            if let Some(column) = self.column_at(path)
+                && column.field().has_collation()
+            {
+                bail!(
+                    Unsupported,
+                    "`{}` has a collation, and comparing or searching by one is not supported",
+                    column.field().name
+                );
+            }
+        }
+        Ok(())
     }
 
     /// The top-level `char(n)` column that `ast` names, if it does. Spark pads for no other
@@ -320,6 +364,17 @@ impl<'a> Scope<'a> {
         } else {
             error
         }
+    }
+}
+
+fn depends_on_collation(syntax: &Syntax, args: &[BoundExpr]) -> bool {
+    match (syntax, args) {
+        (Syntax::Compare(_) | Syntax::In | Syntax::Like { .. }, _) => true,
+        (Syntax::Call(name), [container, _]) if name == SUBSCRIPT || name == "element_at" => {
+            !matches!(container.data_type, DataType::Array { .. })
+        }
+        (Syntax::Call(name), _) => !COLLATION_FREE_FUNCTIONS.contains(&name.as_str()),
+        _ => false,
     }
 }
 

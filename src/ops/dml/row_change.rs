@@ -123,7 +123,7 @@ impl RowChangeRequest {
         let action = match &self.verb {
             RowVerb::Delete => RowAction::Delete,
             RowVerb::Update(items) => {
-                let rules = RowRules::new(config)?;
+                let rules = RowRules::for_existing_table(config)?;
                 let assignments =
                     Assignments::bind(&rules, &Scope::from_fields(&config.fields), items)?;
                 assignments.check_update()?;

@@ -130,6 +130,7 @@ impl ConfigurationEdit {
         self.check_stats_columns()?;
         self.check_row_tracking()?;
         self.assign_physical_names()?;
+        schema::visit_fields_mut(&mut self.fields, &mut Field::rekey_collations);
         self.assign_row_tracking_columns();
         if let Some(base) = &self.base {
             for field in &mut self.fields {

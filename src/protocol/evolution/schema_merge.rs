@@ -15,11 +15,16 @@ enum TypeWidening {
 
 impl ConfigurationEdit {
     /// Adds the columns and nested fields of `incoming` that the table lacks, and widens types
-    /// where that is enabled.
+    /// where that is enabled. A void type gives way to any other.
     pub fn merge_schema(&mut self, incoming: &[Field]) {
         let is_enabled = self.properties().is_enabled(properties::TYPE_WIDENING);
         let fixed = self.columns_of_fixed_type();
-        merge_fields(&mut self.fields, incoming, &|field| {
+        // A new table's types are settled only when it is finished, as later input may tell more.
+        let mut incoming = incoming.to_vec();
+        if self.base.is_some() {
+            settle_new_fields(&mut incoming, &self.fields);
+        }
+        merge_fields(&mut self.fields, &incoming, &|field| {
             if is_enabled && !fixed.contains(&field.name) {
                 TypeWidening::Allowed
             } else {
@@ -88,6 +93,39 @@ pub fn replace_void_with_string(data_type: &mut DataType) {
     }
 }
 
+/// Replaces void in whatever `incoming` would add to `current`.
+fn settle_new_fields(incoming: &mut [Field], current: &[Field]) {
+    for field in incoming {
+        match schema::position(current, &field.name) {
+            Some(position) => settle_new_type(&mut field.data_type, &current[position].data_type),
+            None => replace_void_with_string(&mut field.data_type),
+        }
+    }
+}
+
+fn settle_new_type(incoming: &mut DataType, current: &DataType) {
+    match (incoming, current) {
+        (DataType::Void, _) => {}
+        (new, DataType::Void) => replace_void_with_string(new),
+        (DataType::Struct(new), DataType::Struct(fields)) => settle_new_fields(new, fields),
+        (DataType::Array { element: new, .. }, DataType::Array { element, .. }) => {
+            settle_new_type(new, element);
+        }
+        (
+            DataType::Map {
+                key: new_key,
+                value: new_value,
+                ..
+            },
+            DataType::Map { key, value, .. },
+        ) => {
+            settle_new_type(new_key, key);
+            settle_new_type(new_value, value);
+        }
+        _ => {}
+    }
+}
+
 fn merge_fields(
     fields: &mut Vec<Field>,
     incoming: &[Field],
@@ -95,9 +133,7 @@ fn merge_fields(
 ) {
     for new in incoming {
         let Some(position) = schema::position(fields, &new.name) else {
-            let mut added = Field::new(&new.name, new.data_type.clone());
-            replace_void_with_string(&mut added.data_type);
-            fields.push(added);
+            fields.push(Field::new(&new.name, new.data_type.clone()));
             continue;
         };
         let field = &mut fields[position];
@@ -125,6 +161,7 @@ fn merge_type(
     changes: &mut Vec<Value>,
 ) {
     match (current, new) {
+        (current @ DataType::Void, new) => *current = new.clone(),
         (DataType::Struct(fields), DataType::Struct(incoming)) => {
             merge_fields(fields, incoming, &|_| widening);
         }

@@ -2,9 +2,10 @@
 //!
 //! A schema is a slice of [`Field`]s. `json` reads and writes it as `schemaString`, `names` finds
 //! and quotes columns, `widening` says which types may replace which, and `validation` refuses what
-//! other engines would. `inert` drops the metadata that a table's protocol gives no effect, and
-//! `string_lengths` reads that of `char(n)` and `varchar(n)`.
+//! other engines would. `inert` drops the metadata that a table's protocol gives no effect.
+//! `string_lengths` and `collations` read the metadata that refines a string type.
 
+mod collations;
 mod inert;
 mod json;
 mod names;
@@ -35,6 +36,7 @@ pub const CURRENT_DEFAULT: &str = "CURRENT_DEFAULT";
 pub const COMMENT: &str = "comment";
 pub const TYPE_CHANGES: &str = "delta.typeChanges";
 pub const CHAR_TYPE: &str = "__CHAR_VARCHAR_TYPE_STRING";
+pub const COLLATIONS: &str = "__COLLATIONS";
 pub const IDENTITY_START: &str = "delta.identity.start";
 pub const IDENTITY_STEP: &str = "delta.identity.step";
 pub const IDENTITY_HIGH_WATER_MARK: &str = "delta.identity.highWaterMark";

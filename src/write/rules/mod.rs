@@ -72,6 +72,8 @@ impl RowCheck {
 enum ColumnFill {
     Null,
     Default(BoundExpr),
+    /// A default that we cannot evaluate.
+    UnusableDefault,
     Generated(BoundExpr),
     Identity {
         /// The last value handed out, by this write or an earlier one.
@@ -90,8 +92,17 @@ pub struct RowRules {
 }
 
 impl RowRules {
-    /// Fails, before anything is written, on an expression that we cannot evaluate.
+    /// The rules of a table that is being defined. Fails on any expression that we cannot evaluate.
     pub fn new(config: &Arc<TableConfiguration>) -> Result<Arc<Self>> {
+        for field in &config.fields {
+            bind_default(field)?;
+        }
+        Self::for_existing_table(config)
+    }
+
+    /// Fails, before anything is written, on an expression that we cannot evaluate. A default fails
+    /// only the rows that need it.
+    pub fn for_existing_table(config: &Arc<TableConfiguration>) -> Result<Arc<Self>> {
         let fields = &config.fields;
         let mut checks = Vec::new();
         for (name, sql) in config.properties().constraints() {
@@ -136,7 +147,7 @@ impl RowRules {
     pub fn default_of(&self, column: usize) -> Result<BoundExpr> {
         let field = &self.config.fields[column];
         match &self.fills[column] {
-            ColumnFill::Null => Ok(BoundExpr::null(field.data_type.clone())),
+            ColumnFill::Null | ColumnFill::UnusableDefault => bind_default(field),
             ColumnFill::Default(value) => Ok(value.clone()),
             ColumnFill::Generated(_) | ColumnFill::Identity { .. } => bail!(
                 InvalidInput,
@@ -237,6 +248,7 @@ impl RowRules {
         match &self.fills[column] {
             ColumnFill::Null => Ok(new_null_array(&field.data_type.to_arrow(), rows.len)),
             ColumnFill::Default(value) | ColumnFill::Generated(value) => value.evaluate(rows),
+            ColumnFill::UnusableDefault => bind_default(field)?.evaluate(rows),
             ColumnFill::Identity { high_water_mark } => {
                 next_identities(field, &mut task::lock(high_water_mark), rows.len)
             }
@@ -294,20 +306,17 @@ fn column_fill(
     checks: &mut Vec<RowCheck>,
 ) -> Result<ColumnFill> {
     let field = &config.fields[column];
-    let bind = |sql: &str, scope: &[Field]| {
-        Scope::for_new_rows(scope)
+    let bind = |sql: &str| {
+        Scope::for_new_rows(&config.fields)
             .bind_value(sql)?
             .cast_to(&field.data_type)
     };
     if let Some(sql) = field.metadata_str(schema::GENERATION_EXPRESSION) {
         let description = format!("the generated column `{}`", field.name);
-        let generated = bind(sql, &config.fields).context(|| &description)?;
+        let generated = bind(sql).context(|| &description)?;
         // An empty partition value has become NULL by the time the check runs.
         let mut expected = if config.is_partition(column) && field.data_type == DataType::String {
-            bind(
-                &format!("nullif(CAST({sql} AS STRING), '')"),
-                &config.fields,
-            )?
+            bind(&format!("nullif(CAST({sql} AS STRING), '')"))?
         } else {
             generated.clone()
         };
@@ -323,15 +332,25 @@ fn column_fill(
         });
         return Ok(ColumnFill::Generated(generated));
     }
-    if let Some(sql) = field.metadata_str(schema::CURRENT_DEFAULT) {
-        let default = bind(sql, &[]).context(|| format!("the default of `{}`", field.name))?;
-        return Ok(ColumnFill::Default(default));
+    if field.metadata_str(schema::CURRENT_DEFAULT).is_some() {
+        return Ok(bind_default(field).map_or(ColumnFill::UnusableDefault, ColumnFill::Default));
     }
     if field.is_identity() {
         let high_water_mark = Mutex::new(field.metadata_i64(schema::IDENTITY_HIGH_WATER_MARK));
         return Ok(ColumnFill::Identity { high_water_mark });
     }
     Ok(ColumnFill::Null)
+}
+
+/// A column's default, which is NULL unless it declares one.
+fn bind_default(field: &Field) -> Result<BoundExpr> {
+    let Some(sql) = field.metadata_str(schema::CURRENT_DEFAULT) else {
+        return Ok(BoundExpr::null(field.data_type.clone()));
+    };
+    Scope::from_fields(&[])
+        .bind_value(sql)
+        .and_then(|value| value.cast_to(&field.data_type))
+        .context(|| format!("the default of `{}`", field.name))
 }
 
 /// Adds the invariants of all fields below the path `parent`.

@@ -28,7 +28,7 @@ pub fn bind_merge(
     } else {
         current.clone()
     };
-    let rules = RowRules::new(&config)?;
+    let rules = RowRules::for_existing_table(&config)?;
     let source_offset = config.fields.len() + MetadataColumn::ALL.len();
     let binder = ClauseBinder {
         request,

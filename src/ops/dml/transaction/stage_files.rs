@@ -73,7 +73,7 @@ impl StageFiles {
             .unwrap_or_else(|| storage.now());
         check_new_to_table(&self.job, &snapshot, &self.paths, oldest).await?;
 
-        let rules = RowRules::new(config)?;
+        let rules = RowRules::for_existing_table(config)?;
         let describer = FileDescriber::new(storage, config, &snapshot.clustering())?;
         let stage =
             self.job

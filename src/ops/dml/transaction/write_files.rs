@@ -105,7 +105,7 @@ pub(super) async fn write_staged(
         config,
         input.fields().iter().map(|field| field.name().as_str()),
     )?;
-    let rules = RowRules::new(config)?;
+    let rules = RowRules::for_existing_table(config)?;
     // The hint would be to merge the schemas, which only a write that commits can do.
     rules
         .check_input(input.fields())

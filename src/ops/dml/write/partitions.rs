@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::expr::bind::padded;
 use crate::expr::bound::{BoundExpr, Op};
 use crate::expr::compare::ValueSet;
@@ -84,6 +84,13 @@ fn has_value_among(
 ) -> Result<BoundExpr> {
     let position = config.partition_columns[level];
     let field = &config.fields[position];
+    if field.has_collation() {
+        bail!(
+            Unsupported,
+            "`{}` has a collation, so its partitions cannot be compared",
+            field.name
+        );
+    }
     let mut column = BoundExpr::column(vec![position], field.data_type.clone());
     let lengths = StringLengths::of(field);
     if let StringLengths::Char(width) = lengths {

@@ -189,7 +189,11 @@ impl WriteRequest {
         let now = job.storage().now();
         let target =
             target_definition(snapshot.as_ref(), input, options, &self.table_options, now)?;
-        let rules = RowRules::new(&target.config)?;
+        let rules = if snapshot.is_none() || options.creation.is_some() {
+            RowRules::new(&target.config)?
+        } else {
+            RowRules::for_existing_table(&target.config)?
+        };
         rules.check_input(input.fields())?;
         Ok(WritePreparation::Ready(PreparedWrite {
             job,

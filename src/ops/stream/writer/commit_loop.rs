@@ -164,7 +164,7 @@ impl StreamCommitLoop {
     /// Has later batches checked against the schema and constraints that the table has now.
     fn refresh_rules(&self) {
         if let Some(latest) = self.job.handle.snapshots.known()
-            && let Ok(rules) = RowRules::new(latest.config())
+            && let Ok(rules) = RowRules::for_existing_table(latest.config())
         {
             task::lock(&self.state).rules = rules;
         }

@@ -64,7 +64,7 @@ pub struct StreamWriterState {
 impl StreamWriterState {
     pub fn new(start: &Snapshot) -> Result<Self> {
         Ok(Self {
-            rules: RowRules::new(start.config())?,
+            rules: RowRules::for_existing_table(start.config())?,
             failure: None,
             start: start.clone(),
             accepted_offsets: HashMap::new(),
