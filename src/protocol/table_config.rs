@@ -165,23 +165,20 @@ impl TableConfiguration {
         self.partition_columns.contains(&column)
     }
 
-    /// The columns that a scan returns by default. Void columns hold nothing, and are left out.
+    /// The columns that a scan returns by default.
     pub fn visible_columns(&self) -> Vec<usize> {
-        (0..self.fields.len())
-            .filter(|&column| self.fields[column].data_type != DataType::Void)
-            .collect()
+        (0..self.fields.len()).collect()
     }
 
-    /// The columns that go into data files.
+    /// The columns that go into data files. Void columns hold nothing, and are left out.
     pub fn stored_columns(&self) -> Vec<usize> {
-        let mut columns: Vec<_> = self
-            .visible_columns()
-            .into_iter()
+        let mut columns: Vec<_> = (0..self.fields.len())
             .filter(|&column| !self.is_partition(column))
             .collect();
         if self.protocol.supports(features::MATERIALIZE_PARTITIONS) {
             columns.extend(&self.partition_columns);
         }
+        columns.retain(|&column| self.fields[column].data_type != DataType::Void);
         columns
     }
 

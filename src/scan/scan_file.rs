@@ -27,6 +27,8 @@ enum ColumnValues {
     },
     /// One value for every row: a partition value, or NULL for a column that the file lacks.
     Constant(ArrayRef),
+    /// A column that has an interval type, which is an error to read.
+    Interval,
 }
 
 /// An open data file. Its methods name columns by position: the table's own, and then the
@@ -108,8 +110,10 @@ impl ScanFile {
     pub fn constant_columns(&self, columns: &[usize], len: usize) -> Result<Rows> {
         let mut rows = Rows::without_columns(len);
         for &column in columns {
-            if let ColumnValues::Constant(value) = &self.columns[column] {
-                rows.set(column, repeat(value, len)?);
+            match &self.columns[column] {
+                ColumnValues::Constant(value) => rows.set(column, repeat(value, len)?),
+                ColumnValues::Interval => return Err(self.config.fields[column].interval_error()),
+                ColumnValues::Stored { .. } => {}
             }
         }
         Ok(rows)
@@ -189,7 +193,9 @@ fn locate_columns(
     for (column, (field, root)) in fields.zip(roots).enumerate() {
         let data_type = &field.data_type;
         let lengths = StringLengths::of(field);
-        let values = if config.is_partition(column) {
+        let values = if field.has_interval() {
+            ColumnValues::Interval
+        } else if config.is_partition(column) {
             let text = add
                 .partition_values
                 .get(field.physical_name(config.mapping));

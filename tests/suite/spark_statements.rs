@@ -495,3 +495,60 @@ async fn a_collated_column_is_written_but_not_compared() {
     let schema = metadata["schemaString"].as_str().unwrap();
     assert!(schema.contains(r#"{"who":"spark.UTF8_LCASE"}"#), "{schema}");
 }
+
+#[tokio::test]
+async fn a_void_column_reads_as_null_until_a_write_gives_it_a_type() {
+    let lake = Lake::with("(id long, v long); INSERT INTO t (id) VALUES (1)").await;
+    forge_fields(&lake, None, |fields| fields[1]["type"] = "void".into()).await;
+    lake.run(
+        "INSERT INTO t VALUES (2, NULL), (9, NULL); UPDATE t SET id = 3 WHERE id = 9; OPTIMIZE t",
+    )
+    .await;
+    assert_eq!(lake.matching("v IS NULL").await, "1,NULL 2,NULL 3,NULL");
+    lake.refuses("INSERT INTO t VALUES (4, 4)", InvalidInput, "void")
+        .await;
+    let typed = lake
+        .table
+        .append(batch([("id", longs([4])), ("v", longs([4]))]));
+    typed
+        .schema_mode(alluvium::SchemaMode::Merge)
+        .await
+        .unwrap();
+    assert_eq!(lake.rows().await, "1,NULL 2,NULL 3,NULL 4,4");
+}
+
+#[tokio::test]
+async fn an_array_of_void_takes_no_new_files() {
+    let lake = Lake::with("(id long, a array<long>)").await;
+    forge_fields(&lake, None, |fields| {
+        fields[1]["type"]["elementType"] = "void".into()
+    })
+    .await;
+    lake.refuses("INSERT INTO t (id) VALUES (1)", Unsupported, "array<void>")
+        .await;
+}
+
+#[tokio::test]
+async fn an_interval_column_refuses_only_what_needs_its_values() {
+    let lake = Lake::with("(id long, took long); INSERT INTO t VALUES (1, 90000000)").await;
+    let interval = "interval day to second";
+    forge_fields(&lake, None, |fields| fields[1]["type"] = interval.into()).await;
+    lake.run("DESCRIBE HISTORY t; VACUUM t; INSERT INTO t (id) VALUES (2); ALTER TABLE t ADD COLUMNS (n long)")
+        .await;
+    let metadata = lake.action(lake.version().await, "metaData");
+    assert!(
+        metadata["schemaString"]
+            .as_str()
+            .unwrap()
+            .contains(interval)
+    );
+    assert!(lake.table.checkpoint().await.unwrap().written);
+    assert_eq!(rows(lake.reopened().scan().select(["id"])).await, "1 2");
+    assert_fails(lake.table.scan().collect().await, Unsupported, "interval");
+    for needs_it in [
+        "DELETE FROM t WHERE took > 0",
+        "INSERT INTO t (took) VALUES (1)",
+    ] {
+        lake.refuses(needs_it, Unsupported, "interval").await;
+    }
+}

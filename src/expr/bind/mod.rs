@@ -88,6 +88,10 @@ impl Relation<'_> {
     /// A column's name, then the names of any fields nested in it.
     fn bind_column(&self, parts: &[String]) -> Result<BoundExpr> {
         let mut path = schema::resolve(self.fields, parts)?;
+        let column = &self.fields[path[0]];
+        if column.has_interval() {
+            return Err(column.interval_error());
+        }
         let data_type = schema::field_at(self.fields, &path).data_type.clone();
         path[0] += self.offset;
         Ok(BoundExpr::column(path, data_type))

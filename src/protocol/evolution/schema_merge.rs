@@ -41,6 +41,7 @@ impl ConfigurationEdit {
         let mut fixed = self.metadata.partition_columns.clone();
         for field in &self.fields {
             if field.is_identity()
+                || field.has_interval()
                 || field.metadata_str(schema::GENERATION_EXPRESSION).is_some()
                 || contains_word(&expressions, &field.name.to_lowercase())
             {

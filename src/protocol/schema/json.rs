@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{CHAR_TYPE, DataType, Field};
-use crate::error::{OrInvalid, Result, bail};
+use crate::error::{Error, OrInvalid, Result, bail, err};
 
 /// Parses a `schemaString`. Where it does not say whether something is nullable, it is.
 pub fn parse(schema_string: &str) -> Result<Vec<Field>> {
@@ -16,7 +16,7 @@ pub fn parse(schema_string: &str) -> Result<Vec<Field>> {
 
 fn parse_type(json: &Value) -> Result<DataType> {
     if let Some(name) = json.as_str() {
-        return DataType::from_name(name);
+        return interval_storage_type(name).map_or_else(|| DataType::from_name(name), Ok);
     }
     let child = |key: &str| parse_type(&json[key]).map(Box::new);
     let nullable = |key: &str| json[key].as_bool().unwrap_or(true);
@@ -40,6 +40,15 @@ fn parse_type(json: &Value) -> Result<DataType> {
     })
 }
 
+/// Files hold an interval as a number of months or of microseconds.
+fn interval_storage_type(name: &str) -> Option<DataType> {
+    match name.strip_prefix("interval ")?.split(' ').next()? {
+        "year" | "month" => Some(DataType::Integer),
+        "day" | "hour" | "minute" | "second" => Some(DataType::Long),
+        _ => None,
+    }
+}
+
 fn parse_field(json: &Value) -> Result<Field> {
     let Some(name) = json["name"].as_str() else {
         bail!(InvalidInput, "a schema field has no name");
@@ -60,17 +69,45 @@ fn parse_field(json: &Value) -> Result<Field> {
         data_type: parse_type(type_json)?,
         nullable: json["nullable"].as_bool().unwrap_or(true),
         metadata,
-        user_defined: is_user_defined(type_json).then(|| Box::new(type_json.clone())),
+        user_defined: has_type(type_json, &is_foreign).then(|| Box::new(type_json.clone())),
     })
 }
 
-/// Whether this is a user-defined type, or an array or map of one.
-fn is_user_defined(json: &Value) -> bool {
-    json["type"] == "udt"
+/// Whether a type passes `test`, or is an array or map of one that does.
+fn has_type(json: &Value, test: &impl Fn(&Value) -> bool) -> bool {
+    test(json)
         || ["elementType", "keyType", "valueType"]
             .iter()
             .filter_map(|key| json.get(key))
-            .any(is_user_defined)
+            .any(|inner| has_type(inner, test))
+}
+
+fn is_foreign(json: &Value) -> bool {
+    json["type"] == "udt" || is_interval(json)
+}
+
+fn is_interval(json: &Value) -> bool {
+    json.as_str().and_then(interval_storage_type).is_some()
+}
+
+impl Field {
+    /// Whether this field, or one inside it, is an interval. Its type is then the number that files
+    /// hold, which must not be taken for its value.
+    pub fn has_interval(&self) -> bool {
+        super::any_field(std::slice::from_ref(self), &|field| {
+            let stored = field.user_defined.as_deref();
+            stored.is_some_and(|stored| has_type(stored, &is_interval))
+        })
+    }
+
+    /// The error for reading or writing a column that [has an interval](Self::has_interval).
+    pub fn interval_error(&self) -> Error {
+        err!(
+            Unsupported,
+            "the column `{}` has an interval type, whose values cannot be read or written",
+            self.name
+        )
+    }
 }
 
 /// The `schemaString` of these fields.

@@ -87,8 +87,8 @@ pub struct Field {
     pub data_type: DataType,
     pub nullable: bool,
     pub metadata: Map<String, Value>,
-    /// The type as it was stored, if that names a user-defined type of Spark's, which we read as
-    /// its plain form.
+    /// The type as it was stored, if that names a user-defined type of Spark's or an interval.
+    /// `data_type` is then its plain form.
     pub user_defined: Option<Box<Value>>,
 }
 

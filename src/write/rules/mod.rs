@@ -104,6 +104,7 @@ impl RowRules {
     /// only the rows that need it.
     pub fn for_existing_table(config: &Arc<TableConfiguration>) -> Result<Arc<Self>> {
         let fields = &config.fields;
+        check_storable(fields)?;
         let mut checks = Vec::new();
         for (name, sql) in config.properties().constraints() {
             let description = format!("the CHECK constraint {name}");
@@ -160,6 +161,9 @@ impl RowRules {
     /// Fails if a caller may not give this column's values.
     pub fn check_explicit(&self, column: usize) -> Result<()> {
         let field = &self.config.fields[column];
+        if field.has_interval() {
+            return Err(field.interval_error());
+        }
         let allows_explicit =
             field.metadata.get(schema::IDENTITY_ALLOW_EXPLICIT_INSERT) == Some(&Value::Bool(true));
         if field.is_identity() && !allows_explicit {
@@ -296,6 +300,30 @@ impl RowRules {
         }
         edit.finish().map(Arc::new)
     }
+}
+
+/// Void is left out of data files, so it may not be all that a table, struct, array or map holds.
+fn check_storable(fields: &[Field]) -> Result<()> {
+    let is_void = |data_type: &DataType| *data_type == DataType::Void;
+    let are_void = |fields: &[Field]| fields.iter().all(|field| is_void(&field.data_type));
+    let holds_only_void = |data_type: &DataType| match data_type {
+        DataType::Struct(fields) => !fields.is_empty() && are_void(fields),
+        DataType::Array { element, .. } => is_void(element),
+        DataType::Map { key, value, .. } => is_void(key) || is_void(value),
+        _ => false,
+    };
+    let is_all_void = are_void(fields);
+    for field in fields {
+        if is_all_void || field.data_type.any(&holds_only_void) {
+            bail!(
+                Unsupported,
+                "data files cannot hold `{}`, of type {}; merge a schema that gives it another",
+                field.name,
+                field.data_type
+            );
+        }
+    }
+    Ok(())
 }
 
 /// How a top-level column is filled. A generated one also adds the check that given values agree

@@ -132,6 +132,7 @@ fn overwrite_schema(
 fn keep_if_unchanged(mut incoming: Field, current: &[Field]) -> Field {
     replace_void_with_string(&mut incoming.data_type);
     if let Some(index) = schema::position(current, &incoming.name)
+        && !current[index].has_interval()
         && current[index].data_type.to_arrow() == incoming.data_type.to_arrow()
     {
         return Field {
