@@ -19,7 +19,8 @@ pub const CLUSTERING_DOMAIN: &str = "delta.clustering";
 pub struct TableConfiguration {
     pub protocol: Protocol,
     pub metadata: Metadata,
-    /// The parsed schema, with partition columns in their declared positions.
+    /// The parsed schema, with partition columns in their declared positions. Column metadata whose
+    /// feature the protocol lacks is left out.
     pub fields: Vec<Field>,
     /// Positions in `fields`, in partitioning order.
     pub partition_columns: Vec<usize>,
@@ -42,7 +43,9 @@ impl TableConfiguration {
             .schema_string
             .as_deref()
             .ok_or_else(|| err!(Corrupt, "the table's metadata has no schema"))?;
-        let fields = schema::parse(text).map_err(|error| error.in_file("the table's schema"))?;
+        let mut fields =
+            schema::parse(text).map_err(|error| error.in_file("the table's schema"))?;
+        schema::remove_inert_metadata(&mut fields, &protocol);
         let mut partition_columns = Vec::new();
         for name in &metadata.partition_columns {
             let position = schema::position(&fields, name)
@@ -78,6 +81,8 @@ impl TableConfiguration {
     pub fn check_writable(&self) -> Result<()> {
         self.protocol.check_writable(|activation| match activation {
             FeatureActivation::Property(key) => self.properties().is_enabled(key),
+            // Strings are stored alike under any collation. Binding refuses to compare them.
+            FeatureActivation::FieldMetadata(schema::COLLATIONS) => false,
             FeatureActivation::FieldMetadata(key) => {
                 schema::any_field(&self.fields, &|field| field.metadata.contains_key(key))
             }
@@ -160,23 +165,20 @@ impl TableConfiguration {
         self.partition_columns.contains(&column)
     }
 
-    /// The columns that a scan returns by default. Void columns hold nothing, and are left out.
+    /// The columns that a scan returns by default.
     pub fn visible_columns(&self) -> Vec<usize> {
-        (0..self.fields.len())
-            .filter(|&column| self.fields[column].data_type != DataType::Void)
-            .collect()
+        (0..self.fields.len()).collect()
     }
 
-    /// The columns that go into data files.
+    /// The columns that go into data files. Void columns hold nothing, and are left out.
     pub fn stored_columns(&self) -> Vec<usize> {
-        let mut columns: Vec<_> = self
-            .visible_columns()
-            .into_iter()
+        let mut columns: Vec<_> = (0..self.fields.len())
             .filter(|&column| !self.is_partition(column))
             .collect();
         if self.protocol.supports(features::MATERIALIZE_PARTITIONS) {
             columns.extend(&self.partition_columns);
         }
+        columns.retain(|&column| self.fields[column].data_type != DataType::Void);
         columns
     }
 

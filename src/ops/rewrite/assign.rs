@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, StructArray, new_null_array};
+use arrow::buffer::NullBuffer;
 
-use crate::batch::rows::{Rows, struct_field};
+use crate::batch::rows::{Rows, struct_field, validity, with_nulls};
 use crate::error::{Context, Result, bail};
 use crate::expr::bind::Scope;
 use crate::expr::bound::BoundExpr;
@@ -30,16 +31,65 @@ pub struct BoundSetItem {
 pub struct Assignments {
     pub rules: Arc<RowRules>,
     items: Vec<BoundSetItem>,
+    /// The columns that the table computes anew in an update.
+    recomputed: Vec<usize>,
+    /// The structs of which `items` set some fields, each with the struct that those come from.
+    partial_structs: Vec<BoundSetItem>,
 }
 
 impl Assignments {
     /// `scope` is what the values may read.
     pub fn bind(rules: &Arc<RowRules>, scope: &Scope<'_>, items: &[SetItem]) -> Result<Self> {
-        let items = items
-            .iter()
-            .map(|item| bind_item(rules, scope, item))
-            .collect::<Result<_>>()?;
-        Self::new(rules, items)
+        let mut bound = Vec::with_capacity(items.len());
+        let mut defaulted = Vec::new();
+        for item in items {
+            let path = resolve_column(&rules.config.fields, scope, &item.column)?;
+            let sql = item.value.sql().trim();
+            let value = match path[..] {
+                [column] if sql.eq_ignore_ascii_case("default") => {
+                    if rules.is_computed(column) {
+                        defaulted.push(column);
+                        continue;
+                    }
+                    rules.default_of(column)?
+                }
+                _ => cast_for_storage(scope.bind_value(sql)?, &rules.config.field(&path).data_type)
+                    .context(|| format!("cannot set {}", item.column))?,
+            };
+            bound.push(BoundSetItem { path, value });
+        }
+        if let Some(item) = bound.iter().find(|item| defaulted.contains(&item.path[0])) {
+            let name = schema::display_path(&rules.config.fields, &item.path);
+            bail!(InvalidInput, "{name} is set twice");
+        }
+        Ok(Self {
+            recomputed: dependent_columns(rules, &bound, &defaulted),
+            ..Self::new(rules, bound)?
+        })
+    }
+
+    /// Fails if an update would have to hand out identity values, as only an insert does.
+    pub fn check_update(&self) -> Result<()> {
+        for &column in &self.recomputed {
+            let field = &self.rules.config.fields[column];
+            if field.is_identity() {
+                bail!(
+                    InvalidInput,
+                    "an update cannot set the identity column `{}` to DEFAULT",
+                    field.name
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Has an update leave these structs NULL where they are, and their sources are too. Inner
+    /// structs must come first.
+    pub fn keeping_null_structs(self, partial_structs: Vec<BoundSetItem>) -> Self {
+        Self {
+            partial_structs,
+            ..self
+        }
     }
 
     /// Fails if two items overlap, or one sets a column that only the table may fill.
@@ -48,7 +98,7 @@ impl Assignments {
             rules.check_explicit(path[0])?;
             let overlaps = items[..index]
                 .iter()
-                .any(|earlier| earlier.path.starts_with(path) || path.starts_with(&earlier.path));
+                .any(|earlier| overlap(&earlier.path, path));
             if overlaps {
                 let name = schema::display_path(&rules.config.fields, path);
                 bail!(InvalidInput, "{name} is set twice");
@@ -56,6 +106,8 @@ impl Assignments {
         }
         Ok(Self {
             rules: rules.clone(),
+            recomputed: dependent_columns(rules, &items, &[]),
+            partial_structs: Vec::new(),
             items,
         })
     }
@@ -66,7 +118,7 @@ impl Assignments {
 
     /// Whether a column may differ in an updated row.
     pub fn may_change(&self, column: usize) -> bool {
-        self.rules.is_generated(column) || self.items.iter().any(|item| item.path[0] == column)
+        self.recomputed.contains(&column) || self.items.iter().any(|item| item.path[0] == column)
     }
 
     /// The columns that the values read.
@@ -78,7 +130,7 @@ impl Assignments {
     pub fn kept_columns(&self) -> Vec<usize> {
         let config = &self.rules.config;
         let kept = (0..config.fields.len())
-            .filter(|&column| !self.replaces_whole(column) && !self.rules.is_generated(column));
+            .filter(|&column| !self.replaces_whole(column) && !self.recomputed.contains(&column));
         // An updated row keeps its row id, but not its row commit version.
         let row_id = MetadataColumn::row_tracking_positions(config)
             .into_iter()
@@ -88,12 +140,26 @@ impl Assignments {
 
     /// The updated rows, complete and checked. Every value is computed from the old row.
     pub fn update(&self, old: &Rows) -> Result<Rows> {
-        self.assign(old, old.project(&self.kept_columns()))
+        let mut rows = self.assign(old, old.project(&self.kept_columns()))?;
+        for BoundSetItem { path, value } in &self.partial_structs {
+            let is_valid = &validity(&old.nested_column(path)?) | &validity(&value.evaluate(old)?);
+            let nulls = NullBuffer::new(is_valid);
+            let value = with_nulls(&rows.nested_column(path)?, Some(&nulls))?;
+            rows.set(
+                path[0],
+                with_field(rows.column(path[0])?, &path[1..], value)?,
+            );
+        }
+        let untouched: Vec<_> = (0..self.rules.config.fields.len())
+            .filter(|&column| !self.may_change(column))
+            .collect();
+        self.rules.complete_updated(rows, &untouched)
     }
 
     /// New rows, with a default or NULL in each column that is not set.
     pub fn insert(&self, source: &Rows) -> Result<Rows> {
-        self.assign(source, Rows::without_columns(source.len))
+        let rows = self.assign(source, Rows::without_columns(source.len))?;
+        self.rules.complete(rows)
     }
 
     /// Evaluates the values on `input`, and stores them in `output`.
@@ -115,20 +181,33 @@ impl Assignments {
             };
             output.set(column, with_field(&parent, nested_path, value)?);
         }
-        self.rules.complete(output)
+        Ok(output)
     }
 }
 
-fn bind_item(rules: &RowRules, scope: &Scope<'_>, item: &SetItem) -> Result<BoundSetItem> {
-    let path = resolve_column(&rules.config.fields, scope, &item.column)?;
-    let sql = item.value.sql().trim();
-    let value = if sql.eq_ignore_ascii_case("default") && path.len() == 1 {
-        rules.default_of(path[0])
-    } else {
-        cast_for_storage(scope.bind_value(sql)?, &rules.config.field(&path).data_type)
-            .context(|| format!("cannot set {}", item.column))?
-    };
-    Ok(BoundSetItem { path, value })
+/// The `defaulted` columns, and the generated columns that read those or what `items` set.
+///
+/// The others keep their values, which another writer may have computed in its own time zone.
+fn dependent_columns(rules: &RowRules, items: &[BoundSetItem], defaulted: &[usize]) -> Vec<usize> {
+    let mut changed: Vec<ColumnPath> = items.iter().map(|item| item.path.clone()).collect();
+    changed.extend(defaulted.iter().map(|&column| vec![column]));
+    let mut dependent = defaulted.to_vec();
+    for column in 0..rules.config.fields.len() {
+        let Some(expression) = rules.generation_expression(column) else {
+            continue;
+        };
+        let is_changed = |source: &ColumnPath| changed.iter().any(|path| overlap(path, source));
+        if expression.paths().into_iter().any(is_changed) {
+            changed.push(vec![column]);
+            dependent.push(column);
+        }
+    }
+    dependent
+}
+
+/// Whether one path is the other, or lies inside it.
+fn overlap(a: &[usize], b: &[usize]) -> bool {
+    a.starts_with(b) || b.starts_with(a)
 }
 
 /// SQL lets the column be qualified by the table's alias.

@@ -130,7 +130,15 @@ impl ConfigurationEdit {
         self.check_stats_columns()?;
         self.check_row_tracking()?;
         self.assign_physical_names()?;
+        schema::visit_fields_mut(&mut self.fields, &mut Field::rekey_collations);
         self.assign_row_tracking_columns();
+        if let Some(base) = &self.base {
+            for field in &mut self.fields {
+                if field.metadata.contains_key(schema::CHAR_TYPE) && !base.fields.contains(field) {
+                    field.redeclare_lengths();
+                }
+            }
+        }
         let protocol = self.upgrade_protocol()?;
         protocol.check_partitioning(&self.metadata.partition_columns)?;
         // An unchanged schema keeps its text, with whatever another writer put there that we do not
@@ -139,9 +147,14 @@ impl ConfigurationEdit {
             .base
             .as_ref()
             .is_none_or(|base| base.fields != self.fields);
-        if schema_changed {
-            self.metadata.schema_string = Some(schema::serialize(&self.fields));
+        if !schema_changed {
+            let config = TableConfiguration::new(protocol.clone(), self.metadata.clone())?;
+            // Unless the text has inert metadata to which the new protocol would give effect.
+            if config.fields == self.fields {
+                return Ok(config);
+            }
         }
+        self.metadata.schema_string = Some(schema::serialize(&self.fields));
         TableConfiguration::new(protocol, self.metadata)
     }
 

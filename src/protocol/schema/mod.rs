@@ -2,10 +2,14 @@
 //!
 //! A schema is a slice of [`Field`]s. `json` reads and writes it as `schemaString`, `names` finds
 //! and quotes columns, `widening` says which types may replace which, and `validation` refuses what
-//! other engines would.
+//! other engines would. `inert` drops the metadata that a table's protocol gives no effect.
+//! `string_lengths` and `collations` read the metadata that refines a string type.
 
+mod collations;
+mod inert;
 mod json;
 mod names;
+mod string_lengths;
 mod validation;
 mod widening;
 
@@ -13,11 +17,13 @@ use std::fmt;
 
 use serde_json::{Map, Value};
 
+pub use self::inert::remove_inert_metadata;
 pub use self::json::{parse, serialize};
 pub use self::names::{
     backtick, display_path, find_name, position, quote, resolve, resolve_name, same_name,
     split_name, split_unquoted, unknown_column,
 };
+pub use self::string_lengths::StringLengths;
 pub use self::validation::validate;
 use crate::error::{Result, bail};
 
@@ -30,6 +36,7 @@ pub const CURRENT_DEFAULT: &str = "CURRENT_DEFAULT";
 pub const COMMENT: &str = "comment";
 pub const TYPE_CHANGES: &str = "delta.typeChanges";
 pub const CHAR_TYPE: &str = "__CHAR_VARCHAR_TYPE_STRING";
+pub const COLLATIONS: &str = "__COLLATIONS";
 pub const IDENTITY_START: &str = "delta.identity.start";
 pub const IDENTITY_STEP: &str = "delta.identity.step";
 pub const IDENTITY_HIGH_WATER_MARK: &str = "delta.identity.highWaterMark";
@@ -80,8 +87,8 @@ pub struct Field {
     pub data_type: DataType,
     pub nullable: bool,
     pub metadata: Map<String, Value>,
-    /// The type as it was stored, if that names a user-defined type of Spark's, which we read as
-    /// its plain form.
+    /// The type as it was stored, if that names a user-defined type of Spark's or an interval.
+    /// `data_type` is then its plain form.
     pub user_defined: Option<Box<Value>>,
 }
 

@@ -1,6 +1,8 @@
 //! What a table demands of its rows: types, defaults, generated and identity values, and
 //! constraints.
 
+mod length_limits;
+
 use std::sync::{Arc, Mutex};
 
 use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
@@ -8,15 +10,16 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{DataType as ArrowType, Fields, Schema};
 use serde_json::Value;
 
+use self::length_limits::check_lengths;
 use super::not_null::find_forbidden_null;
 use crate::batch::rows::{Rows, with_nulls};
 use crate::error::{Context, Result, bail, err};
-use crate::expr::bind::{Scope, comparison};
+use crate::expr::bind::{Scope, comparison, padded};
 use crate::expr::bound::BoundExpr;
 use crate::expr::compare::Comparison;
 use crate::expr::conform::{CastMode, conform, match_fields};
 use crate::protocol::evolution::ConfigurationEdit;
-use crate::protocol::schema::{self, DataType, Field};
+use crate::protocol::schema::{self, DataType, Field, StringLengths};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text::describe_value;
 use crate::runtime::task;
@@ -25,16 +28,21 @@ use crate::runtime::task;
 pub struct RowCheck {
     description: String,
     pub condition: BoundExpr,
+    /// The column, if this checks a generated one against its expression.
+    generated_column: Option<usize>,
 }
 
 impl RowCheck {
     /// Binds `sql` to `fields`. The description names the check in errors.
     pub fn new(description: String, sql: &str, fields: &[Field]) -> Result<Self> {
+        Self::in_scope(description, sql, &Scope::from_fields(fields))
+    }
+
+    fn in_scope(description: String, sql: &str, scope: &Scope<'_>) -> Result<Self> {
         Ok(Self {
-            condition: Scope::from_fields(fields)
-                .bind_predicate(sql)
-                .context(|| &description)?,
+            condition: scope.bind_predicate(sql).context(|| &description)?,
             description: format!("{description} ({sql})"),
+            generated_column: None,
         })
     }
 
@@ -64,6 +72,8 @@ impl RowCheck {
 enum ColumnFill {
     Null,
     Default(BoundExpr),
+    /// A default that we cannot evaluate.
+    UnusableDefault,
     Generated(BoundExpr),
     Identity {
         /// The last value handed out, by this write or an earlier one.
@@ -76,19 +86,35 @@ pub struct RowRules {
     pub config: Arc<TableConfiguration>,
     /// One for each top-level column.
     fills: Vec<ColumnFill>,
+    /// One for each top-level column.
+    lengths: Vec<StringLengths>,
     checks: Vec<RowCheck>,
 }
 
 impl RowRules {
-    /// Fails, before anything is written, on an expression that we cannot evaluate.
+    /// The rules of a table that is being defined. Fails on any expression that we cannot evaluate.
     pub fn new(config: &Arc<TableConfiguration>) -> Result<Arc<Self>> {
+        for field in &config.fields {
+            bind_default(field)?;
+        }
+        Self::for_existing_table(config)
+    }
+
+    /// Fails, before anything is written, on an expression that we cannot evaluate. A default fails
+    /// only the rows that need it.
+    pub fn for_existing_table(config: &Arc<TableConfiguration>) -> Result<Arc<Self>> {
         let fields = &config.fields;
+        check_storable(fields)?;
         let mut checks = Vec::new();
         for (name, sql) in config.properties().constraints() {
             let description = format!("the CHECK constraint {name}");
-            checks.push(RowCheck::new(description, sql, fields)?);
+            checks.push(RowCheck::in_scope(
+                description,
+                sql,
+                &Scope::for_new_rows(fields),
+            )?);
         }
-        add_field_checks(fields, &[], &mut checks)?;
+        add_invariants(fields, &[], &mut checks)?;
         let mut fills = Vec::with_capacity(fields.len());
         for position in 0..fields.len() {
             fills.push(column_fill(config, position, &mut checks)?);
@@ -96,25 +122,48 @@ impl RowRules {
         Ok(Arc::new(Self {
             config: config.clone(),
             fills,
+            lengths: fields.iter().map(StringLengths::of).collect(),
             checks,
         }))
     }
 
     pub fn is_generated(&self, column: usize) -> bool {
-        matches!(self.fills[column], ColumnFill::Generated(_))
+        self.generation_expression(column).is_some()
     }
 
-    /// The value that `DEFAULT` stands for.
-    pub fn default_of(&self, column: usize) -> BoundExpr {
+    pub fn generation_expression(&self, column: usize) -> Option<&BoundExpr> {
         match &self.fills[column] {
-            ColumnFill::Default(value) => value.clone(),
-            _ => BoundExpr::null(self.config.fields[column].data_type.clone()),
+            ColumnFill::Generated(expression) => Some(expression),
+            _ => None,
+        }
+    }
+
+    /// Whether the table computes the column's values: it is generated, or an identity column.
+    pub fn is_computed(&self, column: usize) -> bool {
+        self.is_generated(column) || self.config.fields[column].is_identity()
+    }
+
+    /// The value that `DEFAULT` stands for. A [computed](Self::is_computed) column has none, and is
+    /// left out of the rows instead.
+    pub fn default_of(&self, column: usize) -> Result<BoundExpr> {
+        let field = &self.config.fields[column];
+        match &self.fills[column] {
+            ColumnFill::Null | ColumnFill::UnusableDefault => bind_default(field),
+            ColumnFill::Default(value) => Ok(value.clone()),
+            ColumnFill::Generated(_) | ColumnFill::Identity { .. } => bail!(
+                InvalidInput,
+                "the table computes `{}`, so give it DEFAULT in every row or in none",
+                field.name
+            ),
         }
     }
 
     /// Fails if a caller may not give this column's values.
     pub fn check_explicit(&self, column: usize) -> Result<()> {
         let field = &self.config.fields[column];
+        if field.has_interval() {
+            return Err(field.interval_error());
+        }
         let allows_explicit =
             field.metadata.get(schema::IDENTITY_ALLOW_EXPLICIT_INSERT) == Some(&Value::Bool(true));
         if field.is_identity() && !allows_explicit {
@@ -157,7 +206,12 @@ impl RowRules {
     }
 
     /// Fills in the columns that `rows` lacks, then checks the finished rows.
-    pub fn complete(&self, mut rows: Rows) -> Result<Rows> {
+    pub fn complete(&self, rows: Rows) -> Result<Rows> {
+        self.complete_updated(rows, &[])
+    }
+
+    /// Like [`Self::complete`], but the generated columns among `untouched` are not checked.
+    pub fn complete_updated(&self, mut rows: Rows, untouched: &[usize]) -> Result<Rows> {
         let fields = &self.config.fields;
         // Generated columns come second, as they read the others.
         let ordinary = (0..fields.len()).filter(|&column| !self.is_generated(column));
@@ -173,8 +227,22 @@ impl RowRules {
             rows.set(column, array);
         }
         self.check_not_null(&rows)?;
+        let all_rows = BooleanBuffer::new_set(rows.len);
+        for (column, lengths) in self.lengths.iter().enumerate() {
+            check_lengths(
+                &fields[column].name,
+                rows.column(column)?,
+                lengths,
+                &all_rows,
+            )?;
+        }
         for check in &self.checks {
-            check.enforce(&rows, fields)?;
+            if check
+                .generated_column
+                .is_none_or(|column| !untouched.contains(&column))
+            {
+                check.enforce(&rows, fields)?;
+            }
         }
         Ok(rows)
     }
@@ -184,6 +252,7 @@ impl RowRules {
         match &self.fills[column] {
             ColumnFill::Null => Ok(new_null_array(&field.data_type.to_arrow(), rows.len)),
             ColumnFill::Default(value) | ColumnFill::Generated(value) => value.evaluate(rows),
+            ColumnFill::UnusableDefault => bind_default(field)?.evaluate(rows),
             ColumnFill::Identity { high_water_mark } => {
                 next_identities(field, &mut task::lock(high_water_mark), rows.len)
             }
@@ -233,6 +302,30 @@ impl RowRules {
     }
 }
 
+/// Void is left out of data files, so it may not be all that a table, struct, array or map holds.
+fn check_storable(fields: &[Field]) -> Result<()> {
+    let is_void = |data_type: &DataType| *data_type == DataType::Void;
+    let are_void = |fields: &[Field]| fields.iter().all(|field| is_void(&field.data_type));
+    let holds_only_void = |data_type: &DataType| match data_type {
+        DataType::Struct(fields) => !fields.is_empty() && are_void(fields),
+        DataType::Array { element, .. } => is_void(element),
+        DataType::Map { key, value, .. } => is_void(key) || is_void(value),
+        _ => false,
+    };
+    let is_all_void = are_void(fields);
+    for field in fields {
+        if is_all_void || field.data_type.any(&holds_only_void) {
+            bail!(
+                Unsupported,
+                "data files cannot hold `{}`, of type {}; merge a schema that gives it another",
+                field.name,
+                field.data_type
+            );
+        }
+    }
+    Ok(())
+}
+
 /// How a top-level column is filled. A generated one also adds the check that given values agree
 /// with its expression.
 fn column_fill(
@@ -241,33 +334,34 @@ fn column_fill(
     checks: &mut Vec<RowCheck>,
 ) -> Result<ColumnFill> {
     let field = &config.fields[column];
-    let bind = |sql: &str, scope: &[Field]| {
-        Scope::from_fields(scope)
+    let bind = |sql: &str| {
+        Scope::for_new_rows(&config.fields)
             .bind_value(sql)?
             .cast_to(&field.data_type)
     };
     if let Some(sql) = field.metadata_str(schema::GENERATION_EXPRESSION) {
         let description = format!("the generated column `{}`", field.name);
-        let generated = bind(sql, &config.fields).context(|| &description)?;
+        let generated = bind(sql).context(|| &description)?;
         // An empty partition value has become NULL by the time the check runs.
-        let expected = if config.is_partition(column) && field.data_type == DataType::String {
-            bind(
-                &format!("nullif(CAST({sql} AS STRING), '')"),
-                &config.fields,
-            )?
+        let mut expected = if config.is_partition(column) && field.data_type == DataType::String {
+            bind(&format!("nullif(CAST({sql} AS STRING), '')"))?
         } else {
             generated.clone()
         };
-        let actual = BoundExpr::column(vec![column], field.data_type.clone());
+        let mut actual = BoundExpr::column(vec![column], field.data_type.clone());
+        if let StringLengths::Char(width) = StringLengths::of(field) {
+            actual = padded(actual, width)?;
+            expected = padded(expected, width)?;
+        }
         checks.push(RowCheck {
             description: format!("{description} ({sql})"),
             condition: comparison(Comparison::NullSafeEq, actual, expected)?,
+            generated_column: Some(column),
         });
         return Ok(ColumnFill::Generated(generated));
     }
-    if let Some(sql) = field.metadata_str(schema::CURRENT_DEFAULT) {
-        let default = bind(sql, &[]).context(|| format!("the default of `{}`", field.name))?;
-        return Ok(ColumnFill::Default(default));
+    if field.metadata_str(schema::CURRENT_DEFAULT).is_some() {
+        return Ok(bind_default(field).map_or(ColumnFill::UnusableDefault, ColumnFill::Default));
     }
     if field.is_identity() {
         let high_water_mark = Mutex::new(field.metadata_i64(schema::IDENTITY_HIGH_WATER_MARK));
@@ -276,8 +370,19 @@ fn column_fill(
     Ok(ColumnFill::Null)
 }
 
-/// Adds the invariants and length limits of all fields below the path `parent`.
-fn add_field_checks(
+/// A column's default, which is NULL unless it declares one.
+fn bind_default(field: &Field) -> Result<BoundExpr> {
+    let Some(sql) = field.metadata_str(schema::CURRENT_DEFAULT) else {
+        return Ok(BoundExpr::null(field.data_type.clone()));
+    };
+    Scope::from_fields(&[])
+        .bind_value(sql)
+        .and_then(|value| value.cast_to(&field.data_type))
+        .context(|| format!("the default of `{}`", field.name))
+}
+
+/// Adds the invariants of all fields below the path `parent`.
+fn add_invariants(
     table_fields: &[Field],
     parent: &[usize],
     checks: &mut Vec<RowCheck>,
@@ -295,18 +400,13 @@ fn add_field_checks(
             let Some(sql) = invariant["expression"]["expression"].as_str() else {
                 bail!(Unsupported, "{description} is not an expression");
             };
-            checks.push(RowCheck::new(description, sql, table_fields)?);
-        }
-        if let Some(limit) = length_limit(field) {
-            let name = quoted_path(table_fields, &path);
-            let sql = format!("{name} IS NULL OR length({name}) <= {limit}");
-            checks.push(RowCheck::new(
-                format!("the length limit of {name}"),
-                &sql,
-                table_fields,
+            checks.push(RowCheck::in_scope(
+                description,
+                sql,
+                &Scope::for_new_rows(table_fields),
             )?);
         }
-        add_field_checks(table_fields, &path, checks)?;
+        add_invariants(table_fields, &path, checks)?;
     }
     Ok(())
 }
@@ -319,16 +419,6 @@ fn quoted_path(table_fields: &[Field], path: &[usize]) -> String {
         .map(|field| schema::backtick(&field.name))
         .collect();
     names.join(".")
-}
-
-/// The `n` of a string that was declared as `char(n)` or `varchar(n)`.
-fn length_limit(field: &Field) -> Option<u32> {
-    if field.data_type != DataType::String {
-        return None;
-    }
-    let declared = field.metadata_str(schema::CHAR_TYPE)?;
-    let (_, length) = declared.strip_suffix(')')?.split_once("char(")?;
-    length.parse().ok()
 }
 
 /// The next `count` values of an identity column. Moves the mark to the last of them.
