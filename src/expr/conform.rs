@@ -327,7 +327,7 @@ fn pad_strings(strings: &StringArray, width: usize) -> Result<ArrayRef> {
     Ok(Arc::new(padded.finish()))
 }
 
-/// The same values under the field names of `to`, which has the same shape.
+/// The same values under the field names of `to`, which has the same shape but for void fields.
 pub fn rename_fields(array: &ArrayRef, to: &ArrowType) -> Result<ArrayRef> {
     let from = array.data_type();
     if from == to {
@@ -338,6 +338,7 @@ pub fn rename_fields(array: &ArrayRef, to: &ArrowType) -> Result<ArrayRef> {
     };
     let renamed = children
         .iter()
+        .filter(|child| offsets.is_some() || !child.data_type().is_null())
         .zip(&child_fields(to))
         .map(|(child, field)| rename_fields(child, field.data_type()))
         .collect::<Result<_>>()?;

@@ -12,7 +12,8 @@ const DEFAULT_DECIMAL_PRECISION: u8 = 10;
 /// A type as it was declared.
 pub struct DeclaredType {
     pub data_type: DataType,
-    /// `varchar(n)`, for a string of limited length. Delta keeps that in the field's metadata.
+    /// `varchar(n)`, for a string of limited length, or an array or map of such. Delta keeps that
+    /// in the field's metadata.
     pub varchar: Option<String>,
 }
 
@@ -155,7 +156,7 @@ fn type_at_depth(cursor: &mut TokenCursor<'_>, depth: usize) -> Result<DeclaredT
     }
     let mut varchar = None;
     let data_type = match (name.as_str(), sizes.as_slice()) {
-        ("array" | "map" | "struct", []) => nested_type(cursor, &name, depth + 1)?,
+        ("array" | "map" | "struct", []) => return nested_type(cursor, &name, depth + 1),
         ("decimal" | "dec" | "numeric", []) => DataType::Decimal(DEFAULT_DECIMAL_PRECISION, 0),
         ("decimal" | "dec" | "numeric", [precision]) => DataType::decimal(*precision, 0)?,
         ("decimal" | "dec" | "numeric", [precision, scale]) => {
@@ -189,15 +190,25 @@ fn type_at_depth(cursor: &mut TokenCursor<'_>, depth: usize) -> Result<DeclaredT
 }
 
 /// The angle brackets that follow the `keyword` array, map or struct.
-fn nested_type(cursor: &mut TokenCursor<'_>, keyword: &str, depth: usize) -> Result<DataType> {
+fn nested_type(cursor: &mut TokenCursor<'_>, keyword: &str, depth: usize) -> Result<DeclaredType> {
     cursor.expect("<")?;
+    let mut varchar = None;
     let data_type = match keyword {
-        "array" => DataType::array(type_at_depth(cursor, depth)?.data_type),
+        "array" => {
+            let element = type_at_depth(cursor, depth)?;
+            varchar = element.varchar.map(|text| format!("array<{text}>"));
+            DataType::array(element.data_type)
+        }
         "map" => {
-            let key = type_at_depth(cursor, depth)?.data_type;
+            let key = type_at_depth(cursor, depth)?;
             cursor.expect(",")?;
-            let value = type_at_depth(cursor, depth)?.data_type;
-            DataType::map(key, value)
+            let value = type_at_depth(cursor, depth)?;
+            if key.varchar.is_some() || value.varchar.is_some() {
+                let key_text = key.varchar.unwrap_or_else(|| key.data_type.to_string());
+                let value_text = value.varchar.unwrap_or_else(|| value.data_type.to_string());
+                varchar = Some(format!("map<{key_text},{value_text}>"));
+            }
+            DataType::map(key.data_type, value.data_type)
         }
         _ => DataType::Struct(cursor.list(|cursor| {
             let name = cursor.name()?;
@@ -205,5 +216,5 @@ fn nested_type(cursor: &mut TokenCursor<'_>, keyword: &str, depth: usize) -> Res
         })?),
     };
     cursor.expect(">")?;
-    Ok(data_type)
+    Ok(DeclaredType { data_type, varchar })
 }

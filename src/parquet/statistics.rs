@@ -60,7 +60,9 @@ impl<'a> LeafColumn<'a> {
         }
         let stored = stored?;
         let data_type = &config.field(path).data_type;
-        if !data_type.is_primitive() || stored.data_type().is_nested() {
+        // Some writers count no NULLs in a column of the null type.
+        let is_untyped = stored.data_type().is_null();
+        if !data_type.is_primitive() || stored.data_type().is_nested() || is_untyped {
             return None;
         }
         Some(Self {

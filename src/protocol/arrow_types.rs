@@ -25,7 +25,7 @@ pub enum ArrowForm {
     Rows,
     /// The schema as declared, with nullability and column metadata.
     Declared,
-    /// Data files: physical names and field ids.
+    /// Data files: physical names and field ids, and no void fields in structs.
     Stored(ColumnMappingMode),
 }
 
@@ -102,6 +102,9 @@ fn arrow_type(data_type: &DataType, form: ArrowForm) -> Arrow {
         DataType::Struct(fields) => Arrow::Struct(
             fields
                 .iter()
+                .filter(|field| {
+                    field.data_type != DataType::Void || !matches!(form, ArrowForm::Stored(_))
+                })
                 .map(|field| arrow_field(field, form))
                 .collect(),
         ),

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, new_null_array};
-use arrow::datatypes::SchemaRef;
+use arrow::array::{Array, ArrayRef, AsArray, NullArray, RecordBatch, StructArray, new_null_array};
+use arrow::datatypes::{Field as ArrowField, SchemaRef};
 use parquet::arrow::ArrowSchemaConverter;
 use parquet::file::properties::{WriterProperties, WriterVersion};
 use parquet::schema::types::SchemaDescriptor;
@@ -21,7 +21,7 @@ use crate::protocol::actions::ENGINE_INFO;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::metadata_column::MetadataColumn;
 use crate::protocol::paths;
-use crate::protocol::schema::ColumnPath;
+use crate::protocol::schema::{self, ColumnPath, DataType, Field};
 use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::memory::Share;
@@ -187,7 +187,11 @@ impl FileLayout {
     pub fn rows_of(&self, batch: &RecordBatch) -> Rows {
         let mut rows = Rows::without_columns(batch.num_rows());
         for (&position, array) in self.columns.iter().zip(batch.columns()) {
-            rows.set(position, array.clone());
+            let field = self.config.fields.get(position);
+            rows.set(
+                position,
+                with_void_fields(array, field.map_or(&[], Field::children)),
+            );
         }
         rows
     }
@@ -207,6 +211,40 @@ impl FileLayout {
             FileContent::Fresh | FileContent::Rewritten => format!("{folders}part-{id}{extension}"),
         }
     }
+}
+
+/// A stored struct with its void fields back, so that the others have the positions of `fields`.
+fn with_void_fields(array: &ArrayRef, fields: &[Field]) -> ArrayRef {
+    let is_void = |field: &Field| field.data_type == DataType::Void;
+    let stored = match array.as_struct_opt() {
+        Some(stored) if schema::any_field(fields, &is_void) => stored,
+        _ => return array.clone(),
+    };
+    let mut stored_children = stored.columns().iter();
+    let mut arrow_fields = Vec::new();
+    let mut children = Vec::new();
+    for field in fields {
+        let stored_child = if is_void(field) {
+            None
+        } else {
+            stored_children.next()
+        };
+        let child = match stored_child {
+            Some(child) => with_void_fields(child, field.children()),
+            None => Arc::new(NullArray::new(stored.len())),
+        };
+        arrow_fields.push(ArrowField::new(
+            &field.name,
+            child.data_type().clone(),
+            true,
+        ));
+        children.push(child);
+    }
+    Arc::new(StructArray::new(
+        arrow_fields.into(),
+        children,
+        stored.nulls().cloned(),
+    ))
 }
 
 /// Adds a Parquet bloom filter for each indexed column: the index prunes files, and the filter

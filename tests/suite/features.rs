@@ -85,8 +85,7 @@ async fn an_unknown_feature_is_refused_by_name_where_it_matters() {
 }
 
 #[tokio::test]
-async fn iceberg_compatibility_and_collations_refuse_only_commits() {
-    let collated = json!({"type": "struct", "fields": [{"name": "x", "type": "integer", "nullable": true, "metadata": {"__COLLATIONS": {}}}]});
+async fn iceberg_compatibility_refuses_only_commits() {
     let iceberg = [
         "CompatV1",
         "CompatV2",
@@ -94,19 +93,13 @@ async fn iceberg_compatibility_and_collations_refuse_only_commits() {
         "WriterCompatV1",
         "WriterCompatV3",
     ];
-    for feature in &iceberg
-        .map(|it| format!("iceberg{it}"))
-        .into_iter()
-        .chain(["collations".into()])
-        .collect::<Vec<_>>()
-    {
+    for feature in &iceberg.map(|it| format!("iceberg{it}")) {
         let lake = with_features(&[], &[feature]).await;
         let mut metadata = lake.action(0, "metaData");
         metadata["configuration"] = iceberg
             .iter()
             .map(|it| (format!("delta.enableIceberg{it}"), "true"))
             .collect();
-        metadata["schemaString"] = collated.to_string().into();
         lake.forge(3, &[json!({"metaData": metadata})]);
         lake.refuses("INSERT INTO t VALUES (2)", Unsupported, feature)
             .await;

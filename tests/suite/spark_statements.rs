@@ -5,6 +5,7 @@ use std::sync::Arc;
 use alluvium::ErrorKind::{InvalidInput, Unsupported};
 use alluvium::arrow::array::{ArrayRef, MapArray, NullArray, StringArray};
 use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use serde_json::{Value, json};
 
 use crate::lake::{Lake, assert_fails, batch, longs, rows};
@@ -458,6 +459,7 @@ async fn convert_types_a_column_by_the_files_that_have_values() {
     lake.table.convert().await.unwrap();
     assert_eq!(lake.matching("n + 1 = 6").await, "2,5,NULL");
     assert_eq!(lake.rows().await, "1,NULL,NULL 2,5,NULL 3,NULL,NULL");
+    assert_eq!(lake.matching("n IS NULL").await, "1,NULL,NULL 3,NULL,NULL");
 }
 
 #[tokio::test]
@@ -551,4 +553,61 @@ async fn an_interval_column_refuses_only_what_needs_its_values() {
     ] {
         lake.refuses(needs_it, Unsupported, "interval").await;
     }
+}
+
+#[tokio::test]
+async fn restore_gives_inert_metadata_no_effect() {
+    let lake = with_inert_metadata(None).await;
+    lake.run(
+        "ALTER TABLE t SET TBLPROPERTIES (delta.enableChangeDataFeed = true);
+         RESTORE TABLE t TO VERSION AS OF 2; UPDATE t SET id = 2",
+    )
+    .await;
+    assert_eq!(lake.rows().await, "2,50,60,70");
+}
+
+#[tokio::test]
+async fn a_generated_char_partition_hides_no_row() {
+    let lake =
+        Lake::with("(s string, p string) PARTITIONED BY (p); INSERT INTO t VALUES ('abc', 'a  ')")
+            .await;
+    forge_fields(&lake, writer_features(&["generatedColumns"]), |fields| {
+        fields[1]["metadata"] = json!({
+            "delta.generationExpression": "substring(s, 1, 1)",
+            "__CHAR_VARCHAR_TYPE_STRING": "char(3)",
+        });
+    })
+    .await;
+    assert_eq!(lake.matching("s = 'abc'").await, "abc,a  ");
+}
+
+#[tokio::test]
+async fn create_keeps_the_length_limits_of_arrays_and_maps() {
+    let lake = Lake::with("(a array<array<varchar(2)>>, m map<long, char(3)>)").await;
+    let metadata = lake.action(0, "metaData");
+    assert!(
+        metadata["schemaString"]
+            .as_str()
+            .unwrap()
+            .contains("map<long,varchar(3)>")
+    );
+    let too_long = "INSERT INTO t (a) VALUES (array(array('abc')))";
+    lake.refuses(too_long, InvalidInput, "length limit").await;
+}
+
+#[tokio::test]
+async fn a_void_field_is_left_out_of_data_files() {
+    let lake = Lake::with("(s struct<nothing: long, b: long>)").await;
+    forge_fields(&lake, None, |fields| {
+        fields[0]["type"]["fields"][0]["type"] = "void".into()
+    })
+    .await;
+    lake.run("INSERT INTO t VALUES (named_struct('nothing', NULL, 'b', 2)), (NULL)")
+        .await;
+    assert_eq!(lake.stats(2)["nullCount"], json!({"s": {"b": 1}}));
+    let file = std::fs::File::open(&lake.files("part-")[0]).unwrap();
+    let reader = ParquetRecordBatchReaderBuilder::try_new(file).unwrap();
+    assert_eq!(reader.parquet_schema().num_columns(), 1);
+    lake.run("OPTIMIZE t ZORDER BY (s.b)").await;
+    assert_eq!(lake.matching("s.b = 2").await, "{nothing: NULL, b: 2}");
 }

@@ -25,7 +25,7 @@ use crate::expr::compare::{Comparison, ValueSet, compare};
 use crate::expr::conform::conform;
 use crate::expr::parse::{Ast, Syntax, parse};
 use crate::protocol::features;
-use crate::protocol::schema::{self, DataType};
+use crate::protocol::schema::{self, DataType, StringLengths};
 use crate::protocol::table_config::TableConfiguration;
 
 /// The furthest that a time zone may be from UTC: 18 hours.
@@ -177,7 +177,9 @@ impl GeneratedPartitionColumn {
         let is_portable = !any_node(&expression, differs_between_engines)
             && !has_computed_constant(&parse(sql).ok()?)
             && config.fields[source_column].data_type.is_primitive()
-            && field.data_type != DataType::Binary;
+            && field.data_type != DataType::Binary
+            // The log may hold a `char(n)` with or without its padding.
+            && !StringLengths::of(field).has_char();
         is_portable.then_some(Self {
             column,
             source_column,

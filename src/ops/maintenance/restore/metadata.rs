@@ -42,7 +42,9 @@ pub fn restored_config(
             .find(|candidate| candidate.physical_name(current.mapping) == physical_name);
         keep_high_water_mark(field, current_field);
     }
-    if fields != old.fields {
+    // The old text may have inert metadata, to which a higher protocol would give effect.
+    let woken = TableConfiguration::new(protocol.clone(), metadata.clone())?;
+    if fields != woken.fields {
         metadata.schema_string = Some(schema::serialize(&fields));
     }
     TableConfiguration::new(protocol, metadata).map(Arc::new)
