@@ -337,6 +337,8 @@ impl MergePass {
                 *Arc::make_mut(&mut visited.changed) |= output.changed;
             }
             counts.add(output.counts);
+            let source = files.get(output.file_index).map(|file| file.add.as_ref());
+            sink.set_source(source).await?;
             for recorded in output.recorded {
                 sink.record(recorded.change_type, &recorded.rows).await?;
             }
