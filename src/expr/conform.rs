@@ -333,6 +333,16 @@ pub fn rename_fields(array: &ArrayRef, to: &ArrowType) -> Result<ArrayRef> {
     if from == to {
         return Ok(array.clone());
     }
+    // A variant's fields are stored in another order, so they go by name.
+    if let (ArrowType::Struct(fields), ArrowType::Struct(stored)) = (from, to)
+        && *fields == variant_fields()
+    {
+        let children = stored
+            .iter()
+            .map(|field| variant_field(array.as_struct(), field.name()))
+            .collect::<Result<_>>()?;
+        return assemble_nested(to, array.len(), array.nulls().cloned(), children, None);
+    }
     let Some(NestedParts { children, offsets }) = NestedParts::of(array) else {
         bail!(InvalidInput, "a {from} cannot be stored as {to}");
     };

@@ -70,6 +70,10 @@ fn arrow_type(data_type: &DataType, form: ArrowForm) -> Arrow {
         DataType::Date => Arrow::Date32,
         DataType::Timestamp => Arrow::Timestamp(TimeUnit::Microsecond, Some("UTC".into())),
         DataType::TimestampNtz => Arrow::Timestamp(TimeUnit::Microsecond, None),
+        // Spark stores `value` first.
+        DataType::Variant if matches!(form, ArrowForm::Stored(_)) => {
+            Arrow::Struct(variant_fields().iter().rev().cloned().collect())
+        }
         DataType::Variant => Arrow::Struct(variant_fields()),
         DataType::Array {
             element,

@@ -10,7 +10,7 @@ use alluvium::ErrorKind::Unsupported;
 use alluvium::arrow::array::{ArrayRef, Date32Array, RecordBatch, TimestampMicrosecondArray};
 use alluvium::arrow::ipc::reader::StreamReader;
 use parquet::arrow::ArrowWriter;
-use parquet::file::metadata::{KeyValue, ParquetMetaDataReader};
+use parquet::file::metadata::{KeyValue, ParquetMetaData, ParquetMetaDataReader};
 use parquet::file::properties::WriterProperties;
 use serde_json::json;
 
@@ -91,10 +91,25 @@ async fn sparks_tables_read_as_in_spark_before_and_after_our_maintenance() {
 }
 
 #[tokio::test]
-async fn sparks_variants_have_the_json_that_spark_gives_them() {
+async fn sparks_variants_keep_their_json_and_their_stored_order() {
     let lake = copy_of("variant");
-    let same = lake.table.scan().filter("CAST(v AS string) = json");
-    assert_eq!(rows(same.select(["id"])).await, "1 2 3");
+    let same = || lake.table.scan().filter("CAST(v AS string) = json");
+    assert_eq!(rows(same().select(["id"])).await, "1 2 3");
+
+    lake.run("UPDATE t SET id = id + 1; VACUUM t RETAIN 0 HOURS FORCE")
+        .await;
+    assert_eq!(rows(same().select(["id"])).await, "2 3 4");
+    let footer = footer_of(&lake.files(".parquet")[0]);
+    let leaves = footer.file_metadata().schema_descr().columns();
+    let names: Vec<_> = leaves.iter().map(|leaf| leaf.path().string()).collect();
+    assert_eq!(names, ["id", "v.value", "v.metadata", "json"]);
+}
+
+fn footer_of(path: &Path) -> ParquetMetaData {
+    let file = File::open(path).unwrap();
+    ParquetMetaDataReader::new()
+        .parse_and_finish(&file)
+        .unwrap()
 }
 
 #[tokio::test]
@@ -188,10 +203,7 @@ async fn an_old_timestamp_in_another_zones_legacy_calendar_is_refused() {
 #[tokio::test]
 async fn our_footers_tell_spark_that_they_are_gregorian() {
     let lake = Lake::with("(day date); INSERT INTO t VALUES ('0001-01-01')").await;
-    let file = File::open(&lake.files(".parquet")[0]).unwrap();
-    let footer = ParquetMetaDataReader::new()
-        .parse_and_finish(&file)
-        .unwrap();
+    let footer = footer_of(&lake.files(".parquet")[0]);
     let entries = footer.file_metadata().key_value_metadata().unwrap();
     let version = KeyValue::new("org.apache.spark.version".into(), "3.1.0".to_owned());
     assert_eq!(entries, &[version]);
