@@ -288,7 +288,8 @@ async fn what_a_transaction_read_or_removes_decides_its_conflicts() {
     let script = format!(
         "(id long) {DOMAINS}; INSERT INTO t VALUES (1), (2); INSERT INTO t VALUES (10), (11)"
     );
-    let cases: [(&str, fn(&mut Transaction), _); 5] = [
+    type Prepare = fn(&mut Transaction);
+    let cases: [(&str, Prepare, _); 5] = [
         ("DELETE FROM t WHERE id = 10", |_| {}, None),
         (
             "DELETE FROM t WHERE id = 10",
