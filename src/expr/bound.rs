@@ -33,6 +33,8 @@ pub enum Op {
     /// The field at this position in a computed struct.
     Field(usize),
     Cast(CastMode),
+    /// The same value, with the names that the result's type has for struct fields.
+    RenameFields,
     /// Both arguments have one type, and any constant is the second.
     Compare(Comparison),
     In(Arc<ValueSet>),
@@ -176,9 +178,28 @@ impl BoundExpr {
         }
     }
 
-    /// This as another type. A constant is converted at once, so that a bad one is an error even
-    /// with no rows.
+    /// This as another type. In the modes of a CAST that is written out, struct fields are paired
+    /// by position.
     pub fn convert(self, to: &DataType, mode: CastMode) -> Result<Self> {
+        match mode {
+            CastMode::Cast | CastMode::TryCast => {
+                self.with_field_names_of(to).convert_by_name(to, mode)
+            }
+            CastMode::Exact | CastMode::Stored(_) => self.convert_by_name(to, mode),
+        }
+    }
+
+    /// This with its struct fields named as those at the same positions in `model`.
+    pub(super) fn with_field_names_of(self, model: &DataType) -> Self {
+        let renamed = with_field_names(&self.data_type, model);
+        if renamed == self.data_type {
+            return self;
+        }
+        Self::new(Op::RenameFields, vec![self], renamed)
+    }
+
+    /// A constant is converted at once, so that a bad one is an error even with no rows.
+    fn convert_by_name(self, to: &DataType, mode: CastMode) -> Result<Self> {
         if self.data_type == *to {
             return Ok(self);
         }
@@ -194,9 +215,10 @@ impl BoundExpr {
         })
     }
 
-    /// [`convert`](Self::convert) with the rules of SQL's CAST.
+    /// This as another type by the rules of SQL's CAST, but with struct fields paired by name, as
+    /// an assignment pairs them.
     pub fn cast_to(self, to: &DataType) -> Result<Self> {
-        self.convert(to, CastMode::Cast)
+        self.convert_by_name(to, CastMode::Cast)
     }
 
     /// Calls `visit` on every node, parents first.
@@ -230,4 +252,34 @@ impl BoundExpr {
         self.as_column().is_none_or(|path| allowed(path[0]))
             && self.args.iter().all(|arg| arg.reads_only(allowed))
     }
+}
+
+/// `data_type` with the field names of `model`, wherever both have a struct of as many fields.
+fn with_field_names(data_type: &DataType, model: &DataType) -> DataType {
+    use DataType::{Array, Map, Struct};
+    let mut renamed = data_type.clone();
+    match (&mut renamed, model) {
+        (Struct(fields), Struct(models)) if fields.len() == models.len() => {
+            for (field, model) in fields.iter_mut().zip(models) {
+                field.name.clone_from(&model.name);
+                field.data_type = with_field_names(&field.data_type, &model.data_type);
+            }
+        }
+        (Array { element, .. }, Array { element: model, .. }) => {
+            **element = with_field_names(element, model);
+        }
+        (
+            Map { key, value, .. },
+            Map {
+                key: model_key,
+                value: model_value,
+                ..
+            },
+        ) => {
+            **key = with_field_names(key, model_key);
+            **value = with_field_names(value, model_value);
+        }
+        _ => {}
+    }
+    renamed
 }

@@ -9,7 +9,8 @@ use arrow::array::{
 };
 use arrow::compute::{CastOptions, cast, cast_with_options};
 use arrow::datatypes::{
-    DataType as ArrowType, Date32Type, Int64Type, TimeUnit, TimestampMicrosecondType,
+    DataType as ArrowType, Date32Type, Decimal128Type, Int64Type, TimeUnit,
+    TimestampMicrosecondType,
 };
 
 use super::compare::{Comparison, compare};
@@ -22,6 +23,9 @@ use crate::protocol::schema::{ColumnMappingMode, DataType};
 use crate::protocol::text;
 
 const NANOS_PER_MICRO: i64 = 1000;
+
+/// The digits that a timestamp has after the second.
+const MICROS_SCALE: u8 = 6;
 
 /// A double holds this many decimal digits exactly.
 const DOUBLE_DIGITS: u8 = 15;
@@ -49,7 +53,11 @@ pub(super) fn cast_primitive(array: &ArrayRef, to: &DataType, mode: CastMode) ->
         return Ok(array);
     }
     let is_sql_cast = matches!(mode, CastMode::Cast | CastMode::TryCast);
-    let converted = if is_sql_cast || is_same_family(&from, to) {
+    let converted = if is_sql_cast && from == DataType::Float && matches!(to, DataType::Decimal(..))
+    {
+        // Spark rounds the digits of the float as a double, where 2.675 is 2.67499995.
+        cast_or_null(&cast(&array, &ArrowType::Float64)?, &DataType::Double, to)?
+    } else if is_sql_cast || is_same_family(&from, to) {
         cast_or_null(&array, &from, to)?
     } else {
         None
@@ -186,7 +194,7 @@ fn cast_or_null(array: &ArrayRef, from: &DataType, to: &DataType) -> Result<Opti
     }))
 }
 
-/// [`cast_or_null`] to or from dates and timestamps. An integer stands for seconds since 1970.
+/// [`cast_or_null`] to or from dates and timestamps. A number stands for seconds since 1970.
 fn cast_temporal_or_null(
     array: &ArrayRef,
     from: &DataType,
@@ -212,7 +220,21 @@ fn cast_temporal_or_null(
         (_, Timestamp) if from.is_integer() => cast(array, &ArrowType::Int64)?
             .as_primitive::<Int64Type>()
             .unary_opt(|seconds| seconds.checked_mul(MICROS_PER_SECOND)),
+        (DataType::Decimal(_, scale), Timestamp) => array
+            .as_primitive::<Decimal128Type>()
+            .unary_opt(|seconds| decimal_seconds_to_micros(seconds, *scale)),
         _ => return Ok(None),
     };
     Ok(Some(Arc::new(micros.with_data_type(to.to_arrow()))))
+}
+
+/// Digits past the microsecond are dropped.
+fn decimal_seconds_to_micros(unscaled: i128, scale: u8) -> Option<i64> {
+    let factor = 10i128.checked_pow(scale.abs_diff(MICROS_SCALE).into())?;
+    let micros = if scale > MICROS_SCALE {
+        unscaled / factor
+    } else {
+        unscaled.checked_mul(factor)?
+    };
+    micros.try_into().ok()
 }

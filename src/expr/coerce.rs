@@ -108,6 +108,8 @@ fn comparison_operands(mut left: BoundExpr, mut right: BoundExpr) -> Result<Vec<
         right = narrow_constant(right, &left.data_type)?;
         left = narrow_constant(left, &right.data_type)?;
     }
+    // Structs are compared field by field, whatever their names.
+    right = right.with_field_names_of(&left.data_type);
     let is_unordered = |inner: &DataType| matches!(inner, DataType::Map { .. } | DataType::Variant);
     match wider_type(&left.data_type, &right.data_type) {
         Some(DataType::Void) => Ok(vec![BoundExpr::null(DataType::Boolean); 2]),

@@ -26,7 +26,7 @@ impl Dialect for SparkDialect {
         true
     }
 
-    fn ignores_wildcard_escapes(&self) -> bool {
+    fn supports_string_literal_concatenation(&self) -> bool {
         true
     }
 

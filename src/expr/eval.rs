@@ -12,7 +12,7 @@ use arrow::compute::{and_kleene, not, or_kleene};
 
 use super::bound::{BoundExpr, Op};
 use super::compare::compare;
-use super::conform::conform;
+use super::conform::{conform, rename_fields};
 use super::recurse;
 use crate::batch::rows::{Rows, expand_by_mask, if_else, is_true, repeat, struct_field, validity};
 use crate::error::{Result, bail};
@@ -58,6 +58,7 @@ impl BoundExpr {
         Ok(match (&self.op, args) {
             (Op::Field(position), [parent]) => struct_field(parent, *position)?,
             (Op::Cast(mode), [value]) => conform(value, &self.data_type, *mode)?,
+            (Op::RenameFields, [value]) => rename_fields(value, &self.data_type.to_arrow())?,
             (Op::Compare(comparison), [left, right]) => {
                 Arc::new(compare(*comparison, left, right)?)
             }

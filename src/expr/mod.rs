@@ -4,7 +4,7 @@
 //!
 //! 1. [`builder`] is its public form, which holds SQL text.
 //! 2. [`parse`] turns the text into an untyped syntax tree, with the [`tokens`] of Spark's
-//!    `dialect`.
+//!    `dialect` and its string `escapes`.
 //! 3. [`bind`] resolves its names against a schema and applies the type rules of `coerce` and
 //!    `functions`. The result is a [`bound`] expression.
 //! 4. `eval` runs a bound expression on Arrow arrays, with the kernels of [`compare`], `arithmetic`
@@ -12,6 +12,7 @@
 //!
 //! [`ddl`] parses column definitions and type names, for `CAST` and for the statements that define
 //! tables.
+//! [`variant`] makes variants of JSON.
 
 mod arithmetic;
 pub mod bind;
@@ -23,11 +24,13 @@ pub mod compare;
 pub mod conform;
 pub mod ddl;
 pub mod dialect;
+mod escapes;
 mod eval;
 mod functions;
 pub mod parse;
 pub mod pruning;
 pub mod tokens;
+pub mod variant;
 
 #[cfg(feature = "datafusion")]
 pub use self::functions::knows_function;

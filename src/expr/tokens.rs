@@ -6,18 +6,21 @@ use std::str::{Chars, FromStr};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
 
 use super::dialect::SparkDialect;
-use crate::error::{Error, ErrorKind, Result, err};
+use super::escapes::unescape;
+use crate::error::{Error, ErrorKind, Result, bail, err};
 
 /// The suffixes that give a number its type: byte, short, long, float, double and decimal.
 const NUMBER_SUFFIXES: [&str; 6] = ["y", "s", "l", "f", "d", "bd"];
 
-/// The tokens of `text` without white space. A number keeps its type suffix, as in `1.5D`.
+/// The tokens of `text` without white space. A number keeps its type suffix, as in `1.5D`, and
+/// a string holds its value.
 pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
     let raw = Tokenizer::new(&SparkDialect, text)
+        .with_unescape(false)
         .tokenize_with_location()
         .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error))?;
     let mut tokens: Vec<TokenWithSpan> = Vec::with_capacity(raw.len());
-    for next in raw {
+    for mut next in raw {
         if matches!(next.token, Token::Whitespace(_)) {
             continue;
         }
@@ -28,11 +31,58 @@ pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
         {
             digits.push_str(suffix);
             previous.span.end = next.span.end;
-        } else {
-            tokens.push(next);
+            continue;
         }
+        match tokens.pop_if(|previous| is_raw_prefix(previous, &next)) {
+            Some(prefix) => {
+                check_raw_string(&next)?;
+                next.span.start = prefix.span.start;
+            }
+            None => unescape_token(&mut next.token)?,
+        }
+        tokens.push(next);
     }
     Ok(tokens)
+}
+
+/// A string's quote and its text.
+fn as_string(token: &Token) -> Option<(char, &str)> {
+    match token {
+        Token::SingleQuotedString(text) => Some(('\'', text)),
+        Token::DoubleQuotedString(text) => Some(('"', text)),
+        _ => None,
+    }
+}
+
+/// Whether the two tokens are a raw string, such as `r'\d'`.
+fn is_raw_prefix(prefix: &TokenWithSpan, string: &TokenWithSpan) -> bool {
+    as_string(&string.token).is_some()
+        && prefix.span.end == string.span.start
+        && is_keyword_or_symbol(&prefix.token, "r")
+}
+
+/// A raw string ends at its first quote, but the tokenizer reads on if that looks escaped.
+fn check_raw_string(string: &TokenWithSpan) -> Result<()> {
+    if as_string(&string.token).is_some_and(|(quote, text)| text.contains(quote)) {
+        bail!(
+            InvalidInput,
+            "a raw string cannot hold its own quote or end in a backslash{}",
+            string.span.start
+        );
+    }
+    Ok(())
+}
+
+fn unescape_token(token: &mut Token) -> Result<()> {
+    match token {
+        Token::SingleQuotedString(text) => *text = unescape(text, '\'')?,
+        Token::DoubleQuotedString(text) => *text = unescape(text, '"')?,
+        Token::Word(word) if word.quote_style.is_some() => {
+            word.value = word.value.replace("``", "`");
+        }
+        _ => {}
+    }
+    Ok(())
 }
 
 fn as_number_suffix(token: &Token) -> Option<&str> {
@@ -151,9 +201,8 @@ impl<'a> TokenCursor<'a> {
 
     /// Consumes a string literal.
     pub fn string(&mut self) -> Result<String> {
-        self.take("a quoted string", |token| match token {
-            Token::SingleQuotedString(text) | Token::DoubleQuotedString(text) => Some(text.clone()),
-            _ => None,
+        self.take("a quoted string", |token| {
+            as_string(token).map(|(_, text)| text.to_owned())
         })
     }
 

@@ -91,6 +91,10 @@ impl<'a> RowArgs<'a> {
         self.args[arg].as_string::<i32>().value(self.index)
     }
 
+    pub fn bytes(self, arg: usize) -> &'a [u8] {
+        self.args[arg].as_binary::<i32>().value(self.index)
+    }
+
     pub fn integer(self, arg: usize) -> i64 {
         self.args[arg].as_primitive::<Int64Type>().value(self.index)
     }

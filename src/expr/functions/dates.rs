@@ -12,7 +12,11 @@ use super::scalar::ReturnType::Fixed;
 use super::scalar::ScalarFunction;
 use super::scalar::Signature::{Exact, LastOptional};
 use super::time_patterns::{PatternUse, parse_time, to_strftime};
-use crate::error::Result;
+use crate::error::{Result, bail};
+use crate::expr::arithmetic::Arithmetic;
+use crate::expr::bound::BoundExpr;
+use crate::expr::coerce;
+use crate::expr::parse::literals::MONTHS_PER_YEAR;
 use crate::protocol::datetime::MICROS_PER_SECOND;
 use crate::protocol::datetime::{self, MICROS_PER_DAY, MICROS_PER_MILLI, date_to_days};
 use crate::protocol::properties::unit_micros;
@@ -192,7 +196,16 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
         kernel: |call| call.integers(|row| Ok(row.days(0))),
     },
     ScalarFunction {
-        names: &["unix_seconds", "unix_timestamp"],
+        names: &["unix_timestamp"],
+        signature: Exact(&[Timestamp]),
+        returns: Fixed(DataType::Long),
+        // Unlike `unix_seconds`, it rounds toward 1970.
+        kernel: |call| {
+            call.primitives::<Int64Type>(|row| Ok(Some(row.micros(0) / MICROS_PER_SECOND)))
+        },
+    },
+    ScalarFunction {
+        names: &["unix_seconds"],
         signature: Exact(&[Timestamp]),
         returns: Fixed(DataType::Long),
         kernel: |call| since_epoch(call, MICROS_PER_SECOND),
@@ -242,6 +255,34 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
         kernel: |call| timestamps(call, |row| Ok(Some(row.integer(0)))),
     },
 ];
+
+/// Binds `timestampadd(unit, count, time)`, whose unit the parser has made a string.
+pub(super) fn bind_timestamp_add(
+    unit: BoundExpr,
+    count: BoundExpr,
+    time: BoundExpr,
+) -> Result<BoundExpr> {
+    let unit = unit.as_text().unwrap_or_default().to_ascii_lowercase();
+    let (months, micros) = match (unit.as_str(), unit_micros(&unit)) {
+        ("year", _) => (MONTHS_PER_YEAR, 0),
+        ("quarter", _) => (MONTHS_PER_QUARTER.into(), 0),
+        ("month", _) => (1, 0),
+        (_, Some(micros)) => (0, micros),
+        _ => bail!(
+            InvalidInput,
+            "timestampadd() takes a unit of time first, such as HOUR"
+        ),
+    };
+    let times_count = |amount: i64| {
+        coerce::arithmetic(Arithmetic::Multiply, count.clone(), BoundExpr::long(amount))
+    };
+    let result = match time.data_type {
+        DataType::TimestampNtz => DataType::TimestampNtz,
+        _ => DataType::Timestamp,
+    };
+    let args = vec![time, times_count(months)?, times_count(micros)?];
+    super::bind_call(ADD_INTERVAL, args)?.cast_to(&result)
+}
 
 fn date_part(call: &FunctionCall<'_>, part: fn(NaiveDate) -> u32) -> Result<ArrayRef> {
     call.integers(|row| Ok(part(row.date(0)?) as i32))

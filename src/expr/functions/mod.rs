@@ -1,20 +1,22 @@
 //! The SQL functions, with Spark's names and results.
 //!
 //! A function is a [`ScalarFunction`]: names, a signature and a kernel. Most are listed in the
-//! `FUNCTIONS` table of their family (`strings`, `regexp`, `dates`, `numbers`, `hashes`), and
-//! `signature` binds them. Those whose types depend on their arguments, as in `conditionals` and
-//! `nested`, and those that only spell an operator or a cast, have an arm in [`bind_call`]. Kernels
-//! are written with the helpers of `call`.
+//! `FUNCTIONS` table of their family (`strings`, `regexp`, `dates`, `numbers`, `hashes`,
+//! `digests`), and `signature` binds them. Those whose types depend on their arguments, as in
+//! `conditionals` and `nested`, and those that only spell an operator or a cast, have an arm in
+//! [`bind_call`]. Kernels are written with the helpers of `call`.
 
 mod call;
 mod conditionals;
 mod dates;
+mod digests;
 mod hashes;
 mod nested;
 mod numbers;
 mod regexp;
 pub mod scalar;
 mod signature;
+mod strict_math;
 mod strings;
 mod time_patterns;
 
@@ -100,7 +102,9 @@ pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
 
         ("abs", 1, _) => numbers::ABS.bind_unified(vec![coerce::number(args.remove(0))?]),
         ("negative", 1, _) => bind_from_tables(name, vec![coerce::number(args.remove(0))?]),
-        ("pmod", 2, first) if first.is_numeric() => numbers::PMOD.bind_unified(args),
+        ("pmod", 2, first) if first.is_numeric() => {
+            numbers::bind_pmod(args.remove(0), args.remove(0))
+        }
         ("mod", 2, _) => coerce::arithmetic(Arithmetic::Remainder, args.remove(0), args.remove(0)),
         ("floor", 1, _) => numbers::bind_floor_or_ceil(&numbers::FLOOR, args.remove(0)),
         ("ceil" | "ceiling", 1, _) => numbers::bind_floor_or_ceil(&numbers::CEIL, args.remove(0)),
@@ -118,6 +122,9 @@ pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
             bind_call(name, vec![args.remove(0)])
         }
         ("unix_timestamp", 2, _) => bind_call(name, vec![bind_call("to_timestamp", args)?]),
+        ("timestampadd", 3, _) => {
+            dates::bind_timestamp_add(args.remove(0), args.remove(0), args.remove(0))
+        }
 
         ("length", 1, Binary) | ("size" | "cardinality", 1, Array { .. } | Map { .. }) => {
             nested::SIZE.bind(args)
@@ -134,7 +141,6 @@ pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
         (SUBSCRIPT, _, other) => bail!(InvalidInput, "[] takes an array or a map, not a {other}"),
         ("array_contains", 2, Array { element, .. }) => nested::bind_array_contains(args, &element),
         ("array", ..) => nested::bind_array(args),
-        ("struct", 1.., _) => Ok(nested::bind_struct(args)),
         ("named_struct", count @ 2.., _) if count % 2 == 0 => nested::bind_named_struct(&args),
         ("parse_json", ..) => nested::PARSE_JSON.bind(args),
 
@@ -160,6 +166,7 @@ fn find_in_tables(name: &str) -> Option<&'static ScalarFunction> {
         dates::FUNCTIONS,
         numbers::FUNCTIONS,
         hashes::FUNCTIONS,
+        digests::FUNCTIONS,
     ];
     tables
         .into_iter()

@@ -20,7 +20,7 @@ use crate::error::{Result, bail};
 use crate::expr::bound::BoundExpr;
 use crate::expr::coerce;
 use crate::expr::compare::{comparator, normalize_floats};
-use crate::expr::conform::parse_variants;
+use crate::expr::variant::parse_variants;
 use crate::protocol::schema::{DataType, Field};
 
 static STRUCT: ScalarFunction = ScalarFunction {
@@ -80,16 +80,6 @@ pub(super) enum IndexBase {
     Zero = 0,
     /// As in `element_at`, where a negative index counts from the end.
     One = 1,
-}
-
-/// `struct(value, ...)`, whose fields are named `col1`, `col2` and so on.
-pub(super) fn bind_struct(values: Vec<BoundExpr>) -> BoundExpr {
-    let fields = values
-        .iter()
-        .zip(1..)
-        .map(|(value, number)| Field::new(format!("col{number}"), value.data_type.clone()))
-        .collect();
-    STRUCT.call_with_type(values, DataType::Struct(fields))
 }
 
 /// `named_struct(name, value, ...)`.

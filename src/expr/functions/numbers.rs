@@ -13,6 +13,7 @@ use super::scalar::Parameter::{Any, Float, Integer};
 use super::scalar::ReturnType::{Derived, Fixed};
 use super::scalar::ScalarFunction;
 use super::scalar::Signature::{Exact, LastOptional};
+use super::strict_math;
 use crate::batch::rows::{if_else, is_true, with_nulls};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::{Arithmetic, rescale, zero};
@@ -43,13 +44,13 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
         names: &["exp"],
         signature: Exact(&[Float]),
         returns: Fixed(DataType::Double),
-        kernel: |call| floats(call, |row| Some(row.float(0).exp())),
+        kernel: |call| floats(call, |row| Some(libm::exp(row.float(0)))),
     },
     ScalarFunction {
         names: &["ln"],
         signature: Exact(&[Float]),
         returns: Fixed(DataType::Double),
-        kernel: |call| floats(call, |row| logarithm(row.float(0), f64::ln)),
+        kernel: |call| floats(call, |row| logarithm(row.float(0), strict_math::ln)),
     },
     ScalarFunction {
         names: &["log"],
@@ -61,19 +62,23 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
         names: &["log10"],
         signature: Exact(&[Float]),
         returns: Fixed(DataType::Double),
-        kernel: |call| floats(call, |row| logarithm(row.float(0), f64::log10)),
+        kernel: |call| floats(call, |row| logarithm(row.float(0), strict_math::log10)),
     },
     ScalarFunction {
         names: &["log2"],
         signature: Exact(&[Float]),
         returns: Fixed(DataType::Double),
-        kernel: |call| floats(call, |row| logarithm(row.float(0), f64::log2)),
+        kernel: |call| floats(call, |row| logarithm(row.float(0), strict_math::log2)),
     },
     ScalarFunction {
         names: &["pow", "power"],
         signature: Exact(&[Float, Float]),
         returns: Fixed(DataType::Double),
-        kernel: |call| floats(call, |row| Some(row.float(0).powf(row.float(1)))),
+        kernel: |call| {
+            floats(call, |row| {
+                Some(strict_math::pow(row.float(0), row.float(1)))
+            })
+        },
     },
     ScalarFunction {
         names: &["sign", "signum"],
@@ -102,7 +107,7 @@ pub(super) static ABS: ScalarFunction = ScalarFunction {
     kernel: absolute,
 };
 
-pub(super) static PMOD: ScalarFunction = ScalarFunction {
+static PMOD: ScalarFunction = ScalarFunction {
     names: &["pmod"],
     signature: Exact(&[Any, Any]),
     returns: Derived,
@@ -129,6 +134,16 @@ static ROUND: ScalarFunction = ScalarFunction {
     returns: Derived,
     kernel: round_half_up,
 };
+
+/// Binds `pmod(value, divisor)`. A decimal result has the digits of `value % divisor`.
+pub(super) fn bind_pmod(value: BoundExpr, divisor: BoundExpr) -> Result<BoundExpr> {
+    let result = PMOD.bind_unified(vec![value.clone(), divisor.clone()])?;
+    if !matches!(result.data_type, DataType::Decimal(..)) {
+        return Ok(result);
+    }
+    let remainder = coerce::arithmetic(Arithmetic::Remainder, value, divisor)?;
+    result.cast_to(&remainder.data_type)
+}
 
 /// Binds [`FLOOR`] or [`CEIL`]. A decimal gives a decimal without a fraction, and any other number
 /// a long.
@@ -200,7 +215,7 @@ fn logarithm(value: f64, log: impl Fn(f64) -> f64) -> Option<f64> {
 
 /// `log(value)` or `log(base, value)`.
 fn log_with_base(row: RowArgs<'_>) -> Option<f64> {
-    let ln = |arg: usize| logarithm(row.float(arg), f64::ln);
+    let ln = |arg: usize| logarithm(row.float(arg), strict_math::ln);
     if row.has(1) {
         Some(ln(1)? / ln(0)?)
     } else {
@@ -210,7 +225,7 @@ fn log_with_base(row: RowArgs<'_>) -> Option<f64> {
 
 /// Rust's `signum` gives 1 for zero.
 fn sign(value: f64) -> f64 {
-    if value == 0.0 { 0.0 } else { value.signum() }
+    if value == 0.0 { value } else { value.signum() }
 }
 
 fn integer_division(call: &FunctionCall<'_>) -> Result<ArrayRef> {

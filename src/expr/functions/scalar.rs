@@ -31,6 +31,8 @@ pub(super) enum Signature {
 pub(super) enum Parameter {
     /// Any primitive, as a string.
     Text,
+    /// A binary value, or a string as its UTF-8.
+    Bytes,
     /// Any integer, as a long.
     Integer,
     /// Any number, as a double.

@@ -64,6 +64,7 @@ impl Signature {
         let from = &arg.data_type;
         let (to, is_accepted) = match parameter {
             Parameter::Text => (DataType::String, from.is_primitive()),
+            Parameter::Bytes => (DataType::Binary, *from == DataType::Binary),
             Parameter::Integer => (DataType::Long, from.is_integer()),
             Parameter::Float => (DataType::Double, from.is_numeric()),
             Parameter::Date => (DataType::Date, from.is_temporal()),

@@ -6,6 +6,7 @@ use super::ast::{Ast, SUBSCRIPT, Syntax};
 use super::{MAX_DEPTH, literals, too_deep, unsupported};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
+use crate::expr::bound::BoundExpr;
 use crate::expr::cast::CastMode;
 use crate::expr::compare::Comparison;
 use crate::expr::{ddl, recurse};
@@ -236,13 +237,34 @@ impl AstConverter {
         Ok(ast)
     }
 
+    fn convert_function(&mut self, name: &str, args: Vec<&SqlExpr>) -> Result<Ast> {
+        match (name, args.as_slice()) {
+            ("struct", [_, ..]) => {
+                let mut named = Vec::new();
+                for (arg, number) in args.into_iter().zip(1..) {
+                    let value = self.convert(arg)?;
+                    let name = field_name(&value).map_or(format!("col{number}"), str::to_owned);
+                    named.extend([Ast::literal(BoundExpr::string(&name)), value]);
+                }
+                Ok(Ast::new(call("named_struct"), named))
+            }
+            ("timestampadd", [SqlExpr::Identifier(unit), count, time])
+                if unit.quote_style.is_none() =>
+            {
+                let unit = SqlExpr::value(sql::Value::SingleQuotedString(unit.value.clone()));
+                self.node(call(name), [&unit, *count, *time])
+            }
+            _ => self.node(call(name), args),
+        }
+    }
+
     /// A function call, or one of the functions for which SQL has a syntax of their own.
     fn convert_call(&mut self, expr: &SqlExpr) -> Result<Ast> {
         let no_unit = sql::CeilFloorKind::DateTimeField(sql::DateTimeField::NoDateTime);
         match expr {
             SqlExpr::Function(function) if is_plain_call(function) => {
                 let args = positional_args(function).ok_or_else(|| unsupported(expr))?;
-                self.node(call(&function.name.to_string()), args)
+                self.convert_function(&function.name.to_string().to_ascii_lowercase(), args)
             }
             SqlExpr::Extract { field, expr, .. } => self.unary(extract_syntax(field)?, expr),
             SqlExpr::Ceil { expr, field } if *field == no_unit => self.unary(call("ceil"), expr),
@@ -280,6 +302,18 @@ impl AstConverter {
 
 fn call(name: &str) -> Syntax {
     Syntax::Call(name.to_ascii_lowercase())
+}
+
+/// The name that an argument of `struct` gives its field: that of a column, a field or a map's key.
+fn field_name(value: &Ast) -> Option<&str> {
+    match (&value.syntax, value.args.last().map(|arg| &arg.syntax)) {
+        // `$1` stands for any operand in an expression that is lifted out of a query.
+        (Syntax::Name(parts), _) if parts.first()?.starts_with('$') => None,
+        (Syntax::Name(parts), _) => parts.last().map(String::as_str),
+        (Syntax::Field(name), _) => Some(name),
+        (Syntax::Call(name), Some(Syntax::Literal(key))) if name == SUBSCRIPT => key.as_text(),
+        _ => None,
+    }
 }
 
 /// Whether `expr` is the negative form of an operator, such as NOT IN. It becomes a NOT over the

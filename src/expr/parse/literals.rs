@@ -13,7 +13,7 @@ use crate::expr::bound::BoundExpr;
 use crate::protocol::schema::DataType;
 use crate::protocol::{properties, text};
 
-const MONTHS_PER_YEAR: i64 = 12;
+pub const MONTHS_PER_YEAR: i64 = 12;
 
 pub(super) fn literal(value: &Value) -> Result<BoundExpr> {
     if let Some(spelling) = number_spelling(value) {

@@ -7,6 +7,7 @@
 mod ast;
 mod convert;
 pub(super) mod literals;
+mod nested_types;
 
 use std::fmt::Display;
 
@@ -34,7 +35,7 @@ pub fn parse(text: &str) -> Result<Ast> {
 /// sqlparser builds, and drops, a long chain of operators as a tree that is as deep as the chain is
 /// long.
 fn parse_on_large_stack(text: &str) -> Result<Ast> {
-    let tokens = tokenize(text)?;
+    let tokens = nested_types::join_nested_types(text, tokenize(text)?)?;
     let stack = BASE_STACK + tokens.len().saturating_mul(STACK_PER_TOKEN);
     stacker::maybe_grow(stack, stack, || parse_tokens(tokens))
 }

@@ -32,9 +32,10 @@ use crate::protocol::table_config::TableConfiguration;
 const MAX_UTC_OFFSET_MICROS: i64 = 18 * 3_600_000_000;
 
 /// These take or give a timestamp without applying a time zone.
-const TIME_ZONE_FREE_FUNCTIONS: [&str; 8] = [
+const TIME_ZONE_FREE_FUNCTIONS: [&str; 9] = [
     "hash",
     "xxhash64",
+    "unix_timestamp",
     "unix_seconds",
     "unix_millis",
     "unix_micros",

@@ -44,9 +44,11 @@ pub(super) fn monotonic_argument(node: &BoundExpr) -> Option<&BoundExpr> {
 fn is_monotonic_call(name: &str, args: &[BoundExpr]) -> bool {
     let integer_constant = |index: usize| args.get(index)?.as_long();
     match name {
-        "year" | "unix_date" | "unix_seconds" | "unix_millis" | "unix_micros" => true,
+        "year" | "unix_date" | "unix_timestamp" | "unix_seconds" | "unix_millis"
+        | "unix_micros" => true,
         "date_trunc" => args[0].as_text().is_some(),
         "trunc" => args[1].as_text().is_some(),
+        "datediff" => args[1].is_literal(),
         "date_add" | "date_sub" | "left" => integer_constant(1).is_some(),
         // Only a prefix keeps the order, and both 0 and 1 mean the first character.
         "substring" => matches!(integer_constant(1), Some(0 | 1)) && integer_constant(2).is_some(),
