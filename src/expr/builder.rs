@@ -222,7 +222,7 @@ pub(crate) fn string_literal(text: &str) -> String {
     format!("'{}'", text.replace('\\', "\\\\").replace('\'', "\\'"))
 }
 
-fn binary_literal(bytes: &[u8]) -> String {
+pub(super) fn binary_literal(bytes: &[u8]) -> String {
     let hex: String = bytes.iter().map(|byte| format!("{byte:02X}")).collect();
     format!("X'{hex}'")
 }

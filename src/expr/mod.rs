@@ -11,7 +11,7 @@
 //!    and [`conform`]. [`pruning`] runs a bound predicate on statistics instead, for data skipping.
 //!
 //! [`ddl`] parses column definitions and type names, for `CAST` and for the statements that define
-//! tables.
+//! tables. [`portable`] respells an expression that a table stores, so that Spark accepts it.
 //! [`variant`] makes variants of JSON.
 
 mod arithmetic;
@@ -28,6 +28,7 @@ mod escapes;
 mod eval;
 mod functions;
 pub mod parse;
+pub mod portable;
 pub mod pruning;
 pub mod tokens;
 pub mod variant;

@@ -3,6 +3,8 @@
 //! The expected values are those of Spark 4.2 with Delta 4.4.
 
 use alluvium::ErrorKind::{InvalidInput, Unsupported};
+use alluvium::WarningKind;
+use serde_json::Value;
 
 use crate::lake::*;
 
@@ -201,5 +203,188 @@ async fn a_variant_keeps_the_digits_of_its_numbers() {
     for (json, cause) in [("{", "not valid JSON"), (&deep, "nest")] {
         let update = format!("UPDATE t SET s = string(parse_json('{json}'))");
         lake.refuses(&update, InvalidInput, cause).await;
+    }
+}
+
+const SOURCES: &str = "id long, s string, m decimal(10,2), day date, at timestamp";
+
+/// What the column `name` has under `key` in a version's schema.
+fn stored(lake: &Lake, version: u64, name: &str, key: &str) -> String {
+    let metadata = lake.action(version, "metaData");
+    let schema: Value = serde_json::from_str(metadata["schemaString"].as_str().unwrap()).unwrap();
+    let fields = schema["fields"].as_array().unwrap();
+    let field = fields.iter().find(|field| field["name"] == name).unwrap();
+    field["metadata"][key].as_str().unwrap().to_owned()
+}
+
+/// Returns the stored expression, after checking that it gives what the written one does.
+async fn generated(data_type: &str, written: &str) -> String {
+    let lake = Lake::empty();
+    let columns = format!("{SOURCES}, g {data_type} GENERATED ALWAYS AS ({written})");
+    let report = lake.table.create(columns).await.unwrap();
+    assert!(report.warnings.is_empty(), "{written}");
+    lake.run(
+        "INSERT INTO t (id, s, m, day, at) VALUES
+           (7, 'a-b-c', 1.5, '2024-01-31', '2024-01-31 23:30:00.5'),
+           (-3, '', -2.25, '1969-12-31', '1969-12-31 23:59:59.5'),
+           (NULL, NULL, NULL, NULL, NULL)",
+    )
+    .await;
+    let differs = format!("NOT g <=> CAST({written} AS {data_type})");
+    assert_eq!(lake.matching(&differs).await, "", "{written}");
+    stored(&lake, 0, "g", "delta.generationExpression")
+}
+
+#[tokio::test]
+async fn a_generated_column_that_spark_accepts_is_stored_as_written() {
+    for (data_type, written) in [
+        ("long", "PMOD(xxhash64(id),  16)"),
+        ("date", "cast(at as date)"),
+        ("decimal(3,2)", "pmod(m, 2)"),
+        ("string", "sha2(s, 256)"),
+        ("boolean", "s = 'iff(a BETWEEN b)'"),
+    ] {
+        assert_eq!(generated(data_type, written).await, written);
+    }
+}
+
+#[tokio::test]
+async fn a_generated_column_that_spark_rejects_is_stored_in_its_terms() {
+    for (data_type, written, portable) in [
+        (
+            "int",
+            "pmod(xxhash64(id), 16)",
+            "CAST(pmod(xxhash64(id), 16) AS integer)",
+        ),
+        (
+            "long",
+            "iff(id > 0, 1, -1)",
+            "CAST(if(`id` > 0, 1, -1) AS long)",
+        ),
+        (
+            "boolean",
+            "starts_with(s, 'a')",
+            "left(`s`, length('a')) = 'a'",
+        ),
+        (
+            "boolean",
+            "endswith(s, 'c')",
+            "right(`s`, length('c')) = 'c'",
+        ),
+        ("boolean", "contains(s, '')", "instr(`s`, '') > 0"),
+        ("boolean", "s ILIKE 'A%'", "lower(`s`) LIKE lower('A%')"),
+        (
+            "boolean",
+            "m BETWEEN 0.5 AND 2",
+            "(`m` >= 0.5BD) AND (`m` <= 2)",
+        ),
+        (
+            "long",
+            "nullif(id, 7)",
+            "CASE WHEN `id` = 7 THEN NULL ELSE `id` END",
+        ),
+        ("string", "btrim(s, 'a')", "trim(BOTH 'a' FROM `s`)"),
+        ("string", "id::text", "CAST(`id` AS string)"),
+        ("int", "EXTRACT(dayofyear FROM day)", "dayofyear(`day`)"),
+        (
+            "int",
+            "day - DATE '2020-01-01'",
+            "datediff(`day`, DATE '2020-01-01')",
+        ),
+        (
+            "int",
+            "unix_date(day)",
+            "datediff(`day`, DATE '1970-01-01')",
+        ),
+        ("date", "day + id", "date_add(`day`, CAST(`id` AS integer))"),
+        (
+            "date",
+            "day + INTERVAL '1 month 2 days'",
+            "date_add(add_months(`day`, 1), 2)",
+        ),
+        (
+            "timestamp",
+            "at - INTERVAL 90 MINUTES",
+            "timestampadd(minute, -90, `at`)",
+        ),
+        (
+            "timestamp",
+            "date_trunc('days', at)",
+            "date_trunc('day', `at`)",
+        ),
+        ("long", "unix_seconds(at)", "CAST(`at` AS long)"),
+        (
+            "timestamp",
+            "timestamp_millis(id)",
+            "CAST(`id` * 0.001 AS timestamp)",
+        ),
+        (
+            "string",
+            "split_part(s, '-', 2)",
+            "substring_index(substring_index(concat(`s`, repeat('-', 2)), '-', 2), '-', -1)",
+        ),
+    ] {
+        assert_eq!(generated(data_type, written).await, portable);
+    }
+}
+
+#[tokio::test]
+async fn a_generated_column_takes_in_the_expression_of_another_that_it_reads() {
+    let lake = Lake::with(
+        "(id int, a int GENERATED ALWAYS AS (id + 1), b int GENERATED ALWAYS AS (a * 2));
+         INSERT INTO t (id) VALUES (3)",
+    )
+    .await;
+    assert_eq!(lake.rows().await, "3,4,8");
+    assert_eq!(
+        stored(&lake, 0, "b", "delta.generationExpression"),
+        "(id + 1) * 2"
+    );
+}
+
+#[tokio::test]
+async fn constraints_and_defaults_are_stored_in_sparks_terms() {
+    let lake = Lake::with(
+        "(s string, day date DEFAULT '2024-01-01', ok boolean DEFAULT 'true', n int,
+          CONSTRAINT a CHECK (starts_with(s, 'a')), CONSTRAINT b CHECK (n between 1 and 2),
+          CONSTRAINT e CHECK (day < current_date),
+          CONSTRAINT d CHECK (nullif(n, 0) between 1 and 2));
+         ALTER TABLE t ADD CONSTRAINT c CHECK (iff(ok, n, 0) > 0);
+         ALTER TABLE t ALTER COLUMN n SET DEFAULT iff(true, 1, 2);
+         INSERT INTO t (s) VALUES ('a')",
+    )
+    .await;
+    assert_eq!(lake.rows().await, "a,2024-01-01,true,1");
+    let properties = &lake.action(2, "metaData")["configuration"];
+    assert_eq!(properties["delta.constraints.a"], "startswith(`s`, 'a')");
+    assert_eq!(properties["delta.constraints.b"], "n between 1 and 2");
+    assert_eq!(properties["delta.constraints.c"], "if(`ok`, `n`, 0) > 0");
+    assert_eq!(
+        properties["delta.constraints.d"],
+        "(nullif(`n`, 0) >= 1) AND (nullif(`n`, 0) <= 2)"
+    );
+    assert_eq!(properties["delta.constraints.e"], "`day` < current_date()");
+    let default = |name| stored(&lake, 2, name, "CURRENT_DEFAULT");
+    assert_eq!(default("day"), "'2024-01-01'");
+    assert_eq!(default("ok"), "CAST('true' AS boolean)");
+    assert_eq!(default("n"), "if(true, 1, 2)");
+}
+
+#[tokio::test]
+async fn a_definition_that_has_no_form_for_spark_gets_a_warning() {
+    for (data_type, written, cause) in [
+        ("long", "unix_micros(at)", "unix_micros()"),
+        ("string", "split_part(s, s, 1)", "split_part()"),
+        ("struct<s:string, id:long>", "struct(id, s)", "order"),
+    ] {
+        let columns = format!("{SOURCES}, g {data_type} GENERATED ALWAYS AS ({written})");
+        let lake = Lake::empty();
+        let report = lake.table.create(columns).await.unwrap();
+        let [warning] = &report.warning_details[..] else {
+            panic!("{written} should have one warning")
+        };
+        assert_eq!(warning.kind, WarningKind::Compatibility);
+        assert!(warning.message.contains(cause), "{warning}");
+        assert_eq!(stored(&lake, 0, "g", "delta.generationExpression"), written);
     }
 }

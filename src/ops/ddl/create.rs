@@ -10,6 +10,7 @@ use super::columns::Columns;
 use super::new_table::already_exists;
 use super::table_options::{TableDefinition, TableOptions, table_options};
 use crate::error::{Result, bail};
+use crate::expr::portable::definitions::{portability_warnings, respell_column};
 use crate::ops::dml::write::Write;
 use crate::ops::job::{CommitReport, Job, into_strings};
 use crate::ops::ownership::record_preexisting_files;
@@ -93,7 +94,10 @@ impl Create {
     /// `None` if there is a table already.
     async fn create_if_absent(&self) -> Result<Option<CommitReport>> {
         let storage = self.job.storage();
-        let edit = ConfigurationEdit::new_table(self.columns.fields()?, storage.now());
+        let mut edit = ConfigurationEdit::new_table(self.columns.fields()?, storage.now());
+        for column in 0..edit.fields.len() {
+            respell_column(&mut edit.fields, column);
+        }
         let definition = self.table.apply(edit)?;
         // Refuses constraints and column expressions that no write could evaluate.
         RowRules::new(&definition.config)?;
@@ -105,6 +109,7 @@ impl Create {
         let CommitOutcome::Committed(mut committed) = self.job.try_commit(commit).await? else {
             return Ok(None);
         };
+        warnings.extend(portability_warnings(&definition.config, None));
         warnings.append(&mut committed.warnings);
         committed.warnings = warnings;
         Ok(Some(CommitReport::from_commit(committed)))

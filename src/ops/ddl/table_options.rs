@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::clustering::cluster_by;
 use crate::error::Result;
+use crate::expr::portable::definitions::{respell_column, respell_property};
 use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::schema::{self, ColumnPath, Field};
 use crate::protocol::table_config::TableConfiguration;
@@ -35,11 +36,16 @@ impl TableOptions {
                 None => edit.fields.push(field.clone()),
             }
         }
+        for column in 0..edit.fields.len() {
+            if schema::position(&self.declared, &edit.fields[column].name).is_some() {
+                respell_column(&mut edit.fields, column);
+            }
+        }
         if let Some(comment) = &self.comment {
             edit.metadata.description = Some(comment.clone());
         }
         for (key, value) in &self.properties {
-            edit.set_property(key, value)?;
+            edit.set_property(key, &respell_property(key, value, &edit.fields))?;
         }
         if let Some(names) = &self.partition_by {
             edit.partition_by(names)?;

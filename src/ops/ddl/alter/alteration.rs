@@ -6,6 +6,7 @@ use serde_json::{Map, Value, json};
 use super::columns::{ColumnChange, add_columns};
 use crate::error::{Result, bail};
 use crate::expr::builder::Expr;
+use crate::expr::portable::definitions::respell_property;
 use crate::ops::ddl::clustering::cluster_by;
 use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::properties;
@@ -62,7 +63,9 @@ impl Alteration {
             Self::AddColumns(definitions) => add_columns(edit, definitions)?,
             Self::Column { name, change } => change.apply(edit, config, clustering, name)?,
             Self::Comment(text) => edit.metadata.description = Some(text.clone()),
-            Self::SetProperty { key, value } => edit.set_property(key, value)?,
+            Self::SetProperty { key, value } => {
+                edit.set_property(key, &respell_property(key, value, &edit.fields))?
+            }
             Self::UnsetProperty { key, if_missing } => unset_property(edit, key, *if_missing)?,
             Self::AddConstraint { name, condition } => add_constraint(edit, name, condition)?,
             Self::DropConstraint { name, if_missing } => {
@@ -152,7 +155,7 @@ fn add_constraint(edit: &mut ConfigurationEdit, name: &str, condition: &Expr) ->
             "the table already has a constraint {name} ({sql})"
         );
     }
-    edit.set_property(&key, condition.sql())
+    edit.set_property(&key, &respell_property(&key, condition.sql(), &edit.fields))
 }
 
 fn constraint_key(name: &str) -> String {

@@ -7,6 +7,7 @@ use sqlparser::tokenizer::Token;
 use super::locate::{LocatedField, locate, struct_after, type_after};
 use crate::error::{Context, Result, bail};
 use crate::expr::ddl;
+use crate::expr::portable::definitions::respell_column;
 use crate::expr::tokens::{TokenCursor, tokenize};
 use crate::protocol::evolution::{ConfigurationEdit, record_type_changes, type_change};
 use crate::protocol::properties;
@@ -58,7 +59,12 @@ impl ColumnChange {
         match self {
             Self::SetNotNull => field.nullable = false,
             Self::DropNotNull => field.nullable = true,
-            Self::Annotate(key, Some(text)) => column.annotate(field, key, text)?,
+            Self::Annotate(key, Some(text)) => {
+                column.annotate(field, key, text)?;
+                if *key == schema::CURRENT_DEFAULT {
+                    respell_column(siblings, index);
+                }
+            }
             Self::Annotate(key, None) => {
                 field.metadata.shift_remove(*key);
             }

@@ -19,8 +19,9 @@ use self::alteration::{Alteration, IfMissing};
 use self::columns::ColumnChange;
 use self::existing_data::{backfill_row_ids, check_clustering_statistics, check_new_constraints};
 use super::table_options::TableDefinition;
-use crate::error::{Result, bail};
+use crate::error::{HasWarnings, Result, bail};
 use crate::expr::builder::Expr;
+use crate::expr::portable::definitions::portability_warnings;
 use crate::ops::job::{CommitReport, Job, into_strings};
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::protocol::evolution::ConfigurationEdit;
@@ -249,9 +250,10 @@ impl Retryable for Alter {
         check_clustering_statistics(&snapshot, &config, &clustering).await?;
         check_new_constraints(job, &snapshot, &self.alterations, &mut commit).await?;
         backfill_row_ids(&snapshot, &mut commit).await?;
+        let warnings = portability_warnings(&config, Some(snapshot.config()));
         Ok(Attempt::from_outcome(
             job.try_commit(commit).await?,
-            CommitReport::from_commit,
+            |committed| CommitReport::from_commit(committed).with_warnings(warnings),
         ))
     }
 }
