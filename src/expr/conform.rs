@@ -10,7 +10,7 @@ use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::{cast, take};
 use arrow::datatypes::{DataType as ArrowType, Field as ArrowField, Fields};
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
-use parquet_variant_compute::{VariantArray, json_to_variant, unshred_variant, variant_to_json};
+use parquet_variant_compute::{VariantArray, unshred_variant, variant_to_json};
 
 pub use super::cast::CastMode;
 use super::cast::cast_primitive;
@@ -388,9 +388,4 @@ fn variant_field(variant: &StructArray, name: &str) -> Result<ArrayRef> {
             "a variant must be a struct of the binary fields `metadata` and `value`"
         ),
     }
-}
-
-/// JSON texts as variants.
-pub fn parse_variants(json: &ArrayRef) -> Result<ArrayRef> {
-    conform_variant(&json_to_variant(json)?.into())
 }

@@ -16,6 +16,7 @@ use crate::batch::stream::Batches;
 use crate::catalog::name::TableName;
 use crate::error::{Result, bail};
 use crate::expr::ddl;
+use crate::expr::portable::definitions::{respell_column, respell_property};
 use crate::expr::tokens::TokenCursor;
 use crate::ops::ddl::columns::Columns;
 use crate::ops::ddl::create::Create;
@@ -145,11 +146,17 @@ impl<'a> CreateTableStatement<'a> {
         let options = &self.options;
         let has_comment =
             options.comment.is_none() || options.comment == config.metadata.description;
-        let has_properties = options
-            .properties
-            .iter()
-            .all(|(key, value)| has_property(snapshot, key, value));
-        self.matches_columns(&config.fields)
+        let has_properties = options.properties.iter().all(|(key, value)| {
+            has_property(snapshot, key, value)
+                || has_property(snapshot, key, &respell_property(key, value, &config.fields))
+        });
+        // The table has its definitions as written, or in Spark's terms.
+        let mut respelled = self.columns.clone();
+        for column in 0..respelled.len() {
+            respell_column(&mut respelled, column);
+        }
+        (self.matches_columns(&self.columns, &config.fields)
+            || self.matches_columns(&respelled, &config.fields))
             && matches_names(
                 options.partition_by.as_deref(),
                 snapshot.partition_columns(),
@@ -162,12 +169,12 @@ impl<'a> CreateTableStatement<'a> {
             && has_properties
     }
 
-    fn matches_columns(&self, fields: &[Field]) -> bool {
-        if self.columns.is_empty() {
+    fn matches_columns(&self, columns: &[Field], fields: &[Field]) -> bool {
+        if columns.is_empty() {
             return true;
         }
-        self.columns.len() == fields.len()
-            && self.columns.iter().all(|declared| {
+        columns.len() == fields.len()
+            && columns.iter().all(|declared| {
                 schema::position(fields, &declared.name)
                     .is_some_and(|index| self.matches_column(declared, &fields[index]))
             })

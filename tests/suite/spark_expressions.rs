@@ -388,3 +388,36 @@ async fn a_definition_that_has_no_form_for_spark_gets_a_warning() {
         assert_eq!(stored(&lake, 0, "g", "delta.generationExpression"), written);
     }
 }
+
+#[tokio::test]
+async fn the_statement_that_made_a_table_matches_its_respelled_definitions() {
+    let definition = "(id long, g int GENERATED ALWAYS AS (id % 2), CONSTRAINT c CHECK (iff(id > 0, true, false)))";
+    let lake = Lake::with(definition).await;
+    let location = lake.table.url();
+    lake.run(&format!(
+        "CREATE TABLE u {definition} LOCATION '{location}'"
+    ))
+    .await;
+    assert_eq!(lake.version().await, 0);
+}
+
+#[tokio::test]
+async fn replacing_a_table_respells_and_warns_and_a_later_write_does_not() {
+    let lake = Lake::with("(id long)").await;
+    let columns = "id long, at timestamp, a int GENERATED ALWAYS AS (id), \
+                   b long GENERATED ALWAYS AS (unix_micros(at))";
+    let replaced = lake.table.create(columns).or_replace().await.unwrap();
+    assert_eq!(replaced.warnings.len(), 1);
+    assert_eq!(
+        stored(&lake, 1, "a", "delta.generationExpression"),
+        "CAST(id AS integer)"
+    );
+    assert!(
+        lake.table
+            .append(ids([1]))
+            .await
+            .unwrap()
+            .warnings
+            .is_empty()
+    );
+}

@@ -10,7 +10,8 @@ use arrow::buffer::{NullBuffer, OffsetBuffer};
 
 use super::raw::{array_items, object_members};
 use crate::batch::rows::if_else;
-use crate::expr::conform::{assemble_nested, parse_variants};
+use crate::expr::conform::assemble_nested;
+use crate::expr::variant::parse_variants;
 use crate::import::convert::{InvalidValue, parse_primitives};
 use crate::import::infer::plan::{ColumnPlan, find_plan};
 use crate::import::infer::profile::Notation;

@@ -10,6 +10,7 @@ use crate::batch::stream::Batches;
 use crate::error::{
     ConflictRule, Error, ErrorKind, HasWarnings, Result, Warning, bail, err, warning,
 };
+use crate::expr::portable::definitions::portability_warnings;
 use crate::ops::ddl::new_table::already_exists;
 use crate::ops::ddl::table_options::TableOptions;
 use crate::ops::dml::self_read::{DetectedSelfRead, SelfRead, any_commit_between, rewrites_rows};
@@ -220,6 +221,10 @@ impl WriteRequest {
         };
         staged.report.warn_all(self.warnings.clone());
         staged.report.warn_all(ownership_warnings);
+        let previous = prepared.snapshot.as_ref().map(|it| it.config().as_ref());
+        staged
+            .report
+            .warn_all(portability_warnings(&prepared.target.config, previous));
         if self.reads_target {
             staged.commit.is_blind_append = false;
         }

@@ -5,6 +5,7 @@ use arrow::datatypes::Schema;
 
 use super::{SchemaMode, WriteOptions};
 use crate::error::{Result, bail};
+use crate::expr::portable::definitions::respell_property;
 use crate::ops::ddl::table_options::{TableDefinition, TableOptions};
 use crate::ops::dml::schema_merge::merge_schema;
 use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
@@ -59,8 +60,11 @@ fn input_fields(input: &Schema) -> Result<Vec<Field>> {
 /// them.
 fn check_properties(current: &TableConfiguration, options: &TableOptions) -> Result<()> {
     for (key, value) in &options.properties {
+        if current.properties().get(key) == Some(value.as_str()) {
+            continue;
+        }
         let mut edit = ConfigurationEdit::from_existing(current);
-        edit.set_property(key, value)?;
+        edit.set_property(key, &respell_property(key, value, &current.fields))?;
         let edited = edit.finish()?;
         if edited.metadata.configuration != current.metadata.configuration
             || edited.protocol != current.protocol
