@@ -150,7 +150,7 @@ impl TableRoot {
             if path.split('/').all(|part| !matches!(part, "" | "." | "..")) {
                 return ResolvedPath::Inside(path);
             }
-            self.with_path(&format!("{}/{path}", self.path))
+            self.join(&path)
         };
         match self.relative_path(&location) {
             Some(relative) => ResolvedPath::Inside(Cow::Owned(relative.to_owned())),
@@ -203,15 +203,59 @@ impl TableRoot {
         )
     }
 
-    /// The absolute URI of a path in this table's log.
+    /// The absolute URI of a path in this table's log, spelled as Hadoop does.
+    ///
+    /// Spark's DELETE with deletion vectors finds a file by this text, and fails on any other.
     pub fn absolute_uri(&self, uri: &str) -> String {
+        let location = self.locate(uri);
+        location.hadoop_prefix() + &to_java_uri(&location.path)
+    }
+
+    /// Like [`Self::absolute_uri`], but not encoded.
+    pub fn absolute_path(&self, uri: &str) -> String {
+        let location = self.locate(uri);
+        location.hadoop_prefix() + &location.path
+    }
+
+    fn locate(&self, uri: &str) -> Self {
         match self.resolve(uri) {
-            ResolvedPath::Inside(path) => {
-                format!("{}/{}", self.to_uri().trim_end_matches('/'), to_uri(&path))
-            }
-            ResolvedPath::Outside(location) => location.to_uri(),
+            ResolvedPath::Inside(path) => self.join(&path),
+            ResolvedPath::Outside(location) => location,
         }
     }
+
+    /// The location of a decoded path below this one.
+    pub fn join(&self, path: &str) -> Self {
+        self.with_path(&format!("{}/{path}", self.path))
+    }
+
+    /// What comes before the path. Hadoop leaves out an empty authority, as in `file:/`.
+    fn hadoop_prefix(&self) -> String {
+        if self.authority.is_empty() {
+            format!("{}:/", self.scheme)
+        } else {
+            format!("{}://{}/", self.scheme, self.authority)
+        }
+    }
+}
+
+/// Encodes only what Java's `URI` does not allow in a path.
+fn to_java_uri(path: &str) -> String {
+    let mut uri = String::with_capacity(path.len());
+    for character in path.chars() {
+        let is_allowed = if character.is_ascii() {
+            character.is_ascii_alphanumeric() || "_-!.~'()*,;:$&+=/@".contains(character)
+        } else {
+            !character.is_control() && !character.is_whitespace()
+        };
+        if is_allowed {
+            uri.push(character);
+        } else {
+            let text = character.to_string();
+            uri.extend(utf8_percent_encode(&text, NON_ALPHANUMERIC));
+        }
+    }
+    uri
 }
 
 #[cfg(test)]

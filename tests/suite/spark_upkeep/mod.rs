@@ -1,0 +1,12 @@
+//! Clones, side files, checkpoints and features, in the form that Spark needs them.
+
+use alluvium::Table;
+
+use crate::lake::*;
+
+/// A handle on the folder `name`, beside the table `t`.
+fn beside(lake: &Lake, name: &str) -> Table {
+    lake.options.table(lake.folder.path().join(name)).unwrap()
+}
+
+mod shallow_clone;
