@@ -7,6 +7,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::checkpoint::{CheckpointReader, SIDECAR_DIRECTORY};
+use super::hadoop;
 use super::history::file_times;
 use super::listing::{CheckpointFiles, Listing, version_of};
 use crate::error::{Result, bail};
@@ -86,6 +87,7 @@ impl ExpiredLog {
                     kept.path
                 );
             }
+            hadoop::delete_checksums(storage, paths).await?;
             storage.delete(paths.to_vec()).await?;
         }
         Ok(self.paths.len() as u64)

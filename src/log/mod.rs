@@ -4,7 +4,8 @@
 //! and the [`commit`] files that make up one version, and a [`checksum`] file may spare opening the
 //! checkpoint. Whichever file they come from, `add` actions are held in columns, as a
 //! [`file_batch`]; [`typed_stats`] parses their statistics into arrays. [`history`] relates
-//! versions to times, and [`cleanup`] deletes what has expired.
+//! versions to times, and [`cleanup`] deletes what has expired. [`hadoop`] removes the side files
+//! that Spark leaves on a local disk.
 
 pub mod checkpoint;
 pub mod checksum;
@@ -12,6 +13,7 @@ pub mod cleanup;
 pub mod commit;
 pub mod committer;
 pub mod file_batch;
+pub mod hadoop;
 pub mod history;
 pub mod listing;
 pub mod segment;

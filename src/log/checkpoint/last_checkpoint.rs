@@ -4,9 +4,11 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::{OrInvalid, Result};
-use crate::log::LOG_DIRECTORY;
+use crate::log::hadoop;
 use crate::storage::Storage;
-use crate::storage::object::{Object, WriteMode};
+use crate::storage::object::WriteMode;
+
+const PATH: &str = "_delta_log/_last_checkpoint";
 
 /// The content of `_last_checkpoint`.
 #[derive(Serialize, Deserialize, Default)]
@@ -22,22 +24,13 @@ pub struct LastCheckpoint {
 impl LastCheckpoint {
     pub async fn write(&self, storage: &Storage) -> Result<()> {
         let json = serde_json::to_vec(self).or_invalid()?;
-        last_checkpoint_file(storage)
-            .put(json, WriteMode::Replace)
-            .await?;
-        Ok(())
+        hadoop::delete_checksums(storage, &[PATH.to_owned()]).await?;
+        storage.object(PATH).put(json, WriteMode::Replace).await
     }
-}
-
-fn last_checkpoint_file(storage: &Storage) -> Object {
-    storage.object(&format!("{LOG_DIRECTORY}/_last_checkpoint"))
 }
 
 /// A version from which to start listing. It only saves work, so any failure gives 0.
 pub async fn last_checkpoint_version(storage: &Storage) -> u64 {
-    let json = last_checkpoint_file(storage)
-        .read()
-        .await
-        .unwrap_or_default();
+    let json = storage.object(PATH).read().await.unwrap_or_default();
     serde_json::from_slice::<LastCheckpoint>(&json).map_or(0, |last| last.version)
 }

@@ -18,6 +18,7 @@ use super::parsed_stats;
 use crate::error::{OrInvalid, Result, err};
 use crate::expr::ddl;
 use crate::log::file_batch::{DELETION_VECTOR_TYPE, FileBatch, STATS};
+use crate::log::hadoop;
 use crate::log::listing::{CheckpointFiles, checkpoint_path};
 use crate::log::typed_stats::named_struct;
 use crate::protocol::actions::{DomainMetadata, Remove, SetTransaction};
@@ -266,9 +267,10 @@ impl CheckpointWriter {
                 Ok(())
             })
             .await?;
+        let version = self.summary.version;
+        hadoop::delete_checksums(storage, &[checkpoint_path(version)]).await?;
         self.summary.size_in_bytes = self.upload.finish(last_bytes.into()).await?;
         self.summary.write(storage).await?;
-        let version = self.summary.version;
         let file = FileEntry {
             path: checkpoint_path(version),
             size: self.summary.size_in_bytes,

@@ -14,6 +14,7 @@ use crate::error::{ErrorKind, Result};
 use crate::log::LOG_DIRECTORY;
 use crate::log::commit::Commit;
 use crate::log::file_batch::WithStats;
+use crate::log::hadoop;
 use crate::log::listing::{CommitFile, Listing, version_of};
 use crate::ops::ownership::{
     KeptFiles, OrphanRules, is_folder_marker, keep_other_tables_files, referenced_uris,
@@ -122,7 +123,7 @@ async fn select_own_files(
 
 /// `folder/name` for Hadoop's checksum file `folder/.name.crc`.
 fn checksummed_path(file: &FileEntry) -> Option<String> {
-    let name = file.name().strip_prefix('.')?.strip_suffix(".crc")?;
+    let name = hadoop::checksummed_name(file.name())?;
     let folder = file.path.strip_suffix(file.name())?;
     Some(format!("{folder}{name}"))
 }

@@ -9,4 +9,5 @@ fn beside(lake: &Lake, name: &str) -> Table {
     lake.options.table(lake.folder.path().join(name)).unwrap()
 }
 
+mod hadoop_checksums;
 mod shallow_clone;
