@@ -4,7 +4,8 @@
 //! computes only the [`summary`]: all but the file list. That waits for its first use, when
 //! [`replay`] lays the commits over the checkpoint and [`files`] streams the result. [`totals`]
 //! checks it against checksum files, and [`checkpointing`] stores it. [`identity`] notices when the
-//! table at a location has been replaced by another.
+//! table at a location has been replaced by another. [`symlink_manifests`] lists the files for
+//! engines that do not read the log.
 
 mod catch_up;
 mod checkpointing;
@@ -13,6 +14,7 @@ mod identity;
 mod load;
 mod replay;
 mod summary;
+pub mod symlink_manifests;
 mod table_protocol;
 mod totals;
 mod untimed_txns;

@@ -1,4 +1,5 @@
-//! The maintenance statements: OPTIMIZE, REORG, VACUUM, RESTORE, FSCK REPAIR and CACHE SELECT.
+//! The maintenance statements: OPTIMIZE, REORG, VACUUM, RESTORE, FSCK REPAIR, GENERATE and CACHE
+//! SELECT.
 
 use std::time::Duration;
 
@@ -99,6 +100,14 @@ impl Session {
         cursor.finish()?;
         let report = repair.on_progress(self.progress_callback()).await?;
         Ok(Output::Repaired(report))
+    }
+
+    pub(super) async fn generate(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
+        cursor.expect("symlink_format_manifest FOR TABLE")?;
+        let generate = self.open_table(cursor).await?.generate_manifests();
+        cursor.finish()?;
+        let report = generate.on_progress(self.progress_callback()).await?;
+        Ok(Output::Generated(report))
     }
 
     pub(super) async fn cache(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {

@@ -12,6 +12,7 @@ use crate::ops::inspect::detail::Detail;
 use crate::ops::inspect::history::HistoryEntry;
 use crate::ops::job::CommitReport;
 use crate::ops::maintenance::index::IndexReport;
+use crate::ops::maintenance::manifests::ManifestReport;
 use crate::ops::maintenance::optimize::OptimizeReport;
 use crate::ops::maintenance::repair::RepairReport;
 use crate::ops::maintenance::restore::RestoreReport;
@@ -59,4 +60,6 @@ pub enum Output {
     Cloned(AdoptReport),
     /// `CACHE SELECT`.
     Cached(ScanMetrics),
+    /// `GENERATE symlink_format_manifest`.
+    Generated(ManifestReport),
 }

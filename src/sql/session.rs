@@ -115,6 +115,7 @@ impl Session {
             "VACUUM" => vacuum,
             "RESTORE" => restore,
             "FSCK REPAIR TABLE" => repair,
+            "GENERATE" => generate,
             "CACHE SELECT" => cache,
             "DESCRIBE" => describe,
             "DESC" => describe,
@@ -123,7 +124,7 @@ impl Session {
         let error = cursor.expected(
             "a statement: SELECT, INSERT, COPY INTO, DELETE FROM, UPDATE, MERGE, CREATE, \
              ALTER TABLE, DROP TABLE, OPTIMIZE, REORG TABLE, VACUUM, RESTORE, CONVERT TO DELTA, \
-             CACHE SELECT, DESCRIBE or SHOW",
+             GENERATE, CACHE SELECT, DESCRIBE or SHOW",
         );
         std::future::ready(Err(error)).boxed()
     }

@@ -35,6 +35,7 @@ use crate::ops::inspect::verify::Verify;
 use crate::ops::job::{Job, into_strings};
 use crate::ops::maintenance::checkpoint::Checkpoint;
 use crate::ops::maintenance::index::{self, CreateIndex, DropIndex, IndexInfo};
+use crate::ops::maintenance::manifests::GenerateManifests;
 use crate::ops::maintenance::optimize::Optimize;
 use crate::ops::maintenance::repair::Repair;
 use crate::ops::maintenance::restore::Restore;
@@ -336,6 +337,14 @@ impl Table {
     #[doc = example!("assert!(table.checkpoint().await?.written);")]
     pub fn checkpoint(&self) -> Checkpoint {
         Checkpoint::new(self.job())
+    }
+
+    /// Lists the latest version's files in symlink manifests, for Presto, Athena and Hive.
+    ///
+    /// With `delta.compatibility.symlinkFormatManifest.enabled`, every commit keeps them current.
+    #[doc = example!("assert_eq!(table.generate_manifests().await?.files_listed, 1);")]
+    pub fn generate_manifests(&self) -> GenerateManifests {
+        GenerateManifests::new(self.job())
     }
 
     /// Does the checkpoint, index upkeep and auto-compaction that commits

@@ -21,6 +21,7 @@ use crate::transaction::UpkeepTiming;
 use crate::transaction::handle::CommitSettings;
 use crate::transaction::handle::TableHandle;
 use crate::transaction::handle::hooks::{Hooks, PostCommitHook};
+use crate::transaction::manifest_upkeep::SymlinkManifestHook;
 use crate::transaction::upkeep::{CheckpointHook, ChecksumHook, IndexUpkeepHook};
 
 const MIN_MEMORY: usize = 64 << 10;
@@ -144,6 +145,7 @@ impl Options {
         hooks.add_upkeep(CheckpointHook::new());
         hooks.add_upkeep(IndexUpkeepHook::default());
         hooks.add_for_every_commit(Arc::new(ChecksumHook));
+        hooks.add_for_every_commit(Arc::new(SymlinkManifestHook::default()));
         for hook in &self.hooks {
             hooks.add_for_every_commit(hook.clone());
         }

@@ -4,7 +4,8 @@
 //! table's [`handle`]. The handle's [`queue`] feeds the [`commit_loop`], which checks the commits
 //! that got in first ([`winners`], by the rules of [`conflict`]), builds the next version
 //! ([`assemble`]) and tries to create its file ([`commit_point`]). Then the handle runs its
-//! post-commit hooks, among them those of [`upkeep`].
+//! post-commit hooks, among them those of [`upkeep`] and [`manifest_upkeep`]. [`manifest_rules`]
+//! refuses the commits after which that could not work.
 
 mod assemble;
 mod backoff;
@@ -13,6 +14,8 @@ mod commit_loop;
 mod commit_point;
 pub mod conflict;
 pub mod handle;
+mod manifest_rules;
+pub mod manifest_upkeep;
 mod pending;
 mod queue;
 pub mod read_set;

@@ -10,8 +10,8 @@ use crate::args::selection::SelectionArgs;
 #[cfg(feature = "ballista")]
 use crate::commands::cluster;
 use crate::commands::{
-    alter, changes, checkpoint, convert, create, delete_update, describe, index, layout, merge,
-    optimize, restore, scan, sql, vacuum, verify, write,
+    alter, changes, checkpoint, convert, create, delete_update, describe, index, layout, manifest,
+    merge, optimize, restore, scan, sql, vacuum, verify, write,
 };
 use crate::context::CommandContext;
 use crate::hints::HintSyntax;
@@ -100,6 +100,9 @@ pub enum Command {
     /// Write a checkpoint now, and delete log files past their retention
     #[command(after_help = example("checkpoint flights"))]
     Checkpoint(TableArg),
+    /// Write symlink manifests, for Presto, Athena and Hive
+    #[command(after_help = example("manifest flights"))]
+    Manifest(TableArg),
     /// Print the change data feed
     #[command(after_help = example("changes orders --from 12 --follow --format json"))]
     Changes(changes::ChangesArgs),
@@ -170,6 +173,7 @@ impl Command {
             Self::Detail(args) => describe::detail(args, context).await,
             Self::Restore(args) => restore::restore(args, context).await,
             Self::Checkpoint(args) => checkpoint::checkpoint(args, context).await,
+            Self::Manifest(args) => manifest::manifest(args, context).await,
             Self::Changes(args) => changes::changes(args, context).await,
             Self::Alter(args) => alter::alter(*args, context).await,
             Self::Index(args) => index::index(args, context).await,

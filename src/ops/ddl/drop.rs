@@ -22,6 +22,7 @@ use crate::ops::ownership::{
 use crate::protocol::actions::Actions;
 use crate::protocol::paths::TableRoot;
 use crate::snapshot::Snapshot;
+use crate::snapshot::symlink_manifests::is_manifest;
 use crate::storage::{FileEntry, PRIVATE_DIRECTORY, Storage};
 
 /// The log goes oldest first in batches of this many, so that a writer finds its base gone before
@@ -109,7 +110,8 @@ async fn select_own_files(
             path: checksummed_path(&file).unwrap_or_else(|| file.path.clone()),
             ..file.clone()
         };
-        if is_private || is_marker || logged_paths.contains(&subject.path) {
+        let is_listed = logged_paths.contains(&subject.path);
+        if is_private || is_marker || is_listed || is_manifest(&subject.path) {
             own_files.push(file);
             continue;
         }

@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 
 use self::hooks::{CommitEvent, Hooks};
 use super::commit_loop::{CommitLoop, NewVersion};
+use super::manifest_rules::check_manifests_possible;
 use super::pending::{CommitOutcome, Committed, PendingCommit, UpkeepTiming};
 use super::queue::{CommitQueue, QueuedCommit};
 use super::snapshot_cache::SnapshotCache;
@@ -88,6 +89,7 @@ impl TableHandle {
     pub async fn commit(self: &Arc<Self>, pending: PendingCommit) -> Result<CommitOutcome> {
         let deadline = self.deadline();
         check_allowed(&pending)?;
+        check_manifests_possible(&pending).await?;
         if self.settings.committer.is_none() {
             self.storage.check_create_if_absent().await?;
         }

@@ -10,4 +10,5 @@ fn beside(lake: &Lake, name: &str) -> Table {
 }
 
 mod hadoop_checksums;
+mod manifests;
 mod shallow_clone;

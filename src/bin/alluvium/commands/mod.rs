@@ -15,6 +15,7 @@ pub mod delete_update;
 pub mod describe;
 pub mod index;
 pub mod layout;
+pub mod manifest;
 pub mod merge;
 pub mod optimize;
 pub mod restore;

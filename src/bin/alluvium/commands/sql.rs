@@ -9,8 +9,8 @@ use clap::Args;
 use rustyline::error::ReadlineError;
 
 use super::{
-    alter, convert, create, delete_update, describe, index, merge, optimize, restore, scan, vacuum,
-    verify, write,
+    alter, convert, create, delete_update, describe, index, manifest, merge, optimize, restore,
+    scan, vacuum, verify, write,
 };
 use crate::builder::BuilderExt;
 use crate::context::CommandContext;
@@ -189,6 +189,7 @@ async fn print_result(result: Output, output: &OutputArgs, context: &CommandCont
         Output::Restored(report) => restore::report_restore(&report, context),
         Output::Repaired(report) => verify::report_repair(&report, context),
         Output::Indexed(report) => index::report_create_index(&report, context),
+        Output::Generated(report) => manifest::report_manifests(&report, context),
         Output::Dropped(report) => report_drop(&report, context),
         other => context.console.print(&format!("{other:?}")),
     }
