@@ -25,6 +25,20 @@ pub const VARIANT_SHREDDING: &str = "variantShredding";
 pub const MATERIALIZE_PARTITIONS: &str = "materializePartitionColumns";
 pub const CHECKPOINT_PROTECTION: &str = "checkpointProtection";
 const VACUUM_PROTOCOL_CHECK: &str = "vacuumProtocolCheck";
+pub const TYPE_WIDENING_PREVIEW: &str = "typeWidening-preview";
+/// Not the same feature as its final form: its properties have other names.
+pub const IN_COMMIT_TIMESTAMP_PREVIEW: &str = "inCommitTimestamp-preview";
+/// The property that puts [`IN_COMMIT_TIMESTAMP_PREVIEW`] to use.
+pub const ENABLE_TIMESTAMP_PREVIEW: &str = "delta.enableInCommitTimestamps-preview";
+
+/// The earlier names that stand for a final one. Any other preview is a feature of its own.
+const EARLIER_NAMES: [(&str, &str); 5] = [
+    (TYPE_WIDENING_PREVIEW, TYPE_WIDENING),
+    ("variantType-preview", VARIANT_TYPE),
+    ("variantShredding-preview", VARIANT_SHREDDING),
+    ("collations-preview", "collations"),
+    ("timestampWithoutTimezone", TIMESTAMP_NTZ),
+];
 
 /// The reader version that implies column mapping.
 pub const COLUMN_MAPPING_READER_VERSION: i32 = 2;
@@ -124,6 +138,7 @@ fn activation_of_unsupported(name: &str) -> Option<FeatureActivation> {
         "icebergCompatV3" => Property("delta.enableIcebergCompatV3"),
         "icebergWriterCompatV1" => Property("delta.enableIcebergWriterCompatV1"),
         "icebergWriterCompatV3" => Property("delta.enableIcebergWriterCompatV3"),
+        IN_COMMIT_TIMESTAMP_PREVIEW => Property(ENABLE_TIMESTAMP_PREVIEW),
         "collations" => FieldMetadata("__COLLATIONS"),
         _ => return None,
     })
@@ -131,10 +146,8 @@ fn activation_of_unsupported(name: &str) -> Option<FeatureActivation> {
 
 /// A feature's final name, given that or its preview name.
 fn stable_name(name: &str) -> &str {
-    match name {
-        "timestampWithoutTimezone" => TIMESTAMP_NTZ,
-        _ => name.strip_suffix("-preview").unwrap_or(name),
-    }
+    let renamed = EARLIER_NAMES.iter().find(|(earlier, _)| *earlier == name);
+    renamed.map_or(name, |(_, stable)| stable)
 }
 
 fn find_supported(name: &str) -> Option<&'static TableFeature> {
@@ -208,6 +221,11 @@ impl Protocol {
             .any(|name| stable_name(name) == feature)
     }
 
+    /// Whether the table has a feature under exactly this name.
+    pub fn lists(&self, name: &str) -> bool {
+        self.features().contains(&name)
+    }
+
     /// Fails if the table is both clustered and partitioned.
     pub fn check_partitioning(&self, columns: &[String]) -> Result<()> {
         if self.supports(CLUSTERING) && !columns.is_empty() {
@@ -260,6 +278,8 @@ impl Protocol {
 
     /// Raises the protocol as little as the feature `name` needs. Features that the old versions
     /// implied carry over.
+    ///
+    /// A preview is listed as such, since the engines that know it may not know its final name.
     pub fn add_feature(&mut self, name: &str) -> Result<()> {
         let ignoring_case = || {
             SUPPORTED
@@ -269,13 +289,17 @@ impl Protocol {
         let Some(feature) = find_supported(name).or_else(ignoring_case) else {
             bail!(Unsupported, "the table feature {name} is not supported");
         };
-        self.raise_for(feature);
+        if name.ends_with("-preview") {
+            self.raise_for(feature, name);
+        } else {
+            self.raise_for(feature, feature.name);
+        }
         Ok(())
     }
 
-    fn raise_for(&mut self, feature: &TableFeature) {
+    fn raise_for(&mut self, feature: &TableFeature, spelling: &str) {
         if let Some(required) = feature.requires.and_then(find_supported) {
-            self.raise_for(required);
+            self.raise_for(required, required.name);
         }
         let reader_version_suffices =
             feature.kind == FeatureKind::WriterOnly || self.min_reader_version > 1;
@@ -294,8 +318,8 @@ impl Protocol {
         }
         self.list_writer_features();
         let listed = self.writer_features.get_or_insert_default();
-        if !listed.iter().any(|name| name == feature.name) {
-            listed.push(feature.name.to_owned());
+        if !listed.iter().any(|name| name == spelling) {
+            listed.push(spelling.to_owned());
         }
         if feature.kind == FeatureKind::ReaderWriter {
             self.list_reader_features();
@@ -320,9 +344,11 @@ impl Protocol {
 
     /// The lowest protocol for a new table with these features.
     pub fn lowest(features: &[&str]) -> Result<Self> {
-        let (legacy, listed): (Vec<&str>, Vec<&str>) = features
+        let (legacy, mut listed): (Vec<&str>, Vec<&str>) = features
             .iter()
             .partition(|name| find_supported(name).is_some_and(TableFeature::is_legacy));
+        // A preview that is asked for stands for the final feature that a property implies.
+        listed.sort_by_key(|name| !name.ends_with("-preview"));
         let mut protocol = Self::default();
         // Listed features go first, so that a legacy one does not drag in all that its version
         // implies.

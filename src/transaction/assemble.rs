@@ -8,10 +8,10 @@ use super::pending::{PendingCommit, next_version};
 use crate::error::{Result, bail, err};
 use crate::log::listing::commit_path;
 use crate::protocol::actions::{
-    ACTION_COUNT_KEY, Actions, CommitInfo, DomainMetadata, ENGINE_INFO,
+    ACTION_COUNT_KEY, Actions, CommitInfo, DomainMetadata, ENGINE_INFO, Metadata,
 };
-use crate::protocol::properties;
 use crate::protocol::table_config::TableConfiguration;
+use crate::protocol::{features, properties, schema};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 
@@ -56,6 +56,11 @@ pub async fn assemble(
     if base.is_none_or(|base| base.config().metadata != config.metadata) {
         actions.metadata = Some(Box::new(config.metadata.clone()));
     }
+    if let Some(metadata) = &mut actions.metadata
+        && config.protocol.lists(features::TYPE_WIDENING_PREVIEW)
+    {
+        record_type_change_versions(metadata, config, next_version(base));
+    }
     if config.assigns_row_ids() {
         assign_row_ids(&mut actions, base)?;
     }
@@ -88,6 +93,22 @@ fn renew_app_transactions(actions: &mut Actions, base: &Snapshot, config: &Table
         .collect();
     renewals.retain(|renewal| !recorded.contains(&renewal.app_id));
     actions.set_transactions.extend(renewals);
+}
+
+/// The preview of type widening requires each type change to name the version that made it.
+fn record_type_change_versions(metadata: &mut Metadata, config: &TableConfiguration, version: u64) {
+    let mut fields = config.fields.clone();
+    schema::visit_fields_mut(&mut fields, &mut |field| {
+        let Some(Value::Array(changes)) = field.metadata.get_mut(schema::TYPE_CHANGES) else {
+            return;
+        };
+        for change in changes.iter_mut().filter_map(Value::as_object_mut) {
+            change.entry("tableVersion").or_insert(version.into());
+        }
+    });
+    if fields != config.fields {
+        metadata.schema_string = Some(schema::serialize(&fields));
+    }
 }
 
 /// When `base` was committed, which the next in-commit timestamp must exceed.

@@ -16,6 +16,7 @@ use super::snapshot_cache::SnapshotCache;
 use super::vacuum_start::{VACUUM_END, VACUUM_START};
 use crate::error::{Result, err, warning};
 use crate::log::committer::Committer;
+use crate::protocol::features::{ENABLE_TIMESTAMP_PREVIEW, IN_COMMIT_TIMESTAMP_PREVIEW};
 use crate::runtime::task::{self, lock};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
@@ -150,9 +151,13 @@ impl TableHandle {
 
 /// Refuses a commit that the table's protocol or properties rule out.
 fn check_allowed(pending: &PendingCommit) -> Result<()> {
+    let config = &pending.config;
+    // Unlike the other features that we lack, this one constrains even a commit without files.
+    let needs_preview_timestamp = config.protocol.lists(IN_COMMIT_TIMESTAMP_PREVIEW)
+        && config.properties().is_enabled(ENABLE_TIMESTAMP_PREVIEW);
     match pending.operation.name.as_ref() {
-        VACUUM_START | VACUUM_END => pending.config.check_maintainable()?,
-        _ => pending.config.check_writable()?,
+        VACUUM_START | VACUUM_END if !needs_preview_timestamp => config.check_maintainable()?,
+        _ => config.check_writable()?,
     }
     if let Some(read) = &pending.read_snapshot
         && pending.actions.removes_data()

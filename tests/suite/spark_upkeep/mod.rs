@@ -11,4 +11,5 @@ fn beside(lake: &Lake, name: &str) -> Table {
 
 mod hadoop_checksums;
 mod manifests;
+mod previews;
 mod shallow_clone;
