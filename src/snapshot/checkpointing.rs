@@ -6,14 +6,16 @@ use futures::TryStreamExt;
 
 use super::{Snapshot, StoredCommit, table_replaced};
 use crate::error::Result;
-use crate::log::checkpoint::{CheckpointReader, CheckpointWriter};
+use crate::log::checkpoint::{CheckpointReader, CheckpointWriter, SIDECAR_ACTIONS};
 use crate::log::checksum::{Checksum, FileTotals};
 use crate::log::commit::CommitIdentity;
 use crate::log::file_batch::WithStats;
 use crate::log::listing::{CheckpointFiles, Listing, checkpoint_path};
 use crate::protocol::actions::SetTransaction;
+use crate::protocol::features;
 use crate::protocol::properties::cutoff;
 use crate::runtime::progress::ProgressStage;
+use crate::storage::staging::Staging;
 
 /// A checksum file is written with every commit, so it leaves out a list of application ids longer
 /// than this.
@@ -45,6 +47,16 @@ impl Snapshot {
         &self,
         progress: ProgressStage,
     ) -> Result<WrittenCheckpoint> {
+        let sidecars = Staging::new(self.storage());
+        let written = self.write_checkpoint_files(&sidecars, progress).await;
+        sidecars.discard_on_error(written).await
+    }
+
+    async fn write_checkpoint_files(
+        &self,
+        sidecars: &Staging,
+        progress: ProgressStage,
+    ) -> Result<WrittenCheckpoint> {
         let storage = self.storage();
         let config = self.config();
         config.check_maintainable()?;
@@ -61,6 +73,9 @@ impl Snapshot {
             &domains,
         )
         .await?;
+        if self.needs_sidecars().await? {
+            writer.use_sidecars(sidecars)?;
+        }
 
         let encoder = writer.encoder.clone();
         let mut add_batches = self.map_file_batches(WithStats::Yes, move |batch, live| {
@@ -86,6 +101,13 @@ impl Snapshot {
         self.check_totals(totals).await?;
         let checkpoint = CheckpointReader::new(storage, self.publish(writer).await?);
         Ok(WrittenCheckpoint { checkpoint, totals })
+    }
+
+    async fn needs_sidecars(&self) -> Result<bool> {
+        let config = self.config();
+        Ok(config.protocol.supports(features::V2_CHECKPOINT)
+            && config.properties().uses_v2_checkpoints()?
+            && self.totals().await?.files > SIDECAR_ACTIONS)
     }
 
     fn unexpired_txns(&self) -> Result<Vec<SetTransaction>> {

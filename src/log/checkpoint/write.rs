@@ -1,21 +1,18 @@
-//! Writes a single-file checkpoint, a batch at a time. Nothing is visible in the log until it is
-//! finished.
+//! Writes a checkpoint under the classic name, a batch at a time. Nothing is visible in the log
+//! until it is finished.
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, new_empty_array, new_null_array};
+use arrow::array::{Array, ArrayRef, BooleanArray};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter;
 use arrow::datatypes::{DataType as ArrowType, Field as ArrowField, Schema, SchemaRef};
-use parquet::arrow::ArrowWriter;
-use parquet::arrow::arrow_writer::ArrowWriterOptions;
-use parquet::file::properties::{EnabledStatistics, WriterProperties};
-use parquet::schema::types::ColumnPath as ParquetPath;
-use serde::Serialize;
 
+use super::file::{ActionColumn, ActionFileWriter, RowGroupEnd};
 use super::last_checkpoint::LastCheckpoint;
 use super::parsed_stats;
-use crate::error::{OrInvalid, Result, err};
+use super::sidecars::SidecarWriter;
+use crate::error::Result;
 use crate::expr::ddl;
 use crate::log::file_batch::{DELETION_VECTOR_TYPE, FileBatch, STATS};
 use crate::log::hadoop;
@@ -26,13 +23,10 @@ use crate::protocol::arrow_types::{ArrowForm, arrow_field};
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{features, properties};
-use crate::runtime::task;
 use crate::storage::object::WriteMode;
+use crate::storage::staging::Staging;
 use crate::storage::upload::Upload;
 use crate::storage::{FileEntry, Storage};
-
-const MAX_ROW_GROUP_ROWS: usize = 1 << 16;
-const MAX_ROW_GROUP_BYTES: usize = 32 << 20;
 
 /// Turns batches of files into the checkpoint's `add` column. It runs on many threads, ahead of the
 /// writer.
@@ -105,39 +99,13 @@ impl AddEncoder {
     }
 }
 
-/// Actions of one kind, as the values of their column.
-struct ActionColumn {
-    name: &'static str,
-    values: ArrayRef,
-}
-
-impl ActionColumn {
-    /// Rows of the checkpoint's `schema`, with NULL in every other column.
-    fn into_batch(self, schema: &SchemaRef) -> Result<RecordBatch> {
-        let columns = schema.fields().iter().map(|field| {
-            if field.name() == self.name {
-                self.values.clone()
-            } else {
-                new_null_array(field.data_type(), self.values.len())
-            }
-        });
-        Ok(RecordBatch::try_new(schema.clone(), columns.collect())?)
-    }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum RowGroupEnd {
-    Now,
-    WhenFull,
-}
-
 /// A checkpoint that is being written.
 pub struct CheckpointWriter {
     pub encoder: Arc<AddEncoder>,
     schema: SchemaRef,
-    /// `None` while a blocking thread has it, and after a failure there.
-    parquet: Option<ArrowWriter<Vec<u8>>>,
-    upload: Upload,
+    file: ActionFileWriter,
+    /// `None` if the file actions go into `file`.
+    sidecars: Option<SidecarWriter>,
     summary: LastCheckpoint,
 }
 
@@ -155,47 +123,41 @@ impl CheckpointWriter {
         let encoder = AddEncoder::new(config, clustering)?;
         let is_v2 = config.protocol.supports(features::V2_CHECKPOINT);
         let schema = checkpoint_schema(encoder.data_type()?, is_v2)?;
-        let options = parquet_options(config)?;
-        let parquet =
-            ArrowWriter::try_new_with_options(Vec::new(), schema.clone(), options).or_invalid()?;
-        let mut writer = Self {
-            encoder: Arc::new(encoder),
-            schema,
-            parquet: Some(parquet),
-            upload: Upload::new(
-                storage.object(&checkpoint_path(version)),
-                WriteMode::Replace,
-            ),
-            summary: LastCheckpoint {
-                version,
-                ..LastCheckpoint::default()
-            },
-        };
+        let upload = Upload::new(
+            storage.object(&checkpoint_path(version)),
+            WriteMode::Replace,
+        );
+        let mut file = ActionFileWriter::new(upload, schema.clone(), config)?;
         let mut columns = vec![
-            writer.serialize("protocol", &[&config.protocol])?,
-            writer.serialize("metaData", &[&config.metadata])?,
-            writer.serialize("txn", txns)?,
-            writer.serialize("domainMetadata", domains)?,
+            file.serialize("protocol", &[&config.protocol])?,
+            file.serialize("metaData", &[&config.metadata])?,
+            file.serialize("txn", txns)?,
+            file.serialize("domainMetadata", domains)?,
         ];
         if is_v2 {
             let metadata = serde_json::json!({"version": version});
-            columns.push(writer.serialize("checkpointMetadata", &[metadata])?);
+            columns.push(file.serialize("checkpointMetadata", &[metadata])?);
         }
-        writer.write(columns, RowGroupEnd::Now).await?;
-        Ok(writer)
+        file.write(columns, RowGroupEnd::Now).await?;
+        let summary = LastCheckpoint {
+            version,
+            size: file.actions,
+            ..LastCheckpoint::default()
+        };
+        Ok(Self {
+            encoder: Arc::new(encoder),
+            schema,
+            file,
+            sidecars: None,
+            summary,
+        })
     }
 
-    fn serialize(&self, name: &'static str, actions: &[impl Serialize]) -> Result<ActionColumn> {
-        let field = self.schema.field_with_name(name)?;
-        let mut decoder = arrow::json::ReaderBuilder::new_with_field(field.clone())
-            .with_batch_size(actions.len().max(1))
-            .build_decoder()?;
-        decoder.serialize(actions)?;
-        let values = match decoder.flush()? {
-            Some(batch) => batch.column(0).clone(),
-            None => new_empty_array(field.data_type()),
-        };
-        Ok(ActionColumn { name, values })
+    /// Puts the file actions of a V2 checkpoint into sidecars. It must be called before the first.
+    pub fn use_sidecars(&mut self, staging: &Staging) -> Result<()> {
+        let config = &self.encoder.config;
+        self.sidecars = Some(SidecarWriter::new(staging, config, &self.schema)?);
+        Ok(())
     }
 
     /// Writes what [`AddEncoder::encode`] gave.
@@ -205,75 +167,43 @@ impl CheckpointWriter {
             name: "add",
             values: adds,
         };
-        self.write(vec![column], RowGroupEnd::WhenFull).await
+        self.write_file_actions(column).await
     }
 
     pub async fn write_tombstones(&mut self, mut tombstones: Vec<Remove>) -> Result<()> {
         for tombstone in &mut tombstones {
             tombstone.data_change = false;
         }
-        let column = self.serialize("remove", &tombstones)?;
-        self.write(vec![column], RowGroupEnd::WhenFull).await
+        let column = self.file.serialize("remove", &tombstones)?;
+        self.write_file_actions(column).await
     }
 
-    async fn write(&mut self, mut columns: Vec<ActionColumn>, end: RowGroupEnd) -> Result<()> {
-        columns.retain(|column| !column.values.is_empty());
-        for column in &columns {
-            self.summary.size += column.values.len() as u64;
+    async fn write_file_actions(&mut self, column: ActionColumn) -> Result<()> {
+        self.summary.size += column.values.len() as u64;
+        match &mut self.sidecars {
+            Some(sidecars) => sidecars.write(column).await,
+            None => self.file.write(vec![column], RowGroupEnd::WhenFull).await,
         }
-        let schema = self.schema.clone();
-        let bytes = self
-            .encode(move |parquet| {
-                for column in columns {
-                    parquet.write(&column.into_batch(&schema)?).or_invalid()?;
-                }
-                if end == RowGroupEnd::Now {
-                    parquet.flush().or_invalid()?;
-                }
-                Ok(())
-            })
-            .await?;
-        if !bytes.is_empty() {
-            self.upload.write(bytes.into()).await?;
-        }
-        Ok(())
-    }
-
-    /// Runs `work` on the Parquet writer on a blocking thread, and takes the bytes that it has
-    /// finished.
-    async fn encode(
-        &mut self,
-        work: impl FnOnce(&mut ArrowWriter<Vec<u8>>) -> Result<()> + Send + 'static,
-    ) -> Result<Vec<u8>> {
-        let mut parquet = self
-            .parquet
-            .take()
-            .ok_or_else(|| err!(Storage, "the checkpoint has already failed"))?;
-        let mut parquet = task::blocking(move || {
-            work(&mut parquet)?;
-            Ok(parquet)
-        })
-        .await?;
-        let bytes = std::mem::take(parquet.inner_mut());
-        self.parquet = Some(parquet);
-        Ok(bytes)
     }
 
     /// Publishes the checkpoint, then points `_last_checkpoint` at it.
     pub async fn finish(mut self, storage: &Storage) -> Result<CheckpointFiles> {
-        let last_bytes = self
-            .encode(|parquet| {
-                parquet.finish().or_invalid()?;
-                Ok(())
-            })
-            .await?;
+        if let Some(sidecars) = self.sidecars.take() {
+            let written = sidecars.finish().await?;
+            self.summary.size += written.len() as u64;
+            self.summary.size_in_bytes = written.iter().map(|file| file.size_in_bytes).sum();
+            let column = self.file.serialize("sidecar", &written)?;
+            self.file.write(vec![column], RowGroupEnd::Now).await?;
+        }
         let version = self.summary.version;
-        hadoop::delete_checksums(storage, &[checkpoint_path(version)]).await?;
-        self.summary.size_in_bytes = self.upload.finish(last_bytes.into()).await?;
+        let path = checkpoint_path(version);
+        hadoop::delete_checksums(storage, std::slice::from_ref(&path)).await?;
+        let size = self.file.finish().await?;
+        self.summary.size_in_bytes += size;
         self.summary.write(storage).await?;
         let file = FileEntry {
-            path: checkpoint_path(version),
-            size: self.summary.size_in_bytes,
+            path,
+            size,
             ..FileEntry::default()
         };
         Ok(CheckpointFiles {
@@ -281,24 +211,6 @@ impl CheckpointWriter {
             parts: vec![file],
         })
     }
-}
-
-fn parquet_options(config: &TableConfiguration) -> Result<ArrowWriterOptions> {
-    let leaf = |action: &str, field: &str| ParquetPath::new(vec![action.into(), field.into()]);
-    let properties = WriterProperties::builder()
-        .set_compression(config.properties().compression_codec()?)
-        .set_statistics_enabled(EnabledStatistics::Chunk)
-        .set_max_row_group_row_count(Some(MAX_ROW_GROUP_ROWS))
-        .set_max_row_group_bytes(Some(MAX_ROW_GROUP_BYTES))
-        // These never repeat, so a dictionary would only cost time.
-        .set_column_dictionary_enabled(leaf("add", "path"), false)
-        .set_column_dictionary_enabled(leaf("add", "stats"), false)
-        .set_column_dictionary_enabled(leaf("remove", "path"), false)
-        .set_column_statistics_enabled(leaf("add", "stats"), EnabledStatistics::None)
-        .build();
-    Ok(ArrowWriterOptions::new()
-        .with_properties(properties)
-        .with_skip_arrow_metadata(true))
 }
 
 fn checkpoint_schema(add_type: ArrowType, is_v2: bool) -> Result<SchemaRef> {

@@ -13,3 +13,4 @@ mod hadoop_checksums;
 mod manifests;
 mod previews;
 mod shallow_clone;
+mod sidecars;
