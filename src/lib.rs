@@ -169,6 +169,7 @@ pub mod operations {
     pub use crate::ops::inspect::layout::Layout;
     pub use crate::ops::inspect::verify::Verify;
     pub use crate::ops::maintenance::checkpoint::Checkpoint;
+    pub use crate::ops::maintenance::compact_log::CompactLog;
     pub use crate::ops::maintenance::index::{CreateIndex, DropIndex};
     pub use crate::ops::maintenance::manifests::GenerateManifests;
     pub use crate::ops::maintenance::optimize::Optimize;
@@ -194,6 +195,7 @@ pub mod reports {
     pub use crate::ops::inspect::verify::{Problem, VerifyReport};
     pub use crate::ops::job::CommitReport;
     pub use crate::ops::maintenance::checkpoint::CheckpointReport;
+    pub use crate::ops::maintenance::compact_log::CompactLogReport;
     pub use crate::ops::maintenance::index::{IndexInfo, IndexReport};
     pub use crate::ops::maintenance::manifests::ManifestReport;
     pub use crate::ops::maintenance::optimize::OptimizeReport;

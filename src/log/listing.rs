@@ -22,6 +22,10 @@ pub fn checkpoint_path(version: u64) -> String {
     format!("{LOG_DIRECTORY}/{version:020}.checkpoint.parquet")
 }
 
+pub fn compaction_path(first: u64, last: u64) -> String {
+    format!("{LOG_DIRECTORY}/{first:020}.{last:020}.compacted.json")
+}
+
 /// The error for a commit that the log should have and does not.
 pub fn missing_commit(version: u64) -> Error {
     let path = commit_path(version);

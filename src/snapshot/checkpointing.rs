@@ -10,7 +10,7 @@ use crate::log::checkpoint::{CheckpointReader, CheckpointWriter, SIDECAR_ACTIONS
 use crate::log::checksum::{Checksum, FileTotals};
 use crate::log::commit::CommitIdentity;
 use crate::log::file_batch::WithStats;
-use crate::log::listing::{CheckpointFiles, Listing, checkpoint_path};
+use crate::log::listing::{Listing, checkpoint_path};
 use crate::protocol::actions::SetTransaction;
 use crate::protocol::features;
 use crate::protocol::properties::cutoff;
@@ -99,7 +99,9 @@ impl Snapshot {
         }
 
         self.check_totals(totals).await?;
-        let checkpoint = CheckpointReader::new(storage, self.publish(writer).await?);
+        let path = checkpoint_path(self.version());
+        let files = self.publish(path, writer.finish(storage)).await?;
+        let checkpoint = CheckpointReader::new(storage, files);
         Ok(WrittenCheckpoint { checkpoint, totals })
     }
 
@@ -119,20 +121,22 @@ impl Snapshot {
         Ok(txns)
     }
 
-    /// A checkpoint in the log of a table that has replaced this one would bring this one back in
-    /// its place.
-    async fn publish(&self, writer: CheckpointWriter) -> Result<CheckpointFiles> {
-        let storage = self.storage();
+    /// Runs `write`, which puts a file that stands for this version at `path`.
+    ///
+    /// In the log of a table that has replaced this one, it would bring this one back in its place.
+    pub(super) async fn publish<T>(
+        &self,
+        path: String,
+        write: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
         if !self.is_in_log().await? {
             return Err(table_replaced());
         }
         // A write that fails may have landed all the same, so the second check comes before the
         // error.
-        let published = writer.finish(storage).await;
+        let published = write.await;
         if !self.is_in_log().await? {
-            storage
-                .delete(vec![checkpoint_path(self.version())])
-                .await?;
+            self.storage().delete(vec![path]).await?;
             return Err(table_replaced());
         }
         published

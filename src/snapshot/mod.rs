@@ -3,12 +3,13 @@
 //! [`load`] builds a snapshot from a log segment, and [`catch_up`] from an older snapshot. Either
 //! computes only the [`summary`]: all but the file list. That waits for its first use, when
 //! [`replay`] lays the commits over the checkpoint and [`files`] streams the result. [`totals`]
-//! checks it against checksum files, and [`checkpointing`] stores it. [`identity`] notices when the
-//! table at a location has been replaced by another. [`symlink_manifests`] lists the files for
-//! engines that do not read the log.
+//! checks it against checksum files, and [`checkpointing`] and [`compacting`] store it.
+//! [`identity`] notices when the table at a location has been replaced by another.
+//! [`symlink_manifests`] lists the files for engines that do not read the log.
 
 mod catch_up;
 mod checkpointing;
+mod compacting;
 pub mod files;
 mod identity;
 mod load;

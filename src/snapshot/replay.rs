@@ -15,7 +15,7 @@ use crate::log::checkpoint::{CheckpointContents, CheckpointReader};
 use crate::log::commit::Commit;
 use crate::log::file_batch::FileBatch;
 use crate::log::segment::is_damaged_or_missing;
-use crate::protocol::actions::Remove;
+use crate::protocol::actions::{Add, Remove};
 use crate::protocol::deletion_vector::unique_id;
 use crate::protocol::paths::TableRoot;
 use crate::runtime::task;
@@ -67,24 +67,17 @@ impl SeenActions {
     }
 }
 
-/// A version's file actions: a checkpoint's, and an overlay of what later commits did.
-pub struct LogReplay {
-    pub checkpoint: Option<Arc<CheckpointContents>>,
-    /// The live files that the commits added, oldest first.
-    pub added: Vec<Arc<FileBatch>>,
-    /// The removals by the commits that nothing has undone.
+/// The net effect of a run of commits on the files.
+pub struct ReconciledFiles<'a> {
+    seen: HashMap<Cow<'a, str>, SeenActions>,
+    /// The files that they added and that are still live, oldest first.
+    pub live: Vec<&'a Add>,
+    /// The removals that nothing has undone.
     pub tombstones: Vec<Remove>,
-    /// What the commits did, by normalised path. Empty if there is no checkpoint to apply it to.
-    overlay: HashMap<String, SeenActions>,
-    root: TableRoot,
 }
 
-impl LogReplay {
-    fn new(
-        checkpoint: Option<Arc<CheckpointContents>>,
-        commits: &[Arc<Commit>],
-        root: TableRoot,
-    ) -> Result<Self> {
+impl<'a> ReconciledFiles<'a> {
+    pub fn new(commits: &'a [Arc<Commit>], root: &TableRoot) -> Self {
         let add_count = commits.iter().map(|commit| commit.actions.adds.len()).sum();
         let mut seen = HashMap::<Cow<str>, SeenActions>::with_capacity(add_count);
         let mut live = Vec::new();
@@ -103,6 +96,38 @@ impl LogReplay {
                 }
             }
         }
+        live.reverse();
+        Self {
+            seen,
+            live,
+            tombstones,
+        }
+    }
+}
+
+/// A version's file actions: a checkpoint's, and an overlay of what later commits did.
+pub struct LogReplay {
+    pub checkpoint: Option<Arc<CheckpointContents>>,
+    /// The live files that the commits added, oldest first.
+    pub added: Vec<Arc<FileBatch>>,
+    /// The removals by the commits that nothing has undone.
+    pub tombstones: Vec<Remove>,
+    /// What the commits did, by normalised path. Empty if there is no checkpoint to apply it to.
+    overlay: HashMap<String, SeenActions>,
+    root: TableRoot,
+}
+
+impl LogReplay {
+    fn new(
+        checkpoint: Option<Arc<CheckpointContents>>,
+        commits: &[Arc<Commit>],
+        root: TableRoot,
+    ) -> Result<Self> {
+        let ReconciledFiles {
+            seen,
+            live,
+            tombstones,
+        } = ReconciledFiles::new(commits, &root);
         let overlay = if checkpoint.is_some() {
             seen.into_iter()
                 .map(|(path, actions)| (path.into_owned(), actions))
@@ -112,7 +137,6 @@ impl LogReplay {
             drop(seen);
             HashMap::new()
         };
-        live.reverse();
         let mut added = Vec::new();
         for adds in live.chunks(FileBatch::max_len(live.iter().copied())) {
             added.push(Arc::new(FileBatch::from_adds(adds.iter().copied())?));

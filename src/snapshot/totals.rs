@@ -30,7 +30,7 @@ impl Snapshot {
         }
     }
 
-    async fn count_files(&self) -> Result<FileTotals> {
+    pub(super) async fn count_files(&self) -> Result<FileTotals> {
         let mut batches =
             self.map_file_batches(WithStats::No, |batch, live| Ok(batch.totals(live)));
         let mut totals = FileTotals::default();

@@ -34,6 +34,7 @@ use crate::ops::inspect::layout::Layout;
 use crate::ops::inspect::verify::Verify;
 use crate::ops::job::{Job, into_strings};
 use crate::ops::maintenance::checkpoint::Checkpoint;
+use crate::ops::maintenance::compact_log::CompactLog;
 use crate::ops::maintenance::index::{self, CreateIndex, DropIndex, IndexInfo};
 use crate::ops::maintenance::manifests::GenerateManifests;
 use crate::ops::maintenance::optimize::Optimize;
@@ -337,6 +338,15 @@ impl Table {
     #[doc = example!("assert!(table.checkpoint().await?.written);")]
     pub fn checkpoint(&self) -> Checkpoint {
         Checkpoint::new(self.job())
+    }
+
+    /// Writes one log file that readers open in place of the commits since the newest checkpoint.
+    #[doc = example!(
+        "table.append(flights).await?;"
+        "assert_eq!(table.compact_log().await?.commits_compacted, 2);"
+    )]
+    pub fn compact_log(&self) -> CompactLog {
+        CompactLog::new(self.job())
     }
 
     /// Lists the latest version's files in symlink manifests, for Presto, Athena and Hive.

@@ -100,6 +100,9 @@ pub enum Command {
     /// Write a checkpoint now, and delete log files past their retention
     #[command(after_help = example("checkpoint flights"))]
     Checkpoint(TableArg),
+    /// Write one log file that stands for the commits since the last checkpoint
+    #[command(after_help = example("compact-log flights"))]
+    CompactLog(TableArg),
     /// Write symlink manifests, for Presto, Athena and Hive
     #[command(after_help = example("manifest flights"))]
     Manifest(TableArg),
@@ -173,6 +176,7 @@ impl Command {
             Self::Detail(args) => describe::detail(args, context).await,
             Self::Restore(args) => restore::restore(args, context).await,
             Self::Checkpoint(args) => checkpoint::checkpoint(args, context).await,
+            Self::CompactLog(args) => checkpoint::compact_log(args, context).await,
             Self::Manifest(args) => manifest::manifest(args, context).await,
             Self::Changes(args) => changes::changes(args, context).await,
             Self::Alter(args) => alter::alter(*args, context).await,

@@ -9,6 +9,7 @@ fn beside(lake: &Lake, name: &str) -> Table {
     lake.options.table(lake.folder.path().join(name)).unwrap()
 }
 
+mod compaction;
 mod hadoop_checksums;
 mod manifests;
 mod previews;
