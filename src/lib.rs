@@ -157,6 +157,7 @@ pub mod operations {
     pub use crate::ops::ddl::clone::ShallowClone;
     pub use crate::ops::ddl::convert::Convert;
     pub use crate::ops::ddl::create::Create;
+    pub use crate::ops::ddl::drop_feature::DropFeature;
     pub use crate::ops::dml::delete::Delete;
     pub use crate::ops::dml::merge::Merge;
     pub use crate::ops::dml::transaction::append::AppendRows;
@@ -185,6 +186,7 @@ pub mod operations {
 /// What operations return. Each serialises to the JSON that the binary prints.
 pub mod reports {
     pub use crate::batch::metrics::{FileCount, ScanMetrics};
+    pub use crate::ops::ddl::drop_feature::DropFeatureReport;
     pub use crate::ops::ddl::new_table::AdoptReport;
     pub use crate::ops::dml::merge::MergeReport;
     pub use crate::ops::dml::row_change::ChangeReport;

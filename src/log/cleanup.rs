@@ -36,11 +36,7 @@ pub struct ExpiredLog {
 impl ExpiredLog {
     /// `None` if nothing has expired.
     pub async fn find(storage: &Arc<Storage>, config: &TableConfiguration) -> Result<Option<Self>> {
-        // Protected checkpoints stand for history that needs features which the table has since
-        // dropped.
-        if !config.properties().flag_or(properties::LOG_CLEANUP, true)?
-            || config.protocol.supports(features::CHECKPOINT_PROTECTION)
-        {
+        if !config.properties().flag_or(properties::LOG_CLEANUP, true)? {
             return Ok(None);
         }
         let now = storage.now();
@@ -56,6 +52,10 @@ impl ExpiredLog {
         let Some(kept) = checkpoint_to_keep(&listing, cutoff).cloned() else {
             return Ok(None);
         };
+        let protected_before = protected_before(config)?;
+        if kept.version < protected_before {
+            return Ok(None);
+        }
         let orphan_cutoff = now - MIN_ORPHAN_AGE_MILLIS;
         let mut paths: Vec<String> = listing
             .entries
@@ -65,6 +65,10 @@ impl ExpiredLog {
             .collect();
         if paths.is_empty() {
             return Ok(None);
+        }
+        if protected_before > 0 {
+            // After an interruption, no commit may be left without the checkpoint that hides it.
+            paths.sort_by_key(|path| path.contains(".checkpoint."));
         }
         paths.extend(unused_sidecars(storage, &listing, kept.version, orphan_cutoff).await?);
         Ok(Some(Self {
@@ -92,6 +96,18 @@ impl ExpiredLog {
         }
         Ok(self.paths.len() as u64)
     }
+}
+
+/// The log before this version needs features that the table has since dropped. Its checkpoints
+/// hide that from older readers, so it is deleted all at once or not at all.
+fn protected_before(config: &TableConfiguration) -> Result<u64> {
+    if !config.protocol.supports(features::CHECKPOINT_PROTECTION) {
+        return Ok(0);
+    }
+    let version = config
+        .properties()
+        .number(features::PROTECTED_BEFORE_VERSION)?;
+    Ok(version.unwrap_or(0).max(0).unsigned_abs())
 }
 
 /// The time up to which commits have expired. The protocol rounds it down to midnight UTC.

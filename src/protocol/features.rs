@@ -24,12 +24,15 @@ pub const VARIANT_TYPE: &str = "variantType";
 pub const VARIANT_SHREDDING: &str = "variantShredding";
 pub const MATERIALIZE_PARTITIONS: &str = "materializePartitionColumns";
 pub const CHECKPOINT_PROTECTION: &str = "checkpointProtection";
-const VACUUM_PROTOCOL_CHECK: &str = "vacuumProtocolCheck";
+pub const VACUUM_PROTOCOL_CHECK: &str = "vacuumProtocolCheck";
 pub const TYPE_WIDENING_PREVIEW: &str = "typeWidening-preview";
 /// Not the same feature as its final form: its properties have other names.
 pub const IN_COMMIT_TIMESTAMP_PREVIEW: &str = "inCommitTimestamp-preview";
 /// The property that puts [`IN_COMMIT_TIMESTAMP_PREVIEW`] to use.
 pub const ENABLE_TIMESTAMP_PREVIEW: &str = "delta.enableInCommitTimestamps-preview";
+
+/// The property that gives the version before which [`CHECKPOINT_PROTECTION`] holds.
+pub const PROTECTED_BEFORE_VERSION: &str = "delta.requireCheckpointProtectionBeforeVersion";
 
 /// The earlier names that stand for a final one. Any other preview is a feature of its own.
 const EARLIER_NAMES: [(&str, &str); 5] = [
@@ -154,6 +157,20 @@ fn find_supported(name: &str) -> Option<&'static TableFeature> {
     SUPPORTED
         .iter()
         .find(|feature| feature.name == stable_name(name))
+}
+
+/// Whether readers must understand the feature too.
+pub fn is_reader_feature(name: &str) -> bool {
+    find_supported(name).is_some_and(|feature| feature.kind == FeatureKind::ReaderWriter)
+}
+
+/// The reader version that goes with a writer version from before table features.
+fn legacy_reader_version(writer_version: i32) -> i32 {
+    if writer_version >= COLUMN_MAPPING_WRITER_VERSION {
+        COLUMN_MAPPING_READER_VERSION
+    } else {
+        1
+    }
 }
 
 /// The `protocol` action: what a reader and a writer of the table must understand.
@@ -308,11 +325,7 @@ impl Protocol {
         }
         if feature.is_legacy() && self.has_legacy_writer_version() {
             self.min_writer_version = self.min_writer_version.max(feature.writer_version);
-            let reader_version = if self.min_writer_version >= COLUMN_MAPPING_WRITER_VERSION {
-                COLUMN_MAPPING_READER_VERSION
-            } else {
-                1
-            };
+            let reader_version = legacy_reader_version(self.min_writer_version);
             self.min_reader_version = self.min_reader_version.max(reader_version);
             return;
         }
@@ -335,11 +348,50 @@ impl Protocol {
     /// Moves to reader version 3, which needs writer version 7.
     pub fn list_reader_features(&mut self) {
         self.list_writer_features();
-        let reader_features = self.writer_features.iter().flatten().filter(|name| {
-            find_supported(name).is_some_and(|feature| feature.kind == FeatureKind::ReaderWriter)
-        });
+        let listed = self.writer_features.iter().flatten();
+        let reader_features = listed.filter(|name| is_reader_feature(name));
         self.reader_features = Some(reader_features.cloned().collect());
         self.min_reader_version = TABLE_FEATURES_READER_VERSION;
+    }
+
+    /// The table's features that cannot be without `feature`.
+    pub fn dependents(&self, feature: &str) -> Vec<&str> {
+        let mut names = self.features();
+        names.retain(|name| match find_supported(name) {
+            Some(known) => known.requires == Some(feature),
+            None => *name == "icebergCompatV3" && feature == ROW_TRACKING,
+        });
+        names
+    }
+
+    /// The lowest protocol that has exactly the other features.
+    pub fn without(&self, feature: &str) -> Self {
+        let mut names = self.features();
+        names.retain(|name| *name != feature);
+        for version in 1..TABLE_FEATURES_WRITER_VERSION {
+            let legacy = Self {
+                min_reader_version: legacy_reader_version(version),
+                min_writer_version: version,
+                ..Self::default()
+            };
+            if legacy.features().len() == names.len() && names.iter().all(|name| legacy.lists(name))
+            {
+                return legacy;
+            }
+        }
+        let mut protocol = Self {
+            min_reader_version: 1,
+            min_writer_version: TABLE_FEATURES_WRITER_VERSION,
+            reader_features: None,
+            writer_features: Some(names.iter().map(|name| (*name).to_owned()).collect()),
+        };
+        names.retain(|name| is_reader_feature(name));
+        match names[..] {
+            [] => {}
+            [COLUMN_MAPPING] => protocol.min_reader_version = COLUMN_MAPPING_READER_VERSION,
+            _ => protocol.list_reader_features(),
+        }
+        protocol
     }
 
     /// The lowest protocol for a new table with these features.

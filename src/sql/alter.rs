@@ -1,4 +1,4 @@
-//! ALTER TABLE, which makes one change in one commit, and DROP TABLE.
+//! ALTER TABLE, which makes one change, and DROP TABLE.
 
 use super::grammar::{
     NO_COLUMNS, column_list, column_path, parenthesized_list, property_list, property_text,
@@ -7,7 +7,7 @@ use super::grammar::{
 use super::output::Output;
 use super::session::Session;
 use crate::catalog::drop::OnMissingTable;
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::expr::ddl;
 use crate::expr::tokens::TokenCursor;
 use crate::ops::ddl::alter::Alter;
@@ -15,6 +15,11 @@ use crate::ops::ddl::alter::Alter;
 impl Session {
     pub(super) async fn alter_table(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let table = self.open_table(cursor).await?;
+        if cursor.eat("DROP FEATURE") {
+            let drop = table.drop_feature(parse_feature_name(cursor)?);
+            let report = drop.on_progress(self.progress_callback()).await?;
+            return Ok(Output::FeatureDropped(report));
+        }
         let alter = parse_table_change(cursor, table.alter())?;
         cursor.finish()?;
         let report = alter.on_progress(self.progress_callback()).await?;
@@ -32,6 +37,19 @@ impl Session {
         let report = self.catalog.drop_table(&name, on_missing).await?;
         Ok(Output::Dropped(report))
     }
+}
+
+/// Reads the rest of DROP FEATURE.
+fn parse_feature_name(cursor: &mut TokenCursor<'_>) -> Result<String> {
+    let name = cursor.string().or_else(|_| cursor.name())?;
+    if cursor.eat("TRUNCATE HISTORY") {
+        bail!(
+            Unsupported,
+            "TRUNCATE HISTORY is not supported; without it, a feature is dropped at once"
+        );
+    }
+    cursor.finish()?;
+    Ok(name)
 }
 
 /// Reads what follows the table's name, and adds that change to `alter`.
@@ -72,7 +90,7 @@ fn parse_table_change(cursor: &mut TokenCursor<'_>, alter: Alter) -> Result<Alte
     } else {
         Err(cursor.expected(
             "ADD, DROP, RENAME or ALTER COLUMN, ADD or DROP CONSTRAINT, \
-             SET or UNSET TBLPROPERTIES, or CLUSTER BY",
+             SET or UNSET TBLPROPERTIES, DROP FEATURE, or CLUSTER BY",
         ))
     }
 }

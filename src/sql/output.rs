@@ -4,6 +4,7 @@ use crate::batch::metrics::ScanMetrics;
 use crate::batch::stream::Batches;
 use crate::catalog::drop::DropReport;
 use crate::import::LoadReport;
+use crate::ops::ddl::drop_feature::DropFeatureReport;
 use crate::ops::ddl::new_table::AdoptReport;
 use crate::ops::dml::merge::MergeReport;
 use crate::ops::dml::row_change::ChangeReport;
@@ -62,4 +63,6 @@ pub enum Output {
     Cached(ScanMetrics),
     /// `GENERATE symlink_format_manifest`.
     Generated(ManifestReport),
+    /// `ALTER TABLE ... DROP FEATURE`.
+    FeatureDropped(DropFeatureReport),
 }

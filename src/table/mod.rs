@@ -20,6 +20,7 @@ use crate::ops::ddl::clone::ShallowClone;
 use crate::ops::ddl::columns::Columns;
 use crate::ops::ddl::convert::Convert;
 use crate::ops::ddl::create::Create;
+use crate::ops::ddl::drop_feature::DropFeature;
 use crate::ops::ddl::table_options::TableOptions;
 use crate::ops::dml::delete::Delete;
 use crate::ops::dml::merge::Merge;
@@ -332,6 +333,19 @@ impl Table {
     #[doc = example!("table.alter().add_columns(\"gate string\").add_constraint(\"on_time\", \"delay < 600\").await?;")]
     pub fn alter(&self) -> Alter {
         Alter::new(self.job())
+    }
+
+    /// Takes a feature out of the protocol, so that engines which lack it can use the table.
+    ///
+    /// No row changes, and the history stays. Dropping `deletionVectors` first runs OPTIMIZE with
+    /// [`purge`](Optimize::purge). Dropping a feature that readers need takes several commits, and
+    /// adds the writer feature `checkpointProtection`.
+    #[doc = example!(
+        "table.alter().add_feature(\"deletionVectors\").await?;"
+        "assert_eq!(table.drop_feature(\"deletionVectors\").await?.min_reader_version, 1);"
+    )]
+    pub fn drop_feature(&self, name: impl Into<String>) -> DropFeature {
+        DropFeature::new(self.job(), name.into())
     }
 
     /// Writes a checkpoint of the latest version now, and deletes log files past their retention.

@@ -15,7 +15,7 @@ use crate::protocol::{features, properties, schema};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 
-const ROW_TRACKING_DOMAIN: &str = "delta.rowTracking";
+pub const ROW_TRACKING_DOMAIN: &str = "delta.rowTracking";
 /// The high-water mark of a table that has handed out no row id.
 const NO_ROW_IDS: i64 = -1;
 
@@ -60,6 +60,9 @@ pub async fn assemble(
         && config.protocol.lists(features::TYPE_WIDENING_PREVIEW)
     {
         record_type_change_versions(metadata, config, next_version(base));
+    }
+    if config.protocol.supports(features::CHECKPOINT_PROTECTION) {
+        record_protected_version(&mut actions, base, config);
     }
     if config.assigns_row_ids() {
         assign_row_ids(&mut actions, base)?;
@@ -109,6 +112,35 @@ fn record_type_change_versions(metadata: &mut Metadata, config: &TableConfigurat
     if fields != config.fields {
         metadata.schema_string = Some(schema::serialize(&fields));
     }
+}
+
+/// Checkpoints are protected up to the last commit that dropped a reader feature.
+///
+/// That is a fact of this table's log, so RESTORE, a replacement and a clone do not bring their own.
+fn record_protected_version(
+    actions: &mut Actions,
+    base: Option<&Snapshot>,
+    config: &TableConfiguration,
+) {
+    let key = features::PROTECTED_BEFORE_VERSION;
+    let version = base.and_then(|base| {
+        let mut old_features = base.config().protocol.reader_features.iter().flatten();
+        if old_features.any(|name| !config.protocol.lists(name)) {
+            Some(next_version(Some(base)).to_string())
+        } else {
+            base.properties().get(key).cloned()
+        }
+    });
+    if version.as_ref() == config.metadata.configuration.get(key) {
+        return;
+    }
+    let metadata = actions
+        .metadata
+        .get_or_insert_with(|| Box::new(config.metadata.clone()));
+    match version {
+        Some(version) => metadata.configuration.insert(key.into(), version),
+        None => metadata.configuration.remove(key),
+    };
 }
 
 /// When `base` was committed, which the next in-commit timestamp must exceed.

@@ -25,6 +25,7 @@ pub mod upkeep;
 pub mod vacuum_start;
 mod winners;
 
+pub use self::assemble::ROW_TRACKING_DOMAIN;
 pub use self::backoff::Backoff;
 pub use self::pending::{
     CommitOutcome, Committed, CompactionSettings, FileSource, PendingCommit, UpkeepTiming,

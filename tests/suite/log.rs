@@ -349,8 +349,14 @@ async fn protected_checkpoints_stop_clean_up() {
         11,
     )
     .await;
+    let mut metadata = lake.action(0, "metaData");
+    metadata["configuration"]["delta.requireCheckpointProtectionBeforeVersion"] = "13".into();
+    lake.forge(12, &[json!({"metaData": metadata})]);
     lake.calendar.skip(40 * DAY);
     assert_eq!(lake.table.checkpoint().await.unwrap().log_files_deleted, 0);
+    lake.table.append(ids([12])).await.unwrap();
+    assert!(lake.table.checkpoint().await.unwrap().log_files_deleted > 0);
+    assert_eq!(count(&lake).await, 12);
 }
 
 #[tokio::test]

@@ -10,8 +10,8 @@ use crate::args::selection::SelectionArgs;
 #[cfg(feature = "ballista")]
 use crate::commands::cluster;
 use crate::commands::{
-    alter, changes, checkpoint, convert, create, delete_update, describe, index, layout, manifest,
-    merge, optimize, restore, scan, sql, vacuum, verify, write,
+    alter, changes, checkpoint, convert, create, delete_update, describe, drop_feature, index,
+    layout, manifest, merge, optimize, restore, scan, sql, vacuum, verify, write,
 };
 use crate::context::CommandContext;
 use crate::hints::HintSyntax;
@@ -112,6 +112,9 @@ pub enum Command {
     /// Change columns, properties, constraints, features or clustering, in one commit
     #[command(after_help = example("alter flights --add-columns \"gate string\" --set-property delta.enableDeletionVectors=true"))]
     Alter(Box<alter::AlterArgs>),
+    /// Take a feature out of the protocol, so that engines which lack it can use the table
+    #[command(after_help = example("drop-feature flights deletionVectors"))]
+    DropFeature(drop_feature::DropFeatureArgs),
     /// Create, drop or list bloom filter indexes
     #[command(after_help = example("index create orders --columns order_id"))]
     Index(index::IndexArgs),
@@ -180,6 +183,7 @@ impl Command {
             Self::Manifest(args) => manifest::manifest(args, context).await,
             Self::Changes(args) => changes::changes(args, context).await,
             Self::Alter(args) => alter::alter(*args, context).await,
+            Self::DropFeature(args) => drop_feature::drop_feature(args, context).await,
             Self::Index(args) => index::index(args, context).await,
             Self::Convert(args) => convert::convert(args, context).await,
             Self::Clone(args) => convert::clone(args, context).await,

@@ -1,5 +1,5 @@
-//! The verbs that create, redefine and drop tables: `create`, `clone`, `convert`, `alter` and
-//! `drop`.
+//! The verbs that create, redefine and drop tables: `create`, `clone`, `convert`, `alter`,
+//! `drop_feature` and `drop`.
 //!
 //! A table is defined by its `columns` and its `table_options`, which a write takes too;
 //! `clustering` checks the columns that it is ordered by. `new_table` has what the verbs that make
@@ -12,5 +12,6 @@ pub mod columns;
 pub mod convert;
 pub mod create;
 pub mod drop;
+pub mod drop_feature;
 pub mod new_table;
 pub mod table_options;

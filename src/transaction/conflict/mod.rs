@@ -10,8 +10,9 @@ use super::read_set::ReadPredicate;
 use crate::error::{ConflictRule, Error, Result, err};
 use crate::log::commit::Commit;
 use crate::protocol::actions::{Actions, Add, SetTransaction};
+use crate::protocol::features::DOMAIN_METADATA;
 use crate::protocol::paths::TableRoot;
-use crate::protocol::table_config::CLUSTERING_DOMAIN;
+use crate::protocol::table_config::{CLUSTERING_DOMAIN, TableConfiguration};
 use crate::snapshot::files::prune_files;
 
 /// A conflict rule that applies, and the application id, domain or path that it applies to.
@@ -140,6 +141,13 @@ fn records_same_app_id(pending: &PendingCommit, winners_txn: &SetTransaction) ->
 fn uses_domain(pending: &PendingCommit, domain: &str) -> bool {
     if domain == CLUSTERING_DOMAIN
         && (pending.read_set.reads_clustering || pending.changes_config())
+    {
+        return true;
+    }
+    let has_domains = |config: &TableConfiguration| config.protocol.supports(DOMAIN_METADATA);
+    if let Some(read) = &pending.read_snapshot
+        && has_domains(read.config())
+        && !has_domains(&pending.config)
     {
         return true;
     }

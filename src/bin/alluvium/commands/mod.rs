@@ -13,6 +13,7 @@ pub mod convert;
 pub mod create;
 pub mod delete_update;
 pub mod describe;
+pub mod drop_feature;
 pub mod index;
 pub mod layout;
 pub mod manifest;

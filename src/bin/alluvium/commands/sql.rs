@@ -9,8 +9,8 @@ use clap::Args;
 use rustyline::error::ReadlineError;
 
 use super::{
-    alter, convert, create, delete_update, describe, index, manifest, merge, optimize, restore,
-    scan, vacuum, verify, write,
+    alter, convert, create, delete_update, describe, drop_feature, index, manifest, merge,
+    optimize, restore, scan, vacuum, verify, write,
 };
 use crate::builder::BuilderExt;
 use crate::context::CommandContext;
@@ -190,6 +190,7 @@ async fn print_result(result: Output, output: &OutputArgs, context: &CommandCont
         Output::Repaired(report) => verify::report_repair(&report, context),
         Output::Indexed(report) => index::report_create_index(&report, context),
         Output::Generated(report) => manifest::report_manifests(&report, context),
+        Output::FeatureDropped(report) => drop_feature::report_drop_feature(&report, context),
         Output::Dropped(report) => report_drop(&report, context),
         other => context.console.print(&format!("{other:?}")),
     }
