@@ -2,7 +2,8 @@
 //!
 //! A verb is a builder that holds a [`Job`](job::Job) and has a `run` method. One that commits does
 //! so under the [`retry`] driver. Those that change rows share [`rewrite`], those that take in
-//! other programs' files share [`adopt`], and those that delete files share [`ownership`].
+//! other programs' files share [`adopt`], those that copy files share [`file_copy`], and those that
+//! delete files share [`ownership`].
 
 /// Makes a builder awaitable through its `run` method, and gives it the options that operations
 /// share.
@@ -85,6 +86,7 @@ mod adopt;
 pub mod ddl;
 pub mod dml;
 pub mod dropped_txns;
+mod file_copy;
 pub mod inspect;
 pub mod job;
 pub mod maintenance;

@@ -7,28 +7,24 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::TryStreamExt;
-use uuid::Uuid;
 
 use crate::error::{Context, Result};
+use crate::ops::file_copy::{COPY_CONCURRENCY, copy_data_file, copy_deletion_vector};
 use crate::ops::job::Job;
 use crate::ops::ownership::referenced_uris;
 use crate::ops::stream::changes::config_after;
 use crate::protocol::actions::Add;
-use crate::protocol::deletion_vector::{DeletionVectorDescriptor, DeletionVectorFile};
-use crate::protocol::paths::{self, ResolvedPath, TableRoot};
+use crate::protocol::deletion_vector::DeletionVectorDescriptor;
+use crate::protocol::paths::{ResolvedPath, TableRoot};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
-use crate::scan::deletion_vectors;
 use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
 use crate::transaction::vacuum_start::VacuumStart;
 
 /// How far the clocks of the writer that removed a file and of VACUUM may differ.
 const MAX_CLOCK_SKEW_MILLIS: i64 = 3_600_000;
-const COPY_CHUNK_BYTES: u64 = 16 << 20;
-const COPY_CONCURRENCY: usize = 4;
 
 /// Copies the files of `adds` that a VACUUM between `target` and `latest` may still delete, and
 /// names the copies.
@@ -145,46 +141,19 @@ async fn copy_if_at_risk(
     mut add: Add,
     at_risk: Arc<HashSet<String>>,
 ) -> Result<Add> {
-    let root = &staging.storage.root;
+    let storage = &staging.storage;
+    let root = &storage.root;
     let is_at_risk = |uri: &str| at_risk.contains(root.identity(uri).as_ref());
     if let Some(descriptor) = add.deletion_vector.as_deref_mut()
         && descriptor.file_uri()?.is_some_and(|uri| is_at_risk(&uri))
     {
-        *descriptor = copy_deletion_vector(&staging, descriptor).await?;
+        *descriptor = copy_deletion_vector(storage, descriptor, &staging).await?;
     }
     if is_at_risk(&add.path) {
-        add.path = copy_data_file(&staging, &add).await?;
+        let old_path = root.identity(&add.path);
+        let folder = old_path.rfind('/').map_or("", |slash| &old_path[..=slash]);
+        let new_uri = copy_data_file(storage, &add, &staging, folder).await?;
+        add.path = new_uri;
     }
     Ok(add)
-}
-
-async fn copy_deletion_vector(
-    staging: &Staging,
-    descriptor: &DeletionVectorDescriptor,
-) -> Result<DeletionVectorDescriptor> {
-    let deleted_rows = deletion_vectors::load(&staging.storage, Some(descriptor)).await?;
-    let mut file = DeletionVectorFile::new();
-    let copy = file.push(deleted_rows)?;
-    staging
-        .create(&file.path())
-        .finish(file.bytes.into())
-        .await?;
-    Ok(copy)
-}
-
-/// Copies the file within its folder, and returns the copy's URI.
-async fn copy_data_file(staging: &Staging, add: &Add) -> Result<String> {
-    let storage = &staging.storage;
-    let old_path = storage.root.identity(&add.path);
-    let folder = old_path.rfind('/').map_or("", |slash| &old_path[..=slash]);
-    let new_path = format!("{folder}part-{}.parquet", Uuid::new_v4());
-    let original = storage.resolve(&add.path)?;
-    let mut copy = staging.create(&new_path);
-    for start in (0..add.bytes()).step_by(COPY_CHUNK_BYTES as usize) {
-        let range = start..add.bytes().min(start + COPY_CHUNK_BYTES);
-        let chunk = original.read_ranges(&[range], None).await?.remove(0);
-        copy.write(chunk).await?;
-    }
-    copy.finish(Bytes::new()).await?;
-    Ok(paths::to_uri(&new_path))
 }
