@@ -154,7 +154,7 @@ pub use crate::transaction::time_travel::AsOf;
 /// The builders that [`Table`]'s methods return. Each runs when it is awaited.
 pub mod operations {
     pub use crate::ops::ddl::alter::Alter;
-    pub use crate::ops::ddl::clone::ShallowClone;
+    pub use crate::ops::ddl::clone::{DeepClone, ShallowClone};
     pub use crate::ops::ddl::convert::Convert;
     pub use crate::ops::ddl::create::Create;
     pub use crate::ops::ddl::drop_feature::DropFeature;

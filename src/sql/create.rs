@@ -1,6 +1,6 @@
 //! CREATE TABLE in all its forms, and CONVERT TO DELTA.
 //!
-//! CREATE TABLE makes an empty table, a table from a query, or a shallow clone, each in one commit.
+//! CREATE TABLE makes an empty table, a table from a query, or a clone, each in one commit.
 //! With a LOCATION that already holds a matching table it commits nothing, and only gives that
 //! table the name.
 
@@ -17,6 +17,7 @@ use crate::catalog::name::TableName;
 use crate::error::{Result, bail};
 use crate::expr::ddl;
 use crate::expr::tokens::TokenCursor;
+use crate::ops::ddl::clone::{DeepClone, ShallowClone};
 use crate::ops::ddl::columns::Columns;
 use crate::ops::ddl::create::Create;
 use crate::ops::ddl::table_options::TableOptions;
@@ -41,8 +42,28 @@ struct CreateTableStatement<'a> {
     query: Option<&'a str>,
 }
 
-/// `SHALLOW CLONE source [VERSION AS OF n]`.
+#[derive(Clone, Copy)]
+enum CloneDepth {
+    Shallow,
+    Deep,
+}
+
+impl CloneDepth {
+    /// Reads `SHALLOW CLONE` or `DEEP CLONE`, if one follows.
+    fn parse(cursor: &mut TokenCursor<'_>) -> Option<Self> {
+        if cursor.eat("SHALLOW CLONE") {
+            Some(Self::Shallow)
+        } else if cursor.eat("DEEP CLONE") {
+            Some(Self::Deep)
+        } else {
+            None
+        }
+    }
+}
+
+/// `SHALLOW | DEEP CLONE source [VERSION AS OF n]`.
 struct CloneClause {
+    depth: CloneDepth,
     source: TableName,
     as_of: Option<AsOf>,
 }
@@ -111,18 +132,19 @@ impl<'a> CreateTableStatement<'a> {
             }
         } else if cursor.eat("COMMENT") {
             set_once(&mut self.options.comment, cursor.string()?, "COMMENT")?;
-        } else if cursor.eat("SHALLOW CLONE") {
+        } else if let Some(depth) = CloneDepth::parse(cursor) {
             let clone = CloneClause {
+                depth,
                 source: table_name(cursor)?,
                 as_of: as_of(cursor, &["LOCATION"])?,
             };
-            set_once(&mut self.clone, clone, "SHALLOW CLONE")?;
+            set_once(&mut self.clone, clone, "CLONE")?;
         } else if cursor.eat("AS") {
             self.query = Some(cursor.rest()?);
         } else {
             return Err(cursor.expected(
                 "USING DELTA, LOCATION, PARTITIONED BY, CLUSTER BY, TBLPROPERTIES, COMMENT, \
-                 SHALLOW CLONE or AS",
+                 SHALLOW CLONE, DEEP CLONE or AS",
             ));
         }
         Ok(())
@@ -299,11 +321,19 @@ impl Session {
             );
         }
         let source = self.catalog.open(&clause.source).await?;
-        let mut clone = source.shallow_clone(table);
-        if let Some(as_of) = clause.as_of {
-            clone = clone.at(as_of);
+        match clause.depth {
+            CloneDepth::Shallow => {
+                let clone = source.shallow_clone(table);
+                let clone = clause.as_of.into_iter().fold(clone, ShallowClone::at);
+                clone.await.map(Output::Cloned)
+            }
+            CloneDepth::Deep => {
+                let clone = source.deep_clone(table);
+                let clone = clause.as_of.into_iter().fold(clone, DeepClone::at);
+                let report = clone.on_progress(self.progress_callback()).await?;
+                Ok(Output::DeepCloned(report))
+            }
         }
-        clone.await.map(Output::Cloned)
     }
 
     async fn create_as_select(

@@ -65,4 +65,6 @@ pub enum Output {
     Generated(ManifestReport),
     /// `ALTER TABLE ... DROP FEATURE`.
     FeatureDropped(DropFeatureReport),
+    /// `CREATE TABLE ... DEEP CLONE`.
+    DeepCloned(AdoptReport),
 }

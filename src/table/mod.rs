@@ -16,7 +16,7 @@ use crate::batch::stream::Batches;
 use crate::error::Result;
 use crate::expr::builder::Expr;
 use crate::ops::ddl::alter::Alter;
-use crate::ops::ddl::clone::ShallowClone;
+use crate::ops::ddl::clone::{DeepClone, ShallowClone};
 use crate::ops::ddl::columns::Columns;
 use crate::ops::ddl::convert::Convert;
 use crate::ops::ddl::create::Create;
@@ -470,6 +470,17 @@ impl Table {
     /// ```
     pub fn shallow_clone(&self, target: &Self) -> ShallowClone {
         ShallowClone::new(target.job(), &self.handle)
+    }
+
+    /// Makes `target`, in any store, a new table with copies of this one's data files.
+    ///
+    /// It has this table's definition, row ids and application versions, but not its history.
+    #[doc = example!(
+        "let backup = alluvium::Table::new(\"memory:///backup\")?;"
+        "assert_eq!(table.deep_clone(&backup).await?.rows, Some(3));"
+    )]
+    pub fn deep_clone(&self, target: &Self) -> DeepClone {
+        DeepClone::new(target.job(), &self.handle)
     }
 }
 

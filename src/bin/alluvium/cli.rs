@@ -121,7 +121,7 @@ pub enum Command {
     /// Make a table of a folder of Parquet files, in place
     #[command(after_help = example("convert exports/flights --partition-by \"year int\""))]
     Convert(convert::ConvertArgs),
-    /// Make a new table that shares another's data files
+    /// Make a new table that shares or copies another's data files
     #[command(after_help = example("clone flights experiment --version 3"))]
     Clone(convert::CloneArgs),
     /// Check the log and the live files for damage

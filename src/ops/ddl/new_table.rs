@@ -8,9 +8,10 @@ use crate::error::{Error, HasWarnings, Result, Warning, err, has_warnings};
 use crate::ops::job::Job;
 use crate::protocol::actions::Add;
 use crate::storage::Storage;
+use crate::storage::staging::Staging;
 use crate::transaction::{CommitOutcome, PendingCommit};
 
-/// What a conversion or a shallow clone took into its new table.
+/// What a conversion or a clone took into its new table.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
@@ -41,6 +42,16 @@ pub async fn commit_adopted_files(
     commit: PendingCommit,
     warnings: Vec<Warning>,
 ) -> Result<AdoptReport> {
+    commit_first_version(job, commit, &Staging::new(job.storage()), warnings).await
+}
+
+/// Like [`commit_adopted_files`], where the operation wrote the files through `staging`.
+pub async fn commit_first_version(
+    job: &Job,
+    commit: PendingCommit,
+    staging: &Staging,
+    warnings: Vec<Warning>,
+) -> Result<AdoptReport> {
     let report = AdoptReport {
         version: 0,
         files: FileCount::from_adds(&commit.actions.adds),
@@ -48,7 +59,7 @@ pub async fn commit_adopted_files(
         warnings: Vec::new(),
         warning_details: Vec::new(),
     };
-    match job.try_commit(commit).await? {
+    match job.try_commit_files(commit, staging).await? {
         CommitOutcome::Committed(committed) => Ok(report
             .with_warnings(warnings)
             .with_warnings(committed.warnings)),

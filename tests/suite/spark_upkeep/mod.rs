@@ -10,6 +10,7 @@ fn beside(lake: &Lake, name: &str) -> Table {
 }
 
 mod compaction;
+mod deep_clone;
 mod drop_feature;
 mod hadoop_checksums;
 mod manifests;

@@ -1,7 +1,7 @@
 //! `convert` and `clone`: make a new table of data files that already exist.
 
 use alluvium::Result;
-use alluvium::operations::{Convert, ShallowClone};
+use alluvium::operations::{Convert, DeepClone, ShallowClone};
 use alluvium::reports::AdoptReport;
 use clap::Args;
 
@@ -46,11 +46,22 @@ pub struct CloneArgs {
     target: String,
     #[command(flatten)]
     time_travel: TimeTravelArgs,
+    /// Copy the data files, so that the clone does not depend on the original
+    #[arg(long)]
+    deep: bool,
 }
 
 pub async fn clone(args: CloneArgs, context: &CommandContext) -> Result<()> {
     let table = args.table.open(context)?;
     let target = context.options.table(&args.target)?;
+    if args.deep {
+        let report = table
+            .deep_clone(&target)
+            .with(args.time_travel.as_of(), DeepClone::at)
+            .on_progress(context.console.progress())
+            .await?;
+        return report_deep_clone(&report, context);
+    }
     let report = table
         .shallow_clone(&target)
         .with(args.time_travel.as_of(), ShallowClone::at)
@@ -64,6 +75,10 @@ pub fn report_convert(report: &AdoptReport, context: &CommandContext) -> Result<
 
 pub fn report_clone(report: &AdoptReport, context: &CommandContext) -> Result<()> {
     report_adopted_files("Made a clone that shares", report, context)
+}
+
+pub fn report_deep_clone(report: &AdoptReport, context: &CommandContext) -> Result<()> {
+    report_adopted_files("Made a clone by copying", report, context)
 }
 
 fn report_adopted_files(verb: &str, report: &AdoptReport, context: &CommandContext) -> Result<()> {

@@ -184,6 +184,7 @@ async fn print_result(result: Output, output: &OutputArgs, context: &CommandCont
         Output::Merged(report) => merge::report_merge(&report, context),
         Output::Converted(report) => convert::report_convert(&report, context),
         Output::Cloned(report) => convert::report_clone(&report, context),
+        Output::DeepCloned(report) => convert::report_deep_clone(&report, context),
         Output::Optimized(report) => optimize::report_optimize(&report, context),
         Output::Vacuumed(report) => vacuum::report_vacuum(&report, context),
         Output::Restored(report) => restore::report_restore(&report, context),
