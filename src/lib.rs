@@ -154,9 +154,10 @@ pub use crate::transaction::time_travel::AsOf;
 /// The builders that [`Table`]'s methods return. Each runs when it is awaited.
 pub mod operations {
     pub use crate::ops::ddl::alter::Alter;
-    pub use crate::ops::ddl::clone::ShallowClone;
+    pub use crate::ops::ddl::clone::{DeepClone, ShallowClone};
     pub use crate::ops::ddl::convert::Convert;
     pub use crate::ops::ddl::create::Create;
+    pub use crate::ops::ddl::drop_feature::DropFeature;
     pub use crate::ops::dml::delete::Delete;
     pub use crate::ops::dml::merge::Merge;
     pub use crate::ops::dml::transaction::append::AppendRows;
@@ -169,7 +170,9 @@ pub mod operations {
     pub use crate::ops::inspect::layout::Layout;
     pub use crate::ops::inspect::verify::Verify;
     pub use crate::ops::maintenance::checkpoint::Checkpoint;
+    pub use crate::ops::maintenance::compact_log::CompactLog;
     pub use crate::ops::maintenance::index::{CreateIndex, DropIndex};
+    pub use crate::ops::maintenance::manifests::GenerateManifests;
     pub use crate::ops::maintenance::optimize::Optimize;
     pub use crate::ops::maintenance::repair::Repair;
     pub use crate::ops::maintenance::restore::Restore;
@@ -183,6 +186,7 @@ pub mod operations {
 /// What operations return. Each serialises to the JSON that the binary prints.
 pub mod reports {
     pub use crate::batch::metrics::{FileCount, ScanMetrics};
+    pub use crate::ops::ddl::drop_feature::DropFeatureReport;
     pub use crate::ops::ddl::new_table::AdoptReport;
     pub use crate::ops::dml::merge::MergeReport;
     pub use crate::ops::dml::row_change::ChangeReport;
@@ -193,7 +197,9 @@ pub mod reports {
     pub use crate::ops::inspect::verify::{Problem, VerifyReport};
     pub use crate::ops::job::CommitReport;
     pub use crate::ops::maintenance::checkpoint::CheckpointReport;
+    pub use crate::ops::maintenance::compact_log::CompactLogReport;
     pub use crate::ops::maintenance::index::{IndexInfo, IndexReport};
+    pub use crate::ops::maintenance::manifests::ManifestReport;
     pub use crate::ops::maintenance::optimize::OptimizeReport;
     pub use crate::ops::maintenance::repair::RepairReport;
     pub use crate::ops::maintenance::restore::RestoreReport;

@@ -24,7 +24,24 @@ pub const VARIANT_TYPE: &str = "variantType";
 pub const VARIANT_SHREDDING: &str = "variantShredding";
 pub const MATERIALIZE_PARTITIONS: &str = "materializePartitionColumns";
 pub const CHECKPOINT_PROTECTION: &str = "checkpointProtection";
-const VACUUM_PROTOCOL_CHECK: &str = "vacuumProtocolCheck";
+pub const VACUUM_PROTOCOL_CHECK: &str = "vacuumProtocolCheck";
+pub const TYPE_WIDENING_PREVIEW: &str = "typeWidening-preview";
+/// Not the same feature as its final form: its properties have other names.
+pub const IN_COMMIT_TIMESTAMP_PREVIEW: &str = "inCommitTimestamp-preview";
+/// The property that puts [`IN_COMMIT_TIMESTAMP_PREVIEW`] to use.
+pub const ENABLE_TIMESTAMP_PREVIEW: &str = "delta.enableInCommitTimestamps-preview";
+
+/// The property that gives the version before which [`CHECKPOINT_PROTECTION`] holds.
+pub const PROTECTED_BEFORE_VERSION: &str = "delta.requireCheckpointProtectionBeforeVersion";
+
+/// The earlier names that stand for a final one. Any other preview is a feature of its own.
+const EARLIER_NAMES: [(&str, &str); 5] = [
+    (TYPE_WIDENING_PREVIEW, TYPE_WIDENING),
+    ("variantType-preview", VARIANT_TYPE),
+    ("variantShredding-preview", VARIANT_SHREDDING),
+    ("collations-preview", "collations"),
+    ("timestampWithoutTimezone", TIMESTAMP_NTZ),
+];
 
 /// The reader version that implies column mapping.
 pub const COLUMN_MAPPING_READER_VERSION: i32 = 2;
@@ -124,6 +141,7 @@ fn activation_of_unsupported(name: &str) -> Option<FeatureActivation> {
         "icebergCompatV3" => Property("delta.enableIcebergCompatV3"),
         "icebergWriterCompatV1" => Property("delta.enableIcebergWriterCompatV1"),
         "icebergWriterCompatV3" => Property("delta.enableIcebergWriterCompatV3"),
+        IN_COMMIT_TIMESTAMP_PREVIEW => Property(ENABLE_TIMESTAMP_PREVIEW),
         "collations" => FieldMetadata("__COLLATIONS"),
         _ => return None,
     })
@@ -131,16 +149,28 @@ fn activation_of_unsupported(name: &str) -> Option<FeatureActivation> {
 
 /// A feature's final name, given that or its preview name.
 fn stable_name(name: &str) -> &str {
-    match name {
-        "timestampWithoutTimezone" => TIMESTAMP_NTZ,
-        _ => name.strip_suffix("-preview").unwrap_or(name),
-    }
+    let renamed = EARLIER_NAMES.iter().find(|(earlier, _)| *earlier == name);
+    renamed.map_or(name, |(_, stable)| stable)
 }
 
 fn find_supported(name: &str) -> Option<&'static TableFeature> {
     SUPPORTED
         .iter()
         .find(|feature| feature.name == stable_name(name))
+}
+
+/// Whether readers must understand the feature too.
+pub fn is_reader_feature(name: &str) -> bool {
+    find_supported(name).is_some_and(|feature| feature.kind == FeatureKind::ReaderWriter)
+}
+
+/// The reader version that goes with a writer version from before table features.
+fn legacy_reader_version(writer_version: i32) -> i32 {
+    if writer_version >= COLUMN_MAPPING_WRITER_VERSION {
+        COLUMN_MAPPING_READER_VERSION
+    } else {
+        1
+    }
 }
 
 /// The `protocol` action: what a reader and a writer of the table must understand.
@@ -208,6 +238,11 @@ impl Protocol {
             .any(|name| stable_name(name) == feature)
     }
 
+    /// Whether the table has a feature under exactly this name.
+    pub fn lists(&self, name: &str) -> bool {
+        self.features().contains(&name)
+    }
+
     /// Fails if the table is both clustered and partitioned.
     pub fn check_partitioning(&self, columns: &[String]) -> Result<()> {
         if self.supports(CLUSTERING) && !columns.is_empty() {
@@ -260,6 +295,8 @@ impl Protocol {
 
     /// Raises the protocol as little as the feature `name` needs. Features that the old versions
     /// implied carry over.
+    ///
+    /// A preview is listed as such, since the engines that know it may not know its final name.
     pub fn add_feature(&mut self, name: &str) -> Result<()> {
         let ignoring_case = || {
             SUPPORTED
@@ -269,13 +306,17 @@ impl Protocol {
         let Some(feature) = find_supported(name).or_else(ignoring_case) else {
             bail!(Unsupported, "the table feature {name} is not supported");
         };
-        self.raise_for(feature);
+        if name.ends_with("-preview") {
+            self.raise_for(feature, name);
+        } else {
+            self.raise_for(feature, feature.name);
+        }
         Ok(())
     }
 
-    fn raise_for(&mut self, feature: &TableFeature) {
+    fn raise_for(&mut self, feature: &TableFeature, spelling: &str) {
         if let Some(required) = feature.requires.and_then(find_supported) {
-            self.raise_for(required);
+            self.raise_for(required, required.name);
         }
         let reader_version_suffices =
             feature.kind == FeatureKind::WriterOnly || self.min_reader_version > 1;
@@ -284,18 +325,14 @@ impl Protocol {
         }
         if feature.is_legacy() && self.has_legacy_writer_version() {
             self.min_writer_version = self.min_writer_version.max(feature.writer_version);
-            let reader_version = if self.min_writer_version >= COLUMN_MAPPING_WRITER_VERSION {
-                COLUMN_MAPPING_READER_VERSION
-            } else {
-                1
-            };
+            let reader_version = legacy_reader_version(self.min_writer_version);
             self.min_reader_version = self.min_reader_version.max(reader_version);
             return;
         }
         self.list_writer_features();
         let listed = self.writer_features.get_or_insert_default();
-        if !listed.iter().any(|name| name == feature.name) {
-            listed.push(feature.name.to_owned());
+        if !listed.iter().any(|name| name == spelling) {
+            listed.push(spelling.to_owned());
         }
         if feature.kind == FeatureKind::ReaderWriter {
             self.list_reader_features();
@@ -311,18 +348,59 @@ impl Protocol {
     /// Moves to reader version 3, which needs writer version 7.
     pub fn list_reader_features(&mut self) {
         self.list_writer_features();
-        let reader_features = self.writer_features.iter().flatten().filter(|name| {
-            find_supported(name).is_some_and(|feature| feature.kind == FeatureKind::ReaderWriter)
-        });
+        let listed = self.writer_features.iter().flatten();
+        let reader_features = listed.filter(|name| is_reader_feature(name));
         self.reader_features = Some(reader_features.cloned().collect());
         self.min_reader_version = TABLE_FEATURES_READER_VERSION;
     }
 
+    /// The table's features that cannot be without `feature`.
+    pub fn dependents(&self, feature: &str) -> Vec<&str> {
+        let mut names = self.features();
+        names.retain(|name| match find_supported(name) {
+            Some(known) => known.requires == Some(feature),
+            None => *name == "icebergCompatV3" && feature == ROW_TRACKING,
+        });
+        names
+    }
+
+    /// The lowest protocol that has exactly the other features.
+    pub fn without(&self, feature: &str) -> Self {
+        let mut names = self.features();
+        names.retain(|name| *name != feature);
+        for version in 1..TABLE_FEATURES_WRITER_VERSION {
+            let legacy = Self {
+                min_reader_version: legacy_reader_version(version),
+                min_writer_version: version,
+                ..Self::default()
+            };
+            if legacy.features().len() == names.len() && names.iter().all(|name| legacy.lists(name))
+            {
+                return legacy;
+            }
+        }
+        let mut protocol = Self {
+            min_reader_version: 1,
+            min_writer_version: TABLE_FEATURES_WRITER_VERSION,
+            reader_features: None,
+            writer_features: Some(names.iter().map(|name| (*name).to_owned()).collect()),
+        };
+        names.retain(|name| is_reader_feature(name));
+        match names[..] {
+            [] => {}
+            [COLUMN_MAPPING] => protocol.min_reader_version = COLUMN_MAPPING_READER_VERSION,
+            _ => protocol.list_reader_features(),
+        }
+        protocol
+    }
+
     /// The lowest protocol for a new table with these features.
     pub fn lowest(features: &[&str]) -> Result<Self> {
-        let (legacy, listed): (Vec<&str>, Vec<&str>) = features
+        let (legacy, mut listed): (Vec<&str>, Vec<&str>) = features
             .iter()
             .partition(|name| find_supported(name).is_some_and(TableFeature::is_legacy));
+        // A preview that is asked for stands for the final feature that a property implies.
+        listed.sort_by_key(|name| !name.ends_with("-preview"));
         let mut protocol = Self::default();
         // Listed features go first, so that a legacy one does not drag in all that its version
         // implies.

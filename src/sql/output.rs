@@ -4,6 +4,7 @@ use crate::batch::metrics::ScanMetrics;
 use crate::batch::stream::Batches;
 use crate::catalog::drop::DropReport;
 use crate::import::LoadReport;
+use crate::ops::ddl::drop_feature::DropFeatureReport;
 use crate::ops::ddl::new_table::AdoptReport;
 use crate::ops::dml::merge::MergeReport;
 use crate::ops::dml::row_change::ChangeReport;
@@ -12,6 +13,7 @@ use crate::ops::inspect::detail::Detail;
 use crate::ops::inspect::history::HistoryEntry;
 use crate::ops::job::CommitReport;
 use crate::ops::maintenance::index::IndexReport;
+use crate::ops::maintenance::manifests::ManifestReport;
 use crate::ops::maintenance::optimize::OptimizeReport;
 use crate::ops::maintenance::repair::RepairReport;
 use crate::ops::maintenance::restore::RestoreReport;
@@ -59,4 +61,10 @@ pub enum Output {
     Cloned(AdoptReport),
     /// `CACHE SELECT`.
     Cached(ScanMetrics),
+    /// `GENERATE symlink_format_manifest`.
+    Generated(ManifestReport),
+    /// `ALTER TABLE ... DROP FEATURE`.
+    FeatureDropped(DropFeatureReport),
+    /// `CREATE TABLE ... DEEP CLONE`.
+    DeepCloned(AdoptReport),
 }

@@ -16,10 +16,11 @@ use crate::batch::stream::Batches;
 use crate::error::Result;
 use crate::expr::builder::Expr;
 use crate::ops::ddl::alter::Alter;
-use crate::ops::ddl::clone::ShallowClone;
+use crate::ops::ddl::clone::{DeepClone, ShallowClone};
 use crate::ops::ddl::columns::Columns;
 use crate::ops::ddl::convert::Convert;
 use crate::ops::ddl::create::Create;
+use crate::ops::ddl::drop_feature::DropFeature;
 use crate::ops::ddl::table_options::TableOptions;
 use crate::ops::dml::delete::Delete;
 use crate::ops::dml::merge::Merge;
@@ -34,7 +35,9 @@ use crate::ops::inspect::layout::Layout;
 use crate::ops::inspect::verify::Verify;
 use crate::ops::job::{Job, into_strings};
 use crate::ops::maintenance::checkpoint::Checkpoint;
+use crate::ops::maintenance::compact_log::CompactLog;
 use crate::ops::maintenance::index::{self, CreateIndex, DropIndex, IndexInfo};
+use crate::ops::maintenance::manifests::GenerateManifests;
 use crate::ops::maintenance::optimize::Optimize;
 use crate::ops::maintenance::repair::Repair;
 use crate::ops::maintenance::restore::Restore;
@@ -332,10 +335,40 @@ impl Table {
         Alter::new(self.job())
     }
 
+    /// Takes a feature out of the protocol, so that engines which lack it can use the table.
+    ///
+    /// No row changes, and the history stays. Dropping `deletionVectors` first runs OPTIMIZE with
+    /// [`purge`](Optimize::purge). Dropping a feature that readers need takes several commits, and
+    /// adds the writer feature `checkpointProtection`.
+    #[doc = example!(
+        "table.alter().add_feature(\"deletionVectors\").await?;"
+        "assert_eq!(table.drop_feature(\"deletionVectors\").await?.min_reader_version, 1);"
+    )]
+    pub fn drop_feature(&self, name: impl Into<String>) -> DropFeature {
+        DropFeature::new(self.job(), name.into())
+    }
+
     /// Writes a checkpoint of the latest version now, and deletes log files past their retention.
     #[doc = example!("assert!(table.checkpoint().await?.written);")]
     pub fn checkpoint(&self) -> Checkpoint {
         Checkpoint::new(self.job())
+    }
+
+    /// Writes one log file that readers open in place of the commits since the newest checkpoint.
+    #[doc = example!(
+        "table.append(flights).await?;"
+        "assert_eq!(table.compact_log().await?.commits_compacted, 2);"
+    )]
+    pub fn compact_log(&self) -> CompactLog {
+        CompactLog::new(self.job())
+    }
+
+    /// Lists the latest version's files in symlink manifests, for Presto, Athena and Hive.
+    ///
+    /// With `delta.compatibility.symlinkFormatManifest.enabled`, every commit keeps them current.
+    #[doc = example!("assert_eq!(table.generate_manifests().await?.files_listed, 1);")]
+    pub fn generate_manifests(&self) -> GenerateManifests {
+        GenerateManifests::new(self.job())
     }
 
     /// Does the checkpoint, index upkeep and auto-compaction that commits
@@ -437,6 +470,17 @@ impl Table {
     /// ```
     pub fn shallow_clone(&self, target: &Self) -> ShallowClone {
         ShallowClone::new(target.job(), &self.handle)
+    }
+
+    /// Makes `target`, in any store, a new table with copies of this one's data files.
+    ///
+    /// It has this table's definition, row ids and application versions, but not its history.
+    #[doc = example!(
+        "let backup = alluvium::Table::new(\"memory:///backup\")?;"
+        "assert_eq!(table.deep_clone(&backup).await?.rows, Some(3));"
+    )]
+    pub fn deep_clone(&self, target: &Self) -> DeepClone {
+        DeepClone::new(target.job(), &self.handle)
     }
 }
 

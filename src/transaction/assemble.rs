@@ -8,14 +8,14 @@ use super::pending::{PendingCommit, next_version};
 use crate::error::{Result, bail, err};
 use crate::log::listing::commit_path;
 use crate::protocol::actions::{
-    ACTION_COUNT_KEY, Actions, CommitInfo, DomainMetadata, ENGINE_INFO,
+    ACTION_COUNT_KEY, Actions, CommitInfo, DomainMetadata, ENGINE_INFO, Metadata,
 };
-use crate::protocol::properties;
 use crate::protocol::table_config::TableConfiguration;
+use crate::protocol::{features, properties, schema};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
 
-const ROW_TRACKING_DOMAIN: &str = "delta.rowTracking";
+pub const ROW_TRACKING_DOMAIN: &str = "delta.rowTracking";
 /// The high-water mark of a table that has handed out no row id.
 const NO_ROW_IDS: i64 = -1;
 
@@ -56,6 +56,14 @@ pub async fn assemble(
     if base.is_none_or(|base| base.config().metadata != config.metadata) {
         actions.metadata = Some(Box::new(config.metadata.clone()));
     }
+    if let Some(metadata) = &mut actions.metadata
+        && config.protocol.lists(features::TYPE_WIDENING_PREVIEW)
+    {
+        record_type_change_versions(metadata, config, next_version(base));
+    }
+    if config.protocol.supports(features::CHECKPOINT_PROTECTION) {
+        record_protected_version(&mut actions, base, config);
+    }
     if config.assigns_row_ids() {
         assign_row_ids(&mut actions, base)?;
     }
@@ -88,6 +96,51 @@ fn renew_app_transactions(actions: &mut Actions, base: &Snapshot, config: &Table
         .collect();
     renewals.retain(|renewal| !recorded.contains(&renewal.app_id));
     actions.set_transactions.extend(renewals);
+}
+
+/// The preview of type widening requires each type change to name the version that made it.
+fn record_type_change_versions(metadata: &mut Metadata, config: &TableConfiguration, version: u64) {
+    let mut fields = config.fields.clone();
+    schema::visit_fields_mut(&mut fields, &mut |field| {
+        let Some(Value::Array(changes)) = field.metadata.get_mut(schema::TYPE_CHANGES) else {
+            return;
+        };
+        for change in changes.iter_mut().filter_map(Value::as_object_mut) {
+            change.entry("tableVersion").or_insert(version.into());
+        }
+    });
+    if fields != config.fields {
+        metadata.schema_string = Some(schema::serialize(&fields));
+    }
+}
+
+/// Checkpoints are protected up to the last commit that dropped a reader feature.
+///
+/// That is a fact of this table's log, so RESTORE, a replacement and a clone do not bring their own.
+fn record_protected_version(
+    actions: &mut Actions,
+    base: Option<&Snapshot>,
+    config: &TableConfiguration,
+) {
+    let key = features::PROTECTED_BEFORE_VERSION;
+    let version = base.and_then(|base| {
+        let mut old_features = base.config().protocol.reader_features.iter().flatten();
+        if old_features.any(|name| !config.protocol.lists(name)) {
+            Some(next_version(Some(base)).to_string())
+        } else {
+            base.properties().get(key).cloned()
+        }
+    });
+    if version.as_ref() == config.metadata.configuration.get(key) {
+        return;
+    }
+    let metadata = actions
+        .metadata
+        .get_or_insert_with(|| Box::new(config.metadata.clone()));
+    match version {
+        Some(version) => metadata.configuration.insert(key.into(), version),
+        None => metadata.configuration.remove(key),
+    };
 }
 
 /// When `base` was committed, which the next in-commit timestamp must exceed.

@@ -10,8 +10,8 @@ use crate::args::selection::SelectionArgs;
 #[cfg(feature = "ballista")]
 use crate::commands::cluster;
 use crate::commands::{
-    alter, changes, checkpoint, convert, create, delete_update, describe, index, layout, merge,
-    optimize, restore, scan, sql, vacuum, verify, write,
+    alter, changes, checkpoint, convert, create, delete_update, describe, drop_feature, index,
+    layout, manifest, merge, optimize, restore, scan, sql, vacuum, verify, write,
 };
 use crate::context::CommandContext;
 use crate::hints::HintSyntax;
@@ -100,19 +100,28 @@ pub enum Command {
     /// Write a checkpoint now, and delete log files past their retention
     #[command(after_help = example("checkpoint flights"))]
     Checkpoint(TableArg),
+    /// Write one log file that stands for the commits since the last checkpoint
+    #[command(after_help = example("compact-log flights"))]
+    CompactLog(TableArg),
+    /// Write symlink manifests, for Presto, Athena and Hive
+    #[command(after_help = example("manifest flights"))]
+    Manifest(TableArg),
     /// Print the change data feed
     #[command(after_help = example("changes orders --from 12 --follow --format json"))]
     Changes(changes::ChangesArgs),
     /// Change columns, properties, constraints, features or clustering, in one commit
     #[command(after_help = example("alter flights --add-columns \"gate string\" --set-property delta.enableDeletionVectors=true"))]
     Alter(Box<alter::AlterArgs>),
+    /// Take a feature out of the protocol, so that engines which lack it can use the table
+    #[command(after_help = example("drop-feature flights deletionVectors"))]
+    DropFeature(drop_feature::DropFeatureArgs),
     /// Create, drop or list bloom filter indexes
     #[command(after_help = example("index create orders --columns order_id"))]
     Index(index::IndexArgs),
     /// Make a table of a folder of Parquet files, in place
     #[command(after_help = example("convert exports/flights --partition-by \"year int\""))]
     Convert(convert::ConvertArgs),
-    /// Make a new table that shares another's data files
+    /// Make a new table that shares or copies another's data files
     #[command(after_help = example("clone flights experiment --version 3"))]
     Clone(convert::CloneArgs),
     /// Check the log and the live files for damage
@@ -170,8 +179,11 @@ impl Command {
             Self::Detail(args) => describe::detail(args, context).await,
             Self::Restore(args) => restore::restore(args, context).await,
             Self::Checkpoint(args) => checkpoint::checkpoint(args, context).await,
+            Self::CompactLog(args) => checkpoint::compact_log(args, context).await,
+            Self::Manifest(args) => manifest::manifest(args, context).await,
             Self::Changes(args) => changes::changes(args, context).await,
             Self::Alter(args) => alter::alter(*args, context).await,
+            Self::DropFeature(args) => drop_feature::drop_feature(args, context).await,
             Self::Index(args) => index::index(args, context).await,
             Self::Convert(args) => convert::convert(args, context).await,
             Self::Clone(args) => convert::clone(args, context).await,

@@ -14,6 +14,7 @@ use crate::error::{ErrorKind, Result};
 use crate::log::LOG_DIRECTORY;
 use crate::log::commit::Commit;
 use crate::log::file_batch::WithStats;
+use crate::log::hadoop;
 use crate::log::listing::{CommitFile, Listing, version_of};
 use crate::ops::ownership::{
     KeptFiles, OrphanRules, is_folder_marker, keep_other_tables_files, referenced_uris,
@@ -21,6 +22,7 @@ use crate::ops::ownership::{
 use crate::protocol::actions::Actions;
 use crate::protocol::paths::TableRoot;
 use crate::snapshot::Snapshot;
+use crate::snapshot::symlink_manifests::is_manifest;
 use crate::storage::{FileEntry, PRIVATE_DIRECTORY, Storage};
 
 /// The log goes oldest first in batches of this many, so that a writer finds its base gone before
@@ -108,7 +110,8 @@ async fn select_own_files(
             path: checksummed_path(&file).unwrap_or_else(|| file.path.clone()),
             ..file.clone()
         };
-        if is_private || is_marker || logged_paths.contains(&subject.path) {
+        let is_listed = logged_paths.contains(&subject.path);
+        if is_private || is_marker || is_listed || is_manifest(&subject.path) {
             own_files.push(file);
             continue;
         }
@@ -122,7 +125,7 @@ async fn select_own_files(
 
 /// `folder/name` for Hadoop's checksum file `folder/.name.crc`.
 fn checksummed_path(file: &FileEntry) -> Option<String> {
-    let name = file.name().strip_prefix('.')?.strip_suffix(".crc")?;
+    let name = hadoop::checksummed_name(file.name())?;
     let folder = file.path.strip_suffix(file.name())?;
     Some(format!("{folder}{name}"))
 }

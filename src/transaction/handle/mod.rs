@@ -9,12 +9,14 @@ use tokio::sync::oneshot;
 
 use self::hooks::{CommitEvent, Hooks};
 use super::commit_loop::{CommitLoop, NewVersion};
+use super::manifest_rules::check_manifests_possible;
 use super::pending::{CommitOutcome, Committed, PendingCommit, UpkeepTiming};
 use super::queue::{CommitQueue, QueuedCommit};
 use super::snapshot_cache::SnapshotCache;
 use super::vacuum_start::{VACUUM_END, VACUUM_START};
 use crate::error::{Result, err, warning};
 use crate::log::committer::Committer;
+use crate::protocol::features::{ENABLE_TIMESTAMP_PREVIEW, IN_COMMIT_TIMESTAMP_PREVIEW};
 use crate::runtime::task::{self, lock};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
@@ -88,6 +90,7 @@ impl TableHandle {
     pub async fn commit(self: &Arc<Self>, pending: PendingCommit) -> Result<CommitOutcome> {
         let deadline = self.deadline();
         check_allowed(&pending)?;
+        check_manifests_possible(&pending).await?;
         if self.settings.committer.is_none() {
             self.storage.check_create_if_absent().await?;
         }
@@ -148,9 +151,13 @@ impl TableHandle {
 
 /// Refuses a commit that the table's protocol or properties rule out.
 fn check_allowed(pending: &PendingCommit) -> Result<()> {
+    let config = &pending.config;
+    // Unlike the other features that we lack, this one constrains even a commit without files.
+    let needs_preview_timestamp = config.protocol.lists(IN_COMMIT_TIMESTAMP_PREVIEW)
+        && config.properties().is_enabled(ENABLE_TIMESTAMP_PREVIEW);
     match pending.operation.name.as_ref() {
-        VACUUM_START | VACUUM_END => pending.config.check_maintainable()?,
-        _ => pending.config.check_writable()?,
+        VACUUM_START | VACUUM_END if !needs_preview_timestamp => config.check_maintainable()?,
+        _ => config.check_writable()?,
     }
     if let Some(read) = &pending.read_snapshot
         && pending.actions.removes_data()

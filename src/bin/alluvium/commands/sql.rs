@@ -9,8 +9,8 @@ use clap::Args;
 use rustyline::error::ReadlineError;
 
 use super::{
-    alter, convert, create, delete_update, describe, index, merge, optimize, restore, scan, vacuum,
-    verify, write,
+    alter, convert, create, delete_update, describe, drop_feature, index, manifest, merge,
+    optimize, restore, scan, vacuum, verify, write,
 };
 use crate::builder::BuilderExt;
 use crate::context::CommandContext;
@@ -184,11 +184,14 @@ async fn print_result(result: Output, output: &OutputArgs, context: &CommandCont
         Output::Merged(report) => merge::report_merge(&report, context),
         Output::Converted(report) => convert::report_convert(&report, context),
         Output::Cloned(report) => convert::report_clone(&report, context),
+        Output::DeepCloned(report) => convert::report_deep_clone(&report, context),
         Output::Optimized(report) => optimize::report_optimize(&report, context),
         Output::Vacuumed(report) => vacuum::report_vacuum(&report, context),
         Output::Restored(report) => restore::report_restore(&report, context),
         Output::Repaired(report) => verify::report_repair(&report, context),
         Output::Indexed(report) => index::report_create_index(&report, context),
+        Output::Generated(report) => manifest::report_manifests(&report, context),
+        Output::FeatureDropped(report) => drop_feature::report_drop_feature(&report, context),
         Output::Dropped(report) => report_drop(&report, context),
         other => context.console.print(&format!("{other:?}")),
     }
