@@ -9,6 +9,7 @@ use parquet::schema::types::ColumnPath as ParquetPath;
 use serde::Serialize;
 
 use crate::error::{OrInvalid, Result, err};
+use crate::parquet::calendar::gregorian_mark;
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
 use crate::storage::upload::Upload;
@@ -140,6 +141,7 @@ impl ActionFileWriter {
 fn parquet_options(config: &TableConfiguration) -> Result<ArrowWriterOptions> {
     let leaf = |action: &str, field: &str| ParquetPath::new(vec![action.into(), field.into()]);
     let properties = WriterProperties::builder()
+        .set_key_value_metadata(Some(vec![gregorian_mark()]))
         .set_compression(config.properties().compression_codec()?)
         .set_statistics_enabled(EnabledStatistics::Chunk)
         .set_max_row_group_row_count(Some(MAX_ROW_GROUP_ROWS))
