@@ -334,10 +334,8 @@ pub fn rename_fields(array: &ArrayRef, to: &ArrowType) -> Result<ArrayRef> {
         return Ok(array.clone());
     }
     // A variant's fields are stored in another order, so they go by name.
-    if let (ArrowType::Struct(fields), ArrowType::Struct(stored)) = (from, to)
-        && *fields == variant_fields()
-    {
-        let children = stored
+    if matches!(from, ArrowType::Struct(fields) if *fields == variant_fields()) {
+        let children = child_fields(to)
             .iter()
             .map(|field| variant_field(array.as_struct(), field.name()))
             .collect::<Result<_>>()?;

@@ -150,7 +150,9 @@ impl LegacyCalendar {
         if arrow::compute::min(&ticks).is_none_or(|oldest| oldest >= first_plain) {
             return Ok(None);
         }
-        if let (DataType::Timestamp(..), Some(zone)) = (data_type, &self.time_zone) {
+        if matches!(data_type, DataType::Timestamp(..))
+            && let Some(zone) = &self.time_zone
+        {
             bail!(
                 Unsupported,
                 "it has a timestamp before 1900 in Spark's legacy calendar for the time zone \
