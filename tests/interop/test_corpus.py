@@ -14,11 +14,7 @@ from product import Exit
 CORPUS = Path(os.environ.get("ALLUVIUM_CORPUS", Path(__file__).resolve().parents[3] / "shared" / "corpus"))
 
 # The feature that stops us from committing to a table.
-REFUSED = {
-    "collations-preview-table": "collations",
-    "collations-table": "collations",
-    "table-with-icebegCompatV2Enabled": "icebergCompatV2",
-}
+REFUSED = {"table-with-icebegCompatV2Enabled": "icebergCompatV2"}
 # A checksum file that counts data files which no commit adds.
 CONTRADICTED = {"crc-full": "00000000000000000000.crc"}
 # Tables that one peer cannot read even before we touch them.

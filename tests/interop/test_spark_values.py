@@ -70,3 +70,24 @@ def test_a_partition_time_without_a_zone_stays_where_it_is(table, spark, ours):
         )
         assert table.version() == 3
         assert_same_rows(spark.query("SELECT id, time FROM {t}", table), before)
+
+
+@pytest.mark.full
+def test_spark_accepts_our_generated_columns_and_their_values(table, ours, theirs):
+    """Spark computes a generated column again for each row that it rewrites, and fails if it differs."""
+    generated = {
+        "bucket int": "pmod(xxhash64(id), 16)",
+        "price decimal(10,2)": "CAST(ratio AS decimal(10,2))",
+        "logarithm double": "ln(id + 0.1) + exp(ratio) + pow(ratio, 1.7)",
+        "digest string": "md5(name) || sha2(name, 256)",
+        "kind string": "iff(starts_with(name, 'a'), 'first', 'other')",
+    }
+    columns = ", ".join(f"{column} GENERATED ALWAYS AS ({sql})" for column, sql in generated.items())
+    values = ", ".join(f"({key}, {2.675 + key / 100}, '{'aé'[key % 2]}{key}')" for key in range(100))
+    ours.execute(table, f"CREATE TABLE {{t}} (id long, ratio float, name string, {columns})")
+    ours.execute(table, f"INSERT INTO {{t}} (id, ratio, name) VALUES {values}")
+    before = ours.read(table)
+    theirs.execute(table, "DELETE FROM {t} WHERE id = 99")
+    theirs.execute(table, "UPDATE {t} SET id = id, ratio = ratio, name = name")
+    theirs.execute(table, "ALTER TABLE {t} SET TBLPROPERTIES (owner.team = 'data')")
+    assert_same_rows(ours.read(table), before.slice(0, 99))
