@@ -107,7 +107,8 @@ fn protected_before(config: &TableConfiguration) -> Result<u64> {
     let version = config
         .properties()
         .number(features::PROTECTED_BEFORE_VERSION)?;
-    Ok(version.unwrap_or(0).max(0).unsigned_abs())
+    // A table that does not say how far the protection reaches keeps its whole log.
+    Ok(version.unwrap_or(i64::MAX).max(0).unsigned_abs())
 }
 
 /// The time up to which commits have expired. The protocol rounds it down to midnight UTC.

@@ -349,6 +349,8 @@ async fn protected_checkpoints_stop_clean_up() {
         11,
     )
     .await;
+    lake.calendar.skip(40 * DAY);
+    assert_eq!(lake.table.checkpoint().await.unwrap().log_files_deleted, 0);
     let mut metadata = lake.action(0, "metaData");
     metadata["configuration"]["delta.requireCheckpointProtectionBeforeVersion"] = "13".into();
     lake.forge(12, &[json!({"metaData": metadata})]);

@@ -248,3 +248,42 @@ async fn a_partition_time_without_a_zone_gets_none_from_a_rewrite() {
         }
     }
 }
+
+/// An empty table of these schema fields, at writer version 4.
+fn table_of(fields: serde_json::Value) -> Lake {
+    let lake = Lake::empty();
+    let schema = json!({"type": "struct", "fields": fields});
+    let metadata = json!({
+        "id": "t", "format": {"provider": "parquet", "options": {}},
+        "schemaString": schema.to_string(), "partitionColumns": [], "configuration": {},
+    });
+    let protocol = json!({"minReaderVersion": 1, "minWriterVersion": 4});
+    lake.forge(
+        0,
+        &[json!({"protocol": protocol}), json!({"metaData": metadata})],
+    );
+    lake
+}
+
+#[tokio::test]
+async fn the_bounds_of_an_unpadded_char_value_are_no_damage() {
+    let metadata = json!({"__CHAR_VARCHAR_TYPE_STRING": "char(4)"});
+    let lake = table_of(json!([{"name": "c", "type": "string", "metadata": metadata}]));
+    lake.run("INSERT INTO t VALUES ('b')").await;
+    let problems = async || lake.reopened().verify().data().await.unwrap().problems;
+    assert_eq!(problems().await, []);
+    lake.forge_stats(1, r#"{"numRecords":1,"maxValues":{"c":"a"}}"#);
+    assert_eq!(problems().await.len(), 1);
+}
+
+#[tokio::test]
+async fn a_stored_struct_expression_fills_its_column_by_position() {
+    let long = |name: &str| json!({"name": name, "type": "long"});
+    let lake = table_of(json!([long("a"), long("b"), {
+        "name": "g",
+        "type": {"type": "struct", "fields": [long("a"), long("b")]},
+        "metadata": {"delta.generationExpression": "struct(b, a)"},
+    }]));
+    lake.run("INSERT INTO t (a, b) VALUES (1, 2)").await;
+    assert_eq!(lake.rows().await, "1,2,{a: 2, b: 1}");
+}

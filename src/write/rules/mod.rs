@@ -335,9 +335,12 @@ fn column_fill(
 ) -> Result<ColumnFill> {
     let field = &config.fields[column];
     let bind = |sql: &str| {
-        Scope::for_new_rows(&config.fields)
-            .bind_value(sql)?
-            .cast_to(&field.data_type)
+        let value = Scope::for_new_rows(&config.fields).bind_value(sql)?;
+        if builds_unnamed_struct(sql) {
+            value.convert(&field.data_type, CastMode::Cast)
+        } else {
+            value.cast_to(&field.data_type)
+        }
     };
     if let Some(sql) = field.metadata_str(schema::GENERATION_EXPRESSION) {
         let description = format!("the generated column `{}`", field.name);
@@ -368,6 +371,13 @@ fn column_fill(
         return Ok(ColumnFill::Identity { high_water_mark });
     }
     Ok(ColumnFill::Null)
+}
+
+/// Whether a generation expression makes its structs with `struct(...)` alone. Their fields then
+/// fill the column's by position, as in Spark and in the rows that release 0.1.0 stored.
+fn builds_unnamed_struct(sql: &str) -> bool {
+    let compact: String = sql.to_ascii_lowercase().split_whitespace().collect();
+    compact.contains("struct(") && !compact.contains("named_struct(")
 }
 
 /// A column's default, which is NULL unless it declares one.

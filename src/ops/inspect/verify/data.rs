@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::ArrayRef;
+use arrow::array::{ArrayRef, AsArray, StringArray};
 use futures::{TryStreamExt, stream};
 
 use super::{Problem, VerifyReport};
@@ -16,7 +16,7 @@ use crate::ops::job::Job;
 use crate::ops::ownership::deletion_vector_uri;
 use crate::protocol::actions::Add;
 use crate::protocol::paths::TableRoot;
-use crate::protocol::schema::{self, ColumnPath};
+use crate::protocol::schema::{self, ColumnPath, StringLengths};
 use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text::describe_value;
@@ -227,7 +227,11 @@ fn check_column(
     }
     if config.field(path).data_type.has_bounds() {
         let not_nan = !&nan;
-        for (comparison, bound) in [(Comparison::Lt, &stats.min), (Comparison::Gt, &stats.max)] {
+        let unpadded = without_padding(values, config, path);
+        for (comparison, values, bound) in [
+            (Comparison::Lt, values, &stats.min),
+            (Comparison::Gt, &unpadded, &stats.max),
+        ] {
             let out_of_bounds = is_true(&compare(comparison, values, bound)?);
             violations.push(&out_of_bounds & &not_nan);
         }
@@ -241,4 +245,15 @@ fn check_column(
         );
     }
     Ok(())
+}
+
+/// A `char(n)` is read with spaces that its file, and so its maximum, may lack.
+fn without_padding(values: &ArrayRef, config: &TableConfiguration, path: &ColumnPath) -> ArrayRef {
+    match values.as_string_opt::<i32>() {
+        Some(strings) if StringLengths::char_width(&config.fields, path).is_some() => {
+            let trimmed = strings.iter().map(|text| Some(text?.trim_end_matches(' ')));
+            Arc::new(trimmed.collect::<StringArray>())
+        }
+        _ => values.clone(),
+    }
 }
