@@ -96,8 +96,14 @@ class Game:
 
     def restore(self, engine):
         version = self.random.choice(sorted(self.saved)[-6:])
-        engine.execute(self.table, f"RESTORE TABLE {{t}} TO VERSION AS OF {version}")
-        self.model.replace(self.saved[version])
+        try:
+            engine.execute(self.table, f"RESTORE TABLE {{t}} TO VERSION AS OF {version}")
+        except RefusedError as error:
+            # Spark cannot go back to a version that still has deletion vectors, but has them turned off.
+            if "DELTA_ADDING_DELETION_VECTORS_DISALLOWED" not in str(error):
+                raise
+        else:
+            self.model.replace(self.saved[version])
 
 
 @pytest.mark.parametrize("turns", [16, pytest.param(300, marks=pytest.mark.full)])
