@@ -24,6 +24,7 @@ use crate::expr::builder::string_literal;
 use crate::expr::conform::{CastMode, conform};
 use crate::protocol::arrow_types::{ArrowForm, ArrowSchemaOrigin, arrow_field, delta_fields};
 use crate::protocol::schema::Field;
+use crate::protocol::time_zone::TimeZone;
 use crate::runtime::task;
 
 /// The function's name, which plans show and by which they travel to a cluster.
@@ -112,7 +113,7 @@ impl SparkUdf {
             .enumerate()
             .map(|(index, field)| ArrowField::clone(field).with_name(parameter_name(index)));
         let parameters = delta_fields(&parameter_fields.collect(), ArrowSchemaOrigin::Data)?;
-        let expr = Scope::from_fields(&parameters).bind_value(sql)?;
+        let expr = Scope::from_fields(&parameters, TimeZone::UTC).bind_value(sql)?;
         let bound = Arc::new(BoundTemplate { expr, parameters });
         Ok(task::lock(&self.cache).entry(key).or_insert(bound).clone())
     }

@@ -14,6 +14,7 @@ use super::functions::scalar::ScalarFunction;
 use crate::batch::rows::Rows;
 use crate::error::Result;
 use crate::protocol::schema::{ColumnPath, DataType};
+use crate::protocol::time_zone::TimeZone;
 
 /// An operation, its arguments and the type of its result.
 #[derive(Debug, Clone)]
@@ -21,6 +22,9 @@ pub struct BoundExpr {
     pub op: Op,
     pub args: Vec<BoundExpr>,
     pub data_type: DataType,
+    /// The zone of this node's casts and calls. Binding gives it to the leaves, and every other
+    /// node takes it from its arguments.
+    pub time_zone: TimeZone,
 }
 
 /// The operation of one node of a [`BoundExpr`].
@@ -59,14 +63,20 @@ impl BoundExpr {
     /// A node over `args`, folded if they are all constants. A failure waits until a row needs the
     /// value.
     pub fn new(op: Op, args: Vec<Self>, data_type: DataType) -> Self {
+        // The constants that binding adds by itself are in UTC, whatever the zone.
+        let mut zones = args.iter().map(|arg| arg.time_zone);
+        let time_zone = zones
+            .find(|zone| *zone != TimeZone::UTC)
+            .unwrap_or_default();
         let node = Self {
             op,
             args,
             data_type,
+            time_zone,
         };
         let is_constant = node.as_column().is_none() && node.args.iter().all(Self::is_literal);
         if is_constant && let Ok(value) = node.evaluate(&Rows::without_columns(1)) {
-            return Self::literal(value, node.data_type);
+            return Self::literal(value, node.data_type).in_zone(time_zone);
         }
         node
     }
@@ -81,15 +91,22 @@ impl BoundExpr {
             op: Op::Literal(value),
             args: Vec::new(),
             data_type,
+            time_zone: TimeZone::UTC,
         }
     }
 
-    pub fn column(path: ColumnPath, data_type: DataType) -> Self {
+    pub fn column(path: ColumnPath, data_type: DataType, time_zone: TimeZone) -> Self {
         Self {
             op: Op::Column(path),
             args: Vec::new(),
             data_type,
+            time_zone,
         }
+    }
+
+    /// This node in another zone, and with it the nodes that are then built on it.
+    pub fn in_zone(self, time_zone: TimeZone) -> Self {
+        Self { time_zone, ..self }
     }
 
     pub fn null(data_type: DataType) -> Self {
@@ -203,8 +220,10 @@ impl BoundExpr {
         if self.data_type == *to {
             return Ok(self);
         }
+        let time_zone = self.time_zone;
         if let Some(value) = self.as_literal() {
-            return Ok(Self::literal(conform(value, to, mode)?, to.clone()));
+            let converted = conform(value, to, mode.in_zone(time_zone))?;
+            return Ok(Self::literal(converted, to.clone()).in_zone(time_zone));
         }
         // An empty array shows now whether there is any conversion between the types.
         conform(&new_null_array(&self.data_type.to_arrow(), 0), to, mode)?;
@@ -212,6 +231,7 @@ impl BoundExpr {
             op: Op::Cast(mode),
             args: vec![self],
             data_type: to.clone(),
+            time_zone,
         })
     }
 

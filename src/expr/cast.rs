@@ -21,6 +21,7 @@ use crate::protocol::datetime::MICROS_PER_SECOND;
 use crate::protocol::datetime::{MICROS_PER_DAY, MICROS_PER_MILLI};
 use crate::protocol::schema::{ColumnMappingMode, DataType};
 use crate::protocol::text;
+use crate::protocol::time_zone::TimeZone;
 
 const NANOS_PER_MICRO: i64 = 1000;
 
@@ -45,8 +46,32 @@ pub enum CastMode {
     TryCast,
 }
 
+/// A mode, and the zone in which a timestamp has a date and a time of day. A mode alone is in UTC.
+#[derive(Clone, Copy)]
+pub struct CastRules {
+    pub(super) mode: CastMode,
+    zone: TimeZone,
+}
+
+impl CastMode {
+    pub fn in_zone(self, zone: TimeZone) -> CastRules {
+        CastRules { mode: self, zone }
+    }
+}
+
+impl From<CastMode> for CastRules {
+    fn from(mode: CastMode) -> Self {
+        mode.in_zone(TimeZone::UTC)
+    }
+}
+
 /// Converts an array of any primitive Arrow type.
-pub(super) fn cast_primitive(array: &ArrayRef, to: &DataType, mode: CastMode) -> Result<ArrayRef> {
+pub(super) fn cast_primitive(
+    array: &ArrayRef,
+    to: &DataType,
+    rules: CastRules,
+) -> Result<ArrayRef> {
+    let CastRules { mode, zone } = rules;
     let from = delta_type(array.data_type())?;
     let array = to_standard_layout(array, &from, mode)?;
     if from == *to {
@@ -56,9 +81,14 @@ pub(super) fn cast_primitive(array: &ArrayRef, to: &DataType, mode: CastMode) ->
     let converted = if is_sql_cast && from == DataType::Float && matches!(to, DataType::Decimal(..))
     {
         // Spark rounds the digits of the float as a double, where 2.675 is 2.67499995.
-        cast_or_null(&cast(&array, &ArrowType::Float64)?, &DataType::Double, to)?
+        cast_or_null(
+            &cast(&array, &ArrowType::Float64)?,
+            &DataType::Double,
+            to,
+            zone,
+        )?
     } else if is_sql_cast || is_same_family(&from, to) {
-        cast_or_null(&array, &from, to)?
+        cast_or_null(&array, &from, to, zone)?
     } else {
         None
     };
@@ -72,7 +102,7 @@ pub(super) fn cast_primitive(array: &ArrayRef, to: &DataType, mode: CastMode) ->
         CastMode::Cast => validity(&converted),
         _ if from.fits_in(to) => validity(&converted),
         // A narrowing conversion may round, which only converting back shows.
-        _ => match cast_or_null(&converted, to, &from)? {
+        _ => match cast_or_null(&converted, to, &from, zone)? {
             Some(round_trip) => is_true(&compare(Comparison::Eq, &round_trip, &array)?),
             None => validity(&converted),
         },
@@ -174,12 +204,27 @@ fn to_strings(array: &ArrayRef) -> Result<StringArray> {
 
 /// The conversion, with NULL for each value that does not fit. `None` if there is none between the
 /// types.
-fn cast_or_null(array: &ArrayRef, from: &DataType, to: &DataType) -> Result<Option<ArrayRef>> {
-    use DataType::{Binary, Boolean, Decimal, Double, Float, String};
+fn cast_or_null(
+    array: &ArrayRef,
+    from: &DataType,
+    to: &DataType,
+    zone: TimeZone,
+) -> Result<Option<ArrayRef>> {
+    use DataType::{
+        Binary, Boolean, Date, Decimal, Double, Float, String, Timestamp, TimestampNtz,
+    };
     let is_number = |data_type: &DataType| data_type.is_numeric() || *data_type == Boolean;
     Ok(Some(match (from, to) {
         (Binary, String) | (String, Binary) => cast(array, &to.to_arrow())?,
-        (String, _) => text::parse_or_null(array.as_string::<i32>().iter(), to),
+        (String, _) => text::parse_or_null_in(array.as_string::<i32>().iter(), to, zone),
+        (Timestamp, String | Date | TimestampNtz) if zone != TimeZone::UTC => {
+            let wall_clock = shift(array, &TimestampNtz, |instant| zone.to_wall_clock(instant));
+            return cast_or_null(&wall_clock, &TimestampNtz, to, zone);
+        }
+        (Date | TimestampNtz, Timestamp) if zone != TimeZone::UTC => {
+            let wall_clock = cast_primitive(array, &TimestampNtz, CastMode::TryCast.into())?;
+            shift(&wall_clock, to, |time| zone.to_instant(time))
+        }
         (_, String) => Arc::new(to_strings(array)?),
         // Through text, because scaling by a power of ten in floating point would round a second
         // time.
@@ -194,7 +239,14 @@ fn cast_or_null(array: &ArrayRef, from: &DataType, to: &DataType) -> Result<Opti
     }))
 }
 
-/// [`cast_or_null`] to or from dates and timestamps. A number stands for seconds since 1970.
+/// Timestamps of one kind as the other, with NULL where `convert` gives none.
+fn shift(array: &ArrayRef, to: &DataType, convert: impl Fn(i64) -> Option<i64>) -> ArrayRef {
+    let timestamps = array.as_primitive::<TimestampMicrosecondType>();
+    let shifted: TimestampMicrosecondArray = timestamps.unary_opt(convert);
+    Arc::new(shifted.with_data_type(to.to_arrow()))
+}
+
+/// [`cast_or_null`] to or from dates and timestamps, in UTC. A number stands for seconds since 1970.
 fn cast_temporal_or_null(
     array: &ArrayRef,
     from: &DataType,

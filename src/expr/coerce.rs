@@ -91,7 +91,10 @@ fn narrow_constant(operand: BoundExpr, to: &DataType) -> Result<BoundExpr> {
     if matches!(operand.data_type, DataType::String | DataType::Void) {
         return operand.cast_to(to);
     }
+    // Where clocks jump, dates and wall-clock times are not in the order of their instants.
+    let keeps_order = operand.data_type != DataType::Timestamp || operand.time_zone.is_fixed();
     if *to != DataType::String
+        && keeps_order
         && let Some(wider) = wider_type(&operand.data_type, to)
         && let Ok(widened) = operand.clone().cast_to(&wider)
         && let Ok(narrowed) = widened.convert(to, CastMode::Exact)

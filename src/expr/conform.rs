@@ -13,14 +13,16 @@ use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 use parquet_variant_compute::{VariantArray, unshred_variant, variant_to_json};
 
 pub use super::cast::CastMode;
-use super::cast::cast_primitive;
+use super::cast::{CastRules, cast_primitive};
 use crate::batch::rows::struct_field;
 use crate::error::{Context, Error, Hint, Result, bail, err};
 use crate::protocol::arrow_types::{delta_type, variant_fields};
 use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field, StringLengths};
 
 /// Converts `array` to the standard Arrow layout of `to`. Struct fields that it lacks become NULL.
-pub fn conform(array: &ArrayRef, to: &DataType, mode: CastMode) -> Result<ArrayRef> {
+pub fn conform(array: &ArrayRef, to: &DataType, rules: impl Into<CastRules>) -> Result<ArrayRef> {
+    let rules = rules.into();
+    let mode = rules.mode;
     match (array.data_type(), to) {
         (ArrowType::Null, _) => Ok(new_null_array(&to.to_arrow(), array.len())),
         (_, DataType::Void) if mode != CastMode::Exact || array.null_count() == array.len() => {
@@ -29,13 +31,13 @@ pub fn conform(array: &ArrayRef, to: &DataType, mode: CastMode) -> Result<ArrayR
         (ArrowType::Dictionary(..), _) => {
             let dictionary = array.as_any_dictionary();
             let values = take(dictionary.values(), dictionary.keys(), None)?;
-            conform(&values, to, mode)
+            conform(&values, to, rules)
         }
         (ArrowType::RunEndEncoded(_, values), _) => {
-            conform(&cast(array, values.data_type())?, to, mode)
+            conform(&cast(array, values.data_type())?, to, rules)
         }
         (ArrowType::Struct(_), DataType::Struct(fields)) => {
-            conform_struct(array.as_struct(), fields, to, mode)
+            conform_struct(array.as_struct(), fields, to, rules)
         }
         (ArrowType::Struct(_), DataType::Variant) => conform_variant(array),
         (ArrowType::Struct(fields), DataType::String)
@@ -44,7 +46,7 @@ pub fn conform(array: &ArrayRef, to: &DataType, mode: CastMode) -> Result<ArrayR
             Ok(Arc::new(variant_to_json(array)?))
         }
         (ArrowType::List(_), DataType::Array { element, .. }) => {
-            conform_list(array.as_list(), element, to, mode)
+            conform_list(array.as_list(), element, to, rules)
         }
         (
             ArrowType::LargeList(item)
@@ -52,11 +54,11 @@ pub fn conform(array: &ArrayRef, to: &DataType, mode: CastMode) -> Result<ArrayR
             | ArrowType::LargeListView(item)
             | ArrowType::FixedSizeList(item, _),
             DataType::Array { .. },
-        ) => conform(&cast(array, &ArrowType::List(item.clone()))?, to, mode),
+        ) => conform(&cast(array, &ArrowType::List(item.clone()))?, to, rules),
         (ArrowType::Map(..), DataType::Map { key, value, .. }) => {
-            conform_map(array.as_map(), key, value, to, mode)
+            conform_map(array.as_map(), key, value, to, rules)
         }
-        (from, _) if !from.is_nested() && to.is_primitive() => cast_primitive(array, to, mode),
+        (from, _) if !from.is_nested() && to.is_primitive() => cast_primitive(array, to, rules),
         (from, _) => bail!(
             InvalidInput,
             "a {} cannot be stored as {to}",
@@ -148,13 +150,13 @@ fn conform_struct(
     array: &StructArray,
     fields: &[Field],
     to: &DataType,
-    mode: CastMode,
+    rules: CastRules,
 ) -> Result<ArrayRef> {
-    let positions = match_fields(array.fields(), fields, mode)?;
+    let positions = match_fields(array.fields(), fields, rules.mode)?;
     let mut children = Vec::with_capacity(fields.len());
     for (field, position) in fields.iter().zip(positions) {
         children.push(match position {
-            Some(position) => conform(&struct_field(array, position)?, &field.data_type, mode)
+            Some(position) => conform(&struct_field(array, position)?, &field.data_type, rules)
                 .context(|| format!("field `{}`", field.name))?,
             None => new_null_array(&field.data_type.to_arrow(), array.len()),
         });
@@ -167,9 +169,13 @@ fn conform_list(
     array: &ListArray,
     element: &DataType,
     to: &DataType,
-    mode: CastMode,
+    rules: CastRules,
 ) -> Result<ArrayRef> {
-    let values = conform(&used_values(array.values(), array.offsets()), element, mode)?;
+    let values = conform(
+        &used_values(array.values(), array.offsets()),
+        element,
+        rules,
+    )?;
     let nulls = array.nulls().cloned();
     let offsets = Some(offsets_from_zero(array.offsets()));
     assemble_nested(&to.to_arrow(), array.len(), nulls, vec![values], offsets)
@@ -180,10 +186,10 @@ fn conform_map(
     key: &DataType,
     value: &DataType,
     to: &DataType,
-    mode: CastMode,
+    rules: CastRules,
 ) -> Result<ArrayRef> {
-    let keys = conform(&used_values(array.keys(), array.offsets()), key, mode)?;
-    let values = conform(&used_values(array.values(), array.offsets()), value, mode)?;
+    let keys = conform(&used_values(array.keys(), array.offsets()), key, rules)?;
+    let values = conform(&used_values(array.values(), array.offsets()), value, rules)?;
     let children = vec![keys, values];
     let nulls = array.nulls().cloned();
     let offsets = Some(offsets_from_zero(array.offsets()));

@@ -57,7 +57,9 @@ impl BoundExpr {
     pub(super) fn apply(&self, args: &[ArrayRef], len: usize) -> Result<ArrayRef> {
         Ok(match (&self.op, args) {
             (Op::Field(position), [parent]) => struct_field(parent, *position)?,
-            (Op::Cast(mode), [value]) => conform(value, &self.data_type, *mode)?,
+            (Op::Cast(mode), [value]) => {
+                conform(value, &self.data_type, mode.in_zone(self.time_zone))?
+            }
             (Op::RenameFields, [value]) => rename_fields(value, &self.data_type.to_arrow())?,
             (Op::Compare(comparison), [left, right]) => {
                 Arc::new(compare(*comparison, left, right)?)
@@ -74,7 +76,9 @@ impl BoundExpr {
             (Op::IsNull, [value]) => Arc::new(BooleanArray::new(!&validity(value), None)),
             (Op::Not, [value]) => Arc::new(not(value.as_boolean())?),
             (Op::Arithmetic(op), [left, right]) => op.apply(left, right, &self.data_type)?,
-            (Op::Call(function), _) => function.apply(args, len, &self.data_type)?,
+            (Op::Call(function), _) => {
+                function.apply(args, len, &self.data_type, self.time_zone)?
+            }
             (op, _) => bail!(InvalidInput, "{op:?} cannot take {} arguments", args.len()),
         })
     }

@@ -14,6 +14,7 @@ use crate::error::{Context, Error, ErrorKind, Result};
 use crate::expr::conform::{CastMode, conform};
 use crate::protocol::arrow_types::{ArrowForm, arrow_field};
 use crate::protocol::schema::{self, DataType, Field};
+use crate::protocol::time_zone::TimeZone;
 use crate::protocol::{hive, text};
 
 /// The columns that the inputs' folders give. One that is among `known_fields` takes that field's
@@ -71,6 +72,7 @@ pub fn complete_batch(
     input: &ImportInput,
     folder_fields: &[Field],
     declared_fields: &[Field],
+    zone: TimeZone,
 ) -> Result<RecordBatch> {
     if input.folder_values.is_empty() && declared_fields.is_empty() {
         return Ok(batch);
@@ -82,7 +84,7 @@ pub fn complete_batch(
         if let Some(declared) = field_named(declared_fields, field.name())
             && declared.data_type.is_primitive()
         {
-            *column = conform(column, &declared.data_type, CastMode::Exact)
+            *column = conform(column, &declared.data_type, CastMode::Exact.in_zone(zone))
                 .context(|| format!("{}, column `{}`", input.name, declared.name))?;
             *field = Arc::new(arrow_field(declared, ArrowForm::Rows));
         }
@@ -96,7 +98,7 @@ pub fn complete_batch(
             continue;
         }
         if let Some(field) = field_named(folder_fields, name) {
-            let value = text::parse_all([value.as_deref()].into_iter(), &field.data_type)
+            let value = text::parse_all([value.as_deref()].into_iter(), &field.data_type, zone)
                 .context(|| &input.name)?;
             columns.push(repeat(&value, batch.num_rows())?);
             fields.push(Arc::new(arrow_field(field, ArrowForm::Rows)));

@@ -24,6 +24,7 @@ use crate::error::{Error, err};
 use crate::protocol::datetime::MICROS_PER_DAY;
 use crate::protocol::schema::DataType;
 use crate::protocol::text;
+use crate::protocol::time_zone::TimeZone;
 
 /// The digits of the largest `long`.
 const LONG_PRECISION: u8 = 19;
@@ -120,7 +121,7 @@ pub fn parse_primitives(
         DataType::Date => column.to_primitives::<Date32Type>(|text| parse_date(text, order)),
         DataType::Timestamp | DataType::TimestampNtz => column
             .to_primitives::<TimestampMicrosecondType>(|text| {
-                parse_timestamp(text, order, data_type)
+                parse_timestamp(text, order, data_type, notation.time_zone)
             }),
         _ => {
             // No text is a value of any other type, so this fails unless all are NULL.
@@ -182,15 +183,23 @@ fn parse_date(text: &str, order: DateOrder) -> Option<i32> {
 }
 
 /// Microseconds since 1970. A timestamp without a time zone cannot keep an offset.
-fn parse_timestamp(text: &str, order: DateOrder, data_type: &DataType) -> Option<i64> {
+fn parse_timestamp(
+    text: &str,
+    order: DateOrder,
+    data_type: &DataType,
+    zone: TimeZone,
+) -> Option<i64> {
     let date = ParsedDate::parse(text)?;
     let days = date.days(order)?;
     let time = date.time.unwrap_or_default();
-    let offset = time.offset.unwrap_or(0);
-    if time.truncated || (offset != 0 && *data_type != DataType::Timestamp) {
-        return None;
+    if time.truncated {
+        None
+    } else if *data_type == DataType::Timestamp {
+        time.instant_on(days, zone)
+    } else {
+        let is_plain = matches!(time.offset, None | Some(0));
+        is_plain.then_some(i64::from(days) * MICROS_PER_DAY + time.micros)
     }
-    Some(i64::from(days) * MICROS_PER_DAY + time.micros - offset)
 }
 
 fn parse_hexadecimal(text: &str) -> Option<Vec<u8>> {

@@ -17,6 +17,7 @@ use crate::error::{Context, Hint, Result, Warning, bail, err, warning};
 use crate::ops::job::Job;
 use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
 use crate::protocol::schema::{self, DataType, Field};
+use crate::protocol::time_zone::TimeZone;
 use crate::runtime::progress::{ProgressStage, Unit};
 use crate::runtime::task;
 use crate::storage::Storage;
@@ -81,6 +82,7 @@ pub async fn examine_inputs(
 
     let mut examiner = InputExaminer {
         options: Arc::new(options.clone()),
+        time_zone: job.storage().settings.time_zone,
         known_fields,
         progress: job
             .progress
@@ -158,6 +160,7 @@ struct AmbiguousNumber {
 /// Gathers what the inputs show, one after another.
 struct InputExaminer {
     options: Arc<ImportOptions>,
+    time_zone: TimeZone,
     /// The declared columns, and then the table's others.
     known_fields: Arc<[Field]>,
     progress: ProgressStage,
@@ -235,6 +238,7 @@ impl InputExaminer {
             chosen: Notation {
                 decimal_mark: self.options.decimal_mark,
                 date_order: self.options.date_order,
+                time_zone: self.time_zone,
             },
             common: self.text_shape.common_notation(),
             warnings,

@@ -19,6 +19,7 @@ use crate::error::{Result, Warning};
 use crate::ops::job::Job;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::Field;
+use crate::protocol::time_zone::TimeZone;
 use crate::runtime::memory::{Reservation, Share};
 use crate::runtime::progress::{ProgressStage, Unit};
 use crate::runtime::{task, threads};
@@ -99,6 +100,7 @@ async fn read_once(
     let schema = arrow_schema(&plan.fields, ArrowForm::Rows);
     let pass = Arc::new(ConversionPass {
         page_codec: job.storage().settings.page_codec,
+        time_zone: job.storage().settings.time_zone,
         read_ahead: reserve_read_ahead(job, &plan),
         text_columns: plan.text_columns.into(),
         folder_fields: plan.folder_fields,
@@ -133,6 +135,7 @@ struct ConversionPass {
     folder_fields: Vec<Field>,
     declared_fields: Vec<Field>,
     page_codec: PageCodec,
+    time_zone: TimeZone,
     read_ahead: Option<Reservation>,
     progress: ProgressStage,
 }
@@ -165,7 +168,13 @@ impl ConversionPass {
         let final_check = stream::once(input.clone().check_unchanged())
             .filter_map(|checked| std::future::ready(checked.err().map(Err)));
         let completed = batches.map(move |batch| {
-            complete_batch(batch?, &input, &self.folder_fields, &self.declared_fields)
+            complete_batch(
+                batch?,
+                &input,
+                &self.folder_fields,
+                &self.declared_fields,
+                self.time_zone,
+            )
         });
         Ok(completed.chain(final_check).boxed())
     }

@@ -265,7 +265,7 @@ impl FileBatch {
         for row in live.set_indices() {
             texts[row] = maps.get(row, name);
         }
-        text::parse_partition_values(texts.iter().copied(), &field.data_type)
+        text::parse_partition_values(texts.iter().copied(), &field.data_type, config.time_zone)
     }
 
     /// A column's statistics in each file, as bounds that are safe to prune by.

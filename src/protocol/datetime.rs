@@ -5,6 +5,7 @@
 
 use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime};
 
+use super::time_zone::TimeZone;
 use crate::error::{Result, err};
 
 pub const MICROS_PER_MILLI: i64 = 1_000;
@@ -99,6 +100,16 @@ pub struct TimeOfDay {
     pub truncated: bool,
 }
 
+impl TimeOfDay {
+    /// This time of a day, as microseconds since the epoch. Without an offset it is in `zone`.
+    pub fn instant_on(self, days: i32, zone: TimeZone) -> Option<i64> {
+        match self.offset {
+            Some(offset) => epoch_micros(days, self.micros - offset),
+            None => zone.to_instant(epoch_micros(days, self.micros)?),
+        }
+    }
+}
+
 /// Parses what follows a date: nothing, or `T` or a space and `HH:MM[:SS[.f]][ AM][offset]`.
 pub fn parse_time(mut text: &str) -> Option<TimeOfDay> {
     if text.is_empty() {
@@ -157,7 +168,7 @@ fn take_am_pm(text: &mut &str, hour: u32) -> Option<u32> {
 }
 
 /// Parses a name for UTC or `+H[:MM[:SS]]`, as microseconds east of UTC.
-fn parse_offset(mut text: &str) -> Option<i64> {
+pub(super) fn parse_offset(mut text: &str) -> Option<i64> {
     if matches!(text, "Z" | "z" | "UTC" | "GMT") {
         return Some(0);
     }
@@ -200,10 +211,10 @@ pub fn parse_date(text: &str) -> Option<i32> {
     parse_date_and_time(text).map(|(days, _)| days)
 }
 
-/// Microseconds since the epoch. Text without an offset is in UTC.
-pub fn parse_timestamp(text: &str) -> Option<i64> {
+/// Microseconds since the epoch. Text without an offset is in `zone`.
+pub fn parse_timestamp(text: &str, zone: TimeZone) -> Option<i64> {
     let (days, time) = parse_date_and_time(text)?;
-    epoch_micros(days, time.micros - time.offset.unwrap_or(0))
+    time.instant_on(days, zone)
 }
 
 /// Microseconds since the epoch on the wall clock: an offset in the text is ignored.
@@ -237,7 +248,10 @@ mod tests {
             ),
         ] {
             let expected = DateTime::parse_from_rfc3339(rfc_3339).unwrap();
-            assert_eq!(parse_timestamp(text), Some(expected.timestamp_micros()));
+            assert_eq!(
+                parse_timestamp(text, TimeZone::UTC),
+                Some(expected.timestamp_micros())
+            );
             let wall_clock = expected.naive_local().and_utc().timestamp_micros();
             assert_eq!(parse_timestamp_ntz(text), Some(wall_clock));
         }

@@ -27,3 +27,4 @@ pub mod stats_write;
 pub mod string_map;
 pub mod table_config;
 pub mod text;
+pub mod time_zone;

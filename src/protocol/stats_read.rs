@@ -18,6 +18,7 @@ use super::schema::{DataType, Field};
 use super::stats_json::{RawStats, unquote};
 use super::stats_write::{StatsBound, prefix_upper_bound};
 use super::text;
+use super::time_zone::TimeZone;
 
 /// A double holds this many decimal digits exactly.
 const DOUBLE_DIGITS: u32 = 15;
@@ -157,7 +158,7 @@ fn timestamp_bound(
 ) -> Option<i64> {
     let has_zone = *data_type == DataType::Timestamp;
     let micros = if has_zone {
-        datetime::parse_timestamp(text.trim())?
+        datetime::parse_timestamp(text.trim(), TimeZone::UTC)?
     } else {
         datetime::parse_timestamp_ntz(text.trim())?
     };

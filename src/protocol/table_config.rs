@@ -6,6 +6,7 @@ use super::actions::{DomainMetadata, Metadata};
 use super::features::{self, FeatureActivation, Protocol};
 use super::properties::{self, Properties};
 use super::schema::{self, ColumnMappingMode, ColumnPath, DataType, Field};
+use super::time_zone::TimeZone;
 use crate::error::{Context, OrInvalid, Result, bail, err};
 
 /// The metadata domain that names a clustered table's columns.
@@ -26,11 +27,14 @@ pub struct TableConfiguration {
     pub partition_columns: Vec<usize>,
     /// The mode in effect: `None` unless the protocol supports column mapping.
     pub mapping: ColumnMappingMode,
+    /// The handle's. The log records none, so it decides what the table's expressions and its
+    /// partition values without an offset mean.
+    pub time_zone: TimeZone,
 }
 
 impl TableConfiguration {
     /// Fails if we cannot read a table so defined.
-    pub fn new(protocol: Protocol, metadata: Metadata) -> Result<Self> {
+    pub fn new(protocol: Protocol, metadata: Metadata, time_zone: TimeZone) -> Result<Self> {
         protocol.check_readable()?;
         if !metadata.format.provider.eq_ignore_ascii_case("parquet") {
             bail!(
@@ -70,6 +74,7 @@ impl TableConfiguration {
             fields,
             partition_columns,
             mapping,
+            time_zone,
         })
     }
 

@@ -20,6 +20,7 @@ use super::datetime::{
     parse_timestamp_ntz,
 };
 use super::schema::DataType;
+use super::time_zone::TimeZone;
 use crate::error::{Result, bail};
 
 /// A message quotes no more characters of a value than this.
@@ -101,10 +102,20 @@ fn parse_number<N: FromStr>(text: &str) -> Option<N> {
     text.parse().ok()
 }
 
-/// An array of a primitive type, with NULL where a text does not parse.
+/// [`parse_or_null_in`] UTC.
 pub fn parse_or_null<S: AsRef<str>>(
     texts: impl Iterator<Item = Option<S>>,
     data_type: &DataType,
+) -> ArrayRef {
+    parse_or_null_in(texts, data_type, TimeZone::UTC)
+}
+
+/// An array of a primitive type, with NULL where a text does not parse. A timestamp without an
+/// offset is in `zone`.
+pub fn parse_or_null_in<S: AsRef<str>>(
+    texts: impl Iterator<Item = Option<S>>,
+    data_type: &DataType,
+    zone: TimeZone,
 ) -> ArrayRef {
     match data_type {
         DataType::Boolean => Arc::new(
@@ -125,7 +136,9 @@ pub fn parse_or_null<S: AsRef<str>>(
         }
         DataType::Date => parse_primitives::<Date32Type, S>(texts, data_type, parse_date),
         DataType::Timestamp => {
-            parse_primitives::<TimestampMicrosecondType, S>(texts, data_type, parse_timestamp)
+            parse_primitives::<TimestampMicrosecondType, S>(texts, data_type, |text| {
+                parse_timestamp(text, zone)
+            })
         }
         DataType::TimestampNtz => {
             parse_primitives::<TimestampMicrosecondType, S>(texts, data_type, parse_timestamp_ntz)
@@ -140,8 +153,9 @@ pub fn parse_or_null<S: AsRef<str>>(
 pub fn parse_all<'a>(
     texts: impl Iterator<Item = Option<&'a str>> + Clone,
     data_type: &DataType,
+    zone: TimeZone,
 ) -> Result<ArrayRef> {
-    let array = parse_or_null(texts.clone(), data_type);
+    let array = parse_or_null_in(texts.clone(), data_type, zone);
     if let Some(validity) = array.logical_nulls() {
         for (text, is_valid) in texts.zip(&validity) {
             if !is_valid && let Some(text) = text {
@@ -159,9 +173,10 @@ pub fn parse_all<'a>(
 pub fn parse_partition_values<'a>(
     texts: impl Iterator<Item = Option<&'a str>> + Clone,
     data_type: &DataType,
+    zone: TimeZone,
 ) -> Result<ArrayRef> {
     let texts = texts.map(|text| text.filter(|text| !text.is_empty()));
-    parse_all(texts, data_type).map_err(|error| error.in_file("a partition value"))
+    parse_all(texts, data_type, zone).map_err(|error| error.in_file("a partition value"))
 }
 
 /// A float as Java prints it, since Spark's casts do.
@@ -184,7 +199,7 @@ fn format_float<F: Into<f64> + Copy + Display + UpperExp>(value: F) -> String {
     }
 }
 
-/// One value as `CAST(value AS STRING)` gives it.
+/// One value as `CAST(value AS STRING)` gives it in UTC.
 pub fn format_value(array: &dyn Array, row: usize) -> Result<Option<String>> {
     if array.is_null(row) {
         return Ok(None);
@@ -257,7 +272,8 @@ mod tests {
     use crate::error::ErrorKind;
 
     fn reformat(text: &str, data_type: &DataType) -> Option<String> {
-        let array = parse_partition_values([Some(text)].into_iter(), data_type).unwrap();
+        let array =
+            parse_partition_values([Some(text)].into_iter(), data_type, TimeZone::UTC).unwrap();
         format_partition_value(&array, 0).unwrap()
     }
 
@@ -317,7 +333,7 @@ mod tests {
     #[test]
     fn a_partition_value_that_does_not_parse_is_corrupt() {
         let texts = [Some("1"), None, Some("128")].into_iter();
-        let error = parse_partition_values(texts, &DataType::Byte).unwrap_err();
+        let error = parse_partition_values(texts, &DataType::Byte, TimeZone::UTC).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Corrupt);
         assert!(error.message().contains("'128'"));
     }

@@ -365,7 +365,7 @@ pub(crate) fn bind_filters(
     filters: &[Expr],
     config: &TableConfiguration,
 ) -> Result<Option<Arc<PruningPredicate>>> {
-    let scope = Scope::from_fields(&config.fields);
+    let scope = Scope::of_table(config);
     let conjuncts = filters
         .iter()
         .map(|filter| scope.bind_predicate(filter.sql()))

@@ -199,7 +199,8 @@ fn locate_columns(
             let text = add
                 .partition_values
                 .get(field.physical_name(config.mapping));
-            let value = text::parse_partition_values([text].into_iter(), data_type);
+            let value =
+                text::parse_partition_values([text].into_iter(), data_type, config.time_zone);
             ColumnValues::Constant(pad_chars(&value.context(|| &add.path)?, &lengths)?)
         } else if let Some(root) = root
             && *data_type != DataType::Void

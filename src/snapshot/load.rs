@@ -12,6 +12,7 @@ use crate::log::commit::{Commit, CommitIdentity};
 use crate::log::listing::{CheckpointFiles, Listing};
 use crate::log::segment::{LogSegment, SegmentStart, is_damaged_or_missing};
 use crate::protocol::actions::Actions;
+use crate::protocol::time_zone::TimeZone;
 use crate::storage::Storage;
 
 /// Clean-up can delete files between a listing and the reads that follow it, so the log is listed
@@ -90,7 +91,8 @@ impl Snapshot {
             let checkpoint = segment
                 .checkpoint()
                 .map(|files| CheckpointReader::new(storage, files.clone()));
-            match summarize(version, checkpoint.as_deref(), &commits, side_reads?).await {
+            let zone = storage.settings.time_zone;
+            match summarize(version, checkpoint.as_deref(), &commits, side_reads?, zone).await {
                 Err(error) if is_damaged_or_missing(&error) && checkpoint.is_some() => {
                     tracing::warn!(%error, "passing over a checkpoint");
                     checkpoint_error.get_or_insert(error);
@@ -203,12 +205,15 @@ async fn summarize(
     checkpoint: Option<&CheckpointReader>,
     commits: &[Arc<Commit>],
     side_reads: SideReads,
+    zone: TimeZone,
 ) -> Result<VersionSummary> {
     let last_commit = side_reads.identify(commits, version);
     let checksum = side_reads.into_trusted_checksum(commits);
     let mut summary = match checkpoint {
-        Some(checkpoint) => summarize_on_checkpoint(checkpoint, checksum.as_ref(), commits).await?,
-        None => VersionSummary::after_commits(None, commits)?,
+        Some(checkpoint) => {
+            summarize_on_checkpoint(checkpoint, checksum.as_ref(), commits, zone).await?
+        }
+        None => VersionSummary::after_commits(None, commits, zone)?,
     };
     summary.fingerprint = last_commit.map(|commit| commit.fingerprint);
     summary.in_commit_timestamp = commits
@@ -228,17 +233,22 @@ async fn summarize_on_checkpoint(
     checkpoint: &CheckpointReader,
     checksum: Option<&VersionedChecksum>,
     commits: &[Arc<Commit>],
+    zone: TimeZone,
 ) -> Result<VersionSummary> {
     if let Some(VersionedChecksum { version, checksum }) = checksum
         && let Some(actions) = checksum.non_file_actions()
     {
-        return apply_commits(&actions, commits_after(commits, *version));
+        return apply_commits(&actions, commits_after(commits, *version), zone);
     }
-    apply_commits(&checkpoint.manifest().await?.actions, commits)
+    apply_commits(&checkpoint.manifest().await?.actions, commits, zone)
 }
 
-fn apply_commits(base: &Actions, commits: &[Arc<Commit>]) -> Result<VersionSummary> {
+fn apply_commits(
+    base: &Actions,
+    commits: &[Arc<Commit>],
+    zone: TimeZone,
+) -> Result<VersionSummary> {
     let mut changes = vec![base];
     changes.extend(commits.iter().map(|commit| &commit.actions));
-    VersionSummary::after_actions(None, &changes)
+    VersionSummary::after_actions(None, &changes, zone)
 }

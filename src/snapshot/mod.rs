@@ -144,7 +144,11 @@ impl Snapshot {
             return base.cloned().ok_or_else(|| Self::table_not_found(storage));
         };
         let base = base.map(|snapshot| &snapshot.state);
-        let summary = VersionSummary::after_commits(base.map(|state| &state.summary), commits)?;
+        let summary = VersionSummary::after_commits(
+            base.map(|state| &state.summary),
+            commits,
+            storage.settings.time_zone,
+        )?;
         let checkpoint = base.and_then(|state| state.checkpoint.clone());
         let all_commits = match base {
             Some(state) => [&state.commits, commits].concat(),

@@ -9,6 +9,7 @@ use crate::log::checksum::FileTotals;
 use crate::log::commit::{Commit, Fingerprint};
 use crate::protocol::actions::{Actions, DomainMetadata, SetTransaction};
 use crate::protocol::table_config::TableConfiguration;
+use crate::protocol::time_zone::TimeZone;
 
 /// Everything about a version but its file list. Successive versions share the parts that did not
 /// change.
@@ -29,10 +30,14 @@ pub struct VersionSummary {
 
 impl VersionSummary {
     /// The summary after `commits`, which follow `base` or else start the log.
-    pub fn after_commits(base: Option<&Self>, commits: &[Arc<Commit>]) -> Result<Self> {
+    pub fn after_commits(
+        base: Option<&Self>,
+        commits: &[Arc<Commit>],
+        zone: TimeZone,
+    ) -> Result<Self> {
         let changes: Vec<_> = commits.iter().map(|commit| &commit.actions).collect();
         let totals_before = base.map_or(Some(FileTotals::default()), |base| base.totals);
-        let mut summary = Self::after_actions(base, &changes)?;
+        let mut summary = Self::after_actions(base, &changes, zone)?;
         summary.totals = totals_after(totals_before, commits);
         if let Some(last) = commits.last() {
             summary.in_commit_timestamp = last.actions.in_commit_timestamp();
@@ -43,9 +48,13 @@ impl VersionSummary {
 
     /// Applies `changes`, oldest first, on top of `base`. The totals and the facts of the commit
     /// file stay unknown.
-    pub fn after_actions(base: Option<&Self>, changes: &[&Actions]) -> Result<Self> {
+    pub fn after_actions(
+        base: Option<&Self>,
+        changes: &[&Actions],
+        zone: TimeZone,
+    ) -> Result<Self> {
         let mut summary = Self {
-            config: config_after(base.map(|base| &base.config), changes)?,
+            config: config_after(base.map(|base| &base.config), changes, zone)?,
             txns: base.map(|base| base.txns.clone()).unwrap_or_default(),
             untimed_txns: base
                 .map(|base| base.untimed_txns.clone())
@@ -83,6 +92,7 @@ impl VersionSummary {
 fn config_after(
     base: Option<&Arc<TableConfiguration>>,
     changes: &[&Actions],
+    zone: TimeZone,
 ) -> Result<Arc<TableConfiguration>> {
     let new_protocol = changes
         .iter()
@@ -104,7 +114,7 @@ fn config_after(
     let Some(metadata) = new_metadata.or(base.map(|config| &config.metadata)) else {
         bail!(Corrupt, "the log has no metadata action");
     };
-    TableConfiguration::new(protocol.clone(), metadata.clone()).map(Arc::new)
+    TableConfiguration::new(protocol.clone(), metadata.clone(), zone).map(Arc::new)
 }
 
 /// The totals after `commits`, if those `before` are known and each commit's effect is certain.

@@ -27,6 +27,7 @@ use crate::ops::job::CommitReport;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::properties::CONSTRAINT_PREFIX;
 use crate::protocol::schema::{self, Field};
+use crate::protocol::time_zone::TimeZone;
 use crate::snapshot::Snapshot;
 use crate::table::Table;
 use crate::transaction::time_travel::AsOf;
@@ -70,7 +71,7 @@ struct CloneClause {
 }
 
 impl<'a> CreateTableStatement<'a> {
-    fn parse(cursor: &mut TokenCursor<'a>, mode: SaveMode) -> Result<Self> {
+    fn parse(cursor: &mut TokenCursor<'a>, mode: SaveMode, zone: TimeZone) -> Result<Self> {
         let mut statement = Self {
             mode,
             ..Self::default()
@@ -81,7 +82,7 @@ impl<'a> CreateTableStatement<'a> {
             })?;
         }
         while !cursor.is_done() {
-            statement.parse_clause(cursor)?;
+            statement.parse_clause(cursor, zone)?;
         }
         check_one_value_per_key(&statement.options.properties)?;
         Ok(statement)
@@ -110,7 +111,7 @@ impl<'a> CreateTableStatement<'a> {
         Ok(name)
     }
 
-    fn parse_clause(&mut self, cursor: &mut TokenCursor<'a>) -> Result<()> {
+    fn parse_clause(&mut self, cursor: &mut TokenCursor<'a>, zone: TimeZone) -> Result<()> {
         if cursor.eat("USING") {
             cursor.expect("DELTA")?;
         } else if cursor.eat("LOCATION") {
@@ -137,7 +138,7 @@ impl<'a> CreateTableStatement<'a> {
             let clone = CloneClause {
                 depth,
                 source: table_name(cursor)?,
-                as_of: as_of(cursor, &["LOCATION"])?,
+                as_of: as_of(cursor, &["LOCATION"], zone)?,
             };
             set_once(&mut self.clone, clone, "CLONE")?;
         } else if cursor.eat("AS") {
@@ -237,7 +238,7 @@ impl Session {
             SaveMode::ErrorIfExists
         };
         let name = table_name(cursor)?;
-        let statement = CreateTableStatement::parse(cursor, mode)?;
+        let statement = CreateTableStatement::parse(cursor, mode, self.time_zone())?;
         if is_external && statement.location.is_none() && matches!(name, TableName::Identifier(_)) {
             bail!(
                 InvalidInput,

@@ -13,6 +13,7 @@ use crate::error::{Result, bail, err};
 use crate::expr::bind::Scope;
 use crate::expr::tokens::TokenCursor;
 use crate::protocol::schema::{self, DataType};
+use crate::protocol::time_zone::TimeZone;
 use crate::transaction::time_travel::AsOf;
 
 /// An empty list for the builders that take column names.
@@ -169,11 +170,15 @@ pub fn alias(cursor: &mut TokenCursor<'_>, next_keyword: &str) -> Result<Option<
 }
 
 /// `VERSION AS OF n` or `TIMESTAMP AS OF t`, if one follows. The time ends at one of `terminators`.
-pub fn as_of(cursor: &mut TokenCursor<'_>, terminators: &[&str]) -> Result<Option<AsOf>> {
+pub fn as_of(
+    cursor: &mut TokenCursor<'_>,
+    terminators: &[&str],
+    zone: TimeZone,
+) -> Result<Option<AsOf>> {
     if cursor.eat("VERSION AS OF") {
         Ok(Some(AsOf::Version(cursor.number()?)))
     } else if cursor.eat("TIMESTAMP AS OF") {
-        let time = evaluate_timestamp(cursor.text_until(terminators)?)?;
+        let time = evaluate_timestamp(cursor.text_until(terminators)?, zone)?;
         Ok(Some(AsOf::Timestamp(time)))
     } else {
         Ok(None)
@@ -181,8 +186,8 @@ pub fn as_of(cursor: &mut TokenCursor<'_>, terminators: &[&str]) -> Result<Optio
 }
 
 /// The time that a constant expression gives.
-pub fn evaluate_timestamp(sql: &str) -> Result<DateTime<Utc>> {
-    let value = Scope::from_fields(&[])
+pub fn evaluate_timestamp(sql: &str, zone: TimeZone) -> Result<DateTime<Utc>> {
+    let value = Scope::of_constants(zone)
         .bind_value(sql)?
         .cast_to(&DataType::Timestamp)?
         .evaluate(&Rows::without_columns(1))?;

@@ -24,6 +24,7 @@ use crate::expr::tokens::TokenCursor;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema, delta_type};
 use crate::protocol::schema::{self, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
+use crate::protocol::time_zone::TimeZone;
 use crate::write::rules::RowRules;
 
 /// The columns to which `PARTITION (column = value, ...)` gives a constant. The lists are parallel.
@@ -78,7 +79,12 @@ impl Session {
         columns.extend(partitions.columns);
         check_distinct(&columns, fields)?;
         let target_fields = columns.iter().map(|&column| fields[column].clone());
-        let rows = convert_rows(rows, target_fields.collect(), partitions.values);
+        let rows = convert_rows(
+            rows,
+            target_fields.collect(),
+            partitions.values,
+            rules.config.time_zone,
+        );
 
         let mut write = if overwrites {
             match replace_where.into_iter().reduce(Expr::and) {
@@ -123,7 +129,9 @@ fn partition_value_sql(sql: &str, field: &Field) -> Result<String> {
     if is_default(sql) {
         bail!(InvalidInput, "PARTITION takes a value, not DEFAULT");
     }
-    let from = Scope::from_fields(&[]).bind_value(sql)?.data_type;
+    let from = Scope::of_constants(TimeZone::UTC)
+        .bind_value(sql)?
+        .data_type;
     let to = &field.data_type;
     if to.is_primitive() && (from == DataType::String) != (*to == DataType::String) {
         return Ok(format!("CAST({sql} AS {to})"));
@@ -306,15 +314,20 @@ fn evaluate_constant(sql: &str, column: usize, rules: &RowRules) -> Result<Array
     let expr = if is_default(sql) {
         rules.default_of(column)?
     } else {
-        Scope::from_fields(&[]).bind_value(sql)?
+        Scope::of_constants(rules.config.time_zone).bind_value(sql)?
     };
     let value = expr.evaluate(&Rows::without_columns(1))?;
-    convert_for_column(&value, &rules.config.fields[column])
+    convert_for_column(&value, &rules.config.fields[column], rules.config.time_zone)
 }
 
 /// Gives `rows` the names and types of `fields`. The last fields are not in the rows, and hold
 /// `static_values`.
-fn convert_rows(rows: Batches, fields: Vec<Field>, static_values: Vec<ArrayRef>) -> Batches {
+fn convert_rows(
+    rows: Batches,
+    fields: Vec<Field>,
+    static_values: Vec<ArrayRef>,
+    zone: TimeZone,
+) -> Batches {
     let arrow_fields: Vec<_> = fields
         .iter()
         .map(|field| ArrowField::new(&field.name, field.data_type.to_arrow(), true))
@@ -323,7 +336,7 @@ fn convert_rows(rows: Batches, fields: Vec<Field>, static_values: Vec<ArrayRef>)
     rows.map_batches(schema.clone(), move |batch| {
         let mut arrays = Vec::with_capacity(fields.len());
         for (array, field) in batch.columns().iter().zip(&fields) {
-            arrays.push(convert_for_column(array, field)?);
+            arrays.push(convert_for_column(array, field, zone)?);
         }
         for value in &static_values {
             arrays.push(repeat(value, batch.num_rows())?);
@@ -334,7 +347,7 @@ fn convert_rows(rows: Batches, fields: Vec<Field>, static_values: Vec<ArrayRef>)
 
 /// SQL rounds a number to a float or decimal column, and takes a date for a time. All else must
 /// survive unchanged.
-fn convert_for_column(array: &ArrayRef, field: &Field) -> Result<ArrayRef> {
+fn convert_for_column(array: &ArrayRef, field: &Field, zone: TimeZone) -> Result<ArrayRef> {
     let from = delta_type(array.data_type())?;
     let to = &field.data_type;
     let may_cast = (from.is_numeric() && to.is_numeric() && !to.is_integer())
@@ -346,5 +359,5 @@ fn convert_for_column(array: &ArrayRef, field: &Field) -> Result<ArrayRef> {
     } else {
         CastMode::Exact
     };
-    conform(array, to, mode).context(|| format!("column `{}`", field.name))
+    conform(array, to, mode.in_zone(zone)).context(|| format!("column `{}`", field.name))
 }

@@ -83,7 +83,7 @@ impl Session {
         cursor.eat("TABLE");
         let table = self.open_table(cursor).await?;
         cursor.eat("TO");
-        let Some(target) = as_of(cursor, &[])? else {
+        let Some(target) = as_of(cursor, &[], self.time_zone())? else {
             return Err(cursor.expected("VERSION AS OF or TIMESTAMP AS OF"));
         };
         cursor.finish()?;

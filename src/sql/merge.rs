@@ -74,7 +74,7 @@ impl Session {
         }
         let name = table_name(cursor)?;
         let pinned = self.catalog.pin(&name).await?;
-        let scan = match as_of(cursor, &["AS", "ON"])? {
+        let scan = match as_of(cursor, &["AS", "ON"], self.time_zone())? {
             Some(as_of) => snapshot_at(&pinned.table.handle, as_of).await?.scan(),
             None => pinned.snapshot.scan().of_latest(),
         };

@@ -14,8 +14,9 @@ use crate::catalog::name::TableName;
 use crate::engine::cluster::Cluster;
 use crate::engine::query::DataFusionQuery;
 use crate::engine::statement::{AsOfClause, LabeledReference, QueryReference};
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::expr::tokens::TokenCursor;
+use crate::protocol::time_zone::TimeZone;
 use crate::scan::origin::{Origin, TableRead};
 use crate::snapshot::Snapshot;
 use crate::table::{Options, Table};
@@ -45,6 +46,9 @@ struct QueryInput {
 
 impl Session {
     pub(super) async fn query(&mut self, sql: &str) -> Result<Batches> {
+        if self.time_zone() != TimeZone::UTC {
+            bail!(Unsupported, "a query runs only in the time zone UTC");
+        }
         let query = DataFusionQuery::parse(sql, &self.catalog.options)?;
         let mut inputs = Vec::new();
         for reference in query.references()? {
@@ -67,7 +71,7 @@ impl Session {
                 (TableName::from_parts(name_parts), as_of)
             }
             QueryReference::Changes { table, from, to } => {
-                changes_from = Some(evaluate_as_of(&from)?);
+                changes_from = Some(evaluate_as_of(&from, self.time_zone())?);
                 // `table_changes` takes a name or a bare path in the same string.
                 let name = parse_table_name(&table).unwrap_or(TableName::Path(table));
                 (name, to)
@@ -75,7 +79,13 @@ impl Session {
         };
         let pinned = self.catalog.pin(&name).await?;
         let snapshot = match as_of {
-            Some(clause) => snapshot_at(&pinned.table.handle, evaluate_as_of(&clause)?).await?,
+            Some(clause) => {
+                snapshot_at(
+                    &pinned.table.handle,
+                    evaluate_as_of(&clause, self.time_zone())?,
+                )
+                .await?
+            }
             None => pinned.snapshot,
         };
         Ok(QueryInput {
@@ -135,10 +145,10 @@ impl QueryInput {
     }
 }
 
-fn evaluate_as_of(clause: &AsOfClause) -> Result<AsOf> {
+fn evaluate_as_of(clause: &AsOfClause, zone: TimeZone) -> Result<AsOf> {
     match clause {
         AsOfClause::Version(version) => Ok(AsOf::Version(*version)),
-        AsOfClause::Timestamp(sql) => evaluate_timestamp(sql).map(AsOf::Timestamp),
+        AsOfClause::Timestamp(sql) => evaluate_timestamp(sql, zone).map(AsOf::Timestamp),
     }
 }
 

@@ -13,6 +13,7 @@ use crate::catalog::Catalog;
 use crate::engine::cluster::Cluster;
 use crate::error::{Result, bail};
 use crate::expr::tokens::TokenCursor;
+use crate::protocol::time_zone::TimeZone;
 use crate::runtime::progress::{Progress, ProgressReporter};
 use crate::table::{Options, Table};
 
@@ -132,6 +133,10 @@ impl Session {
     /// Reads a table's name, and opens the table.
     pub(super) async fn open_table(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Table> {
         self.catalog.open(&table_name(cursor)?).await
+    }
+
+    pub(super) fn time_zone(&self) -> TimeZone {
+        self.catalog.options.settings.time_zone
     }
 
     /// The callback to give to an operation.

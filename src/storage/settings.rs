@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use object_store::ObjectStore;
 
+use crate::protocol::time_zone::TimeZone;
 use crate::runtime::clock::{Clock, SystemClock};
 use crate::runtime::memory::MemoryBudget;
 
@@ -39,6 +40,7 @@ pub struct HandleSettings {
     pub cache_dir: Option<PathBuf>,
     pub cache_limit: u64,
     pub spill_dir: Option<PathBuf>,
+    pub time_zone: TimeZone,
 }
 
 impl Default for HandleSettings {
@@ -53,6 +55,7 @@ impl Default for HandleSettings {
             cache_dir: None,
             cache_limit: DEFAULT_CACHE_BYTES,
             spill_dir: None,
+            time_zone: TimeZone::UTC,
         }
     }
 }

@@ -12,6 +12,7 @@ use super::Table;
 use crate::error::{Result, bail, err};
 use crate::log::committer::Committer;
 use crate::ops::maintenance::optimize::AutoCompactionHook;
+use crate::protocol::time_zone::TimeZone;
 use crate::runtime::clock::Clock;
 use crate::runtime::memory::MemoryPool;
 use crate::storage::settings::HandleSettings;
@@ -108,6 +109,16 @@ impl Options {
     /// minutes.
     pub fn commit_timeout(mut self, timeout: Duration) -> Self {
         self.settings.commit_timeout = timeout;
+        self
+    }
+
+    /// Sets the zone in which expressions, generated columns, and times without an offset are
+    /// understood. The default is UTC.
+    ///
+    /// Give every engine that writes a table the same zone: the log records none. Timestamps that
+    /// are read stay instants, labelled UTC.
+    pub fn time_zone(mut self, zone: TimeZone) -> Self {
+        self.settings.time_zone = zone;
         self
     }
 

@@ -44,7 +44,11 @@ impl LocalTimestamp {
             if let Some(stored) = partition.get(column)
                 && text::is_local_timestamp(stored, &field.data_type)
             {
-                let value = text::parse_all([Some(stored)].into_iter(), &field.data_type)?;
+                let value = text::parse_all(
+                    [Some(stored)].into_iter(),
+                    &field.data_type,
+                    config.time_zone,
+                )?;
                 found.push(Self {
                     column: column.to_owned(),
                     stored: stored.to_owned(),

@@ -1,7 +1,7 @@
 """Has Spark make the tables in testdata/spark/ that are missing. `tests/interop/run --golden` calls it.
 
 Each NAME.sql there gives a folder NAME, with the `table`, and Spark's reading of it in `rows.arrows` and, if it has a
-change feed, `changes.arrows`.
+change feed, `changes.arrows`. It also fills in the answers that testdata/answers/ lacks.
 """
 
 import os
@@ -11,10 +11,12 @@ from pathlib import Path
 
 import pyarrow as pa
 
+import answers
 from product import Table, arrow_stream
 from spark import Spark
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "testdata" / "spark"
+CREATE_COMPUTED = "-- Create {t} with an identity and a generated column"
 
 
 def make(spark: Spark, script: Path, folder: Path) -> None:
@@ -22,7 +24,9 @@ def make(spark: Spark, script: Path, folder: Path) -> None:
     text = script.read_text()
     spark.reset_settings()
     for statement in text.split(";\n"):
-        if statement.strip():
+        if statement == CREATE_COMPUTED:
+            spark.create_with_computed_columns(table)
+        elif statement.strip():
             spark.execute(statement, table)
     spark.reset_settings()
     # A variant has no one form in Arrow, so a script puts its JSON text in a column beside it.
@@ -44,6 +48,8 @@ def main() -> None:
                 make(spark, script, folder)
                 # Hadoop's own checksums are no part of a table.
                 shutil.copytree(folder, script.with_suffix(""), ignore=shutil.ignore_patterns(".*", "_staged_commits"))
+        for sheet in answers.SHEETS:
+            sheet.write_text(answers.answered(spark, sheet.read_text()))
 
 
 if __name__ == "__main__":

@@ -38,6 +38,11 @@ SETTINGS = {
     "spark.sql.codegen.wholeStage": "false",
     "spark.databricks.delta.snapshotPartitions": "1",
 }
+DAY = "CAST(time AS date)"
+COMPUTED_COLUMNS = (
+    "id long, time timestamp, key long GENERATED ALWAYS AS IDENTITY (START WITH 10 INCREMENT BY 5), "
+    f"day date GENERATED ALWAYS AS ({DAY})"
+)
 
 
 def named(statement: str, table: Table) -> str:
@@ -79,6 +84,17 @@ class Spark:
     def changes(self, table: Table, first: int) -> pa.Table:
         reader = self.session.read.format("delta").options(readChangeFeed=True, startingVersion=first)
         return reader.load(table.location).toArrow()
+
+    def create_with_computed_columns(self, table: Table) -> None:
+        """Makes `COMPUTED_COLUMNS`, partitioned by `day`. Delta's SQL has no syntax for them."""
+        tables = self.session._jvm.io.delta.tables.DeltaTable
+        session = self.session._jsparkSession
+        builder = tables.create(session).location(table.location).addColumn("id", "long").addColumn("time", "timestamp")
+        builder.addColumn(
+            tables.columnBuilder(session, "key").dataType("long").generatedAlwaysAsIdentity(10, 5).build()
+        )
+        builder.addColumn(tables.columnBuilder(session, "day").dataType("date").generatedAlwaysAs(DAY).build())
+        builder.partitionedBy(self.session._jvm.PythonUtils.toSeq(["day"])).execute()
 
     def reset_settings(self) -> None:
         """Undoes every SET statement."""

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+import answers
 from compare import assert_same_rows
 
 OLD_DATES = (
@@ -91,3 +92,24 @@ def test_spark_accepts_our_generated_columns_and_their_values(table, ours, their
     theirs.execute(table, "UPDATE {t} SET id = id, ratio = ratio, name = name")
     theirs.execute(table, "ALTER TABLE {t} SET TBLPROPERTIES (owner.team = 'data')")
     assert_same_rows(ours.read(table), before.slice(0, 99))
+
+
+def test_a_shared_time_zone_gives_the_same_generated_dates(table, spark, ours, monkeypatch):
+    zone = "America/Los_Angeles"
+    monkeypatch.setenv("ALLUVIUM_TIME_ZONE", zone)
+    with spark.setting("spark.sql.session.timeZone", zone):
+        spark.create_with_computed_columns(table)
+        ours.execute(table, "INSERT INTO {t} (id, time) VALUES (1, '2024-03-01 20:00:00'), (2, '2024-03-01 08:00:00')")
+        ours.execute(table, "UPDATE {t} SET time = time + INTERVAL 15 HOURS WHERE id = 2")
+        evening = "time >= '2024-03-01 19:00:00' AND time < '2024-03-01 23:30:00'"
+        assert sorted(spark.read(table, evening)["id"].to_pylist()) == [1, 2]
+        assert_same_rows(ours.read(table, evening), spark.read(table))
+
+
+@pytest.mark.parametrize("sheet", answers.SHEETS, ids=lambda sheet: sheet.stem)
+@pytest.mark.full
+def test_the_recorded_answers_are_sparks(spark, sheet):
+    if spark.session.version != answers.RECORDED_WITH:
+        pytest.skip(f"the answers are those of Spark {answers.RECORDED_WITH}")
+    recorded = sheet.read_text()
+    assert answers.answered(spark, answers.without_answers(recorded)) == recorded

@@ -5,6 +5,7 @@
 // clippy.toml allows these in test functions only, and not in their helpers.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod answers;
 #[cfg(feature = "blocking")]
 mod blocking;
 mod changes;
@@ -62,5 +63,6 @@ mod spark_upkeep;
 mod sql;
 mod store;
 mod streaming;
+mod time_zones;
 mod transactions;
 mod vectors;

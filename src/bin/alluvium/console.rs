@@ -4,6 +4,7 @@ use std::io::{IsTerminal, Write};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use alluvium::TimeZone;
 use alluvium::{Error, Progress, Result, Unit, Warning};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
@@ -17,15 +18,23 @@ const REDRAW_INTERVAL: Duration = Duration::from_millis(120);
 #[derive(Clone)]
 pub struct Console {
     pub wants_json: bool,
+    /// The zone of the times that the user types and sees.
+    pub time_zone: TimeZone,
     is_quiet: bool,
     hint_syntax: HintSyntax,
     bar: Arc<Mutex<Option<StageBar>>>,
 }
 
 impl Console {
-    pub fn new(wants_json: bool, is_quiet: bool, hint_syntax: HintSyntax) -> Self {
+    pub fn new(
+        wants_json: bool,
+        is_quiet: bool,
+        hint_syntax: HintSyntax,
+        time_zone: TimeZone,
+    ) -> Self {
         Self {
             wants_json,
+            time_zone,
             is_quiet,
             hint_syntax,
             bar: Arc::default(),

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use alluvium::TimeZone;
 use alluvium::arrow::compute::kernels::cast_utils::string_to_datetime;
-use alluvium::chrono::{DateTime, Utc};
+use alluvium::chrono::{DateTime, FixedOffset, NaiveDateTime, Utc};
 
 /// A round number that a `u64` still holds.
 const MAX_SIZE: f64 = 1e19;
@@ -68,14 +69,38 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "expected a duration with its unit, such as 7d, 168h, 30m or 0s".into())
 }
 
-/// A time whose seconds may be left out. It is in UTC unless it has an offset.
-pub fn timestamp(text: &str) -> Result<DateTime<Utc>, String> {
-    let text = text.trim();
-    string_to_datetime(&Utc, text)
-        .or_else(|_| string_to_datetime(&Utc, &format!("{text}:00")))
-        .map_err(|_| {
-            "expected a time such as 2025-03-01, '2025-03-01 08:00' or 2025-03-01T08:00:00Z".into()
-        })
+/// A time as it was typed.
+#[derive(Clone, Copy)]
+pub enum TypedTime {
+    WithOffset(DateTime<Utc>),
+    WallClock(NaiveDateTime),
+}
+
+impl TypedTime {
+    pub fn instant_in(self, zone: TimeZone) -> DateTime<Utc> {
+        match self {
+            Self::WithOffset(instant) => instant,
+            Self::WallClock(time) => zone.instant_of(time).unwrap_or(time.and_utc()),
+        }
+    }
+}
+
+/// A time whose seconds and offset may be left out.
+pub fn timestamp(text: &str) -> Result<TypedTime, String> {
+    let read_at = |seconds_east: i32| {
+        let zone = FixedOffset::east_opt(seconds_east)?;
+        string_to_datetime(&zone, text.trim())
+            .or_else(|_| string_to_datetime(&zone, &format!("{}:00", text.trim())))
+            .ok()
+    };
+    let in_utc = read_at(0)
+        .ok_or("expected a time such as 2025-03-01, '2025-03-01 08:00' or 2025-03-01T08:00:00Z")?;
+    // Only a time with an offset is the same instant in another zone.
+    if read_at(1) == Some(in_utc) {
+        Ok(TypedTime::WithOffset(in_utc.to_utc()))
+    } else {
+        Ok(TypedTime::WallClock(in_utc.naive_utc()))
+    }
 }
 
 /// `key=value`. The value keeps its spaces.

@@ -72,6 +72,8 @@ struct LeafPayload {
     url: String,
     protocol: Protocol,
     metadata: Metadata,
+    /// `None` stands for UTC.
+    time_zone: Option<String>,
     #[serde(rename = "selection")]
     pushdown: ScanPushdown,
     #[serde(rename = "pieces")]
@@ -85,13 +87,15 @@ impl LeafPayload {
             url: leaf.storage.root.to_uri(),
             protocol: leaf.config.protocol.clone(),
             metadata: leaf.config.metadata.clone(),
+            time_zone: Some(leaf.config.time_zone.to_string()),
             pushdown: leaf.pushdown.clone(),
             tasks,
         }
     }
 
     fn into_leaf(self, options: &Options) -> Result<LeafPlan> {
-        let config = Arc::new(TableConfiguration::new(self.protocol, self.metadata)?);
+        let zone = self.time_zone.as_deref().unwrap_or("UTC").parse()?;
+        let config = Arc::new(TableConfiguration::new(self.protocol, self.metadata, zone)?);
         let columns = &self.pushdown.columns;
         if columns
             .iter()

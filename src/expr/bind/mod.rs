@@ -11,6 +11,8 @@ use super::{coerce, functions, recurse};
 use crate::error::{Context, Error, Result, bail};
 use crate::protocol::datetime::MICROS_PER_DAY;
 use crate::protocol::schema::{self, ColumnPath, DataType, Field, StringLengths};
+use crate::protocol::table_config::TableConfiguration;
+use crate::protocol::time_zone::TimeZone;
 
 pub use self::char_padding::padded;
 pub use super::coerce::comparison;
@@ -86,7 +88,7 @@ impl Relation<'_> {
     }
 
     /// A column's name, then the names of any fields nested in it.
-    fn bind_column(&self, parts: &[String]) -> Result<BoundExpr> {
+    fn bind_column(&self, parts: &[String], zone: TimeZone) -> Result<BoundExpr> {
         let mut path = schema::resolve(self.fields, parts)?;
         let column = &self.fields[path[0]];
         if column.has_interval() {
@@ -94,7 +96,7 @@ impl Relation<'_> {
         }
         let data_type = schema::field_at(self.fields, &path).data_type.clone();
         path[0] += self.offset;
-        Ok(BoundExpr::column(path, data_type))
+        Ok(BoundExpr::column(path, data_type, zone))
     }
 }
 
@@ -115,26 +117,44 @@ impl ScopedColumn<'_> {
     }
 }
 
-/// The relations whose columns an expression may name.
-pub struct Scope<'a>(pub Vec<Relation<'a>>);
+/// What an expression is bound against.
+pub struct Scope<'a> {
+    /// The relations whose columns it may name.
+    pub relations: Vec<Relation<'a>>,
+    pub time_zone: TimeZone,
+}
 
 impl<'a> Scope<'a> {
-    /// The scope of one table that has no alias.
-    pub fn from_fields(fields: &'a [Field]) -> Self {
-        Self(vec![Relation {
+    /// The scope of columns that have no qualifier.
+    pub fn from_fields(fields: &'a [Field], time_zone: TimeZone) -> Self {
+        let relation = Relation {
             aliases: Vec::new(),
             weak_aliases: Vec::new(),
             fields,
             offset: 0,
             char_values: CharValues::Padded,
-        }])
+        };
+        Self {
+            relations: vec![relation],
+            time_zone,
+        }
+    }
+
+    /// The scope of one table that has no alias.
+    pub fn of_table(config: &'a TableConfiguration) -> Self {
+        Self::from_fields(&config.fields, config.time_zone)
+    }
+
+    /// The scope of an expression that names no column.
+    pub fn of_constants(time_zone: TimeZone) -> Self {
+        Self::from_fields(&[], time_zone)
     }
 
     /// The scope of a table's rules for the rows that are written to it. Its expressions are not
     /// for pruning.
-    pub fn for_new_rows(fields: &'a [Field]) -> Self {
-        let mut scope = Self::from_fields(fields);
-        scope.0[0].char_values = CharValues::AsGiven;
+    pub fn for_new_rows(config: &'a TableConfiguration) -> Self {
+        let mut scope = Self::of_table(config);
+        scope.relations[0].char_values = CharValues::AsGiven;
         scope
     }
 
@@ -151,7 +171,9 @@ impl<'a> Scope<'a> {
 
     /// Whether `alias` names the first relation, which is the table being changed.
     pub fn is_target(&self, alias: &str) -> bool {
-        self.0.first().is_some_and(|target| target.has_alias(alias))
+        self.relations
+            .first()
+            .is_some_and(|target| target.has_alias(alias))
     }
 
     fn bind(&self, ast: &Ast) -> Result<BoundExpr> {
@@ -169,7 +191,7 @@ impl<'a> Scope<'a> {
             if let Some(test) = self.bind_char_test(ast, &args)? {
                 return Ok(test);
             }
-            let node = self.bind_node(&ast.syntax, args)?;
+            let node = self.bind_node(&ast.syntax, args)?.in_zone(self.time_zone);
             if let Some(column) = node.as_column().and_then(|path| self.column_at(path))
                 && column.relation.char_values == CharValues::Padded
                 && let Some(width) = column.char_width()
@@ -183,7 +205,7 @@ impl<'a> Scope<'a> {
     /// The column at this path in the rows.
     fn column_at(&self, path: &[usize]) -> Option<ScopedColumn<'_>> {
         let (&position, nested_path) = path.split_first()?;
-        self.0.iter().find_map(|relation| {
+        self.relations.iter().find_map(|relation| {
             let own_position = position.checked_sub(relation.offset)?;
             relation.fields.get(own_position)?;
             let path = [&[own_position], nested_path].concat();
@@ -287,7 +309,7 @@ impl<'a> Scope<'a> {
     }
 
     fn reads_only_source(&self, value: &BoundExpr) -> bool {
-        let source = self.0.get(1);
+        let source = self.relations.get(1);
         source.is_some_and(|source| value.reads_only(&|column| column >= source.offset))
     }
 
@@ -315,6 +337,7 @@ impl<'a> Scope<'a> {
             Syntax::And => Ok(BoundExpr::all(conditions(args)?)),
             Syntax::Or => coerce::disjunction(conditions(args)?),
             Syntax::Case => functions::bind_case(args),
+            Syntax::Call(name) if args.is_empty() => functions::bind_nullary(name, self.time_zone),
             Syntax::Call(name) => functions::bind_call(name, args),
         }
     }
@@ -323,7 +346,7 @@ impl<'a> Scope<'a> {
     fn bind_name(&self, parts: &[String]) -> Result<BoundExpr> {
         let first = &parts[0];
         let with_column: Vec<_> = self
-            .0
+            .relations
             .iter()
             .filter(|relation| relation.has_column(first))
             .collect();
@@ -334,15 +357,18 @@ impl<'a> Scope<'a> {
         // Where a column has an alias's name, the alias wins only if its relation has the second
         // part.
         if let Some(second) = parts.get(1)
-            && let Some(aliased) = self.0.iter().find(|relation| relation.has_alias(first))
+            && let Some(aliased) = self
+                .relations
+                .iter()
+                .find(|relation| relation.has_alias(first))
             && (with_column.is_empty() || aliased.has_column(second))
             && !(aliased.has_weak_alias(first) && with_column.iter().any(names_a_field))
         {
-            return aliased.bind_column(&parts[1..]);
+            return aliased.bind_column(&parts[1..], self.time_zone);
         }
         match with_column.as_slice() {
             [] => Err(self.unknown_column(parts)),
-            [relation] => relation.bind_column(parts),
+            [relation] => relation.bind_column(parts, self.time_zone),
             [a, b, ..] => {
                 let a = a.aliases.first().copied().unwrap_or_default();
                 let b = b.aliases.first().copied().unwrap_or_default();
@@ -356,7 +382,7 @@ impl<'a> Scope<'a> {
 
     fn unknown_column(&self, parts: &[String]) -> Error {
         let all_fields: Vec<_> = self
-            .0
+            .relations
             .iter()
             .flat_map(|relation| relation.fields)
             .cloned()
@@ -426,14 +452,15 @@ fn as_interval_addition(ast: &Ast) -> Option<(&Ast, CalendarInterval)> {
 
 /// A date stays a date if the interval is of whole days.
 fn add_interval(time: BoundExpr, interval: CalendarInterval) -> Result<BoundExpr> {
-    let result = match time.data_type {
-        DataType::Date if interval.micros % MICROS_PER_DAY == 0 => DataType::Date,
-        DataType::TimestampNtz => DataType::TimestampNtz,
-        _ => DataType::Timestamp,
-    };
+    let stays_date = time.data_type == DataType::Date && interval.micros % MICROS_PER_DAY == 0;
     let months = BoundExpr::long(interval.months);
     let micros = BoundExpr::long(interval.micros);
-    functions::bind_call(functions::ADD_INTERVAL, vec![time, months, micros])?.cast_to(&result)
+    if stays_date {
+        let midnight = time.cast_to(&DataType::TimestampNtz)?;
+        let sum = functions::bind_call(functions::ADD_INTERVAL, vec![midnight, months, micros])?;
+        return sum.cast_to(&DataType::Date);
+    }
+    functions::bind_call(functions::ADD_INTERVAL, vec![time, months, micros])
 }
 
 /// One field of a struct value.
@@ -445,7 +472,10 @@ pub fn field(parent: BoundExpr, name: &str) -> Result<BoundExpr> {
     let data_type = fields[position].data_type.clone();
     Ok(match parent.as_column() {
         // A nested column keeps its path, by which its statistics are found.
-        Some(path) => BoundExpr::column([path.as_slice(), &[position]].concat(), data_type),
+        Some(path) => {
+            let path = [path.as_slice(), &[position]].concat();
+            BoundExpr::column(path, data_type, parent.time_zone)
+        }
         None => BoundExpr::new(Op::Field(position), vec![parent], data_type),
     })
 }

@@ -7,13 +7,15 @@ use arrow::array::{
 };
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::{
-    ArrowPrimitiveType, Date32Type, Float64Type, Int64Type, TimestampMicrosecondType,
+    ArrowPrimitiveType, DataType as ArrowType, Date32Type, Float64Type, Int64Type,
+    TimestampMicrosecondType,
 };
 use chrono::{NaiveDate, NaiveDateTime};
 
 use crate::error::{Result, err};
 use crate::protocol::datetime;
 use crate::protocol::schema::DataType;
+use crate::protocol::time_zone::TimeZone;
 
 /// One evaluation of a function, on a batch of rows.
 pub(super) struct FunctionCall<'a> {
@@ -21,6 +23,7 @@ pub(super) struct FunctionCall<'a> {
     pub args: &'a [ArrayRef],
     pub len: usize,
     pub result: &'a DataType,
+    pub zone: TimeZone,
 }
 
 /// One row of a call's arguments, none of which is NULL. Its methods take an argument's position.
@@ -28,6 +31,7 @@ pub(super) struct FunctionCall<'a> {
 pub(super) struct RowArgs<'a> {
     args: &'a [ArrayRef],
     pub index: usize,
+    pub zone: TimeZone,
 }
 
 impl<'a> FunctionCall<'a> {
@@ -40,9 +44,10 @@ impl<'a> FunctionCall<'a> {
             NullBuffer::union(all.as_ref(), arg.logical_nulls().as_ref())
         });
         let args = self.args;
+        let zone = self.zone;
         (0..self.len).map(move |index| match &nulls {
             Some(nulls) if nulls.is_null(index) => Ok(None),
-            _ => compute(RowArgs { args, index }),
+            _ => compute(RowArgs { args, index, zone }),
         })
     }
 
@@ -139,8 +144,17 @@ impl<'a> RowArgs<'a> {
         datetime::days_to_date(self.days(arg))
     }
 
+    /// The zone in which a timestamp is on the wall clock: UTC for one without a time zone.
+    pub fn zone_of(self, arg: usize) -> TimeZone {
+        match self.args[arg].data_type() {
+            ArrowType::Timestamp(_, None) => TimeZone::UTC,
+            _ => self.zone,
+        }
+    }
+
+    /// A timestamp on the wall clock.
     pub fn time(self, arg: usize) -> Result<NaiveDateTime> {
-        datetime::micros_to_time(self.micros(arg))
+        datetime::micros_to_time(in_range(self.zone_of(arg).to_wall_clock(self.micros(arg)))?)
     }
 }
 

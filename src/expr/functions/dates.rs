@@ -1,14 +1,16 @@
-//! Date and time functions, all in UTC.
+//! Date and time functions.
 
 use std::fmt::Write;
 
+use foldhash::{HashMap, HashMapExt};
+
 use arrow::array::ArrayRef;
 use arrow::datatypes::{Date32Type, Int64Type, TimestampMicrosecondType};
-use chrono::{Datelike, Months, NaiveDate, NaiveDateTime, Timelike, Utc, Weekday};
+use chrono::{Datelike, Months, NaiveDate, Timelike, Utc, Weekday};
 
 use super::call::{FunctionCall, PatternCache, RowArgs, in_range};
-use super::scalar::Parameter::{Date, Integer, Text, Timestamp};
-use super::scalar::ReturnType::Fixed;
+use super::scalar::Parameter::{AnyTimestamp, Date, Integer, Text, Timestamp};
+use super::scalar::ReturnType::{Derived, Fixed};
 use super::scalar::ScalarFunction;
 use super::scalar::Signature::{Exact, LastOptional};
 use super::time_patterns::{PatternUse, parse_time, to_strftime};
@@ -21,6 +23,7 @@ use crate::protocol::datetime::MICROS_PER_SECOND;
 use crate::protocol::datetime::{self, MICROS_PER_DAY, MICROS_PER_MILLI, date_to_days};
 use crate::protocol::properties::unit_micros;
 use crate::protocol::schema::DataType;
+use crate::protocol::time_zone::TimeZone;
 
 /// The function behind `time + INTERVAL ..`. It takes the time, the months and the microseconds.
 pub const ADD_INTERVAL: &str = "+ interval";
@@ -79,27 +82,21 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
     },
     ScalarFunction {
         names: &["hour"],
-        signature: Exact(&[Timestamp]),
+        signature: Exact(&[AnyTimestamp]),
         returns: Fixed(DataType::Integer),
         kernel: |call| call.integers(|row| Ok(row.time(0)?.hour() as i32)),
     },
     ScalarFunction {
         names: &["minute"],
-        signature: Exact(&[Timestamp]),
+        signature: Exact(&[AnyTimestamp]),
         returns: Fixed(DataType::Integer),
         kernel: |call| call.integers(|row| Ok(row.time(0)?.minute() as i32)),
     },
     ScalarFunction {
         names: &["second"],
-        signature: Exact(&[Timestamp]),
+        signature: Exact(&[AnyTimestamp]),
         returns: Fixed(DataType::Integer),
         kernel: |call| call.integers(|row| Ok(row.time(0)?.second() as i32)),
-    },
-    ScalarFunction {
-        names: &["current_date", "curdate"],
-        signature: Exact(&[]),
-        returns: Fixed(DataType::Date),
-        kernel: |call| dates(call, |_| Ok(Some(Utc::now().date_naive()))),
     },
     ScalarFunction {
         names: &["current_timestamp", "now"],
@@ -145,11 +142,16 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
     },
     ScalarFunction {
         names: &["+", ADD_INTERVAL, "interval"],
-        signature: Exact(&[Timestamp, Integer, Integer]),
-        returns: Fixed(DataType::Timestamp),
+        signature: Exact(&[AnyTimestamp, Integer, Integer]),
+        returns: Derived,
         kernel: |call| {
             timestamps(call, |row| {
-                Ok(add_interval(row.time(0)?, row.integer(1), row.integer(2)))
+                Ok(add_interval(
+                    row.micros(0),
+                    row.integer(1),
+                    row.integer(2),
+                    row.zone_of(0),
+                ))
             })
         },
     },
@@ -169,7 +171,7 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
         names: &["date_format"],
         signature: Exact(&[Timestamp, Text]),
         returns: Fixed(DataType::String),
-        kernel: |call| format_times(call, |row| row.time(0)),
+        kernel: |call| format_times(call, |row| Ok(row.micros(0))),
     },
     ScalarFunction {
         names: &["from_unixtime"],
@@ -197,7 +199,7 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
     },
     ScalarFunction {
         names: &["unix_timestamp"],
-        signature: Exact(&[Timestamp]),
+        signature: Exact(&[AnyTimestamp]),
         returns: Fixed(DataType::Long),
         // Unlike `unix_seconds`, it rounds toward 1970.
         kernel: |call| {
@@ -256,6 +258,14 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
     },
 ];
 
+/// Adds microseconds, however the clocks jump meanwhile.
+static ADD_ELAPSED: ScalarFunction = ScalarFunction {
+    names: &["timestampadd"],
+    signature: Exact(&[AnyTimestamp, Integer]),
+    returns: Derived,
+    kernel: |call| timestamps(call, |row| Ok(row.micros(0).checked_add(row.integer(1)))),
+};
+
 /// Binds `timestampadd(unit, count, time)`, whose unit the parser has made a string.
 pub(super) fn bind_timestamp_add(
     unit: BoundExpr,
@@ -276,12 +286,11 @@ pub(super) fn bind_timestamp_add(
     let times_count = |amount: i64| {
         coerce::arithmetic(Arithmetic::Multiply, count.clone(), BoundExpr::long(amount))
     };
-    let result = match time.data_type {
-        DataType::TimestampNtz => DataType::TimestampNtz,
-        _ => DataType::Timestamp,
-    };
+    if months == 0 && micros < MICROS_PER_DAY {
+        return ADD_ELAPSED.bind(vec![time, times_count(micros)?]);
+    }
     let args = vec![time, times_count(months)?, times_count(micros)?];
-    super::bind_call(ADD_INTERVAL, args)?.cast_to(&result)
+    super::bind_call(ADD_INTERVAL, args)
 }
 
 fn date_part(call: &FunctionCall<'_>, part: fn(NaiveDate) -> u32) -> Result<ArrayRef> {
@@ -326,10 +335,16 @@ fn make_date(row: RowArgs<'_>) -> Option<NaiveDate> {
     NaiveDate::from_ymd_opt(year, month, day)
 }
 
-/// Adds the months first, and gives microseconds since 1970.
-fn add_interval(time: NaiveDateTime, months: i64, micros: i64) -> Option<i64> {
-    let shifted = add_months(time.date(), months)?.and_time(time.time());
-    shifted.and_utc().timestamp_micros().checked_add(micros)
+/// Adds the months and then the whole days on the wall clock, and the rest as elapsed time.
+fn add_interval(instant: i64, months: i64, micros: i64, zone: TimeZone) -> Option<i64> {
+    let rest = micros % MICROS_PER_DAY;
+    let after_months = zone.change_wall_clock(instant, |wall_clock| {
+        let time = datetime::micros_to_time(wall_clock).ok()?;
+        let shifted = add_months(time.date(), months)?.and_time(time.time());
+        Some(shifted.and_utc().timestamp_micros())
+    })?;
+    zone.change_wall_clock(after_months, |time| time.checked_add(micros - rest))?
+        .checked_add(rest)
 }
 
 /// A day that the resulting month lacks becomes its last.
@@ -366,37 +381,50 @@ fn truncate_date(row: RowArgs<'_>) -> Result<Option<i32>> {
 fn truncate_timestamp(row: RowArgs<'_>) -> Result<Option<i64>> {
     let unit = row.text(0).to_ascii_lowercase();
     if let Some(date) = start_of(row.time(1)?.date(), &unit) {
-        return Ok(Some(i64::from(date_to_days(date)) * MICROS_PER_DAY));
+        return Ok(row
+            .zone
+            .to_instant(i64::from(date_to_days(date)) * MICROS_PER_DAY));
     }
-    // A day and the shorter units have a fixed length.
+    // A day and the shorter units have a fixed length on the wall clock.
     let unit_length = unit_micros(if unit == "dd" { "day" } else { &unit });
-    Ok(unit_length.map(|length| row.micros(1).div_euclid(length) * length))
+    Ok(unit_length.and_then(|length| {
+        row.zone
+            .change_wall_clock(row.micros(1), |time| Some(time.div_euclid(length) * length))
+    }))
 }
 
-/// Formats the time that `time` reads from a row, by the pattern in the second argument.
+/// Formats the timestamp that `instant` reads from a row, by the pattern in the second argument.
 fn format_times(
     call: &FunctionCall<'_>,
-    time: fn(RowArgs<'_>) -> Result<NaiveDateTime>,
+    instant: fn(RowArgs<'_>) -> Result<i64>,
 ) -> Result<ArrayRef> {
-    let mut patterns = PatternCache::new();
+    // A translated pattern has the offset written into it.
+    let mut patterns_by_offset = HashMap::new();
     call.strings(|row| {
-        let java_pattern = row.text_or(1, DEFAULT_PATTERN);
-        let pattern = patterns.get(java_pattern, |java| to_strftime(java, PatternUse::Format))?;
+        let instant = instant(row)?;
+        let offset_seconds = row.zone.offset_seconds(instant);
+        let pattern = patterns_by_offset
+            .entry(offset_seconds)
+            .or_insert_with(PatternCache::new)
+            .get(row.text_or(1, DEFAULT_PATTERN), |java| {
+                to_strftime(java, PatternUse::Format { offset_seconds })
+            })?;
+        let time = datetime::micros_to_time(in_range(row.zone.to_wall_clock(instant))?)?;
         let mut formatted = String::new();
-        in_range(write!(formatted, "{}", time(row)?.format(pattern)).ok())?;
+        in_range(write!(formatted, "{}", time.format(pattern)).ok())?;
         Ok(formatted)
     })
 }
 
-fn from_unix_seconds(row: RowArgs<'_>) -> Result<NaiveDateTime> {
-    let micros = in_range(row.integer(0).checked_mul(MICROS_PER_SECOND))?;
-    datetime::micros_to_time(micros)
+fn from_unix_seconds(row: RowArgs<'_>) -> Result<i64> {
+    in_range(row.integer(0).checked_mul(MICROS_PER_SECOND))
 }
 
 fn to_date(call: &FunctionCall<'_>) -> Result<ArrayRef> {
     let mut patterns = PatternCache::new();
     dates(call, |row| {
-        let time = parse_time(row.text(0), row.text(1), &mut patterns)?;
+        let instant = parse_time(row.text(0), row.text(1), row.zone, &mut patterns)?;
+        let time = datetime::micros_to_time(in_range(row.zone.to_wall_clock(instant))?)?;
         Ok(Some(time.date()))
     })
 }
@@ -404,7 +432,6 @@ fn to_date(call: &FunctionCall<'_>) -> Result<ArrayRef> {
 fn to_timestamp(call: &FunctionCall<'_>) -> Result<ArrayRef> {
     let mut patterns = PatternCache::new();
     timestamps(call, |row| {
-        let time = parse_time(row.text(0), row.text(1), &mut patterns)?;
-        Ok(Some(time.and_utc().timestamp_micros()))
+        parse_time(row.text(0), row.text(1), row.zone, &mut patterns).map(Some)
     })
 }

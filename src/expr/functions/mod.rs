@@ -30,6 +30,7 @@ use super::parse::SUBSCRIPT;
 use super::{coerce, ddl};
 use crate::error::{Context, Result, bail};
 use crate::protocol::schema::DataType;
+use crate::protocol::time_zone::TimeZone;
 
 /// Type names that are also functions: `int(x)` is `CAST(x AS INT)`.
 const CAST_FUNCTIONS: &[&str] = &[
@@ -62,6 +63,8 @@ const SPECIAL_FORMS: &[&str] = &[
     "ceil",
     "ceiling",
     "round",
+    "current_date",
+    "curdate",
     "to_timestamp_ntz",
     "size",
     "cardinality",
@@ -79,6 +82,14 @@ pub fn knows_function(name: &str) -> bool {
     find_in_tables(name).is_some()
         || CAST_FUNCTIONS.contains(&name)
         || SPECIAL_FORMS.contains(&name)
+}
+
+/// Binds a call without arguments, which has none to take the time zone from.
+pub fn bind_nullary(name: &str, zone: TimeZone) -> Result<BoundExpr> {
+    match name {
+        "current_date" | "curdate" => bind_nullary("now", zone)?.cast_to(&DataType::Date),
+        _ => Ok(bind_call(name, Vec::new())?.in_zone(zone)),
+    }
 }
 
 /// Binds a call by the function's lower-case name.

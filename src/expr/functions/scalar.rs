@@ -7,6 +7,7 @@ use arrow::array::ArrayRef;
 use super::call::FunctionCall;
 use crate::error::{Context, Result};
 use crate::protocol::schema::DataType;
+use crate::protocol::time_zone::TimeZone;
 
 /// A function that gives one value for each row.
 pub struct ScalarFunction {
@@ -41,6 +42,8 @@ pub(super) enum Parameter {
     Date,
     /// A date or timestamp, as a timestamp.
     Timestamp,
+    /// The same, but a timestamp without a time zone stays one.
+    AnyTimestamp,
     /// Anything, as it is.
     Any,
 }
@@ -59,8 +62,20 @@ impl ScalarFunction {
     }
 
     /// Runs the kernel on arguments of `len` rows each.
-    pub fn apply(&self, args: &[ArrayRef], len: usize, result: &DataType) -> Result<ArrayRef> {
-        (self.kernel)(&FunctionCall { args, len, result }).context(|| format!("{}()", self.name()))
+    pub fn apply(
+        &self,
+        args: &[ArrayRef],
+        len: usize,
+        result: &DataType,
+        zone: TimeZone,
+    ) -> Result<ArrayRef> {
+        let call = FunctionCall {
+            args,
+            len,
+            result,
+            zone,
+        };
+        (self.kernel)(&call).context(|| format!("{}()", self.name()))
     }
 }
 

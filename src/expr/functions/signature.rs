@@ -68,7 +68,10 @@ impl Signature {
             Parameter::Integer => (DataType::Long, from.is_integer()),
             Parameter::Float => (DataType::Double, from.is_numeric()),
             Parameter::Date => (DataType::Date, from.is_temporal()),
-            Parameter::Timestamp => (DataType::Timestamp, from.is_temporal()),
+            Parameter::AnyTimestamp if *from == DataType::TimestampNtz => return Ok(arg),
+            Parameter::Timestamp | Parameter::AnyTimestamp => {
+                (DataType::Timestamp, from.is_temporal())
+            }
             Parameter::Any => return Ok(arg),
         };
         if !is_accepted && !matches!(from, DataType::String | DataType::Void) {

@@ -2,10 +2,11 @@
 //! chrono.
 
 use chrono::format::{Parsed, StrftimeItems};
-use chrono::{NaiveDateTime, TimeDelta};
 
 use super::call::PatternCache;
 use crate::error::{Result, bail, err};
+use crate::protocol::datetime::MICROS_PER_SECOND;
+use crate::protocol::time_zone::TimeZone;
 
 /// The year of a time whose pattern has none.
 const DEFAULT_YEAR: i64 = 1970;
@@ -14,11 +15,14 @@ const DEFAULT_CENTURY: i64 = 20;
 const MIN_FOUR_DIGIT_YEAR: i32 = 1000;
 const LEAP_SECOND: u32 = 60;
 
-/// What a pattern is for. Parsing takes any UTC offset, and formatting always prints that of UTC.
+/// What a pattern is for.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum PatternUse {
     Parse,
-    Format,
+    /// For the times that are this far east of UTC.
+    Format {
+        offset_seconds: i32,
+    },
 }
 
 /// A Java time pattern as a strftime one.
@@ -50,8 +54,10 @@ fn push_fields(strftime: &mut String, piece: &str, usage: PatternUse) -> Result<
     let chars: Vec<_> = piece.chars().collect();
     for run in chars.chunk_by(|a, b| a == b) {
         let run: String = run.iter().collect();
-        if let Some(field) = strftime_field(&run, usage) {
+        if let Some(field) = strftime_field(&run) {
             strftime.push_str(field);
+        } else if let Some(field) = offset_field(&run, usage) {
+            strftime.push_str(&field);
         } else if run.starts_with(char::is_alphabetic) {
             bail!(Unsupported, "the time pattern '{run}' is not supported");
         } else {
@@ -61,7 +67,7 @@ fn push_fields(strftime: &mut String, piece: &str, usage: PatternUse) -> Result<
     Ok(())
 }
 
-fn strftime_field(java_field: &str, usage: PatternUse) -> Option<&'static str> {
+fn strftime_field(java_field: &str) -> Option<&'static str> {
     Some(match java_field {
         "y" | "yyyy" => "%Y",
         "yy" => "%y",
@@ -86,11 +92,26 @@ fn strftime_field(java_field: &str, usage: PatternUse) -> Option<&'static str> {
         "SSS" => "%3f",
         "SSSSSS" => "%6f",
         "a" => "%p",
-        "X" | "XX" | "XXX" | "xx" | "xxx" | "Z" if usage == PatternUse::Parse => "%#z",
-        "X" | "XX" | "XXX" => "Z",
-        "xx" | "Z" => "+0000",
-        "xxx" => "+00:00",
         _ => return None,
+    })
+}
+
+/// chrono prints offsets otherwise than Java, so for formatting this is the offset itself.
+fn offset_field(java_field: &str, usage: PatternUse) -> Option<String> {
+    if !matches!(java_field, "X" | "XX" | "XXX" | "xx" | "xxx" | "Z") {
+        return None;
+    }
+    let PatternUse::Format { offset_seconds } = usage else {
+        return Some("%#z".into());
+    };
+    let sign = if offset_seconds < 0 { '-' } else { '+' };
+    let hours = offset_seconds.abs() / 3600;
+    let minutes = offset_seconds.abs() / 60 % 60;
+    Some(match java_field {
+        "X" | "XX" | "XXX" if offset_seconds == 0 => "Z".into(),
+        "X" if minutes == 0 => format!("{sign}{hours:02}"),
+        "XXX" | "xxx" => format!("{sign}{hours:02}:{minutes:02}"),
+        _ => format!("{sign}{hours:02}{minutes:02}"),
     })
 }
 
@@ -98,14 +119,15 @@ fn escape_percent(literal: &str) -> String {
     literal.replace('%', "%%")
 }
 
-/// Parses `text` by a Java pattern, as a time in UTC.
+/// Parses `text` by a Java pattern, as microseconds since 1970. Without an offset it is in `zone`.
 pub(super) fn parse_time(
     text: &str,
     pattern: &str,
+    zone: TimeZone,
     cache: &mut PatternCache<String>,
-) -> Result<NaiveDateTime> {
+) -> Result<i64> {
     let strftime = cache.get(pattern, |java| to_strftime(java, PatternUse::Parse))?;
-    try_parse_time(text, pattern, strftime).ok_or_else(|| {
+    try_parse_time(text, pattern, strftime, zone).ok_or_else(|| {
         err!(
             InvalidInput,
             "'{text:.80}' does not match the pattern '{pattern}'"
@@ -113,7 +135,7 @@ pub(super) fn parse_time(
     })
 }
 
-fn try_parse_time(text: &str, pattern: &str, strftime: &str) -> Option<NaiveDateTime> {
+fn try_parse_time(text: &str, pattern: &str, strftime: &str, zone: TimeZone) -> Option<i64> {
     let mut parsed = Parsed::new();
     chrono::format::parse(&mut parsed, text, StrftimeItems::new(strftime)).ok()?;
 
@@ -130,9 +152,12 @@ fn try_parse_time(text: &str, pattern: &str, strftime: &str) -> Option<NaiveDate
     }
 
     fill_missing_fields(&mut parsed)?;
-    let utc_offset = TimeDelta::try_seconds(i64::from(parsed.offset().unwrap_or(0)))?;
-    let local_time = parsed.to_naive_datetime_with_offset(0).ok()?;
-    local_time.checked_sub_signed(utc_offset)
+    let time = parsed.to_naive_datetime_with_offset(0).ok()?;
+    let wall_clock = time.and_utc().timestamp_micros();
+    match parsed.offset() {
+        Some(seconds) => wall_clock.checked_sub(i64::from(seconds) * MICROS_PER_SECOND),
+        None => zone.to_instant(wall_clock),
+    }
 }
 
 /// The fields that the pattern lacks are those of 1970-01-01 00:00.

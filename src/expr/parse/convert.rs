@@ -10,6 +10,7 @@ use crate::expr::bound::BoundExpr;
 use crate::expr::cast::CastMode;
 use crate::expr::compare::Comparison;
 use crate::expr::{ddl, recurse};
+use crate::protocol::schema::DataType;
 
 /// BETWEEN and CASE repeat their operand, so a short text that nests them can stand for a huge
 /// tree.
@@ -166,6 +167,14 @@ impl AstConverter {
             SqlExpr::TypedString(typed) => {
                 let to = ddl::parse_type(&typed.data_type.to_string())?;
                 let text = literals::literal(&typed.value.value)?;
+                if to == DataType::Timestamp {
+                    // Its value depends on the time zone, which binding knows.
+                    let mode = CastMode::Cast;
+                    return Ok(Ast::new(
+                        Syntax::Cast { to, mode },
+                        vec![Ast::literal(text)],
+                    ));
+                }
                 Ok(Ast::literal(text.cast_to(&to)?))
             }
             SqlExpr::Interval(interval) => {

@@ -11,6 +11,7 @@ use super::unsupported;
 use crate::error::{Result, bail, err};
 use crate::expr::bound::BoundExpr;
 use crate::protocol::schema::DataType;
+use crate::protocol::time_zone::TimeZone;
 use crate::protocol::{properties, text};
 
 pub const MONTHS_PER_YEAR: i64 = 12;
@@ -66,7 +67,7 @@ pub(super) fn number(spelling: &str) -> Result<BoundExpr> {
         "" | "bd" if fits_decimal => DataType::decimal(precision as u64, fraction.len() as u64)?,
         _ => DataType::Double,
     };
-    let value = text::parse_all([Some(digits)].into_iter(), &data_type)?;
+    let value = text::parse_all([Some(digits)].into_iter(), &data_type, TimeZone::UTC)?;
     Ok(BoundExpr::literal(value, data_type))
 }
 

@@ -16,6 +16,7 @@ use crate::protocol::datetime::MICROS_PER_DAY;
 use crate::protocol::properties::unit_micros;
 use crate::protocol::schema::{self, DataType, Field, backtick};
 use crate::protocol::text::format_value;
+use crate::protocol::time_zone::TimeZone;
 
 /// Some equivalents repeat an argument, so nesting them doubles the text each time.
 const MAX_RESPELLED_BYTES: usize = 1 << 20;
@@ -101,7 +102,7 @@ impl<'a> SparkPrinter<'a> {
     }
 
     pub fn bind(&self, term: &PrintedTerm) -> Result<BoundExpr> {
-        Scope::from_fields(self.fields).bind_value(&term.sql)
+        Scope::from_fields(self.fields, TimeZone::UTC).bind_value(&term.sql)
     }
 
     pub fn type_of(&self, term: &PrintedTerm) -> Result<DataType> {
@@ -281,7 +282,6 @@ fn constant(value: &BoundExpr) -> Result<String> {
         DataType::Decimal(precision, _) if digits.len() == usize::from(*precision) => text + "BD",
         DataType::String => string_literal(&text),
         DataType::Date => format!("DATE '{text}'"),
-        DataType::Timestamp => format!("TIMESTAMP '{text}Z'"),
         other => cast(&string_literal(&text), other),
     })
 }

@@ -6,7 +6,9 @@ use arrow::array::{AsArray, BooleanArray};
 use arrow::compute::{not, nullif};
 
 use super::generated_columns::GeneratedPartitionFilters;
-use super::monotonic::{apply_to_values, has_four_digit_year, monotonic_argument};
+use super::monotonic::{
+    apply_to_values, clock_jump_margin, has_four_digit_year, monotonic_argument, shift_timestamps,
+};
 use super::outcomes::PossibleOutcomes;
 use super::probe::{BloomProbe, EqualityTest};
 use super::{PruningStatistics, min_max};
@@ -117,7 +119,12 @@ impl<'a> PruningEvaluator<'a> {
                 .or_insert_with(|| self.statistics.column_stats(path))
                 .clone();
         }
-        let argument_stats = self.operand_stats(monotonic_argument(operand)?)?;
+        let argument = monotonic_argument(operand)?;
+        let mut argument_stats = self.operand_stats(argument)?;
+        if let Some(margin) = clock_jump_margin(operand, argument) {
+            argument_stats.min = shift_timestamps(&argument_stats.min, -margin)?;
+            argument_stats.max = shift_timestamps(&argument_stats.max, margin)?;
+        }
         let mut min = apply_to_values(operand, &argument_stats.min)?;
         let mut max = apply_to_values(operand, &argument_stats.max)?;
         if operand.is_call_to("date_format") {

@@ -7,14 +7,11 @@
 //! and perhaps without overflow checks. A filter is derived only where it holds for every such
 //! writer.
 
-use std::sync::Arc;
-
-use arrow::array::{ArrayRef, AsArray};
+use arrow::array::ArrayRef;
 use arrow::buffer::BooleanBuffer;
-use arrow::datatypes::TimestampMicrosecondType;
 
 use super::monotonic::{
-    apply_to_values, has_four_digit_year, monotonic_argument, variable_argument,
+    apply_to_values, has_four_digit_year, monotonic_argument, shift_timestamps, variable_argument,
 };
 use super::probe::EqualityTest;
 use crate::batch::rows::{Rows, is_true, validity};
@@ -27,9 +24,7 @@ use crate::expr::parse::{Ast, Syntax, parse};
 use crate::protocol::features;
 use crate::protocol::schema::{self, DataType, StringLengths};
 use crate::protocol::table_config::TableConfiguration;
-
-/// The furthest that a time zone may be from UTC: 18 hours.
-const MAX_UTC_OFFSET_MICROS: i64 = 18 * 3_600_000_000;
+use crate::protocol::time_zone::{MAX_UTC_OFFSET_MICROS, TimeZone};
 
 /// These take or give a timestamp without applying a time zone.
 const TIME_ZONE_FREE_FUNCTIONS: [&str; 9] = [
@@ -170,7 +165,8 @@ impl GeneratedPartitionColumn {
     fn bind(config: &TableConfiguration, column: usize) -> Option<Self> {
         let field = &config.fields[column];
         let sql = field.metadata_str(schema::GENERATION_EXPRESSION)?;
-        let expression = Scope::from_fields(&config.fields).bind_value(sql).ok()?;
+        let scope = Scope::from_fields(&config.fields, TimeZone::UTC);
+        let expression = scope.bind_value(sql).ok()?;
         let expression = expression.cast_to(&field.data_type).ok()?;
         let [source_column] = expression.columns()[..] else {
             return None;
@@ -281,10 +277,7 @@ fn widen_by_utc_offset(bound: &ArrayRef, end: RangeEnd) -> Option<ArrayRef> {
         RangeEnd::Lower => -MAX_UTC_OFFSET_MICROS,
         RangeEnd::Upper => MAX_UTC_OFFSET_MICROS,
     };
-    let widened = bound
-        .as_primitive_opt::<TimestampMicrosecondType>()?
-        .unary::<_, TimestampMicrosecondType>(|time| time.saturating_add(offset));
-    Some(Arc::new(widened.with_data_type(bound.data_type().clone())))
+    shift_timestamps(bound, offset)
 }
 
 fn any_node(expression: &BoundExpr, test: impl Fn(&BoundExpr) -> bool) -> bool {
@@ -315,7 +308,7 @@ fn uses_time_zone(node: &BoundExpr) -> bool {
 /// zone.
 fn has_computed_constant(ast: &Ast) -> bool {
     match &ast.syntax {
-        Syntax::Literal(literal) => literal.data_type == DataType::Timestamp,
+        Syntax::Literal(_) => false,
         _ => !names_column(ast) || ast.args.iter().any(has_computed_constant),
     }
 }

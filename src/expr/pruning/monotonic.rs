@@ -2,13 +2,17 @@
 //!
 //! They let `year(time) = 2024` be decided from the minimum and maximum of `time`.
 
+use std::sync::Arc;
+
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::buffer::BooleanBuffer;
+use arrow::datatypes::TimestampMicrosecondType;
 
 use crate::batch::rows::{Rows, validity};
 use crate::expr::bound::{BoundExpr, Op};
 use crate::expr::cast::CastMode;
 use crate::protocol::schema::DataType;
+use crate::protocol::time_zone::MAX_UTC_OFFSET_MICROS;
 
 /// The fields of a time pattern, most significant first.
 const TIME_FIELDS: [&[u8]; 6] = [b"yyyy", b"MM", b"dd", b"HH", b"mm", b"ss"];
@@ -65,6 +69,25 @@ fn is_sortable_pattern(pattern: &str) -> bool {
         .filter(|run| !TIME_SEPARATORS.contains(&run[0]))
         .collect();
     pattern.starts_with("yyyy") && TIME_FIELDS.starts_with(&fields)
+}
+
+/// How far outward a bound on `argument` must move for `node` to carry it over.
+///
+/// Where clocks jump, only times that are further apart than any two offsets keep their order.
+pub(super) fn clock_jump_margin(node: &BoundExpr, argument: &BoundExpr) -> Option<i64> {
+    let is_time = matches!(
+        argument.data_type,
+        DataType::Timestamp | DataType::TimestampNtz
+    );
+    (is_time && !node.time_zone.is_fixed()).then_some(2 * MAX_UTC_OFFSET_MICROS)
+}
+
+/// `None` if `bounds` are not timestamps.
+pub(super) fn shift_timestamps(bounds: &ArrayRef, micros: i64) -> Option<ArrayRef> {
+    let shifted = bounds
+        .as_primitive_opt::<TimestampMicrosecondType>()?
+        .unary::<_, TimestampMicrosecondType>(|time| time.saturating_add(micros));
+    Some(Arc::new(shifted.with_data_type(bounds.data_type().clone())))
 }
 
 /// Evaluates `node` for these values of its variable argument. `None` if it fails or gives NULL for

@@ -20,6 +20,7 @@ use crate::protocol::schema::{self, ColumnMappingMode, ColumnPath};
 use crate::protocol::stats_read::ColumnStats;
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text;
+use crate::protocol::time_zone::TimeZone;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Decision {
@@ -61,6 +62,7 @@ impl Fixture {
                 fields: parse_columns(columns).unwrap(),
                 partition_columns: Vec::new(),
                 mapping: ColumnMappingMode::None,
+                time_zone: TimeZone::UTC,
             },
             partition_values: Rows::without_columns(containers),
             stats: HashMap::new(),
@@ -85,9 +87,7 @@ impl Fixture {
     }
 
     fn pruning(&self, sql: &str) -> Arc<PruningPredicate> {
-        let predicate = Scope::from_fields(&self.config.fields)
-            .bind_predicate(sql)
-            .unwrap();
+        let predicate = Scope::of_table(&self.config).bind_predicate(sql).unwrap();
         PruningPredicate::new(predicate, &self.config)
     }
 
@@ -131,7 +131,7 @@ fn strings<const N: usize>(values: [&str; N]) -> ArrayRef {
 
 fn parsed<const N: usize>(type_name: &str, values: [&str; N]) -> ArrayRef {
     let data_type = parse_type(type_name).unwrap();
-    text::parse_all(values.into_iter().map(Some), &data_type).unwrap()
+    text::parse_all(values.into_iter().map(Some), &data_type, TimeZone::UTC).unwrap()
 }
 
 /// The statistics of containers that hold neither NULL nor NaN.

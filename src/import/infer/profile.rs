@@ -7,6 +7,7 @@ use super::date::ParsedDate;
 use super::number::{DOUBLE_DIGITS, ParsedNumber, is_digits};
 use super::words::{is_boolean_word, is_float_word, is_null_word};
 use crate::import::options::{DateOrder, DecimalMark};
+use crate::protocol::time_zone::TimeZone;
 
 /// A `long` holds any integer of this many digits.
 const LONG_DIGITS: usize = 18;
@@ -27,6 +28,8 @@ pub enum ValueSyntax {
 pub struct Notation {
     pub decimal_mark: Option<DecimalMark>,
     pub date_order: Option<DateOrder>,
+    /// Of the times without an offset. It is never guessed.
+    pub time_zone: TimeZone,
 }
 
 impl Notation {
@@ -35,6 +38,7 @@ impl Notation {
         Self {
             decimal_mark: self.decimal_mark.or(fallback.decimal_mark),
             date_order: self.date_order.or(fallback.date_order),
+            ..self
         }
     }
 }
@@ -277,6 +281,7 @@ impl ValueProfile {
         Notation {
             decimal_mark,
             date_order,
+            ..Notation::default()
         }
     }
 
@@ -303,6 +308,7 @@ impl ValueProfile {
             } else {
                 None
             },
+            ..majority
         }
     }
 }

@@ -97,6 +97,7 @@ impl ObservedShape {
         Notation {
             decimal_mark: unanimous(proven.iter().filter_map(|notation| notation.decimal_mark)),
             date_order: unanimous(proven.iter().filter_map(|notation| notation.date_order)),
+            ..Notation::default()
         }
     }
 

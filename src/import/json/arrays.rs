@@ -203,7 +203,11 @@ fn parse_maps(
     }
     let items = parse_json_values(&items, &plan.children[0], null_values)
         .map_err(|invalid| in_parent_row(invalid, &lengths))?;
-    let keys = parse_primitives(&keys, key_type, Notation::default(), &NullValues::default())
+    let notation = Notation {
+        time_zone: plan.notation.time_zone,
+        ..Notation::default()
+    };
+    let keys = parse_primitives(&keys, key_type, notation, &NullValues::default())
         .map_err(|invalid| in_parent_row(invalid, &lengths))?;
     let offsets = OffsetBuffer::from_lengths(lengths);
     build_nested(values, data_type, vec![keys, items], Some(offsets))

@@ -106,8 +106,12 @@ impl FileDescriber {
         let mut values = Vec::new();
         for (&column, (_, folder_value)) in columns.zip(&file.folder_values) {
             let field = &self.config.fields[column];
-            let parsed = text::parse_all([folder_value.as_deref()].into_iter(), &field.data_type)
-                .context(|| &file.entry.path)?;
+            let parsed = text::parse_all(
+                [folder_value.as_deref()].into_iter(),
+                &field.data_type,
+                self.config.time_zone,
+            )
+            .context(|| &file.entry.path)?;
             let value = text::format_partition_value(&parsed, 0)?;
             values.push((field.name.clone(), value));
         }

@@ -179,7 +179,7 @@ fn clone_config(source: &TableConfiguration, now: i64) -> Result<TableConfigurat
         key != properties::IN_COMMIT_ENABLEMENT_VERSION
             && key != properties::IN_COMMIT_ENABLEMENT_TIMESTAMP
     });
-    TableConfiguration::new(source.protocol.clone(), metadata)
+    TableConfiguration::new(source.protocol.clone(), metadata, source.time_zone)
 }
 
 /// Turns a file of the source into one of the clone, with absolute paths.

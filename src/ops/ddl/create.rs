@@ -94,7 +94,11 @@ impl Create {
     /// `None` if there is a table already.
     async fn create_if_absent(&self) -> Result<Option<CommitReport>> {
         let storage = self.job.storage();
-        let mut edit = ConfigurationEdit::new_table(self.columns.fields()?, storage.now());
+        let mut edit = ConfigurationEdit::new_table(
+            self.columns.fields()?,
+            storage.now(),
+            storage.settings.time_zone,
+        );
         for column in 0..edit.fields.len() {
             respell_column(&mut edit.fields, column);
         }

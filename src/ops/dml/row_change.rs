@@ -124,8 +124,7 @@ impl RowChangeRequest {
             RowVerb::Delete => RowAction::Delete,
             RowVerb::Update(items) => {
                 let rules = RowRules::for_existing_table(config)?;
-                let assignments =
-                    Assignments::bind(&rules, &Scope::from_fields(&config.fields), items)?;
+                let assignments = Assignments::bind(&rules, &Scope::of_table(config), items)?;
                 assignments.check_update()?;
                 RowAction::Update(Arc::new(assignments))
             }

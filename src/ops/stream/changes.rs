@@ -141,7 +141,7 @@ pub fn config_after(
     }
     let protocol = actions.protocol.as_deref().unwrap_or(&before.protocol);
     let metadata = actions.metadata.as_deref().unwrap_or(&before.metadata);
-    TableConfiguration::new(protocol.clone(), metadata.clone()).map(Arc::new)
+    TableConfiguration::new(protocol.clone(), metadata.clone(), before.time_zone).map(Arc::new)
 }
 
 /// Fails unless `config`, which is that of `version`, records the change data feed.

@@ -14,6 +14,7 @@ use super::actions::Metadata;
 use super::properties::{self, Properties};
 use super::schema::{self, ColumnMappingMode, DataType, Field};
 use super::table_config::TableConfiguration;
+use super::time_zone::TimeZone;
 use crate::error::{Context, Result, bail};
 
 /// The columns that the change feed adds.
@@ -27,11 +28,12 @@ pub struct ConfigurationEdit {
     pub fields: Vec<Field>,
     /// Features wanted beyond those that the schema and properties imply.
     pub features: Vec<String>,
+    time_zone: TimeZone,
 }
 
 impl ConfigurationEdit {
     /// Starts a table with a new id. `now` is in milliseconds since the epoch.
-    pub fn new_table(fields: Vec<Field>, now: i64) -> Self {
+    pub fn new_table(fields: Vec<Field>, now: i64, time_zone: TimeZone) -> Self {
         let metadata = Metadata {
             id: Uuid::new_v4().to_string(),
             created_time: Some(now),
@@ -42,6 +44,7 @@ impl ConfigurationEdit {
             metadata,
             fields,
             features: Vec::new(),
+            time_zone,
         }
     }
 
@@ -52,6 +55,7 @@ impl ConfigurationEdit {
             fields: base.fields.clone(),
             features: Vec::new(),
             base: Some(base.clone()),
+            time_zone: base.time_zone,
         }
     }
 
@@ -148,14 +152,15 @@ impl ConfigurationEdit {
             .as_ref()
             .is_none_or(|base| base.fields != self.fields);
         if !schema_changed {
-            let config = TableConfiguration::new(protocol.clone(), self.metadata.clone())?;
+            let config =
+                TableConfiguration::new(protocol.clone(), self.metadata.clone(), self.time_zone)?;
             // Unless the text has inert metadata to which the new protocol would give effect.
             if config.fields == self.fields {
                 return Ok(config);
             }
         }
         self.metadata.schema_string = Some(schema::serialize(&self.fields));
-        TableConfiguration::new(protocol, self.metadata)
+        TableConfiguration::new(protocol, self.metadata, self.time_zone)
     }
 
     fn check_partition_columns(&self) -> Result<()> {

@@ -22,6 +22,7 @@ use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::schema::{self, DataType, Field, StringLengths};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text::describe_value;
+use crate::protocol::time_zone::TimeZone;
 use crate::runtime::task;
 
 /// A condition that every row must make TRUE: NULL fails it, unlike in standard SQL.
@@ -33,9 +34,9 @@ pub struct RowCheck {
 }
 
 impl RowCheck {
-    /// Binds `sql` to `fields`. The description names the check in errors.
-    pub fn new(description: String, sql: &str, fields: &[Field]) -> Result<Self> {
-        Self::in_scope(description, sql, &Scope::from_fields(fields))
+    /// Binds `sql` to the table's columns. The description names the check in errors.
+    pub fn new(description: String, sql: &str, config: &TableConfiguration) -> Result<Self> {
+        Self::in_scope(description, sql, &Scope::of_table(config))
     }
 
     fn in_scope(description: String, sql: &str, scope: &Scope<'_>) -> Result<Self> {
@@ -95,7 +96,7 @@ impl RowRules {
     /// The rules of a table that is being defined. Fails on any expression that we cannot evaluate.
     pub fn new(config: &Arc<TableConfiguration>) -> Result<Arc<Self>> {
         for field in &config.fields {
-            bind_default(field)?;
+            bind_default(field, config.time_zone)?;
         }
         Self::for_existing_table(config)
     }
@@ -111,10 +112,10 @@ impl RowRules {
             checks.push(RowCheck::in_scope(
                 description,
                 sql,
-                &Scope::for_new_rows(fields),
+                &Scope::for_new_rows(config),
             )?);
         }
-        add_invariants(fields, &[], &mut checks)?;
+        add_invariants(config, &[], &mut checks)?;
         let mut fills = Vec::with_capacity(fields.len());
         for position in 0..fields.len() {
             fills.push(column_fill(config, position, &mut checks)?);
@@ -148,7 +149,9 @@ impl RowRules {
     pub fn default_of(&self, column: usize) -> Result<BoundExpr> {
         let field = &self.config.fields[column];
         match &self.fills[column] {
-            ColumnFill::Null | ColumnFill::UnusableDefault => bind_default(field),
+            ColumnFill::Null | ColumnFill::UnusableDefault => {
+                bind_default(field, self.config.time_zone)
+            }
             ColumnFill::Default(value) => Ok(value.clone()),
             ColumnFill::Generated(_) | ColumnFill::Identity { .. } => bail!(
                 InvalidInput,
@@ -197,7 +200,7 @@ impl RowRules {
             let array = conform(
                 batch.column(input_position),
                 &field.data_type,
-                CastMode::Exact,
+                CastMode::Exact.in_zone(self.config.time_zone),
             )
             .context(|| format!("column `{}`", field.name))?;
             rows.set(column, array);
@@ -252,7 +255,9 @@ impl RowRules {
         match &self.fills[column] {
             ColumnFill::Null => Ok(new_null_array(&field.data_type.to_arrow(), rows.len)),
             ColumnFill::Default(value) | ColumnFill::Generated(value) => value.evaluate(rows),
-            ColumnFill::UnusableDefault => bind_default(field)?.evaluate(rows),
+            ColumnFill::UnusableDefault => {
+                bind_default(field, self.config.time_zone)?.evaluate(rows)
+            }
             ColumnFill::Identity { high_water_mark } => {
                 next_identities(field, &mut task::lock(high_water_mark), rows.len)
             }
@@ -335,7 +340,7 @@ fn column_fill(
 ) -> Result<ColumnFill> {
     let field = &config.fields[column];
     let bind = |sql: &str| {
-        let value = Scope::for_new_rows(&config.fields).bind_value(sql)?;
+        let value = Scope::for_new_rows(config).bind_value(sql)?;
         if builds_unnamed_struct(sql) {
             value.convert(&field.data_type, CastMode::Cast)
         } else {
@@ -351,7 +356,7 @@ fn column_fill(
         } else {
             generated.clone()
         };
-        let mut actual = BoundExpr::column(vec![column], field.data_type.clone());
+        let mut actual = BoundExpr::column(vec![column], field.data_type.clone(), config.time_zone);
         if let StringLengths::Char(width) = StringLengths::of(field) {
             actual = padded(actual, width)?;
             expected = padded(expected, width)?;
@@ -364,7 +369,8 @@ fn column_fill(
         return Ok(ColumnFill::Generated(generated));
     }
     if field.metadata_str(schema::CURRENT_DEFAULT).is_some() {
-        return Ok(bind_default(field).map_or(ColumnFill::UnusableDefault, ColumnFill::Default));
+        return Ok(bind_default(field, config.time_zone)
+            .map_or(ColumnFill::UnusableDefault, ColumnFill::Default));
     }
     if field.is_identity() {
         let high_water_mark = Mutex::new(field.metadata_i64(schema::IDENTITY_HIGH_WATER_MARK));
@@ -381,11 +387,11 @@ fn builds_unnamed_struct(sql: &str) -> bool {
 }
 
 /// A column's default, which is NULL unless it declares one.
-fn bind_default(field: &Field) -> Result<BoundExpr> {
+fn bind_default(field: &Field, zone: TimeZone) -> Result<BoundExpr> {
     let Some(sql) = field.metadata_str(schema::CURRENT_DEFAULT) else {
         return Ok(BoundExpr::null(field.data_type.clone()));
     };
-    Scope::from_fields(&[])
+    Scope::of_constants(zone)
         .bind_value(sql)
         .and_then(|value| value.cast_to(&field.data_type))
         .context(|| format!("the default of `{}`", field.name))
@@ -393,10 +399,11 @@ fn bind_default(field: &Field) -> Result<BoundExpr> {
 
 /// Adds the invariants of all fields below the path `parent`.
 fn add_invariants(
-    table_fields: &[Field],
+    config: &TableConfiguration,
     parent: &[usize],
     checks: &mut Vec<RowCheck>,
 ) -> Result<()> {
+    let table_fields = config.fields.as_slice();
     let children = if parent.is_empty() {
         table_fields
     } else {
@@ -413,10 +420,10 @@ fn add_invariants(
             checks.push(RowCheck::in_scope(
                 description,
                 sql,
-                &Scope::for_new_rows(table_fields),
+                &Scope::for_new_rows(config),
             )?);
         }
-        add_invariants(table_fields, &path, checks)?;
+        add_invariants(config, &path, checks)?;
     }
     Ok(())
 }

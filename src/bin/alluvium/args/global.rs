@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use alluvium::{Options, Result};
+use alluvium::{Options, Result, TimeZone};
 use clap::Args;
 
 use crate::builder::BuilderExt;
@@ -31,6 +31,16 @@ pub struct GlobalArgs {
     /// Hold at most about this much data in memory, and spill the rest [default: 1GiB]
     #[arg(long, global = true, value_name = "SIZE", value_parser = parse::size)]
     memory_limit: Option<u64>,
+    /// Read and print times, and evaluate expressions, in this zone, such as Europe/Paris or +05:30
+    #[arg(
+        long,
+        global = true,
+        value_name = "ZONE",
+        env = "ALLUVIUM_TIME_ZONE",
+        default_value = "UTC",
+        allow_hyphen_values = true
+    )]
+    time_zone: TimeZone,
     /// Work on this many threads [default: one for each core]
     #[arg(long, global = true, value_name = "N")]
     pub threads: Option<usize>,
@@ -76,6 +86,7 @@ impl GlobalArgs {
             .memory_limit
             .map(|bytes| usize::try_from(bytes).unwrap_or(usize::MAX));
         Options::new()
+            .time_zone(self.time_zone)
             .with_each(self.storage_options.clone(), |options, (key, value)| {
                 options.storage_option(key, value)
             })
@@ -87,6 +98,6 @@ impl GlobalArgs {
     }
 
     pub fn console(&self, hint_syntax: HintSyntax) -> Console {
-        Console::new(self.json, self.quiet, hint_syntax)
+        Console::new(self.json, self.quiet, hint_syntax, self.time_zone)
     }
 }

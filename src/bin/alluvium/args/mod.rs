@@ -14,7 +14,7 @@ use alluvium::{AsOf, Error, ErrorKind, Result, Snapshot, Table};
 use clap::Args;
 
 use crate::context::CommandContext;
-use crate::parse::{self, ColumnNames};
+use crate::parse::{self, ColumnNames, TypedTime};
 
 #[derive(Args)]
 pub struct TableArg {
@@ -43,28 +43,32 @@ pub struct TimeTravelArgs {
     /// Use this version
     #[arg(long, value_name = "N")]
     version: Option<u64>,
-    /// Use the last version at or before this time, such as 2025-03-01T08:00:00Z; UTC unless it has
-    /// an offset
+    /// Use the last version at or before this time, such as 2025-03-01T08:00:00Z; without an
+    /// offset it is in --time-zone
     #[arg(long, value_name = "T", value_parser = parse::timestamp)]
-    timestamp: Option<DateTime<Utc>>,
+    timestamp: Option<TypedTime>,
 }
 
 impl TimeTravelArgs {
     /// `None` stands for the latest version.
-    pub fn as_of(&self) -> Option<AsOf> {
+    pub fn as_of(&self, context: &CommandContext) -> Option<AsOf> {
         self.version
             .map(AsOf::Version)
-            .or(self.timestamp.map(AsOf::Timestamp))
+            .or(self.instant(context).map(AsOf::Timestamp))
     }
 
-    pub async fn snapshot(&self, table: &Table) -> Result<Snapshot> {
+    pub async fn snapshot(&self, table: &Table, context: &CommandContext) -> Result<Snapshot> {
         if let Some(version) = self.version {
             table.at_version(version).await
-        } else if let Some(timestamp) = self.timestamp {
-            table.at_timestamp(timestamp).await
+        } else if let Some(instant) = self.instant(context) {
+            table.at_timestamp(instant).await
         } else {
             table.snapshot().await
         }
+    }
+
+    fn instant(&self, context: &CommandContext) -> Option<DateTime<Utc>> {
+        Some(self.timestamp?.instant_in(context.console.time_zone))
     }
 }
 

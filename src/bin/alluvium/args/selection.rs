@@ -30,7 +30,7 @@ impl SelectionArgs {
     /// A scan of the chosen version and rows.
     pub async fn scan(&self, context: &CommandContext) -> Result<Scan> {
         let table = self.table.open(context)?;
-        let snapshot = self.time_travel.snapshot(&table).await?;
+        let snapshot = self.time_travel.snapshot(&table, context).await?;
         let scan = snapshot.scan().with(self.predicate.as_ref(), Scan::filter);
         Ok(scan.bloom_filters(!self.no_index))
     }

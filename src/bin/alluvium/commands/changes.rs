@@ -60,7 +60,7 @@ async fn follow(table: &Table, args: &ChangesArgs, context: &CommandContext) -> 
         .endless_writer(&increment.rows.schema(), &context.console)?;
     loop {
         while let Some(batch) = increment.rows.try_next().await? {
-            writer.write(&batch)?;
+            writer.write(&batch, context.console.time_zone)?;
         }
         writer.flush()?;
         increment = follower.next().await?;

@@ -57,14 +57,14 @@ pub async fn clone(args: CloneArgs, context: &CommandContext) -> Result<()> {
     if args.deep {
         let report = table
             .deep_clone(&target)
-            .with(args.time_travel.as_of(), DeepClone::at)
+            .with(args.time_travel.as_of(context), DeepClone::at)
             .on_progress(context.console.progress())
             .await?;
         return report_deep_clone(&report, context);
     }
     let report = table
         .shallow_clone(&target)
-        .with(args.time_travel.as_of(), ShallowClone::at)
+        .with(args.time_travel.as_of(context), ShallowClone::at)
         .await?;
     report_clone(&report, context)
 }

@@ -72,7 +72,7 @@ pub struct DetailArgs {
 
 pub async fn detail(args: DetailArgs, context: &CommandContext) -> Result<()> {
     let table = args.table.open(context)?;
-    let snapshot = args.time_travel.snapshot(&table).await?;
+    let snapshot = args.time_travel.snapshot(&table, context).await?;
     report_detail(&snapshot.detail().await?, context)
 }
 

@@ -19,7 +19,7 @@ pub struct RestoreArgs {
 }
 
 pub async fn restore(args: RestoreArgs, context: &CommandContext) -> Result<()> {
-    let Some(as_of) = args.time_travel.as_of() else {
+    let Some(as_of) = args.time_travel.as_of(context) else {
         return Err(usage_error("restore needs --version or --timestamp"));
     };
     let table = args.table.open(context)?;

@@ -73,7 +73,7 @@ impl OutputArgs {
         let mut writer = self.writer(&rows.schema(), console, JsonFraming::Array)?;
         let mut row_count = 0;
         while let Some(batch) = next {
-            writer.write(&batch)?;
+            writer.write(&batch, console.time_zone)?;
             row_count += batch.num_rows() as u64;
             next = rows.try_next().await?;
         }

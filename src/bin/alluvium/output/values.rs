@@ -3,11 +3,12 @@
 
 use std::ops::Range;
 
-use alluvium::Result;
-use alluvium::arrow::array::{Array, ArrayRef, AsArray, StringArray};
+use alluvium::arrow::array::{Array, ArrayRef, AsArray, StringArray, TimestampMicrosecondArray};
 use alluvium::arrow::buffer::NullBuffer;
-use alluvium::arrow::datatypes::{DataType, Field, Fields};
+use alluvium::arrow::datatypes::{DataType, Field, Fields, TimeUnit};
 use alluvium::arrow::util::display::{ArrayFormatter, FormatOptions};
+use alluvium::chrono::SecondsFormat;
+use alluvium::{Result, TimeZone};
 
 static FORMAT_OPTIONS: FormatOptions<'static> = FormatOptions::new();
 const VARIANT_EXTENSION: &str = "arrow.parquet.variant";
@@ -22,6 +23,12 @@ enum PrinterKind<'a> {
     /// A number or boolean, which JSON leaves unquoted.
     Unquoted(ArrayFormatter<'a>),
     Quoted(ArrayFormatter<'a>),
+    /// Timestamps in a zone other than UTC.
+    Zoned {
+        instants: &'a TimestampMicrosecondArray,
+        zone: TimeZone,
+        in_utc: ArrayFormatter<'a>,
+    },
     /// Variants, already as JSON.
     Variant(StringArray),
     Struct(Vec<MemberPrinter<'a>>),
@@ -45,12 +52,13 @@ pub struct MemberPrinter<'a> {
 pub fn json_members<'a>(
     fields: &Fields,
     columns: &'a [ArrayRef],
+    zone: TimeZone,
 ) -> Result<Vec<MemberPrinter<'a>>> {
     let mut members = Vec::with_capacity(fields.len());
     for (field, column) in fields.iter().zip(columns) {
         members.push(MemberPrinter {
             quoted_key: json_string(field.name()),
-            value: ValuePrinter::new(field, column)?,
+            value: ValuePrinter::new(field, column, zone)?,
         });
     }
     Ok(members)
@@ -76,20 +84,20 @@ pub fn write_json_object(
 }
 
 impl<'a> ValuePrinter<'a> {
-    pub fn new(field: &Field, array: &'a ArrayRef) -> Result<Self> {
+    pub fn new(field: &Field, array: &'a ArrayRef, zone: TimeZone) -> Result<Self> {
         let formatter = || ArrayFormatter::try_new(array.as_ref(), &FORMAT_OPTIONS);
         let kind = match array.data_type() {
             _ if field.extension_type_name() == Some(VARIANT_EXTENSION) => {
                 PrinterKind::Variant(parquet_variant_compute::variant_to_json(array)?)
             }
             DataType::Struct(fields) => {
-                PrinterKind::Struct(json_members(fields, array.as_struct().columns())?)
+                PrinterKind::Struct(json_members(fields, array.as_struct().columns(), zone)?)
             }
             DataType::List(item_field) => {
                 let list = array.as_list::<i32>();
                 PrinterKind::List {
                     offsets: list.value_offsets(),
-                    items: Box::new(Self::new(item_field, list.values())?),
+                    items: Box::new(Self::new(item_field, list.values(), zone)?),
                 }
             }
             DataType::Map(..) => {
@@ -97,8 +105,15 @@ impl<'a> ValuePrinter<'a> {
                 let (key_field, value_field) = map.entries_fields();
                 PrinterKind::Map {
                     offsets: map.value_offsets(),
-                    keys: Box::new(Self::new(key_field, map.keys())?),
-                    values: Box::new(Self::new(value_field, map.values())?),
+                    keys: Box::new(Self::new(key_field, map.keys(), zone)?),
+                    values: Box::new(Self::new(value_field, map.values(), zone)?),
+                }
+            }
+            DataType::Timestamp(TimeUnit::Microsecond, Some(_)) if zone != TimeZone::UTC => {
+                PrinterKind::Zoned {
+                    instants: array.as_primitive(),
+                    zone,
+                    in_utc: formatter()?,
                 }
             }
             DataType::Boolean => PrinterKind::Unquoted(formatter()?),
@@ -125,6 +140,14 @@ impl<'a> ValuePrinter<'a> {
             PrinterKind::Unquoted(formatter) | PrinterKind::Quoted(formatter) => {
                 formatter.value(row).write(buffer)?
             }
+            PrinterKind::Zoned {
+                instants,
+                zone,
+                in_utc,
+            } => match zoned_time(instants, row, *zone) {
+                Some(text) => buffer.push_str(&text),
+                None => in_utc.value(row).write(buffer)?,
+            },
             _ => self.write_json(row, buffer)?,
         }
         Ok(Some(buffer))
@@ -146,6 +169,9 @@ impl<'a> ValuePrinter<'a> {
             PrinterKind::Quoted(formatter) => {
                 out.push_str(&json_string(&formatter.value(row).try_to_string()?))
             }
+            PrinterKind::Zoned { .. } => out.push_str(&json_string(
+                self.text(row, &mut String::new())?.unwrap_or(""),
+            )),
             PrinterKind::Variant(texts) => out.push_str(texts.value(row)),
             PrinterKind::Struct(members) => write_json_object(members, row, out)?,
             PrinterKind::List { offsets, items } => {
@@ -179,6 +205,21 @@ impl<'a> ValuePrinter<'a> {
         }
         Ok(())
     }
+}
+
+/// `None` for the offsets of old that have seconds, which RFC 3339 cannot spell.
+fn zoned_time(instants: &TimestampMicrosecondArray, row: usize, zone: TimeZone) -> Option<String> {
+    let instant = instants.value_as_datetime(row)?.and_utc();
+    let offset = zone.offset_at(instant);
+    if offset.local_minus_utc() % 60 != 0 {
+        return None;
+    }
+    let use_z = true;
+    Some(
+        instant
+            .with_timezone(&offset)
+            .to_rfc3339_opts(SecondsFormat::AutoSi, use_z),
+    )
 }
 
 fn json_string(text: &str) -> String {

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::io::Write;
 
+use alluvium::TimeZone;
 use alluvium::arrow::array::RecordBatch;
 use alluvium::arrow::datatypes::{DataType, SchemaRef};
 use alluvium::arrow::ipc::writer::StreamWriter;
@@ -105,18 +106,21 @@ impl RowWriter {
         Ok(Self::Parquet(Box::new(writer)))
     }
 
-    pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+    /// The text formats show timestamps in `zone`.
+    pub fn write(&mut self, batch: &RecordBatch, zone: TimeZone) -> Result<()> {
         match self {
-            Self::Table { out, table } => out.write_all(table_lines(batch, table)?.as_bytes())?,
+            Self::Table { out, table } => {
+                out.write_all(table_lines(batch, table, zone)?.as_bytes())?
+            }
             Self::Csv {
                 out,
                 escapes_formulas,
-            } => out.write_all(csv_lines(batch, *escapes_formulas)?.as_bytes())?,
+            } => out.write_all(csv_lines(batch, *escapes_formulas, zone)?.as_bytes())?,
             Self::Json {
                 out,
                 framing,
                 has_rows,
-            } => out.write_all(json_lines(batch, *framing, has_rows)?.as_bytes())?,
+            } => out.write_all(json_lines(batch, *framing, has_rows, zone)?.as_bytes())?,
             Self::Arrow(writer) => writer.write(batch)?,
             Self::Parquet(writer) => writer.write(batch).map_err(parquet_error)?,
         }
@@ -169,17 +173,17 @@ fn parquet_error(error: ParquetError) -> Error {
     }
 }
 
-fn column_printers(batch: &RecordBatch) -> Result<Vec<ValuePrinter<'_>>> {
+fn column_printers(batch: &RecordBatch, zone: TimeZone) -> Result<Vec<ValuePrinter<'_>>> {
     let fields = batch.schema_ref().fields().iter();
     fields
         .zip(batch.columns())
-        .map(|(field, array)| ValuePrinter::new(field, array))
+        .map(|(field, array)| ValuePrinter::new(field, array, zone))
         .collect()
 }
 
 /// Adds a batch to `table`, and returns the lines that are ready.
-fn table_lines(batch: &RecordBatch, table: &mut AlignedTable) -> Result<String> {
-    let printers = column_printers(batch)?;
+fn table_lines(batch: &RecordBatch, table: &mut AlignedTable, zone: TimeZone) -> Result<String> {
+    let printers = column_printers(batch, zone)?;
     let mut lines = String::new();
     let mut buffer = String::new();
     for row in 0..batch.num_rows() {
@@ -192,8 +196,8 @@ fn table_lines(batch: &RecordBatch, table: &mut AlignedTable) -> Result<String> 
     Ok(lines)
 }
 
-fn csv_lines(batch: &RecordBatch, escapes_formulas: bool) -> Result<String> {
-    let printers = column_printers(batch)?;
+fn csv_lines(batch: &RecordBatch, escapes_formulas: bool, zone: TimeZone) -> Result<String> {
+    let printers = column_printers(batch, zone)?;
     let fields = batch.schema_ref().fields();
     let mut lines = String::new();
     let mut buffer = String::new();
@@ -241,8 +245,13 @@ fn csv_cell(text: &str, escapes_formula: bool) -> Cow<'_, str> {
 }
 
 /// `has_rows` says whether any row has been written, and is kept up to date.
-fn json_lines(batch: &RecordBatch, framing: JsonFraming, has_rows: &mut bool) -> Result<String> {
-    let members = json_members(batch.schema_ref().fields(), batch.columns())?;
+fn json_lines(
+    batch: &RecordBatch,
+    framing: JsonFraming,
+    has_rows: &mut bool,
+    zone: TimeZone,
+) -> Result<String> {
+    let members = json_members(batch.schema_ref().fields(), batch.columns(), zone)?;
     let mut lines = String::new();
     for row in 0..batch.num_rows() {
         if framing == JsonFraming::Array {

@@ -114,7 +114,7 @@ fn new_checks(
     for (name, sql) in altered.properties().constraints() {
         if !known.contains(&(name, sql)) {
             let description = format!("the CHECK constraint {name}");
-            checks.push(RowCheck::new(description, sql, fields)?);
+            checks.push(RowCheck::new(description, sql, altered)?);
         }
     }
     for alteration in alterations {
@@ -122,7 +122,7 @@ fn new_checks(
             && matches!(change, ColumnChange::SetNotNull)
         {
             let sql = not_null_sql(fields, name)?;
-            checks.push(RowCheck::new("NOT NULL".into(), &sql, fields)?);
+            checks.push(RowCheck::new("NOT NULL".into(), &sql, altered)?);
         }
     }
     Ok(checks)

@@ -33,7 +33,9 @@ pub async fn infer_config(
     };
     check_folders(files, &partition_fields)?;
 
-    let mut edit = ConfigurationEdit::new_table(Vec::new(), job.storage().now());
+    let storage = job.storage();
+    let mut edit =
+        ConfigurationEdit::new_table(Vec::new(), storage.now(), storage.settings.time_zone);
     let mut footers = read_footers(job.storage(), files);
     let file_count = Some(files.len() as u64);
     let stage = job

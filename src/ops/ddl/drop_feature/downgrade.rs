@@ -115,7 +115,7 @@ impl Downgrade {
             let configuration = &mut metadata.configuration;
             configuration.retain(|key, _| !key.eq_ignore_ascii_case(property));
         }
-        TableConfiguration::new(protocol.without(self.feature), metadata)
+        TableConfiguration::new(protocol.without(self.feature), metadata, old.time_zone)
     }
 
     /// Whether another writer has undone the preparation.

@@ -24,7 +24,7 @@ pub fn bind_merge(
 ) -> Result<MergePlan> {
     check_request(request, current)?;
     let config = if request.evolves_schema {
-        merge_schema(current, &written_fields(request, &current.fields, source))?
+        merge_schema(current, &written_fields(request, current, source))?
     } else {
         current.clone()
     };
@@ -129,8 +129,15 @@ fn relation<'a>(
 }
 
 /// The source's columns that some clause writes to the table.
-fn written_fields(request: &MergeRequest, target: &[Field], source: &[Field]) -> Vec<Field> {
-    let scope = Scope(vec![target_relation(request, target)]);
+fn written_fields(
+    request: &MergeRequest,
+    target: &TableConfiguration,
+    source: &[Field],
+) -> Vec<Field> {
+    let scope = Scope {
+        relations: vec![target_relation(request, &target.fields)],
+        time_zone: target.time_zone,
+    };
     let writes = |clause: &WhenClause, field: &Field| match &clause.action {
         ClauseAction::Delete => false,
         ClauseAction::SetAll => true,
@@ -223,7 +230,7 @@ impl<'a> ClauseBinder<'a> {
     /// The columns that a clause of this kind may read.
     fn scope(&self, kind: ClauseKind) -> Scope<'a> {
         let target = self.target.clone();
-        Scope(match kind {
+        let relations = match kind {
             ClauseKind::Matched => vec![target, self.source.clone()],
             // There is no target row, but the target's alias may still qualify the inserted
             // columns.
@@ -235,7 +242,11 @@ impl<'a> ClauseBinder<'a> {
                 vec![alias_only, self.source.clone()]
             }
             ClauseKind::NotMatchedBySource => vec![target],
-        })
+        };
+        Scope {
+            relations,
+            time_zone: self.rules.config.time_zone,
+        }
     }
 
     fn bind_clauses(&self, kind: ClauseKind) -> Result<Vec<BoundClause>> {
@@ -283,7 +294,8 @@ impl<'a> ClauseBinder<'a> {
                 continue;
             };
             let source_path = vec![self.source.offset + index];
-            let value = BoundExpr::column(source_path, source[index].data_type.clone());
+            let data_type = source[index].data_type.clone();
+            let value = BoundExpr::column(source_path, data_type, self.rules.config.time_zone);
             assign_field(kind, vec![column], field, value, &mut items)
                 .context(|| format!("column `{}`", field.name))?;
         }

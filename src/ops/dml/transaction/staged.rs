@@ -212,7 +212,9 @@ fn is_new_data_file(add: &Add, config: &TableConfiguration) -> bool {
     let has_valid_value = |field: &Field| {
         let name = field.physical_name(config.mapping);
         add.partition_values.iter().any(|(key, value)| {
-            key == name && parse_partition_values([value].into_iter(), &field.data_type).is_ok()
+            key == name
+                && parse_partition_values([value].into_iter(), &field.data_type, config.time_zone)
+                    .is_ok()
         })
     };
     let partition_columns = &config.partition_columns;

@@ -91,14 +91,18 @@ fn has_value_among(
             field.name
         );
     }
-    let mut column = BoundExpr::column(vec![position], field.data_type.clone());
+    let mut column = BoundExpr::column(vec![position], field.data_type.clone(), config.time_zone);
     let lengths = StringLengths::of(field);
     if let StringLengths::Char(width) = lengths {
         column = padded(column, width)?;
     }
 
     let texts = tuples.iter().map(|tuple| tuple[level]);
-    let values = parse_partition_values(texts.filter(Option::is_some), &field.data_type)?;
+    let values = parse_partition_values(
+        texts.filter(Option::is_some),
+        &field.data_type,
+        config.time_zone,
+    )?;
     let list = Arc::new(ValueSet::new(&pad_chars(&values, &lengths)?)?);
     let is_listed = BoundExpr::predicate(Op::In(list), vec![column.clone()]);
     let is_null = BoundExpr::predicate(Op::IsNull, vec![column]);

@@ -187,9 +187,13 @@ impl WriteRequest {
         {
             return Ok(WritePreparation::Skipped(report));
         }
-        let now = job.storage().now();
-        let target =
-            target_definition(snapshot.as_ref(), input, options, &self.table_options, now)?;
+        let target = target_definition(
+            snapshot.as_ref(),
+            input,
+            options,
+            &self.table_options,
+            job.storage(),
+        )?;
         let rules = if snapshot.is_none() || options.creation.is_some() {
             RowRules::new(&target.config)?
         } else {

@@ -143,7 +143,7 @@ impl PreparedWrite<'_> {
             return Ok(None);
         };
         let description = "the replace-where predicate".into();
-        let check = RowCheck::new(description, predicate.sql(), &self.target.config.fields)?;
+        let check = RowCheck::new(description, predicate.sql(), &self.target.config)?;
         Ok(Some(check))
     }
 

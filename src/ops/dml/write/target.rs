@@ -14,6 +14,7 @@ use crate::protocol::properties::{CONSTRAINT_PREFIX, STATS_COLUMNS};
 use crate::protocol::schema::{self, ColumnPath, Field};
 use crate::protocol::table_config::TableConfiguration;
 use crate::snapshot::Snapshot;
+use crate::storage::Storage;
 
 /// The definition after writing `input` to `snapshot`, or to a new table if that is `None`.
 pub fn target_definition(
@@ -21,10 +22,12 @@ pub fn target_definition(
     input: &Schema,
     write_options: &WriteOptions,
     table_options: &TableOptions,
-    now: i64,
+    storage: &Storage,
 ) -> Result<TableDefinition> {
     let Some(snapshot) = snapshot else {
-        return table_options.apply(ConfigurationEdit::new_table(input_fields(input)?, now));
+        let zone = storage.settings.time_zone;
+        let edit = ConfigurationEdit::new_table(input_fields(input)?, storage.now(), zone);
+        return table_options.apply(edit);
     };
     let current = snapshot.config();
     current.check_writable()?;

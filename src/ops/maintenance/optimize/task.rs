@@ -12,6 +12,7 @@ use crate::protocol::schema::{ColumnPath, DataType};
 use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::text;
+use crate::protocol::time_zone::TimeZone;
 use crate::runtime::progress::ProgressStage;
 use crate::storage::staging::Staging;
 use crate::write::layout::FileSizing;
@@ -136,7 +137,8 @@ fn normalized_value(stored: Option<&str>, data_type: &DataType) -> Option<String
             DataType::Decimal(..) | DataType::Timestamp | DataType::TimestampNtz
         );
     if has_several_spellings
-        && let Ok(parsed) = text::parse_partition_values([Some(stored)].into_iter(), data_type)
+        && let Ok(parsed) =
+            text::parse_partition_values([Some(stored)].into_iter(), data_type, TimeZone::UTC)
         && let Ok(Some(formatted)) = text::format_partition_value(&parsed, 0)
     {
         return Some(formatted);

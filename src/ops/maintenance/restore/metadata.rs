@@ -52,11 +52,11 @@ pub fn restored_config(
         keep_high_water_mark(field, current_field);
     }
     // The old text may have inert metadata, to which a higher protocol would give effect.
-    let woken = TableConfiguration::new(protocol.clone(), metadata.clone())?;
+    let woken = TableConfiguration::new(protocol.clone(), metadata.clone(), current.time_zone)?;
     if fields != woken.fields {
         metadata.schema_string = Some(schema::serialize(&fields));
     }
-    TableConfiguration::new(protocol, metadata).map(Arc::new)
+    TableConfiguration::new(protocol, metadata, current.time_zone).map(Arc::new)
 }
 
 /// Gives the properties that the table maintains itself their current values.
