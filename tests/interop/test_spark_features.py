@@ -8,6 +8,7 @@ import pytest
 from compare import assert_same_rows
 from engines import RefusedError, upsert_statement
 from model import Model, orders
+from spark import COMPUTED_COLUMNS
 
 
 @dataclass(frozen=True)
@@ -110,3 +111,52 @@ def test_row_ids_outlast_our_rewrites(table, spark, ours):
     before = spark.query(query, table)
     ours.execute(table, "UPDATE {t} SET amount = 0 WHERE id > 15; DELETE FROM {t} WHERE id = 3; OPTIMIZE {t}")
     assert_same_rows(spark.query(query, table), before)
+
+
+@pytest.mark.full
+def test_identity_and_generated_columns_go_on_in_the_other_engine(table, spark, ours, pair):
+    first, second = pair
+    if first is ours:
+        ours.execute(table, f"CREATE TABLE {{t}} ({COMPUTED_COLUMNS}) PARTITIONED BY (day)")
+    else:
+        spark.create_with_computed_columns(table)
+    for key, engine in enumerate([first, second, first], 1):
+        values = ", ".join(f"({key * sign}, TIMESTAMP '2024-03-0{key} 10:00:00')" for sign in (1, -1))
+        engine.execute(table, f"INSERT INTO {{t}} (id, time) VALUES {values}")
+    second.execute(table, "UPDATE {t} SET time = time + INTERVAL 1 DAY WHERE id < 0")
+    second.execute(table, "OPTIMIZE {t}")
+    second.vacuum_all(table)
+    spark.validate_checksum(table)
+
+    rows = first.read(table)
+    assert_same_rows(second.read(table), rows)
+    days = {row["id"]: row["day"].day for row in rows.to_pylist()}
+    assert days == {1: 1, 2: 2, 3: 3, -1: 2, -2: 3, -3: 4}
+    keys = set(rows["key"].to_pylist())
+    assert len(keys) == 6
+    assert all(key >= 10 and key % 5 == 0 for key in keys)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    ("kind", "values"),
+    [
+        ("variant", ["""parse_json('{"a":[1,2.5,null]}')""", "parse_json('12345678901234567890')"]),
+        ("timestamp_ntz", [f"CAST('{time}' AS timestamp_ntz)" for time in ("2024-03-10 02:30:00.5", "0001-01-01")]),
+    ],
+)
+def test_types_that_need_a_feature(table, spark, pair, kind, values):
+    first, second = pair
+    first.execute(table, f"CREATE TABLE {{t}} (id long, value {kind}, text string) USING delta")
+    for key, engine in enumerate([first, second, first]):
+        rows = ", ".join(f"({key}, {value}, CAST({value} AS string))" for value in values)
+        engine.execute(table, f"INSERT INTO {{t}} VALUES {rows}")
+    second.execute(table, "OPTIMIZE {t}")
+    second.vacuum_all(table)
+    first.execute(table, "UPDATE {t} SET id = id + 10")
+    spark.validate_checksum(table)
+
+    intact = "CAST(value AS string) = text"
+    ids = spark.query(f"SELECT id FROM {{t}} WHERE {intact}", table)["id"]
+    assert sorted(ids.to_pylist()) == [10, 10, 11, 11, 12, 12]
+    assert table.run("count", where=intact) == 6
