@@ -4,6 +4,9 @@ use super::evolution::CHANGE_COLUMNS;
 use super::schema::{DataType, Field};
 use super::table_config::TableConfiguration;
 
+/// What a scan calls the row id and the row commit version.
+pub const ROW_TRACKING_COLUMNS: [&str; 2] = ["_row_id", "_row_commit_version"];
+
 /// A row tracking or change data column. In memory these follow the table's own columns, in this
 /// order.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -17,13 +17,15 @@ use super::read::{DataFileReader, FileRead};
 use crate::batch::metrics::ScanMetrics;
 use crate::batch::rows::{batch_bytes, batch_with_len};
 use crate::batch::stream::Batches;
-use crate::error::{Hint, Result, err};
+use crate::error::{Hint, Result, bail, err};
 use crate::expr::bind::Scope;
 use crate::expr::bound::BoundExpr;
 use crate::expr::builder::Expr;
 use crate::expr::pruning::PruningPredicate;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
-use crate::protocol::schema::{self, ColumnPath, Field};
+use crate::protocol::metadata_column::{MetadataColumn, ROW_TRACKING_COLUMNS};
+use crate::protocol::properties;
+use crate::protocol::schema::{self, ColumnPath, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::{Progress, ProgressReporter, Unit};
 use crate::snapshot::Snapshot;
@@ -53,6 +55,7 @@ struct ScanOptions {
     wants_latest: bool,
     filters: Vec<Expr>,
     columns: Option<Vec<String>>,
+    wants_row_tracking: bool,
     limit: Option<u64>,
     uses_skipping: bool,
     uses_bloom_filters: bool,
@@ -72,6 +75,7 @@ impl Scan {
             wants_latest: false,
             filters: Vec::new(),
             columns: None,
+            wants_row_tracking: false,
             limit: None,
             uses_skipping: true,
             uses_bloom_filters: true,
@@ -96,6 +100,17 @@ impl Scan {
     /// Returns only these columns, in this order. `a.b` is a field of a struct.
     pub fn select(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.options.columns = Some(columns.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Adds two long columns after the others: `_row_id`, which a row keeps through updates and
+    /// rewrites, and `_row_commit_version`, the version that last inserted or updated it. Neither
+    /// [`filter`](Self::filter) nor [`select`](Self::select) can name them.
+    ///
+    /// The scan fails unless `delta.enableRowTracking` is on at its version, or if it also returns
+    /// a column of the table with one of these names.
+    pub fn with_row_tracking(mut self) -> Self {
+        self.options.wants_row_tracking = true;
         self
     }
 
@@ -283,7 +298,12 @@ impl BoundScan {
     fn new(snapshot: &Snapshot, options: &ScanOptions) -> Result<Self> {
         let config = snapshot.config();
         let predicate = bind_filters(&options.filters, config)?;
-        let outputs = resolve_outputs(options.columns.as_deref(), config)?;
+        let mut outputs = resolve_outputs(options.columns.as_deref(), config)?;
+        if options.wants_row_tracking {
+            check_row_tracking(snapshot, &outputs)?;
+            let positions = MetadataColumn::row_tracking_positions(config);
+            outputs.extend(positions.into_iter().map(|column| vec![column]));
+        }
         let mut columns: Vec<_> = outputs.iter().map(|path| path[0]).collect();
         columns.sort_unstable();
         columns.dedup();
@@ -360,6 +380,30 @@ fn resolve_outputs(
         .collect()
 }
 
+/// Fails unless the row tracking columns can follow `outputs`.
+fn check_row_tracking(snapshot: &Snapshot, outputs: &[ColumnPath]) -> Result<()> {
+    let config = snapshot.config();
+    if config.row_tracking_columns().is_none() {
+        bail!(
+            InvalidInput,
+            "version {} has no row ids: they are kept only while {} is true",
+            snapshot.version(),
+            properties::ROW_TRACKING
+        );
+    }
+    let fields = output_fields(config, outputs);
+    for name in ROW_TRACKING_COLUMNS {
+        if schema::position(&fields, name).is_some() {
+            bail!(
+                InvalidInput,
+                "the table has a column `{name}`, a name that row tracking needs; \
+                 select the other columns"
+            );
+        }
+    }
+    Ok(())
+}
+
 /// One predicate for all of `filters`; `None` if they pass every row.
 pub(crate) fn bind_filters(
     filters: &[Expr],
@@ -383,10 +427,7 @@ pub(crate) fn read_batches(
     files: BoxStream<'static, Result<FileRead>>,
     outputs: Vec<ColumnPath>,
 ) -> Batches {
-    let fields: Vec<_> = outputs
-        .iter()
-        .map(|path| output_field(&reader.config, path))
-        .collect();
+    let fields = output_fields(&reader.config, &outputs);
     let schema = arrow_schema(&fields, ArrowForm::Rows);
     let batch_schema = schema.clone();
     let project = move |chunk: RowChunk| {
@@ -404,8 +445,18 @@ pub(crate) fn read_batches(
     Batches::from_stream(schema, limited).with_metrics(reader.metrics.clone())
 }
 
+fn output_fields(config: &TableConfiguration, outputs: &[ColumnPath]) -> Vec<Field> {
+    let fields = outputs.iter().map(|path| output_field(config, path));
+    fields.collect()
+}
+
 /// A field of a struct becomes a column that is named by its whole path.
 fn output_field(config: &TableConfiguration, path: &[usize]) -> Field {
+    if let Some(index) = path[0].checked_sub(config.fields.len())
+        && let Some(name) = ROW_TRACKING_COLUMNS.get(index)
+    {
+        return Field::new(*name, DataType::Long);
+    }
     let field = config.field(path);
     if path.len() == 1 {
         return field.clone();

@@ -22,6 +22,9 @@ pub struct ScanArgs {
     /// Print only these columns; a.b is a nested field
     #[arg(long, value_name = "L", value_parser = parse::names)]
     columns: Option<ColumnNames>,
+    /// Also print each row's _row_id and _row_commit_version
+    #[arg(long)]
+    row_tracking: bool,
     /// Stop after this many rows
     #[arg(long, value_name = "N")]
     limit: Option<u64>,
@@ -35,6 +38,7 @@ pub async fn scan(args: ScanArgs, context: &CommandContext) -> Result<()> {
     let scan = args.selection.scan(context).await?;
     let mut rows = scan
         .with(args.columns, Scan::select)
+        .with_if(args.row_tracking, Scan::with_row_tracking)
         .with(args.limit, Scan::limit)
         .with_if(shows_progress, |scan| {
             scan.on_progress(context.console.progress())
