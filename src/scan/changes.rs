@@ -152,6 +152,8 @@ async fn removed_files(storage: &Arc<Storage>, commit: &Commit) -> Result<Vec<Ar
                 path: remove.path.clone(),
                 partition_values: partition_values.clone(),
                 size,
+                base_row_id: remove.base_row_id,
+                default_row_commit_version: remove.default_row_commit_version,
                 ..Add::default()
             }
         } else if let Some(file) =

@@ -8,8 +8,9 @@
 //! 2. it prunes the file's [`row_groups`], and then their [`pages`];
 //! 3. it fetches what is left, and has [`decode`] turn that into the table's columns.
 //!
-//! [`changes`] feeds the same reader with the files of the change data feed. A stream's [`origin`]
-//! records what it read, in case its rows are written back to the table.
+//! [`changes`] feeds the same reader with the files of the change data feed, and [`row_matching`]
+//! narrows those to the changed rows where no feed was stored. A stream's [`origin`] records what
+//! it read, in case its rows are written back to the table.
 
 pub mod builder;
 pub mod changes;
@@ -22,4 +23,5 @@ mod pages;
 pub mod plan;
 pub mod read;
 mod row_groups;
+pub mod row_matching;
 mod scan_file;

@@ -288,7 +288,9 @@ impl Table {
     /// Reads the changed rows from a version, or from the first version at or after a time.
     ///
     /// The table's columns are followed by `_change_type`, `_commit_version` and
-    /// `_commit_timestamp`. `delta.enableChangeDataFeed` must have been on throughout.
+    /// `_commit_timestamp`. Each version must have been made with `delta.enableChangeDataFeed` or
+    /// `delta.enableRowTracking` on. With only the latter, its changes are found by matching the
+    /// rows that it removed and added by row id, which needs the files that it removed.
     #[doc = example!(
         "let version = table.delete(\"id = 2\").await?.version;"
         "assert_eq!(table.changes(version).await?.into_vec().await?[0].num_rows(), 1);"

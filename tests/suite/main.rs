@@ -52,6 +52,7 @@ mod released;
 mod replacing;
 mod requests;
 mod restore;
+mod row_changes;
 mod row_ids;
 mod schemas;
 mod self_reads;

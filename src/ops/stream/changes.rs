@@ -1,12 +1,13 @@
 //! Reads the change data feed between two versions.
 //!
 //! Every commit in the range is checked before any row is given, so that a consumer never acts on
-//! half of a range: each must have been made with the feed on, and be readable under the schema of
-//! the range's end. Nothing is written.
+//! half of a range: each must have been made with the feed or row tracking on, and be readable
+//! under the schema of the range's end. Where no feed was stored, row ids tell what changed.
+//! Nothing is written.
 
 use std::sync::Arc;
 
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 
 use crate::batch::stream::Batches;
 use crate::error::{Result, bail};
@@ -15,13 +16,16 @@ use crate::log::history::Timeline;
 use crate::log::listing::CommitFile;
 use crate::ops::job::Job;
 use crate::protocol::actions::Actions;
-use crate::protocol::properties;
+use crate::protocol::evolution::CHANGE_COLUMNS;
 use crate::protocol::table_config::TableConfiguration;
+use crate::protocol::{properties, schema};
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
-use crate::scan::changes::{changes_of, check_readable_as, read_changes};
+use crate::scan::changes::{ChangedRows, changes_of, check_readable_as, read_changes};
 use crate::scan::plan::flatten;
+use crate::scan::row_matching::{MAX_CONCURRENT_MATCHES, match_rows};
 use crate::snapshot::Snapshot;
+use crate::storage::Storage;
 use crate::transaction::time_travel::{AsOf, snapshot_at};
 
 /// Reads the change data feed. See [`Table::changes`](crate::Table::changes).
@@ -73,18 +77,22 @@ impl Changes {
                 end.version()
             );
         }
-        self.check_range(first, &end, &timeline).await?;
-        Ok(self.read_range(first, &end, timeline))
+        let start = snapshot_at(handle, AsOf::Version(first)).await?;
+        self.check_range(&start, &end, &timeline).await?;
+        Ok(self.read_range(&start, &end, timeline))
     }
 
-    /// Checks that each commit from `first` to `end` has a change feed that `end`'s schema can
+    /// Checks that each commit from `start` to `end` has a change feed that `end`'s schema can
     /// read.
-    async fn check_range(&self, first: u64, end: &Snapshot, timeline: &Timeline) -> Result<()> {
+    async fn check_range(
+        &self,
+        start: &Snapshot,
+        end: &Snapshot,
+        timeline: &Timeline,
+    ) -> Result<()> {
         let handle = &self.job.handle;
-        let mut config = snapshot_at(handle, AsOf::Version(first))
-            .await?
-            .config()
-            .clone();
+        let first = start.version();
+        let mut config = start.config().clone();
         let mut commits = Commit::read_all(self.job.storage(), commit_files(first, end.version()));
         while let Some(commit) = commits.try_next().await? {
             let actions = &commit.actions;
@@ -105,22 +113,32 @@ impl Changes {
         Ok(())
     }
 
-    fn read_range(&self, first: u64, end: &Snapshot, timeline: Timeline) -> Batches {
+    fn read_range(&self, start: &Snapshot, end: &Snapshot, timeline: Timeline) -> Batches {
         let storage = self.job.storage();
-        let files = commit_files(first, end.version());
+        let files = commit_files(start.version(), end.version());
         let total = Some(files.len() as u64);
         let progress = self
             .job
             .progress
             .stage("reading changes", Unit::Files, total);
         let commit_storage = storage.clone();
-        let listings = Commit::read_all(storage, files).map_ok(move |commit| {
+        let mut running_config = start.config().clone();
+        let listings = Commit::read_all(storage, files).map(move |commit| {
+            let commit = commit?;
+            running_config = config_after(&running_config, &commit.actions)?;
+            let config = running_config.clone();
             let storage = commit_storage.clone();
             let timestamp = timeline.commit_time(&commit);
             progress.advance(1);
-            let list_files = async move { changes_of(&storage, &commit, timestamp).await };
-            // Each commit takes one of the read-ahead's slots.
-            (1, list_files)
+            // A commit takes one of the read-ahead's slots, or more if it may read data files.
+            let slots = if !stores_change_feed(&config) && commit.actions.removes_data() {
+                storage.io_concurrency().div_ceil(MAX_CONCURRENT_MATCHES)
+            } else {
+                1
+            };
+            let list_files =
+                async move { changed_rows(&storage, &config, &commit, timestamp).await };
+            Ok((slots, list_files))
         });
         let change_files = flatten(task::read_ahead(listings, storage.io_concurrency()));
         read_changes(storage, end.config(), change_files)
@@ -144,14 +162,54 @@ pub fn config_after(
     TableConfiguration::new(protocol.clone(), metadata.clone(), before.time_zone).map(Arc::new)
 }
 
-/// Fails unless `config`, which is that of `version`, records the change data feed.
+/// The changes of a commit that was made at `time`. `config` is the configuration after it, and
+/// has passed [`check_change_feed_enabled`].
+pub async fn changed_rows(
+    storage: &Arc<Storage>,
+    config: &Arc<TableConfiguration>,
+    commit: &Commit,
+    time: i64,
+) -> Result<Vec<ChangedRows>> {
+    let changes = changes_of(storage, commit, time).await?;
+    if stores_change_feed(config) || is_clone(&commit.actions) {
+        return Ok(changes);
+    }
+    match_rows(storage, config, changes).await
+}
+
+/// Spark can clone another table over this one, and that table's row ids say nothing of these rows.
+fn is_clone(actions: &Actions) -> bool {
+    let info = actions.commit_info.as_ref();
+    info.is_some_and(|info| info.to_value()["operation"] == "CLONE")
+}
+
+fn stores_change_feed(config: &TableConfiguration) -> bool {
+    config.properties().is_enabled(properties::CHANGE_FEED)
+}
+
+/// Fails unless `config`, which is that of `version`, records the change data feed, or the row ids
+/// that it can be computed from.
 pub fn check_change_feed_enabled(config: &TableConfiguration, version: u64) -> Result<()> {
-    if !config.properties().is_enabled(properties::CHANGE_FEED) {
+    if stores_change_feed(config) {
+        return Ok(());
+    }
+    if config.row_tracking_columns().is_none() {
         bail!(
             InvalidInput,
-            "version {version} has no change data feed: it is recorded only while {} is true",
-            properties::CHANGE_FEED
+            "version {version} has no change data feed: it is recorded only while {} is true, \
+             and computed only while {} is",
+            properties::CHANGE_FEED,
+            properties::ROW_TRACKING
         );
+    }
+    // Only a table that stores its feed reserves these names.
+    for name in CHANGE_COLUMNS {
+        if schema::position(&config.fields, name).is_some() {
+            bail!(
+                InvalidInput,
+                "version {version} has a column `{name}`, a name that the change data feed needs"
+            );
+        }
     }
     Ok(())
 }

@@ -14,13 +14,13 @@ use crate::log::commit::Commit;
 use crate::log::file_batch::WithStats;
 use crate::log::listing::{commit_path, missing_commit};
 use crate::ops::job::Job;
-use crate::ops::stream::changes::{check_change_feed_enabled, config_after};
+use crate::ops::stream::changes::{changed_rows, check_change_feed_enabled, config_after};
 use crate::protocol::actions::Add;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema;
 use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::read_batches;
-use crate::scan::changes::{ChangedRows, INSERT, changes_of, check_readable_as, read_changes};
+use crate::scan::changes::{ChangedRows, INSERT, check_readable_as, read_changes};
 use crate::scan::read::{DataFileReader, FileRead};
 use crate::transaction::time_travel::{AsOf, snapshot_at};
 
@@ -221,7 +221,7 @@ impl Follower {
     async fn list_changes(
         &self,
         commit: &Commit,
-        config: &TableConfiguration,
+        config: &Arc<TableConfiguration>,
     ) -> Result<Vec<ChangedRows>> {
         let version = commit.version;
         let actions = &commit.actions;
@@ -236,7 +236,7 @@ impl Follower {
         let timestamp = self
             .commit_timestamp(version, actions.in_commit_timestamp())
             .await?;
-        changes_of(self.job.storage(), commit, timestamp).await
+        changed_rows(self.job.storage(), config, commit, timestamp).await
     }
 
     async fn read_commit(&mut self, version: u64) -> Result<Arc<Commit>> {
