@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::datatypes::{
-    DataType as Arrow, Field as ArrowField, Fields, Schema, SchemaRef, TimeUnit,
+    DataType as Arrow, Field as ArrowField, FieldRef, Fields, Schema, SchemaRef, TimeUnit,
 };
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 use serde_json::Value;
@@ -118,6 +118,7 @@ fn arrow_type(data_type: &DataType, form: ArrowForm) -> Arrow {
 pub fn arrow_field(field: &Field, form: ArrowForm) -> ArrowField {
     let mut metadata = HashMap::new();
     let mut name = field.name.as_str();
+    let mut data_type = arrow_type(&field.data_type, form);
     match form {
         ArrowForm::Rows | ArrowForm::Stored(ColumnMappingMode::None) => {}
         ArrowForm::Declared => {
@@ -134,13 +135,42 @@ pub fn arrow_field(field: &Field, form: ArrowForm) -> ArrowField {
             if let Some(id) = field.metadata_i64(schema::COLUMN_ID) {
                 metadata.insert(PARQUET_FIELD_ID_META_KEY.into(), id.to_string());
             }
+            if field.max_nested_id().is_some() {
+                data_type = with_nested_ids(&data_type, field, "");
+            }
         }
     }
     if field.data_type == DataType::Variant && !matches!(form, ArrowForm::Stored(_)) {
         metadata.insert(EXTENSION_NAME_KEY.into(), VARIANT_EXTENSION.into());
     }
     let nullable = field.nullable || form != ArrowForm::Declared;
-    ArrowField::new(name, arrow_type(&field.data_type, form), nullable).with_metadata(metadata)
+    ArrowField::new(name, data_type, nullable).with_metadata(metadata)
+}
+
+/// `arrow`, which `steps` lead to in `owner`, with the ids of its elements, keys and values.
+fn with_nested_ids(arrow: &Arrow, owner: &Field, steps: &str) -> Arrow {
+    let with_id = |child: &FieldRef| {
+        let steps = format!("{steps}.{}", child.name());
+        let data_type = with_nested_ids(child.data_type(), owner, &steps);
+        let mut child = ArrowField::clone(child).with_data_type(data_type);
+        if let Some(id) = owner.nested_id(&steps) {
+            let metadata = child.metadata_mut();
+            metadata.insert(PARQUET_FIELD_ID_META_KEY.to_owned(), id.to_string());
+        }
+        Arc::new(child)
+    };
+    match arrow {
+        Arrow::List(element) => Arrow::List(with_id(element)),
+        Arrow::Map(entries, keys_sorted) => {
+            let Arrow::Struct(pair) = entries.data_type() else {
+                return arrow.clone();
+            };
+            let pair = Arrow::Struct(pair.iter().map(with_id).collect());
+            let entries = ArrowField::clone(entries).with_data_type(pair);
+            Arrow::Map(Arc::new(entries), *keys_sorted)
+        }
+        other => other.clone(),
+    }
 }
 
 pub fn arrow_schema<'a>(fields: impl IntoIterator<Item = &'a Field>, form: ArrowForm) -> SchemaRef {
@@ -195,6 +225,7 @@ fn is_portable(key: &str) -> bool {
         "ARROW:",
         "PARQUET:",
         "delta.columnMapping.",
+        schema::PARQUET_NESTED_IDS,
         schema::COLLATIONS,
         schema::TYPE_CHANGES,
         schema::IDENTITY_HIGH_WATER_MARK,

@@ -25,6 +25,8 @@ pub const VARIANT_SHREDDING: &str = "variantShredding";
 pub const MATERIALIZE_PARTITIONS: &str = "materializePartitionColumns";
 pub const CHECKPOINT_PROTECTION: &str = "checkpointProtection";
 pub const VACUUM_PROTOCOL_CHECK: &str = "vacuumProtocolCheck";
+pub const ICEBERG_COMPAT_V2: &str = "icebergCompatV2";
+const COLLATIONS: &str = "collations";
 pub const TYPE_WIDENING_PREVIEW: &str = "typeWidening-preview";
 /// Not the same feature as its final form: its properties have other names.
 pub const IN_COMMIT_TIMESTAMP_PREVIEW: &str = "inCommitTimestamp-preview";
@@ -39,7 +41,7 @@ const EARLIER_NAMES: [(&str, &str); 5] = [
     (TYPE_WIDENING_PREVIEW, TYPE_WIDENING),
     ("variantType-preview", VARIANT_TYPE),
     ("variantShredding-preview", VARIANT_SHREDDING),
-    ("collations-preview", "collations"),
+    ("collations-preview", COLLATIONS),
     ("timestampWithoutTimezone", TIMESTAMP_NTZ),
 ];
 
@@ -95,7 +97,7 @@ impl TableFeature {
 }
 
 /// The features that we read and write.
-const SUPPORTED: [TableFeature; 21] = {
+const SUPPORTED: [TableFeature; 22] = {
     use FeatureKind::{ReaderWriter, WriterOnly};
     [
         TableFeature::legacy(APPEND_ONLY, WriterOnly, 2),
@@ -119,30 +121,19 @@ const SUPPORTED: [TableFeature; 21] = {
         TableFeature::listed(VARIANT_SHREDDING, ReaderWriter).requiring(VARIANT_TYPE),
         TableFeature::listed(MATERIALIZE_PARTITIONS, WriterOnly),
         TableFeature::listed(CHECKPOINT_PROTECTION, WriterOnly),
+        TableFeature::listed(ICEBERG_COMPAT_V2, WriterOnly).requiring(COLUMN_MAPPING),
     ]
 };
 
-/// What puts a listed feature to use.
-#[derive(Debug, Clone, Copy)]
-pub enum FeatureActivation {
-    /// This table property is true.
-    Property(&'static str),
-    /// Some field has this metadata key.
-    FieldMetadata(&'static str),
-}
-
-/// For a writer feature that we do not implement, but that constrains only commits, and only while
-/// it is active.
-fn activation_of_unsupported(name: &str) -> Option<FeatureActivation> {
-    use FeatureActivation::{FieldMetadata, Property};
+/// For a writer feature that we do not implement, but that constrains only commits: the property
+/// without which it constrains nothing.
+fn enabling_property(name: &str) -> Option<&'static str> {
     Some(match name {
-        "icebergCompatV1" => Property("delta.enableIcebergCompatV1"),
-        "icebergCompatV2" => Property("delta.enableIcebergCompatV2"),
-        "icebergCompatV3" => Property("delta.enableIcebergCompatV3"),
-        "icebergWriterCompatV1" => Property("delta.enableIcebergWriterCompatV1"),
-        "icebergWriterCompatV3" => Property("delta.enableIcebergWriterCompatV3"),
-        IN_COMMIT_TIMESTAMP_PREVIEW => Property(ENABLE_TIMESTAMP_PREVIEW),
-        "collations" => FieldMetadata("__COLLATIONS"),
+        "icebergCompatV1" => "delta.enableIcebergCompatV1",
+        "icebergCompatV3" => "delta.enableIcebergCompatV3",
+        "icebergWriterCompatV1" => "delta.enableIcebergWriterCompatV1",
+        "icebergWriterCompatV3" => "delta.enableIcebergWriterCompatV3",
+        IN_COMMIT_TIMESTAMP_PREVIEW => ENABLE_TIMESTAMP_PREVIEW,
         _ => return None,
     })
 }
@@ -273,9 +264,9 @@ impl Protocol {
 
     /// Fails, naming the version or features, if we cannot write to the table.
     ///
-    /// A few unsupported features are harmless unless the table uses them, which `is_active` must
-    /// tell.
-    pub fn check_writable(&self, is_active: impl Fn(FeatureActivation) -> bool) -> Result<()> {
+    /// A few unsupported features are harmless unless their property is true, which `is_enabled`
+    /// must tell.
+    pub fn check_writable(&self, is_enabled: impl Fn(&str) -> bool) -> Result<()> {
         let version = self.min_writer_version;
         if version > TABLE_FEATURES_WRITER_VERSION {
             bail!(
@@ -289,7 +280,9 @@ impl Protocol {
             .iter()
             .flatten()
             .filter(|name| find_supported(stable_name(name)).is_none())
-            .filter(|name| activation_of_unsupported(stable_name(name)).is_none_or(&is_active));
+            // Strings are stored alike under any collation. Binding refuses to compare them.
+            .filter(|name| stable_name(name) != COLLATIONS)
+            .filter(|name| enabling_property(name).is_none_or(&is_enabled));
         refuse_features("writing to", blocking)
     }
 
@@ -533,15 +526,10 @@ mod tests {
 
     #[test]
     fn iceberg_compatibility_blocks_writes_only_while_enabled() {
-        let protocol = listing(&[], &["icebergCompatV2"]);
-        let check_with = |enabled: &str| {
-            protocol.check_writable(|activation| match activation {
-                FeatureActivation::Property(key) => key == enabled,
-                FeatureActivation::FieldMetadata(_) => false,
-            })
-        };
-        assert!(check_with("delta.enableIcebergCompatV2").is_err());
-        assert!(check_with("delta.enableIcebergCompatV1").is_ok());
+        let protocol = listing(&[], &["icebergCompatV1"]);
+        let check_with = |enabled: &str| protocol.check_writable(|key| key == enabled);
+        assert!(check_with("delta.enableIcebergCompatV1").is_err());
+        assert!(check_with("delta.enableIcebergCompatV3").is_ok());
     }
 
     #[test]

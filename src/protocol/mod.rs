@@ -4,7 +4,7 @@
 //!   partition values, a [`deletion_vector`] descriptor, and a URI that [`paths`] resolves.
 //! - The table: [`table_config`] validates a protocol ([`features`]), a [`schema`] and
 //!   [`properties`] together, and [`evolution`] is the one way to change them. [`metadata_column`]
-//!   has the columns that only data files hold.
+//!   has the columns that only data files hold, and [`iceberg`] the rules of Iceberg compatibility.
 //! - Values: [`arrow_types`] maps types to Arrow and back. [`text`] parses and formats single
 //!   values, with [`datetime`] for dates and times, and [`hive`] reads them from directory names.
 //! - File statistics: [`stats_write`] formats them, [`stats_json`] finds one column's in the JSON,
@@ -17,6 +17,7 @@ pub mod deletion_vector;
 pub mod evolution;
 pub mod features;
 pub mod hive;
+pub mod iceberg;
 pub mod metadata_column;
 pub mod paths;
 pub mod properties;

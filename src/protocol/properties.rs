@@ -19,6 +19,7 @@ pub const CONSTRAINT_PREFIX: &str = "delta.constraints.";
 pub const DELETION_VECTORS: &str = "delta.enableDeletionVectors";
 pub const FEATURE_PREFIX: &str = "delta.feature.";
 pub const DELETED_FILE_RETENTION: &str = "delta.deletedFileRetentionDuration";
+pub const ICEBERG_COMPAT_V2: &str = "delta.enableIcebergCompatV2";
 pub const IN_COMMIT_TIMESTAMPS: &str = "delta.enableInCommitTimestamps";
 pub const IN_COMMIT_ENABLEMENT_TIMESTAMP: &str = "delta.inCommitTimestampEnablementTimestamp";
 pub const IN_COMMIT_ENABLEMENT_VERSION: &str = "delta.inCommitTimestampEnablementVersion";
@@ -42,6 +43,7 @@ pub const STRING_PREFIX_LENGTH: &str = "delta.dataSkippingStringPrefixLength";
 pub const TARGET_FILE_SIZE: &str = "delta.targetFileSize";
 pub const TXN_RETENTION: &str = "delta.setTransactionRetentionDuration";
 pub const TYPE_WIDENING: &str = "delta.enableTypeWidening";
+pub const UNIVERSAL_FORMATS: &str = "delta.universalFormat.enabledFormats";
 pub const VARIANT_SHREDDING: &str = "delta.enableVariantShredding";
 const PARQUET_VERSION: &str = "delta.parquet.format.version";
 
@@ -131,8 +133,8 @@ pub fn settable_key(key: &str) -> Result<String> {
     if (is_delta_key && lower.contains("iceberg")) || lower.starts_with("delta.universalformat") {
         bail!(
             Unsupported,
-            "the property {key} needs Iceberg compatibility (icebergCompat), \
-             which is not supported"
+            "setting the property {key} is not supported; \
+             Iceberg compatibility (icebergCompat) must be set up by another engine"
         );
     }
     if is_delta_key || key.is_empty() {

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::actions::{DomainMetadata, Metadata};
-use super::features::{self, FeatureActivation, Protocol};
+use super::features::{self, Protocol};
 use super::properties::{self, Properties};
 use super::schema::{self, ColumnMappingMode, ColumnPath, DataType, Field};
 use super::time_zone::TimeZone;
@@ -84,20 +84,14 @@ impl TableConfiguration {
 
     /// Fails if we cannot commit to this table.
     pub fn check_writable(&self) -> Result<()> {
-        self.protocol.check_writable(|activation| match activation {
-            FeatureActivation::Property(key) => self.properties().is_enabled(key),
-            // Strings are stored alike under any collation. Binding refuses to compare them.
-            FeatureActivation::FieldMetadata(schema::COLLATIONS) => false,
-            FeatureActivation::FieldMetadata(key) => {
-                schema::any_field(&self.fields, &|field| field.metadata.contains_key(key))
-            }
-        })
+        self.protocol
+            .check_writable(|key| self.properties().is_enabled(key))
     }
 
     /// Fails if we cannot checkpoint or vacuum this table. Features that constrain only commits do
     /// not count.
     pub fn check_maintainable(&self) -> Result<()> {
-        self.protocol.check_writable(|_activation| false)
+        self.protocol.check_writable(|_key| false)
     }
 
     /// Fails if rows may not be changed or removed.
@@ -123,6 +117,16 @@ impl TableConfiguration {
 
     pub fn writes_deletion_vectors(&self) -> bool {
         self.is_active(features::DELETION_VECTORS, properties::DELETION_VECTORS)
+    }
+
+    /// Whether `icebergCompatV2` is in force.
+    pub fn is_iceberg_compatible(&self) -> bool {
+        self.is_active(features::ICEBERG_COMPAT_V2, properties::ICEBERG_COMPAT_V2)
+    }
+
+    /// Whether data files hold the partition columns too.
+    pub fn stores_partition_columns(&self) -> bool {
+        self.protocol.supports(features::MATERIALIZE_PARTITIONS) || self.is_iceberg_compatible()
     }
 
     pub fn has_in_commit_timestamps(&self) -> bool {
@@ -180,7 +184,7 @@ impl TableConfiguration {
         let mut columns: Vec<_> = (0..self.fields.len())
             .filter(|&column| !self.is_partition(column))
             .collect();
-        if self.protocol.supports(features::MATERIALIZE_PARTITIONS) {
+        if self.stores_partition_columns() {
             columns.extend(&self.partition_columns);
         }
         columns.retain(|&column| self.fields[column].data_type != DataType::Void);

@@ -11,8 +11,8 @@ use super::stats::{ObservedStats, StatsSpec};
 use crate::error::{OrInvalid, Result};
 use crate::index::filter::{BloomFilter, BloomFilterBuilder};
 use crate::protocol::actions::{Add, EXACT_STATS_TAG};
-use crate::protocol::paths;
 use crate::protocol::string_map::StringMap;
+use crate::protocol::{iceberg, paths};
 use crate::runtime::task;
 use crate::storage::staging::Staging;
 use crate::storage::upload::Upload;
@@ -139,6 +139,10 @@ impl FileAssembler {
             let observed = |position| self.observed.get(position);
             self.add.stats = Some(spec.file_stats(&footer, layout.schema.fields(), observed));
             self.add.tags.insert(EXACT_STATS_TAG, Some("1".into()));
+            if layout.config.is_iceberg_compatible() {
+                let version = Some(iceberg::COMPAT_VERSION.into());
+                self.add.tags.insert(iceberg::COMPAT_VERSION_TAG, version);
+            }
         }
         let file = FinishedFile {
             add: self.add,

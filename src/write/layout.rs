@@ -2,8 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, NullArray, RecordBatch, StructArray, new_null_array};
-use arrow::datatypes::{Field as ArrowField, SchemaRef};
+use arrow::array::{
+    Array, ArrayRef, AsArray, Int32Array, NullArray, RecordBatch, StructArray, new_null_array,
+};
+use arrow::compute::kernels::{cmp, length::length};
+use arrow::compute::nullif;
+use arrow::datatypes::{DataType as ArrowType, Field as ArrowField, SchemaRef};
 use parquet::arrow::ArrowSchemaConverter;
 use parquet::file::properties::{WriterProperties, WriterVersion};
 use parquet::schema::types::SchemaDescriptor;
@@ -176,6 +180,8 @@ impl FileLayout {
             let is_metadata = position >= self.config.fields.len();
             if is_metadata && rows.get(position).is_none() {
                 arrays.push(new_null_array(field.data_type(), rows.len));
+            } else if self.config.is_partition(position) {
+                arrays.push(with_empty_as_null(rows.column(position)?)?);
             } else {
                 arrays.push(rename_fields(rows.column(position)?, field.data_type())?);
             }
@@ -211,6 +217,15 @@ impl FileLayout {
             FileContent::Fresh | FileContent::Rewritten => format!("{folders}part-{id}{extension}"),
         }
     }
+}
+
+/// The log reads an empty partition value as NULL, and a file that stores the column must agree.
+fn with_empty_as_null(values: &ArrayRef) -> Result<ArrayRef> {
+    if !matches!(values.data_type(), ArrowType::Utf8 | ArrowType::Binary) {
+        return Ok(values.clone());
+    }
+    let is_empty = cmp::eq(&length(values)?, &Int32Array::new_scalar(0))?;
+    Ok(nullif(values, &is_empty)?)
 }
 
 /// A stored struct with its void fields back, so that the others have the positions of `fields`.

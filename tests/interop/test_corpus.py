@@ -13,8 +13,6 @@ from product import Exit
 
 CORPUS = Path(os.environ.get("ALLUVIUM_CORPUS", Path(__file__).resolve().parents[3] / "shared" / "corpus"))
 
-# The feature that stops us from committing to a table.
-REFUSED = {"table-with-icebegCompatV2Enabled": "icebergCompatV2"}
 # A checksum file that counts data files which no commit adds.
 CONTRADICTED = {"crc-full": "00000000000000000000.crc"}
 # Tables that one peer cannot read even before we touch them.
@@ -56,14 +54,9 @@ def test_append_optimize_checkpoint_vacuum(table, case):
         assert set(table.path.rglob("*")) == before
         (table.path / "_delta_log" / checksum).unlink()
 
-    if feature := REFUSED.get(case["table"]):
-        before = set(table.path.rglob("*"))
-        assert feature in table.refusal(Exit.UNSUPPORTED, "write", rows=extra)
-        assert set(table.path.rglob("*")) == before
-    else:
-        assert table.write(extra)["rows"] == extra.num_rows
-        expected = pa.concat_tables([expected, extra])
-        table.run("optimize")
+    assert table.write(extra)["rows"] == extra.num_rows
+    expected = pa.concat_tables([expected, extra])
+    table.run("optimize")
     table.checkpoint_alone()
     table.vacuum_all()
     assert_read(table, expected, by=READERS.get(case["table"], EVERYONE))

@@ -85,14 +85,8 @@ async fn an_unknown_feature_is_refused_by_name_where_it_matters() {
 }
 
 #[tokio::test]
-async fn iceberg_compatibility_refuses_only_commits() {
-    let iceberg = [
-        "CompatV1",
-        "CompatV2",
-        "CompatV3",
-        "WriterCompatV1",
-        "WriterCompatV3",
-    ];
+async fn other_iceberg_compatibility_refuses_only_commits() {
+    let iceberg = ["CompatV1", "CompatV3", "WriterCompatV1", "WriterCompatV3"];
     for feature in &iceberg.map(|it| format!("iceberg{it}")) {
         let lake = with_features(&[], &[feature]).await;
         let mut metadata = lake.action(0, "metaData");

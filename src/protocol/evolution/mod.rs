@@ -11,6 +11,8 @@ use uuid::Uuid;
 
 pub use self::schema_merge::{record_type_changes, replace_void_with_string, type_change};
 use super::actions::Metadata;
+use super::features::ICEBERG_COMPAT_V2;
+use super::iceberg;
 use super::properties::{self, Properties};
 use super::schema::{self, ColumnMappingMode, DataType, Field};
 use super::table_config::TableConfiguration;
@@ -121,6 +123,12 @@ impl ConfigurationEdit {
     /// Validates the edit, and gives it the lowest protocol that it needs, which is never below the
     /// old one.
     pub fn finish(mut self) -> Result<TableConfiguration> {
+        let config = self.build()?;
+        iceberg::check_compatible(&config, self.base.as_ref(), &[])?;
+        Ok(config)
+    }
+
+    fn build(&mut self) -> Result<TableConfiguration> {
         if self.base.is_none() {
             for field in &mut self.fields {
                 replace_void_with_string(&mut field.data_type);
@@ -160,7 +168,20 @@ impl ConfigurationEdit {
             }
         }
         self.metadata.schema_string = Some(schema::serialize(&self.fields));
-        TableConfiguration::new(protocol, self.metadata, self.time_zone)
+        TableConfiguration::new(protocol, self.metadata.clone(), self.time_zone)
+    }
+
+    /// Whether the result will be held to `icebergCompatV2`.
+    fn is_iceberg_compatible(&self) -> bool {
+        let has_feature = self
+            .base
+            .as_ref()
+            .is_some_and(|base| base.protocol.supports(ICEBERG_COMPAT_V2));
+        let adds_feature = self
+            .features
+            .iter()
+            .any(|name| name.eq_ignore_ascii_case(ICEBERG_COMPAT_V2));
+        (has_feature || adds_feature) && self.properties().is_enabled(properties::ICEBERG_COMPAT_V2)
     }
 
     fn check_partition_columns(&self) -> Result<()> {
@@ -260,6 +281,7 @@ impl ConfigurationEdit {
             .unwrap_or(0);
         schema::visit_fields_mut(&mut self.fields, &mut |field| {
             max_id = max_id.max(field.metadata_i64(schema::COLUMN_ID).unwrap_or(0));
+            max_id = max_id.max(field.max_nested_id().unwrap_or(0));
         });
         schema::visit_fields_mut(&mut self.fields, &mut |field| {
             let physical_name = if is_upgrade {
@@ -275,6 +297,11 @@ impl ConfigurationEdit {
             metadata.insert(schema::COLUMN_ID.into(), max_id.into());
             metadata.insert(schema::PHYSICAL_NAME.into(), physical_name.into());
         });
+        if self.is_iceberg_compatible() {
+            schema::visit_fields_mut(&mut self.fields, &mut |field| {
+                field.assign_nested_ids(&mut max_id);
+            });
+        }
         self.metadata
             .configuration
             .insert(properties::MAX_COLUMN_ID.into(), max_id.to_string());

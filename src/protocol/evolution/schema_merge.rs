@@ -10,14 +10,31 @@ use crate::protocol::schema::{self, DataType, Field};
 #[derive(Clone, Copy, PartialEq)]
 enum TypeWidening {
     Allowed,
+    AsInIceberg,
     Forbidden,
+}
+
+impl TypeWidening {
+    fn allows(self, from: &DataType, to: &DataType) -> bool {
+        match self {
+            Self::Allowed => from.widens_to(to),
+            Self::AsInIceberg => from.widens_in_iceberg_to(to),
+            Self::Forbidden => false,
+        }
+    }
 }
 
 impl ConfigurationEdit {
     /// Adds the columns and nested fields of `incoming` that the table lacks, and widens types
     /// where that is enabled. A void type gives way to any other.
     pub fn merge_schema(&mut self, incoming: &[Field]) {
-        let is_enabled = self.properties().is_enabled(properties::TYPE_WIDENING);
+        let widening = if !self.properties().is_enabled(properties::TYPE_WIDENING) {
+            TypeWidening::Forbidden
+        } else if self.is_iceberg_compatible() {
+            TypeWidening::AsInIceberg
+        } else {
+            TypeWidening::Allowed
+        };
         let fixed = self.columns_of_fixed_type();
         // A new table's types are settled only when it is finished, as later input may tell more.
         let mut incoming = incoming.to_vec();
@@ -25,10 +42,10 @@ impl ConfigurationEdit {
             settle_new_fields(&mut incoming, &self.fields);
         }
         merge_fields(&mut self.fields, &incoming, &|field| {
-            if is_enabled && !fixed.contains(&field.name) {
-                TypeWidening::Allowed
-            } else {
+            if fixed.contains(&field.name) {
                 TypeWidening::Forbidden
+            } else {
+                widening
             }
         });
     }
@@ -183,7 +200,7 @@ fn merge_type(
             let value_path = child_path(field_path, "value");
             merge_type(value, new_value, widening, &value_path, changes);
         }
-        (current, new) if widening == TypeWidening::Allowed && current.widens_to(new) => {
+        (current, new) if widening.allows(current, new) => {
             changes.push(type_change(current, new, field_path));
             *current = new.clone();
         }

@@ -3,12 +3,14 @@
 //! A schema is a slice of [`Field`]s. `json` reads and writes it as `schemaString`, `names` finds
 //! and quotes columns, `widening` says which types may replace which, and `validation` refuses what
 //! other engines would. `inert` drops the metadata that a table's protocol gives no effect.
-//! `string_lengths` and `collations` read the metadata that refines a string type.
+//! `string_lengths` and `collations` read the metadata that refines a string type, and
+//! `nested_ids` has the field ids inside arrays and maps.
 
 mod collations;
 mod inert;
 mod json;
 mod names;
+mod nested_ids;
 mod string_lengths;
 mod validation;
 mod widening;
@@ -23,6 +25,7 @@ pub use self::names::{
     backtick, display_path, find_name, position, quote, resolve, resolve_name, same_name,
     split_name, split_unquoted, unknown_column,
 };
+pub use self::nested_ids::PARQUET_NESTED_IDS;
 pub use self::string_lengths::StringLengths;
 pub use self::validation::validate;
 use crate::error::{Result, bail};

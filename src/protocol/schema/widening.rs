@@ -22,6 +22,16 @@ impl DataType {
         }
     }
 
+    /// Whether Iceberg allows the change too.
+    pub fn widens_in_iceberg_to(&self, wider: &Self) -> bool {
+        let is_same_kind = match (self, wider) {
+            (Self::Decimal(_, scale), Self::Decimal(_, wider_scale)) => scale == wider_scale,
+            (Self::Float, Self::Double) => true,
+            _ => self.is_integer() && wider.is_integer(),
+        };
+        is_same_kind && self.widens_to(wider)
+    }
+
     /// Whether `wider` holds every value of this type. The feature's preview allowed a few more
     /// such changes.
     pub fn fits_in(&self, wider: &Self) -> bool {

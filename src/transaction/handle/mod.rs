@@ -14,9 +14,10 @@ use super::pending::{CommitOutcome, Committed, PendingCommit, UpkeepTiming};
 use super::queue::{CommitQueue, QueuedCommit};
 use super::snapshot_cache::SnapshotCache;
 use super::vacuum_start::{VACUUM_END, VACUUM_START};
-use crate::error::{Result, err, warning};
+use crate::error::{Result, Warning, err, warning};
 use crate::log::committer::Committer;
 use crate::protocol::features::{ENABLE_TIMESTAMP_PREVIEW, IN_COMMIT_TIMESTAMP_PREVIEW};
+use crate::protocol::{iceberg, properties};
 use crate::runtime::task::{self, lock};
 use crate::snapshot::Snapshot;
 use crate::storage::Storage;
@@ -129,7 +130,7 @@ impl TableHandle {
             return Ok(());
         };
         let version = snapshot.version();
-        let warnings = match unconfirmed {
+        let mut warnings = match unconfirmed {
             Some(error) => {
                 vec![warning!(
                     UpkeepFailed,
@@ -141,6 +142,7 @@ impl TableHandle {
                 self.settings.hooks.run(event).await
             }
         };
+        warnings.extend(universal_format_warning(&first.pending, version));
         let committed = Committed { snapshot, warnings };
         for member in group {
             member.answer(Ok(CommitOutcome::Committed(committed.clone())));
@@ -155,9 +157,12 @@ fn check_allowed(pending: &PendingCommit) -> Result<()> {
     // Unlike the other features that we lack, this one constrains even a commit without files.
     let needs_preview_timestamp = config.protocol.lists(IN_COMMIT_TIMESTAMP_PREVIEW)
         && config.properties().is_enabled(ENABLE_TIMESTAMP_PREVIEW);
-    match pending.operation.name.as_ref() {
-        VACUUM_START | VACUUM_END if !needs_preview_timestamp => config.check_maintainable()?,
-        _ => config.check_writable()?,
+    if is_vacuum_record(pending) && !needs_preview_timestamp {
+        config.check_maintainable()?;
+    } else {
+        config.check_writable()?;
+        let old_config = pending.read_snapshot.as_ref().map(|read| &**read.config());
+        iceberg::check_compatible(config, old_config, &pending.actions.adds)?;
     }
     if let Some(read) = &pending.read_snapshot
         && pending.actions.removes_data()
@@ -165,6 +170,24 @@ fn check_allowed(pending: &PendingCommit) -> Result<()> {
         read.config().check_not_append_only()?;
     }
     Ok(())
+}
+
+fn is_vacuum_record(pending: &PendingCommit) -> bool {
+    matches!(pending.operation.name.as_ref(), VACUUM_START | VACUUM_END)
+}
+
+/// Under UniForm, Spark follows each commit with metadata in other formats. We do not.
+fn universal_format_warning(pending: &PendingCommit, version: u64) -> Option<Warning> {
+    let key = properties::UNIVERSAL_FORMATS;
+    let formats = pending.config.properties().get(key)?;
+    if formats.is_empty() || is_vacuum_record(pending) {
+        return None;
+    }
+    Some(warning!(
+        Compatibility,
+        "{key} is '{formats}', but only the Delta log was written: \
+         Iceberg and Hudi readers will not see version {version} until Spark syncs their metadata"
+    ))
 }
 
 /// The task that commits a handle's queue, one group at a time, until it is empty.

@@ -13,6 +13,7 @@ mod compaction;
 mod deep_clone;
 mod drop_feature;
 mod hadoop_checksums;
+mod iceberg;
 mod manifests;
 mod previews;
 mod shallow_clone;

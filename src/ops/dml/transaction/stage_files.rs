@@ -21,7 +21,6 @@ use crate::parquet::file::ParquetFile;
 use crate::protocol::actions::Add;
 use crate::protocol::arrow_types::ArrowSchemaOrigin;
 use crate::protocol::arrow_types::delta_fields;
-use crate::protocol::features;
 use crate::protocol::hive::{check_folder_values_exact, folder_values};
 use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
@@ -103,9 +102,7 @@ impl StageFiles {
 }
 
 fn check_takes_plain_files(config: &TableConfiguration) -> Result<()> {
-    if config.mapping != ColumnMappingMode::None
-        || config.protocol.supports(features::MATERIALIZE_PARTITIONS)
-    {
+    if config.mapping != ColumnMappingMode::None || config.stores_partition_columns() {
         bail!(
             Unsupported,
             "the table maps its columns or stores its partition columns, so its files have a form \

@@ -199,6 +199,7 @@ fn stores_rows_alike(old: &TableConfiguration, new: &TableConfiguration) -> bool
     old.metadata.id == new.metadata.id
         && old.protocol == new.protocol
         && old.partition_columns == new.partition_columns
+        && old.is_iceberg_compatible() == new.is_iceberg_compatible()
         && old.row_tracking_columns() == new.row_tracking_columns()
         && stored_schema(old) == stored_schema(new)
 }
