@@ -182,6 +182,24 @@ async fn row_ids_and_domains_go_with_their_features() {
 }
 
 #[tokio::test]
+async fn no_row_id_from_before_a_drop_is_restored() {
+    let enable = "ALTER TABLE t SET TBLPROPERTIES (delta.enableRowTracking = true)";
+    let lake = Lake::with(&format!(
+        "(id long); INSERT INTO t VALUES (1), (2), (3); {enable}; DELETE FROM t; \
+         ALTER TABLE t DROP FEATURE rowTracking; {enable}; INSERT INTO t VALUES (4)"
+    ))
+    .await;
+    lake.refuses("RESTORE t TO VERSION AS OF 2", Unsupported, "in version 4")
+        .await;
+
+    // Row 4 has taken the id 0, which the first file once had.
+    lake.run("RESTORE t TO VERSION AS OF 1; INSERT INTO t VALUES (5)")
+        .await;
+    let base_row_ids = [6, 7, 8].map(|version| lake.action(version, "add")["baseRowId"].clone());
+    assert_eq!(base_row_ids, [0, 1, 4]);
+}
+
+#[tokio::test]
 async fn a_feature_that_cannot_go_is_refused_before_any_commit() {
     let lake = Lake::with(&format!("(id long, CONSTRAINT c CHECK (id > 0)) {VECTORS}")).await;
     for (clause, kind, cause) in [

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::error::{Result, bail};
+use crate::error::Result;
 use crate::protocol::schema::{self, Field};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{features, properties};
@@ -20,15 +20,6 @@ pub fn restored_config(
     old: &TableConfiguration,
     current: &TableConfiguration,
 ) -> Result<Arc<TableConfiguration>> {
-    if old.protocol.supports(features::ROW_TRACKING)
-        && !current.protocol.supports(features::ROW_TRACKING)
-    {
-        bail!(
-            Unsupported,
-            "that version has row ids, which the table lost when it dropped {}",
-            features::ROW_TRACKING
-        );
-    }
     let mut protocol = current.protocol.clone();
     let current_features = current.protocol.features();
     for feature in old.protocol.features() {

@@ -5,11 +5,13 @@
 //! whole table, and after a conflict compares again. If a file is missing, it fails and commits
 //! nothing.
 //!
-//! `metadata` decides which parts of the metadata go back. `copies` protects the returning files
-//! from a running VACUUM, which is the only case in which RESTORE writes data files.
+//! `metadata` decides which parts of the metadata go back, and `row_ids` which row ids do. `copies`
+//! protects the returning files from a running VACUUM, which is the only case in which RESTORE
+//! writes data files.
 
 mod copies;
 mod metadata;
+mod row_ids;
 
 use std::collections::HashMap;
 
@@ -18,12 +20,13 @@ use serde::Serialize;
 
 use self::copies::copy_files_at_risk;
 use self::metadata::restored_config;
+use self::row_ids::LaterRowIds;
 use super::missing_files::find_missing_files;
 use crate::batch::metrics::FileCount;
 use crate::error::{HasWarnings, Result, Warning, bail, has_warnings};
 use crate::ops::job::Job;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::protocol::actions::{Add, DataChange, Remove};
+use crate::protocol::actions::{Add, DataChange};
 use crate::protocol::deletion_vector::unique_id;
 use crate::runtime::progress::Unit;
 use crate::snapshot::{Snapshot, table_replaced};
@@ -162,6 +165,7 @@ impl Retryable for RestoreRun {
         if !latest.continues(target) {
             return Err(table_replaced());
         }
+        let later_row_ids = LaterRowIds::read(job, target, &latest).await?;
         let config = restored_config(target.config(), latest.config())?;
         let mut commit = PendingCommit::new(Some(&latest), &config, "RESTORE");
         let RestoreDiff {
@@ -173,7 +177,7 @@ impl Retryable for RestoreRun {
             .map(|add| add.to_remove(0, DataChange::Yes))
             .collect();
         check_files_exist(job, &returning, target.version()).await?;
-        keep_row_ids(&mut returning, &removes, &latest).await?;
+        later_row_ids.give_to(&mut returning, &removes, &latest);
         copy_files_at_risk(job, staging, &mut returning, target, &latest).await?;
 
         let mut report = RestoreReport {
@@ -217,28 +221,6 @@ async fn check_files_exist(job: &Job, adds: &[Add], version: u64) -> Result<()> 
             );
         }
         stage.advance(1);
-    }
-    Ok(())
-}
-
-/// A file that got row ids after the restored version keeps them. They are in its last `remove`.
-async fn keep_row_ids(returning: &mut [Add], leaving: &[Remove], latest: &Snapshot) -> Result<()> {
-    if !latest.config().assigns_row_ids() || returning.iter().all(|add| add.base_row_id.is_some()) {
-        return Ok(());
-    }
-    let root = &latest.storage().root;
-    let tombstones = latest.tombstones().try_concat().await?;
-    let removes_by_path: HashMap<_, _> = tombstones
-        .iter()
-        .chain(leaving)
-        .filter(|remove| remove.base_row_id.is_some())
-        .map(|remove| (root.identity(&remove.path), remove))
-        .collect();
-    for add in returning.iter_mut().filter(|add| add.base_row_id.is_none()) {
-        if let Some(remove) = removes_by_path.get(root.identity(&add.path).as_ref()) {
-            add.base_row_id = remove.base_row_id;
-            add.default_row_commit_version = remove.default_row_commit_version;
-        }
     }
     Ok(())
 }
