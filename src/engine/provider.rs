@@ -74,8 +74,7 @@ impl Snapshot {
 impl DeltaTableProvider {
     pub fn new(snapshot: &Snapshot) -> Self {
         let config = snapshot.config();
-        let columns = config.visible_columns();
-        let fields = columns.into_iter().map(|index| &config.fields[index]);
+        let fields = &config.fields;
         Self {
             url: snapshot.storage().root.to_uri(),
             version: snapshot.version(),

@@ -174,11 +174,6 @@ impl TableConfiguration {
         self.partition_columns.contains(&column)
     }
 
-    /// The columns that a scan returns by default.
-    pub fn visible_columns(&self) -> Vec<usize> {
-        (0..self.fields.len()).collect()
-    }
-
     /// The columns that go into data files. Void columns hold nothing, and are left out.
     pub fn stored_columns(&self) -> Vec<usize> {
         let mut columns: Vec<_> = (0..self.fields.len())

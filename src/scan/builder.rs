@@ -371,7 +371,7 @@ fn resolve_outputs(
     config: &TableConfiguration,
 ) -> Result<Vec<ColumnPath>> {
     let Some(names) = names else {
-        let columns = config.visible_columns().into_iter();
+        let columns = 0..config.fields.len();
         return Ok(columns.map(|column| vec![column]).collect());
     };
     names

@@ -286,7 +286,7 @@ pub fn read_changes(
     config: &Arc<TableConfiguration>,
     changes: BoxStream<'static, Result<ChangedRows>>,
 ) -> Batches {
-    let columns = config.visible_columns();
+    let columns: Vec<_> = (0..config.fields.len()).collect();
     let schema = change_schema(config, &columns);
     let type_column = MetadataColumn::ChangeType.position(config);
     let reader = DataFileReader::new(

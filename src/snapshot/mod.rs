@@ -258,12 +258,7 @@ impl Snapshot {
     /// Scanned batches have these names and types, but every field nullable: not all writers honour
     /// NOT NULL.
     pub fn schema(&self) -> SchemaRef {
-        let config = self.config();
-        let columns = config.visible_columns().into_iter();
-        arrow_schema(
-            columns.map(|column| &config.fields[column]),
-            ArrowForm::Declared,
-        )
+        arrow_schema(&self.config().fields, ArrowForm::Declared)
     }
 
     /// The names of the partition columns.

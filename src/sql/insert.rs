@@ -231,7 +231,7 @@ fn positional_columns(
     static_columns: &[usize],
     rules: &RowRules,
 ) -> Vec<usize> {
-    let mut columns = rules.config.visible_columns();
+    let mut columns: Vec<_> = (0..rules.config.fields.len()).collect();
     columns.retain(|column| !static_columns.contains(column));
     if columns.len() > input_count {
         columns.retain(|&column| !rules.is_computed(column));

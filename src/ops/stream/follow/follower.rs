@@ -163,7 +163,8 @@ impl Follower {
         if self.position.is_change_feed {
             return read_changes(storage, &self.config, files.boxed());
         }
-        let reader = DataFileReader::new(storage, &self.config, self.config.visible_columns());
+        let columns = (0..self.config.fields.len()).collect();
+        let reader = DataFileReader::new(storage, &self.config, columns);
         let output_paths = reader.columns.iter().map(|&column| vec![column]).collect();
         let reads = files.map_ok(|change| change.read).boxed();
         read_batches(&reader, reads, output_paths)
