@@ -31,32 +31,49 @@ use crate::transaction::time_travel::{AsOf, snapshot_at};
 /// The `storageType` of a deletion vector that is named by an absolute path.
 const ABSOLUTE_PATH_STORAGE: &str = "p";
 
-/// Makes a shallow clone. See [`Table::shallow_clone`](crate::Table::shallow_clone).
-#[must_use = "an operation does nothing until it is awaited"]
-pub struct ShallowClone {
-    /// Of the new table.
-    job: Job,
-    source: Arc<TableHandle>,
-    as_of: Option<AsOf>,
+/// Defines the builder of one kind of clone.
+macro_rules! clone_builder {
+    ($(#[$doc:meta])* $builder:ident) => {
+        $(#[$doc])*
+        #[must_use = "an operation does nothing until it is awaited"]
+        pub struct $builder {
+            /// Of the new table.
+            job: Job,
+            source: Arc<TableHandle>,
+            as_of: Option<AsOf>,
+        }
+
+        operation!($builder commits => AdoptReport);
+
+        impl $builder {
+            pub(crate) fn new(job: Job, source: &Arc<TableHandle>) -> Self {
+                Self {
+                    job,
+                    source: source.clone(),
+                    as_of: None,
+                }
+            }
+
+            /// Clones an earlier version. The default is the latest.
+            pub fn at(mut self, point: impl Into<AsOf>) -> Self {
+                self.as_of = Some(point.into());
+                self
+            }
+        }
+    };
 }
 
-operation!(ShallowClone commits => AdoptReport);
+clone_builder! {
+    /// Makes a shallow clone. See [`Table::shallow_clone`](crate::Table::shallow_clone).
+    ShallowClone
+}
+
+clone_builder! {
+    /// Makes a deep clone. See [`Table::deep_clone`](crate::Table::deep_clone).
+    DeepClone
+}
 
 impl ShallowClone {
-    pub(crate) fn new(job: Job, source: &Arc<TableHandle>) -> Self {
-        Self {
-            job,
-            source: source.clone(),
-            as_of: None,
-        }
-    }
-
-    /// Clones an earlier version. The default is the latest.
-    pub fn at(mut self, point: impl Into<AsOf>) -> Self {
-        self.as_of = Some(point.into());
-        self
-    }
-
     async fn run(self) -> Result<AdoptReport> {
         let (source, mut commit) = start_clone(&self.job, &self.source, self.as_of).await?;
         let storage = self.job.storage();
@@ -76,32 +93,7 @@ impl ShallowClone {
     }
 }
 
-/// Makes a deep clone. See [`Table::deep_clone`](crate::Table::deep_clone).
-#[must_use = "an operation does nothing until it is awaited"]
-pub struct DeepClone {
-    /// Of the new table.
-    job: Job,
-    source: Arc<TableHandle>,
-    as_of: Option<AsOf>,
-}
-
-operation!(DeepClone commits => AdoptReport);
-
 impl DeepClone {
-    pub(crate) fn new(job: Job, source: &Arc<TableHandle>) -> Self {
-        Self {
-            job,
-            source: source.clone(),
-            as_of: None,
-        }
-    }
-
-    /// Clones an earlier version. The default is the latest.
-    pub fn at(mut self, point: impl Into<AsOf>) -> Self {
-        self.as_of = Some(point.into());
-        self
-    }
-
     async fn run(self) -> Result<AdoptReport> {
         let staging = Staging::new(self.job.storage());
         let cloned = self.copy_and_commit(&staging).await;
