@@ -93,12 +93,20 @@ impl<'a> AbsoluteUri<'a> {
 }
 
 /// A table's location, against which the log's paths resolve.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone)]
 pub struct TableRoot {
     pub scheme: String,
     pub authority: String,
     /// Decoded, with no leading or trailing slash.
     pub path: String,
+    /// The scheme before it was normalised. Hadoop picks a file system by it.
+    spelled_scheme: String,
+}
+
+impl PartialEq for TableRoot {
+    fn eq(&self, other: &Self) -> bool {
+        self.scheme == other.scheme && self.authority == other.authority && self.path == other.path
+    }
 }
 
 /// Where a path in the log points.
@@ -113,7 +121,8 @@ pub enum ResolvedPath<'a> {
 impl TableRoot {
     /// Normalises a location, so that two spellings of it are equal. `path` is already decoded.
     pub fn new(scheme: &str, authority: &str, path: &str) -> Self {
-        let scheme = match scheme.to_ascii_lowercase().as_str() {
+        let spelled_scheme = scheme.to_ascii_lowercase();
+        let scheme = match spelled_scheme.as_str() {
             "s3a" | "s3n" => "s3".to_owned(),
             other => other.to_owned(),
         };
@@ -136,6 +145,7 @@ impl TableRoot {
             scheme,
             authority: authority.to_owned(),
             path: parts.join("/"),
+            spelled_scheme,
         }
     }
 
@@ -160,7 +170,7 @@ impl TableRoot {
 
     /// Another location in the same store.
     fn with_path(&self, path: &str) -> Self {
-        Self::new(&self.scheme, &self.authority, path)
+        Self::new(&self.spelled_scheme, &self.authority, path)
     }
 
     /// The path from this root to `location`, if that is below it.
@@ -190,6 +200,7 @@ impl TableRoot {
                 scheme,
                 authority,
                 path,
+                ..
             }) => Cow::Owned(format!("{scheme}://{authority}/{path}")),
         }
     }
@@ -232,9 +243,9 @@ impl TableRoot {
     /// What comes before the path. Hadoop leaves out an empty authority, as in `file:/`.
     fn hadoop_prefix(&self) -> String {
         if self.authority.is_empty() {
-            format!("{}:/", self.scheme)
+            format!("{}:/", self.spelled_scheme)
         } else {
-            format!("{}://{}/", self.scheme, self.authority)
+            format!("{}://{}/", self.spelled_scheme, self.authority)
         }
     }
 }
@@ -291,6 +302,16 @@ mod tests {
         for text in ["100%", "a+b", "%FF"] {
             assert_eq!(decode(text), text);
         }
+    }
+
+    #[test]
+    fn absolute_paths_keep_hadoops_scheme() {
+        let hadoop = TableRoot::new("s3a", "lake", "db/t");
+        assert_eq!(hadoop, root());
+        assert_eq!(hadoop.absolute_uri("f"), "s3a://lake/db/t/f");
+        assert_eq!(hadoop.absolute_path("f"), "s3a://lake/db/t/f");
+        assert_eq!(root().absolute_uri("s3a://other/f"), "s3a://other/f");
+        assert_eq!(hadoop.identity("s3://lake/db/t/f"), "f");
     }
 
     #[test]
