@@ -1,6 +1,6 @@
 //! A table to test on, and short ways to fill and inspect it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -221,20 +221,9 @@ impl Lake {
 
     /// The files below the table's folder whose paths contain `part`.
     pub fn files(&self, part: &str) -> Vec<PathBuf> {
-        let found = glob::glob(&format!("{}/**/*", self.path("").display()))
-            .unwrap()
-            .flatten();
-        found
-            .filter(|path| {
-                path.is_file()
-                    && path
-                        .strip_prefix(self.path(""))
-                        .unwrap()
-                        .to_str()
-                        .unwrap()
-                        .contains(part)
-            })
-            .collect()
+        let mut found = files_below(&self.path(""));
+        found.retain(|(name, _)| name.contains(part));
+        found.into_iter().map(|(_, path)| path).collect()
     }
 
     pub fn commit(&self, version: u64) -> Vec<Value> {
@@ -304,6 +293,19 @@ impl Lake {
     pub fn requests(&self) -> Vec<Request> {
         std::mem::take(&mut self.store.requests.lock().unwrap())
     }
+}
+
+/// Each file below `folder`, in order, with its relative path.
+pub fn files_below(folder: &Path) -> Vec<(String, PathBuf)> {
+    let pattern = format!("{}/**/*", glob::Pattern::escape(folder.to_str().unwrap()));
+    let mut files = Vec::new();
+    for path in glob::glob(&pattern).unwrap().flatten() {
+        if path.is_file() {
+            let relative = path.strip_prefix(folder).unwrap().to_str().unwrap();
+            files.push((relative.replace('\\', "/"), path));
+        }
+    }
+    files
 }
 
 pub async fn run_in(mut session: Session, table: &Table, script: &str) -> Result<Output> {

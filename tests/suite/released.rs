@@ -2,7 +2,7 @@
 //!
 //! Nothing here is ever blessed again. A failure means that the product must change, not the files.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use alluvium::import::Source;
 use xxhash_rust::xxh64::Xxh64;
@@ -10,27 +10,6 @@ use xxhash_rust::xxh64::Xxh64;
 use crate::lake::*;
 
 const TESTDATA: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/testdata");
-
-/// Each file below `folder`, in order, by its relative path.
-fn files_below(folder: &Path) -> Vec<(String, PathBuf)> {
-    let pattern = format!("{}/**/*", glob::Pattern::escape(folder.to_str().unwrap()));
-    let files = glob::glob(&pattern)
-        .unwrap()
-        .flatten()
-        .filter(|path| path.is_file());
-    files
-        .map(|path| {
-            (
-                path.strip_prefix(folder)
-                    .unwrap()
-                    .to_str()
-                    .unwrap()
-                    .replace('\\', "/"),
-                path,
-            )
-        })
-        .collect()
-}
 
 async fn copy_into_store(lake: &Lake, folder: &str, prefix: &str) {
     for (name, path) in files_below(&Path::new(TESTDATA).join(folder)) {

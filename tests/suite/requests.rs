@@ -87,11 +87,8 @@ async fn a_large_file_goes_up_in_parts_and_comes_down_in_few_ranges() {
 }
 
 fn cached_blocks(lake: &Lake) -> Vec<std::path::PathBuf> {
-    glob::glob(&format!("{}/**/*", lake.folder.path().display()))
-        .unwrap()
-        .flatten()
-        .filter(|path| path.is_file())
-        .collect()
+    let files = files_below(lake.folder.path());
+    files.into_iter().map(|(_, path)| path).collect()
 }
 
 #[tokio::test]

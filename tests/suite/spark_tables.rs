@@ -21,21 +21,13 @@ const GOLDEN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/testdata/spark");
 const JULIAN_DAY_ONE: i32 = -719_164;
 const MICROS_PER_DAY: i64 = 86_400_000_000;
 
-fn copy_folder(from: &Path, to: &Path) {
-    std::fs::create_dir_all(to).unwrap();
-    for entry in std::fs::read_dir(from).unwrap().flatten() {
-        let target = to.join(entry.file_name());
-        if entry.path().is_dir() {
-            copy_folder(&entry.path(), &target);
-        } else {
-            std::fs::copy(entry.path(), target).unwrap();
-        }
-    }
-}
-
 fn copy_of(name: &str) -> Lake {
     let lake = Lake::empty();
-    copy_folder(&Path::new(GOLDEN).join(name).join("table"), &lake.path(""));
+    for (relative, file) in files_below(&Path::new(GOLDEN).join(name).join("table")) {
+        let target = lake.path(&relative);
+        std::fs::create_dir_all(target.parent().unwrap()).unwrap();
+        std::fs::copy(file, target).unwrap();
+    }
     lake
 }
 

@@ -1,6 +1,5 @@
 //! Where a simulated table is kept, and what the checks may see of it behind the product's back.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use alluvium::object_store::ObjectStoreExt;
@@ -9,19 +8,13 @@ use alluvium::{Options, Table};
 
 use super::actors::ACTORS;
 use super::faults::Dice;
+use crate::lake::files_below;
 use crate::store::{Client, Disk, Journal};
 
 pub enum Storage {
     Store(Arc<Disk>),
     /// The table is `live/t` in this folder, and the shim keeps its deleted files in `deleted/t`.
     Disk(tempfile::TempDir),
-}
-
-fn files_below(folder: &Path) -> impl Iterator<Item = PathBuf> {
-    glob::glob(&format!("{}/**/*", folder.display()))
-        .unwrap()
-        .flatten()
-        .filter(|path| path.is_file())
 }
 
 impl Storage {
@@ -71,8 +64,7 @@ impl Storage {
         };
         let archive = InMemory::new();
         for root in ["deleted", "live"].map(|name| folder.join(name)) {
-            for file in files_below(&root) {
-                let key = file.strip_prefix(&root).unwrap().to_str().unwrap();
+            for (key, file) in files_below(&root) {
                 archive
                     .put(&key.into(), std::fs::read(&file).unwrap().into())
                     .await
