@@ -260,6 +260,17 @@ impl Listing {
         Ok(Some(version))
     }
 
+    /// Every log compaction, by first and then last version.
+    pub fn compactions(&self) -> impl Iterator<Item = CommitFile> {
+        self.compactions
+            .iter()
+            .map(|(&(first, last), path)| CommitFile {
+                first,
+                last,
+                path: path.clone(),
+            })
+    }
+
     /// The longest log compaction that starts at `first` and ends no later than `max_last`.
     pub(super) fn longest_compaction(&self, first: u64, max_last: u64) -> Option<CommitFile> {
         let mut fitting = self.compactions.range((first, first)..=(first, max_last));

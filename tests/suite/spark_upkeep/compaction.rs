@@ -65,3 +65,26 @@ async fn a_table_goes_on_after_compactions_from_its_first_commit() {
     assert_eq!(lake.rows().await, "2");
     assert!(lake.table.verify().await.unwrap().problems.is_empty());
 }
+
+#[tokio::test]
+async fn verify_names_a_compaction_that_differs_from_its_commits() {
+    let lake = Lake::with("(id long); INSERT INTO t VALUES (1), (2)").await;
+    lake.table.checkpoint().await.unwrap();
+    lake.run("DELETE FROM t WHERE id = 1; INSERT INTO t VALUES (3)")
+        .await;
+    lake.table.compact_log().await.unwrap();
+    assert_eq!(lake.table.verify().await.unwrap().problems, []);
+
+    let name = log_name(2, &format!("{:020}.compacted.json", 3));
+    let sound = fs::read_to_string(lake.path(&name)).unwrap();
+    let without = |kind: &str| {
+        let lines = sound.split_inclusive('\n');
+        lines.filter(|line| !line.contains(kind)).collect()
+    };
+    for damaged in [without("\"add\""), without("\"remove\""), "{".to_owned()] {
+        fs::write(lake.path(&name), &damaged).unwrap();
+        let problems = lake.table.verify().await.unwrap().problems;
+        let paths: Vec<_> = problems.iter().map(|problem| &problem.path).collect();
+        assert_eq!(paths, [&name], "{damaged}");
+    }
+}

@@ -1,11 +1,12 @@
-//! Walks the whole log in version order, and compares checkpoints and checksum files with a replay
-//! of the commits.
+//! Walks the whole log in version order, and compares checkpoints, log compactions and checksum
+//! files with a replay of the commits.
 
+use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
 
-use futures::StreamExt;
 use futures::stream::{BoxStream, Peekable};
+use futures::{StreamExt, TryStreamExt};
 
 use super::replay::ReplayedTable;
 use super::{Problem, VerifyReport};
@@ -34,6 +35,8 @@ pub async fn check(job: &Job, report: &mut VerifyReport) -> Result<()> {
         listing: &listing,
         commits: Commit::read_all(storage, commit_files.collect()),
         checksums: read_checksums(storage, &listing).peekable(),
+        unread_compactions: listing.compactions().collect(),
+        open_compactions: Vec::new(),
         next_version: listing.earliest().unwrap_or(0),
         replayed: (versions[0] == 0).then(ReplayedTable::default),
         report,
@@ -90,12 +93,21 @@ fn read_checksums(
     })
 }
 
+/// A log compaction whose last version the replay has yet to reach.
+struct OpenCompaction {
+    file: CommitFile,
+    /// The table at that version, by the compaction's word.
+    table: ReplayedTable,
+}
+
 struct LogVerifier<'a> {
     storage: &'a Arc<Storage>,
     listing: &'a Listing,
     /// The listed commits and checksum files that are still to be checked, in order.
     commits: BoxStream<'static, Result<Arc<Commit>>>,
     checksums: Peekable<BoxStream<'static, Result<ListedChecksum>>>,
+    unread_compactions: VecDeque<CommitFile>,
+    open_compactions: Vec<OpenCompaction>,
     /// A later version than this means a gap.
     next_version: u64,
     /// `None` from a missing or damaged commit until the next checkpoint.
@@ -113,7 +125,9 @@ impl LogVerifier<'_> {
             self.replayed = None;
         }
         self.next_version = self.next_version.max(version + 1);
+        self.read_compactions_up_to(version).await?;
         self.replay_commit(version).await?;
+        self.check_compactions_up_to(version)?;
         for files in &self.listing.checkpoints {
             if files.version == version {
                 self.report.log_files += files.parts.len() as u64;
@@ -150,11 +164,50 @@ impl LogVerifier<'_> {
         Ok(())
     }
 
+    /// Lays each compaction that starts at `version` over the state before it. One whose start was
+    /// not replayed need only be readable.
+    async fn read_compactions_up_to(&mut self, version: u64) -> Result<()> {
+        let unread = &mut self.unread_compactions;
+        let due = unread.partition_point(|file| file.first <= version);
+        for file in unread.drain(..due).collect::<Vec<_>>() {
+            // Log clean-up may have deleted it since the listing.
+            let mut read = Commit::read_present(self.storage, vec![file.clone()]);
+            self.report.log_files += 1;
+            match read.try_next().await.map(Option::flatten) {
+                Ok(Some(compaction)) if file.first == version => {
+                    if let Some(mut table) = self.replayed.clone() {
+                        table.apply_commit(&compaction.actions, &self.storage.root);
+                        self.open_compactions.push(OpenCompaction { file, table });
+                    }
+                }
+                Ok(_) => {}
+                Err(error) => self.report_damage(&file.path, error)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn check_compactions_up_to(&mut self, version: u64) -> Result<()> {
+        let due: Vec<_> = self
+            .open_compactions
+            .extract_if(.., |open| open.file.last <= version)
+            .collect();
+        for OpenCompaction { file, table } in due {
+            if file.last == version
+                && let Some(replayed) = &self.replayed
+                && let Err(error) = replayed.check_summary(&table)
+            {
+                self.report_damage(&file.path, error)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Compares a checkpoint with the replay, or resumes the replay from it.
     async fn check_checkpoint(&mut self, files: &CheckpointFiles) -> Result<()> {
         let checkpoint = ReplayedTable::from_checkpoint(self.storage, files).await?;
         match &self.replayed {
-            Some(replayed) => replayed.check_checkpoint(&checkpoint)?,
+            Some(replayed) => replayed.check_summary(&checkpoint)?,
             None => self.replayed = Some(checkpoint),
         }
         Ok(())

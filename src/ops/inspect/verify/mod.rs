@@ -1,9 +1,9 @@
 //! VERIFY: checks a table for damage, and changes nothing.
 //!
-//! `log` walks every commit, and compares checkpoints and checksum files with the state that
-//! `replay` builds from them. `data` then compares the latest version's data files, deletion
-//! vectors and bloom indexes with the log. Damage goes into the report and the checks go on; a
-//! failure of the store is an error.
+//! `log` walks every commit, and compares checkpoints, log compactions and checksum files with the
+//! state that `replay` builds from them. `data` then compares the latest version's data files,
+//! deletion vectors and bloom indexes with the log. Damage goes into the report and the checks go
+//! on; a failure of the store is an error.
 
 mod data;
 mod log;
@@ -54,7 +54,7 @@ impl Problem {
 pub struct VerifyReport {
     /// The version whose files were checked; `None` if the log is too damaged to give one.
     pub version: Option<u64>,
-    /// Commits, checkpoints and checksum files checked.
+    /// Commits, checkpoints, log compactions and checksum files checked.
     pub log_files: u64,
     /// Live data files checked.
     pub data_files: u64,

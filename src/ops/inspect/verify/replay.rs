@@ -18,7 +18,7 @@ use crate::protocol::paths::TableRoot;
 use crate::storage::Storage;
 
 /// A table at one version.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ReplayedTable {
     protocol: Option<Protocol>,
     metadata: Option<Metadata>,
@@ -32,7 +32,7 @@ pub struct ReplayedTable {
     bytes: u64,
 }
 
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 struct ReplayedFile {
     deletion_vector_id: String,
     bytes: u64,
@@ -119,27 +119,27 @@ impl ReplayedTable {
         }
     }
 
-    /// Fails on the first way in which a checkpoint differs from this state. Application versions
-    /// may have expired.
-    pub fn check_checkpoint(&self, checkpoint: &Self) -> Result<()> {
-        for path in self.files.keys().chain(checkpoint.files.keys()) {
-            if self.files.get(path) != checkpoint.files.get(path) {
+    /// Fails on the first way in which the state that a checkpoint or a log compaction gives differs
+    /// from this one. Application versions may have expired.
+    pub fn check_summary(&self, summary: &Self) -> Result<()> {
+        for path in self.files.keys().chain(summary.files.keys()) {
+            if self.files.get(path) != summary.files.get(path) {
                 bail!(
                     Corrupt,
                     "it disagrees with the commits about the file {path}"
                 );
             }
         }
-        if !is_same_metadata(self.metadata.as_ref(), checkpoint.metadata.as_ref())
-            || self.features() != checkpoint.features()
-            || self.domains != checkpoint.domains
+        if !is_same_metadata(self.metadata.as_ref(), summary.metadata.as_ref())
+            || self.features() != summary.features()
+            || self.domains != summary.domains
         {
             bail!(
                 Corrupt,
                 "it disagrees with the commits about the table's metadata or protocol"
             );
         }
-        for (app_id, version) in &checkpoint.txns {
+        for (app_id, version) in &summary.txns {
             if self
                 .txns
                 .get(app_id)
