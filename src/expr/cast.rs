@@ -113,6 +113,12 @@ pub(super) fn cast_primitive(
         if from == DataType::String {
             bail!(InvalidInput, "{value} is not a valid {to}");
         }
+        if from == DataType::TimestampNtz && *to == DataType::Timestamp && !zone.is_fixed() {
+            bail!(
+                InvalidInput,
+                "{value} does not exist in {zone}, whose clocks skip it"
+            );
+        }
         bail!(InvalidInput, "{value} does not fit the type {to}");
     }
     Ok(converted)

@@ -195,7 +195,7 @@ fn parse_timestamp(
     if time.truncated {
         None
     } else if *data_type == DataType::Timestamp {
-        time.instant_on(days, zone)
+        zone.instant_on(days, time)
     } else {
         let is_plain = matches!(time.offset, None | Some(0));
         is_plain.then_some(i64::from(days) * MICROS_PER_DAY + time.micros)

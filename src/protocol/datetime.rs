@@ -5,7 +5,6 @@
 
 use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime};
 
-use super::time_zone::TimeZone;
 use crate::error::{Result, err};
 
 pub const MICROS_PER_MILLI: i64 = 1_000;
@@ -98,16 +97,6 @@ pub struct TimeOfDay {
     pub offset: Option<i64>,
     /// Whether digits finer than a microsecond were dropped.
     pub truncated: bool,
-}
-
-impl TimeOfDay {
-    /// This time of a day, as microseconds since the epoch. Without an offset it is in `zone`.
-    pub fn instant_on(self, days: i32, zone: TimeZone) -> Option<i64> {
-        match self.offset {
-            Some(offset) => epoch_micros(days, self.micros - offset),
-            None => zone.to_instant(epoch_micros(days, self.micros)?),
-        }
-    }
 }
 
 /// Parses what follows a date: nothing, or `T` or a space and `HH:MM[:SS[.f]][ AM][offset]`.
@@ -211,19 +200,13 @@ pub fn parse_date(text: &str) -> Option<i32> {
     parse_date_and_time(text).map(|(days, _)| days)
 }
 
-/// Microseconds since the epoch. Text without an offset is in `zone`.
-pub fn parse_timestamp(text: &str, zone: TimeZone) -> Option<i64> {
-    let (days, time) = parse_date_and_time(text)?;
-    time.instant_on(days, zone)
-}
-
 /// Microseconds since the epoch on the wall clock: an offset in the text is ignored.
 pub fn parse_timestamp_ntz(text: &str) -> Option<i64> {
     let (days, time) = parse_date_and_time(text)?;
     epoch_micros(days, time.micros)
 }
 
-fn epoch_micros(days: i32, micros: i64) -> Option<i64> {
+pub(super) fn epoch_micros(days: i32, micros: i64) -> Option<i64> {
     i64::from(days)
         .checked_mul(MICROS_PER_DAY)?
         .checked_add(micros)
@@ -248,10 +231,9 @@ mod tests {
             ),
         ] {
             let expected = DateTime::parse_from_rfc3339(rfc_3339).unwrap();
-            assert_eq!(
-                parse_timestamp(text, TimeZone::UTC),
-                Some(expected.timestamp_micros())
-            );
+            let offset = parse_date_and_time(text).unwrap().1.offset.unwrap_or(0);
+            let seconds_east = expected.offset().local_minus_utc();
+            assert_eq!(offset, i64::from(seconds_east) * MICROS_PER_SECOND);
             let wall_clock = expected.naive_local().and_utc().timestamp_micros();
             assert_eq!(parse_timestamp_ntz(text), Some(wall_clock));
         }

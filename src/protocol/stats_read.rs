@@ -158,7 +158,7 @@ fn timestamp_bound(
 ) -> Option<i64> {
     let has_zone = *data_type == DataType::Timestamp;
     let micros = if has_zone {
-        datetime::parse_timestamp(text.trim(), TimeZone::UTC)?
+        TimeZone::UTC.parse_timestamp(text.trim())?
     } else {
         datetime::parse_timestamp_ntz(text.trim())?
     };

@@ -16,8 +16,7 @@ use arrow::datatypes::{
 use arrow::util::display::array_value_to_string;
 
 use super::datetime::{
-    days_to_date, micros_to_time, parse_date, parse_date_and_time, parse_timestamp,
-    parse_timestamp_ntz,
+    days_to_date, micros_to_time, parse_date, parse_date_and_time, parse_timestamp_ntz,
 };
 use super::schema::DataType;
 use super::time_zone::TimeZone;
@@ -137,7 +136,7 @@ pub fn parse_or_null_in<S: AsRef<str>>(
         DataType::Date => parse_primitives::<Date32Type, S>(texts, data_type, parse_date),
         DataType::Timestamp => {
             parse_primitives::<TimestampMicrosecondType, S>(texts, data_type, |text| {
-                parse_timestamp(text, zone)
+                zone.parse_timestamp(text)
             })
         }
         DataType::TimestampNtz => {

@@ -11,7 +11,9 @@ use chrono::{
 };
 use chrono_tz::Tz;
 
-use super::datetime::{MICROS_PER_DAY, MICROS_PER_SECOND, parse_offset};
+use super::datetime::{
+    MICROS_PER_DAY, MICROS_PER_SECOND, TimeOfDay, epoch_micros, parse_date_and_time, parse_offset,
+};
 use crate::error::{Error, Result, err};
 
 /// The furthest that a time zone may be from UTC: 18 hours.
@@ -81,6 +83,20 @@ impl TimeZone {
     /// As [`Self::instant_of`]. `None` on overflow.
     pub(crate) fn to_instant(self, wall_clock: i64) -> Option<i64> {
         self.resolve(wall_clock, None)
+    }
+
+    /// The instant that `text` spells. Without an offset it is in this zone.
+    pub(crate) fn parse_timestamp(self, text: &str) -> Option<i64> {
+        let (days, time) = parse_date_and_time(text)?;
+        self.instant_on(days, time)
+    }
+
+    /// The instant of a time on a day. Without an offset it is in this zone.
+    pub(crate) fn instant_on(self, days: i32, time: TimeOfDay) -> Option<i64> {
+        match time.offset {
+            Some(offset) => epoch_micros(days, time.micros - offset),
+            None => self.to_instant(epoch_micros(days, time.micros)?),
+        }
     }
 
     /// The instant at which the clocks show `change` of what they show at `instant`. If they show
@@ -165,7 +181,7 @@ impl FromStr for TimeZone {
             Ok(region) => Ok(Self(ZoneRules::Region(region))),
             Err(_) => Err(err!(
                 InvalidInput,
-                "'{name:.80}' is not a time zone; give a name such as Europe/Paris, \
+                "'{name:.80}' is not a time zone; give a name such as Europe/Paris (case matters), \
                  or an offset such as +05:30"
             )),
         }

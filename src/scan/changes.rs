@@ -198,8 +198,8 @@ pub fn check_readable_as(
     {
         bail!(
             InvalidInput,
-            "the schema or partitioning was replaced after version {version}; \
-             read the changes on each side of that apart"
+            "the schema or partitioning of version {version} was later replaced; a range of \
+             changes must end before the version that replaced it, or start after that one"
         );
     }
     Ok(())

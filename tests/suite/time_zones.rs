@@ -1,6 +1,9 @@
 //! The time zone setting, wherever a time meets a table. `testdata/answers/` has its expressions.
 
+use std::sync::Arc;
+
 use alluvium::ErrorKind::InvalidInput;
+use alluvium::arrow::array::TimestampMicrosecondArray;
 use alluvium::import::Source;
 use alluvium::{Table, TimeZone};
 use serde_json::json;
@@ -100,6 +103,19 @@ async fn text_without_an_offset_is_loaded_in_the_zone() {
     table.load(Source::new([path])).await.unwrap();
     let expected = "1,2024-07-01T19:00:00Z 2,2024-07-01T19:00:00Z";
     assert_eq!(lake.rows().await, expected);
+}
+
+#[tokio::test]
+async fn errors_say_which_zone_a_time_is_in() {
+    let lake = Lake::with("(time timestamp, CONSTRAINT early CHECK (hour(time) < 23))").await;
+    let table = in_zone(&lake, LOS_ANGELES);
+    let late = run_on(&table, "INSERT INTO t VALUES ('2024-07-01 23:30:00')").await;
+    assert_fails(late, InvalidInput, "'2024-07-02 06:30:00' UTC");
+
+    // 2024-03-10 02:30:00, without a zone.
+    let skipped = TimestampMicrosecondArray::from(vec![1_710_037_800_000_000]);
+    let written = table.append(batch([("time", Arc::new(skipped))])).await;
+    assert_fails(written, InvalidInput, "clocks skip it");
 }
 
 #[cfg(feature = "cli")]

@@ -69,6 +69,14 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "expected a duration with its unit, such as 7d, 168h, 30m or 0s".into())
 }
 
+/// An empty text is UTC, as shells clear a variable by emptying it.
+pub fn time_zone(text: &str) -> alluvium::Result<TimeZone> {
+    if text.is_empty() {
+        return Ok(TimeZone::UTC);
+    }
+    text.parse()
+}
+
 /// A time as it was typed.
 #[derive(Clone, Copy)]
 pub enum TypedTime {

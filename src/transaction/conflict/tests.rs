@@ -52,7 +52,7 @@ fn blind_append() -> PendingCommit {
 
 fn reading(snapshot: &Snapshot, predicate: &str) -> PendingCommit {
     let config = snapshot.config();
-    let bound = Scope::of_table(&config).bind_predicate(predicate).unwrap();
+    let bound = Scope::of_table(config).bind_predicate(predicate).unwrap();
     let mut pending = PendingCommit::on(snapshot, "DELETE");
     pending.read_set.predicate = ReadPredicate::Matching(PruningPredicate::new(bound, config));
     pending

@@ -5,7 +5,7 @@ mod length_limits;
 
 use std::sync::{Arc, Mutex};
 
-use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{DataType as ArrowType, Fields, Schema};
 use serde_json::Value;
@@ -57,8 +57,13 @@ impl RowCheck {
         let mut values = Vec::new();
         for path in self.condition.paths() {
             let name = schema::display_path(fields, path);
-            let value = describe_value(&rows.nested_column(path)?, row);
-            values.push(format!("{name} = {value}"));
+            let column = rows.nested_column(path)?;
+            let value = describe_value(&column, row);
+            let is_in_another_zone = matches!(column.data_type(), ArrowType::Timestamp(_, Some(_)))
+                && column.is_valid(row)
+                && self.condition.time_zone != TimeZone::UTC;
+            let zone = if is_in_another_zone { " UTC" } else { "" };
+            values.push(format!("{name} = {value}{zone}"));
         }
         bail!(
             InvalidInput,

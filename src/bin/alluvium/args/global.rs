@@ -38,6 +38,7 @@ pub struct GlobalArgs {
         value_name = "ZONE",
         env = "ALLUVIUM_TIME_ZONE",
         default_value = "UTC",
+ value_parser = parse::time_zone,
         allow_hyphen_values = true
     )]
     time_zone: TimeZone,
