@@ -18,7 +18,7 @@ use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
 use crate::expr::bound::BoundExpr;
 use crate::expr::coerce;
-use crate::expr::parse::literals::MONTHS_PER_YEAR;
+use crate::expr::parse::intervals::MONTHS_PER_YEAR;
 use crate::protocol::datetime::MICROS_PER_SECOND;
 use crate::protocol::datetime::{self, MICROS_PER_DAY, MICROS_PER_MILLI, date_to_days};
 use crate::protocol::properties::unit_micros;

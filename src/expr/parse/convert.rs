@@ -3,7 +3,7 @@
 use sqlparser::ast::{self as sql, BinaryOperator, Expr as SqlExpr, UnaryOperator};
 
 use super::ast::{Ast, SUBSCRIPT, Syntax};
-use super::{MAX_DEPTH, literals, too_deep, unsupported};
+use super::{MAX_DEPTH, intervals, literals, too_deep, unsupported};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
 use crate::expr::bound::BoundExpr;
@@ -178,7 +178,7 @@ impl AstConverter {
                 Ok(Ast::literal(text.cast_to(&to)?))
             }
             SqlExpr::Interval(interval) => {
-                Ok(Ast::leaf(Syntax::Interval(literals::interval(interval)?)))
+                Ok(Ast::leaf(Syntax::Interval(intervals::interval(interval)?)))
             }
             SqlExpr::Cast {
                 kind,

@@ -6,6 +6,7 @@
 
 mod ast;
 mod convert;
+pub(super) mod intervals;
 pub(super) mod literals;
 mod nested_types;
 
