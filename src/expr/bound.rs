@@ -17,7 +17,7 @@ use crate::protocol::schema::{ColumnPath, DataType};
 use crate::protocol::time_zone::TimeZone;
 
 /// An operation, its arguments and the type of its result.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct BoundExpr {
     pub op: Op,
     pub args: Vec<BoundExpr>,
@@ -28,7 +28,7 @@ pub struct BoundExpr {
 }
 
 /// The operation of one node of a [`BoundExpr`].
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Op {
     /// An array of one value.
     Literal(ArrayRef),
@@ -74,7 +74,9 @@ impl BoundExpr {
             data_type,
             time_zone,
         };
-        let is_constant = node.as_column().is_none() && node.args.iter().all(Self::is_literal);
+        let is_constant = node.as_column().is_none()
+            && node.args.iter().all(Self::is_literal)
+            && !node.is_volatile();
         if is_constant && let Ok(value) = node.evaluate(&Rows::without_columns(1)) {
             return Self::literal(value, node.data_type).in_zone(time_zone);
         }
@@ -153,6 +155,12 @@ impl BoundExpr {
 
     pub fn is_literal(&self) -> bool {
         matches!(self.op, Op::Literal(_))
+    }
+
+    /// Whether this may give another value each time that it is evaluated.
+    pub fn is_volatile(&self) -> bool {
+        matches!(self.op, Op::Call(function) if function.is_volatile())
+            || self.args.iter().any(Self::is_volatile)
     }
 
     /// Whether this calls the function with this canonical name.

@@ -160,6 +160,12 @@ pub struct ValueSet {
     pub has_null: bool,
 }
 
+impl PartialEq for ValueSet {
+    fn eq(&self, other: &Self) -> bool {
+        self.has_null == other.has_null && *self.values == *other.values
+    }
+}
+
 impl ValueSet {
     pub fn new(values: &ArrayRef) -> Result<Self> {
         let is_valid = BooleanArray::new(validity(values), None);

@@ -176,7 +176,7 @@ impl<'a> Scope<'a> {
             .is_some_and(|target| target.has_alias(alias))
     }
 
-    fn bind(&self, ast: &Ast) -> Result<BoundExpr> {
+    pub fn bind(&self, ast: &Ast) -> Result<BoundExpr> {
         recurse(|| {
             // An interval is no value by itself, so it is bound together with its operator.
             if let Some((time, interval)) = as_interval_addition(ast) {
@@ -331,6 +331,7 @@ impl<'a> Scope<'a> {
                 let texts = coerce::cast_all(args, &DataType::String)?;
                 Ok(BoundExpr::predicate(Op::Like { ignore_case }, texts))
             }
+            Syntax::Lambda(_) => bail!(InvalidInput, "a lambda can only be a function's argument"),
             Syntax::In => coerce::in_list(args.remove(0), args),
             Syntax::IsNull => Ok(BoundExpr::predicate(Op::IsNull, args)),
             Syntax::Not => Ok(BoundExpr::predicate(Op::Not, conditions(args)?)),

@@ -61,6 +61,11 @@ impl ScalarFunction {
         self.names[0]
     }
 
+    /// Whether it gives another value on each call.
+    pub fn is_volatile(&self) -> bool {
+        matches!(self.name(), "rand" | "randn" | "uuid")
+    }
+
     /// Runs the kernel on arguments of `len` rows each.
     pub fn apply(
         &self,
@@ -76,6 +81,12 @@ impl ScalarFunction {
             zone,
         };
         (self.kernel)(&call).context(|| format!("{}()", self.name()))
+    }
+}
+
+impl PartialEq for ScalarFunction {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
     }
 }
 

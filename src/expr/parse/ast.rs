@@ -10,14 +10,14 @@ use crate::protocol::schema::DataType;
 pub const SUBSCRIPT: &str = "[]";
 
 /// An expression whose names are not yet resolved, and in which only literals have types.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Ast {
     pub syntax: Syntax,
     pub args: Vec<Ast>,
 }
 
 /// The kind of one node of an [`Ast`].
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Syntax {
     Literal(BoundExpr),
     /// A column, with any qualifier before it and fields after it.
@@ -45,29 +45,31 @@ pub enum Syntax {
     Case,
     /// A function, by its lower-case name.
     Call(String),
+    /// The names of its parameters. The one argument is its body.
+    Lambda(Vec<String>),
 }
 
 /// An INTERVAL. Months are kept apart, because they differ in length.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct CalendarInterval {
     pub months: i64,
     pub micros: i64,
 }
 
 impl Ast {
-    pub(super) fn new(syntax: Syntax, args: Vec<Self>) -> Self {
+    pub fn new(syntax: Syntax, args: Vec<Self>) -> Self {
         Self { syntax, args }
     }
 
-    pub(super) fn leaf(syntax: Syntax) -> Self {
+    pub fn leaf(syntax: Syntax) -> Self {
         Self::new(syntax, Vec::new())
     }
 
-    pub(super) fn literal(value: BoundExpr) -> Self {
+    pub fn literal(value: BoundExpr) -> Self {
         Self::leaf(Syntax::Literal(value))
     }
 
-    pub(super) fn negated(self) -> Self {
+    pub fn negated(self) -> Self {
         Self::new(Syntax::Not, vec![self])
     }
 }

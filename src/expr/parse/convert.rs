@@ -16,19 +16,28 @@ use crate::protocol::schema::DataType;
 /// tree.
 const MAX_TERMS: usize = 4_000_000;
 
-pub(super) fn to_ast(expr: &SqlExpr) -> Result<Ast> {
-    AstConverter::default().convert(expr)
+/// Converts the syntax that only its caller knows, such as a query's aggregates. It is asked first
+/// about each node, and gives `None` for the others.
+pub type SyntaxExtension<'a> = dyn FnMut(&SqlExpr) -> Result<Option<Ast>> + 'a;
+
+pub fn to_ast(expr: &SqlExpr, extension: &mut SyntaxExtension<'_>) -> Result<Ast> {
+    let mut converter = AstConverter {
+        extension,
+        terms: 0,
+        depth: 0,
+    };
+    converter.convert(expr)
 }
 
-#[derive(Default)]
-struct AstConverter {
+struct AstConverter<'a, 'b> {
+    extension: &'a mut SyntaxExtension<'b>,
     /// How many nodes have been converted.
     terms: usize,
     /// How many nodes enclose the one that is converted next.
     depth: usize,
 }
 
-impl AstConverter {
+impl AstConverter<'_, '_> {
     fn convert(&mut self, expr: &SqlExpr) -> Result<Ast> {
         self.terms += 1;
         if self.depth > MAX_DEPTH {
@@ -41,7 +50,10 @@ impl AstConverter {
             );
         }
         self.depth += 1;
-        let ast = recurse(|| self.convert_operator(expr));
+        let ast = recurse(|| match (self.extension)(expr)? {
+            Some(ast) => Ok(ast),
+            None => self.convert_operator(expr),
+        });
         self.depth -= 1;
         ast
     }

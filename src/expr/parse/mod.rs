@@ -55,7 +55,7 @@ fn parse_tokens(tokens: Vec<TokenWithSpan>) -> Result<Ast> {
             next.span.start
         );
     }
-    convert::to_ast(&parsed)
+    convert::to_ast(&parsed, &mut |_| Ok(None))
 }
 
 /// Converts an error of sqlparser. Its message may quote a whole statement, so it is cut short.

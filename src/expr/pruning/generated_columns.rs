@@ -373,23 +373,8 @@ fn is_part_of_date(call: &BoundExpr, date: &BoundExpr) -> bool {
     let argument = &call.args[0];
     if call.is_call_to("hour") {
         // The hour is taken from the timestamp that was cast to the date.
-        matches!(date.op, Op::Cast(_)) && is_same_expression(&date.args[0], argument)
+        matches!(date.op, Op::Cast(_)) && date.args[0] == *argument
     } else {
-        is_same_expression(date, argument)
+        date == argument
     }
-}
-
-/// Structural equality, for the kinds of node that can be monotonic.
-fn is_same_expression(a: &BoundExpr, b: &BoundExpr) -> bool {
-    let is_same_op = match (&a.op, &b.op) {
-        (Op::Column(a), Op::Column(b)) => a == b,
-        (Op::Literal(a), Op::Literal(b)) => a == b,
-        (Op::Cast(a), Op::Cast(b)) => a == b,
-        (Op::Call(a), Op::Call(b)) => a.name() == b.name(),
-        _ => false,
-    };
-    is_same_op
-        && a.data_type == b.data_type
-        && a.args.len() == b.args.len()
-        && std::iter::zip(&a.args, &b.args).all(|(a, b)| is_same_expression(a, b))
 }
