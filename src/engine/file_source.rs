@@ -31,7 +31,7 @@ use super::filters::FilterTranslator;
 use super::leaf::{LeafPlan, LeafTask};
 use crate::batch::metrics::{MetricsRecorder, ScanMetrics};
 use crate::error::err;
-use crate::expr::builder::Expr;
+use crate::expr::parse::Ast;
 
 /// How much of a filter EXPLAIN shows.
 const MAX_FILTER_CHARS: usize = 200;
@@ -131,12 +131,11 @@ impl DeltaFileSource {
     }
 
     /// The dynamic filters as they stand now, so far as they can be translated.
-    fn current_dynamic_filters(&self) -> Vec<Expr> {
-        let translator = FilterTranslator::new(self.schema.table_schema());
+    fn current_dynamic_filters(&self) -> Vec<Ast> {
+        let translator = FilterTranslator::for_dynamic_filters(self.schema.table_schema());
         self.dynamic_filters
             .iter()
             .filter_map(|filter| translator.implied(filter))
-            .map(Expr::from)
             .collect()
     }
 
@@ -205,7 +204,7 @@ impl FileSource for DeltaFileSource {
     fn fmt_extra(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, ", table={}", self.leaf.storage)?;
         for filter in &self.leaf.pushdown.filters {
-            write!(f, ", filter={:.MAX_FILTER_CHARS$}", filter.sql())?;
+            write!(f, ", filter={:.MAX_FILTER_CHARS$}", filter.to_string())?;
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Translates DataFusion's physical predicates into our SQL, wherever the two mean the same.
+//! Translates DataFusion's physical predicates into our expressions, wherever the two mean the same.
 //!
 //! Every function gives `None` for an expression that it cannot translate, which DataFusion then
 //! evaluates itself.
@@ -14,34 +14,62 @@ use datafusion::physical_expr::expressions::{
 };
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 
-use super::udf;
-use crate::expr::builder::lit;
-use crate::expr::parse::MAX_DEPTH;
+use super::udf::Template;
+use crate::error::Result;
+use crate::expr::bind::Scope;
+use crate::expr::bound::BoundExpr;
+use crate::expr::compare::Comparison;
+use crate::expr::conform::{CastMode, conform};
+use crate::expr::parse::{Ast, MAX_DEPTH, Syntax};
+use crate::expr::pruning::PruningPredicate;
 use crate::protocol::arrow_types::delta_type;
-use crate::protocol::schema::backtick;
-use crate::protocol::text;
-
-/// One level of a predicate can become several of SQL, which our parser must still accept.
-const MAX_PREDICATE_DEPTH: usize = MAX_DEPTH / 4;
+use crate::protocol::table_config::TableConfiguration;
+use crate::protocol::time_zone::TimeZone;
 
 type PhysicalExprRef = Arc<dyn PhysicalExpr>;
+
+/// One predicate for all of `filters`; `None` if they pass every row.
+pub fn bind_pushed_filters(
+    filters: &[Ast],
+    config: &TableConfiguration,
+) -> Result<Option<Arc<PruningPredicate>>> {
+    let predicate = Scope::of_table(config).bind(&Ast::new(Syntax::And, filters.to_vec()))?;
+    if predicate.is_true() {
+        return Ok(None);
+    }
+    Ok(Some(PruningPredicate::new(predicate, config)))
+}
 
 /// Translates predicates over one schema.
 #[derive(Clone, Copy)]
 pub struct FilterTranslator<'a> {
     schema: &'a Schema,
+    /// The zone in which the result is bound. `None` leaves out our own functions.
+    time_zone: Option<TimeZone>,
     /// How far down in the predicate this translator works.
     depth: usize,
 }
 
 impl<'a> FilterTranslator<'a> {
-    pub fn new(schema: &'a Schema) -> Self {
-        Self { schema, depth: 0 }
+    pub fn new(schema: &'a Schema, time_zone: TimeZone) -> Self {
+        Self {
+            time_zone: Some(time_zone),
+            ..Self::for_dynamic_filters(schema)
+        }
+    }
+
+    /// These reach a scan past the filters above it, so they must not fail on any row.
+    pub fn for_dynamic_filters(schema: &'a Schema) -> Self {
+        Self {
+            schema,
+            time_zone: None,
+            depth: 0,
+        }
     }
 
     /// The translator for an expression's children, unless the expression is nested too deeply.
     fn descend(self) -> Option<Self> {
-        if self.depth > MAX_PREDICATE_DEPTH {
+        if self.depth > MAX_DEPTH / 4 {
             return None;
         }
         Some(Self {
@@ -50,8 +78,8 @@ impl<'a> FilterTranslator<'a> {
         })
     }
 
-    /// SQL that is TRUE for at least the same rows, with dynamic filters as they stand now.
-    pub fn implied(self, expr: &PhysicalExprRef) -> Option<String> {
+    /// A predicate that is TRUE for at least the same rows, with dynamic filters as they stand now.
+    pub fn implied(self, expr: &PhysicalExprRef) -> Option<Ast> {
         let inner = self.descend()?;
         if let Some(dynamic) = expr.downcast_ref::<DynamicFilterPhysicalExpr>() {
             inner.implied(&dynamic.current().ok()?)
@@ -60,31 +88,30 @@ impl<'a> FilterTranslator<'a> {
             [and.left(), and.right()]
                 .into_iter()
                 .filter_map(|side| inner.implied(side))
-                .reduce(|left, right| format!("({left} AND {right})"))
+                .reduce(|left, right| Ast::new(Syntax::And, vec![left, right]))
         } else if let Some(or) = as_binary(expr, Operator::Or) {
-            let left = inner.implied(or.left())?;
-            let right = inner.implied(or.right())?;
-            Some(format!("({left} OR {right})"))
+            let sides = vec![inner.implied(or.left())?, inner.implied(or.right())?];
+            Some(Ast::new(Syntax::Or, sides))
         } else if let Some(case) = expr.downcast_ref::<CaseExpr>() {
             // A partitioned join gives one filter for each hash of the key.
             let results = case.when_then_expr().iter().map(|(_, result)| result);
             let branches = results
                 .chain(case.else_expr())
                 .map(|branch| inner.implied(branch))
-                .collect::<Option<Vec<_>>>()?;
-            Some(format!("({})", branches.join(" OR ")))
+                .collect::<Option<_>>()?;
+            Some(Ast::new(Syntax::Or, branches))
         } else {
             self.exact(expr)
         }
     }
 
-    /// SQL that has the same value for every row.
-    pub fn exact(self, expr: &PhysicalExprRef) -> Option<String> {
+    /// An expression that has the same value for every row.
+    pub fn exact(self, expr: &PhysicalExprRef) -> Option<Ast> {
         let inner = self.descend()?;
         if let Some(column) = expr.downcast_ref::<Column>() {
-            Some(backtick(column.name()))
+            Some(Ast::leaf(Syntax::Name(vec![column.name().to_owned()])))
         } else if let Some(literal) = expr.downcast_ref::<Literal>() {
-            literal_sql(literal.value())
+            constant(literal.value())
         } else if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
             inner.binary(binary)
         } else if let Some(in_list) = expr.downcast_ref::<InListExpr>() {
@@ -92,11 +119,11 @@ impl<'a> FilterTranslator<'a> {
         } else if let Some(like) = expr.downcast_ref::<LikeExpr>() {
             inner.like(like)
         } else if let Some(is_null) = expr.downcast_ref::<IsNullExpr>() {
-            Some(format!("({} IS NULL)", inner.exact(is_null.arg())?))
+            Some(inner.exact(is_null.arg())?.is_null())
         } else if let Some(is_not_null) = expr.downcast_ref::<IsNotNullExpr>() {
-            Some(format!("({} IS NOT NULL)", inner.exact(is_not_null.arg())?))
+            Some(inner.exact(is_not_null.arg())?.is_null().negated())
         } else if let Some(not) = expr.downcast_ref::<NotExpr>() {
-            Some(format!("(NOT {})", inner.exact(not.arg())?))
+            Some(inner.exact(not.arg())?.negated())
         } else if let Some(cast) = expr.downcast_ref::<CastExpr>() {
             inner.cast(cast)
         } else {
@@ -104,7 +131,7 @@ impl<'a> FilterTranslator<'a> {
         }
     }
 
-    fn exact_all(self, exprs: &[PhysicalExprRef]) -> Option<Vec<String>> {
+    fn exact_all(self, exprs: &[PhysicalExprRef]) -> Option<Vec<Ast>> {
         exprs.iter().map(|expr| self.exact(expr)).collect()
     }
 
@@ -114,7 +141,7 @@ impl<'a> FilterTranslator<'a> {
 
     /// An operand of a comparison. None may hold a float: DataFusion tells the two zeros apart, and
     /// NaNs too.
-    fn operand(self, expr: &PhysicalExprRef) -> Option<String> {
+    fn operand(self, expr: &PhysicalExprRef) -> Option<Ast> {
         let data_type = self.data_type(expr)?;
         if data_type.is_floating() || data_type.is_nested() {
             return None;
@@ -123,46 +150,53 @@ impl<'a> FilterTranslator<'a> {
     }
 
     /// Only comparisons and logic: arithmetic differs on overflow.
-    fn binary(self, binary: &BinaryExpr) -> Option<String> {
-        use Operator::{And, Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq, Or};
-        let operator = binary.op();
-        if !matches!(
-            operator,
-            Eq | NotEq | Lt | LtEq | Gt | GtEq | And | Or | IsDistinctFrom | IsNotDistinctFrom
-        ) {
-            return None;
+    fn binary(self, binary: &BinaryExpr) -> Option<Ast> {
+        let operands = vec![self.operand(binary.left())?, self.operand(binary.right())?];
+        let comparison = match binary.op() {
+            Operator::And => return Some(Ast::new(Syntax::And, operands)),
+            Operator::Or => return Some(Ast::new(Syntax::Or, operands)),
+            Operator::Eq => Comparison::Eq,
+            Operator::NotEq => Comparison::NotEq,
+            Operator::Lt => Comparison::Lt,
+            Operator::LtEq => Comparison::LtEq,
+            Operator::Gt => Comparison::Gt,
+            Operator::GtEq => Comparison::GtEq,
+            Operator::IsNotDistinctFrom | Operator::IsDistinctFrom => Comparison::NullSafeEq,
+            _ => return None,
+        };
+        let test = Ast::new(Syntax::Compare(comparison), operands);
+        if *binary.op() == Operator::IsDistinctFrom {
+            return Some(test.negated());
         }
-        let left = self.operand(binary.left())?;
-        let right = self.operand(binary.right())?;
-        Some(format!("({left} {operator} {right})"))
+        Some(test)
     }
 
-    fn in_list(self, in_list: &InListExpr) -> Option<String> {
+    fn in_list(self, in_list: &InListExpr) -> Option<Ast> {
         if in_list.list().is_empty() {
             return None;
         }
-        let values = self.exact_all(in_list.list())?.join(", ");
-        let operand = self.operand(in_list.expr())?;
-        let operator = if in_list.negated() { "NOT IN" } else { "IN" };
-        Some(format!("({operand} {operator} ({values}))"))
+        let mut operands = vec![self.operand(in_list.expr())?];
+        operands.extend(self.exact_all(in_list.list())?);
+        let test = Ast::new(Syntax::In, operands);
+        Some(if in_list.negated() {
+            test.negated()
+        } else {
+            test
+        })
     }
 
     /// Only a constant pattern without escapes.
-    fn like(self, like: &LikeExpr) -> Option<String> {
-        if like.case_insensitive() {
+    fn like(self, like: &LikeExpr) -> Option<Ast> {
+        if like.case_insensitive() || string_constant(like.pattern())?.contains('\\') {
             return None;
         }
-        let pattern = self.exact(like.pattern())?;
-        if !pattern.starts_with('\'') || pattern.contains('\\') {
-            return None;
-        }
-        let operand = self.exact(like.expr())?;
-        let operator = if like.negated() { "NOT LIKE" } else { "LIKE" };
-        Some(format!("({operand} {operator} {pattern})"))
+        let operands = vec![self.exact(like.expr())?, self.exact(like.pattern())?];
+        let test = Ast::new(Syntax::Like { ignore_case: false }, operands);
+        Some(if like.negated() { test.negated() } else { test })
     }
 
     /// Only a cast that keeps every value.
-    fn cast(self, cast: &CastExpr) -> Option<String> {
+    fn cast(self, cast: &CastExpr) -> Option<Ast> {
         let from = delta_type(&self.data_type(cast.expr())?).ok()?;
         let to = delta_type(cast.cast_type()).ok()?;
         let is_widening = from.is_numeric()
@@ -172,27 +206,24 @@ impl<'a> FilterTranslator<'a> {
         if from != to && !is_widening {
             return None;
         }
-        Some(format!("CAST({} AS {to})", self.exact(cast.expr())?))
+        Some(self.exact(cast.expr())?.cast_to(to))
     }
 
-    /// Only our own function, and access to a struct's fields.
-    fn call(self, call: &ScalarFunctionExpr) -> Option<String> {
-        let (first, rest) = call.args().split_first()?;
-        match call.name() {
-            udf::NAME => {
-                let sql = udf::substitute(string_constant(first)?, &self.exact_all(rest)?)?;
-                Some(format!("({sql})"))
+    /// Only our own functions, and access to a struct's fields.
+    fn call(self, call: &ScalarFunctionExpr) -> Option<Ast> {
+        if let Some(template) = Template::of(call.fun()) {
+            if Some(template.time_zone) != self.time_zone {
+                return None;
             }
-            "get_field" if matches!(self.data_type(first)?, DataType::Struct(_)) => {
-                let mut path = self.exact(first)?;
-                for name in rest {
-                    path.push('.');
-                    path.push_str(&backtick(string_constant(name)?));
-                }
-                Some(path)
-            }
-            _ => None,
+            return Some(template.substitute(&self.exact_all(call.args())?));
         }
+        let (parent, names) = call.args().split_first()?;
+        if call.name() != "get_field" || !matches!(self.data_type(parent)?, DataType::Struct(_)) {
+            return None;
+        }
+        names.iter().try_fold(self.exact(parent)?, |parent, name| {
+            Some(parent.field(string_constant(name)?))
+        })
     }
 }
 
@@ -205,27 +236,12 @@ fn string_constant(expr: &PhysicalExprRef) -> Option<&str> {
     expr.downcast_ref::<Literal>()?.value().try_as_str()?
 }
 
-/// A literal of the same type and value.
-fn literal_sql(value: &ScalarValue) -> Option<String> {
+/// A constant of the same type and value.
+fn constant(value: &ScalarValue) -> Option<Ast> {
     let data_type = delta_type(&value.data_type()).ok()?;
     if !data_type.is_primitive() {
         return None;
     }
-    if value.is_null() {
-        return Some(format!("CAST(NULL AS {data_type})"));
-    }
-    if let Some(Some(text)) = value.try_as_str() {
-        return Some(udf::escape_string(text));
-    }
-    match value {
-        ScalarValue::Boolean(_) | ScalarValue::Int32(_) => Some(value.to_string()),
-        ScalarValue::Int64(_) => Some(format!("{value}L")),
-        ScalarValue::Binary(Some(bytes)) => Some(lit(bytes.as_slice()).into()),
-        _ if data_type.to_arrow() == value.data_type() => {
-            let array = value.to_array().ok()?;
-            let text = text::format_partition_value(&array, 0).ok()??;
-            Some(format!("CAST('{text}' AS {data_type})"))
-        }
-        _ => None,
-    }
+    let array = conform(&value.to_array().ok()?, &data_type, CastMode::Exact).ok()?;
+    Some(Ast::literal(BoundExpr::literal(array, data_type)))
 }

@@ -11,11 +11,13 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use super::names::rename_columns;
+use super::file_metadata::{file_metadata, file_metadata_field};
+use super::filters::bind_pushed_filters;
 use crate::batch::metrics::{FileCount, MetricsRecorder};
+use crate::batch::rows::{batch_with_len, repeat};
 use crate::batch::stream::Batches;
 use crate::error::{OrInvalid, Result};
-use crate::expr::builder::Expr;
+use crate::expr::parse::Ast;
 use crate::expr::pruning::PruningPredicate;
 use crate::log::file_batch::FileBatch;
 use crate::ops::maintenance::optimize::task::{RewriteTask, TaskContext};
@@ -23,7 +25,7 @@ use crate::protocol::arrow_types::{ArrowForm, arrow_field};
 use crate::protocol::schema::ColumnPath;
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
-use crate::scan::builder::{bind_filters, read_batches};
+use crate::scan::builder::read_batches;
 use crate::scan::plan::{CandidateFile, FilePruner};
 use crate::scan::read::{DataFileReader, FileRead, ReaderMemory};
 use crate::storage::Storage;
@@ -42,7 +44,7 @@ pub struct LeafPlan {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ScanPushdown {
     pub columns: Vec<PushedColumn>,
-    pub filters: Vec<Expr>,
+    pub filters: Vec<Ast>,
     pub limit: Option<usize>,
     /// How many tasks may run at once in one process, and so share its memory.
     #[serde(rename = "width")]
@@ -53,7 +55,7 @@ pub struct ScanPushdown {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(from = "(usize, String)", into = "(usize, String)")]
 pub struct PushedColumn {
-    /// Its position in the table's schema.
+    /// Its position in the table's schema. The one after the last is `_metadata`.
     pub index: usize,
     /// The name by which the plan knows it.
     pub name: String,
@@ -97,17 +99,17 @@ impl LeafPlan {
             Some(LeafTask::Rewrite(..)) => vec![Field::new("add", DataType::Utf8, false)],
             _ => {
                 let columns = self.pushdown.columns.iter();
-                columns
-                    .filter_map(|column| self.output_field(column))
-                    .collect()
+                columns.map(|column| self.output_field(column)).collect()
             }
         };
         Arc::new(Schema::new(fields))
     }
 
-    fn output_field(&self, column: &PushedColumn) -> Option<Field> {
-        let field = self.config.fields.get(column.index)?;
-        Some(arrow_field(field, ArrowForm::Rows).with_name(&column.name))
+    fn output_field(&self, column: &PushedColumn) -> Field {
+        match self.config.fields.get(column.index) {
+            Some(field) => arrow_field(field, ArrowForm::Rows),
+            None => arrow_field(&file_metadata_field(), ArrowForm::Rows),
+        }
     }
 
     /// Runs one task. `dynamic_filters` hold for every row that the plan will use, as a join's keys
@@ -115,7 +117,7 @@ impl LeafPlan {
     pub async fn run_task(
         self: Arc<Self>,
         task_index: usize,
-        dynamic_filters: Vec<Expr>,
+        dynamic_filters: Vec<Ast>,
         metrics: MetricsRecorder,
     ) -> Result<Batches> {
         match self.tasks.get(task_index).cloned() {
@@ -152,7 +154,7 @@ impl LeafPlan {
     async fn scan(
         self: Arc<Self>,
         mut files: Vec<CandidateFile>,
-        dynamic_filters: Vec<Expr>,
+        dynamic_filters: Vec<Ast>,
         metrics: MetricsRecorder,
     ) -> Result<Batches> {
         let leaf = self.clone();
@@ -174,17 +176,17 @@ impl LeafPlan {
         Ok(self.read_files(files, bound.predicate, metrics))
     }
 
-    fn bind_all_filters(&self, mut dynamic_filters: Vec<Expr>) -> Result<BoundLeafFilters> {
+    fn bind_all_filters(&self, mut dynamic_filters: Vec<Ast>) -> Result<BoundLeafFilters> {
         // A dynamic filter only saves work, so one that does not bind is dropped.
         dynamic_filters.retain(|filter| {
-            let bound = bind_filters(std::slice::from_ref(filter), &self.config);
+            let bound = bind_pushed_filters(std::slice::from_ref(filter), &self.config);
             matches!(bound, Ok(Some(_)))
         });
         let has_dynamic_filters = !dynamic_filters.is_empty();
         let mut filters = self.pushdown.filters.clone();
         filters.extend(dynamic_filters);
         Ok(BoundLeafFilters {
-            predicate: bind_filters(&filters, &self.config)?,
+            predicate: bind_pushed_filters(&filters, &self.config)?,
             has_dynamic_filters,
         })
     }
@@ -196,12 +198,11 @@ impl LeafPlan {
         metrics: MetricsRecorder,
     ) -> Batches {
         let pushdown = &self.pushdown;
-        let output_paths = pushdown
-            .columns
-            .iter()
-            .map(|column| vec![column.index])
-            .collect();
         let mut read_columns: Vec<_> = pushdown.columns.iter().map(|column| column.index).collect();
+        let is_stored = |index: &usize| *index < self.config.fields.len();
+        let metadata_position = read_columns.iter().position(|index| !is_stored(index));
+        read_columns.retain(is_stored);
+        let output_paths: Vec<_> = read_columns.iter().map(|&index| vec![index]).collect();
         read_columns.sort_unstable();
         read_columns.dedup();
         let reader = DataFileReader {
@@ -213,10 +214,26 @@ impl LeafPlan {
             metrics,
             ..DataFileReader::new(&self.storage, &self.config, read_columns)
         };
-        let reads = stream::iter(files).map(|file| Ok(FileRead::from(file)));
-        let batches = read_batches(&reader, reads.boxed(), output_paths);
+        let read = move |files: Vec<CandidateFile>| {
+            let reads = stream::iter(files).map(|file| Ok(FileRead::from(file)));
+            read_batches(&reader, reads.boxed(), output_paths.clone())
+        };
+        let Some(position) = metadata_position else {
+            return read(files);
+        };
         let schema = self.schema();
-        Batches::from_stream(schema.clone(), rename_columns(batches, schema))
+        let storage = self.storage.clone();
+        let batches = stream::iter(files).flat_map(move |file| {
+            let metadata = file_metadata(&file.add, &storage.root);
+            let schema = schema.clone();
+            read(vec![file]).map(move |batch| {
+                let batch = batch?;
+                let mut columns = batch.columns().to_vec();
+                columns.insert(position, repeat(&metadata.clone()?, batch.num_rows())?);
+                batch_with_len(&schema, columns, batch.num_rows())
+            })
+        });
+        Batches::from_stream(self.schema(), batches)
     }
 }
 

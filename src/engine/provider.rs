@@ -21,15 +21,15 @@ use futures::future::{BoxFuture, Shared};
 
 use super::error::{DataFusionResult, to_datafusion};
 use super::file_source::DeltaFileSource;
-use super::filters::FilterTranslator;
+use super::filters::{FilterTranslator, bind_pushed_filters};
 use super::leaf::{LeafPlan, LeafTask, PushedColumn, ScanPushdown};
+use super::statement::FILE_METADATA;
 use crate::batch::metrics::FileCount;
 use crate::error::{Result, err};
-use crate::expr::builder::Expr;
+use crate::expr::parse::Ast;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
-use crate::protocol::schema;
-use crate::protocol::table_config::TableConfiguration;
-use crate::scan::builder::bind_filters;
+use crate::protocol::schema::Field;
+use crate::protocol::time_zone::TimeZone;
 use crate::scan::plan::{CandidateFile, ScanPlanner};
 use crate::snapshot::Snapshot;
 
@@ -44,8 +44,9 @@ const VARIABLE_VALUE_BYTES: usize = 24;
 pub struct DeltaTableProvider {
     pub url: String,
     pub version: u64,
-    /// The table's columns, named as the plan knows them.
+    /// The table's columns, and perhaps `_metadata` after them.
     pub schema: SchemaRef,
+    pub time_zone: TimeZone,
     /// A scheduler is sent only the URL and version, and loads the snapshot when it plans.
     pub snapshot: Shared<BoxFuture<'static, Result<Snapshot>>>,
 }
@@ -67,24 +68,27 @@ impl Snapshot {
     /// # Ok(()) }
     /// ```
     pub fn table_provider(&self) -> Arc<dyn TableProvider> {
-        Arc::new(DeltaTableProvider::new(self))
+        Arc::new(DeltaTableProvider::with_fields(self, &self.config().fields))
     }
 }
 
 impl DeltaTableProvider {
-    pub fn new(snapshot: &Snapshot) -> Self {
-        let config = snapshot.config();
-        let fields = &config.fields;
+    pub fn with_fields(snapshot: &Snapshot, fields: &[Field]) -> Self {
         Self {
             url: snapshot.storage().root.to_uri(),
             version: snapshot.version(),
             schema: arrow_schema(fields, ArrowForm::Rows),
+            time_zone: snapshot.config().time_zone,
             snapshot: std::future::ready(Ok(snapshot.clone())).boxed().shared(),
         }
     }
 
     /// The filter as one of our expressions, if there is one with exactly its meaning.
-    fn translate(&self, filter: &LogicalExpr) -> Option<Expr> {
+    fn translate(&self, filter: &LogicalExpr) -> Option<Ast> {
+        let mut columns = filter.column_refs().into_iter();
+        if filter.is_volatile() || columns.any(|column| column.name == FILE_METADATA) {
+            return None;
+        }
         let schema = DFSchema::try_from(self.schema.clone()).ok()?;
         let physical = create_physical_expr(
             &unnormalize_col(filter.clone()),
@@ -92,11 +96,10 @@ impl DeltaTableProvider {
             &ExecutionProps::new(),
             &Default::default(),
         );
-        let sql = FilterTranslator::new(&self.schema).exact(&physical.ok()?)?;
-        Some(Expr::from(sql))
+        FilterTranslator::new(&self.schema, self.time_zone).exact(&physical.ok()?)
     }
 
-    fn translate_all(&self, filters: &[LogicalExpr]) -> Result<Vec<Expr>> {
+    fn translate_all(&self, filters: &[LogicalExpr]) -> Result<Vec<Ast>> {
         let mut translated = Vec::new();
         for filter in filters {
             let unsupported = || err!(Unsupported, "cannot push down {filter}");
@@ -105,21 +108,12 @@ impl DeltaTableProvider {
         Ok(translated)
     }
 
-    /// Finds the projection's columns in the table, which may also have hidden ones.
-    fn resolve_projection(
-        &self,
-        projection: &[usize],
-        config: &TableConfiguration,
-    ) -> Result<Vec<PushedColumn>> {
-        let mut columns = Vec::new();
-        for &position in projection {
-            let name = self.schema.field(position).name();
-            columns.push(PushedColumn {
-                index: schema::resolve(&config.fields, &[name])?[0],
-                name: name.clone(),
-            });
-        }
-        Ok(columns)
+    fn pushed_columns(&self, projection: &[usize]) -> Vec<PushedColumn> {
+        let column = |&index: &usize| PushedColumn {
+            index,
+            name: self.schema.field(index).name().clone(),
+        };
+        projection.iter().map(column).collect()
     }
 
     async fn plan_scan(
@@ -132,7 +126,7 @@ impl DeltaTableProvider {
         let snapshot = self.snapshot.clone().await?;
         let config = snapshot.config();
         let filters = self.translate_all(filters)?;
-        let planner = ScanPlanner::new(&snapshot, bind_filters(&filters, config)?);
+        let planner = ScanPlanner::new(&snapshot, bind_pushed_filters(&filters, config)?);
         let files = planner.collect().await?;
         // Files count as read only when a task opens them, as a join may yet skip them.
         planner
@@ -150,7 +144,7 @@ impl DeltaTableProvider {
             storage: snapshot.storage().clone(),
             config: config.clone(),
             pushdown: ScanPushdown {
-                columns: self.resolve_projection(projection, config)?,
+                columns: self.pushed_columns(projection),
                 filters,
                 limit,
                 concurrency: target_partitions,

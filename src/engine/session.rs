@@ -1,16 +1,13 @@
-//! Sets up the DataFusion session of one query: Spark's dialect, our function, and a bound on
-//! memory.
+//! Sets up the DataFusion session of one query, with a bound on its memory.
 
 use std::sync::Arc;
 
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::execution::{SessionState, SessionStateBuilder, SessionStateDefaults};
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionConfig;
 
 use super::error::DataFusionResult;
-use super::planners::SparkPlanner;
-use super::udf::spark_udf;
 use crate::runtime::memory::Reservation;
 use crate::table::Options;
 
@@ -40,29 +37,18 @@ pub fn session_state(
         runtime = runtime.with_temp_file_path(spill_dir);
     }
 
-    // The first planner that takes an expression wins.
-    let mut expr_planners = SessionStateDefaults::default_expr_planners();
-    expr_planners.insert(0, Arc::new(SparkPlanner));
-    let mut functions = SessionStateDefaults::default_scalar_functions();
-    functions.push(spark_udf());
-
     Ok(SessionStateBuilder::new()
         .with_default_features()
         .with_config(session_config())
         .with_runtime_env(runtime.build_arc()?)
-        .with_type_planner(Arc::new(SparkPlanner))
-        .with_expr_planners(expr_planners)
-        .with_scalar_functions(functions)
         .build())
 }
 
 fn session_config() -> SessionConfig {
     let mut config = SessionConfig::new();
     let options = config.options_mut();
-    options.sql_parser.parse_float_as_decimal = true;
-    options.sql_parser.map_string_types_to_utf8view = false;
-    options.sql_parser.default_null_ordering = "nulls_min".into();
-    options.execution.time_zone = Some("UTC".into());
+    // Only the marks of variants, and whether a column may be NULL, can differ.
+    options.execution.skip_physical_aggregate_schema_check = true;
     let optimizer = &mut options.optimizer;
     optimizer.hash_join_inlist_pushdown_max_distinct_values = MAX_JOIN_KEYS;
     optimizer.hash_join_inlist_pushdown_max_size = MAX_JOIN_KEYS * MAX_JOIN_KEY_BYTES;

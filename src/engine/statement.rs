@@ -1,330 +1,125 @@
-//! Parses a query, and prepares its syntax tree for DataFusion.
-//!
-//! Names are put in lower case (see `names`). A table reference that DataFusion cannot express,
-//! such as a path, time travel or `table_changes`, is replaced with a label. Expressions are lifted
-//! (see `lift`).
+//! Parses a query.
 
-use std::collections::{HashMap, HashSet};
-use std::ops::ControlFlow;
-
-use sqlparser::ast::{
-    self, Expr, FunctionArg, Ident, JoinConstraint, JoinOperator, ObjectName, Select, SelectItem,
-    TableAlias, TableFactor, TableVersion, Value, VisitMut, VisitorMut,
-};
+use sqlparser::ast::{Query, Statement};
 use sqlparser::parser::Parser;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use super::clauses;
-use super::lift::{ConditionScope, lift_condition, lift_function, positional_arguments};
-use crate::error::{Context, Error, Result, bail, err};
+use crate::error::{Context, Result, bail, err};
 use crate::expr::dialect::SparkDialect;
-use crate::expr::parse::{MAX_DEPTH, syntax_error};
-use crate::expr::tokens::tokenize;
+use crate::expr::parse::{MAX_DEPTH, expression_tokens, syntax_error};
+use crate::expr::tokens::TokenCursor;
+use crate::protocol::schema::same_name;
 
-/// A query that is ready for DataFusion's planner.
-pub struct ParsedQuery {
-    pub statement: ast::Statement,
-    /// The references that labels now stand for. Plain names are not among them.
-    pub references: Vec<LabeledReference>,
-    /// The aliases as they were written, by their lower case.
-    pub aliases: HashMap<String, String>,
+/// The table function that stands for `(DESCRIBE ...)` and `(SHOW ...)`. It takes their text.
+pub(super) const STATEMENT_FUNCTION: &str = "rows of statement";
+pub(super) const FILE_METADATA: &str = "_metadata";
+
+/// The digits of `yyyyMMddHHmmssSSS`.
+const TIMESTAMP_SUFFIX_DIGITS: usize = 17;
+
+pub(super) struct ParsedQuery {
+    pub query: Box<Query>,
+    pub explain: Option<Explain>,
+    /// Whether the text has the word `_metadata`, without which no table needs that column.
+    pub names_file_metadata: bool,
 }
 
-/// Something that a query reads, and the table name that stands for it in the syntax tree.
-#[derive(Debug, Clone)]
-pub struct LabeledReference {
-    pub label: String,
-    pub reference: QueryReference,
+#[derive(Clone, Copy)]
+pub(super) struct Explain {
+    pub is_verbose: bool,
+    pub runs_query: bool,
 }
 
-/// Something that a query reads.
-#[derive(Debug, Clone)]
-pub enum QueryReference {
-    Table {
-        name_parts: Vec<String>,
-        as_of: Option<AsOfClause>,
-    },
-    /// `table_changes('table', from, to)`.
-    Changes {
-        table: String,
-        from: AsOfClause,
-        to: Option<AsOfClause>,
-    },
+pub(super) fn parse_query(sql: &str) -> Result<ParsedQuery> {
+    parse(sql).context(|| "cannot read the query")
 }
 
-/// A version or a time, as a query gives it.
-#[derive(Debug, Clone)]
-pub enum AsOfClause {
-    Version(u64),
-    /// The text of a constant expression.
-    Timestamp(String),
-}
-
-pub fn parse_query(sql: &str) -> Result<ParsedQuery> {
-    let mut tokens = tokenize(sql)?;
-    let aliases = fold_case(&mut tokens);
+fn parse(sql: &str) -> Result<ParsedQuery> {
+    let mut cursor = TokenCursor::new(sql)?;
+    let explain = parse_explain(&mut cursor);
+    let text = respell_tables(&mut cursor)?;
+    let tokens = expression_tokens(&text)?;
+    let names_file_metadata = tokens.iter().any(is_file_metadata);
     let mut parser = Parser::new(&SparkDialect)
         .with_recursion_limit(MAX_DEPTH)
         .with_tokens_with_locations(tokens);
-    let mut statement = parser
-        .parse_statement()
-        .map_err(syntax_error)
-        .context(|| "cannot read the query")?;
-    if !is_query(&statement) {
+    let Statement::Query(query) = parser.parse_statement().map_err(syntax_error)? else {
         bail!(InvalidInput, "expected a query");
-    }
+    };
     let next = parser.peek_token();
     if next.token != Token::EOF {
         bail!(
             InvalidInput,
-            "cannot read the query: unexpected `{}`{}",
+            "unexpected `{}`{}",
             next.token,
             next.span.start
         );
     }
-    let mut rewriter = QueryRewriter::default();
-    if let ControlFlow::Break(error) = statement.visit(&mut rewriter) {
-        return Err(error);
-    }
     Ok(ParsedQuery {
-        statement,
-        references: rewriter.references,
-        aliases,
+        query,
+        explain,
+        names_file_metadata,
     })
 }
 
-/// Whether the statement is a query, or the EXPLAIN of one.
-fn is_query(statement: &ast::Statement) -> bool {
-    match statement {
-        ast::Statement::Query(_) => true,
-        ast::Statement::Explain { statement, .. } => {
-            matches!(**statement, ast::Statement::Query(_))
-        }
-        _ => false,
+fn is_file_metadata(token: &TokenWithSpan) -> bool {
+    matches!(&token.token, Token::Word(word) if same_name(&word.value, FILE_METADATA))
+}
+
+fn parse_explain(cursor: &mut TokenCursor<'_>) -> Option<Explain> {
+    if !cursor.eat("EXPLAIN") {
+        return None;
     }
+    let runs_query = cursor.eat("ANALYZE");
+    let is_verbose = ["VERBOSE", "EXTENDED", "FORMATTED", "COST"]
+        .iter()
+        .any(|mode| cursor.eat(mode));
+    Some(Explain {
+        is_verbose,
+        runs_query,
+    })
 }
 
-/// Puts every word but the path in ``delta.`path` `` in lower case. Returns the spellings of the
-/// words after AS.
-fn fold_case(tokens: &mut [TokenWithSpan]) -> HashMap<String, String> {
-    let mut aliases = HashMap::new();
-    let mut previous = String::new();
-    let mut before_previous = String::new();
-    for token in tokens {
-        let is_path = before_previous == "delta" && previous == ".";
-        let text = match &mut token.token {
-            Token::Word(word) if !is_path => {
-                let lower_case = word.value.to_lowercase();
-                let spelling = std::mem::replace(&mut word.value, lower_case.clone());
-                if previous == "as" {
-                    aliases.insert(lower_case.clone(), spelling);
-                }
-                lower_case
-            }
-            other => other.to_string(),
-        };
-        before_previous = previous;
-        previous = text;
-    }
-    aliases
-}
-
-#[derive(Default)]
-struct QueryRewriter {
-    references: Vec<LabeledReference>,
-    /// How many SELECTs enclose the node that is being visited.
-    select_depth: usize,
-}
-
-impl QueryRewriter {
-    /// Replaces a reference that is more than a plain name with a label.
-    fn label_table(&mut self, factor: &mut TableFactor) -> Result<()> {
-        let TableFactor::Table {
-            name,
-            alias,
-            args,
-            version,
-            ..
-        } = factor
-        else {
-            return Ok(());
-        };
-        let name_parts: Vec<_> = name
-            .0
+/// The rest of the text, with the table references that sqlparser lacks in forms that it has.
+fn respell_tables(cursor: &mut TokenCursor<'_>) -> Result<String> {
+    let mut text = String::new();
+    while !cursor.is_done() {
+        if ["( DESCRIBE", "( DESC HISTORY", "( DESC DETAIL", "( SHOW"]
             .iter()
-            .filter_map(|part| Some(part.as_ident()?.value.clone()))
-            .collect();
-        let last_part = name_parts.last().cloned().unwrap_or_default();
-        let as_of = version.take().map(time_travel_clause).transpose()?;
-        let reference = match args {
-            Some(_) if as_of.is_some() => bail!(
-                Unsupported,
-                "{name}() is a table function, and takes no VERSION AS OF or TIMESTAMP AS OF"
-            ),
-            Some(call) if name_parts == ["table_changes"] => changes_reference(&call.args)?,
-            // One of DataFusion's own table functions.
-            Some(_) => return Ok(()),
-            None if name_parts.len() == 1 && as_of.is_none() => return Ok(()),
-            None => QueryReference::Table { name_parts, as_of },
-        };
-        let label = format!("table#{}", self.references.len() + 1);
-        *name = ObjectName::from(vec![Ident::with_quote('`', &label)]);
-        *args = None;
-        // The query may still qualify columns by the name that it wrote.
-        alias.get_or_insert(TableAlias {
-            explicit: true,
-            name: Ident::with_quote('`', last_part),
-            columns: Vec::new(),
-            at: None,
-        });
-        self.references.push(LabeledReference { label, reference });
-        Ok(())
-    }
-
-    fn lift_conditions(&self, select: &mut Select) {
-        let has_one_table = matches!(&select.from[..], [only] if only.joins.is_empty());
-        // A subquery may name the columns of the query around it.
-        let scope = if has_one_table && self.select_depth == 0 {
-            ConditionScope::OneTable
+            .any(|start| cursor.next_is(start))
+        {
+            cursor.expect("(")?;
+            let statement = crate::expr::builder::string_literal(cursor.text_until(&[])?);
+            cursor.expect(")")?;
+            text += &format!(" `{STATEMENT_FUNCTION}`({statement}) ");
+        } else if cursor.eat("@") {
+            text += &time_travel_suffix(cursor)?;
         } else {
-            ConditionScope::SeveralTables
-        };
-        if let Some(condition) = &mut select.selection {
-            lift_condition(condition, scope);
-        }
-        for join in select.from.iter_mut().flat_map(|table| &mut table.joins) {
-            if let Some(JoinConstraint::On(condition)) = join_constraint(&mut join.join_operator) {
-                lift_condition(condition, ConditionScope::SeveralTables);
-            }
+            text += cursor.spaced_text(cursor.position).unwrap_or_default();
+            cursor.position += 1;
         }
     }
+    Ok(text)
 }
 
-impl VisitorMut for QueryRewriter {
-    type Break = Error;
-
-    fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
-        break_on_error(clauses::check_query(query))
-    }
-
-    fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<Error> {
-        break_on_error(clauses::check_table(factor))?;
-        break_on_error(self.label_table(factor))
-    }
-
-    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
-        break_on_error(clauses::check_select(select))?;
-        self.lift_conditions(select);
-        name_computed_columns(&mut select.projection);
-        self.select_depth += 1;
-        ControlFlow::Continue(())
-    }
-
-    fn post_visit_select(&mut self, _: &mut Select) -> ControlFlow<Error> {
-        self.select_depth -= 1;
-        ControlFlow::Continue(())
-    }
-
-    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
-        match expr {
-            Expr::Function(call) => break_on_error(clauses::check_call(call)),
-            _ => ControlFlow::Continue(()),
-        }
-    }
-
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
-        lift_function(expr);
-        if is_number_with_suffix(expr) {
-            lift_condition(expr, ConditionScope::OneTable);
-        }
-        ControlFlow::Continue(())
-    }
-}
-
-fn break_on_error(result: Result<()>) -> ControlFlow<Error> {
-    match result {
-        Ok(()) => ControlFlow::Continue(()),
-        Err(error) => ControlFlow::Break(error),
-    }
-}
-
-fn time_travel_clause(version: TableVersion) -> Result<AsOfClause> {
-    match version {
-        TableVersion::VersionAsOf(number) => match number.to_string().parse() {
-            Ok(version) => Ok(AsOfClause::Version(version)),
-            Err(_) => bail!(InvalidInput, "{number} is not a version"),
-        },
-        TableVersion::TimestampAsOf(time) | TableVersion::ForSystemTimeAsOf(time) => {
-            Ok(AsOfClause::Timestamp(time.to_string()))
-        }
-        other => bail!(
-            Unsupported,
-            "{other} is not supported; write VERSION AS OF or TIMESTAMP AS OF"
-        ),
-    }
-}
-
-fn changes_reference(arguments: &[FunctionArg]) -> Result<QueryReference> {
-    let arguments = positional_arguments(arguments).unwrap_or_default();
-    if let [Expr::Value(table), from, optional_to @ ..] = arguments.as_slice()
-        && optional_to.len() <= 1
-        && let Some(table) = table.value.clone().into_string()
+/// What follows the `@` of `t@v3` or `t@20240301120000000`, as a clause.
+fn time_travel_suffix(cursor: &mut TokenCursor<'_>) -> Result<String> {
+    let suffix = cursor.peek().to_string();
+    cursor.position += 1;
+    let is_number = |text: &str| !text.is_empty() && text.bytes().all(|c| c.is_ascii_digit());
+    if let Some(version) = suffix.strip_prefix(['v', 'V'])
+        && is_number(version)
     {
-        return Ok(QueryReference::Changes {
-            table,
-            from: version_or_timestamp(from),
-            to: optional_to.first().map(version_or_timestamp),
-        });
+        return Ok(format!(" VERSION AS OF {version} "));
+    }
+    if is_number(&suffix) && suffix.len() == TIMESTAMP_SUFFIX_DIGITS {
+        let (seconds, millis) = suffix.split_at(TIMESTAMP_SUFFIX_DIGITS - 3);
+        return Ok(format!(
+            " TIMESTAMP AS OF (to_timestamp('{seconds}.{millis}', 'yyyyMMddHHmmss.SSS')) "
+        ));
     }
     Err(err!(
         InvalidInput,
-        "table_changes takes a table's name in quotes, a first version or time, and maybe a last"
+        "`@{suffix}` is neither a version, as in t@v3, nor a time, as in t@20240301120000000"
     ))
-}
-
-fn version_or_timestamp(expr: &Expr) -> AsOfClause {
-    let sql = expr.to_string();
-    match sql.parse() {
-        Ok(version) => AsOfClause::Version(version),
-        Err(_) => AsOfClause::Timestamp(sql),
-    }
-}
-
-fn join_constraint(operator: &mut JoinOperator) -> Option<&mut JoinConstraint> {
-    match operator {
-        JoinOperator::Join(constraint)
-        | JoinOperator::Inner(constraint)
-        | JoinOperator::Left(constraint)
-        | JoinOperator::LeftOuter(constraint)
-        | JoinOperator::Right(constraint)
-        | JoinOperator::RightOuter(constraint)
-        | JoinOperator::FullOuter(constraint)
-        | JoinOperator::LeftSemi(constraint)
-        | JoinOperator::LeftAnti(constraint) => Some(constraint),
-        _ => None,
-    }
-}
-
-/// Names each computed column as it was written, before lifting rewrites it.
-fn name_computed_columns(projection: &mut [SelectItem]) {
-    let mut names = HashSet::new();
-    for item in projection {
-        if let SelectItem::UnnamedExpr(expr) = item
-            && !matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_))
-            && names.insert(expr.to_string())
-        {
-            *item = SelectItem::ExprWithAlias {
-                alias: Ident::with_quote('`', expr.to_string()),
-                expr: expr.clone(),
-            };
-        }
-    }
-}
-
-/// A number such as `1.5D`, which only our parser can read.
-fn is_number_with_suffix(expr: &Expr) -> bool {
-    let Expr::Value(literal) = expr else {
-        return false;
-    };
-    matches!(&literal.value, Value::Number(digits, _) if digits.ends_with(char::is_alphabetic))
 }

@@ -1,147 +1,128 @@
-//! Our evaluator as one DataFusion function, so that an expression means in a query what it means
-//! in a scan.
-//!
-//! Its first argument is a template: SQL text in which `` `$1` `` and so on stand for the other
-//! arguments.
+//! Our evaluator as a DataFusion function, so that an expression means in a query what it means in
+//! a scan. Each expression is a function of its own, whose arguments are the columns that it reads.
 
-use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use arrow::datatypes::{DataType as ArrowType, Field as ArrowField, FieldRef};
-use datafusion::common::ScalarValue;
+use arrow::datatypes::DataType as ArrowType;
 use datafusion::logical_expr::{
-    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TypeSignature,
     Volatility,
 };
 
 use super::error::{DataFusionResult, from_datafusion, to_datafusion};
 use crate::batch::rows::Rows;
-use crate::error::{Result, err};
+use crate::error::Result;
 use crate::expr::bind::Scope;
 use crate::expr::bound::BoundExpr;
-use crate::expr::builder::string_literal;
 use crate::expr::conform::{CastMode, conform};
-use crate::protocol::arrow_types::{ArrowForm, ArrowSchemaOrigin, arrow_field, delta_fields};
+use crate::expr::parse::{Ast, Syntax};
 use crate::protocol::schema::Field;
 use crate::protocol::time_zone::TimeZone;
-use crate::runtime::task;
 
-/// The function's name, which plans show and by which they travel to a cluster.
-pub const NAME: &str = "spark";
+/// What qualifies a parameter's name, so that no lambda's variable can hide it.
+const PARAMETER_QUALIFIER: &str = "$";
+const MAX_NAME_CHARS: usize = 200;
 
-pub fn spark_udf() -> Arc<ScalarUDF> {
-    Arc::new(ScalarUDF::new_from_impl(SparkUdf {
-        signature: Signature::variadic_any(Volatility::Immutable),
-        cache: Mutex::default(),
-    }))
+/// An expression whose only names are its parameters.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Template {
+    pub ast: Ast,
+    pub parameters: Vec<Field>,
+    pub time_zone: TimeZone,
 }
 
-/// The name of a template's parameter. Index 0 is the argument after the template.
-pub fn parameter_name(index: usize) -> String {
-    format!("${}", index + 1)
+/// The node that reads the parameter of this name.
+pub fn parameter(name: &str) -> Ast {
+    Ast::leaf(Syntax::Name(vec![PARAMETER_QUALIFIER.into(), name.into()]))
 }
 
-/// A string literal for a template, in which nothing looks like a parameter.
-pub fn escape_string(text: &str) -> String {
-    string_literal(text).replace('`', "\\`")
+/// The name of the parameter that `ast` is, if it is one.
+pub fn as_parameter(ast: &Ast) -> Option<&str> {
+    match &ast.syntax {
+        Syntax::Name(parts) if parts.len() == 2 && parts[0] == PARAMETER_QUALIFIER => {
+            Some(&parts[1])
+        }
+        _ => None,
+    }
 }
 
-/// The template with `arguments` in place of its parameters, or `None` if an argument is missing.
-pub fn substitute(template: &str, arguments: &[String]) -> Option<String> {
-    const PARAMETER_START: &str = "`$";
-    let mut fragments = template.split(PARAMETER_START);
-    let mut sql = fragments.next()?.to_owned();
-    for fragment in fragments {
-        if let Some((digits, rest)) = fragment.split_once('`')
-            && let Ok(number) = digits.parse::<usize>()
-        {
-            sql.push_str(arguments.get(number.checked_sub(1)?)?);
-            sql.push_str(rest);
+pub fn bind_template(ast: &Ast, parameters: &[Field], zone: TimeZone) -> Result<BoundExpr> {
+    let mut scope = Scope::from_fields(parameters, zone);
+    scope.relations[0].aliases.push(PARAMETER_QUALIFIER);
+    scope.bind(ast)
+}
+
+impl Template {
+    pub fn into_udf(self) -> Result<Arc<ScalarUDF>> {
+        let expr = bind_template(&self.ast, &self.parameters, self.time_zone)?;
+        let volatility = if expr.is_volatile() {
+            Volatility::Volatile
         } else {
-            sql.push_str(PARAMETER_START);
-            sql.push_str(fragment);
-        }
+            Volatility::Immutable
+        };
+        let any_arguments = vec![TypeSignature::Nullary, TypeSignature::VariadicAny];
+        Ok(Arc::new(ScalarUDF::new_from_impl(ExpressionUdf {
+            name: self.name(),
+            signature: Signature::one_of(any_arguments, volatility),
+            template: self,
+            expr,
+        })))
     }
-    Some(sql)
+
+    /// The template of a function, if that is one of ours.
+    pub fn of(function: &ScalarUDF) -> Option<&Self> {
+        let ours: &ExpressionUdf = function.inner().downcast_ref()?;
+        Some(&ours.template)
+    }
+
+    /// The expression with `arguments` in place of its parameters.
+    pub fn substitute(&self, arguments: &[Ast]) -> Ast {
+        self.ast.replaced(&mut |node| {
+            let name = as_parameter(node)?;
+            let index = self.parameters.iter().position(|it| it.name == name)?;
+            arguments.get(index).cloned()
+        })
+    }
+
+    /// What plans show. DataFusion tells some expressions apart only by it.
+    fn name(&self) -> String {
+        let text = self.ast.to_string().replace("$.", "");
+        if text.len() <= MAX_NAME_CHARS {
+            return format!("[{text}]");
+        }
+        let hash = xxhash_rust::xxh64::xxh64(text.as_bytes(), 0);
+        format!("[{text:.MAX_NAME_CHARS$}...{hash:x}]")
+    }
 }
 
 #[derive(Debug)]
-struct SparkUdf {
+struct ExpressionUdf {
+    name: String,
     signature: Signature,
-    /// So that a template is bound once, and not for each batch.
-    cache: Mutex<HashMap<TemplateKey, Arc<BoundTemplate>>>,
-}
-
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct TemplateKey {
-    sql: String,
-    argument_types: Vec<ArrowType>,
-}
-
-#[derive(Debug)]
-struct BoundTemplate {
+    template: Template,
     expr: BoundExpr,
-    parameters: Vec<Field>,
 }
 
-impl SparkUdf {
-    /// Binds a call's template to the types of its other arguments. `call_fields` describe all, the
-    /// template first.
-    fn bind(
-        &self,
-        template: Option<&ScalarValue>,
-        call_fields: &[FieldRef],
-    ) -> Result<Arc<BoundTemplate>> {
-        let not_constant = || err!(InvalidInput, "{NAME}() takes a constant expression first");
-        let sql = template
-            .and_then(|value| value.try_as_str()?)
-            .ok_or_else(not_constant)?;
-        let arguments = call_fields.get(1..).ok_or_else(not_constant)?;
-        let key = TemplateKey {
-            sql: sql.to_owned(),
-            argument_types: arguments
-                .iter()
-                .map(|field| field.data_type().clone())
-                .collect(),
-        };
-        if let Some(cached) = task::lock(&self.cache).get(&key) {
-            return Ok(cached.clone());
-        }
-        let parameter_fields = arguments
-            .iter()
-            .enumerate()
-            .map(|(index, field)| ArrowField::clone(field).with_name(parameter_name(index)));
-        let parameters = delta_fields(&parameter_fields.collect(), ArrowSchemaOrigin::Data)?;
-        let expr = Scope::from_fields(&parameters, TimeZone::UTC).bind_value(sql)?;
-        let bound = Arc::new(BoundTemplate { expr, parameters });
-        Ok(task::lock(&self.cache).entry(key).or_insert(bound).clone())
-    }
-
+impl ExpressionUdf {
     fn evaluate(&self, call: &ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let template = match call.args.first() {
-            Some(ColumnarValue::Scalar(template)) => Some(template),
-            _ => None,
-        };
-        let bound = self.bind(template, &call.arg_fields)?;
-        let mut rows = Rows::without_columns(call.number_rows);
-        let arguments = call.args[1..].iter().zip(&bound.parameters);
+        let len = call.number_rows;
+        let mut rows = Rows::without_columns(len);
+        let arguments = call.args.iter().zip(&self.template.parameters);
         for (index, (argument, parameter)) in arguments.enumerate() {
-            let array = argument
-                .to_array(call.number_rows)
-                .map_err(from_datafusion)?;
+            let array = argument.to_array(len).map_err(from_datafusion)?;
             rows.set(
                 index,
                 conform(&array, &parameter.data_type, CastMode::Cast)?,
             );
         }
-        bound.expr.evaluate(&rows).map(ColumnarValue::Array)
+        self.expr.evaluate(&rows).map(ColumnarValue::Array)
     }
 }
 
-impl ScalarUDFImpl for SparkUdf {
+impl ScalarUDFImpl for ExpressionUdf {
     fn name(&self) -> &str {
-        NAME
+        &self.name
     }
 
     fn signature(&self) -> &Signature {
@@ -149,19 +130,7 @@ impl ScalarUDFImpl for SparkUdf {
     }
 
     fn return_type(&self, _: &[ArrowType]) -> DataFusionResult<ArrowType> {
-        Err(to_datafusion(err!(
-            InvalidInput,
-            "the type of {NAME}() depends on its first argument's value"
-        )))
-    }
-
-    fn return_field_from_args(&self, call: ReturnFieldArgs<'_>) -> DataFusionResult<FieldRef> {
-        let template = call.scalar_arguments.first().copied().flatten();
-        let bound = self
-            .bind(template, call.arg_fields)
-            .map_err(to_datafusion)?;
-        let field = Field::new(NAME, bound.expr.data_type.clone());
-        Ok(Arc::new(arrow_field(&field, ArrowForm::Rows)))
+        Ok(self.expr.data_type.to_arrow())
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> DataFusionResult<ColumnarValue> {
@@ -169,17 +138,16 @@ impl ScalarUDFImpl for SparkUdf {
     }
 }
 
-// All instances are the same function; their cache only saves work.
-impl PartialEq for SparkUdf {
-    fn eq(&self, _: &Self) -> bool {
-        true
+impl PartialEq for ExpressionUdf {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name && self.template == other.template
     }
 }
 
-impl Eq for SparkUdf {}
+impl Eq for ExpressionUdf {}
 
-impl Hash for SparkUdf {
+impl Hash for ExpressionUdf {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        NAME.hash(state);
+        self.name.hash(state);
     }
 }

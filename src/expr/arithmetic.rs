@@ -18,6 +18,7 @@ const MIN_ADJUSTED_SCALE: u8 = 6;
 
 /// A binary arithmetic operator.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "datafusion", derive(serde::Serialize, serde::Deserialize))]
 pub enum Arithmetic {
     Add,
     Subtract,
@@ -27,6 +28,16 @@ pub enum Arithmetic {
 }
 
 impl Arithmetic {
+    pub fn symbol(self) -> &'static str {
+        match self {
+            Self::Add => "+",
+            Self::Subtract => "-",
+            Self::Multiply => "*",
+            Self::Divide => "/",
+            Self::Remainder => "%",
+        }
+    }
+
     /// The result type for two decimals, each given as precision and scale.
     ///
     /// Past the maximum precision, fraction digits give way to integer digits.

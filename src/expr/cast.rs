@@ -33,9 +33,11 @@ const DOUBLE_DIGITS: u8 = 15;
 
 /// Which conversions are allowed.
 #[derive(Debug, Clone, Copy, PartialEq)]
+#[cfg_attr(feature = "datafusion", derive(serde::Serialize, serde::Deserialize))]
 pub enum CastMode {
     /// Reading a file: fields have physical names or ids, and those that the table lacks are
     /// ignored.
+    #[cfg_attr(feature = "datafusion", serde(skip))]
     Stored(ColumnMappingMode),
     /// Writing input: every value must survive unchanged, and every field must be in the table's
     /// schema.

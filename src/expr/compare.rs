@@ -20,6 +20,7 @@ const MAX_LINEAR_SEARCH_VALUES: usize = 8;
 
 /// A comparison operator.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "datafusion", derive(serde::Serialize, serde::Deserialize))]
 pub enum Comparison {
     Eq,
     NotEq,
@@ -32,6 +33,18 @@ pub enum Comparison {
 }
 
 impl Comparison {
+    pub fn symbol(self) -> &'static str {
+        match self {
+            Self::Eq => "=",
+            Self::NotEq => "!=",
+            Self::Lt => "<",
+            Self::LtEq => "<=",
+            Self::Gt => ">",
+            Self::GtEq => ">=",
+            Self::NullSafeEq => "<=>",
+        }
+    }
+
     /// The same test with its sides swapped.
     pub fn flipped(self) -> Self {
         match self {

@@ -14,7 +14,7 @@
 //! tables. [`portable`] respells an expression that a table stores, so that Spark accepts it.
 //! [`variant`] makes variants of JSON.
 
-mod arithmetic;
+pub mod arithmetic;
 pub mod bind;
 pub mod bound;
 pub mod builder;
@@ -34,7 +34,7 @@ pub mod tokens;
 pub mod variant;
 
 #[cfg(feature = "datafusion")]
-pub use self::functions::knows_function;
+pub use self::functions::for_queries;
 
 /// The stack that one level of a recursion may need.
 const STACK_RED_ZONE: usize = 256 << 10;
@@ -42,6 +42,6 @@ const STACK_SEGMENT: usize = 4 << 20;
 
 /// Runs one level of a recursion over an expression, on a new stack segment if this one is nearly
 /// full.
-fn recurse<T>(level: impl FnOnce() -> T) -> T {
+pub fn recurse<T>(level: impl FnOnce() -> T) -> T {
     stacker::maybe_grow(STACK_RED_ZONE, STACK_SEGMENT, level)
 }

@@ -30,6 +30,8 @@ mod merge;
 mod output;
 #[cfg(feature = "datafusion")]
 mod query;
+#[cfg(feature = "datafusion")]
+mod report_rows;
 mod session;
 
 pub use self::grammar::split;

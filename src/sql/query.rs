@@ -1,4 +1,4 @@
-//! SELECT: resolves the tables that a query names, and hands it to the engine.
+//! SELECT: opens the inputs that a query names, and hands it to the engine.
 //!
 //! The rows remember the snapshots that they came from. A write of them into one of those tables
 //! can therefore run the query again on a newer version, instead of losing another writer's change.
@@ -6,115 +6,131 @@
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::grammar::{evaluate_timestamp, table_name};
+use super::grammar::table_name;
+use super::report_rows::report_rows;
 use super::session::Session;
 use crate::batch::stream::Batches;
 use crate::catalog::name::TableName;
-#[cfg(feature = "ballista")]
-use crate::engine::cluster::Cluster;
-use crate::engine::query::DataFusionQuery;
-use crate::engine::statement::{AsOfClause, LabeledReference, QueryReference};
+use crate::engine::inputs::{Input, Reference, ReferenceTarget, RowSource};
+use crate::engine::query::{PlanOutcome, QueryEnvironment, QueryPlan, QueryRunner, plan_query};
 use crate::error::{Result, bail};
 use crate::expr::tokens::TokenCursor;
-use crate::protocol::time_zone::TimeZone;
+use crate::runtime::task;
 use crate::scan::origin::{Origin, TableRead};
 use crate::snapshot::Snapshot;
-use crate::table::{Options, Table};
+use crate::table::Table;
 use crate::transaction::time_travel::{AsOf, snapshot_at};
 
-/// A query whose names have been resolved, so that it can run again without its session.
+/// A query with its inputs, so that it can run again without its session.
 #[derive(Clone)]
-struct ResolvedQuery {
+struct OpenQuery {
     sql: String,
-    options: Options,
-    inputs: Vec<QueryInput>,
-    #[cfg(feature = "ballista")]
-    cluster: Option<Cluster>,
+    runner: QueryRunner,
+    start_time: i64,
+    inputs: Vec<(Reference, Input)>,
+    /// The inputs that are change feeds, by their positions.
+    feeds: Vec<(usize, ChangeRange)>,
 }
 
-/// One table that a query reads.
 #[derive(Clone)]
-struct QueryInput {
-    /// The name by which the engine knows it.
-    label: String,
+struct ChangeRange {
     table: Table,
-    /// The version whose rows are read, or with which the changes end.
-    snapshot: Snapshot,
-    /// For `table_changes`, where the changes start.
-    changes_from: Option<AsOf>,
+    from: AsOf,
+    last: Snapshot,
 }
 
 impl Session {
     pub(super) async fn query(&mut self, sql: &str) -> Result<Batches> {
-        if self.time_zone() != TimeZone::UTC {
-            bail!(Unsupported, "a query runs only in the time zone UTC");
-        }
-        let query = DataFusionQuery::parse(sql, &self.catalog.options)?;
-        let mut inputs = Vec::new();
-        for reference in query.references()? {
-            inputs.push(self.resolve_input(reference).await?);
-        }
-        let resolved = ResolvedQuery {
+        let mut query = OpenQuery {
             sql: sql.to_owned(),
-            options: self.catalog.options.clone(),
-            inputs,
-            #[cfg(feature = "ballista")]
-            cluster: self.cluster.clone(),
+            runner: QueryRunner {
+                options: self.catalog.options.clone(),
+                #[cfg(feature = "ballista")]
+                cluster: self.cluster.clone(),
+            },
+            start_time: chrono::Utc::now().timestamp_micros(),
+            inputs: Vec::new(),
+            feeds: Vec::new(),
         };
-        resolved.run(query).await
+        // Only planning shows which names are tables, and what the views among them read.
+        loop {
+            match query.plan().await? {
+                PlanOutcome::Planned(plan) => return query.run(*plan).await,
+                PlanOutcome::Needs(reference) => {
+                    let input = self.open_input(&reference, &mut query).await?;
+                    query.inputs.push((reference, input));
+                }
+            }
+        }
     }
 
-    async fn resolve_input(&mut self, labeled: LabeledReference) -> Result<QueryInput> {
-        let mut changes_from = None;
-        let (name, as_of) = match labeled.reference {
-            QueryReference::Table { name_parts, as_of } => {
-                (TableName::from_parts(name_parts), as_of)
+    async fn open_input(&mut self, reference: &Reference, query: &mut OpenQuery) -> Result<Input> {
+        match &reference.target {
+            ReferenceTarget::Name { parts, as_of } => {
+                let name = TableName::from_parts(parts.clone());
+                let (_, snapshot) = self.open_version(&name, *as_of).await?;
+                Ok(Input::Table(snapshot))
             }
-            QueryReference::Changes { table, from, to } => {
-                changes_from = Some(evaluate_as_of(&from, self.time_zone())?);
+            ReferenceTarget::Changes { table, from, to } => {
                 // `table_changes` takes a name or a bare path in the same string.
-                let name = parse_table_name(&table).unwrap_or(TableName::Path(table));
-                (name, to)
+                let name = parse_table_name(table).unwrap_or(TableName::Path(table.clone()));
+                let (table, last) = self.open_version(&name, *to).await?;
+                let range = ChangeRange {
+                    table,
+                    from: *from,
+                    last,
+                };
+                query.feeds.push((query.inputs.len(), range.clone()));
+                range.into_input().await
             }
-        };
-        let pinned = self.catalog.pin(&name).await?;
+            ReferenceTarget::Files { .. } => bail!(Unsupported, "FILES"),
+            ReferenceTarget::Statement(text) => {
+                let output = self.dispatch(&mut TokenCursor::new(text)?).await?;
+                let rows = report_rows(output).await?;
+                let open = move || std::future::ready(Ok(rows.clone().into())).boxed();
+                RowSource::new(open).await.map(Input::Rows)
+            }
+        }
+    }
+
+    async fn open_version(
+        &mut self,
+        name: &TableName,
+        as_of: Option<AsOf>,
+    ) -> Result<(Table, Snapshot)> {
+        let pinned = self.catalog.pin(name).await?;
         let snapshot = match as_of {
-            Some(clause) => {
-                snapshot_at(
-                    &pinned.table.handle,
-                    evaluate_as_of(&clause, self.time_zone())?,
-                )
-                .await?
-            }
+            Some(as_of) => snapshot_at(&pinned.table.handle, as_of).await?,
             None => pinned.snapshot,
         };
-        Ok(QueryInput {
-            label: labeled.label,
-            table: pinned.table,
-            snapshot,
-            changes_from,
-        })
+        Ok((pinned.table, snapshot))
     }
 }
 
-impl ResolvedQuery {
-    /// Runs `query`, which is this one's text, parsed. The future is boxed because the rows can run
-    /// it again.
-    fn run(self, mut query: DataFusionQuery) -> BoxFuture<'static, Result<Batches>> {
+impl OpenQuery {
+    async fn plan(&self) -> Result<PlanOutcome> {
+        let query = self.clone();
+        task::blocking(move || {
+            let environment = QueryEnvironment {
+                inputs: &query.inputs,
+                time_zone: query.runner.options.settings.time_zone,
+                start_time: query.start_time,
+            };
+            plan_query(&query.sql, &environment)
+        })
+        .await
+    }
+
+    /// The future is boxed because the rows can run the query again.
+    fn run(self, plan: QueryPlan) -> BoxFuture<'static, Result<Batches>> {
         let run = async move {
-            for input in &self.inputs {
-                input.register_with(&mut query).await?;
-            }
-            #[cfg(feature = "ballista")]
-            if let Some(cluster) = &self.cluster {
-                query.distribute(cluster)?;
-            }
-            let rows = query.run().await?;
-            let reads = self
-                .inputs
-                .iter()
-                .map(|input| TableRead::whole(&input.snapshot))
-                .collect();
+            let rows = self.runner.run(plan).await?;
+            let tables = self.inputs.iter().filter_map(|(_, input)| match input {
+                Input::Table(snapshot) => Some(snapshot),
+                _ => None,
+            });
+            let feeds = self.feeds.iter().map(|(_, range)| &range.last);
+            let reads = tables.chain(feeds).map(TableRead::whole).collect();
             let origin = Origin::new(reads).with_reread(move |newer| self.clone().rerun(newer));
             Ok(rows.with_origin(origin))
         };
@@ -123,32 +139,27 @@ impl ResolvedQuery {
 
     /// Runs the query again, with a newer version of one of its tables.
     async fn rerun(mut self, newer: Snapshot) -> Result<Batches> {
-        for input in &mut self.inputs {
-            input.snapshot.repin(&newer);
-        }
-        let query = DataFusionQuery::parse(&self.sql, &self.options)?;
-        self.run(query).await
-    }
-}
-
-impl QueryInput {
-    async fn register_with(&self, query: &mut DataFusionQuery) -> Result<()> {
-        match self.changes_from {
-            Some(from) => {
-                let to = AsOf::Version(self.snapshot.version());
-                query
-                    .register_changes(&self.label, &self.table, from, to)
-                    .await
+        for (_, input) in &mut self.inputs {
+            if let Input::Table(snapshot) = input {
+                snapshot.repin(&newer);
             }
-            None => query.register_snapshot(&self.label, &self.snapshot),
+        }
+        for (position, range) in &mut self.feeds {
+            range.last.repin(&newer);
+            self.inputs[*position].1 = range.clone().into_input().await?;
+        }
+        match self.plan().await? {
+            PlanOutcome::Planned(plan) => self.run(*plan).await,
+            PlanOutcome::Needs(_) => bail!(Internal, "a query that runs again names another input"),
         }
     }
 }
 
-fn evaluate_as_of(clause: &AsOfClause, zone: TimeZone) -> Result<AsOf> {
-    match clause {
-        AsOfClause::Version(version) => Ok(AsOf::Version(*version)),
-        AsOfClause::Timestamp(sql) => evaluate_timestamp(sql, zone).map(AsOf::Timestamp),
+impl ChangeRange {
+    async fn into_input(self) -> Result<Input> {
+        let to = AsOf::Version(self.last.version());
+        let open = move || self.table.changes(self.from).to(to).into_future();
+        RowSource::new(open).await.map(Input::Rows)
     }
 }
 

@@ -83,7 +83,7 @@ impl Session {
     }
 
     /// Hands the cursor, after the statement's first words, to the method for that statement.
-    fn dispatch<'a>(
+    pub(super) fn dispatch<'a>(
         &'a mut self,
         cursor: &'a mut TokenCursor<'_>,
     ) -> BoxFuture<'a, Result<Output>> {

@@ -25,11 +25,14 @@ use crate::engine::error::{DataFusionResult, to_datafusion};
 use crate::engine::file_source::{DeltaFileSource, task_index};
 use crate::engine::leaf::{LeafPlan, LeafTask, ScanPushdown};
 use crate::engine::provider::DeltaTableProvider;
-use crate::engine::udf;
+use crate::engine::udf::Template;
 use crate::error::{OrInvalid, Result, bail, err};
+use crate::expr::parse::Ast;
 use crate::protocol::actions::Metadata;
 use crate::protocol::features::Protocol;
+use crate::protocol::schema;
 use crate::protocol::table_config::TableConfiguration;
+use crate::protocol::time_zone::TimeZone;
 use crate::table::Options;
 
 /// A plan lists its files, and may be far larger than gRPC's default.
@@ -42,9 +45,19 @@ const ZSTD_LEVEL: i32 = 1;
 #[derive(Serialize, Deserialize)]
 enum PlanMessage {
     /// A table whose scan the scheduler is to plan.
-    Table { url: String, version: u64 },
+    Table {
+        url: String,
+        version: u64,
+        time_zone: Option<String>,
+    },
     #[serde(rename = "Work")]
     Leaf(Box<LeafPayload>),
+    /// A [`Template`], with its parameters as a schema.
+    Expression {
+        ast: Ast,
+        parameters: String,
+        time_zone: String,
+    },
 }
 
 impl PlanMessage {
@@ -72,7 +85,6 @@ struct LeafPayload {
     url: String,
     protocol: Protocol,
     metadata: Metadata,
-    /// `None` stands for UTC.
     time_zone: Option<String>,
     #[serde(rename = "selection")]
     pushdown: ScanPushdown,
@@ -94,12 +106,12 @@ impl LeafPayload {
     }
 
     fn into_leaf(self, options: &Options) -> Result<LeafPlan> {
-        let zone = self.time_zone.as_deref().unwrap_or("UTC").parse()?;
+        let zone = parse_zone(self.time_zone.as_deref())?;
         let config = Arc::new(TableConfiguration::new(self.protocol, self.metadata, zone)?);
         let columns = &self.pushdown.columns;
         if columns
             .iter()
-            .any(|column| column.index >= config.fields.len())
+            .any(|column| column.index > config.fields.len())
         {
             bail!(
                 InvalidInput,
@@ -190,13 +202,20 @@ impl LogicalExtensionCodec for DeltaPlanCodec {
         context: &TaskContext,
     ) -> DataFusionResult<Arc<dyn TableProvider>> {
         match PlanMessage::decode(bytes).map_err(to_datafusion)? {
-            Some(PlanMessage::Table { url, version }) => {
-                let table = self.options.table(&url).map_err(to_datafusion)?;
+            Some(PlanMessage::Table {
+                url,
+                version,
+                time_zone,
+            }) => {
+                let time_zone = parse_zone(time_zone.as_deref()).map_err(to_datafusion)?;
+                let options = self.options.clone().time_zone(time_zone);
+                let table = options.table(&url).map_err(to_datafusion)?;
                 let load_snapshot = async move { table.at_version(version).await };
                 Ok(Arc::new(DeltaTableProvider {
                     url,
                     version,
                     schema,
+                    time_zone,
                     snapshot: load_snapshot.boxed().shared(),
                 }))
             }
@@ -204,7 +223,7 @@ impl LogicalExtensionCodec for DeltaPlanCodec {
                 let leaf = payload.into_leaf(&self.options).map_err(to_datafusion)?;
                 Ok(Arc::new(RemoteTask(leaf)))
             }
-            None => self
+            _ => self
                 .logical
                 .try_decode_table_provider(bytes, name, schema, context),
         }
@@ -220,6 +239,7 @@ impl LogicalExtensionCodec for DeltaPlanCodec {
             let message = PlanMessage::Table {
                 url: provider.url.clone(),
                 version: provider.version,
+                time_zone: Some(provider.time_zone.to_string()),
             };
             message.encode(out)
         } else if let Some(RemoteTask(leaf)) = table.downcast_ref() {
@@ -230,8 +250,12 @@ impl LogicalExtensionCodec for DeltaPlanCodec {
         }
     }
 
-    fn try_decode_udf(&self, name: &str, _: &[u8]) -> DataFusionResult<Arc<ScalarUDF>> {
-        decode_udf(name)
+    fn try_encode_udf(&self, function: &ScalarUDF, out: &mut Vec<u8>) -> DataFusionResult<()> {
+        encode_udf(function, out)
+    }
+
+    fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> DataFusionResult<Arc<ScalarUDF>> {
+        decode_udf(name, bytes).map_err(to_datafusion)
     }
 }
 
@@ -267,8 +291,12 @@ impl PhysicalExtensionCodec for DeltaPlanCodec {
         self.physical.try_encode(node, out, converter)
     }
 
-    fn try_decode_udf(&self, name: &str, _: &[u8]) -> DataFusionResult<Arc<ScalarUDF>> {
-        decode_udf(name)
+    fn try_encode_udf(&self, function: &ScalarUDF, out: &mut Vec<u8>) -> DataFusionResult<()> {
+        encode_udf(function, out)
+    }
+
+    fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> DataFusionResult<Arc<ScalarUDF>> {
+        decode_udf(name, bytes).map_err(to_datafusion)
     }
 }
 
@@ -294,12 +322,40 @@ fn encode_leaf(leaf: &LeafPlan, scan: &FileScanConfig, out: &mut Vec<u8>) -> Dat
     PlanMessage::Leaf(Box::new(payload)).encode(out)
 }
 
-fn decode_udf(name: &str) -> DataFusionResult<Arc<ScalarUDF>> {
-    if name != udf::NAME {
-        return Err(to_datafusion(err!(
+/// A process of release 0.1.0 sends none, and means UTC.
+fn parse_zone(name: Option<&str>) -> Result<TimeZone> {
+    name.map_or(Ok(TimeZone::UTC), str::parse)
+}
+
+/// DataFusion's own functions travel by their names alone.
+fn encode_udf(function: &ScalarUDF, out: &mut Vec<u8>) -> DataFusionResult<()> {
+    let Some(template) = Template::of(function) else {
+        return Ok(());
+    };
+    let message = PlanMessage::Expression {
+        ast: template.ast.clone(),
+        parameters: schema::serialize(&template.parameters),
+        time_zone: template.time_zone.to_string(),
+    };
+    message.encode(out)
+}
+
+fn decode_udf(name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+    let Some(PlanMessage::Expression {
+        ast,
+        parameters,
+        time_zone,
+    }) = PlanMessage::decode(bytes)?
+    else {
+        bail!(
             Unsupported,
-            "the cluster has no function {name}()"
-        )));
-    }
-    Ok(udf::spark_udf())
+            "the cluster has no function {name}(); run one release in all its processes"
+        );
+    };
+    let template = Template {
+        ast,
+        parameters: schema::parse(&parameters)?,
+        time_zone: time_zone.parse()?,
+    };
+    template.into_udf()
 }

@@ -15,6 +15,8 @@ use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::time_zone::TimeZone;
 
 pub use self::char_padding::padded;
+#[cfg(feature = "datafusion")]
+pub use super::coerce::common_type;
 pub use super::coerce::comparison;
 
 /// These give one result under every collation.

@@ -10,6 +10,8 @@ mod call;
 mod conditionals;
 mod dates;
 mod digests;
+#[cfg(feature = "datafusion")]
+pub mod for_queries;
 mod hashes;
 mod nested;
 mod numbers;
@@ -78,7 +80,7 @@ const SPECIAL_FORMS: &[&str] = &[
 ];
 
 /// Whether a function has this lower-case name, whatever arguments it takes.
-pub fn knows_function(name: &str) -> bool {
+fn knows_function(name: &str) -> bool {
     find_in_tables(name).is_some()
         || CAST_FUNCTIONS.contains(&name)
         || SPECIAL_FORMS.contains(&name)
@@ -95,6 +97,10 @@ pub fn bind_nullary(name: &str, zone: TimeZone) -> Result<BoundExpr> {
 /// Binds a call by the function's lower-case name.
 pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
     use DataType::{Array, Binary, Map};
+    #[cfg(feature = "datafusion")]
+    if for_queries::has(name) {
+        return for_queries::bind(name, args);
+    }
     let first_type = match args.first() {
         Some(first) => first.data_type.clone(),
         None => DataType::Void,

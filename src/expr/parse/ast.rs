@@ -11,6 +11,7 @@ pub const SUBSCRIPT: &str = "[]";
 
 /// An expression whose names are not yet resolved, and in which only literals have types.
 #[derive(Debug, Clone, PartialEq)]
+#[cfg_attr(feature = "datafusion", derive(serde::Serialize, serde::Deserialize))]
 pub struct Ast {
     pub syntax: Syntax,
     pub args: Vec<Ast>,
@@ -18,6 +19,7 @@ pub struct Ast {
 
 /// The kind of one node of an [`Ast`].
 #[derive(Debug, Clone, PartialEq)]
+#[cfg_attr(feature = "datafusion", derive(serde::Serialize, serde::Deserialize))]
 pub enum Syntax {
     Literal(BoundExpr),
     /// A column, with any qualifier before it and fields after it.
@@ -51,6 +53,7 @@ pub enum Syntax {
 
 /// An INTERVAL. Months are kept apart, because they differ in length.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[cfg_attr(feature = "datafusion", derive(serde::Serialize, serde::Deserialize))]
 pub struct CalendarInterval {
     pub months: i64,
     pub micros: i64,

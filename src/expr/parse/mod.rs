@@ -5,6 +5,8 @@
 //! never ignored.
 
 mod ast;
+#[cfg(feature = "datafusion")]
+mod compose;
 mod convert;
 pub(super) mod intervals;
 pub(super) mod literals;
@@ -17,7 +19,7 @@ use sqlparser::tokenizer::{Token, TokenWithSpan};
 
 pub use self::ast::{Ast, CalendarInterval, SUBSCRIPT, Syntax};
 #[cfg(feature = "datafusion")]
-pub use self::convert::is_plain_call;
+pub use self::convert::{is_plain_call, to_ast};
 use super::dialect::SparkDialect;
 use super::tokens::tokenize;
 use crate::error::{Context, Error, Result, bail, err};
@@ -36,9 +38,14 @@ pub fn parse(text: &str) -> Result<Ast> {
 /// sqlparser builds, and drops, a long chain of operators as a tree that is as deep as the chain is
 /// long.
 fn parse_on_large_stack(text: &str) -> Result<Ast> {
-    let tokens = nested_types::join_nested_types(text, tokenize(text)?)?;
+    let tokens = expression_tokens(text)?;
     let stack = BASE_STACK + tokens.len().saturating_mul(STACK_PER_TOKEN);
     stacker::maybe_grow(stack, stack, || parse_tokens(tokens))
+}
+
+/// The tokens of a text with expressions, as sqlparser needs them.
+pub fn expression_tokens(text: &str) -> Result<Vec<TokenWithSpan>> {
+    nested_types::join_nested_types(text, tokenize(text)?)
 }
 
 fn parse_tokens(tokens: Vec<TokenWithSpan>) -> Result<Ast> {

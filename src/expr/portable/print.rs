@@ -9,7 +9,6 @@ use crate::expr::bind::Scope;
 use crate::expr::bound::BoundExpr;
 use crate::expr::builder::{binary_literal, string_literal};
 use crate::expr::cast::CastMode;
-use crate::expr::compare::Comparison;
 use crate::expr::parse::{Ast, CalendarInterval, Syntax};
 use crate::expr::recurse;
 use crate::protocol::datetime::MICROS_PER_DAY;
@@ -147,9 +146,7 @@ impl<'a> SparkPrinter<'a> {
                 };
                 PrintedTerm::atom(format!("{prefix}{}", cast(&value.sql, to)))
             }
-            (Syntax::Compare(comparison), _) => {
-                PrintedTerm::infix(comparison_symbol(*comparison), &args)
-            }
+            (Syntax::Compare(comparison), _) => PrintedTerm::infix(comparison.symbol(), &args),
             (Syntax::Like { ignore_case: false }, _) => PrintedTerm::infix("LIKE", &args),
             (Syntax::Like { .. }, _) if self.is_generated() => {
                 self.has_respelled = true;
@@ -209,7 +206,7 @@ impl<'a> SparkPrinter<'a> {
                 operands.reverse();
                 "date_add"
             }
-            _ => return Ok(PrintedTerm::infix(arithmetic_symbol(op), &operands)),
+            _ => return Ok(PrintedTerm::infix(op.symbol(), &operands)),
         };
         self.has_respelled = true;
         self.function(function, &operands)
@@ -284,26 +281,4 @@ fn constant(value: &BoundExpr) -> Result<String> {
         DataType::Date => format!("DATE '{text}'"),
         other => cast(&string_literal(&text), other),
     })
-}
-
-fn comparison_symbol(comparison: Comparison) -> &'static str {
-    match comparison {
-        Comparison::Eq => "=",
-        Comparison::NotEq => "!=",
-        Comparison::Lt => "<",
-        Comparison::LtEq => "<=",
-        Comparison::Gt => ">",
-        Comparison::GtEq => ">=",
-        Comparison::NullSafeEq => "<=>",
-    }
-}
-
-fn arithmetic_symbol(op: Arithmetic) -> &'static str {
-    match op {
-        Arithmetic::Add => "+",
-        Arithmetic::Subtract => "-",
-        Arithmetic::Multiply => "*",
-        Arithmetic::Divide => "/",
-        Arithmetic::Remainder => "%",
-    }
 }

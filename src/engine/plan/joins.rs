@@ -1,0 +1,188 @@
+//! The FROM clause: its list of tables, and their joins.
+
+use datafusion::logical_expr::JoinType;
+use sqlparser::ast::{Join, JoinConstraint, JoinOperator, TableFactor, TableWithJoins};
+
+use super::attributes::AttributeId;
+use super::conditions::terms_of;
+use super::names::{
+    ClauseScope, NamedColumn, Relation, Visibility, find_column, name_parts, require_column,
+};
+use super::stage::Stage;
+use super::tables::one_row;
+use super::{Planner, refuse, unsupported};
+use crate::error::{Result, bail};
+use crate::expr::compare::Comparison;
+use crate::expr::parse::Ast;
+
+impl Planner<'_> {
+    pub(super) fn from_clause(
+        &mut self,
+        from: &[TableWithJoins],
+        outer: Option<&ClauseScope<'_>>,
+    ) -> Result<Relation> {
+        let Some((first, others)) = from.split_first() else {
+            return Ok(Relation {
+                plan: one_row()?,
+                columns: Vec::new(),
+            });
+        };
+        // A comma binds as tightly as JOIN does, so an ON may name every table before it.
+        let mut relation = self.joined_tables(first, outer)?;
+        for TableWithJoins {
+            relation: table,
+            joins,
+        } in others
+        {
+            relation = self.join_table(
+                relation,
+                table,
+                JoinType::Inner,
+                &JoinConstraint::None,
+                outer,
+            )?;
+            relation = self.apply_joins(relation, joins, outer)?;
+        }
+        Ok(relation)
+    }
+
+    pub(super) fn joined_tables(
+        &mut self,
+        tables: &TableWithJoins,
+        outer: Option<&ClauseScope<'_>>,
+    ) -> Result<Relation> {
+        let TableWithJoins { relation, joins } = tables;
+        let first = self.table(relation, outer)?;
+        self.apply_joins(first, joins, outer)
+    }
+
+    fn apply_joins(
+        &mut self,
+        mut left: Relation,
+        joins: &[Join],
+        outer: Option<&ClauseScope<'_>>,
+    ) -> Result<Relation> {
+        for join in joins {
+            let Join {
+                relation,
+                global,
+                join_operator,
+            } = join;
+            refuse([("GLOBAL JOIN", *global)])?;
+            let (join_type, constraint) = match join_operator {
+                JoinOperator::Join(on) | JoinOperator::Inner(on) | JoinOperator::CrossJoin(on) => {
+                    (JoinType::Inner, on)
+                }
+                JoinOperator::Left(on) | JoinOperator::LeftOuter(on) => (JoinType::Left, on),
+                JoinOperator::Right(on) | JoinOperator::RightOuter(on) => (JoinType::Right, on),
+                JoinOperator::FullOuter(on) => (JoinType::Full, on),
+                JoinOperator::Semi(on) | JoinOperator::LeftSemi(on) => (JoinType::LeftSemi, on),
+                JoinOperator::Anti(on) | JoinOperator::LeftAnti(on) => (JoinType::LeftAnti, on),
+                _ => return unsupported(join),
+            };
+            left = self.join_table(left, relation, join_type, constraint, outer)?;
+        }
+        Ok(left)
+    }
+
+    fn join_table(
+        &mut self,
+        left: Relation,
+        table: &TableFactor,
+        join_type: JoinType,
+        constraint: &JoinConstraint,
+        outer: Option<&ClauseScope<'_>>,
+    ) -> Result<Relation> {
+        if let TableFactor::Function { lateral: true, .. } = table {
+            let is_plain = join_type == JoinType::Inner && *constraint == JoinConstraint::None;
+            refuse([("an outer or conditional join with LATERAL", !is_plain)])?;
+            return self.lateral_function(left, table, outer);
+        }
+        let right = self.table(table, outer)?;
+        let both = [left.columns.as_slice(), &right.columns].concat();
+        let mut shared = Vec::new();
+        let mut terms = Vec::new();
+        match constraint {
+            JoinConstraint::None => {}
+            JoinConstraint::On(condition) => {
+                terms = terms_of(self.condition(condition, &ClauseScope::new("ON", &both, outer))?);
+            }
+            JoinConstraint::Using(names) => {
+                for name in names {
+                    let [name] = &name_parts(name)?[..] else {
+                        bail!(InvalidInput, "USING takes bare names, not {name}");
+                    };
+                    shared.push([
+                        require_column(&left.columns, name)?,
+                        require_column(&right.columns, name)?,
+                    ]);
+                }
+            }
+            JoinConstraint::Natural => {
+                for column in left.columns.iter().filter(|column| column.is_listed()) {
+                    let other = find_column(&right.columns, &[], &column.name)?;
+                    if let Some(other) = other
+                        && other.is_listed()
+                    {
+                        shared.push([require_column(&left.columns, &column.name)?, other]);
+                    }
+                }
+            }
+        }
+        for [a, b] in &shared {
+            terms.push(
+                self.read(a.attribute)
+                    .compare(Comparison::Eq, self.read(b.attribute)),
+            );
+        }
+
+        let mut stage = Stage::from(left.plan);
+        if join_type == JoinType::Inner {
+            // As a filter, the condition may have subqueries on both sides' columns.
+            self.join(&mut stage, right.plan.into(), join_type, &[])?;
+            self.filter(&mut stage, &terms)?;
+        } else {
+            self.join(&mut stage, right.plan.into(), join_type, &terms)?;
+        }
+        let mut columns = match join_type {
+            JoinType::LeftSemi | JoinType::LeftAnti => left.columns.clone(),
+            _ => both,
+        };
+        self.merge_shared_columns(&mut stage, &mut columns, &shared, join_type)?;
+        Ok(Relation {
+            plan: stage.plan,
+            columns,
+        })
+    }
+
+    /// Lists each pair of USING's columns once, before the other columns.
+    fn merge_shared_columns(
+        &mut self,
+        stage: &mut Stage,
+        columns: &mut Vec<NamedColumn>,
+        shared: &[[&NamedColumn; 2]],
+        join_type: JoinType,
+    ) -> Result<()> {
+        let mut merged = Vec::new();
+        for [left, right] in shared {
+            let sides: [AttributeId; 2] = [left.attribute, right.attribute];
+            let attribute = match join_type {
+                JoinType::Right => right.attribute,
+                JoinType::Full => {
+                    let either = Ast::call("coalesce", sides.map(|id| self.read(id)));
+                    self.materialize(stage, [&either])?[0]
+                }
+                _ => left.attribute,
+            };
+            merged.push(NamedColumn::new(&left.name, attribute));
+            for column in columns
+                .iter_mut()
+                .filter(|it| sides.contains(&it.attribute))
+            {
+                column.visibility = Visibility::Qualified;
+            }
+        }
+        columns.splice(0..0, merged);
+        Ok(())
+    }
+}
