@@ -12,6 +12,16 @@ pub const MICROS_PER_SECOND: i64 = 1_000_000;
 pub const MICROS_PER_DAY: i64 = 86_400_000_000;
 /// 1582-10-15. Some writers number earlier days by the Julian calendar.
 pub const FIRST_GREGORIAN_DAY: i64 = -141_427;
+/// From Monday on.
+pub const DAY_NAMES: [&str; 7] = [
+    "Monday",
+    "Tuesday",
+    "Wednesday",
+    "Thursday",
+    "Friday",
+    "Saturday",
+    "Sunday",
+];
 /// 1970-01-01, as chrono counts days.
 const EPOCH_DAYS_FROM_CE: i32 = 719_163;
 
@@ -138,7 +148,8 @@ pub fn parse_time(mut text: &str) -> Option<TimeOfDay> {
     })
 }
 
-fn take_fraction_micros(text: &mut &str) -> Option<u32> {
+/// Takes the first six digits of a fraction of a second, or as many as there are.
+pub fn take_fraction_micros(text: &mut &str) -> Option<u32> {
     let len_before = text.len();
     let fraction = take_digits(text, 1, MICROSECOND_DIGITS)?;
     let missing_digits = MICROSECOND_DIGITS - (len_before - text.len());

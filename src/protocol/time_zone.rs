@@ -9,10 +9,11 @@ use chrono::{
     DateTime, Datelike, FixedOffset, LocalResult, NaiveDate, NaiveDateTime, Offset, TimeZone as _,
     Utc,
 };
-use chrono_tz::Tz;
+use chrono_tz::{OffsetName, Tz};
 
 use super::datetime::{
     MICROS_PER_DAY, MICROS_PER_SECOND, TimeOfDay, epoch_micros, parse_date_and_time, parse_offset,
+    take_digits, take_one_of,
 };
 use crate::error::{Error, Result, err};
 
@@ -21,6 +22,38 @@ pub const MAX_UTC_OFFSET_MICROS: i64 = 18 * 3_600 * MICROS_PER_SECOND;
 
 /// The years with which the bundled rules end. Every kind of calendar year is among them.
 const LAST_YEARS_WITH_RULES: std::ops::Range<i32> = 2072..2100;
+
+/// The short ids that Java has for zones.
+const SHORT_IDS: &[(&str, &str)] = &[
+    ("ACT", "Australia/Darwin"),
+    ("AET", "Australia/Sydney"),
+    ("AGT", "America/Argentina/Buenos_Aires"),
+    ("ART", "Africa/Cairo"),
+    ("AST", "America/Anchorage"),
+    ("BET", "America/Sao_Paulo"),
+    ("BST", "Asia/Dhaka"),
+    ("CAT", "Africa/Harare"),
+    ("CNT", "America/St_Johns"),
+    ("CST", "America/Chicago"),
+    ("CTT", "Asia/Shanghai"),
+    ("EAT", "Africa/Addis_Ababa"),
+    ("ECT", "Europe/Paris"),
+    ("EST", "-05:00"),
+    ("HST", "-10:00"),
+    ("IET", "America/Indiana/Indianapolis"),
+    ("IST", "Asia/Kolkata"),
+    ("JST", "Asia/Tokyo"),
+    ("MIT", "Pacific/Apia"),
+    ("MST", "-07:00"),
+    ("NET", "Asia/Yerevan"),
+    ("NST", "Pacific/Auckland"),
+    ("PLT", "Asia/Karachi"),
+    ("PNT", "America/Phoenix"),
+    ("PRT", "America/Puerto_Rico"),
+    ("PST", "America/Los_Angeles"),
+    ("SST", "Pacific/Guadalcanal"),
+    ("VST", "Asia/Ho_Chi_Minh"),
+];
 
 /// The zone in which a time without an offset is read, and in which a timestamp has a date and an
 /// hour. See [`Options::time_zone`](crate::Options::time_zone).
@@ -58,6 +91,71 @@ impl TimeZone {
     pub fn offset_at(self, instant: DateTime<Utc>) -> FixedOffset {
         let seconds = self.offset_seconds(instant.timestamp_micros());
         FixedOffset::east_opt(seconds).unwrap_or(Utc.fix())
+    }
+
+    /// A zone as Spark's SQL names it: a region, a short id such as `PST`, or an offset, which may
+    /// follow `UTC`, `GMT` or `UT`.
+    pub(crate) fn from_java_id(id: &str) -> Option<Self> {
+        let short = SHORT_IDS.iter().find(|(short, _)| *short == id);
+        let id = short.map_or(id, |(_, long)| long);
+        let mut prefixes = ["UTC", "GMT", "UT"].into_iter();
+        let mut rest = prefixes
+            .find_map(|prefix| id.strip_prefix(prefix))
+            .unwrap_or(id);
+        let Some(sign) = take_one_of(&mut rest, "+-") else {
+            return Self::from_region(id);
+        };
+        let number = |mut digits: &str, min_count: usize| {
+            let value = take_digits(&mut digits, min_count, 2)?;
+            digits.is_empty().then_some(value)
+        };
+        let (hours, minutes, seconds) = match rest.split(':').collect::<Vec<_>>()[..] {
+            [all] => match all.len() {
+                4 => (all.get(..2)?, number(all.get(2..)?, 2)?, 0),
+                6 => (
+                    all.get(..2)?,
+                    number(all.get(2..4)?, 2)?,
+                    number(all.get(4..)?, 2)?,
+                ),
+                _ => (all, 0, 0),
+            },
+            [hours, minutes] => (hours, number(minutes, 1)?, 0),
+            [hours, minutes, seconds] => (hours, number(minutes, 2)?, number(seconds, 2)?),
+            _ => return None,
+        };
+        Self::from_offset(sign, number(hours, 1)?, minutes, seconds)
+    }
+
+    /// A zone of the IANA database, or UTC by any of Java's names for it.
+    pub(crate) fn from_region(name: &str) -> Option<Self> {
+        match name {
+            "Z" | "UT" | "UTC" | "GMT" => Some(Self::UTC),
+            _ => Some(Self(ZoneRules::Region(name.parse().ok()?))),
+        }
+    }
+
+    /// The zone at an offset whose parts have two digits each. `None` if there is no such offset.
+    pub(crate) fn from_offset(sign: char, hours: u32, minutes: u32, seconds: u32) -> Option<Self> {
+        let total = ((hours * 60 + minutes) * 60 + seconds) as i32;
+        let is_valid = minutes < 60
+            && seconds < 60
+            && i64::from(total) * MICROS_PER_SECOND <= MAX_UTC_OFFSET_MICROS;
+        is_valid.then_some(Self(ZoneRules::Fixed(if sign == '-' {
+            -total
+        } else {
+            total
+        })))
+    }
+
+    /// The short name that is in use at `instant`, such as `PDT`, if the database has one. Before
+    /// 1970 its names are not Java's.
+    pub(crate) fn abbreviation(self, instant: i64) -> Option<String> {
+        let ZoneRules::Region(region) = self.0 else {
+            return Some(self.to_string());
+        };
+        let offset = region.offset_from_utc_datetime(&within_rules(instant));
+        let name = offset.abbreviation()?;
+        (instant >= 0 && name.starts_with(char::is_alphabetic)).then(|| name.to_owned())
     }
 
     /// Whether the clocks never jump, so that they keep the order of instants.
