@@ -1,34 +1,28 @@
-//! Date and time functions.
-
-use std::fmt::Write;
-
-use foldhash::{HashMap, HashMapExt};
+//! The functions that take times apart, build them, and move them along the calendar.
 
 use arrow::array::ArrayRef;
-use arrow::datatypes::{Date32Type, Int64Type, TimestampMicrosecondType};
-use chrono::{Datelike, Months, NaiveDate, Timelike, Utc, Weekday};
+use arrow::datatypes::{Date32Type, Decimal128Type, Int64Type, TimestampMicrosecondType};
+use chrono::{Datelike, Days, Months, NaiveDate, Timelike, Utc, Weekday};
 
-use super::call::{FunctionCall, PatternCache, RowArgs, in_range};
-use super::scalar::Parameter::{AnyTimestamp, Date, Integer, Text, Timestamp};
-use super::scalar::ReturnType::{Derived, Fixed};
-use super::scalar::ScalarFunction;
-use super::scalar::Signature::{Exact, LastOptional};
-use super::time_patterns::{PatternUse, parse_time, to_strftime};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
 use crate::expr::bound::BoundExpr;
 use crate::expr::coerce;
+use crate::expr::functions::call::{FunctionCall, RowArgs, in_range};
+use crate::expr::functions::scalar::Parameter::{
+    AnyTimestamp, Date, Float, Integer, Text, Timestamp,
+};
+use crate::expr::functions::scalar::ReturnType::{Derived, Fixed};
+use crate::expr::functions::scalar::ScalarFunction;
+use crate::expr::functions::scalar::Signature::Exact;
 use crate::expr::parse::intervals::MONTHS_PER_YEAR;
-use crate::protocol::datetime::MICROS_PER_SECOND;
-use crate::protocol::datetime::{self, MICROS_PER_DAY, MICROS_PER_MILLI, date_to_days};
+use crate::protocol::datetime::{
+    self, DAY_NAMES, MICROS_PER_DAY, MICROS_PER_MILLI, MICROS_PER_SECOND, date_to_days,
+};
 use crate::protocol::properties::unit_micros;
 use crate::protocol::schema::DataType;
 use crate::protocol::time_zone::TimeZone;
 
-/// The function behind `time + INTERVAL ..`. It takes the time, the months and the microseconds.
-pub const ADD_INTERVAL: &str = "+ interval";
-
-const DEFAULT_PATTERN: &str = "yyyy-MM-dd HH:mm:ss";
 const MONTHS_PER_QUARTER: u32 = 3;
 
 pub(super) static FUNCTIONS: &[ScalarFunction] = &[
@@ -141,19 +135,10 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
         kernel: |call| dates(call, |row| Ok(make_date(row))),
     },
     ScalarFunction {
-        names: &["+", ADD_INTERVAL, "interval"],
-        signature: Exact(&[AnyTimestamp, Integer, Integer]),
-        returns: Derived,
-        kernel: |call| {
-            timestamps(call, |row| {
-                Ok(add_interval(
-                    row.micros(0),
-                    row.integer(1),
-                    row.integer(2),
-                    row.zone_of(0),
-                ))
-            })
-        },
+        names: &["next_day"],
+        signature: Exact(&[Date, Text]),
+        returns: Fixed(DataType::Date),
+        kernel: |call| dates(call, next_day),
     },
     ScalarFunction {
         names: &["trunc"],
@@ -166,30 +151,6 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
         signature: Exact(&[Text, Timestamp]),
         returns: Fixed(DataType::Timestamp),
         kernel: |call| call.primitives::<TimestampMicrosecondType>(truncate_timestamp),
-    },
-    ScalarFunction {
-        names: &["date_format"],
-        signature: Exact(&[Timestamp, Text]),
-        returns: Fixed(DataType::String),
-        kernel: |call| format_times(call, |row| Ok(row.micros(0))),
-    },
-    ScalarFunction {
-        names: &["from_unixtime"],
-        signature: LastOptional(&[Integer, Text]),
-        returns: Fixed(DataType::String),
-        kernel: |call| format_times(call, from_unix_seconds),
-    },
-    ScalarFunction {
-        names: &["to_date"],
-        signature: Exact(&[Text, Text]),
-        returns: Fixed(DataType::Date),
-        kernel: to_date,
-    },
-    ScalarFunction {
-        names: &["to_timestamp"],
-        signature: Exact(&[Text, Text]),
-        returns: Fixed(DataType::Timestamp),
-        kernel: to_timestamp,
     },
     ScalarFunction {
         names: &["unix_date"],
@@ -266,31 +227,163 @@ static ADD_ELAPSED: ScalarFunction = ScalarFunction {
     kernel: |call| timestamps(call, |row| Ok(row.micros(0).checked_add(row.integer(1)))),
 };
 
-/// Binds `timestampadd(unit, count, time)`, whose unit the parser has made a string.
+/// Takes the time, the months and the microseconds.
+static ADD_INTERVAL: ScalarFunction = ScalarFunction {
+    names: &["+"],
+    signature: Exact(&[AnyTimestamp, Integer, Integer]),
+    returns: Derived,
+    kernel: |call| {
+        timestamps(call, |row| {
+            Ok(shift(
+                row.micros(0),
+                row.integer(1),
+                row.integer(2),
+                row.zone_of(0),
+            ))
+        })
+    },
+};
+
+/// Takes the time, the months, the days and the elapsed microseconds.
+static ADD_CALENDAR_INTERVAL: ScalarFunction = ScalarFunction {
+    names: &["+"],
+    signature: Exact(&[AnyTimestamp, Integer, Integer, Integer]),
+    returns: Derived,
+    kernel: |call| {
+        timestamps(call, |row| {
+            let days = in_range(row.integer(2).checked_mul(MICROS_PER_DAY))?;
+            let shifted = shift(row.micros(0), row.integer(1), days, row.zone_of(0));
+            Ok(in_range(shifted)?.checked_add(row.integer(3)))
+        })
+    },
+};
+
+/// The same for a date, to which no microseconds can be added.
+static ADD_CALENDAR_INTERVAL_TO_DATE: ScalarFunction = ScalarFunction {
+    names: &["+"],
+    signature: Exact(&[Date, Integer, Integer, Integer]),
+    returns: Derived,
+    kernel: |call| {
+        call.primitives::<Date32Type>(|row| {
+            if row.integer(3) != 0 {
+                bail!(
+                    InvalidInput,
+                    "make_interval() can add no hours, minutes or seconds to a date"
+                );
+            }
+            let shifted = in_range(add_months(row.date(0)?, row.integer(1)))?;
+            let days = i64::from(date_to_days(shifted)).saturating_add(row.integer(2));
+            in_range(i32::try_from(days).ok()).map(Some)
+        })
+    },
+};
+
+pub(super) static FROM_FLOAT_SECONDS: ScalarFunction = ScalarFunction {
+    names: &["timestamp_seconds"],
+    signature: Exact(&[Float]),
+    returns: Fixed(DataType::Timestamp),
+    kernel: |call| {
+        call.primitives::<TimestampMicrosecondType>(|row| {
+            let micros = row.float(0) * MICROS_PER_SECOND as f64;
+            Ok(row.float(0).is_finite().then_some(micros as i64))
+        })
+    },
+};
+
+pub(super) static YEAR_OF_WEEK: ScalarFunction = ScalarFunction {
+    names: &["date_part"],
+    signature: Exact(&[Date]),
+    returns: Fixed(DataType::Integer),
+    kernel: |call| call.integers(|row| Ok(row.date(0)?.iso_week().year())),
+};
+
+pub(super) static ISO_DAY_OF_WEEK: ScalarFunction = ScalarFunction {
+    names: &["date_part"],
+    signature: Exact(&[Date]),
+    returns: Fixed(DataType::Integer),
+    kernel: |call| date_part(call, |date| date.weekday().number_from_monday()),
+};
+
+pub(super) static SECOND_WITH_FRACTION: ScalarFunction = ScalarFunction {
+    names: &["date_part"],
+    signature: Exact(&[AnyTimestamp]),
+    returns: Fixed(DataType::Decimal(8, 6)),
+    kernel: |call| {
+        call.primitives::<Decimal128Type>(|row| {
+            let wall_clock = in_range(row.zone_of(0).to_wall_clock(row.micros(0)))?;
+            Ok(Some(wall_clock.rem_euclid(60 * MICROS_PER_SECOND).into()))
+        })
+    },
+};
+
+/// The length of a unit of time.
+pub(super) enum UnitLength {
+    Months(i64),
+    Micros(i64),
+}
+
+/// The length of a unit such as HOUR, which the parser has made a string.
+pub(super) fn unit_length(unit: &BoundExpr) -> Result<UnitLength> {
+    let unit = unit.as_text().unwrap_or_default().to_ascii_lowercase();
+    Ok(match (unit.as_str(), unit_micros(&unit)) {
+        ("year", _) => UnitLength::Months(MONTHS_PER_YEAR),
+        ("quarter", _) => UnitLength::Months(MONTHS_PER_QUARTER.into()),
+        ("month", _) => UnitLength::Months(1),
+        ("dayofyear", _) => UnitLength::Micros(MICROS_PER_DAY),
+        (_, Some(micros)) => UnitLength::Micros(micros),
+        _ => bail!(
+            InvalidInput,
+            "the first argument must be a unit of time, such as HOUR"
+        ),
+    })
+}
+
 pub(super) fn bind_timestamp_add(
-    unit: BoundExpr,
+    unit: &BoundExpr,
     count: BoundExpr,
     time: BoundExpr,
 ) -> Result<BoundExpr> {
-    let unit = unit.as_text().unwrap_or_default().to_ascii_lowercase();
-    let (months, micros) = match (unit.as_str(), unit_micros(&unit)) {
-        ("year", _) => (MONTHS_PER_YEAR, 0),
-        ("quarter", _) => (MONTHS_PER_QUARTER.into(), 0),
-        ("month", _) => (1, 0),
-        (_, Some(micros)) => (0, micros),
-        _ => bail!(
-            InvalidInput,
-            "timestampadd() takes a unit of time first, such as HOUR"
-        ),
-    };
-    let times_count = |amount: i64| {
-        coerce::arithmetic(Arithmetic::Multiply, count.clone(), BoundExpr::long(amount))
-    };
-    if months == 0 && micros < MICROS_PER_DAY {
-        return ADD_ELAPSED.bind(vec![time, times_count(micros)?]);
+    let times_count =
+        |amount: i64| coerce::arithmetic(Arithmetic::Multiply, count, BoundExpr::long(amount));
+    let zero = BoundExpr::long(0);
+    match unit_length(unit)? {
+        UnitLength::Months(months) => add_interval(time, times_count(months)?, zero),
+        UnitLength::Micros(micros @ MICROS_PER_DAY..) => {
+            add_interval(time, zero, times_count(micros)?)
+        }
+        UnitLength::Micros(micros) => ADD_ELAPSED.bind(vec![time, times_count(micros)?]),
     }
-    let args = vec![time, times_count(months)?, times_count(micros)?];
-    super::bind_call(ADD_INTERVAL, args)
+}
+
+/// A timestamp plus an interval of months and microseconds.
+pub fn add_interval(time: BoundExpr, months: BoundExpr, micros: BoundExpr) -> Result<BoundExpr> {
+    ADD_INTERVAL.bind(vec![time, months, micros])
+}
+
+/// A time plus the months, days and microseconds of `make_interval`.
+pub fn add_calendar_interval(time: BoundExpr, mut parts: Vec<BoundExpr>) -> Result<BoundExpr> {
+    let function = match time.data_type {
+        DataType::Date => &ADD_CALENDAR_INTERVAL_TO_DATE,
+        _ => &ADD_CALENDAR_INTERVAL,
+    };
+    parts.insert(0, time);
+    function.bind(parts)
+}
+
+/// A day is named in full, or by its first two or three letters.
+fn next_day(row: RowArgs<'_>) -> Result<Option<NaiveDate>> {
+    let name = row.text(1);
+    let is_named = |day: &&str| {
+        [&day[..2], &day[..3], day]
+            .iter()
+            .any(|spelling| spelling.eq_ignore_ascii_case(name))
+    };
+    let Some(weekday) = DAY_NAMES.iter().position(is_named) else {
+        bail!(InvalidInput, "'{name:.40}' is not a day of the week");
+    };
+    let date = row.date(0)?;
+    let skipped = (weekday as u64 + 6 - u64::from(date.weekday().num_days_from_monday())) % 7;
+    Ok(date.checked_add_days(Days::new(skipped + 1)))
 }
 
 fn date_part(call: &FunctionCall<'_>, part: fn(NaiveDate) -> u32) -> Result<ArrayRef> {
@@ -306,7 +399,7 @@ fn dates(
 }
 
 /// Timestamps, where `None` means out of range.
-fn timestamps(
+pub(super) fn timestamps(
     call: &FunctionCall<'_>,
     mut compute: impl FnMut(RowArgs<'_>) -> Result<Option<i64>>,
 ) -> Result<ArrayRef> {
@@ -328,7 +421,7 @@ fn last_day_of_month(date: NaiveDate) -> Option<NaiveDate> {
     date.with_day(date.num_days_in_month().into())
 }
 
-fn make_date(row: RowArgs<'_>) -> Option<NaiveDate> {
+pub(super) fn make_date(row: RowArgs<'_>) -> Option<NaiveDate> {
     let year = row.integer(0).try_into().ok()?;
     let month = row.integer(1).try_into().ok()?;
     let day = row.integer(2).try_into().ok()?;
@@ -336,7 +429,7 @@ fn make_date(row: RowArgs<'_>) -> Option<NaiveDate> {
 }
 
 /// Adds the months and then the whole days on the wall clock, and the rest as elapsed time.
-fn add_interval(instant: i64, months: i64, micros: i64, zone: TimeZone) -> Option<i64> {
+fn shift(instant: i64, months: i64, micros: i64, zone: TimeZone) -> Option<i64> {
     let rest = micros % MICROS_PER_DAY;
     let after_months = zone.change_wall_clock(instant, |wall_clock| {
         let time = datetime::micros_to_time(wall_clock).ok()?;
@@ -391,47 +484,4 @@ fn truncate_timestamp(row: RowArgs<'_>) -> Result<Option<i64>> {
         row.zone
             .change_wall_clock(row.micros(1), |time| Some(time.div_euclid(length) * length))
     }))
-}
-
-/// Formats the timestamp that `instant` reads from a row, by the pattern in the second argument.
-fn format_times(
-    call: &FunctionCall<'_>,
-    instant: fn(RowArgs<'_>) -> Result<i64>,
-) -> Result<ArrayRef> {
-    // A translated pattern has the offset written into it.
-    let mut patterns_by_offset = HashMap::new();
-    call.strings(|row| {
-        let instant = instant(row)?;
-        let offset_seconds = row.zone.offset_seconds(instant);
-        let pattern = patterns_by_offset
-            .entry(offset_seconds)
-            .or_insert_with(PatternCache::new)
-            .get(row.text_or(1, DEFAULT_PATTERN), |java| {
-                to_strftime(java, PatternUse::Format { offset_seconds })
-            })?;
-        let time = datetime::micros_to_time(in_range(row.zone.to_wall_clock(instant))?)?;
-        let mut formatted = String::new();
-        in_range(write!(formatted, "{}", time.format(pattern)).ok())?;
-        Ok(formatted)
-    })
-}
-
-fn from_unix_seconds(row: RowArgs<'_>) -> Result<i64> {
-    in_range(row.integer(0).checked_mul(MICROS_PER_SECOND))
-}
-
-fn to_date(call: &FunctionCall<'_>) -> Result<ArrayRef> {
-    let mut patterns = PatternCache::new();
-    dates(call, |row| {
-        let instant = parse_time(row.text(0), row.text(1), row.zone, &mut patterns)?;
-        let time = datetime::micros_to_time(in_range(row.zone.to_wall_clock(instant))?)?;
-        Ok(Some(time.date()))
-    })
-}
-
-fn to_timestamp(call: &FunctionCall<'_>) -> Result<ArrayRef> {
-    let mut patterns = PatternCache::new();
-    timestamps(call, |row| {
-        parse_time(row.text(0), row.text(1), row.zone, &mut patterns).map(Some)
-    })
 }
