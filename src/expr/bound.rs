@@ -229,6 +229,12 @@ impl BoundExpr {
             return Ok(self);
         }
         let time_zone = self.time_zone;
+        if matches!(mode, CastMode::Cast | CastMode::TryCast)
+            && let Some(text) = self.as_text()
+            && let Some(value) = super::text_to_time::special_value(text, to, time_zone)
+        {
+            return Ok(Self::literal(value, to.clone()).in_zone(time_zone));
+        }
         if let Some(value) = self.as_literal() {
             let converted = conform(value, to, mode.in_zone(time_zone))?;
             return Ok(Self::literal(converted, to.clone()).in_zone(time_zone));

@@ -222,6 +222,9 @@ fn cast_or_null(
     let is_number = |data_type: &DataType| data_type.is_numeric() || *data_type == Boolean;
     Ok(Some(match (from, to) {
         (Binary, String) | (String, Binary) => cast(array, &to.to_arrow())?,
+        (String, Date | Timestamp | TimestampNtz) => {
+            super::text_to_time::parse_or_null(array.as_string(), to, zone)
+        }
         (String, _) => text::parse_or_null_in(array.as_string::<i32>().iter(), to, zone),
         (Timestamp, String | Date | TimestampNtz) if zone != TimeZone::UTC => {
             let wall_clock = shift(array, &TimestampNtz, |instant| zone.to_wall_clock(instant));

@@ -58,6 +58,10 @@ impl Dialect for SparkDialect {
         true
     }
 
+    fn parse_prefix(&self, parser: &mut Parser<'_>) -> Option<Result<SqlExpr, ParserError>> {
+        super::interval_terms::parse_interval_terms(parser).map(Ok)
+    }
+
     fn parse_infix(
         &self,
         parser: &mut Parser<'_>,

@@ -27,9 +27,11 @@ pub mod dialect;
 mod escapes;
 mod eval;
 mod functions;
+mod interval_terms;
 pub mod parse;
 pub mod portable;
 pub mod pruning;
+mod text_to_time;
 pub mod tokens;
 pub mod variant;
 

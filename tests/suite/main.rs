@@ -66,5 +66,6 @@ mod sql;
 mod store;
 mod streaming;
 mod time_zones;
+mod times;
 mod transactions;
 mod vectors;

@@ -1,10 +1,10 @@
 //! Binding: resolves the names in a syntax tree against a schema, and gives every node a type.
 
 mod char_padding;
+mod intervals;
 mod times;
 
 use self::char_padding::{CharColumn, trimmed};
-use self::times::{add_interval, as_interval_addition, bind_arithmetic};
 use super::bound::{BoundExpr, Op};
 use super::compare::Comparison;
 use super::parse::{Ast, SUBSCRIPT, Syntax, parse};
@@ -158,6 +158,13 @@ impl<'a> Scope<'a> {
         scope
     }
 
+    /// The scope in which a new generated column, constraint or default is checked.
+    pub fn for_definition(fields: &'a [Field]) -> Self {
+        let mut scope = Self::from_fields(fields, TimeZone::UTC);
+        scope.relations[0].char_values = CharValues::AsGiven;
+        scope
+    }
+
     /// Parses and binds an expression of any type.
     pub fn bind_value(&self, sql: &str) -> Result<BoundExpr> {
         let ast = parse(sql)?;
@@ -178,9 +185,8 @@ impl<'a> Scope<'a> {
 
     pub fn bind(&self, ast: &Ast) -> Result<BoundExpr> {
         recurse(|| {
-            // An interval is no value by itself, so it is bound together with its operator.
-            if let Some((time, interval)) = as_interval_addition(ast) {
-                return add_interval(self.bind(time)?, interval);
+            if let Some(bound) = self.bind_time_operator(ast)? {
+                return Ok(bound);
             }
             let args: Vec<_> = ast
                 .args
@@ -322,11 +328,9 @@ impl<'a> Scope<'a> {
             Syntax::Field(name) => field(args.remove(0), name),
             Syntax::Cast { to, mode } => args.remove(0).convert(to, *mode),
             Syntax::Compare(op) => comparison(*op, args.remove(0), args.remove(0)),
-            Syntax::Arithmetic(op) => bind_arithmetic(*op, args.remove(0), args.remove(0)),
-            Syntax::Interval(_) => bail!(
-                InvalidInput,
-                "an INTERVAL can only be added to or taken from a time"
-            ),
+            Syntax::Arithmetic(_) | Syntax::Interval(_) => {
+                bail!(Internal, "{syntax:?} is bound with its operands")
+            }
             &Syntax::Like { ignore_case } => {
                 let texts = coerce::cast_all(args, &DataType::String)?;
                 Ok(BoundExpr::predicate(Op::Like { ignore_case }, texts))

@@ -8,7 +8,7 @@
 
 mod call;
 mod conditionals;
-mod dates;
+pub mod dates;
 mod digests;
 mod hashes;
 mod nested;
@@ -21,7 +21,6 @@ mod strings;
 mod time_patterns;
 
 pub use self::conditionals::bind_case;
-pub use self::dates::ADD_INTERVAL;
 use self::nested::IndexBase;
 use self::scalar::ScalarFunction;
 use super::arithmetic::Arithmetic;
@@ -63,9 +62,6 @@ const SPECIAL_FORMS: &[&str] = &[
     "ceil",
     "ceiling",
     "round",
-    "current_date",
-    "curdate",
-    "to_timestamp_ntz",
     "size",
     "cardinality",
     SUBSCRIPT,
@@ -80,6 +76,7 @@ const SPECIAL_FORMS: &[&str] = &[
 /// Whether a function has this lower-case name, whatever arguments it takes.
 pub fn knows_function(name: &str) -> bool {
     find_in_tables(name).is_some()
+        || dates::knows_function(name)
         || CAST_FUNCTIONS.contains(&name)
         || SPECIAL_FORMS.contains(&name)
 }
@@ -87,7 +84,7 @@ pub fn knows_function(name: &str) -> bool {
 /// Binds a call without arguments, which has none to take the time zone from.
 pub fn bind_nullary(name: &str, zone: TimeZone) -> Result<BoundExpr> {
     match name {
-        "current_date" | "curdate" => bind_nullary("now", zone)?.cast_to(&DataType::Date),
+        _ if dates::knows_function(name) => dates::bind_nullary(name, zone),
         _ => Ok(bind_call(name, Vec::new())?.in_zone(zone)),
     }
 }
@@ -125,17 +122,7 @@ pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
         (_, 1, _) if CAST_FUNCTIONS.contains(&name) => {
             args.remove(0).cast_to(&ddl::parse_type(name)?)
         }
-        ("to_date", 1, _) => args.remove(0).cast_to(&DataType::Date),
-        ("to_timestamp", 1, _) => args.remove(0).cast_to(&DataType::Timestamp),
-        ("to_timestamp_ntz", 1, _) => args.remove(0).cast_to(&DataType::TimestampNtz),
-        // Only a string is parsed, so here the pattern does not matter.
-        ("to_date" | "to_timestamp", 2, first) if first.is_temporal() => {
-            bind_call(name, vec![args.remove(0)])
-        }
-        ("unix_timestamp", 2, _) => bind_call(name, vec![bind_call("to_timestamp", args)?]),
-        ("timestampadd", 3, _) => {
-            dates::bind_timestamp_add(args.remove(0), args.remove(0), args.remove(0))
-        }
+        _ if dates::is_time_call(name, &args) => dates::bind_call(name, args),
 
         ("length", 1, Binary) | ("size" | "cardinality", 1, Array { .. } | Map { .. }) => {
             nested::SIZE.bind(args)
@@ -174,7 +161,6 @@ fn find_in_tables(name: &str) -> Option<&'static ScalarFunction> {
     let tables = [
         strings::FUNCTIONS,
         regexp::FUNCTIONS,
-        dates::FUNCTIONS,
         numbers::FUNCTIONS,
         hashes::FUNCTIONS,
         digests::FUNCTIONS,

@@ -54,6 +54,20 @@ pub enum Syntax {
 pub struct CalendarInterval {
     pub months: i64,
     pub micros: i64,
+    /// The shortest unit that it is written with, which decides whether a date stays one.
+    pub finest_unit: IntervalUnit,
+}
+
+/// A field of an interval, from the longest to the shortest.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum IntervalUnit {
+    #[default]
+    Year,
+    Month,
+    Day,
+    Hour,
+    Minute,
+    Second,
 }
 
 impl Ast {
@@ -79,6 +93,7 @@ impl CalendarInterval {
         Self {
             months: self.months.saturating_neg(),
             micros: self.micros.saturating_neg(),
+            ..self
         }
     }
 }

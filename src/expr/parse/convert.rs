@@ -179,7 +179,10 @@ impl AstConverter<'_, '_> {
             SqlExpr::TypedString(typed) => {
                 let to = ddl::parse_type(&typed.data_type.to_string())?;
                 let text = literals::literal(&typed.value.value)?;
-                if to == DataType::Timestamp {
+                let is_word = text
+                    .as_text()
+                    .is_some_and(|text| text.trim_start().starts_with(char::is_alphabetic));
+                if to == DataType::Timestamp || is_word {
                     // Its value depends on the time zone, which binding knows.
                     let mode = CastMode::Cast;
                     return Ok(Ast::new(
@@ -269,9 +272,11 @@ impl AstConverter<'_, '_> {
                 }
                 Ok(Ast::new(call("named_struct"), named))
             }
-            ("timestampadd", [SqlExpr::Identifier(unit), count, time])
-                if unit.quote_style.is_none() =>
-            {
+            (
+                "timestampadd" | "dateadd" | "date_add" | "timestampdiff" | "timediff" | "datediff"
+                | "date_diff",
+                [SqlExpr::Identifier(unit), count, time],
+            ) if unit.quote_style.is_none() => {
                 let unit = SqlExpr::value(sql::Value::SingleQuotedString(unit.value.clone()));
                 self.node(call(name), [&unit, *count, *time])
             }

@@ -15,7 +15,7 @@ use std::fmt::Display;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
-pub use self::ast::{Ast, CalendarInterval, SUBSCRIPT, Syntax};
+pub use self::ast::{Ast, CalendarInterval, IntervalUnit, SUBSCRIPT, Syntax};
 #[cfg(feature = "datafusion")]
 pub use self::convert::is_plain_call;
 use super::dialect::SparkDialect;

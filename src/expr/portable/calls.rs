@@ -8,7 +8,15 @@ use crate::protocol::properties::unit_micros;
 use crate::protocol::schema::DataType;
 
 /// The functions that Spark forbids in a generated column, and that have no equivalent in general.
-const FORBIDDEN_IN_GENERATED: [&str; 7] = [
+const FORBIDDEN_IN_GENERATED: [&str; 15] = [
+    "convert_timezone",
+    "current_timezone",
+    "localtimestamp",
+    "dayname",
+    "monthname",
+    "try_make_timestamp",
+    "try_make_timestamp_ltz",
+    "try_make_timestamp_ntz",
     "current_date",
     "curdate",
     "current_timestamp",
@@ -36,7 +44,12 @@ impl SparkPrinter<'_> {
             self.has_respelled = true;
             return Ok(equivalent);
         }
-        if self.is_generated() && FORBIDDEN_IN_GENERATED.contains(&name) {
+        // Spark allows only the fields that have a function of their own.
+        let is_rare_field = matches!(name, "date_part" | "datepart")
+            && self
+                .bind(&PrintedTerm::call(name, args))?
+                .is_call_to("date_part");
+        if self.is_generated() && (is_rare_field || FORBIDDEN_IN_GENERATED.contains(&name)) {
             self.obstacle = Some(format!("{name}()"));
         }
         Ok(match (name, args) {
@@ -46,7 +59,11 @@ impl SparkPrinter<'_> {
             ("div", _) => PrintedTerm::infix("DIV", args),
             ("rlike", _) => PrintedTerm::infix("RLIKE", args),
             ("trim", [characters, text]) => trim(characters, text),
-            ("timestampadd", [unit, count, time]) => {
+            (
+                "timestampadd" | "dateadd" | "date_add" | "timestampdiff" | "timediff" | "datediff"
+                | "date_diff",
+                [unit, count, time],
+            ) => {
                 let unit = PrintedTerm::atom(unit.sql.replace('\'', ""));
                 PrintedTerm::call(name, &[unit, count.clone(), time.clone()])
             }
@@ -128,6 +145,11 @@ impl SparkPrinter<'_> {
             )),
             ("unix_seconds", [time]) => {
                 self.cast_term(&self.cast_term(time, &Timestamp)?, &Long)?
+            }
+            ("timestamp_seconds", [count])
+                if self.type_of(count)?.is_numeric() && !self.type_of(count)?.is_integer() =>
+            {
+                self.cast_term(count, &Timestamp)?
             }
             ("timestamp_seconds", [count]) => {
                 self.cast_term(&self.cast_term(count, &Long)?, &Timestamp)?

@@ -18,7 +18,6 @@ use super::bind::Scope;
 use super::parse::parse;
 use crate::error::Result;
 use crate::protocol::schema::{self, DataType, Field};
-use crate::protocol::time_zone::TimeZone;
 
 /// What a stored expression defines.
 #[derive(Clone, Copy, PartialEq)]
@@ -40,7 +39,7 @@ struct PortableSql {
 /// `sql` with the same meaning, for a table with these `fields`. An expression that we cannot
 /// evaluate is unchanged, as it is refused elsewhere or is another engine's.
 fn to_portable(sql: &str, kind: DefinitionKind, fields: &[Field]) -> PortableSql {
-    let scope = Scope::from_fields(fields, TimeZone::UTC);
+    let scope = Scope::for_definition(fields);
     let unchanged = |obstacle| PortableSql {
         sql: sql.to_owned(),
         obstacle,
@@ -68,7 +67,7 @@ fn respell(sql: &str, kind: DefinitionKind, fields: &[Field]) -> Result<Portable
     let (DefinitionKind::Generated(column) | DefinitionKind::Default(column)) = kind else {
         return Ok(portable);
     };
-    let from = Scope::from_fields(fields, TimeZone::UTC)
+    let from = Scope::for_definition(fields)
         .bind_value(&portable.sql)?
         .data_type;
     let to = &fields[column].data_type;

@@ -10,13 +10,12 @@ use crate::expr::bound::BoundExpr;
 use crate::expr::builder::{binary_literal, string_literal};
 use crate::expr::cast::CastMode;
 use crate::expr::compare::Comparison;
-use crate::expr::parse::{Ast, CalendarInterval, Syntax};
+use crate::expr::parse::{Ast, CalendarInterval, IntervalUnit, Syntax};
 use crate::expr::recurse;
 use crate::protocol::datetime::MICROS_PER_DAY;
 use crate::protocol::properties::unit_micros;
 use crate::protocol::schema::{self, DataType, Field, backtick};
 use crate::protocol::text::format_value;
-use crate::protocol::time_zone::TimeZone;
 
 /// Some equivalents repeat an argument, so nesting them doubles the text each time.
 const MAX_RESPELLED_BYTES: usize = 1 << 20;
@@ -102,7 +101,7 @@ impl<'a> SparkPrinter<'a> {
     }
 
     pub fn bind(&self, term: &PrintedTerm) -> Result<BoundExpr> {
-        Scope::from_fields(self.fields, TimeZone::UTC).bind_value(&term.sql)
+        Scope::for_definition(self.fields).bind_value(&term.sql)
     }
 
     pub fn type_of(&self, term: &PrintedTerm) -> Result<DataType> {
@@ -168,6 +167,10 @@ impl<'a> SparkPrinter<'a> {
             (Syntax::Or, _) => PrintedTerm::infix("OR", &args),
             (Syntax::Case, [branches @ .., otherwise]) => case(branches, otherwise),
             (Syntax::Call(name), _) => self.function(name, &args)?,
+            (Syntax::Interval(_), _) => bail!(
+                Unsupported,
+                "in a table's definition, an INTERVAL can only be added to or taken from a time"
+            ),
             (other, _) => bail!(Internal, "{other:?} cannot be written as SQL"),
         })
     }
@@ -191,11 +194,15 @@ impl<'a> SparkPrinter<'a> {
 
     fn arithmetic(&mut self, op: Arithmetic, left: &Ast, right: &Ast) -> Result<PrintedTerm> {
         match (&left.syntax, op, &right.syntax) {
-            (Syntax::Interval(interval), ..) => return self.add_interval(right, *interval),
+            (Syntax::Interval(interval), Arithmetic::Add, _) => {
+                return self.add_interval(right, *interval);
+            }
             (_, Arithmetic::Add, Syntax::Interval(interval)) => {
                 return self.add_interval(left, *interval);
             }
-            (.., Syntax::Interval(interval)) => return self.add_interval(left, interval.negated()),
+            (_, Arithmetic::Subtract, Syntax::Interval(interval)) => {
+                return self.add_interval(left, interval.negated());
+            }
             _ => {}
         }
         let mut operands = [self.print(left)?, self.print(right)?];
@@ -218,8 +225,12 @@ impl<'a> SparkPrinter<'a> {
     /// One of Spark's intervals has months or shorter units, and a generated column may have none.
     fn add_interval(&mut self, time: &Ast, interval: CalendarInterval) -> Result<PrintedTerm> {
         let mut sum = self.print(time)?;
-        let stays_date =
-            self.type_of(&sum)? == DataType::Date && interval.micros % MICROS_PER_DAY == 0;
+        let is_date = self.type_of(&sum)? == DataType::Date;
+        let stays_date = is_date && interval.finest_unit <= IntervalUnit::Day;
+        if is_date && !stays_date && interval.micros % MICROS_PER_DAY == 0 {
+            // The hours are printed as days, which would keep it a date.
+            sum = self.cast_term(&sum, &DataType::Timestamp)?;
+        }
         let mut steps = Vec::new();
         if interval.months != 0 {
             steps.push((interval.months, "month"));

@@ -39,7 +39,12 @@ const TIME_ZONE_FREE_FUNCTIONS: [&str; 9] = [
     "timestamp_micros",
 ];
 /// These go through a timestamp that their types do not show.
-const TIME_ZONE_FUNCTIONS: [&str; 2] = ["from_unixtime", "to_date"];
+const TIME_ZONE_FUNCTIONS: [&str; 4] = [
+    "from_unixtime",
+    "to_date",
+    "try_to_date",
+    "convert_timezone",
+];
 /// Engines differ in their regular expressions.
 const REGEX_FUNCTIONS: [&str; 3] = ["rlike", "regexp_replace", "regexp_extract"];
 
