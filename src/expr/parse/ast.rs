@@ -57,6 +57,21 @@ pub enum Syntax {
 pub struct CalendarInterval {
     pub months: i64,
     pub micros: i64,
+    /// The shortest unit that it is written with, which decides whether a date stays one.
+    pub finest_unit: IntervalUnit,
+}
+
+/// A field of an interval, from the longest to the shortest.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[cfg_attr(feature = "datafusion", derive(serde::Serialize, serde::Deserialize))]
+pub enum IntervalUnit {
+    #[default]
+    Year,
+    Month,
+    Day,
+    Hour,
+    Minute,
+    Second,
 }
 
 impl Ast {
@@ -82,6 +97,7 @@ impl CalendarInterval {
         Self {
             months: self.months.saturating_neg(),
             micros: self.micros.saturating_neg(),
+            ..self
         }
     }
 }
