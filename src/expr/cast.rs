@@ -14,7 +14,7 @@ use arrow::datatypes::{
 };
 
 use super::compare::{Comparison, compare};
-use crate::batch::rows::{is_true, validity};
+use crate::batch::rows::{if_else, is_true, validity};
 use crate::error::{Result, bail};
 use crate::protocol::arrow_types::delta_type;
 use crate::protocol::datetime::MICROS_PER_SECOND;
@@ -94,10 +94,20 @@ pub(super) fn cast_primitive(
     } else {
         None
     };
-    let Some(converted) = converted else {
+    let Some(mut converted) = converted else {
         let verb = if is_sql_cast { "cast to" } else { "stored as" };
         bail!(InvalidInput, "a {from} cannot be {verb} {to}");
     };
+
+    if mode == CastMode::Cast
+        && from == DataType::String
+        && to.is_temporal()
+        && converted.null_count() > array.null_count()
+    {
+        // Spark fails on `10:00Z` and `1:02 PM`, which programs of release 0.1.0 may use.
+        let lenient = text::parse_or_null_in(array.as_string::<i32>().iter(), to, zone);
+        converted = if_else(&validity(&converted), &converted, &lenient)?;
+    }
 
     let survived = match mode {
         CastMode::TryCast => return Ok(converted),

@@ -110,17 +110,20 @@ async fn the_option_path_is_a_location() {
 
 #[cfg(feature = "datafusion")]
 #[tokio::test]
-async fn queries_refuse_the_clauses_that_their_engine_would_pass_over() {
+async fn queries_refuse_the_clauses_that_they_do_not_honour() {
     let lake = Lake::with(TWO_PARTITIONS).await;
     for (query, cause) in [
-        ("SELECT * FROM t TABLESAMPLE (50 PERCENT)", "TABLESAMPLE"),
         (
-            "SELECT * FROM (SELECT * FROM t) s TABLESAMPLE (1 ROWS)",
+            "SELECT * FROM t TABLESAMPLE (50 PERCENT) REPEATABLE (1)",
             "TABLESAMPLE",
         ),
         (
-            "SELECT sum(v), p FROM t GROUP BY p WITH ROLLUP",
-            "WITH ROLLUP",
+            "SELECT * FROM (SELECT * FROM t) s TABLESAMPLE (BUCKET 1 OUT OF 2)",
+            "TABLESAMPLE",
+        ),
+        (
+            "SELECT sum(v), p FROM t GROUP BY p WITH TOTALS",
+            "WITH TOTALS",
         ),
         ("SELECT * FROM t FOR UPDATE", "FOR"),
         ("SELECT abs(v) FILTER (WHERE v > 1), p FROM t", "abs()"),
@@ -144,9 +147,8 @@ async fn queries_refuse_the_clauses_that_their_engine_would_pass_over() {
 #[tokio::test]
 async fn ifnull_with_three_arguments_is_refused_in_a_query() {
     let lake = Lake::with(TWO_PARTITIONS).await;
-    // The engine knows `ifnull` as an alias of `nvl`.
     let statement = "INSERT OVERWRITE t SELECT ifnull(v > 1, 7, 8), p FROM t";
-    lake.refuses(statement, InvalidInput, "nvl").await;
+    lake.refuses(statement, InvalidInput, "ifnull").await;
     lake.run("INSERT OVERWRITE t SELECT if(v > 1, 7, 8), iff(p > 1, 4, 3) FROM t")
         .await;
     assert_eq!(lake.rows().await, "7,3 7,4 8,3 8,4");

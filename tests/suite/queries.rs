@@ -1,6 +1,6 @@
 //! Queries through DataFusion.
 
-use alluvium::ErrorKind::{InvalidInput, NotFound};
+use alluvium::ErrorKind::{InvalidInput, NotFound, Unsupported};
 use alluvium::sql::Output;
 
 use crate::lake::*;
@@ -88,6 +88,61 @@ async fn queries_see_vectors_mapping_history_and_changes() {
         .await;
     lake.refuses("SELECT * FROM t WHERE id = 'x'", InvalidInput, "'x'")
         .await;
+}
+
+#[tokio::test]
+async fn tables_have_suffixes_histories_and_file_metadata() {
+    let lake = people().await;
+    for (query, expected) in [
+        ("SELECT count(*) FROM t@v1", "3"),
+        (
+            "SELECT count(*) FROM t@29990101000000000 x WHERE x.p = 0",
+            "1",
+        ),
+        (
+            "SELECT version FROM (DESCRIBE HISTORY t) WHERE operationMetrics['numDeletedRows'] = 1",
+            "2",
+        ),
+        (
+            "SELECT numFiles, partitionColumns[0] FROM (DESCRIBE DETAIL t)",
+            "2,p",
+        ),
+        (
+            "SELECT id, t._metadata.file_size > 0 FROM t WHERE _metadata.file_name LIKE '%.parquet'",
+            "2,true 3,true",
+        ),
+        (
+            "SELECT count(DISTINCT _metadata.file_path), count(*) FROM t@v1",
+            "2,3",
+        ),
+        (
+            "SELECT * EXCEPT (home) FROM t WHERE _metadata.file_size > 0 AND id = 3",
+            "3,Cy,1",
+        ),
+        ("SELECT value FROM range(2)", "0 1"),
+        (
+            "SELECT p, (SELECT id FROM t@v1 b WHERE a.p = b.p ORDER BY id DESC LIMIT 1) FROM t a",
+            "0,2 1,3",
+        ),
+    ] {
+        assert_eq!(select(&lake, query).await, expected, "{query}");
+    }
+}
+
+#[tokio::test]
+async fn what_only_datafusion_knows_is_refused_by_name() {
+    let lake = people().await;
+    for (query, cause) in [
+        ("SELECT arrow_typeof(id) FROM t", "arrow_typeof()"),
+        ("SELECT approx_median(id) FROM t", "approx_median()"),
+        ("SELECT DISTINCT ON (p) id FROM t", "DISTINCT ON"),
+        (
+            "SELECT id FROM t a WHERE 1 IN (SELECT rank() OVER (ORDER BY id) FROM t WHERE p = a.p)",
+            "window",
+        ),
+    ] {
+        lake.refuses(query, Unsupported, cause).await;
+    }
 }
 
 #[tokio::test]

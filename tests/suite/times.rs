@@ -85,3 +85,15 @@ async fn a_generated_time_that_spark_forbids_gets_a_warning() {
         assert_eq!(kinds, [WarningKind::Compatibility], "{written}");
     }
 }
+
+#[tokio::test]
+async fn what_the_first_release_took_and_spark_refuses_is_still_taken() {
+    let lake = Lake::with("(n long); INSERT INTO t VALUES (2)").await;
+    for fact in [
+        "date_add(DATE '2024-02-28', n) = '2024-03-01'",
+        "timestamp('2024-03-01T08:00Z') = timestamp('2024-03-01 08:00:00')",
+        "timestamp('2024-03-01 1:02 PM') = timestamp('2024-03-01 13:02:00')",
+    ] {
+        assert_eq!(lake.matching(fact).await, "2", "{fact}");
+    }
+}

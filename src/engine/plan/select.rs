@@ -188,11 +188,11 @@ impl Planner<'_> {
 
     pub(super) fn plan_select(&mut self, select: &ResolvedSelect) -> Result<Relation> {
         let mut stage = self.filter_and_group(select)?;
-        self.provide_windows(&mut stage, &select.results())?;
-        self.filter(&mut stage, &select.qualify)?;
         for generator in &select.generators {
             self.generate(&mut stage, generator)?;
         }
+        self.provide_windows(&mut stage, &select.results())?;
+        self.filter(&mut stage, &select.qualify)?;
         if select.is_distinct {
             let values = select.items.iter().map(|item| item.value.clone());
             self.group(
@@ -290,10 +290,8 @@ impl Planner<'_> {
             }
             (None, _) => text_in_lower_case(expr),
         };
-        Ok(NamedValue {
-            name,
-            value: self.shareable(value)?,
-        })
+        let value = self.shareable(self.two_valued(value))?;
+        Ok(NamedValue { name, value })
     }
 
     pub(super) fn listed_values(&self, columns: &[NamedColumn]) -> Vec<NamedValue> {

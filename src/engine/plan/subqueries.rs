@@ -90,7 +90,12 @@ impl Planner<'_> {
         let mut first = AggregateCall::new(first_value_udaf(), vec![value]);
         first.order = first_by.clone().unwrap_or_default();
         let mut value = self.add_aggregate(block, first, result);
-        if first_by.is_none() {
+        let has_one_row = subquery
+            .rows
+            .plan
+            .max_rows()
+            .is_some_and(|count| count <= 1);
+        if first_by.is_none() && !has_one_row {
             let count = self.add_aggregate(block, AggregateCall::count_rows(), DataType::Long);
             let message = Ast::string("a subquery that stands for a value gives several rows");
             let has_several = count.compare(Comparison::Gt, Ast::long(1));
@@ -163,6 +168,22 @@ impl Planner<'_> {
         let value = Rc::new(Ast::new(Syntax::Or, vec![self.read(is_found), unknown]));
         let id = self.add_attribute(Field::new("in", DataType::Boolean));
         Ok(self.derive_by(id, Derivation::Membership { value, is_found }))
+    }
+
+    /// Spark gives FALSE, and not NULL, for an unknown `[NOT] IN (subquery)` that is selected.
+    pub(super) fn two_valued(&self, value: Ast) -> Ast {
+        let tested = match value.args.as_slice() {
+            [tested] if value.syntax == Syntax::Not => tested,
+            _ => &value,
+        };
+        let derivation =
+            AttributeId::of(tested).and_then(|id| self.attribute(id).derivation.as_ref());
+        match derivation {
+            Some(Derivation::Membership { .. }) => {
+                Ast::call("coalesce", [value, Ast::boolean(false)])
+            }
+            _ => value,
+        }
     }
 
     /// The attribute that says whether an outer row sees a row for which `terms` are TRUE.

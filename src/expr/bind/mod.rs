@@ -160,13 +160,6 @@ impl<'a> Scope<'a> {
         scope
     }
 
-    /// The scope in which a new generated column, constraint or default is checked.
-    pub fn for_definition(fields: &'a [Field]) -> Self {
-        let mut scope = Self::from_fields(fields, TimeZone::UTC);
-        scope.relations[0].char_values = CharValues::AsGiven;
-        scope
-    }
-
     /// Parses and binds an expression of any type.
     pub fn bind_value(&self, sql: &str) -> Result<BoundExpr> {
         let ast = parse(sql)?;

@@ -2,8 +2,8 @@
 //!
 //! An interval is no value by itself, so it is bound together with the operator that takes it.
 
+use super::Scope;
 use super::intervals::{BoundInterval, CONSTRUCTORS, not_a_value};
-use super::{CharValues, Scope};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
 use crate::expr::bound::{BoundExpr, Op};
@@ -105,18 +105,13 @@ impl Scope<'_> {
                     }
                 }
             }
-            // A table's stored rules may count days in a bigint, which Spark refuses.
-            ("date_add" | "dateadd" | "date_sub", [date, days]) if self.is_for_new_rows() => {
+            // Spark refuses days in a bigint, but programs and stored rules of 0.1.0 have them.
+            ("date_add" | "dateadd" | "date_sub", [date, days]) => {
                 add_days(name, self.bind(date)?, self.bind(days)?)?
             }
             _ => return Ok(None),
         };
         Ok(Some(bound.in_zone(self.time_zone)))
-    }
-
-    fn is_for_new_rows(&self) -> bool {
-        let mut relations = self.relations.iter();
-        relations.any(|relation| relation.char_values == CharValues::AsGiven)
     }
 
     fn bind_operand(&self, ast: &Ast) -> Result<TimeOperand> {

@@ -18,6 +18,7 @@ use super::bind::Scope;
 use super::parse::parse;
 use crate::error::Result;
 use crate::protocol::schema::{self, DataType, Field};
+use crate::protocol::time_zone::TimeZone;
 
 /// What a stored expression defines.
 #[derive(Clone, Copy, PartialEq)]
@@ -39,7 +40,7 @@ struct PortableSql {
 /// `sql` with the same meaning, for a table with these `fields`. An expression that we cannot
 /// evaluate is unchanged, as it is refused elsewhere or is another engine's.
 fn to_portable(sql: &str, kind: DefinitionKind, fields: &[Field]) -> PortableSql {
-    let scope = Scope::for_definition(fields);
+    let scope = Scope::from_fields(fields, TimeZone::UTC);
     let unchanged = |obstacle| PortableSql {
         sql: sql.to_owned(),
         obstacle,
@@ -67,7 +68,7 @@ fn respell(sql: &str, kind: DefinitionKind, fields: &[Field]) -> Result<Portable
     let (DefinitionKind::Generated(column) | DefinitionKind::Default(column)) = kind else {
         return Ok(portable);
     };
-    let from = Scope::for_definition(fields)
+    let from = Scope::from_fields(fields, TimeZone::UTC)
         .bind_value(&portable.sql)?
         .data_type;
     let to = &fields[column].data_type;

@@ -15,6 +15,7 @@ use crate::protocol::datetime::MICROS_PER_DAY;
 use crate::protocol::properties::unit_micros;
 use crate::protocol::schema::{self, DataType, Field, backtick};
 use crate::protocol::text::format_value;
+use crate::protocol::time_zone::TimeZone;
 
 /// Some equivalents repeat an argument, so nesting them doubles the text each time.
 const MAX_RESPELLED_BYTES: usize = 1 << 20;
@@ -100,7 +101,7 @@ impl<'a> SparkPrinter<'a> {
     }
 
     pub fn bind(&self, term: &PrintedTerm) -> Result<BoundExpr> {
-        Scope::for_definition(self.fields).bind_value(&term.sql)
+        Scope::from_fields(self.fields, TimeZone::UTC).bind_value(&term.sql)
     }
 
     pub fn type_of(&self, term: &PrintedTerm) -> Result<DataType> {

@@ -99,9 +99,6 @@ fn bind_form(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
             calendar::bind_timestamp_add(&unit, whole_number(args.remove(0))?, args.remove(0))
         }
         ("timestampdiff" | "timediff" | "datediff" | "date_diff", 3) => spans::bind_diff(args),
-        ("date_add" | "dateadd" | "date_sub", 2) if args[1].data_type == Long => {
-            bail!(InvalidInput, "the days must be an int; cast the bigint")
-        }
         ("months_between", 3) if args[2].data_type == DataType::Boolean => {
             args[2] = args[2].clone().cast_to(&Long)?;
             bind_from_tables(name, args)
