@@ -4,16 +4,18 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, ArrowNativeTypeOp, AsArray, Decimal128Array, Int64Array, StringArray,
-    TimestampMicrosecondArray,
+    Array, ArrayRef, ArrowNativeTypeOp, AsArray, Decimal128Array, Float64Array, Int64Array,
+    StringArray, TimestampMicrosecondArray,
 };
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::{CastOptions, cast, cast_with_options};
 use arrow::datatypes::{
-    DataType as ArrowType, Date32Type, Decimal128Type, Int64Type, TimeUnit,
+    DataType as ArrowType, Date32Type, Decimal128Type, Float64Type, Int64Type, TimeUnit,
     TimestampMicrosecondType,
 };
 
 use super::compare::{Comparison, compare};
+use super::number_text::standard_spelling;
 use crate::batch::rows::{is_true, validity};
 use crate::error::{Result, bail};
 use crate::protocol::arrow_types::delta_type;
@@ -78,16 +80,9 @@ pub(super) fn cast_primitive(
         return Ok(array);
     }
     let is_sql_cast = matches!(mode, CastMode::Cast | CastMode::TryCast);
-    let converted = if is_sql_cast && from == DataType::Float && matches!(to, DataType::Decimal(..))
-    {
-        // Spark rounds the digits of the float as a double, where 2.675 is 2.67499995.
-        cast_or_null(
-            &cast(&array, &ArrowType::Float64)?,
-            &DataType::Double,
-            to,
-            zone,
-        )?
-    } else if is_sql_cast || is_same_family(&from, to) {
+    let converted = if is_sql_cast {
+        sql_cast_or_null(&array, &from, to, zone)?
+    } else if is_same_family(&from, to) {
         cast_or_null(&array, &from, to, zone)?
     } else {
         None
@@ -99,6 +94,13 @@ pub(super) fn cast_primitive(
 
     let survived = match mode {
         CastMode::TryCast => return Ok(converted),
+        // Even in ANSI mode, Spark casts NaN and the infinities to a NULL decimal.
+        CastMode::Cast if from.is_float() && matches!(to, DataType::Decimal(..)) => {
+            let doubles = to_doubles(&array)?;
+            let is_special =
+                BooleanBuffer::collect_bool(doubles.len(), |row| !doubles.value(row).is_finite());
+            &validity(&converted) | &is_special
+        }
         CastMode::Cast => validity(&converted),
         _ if from.fits_in(to) => validity(&converted),
         // A narrowing conversion may round, which only converting back shows.
@@ -206,6 +208,52 @@ fn to_strings(array: &ArrayRef) -> Result<StringArray> {
     (0..array.len())
         .map(|row| text::format_value(array, row))
         .collect()
+}
+
+fn to_doubles(array: &ArrayRef) -> Result<Float64Array> {
+    Ok(cast(array, &ArrowType::Float64)?.as_primitive().clone())
+}
+
+/// As in Spark, 2 to the 63rd counts as the largest long, which is what that rounds to.
+fn double_to_long(value: f64) -> Option<i64> {
+    (value.abs() <= i64::MAX as f64).then_some(value as i64)
+}
+
+/// [`cast_or_null`], with the rules that only SQL's casts have.
+fn sql_cast_or_null(
+    array: &ArrayRef,
+    from: &DataType,
+    to: &DataType,
+    zone: TimeZone,
+) -> Result<Option<ArrayRef>> {
+    use DataType::{Boolean, Decimal, Double, Float, Long, String, Timestamp};
+    Ok(Some(match (from, to) {
+        (String, _) if to.is_numeric() || *to == Boolean => {
+            let texts = array.as_string::<i32>().iter();
+            text::parse_or_null(texts.map(|text| standard_spelling(text?, to)), to)
+        }
+        // Spark rounds the digits of the float as a double, where 2.675 is 2.67499995.
+        (Float, Decimal(..)) => {
+            return cast_or_null(&cast(array, &ArrowType::Float64)?, &Double, to, zone);
+        }
+        (Float | Double, Long) => {
+            Arc::new(to_doubles(array)?.unary_opt::<_, Int64Type>(double_to_long))
+        }
+        (Float | Double, Timestamp) => {
+            let micros: TimestampMicrosecondArray = to_doubles(array)?
+                .unary_opt(|seconds| double_to_long(seconds * MICROS_PER_SECOND as f64));
+            Arc::new(micros.with_data_type(to.to_arrow()))
+        }
+        (Timestamp, Float | Double | Decimal(..)) => {
+            let seconds: ArrayRef = Arc::new(
+                array
+                    .as_primitive::<TimestampMicrosecondType>()
+                    .unary::<_, Float64Type>(|micros| micros as f64 / MICROS_PER_SECOND as f64),
+            );
+            return cast_or_null(&seconds, &Double, to, zone);
+        }
+        _ => return cast_or_null(array, from, to, zone),
+    }))
 }
 
 /// The conversion, with NULL for each value that does not fit. `None` if there is none between the

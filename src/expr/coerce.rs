@@ -15,12 +15,12 @@ use super::cast::CastMode;
 use super::compare::{Comparison, ValueSet};
 use super::parse::literals::plain_number;
 use crate::error::{Result, bail, err};
-use crate::protocol::schema::DataType;
+use crate::protocol::schema::{self, DataType, Field};
 use crate::protocol::text;
 
 /// The type that holds the values of both types, if there is one.
 fn wider_type(a: &DataType, b: &DataType) -> Option<DataType> {
-    use DataType::{Array, Date, Double, Long, String, Timestamp, TimestampNtz, Void};
+    use DataType::{Array, Date, Double, Long, Map, String, Struct, Timestamp, TimestampNtz, Void};
     Some(match (a, b) {
         _ if a == b => a.clone(),
         (Void, other) | (other, Void) => other.clone(),
@@ -32,8 +32,27 @@ fn wider_type(a: &DataType, b: &DataType) -> Option<DataType> {
         (String, other) | (other, String) if other.is_primitive() => other.clone(),
         (Array { element: a, .. }, Array { element: b, .. }) => DataType::array(wider_type(a, b)?),
         _ if a.to_arrow() == b.to_arrow() => a.clone(),
+        (Struct(a), Struct(b)) if a.len() == b.len() => {
+            let fields = std::iter::zip(a, b).map(|(a, b)| wider_field(a, b));
+            Struct(fields.collect::<Option<_>>()?)
+        }
+        (
+            Map { key, value, .. },
+            Map {
+                key: other_key,
+                value: other_value,
+                ..
+            },
+        ) => DataType::map(wider_type(key, other_key)?, wider_type(value, other_value)?),
         _ => return None,
     })
+}
+
+fn wider_field(a: &Field, b: &Field) -> Option<Field> {
+    if !schema::same_name(&a.name, &b.name) {
+        return None;
+    }
+    Some(Field::new(&a.name, wider_type(&a.data_type, &b.data_type)?))
 }
 
 fn wider_numeric_type(a: &DataType, b: &DataType) -> DataType {
@@ -43,9 +62,9 @@ fn wider_numeric_type(a: &DataType, b: &DataType) -> DataType {
     match (a.as_decimal(), b.as_decimal()) {
         (Some((p1, s1)), Some((p2, s2))) => {
             let integer_digits = (p1 - s1).max(p2 - s2);
-            let scale = s1.max(s2);
-            let precision = (integer_digits + scale).min(DECIMAL128_MAX_PRECISION);
-            DataType::Decimal(precision, scale)
+            // Past the maximum precision, fraction digits give way to integer digits.
+            let scale = s1.max(s2).min(DECIMAL128_MAX_PRECISION - integer_digits);
+            DataType::Decimal(integer_digits + scale, scale)
         }
         _ => DataType::Double,
     }
@@ -86,6 +105,11 @@ fn narrow_constant(operand: BoundExpr, to: &DataType) -> Result<BoundExpr> {
         && let Some(quoted) = operand.as_text()
         && let Some(number) = plain_number(quoted.trim())
     {
+        let common = wider_numeric_type(&number.data_type, to).as_decimal();
+        if common.is_some_and(|(_, scale)| scale < precision_and_scale(&number).1) {
+            // No decimal holds both, so they are compared as doubles.
+            return Ok(operand);
+        }
         return narrow_constant(number, to);
     }
     if matches!(operand.data_type, DataType::String | DataType::Void) {
@@ -234,10 +258,25 @@ pub fn number(value: BoundExpr) -> Result<BoundExpr> {
     }
 }
 
-/// Binds `left <op> right` for numbers. `/` gives a double, except between decimals.
+/// Binds `left <op> right` for numbers.
 pub fn arithmetic(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result<BoundExpr> {
+    let typed = arithmetic_operands(op, left, right)?;
+    Ok(BoundExpr::new(
+        Op::Arithmetic(op),
+        typed.values,
+        typed.data_type,
+    ))
+}
+
+/// The operands as `op` takes them, and the type of its result. `/` gives a double, except between
+/// decimals, each of which keeps its own precision and scale.
+pub fn arithmetic_operands(
+    op: Arithmetic,
+    left: BoundExpr,
+    right: BoundExpr,
+) -> Result<UnifiedOperands> {
     let result = match wider_type(&left.data_type, &right.data_type) {
-        Some(DataType::Decimal(..)) => return decimal_arithmetic(op, left, right),
+        Some(DataType::Decimal(..)) => return decimal_operands(op, left, right),
         Some(common) if common.is_numeric() && op != Arithmetic::Divide => common,
         Some(common) if common.is_numeric() || common == DataType::Void => DataType::Double,
         _ => bail!(
@@ -247,24 +286,24 @@ pub fn arithmetic(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result<B
             right.data_type
         ),
     };
-    let operands = cast_all(vec![left, right], &result)?;
-    Ok(BoundExpr::new(Op::Arithmetic(op), operands, result))
+    Ok(UnifiedOperands {
+        values: cast_all(vec![left, right], &result)?,
+        data_type: result,
+    })
 }
 
-fn decimal_arithmetic(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result<BoundExpr> {
+fn decimal_operands(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result<UnifiedOperands> {
     let left = cast_to_decimal(left)?;
     let right = cast_to_decimal(right)?;
-    let result = op.decimal_type(precision_and_scale(&left), precision_and_scale(&right));
-    Ok(BoundExpr::new(
-        Op::Arithmetic(op),
-        vec![left, right],
-        result,
-    ))
+    Ok(UnifiedOperands {
+        data_type: op.decimal_type(precision_and_scale(&left), precision_and_scale(&right)),
+        values: vec![left, right],
+    })
 }
 
 /// An integer constant takes only the digits that it needs, which leaves more for the result's
 /// fraction.
-fn cast_to_decimal(value: BoundExpr) -> Result<BoundExpr> {
+pub fn cast_to_decimal(value: BoundExpr) -> Result<BoundExpr> {
     if value.data_type.is_integer()
         && let Some(constant) = value.as_literal()
         && let Ok(Some(digits)) = text::format_value(constant, 0)
@@ -277,6 +316,6 @@ fn cast_to_decimal(value: BoundExpr) -> Result<BoundExpr> {
 }
 
 /// An untyped NULL counts as the smallest decimal.
-fn precision_and_scale(value: &BoundExpr) -> (u8, u8) {
+pub fn precision_and_scale(value: &BoundExpr) -> (u8, u8) {
     value.data_type.as_decimal().unwrap_or((1, 0))
 }

@@ -27,6 +27,7 @@ pub mod dialect;
 mod escapes;
 mod eval;
 mod functions;
+mod number_text;
 pub mod parse;
 pub mod portable;
 pub mod pruning;

@@ -116,3 +116,50 @@ async fn a_built_expression_never_takes_a_value_for_sql() {
     lake.table.update().set("s", lit(hostile)).await.unwrap();
     assert_eq!(rows(lake.table.scan().select(["s"])).await, hostile);
 }
+
+#[tokio::test]
+async fn a_try_function_gives_null_only_for_the_rows_that_fail() {
+    let lake = Lake::with("(i int); INSERT INTO t VALUES (0), (2), (2147483647)").await;
+    assert_eq!(lake.matching("try_divide(4, i) IS NULL").await, "0");
+    assert_eq!(lake.matching("try_add(i, 1) = 3").await, "2");
+}
+
+#[tokio::test]
+async fn a_random_value_is_drawn_for_each_row() {
+    let values: Vec<_> = (0..200).map(|id| format!("({id}, 1)")).collect();
+    let lake = Lake::with(&format!(
+        "(id int, part int) PARTITIONED BY (part); INSERT INTO t VALUES {}",
+        values.join(", ")
+    ))
+    .await;
+    for filter in ["rand() < 0.5", "part = 1 AND rand() * part < 0.5"] {
+        let count = lake.table.scan().filter(filter).count().await.unwrap();
+        assert!((1..200).contains(&count), "{filter}: {count}");
+    }
+    lake.run("DELETE FROM t WHERE rand() < 0.5").await;
+    assert!((1..200).contains(&lake.table.scan().count().await.unwrap()));
+    lake.refuses("DELETE FROM t WHERE rand(1) < 0.5", Unsupported, "seed")
+        .await;
+}
+
+#[tokio::test]
+async fn a_rule_of_a_table_cannot_be_random() {
+    let lake = Lake::with("(id int)").await;
+    let constraint = "ALTER TABLE t ADD CONSTRAINT c CHECK (id > rand())";
+    lake.refuses(constraint, InvalidInput, "random").await;
+    let columns = "id int, key string GENERATED ALWAYS AS (uuid())";
+    let empty = Lake::empty();
+    assert_fails(empty.table.create(columns).await, InvalidInput, "random");
+}
+
+#[tokio::test]
+async fn a_random_default_differs_in_each_row_and_gets_a_warning() {
+    let lake = Lake::empty();
+    let columns = "id int, draw double DEFAULT rand()";
+    let report = lake.table.create(columns).await.unwrap();
+    assert!(report.warning_details[0].message.contains("rand()"));
+    lake.run("INSERT INTO t (id) VALUES (1), (1)").await;
+    let rows = lake.rows().await;
+    let (first, second) = rows.split_once(' ').unwrap();
+    assert_ne!(first, second);
+}

@@ -271,6 +271,11 @@ async fn a_generated_column_that_spark_rejects_is_stored_in_its_terms() {
             "endswith(s, 'c')",
             "right(`s`, length('c')) = 'c'",
         ),
+        (
+            "long",
+            "iff(true, ~id & 3, id >> 1)",
+            "if(true, (~`id`) & 3, shiftright(`id`, 1))",
+        ),
         ("boolean", "contains(s, '')", "instr(`s`, '') > 0"),
         ("boolean", "s ILIKE 'A%'", "lower(`s`) LIKE lower('A%')"),
         (
@@ -375,6 +380,8 @@ async fn a_definition_that_has_no_form_for_spark_gets_a_warning() {
     for (data_type, written, cause) in [
         ("long", "unix_micros(at)", "unix_micros()"),
         ("string", "split_part(s, s, 1)", "split_part()"),
+        ("double", "try_divide(id, id)", "try_divide()"),
+        ("decimal(21,0)", "floor(id, -1)", "floor()"),
         ("struct<s:string, id:long>", "struct(id, s)", "order"),
     ] {
         let columns = format!("{SOURCES}, g {data_type} GENERATED ALWAYS AS ({written})");

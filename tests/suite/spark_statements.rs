@@ -415,7 +415,7 @@ async fn snapshot_isolation_does_not_stop_writes() {
 async fn a_default_that_we_cannot_evaluate_fails_only_where_it_is_needed() {
     let lake = Lake::with("(id long, u string DEFAULT 'x')").await;
     forge_fields(&lake, None, |fields| {
-        fields[1]["metadata"]["CURRENT_DEFAULT"] = "uuid()".into();
+        fields[1]["metadata"]["CURRENT_DEFAULT"] = "spark_partition_id()".into();
     })
     .await;
     lake.run("INSERT INTO t VALUES (1, 'a'); UPDATE t SET id = 2")
@@ -425,9 +425,10 @@ async fn a_default_that_we_cannot_evaluate_fails_only_where_it_is_needed() {
         "INSERT INTO t (id) VALUES (3)",
         "INSERT INTO t VALUES (3, DEFAULT)",
         "UPDATE t SET u = DEFAULT",
-        "CREATE OR REPLACE TABLE t (u string DEFAULT uuid())",
+        "CREATE OR REPLACE TABLE t (u string DEFAULT spark_partition_id())",
     ] {
-        lake.refuses(needs_it, Unsupported, "uuid").await;
+        lake.refuses(needs_it, Unsupported, "spark_partition_id")
+            .await;
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, BooleanArray, Int32Array, PrimitiveArray, StringArray,
+    Array, ArrayRef, AsArray, BinaryArray, BooleanArray, Int32Array, PrimitiveArray, StringArray,
 };
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::{
@@ -64,6 +64,31 @@ impl<'a> FunctionCall<'a> {
         compute: impl FnMut(RowArgs<'a>) -> Result<T>,
     ) -> Result<ArrayRef> {
         self.collect::<StringArray, T>(compute)
+    }
+
+    /// Strings, where `compute` may also give NULL.
+    pub fn nullable_strings<T: AsRef<str>>(
+        &self,
+        compute: impl FnMut(RowArgs<'a>) -> Result<Option<T>>,
+    ) -> Result<ArrayRef> {
+        Ok(Arc::new(
+            self.map_rows(compute).collect::<Result<StringArray>>()?,
+        ))
+    }
+
+    /// Binary values, where `compute` may also give NULL.
+    pub fn binaries<T: AsRef<[u8]>>(
+        &self,
+        compute: impl FnMut(RowArgs<'a>) -> Result<Option<T>>,
+    ) -> Result<ArrayRef> {
+        Ok(Arc::new(
+            self.map_rows(compute).collect::<Result<BinaryArray>>()?,
+        ))
+    }
+
+    /// Doubles, where `None` is NULL.
+    pub fn doubles(&self, compute: impl Fn(RowArgs<'a>) -> Option<f64>) -> Result<ArrayRef> {
+        self.primitives::<Float64Type>(|row| Ok(compute(row)))
     }
 
     pub fn booleans(&self, compute: impl FnMut(RowArgs<'a>) -> Result<bool>) -> Result<ArrayRef> {

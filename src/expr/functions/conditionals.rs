@@ -67,6 +67,43 @@ pub(super) fn bind_nullif(value: BoundExpr, other: BoundExpr) -> Result<BoundExp
     bind_case(vec![is_equal, null, value])
 }
 
+/// `nvl2(test, present, absent)`, which chooses by whether `test` is NULL.
+pub(super) fn bind_nvl2(mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
+    let is_null = BoundExpr::predicate(Op::IsNull, vec![args.remove(0)]);
+    args.insert(0, BoundExpr::predicate(Op::Not, vec![is_null]));
+    bind_case(args)
+}
+
+/// `nanvl(value, other)`: `other` where `value` is NaN. Only two floats give a float.
+pub(super) fn bind_nanvl(args: Vec<BoundExpr>) -> Result<BoundExpr> {
+    let result = match coerce::common_type(args.iter().map(|arg| &arg.data_type))? {
+        DataType::Float => DataType::Float,
+        _ => DataType::Double,
+    };
+    let numbers = args.into_iter().map(coerce::number);
+    let mut floats = coerce::cast_all(numbers.collect::<Result<_>>()?, &result)?;
+    let value = floats.remove(0);
+    // Here NaN equals itself.
+    let nan = BoundExpr::string("NaN").cast_to(&result)?;
+    let is_nan = coerce::comparison(Comparison::Eq, value.clone(), nan)?;
+    bind_case(vec![is_nan, floats.remove(0), value])
+}
+
+/// `decode(value, search, result, ... [, default])`, in which NULL matches NULL.
+pub(super) fn bind_decode(value: &BoundExpr, rest: &[BoundExpr]) -> Result<BoundExpr> {
+    let (branches, default) = rest.as_chunks::<2>();
+    let mut args = Vec::with_capacity(rest.len() + 1);
+    for [search, result] in branches {
+        let is_match = coerce::comparison(Comparison::NullSafeEq, value.clone(), search.clone())?;
+        args.extend([is_match, result.clone()]);
+    }
+    args.push(match default {
+        [default] => default.clone(),
+        _ => BoundExpr::null(DataType::String),
+    });
+    bind_case(args)
+}
+
 /// The maximum or minimum of the arguments that are not NULL.
 fn extremum(call: &FunctionCall<'_>, is_better: Comparison) -> Result<ArrayRef> {
     let mut best = call.args[0].clone();

@@ -1,24 +1,35 @@
 //! The SQL functions, with Spark's names and results.
 //!
 //! A function is a [`ScalarFunction`]: names, a signature and a kernel. Most are listed in the
-//! `FUNCTIONS` table of their family (`strings`, `regexp`, `dates`, `numbers`, `hashes`,
-//! `digests`), and `signature` binds them. Those whose types depend on their arguments, as in
+//! `FUNCTIONS` table of their family (`strings`, `regexp`, `dates`, `numbers` and so on), and
+//! `signature` binds them. Those whose types depend on their arguments, as in
 //! `conditionals` and `nested`, and those that only spell an operator or a cast, have an arm in
 //! [`bind_call`]. Kernels are written with the helpers of `call`.
 
+mod binary;
+mod bits;
 mod call;
 mod conditionals;
 mod dates;
+mod diagnostics;
 mod digests;
+mod division;
+mod encodings;
+mod formatting;
 mod hashes;
 mod nested;
 mod numbers;
+mod random;
 mod regexp;
+mod rounding;
 pub mod scalar;
 mod signature;
+mod spelling;
 mod strict_math;
 mod strings;
 mod time_patterns;
+mod trigonometry;
+mod urls;
 
 pub use self::conditionals::bind_case;
 pub use self::dates::ADD_INTERVAL;
@@ -26,6 +37,7 @@ use self::nested::IndexBase;
 use self::scalar::ScalarFunction;
 use super::arithmetic::Arithmetic;
 use super::bound::{BoundExpr, Op};
+use super::compare::Comparison;
 use super::parse::SUBSCRIPT;
 use super::{coerce, ddl};
 use crate::error::{Context, Result, bail};
@@ -42,6 +54,10 @@ const CAST_FUNCTIONS: &[&str] = &[
     "double",
     "float",
     "boolean",
+    "tinyint",
+    "smallint",
+    "decimal",
+    "binary",
 ];
 
 /// The other names that have an arm in [`bind_call`] and are in no family's table.
@@ -63,6 +79,27 @@ const SPECIAL_FORMS: &[&str] = &[
     "ceil",
     "ceiling",
     "round",
+    "bround",
+    "div",
+    "positive",
+    "try_add",
+    "try_subtract",
+    "try_multiply",
+    "try_divide",
+    "try_mod",
+    "nvl2",
+    "nanvl",
+    "nullifzero",
+    "zeroifnull",
+    "equal_null",
+    "typeof",
+    "raise_error",
+    "assert_true",
+    "format_number",
+    "format_string",
+    "printf",
+    "split",
+    "regexp_extract_all",
     "current_date",
     "curdate",
     "to_timestamp_ntz",
@@ -103,6 +140,14 @@ pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
         ("coalesce", 1.., _) | ("nvl" | "ifnull", 2, _) => conditionals::bind_coalesce(args),
         ("if" | "iff", 3, _) => bind_case(args),
         ("nullif", 2, _) => conditionals::bind_nullif(args.remove(0), args.remove(0)),
+        ("nullifzero", 1, _) => conditionals::bind_nullif(args.remove(0), integer_zero()?),
+        ("zeroifnull", 1, _) => conditionals::bind_coalesce(vec![args.remove(0), integer_zero()?]),
+        ("nvl2", 3, _) => conditionals::bind_nvl2(args),
+        ("nanvl", 2, _) => conditionals::bind_nanvl(args),
+        ("decode", 3.., _) => conditionals::bind_decode(&args[0], &args[1..]),
+        ("equal_null", 2, _) => {
+            coerce::comparison(Comparison::NullSafeEq, args.remove(0), args.remove(0))
+        }
         ("isnull", 1, _) => Ok(BoundExpr::predicate(Op::IsNull, args)),
         ("isnotnull", 1, _) => {
             let is_null = BoundExpr::predicate(Op::IsNull, args);
@@ -113,14 +158,34 @@ pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
 
         ("abs", 1, _) => numbers::ABS.bind_unified(vec![coerce::number(args.remove(0))?]),
         ("negative", 1, _) => bind_from_tables(name, vec![coerce::number(args.remove(0))?]),
-        ("pmod", 2, first) if first.is_numeric() => {
-            numbers::bind_pmod(args.remove(0), args.remove(0))
-        }
+        ("positive", 1, _) => coerce::number(args.remove(0)),
+        ("div", 2, _) => division::bind_div(args).context(|| "div()"),
+        ("pmod", 2, _) => division::bind_pmod(args.remove(0), args.remove(0)),
         ("mod", 2, _) => coerce::arithmetic(Arithmetic::Remainder, args.remove(0), args.remove(0)),
-        ("floor", 1, _) => numbers::bind_floor_or_ceil(&numbers::FLOOR, args.remove(0)),
-        ("ceil" | "ceiling", 1, _) => numbers::bind_floor_or_ceil(&numbers::CEIL, args.remove(0)),
-        ("round", 1, _) => numbers::bind_round(args.remove(0), BoundExpr::long(0)),
-        ("round", 2, _) => numbers::bind_round(args.remove(0), args.remove(0)),
+        ("try_add", 2, _) => division::bind_try(Arithmetic::Add, args),
+        ("try_subtract", 2, _) => division::bind_try(Arithmetic::Subtract, args),
+        ("try_multiply", 2, _) => division::bind_try(Arithmetic::Multiply, args),
+        ("try_divide", 2, _) => division::bind_try(Arithmetic::Divide, args),
+        ("try_mod", 2, _) => division::bind_try(Arithmetic::Remainder, args),
+        ("floor", 1 | 2, _) => rounding::bind_floor_or_ceil(&rounding::FLOOR, args),
+        ("ceil" | "ceiling", 1 | 2, _) => rounding::bind_floor_or_ceil(&rounding::CEIL, args),
+        ("round", 1 | 2, _) => rounding::bind_round(&rounding::ROUND, args),
+        ("bround", 1 | 2, _) => rounding::bind_round(&rounding::BROUND, args),
+        ("rand" | "random" | "randn" | "uuid", 1, _) => bail!(
+            Unsupported,
+            "{name}() with a seed is not supported, as its values depend on how Spark divides the rows"
+        ),
+
+        ("concat", 0, _) => Ok(BoundExpr::string("")),
+        ("hex", 1, first) if first.is_numeric() => encodings::HEX_OF_NUMBER.bind(args),
+        ("format_number", 2, _) => formatting::bind_format_number(args.remove(0), args.remove(0)),
+        ("format_string" | "printf", 1.., _) => formatting::bind_format_string(args),
+        ("split", 2 | 3, _) => regexp::bind_array_valued(&regexp::SPLIT, args),
+        ("regexp_extract_all", 2 | 3, _) => regexp::bind_array_valued(&regexp::EXTRACT_ALL, args),
+
+        ("typeof", 1, first) => Ok(BoundExpr::string(&diagnostics::type_name(&first))),
+        ("raise_error", 1, _) => diagnostics::RAISE_ERROR.bind(args),
+        ("assert_true", 1 | 2, _) => diagnostics::bind_assert_true(args),
 
         (_, 1, _) if CAST_FUNCTIONS.contains(&name) => {
             args.remove(0).cast_to(&ddl::parse_type(name)?)
@@ -159,8 +224,18 @@ pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
     }
 }
 
+fn integer_zero() -> Result<BoundExpr> {
+    BoundExpr::long(0).cast_to(&DataType::Integer)
+}
+
 fn bind_from_tables(name: &str, args: Vec<BoundExpr>) -> Result<BoundExpr> {
-    if let Some(function) = find_in_tables(name) {
+    if let Some(function) = bits::FUNCTIONS
+        .iter()
+        .find(|function| function.name() == name)
+    {
+        return bits::bind(function, args).context(|| format!("in `{name}`"));
+    }
+    if let Some(function) = binary::find(name, &args).or_else(|| find_in_tables(name)) {
         return function.bind(args).context(|| format!("{name}()"));
     }
     if knows_function(name) {
@@ -178,6 +253,12 @@ fn find_in_tables(name: &str) -> Option<&'static ScalarFunction> {
         numbers::FUNCTIONS,
         hashes::FUNCTIONS,
         digests::FUNCTIONS,
+        bits::FUNCTIONS,
+        encodings::FUNCTIONS,
+        random::FUNCTIONS,
+        spelling::FUNCTIONS,
+        trigonometry::FUNCTIONS,
+        urls::FUNCTIONS,
     ];
     tables
         .into_iter()

@@ -23,6 +23,8 @@ pub struct ScalarFunction {
 pub(super) enum Signature {
     Exact(&'static [Parameter]),
     LastOptional(&'static [Parameter]),
+    /// This many of these, and any more of them.
+    AtLeast(usize, &'static [Parameter]),
     /// One or more of these.
     Variadic(Parameter),
 }
@@ -36,6 +38,8 @@ pub(super) enum Parameter {
     Bytes,
     /// Any integer, as a long.
     Integer,
+    /// Any number, as a long without its fraction.
+    Truncated,
     /// Any number, as a double.
     Float,
     /// A date or timestamp, as a date.

@@ -9,6 +9,16 @@ use crate::protocol::schema::DataType;
 impl ScalarFunction {
     /// A call with `args` cast to the signature.
     pub(super) fn bind(&'static self, args: Vec<BoundExpr>) -> Result<BoundExpr> {
+        let args = self.cast_arguments(args)?;
+        let result = match (&self.returns, args.first()) {
+            (ReturnType::Fixed(data_type), _) => data_type.clone(),
+            (ReturnType::Derived, Some(first)) => first.data_type.clone(),
+            (ReturnType::Derived, None) => DataType::Void,
+        };
+        Ok(self.call_with_type(args, result))
+    }
+
+    pub(super) fn cast_arguments(&self, args: Vec<BoundExpr>) -> Result<Vec<BoundExpr>> {
         if !self.signature.accepts_count(args.len()) {
             bail!(
                 InvalidInput,
@@ -16,17 +26,19 @@ impl ScalarFunction {
                 args.len()
             );
         }
-        let args = args
-            .into_iter()
+        args.into_iter()
             .enumerate()
             .map(|(index, arg)| self.signature.cast_argument(index, arg))
-            .collect::<Result<Vec<_>>>()?;
-        let result = match (&self.returns, args.first()) {
-            (ReturnType::Fixed(data_type), _) => data_type.clone(),
-            (ReturnType::Derived, Some(first)) => first.data_type.clone(),
-            (ReturnType::Derived, None) => DataType::Void,
-        };
-        Ok(self.call_with_type(args, result))
+            .collect()
+    }
+
+    /// Whether the signature takes these `args`, with a binary value wherever it takes bytes.
+    pub(super) fn takes_as_binary(&self, args: &[BoundExpr]) -> bool {
+        self.signature.accepts_count(args.len())
+            && args.iter().enumerate().all(|(index, arg)| {
+                !matches!(self.signature.parameter(index), Parameter::Bytes)
+                    || arg.data_type == DataType::Binary
+            })
     }
 
     /// A call with `args` cast to their common type, which is also that of the result.
@@ -52,20 +64,27 @@ impl Signature {
             Self::LastOptional(parameters) => {
                 count == parameters.len() || count + 1 == parameters.len()
             }
+            Self::AtLeast(required, parameters) => (required..=parameters.len()).contains(&count),
             Self::Variadic(_) => count >= 1,
         }
     }
 
-    fn cast_argument(self, index: usize, arg: BoundExpr) -> Result<BoundExpr> {
-        let parameter = match self {
-            Self::Exact(parameters) | Self::LastOptional(parameters) => parameters[index],
+    fn parameter(self, index: usize) -> Parameter {
+        match self {
+            Self::Exact(parameters)
+            | Self::LastOptional(parameters)
+            | Self::AtLeast(_, parameters) => parameters[index],
             Self::Variadic(parameter) => parameter,
-        };
+        }
+    }
+
+    fn cast_argument(self, index: usize, arg: BoundExpr) -> Result<BoundExpr> {
         let from = &arg.data_type;
-        let (to, is_accepted) = match parameter {
+        let (to, is_accepted) = match self.parameter(index) {
             Parameter::Text => (DataType::String, from.is_primitive()),
             Parameter::Bytes => (DataType::Binary, *from == DataType::Binary),
             Parameter::Integer => (DataType::Long, from.is_integer()),
+            Parameter::Truncated => (DataType::Long, from.is_numeric()),
             Parameter::Float => (DataType::Double, from.is_numeric()),
             Parameter::Date => (DataType::Date, from.is_temporal()),
             Parameter::AnyTimestamp if *from == DataType::TimestampNtz => return Ok(arg),

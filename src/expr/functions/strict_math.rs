@@ -1,8 +1,8 @@
-//! Logarithms and powers with the bits of Java's `StrictMath`, which Spark uses.
+//! Logarithms, powers and roots with the bits of Java's `StrictMath`, which Spark uses.
 //!
 //! Spark computes a generated column again when it rewrites a row, and fails if the last bit
 //! differs. Java prescribes fdlibm's algorithms. The `libm` crate keeps those for `exp` and `pow`,
-//! but its logarithms round differently, so they are here. The order of operations matters.
+//! but its logarithms and cube root differ, so they are here. The order of operations matters.
 
 use std::f64::consts::{LN_2, LOG10_E};
 use std::ops::RangeInclusive;
@@ -29,6 +29,9 @@ const LEADING_BITS: u64 = 0xf_ffff;
 const SQRT_2_BITS: u64 = 0x6_a09c;
 const AROUND_SQRT_2: RangeInclusive<u64> = 0x6_147a..=0x6_b851;
 const AWAY_FROM_POWERS_OF_2: RangeInclusive<u64> = 1..=LEADING_BITS - 2;
+
+/// What restores the bias of an exponent that has been divided by three, in the high word.
+const CBRT_EXPONENT_BIAS: u64 = 715_094_163;
 
 /// A number as `significand` times two to the `exponent`.
 struct Scaled {
@@ -103,4 +106,23 @@ pub(super) fn pow(base: f64, exponent: f64) -> f64 {
         return f64::NAN;
     }
     libm::pow(base, exponent)
+}
+
+/// A first guess from the exponent, a rational step to 23 bits, and one step of Newton's method.
+pub(super) fn cbrt(value: f64) -> f64 {
+    if value == 0.0 || !value.is_finite() {
+        return value;
+    }
+    if value.is_subnormal() {
+        return libm::scalbn(cbrt(libm::scalbn(value, 54)), -18);
+    }
+    let cube = value.abs();
+    let with_high_word = |word: u64| f64::from_bits(word << 32);
+    let guess = with_high_word((cube.to_bits() >> 32) / 3 + CBRT_EXPONENT_BIAS);
+    let sum = 19.0 / 35.0 + guess * guess / cube * guess;
+    let better = guess * (5.0 / 14.0 + 45.0 / 28.0 / (sum + 99.0 / 70.0 - 864.0 / 1225.0 / sum));
+    // Rounded up to so few bits that its square is exact.
+    let root = with_high_word((better.to_bits() >> 32) + 1);
+    let quotient = cube / (root * root);
+    (root + root * ((quotient - root) / (root + root + quotient))).copysign(value)
 }

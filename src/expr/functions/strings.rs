@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, StringArray};
+use arrow::array::{Array, ArrayRef, AsArray, Int32Array, StringArray};
 
-use super::call::{FunctionCall, RowArgs};
-use super::scalar::Parameter::{Integer, Text};
+use super::call::{FunctionCall, RowArgs, in_range};
+use super::scalar::Parameter::{Text, Truncated};
 use super::scalar::ReturnType::Fixed;
 use super::scalar::ScalarFunction;
 use super::scalar::Signature::{Exact, LastOptional, Variadic};
+use crate::batch::rows::{if_else, validity};
 use crate::error::{Result, bail};
 use crate::protocol::schema::DataType;
 
@@ -83,7 +84,7 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
     },
     ScalarFunction {
         names: &["substring", "substr"],
-        signature: LastOptional(&[Text, Integer, Integer]),
+        signature: LastOptional(&[Text, Truncated, Truncated]),
         returns: Fixed(DataType::String),
         kernel: |call| {
             call.strings(|row| {
@@ -94,13 +95,13 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
     },
     ScalarFunction {
         names: &["left"],
-        signature: Exact(&[Text, Integer]),
+        signature: Exact(&[Text, Truncated]),
         returns: Fixed(DataType::String),
         kernel: |call| call.strings(|row| Ok(substring(row.text(0), 1, row.integer(1)))),
     },
     ScalarFunction {
         names: &["right"],
-        signature: Exact(&[Text, Integer]),
+        signature: Exact(&[Text, Truncated]),
         returns: Fixed(DataType::String),
         kernel: |call| call.strings(|row| Ok(right(row.text(0), row.integer(1)))),
     },
@@ -132,19 +133,19 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
     },
     ScalarFunction {
         names: &["repeat"],
-        signature: Exact(&[Text, Integer]),
+        signature: Exact(&[Text, Truncated]),
         returns: Fixed(DataType::String),
         kernel: repeat,
     },
     ScalarFunction {
         names: &["lpad"],
-        signature: LastOptional(&[Text, Integer, Text]),
+        signature: LastOptional(&[Text, Truncated, Text]),
         returns: Fixed(DataType::String),
         kernel: |call| pad(call, |text, padding| padding + text),
     },
     ScalarFunction {
         names: &["rpad"],
-        signature: LastOptional(&[Text, Integer, Text]),
+        signature: LastOptional(&[Text, Truncated, Text]),
         returns: Fixed(DataType::String),
         kernel: |call| pad(call, |text, padding| text.to_owned() + &padding),
     },
@@ -174,25 +175,65 @@ pub(super) static FUNCTIONS: &[ScalarFunction] = &[
     },
     ScalarFunction {
         names: &["locate", "position"],
-        signature: LastOptional(&[Text, Text, Integer]),
+        signature: LastOptional(&[Text, Text, Truncated]),
         returns: Fixed(DataType::Integer),
-        kernel: |call| {
-            call.integers(|row| Ok(locate(row.text(0), row.text(1), row.integer_or(2, 1))))
-        },
+        kernel: locate_from,
     },
     ScalarFunction {
         names: &["split_part"],
-        signature: Exact(&[Text, Text, Integer]),
+        signature: Exact(&[Text, Text, Truncated]),
         returns: Fixed(DataType::String),
         kernel: |call| call.strings(|row| split_part(row.text(0), row.text(1), row.integer(2))),
     },
     ScalarFunction {
         names: &["substring_index"],
-        signature: Exact(&[Text, Text, Integer]),
+        signature: Exact(&[Text, Text, Truncated]),
         returns: Fixed(DataType::String),
         kernel: |call| {
             call.strings(|row| Ok(substring_index(row.text(0), row.text(1), row.integer(2))))
         },
+    },
+    ScalarFunction {
+        names: &["bit_length"],
+        signature: Exact(&[Text]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| bit_length(row.text(0).as_bytes())),
+    },
+    ScalarFunction {
+        names: &["chr", "char"],
+        signature: Exact(&[Truncated]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| Ok(latin1_character(row.integer(0)))),
+    },
+    ScalarFunction {
+        names: &["space"],
+        signature: Exact(&[Truncated]),
+        returns: Fixed(DataType::String),
+        kernel: spaces,
+    },
+    ScalarFunction {
+        names: &["overlay"],
+        signature: LastOptional(&[Text, Text, Truncated, Truncated]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| Ok(overlay(row))),
+    },
+    ScalarFunction {
+        names: &["translate"],
+        signature: Exact(&[Text, Text, Text]),
+        returns: Fixed(DataType::String),
+        kernel: |call| call.strings(|row| Ok(translate(row.text(0), row.text(1), row.text(2)))),
+    },
+    ScalarFunction {
+        names: &["find_in_set"],
+        signature: Exact(&[Text, Text]),
+        returns: Fixed(DataType::Integer),
+        kernel: |call| call.integers(|row| Ok(find_in_set(row.text(0), row.text(1)))),
+    },
+    ScalarFunction {
+        names: &["elt"],
+        signature: Variadic(Text),
+        returns: Fixed(DataType::String),
+        kernel: element,
     },
 ];
 
@@ -215,12 +256,42 @@ fn capitalize(text: &str) -> String {
 }
 
 fn capitalize_word(word: &str) -> String {
-    let mut chars = word.chars();
-    let Some(first) = chars.next() else {
+    let Some(first) = word.chars().next() else {
         return String::new();
     };
-    let rest = chars.as_str().to_lowercase();
-    first.to_uppercase().chain(rest.chars()).collect()
+    // The whole word is lowered, because the form of a sigma depends on what comes before it.
+    let lowered = word.to_lowercase();
+    let mut capitalized = title_case(first);
+    capitalized.extend(lowered.chars().skip(first.to_lowercase().count()));
+    capitalized
+}
+
+/// The form of a letter that starts a word, which is not always its upper case.
+fn title_case(letter: char) -> String {
+    let title = match letter {
+        'Ǆ'..='ǆ' => 'ǅ',
+        'Ǉ'..='ǉ' => 'ǈ',
+        'Ǌ'..='ǌ' => 'ǋ',
+        'Ǳ'..='ǳ' => 'ǲ',
+        // Georgian has no capitals in running text.
+        'ა'..='ჿ' => letter,
+        // A Greek iota stays below its letter.
+        'ᾀ'..='ᾯ' => char::from_u32(u32::from(letter) | 8).unwrap_or(letter),
+        'ᾳ' | 'ᾼ' => 'ᾼ',
+        'ῃ' | 'ῌ' => 'ῌ',
+        'ῳ' | 'ῼ' => 'ῼ',
+        'ŉ' => return letter.to_uppercase().collect(),
+        // Of a ligature, only the first letter is a capital.
+        _ => {
+            let mut upper = letter.to_uppercase();
+            let first = upper.next();
+            return first
+                .into_iter()
+                .chain(upper.flat_map(char::to_lowercase))
+                .collect();
+        }
+    };
+    title.into()
 }
 
 /// A negative `position` counts from the end.
@@ -255,10 +326,23 @@ fn replace(text: &str, search: &str, replacement: &str) -> String {
     }
 }
 
+/// `locate(needle, text[, from])`, which is 0 where `from` is NULL.
+fn locate_from(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let found = call.integers(|row| Ok(locate(row.text(0), row.text(1), row.integer_or(2, 1))))?;
+    let Some(from) = call.args.get(2) else {
+        return Ok(found);
+    };
+    let zeros: ArrayRef = Arc::new(Int32Array::from_value(0, call.len));
+    if_else(&validity(from), &found, &zeros)
+}
+
 /// The position of the first `needle` at or after the position `from`, or 0.
 fn locate(needle: &str, text: &str, from: i64) -> i32 {
     if from <= 0 {
         return 0;
+    }
+    if needle.is_empty() {
+        return 1;
     }
     let rest = substring(text, from, i64::MAX);
     let Some(offset_in_rest) = rest.find(needle) else {
@@ -292,28 +376,96 @@ fn substring_index<'a>(text: &'a str, delimiter: &str, count: i64) -> &'a str {
         return "";
     }
     let nth = (count.unsigned_abs() as usize).saturating_sub(1);
+    // Delimiters may overlap.
+    let windows = text.as_bytes().windows(delimiter.len()).enumerate();
+    let mut found = windows.filter(|(_, window)| *window == delimiter.as_bytes());
     if count > 0 {
-        let found = text.match_indices(delimiter).nth(nth);
-        found.map_or(text, |(offset, _)| &text[..offset])
+        found.nth(nth).map_or(text, |(offset, _)| &text[..offset])
     } else {
-        let found = text.rmatch_indices(delimiter).nth(nth);
+        let found = found.nth_back(nth);
         found.map_or(text, |(offset, _)| &text[offset + delimiter.len()..])
     }
 }
 
+pub(super) fn bit_length(bytes: &[u8]) -> Result<i32> {
+    in_range(i32::try_from(bytes.len() as u64 * u64::from(u8::BITS)).ok())
+}
+
+/// The character of the code's last byte. A negative code gives none.
+fn latin1_character(code: i64) -> String {
+    if code < 0 {
+        String::new()
+    } else {
+        char::from(code as u8).into()
+    }
+}
+
+/// `overlay(text, new, position[, length])`. By default it replaces as much as it puts in.
+fn overlay(row: RowArgs<'_>) -> String {
+    let text = row.text(0);
+    let new = row.text(1);
+    let position = row.integer(2);
+    let length = match row.integer_or(3, -1) {
+        ..0 => new.chars().count() as i64,
+        length => length,
+    };
+    let before = substring(text, 1, position.saturating_sub(1));
+    let after = substring(text, position.saturating_add(length), i64::MAX);
+    [before, new, after].concat()
+}
+
+/// Replaces each character of `from` by the one at its position in `to`, or by nothing.
+fn translate(text: &str, from: &str, to: &str) -> String {
+    let translated = |c: char| match from.chars().position(|listed| listed == c) {
+        Some(position) => to.chars().nth(position),
+        None => Some(c),
+    };
+    text.chars().filter_map(translated).collect()
+}
+
+fn find_in_set(item: &str, list: &str) -> i32 {
+    let found = list.split(',').position(|listed| listed == item);
+    found.map_or(0, |index| index as i32 + 1)
+}
+
+/// `elt(n, first, ...)`: the `n`th of the other arguments.
+fn element(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let (numbers, choices) = call.args.split_at(1);
+    let by_number = FunctionCall {
+        args: numbers,
+        ..*call
+    };
+    by_number.nullable_strings(|row| {
+        let number = row.text(0).trim().parse::<usize>().ok();
+        let Some(choice) = number.and_then(|number| choices.get(number.checked_sub(1)?)) else {
+            bail!(InvalidInput, "there is no choice {:.20}", row.text(0));
+        };
+        let texts = choice.as_string::<i32>();
+        Ok(texts.is_valid(row.index).then(|| texts.value(row.index)))
+    })
+}
+
 /// The length that one call has generated so far.
 #[derive(Default)]
-struct GeneratedLength(i64);
+pub(super) struct GeneratedLength(i64);
 
 impl GeneratedLength {
     /// Fails beyond [`MAX_GENERATED_LENGTH`].
-    fn add(&mut self, length: i64) -> Result<()> {
+    pub fn add(&mut self, length: i64) -> Result<()> {
         self.0 = self.0.saturating_add(length.max(0));
         if self.0 > MAX_GENERATED_LENGTH {
             bail!(InvalidInput, "the result is too long");
         }
         Ok(())
     }
+}
+
+fn spaces(call: &FunctionCall<'_>) -> Result<ArrayRef> {
+    let mut generated = GeneratedLength::default();
+    call.strings(|row| {
+        generated.add(row.integer(0))?;
+        Ok(" ".repeat(row.integer(0).max(0) as usize))
+    })
 }
 
 fn repeat(call: &FunctionCall<'_>) -> Result<ArrayRef> {

@@ -3,18 +3,30 @@
 use sqlparser::ast::{self as sql, BinaryOperator, Expr as SqlExpr, UnaryOperator};
 
 use super::ast::{Ast, SUBSCRIPT, Syntax};
-use super::{MAX_DEPTH, intervals, literals, too_deep, unsupported};
+use super::{MAX_DEPTH, intervals, json_paths, literals, too_deep, unsupported};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
 use crate::expr::bound::BoundExpr;
 use crate::expr::cast::CastMode;
 use crate::expr::compare::Comparison;
+use crate::expr::dialect::UNSIGNED_SHIFT;
 use crate::expr::{ddl, recurse};
 use crate::protocol::schema::DataType;
 
 /// BETWEEN and CASE repeat their operand, so a short text that nests them can stand for a huge
 /// tree.
 const MAX_TERMS: usize = 4_000_000;
+
+/// With three arguments, these take a unit of time as a bare word.
+pub const FUNCTIONS_WITH_UNIT: [&str; 7] = [
+    "timestampadd",
+    "timestampdiff",
+    "dateadd",
+    "date_add",
+    "datediff",
+    "date_diff",
+    "timediff",
+];
 
 /// Converts the syntax that only its caller knows, such as a query's aggregates. It is asked first
 /// about each node, and gives `None` for the others.
@@ -96,18 +108,28 @@ impl AstConverter<'_, '_> {
             SqlExpr::IsNotDistinctFrom(left, right) | SqlExpr::IsDistinctFrom(left, right) => {
                 self.compare(Comparison::NullSafeEq, left, right)?
             }
-            SqlExpr::InList { expr, list, .. } => {
-                self.node(Syntax::In, std::iter::once(&**expr).chain(list))?
-            }
+            SqlExpr::InList {
+                expr,
+                list,
+                negated: _,
+            } => self.node(Syntax::In, std::iter::once(&**expr).chain(list))?,
             SqlExpr::Between {
-                expr, low, high, ..
+                expr,
+                low,
+                high,
+                negated: _,
             } => {
                 let from_low = self.compare(Comparison::GtEq, expr, low)?;
                 let up_to_high = self.compare(Comparison::LtEq, expr, high)?;
                 Ast::new(Syntax::And, vec![from_low, up_to_high])
             }
             SqlExpr::Like { .. } | SqlExpr::ILike { .. } => self.convert_like(expr)?,
-            SqlExpr::RLike { expr, pattern, .. } => self.binary(call("rlike"), expr, pattern)?,
+            SqlExpr::RLike {
+                expr,
+                pattern,
+                negated: _,
+                regexp: _,
+            } => self.binary(call("rlike"), expr, pattern)?,
             SqlExpr::BinaryOp { left, op, right } => match op {
                 BinaryOperator::And => self.node(Syntax::And, chain_terms(expr, op))?,
                 BinaryOperator::Or => self.node(Syntax::Or, chain_terms(expr, op))?,
@@ -115,7 +137,11 @@ impl AstConverter<'_, '_> {
             },
             SqlExpr::UnaryOp { op, expr: operand } => match op {
                 UnaryOperator::Not | UnaryOperator::BangNot => self.unary(Syntax::Not, operand)?,
-                UnaryOperator::Plus => self.convert(operand)?,
+                UnaryOperator::Plus if matches!(**operand, SqlExpr::Interval(_)) => {
+                    self.convert(operand)?
+                }
+                UnaryOperator::Plus => self.unary(call("positive"), operand)?,
+                UnaryOperator::BitwiseNot => self.unary(call("~"), operand)?,
                 UnaryOperator::Minus => self.convert_minus(operand)?,
                 _ => return Err(unsupported(expr)),
             },
@@ -126,31 +152,41 @@ impl AstConverter<'_, '_> {
 
     fn convert_like(&mut self, like: &SqlExpr) -> Result<Ast> {
         let (SqlExpr::Like {
-            any: false,
+            negated,
+            any,
             expr,
             pattern,
             escape_char,
-            ..
         }
         | SqlExpr::ILike {
-            any: false,
+            negated,
+            any,
             expr,
             pattern,
             escape_char,
-            ..
         }) = like
         else {
             return Err(unsupported(like));
         };
         let ignore_case = matches!(like, SqlExpr::ILike { .. });
-        let syntax = Syntax::Like { ignore_case };
-        match escape_char {
-            Some(escape) => {
-                let respelled = literals::with_backslash_escapes(pattern, &escape.value)?;
-                self.binary(syntax, expr, &respelled)
-            }
-            None => self.binary(syntax, expr, pattern),
-        }
+        let mut test = |pattern: &SqlExpr| -> Result<Ast> {
+            let syntax = Syntax::Like { ignore_case };
+            let test = match escape_char {
+                Some(escape) => {
+                    let respelled = literals::with_backslash_escapes(pattern, &escape.value)?;
+                    self.binary(syntax, expr, &respelled)?
+                }
+                None => self.binary(syntax, expr, pattern)?,
+            };
+            Ok(if *negated { test.negated() } else { test })
+        };
+        let list = match PatternList::from_call(pattern) {
+            _ if *any => PatternList::after_any(pattern)?,
+            Some(list) => list,
+            None => return test(pattern),
+        };
+        let tests = list.patterns.into_iter().map(test);
+        Ok(Ast::new(list.connective, tests.collect::<Result<_>>()?))
     }
 
     /// The sign is part of a number, because the minimum of a type has no positive counterpart in
@@ -176,9 +212,13 @@ impl AstConverter<'_, '_> {
                 self.convert_access_chain(root, access_chain)
             }
             SqlExpr::Value(value) => Ok(Ast::literal(literals::literal(&value.value)?)),
-            SqlExpr::TypedString(typed) => {
-                let to = ddl::parse_type(&typed.data_type.to_string())?;
-                let text = literals::literal(&typed.value.value)?;
+            SqlExpr::TypedString(sql::TypedString {
+                data_type,
+                value,
+                uses_odbc_syntax: _,
+            }) => {
+                let to = ddl::parse_type(&data_type.to_string())?;
+                let text = literals::literal(&value.value)?;
                 if to == DataType::Timestamp {
                     // Its value depends on the time zone, which binding knows.
                     let mode = CastMode::Cast;
@@ -210,8 +250,29 @@ impl AstConverter<'_, '_> {
                 operand,
                 conditions,
                 else_result,
-                ..
+                case_token: _,
+                end_token: _,
             } => self.convert_case(operand.as_deref(), conditions, else_result.as_deref()),
+            SqlExpr::Tuple(values) => self.convert_struct(values),
+            SqlExpr::Struct { values, fields } if fields.is_empty() => self.convert_struct(values),
+            SqlExpr::Lambda(sql::LambdaFunction {
+                params,
+                body,
+                syntax: _,
+            }) => {
+                let names = params.iter().map(|parameter| match parameter {
+                    sql::LambdaFunctionParameter {
+                        name,
+                        data_type: None,
+                    } => Ok(name.value.clone()),
+                    typed => Err(unsupported(typed)),
+                });
+                self.unary(Syntax::Lambda(names.collect::<Result<_>>()?), body)
+            }
+            SqlExpr::JsonAccess { value, path } => {
+                let path = string(&json_paths::to_text(path)?);
+                self.binary(call(":"), value, &path)
+            }
             _ => self.convert_call(expr),
         }
     }
@@ -258,22 +319,28 @@ impl AstConverter<'_, '_> {
         Ok(ast)
     }
 
+    /// A `named_struct` of values, each of which may have `AS name`.
+    fn convert_struct<'a>(&mut self, values: impl IntoIterator<Item = &'a SqlExpr>) -> Result<Ast> {
+        let mut args = Vec::new();
+        for (value, number) in values.into_iter().zip(1..) {
+            let (value, alias) = match value {
+                SqlExpr::Named { expr, name } => (self.convert(expr)?, Some(name.value.as_str())),
+                unnamed => (self.convert(unnamed)?, None),
+            };
+            let name = alias.or_else(|| field_name(&value));
+            let name = name.map_or(format!("col{number}"), str::to_owned);
+            args.extend([Ast::literal(BoundExpr::string(&name)), value]);
+        }
+        Ok(Ast::new(call("named_struct"), args))
+    }
+
     fn convert_function(&mut self, name: &str, args: Vec<&SqlExpr>) -> Result<Ast> {
-        match (name, args.as_slice()) {
-            ("struct", [_, ..]) => {
-                let mut named = Vec::new();
-                for (arg, number) in args.into_iter().zip(1..) {
-                    let value = self.convert(arg)?;
-                    let name = field_name(&value).map_or(format!("col{number}"), str::to_owned);
-                    named.extend([Ast::literal(BoundExpr::string(&name)), value]);
-                }
-                Ok(Ast::new(call("named_struct"), named))
-            }
-            ("timestampadd", [SqlExpr::Identifier(unit), count, time])
-                if unit.quote_style.is_none() =>
+        match args.as_slice() {
+            [_, ..] if name == "struct" => self.convert_struct(args),
+            [SqlExpr::Identifier(unit), first, second]
+                if FUNCTIONS_WITH_UNIT.contains(&name) && unit.quote_style.is_none() =>
             {
-                let unit = SqlExpr::value(sql::Value::SingleQuotedString(unit.value.clone()));
-                self.node(call(name), [&unit, *count, *time])
+                self.node(call(name), [&string(&unit.value), *first, *second])
             }
             _ => self.node(call(name), args),
         }
@@ -287,7 +354,35 @@ impl AstConverter<'_, '_> {
                 let args = positional_args(function).ok_or_else(|| unsupported(expr))?;
                 self.convert_function(&function.name.to_string().to_ascii_lowercase(), args)
             }
-            SqlExpr::Extract { field, expr, .. } => self.unary(extract_syntax(field)?, expr),
+            // Spark lacks this field, but tables may store it.
+            SqlExpr::Extract {
+                field: sql::DateTimeField::DayOfYear,
+                expr,
+                syntax: _,
+            } => self.unary(call("dayofyear"), expr),
+            SqlExpr::Extract {
+                field,
+                expr,
+                syntax: _,
+            } => {
+                let field = match field {
+                    sql::DateTimeField::Custom(name) => name.value.to_ascii_lowercase(),
+                    known => known.to_string().to_ascii_lowercase(),
+                };
+                self.binary(call("date_part"), &string(&field), expr)
+            }
+            SqlExpr::Overlay {
+                expr,
+                overlay_what,
+                overlay_from,
+                overlay_for,
+            } => {
+                let required = [&**expr, overlay_what, overlay_from];
+                self.node(
+                    call("overlay"),
+                    required.into_iter().chain(overlay_for.as_deref()),
+                )
+            }
             SqlExpr::Ceil { expr, field } if *field == no_unit => self.unary(call("ceil"), expr),
             SqlExpr::Floor { expr, field } if *field == no_unit => self.unary(call("floor"), expr),
             SqlExpr::Position { expr, r#in } => self.binary(call("locate"), expr, r#in),
@@ -295,7 +390,8 @@ impl AstConverter<'_, '_> {
                 expr,
                 substring_from: Some(start),
                 substring_for,
-                ..
+                special: _,
+                shorthand: _,
             } => match substring_for {
                 Some(length) => self.node(call("substring"), [&**expr, start, length]),
                 None => self.binary(call("substring"), expr, start),
@@ -318,6 +414,48 @@ impl AstConverter<'_, '_> {
             }
             _ => Err(unsupported(expr)),
         }
+    }
+}
+
+fn string(text: &str) -> SqlExpr {
+    SqlExpr::value(sql::Value::SingleQuotedString(text.into()))
+}
+
+/// The patterns of `LIKE ANY (..)`, `LIKE SOME (..)` or `LIKE ALL (..)`.
+struct PatternList<'a> {
+    /// AND or OR.
+    connective: Syntax,
+    patterns: Vec<&'a SqlExpr>,
+}
+
+impl<'a> PatternList<'a> {
+    fn after_any(list: &'a SqlExpr) -> Result<Self> {
+        let patterns = match list {
+            SqlExpr::Tuple(patterns) => patterns.iter().collect(),
+            SqlExpr::Nested(pattern) => vec![&**pattern],
+            other => return Err(unsupported(other)),
+        };
+        Ok(Self {
+            connective: Syntax::Or,
+            patterns,
+        })
+    }
+
+    /// sqlparser takes the other two words for functions.
+    fn from_call(pattern: &'a SqlExpr) -> Option<Self> {
+        let SqlExpr::Function(function) = pattern else {
+            return None;
+        };
+        let connective = match function.name.to_string().to_ascii_lowercase().as_str() {
+            "all" => Syntax::And,
+            "some" => Syntax::Or,
+            _ => return None,
+        };
+        let patterns = positional_args(function)?;
+        (is_plain_call(function) && !patterns.is_empty()).then_some(Self {
+            connective,
+            patterns,
+        })
     }
 }
 
@@ -348,8 +486,6 @@ fn is_negated(expr: &SqlExpr) -> bool {
         | SqlExpr::IsDistinctFrom(..) => true,
         SqlExpr::InList { negated, .. }
         | SqlExpr::Between { negated, .. }
-        | SqlExpr::Like { negated, .. }
-        | SqlExpr::ILike { negated, .. }
         | SqlExpr::RLike { negated, .. } => *negated,
         _ => false,
     }
@@ -369,9 +505,11 @@ pub fn is_plain_call(function: &sql::Function) -> bool {
         within_group,
     } = function;
     let has_modifier = match args {
-        sql::FunctionArguments::List(list) => {
-            list.duplicate_treatment.is_some() || !list.clauses.is_empty()
-        }
+        sql::FunctionArguments::List(sql::FunctionArgumentList {
+            duplicate_treatment,
+            args: _,
+            clauses,
+        }) => duplicate_treatment.is_some() || !clauses.is_empty(),
         _ => false,
     };
     !has_modifier
@@ -395,21 +533,6 @@ fn positional_args(function: &sql::Function) -> Option<Vec<&SqlExpr>> {
             _ => None,
         })
         .collect()
-}
-
-/// The function that `EXTRACT(field FROM ..)` stands for.
-fn extract_syntax(field: &sql::DateTimeField) -> Result<Syntax> {
-    Ok(match field.to_string().to_ascii_lowercase().as_str() {
-        // Spark's result includes the fraction.
-        "second" => bail!(
-            Unsupported,
-            "EXTRACT(SECOND) is not supported; second() gives the whole seconds"
-        ),
-        "week" => call("weekofyear"),
-        "dow" => call("dayofweek"),
-        "doy" => call("dayofyear"),
-        name => call(name),
-    })
 }
 
 /// The terms of a chain of one operator, left to right, however it is bracketed. A chain can be too
@@ -445,6 +568,12 @@ fn binary_syntax(operator: &BinaryOperator) -> Result<Syntax> {
         BinaryOperator::Divide => Syntax::Arithmetic(Arithmetic::Divide),
         BinaryOperator::Modulo => Syntax::Arithmetic(Arithmetic::Remainder),
         BinaryOperator::MyIntegerDivide => call("div"),
+        BinaryOperator::BitwiseAnd => call("&"),
+        BinaryOperator::BitwiseOr => call("|"),
+        BinaryOperator::BitwiseXor => call("^"),
+        BinaryOperator::PGBitwiseShiftLeft => call("shiftleft"),
+        BinaryOperator::PGBitwiseShiftRight => call("shiftright"),
+        BinaryOperator::Custom(symbol) if symbol == UNSIGNED_SHIFT => call("shiftrightunsigned"),
         BinaryOperator::StringConcat => call("concat"),
         other => return Err(unsupported(other)),
     })

@@ -68,14 +68,17 @@ pub(super) fn number(spelling: &str) -> Result<BoundExpr> {
     Ok(BoundExpr::literal(value, data_type))
 }
 
-/// `X'hex'`. An odd number of digits has an implied leading zero.
+/// The bytes that hexadecimal digits spell. An odd number of them has an implied leading zero.
+pub fn hex_bytes(hex: &str) -> Option<Vec<u8>> {
+    let digits = hex.chars().map(|c| Some(c.to_digit(16)? as u8));
+    let digits = digits.collect::<Option<Vec<_>>>()?;
+    let to_byte = |pair: &[u8]| pair.iter().fold(0, |byte, digit| (byte << 4) | digit);
+    Some(digits.rchunks(2).rev().map(to_byte).collect())
+}
+
+/// `X'hex'`.
 fn binary(hex: &str) -> Result<BoundExpr> {
-    let padded = format!("{}{hex}", "0".repeat(hex.len() % 2));
-    let bytes = (0..padded.len())
-        .step_by(2)
-        .map(|start| u8::from_str_radix(padded.get(start..start + 2)?, 16).ok())
-        .collect::<Option<Vec<u8>>>()
-        .ok_or_else(|| err!(InvalidInput, "X'{hex}' is not hexadecimal"))?;
+    let bytes = hex_bytes(hex).ok_or_else(|| err!(InvalidInput, "X'{hex}' is not hexadecimal"))?;
     let value = BinaryArray::from_iter_values([bytes]);
     Ok(BoundExpr::literal(Arc::new(value), DataType::Binary))
 }

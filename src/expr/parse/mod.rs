@@ -7,6 +7,7 @@
 mod ast;
 mod convert;
 pub(super) mod intervals;
+mod json_paths;
 pub(super) mod literals;
 mod nested_types;
 
@@ -16,6 +17,7 @@ use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
 pub use self::ast::{Ast, CalendarInterval, SUBSCRIPT, Syntax};
+pub use self::convert::FUNCTIONS_WITH_UNIT;
 #[cfg(feature = "datafusion")]
 pub use self::convert::is_plain_call;
 use super::dialect::SparkDialect;
@@ -82,4 +84,67 @@ fn unsupported(syntax: &impl Display) -> Error {
         "`{:.100}` is not supported in an expression",
         syntax.to_string()
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::expr::bound::BoundExpr;
+
+    fn call(name: &str, args: Vec<Ast>) -> Ast {
+        Ast::new(Syntax::Call(name.into()), args)
+    }
+
+    fn lambda(parameters: &[&str], body: &str) -> Ast {
+        let parameters = parameters.iter().map(|name| name.to_string()).collect();
+        Ast::new(Syntax::Lambda(parameters), vec![parse(body).unwrap()])
+    }
+
+    #[test]
+    fn special_syntax_stands_for_a_call() {
+        for (special, plain) in [
+            ("EXTRACT(YEAR FROM t)", "date_part('year', t)"),
+            ("extract(dow_iso FROM t)", "date_part('dow_iso', t)"),
+            ("datediff(DAY, a, b)", "datediff('DAY', a, b)"),
+            ("localtimestamp", "localtimestamp()"),
+            ("(a, 1)", "named_struct('a', a, 'col2', 1)"),
+            ("-j:a.b::int + 1", "negative(CAST((j:a.b) AS int)) + 1"),
+            ("NOT exists(a, x -> x)", "NOT (exists(a, x -> x))"),
+        ] {
+            assert_eq!(parse(special).unwrap(), parse(plain).unwrap(), "{special}");
+        }
+    }
+
+    #[test]
+    fn a_colon_starts_a_json_path() {
+        for (text, path) in [
+            ("json:a.b[0]['k']", "$.a.b[0].k"),
+            ("json:['a.b'].`c d`", "$['a.b']['c d']"),
+            ("json:[1]", "$[1]"),
+        ] {
+            let args = vec![
+                parse("json").unwrap(),
+                Ast::literal(BoundExpr::string(path)),
+            ];
+            assert_eq!(parse(text).unwrap(), call(":", args), "{text}");
+        }
+    }
+
+    #[test]
+    fn lambdas_are_arguments() {
+        let array = parse("a").unwrap();
+        assert_eq!(
+            parse("exists(a, x -> x > 1 OR b)").unwrap(),
+            call("exists", vec![array.clone(), lambda(&["x"], "x > 1 OR b")])
+        );
+        assert_eq!(
+            parse("filter(a, (x, i) -> (x, i) = s)").unwrap(),
+            call("filter", vec![array, lambda(&["x", "i"], "(x, i) = s")])
+        );
+        let subquery = parse("EXISTS (SELECT exists(a, x -> x), 2)").unwrap_err();
+        assert!(
+            subquery.to_string().contains("`EXISTS (SELECT"),
+            "{subquery}"
+        );
+    }
 }

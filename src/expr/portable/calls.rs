@@ -3,20 +3,34 @@
 use super::DefinitionKind;
 use super::print::{PrintedTerm, SparkPrinter, case};
 use crate::error::Result;
-use crate::expr::parse::SUBSCRIPT;
+use crate::expr::parse::{FUNCTIONS_WITH_UNIT, SUBSCRIPT};
 use crate::protocol::properties::unit_micros;
 use crate::protocol::schema::DataType;
 
-/// The functions that Spark forbids in a generated column, and that have no equivalent in general.
-const FORBIDDEN_IN_GENERATED: [&str; 7] = [
-    "current_date",
-    "curdate",
-    "current_timestamp",
-    "parse_json",
-    "split_part",
-    "unix_millis",
-    "unix_micros",
-];
+/// The functions that Spark allows in a generated column.
+const ALLOWED_IN_GENERATED: &str = "\
+    & | ^ ~ [] abs acos acosh add_months aggregate array array_contains array_distinct \
+    array_except array_intersect array_join array_max array_min array_position array_remove \
+    array_repeat array_sort array_union arrays_overlap arrays_zip ascii asin asinh assert_true \
+    atan atan2 atanh base64 bigint bin binary bit_count bit_length boolean bround cardinality \
+    cbrt ceil ceiling char char_length character_length chr coalesce concat concat_ws conv cos \
+    cosh cot crc32 date date_add date_diff date_format date_part date_sub date_trunc dateadd \
+    datediff datepart day dayofmonth dayofweek dayofyear decimal decode degrees div double e \
+    element_at elt encode exists exp expm1 factorial filter find_in_set flatten float floor \
+    forall format_number format_string from_json from_unixtime from_utc_timestamp \
+    get_json_object greatest hash hex hour hypot if ifnull initcap instr int isnan isnotnull \
+    isnull last_day lcase least left len length levenshtein ln locate log log10 log1p log2 lower \
+    lpad ltrim make_date make_timestamp map map_concat map_entries map_filter map_from_arrays \
+    map_from_entries map_keys map_values map_zip_with md5 minute mod month months_between \
+    named_struct nanvl negative next_day now nullif nvl nvl2 octet_length overlay parse_url pi \
+    pmod position positive pow power printf quarter radians reduce regexp regexp_extract \
+    regexp_like regexp_replace repeat replace reverse right rint rlike round rpad rtrim second \
+    sequence sha sha1 sha2 shiftleft shiftright shiftrightunsigned sign signum sin sinh size \
+    slice smallint sort_array soundex space split sqrt str_to_map string struct substr substring \
+    substring_index tan tanh timediff timestamp timestampadd timestampdiff tinyint to_date \
+    to_json to_timestamp to_timestamp_ntz to_unix_timestamp to_utc_timestamp transform \
+    transform_keys transform_values translate trim trunc typeof ucase unbase64 unhex \
+    unix_timestamp upper weekday weekofyear xxhash64 year zip_with";
 
 const EPOCH: &str = "DATE '1970-01-01'";
 
@@ -36,7 +50,10 @@ impl SparkPrinter<'_> {
             self.has_respelled = true;
             return Ok(equivalent);
         }
-        if self.is_generated() && FORBIDDEN_IN_GENERATED.contains(&name) {
+        if self.is_generated() && !is_allowed_in_generated(name, args) {
+            self.obstacle = Some(format!("{name}()"));
+        }
+        if args.is_empty() && self.bind(&PrintedTerm::call(name, args))?.is_volatile() {
             self.obstacle = Some(format!("{name}()"));
         }
         Ok(match (name, args) {
@@ -46,7 +63,17 @@ impl SparkPrinter<'_> {
             ("div", _) => PrintedTerm::infix("DIV", args),
             ("rlike", _) => PrintedTerm::infix("RLIKE", args),
             ("trim", [characters, text]) => trim(characters, text),
-            ("timestampadd", [unit, count, time]) => {
+            ("&" | "|" | "^", _) => PrintedTerm::infix(name, args),
+            ("~", [value]) => PrintedTerm::operation(format!("~{}", value.operand())),
+            (":", [value, path]) => {
+                let path = self.bind(path)?;
+                let steps = path
+                    .as_text()
+                    .unwrap_or_default()
+                    .trim_start_matches(['$', '.']);
+                PrintedTerm::operation(format!("{}:{steps}", value.operand()))
+            }
+            (_, [unit, count, time]) if FUNCTIONS_WITH_UNIT.contains(&name) => {
                 let unit = PrintedTerm::atom(unit.sql.replace('\'', ""));
                 PrintedTerm::call(name, &[unit, count.clone(), time.clone()])
             }
@@ -189,6 +216,15 @@ impl SparkPrinter<'_> {
         );
         Ok(Some(PrintedTerm::atom(last)))
     }
+}
+
+fn is_allowed_in_generated(name: &str, args: &[PrintedTerm]) -> bool {
+    // To Spark, these are other functions when they take a number of digits.
+    let has_digits = matches!((name, args), ("floor" | "ceil" | "ceiling", [_, _]));
+    !has_digits
+        && ALLOWED_IN_GENERATED
+            .split(' ')
+            .any(|allowed| allowed == name)
 }
 
 fn trim(characters: &PrintedTerm, text: &PrintedTerm) -> PrintedTerm {

@@ -41,7 +41,16 @@ const TIME_ZONE_FREE_FUNCTIONS: [&str; 9] = [
 /// These go through a timestamp that their types do not show.
 const TIME_ZONE_FUNCTIONS: [&str; 2] = ["from_unixtime", "to_date"];
 /// Engines differ in their regular expressions.
-const REGEX_FUNCTIONS: [&str; 3] = ["rlike", "regexp_replace", "regexp_extract"];
+const REGEX_FUNCTIONS: [&str; 8] = [
+    "rlike",
+    "regexp_replace",
+    "regexp_extract",
+    "regexp_extract_all",
+    "regexp_count",
+    "regexp_instr",
+    "regexp_substr",
+    "split",
+];
 
 /// The partition filters that can be derived for the columns that one predicate tests.
 #[derive(Debug, Default)]

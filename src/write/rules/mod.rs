@@ -40,8 +40,9 @@ impl RowCheck {
     }
 
     fn in_scope(description: String, sql: &str, scope: &Scope<'_>) -> Result<Self> {
+        let condition = scope.bind_predicate(sql).and_then(repeatable);
         Ok(Self {
-            condition: scope.bind_predicate(sql).context(|| &description)?,
+            condition: condition.context(|| &description)?,
             description: format!("{description} ({sql})"),
             generated_column: None,
         })
@@ -354,7 +355,7 @@ fn column_fill(
     };
     if let Some(sql) = field.metadata_str(schema::GENERATION_EXPRESSION) {
         let description = format!("the generated column `{}`", field.name);
-        let generated = bind(sql).context(|| &description)?;
+        let generated = bind(sql).and_then(repeatable).context(|| &description)?;
         // An empty partition value has become NULL by the time the check runs.
         let mut expected = if config.is_partition(column) && field.data_type == DataType::String {
             bind(&format!("nullif(CAST({sql} AS STRING), '')"))?
@@ -382,6 +383,17 @@ fn column_fill(
         return Ok(ColumnFill::Identity { high_water_mark });
     }
     Ok(ColumnFill::Null)
+}
+
+/// Fails for an expression that a row could pass once and fail later.
+fn repeatable(expression: BoundExpr) -> Result<BoundExpr> {
+    if expression.is_volatile() {
+        bail!(
+            InvalidInput,
+            "it must give the same value each time, so it cannot be random"
+        );
+    }
+    Ok(expression)
 }
 
 /// Whether a generation expression makes its structs with `struct(...)` alone. Their fields then
