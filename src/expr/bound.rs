@@ -275,9 +275,10 @@ impl BoundExpr {
         columns
     }
 
-    /// Whether every top-level column that this reads is `allowed`.
+    /// Whether the `allowed` top-level columns alone decide the value. None decide a random one.
     pub fn reads_only(&self, allowed: &impl Fn(usize) -> bool) -> bool {
-        self.as_column().is_none_or(|path| allowed(path[0]))
+        !matches!(self.op, Op::Call(function) if function.is_volatile())
+            && self.as_column().is_none_or(|path| allowed(path[0]))
             && self.args.iter().all(|arg| arg.reads_only(allowed))
     }
 }
