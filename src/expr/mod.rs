@@ -28,6 +28,7 @@ mod escapes;
 mod eval;
 mod functions;
 mod interval_terms;
+mod number_text;
 pub mod parse;
 pub mod portable;
 pub mod pruning;
