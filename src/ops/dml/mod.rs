@@ -8,7 +8,7 @@
 pub mod delete;
 pub mod merge;
 pub mod row_change;
-mod schema_merge;
+pub mod schema_merge;
 mod self_read;
 pub mod transaction;
 pub mod update;

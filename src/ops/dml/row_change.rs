@@ -77,13 +77,14 @@ impl ChangeReport {
     }
 }
 
+#[derive(Debug, Clone)]
 pub enum RowVerb {
     Delete,
     Update(Vec<SetItem>),
 }
 
 impl RowVerb {
-    fn operation_name(&self) -> &'static str {
+    pub fn operation_name(&self) -> &'static str {
         match self {
             Self::Delete => "DELETE",
             Self::Update(_) => "UPDATE",
@@ -99,6 +100,7 @@ impl RowVerb {
 }
 
 /// A DELETE or UPDATE, as the caller gave it.
+#[derive(Debug, Clone)]
 pub struct RowChangeRequest {
     pub verb: RowVerb,
     pub filters: Vec<Expr>,
@@ -141,7 +143,7 @@ impl RowChangeRequest {
     }
 
     /// Records the parameters and metrics under the names that Spark's history uses.
-    fn describe(&self, commit: &mut PendingCommit, applied: &AppliedChanges) {
+    pub fn describe(&self, commit: &mut PendingCommit, applied: &AppliedChanges) {
         let filters: Vec<_> = self.filters.iter().map(Expr::sql).collect();
         commit.set_parameter("predicate", json!(filters));
         commit.add_metrics([

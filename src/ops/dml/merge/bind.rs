@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::plan::{BoundAction, BoundClause, JoinKey, MergePlan, input_columns};
+use super::plan::{BoundAction, BoundClause, JoinKey, JoinMatching, MergePlan, input_columns};
 use super::request::{ClauseAction, ClauseKind, MergeRequest, WhenClause};
 use crate::error::{Context, Result, bail};
 use crate::expr::bind::{self, CharValues, Relation, Scope};
@@ -12,7 +12,7 @@ use crate::expr::conform::CastMode;
 use crate::ops::dml::schema_merge::merge_schema;
 use crate::ops::rewrite::assign::{Assignments, BoundSetItem};
 use crate::protocol::metadata_column::MetadataColumn;
-use crate::protocol::schema::{self, ColumnPath, DataType, Field};
+use crate::protocol::schema::{self, ColumnPath, DataType, Field, StringLengths};
 use crate::protocol::table_config::TableConfiguration;
 use crate::write::rules::RowRules;
 
@@ -48,10 +48,17 @@ pub fn bind_merge(
     let joined_scope = binder.scope(ClauseKind::Matched);
     let on = joined_scope.bind_predicate(request.on.sql())?;
     let conjuncts = on.conjuncts();
-    let keys = conjuncts
+    let mut keys: Vec<_> = conjuncts
         .iter()
         .filter_map(|conjunct| as_join_key(conjunct, source_offset))
         .collect();
+    let mut matching = JoinMatching::Condition;
+    if let Some(change) = &request.queried_change {
+        matching = JoinMatching::IdenticalKeys;
+        for (index, name) in change.keys.iter().enumerate() {
+            keys.push(binder.identity_key(name, index)?);
+        }
+    }
     let target_conjuncts = conjuncts
         .into_iter()
         .filter(|conjunct| conjunct.reads_only(&|column| column < source_offset))
@@ -66,6 +73,7 @@ pub fn bind_merge(
         source_offset,
         on,
         keys,
+        matching,
         target_conjuncts,
     };
     check_unused_columns(&plan, request, source)?;
@@ -140,7 +148,7 @@ fn written_fields(
     };
     let writes = |clause: &WhenClause, field: &Field| match &clause.action {
         ClauseAction::Delete => false,
-        ClauseAction::SetAll => true,
+        ClauseAction::SetAll => !clause.excludes(&field.name),
         ClauseAction::Set(items) => items
             .iter()
             .any(|item| may_name(&item.column, field, &scope)),
@@ -198,8 +206,11 @@ fn check_unused_columns(plan: &MergePlan, request: &MergeRequest, source: &[Fiel
         .clauses
         .iter()
         .any(|clause| matches!(clause.action, ClauseAction::SetAll));
+    let is_excluded = |name: &str| request.clauses.iter().any(|clause| clause.excludes(name));
     let source_lacks_a_column = target.iter().enumerate().any(|(column, field)| {
-        schema::position(source, &field.name).is_none() && !plan.rules.is_computed(column)
+        schema::position(source, &field.name).is_none()
+            && !plan.rules.is_computed(column)
+            && !is_excluded(&field.name)
     });
     let is_strict = request.is_upsert || (sets_all && source_lacks_a_column);
     if !is_strict {
@@ -210,7 +221,7 @@ fn check_unused_columns(plan: &MergePlan, request: &MergeRequest, source: &[Fiel
     used.extend(input_columns(&plan.matched));
     used.extend(input_columns(&plan.not_matched));
     for (index, field) in source.iter().enumerate() {
-        let is_used = used.contains(&(plan.source_offset + index));
+        let is_used = used.contains(&(plan.source_offset + index)) || is_excluded(&field.name);
         if !is_used && schema::position(target, &field.name).is_none() {
             return Err(schema::unknown_column(target, &field.name)
                 .context("the source does not fit the table's schema unless it is merged"));
@@ -249,6 +260,30 @@ impl<'a> ClauseBinder<'a> {
         }
     }
 
+    /// Pairs the target's column `name` with the source's column at `index`.
+    fn identity_key(&self, name: &str, index: usize) -> Result<JoinKey> {
+        let zone = self.rules.config.time_zone;
+        let path = schema::resolve(self.target.fields, &[name])?;
+        let field = &self.target.fields[path[0]];
+        let Some(given) = self.source.fields.get(index) else {
+            bail!(InvalidInput, "the source lacks the key `{name}`");
+        };
+        let source_path = vec![self.source.offset + index];
+        let mut source = BoundExpr::column(source_path, given.data_type.clone(), zone)
+            .convert(&field.data_type, CastMode::Exact)?;
+        let mut target = BoundExpr::column(path, field.data_type.clone(), zone);
+        // Other writers may store a char(n) without the padding that a query gives it.
+        if let StringLengths::Char(width) = StringLengths::of(field) {
+            source = bind::padded(source, width)?;
+            target = bind::padded(target, width)?;
+        }
+        Ok(JoinKey {
+            target,
+            source,
+            is_null_safe: true,
+        })
+    }
+
     fn bind_clauses(&self, kind: ClauseKind) -> Result<Vec<BoundClause>> {
         let clauses: Vec<&WhenClause> = self.request.clauses_for(kind).collect();
         if let Some((_last, earlier)) = clauses.split_last()
@@ -269,7 +304,7 @@ impl<'a> ClauseBinder<'a> {
         let scope = self.scope(clause.kind);
         let action = match &clause.action {
             ClauseAction::Delete => BoundAction::Delete,
-            ClauseAction::SetAll => BoundAction::Set(self.assign_all(clause.kind)?),
+            ClauseAction::SetAll => BoundAction::Set(self.assign_all(clause)?),
             ClauseAction::Set(items) => {
                 let assignments = Assignments::bind(self.rules, &scope, items)?;
                 if clause.kind != ClauseKind::NotMatched {
@@ -286,17 +321,25 @@ impl<'a> ClauseBinder<'a> {
     }
 
     /// `SET *` and `INSERT *`. Values convert as in a write: unchanged, or not at all.
-    fn assign_all(&self, kind: ClauseKind) -> Result<Assignments> {
+    fn assign_all(&self, clause: &WhenClause) -> Result<Assignments> {
         let source = self.source.fields;
+        for name in &clause.excluded {
+            if schema::position(source, name).is_none() {
+                schema::resolve(self.target.fields, &[name])?;
+            }
+        }
         let mut items = StarItems::default();
         for (column, field) in self.target.fields.iter().enumerate() {
+            if clause.excludes(&field.name) {
+                continue;
+            }
             let Some(index) = schema::position(source, &field.name) else {
                 continue;
             };
             let source_path = vec![self.source.offset + index];
             let data_type = source[index].data_type.clone();
             let value = BoundExpr::column(source_path, data_type, self.rules.config.time_zone);
-            assign_field(kind, vec![column], field, value, &mut items)
+            assign_field(clause.kind, vec![column], field, value, &mut items)
                 .context(|| format!("column `{}`", field.name))?;
         }
         let assignments = Assignments::new(self.rules, items.values)?;

@@ -13,9 +13,9 @@ use futures::{StreamExt, TryStreamExt};
 
 use super::clauses::{self, ClauseCounts, ClauseOutput};
 use super::hash_join::HashJoin;
-use super::plan::{BoundClause, MergePlan};
+use super::plan::{BoundClause, JoinMatching, MergePlan};
 use super::source::SpooledSource;
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::expr::bound::BoundExpr;
 use crate::expr::pruning::PruningPredicate;
 use crate::ops::job::Job;
@@ -171,10 +171,15 @@ impl MergePass {
             files = self.narrow_to_matches(join, files).await?;
         }
 
-        let already_changed: Vec<Arc<RowSet>> = files
-            .iter()
-            .map(|file| self.visit(&file.add).changed.clone())
-            .collect();
+        let mut already_changed = Vec::with_capacity(files.len());
+        for file in &files {
+            let visited = self.visit(&file.add);
+            already_changed.push(match join.plan.matching {
+                JoinMatching::Condition => visited.changed.clone(),
+                // A volatile condition decides once for each row.
+                JoinMatching::IdenticalKeys => visited.matched.clone(),
+            });
+        }
         let reader = if needs_other_columns {
             let columns = [join_columns, clause_columns].concat();
             self.reader(self.plan.target_columns(columns), None, &files)
@@ -218,6 +223,14 @@ impl MergePass {
     }
 
     async fn when_not_matched(&mut self, join: &HashJoin, sink: &mut TableSink) -> Result<()> {
+        if self.plan.matching == JoinMatching::IdenticalKeys
+            && join.unmatched_source_rows().count_set_bits() > 0
+        {
+            bail!(
+                Unsupported,
+                "a row that the statement selects cannot be found again by its values"
+            );
+        }
         if self.plan.not_matched.is_empty() {
             return Ok(());
         }

@@ -8,16 +8,16 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
+use arrow::array::{Array, ArrayRef, AsArray, DynComparator, UInt32Array};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, Int32Type, Int64Type};
 
-use super::plan::{JoinKey, MergePlan};
+use super::plan::{JoinKey, JoinMatching, MergePlan};
 use crate::batch::rows::{Rows, struct_field, validity};
 use crate::error::Result;
 use crate::expr::bound::{BoundExpr, Op};
-use crate::expr::compare::ValueSet;
-use crate::expr::conform::{CastMode, conform};
+use crate::expr::compare::{ValueSet, comparator};
+use crate::expr::conform::{CastMode, NestedParts, conform};
 use crate::expr::pruning::PruningPredicate;
 use crate::index::keys::for_each_hash;
 
@@ -46,8 +46,10 @@ pub struct HashJoin {
     pub source: Rows,
     /// Which target rows can match at all; `None` if any can.
     pub pruning: Option<Arc<PruningPredicate>>,
+    /// The source's side of each key.
+    key_values: Vec<ArrayRef>,
     hash_table: ChainedHashTable,
-    /// For each source row, whether a target row has matched it.
+    /// For each source row, whether a target row has matched it. A repeat starts as matched.
     is_matched: Vec<AtomicBool>,
 }
 
@@ -57,6 +59,7 @@ impl HashJoin {
         let mut hashes = vec![0; source.len];
         let mut can_match = BooleanBuffer::new_set(source.len);
         let mut target_conjuncts = plan.target_conjuncts.clone();
+        let mut key_values = Vec::with_capacity(plan.keys.len());
         for key in &plan.keys {
             let values = key.source.evaluate(&source)?;
             hash_column(&mut hashes, &values)?;
@@ -66,6 +69,12 @@ impl HashJoin {
             if key.target.data_type.is_primitive() {
                 target_conjuncts.push(target_key_in(key, &values)?);
             }
+            key_values.push(values);
+        }
+        let mut is_repeat = BooleanBuffer::new_unset(source.len);
+        if plan.matching == JoinMatching::IdenticalKeys {
+            is_repeat = repeated_rows(&hashes, &KeyIdentity::new(&key_values, &key_values)?);
+            can_match = &can_match & &!&is_repeat;
         }
         let pruning = if target_conjuncts.is_empty() {
             None
@@ -75,7 +84,8 @@ impl HashJoin {
         };
         Ok(Self {
             hash_table: ChainedHashTable::new(hashes, &can_match),
-            is_matched: (0..source.len).map(|_| AtomicBool::new(false)).collect(),
+            is_matched: is_repeat.iter().map(AtomicBool::new).collect(),
+            key_values,
             plan,
             source,
             pruning,
@@ -89,15 +99,24 @@ impl HashJoin {
         mut visit: impl FnMut(RowPairs) -> Result<()>,
     ) -> Result<()> {
         let mut hashes = vec![0; target.len];
+        let mut target_keys = Vec::with_capacity(self.plan.keys.len());
         for key in &self.plan.keys {
-            hash_column(&mut hashes, &key.target.evaluate(target)?)?;
+            let values = key.target.evaluate(target)?;
+            hash_column(&mut hashes, &values)?;
+            target_keys.push(values);
         }
+        let identity = match self.plan.matching {
+            JoinMatching::Condition => KeyIdentity::default(),
+            JoinMatching::IdenticalKeys => KeyIdentity::new(&target_keys, &self.key_values)?,
+        };
         let hash_table = &self.hash_table;
         let mut candidates = RowPairs::default();
         for (target_row, &hash) in hashes.iter().enumerate() {
             let mut source_row = hash_table.first_in_bucket(hash);
             while source_row != END_OF_CHAIN {
-                if hash_table.hashes[source_row as usize] == hash {
+                if hash_table.hashes[source_row as usize] == hash
+                    && identity.holds(target_row, source_row as usize)
+                {
                     candidates.target.push(target_row as u32);
                     candidates.source.push(source_row);
                     if candidates.target.len() == MAX_CANDIDATE_PAIRS {
@@ -149,6 +168,39 @@ impl HashJoin {
     }
 }
 
+/// Compares the keys of a left row with those of a right row. Without keys, all rows are identical.
+#[derive(Default)]
+struct KeyIdentity(Vec<DynComparator>);
+
+impl KeyIdentity {
+    /// Floats are not normalised, so they compare by their bits.
+    fn new(left: &[ArrayRef], right: &[ArrayRef]) -> Result<Self> {
+        let pairs = left.iter().zip(right);
+        let comparators = pairs.map(|(left, right)| comparator(left, right));
+        Ok(Self(comparators.collect::<Result<_>>()?))
+    }
+
+    fn holds(&self, left: usize, right: usize) -> bool {
+        self.0.iter().all(|compare| compare(left, right).is_eq())
+    }
+}
+
+/// The rows that are identical to an earlier one.
+fn repeated_rows(hashes: &[u64], identity: &KeyIdentity) -> BooleanBuffer {
+    let mut seen = ChainedHashTable::new(hashes.to_vec(), &BooleanBuffer::new_unset(hashes.len()));
+    BooleanBuffer::collect_bool(hashes.len(), |row| {
+        let mut earlier = seen.first_in_bucket(hashes[row]);
+        while earlier != END_OF_CHAIN {
+            if identity.holds(row, earlier as usize) {
+                return true;
+            }
+            earlier = seen.next_in_bucket[earlier as usize];
+        }
+        seen.insert(row);
+        false
+    })
+}
+
 fn select_rows(rows: &[u32], mask: &BooleanBuffer) -> Vec<u32> {
     mask.set_indices().map(|index| rows[index]).collect()
 }
@@ -172,11 +224,15 @@ impl ChainedHashTable {
             hashes,
         };
         for row in included.set_indices() {
-            let bucket = table.bucket_of(table.hashes[row]);
-            table.next_in_bucket[row] = table.bucket_heads[bucket];
-            table.bucket_heads[bucket] = row as u32;
+            table.insert(row);
         }
         table
+    }
+
+    fn insert(&mut self, row: usize) {
+        let bucket = self.bucket_of(self.hashes[row]);
+        self.next_in_bucket[row] = self.bucket_heads[bucket];
+        self.bucket_heads[bucket] = row as u32;
     }
 
     fn bucket_of(&self, hash: u64) -> usize {
@@ -199,8 +255,34 @@ fn hash_column(hashes: &mut [u64], array: &ArrayRef) -> Result<()> {
                 hash_column(hashes, &struct_field(array, index)?)?;
             }
         }
+        DataType::List(_) | DataType::Map(..) => hash_elements(hashes, array)?,
         _ => {
             for_each_hash(array, |row, hash| hashes[row] = combine(hashes[row], hash));
+        }
+    }
+    Ok(())
+}
+
+/// For a list or a map.
+fn hash_elements(hashes: &mut [u64], array: &ArrayRef) -> Result<()> {
+    let Some(NestedParts {
+        children,
+        offsets: Some(offsets),
+    }) = NestedParts::of(array)
+    else {
+        return Ok(());
+    };
+    // A slice still holds the elements of the other rows.
+    let first = offsets[0] as usize;
+    let count = offsets[array.len()] as usize - first;
+    let mut element_hashes = vec![0; count];
+    for child in children {
+        hash_column(&mut element_hashes, &child.slice(first, count))?;
+    }
+    for row in validity(array).set_indices() {
+        let elements = offsets[row] as usize - first..offsets[row + 1] as usize - first;
+        for &element in &element_hashes[elements] {
+            hashes[row] = combine(hashes[row], element);
         }
     }
     Ok(())

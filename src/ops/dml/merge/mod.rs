@@ -25,11 +25,12 @@ mod source;
 use arrow::datatypes::Schema;
 use serde::Serialize;
 
-use self::request::{ClauseAction, ClauseKind, MergeRequest, WhenClause};
+use self::request::{ClauseAction, ClauseKind, MergeRequest, QueriedChange, WhenClause};
 use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
 use crate::error::{Result, Warning, has_warnings};
 use crate::expr::builder::{Expr, col};
+use crate::ops::dml::row_change::{ChangeReport, RowChangeRequest, RowVerb};
 use crate::ops::job::Job;
 use crate::protocol::schema;
 
@@ -117,11 +118,59 @@ impl Merge {
         self
     }
 
+    /// Leaves these columns out of the `SET *` or `INSERT *` just added.
+    pub(crate) fn except(mut self, columns: Vec<String>) -> Self {
+        if let Some(clause) = self.request.clauses.last_mut() {
+            clause.excluded = columns;
+        }
+        self
+    }
+
+    /// Runs a DELETE or UPDATE whose rows the source has selected from the table.
+    ///
+    /// The source starts with the table's columns `keys`. Every row that is identical to a source
+    /// row in those, and that passes `filter`, is changed. `predicate` is for the history.
+    pub(crate) async fn change_rows(
+        mut self,
+        verb: RowVerb,
+        keys: Vec<String>,
+        filter: Option<Expr>,
+        predicate: Option<&str>,
+    ) -> Result<ChangeReport> {
+        let action = match &verb {
+            RowVerb::Delete => ClauseAction::Delete,
+            RowVerb::Update(items) => ClauseAction::Set(items.clone()),
+        };
+        self = self.clause(ClauseKind::Matched, action);
+        if let Some(filter) = filter {
+            self = self.only_if(filter);
+        }
+        let statement = RowChangeRequest {
+            verb,
+            filters: predicate.into_iter().map(Expr::from).collect(),
+            txn: None,
+        };
+        self.request.queried_change = Some(QueriedChange { keys, statement });
+        let report = self.await?;
+        Ok(ChangeReport {
+            version: report.version,
+            committed: report.committed,
+            rows: report.rows_updated + report.rows_deleted,
+            rows_copied: report.rows_copied,
+            added: report.added,
+            removed: report.removed,
+            deletion_vectors: report.deletion_vectors,
+            warnings: report.warnings,
+            warning_details: report.warning_details,
+        })
+    }
+
     fn clause(mut self, kind: ClauseKind, action: ClauseAction) -> Self {
         self.request.clauses.push(WhenClause {
             kind,
             condition: None,
             action,
+            excluded: Vec::new(),
         });
         self
     }

@@ -19,6 +19,16 @@ pub struct JoinKey {
     pub is_null_safe: bool,
 }
 
+/// What makes a source row match a target row.
+#[derive(Clone, Copy, PartialEq)]
+pub enum JoinMatching {
+    /// The ON condition is TRUE.
+    Condition,
+    /// The keys are the same bit for bit, which tells -0.0 from 0.0 and holds for any type. Of
+    /// several such source rows, only the first counts.
+    IdenticalKeys,
+}
+
 pub enum BoundAction {
     Delete,
     /// Updates a target row, or inserts a source row.
@@ -51,6 +61,7 @@ pub struct MergePlan {
     pub source_offset: usize,
     pub on: BoundExpr,
     pub keys: Vec<JoinKey>,
+    pub matching: JoinMatching,
     /// The conjuncts of `on` that test the target alone.
     pub target_conjuncts: Vec<BoundExpr>,
     pub matched: Vec<BoundClause>,
@@ -61,7 +72,8 @@ pub struct MergePlan {
 impl MergePlan {
     /// Whether several source rows may match one target row: deleting it twice is no ambiguity.
     pub fn allows_multiple_matches(&self) -> bool {
-        matches!(&self.matched[..], [only] if only.is_delete() && only.condition.is_none())
+        self.matching == JoinMatching::IdenticalKeys
+            || matches!(&self.matched[..], [only] if only.is_delete() && only.condition.is_none())
     }
 
     pub fn recording(&self) -> ChangeRecording {
@@ -77,9 +89,11 @@ impl MergePlan {
         columns
     }
 
-    /// The target's columns that the ON condition reads.
+    /// The target's columns that the join reads.
     pub fn join_columns(&self) -> Vec<usize> {
-        self.target_columns(self.on.columns())
+        let mut columns = self.on.columns();
+        columns.extend(self.keys.iter().flat_map(|key| key.target.columns()));
+        self.target_columns(columns)
     }
 
     /// The target's columns that `clauses` need, to test their conditions and to build their rows.

@@ -1,7 +1,9 @@
 //! A merge as the caller gave it, before its names are resolved.
 
 use crate::expr::builder::Expr;
+use crate::ops::dml::row_change::RowChangeRequest;
 use crate::ops::rewrite::assign::SetItem;
+use crate::protocol::schema::same_name;
 
 /// Which rows a clause is for.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -38,6 +40,24 @@ pub struct WhenClause {
     pub kind: ClauseKind,
     pub condition: Option<Expr>,
     pub action: ClauseAction,
+    /// The columns that `* EXCEPT` leaves out.
+    pub excluded: Vec<String>,
+}
+
+impl WhenClause {
+    pub fn excludes(&self, column: &str) -> bool {
+        self.excluded.iter().any(|name| same_name(name, column))
+    }
+}
+
+/// A DELETE or UPDATE that runs as a merge, because a query of the table has selected its rows.
+#[derive(Debug, Clone)]
+pub struct QueriedChange {
+    /// The target's columns that the source's first columns hold. A source row stands for all the
+    /// target rows that are identical to it in those.
+    pub keys: Vec<String>,
+    /// What the history records.
+    pub statement: RowChangeRequest,
 }
 
 #[derive(Debug, Clone)]
@@ -51,6 +71,7 @@ pub struct MergeRequest {
     pub is_upsert: bool,
     /// In SQL, `source.x` is first of all a field of a column named `source`.
     pub is_sql: bool,
+    pub queried_change: Option<QueriedChange>,
     /// An application id and its version.
     pub txn: Option<(String, i64)>,
     /// A mistake in the use of the builder, which is reported when the merge is awaited.
@@ -67,6 +88,7 @@ impl MergeRequest {
             evolves_schema: false,
             is_upsert: false,
             is_sql: false,
+            queried_change: None,
             txn: None,
             builder_error: None,
         }

@@ -169,7 +169,11 @@ impl MergeRun<'_> {
         let scan_millis = millis_since(self.started);
 
         let config = work.pass.plan.rules.config_with_identity_marks()?;
-        let mut commit = PendingCommit::new(Some(snapshot), &config, "MERGE");
+        let operation = match &request.queried_change {
+            Some(change) => change.statement.verb.operation_name(),
+            None => "MERGE",
+        };
+        let mut commit = PendingCommit::new(Some(snapshot), &config, operation);
         let applied = work.apply(&mut commit.actions).await?;
         let report = MergeReport {
             version: snapshot.version(),
@@ -188,8 +192,17 @@ impl MergeRun<'_> {
         if let Some((app_id, version)) = &request.txn {
             commit.set_app_version(app_id, *version, job.storage().now());
         }
-        record_parameters(&mut commit, request);
-        record_metrics(&mut commit, &work.pass, &applied, &report);
+        if let Some(change) = &request.queried_change {
+            let totals = AppliedChanges {
+                rows_changed: report.rows_updated + report.rows_deleted,
+                added: report.added,
+                ..applied
+            };
+            change.statement.describe(&mut commit, &totals);
+        } else {
+            record_parameters(&mut commit, request);
+            record_metrics(&mut commit, &work.pass, &applied, &report);
+        }
         commit.add_metrics([
             ("scanTimeMs", scan_millis),
             ("rewriteTimeMs", millis_since(self.started) - scan_millis),
