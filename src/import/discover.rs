@@ -8,7 +8,7 @@ use glob::Pattern;
 
 use super::detect::format_by_extension;
 use super::input::{ImportInput, InputContent};
-use super::options::ImportOptions;
+use super::options::{ImportOptions, ReadPurpose};
 use crate::error::{Context, Error, ErrorKind, Hint, Result, Warning, bail, err, warning};
 use crate::ops::ownership::leave_out_nested_tables;
 use crate::protocol::hive::folder_values;
@@ -89,7 +89,7 @@ async fn expand_location(
     if metadata.is_none()
         && let Some(wildcard) = location.find(['*', '?', '['])
     {
-        return expand_glob(storage, location, wildcard).await;
+        return expand_glob(storage, location, wildcard, options.purpose).await;
     }
     let base = SearchBase::open(storage, location)?;
     match base.as_file_or_table().await? {
@@ -103,21 +103,35 @@ async fn expand_glob(
     storage: &Arc<Storage>,
     location: &str,
     wildcard: usize,
+    purpose: ReadPurpose,
 ) -> Result<Vec<ImportInput>> {
     let folder_length = location[..wildcard].rfind('/').map_or(0, |slash| slash + 1);
     let (folder, pattern) = location.split_at(folder_length);
-    let pattern = Pattern::new(pattern)
-        .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error).context(location))?;
-    let base = SearchBase::open(storage, folder)?;
-    let mut files = if base.storage.local_path().is_some() {
-        let folder = base.storage.to_string();
-        let pattern = pattern.clone();
-        task::blocking(move || match_local_files(&folder, &pattern)).await?
-    } else {
-        base.walk().await?
+    let compile = |pattern: &str| {
+        Pattern::new(pattern)
+            .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error).context(location))
     };
+    let mut patterns = vec![compile(pattern)?];
+    if purpose == ReadPurpose::Query {
+        patterns.push(compile(&format!("{}/**/*", pattern.trim_end_matches('/')))?);
+    }
+    let base = SearchBase::open(storage, folder)?;
+    let mut files = Vec::new();
+    if base.storage.local_path().is_some() {
+        for pattern in patterns.clone() {
+            let folder = base.storage.to_string();
+            files.extend(task::blocking(move || match_local_files(&folder, &pattern)).await?);
+        }
+    } else {
+        files = base.walk().await?;
+    }
     sort_by_path(&mut files);
-    files.retain(|file| pattern.matches_with(&file.path, GLOB_OPTIONS));
+    files.dedup_by(|next, earlier| next.path == earlier.path);
+    files.retain(|file| {
+        let matches = |pattern: &Pattern| pattern.matches_with(&file.path, GLOB_OPTIONS);
+        let is_taken = purpose == ReadPurpose::Load || file.path.split('/').all(is_visible);
+        is_taken && patterns.iter().any(matches)
+    });
     if files.is_empty() {
         return Err(no_files(location, None));
     }
@@ -155,6 +169,11 @@ async fn expand_folder(
         return Err(no_files(base.name, nested_tables));
     }
     Ok(base.inputs_for(&files))
+}
+
+/// A partition folder may start with an underscore.
+fn is_visible(name: &str) -> bool {
+    !name.starts_with(['_', '.']) || name.contains('=')
 }
 
 fn sort_by_path(files: &mut [FileEntry]) {
@@ -216,15 +235,9 @@ impl<'a> SearchBase<'a> {
         Ok(table.map(|table| self.input(self.name.to_owned(), "", 0, InputContent::Table(table))))
     }
 
-    /// Every file below the base, but for hidden ones. A partition folder may start with an
-    /// underscore.
+    /// Every file below the base, but for hidden ones.
     async fn walk(&self) -> Result<Vec<FileEntry>> {
-        self.storage
-            .walk(Arc::new(|name| {
-                !name.starts_with(['_', '.']) || name.contains('=')
-            }))
-            .try_collect()
-            .await
+        self.storage.walk(Arc::new(is_visible)).try_collect().await
     }
 
     fn inputs_for(&self, files: &[FileEntry]) -> Vec<ImportInput> {

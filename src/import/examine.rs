@@ -10,7 +10,7 @@ use super::infer::plan::{ColumnPlan, ColumnPlanner};
 use super::infer::profile::{ExampleValue, Notation};
 use super::infer::shape::ObservedShape;
 use super::input::ImportInput;
-use super::options::{DecimalMark, Format, ImportOptions};
+use super::options::{DecimalMark, Format, ImportOptions, ReadPurpose};
 use super::text_file::TextFile;
 use super::typed;
 use crate::error::{Context, Hint, Result, Warning, bail, err, warning};
@@ -99,6 +99,10 @@ pub async fn examine_inputs(
             }
             format => examiner.add_typed(input, format, &declared_fields).await?,
         }
+    }
+    let is_json = |input: &ExaminedInput| input.format() == Format::Json;
+    if options.purpose == ReadPurpose::Query && examiner.inputs.iter().all(is_json) {
+        examiner.text_shape.sort_fields();
     }
     let text_columns = examiner.plan_text_columns(warnings)?;
 
@@ -241,6 +245,7 @@ impl InputExaminer {
                 time_zone: self.time_zone,
             },
             common: self.text_shape.common_notation(),
+            typing: self.options.typing,
             warnings,
         };
         let plans = planner.plan_fields(&self.text_shape, &self.known_fields, "")?;

@@ -5,12 +5,16 @@
 //! id for each file, and files whose ids the table already has are left out. An append that
 //! conflicts starts again from the reading; any other failure is the write's, and commits nothing.
 
+use std::sync::Arc;
+
 use serde::Serialize;
 
 use super::discover::discover_inputs;
 use super::input::ImportInput;
 use super::read::read_rows;
+use super::relation::{fields_of, with_columns};
 use super::source::Source;
+use crate::batch::stream::Batches;
 use crate::error::{ErrorKind, HasWarnings, Result, Warning, bail};
 use crate::expr::builder::Expr;
 use crate::ops::ddl::table_options::{TableOptions, table_options};
@@ -42,6 +46,9 @@ pub struct LoadReport {
     pub files_skipped: u64,
 }
 
+/// Computes the rows to write from those of the files, given the table's columns.
+type RowProjection = Arc<dyn Fn(Batches, &[Field]) -> Result<Batches> + Send + Sync>;
+
 /// Writes files to a table in one commit. See [`Table::load`].
 #[must_use = "an operation does nothing until it is awaited"]
 pub struct Load {
@@ -50,6 +57,7 @@ pub struct Load {
     options: WriteOptions,
     table: TableOptions,
     skips_loaded: bool,
+    projection: Option<RowProjection>,
 }
 
 operation!(Load writes => LoadReport);
@@ -65,6 +73,7 @@ impl Table {
             options: WriteOptions::default(),
             table: TableOptions::default(),
             skips_loaded: false,
+            projection: None,
         }
     }
 }
@@ -78,6 +87,16 @@ impl Load {
     /// A file is the same if both its location and its content are.
     pub fn skip_loaded(mut self) -> Self {
         self.skips_loaded = true;
+        self
+    }
+
+    /// Writes what `projection` makes of the files' rows, which are then read without regard to the
+    /// table's columns.
+    pub(crate) fn project(
+        mut self,
+        projection: impl Fn(Batches, &[Field]) -> Result<Batches> + Send + Sync + 'static,
+    ) -> Self {
+        self.projection = Some(Arc::new(projection));
         self
     }
 
@@ -203,16 +222,16 @@ impl LoadRun {
     ) -> Result<WriteReport> {
         let load = &self.load;
         let mut warnings = self.warnings.clone();
-        let rows = read_rows(
-            &load.job,
-            inputs,
-            &load.source.options,
-            table_fields,
-            &mut warnings,
-        )
-        .await?;
+        let reading = &load.source.options;
         let mut table_options = load.table.clone();
-        table_options.declared = load.source.options.declared_fields()?;
+        let rows = if let Some(projection) = &load.projection {
+            let rows = read_rows(&load.job, inputs, reading, &[], &mut warnings).await?;
+            let fields = fields_of(&rows)?;
+            projection(with_columns(rows, fields), table_fields)?
+        } else {
+            table_options.declared = reading.declared_fields()?;
+            read_rows(&load.job, inputs, reading, table_fields, &mut warnings).await?
+        };
         // The write keeps the load's Parquet options and user metadata. Progress is left to the
         // reading, which knows its total in bytes.
         let job = Job {

@@ -26,6 +26,7 @@
 //   `decompress` and `text_reader` decode and `csv` or `json` parses.
 // - In the second pass, `convert` makes arrays of texts, and `columns` adds declared types and
 //   folder values.
+// - `relation` gives the rows to a query.
 
 mod columns;
 mod convert;
@@ -40,11 +41,13 @@ mod json;
 mod load;
 mod options;
 mod read;
+mod relation;
 mod source;
 mod text_file;
 mod text_reader;
 mod typed;
 
 pub use self::load::{Load, LoadReport};
+pub(crate) use self::options::TextTyping;
 pub use self::options::{DateOrder, DecimalMark, Format};
 pub use self::source::{Imported, Source};

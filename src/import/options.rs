@@ -38,6 +38,28 @@ pub enum DecimalMark {
     Comma,
 }
 
+/// Which values of a text file get a type other than string, where none is declared.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum TextTyping {
+    /// Any that spell numbers, booleans or dates.
+    #[default]
+    Inferred,
+    /// Those that JSON writes without quotes.
+    JsonLiteralsOnly,
+    /// None, not even JSON's objects and arrays.
+    Strings,
+}
+
+/// What the rows are read for.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum ReadPurpose {
+    #[default]
+    Load,
+    /// As Spark reads files: JSON's keys are sorted, a row of empty cells is a row, `""` is NULL,
+    /// and a glob takes in the folders that it matches.
+    Query,
+}
+
 /// What the user said about the files. A setting that is `None` is guessed.
 #[derive(Debug, Clone, Default)]
 pub struct ImportOptions {
@@ -51,6 +73,8 @@ pub struct ImportOptions {
     pub null_values: NullValues,
     pub date_order: Option<DateOrder>,
     pub decimal_mark: Option<DecimalMark>,
+    pub typing: TextTyping,
+    pub purpose: ReadPurpose,
 }
 
 impl ImportOptions {
@@ -64,7 +88,7 @@ impl ImportOptions {
 
     /// Whether the position of a CSV file's header is left to a guess.
     pub fn guesses_header(&self) -> bool {
-        self.skip_rows.is_none() && !self.lacks_header
+        self.skip_rows.is_none() && !self.lacks_header && self.purpose == ReadPurpose::Load
     }
 }
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::discover::discover_inputs;
-use super::options::{DateOrder, DecimalMark, Format, ImportOptions, NullValues};
+use super::options::{DateOrder, DecimalMark, Format, ImportOptions, NullValues, TextTyping};
 use super::read::read_rows;
 use crate::batch::stream::Batches;
 use crate::error::{HasWarnings, Result, Warning, has_warnings};
@@ -108,6 +108,11 @@ impl Source {
     /// Settles numbers that can be read both ways.
     pub fn decimal_mark(mut self, mark: DecimalMark) -> Self {
         self.options.decimal_mark = Some(mark);
+        self
+    }
+
+    pub(crate) fn typing(mut self, typing: TextTyping) -> Self {
+        self.options.typing = typing;
         self
     }
 

@@ -2,18 +2,19 @@
 //!
 //! Files that an earlier load took are skipped, unless the copy option `force` is set.
 
-use super::grammar::{
-    check_one_value_per_key, parenthesized_list, property_list, property_text, set_once, table_name,
-};
+use super::copy_select::SelectList;
+use super::format_options::{apply_format_option, file_format, normalize_keys, parse_boolean};
+use super::grammar::{parenthesized_list, property_list, property_text, set_once, table_name};
 use super::output::Output;
 use super::session::Session;
-use crate::error::{Result, bail, err};
+use crate::error::{Result, bail};
 use crate::expr::tokens::TokenCursor;
-use crate::import::{DateOrder, DecimalMark, Format, Source};
+use crate::import::{Format, Source, TextTyping};
 use crate::ops::dml::write::SchemaMode;
 
 /// What follows the table's name in COPY INTO. The options' keys are in lower case.
 struct CopyStatement {
+    select: Option<SelectList>,
     locations: Vec<String>,
     format: Option<Format>,
     format_options: Vec<(String, String)>,
@@ -26,7 +27,10 @@ impl Session {
         let statement = CopyStatement::parse(cursor)?;
         let may_add_columns =
             has_option(&statement.copy_options, "mergeschema", "true") || !table.exists().await?;
-        if may_add_columns && has_option(&statement.format_options, "inferschema", "false") {
+        if may_add_columns
+            && statement.select.is_none()
+            && has_option(&statement.format_options, "inferschema", "false")
+        {
             bail!(
                 Unsupported,
                 "inferSchema = false is not supported for new columns; \
@@ -42,7 +46,18 @@ impl Session {
             source = apply_format_option(source, key, value)?;
         }
 
+        // Expressions get the text as it is written, unless they ask for more.
+        if statement.select.is_some()
+            && !has_option(&statement.format_options, "inferschema", "true")
+        {
+            source = source.typing(TextTyping::JsonLiteralsOnly);
+        }
+
         let mut load = table.load(source);
+        if let Some(select) = statement.select {
+            let zone = self.time_zone();
+            load = load.project(move |rows, fields| select.apply(rows, fields, zone));
+        }
         let mut is_forced = false;
         for (key, value) in &statement.copy_options {
             let is_on = parse_boolean(key, value)?;
@@ -67,14 +82,26 @@ impl Session {
 impl CopyStatement {
     fn parse(cursor: &mut TokenCursor<'_>) -> Result<Self> {
         cursor.expect("FROM")?;
+        let mut select = None;
+        if cursor.eat("( SELECT") {
+            select = Some(SelectList::parse(cursor)?);
+            cursor.expect("FROM")?;
+        }
         let from = cursor.string()?;
+        if select.is_some() {
+            cursor.expect(")")?;
+        }
         let mut names = None;
         let mut format = None;
         let mut format_options = Vec::new();
         let mut copy_options = Vec::new();
         while !cursor.is_done() {
             if cursor.eat("FILEFORMAT =") {
-                set_once(&mut format, parse_file_format(cursor)?, "FILEFORMAT")?;
+                set_once(
+                    &mut format,
+                    file_format(&property_text(cursor)?)?,
+                    "FILEFORMAT",
+                )?;
             } else if cursor.eat("FILES =") {
                 let files = parenthesized_list(cursor, TokenCursor::string)?;
                 set_once(&mut names, files, "FILES or PATTERN")?;
@@ -100,6 +127,7 @@ impl CopyStatement {
             None => vec![from],
         };
         Ok(Self {
+            select,
             locations,
             format,
             format_options: normalize_keys(format_options)?,
@@ -108,76 +136,8 @@ impl CopyStatement {
     }
 }
 
-fn parse_file_format(cursor: &mut TokenCursor<'_>) -> Result<Format> {
-    match property_text(cursor)?.to_ascii_lowercase().as_str() {
-        "csv" | "tsv" => Ok(Format::Csv),
-        "json" => Ok(Format::Json),
-        "parquet" => Ok(Format::Parquet),
-        "arrow" => Ok(Format::Arrow),
-        other => bail!(
-            Unsupported,
-            "the file format {other} is not supported; use CSV, JSON, PARQUET or ARROW"
-        ),
-    }
-}
-
-/// Puts the keys in lower case, and refuses one that then has two values.
-fn normalize_keys(mut options: Vec<(String, String)>) -> Result<Vec<(String, String)>> {
-    for (key, _) in &mut options {
-        key.make_ascii_lowercase();
-    }
-    check_one_value_per_key(&options)?;
-    Ok(options)
-}
-
 fn has_option(options: &[(String, String)], wanted_key: &str, wanted_value: &str) -> bool {
     options
         .iter()
         .any(|(key, value)| key == wanted_key && value.eq_ignore_ascii_case(wanted_value))
-}
-
-fn parse_boolean(key: &str, value: &str) -> Result<bool> {
-    value
-        .to_ascii_lowercase()
-        .parse()
-        .map_err(|_| err!(InvalidInput, "{key} must be true or false, not {value}"))
-}
-
-fn apply_format_option(source: Source, key: &str, value: &str) -> Result<Source> {
-    let bad_value = || {
-        err!(
-            InvalidInput,
-            "`{value}` is not a value for the format option {key}"
-        )
-    };
-    Ok(match key {
-        "header" if parse_boolean(key, value)? => source,
-        "header" => source.no_header(),
-        "delimiter" | "sep" => source.delimiter(value.parse().map_err(|_| bad_value())?),
-        "encoding" | "charset" => source.encoding(value),
-        "skiprows" => source.skip_rows(value.parse().map_err(|_| bad_value())?),
-        "nullvalue" => source.null_values([value]),
-        "trim" => source.trim(parse_boolean(key, value)?),
-        "schema" => source.schema(value),
-        "dateorder" => match value.to_ascii_lowercase().as_str() {
-            "dmy" => source.date_order(DateOrder::DayFirst),
-            "mdy" => source.date_order(DateOrder::MonthFirst),
-            _ => return Err(bad_value()),
-        },
-        "decimalmark" => match value {
-            "," => source.decimal_mark(DecimalMark::Comma),
-            "." => source.decimal_mark(DecimalMark::Point),
-            _ => return Err(bad_value()),
-        },
-        // These are how files are always read.
-        "inferschema" | "mergeschema" | "multiline" => {
-            parse_boolean(key, value)?;
-            source
-        }
-        _ => bail!(
-            InvalidInput,
-            "`{key}` is not a format option; use header, delimiter, encoding, skipRows, \
-             nullValue, trim, schema, dateOrder or decimalMark"
-        ),
-    })
 }

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use super::records::{CsvCell, CsvRecordReader};
 use crate::error::Hint;
+use crate::import::options::ReadPurpose;
 use crate::import::text_reader::{LineError, TextChunk};
 
 /// The end of a Markdown code block, and of a DOS file.
@@ -29,6 +30,7 @@ pub struct CsvDialect {
     pub spaces: CellSpaces,
     /// With every cell quoted, `""` is how NULL looks too.
     pub quotes_all: bool,
+    pub purpose: ReadPurpose,
 }
 
 /// The rows of a chunk, column by column.
@@ -89,6 +91,9 @@ impl CsvDialect {
 
     /// Whether a record is no row: a blank one, or a marker of the file's end.
     fn is_filler(&self, cells: &[CsvCell<'_>]) -> bool {
+        if self.purpose == ReadPurpose::Query {
+            return is_blank_line(cells);
+        }
         if let [only] = cells
             && self.header.len() > 1
             && END_MARKERS.contains(&only.text.trim())
@@ -102,7 +107,7 @@ impl CsvDialect {
 
     /// Quotes tell an empty string from NULL only in a file that has cells without them.
     fn is_quoted_on_purpose(&self, cell: &CsvCell<'_>) -> bool {
-        cell.is_quoted && !self.quotes_all
+        cell.is_quoted && !self.quotes_all && self.purpose == ReadPurpose::Load
     }
 
     /// A cell's text, or `None` for NULL.
@@ -120,6 +125,11 @@ impl CsvDialect {
         };
         (may_be_empty || !text.is_empty()).then_some(text)
     }
+}
+
+/// Whether a record has neither a delimiter nor a value.
+pub fn is_blank_line(cells: &[CsvCell<'_>]) -> bool {
+    matches!(cells, [only] if only.is_blank() && !only.is_quoted)
 }
 
 fn wrong_cell_count(line: u64, cells: usize, columns: usize) -> LineError {

@@ -3,11 +3,11 @@
 
 use std::collections::HashMap;
 
-use super::dialect::{CellSpaces, CsvDialect, positional_name};
+use super::dialect::{CellSpaces, CsvDialect, is_blank_line, positional_name};
 use super::records::{CsvCell, CsvRecordReader};
 use crate::error::{Hint, Result, bail, err};
 use crate::import::infer::words::is_number_or_date;
-use crate::import::options::ImportOptions;
+use crate::import::options::{ImportOptions, ReadPurpose};
 use crate::import::text_reader::TextReader;
 use crate::protocol::schema::{Field, same_name};
 
@@ -31,7 +31,10 @@ pub fn sniff_dialect(
     options: &ImportOptions,
     known_fields: &[Field],
 ) -> Result<Option<CsvDialect>> {
-    let announced_delimiter = take_sep_line(reader);
+    let announced_delimiter = match options.purpose {
+        ReadPurpose::Query if options.lacks_header => None,
+        _ => take_sep_line(reader),
+    };
     let text = reader.buffered();
     if text.trim().is_empty() && reader.is_exhausted() {
         return Ok(None);
@@ -67,6 +70,7 @@ pub fn sniff_dialect(
         delimiter,
         header: names,
         title_rows,
+        purpose: options.purpose,
         spaces: match options.trim {
             Some(true) => CellSpaces::Trim,
             None if has_space_after_delimiters(from_header) => CellSpaces::StripAfterDelimiter,
@@ -206,7 +210,10 @@ fn guess_delimiter(text: &str, file_name: &str, options: &ImportOptions) -> u8 {
 /// title.
 fn locate_header(records: &[SampleRecord<'_>], options: &ImportOptions) -> Option<usize> {
     let skipped = options.skip_rows.unwrap_or(0);
-    let first = (skipped..records.len()).find(|index| !records[*index].is_blank())?;
+    let first = (skipped..records.len()).find(|index| match options.purpose {
+        ReadPurpose::Load => !records[*index].is_blank(),
+        ReadPurpose::Query => !is_blank_line(&records[*index].cells),
+    })?;
     if !options.guesses_header() {
         return Some(first);
     }

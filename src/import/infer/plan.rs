@@ -4,6 +4,7 @@ use super::profile::Notation;
 use super::resolve::ScalarResolver;
 use super::shape::{MAX_FIELDS, ObservedShape};
 use crate::error::{Hint, Result, Warning, err, warning};
+use crate::import::options::TextTyping;
 use crate::protocol::schema::{self, DataType, Field};
 
 /// What a loose comparison of names ignores, besides case and spaces.
@@ -80,6 +81,7 @@ pub struct ColumnPlanner<'a> {
     pub chosen: Notation,
     /// The notation on which the files' columns agree.
     pub common: Notation,
+    pub typing: TextTyping,
     pub warnings: &'a mut Vec<Warning>,
 }
 
@@ -128,7 +130,13 @@ impl ColumnPlanner<'_> {
         known_type: Option<&DataType>,
         path: &str,
     ) -> Result<ColumnPlan> {
+        let stays_text = match self.typing {
+            TextTyping::Inferred => false,
+            TextTyping::JsonLiteralsOnly => shape.scalars.has_text,
+            TextTyping::Strings => true,
+        };
         match known_type {
+            None if stays_text => self.plan_value(shape, Some(&DataType::String), path),
             Some(DataType::Struct(known_fields)) => self.plan_struct(shape, known_fields, path),
             Some(DataType::Array { element, .. }) => self.plan_array(shape, Some(element), path),
             Some(DataType::Map { key, value, .. }) => self.plan_map(shape, key, value, path),

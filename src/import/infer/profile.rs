@@ -109,6 +109,8 @@ pub struct ValueProfile {
     /// Values that are not NULL, nor a word for it.
     pub(super) values: u64,
     has_null_words: bool,
+    /// Whether any value is a CSV cell or a JSON string.
+    pub(super) has_text: bool,
     /// Whether any CSV cell has spaces around its text.
     is_padded: bool,
     pub(super) booleans: u64,
@@ -135,6 +137,7 @@ impl ValueProfile {
     /// Counts one value. `location` is called only if the value is kept as an example.
     pub fn observe(&mut self, raw: &str, syntax: ValueSyntax, location: impl Fn() -> String) {
         let text = raw.trim();
+        self.has_text |= syntax != ValueSyntax::JsonLiteral;
         self.is_padded |=
             syntax == ValueSyntax::CsvCell && text.len() < raw.len() && !text.is_empty();
         if is_null_word(text) {
@@ -215,6 +218,7 @@ impl ValueProfile {
     pub fn merge(&mut self, later: Self) {
         self.values += later.values;
         self.has_null_words |= later.has_null_words;
+        self.has_text |= later.has_text;
         self.is_padded |= later.is_padded;
         self.booleans += later.booleans;
         self.float_words += later.float_words;

@@ -64,6 +64,22 @@ impl ObservedShape {
 
     pub fn retain_fields(&mut self, keep: impl FnMut(&ObservedField) -> bool) {
         self.fields.retain(keep);
+        self.index_fields();
+    }
+
+    /// Puts the fields in the order of their names, at every depth.
+    pub fn sort_fields(&mut self) {
+        self.fields.sort_by(|a, b| a.name.cmp(&b.name));
+        self.index_fields();
+        for field in &mut self.fields {
+            field.shape.sort_fields();
+        }
+        if let Some(element) = &mut self.element {
+            element.sort_fields();
+        }
+    }
+
+    fn index_fields(&mut self) {
         let indexed = self.fields.iter().enumerate();
         self.index_by_lowercase_name = indexed
             .map(|(index, field)| (field.name.to_lowercase(), index))

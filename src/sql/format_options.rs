@@ -1,0 +1,73 @@
+//! The options with which COPY INTO and `read_files` say how files are written.
+
+use super::grammar::check_one_value_per_key;
+use crate::error::{Result, bail, err};
+use crate::import::{DateOrder, DecimalMark, Format, Source};
+
+pub fn file_format(name: &str) -> Result<Format> {
+    match name.to_ascii_lowercase().as_str() {
+        "csv" | "tsv" => Ok(Format::Csv),
+        "json" => Ok(Format::Json),
+        "parquet" => Ok(Format::Parquet),
+        "arrow" => Ok(Format::Arrow),
+        other => bail!(
+            Unsupported,
+            "the file format {other} is not supported; use CSV, JSON, PARQUET or ARROW"
+        ),
+    }
+}
+
+/// Puts the keys in lower case, and refuses one that then has two values.
+pub fn normalize_keys(mut options: Vec<(String, String)>) -> Result<Vec<(String, String)>> {
+    for (key, _) in &mut options {
+        key.make_ascii_lowercase();
+    }
+    check_one_value_per_key(&options)?;
+    Ok(options)
+}
+
+pub fn parse_boolean(key: &str, value: &str) -> Result<bool> {
+    value
+        .to_ascii_lowercase()
+        .parse()
+        .map_err(|_| err!(InvalidInput, "{key} must be true or false, not {value}"))
+}
+
+pub fn apply_format_option(source: Source, key: &str, value: &str) -> Result<Source> {
+    let bad_value = || {
+        err!(
+            InvalidInput,
+            "`{value}` is not a value for the format option {key}"
+        )
+    };
+    Ok(match key {
+        "header" if parse_boolean(key, value)? => source,
+        "header" => source.no_header(),
+        "delimiter" | "sep" => source.delimiter(value.parse().map_err(|_| bad_value())?),
+        "encoding" | "charset" => source.encoding(value),
+        "skiprows" => source.skip_rows(value.parse().map_err(|_| bad_value())?),
+        "nullvalue" => source.null_values([value]),
+        "trim" => source.trim(parse_boolean(key, value)?),
+        "schema" => source.schema(value),
+        "dateorder" => match value.to_ascii_lowercase().as_str() {
+            "dmy" => source.date_order(DateOrder::DayFirst),
+            "mdy" => source.date_order(DateOrder::MonthFirst),
+            _ => return Err(bad_value()),
+        },
+        "decimalmark" => match value {
+            "," => source.decimal_mark(DecimalMark::Comma),
+            "." => source.decimal_mark(DecimalMark::Point),
+            _ => return Err(bad_value()),
+        },
+        // These are how files are always read.
+        "inferschema" | "mergeschema" | "multiline" => {
+            parse_boolean(key, value)?;
+            source
+        }
+        _ => bail!(
+            InvalidInput,
+            "`{key}` is not a format option; use header, delimiter, encoding, skipRows, \
+             nullValue, trim, schema, dateOrder or decimalMark"
+        ),
+    })
+}
