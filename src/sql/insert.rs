@@ -2,26 +2,32 @@
 //!
 //! The input's columns are matched to the table's by position, by a column list or BY NAME,
 //! converted to the table's types, and written in one commit. An overwrite replaces the rows that
-//! its PARTITION and REPLACE WHERE clauses select, or else all of them.
+//! its PARTITION and REPLACE WHERE clauses select, or else all of them. A dynamic one replaces the
+//! partitions that get rows.
 
 use std::sync::Arc;
 
-use arrow::array::ArrayRef;
+use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::compute::concat;
 use arrow::datatypes::{Field as ArrowField, Schema};
 
+use super::common_tables::CommonTables;
 use super::grammar::{parenthesized_list, table_name, value_tuple};
+use super::insert_evolution::evolve_by_position;
 use super::output::Output;
 use super::session::Session;
+use super::store_assignment::convert_for_column;
+use super::subqueries::has_subquery;
 use crate::batch::rows::{Rows, batch_with_len, repeat};
 use crate::batch::stream::Batches;
 use crate::catalog::PinnedTable;
-use crate::error::{Context, Result, bail};
+use crate::error::{Result, bail};
 use crate::expr::bind::Scope;
 use crate::expr::builder::{Expr, col};
-use crate::expr::conform::{CastMode, conform};
 use crate::expr::tokens::TokenCursor;
-use crate::protocol::arrow_types::{ArrowForm, arrow_schema, delta_type};
+use crate::ops::dml::schema_merge::merge_schema;
+use crate::ops::dml::write::SchemaMode;
+use crate::protocol::arrow_types::{ArrowForm, ArrowSchemaOrigin, arrow_schema, delta_fields};
 use crate::protocol::schema::{self, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::time_zone::TimeZone;
@@ -51,31 +57,77 @@ struct InsertInput {
     columns: Vec<usize>,
 }
 
+/// The rows that an insert replaces.
+enum Replaced {
+    Nothing,
+    /// Those for which all of these hold.
+    Matching(Vec<Expr>),
+    /// The partitions that get rows.
+    Partitions,
+    /// The same, by REPLACE USING, for which NULL equals nothing.
+    EqualPartitions,
+}
+
+/// The words with which a query may go on after VALUES and its tuples.
+const AFTER_VALUES: [&str; 8] = [
+    "UNION",
+    "INTERSECT",
+    "EXCEPT",
+    "MINUS",
+    "ORDER",
+    "LIMIT",
+    "OFFSET",
+    "AS",
+];
+
 impl Session {
     pub(super) async fn insert(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
-        let mut overwrites = cursor.eat("OVERWRITE");
+        self.insert_with(&CommonTables::default(), cursor).await
+    }
+
+    pub(super) async fn insert_with(
+        &mut self,
+        common: &CommonTables<'_>,
+        cursor: &mut TokenCursor<'_>,
+    ) -> Result<Output> {
+        let evolves_schema = cursor.eat("WITH SCHEMA EVOLUTION") || self.merges_schemas();
+        let overwrites = cursor.eat("OVERWRITE");
         if !cursor.eat("INTO") && !overwrites {
             return Err(cursor.expected("INTO or OVERWRITE"));
         }
         cursor.eat("TABLE");
         let PinnedTable { table, snapshot } = self.catalog.pin(&table_name(cursor)?).await?;
-        let rules = RowRules::for_existing_table(snapshot.config())?;
-        let fields = &rules.config.fields;
+        let mut rules = RowRules::for_existing_table(snapshot.config())?;
 
         let partitions = StaticPartitions::parse(cursor, &rules)?;
-        let matching = InsertColumns::parse(cursor, fields)?;
-        let mut replace_where = partitions.predicates;
-        if cursor.eat("REPLACE WHERE") {
-            overwrites = true;
-            replace_where.push(cursor.text_until(&["SELECT", "WITH", "VALUES"])?.into());
-        }
+        let mut matching = InsertColumns::parse(cursor, &rules.config.fields)?;
+        let replaced = match parse_replace(cursor, &partitions, &rules.config)? {
+            Some(replaced) => replaced,
+            None if overwrites => self.overwritten(&partitions, &rules.config)?,
+            None => Replaced::Nothing,
+        };
 
-        let InsertInput { rows, mut columns } = if cursor.eat("VALUES") {
-            parse_values(cursor, matching, &partitions.columns, &rules)?
+        let start = cursor.position;
+        let mut tuples = parse_constant_tuples(cursor)?;
+        // A new column takes its name and type from a query.
+        let room = rules
+            .config
+            .fields
+            .len()
+            .saturating_sub(partitions.columns.len());
+        tuples.take_if(|tuples| evolves_schema && tuples[0].len() > room);
+        let InsertInput { rows, mut columns } = if let Some(tuples) = tuples {
+            match_values(&tuples, matching, &partitions.columns, &rules)?
         } else {
-            let rows = self.query(cursor.rest()?).await?;
+            cursor.position = start;
+            let rows = self.query(&common.before(&parse_query(cursor)?)).await?;
+            if evolves_schema {
+                let evolved = matching.evolve_schema(&rows, &partitions.columns, &rules)?;
+                rules = RowRules::for_existing_table(&evolved)?;
+            }
             match_query_columns(rows, matching, &partitions.columns, &rules)?
         };
+        let fields = &rules.config.fields;
         columns.extend(partitions.columns);
         check_distinct(&columns, fields)?;
         let target_fields = columns.iter().map(|&column| fields[column].clone());
@@ -86,19 +138,139 @@ impl Session {
             rules.config.time_zone,
         );
 
-        let mut write = if overwrites {
-            match replace_where.into_iter().reduce(Expr::and) {
+        let mut write = match replaced {
+            Replaced::Nothing => table.append(rows),
+            Replaced::Matching(terms) => match terms.into_iter().reduce(Expr::and) {
                 Some(predicate) => table.overwrite(rows).replace_where(predicate),
                 None => table.overwrite(rows),
+            },
+            Replaced::Partitions => table.overwrite(rows).overwrite_partitions(),
+            Replaced::EqualPartitions => {
+                let rows = refuse_null_partitions(rows, &columns, &rules.config)?;
+                table.overwrite(rows).overwrite_partitions()
             }
-        } else {
-            table.append(rows)
         };
+        if rules.config.fields != snapshot.config().fields {
+            write = write.schema_mode(SchemaMode::Merge);
+        }
         // So that an overwrite notices whatever changes while its query runs.
         write.options.based_on = Some(snapshot);
         let report = write.on_progress(self.progress_callback()).await?;
         Ok(Output::Written(report))
     }
+
+    /// As in Spark, an overwrite is dynamic only if the rows give some partition column.
+    fn overwritten(
+        &self,
+        partitions: &StaticPartitions,
+        config: &TableConfiguration,
+    ) -> Result<Replaced> {
+        let is_static = |column: &usize| partitions.columns.contains(column);
+        if !self.overwrites_partitions_dynamically()
+            || config.partition_columns.iter().all(is_static)
+        {
+            return Ok(Replaced::Matching(partitions.predicates.clone()));
+        }
+        for &column in &partitions.columns {
+            check_is_partition(column, config)?;
+        }
+        Ok(Replaced::Partitions)
+    }
+}
+
+/// `REPLACE WHERE predicate` or `REPLACE USING (column, ...)`, if one comes next.
+fn parse_replace(
+    cursor: &mut TokenCursor<'_>,
+    partitions: &StaticPartitions,
+    config: &TableConfiguration,
+) -> Result<Option<Replaced>> {
+    if cursor.eat("REPLACE WHERE") {
+        let mut terms = partitions.predicates.clone();
+        terms.push(cursor.text_until(&["SELECT", "WITH", "VALUES"])?.into());
+        return Ok(Some(Replaced::Matching(terms)));
+    }
+    if !cursor.eat("REPLACE USING") {
+        return Ok(None);
+    }
+    let columns = parenthesized_list(cursor, |cursor| {
+        column_index(&config.fields, &cursor.name()?)
+    })?;
+    check_distinct(&columns, &config.fields)?;
+    if columns.len() != config.partition_columns.len()
+        || !columns.iter().all(|&column| config.is_partition(column))
+    {
+        bail!(
+            Unsupported,
+            "REPLACE USING is supported only with exactly the table's partition columns"
+        );
+    }
+    Ok(Some(Replaced::EqualPartitions))
+}
+
+/// Overwriting the NULL partition, which an empty string is in too, would remove rows that REPLACE
+/// USING keeps. `rows` hold the table's `columns`.
+fn refuse_null_partitions(
+    rows: Batches,
+    columns: &[usize],
+    config: &TableConfiguration,
+) -> Result<Batches> {
+    let mut positions = Vec::new();
+    for partition in &config.partition_columns {
+        let Some(position) = columns.iter().position(|column| column == partition) else {
+            let name = &config.fields[*partition].name;
+            bail!(InvalidInput, "REPLACE USING needs {name} in the rows");
+        };
+        positions.push(position);
+    }
+    let schema = rows.schema();
+    Ok(rows.map_batches(schema, move |batch| {
+        for &position in &positions {
+            let values = batch.column(position);
+            let has_empty_string = values
+                .as_string_opt::<i32>()
+                .is_some_and(|strings| strings.iter().any(|text| text == Some("")));
+            if values.null_count() > 0 || has_empty_string {
+                let name = batch.schema_ref().field(position).name();
+                bail!(
+                    Unsupported,
+                    "REPLACE USING is not supported for a row whose {name} is NULL or empty"
+                );
+            }
+        }
+        Ok(batch)
+    }))
+}
+
+/// The rest of the statement, as a query.
+fn parse_query(cursor: &mut TokenCursor<'_>) -> Result<String> {
+    if cursor.eat("TABLE") {
+        return Ok(format!("SELECT * FROM {}", cursor.rest()?));
+    }
+    Ok(cursor.rest()?.to_owned())
+}
+
+/// The tuples of a VALUES that ends the statement. `None` if only a query can give the rows.
+fn parse_constant_tuples<'a>(cursor: &mut TokenCursor<'a>) -> Result<Option<Vec<Vec<&'a str>>>> {
+    if !cursor.eat("VALUES") {
+        return Ok(None);
+    }
+    let tuples = cursor.list(|cursor| {
+        if cursor.next_is("(") {
+            return value_tuple(cursor);
+        }
+        let stops = [&AFTER_VALUES[..], &[","]].concat();
+        Ok(vec![cursor.text_until(&stops)?])
+    })?;
+    if AFTER_VALUES.iter().any(|word| cursor.next_is(word)) {
+        return Ok(None);
+    }
+    cursor.finish()?;
+    for value in tuples.iter().flatten() {
+        if has_subquery(value)? {
+            return Ok(None);
+        }
+    }
+    Ok(Some(tuples))
 }
 
 impl StaticPartitions {
@@ -149,11 +321,16 @@ fn parse_partition_item<'a>(
     if cursor.eat("=") {
         return Ok(Some((column, cursor.text_until(&[","])?)));
     }
+    check_is_partition(column, config)?;
+    Ok(None)
+}
+
+fn check_is_partition(column: usize, config: &TableConfiguration) -> Result<()> {
     if !config.is_partition(column) {
         let name = &config.fields[column].name;
         bail!(InvalidInput, "{name} is not a partition column");
     }
-    Ok(None)
+    Ok(())
 }
 
 impl InsertColumns {
@@ -177,11 +354,32 @@ impl InsertColumns {
             Ok(Self::ByPosition)
         }
     }
+
+    /// The table with the columns and fields that `rows` add. Afterwards `self` covers those too.
+    fn evolve_schema(
+        &mut self,
+        rows: &Batches,
+        static_columns: &[usize],
+        rules: &RowRules,
+    ) -> Result<Arc<TableConfiguration>> {
+        let input = delta_fields(rows.schema().fields(), ArrowSchemaOrigin::Data)?;
+        let mut columns = match self {
+            Self::ByName => return merge_schema(&rules.config, &input),
+            Self::ByPosition => positional_columns(input.len(), static_columns, rules),
+            Self::Listed(columns) => {
+                check_column_count(columns, input.len())?;
+                columns.clone()
+            }
+        };
+        let evolved = evolve_by_position(&rules.config, &mut columns, &input)?;
+        *self = Self::Listed(columns);
+        Ok(evolved)
+    }
 }
 
-/// Reads and evaluates the tuples after VALUES.
-fn parse_values(
-    cursor: &mut TokenCursor<'_>,
+/// Evaluates the tuples after VALUES.
+fn match_values(
+    tuples: &[Vec<&str>],
     matching: InsertColumns,
     static_columns: &[usize],
     rules: &RowRules,
@@ -192,8 +390,6 @@ fn parse_values(
             "BY NAME needs a query, as VALUES has no names; list the columns instead"
         );
     }
-    let tuples = cursor.list(value_tuple)?;
-    cursor.finish()?;
     let input_count = tuples[0].len();
     let columns = match matching {
         InsertColumns::Listed(columns) => columns,
@@ -201,7 +397,7 @@ fn parse_values(
     };
     check_column_count(&columns, input_count)?;
     check_distinct(&columns, &rules.config.fields)?;
-    evaluate_tuples(&tuples, &columns, rules)
+    evaluate_tuples(tuples, &columns, rules)
 }
 
 fn match_query_columns(
@@ -343,21 +539,4 @@ fn convert_rows(
         }
         batch_with_len(&schema, arrays, batch.num_rows())
     })
-}
-
-/// SQL rounds a number to a float or decimal column, and takes a date for a time. All else must
-/// survive unchanged.
-fn convert_for_column(array: &ArrayRef, field: &Field, zone: TimeZone) -> Result<ArrayRef> {
-    let from = delta_type(array.data_type())?;
-    let to = &field.data_type;
-    let may_cast = (from.is_numeric() && to.is_numeric() && !to.is_integer())
-        || (from.is_temporal() && to.is_temporal() && *to != DataType::Date)
-        || (from == DataType::String && to.is_temporal())
-        || matches!(to, DataType::Struct(_));
-    let mode = if may_cast {
-        CastMode::Cast
-    } else {
-        CastMode::Exact
-    };
-    conform(array, to, mode.in_zone(zone)).context(|| format!("column `{}`", field.name))
 }

@@ -1,23 +1,12 @@
 //! MERGE INTO, from a table or a query. Each WHEN clause becomes a clause of the merge operation.
 
-use super::grammar::{
-    alias, as_of, assignments, column_path, parenthesized_list, table_name, text_until_close,
-    value_tuple,
-};
+use super::common_tables::CommonTables;
+use super::grammar::{assignments, column_path, parenthesized_list, value_tuple};
 use super::output::Output;
 use super::session::Session;
-use crate::batch::stream::Batches;
 use crate::error::{Result, bail};
 use crate::expr::tokens::TokenCursor;
 use crate::ops::dml::merge::Merge;
-use crate::transaction::time_travel::snapshot_at;
-
-/// What follows USING.
-struct UsingClause {
-    rows: Batches,
-    /// What qualifies the source's columns if it has no alias.
-    default_qualifier: Option<String>,
-}
 
 /// The words after WHEN.
 enum WhenKeyword {
@@ -28,13 +17,20 @@ enum WhenKeyword {
 
 impl Session {
     pub(super) async fn merge(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
-        let evolves_schema = cursor.eat("WITH SCHEMA EVOLUTION");
+        self.merge_with(&CommonTables::default(), cursor).await
+    }
+
+    pub(super) async fn merge_with(
+        &mut self,
+        common: &CommonTables<'_>,
+        cursor: &mut TokenCursor<'_>,
+    ) -> Result<Output> {
+        let evolves_schema = cursor.eat("WITH SCHEMA EVOLUTION") || self.merges_schemas();
         cursor.expect("INTO")?;
         let target = self.open_target(cursor, "USING").await?;
         cursor.expect("USING")?;
-        let source = self.open_merge_source(cursor).await?;
-        let source_qualifier = alias(cursor, "ON")?.or(source.default_qualifier);
-        if let Some(source_name) = &source_qualifier
+        let source = self.open_merge_source(common, cursor).await?;
+        if let Some(source_name) = &source.qualifier
             && let Some(target_name) = &target.qualifier
             && source_name.eq_ignore_ascii_case(target_name)
         {
@@ -50,7 +46,7 @@ impl Session {
         if let Some(qualifier) = target.qualifier {
             merge = merge.target_alias(qualifier);
         }
-        if let Some(qualifier) = source_qualifier {
+        if let Some(qualifier) = source.qualifier {
             merge = merge.source_alias(qualifier);
         }
         while !cursor.is_done() {
@@ -61,27 +57,6 @@ impl Session {
         }
         let report = merge.on_progress(self.progress_callback()).await?;
         Ok(Output::Merged(report))
-    }
-
-    /// Reads `(query)` or `table [VERSION AS OF n]`, and starts on its rows.
-    async fn open_merge_source(&mut self, cursor: &mut TokenCursor<'_>) -> Result<UsingClause> {
-        if cursor.eat("(") {
-            let query = text_until_close(cursor)?;
-            return Ok(UsingClause {
-                rows: self.query(query).await?,
-                default_qualifier: None,
-            });
-        }
-        let name = table_name(cursor)?;
-        let pinned = self.catalog.pin(&name).await?;
-        let scan = match as_of(cursor, &["AS", "ON"], self.time_zone())? {
-            Some(as_of) => snapshot_at(&pinned.table.handle, as_of).await?.scan(),
-            None => pinned.snapshot.scan().of_latest(),
-        };
-        Ok(UsingClause {
-            rows: scan.stream().await?,
-            default_qualifier: name.qualifier(),
-        })
     }
 }
 
@@ -119,12 +94,20 @@ fn parse_matched_action(cursor: &mut TokenCursor<'_>, merge: Merge) -> Result<Me
         Ok(merge.when_matched_delete())
     } else if cursor.eat("UPDATE SET") {
         if cursor.eat("*") {
-            return Ok(merge.when_matched_update_all());
+            return parse_except(cursor, merge.when_matched_update_all());
         }
         Ok(merge.when_matched_update(assignments(cursor, "WHEN")?))
     } else {
         Err(cursor.expected("UPDATE SET or DELETE"))
     }
+}
+
+/// Any `EXCEPT (column, ...)` after a `*`.
+fn parse_except(cursor: &mut TokenCursor<'_>, merge: Merge) -> Result<Merge> {
+    if !cursor.eat("EXCEPT") {
+        return Ok(merge);
+    }
+    Ok(merge.except(parenthesized_list(cursor, TokenCursor::name)?))
 }
 
 fn parse_not_matched_by_source_action(cursor: &mut TokenCursor<'_>, merge: Merge) -> Result<Merge> {
@@ -140,7 +123,7 @@ fn parse_not_matched_by_source_action(cursor: &mut TokenCursor<'_>, merge: Merge
 fn parse_insert_action(cursor: &mut TokenCursor<'_>, merge: Merge) -> Result<Merge> {
     cursor.expect("INSERT")?;
     if cursor.eat("*") {
-        return Ok(merge.when_not_matched_insert_all());
+        return parse_except(cursor, merge.when_not_matched_insert_all());
     }
     let columns = parenthesized_list(cursor, column_path)?;
     cursor.expect("VALUES")?;
