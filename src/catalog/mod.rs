@@ -113,6 +113,10 @@ impl Catalog {
         Ok(pinned)
     }
 
+    pub async fn view(&mut self, _name: &TableName) -> Result<Option<()>> {
+        Ok(None)
+    }
+
     /// Lets the next statement see the tables as they are then.
     pub fn unpin_all(&mut self) {
         self.pinned.clear();

@@ -19,18 +19,27 @@
 // SELECT to the engine.
 mod alter;
 mod change;
+mod common_tables;
 mod copy;
+mod copy_select;
 mod create;
 mod describe;
+mod files;
+mod format_options;
 mod grammar;
 mod index;
 mod insert;
+mod insert_evolution;
 mod maintain;
 mod merge;
+mod merge_source;
 mod output;
 #[cfg(feature = "datafusion")]
 mod query;
 mod session;
+mod store_assignment;
+mod subqueries;
+mod target;
 
 pub use self::grammar::split;
 pub use self::output::Output;

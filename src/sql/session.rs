@@ -6,6 +6,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tracing::Instrument;
 
+use super::common_tables::CommonTables;
 use super::grammar::{split, table_name};
 use super::output::Output;
 use crate::catalog::Catalog;
@@ -87,6 +88,9 @@ impl Session {
         &'a mut self,
         cursor: &'a mut TokenCursor<'_>,
     ) -> BoxFuture<'a, Result<Output>> {
+        if let Some(common) = CommonTables::eat_before_change(cursor) {
+            return self.change_with(common, cursor).boxed();
+        }
         if starts_query(cursor) {
             return async move { self.query(cursor.rest()?).await.map(Output::Rows) }.boxed();
         }
@@ -133,6 +137,14 @@ impl Session {
     /// Reads a table's name, and opens the table.
     pub(super) async fn open_table(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Table> {
         self.catalog.open(&table_name(cursor)?).await
+    }
+
+    pub(super) fn merges_schemas(&self) -> bool {
+        std::env::var_os("STAND_IN_MERGES").is_some()
+    }
+
+    pub(super) fn overwrites_partitions_dynamically(&self) -> bool {
+        std::env::var_os("STAND_IN_DYNAMIC").is_some()
     }
 
     pub(super) fn time_zone(&self) -> TimeZone {

@@ -27,12 +27,14 @@ mod expressions;
 ))]
 mod faulty_disk;
 mod features;
+mod file_relations;
 mod generated_pruning;
 mod golden;
 mod hooks;
 mod import;
 mod import_changes;
 mod index;
+mod inserts;
 mod lake;
 mod listings;
 mod log;
@@ -65,6 +67,8 @@ mod spark_upkeep;
 mod sql;
 mod store;
 mod streaming;
+#[cfg(feature = "datafusion")]
+mod subqueries;
 mod time_zones;
 mod transactions;
 mod vectors;
