@@ -12,8 +12,8 @@ use super::compare::{Comparison, ValueSet};
 use super::conform::conform;
 use super::functions::scalar::ScalarFunction;
 use crate::batch::rows::Rows;
-use crate::error::Result;
-use crate::protocol::schema::{ColumnPath, DataType};
+use crate::error::{Result, bail};
+use crate::protocol::schema::{self, ColumnPath, DataType};
 use crate::protocol::time_zone::TimeZone;
 
 /// An operation, its arguments and the type of its result.
@@ -57,6 +57,52 @@ pub enum Op {
     Case,
     Coalesce,
     Call(&'static ScalarFunction),
+    /// A function and the bodies of its lambdas. A body has columns of its own: its parameters,
+    /// and from [`MAX_PARAMETERS`] on the arguments that follow the function's own.
+    HigherOrder(HigherOrder, Vec<BoundExpr>),
+}
+
+/// How many parameters a lambda may have.
+pub const MAX_PARAMETERS: usize = 2;
+
+/// A function that takes a lambda.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum HigherOrder {
+    Transform,
+    Filter,
+    Exists,
+    ForAll,
+    Aggregate,
+    /// Its one argument is the two arrays, zipped.
+    ZipWith,
+    MapFilter,
+    TransformKeys,
+    TransformValues,
+}
+
+impl HigherOrder {
+    pub fn from_name(name: &str) -> Option<Self> {
+        Some(match name {
+            "transform" => Self::Transform,
+            "filter" => Self::Filter,
+            "exists" => Self::Exists,
+            "forall" => Self::ForAll,
+            "aggregate" | "reduce" => Self::Aggregate,
+            "zip_with" => Self::ZipWith,
+            "map_filter" => Self::MapFilter,
+            "transform_keys" => Self::TransformKeys,
+            "transform_values" => Self::TransformValues,
+            _ => return None,
+        })
+    }
+
+    /// Whether its items are structs, whose two fields are the lambda's parameters.
+    pub(super) fn takes_pairs(self) -> bool {
+        matches!(
+            self,
+            Self::ZipWith | Self::MapFilter | Self::TransformKeys | Self::TransformValues
+        )
+    }
 }
 
 impl BoundExpr {
@@ -159,8 +205,15 @@ impl BoundExpr {
 
     /// Whether this may give another value each time that it is evaluated.
     pub fn is_volatile(&self) -> bool {
-        matches!(self.op, Op::Call(function) if function.is_volatile())
-            || self.args.iter().any(Self::is_volatile)
+        self.has_volatile_op() || self.args.iter().any(Self::is_volatile)
+    }
+
+    fn has_volatile_op(&self) -> bool {
+        match &self.op {
+            Op::Call(function) => function.is_volatile(),
+            Op::HigherOrder(_, bodies) => bodies.iter().any(Self::is_volatile),
+            _ => false,
+        }
     }
 
     /// Whether this calls the function with this canonical name.
@@ -244,8 +297,15 @@ impl BoundExpr {
     }
 
     /// This as another type by the rules of SQL's CAST, but with struct fields paired by name, as
-    /// an assignment pairs them.
+    /// an assignment pairs them. An array, a map or a struct does not become a string.
     pub fn cast_to(self, to: &DataType) -> Result<Self> {
+        if makes_text_of_nested(&self.data_type, to) {
+            bail!(
+                InvalidInput,
+                "a {} cannot be stored as {to}",
+                self.data_type
+            );
+        }
         self.convert_by_name(to, CastMode::Cast)
     }
 
@@ -275,10 +335,33 @@ impl BoundExpr {
         columns
     }
 
-    /// Whether every top-level column that this reads is `allowed`.
+    /// Whether the `allowed` top-level columns alone decide the value. None decide a random one.
     pub fn reads_only(&self, allowed: &impl Fn(usize) -> bool) -> bool {
-        self.as_column().is_none_or(|path| allowed(path[0]))
+        !self.has_volatile_op()
+            && self.as_column().is_none_or(|path| allowed(path[0]))
             && self.args.iter().all(|arg| arg.reads_only(allowed))
+    }
+}
+
+/// Whether a cast would write an array, a map or a struct as a string, at any depth.
+fn makes_text_of_nested(from: &DataType, to: &DataType) -> bool {
+    use DataType::{Array, Map, String, Struct};
+    match (from, to) {
+        (Array { .. } | Map { .. } | Struct(_), String) => true,
+        (Array { element: from, .. }, Array { element: to, .. }) => makes_text_of_nested(from, to),
+        (
+            Map { key, value, .. },
+            Map {
+                key: to_key,
+                value: to_value,
+                ..
+            },
+        ) => makes_text_of_nested(key, to_key) || makes_text_of_nested(value, to_value),
+        (Struct(from), Struct(to)) => from.iter().enumerate().any(|(index, field)| {
+            let paired = to.get(schema::position(to, &field.name).unwrap_or(index));
+            paired.is_some_and(|paired| makes_text_of_nested(&field.data_type, &paired.data_type))
+        }),
+        _ => false,
     }
 }
 

@@ -13,7 +13,8 @@ use arrow::compute::{and_kleene, not, or_kleene};
 use super::bound::{BoundExpr, Op};
 use super::compare::compare;
 use super::conform::{conform, rename_fields};
-use super::recurse;
+use super::lists::{check_size, size_of_rows};
+use super::{higher_order, recurse};
 use crate::batch::rows::{Rows, expand_by_mask, if_else, is_true, repeat, struct_field, validity};
 use crate::error::{Result, bail};
 
@@ -21,7 +22,10 @@ impl BoundExpr {
     /// The value for each of `rows`.
     pub fn evaluate(&self, rows: &Rows) -> Result<ArrayRef> {
         recurse(|| match &self.op {
-            Op::Literal(value) => repeat(value, rows.len),
+            Op::Literal(value) => {
+                check_size(size_of_rows(value, 0..1).saturating_mul(rows.len))?;
+                repeat(value, rows.len)
+            }
             Op::Column(path) => rows.nested_column(path),
             Op::And | Op::Or => self.evaluate_and_or(rows),
             Op::Case => self.evaluate_case(rows),
@@ -78,6 +82,9 @@ impl BoundExpr {
             (Op::Arithmetic(op), [left, right]) => op.apply(left, right, &self.data_type)?,
             (Op::Call(function), _) => {
                 function.apply(args, len, &self.data_type, self.time_zone)?
+            }
+            (Op::HigherOrder(function, bodies), _) => {
+                higher_order::apply(*function, bodies, args, &self.data_type)?
             }
             (op, _) => bail!(InvalidInput, "{op:?} cannot take {} arguments", args.len()),
         })

@@ -1,29 +1,37 @@
 //! Binding: resolves the names in a syntax tree against a schema, and gives every node a type.
 
 mod char_padding;
+mod lambdas;
 mod times;
 
 use self::char_padding::{CharColumn, trimmed};
+use self::lambdas::is_lambda;
 use self::times::{add_interval, as_interval_addition, bind_arithmetic};
 use super::bound::{BoundExpr, Op};
 use super::compare::Comparison;
+use super::functions::nested;
 use super::parse::{Ast, SUBSCRIPT, Syntax, parse};
 use super::{coerce, functions, recurse};
-use crate::error::{Context, Error, Result, bail};
+use crate::error::{Context, Error, Result, bail, err};
 use crate::protocol::schema::{self, ColumnPath, DataType, Field, StringLengths};
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::time_zone::TimeZone;
 
 pub use self::char_padding::padded;
 pub use super::coerce::comparison;
+pub use super::functions::nested::bind_struct_field as field;
 
 /// These give one result under every collation.
 const COLLATION_FREE_FUNCTIONS: &[&str] = &[
     "array",
+    "array_join",
+    "array_size",
     "cardinality",
     "coalesce",
     "concat",
     "concat_ws",
+    "flatten",
+    "get",
     "if",
     "iff",
     "ifnull",
@@ -31,13 +39,18 @@ const COLLATION_FREE_FUNCTIONS: &[&str] = &[
     "isnull",
     "left",
     "length",
+    "map_entries",
+    "map_keys",
+    "map_values",
     "named_struct",
     "nvl",
     "right",
     "size",
+    "slice",
     "struct",
     "substr",
     "substring",
+    "to_json",
 ];
 
 /// How an expression sees the values of `char(n)` columns.
@@ -87,16 +100,22 @@ impl Relation<'_> {
             .any(|sql| sql.to_lowercase().contains(&name))
     }
 
-    /// A column's name, then the names of any fields nested in it.
+    /// A column's name, then the names of any fields or map keys nested in it.
     fn bind_column(&self, parts: &[String], zone: TimeZone) -> Result<BoundExpr> {
-        let mut path = schema::resolve(self.fields, parts)?;
-        let column = &self.fields[path[0]];
+        let position = schema::resolve(self.fields, &parts[..1])?[0];
+        let column = &self.fields[position];
         if column.has_interval() {
             return Err(column.interval_error());
         }
-        let data_type = schema::field_at(self.fields, &path).data_type.clone();
-        path[0] += self.offset;
-        Ok(BoundExpr::column(path, data_type, zone))
+        let path = vec![self.offset + position];
+        let mut value = BoundExpr::column(path, column.data_type.clone(), zone);
+        for name in &parts[1..] {
+            if matches!(value.data_type, DataType::Map { .. }) && column.has_collation() {
+                return Err(collation_error(column));
+            }
+            value = nested::bind_member(value, name)?;
+        }
+        Ok(value)
     }
 }
 
@@ -182,11 +201,10 @@ impl<'a> Scope<'a> {
             if let Some((time, interval)) = as_interval_addition(ast) {
                 return add_interval(self.bind(time)?, interval);
             }
-            let args: Vec<_> = ast
-                .args
-                .iter()
-                .map(|arg| self.bind(arg))
-                .collect::<Result<_>>()?;
+            if let Some(call) = self.bind_call_by_syntax(ast)? {
+                return Ok(call.in_zone(self.time_zone));
+            }
+            let args = self.bind_all(&ast.args)?;
             self.check_collations(&ast.syntax, &args)?;
             if let Some(test) = self.bind_char_test(ast, &args)? {
                 return Ok(test);
@@ -200,6 +218,32 @@ impl<'a> Scope<'a> {
             }
             Ok(node)
         })
+    }
+
+    fn bind_all(&self, asts: &[Ast]) -> Result<Vec<BoundExpr>> {
+        asts.iter().map(|ast| self.bind(ast)).collect()
+    }
+
+    /// `ast`, if it is a call that needs more of its arguments than their values.
+    fn bind_call_by_syntax(&self, ast: &Ast) -> Result<Option<BoundExpr>> {
+        let Syntax::Call(name) = &ast.syntax else {
+            return Ok(None);
+        };
+        let last = ast.args.last().map(|arg| &arg.syntax);
+        let call = match (name.as_str(), last) {
+            _ if ast.args.iter().any(is_lambda) => self.bind_higher_order(name, ast)?,
+            ("sequence", Some(Syntax::Interval(step))) if ast.args.len() == 3 => {
+                nested::bind_time_sequence(self.bind_all(&ast.args[..2])?, Some(*step))?
+            }
+            ("arrays_zip", _) => {
+                let names = ast.args.iter().enumerate().map(|(index, arg)| {
+                    last_name(arg).map_or_else(|| index.to_string(), String::clone)
+                });
+                nested::bind_zip(self.bind_all(&ast.args)?, names.collect())?
+            }
+            _ => return Ok(None),
+        };
+        Ok(Some(call))
     }
 
     /// The column at this path in the rows.
@@ -223,11 +267,7 @@ impl<'a> Scope<'a> {
             if let Some(column) = self.column_at(path)
                 && column.field().has_collation()
             {
-                bail!(
-                    Unsupported,
-                    "`{}` has a collation, and comparing or searching by one is not supported",
-                    column.field().name
-                );
+                return Err(collation_error(column.field()));
             }
         }
         Ok(())
@@ -319,8 +359,8 @@ impl<'a> Scope<'a> {
         match syntax {
             Syntax::Literal(value) => Ok(value.clone()),
             Syntax::Name(parts) => self.bind_name(parts),
-            Syntax::Field(name) => field(args.remove(0), name),
-            Syntax::Cast { to, mode } => args.remove(0).convert(to, *mode),
+            Syntax::Field(name) => nested::bind_member(args.remove(0), name),
+            Syntax::Cast { to, mode } => nested::bind_cast(args.remove(0), to, *mode),
             Syntax::Compare(op) => comparison(*op, args.remove(0), args.remove(0)),
             Syntax::Arithmetic(op) => bind_arithmetic(*op, args.remove(0), args.remove(0)),
             Syntax::Interval(_) => bail!(
@@ -353,7 +393,7 @@ impl<'a> Scope<'a> {
             .collect();
 
         let names_a_field =
-            |relation: &&Relation<'_>| schema::resolve(relation.fields, parts).is_ok();
+            |relation: &&Relation<'_>| relation.bind_column(parts, self.time_zone).is_ok();
 
         // Where a column has an alias's name, the alias wins only if its relation has the second
         // part.
@@ -398,12 +438,30 @@ impl<'a> Scope<'a> {
     }
 }
 
+/// The name of the column or field that `ast` is.
+fn last_name(ast: &Ast) -> Option<&String> {
+    match &ast.syntax {
+        Syntax::Name(parts) => parts.last(),
+        Syntax::Field(name) => Some(name),
+        _ => None,
+    }
+}
+
+fn collation_error(column: &Field) -> Error {
+    err!(
+        Unsupported,
+        "`{}` has a collation, and comparing or searching by one is not supported",
+        column.name
+    )
+}
+
 fn depends_on_collation(syntax: &Syntax, args: &[BoundExpr]) -> bool {
     match (syntax, args) {
         (Syntax::Compare(_) | Syntax::In | Syntax::Like { .. }, _) => true,
         (Syntax::Call(name), [container, _]) if name == SUBSCRIPT || name == "element_at" => {
             !matches!(container.data_type, DataType::Array { .. })
         }
+        (Syntax::Field(_), [parent]) => matches!(parent.data_type, DataType::Map { .. }),
         (Syntax::Call(name), _) => !COLLATION_FREE_FUNCTIONS.contains(&name.as_str()),
         _ => false,
     }
@@ -411,21 +469,4 @@ fn depends_on_collation(syntax: &Syntax, args: &[BoundExpr]) -> bool {
 
 fn conditions(args: Vec<BoundExpr>) -> Result<Vec<BoundExpr>> {
     args.into_iter().map(coerce::condition).collect()
-}
-
-/// One field of a struct value.
-pub fn field(parent: BoundExpr, name: &str) -> Result<BoundExpr> {
-    let DataType::Struct(fields) = &parent.data_type else {
-        bail!(InvalidInput, "a {} has no field `{name}`", parent.data_type);
-    };
-    let position = schema::resolve(fields, &[name])?[0];
-    let data_type = fields[position].data_type.clone();
-    Ok(match parent.as_column() {
-        // A nested column keeps its path, by which its statistics are found.
-        Some(path) => {
-            let path = [path.as_slice(), &[position]].concat();
-            BoundExpr::column(path, data_type, parent.time_zone)
-        }
-        None => BoundExpr::new(Op::Field(position), vec![parent], data_type),
-    })
 }

@@ -4,17 +4,13 @@ use std::collections::BTreeMap;
 
 use arrow::array::{ArrayRef, AsArray};
 use arrow::datatypes::DECIMAL128_MAX_PRECISION;
-use parquet_variant::{
-    ObjectFieldBuilder, Variant, VariantBuilderExt, VariantDecimal4, VariantDecimal8,
-    VariantDecimal16,
-};
+use parquet_variant::{ObjectFieldBuilder, Variant, VariantBuilder, VariantBuilderExt};
 use parquet_variant_compute::VariantArrayBuilder;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::conform::{CastMode, conform};
+use super::{finish, narrowest_decimal, narrowest_integer};
 use crate::error::{Result, bail, err};
-use crate::protocol::schema::DataType;
 use crate::protocol::text::parse_decimal;
 
 const MAX_JSON_DEPTH: usize = 128;
@@ -28,7 +24,25 @@ pub fn parse_variants(texts: &ArrayRef) -> Result<ArrayRef> {
             None => builder.append_null(),
         }
     }
-    conform(&builder.build().into(), &DataType::Variant, CastMode::Exact)
+    finish(builder)
+}
+
+/// Like [`parse_variants`], but a text that it would refuse gives NULL.
+pub fn try_parse_variants(texts: &ArrayRef) -> Result<ArrayRef> {
+    let mut builder = VariantArrayBuilder::new(texts.len());
+    for text in texts.as_string::<i32>() {
+        // A builder for each row, so that a failure leaves nothing in the array's.
+        let mut single = VariantBuilder::new();
+        if let Some(Ok(json)) = text.map(parse)
+            && append(json, &mut single, 0).is_ok()
+        {
+            let (metadata, value) = single.finish();
+            builder.append_variant(Variant::try_new(&metadata, &value)?);
+        } else {
+            builder.append_null();
+        }
+    }
+    finish(builder)
 }
 
 fn parse<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T> {
@@ -67,7 +81,7 @@ fn append(value: &RawValue, builder: &mut impl VariantBuilderExt, depth: usize) 
         Some('"') => builder.append_value(parse::<String>(json)?.as_str()),
         Some('t' | 'f') => builder.append_value(parse::<bool>(json)?),
         Some('n') => builder.append_value(Variant::Null),
-        _ => match integer(json).or_else(|| decimal(json)) {
+        _ => match exact_number(json) {
             Some(exact) => builder.append_value(exact),
             None => builder.append_value(parse::<f64>(json)?),
         },
@@ -75,33 +89,16 @@ fn append(value: &RawValue, builder: &mut impl VariantBuilderExt, depth: usize) 
     Ok(())
 }
 
-/// The narrowest integer that holds the number.
-fn integer(number: &str) -> Option<Variant<'static, 'static>> {
-    let long: i64 = number.parse().ok()?;
-    let narrow = i8::try_from(long)
-        .map(Variant::from)
-        .or_else(|_| i16::try_from(long).map(Variant::from))
-        .or_else(|_| i32::try_from(long).map(Variant::from));
-    Some(narrow.unwrap_or(Variant::from(long)))
-}
-
-/// The narrowest decimal that holds the number, unless it has an exponent.
-fn decimal(number: &str) -> Option<Variant<'static, 'static>> {
+/// The narrowest integer or decimal that holds the number, unless it has an exponent.
+fn exact_number(number: &str) -> Option<Variant<'static, 'static>> {
+    if let Ok(long) = number.parse() {
+        return Some(narrowest_integer(long));
+    }
     if number.contains(['e', 'E']) {
         return None;
     }
     let (_, fraction) = number.split_once('.').unwrap_or_default();
     let scale = u8::try_from(fraction.len()).ok()?;
     let unscaled = parse_decimal(number, DECIMAL128_MAX_PRECISION, scale)?.unscaled;
-    if let Ok(narrow) = i32::try_from(unscaled)
-        && let Ok(decimal) = VariantDecimal4::try_new(narrow, scale)
-    {
-        return Some(decimal.into());
-    }
-    if let Ok(narrow) = i64::try_from(unscaled)
-        && let Ok(decimal) = VariantDecimal8::try_new(narrow, scale)
-    {
-        return Some(decimal.into());
-    }
-    Some(VariantDecimal16::try_new(unscaled, scale).ok()?.into())
+    narrowest_decimal(unscaled, scale)
 }
