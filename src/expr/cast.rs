@@ -50,7 +50,7 @@ pub enum CastMode {
 #[derive(Clone, Copy)]
 pub struct CastRules {
     pub(super) mode: CastMode,
-    zone: TimeZone,
+    pub(super) zone: TimeZone,
 }
 
 impl CastMode {

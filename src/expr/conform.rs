@@ -10,10 +10,11 @@ use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::{cast, take};
 use arrow::datatypes::{DataType as ArrowType, Field as ArrowField, Fields};
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
-use parquet_variant_compute::{VariantArray, unshred_variant, variant_to_json};
+use parquet_variant_compute::{VariantArray, unshred_variant};
 
 pub use super::cast::CastMode;
 use super::cast::{CastRules, cast_primitive};
+use super::nested_cast::{cast_nested, is_nested_cast};
 use crate::batch::rows::struct_field;
 use crate::error::{Context, Error, Hint, Result, bail, err};
 use crate::protocol::arrow_types::{delta_type, variant_fields};
@@ -36,15 +37,11 @@ pub fn conform(array: &ArrayRef, to: &DataType, rules: impl Into<CastRules>) -> 
         (ArrowType::RunEndEncoded(_, values), _) => {
             conform(&cast(array, values.data_type())?, to, rules)
         }
+        (from, _) if is_nested_cast(from, to, mode) => cast_nested(array, to, rules),
         (ArrowType::Struct(_), DataType::Struct(fields)) => {
             conform_struct(array.as_struct(), fields, to, rules)
         }
         (ArrowType::Struct(_), DataType::Variant) => conform_variant(array),
-        (ArrowType::Struct(fields), DataType::String)
-            if *fields == variant_fields() && mode == CastMode::Cast =>
-        {
-            Ok(Arc::new(variant_to_json(array)?))
-        }
         (ArrowType::List(_), DataType::Array { element, .. }) => {
             conform_list(array.as_list(), element, to, rules)
         }

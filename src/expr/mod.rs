@@ -12,7 +12,7 @@
 //!
 //! [`ddl`] parses column definitions and type names, for `CAST` and for the statements that define
 //! tables. [`portable`] respells an expression that a table stores, so that Spark accepts it.
-//! [`variant`] makes variants of JSON.
+//! [`variant`], `json`, `lists`, `nested_cast` and `higher_order` have the kernels for nested values.
 
 mod arithmetic;
 pub mod bind;
@@ -27,6 +27,10 @@ pub mod dialect;
 mod escapes;
 mod eval;
 mod functions;
+mod higher_order;
+mod json;
+mod lists;
+mod nested_cast;
 pub mod parse;
 pub mod portable;
 pub mod pruning;

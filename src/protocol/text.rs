@@ -179,7 +179,7 @@ pub fn parse_partition_values<'a>(
 }
 
 /// A float as Java prints it, since Spark's casts do.
-fn format_float<F: Into<f64> + Copy + Display + UpperExp>(value: F) -> String {
+pub fn format_float<F: Into<f64> + Copy + Display + UpperExp>(value: F) -> String {
     let double: f64 = value.into();
     if !double.is_finite() {
         return value.to_string().replace("inf", "Infinity");

@@ -40,6 +40,7 @@ mod maintenance;
 mod marks;
 mod memory;
 mod model;
+mod nested_values;
 mod ordering;
 mod ownership;
 mod pages;

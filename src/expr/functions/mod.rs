@@ -11,7 +11,7 @@ mod conditionals;
 mod dates;
 mod digests;
 mod hashes;
-mod nested;
+pub mod nested;
 mod numbers;
 mod regexp;
 pub mod scalar;
@@ -22,11 +22,9 @@ mod time_patterns;
 
 pub use self::conditionals::bind_case;
 pub use self::dates::ADD_INTERVAL;
-use self::nested::IndexBase;
 use self::scalar::ScalarFunction;
 use super::arithmetic::Arithmetic;
 use super::bound::{BoundExpr, Op};
-use super::parse::SUBSCRIPT;
 use super::{coerce, ddl};
 use crate::error::{Context, Result, bail};
 use crate::protocol::schema::DataType;
@@ -66,15 +64,6 @@ const SPECIAL_FORMS: &[&str] = &[
     "current_date",
     "curdate",
     "to_timestamp_ntz",
-    "size",
-    "cardinality",
-    SUBSCRIPT,
-    "element_at",
-    "array_contains",
-    "array",
-    "struct",
-    "named_struct",
-    "parse_json",
 ];
 
 /// Whether a function has this lower-case name, whatever arguments it takes.
@@ -82,6 +71,7 @@ pub fn knows_function(name: &str) -> bool {
     find_in_tables(name).is_some()
         || CAST_FUNCTIONS.contains(&name)
         || SPECIAL_FORMS.contains(&name)
+        || nested::knows_function(name)
 }
 
 /// Binds a call without arguments, which has none to take the time zone from.
@@ -94,12 +84,12 @@ pub fn bind_nullary(name: &str, zone: TimeZone) -> Result<BoundExpr> {
 
 /// Binds a call by the function's lower-case name.
 pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
-    use DataType::{Array, Binary, Map};
     let first_type = match args.first() {
         Some(first) => first.data_type.clone(),
         None => DataType::Void,
     };
     match (name, args.len(), first_type) {
+        _ if nested::takes(name, &args) => nested::bind_call(name, &args),
         ("coalesce", 1.., _) | ("nvl" | "ifnull", 2, _) => conditionals::bind_coalesce(args),
         ("if" | "iff", 3, _) => bind_case(args),
         ("nullif", 2, _) => conditionals::bind_nullif(args.remove(0), args.remove(0)),
@@ -136,24 +126,6 @@ pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
         ("timestampadd", 3, _) => {
             dates::bind_timestamp_add(args.remove(0), args.remove(0), args.remove(0))
         }
-
-        ("length", 1, Binary) | ("size" | "cardinality", 1, Array { .. } | Map { .. }) => {
-            nested::SIZE.bind(args)
-        }
-        (SUBSCRIPT, 2, Array { element, .. }) => {
-            nested::bind_element(args, *element, IndexBase::Zero)
-        }
-        ("element_at", 2, Array { element, .. }) => {
-            nested::bind_element(args, *element, IndexBase::One)
-        }
-        (SUBSCRIPT | "element_at", 2, Map { key, value, .. }) => {
-            nested::bind_lookup(args, &key, *value)
-        }
-        (SUBSCRIPT, _, other) => bail!(InvalidInput, "[] takes an array or a map, not a {other}"),
-        ("array_contains", 2, Array { element, .. }) => nested::bind_array_contains(args, &element),
-        ("array", ..) => nested::bind_array(args),
-        ("named_struct", count @ 2.., _) if count % 2 == 0 => nested::bind_named_struct(&args),
-        ("parse_json", ..) => nested::PARSE_JSON.bind(args),
 
         _ => bind_from_tables(name, args),
     }

@@ -298,6 +298,7 @@ fn uses_time_zone(node: &BoundExpr) -> bool {
         |node: &BoundExpr| node.data_type.any(&|inner| *inner == DataType::Timestamp);
     match node.op {
         Op::Column(_) => false,
+        Op::HigherOrder(..) => true,
         Op::Call(function) if TIME_ZONE_FREE_FUNCTIONS.contains(&function.name()) => false,
         Op::Call(function) if TIME_ZONE_FUNCTIONS.contains(&function.name()) => true,
         _ => node.args.iter().any(has_timestamp) || has_timestamp(node),

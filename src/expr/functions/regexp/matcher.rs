@@ -10,7 +10,7 @@ use crate::error::{Context, Error, Result, bail, err};
 /// What ends a line in Java, but not for the crate's `^` and `$`.
 const UNICODE_LINE_ENDS: [char; 3] = ['\u{85}', '\u{2028}', '\u{2029}'];
 
-pub(super) struct JavaRegex {
+pub struct JavaRegex {
     regex: Regex,
     translation: Translation,
 }
@@ -81,7 +81,7 @@ fn unsupported_at_line_end(pattern_trait: &str) -> Error {
 }
 
 /// The matches in one text. Unlike the crate's, an empty one may directly follow another.
-pub(super) struct RegexMatches<'r, 't> {
+pub struct RegexMatches<'r, 't> {
     regex: &'r JavaRegex,
     text: &'t str,
     next_start: Option<usize>,
@@ -126,7 +126,7 @@ impl<'r, 't> RegexMatches<'r, 't> {
     }
 }
 
-pub(super) struct RegexMatch<'r, 't> {
+pub struct RegexMatch<'r, 't> {
     regex: &'r JavaRegex,
     text: &'t str,
     captures: Captures<'t>,

@@ -4,7 +4,7 @@
 //! characters. `matcher` finds the matches that Java would, and `replacement` expands `$1`.
 
 mod classes;
-mod matcher;
+pub(super) mod matcher;
 mod replacement;
 mod translate;
 
