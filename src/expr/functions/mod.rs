@@ -19,7 +19,7 @@ mod encodings;
 pub mod for_queries;
 mod formatting;
 mod hashes;
-mod nested;
+pub mod nested;
 mod numbers;
 mod random;
 mod regexp;
@@ -34,12 +34,10 @@ mod trigonometry;
 mod urls;
 
 pub use self::conditionals::bind_case;
-use self::nested::IndexBase;
 use self::scalar::ScalarFunction;
 use super::arithmetic::Arithmetic;
 use super::bound::{BoundExpr, Op};
 use super::compare::Comparison;
-use super::parse::SUBSCRIPT;
 use super::{coerce, ddl};
 use crate::error::{Context, Result, bail};
 use crate::protocol::schema::DataType;
@@ -101,15 +99,6 @@ const SPECIAL_FORMS: &[&str] = &[
     "printf",
     "split",
     "regexp_extract_all",
-    "size",
-    "cardinality",
-    SUBSCRIPT,
-    "element_at",
-    "array_contains",
-    "array",
-    "struct",
-    "named_struct",
-    "parse_json",
 ];
 
 /// Whether a function has this lower-case name, whatever arguments it takes.
@@ -118,6 +107,7 @@ fn knows_function(name: &str) -> bool {
         || dates::knows_function(name)
         || CAST_FUNCTIONS.contains(&name)
         || SPECIAL_FORMS.contains(&name)
+        || nested::knows_function(name)
 }
 
 /// Binds a call without arguments, which has none to take the time zone from.
@@ -130,7 +120,6 @@ pub fn bind_nullary(name: &str, zone: TimeZone) -> Result<BoundExpr> {
 
 /// Binds a call by the function's lower-case name.
 pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
-    use DataType::{Array, Binary, Map};
     #[cfg(feature = "datafusion")]
     if for_queries::has(name) {
         return for_queries::bind(name, args);
@@ -140,6 +129,7 @@ pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
         None => DataType::Void,
     };
     match (name, args.len(), first_type) {
+        _ if nested::takes(name, &args) => nested::bind_call(name, &args),
         ("coalesce", 1.., _) | ("nvl" | "ifnull", 2, _) => conditionals::bind_coalesce(args),
         ("if" | "iff", 3, _) => bind_case(args),
         ("nullif", 2, _) => conditionals::bind_nullif(args.remove(0), args.remove(0)),
@@ -194,24 +184,6 @@ pub fn bind_call(name: &str, mut args: Vec<BoundExpr>) -> Result<BoundExpr> {
             args.remove(0).cast_to(&ddl::parse_type(name)?)
         }
         _ if dates::is_time_call(name, &args) => dates::bind_call(name, args),
-
-        ("length", 1, Binary) | ("size" | "cardinality", 1, Array { .. } | Map { .. }) => {
-            nested::SIZE.bind(args)
-        }
-        (SUBSCRIPT, 2, Array { element, .. }) => {
-            nested::bind_element(args, *element, IndexBase::Zero)
-        }
-        ("element_at", 2, Array { element, .. }) => {
-            nested::bind_element(args, *element, IndexBase::One)
-        }
-        (SUBSCRIPT | "element_at", 2, Map { key, value, .. }) => {
-            nested::bind_lookup(args, &key, *value)
-        }
-        (SUBSCRIPT, _, other) => bail!(InvalidInput, "[] takes an array or a map, not a {other}"),
-        ("array_contains", 2, Array { element, .. }) => nested::bind_array_contains(args, &element),
-        ("array", ..) => nested::bind_array(args),
-        ("named_struct", count @ 2.., _) if count % 2 == 0 => nested::bind_named_struct(&args),
-        ("parse_json", ..) => nested::PARSE_JSON.bind(args),
 
         _ => bind_from_tables(name, args),
     }

@@ -50,7 +50,12 @@ impl SparkPrinter<'_> {
             self.has_respelled = true;
             return Ok(equivalent);
         }
-        if self.is_generated() && !is_allowed_in_generated(name, args) {
+        // Spark allows only the fields that have a function of their own.
+        let is_rare_field = matches!(name, "date_part" | "datepart")
+            && self
+                .bind(&PrintedTerm::call(name, args))?
+                .is_call_to("date_part");
+        if self.is_generated() && (is_rare_field || !is_allowed_in_generated(name, args)) {
             self.obstacle = Some(format!("{name}()"));
         }
         if args.is_empty() && self.bind(&PrintedTerm::call(name, args))?.is_volatile() {
