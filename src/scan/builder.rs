@@ -281,6 +281,9 @@ impl Scan {
             let error = err!(InvalidInput, "there is no disk cache to preload");
             return Err(error.with_hint(Hint::SetCacheDir));
         }
+        if !scan.reader.storage.settings.uses_cache {
+            return Err(err!(InvalidInput, "the disk cache is switched off"));
+        }
         let mut batches = scan.into_batches();
         while batches.try_next().await?.is_some() {}
         Ok(batches.metrics())

@@ -171,6 +171,9 @@ impl FilePruner {
 
     /// `None` if no bloom filter index can help the predicate.
     pub fn index_lookup(&self) -> Option<BloomLookup> {
+        if !self.storage.settings.uses_bloom_filters {
+            return None;
+        }
         BloomLookup::new(&self.storage, &self.config, &self.predicate)
     }
 

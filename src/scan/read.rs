@@ -273,7 +273,7 @@ impl DataFileReader {
                 None
             },
             file: Arc::new(file),
-            uses_bloom_filters: self.uses_bloom_filters,
+            uses_bloom_filters: self.uses_bloom_filters && self.storage.settings.uses_bloom_filters,
             included: read.only,
             excluded,
             metrics: self.metrics.clone(),

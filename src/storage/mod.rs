@@ -87,6 +87,22 @@ impl Storage {
         }))
     }
 
+    /// The same location through the same client, with other settings.
+    pub fn with_settings(&self, settings: HandleSettings) -> Arc<Self> {
+        let backend = match &self.backend {
+            Backend::Local(root) => Backend::Local(root.clone()),
+            Backend::Remote(remote) => {
+                Backend::Remote(Remote::new(remote.store.clone(), &self.root, &settings))
+            }
+        };
+        Arc::new(Self {
+            root: self.root.clone(),
+            settings,
+            backend,
+            other_stores: Mutex::default(),
+        })
+    }
+
     /// Another location, with the same settings, and the same client if it is in the same store.
     pub fn open_beside(&self, root: TableRoot) -> Result<Arc<Self>> {
         let mut settings = self.settings.clone();

@@ -53,7 +53,11 @@ impl Remote {
         root: &TableRoot,
         settings: &HandleSettings,
     ) -> Arc<Self> {
-        let cache_dir = settings.cache_dir.as_deref();
+        let cache_dir = if settings.uses_cache {
+            settings.cache_dir.as_deref()
+        } else {
+            None
+        };
         Arc::new(Self {
             store,
             address: format!("{}://{}", root.scheme, root.authority),

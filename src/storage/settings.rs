@@ -27,7 +27,7 @@ pub enum PageCodec {
     ParquetCrate,
 }
 
-/// The values behind the public `Options`, which documents each of them.
+/// The values behind the public `Options`, which documents them, and those that only SQL sets.
 #[derive(Clone)]
 pub struct HandleSettings {
     /// May hold secrets, which is why this type has no `Debug`.
@@ -41,6 +41,46 @@ pub struct HandleSettings {
     pub cache_limit: u64,
     pub spill_dir: Option<PathBuf>,
     pub time_zone: TimeZone,
+    /// Whether reads go through the disk cache, if there is one.
+    pub uses_cache: bool,
+    pub uses_bloom_filters: bool,
+    /// Whether the keys of one side of a join prune the files of the other.
+    pub dynamic_file_pruning: bool,
+    /// For an operation that sets no limit of its own.
+    pub max_rows_per_file: Option<u64>,
+    /// Overrules the table's property.
+    pub auto_compact: Option<bool>,
+    /// The properties of a new table, where it is given no other value.
+    pub default_properties: BTreeMap<String, String>,
+}
+
+/// What a session's SET statements have changed in [`HandleSettings`].
+#[derive(Clone, Default, PartialEq)]
+pub struct SettingOverrides {
+    pub time_zone: Option<TimeZone>,
+    pub uses_cache: Option<bool>,
+    pub uses_bloom_filters: Option<bool>,
+    pub dynamic_file_pruning: Option<bool>,
+    pub max_rows_per_file: Option<u64>,
+    pub auto_compact: Option<bool>,
+    pub default_properties: BTreeMap<String, String>,
+}
+
+impl SettingOverrides {
+    pub fn applied_to(&self, base: &HandleSettings) -> HandleSettings {
+        HandleSettings {
+            time_zone: self.time_zone.unwrap_or(base.time_zone),
+            uses_cache: self.uses_cache.unwrap_or(base.uses_cache),
+            uses_bloom_filters: self.uses_bloom_filters.unwrap_or(base.uses_bloom_filters),
+            dynamic_file_pruning: self
+                .dynamic_file_pruning
+                .unwrap_or(base.dynamic_file_pruning),
+            max_rows_per_file: self.max_rows_per_file,
+            auto_compact: self.auto_compact,
+            default_properties: self.default_properties.clone(),
+            ..base.clone()
+        }
+    }
 }
 
 impl Default for HandleSettings {
@@ -56,6 +96,12 @@ impl Default for HandleSettings {
             cache_limit: DEFAULT_CACHE_BYTES,
             spill_dir: None,
             time_zone: TimeZone::UTC,
+            uses_cache: true,
+            uses_bloom_filters: true,
+            dynamic_file_pruning: true,
+            max_rows_per_file: None,
+            auto_compact: None,
+            default_properties: BTreeMap::new(),
         }
     }
 }

@@ -204,6 +204,16 @@ impl Options {
     }
 }
 
+impl Table {
+    /// Another handle on this table, which commits in the same way.
+    pub(crate) fn with_settings(&self, settings: HandleSettings) -> Self {
+        let storage = self.handle.storage.with_settings(settings);
+        Self {
+            handle: TableHandle::new(storage, self.handle.settings.clone()),
+        }
+    }
+}
+
 impl std::fmt::Debug for Options {
     /// Storage options are left out, as they may be secrets.
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

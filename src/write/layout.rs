@@ -29,6 +29,7 @@ use crate::protocol::schema::{self, ColumnPath, DataType, Field};
 use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::memory::Share;
+use crate::storage::settings::HandleSettings;
 
 const DEFAULT_FILE_BYTES: u64 = 256 << 20;
 /// However little memory there is, an indexed file may have this many rows.
@@ -51,6 +52,14 @@ pub struct FileLimits {
 }
 
 impl FileSizing {
+    /// Takes the handle's row limit, unless the caller gave one.
+    pub fn or_from(self, settings: &HandleSettings) -> Self {
+        Self {
+            max_rows: self.max_rows.or(settings.max_rows_per_file),
+            ..self
+        }
+    }
+
     /// Checks the sizes, and fills in the table's defaults.
     pub fn limits(self, config: &TableConfiguration, memory_limit: usize) -> Result<FileLimits> {
         if self.target_bytes == Some(0) || self.max_rows == Some(0) {

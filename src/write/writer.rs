@@ -133,6 +133,7 @@ impl DataWriter {
         memory_budget: usize,
     ) -> Result<Self> {
         let storage = &staging.storage;
+        let sizing = sizing.or_from(&storage.settings);
         let mut limits = sizing.limits(&layout.config, storage.settings.memory.limit())?;
         if let Some(rows) = layout.max_row_group_rows {
             limits.max_rows = limits.max_rows.min(rows as u64 * MAX_FULL_ROW_GROUPS);

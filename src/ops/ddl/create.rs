@@ -102,7 +102,7 @@ impl Create {
         for column in 0..edit.fields.len() {
             respell_column(&mut edit.fields, column);
         }
-        let definition = self.table.apply(edit)?;
+        let definition = self.table.with_defaults(&storage.settings).apply(edit)?;
         // Refuses constraints and column expressions that no write could evaluate.
         RowRules::new(&definition.config)?;
         if self.job.handle.refresh().await?.is_some() {

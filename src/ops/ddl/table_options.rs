@@ -8,6 +8,7 @@ use crate::expr::portable::definitions::{respell_column, respell_property};
 use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::schema::{self, ColumnPath, Field};
 use crate::protocol::table_config::TableConfiguration;
+use crate::storage::settings::HandleSettings;
 
 /// A table's configuration with its clustering columns, which the log keeps apart, in a metadata
 /// domain.
@@ -28,6 +29,15 @@ pub struct TableOptions {
 }
 
 impl TableOptions {
+    /// With the handle's default properties, which these options' own overrule.
+    pub fn with_defaults(&self, settings: &HandleSettings) -> Self {
+        let defaults = settings.default_properties.clone().into_iter();
+        Self {
+            properties: defaults.chain(self.properties.iter().cloned()).collect(),
+            ..self.clone()
+        }
+    }
+
     /// Adds the options to `edit`, and finishes it.
     pub fn apply(&self, mut edit: ConfigurationEdit) -> Result<TableDefinition> {
         for field in &self.declared {

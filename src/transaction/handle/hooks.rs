@@ -187,7 +187,7 @@ enum HookKind {
 }
 
 /// A handle's hooks, in the order in which they run.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Hooks(Vec<(HookKind, Arc<dyn PostCommitHook>)>);
 
 impl Hooks {

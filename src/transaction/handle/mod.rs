@@ -27,6 +27,7 @@ use crate::storage::Storage;
 const MAX_COMMIT_TIMEOUT: Duration = Duration::from_secs(u32::MAX as u64);
 
 /// How a handle commits.
+#[derive(Clone)]
 pub struct CommitSettings {
     /// `None` for a plain create-if-absent in the table's store.
     pub committer: Option<Arc<dyn Committer>>,

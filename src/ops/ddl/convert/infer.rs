@@ -52,7 +52,7 @@ pub async fn infer_config(
     let partition_names = partition_fields.iter().map(|field| field.name.clone());
     let options = TableOptions {
         partition_by: Some(partition_names.collect()),
-        ..options.clone()
+        ..options.with_defaults(&storage.settings)
     };
     edit.fields
         .retain(|field| schema::position(&partition_fields, &field.name).is_none());

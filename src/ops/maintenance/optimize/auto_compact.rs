@@ -1,5 +1,5 @@
 //! Auto-compaction: bin-packs the partitions that a commit wrote to, if
-//! `delta.autoOptimize.autoCompact` is set.
+//! `delta.autoOptimize.autoCompact` is set, or a session asks for it.
 //!
 //! It makes one pass, over the partitions that have many small files, and commits as OPTIMIZE. It
 //! redoes nothing after a conflict, and does not run while the same handle is compacting: a later
@@ -51,7 +51,12 @@ impl AutoCompactionHook {
             return Ok(());
         };
         let config = event.snapshot().config();
-        if !config.properties().auto_compact()? {
+        let handle_settings = &event.handle.storage.settings;
+        let is_enabled = match handle_settings.auto_compact {
+            Some(is_enabled) => is_enabled,
+            None => config.properties().auto_compact()?,
+        };
+        if !is_enabled {
             return Ok(());
         }
         let only_partitions = match &event.trigger {
@@ -72,7 +77,7 @@ impl AutoCompactionHook {
         let options = OptimizeOptions {
             sizing: FileSizing {
                 target_bytes: Some(target_bytes),
-                max_rows: None,
+                max_rows: handle_settings.max_rows_per_file,
             },
             trigger: OptimizeTrigger::AutoCompaction,
             only_partitions,

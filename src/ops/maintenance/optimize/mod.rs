@@ -133,7 +133,8 @@ impl Optimize {
         self
     }
 
-    async fn run(self) -> Result<OptimizeReport> {
+    async fn run(mut self) -> Result<OptimizeReport> {
+        self.options.sizing = self.options.sizing.or_from(&self.job.storage().settings);
         if self.dry_run {
             run::estimate(&self.job, &self.options).await
         } else {
