@@ -16,7 +16,7 @@ use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{paths, text};
 use crate::runtime::task;
-use crate::scan::read::{DataFileReader, FileRead};
+use crate::scan::read::{DataFileReader, FileRead, open_data_file};
 use crate::storage::{FileEntry, Storage};
 use crate::write::stats::{ObservedColumn, ObservedStats, StatsSpec};
 
@@ -48,9 +48,48 @@ impl FileDescriber {
 
     /// Fails if the file's columns do not have the table's types.
     pub async fn describe(&self, file: FoundFile, parquet: ParquetFile) -> Result<Add> {
-        let float_counts = self.count_floats(&file.entry).await?;
+        let entry = &file.entry;
+        let whole_file = Add {
+            path: paths::to_uri(&entry.path),
+            size: entry.size as i64,
+            // The disk cache tells a rewritten file by this.
+            modification_time: entry.modified,
+            ..Add::default()
+        };
+        let float_counts = self.count_floats(whole_file).await?;
         let describer = self.clone();
         task::blocking(move || describer.build_add(&file, &parquet, &float_counts)).await
+    }
+
+    /// The statistics of a file of the table, over all its rows, deleted ones included.
+    pub async fn statistics(&self, add: &Add) -> Result<String> {
+        let parquet = open_data_file(&self.storage, add).await?;
+        let whole_file = Add {
+            deletion_vector: None,
+            ..add.clone()
+        };
+        let float_counts = self.count_floats(whole_file).await?;
+        Ok(self.format_statistics(&parquet, &float_counts))
+    }
+
+    /// The columns for which the table keeps statistics.
+    pub fn stats_columns(&self) -> &[ColumnPath] {
+        &self.stats_columns
+    }
+
+    fn format_statistics(
+        &self,
+        parquet: &ParquetFile,
+        float_counts: &HashMap<usize, ObservedColumn>,
+    ) -> String {
+        let spec = StatsSpec {
+            columns: &self.stats_columns,
+            config: &self.config,
+            string_prefix: self.string_prefix,
+        };
+        spec.file_stats(parquet.footer(), parquet.schema().fields(), |index| {
+            float_counts.get(&index).copied()
+        })
     }
 
     fn build_add(
@@ -62,14 +101,7 @@ impl FileDescriber {
         let entry = &file.entry;
         self.check_types(entry, parquet)?;
         let partition_values = self.partition_values(file)?;
-        let spec = StatsSpec {
-            config: &self.config,
-            columns: &self.stats_columns,
-            string_prefix: self.string_prefix,
-        };
-        let stats = spec.file_stats(parquet.footer(), parquet.schema().fields(), |index| {
-            float_counts.get(&index).copied()
-        });
+        let stats = self.format_statistics(parquet, float_counts);
         Ok(Add {
             path: paths::to_uri(&entry.path),
             partition_values,
@@ -122,7 +154,7 @@ impl FileDescriber {
     ///
     /// This reads the data: a footer's maximum is valid only without NaN, and the footer cannot say
     /// if there is one.
-    async fn count_floats(&self, entry: &FileEntry) -> Result<HashMap<usize, ObservedColumn>> {
+    async fn count_floats(&self, add: Add) -> Result<HashMap<usize, ObservedColumn>> {
         let mut stats_indices = Vec::new();
         let mut float_paths = Vec::new();
         for (index, path) in self.stats_columns.iter().enumerate() {
@@ -137,13 +169,7 @@ impl FileDescriber {
         let mut columns: Vec<usize> = float_paths.iter().map(|path| path[0]).collect();
         columns.dedup();
 
-        let add = Arc::new(Add {
-            path: paths::to_uri(&entry.path),
-            size: entry.size as i64,
-            // The disk cache tells a rewritten file by this.
-            modification_time: entry.modified,
-            ..Add::default()
-        });
+        let add = Arc::new(add);
         let mut chunk_counts = DataFileReader::new(&self.storage, &self.config, columns).read_with(
             stream::iter([Ok(FileRead::whole(&add))]),
             move |chunk| {

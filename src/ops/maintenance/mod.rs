@@ -4,8 +4,9 @@
 //! faster. `restore` and `repair` commit a corrected list of files. Only `vacuum` deletes data
 //! files, and only those that [`ownership`](super::ownership) shows to be the table's.
 //! `missing_files` is the check that `restore` and `repair` share. `upkeep` runs deferred hooks.
-//! `manifests` lists the files for engines that do not read the log.
+//! `manifests` lists the files for engines that do not read the log. `analyze` fills in statistics.
 
+pub mod analyze;
 pub mod checkpoint;
 pub mod compact_log;
 pub mod index;
