@@ -1,12 +1,13 @@
 //! Drops a table by name.
 //!
-//! A registered name is forgotten, and nothing is deleted. A table of the warehouse loses its log
-//! and its own data files; other files in its folder stay, with a warning. Nothing outside the
-//! warehouse is ever deleted.
+//! A registered name, or one with a LOCATION, is forgotten, and nothing is deleted. A table of the
+//! warehouse loses its log and its own data files; other files in its folder stay, with a warning.
+//! Nothing outside the warehouse is ever deleted.
 
 use serde::Serialize;
 
-use super::name::TableName;
+use super::name::{DATABASE_SUFFIX, TableName};
+use super::stored::NameTarget;
 use super::{Catalog, no_such_table};
 use crate::batch::metrics::FileCount;
 use crate::error::{HasWarnings, Result, Warning, bail, has_warnings};
@@ -40,7 +41,7 @@ pub enum OnMissingTable {
 }
 
 impl Catalog {
-    /// Forgets a registered name, or deletes a table of the warehouse.
+    /// Forgets a name, or deletes a table of the warehouse.
     pub async fn drop_table(
         &mut self,
         name: &TableName,
@@ -53,11 +54,24 @@ impl Catalog {
                  it deletes nothing outside the warehouse"
             );
         };
+        let forgotten = DropReport {
+            dropped: true,
+            ..DropReport::default()
+        };
+        if let Some(view) = self.view_definition(name).await? {
+            if !view.is_table && !self.is_temporary_view(name) {
+                bail!(InvalidInput, "{name} is a view; use DROP VIEW");
+            }
+            self.drop_view(identifier).await?;
+            return Ok(forgotten);
+        }
         if self.registered.remove(&identifier.to_lowercase()).is_some() {
-            return Ok(DropReport {
-                dropped: true,
-                ..DropReport::default()
-            });
+            return Ok(forgotten);
+        }
+        let resolved = self.resolve(identifier).await?;
+        if let Some(NameTarget::External { .. }) = resolved.stored {
+            self.forget(&resolved).await?;
+            return Ok(forgotten);
         }
         let Some(table) = self.find(name).await? else {
             return match on_missing {
@@ -73,6 +87,9 @@ impl Catalog {
             );
         }
         let (deleted, kept_files) = drop_table(&table.snapshot().await?).await?;
+        if resolved.stored.is_some() {
+            self.forget(&resolved).await?;
+        }
         let summary = kept_files.into_summary();
         let report = DropReport {
             dropped: true,
@@ -83,13 +100,14 @@ impl Catalog {
         Ok(report.with_warnings(summary.warnings))
     }
 
-    /// Whether the warehouse is the table's parent folder, with symbolic links resolved.
+    /// Whether the table's parent folder is the warehouse or one of its databases, with symbolic
+    /// links resolved.
     fn is_in_warehouse(&mut self, table: &Table) -> Result<bool> {
-        let warehouse = self.warehouse.clone().unwrap_or_default();
-        let warehouse_url = self.table_at(&warehouse)?.url();
-        let table_url = table.url();
-        Ok(table_url
-            .rsplit_once('/')
-            .is_some_and(|(parent, _)| parent == warehouse_url.trim_end_matches('/')))
+        let prefix = format!("{}/", self.table_in("")?.url().trim_end_matches('/'));
+        Ok(table.url().strip_prefix(&prefix).is_some_and(|folder| {
+            folder.split_once('/').is_none_or(|(parent, rest)| {
+                parent.to_lowercase().ends_with(DATABASE_SUFFIX) && !rest.contains('/')
+            })
+        }))
     }
 }

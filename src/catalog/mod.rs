@@ -1,32 +1,73 @@
 //! Resolves table names to tables, and pins one snapshot of each for the length of a statement.
 //!
-//! A [`TableName`] is a location, a registered name, or a folder of the warehouse, tried in that
-//! order. `name` holds that type, and `drop` is the one part that deletes anything. Parsing a name
-//! is the business of `sql`.
+//! A [`TableName`] is a location, a temporary view, a registered name, a stored name, or a folder
+//! of the warehouse, tried in that order. `name` holds that type. `warehouse` finds a name's folder,
+//! and keeps the `stored` names, which `database`, `view` and `naming` change. `drop` is the one
+//! part that deletes anything. Parsing a name is the business of `sql`.
 
+pub mod database;
 pub mod drop;
 pub mod name;
+mod naming;
+pub mod stored;
+pub mod view;
+mod warehouse;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use self::name::TableName;
-use crate::error::{Context, Error, Hint, Result, bail, err};
-use crate::protocol::paths;
+use self::name::{DEFAULT_DATABASE, NameKey, TableName};
+use self::stored::{NameTarget, StoredNames, ViewDefinition};
+use self::view::ViewLookup;
+use crate::error::{Context, Error, Hint, Result, err};
 use crate::snapshot::Snapshot;
+use crate::storage::settings::{HandleSettings, SettingOverrides};
 use crate::table::{Options, Table};
 
 /// The tables that one session knows.
 pub struct Catalog {
+    /// With the overrides applied.
     pub options: Options,
     /// The path or URL whose folders are tables.
     pub warehouse: Option<String>,
+    /// What the session began with.
+    initial_settings: HandleSettings,
+    overrides: SettingOverrides,
+    /// The current database, in lower case.
+    database: String,
     /// By lower-case name.
-    registered: BTreeMap<String, Table>,
+    registered: BTreeMap<String, RegisteredTable>,
+    /// By lower-case name.
+    temporary_views: BTreeMap<String, ViewDefinition>,
+    names: StoredNames,
+    /// Whether the running statement has read `names` from the warehouse.
+    has_fresh_names: bool,
+    /// The stored names to which this session has given a LOCATION.
+    located_here: BTreeSet<NameKey>,
     /// By location. A handle that is kept reads only what is new in the log.
     handles: BTreeMap<String, Table>,
     /// The tables that the running statement has named.
     pinned: Vec<PinnedTable>,
+    /// Where the running statement has looked for views.
+    view_lookups: Vec<ViewLookup>,
+}
+
+/// A table that a caller opened, with settings of its own.
+struct RegisteredTable {
+    given: Table,
+    /// The same, under the session's overrides.
+    configured: Table,
+}
+
+impl RegisteredTable {
+    fn new(given: Table, overrides: &SettingOverrides) -> Self {
+        let configured = if *overrides == SettingOverrides::default() {
+            given.clone()
+        } else {
+            given.with_settings(overrides.applied_to(&given.handle.storage.settings))
+        };
+        Self { given, configured }
+    }
 }
 
 /// A table, and the version of it that the whole of a statement sees.
@@ -39,16 +80,41 @@ pub struct PinnedTable {
 impl Catalog {
     pub fn new(options: Options) -> Self {
         Self {
+            initial_settings: options.settings.clone(),
             options,
             warehouse: None,
+            overrides: SettingOverrides::default(),
+            database: DEFAULT_DATABASE.to_owned(),
             registered: BTreeMap::new(),
+            temporary_views: BTreeMap::new(),
+            names: StoredNames::default(),
+            has_fresh_names: false,
+            located_here: BTreeSet::new(),
             handles: BTreeMap::new(),
             pinned: Vec::new(),
+            view_lookups: Vec::new(),
         }
     }
 
     pub fn register(&mut self, name: &str, table: Table) {
-        self.registered.insert(name.to_lowercase(), table);
+        let registered = RegisteredTable::new(table, &self.overrides);
+        self.temporary_views.remove(&name.to_lowercase());
+        self.registered.insert(name.to_lowercase(), registered);
+    }
+
+    /// Puts every table under these overrides, in place of the earlier ones.
+    pub fn configure(&mut self, overrides: SettingOverrides) {
+        if overrides == self.overrides {
+            return;
+        }
+        self.options.settings = overrides.applied_to(&self.initial_settings);
+        for table in self.handles.values_mut() {
+            *table = table.with_settings(self.options.settings.clone());
+        }
+        for table in self.registered.values_mut() {
+            *table = RegisteredTable::new(table.given.clone(), &overrides);
+        }
+        self.overrides = overrides;
     }
 
     /// The handle on a location, where there may be no table yet.
@@ -67,12 +133,22 @@ impl Catalog {
             TableName::Path(path) => return self.table_at(path),
             TableName::Identifier(identifier) => identifier,
         };
-        if let Some(table) = self.registered.get(&identifier.to_lowercase()) {
-            return Ok(table.clone());
+        if self.is_temporary_view(name) {
+            return Err(not_a_table(name));
         }
-        match self.warehouse.clone() {
-            Some(warehouse) => self.locate_in_warehouse(&warehouse, identifier).await,
-            None => Err(no_such_table(name)),
+        if let Some(table) = self.registered.get(&identifier.to_lowercase()) {
+            return Ok(table.configured.clone());
+        }
+        let resolved = self.resolve(identifier).await?;
+        match &resolved.stored {
+            Some(NameTarget::External { location }) => self.table_at(location),
+            Some(NameTarget::Managed { folder }) => self.table_in(folder),
+            Some(NameTarget::View(_)) => Err(not_a_table(name)),
+            None if self.warehouse.is_none() => Err(no_such_table(name)),
+            None => {
+                let folder = self.own_folder(&resolved).await?;
+                self.table_in(&folder)
+            }
         }
     }
 
@@ -113,67 +189,19 @@ impl Catalog {
         Ok(pinned)
     }
 
-    /// Lets the next statement see the tables as they are then.
+    /// Lets the next statement see the tables and names as they are then.
     pub fn unpin_all(&mut self) {
         self.pinned.clear();
-    }
-
-    /// The URL of every table that has a name, by that name in lower case.
-    pub async fn list_tables(&mut self) -> Result<BTreeMap<String, String>> {
-        let mut names = self.warehouse_folders().await?;
-        names.extend(self.registered.keys().cloned());
-        let mut urls = BTreeMap::new();
-        for name in names {
-            // A folder that is no table, or cannot be read, must not hide the others.
-            if let Ok(Some(table)) = self.find(&TableName::Identifier(name.clone())).await {
-                urls.insert(name.to_lowercase(), table.url());
-            }
-        }
-        Ok(urls)
-    }
-
-    /// Prefers the folder of exactly this name, then one that differs in case. A new folder is in
-    /// lower case.
-    async fn locate_in_warehouse(&mut self, warehouse: &str, name: &str) -> Result<Table> {
-        check_folder_name(name)?;
-        let folders = self.warehouse_folders().await?;
-        let lower_case = name.to_lowercase();
-        let folder = folders
-            .iter()
-            .find(|folder| *folder == name)
-            .or_else(|| {
-                folders
-                    .iter()
-                    .find(|folder| folder.to_lowercase() == lower_case)
-            })
-            .unwrap_or(&lower_case);
-        let is_url = paths::AbsoluteUri::parse(warehouse).is_some();
-        let segment = if is_url {
-            paths::to_uri(folder)
-        } else {
-            folder.clone()
-        };
-        self.table_at(&format!("{}/{segment}", warehouse.trim_end_matches('/')))
-    }
-
-    async fn warehouse_folders(&mut self) -> Result<Vec<String>> {
-        let Some(warehouse) = self.warehouse.clone() else {
-            return Ok(Vec::new());
-        };
-        self.table_at(&warehouse)?.handle.storage.folders().await
+        self.view_lookups.clear();
+        self.has_fresh_names = false;
     }
 }
 
-/// Refuses a name that could lead out of the warehouse, which DROP TABLE must never leave.
-fn check_folder_name(name: &str) -> Result<()> {
-    let is_allowed = |c: char| c.is_alphanumeric() || "_-.".contains(c);
-    if !name.starts_with(char::is_alphanumeric) || !name.chars().all(is_allowed) {
-        bail!(
-            InvalidInput,
-            "`{name}` cannot name a table in the warehouse; use letters, digits and _"
-        );
-    }
-    Ok(())
+fn not_a_table(name: &TableName) -> Error {
+    err!(
+        InvalidInput,
+        "{name} is a view, which can only be queried; this needs a Delta table"
+    )
 }
 
 fn no_such_table(name: &TableName) -> Error {
@@ -199,15 +227,5 @@ mod tests {
         assert_eq!(error.kind(), ErrorKind::NotFound);
         assert_eq!(error.hint(), Some(Hint::NameTable));
         assert!(!error.to_string().contains("--"));
-    }
-
-    #[test]
-    fn a_folder_name_stays_in_the_warehouse() {
-        for name in ["orders", "sales.orders_2024", "a-b"] {
-            assert!(check_folder_name(name).is_ok(), "{name}");
-        }
-        for name in ["", "..", "../orders", "a/b", "_delta_log"] {
-            assert!(check_folder_name(name).is_err(), "{name}");
-        }
     }
 }

@@ -21,6 +21,8 @@ pub enum WarningKind {
     Compatibility,
     /// Something about an input file was guessed, and the caller may want to overrule it.
     InputGuess,
+    /// A setting or statement was accepted for Spark's sake, and does nothing here.
+    NoEffect,
 }
 
 /// A warning with its kind. A report's `warning_details` holds one for each text in its `warnings`.

@@ -1,19 +1,22 @@
 //! CREATE TABLE in all its forms, and CONVERT TO DELTA.
 //!
-//! CREATE TABLE makes an empty table, a table from a query, or a clone, each in one commit.
-//! With a LOCATION that already holds a matching table it commits nothing, and only gives that
-//! table the name.
+//! CREATE TABLE makes an empty table, one like another, one from a query, or a clone, each in one
+//! commit. With a LOCATION that already holds a matching table it commits nothing, and only gives
+//! that table the name.
 
 use arrow::array::RecordBatch;
 
+use super::definition::{columns_like, options_like};
 use super::grammar::{
     as_of, check_one_value_per_key, column_list, dotted_name, parenthesized_list, property_list,
     set_once, table_name, text_until_close,
 };
 use super::output::Output;
 use super::session::Session;
+use super::view::{CreateViewStatement, FileTable};
 use crate::batch::stream::Batches;
 use crate::catalog::name::TableName;
+use crate::catalog::view::ViewLifetime;
 use crate::error::{Result, bail};
 use crate::expr::ddl;
 use crate::expr::portable::definitions::{respell_column, respell_property};
@@ -40,6 +43,9 @@ struct CreateTableStatement<'a> {
     columns: Vec<Field>,
     options: TableOptions,
     location: Option<String>,
+    /// `None` for a Delta table.
+    file_format: Option<&'static str>,
+    like: Option<TableName>,
     clone: Option<CloneClause>,
     query: Option<&'a str>,
 }
@@ -51,11 +57,11 @@ enum CloneDepth {
 }
 
 impl CloneDepth {
-    /// Reads `SHALLOW CLONE` or `DEEP CLONE`, if one follows.
+    /// Reads `SHALLOW CLONE` or `[DEEP] CLONE`, if one follows.
     fn parse(cursor: &mut TokenCursor<'_>) -> Option<Self> {
         if cursor.eat("SHALLOW CLONE") {
             Some(Self::Shallow)
-        } else if cursor.eat("DEEP CLONE") {
+        } else if cursor.eat("DEEP CLONE") || cursor.eat("CLONE") {
             Some(Self::Deep)
         } else {
             None
@@ -112,8 +118,16 @@ impl<'a> CreateTableStatement<'a> {
     }
 
     fn parse_clause(&mut self, cursor: &mut TokenCursor<'a>, zone: TimeZone) -> Result<()> {
-        if cursor.eat("USING") {
-            cursor.expect("DELTA")?;
+        if cursor.eat("USING DELTA") {
+            // That is the default.
+        } else if cursor.eat("USING") {
+            set_once(
+                &mut self.file_format,
+                FileTable::parse_format(cursor)?,
+                "USING",
+            )?;
+        } else if cursor.eat("LIKE") {
+            set_once(&mut self.like, table_name(cursor)?, "LIKE")?;
         } else if cursor.eat("LOCATION") {
             set_once(&mut self.location, cursor.string()?, "LOCATION")?;
         } else if cursor.eat("PARTITIONED BY") {
@@ -146,9 +160,26 @@ impl<'a> CreateTableStatement<'a> {
         } else {
             return Err(cursor.expected(
                 "USING DELTA, LOCATION, PARTITIONED BY, CLUSTER BY, TBLPROPERTIES, COMMENT, \
-                 SHALLOW CLONE, DEEP CLONE or AS",
+                 LIKE, SHALLOW CLONE, DEEP CLONE or AS",
             ));
         }
+        Ok(())
+    }
+
+    /// Takes from `original` whatever the statement does not say itself.
+    fn copy_definition(&mut self, original: &Snapshot) -> Result<()> {
+        if !self.columns.is_empty() || self.query.is_some() || self.clone.is_some() {
+            bail!(InvalidInput, "LIKE goes with no columns, query or CLONE");
+        }
+        self.columns = columns_like(original);
+        let own = std::mem::replace(&mut self.options, options_like(original));
+        let options = &mut self.options;
+        if own.partition_by.is_some() || own.cluster_by.is_some() {
+            options.partition_by = own.partition_by;
+            options.cluster_by = own.cluster_by;
+        }
+        options.comment = own.comment.or(options.comment.take());
+        options.properties.extend(own.properties);
         Ok(())
     }
 
@@ -226,10 +257,27 @@ fn has_property(snapshot: &Snapshot, wanted_key: &str, wanted_value: &str) -> bo
 }
 
 impl Session {
-    pub(super) async fn create_table(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
+    /// CREATE TABLE or CREATE VIEW.
+    pub(super) async fn create(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let replaces = cursor.eat("OR REPLACE");
-        let is_external = cursor.eat("EXTERNAL");
-        cursor.expect("TABLE")?;
+        let lifetime = if cursor.eat("GLOBAL TEMP") || cursor.eat("GLOBAL TEMPORARY") {
+            ViewLifetime::GlobalTemporary
+        } else if cursor.eat("TEMP") || cursor.eat("TEMPORARY") {
+            ViewLifetime::Temporary
+        } else {
+            ViewLifetime::Stored
+        };
+        let is_external = cursor.eat("EXTERNAL TABLE");
+        let is_table = is_external || cursor.eat("TABLE");
+        if is_table && lifetime != ViewLifetime::Stored {
+            bail!(
+                Unsupported,
+                "a table cannot be temporary; create a temporary view"
+            );
+        }
+        if !is_table && !cursor.eat("VIEW") {
+            return Err(cursor.expected("TABLE, VIEW, DATABASE or BLOOMFILTER INDEX"));
+        }
         let mode = if replaces {
             SaveMode::Overwrite
         } else if cursor.eat("IF NOT EXISTS") {
@@ -237,6 +285,9 @@ impl Session {
         } else {
             SaveMode::ErrorIfExists
         };
+        if !is_table {
+            return self.create_view(cursor, lifetime, mode).await;
+        }
         let name = table_name(cursor)?;
         let statement = CreateTableStatement::parse(cursor, mode, self.time_zone())?;
         if is_external && statement.location.is_none() && matches!(name, TableName::Identifier(_)) {
@@ -246,25 +297,116 @@ impl Session {
                  in the warehouse, DROP TABLE would delete its files"
             );
         }
-        if let Some(existing) = self.catalog.find(&name).await? {
-            match mode {
-                SaveMode::Ignore => return unchanged(&existing).await,
-                SaveMode::ErrorIfExists => bail!(AlreadyExists, "the table {name} already exists"),
-                SaveMode::Append | SaveMode::Overwrite => {}
+        self.create_table(name, statement).await
+    }
+
+    /// As CREATE OR REPLACE TABLE, but the table must exist.
+    pub(super) async fn replace_table(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
+        let name = table_name(cursor)?;
+        let statement = CreateTableStatement::parse(cursor, SaveMode::Overwrite, self.time_zone())?;
+        self.catalog.open(&name).await?;
+        self.create_table(name, statement).await
+    }
+
+    async fn create_table(
+        &mut self,
+        name: TableName,
+        mut statement: CreateTableStatement<'_>,
+    ) -> Result<Output> {
+        if let Some(format) = statement.file_format {
+            return self.create_file_table(name, format, statement).await;
+        }
+        if self.catalog.view_definition(&name).await?.is_some() {
+            if statement.mode == SaveMode::Ignore && !self.catalog.is_temporary_view(&name) {
+                return Ok(Output::done(format!("{name} is already there.")));
+            }
+            bail!(AlreadyExists, "{name} already exists, as a view");
+        }
+        let location = statement.location.as_deref();
+        let external = location.map(|it| self.catalog.table_at(it)).transpose()?;
+        let existing = self.catalog.find(&name).await?;
+        if let Some(existing) = &existing {
+            let is_moved = external
+                .as_ref()
+                .is_some_and(|it| it.url() != existing.url());
+            let is_rerun = match &external {
+                Some(table) => self.catalog.was_named_earlier(&name, table).await?,
+                None => false,
+            };
+            match statement.mode {
+                SaveMode::Ignore => return unchanged(existing).await,
+                SaveMode::ErrorIfExists if !is_rerun => {
+                    bail!(AlreadyExists, "the table {name} already exists")
+                }
+                _ if is_moved && self.catalog.is_managed(&name).await? => bail!(
+                    InvalidInput,
+                    "{name} is at {}; drop it before giving its name another LOCATION",
+                    existing.url()
+                ),
+                _ => {}
             }
         }
+        if let Some(original) = statement.like.take() {
+            statement.copy_definition(&self.catalog.pin(&original).await?.snapshot)?;
+        }
 
-        let Some(location) = &statement.location else {
+        let Some(table) = external else {
+            if existing.is_none() {
+                self.catalog.forget_location(&name).await?;
+            }
             let table = self.catalog.locate(&name).await?;
             return self.create_at(&table, statement).await;
         };
         let TableName::Identifier(identifier) = &name else {
             bail!(InvalidInput, "{name} is already a location");
         };
-        let table = self.catalog.table_at(location)?;
+        // Fails for a database that is not there, before anything is written.
+        self.catalog.is_managed(&name).await?;
         let output = self.create_at(&table, statement).await?;
-        self.catalog.register(identifier, table);
+        self.catalog.name_external(identifier, table).await?;
         Ok(output)
+    }
+
+    async fn create_file_table(
+        &mut self,
+        name: TableName,
+        format: &'static str,
+        statement: CreateTableStatement<'_>,
+    ) -> Result<Output> {
+        let options = statement.options;
+        if statement.query.is_some()
+            || statement.clone.is_some()
+            || statement.like.is_some()
+            || options.partition_by.is_some()
+            || options.cluster_by.is_some()
+        {
+            bail!(
+                Unsupported,
+                "a table USING {format} only reads files that are there, \
+                 so it takes no AS, LIKE, CLONE, PARTITIONED BY or CLUSTER BY; use DELTA"
+            );
+        }
+        let files = FileTable {
+            format,
+            location: statement.location.as_deref(),
+            columns: &statement.columns,
+            options: &options.properties,
+        };
+        let mut definition = self.view_of(files.to_query()?);
+        definition.comment = options.comment;
+        definition.is_table = true;
+        if statement.mode == SaveMode::Ignore
+            && let Ok(Some(existing)) = self.catalog.find(&name).await
+        {
+            return unchanged(&existing).await;
+        }
+        self.define_view(CreateViewStatement {
+            name,
+            lifetime: ViewLifetime::Stored,
+            mode: statement.mode,
+            definition,
+        })
+        .await
     }
 
     async fn create_at(
@@ -328,6 +470,13 @@ impl Session {
                 "a clone takes its columns and properties from the original; alter it afterwards"
             );
         }
+        if statement.replaces() && table.exists().await? {
+            bail!(
+                Unsupported,
+                "a clone cannot replace the table at {}; drop that first",
+                table.url()
+            );
+        }
         let source = self.catalog.open(&clause.source).await?;
         match clause.depth {
             CloneDepth::Shallow => {
@@ -387,7 +536,9 @@ impl Session {
         };
         let table_options = TableOptions {
             declared: statement.columns,
-            ..statement.options
+            ..statement
+                .options
+                .with_defaults(&table.handle.storage.settings)
         };
         let write = Write::new(table.job(), rows, write_options, table_options);
         let report = write.on_progress(self.progress_callback()).await?;

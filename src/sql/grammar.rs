@@ -8,7 +8,7 @@ use chrono::{DateTime, Utc};
 use sqlparser::tokenizer::Token;
 
 use crate::batch::rows::Rows;
-use crate::catalog::name::TableName;
+use crate::catalog::name::{TableName, strip_catalog};
 use crate::error::{Result, bail, err};
 use crate::expr::bind::Scope;
 use crate::expr::tokens::TokenCursor;
@@ -41,13 +41,33 @@ pub fn split(script: &str) -> Result<Vec<&str>> {
     Ok(statements)
 }
 
-/// `'path'`, ``delta.`path` `` or an identifier.
+/// `'path'`, `delta.'path'`, ``delta.`path` `` or an identifier.
 pub fn table_name(cursor: &mut TokenCursor<'_>) -> Result<TableName> {
+    let start = cursor.position;
+    cursor.eat("delta .");
     if let Ok(path) = cursor.string() {
         return Ok(TableName::Path(path));
     }
+    cursor.position = start;
     let parts = dotted_name(cursor).map_err(|_| cursor.expected("a table"))?;
     Ok(TableName::from_parts(parts))
+}
+
+/// Consumes one of the keywords, unless it is itself the name, or the name's start.
+pub fn eat_before_name(cursor: &mut TokenCursor<'_>, keywords: &[&str]) -> bool {
+    let start = cursor.position;
+    let is_keyword =
+        keywords.iter().any(|word| cursor.eat(word)) && !cursor.is_done() && !cursor.next_is(".");
+    if !is_keyword {
+        cursor.position = start;
+    }
+    is_keyword
+}
+
+/// `[spark_catalog.]name`, in lower case.
+pub fn database_name(cursor: &mut TokenCursor<'_>) -> Result<String> {
+    let name = dotted_name(cursor)?.join(".").to_lowercase();
+    Ok(strip_catalog(&name).unwrap_or(&name).to_owned())
 }
 
 /// The parts of `a.b.c`.

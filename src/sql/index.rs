@@ -5,18 +5,24 @@ use super::output::Output;
 use super::session::Session;
 use crate::error::{Result, bail, err};
 use crate::expr::tokens::TokenCursor;
-use crate::index::DEFAULT_FPP;
+use crate::index::{DEFAULT_FPP, can_index};
+use crate::protocol::schema;
+use crate::protocol::table_config::TableConfiguration;
 use crate::table::Table;
 
 impl Session {
     pub(super) async fn create_index(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let table = self.open_indexed_table(cursor).await?;
-        cursor.expect("FOR COLUMNS")?;
-        let columns = parenthesized_list(cursor, |cursor| {
-            let column = column_path(cursor)?;
-            let fpp = parse_fpp_option(cursor)?;
-            Ok((column, fpp))
-        })?;
+        let columns = if cursor.eat("FOR COLUMNS") {
+            parenthesized_list(cursor, |cursor| {
+                let column = column_path(cursor)?;
+                let fpp = parse_fpp_option(cursor)?;
+                Ok((column, fpp))
+            })?
+        } else {
+            let columns = indexable_columns(table.snapshot().await?.config());
+            columns.into_iter().map(|column| (column, None)).collect()
+        };
         let default_fpp = parse_fpp_option(cursor)?.unwrap_or(DEFAULT_FPP);
         cursor.finish()?;
         let mut create = table.create_index(NO_COLUMNS);
@@ -42,6 +48,14 @@ impl Session {
         cursor.eat("TABLE");
         self.open_table(cursor).await
     }
+}
+
+fn indexable_columns(config: &TableConfiguration) -> Vec<String> {
+    schema::leaves(&config.fields, &[])
+        .iter()
+        .filter(|path| !config.is_partition(path[0]) && can_index(&config.field(path).data_type))
+        .map(|path| schema::display_path(&config.fields, path))
+        .collect()
 }
 
 /// The false-positive probability in `OPTIONS(...)`, if that follows and has one.

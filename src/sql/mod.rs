@@ -19,20 +19,27 @@
 // SELECT to the engine.
 mod alter;
 mod change;
+mod configuration;
 mod copy;
 mod create;
+mod database;
+mod definition;
 mod describe;
 mod grammar;
 mod index;
 mod insert;
+mod listing;
 mod maintain;
 mod merge;
 mod output;
 #[cfg(feature = "datafusion")]
 mod query;
 mod session;
+mod set;
+mod show;
+mod view;
 
 pub use self::grammar::split;
-pub use self::output::Output;
+pub use self::output::{Output, StatementReport};
 pub use self::session::Session;
 pub use crate::catalog::drop::DropReport;

@@ -1,8 +1,11 @@
 //! What a statement gives back.
 
+use serde::Serialize;
+
 use crate::batch::metrics::ScanMetrics;
 use crate::batch::stream::Batches;
 use crate::catalog::drop::DropReport;
+use crate::error::{Warning, has_warnings};
 use crate::import::LoadReport;
 use crate::ops::ddl::drop_feature::DropFeatureReport;
 use crate::ops::ddl::new_table::AdoptReport;
@@ -67,4 +70,39 @@ pub enum Output {
     FeatureDropped(DropFeatureReport),
     /// `CREATE TABLE ... DEEP CLONE`.
     DeepCloned(AdoptReport),
+    /// `ANALYZE TABLE`.
+    Analyzed(CommitReport),
+    /// A statement that commits to no table: `SET`, `USE`, or one about a database, view or name.
+    Done(StatementReport),
+}
+
+impl Output {
+    pub(super) fn done(summary: impl Into<String>) -> Self {
+        Self::Done(StatementReport::new(summary))
+    }
+}
+
+/// What a statement did to the session, or to the warehouse's names.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct StatementReport {
+    /// A sentence for people. The wording may change.
+    pub summary: String,
+    /// What had no effect, and which files were left.
+    pub warnings: Vec<String>,
+    /// The same warnings, with their kinds.
+    #[serde(skip)]
+    pub warning_details: Vec<Warning>,
+}
+
+has_warnings!(StatementReport);
+
+impl StatementReport {
+    pub(super) fn new(summary: impl Into<String>) -> Self {
+        Self {
+            summary: summary.into(),
+            warnings: Vec::new(),
+            warning_details: Vec::new(),
+        }
+    }
 }

@@ -6,6 +6,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tracing::Instrument;
 
+use super::configuration::SessionConfiguration;
 use super::grammar::{split, table_name};
 use super::output::Output;
 use crate::catalog::Catalog;
@@ -20,11 +21,12 @@ use crate::table::{Options, Table};
 /// A series of SQL statements, and the names by which they know tables.
 ///
 /// A table is ``delta.`path` ``, a name given by [`register`](Self::register) or by `LOCATION`, or
-/// a folder of the [`warehouse`](Self::warehouse). Names match ignoring case, and last as long as
-/// the session.
+/// a folder of the [`warehouse`](Self::warehouse). Names match ignoring case. The warehouse
+/// keeps databases, views and the names with a `LOCATION`; without one they last for the session.
 pub struct Session {
     pub(super) catalog: Catalog,
-    progress: ProgressReporter,
+    pub(super) configuration: SessionConfiguration,
+    pub(super) progress: ProgressReporter,
     #[cfg(feature = "ballista")]
     pub(super) cluster: Option<Cluster>,
 }
@@ -34,6 +36,7 @@ impl Session {
     pub fn new(options: Options) -> Self {
         Self {
             catalog: Catalog::new(options),
+            configuration: SessionConfiguration::default(),
             progress: ProgressReporter::default(),
             #[cfg(feature = "ballista")]
             cluster: None,
@@ -101,7 +104,26 @@ impl Session {
         statements! {
             "CREATE BLOOMFILTER INDEX" => create_index,
             "DROP BLOOMFILTER INDEX" => drop_index,
-            "CREATE" => create_table,
+            "CREATE DATABASE" => create_database,
+            "CREATE SCHEMA" => create_database,
+            "CREATE NAMESPACE" => create_database,
+            "DROP DATABASE" => drop_database,
+            "DROP SCHEMA" => drop_database,
+            "DROP NAMESPACE" => drop_database,
+            "USE" => use_database,
+            "SET" => set,
+            "RESET" => reset,
+            "CREATE" => create,
+            "REPLACE TABLE" => replace_table,
+            "ALTER VIEW" => alter_view,
+            "DROP VIEW" => drop_view,
+            "COMMENT ON" => comment_on,
+            "ANALYZE TABLE" => analyze,
+            "REFRESH" => refresh,
+            "CACHE TABLE" => cache_table,
+            "CACHE LAZY TABLE" => cache_table,
+            "UNCACHE TABLE" => uncache_table,
+            "CLEAR CACHE" => clear_cache,
             "DROP TABLE" => drop_table,
             "ALTER TABLE" => alter_table,
             "CONVERT TO DELTA" => convert,
@@ -124,8 +146,8 @@ impl Session {
         }
         let error = cursor.expected(
             "a statement: SELECT, INSERT, COPY INTO, DELETE FROM, UPDATE, MERGE, CREATE, \
-             ALTER TABLE, DROP TABLE, OPTIMIZE, REORG TABLE, VACUUM, RESTORE, CONVERT TO DELTA, \
-             GENERATE, CACHE SELECT, DESCRIBE or SHOW",
+             ALTER, DROP, COMMENT ON, OPTIMIZE, REORG TABLE, VACUUM, RESTORE, CONVERT TO DELTA, \
+             ANALYZE TABLE, GENERATE, CACHE, DESCRIBE, SHOW, USE, SET or RESET",
         );
         std::future::ready(Err(error)).boxed()
     }
@@ -135,8 +157,20 @@ impl Session {
         self.catalog.open(&table_name(cursor)?).await
     }
 
-    pub(super) fn time_zone(&self) -> TimeZone {
+    /// The zone in which statements now understand times: that of the options, until `SET TIME
+    /// ZONE` changes it.
+    pub fn time_zone(&self) -> TimeZone {
         self.catalog.options.settings.time_zone
+    }
+
+    /// Whether INSERT OVERWRITE replaces only the partitions that it has rows for.
+    pub(super) fn overwrites_partitions_dynamically(&self) -> bool {
+        self.configuration.overwrites_dynamically
+    }
+
+    /// Whether INSERT and MERGE add the columns that the table lacks.
+    pub(super) fn merges_schemas(&self) -> bool {
+        self.configuration.merges_schemas
     }
 
     /// The callback to give to an operation.

@@ -14,6 +14,7 @@ use super::{
 };
 use crate::builder::BuilderExt;
 use crate::context::CommandContext;
+use crate::escape::escape;
 use crate::output::OutputArgs;
 use crate::parse;
 use crate::units::counted;
@@ -107,7 +108,9 @@ async fn run_script(
         if index > 0 {
             print_array_mark(",")?;
         }
-        print_result(result, output, context).await?;
+        let mut current = context.clone();
+        current.console.time_zone = session.time_zone();
+        print_result(result, output, &current).await?;
     }
     print_array_mark("]")
 }
@@ -193,6 +196,21 @@ async fn print_result(result: Output, output: &OutputArgs, context: &CommandCont
         Output::Generated(report) => manifest::report_manifests(&report, context),
         Output::FeatureDropped(report) => drop_feature::report_drop_feature(&report, context),
         Output::Dropped(report) => report_drop(&report, context),
+        Output::Analyzed(report) => {
+            let summary = if report.committed {
+                format!("Added statistics, as version {}.", report.version)
+            } else {
+                "The files have their statistics.".to_owned()
+            };
+            context
+                .console
+                .report(&report, &report.warning_details, &summary)
+        }
+        Output::Done(report) => {
+            context
+                .console
+                .report(&report, &report.warning_details, &escape(&report.summary))
+        }
         other => context.console.print(&format!("{other:?}")),
     }
 }

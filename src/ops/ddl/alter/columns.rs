@@ -1,5 +1,5 @@
-//! ALTER TABLE's changes to single columns: adding, renaming, dropping, widening and annotating
-//! them.
+//! ALTER TABLE's changes to single columns: adding, renaming, dropping, widening, moving and
+//! annotating them.
 
 use serde_json::Value;
 use sqlparser::tokenizer::Token;
@@ -25,6 +25,9 @@ pub enum ColumnChange {
     DropNotNull,
     /// Sets or removes one key of the column's metadata.
     Annotate(&'static str, Option<String>),
+    MoveFirst,
+    /// To just after this field of the same struct.
+    MoveAfter(String),
 }
 
 impl ColumnChange {
@@ -67,6 +70,15 @@ impl ColumnChange {
             }
             Self::Annotate(key, None) => {
                 field.metadata.shift_remove(*key);
+            }
+            Self::MoveFirst => siblings[..=index].rotate_right(1),
+            Self::MoveAfter(other) => {
+                if schema::same_name(&field.name, other) {
+                    bail!(InvalidInput, "{name} cannot come after itself");
+                }
+                let moved = siblings.remove(index);
+                let position = schema::resolve(siblings, &[other])?[0] + 1;
+                siblings.insert(position, moved);
             }
             Self::Widen(type_name) => column.widen(field, type_name)?,
             Self::Rename(new_name) => {

@@ -1,0 +1,213 @@
+//! Databases: the default one, those that were created, and the warehouse's `name.db` folders.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Catalog;
+use super::drop::{DropReport, OnMissingTable};
+use super::name::{DATABASE_SUFFIX, DEFAULT_DATABASE, GLOBAL_TEMP_DATABASE, full_name};
+use super::stored::{DatabaseDefinition, NameTarget};
+use super::warehouse::check_folder_name;
+use crate::error::{Context, HasWarnings, Result, bail};
+
+/// What DROP DATABASE does about the tables and views that are in it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum DropBehavior {
+    Restrict,
+    Cascade,
+}
+
+/// What a listed name stands for.
+pub enum ListedName {
+    Table { url: String },
+    View,
+}
+
+impl Catalog {
+    pub fn current_database(&self) -> &str {
+        &self.database
+    }
+
+    pub async fn use_database(&mut self, database: &str) -> Result<()> {
+        self.check_database(database).await?;
+        self.database = database.to_lowercase();
+        Ok(())
+    }
+
+    pub async fn check_database(&mut self, database: &str) -> Result<()> {
+        if !self.has_database(database).await? {
+            bail!(NotFound, "there is no database named {database}");
+        }
+        Ok(())
+    }
+
+    pub async fn has_database(&mut self, database: &str) -> Result<bool> {
+        let database = database.to_lowercase();
+        if database == DEFAULT_DATABASE || self.names().await?.databases.contains_key(&database) {
+            return Ok(true);
+        }
+        Ok(self.list_databases().await?.contains(&database))
+    }
+
+    pub async fn list_databases(&mut self) -> Result<BTreeSet<String>> {
+        let mut databases: BTreeSet<_> = self.names().await?.databases.keys().cloned().collect();
+        databases.insert(DEFAULT_DATABASE.to_owned());
+        for folder in self.folders_in("").await? {
+            if let Some(database) = folder.to_lowercase().strip_suffix(DATABASE_SUFFIX)
+                && check_database_name(database).is_ok()
+                && !databases.contains(database)
+                && !self.names.dropped_databases.contains(database)
+                && matches!(self.table_in(&folder)?.exists().await, Ok(false))
+            {
+                databases.insert(database.to_owned());
+            }
+        }
+        Ok(databases)
+    }
+
+    /// A database's definition, and its URL if there is a warehouse.
+    pub async fn describe_database(
+        &mut self,
+        database: &str,
+    ) -> Result<(DatabaseDefinition, Option<String>)> {
+        self.check_database(database).await?;
+        let definition = self.names().await?.databases.get(database).cloned();
+        let folder = self.database_folder(database).await?;
+        let url = self.table_in(&folder).optional()?.map(|place| place.url());
+        Ok((definition.unwrap_or_default(), url))
+    }
+
+    /// `database` is in lower case.
+    pub async fn create_database(
+        &mut self,
+        database: &str,
+        definition: DatabaseDefinition,
+    ) -> Result<()> {
+        check_database_name(database)?;
+        let is_there = self.has_database(database).await?;
+        let folder = self.database_folder(database).await?;
+        if !is_there
+            && let Some(place) = self.table_in(&folder).optional()?
+            && place.exists().await?
+        {
+            bail!(InvalidInput, "the database's folder {folder} is a table");
+        }
+        self.change_names(|names| {
+            if is_there || names.databases.contains_key(database) {
+                bail!(AlreadyExists, "the database {database} already exists");
+            }
+            names.dropped_databases.remove(database);
+            names.databases.insert(database.into(), definition.clone());
+            Ok(())
+        })
+        .await
+    }
+
+    /// Returns what dropping its tables did. `database` is in lower case.
+    pub async fn drop_database(
+        &mut self,
+        database: &str,
+        behavior: DropBehavior,
+    ) -> Result<DropReport> {
+        if database == DEFAULT_DATABASE {
+            bail!(InvalidInput, "the default database cannot be dropped");
+        }
+        let contents = self.list_names(database).await?;
+        if let Some(name) = contents.keys().next()
+            && behavior == DropBehavior::Restrict
+        {
+            bail!(
+                InvalidInput,
+                "the database {database} still holds {name}; add CASCADE to drop all that it holds"
+            );
+        }
+        let mut total = DropReport::default();
+        for (name, listed) in contents {
+            if let ListedName::Table { .. } = listed {
+                let name = full_name(database, &name);
+                let mut report = self.drop_table(&name, OnMissingTable::Ignore).await?;
+                total
+                    .deleted
+                    .add(report.deleted.files, report.deleted.bytes);
+                total.warn_all(report.take_warnings());
+            }
+        }
+        self.change_names(|names| {
+            names.databases.remove(database);
+            names.dropped_databases.insert(database.into());
+            names.names.retain(|key, target| {
+                // A folder's name is kept, as a table may have arrived there since the listing.
+                key.database() != database || matches!(target, NameTarget::Managed { .. })
+            });
+            Ok(())
+        })
+        .await?;
+        let folder = self.database_folder(database).await?;
+        if let Some(place) = self.table_in(&folder).optional()? {
+            place.handle.storage.remove_if_empty().await;
+        }
+        if self.database == database {
+            self.database = DEFAULT_DATABASE.to_owned();
+        }
+        Ok(total)
+    }
+
+    /// The tables and stored views of a database, by name in lower case.
+    pub async fn list_names(&mut self, database: &str) -> Result<BTreeMap<String, ListedName>> {
+        self.check_database(database).await?;
+        let folder = self.database_folder(database).await?;
+        let mut candidates = self.folders_in(&folder).await?;
+        let mut listed = BTreeMap::new();
+        for (key, target) in &self.names().await?.names {
+            if key.database() != database {
+                continue;
+            }
+            match target {
+                NameTarget::View(_) => {
+                    listed.insert(key.name().to_owned(), ListedName::View);
+                }
+                // It is listed without a request, as its store may be out of reach.
+                NameTarget::External { location } => {
+                    let url = location.clone();
+                    listed.insert(key.name().to_owned(), ListedName::Table { url });
+                }
+                NameTarget::Managed { .. } => candidates.push(key.name().to_owned()),
+            }
+        }
+        for name in candidates {
+            // A folder that is no table, or cannot be read, must not hide the others.
+            if !listed.contains_key(&name.to_lowercase())
+                && let Ok(Some(table)) = self.find(&full_name(database, &name)).await
+            {
+                listed.insert(name.to_lowercase(), ListedName::Table { url: table.url() });
+            }
+        }
+        Ok(listed)
+    }
+
+    /// The registered tables that exist, and the temporary views. They are in no database.
+    pub async fn list_session_names(&self) -> BTreeMap<String, ListedName> {
+        let mut listed = BTreeMap::new();
+        for (name, registered) in &self.registered {
+            if let Ok(true) = registered.configured.exists().await {
+                let url = registered.configured.url();
+                listed.insert(name.clone(), ListedName::Table { url });
+            }
+        }
+        let views = self.temporary_views.keys();
+        listed.extend(views.map(|name| (name.clone(), ListedName::View)));
+        listed
+    }
+}
+
+fn check_database_name(database: &str) -> Result<()> {
+    // ``delta.name`` is a path.
+    let is_reserved = ["delta", GLOBAL_TEMP_DATABASE].contains(&database);
+    if is_reserved || database.contains('.') || check_folder_name(database).is_err() {
+        bail!(
+            InvalidInput,
+            "`{database}` cannot name a database; use letters, digits and _, \
+             and neither delta nor {GLOBAL_TEMP_DATABASE}"
+        );
+    }
+    Ok(())
+}
