@@ -56,6 +56,7 @@ mod row_changes;
 mod row_ids;
 mod schemas;
 mod self_reads;
+mod sessions;
 mod simulation;
 mod skipping;
 mod spark_expressions;

@@ -27,7 +27,7 @@ pub fn target_definition(
     let Some(snapshot) = snapshot else {
         let zone = storage.settings.time_zone;
         let edit = ConfigurationEdit::new_table(input_fields(input)?, storage.now(), zone);
-        return table_options.apply(edit);
+        return table_options.with_defaults(&storage.settings).apply(edit);
     };
     let current = snapshot.config();
     current.check_writable()?;
