@@ -20,9 +20,12 @@
 mod alter;
 mod change;
 mod common_tables;
+mod configuration;
 mod copy;
 mod copy_select;
 mod create;
+mod database;
+mod definition;
 mod describe;
 mod files;
 mod format_options;
@@ -30,6 +33,7 @@ mod grammar;
 mod index;
 mod insert;
 mod insert_evolution;
+mod listing;
 mod maintain;
 mod merge;
 mod merge_source;
@@ -39,11 +43,14 @@ mod query;
 #[cfg(feature = "datafusion")]
 mod report_rows;
 mod session;
+mod set;
+mod show;
 mod store_assignment;
 mod subqueries;
 mod target;
+mod view;
 
 pub use self::grammar::split;
-pub use self::output::Output;
+pub use self::output::{Output, StatementReport};
 pub use self::session::Session;
 pub use crate::catalog::drop::DropReport;
