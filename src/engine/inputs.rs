@@ -1,6 +1,7 @@
 //! What a query reads: how it refers to each input, and what the session finds for that.
 
 pub use super::streams::RowSource;
+use crate::catalog::view::View;
 use crate::snapshot::Snapshot;
 use crate::transaction::time_travel::AsOf;
 
@@ -39,10 +40,5 @@ pub enum ReferenceTarget {
 pub enum Input {
     Table(Snapshot),
     Rows(RowSource),
-    View {
-        sql: String,
-        /// Its own names for the query's columns, if it has any.
-        columns: Vec<String>,
-        database: String,
-    },
+    View(View),
 }

@@ -39,17 +39,19 @@ pub fn session_state(
 
     Ok(SessionStateBuilder::new()
         .with_default_features()
-        .with_config(session_config())
+        .with_config(session_config(options))
         .with_runtime_env(runtime.build_arc()?)
         .build())
 }
 
-fn session_config() -> SessionConfig {
+fn session_config(options: &Options) -> SessionConfig {
+    let prunes_dynamically = options.settings.dynamic_file_pruning;
     let mut config = SessionConfig::new();
     let options = config.options_mut();
     // Only the marks of variants, and whether a column may be NULL, can differ.
     options.execution.skip_physical_aggregate_schema_check = true;
     let optimizer = &mut options.optimizer;
+    optimizer.enable_join_dynamic_filter_pushdown = prunes_dynamically;
     optimizer.hash_join_inlist_pushdown_max_distinct_values = MAX_JOIN_KEYS;
     optimizer.hash_join_inlist_pushdown_max_size = MAX_JOIN_KEYS * MAX_JOIN_KEY_BYTES;
     config

@@ -6,6 +6,8 @@
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
+use super::files::FileRelation;
+use super::format_options::file_format;
 use super::grammar::table_name;
 use super::report_rows::report_rows;
 use super::session::Session;
@@ -65,16 +67,27 @@ impl Session {
     }
 
     async fn open_input(&mut self, reference: &Reference, query: &mut OpenQuery) -> Result<Input> {
+        let qualify = |session: &Self, name: TableName| match &reference.database {
+            Some(database) => session.catalog.qualify(name, database),
+            None => name,
+        };
         match &reference.target {
             ReferenceTarget::Name { parts, as_of } => {
-                let name = TableName::from_parts(parts.clone());
-                let (_, snapshot) = self.open_version(&name, *as_of).await?;
-                Ok(Input::Table(snapshot))
+                if let [format, path] = parts.as_slice()
+                    && as_of.is_none()
+                    && self.is_file_format(format).await?
+                {
+                    return self
+                        .open_files(FileRelation::of_format(format, path)?)
+                        .await;
+                }
+                let name = qualify(self, TableName::from_parts(parts.clone()));
+                self.open_name(&name, *as_of).await
             }
             ReferenceTarget::Changes { table, from, to } => {
                 // `table_changes` takes a name or a bare path in the same string.
                 let name = parse_table_name(table).unwrap_or(TableName::Path(table.clone()));
-                let (table, last) = self.open_version(&name, *to).await?;
+                let (table, last) = self.open_version(&qualify(self, name), *to).await?;
                 let range = ChangeRange {
                     table,
                     from: *from,
@@ -83,13 +96,41 @@ impl Session {
                 query.feeds.push((query.inputs.len(), range.clone()));
                 range.into_input().await
             }
-            ReferenceTarget::Files { .. } => bail!(Unsupported, "FILES"),
+            ReferenceTarget::Files { path, options } => {
+                self.open_files(FileRelation::read_files(path, options)?)
+                    .await
+            }
             ReferenceTarget::Statement(text) => {
                 let output = self.dispatch(&mut TokenCursor::new(text)?).await?;
                 let rows = report_rows(output).await?;
                 let open = move || std::future::ready(Ok(rows.clone().into())).boxed();
                 RowSource::new(open).await.map(Input::Rows)
             }
+        }
+    }
+
+    /// Whether the first part of a name is a format, and not a database.
+    async fn is_file_format(&mut self, word: &str) -> Result<bool> {
+        Ok(file_format(word).is_ok() && !self.catalog.has_database(word).await?)
+    }
+
+    async fn open_files(&mut self, files: FileRelation) -> Result<Input> {
+        let options = self.catalog.options.clone();
+        let open = move || {
+            let files = files.clone();
+            let options = options.clone();
+            async move { files.read(&options).await }.boxed()
+        };
+        RowSource::new(open).await.map(Input::Rows)
+    }
+
+    async fn open_name(&mut self, name: &TableName, as_of: Option<AsOf>) -> Result<Input> {
+        match self.catalog.view(name).await? {
+            Some(_) if as_of.is_some() => {
+                bail!(InvalidInput, "{name} is a view, which has no versions")
+            }
+            Some(view) => Ok(Input::View(view)),
+            None => Ok(Input::Table(self.open_version(name, as_of).await?.1)),
         }
     }
 

@@ -10,8 +10,9 @@ use super::names::{ClauseScope, Precedence, Relation, alias_columns, rename_colu
 use super::ordering::RowRange;
 use super::select::ResolvedSelect;
 use super::{Planner, extend, on_stack_for, refuse, unsupported};
+use crate::catalog::view::View;
 use crate::engine::statement::parse_query;
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, err};
 use crate::expr::recurse;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::{Field, same_name};
@@ -34,6 +35,8 @@ enum Definition {
     Query(Rc<Query>),
     /// A query that may name itself.
     Recursive(Rc<Query>),
+    /// Inside such a query, where it may not.
+    Unfinished,
     /// Inside such a query: the rows of the last step, under the name of DataFusion's work table.
     LastStep {
         work_table: String,
@@ -220,6 +223,10 @@ impl Planner<'_> {
         let table = &later[0];
         let planned = match &table.definition {
             Definition::Query(query) => self.query(query, None),
+            Definition::Unfinished => Err(err!(
+                Unsupported,
+                "`{name}` can name itself only after UNION ALL, without ORDER BY or LIMIT"
+            )),
             Definition::Recursive(query) => self.recursive_query(table, query),
             Definition::LastStep {
                 work_table, fields, ..
@@ -241,10 +248,15 @@ impl Planner<'_> {
             body,
             order_by: None,
             limit_clause: None,
-            ..
+            fetch: None,
+            locks,
+            for_clause: None,
+            settings: None,
+            format_clause: None,
+            pipe_operators,
         } = query
         else {
-            return self.query(query, None);
+            return self.without_recursion(table, query);
         };
         let SetExpr::SetOperation {
             left,
@@ -253,8 +265,12 @@ impl Planner<'_> {
             right,
         } = &**body
         else {
-            return self.query(query, None);
+            return self.without_recursion(table, query);
         };
+        refuse([(
+            "FOR or a pipe",
+            !locks.is_empty() || !pipe_operators.is_empty(),
+        )])?;
         let start = self.query_body(left, None)?;
         let fields: Vec<_> = start
             .columns
@@ -302,13 +318,25 @@ impl Planner<'_> {
         })
     }
 
+    /// A query of WITH RECURSIVE whose form does not let it name itself.
+    fn without_recursion(&mut self, table: &CommonTable, query: &Query) -> Result<Relation> {
+        let definition = Definition::Unfinished;
+        self.common_tables.push(CommonTable {
+            definition,
+            ..table.clone()
+        });
+        let planned = self.query(query, None);
+        self.common_tables.pop();
+        planned
+    }
+
     /// The rows of a view, which sees no WITH query of the query that reads it.
-    pub(super) fn view(
-        &mut self,
-        sql: &str,
-        columns: &[String],
-        database: &str,
-    ) -> Result<Relation> {
+    pub(super) fn view(&mut self, view: &View) -> Result<Relation> {
+        let View {
+            sql,
+            columns,
+            database,
+        } = view;
         let common_tables = std::mem::take(&mut self.common_tables);
         let database = self.database.replace(database.to_owned());
         let planned = on_stack_for(sql, || {

@@ -194,14 +194,10 @@ impl Planner<'_> {
             Input::Rows(source) => {
                 self.scan_local(label, Arc::new(source.to_table()?), &source.fields)
             }
-            Input::View {
-                sql,
-                columns,
-                database,
-            } => {
+            Input::View(view) => {
                 // An error deep in a chain of views names only the outermost.
                 let is_outermost = self.database.is_none();
-                let planned = self.view(sql, columns, database);
+                let planned = self.view(view);
                 if is_outermost {
                     planned.context(|| format!("in the view {label}"))
                 } else {
