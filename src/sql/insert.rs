@@ -57,6 +57,13 @@ struct InsertInput {
     columns: Vec<usize>,
 }
 
+/// Where the rows come from.
+enum InsertSource<'a> {
+    /// The tuples of a VALUES that needs no query.
+    Constants(Vec<Vec<&'a str>>),
+    Query(String),
+}
+
 /// The rows that an insert replaces.
 enum Replaced {
     Nothing,
@@ -107,25 +114,26 @@ impl Session {
             None => Replaced::Nothing,
         };
 
-        let start = cursor.position;
-        let mut tuples = parse_constant_tuples(cursor)?;
+        let mut source = InsertSource::parse(cursor)?;
         // A new column takes its name and type from a query.
-        let room = rules
-            .config
-            .fields
-            .len()
-            .saturating_sub(partitions.columns.len());
-        tuples.take_if(|tuples| evolves_schema && tuples[0].len() > room);
-        let InsertInput { rows, mut columns } = if let Some(tuples) = tuples {
-            match_values(&tuples, matching, &partitions.columns, &rules)?
-        } else {
-            cursor.position = start;
-            let rows = self.query(&common.before(&parse_query(cursor)?)).await?;
-            if evolves_schema {
-                let evolved = matching.evolve_schema(&rows, &partitions.columns, &rules)?;
-                rules = RowRules::for_existing_table(&evolved)?;
+        if let InsertSource::Constants(tuples) = &source
+            && evolves_schema
+            && tuples[0].len() + partitions.columns.len() > rules.config.fields.len()
+        {
+            source = InsertSource::Query(union_of(tuples));
+        }
+        let InsertInput { rows, mut columns } = match source {
+            InsertSource::Constants(tuples) => {
+                match_values(&tuples, matching, &partitions.columns, &rules)?
             }
-            match_query_columns(rows, matching, &partitions.columns, &rules)?
+            InsertSource::Query(query) => {
+                let rows = self.query(&common.before(&query)).await?;
+                if evolves_schema {
+                    let evolved = matching.evolve_schema(&rows, &partitions.columns, &rules)?;
+                    rules = RowRules::for_existing_table(&evolved)?;
+                }
+                match_query_columns(rows, matching, &partitions.columns, &rules)?
+            }
         };
         let fields = &rules.config.fields;
         columns.extend(partitions.columns);
@@ -241,36 +249,54 @@ fn refuse_null_partitions(
     }))
 }
 
-/// The rest of the statement, as a query.
-fn parse_query(cursor: &mut TokenCursor<'_>) -> Result<String> {
-    if cursor.eat("TABLE") {
-        return Ok(format!("SELECT * FROM {}", cursor.rest()?));
+impl<'a> InsertSource<'a> {
+    /// Reads the rest of the statement.
+    fn parse(cursor: &mut TokenCursor<'a>) -> Result<Self> {
+        if cursor.eat("TABLE") {
+            return Ok(Self::Query(format!("SELECT * FROM {}", cursor.rest()?)));
+        }
+        let start = cursor.position;
+        if cursor.eat("VALUES") {
+            let tuples = cursor.list(parse_row)?;
+            if !AFTER_VALUES.iter().any(|word| cursor.next_is(word)) {
+                cursor.finish()?;
+                return Self::from_tuples(tuples);
+            }
+        }
+        cursor.position = start;
+        Ok(Self::Query(cursor.rest()?.to_owned()))
     }
-    Ok(cursor.rest()?.to_owned())
+
+    fn from_tuples(tuples: Vec<Vec<&'a str>>) -> Result<Self> {
+        for value in tuples.iter().flatten() {
+            if has_subquery(value)? {
+                return Ok(Self::Query(union_of(&tuples)));
+            }
+        }
+        Ok(Self::Constants(tuples))
+    }
 }
 
-/// The tuples of a VALUES that ends the statement. `None` if only a query can give the rows.
-fn parse_constant_tuples<'a>(cursor: &mut TokenCursor<'a>) -> Result<Option<Vec<Vec<&'a str>>>> {
-    if !cursor.eat("VALUES") {
-        return Ok(None);
+/// A row of one value needs no parentheses.
+fn parse_row<'a>(cursor: &mut TokenCursor<'a>) -> Result<Vec<&'a str>> {
+    if cursor.next_is("(") {
+        return value_tuple(cursor);
     }
-    let tuples = cursor.list(|cursor| {
-        if cursor.next_is("(") {
-            return value_tuple(cursor);
-        }
-        let stops = [&AFTER_VALUES[..], &[","]].concat();
-        Ok(vec![cursor.text_until(&stops)?])
-    })?;
-    if AFTER_VALUES.iter().any(|word| cursor.next_is(word)) {
-        return Ok(None);
+    let stops = [&AFTER_VALUES[..], &[","]].concat();
+    Ok(vec![cursor.text_until(&stops)?])
+}
+
+/// The rows of a VALUES as SELECTs, which may hold subqueries. The columns have Spark's names.
+fn union_of(tuples: &[Vec<&str>]) -> String {
+    let mut selects = Vec::with_capacity(tuples.len());
+    for tuple in tuples {
+        let numbered = tuple.iter().zip(1..);
+        let items: Vec<_> = numbered
+            .map(|(value, number)| format!("{value} AS col{number}"))
+            .collect();
+        selects.push(format!("SELECT {}", items.join(", ")));
     }
-    cursor.finish()?;
-    for value in tuples.iter().flatten() {
-        if has_subquery(value)? {
-            return Ok(None);
-        }
-    }
-    Ok(Some(tuples))
+    selects.join(" UNION ALL ")
 }
 
 impl StaticPartitions {

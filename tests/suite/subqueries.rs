@@ -90,7 +90,7 @@ async fn rows_that_only_compare_equal_are_told_apart() {
          DELETE FROM t WHERE CAST(x AS string) IN (SELECT '-0.0') AND c IS NOT NULL AND size(a) = 1",
     )
     .await;
-    assert_eq!(lake.rows().await, "-0.0,b  ,[1, 2] 0.0,a  ,[1]");
+    assert_eq!(lake.rows().await, "-0.0,b,[1, 2] 0.0,a,[1]");
 }
 
 #[tokio::test]
