@@ -20,15 +20,13 @@ use datafusion::functions_aggregate::{
     variance::{var_pop_udaf, var_samp_udaf},
 };
 use datafusion::functions_window::nth_value::{first_value_udwf, last_value_udwf};
-use datafusion::logical_expr::expr::{AggregateFunction, NullTreatment};
+use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{AggregateUDF, Expr, cast};
 
-use super::attributes::Derivation;
 use super::calls::CallSyntax;
+use super::derivations::{AggregateCall, Derivation, SortKey, WindowKind, WindowSpecification};
 use super::names::{ClauseScope, Precedence};
-use super::ordering::SortKey;
 use super::stage::Stage;
-use super::windows::{WindowKind, WindowSpecification};
 use super::{BlockId, Planner};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
@@ -91,51 +89,10 @@ pub fn is_aggregate(name: &str) -> bool {
         .any(|names| names.contains(&name))
 }
 
-/// A call of one of DataFusion's aggregates.
-#[derive(Clone, PartialEq)]
-pub struct AggregateCall {
-    pub function: Arc<AggregateUDF>,
-    pub args: Vec<Ast>,
-    pub is_distinct: bool,
-    pub ignores_nulls: bool,
-    pub filter: Option<Ast>,
-    pub order: Vec<SortKey>,
-}
-
-impl AggregateCall {
-    pub fn new(function: Arc<AggregateUDF>, args: Vec<Ast>) -> Self {
-        Self {
-            function,
-            args,
-            is_distinct: false,
-            ignores_nulls: false,
-            filter: None,
-            order: Vec::new(),
-        }
-    }
-
-    pub fn count_rows() -> Self {
-        Self::new(count_udaf(), vec![Ast::long(1)])
-    }
-
-    pub fn is_count(&self) -> bool {
-        self.function == count_udaf()
-    }
-
-    pub fn operands(&self) -> impl Iterator<Item = &Ast> {
-        let keys = self.order.iter().map(|key| &key.value);
-        self.args.iter().chain(&self.filter).chain(keys)
-    }
-
-    pub fn null_treatment(&self) -> Option<NullTreatment> {
-        self.ignores_nulls.then_some(NullTreatment::IgnoreNulls)
-    }
-}
-
 /// The rows that an aggregate is of.
 enum AggregatedRows {
     Group(BlockId),
-    Window(WindowSpecification),
+    Window(Box<WindowSpecification>),
 }
 
 /// Follows the recipe for one call.
@@ -163,7 +120,9 @@ impl Planner<'_> {
             (Some(_), _) if call.is_distinct || call.filter.is_some() => {
                 bail!(Unsupported, "a window takes neither DISTINCT nor FILTER")
             }
-            (Some(over), _) => AggregatedRows::Window(self.window_specification(over, scope)?),
+            (Some(over), _) => {
+                AggregatedRows::Window(Box::new(self.window_specification(over, scope)?))
+            }
             (None, Some(block)) => {
                 inner.aggregates = None;
                 inner.precedence = Precedence::Column;

@@ -1,27 +1,21 @@
 //! Attributes: the columns of a plan's steps, and the types of the expressions over them.
 
 use std::collections::BTreeSet;
-use std::rc::Rc;
 
 use datafusion::common::{Column, ScalarValue};
 use datafusion::logical_expr::Expr;
 
-use super::aggregates::AggregateCall;
-use super::subqueries::{AggregateSubquery, RowSubquery};
-use super::windows::WindowCall;
+use super::attribute_id::AttributeId;
+use super::derivations::Derivation;
 use super::{BlockId, Planner};
 use crate::batch::rows::Rows;
 use crate::engine::error::from_datafusion;
-use crate::engine::udf::{Template, as_parameter, bind_template, parameter};
+use crate::engine::udf::{Template, bind_template, parameter};
 use crate::error::{Result, bail};
 use crate::expr::bound::BoundExpr;
 use crate::expr::for_queries::NORMALIZE_FLOATS;
 use crate::expr::parse::Ast;
 use crate::protocol::schema::{COLLATIONS, DataType, Field};
-
-/// Attributes are numbered as they are made, so those of an outer query come before a subquery's.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct AttributeId(usize);
 
 pub struct Attribute {
     /// Its name ends in `#` and its number.
@@ -30,58 +24,6 @@ pub struct Attribute {
     pub source: Option<BlockId>,
     /// How to compute it in a plan that lacks it.
     pub derivation: Option<Derivation>,
-}
-
-#[derive(Clone)]
-pub enum Derivation {
-    /// Only the grouping of its SELECT computes it.
-    Aggregate(Rc<AggregateCall>),
-    /// One bit for each of these keys, set where the grouping set lacks it. None stands for all.
-    GroupingId(Rc<[Ast]>),
-    Window(Rc<WindowCall>),
-    /// Whether the subquery has a row.
-    Exists(Rc<RowSubquery>),
-    /// One of the subquery's aggregates.
-    SubqueryAggregate(Rc<AggregateSubquery>),
-    /// A value that is computed once, however often it is named.
-    Shared(Rc<Ast>),
-    /// `IN (subquery)`.
-    Membership {
-        value: Rc<Ast>,
-        /// Whether the value is TRUE, which is all that a filter needs, and costs less.
-        is_found: AttributeId,
-    },
-}
-
-impl AttributeId {
-    pub fn of(ast: &Ast) -> Option<Self> {
-        let (_, number) = as_parameter(ast)?.rsplit_once('#')?;
-        number.parse().ok().map(Self)
-    }
-
-    /// Those that `asts` read.
-    pub fn all_in<'a>(asts: impl IntoIterator<Item = &'a Ast>) -> BTreeSet<Self> {
-        let mut found = BTreeSet::new();
-        let mut pending: Vec<_> = asts.into_iter().collect();
-        while let Some(ast) = pending.pop() {
-            found.extend(Self::of(ast));
-            pending.extend(&ast.args);
-        }
-        found
-    }
-}
-
-impl Derivation {
-    /// The expressions that the plan which lacks the attribute must evaluate for it.
-    fn operands(&self) -> Vec<&Ast> {
-        match self {
-            Self::Aggregate(_) | Self::GroupingId(_) => Vec::new(),
-            Self::Window(call) => call.operands(),
-            Self::Exists(subquery) => subquery.correlation.iter().collect(),
-            Self::SubqueryAggregate(subquery) => subquery.correlation.iter().collect(),
-            Self::Shared(value) | Self::Membership { value, .. } => vec![value],
-        }
-    }
 }
 
 impl Planner<'_> {

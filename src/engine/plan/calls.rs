@@ -6,13 +6,8 @@ use sqlparser::ast::{
     WindowType,
 };
 
-use super::aggregates::is_aggregate;
-use super::generators::is_generator;
-use super::names::ClauseScope;
-use super::windows::is_window_function;
-use super::{Planner, unsupported};
-use crate::error::{Context, Result, bail};
-use crate::expr::parse::{Ast, is_plain_call};
+use super::unsupported;
+use crate::error::Result;
 
 /// A call, with all that may modify it.
 pub struct CallSyntax<'a> {
@@ -90,36 +85,4 @@ pub fn positional(args: &[FunctionArg]) -> Result<Vec<&SqlExpr>> {
             other => unsupported(other),
         })
         .collect()
-}
-
-impl Planner<'_> {
-    /// `None` for a scalar function, which is the evaluator's.
-    pub(super) fn query_function(
-        &mut self,
-        function: &Function,
-        scope: &ClauseScope<'_>,
-    ) -> Result<Option<Ast>> {
-        let name = function_name(function);
-        let value = if is_aggregate(&name) {
-            self.aggregate_function(&CallSyntax::new(function)?, scope)
-        } else if is_window_function(&name) {
-            self.window_function(&CallSyntax::new(function)?, scope)
-        } else if matches!(name.as_str(), "grouping" | "grouping_id") && is_plain_call(function) {
-            self.grouping_function(&CallSyntax::new(function)?, scope)
-        } else if is_generator(&name) {
-            bail!(
-                InvalidInput,
-                "{name}() can only be a whole item of a SELECT list, or stand in FROM"
-            )
-        } else if is_plain_call(function) {
-            return Ok(None);
-        } else {
-            bail!(
-                Unsupported,
-                "{name}() is no aggregate or window function that is supported, \
-                 and other functions take only arguments"
-            )
-        };
-        value.map(Some).context(|| format!("{name}()"))
-    }
 }

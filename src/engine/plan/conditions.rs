@@ -8,7 +8,8 @@ use std::collections::BTreeSet;
 use datafusion::logical_expr::utils::{conjunction, disjunction};
 use datafusion::logical_expr::{Expr, JoinType, Operator, binary_expr, lit};
 
-use super::attributes::{AttributeId, Derivation};
+use super::attribute_id::AttributeId;
+use super::derivations::Derivation;
 use super::stage::Stage;
 use super::{BlockId, Planner};
 use crate::error::Result;
@@ -184,11 +185,11 @@ impl Planner<'_> {
 
     /// `term` as an equality of two keys, if it equates two values that are not constants.
     pub(super) fn as_equality(&self, term: &Ast) -> Result<Option<Equality>> {
-        let (
-            &Syntax::Compare(comparison @ (Comparison::Eq | Comparison::NullSafeEq)),
-            [left, right],
-        ) = (&term.syntax, term.args.as_slice())
+        let Syntax::Compare(comparison @ (Comparison::Eq | Comparison::NullSafeEq)) = term.syntax
         else {
+            return Ok(None);
+        };
+        let [left, right] = term.args.as_slice() else {
             return Ok(None);
         };
         let is_constant = |side: &Ast| AttributeId::all_in([side]).is_empty();
@@ -196,8 +197,9 @@ impl Planner<'_> {
             return Ok(None);
         }
         let bound = self.bind(term)?;
-        let (Op::Compare(_), [compared, _]) = (&bound.op, bound.args.as_slice()) else {
-            return Ok(None);
+        let compared = match bound.args.first() {
+            Some(compared) if matches!(bound.op, Op::Compare(_)) => compared,
+            _ => return Ok(None),
         };
         if !compared.data_type.is_primitive() {
             return Ok(None);

@@ -4,14 +4,18 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use arrow::array::TimestampMicrosecondArray;
-use sqlparser::ast::Expr as SqlExpr;
+use sqlparser::ast::{Expr as SqlExpr, Function};
 
 use super::Planner;
-use super::attributes::Derivation;
+use super::aggregates::is_aggregate;
+use super::calls::{CallSyntax, function_name};
+use super::derivations::Derivation;
+use super::generators::is_generator;
 use super::names::ClauseScope;
+use super::windows::is_window_function;
 use crate::error::{Context, Result, bail};
 use crate::expr::bound::BoundExpr;
-use crate::expr::parse::{Ast, Syntax, to_ast};
+use crate::expr::parse::{Ast, Syntax, is_plain_call, to_ast};
 use crate::expr::recurse;
 use crate::protocol::schema::{DataType, same_name};
 
@@ -79,6 +83,36 @@ impl Planner<'_> {
             _ => return Ok(None),
         };
         Ok(Some(if *is_negated { test.negated() } else { test }))
+    }
+
+    /// `None` for a scalar function, which is the evaluator's.
+    fn query_function(
+        &mut self,
+        function: &Function,
+        scope: &ClauseScope<'_>,
+    ) -> Result<Option<Ast>> {
+        let name = function_name(function);
+        let value = if is_aggregate(&name) {
+            self.aggregate_function(&CallSyntax::new(function)?, scope)
+        } else if is_window_function(&name) {
+            self.window_function(&CallSyntax::new(function)?, scope)
+        } else if matches!(name.as_str(), "grouping" | "grouping_id") && is_plain_call(function) {
+            self.grouping_function(&CallSyntax::new(function)?, scope)
+        } else if is_generator(&name) {
+            bail!(
+                InvalidInput,
+                "{name}() can only be a whole item of a SELECT list, or stand in FROM"
+            )
+        } else if is_plain_call(function) {
+            return Ok(None);
+        } else {
+            bail!(
+                Unsupported,
+                "{name}() is no aggregate or window function that is supported, \
+                 and other functions take only arguments"
+            )
+        };
+        value.map(Some).context(|| format!("{name}()"))
     }
 
     /// Resolves the names in `ast`, but for the `variables` of the lambdas around it.

@@ -3,10 +3,9 @@
 use datafusion::common::{Column, NullHandling, UnnestOptions};
 use sqlparser::ast::{Expr as SqlExpr, LateralView};
 
-use super::attributes::AttributeId;
+use super::attribute_id::AttributeId;
 use super::calls::{CallSyntax, function_name};
-use super::names::{ClauseScope, NamedColumn, NamedValue, Relation, name_parts};
-use super::select::rename_values;
+use super::names::{ClauseScope, ColumnBinding, NamedPlan, NamedValue, name_parts, rename_values};
 use super::stage::Stage;
 use super::{Planner, unsupported};
 use crate::error::{Result, bail};
@@ -144,13 +143,13 @@ impl Planner<'_> {
         &mut self,
         mut input: Stage,
         generator: &Generator,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         self.generate(&mut input, generator)?;
         let ids = self.materialize(&mut input, generator.columns.iter().map(|it| &it.value))?;
         let columns = std::iter::zip(&generator.columns, ids)
-            .map(|(column, id)| NamedColumn::new(&column.name, id))
+            .map(|(column, id)| ColumnBinding::new(&column.name, id))
             .collect();
-        Ok(Relation {
+        Ok(NamedPlan {
             plan: input.plan,
             columns,
         })
@@ -158,10 +157,10 @@ impl Planner<'_> {
 
     pub(super) fn lateral_view(
         &mut self,
-        input: Relation,
+        input: NamedPlan,
         view: &LateralView,
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let LateralView {
             lateral_view,
             lateral_view_name,

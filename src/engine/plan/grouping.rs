@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use datafusion::logical_expr::{Aggregate, Expr, GroupingSet};
 use sqlparser::ast::{Expr as SqlExpr, GroupByExpr, GroupByWithModifier};
 
-use super::attributes::{AttributeId, Derivation};
+use super::attribute_id::AttributeId;
 use super::calls::CallSyntax;
+use super::derivations::Derivation;
 use super::names::{ClauseScope, Precedence};
 use super::ordering::by_position;
 use super::stage::Stage;

@@ -3,10 +3,10 @@
 use datafusion::logical_expr::JoinType;
 use sqlparser::ast::{Join, JoinConstraint, JoinOperator, TableFactor, TableWithJoins};
 
-use super::attributes::AttributeId;
+use super::attribute_id::AttributeId;
 use super::conditions::terms_of;
 use super::names::{
-    ClauseScope, NamedColumn, Relation, Visibility, find_column, name_parts, require_column,
+    ClauseScope, ColumnBinding, NamedPlan, Visibility, find_column, name_parts, require_column,
 };
 use super::stage::Stage;
 use super::tables::one_row;
@@ -16,13 +16,13 @@ use crate::expr::compare::Comparison;
 use crate::expr::parse::Ast;
 
 impl Planner<'_> {
-    pub(super) fn from_clause(
+    pub(super) fn tables_of(
         &mut self,
         from: &[TableWithJoins],
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let Some((first, others)) = from.split_first() else {
-            return Ok(Relation {
+            return Ok(NamedPlan {
                 plan: one_row()?,
                 columns: Vec::new(),
             });
@@ -50,7 +50,7 @@ impl Planner<'_> {
         &mut self,
         tables: &TableWithJoins,
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let TableWithJoins { relation, joins } = tables;
         let first = self.table(relation, outer)?;
         self.apply_joins(first, joins, outer)
@@ -58,10 +58,10 @@ impl Planner<'_> {
 
     fn apply_joins(
         &mut self,
-        mut left: Relation,
+        mut left: NamedPlan,
         joins: &[Join],
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         for join in joins {
             let Join {
                 relation,
@@ -87,12 +87,12 @@ impl Planner<'_> {
 
     fn join_table(
         &mut self,
-        left: Relation,
+        left: NamedPlan,
         table: &TableFactor,
         join_type: JoinType,
         constraint: &JoinConstraint,
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         if let TableFactor::Function { lateral: true, .. } = table {
             let is_plain = join_type == JoinType::Inner && *constraint == JoinConstraint::None;
             refuse([("an outer or conditional join with LATERAL", !is_plain)])?;
@@ -149,7 +149,7 @@ impl Planner<'_> {
             _ => both,
         };
         self.merge_shared_columns(&mut stage, &mut columns, &shared, join_type)?;
-        Ok(Relation {
+        Ok(NamedPlan {
             plan: stage.plan,
             columns,
         })
@@ -159,8 +159,8 @@ impl Planner<'_> {
     fn merge_shared_columns(
         &mut self,
         stage: &mut Stage,
-        columns: &mut Vec<NamedColumn>,
-        shared: &[[&NamedColumn; 2]],
+        columns: &mut Vec<ColumnBinding>,
+        shared: &[[&ColumnBinding; 2]],
         join_type: JoinType,
     ) -> Result<()> {
         let mut merged = Vec::new();
@@ -174,7 +174,7 @@ impl Planner<'_> {
                 }
                 _ => left.attribute,
             };
-            merged.push(NamedColumn::new(&left.name, attribute));
+            merged.push(ColumnBinding::new(&left.name, attribute));
             for column in columns
                 .iter_mut()
                 .filter(|it| sides.contains(&it.attribute))

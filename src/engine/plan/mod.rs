@@ -6,15 +6,17 @@
 //!
 //! Every column of every step is an attribute, with a name of its own such as `id#3`
 //! (`attributes`). `names` and `expressions` turn SQL into a syntax tree over attributes, in which
-//! an aggregate, a window or a subquery is one more attribute. A `stage` is a plan that grows to
-//! compute the attributes that an expression needs, and `conditions` filters and joins stages.
+//! an aggregate, a window or a subquery is one more attribute. `provide` grows a `stage` to compute
+//! such attributes by their `derivations`, and `conditions` filters and joins stages.
 //!
 //! The other files each plan one kind of syntax.
 
 mod aggregates;
+mod attribute_id;
 mod attributes;
 mod calls;
 mod conditions;
+mod derivations;
 mod expressions;
 mod generators;
 mod grouping;
@@ -22,6 +24,7 @@ mod joins;
 mod names;
 mod ordering;
 mod pivot;
+mod provide;
 mod queries;
 mod select;
 mod set_operations;
@@ -32,7 +35,8 @@ mod windows;
 
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 
-use self::attributes::{Attribute, AttributeId};
+use self::attribute_id::AttributeId;
+use self::attributes::Attribute;
 use self::queries::CommonTable;
 use super::error::{DataFusionResult, from_datafusion};
 use super::inputs::{Input, Reference};

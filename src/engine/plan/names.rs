@@ -1,22 +1,22 @@
 //! The names by which a clause knows columns, and their resolution.
 
 use datafusion::logical_expr::LogicalPlan;
-use sqlparser::ast::{NamedWindowDefinition, ObjectName, TableAlias, TableAliasColumnDef};
+use sqlparser::ast::{Ident, NamedWindowDefinition, ObjectName, TableAlias, TableAliasColumnDef};
 
-use super::attributes::AttributeId;
+use super::attribute_id::AttributeId;
 use super::{BlockId, Planner, refuse, unsupported};
-use crate::error::{Result, bail};
+use crate::error::{Error, Result, bail};
 use crate::expr::parse::Ast;
 use crate::protocol::schema::{self, DataType, Field, same_name};
 
 /// A plan, and the names of its columns.
-pub struct Relation {
+pub struct NamedPlan {
     pub plan: LogicalPlan,
-    pub columns: Vec<NamedColumn>,
+    pub columns: Vec<ColumnBinding>,
 }
 
 #[derive(Clone)]
-pub struct NamedColumn {
+pub struct ColumnBinding {
     /// The parts of its table's name, or its alias. Any last ones of them may qualify it.
     pub qualifier: Vec<String>,
     pub name: String,
@@ -45,7 +45,7 @@ pub struct NamedValue {
 pub struct ClauseScope<'a> {
     /// For messages.
     pub clause: &'static str,
-    pub columns: &'a [NamedColumn],
+    pub columns: &'a [ColumnBinding],
     /// That of the query around a subquery.
     pub outer: Option<&'a ClauseScope<'a>>,
     /// The items of the SELECT list.
@@ -68,7 +68,7 @@ pub enum Precedence<'a> {
     GroupingKey(&'a [Ast]),
 }
 
-impl NamedColumn {
+impl ColumnBinding {
     pub fn new(name: impl Into<String>, attribute: AttributeId) -> Self {
         Self {
             qualifier: Vec::new(),
@@ -93,7 +93,7 @@ impl<'a> ClauseScope<'a> {
     /// A scope with no aggregates and no windows.
     pub fn new(
         clause: &'static str,
-        columns: &'a [NamedColumn],
+        columns: &'a [ColumnBinding],
         outer: Option<&'a ClauseScope<'a>>,
     ) -> Self {
         Self {
@@ -111,10 +111,10 @@ impl<'a> ClauseScope<'a> {
 
 /// The one column of this qualifier and name, if there is any.
 pub fn find_column<'a>(
-    columns: &'a [NamedColumn],
+    columns: &'a [ColumnBinding],
     qualifier: &[String],
     name: &str,
-) -> Result<Option<&'a NamedColumn>> {
+) -> Result<Option<&'a ColumnBinding>> {
     let mut matches: Vec<_> = columns
         .iter()
         .filter(|column| same_name(&column.name, name) && column.has_qualifier(qualifier))
@@ -133,11 +133,11 @@ pub fn find_column<'a>(
 }
 
 /// The column that must have this bare name.
-pub fn require_column<'a>(columns: &'a [NamedColumn], name: &str) -> Result<&'a NamedColumn> {
+pub fn require_column<'a>(columns: &'a [ColumnBinding], name: &str) -> Result<&'a ColumnBinding> {
     find_column(columns, &[], name)?.ok_or_else(|| unknown_column(columns, name))
 }
 
-fn unknown_column(columns: &[NamedColumn], name: &str) -> crate::Error {
+fn unknown_column(columns: &[ColumnBinding], name: &str) -> Error {
     let listed = columns.iter().filter(|column| column.is_listed());
     let fields: Vec<_> = listed
         .map(|column| Field::new(&column.name, DataType::Void))
@@ -174,7 +174,7 @@ pub fn alias_columns(alias: &TableAlias) -> Result<Vec<String>> {
 }
 
 /// Gives the listed columns these names, unless there are none.
-pub fn rename_columns(columns: &mut [NamedColumn], names: &[String]) -> Result<()> {
+pub fn rename_columns(columns: &mut [ColumnBinding], names: &[String]) -> Result<()> {
     let listed: Vec<_> = columns.iter_mut().filter(|it| it.is_listed()).collect();
     if !names.is_empty() && names.len() != listed.len() {
         bail!(
@@ -186,6 +186,21 @@ pub fn rename_columns(columns: &mut [NamedColumn], names: &[String]) -> Result<(
     }
     for (column, name) in listed.into_iter().zip(names) {
         column.name.clone_from(name);
+    }
+    Ok(())
+}
+
+pub fn rename_values(values: &mut [NamedValue], aliases: &[Ident]) -> Result<()> {
+    if !aliases.is_empty() && aliases.len() != values.len() {
+        bail!(
+            InvalidInput,
+            "{} names are given to {} columns",
+            aliases.len(),
+            values.len()
+        );
+    }
+    for (value, alias) in values.iter_mut().zip(aliases) {
+        value.name.clone_from(&alias.value);
     }
     Ok(())
 }
@@ -202,7 +217,7 @@ impl Planner<'_> {
             }
             level = current.outer;
         }
-        let is_qualifier = |it: &NamedColumn| it.has_qualifier(&parts[..1]);
+        let is_qualifier = |it: &ColumnBinding| it.has_qualifier(&parts[..1]);
         let unknown = match parts {
             [_, second, ..] if scope.columns.iter().any(is_qualifier) => second,
             _ => &parts[0],
@@ -254,10 +269,10 @@ impl Planner<'_> {
     /// Makes `relation` one item of a FROM clause, known by `alias` or else by `name`.
     pub(super) fn name_relation(
         &mut self,
-        mut relation: Relation,
+        mut relation: NamedPlan,
         name: &[String],
         alias: Option<&TableAlias>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         relation
             .columns
             .retain(|it| it.visibility != Visibility::Qualified);

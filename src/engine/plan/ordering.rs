@@ -6,42 +6,18 @@ use sqlparser::ast::{
     Value,
 };
 
+use super::derivations::SortKey;
 use super::names::{ClauseScope, NamedValue};
 use super::stage::Stage;
 use super::{Planner, refuse, unsupported};
 use crate::error::{Result, bail};
 use crate::expr::parse::Ast;
 
-#[derive(Clone, PartialEq)]
-pub struct SortKey {
-    pub value: Ast,
-    pub is_ascending: bool,
-    pub has_nulls_first: bool,
-}
-
 /// The rows that LIMIT and OFFSET keep.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct RowRange {
     pub skip: usize,
     pub limit: Option<usize>,
-}
-
-impl SortKey {
-    pub fn ascending(value: Ast) -> Self {
-        Self {
-            value,
-            is_ascending: true,
-            has_nulls_first: true,
-        }
-    }
-
-    pub fn descending(value: Ast) -> Self {
-        Self {
-            value,
-            is_ascending: false,
-            has_nulls_first: false,
-        }
-    }
 }
 
 /// The item of the SELECT list that `expr` names by its position, if it is a number.

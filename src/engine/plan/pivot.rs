@@ -4,11 +4,11 @@ use sqlparser::ast::{
     Expr as SqlExpr, ExprWithAlias, NullInclusion, PivotValueSource, TableFactor,
 };
 
-use super::aggregates::AggregateCall;
-use super::attributes::AttributeId;
+use super::attribute_id::AttributeId;
+use super::derivations::AggregateCall;
 use super::generators::Generator;
 use super::grouping::Grouping;
-use super::names::{ClauseScope, NamedValue, Relation};
+use super::names::{ClauseScope, NamedPlan, NamedValue};
 use super::ordering::RowRange;
 use super::select::text_in_lower_case;
 use super::stage::Stage;
@@ -23,7 +23,7 @@ impl Planner<'_> {
         &mut self,
         factor: &TableFactor,
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let TableFactor::Pivot {
             table,
             aggregate_functions,
@@ -124,7 +124,7 @@ impl Planner<'_> {
         &mut self,
         factor: &TableFactor,
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let TableFactor::Unpivot {
             table,
             value: SqlExpr::Identifier(value_name),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use sqlparser::ast::{Cte, Query, SetExpr, SetOperator, SetQuantifier, With};
 
-use super::names::{ClauseScope, Precedence, Relation, alias_columns, rename_columns};
+use super::names::{ClauseScope, NamedPlan, Precedence, alias_columns, rename_columns};
 use super::ordering::RowRange;
 use super::select::ResolvedSelect;
 use super::{Planner, extend, on_stack_for, refuse, unsupported};
@@ -48,7 +48,7 @@ enum Definition {
 pub enum ResolvedQuery {
     /// One SELECT, which is not yet planned.
     Select(Box<ResolvedSelect>),
-    Planned(Relation),
+    Planned(NamedPlan),
 }
 
 impl Planner<'_> {
@@ -57,7 +57,7 @@ impl Planner<'_> {
         &mut self,
         query: &Query,
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         match self.resolve_query(query, outer)? {
             ResolvedQuery::Select(select) => self.plan_select(&select),
             ResolvedQuery::Planned(relation) => Ok(relation),
@@ -139,7 +139,7 @@ impl Planner<'_> {
         &mut self,
         body: &SetExpr,
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         match body {
             SetExpr::Select(select) => {
                 let select = self.resolve_select(select, None, RowRange::default(), outer)?;
@@ -207,7 +207,7 @@ impl Planner<'_> {
     }
 
     /// The rows of the WITH query of this name, if one is in sight.
-    pub(super) fn common_table(&mut self, name: &str) -> Result<Option<Relation>> {
+    pub(super) fn common_table(&mut self, name: &str) -> Result<Option<NamedPlan>> {
         let Some(index) = self
             .common_tables
             .iter()
@@ -242,7 +242,7 @@ impl Planner<'_> {
         Ok(Some(relation))
     }
 
-    fn recursive_query(&mut self, table: &CommonTable, query: &Query) -> Result<Relation> {
+    fn recursive_query(&mut self, table: &CommonTable, query: &Query) -> Result<NamedPlan> {
         let Query {
             with: None,
             body,
@@ -312,14 +312,14 @@ impl Planner<'_> {
         let plan = extend(start.plan, |builder| {
             builder.to_recursive_query(work_table, step, is_distinct)
         })?;
-        Ok(Relation {
+        Ok(NamedPlan {
             plan,
             columns: start.columns,
         })
     }
 
     /// A query of WITH RECURSIVE whose form does not let it name itself.
-    fn without_recursion(&mut self, table: &CommonTable, query: &Query) -> Result<Relation> {
+    fn without_recursion(&mut self, table: &CommonTable, query: &Query) -> Result<NamedPlan> {
         let definition = Definition::Unfinished;
         self.common_tables.push(CommonTable {
             definition,
@@ -331,7 +331,7 @@ impl Planner<'_> {
     }
 
     /// The rows of a view, which sees no WITH query of the query that reads it.
-    pub(super) fn view(&mut self, view: &View) -> Result<Relation> {
+    pub(super) fn view(&mut self, view: &View) -> Result<NamedPlan> {
         let View {
             sql,
             columns,

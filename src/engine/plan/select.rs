@@ -8,14 +8,16 @@ use sqlparser::ast::{
     WildcardAdditionalOptions, visit_expressions_mut,
 };
 
-use super::attributes::AttributeId;
+use super::attribute_id::AttributeId;
 use super::conditions::terms_of;
+use super::derivations::SortKey;
 use super::generators::{Generator, as_generator_call};
 use super::grouping::Grouping;
 use super::names::{
-    ClauseScope, NamedColumn, NamedValue, Precedence, Relation, Visibility, name_parts,
+    ClauseScope, ColumnBinding, NamedPlan, NamedValue, Precedence, Visibility, name_parts,
+    rename_values,
 };
-use super::ordering::{RowRange, SortKey};
+use super::ordering::RowRange;
 use super::stage::Stage;
 use super::{Planner, refuse, unsupported};
 use crate::error::{Result, bail};
@@ -103,7 +105,7 @@ impl Planner<'_> {
         ])?;
 
         let block = self.new_block();
-        let mut input = self.from_clause(from, outer)?;
+        let mut input = self.tables_of(from, outer)?;
         for view in lateral_views {
             input = self.lateral_view(input, view, outer)?;
         }
@@ -186,7 +188,7 @@ impl Planner<'_> {
         Ok(stage)
     }
 
-    pub(super) fn plan_select(&mut self, select: &ResolvedSelect) -> Result<Relation> {
+    pub(super) fn plan_select(&mut self, select: &ResolvedSelect) -> Result<NamedPlan> {
         let mut stage = self.filter_and_group(select)?;
         for generator in &select.generators {
             self.generate(&mut stage, generator)?;
@@ -212,19 +214,19 @@ impl Planner<'_> {
         items: &[NamedValue],
         keys: &[SortKey],
         range: RowRange,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let ids = self.materialize(&mut stage, items.iter().map(|item| &item.value))?;
         let mut columns = Vec::new();
         for (item, &id) in items.iter().zip(&ids) {
             stage.remember(item.value.clone(), self.read(id));
-            columns.push(NamedColumn::new(&item.name, id));
+            columns.push(ColumnBinding::new(&item.name, id));
         }
         self.sort_and_limit(&mut stage, keys, range)?;
         self.keep_only(&mut stage, &ids)?;
         for id in ids {
             self.settle(id);
         }
-        Ok(Relation {
+        Ok(NamedPlan {
             plan: stage.plan,
             columns,
         })
@@ -281,7 +283,7 @@ impl Planner<'_> {
         let name = match (written_name(expr), &value.syntax) {
             (Some(_), Syntax::Field(field)) => field.clone(),
             (Some(written), _) => {
-                let is_it = |column: &&NamedColumn| {
+                let is_it = |column: &&ColumnBinding| {
                     AttributeId::of(&value) == Some(column.attribute)
                         && same_name(&column.name, written)
                 };
@@ -294,12 +296,12 @@ impl Planner<'_> {
         Ok(NamedValue { name, value })
     }
 
-    pub(super) fn listed_values(&self, columns: &[NamedColumn]) -> Vec<NamedValue> {
+    pub(super) fn listed_values(&self, columns: &[ColumnBinding]) -> Vec<NamedValue> {
         let listed = columns.iter().filter(|column| column.is_listed());
         listed.map(|column| self.named_value(column)).collect()
     }
 
-    pub(super) fn named_value(&self, column: &NamedColumn) -> NamedValue {
+    pub(super) fn named_value(&self, column: &ColumnBinding) -> NamedValue {
         NamedValue {
             name: column.name.clone(),
             value: self.read(column.attribute),
@@ -353,21 +355,6 @@ fn order_within_partitions(sort_by: &[OrderByExpr], cluster_by: &[SqlExpr]) -> O
         kind: OrderByKind::Expressions(keys),
         interpolate: None,
     })
-}
-
-pub fn rename_values(values: &mut [NamedValue], aliases: &[Ident]) -> Result<()> {
-    if !aliases.is_empty() && aliases.len() != values.len() {
-        bail!(
-            InvalidInput,
-            "{} names are given to {} columns",
-            aliases.len(),
-            values.len()
-        );
-    }
-    for (value, alias) in values.iter_mut().zip(aliases) {
-        value.name.clone_from(&alias.value);
-    }
-    Ok(())
 }
 
 fn without_excepted(

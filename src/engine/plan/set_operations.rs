@@ -8,11 +8,11 @@ use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::{LogicalPlan, Union};
 use sqlparser::ast::{SetExpr, SetOperator, SetQuantifier, Values};
 
-use super::aggregates::AggregateCall;
-use super::attributes::AttributeId;
+use super::attribute_id::AttributeId;
+use super::derivations::AggregateCall;
 use super::generators::Generator;
 use super::grouping::Grouping;
-use super::names::{ClauseScope, NamedColumn, NamedValue, Relation};
+use super::names::{ClauseScope, ColumnBinding, NamedPlan, NamedValue};
 use super::ordering::RowRange;
 use super::stage::Stage;
 use super::tables::one_row;
@@ -33,7 +33,7 @@ impl Planner<'_> {
         &mut self,
         body: &SetExpr,
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let SetExpr::SetOperation {
             left,
             op,
@@ -86,7 +86,7 @@ impl Planner<'_> {
     }
 
     /// All the rows of one or more relations, in their common types and with the first one's names.
-    fn union(&mut self, branches: Vec<Relation>) -> Result<Relation> {
+    fn union(&mut self, branches: Vec<NamedPlan>) -> Result<NamedPlan> {
         let mut columns = Vec::new();
         for (index, first) in branches[0].columns.iter().enumerate() {
             let values: Vec<_> = branches
@@ -96,7 +96,7 @@ impl Planner<'_> {
             let data_type = self
                 .common_type_of(&values)
                 .context(|| format!("column `{}`", first.name))?;
-            columns.push(NamedColumn::new(
+            columns.push(ColumnBinding::new(
                 &first.name,
                 self.add_computed(&first.name, data_type, &values),
             ));
@@ -112,7 +112,7 @@ impl Planner<'_> {
             let union = Union::try_new_with_loose_types(plans.into_iter().map(Arc::new).collect());
             LogicalPlan::Union(union.map_err(from_datafusion)?)
         };
-        Ok(Relation { plan, columns })
+        Ok(NamedPlan { plan, columns })
     }
 
     fn common_type_of(&self, values: &[Ast]) -> Result<DataType> {
@@ -124,7 +124,11 @@ impl Planner<'_> {
     }
 
     /// The plan of `relation`, with its columns cast to these attributes and named as they are.
-    pub(super) fn as_branch(&self, relation: Relation, ids: &[AttributeId]) -> Result<LogicalPlan> {
+    pub(super) fn as_branch(
+        &self,
+        relation: NamedPlan,
+        ids: &[AttributeId],
+    ) -> Result<LogicalPlan> {
         if relation.columns.len() != ids.len() {
             bail!(
                 InvalidInput,
@@ -145,10 +149,10 @@ impl Planner<'_> {
     /// INTERSECT or EXCEPT, by counting each distinct row on both sides.
     fn compare_sides(
         &mut self,
-        sides: [Relation; 2],
+        sides: [NamedPlan; 2],
         op: SetOperator,
         quantifier: SetQuantifier,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let mut branches = Vec::new();
         for (side, counts) in sides.into_iter().zip([[1, 0], [0, 1]]) {
             let mut items = self.listed_values(&side.columns);
@@ -205,7 +209,7 @@ impl Planner<'_> {
         &mut self,
         values: &Values,
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let Values {
             explicit_row: _,
             value_keyword: _,
@@ -240,7 +244,7 @@ impl Planner<'_> {
         self.union(branches)
     }
 
-    fn constant_rows(&mut self, rows: &[Vec<Ast>], width: usize) -> Result<Relation> {
+    fn constant_rows(&mut self, rows: &[Vec<Ast>], width: usize) -> Result<NamedPlan> {
         let mut fields = Vec::new();
         let mut arrays = Vec::new();
         for index in 0..width {

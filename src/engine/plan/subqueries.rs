@@ -10,12 +10,12 @@ use datafusion::functions_aggregate::first_last::first_value_udaf;
 use datafusion::logical_expr::{Expr, JoinType};
 use sqlparser::ast::{Expr as SqlExpr, Query};
 
-use super::aggregates::AggregateCall;
-use super::attributes::{AttributeId, Derivation};
+use super::attribute_id::AttributeId;
 use super::conditions::Equality;
+use super::derivations::{AggregateCall, AggregateSubquery, Derivation, RowSubquery, SortKey};
 use super::grouping::Grouping;
-use super::names::{ClauseScope, Relation};
-use super::ordering::{RowRange, SortKey};
+use super::names::{ClauseScope, NamedPlan};
+use super::ordering::RowRange;
 use super::queries::ResolvedQuery;
 use super::select::ResolvedSelect;
 use super::stage::Stage;
@@ -27,22 +27,6 @@ use crate::protocol::schema::{DataType, Field};
 
 /// The column that DataFusion's mark join adds.
 const MARK: &str = "mark";
-
-/// Rows, of which each outer row sees those that satisfy the correlation.
-#[derive(Clone)]
-pub struct RowSubquery {
-    pub rows: Stage,
-    pub correlation: Vec<Ast>,
-}
-
-/// Aggregates of the rows that each outer row sees.
-pub struct AggregateSubquery {
-    rows: Stage,
-    pub correlation: Vec<Ast>,
-    calls: Vec<(AttributeId, Rc<AggregateCall>)>,
-    /// The attributes before this one are the outer query's.
-    first_own: AttributeId,
-}
 
 enum Subquery {
     Rows {
@@ -151,7 +135,9 @@ impl Planner<'_> {
         let is_found = self.has_row(&subquery, terms)?;
 
         // Where no row is equal, one that may be makes the result NULL.
-        let may_be_found = if let ([tested], [value]) = (tested.as_slice(), values.as_slice()) {
+        let may_be_found = if let [tested] = tested.as_slice()
+            && let [value] = values.as_slice()
+        {
             let has_any = self.has_row(&subquery, [])?;
             self.filter(&mut subquery.rows, &[value.clone().is_null()])?;
             let has_null = self.has_row(&subquery, [])?;
@@ -232,7 +218,7 @@ impl Planner<'_> {
         Ok(self.uncorrelated(relation))
     }
 
-    fn uncorrelated(&self, relation: Relation) -> Subquery {
+    fn uncorrelated(&self, relation: NamedPlan) -> Subquery {
         let values = relation
             .columns
             .iter()

@@ -19,7 +19,7 @@ use sqlparser::ast::{
 
 use super::calls::positional;
 use super::generators::is_generator;
-use super::names::{ClauseScope, NamedColumn, Relation, Visibility, name_parts};
+use super::names::{ClauseScope, ColumnBinding, NamedPlan, Visibility, name_parts};
 use super::stage::Stage;
 use super::{Planner, refuse, unsupported};
 use crate::engine::error::from_datafusion;
@@ -48,7 +48,7 @@ impl Planner<'_> {
         &mut self,
         factor: &TableFactor,
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         match factor {
             TableFactor::Table {
                 name,
@@ -118,7 +118,7 @@ impl Planner<'_> {
                 }
             }
             TableFactor::Function { .. } => {
-                let nothing = Relation {
+                let nothing = NamedPlan {
                     plan: one_row()?,
                     columns: Vec::new(),
                 };
@@ -133,10 +133,10 @@ impl Planner<'_> {
     /// `left, LATERAL explode(..)`.
     pub(super) fn lateral_function(
         &mut self,
-        left: Relation,
+        left: NamedPlan,
         factor: &TableFactor,
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let TableFactor::Function {
             lateral: _,
             name,
@@ -163,7 +163,7 @@ impl Planner<'_> {
         &mut self,
         parts: Vec<String>,
         as_of: Option<AsOf>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         if let [name] = parts.as_slice()
             && let Some(relation) = self.common_table(name)?
         {
@@ -179,7 +179,7 @@ impl Planner<'_> {
         self.input(&label, ReferenceTarget::Name { parts, as_of })
     }
 
-    fn input(&mut self, label: &str, target: ReferenceTarget) -> Result<Relation> {
+    fn input(&mut self, label: &str, target: ReferenceTarget) -> Result<NamedPlan> {
         let reference = Reference {
             target,
             database: self.database.clone(),
@@ -207,7 +207,7 @@ impl Planner<'_> {
         }
     }
 
-    fn scan_snapshot(&mut self, label: &str, snapshot: &Snapshot) -> Result<Relation> {
+    fn scan_snapshot(&mut self, label: &str, snapshot: &Snapshot) -> Result<NamedPlan> {
         let mut fields = snapshot.config().fields.clone();
         let has_metadata =
             self.names_file_metadata && schema::position(&fields, FILE_METADATA).is_none();
@@ -230,7 +230,7 @@ impl Planner<'_> {
         label: &str,
         provider: Arc<dyn TableProvider>,
         fields: &[Field],
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         self.reads_local_rows = true;
         self.scan(label, provider, fields)
     }
@@ -240,7 +240,7 @@ impl Planner<'_> {
         label: &str,
         provider: Arc<dyn TableProvider>,
         fields: &[Field],
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let scan = LogicalPlanBuilder::scan(
             TableReference::bare(label),
             provider_as_source(provider),
@@ -254,11 +254,11 @@ impl Planner<'_> {
         let mut renamed = Vec::new();
         for (field, stored) in fields.iter().zip(stage.columns()) {
             let id = self.add_attribute(field.clone());
-            columns.push(NamedColumn::new(&field.name, id));
+            columns.push(ColumnBinding::new(&field.name, id));
             renamed.push(stored.alias(&self.field(id).name));
         }
         stage.extend(|builder| builder.project(renamed))?;
-        Ok(Relation {
+        Ok(NamedPlan {
             plan: stage.plan,
             columns,
         })
@@ -269,7 +269,7 @@ impl Planner<'_> {
         name: &str,
         args: &[FunctionArg],
         outer: Option<&ClauseScope<'_>>,
-    ) -> Result<Relation> {
+    ) -> Result<NamedPlan> {
         let scope = ClauseScope::new("FROM", &[], outer);
         if name == "read_files" {
             return self.read_files(args);
@@ -312,7 +312,7 @@ impl Planner<'_> {
         text.ok_or_else(|| err!(InvalidInput, "a table function's argument must not be NULL"))
     }
 
-    fn read_files(&mut self, args: &[FunctionArg]) -> Result<Relation> {
+    fn read_files(&mut self, args: &[FunctionArg]) -> Result<NamedPlan> {
         let [
             FunctionArg::Unnamed(FunctionArgExpr::Expr(path)),
             named @ ..,
@@ -340,7 +340,7 @@ impl Planner<'_> {
     }
 
     /// Spark's `range`, or `generate_series`, which includes its end.
-    fn series(&mut self, name: &str, args: &[&SqlExpr]) -> Result<Relation> {
+    fn series(&mut self, name: &str, args: &[&SqlExpr]) -> Result<NamedPlan> {
         let mut numbers = Vec::new();
         for arg in args {
             let number = self.argument(arg)?;
@@ -375,7 +375,7 @@ impl Planner<'_> {
             // Release 0.1.0 knew the column as `value`.
             let column = &mut relation.columns[0];
             column.visibility = Visibility::Hidden;
-            let id = NamedColumn::new("id", column.attribute);
+            let id = ColumnBinding::new("id", column.attribute);
             relation.columns.push(id);
         }
         Ok(relation)
@@ -419,7 +419,11 @@ impl Planner<'_> {
             .ok_or_else(|| err!(InvalidInput, "{expr} is not a time"))
     }
 
-    fn sample(&mut self, relation: Relation, sample: Option<&TableSampleKind>) -> Result<Relation> {
+    fn sample(
+        &mut self,
+        relation: NamedPlan,
+        sample: Option<&TableSampleKind>,
+    ) -> Result<NamedPlan> {
         let Some(
             TableSampleKind::BeforeTableAlias(sample) | TableSampleKind::AfterTableAlias(sample),
         ) = sample
@@ -464,7 +468,7 @@ impl Planner<'_> {
                 self.filter(&mut stage, &[draw.compare(Comparison::Lt, percent)])?;
             }
         }
-        Ok(Relation {
+        Ok(NamedPlan {
             plan: stage.plan,
             columns: relation.columns,
         })

@@ -1,7 +1,6 @@
 //! Windows: their partitions, order and frames, and the functions that only they have.
 
 use std::rc::Rc;
-use std::sync::Arc;
 
 use datafusion::common::ScalarValue;
 use datafusion::functions_window::cume_dist::cume_dist_udwf;
@@ -11,14 +10,13 @@ use datafusion::functions_window::ntile::ntile_udwf;
 use datafusion::functions_window::rank::{dense_rank_udwf, percent_rank_udwf, rank_udwf};
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::expr::{NullTreatment, WindowFunction};
-use datafusion::logical_expr::{Expr, WindowFrame, WindowFrameBound, WindowFrameUnits, WindowUDF};
+use datafusion::logical_expr::{Expr, WindowFrame, WindowFrameBound, WindowFrameUnits};
 use sqlparser::ast::{self as sql, Ident, NamedWindowDefinition, NamedWindowExpr, WindowType};
 
-use super::aggregates::AggregateCall;
-use super::attributes::{AttributeId, Derivation};
+use super::attribute_id::AttributeId;
 use super::calls::CallSyntax;
+use super::derivations::{Derivation, SortKey, WindowCall, WindowKind, WindowSpecification};
 use super::names::ClauseScope;
-use super::ordering::SortKey;
 use super::stage::Stage;
 use super::{Planner, unsupported};
 use crate::engine::error::from_datafusion;
@@ -42,51 +40,6 @@ const WINDOW_FUNCTIONS: [&str; 9] = [
 
 pub fn is_window_function(name: &str) -> bool {
     WINDOW_FUNCTIONS.contains(&name)
-}
-
-#[derive(Clone)]
-pub struct WindowSpecification {
-    partition: Vec<Ast>,
-    order: Vec<SortKey>,
-    frame: WindowFrame,
-}
-
-pub enum WindowKind {
-    Aggregate(AggregateCall),
-    /// A function of the rows' positions.
-    Positional {
-        function: Arc<WindowUDF>,
-        args: Vec<Ast>,
-        ignores_nulls: bool,
-    },
-}
-
-pub struct WindowCall {
-    kind: WindowKind,
-    window: WindowSpecification,
-}
-
-impl WindowSpecification {
-    pub fn is_sliding(&self) -> bool {
-        !self.frame.is_ever_expanding()
-    }
-}
-
-impl WindowKind {
-    fn args(&self) -> &[Ast] {
-        match self {
-            Self::Aggregate(call) => &call.args,
-            Self::Positional { args, .. } => args,
-        }
-    }
-}
-
-impl WindowCall {
-    pub fn operands(&self) -> Vec<&Ast> {
-        let keys = self.window.order.iter().map(|key| &key.value);
-        let args = self.kind.args().iter();
-        args.chain(&self.window.partition).chain(keys).collect()
-    }
 }
 
 fn find_window<'a>(
