@@ -112,3 +112,12 @@ async fn json_of_any_depth_is_read_without_overflowing_the_stack() {
     let too_deep = format!("json_array_length({}) IS NULL", nested(100_000));
     assert_same_rows(&lake, &too_deep, "true").await;
 }
+
+#[tokio::test]
+async fn a_variant_may_have_an_empty_key() {
+    let lake = several_rows().await;
+    for parse in ["parse_json", "try_parse_json"] {
+        let fact = format!(r#"string({parse}('{{"z": 1, "": [2]}}')) = '{{"":[2],"z":1}}'"#);
+        assert_same_rows(&lake, &fact, "true").await;
+    }
+}

@@ -10,7 +10,7 @@ use arrow::datatypes::DECIMAL128_MAX_PRECISION;
 use parquet_variant::{Variant, VariantList, VariantObject};
 
 use super::print::to_json;
-use super::{as_decimal, write_variants};
+use super::{as_decimal, member, write_variants};
 use crate::error::{Result, bail};
 use crate::expr::cast::{CastMode, CastRules, cast_primitive};
 use crate::expr::lists::{ListShape, pick, string_array, struct_array};
@@ -51,7 +51,7 @@ pub fn cast_variants(
             for field in fields {
                 let members: Vec<_> = objects
                     .iter()
-                    .map(|object| object.as_ref()?.get(&field.name))
+                    .map(|object| member(object.as_ref()?, &field.name))
                     .collect();
                 columns.push(cast_variants(&members, &field.data_type, rules)?);
             }

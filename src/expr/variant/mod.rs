@@ -1,22 +1,23 @@
 //! Variants, which Arrow holds as structs of two binary fields.
 //!
 //! `parse` makes them of JSON and `build` of typed values. `print` writes them as JSON, and `cast`
-//! converts them to other types.
+//! converts them to other types. `validate` checks their bytes before they are read.
 
 pub(super) mod build;
 pub(super) mod cast;
 mod parse;
 pub(super) mod print;
+mod validate;
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::DataType as ArrowType;
-use parquet_variant::{Variant, VariantDecimal4, VariantDecimal8, VariantDecimal16};
+use parquet_variant::{Variant, VariantDecimal4, VariantDecimal8, VariantDecimal16, VariantObject};
 use parquet_variant_compute::VariantArrayBuilder;
 
 pub use self::parse::{parse_variants, try_parse_variants};
 use super::lists::{check_size, struct_array};
 use crate::batch::rows::validity;
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::protocol::arrow_types::variant_fields;
 use crate::protocol::schema::DataType;
 
@@ -30,7 +31,6 @@ pub(super) fn read_variants(array: &ArrayRef) -> Result<Vec<Option<Variant<'_, '
     (0..array.len()).map(|row| read(row).transpose()).collect()
 }
 
-/// All of the value is validated, because reading a part that is not valid would panic.
 fn read_variant(array: &ArrayRef, row: usize) -> Result<Variant<'_, '_>> {
     let bytes = |field| {
         array
@@ -39,7 +39,19 @@ fn read_variant(array: &ArrayRef, row: usize) -> Result<Variant<'_, '_>> {
             .as_binary::<i32>()
             .value(row)
     };
-    Ok(Variant::try_new(bytes(0), bytes(1))?)
+    if !validate::is_well_formed(bytes(0), bytes(1)) {
+        bail!(InvalidInput, "a variant's encoding is malformed");
+    }
+    Ok(Variant::new(bytes(0), bytes(1)))
+}
+
+/// The search is linear, because writers differ in how they order keys.
+pub(super) fn member<'m, 'v>(
+    object: &VariantObject<'m, 'v>,
+    name: &str,
+) -> Option<Variant<'m, 'v>> {
+    let position = (0..object.len()).find(|position| object.field_name(*position) == Some(name))?;
+    object.field(position)
 }
 
 fn write_variants(variants: &[Option<Variant<'_, '_>>]) -> Result<ArrayRef> {

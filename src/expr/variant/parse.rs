@@ -37,7 +37,7 @@ pub fn try_parse_variants(texts: &ArrayRef) -> Result<ArrayRef> {
             && append(json, &mut single, 0).is_ok()
         {
             let (metadata, value) = single.finish();
-            builder.append_variant(Variant::try_new(&metadata, &value)?);
+            builder.append_variant(Variant::new(&metadata, &value));
         } else {
             builder.append_null();
         }

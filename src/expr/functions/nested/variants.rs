@@ -16,7 +16,7 @@ use crate::expr::functions::scalar::ScalarFunction;
 use crate::expr::json::path::{PathStep, parse_path};
 use crate::expr::variant::build::to_variants;
 use crate::expr::variant::cast::cast_variants;
-use crate::expr::variant::{parse_variants, read_variants, try_parse_variants};
+use crate::expr::variant::{member, parse_variants, read_variants, try_parse_variants};
 use crate::protocol::schema::DataType;
 
 pub(super) const NAMES: &[&str] = &[
@@ -111,7 +111,7 @@ fn get(call: &FunctionCall<'_>, mode: CastMode) -> Result<ArrayRef> {
 fn follow<'m, 'v>(variant: Variant<'m, 'v>, step: &PathStep) -> Option<Variant<'m, 'v>> {
     match (variant, step) {
         (Variant::Object(object), PathStep::Name(name) | PathStep::QuotedName(name)) => {
-            object.get(name)
+            member(&object, name)
         }
         (Variant::List(list), PathStep::Index(index)) => list.get(*index),
         _ => None,
