@@ -104,12 +104,18 @@ impl Arithmetic {
             result: scale.into(),
         };
         let limit = 10u128.pow(precision.into());
+        let factors = self.exact_factors(scales);
         let array = try_binary::<_, _, _, Decimal128Type>(left, right, |a: i128, b: i128| {
             if b == 0 && self.divides() {
                 return Err(err!(InvalidInput, "division by zero").into());
             }
-            let value = self.apply_to_unscaled(i256::from_i128(a), i256::from_i128(b), scales);
-            match value.and_then(i256::to_i128) {
+            let value = factors
+                .and_then(|factors| self.apply_exactly(a, b, factors))
+                .or_else(|| {
+                    self.apply_to_unscaled(i256::from_i128(a), i256::from_i128(b), scales)?
+                        .to_i128()
+                });
+            match value {
                 Some(value) if value.unsigned_abs() < limit => Ok(value),
                 _ => Err(err!(
                     InvalidInput,
@@ -119,6 +125,29 @@ impl Arithmetic {
             }
         })?;
         Ok(array)
+    }
+
+    /// What each operand is multiplied by, if the result then needs no rounding.
+    fn exact_factors(self, scales: DecimalScales) -> Option<[i128; 2]> {
+        let factor = |scale: i32| 10i128.checked_pow((scales.result - scale).try_into().ok()?);
+        match self {
+            Self::Add | Self::Subtract => Some([factor(scales.left)?, factor(scales.right)?]),
+            Self::Multiply => Some([factor(scales.left + scales.right)?, 1]),
+            Self::Divide | Self::Remainder => None,
+        }
+    }
+
+    /// The common case, which 128 bits hold. `None` if they do not.
+    #[inline]
+    fn apply_exactly(self, left: i128, right: i128, factors: [i128; 2]) -> Option<i128> {
+        let left = left.checked_mul(factors[0])?;
+        let right = right.checked_mul(factors[1])?;
+        match self {
+            Self::Add => left.checked_add(right),
+            Self::Subtract => left.checked_sub(right),
+            Self::Multiply => left.checked_mul(right),
+            Self::Divide | Self::Remainder => None,
+        }
     }
 
     /// Computes in 256 bits, so that the result is rounded only once. `None` on overflow.

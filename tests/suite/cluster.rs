@@ -71,6 +71,10 @@ async fn a_cluster_gives_local_results_and_outlives_an_executor() {
                    SELECT k FROM t WHERE k < 30 AND pmod(k, 2) = 0 ORDER BY k;
                    SELECT count(*) FROM t a JOIN t VERSION AS OF 1 b ON a.k = b.id + 1 WHERE b.p = 3;
                    SELECT count(*) FROM (SELECT k FROM t WHERE k > 5 LIMIT 10);
+                   SELECT k, k IN (SELECT p * 2 FROM t), rank() OVER (ORDER BY k) FROM t WHERE k < 4 ORDER BY k;
+                   SELECT avg(k / 2.0), max(k + 0.5D) FROM t WHERE k > (SELECT max(k) - 9 FROM t);
+                   SET TIME ZONE '+02:00';
+                   SELECT count(DISTINCT _metadata.file_size) > 0, max(hour(timestamp_seconds(k))) FROM t WHERE k < 9;
                    SELECT * FROM t WHERE k < 0";
     let local = run(&lake, &["sql", "--table", "t=t", queries]);
     assert_eq!(

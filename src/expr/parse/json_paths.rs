@@ -14,6 +14,9 @@ pub(super) fn to_text(JsonPath { path }: &JsonPath) -> Result<String> {
 }
 
 fn bracket_step(key: &SqlExpr) -> Result<String> {
+    if let SqlExpr::Wildcard(_) = key {
+        return Ok("[*]".into());
+    }
     let SqlExpr::Value(constant) = key else {
         return Err(unsupported(key));
     };
