@@ -26,6 +26,9 @@ use crate::protocol::arrow_types::delta_type;
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::time_zone::TimeZone;
 
+/// An argument is copied to wherever it is used, so nested functions can double in size each time.
+const MAX_INLINED_NODES: usize = 1000;
+
 type PhysicalExprRef = Arc<dyn PhysicalExpr>;
 
 /// One predicate for all of `filters`; `None` if they pass every row.
@@ -215,7 +218,9 @@ impl<'a> FilterTranslator<'a> {
             if Some(template.time_zone) != self.time_zone {
                 return None;
             }
-            return Some(template.substitute(&self.exact_all(call.args())?));
+            let whole = template.substitute(&self.exact_all(call.args())?);
+            return (whole.node_count() <= template.ast.node_count() + MAX_INLINED_NODES)
+                .then_some(whole);
         }
         let (parent, names) = call.args().split_first()?;
         if call.name() != "get_field" || !matches!(self.data_type(parent)?, DataType::Struct(_)) {

@@ -130,6 +130,24 @@ async fn tables_have_suffixes_histories_and_file_metadata() {
 }
 
 #[tokio::test]
+async fn chains_that_name_each_link_twice_do_not_double() {
+    let lake = people().await;
+    let mut aliases = "CAST(id AS bigint) AS a0".to_owned();
+    let mut steps = "SELECT id FROM t".to_owned();
+    for link in 0..40 {
+        aliases += &format!(", a{link} + a{link} AS a{}", link + 1);
+        steps = format!("SELECT if(id = 0, 1, id) AS id FROM ({steps})");
+    }
+    let doubled = format!("SELECT a40 FROM (SELECT {aliases} FROM t WHERE id = 2)");
+    assert_eq!(select(&lake, &doubled).await, (2u64 << 40).to_string());
+    assert_eq!(select(&lake, &format!("{steps} WHERE id = 3")).await, "3");
+
+    let long = ["id"; 120].join(" + ");
+    let grouped = format!("SELECT {long}, count(*) FROM t GROUP BY {long} HAVING {long} > 240");
+    assert_eq!(select(&lake, &grouped).await, "360,1");
+}
+
+#[tokio::test]
 async fn what_only_datafusion_knows_is_refused_by_name() {
     let lake = people().await;
     for (query, cause) in [

@@ -11,7 +11,6 @@ use datafusion::functions_aggregate::{
     array_agg::array_agg_udaf,
     average::avg_udaf,
     bit_and_or_xor::{bit_and_udaf, bit_or_udaf, bit_xor_udaf},
-    correlation::corr_udaf,
     count::count_udaf,
     covariance::{covar_pop_udaf, covar_samp_udaf},
     first_last::{first_value_udaf, last_value_udaf},
@@ -260,7 +259,7 @@ impl Recipe<'_, '_> {
                 Ok(Ast::call("sqrt", [self.follow("var_samp", args)?]))
             }
             ("stddev_pop", [_]) => Ok(Ast::call("sqrt", [self.follow("var_pop", args)?])),
-            ("corr", [x, y]) => self.of_pairs(corr_udaf(), x, y),
+            ("corr", [x, y]) => self.correlation(x, y),
             ("covar_samp", [x, y]) => self.of_pairs(covar_samp_udaf(), x, y),
             ("covar_pop", [x, y]) => self.of_pairs(covar_pop_udaf(), x, y),
             ("collect_list" | "array_agg", [value]) => self.collect(value),
@@ -520,7 +519,39 @@ impl Recipe<'_, '_> {
                 [self.collect(&value)?, lost_degrees],
             ));
         }
-        self.call(function, vec![value], DataType::Double)
+        self.moment(function, vec![value])
+    }
+
+    /// A variance or covariance. DataFusion's of one row is 0, even if that is NaN or infinite.
+    fn moment(&mut self, function: Arc<AggregateUDF>, values: Vec<Ast>) -> Result<Ast> {
+        let mut zero = Ast::double(0.0);
+        for value in &values {
+            zero = zero.arithmetic(Arithmetic::Multiply, value.clone());
+        }
+        let zero_or_nan = self.call(sum_udaf(), vec![zero], DataType::Double)?;
+        let moment = self.call(function, values, DataType::Double)?;
+        Ok(moment.arithmetic(Arithmetic::Add, zero_or_nan))
+    }
+
+    fn correlation(&mut self, x: &Ast, y: &Ast) -> Result<Ast> {
+        let covariance = self.of_pairs(covar_pop_udaf(), x, y)?;
+        let paired = |value: &Ast, other: &Ast| {
+            Ast::when(other.clone().is_null(), Ast::null(), value.clone())
+        };
+        let x_variance = self.variance(var_pop_udaf(), &paired(x, y))?;
+        let y_variance = self.variance(var_pop_udaf(), &paired(y, x))?;
+        let spread = Ast::call(
+            "sqrt",
+            [x_variance.arithmetic(Arithmetic::Multiply, y_variance)],
+        );
+        let has_several = self
+            .count(&[x.clone(), y.clone()])?
+            .compare(Comparison::Gt, Ast::long(1));
+        Ok(Ast::when(
+            has_several,
+            covariance.arithmetic(Arithmetic::Divide, spread),
+            Ast::null(),
+        ))
     }
 
     fn of_pairs(&mut self, function: Arc<AggregateUDF>, x: &Ast, y: &Ast) -> Result<Ast> {
@@ -528,11 +559,7 @@ impl Recipe<'_, '_> {
         if self.is_distinct {
             bail!(Unsupported, "it takes no DISTINCT");
         }
-        self.call(
-            function,
-            vec![self.double(x)?, self.double(y)?],
-            DataType::Double,
-        )
+        self.moment(function, vec![self.double(x)?, self.double(y)?])
     }
 
     /// An array of the values that are not NULL.
@@ -588,10 +615,7 @@ impl Recipe<'_, '_> {
             if key.is_ascending {
                 value
             } else {
-                Ast::new(
-                    Syntax::Arithmetic(Arithmetic::Subtract),
-                    vec![Ast::long(0), value],
-                )
+                Ast::long(0).arithmetic(Arithmetic::Subtract, value)
             }
         };
         let value = orient(self.double(&key.value)?);

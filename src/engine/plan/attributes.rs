@@ -74,6 +74,14 @@ impl Planner<'_> {
         self.read(id)
     }
 
+    /// The value that `ast` holds, if it is an attribute that shares one.
+    pub(super) fn shared_value(&self, ast: &Ast) -> Option<&Ast> {
+        match self.attribute(AttributeId::of(ast)?).derivation.as_ref()? {
+            Derivation::Shared(value) => Some(value),
+            _ => None,
+        }
+    }
+
     /// Makes an attribute a plain column, for the queries that read the one that has computed it.
     pub(super) fn settle(&mut self, id: AttributeId) {
         self.attributes[id.0].derivation = None;

@@ -99,13 +99,18 @@ impl Planner<'_> {
     pub(super) fn join(
         &mut self,
         stage: &mut Stage,
-        right: Stage,
+        mut right: Stage,
         join_type: JoinType,
         terms: &[Ast],
     ) -> Result<()> {
         let terms: Vec<_> = terms.iter().map(|term| stage.substitute(term)).collect();
         for id in AttributeId::all_in(&terms) {
-            if !self.has(&right, id) {
+            // A subquery is joined to the side whose columns it names.
+            let needed = self.dependencies([&self.read(id)]);
+            let is_needed = |side: &Stage| needed.iter().any(|&it| self.has(side, it));
+            if self.has(&right, id) || (is_needed(&right) && !is_needed(stage)) {
+                self.provide_attribute(&mut right, id)?;
+            } else {
                 self.provide_attribute(stage, id)?;
             }
         }

@@ -19,6 +19,8 @@ use crate::expr::parse::{Ast, Syntax, is_plain_call, to_ast};
 use crate::expr::recurse;
 use crate::protocol::schema::{DataType, same_name};
 
+const MAX_COPIED_NODES: usize = 200;
+
 impl Planner<'_> {
     /// An expression whose names are resolved, and whose types are checked.
     pub(super) fn expression(&mut self, expr: &SqlExpr, scope: &ClauseScope<'_>) -> Result<Ast> {
@@ -60,11 +62,17 @@ impl Planner<'_> {
         }
     }
 
-    /// `value` such that it can be named twice: `rand()` must not be called again.
+    /// `value` such that it can be named twice: `rand()` must not be called again, and a chain of
+    /// aliases must not double in size with each link.
     pub(super) fn shareable(&mut self, value: Ast) -> Result<Ast> {
-        if !self.bind(&value)?.is_volatile() {
-            return Ok(value);
+        if value.node_count() > MAX_COPIED_NODES || self.bind(&value)?.is_volatile() {
+            return self.share(value);
         }
+        Ok(value)
+    }
+
+    /// An attribute that holds `value`.
+    pub(super) fn share(&mut self, value: Ast) -> Result<Ast> {
         let id = self.add_like("value", &value)?;
         Ok(self.derive_by(id, Derivation::Shared(Rc::new(value))))
     }

@@ -2,24 +2,27 @@
 
 use std::collections::BTreeSet;
 
-use datafusion::logical_expr::{Aggregate, Expr, GroupingSet};
+use datafusion::functions_aggregate::count::count_all;
+use datafusion::logical_expr::{Aggregate, Expr, GroupingSet, ident, lit};
 use sqlparser::ast::{Expr as SqlExpr, GroupByExpr, GroupByWithModifier};
 
 use super::attribute_id::AttributeId;
 use super::calls::CallSyntax;
 use super::derivations::Derivation;
-use super::names::{ClauseScope, Precedence};
+use super::names::{ClauseScope, NamedValue, Precedence};
 use super::ordering::by_position;
 use super::stage::Stage;
 use super::{Planner, unsupported};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
-use crate::expr::parse::{Ast, Syntax};
+use crate::expr::parse::Ast;
 use crate::protocol::schema::{DataType, Field};
 
 const MAX_GROUPING_SETS: usize = 4096;
 /// Each has a bit of a long, beside those that tell equal sets apart.
 const MAX_GROUPING_SET_KEYS: usize = 48;
+
+const ROW_COUNT: &str = "row count";
 
 /// Positions among a grouping's keys.
 type KeySet = Vec<usize>;
@@ -92,10 +95,7 @@ impl Planner<'_> {
         let (exprs, modifiers) = match clause {
             GroupByExpr::All(modifiers) if modifiers.is_empty() => {
                 let values = scope.aliases.iter().map(|item| item.value.clone());
-                let is_key = |value: &Ast| {
-                    self.aggregates_in([value]).is_empty()
-                        && !AttributeId::all_in([value]).is_empty()
-                };
+                let is_key = |value: &Ast| self.aggregates_in([value]).is_empty();
                 return Ok(Some(Grouping::by(values.filter(is_key))));
             }
             GroupByExpr::All(_) => return unsupported(clause),
@@ -157,7 +157,16 @@ impl Planner<'_> {
     fn grouping_key(&mut self, expr: &SqlExpr, scope: &ClauseScope<'_>) -> Result<Ast> {
         let key = match by_position(expr, scope.aliases)? {
             Some(item) => item.value.clone(),
-            None => self.expression(expr, scope)?,
+            None => {
+                let key = self.expression(expr, scope)?;
+                // A long item of the SELECT list is shared, and must match when it is spelled out.
+                let holds_key = |item: &&NamedValue| self.shared_value(&item.value) == Some(&key);
+                scope
+                    .aliases
+                    .iter()
+                    .find(holds_key)
+                    .map_or(key.clone(), |item| item.value.clone())
+            }
         };
         if !self.aggregates_in([&key]).is_empty() || !self.windows_in([&key]).is_empty() {
             bail!(
@@ -166,6 +175,24 @@ impl Planner<'_> {
             );
         }
         Ok(key)
+    }
+
+    /// Gives each constant key of grouping sets an attribute, as it is NULL in the sets that lack it.
+    pub(super) fn share_constant_keys(
+        &mut self,
+        grouping: &mut Grouping,
+        items: &mut [NamedValue],
+    ) -> Result<()> {
+        for key in &mut grouping.keys {
+            if grouping.sets.is_some() && AttributeId::all_in([&*key]).is_empty() {
+                let shared = self.share(key.clone())?;
+                for item in items.iter_mut().filter(|item| item.value == *key) {
+                    item.value = shared.clone();
+                }
+                *key = shared;
+            }
+        }
+        Ok(())
     }
 
     /// `grouping(key)` or `grouping_id(key, ...)`.
@@ -233,16 +260,30 @@ impl Planner<'_> {
         let set_id = self.add_attribute(Field::new("grouping", DataType::Long));
         raw.push((Aggregate::INTERNAL_GROUPING_ID.to_owned(), set_id));
         let group_exprs = self.lower_keys(grouping, &key_ids)?;
-        if group_exprs.is_empty() && calls.is_empty() {
-            calls.push(datafusion::functions_aggregate::count::count_all());
+        if grouping.sets.is_some() || (group_exprs.is_empty() && calls.is_empty()) {
+            calls.push(count_all().alias(ROW_COUNT));
         }
         stage.extend(|builder| builder.aggregate(group_exprs, calls))?;
+        if grouping.sets.is_some() {
+            // In Spark, even the empty set has no group if there are no rows.
+            stage.extend(|builder| builder.filter(ident(ROW_COUNT).gt(lit(0i64))))?;
+            let mut columns = stage.columns();
+            columns.pop();
+            stage.extend(|builder| builder.project(columns))?;
+        } else if grouping.keys.is_empty() {
+            // DataFusion would push a filter that reads no column below the aggregate, whose one
+            // row would then pass. No filter gets past a limit.
+            stage.extend(|builder| builder.limit(0, Some(1)))?;
+        }
         self.adopt(stage, &raw)?;
 
         stage.computed.clear();
         stage.grouped_by = Some(clause);
         for (key, &id) in grouping.keys.iter().zip(&key_ids) {
             stage.remember(key.clone(), self.read(id));
+            if let Some(value) = self.shared_value(key) {
+                stage.remember(value.clone(), self.read(id));
+            }
         }
         for &id in aggregates {
             if let Some(Derivation::GroupingId(asked)) = &self.attribute(id).derivation {
@@ -291,7 +332,6 @@ fn grouping_bits(grouping: &Grouping, asked: &[Ast], set_id: &Ast) -> Result<Ast
         );
     };
     let order = order_of_keys(sets);
-    let arithmetic = |op, left, right| Ast::new(Syntax::Arithmetic(op), vec![left, right]);
     let mut bits = Ast::long(0);
     for key in if asked.is_empty() {
         &grouping.keys
@@ -302,9 +342,9 @@ fn grouping_bits(grouping: &Grouping, asked: &[Ast], set_id: &Ast) -> Result<Ast
             bail!(InvalidInput, "grouping() takes only keys of GROUP BY");
         };
         let shifted = Ast::call("div", [set_id.clone(), Ast::long(1 << bit)]);
-        let is_absent = arithmetic(Arithmetic::Remainder, shifted, Ast::long(2));
-        let doubled = arithmetic(Arithmetic::Multiply, bits, Ast::long(2));
-        bits = arithmetic(Arithmetic::Add, doubled, is_absent);
+        let is_absent = shifted.arithmetic(Arithmetic::Remainder, Ast::long(2));
+        let doubled = bits.arithmetic(Arithmetic::Multiply, Ast::long(2));
+        bits = doubled.arithmetic(Arithmetic::Add, is_absent);
     }
     Ok(bits)
 }

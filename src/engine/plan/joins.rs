@@ -94,9 +94,14 @@ impl Planner<'_> {
         outer: Option<&ClauseScope<'_>>,
     ) -> Result<NamedPlan> {
         if let TableFactor::Function { lateral: true, .. } = table {
-            let is_plain = join_type == JoinType::Inner && *constraint == JoinConstraint::None;
-            refuse([("an outer or conditional join with LATERAL", !is_plain)])?;
-            return self.lateral_function(left, table, outer);
+            let is_unconditional = match constraint {
+                JoinConstraint::On(condition) => condition.to_string() == "true",
+                other => *other == JoinConstraint::None,
+            };
+            let is_plain =
+                is_unconditional && matches!(join_type, JoinType::Inner | JoinType::Left);
+            refuse([("this join with LATERAL", !is_plain)])?;
+            return self.lateral_function(left, table, join_type, outer);
         }
         let right = self.table(table, outer)?;
         let both = [left.columns.as_slice(), &right.columns].concat();

@@ -3,7 +3,7 @@
 use datafusion::logical_expr::SortExpr;
 use sqlparser::ast::{
     Expr as SqlExpr, Fetch, LimitClause, Offset, OrderBy, OrderByExpr, OrderByKind, OrderByOptions,
-    Value,
+    UnaryOperator, Value,
 };
 
 use super::derivations::SortKey;
@@ -22,20 +22,35 @@ pub struct RowRange {
 
 /// The item of the SELECT list that `expr` names by its position, if it is a number.
 pub fn by_position<'a>(expr: &SqlExpr, items: &'a [NamedValue]) -> Result<Option<&'a NamedValue>> {
-    if let SqlExpr::Value(constant) = expr
-        && let Value::Number(digits, false) = &constant.value
-        && let Ok(position) = digits.parse::<usize>()
-    {
-        return match position.checked_sub(1).and_then(|index| items.get(index)) {
-            Some(item) => Ok(Some(item)),
-            None => bail!(
-                InvalidInput,
-                "there is no column {position} among the {} selected",
-                items.len()
-            ),
-        };
+    let Some(position) = integer_in(expr) else {
+        return Ok(None);
+    };
+    let index = usize::try_from(position)
+        .ok()
+        .and_then(|it| it.checked_sub(1));
+    match index.and_then(|index| items.get(index)) {
+        Some(item) => Ok(Some(item)),
+        None => bail!(
+            InvalidInput,
+            "there is no column {position} among the {} selected",
+            items.len()
+        ),
     }
-    Ok(None)
+}
+
+fn integer_in(expr: &SqlExpr) -> Option<i32> {
+    match expr {
+        SqlExpr::Nested(inner) => integer_in(inner),
+        SqlExpr::UnaryOp {
+            op: UnaryOperator::Minus,
+            expr,
+        } => integer_in(expr)?.checked_neg(),
+        SqlExpr::Value(constant) => match &constant.value {
+            Value::Number(digits, false) => digits.parse().ok(),
+            _ => None,
+        },
+        _ => None,
+    }
 }
 
 impl Planner<'_> {

@@ -53,7 +53,7 @@ impl Planner<'_> {
                     None => bail!(
                         Unsupported,
                         "`{name}` cannot be used here: a subquery may name the columns of the query \
-                         just around it, in the WHERE clause of a SELECT without WITH or LIMIT"
+                         just around it, in its own WHERE, and in an outer join those of one side only"
                     ),
                 }
             }

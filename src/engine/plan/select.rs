@@ -117,14 +117,19 @@ impl Planner<'_> {
         };
         let filter = self.terms(selection.as_ref(), &of_rows("WHERE"))?;
         let mut generators = Vec::new();
-        let items = self.select_list(projection, &of_groups("the SELECT list"), &mut generators)?;
-        let grouping = self.group_by(
+        let mut items =
+            self.select_list(projection, &of_groups("the SELECT list"), &mut generators)?;
+        let mut grouping = self.group_by(
             group_by,
             &ClauseScope {
                 aliases: &items,
                 ..of_rows("GROUP BY")
             },
         )?;
+
+        if let Some(grouping) = &mut grouping {
+            self.share_constant_keys(grouping, &mut items)?;
+        }
 
         let keys = grouping.as_ref().map_or(&[][..], |grouping| &grouping.keys);
         let mut scope = ClauseScope {

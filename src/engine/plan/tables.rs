@@ -11,7 +11,7 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::datasource::provider_as_source;
 use datafusion::functions_table::generate_series::{GenSeriesArgs, GenerateSeriesTable};
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{JoinType, LogicalPlan, LogicalPlanBuilder};
 use sqlparser::ast::{
     Expr as SqlExpr, FunctionArg, FunctionArgExpr, TableFactor, TableFunctionArgs, TableSample,
     TableSampleKind, TableSampleQuantity, TableSampleUnit, TableVersion,
@@ -122,7 +122,7 @@ impl Planner<'_> {
                     plan: one_row()?,
                     columns: Vec::new(),
                 };
-                self.lateral_function(nothing, factor, outer)
+                self.lateral_function(nothing, factor, JoinType::Inner, outer)
             }
             TableFactor::Pivot { .. } => self.pivot(factor, outer),
             TableFactor::Unpivot { .. } => self.unpivot(factor, outer),
@@ -135,6 +135,7 @@ impl Planner<'_> {
         &mut self,
         left: NamedPlan,
         factor: &TableFactor,
+        join_type: JoinType,
         outer: Option<&ClauseScope<'_>>,
     ) -> Result<NamedPlan> {
         let TableFactor::Function {
@@ -152,7 +153,8 @@ impl Planner<'_> {
             return unsupported(factor);
         }
         let scope = ClauseScope::new("FROM", &left.columns, outer);
-        let generator = self.generator(&name, &positional(args)?, &scope)?;
+        let mut generator = self.generator(&name, &positional(args)?, &scope)?;
+        generator.is_outer |= join_type == JoinType::Left;
         let generated = self.generated_relation(left.plan.into(), &generator)?;
         let mut relation = self.name_relation(generated, &[], alias.as_ref())?;
         relation.columns.splice(0..0, left.columns);

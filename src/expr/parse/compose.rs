@@ -65,6 +65,10 @@ impl Ast {
         Self::new(Syntax::Cast { to, mode }, vec![self])
     }
 
+    pub fn arithmetic(self, op: Arithmetic, other: Self) -> Self {
+        Self::new(Syntax::Arithmetic(op), vec![self, other])
+    }
+
     pub fn compare(self, comparison: Comparison, other: Self) -> Self {
         Self::new(Syntax::Compare(comparison), vec![self, other])
     }
@@ -76,6 +80,11 @@ impl Ast {
 
     pub fn field(self, name: &str) -> Self {
         Self::new(Syntax::Field(name.to_owned()), vec![self])
+    }
+
+    pub fn node_count(&self) -> usize {
+        let below = self.args.iter().map(|arg| recurse(|| arg.node_count()));
+        1 + below.sum::<usize>()
     }
 
     /// This tree with each outermost node for which `replace` gives another.
