@@ -6,13 +6,12 @@
 
 use serde::Serialize;
 
-use super::name::{DATABASE_SUFFIX, TableName};
+use super::name::TableName;
 use super::stored::NameTarget;
 use super::{Catalog, no_such_table};
 use crate::batch::metrics::FileCount;
 use crate::error::{HasWarnings, Result, Warning, bail, has_warnings};
 use crate::ops::ddl::drop::drop_table;
-use crate::table::Table;
 
 /// What `DROP TABLE` did.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -79,11 +78,17 @@ impl Catalog {
                 OnMissingTable::Ignore => Ok(DropReport::default()),
             };
         };
-        if !self.is_in_warehouse(&table)? {
+        let Some(folder) = self.folder_of(&table)? else {
             bail!(
                 InvalidInput,
                 "{name} is a link to {}, and DROP TABLE deletes nothing outside the warehouse",
                 table.handle.storage
+            );
+        };
+        if self.names().await?.external_folders.contains(&folder) {
+            bail!(
+                InvalidInput,
+                "{name} is a link to {folder}, which was created with a LOCATION and is never deleted"
             );
         }
         let (deleted, kept_files) = drop_table(&table.snapshot().await?).await?;
@@ -98,16 +103,5 @@ impl Catalog {
             ..DropReport::default()
         };
         Ok(report.with_warnings(summary.warnings))
-    }
-
-    /// Whether the table's parent folder is the warehouse or one of its databases, with symbolic
-    /// links resolved.
-    fn is_in_warehouse(&mut self, table: &Table) -> Result<bool> {
-        let prefix = format!("{}/", self.table_in("")?.url().trim_end_matches('/'));
-        Ok(table.url().strip_prefix(&prefix).is_some_and(|folder| {
-            folder.split_once('/').is_none_or(|(parent, rest)| {
-                parent.to_lowercase().ends_with(DATABASE_SUFFIX) && !rest.contains('/')
-            })
-        }))
     }
 }

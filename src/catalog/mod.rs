@@ -8,7 +8,7 @@
 pub mod database;
 pub mod drop;
 pub mod name;
-mod naming;
+pub mod naming;
 pub mod stored;
 pub mod view;
 mod warehouse;

@@ -7,9 +7,23 @@ use super::{Catalog, no_such_table};
 use crate::error::{Result, bail};
 use crate::table::Table;
 
+/// What a name with a LOCATION is to its table.
+#[derive(Clone, Copy)]
+pub enum NameRole {
+    /// The table was created under it, so its folder is never the warehouse's.
+    Original,
+    /// The table was there, and keeps any name that it has.
+    Extra,
+}
+
 impl Catalog {
-    /// Names a table that the warehouse does not own.
-    pub async fn name_external(&mut self, identifier: &str, table: Table) -> Result<()> {
+    /// Gives a table a name whose drop deletes nothing.
+    pub async fn name_external(
+        &mut self,
+        identifier: &str,
+        table: Table,
+        role: NameRole,
+    ) -> Result<()> {
         let location = table.url();
         // A table in memory ends with the session, and so does a registered name.
         let is_in_memory = location.starts_with("memory:") && self.warehouse.is_some();
@@ -18,6 +32,14 @@ impl Catalog {
             return Ok(());
         }
         let resolved = self.resolve(identifier).await?;
+        let folder = match role {
+            NameRole::Original => self.folder_of(&table)?,
+            NameRole::Extra => None,
+        };
+        let namesake = match &folder {
+            Some(folder) => self.folder_in_other_case(folder).await?,
+            None => None,
+        };
         self.change_names(|names| {
             let target = NameTarget::External {
                 location: location.clone(),
@@ -25,6 +47,10 @@ impl Catalog {
             if names.names.get(&resolved.key) != Some(&target) {
                 check_unchanged(names, &resolved)?;
                 names.names.insert(resolved.key.clone(), target);
+            }
+            names.external_folders.extend(folder.clone());
+            if let Some(namesake) = &namesake {
+                names.keep_name_of(namesake);
             }
             Ok(())
         })

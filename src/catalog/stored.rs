@@ -65,6 +65,9 @@ pub struct StoredNames {
     pub databases: BTreeMap<String, DatabaseDefinition>,
     /// Databases whose folders may have outlived them.
     pub dropped_databases: BTreeSet<String>,
+    /// The warehouse's folders in which a table was created with a LOCATION. They outlive its name.
+    #[serde(default)]
+    pub external_folders: BTreeSet<String>,
     pub names: BTreeMap<NameKey, NameTarget>,
 }
 
@@ -107,23 +110,42 @@ impl StoredNames {
         }
     }
 
-    /// Gives another folder to each name whose own holds a renamed table.
+    /// Gives another folder to each name whose own holds a renamed or external table.
     pub fn redirect_vacated_names(&mut self) {
-        let folders = self.names.values().filter_map(|target| match target {
-            NameTarget::Managed { folder } if !folder.contains(UNSPELLABLE) => Some(folder.clone()),
+        self.names.retain(|_, target| match target {
+            NameTarget::Managed { folder } => !self.external_folders.contains(folder),
+            _ => true,
+        });
+        let managed = self.names.values().filter_map(|target| match target {
+            NameTarget::Managed { folder } => Some(folder),
             _ => None,
         });
-        for taken in folders.collect::<Vec<_>>() {
-            let key = match taken.split_once(&format!("{DATABASE_SUFFIX}/")) {
-                Some((database, table)) => NameKey::new(database, table),
-                None => NameKey::in_default(&taken),
-            };
+        let folders = managed.chain(&self.external_folders);
+        let spellable = folders.filter(|folder| !folder.contains(UNSPELLABLE));
+        for taken in spellable.cloned().collect::<Vec<_>>() {
             self.names
-                .entry(key)
+                .entry(key_of_folder(&taken))
                 .or_insert_with(|| NameTarget::Managed {
                     folder: format!("{taken}{UNSPELLABLE}{}", Uuid::new_v4().simple()),
                 });
         }
+    }
+
+    /// Stores the name that leads to this folder, so that it is not redirected.
+    pub fn keep_name_of(&mut self, folder: &str) {
+        let target = NameTarget::Managed {
+            folder: folder.to_owned(),
+        };
+        self.names.entry(key_of_folder(folder)).or_insert(target);
+    }
+}
+
+/// The name that leads to a folder unless it is stored.
+fn key_of_folder(folder: &str) -> NameKey {
+    let lower_case = folder.to_lowercase();
+    match lower_case.split_once(&format!("{DATABASE_SUFFIX}/")) {
+        Some((database, table)) => NameKey::new(database, table),
+        None => NameKey::in_default(folder),
     }
 }
 

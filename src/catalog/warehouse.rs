@@ -129,6 +129,41 @@ impl Catalog {
         Ok(exact.or_else(in_other_case).cloned())
     }
 
+    /// Another folder beside this one to which the same name leads.
+    pub(super) async fn folder_in_other_case(&mut self, folder: &str) -> Result<Option<String>> {
+        let (parent, name) = folder.rsplit_once('/').unwrap_or(("", folder));
+        let prefix = folder.strip_suffix(name).unwrap_or_default();
+        let lower_case = name.to_lowercase();
+        let siblings = self.folders_in(parent).await?;
+        // Where the file system ignores case, another spelling is this very folder.
+        if !siblings.iter().any(|it| it == name) {
+            return Ok(None);
+        }
+        let is_namesake = |it: &&String| *it != name && it.to_lowercase() == lower_case;
+        Ok(siblings
+            .iter()
+            .find(is_namesake)
+            .map(|it| format!("{prefix}{it}")))
+    }
+
+    /// The table's folder below the warehouse, if its parent is the warehouse or a database's
+    /// folder, with symbolic links resolved.
+    pub(super) fn folder_of(&mut self, table: &Table) -> Result<Option<String>> {
+        if self.warehouse.is_none() {
+            return Ok(None);
+        }
+        let prefix = format!("{}/", self.table_in("")?.url().trim_end_matches('/'));
+        let url = table.url();
+        let Some(folder) = url.trim_end_matches('/').strip_prefix(&prefix) else {
+            return Ok(None);
+        };
+        let is_reachable = folder.split_once('/').is_none_or(|(parent, rest)| {
+            parent.to_lowercase().ends_with(DATABASE_SUFFIX) && !rest.contains('/')
+        });
+        let decoded = paths::decode(folder);
+        Ok(is_reachable.then(|| decoded.into_owned()))
+    }
+
     pub(super) async fn folders_in(&mut self, parent: &str) -> Result<Vec<String>> {
         if self.warehouse.is_none() {
             return Ok(Vec::new());

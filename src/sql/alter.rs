@@ -84,8 +84,14 @@ impl Session {
             OnMissingTable::Fail
         };
         let name = table_name(cursor)?;
+        // There is no trash for PURGE to skip.
+        cursor.eat("PURGE");
         cursor.finish()?;
+        let is_view = self.catalog.is_temporary_view(&name);
         let report = self.catalog.drop_table(&name, on_missing).await?;
+        if is_view {
+            return Ok(Output::done(format!("Dropped the view {name}.")));
+        }
         Ok(Output::Dropped(report))
     }
 }

@@ -16,6 +16,7 @@ use super::session::Session;
 use super::view::{CreateViewStatement, FileTable};
 use crate::batch::stream::Batches;
 use crate::catalog::name::TableName;
+use crate::catalog::naming::NameRole;
 use crate::catalog::view::ViewLifetime;
 use crate::error::{Result, bail};
 use crate::expr::ddl;
@@ -361,9 +362,15 @@ impl Session {
             bail!(InvalidInput, "{name} is already a location");
         };
         // Fails for a database that is not there, before anything is written.
-        self.catalog.is_managed(&name).await?;
+        let is_managed = self.catalog.is_managed(&name).await?;
+        let replaces_managed = is_managed && existing.is_some();
+        let role = if replaces_managed || !table.exists().await? {
+            NameRole::Original
+        } else {
+            NameRole::Extra
+        };
         let output = self.create_at(&table, statement).await?;
-        self.catalog.name_external(identifier, table).await?;
+        self.catalog.name_external(identifier, table, role).await?;
         Ok(output)
     }
 
@@ -434,7 +441,8 @@ impl Session {
         if statement.columns.is_empty() {
             bail!(
                 NotFound,
-                "there is no Delta table at {}, and the statement gives no columns for one",
+                "there is no Delta table at {}, and the statement gives no columns for one; \
+                 give them, or let COPY INTO create the table from its files",
                 table.url()
             );
         }

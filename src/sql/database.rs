@@ -37,6 +37,13 @@ impl Session {
         }
     }
 
+    pub(super) async fn alter_database(&mut self, _: &mut TokenCursor<'_>) -> Result<Output> {
+        bail!(
+            Unsupported,
+            "ALTER DATABASE is not supported; a database keeps what CREATE DATABASE gave it"
+        )
+    }
+
     pub(super) async fn drop_database(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let may_be_missing = cursor.eat("IF EXISTS");
         let database = database_name(cursor)?;

@@ -126,6 +126,13 @@ impl Session {
     /// Every form fills in the statistics of files, which are the only ones that a table has.
     pub(super) async fn analyze(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         let pinned = self.catalog.pin(&table_name(cursor)?).await?;
+        if cursor.next_is("PARTITION") {
+            bail!(
+                Unsupported,
+                "ANALYZE TABLE with PARTITION is not supported; \
+                 without it, only the files that lack statistics are read"
+            );
+        }
         cursor.expect("COMPUTE")?;
         cursor.eat("DELTA");
         cursor.expect("STATISTICS")?;

@@ -49,6 +49,7 @@ mod store_assignment;
 mod subqueries;
 mod target;
 mod view;
+mod view_paths;
 
 pub use self::grammar::split;
 pub use self::output::{Output, StatementReport};

@@ -3,15 +3,15 @@
 use super::grammar::{parenthesized_list, property_list, set_once, table_name, text_until_close};
 use super::output::Output;
 use super::session::Session;
+use super::view_paths::{absolute_location, with_absolute_paths};
 use crate::catalog::name::TableName;
 use crate::catalog::stored::ViewDefinition;
 use crate::catalog::view::ViewLifetime;
-use crate::error::{Context, Result, bail};
+use crate::error::{Result, bail};
 use crate::expr::builder::string_literal;
 use crate::expr::ddl;
 use crate::expr::tokens::TokenCursor;
 use crate::ops::dml::write::SaveMode;
-use crate::protocol::paths::AbsoluteUri;
 use crate::protocol::schema::{self, Field};
 
 const FILE_FORMATS: [&str; 3] = ["csv", "json", "parquet"];
@@ -43,13 +43,7 @@ impl FileTable<'_> {
                 self.format
             );
         };
-        let path = match AbsoluteUri::parse(location) {
-            Some(_) => location.to_owned(),
-            None => std::path::absolute(location)
-                .context(|| format!("cannot locate {location}"))?
-                .to_string_lossy()
-                .into_owned(),
-        };
+        let path = absolute_location(location)?;
         let mut options = vec![("format", self.format.to_owned())];
         options.extend(
             self.options
@@ -136,7 +130,7 @@ impl Session {
     fn parse_view(&self, cursor: &mut TokenCursor<'_>) -> Result<ViewDefinition> {
         let mut columns = Vec::new();
         if cursor.next_is("(") {
-            columns = parenthesized_list(cursor, TokenCursor::name)?;
+            columns = parenthesized_list(cursor, parse_view_column)?;
         }
         let comment = cursor.eat("COMMENT").then(|| cursor.string()).transpose()?;
         cursor.expect("AS")?;
@@ -155,11 +149,15 @@ impl Session {
             name,
             lifetime,
             mode,
-            definition,
+            mut definition,
         } = statement;
         let TableName::Identifier(identifier) = &name else {
             bail!(InvalidInput, "{name} is a path, and a view takes a name");
         };
+        if lifetime == ViewLifetime::Stored {
+            let databases = self.catalog.list_databases().await?;
+            definition.sql = with_absolute_paths(&definition.sql, &databases)?;
+        }
         // From here on, the names that are looked up are those that the query reads.
         self.catalog.unpin_all();
         let query_schema = self.query(&definition.sql).await?.schema();
@@ -217,6 +215,17 @@ impl Session {
             bail!(NotFound, "there is no view named {name}")
         }
     }
+}
+
+fn parse_view_column(cursor: &mut TokenCursor<'_>) -> Result<String> {
+    let name = cursor.name()?;
+    if cursor.next_is("COMMENT") {
+        bail!(
+            Unsupported,
+            "a COMMENT on a view's column is not supported; comment on the view instead"
+        );
+    }
+    Ok(name)
 }
 
 /// `[(column type, ...)] USING format OPTIONS (path 'path', ...)`, as a query.

@@ -228,6 +228,97 @@ async fn a_name_with_a_location_outlives_the_session_and_its_files_the_name() {
     lake.refuses("DROP TABLE e", Corrupt, "names").await;
 }
 
+/// The statements that create a table of one row in a folder of the warehouse.
+fn create_in(lake: &Lake, name: &str, folder: &str) -> String {
+    let path = lake.folder.path().join(folder);
+    format!(
+        "CREATE TABLE {name} (x int) LOCATION '{}'; INSERT INTO {name} VALUES (1)",
+        path.display()
+    )
+}
+
+#[tokio::test]
+async fn no_drop_deletes_a_table_that_was_created_with_a_location() {
+    for (name, folder, script) in [
+        ("x", "xx", "DROP TABLE IF EXISTS xx"),
+        ("x", "Xé/", "DROP TABLE IF EXISTS `xé`"),
+        (
+            "x",
+            "xx",
+            "CREATE OR REPLACE TABLE xx (y int); DROP TABLE xx; DROP TABLE IF EXISTS xx",
+        ),
+        ("x", "x", "DROP TABLE x PURGE; DROP TABLE IF EXISTS x"),
+        (
+            "x",
+            "x",
+            "DROP TABLE x; CREATE TABLE x (y int); DROP TABLE x",
+        ),
+        (
+            "m",
+            "m",
+            "ALTER TABLE m RENAME TO m2; DROP TABLE IF EXISTS m",
+        ),
+        ("d.e", "d.db/e_data", "DROP DATABASE d CASCADE"),
+        ("e", "d.db/e", "DROP DATABASE d CASCADE"),
+        (
+            "d.e",
+            "d.db/e",
+            "DROP DATABASE d CASCADE; CREATE DATABASE d; DROP DATABASE d CASCADE",
+        ),
+        ("e", "d.db/own/inner", "DROP DATABASE d CASCADE"),
+    ] {
+        let lake = Lake::with("(x int); CREATE DATABASE d; CREATE TABLE d.own (x int)").await;
+        lake.run(&create_in(&lake, name, folder)).await;
+        assert_eq!(rows_of(&lake, name).await, "1");
+        lake.run(script).await;
+        let left = rows(table_in(&lake, folder).scan()).await;
+        assert_eq!(left, "1", "{folder}: {script}");
+    }
+}
+
+#[tokio::test]
+async fn a_folder_names_only_a_table_that_the_warehouse_owns() {
+    let lake = Lake::with("(x int); CREATE TABLE air (x int); INSERT INTO air VALUES (2)").await;
+    lake.run(&create_in(&lake, "x", "xx")).await;
+    let air = table_in(&lake, "air").url();
+    lake.run(&format!("CREATE TABLE other LOCATION '{air}'"))
+        .await;
+    assert_eq!(names(&lake, "SHOW TABLES").await, "air other t x");
+    assert_eq!(rows_of(&lake, "other").await, "2");
+    #[cfg(target_os = "linux")]
+    {
+        lake.run(&create_in(&lake, "upper", "AIR")).await;
+        let folder = lake.folder.path();
+        std::os::unix::fs::symlink(folder.join("xx"), folder.join("link")).unwrap();
+        lake.refuses("DROP TABLE link", InvalidInput, "LOCATION")
+            .await;
+    }
+    assert_eq!(rows_of(&lake, "air").await, "2");
+    lake.run("DROP TABLE other; DROP TABLE air").await;
+    assert!(!lake.folder.path().join("air").exists());
+}
+
+#[tokio::test]
+async fn what_is_not_supported_is_refused_by_name() {
+    let lake = Lake::with("(x int) PARTITIONED BY (p int)").await;
+    for (statement, cause) in [
+        ("ALTER SCHEMA d SET DBPROPERTIES (a = 1)", "ALTER DATABASE"),
+        (
+            "ANALYZE TABLE t PARTITION (p = 1) COMPUTE STATISTICS",
+            "PARTITION",
+        ),
+        ("CREATE VIEW v (x COMMENT 'c') AS SELECT 1", "COMMENT"),
+        (
+            "CREATE VIEW v AS SELECT * FROM read_files('a' || 'b')",
+            "absolute",
+        ),
+    ] {
+        lake.refuses(statement, Unsupported, cause).await;
+    }
+    lake.refuses("CREATE TABLE IF NOT EXISTS ph", NotFound, "COPY INTO")
+        .await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn sessions_that_race_lose_no_name() {
     let lake = Lake::with("(x int)").await;
@@ -490,6 +581,8 @@ async fn views_are_queried_described_and_never_written() {
     ] {
         lake.refuses(statement, kind, cause).await;
     }
+    let dropped = lake.run(&format!("{temporary}; DROP TABLE w")).await;
+    assert!(matches!(dropped, Output::Done(_)));
     lake.run("DROP VIEW v; DROP VIEW IF EXISTS v").await;
 }
 
