@@ -5,7 +5,7 @@ use super::grammar::{assignments, table_name};
 use super::output::Output;
 use super::session::Session;
 use super::subqueries::has_subquery;
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::expr::tokens::TokenCursor;
 use crate::ops::dml::row_change::RowVerb;
 use crate::ops::rewrite::assign::SetItem;
@@ -39,6 +39,14 @@ impl Session {
         cursor: &mut TokenCursor<'_>,
     ) -> Result<Output> {
         let start = cursor.position;
+        table_name(cursor)?;
+        if cursor.next_is("PARTITION (") {
+            bail!(
+                Unsupported,
+                "PARTITION is not supported in TRUNCATE or DELETE; use DELETE FROM with WHERE"
+            );
+        }
+        cursor.position = start;
         let target = self.open_target(cursor, "WHERE").await?;
         let predicate = match parse_final_where(cursor)? {
             Some(predicate) => predicate,

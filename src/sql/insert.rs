@@ -177,6 +177,7 @@ impl Session {
         if !self.overwrites_partitions_dynamically()
             || config.partition_columns.iter().all(is_static)
         {
+            partitions.check_not_empty(config)?;
             return Ok(Replaced::Matching(partitions.predicates.clone()));
         }
         for &column in &partitions.columns {
@@ -234,10 +235,7 @@ fn refuse_null_partitions(
     Ok(rows.map_batches(schema, move |batch| {
         for &position in &positions {
             let values = batch.column(position);
-            let has_empty_string = values
-                .as_string_opt::<i32>()
-                .is_some_and(|strings| strings.iter().any(|text| text == Some("")));
-            if values.null_count() > 0 || has_empty_string {
+            if values.null_count() > 0 || has_empty_string(values) {
                 let name = batch.schema_ref().field(position).name();
                 bail!(
                     Unsupported,
@@ -320,6 +318,27 @@ impl StaticPartitions {
         }
         Ok(partitions)
     }
+
+    /// An empty string is stored as NULL, so it selects no partition. Spark fails too, and does not
+    /// replace the rows that hold NULL.
+    fn check_not_empty(&self, config: &TableConfiguration) -> Result<()> {
+        for (&column, value) in self.columns.iter().zip(&self.values) {
+            if config.is_partition(column) && has_empty_string(value) {
+                let name = &config.fields[column].name;
+                bail!(
+                    InvalidInput,
+                    "an empty partition value is stored as NULL; \
+                     to overwrite that partition, write PARTITION ({name} = NULL)"
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+fn has_empty_string(values: &ArrayRef) -> bool {
+    let strings = values.as_string_opt::<i32>();
+    strings.is_some_and(|strings| strings.iter().any(|text| text == Some("")))
 }
 
 /// A partition's value is text in Spark, so quotes around it make no difference.

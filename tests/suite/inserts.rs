@@ -92,3 +92,23 @@ async fn a_setting_makes_a_merge_evolve_the_schema() {
     .await;
     assert_eq!(lake.rows().await, "1,a");
 }
+
+#[tokio::test]
+async fn the_partition_of_empty_strings_is_overwritten_as_null() {
+    let lake = Lake::with(
+        "(id int) PARTITIONED BY (a int, b string);
+         INSERT INTO t PARTITION (a = 1, b = '') VALUES (1); INSERT INTO t VALUES (2, 1, 'x')",
+    )
+    .await;
+    let overwrite = |b| format!("INSERT OVERWRITE t PARTITION (a = 1, b = {b}) VALUES (8)");
+    lake.refuses(&overwrite("''"), InvalidInput, "PARTITION (b = NULL)")
+        .await;
+    lake.run(&overwrite("NULL")).await;
+    assert_eq!(lake.rows().await, "2,1,x 8,1,NULL");
+    lake.refuses(
+        "TRUNCATE TABLE t PARTITION (a = 1)",
+        Unsupported,
+        "PARTITION",
+    )
+    .await;
+}
