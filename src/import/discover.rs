@@ -256,10 +256,15 @@ impl<'a> SearchBase<'a> {
     fn input(&self, name: String, path: &str, size: u64, content: InputContent) -> ImportInput {
         let root = &self.root;
         let full_path = format!("{}/{path}", root.path);
+        let modified = match &content {
+            InputContent::Stored { listed, .. } => Some(listed.modified),
+            _ => None,
+        };
         ImportInput {
             name,
             location: TableRoot::new(&root.scheme, &root.authority, &full_path).to_uri(),
             size,
+            modified,
             folder_values: folder_values(path),
             content,
         }

@@ -253,7 +253,10 @@ impl InputExaminer {
         if self.options.trim.is_none() {
             self.warn_of_padding(&plans, warnings);
         }
-        self.warn_of_blank_columns(&plans, warnings);
+        // A query may not use the column at all.
+        if self.options.purpose == ReadPurpose::Load {
+            self.warn_of_blank_columns(&plans, warnings);
+        }
         Ok(plans)
     }
 

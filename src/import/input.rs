@@ -51,6 +51,8 @@ pub struct ImportInput {
     /// The canonical URI, which is the same however the input was reached.
     pub location: String,
     pub size: u64,
+    /// Milliseconds since the epoch. `None` for a pipe or a table.
+    pub modified: Option<i64>,
     /// The values of the `name=value` folders between the input and the folder that was asked for.
     pub folder_values: FolderValues,
     pub content: InputContent,
@@ -72,6 +74,7 @@ impl ImportInput {
                 name,
                 location: "-".into(),
                 size,
+                modified: None,
                 folder_values: Vec::new(),
                 content: InputContent::Copied(LocalFile::new(copy)?),
             })

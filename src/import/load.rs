@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::discover::discover_inputs;
 use super::input::ImportInput;
 use super::read::read_rows;
-use super::relation::{fields_of, with_columns};
+use super::relation::{file_fields, with_columns};
 use super::source::Source;
 use crate::batch::stream::Batches;
 use crate::error::{ErrorKind, HasWarnings, Result, Warning, bail};
@@ -226,8 +226,8 @@ impl LoadRun {
         let mut table_options = load.table.clone();
         let rows = if let Some(projection) = &load.projection {
             let rows = read_rows(&load.job, inputs, reading, &[], &mut warnings).await?;
-            let fields = fields_of(&rows)?;
-            projection(with_columns(rows, fields), table_fields)?
+            let fields = file_fields(&rows, reading)?;
+            projection(with_columns(rows, fields, reading), table_fields)?
         } else {
             table_options.declared = reading.declared_fields()?;
             read_rows(&load.job, inputs, reading, table_fields, &mut warnings).await?

@@ -25,7 +25,7 @@
 // - In either pass, `typed` reads Parquet, Arrow and Delta tables. `text_file` reads text, which
 //   `decompress` and `text_reader` decode and `csv` or `json` parses.
 // - In the second pass, `convert` makes arrays of texts, and `columns` adds declared types and
-//   folder values.
+//   folder values. `file_metadata` adds the column `_metadata`.
 // - `relation` gives the rows to a query.
 
 mod columns;
@@ -35,6 +35,7 @@ mod decompress;
 mod detect;
 mod discover;
 mod examine;
+mod file_metadata;
 mod infer;
 mod input;
 mod json;
@@ -47,6 +48,7 @@ mod text_file;
 mod text_reader;
 mod typed;
 
+pub(crate) use self::file_metadata::{FILE_METADATA, file_metadata_field};
 pub use self::load::{Load, LoadReport};
 pub(crate) use self::options::TextTyping;
 pub use self::options::{DateOrder, DecimalMark, Format};

@@ -56,7 +56,7 @@ pub enum ReadPurpose {
     #[default]
     Load,
     /// As Spark reads files: JSON's keys are sorted, a row of empty cells is a row, `""` is NULL,
-    /// and a glob takes in the folders that it matches.
+    /// a schema names CSV columns by position, and a glob takes in the folders that it matches.
     Query,
 }
 
@@ -75,6 +75,8 @@ pub struct ImportOptions {
     pub decimal_mark: Option<DecimalMark>,
     pub typing: TextTyping,
     pub purpose: ReadPurpose,
+    /// Whether the rows end with a column that describes their file.
+    pub adds_file_metadata: bool,
 }
 
 impl ImportOptions {

@@ -10,6 +10,7 @@ use futures::{StreamExt, TryStreamExt};
 
 use super::columns::complete_batch;
 use super::examine::{ExaminedInput, ImportPlan, examine_inputs};
+use super::file_metadata::{append_file_metadata, carried_metadata_field};
 use super::infer::plan::ColumnPlan;
 use super::input::ImportInput;
 use super::options::{Format, ImportOptions};
@@ -96,7 +97,10 @@ async fn read_once(
     warnings: &mut Vec<Warning>,
 ) -> Result<Batches> {
     let total_bytes = inputs.iter().map(|input| input.size).sum();
-    let plan = examine_inputs(job, inputs, options, table_fields, warnings).await?;
+    let mut plan = examine_inputs(job, inputs, options, table_fields, warnings).await?;
+    if options.adds_file_metadata {
+        plan.fields.push(carried_metadata_field());
+    }
     let schema = arrow_schema(&plan.fields, ArrowForm::Rows);
     let pass = Arc::new(ConversionPass {
         page_codec: job.storage().settings.page_codec,
@@ -105,6 +109,7 @@ async fn read_once(
         text_columns: plan.text_columns.into(),
         folder_fields: plan.folder_fields,
         declared_fields: plan.declared_fields,
+        adds_file_metadata: options.adds_file_metadata,
         progress: job
             .progress
             .stage("loading", Unit::Bytes, Some(total_bytes)),
@@ -134,6 +139,7 @@ struct ConversionPass {
     text_columns: Arc<[ColumnPlan]>,
     folder_fields: Vec<Field>,
     declared_fields: Vec<Field>,
+    adds_file_metadata: bool,
     page_codec: PageCodec,
     time_zone: TimeZone,
     read_ahead: Option<Reservation>,
@@ -168,13 +174,17 @@ impl ConversionPass {
         let final_check = stream::once(input.clone().check_unchanged())
             .filter_map(|checked| std::future::ready(checked.err().map(Err)));
         let completed = batches.map(move |batch| {
-            complete_batch(
+            let batch = complete_batch(
                 batch?,
                 &input,
                 &self.folder_fields,
                 &self.declared_fields,
                 self.time_zone,
-            )
+            )?;
+            if self.adds_file_metadata {
+                return append_file_metadata(batch, &input);
+            }
+            Ok(batch)
         });
         Ok(completed.chain(final_check).boxed())
     }

@@ -13,11 +13,11 @@ use super::csv::sniff::sniff_dialect;
 use super::infer::plan::ColumnPlan;
 use super::infer::shape::{ChunkSummary, ObservedShape};
 use super::input::ImportInput;
-use super::options::{Format, ImportOptions};
+use super::options::{Format, ImportOptions, ReadPurpose};
 use super::text_reader::{TextChunk, TextReader};
 use super::{csv, json};
 use crate::error::{Hint, Result, Warning, bail, warning};
-use crate::protocol::schema::Field;
+use crate::protocol::schema::{Field, same_name};
 use crate::runtime::progress::ProgressStage;
 use crate::runtime::{prefetch, task, threads};
 
@@ -43,7 +43,7 @@ pub struct TextFile {
     pub input: ImportInput,
     pub format: Format,
     pub options: Arc<ImportOptions>,
-    /// These name the columns of a CSV file without a header.
+    /// These name the columns of a CSV file that is read by position.
     pub known_fields: Arc<[Field]>,
 }
 
@@ -132,7 +132,7 @@ impl TextFile {
                     &mut reader,
                     &file.input.name,
                     &file.options,
-                    &file.known_fields,
+                    &file.positional_fields(),
                 )?;
                 let Some(dialect) = dialect else {
                     return Ok(None);
@@ -144,6 +144,17 @@ impl TextFile {
             Ok(Some(OpenTextFile { reader, syntax }))
         })
         .await
+    }
+
+    /// The columns of a CSV file that is read by position. In Spark, those of folders take no cell.
+    fn positional_fields(&self) -> Vec<Field> {
+        let mut fields = self.known_fields.to_vec();
+        if self.options.purpose == ReadPurpose::Query {
+            for (name, _) in &self.input.folder_values {
+                fields.retain(|field| !same_name(&field.name, name));
+            }
+        }
+        fields
     }
 
     /// Reads the whole file. `None` if it has no columns.

@@ -53,6 +53,13 @@ impl Session {
             source = source.typing(TextTyping::JsonLiteralsOnly);
         }
 
+        if let Some(select) = &statement.select {
+            source = source.for_query();
+            if select.names_file_metadata() {
+                source = source.with_file_metadata();
+            }
+        }
+
         let mut load = table.load(source);
         if let Some(select) = statement.select {
             let zone = self.time_zone();

@@ -7,6 +7,7 @@ use crate::error::{Result, bail};
 use crate::expr::bind::Scope;
 use crate::expr::parse::{Ast, Syntax, parse};
 use crate::expr::tokens::TokenCursor;
+use crate::import::{FILE_METADATA, file_metadata_field};
 use crate::protocol::arrow_types::{ArrowForm, ArrowSchemaOrigin, arrow_schema, delta_fields};
 use crate::protocol::schema::{self, Field};
 use crate::protocol::time_zone::TimeZone;
@@ -25,13 +26,32 @@ impl SelectList {
         Ok(Self(items))
     }
 
+    pub fn names_file_metadata(&self) -> bool {
+        self.0.iter().any(|item| match item {
+            SelectItem::Star => false,
+            SelectItem::Column { value, .. } => names_file_metadata(value),
+        })
+    }
+
     /// The items' values. Those that are among `table_fields` convert as in an INSERT.
+    ///
+    /// `rows` end with `_metadata` if the list names that.
     pub fn apply(&self, rows: Batches, table_fields: &[Field], zone: TimeZone) -> Result<Batches> {
-        let input = delta_fields(rows.schema().fields(), ArrowSchemaOrigin::Data)?;
+        let schema = rows.schema();
+        let hidden_count = usize::from(self.names_file_metadata());
+        let (visible, hidden) = schema
+            .fields()
+            .split_at(schema.fields().len() - hidden_count);
+        let mut input = delta_fields(&visible.to_vec().into(), ArrowSchemaOrigin::Data)?;
+        let columns = self.expand(&input);
+        // A column of the files hides it.
+        if !hidden.is_empty() && schema::position(&input, FILE_METADATA).is_none() {
+            input.push(file_metadata_field());
+        }
         let scope = Scope::from_fields(&input, zone);
         let mut fields = Vec::new();
         let mut values = Vec::new();
-        for (name, value) in self.expand(&input) {
+        for (name, value) in columns {
             let value = scope.bind(&value)?;
             if schema::position(&fields, &name).is_some() {
                 bail!(InvalidInput, "the column {name} is given twice");
@@ -71,6 +91,15 @@ impl SelectList {
             }
         }
         columns
+    }
+}
+
+fn names_file_metadata(value: &Ast) -> bool {
+    match &value.syntax {
+        Syntax::Name(parts) => parts
+            .first()
+            .is_some_and(|name| schema::same_name(name, FILE_METADATA)),
+        _ => value.args.iter().any(names_file_metadata),
     }
 }
 

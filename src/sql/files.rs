@@ -13,6 +13,7 @@ pub(super) struct FileRelation {
     typing: TextTyping,
     /// The format options of COPY INTO, and `format`. The keys are in lower case.
     options: Vec<(String, String)>,
+    adds_file_metadata: bool,
 }
 
 impl FileRelation {
@@ -27,6 +28,7 @@ impl FileRelation {
             path: path.to_owned(),
             typing: TextTyping::JsonLiteralsOnly,
             options,
+            adds_file_metadata: false,
         })
     }
 
@@ -36,6 +38,7 @@ impl FileRelation {
             path: path.to_owned(),
             typing: TextTyping::Inferred,
             options: Vec::new(),
+            adds_file_metadata: false,
         };
         for (key, value) in normalize_keys(options.to_vec())? {
             if key != "inferschema" && key != "infercolumntypes" {
@@ -49,6 +52,13 @@ impl FileRelation {
         Ok(relation)
     }
 
+    /// Ends the rows with the column `_metadata`, even if the files have one of that name.
+    #[cfg(feature = "datafusion")]
+    pub fn with_file_metadata(mut self) -> Self {
+        self.adds_file_metadata = true;
+        self
+    }
+
     pub async fn read(&self, options: &Options) -> Result<Batches> {
         let before_wildcard = self.path.split(['*', '?', '[']).next().unwrap_or_default();
         // The handle only carries the settings, and the client for the files' store.
@@ -60,7 +70,10 @@ impl FileRelation {
     }
 
     fn source(&self) -> Result<Source> {
-        let mut source = Source::new([&self.path]).trim(false).typing(self.typing);
+        let mut source = Source::new([&self.path]).typing(self.typing);
+        if self.adds_file_metadata {
+            source = source.with_file_metadata();
+        }
         for (key, value) in &self.options {
             source = match key.as_str() {
                 "format" => source.format(file_format(value)?),

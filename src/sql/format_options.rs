@@ -64,6 +64,17 @@ pub fn apply_format_option(source: Source, key: &str, value: &str) -> Result<Sou
             parse_boolean(key, value)?;
             source
         }
+        "quote" | "escape" if value == "\"" => source,
+        "mode" if value.eq_ignore_ascii_case("FAILFAST") => source,
+        "quote" | "escape" => bail!(
+            Unsupported,
+            "{key} = `{value}` is not supported; cells are quoted with `\"`, which is doubled \
+             inside them"
+        ),
+        "mode" => bail!(
+            Unsupported,
+            "mode = `{value}` is not supported; a malformed record is an error, as with FAILFAST"
+        ),
         _ => bail!(
             InvalidInput,
             "`{key}` is not a format option; use header, delimiter, encoding, skipRows, \

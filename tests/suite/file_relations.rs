@@ -1,6 +1,7 @@
 //! Files as a relation, here a MERGE's source, and COPY INTO with a SELECT list.
 
-use alluvium::ErrorKind::InvalidInput;
+use alluvium::ErrorKind::{InvalidInput, Unsupported};
+use alluvium::sql::Output;
 
 use crate::lake::*;
 
@@ -121,5 +122,101 @@ async fn copy_into_computes_its_columns_and_loads_each_file_once() {
         lake.run(&copy("id::long, upper(name) name, p AS price"))
             .await;
         assert_eq!(lake.rows().await, "1,A,1.50 2,B,2.00");
+    }
+}
+
+#[tokio::test]
+async fn a_schema_names_csv_columns_by_position() {
+    let lake = Lake::empty();
+    let folder = write(&lake, &[("p=x/a.csv", "id,name\n4,NA\n")]);
+    for (schema, expected) in [
+        (
+            "name string, id string",
+            "name string, id string, p string: NULL,4,NA,x",
+        ),
+        (
+            "a long, b string",
+            "a long, b string, p string: NULL,4,NA,x",
+        ),
+        ("name string", "name string, p string: NULL,4,x"),
+        (
+            "a long, p string, b string",
+            "a long, p string, b string: NULL,4,x,NA",
+        ),
+    ] {
+        let relation = format!("read_files('{folder}', schema => '{schema}')");
+        assert_eq!(read(&lake, &relation).await, expected);
+    }
+    lake.run(&format!(
+        "CREATE OR REPLACE TABLE t (name string, id string, p string);
+         COPY INTO t FROM '{folder}' FORMAT_OPTIONS ('schema' = 'name string, id string')"
+    ))
+    .await;
+    assert_eq!(lake.rows().await, "NA,4,x");
+}
+
+#[tokio::test]
+async fn a_select_list_sees_cells_as_a_query_does() {
+    let lake = Lake::with("(id int, name string)").await;
+    let text = "id,name,blank,padded\n1,\"\",, x\n2,b,,y\n";
+    let folder = write(&lake, &[("a.csv", text)]);
+    let copy = format!("COPY INTO t FROM (SELECT id, name FROM '{folder}')");
+    let Output::Loaded(report) = lake.run(&copy).await else {
+        panic!("not a load");
+    };
+    assert_eq!(lake.rows().await, "1,NULL 2,b");
+    assert_eq!(report.write.warnings, Vec::<String>::new());
+}
+
+#[tokio::test]
+async fn a_select_list_reads_file_metadata_which_a_star_leaves_out() {
+    let lake = Lake::with("(id int, f string, size int, is_local boolean, year int)").await;
+    let folder = write(&lake, &[("a.csv", "id\n1\n2\n"), ("b.csv", "id\n3\n")]);
+    for name in ["a.csv", "b.csv"] {
+        let file = std::fs::File::options()
+            .write(true)
+            .open(format!("{folder}/{name}"));
+        let in_2001 = std::time::UNIX_EPOCH + std::time::Duration::from_secs(1_000_000_000);
+        file.unwrap().set_modified(in_2001).unwrap();
+    }
+    lake.run(&format!(
+        "COPY INTO t FROM (
+           SELECT *, _metadata.file_name f, _METADATA.file_size size,
+             _metadata.file_path LIKE 'file:/%/in/_.csv' is_local,
+             year(_metadata.file_modification_time) AS year
+           FROM '{folder}')"
+    ))
+    .await;
+    assert_eq!(
+        lake.rows().await,
+        "1,a.csv,7,true,2001 2,a.csv,7,true,2001 3,b.csv,5,true,2001"
+    );
+}
+
+#[tokio::test]
+async fn a_column_of_the_files_hides_their_metadata() {
+    let lake = Lake::with("(_metadata string, copy string)").await;
+    let folder = write(&lake, &[("a.csv", "_metadata\nown\n")]);
+    lake.run(&format!(
+        "COPY INTO t FROM (SELECT *, _metadata copy FROM '{folder}')"
+    ))
+    .await;
+    assert_eq!(lake.rows().await, "own,own");
+}
+
+#[tokio::test]
+async fn csv_options_may_ask_for_what_is_always_done() {
+    let lake = Lake::empty();
+    let folder = write(&lake, &[("a.csv", "s\n\"a\"\"b\"\n")]);
+    let relation = |options| format!("read_files('{folder}', {options})");
+    let usual = relation(r#"quote => '"', escape => '"', mode => 'failfast'"#);
+    assert_eq!(read(&lake, &usual).await, "s string: NULL,a\"b");
+    for (option, cause) in [
+        ("quote => '|'", "quote"),
+        ("escape => '|'", "escape"),
+        ("mode => 'PERMISSIVE'", "PERMISSIVE"),
+    ] {
+        let result = lake.try_run(&merge_from(&relation(option))).await;
+        assert_fails(result, Unsupported, cause);
     }
 }

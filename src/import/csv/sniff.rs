@@ -24,7 +24,8 @@ const BYTES_PER_STRAY_CONTROL: usize = 32;
 /// Finds the dialect, and moves `reader` to the first row of data. `None` if there is nothing in
 /// the file.
 ///
-/// `known_fields` name the columns of a file without a header.
+/// `known_fields` name the columns of a file without a header, and of any file that a query reads
+/// with a schema.
 pub fn sniff_dialect(
     reader: &mut TextReader,
     file_name: &str,
@@ -281,7 +282,8 @@ fn column_names(
     options: &ImportOptions,
     known_fields: &[Field],
 ) -> Vec<String> {
-    if !options.lacks_header {
+    let is_named_by_schema = options.purpose == ReadPurpose::Query && options.schema.is_some();
+    if !options.lacks_header && !is_named_by_schema {
         return header
             .cells
             .iter()
