@@ -70,6 +70,7 @@ pub(super) fn bind_floor_or_ceil(
     let value = args.remove(0);
     let Some(digits) = args.pop() else {
         return match value.data_type {
+            DataType::Decimal(_, 0) => Ok(value),
             DataType::Decimal(..) => bind_round(function, vec![value]),
             _ if value.data_type.is_integer() => value.cast_to(&DataType::Long),
             _ => {
