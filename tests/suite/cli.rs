@@ -247,3 +247,11 @@ fn overwriting_partitions_keeps_those_without_new_rows() {
     assert_eq!(write("--overwrite-partitions --mode append", ""), 2);
     assert_eq!(write("--overwrite-partitions --replace-where true", ""), 2);
 }
+
+#[test]
+fn a_setting_leaves_the_stream_of_rows_clean() {
+    let lake = Lake::empty();
+    let script = "SET TIME ZONE 'UTC'; USE default";
+    assert_eq!(run(&lake, &["sql", "--format", "csv", script]), "");
+    assert_eq!(run(&lake, &["sql", script]).lines().count(), 2);
+}

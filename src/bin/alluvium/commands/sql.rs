@@ -206,6 +206,12 @@ async fn print_result(result: Output, output: &OutputArgs, context: &CommandCont
                 .console
                 .report(&report, &report.warning_details, &summary)
         }
+        // A `SET` or `USE` before a query must not put its words among the rows.
+        Output::Done(report) if output.streams_data() && !context.console.wants_json => {
+            context.console.warn(&report.warning_details);
+            context.console.print_diagnostic(&report.summary);
+            Ok(())
+        }
         Output::Done(report) => {
             context
                 .console

@@ -62,6 +62,14 @@ impl OutputArgs {
         self.output.is_some()
     }
 
+    /// Whether standard output carries rows in a format for programs.
+    pub fn streams_data(&self) -> bool {
+        !self.goes_to_file()
+            && self
+                .format
+                .is_some_and(|format| format != OutputFormat::Table)
+    }
+
     pub fn is_parquet(&self) -> bool {
         self.chosen_format() == Some(OutputFormat::Parquet)
     }
