@@ -11,6 +11,8 @@ pub struct Reference {
     pub target: ReferenceTarget,
     /// The database of the view that names it. `None` outside views.
     pub database: Option<String>,
+    /// Whether the query names `_metadata`.
+    pub wants_file_metadata: bool,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -40,5 +42,7 @@ pub enum ReferenceTarget {
 pub enum Input {
     Table(Snapshot),
     Rows(RowSource),
+    /// Rows of files, whose last column is the hidden `_metadata`.
+    RowsWithFileMetadata(RowSource),
     View(View),
 }

@@ -11,7 +11,6 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use super::file_metadata::{file_metadata, file_metadata_field};
 use super::filters::bind_pushed_filters;
 use crate::batch::metrics::{FileCount, MetricsRecorder};
 use crate::batch::rows::{batch_with_len, repeat};
@@ -19,6 +18,7 @@ use crate::batch::stream::Batches;
 use crate::error::{OrInvalid, Result};
 use crate::expr::parse::Ast;
 use crate::expr::pruning::PruningPredicate;
+use crate::import::{describe_file, file_metadata_field};
 use crate::log::file_batch::FileBatch;
 use crate::ops::maintenance::optimize::task::{RewriteTask, TaskContext};
 use crate::protocol::arrow_types::{ArrowForm, arrow_field};
@@ -224,7 +224,8 @@ impl LeafPlan {
         let schema = self.schema();
         let storage = self.storage.clone();
         let batches = stream::iter(files).flat_map(move |file| {
-            let metadata = file_metadata(&file.add, &storage.root);
+            let uri = storage.root.absolute_uri(&file.add.path);
+            let metadata = describe_file(&uri, file.add.size, file.add.modification_time);
             let schema = schema.clone();
             read(vec![file]).map(move |batch| {
                 let batch = batch?;

@@ -15,7 +15,6 @@
 #[cfg(feature = "ballista")]
 pub mod cluster;
 mod error;
-mod file_metadata;
 mod file_source;
 mod filters;
 pub mod inputs;

@@ -8,11 +8,11 @@ use crate::error::{Context, Result, bail, err};
 use crate::expr::dialect::SparkDialect;
 use crate::expr::parse::{MAX_DEPTH, expression_tokens, syntax_error};
 use crate::expr::tokens::TokenCursor;
+use crate::import::FILE_METADATA;
 use crate::protocol::schema::same_name;
 
 /// The table function that stands for `(DESCRIBE ...)` and `(SHOW ...)`. It takes their text.
 pub(super) const STATEMENT_FUNCTION: &str = "rows of statement";
-pub(super) const FILE_METADATA: &str = "_metadata";
 
 /// The digits of `yyyyMMddHHmmssSSS`.
 const TIMESTAMP_SUFFIX_DIGITS: usize = 17;

@@ -48,6 +48,8 @@ mod text_file;
 mod text_reader;
 mod typed;
 
+#[cfg(feature = "datafusion")]
+pub(crate) use self::file_metadata::describe_file;
 pub(crate) use self::file_metadata::{FILE_METADATA, file_metadata_field};
 pub use self::load::{Load, LoadReport};
 pub(crate) use self::options::TextTyping;

@@ -17,6 +17,8 @@ use crate::engine::inputs::{Input, Reference, ReferenceTarget, RowSource};
 use crate::engine::query::{PlanOutcome, QueryEnvironment, QueryPlan, QueryRunner, plan_query};
 use crate::error::{Result, bail};
 use crate::expr::tokens::TokenCursor;
+use crate::import::FILE_METADATA;
+use crate::protocol::schema;
 use crate::runtime::task;
 use crate::scan::origin::{Origin, TableRead};
 use crate::snapshot::Snapshot;
@@ -78,7 +80,7 @@ impl Session {
                     && self.is_file_format(format).await?
                 {
                     return self
-                        .open_files(FileRelation::of_format(format, path)?)
+                        .open_files(FileRelation::of_format(format, path)?, reference)
                         .await;
                 }
                 let name = qualify(self, TableName::from_parts(parts.clone()));
@@ -97,7 +99,7 @@ impl Session {
                 range.into_input().await
             }
             ReferenceTarget::Files { path, options } => {
-                self.open_files(FileRelation::read_files(path, options)?)
+                self.open_files(FileRelation::read_files(path, options)?, reference)
                     .await
             }
             ReferenceTarget::Statement(text) => {
@@ -114,14 +116,25 @@ impl Session {
         Ok(file_format(word).is_ok() && !self.catalog.has_database(word).await?)
     }
 
-    async fn open_files(&mut self, files: FileRelation) -> Result<Input> {
+    async fn open_files(&mut self, files: FileRelation, reference: &Reference) -> Result<Input> {
+        let rows = self.file_rows(files.clone()).await?;
+        // A column of the files with that name hides their metadata.
+        if !reference.wants_file_metadata || schema::position(&rows.fields, FILE_METADATA).is_some()
+        {
+            return Ok(Input::Rows(rows));
+        }
+        let rows = self.file_rows(files.with_file_metadata()).await?;
+        Ok(Input::RowsWithFileMetadata(rows))
+    }
+
+    async fn file_rows(&mut self, files: FileRelation) -> Result<RowSource> {
         let options = self.catalog.options.clone();
         let open = move || {
             let files = files.clone();
             let options = options.clone();
             async move { files.read(&options).await }.boxed()
         };
-        RowSource::new(open).await.map(Input::Rows)
+        RowSource::new(open).await
     }
 
     async fn open_name(&mut self, name: &TableName, as_of: Option<AsOf>) -> Result<Input> {

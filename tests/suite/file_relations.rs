@@ -220,3 +220,26 @@ async fn csv_options_may_ask_for_what_is_always_done() {
         assert_fails(result, Unsupported, cause);
     }
 }
+
+#[cfg(feature = "datafusion")]
+#[tokio::test]
+async fn a_query_reads_file_metadata() {
+    let lake = Lake::empty();
+    let folder = write(
+        &lake,
+        &[("a.csv", "id\n7\n"), ("b.csv", "_metadata\nown\n")],
+    );
+    for (file, list, expected) in [
+        (
+            "a",
+            "*, _metadata.file_name, _metadata.file_size",
+            "7,a.csv,5",
+        ),
+        ("b", "*, _metadata AS copy", "own,own"),
+    ] {
+        let query = format!("SELECT {list} FROM read_files('{folder}/{file}.csv')");
+        lake.run(&format!("CREATE OR REPLACE TABLE t AS {query}"))
+            .await;
+        assert_eq!(lake.rows().await, expected);
+    }
+}

@@ -23,14 +23,14 @@ use super::names::{ClauseScope, ColumnBinding, NamedPlan, Visibility, name_parts
 use super::stage::Stage;
 use super::{Planner, refuse, unsupported};
 use crate::engine::error::from_datafusion;
-use crate::engine::file_metadata::file_metadata_field;
 use crate::engine::inputs::{Input, Reference, ReferenceTarget};
 use crate::engine::provider::DeltaTableProvider;
-use crate::engine::statement::{FILE_METADATA, STATEMENT_FUNCTION};
+use crate::engine::statement::STATEMENT_FUNCTION;
 use crate::error::{Context, Result, bail, err};
 use crate::expr::arithmetic::Arithmetic;
 use crate::expr::compare::Comparison;
 use crate::expr::parse::{Ast, Syntax};
+use crate::import::{FILE_METADATA, file_metadata_field};
 use crate::protocol::schema::{self, DataType, Field};
 use crate::snapshot::Snapshot;
 use crate::transaction::time_travel::AsOf;
@@ -41,6 +41,13 @@ pub fn one_row() -> Result<LogicalPlan> {
     LogicalPlanBuilder::empty(has_row)
         .build()
         .map_err(from_datafusion)
+}
+
+fn hide_last_column(mut relation: NamedPlan) -> NamedPlan {
+    if let Some(last) = relation.columns.last_mut() {
+        last.visibility = Visibility::Hidden;
+    }
+    relation
 }
 
 impl Planner<'_> {
@@ -185,6 +192,7 @@ impl Planner<'_> {
         let reference = Reference {
             target,
             database: self.database.clone(),
+            wants_file_metadata: self.names_file_metadata,
         };
         let inputs = self.environment.inputs;
         let Some((_, input)) = inputs.iter().find(|(known, _)| *known == reference) else {
@@ -196,6 +204,9 @@ impl Planner<'_> {
             Input::Rows(source) => {
                 self.scan_local(label, Arc::new(source.to_table()?), &source.fields)
             }
+            Input::RowsWithFileMetadata(source) => self
+                .scan_local(label, Arc::new(source.to_table()?), &source.fields)
+                .map(hide_last_column),
             Input::View(view) => {
                 // An error deep in a chain of views names only the outermost.
                 let is_outermost = self.database.is_none();
@@ -219,11 +230,12 @@ impl Planner<'_> {
         let provider = DeltaTableProvider::with_fields(snapshot, &fields);
         self.reads_table = true;
         self.reads_local_rows |= provider.url.starts_with("memory:");
-        let mut relation = self.scan(label, Arc::new(provider), &fields)?;
-        if has_metadata && let Some(last) = relation.columns.last_mut() {
-            last.visibility = Visibility::Hidden;
-        }
-        Ok(relation)
+        let relation = self.scan(label, Arc::new(provider), &fields)?;
+        Ok(if has_metadata {
+            hide_last_column(relation)
+        } else {
+            relation
+        })
     }
 
     /// A scan of rows that only this process has.
