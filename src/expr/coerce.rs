@@ -302,10 +302,13 @@ fn decimal_operands(op: Arithmetic, left: BoundExpr, right: BoundExpr) -> Result
 }
 
 /// An integer constant takes only the digits that it needs, which leaves more for the result's
-/// fraction.
+/// fraction. Spark does not do so for a tinyint, and the binder has already widened a computed
+/// constant.
 pub fn cast_to_decimal(value: BoundExpr) -> Result<BoundExpr> {
-    if value.data_type.is_integer()
-        && let Some(constant) = value.as_literal()
+    if matches!(
+        value.data_type,
+        DataType::Short | DataType::Integer | DataType::Long
+    ) && let Some(constant) = value.as_literal()
         && let Ok(Some(digits)) = text::format_value(constant, 0)
     {
         let precision = digits.trim_start_matches('-').len() as u8;

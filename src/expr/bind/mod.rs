@@ -1,11 +1,13 @@
 //! Binding: resolves the names in a syntax tree against a schema, and gives every node a type.
 
 mod char_padding;
+mod computed_constants;
 mod intervals;
 mod lambdas;
 mod times;
 
 use self::char_padding::{CharColumn, trimmed};
+use self::computed_constants::widen_computed_integer;
 use self::lambdas::is_lambda;
 use super::bound::{BoundExpr, Op};
 use super::compare::Comparison;
@@ -205,7 +207,7 @@ impl<'a> Scope<'a> {
             if let Some(call) = self.bind_call_by_syntax(ast)? {
                 return Ok(call.in_zone(self.time_zone));
             }
-            let args = self.bind_all(&ast.args)?;
+            let args = widen_computed_integer(ast, self.bind_all(&ast.args)?)?;
             self.check_collations(&ast.syntax, &args)?;
             if let Some(test) = self.bind_char_test(ast, &args)? {
                 return Ok(test);

@@ -3,6 +3,7 @@
 //! An interval is no value by itself, so it is bound together with the operator that takes it.
 
 use super::Scope;
+use super::computed_constants::widen_computed_integer;
 use super::intervals::{BoundInterval, CONSTRUCTORS, not_a_value};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
@@ -120,7 +121,13 @@ impl Scope<'_> {
                 Ok(TimeOperand::Interval(BoundInterval::constant(*constant)))
             }
             (Syntax::Arithmetic(op), [left, right]) => {
-                arithmetic(*op, self.bind_operand(left)?, self.bind_operand(right)?)
+                match (self.bind_operand(left)?, self.bind_operand(right)?) {
+                    (TimeOperand::Value(left), TimeOperand::Value(right)) => {
+                        let mut values = widen_computed_integer(ast, vec![left, right])?;
+                        value_arithmetic(*op, values.remove(0), values.remove(0))
+                    }
+                    (left, right) => arithmetic(*op, left, right),
+                }
             }
             (Syntax::Call(name), args) if CONSTRUCTORS.contains(&name.as_str()) => {
                 let args = args.iter().map(|arg| self.bind(arg));
