@@ -29,7 +29,6 @@ use super::stage::Stage;
 use super::{BlockId, Planner};
 use crate::error::{Result, bail};
 use crate::expr::arithmetic::Arithmetic;
-use crate::expr::bound::BoundExpr;
 use crate::expr::compare::Comparison;
 use crate::expr::for_queries as internal;
 use crate::expr::parse::{Ast, Syntax};
@@ -150,10 +149,7 @@ impl Planner<'_> {
         if call.has_star {
             args.push(Ast::long(1));
         }
-        args.extend(
-            call.ignores_nulls
-                .map(|it| Ast::literal(BoundExpr::boolean(it))),
-        );
+        args.extend(call.ignores_nulls.map(Ast::boolean));
         let mut filters: Vec<_> = scope.aggregate_filter.cloned().into_iter().collect();
         if let Some(filter) = call.filter {
             filters.push(self.condition(filter, &inner)?);
@@ -424,8 +420,8 @@ impl Recipe<'_, '_> {
         }
         let value = self.double(value)?;
         if self.is_sliding() {
-            let parts = vec![self.sum(&value, Ast::cast_to)?, self.count(&[value])?];
-            return Ok(Ast::new(Syntax::Arithmetic(Arithmetic::Divide), parts));
+            let sum = self.sum(&value, Ast::cast_to)?;
+            return Ok(sum.arithmetic(Arithmetic::Divide, self.count(&[value])?));
         }
         self.call(avg_udaf(), vec![value], DataType::Double)
     }

@@ -477,8 +477,7 @@ impl Planner<'_> {
                 if !self.bind(&Ast::new(Syntax::And, bounds.into()))?.is_true() {
                     bail!(InvalidInput, "TABLESAMPLE takes from 0 to 100 PERCENT");
                 }
-                let factors = vec![Ast::call("rand", []), Ast::long(100)];
-                let draw = Ast::new(Syntax::Arithmetic(Arithmetic::Multiply), factors);
+                let draw = Ast::call("rand", []).arithmetic(Arithmetic::Multiply, Ast::long(100));
                 self.filter(&mut stage, &[draw.compare(Comparison::Lt, percent)])?;
             }
         }
