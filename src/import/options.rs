@@ -16,6 +16,8 @@ pub enum Format {
     Parquet,
     /// An Arrow IPC file or stream.
     Arrow,
+    /// A workbook of Excel or LibreOffice: xlsx, xlsm, xlsb, xls or ods.
+    Excel,
 }
 
 /// How to read a date such as `03/04/2024`.
@@ -67,6 +69,7 @@ pub struct ImportOptions {
     pub schema: Option<Columns>,
     pub encoding: Option<String>,
     pub delimiter: Option<char>,
+    pub sheet: Option<String>,
     pub skip_rows: Option<usize>,
     pub lacks_header: bool,
     pub trim: Option<bool>,
