@@ -27,6 +27,16 @@ pub enum Hint {
     SetEncoding,
     /// Name a CSV file's delimiter, or the rows above its header.
     SetDelimiter,
+    /// Name a CSV file's delimiter, or say that it has a single column.
+    ChooseDelimiter,
+    /// Name a CSV file's quote, or say that it has none.
+    SetQuote,
+    /// Name the character that escapes a CSV file's quotes.
+    SetEscape,
+    /// Load the rows that have no value.
+    KeepEmptyRows,
+    /// Say that this word means NULL.
+    SetNullValue(&'static str),
     /// Say how many rows stand above a CSV file's header.
     SkipRows,
     /// Say that a CSV file's first row is data.
@@ -61,6 +71,11 @@ impl fmt::Display for Hint {
             Self::SetFormatToTakeAllFiles => "`Source::format` takes them all",
             Self::SetEncoding => "name its encoding with `Source::encoding`",
             Self::SetDelimiter => "see `Source::delimiter` and `Source::skip_rows`",
+            Self::ChooseDelimiter => "choose with `Source::delimiter` or `Source::no_delimiter`",
+            Self::SetQuote => "see `Source::quote`, `Source::no_quote` and `Source::escape`",
+            Self::SetEscape => "give `Source::escape` the backslash, or else the quote",
+            Self::KeepEmptyRows => "`Source::keep_empty_rows` loads such rows as NULLs",
+            Self::SetNullValue(_) => "`Source::null_values` makes it NULL in every column",
             Self::SkipRows => "`Source::skip_rows` says where the header is",
             Self::NoHeader => "if that row is data, use `Source::no_header`",
             Self::SetDateOrder => "choose with `Source::date_order`",

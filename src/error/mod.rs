@@ -13,7 +13,7 @@ use parquet::errors::ParquetError;
 pub use self::conflict::{ConflictInfo, ConflictRule};
 pub use self::hint::Hint;
 use self::hint::write_with_hint;
-pub(crate) use self::warnings::{HasWarnings, has_warnings, warning};
+pub(crate) use self::warnings::{HasWarnings, has_warnings, on_one_line, warning};
 pub use self::warnings::{Warning, WarningKind};
 
 /// The result of every fallible call in this crate.

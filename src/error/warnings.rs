@@ -31,7 +31,7 @@ pub enum WarningKind {
 pub struct Warning {
     /// What it is about.
     pub kind: WarningKind,
-    /// What happened, without the hint. The wording may change.
+    /// What happened, on one line and without the hint. The wording may change.
     pub message: String,
     /// What the caller can do about it.
     pub hint: Option<Hint>,
@@ -41,7 +41,7 @@ impl Warning {
     pub(crate) fn new(kind: WarningKind, message: impl Into<String>) -> Self {
         Self {
             kind,
-            message: message.into(),
+            message: on_one_line(&message.into()),
             hint: None,
         }
     }
@@ -56,6 +56,19 @@ impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write_with_hint(f, &self.message, self.hint)
     }
+}
+
+/// Escapes the control characters of a text that a message quotes, such as a cell's line breaks.
+pub(crate) fn on_one_line(text: &str) -> String {
+    let mut line = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() || matches!(character, '\u{2028}' | '\u{2029}') {
+            line.extend(character.escape_default());
+        } else {
+            line.push(character);
+        }
+    }
+    line
 }
 
 /// Keeps a report's `warnings` and `warning_details` in step. Nothing else writes to either.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use arrow::array::{
     Array, ArrayRef, BinaryArray, BooleanArray, PrimitiveBuilder, StringArray, new_null_array,
 };
+use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{
     ArrowPrimitiveType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int8Type, Int16Type,
     Int32Type, Int64Type, TimestampMicrosecondType,
@@ -18,9 +19,10 @@ use super::infer::number::ParsedNumber;
 use super::infer::plan::ColumnPlan;
 use super::infer::profile::Notation;
 use super::infer::words::{is_float_word, is_null_word};
+use super::location::{TextName, excerpt};
 use super::options::{DateOrder, DecimalMark, NullValues};
-use super::text_reader::line_location;
-use crate::error::{Error, err};
+use crate::batch::rows::if_else;
+use crate::error::{Error, err, on_one_line};
 use crate::protocol::datetime::MICROS_PER_DAY;
 use crate::protocol::schema::DataType;
 use crate::protocol::text;
@@ -52,9 +54,7 @@ impl InvalidValue {
     }
 
     pub fn wrong_type(row: usize, value: &str, data_type: &DataType) -> Self {
-        let value = format!("{value:.80}")
-            .replace('\r', "\\r")
-            .replace('\n', "\\n");
+        let value = excerpt(value);
         Self::new(row, format!("'{value}' is not a valid {data_type}"))
     }
 
@@ -64,12 +64,15 @@ impl InvalidValue {
         self
     }
 
-    /// `lines` has the line of each row of a chunk that starts on `first_line`.
-    pub fn into_error(self, file_name: &str, lines: &[u64], first_line: u64) -> Error {
-        let line = lines.get(self.row).copied().unwrap_or(first_line);
-        let mut location = line_location(file_name, line);
+    /// `lines` has the line of each row of the chunk.
+    pub fn into_error(self, file: &TextName, lines: &[u64]) -> Error {
+        let mut location = match lines.get(self.row) {
+            Some(line) => file.at(*line),
+            None => file.to_string(),
+        };
         if !self.path.is_empty() {
-            location += &format!(", column `{}`", self.path.trim_start_matches('.'));
+            let path = on_one_line(self.path.trim_start_matches('.'));
+            location += &format!(", column `{path}`");
         }
         err!(InvalidInput, "{location}: {}", self.message)
     }
@@ -90,7 +93,40 @@ pub fn check_not_null(column: &ArrayRef, plan: &ColumnPlan) -> Result<(), Invali
     Ok(())
 }
 
-/// Parses `texts` as values of a primitive type.
+/// Parses the values of a primitive column. A literal, such as a JSON number, has a decimal point,
+/// whatever mark the texts beside it have.
+pub fn parse_literals_and_texts(
+    texts: &TextValues<'_>,
+    is_literal: impl Fn(usize) -> bool,
+    plan: &ColumnPlan,
+    null_values: &NullValues,
+) -> Result<ArrayRef, InvalidValue> {
+    let data_type = &plan.field.data_type;
+    let parse = |texts: &TextValues<'_>, notation| {
+        parse_primitives(texts, data_type, notation, null_values)
+    };
+    let has_commas = plan.notation.decimal_mark == Some(DecimalMark::Comma);
+    if !has_commas || !(0..texts.len()).any(&is_literal) {
+        return parse(texts, plan.notation);
+    }
+    let literal_rows: BooleanBuffer = (0..texts.len()).map(is_literal).collect();
+    let mut others = texts.to_vec();
+    let mut literals = vec![None; texts.len()];
+    for row in literal_rows.set_indices() {
+        literals[row] = others[row].take();
+    }
+    let literal_notation = Notation {
+        decimal_mark: Some(DecimalMark::Point),
+        ..plan.notation
+    };
+    let literals = parse(&literals, literal_notation)?;
+    let others = parse(&others, plan.notation)?;
+    if_else(&literal_rows, &literals, &others)
+        .map_err(|error| InvalidValue::new(0, error.message()))
+}
+
+/// Parses `texts` as values of a primitive type. One that needs a part of the notation which is not
+/// known is invalid.
 pub fn parse_primitives(
     texts: &TextValues<'_>,
     data_type: &DataType,
@@ -102,8 +138,8 @@ pub fn parse_primitives(
         data_type,
         null_values,
     };
-    let mark = notation.decimal_mark.unwrap_or(DecimalMark::Point);
-    let order = notation.date_order.unwrap_or(DateOrder::DayFirst);
+    let mark = notation.decimal_mark;
+    let order = notation.date_order;
     match data_type {
         DataType::String => Ok(column.to_strings()),
         DataType::Binary => column.to_array::<BinaryArray, _>(parse_hexadecimal),
@@ -131,14 +167,32 @@ pub fn parse_primitives(
     }
 }
 
-fn parse_decimal(text: &str, mark: DecimalMark, precision: u8, scale: u8) -> Option<i128> {
-    let number = ParsedNumber::parse(text, mark)?;
+fn parse_number(text: &str, mark: Option<DecimalMark>) -> Option<ParsedNumber<'_>> {
+    let number = ParsedNumber::parse(text, mark.unwrap_or(DecimalMark::Point))?;
+    let is_ambiguous = mark.is_none()
+        && number.is_grouped_by_mark
+        && ParsedNumber::parse(text, DecimalMark::Comma).is_some();
+    (!is_ambiguous).then_some(number)
+}
+
+fn days_in_order(date: &ParsedDate, order: Option<DateOrder>) -> Option<i32> {
+    match order {
+        Some(order) => date.days(order),
+        None if date.is_ambiguous() => None,
+        None => date
+            .days(DateOrder::DayFirst)
+            .or(date.days(DateOrder::MonthFirst)),
+    }
+}
+
+fn parse_decimal(text: &str, mark: Option<DecimalMark>, precision: u8, scale: u8) -> Option<i128> {
+    let number = parse_number(text, mark)?;
     let parsed = text::parse_decimal(&number.normalized, precision, scale)?;
     parsed.is_exact.then_some(parsed.unscaled)
 }
 
 /// Also takes grouped thousands, and a fraction of zero.
-fn parse_integer<T: TryFrom<i64>>(text: &str, mark: DecimalMark) -> Option<T> {
+fn parse_integer<T: TryFrom<i64>>(text: &str, mark: Option<DecimalMark>) -> Option<T> {
     let value: i64 = match text.parse() {
         Ok(value) => value,
         Err(_) => parse_decimal(text, mark, LONG_PRECISION, 0)?
@@ -152,10 +206,10 @@ fn parse_integer<T: TryFrom<i64>>(text: &str, mark: DecimalMark) -> Option<T> {
 /// digits.
 fn parse_float<F: FromStr + Into<f64> + Copy>(
     text: &str,
-    mark: DecimalMark,
+    mark: Option<DecimalMark>,
     mantissa_bits: u32,
 ) -> Option<F> {
-    let Some(number) = ParsedNumber::parse(text, mark) else {
+    let Some(number) = parse_number(text, mark) else {
         return if is_float_word(text) {
             text.parse().ok()
         } else {
@@ -164,7 +218,8 @@ fn parse_float<F: FromStr + Into<f64> + Copy>(
     };
     let value: F = number.normalized.parse().ok()?;
     let double: f64 = value.into();
-    if !double.is_finite() {
+    let is_underflow = double == 0.0 && number.is_nonzero();
+    if !double.is_finite() || is_underflow {
         return None;
     }
     let is_faithful = !number.is_integer()
@@ -174,23 +229,23 @@ fn parse_float<F: FromStr + Into<f64> + Copy>(
 }
 
 /// Days since 1970. A time is allowed only if it is midnight.
-fn parse_date(text: &str, order: DateOrder) -> Option<i32> {
+fn parse_date(text: &str, order: Option<DateOrder>) -> Option<i32> {
     let date = ParsedDate::parse(text)?;
     if date.time.is_some_and(|time| time.micros != 0) {
         return None;
     }
-    date.days(order)
+    days_in_order(&date, order)
 }
 
 /// Microseconds since 1970. A timestamp without a time zone cannot keep an offset.
 fn parse_timestamp(
     text: &str,
-    order: DateOrder,
+    order: Option<DateOrder>,
     data_type: &DataType,
     zone: TimeZone,
 ) -> Option<i64> {
     let date = ParsedDate::parse(text)?;
-    let days = date.days(order)?;
+    let days = days_in_order(&date, order)?;
     let time = date.time.unwrap_or_default();
     if time.truncated {
         None

@@ -6,18 +6,17 @@ use arrow::array::RecordBatch;
 
 use super::columns::{cast_declared_strings, infer_folder_fields};
 use super::detect::{format_by_content, format_by_extension};
-use super::infer::plan::{ColumnPlan, ColumnPlanner};
-use super::infer::profile::{ExampleValue, Notation};
+use super::infer::plan::ColumnPlan;
 use super::infer::shape::ObservedShape;
 use super::input::ImportInput;
-use super::options::{DecimalMark, Format, ImportOptions, ReadPurpose};
+use super::options::{Format, ImportOptions, ReadPurpose};
+use super::text_columns::plan_text_columns;
 use super::text_file::TextFile;
 use super::typed;
-use crate::error::{Context, Hint, Result, Warning, bail, err, warning};
+use crate::error::{Context, Result, Warning, bail, warning};
 use crate::ops::job::Job;
 use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
 use crate::protocol::schema::{self, DataType, Field};
-use crate::protocol::time_zone::TimeZone;
 use crate::runtime::progress::{ProgressStage, Unit};
 use crate::runtime::task;
 use crate::storage::Storage;
@@ -82,7 +81,6 @@ pub async fn examine_inputs(
 
     let mut examiner = InputExaminer {
         options: Arc::new(options.clone()),
-        time_zone: job.storage().settings.time_zone,
         known_fields,
         progress: job
             .progress
@@ -90,11 +88,10 @@ pub async fn examine_inputs(
         inputs: Vec::new(),
         text_shape: ObservedShape::default(),
         typed_fields: Vec::new(),
-        ambiguous_numbers: Vec::new(),
     };
     for mut input in inputs {
         match resolve_format(&mut input, options, job.storage()).await? {
-            format @ (Format::Csv | Format::Json) => {
+            format @ (Format::Csv | Format::Json | Format::Excel) => {
                 examiner.add_text(input, format, warnings).await?
             }
             format => examiner.add_typed(input, format, &declared_fields).await?,
@@ -104,13 +101,25 @@ pub async fn examine_inputs(
     if options.purpose == ReadPurpose::Query && examiner.inputs.iter().all(is_json) {
         examiner.text_shape.sort_fields();
     }
-    let text_columns = examiner.plan_text_columns(warnings)?;
+    let text_columns = plan_text_columns(
+        &examiner.text_shape,
+        &examiner.known_fields,
+        options,
+        job.storage().settings.time_zone,
+        warnings,
+    )?;
 
     let mut fields = examiner.typed_fields;
     merge_fields(
         &mut fields,
         text_columns.iter().map(|plan| plan.field.clone()),
     );
+    if fields.is_empty() && !examiner.inputs.is_empty() {
+        // JSON such as `[]` names no column, and so suits any.
+        let known = examiner.known_fields.iter();
+        let given = known.filter(|field| !is_filled_by_writer(field));
+        fields.extend(given.map(|field| Field::new(&field.name, field.data_type.clone())));
+    }
     if fields.is_empty() {
         bail!(
             InvalidInput,
@@ -155,16 +164,9 @@ async fn resolve_format(
     }
 }
 
-/// A number such as `1,234`, in a file where no value shows which mark is the decimal one.
-struct AmbiguousNumber {
-    column: String,
-    example: ExampleValue,
-}
-
 /// Gathers what the inputs show, one after another.
 struct InputExaminer {
     options: Arc<ImportOptions>,
-    time_zone: TimeZone,
     /// The declared columns, and then the table's others.
     known_fields: Arc<[Field]>,
     progress: ProgressStage,
@@ -173,7 +175,6 @@ struct InputExaminer {
     text_shape: ObservedShape,
     /// The columns of all other inputs.
     typed_fields: Vec<Field>,
-    ambiguous_numbers: Vec<AmbiguousNumber>,
 }
 
 impl InputExaminer {
@@ -183,25 +184,23 @@ impl InputExaminer {
         format: Format,
         warnings: &mut Vec<Warning>,
     ) -> Result<()> {
-        let file = TextFile {
+        let name = input.name.clone();
+        let opened = TextFile::sniff(
             input,
             format,
-            options: self.options.clone(),
-            known_fields: self.known_fields.clone(),
+            self.options.clone(),
+            self.known_fields.clone(),
+            self.progress.clone(),
+        )
+        .await?;
+        let examined = match opened {
+            Some(opened) => opened.examine(&self.known_fields, warnings).await?,
+            None => None,
         };
-        let Some(shape) = file.examine(&self.progress, warnings).await? else {
+        let Some((file, shape)) = examined else {
+            warnings.push(warning!(InputGuess, "{name} is empty"));
             return Ok(());
         };
-        if self.options.decimal_mark.is_none() && shape.common_notation().decimal_mark.is_none() {
-            for field in &shape.fields {
-                if let Some(example) = field.shape.scalars.unresolved_number() {
-                    self.ambiguous_numbers.push(AmbiguousNumber {
-                        column: field.name.clone(),
-                        example: example.clone(),
-                    });
-                }
-            }
-        }
         self.text_shape.merge(shape);
         self.inputs.push(ExaminedInput::Text(file));
         Ok(())
@@ -234,85 +233,6 @@ impl InputExaminer {
         self.progress.advance(input.size);
         self.inputs.push(ExaminedInput::Typed { input, format });
         Ok(())
-    }
-
-    /// One plan for each field of `text_shape`, in its order.
-    fn plan_text_columns(&self, warnings: &mut Vec<Warning>) -> Result<Vec<ColumnPlan>> {
-        let mut planner = ColumnPlanner {
-            chosen: Notation {
-                decimal_mark: self.options.decimal_mark,
-                date_order: self.options.date_order,
-                time_zone: self.time_zone,
-            },
-            common: self.text_shape.common_notation(),
-            typing: self.options.typing,
-            warnings,
-        };
-        let plans = planner.plan_fields(&self.text_shape, &self.known_fields, "")?;
-        self.check_ambiguous_numbers(&plans)?;
-        if self.options.trim.is_none() {
-            self.warn_of_padding(&plans, warnings);
-        }
-        // A query may not use the column at all.
-        if self.options.purpose == ReadPurpose::Load {
-            self.warn_of_blank_columns(&plans, warnings);
-        }
-        Ok(plans)
-    }
-
-    /// One file's decimal mark proves nothing about another's, and a wrong guess is off by a
-    /// thousand.
-    fn check_ambiguous_numbers(&self, plans: &[ColumnPlan]) -> Result<()> {
-        for AmbiguousNumber { column, example } in &self.ambiguous_numbers {
-            let Some(plan) = plans
-                .iter()
-                .find(|plan| schema::same_name(&plan.input_name, column))
-            else {
-                continue;
-            };
-            let ExampleValue { text, location } = example;
-            let involves_comma =
-                text.contains(',') || plan.notation.decimal_mark == Some(DecimalMark::Comma);
-            if plan.field.data_type.is_numeric() && involves_comma {
-                let error = err!(
-                    InvalidInput,
-                    "{location}, column `{column}`: '{text}' may have thousands or decimals, \
-                     and no value in that file says which"
-                );
-                return Err(error.with_hint(Hint::SetDecimalMark));
-            }
-        }
-        Ok(())
-    }
-
-    /// Names the first text column that has spaces around a value.
-    fn warn_of_padding(&self, plans: &[ColumnPlan], warnings: &mut Vec<Warning>) {
-        for (observed, plan) in self.text_shape.fields.iter().zip(plans) {
-            if observed.shape.scalars.is_padded() && plan.field.data_type == DataType::String {
-                let warning = warning!(
-                    InputGuess,
-                    "some texts in column `{}` start or end with spaces, which are kept",
-                    plan.field.name
-                );
-                warnings.push(warning.with_hint(Hint::Trim));
-                return;
-            }
-        }
-    }
-
-    /// Names the first column that has neither a value nor a known type.
-    fn warn_of_blank_columns(&self, plans: &[ColumnPlan], warnings: &mut Vec<Warning>) {
-        for (observed, plan) in self.text_shape.fields.iter().zip(plans) {
-            let name = &plan.field.name;
-            if observed.shape.is_blank() && schema::position(&self.known_fields, name).is_none() {
-                let warning = warning!(
-                    InputGuess,
-                    "columns with no values, such as `{name}`, are taken for text"
-                );
-                warnings.push(warning.with_hint(Hint::SetColumnType));
-                return;
-            }
-        }
     }
 }
 

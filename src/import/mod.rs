@@ -23,30 +23,38 @@
 // - `read` drives the two passes. `examine` is the first, which settles the columns with the help
 //   of `infer`.
 // - In either pass, `typed` reads Parquet, Arrow and Delta tables. `text_file` reads text, which
-//   `decompress` and `text_reader` decode and `csv` or `json` parses.
+//   `decompress` and `text_reader` decode. `csv` or `json` parses each `chunk`.
+// - A text file's syntax is guessed once, from its start. Its chunks give summaries that merge, and
+//   `text_columns` plans from those alone. So a plan that is made from some chunks can be checked
+//   against all of them, while they are converted.
 // - In the second pass, `convert` makes arrays of texts, and `columns` adds declared types and
 //   folder values. `file_metadata` adds the column `_metadata`.
 // - `relation` gives the rows to a query.
 
+mod chunk;
 mod columns;
 mod convert;
 mod csv;
 mod decompress;
 mod detect;
 mod discover;
+mod encoding;
 mod examine;
 mod file_metadata;
 mod infer;
 mod input;
 mod json;
 mod load;
+mod location;
 mod options;
 mod read;
 mod relation;
 mod source;
+mod text_columns;
 mod text_file;
 mod text_reader;
 mod typed;
+mod utf32;
 
 #[cfg(feature = "datafusion")]
 pub(crate) use self::file_metadata::describe_file;

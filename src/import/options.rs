@@ -4,7 +4,10 @@ use crate::error::Result;
 use crate::ops::ddl::columns::Columns;
 use crate::protocol::schema::Field;
 
-/// A file format. Text may be compressed with gzip or zstd, which is recognised by its content.
+/// The records of a CSV file that most guesses look at.
+pub const SAMPLE_RECORDS: usize = 200;
+
+/// A file format. A file may be compressed, which is recognised by its content.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Format {
@@ -40,6 +43,37 @@ pub enum DecimalMark {
     Comma,
 }
 
+/// What separates the cells of a CSV file.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Delimiter {
+    Character(char),
+    /// Each record is one cell.
+    None,
+}
+
+/// What encloses a CSV cell that has a delimiter or a line end in it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Quote {
+    Character(char),
+    None,
+}
+
+/// The character that makes the next one a part of a CSV cell, and where it does.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Escape {
+    Everywhere(char),
+    /// As in Spark.
+    InQuotes(char),
+}
+
+impl Escape {
+    pub fn character(self) -> char {
+        match self {
+            Self::Everywhere(character) | Self::InQuotes(character) => character,
+        }
+    }
+}
+
 /// Which values of a text file get a type other than string, where none is declared.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum TextTyping {
@@ -68,10 +102,13 @@ pub struct ImportOptions {
     pub format: Option<Format>,
     pub schema: Option<Columns>,
     pub encoding: Option<String>,
-    pub delimiter: Option<char>,
+    pub delimiter: Option<Delimiter>,
+    pub quote: Option<Quote>,
+    pub escape: Option<Escape>,
     pub sheet: Option<String>,
     pub skip_rows: Option<usize>,
     pub lacks_header: bool,
+    pub keeps_empty_rows: bool,
     pub trim: Option<bool>,
     pub null_values: NullValues,
     pub date_order: Option<DateOrder>,
@@ -89,6 +126,11 @@ impl ImportOptions {
             Some(columns) => columns.fields(),
             None => Ok(Vec::new()),
         }
+    }
+
+    /// The records at the start of a CSV file that a guess looks at, with the skipped ones.
+    pub fn sample_records(&self) -> usize {
+        SAMPLE_RECORDS.saturating_add(self.skip_rows.unwrap_or(0))
     }
 
     /// Whether the position of a CSV file's header is left to a guess.

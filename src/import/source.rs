@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use super::discover::discover_inputs;
-use super::options::{DateOrder, DecimalMark, Format, ImportOptions, NullValues, TextTyping};
+use super::options::{
+    DateOrder, DecimalMark, Delimiter, Escape, Format, ImportOptions, NullValues, Quote, TextTyping,
+};
 use super::read::read_rows;
 use crate::batch::stream::Batches;
 use crate::error::{HasWarnings, Result, Warning, has_warnings};
@@ -68,11 +70,57 @@ impl Source {
 
     /// Sets the CSV delimiter, instead of choosing among comma, semicolon, tab and bar.
     pub fn delimiter(mut self, delimiter: char) -> Self {
-        self.options.delimiter = Some(delimiter);
+        self.options.delimiter = Some(Delimiter::Character(delimiter));
         self
     }
 
-    /// Says how many rows stand above the CSV header, instead of looking for a title.
+    /// Says that a CSV file has a single column, whatever is in its lines.
+    pub fn no_delimiter(mut self) -> Self {
+        self.options.delimiter = Some(Delimiter::None);
+        self
+    }
+
+    /// Sets the character that encloses CSV cells, which is usually `"`.
+    pub fn quote(mut self, quote: char) -> Self {
+        self.options.quote = Some(Quote::Character(quote));
+        self
+    }
+
+    /// Says that no CSV cell is enclosed, so that quotes are text.
+    pub fn no_quote(mut self) -> Self {
+        self.options.quote = Some(Quote::None);
+        self
+    }
+
+    /// Sets the character that makes a quote, a delimiter, a line end or itself a part of a CSV
+    /// cell. Before any other character it is text. The quote itself means that quotes are only
+    /// ever doubled.
+    pub fn escape(mut self, escape: char) -> Self {
+        self.options.escape = Some(Escape::Everywhere(escape));
+        self
+    }
+
+    /// As in Spark, where an escape counts only between quotes.
+    pub(crate) fn escape_in_quotes(mut self, escape: char) -> Self {
+        self.options.escape = Some(Escape::InQuotes(escape));
+        self
+    }
+
+    /// Picks a workbook's sheet by its name, or else by its number from 1. A workbook that has
+    /// cells in several sheets needs this.
+    pub fn sheet(mut self, sheet: impl Into<String>) -> Self {
+        self.options.sheet = Some(sheet.into());
+        self
+    }
+
+    /// Loads a CSV row that has no value as a row of NULLs. By default such rows are left out, and
+    /// a warning counts them.
+    pub fn keep_empty_rows(mut self) -> Self {
+        self.options.keeps_empty_rows = true;
+        self
+    }
+
+    /// Says how many rows stand above the header of a CSV file or a sheet, instead of looking for a title.
     pub fn skip_rows(mut self, rows: usize) -> Self {
         self.options.skip_rows = Some(rows);
         self

@@ -1,154 +1,120 @@
-//! The two passes over one CSV or JSON file. One thread cuts it into chunks, and all cores parse
-//! them.
+//! The passes over one text file. One thread cuts it into chunks, and all cores parse them.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use arrow::array::RecordBatch;
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
 
-use super::csv::dialect::CsvDialect;
+use super::chunk::{ChunkSummary, ParsedChunk, RecordSyntax};
+use super::csv;
 use super::csv::sniff::sniff_dialect;
+use super::csv::warnings::{dialect_warnings, row_warnings};
+use super::infer::evidence::weigh_evidence;
 use super::infer::plan::ColumnPlan;
-use super::infer::shape::{ChunkSummary, ObservedShape};
+use super::infer::shape::ObservedShape;
 use super::input::ImportInput;
+use super::location::{Numbering, TextName};
 use super::options::{Format, ImportOptions, ReadPurpose};
 use super::text_reader::{TextChunk, TextReader};
-use super::{csv, json};
 use crate::error::{Hint, Result, Warning, bail, warning};
 use crate::protocol::schema::{Field, same_name};
 use crate::runtime::progress::ProgressStage;
 use crate::runtime::{prefetch, task, threads};
 
-/// How a file's records are written.
-#[derive(Clone)]
-enum RecordSyntax {
-    Csv(Arc<CsvDialect>),
-    Json,
-}
-
-impl RecordSyntax {
-    fn whole_records_length(&self, text: &str) -> usize {
-        match self {
-            Self::Csv(dialect) => csv::records::whole_records_length(text, dialect.delimiter),
-            Self::Json => json::records::whole_records_length(text),
-        }
-    }
-}
-
-/// A CSV or JSON file. Each pass opens it anew.
+/// A CSV file, a JSON file or a sheet, whose syntax is known.
 #[derive(Clone)]
 pub struct TextFile {
     pub input: ImportInput,
     pub format: Format,
-    pub options: Arc<ImportOptions>,
-    /// These name the columns of a CSV file that is read by position.
-    pub known_fields: Arc<[Field]>,
+    options: Arc<ImportOptions>,
+    name: TextName,
+    syntax: RecordSyntax,
+    /// The bytes of text before the first record.
+    data_start: usize,
 }
 
 /// A file that is positioned at its first record.
-struct OpenTextFile {
+pub struct OpenTextFile {
+    file: TextFile,
     reader: TextReader,
-    syntax: RecordSyntax,
-}
-
-/// What the first pass found in a file.
-struct FileSummary {
-    shape: ObservedShape,
-    /// The guesses about its layout.
-    warnings: Vec<Warning>,
 }
 
 impl TextFile {
-    /// The first pass: the file's columns and what their values look like. `None` if the file is
-    /// empty.
-    pub async fn examine(
-        &self,
-        progress: &ProgressStage,
-        warnings: &mut Vec<Warning>,
-    ) -> Result<Option<ObservedShape>> {
-        let name = &self.input.name;
-        let guessed_encoding = Arc::new(AtomicBool::new(false));
-        let summary = match self
-            .open(progress.clone(), guessed_encoding.clone())
-            .await?
-        {
-            Some(opened) => self.summarize(opened).await?,
-            None => None,
+    /// Opens a file, and guesses its syntax from its start. `None` if a CSV file has nothing in it.
+    ///
+    /// `known_fields` are the declared columns, and then the table's others.
+    pub async fn sniff(
+        input: ImportInput,
+        format: Format,
+        options: Arc<ImportOptions>,
+        known_fields: Arc<[Field]>,
+        progress: ProgressStage,
+    ) -> Result<Option<OpenTextFile>> {
+        let mut file = Self {
+            name: TextName {
+                name: input.name.clone(),
+                numbering: match format {
+                    Format::Excel => Numbering::SheetRows,
+                    _ => Numbering::Lines,
+                },
+            },
+            input,
+            format,
+            options,
+            syntax: RecordSyntax::Json,
+            data_start: 0,
         };
-        if guessed_encoding.load(Ordering::Relaxed) {
-            let warning = warning!(
-                InputGuess,
-                "{name} is not valid UTF-8, and was read as Windows-1252"
-            );
-            warnings.push(warning.with_hint(Hint::SetEncoding));
-        }
-        let Some(summary) = summary else {
-            warnings.push(warning!(InputGuess, "{name} is empty"));
-            return Ok(None);
-        };
-        warnings.extend(summary.warnings);
-        Ok(Some(summary.shape))
+        task::blocking(move || {
+            let mut reader = file.open_reader(&progress)?;
+            if format != Format::Json {
+                let fields = file.positional_fields(&known_fields);
+                let Some(dialect) = sniff_dialect(&mut reader, &file.name, &file.options, &fields)?
+                else {
+                    return Ok(None);
+                };
+                file.syntax = RecordSyntax::Csv(Arc::new(dialect));
+                file.data_start = reader.position();
+            }
+            Ok(Some(OpenTextFile { file, reader }))
+        })
+        .await
     }
 
-    /// The second pass: one batch for each chunk.
+    /// Reads the file anew, and gives one batch for each chunk.
     pub async fn convert(
         self,
         plans: Arc<[ColumnPlan]>,
         progress: ProgressStage,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-        let Some(opened) = self.open(progress, Arc::default()).await? else {
-            bail!(
-                InvalidInput,
-                "{} changed while it was being read",
-                self.input.name
-            );
-        };
-        Ok(opened.map_chunks(move |syntax, chunk| {
-            let name = &self.input.name;
-            let nulls = &self.options.null_values;
-            match syntax {
-                RecordSyntax::Csv(dialect) => {
-                    csv::convert_chunk(chunk, name, dialect, &plans, nulls)
-                }
-                RecordSyntax::Json => json::convert_chunk(chunk, name, &plans, nulls),
+        let options = self.options.clone();
+        let opened = task::blocking(move || {
+            let mut reader = self.open_reader(&progress)?;
+            if !reader.skip(self.data_start)? {
+                bail!(
+                    InvalidInput,
+                    "{} changed while it was being read",
+                    self.name
+                );
             }
-        }))
+            Ok(OpenTextFile { file: self, reader })
+        })
+        .await?;
+        Ok(opened.map_chunks(move |chunk| chunk.convert(&plans, &options.null_values)))
     }
 
-    /// `None` if a CSV file has nothing in it.
-    async fn open(
-        &self,
-        progress: ProgressStage,
-        guessed_encoding: Arc<AtomicBool>,
-    ) -> Result<Option<OpenTextFile>> {
-        let file = self.clone();
-        task::blocking(move || {
-            let label = file.options.encoding.as_deref();
-            let mut reader = TextReader::open(&file.input, label, &progress, guessed_encoding)?;
-            let syntax = if file.format == Format::Csv {
-                let dialect = sniff_dialect(
-                    &mut reader,
-                    &file.input.name,
-                    &file.options,
-                    &file.positional_fields(),
-                )?;
-                let Some(dialect) = dialect else {
-                    return Ok(None);
-                };
-                RecordSyntax::Csv(Arc::new(dialect))
-            } else {
-                RecordSyntax::Json
-            };
-            Ok(Some(OpenTextFile { reader, syntax }))
-        })
-        .await
+    /// Blocks.
+    fn open_reader(&self, progress: &ProgressStage) -> Result<TextReader> {
+        let label = match self.format {
+            Format::Excel => Some("utf-8"),
+            _ => self.options.encoding.as_deref(),
+        };
+        TextReader::open(&self.input, self.name.clone(), label, progress)
     }
 
     /// The columns of a CSV file that is read by position. In Spark, those of folders take no cell.
-    fn positional_fields(&self) -> Vec<Field> {
-        let mut fields = self.known_fields.to_vec();
+    fn positional_fields(&self, known_fields: &[Field]) -> Vec<Field> {
+        let mut fields = known_fields.to_vec();
         if self.options.purpose == ReadPurpose::Query {
             for (name, _) in &self.input.folder_values {
                 fields.retain(|field| !same_name(&field.name, name));
@@ -157,68 +123,92 @@ impl TextFile {
         fields
     }
 
-    /// Reads the whole file. `None` if it has no columns.
-    async fn summarize(&self, opened: OpenTextFile) -> Result<Option<FileSummary>> {
-        let name = &self.input.name;
-        let syntax = opened.syntax.clone();
-        let file = self.clone();
-        let mut chunks = opened.map_chunks(move |syntax, chunk| file.observe_chunk(syntax, chunk));
-
-        let mut whole = ChunkSummary::default();
-        if let RecordSyntax::Csv(dialect) = &syntax {
-            whole.shape = csv::header_shape(dialect);
-        }
-        while let Some(chunk) = chunks.try_next().await? {
-            whole.append(chunk);
-        }
-        if whole.open_brackets != 0 {
+    /// The file's columns, given the summary of all its chunks. `None` if it is empty.
+    fn conclude(
+        &self,
+        summary: ChunkSummary,
+        known_fields: &[Field],
+        warnings: &mut Vec<Warning>,
+    ) -> Result<Option<ObservedShape>> {
+        let name = &self.name;
+        if summary.opened_arrays != summary.closed_arrays {
             bail!(
                 InvalidInput,
                 "{name}: the JSON array is not closed; the file may be cut short"
             );
         }
-
-        let mut shape = whole.shape;
-        let mut warnings = Vec::new();
-        if let RecordSyntax::Csv(dialect) = &syntax {
-            csv::drop_unused_columns(&mut shape, dialect);
-            warnings = csv::layout_warnings(name, dialect, &self.options, whole.total_line);
+        if summary.has_guessed_encoding {
+            let warning = warning!(
+                InputGuess,
+                "{name} is not valid UTF-8, and was read as Windows-1252"
+            );
+            warnings.push(warning.with_hint(Hint::SetEncoding));
         }
-        if shape.fields.is_empty() {
-            return Ok(None);
+        let mut shape = summary.shape;
+        let mut delimiter = None;
+        match &self.syntax {
+            RecordSyntax::Csv(dialect) => {
+                csv::drop_unused_columns(&mut shape, dialect);
+                warnings.extend(dialect_warnings(name, dialect, &self.options));
+                warnings.extend(row_warnings(name, &summary.notes));
+                if !dialect.is_sheet() {
+                    delimiter = Some(dialect.syntax.delimiter);
+                }
+            }
+            // `[]` says that there are no rows, where no text at all may be a failed export.
+            RecordSyntax::Json if !shape.has_objects && summary.opened_arrays == 0 => {
+                return Ok(None);
+            }
+            RecordSyntax::Json => {}
         }
-        Ok(Some(FileSummary { shape, warnings }))
-    }
-
-    fn observe_chunk(&self, syntax: &RecordSyntax, chunk: &TextChunk) -> Result<ChunkSummary> {
-        let name = &self.input.name;
-        let nulls = &self.options.null_values;
-        match syntax {
-            RecordSyntax::Csv(dialect) => csv::observe_chunk(chunk, name, dialect, nulls),
-            RecordSyntax::Json => json::observe_chunk(chunk, name, nulls),
-        }
+        weigh_evidence(&mut shape, known_fields, delimiter);
+        Ok(Some(shape))
     }
 }
 
 impl OpenTextFile {
-    /// Runs `parse` on each chunk, in parallel, and yields the results in the file's order.
+    /// Reads the whole file, for its columns and what their values look like. `None` if it is
+    /// empty.
+    pub async fn examine(
+        self,
+        known_fields: &[Field],
+        warnings: &mut Vec<Warning>,
+    ) -> Result<Option<(TextFile, ObservedShape)>> {
+        let file = self.file.clone();
+        let mut whole = ChunkSummary {
+            has_guessed_encoding: self.reader.has_guessed_encoding(),
+            ..ChunkSummary::default()
+        };
+        if let RecordSyntax::Csv(dialect) = &file.syntax {
+            whole.shape = csv::header_shape(dialect);
+        }
+        let options = file.options.clone();
+        let mut summaries = self.map_chunks(move |chunk| Ok(chunk.observe(&options.null_values)));
+        while let Some(summary) = summaries.try_next().await? {
+            whole.append(summary);
+        }
+        let shape = file.conclude(whole, known_fields, warnings)?;
+        Ok(shape.map(|shape| (file, shape)))
+    }
+
+    /// Parses each chunk and runs `work` on it, in parallel. The results come in the file's order.
     fn map_chunks<T: Send + 'static>(
         self,
-        parse: impl Fn(&RecordSyntax, &TextChunk) -> Result<T> + Send + Sync + 'static,
+        work: impl Fn(ParsedChunk<'_>) -> Result<T> + Send + Sync + 'static,
     ) -> BoxStream<'static, Result<T>> {
-        let Self { mut reader, syntax } = self;
-        let reader_syntax = syntax.clone();
+        let Self { file, mut reader } = self;
+        let syntax = file.syntax.clone();
         let chunks = std::iter::from_fn(move || {
             reader
-                .next_chunk(|text| reader_syntax.whole_records_length(text))
+                .next_chunk(|text| syntax.whole_records_length(text))
                 .transpose()
         });
         // With a budget of one byte, each chunk is handed on as soon as it is cut.
         let chunks = prefetch::produce(Box::new(chunks), 1, |chunk| chunk.text.len());
-        let parse = Arc::new(move |chunk: TextChunk| parse(&syntax, &chunk));
+        let work = Arc::new(move |chunk: TextChunk| work(file.syntax.parse(&chunk, &file.name)?));
         let jobs = chunks.map_ok(move |chunk| {
-            let parse = parse.clone();
-            (1, async move { task::blocking(move || parse(chunk)).await })
+            let work = work.clone();
+            (1, async move { task::blocking(move || work(chunk)).await })
         });
         task::read_ahead(jobs, threads::thread_count() + 1)
     }

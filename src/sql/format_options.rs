@@ -10,9 +10,10 @@ pub fn file_format(name: &str) -> Result<Format> {
         "json" => Ok(Format::Json),
         "parquet" => Ok(Format::Parquet),
         "arrow" => Ok(Format::Arrow),
+        "excel" => Ok(Format::Excel),
         other => bail!(
             Unsupported,
-            "the file format {other} is not supported; use CSV, JSON, PARQUET or ARROW"
+            "the file format {other} is not supported; use CSV, JSON, PARQUET, ARROW or EXCEL"
         ),
     }
 }
@@ -40,10 +41,19 @@ pub fn apply_format_option(source: Source, key: &str, value: &str) -> Result<Sou
             "`{value}` is not a value for the format option {key}"
         )
     };
+    let character = || value.parse::<char>().map_err(|_| bad_value());
     Ok(match key {
         "header" if parse_boolean(key, value)? => source,
         "header" => source.no_header(),
-        "delimiter" | "sep" => source.delimiter(value.parse().map_err(|_| bad_value())?),
+        "delimiter" | "sep" if value.is_empty() => source.no_delimiter(),
+        "delimiter" | "sep" => source.delimiter(character()?),
+        // Spark spells "no quote" in both ways.
+        "quote" if value.is_empty() || value == "\0" => source.no_quote(),
+        "quote" => source.quote(character()?),
+        "escape" => source.escape_in_quotes(character()?),
+        "sheet" => source.sheet(value),
+        "keepemptyrows" if parse_boolean(key, value)? => source.keep_empty_rows(),
+        "keepemptyrows" => source,
         "encoding" | "charset" => source.encoding(value),
         "skiprows" => source.skip_rows(value.parse().map_err(|_| bad_value())?),
         "nullvalue" => source.null_values([value]),
@@ -64,21 +74,15 @@ pub fn apply_format_option(source: Source, key: &str, value: &str) -> Result<Sou
             parse_boolean(key, value)?;
             source
         }
-        "quote" | "escape" if value == "\"" => source,
         "mode" if value.eq_ignore_ascii_case("FAILFAST") => source,
-        "quote" | "escape" => bail!(
-            Unsupported,
-            "{key} = `{value}` is not supported; cells are quoted with `\"`, which is doubled \
-             inside them"
-        ),
         "mode" => bail!(
             Unsupported,
             "mode = `{value}` is not supported; a malformed record is an error, as with FAILFAST"
         ),
         _ => bail!(
             InvalidInput,
-            "`{key}` is not a format option; use header, delimiter, encoding, skipRows, \
-             nullValue, trim, schema, dateOrder or decimalMark"
+            "`{key}` is not a format option; use header, delimiter, quote, escape, encoding, \
+             sheet, skipRows, keepEmptyRows, nullValue, trim, schema, dateOrder or decimalMark"
         ),
     })
 }

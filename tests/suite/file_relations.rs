@@ -205,20 +205,16 @@ async fn a_column_of_the_files_hides_their_metadata() {
 }
 
 #[tokio::test]
-async fn csv_options_may_ask_for_what_is_always_done() {
+async fn csv_options_are_honoured_or_refused() {
     let lake = Lake::empty();
     let folder = write(&lake, &[("a.csv", "s\n\"a\"\"b\"\n")]);
     let relation = |options| format!("read_files('{folder}', {options})");
     let usual = relation(r#"quote => '"', escape => '"', mode => 'failfast'"#);
     assert_eq!(read(&lake, &usual).await, "s string: NULL,a\"b");
-    for (option, cause) in [
-        ("quote => '|'", "quote"),
-        ("escape => '|'", "escape"),
-        ("mode => 'PERMISSIVE'", "PERMISSIVE"),
-    ] {
-        let result = lake.try_run(&merge_from(&relation(option))).await;
-        assert_fails(result, Unsupported, cause);
-    }
+    let unquoted = relation("quote => ''");
+    assert_eq!(read(&lake, &unquoted).await, "s string: NULL,\"a\"\"b\"");
+    let permissive = merge_from(&relation("mode => 'PERMISSIVE'"));
+    assert_fails(lake.try_run(&permissive).await, Unsupported, "PERMISSIVE");
 }
 
 #[cfg(feature = "datafusion")]

@@ -16,7 +16,7 @@ const JSON: [&str; 2] = [
     r#"{"id":2,"first_name":"NA","zip":"10115","amount":3.25,"day":"2024-04-01"}"#,
 ];
 
-fn saved(lake: &Lake, name: &str, bytes: impl AsRef<[u8]>) -> Source {
+pub fn saved(lake: &Lake, name: &str, bytes: impl AsRef<[u8]>) -> Source {
     let path = lake.folder.path().join(name);
     std::fs::create_dir_all(path.parent().unwrap()).unwrap();
     std::fs::write(&path, bytes).unwrap();
@@ -99,7 +99,7 @@ async fn headers_match_in_any_case_order_and_spacing() {
     assert_eq!(lake.rows().await, "1,Zoë");
 }
 
-async fn assert_refused_with(lake: &Lake, source: Source, hint: Hint) {
+pub async fn assert_refused_with(lake: &Lake, source: Source, hint: Hint) {
     let error = lake.table.load(source).await.unwrap_err();
     assert_eq!(error.kind(), InvalidInput, "{error}");
     assert_eq!(error.hint(), Some(hint), "{error}");

@@ -33,6 +33,8 @@ mod golden;
 mod hooks;
 mod import;
 mod import_changes;
+mod import_dialects;
+mod import_guesses;
 mod index;
 mod inserts;
 mod lake;

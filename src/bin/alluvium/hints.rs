@@ -16,6 +16,10 @@ impl HintSyntax {
         let Some(hint) = hint else {
             return message.to_owned();
         };
+        if let Hint::SetNullValue(word) = hint {
+            let option = self.null_option(word);
+            return format!("{message}; {option} makes it NULL in every column");
+        }
         let remedy = match self {
             Self::Flags => flag_remedy(hint),
             Self::Sql => sql_remedy(hint).or_else(|| flag_remedy(hint)),
@@ -23,6 +27,17 @@ impl HintSyntax {
         match remedy {
             Some(remedy) => format!("{message}; {remedy}"),
             None => format!("{message}; {hint}"),
+        }
+    }
+
+    fn null_option(self, word: &str) -> String {
+        match self {
+            Self::Flags if word.starts_with(['\\', '#']) => format!("--null '{word}'"),
+            Self::Flags => format!("--null {word}"),
+            Self::Sql => {
+                let literal = word.replace('\\', "\\\\");
+                format!("FORMAT_OPTIONS ('nullValue' = '{literal}')")
+            }
         }
     }
 }
@@ -38,6 +53,10 @@ fn flag_remedy(hint: Hint) -> Option<&'static str> {
         Hint::SetFormatToTakeAllFiles => "--format takes them all",
         Hint::SetEncoding => "name its encoding with --encoding",
         Hint::SetDelimiter => "see --delimiter and --skip-rows",
+        Hint::ChooseDelimiter => "choose with --delimiter CHAR, or --delimiter none for one column",
+        Hint::SetQuote => "see --quote CHAR, --quote none and --escape",
+        Hint::SetEscape => r#"choose with --escape '\', or --escape '"' if quotes are doubled"#,
+        Hint::KeepEmptyRows => "--keep-empty-rows loads such rows as NULLs",
         Hint::SkipRows => "--skip-rows says where the header is",
         Hint::NoHeader => "if that row is data, use --no-header",
         Hint::SetDateOrder => "choose with --date-order dmy or --date-order mdy",
@@ -67,6 +86,10 @@ fn sql_remedy(hint: Hint) -> Option<&'static str> {
         Hint::SetFormatToTakeAllFiles => "FILEFORMAT takes them all",
         Hint::SetEncoding => "name its encoding with the format option 'encoding'",
         Hint::SetDelimiter => "see the format options 'delimiter' and 'skipRows'",
+        Hint::ChooseDelimiter => "choose with the format option 'delimiter', or '' for one column",
+        Hint::SetQuote => "see the format options 'quote', which may be '', and 'escape'",
+        Hint::SetEscape => r#"choose with FORMAT_OPTIONS ('escape' = '\\') or '"'"#,
+        Hint::KeepEmptyRows => "FORMAT_OPTIONS ('keepEmptyRows' = 'true') loads such rows as NULLs",
         Hint::SkipRows => "the format option 'skipRows' says where the header is",
         Hint::NoHeader => "if that row is data, use FORMAT_OPTIONS ('header' = 'false')",
         Hint::SetDateOrder => "choose with FORMAT_OPTIONS ('dateOrder' = 'dmy') or 'mdy'",

@@ -5,7 +5,9 @@
 
 use std::borrow::Cow;
 
-use crate::import::text_reader::{LineError, count_lines};
+use super::syntax::{CsvSyntax, Escaping};
+use crate::error::Hint;
+use crate::import::location::{LineError, count_lines};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct CsvCell<'a> {
@@ -22,21 +24,35 @@ impl<'a> CsvCell<'a> {
         }
     }
 
-    /// `content` is what stands between the quotes.
-    fn quoted(content: &'a str) -> Self {
-        let text = if content.contains('"') {
-            Cow::Owned(content.replace("\"\"", "\""))
-        } else {
-            Cow::Borrowed(content)
-        };
-        Self {
-            text,
-            is_quoted: true,
-        }
-    }
-
     pub fn is_blank(&self) -> bool {
         self.text.trim().is_empty()
+    }
+}
+
+/// Why a record cannot be read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum QuoteError {
+    Unclosed,
+    TextAfterQuote,
+    /// Text follows a closing quote that has a backslash before it.
+    TextAfterEscapedQuote,
+}
+
+impl QuoteError {
+    pub fn on_line(self, line: u64) -> LineError {
+        let (message, hint) = match self {
+            Self::Unclosed => ("a quote is opened and never closed", Hint::SetQuote),
+            Self::TextAfterQuote => (
+                "there is text after a closing quote; a quote inside a quoted cell must be \
+                 doubled or escaped",
+                Hint::SetQuote,
+            ),
+            Self::TextAfterEscapedQuote => (
+                "there is text after a closing quote, which a backslash may be meant to escape",
+                Hint::SetEscape,
+            ),
+        };
+        LineError::new(line, message).with_hint(hint)
     }
 }
 
@@ -45,16 +61,18 @@ pub struct CsvRecordReader<'a> {
     text: &'a str,
     position: usize,
     line: u64,
-    delimiter: u8,
+    syntax: CsvSyntax,
+    has_line_end: bool,
 }
 
 impl<'a> CsvRecordReader<'a> {
-    pub fn new(text: &'a str, first_line: u64, delimiter: u8) -> Self {
+    pub fn new(text: &'a str, first_line: u64, syntax: CsvSyntax) -> Self {
         Self {
             text,
             position: 0,
             line: first_line,
-            delimiter,
+            syntax,
+            has_line_end: false,
         }
     }
 
@@ -63,7 +81,7 @@ impl<'a> CsvRecordReader<'a> {
         self.position
     }
 
-    /// The line on which the next record starts.
+    /// The line on which the next record starts, or that of the last error.
     pub fn line(&self) -> u64 {
         self.line
     }
@@ -72,16 +90,22 @@ impl<'a> CsvRecordReader<'a> {
         self.position >= self.text.len()
     }
 
+    /// Whether the last record ended with its line, and not just with the text.
+    pub fn has_line_end(&self) -> bool {
+        self.has_line_end
+    }
+
     /// Appends the next record's cells, of which there is at least one.
-    pub fn read_record(&mut self, cells: &mut Vec<CsvCell<'a>>) -> Result<(), LineError> {
+    pub fn read_record(&mut self, cells: &mut Vec<CsvCell<'a>>) -> Result<(), QuoteError> {
         let bytes = self.text.as_bytes();
         loop {
             cells.push(self.read_cell()?);
-            if bytes.get(self.position) != Some(&self.delimiter) {
+            if bytes.get(self.position) != Some(&self.syntax.delimiter) {
                 break;
             }
             self.position += 1;
         }
+        self.has_line_end = !self.is_done();
         self.position += match &bytes[self.position..] {
             [] => 0,
             [b'\r', b'\n', ..] => 2,
@@ -92,80 +116,148 @@ impl<'a> CsvRecordReader<'a> {
     }
 
     /// Reads a cell, and stops at the delimiter or line end after it.
-    fn read_cell(&mut self) -> Result<CsvCell<'a>, LineError> {
+    fn read_cell(&mut self) -> Result<CsvCell<'a>, QuoteError> {
         let bytes = self.text.as_bytes();
         let start = self.position;
         let mut after_spaces = start;
-        if self.delimiter != b' ' {
+        if self.syntax.delimiter != b' ' {
             after_spaces += bytes[start..]
                 .iter()
                 .take_while(|byte| **byte == b' ')
                 .count();
         }
-        if bytes.get(after_spaces) == Some(&b'"') {
+        if let Some(quote) = self.syntax.quote
+            && bytes.get(after_spaces) == Some(&quote)
+        {
             return self.read_quoted_cell(after_spaces);
+        }
+        if let Escaping::Everywhere(_) = self.syntax.escaping {
+            return Ok(self.read_escaped_cell());
         }
         self.position = self.end_of_cell(after_spaces);
         Ok(CsvCell::unquoted(&self.text[start..self.position]))
     }
 
-    fn read_quoted_cell(&mut self, opening: usize) -> Result<CsvCell<'a>, LineError> {
+    /// Reads an unquoted cell that may have escapes.
+    fn read_escaped_cell(&mut self) -> CsvCell<'a> {
+        let syntax = self.syntax;
+        let is_escape = |first, second| syntax.escapes_anywhere(first, second);
         let start = self.position;
-        let Some(closing) = find_closing_quote(self.text.as_bytes(), opening + 1) else {
-            return Err(LineError::new(
-                self.line,
-                "a quote is opened and never closed",
-            ));
-        };
+        loop {
+            match self.text.as_bytes()[self.position..] {
+                [first, second, ..] if is_escape(first, second) => self.position += 2,
+                [byte, ..] if !self.ends_cell(byte) => self.position += 1,
+                _ => break,
+            }
+        }
+        let content = &self.text[start..self.position];
+        self.line += count_lines(content);
+        CsvCell {
+            text: unescape(content, is_escape),
+            is_quoted: false,
+        }
+    }
+
+    fn read_quoted_cell(&mut self, opening: usize) -> Result<CsvCell<'a>, QuoteError> {
+        let start = self.position;
+        let syntax = self.syntax;
+        let closing = find_closing_quote(self.text.as_bytes(), opening, syntax)
+            .ok_or(QuoteError::Unclosed)?;
         let content = &self.text[opening + 1..closing];
         self.position = self.end_of_cell(closing + 1);
         let after_quote = &self.text[closing + 1..self.position];
         if !after_quote.trim().is_empty() {
+            if content.ends_with('\\') && syntax.escape().is_none() {
+                return Err(QuoteError::TextAfterEscapedQuote);
+            }
             // Most programs that separate with tabs never quote, so a cell may just start with a
             // quotation.
-            if self.delimiter == b'\t' && !content.contains(['\t', '\r', '\n']) {
+            let may_be_quotation = syntax.delimiter == b'\t' && syntax.escape().is_none();
+            if may_be_quotation && !content.contains(['\t', '\r', '\n']) {
                 return Ok(CsvCell::unquoted(&self.text[start..self.position]));
             }
-            let message = "there is text after a closing quote; \
-                           a quote inside a quoted cell must be doubled";
-            return Err(LineError::new(self.line, message));
+            return Err(QuoteError::TextAfterQuote);
         }
         // Few cells span lines, and this one search is cheaper than counting.
         if memchr::memchr2(b'\n', b'\r', content.as_bytes()).is_some() {
             self.line += count_lines(content);
         }
-        Ok(CsvCell::quoted(content))
+        let quote = self.text.as_bytes()[opening];
+        let escape = syntax.escape().unwrap_or(quote);
+        let text = match memchr::memchr2(quote, escape, content.as_bytes()) {
+            Some(_) => unescape(content, |first, second| {
+                syntax.escapes_in_quotes(first, second)
+            }),
+            None => Cow::Borrowed(content),
+        };
+        Ok(CsvCell {
+            text,
+            is_quoted: true,
+        })
+    }
+
+    fn ends_cell(&self, byte: u8) -> bool {
+        byte == self.syntax.delimiter || byte == b'\n' || byte == b'\r'
     }
 
     fn end_of_cell(&self, from: usize) -> usize {
         let rest = &self.text.as_bytes()[from..];
-        let length = rest
-            .iter()
-            .position(|byte| *byte == self.delimiter || *byte == b'\n' || *byte == b'\r');
+        let length = rest.iter().position(|byte| self.ends_cell(*byte));
         from + length.unwrap_or(rest.len())
     }
 }
 
-/// The position of the quote that closes a cell whose content starts at `from`. A doubled quote is
-/// content.
-fn find_closing_quote(bytes: &[u8], mut from: usize) -> Option<usize> {
-    loop {
-        let quote = from + memchr::memchr(b'"', &bytes[from..])?;
-        if bytes.get(quote + 1) != Some(&b'"') {
-            return Some(quote);
+/// Drops the first of each two ASCII characters for which `is_escape` holds.
+fn unescape(content: &str, is_escape: impl Fn(u8, u8) -> bool) -> Cow<'_, str> {
+    let bytes = content.as_bytes();
+    let mut text = String::new();
+    let mut copied = 0;
+    let mut position = 0;
+    while position + 1 < bytes.len() {
+        if is_escape(bytes[position], bytes[position + 1]) {
+            text.push_str(&content[copied..position]);
+            copied = position + 1;
+            position += 1;
         }
-        from = quote + 2;
+        position += 1;
+    }
+    if copied == 0 {
+        return Cow::Borrowed(content);
+    }
+    text.push_str(&content[copied..]);
+    Cow::Owned(text)
+}
+
+/// The position of the quote that closes the one at `opening`.
+fn find_closing_quote(bytes: &[u8], opening: usize, syntax: CsvSyntax) -> Option<usize> {
+    let quote = bytes[opening];
+    let escape = syntax.escape().unwrap_or(quote);
+    let mut position = opening + 1;
+    loop {
+        position += memchr::memchr2(quote, escape, &bytes[position..])?;
+        match bytes[position..] {
+            [first, second, ..] if syntax.escapes_in_quotes(first, second) => position += 2,
+            [byte, ..] if byte == quote => return Some(position),
+            _ => position += 1,
+        }
     }
 }
 
 /// The length of the whole records at the start of `text`: up to its last line end outside quotes.
-pub fn whole_records_length(text: &str, delimiter: u8) -> usize {
+pub fn whole_records_length(text: &str, syntax: CsvSyntax) -> usize {
     // A CR at the very end may be half of a CRLF.
-    let bytes = text.strip_suffix('\r').unwrap_or(text).as_bytes();
+    let text = text.strip_suffix('\r').unwrap_or(text);
+    if let Escaping::Everywhere(_) = syntax.escaping {
+        return readable_records_length(text, syntax);
+    }
+    let bytes = text.as_bytes();
     let mut position = 0;
     let mut length = 0;
     loop {
-        let next_quote = memchr::memchr(b'"', &bytes[position..]).map(|offset| position + offset);
+        let next_quote = syntax
+            .quote
+            .and_then(|quote| memchr::memchr(quote, &bytes[position..]))
+            .map(|offset| position + offset);
         let unquoted = &bytes[position..next_quote.unwrap_or(bytes.len())];
         if let Some(offset) = memchr::memrchr2(b'\n', b'\r', unquoted) {
             length = position + offset + 1;
@@ -174,13 +266,30 @@ pub fn whole_records_length(text: &str, delimiter: u8) -> usize {
             return length;
         };
         position = quote + 1;
-        if is_at_cell_start(&bytes[..quote], delimiter) {
-            match find_closing_quote(bytes, position) {
+        if is_at_cell_start(&bytes[..quote], syntax.delimiter) {
+            match find_closing_quote(bytes, quote, syntax) {
                 Some(closing) => position = closing + 1,
                 None => return length,
             }
         }
     }
+}
+
+/// Where any line end may be escaped, only reading every cell finds the records.
+fn readable_records_length(text: &str, syntax: CsvSyntax) -> usize {
+    let mut reader = CsvRecordReader::new(text, 1, syntax);
+    let mut cells = Vec::new();
+    let mut length = 0;
+    while !reader.is_done() {
+        cells.clear();
+        match reader.read_record(&mut cells) {
+            Ok(()) if reader.has_line_end() => length = reader.position(),
+            Ok(()) | Err(QuoteError::Unclosed) => break,
+            // The mistake goes with the records, to be reported.
+            Err(_) => return text.len(),
+        }
+    }
+    length
 }
 
 /// Whether what follows `before` starts a cell, but for spaces. A quote anywhere else is plain

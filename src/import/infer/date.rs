@@ -1,13 +1,22 @@
 //! Dates as people write them: `2024-03-25`, `25.03.2024`, `3/25/24`, `25 Mar 2024` or
 //! `March 25, 2024`.
 
+use std::ops::RangeInclusive;
+
 use chrono::NaiveDate;
 
 use crate::import::options::DateOrder;
-use crate::protocol::datetime::{TimeOfDay, date_to_days, parse_time, take_digits, take_one_of};
+use crate::protocol::datetime::{
+    MICROS_PER_SECOND, TimeOfDay, date_to_days, parse_time, take_digits, take_one_of,
+};
 
 /// Two-digit years stand for 1969 to 2068, as in POSIX.
 const CENTURY_PIVOT: u32 = 69;
+/// Other years are more often a part of a code, but for those that stand for "always".
+const USUAL_YEARS: RangeInclusive<u32> = 1500..=2200;
+const SENTINEL_YEARS: [u32; 2] = [1, 9999];
+/// No time zone is further west.
+const MIN_OFFSET_MICROS: i64 = -12 * 3600 * MICROS_PER_SECOND;
 const MIN_MONTH_NAME_LENGTH: usize = 3;
 const MONTHS: [&str; 12] = [
     "january",
@@ -24,6 +33,17 @@ const MONTHS: [&str; 12] = [
     "december",
 ];
 
+/// How sure a text's spelling makes it that it is a date.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum DateSpelling {
+    Usual,
+    /// Such as `2024.03.01` or `1234-05-06`: a date, unless the user says otherwise.
+    Unusual,
+    /// Such as `2024.3.1`, `1234-5-6` or `2024-03-01 09:00-11:00`: as likely a version, a code or
+    /// a span of time.
+    CodeLike,
+}
+
 /// A date, as days since 1970 in each order that its text allows, with an optional time.
 pub struct ParsedDate {
     day_first: Option<i32>,
@@ -32,6 +52,7 @@ pub struct ParsedDate {
     /// Whether the year has two digits, so that it could as well be the day, or this no date at
     /// all.
     pub has_short_year: bool,
+    pub spelling: DateSpelling,
 }
 
 impl ParsedDate {
@@ -44,7 +65,14 @@ impl ParsedDate {
             return None;
         }
         if !text.is_empty() {
-            date.time = Some(parse_time(text.strip_prefix(',').unwrap_or(text))?);
+            let time = parse_time(text.strip_prefix(',').unwrap_or(text))?;
+            if may_be_time_span(text, time) {
+                if time.offset < Some(MIN_OFFSET_MICROS) {
+                    return None;
+                }
+                date.spelling = DateSpelling::CodeLike;
+            }
+            date.time = Some(time);
         }
         Some(date)
     }
@@ -70,8 +98,22 @@ impl ParsedDate {
             month_first: days,
             time: None,
             has_short_year: year.is_short,
+            spelling: DateSpelling::Usual,
         }
     }
+}
+
+/// Whether what was taken for an offset may be the end of a span, as in ` 09:00-11:00`. Programs
+/// that write offsets write a `T` or the seconds too, and give an offset no seconds.
+fn may_be_time_span(text: &str, time: TimeOfDay) -> bool {
+    if time.offset.is_none_or(|offset| offset >= 0) {
+        return false;
+    }
+    let colons = |part: &str| part.matches(':').count();
+    text.split_once('-').is_some_and(|(start, end)| {
+        let is_bare = colons(start) == 1 && !start.starts_with('T');
+        is_bare || colons(end) == 2 || time.offset < Some(MIN_OFFSET_MICROS)
+    })
 }
 
 #[derive(Clone, Copy)]
@@ -87,6 +129,10 @@ impl WrittenYear {
             number,
             is_short: false,
         }
+    }
+
+    fn is_usual(self) -> bool {
+        USUAL_YEARS.contains(&self.number) || SENTINEL_YEARS.contains(&self.number)
     }
 
     fn days(self, month: u32, day: u32) -> Option<i32> {
@@ -121,11 +167,17 @@ fn take_date_from_number(text: &mut &str) -> Option<ParsedDate> {
             let month = take_digits(text, 1, 2)?;
             *text = text.strip_prefix(separator)?;
             let day = take_digits(text, 1, 2)?;
-            Some(ParsedDate::in_any_order(
-                WrittenYear::full(first),
-                month,
-                day,
-            ))
+            let year = WrittenYear::full(first);
+            let is_padded = length - text.len() == "2024-03-25".len();
+            let spelling = match (separator, year.is_usual(), is_padded) {
+                ('-' | '/', true, _) => DateSpelling::Usual,
+                ('-', false, true) | ('.', true, true) => DateSpelling::Unusual,
+                _ => DateSpelling::CodeLike,
+            };
+            Some(ParsedDate {
+                spelling,
+                ..ParsedDate::in_any_order(year, month, day)
+            })
         }
         // 03/04/2024
         (1 | 2, None) => {
@@ -147,6 +199,11 @@ fn take_date_from_number(text: &mut &str) -> Option<ParsedDate> {
                 month_first,
                 time: None,
                 has_short_year: year.is_short,
+                spelling: if year.is_usual() {
+                    DateSpelling::Usual
+                } else {
+                    DateSpelling::CodeLike
+                },
             })
         }
         _ => None,

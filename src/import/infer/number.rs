@@ -19,6 +19,10 @@ pub struct ParsedNumber<'a> {
     pub fraction_digits: usize,
     pub has_decimal_mark: bool,
     pub has_exponent: bool,
+    /// Whether it is only digits around an `E`, as in `12E10`. Many codes are.
+    pub has_bare_exponent: bool,
+    /// Whether the other decimal mark groups its thousands.
+    pub is_grouped_by_mark: bool,
     /// Whether its thousands are grouped by spaces or points, as telephone numbers and addresses
     /// are too.
     pub is_loosely_grouped: bool,
@@ -69,6 +73,8 @@ impl<'a> ParsedNumber<'a> {
             fraction_digits: fraction.len(),
             has_decimal_mark,
             has_exponent,
+            has_bare_exponent: !has_decimal_mark && exponent.is_some_and(is_digits),
+            is_grouped_by_mark: matches!(separator, Some('.' | ',')),
             is_loosely_grouped: matches!(separator, Some(' ' | '.')),
             looks_like_code: has_leading_zero || (text.starts_with('+') && !has_decimal_mark),
         })
@@ -77,6 +83,15 @@ impl<'a> ParsedNumber<'a> {
     /// Whether it is written as an integer, with neither a decimal mark nor an exponent.
     pub fn is_integer(&self) -> bool {
         !self.has_decimal_mark && !self.has_exponent
+    }
+
+    /// Whether any digit before its exponent is not a zero.
+    pub fn is_nonzero(&self) -> bool {
+        let mut mantissa = self
+            .normalized
+            .bytes()
+            .take_while(|byte| !b"eE".contains(byte));
+        mantissa.any(|byte| matches!(byte, b'1'..=b'9'))
     }
 
     /// Whether the nearest double gives back every digit that was written.

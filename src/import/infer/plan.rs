@@ -2,10 +2,10 @@
 
 use super::profile::Notation;
 use super::resolve::ScalarResolver;
-use super::shape::{MAX_FIELDS, ObservedShape};
-use crate::error::{Hint, Result, Warning, err, warning};
+use super::shape::ObservedShape;
+use crate::error::{Error, Hint, Result, Warning, err, warning};
 use crate::import::options::TextTyping;
-use crate::protocol::schema::{self, DataType, Field};
+use crate::protocol::schema::{self, DataType, Field, MAX_NESTING};
 
 /// What a loose comparison of names ignores, besides case and spaces.
 const IGNORED_PUNCTUATION: &str = "_-.,:/'?()[]";
@@ -43,7 +43,15 @@ impl ColumnPlan {
 }
 
 /// The position of the plan for the column that files call `input_name`, ignoring case.
-pub fn find_plan(plans: &[ColumnPlan], input_name: &str) -> Option<usize> {
+///
+/// Files usually keep their columns in one order, so `likely_index` saves a search.
+pub fn find_plan(plans: &[ColumnPlan], input_name: &str, likely_index: usize) -> Option<usize> {
+    if plans
+        .get(likely_index)
+        .is_some_and(|plan| plan.input_name == input_name)
+    {
+        return Some(likely_index);
+    }
     schema::find_name(
         plans.iter().map(|plan| plan.input_name.as_str()),
         input_name,
@@ -96,12 +104,8 @@ impl ColumnPlanner<'_> {
         known_fields: &[Field],
         prefix: &str,
     ) -> Result<Vec<ColumnPlan>> {
-        if shape.has_too_many_fields {
-            let error = err!(
-                InvalidInput,
-                "the objects at `{prefix}` have over {MAX_FIELDS} different keys"
-            );
-            return Err(error.with_hint(Hint::SetMapOrVariantType));
+        if shape.excess_fields.is_some() {
+            return Err(too_many_fields(prefix));
         }
         let mut plans = Vec::with_capacity(shape.fields.len());
         for observed in &shape.fields {
@@ -111,7 +115,8 @@ impl ColumnPlanner<'_> {
                     .fields
                     .iter()
                     .filter(|other| other.name != observed.name);
-                others.any(|other| schema::same_name(&other.name, &field.name))
+                field.name != observed.name
+                    && others.any(|other| schema::same_name(&other.name, &field.name))
             };
             let known = find_field(known_fields, &observed.name).filter(|field| !is_taken(field));
             let name = known.map_or(&observed.name, |field| &field.name);
@@ -140,6 +145,7 @@ impl ColumnPlanner<'_> {
             Some(DataType::Struct(known_fields)) => self.plan_struct(shape, known_fields, path),
             Some(DataType::Array { element, .. }) => self.plan_array(shape, Some(element), path),
             Some(DataType::Map { key, value, .. }) => self.plan_map(shape, key, value, path),
+            None if shape.is_too_deep => Err(too_deep(path)),
             None if shape.has_objects || shape.element.is_some() => self.infer_nested(shape, path),
             _ => {
                 let resolver = ScalarResolver::new(path, &shape.scalars, self.chosen, self.common);
@@ -224,8 +230,37 @@ impl ColumnPlanner<'_> {
         for field in &shape.fields {
             values.merge(field.shape.clone());
         }
+        if let Some(excess) = &shape.excess_fields {
+            values.merge(ObservedShape::clone(excess));
+        }
         let value = self.plan_value(&values, Some(value_type), path)?;
         let data_type = DataType::map(key_type.clone(), value.field.data_type.clone());
         Ok(ColumnPlan::unnamed(data_type, self.chosen, vec![value]))
     }
+}
+
+/// `prefix` is the path to the fields, with a dot after it.
+fn too_many_fields(prefix: &str) -> Error {
+    match prefix.strip_suffix('.') {
+        Some(path) => {
+            let error = err!(
+                InvalidInput,
+                "the objects in column `{path}` have more different keys than the limit of 10,000"
+            );
+            error.with_hint(Hint::SetMapOrVariantType)
+        }
+        None => err!(
+            InvalidInput,
+            "the files have more columns than the limit of 10,000"
+        ),
+    }
+}
+
+fn too_deep(path: &str) -> Error {
+    let column = path.split('.').next().unwrap_or(path);
+    let error = err!(
+        InvalidInput,
+        "column `{column}` nests deeper than the limit of {MAX_NESTING} levels"
+    );
+    error.with_hint(Hint::SetVariantType)
 }

@@ -3,9 +3,10 @@
 
 use std::cmp::Ordering;
 
-use super::date::ParsedDate;
+use super::date::{DateSpelling, ParsedDate};
 use super::number::{DOUBLE_DIGITS, ParsedNumber, is_digits};
-use super::words::{is_boolean_word, is_float_word, is_null_word};
+use super::words::{NullWords, is_boolean_word, is_float_word, is_null_word, is_quantity};
+use crate::import::location::excerpt;
 use crate::import::options::{DateOrder, DecimalMark};
 use crate::protocol::time_zone::TimeZone;
 
@@ -19,8 +20,8 @@ pub enum ValueSyntax {
     CsvCell,
     /// A JSON string, which may be a date but stays text otherwise.
     JsonString,
-    /// A JSON number or boolean.
-    JsonLiteral,
+    /// A number or boolean of JSON, or a sheet's cell that is not text. Its spelling is fixed.
+    Literal,
 }
 
 /// How a column's numbers and dates are written, as far as that is known.
@@ -43,6 +44,36 @@ impl Notation {
     }
 }
 
+/// How the files read a column's ambiguous numbers, such as `1,250`.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum MarkReading {
+    /// It has none.
+    #[default]
+    Unneeded,
+    Proven(DecimalMark),
+    /// Well enough founded to go on, with a warning.
+    Likely(DecimalMark),
+    Unsettled,
+}
+
+impl MarkReading {
+    pub fn mark(self) -> Option<DecimalMark> {
+        match self {
+            Self::Proven(mark) | Self::Likely(mark) => Some(mark),
+            Self::Unneeded | Self::Unsettled => None,
+        }
+    }
+
+    /// The weaker of two files' readings.
+    fn merge(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Unneeded, only) | (only, Self::Unneeded) => only,
+            _ if self.mark() != other.mark() => Self::Unsettled,
+            (Self::Proven(_), weaker) | (weaker, _) => weaker,
+        }
+    }
+}
+
 /// A value to quote in a message, with its file and line.
 #[derive(Debug, Clone)]
 pub struct ExampleValue {
@@ -59,6 +90,16 @@ pub(super) struct NumberProfile {
     /// Whether any has a decimal mark or an exponent.
     pub has_non_integer: bool,
     pub has_exponent: bool,
+    /// The most digits that any one has.
+    pub max_digits: usize,
+    /// Those with a decimal mark or a signed exponent, which no code has.
+    pub plain_fractions: u64,
+    /// Whether any is like `12E10`, where a program would write `1.2E11`.
+    pub has_unnormalized_exponent: bool,
+    /// Those with a decimal mark that are no numbers under the other mark.
+    pub sure_fractions: u64,
+    /// Whether any is grouped by the other mark, and no number under that.
+    pub is_surely_grouped: bool,
     pub is_loosely_grouped: bool,
     pub looks_like_code: bool,
     pub exceeds_long: bool,
@@ -66,7 +107,8 @@ pub(super) struct NumberProfile {
 }
 
 impl NumberProfile {
-    fn observe(&mut self, number: &ParsedNumber<'_>) {
+    /// `rival` is the same text under the other mark.
+    fn observe(&mut self, number: &ParsedNumber<'_>, rival: Option<&ParsedNumber<'_>>) {
         let exceeds_long = number.is_integer()
             && number.whole_digits > LONG_DIGITS
             && number.normalized.parse::<i64>().is_err();
@@ -76,6 +118,12 @@ impl NumberProfile {
             max_fraction_digits: number.fraction_digits,
             has_non_integer: !number.is_integer(),
             has_exponent: number.has_exponent,
+            max_digits: number.whole_digits + number.fraction_digits,
+            plain_fractions: u64::from(!number.is_integer() && !number.has_bare_exponent),
+            has_unnormalized_exponent: number.has_bare_exponent
+                && (number.whole_digits > 1 || !number.is_nonzero()),
+            sure_fractions: u64::from(rival.is_none() && number.has_decimal_mark),
+            is_surely_grouped: rival.is_none() && number.is_grouped_by_mark,
             is_loosely_grouped: number.is_loosely_grouped,
             looks_like_code: number.looks_like_code,
             exceeds_long,
@@ -96,6 +144,11 @@ impl NumberProfile {
         self.max_fraction_digits = self.max_fraction_digits.max(other.max_fraction_digits);
         self.has_non_integer |= other.has_non_integer;
         self.has_exponent |= other.has_exponent;
+        self.max_digits = self.max_digits.max(other.max_digits);
+        self.plain_fractions += other.plain_fractions;
+        self.has_unnormalized_exponent |= other.has_unnormalized_exponent;
+        self.sure_fractions += other.sure_fractions;
+        self.is_surely_grouped |= other.is_surely_grouped;
         self.is_loosely_grouped |= other.is_loosely_grouped;
         self.looks_like_code |= other.looks_like_code;
         self.exceeds_long |= other.exceeds_long;
@@ -108,9 +161,11 @@ impl NumberProfile {
 pub struct ValueProfile {
     /// Values that are not NULL, nor a word for it.
     pub(super) values: u64,
-    has_null_words: bool,
+    null_words: NullWords,
     /// Whether any value is a CSV cell or a JSON string.
     pub(super) has_text: bool,
+    /// Whether any number is a JSON string.
+    pub(super) has_quoted_numbers: bool,
     /// Whether any CSV cell has spaces around its text.
     is_padded: bool,
     pub(super) booleans: u64,
@@ -123,34 +178,46 @@ pub struct ValueProfile {
     pub(super) has_time: bool,
     /// Whether any time is finer than a microsecond.
     pub(super) exceeds_micros: bool,
-    /// The first value that the two decimal marks read differently.
-    pub(super) ambiguous_number: Option<ExampleValue>,
+    /// The first value such as `1.250`, which the two decimal marks read differently.
+    pub(super) ambiguous_point: Option<ExampleValue>,
+    /// The first value such as `1,250`.
+    pub(super) ambiguous_comma: Option<ExampleValue>,
+    /// Known only once a whole file has been seen.
+    pub(super) mark_reading: MarkReading,
+    /// Whether a file has ambiguous dates here, and none that shows their order.
+    pub(super) borrows_date_order: bool,
+    pub(super) code_like_dates: u64,
+    /// The first date that may be something else.
+    pub(super) doubtful_date: Option<ExampleValue>,
     /// The first value that the two date orders read differently.
     pub(super) ambiguous_date: Option<ExampleValue>,
     /// The first date whose year has two digits.
     pub(super) short_year: Option<ExampleValue>,
     /// The first value that can only be text.
     pub(super) plain_text: Option<ExampleValue>,
+    /// Whether any such value is not even a number with a unit.
+    pub(super) has_words: bool,
 }
 
 impl ValueProfile {
     /// Counts one value. `location` is called only if the value is kept as an example.
     pub fn observe(&mut self, raw: &str, syntax: ValueSyntax, location: impl Fn() -> String) {
         let text = raw.trim();
-        self.has_text |= syntax != ValueSyntax::JsonLiteral;
+        self.has_text |= syntax != ValueSyntax::Literal;
         self.is_padded |=
             syntax == ValueSyntax::CsvCell && text.len() < raw.len() && !text.is_empty();
         if is_null_word(text) {
-            self.has_null_words |= !text.is_empty();
+            self.null_words = self.null_words.union(NullWords::of(text));
             return;
         }
         self.values += 1;
         let example = || ExampleValue {
-            text: format!("{text:.60}"),
+            text: excerpt(text),
             location: location(),
         };
         let is_json_string = syntax == ValueSyntax::JsonString;
-        if !is_json_string && self.try_observe_number(text, syntax, example) {
+        if self.try_observe_number(text, syntax, example) {
+            self.has_quoted_numbers |= is_json_string;
             return;
         }
         if let Some(date) = ParsedDate::parse(text) {
@@ -161,6 +228,7 @@ impl ValueProfile {
             self.float_words += 1;
         } else {
             self.plain_text.get_or_insert_with(example);
+            self.has_words = self.has_words || !is_quantity(text);
         }
     }
 
@@ -178,24 +246,28 @@ impl ValueProfile {
             return true;
         }
         let with_point = ParsedNumber::parse(text, DecimalMark::Point);
-        // A JSON number has a point whatever mark the column's other values have, so it counts
-        // under both.
+        // A literal has a point whatever mark the column's other values have, so it counts under
+        // both.
         let with_comma = match syntax {
-            ValueSyntax::JsonLiteral => ParsedNumber::parse(text, DecimalMark::Point),
+            ValueSyntax::Literal => ParsedNumber::parse(text, DecimalMark::Point),
             _ => ParsedNumber::parse(text, DecimalMark::Comma),
         };
         if let Some(number) = &with_point {
-            self.point_numbers.observe(number);
+            self.point_numbers.observe(number, with_comma.as_ref());
         }
         if let Some(number) = &with_comma {
-            self.comma_numbers.observe(number);
+            self.comma_numbers.observe(number, with_point.as_ref());
         }
-        if self.ambiguous_number.is_none()
-            && let Some(point) = &with_point
+        if let Some(point) = &with_point
             && let Some(comma) = &with_comma
             && point.normalized != comma.normalized
         {
-            self.ambiguous_number = Some(example());
+            let first = if point.has_decimal_mark {
+                &mut self.ambiguous_point
+            } else {
+                &mut self.ambiguous_comma
+            };
+            first.get_or_insert_with(example);
         }
         with_point.is_some() || with_comma.is_some()
     }
@@ -208,6 +280,10 @@ impl ValueProfile {
         if date.has_short_year {
             self.short_year.get_or_insert_with(&example);
         }
+        self.code_like_dates += u64::from(date.spelling == DateSpelling::CodeLike);
+        if date.spelling != DateSpelling::Usual {
+            self.doubtful_date.get_or_insert_with(&example);
+        }
         if date.is_ambiguous() {
             self.ambiguous_date.get_or_insert_with(&example);
         }
@@ -217,7 +293,9 @@ impl ValueProfile {
     /// kind.
     pub fn merge(&mut self, later: Self) {
         self.values += later.values;
-        self.has_null_words |= later.has_null_words;
+        self.null_words = self.null_words.union(later.null_words);
+        self.has_quoted_numbers |= later.has_quoted_numbers;
+        self.has_words |= later.has_words;
         self.has_text |= later.has_text;
         self.is_padded |= later.is_padded;
         self.booleans += later.booleans;
@@ -228,7 +306,12 @@ impl ValueProfile {
         self.month_first_dates += later.month_first_dates;
         self.has_time |= later.has_time;
         self.exceeds_micros |= later.exceeds_micros;
-        self.ambiguous_number = self.ambiguous_number.take().or(later.ambiguous_number);
+        self.mark_reading = self.mark_reading.merge(later.mark_reading);
+        self.borrows_date_order |= later.borrows_date_order;
+        self.code_like_dates += later.code_like_dates;
+        self.doubtful_date = self.doubtful_date.take().or(later.doubtful_date);
+        self.ambiguous_point = self.ambiguous_point.take().or(later.ambiguous_point);
+        self.ambiguous_comma = self.ambiguous_comma.take().or(later.ambiguous_comma);
         self.ambiguous_date = self.ambiguous_date.take().or(later.ambiguous_date);
         self.short_year = self.short_year.take().or(later.short_year);
         self.plain_text = self.plain_text.take().or(later.plain_text);
@@ -241,19 +324,27 @@ impl ValueProfile {
 
     /// Whether there is not even a word for NULL.
     pub fn is_blank(&self) -> bool {
-        self.is_empty() && !self.has_null_words
+        self.is_empty() && self.null_words.is_empty()
+    }
+
+    pub fn null_words(&self) -> NullWords {
+        self.null_words
     }
 
     pub fn is_padded(&self) -> bool {
         self.is_padded
     }
 
-    /// The profile of the numbers, if every value is a number under this mark.
-    pub(super) fn all_numbers(&self, mark: DecimalMark) -> Option<&NumberProfile> {
-        let numbers = match mark {
+    pub(super) fn numbers(&self, mark: DecimalMark) -> &NumberProfile {
+        match mark {
             DecimalMark::Point => &self.point_numbers,
             DecimalMark::Comma => &self.comma_numbers,
-        };
+        }
+    }
+
+    /// The profile of the numbers, if every value is a number under this mark.
+    pub(super) fn all_numbers(&self, mark: DecimalMark) -> Option<&NumberProfile> {
+        let numbers = self.numbers(mark);
         let covers_all = numbers.count > 0 && numbers.count + self.float_words == self.values;
         covers_all.then_some(numbers)
     }
@@ -287,14 +378,6 @@ impl ValueProfile {
             date_order,
             ..Notation::default()
         }
-    }
-
-    /// A value that the two marks read differently, if no other value chooses between them.
-    pub fn unresolved_number(&self) -> Option<&ExampleValue> {
-        if self.majority_notation().decimal_mark.is_some() {
-            return None;
-        }
-        self.ambiguous_number.as_ref()
     }
 
     /// What this column proves about the notation of the columns beside it.

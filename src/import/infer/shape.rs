@@ -17,8 +17,10 @@ pub struct ObservedShape {
     /// The objects' fields, in the order in which they first appear.
     pub fields: Vec<ObservedField>,
     index_by_lowercase_name: HashMap<String, usize>,
-    /// Whether fields beyond [`MAX_FIELDS`] were left out.
-    pub has_too_many_fields: bool,
+    /// The values of the fields beyond [`MAX_FIELDS`], taken together.
+    pub excess_fields: Option<Box<ObservedShape>>,
+    /// Whether there are objects or arrays here that nest too deep to be looked into.
+    pub is_too_deep: bool,
     /// The elements of the arrays, if there are any arrays.
     pub element: Option<Box<ObservedShape>>,
 }
@@ -31,19 +33,22 @@ pub struct ObservedField {
 }
 
 impl ObservedShape {
-    /// The field of this name, ignoring case, which is added if it is new. `None` if there are too
-    /// many.
+    /// The field of this name, ignoring case, which is added if it is new.
     ///
     /// Records usually keep their fields in one order, so `likely_index` saves a look-up.
-    pub fn field_mut(&mut self, name: &str, likely_index: usize) -> Option<&mut Self> {
+    pub fn field_mut(&mut self, name: &str, likely_index: usize) -> &mut Self {
         self.has_objects = true;
         let index = match self.fields.get(likely_index) {
-            Some(field) if field.name == name => likely_index,
-            _ => self.find_or_add_field(name)?,
+            Some(field) if field.name == name => Some(likely_index),
+            _ => self.find_or_add_field(name),
         };
-        Some(&mut self.fields[index].shape)
+        match index {
+            Some(index) => &mut self.fields[index].shape,
+            None => self.excess_fields.get_or_insert_default(),
+        }
     }
 
+    /// `None` if there are too many.
     fn find_or_add_field(&mut self, name: &str) -> Option<usize> {
         let lowercase = name.to_lowercase();
         if let Some(index) = self.index_by_lowercase_name.get(&lowercase) {
@@ -51,7 +56,6 @@ impl ObservedShape {
         }
         let index = self.fields.len();
         if index == MAX_FIELDS {
-            self.has_too_many_fields = true;
             return None;
         }
         self.fields.push(ObservedField {
@@ -90,11 +94,12 @@ impl ObservedShape {
     pub fn merge(&mut self, later: Self) {
         self.scalars.merge(later.scalars);
         self.has_objects |= later.has_objects;
-        self.has_too_many_fields |= later.has_too_many_fields;
+        self.is_too_deep |= later.is_too_deep;
         for (index, field) in later.fields.into_iter().enumerate() {
-            if let Some(shape) = self.field_mut(&field.name, index) {
-                shape.merge(field.shape);
-            }
+            self.field_mut(&field.name, index).merge(field.shape);
+        }
+        if let Some(excess) = later.excess_fields {
+            self.excess_fields.get_or_insert_default().merge(*excess);
         }
         if let Some(element) = later.element {
             self.element.get_or_insert_default().merge(*element);
@@ -131,23 +136,4 @@ impl ObservedShape {
 fn unanimous<T: PartialEq>(mut values: impl Iterator<Item = T>) -> Option<T> {
     let first = values.next()?;
     values.all(|value| value == first).then_some(first)
-}
-
-/// What the first pass found in one chunk of a file, or in several in a row.
-#[derive(Default)]
-pub struct ChunkSummary {
-    pub shape: ObservedShape,
-    /// How many more brackets opened than closed around JSON records. Over a whole file it must be
-    /// zero.
-    pub open_brackets: i64,
-    /// The line of the last CSV row, if that row is labelled as a total.
-    pub total_line: Option<u64>,
-}
-
-impl ChunkSummary {
-    pub fn append(&mut self, next: Self) {
-        self.shape.merge(next.shape);
-        self.open_brackets += next.open_brackets;
-        self.total_line = next.total_line;
-    }
 }

@@ -5,18 +5,17 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, StringArray};
-use arrow::buffer::BooleanBuffer;
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 
 use super::raw::{array_items, object_members};
-use crate::batch::rows::if_else;
 use crate::expr::conform::assemble_nested;
 use crate::expr::variant::parse_variants;
-use crate::import::convert::{InvalidValue, parse_primitives};
+use crate::import::convert::{InvalidValue, parse_literals_and_texts, parse_primitives};
 use crate::import::infer::plan::{ColumnPlan, find_plan};
 use crate::import::infer::profile::Notation;
 use crate::import::infer::words::is_null_word;
-use crate::import::options::{DecimalMark, NullValues};
+use crate::import::location::excerpt;
+use crate::import::options::NullValues;
 use crate::protocol::schema::DataType;
 use crate::protocol::stats_json::unquote;
 
@@ -34,18 +33,17 @@ pub fn parse_json_fields(
         let Some(members) = object_members(json) else {
             return Err(InvalidValue::new(
                 row,
-                format!("'{json:.80}' is not a JSON object"),
+                format!("'{}' is not a JSON object", excerpt(json)),
             ));
         };
         for (position, member) in members.into_iter().enumerate() {
             let key = member.key;
-            // Records usually keep their keys in one order.
-            let index = match plans.get(position) {
-                Some(plan) if plan.input_name == key => position,
-                _ => find_plan(plans, &key)
-                    .ok_or_else(|| InvalidValue::new(row, format!("there is no field `{key}`")))?,
+            let Some(index) = find_plan(plans, &key, position) else {
+                let message = format!("there is no field `{}`", excerpt(&key));
+                return Err(InvalidValue::new(row, message));
             };
             if columns[index][row].replace(member.value).is_some() {
+                let key = excerpt(&key);
                 let message = format!("the key `{key}` is there twice (names ignore case)");
                 return Err(InvalidValue::new(row, message));
             }
@@ -112,25 +110,8 @@ fn parse_scalars(
             Some(literal) => Some(Cow::Borrowed(literal)),
         });
     }
-    let is_literal = |json: &Option<&str>| json.is_some_and(|json| !json.starts_with('"'));
-    if !values.iter().any(is_literal) {
-        return parse_primitives(&texts, data_type, plan.notation, null_values);
-    }
-    // A JSON number has a decimal point, whatever was chosen for strings.
-    let mut literal_notation = plan.notation;
-    literal_notation.decimal_mark = Some(DecimalMark::Point);
-    if plan.notation.decimal_mark != Some(DecimalMark::Comma) {
-        return parse_primitives(&texts, data_type, literal_notation, null_values);
-    }
-    let literal_rows: BooleanBuffer = values.iter().map(is_literal).collect();
-    let mut literal_texts = vec![None; texts.len()];
-    for row in literal_rows.set_indices() {
-        literal_texts[row] = texts[row].take();
-    }
-    let literals = parse_primitives(&literal_texts, data_type, literal_notation, null_values)?;
-    let strings = parse_primitives(&texts, data_type, plan.notation, null_values)?;
-    if_else(&literal_rows, &literals, &strings)
-        .map_err(|error| InvalidValue::new(0, error.message()))
+    let is_literal = |row: usize| values[row].is_some_and(|json| !json.starts_with('"'));
+    parse_literals_and_texts(&texts, is_literal, plan, null_values)
 }
 
 fn parse_variant_values(values: &[Option<&str>]) -> Result<ArrayRef, InvalidValue> {
@@ -191,7 +172,7 @@ fn parse_maps(
             if !seen.insert(&*member.key) {
                 return Err(InvalidValue::new(
                     row,
-                    format!("the key `{}` is there twice", member.key),
+                    format!("the key `{}` is there twice", excerpt(&member.key)),
                 ));
             }
         }

@@ -2,7 +2,7 @@
 //! through a float.
 //!
 //! `records` finds the objects in a text, and `raw` opens an object or an array by one level. This
-//! file observes the values in the first pass, and in the second has `arrays` convert them.
+//! file observes the values, and has `arrays` convert them.
 
 pub mod arrays;
 mod raw;
@@ -14,61 +14,56 @@ use arrow::array::RecordBatch;
 
 use self::arrays::parse_json_fields;
 use self::raw::{array_items, object_members};
-use self::records::split_records;
+use self::records::JsonRecords;
 use super::convert::{InvalidValue, check_not_null};
 use super::infer::plan::ColumnPlan;
 use super::infer::profile::ValueSyntax;
-use super::infer::shape::{ChunkSummary, ObservedShape};
+use super::infer::shape::ObservedShape;
+use super::location::TextName;
 use super::options::NullValues;
-use super::text_reader::{TextChunk, line_location};
 use crate::batch::rows::batch_with_len;
 use crate::error::Result;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::MAX_NESTING;
 use crate::protocol::stats_json::unquote;
 
-/// The first pass over one chunk.
-pub fn observe_chunk(
-    chunk: &TextChunk,
-    file_name: &str,
+/// What the values of a chunk look like.
+pub fn observe_records(
+    records: &JsonRecords<'_>,
+    file: &TextName,
     null_values: &NullValues,
-) -> Result<ChunkSummary> {
-    let records = split_records(chunk).map_err(|error| error.into_error(file_name))?;
+) -> ObservedShape {
     let mut shape = ObservedShape::default();
     for (json, &line) in records.objects.iter().zip(&records.lines) {
         let observer = RecordObserver {
-            file_name,
+            file,
             line,
             null_values,
         };
         observer.observe(&mut shape, json, 0);
     }
-    Ok(ChunkSummary {
-        shape,
-        open_brackets: records.open_brackets,
-        total_line: None,
-    })
+    shape
 }
 
 /// Walks the values of one record.
 struct RecordObserver<'a> {
-    file_name: &'a str,
+    file: &'a TextName,
     line: u64,
     null_values: &'a NullValues,
 }
 
 impl RecordObserver<'_> {
-    /// Adds one value to the shape of its path. What is nested too deep counts as text.
+    /// Adds one value to the shape of its path. A column's values are at `depth` 1.
     fn observe(&self, shape: &mut ObservedShape, json: &str, depth: usize) {
-        let may_descend = depth < MAX_NESTING;
-        if may_descend && let Some(members) = object_members(json) {
+        if depth > MAX_NESTING && json.starts_with(['{', '[']) {
+            shape.is_too_deep = true;
+        } else if let Some(members) = object_members(json) {
             shape.has_objects = true;
             for (index, member) in members.into_iter().enumerate() {
-                if let Some(field) = shape.field_mut(&member.key, index) {
-                    self.observe(field, member.value, depth + 1);
-                }
+                let field = shape.field_mut(&member.key, index);
+                self.observe(field, member.value, depth + 1);
             }
-        } else if may_descend && let Some(items) = array_items(json) {
+        } else if let Some(items) = array_items(json) {
             let element = shape.element.get_or_insert_default();
             for item in items {
                 self.observe(element, item, depth + 1);
@@ -82,27 +77,25 @@ impl RecordObserver<'_> {
         let syntax = if json.starts_with(['"', '{', '[']) {
             ValueSyntax::JsonString
         } else {
-            ValueSyntax::JsonLiteral
+            ValueSyntax::Literal
         };
         let text = unquote(json).unwrap_or(Cow::Borrowed(json));
         if !self.null_values.contains(&text) {
             shape
                 .scalars
-                .observe(&text, syntax, || line_location(self.file_name, self.line));
+                .observe(&text, syntax, || self.file.at(self.line));
         }
     }
 }
 
-/// The second pass over one chunk. The batch has a column for every plan.
-pub fn convert_chunk(
-    chunk: &TextChunk,
-    file_name: &str,
+/// A chunk's rows. The batch has a column for every plan.
+pub fn convert_records(
+    records: &JsonRecords<'_>,
+    file: &TextName,
     plans: &[ColumnPlan],
     null_values: &NullValues,
 ) -> Result<RecordBatch> {
-    let records = split_records(chunk).map_err(|error| error.into_error(file_name))?;
-    let locate =
-        |invalid: InvalidValue| invalid.into_error(file_name, &records.lines, chunk.first_line);
+    let locate = |invalid: InvalidValue| invalid.into_error(file, &records.lines);
     let objects: Vec<_> = records
         .objects
         .iter()

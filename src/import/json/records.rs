@@ -5,7 +5,8 @@ use std::borrow::Cow;
 
 use serde_json::value::RawValue;
 
-use crate::import::text_reader::{LineError, TextChunk, count_lines};
+use crate::import::location::{LineError, count_lines, excerpt};
+use crate::import::text_reader::TextChunk;
 
 /// What RFC 7464 puts before each record.
 const RECORD_SEPARATOR: u8 = 0x1e;
@@ -18,8 +19,14 @@ pub struct JsonRecords<'a> {
     pub objects: Vec<Cow<'a, str>>,
     /// The line on which each starts.
     pub lines: Vec<u64>,
-    /// How many more brackets opened than closed around them.
-    pub open_brackets: i64,
+    pub brackets: Brackets,
+}
+
+/// The brackets of the arrays that enclose records.
+#[derive(Default)]
+pub struct Brackets {
+    pub opened: u64,
+    pub closed: u64,
 }
 
 /// Splits a chunk into records, and checks their syntax.
@@ -30,15 +37,15 @@ pub fn split_records(chunk: &TextChunk) -> Result<JsonRecords<'_>, LineError> {
     let mut previous_start = 0;
     let mut end = 0;
     loop {
-        let start = skip_separators(text, end, &mut records.open_brackets);
+        let start = skip_separators(text, end, &mut records.brackets);
         line += count_lines(&text[previous_start..start]);
         previous_start = start;
         end = match text.as_bytes().get(start) {
             None => return Ok(records),
             Some(b'{') => object_end(text.as_bytes(), start).unwrap_or(text.len()),
             Some(_) => {
-                let found = text[start..].lines().next().unwrap_or("");
-                let message = format!("expected a JSON object, found '{found:.40}'");
+                let found = excerpt(text[start..].lines().next().unwrap_or(""));
+                let message = format!("expected a JSON object, found '{found}'");
                 return Err(LineError::new(line, message));
             }
         };
@@ -62,7 +69,7 @@ pub fn split_records(chunk: &TextChunk) -> Result<JsonRecords<'_>, LineError> {
 pub fn whole_records_length(text: &str) -> usize {
     let mut length = 0;
     loop {
-        let start = skip_separators(text, length, &mut 0);
+        let start = skip_separators(text, length, &mut Brackets::default());
         match text.as_bytes().get(start) {
             Some(b'{') => match object_end(text.as_bytes(), start) {
                 Some(end) => length = end,
@@ -77,12 +84,12 @@ pub fn whole_records_length(text: &str) -> usize {
 
 /// Passes over what may stand between records: space, commas, an enclosing array's brackets, and
 /// comments.
-fn skip_separators(text: &str, mut position: usize, open_brackets: &mut i64) -> usize {
+fn skip_separators(text: &str, mut position: usize, brackets: &mut Brackets) -> usize {
     loop {
         let rest = &text[position..];
         match rest.as_bytes().first() {
-            Some(b'[') => *open_brackets += 1,
-            Some(b']') => *open_brackets -= 1,
+            Some(b'[') => brackets.opened += 1,
+            Some(b']') => brackets.closed += 1,
             Some(&(b',' | b' ' | b'\t' | b'\r' | b'\n' | RECORD_SEPARATOR)) => {}
             _ if rest.starts_with("//") || rest.starts_with(CODE_FENCE) => {
                 match rest.find(['\r', '\n']) {

@@ -15,6 +15,15 @@ enum InputFormatArg {
     Json,
     Parquet,
     Arrow,
+    #[value(alias = "xlsx", alias = "xls", alias = "ods")]
+    Excel,
+}
+
+/// A character with a role in CSV, or the word that none has it.
+#[derive(Clone, Copy)]
+enum CharacterArg {
+    Character(char),
+    None,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -47,15 +56,27 @@ pub struct InputArgs {
     /// The text encoding, such as utf-8, utf-16le, windows-1250 or shift_jis
     #[arg(long, value_name = "NAME")]
     encoding: Option<String>,
-    /// The CSV delimiter: one character, or "tab"
-    #[arg(long, value_name = "CHAR", value_parser = delimiter)]
-    delimiter: Option<char>,
-    /// The number of rows above the CSV header
+    /// The CSV delimiter: one character, "tab", or "none" for a single column
+    #[arg(long, value_name = "CHAR", value_parser = character_or_none)]
+    delimiter: Option<CharacterArg>,
+    /// What encloses CSV cells: one character, or "none" if quotes are text
+    #[arg(long, value_name = "CHAR", value_parser = character_or_none)]
+    quote: Option<CharacterArg>,
+    /// What stands before a quote, delimiter or line end that is part of a CSV cell
+    #[arg(long, value_name = "CHAR")]
+    escape: Option<char>,
+    /// The workbook's sheet, by name or by number from 1
+    #[arg(long, value_name = "SHEET")]
+    sheet: Option<String>,
+    /// The number of rows above the header
     #[arg(long, value_name = "N")]
     skip_rows: Option<usize>,
     /// The CSV has no header; --schema or the table names its columns, in order
     #[arg(long)]
     no_header: bool,
+    /// Load rows that have no value as NULLs, instead of leaving them out
+    #[arg(long)]
+    keep_empty_rows: bool,
     /// Remove spaces around unquoted CSV text
     #[arg(long)]
     trim: bool,
@@ -73,12 +94,14 @@ pub struct InputArgs {
     decimal_mark: Option<DecimalMarkArg>,
 }
 
-fn delimiter(text: &str) -> Result<char, &'static str> {
+fn character_or_none(text: &str) -> Result<CharacterArg, &'static str> {
     match text {
-        "tab" | "\\t" => Ok('\t'),
+        "none" | "" => Ok(CharacterArg::None),
+        "tab" | "\\t" => Ok(CharacterArg::Character('\t')),
         _ => text
             .parse()
-            .map_err(|_| "expected one character, or \"tab\""),
+            .map(CharacterArg::Character)
+            .map_err(|_| "expected one character, \"tab\" or \"none\""),
     }
 }
 
@@ -90,6 +113,7 @@ impl InputArgs {
             InputFormatArg::Json => Format::Json,
             InputFormatArg::Parquet => Format::Parquet,
             InputFormatArg::Arrow => Format::Arrow,
+            InputFormatArg::Excel => Format::Excel,
         });
         let date_order = self.date_order.map(|order| match order {
             DateOrderArg::Dmy => DateOrder::DayFirst,
@@ -103,7 +127,17 @@ impl InputArgs {
             .with(format, Source::format)
             .with(self.schema, Source::schema)
             .with(self.encoding, Source::encoding)
-            .with(self.delimiter, Source::delimiter)
+            .with(self.delimiter, |source, delimiter| match delimiter {
+                CharacterArg::Character(delimiter) => source.delimiter(delimiter),
+                CharacterArg::None => source.no_delimiter(),
+            })
+            .with(self.quote, |source, quote| match quote {
+                CharacterArg::Character(quote) => source.quote(quote),
+                CharacterArg::None => source.no_quote(),
+            })
+            .with(self.escape, Source::escape)
+            .with(self.sheet, Source::sheet)
+            .with_if(self.keep_empty_rows, Source::keep_empty_rows)
             .with(self.skip_rows, Source::skip_rows)
             .with_if(self.no_header, Source::no_header)
             .with_if(self.trim || self.no_trim, |source| source.trim(self.trim))

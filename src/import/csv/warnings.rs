@@ -1,0 +1,106 @@
+//! Words the guesses about a CSV file's layout that the user may want to overrule.
+
+use std::ops::RangeInclusive;
+
+use super::dialect::CsvDialect;
+use super::notes::RowNotes;
+use super::quoting::QuotingNote;
+use crate::error::{Hint, Warning, warning};
+use crate::import::infer::words::is_number_or_date;
+use crate::import::location::{TextName, excerpt};
+use crate::import::options::ImportOptions;
+
+/// Numbers that are no sign of a missing header, since years often do name columns.
+const HEADER_YEARS: RangeInclusive<u32> = 1900..=2100;
+
+/// The guesses about a file's quotes, title and header.
+pub fn dialect_warnings(
+    file: &TextName,
+    dialect: &CsvDialect,
+    options: &ImportOptions,
+) -> Vec<Warning> {
+    let mut warnings = Vec::new();
+    let quoting = match dialect.quoting_note {
+        Some(QuotingNote::SingleQuotes) => Some("took its apostrophes for quotes"),
+        Some(QuotingNote::Unquoted) => Some("took its quotes for text, since they enclose no cell"),
+        _ => None,
+    };
+    if let Some(guess) = quoting {
+        warnings.push(warning!(InputGuess, "{file}: {guess}").with_hint(Hint::SetQuote));
+    }
+    if dialect.title_rows > 0 {
+        let rows = counted_rows(dialect.title_rows as u64);
+        let warning = warning!(
+            InputGuess,
+            "{file}: took {rows} above the header for a title"
+        );
+        let hint = if dialect.has_lone_title {
+            Hint::SetDelimiter
+        } else {
+            Hint::SkipRows
+        };
+        warnings.push(warning.with_hint(hint));
+    }
+    if options.guesses_header()
+        && let Some(value) = dialect.header.iter().find(|name| looks_like_data(name))
+    {
+        let value = excerpt(value);
+        let warning = warning!(
+            InputGuess,
+            "{file}: took the row with '{value}' for the header"
+        );
+        warnings.push(warning.with_hint(Hint::NoHeader));
+    }
+    warnings
+}
+
+/// The rows that were left out, or that may not be what they were taken for.
+pub fn row_warnings(file: &TextName, notes: &RowNotes) -> Vec<Warning> {
+    let mut warnings = Vec::new();
+    if notes.empty_rows.count > 0 {
+        let warning = warning!(
+            InputGuess,
+            "{}: left out an empty row ({} in all)",
+            file.at(notes.empty_rows.first_line),
+            counted_rows(notes.empty_rows.count)
+        );
+        warnings.push(warning.with_hint(Hint::KeepEmptyRows));
+    }
+    if notes.joined_rows.count > 0 {
+        let warning = warning!(
+            InputGuess,
+            "{}: quotes make one row of several lines that each look like a row ({} in all)",
+            file.at(notes.joined_rows.first_line),
+            counted_rows(notes.joined_rows.count)
+        );
+        warnings.push(warning.with_hint(Hint::SetQuote));
+    }
+    if notes.repeated_headers.count > 0 {
+        warnings.push(warning!(
+            InputGuess,
+            "{}: the row repeats the header, but is read as any other ({} in all)",
+            file.at(notes.repeated_headers.first_line),
+            counted_rows(notes.repeated_headers.count)
+        ));
+    }
+    if let Some(line) = notes.total_line {
+        warnings.push(warning!(
+            InputGuess,
+            "{}: the last row looks like a total, but is read as any other",
+            file.at(line)
+        ));
+    }
+    warnings
+}
+
+fn counted_rows(count: u64) -> String {
+    let plural = if count == 1 { "" } else { "s" };
+    format!("{count} row{plural}")
+}
+
+fn looks_like_data(name: &str) -> bool {
+    let is_year = name
+        .parse()
+        .is_ok_and(|year: u32| HEADER_YEARS.contains(&year));
+    is_number_or_date(name) && !is_year
+}
