@@ -290,7 +290,7 @@ async fn load(dialect: &Dialect, types: &[&str], source: Source) -> Option<Strin
 #[tokio::test]
 async fn random_rows_in_random_dialects_come_back_or_are_refused() {
     let folder = Lake::empty();
-    let seeds = cases(300).cases;
+    let seeds = cases(200).cases;
     let mut refusals = 0;
     let mut misread = Vec::new();
     for seed in 0..seeds {

@@ -137,6 +137,7 @@ async fn a_single_column_keeps_its_header() {
     let names = "name\nSmith, Jo\nDoe, Al\n";
     assert_text_refused("", "a.csv", names, Hint::ChooseDelimiter).await;
     assert_text_refused("name string", "a.csv", names, Hint::ChooseDelimiter).await;
+    assert_text_refused("", "a.csv", "name\nJo\nAl,\n", Hint::ChooseDelimiter).await;
     let lake = Lake::empty_remote();
     let source = saved(&lake, "a.csv", names).no_delimiter();
     assert_eq!(load(&lake, source).await.0, "Doe, Al Smith, Jo");

@@ -8,7 +8,7 @@ use super::header::{locate_header, lone_title};
 use super::quoting::{Quoting, guess_quoting};
 use super::records::CsvCell;
 use super::sample::{SampleRecord, SampleText, has_typed_column};
-use super::syntax::NO_DELIMITER;
+use super::syntax::{DELIMITERS, NO_DELIMITER};
 use crate::error::{Error, Hint, Result, err};
 use crate::import::infer::number::ParsedNumber;
 use crate::import::infer::plan::find_field;
@@ -17,8 +17,6 @@ use crate::import::location::{TextName, excerpt};
 use crate::import::options::{DecimalMark, Escape, ImportOptions, Quote};
 use crate::protocol::schema::Field;
 
-/// The last two are Hive's, and ASCII's own.
-pub const DELIMITERS: [u8; 6] = *b",;\t|\x01\x1f";
 /// The names of a header that are looked up in the table. Each look-up is linear.
 const MAX_COMPARED_NAMES: usize = 64;
 

@@ -127,8 +127,7 @@ impl CsvDialect {
                 }
                 RecordKind::EmptyRow => cells.clear(),
                 RecordKind::Row => {
-                    let mut extra_cells = cells.iter().skip(column_count);
-                    if cells.len() < min_cells || extra_cells.any(|cell| !cell.is_blank()) {
+                    if cells.len() < min_cells || self.has_extra_cells(&cells) {
                         return Err(wrong_cell_count(line, cells.len(), column_count));
                     }
                 }
@@ -144,6 +143,13 @@ impl CsvDialect {
             parsed.lines.push(line);
         }
         Ok(parsed)
+    }
+
+    /// A delimiter may end a row, unless no name has one: it may then be a part of the only cell.
+    fn has_extra_cells(&self, cells: &[CsvCell<'_>]) -> bool {
+        let is_single_column = self.header.len() == 1 && self.purpose == ReadPurpose::Load;
+        let mut extra_cells = cells.iter().skip(self.header.len());
+        extra_cells.any(|cell| is_single_column || !cell.is_blank())
     }
 
     fn push_row<'a>(&self, columns: &mut [CsvColumn<'a>], cells: &mut Vec<CsvCell<'a>>) {

@@ -1,12 +1,12 @@
 //! Works out a CSV file's dialect from its first rows, with the help of `delimiter`, `quoting` and
 //! `header`.
 
-use super::delimiter::{DELIMITERS, DelimiterGuess};
+use super::delimiter::DelimiterGuess;
 use super::dialect::{CellSpaces, CsvDialect, EmptyRows};
 use super::header::{check_names, column_names, locate_header, lone_title};
 use super::quoting::{Quoting, QuotingNote, guess_quoting, syntax_byte};
 use super::sample::{Sample, SampleRecord, SampleText, non_blank};
-use super::syntax::{CsvSyntax, NO_DELIMITER};
+use super::syntax::{CsvSyntax, DELIMITERS, NO_DELIMITER};
 use crate::error::{Error, Hint, Result, err};
 use crate::import::location::{Numbering, TextName};
 use crate::import::options::{Delimiter, ImportOptions, ReadPurpose};

@@ -1,5 +1,7 @@
 //! The characters that give delimited text its structure.
 
+/// The usual delimiters. The last two are Hive's, and ASCII's own.
+pub const DELIMITERS: [u8; 6] = *b",;\t|\x01\x1f";
 /// A byte that UTF-8 never has, so that each record is one cell.
 pub const NO_DELIMITER: u8 = 0xff;
 
@@ -56,6 +58,7 @@ impl CsvSyntax {
     pub fn escapes_anywhere(self, first: u8, second: u8) -> bool {
         self.escaping == Escaping::Everywhere(first)
             && ([first, self.delimiter, b'\n', b'\r'].contains(&second)
+                || DELIMITERS.contains(&second)
                 || Some(second) == self.quote)
     }
 }
