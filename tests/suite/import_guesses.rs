@@ -263,6 +263,10 @@ async fn what_may_be_a_code_is_read_with_a_warning() {
         let (rows, hints) = load_text("", "a.csv", &format!("a\n{value}\n")).await;
         assert_eq!((rows.as_str(), hints.len()), (read, warnings), "{value}");
     }
+    for (name, warnings) in [("due_date", 1), ("salary", 0)] {
+        let (_, hints) = load_text("", "a.csv", &format!("{name}\n45376\n45377.5\n")).await;
+        assert_eq!(hints.len(), warnings, "{name}");
+    }
 }
 
 #[tokio::test]

@@ -103,6 +103,16 @@ impl ParsedDate {
     }
 }
 
+/// Whether a number is from 20000 to 59999, which a spreadsheet's days are from 1954 to 2064.
+pub fn may_be_serial_date(number: &str) -> bool {
+    match number.as_bytes().split_first_chunk::<5>() {
+        Some((days, [] | [b'.' | b',', ..])) => {
+            matches!(days[0], b'2'..=b'5') && days.iter().all(u8::is_ascii_digit)
+        }
+        _ => false,
+    }
+}
+
 /// Whether what was taken for an offset may be the end of a span, as in ` 09:00-11:00`. Programs
 /// that write offsets write a `T` or the seconds too, and give an offset no seconds.
 fn may_be_time_span(text: &str, time: TimeOfDay) -> bool {

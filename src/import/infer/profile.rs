@@ -3,7 +3,7 @@
 
 use std::cmp::Ordering;
 
-use super::date::{DateSpelling, ParsedDate};
+use super::date::{DateSpelling, ParsedDate, may_be_serial_date};
 use super::number::{DOUBLE_DIGITS, ParsedNumber, is_digits};
 use super::words::{NullWords, is_boolean_word, is_float_word, is_null_word, is_quantity};
 use crate::import::location::excerpt;
@@ -169,6 +169,8 @@ pub struct ValueProfile {
     /// Whether any CSV cell has spaces around its text.
     is_padded: bool,
     pub(super) booleans: u64,
+    /// The numbers that a spreadsheet would show as dates of these decades.
+    pub(super) serial_dates: u64,
     /// NaN and the infinities.
     pub(super) float_words: u64,
     pub(super) point_numbers: NumberProfile,
@@ -218,6 +220,7 @@ impl ValueProfile {
         let is_json_string = syntax == ValueSyntax::JsonString;
         if self.try_observe_number(text, syntax, example) {
             self.has_quoted_numbers |= is_json_string;
+            self.serial_dates += u64::from(may_be_serial_date(text));
             return;
         }
         if let Some(date) = ParsedDate::parse(text) {
@@ -299,6 +302,7 @@ impl ValueProfile {
         self.has_text |= later.has_text;
         self.is_padded |= later.is_padded;
         self.booleans += later.booleans;
+        self.serial_dates += later.serial_dates;
         self.float_words += later.float_words;
         self.point_numbers.merge(&later.point_numbers);
         self.comma_numbers.merge(&later.comma_numbers);

@@ -2,6 +2,7 @@
 //! ambiguous.
 
 use super::profile::{ExampleValue, MarkReading, Notation, NumberProfile, ValueProfile};
+use super::words::is_date_name;
 use crate::error::{Hint, Result, Warning, err, warning};
 use crate::import::options::{DateOrder, DecimalMark};
 use crate::protocol::schema::DataType;
@@ -196,14 +197,7 @@ impl<'a> ScalarResolver<'a> {
             return DataType::Boolean;
         }
         if let Some(data_type) = self.numeric_type() {
-            if self.has_only_bare_exponents() {
-                let name = self.name;
-                let warning = warning!(
-                    InputGuess,
-                    "column `{name}` is read as numbers with exponents, which may be codes"
-                );
-                warnings.push(warning.with_hint(Hint::SetColumnType));
-            }
+            warnings.extend(self.doubt_numbers());
             return data_type;
         }
         if let Some(data_type) = self.temporal_type() {
@@ -239,6 +233,26 @@ impl<'a> ScalarResolver<'a> {
             MAX_DECIMAL_PRECISION,
             numbers.max_fraction_digits as u8,
         ))
+    }
+
+    /// Says what else a column that is read as numbers may hold.
+    fn doubt_numbers(&self) -> Option<Warning> {
+        let name = self.name;
+        if self.has_only_bare_exponents() {
+            let warning = warning!(
+                InputGuess,
+                "column `{name}` is read as numbers with exponents, which may be codes"
+            );
+            return Some(warning.with_hint(Hint::SetColumnType));
+        }
+        let are_serial_dates = self.profile.serial_dates == self.profile.values;
+        (are_serial_dates && is_date_name(name)).then(|| {
+            warning!(
+                InputGuess,
+                "column `{name}` is read as numbers, which may be a spreadsheet's dates; \
+                 if so, save them with a date format"
+            )
+        })
     }
 
     /// Whether texts such as `1E5` are all that keeps the column from being whole numbers.

@@ -10,6 +10,7 @@ const NULL_WORDS: [&str; 13] = [
 ];
 /// Those that a text hardly ever means literally.
 const UNMISTAKABLE_NULL_WORDS: [&str; 4] = ["NULL", "null", "\\N", "#N/A"];
+const DATE_NAME_WORDS: [&str; 6] = ["date", "day", "datetime", "timestamp", "at", "datum"];
 const UNIT_SYMBOLS: [char; 8] = ['$', '€', '£', '¥', '₹', '%', '°', '‰'];
 const MAX_UNIT_LETTERS: usize = 4;
 
@@ -85,6 +86,12 @@ pub fn is_quantity(text: &str) -> bool {
         .or_else(|| text.strip_suffix(UNIT_SYMBOLS))
         .or(before_word);
     number.is_some_and(|number| is_number(number.trim()))
+}
+
+/// Whether a column's name, such as `due_date` or `created_at`, suggests dates.
+pub fn is_date_name(name: &str) -> bool {
+    let mut words = name.split(|c: char| !c.is_alphabetic());
+    name.contains("Date") || words.any(|word| is_among(word, &DATE_NAME_WORDS))
 }
 
 fn is_number(text: &str) -> bool {
