@@ -1,7 +1,7 @@
 //! Reads of an open local file, at any offset and from any thread. All of them block.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
@@ -12,10 +12,12 @@ use super::entry::{FileEntry, FilePrefix, changed_while_read, truncated};
 use super::local;
 use crate::error::{Context, Result};
 
-/// An open local file that many threads read at once.
+/// An open local file, or a section of one, that many threads read at once.
 #[derive(Clone)]
 pub struct LocalFile {
     file: Arc<File>,
+    /// The bytes of `file` that reads may reach.
+    bounds: Range<u64>,
     /// Its size when it was opened.
     pub len: u64,
 }
@@ -35,7 +37,17 @@ impl LocalFile {
         Ok(Self {
             len: metadata.len(),
             file: Arc::new(file),
+            bounds: 0..u64::MAX,
         })
+    }
+
+    /// The bytes in `range` of `file`, as a file of their own.
+    pub fn section(file: Arc<File>, range: Range<u64>) -> Self {
+        Self {
+            file,
+            len: range.end - range.start,
+            bounds: range,
+        }
     }
 
     pub fn read(&self, range: Range<u64>) -> Result<Bytes> {
@@ -65,24 +77,43 @@ impl LocalFile {
     }
 
     /// A reader from `offset` on, with a position of its own.
-    pub fn reader(&self, offset: u64) -> impl Read + Send + use<> {
+    pub fn reader(&self, offset: u64) -> FileCursor {
         FileCursor {
-            file: self.file.clone(),
+            source: self.clone(),
             offset,
         }
     }
 }
 
-struct FileCursor {
-    file: Arc<File>,
+/// A position in a [`LocalFile`].
+pub struct FileCursor {
+    source: LocalFile,
     offset: u64,
 }
 
 impl Read for FileCursor {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = read_at(&self.file, buffer, self.offset)?;
+        let LocalFile { file, bounds, .. } = &self.source;
+        let position = bounds.start.saturating_add(self.offset);
+        let length = bounds.end.saturating_sub(position).min(buffer.len() as u64);
+        if length == 0 {
+            return Ok(0);
+        }
+        let count = read_at(file, &mut buffer[..length as usize], position)?;
         self.offset += count as u64;
         Ok(count)
+    }
+}
+
+impl Seek for FileCursor {
+    fn seek(&mut self, target: SeekFrom) -> io::Result<u64> {
+        let offset = match target {
+            SeekFrom::Start(offset) => Some(offset),
+            SeekFrom::End(distance) => self.source.len.checked_add_signed(distance),
+            SeekFrom::Current(distance) => self.offset.checked_add_signed(distance),
+        };
+        self.offset = offset.ok_or(io::ErrorKind::InvalidInput)?;
+        Ok(self.offset)
     }
 }
 
