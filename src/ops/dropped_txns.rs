@@ -6,7 +6,7 @@
 //! still in the snapshot. The others survive only in the commits that recorded them, which are
 //! searched once for each such table.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use futures::TryStreamExt;
 
@@ -18,7 +18,7 @@ use crate::log::listing::{CommitFile, Listing};
 use crate::protocol::actions::SetTransaction;
 use crate::snapshot::Snapshot;
 use crate::storage::PRIVATE_DIRECTORY;
-use crate::storage::object::WriteMode;
+use crate::storage::object::{Object, WriteMode};
 use crate::storage::staging::Staging;
 use crate::transaction::PendingCommit;
 use crate::transaction::commit_info::Annotations;
@@ -37,9 +37,7 @@ pub async fn recover_dropped_txns(job: &Job, latest: Snapshot) -> Result<Snapsho
         return Ok(latest);
     }
     let table_id = &config.metadata.id;
-    let searched_file = job
-        .storage()
-        .object(&format!("{PRIVATE_DIRECTORY}/{SEARCHED_FILE}"));
+    let searched_file = searched_file(&latest);
     let searched_id = searched_file.read().await.optional()?;
     if searched_id.is_some_and(|id| id == *table_id) {
         return Ok(latest);
@@ -56,6 +54,41 @@ pub async fn recover_dropped_txns(job: &Job, latest: Snapshot) -> Result<Snapsho
     searched_file
         .put(table_id.clone(), WriteMode::Replace)
         .await?;
+    Ok(recovered)
+}
+
+fn searched_file(snapshot: &Snapshot) -> Object {
+    let path = format!("{PRIVATE_DIRECTORY}/{SEARCHED_FILE}");
+    snapshot.storage().object(&path)
+}
+
+/// The application ids that were recorded by the time of `earlier`, though its checkpoint may have
+/// dropped them: those whose next action, up to `latest`, is their recovery.
+pub async fn txns_recovered_since(
+    earlier: &Snapshot,
+    latest: &Snapshot,
+) -> Result<HashSet<String>> {
+    let mut recovered = HashSet::new();
+    if earlier.checkpoint_version().is_none()
+        || searched_file(latest).read().await.optional()?.is_none()
+    {
+        return Ok(recovered);
+    }
+    let commit_files = (earlier.version() + 1..=latest.version())
+        .map(CommitFile::commit)
+        .collect();
+    let mut commits = Commit::read_present(latest.storage(), commit_files);
+    let mut seen = HashSet::new();
+    while let Some(commit) = commits.try_next().await? {
+        let Some(commit) = commit else { continue };
+        let info = commit.actions.commit_info.as_ref();
+        let is_recovery = info.is_some_and(|info| info.to_value()["operation"] == OPERATION);
+        for txn in &commit.actions.set_transactions {
+            if seen.insert(txn.app_id.clone()) && is_recovery {
+                recovered.insert(txn.app_id.clone());
+            }
+        }
+    }
     Ok(recovered)
 }
 

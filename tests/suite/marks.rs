@@ -144,3 +144,27 @@ async fn another_engines_application_id_is_not_written_again() {
     lake.table.append(ids([1])).await.unwrap();
     assert!(lake.actions(2, "txn").is_empty());
 }
+
+#[tokio::test]
+async fn a_restore_clears_a_mark_that_spark_has_dropped() {
+    let lake = released("marks").await;
+    checkpoint_as_spark(&lake).await;
+    run_on(&lake.reopened(), "RESTORE t TO VERSION AS OF 0")
+        .await
+        .unwrap();
+    checkpoint_as_spark(&lake).await;
+    assert_eq!(files_loaded(&lake.reopened()).await, 1);
+    assert_eq!(lake.rows().await, "1");
+}
+
+#[tokio::test]
+async fn a_restore_keeps_a_mark_that_only_the_targets_checkpoint_lacks() {
+    let lake = released("marks").await;
+    checkpoint_as_spark(&lake).await;
+    assert_eq!(files_loaded(&lake.reopened()).await, 0);
+    run_on(&lake.reopened(), "RESTORE t TO VERSION AS OF 3")
+        .await
+        .unwrap();
+    assert_eq!(files_loaded(&lake.reopened()).await, 0);
+    assert_eq!(lake.rows().await, "1 2 3");
+}

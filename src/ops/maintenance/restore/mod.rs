@@ -5,9 +5,9 @@
 //! whole table, and after a conflict compares again. If a file is missing, it fails and commits
 //! nothing.
 //!
-//! `metadata` decides which parts of the metadata go back, and `row_ids` which row ids do. `copies`
-//! protects the returning files from a running VACUUM, which is the only case in which RESTORE
-//! writes data files.
+//! `metadata` decides which parts of the metadata go back, and `row_ids` which row ids do. The
+//! marks of loaded files go back with the rows. `copies` protects the returning files from a
+//! running VACUUM, which is the only case in which RESTORE writes data files.
 
 mod copies;
 mod metadata;
@@ -24,7 +24,9 @@ use self::row_ids::LaterRowIds;
 use super::missing_files::find_missing_files;
 use crate::batch::metrics::FileCount;
 use crate::error::{HasWarnings, Result, Warning, bail, has_warnings};
+use crate::ops::dropped_txns::recover_dropped_txns;
 use crate::ops::job::Job;
+use crate::ops::load_marks::restore_load_marks;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
 use crate::protocol::actions::{Add, DataChange};
 use crate::protocol::deletion_vector::unique_id;
@@ -72,8 +74,10 @@ impl Restore {
     }
 
     async fn run(self) -> Result<RestoreReport> {
-        self.job.writable_snapshot().await?;
+        let latest = self.job.writable_snapshot().await?;
         let target = snapshot_at(&self.job.handle, self.as_of).await?;
+        // A mark that came back later would say that rows are loaded which this takes out.
+        recover_dropped_txns(&self.job, latest).await?;
         let run = RestoreRun {
             as_of: self.as_of,
             target_files: live_files(&target).await?,
@@ -188,6 +192,7 @@ impl Retryable for RestoreRun {
         };
         commit.actions.adds = returning;
         commit.actions.removes = removes;
+        restore_load_marks(&mut commit, target, &latest).await?;
         let target_clustering = target.config().clustering_domain(&target.clustering());
         if target_clustering != latest.config().clustering_domain(&latest.clustering()) {
             commit.actions.domain_metadata.push(target_clustering);
