@@ -1,15 +1,17 @@
 //! Expands paths, folders, globs, URLs and standard input into the inputs that they stand for.
 
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures::TryStreamExt;
 use glob::Pattern;
 
-use super::detect::format_by_extension;
+use super::file_names::{has_known_extension, is_lock_file, is_visible, left_out_for_extensions};
 use super::input::{ImportInput, InputContent};
-use super::options::{ImportOptions, ReadPurpose};
-use crate::error::{Context, Error, ErrorKind, Hint, Result, Warning, bail, err, warning};
+use super::options::{Format, ImportOptions, ReadPurpose};
+use super::unpack::unpack_inputs;
+use crate::error::{Context, Error, ErrorKind, Result, Warning, bail, err};
 use crate::ops::ownership::leave_out_nested_tables;
 use crate::protocol::hive::folder_values;
 use crate::protocol::paths::{AbsoluteUri, TableRoot};
@@ -25,19 +27,53 @@ const GLOB_OPTIONS: glob::MatchOptions = glob::MatchOptions {
     require_literal_leading_dot: true,
 };
 
-/// The inputs of all `locations`, in order. Remote ones are reached with the options of `storage`.
+/// What becomes of a folder, a glob or an archive that has no files to read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum WhenEmpty {
+    Fail,
+    Continue,
+}
+
+/// The inputs of all `locations`, in order and unpacked. Remote ones are reached with the options
+/// of `storage`.
 pub async fn discover_inputs(
     storage: &Arc<Storage>,
     locations: &[PathBuf],
     options: &ImportOptions,
     warnings: &mut Vec<Warning>,
 ) -> Result<Vec<ImportInput>> {
+    let listed = list_inputs(storage, locations, options, WhenEmpty::Fail, warnings).await?;
+    let inputs = unpack_inputs(storage, listed, options, warnings).await?;
+    check_any_input(&inputs, warnings)?;
+    Ok(inputs)
+}
+
+/// Fails if there are no inputs. The last of `warnings` says why.
+pub fn check_any_input(inputs: &[ImportInput], warnings: &[Warning]) -> Result<()> {
+    if inputs.is_empty() {
+        let error = err!(InvalidInput, "there are no files to read");
+        return Err(with_reason(error, warnings.last()));
+    }
+    Ok(())
+}
+
+/// The files and tables at `locations`, of which no file is opened yet.
+pub async fn list_inputs(
+    storage: &Arc<Storage>,
+    locations: &[PathBuf],
+    options: &ImportOptions,
+    when_empty: WhenEmpty,
+    warnings: &mut Vec<Warning>,
+) -> Result<Vec<ImportInput>> {
     let mut inputs = Vec::new();
     for path in locations {
-        inputs.extend(expand_location(storage, path, options, warnings).await?);
-    }
-    if inputs.is_empty() {
-        bail!(InvalidInput, "there are no files to read");
+        let earlier_warnings = warnings.len();
+        let found = expand_location(storage, path, options, warnings).await?;
+        if found.is_empty() && when_empty == WhenEmpty::Fail {
+            let error = no_files(path.display());
+            return Err(with_reason(error, warnings.get(earlier_warnings)));
+        }
+        inputs.extend(found);
     }
     // A table that is named twice is read at one version.
     let tables: Vec<_> = inputs
@@ -117,7 +153,10 @@ async fn expand_glob(
     }
     let base = SearchBase::open(storage, folder)?;
     let mut files = Vec::new();
-    if base.storage.local_path().is_some() {
+    if let Some(path) = base.storage.local_path() {
+        if !path.is_dir() {
+            return Err(no_files(location));
+        }
         for pattern in patterns.clone() {
             let folder = base.storage.to_string();
             files.extend(task::blocking(move || match_local_files(&folder, &pattern)).await?);
@@ -130,11 +169,8 @@ async fn expand_glob(
     files.retain(|file| {
         let matches = |pattern: &Pattern| pattern.matches_with(&file.path, GLOB_OPTIONS);
         let is_taken = purpose == ReadPurpose::Load || file.path.split('/').all(is_visible);
-        is_taken && patterns.iter().any(matches)
+        is_taken && !is_lock_file(&file.path) && patterns.iter().any(matches)
     });
-    if files.is_empty() {
-        return Err(no_files(location, None));
-    }
     Ok(base.inputs_for(&files))
 }
 
@@ -146,48 +182,46 @@ async fn expand_folder(
 ) -> Result<Vec<ImportInput>> {
     let mut files = base.walk().await?;
     sort_by_path(&mut files);
-    let nested_tables = leave_out_nested_tables(&base.storage, &mut files).await?;
-    if let Some(warning) = &nested_tables {
-        warnings.push(warning.clone());
+    // In a store, only a slash tells a folder that is empty from a file that is missing.
+    let is_folder = match base.storage.local_path() {
+        Some(path) => path.is_dir(),
+        None => !files.is_empty() || base.name.ends_with('/') || base.root.path.is_empty(),
+    };
+    if !is_folder {
+        return Err(no_files(base.name));
     }
+    warnings.extend(leave_out_nested_tables(&base.storage, &mut files).await?);
     if options.format.is_none() {
         let unknown: Vec<_> = files
-            .extract_if(.., |file| format_by_extension(&file.path).is_none())
+            .extract_if(.., |file| !has_known_extension(&file.path))
+            .map(|file| file.path)
             .collect();
-        if let Some(first) = unknown.first() {
-            let warning = warning!(
-                FilesLeft,
-                "left out {} of {}'s files, such as {}, for their extensions",
-                unknown.len(),
-                base.name,
-                first.path
-            );
-            warnings.push(warning.with_hint(Hint::SetFormatToTakeAllFiles));
-        }
-    }
-    if files.is_empty() {
-        return Err(no_files(base.name, nested_tables));
+        warnings.extend(left_out_for_extensions(base.name, &unknown));
     }
     Ok(base.inputs_for(&files))
-}
-
-/// A partition folder may start with an underscore.
-fn is_visible(name: &str) -> bool {
-    !name.starts_with(['_', '.']) || name.contains('=')
 }
 
 fn sort_by_path(files: &mut [FileEntry]) {
     files.sort_unstable_by(|left, right| left.path.cmp(&right.path));
 }
 
-fn no_files(location: &str, left_out: Option<Warning>) -> Error {
-    let note = left_out
-        .map(|warning| format!("; {warning}"))
-        .unwrap_or_default();
+fn no_files(location: impl Display) -> Error {
     err!(
         NotFound,
-        "{location}: no such file, and no CSV, JSON, Parquet or Arrow files there{note}"
+        "{location}: no such file, and no CSV, JSON, Parquet, Arrow or Excel files there"
     )
+}
+
+fn with_reason(error: Error, left_out: Option<&Warning>) -> Error {
+    let Some(warning) = left_out else {
+        return error;
+    };
+    let message = format!("{}; {}", error.message(), warning.message);
+    let error = Error::new(error.kind(), message);
+    match warning.hint {
+        Some(hint) => error.with_hint(hint),
+        None => error,
+    }
 }
 
 /// The part of a location that has no wildcard.
@@ -266,6 +300,7 @@ impl<'a> SearchBase<'a> {
             size,
             modified,
             folder_values: folder_values(path),
+            format: Format::Csv,
             content,
         }
     }

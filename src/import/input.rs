@@ -1,11 +1,11 @@
 //! One input of an import: a file that can be read twice, or a Delta table.
 
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::path::PathBuf;
 
-use xxhash_rust::xxh64::Xxh64;
-
+use super::options::Format;
+use super::spool::Spool;
 use crate::error::{Context, Result, bail};
 use crate::protocol::hive::FolderValues;
 use crate::runtime::task;
@@ -18,7 +18,8 @@ use crate::storage::{FileEntry, Storage};
 const DOWNLOAD_RANGE_BYTES: u64 = 16 << 20;
 /// The bytes of a download that are requested together.
 const DOWNLOAD_WINDOW_BYTES: u64 = 4 * DOWNLOAD_RANGE_BYTES;
-const HASH_BUFFER_BYTES: usize = 1 << 20;
+/// The location of a pipe, whatever its path.
+const PIPE_LOCATION: &str = "-";
 
 /// Where an input's bytes or rows are.
 #[derive(Clone)]
@@ -28,7 +29,7 @@ pub enum InputContent {
         object: Object,
         listed: FileEntry,
     },
-    /// A temporary copy of something that is remote, or can be read only once.
+    /// A temporary copy of something that is remote or packed, or can be read only once.
     Copied(LocalFile),
     Table(Snapshot),
 }
@@ -55,6 +56,9 @@ pub struct ImportInput {
     pub modified: Option<i64>,
     /// The values of the `name=value` folders between the input and the folder that was asked for.
     pub folder_values: FolderValues,
+    /// Known only once the input has been unpacked. The content of a workbook is then the text of
+    /// one sheet.
+    pub format: Format,
     pub content: InputContent,
 }
 
@@ -62,24 +66,39 @@ impl ImportInput {
     /// Copies a pipe, or standard input if there is no `path`, to a temporary file, since it can be
     /// read only once.
     pub async fn copy_stream(name: &str, path: Option<PathBuf>, storage: &Storage) -> Result<Self> {
-        let mut copy = temporary_file(storage)?;
+        let mut spool = Spool::new(storage);
         let name = name.to_owned();
         task::blocking(move || {
             let copied = match path {
-                Some(path) => std::io::copy(&mut File::open(path)?, &mut copy),
-                None => std::io::copy(&mut std::io::stdin().lock(), &mut copy),
+                Some(path) => std::io::copy(&mut File::open(path)?, &mut spool),
+                None => std::io::copy(&mut std::io::stdin().lock(), &mut spool),
             };
             let size = copied.context(|| format!("cannot read {name}"))?;
             Ok(Self {
                 name,
-                location: "-".into(),
+                location: PIPE_LOCATION.into(),
                 size,
                 modified: None,
                 folder_values: Vec::new(),
-                content: InputContent::Copied(LocalFile::new(copy)?),
+                format: Format::Csv,
+                content: InputContent::Copied(spool.finish_copy()?),
             })
         })
         .await
+    }
+
+    /// The same input with other bytes.
+    pub fn with_copy(&self, copy: LocalFile) -> Self {
+        Self {
+            size: copy.len,
+            content: InputContent::Copied(copy),
+            ..self.clone()
+        }
+    }
+
+    /// Whether the input is a pipe, or was unpacked from one.
+    pub fn is_piped(&self) -> bool {
+        self.location.starts_with(PIPE_LOCATION)
     }
 
     /// The snapshot, if the input is a Delta table.
@@ -137,12 +156,11 @@ impl ImportInput {
         Ok(())
     }
 
-    /// Downloads a remote file to a temporary one.
-    pub async fn make_local(&mut self, storage: &Storage) -> Result<()> {
+    /// Downloads a remote file to `spool`, and hands that back.
+    pub async fn make_local(&mut self, mut spool: Spool) -> Result<Spool> {
         let Some(object) = self.remote_object().cloned() else {
-            return Ok(());
+            return Ok(spool);
         };
-        let mut copy = temporary_file(storage)?;
         for window_start in (0..self.size).step_by(DOWNLOAD_WINDOW_BYTES as usize) {
             let window_end = self.size.min(window_start + DOWNLOAD_WINDOW_BYTES);
             let ranges: Vec<_> = (window_start..window_end)
@@ -150,52 +168,15 @@ impl ImportInput {
                 .map(|start| start..window_end.min(start + DOWNLOAD_RANGE_BYTES))
                 .collect();
             let buffers = object.read_ranges(&ranges, None).await?;
-            copy = task::blocking(move || {
+            spool = task::blocking(move || {
                 for buffer in &buffers {
-                    copy.write_all(buffer)?;
+                    spool.write_all(buffer)?;
                 }
-                Ok(copy)
+                Ok(spool)
             })
             .await?;
         }
-        self.content = InputContent::Copied(LocalFile::new(copy)?);
-        Ok(())
+        self.content = InputContent::Copied(spool.finish_copy()?);
+        Ok(spool)
     }
-
-    /// Identifies this content at this location. Tables store it, so it must never change. The
-    /// input must have been made local.
-    pub async fn fingerprint(&self) -> Result<String> {
-        if let Some(table) = self.table() {
-            let id = &table.config().metadata.id;
-            return Ok(format!("{id}@{}", table.version()));
-        }
-        let input = self.clone();
-        task::blocking(move || input.hash_file()).await
-    }
-
-    /// Blocks. A 128-bit hash of the location and the bytes, as two XXH64s with different seeds.
-    fn hash_file(&self) -> Result<String> {
-        let mut reader = self.open()?.reader(0);
-        let mut high = Xxh64::new(0);
-        let mut low = Xxh64::new(1);
-        let location = format!("{}\0", self.location);
-        high.update(location.as_bytes());
-        low.update(location.as_bytes());
-        let mut buffer = vec![0; HASH_BUFFER_BYTES];
-        loop {
-            let count = reader.read(&mut buffer)?;
-            if count == 0 {
-                return Ok(format!("{:016x}{:016x}", high.digest(), low.digest()));
-            }
-            high.update(&buffer[..count]);
-            low.update(&buffer[..count]);
-        }
-    }
-}
-
-fn temporary_file(storage: &Storage) -> Result<File> {
-    let spill_dir = storage.settings.spill_dir.clone();
-    let folder = spill_dir.unwrap_or_else(std::env::temp_dir);
-    tempfile::tempfile_in(&folder)
-        .context(|| format!("cannot make a temporary file in {}", folder.display()))
 }

@@ -1,34 +1,33 @@
 //! Loads files into a table.
 //!
 //! A load lists its inputs once, reads them against the table's latest schema, and hands the rows
-//! to a write, which makes one commit. With `skip_loaded`, that commit also records an application
-//! id for each file, and files whose ids the table already has are left out. An append that
-//! conflicts starts again from the reading; any other failure is the write's, and commits nothing.
+//! to a write, which makes one commit. With `skip_loaded`, that commit also sets a mark for each
+//! file, and files whose marks the table already has are left out. An append that conflicts starts
+//! again from the reading; any other failure is the write's, and commits nothing.
 
 use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::discover::discover_inputs;
+use super::discover::{WhenEmpty, check_any_input, list_inputs};
 use super::input::ImportInput;
+use super::loaded::{InputMarks, NewInputs, identify_inputs, select_new_inputs};
 use super::read::read_rows;
 use super::relation::{file_fields, with_columns};
 use super::source::Source;
+use super::unpack::unpack_inputs;
 use crate::batch::stream::Batches;
-use crate::error::{ErrorKind, HasWarnings, Result, Warning, bail};
+use crate::error::{ErrorKind, HasWarnings, Result, Warning, bail, warning};
 use crate::expr::builder::Expr;
 use crate::ops::ddl::table_options::{TableOptions, table_options};
 use crate::ops::dml::write::{
-    ConditionalTxn, SaveMode, SchemaMode, Write, WriteOptions, WriteReport, skip_or_refuse,
-    write_options,
+    SaveMode, SchemaMode, Write, WriteOptions, WriteReport, skip_or_refuse, write_options,
 };
 use crate::ops::dropped_txns::recover_dropped_txns;
 use crate::ops::job::{Job, into_strings};
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
-use crate::protocol::actions::SetTransaction;
 use crate::protocol::schema::Field;
 use crate::runtime::progress::ProgressReporter;
-use crate::snapshot::Snapshot;
 use crate::storage::staging::Staging;
 use crate::table::Table;
 
@@ -63,7 +62,8 @@ pub struct Load {
 operation!(Load writes => LoadReport);
 
 impl Table {
-    /// Appends the rows of CSV, JSON, Parquet or Arrow files, creating the table if there is none.
+    /// Appends the rows of CSV, JSON, Parquet or Arrow files, of workbooks, or of archives of
+    /// these, creating the table if there is none.
     ///
     /// See the [`import`](crate::import) module for an example.
     pub fn load(&self, source: Source) -> Load {
@@ -84,7 +84,9 @@ impl Load {
     /// Records each file with the commit, and skips those that an earlier load with this option
     /// recorded.
     ///
-    /// A file is the same if both its location and its content are.
+    /// A file is the same if both its location and its content are. One that has changed is loaded
+    /// again in full, with a warning. Each member of an archive and each sheet of a workbook is a
+    /// file of its own. It is no error if a folder or a glob has no files.
     pub fn skip_loaded(mut self) -> Self {
         self.skips_loaded = true;
         self
@@ -111,22 +113,25 @@ impl Load {
         let storage = self.job.storage();
         let source = &self.source;
         let mut warnings = Vec::new();
-        let mut inputs =
-            discover_inputs(storage, &source.locations, &source.options, &mut warnings).await?;
-        let mut app_ids = Vec::new();
-        if self.skips_loaded {
-            for input in &mut inputs {
-                input.make_local(storage).await?;
-                let fingerprint = input.fingerprint().await?;
-                // An application id is what every engine carries through its checkpoints.
-                app_ids.push(format!("{}{fingerprint}", SetTransaction::LOADED_PREFIX));
-            }
-        }
+        let when_empty = if self.skips_loaded {
+            WhenEmpty::Continue
+        } else {
+            WhenEmpty::Fail
+        };
+        let inputs = list_inputs(
+            storage,
+            &source.locations,
+            &source.options,
+            when_empty,
+            &mut warnings,
+        )
+        .await?;
         let job = self.job.clone();
         let run = LoadRun {
             load: self,
             inputs,
-            app_ids,
+            is_unpacked: false,
+            marks: Vec::new(),
             warnings,
         };
         run_with_retries(&job, run).await
@@ -137,14 +142,15 @@ impl Load {
 struct LoadRun {
     load: Load,
     inputs: Vec<ImportInput>,
-    /// The application id of each input. Empty unless loaded files are skipped.
-    app_ids: Vec<String>,
-    /// The warnings of the listing, with which each attempt starts.
+    is_unpacked: bool,
+    /// The marks of each input. Empty unless loaded files are skipped.
+    marks: Vec<InputMarks>,
+    /// The warnings of listing and unpacking, with which each attempt starts.
     warnings: Vec<Warning>,
 }
 
 impl LoadRun {
-    async fn load_once(&self) -> Result<LoadReport> {
+    async fn load_once(&mut self) -> Result<LoadReport> {
         let load = &self.load;
         let snapshot = match load.job.handle.refresh().await? {
             Some(latest) if load.skips_loaded => {
@@ -161,56 +167,67 @@ impl LoadRun {
                 files_skipped: 0,
             });
         }
+        // Only now, since a replay need not download anything.
+        if !self.is_unpacked {
+            self.unpack().await?;
+        }
 
-        let mut options = load.options.clone();
-        let new_inputs = self.select_new_inputs(snapshot.as_ref(), &mut options);
-        let files_loaded = new_inputs.len() as u64;
+        let new = if self.load.skips_loaded {
+            select_new_inputs(&self.inputs, &self.marks, snapshot.as_ref()).await?
+        } else {
+            NewInputs {
+                inputs: self.inputs.clone(),
+                ..NewInputs::default()
+            }
+        };
+        let mut options = self.load.options.clone();
+        options.conditional_txns.extend(new.txns);
+        let files_loaded = new.inputs.len() as u64;
         let files_skipped = self.inputs.len() as u64 - files_loaded;
         let write = match &snapshot {
-            Some(snapshot) if new_inputs.is_empty() => WriteReport {
-                version: snapshot.version(),
-                ..WriteReport::default()
-            },
+            Some(snapshot) if new.inputs.is_empty() => {
+                let unchanged = WriteReport {
+                    version: snapshot.version(),
+                    ..WriteReport::default()
+                };
+                unchanged.with_warnings(self.warnings.clone())
+            }
+            None if new.inputs.is_empty() => {
+                let mut report = WriteReport::default().with_warnings(self.warnings.clone());
+                report.warn(warning!(
+                    FilesLeft,
+                    "there are no files to load, so the table was not created"
+                ));
+                report
+            }
             Some(snapshot) if options.schema_mode != SchemaMode::Overwrite => {
-                self.write(new_inputs, &snapshot.config().fields, options)
+                self.write(new.inputs, &snapshot.config().fields, options)
                     .await?
             }
-            _ => self.write(new_inputs, &[], options).await?,
+            _ => self.write(new.inputs, &[], options).await?,
         };
         Ok(LoadReport {
-            write,
+            write: write.with_warnings(new.warnings),
             files_loaded,
             files_skipped,
         })
     }
 
-    /// The inputs that are not loaded yet, each once. Their application ids are added to `options`.
-    fn select_new_inputs(
-        &self,
-        snapshot: Option<&Snapshot>,
-        options: &mut WriteOptions,
-    ) -> Vec<ImportInput> {
-        let mut new_inputs = Vec::new();
-        for (index, input) in self.inputs.iter().enumerate() {
-            if let Some(app_id) = self.app_ids.get(index) {
-                let is_repeated = options
-                    .conditional_txns
-                    .iter()
-                    .any(|txn| txn.app_id == *app_id);
-                if is_repeated
-                    || snapshot.is_some_and(|snapshot| snapshot.txn_version(app_id).is_some())
-                {
-                    continue;
-                }
-                options.conditional_txns.push(ConditionalTxn {
-                    app_id: app_id.clone(),
-                    expected: None,
-                    version: 0,
-                });
-            }
-            new_inputs.push(input.clone());
+    async fn unpack(&mut self) -> Result<()> {
+        let storage = self.load.job.storage();
+        let options = &self.load.source.options;
+        let mut warnings = self.warnings.clone();
+        let listed = self.inputs.clone();
+        let mut inputs = unpack_inputs(storage, listed, options, &mut warnings).await?;
+        if self.load.skips_loaded {
+            self.marks = identify_inputs(&mut inputs, storage).await?;
+        } else {
+            check_any_input(&inputs, &warnings)?;
         }
-        new_inputs
+        self.inputs = inputs;
+        self.warnings = warnings;
+        self.is_unpacked = true;
+        Ok(())
     }
 
     /// Writes the rows of `inputs`. The columns in `table_fields` keep their types.
