@@ -47,6 +47,8 @@ pub enum Hint {
     SetMapOrVariantType,
     /// Remove the spaces around input values.
     Trim,
+    /// Pick a sheet of a workbook.
+    SetSheet,
 }
 
 impl fmt::Display for Hint {
@@ -57,7 +59,7 @@ impl fmt::Display for Hint {
             Self::RaiseMemoryLimit => "raise `Options::memory_limit`",
             Self::MergeSchema => "`SchemaMode::Merge` adds new columns to the table",
             Self::NameTable => "`Session::register` and `Session::warehouse` also give names",
-            Self::SetFormat => "if it is Parquet or Arrow, say so with `Source::format`",
+            Self::SetFormat => "`Source::format` says how to read it",
             Self::SetFormatToTakeAllFiles => "`Source::format` takes them all",
             Self::SetEncoding => "name its encoding with `Source::encoding`",
             Self::SetDelimiter => "see `Source::delimiter` and `Source::skip_rows`",
@@ -77,6 +79,7 @@ impl fmt::Display for Hint {
             Self::SetMapOrVariantType => {
                 "give the column a map or variant type with `Source::schema`"
             }
+            Self::SetSheet => "choose one with `Source::sheet`",
             Self::Trim => "`Source::trim` removes them",
         })
     }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 
 use super::columns::{cast_declared_strings, infer_folder_fields};
-use super::detect::{format_by_content, format_by_extension};
 use super::infer::plan::{ColumnPlan, ColumnPlanner};
 use super::infer::profile::{ExampleValue, Notation};
 use super::infer::shape::ObservedShape;
@@ -19,8 +18,6 @@ use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
 use crate::protocol::schema::{self, DataType, Field};
 use crate::protocol::time_zone::TimeZone;
 use crate::runtime::progress::{ProgressStage, Unit};
-use crate::runtime::task;
-use crate::storage::Storage;
 use crate::storage::settings::PageCodec;
 
 /// An input whose format is known.
@@ -92,9 +89,9 @@ pub async fn examine_inputs(
         typed_fields: Vec::new(),
         ambiguous_numbers: Vec::new(),
     };
-    for mut input in inputs {
-        match resolve_format(&mut input, options, job.storage()).await? {
-            format @ (Format::Csv | Format::Json) => {
+    for input in inputs {
+        match input.format {
+            format @ (Format::Csv | Format::Json | Format::Excel) => {
                 examiner.add_text(input, format, warnings).await?
             }
             format => examiner.add_typed(input, format, &declared_fields).await?,
@@ -131,28 +128,6 @@ pub async fn examine_inputs(
         folder_fields,
         declared_fields,
     })
-}
-
-/// Finds an input's format, and downloads it unless it is known to be Parquet, which is read in
-/// ranges.
-async fn resolve_format(
-    input: &mut ImportInput,
-    options: &ImportOptions,
-    storage: &Storage,
-) -> Result<Format> {
-    let named = options.format.or_else(|| format_by_extension(&input.name));
-    if named != Some(Format::Parquet) {
-        input.make_local(storage).await?;
-    }
-    match named {
-        Some(format) => Ok(format),
-        // A table's scan gives Arrow batches.
-        None if input.table().is_some() => Ok(Format::Arrow),
-        None => {
-            let input = input.clone();
-            task::blocking(move || format_by_content(&input)).await
-        }
-    }
 }
 
 /// A number such as `1,234`, in a file where no value shows which mark is the decimal one.

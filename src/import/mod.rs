@@ -19,7 +19,9 @@
 
 // How the parts fit:
 // - `source` and `load` are the public builders, and `options` holds what they were told.
-// - `discover` expands locations into `input`s, and `detect` finds each one's format.
+// - `discover` expands locations into `input`s, going by `file_names`. `unpack` settles each one's
+//   format with `detect`, and copies the members of an `archive` and the sheet of a `workbook` to
+//   the `spool`. `loaded` leaves out the inputs that were loaded before.
 // - `read` drives the two passes. `examine` is the first, which settles the columns with the help
 //   of `infer`.
 // - In either pass, `typed` reads Parquet, Arrow and Delta tables. `text_file` reads text, which
@@ -28,6 +30,7 @@
 //   folder values. `file_metadata` adds the column `_metadata`.
 // - `relation` gives the rows to a query.
 
+mod archive;
 mod columns;
 mod convert;
 mod csv;
@@ -36,17 +39,22 @@ mod detect;
 mod discover;
 mod examine;
 mod file_metadata;
+mod file_names;
 mod infer;
 mod input;
 mod json;
 mod load;
+mod loaded;
 mod options;
 mod read;
 mod relation;
 mod source;
+mod spool;
 mod text_file;
 mod text_reader;
 mod typed;
+mod unpack;
+mod workbook;
 
 #[cfg(feature = "datafusion")]
 pub(crate) use self::file_metadata::describe_file;

@@ -72,6 +72,12 @@ impl Source {
         self
     }
 
+    /// Picks the sheet of a workbook by its name, or else by its number from 1.
+    pub fn sheet(mut self, sheet: impl Into<String>) -> Self {
+        self.options.sheet = Some(sheet.into());
+        self
+    }
+
     /// Says how many rows stand above the CSV header, instead of looking for a title.
     pub fn skip_rows(mut self, rows: usize) -> Self {
         self.options.skip_rows = Some(rows);

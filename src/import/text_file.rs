@@ -127,11 +127,16 @@ impl TextFile {
         task::blocking(move || {
             let label = file.options.encoding.as_deref();
             let mut reader = TextReader::open(&file.input, label, &progress, guessed_encoding)?;
-            let syntax = if file.format == Format::Csv {
+            let syntax = if file.format != Format::Json {
+                let mut options = ImportOptions::clone(&file.options);
+                if file.format == Format::Excel {
+                    options.delimiter = Some(',');
+                    options.decimal_mark = Some(super::DecimalMark::Point);
+                }
                 let dialect = sniff_dialect(
                     &mut reader,
                     &file.input.name,
-                    &file.options,
+                    &options,
                     &file.positional_fields(),
                 )?;
                 let Some(dialect) = dialect else {

@@ -89,6 +89,7 @@ pub mod dropped_txns;
 mod file_copy;
 pub mod inspect;
 pub mod job;
+pub mod load_marks;
 pub mod maintenance;
 pub mod ownership;
 pub mod retry;

@@ -6,6 +6,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod answers;
+mod archives;
 #[cfg(feature = "blocking")]
 mod blocking;
 mod changes;
@@ -18,6 +19,7 @@ mod cli;
 mod cluster;
 mod commits;
 mod damage;
+mod detection;
 mod errors;
 mod expressions;
 #[cfg(all(
@@ -34,9 +36,11 @@ mod hooks;
 mod import;
 mod import_changes;
 mod index;
+mod input_files;
 mod inserts;
 mod lake;
 mod listings;
+mod loaded_files;
 mod log;
 mod maintenance;
 mod marks;
@@ -75,3 +79,4 @@ mod time_zones;
 mod times;
 mod transactions;
 mod vectors;
+mod workbooks;

@@ -34,7 +34,8 @@ fn flag_remedy(hint: Hint) -> Option<&'static str> {
         Hint::RaiseMemoryLimit => "raise --memory-limit",
         Hint::MergeSchema => "--schema-mode merge adds new columns to the table",
         Hint::NameTable => "--table and --warehouse also give names",
-        Hint::SetFormat => "if it is Parquet or Arrow, say so with --format",
+        Hint::SetFormat => "--format says how to read it",
+        Hint::SetSheet => "choose one with --sheet",
         Hint::SetFormatToTakeAllFiles => "--format takes them all",
         Hint::SetEncoding => "name its encoding with --encoding",
         Hint::SetDelimiter => "see --delimiter and --skip-rows",
@@ -63,7 +64,8 @@ fn sql_remedy(hint: Hint) -> Option<&'static str> {
             "ALTER TABLE adds columns, as do MERGE WITH SCHEMA EVOLUTION \
              and COPY INTO with COPY_OPTIONS ('mergeSchema' = 'true')"
         }
-        Hint::SetFormat => "if it is Parquet or Arrow, say so with FILEFORMAT",
+        Hint::SetFormat => "FILEFORMAT says how to read it",
+        Hint::SetSheet => "choose one with the format option 'sheet'",
         Hint::SetFormatToTakeAllFiles => "FILEFORMAT takes them all",
         Hint::SetEncoding => "name its encoding with the format option 'encoding'",
         Hint::SetDelimiter => "see the format options 'delimiter' and 'skipRows'",

@@ -15,6 +15,8 @@ enum InputFormatArg {
     Json,
     Parquet,
     Arrow,
+    #[value(alias = "xlsx")]
+    Excel,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -50,6 +52,9 @@ pub struct InputArgs {
     /// The CSV delimiter: one character, or "tab"
     #[arg(long, value_name = "CHAR", value_parser = delimiter)]
     delimiter: Option<char>,
+    /// The sheet of a workbook: its name, or its number from 1
+    #[arg(long, value_name = "NAME")]
+    sheet: Option<String>,
     /// The number of rows above the CSV header
     #[arg(long, value_name = "N")]
     skip_rows: Option<usize>,
@@ -90,6 +95,7 @@ impl InputArgs {
             InputFormatArg::Json => Format::Json,
             InputFormatArg::Parquet => Format::Parquet,
             InputFormatArg::Arrow => Format::Arrow,
+            InputFormatArg::Excel => Format::Excel,
         });
         let date_order = self.date_order.map(|order| match order {
             DateOrderArg::Dmy => DateOrder::DayFirst,
@@ -104,6 +110,7 @@ impl InputArgs {
             .with(self.schema, Source::schema)
             .with(self.encoding, Source::encoding)
             .with(self.delimiter, Source::delimiter)
+            .with(self.sheet, Source::sheet)
             .with(self.skip_rows, Source::skip_rows)
             .with_if(self.no_header, Source::no_header)
             .with_if(self.trim || self.no_trim, |source| source.trim(self.trim))
