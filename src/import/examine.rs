@@ -5,7 +5,6 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 
 use super::columns::{cast_declared_strings, infer_folder_fields};
-use super::detect::{format_by_content, format_by_extension};
 use super::infer::plan::ColumnPlan;
 use super::infer::shape::ObservedShape;
 use super::input::ImportInput;
@@ -18,8 +17,6 @@ use crate::ops::job::Job;
 use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
 use crate::protocol::schema::{self, DataType, Field};
 use crate::runtime::progress::{ProgressStage, Unit};
-use crate::runtime::task;
-use crate::storage::Storage;
 use crate::storage::settings::PageCodec;
 
 /// An input whose format is known.
@@ -89,8 +86,8 @@ pub async fn examine_inputs(
         text_shape: ObservedShape::default(),
         typed_fields: Vec::new(),
     };
-    for mut input in inputs {
-        match resolve_format(&mut input, options, job.storage()).await? {
+    for input in inputs {
+        match input.format {
             format @ (Format::Csv | Format::Json | Format::Excel) => {
                 examiner.add_text(input, format, warnings).await?
             }
@@ -140,28 +137,6 @@ pub async fn examine_inputs(
         folder_fields,
         declared_fields,
     })
-}
-
-/// Finds an input's format, and downloads it unless it is known to be Parquet, which is read in
-/// ranges.
-async fn resolve_format(
-    input: &mut ImportInput,
-    options: &ImportOptions,
-    storage: &Storage,
-) -> Result<Format> {
-    let named = options.format.or_else(|| format_by_extension(&input.name));
-    if named != Some(Format::Parquet) {
-        input.make_local(storage).await?;
-    }
-    match named {
-        Some(format) => Ok(format),
-        // A table's scan gives Arrow batches.
-        None if input.table().is_some() => Ok(Format::Arrow),
-        None => {
-            let input = input.clone();
-            task::blocking(move || format_by_content(&input)).await
-        }
-    }
 }
 
 /// Gathers what the inputs show, one after another.

@@ -120,7 +120,8 @@ impl Source {
         self
     }
 
-    /// Says how many rows stand above the header of a CSV file or a sheet, instead of looking for a title.
+    /// Says how many rows stand above the header of a CSV file or a sheet, instead of looking for a
+    /// title.
     pub fn skip_rows(mut self, rows: usize) -> Self {
         self.options.skip_rows = Some(rows);
         self

@@ -6,6 +6,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod answers;
+mod archives;
 #[cfg(feature = "blocking")]
 mod blocking;
 mod changes;
@@ -18,6 +19,7 @@ mod cli;
 mod cluster;
 mod commits;
 mod damage;
+mod detection;
 mod errors;
 mod expressions;
 #[cfg(all(
@@ -36,9 +38,11 @@ mod import_changes;
 mod import_dialects;
 mod import_guesses;
 mod index;
+mod input_files;
 mod inserts;
 mod lake;
 mod listings;
+mod loaded_files;
 mod log;
 mod maintenance;
 mod marks;
@@ -77,3 +81,4 @@ mod time_zones;
 mod times;
 mod transactions;
 mod vectors;
+mod workbooks;

@@ -102,7 +102,9 @@ pub fn sniff_dialect(
         has_lone_title: lone_title(above_header, options).is_some() && !is_sheet,
         spaces: match options.trim {
             Some(true) => CellSpaces::Trim,
-            None if has_space_after_delimiters(from_header) => CellSpaces::StripAfterDelimiter,
+            None if !is_sheet && has_space_after_delimiters(from_header) => {
+                CellSpaces::StripAfterDelimiter
+            }
             _ => CellSpaces::Keep,
         },
         empty_rows: if options.keeps_empty_rows {
