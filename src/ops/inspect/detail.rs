@@ -5,10 +5,12 @@
 use std::collections::BTreeMap;
 
 use chrono::{DateTime, Utc};
+use futures::TryStreamExt;
 use serde::Serialize;
 
 use super::timestamps;
 use crate::error::Result;
+use crate::log::file_batch::WithStats;
 use crate::log::history::datetime_from_millis;
 use crate::log::listing::commit_path;
 use crate::protocol::schema::{self, Field};
@@ -55,6 +57,9 @@ pub struct Detail {
     pub min_writer_version: i32,
     /// Its table features, listed or implied by those versions.
     pub table_features: Vec<String>,
+    /// Its rows that are not deleted. `None` unless [`Snapshot::detail_with_rows`] gave this, and
+    /// every file has statistics.
+    pub num_rows: Option<u64>,
 }
 
 impl Snapshot {
@@ -89,7 +94,25 @@ impl Snapshot {
             min_reader_version: config.protocol.min_reader_version,
             min_writer_version: config.protocol.min_writer_version,
             table_features,
+            num_rows: None,
         })
+    }
+
+    /// Describes this version, and counts its rows from the log. That opens no data file, but
+    /// reads the whole list of them, which [`detail`](Self::detail) can often do without.
+    pub async fn detail_with_rows(&self) -> Result<Detail> {
+        let mut detail = self.detail().await?;
+        let mut counts = self.map_file_batches(WithStats::Yes, |batch, live| {
+            let mut files = live.set_indices();
+            Ok(files.try_fold(0u64, |sum, file| sum.checked_add(batch.live_rows(file)?)))
+        });
+        detail.num_rows = Some(0);
+        while let Some(sum) = detail.num_rows
+            && let Some(count) = counts.try_next().await?
+        {
+            detail.num_rows = count.and_then(|count| sum.checked_add(count));
+        }
+        Ok(detail)
     }
 }
 
