@@ -176,8 +176,11 @@ fn type_at_depth(cursor: &mut TokenCursor<'_>, depth: usize) -> Result<DeclaredT
         ("double", []) if cursor.eat("PRECISION") => DataType::Double,
         ("timestamp", []) if cursor.eat("WITHOUT TIME ZONE") => DataType::TimestampNtz,
         ("timestamp_ltz", []) => DataType::Timestamp,
+        ("interval" | "time" | "void" | "geometry" | "geography", _) => {
+            bail!(Unsupported, "the type {name} is not supported")
+        }
         _ => match DataType::from_name(&name) {
-            Ok(primitive) if sizes.is_empty() && primitive != DataType::Void => primitive,
+            Ok(primitive) if sizes.is_empty() => primitive,
             _ => bail!(
                 InvalidInput,
                 "`{name}` is not a type; use boolean, byte, short, int, long, float, double, \

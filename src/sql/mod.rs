@@ -16,7 +16,7 @@
 
 // `session` picks a statement by its first words. Each statement's file parses the rest with the
 // pieces in `grammar`, resolves names through the catalog, and runs an operation. `query` hands
-// SELECT to the engine.
+// SELECT to the engine. `unimplemented` names the syntax that Spark has besides.
 mod alter;
 mod change;
 mod common_tables;
@@ -48,6 +48,7 @@ mod show;
 mod store_assignment;
 mod subqueries;
 mod target;
+mod unimplemented;
 mod view;
 mod view_paths;
 

@@ -10,6 +10,7 @@ use super::common_tables::CommonTables;
 use super::configuration::SessionConfiguration;
 use super::grammar::{split, table_name};
 use super::output::Output;
+use super::unimplemented::explain_refusal;
 use crate::catalog::Catalog;
 #[cfg(feature = "ballista")]
 use crate::engine::cluster::Cluster;
@@ -81,7 +82,9 @@ impl Session {
                     statements.len()
                 );
             };
-            self.dispatch(&mut TokenCursor::new(only)?).await
+            let mut cursor = TokenCursor::new(only)?;
+            let result = self.dispatch(&mut cursor).await;
+            result.map_err(|error| explain_refusal(only, error))
         };
         run.instrument(tracing::info_span!("sql")).boxed()
     }

@@ -76,7 +76,7 @@ fn parse_key(text: &str) -> Result<&str> {
     if !key.starts_with(char::is_alphabetic) || !key.chars().all(is_allowed) {
         bail!(
             InvalidInput,
-            "expected SET key = value, SET key or SET TIME ZONE 'zone'; variables are not supported"
+            "expected SET key = value, SET key or SET TIME ZONE 'zone'"
         );
     }
     Ok(key)

@@ -91,7 +91,7 @@ async fn a_key_is_honoured_noted_or_refused() {
             InvalidInput,
         ),
         ("TIME ZONE 'Mars'", InvalidInput),
-        ("VAR x = 1", InvalidInput),
+        ("VAR x = 1", Unsupported),
     ] {
         lake.refuses(&format!("SET {setting}"), kind, "").await;
     }

@@ -31,6 +31,7 @@ mod strict_math;
 mod strings;
 mod time_patterns;
 mod trigonometry;
+mod unknown;
 mod urls;
 
 pub use self::conditionals::bind_case;
@@ -207,7 +208,7 @@ fn bind_from_tables(name: &str, args: Vec<BoundExpr>) -> Result<BoundExpr> {
         let types: Vec<_> = args.iter().map(|arg| arg.data_type.to_string()).collect();
         bail!(InvalidInput, "{name}() cannot take ({})", types.join(", "));
     }
-    bail!(Unsupported, "the function {name}() is not supported")
+    Err(unknown::unknown_function(name))
 }
 
 fn find_in_tables(name: &str) -> Option<&'static ScalarFunction> {
