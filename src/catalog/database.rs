@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Catalog;
 use super::drop::{DropReport, OnMissingTable};
 use super::name::{DATABASE_SUFFIX, DEFAULT_DATABASE, GLOBAL_TEMP_DATABASE, full_name};
-use super::stored::{DatabaseDefinition, NameTarget};
+use super::stored::{DatabaseDefinition, NameTarget, UNSPELLABLE};
 use super::warehouse::check_folder_name;
-use crate::error::{Context, HasWarnings, Result, bail};
+use crate::error::{Context, Error, HasWarnings, Result, bail, warning};
+use crate::table::Table;
 
 /// What DROP DATABASE does about the tables and views that are in it.
 #[derive(Clone, Copy, PartialEq)]
@@ -18,8 +19,26 @@ pub enum DropBehavior {
 
 /// What a listed name stands for.
 pub enum ListedName {
-    Table { url: String },
+    Table {
+        url: String,
+    },
+    /// A table that cannot be opened, and why not.
+    Unreadable {
+        url: String,
+        cause: Error,
+    },
     View,
+}
+
+impl ListedName {
+    /// `None` if there is no table in that place.
+    async fn of_table(table: &Table) -> Option<Self> {
+        let url = table.url();
+        match table.exists().await {
+            Ok(exists) => exists.then_some(Self::Table { url }),
+            Err(cause) => Some(Self::Unreadable { url, cause }),
+        }
+    }
 }
 
 impl Catalog {
@@ -122,13 +141,20 @@ impl Catalog {
         }
         let mut total = DropReport::default();
         for (name, listed) in contents {
-            if let ListedName::Table { .. } = listed {
-                let name = full_name(database, &name);
-                let mut report = self.drop_table(&name, OnMissingTable::Ignore).await?;
-                total
-                    .deleted
-                    .add(report.deleted.files, report.deleted.bytes);
-                total.warn_all(report.take_warnings());
+            match listed {
+                ListedName::Table { .. } => {
+                    let name = full_name(database, &name);
+                    let mut report = self.drop_table(&name, OnMissingTable::Ignore).await?;
+                    total
+                        .deleted
+                        .add(report.deleted.files, report.deleted.bytes);
+                    total.warn_all(report.take_warnings());
+                }
+                ListedName::Unreadable { url, cause } => total.warn(warning!(
+                    FilesLeft,
+                    "left the files of {url}, which cannot be opened: {cause}"
+                )),
+                ListedName::View => {}
             }
         }
         self.change_names(|names| {
@@ -174,23 +200,43 @@ impl Catalog {
             }
         }
         for name in candidates {
-            // A folder that is no table, or cannot be read, must not hide the others.
-            if !listed.contains_key(&name.to_lowercase())
-                && let Ok(Some(table)) = self.find(&full_name(database, &name)).await
-            {
-                listed.insert(name.to_lowercase(), ListedName::Table { url: table.url() });
+            // A folder with that mark is listed under the stored name that leads to it.
+            if listed.contains_key(&name.to_lowercase()) || name.contains(UNSPELLABLE) {
+                continue;
             }
+            let entry = match self.locate(&full_name(database, &name)).await {
+                Ok(table) => ListedName::of_table(&table).await,
+                Err(cause) => self.list_nameless(&folder, &name, cause).await,
+            };
+            listed.extend(entry.map(|entry| (name.to_lowercase(), entry)));
         }
         Ok(listed)
+    }
+
+    /// A folder whose name cannot be typed is listed only if it holds a table that has no other name.
+    async fn list_nameless(
+        &mut self,
+        parent: &str,
+        name: &str,
+        cause: Error,
+    ) -> Option<ListedName> {
+        let folder = format!("{parent}/{name}");
+        let table = self.table_in(folder.trim_start_matches('/')).ok()?;
+        let url = table.url();
+        let is_named =
+            self.names.names.values().any(
+                |target| matches!(target, NameTarget::External { location } if *location == url),
+            );
+        let is_table = !is_named && table.exists().await.ok()?;
+        is_table.then_some(ListedName::Unreadable { url, cause })
     }
 
     /// The registered tables that exist, and the temporary views. They are in no database.
     pub async fn list_session_names(&self) -> BTreeMap<String, ListedName> {
         let mut listed = BTreeMap::new();
         for (name, registered) in &self.registered {
-            if let Ok(true) = registered.configured.exists().await {
-                let url = registered.configured.url();
-                listed.insert(name.clone(), ListedName::Table { url });
+            if let Some(entry) = ListedName::of_table(&registered.configured).await {
+                listed.insert(name.clone(), entry);
             }
         }
         let views = self.temporary_views.keys();

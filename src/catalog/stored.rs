@@ -16,7 +16,7 @@ use crate::storage::{ListDetail, PRIVATE_DIRECTORY, Storage};
 const FORMAT: u64 = 1;
 const VERSION_DIGITS: usize = 20;
 /// In a folder's name, this keeps any table name from leading to it.
-const UNSPELLABLE: char = '~';
+pub(super) const UNSPELLABLE: char = '~';
 
 /// What a stored name stands for.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -23,6 +23,8 @@ pub enum WarningKind {
     InputGuess,
     /// A setting or statement was accepted for Spark's sake, and does nothing here.
     NoEffect,
+    /// A table that is listed cannot be opened: it is damaged, unsupported or out of reach.
+    UnreadableTable,
 }
 
 /// A warning with its kind. A report's `warning_details` holds one for each text in its `warnings`.

@@ -12,9 +12,11 @@ use super::grammar::{column_path, database_name, parenthesized_list, property_te
 use super::listing::{columns_as_rows, map_as_rows, string_column, text_rows};
 use super::output::Output;
 use super::session::Session;
+use crate::batch::metrics::MetricsRecorder;
+use crate::batch::stream::Batches;
 use crate::catalog::database::ListedName;
 use crate::catalog::name::{GLOBAL_TEMP_DATABASE, TableName, full_name};
-use crate::error::{Result, bail};
+use crate::error::{HasWarnings, Result, bail, warning};
 use crate::expr::builder::{Expr, string_literal};
 use crate::expr::tokens::TokenCursor;
 use crate::ops::maintenance::optimize::task::normalized_partition;
@@ -32,12 +34,7 @@ struct ShownName {
 impl Session {
     pub(super) async fn show(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
         if cursor.eat("TABLES") {
-            let names = self.shown_names(cursor).await?;
-            let rows = names.into_iter().map(|(name, shown)| match shown.listed {
-                ListedName::Table { url } => [Some(name), Some(url)],
-                ListedName::View => [Some(name), None],
-            });
-            text_rows(["tableName", "location"], rows)
+            self.show_tables(cursor).await
         } else if cursor.eat("VIEWS") {
             self.show_views(cursor).await
         } else if cursor.eat("DATABASES") || cursor.eat("SCHEMAS") || cursor.eat("NAMESPACES") {
@@ -93,6 +90,26 @@ impl Session {
         }
         names.retain(|name, _| pattern.matches(name));
         Ok(names)
+    }
+
+    /// A table that cannot be opened has its row, and a warning.
+    async fn show_tables(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
+        let names = self.shown_names(cursor).await?;
+        let recorder = MetricsRecorder::default();
+        let locations = names.iter().map(|(name, shown)| match &shown.listed {
+            ListedName::Table { url } => Some(url),
+            ListedName::Unreadable { url, cause } => {
+                let warning = warning!(UnreadableTable, "cannot open {name}: {cause}");
+                recorder.update(|metrics| metrics.warn(warning));
+                Some(url)
+            }
+            ListedName::View => None,
+        });
+        let rows = RecordBatch::try_from_iter([
+            ("tableName", string_column(names.keys().map(Some))),
+            ("location", string_column(locations)),
+        ])?;
+        Ok(Output::Rows(Batches::from(rows).with_metrics(recorder)))
     }
 
     async fn show_views(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
