@@ -27,7 +27,8 @@ impl Session {
             cursor.eat("TABLE");
             let snapshot = self.open_table(cursor).await?.snapshot().await?;
             cursor.finish()?;
-            return Ok(Output::Detail(Box::new(snapshot.detail().await?)));
+            let detail = snapshot.detail_with_rows().await?;
+            return Ok(Output::Detail(Box::new(detail)));
         }
         if eat_before_name(cursor, &["DATABASE", "SCHEMA", "NAMESPACE"]) {
             return self.describe_database(cursor).await;

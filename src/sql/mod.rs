@@ -40,7 +40,6 @@ mod merge_source;
 mod output;
 #[cfg(feature = "datafusion")]
 mod query;
-#[cfg(feature = "datafusion")]
 mod report_rows;
 mod session;
 mod set;

@@ -3,19 +3,21 @@
 //! The rows remember the snapshots that they came from. A write of them into one of those tables
 //! can therefore run the query again on a newer version, instead of losing another writer's change.
 
+use arrow::array::RecordBatch;
+use arrow::compute::concat_batches;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::files::FileRelation;
 use super::format_options::file_format;
 use super::grammar::table_name;
-use super::report_rows::report_rows;
+use super::output::Output;
 use super::session::Session;
 use crate::batch::stream::Batches;
 use crate::catalog::name::TableName;
 use crate::engine::inputs::{Input, Reference, ReferenceTarget, RowSource};
 use crate::engine::query::{PlanOutcome, QueryEnvironment, QueryPlan, QueryRunner, plan_query};
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, err};
 use crate::expr::tokens::TokenCursor;
 use crate::import::FILE_METADATA;
 use crate::protocol::schema;
@@ -214,6 +216,15 @@ impl ChangeRange {
         let to = AsOf::Version(self.last.version());
         let open = move || self.table.changes(self.from).to(to).into_future();
         RowSource::new(open).await.map(Input::Rows)
+    }
+}
+
+async fn report_rows(output: Output) -> Result<RecordBatch> {
+    match output {
+        Output::Rows(rows) => Ok(concat_batches(&rows.schema(), &rows.into_vec().await?)?),
+        report => report
+            .listing()?
+            .ok_or_else(|| err!(InvalidInput, "this statement gives no rows")),
     }
 }
 

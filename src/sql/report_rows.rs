@@ -1,4 +1,4 @@
-//! The output of DESCRIBE and SHOW as rows, for a query that reads it.
+//! Reports as rows, for a query that reads them or a file that takes them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,21 +7,33 @@ use arrow::array::{
     ArrayRef, BooleanArray, Int32Array, Int64Array, ListBuilder, MapBuilder, RecordBatch,
     StringArray, StringBuilder, TimestampMicrosecondArray,
 };
-use arrow::compute::concat_batches;
 use chrono::{DateTime, Utc};
 
 use super::output::Output;
-use crate::error::{Result, bail};
+use crate::error::Result;
 use crate::ops::inspect::detail::Detail;
 use crate::ops::inspect::history::HistoryEntry;
 
-pub async fn report_rows(output: Output) -> Result<RecordBatch> {
-    match output {
-        Output::Rows(rows) => Ok(concat_batches(&rows.schema(), &rows.into_vec().await?)?),
-        Output::History(entries) => history_rows(&entries),
-        Output::Detail(detail) => detail_row(&detail),
-        _ => bail!(InvalidInput, "this statement gives no rows"),
+impl Output {
+    /// The report as rows with Spark's column names, if it is a listing: that of `DESCRIBE HISTORY`,
+    /// `DESCRIBE DETAIL`, or a `DRY RUN` of `VACUUM` or `FSCK REPAIR TABLE`.
+    ///
+    /// `None` for any other report, and for [`Rows`](Self::Rows), which are a stream.
+    pub fn listing(&self) -> Result<Option<RecordBatch>> {
+        let rows = match self {
+            Self::History(entries) => history_rows(entries),
+            Self::Detail(detail) => detail_row(detail),
+            Self::Vacuumed(report) if report.dry_run => path_rows("path", &report.paths),
+            Self::Repaired(report) if report.dry_run => path_rows("dataFilePath", &report.paths),
+            _ => return Ok(None),
+        };
+        rows.map(Some)
     }
+}
+
+fn path_rows(column: &str, paths: &[String]) -> Result<RecordBatch> {
+    let paths = texts(paths.iter().map(Some));
+    Ok(RecordBatch::try_from_iter([(column, paths)])?)
 }
 
 fn history_rows(entries: &[HistoryEntry]) -> Result<RecordBatch> {
@@ -72,6 +84,7 @@ fn detail_row(detail: &Detail) -> Result<RecordBatch> {
         ("minReaderVersion", integer(detail.min_reader_version)),
         ("minWriterVersion", integer(detail.min_writer_version)),
         ("tableFeatures", list(&detail.table_features)),
+        ("numRows", longs([detail.num_rows])),
     ])?)
 }
 
