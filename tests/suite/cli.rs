@@ -18,7 +18,7 @@ pub fn command(lake: &Lake, words: &[&str]) -> Command {
 }
 
 /// The exit code, standard output and standard error.
-fn attempt(lake: &Lake, words: &[&str], input: &str) -> (i32, String, String) {
+pub fn attempt(lake: &Lake, words: &[&str], input: &str) -> (i32, String, String) {
     let mut child = command(lake, words).stdin(Stdio::piped()).spawn().unwrap();
     child
         .stdin
@@ -40,7 +40,7 @@ pub fn run(lake: &Lake, words: &[&str]) -> String {
     out
 }
 
-fn words(line: &str) -> Vec<&str> {
+pub fn words(line: &str) -> Vec<&str> {
     line.split(' ').collect()
 }
 
@@ -178,7 +178,8 @@ fn errors_and_warnings_name_the_flags_that_help() {
     let report: Value = serde_json::from_str(&out).unwrap();
     let warning = report["warnings"][0].as_str().unwrap();
     assert!(warning.ends_with("; --trim removes them"), "{warning}");
-    assert_eq!(errors, format!("warning: {warning}\n"));
+    let said: Value = serde_json::from_str(&errors).unwrap();
+    assert_eq!(said["message"], warning);
 
     std::fs::write(lake.path("../wider.csv"), "id,extra\n2,b\n").unwrap();
     let cases = [

@@ -1,16 +1,18 @@
 //! Results to standard output; progress, warnings and errors to standard error.
 
 use std::io::{IsTerminal, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use alluvium::TimeZone;
-use alluvium::{Error, Progress, Result, Unit, Warning};
+use alluvium::{Error, Progress, Result, Unit, Warning, WarningKind};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use crate::escape::escape;
+use crate::diagnostic::{Diagnostic, exit_code};
 use crate::hints::HintSyntax;
+use crate::screen::Screen;
 
 const REDRAW_INTERVAL: Duration = Duration::from_millis(120);
 
@@ -20,9 +22,21 @@ pub struct Console {
     pub wants_json: bool,
     /// The zone of the times that the user types and sees.
     pub time_zone: TimeZone,
+    /// Whether results are cut to the size of a terminal.
+    pub fits_screen: bool,
+    pub result_stream: ResultStream,
     is_quiet: bool,
     hint_syntax: HintSyntax,
     bar: Arc<Mutex<Option<StageBar>>>,
+    is_progress_paused: Arc<AtomicBool>,
+}
+
+/// Where results go.
+#[derive(Clone, Copy)]
+pub enum ResultStream {
+    StandardOutput,
+    /// For reports, while standard output is kept for rows.
+    StandardError,
 }
 
 impl Console {
@@ -35,9 +49,21 @@ impl Console {
         Self {
             wants_json,
             time_zone,
+            fits_screen: true,
+            result_stream: ResultStream::StandardOutput,
             is_quiet,
             hint_syntax,
             bar: Arc::default(),
+            is_progress_paused: Arc::default(),
+        }
+    }
+
+    /// The terminal that results must fit, if they go to one.
+    pub fn screen(&self) -> Option<Screen> {
+        if self.fits_screen {
+            Screen::of_standard_output()
+        } else {
+            None
         }
     }
 
@@ -56,6 +82,9 @@ impl Console {
         let Ok(mut current) = self.bar.lock() else {
             return;
         };
+        if self.is_progress_paused.load(Ordering::Relaxed) {
+            return;
+        }
         if let Some(finished) = current.take_if(|shown| !shown.is_for(progress)) {
             finished.bar.finish_and_clear();
         }
@@ -70,22 +99,45 @@ impl Console {
         }
     }
 
-    /// Prints a line to standard output.
-    pub fn print(&self, text: &str) -> Result<()> {
+    /// Draws no bar during `work`. The tasks of a cancelled statement may report for a while yet.
+    pub fn without_progress<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.is_progress_paused.store(true, Ordering::Relaxed);
         self.clear_progress();
-        Ok(writeln!(std::io::stdout().lock(), "{text}")?)
+        let result = work();
+        self.is_progress_paused.store(false, Ordering::Relaxed);
+        result
+    }
+
+    /// Prints a result, and ends its line.
+    pub fn print(&self, text: &str) -> Result<()> {
+        self.print_lines(&format!("{text}\n"))
+    }
+
+    /// Prints lines that have their ends.
+    pub fn print_lines(&self, lines: &str) -> Result<()> {
+        self.clear_progress();
+        Ok(match self.result_stream {
+            ResultStream::StandardOutput => std::io::stdout().write_all(lines.as_bytes()),
+            ResultStream::StandardError => std::io::stderr().write_all(lines.as_bytes()),
+        }?)
     }
 
     pub fn print_json(&self, value: &impl Serialize) -> Result<()> {
         self.print(&serde_json::to_string(value).map_err(std::io::Error::other)?)
     }
 
-    /// Prints to standard error. Messages quote data, which must not be able to drive the terminal.
+    /// Prints a note to standard error.
     pub fn print_diagnostic(&self, text: &str) {
+        self.diagnose(&Diagnostic::Note { message: text });
+    }
+
+    pub fn diagnose(&self, diagnostic: &Diagnostic<'_>) {
         self.clear_progress();
-        let lines: Vec<_> = text.lines().map(escape).collect();
-        // There is nowhere left to report a failure of standard error.
-        let _ = writeln!(std::io::stderr().lock(), "{}", lines.join("\n"));
+        if self.wants_json {
+            diagnostic.print_json();
+        } else {
+            diagnostic.print_text();
+        }
     }
 
     /// An error's message, with its hint in the terms of this command.
@@ -98,15 +150,32 @@ impl Console {
     }
 
     pub fn print_error(&self, error: &Error) {
-        self.print_diagnostic(&format!("error: {}", self.describe_error(error)));
+        self.diagnose(&Diagnostic::Error {
+            kind: &format!("{:?}", error.kind()),
+            message: &self.describe_error(error),
+            exit_code: exit_code(error.kind()),
+        });
     }
 
     pub fn warn(&self, warnings: &[Warning]) {
-        if self.is_quiet {
-            return;
-        }
         for warning in warnings {
-            self.print_diagnostic(&format!("warning: {}", self.describe_warning(warning)));
+            self.print_warning(warning.kind, &self.describe_warning(warning));
+        }
+    }
+
+    pub fn print_warning(&self, kind: WarningKind, message: &str) {
+        if !self.is_quiet {
+            let kind = &format!("{kind:?}");
+            self.diagnose(&Diagnostic::Warning { kind, message });
+        }
+    }
+
+    /// A summary ends with a sentence. Any lines above it are paths or columns, which stay whole.
+    fn wrap_last_sentence(&self, summary: &str) -> String {
+        let (above, last) = summary.split_at(summary.rfind('\n').map_or(0, |end| end + 1));
+        match self.screen() {
+            Some(screen) if last.ends_with('.') => format!("{above}{}", screen.wrap(last)),
+            _ => summary.to_owned(),
         }
     }
 
@@ -119,7 +188,7 @@ impl Console {
     ) -> Result<()> {
         self.warn(warnings);
         if !self.wants_json {
-            return self.print(summary);
+            return self.print(&self.wrap_last_sentence(summary));
         }
         if warnings.is_empty() {
             return self.print_json(report);

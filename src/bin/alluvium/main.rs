@@ -3,7 +3,8 @@
 //! `cli` parses the command line and picks one of `commands`, which share `args` and the value
 //! parsers of `parse`. A command works with a `context`: the library's options, and a `console` for
 //! reports, progress and warnings, whose remedies `hints` words as flags. Rows are printed by
-//! `output`. This file sets up the process and ends it.
+//! `output`, on a terminal to fit the `screen`. `sql` has a `prompt`. This file sets up the process
+//! and ends it, unless an `interrupt` does.
 
 mod args;
 mod builder;
@@ -11,29 +12,31 @@ mod cli;
 mod commands;
 mod console;
 mod context;
+mod diagnostic;
 mod escape;
 mod hints;
+mod interrupt;
 mod output;
 mod parse;
+mod prompt;
+mod screen;
+mod statement;
 mod summary;
 mod units;
 mod usage;
 
 use std::process::ExitCode;
 
-use alluvium::{Error, ErrorKind, Result};
+use alluvium::{Error, Result};
 use tokio::runtime::Runtime;
 
 use crate::cli::Cli;
-use crate::console::Console;
 use crate::context::CommandContext;
+use crate::diagnostic::exit_code;
 use crate::output::destination::remove_unfinished_file;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
-/// The exit code that shells give a process that SIGINT ended.
-const INTERRUPTED: i32 = 130;
 
 fn main() -> ExitCode {
     let cli = Cli::from_command_line();
@@ -58,8 +61,10 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli, context: &CommandContext) -> Result<()> {
     let runtime = start_runtime(cli.global.threads)?;
-    runtime.spawn(exit_on_interrupt(context.console.clone()));
-    let result = runtime.block_on(cli.command.run(context));
+    let result = runtime.block_on(async {
+        interrupt::listen(context.console.clone());
+        cli.command.run(context).await
+    });
     runtime.shutdown_background();
     result
 }
@@ -85,32 +90,6 @@ fn silence_worker_panics() {
             standard_hook(panic);
         }
     }));
-}
-
-/// A commit is one atomic step, so stopping at any moment leaves the table valid.
-async fn exit_on_interrupt(console: Console) {
-    if tokio::signal::ctrl_c().await.is_ok() {
-        console.print_diagnostic(
-            "interrupted; whatever was committed is whole, and VACUUM removes any files left over",
-        );
-        remove_unfinished_file();
-        std::process::exit(INTERRUPTED);
-    }
-}
-
-/// Code 2, for wrong usage, is clap's.
-fn exit_code(kind: ErrorKind) -> u8 {
-    match kind {
-        ErrorKind::NotFound => 3,
-        ErrorKind::AlreadyExists => 4,
-        ErrorKind::Conflict => 5,
-        ErrorKind::InvalidInput => 6,
-        ErrorKind::Unsupported => 7,
-        ErrorKind::Corrupt => 8,
-        ErrorKind::Storage => 9,
-        ErrorKind::CommitOutcomeUnknown => 10,
-        _ => 1,
-    }
 }
 
 /// Whether the reader of standard output has left, as `head` does when it has enough.

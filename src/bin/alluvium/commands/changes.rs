@@ -10,7 +10,7 @@ use futures::TryStreamExt;
 use crate::args::TableArg;
 use crate::builder::BuilderExt;
 use crate::context::CommandContext;
-use crate::output::OutputArgs;
+use crate::output::{OutputArgs, Paging, SEE_ALL_ROWS};
 use crate::usage::usage_error;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -38,7 +38,8 @@ pub async fn changes(args: ChangesArgs, context: &CommandContext) -> Result<()> 
         return follow(&table, &args, context).await;
     }
     let mut rows = table.changes(args.from).with(args.to, Changes::to).await?;
-    args.output.print(&mut rows, &context.console).await
+    let paging = Paging::new(SEE_ALL_ROWS);
+    args.output.print(&mut rows, paging, &context.console).await
 }
 
 /// Ends only with an error, such as a closed pipe.

@@ -4,24 +4,29 @@ use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use alluvium::sql::{DropReport, Output, Session, split};
-use alluvium::{Error, ErrorKind, Result};
+use alluvium::{Batches, Error, Result, WarningKind};
 use clap::Args;
-use rustyline::error::ReadlineError;
 
 use super::{
     alter, convert, create, delete_update, describe, drop_feature, index, manifest, merge,
     optimize, restore, scan, vacuum, verify, write,
 };
 use crate::builder::BuilderExt;
+use crate::console::ResultStream;
 use crate::context::CommandContext;
 use crate::escape::escape;
-use crate::output::OutputArgs;
+use crate::interrupt::cancellable;
+use crate::output::destination::remove_unfinished_file;
+use crate::output::{OutputArgs, Paging, SEE_ALL_ROWS};
 use crate::parse;
+use crate::prompt::{Prompt, Request};
+use crate::screen::RowLimit;
+use crate::statement::StatementWords;
 use crate::units::counted;
 use crate::usage::is_usage_error;
 
 const BYTE_ORDER_MARK: char = '\u{feff}';
-const HISTORY_FILE: &str = ".alluvium_history";
+const PROMPT_ADVICE: &str = "Type \\fit to see all.";
 
 #[derive(Args)]
 pub struct SqlArgs {
@@ -62,7 +67,12 @@ pub async fn sql(args: SqlArgs, context: &CommandContext) -> Result<()> {
         std::io::read_to_string(std::io::stdin())?
     };
     let script = script.trim_start_matches(BYTE_ORDER_MARK);
-    run_script(&mut session, script, &args.output, context).await
+    let runner = ScriptRunner {
+        output: &args.output,
+        context: context.clone(),
+        advice: SEE_ALL_ROWS,
+    };
+    runner.run(&mut session, script).await
 }
 
 fn read_script(path: &Path) -> Result<String> {
@@ -73,109 +83,175 @@ fn read_script(path: &Path) -> Result<String> {
     })
 }
 
-/// Stops at the first statement that fails. With `--json`, several results make one array.
-async fn run_script(
-    session: &mut Session,
-    script: &str,
-    output: &OutputArgs,
-    context: &CommandContext,
-) -> Result<()> {
-    let console = &context.console;
-    let statements = split(script)?;
-    let is_json_array = console.wants_json && statements.len() != 1;
-    let print_array_mark = |mark: &str| {
-        if is_json_array {
-            console.print(mark)
-        } else {
-            Ok(())
-        }
-    };
-    print_array_mark("[")?;
-    for (index, statement) in statements.iter().enumerate() {
-        let result = match session.execute(statement).await {
-            Ok(result) => result,
-            Err(error) if statements.len() == 1 => return Err(error),
-            Err(error) => {
-                print_array_mark("]")?;
-                let message = format!(
-                    "statement {}: {}",
-                    index + 1,
-                    console.describe_error(&error)
-                );
-                return Err(Error::new(error.kind(), message).with_source(error));
-            }
-        };
-        if index > 0 {
-            print_array_mark(",")?;
-        }
-        let mut current = context.clone();
-        current.console.time_zone = session.time_zone();
-        print_result(result, output, &current).await?;
-    }
-    print_array_mark("]")
-}
-
-/// Reads statements from the terminal until the user leaves. A statement that fails does not end
-/// it.
+/// Reads statements from the terminal until the user leaves. A statement that fails, or is
+/// cancelled, does not end it.
 async fn run_prompt(
     session: &mut Session,
     output: &OutputArgs,
     context: &CommandContext,
 ) -> Result<()> {
     let console = &context.console;
-    let mut editor = rustyline::DefaultEditor::new().map_err(terminal_error)?;
-    // The prompt works without its history, so failures to keep that are ignored.
-    let history_path = std::env::home_dir().map(|home| home.join(HISTORY_FILE));
-    if let Some(path) = &history_path {
-        let _ = editor.load_history(path);
-    }
-    console.print_diagnostic("End a statement with a semicolon. Ctrl-D leaves.");
-    let mut pending = String::new();
+    let mut runner = ScriptRunner {
+        output,
+        context: context.clone(),
+        advice: PROMPT_ADVICE,
+    };
+    let mut prompt = Prompt::new(console);
     loop {
-        let prompt = if pending.is_empty() {
-            "alluvium> "
-        } else {
-            "      ... "
+        let script = match console.without_progress(|| prompt.read(session))? {
+            Request::Run(script) => script,
+            Request::ToggleFit => {
+                let fits_screen = &mut runner.context.console.fits_screen;
+                *fits_screen = !*fits_screen;
+                console.print_diagnostic(if *fits_screen {
+                    "Results now fit the screen."
+                } else {
+                    "Results are now shown whole."
+                });
+                continue;
+            }
+            Request::Leave => return Ok(()),
         };
-        match editor.readline(prompt) {
-            Ok(line) if pending.is_empty() && is_exit_word(&line) => return Ok(()),
-            Ok(line) if pending.is_empty() && line.trim().is_empty() => {}
-            Ok(line) => pending.extend([line.as_str(), "\n"]),
-            Err(ReadlineError::Interrupted) => pending.clear(),
-            Err(ReadlineError::Eof) => return Ok(()),
-            Err(error) => return Err(terminal_error(error)),
+        match cancellable(runner.run(session, &script)).await {
+            Some(Ok(())) => {}
+            Some(Err(error)) if is_usage_error(&error) => return Err(error),
+            Some(Err(error)) => console.print_error(&error),
+            None => console.print_diagnostic("Cancelled. Whatever was committed is whole."),
         }
-        // A semicolon in a string that is still open ends nothing.
-        if !pending.trim_end().ends_with(';') || split(&pending).is_err() {
-            continue;
-        }
-        let script = std::mem::take(&mut pending);
-        let _ = editor.add_history_entry(script.trim());
-        if let Some(path) = &history_path {
-            let _ = editor.append_history(path);
-        }
-        match run_script(session, &script, output, context).await {
-            Ok(()) => {}
-            Err(error) if is_usage_error(&error) => return Err(error),
-            Err(error) => console.print_error(&error),
-        }
+        remove_unfinished_file();
     }
 }
 
-fn is_exit_word(line: &str) -> bool {
-    ["exit", "quit", "\\q"].contains(&line.trim().trim_end_matches(';'))
+/// Runs statements, and prints their results.
+struct ScriptRunner<'a> {
+    output: &'a OutputArgs,
+    context: CommandContext,
+    /// How to see the rows that a terminal has no room for.
+    advice: &'static str,
 }
 
-fn terminal_error(error: ReadlineError) -> Error {
-    let message = format!("cannot read the terminal: {error}");
-    Error::new(ErrorKind::Storage, message).with_source(error)
+impl ScriptRunner<'_> {
+    /// Stops at the first statement that fails. With `--json`, several results make one array.
+    async fn run(&self, session: &mut Session, script: &str) -> Result<()> {
+        let console = &self.context.console;
+        let statements = split(script)?;
+        let report_stream = self.report_stream(statements.len());
+        let is_json_array = console.wants_json
+            && statements.len() != 1
+            && matches!(report_stream, ResultStream::StandardOutput);
+        let print_array_mark = |mark: &str| {
+            if is_json_array {
+                console.print(mark)
+            } else {
+                Ok(())
+            }
+        };
+        print_array_mark("[")?;
+        let mut results_with_rows = 0;
+        for (index, statement) in statements.iter().enumerate() {
+            let result = match session.execute(statement).await {
+                Ok(result) => result,
+                Err(error) if statements.len() == 1 => return Err(error),
+                Err(error) => {
+                    print_array_mark("]")?;
+                    let cause = console.describe_error(&error);
+                    let message = format!("statement {}: {cause}", index + 1);
+                    return Err(Error::new(error.kind(), message).with_source(error));
+                }
+            };
+            if index > 0 {
+                print_array_mark(",")?;
+            }
+            let mut context = self.context.clone();
+            context.console.time_zone = session.time_zone();
+            match self.listing_as_rows(result)? {
+                Output::Rows(rows) => {
+                    self.print_rows(rows, statement, &context).await?;
+                    results_with_rows += 1;
+                }
+                report => {
+                    context.console.result_stream = report_stream;
+                    print_report(report, statement, &context)?;
+                }
+            }
+        }
+        self.warn_about_file(results_with_rows);
+        print_array_mark("]")
+    }
+
+    /// Reports keep out of the way of rows for a program. With `--json` they are for a program
+    /// themselves, and move only if they could land among rows of another format.
+    fn report_stream(&self, statement_count: usize) -> ResultStream {
+        let may_meet_rows = statement_count > 1 && !self.output.goes_to_file();
+        let is_status = !self.context.console.wants_json || may_meet_rows;
+        if self.output.has_machine_format() && is_status {
+            ResultStream::StandardError
+        } else {
+            ResultStream::StandardOutput
+        }
+    }
+
+    /// A listing becomes rows if the user has asked for a file or a format.
+    fn listing_as_rows(&self, result: Output) -> Result<Output> {
+        if !self.output.goes_to_file() && !self.output.has_machine_format() {
+            return Ok(result);
+        }
+        let Some(rows) = result.listing()? else {
+            return Ok(result);
+        };
+        match &result {
+            Output::Vacuumed(report) => self.context.console.warn(&report.warning_details),
+            Output::Repaired(report) => self.context.console.warn(&report.warning_details),
+            _ => {}
+        }
+        Ok(Output::Rows(rows.into()))
+    }
+
+    async fn print_rows(
+        &self,
+        mut rows: Batches,
+        statement: &str,
+        context: &CommandContext,
+    ) -> Result<()> {
+        let console = &context.console;
+        let words = StatementWords::new(statement);
+        let is_on_screen = self.output.screen(console).is_some();
+        if words.start_with("EXPLAIN") || (is_on_screen && words.start_with("SHOW CREATE")) {
+            return self.output.print_text(&mut rows, console).await;
+        }
+        let has_limit = words.row_limit() == RowLimit::Given;
+        let advice = if words.start_with("SELECT") || words.start_with("WITH") {
+            format!("Choose columns, or give a LIMIT. {}", self.advice)
+        } else {
+            self.advice.to_owned()
+        };
+        let paging = Paging::new(&advice).with_if(has_limit, Paging::show_all);
+        self.output.print(&mut rows, paging, console).await
+    }
+
+    /// Says so unless the output file holds the script's one result.
+    fn warn_about_file(&self, results_with_rows: usize) {
+        let Some(path) = self.output.file() else {
+            return;
+        };
+        let path = path.display();
+        let message = match results_with_rows {
+            0 => format!("no statement gave rows, so {path} was not written"),
+            1 => return,
+            count => format!("{count} statements gave rows, and each wrote {path} anew"),
+        };
+        let console = &self.context.console;
+        console.print_warning(WarningKind::NoEffect, &message);
+    }
 }
 
-/// Prints a statement's result as the command of the same name would.
-async fn print_result(result: Output, output: &OutputArgs, context: &CommandContext) -> Result<()> {
-    match result {
-        Output::Rows(mut rows) => output.print(&mut rows, &context.console).await,
-        Output::History(entries) => describe::report_history(&entries, context),
+/// Prints a statement's report as the command of the same name would.
+fn print_report(report: Output, statement: &str, context: &CommandContext) -> Result<()> {
+    match report {
+        Output::History(entries) => {
+            let limit = StatementWords::new(statement).row_limit();
+            describe::report_history(&entries, limit, context)
+        }
         Output::Detail(detail) => describe::report_detail(&detail, context),
         Output::Cached(metrics) => scan::report_cache(&metrics, context),
         Output::Created(report) => create::report_create(&report, context),
@@ -206,18 +282,12 @@ async fn print_result(result: Output, output: &OutputArgs, context: &CommandCont
                 .console
                 .report(&report, &report.warning_details, &summary)
         }
-        // A `SET` or `USE` before a query must not put its words among the rows.
-        Output::Done(report) if output.streams_data() && !context.console.wants_json => {
-            context.console.warn(&report.warning_details);
-            context.console.print_diagnostic(&report.summary);
-            Ok(())
-        }
         Output::Done(report) => {
             context
                 .console
                 .report(&report, &report.warning_details, &escape(&report.summary))
         }
-        other => context.console.print(&format!("{other:?}")),
+        _ => context.console.report(&"done", &[], "Done."),
     }
 }
 

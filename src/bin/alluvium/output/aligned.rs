@@ -1,14 +1,14 @@
-//! Columns that line up on a terminal.
+//! Columns that line up, however wide that makes them.
 
 use unicode_width::UnicodeWidthStr;
 
 use crate::escape::escape;
 
 /// Widths come from this many rows, so that a long result starts to show at once.
-const MEASURED_ROWS: usize = 1000;
+pub(super) const MEASURED_ROWS: usize = 1000;
 /// One long value does not widen its whole column past this.
 const MAX_COLUMN_WIDTH: usize = 100;
-const COLUMN_GAP: &str = "  ";
+pub(super) const COLUMN_GAP: &str = "  ";
 
 #[derive(Clone, Copy)]
 pub enum Alignment {

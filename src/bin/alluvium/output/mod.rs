@@ -1,13 +1,22 @@
 //! Prints rows in each output format.
 //!
 //! [`OutputArgs`] chooses a `destination` and a `writer` for it. The text formats get their cells
-//! from `values`, and the table for people is laid out by `aligned`.
+//! from `values`, with `times`, `variants` and `json`. The table for people is laid out by
+//! `aligned`, or on a terminal by `fitted`, where `screenful` stops it. `text` prints cells that
+//! have lines.
 
 pub mod aligned;
 pub mod destination;
+pub mod fitted;
+mod json;
+mod screenful;
+mod text;
+mod times;
 mod values;
+mod variants;
 mod writer;
 
+use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use alluvium::arrow::datatypes::SchemaRef;
@@ -15,8 +24,11 @@ use alluvium::{Batches, Result};
 use clap::{Args, ValueEnum};
 use futures::TryStreamExt;
 
+use self::destination::BufferedOutput;
+pub use self::screenful::{Paging, SEE_ALL_ROWS};
 use self::writer::{JsonFraming, RowWriter};
 use crate::console::Console;
+use crate::screen::Screen;
 use crate::usage::usage_error;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -62,20 +74,65 @@ impl OutputArgs {
         self.output.is_some()
     }
 
-    /// Whether standard output carries rows in a format for programs.
-    pub fn streams_data(&self) -> bool {
-        !self.goes_to_file()
-            && self
-                .format
-                .is_some_and(|format| format != OutputFormat::Table)
+    pub fn file(&self) -> Option<&Path> {
+        self.output.as_deref()
+    }
+
+    /// Whether rows are in a format for programs, wherever they go.
+    pub fn has_machine_format(&self) -> bool {
+        self.chosen_format()
+            .is_some_and(|format| format != OutputFormat::Table)
     }
 
     pub fn is_parquet(&self) -> bool {
         self.chosen_format() == Some(OutputFormat::Parquet)
     }
 
-    /// Prints all of `rows`.
-    pub async fn print(&self, rows: &mut Batches, console: &Console) -> Result<()> {
+    fn is_table(&self, console: &Console) -> bool {
+        match self.chosen_format() {
+            Some(format) => format == OutputFormat::Table,
+            None => !console.wants_json,
+        }
+    }
+
+    /// The terminal that rows must fit, if they go to one as a table.
+    pub fn screen(&self, console: &Console) -> Option<Screen> {
+        if self.goes_to_file() || !self.is_table(console) {
+            return None;
+        }
+        console.screen()
+    }
+
+    /// Prints all of `rows`, or on a terminal what `paging` says.
+    pub async fn print(
+        &self,
+        rows: &mut Batches,
+        paging: Paging<'_>,
+        console: &Console,
+    ) -> Result<()> {
+        match self.screen(console) {
+            Some(screen) => paging.print(rows, screen, console).await,
+            None => self.print_all(rows, console).await,
+        }
+    }
+
+    /// Prints rows whose last column is text with lines of its own, such as a plan.
+    pub async fn print_text(&self, rows: &mut Batches, console: &Console) -> Result<()> {
+        if !self.is_table(console) {
+            return self.print_all(rows, console).await;
+        }
+        let mut cells = Vec::new();
+        while let Some(batch) = rows.try_next().await? {
+            cells.extend(writer::cell_rows(&batch, console.time_zone)?);
+        }
+        console.clear_progress();
+        let mut out = self.open()?;
+        out.write_all(text::text_lines(&cells, self.screen(console)).as_bytes())?;
+        out.flush()?;
+        self.complete_file(cells.len() as u64, console)
+    }
+
+    async fn print_all(&self, rows: &mut Batches, console: &Console) -> Result<()> {
         // A mistake that shows at the first batch should leave nothing printed.
         let mut next = rows.try_next().await?;
         let mut writer = self.writer(&rows.schema(), console, JsonFraming::Array)?;
@@ -83,10 +140,17 @@ impl OutputArgs {
         while let Some(batch) = next {
             writer.write(&batch, console.time_zone)?;
             row_count += batch.num_rows() as u64;
+            // Rows that are always ready would keep Ctrl-C from being noticed.
+            tokio::task::yield_now().await;
             next = rows.try_next().await?;
         }
         console.warn(&rows.metrics().warning_details);
         writer.finish()?;
+        self.complete_file(row_count, console)
+    }
+
+    /// Gives the output file its name, if there is one.
+    fn complete_file(&self, row_count: u64, console: &Console) -> Result<()> {
         if let Some(path) = &self.output
             && let Some(complete) = destination::take_unfinished_file()
         {
@@ -113,6 +177,21 @@ impl OutputArgs {
         console: &Console,
         json_framing: JsonFraming,
     ) -> Result<RowWriter> {
+        let out = self.open()?;
+        if let Some(screen) = self.screen(console) {
+            return Ok(RowWriter::fitted(out, schema, screen));
+        }
+        match self.chosen_format() {
+            None if console.wants_json => Ok(RowWriter::json(out, json_framing)),
+            None | Some(OutputFormat::Table) => Ok(RowWriter::table(out, schema)),
+            Some(OutputFormat::Csv) => RowWriter::csv(out, schema, self.escape_formulas),
+            Some(OutputFormat::Json) => Ok(RowWriter::json(out, JsonFraming::Lines)),
+            Some(OutputFormat::Arrow) => RowWriter::arrow(out, schema),
+            Some(OutputFormat::Parquet) => RowWriter::parquet(out, schema),
+        }
+    }
+
+    fn open(&self) -> Result<BufferedOutput> {
         let format = self.chosen_format();
         if format.is_none()
             && let Some(extension) = self.output.as_deref().and_then(Path::extension)
@@ -123,15 +202,13 @@ impl OutputArgs {
                 "no format goes with .{extension}; name one with --format"
             )));
         }
-        let out = destination::open(self.output.as_deref())?;
-        match format {
-            None if console.wants_json => Ok(RowWriter::json(out, json_framing)),
-            None | Some(OutputFormat::Table) => Ok(RowWriter::table(out, schema)),
-            Some(OutputFormat::Csv) => RowWriter::csv(out, schema, self.escape_formulas),
-            Some(OutputFormat::Json) => Ok(RowWriter::json(out, JsonFraming::Lines)),
-            Some(OutputFormat::Arrow) => RowWriter::arrow(out, schema),
-            Some(OutputFormat::Parquet) => RowWriter::parquet(out, schema),
+        let is_binary = matches!(format, Some(OutputFormat::Arrow | OutputFormat::Parquet));
+        if is_binary && !self.goes_to_file() && std::io::stdout().is_terminal() {
+            return Err(usage_error(
+                "this format would garble the terminal; use -o FILE, or a pipe",
+            ));
         }
+        destination::open(self.output.as_deref())
     }
 
     fn chosen_format(&self) -> Option<OutputFormat> {

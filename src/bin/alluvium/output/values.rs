@@ -3,12 +3,17 @@
 
 use std::ops::Range;
 
-use alluvium::arrow::array::{Array, ArrayRef, AsArray, StringArray, TimestampMicrosecondArray};
+use alluvium::arrow::array::{Array, ArrayRef, AsArray};
 use alluvium::arrow::buffer::NullBuffer;
-use alluvium::arrow::datatypes::{DataType, Field, Fields, TimeUnit};
+use alluvium::arrow::datatypes::{
+    DataType, Date32Type, Field, Fields, TimeUnit, TimestampMicrosecondType,
+};
 use alluvium::arrow::util::display::{ArrayFormatter, FormatOptions};
-use alluvium::chrono::SecondsFormat;
 use alluvium::{Result, TimeZone};
+
+use super::json::{json_string, quote_if_not_finite};
+use super::times::TimeColumn;
+use super::variants::VariantColumn;
 
 static FORMAT_OPTIONS: FormatOptions<'static> = FormatOptions::new();
 const VARIANT_EXTENSION: &str = "arrow.parquet.variant";
@@ -23,14 +28,8 @@ enum PrinterKind<'a> {
     /// A number or boolean, which JSON leaves unquoted.
     Unquoted(ArrayFormatter<'a>),
     Quoted(ArrayFormatter<'a>),
-    /// Timestamps in a zone other than UTC.
-    Zoned {
-        instants: &'a TimestampMicrosecondArray,
-        zone: TimeZone,
-        in_utc: ArrayFormatter<'a>,
-    },
-    /// Variants, already as JSON.
-    Variant(StringArray),
+    Time(TimeColumn<'a>),
+    Variant(VariantColumn),
     Struct(Vec<MemberPrinter<'a>>),
     List {
         offsets: &'a [i32],
@@ -88,7 +87,7 @@ impl<'a> ValuePrinter<'a> {
         let formatter = || ArrayFormatter::try_new(array.as_ref(), &FORMAT_OPTIONS);
         let kind = match array.data_type() {
             _ if field.extension_type_name() == Some(VARIANT_EXTENSION) => {
-                PrinterKind::Variant(parquet_variant_compute::variant_to_json(array)?)
+                PrinterKind::Variant(VariantColumn::new(array)?)
             }
             DataType::Struct(fields) => {
                 PrinterKind::Struct(json_members(fields, array.as_struct().columns(), zone)?)
@@ -109,12 +108,15 @@ impl<'a> ValuePrinter<'a> {
                     values: Box::new(Self::new(value_field, map.values(), zone)?),
                 }
             }
-            DataType::Timestamp(TimeUnit::Microsecond, Some(_)) if zone != TimeZone::UTC => {
-                PrinterKind::Zoned {
-                    instants: array.as_primitive(),
-                    zone,
-                    in_utc: formatter()?,
-                }
+            DataType::Date32 => PrinterKind::Time(TimeColumn::Dates(
+                array.as_primitive::<Date32Type>().values(),
+            )),
+            DataType::Timestamp(TimeUnit::Microsecond, stored_zone) => {
+                let micros = array.as_primitive::<TimestampMicrosecondType>().values();
+                PrinterKind::Time(match stored_zone {
+                    Some(_) => TimeColumn::Instants(micros, zone),
+                    None => TimeColumn::WallClock(micros),
+                })
             }
             DataType::Boolean => PrinterKind::Unquoted(formatter()?),
             other if other.is_numeric() => PrinterKind::Unquoted(formatter()?),
@@ -140,14 +142,7 @@ impl<'a> ValuePrinter<'a> {
             PrinterKind::Unquoted(formatter) | PrinterKind::Quoted(formatter) => {
                 formatter.value(row).write(buffer)?
             }
-            PrinterKind::Zoned {
-                instants,
-                zone,
-                in_utc,
-            } => match zoned_time(instants, row, *zone) {
-                Some(text) => buffer.push_str(&text),
-                None => in_utc.value(row).write(buffer)?,
-            },
+            PrinterKind::Time(times) => times.write(row, buffer),
             _ => self.write_json(row, buffer)?,
         }
         Ok(Some(buffer))
@@ -162,17 +157,17 @@ impl<'a> ValuePrinter<'a> {
             PrinterKind::Unquoted(formatter) => {
                 let start = out.len();
                 formatter.value(row).write(out)?;
-                if let Some(quoted) = non_finite_as_json(&out[start..]) {
-                    out.replace_range(start.., quoted);
-                }
+                quote_if_not_finite(out, start);
             }
             PrinterKind::Quoted(formatter) => {
                 out.push_str(&json_string(&formatter.value(row).try_to_string()?))
             }
-            PrinterKind::Zoned { .. } => out.push_str(&json_string(
-                self.text(row, &mut String::new())?.unwrap_or(""),
-            )),
-            PrinterKind::Variant(texts) => out.push_str(texts.value(row)),
+            PrinterKind::Time(times) => {
+                out.push('"');
+                times.write(row, out);
+                out.push('"');
+            }
+            PrinterKind::Variant(variants) => variants.write_json(row, out)?,
             PrinterKind::Struct(members) => write_json_object(members, row, out)?,
             PrinterKind::List { offsets, items } => {
                 out.push('[');
@@ -204,35 +199,6 @@ impl<'a> ValuePrinter<'a> {
             }
         }
         Ok(())
-    }
-}
-
-/// `None` for the offsets of old that have seconds, which RFC 3339 cannot spell.
-fn zoned_time(instants: &TimestampMicrosecondArray, row: usize, zone: TimeZone) -> Option<String> {
-    let instant = instants.value_as_datetime(row)?.and_utc();
-    let offset = zone.offset_at(instant);
-    if offset.local_minus_utc() % 60 != 0 {
-        return None;
-    }
-    let use_z = true;
-    Some(
-        instant
-            .with_timezone(&offset)
-            .to_rfc3339_opts(SecondsFormat::AutoSi, use_z),
-    )
-}
-
-fn json_string(text: &str) -> String {
-    serde_json::Value::from(text).to_string()
-}
-
-/// JSON has no such numbers, so they become strings.
-fn non_finite_as_json(number: &str) -> Option<&'static str> {
-    match number {
-        "NaN" => Some(r#""NaN""#),
-        "inf" => Some(r#""Infinity""#),
-        "-inf" => Some(r#""-Infinity""#),
-        _ => None,
     }
 }
 

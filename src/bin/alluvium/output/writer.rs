@@ -13,9 +13,11 @@ use parquet::basic::{Compression, ZstdLevel};
 use parquet::errors::ParquetError;
 use parquet::file::properties::WriterProperties;
 
-use super::aligned::{AlignedTable, Alignment};
+use super::aligned::AlignedTable;
 use super::destination::BufferedOutput;
+use super::fitted::{CellKind, FittedTable};
 use super::values::{ValuePrinter, json_members, write_json_object};
+use crate::screen::Screen;
 
 const PARQUET_ROW_GROUP_BYTES: usize = 64 << 20;
 /// What makes a spreadsheet take a cell for a formula.
@@ -34,6 +36,10 @@ pub enum RowWriter {
         out: BufferedOutput,
         table: AlignedTable,
     },
+    Fitted {
+        out: BufferedOutput,
+        table: FittedTable,
+    },
     Csv {
         out: BufferedOutput,
         escapes_formulas: bool,
@@ -49,22 +55,19 @@ pub enum RowWriter {
 
 impl RowWriter {
     pub fn table(out: BufferedOutput, schema: &SchemaRef) -> Self {
-        let header: Vec<_> = schema
-            .fields()
-            .iter()
-            .map(|field| {
-                let alignment = if field.data_type().is_numeric() {
-                    Alignment::Right
-                } else {
-                    Alignment::Left
-                };
-                (field.name().as_str(), alignment)
-            })
+        let header: Vec<_> = table_header(schema)
+            .into_iter()
+            .map(|(name, kind)| (name, kind.alignment()))
             .collect();
         Self::Table {
             out,
             table: AlignedTable::new(&header),
         }
+    }
+
+    pub fn fitted(out: BufferedOutput, schema: &SchemaRef, screen: Screen) -> Self {
+        let table = FittedTable::new(&table_header(schema), screen);
+        Self::Fitted { out, table }
     }
 
     pub fn csv(
@@ -110,7 +113,12 @@ impl RowWriter {
     pub fn write(&mut self, batch: &RecordBatch, zone: TimeZone) -> Result<()> {
         match self {
             Self::Table { out, table } => {
-                out.write_all(table_lines(batch, table, zone)?.as_bytes())?
+                let lines = table_lines(batch, zone, |row, lines| table.push(row, lines))?;
+                out.write_all(lines.as_bytes())?
+            }
+            Self::Fitted { out, table } => {
+                let lines = table_lines(batch, zone, |row, lines| table.push(row, lines))?;
+                out.write_all(lines.as_bytes())?
             }
             Self::Csv {
                 out,
@@ -131,6 +139,10 @@ impl RowWriter {
     pub fn flush(&mut self) -> Result<()> {
         match self {
             Self::Table { out, table } => {
+                out.write_all(table.take_lines().as_bytes())?;
+                out.flush()?;
+            }
+            Self::Fitted { out, table } => {
                 out.write_all(table.take_lines().as_bytes())?;
                 out.flush()?;
             }
@@ -181,17 +193,42 @@ fn column_printers(batch: &RecordBatch, zone: TimeZone) -> Result<Vec<ValuePrint
         .collect()
 }
 
-/// Adds a batch to `table`, and returns the lines that are ready.
-fn table_lines(batch: &RecordBatch, table: &mut AlignedTable, zone: TimeZone) -> Result<String> {
+pub fn table_header(schema: &SchemaRef) -> Vec<(&str, CellKind)> {
+    let kind = |data_type: &DataType| match data_type {
+        number if number.is_numeric() => CellKind::Number,
+        time if time.is_temporal() => CellKind::Time,
+        _ => CellKind::Text,
+    };
+    let fields = schema.fields().iter();
+    fields
+        .map(|field| (field.name().as_str(), kind(field.data_type())))
+        .collect()
+}
+
+/// Each row's cells, as a table for people shows them.
+pub fn cell_rows(batch: &RecordBatch, zone: TimeZone) -> Result<Vec<Vec<String>>> {
     let printers = column_printers(batch, zone)?;
-    let mut lines = String::new();
+    let mut rows = Vec::with_capacity(batch.num_rows());
     let mut buffer = String::new();
     for row in 0..batch.num_rows() {
         let mut cells = Vec::with_capacity(printers.len());
         for printer in &printers {
             cells.push(printer.text(row, &mut buffer)?.unwrap_or("NULL").to_owned());
         }
-        table.push(cells, &mut lines);
+        rows.push(cells);
+    }
+    Ok(rows)
+}
+
+/// Gives each row to a table's `push`, and returns the lines that are ready.
+fn table_lines(
+    batch: &RecordBatch,
+    zone: TimeZone,
+    mut push: impl FnMut(Vec<String>, &mut String),
+) -> Result<String> {
+    let mut lines = String::new();
+    for row in cell_rows(batch, zone)? {
+        push(row, &mut lines);
     }
     Ok(lines)
 }
