@@ -44,6 +44,8 @@ mod memory;
 mod model;
 mod nested_values;
 mod ordering;
+#[cfg(feature = "cli")]
+mod output;
 mod ownership;
 mod pages;
 mod parquet_options;
@@ -74,4 +76,5 @@ mod subqueries;
 mod time_zones;
 mod times;
 mod transactions;
+mod unimplemented;
 mod vectors;

@@ -15,6 +15,7 @@ use crate::commands::{
 };
 use crate::context::CommandContext;
 use crate::hints::HintSyntax;
+use crate::usage;
 
 /// Read, write and maintain Delta Lake tables.
 ///
@@ -35,7 +36,7 @@ pub struct Cli {
 impl Cli {
     /// Parses the command line, or exits.
     pub fn from_command_line() -> Self {
-        let mut cli = Self::parse();
+        let mut cli = Self::try_parse().unwrap_or_else(|error| usage::exit(&error));
         if let Err(error) = cli.global.gather_storage_options() {
             exit_with_usage(error.message());
         }
@@ -45,9 +46,7 @@ impl Cli {
 
 /// Exits as clap does on wrong usage.
 pub fn exit_with_usage(message: &str) -> ! {
-    Cli::command()
-        .error(clap::error::ErrorKind::ArgumentConflict, message)
-        .exit()
+    usage::exit(&Cli::command().error(clap::error::ErrorKind::ArgumentConflict, message))
 }
 
 /// The end of a command's help.

@@ -23,7 +23,7 @@ pub struct SelectionArgs {
     no_index: bool,
     /// Say on standard error what each level of skipping saved
     #[arg(long)]
-    explain: bool,
+    pub explain: bool,
 }
 
 impl SelectionArgs {

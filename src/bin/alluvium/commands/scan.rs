@@ -11,7 +11,7 @@ use crate::args::selection::SelectionArgs;
 use crate::builder::BuilderExt;
 use crate::context::CommandContext;
 use crate::escape::escape;
-use crate::output::OutputArgs;
+use crate::output::{OutputArgs, Paging};
 use crate::parse::{self, ColumnNames};
 use crate::units::counted;
 
@@ -45,7 +45,14 @@ pub async fn scan(args: ScanArgs, context: &CommandContext) -> Result<()> {
         })
         .stream()
         .await?;
-    args.output.print(&mut rows, &context.console).await?;
+    let paging =
+        Paging::new("Choose with --limit and --columns, or see all with `| less -S` or -o FILE.")
+            .total(async { args.selection.scan(context).await?.count().await })
+            .with_if(args.selection.explain, Paging::read_all)
+            .with_if(args.limit.is_some(), Paging::show_all);
+    args.output
+        .print(&mut rows, paging, &context.console)
+        .await?;
     args.selection.explain(&rows.metrics(), context);
     Ok(())
 }
