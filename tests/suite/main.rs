@@ -50,6 +50,8 @@ mod memory;
 mod model;
 mod nested_values;
 mod ordering;
+#[cfg(feature = "cli")]
+mod output;
 mod ownership;
 mod pages;
 mod parquet_options;
@@ -80,5 +82,6 @@ mod subqueries;
 mod time_zones;
 mod times;
 mod transactions;
+mod unimplemented;
 mod vectors;
 mod workbooks;
