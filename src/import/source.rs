@@ -107,7 +107,7 @@ impl Source {
     }
 
     /// Picks a workbook's sheet by its name, or else by its number from 1. A workbook that has
-    /// cells in several sheets needs this.
+    /// data in several sheets needs this.
     pub fn sheet(mut self, sheet: impl Into<String>) -> Self {
         self.options.sheet = Some(sheet.into());
         self

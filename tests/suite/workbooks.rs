@@ -196,6 +196,17 @@ async fn the_only_visible_sheet_with_cells_is_taken() {
 }
 
 #[tokio::test]
+async fn a_sheet_of_notes_is_left_out_with_a_warning() {
+    let mut book = workbook_of(&[("Sales", 2)]);
+    let notes = book.add_worksheet().set_name("Read me").unwrap();
+    notes.write_column(0, 0, ["Exported", "today"]).unwrap();
+    let xlsx = book.save_to_buffer().unwrap();
+    let loaded = load("a.xlsx", &xlsx).await.unwrap();
+    assert_eq!(loaded.rows, "2");
+    assert_mentions(&loaded.warnings, "left out the sheet `Read me`");
+}
+
+#[tokio::test]
 async fn one_of_several_sheets_must_be_chosen() {
     let xlsx = xlsx_of(&[("Übrige", 1), ("1", 2), ("C", 3)]);
     let all = "the sheets `Übrige`, `1`, `C`";

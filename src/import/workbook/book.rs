@@ -15,6 +15,8 @@ use crate::import::archive::open_zip;
 use crate::import::input::ImportInput;
 use crate::storage::local_file::{FileCursor, LocalFile};
 
+const MAX_NOTE_LINES: usize = 20;
+
 /// An xls sheet is held as a rectangle, empty cells too. It may have this many cells, or else as
 /// many as its file has bytes.
 const MIN_XLS_CELL_LIMIT: usize = 4 << 20;
@@ -35,6 +37,14 @@ pub enum WorkbookKind {
 pub enum CellDetail {
     Formulas,
     NumberFormats,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SheetContent {
+    Nothing,
+    /// A few lines of text in one column, as on a cover.
+    Note,
+    Data,
 }
 
 pub struct SheetCell<'a> {
@@ -129,17 +139,26 @@ impl Workbook {
         }
     }
 
-    pub fn has_cells(&mut self, sheet: &str) -> Result<bool> {
-        let mut is_found = false;
+    /// Looks at the sheet's first cells only.
+    pub fn content(&mut self, sheet: &str) -> Result<SheetContent> {
+        let mut content = SheetContent::Nothing;
+        let mut first_column = None;
+        let mut lines = 0;
         self.visit_cells(sheet, CellDetail::Formulas, |cell| {
-            is_found = cell.is_formula || !cell.is_blank();
-            Ok(if is_found {
-                ControlFlow::Break(())
-            } else {
-                ControlFlow::Continue(())
-            })
+            if cell.is_blank() && !cell.is_formula {
+                return Ok(ControlFlow::Continue(()));
+            }
+            lines += 1;
+            let is_text = matches!(cell.value, DataRef::String(_) | DataRef::SharedString(_));
+            let is_in_line = *first_column.get_or_insert(cell.column) == cell.column;
+            if is_text && is_in_line && lines <= MAX_NOTE_LINES {
+                content = SheetContent::Note;
+                return Ok(ControlFlow::Continue(()));
+            }
+            content = SheetContent::Data;
+            Ok(ControlFlow::Break(()))
         })?;
-        Ok(is_found)
+        Ok(content)
     }
 
     /// Gives the sheet's cells to `visit` as they are stored, which should be row by row.

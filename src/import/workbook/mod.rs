@@ -17,8 +17,8 @@ mod value;
 
 use calamine::{Sheet, SheetVisible};
 
-use self::book::Workbook;
 pub use self::book::WorkbookKind;
+use self::book::{SheetContent, Workbook};
 use self::survey::SheetSurvey;
 use self::text::write_sheet_text;
 use super::input::ImportInput;
@@ -26,7 +26,7 @@ use super::options::ImportOptions;
 use super::spool::Spool;
 use crate::error::{Context, Hint, Result, Warning, bail, err, warning};
 
-/// The sheet that `options` name, or else the only one with cells, as an input in the spool.
+/// The sheet that `options` name, or else the only visible one with data, as an input in the spool.
 pub fn read_sheet(
     input: &ImportInput,
     kind: WorkbookKind,
@@ -81,24 +81,27 @@ fn named_sheet(sheets: &[Sheet], book_name: &str, wanted: &str) -> Result<String
 
 fn only_sheet(book: &mut Workbook, book_name: &str, warnings: &mut Vec<Warning>) -> Result<String> {
     let sheets = book.worksheets();
-    let mut used = Vec::new();
+    let mut contents = Vec::new();
     for sheet in &sheets {
-        if book.has_cells(&sheet.name).context(|| book_name)? {
-            used.push(sheet.clone());
-        }
+        contents.push((sheet, book.content(&sheet.name).context(|| book_name)?));
     }
-    let (shown, hidden): (Vec<_>, Vec<_>) = used.iter().cloned().partition(is_shown);
-    let sheet = match (shown.as_slice(), sheets.first()) {
+    contents.retain(|(_, content)| *content != SheetContent::Nothing);
+    let mut used: Vec<_> = contents.iter().map(|(sheet, _)| (*sheet).clone()).collect();
+    contents.retain(|(sheet, _)| is_shown(sheet));
+    let fullest = contents.iter().map(|(_, content)| *content).max();
+    contents.retain(|(_, content)| Some(*content) == fullest);
+    let sheet = match (contents.as_slice(), sheets.first()) {
         (_, None) => bail!(InvalidInput, "{book_name} has no worksheet"),
-        ([only], _) => only,
-        ([], Some(first)) if hidden.is_empty() => first,
+        ([(only, _)], _) => *only,
+        ([], Some(first)) if used.is_empty() => first,
         _ => {
             let error = err!(InvalidInput, "{book_name} has data in {}", list(&used));
             return Err(error.with_hint(Hint::SetSheet));
         }
     };
-    if !hidden.is_empty() {
-        let warning = warning!(FilesLeft, "{book_name}: left out {}", list(&hidden));
+    used.retain(|other| other.name != sheet.name);
+    if !used.is_empty() {
+        let warning = warning!(FilesLeft, "{book_name}: left out {}", list(&used));
         warnings.push(warning.with_hint(Hint::SetSheet));
     }
     Ok(sheet.name.clone())
