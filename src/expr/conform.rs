@@ -195,14 +195,14 @@ fn conform_map(
 
 /// The child values that a list or map refers to. A slice of one still holds the values of the
 /// other rows.
-fn used_values(values: &ArrayRef, offsets: &OffsetBuffer<i32>) -> ArrayRef {
+pub(super) fn used_values(values: &ArrayRef, offsets: &OffsetBuffer<i32>) -> ArrayRef {
     let start = offsets[0] as usize;
     let end = offsets[offsets.len() - 1] as usize;
     values.slice(start, end - start)
 }
 
 /// The offsets into [`used_values`].
-fn offsets_from_zero(offsets: &OffsetBuffer<i32>) -> OffsetBuffer<i32> {
+pub(super) fn offsets_from_zero(offsets: &OffsetBuffer<i32>) -> OffsetBuffer<i32> {
     if offsets[0] == 0 {
         offsets.clone()
     } else {

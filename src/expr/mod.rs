@@ -13,6 +13,7 @@
 //! [`ddl`] parses column definitions and type names, for `CAST` and for the statements that define
 //! tables. [`portable`] respells an expression that a table stores, so that Spark accepts it.
 //! [`variant`], `json`, `lists`, `nested_cast` and `higher_order` have the kernels for nested values.
+//! [`foreign`] translates input whose types Delta lacks.
 
 pub mod arithmetic;
 pub mod bind;
@@ -26,6 +27,7 @@ pub mod ddl;
 pub mod dialect;
 mod escapes;
 mod eval;
+pub mod foreign;
 mod functions;
 mod higher_order;
 mod interval_terms;

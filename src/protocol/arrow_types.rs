@@ -1,6 +1,6 @@
 //! Delta types as Arrow types, and back.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use arrow::datatypes::{
@@ -9,11 +9,10 @@ use arrow::datatypes::{
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 use serde_json::Value;
 
+use super::extensions::{self, nested_fields};
 use super::schema::{self, ColumnMappingMode, DataType, Field};
 use crate::error::{Context, Result, bail};
 
-const EXTENSION_NAME_KEY: &str = "ARROW:extension:name";
-const VARIANT_EXTENSION: &str = "arrow.parquet.variant";
 /// The digits of `u64::MAX`.
 const UINT64_DIGITS: u8 = 20;
 
@@ -141,7 +140,7 @@ pub fn arrow_field(field: &Field, form: ArrowForm) -> ArrowField {
         }
     }
     if field.data_type == DataType::Variant && !matches!(form, ArrowForm::Stored(_)) {
-        metadata.insert(EXTENSION_NAME_KEY.into(), VARIANT_EXTENSION.into());
+        metadata.insert(extensions::NAME_KEY.into(), extensions::VARIANT.into());
     }
     let nullable = field.nullable || form != ArrowForm::Declared;
     ArrowField::new(name, data_type, nullable).with_metadata(metadata)
@@ -184,6 +183,32 @@ pub fn arrow_schema<'a>(fields: impl IntoIterator<Item = &'a Field>, form: Arrow
 /// The Delta fields that hold these Arrow fields without loss.
 pub fn delta_fields(fields: &Fields, origin: ArrowSchemaOrigin) -> Result<Vec<Field>> {
     fields_from_arrow(fields, origin, 0)
+}
+
+/// Refuses two columns of one name, or two such fields in a struct: matching by name would lose one.
+pub fn check_distinct_names(columns: &Fields) -> Result<()> {
+    let structs = columns
+        .iter()
+        .flat_map(|column| nested_fields(column))
+        .filter_map(|field| match field.data_type() {
+            Arrow::Struct(fields) if field.extension_type_name() != Some(extensions::VARIANT) => {
+                Some(fields)
+            }
+            _ => None,
+        });
+    for siblings in std::iter::once(columns).chain(structs) {
+        let mut seen = HashSet::new();
+        for field in siblings {
+            if !seen.insert(field.name().to_lowercase()) {
+                bail!(
+                    InvalidInput,
+                    "the column name `{}` is used twice (names ignore case); rename one",
+                    field.name()
+                );
+            }
+        }
+    }
+    Ok(())
 }
 
 fn fields_from_arrow(
@@ -245,8 +270,8 @@ fn metadata_value(key: &str, text: &str) -> Value {
 }
 
 fn type_of_field(field: &ArrowField, origin: ArrowSchemaOrigin, depth: usize) -> Result<DataType> {
-    match field.metadata().get(EXTENSION_NAME_KEY) {
-        Some(name) if name == VARIANT_EXTENSION => Ok(DataType::Variant),
+    match field.extension_type_name() {
+        Some(extensions::VARIANT) => Ok(DataType::Variant),
         _ => type_from_arrow(field.data_type(), origin, depth),
     }
 }
@@ -315,9 +340,11 @@ fn type_from_arrow(arrow: &Arrow, origin: ArrowSchemaOrigin, depth: usize) -> Re
     })
 }
 
-/// Delta has no negative scale, so the zeros that one implies become digits.
+/// Delta's scale is neither negative nor above the precision, so the zeros that such a scale
+/// implies become digits.
 fn decimal_from_arrow(precision: u8, scale: i8) -> Result<DataType> {
     let implied_zeros = u64::from(scale.min(0).unsigned_abs());
-    let precision = (u64::from(precision) + implied_zeros).min(schema::MAX_DECIMAL_PRECISION);
-    DataType::decimal(precision, u64::from(scale.max(0).unsigned_abs()))
+    let scale = u64::from(scale.max(0).unsigned_abs());
+    let precision = (u64::from(precision) + implied_zeros).max(scale);
+    DataType::decimal(precision.min(schema::MAX_DECIMAL_PRECISION), scale)
 }

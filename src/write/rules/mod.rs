@@ -18,6 +18,7 @@ use crate::expr::bind::{Scope, comparison, padded};
 use crate::expr::bound::BoundExpr;
 use crate::expr::compare::Comparison;
 use crate::expr::conform::{CastMode, conform, match_fields};
+use crate::expr::foreign::TargetColumns;
 use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::schema::{self, DataType, Field, StringLengths};
 use crate::protocol::table_config::TableConfiguration;
@@ -195,6 +196,7 @@ impl RowRules {
     /// An input batch as complete, checked rows of the table's types.
     pub fn conform_batch(&self, batch: &RecordBatch) -> Result<Rows> {
         let fields = &self.config.fields;
+        let batch = TargetColumns::of_table(fields).translate(batch)?;
         let input_positions = match_fields(batch.schema_ref().fields(), fields, CastMode::Exact)?;
         let mut rows = Rows::without_columns(batch.num_rows());
         for (column, input_position) in input_positions.into_iter().enumerate() {
