@@ -138,7 +138,12 @@ impl LegacyCalendar {
         Ok(Some(make_array(data)))
     }
 
-    fn rebase_leaf(&self, array: &ArrayRef, physical: PhysicalType) -> Result<Option<ArrayRef>> {
+    /// `None` if no value changes.
+    pub(super) fn rebase_leaf(
+        &self,
+        array: &ArrayRef,
+        physical: PhysicalType,
+    ) -> Result<Option<ArrayRef>> {
         let data_type = array.data_type();
         let Some(per_day) = ticks_per_day(data_type) else {
             return Ok(None);

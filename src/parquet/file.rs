@@ -142,6 +142,12 @@ impl ParquetFile {
         Ok(self)
     }
 
+    /// The same bytes, described by another footer.
+    pub(super) fn with_footer(mut self, footer: ParquetMetaData) -> Result<Self> {
+        self.metadata = reader_metadata(footer, self.fetched.file_size)?;
+        Ok(self)
+    }
+
     async fn load_page_index(&self) -> Result<ParquetMetaData> {
         let footer = self.footer().clone();
         let mut decoder =
