@@ -1,19 +1,19 @@
-//! What an input's rows get from outside the file: declared types, and the values of `name=value`
-//! folders.
+//! What an input's rows get from outside the file: declared types, those of the other inputs, and
+//! the values of `name=value` folders.
 
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType as ArrowType, Field as ArrowField, Schema};
+use arrow::datatypes::Schema;
 
 use super::infer::plan::find_field;
 use super::input::ImportInput;
 use crate::batch::rows::{batch_with_len, repeat};
-use crate::error::{Context, Error, ErrorKind, Result};
+use crate::error::{Context, Hint, Result};
 use crate::expr::conform::{CastMode, conform};
+use crate::expr::foreign::TargetColumns;
 use crate::protocol::arrow_types::{ArrowForm, arrow_field};
-use crate::protocol::schema::{self, DataType, Field};
+use crate::protocol::schema::{self, Field};
 use crate::protocol::time_zone::TimeZone;
 use crate::protocol::{hive, text};
 
@@ -40,53 +40,65 @@ pub fn infer_folder_fields(inputs: &[ImportInput], known_fields: &[Field]) -> Ve
     fields
 }
 
-/// Formats the columns that are declared as strings, which is how those of a type that Delta lacks
-/// can be kept.
-pub fn cast_declared_strings(
-    batch: RecordBatch,
-    input: &ImportInput,
-    declared_fields: &[Field],
-) -> Result<RecordBatch> {
-    let mut fields = batch.schema_ref().fields().to_vec();
-    let mut columns = batch.columns().to_vec();
-    let fail_on_error = CastOptions {
-        safe: false,
-        ..CastOptions::default()
-    };
-    for (field, column) in fields.iter_mut().zip(&mut columns) {
-        let declared = field_named(declared_fields, field.name());
-        let is_string = declared.is_some_and(|declared| declared.data_type == DataType::String);
-        if is_string && !field.data_type().is_nested() {
-            *column = cast_with_options(&*column, &ArrowType::Utf8, &fail_on_error)
-                .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error))
-                .context(|| format!("{}, column `{}`", input.name, field.name()))?;
-            *field = Arc::new(ArrowField::new(field.name().clone(), ArrowType::Utf8, true));
-        }
-    }
-    batch_with_len(&Arc::new(Schema::new(fields)), columns, batch.num_rows())
+/// The types that the inputs' batches are given.
+pub struct ColumnTypes {
+    /// The columns whose types the user declared.
+    pub declared: Vec<Field>,
+    pub in_table: Vec<Field>,
+    pub united: Vec<UnitedColumn>,
 }
 
-/// Gives a batch the declared types, and the columns of its input's folders.
+/// A column that inputs have in different types.
+pub struct UnitedColumn {
+    pub field: Field,
+    /// The inputs that its type comes from, for messages.
+    pub inputs: String,
+}
+
+impl ColumnTypes {
+    /// The field that a column is converted to here, and the words for it in an error.
+    fn conversion_of(&self, name: &str) -> Option<(&Field, String)> {
+        if let Some(declared) = field_named(&self.declared, name) {
+            let is_converted = declared.data_type.is_primitive();
+            return is_converted.then(|| (declared, format!("column `{}`", declared.name)));
+        }
+        let mut united = self.united.iter();
+        let UnitedColumn { field, inputs } =
+            united.find(|column| schema::same_name(&column.field.name, name))?;
+        let words = format!(
+            "column `{}`, whose type must also suit {inputs}",
+            field.name
+        );
+        Some((field, words))
+    }
+}
+
+/// Gives a batch Delta's types, the declared and united ones, and the columns of its input's
+/// folders.
 pub fn complete_batch(
     batch: RecordBatch,
     input: &ImportInput,
     folder_fields: &[Field],
-    declared_fields: &[Field],
+    types: &ColumnTypes,
     zone: TimeZone,
 ) -> Result<RecordBatch> {
-    if input.folder_values.is_empty() && declared_fields.is_empty() {
+    let target = TargetColumns {
+        declared: &types.declared,
+        in_table: &types.in_table,
+    };
+    let batch = target
+        .translate(&batch)
+        .map_err(|error| error.context(&input.name).with_hint(Hint::SetColumnType))?;
+    if input.folder_values.is_empty() && types.declared.is_empty() && types.united.is_empty() {
         return Ok(batch);
     }
-    let batch = cast_declared_strings(batch, input, declared_fields)?;
     let mut fields = batch.schema_ref().fields().to_vec();
     let mut columns = batch.columns().to_vec();
     for (field, column) in fields.iter_mut().zip(&mut columns) {
-        if let Some(declared) = field_named(declared_fields, field.name())
-            && declared.data_type.is_primitive()
-        {
-            *column = conform(column, &declared.data_type, CastMode::Exact.in_zone(zone))
-                .context(|| format!("{}, column `{}`", input.name, declared.name))?;
-            *field = Arc::new(arrow_field(declared, ArrowForm::Rows));
+        if let Some((wanted, words)) = types.conversion_of(field.name()) {
+            *column = conform(column, &wanted.data_type, CastMode::Exact.in_zone(zone))
+                .context(|| format!("{}, {words}", input.name))?;
+            *field = Arc::new(arrow_field(wanted, ArrowForm::Rows));
         }
     }
     for (name, value) in &input.folder_values {

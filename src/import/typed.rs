@@ -1,24 +1,27 @@
 //! Inputs that carry their own types: Parquet, Arrow and other Delta tables.
 
-use std::io::{BufRead, BufReader, Read};
+use std::io::Read;
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
-use arrow::ipc::reader::StreamReader;
+use arrow::datatypes::{DataType as ArrowType, Field as ArrowField, Schema, SchemaRef};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use super::decompress::open_decompressed;
-use super::detect::{ARROW_CONTINUATION, ARROW_FILE_MAGIC};
-use super::input::ImportInput;
+use super::input::{ImportInput, InputContent, temporary_file};
+use super::ipc::{decode_section, find_sections};
 use super::options::Format;
-use crate::batch::rows::batch_bytes;
-use crate::error::{Error, ErrorKind, Result, bail};
+use crate::batch::rows::{batch_bytes, batch_with_len};
+use crate::error::{Error, ErrorKind, Result, Warning, warning};
 use crate::parquet::file::{FileCaching, ParquetFile};
-use crate::parquet::part::RowGroupPart;
+use crate::parquet::logical::LogicalFile;
+use crate::protocol::pandas::RangeIndex;
 use crate::runtime::prefetch::{self, Prefetched};
 use crate::runtime::progress::ProgressStage;
 use crate::runtime::{task, threads};
+use crate::storage::Storage;
+use crate::storage::local_file::LocalFile;
 use crate::storage::object::Object;
 use crate::storage::settings::PageCodec;
 
@@ -26,15 +29,58 @@ use crate::storage::settings::PageCodec;
 pub const MAX_READ_AHEAD_PER_THREAD: usize = 16 << 20;
 /// The decoded bytes of an Arrow file that are kept ready.
 const ARROW_READ_AHEAD: usize = 4 << 20;
+/// Enough of a file's start to tell it from the start of what it unpacks to.
+const SIGNATURE_BYTES: u64 = 16;
 
 /// An opened input. Its rows are read only when `batches` is polled.
 pub struct TypedRows {
-    pub schema: SchemaRef,
+    /// One for each file or stream of Arrow input, and otherwise one.
+    pub schemas: Vec<SchemaRef>,
+    pub warnings: Vec<Warning>,
     pub batches: BoxStream<'static, Result<RecordBatch>>,
 }
 
-/// Opens an input. `read_ahead_bytes` bounds the decoded rows of a Parquet file that wait for the
-/// consumer.
+/// Rows of one schema.
+struct TypedSection {
+    schema: SchemaRef,
+    rows: u64,
+    batches: BoxStream<'static, Result<RecordBatch>>,
+}
+
+/// Replaces compressed Arrow input with a temporary copy of what it holds, since a file is read by
+/// its footer.
+pub async fn unpack(input: &mut ImportInput, format: Format, storage: &Storage) -> Result<()> {
+    if format != Format::Arrow || input.table().is_some() {
+        return Ok(());
+    }
+    let blame = |error| blame_input(error, &input.name, format);
+    let stored = input.clone();
+    let is_packed = task::blocking(move || is_packed(&stored)).await;
+    if !is_packed.map_err(blame)? {
+        return Ok(());
+    }
+    let stored = input.clone();
+    let mut copy = temporary_file(storage)?;
+    let unpacked = task::blocking(move || {
+        let mut bytes = open_decompressed(&stored, &ProgressStage::default())?;
+        std::io::copy(&mut bytes, &mut copy)?;
+        Ok(LocalFile::new(copy)?)
+    });
+    input.content = InputContent::Copied(unpacked.await.map_err(blame)?);
+    Ok(())
+}
+
+/// Blocks.
+fn is_packed(input: &ImportInput) -> Result<bool> {
+    let mut unpacked = Vec::new();
+    open_decompressed(input, &ProgressStage::default())?
+        .take(SIGNATURE_BYTES)
+        .read_to_end(&mut unpacked)?;
+    Ok(input.open()?.read_prefix(SIGNATURE_BYTES)?.bytes != unpacked)
+}
+
+/// Opens an input that has been [`unpack`]ed. `read_ahead_bytes` bounds the decoded rows of a
+/// Parquet file that wait for the consumer.
 pub async fn open(
     input: &ImportInput,
     format: Format,
@@ -45,24 +91,70 @@ pub async fn open(
     if let Some(table) = input.table() {
         let rows = table.scan().stream().await?;
         return Ok(TypedRows {
-            schema: rows.schema(),
+            schemas: vec![rows.schema()],
+            warnings: Vec::new(),
             batches: rows.boxed(),
         });
     }
     let opened = if format == Format::Parquet {
-        open_parquet(input.clone(), read_ahead_bytes, codec, progress.clone()).await
+        let section = open_parquet(input.clone(), read_ahead_bytes, codec, progress.clone()).await;
+        section.map(|section| vec![section])
     } else {
         open_arrow(input.clone(), progress.clone()).await
     };
     let name = input.name.clone();
-    let rows = opened.map_err(|error| blame_input(error, &name, format))?;
-    let batches = rows
-        .batches
+    let mut warnings = Vec::new();
+    let mut schemas = Vec::new();
+    let mut streams = Vec::new();
+    for section in opened.map_err(|error| blame_input(error, &name, format))? {
+        let section = section.with_range_index(&name, &mut warnings);
+        schemas.push(section.schema);
+        streams.push(section.batches);
+    }
+    let batches = stream::iter(streams)
+        .flatten()
         .map_err(move |error| blame_input(error, &name, format));
     Ok(TypedRows {
-        schema: rows.schema,
+        schemas,
+        warnings,
         batches: batches.boxed(),
     })
+}
+
+impl TypedSection {
+    /// Ends the rows with the named pandas index that only the metadata holds, if there is one.
+    fn with_range_index(self, input_name: &str, warnings: &mut Vec<Warning>) -> Self {
+        let Some(index) = RangeIndex::of(&self.schema) else {
+            return self;
+        };
+        if let Some(obstacle) = index.obstacle(self.schema.fields(), self.rows) {
+            warnings.push(warning!(
+                InputGuess,
+                "{input_name}: the pandas index `{}` is left out, because {obstacle}",
+                index.name
+            ));
+            return self;
+        }
+        let field = Arc::new(ArrowField::new(&index.name, ArrowType::Int64, true));
+        let extend = move |schema: &Schema| {
+            let fields = schema.fields().iter().chain([&field]).cloned();
+            Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+        };
+        let schema = extend(&self.schema);
+        let mut next_row = 0;
+        let batches = self.batches.map(move |batch| {
+            let batch = batch?;
+            let mut columns = batch.columns().to_vec();
+            columns.push(Arc::new(index.values(next_row, batch.num_rows())));
+            next_row += batch.num_rows();
+            batch_with_len(&extend(batch.schema_ref()), columns, batch.num_rows())
+        });
+        Self {
+            schema,
+            rows: self.rows,
+            batches: batches.boxed(),
+        }
+    }
 }
 
 /// A damaged input is the caller's mistake, not damage to the table.
@@ -71,6 +163,7 @@ fn blame_input(error: Error, name: &str, format: Format) -> Error {
         ErrorKind::Corrupt | ErrorKind::InvalidInput => error
             .with_kind(ErrorKind::InvalidInput)
             .context(format_args!("cannot read {name} as {format:?}")),
+        ErrorKind::Unsupported => error.context(name),
         _ => error,
     }
 }
@@ -81,7 +174,7 @@ async fn open_parquet(
     read_ahead_bytes: usize,
     codec: PageCodec,
     progress: ProgressStage,
-) -> Result<TypedRows> {
+) -> Result<TypedSection> {
     let file = match input.remote_object() {
         Some(object) => {
             ParquetFile::open(object.clone(), input.size, FileCaching::Never, codec).await?
@@ -91,20 +184,18 @@ async fn open_parquet(
             task::blocking(move || ParquetFile::open_local(object, input.open()?, codec)).await?
         }
     };
+    let file = task::blocking(move || LogicalFile::new(&file)).await?;
     let schema = file.schema().clone();
+    let rows = file.raw.rows();
     let bytes_per_thread = read_ahead_bytes / threads::thread_count();
-    let row_groups = 0..file.footer().num_row_groups();
+    let row_groups = 0..file.raw.footer().num_row_groups();
     let reads = stream::iter(row_groups).map(move |row_group| {
         let file = file.clone();
         let progress = progress.clone();
         let read = async move {
-            let part = RowGroupPart {
-                row_group,
-                leaves: file.leaves_where(|_| true),
-                rows: None,
-            };
-            let fetched = file.fetch(&part).await?;
-            let stored_bytes = file.footer().row_group(row_group).compressed_size();
+            let part = file.part(row_group);
+            let fetched = file.raw.fetch(&part).await?;
+            let stored_bytes = file.raw.footer().row_group(row_group).compressed_size();
             progress.advance(stored_bytes.unsigned_abs());
             task::compute(move || {
                 Prefetched::first_chunk(file.decode(fetched, &part)?, bytes_per_thread, batch_bytes)
@@ -117,37 +208,32 @@ async fn open_parquet(
         .map_ok(Prefetched::into_stream)
         .try_flatten()
         .boxed();
-    Ok(TypedRows { schema, batches })
+    Ok(TypedSection {
+        schema,
+        rows,
+        batches,
+    })
 }
 
-async fn open_arrow(input: ImportInput, progress: ProgressStage) -> Result<TypedRows> {
-    let mut reader = task::blocking(move || arrow_stream_reader(&input, &progress)).await?;
-    let schema = reader.schema();
-    let decoded = std::iter::from_fn(move || {
-        task::catch_decoder_panic(|| Ok(reader.next().transpose()?)).transpose()
-    });
-    let batches = prefetch::produce(Box::new(decoded), ARROW_READ_AHEAD, batch_bytes);
-    Ok(TypedRows { schema, batches })
-}
-
-/// Blocks. Arrow's file format is its stream format between a padded magic word and a footer, so
-/// one reader serves both.
-fn arrow_stream_reader(
-    input: &ImportInput,
-    progress: &ProgressStage,
-) -> Result<StreamReader<BufReader<Box<dyn Read + Send>>>> {
-    let mut bytes = BufReader::new(open_decompressed(input, progress)?);
-    let start = bytes.fill_buf()?;
-    let header_length = match start.strip_prefix(ARROW_FILE_MAGIC) {
-        Some(rest) => ARROW_FILE_MAGIC.len() + rest.iter().take_while(|byte| **byte == 0).count(),
-        None => 0,
-    };
-    if !start[header_length..].starts_with(ARROW_CONTINUATION) {
-        bail!(
-            InvalidInput,
-            "it does not start as an Arrow file or stream does"
-        );
+async fn open_arrow(input: ImportInput, progress: ProgressStage) -> Result<Vec<TypedSection>> {
+    let listed_size = input.size;
+    let file = task::blocking(move || input.open()).await?;
+    let searched = file.clone();
+    let found = task::blocking(move || find_sections(&searched)).await?;
+    // Progress counts the bytes of the input as it was listed, before any unpacking.
+    let stored_share = listed_size as f64 / file.len as f64;
+    let mut sections = Vec::with_capacity(found.len());
+    for section in found {
+        let schema = section.schema.clone();
+        let rows = section.rows;
+        let progress = progress.clone();
+        let on_read = move |bytes: u64| progress.advance((bytes as f64 * stored_share) as u64);
+        let decoded = decode_section(file.clone(), section, on_read);
+        sections.push(TypedSection {
+            schema,
+            rows,
+            batches: prefetch::produce(decoded, ARROW_READ_AHEAD, batch_bytes),
+        });
     }
-    bytes.consume(header_length);
-    task::catch_decoder_panic(|| Ok(StreamReader::try_new(bytes, None)?))
+    Ok(sections)
 }
