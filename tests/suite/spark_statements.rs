@@ -451,16 +451,16 @@ async fn convert_types_a_column_by_the_files_that_have_values() {
     std::fs::create_dir_all(lake.path("")).unwrap();
     let nulls: ArrayRef = Arc::new(NullArray::new(1));
     for (id, values) in [(1, nulls.clone()), (2, longs([5])), (3, nulls.clone())] {
-        let rows = batch([("id", longs([id])), ("n", values), ("never", nulls.clone())]);
+        let rows = batch([("id", longs([id])), ("n", values)]);
         let file = std::fs::File::create(lake.path(&format!("{id}.parquet"))).unwrap();
         let mut writer = ArrowWriter::try_new(file, rows.schema(), None).unwrap();
         writer.write(&rows).unwrap();
         writer.close().unwrap();
     }
     lake.table.convert().await.unwrap();
-    assert_eq!(lake.matching("n + 1 = 6").await, "2,5,NULL");
-    assert_eq!(lake.rows().await, "1,NULL,NULL 2,5,NULL 3,NULL,NULL");
-    assert_eq!(lake.matching("n IS NULL").await, "1,NULL,NULL 3,NULL,NULL");
+    assert_eq!(lake.matching("n + 1 = 6").await, "2,5");
+    assert_eq!(lake.rows().await, "1,NULL 2,5 3,NULL");
+    assert_eq!(lake.matching("n IS NULL").await, "1,NULL 3,NULL");
 }
 
 #[tokio::test]

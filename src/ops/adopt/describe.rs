@@ -6,12 +6,11 @@ use std::sync::Arc;
 use futures::{TryStreamExt, stream};
 
 use super::FoundFile;
+use super::types::{adoptable_fields, first_mismatch};
 use crate::error::{Context, Result, bail};
 use crate::parquet::file::ParquetFile;
 use crate::protocol::actions::Add;
-use crate::protocol::arrow_types::ArrowSchemaOrigin;
-use crate::protocol::arrow_types::delta_fields;
-use crate::protocol::schema::{self, ColumnPath, DataType, Field};
+use crate::protocol::schema::ColumnPath;
 use crate::protocol::string_map::StringMap;
 use crate::protocol::table_config::TableConfiguration;
 use crate::protocol::{paths, text};
@@ -114,7 +113,7 @@ impl FileDescriber {
     }
 
     fn check_types(&self, entry: &FileEntry, parquet: &ParquetFile) -> Result<()> {
-        let file_fields = delta_fields(parquet.schema().fields(), ArrowSchemaOrigin::Data)?;
+        let file_fields = adoptable_fields(parquet).context(|| &entry.path)?;
         let stored_columns = self.config.stored_columns().into_iter();
         let table_fields: Vec<_> = stored_columns
             .map(|column| self.config.fields[column].clone())
@@ -188,42 +187,5 @@ impl FileDescriber {
             .enumerate()
             .filter_map(|(float_index, stats_index)| Some((stats_index, total.get(float_index)?)))
             .collect())
-    }
-}
-
-struct TypeMismatch<'a> {
-    in_file: &'a Field,
-    in_table: &'a Field,
-}
-
-/// A file's columns must have exactly the table's types: other engines widen only with the feature
-/// for it.
-fn first_mismatch<'a>(file: &'a [Field], table: &'a [Field]) -> Option<TypeMismatch<'a>> {
-    for in_file in file {
-        if let Some(index) = schema::position(table, &in_file.name)
-            && !is_same_type(&in_file.data_type, &table[index].data_type)
-        {
-            let in_table = &table[index];
-            return Some(TypeMismatch { in_file, in_table });
-        }
-    }
-    None
-}
-
-fn is_same_type(in_file: &DataType, in_table: &DataType) -> bool {
-    match (in_file, in_table) {
-        (DataType::Struct(file), DataType::Struct(table)) => first_mismatch(file, table).is_none(),
-        (DataType::Array { element: file, .. }, DataType::Array { element: table, .. }) => {
-            is_same_type(file, table)
-        }
-        (
-            DataType::Map {
-                key: file_key,
-                value: file_value,
-                ..
-            },
-            DataType::Map { key, value, .. },
-        ) => is_same_type(file_key, key) && is_same_type(file_value, value),
-        _ => in_file == in_table || *in_file == DataType::Void,
     }
 }

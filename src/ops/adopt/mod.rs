@@ -1,6 +1,7 @@
 //! Takes Parquet files that another program wrote into a table, as CONVERT and `stage_files` do.
 
 mod describe;
+mod types;
 
 use std::sync::Arc;
 
@@ -8,6 +9,7 @@ use arrow::datatypes::{DataType as ArrowType, TimeUnit};
 use futures::stream::BoxStream;
 
 pub use self::describe::FileDescriber;
+pub use self::types::{adoptable_fields, check_timestamps, first_mismatch};
 use crate::error::{Result, bail};
 use crate::parquet::file::{FileCaching, ParquetFile};
 use crate::protocol::hive::FolderValues;

@@ -2,19 +2,22 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
 use futures::TryStreamExt;
 
 use crate::error::{Context, Result, Warning, bail, warning};
-use crate::ops::adopt::{FoundFile, check_folders, is_foreign_type, read_footers};
+use crate::ops::adopt::{
+    FoundFile, adoptable_fields, check_folders, first_mismatch, is_foreign_type, read_footers,
+};
 use crate::ops::ddl::columns::Columns;
 use crate::ops::ddl::table_options::TableOptions;
 use crate::ops::job::Job;
-use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
+use crate::parquet::file::ParquetFile;
+use crate::parquet::logical::LogicalFile;
 use crate::protocol::evolution::ConfigurationEdit;
+use crate::protocol::extensions::extension_warnings;
 use crate::protocol::hive::infer_partition_type;
 use crate::protocol::properties;
-use crate::protocol::schema::{self, ColumnMappingMode, Field};
+use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::Unit;
 
@@ -41,21 +44,26 @@ pub async fn infer_config(
     let stage = job
         .progress
         .stage("reading schemas", Unit::Files, file_count);
+    // Each differing schema, with the first file that has it.
+    let mut schemas: Vec<(String, Vec<Field>)> = Vec::new();
     while let Some(parquet) = footers.try_next().await? {
-        let fields = delta_fields(parquet.schema().fields(), ArrowSchemaOrigin::Data)
-            .context(|| &parquet.object)?;
-        edit.merge_schema(&fields);
-        warn_of_foreign_types(parquet.schema(), warnings);
+        let name = parquet.object.to_string();
+        let mut fields = adoptable_fields(&parquet).context(|| &name)?;
+        fields.retain(|field| schema::position(&partition_fields, &field.name).is_none());
+        if schemas.iter().all(|(_, known)| *known != fields) {
+            edit.merge_schema(&fields);
+            warn_of_foreign_types(&parquet, warnings)?;
+            schemas.push((name, fields));
+        }
         stage.advance(1);
     }
+    check_agreement(&schemas, &edit.fields)?;
 
     let partition_names = partition_fields.iter().map(|field| field.name.clone());
     let options = TableOptions {
         partition_by: Some(partition_names.collect()),
         ..options.with_defaults(&storage.settings)
     };
-    edit.fields
-        .retain(|field| schema::position(&partition_fields, &field.name).is_none());
     edit.fields.extend(partition_fields);
     let config = options.apply(edit)?.config;
 
@@ -84,20 +92,56 @@ fn infer_partition_fields(files: &[FoundFile]) -> Vec<Field> {
     fields
 }
 
-fn warn_of_foreign_types(file_schema: &Schema, warnings: &mut Vec<Warning>) {
-    for field in file_schema.flattened_fields() {
-        let stored_type = field.data_type();
-        if !is_foreign_type(stored_type) {
+/// Fails unless every file has its columns in the types of `merged`.
+fn check_agreement(schemas: &[(String, Vec<Field>)], merged: &[Field]) -> Result<()> {
+    let is_void = |data_type: &DataType| *data_type == DataType::Void;
+    for (name, fields) in schemas {
+        let Some(mismatch) = first_mismatch(fields, merged) else {
             continue;
+        };
+        let column = &mismatch.in_file.name;
+        if mismatch.in_file.data_type.any(&is_void) {
+            bail!(
+                InvalidInput,
+                "{name}: column `{column}` has NULLs of no type, which Spark cannot read in a table; \
+                 load the files into a new table instead"
+            );
         }
-        let warning = warning!(
-            Compatibility,
-            "`{}` is stored as {stored_type}, which Delta has no type for; \
-             OPTIMIZE rewrites it in one that all engines read",
-            field.name()
-        );
+        for (other_name, other_fields) in schemas {
+            if let Some(found) =
+                first_mismatch(std::slice::from_ref(mismatch.in_file), other_fields)
+                && !found.in_table.data_type.any(&is_void)
+            {
+                bail!(
+                    InvalidInput,
+                    "column `{column}` has the type {} in {name}, but {} in {other_name}; \
+                     load the files into a new table instead",
+                    found.in_file.data_type,
+                    found.in_table.data_type
+                );
+            }
+        }
+    }
+    Ok(())
+}
+
+fn warn_of_foreign_types(parquet: &ParquetFile, warnings: &mut Vec<Warning>) -> Result<()> {
+    let mut found = extension_warnings(LogicalFile::new(parquet)?.schema().fields());
+    for field in parquet.schema().flattened_fields() {
+        let stored_type = field.data_type();
+        if is_foreign_type(stored_type) {
+            found.push(warning!(
+                Compatibility,
+                "`{}` is stored as {stored_type}, which Delta has no type for; \
+                 OPTIMIZE rewrites it in one that all engines read",
+                field.name()
+            ));
+        }
+    }
+    for warning in found {
         if !warnings.contains(&warning) {
             warnings.push(warning);
         }
     }
+    Ok(())
 }

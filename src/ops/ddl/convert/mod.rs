@@ -20,8 +20,8 @@ use self::listing::{check_convertible, list_data_files};
 use super::columns::Columns;
 use super::new_table::{AdoptReport, already_exists, commit_adopted_files};
 use super::table_options::TableOptions;
-use crate::error::Result;
-use crate::ops::adopt::{FileDescriber, FoundFile, read_footers};
+use crate::error::{Context, Result};
+use crate::ops::adopt::{FileDescriber, FoundFile, check_timestamps, read_footers};
 use crate::ops::job::Job;
 use crate::protocol::actions::Add;
 use crate::protocol::table_config::TableConfiguration;
@@ -103,6 +103,9 @@ impl Convert {
             let Some(parquet) = footers.try_next().await? else {
                 break;
             };
+            check_timestamps(&parquet)
+                .await
+                .context(|| &parquet.object)?;
             adds.push(describer.describe(file, parquet).await?);
             stage.advance(1);
         }
