@@ -4,15 +4,12 @@ use std::io::Read;
 
 use super::decompress::open_decompressed;
 use super::input::ImportInput;
+use super::ipc::starts_as_arrow;
 use super::options::Format;
 use crate::error::Result;
 use crate::runtime::progress::ProgressStage;
 
 const PARQUET_MAGIC: &[u8] = b"PAR1";
-/// The start of an Arrow IPC file.
-pub const ARROW_FILE_MAGIC: &[u8] = b"ARROW1";
-/// The start of each message of an Arrow IPC stream.
-pub const ARROW_CONTINUATION: &[u8] = &[0xff; 4];
 const SAMPLE_BYTES: u64 = 4096;
 
 /// The format that a name's extension stands for, looking past that of a compression.
@@ -41,7 +38,7 @@ pub fn format_by_content(input: &ImportInput) -> Result<Format> {
     if start.starts_with(PARQUET_MAGIC) {
         return Ok(Format::Parquet);
     }
-    if start.starts_with(ARROW_FILE_MAGIC) || start.starts_with(ARROW_CONTINUATION) {
+    if starts_as_arrow(&start) {
         return Ok(Format::Arrow);
     }
     // This passes over spaces, a byte order mark and the zeros of UTF-16.

@@ -2,26 +2,22 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
-
-use super::columns::{cast_declared_strings, infer_folder_fields};
+use super::columns::{ColumnTypes, infer_folder_fields};
 use super::detect::{format_by_content, format_by_extension};
 use super::infer::plan::{ColumnPlan, ColumnPlanner};
 use super::infer::profile::{ExampleValue, Notation};
 use super::infer::shape::ObservedShape;
 use super::input::ImportInput;
 use super::options::{DecimalMark, Format, ImportOptions, ReadPurpose};
+use super::schemas::{InputSchemas, add_folder_fields, apply_declared_types};
 use super::text_file::TextFile;
-use super::typed;
-use crate::error::{Context, Hint, Result, Warning, bail, err, warning};
+use crate::error::{Hint, Result, Warning, bail, err, warning};
 use crate::ops::job::Job;
-use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
 use crate::protocol::schema::{self, DataType, Field};
 use crate::protocol::time_zone::TimeZone;
 use crate::runtime::progress::{ProgressStage, Unit};
 use crate::runtime::task;
 use crate::storage::Storage;
-use crate::storage::settings::PageCodec;
 
 /// An input whose format is known.
 pub enum ExaminedInput {
@@ -55,8 +51,7 @@ pub struct ImportPlan {
     pub text_columns: Vec<ColumnPlan>,
     /// The columns that `name=value` folders give.
     pub folder_fields: Vec<Field>,
-    /// The columns whose types the user declared.
-    pub declared_fields: Vec<Field>,
+    pub column_types: ColumnTypes,
 }
 
 /// Reads text files in full and the others' schemas. A declared type overrules the table's, and
@@ -89,47 +84,55 @@ pub async fn examine_inputs(
             .stage("examining", Unit::Bytes, Some(total_bytes)),
         inputs: Vec::new(),
         text_shape: ObservedShape::default(),
-        typed_fields: Vec::new(),
         ambiguous_numbers: Vec::new(),
     };
+    let mut schemas = InputSchemas::new(&declared_fields, table_fields);
     for mut input in inputs {
         match resolve_format(&mut input, options, job.storage()).await? {
             format @ (Format::Csv | Format::Json) => {
                 examiner.add_text(input, format, warnings).await?
             }
-            format => examiner.add_typed(input, format, &declared_fields).await?,
+            format => {
+                schemas
+                    .add_typed(&mut input, format, job.storage(), warnings)
+                    .await?;
+                examiner.progress.advance(input.size);
+                examiner.inputs.push(ExaminedInput::Typed { input, format });
+            }
         }
     }
     let is_json = |input: &ExaminedInput| input.format() == Format::Json;
     if options.purpose == ReadPurpose::Query && examiner.inputs.iter().all(is_json) {
         examiner.text_shape.sort_fields();
     }
+    examiner.known_fields = schemas
+        .known_for_text(&examiner.known_fields, &examiner.text_shape)
+        .into();
     let text_columns = examiner.plan_text_columns(warnings)?;
+    let text_names: Vec<_> = examiner
+        .inputs
+        .iter()
+        .filter(|input| matches!(input, ExaminedInput::Text(_)))
+        .map(|input| input.input().name.as_str())
+        .collect();
+    schemas.add_text(&text_names, &text_columns);
 
-    let mut fields = examiner.typed_fields;
-    merge_fields(
-        &mut fields,
-        text_columns.iter().map(|plan| plan.field.clone()),
-    );
+    let (mut fields, column_types) = schemas.unite(warnings)?;
     if fields.is_empty() {
         bail!(
             InvalidInput,
             "{first_name} is empty: it has no columns and no rows"
         );
     }
-    merge_fields(&mut fields, folder_fields.clone());
-    apply_declared_types(
-        &mut fields,
-        &declared_fields,
-        &text_columns,
-        &examiner.inputs,
-    )?;
+    add_folder_fields(&mut fields, &folder_fields);
+    let formats: Vec<_> = examiner.inputs.iter().map(ExaminedInput::format).collect();
+    apply_declared_types(&mut fields, &declared_fields, &text_columns, &formats)?;
     Ok(ImportPlan {
         inputs: examiner.inputs,
         fields,
         text_columns,
         folder_fields,
-        declared_fields,
+        column_types,
     })
 }
 
@@ -171,8 +174,6 @@ struct InputExaminer {
     inputs: Vec<ExaminedInput>,
     /// The columns of all text files.
     text_shape: ObservedShape,
-    /// The columns of all other inputs.
-    typed_fields: Vec<Field>,
     ambiguous_numbers: Vec<AmbiguousNumber>,
 }
 
@@ -204,35 +205,6 @@ impl InputExaminer {
         }
         self.text_shape.merge(shape);
         self.inputs.push(ExaminedInput::Text(file));
-        Ok(())
-    }
-
-    async fn add_typed(
-        &mut self,
-        input: ImportInput,
-        format: Format,
-        declared_fields: &[Field],
-    ) -> Result<()> {
-        // No row is read, so there is no read-ahead and no progress.
-        let stored_schema = typed::open(
-            &input,
-            format,
-            0,
-            PageCodec::default(),
-            &ProgressStage::default(),
-        )
-        .await?
-        .schema;
-        let empty = cast_declared_strings(
-            RecordBatch::new_empty(stored_schema),
-            &input,
-            declared_fields,
-        )?;
-        let fields = delta_fields(empty.schema_ref().fields(), ArrowSchemaOrigin::Data)
-            .context(|| &input.name)?;
-        merge_fields(&mut self.typed_fields, fields);
-        self.progress.advance(input.size);
-        self.inputs.push(ExaminedInput::Typed { input, format });
         Ok(())
     }
 
@@ -314,54 +286,4 @@ impl InputExaminer {
             }
         }
     }
-}
-
-/// Adds the fields that `fields` lacks. Of two types for one name, the wider stays.
-fn merge_fields(fields: &mut Vec<Field>, more: impl IntoIterator<Item = Field>) {
-    for field in more {
-        let Some(index) = schema::position(fields, &field.name) else {
-            fields.push(field);
-            continue;
-        };
-        let existing = &mut fields[index].data_type;
-        if let DataType::Struct(children) = existing {
-            merge_fields(children, field.children().to_vec());
-        } else if *existing == DataType::Void || existing.widens_to(&field.data_type) {
-            *existing = field.data_type;
-        }
-    }
-}
-
-/// Gives `fields` their declared types, and fails on a declared column that the inputs should have
-/// and lack.
-fn apply_declared_types(
-    fields: &mut Vec<Field>,
-    declared_fields: &[Field],
-    text_columns: &[ColumnPlan],
-    inputs: &[ExaminedInput],
-) -> Result<()> {
-    let has_json = inputs.iter().any(|input| input.format() == Format::Json);
-    for declared in declared_fields {
-        if let Some(index) = schema::position(fields, &declared.name) {
-            // A planned struct also has the fields that the files add to the declared ones.
-            let planned = text_columns
-                .iter()
-                .find(|plan| plan.field.name == declared.name);
-            let field = planned.map_or(declared, |plan| &plan.field);
-            fields[index].data_type = field.data_type.clone();
-        } else if has_json {
-            // JSON may leave out a key whose value is always NULL.
-            fields.push(declared.clone());
-        } else if !is_filled_by_writer(declared) {
-            let error = schema::unknown_column(fields, &declared.name);
-            return Err(error.context("the schema names a column that the files lack"));
-        }
-    }
-    Ok(())
-}
-
-fn is_filled_by_writer(field: &Field) -> bool {
-    field.is_identity()
-        || field.metadata_str(schema::GENERATION_EXPRESSION).is_some()
-        || field.metadata_str(schema::CURRENT_DEFAULT).is_some()
 }

@@ -193,7 +193,7 @@ impl ImportInput {
     }
 }
 
-fn temporary_file(storage: &Storage) -> Result<File> {
+pub fn temporary_file(storage: &Storage) -> Result<File> {
     let spill_dir = storage.settings.spill_dir.clone();
     let folder = spill_dir.unwrap_or_else(std::env::temp_dir);
     tempfile::tempfile_in(&folder)

@@ -21,9 +21,9 @@
 // - `source` and `load` are the public builders, and `options` holds what they were told.
 // - `discover` expands locations into `input`s, and `detect` finds each one's format.
 // - `read` drives the two passes. `examine` is the first, which settles the columns with the help
-//   of `infer`.
-// - In either pass, `typed` reads Parquet, Arrow and Delta tables. `text_file` reads text, which
-//   `decompress` and `text_reader` decode and `csv` or `json` parses.
+//   of `infer` for text, and of `schemas` and `unite` across inputs.
+// - In either pass, `typed` reads Parquet, Delta tables and, with `ipc`, Arrow. `text_file` reads
+//   text, which `decompress` and `text_reader` decode and `csv` or `json` parses.
 // - In the second pass, `convert` makes arrays of texts, and `columns` adds declared types and
 //   folder values. `file_metadata` adds the column `_metadata`.
 // - `relation` gives the rows to a query.
@@ -38,15 +38,18 @@ mod examine;
 mod file_metadata;
 mod infer;
 mod input;
+mod ipc;
 mod json;
 mod load;
 mod options;
 mod read;
 mod relation;
+mod schemas;
 mod source;
 mod text_file;
 mod text_reader;
 mod typed;
+mod unite;
 
 #[cfg(feature = "datafusion")]
 pub(crate) use self::file_metadata::describe_file;

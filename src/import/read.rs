@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::columns::complete_batch;
+use super::columns::{ColumnTypes, complete_batch};
 use super::examine::{ExaminedInput, ImportPlan, examine_inputs};
 use super::file_metadata::{append_file_metadata, carried_metadata_field};
 use super::infer::plan::ColumnPlan;
@@ -108,7 +108,7 @@ async fn read_once(
         read_ahead: reserve_read_ahead(job, &plan),
         text_columns: plan.text_columns.into(),
         folder_fields: plan.folder_fields,
-        declared_fields: plan.declared_fields,
+        column_types: plan.column_types,
         adds_file_metadata: options.adds_file_metadata,
         progress: job
             .progress
@@ -138,7 +138,7 @@ fn reserve_read_ahead(job: &Job, plan: &ImportPlan) -> Option<Reservation> {
 struct ConversionPass {
     text_columns: Arc<[ColumnPlan]>,
     folder_fields: Vec<Field>,
-    declared_fields: Vec<Field>,
+    column_types: ColumnTypes,
     adds_file_metadata: bool,
     page_codec: PageCodec,
     time_zone: TimeZone,
@@ -178,7 +178,7 @@ impl ConversionPass {
                 batch?,
                 &input,
                 &self.folder_fields,
-                &self.declared_fields,
+                &self.column_types,
                 self.time_zone,
             )?;
             if self.adds_file_metadata {

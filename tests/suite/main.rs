@@ -74,4 +74,5 @@ mod subqueries;
 mod time_zones;
 mod times;
 mod transactions;
+mod typed_files;
 mod vectors;
