@@ -14,6 +14,7 @@ use super::source::SpooledSource;
 use crate::batch::metrics::FileCount;
 use crate::batch::stream::Batches;
 use crate::error::{HasWarnings, Result};
+use crate::expr::foreign::TargetColumns;
 use crate::ops::dml::self_read::{SelfRead, any_commit_between, rewrites_rows};
 use crate::ops::job::{Job, is_already_committed, millis_since};
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
@@ -21,7 +22,7 @@ use crate::ops::rewrite::apply::{AppliedChanges, ChangeApplier};
 use crate::ops::rewrite::file_change::RowEdit;
 use crate::ops::rewrite::sink::{ChangeRecording, SinkDestination};
 use crate::protocol::actions::Actions;
-use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
+use crate::protocol::extensions::extension_warnings;
 use crate::protocol::schema::Field;
 use crate::protocol::table_config::TableConfiguration;
 use crate::snapshot::Snapshot;
@@ -50,6 +51,7 @@ pub async fn merge(job: &Job, mut input: Batches, request: &MergeRequest) -> Res
     {
         input = newer;
     }
+    let warnings = extension_warnings(input.schema().fields());
     let source = SpooledSource::read(job, input, &source_fields).await?;
     let run = MergeRun {
         request,
@@ -60,12 +62,12 @@ pub async fn merge(job: &Job, mut input: Batches, request: &MergeRequest) -> Res
         earlier_work: None,
         started,
     };
-    run_with_retries(job, run).await
+    Ok(run_with_retries(job, run).await?.with_warnings(warnings))
 }
 
 /// An empty list of batches has no schema, and stands for no rows of the table's own columns.
 fn source_fields(input: &Schema, config: &TableConfiguration) -> Result<Vec<Field>> {
-    let fields = delta_fields(input.fields(), ArrowSchemaOrigin::Data)?;
+    let fields = TargetColumns::of_table(&config.fields).delta_fields(input.fields())?;
     if !fields.is_empty() {
         return Ok(fields);
     }

@@ -12,6 +12,7 @@ use crate::batch::rows::{Rows, batch_bytes, batch_with_len};
 use crate::batch::stream::Batches;
 use crate::error::{Context, Result};
 use crate::expr::conform::{CastMode, conform, match_fields};
+use crate::expr::foreign::TargetColumns;
 use crate::ops::job::Job;
 use crate::protocol::arrow_types::{ArrowForm, arrow_schema};
 use crate::protocol::schema::Field;
@@ -86,6 +87,7 @@ impl SpooledSource {
 
 /// `batch` with exactly the columns and types of `fields`. A column that it lacks is NULL.
 fn conform_batch(batch: &RecordBatch, fields: &[Field]) -> Result<RecordBatch> {
+    let batch = TargetColumns::of_table(fields).translate(batch)?;
     let indices = match_fields(batch.schema_ref().fields(), fields, CastMode::Exact)?;
     let mut columns = Vec::with_capacity(fields.len());
     for (field, index) in fields.iter().zip(indices) {

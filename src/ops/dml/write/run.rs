@@ -17,6 +17,7 @@ use crate::ops::dml::self_read::{DetectedSelfRead, SelfRead, any_commit_between,
 use crate::ops::job::{Job, is_already_committed};
 use crate::ops::ownership;
 use crate::ops::retry::{Attempt, Retryable, run_with_retries};
+use crate::protocol::extensions::extension_warnings;
 use crate::snapshot::{Snapshot, table_replaced};
 use crate::storage::staging::Staging;
 use crate::transaction::{CommitOutcome, PendingCommit};
@@ -39,7 +40,7 @@ pub async fn write(
         table_options,
         self_read: None,
         reads_target: false,
-        warnings: Vec::new(),
+        warnings: extension_warnings(input.schema().fields()),
     };
     let input = request.reconcile_with_target(&job, input).await?;
     let run = WriteRun {

@@ -5,10 +5,10 @@ use arrow::datatypes::Schema;
 
 use super::{SchemaMode, WriteOptions};
 use crate::error::{Result, bail};
+use crate::expr::foreign::TargetColumns;
 use crate::expr::portable::definitions::respell_property;
 use crate::ops::ddl::table_options::{TableDefinition, TableOptions};
 use crate::ops::dml::schema_merge::merge_schema;
-use crate::protocol::arrow_types::{ArrowSchemaOrigin, delta_fields};
 use crate::protocol::evolution::{ConfigurationEdit, replace_void_with_string};
 use crate::protocol::properties::{CONSTRAINT_PREFIX, STATS_COLUMNS};
 use crate::protocol::schema::{self, ColumnPath, Field};
@@ -37,7 +37,10 @@ pub fn target_definition(
     check_properties(current, table_options)?;
     let config = match write_options.schema_mode {
         SchemaMode::Enforce => current.clone(),
-        SchemaMode::Merge => merge_schema(current, &input_fields(input)?)?,
+        SchemaMode::Merge => {
+            let target = TargetColumns::of_table(&current.fields);
+            merge_schema(current, &target.delta_fields(input.fields())?)?
+        }
         SchemaMode::Overwrite => {
             return overwrite_schema(snapshot, input_fields(input)?, table_options);
         }
@@ -56,7 +59,7 @@ pub fn target_definition(
 }
 
 fn input_fields(input: &Schema) -> Result<Vec<Field>> {
-    delta_fields(input.fields(), ArrowSchemaOrigin::Data)
+    TargetColumns::default().delta_fields(input.fields())
 }
 
 /// A script may repeat the properties that it created the table with, but a write does not change
