@@ -5,13 +5,10 @@ use serde::de::IgnoredAny;
 
 use super::decompress::FileCompression;
 use super::file_names::{extension, format_by_extension, has_archive_extension};
+use super::ipc::starts_as_arrow;
 use super::options::{Format, ImportOptions};
 use crate::error::{Error, Hint, Result, Warning, bail, err, warning};
 
-/// The start of an Arrow IPC file.
-pub const ARROW_FILE_MAGIC: &[u8] = b"ARROW1";
-/// The start of each message of an Arrow IPC stream.
-pub const ARROW_CONTINUATION: &[u8] = &[0xff; 4];
 /// Parquet's magic word, and the first byte of a page header or a footer that is not encrypted.
 pub const PLAIN_PARQUET_START: &[u8] = b"PAR1\x15";
 /// The first bytes of a file that are looked at.
@@ -49,13 +46,10 @@ const SIGNATURES: &[(usize, &[u8], FileSignature)] = &[
     (257, b"ustar\0", FileSignature::Tar),
     (257, b"ustar  \0", FileSignature::Tar),
     (0, b"PAR1", FileSignature::Parquet),
-    (0, ARROW_FILE_MAGIC, FileSignature::Arrow),
-    (0, ARROW_CONTINUATION, FileSignature::Arrow),
     (0, b"PK\x03\x04", FileSignature::Zip),
     (0, b"PK\x05\x06", FileSignature::Zip),
     (0, b"\xd0\xcf\x11\xe0\xa1\xb1", FileSignature::CompoundFile),
     (0, b"PARE", ENCRYPTED_PARQUET),
-    (0, b"FEA1", unsupported("a Feather file of version 1")),
     (0, b"Obj\x01", unsupported("an Avro file")),
     (0, b"ORC", unsupported("an ORC file")),
     (0, b"SQLite format 3\0", unsupported("a SQLite database")),
@@ -119,6 +113,9 @@ pub fn find_signature(name: &str, sample: &[u8]) -> Option<FileSignature> {
         if rest.starts_with(magic) && (is_binary || !is_word) {
             return Some(*signature);
         }
+    }
+    if is_binary && starts_as_arrow(sample) {
+        return Some(FileSignature::Arrow);
     }
     let is_utf8 =
         std::str::from_utf8(sample).map_or_else(|cut| cut.error_len().is_none(), |_| true);

@@ -23,9 +23,9 @@
 //   format with `detect`, and copies the members of an `archive` and the sheet of a `workbook` to
 //   the `spool`. `loaded` leaves out the inputs that were loaded before.
 // - `read` drives the two passes. `examine` is the first, which settles the columns with the help
-//   of `infer`.
-// - In either pass, `typed` reads Parquet, Arrow and Delta tables. `text_file` reads text, which
-//   `decompress` and `text_reader` decode. `csv` or `json` parses each `chunk`.
+//   of `infer` for text, and of `schemas` and `unite` across inputs.
+// - In either pass, `typed` reads Parquet, Delta tables and, with `ipc`, Arrow. `text_file` reads
+//   text, which `decompress` and `text_reader` decode. `csv` or `json` parses each `chunk`.
 // - A text file's syntax is guessed once, from its start. Its chunks give summaries that merge, and
 //   `text_columns` plans from those alone. So a plan that is made from some chunks can be checked
 //   against all of them, while they are converted.
@@ -47,6 +47,7 @@ mod file_metadata;
 mod file_names;
 mod infer;
 mod input;
+mod ipc;
 mod json;
 mod load;
 mod loaded;
@@ -54,12 +55,14 @@ mod location;
 mod options;
 mod read;
 mod relation;
+mod schemas;
 mod source;
 mod spool;
 mod text_columns;
 mod text_file;
 mod text_reader;
 mod typed;
+mod unite;
 mod unpack;
 mod utf32;
 mod workbook;

@@ -131,7 +131,8 @@ impl Unpacker {
             }
             Some(FileSignature::Arrow) => {
                 check_chosen_format(name, Format::Arrow, &self.options)?;
-                self.push(input.clone(), Format::Arrow);
+                let plain = self.decompressed(input)?;
+                self.push(plain, Format::Arrow);
             }
             Some(FileSignature::Parquet) => {
                 check_chosen_format(name, Format::Parquet, &self.options)?;

@@ -82,6 +82,7 @@ mod subqueries;
 mod time_zones;
 mod times;
 mod transactions;
+mod typed_files;
 mod unimplemented;
 mod vectors;
 mod workbooks;

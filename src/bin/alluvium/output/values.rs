@@ -29,7 +29,7 @@ enum PrinterKind<'a> {
     Unquoted(ArrayFormatter<'a>),
     Quoted(ArrayFormatter<'a>),
     Time(TimeColumn<'a>),
-    Variant(VariantColumn),
+    Variant(Box<VariantColumn>),
     Struct(Vec<MemberPrinter<'a>>),
     List {
         offsets: &'a [i32],
@@ -87,7 +87,7 @@ impl<'a> ValuePrinter<'a> {
         let formatter = || ArrayFormatter::try_new(array.as_ref(), &FORMAT_OPTIONS);
         let kind = match array.data_type() {
             _ if field.extension_type_name() == Some(VARIANT_EXTENSION) => {
-                PrinterKind::Variant(VariantColumn::new(array)?)
+                PrinterKind::Variant(Box::new(VariantColumn::new(array)?))
             }
             DataType::Struct(fields) => {
                 PrinterKind::Struct(json_members(fields, array.as_struct().columns(), zone)?)
