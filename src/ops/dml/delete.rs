@@ -16,6 +16,7 @@ pub struct Delete {
     job: Job,
     predicate: Expr,
     txn: Option<(String, i64)>,
+    dry_run: bool,
 }
 
 operation!(Delete writes => ChangeReport);
@@ -26,6 +27,7 @@ impl Delete {
             job,
             predicate,
             txn: None,
+            dry_run: false,
         }
     }
 
@@ -36,12 +38,22 @@ impl Delete {
         self
     }
 
+    /// Reports how many rows would go, and writes nothing.
+    pub fn dry_run(mut self) -> Self {
+        self.dry_run = true;
+        self
+    }
+
     async fn run(self) -> Result<ChangeReport> {
         let request = RowChangeRequest {
             verb: RowVerb::Delete,
             filters: vec![self.predicate],
             txn: self.txn,
         };
-        request.run(&self.job).await
+        if self.dry_run {
+            request.preview(&self.job).await
+        } else {
+            request.run(&self.job).await
+        }
     }
 }

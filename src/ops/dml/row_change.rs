@@ -18,6 +18,7 @@ use crate::ops::rewrite::apply::{AppliedChanges, ChangeApplier};
 use crate::ops::rewrite::assign::{Assignments, SetItem};
 use crate::ops::rewrite::file_change::{FileChange, RowAction, RowEdit};
 use crate::ops::rewrite::find::RowFinder;
+use crate::ops::rewrite::preview::preview_changes;
 use crate::ops::rewrite::sink::{ChangeRecording, SinkDestination};
 use crate::protocol::table_config::TableConfiguration;
 use crate::scan::builder::bind_filters;
@@ -26,15 +27,17 @@ use crate::storage::staging::Staging;
 use crate::transaction::{Committed, PendingCommit, WriteStart};
 use crate::write::rules::RowRules;
 
-/// What a DELETE or UPDATE did.
+/// What a DELETE or UPDATE did, or in a dry run would do.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct ChangeReport {
     /// The table's version afterwards.
     pub version: u64,
-    /// False if no row matched, or the transaction was a replay.
+    /// False in a dry run, if no row matched, or if the transaction was a replay.
     pub committed: bool,
+    /// Whether this was a dry run, in which `added` is empty and the other counts are exact.
+    pub dry_run: bool,
     /// Rows deleted or updated.
     pub rows: u64,
     /// Other rows, copied because their files were rewritten.
@@ -62,16 +65,21 @@ impl ChangeReport {
         }
     }
 
-    fn from_commit(committed: Committed, applied: &AppliedChanges) -> Self {
-        let report = Self {
-            version: committed.snapshot.version(),
-            committed: true,
+    fn from_changes(snapshot: &Snapshot, applied: &AppliedChanges) -> Self {
+        Self {
             rows: applied.rows_changed,
             rows_copied: applied.rows_copied,
             added: applied.added,
             removed: applied.removed,
             deletion_vectors: applied.deletion_vectors_added,
-            ..Self::default()
+            ..Self::unchanged(snapshot)
+        }
+    }
+
+    fn from_commit(committed: Committed, applied: &AppliedChanges) -> Self {
+        let report = Self {
+            committed: true,
+            ..Self::from_changes(&committed.snapshot, applied)
         };
         report.with_warnings(committed.warnings)
     }
@@ -116,6 +124,23 @@ impl RowChangeRequest {
             bound: None,
         };
         run_with_retries(job, run).await
+    }
+
+    /// What [`Self::run`] would do to the latest version.
+    pub async fn preview(self, job: &Job) -> Result<ChangeReport> {
+        let snapshot = job.writable_snapshot().await?;
+        let mut bound = self.bind(job, &snapshot, &Staging::new(job.storage()))?;
+        let changes = if is_already_committed(&snapshot, self.txn.as_ref()) {
+            Vec::new()
+        } else {
+            let found = bound.finder.find(job, &snapshot, bound.predicate).await?;
+            found.changes
+        };
+        let applied = preview_changes(job, &snapshot, changes, bound.action).await?;
+        Ok(ChangeReport {
+            dry_run: true,
+            ..ChangeReport::from_changes(&snapshot, &applied)
+        })
     }
 
     fn bind(&self, job: &Job, snapshot: &Snapshot, staging: &Staging) -> Result<BoundRowChange> {

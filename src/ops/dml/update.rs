@@ -18,6 +18,7 @@ pub struct Update {
     set_items: Vec<SetItem>,
     filters: Vec<Expr>,
     txn: Option<(String, i64)>,
+    dry_run: bool,
 }
 
 operation!(Update writes => ChangeReport);
@@ -29,6 +30,7 @@ impl Update {
             set_items: Vec::new(),
             filters: Vec::new(),
             txn: None,
+            dry_run: false,
         }
     }
 
@@ -63,6 +65,13 @@ impl Update {
         self
     }
 
+    /// Reports how many rows would change, and writes nothing. The new values are computed and
+    /// checked, so it fails where the update would.
+    pub fn dry_run(mut self) -> Self {
+        self.dry_run = true;
+        self
+    }
+
     async fn run(self) -> Result<ChangeReport> {
         if self.set_items.is_empty() {
             bail!(InvalidInput, "an update needs at least one column to set");
@@ -72,6 +81,10 @@ impl Update {
             filters: self.filters,
             txn: self.txn,
         };
-        request.run(&self.job).await
+        if self.dry_run {
+            request.preview(&self.job).await
+        } else {
+            request.run(&self.job).await
+        }
     }
 }

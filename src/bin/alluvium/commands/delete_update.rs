@@ -1,7 +1,7 @@
 //! `delete` and `update`: change the rows that a predicate selects.
 
 use alluvium::Result;
-use alluvium::operations::Update;
+use alluvium::operations::{Delete, Update};
 use alluvium::reports::ChangeReport;
 use clap::Args;
 
@@ -19,12 +19,16 @@ pub struct DeleteArgs {
     /// Delete the rows for which this SQL predicate is true; "true" deletes all
     #[arg(long = "where", value_name = "P", allow_hyphen_values = true)]
     predicate: String,
+    /// Count the rows, and change nothing
+    #[arg(long)]
+    dry_run: bool,
 }
 
 pub async fn delete(args: DeleteArgs, context: &CommandContext) -> Result<()> {
     let table = args.table.open(context)?;
     let report = table
         .delete(args.predicate)
+        .with_if(args.dry_run, Delete::dry_run)
         .on_progress(context.console.progress())
         .await?;
     report_delete(&report, context)
@@ -40,6 +44,9 @@ pub struct UpdateArgs {
     /// Update only the rows for which this SQL predicate is true
     #[arg(long = "where", value_name = "P", allow_hyphen_values = true)]
     predicate: Option<String>,
+    /// Count the rows and check their new values, and change nothing
+    #[arg(long)]
+    dry_run: bool,
 }
 
 pub async fn update(args: UpdateArgs, context: &CommandContext) -> Result<()> {
@@ -50,22 +57,40 @@ pub async fn update(args: UpdateArgs, context: &CommandContext) -> Result<()> {
             update.set(column, value)
         })
         .with(args.predicate, Update::filter)
+        .with_if(args.dry_run, Update::dry_run)
         .on_progress(context.console.progress())
         .await?;
     report_update(&report, context)
 }
 
 pub fn report_delete(report: &ChangeReport, context: &CommandContext) -> Result<()> {
-    report_change("Deleted", report, context)
+    let verb = if report.dry_run {
+        "Would delete"
+    } else {
+        "Deleted"
+    };
+    report_change(verb, report, context)
 }
 
 pub fn report_update(report: &ChangeReport, context: &CommandContext) -> Result<()> {
-    report_change("Updated", report, context)
+    let verb = if report.dry_run {
+        "Would update"
+    } else {
+        "Updated"
+    };
+    report_change(verb, report, context)
 }
 
 fn report_change(verb: &str, report: &ChangeReport, context: &CommandContext) -> Result<()> {
     let rows = counted(report.rows, "row");
-    let files = file_changes(report.removed, report.added, report.deletion_vectors);
+    let files = if !report.dry_run {
+        file_changes(report.removed, report.added, report.deletion_vectors)
+    } else if report.rows > 0 {
+        let touched = report.removed.files + report.deletion_vectors;
+        format!(" in {}", counted(touched, "file"))
+    } else {
+        String::new()
+    };
     let summary = with_version(&format!("{verb} {rows}{files}"), report.version);
     context
         .console

@@ -155,6 +155,7 @@ impl Merge {
         Ok(ChangeReport {
             version: report.version,
             committed: report.committed,
+            dry_run: false,
             rows: report.rows_updated + report.rows_deleted,
             rows_copied: report.rows_copied,
             added: report.added,
