@@ -194,7 +194,9 @@ pub mod reports {
     pub use crate::ops::dml::write::WriteReport;
     pub use crate::ops::inspect::detail::Detail;
     pub use crate::ops::inspect::history::HistoryEntry;
-    pub use crate::ops::inspect::layout::{ColumnLayout, LayoutReport, SizeClass};
+    pub use crate::ops::inspect::layout::{
+        ColumnLayout, LayoutReport, OrderingEstimate, SizeClass,
+    };
     pub use crate::ops::inspect::verify::{Problem, VerifyReport};
     pub use crate::ops::job::CommitReport;
     pub use crate::ops::maintenance::checkpoint::CheckpointReport;

@@ -16,6 +16,7 @@ pub mod describe;
 pub mod drop_feature;
 pub mod index;
 pub mod layout;
+mod layout_advice;
 pub mod manifest;
 pub mod merge;
 pub mod optimize;

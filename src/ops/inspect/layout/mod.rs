@@ -2,25 +2,30 @@
 //! them.
 //!
 //! It reads the latest version's file list once, and opens no data file. Sizes are counted over all
-//! the files, and skipping is estimated from a sample.
+//! the files. From a `sample` of them, `skipping` estimates what each column skips, and `ordering`
+//! what a Z-order would gain and lose.
+
+mod ordering;
+mod sample;
+mod skipping;
 
 use std::collections::HashMap;
 
-use arrow::array::{Array, ArrayRef};
-use arrow::buffer::BooleanBuffer;
-use arrow::compute::concat;
 use futures::TryStreamExt;
 use serde::Serialize;
 
+pub use self::ordering::OrderingEstimate;
+use self::ordering::{OrderingCandidates, estimate_ordering};
+use self::sample::{FileSample, PartitionSize};
+use self::skipping::skipped_in_table;
 use crate::batch::metrics::FileCount;
 use crate::error::Result;
-use crate::expr::compare::ValueSet;
-use crate::index::IndexedColumn;
-use crate::log::file_batch::{FileBatch, WithStats};
+use crate::index::{IndexedColumn, can_index};
+use crate::log::file_batch::WithStats;
 use crate::ops::job::{Job, into_strings};
+use crate::ops::maintenance::optimize::task::normalized_partition;
 use crate::protocol::actions::Add;
 use crate::protocol::schema::{self, ColumnPath};
-use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::progress::Unit;
 use crate::runtime::task;
 use crate::snapshot::Snapshot;
@@ -53,6 +58,9 @@ pub struct LayoutReport {
     pub sizes: Vec<SizeClass>,
     /// How each column skips.
     pub columns: Vec<ColumnLayout>,
+    /// An order by which some of those columns, or the clustering columns if there are any, would
+    /// skip much more. `None` if no order can help them.
+    pub ordering: Option<OrderingEstimate>,
 }
 
 /// The files of one range of sizes.
@@ -82,6 +90,8 @@ pub struct ColumnLayout {
     pub is_partition: bool,
     /// Whether it has a bloom filter index, which skips beyond the estimate.
     pub is_indexed: bool,
+    /// Whether it can have such an index.
+    pub is_indexable: bool,
 }
 
 /// Examines a table's layout. See [`Table::layout`](crate::Table::layout).
@@ -106,17 +116,13 @@ impl Layout {
 
     async fn run(self) -> Result<LayoutReport> {
         let snapshot = self.job.handle.latest().await?;
-        let config = snapshot.config().clone();
-        let columns_with_bounds = columns_with_bounds(&snapshot)?;
-        let columns = match &self.columns {
-            Some(names) => names
-                .iter()
-                .map(|name| schema::resolve_name(&config.fields, name))
-                .collect::<Result<_>>()?,
-            None => columns_with_bounds.clone(),
+        let config = snapshot.config();
+        let chosen = match &self.columns {
+            Some(names) => Some(resolve_distinct(&snapshot, names)?),
+            None => None,
         };
         let target_file_size = FileSizing::default()
-            .limits(&config, usize::MAX)?
+            .limits(config, usize::MAX)?
             .target_bytes;
         let mut report = LayoutReport {
             version: snapshot.version(),
@@ -126,11 +132,14 @@ impl Layout {
             deleted_rows: 0,
             sizes: Vec::new(),
             columns: Vec::new(),
+            ordering: None,
         };
         let sample = self.count_and_sample_files(&snapshot, &mut report).await?;
-        let describe = move || describe_columns(&sample, &config, &columns, &columns_with_bounds);
-        report.columns = task::blocking(describe).await?;
-        Ok(report)
+        task::blocking(move || {
+            report.describe_columns(&snapshot, &sample, chosen)?;
+            Ok(report)
+        })
+        .await
     }
 
     /// Fills in the report's counts, and returns an evenly spaced sample of the files.
@@ -138,34 +147,35 @@ impl Layout {
         &self,
         snapshot: &Snapshot,
         report: &mut LayoutReport,
-    ) -> Result<Vec<Add>> {
+    ) -> Result<FileSample> {
+        let config = snapshot.config();
         let files = snapshot.totals().await?.files;
         let stride = files.div_ceil(MAX_SAMPLE_FILES).max(1);
         let progress = &self.job.progress;
         let stage = progress.stage("reading the log", Unit::Files, Some(files));
-        let mut sample = Vec::new();
-        let mut small_by_partition = HashMap::<_, u64>::new();
+        let mut sampled = Vec::new();
+        let mut partitions = HashMap::<_, PartitionSize>::new();
         let mut batches = snapshot.live_adds(WithStats::Yes);
         while let Some(adds) = batches.try_next().await? {
             stage.advance(adds.len() as u64);
             for add in adds {
                 let position = report.total.files;
                 report.count_file(&add);
-                if add.bytes() < report.target_file_size / 2 {
-                    *small_by_partition
-                        .entry(add.partition_values.clone())
-                        .or_default() += 1;
-                }
+                let partition = partitions.entry(normalized_partition(&add, config));
+                partition.or_default().add(&add, report.target_file_size);
                 if position.is_multiple_of(stride) {
-                    sample.push(add);
+                    sampled.push(add);
                 }
             }
         }
-        report.small_files = small_by_partition
-            .into_values()
+        report.small_files = partitions
+            .values()
+            .map(|partition| partition.small_files)
             .filter(|count| *count > 1)
             .sum();
-        Ok(sample)
+        let config = config.clone();
+        let target_bytes = report.target_file_size;
+        task::blocking(move || FileSample::new(config, sampled, &partitions, target_bytes)).await
     }
 }
 
@@ -174,6 +184,36 @@ impl LayoutReport {
         self.total.add(1, add.bytes());
         self.deleted_rows = self.deleted_rows.saturating_add(add.deleted_rows());
         self.size_class(add.bytes()).count.add(1, add.bytes());
+    }
+
+    /// Describes the `chosen` columns, or else all that have bounds. Blocks.
+    fn describe_columns(
+        &mut self,
+        snapshot: &Snapshot,
+        sample: &FileSample,
+        chosen: Option<Vec<ColumnPath>>,
+    ) -> Result<()> {
+        let config = snapshot.config();
+        let with_bounds = columns_with_bounds(snapshot)?;
+        for path in chosen.as_ref().unwrap_or(&with_bounds) {
+            let is_partition = config.is_partition(path[0]);
+            self.columns.push(ColumnLayout {
+                column: schema::display_path(&config.fields, path),
+                skipped: skipped_in_table(sample, path)?,
+                has_statistics: with_bounds.contains(path),
+                is_partition,
+                is_indexed: IndexedColumn::for_path(config, path).is_some(),
+                is_indexable: !is_partition && can_index(&config.field(path).data_type),
+            });
+        }
+        let clustering = snapshot.clustering();
+        let candidates = match chosen {
+            _ if !clustering.is_empty() => OrderingCandidates::Named(clustering),
+            Some(chosen) => OrderingCandidates::Named(chosen),
+            None => OrderingCandidates::Any,
+        };
+        self.ordering = estimate_ordering(sample, &with_bounds, candidates)?;
+        Ok(())
     }
 
     /// The class of a file of this size, which is inserted in order if it is new.
@@ -206,72 +246,13 @@ fn columns_with_bounds(snapshot: &Snapshot) -> Result<Vec<ColumnPath>> {
     Ok(partition_columns.chain(stats_columns).collect())
 }
 
-fn describe_columns(
-    sample: &[Add],
-    config: &TableConfiguration,
-    columns: &[ColumnPath],
-    columns_with_bounds: &[ColumnPath],
-) -> Result<Vec<ColumnLayout>> {
-    let files = FileBatch::from_adds(sample.iter())?;
-    let mut layouts = Vec::new();
-    for path in columns {
-        layouts.push(ColumnLayout {
-            column: schema::display_path(&config.fields, path),
-            skipped: skipped_fraction(&files, config, path)?,
-            has_statistics: columns_with_bounds.contains(path),
-            is_partition: config.is_partition(path[0]),
-            is_indexed: IndexedColumn::for_path(config, path).is_some(),
-        });
+fn resolve_distinct(snapshot: &Snapshot, names: &[String]) -> Result<Vec<ColumnPath>> {
+    let mut columns = Vec::new();
+    for name in names {
+        let path = schema::resolve_name(&snapshot.config().fields, name)?;
+        if !columns.contains(&path) {
+            columns.push(path);
+        }
     }
-    Ok(layouts)
-}
-
-/// The fraction of `files` that an equality on `column` is estimated to skip.
-fn skipped_fraction(
-    files: &FileBatch,
-    config: &TableConfiguration,
-    column: &ColumnPath,
-) -> Result<f64> {
-    if !config.field(column).data_type.is_primitive() {
-        return Ok(0.0);
-    }
-    if config.is_partition(column[0]) {
-        let all_files = BooleanBuffer::new_set(files.len());
-        let values = files.partition_values(config, column[0], &all_files)?;
-        skipped_by_midpoints(&values, &values)
-    } else {
-        let bounds = files.column_stats(config, column);
-        skipped_by_midpoints(&bounds.min, &bounds.max)
-    }
-}
-
-/// Looks up the midpoint of each file's range, and averages the fraction of files whose range
-/// excludes it.
-///
-/// The midpoint is by rank among all the bounds, which needs no arithmetic on the type. A file
-/// without bounds is never skipped.
-fn skipped_by_midpoints(min: &ArrayRef, max: &ArrayRef) -> Result<f64> {
-    let all_bounds = ValueSet::new(&concat(&[min.as_ref(), max.as_ref()])?)?;
-    let min_ranks = all_bounds.count_below(min)?;
-    let max_ranks = all_bounds.count_below(max)?;
-    let files_with_bounds: Vec<_> = (0..min.len())
-        .filter(|&file| min.is_valid(file) && max.is_valid(file))
-        .collect();
-    // Ranks are doubled, so that a midpoint is a whole number.
-    let starts = doubled_and_sorted(&min_ranks, &files_with_bounds);
-    let ends = doubled_and_sorted(&max_ranks, &files_with_bounds);
-    let mut skipped = 0;
-    for &file in &files_with_bounds {
-        let midpoint = min_ranks[file] + max_ranks[file];
-        let starting_after = starts.len() - starts.partition_point(|start| *start <= midpoint);
-        let ending_before = ends.partition_point(|end| *end < midpoint);
-        skipped += starting_after + ending_before;
-    }
-    Ok(skipped as f64 / (files_with_bounds.len() * min.len()).max(1) as f64)
-}
-
-fn doubled_and_sorted(ranks: &[usize], files: &[usize]) -> Vec<usize> {
-    let mut doubled: Vec<_> = files.iter().map(|&file| 2 * ranks[file]).collect();
-    doubled.sort_unstable();
-    doubled
+    Ok(columns)
 }

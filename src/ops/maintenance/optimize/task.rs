@@ -100,7 +100,8 @@ impl RewriteTask {
     }
 }
 
-fn live_fraction(file: &Add) -> f64 {
+/// The share of a file's rows that are not deleted.
+pub fn live_fraction(file: &Add) -> f64 {
     match (file.live_rows(), file.physical_rows()) {
         (Some(live), Some(physical)) => live as f64 / physical.max(1) as f64,
         _ => 1.0,
