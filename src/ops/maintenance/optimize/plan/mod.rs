@@ -161,10 +161,13 @@ impl OptimizeOptions {
         if let Some(predicate) = &predicate
             && !reads_only_partition_columns(predicate, config)
         {
+            let columns = match &config.metadata.partition_columns[..] {
+                [] => "the table has none".to_owned(),
+                names => format!("the table's are ({})", names.join(", ")),
+            };
             bail!(
                 InvalidInput,
-                "OPTIMIZE can be limited only by partition columns, and the table's are ({})",
-                config.metadata.partition_columns.join(", ")
+                "OPTIMIZE can be limited only by partition columns, and {columns}"
             );
         }
         Ok(predicate)
