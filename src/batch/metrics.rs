@@ -45,8 +45,12 @@ pub struct ScanMetrics {
     pub skipped_by_statistics: FileCount,
     /// Files ruled out by a bloom filter index.
     pub skipped_by_index: FileCount,
+    /// Files whose rows all match, and which a count took from the log without selecting them.
+    pub counted_from_log: FileCount,
     /// Files that may hold matching rows.
     pub selected: FileCount,
+    /// The selected files that were opened: all of them, unless the scan stopped early.
+    pub opened: FileCount,
     /// Row groups ruled out by Parquet's statistics or bloom filters.
     pub row_groups_skipped: u64,
     /// Row groups that were read, at least in part.

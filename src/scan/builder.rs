@@ -14,8 +14,9 @@ use super::files_arrow;
 use super::origin::{Origin, TableRead};
 use super::plan::{CandidateFile, ScanPlanner, flatten};
 use super::read::{DataFileReader, FileRead};
+use super::string_layout::StringLayout;
 use crate::batch::metrics::ScanMetrics;
-use crate::batch::rows::{batch_bytes, batch_with_len};
+use crate::batch::rows::{array_bytes, batch_with_len};
 use crate::batch::stream::Batches;
 use crate::error::{Hint, Result, bail, err};
 use crate::expr::bind::Scope;
@@ -56,6 +57,7 @@ struct ScanOptions {
     filters: Vec<Expr>,
     columns: Option<Vec<String>>,
     wants_row_tracking: bool,
+    string_layout: StringLayout,
     limit: Option<u64>,
     uses_skipping: bool,
     uses_bloom_filters: bool,
@@ -76,6 +78,7 @@ impl Scan {
             filters: Vec::new(),
             columns: None,
             wants_row_tracking: false,
+            string_layout: StringLayout::Offsets,
             limit: None,
             uses_skipping: true,
             uses_bloom_filters: true,
@@ -111,6 +114,13 @@ impl Scan {
     /// a column of the table with one of these names.
     pub fn with_row_tracking(mut self) -> Self {
         self.options.wants_row_tracking = true;
+        self
+    }
+
+    /// Returns strings as `Utf8View` and binary values as `BinaryView`, in place of `Utf8` and
+    /// `Binary`, in structs, arrays and maps too. The two fields of a variant stay `Binary`.
+    pub fn with_string_views(mut self) -> Self {
+        self.options.string_layout = StringLayout::Views;
         self
     }
 
@@ -330,6 +340,7 @@ impl BoundScan {
             predicate,
             uses_skipping: options.uses_skipping,
             uses_bloom_filters: options.uses_bloom_filters,
+            string_layout: options.string_layout,
             limit: options
                 .limit
                 .map(|limit| usize::try_from(limit).unwrap_or(usize::MAX)),
@@ -431,19 +442,25 @@ pub(crate) fn read_batches(
     outputs: Vec<ColumnPath>,
 ) -> Batches {
     let fields = output_fields(&reader.config, &outputs);
-    let schema = arrow_schema(&fields, ArrowForm::Rows);
+    let layout = reader.string_layout;
+    let schema = layout.schema(arrow_schema(&fields, ArrowForm::Rows));
     let batch_schema = schema.clone();
     let project = move |chunk: RowChunk| {
-        let arrays = outputs.iter().map(|path| chunk.rows.nested_column(path));
-        batch_with_len(
-            &batch_schema,
-            arrays.collect::<Result<_>>()?,
-            chunk.rows.len,
-        )
+        let mut arrays = Vec::with_capacity(outputs.len());
+        let mut bytes = ITEM_OVERHEAD_BYTES;
+        for (path, field) in outputs.iter().zip(batch_schema.fields()) {
+            let array = chunk.rows.nested_column(path)?;
+            // Measured first, as Arrow leaves the values out of the size of views.
+            bytes += array_bytes(&array);
+            arrays.push(layout.convert(array, field)?);
+        }
+        let batch = batch_with_len(&batch_schema, arrays, chunk.rows.len)?;
+        Ok((batch, bytes))
     };
-    let batches = reader.read_with(files, project, |batch| {
-        batch_bytes(batch) + ITEM_OVERHEAD_BYTES
-    });
+    let batches = reader
+        .read_with(files, project, |(_, bytes)| *bytes)
+        .map_ok(|(batch, _)| batch)
+        .boxed();
     let limited = take_rows(batches, reader.limit.unwrap_or(usize::MAX));
     Batches::from_stream(schema, limited).with_metrics(reader.metrics.clone())
 }

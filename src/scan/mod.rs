@@ -8,6 +8,8 @@
 //! 2. it prunes the file's [`row_groups`], and then their [`pages`];
 //! 3. it fetches what is left, and has [`decode`] turn that into the table's columns.
 //!
+//! The batches have the [`string_layout`] that the caller chose.
+//!
 //! [`changes`] feeds the same reader with the files of the change data feed, and [`row_matching`]
 //! narrows those to the changed rows where no feed was stored. A stream's [`origin`] records what
 //! it read, in case its rows are written back to the table.
@@ -25,3 +27,4 @@ pub mod read;
 mod row_groups;
 pub mod row_matching;
 mod scan_file;
+pub mod string_layout;

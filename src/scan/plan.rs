@@ -78,6 +78,7 @@ impl ScanPlanner {
         answer_from_log: impl Fn(&FileBatch, usize) -> bool + Send + Sync + 'static,
     ) -> CandidateBatches {
         let pruner = self.pruner();
+        let recorder = self.metrics.clone();
         let mut batches = self
             .snapshot
             .map_file_batches(self.with_stats(), move |batch, live| {
@@ -89,9 +90,11 @@ impl ScanPlanner {
                     },
                 };
                 let mut candidates = Vec::new();
+                let mut answered = FileCount::default();
                 for row in pruned.may_match.set_indices() {
                     let all_rows_match = pruned.always_matches.value(row);
                     if all_rows_match && answer_from_log(batch, row) {
+                        answered.add(1, batch.bytes(row));
                         continue;
                     }
                     candidates.push(CandidateFile {
@@ -99,6 +102,8 @@ impl ScanPlanner {
                         all_rows_match,
                     });
                 }
+                recorder
+                    .update(|metrics| metrics.counted_from_log.add(answered.files, answered.bytes));
                 Ok(candidates)
             });
         if self.use_index
@@ -112,6 +117,7 @@ impl ScanPlanner {
                 let selected = count(candidates);
                 recorder.update(|metrics| metrics.selected.add(selected.files, selected.bytes));
             })
+            .chain(stream::once(trace_plan(self.metrics.clone())))
             .boxed()
     }
 
@@ -241,6 +247,19 @@ impl FilePruner {
         )
         .boxed()
     }
+}
+
+/// An empty last batch, which says how the files were pruned.
+async fn trace_plan(recorder: MetricsRecorder) -> Result<Vec<CandidateFile>> {
+    let metrics = recorder.get();
+    tracing::debug!(
+        by_partition = metrics.skipped_by_partition.files,
+        by_statistics = metrics.skipped_by_statistics.files,
+        by_index = metrics.skipped_by_index.files,
+        selected = metrics.selected.files,
+        "pruned files"
+    );
+    Ok(Vec::new())
 }
 
 fn count(candidates: &[CandidateFile]) -> FileCount {

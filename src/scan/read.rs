@@ -11,6 +11,7 @@ use super::deletion_vectors;
 use super::plan::{CandidateFile, flatten};
 use super::row_groups::{RowGroupSelector, SelectedRowGroup};
 use super::scan_file::ScanFile;
+use super::string_layout::StringLayout;
 use crate::batch::metrics::MetricsRecorder;
 use crate::error::{ErrorKind, Result, bail};
 use crate::expr::pruning::PruningPredicate;
@@ -98,6 +99,8 @@ pub struct DataFileReader {
     pub uses_skipping: bool,
     pub uses_bloom_filters: bool,
     pub wants_positions: bool,
+    /// That of the record batches which are made of the chunks. The chunks have offsets.
+    pub string_layout: StringLayout,
     /// The consumer stops after about this many rows.
     pub limit: Option<usize>,
     pub memory: ReaderMemory,
@@ -122,6 +125,7 @@ impl DataFileReader {
             uses_skipping: true,
             uses_bloom_filters: true,
             wants_positions: false,
+            string_layout: StringLayout::Offsets,
             limit: None,
             memory: ReaderMemory::Unreserved(storage.settings.memory.limit()),
             metrics: MetricsRecorder::default(),
@@ -243,6 +247,8 @@ impl DataFileReader {
             open_data_file(&self.storage, &read.add),
             deletion_vectors::load(&self.storage, deletion_vector)
         )?;
+        self.metrics
+            .update(|metrics| metrics.opened.add(1, read.add.bytes()));
         let named_rows = read.only.as_deref().unwrap_or(&excluded);
         if named_rows.max().is_some_and(|last| last >= parquet.rows()) {
             bail!(

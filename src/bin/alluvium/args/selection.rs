@@ -1,11 +1,12 @@
 //! The arguments that choose a table's rows, and the account of skipping that `--explain` prints.
 
-use alluvium::reports::ScanMetrics;
-use alluvium::{Result, Scan};
+use alluvium::reports::{FileCount, ScanMetrics};
+use alluvium::{Result, Scan, Snapshot};
 use clap::Args;
 
 use crate::args::{TableArg, TimeTravelArgs};
 use crate::builder::BuilderExt;
+use crate::console::Console;
 use crate::context::CommandContext;
 use crate::units::{self, counted};
 
@@ -27,44 +28,92 @@ pub struct SelectionArgs {
 }
 
 impl SelectionArgs {
-    /// A scan of the chosen version and rows.
-    pub async fn scan(&self, context: &CommandContext) -> Result<Scan> {
+    /// A scan of the chosen version and rows, and what explains it afterwards.
+    pub async fn scan(&self, context: &CommandContext) -> Result<(Scan, Explainer)> {
         let table = self.table.open(context)?;
         let snapshot = self.time_travel.snapshot(&table, context).await?;
-        let scan = snapshot.scan().with(self.predicate.as_ref(), Scan::filter);
-        Ok(scan.bloom_filters(!self.no_index))
-    }
-
-    /// Says what the scan skipped, if the user asked.
-    pub fn explain(&self, metrics: &ScanMetrics, context: &CommandContext) {
-        if self.explain {
-            context.console.print_diagnostic(&explanation(metrics));
-        }
+        let scan = snapshot
+            .scan()
+            .with(self.predicate.as_ref(), Scan::filter)
+            .bloom_filters(!self.no_index);
+        let explainer = Explainer(self.explain.then_some(snapshot));
+        Ok((scan, explainer))
     }
 }
 
-fn explanation(metrics: &ScanMetrics) -> String {
-    let file_counts = [
+/// Accounts for each file of the scanned version. It holds none unless the user asked.
+pub struct Explainer(Option<Snapshot>);
+
+impl Explainer {
+    /// For a scan that read rows, and may have stopped before its last file.
+    pub async fn explain_read(&self, metrics: &ScanMetrics, console: &Console) -> Result<()> {
+        self.explain(metrics, metrics.opened, console).await
+    }
+
+    /// For a scan that only listed its files.
+    pub async fn explain_listing(&self, metrics: &ScanMetrics, console: &Console) -> Result<()> {
+        self.explain(metrics, metrics.selected, console).await
+    }
+
+    async fn explain(
+        &self,
+        metrics: &ScanMetrics,
+        selected: FileCount,
+        console: &Console,
+    ) -> Result<()> {
+        let Some(snapshot) = &self.0 else {
+            return Ok(());
+        };
+        let detail = snapshot.detail().await?;
+        let mut total = FileCount::default();
+        total.files = detail.num_files;
+        total.bytes = detail.size_in_bytes;
+        let mut lines = file_lines(metrics, selected, total);
+        lines.extend(row_group_lines(metrics));
+        console.print_diagnostic(&lines.join("\n"));
+        Ok(())
+    }
+}
+
+/// Each of the `total` files is in exactly one line.
+fn file_lines(metrics: &ScanMetrics, selected: FileCount, total: FileCount) -> Vec<String> {
+    let mut counts = vec![
         ("skipped by partition", metrics.skipped_by_partition),
         ("skipped by statistics", metrics.skipped_by_statistics),
         ("skipped by bloom index", metrics.skipped_by_index),
-        ("selected", metrics.selected),
     ];
-    let mut lines: Vec<_> = file_counts
-        .iter()
-        .map(|(label, count)| format!("{label}: {}", units::files(*count)))
-        .collect();
-    if metrics.row_groups_read + metrics.row_groups_skipped > 0 {
-        lines.push(format!(
+    if metrics.counted_from_log.files > 0 {
+        counts.push(("counted from the log", metrics.counted_from_log));
+    }
+    counts.push(("selected", selected));
+    let mut unreached = total;
+    for (_, count) in &counts {
+        unreached.files = unreached.files.saturating_sub(count.files);
+        unreached.bytes = unreached.bytes.saturating_sub(count.bytes);
+    }
+    if unreached.files > 0 {
+        counts.push(("not reached before the limit", unreached));
+    }
+    counts
+        .into_iter()
+        .map(|(label, count)| format!("{label}: {}", units::files(count)))
+        .collect()
+}
+
+fn row_group_lines(metrics: &ScanMetrics) -> Vec<String> {
+    if metrics.row_groups_read + metrics.row_groups_skipped == 0 {
+        return Vec::new();
+    }
+    vec![
+        format!(
             "row groups: {} read, {} skipped",
             units::grouped(metrics.row_groups_read),
             units::grouped(metrics.row_groups_skipped)
-        ));
-        lines.push(format!(
+        ),
+        format!(
             "pages: {} skipped, with {}",
             units::grouped(metrics.pages_skipped),
             counted(metrics.rows_skipped_by_page, "row")
-        ));
-    }
-    lines.join("\n")
+        ),
+    ]
 }

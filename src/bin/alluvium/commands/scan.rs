@@ -25,6 +25,9 @@ pub struct ScanArgs {
     /// Also print each row's _row_id and _row_commit_version
     #[arg(long)]
     row_tracking: bool,
+    /// Give strings and binary values as Arrow views, at every depth, for --format arrow
+    #[arg(long)]
+    string_views: bool,
     /// Stop after this many rows
     #[arg(long, value_name = "N")]
     limit: Option<u64>,
@@ -35,10 +38,11 @@ pub struct ScanArgs {
 pub async fn scan(args: ScanArgs, context: &CommandContext) -> Result<()> {
     // A bar would be torn by rows that scroll on the same terminal.
     let shows_progress = args.output.goes_to_file() || !std::io::stdout().is_terminal();
-    let scan = args.selection.scan(context).await?;
+    let (scan, explainer) = args.selection.scan(context).await?;
     let mut rows = scan
         .with(args.columns, Scan::select)
         .with_if(args.row_tracking, Scan::with_row_tracking)
+        .with_if(args.string_views, Scan::with_string_views)
         .with(args.limit, Scan::limit)
         .with_if(shows_progress, |scan| {
             scan.on_progress(context.console.progress())
@@ -46,23 +50,25 @@ pub async fn scan(args: ScanArgs, context: &CommandContext) -> Result<()> {
         .stream()
         .await?;
     args.output.print(&mut rows, &context.console).await?;
-    args.selection.explain(&rows.metrics(), context);
-    Ok(())
+    explainer
+        .explain_read(&rows.metrics(), &context.console)
+        .await
 }
 
 pub async fn count(args: SelectionArgs, context: &CommandContext) -> Result<()> {
-    let scan = args.scan(context).await?;
+    let (scan, explainer) = args.scan(context).await?;
     let (rows, metrics) = scan
         .on_progress(context.console.progress())
         .count_with_metrics()
         .await?;
     context.console.warn(&metrics.warning_details);
-    args.explain(&metrics, context);
+    explainer.explain_read(&metrics, &context.console).await?;
     context.console.print(&rows.to_string())
 }
 
 pub async fn files(args: SelectionArgs, context: &CommandContext) -> Result<()> {
-    let mut files = args.scan(context).await?.files().await?;
+    let (scan, explainer) = args.scan(context).await?;
+    let mut files = scan.files().await?;
     let mut out = BufWriter::new(std::io::stdout());
     if context.console.wants_json {
         write_json_array(&mut files, &mut out).await?;
@@ -72,8 +78,7 @@ pub async fn files(args: SelectionArgs, context: &CommandContext) -> Result<()> 
     out.flush()?;
     let metrics = files.metrics();
     context.console.warn(&metrics.warning_details);
-    args.explain(&metrics, context);
-    Ok(())
+    explainer.explain_listing(&metrics, &context.console).await
 }
 
 async fn write_json_array(files: &mut Files, out: &mut impl Write) -> Result<()> {
@@ -110,13 +115,13 @@ pub struct CacheArgs {
 }
 
 pub async fn cache(args: CacheArgs, context: &CommandContext) -> Result<()> {
-    let scan = args.selection.scan(context).await?;
+    let (scan, explainer) = args.selection.scan(context).await?;
     let metrics = scan
         .with(args.columns, Scan::select)
         .on_progress(context.console.progress())
         .preload()
         .await?;
-    args.selection.explain(&metrics, context);
+    explainer.explain_read(&metrics, &context.console).await?;
     report_cache(&metrics, context)
 }
 
