@@ -35,6 +35,7 @@ impl SpillFile {
         let folder = folder.map_or_else(std::env::temp_dir, Path::to_owned);
         let file = tempfile::tempfile_in(&folder)
             .context(|| format!("cannot make a spill file in {}", folder.display()))?;
+        tracing::debug!(folder = %folder.display(), "spilling to disk");
         Ok(Self {
             reader: LocalFile::new(file.try_clone()?)?,
             file,

@@ -98,7 +98,11 @@ impl Job {
 
     /// Commits, and returns a conflict as an outcome that the caller may redo from.
     pub async fn try_commit(&self, mut pending: PendingCommit) -> Result<CommitOutcome> {
-        pending.operation.annotations = self.annotations.clone();
+        let mut annotations = self.annotations.clone();
+        if annotations.user_metadata.is_none() {
+            annotations.user_metadata = self.storage().settings.user_metadata.clone();
+        }
+        pending.operation.annotations = annotations;
         pending.upkeep = self.upkeep;
         let removes_data = pending.actions.removes_data();
         let outcome = self.handle.commit(pending).await?;

@@ -32,7 +32,14 @@ macro_rules! operation {
                 let span = tracing::info_span!(stringify!($builder), %table);
                 let run = async move {
                     self.job.annotations.check()?;
-                    self.run().await
+                    let started = self.job.started;
+                    let result = self.run().await;
+                    let ms = started.elapsed().as_millis();
+                    match &result {
+                        Ok(_) => tracing::debug!(ms, "done"),
+                        Err(error) => tracing::debug!(ms, kind = ?error.kind(), "failed"),
+                    }
+                    result
                 };
                 Box::pin(tracing::Instrument::instrument(run, span))
             }

@@ -51,6 +51,7 @@ impl ProgressReporter {
 
     /// Starts a stage, and reports it at once with nothing done.
     pub fn stage(&self, name: &'static str, unit: Unit, total: Option<u64>) -> ProgressStage {
+        tracing::debug!(total, ?unit, "{name}");
         let Some(callback) = self.0.clone() else {
             return ProgressStage::default();
         };

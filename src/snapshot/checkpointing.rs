@@ -101,6 +101,11 @@ impl Snapshot {
         self.check_totals(totals).await?;
         let path = checkpoint_path(self.version());
         let files = self.publish(path, writer.finish(storage)).await?;
+        tracing::info!(
+            version = self.version(),
+            files = totals.files,
+            "wrote a checkpoint"
+        );
         let checkpoint = CheckpointReader::new(storage, files);
         Ok(WrittenCheckpoint { checkpoint, totals })
     }

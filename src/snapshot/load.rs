@@ -99,6 +99,12 @@ impl Snapshot {
                 }
                 summary => {
                     let summary = summary.context(|| storage)?;
+                    tracing::debug!(
+                        version,
+                        checkpoint = checkpoint.as_ref().map(|reader| reader.version()),
+                        commits = commits.len(),
+                        "read the log"
+                    );
                     let snapshot = Self::new(storage, version, summary, checkpoint, commits);
                     snapshot.learn_etag(listing);
                     return Ok(Some(snapshot));

@@ -1,5 +1,6 @@
 //! An object store, with its errors translated and scrubbed of secrets.
 
+use std::fmt::Display;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -72,6 +73,11 @@ impl Remote {
         format!("{}/{key}", self.address)
     }
 
+    /// A path in the log can hold credentials, so the URL is scrubbed as an error is.
+    fn trace(&self, request: impl Display, key: &str) {
+        tracing::trace!("{request} {}", self.secrets.redact(&self.url(key)));
+    }
+
     /// The store's error is not kept as the source, because its text can hold a signed URL.
     pub fn error(&self, key: &str, error: StoreError) -> Error {
         let kind = match error {
@@ -92,6 +98,7 @@ impl Remote {
     }
 
     pub async fn get(&self, key: &str) -> Result<Bytes> {
+        self.trace("GET", key);
         let translate = |error| self.error(key, error);
         let response = self.store.get(&store_path(key)?).await.map_err(translate)?;
         response.bytes().await.map_err(translate)
@@ -115,6 +122,7 @@ impl Remote {
         range: Range<u64>,
         pin: Option<&FileEntry>,
     ) -> Result<RangeResponse> {
+        self.trace(format_args!("GET {range:?}"), key);
         let translate = |error| self.error(key, error);
         let options = GetOptions {
             range: Some(range.into()),
@@ -137,6 +145,7 @@ impl Remote {
     }
 
     pub async fn head(&self, key: &str) -> Result<FileEntry> {
+        self.trace("HEAD", key);
         match self.store.head(&store_path(key)?).await {
             Ok(meta) => Ok(entry("", meta)),
             Err(error) => Err(self.error(key, error)),
@@ -185,6 +194,7 @@ impl Remote {
     }
 
     pub async fn put(&self, key: &str, payload: PutPayload, mode: PutMode) -> Result<()> {
+        self.trace("PUT", key);
         let written = self
             .store
             .put_opts(&store_path(key)?, payload, mode.into())
@@ -194,6 +204,7 @@ impl Remote {
     }
 
     pub async fn start_multipart(&self, key: &str) -> Result<Box<dyn MultipartUpload>> {
+        self.trace("PUT in parts", key);
         let started = self.store.put_multipart(&store_path(key)?).await;
         started.map_err(|error| self.error(key, error))
     }
@@ -224,6 +235,7 @@ impl Remote {
         folder: &str,
         after: &str,
     ) -> Result<BoxStream<'static, object_store::Result<ObjectMeta>>> {
+        self.trace("LIST", folder);
         let prefix = store_path(folder)?;
         if after.is_empty() {
             return Ok(self.store.list(Some(&prefix)));
@@ -233,6 +245,7 @@ impl Remote {
     }
 
     async fn list_top_level(&self, root: &str) -> Result<ListResult> {
+        self.trace("LIST", root);
         let listed = self
             .store
             .list_with_delimiter(Some(&store_path(root)?))
@@ -285,6 +298,7 @@ impl Remote {
     pub async fn delete(&self, keys: Vec<String>) -> Result<()> {
         let paths = keys
             .iter()
+            .inspect(|key| self.trace("DELETE", key))
             .map(|key| store_path(key))
             .collect::<Result<Vec<_>>>()?;
         let mut results = self

@@ -41,6 +41,8 @@ pub struct HandleSettings {
     pub cache_limit: u64,
     pub spill_dir: Option<PathBuf>,
     pub time_zone: TimeZone,
+    /// For a commit that has no note of its own.
+    pub user_metadata: Option<String>,
     /// Whether reads go through the disk cache, if there is one.
     pub uses_cache: bool,
     pub uses_bloom_filters: bool,
@@ -96,6 +98,7 @@ impl Default for HandleSettings {
             cache_limit: DEFAULT_CACHE_BYTES,
             spill_dir: None,
             time_zone: TimeZone::UTC,
+            user_metadata: None,
             uses_cache: true,
             uses_bloom_filters: true,
             dynamic_file_pruning: true,

@@ -122,6 +122,13 @@ impl Options {
         self
     }
 
+    /// Stores a note with every commit whose operation gives none, which history shows as
+    /// `userMetadata`.
+    pub fn user_metadata(mut self, note: impl Into<String>) -> Self {
+        self.settings.user_metadata = Some(note.into());
+        self
+    }
+
     /// Replaces the source of time and chance.
     pub fn clock(mut self, clock: Arc<dyn Clock>) -> Self {
         self.settings.clock = clock;

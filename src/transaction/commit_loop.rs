@@ -85,6 +85,7 @@ impl<'a> CommitLoop<'a> {
                     if error.kind() == ErrorKind::Storage
                         && store_failures < MAX_STORE_FAILURES =>
                 {
+                    tracing::warn!(%error, "reading the log again");
                     store_failures += 1;
                     backoff.wait(storage).await;
                     continue;
@@ -118,6 +119,12 @@ impl<'a> CommitLoop<'a> {
             };
             match attempt.run(json).await? {
                 AttemptResult::Committed { is_latest } => {
+                    tracing::info!(
+                        version = commit.version,
+                        adds = commit.actions.adds.len(),
+                        removes = commit.actions.removes.len(),
+                        "committed"
+                    );
                     self.snapshots
                         .advance(snapshot.clone(), commits, checked_at);
                     if is_latest {
@@ -130,6 +137,7 @@ impl<'a> CommitLoop<'a> {
                     }));
                 }
                 AttemptResult::Unconfirmed(error) => {
+                    tracing::warn!(version = commit.version, %error, "committed, unconfirmed");
                     self.snapshots.invalidate();
                     return Ok(Some(NewVersion {
                         snapshot,
@@ -145,6 +153,7 @@ impl<'a> CommitLoop<'a> {
                     return Ok(None);
                 }
                 AttemptResult::LostRace => {
+                    tracing::debug!(version = commit.version, "another writer committed first");
                     store_failures = 0;
                     has_lost_a_race = true;
                     backoff.wait(storage).await;

@@ -98,6 +98,7 @@ impl DataFileWriter {
         let (mut file, bytes) = task::blocking(move || self.assembler.finish(last)).await?;
         file.add.size = self.upload.finish(bytes).await? as i64;
         file.add.modification_time = modification_time;
+        tracing::debug!(path = %file.add.path, bytes = file.add.size, "wrote a file");
         Ok(file)
     }
 }

@@ -5,6 +5,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::args::TableArg;
+use crate::args::commit::Committing;
 use crate::args::global::GlobalArgs;
 use crate::args::selection::SelectionArgs;
 #[cfg(feature = "ballista")]
@@ -36,7 +37,7 @@ impl Cli {
     /// Parses the command line, or exits.
     pub fn from_command_line() -> Self {
         let mut cli = Self::parse();
-        if let Err(error) = cli.global.gather_storage_options() {
+        if let Err(error) = cli.global.complete() {
             exit_with_usage(error.message());
         }
         cli
@@ -59,11 +60,11 @@ fn example(arguments: &str) -> String {
 pub enum Command {
     /// Create an empty table
     #[command(after_help = example("create events --schema \"id long not null, day date\" --partition-by day"))]
-    Create(create::CreateArgs),
+    Create(Committing<create::CreateArgs>),
     /// Write CSV, JSON, Parquet or Arrow files to a table in one commit, creating it if there is
     /// none
     #[command(after_help = example("write flights 'exports/*.csv.gz' --partition-by month --skip-loaded"))]
-    Write(Box<write::WriteArgs>),
+    Write(Box<Committing<write::WriteArgs>>),
     /// Print rows
     #[command(after_help = example("scan flights --columns carrier,dest --where \"dep_delay > 60\" --format csv"))]
     Scan(scan::ScanArgs),
@@ -75,19 +76,19 @@ pub enum Command {
     Files(SelectionArgs),
     /// Delete rows
     #[command(after_help = example("delete flights --where \"month = 10\""))]
-    Delete(delete_update::DeleteArgs),
+    Delete(Committing<delete_update::DeleteArgs>),
     /// Update rows
     #[command(after_help = example("update flights --set \"dest = 'San Francisco'\" --where \"dest = 'SFO'\""))]
-    Update(delete_update::UpdateArgs),
+    Update(Committing<delete_update::UpdateArgs>),
     /// Update the rows whose keys are in a file, and insert its other rows
     #[command(after_help = example("merge customers changes.csv --on id"))]
-    Merge(Box<merge::MergeArgs>),
+    Merge(Box<Committing<merge::MergeArgs>>),
     /// Compact small files, or order rows so that filters skip more
     #[command(after_help = example("optimize flights --zorder-by dest,dep_delay"))]
-    Optimize(optimize::OptimizeArgs),
+    Optimize(Committing<optimize::OptimizeArgs>),
     /// Delete the files that no retained version needs
     #[command(after_help = example("vacuum flights --retain 14d --dry-run"))]
-    Vacuum(vacuum::VacuumArgs),
+    Vacuum(Committing<vacuum::VacuumArgs>),
     /// List commits, newest first
     #[command(after_help = example("history flights --limit 10"))]
     History(describe::HistoryArgs),
@@ -96,7 +97,7 @@ pub enum Command {
     Detail(describe::DetailArgs),
     /// Make a new version that equals an earlier one
     #[command(after_help = example("restore flights --timestamp '2025-03-01 08:00'"))]
-    Restore(restore::RestoreArgs),
+    Restore(Committing<restore::RestoreArgs>),
     /// Write a checkpoint now, and delete log files past their retention
     #[command(after_help = example("checkpoint flights"))]
     Checkpoint(TableArg),
@@ -111,31 +112,31 @@ pub enum Command {
     Changes(changes::ChangesArgs),
     /// Change columns, properties, constraints, features or clustering, in one commit
     #[command(after_help = example("alter flights --add-columns \"gate string\" --set-property delta.enableDeletionVectors=true"))]
-    Alter(Box<alter::AlterArgs>),
+    Alter(Box<Committing<alter::AlterArgs>>),
     /// Take a feature out of the protocol, so that engines which lack it can use the table
     #[command(after_help = example("drop-feature flights deletionVectors"))]
-    DropFeature(drop_feature::DropFeatureArgs),
+    DropFeature(Committing<drop_feature::DropFeatureArgs>),
     /// Create, drop or list bloom filter indexes
     #[command(after_help = example("index create orders --columns order_id"))]
     Index(index::IndexArgs),
     /// Make a table of a folder of Parquet files, in place
     #[command(after_help = example("convert exports/flights --partition-by \"year int\""))]
-    Convert(convert::ConvertArgs),
+    Convert(Committing<convert::ConvertArgs>),
     /// Make a new table that shares or copies another's data files
     #[command(after_help = example("clone flights experiment --version 3"))]
-    Clone(convert::CloneArgs),
+    Clone(Committing<convert::CloneArgs>),
     /// Check the log and the live files for damage
     #[command(after_help = example("verify flights --data"))]
     Verify(verify::VerifyArgs),
     /// Drop from the log the data files that storage has lost
     #[command(after_help = example("repair flights --dry-run"))]
-    Repair(verify::RepairArgs),
+    Repair(Committing<verify::RepairArgs>),
     /// Show file sizes, and how well each column skips
     #[command(after_help = example("layout flights --columns dest,dep_delay"))]
     Layout(layout::LayoutArgs),
     /// Run SQL statements
     #[command(after_help = example("sql --table t=flights \"DELETE FROM t WHERE month = 10; OPTIMIZE t ZORDER BY (dest)\""))]
-    Sql(sql::SqlArgs),
+    Sql(Committing<sql::SqlArgs>),
     /// Run the scheduler of a cluster
     #[cfg(feature = "ballista")]
     #[command(after_help = example("scheduler --port 50050"))]
@@ -165,32 +166,32 @@ impl Command {
 
     pub async fn run(self, context: &CommandContext) -> Result<()> {
         match self {
-            Self::Create(args) => create::create(args, context).await,
-            Self::Write(args) => write::write(*args, context).await,
+            Self::Create(args) => args.run(create::create, context).await,
+            Self::Write(args) => args.run(write::write, context).await,
             Self::Scan(args) => scan::scan(args, context).await,
             Self::Count(args) => scan::count(args, context).await,
             Self::Files(args) => scan::files(args, context).await,
-            Self::Delete(args) => delete_update::delete(args, context).await,
-            Self::Update(args) => delete_update::update(args, context).await,
-            Self::Merge(args) => merge::merge(*args, context).await,
-            Self::Optimize(args) => optimize::optimize(args, context).await,
-            Self::Vacuum(args) => vacuum::vacuum(args, context).await,
+            Self::Delete(args) => args.run(delete_update::delete, context).await,
+            Self::Update(args) => args.run(delete_update::update, context).await,
+            Self::Merge(args) => args.run(merge::merge, context).await,
+            Self::Optimize(args) => args.run(optimize::optimize, context).await,
+            Self::Vacuum(args) => args.run(vacuum::vacuum, context).await,
             Self::History(args) => describe::history(args, context).await,
             Self::Detail(args) => describe::detail(args, context).await,
-            Self::Restore(args) => restore::restore(args, context).await,
+            Self::Restore(args) => args.run(restore::restore, context).await,
             Self::Checkpoint(args) => checkpoint::checkpoint(args, context).await,
             Self::CompactLog(args) => checkpoint::compact_log(args, context).await,
             Self::Manifest(args) => manifest::manifest(args, context).await,
             Self::Changes(args) => changes::changes(args, context).await,
-            Self::Alter(args) => alter::alter(*args, context).await,
-            Self::DropFeature(args) => drop_feature::drop_feature(args, context).await,
+            Self::Alter(args) => args.run(alter::alter, context).await,
+            Self::DropFeature(args) => args.run(drop_feature::drop_feature, context).await,
             Self::Index(args) => index::index(args, context).await,
-            Self::Convert(args) => convert::convert(args, context).await,
-            Self::Clone(args) => convert::clone(args, context).await,
+            Self::Convert(args) => args.run(convert::convert, context).await,
+            Self::Clone(args) => args.run(convert::clone, context).await,
             Self::Verify(args) => verify::verify(args, context).await,
-            Self::Repair(args) => verify::repair(args, context).await,
+            Self::Repair(args) => args.run(verify::repair, context).await,
             Self::Layout(args) => layout::layout(args, context).await,
-            Self::Sql(args) => sql::sql(args, context).await,
+            Self::Sql(args) => args.run(sql::sql, context).await,
             #[cfg(feature = "ballista")]
             Self::Scheduler(args) => cluster::scheduler(args, context).await,
             #[cfg(feature = "ballista")]

@@ -1,11 +1,16 @@
 //! The arguments that several commands share.
 //!
-//! `global` has those of every command, `input` those about files to read, and `selection` those
-//! that choose rows. The small groups are here.
+//! `global` has those of every command, `commit` those of commits, `input` those about files to
+//! read, and `selection` those that choose rows. The small groups are here. For `global`,
+//! `variables` reads the environment, `folders` checks folders, and `traces` serves `--verbose`.
 
+pub mod commit;
+mod folders;
 pub mod global;
 pub mod input;
 pub mod selection;
+mod traces;
+pub mod variables;
 
 use std::path::Path;
 
