@@ -18,6 +18,7 @@ mod cli;
 mod cluster;
 mod commits;
 mod damage;
+mod dry_runs;
 mod errors;
 mod expressions;
 #[cfg(all(
@@ -28,6 +29,8 @@ mod expressions;
 mod faulty_disk;
 mod features;
 mod file_relations;
+#[cfg(feature = "cli")]
+mod flags;
 mod generated_pruning;
 mod golden;
 mod hooks;
@@ -36,9 +39,12 @@ mod import_changes;
 mod index;
 mod inserts;
 mod lake;
+#[cfg(feature = "cli")]
+mod layout_advice;
 mod listings;
 mod log;
 mod maintenance;
+mod manual;
 mod marks;
 mod memory;
 mod model;
@@ -69,6 +75,7 @@ mod spark_upkeep;
 mod sql;
 mod store;
 mod streaming;
+mod string_views;
 #[cfg(feature = "datafusion")]
 mod subqueries;
 mod time_zones;

@@ -57,6 +57,7 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli, context: &CommandContext) -> Result<()> {
+    cli.global.prepare(&context.console)?;
     let runtime = start_runtime(cli.global.threads)?;
     runtime.spawn(exit_on_interrupt(context.console.clone()));
     let result = runtime.block_on(cli.command.run(context));

@@ -12,6 +12,7 @@ use super::{
     alter, convert, create, delete_update, describe, drop_feature, index, manifest, merge,
     optimize, restore, scan, vacuum, verify, write,
 };
+use crate::args::variables::warehouse_or;
 use crate::builder::BuilderExt;
 use crate::context::CommandContext;
 use crate::escape::escape;
@@ -35,6 +36,7 @@ pub struct SqlArgs {
     #[arg(long, value_name = "NAME=TABLE", value_parser = parse::pair)]
     table: Vec<(String, String)>,
     /// Take each folder here as a table of its name; DROP TABLE deletes such a table's files
+    /// [env: ALLUVIUM_WAREHOUSE]
     #[arg(long, value_name = "DIR")]
     warehouse: Option<String>,
     #[cfg(feature = "ballista")]
@@ -45,7 +47,8 @@ pub struct SqlArgs {
 }
 
 pub async fn sql(args: SqlArgs, context: &CommandContext) -> Result<()> {
-    let session = Session::new(context.options.clone()).with(args.warehouse, Session::warehouse);
+    let warehouse = warehouse_or(args.warehouse)?;
+    let session = Session::new(context.options.clone()).with(warehouse, Session::warehouse);
     #[cfg(feature = "ballista")]
     let session = session.with(args.cluster.into_cluster()?, Session::cluster);
     let mut session = session.on_progress(context.console.progress());
