@@ -3,11 +3,16 @@
 A new block runs without being named here. Add what it reads to FILES or SETUP, or else a reason to NOT_RUN.
 """
 
+import io
 import re
 import shutil
 import zipfile
+from datetime import date, time, timedelta
 from importlib.metadata import distribution
 
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 
 import stores
@@ -38,11 +43,31 @@ NOT_RUN = {
     ("docs/sql.md", "name type [NOT NULL]"): GRAMMAR,
 }
 
+
+def parquet(**columns):
+    file = io.BytesIO()
+    pyarrow.parquet.write_table(pa.table(columns), file)
+    return file.getvalue()
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook(write_only=True)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    file = io.BytesIO()
+    book.save(file)
+    return file.getvalue()
+
+
 # Beside these there is flights.csv: every hundredth of New York's flights of 2013.
 FILES = {
+    "calls.parquet": parquet(length=[timedelta(seconds=90)], started=[time(9, 30)]),
     "changes.csv": "id,name\n2,Bo\n3,Cy\n",
     "exports/march.csv": "day;zip;amount\n27.03.2024;01067;4,5\n",
     "lines.txt": "one\ntwo\n",
+    "report.xlsx": workbook(March=[("day", "zip", "amount"), (date(2024, 3, 28), "10115", 7.5)], April=[("day",)]),
 }
 
 SETUP = """
