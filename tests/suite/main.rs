@@ -20,6 +20,7 @@ mod cluster;
 mod commits;
 mod damage;
 mod detection;
+mod dry_runs;
 mod errors;
 mod expressions;
 #[cfg(all(
@@ -30,6 +31,8 @@ mod expressions;
 mod faulty_disk;
 mod features;
 mod file_relations;
+#[cfg(feature = "cli")]
+mod flags;
 mod generated_pruning;
 mod golden;
 mod hooks;
@@ -41,10 +44,13 @@ mod index;
 mod input_files;
 mod inserts;
 mod lake;
+#[cfg(feature = "cli")]
+mod layout_advice;
 mod listings;
 mod loaded_files;
 mod log;
 mod maintenance;
+mod manual;
 mod marks;
 mod memory;
 mod model;
@@ -77,6 +83,7 @@ mod spark_upkeep;
 mod sql;
 mod store;
 mod streaming;
+mod string_views;
 #[cfg(feature = "datafusion")]
 mod subqueries;
 mod time_zones;

@@ -60,6 +60,7 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli, context: &CommandContext) -> Result<()> {
+    cli.global.prepare(&context.console)?;
     let runtime = start_runtime(cli.global.threads)?;
     let result = runtime.block_on(async {
         interrupt::listen(context.console.clone());
