@@ -50,7 +50,7 @@ pub enum ErrorKind {
 pub(crate) enum Cause {
     /// A commit is missing from the log.
     LogGap,
-    /// The message already says which file is damaged.
+    /// The message already says which file is at fault.
     NamedFile,
     /// A local link or rename failed. On a network disk it may have taken effect all the same.
     Placing,
@@ -167,6 +167,9 @@ impl Error {
                     .with_cause(Cause::NamedFile)
                     .context(format_args!("{file} is damaged"))
             }
+            ErrorKind::Unsupported if !self.has_cause(Cause::NamedFile) => self
+                .with_cause(Cause::NamedFile)
+                .context(format_args!("cannot read {file}")),
             _ => self,
         }
     }

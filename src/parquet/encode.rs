@@ -5,67 +5,16 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{Field, Schema};
-use bytes::Bytes;
-use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowRowGroupWriterFactory, compute_leaves};
-use parquet::basic::Type as PhysicalType;
-use parquet::column::writer::ColumnCloseResult;
 use parquet::file::properties::WriterProperties;
-use parquet::file::statistics::Statistics;
-use parquet::file::writer::{SerializedFileWriter, SerializedRowGroupWriter};
+use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::{SchemaDescriptor, Type};
 
+pub use super::chunk::EncodedChunk;
+use super::column_writers::ColumnWriters;
 use super::fast;
 use crate::error::{OrInvalid, Result};
 use crate::expr::compare::is_nan;
 use crate::storage::settings::PageCodec;
-
-/// One leaf column of a row group, ready to go into a file.
-pub enum EncodedChunk {
-    /// From the `parquet` crate's writer.
-    Crate(ArrowColumnChunk),
-    /// From our own encoder.
-    Fast {
-        bytes: Bytes,
-        summary: ColumnCloseResult,
-    },
-}
-
-impl EncodedChunk {
-    pub fn compressed_bytes(&self) -> u64 {
-        let summary = match self {
-            Self::Crate(chunk) => chunk.close(),
-            Self::Fast { summary, .. } => summary,
-        };
-        summary.metadata.compressed_size().unsigned_abs()
-    }
-
-    pub fn append_to(self, row_group: &mut SerializedRowGroupWriter<'_, Vec<u8>>) -> Result<()> {
-        match self {
-            Self::Crate(chunk) => chunk.append_to_row_group(row_group).or_invalid(),
-            Self::Fast { bytes, summary } => row_group.append_column(&bytes, summary).or_invalid(),
-        }
-    }
-
-    /// Parquet's bounds pass over NaN, so Spark and DuckDB would skip a NaN row for `x > max`.
-    fn drop_float_bounds(&mut self) -> Result<()> {
-        let summary = match self {
-            Self::Crate(chunk) => chunk.close_mut(),
-            Self::Fast { summary, .. } => summary,
-        };
-        let statistics = summary.metadata.statistics();
-        let null_count = statistics.and_then(Statistics::null_count_opt);
-        let is_deprecated = false;
-        let unbounded = match summary.metadata.column_type() {
-            PhysicalType::FLOAT => Statistics::float(None, None, None, null_count, is_deprecated),
-            PhysicalType::DOUBLE => Statistics::double(None, None, None, null_count, is_deprecated),
-            _ => return Ok(()),
-        };
-        let metadata = summary.metadata.clone().into_builder();
-        summary.metadata = metadata.set_statistics(unbounded).build().or_invalid()?;
-        summary.column_index = None;
-        Ok(())
-    }
-}
 
 /// The schema of a file that has only the top-level column at `position`. A column's chunks are the
 /// same in any file.
@@ -92,12 +41,9 @@ pub fn encode_column(
         && let Some(leaf) = schema.columns().first()
         && let Some(chunk) = fast::encode::encode(leaf, &properties, arrays)?
     {
-        vec![EncodedChunk::Fast {
-            bytes: chunk.bytes,
-            summary: chunk.summary,
-        }]
+        vec![EncodedChunk::new(vec![chunk.bytes], chunk.summary)?]
     } else {
-        encode_with_crate(field, schema, properties, arrays).or_invalid()?
+        encode_with_crate(field, schema, properties, arrays)?
     };
     if arrays.iter().any(|array| holds_nan(array)) {
         for chunk in &mut chunks {
@@ -112,25 +58,17 @@ fn encode_with_crate(
     schema: &SchemaDescriptor,
     properties: WriterProperties,
     arrays: &[&ArrayRef],
-) -> parquet::errors::Result<Vec<EncodedChunk>> {
-    // The crate makes column writers only for a file writer, though they write nothing to it.
-    let unused_file = SerializedFileWriter::new(
-        std::io::sink(),
-        schema.root_schema_ptr(),
-        Arc::new(properties),
-    )?;
+) -> Result<Vec<EncodedChunk>> {
+    // The crate makes column writers only for a file writer.
+    let root = schema.root_schema_ptr();
+    let unused_file =
+        SerializedFileWriter::new(std::io::sink(), root, Arc::new(properties)).or_invalid()?;
     let arrow_schema = Arc::new(Schema::new(vec![field.clone()]));
-    let factory = ArrowRowGroupWriterFactory::new(&unused_file, arrow_schema);
-    let mut writers = factory.create_column_writers(0)?;
-    for array in arrays {
-        for (writer, leaf) in writers.iter_mut().zip(&compute_leaves(field, array)?) {
-            writer.write(leaf)?;
-        }
+    let mut writers = ColumnWriters::new(&unused_file, arrow_schema)?;
+    for &array in arrays {
+        writers.write(std::slice::from_ref(array))?;
     }
-    writers
-        .into_iter()
-        .map(|writer| writer.close().map(EncodedChunk::Crate))
-        .collect()
+    writers.finish()
 }
 
 /// Lists and maps are left out, as no reader prunes by their bounds.

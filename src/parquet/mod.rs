@@ -4,14 +4,18 @@
 //! [`bloom`] say which row groups and pages can be pruned. The rest are fetched as [`part`]s, and
 //! `decode` turns those into batches, whose dates [`calendar`] makes Gregorian.
 //!
-//! To write, [`encode`] turns one column of a row group into column chunks, as the caller's
-//! [`options`] say.
+//! To write, [`encode`] turns one column of a row group into a `chunk` for each leaf, as the
+//! caller's [`options`] say, and [`writer`] makes a whole file of batches. Both use the crate's
+//! `column_writers`. Every page gets a `checksum`, which the crate's page reader checks.
 //!
 //! Both directions offer each flat column to `fast`, our own page codec, and leave what it declines
 //! to the crate.
 
 pub mod bloom;
 pub mod calendar;
+mod checksum;
+mod chunk;
+mod column_writers;
 mod decode;
 pub mod encode;
 mod fast;
@@ -20,3 +24,4 @@ pub mod options;
 pub mod part;
 pub mod statistics;
 mod thrift;
+pub mod writer;

@@ -1,18 +1,28 @@
-//! A first pass over Parquet's metadata, which is Thrift in its compact form.
+//! Parquet's metadata, which is Thrift in its compact form, where the crate's own code falls short.
 //!
-//! The crate's decoder allocates by counts that it has not checked, and recurses without a limit.
-//! Either would abort the process on a damaged file, so this pass checks the counts and the depth
-//! first.
+//! Its decoder allocates by counts that it has not checked, and recurses without a limit. Either
+//! would abort the process on a damaged file, so a first pass checks the counts and the depth. Its
+//! encoder leaves the checksum out of a page's header.
 
-use crate::error::{Result, err};
+use bytes::Bytes;
+use parquet::basic::PageType;
+
+use crate::error::{Error, Result, bail, err};
 
 const MAX_DEPTH: usize = 32;
-/// Groups in a schema: each level of a list or map takes two.
+/// Groups in a schema, below its root: each level of a list or map takes two.
 const MAX_SCHEMA_DEPTH: usize = 200;
 /// The id of `FileMetaData.schema`.
 const SCHEMA_FIELD: i64 = 2;
 /// The id of `SchemaElement.num_children`.
 const NUM_CHILDREN_FIELD: i64 = 5;
+
+// The ids of `PageHeader`'s `type`, `compressed_page_size` and `crc`.
+const PAGE_TYPE_FIELD: i64 = 1;
+const PAGE_BYTES_FIELD: i64 = 3;
+const PAGE_CRC_FIELD: i64 = 4;
+/// A field's header, and the longest varint of 32 bits.
+const MAX_CRC_FIELD_BYTES: usize = 6;
 
 // The compact protocol's type codes. A struct's field holds its boolean in the code itself.
 const TRUE: u8 = 1;
@@ -35,29 +45,109 @@ const STOP: u8 = 0;
 const TYPE_MASK: u8 = 0x0f;
 /// In place of a list's length, says that the length follows.
 const LONG_LIST: u8 = 0x0f;
+/// In a field's header, a step of one from the id before.
+const NEXT_ID: u8 = 1 << 4;
 
 /// Fails if decoding this footer could exhaust the memory or the stack.
 pub fn check_footer(bytes: &[u8]) -> Result<()> {
-    let checked = ThriftCursor { rest: bytes }.for_each_field(|cursor, id, type_code| {
-        if id == SCHEMA_FIELD && type_code == LIST {
-            cursor.skip_schema()
-        } else {
-            cursor.skip(type_code, 1)
+    let mut cursor = ThriftCursor::new(bytes);
+    let mut schema_depth = 0;
+    let checked = cursor.for_each_field(|cursor, id, type_code| {
+        if id != SCHEMA_FIELD || type_code != LIST {
+            return cursor.skip(type_code, 1);
         }
+        schema_depth = schema_depth.max(cursor.schema_depth()?);
+        Some(())
     });
-    checked.ok_or_else(|| err!(Corrupt, "its footer is malformed"))
+    checked.ok_or_else(|| cursor.error("footer"))?;
+    if schema_depth > MAX_SCHEMA_DEPTH {
+        bail!(
+            Unsupported,
+            "the groups of a Parquet schema may nest at most {MAX_SCHEMA_DEPTH} deep"
+        );
+    }
+    Ok(())
 }
 
 /// The same for the column index or offset index that `bytes` start with.
 pub fn check_page_index(bytes: &[u8]) -> Result<()> {
-    ThriftCursor { rest: bytes }
-        .skip(STRUCT, 0)
-        .ok_or_else(|| err!(Corrupt, "its page index is malformed"))
+    let mut cursor = ThriftCursor::new(bytes);
+    let checked = cursor.skip(STRUCT, 0);
+    checked.ok_or_else(|| cursor.error("page index"))
+}
+
+/// The header of one page, as an encoder wrote it.
+pub struct PageHeader {
+    pub is_dictionary: bool,
+    /// The length of the stored page that follows.
+    pub body_bytes: usize,
+    bytes: Bytes,
+    /// Where in `bytes` a checksum belongs; `None` if there is one.
+    crc_position: Option<usize>,
+}
+
+impl PageHeader {
+    /// Takes the header that `pages` start with.
+    pub fn split_from(pages: &mut Bytes) -> Option<Self> {
+        let mut cursor = ThriftCursor::new(pages);
+        let mut is_dictionary = false;
+        let mut body_bytes = None;
+        let mut crc_position = None;
+        cursor.for_each_field(|cursor, id, type_code| {
+            match id {
+                PAGE_TYPE_FIELD => {
+                    is_dictionary = cursor.zigzag()? == PageType::DICTIONARY_PAGE as i64;
+                }
+                PAGE_BYTES_FIELD => {
+                    body_bytes = usize::try_from(cursor.zigzag()?).ok();
+                    crc_position = Some(pages.len() - cursor.rest.len());
+                }
+                PAGE_CRC_FIELD => {
+                    crc_position = None;
+                    cursor.skip(type_code, 1)?;
+                }
+                _ => cursor.skip(type_code, 1)?,
+            }
+            Some(())
+        })?;
+        let length = pages.len() - cursor.rest.len();
+        Some(Self {
+            is_dictionary,
+            body_bytes: body_bytes?,
+            bytes: pages.split_to(length),
+            crc_position,
+        })
+    }
+
+    pub fn with_crc(self, crc: u32) -> Bytes {
+        let Some(position) = self.crc_position else {
+            return self.bytes;
+        };
+        let (before, after) = self.bytes.split_at(position);
+        let mut header = Vec::with_capacity(self.bytes.len() + MAX_CRC_FIELD_BYTES);
+        header.extend(before);
+        header.push(NEXT_ID | I32);
+        let mut zigzag = (crc << 1) ^ (crc.cast_signed() >> 31).cast_unsigned();
+        while zigzag >= 0x80 {
+            header.push(zigzag as u8 | 0x80);
+            zigzag >>= 7;
+        }
+        header.push(zigzag as u8);
+        let next_field = header.len();
+        header.extend(after);
+        // That field's id is now one step nearer, unless it is spelled out.
+        if header[next_field] >= NEXT_ID {
+            header[next_field] -= NEXT_ID;
+        }
+        header.into()
+    }
 }
 
 /// Every method gives `None` for malformed input.
 struct ThriftCursor<'a> {
     rest: &'a [u8],
+    /// Whether it has stopped at [`MAX_DEPTH`].
+    is_too_deep: bool,
 }
 
 struct ListHeader {
@@ -65,7 +155,23 @@ struct ListHeader {
     element_type: u8,
 }
 
-impl ThriftCursor<'_> {
+impl<'a> ThriftCursor<'a> {
+    fn new(bytes: &'a [u8]) -> Self {
+        Self {
+            rest: bytes,
+            is_too_deep: false,
+        }
+    }
+
+    /// Why it stopped in this `part` of a file.
+    fn error(&self, part: &str) -> Error {
+        if self.is_too_deep {
+            err!(Corrupt, "its {part} may nest at most {MAX_DEPTH} deep")
+        } else {
+            err!(Corrupt, "its {part} is malformed")
+        }
+    }
+
     fn advance(&mut self, bytes: u64) -> Option<()> {
         self.rest = self.rest.get(usize::try_from(bytes).ok()?..)?;
         Some(())
@@ -129,6 +235,7 @@ impl ThriftCursor<'_> {
 
     fn skip(&mut self, type_code: u8, depth: usize) -> Option<()> {
         if depth > MAX_DEPTH {
+            self.is_too_deep = true;
             return None;
         }
         match type_code {
@@ -152,16 +259,18 @@ impl ThriftCursor<'_> {
         }
     }
 
-    /// The schema is a tree, flattened depth first into a list in which each element counts its
-    /// children.
-    fn skip_schema(&mut self) -> Option<()> {
+    /// Reads the schema, and returns how deep the groups below its root nest. It is a tree,
+    /// flattened depth first into a list in which each element counts its children.
+    fn schema_depth(&mut self) -> Option<usize> {
+        let mut depth = 0;
         // For each group that is open, the children still to come.
         let mut open_groups: Vec<u64> = Vec::new();
         for elements_left in (0..self.list_header()?.length).rev() {
             let children = self.schema_element_children()?;
-            if children > elements_left || open_groups.len() >= MAX_SCHEMA_DEPTH {
+            if children > elements_left {
                 return None;
             }
+            depth = depth.max(open_groups.len().saturating_sub(1));
             if let Some(siblings) = open_groups.last_mut() {
                 *siblings -= 1;
             }
@@ -170,7 +279,7 @@ impl ThriftCursor<'_> {
                 open_groups.pop();
             }
         }
-        Some(())
+        Some(depth)
     }
 
     /// Reads one `SchemaElement`, and returns its number of children.

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use alluvium::ErrorKind::Corrupt;
+use alluvium::ErrorKind::{Corrupt, Unsupported};
 use proptest::prelude::*;
 use serde_json::json;
 
@@ -124,7 +124,10 @@ async fn absurd_counts_and_depths_are_refused_at_once() {
         vec![0, 0],
     ]
     .concat();
-    for footer in [endless_list, deep_schema] {
+    for (footer, kind, cause) in [
+        (endless_list, Corrupt, "footer is malformed"),
+        (deep_schema, Unsupported, "at most 200 deep"),
+    ] {
         fs::write(
             &lake.files("part-")[0],
             [
@@ -136,11 +139,7 @@ async fn absurd_counts_and_depths_are_refused_at_once() {
             .concat(),
         )
         .unwrap();
-        assert_fails(
-            lake.reopened().scan().collect().await,
-            Corrupt,
-            "footer is malformed",
-        );
+        assert_fails(lake.reopened().scan().collect().await, kind, cause);
     }
 }
 

@@ -2,14 +2,14 @@
 
 use arrow::array::{Array, ArrayRef, RecordBatch, new_empty_array, new_null_array};
 use arrow::datatypes::SchemaRef;
-use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::ArrowWriterOptions;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::ColumnPath as ParquetPath;
 use serde::Serialize;
 
-use crate::error::{OrInvalid, Result, err};
+use crate::error::{Result, err};
 use crate::parquet::calendar::gregorian_mark;
+use crate::parquet::writer::ParquetWriter;
 use crate::protocol::table_config::TableConfiguration;
 use crate::runtime::task;
 use crate::storage::upload::Upload;
@@ -47,7 +47,7 @@ pub enum RowGroupEnd {
 pub struct ActionFileWriter {
     schema: SchemaRef,
     /// `None` while a blocking thread has it, and after a failure there.
-    parquet: Option<ArrowWriter<Vec<u8>>>,
+    parquet: Option<ParquetWriter<Vec<u8>>>,
     upload: Upload,
     /// The actions so far.
     pub actions: u64,
@@ -56,8 +56,7 @@ pub struct ActionFileWriter {
 impl ActionFileWriter {
     pub fn new(upload: Upload, schema: SchemaRef, config: &TableConfiguration) -> Result<Self> {
         let options = parquet_options(config)?;
-        let parquet =
-            ArrowWriter::try_new_with_options(Vec::new(), schema.clone(), options).or_invalid()?;
+        let parquet = ParquetWriter::with_options(Vec::new(), schema.clone(), options)?;
         Ok(Self {
             schema,
             parquet: Some(parquet),
@@ -92,10 +91,10 @@ impl ActionFileWriter {
         let bytes = self
             .encode(move |parquet| {
                 for column in columns {
-                    parquet.write(&column.into_batch(&schema)?).or_invalid()?;
+                    parquet.write(&column.into_batch(&schema)?)?;
                 }
                 if end == RowGroupEnd::Now {
-                    parquet.flush().or_invalid()?;
+                    parquet.end_row_group()?;
                 }
                 Ok(())
             })
@@ -110,7 +109,7 @@ impl ActionFileWriter {
     /// finished.
     async fn encode(
         &mut self,
-        work: impl FnOnce(&mut ArrowWriter<Vec<u8>>) -> Result<()> + Send + 'static,
+        work: impl FnOnce(&mut ParquetWriter<Vec<u8>>) -> Result<()> + Send + 'static,
     ) -> Result<Vec<u8>> {
         let mut parquet = self
             .parquet
@@ -121,19 +120,14 @@ impl ActionFileWriter {
             Ok(parquet)
         })
         .await?;
-        let bytes = std::mem::take(parquet.inner_mut());
+        let bytes = std::mem::take(parquet.output());
         self.parquet = Some(parquet);
         Ok(bytes)
     }
 
     /// Returns the file's size.
     pub async fn finish(mut self) -> Result<u64> {
-        let last_bytes = self
-            .encode(|parquet| {
-                parquet.finish().or_invalid()?;
-                Ok(())
-            })
-            .await?;
+        let last_bytes = self.encode(ParquetWriter::finish).await?;
         self.upload.finish(last_bytes.into()).await
     }
 }
