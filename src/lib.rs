@@ -140,6 +140,7 @@ pub use crate::ops::dml::write::{SaveMode, SchemaMode};
 pub use crate::ops::stream::follow::{Follower, Increment, OnRewrite, Position};
 pub use crate::ops::stream::writer::{Receipt, StreamWriter};
 pub use crate::parquet::options::{ParquetCompression, ParquetOptions};
+pub use crate::parquet::writer::ParquetWriter;
 pub use crate::protocol::time_zone::TimeZone;
 pub use crate::runtime::clock::Clock;
 pub use crate::runtime::memory::MemoryPool;

@@ -7,17 +7,12 @@ use alluvium::TimeZone;
 use alluvium::arrow::array::RecordBatch;
 use alluvium::arrow::datatypes::{DataType, SchemaRef};
 use alluvium::arrow::ipc::writer::StreamWriter;
-use alluvium::{Error, ErrorKind, Result};
-use parquet::arrow::ArrowWriter;
-use parquet::basic::{Compression, ZstdLevel};
-use parquet::errors::ParquetError;
-use parquet::file::properties::WriterProperties;
+use alluvium::{ParquetWriter, Result};
 
 use super::aligned::{AlignedTable, Alignment};
 use super::destination::BufferedOutput;
 use super::values::{ValuePrinter, json_members, write_json_object};
 
-const PARQUET_ROW_GROUP_BYTES: usize = 64 << 20;
 /// What makes a spreadsheet take a cell for a formula.
 const FORMULA_STARTS: [char; 7] = ['=', '+', '-', '@', '\t', '\r', '\n'];
 
@@ -44,7 +39,7 @@ pub enum RowWriter {
         has_rows: bool,
     },
     Arrow(Box<StreamWriter<BufferedOutput>>),
-    Parquet(Box<ArrowWriter<BufferedOutput>>),
+    Parquet(Box<ParquetWriter<BufferedOutput>>),
 }
 
 impl RowWriter {
@@ -97,12 +92,7 @@ impl RowWriter {
     }
 
     pub fn parquet(out: BufferedOutput, schema: &SchemaRef) -> Result<Self> {
-        let properties = WriterProperties::builder()
-            .set_compression(Compression::ZSTD(ZstdLevel::default()))
-            .set_max_row_group_bytes(Some(PARQUET_ROW_GROUP_BYTES))
-            .build();
-        let writer =
-            ArrowWriter::try_new(out, schema.clone(), Some(properties)).map_err(parquet_error)?;
+        let writer = ParquetWriter::new(out, schema.clone())?;
         Ok(Self::Parquet(Box::new(writer)))
     }
 
@@ -122,7 +112,7 @@ impl RowWriter {
                 has_rows,
             } => out.write_all(json_lines(batch, *framing, has_rows, zone)?.as_bytes())?,
             Self::Arrow(writer) => writer.write(batch)?,
-            Self::Parquet(writer) => writer.write(batch).map_err(parquet_error)?,
+            Self::Parquet(writer) => writer.write(batch)?,
         }
         Ok(())
     }
@@ -152,24 +142,10 @@ impl RowWriter {
                 writeln!(out, "{}", if *has_rows { "]" } else { "[]" })?;
             }
             Self::Arrow(writer) => writer.finish()?,
-            Self::Parquet(writer) => {
-                writer.finish().map_err(parquet_error)?;
-                writer.inner_mut().flush()?;
-            }
+            Self::Parquet(writer) => writer.finish()?,
             _ => {}
         }
         self.flush()
-    }
-}
-
-/// Unwraps an I/O error, so that a closed pipe is still recognised.
-fn parquet_error(error: ParquetError) -> Error {
-    match error {
-        ParquetError::External(inner) if inner.is::<std::io::Error>() => inner
-            .downcast::<std::io::Error>()
-            .map_or_else(std::io::Error::other, |io| *io)
-            .into(),
-        other => Error::new(ErrorKind::InvalidInput, other.to_string()).with_source(other),
     }
 }
 
