@@ -122,7 +122,7 @@ impl Dialect for SparkDialect {
     }
 
     fn parse_prefix(&self, parser: &mut Parser<'_>) -> Option<ParsedExpr> {
-        use Keyword::{CASE, CEIL, EXISTS, FLOOR, INTERVAL, NOT, OVERLAY, STRUCT, TRIM};
+        use Keyword::{CASE, CEIL, EXISTS, FLOOR, INTERVAL, NOT, OVERLAY, POSITION, STRUCT, TRIM};
         if let Some(terms) = super::interval_terms::parse_interval_terms(parser) {
             return Some(Ok(terms));
         }
@@ -140,6 +140,8 @@ impl Dialect for SparkDialect {
             (CEIL | FLOOR | OVERLAY | TRIM, Token::LParen) if brackets_hold(parser, is_comma) => {
                 parse_call(parser)
             }
+            // It would read the first argument twice, so each level would double the time.
+            (POSITION, Token::LParen) if brackets_hold(parser, is_comma) => parse_call(parser),
             (EXISTS, Token::LParen) if brackets_hold(parser, is_arrow) => parse_call(parser),
             (NOT, next) if keyword(next) == EXISTS && brackets_hold(parser, is_arrow) => {
                 parse_unary(parser, UnaryOperator::Not, Precedence::UnaryNot)
@@ -194,7 +196,7 @@ fn peek<'a>(parser: &'a Parser<'_>, ahead: usize) -> &'a Token {
     &parser.peek_nth_token_ref(ahead).token
 }
 
-fn keyword(token: &Token) -> Keyword {
+pub(super) fn keyword(token: &Token) -> Keyword {
     match token {
         Token::Word(word) => word.keyword,
         _ => Keyword::NoKeyword,

@@ -4,7 +4,7 @@
 //!
 //! 1. [`builder`] is its public form, which holds SQL text.
 //! 2. [`parse`] turns the text into an untyped syntax tree, with the [`tokens`] of Spark's
-//!    `dialect` and its string `escapes`.
+//!    `dialect` and its string `escapes`, up to a limit on its `terms`.
 //! 3. [`bind`] resolves its names against a schema and applies the type rules of `coerce` and
 //!    `functions`. The result is a [`bound`] expression.
 //! 4. `eval` runs a bound expression on Arrow arrays, with the kernels of [`compare`], `arithmetic`
@@ -36,6 +36,7 @@ mod number_text;
 pub mod parse;
 pub mod portable;
 pub mod pruning;
+mod terms;
 mod text_to_time;
 pub mod tokens;
 pub mod variant;

@@ -7,6 +7,7 @@ use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
 
 use super::dialect::SparkDialect;
 use super::escapes::unescape;
+use super::terms;
 use crate::error::{Error, ErrorKind, Result, bail, err};
 
 /// The suffixes that give a number its type: byte, short, long, float, double and decimal.
@@ -15,6 +16,7 @@ const NUMBER_SUFFIXES: [&str; 6] = ["y", "s", "l", "f", "d", "bd"];
 /// The tokens of `text` without white space. A number keeps its type suffix, as in `1.5D`, and
 /// a string holds its value.
 pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
+    terms::check_text(text)?;
     let raw = Tokenizer::new(&SparkDialect, text)
         .with_unescape(false)
         .tokenize_with_location()

@@ -454,7 +454,12 @@ impl GeneratedLength {
     pub fn add(&mut self, length: i64) -> Result<()> {
         self.0 = self.0.saturating_add(length.max(0));
         if self.0 > MAX_GENERATED_LENGTH {
-            bail!(InvalidInput, "the result is too long");
+            bail!(
+                InvalidInput,
+                "repeating or padding may make at most {MAX_GENERATED_LENGTH} (2^{}) characters \
+                 for one batch of rows",
+                MAX_GENERATED_LENGTH.ilog2()
+            );
         }
         Ok(())
     }
@@ -473,7 +478,7 @@ fn repeat(call: &FunctionCall<'_>) -> Result<ArrayRef> {
     call.strings(|row| {
         let text = row.text(0);
         let count = row.integer(1);
-        generated.add(count.saturating_mul(text.len() as i64))?;
+        generated.add(count.saturating_mul(text.chars().count() as i64))?;
         Ok(text.repeat(count.max(0) as usize))
     })
 }

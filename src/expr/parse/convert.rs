@@ -3,19 +3,16 @@
 use sqlparser::ast::{self as sql, BinaryOperator, Expr as SqlExpr, UnaryOperator};
 
 use super::ast::{Ast, SUBSCRIPT, Syntax};
+use super::bound_size::BoundSize;
 use super::{MAX_DEPTH, intervals, json_paths, literals, too_deep, unsupported};
-use crate::error::{Result, bail};
+use crate::error::Result;
 use crate::expr::arithmetic::Arithmetic;
 use crate::expr::bound::BoundExpr;
 use crate::expr::cast::CastMode;
 use crate::expr::compare::Comparison;
 use crate::expr::dialect::UNSIGNED_SHIFT;
-use crate::expr::{ddl, recurse};
+use crate::expr::{ddl, recurse, terms};
 use crate::protocol::schema::DataType;
-
-/// BETWEEN and CASE repeat their operand, so a short text that nests them can stand for a huge
-/// tree.
-const MAX_TERMS: usize = 4_000_000;
 
 /// With three arguments, these take a unit of time as a bare word.
 pub const FUNCTIONS_WITH_UNIT: [&str; 7] = [
@@ -38,12 +35,15 @@ pub fn to_ast(expr: &SqlExpr, extension: &mut SyntaxExtension<'_>) -> Result<Ast
         terms: 0,
         depth: 0,
     };
-    converter.convert(expr)
+    let ast = converter.convert(expr)?;
+    terms::check_count(BoundSize::of(&ast).terms)?;
+    Ok(ast)
 }
 
 struct AstConverter<'a, 'b> {
     extension: &'a mut SyntaxExtension<'b>,
-    /// How many nodes have been converted.
+    /// How many nodes have been converted. BETWEEN and CASE repeat their operand, so a short text
+    /// that nests them can stand for a huge tree.
     terms: usize,
     /// How many nodes enclose the one that is converted next.
     depth: usize,
@@ -55,12 +55,7 @@ impl AstConverter<'_, '_> {
         if self.depth > MAX_DEPTH {
             return Err(too_deep());
         }
-        if self.terms > MAX_TERMS {
-            bail!(
-                InvalidInput,
-                "an expression may have at most {MAX_TERMS} terms"
-            );
-        }
+        terms::check_count(self.terms)?;
         self.depth += 1;
         let ast = recurse(|| match (self.extension)(expr)? {
             Some(ast) => Ok(ast),

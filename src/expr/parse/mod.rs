@@ -2,9 +2,10 @@
 //!
 //! The `sqlparser` crate parses, and `convert` reduces its large tree to the few kinds of node in
 //! `ast`, with `literals` for the constants. Syntax that parses is either converted or refused,
-//! never ignored.
+//! never ignored. `nesting` first refuses what is too deep for the parser.
 
 mod ast;
+mod bound_size;
 #[cfg(feature = "datafusion")]
 mod compose;
 mod convert;
@@ -12,6 +13,7 @@ pub(super) mod intervals;
 mod json_paths;
 pub(super) mod literals;
 mod nested_types;
+mod nesting;
 
 use std::fmt::Display;
 
@@ -22,6 +24,8 @@ pub use self::ast::{Ast, CalendarInterval, IntervalUnit, SUBSCRIPT, Syntax};
 pub use self::convert::FUNCTIONS_WITH_UNIT;
 #[cfg(feature = "datafusion")]
 pub use self::convert::{is_plain_call, to_ast};
+#[cfg(feature = "datafusion")]
+pub use self::nesting::chained_tokens;
 use super::dialect::SparkDialect;
 use super::tokens::tokenize;
 use crate::error::{Context, Error, Result, bail, err};
@@ -29,20 +33,11 @@ use crate::error::{Context, Error, Result, bail, err};
 /// How deep an expression may nest. Chains of AND or OR, and IN lists, count as one level.
 pub const MAX_DEPTH: usize = 256;
 
-const BASE_STACK: usize = 1 << 20;
-const STACK_PER_TOKEN: usize = 512;
-
 /// Parses `text`, all of which must be one expression.
 pub fn parse(text: &str) -> Result<Ast> {
-    parse_on_large_stack(text).context(|| format!("cannot read the expression \"{text:.200}\""))
-}
-
-/// sqlparser builds, and drops, a long chain of operators as a tree that is as deep as the chain is
-/// long.
-fn parse_on_large_stack(text: &str) -> Result<Ast> {
-    let tokens = expression_tokens(text)?;
-    let stack = BASE_STACK + tokens.len().saturating_mul(STACK_PER_TOKEN);
-    stacker::maybe_grow(stack, stack, || parse_tokens(tokens))
+    expression_tokens(text)
+        .and_then(|tokens| with_parser(tokens, parse_expression))
+        .context(|| format!("cannot read the expression \"{text:.200}\""))
 }
 
 /// The tokens of a text with expressions, as sqlparser needs them.
@@ -50,10 +45,19 @@ pub fn expression_tokens(text: &str) -> Result<Vec<TokenWithSpan>> {
     nested_types::join_nested_types(text, tokenize(text)?)
 }
 
-fn parse_tokens(tokens: Vec<TokenWithSpan>) -> Result<Ast> {
+/// Runs `read` on a parser of `tokens`, with enough stack for them. Fails if they nest too deep.
+pub fn with_parser<T>(
+    tokens: Vec<TokenWithSpan>,
+    read: impl FnOnce(&mut Parser<'_>) -> Result<T>,
+) -> Result<T> {
+    let stack = nesting::stack_to_parse(&tokens)?;
     let mut parser = Parser::new(&SparkDialect)
-        .with_recursion_limit(MAX_DEPTH)
+        .with_recursion_limit(nesting::PARSER_DEPTH)
         .with_tokens_with_locations(tokens);
+    stacker::maybe_grow(stack, stack, || read(&mut parser))
+}
+
+fn parse_expression(parser: &mut Parser<'_>) -> Result<Ast> {
     let parsed = parser.parse_expr().map_err(syntax_error)?;
     let next = parser.peek_token();
     if next.token != Token::EOF {
