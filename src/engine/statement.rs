@@ -5,8 +5,7 @@ use sqlparser::parser::Parser;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use crate::error::{Context, Result, bail, err};
-use crate::expr::dialect::SparkDialect;
-use crate::expr::parse::{MAX_DEPTH, expression_tokens, syntax_error};
+use crate::expr::parse::{expression_tokens, syntax_error, with_parser};
 use crate::expr::tokens::TokenCursor;
 use crate::import::FILE_METADATA;
 use crate::protocol::schema::same_name;
@@ -40,9 +39,14 @@ fn parse(sql: &str) -> Result<ParsedQuery> {
     let text = respell_tables(&mut cursor)?;
     let tokens = expression_tokens(&text)?;
     let names_file_metadata = tokens.iter().any(is_file_metadata);
-    let mut parser = Parser::new(&SparkDialect)
-        .with_recursion_limit(MAX_DEPTH)
-        .with_tokens_with_locations(tokens);
+    Ok(ParsedQuery {
+        query: with_parser(tokens, parse_whole_query)?,
+        explain,
+        names_file_metadata,
+    })
+}
+
+fn parse_whole_query(parser: &mut Parser<'_>) -> Result<Box<Query>> {
     let Statement::Query(query) = parser.parse_statement().map_err(syntax_error)? else {
         bail!(InvalidInput, "expected a query");
     };
@@ -55,11 +59,7 @@ fn parse(sql: &str) -> Result<ParsedQuery> {
             next.span.start
         );
     }
-    Ok(ParsedQuery {
-        query,
-        explain,
-        names_file_metadata,
-    })
+    Ok(query)
 }
 
 fn is_file_metadata(token: &TokenWithSpan) -> bool {

@@ -42,12 +42,15 @@ use super::error::{DataFusionResult, from_datafusion};
 use super::inputs::{Input, Reference};
 use super::statement::{Explain, parse_query};
 use crate::error::{Result, bail};
+use crate::expr::parse::chained_tokens;
+use crate::expr::tokens::tokenize;
 use crate::protocol::schema::{DataType, Field};
 use crate::protocol::time_zone::TimeZone;
 
 /// sqlparser builds, clones and drops a long chain of operators by recursion.
 const BASE_STACK: usize = 4 << 20;
 const STACK_PER_BYTE: usize = 2 << 10;
+const BYTES_PER_TOKEN: usize = 4;
 
 /// What a query is planned against.
 pub struct QueryEnvironment<'a> {
@@ -117,7 +120,10 @@ pub fn plan_query(sql: &str, environment: &QueryEnvironment<'_>) -> Result<PlanO
 }
 
 fn on_stack_for<T>(sql: &str, work: impl FnOnce() -> T) -> T {
-    let stack = BASE_STACK + sql.len().saturating_mul(STACK_PER_BYTE);
+    // Long strings and lists of constants deepen nothing, and would reserve gigabytes.
+    let tokens = tokenize(sql).map_or(0, |tokens| chained_tokens(&tokens));
+    let bytes = sql.len().min(tokens * BYTES_PER_TOKEN);
+    let stack = BASE_STACK + bytes.saturating_mul(STACK_PER_BYTE);
     stacker::maybe_grow(stack, stack, work)
 }
 
