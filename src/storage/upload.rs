@@ -10,12 +10,13 @@ use object_store::{MultipartUpload, PutMode};
 use super::local::{LocalWriter, WriteMode};
 use super::object::Object;
 use super::remote::Remote;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::runtime::task::{self, Task};
 
-/// All parts but the last have this size, which some S3 compatibles require. 10,000 of them make 78
-/// GiB.
+/// All parts but the last have this size, which some S3 compatibles require.
 const PART_BYTES: usize = 8 << 20;
+/// The limit of S3 and GCS. Other stores take more, so it is for the store to refuse.
+const USUAL_MAX_PARTS: u64 = 10_000;
 /// A smaller file is sent in one request.
 const MIN_MULTIPART_BYTES: usize = 2 * PART_BYTES;
 const MAX_PARTS_IN_FLIGHT: usize = 4;
@@ -76,7 +77,8 @@ impl Upload {
             Object::Local(path) => self.push_local(path, bytes, step).await,
             Object::Remote(remote, key, _) => {
                 self.buffer.extend_from_slice(&bytes);
-                self.send_buffer(&remote, &key, step).await
+                let sent = self.send_buffer(&remote, &key, step).await;
+                sent.map_err(|error| with_size_limit(error, self.size))
             }
         }
     }
@@ -161,11 +163,37 @@ impl Upload {
     }
 }
 
+/// A store's refusal of one part too many speaks of part numbers, which the caller never chose.
+fn with_size_limit(error: Error, size: u64) -> Error {
+    let max_bytes = USUAL_MAX_PARTS * PART_BYTES as u64;
+    if size <= max_bytes {
+        return error;
+    }
+    error.context(format_args!(
+        "a file may take at most {} GiB where the store allows {USUAL_MAX_PARTS} parts",
+        max_bytes >> 30
+    ))
+}
+
 impl Drop for Upload {
     /// Stores bill for the parts of an upload that is neither completed nor aborted.
     fn drop(&mut self) {
         if let Some(mut multipart) = self.multipart.take() {
             task::spawn(async move { Ok(multipart.abort().await.is_ok()) }).detach();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::error::err;
+
+    #[test]
+    fn a_failure_past_the_last_part_names_the_size_limit() {
+        let message = |size| with_size_limit(err!(Storage, "refused"), size).to_string();
+        let largest = 10_000 * (8 << 20);
+        assert_eq!(message(largest), "refused");
+        assert!(message(largest + 1).contains("at most 78 GiB"));
     }
 }

@@ -129,6 +129,7 @@ impl FileLayout {
         content: FileContent,
         options: &ParquetOptions,
     ) -> Result<Arc<Self>> {
+        schema::check_nesting(&config.fields)?;
         let mut columns = config.stored_columns();
         match content {
             FileContent::Fresh => {}

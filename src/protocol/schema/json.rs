@@ -2,16 +2,51 @@
 
 use serde_json::{Value, json};
 
-use super::{CHAR_TYPE, DataType, Field};
+use super::validation::nesting;
+use super::{CHAR_TYPE, DataType, Field, MAX_NESTING};
 use crate::error::{Error, OrInvalid, Result, bail, err};
+
+/// serde_json's limit.
+const MAX_JSON_DEPTH: usize = 127;
+/// So many structs fit in that. Far more arrays would, but Arrow's recursion would overflow a stack.
+const MAX_READABLE_NESTING: usize = 41;
 
 /// Parses a `schemaString`. Where it does not say whether something is nullable, it is.
 pub fn parse(schema_string: &str) -> Result<Vec<Field>> {
-    let json = serde_json::from_str(schema_string).or_invalid()?;
-    match parse_type(&json)? {
+    let json = serde_json::from_str(schema_string).or_invalid();
+    if json.is_err() && json_depth(schema_string) > MAX_JSON_DEPTH {
+        return Err(too_deep());
+    }
+    match parse_type(&json?)? {
+        DataType::Struct(fields) if nesting(&fields) > MAX_READABLE_NESTING => Err(too_deep()),
         DataType::Struct(fields) => Ok(fields),
         other => bail!(InvalidInput, "the schema is a {other}, not a struct"),
     }
+}
+
+fn too_deep() -> Error {
+    err!(
+        Unsupported,
+        "types may nest at most {MAX_READABLE_NESTING} deep to be read, and {MAX_NESTING} to be written"
+    )
+}
+
+fn json_depth(text: &str) -> usize {
+    let mut max_depth = 0;
+    let mut depth = 0usize;
+    let mut is_in_string = false;
+    let mut bytes = text.bytes();
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => is_in_string = !is_in_string,
+            b'\\' => _ = bytes.next(),
+            b'{' | b'[' if !is_in_string => depth += 1,
+            b'}' | b']' if !is_in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        max_depth = max_depth.max(depth);
+    }
+    max_depth
 }
 
 fn parse_type(json: &Value) -> Result<DataType> {

@@ -27,7 +27,7 @@ pub use self::names::{
 };
 pub use self::nested_ids::PARQUET_NESTED_IDS;
 pub use self::string_lengths::StringLengths;
-pub use self::validation::validate;
+pub use self::validation::{check_nesting, validate};
 use crate::error::{Result, bail};
 
 // The keys of a field's metadata.

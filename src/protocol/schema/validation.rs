@@ -7,25 +7,46 @@ use crate::error::{Result, bail};
 
 /// Refuses a schema that other engines would refuse.
 pub fn validate(fields: &[Field]) -> Result<()> {
-    check_fields(fields, 0)
+    check_nesting(fields)?;
+    check_fields(fields)
 }
 
-fn check_type(data_type: &DataType, depth: usize) -> Result<()> {
-    if depth > MAX_NESTING {
+/// Refuses types that are too deep for us to write, as another engine's may be.
+pub fn check_nesting(fields: &[Field]) -> Result<()> {
+    if nesting(fields) > MAX_NESTING {
         bail!(InvalidInput, "types may nest at most {MAX_NESTING} deep");
     }
+    Ok(())
+}
+
+/// How deep the deepest of the fields' types nests.
+pub(super) fn nesting(fields: &[Field]) -> usize {
+    let depths = fields.iter().map(|field| type_nesting(&field.data_type));
+    depths.max().unwrap_or(0)
+}
+
+fn type_nesting(data_type: &DataType) -> usize {
     match data_type {
-        DataType::Array { element, .. } => check_type(element, depth + 1),
+        DataType::Array { element, .. } => 1 + type_nesting(element),
+        DataType::Map { key, value, .. } => 1 + type_nesting(key).max(type_nesting(value)),
+        DataType::Struct(fields) => 1 + nesting(fields),
+        _ => 0,
+    }
+}
+
+fn check_type(data_type: &DataType) -> Result<()> {
+    match data_type {
+        DataType::Array { element, .. } => check_type(element),
         DataType::Map { key, value, .. } => {
-            check_type(key, depth + 1)?;
-            check_type(value, depth + 1)
+            check_type(key)?;
+            check_type(value)
         }
-        DataType::Struct(fields) => check_fields(fields, depth + 1),
+        DataType::Struct(fields) => check_fields(fields),
         _ => Ok(()),
     }
 }
 
-fn check_fields(fields: &[Field], depth: usize) -> Result<()> {
+fn check_fields(fields: &[Field]) -> Result<()> {
     if fields.is_empty() {
         bail!(InvalidInput, "a table or struct needs at least one column");
     }
@@ -41,7 +62,7 @@ fn check_fields(fields: &[Field], depth: usize) -> Result<()> {
                 field.name
             );
         }
-        check_type(&field.data_type, depth)?;
+        check_type(&field.data_type)?;
     }
     Ok(())
 }
