@@ -111,6 +111,7 @@ impl RowRules {
     /// only the rows that need it.
     pub fn for_existing_table(config: &Arc<TableConfiguration>) -> Result<Arc<Self>> {
         let fields = &config.fields;
+        schema::check_nesting(fields)?;
         check_storable(fields)?;
         let mut checks = Vec::new();
         for (name, sql) in config.properties().constraints() {
