@@ -70,7 +70,9 @@ fn start_runtime(threads: Option<usize>) -> Result<Runtime> {
     if let Some(threads) = threads {
         // This comes first because it refuses zero, on which Tokio would panic.
         alluvium::set_threads(threads)?;
-        builder.worker_threads(threads);
+        // More workers than cores gain nothing, and thousands leave no room for other threads.
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        builder.worker_threads(threads.min(cores));
     }
     Ok(builder.enable_all().build()?)
 }
