@@ -34,7 +34,7 @@ def free_port() -> int:
 
 
 @contextmanager
-def _serving(command: list[str], port: int, folder: Path, **environment: str) -> Iterator[None]:
+def serving(command: list[str], port: int, folder: Path, **environment: str) -> Iterator[None]:
     log = folder / "server.log"
     with log.open("wb") as sink:
         server = subprocess.Popen(command, cwd=folder, stdout=sink, stderr=sink, env=os.environ | environment)
@@ -67,7 +67,7 @@ def s3_options(port: int) -> dict[str, str]:
 def moto(folder: Path) -> Iterator[int]:
     """Runs S3 with one bucket, and gives its port."""
     port = free_port()
-    with _serving([sys.executable, "-m", "moto.server", "--host", HOST, "--port", str(port)], port, folder):
+    with serving([sys.executable, "-m", "moto.server", "--host", HOST, "--port", str(port)], port, folder):
         options = s3_options(port)
         keys = {name: options[name] for name in ("aws_access_key_id", "aws_secret_access_key")}
         client = boto3.client("s3", options["aws_region"], endpoint_url=options["aws_endpoint"], **keys)
@@ -81,7 +81,7 @@ def azurite(folder: Path) -> Iterator[dict[str, str]]:
     port = free_port()
     command = ["azurite-blob", "--blobHost", HOST, "--blobPort", str(port), "--inMemoryPersistence", "--silent"]
     command += ["--disableTelemetry", "--skipApiVersionCheck"]
-    with _serving(command, port, folder, AZURITE_ACCOUNTS=f"{ACCOUNT}:{ACCOUNT_KEY}"):
+    with serving(command, port, folder, AZURITE_ACCOUNTS=f"{ACCOUNT}:{ACCOUNT_KEY}"):
         endpoint = f"http://{HOST}:{port}/{ACCOUNT}"
         BlobServiceClient(endpoint, {"account_name": ACCOUNT, "account_key": ACCOUNT_KEY}).create_container(BUCKET)
         os.environ["AZURITE_BLOB_STORAGE_URL"] = f"http://{HOST}:{port}"
