@@ -46,6 +46,7 @@ mod inserts;
 mod lake;
 #[cfg(feature = "cli")]
 mod layout_advice;
+mod limits;
 mod listings;
 mod loaded_files;
 mod log;
@@ -59,6 +60,7 @@ mod ordering;
 #[cfg(feature = "cli")]
 mod output;
 mod ownership;
+mod page_checksums;
 mod pages;
 mod parquet_options;
 mod partitions;
