@@ -125,7 +125,7 @@ fn blame_input(error: Error, name: &str, format: Format) -> Error {
         ErrorKind::Corrupt | ErrorKind::InvalidInput => error
             .with_kind(ErrorKind::InvalidInput)
             .context(format_args!("cannot read {name} as {format:?}")),
-        ErrorKind::Unsupported => error.context(name),
+        ErrorKind::Unsupported => error.in_file(name),
         _ => error,
     }
 }

@@ -9,6 +9,7 @@ use memchr::memmem;
 
 use crate::error::{Error, Result, bail, err};
 use crate::protocol::ipc_schema::{CONTINUATION, decode_schema};
+use crate::protocol::schema::MAX_NESTING;
 use crate::storage::local_file::LocalFile;
 
 /// The start and the end of an Arrow IPC file.
@@ -196,7 +197,8 @@ pub(super) fn parse_message(bytes: &[u8]) -> Result<ipc::Message<'_>> {
     root_as_message(bytes).map_err(|error| {
         err!(
             InvalidInput,
-            "a message's header is damaged, or nests too deeply"
+            "a message's header is damaged, or its types nest deeper than the limit of \
+             {MAX_NESTING}"
         )
         .with_source(error.to_string())
     })

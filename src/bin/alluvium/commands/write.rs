@@ -129,6 +129,8 @@ pub fn report_load(
     context: &CommandContext,
 ) -> Result<()> {
     let write = &report.write;
+    let has_files = report.files_loaded + report.files_skipped > 0;
+    let has_reason = no_commit_reason.is_some();
     let mut summary = summarize_write(write);
     if !write.committed {
         if let Some(reason) = no_commit_reason {
@@ -141,7 +143,12 @@ pub fn report_load(
         let skipped = counted(report.files_skipped, "file");
         summary += &format!("; skipped {skipped} already loaded");
     }
-    let summary = with_version(&summary, write.version);
+    // With no files there may be no table either.
+    let summary = if has_files || has_reason || write.version > 0 {
+        with_version(&summary, write.version)
+    } else {
+        format!("{summary}.")
+    };
     context
         .console
         .report(report, &write.warning_details, &summary)
