@@ -73,6 +73,12 @@ impl TextFile {
                 else {
                     return Ok(None);
                 };
+                tracing::debug!(
+                    file = %file.name,
+                    delimiter = %dialect.syntax.delimiter.escape_ascii(),
+                    columns = dialect.header.len(),
+                    "found the dialect"
+                );
                 file.syntax = RecordSyntax::Csv(Arc::new(dialect));
                 file.data_start = reader.position();
             }

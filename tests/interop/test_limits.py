@@ -8,6 +8,7 @@ import os
 import re
 import resource
 import subprocess
+import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
@@ -376,6 +377,18 @@ def test_fields_at_the_limit(tmp_path: Path, form: str) -> None:
     patient = Capped(tmp_path, seconds=PATIENCE_SECONDS)
     patient.run("write", "t", patient.file(f"wide.{form}", wide_record(form, 10_000)))
     assert patient.count("c9999 = 9999") == 1
+
+
+@limit("Archives in archives")
+def test_archives(capped: Capped) -> None:
+    inner = capped.folder / "0.csv"
+    inner.write_text("id\n1\n")
+    for depth in range(1, 5):
+        with zipfile.ZipFile(capped.folder / f"{depth}.zip", "w") as archive:
+            archive.write(inner, inner.name)
+        inner = capped.folder / f"{depth}.zip"
+    capped.refuses("more than 3 deep", "write", "t", "4.zip")
+    capped.run("write", "t", "3.zip")
 
 
 @limit("Clustering columns")

@@ -75,10 +75,8 @@ struct TraceLine(Console);
 
 impl Write for TraceLine {
     fn write(&mut self, trace: &[u8]) -> io::Result<usize> {
-        self.0.clear_progress();
         let text = String::from_utf8_lossy(trace);
-        // There is nowhere left to report a failure of standard error.
-        let _ = writeln!(io::stderr().lock(), "{}", escape(text.trim_end()));
+        self.0.print_diagnostic(&escape(text.trim_end()));
         Ok(trace.len())
     }
 
