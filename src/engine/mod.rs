@@ -26,3 +26,4 @@ mod session;
 pub mod statement;
 mod streams;
 mod udf;
+mod yielding;

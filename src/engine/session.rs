@@ -8,6 +8,7 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionConfig;
 
 use super::error::DataFusionResult;
+use super::yielding::YieldAfterJoins;
 use crate::runtime::memory::Reservation;
 use crate::table::Options;
 
@@ -39,6 +40,7 @@ pub fn session_state(
 
     Ok(SessionStateBuilder::new()
         .with_default_features()
+        .with_physical_optimizer_rule(Arc::new(YieldAfterJoins))
         .with_config(session_config(options))
         .with_runtime_env(runtime.build_arc()?)
         .build())

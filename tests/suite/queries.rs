@@ -233,3 +233,17 @@ async fn a_joins_keys_skip_files_at_every_level() {
     assert!(gauge(&lake, &join("p", 1), "files_skipped_by_partition").await >= 50);
     assert!(gauge(&lake, &join("ticket", 994), "files_skipped_by_index").await >= 50);
 }
+
+/// On one thread, the timeout can fire only if the query yields.
+#[tokio::test]
+async fn an_endless_join_can_be_cancelled() {
+    let lake = Lake::empty();
+    for condition in ["true", "a.id % 2 = b.id % 2"] {
+        let query = format!(
+            "SELECT sum(a.id * b.id % 7) FROM range(300000) a JOIN range(300000) b ON {condition}"
+        );
+        let patience = std::time::Duration::from_millis(500);
+        let run = tokio::time::timeout(patience, lake.run(&query));
+        assert!(run.await.is_err());
+    }
+}
