@@ -29,6 +29,8 @@ pub enum Hint {
     SetDelimiter,
     /// Name a CSV file's delimiter, or say that it has a single column.
     ChooseDelimiter,
+    /// Say that a CSV file has a single column, or else how many rows its title has.
+    SingleColumnOrTitle,
     /// Name a CSV file's quote, or say that it has none.
     SetQuote,
     /// Name the character that escapes a CSV file's quotes.
@@ -74,6 +76,9 @@ impl fmt::Display for Hint {
             Self::SetEncoding => "name its encoding with `Source::encoding`",
             Self::SetDelimiter => "see `Source::delimiter` and `Source::skip_rows`",
             Self::ChooseDelimiter => "choose with `Source::delimiter` or `Source::no_delimiter`",
+            Self::SingleColumnOrTitle => {
+                "choose with `Source::no_delimiter` or `Source::skip_rows`"
+            }
             Self::SetQuote => "see `Source::quote`, `Source::no_quote` and `Source::escape`",
             Self::SetEscape => "give `Source::escape` the backslash, or else the quote",
             Self::KeepEmptyRows => "`Source::keep_empty_rows` loads such rows as NULLs",

@@ -22,7 +22,7 @@ use super::infer::words::{is_float_word, is_null_word};
 use super::location::{TextName, excerpt};
 use super::options::{DateOrder, DecimalMark, NullValues};
 use crate::batch::rows::if_else;
-use crate::error::{Error, err, on_one_line};
+use crate::error::{Error, Hint, err, on_one_line};
 use crate::protocol::datetime::MICROS_PER_DAY;
 use crate::protocol::schema::DataType;
 use crate::protocol::text;
@@ -42,6 +42,7 @@ pub struct InvalidValue {
     /// The path to it, with a dot before each name. It grows as the error leaves nested fields.
     path: String,
     message: String,
+    may_mean_null: bool,
 }
 
 impl InvalidValue {
@@ -50,12 +51,24 @@ impl InvalidValue {
             row,
             path: String::new(),
             message: message.into(),
+            may_mean_null: false,
         }
     }
 
     pub fn wrong_type(row: usize, value: &str, data_type: &DataType) -> Self {
-        let value = excerpt(value);
-        Self::new(row, format!("'{value}' is not a valid {data_type}"))
+        let is_too_fine = || ParsedDate::parse(value)?.time.map(|time| time.truncated);
+        let reason = match data_type {
+            DataType::Binary => ", which is written in hexadecimal",
+            _ if data_type.is_temporal() && is_too_fine() == Some(true) => {
+                ": it is finer than the microseconds that Delta stores"
+            }
+            _ => "",
+        };
+        let message = format!("'{}' is not a valid {data_type}{reason}", excerpt(value));
+        Self {
+            may_mean_null: !value.contains(char::is_numeric),
+            ..Self::new(row, message)
+        }
     }
 
     /// Says that the value is in the field, or the column, of this name.
@@ -74,7 +87,11 @@ impl InvalidValue {
             let path = on_one_line(self.path.trim_start_matches('.'));
             location += &format!(", column `{path}`");
         }
-        err!(InvalidInput, "{location}: {}", self.message)
+        let error = err!(InvalidInput, "{location}: {}", self.message);
+        if self.may_mean_null {
+            return error.with_hint(Hint::SetColumnTypeOrNulls);
+        }
+        error
     }
 }
 
@@ -247,18 +264,22 @@ fn parse_timestamp(
     let date = ParsedDate::parse(text)?;
     let days = days_in_order(&date, order)?;
     let time = date.time.unwrap_or_default();
-    if time.truncated {
-        None
-    } else if *data_type == DataType::Timestamp {
-        zone.instant_on(days, time)
-    } else {
-        let is_plain = matches!(time.offset, None | Some(0));
-        is_plain.then_some(i64::from(days) * MICROS_PER_DAY + time.micros)
+    // The first day of the range starts before it does.
+    let wall_clock = i128::from(days) * i128::from(MICROS_PER_DAY) + i128::from(time.micros);
+    match (data_type, time.offset) {
+        _ if time.truncated => None,
+        (DataType::Timestamp, None) => zone.instant_on(days, time),
+        (DataType::Timestamp, Some(offset)) => (wall_clock - i128::from(offset)).try_into().ok(),
+        (_, None | Some(0)) => wall_clock.try_into().ok(),
+        (_, Some(_)) => None,
     }
 }
 
 fn parse_hexadecimal(text: &str) -> Option<Vec<u8>> {
-    let digits = text.strip_prefix("0x").unwrap_or(text);
+    let digits = text
+        .strip_prefix("0x")
+        .or(text.strip_prefix("\\x"))
+        .unwrap_or(text);
     if !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
         return None;
     }

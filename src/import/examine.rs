@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::columns::{ColumnTypes, infer_folder_fields};
-use super::infer::plan::ColumnPlan;
+use super::infer::plan::{ColumnPlan, is_filled_by_writer};
 use super::infer::shape::ObservedShape;
 use super::input::ImportInput;
 use super::options::{Format, ImportOptions, ReadPurpose};
-use super::schemas::{InputSchemas, add_folder_fields, apply_declared_types, is_filled_by_writer};
+use super::schemas::{InputSchemas, add_folder_fields, apply_declared_types};
 use super::text_columns::plan_text_columns;
 use super::text_file::TextFile;
 use crate::error::{Result, Warning, bail, warning};

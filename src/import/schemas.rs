@@ -3,7 +3,7 @@
 use arrow::datatypes::{DataType as ArrowType, Fields};
 
 use super::columns::{ColumnTypes, UnitedColumn};
-use super::infer::plan::ColumnPlan;
+use super::infer::plan::{ColumnPlan, is_filled_by_writer};
 use super::infer::shape::ObservedShape;
 use super::input::ImportInput;
 use super::options::Format;
@@ -238,10 +238,4 @@ pub fn apply_declared_types(
         }
     }
     Ok(())
-}
-
-pub fn is_filled_by_writer(field: &Field) -> bool {
-    field.is_identity()
-        || field.metadata_str(schema::GENERATION_EXPRESSION).is_some()
-        || field.metadata_str(schema::CURRENT_DEFAULT).is_some()
 }

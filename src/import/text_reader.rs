@@ -131,6 +131,10 @@ impl TextReader {
         while !self.is_exhausted {
             if self.buffer.len() >= MIN_CHUNK_BYTES {
                 let length = whole_records_length(&self.buffer);
+                // A JSON record needs no line end, so one more byte of it fits the buffer.
+                if length > MAX_RECORD_BYTES && !self.buffer[..length].ends_with(['\n', '\r']) {
+                    return Err(self.record_too_long());
+                }
                 if length > 0 {
                     return Ok(Some(self.take(length)));
                 }

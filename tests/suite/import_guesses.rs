@@ -2,6 +2,8 @@
 
 use alluvium::ErrorKind::InvalidInput;
 use alluvium::Hint;
+use alluvium::arrow::array::AsArray;
+use alluvium::arrow::datatypes::{Date32Type, TimestampMicrosecondType};
 use alluvium::import::{DecimalMark, Source};
 
 use crate::import::{assert_refused_with, saved};
@@ -58,6 +60,7 @@ async fn weak_evidence_scales_no_number() {
         ("", "a.csv", "kg;id\n1.250;1\n2.500;2\n3,5;3\n"),
         ("", "a.csv", "price,note\n\"1,250\",\"1,5\"\n\"2,500\",\n"),
         ("", "a.csv", "a;b\n1.250;x\n1,250;y\n"),
+        ("", "a.csv", "lat,price\n48.137,\"1.234,50\"\n"),
         ("n int", "a.csv", "n\n1.250\n"),
         ("kg double", "a.json", r#"{"kg":"1,250"}"#),
         ("kg double", "a.json", r#"{"kg":"1,250"} {"kg":2.5}"#),
@@ -79,7 +82,8 @@ async fn weak_evidence_scales_no_number() {
 async fn strong_evidence_reads_thousands() {
     let reported = vec![Some(Hint::SetDecimalMark)];
     for (text, rows, hints) in [
-        ("n;price\n1.250;1.234,5\n", "1250,1234.5", vec![]),
+        ("n;price\n1.250;1.234,5\n", "1250,1234.5", reported.clone()),
+        ("n;x\n1.250;a\n1.234,5;b\n", "1234.5,b 1250.0,a", vec![]),
         ("n\tprice\n1,250\t1,234.5\n", "1250,1234.5", vec![]),
         ("n;x\n1,250;a\n2,5;b\n", "1.25,a 2.5,b", vec![]),
         (
@@ -131,12 +135,12 @@ async fn every_hint_counts_for_the_delimiter() {
 async fn a_single_column_keeps_its_header() {
     let tags = "tags\nred;blue\ngreen;red\nblue;pink\n";
     let rows = "blue;pink green;red red;blue";
-    assert_text_refused("", "a.csv", tags, Hint::ChooseDelimiter).await;
+    assert_text_refused("", "a.csv", tags, Hint::SingleColumnOrTitle).await;
     assert_eq!(load_text("tags string", "a.csv", tags).await.0, rows);
 
     let names = "name\nSmith, Jo\nDoe, Al\n";
-    assert_text_refused("", "a.csv", names, Hint::ChooseDelimiter).await;
-    assert_text_refused("name string", "a.csv", names, Hint::ChooseDelimiter).await;
+    assert_text_refused("", "a.csv", names, Hint::SingleColumnOrTitle).await;
+    assert_text_refused("name string", "a.csv", names, Hint::SingleColumnOrTitle).await;
     assert_text_refused("", "a.csv", "name\nJo\nAl,\n", Hint::ChooseDelimiter).await;
     let lake = Lake::empty_remote();
     let source = saved(&lake, "a.csv", names).no_delimiter();
@@ -253,6 +257,9 @@ async fn what_may_be_a_code_is_read_with_a_warning() {
         ("1E5", "100000.0", 1),
         ("2024.03.01", "2024-03-01", 1),
         ("1234-05-06", "1234-05-06", 1),
+        ("\"100,200,300\"", "100200300", 1),
+        ("\"1,200,300\"", "1200300", 0),
+        ("12 Main", "12 Main", 0),
         ("1e-05", "0.00001", 0),
         ("1.5E3", "1500.0", 0),
         ("9999-12-31", "9999-12-31", 0),
@@ -387,4 +394,49 @@ async fn a_cell_breaks_no_line_of_a_message() {
         assert!(message.contains(r"three\nerror"), "{message}");
         assert!(!message.contains(char::is_control), "{message}");
     }
+}
+
+#[tokio::test]
+async fn the_file_that_leaves_the_mark_open_is_named() {
+    let lake = Lake::empty_remote();
+    saved(&lake, "in/a.csv", "n;m\n1.250;1.234,5\n");
+    saved(&lake, "in/b.csv", "n;m\n2,500;7\n");
+    let both = Source::new([lake.folder.path().join("in")]);
+    assert_fails(lake.table.load(both).await, InvalidInput, "b.csv");
+}
+
+#[tokio::test]
+async fn rows_that_end_before_the_columns_do_are_reported() {
+    let lake = lake_with("id string, name string").await;
+    let source = saved(&lake, "a.csv", "1 Ada\n2 Bo\n").no_header();
+    assert_eq!(load(&lake, source).await.1, [Some(Hint::SetDelimiter)]);
+}
+
+#[tokio::test]
+async fn the_escapes_of_a_database_dump_are_reported_or_read() {
+    let dump = "id\ts\n1\ta\\tb\\nc\n2\tC:\\\\new\n";
+    assert_eq!(load_text("", "a.tsv", dump).await.1, [Some(Hint::SetQuote)]);
+    let lake = Lake::empty_remote();
+    let source = saved(&lake, "a.tsv", dump).no_quote().escape('\\');
+    let loaded = load(&lake, source).await;
+    assert_eq!(loaded, ("1,a\tb\nc 2,C:\\new".into(), vec![]));
+    let paths = load_text("", "a.tsv", "id\ts\n1\tC:\\temp\\data\n").await;
+    assert_eq!(paths, ("1,C:\\temp\\data".into(), vec![]));
+}
+
+#[tokio::test]
+async fn the_ends_of_the_calendar_load_as_they_are_printed() {
+    let text = "d,t\n+5881580-07-11,+294247-01-10T04:00:54.775807Z\n\
+                -5877641-06-23,-290308-12-21T19:59:05.224192Z\n";
+    let lake = lake_with("d date, t timestamp").await;
+    lake.table.load(saved(&lake, "a.csv", text)).await.unwrap();
+    let batches = lake.table.scan().collect().await.unwrap();
+    let dates = batches[0].column(0).as_primitive::<Date32Type>();
+    let times = batches[0]
+        .column(1)
+        .as_primitive::<TimestampMicrosecondType>();
+    assert_eq!(dates.values(), &[i32::MAX, i32::MIN]);
+    assert_eq!(times.values(), &[i64::MAX, i64::MIN]);
+    let beyond = saved(&lake, "b.csv", "t\n+5881580-07-11T00:00:00\n");
+    assert_fails(lake.table.load(beyond).await, InvalidInput, "not a valid");
 }

@@ -196,6 +196,21 @@ async fn the_only_visible_sheet_with_cells_is_taken() {
 }
 
 #[tokio::test]
+async fn a_column_of_numbers_that_are_stored_as_text_stays_text() {
+    let all_text = xlsx_with(|sheet| {
+        sheet.write_column(1, 1, ["1.10", "1.1"]).unwrap();
+    });
+    let loaded = load("a.xlsx", &all_text).await.unwrap();
+    assert_eq!(loaded.rows, "1,1.10 2,1.1");
+    assert_mentions(&loaded.warnings, "stores its numbers as text");
+    let a_slip = xlsx_with(|sheet| {
+        sheet.write(1, 1, "1.50").unwrap();
+        sheet.write(2, 1, 2.5).unwrap();
+    });
+    assert_eq!(load("a.xlsx", &a_slip).await.unwrap().rows, "1,1.5 2,2.5");
+}
+
+#[tokio::test]
 async fn a_sheet_of_notes_is_left_out_with_a_warning() {
     let mut book = workbook_of(&[("Sales", 2)]);
     let notes = book.add_worksheet().set_name("Read me").unwrap();

@@ -197,7 +197,7 @@ impl DelimiterGuess<'_> {
             self.file,
             char::from(delimiter)
         );
-        error.with_hint(Hint::ChooseDelimiter)
+        error.with_hint(Hint::SingleColumnOrTitle)
     }
 }
 

@@ -43,6 +43,8 @@ pub struct CsvDialect {
     pub title_rows: usize,
     /// Whether the title may be the header of a single column instead.
     pub has_lone_title: bool,
+    /// The first known column that the rows of a file without a header do not reach.
+    pub unreached_column: Option<String>,
     pub spaces: CellSpaces,
     pub empty_rows: EmptyRows,
     /// With every cell quoted, `""` is how NULL looks too.

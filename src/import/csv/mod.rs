@@ -66,7 +66,8 @@ pub fn observe_columns(
         for (row, text) in column.texts.iter().enumerate() {
             let syntax = match column.is_literal.get(row) {
                 Some(true) => ValueSyntax::Literal,
-                _ => ValueSyntax::CsvCell,
+                Some(false) => ValueSyntax::SheetText,
+                None => ValueSyntax::CsvCell,
             };
             if let Some(text) = text
                 && !null_values.contains(text)

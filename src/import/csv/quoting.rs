@@ -15,6 +15,8 @@ pub enum QuotingNote {
     SingleQuotes,
     /// The file has quotes, and they are taken for text.
     Unquoted,
+    /// Unquoted cells seem to have escapes, which are kept as they are.
+    KeptBackslashes,
     /// The file reads both with and without backslash escapes, to different values.
     AmbiguousBackslash,
 }
@@ -45,6 +47,9 @@ pub fn guess_quoting(
             ..syntax
         };
         match compare_escapings(text, syntax, escaped) {
+            BetterEscaping::Doubling if has_unquoted_escapes(text, syntax) => {
+                note = Some(QuotingNote::KeptBackslashes);
+            }
             BetterEscaping::Doubling => {}
             BetterEscaping::Backslash => syntax = escaped,
             BetterEscaping::Either => note = Some(QuotingNote::AmbiguousBackslash),
@@ -142,6 +147,25 @@ fn compare_escapings(
         return BetterEscaping::Doubling;
     }
     BetterEscaping::Either
+}
+
+/// Whether the unquoted cells have backslashes, and none but such as an escape would make.
+fn has_unquoted_escapes(text: SampleText<'_>, syntax: CsvSyntax) -> bool {
+    let sample = text.read(syntax, SAMPLE_RECORDS);
+    let cells = sample.records.iter().flat_map(|record| &record.cells);
+    let mut has_escape = false;
+    for cell in cells.filter(|cell| !cell.is_quoted && cell.text != "\\N") {
+        let mut bytes = cell.text.bytes();
+        while bytes.any(|byte| byte == BACKSLASH) {
+            match bytes.next() {
+                Some(b'"' | BACKSLASH) => has_escape = true,
+                // Elsewhere these are more often the folders of Windows.
+                Some(b'n' | b'r' | b't') if syntax.delimiter == b'\t' => has_escape = true,
+                _ => return false,
+            }
+        }
+    }
+    has_escape
 }
 
 /// Most programs that separate with tabs never quote. That shows where quotes enclose no cell, and

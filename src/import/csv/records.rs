@@ -141,11 +141,11 @@ impl<'a> CsvRecordReader<'a> {
     /// Reads an unquoted cell that may have escapes.
     fn read_escaped_cell(&mut self) -> CsvCell<'a> {
         let syntax = self.syntax;
-        let is_escape = |first, second| syntax.escapes_anywhere(first, second);
+        let escaped = |first, second| syntax.unquoted_escape(first, second);
         let start = self.position;
         loop {
             match self.text.as_bytes()[self.position..] {
-                [first, second, ..] if is_escape(first, second) => self.position += 2,
+                [first, second, ..] if escaped(first, second).is_some() => self.position += 2,
                 [byte, ..] if !self.ends_cell(byte) => self.position += 1,
                 _ => break,
             }
@@ -153,7 +153,7 @@ impl<'a> CsvRecordReader<'a> {
         let content = &self.text[start..self.position];
         self.line += count_lines(content);
         CsvCell {
-            text: unescape(content, is_escape),
+            text: unescape(content, escaped),
             is_quoted: false,
         }
     }
@@ -186,7 +186,7 @@ impl<'a> CsvRecordReader<'a> {
         let escape = syntax.escape().unwrap_or(quote);
         let text = match memchr::memchr2(quote, escape, content.as_bytes()) {
             Some(_) => unescape(content, |first, second| {
-                syntax.escapes_in_quotes(first, second)
+                syntax.escapes_in_quotes(first, second).then_some(second)
             }),
             None => Cow::Borrowed(content),
         };
@@ -207,16 +207,17 @@ impl<'a> CsvRecordReader<'a> {
     }
 }
 
-/// Drops the first of each two ASCII characters for which `is_escape` holds.
-fn unescape(content: &str, is_escape: impl Fn(u8, u8) -> bool) -> Cow<'_, str> {
+/// Replaces each two ASCII characters for which `escaped` gives one.
+fn unescape(content: &str, escaped: impl Fn(u8, u8) -> Option<u8>) -> Cow<'_, str> {
     let bytes = content.as_bytes();
     let mut text = String::new();
     let mut copied = 0;
     let mut position = 0;
     while position + 1 < bytes.len() {
-        if is_escape(bytes[position], bytes[position + 1]) {
+        if let Some(byte) = escaped(bytes[position], bytes[position + 1]) {
             text.push_str(&content[copied..position]);
-            copied = position + 1;
+            text.push(char::from(byte));
+            copied = position + 2;
             position += 1;
         }
         position += 1;

@@ -5,9 +5,11 @@ use super::delimiter::DelimiterGuess;
 use super::dialect::{CellSpaces, CsvDialect, EmptyRows};
 use super::header::{check_names, column_names, locate_header, lone_title};
 use super::quoting::{Quoting, QuotingNote, guess_quoting, syntax_byte};
+use super::records::QuoteError;
 use super::sample::{Sample, SampleRecord, SampleText, non_blank};
 use super::syntax::{CsvSyntax, DELIMITERS, NO_DELIMITER};
 use crate::error::{Error, Hint, Result, err};
+use crate::import::infer::plan::is_filled_by_writer;
 use crate::import::location::{Numbering, TextName};
 use crate::import::options::{Delimiter, ImportOptions, ReadPurpose};
 use crate::import::text_reader::TextReader;
@@ -94,6 +96,7 @@ pub fn sniff_dialect(
         syntax: quoting.syntax,
         quoting_note: quoting.note,
         doubts_quotes: options.quote.is_none() && !is_sheet,
+        unreached_column: unreached_column(names.len(), options, known_fields),
         header: names,
         title_rows: match options.skip_rows {
             Some(_) => 0,
@@ -125,6 +128,19 @@ pub fn sniff_dialect(
     Ok(Some(dialect))
 }
 
+fn unreached_column(
+    cells: usize,
+    options: &ImportOptions,
+    known_fields: &[Field],
+) -> Option<String> {
+    if !options.lacks_header {
+        return None;
+    }
+    let mut unreached = known_fields.iter().skip(cells);
+    let field = unreached.find(|field| !is_filled_by_writer(field))?;
+    Some(field.name.clone())
+}
+
 /// Takes a first line such as `sep=;`, with which Excel announces the delimiter.
 fn take_sep_line(reader: &mut TextReader) -> Option<Delimiter> {
     let line = reader.buffered().split_inclusive('\n').next()?;
@@ -147,15 +163,20 @@ fn looks_binary(text: &str, delimiter: Option<u8>) -> bool {
 }
 
 fn no_header_row(sample: &Sample<'_>, file: &TextName) -> Error {
-    let error = match sample.error {
-        Some((_, line)) => err!(
-            InvalidInput,
-            "{}: there is no header row that can be read; check its quotes",
-            file.at(line)
-        ),
-        None => err!(InvalidInput, "{file} has no row that can be its header"),
+    let Some((mistake, line)) = sample.error else {
+        let error = err!(InvalidInput, "{file} has no row that can be its header");
+        return error.with_hint(Hint::SkipRows);
     };
-    error.with_hint(Hint::SkipRows)
+    let error = err!(
+        InvalidInput,
+        "{}: there is no header row that can be read; check its quotes",
+        file.at(line)
+    );
+    // What follows the quote may be a delimiter that we did not try.
+    error.with_hint(match mistake {
+        QuoteError::TextAfterQuote => Hint::SetDelimiter,
+        _ => Hint::SkipRows,
+    })
 }
 
 /// Whether the file is written as `a, b, c`. `records` start with the header.

@@ -53,9 +53,29 @@ impl CsvSyntax {
         }
     }
 
+    /// The character that an unquoted cell spells as `first` and `second`, if that is an escape.
+    /// Where nothing is quoted, as in the dumps of Postgres and MySQL, `\n` is a line feed.
+    pub fn unquoted_escape(self, first: u8, second: u8) -> Option<u8> {
+        if self.escapes_anywhere(first, second) {
+            return Some(second);
+        }
+        if self.quote.is_some() || first != b'\\' || self.escaping != Escaping::Everywhere(first) {
+            return None;
+        }
+        match second {
+            b'n' => Some(b'\n'),
+            b'r' => Some(b'\r'),
+            b't' => Some(b'\t'),
+            b'b' => Some(0x08),
+            b'v' => Some(0x0b),
+            b'f' => Some(0x0c),
+            _ => None,
+        }
+    }
+
     /// Whether `first` only serves to make `second` a part of any cell. Before a plain character an
     /// escape is text, so `\N` and `C:\data` stay as they are.
-    pub fn escapes_anywhere(self, first: u8, second: u8) -> bool {
+    fn escapes_anywhere(self, first: u8, second: u8) -> bool {
         self.escaping == Escaping::Everywhere(first)
             && ([first, self.delimiter, b'\n', b'\r'].contains(&second)
                 || DELIMITERS.contains(&second)

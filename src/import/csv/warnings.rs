@@ -23,6 +23,7 @@ pub fn dialect_warnings(
     let quoting = match dialect.quoting_note {
         Some(QuotingNote::SingleQuotes) => Some("took its apostrophes for quotes"),
         Some(QuotingNote::Unquoted) => Some("took its quotes for text, since they enclose no cell"),
+        Some(QuotingNote::KeptBackslashes) => Some("took its backslashes for text, not escapes"),
         _ => None,
     };
     if let Some(guess) = quoting {
@@ -40,6 +41,14 @@ pub fn dialect_warnings(
             Hint::SkipRows
         };
         warnings.push(warning.with_hint(hint));
+    }
+    if let Some(column) = &dialect.unreached_column {
+        let warning = warning!(
+            InputGuess,
+            "{file}: its rows end after cell {}, and have none for column `{column}`",
+            dialect.header.len()
+        );
+        warnings.push(warning.with_hint(Hint::SetDelimiter));
     }
     if options.guesses_header()
         && let Some(value) = dialect.header.iter().find(|name| looks_like_data(name))

@@ -59,6 +59,7 @@ impl ParsedDate {
     pub fn parse(mut text: &str) -> Option<Self> {
         let mut date = match take_month_name(&mut text) {
             Some(month) => take_day_and_year(&mut text, month)?,
+            None if text.starts_with(['+', '-']) => take_expanded_date(&mut text)?,
             None => take_date_from_number(&mut text)?,
         };
         if date.day_first.is_none() && date.month_first.is_none() {
@@ -157,6 +158,32 @@ fn take_day_and_year(text: &mut &str, month: u32) -> Option<ParsedDate> {
     *text = text.strip_prefix(',').unwrap_or(text).strip_prefix(' ')?;
     let year = WrittenYear::full(take_digits(text, 4, 4)?);
     Some(ParsedDate::in_any_order(year, month, day))
+}
+
+/// Takes a date such as `+10000-01-01`, which is how ISO 8601 and we print years beyond 0 to 9999.
+fn take_expanded_date(text: &mut &str) -> Option<ParsedDate> {
+    // The calendar repeats, which takes years past chrono's range.
+    const CYCLE_YEARS: i64 = 400;
+    const CYCLE_DAYS: i64 = 146_097;
+    let sign = if take_one_of(text, "+-")? == '-' {
+        -1
+    } else {
+        1
+    };
+    let year = sign * i64::from(take_digits(text, 4, 7)?);
+    take_one_of(text, "-")?;
+    let month = take_digits(text, 2, 2)?;
+    take_one_of(text, "-")?;
+    let day = take_digits(text, 2, 2)?;
+    let in_cycle = WrittenYear::full(year.rem_euclid(CYCLE_YEARS) as u32).days(month, day)?;
+    let days = i32::try_from(year.div_euclid(CYCLE_YEARS) * CYCLE_DAYS + i64::from(in_cycle));
+    Some(ParsedDate {
+        day_first: days.ok(),
+        month_first: days.ok(),
+        time: None,
+        has_short_year: false,
+        spelling: DateSpelling::Unusual,
+    })
 }
 
 /// Takes a date that starts with a number.

@@ -1,8 +1,8 @@
 //! Settles the numbers of one file that the two decimal marks read differently, such as `1,250`.
 //!
 //! A wrong guess is off by a thousand, so only columns of numbers count as evidence, and only in
-//! their own file. A number such as `1.234,5` is proof. A number such as `12,5` may be a list or a
-//! slip, so it takes a delimiter that suits it, and the guess is reported.
+//! their own file. A number such as `1.234,5` is proof for its own column. A number such as `12,5`
+//! may be a list or a slip, so it takes a delimiter that suits it, and the guess is reported.
 
 use super::plan::find_field;
 use super::profile::{MarkReading, ValueProfile};
@@ -42,7 +42,7 @@ impl ScalarColumn<'_> {
             None => self.profile.all_numbers(mark).is_some_and(|numbers| {
                 numbers.has_non_integer
                     && !numbers.looks_like_code
-                    && !self.profile.has_quoted_numbers
+                    && !self.profile.has_numbers_as_text()
             }),
         }
     }
@@ -151,13 +151,16 @@ impl FileEvidence {
             DecimalMark::Point => (self.point, self.comma),
             DecimalMark::Comma => (self.comma, self.point),
         };
+        let makes_thousands = part == AmbiguousPart::Thousands;
         let needed_fractions = match (mark, self.delimiter) {
             _ if contrary.exists() => return MarkReading::Unsettled,
+            // Programs that write decimal commas separate cells with something else.
+            (DecimalMark::Comma, Some(b',')) => return MarkReading::Unsettled,
+            (DecimalMark::Comma, _) if evidence.has_grouped_number && makes_thousands => 0,
             _ if evidence.has_grouped_number => return MarkReading::Proven(mark),
             (DecimalMark::Point, Some(b',')) => 1,
             (DecimalMark::Point, _) | (DecimalMark::Comma, Some(b';')) => 2,
-            (DecimalMark::Comma, Some(b',')) => return MarkReading::Unsettled,
-            (DecimalMark::Comma, _) if part == AmbiguousPart::Fraction => 2,
+            (DecimalMark::Comma, _) if !makes_thousands => 2,
             (DecimalMark::Comma, _) => return MarkReading::Unsettled,
         };
         if evidence.fractions >= needed_fractions {

@@ -75,6 +75,13 @@ pub fn find_field<'a>(fields: &'a [Field], name: &str) -> Option<&'a Field> {
     alike.next().is_none().then_some(first)
 }
 
+/// Whether a table's column needs no value from the input.
+pub fn is_filled_by_writer(field: &Field) -> bool {
+    field.is_identity()
+        || field.metadata_str(schema::GENERATION_EXPRESSION).is_some()
+        || field.metadata_str(schema::CURRENT_DEFAULT).is_some()
+}
+
 /// `First Name`, `first_name` and `firstName` are one name; `price €` and `price $` are not.
 fn loose_name(name: &str) -> String {
     name.chars()

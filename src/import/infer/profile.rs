@@ -18,6 +18,8 @@ const LONG_DIGITS: usize = 18;
 pub enum ValueSyntax {
     /// A CSV cell, which may be anything.
     CsvCell,
+    /// A sheet's cell that holds text. A number in it may be there on purpose.
+    SheetText,
     /// A JSON string, which may be a date but stays text otherwise.
     JsonString,
     /// A number or boolean of JSON, or a sheet's cell that is not text. Its spelling is fixed.
@@ -100,6 +102,8 @@ pub(super) struct NumberProfile {
     pub sure_fractions: u64,
     /// Whether any is grouped by the other mark, and no number under that.
     pub is_surely_grouped: bool,
+    /// Those like `100,200,300`, which may be lists.
+    pub triplet_lists: u64,
     pub is_loosely_grouped: bool,
     pub looks_like_code: bool,
     pub exceeds_long: bool,
@@ -124,6 +128,11 @@ impl NumberProfile {
                 && (number.whole_digits > 1 || !number.is_nonzero()),
             sure_fractions: u64::from(rival.is_none() && number.has_decimal_mark),
             is_surely_grouped: rival.is_none() && number.is_grouped_by_mark,
+            triplet_lists: u64::from(
+                number.is_grouped_by_mark
+                    && number.is_integer()
+                    && number.whole_digits.is_multiple_of(3),
+            ),
             is_loosely_grouped: number.is_loosely_grouped,
             looks_like_code: number.looks_like_code,
             exceeds_long,
@@ -147,6 +156,7 @@ impl NumberProfile {
         self.max_digits = self.max_digits.max(other.max_digits);
         self.plain_fractions += other.plain_fractions;
         self.has_unnormalized_exponent |= other.has_unnormalized_exponent;
+        self.triplet_lists += other.triplet_lists;
         self.sure_fractions += other.sure_fractions;
         self.is_surely_grouped |= other.is_surely_grouped;
         self.is_loosely_grouped |= other.is_loosely_grouped;
@@ -166,6 +176,8 @@ pub struct ValueProfile {
     pub(super) has_text: bool,
     /// Whether any number is a JSON string.
     pub(super) has_quoted_numbers: bool,
+    /// The numbers that a sheet holds as text.
+    pub(super) sheet_text_numbers: u64,
     /// Whether any CSV cell has spaces around its text.
     is_padded: bool,
     pub(super) booleans: u64,
@@ -206,8 +218,9 @@ impl ValueProfile {
     pub fn observe(&mut self, raw: &str, syntax: ValueSyntax, location: impl Fn() -> String) {
         let text = raw.trim();
         self.has_text |= syntax != ValueSyntax::Literal;
-        self.is_padded |=
-            syntax == ValueSyntax::CsvCell && text.len() < raw.len() && !text.is_empty();
+        self.is_padded |= matches!(syntax, ValueSyntax::CsvCell | ValueSyntax::SheetText)
+            && text.len() < raw.len()
+            && !text.is_empty();
         if is_null_word(text) {
             self.null_words = self.null_words.union(NullWords::of(text));
             return;
@@ -220,6 +233,7 @@ impl ValueProfile {
         let is_json_string = syntax == ValueSyntax::JsonString;
         if self.try_observe_number(text, syntax, example) {
             self.has_quoted_numbers |= is_json_string;
+            self.sheet_text_numbers += u64::from(syntax == ValueSyntax::SheetText);
             self.serial_dates += u64::from(may_be_serial_date(text));
             return;
         }
@@ -302,6 +316,7 @@ impl ValueProfile {
         self.has_text |= later.has_text;
         self.is_padded |= later.is_padded;
         self.booleans += later.booleans;
+        self.sheet_text_numbers += later.sheet_text_numbers;
         self.serial_dates += later.serial_dates;
         self.float_words += later.float_words;
         self.point_numbers.merge(&later.point_numbers);
@@ -310,6 +325,11 @@ impl ValueProfile {
         self.month_first_dates += later.month_first_dates;
         self.has_time |= later.has_time;
         self.exceeds_micros |= later.exceeds_micros;
+        // An error must quote a file that is to blame.
+        if later.mark_reading == MarkReading::Unsettled && self.mark_reading != later.mark_reading {
+            self.ambiguous_point = None;
+            self.ambiguous_comma = None;
+        }
         self.mark_reading = self.mark_reading.merge(later.mark_reading);
         self.borrows_date_order |= later.borrows_date_order;
         self.code_like_dates += later.code_like_dates;
@@ -324,6 +344,11 @@ impl ValueProfile {
     /// Whether there is nothing but NULLs and words for NULL.
     pub fn is_empty(&self) -> bool {
         self.values == 0
+    }
+
+    /// Whether the file says that its numbers are text. In a sheet, a few such are a slip.
+    pub(super) fn has_numbers_as_text(&self) -> bool {
+        self.has_quoted_numbers || self.sheet_text_numbers == self.values
     }
 
     /// Whether there is not even a word for NULL.

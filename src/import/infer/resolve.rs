@@ -213,7 +213,7 @@ impl<'a> ScalarResolver<'a> {
         let numbers = self.profile.all_numbers(self.decimal_mark())?;
         let has_codes = numbers.looks_like_code
             || (numbers.has_unnormalized_exponent && self.has_only_bare_exponents());
-        if has_codes || self.profile.has_quoted_numbers || self.may_be_identifiers(numbers) {
+        if has_codes || self.profile.has_numbers_as_text() || self.may_be_identifiers(numbers) {
             return None;
         }
         let has_float_words = self.profile.float_words > 0;
@@ -242,6 +242,13 @@ impl<'a> ScalarResolver<'a> {
             let warning = warning!(
                 InputGuess,
                 "column `{name}` is read as numbers with exponents, which may be codes"
+            );
+            return Some(warning.with_hint(Hint::SetColumnType));
+        }
+        if self.profile.numbers(self.decimal_mark()).triplet_lists == self.profile.values {
+            let warning = warning!(
+                InputGuess,
+                "column `{name}` is read as numbers with thousands, which may be lists"
             );
             return Some(warning.with_hint(Hint::SetColumnType));
         }
@@ -343,8 +350,8 @@ impl<'a> ScalarResolver<'a> {
         } else if profile.all_dates_in_some_order() {
             let reason = "not all of its dates fit the given order";
             (reason, Hint::SetDateOrderOrColumnType)
-        } else if profile.has_quoted_numbers {
-            ("it has numbers in quotes", Hint::SetColumnType)
+        } else if profile.has_numbers_as_text() {
+            ("the file stores its numbers as text", Hint::SetColumnType)
         } else if typed_values == profile.values {
             let reason = "a number type might not keep its values as they are";
             (reason, Hint::SetColumnTypeOrNulls)

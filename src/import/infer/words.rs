@@ -12,7 +12,10 @@ const NULL_WORDS: [&str; 13] = [
 const UNMISTAKABLE_NULL_WORDS: [&str; 4] = ["NULL", "null", "\\N", "#N/A"];
 const DATE_NAME_WORDS: [&str; 6] = ["date", "day", "datetime", "timestamp", "at", "datum"];
 const UNIT_SYMBOLS: [char; 8] = ['$', '€', '£', '¥', '₹', '%', '°', '‰'];
-const MAX_UNIT_LETTERS: usize = 4;
+const UNIT_WORDS: [&str; 24] = [
+    "g", "kg", "lb", "lbs", "oz", "mm", "cm", "m", "km", "mi", "ml", "l", "ms", "s", "min", "h",
+    "kb", "mb", "gb", "kwh", "usd", "eur", "gbp", "chf",
+];
 
 /// Some of the words for NULL.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -77,10 +80,9 @@ pub fn is_number_or_date(text: &str) -> bool {
 /// Whether `text` is a number with a unit, such as `$12`, `5%` or `3.5 kg`.
 pub fn is_quantity(text: &str) -> bool {
     let unsigned = text.strip_prefix('-').unwrap_or(text);
-    let before_word = text.rsplit_once(' ').and_then(|(number, word)| {
-        let is_unit = word.len() <= MAX_UNIT_LETTERS && word.chars().all(char::is_alphabetic);
-        is_unit.then_some(number)
-    });
+    let before_word = text
+        .rsplit_once(' ')
+        .and_then(|(number, word)| is_among(word, &UNIT_WORDS).then_some(number));
     let number = unsigned
         .strip_prefix(UNIT_SYMBOLS)
         .or_else(|| text.strip_suffix(UNIT_SYMBOLS))
