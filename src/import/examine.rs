@@ -16,6 +16,7 @@ use crate::protocol::schema::{self, Field};
 use crate::runtime::progress::{ProgressStage, Unit};
 
 /// An input whose format is known.
+#[derive(Clone)]
 pub enum ExaminedInput {
     Text(TextFile),
     Typed { input: ImportInput, format: Format },
