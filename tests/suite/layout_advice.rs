@@ -142,7 +142,7 @@ async fn advice_to_compact_names_the_columns_that_skip_by_the_small_files() {
     let lake = lake_of(rows, "100000000", &[]).await;
     assert_eq!(
         layout(&lake, &[])["advice"][0]["why"],
-        "To compact 16 small files, which leaves fewer to skip by id"
+        "To compact 16 small files (a filter on id may then read more rows)"
     );
 }
 
@@ -201,5 +201,35 @@ async fn estimates_are_near_what_look_ups_skip() {
             (column.skipped - skipped).abs() < 0.1,
             "{column:?}: {skipped}"
         );
+    }
+}
+
+#[tokio::test]
+async fn an_order_promises_no_more_than_the_number_of_values_allows() {
+    let flags = BooleanArray::from_iter((0..ROWS).map(|row| Some(row % 2 == 0)));
+    let rows = batch([
+        ("flag", Arc::new(flags)),
+        ("quarter", longs((0..ROWS).map(|row| row % 4 + 1))),
+        ("a", random(1)),
+    ]);
+    let lake = lake_of(rows, SMALL_TARGET, &[]).await;
+    for (column, share) in [("flag", 0.5), ("quarter", 0.75)] {
+        let report = lake.table.layout().columns([column]).await.unwrap();
+        assert_eq!(report.ordering.unwrap().skipped, share);
+    }
+}
+
+#[tokio::test]
+async fn bounds_that_show_only_a_shared_start_decide_nothing() {
+    let url = strings(|row| format!("{}{}", "x".repeat(56), row * 7919 % ROWS));
+    let rows = batch([
+        ("url", url),
+        ("year", longs((0..ROWS).map(|_| 2013))),
+        ("a", random(1)),
+    ]);
+    let lake = lake_of(rows, SMALL_TARGET, &[]).await;
+    for (column, words) in [("url", "cannot tell"), ("year", "no more files")] {
+        let note = layout(&lake, &["--columns", column])["notes"][0].to_string();
+        assert!(note.contains(words), "{note}");
     }
 }

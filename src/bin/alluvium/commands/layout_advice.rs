@@ -85,11 +85,7 @@ pub async fn advise(
             let is_order_wanted = choice == ColumnChoice::Named
                 && poor_columns.iter().any(|column| column.has_statistics);
             if is_order_wanted && !is_clustered {
-                assessment.notes.push(format!(
-                    "A Z-order would skip no more files. That takes a column whose values differ, \
-                     in partitions that fill several files of {}.",
-                    units::bytes(report.target_file_size)
-                ));
+                assessment.notes.push(why_no_order(report, &poor_columns));
             }
         }
     }
@@ -140,6 +136,26 @@ async fn rewrites_files(optimize: Optimize) -> Result<bool> {
     }
 }
 
+fn why_no_order(report: &LayoutReport, poor_columns: &[&ColumnLayout]) -> String {
+    let unknown: Vec<_> = poor_columns
+        .iter()
+        .filter(|column| column.is_ordering_unknown)
+        .map(|column| column.column.clone())
+        .collect();
+    if unknown.is_empty() {
+        return format!(
+            "A Z-order would skip no more files. That takes a column whose values differ, \
+             in partitions that fill several files of {}.",
+            units::bytes(report.target_file_size)
+        );
+    }
+    format!(
+        "The statistics cannot tell whether a Z-order by {} would skip more files. They are \
+         missing, or show only a long start that the values share.",
+        in_words(&unknown)
+    )
+}
+
 /// A clause for the columns that skip by the very files which would be packed together, or nothing.
 fn cost_of_compaction(report: &LayoutReport) -> String {
     let skipping: Vec<_> = report
@@ -151,7 +167,10 @@ fn cost_of_compaction(report: &LayoutReport) -> String {
     if skipping.is_empty() || report.small_files < report.total.files / 2 {
         return String::new();
     }
-    format!(", which leaves fewer to skip by {}", in_words(&skipping))
+    format!(
+        " (a filter on {} may then read more rows)",
+        in_words(&skipping)
+    )
 }
 
 fn trade_off(ordering: &OrderingEstimate) -> String {

@@ -15,7 +15,7 @@ use futures::TryStreamExt;
 use serde::Serialize;
 
 pub use self::ordering::OrderingEstimate;
-use self::ordering::{OrderingCandidates, estimate_ordering};
+use self::ordering::{OrderingCandidates, estimate_ordering, is_ordering_unknown};
 use self::sample::{FileSample, PartitionSize};
 use self::skipping::skipped_in_table;
 use crate::batch::metrics::FileCount;
@@ -92,6 +92,9 @@ pub struct ColumnLayout {
     pub is_indexed: bool,
     /// Whether it can have such an index.
     pub is_indexable: bool,
+    /// Whether its bounds cannot tell if an order would help: files lack them, or its strings start
+    /// alike for as long as a bound is.
+    pub is_ordering_unknown: bool,
 }
 
 /// Examines a table's layout. See [`Table::layout`](crate::Table::layout).
@@ -197,13 +200,17 @@ impl LayoutReport {
         let with_bounds = columns_with_bounds(snapshot)?;
         for path in chosen.as_ref().unwrap_or(&with_bounds) {
             let is_partition = config.is_partition(path[0]);
+            let has_statistics = with_bounds.contains(path);
             self.columns.push(ColumnLayout {
                 column: schema::display_path(&config.fields, path),
                 skipped: skipped_in_table(sample, path)?,
-                has_statistics: with_bounds.contains(path),
+                has_statistics,
                 is_partition,
                 is_indexed: IndexedColumn::for_path(config, path).is_some(),
                 is_indexable: !is_partition && can_index(&config.field(path).data_type),
+                is_ordering_unknown: has_statistics
+                    && !is_partition
+                    && is_ordering_unknown(sample, path)?,
             });
         }
         let clustering = snapshot.clustering();

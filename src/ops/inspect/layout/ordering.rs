@@ -1,10 +1,12 @@
 //! Estimates which columns a Z-order would help, and which it would harm.
 //!
 //! A Z-order by `k` columns cuts a partition into `n` files, of which an equality on one of them
-//! opens at best the share `n^(-1/k)`. It scatters every other column.
+//! opens at best the share `n^(-1/k)`, and no less than one value's share of the rows. It scatters
+//! every other column.
 
-use arrow::array::{Array, AsArray};
-use arrow::datatypes::TimestampMicrosecondType;
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType as ArrowType, Int64Type, TimestampMicrosecondType};
 use serde::Serialize;
 
 use super::sample::FileSample;
@@ -61,7 +63,7 @@ pub fn estimate_ordering(
     };
 
     let mut columns = Vec::new();
-    let mut mixed_files = Vec::new();
+    let mut value_counts = Vec::new();
     let mut skipped = 0.0;
     for column in candidates {
         let is_wanted = columns.len() < max_columns
@@ -71,16 +73,16 @@ pub fn estimate_ordering(
         if !is_wanted {
             continue;
         }
-        mixed_files.push(has_several_values(sample, column)?);
-        let least_skipped = mixed_files
+        value_counts.push(counts_or(&max_distinct_values(sample, column)?, 1.0));
+        let least_skipped = value_counts
             .iter()
-            .map(|is_mixed| skipped_if_ordered(sample, is_mixed, mixed_files.len()))
+            .map(|counts| skipped_if_ordered(sample, counts, value_counts.len()))
             .fold(1.0, f64::min);
         if least_skipped >= MIN_SKIPPING_IF_ORDERED {
             columns.push(column);
             skipped = least_skipped;
         } else {
-            mixed_files.pop();
+            value_counts.pop();
         }
     }
     if columns.is_empty() {
@@ -101,9 +103,21 @@ pub fn estimate_ordering(
     }))
 }
 
-/// What one of an order's columns would skip. Only the files in which it `is_mixed` have anything
-/// to separate.
-fn skipped_if_ordered(sample: &FileSample, is_mixed: &[bool], column_count: usize) -> f64 {
+/// Whether the use of an order by `column` depends on values that its bounds do not show.
+pub fn is_ordering_unknown(sample: &FileSample, column: &ColumnPath) -> Result<bool> {
+    let counts = max_distinct_values(sample, column)?;
+    let helps = |unknown: f64| {
+        skipped_if_ordered(sample, &counts_or(&counts, unknown), 1) >= MIN_SKIPPING_IF_ORDERED
+    };
+    Ok(helps(f64::INFINITY) && !helps(1.0))
+}
+
+fn counts_or(counts: &[Option<f64>], unknown: f64) -> Vec<f64> {
+    Vec::from_iter(counts.iter().map(|count| count.unwrap_or(unknown)))
+}
+
+/// What one of an order's columns would skip, given how many values it has in each file.
+fn skipped_if_ordered(sample: &FileSample, value_counts: &[f64], column_count: usize) -> f64 {
     let mut total_bytes = 0.0;
     let mut skipped_bytes = 0.0;
     for partition in &sample.partitions {
@@ -111,17 +125,15 @@ fn skipped_if_ordered(sample: &FileSample, is_mixed: &[bool], column_count: usiz
         for &file in &partition.files {
             let bytes = sample.adds[file].bytes() as f64;
             total_bytes += bytes;
-            if is_mixed[file] {
-                skipped_bytes += bytes * (1.0 - opened);
-            }
+            skipped_bytes += bytes * (1.0 - opened.max(value_counts[file].recip()));
         }
     }
     skipped_bytes / total_bytes.max(1.0)
 }
 
-/// For each file, whether it is known to hold values that bounds can tell apart. Rounded and
-/// truncated bounds differ even for a single value.
-fn has_several_values(sample: &FileSample, column: &ColumnPath) -> Result<Vec<bool>> {
+/// For each file, how many values its bounds allow, and at least one. `None` if they are missing or
+/// truncated. Rounded and truncated bounds differ even for a single value.
+fn max_distinct_values(sample: &FileSample, column: &ColumnPath) -> Result<Vec<Option<f64>>> {
     let config = &sample.config;
     let physical_path = config.physical_path(column);
     let string_prefix = config.properties().string_prefix_length()?;
@@ -130,21 +142,44 @@ fn has_several_values(sample: &FileSample, column: &ColumnPath) -> Result<Vec<bo
     let timestamps = timestamps.zip(stats.max.as_primitive_opt::<TimestampMicrosecondType>());
     let strings = stats.min.as_string_opt::<i32>();
     let strings = strings.zip(stats.max.as_string_opt::<i32>());
-    let is_mixed = |file: usize| {
+    let ordinals = to_ordinals(&stats.min).zip(to_ordinals(&stats.max));
+    let count = |file: usize| {
         let json = sample.adds[file].stats.as_deref().unwrap_or_default();
         let stored = stats_json::column_stats(json, &physical_path);
-        if stats.min.is_null(file) || stats.max.is_null(file) || stored.min == stored.max {
-            false
+        if !stats.may_have_value.value(file) {
+            Some(1.0)
+        } else if stats.min.is_null(file) || stats.max.is_null(file) {
+            None
+        } else if stored.min == stored.max {
+            Some(1.0)
         } else if let Some((min, max)) = timestamps {
-            max.value(file).saturating_sub(min.value(file)) > TIMESTAMP_SLACK_MICROS
+            let span = max.value(file).saturating_sub(min.value(file));
+            Some(if span > TIMESTAMP_SLACK_MICROS {
+                f64::INFINITY
+            } else {
+                1.0
+            })
         } else if let Some((min, max)) = strings {
             // A truncated maximum has its last character raised.
-            common_chars(min.value(file), max.value(file)) + 1 < string_prefix
+            let is_whole = common_chars(min.value(file), max.value(file)) + 1 < string_prefix;
+            is_whole.then_some(f64::INFINITY)
+        } else if let Some((min, max)) = &ordinals {
+            Some(max.value(file).abs_diff(min.value(file)) as f64 + 1.0)
         } else {
-            true
+            Some(f64::INFINITY)
         }
     };
-    Ok((0..sample.adds.len()).map(is_mixed).collect())
+    Ok((0..sample.adds.len()).map(count).collect())
+}
+
+/// `None` unless the type's values can be counted off.
+fn to_ordinals(bounds: &ArrayRef) -> Option<Int64Array> {
+    let data_type = bounds.data_type();
+    if !data_type.is_integer() && !matches!(data_type, ArrowType::Boolean | ArrowType::Date32) {
+        return None;
+    }
+    let ordinals = cast(bounds, &ArrowType::Int64).ok()?;
+    ordinals.as_primitive_opt::<Int64Type>().cloned()
 }
 
 fn common_chars(a: &str, b: &str) -> usize {
