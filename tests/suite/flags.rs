@@ -385,3 +385,26 @@ async fn an_explanation_accounts_for_every_file() {
     assert_eq!(files("count t --version 1"), [0, 0, 0, 40, 0]);
     assert_eq!(files("scan t --limit 0"), [0, 0, 0, 0, 41]);
 }
+
+#[tokio::test]
+async fn an_explanation_names_only_what_happened() {
+    let lake = Lake::with("(id long); INSERT INTO t VALUES (1)").await;
+    let impossible = explained(&lake, "count t --where false");
+    assert_eq!(
+        impossible[0],
+        ("skipped as the filter is never true".into(), 1)
+    );
+    let counted = explained(&lake, "count t");
+    assert_eq!(counted.last(), Some(&("left to read".into(), 0)));
+}
+
+#[tokio::test]
+async fn a_merge_with_an_extra_column_names_the_flag_that_adds_it() {
+    let lake = Lake::with("(id long)").await;
+    std::fs::write(lake.path("../more.csv"), "id,note\n1,a\n").unwrap();
+    let line = "merge t more.csv --on id";
+    let (_, _, errors) = crate::cli::attempt(&lake, &crate::cli::words(line), "");
+    assert!(errors.contains("--schema-mode merge"), "{errors}");
+    run(&lake, &format!("{line} --schema-mode merge"), &[]);
+    assert_eq!(lake.rows().await, "1,a");
+}

@@ -68,24 +68,38 @@ impl Explainer {
         let mut total = FileCount::default();
         total.files = detail.num_files;
         total.bytes = detail.size_in_bytes;
-        let mut lines = file_lines(metrics, selected, total);
+        let mut counts = skipped_counts(metrics, snapshot);
+        if metrics.counted_from_log.files > 0 {
+            counts.push(("counted from the log", metrics.counted_from_log));
+            counts.push(("left to read", selected));
+        } else {
+            counts.push(("selected", selected));
+        }
+        let mut lines = file_lines(counts, total);
         lines.extend(row_group_lines(metrics));
         console.print_diagnostic(&lines.join("\n"));
         Ok(())
     }
 }
 
-/// Each of the `total` files is in exactly one line.
-fn file_lines(metrics: &ScanMetrics, selected: FileCount, total: FileCount) -> Vec<String> {
-    let mut counts = vec![
-        ("skipped by partition", metrics.skipped_by_partition),
+fn skipped_counts(metrics: &ScanMetrics, snapshot: &Snapshot) -> Vec<(&'static str, FileCount)> {
+    // The first level needs no statistics, so it also takes a filter that no row can pass.
+    let is_impossible =
+        snapshot.partition_columns().is_empty() && metrics.skipped_by_partition.files > 0;
+    let first_level = if is_impossible {
+        "skipped as the filter is never true"
+    } else {
+        "skipped by partition"
+    };
+    vec![
+        (first_level, metrics.skipped_by_partition),
         ("skipped by statistics", metrics.skipped_by_statistics),
         ("skipped by bloom index", metrics.skipped_by_index),
-    ];
-    if metrics.counted_from_log.files > 0 {
-        counts.push(("counted from the log", metrics.counted_from_log));
-    }
-    counts.push(("selected", selected));
+    ]
+}
+
+/// Each of the `total` files is in exactly one line.
+fn file_lines(mut counts: Vec<(&str, FileCount)>, total: FileCount) -> Vec<String> {
     let mut unreached = total;
     for (_, count) in &counts {
         unreached.files = unreached.files.saturating_sub(count.files);

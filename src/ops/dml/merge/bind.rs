@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::plan::{BoundAction, BoundClause, JoinKey, JoinMatching, MergePlan, input_columns};
 use super::request::{ClauseAction, ClauseKind, MergeRequest, WhenClause};
-use crate::error::{Context, Result, bail};
+use crate::error::{Context, Hint, Result, bail};
 use crate::expr::bind::{self, CharValues, Relation, Scope};
 use crate::expr::bound::{BoundExpr, Op};
 use crate::expr::compare::Comparison;
@@ -224,7 +224,8 @@ fn check_unused_columns(plan: &MergePlan, request: &MergeRequest, source: &[Fiel
         let is_used = used.contains(&(plan.source_offset + index)) || is_excluded(&field.name);
         if !is_used && schema::position(target, &field.name).is_none() {
             return Err(schema::unknown_column(target, &field.name)
-                .context("the source does not fit the table's schema unless it is merged"));
+                .context("the source does not fit the table's schema")
+                .with_hint(Hint::MergeSchema));
         }
     }
     Ok(())
