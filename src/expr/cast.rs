@@ -208,10 +208,18 @@ fn first_finer_than_micros(nanos: &Int64Array) -> Option<usize> {
 /// An Arrow decimal array may hold values with more digits than its type allows.
 fn check_precision(decimals: &Decimal128Array, precision: u8) -> Result<()> {
     let limit = 10u128.saturating_pow(precision.into());
-    let values = decimals.values();
-    // Arrow's check is slow, so it runs only to pass over NULL rows and to name the value.
-    if values.iter().any(|value| value.unsigned_abs() >= limit) {
-        decimals.validate_decimal_precision(precision)?;
+    let is_too_long = |value: &i128| value.unsigned_abs() >= limit;
+    // Passing over NULL rows is slower, and seldom needed.
+    if decimals.values().iter().any(is_too_long)
+        && let Some(value) = decimals.iter().flatten().find(is_too_long)
+    {
+        bail!(
+            InvalidInput,
+            "a value has {} digits, too many for its own type decimal({precision},{}); a string \
+             keeps it",
+            value.unsigned_abs().to_string().len(),
+            decimals.scale()
+        );
     }
     Ok(())
 }

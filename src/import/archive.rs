@@ -7,13 +7,12 @@ use zip::ZipArchive;
 use zip::result::ZipError;
 
 use super::decompress::{open_decompressed, unpack_error};
-use super::file_names::{
-    has_known_extension, is_lock_file, is_visible, left_out, left_out_for_extensions,
-};
+use super::file_names::{has_known_extension, is_lock_file, is_visible, left_out_for_extensions};
 use super::input::ImportInput;
 use super::options::ImportOptions;
 use super::spool::Spool;
 use crate::error::{Error, Result, Warning, bail, err, warning};
+use crate::ops::hidden_files::{left_out, left_out_for_underscore};
 use crate::protocol::hive::folder_values;
 use crate::runtime::progress::ProgressStage;
 use crate::storage::local_file::{FileCursor, LocalFile};
@@ -275,7 +274,7 @@ impl<'a> MemberPicker<'a> {
             warnings.push(warning!(FilesLeft, "{name} has no data files"));
         }
         warnings.extend(left_out(name, &self.links, "which are links"));
-        warnings.extend(left_out(name, &self.hidden, "for an underscore in front"));
+        warnings.extend(left_out_for_underscore(name, &self.hidden));
         warnings.extend(left_out_for_extensions(name, &self.unknown));
         self.copies.sort_by(|left, right| left.0.cmp(&right.0));
         let mut inputs: Vec<ImportInput> = Vec::new();

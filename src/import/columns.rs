@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::Schema;
+use arrow::datatypes::{DataType as ArrowType, Schema};
 
 use super::infer::plan::find_field;
 use super::input::ImportInput;
@@ -13,7 +13,7 @@ use crate::error::{Context, Hint, Result};
 use crate::expr::conform::{CastMode, conform};
 use crate::expr::foreign::TargetColumns;
 use crate::protocol::arrow_types::{ArrowForm, arrow_field};
-use crate::protocol::schema::{self, Field};
+use crate::protocol::schema::{self, DataType, Field};
 use crate::protocol::time_zone::TimeZone;
 use crate::protocol::{hive, text};
 
@@ -45,6 +45,8 @@ pub struct ColumnTypes {
     /// The columns whose types the user declared.
     pub declared: Vec<Field>,
     pub in_table: Vec<Field>,
+    /// Every column that some input has itself.
+    pub in_inputs: Vec<Field>,
     pub united: Vec<UnitedColumn>,
 }
 
@@ -89,6 +91,8 @@ pub fn complete_batch(
     let batch = target
         .translate(&batch)
         .map_err(|error| error.context(&input.name).with_hint(Hint::SetColumnType))?;
+    check_decimals(&batch)
+        .map_err(|error| error.context(&input.name).with_hint(Hint::SetColumnType))?;
     if input.folder_values.is_empty() && types.declared.is_empty() && types.united.is_empty() {
         return Ok(batch);
     }
@@ -117,6 +121,21 @@ pub fn complete_batch(
         }
     }
     batch_with_len(&Arc::new(Schema::new(fields)), columns, batch.num_rows())
+}
+
+/// A file may hold decimals with more digits than their own type has. The write would refuse them
+/// too, but cannot name the file.
+fn check_decimals(batch: &RecordBatch) -> Result<()> {
+    for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
+        if let ArrowType::Decimal128(precision, scale @ 0..) = *field.data_type()
+            && scale.unsigned_abs() <= precision
+        {
+            let own_type = DataType::Decimal(precision, scale.unsigned_abs());
+            conform(column, &own_type, CastMode::Exact)
+                .context(|| format!("column `{}`", field.name()))?;
+        }
+    }
+    Ok(())
 }
 
 fn field_named<'a>(fields: &'a [Field], name: &str) -> Option<&'a Field> {

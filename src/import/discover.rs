@@ -12,6 +12,7 @@ use super::input::{ImportInput, InputContent};
 use super::options::{Format, ImportOptions, ReadPurpose};
 use super::unpack::unpack_inputs;
 use crate::error::{Context, Error, ErrorKind, Result, Warning, bail, err};
+use crate::ops::hidden_files::{left_out_for_underscore, may_hide_data};
 use crate::ops::ownership::leave_out_nested_tables;
 use crate::protocol::hive::folder_values;
 use crate::protocol::paths::{AbsoluteUri, TableRoot};
@@ -125,7 +126,7 @@ async fn expand_location(
     if metadata.is_none()
         && let Some(wildcard) = location.find(['*', '?', '['])
     {
-        return expand_glob(storage, location, wildcard, options.purpose).await;
+        return expand_glob(storage, location, wildcard, options, warnings).await;
     }
     let base = SearchBase::open(storage, location)?;
     match base.as_file_or_table().await? {
@@ -139,7 +140,8 @@ async fn expand_glob(
     storage: &Arc<Storage>,
     location: &str,
     wildcard: usize,
-    purpose: ReadPurpose,
+    options: &ImportOptions,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Vec<ImportInput>> {
     let folder_length = location[..wildcard].rfind('/').map_or(0, |slash| slash + 1);
     let (folder, pattern) = location.split_at(folder_length);
@@ -148,7 +150,7 @@ async fn expand_glob(
             .map_err(|error| Error::caused_by(ErrorKind::InvalidInput, error).context(location))
     };
     let mut patterns = vec![compile(pattern)?];
-    if purpose == ReadPurpose::Query {
+    if options.purpose == ReadPurpose::Query {
         patterns.push(compile(&format!("{}/**/*", pattern.trim_end_matches('/')))?);
     }
     let base = SearchBase::open(storage, folder)?;
@@ -168,9 +170,11 @@ async fn expand_glob(
     files.dedup_by(|next, earlier| next.path == earlier.path);
     files.retain(|file| {
         let matches = |pattern: &Pattern| pattern.matches_with(&file.path, GLOB_OPTIONS);
-        let is_taken = purpose == ReadPurpose::Load || file.path.split('/').all(is_visible);
-        is_taken && !is_lock_file(&file.path) && patterns.iter().any(matches)
+        !is_lock_file(&file.path) && patterns.iter().any(matches)
     });
+    if options.purpose == ReadPurpose::Query {
+        warnings.extend(leave_out_hidden(location, &mut files, options));
+    }
     Ok(base.inputs_for(&files))
 }
 
@@ -190,7 +194,9 @@ async fn expand_folder(
     if !is_folder {
         return Err(no_files(base.name));
     }
+    let hidden = leave_out_hidden(base.name, &mut files, options);
     warnings.extend(leave_out_nested_tables(&base.storage, &mut files).await?);
+    warnings.extend(hidden);
     if options.format.is_none() {
         let unknown: Vec<_> = files
             .extract_if(.., |file| !has_known_extension(&file.path))
@@ -199,6 +205,27 @@ async fn expand_folder(
         warnings.extend(left_out_for_extensions(base.name, &unknown));
     }
     Ok(base.inputs_for(&files))
+}
+
+/// Drops the hidden `files`, with a warning if any would otherwise have been read.
+fn leave_out_hidden(
+    container: &str,
+    files: &mut Vec<FileEntry>,
+    options: &ImportOptions,
+) -> Option<Warning> {
+    let looks_like_data = |path: &String| {
+        path.split('/').all(is_listed) && (options.format.is_some() || has_known_extension(path))
+    };
+    let paths: Vec<_> = files
+        .extract_if(.., |file| !file.path.split('/').all(is_visible))
+        .map(|file| file.path)
+        .filter(looks_like_data)
+        .collect();
+    left_out_for_underscore(container, &paths)
+}
+
+fn is_listed(name: &str) -> bool {
+    is_visible(name) || may_hide_data(name)
 }
 
 fn sort_by_path(files: &mut [FileEntry]) {
@@ -269,9 +296,9 @@ impl<'a> SearchBase<'a> {
         Ok(table.map(|table| self.input(self.name.to_owned(), "", 0, InputContent::Table(table))))
     }
 
-    /// Every file below the base, but for hidden ones.
+    /// Every file below the base, but for hidden ones that hold no data.
     async fn walk(&self) -> Result<Vec<FileEntry>> {
-        self.storage.walk(Arc::new(is_visible)).try_collect().await
+        self.storage.walk(Arc::new(is_listed)).try_collect().await
     }
 
     fn inputs_for(&self, files: &[FileEntry]) -> Vec<ImportInput> {

@@ -1,7 +1,8 @@
 //! What a file's name says: its format, and whether a folder or an archive gives it as an input.
 
 use super::options::Format;
-use crate::error::{Hint, Warning, warning};
+use crate::error::{Hint, Warning};
+use crate::ops::hidden_files::left_out;
 
 const COMPRESSION_SUFFIXES: [&str; 6] = [".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz"];
 const ARCHIVE_EXTENSIONS: [&str; 7] = ["zip", "tar", "tgz", "tbz", "tbz2", "txz", "tzst"];
@@ -46,16 +47,6 @@ pub fn is_visible(name: &str) -> bool {
 pub fn is_lock_file(path: &str) -> bool {
     let name = path.rsplit('/').next().unwrap_or(path);
     name.starts_with("~$") && format_by_extension(name) == Some(Format::Excel)
-}
-
-/// The warning, if there are any `paths`, that these files of a folder or an archive are not read.
-pub fn left_out(container: &str, paths: &[String], reason: &str) -> Option<Warning> {
-    let first = paths.first()?;
-    Some(warning!(
-        FilesLeft,
-        "left out {} of {container}'s files, such as {first}, {reason}",
-        paths.len()
-    ))
 }
 
 pub fn left_out_for_extensions(container: &str, paths: &[String]) -> Option<Warning> {

@@ -45,6 +45,7 @@ mod encoding;
 mod examine;
 mod file_metadata;
 mod file_names;
+mod folder_columns;
 mod infer;
 mod input;
 mod ipc;

@@ -11,6 +11,7 @@ use futures::{StreamExt, TryStreamExt};
 use super::columns::{ColumnTypes, complete_batch};
 use super::examine::{ExaminedInput, ImportPlan, examine_inputs};
 use super::file_metadata::{append_file_metadata, carried_metadata_field};
+use super::folder_columns::check_folder_columns;
 use super::infer::plan::ColumnPlan;
 use super::input::ImportInput;
 use super::options::{Format, ImportOptions};
@@ -98,6 +99,7 @@ async fn read_once(
 ) -> Result<Batches> {
     let total_bytes = inputs.iter().map(|input| input.size).sum();
     let mut plan = examine_inputs(job, inputs, options, table_fields, warnings).await?;
+    warnings.extend(check_folder_columns(&plan, job.storage().settings.time_zone).await?);
     if options.adds_file_metadata {
         plan.fields.push(carried_metadata_field());
     }

@@ -28,6 +28,8 @@ pub struct InputSchemas {
     table_fields: Vec<Field>,
     /// No two are the same.
     schemas: Vec<InputSchema>,
+    /// One warning is enough for a frame that was split into many files.
+    has_unnamed_index: bool,
 }
 
 impl InputSchemas {
@@ -36,6 +38,7 @@ impl InputSchemas {
             declared_fields: declared_fields.to_vec(),
             table_fields: table_fields.to_vec(),
             schemas: Vec::new(),
+            has_unnamed_index: false,
         }
     }
 
@@ -49,6 +52,10 @@ impl InputSchemas {
         let progress = ProgressStage::default();
         let opened = typed::open(input, input.format, 0, PageCodec::default(), &progress).await?;
         let mut found_warnings = opened.warnings;
+        if !self.has_unnamed_index {
+            self.has_unnamed_index = opened.unnamed_index.is_some();
+            found_warnings.extend(opened.unnamed_index);
+        }
         for (index, stored) in opened.schemas.iter().enumerate() {
             let name = match opened.schemas.len() {
                 1 => input.name.clone(),
@@ -146,6 +153,7 @@ impl InputSchemas {
         let types = ColumnTypes {
             declared: self.declared_fields,
             in_table: self.table_fields,
+            in_inputs: fields.clone(),
             united,
         };
         Ok((fields, types))

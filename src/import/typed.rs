@@ -12,9 +12,11 @@ use super::ipc::{decode_section, find_sections};
 use super::options::Format;
 use crate::batch::rows::{batch_bytes, batch_with_len};
 use crate::error::{Error, ErrorKind, Result, Warning, warning};
+use crate::ops::folder_conflicts::{FolderCheck, FolderConflict};
 use crate::parquet::file::{FileCaching, ParquetFile};
+use crate::parquet::joined::check_single_file;
 use crate::parquet::logical::LogicalFile;
-use crate::protocol::pandas::RangeIndex;
+use crate::protocol::pandas::{RangeIndex, unnamed_index_warning};
 use crate::runtime::prefetch::{self, Prefetched};
 use crate::runtime::progress::ProgressStage;
 use crate::runtime::{task, threads};
@@ -31,6 +33,8 @@ pub struct TypedRows {
     /// One for each file or stream of Arrow input, and otherwise one.
     pub schemas: Vec<SchemaRef>,
     pub warnings: Vec<Warning>,
+    /// The warning that a pandas index without a name is left out.
+    pub unnamed_index: Option<Warning>,
     pub batches: BoxStream<'static, Result<RecordBatch>>,
 }
 
@@ -55,6 +59,7 @@ pub async fn open(
         return Ok(TypedRows {
             schemas: vec![rows.schema()],
             warnings: Vec::new(),
+            unnamed_index: None,
             batches: rows.boxed(),
         });
     }
@@ -66,9 +71,13 @@ pub async fn open(
     };
     let name = input.name.clone();
     let mut warnings = Vec::new();
+    let mut unnamed_index = None;
     let mut schemas = Vec::new();
     let mut streams = Vec::new();
     for section in opened.map_err(|error| blame_input(error, &name, format))? {
+        if unnamed_index.is_none() {
+            unnamed_index = unnamed_index_warning(&section.schema, section.rows, &name);
+        }
         let section = section.with_range_index(&name, &mut warnings);
         schemas.push(section.schema);
         streams.push(section.batches);
@@ -79,6 +88,7 @@ pub async fn open(
     Ok(TypedRows {
         schemas,
         warnings,
+        unnamed_index,
         batches: batches.boxed(),
     })
 }
@@ -130,13 +140,19 @@ fn blame_input(error: Error, name: &str, format: Format) -> Error {
     }
 }
 
-/// Decodes one row group on each core, and yields their rows in order.
-async fn open_parquet(
+/// Where a Parquet file's values differ from those of its folders.
+pub async fn check_parquet_folders(
     input: ImportInput,
-    read_ahead_bytes: usize,
-    codec: PageCodec,
-    progress: ProgressStage,
-) -> Result<TypedSection> {
+    check: FolderCheck,
+) -> Result<Vec<FolderConflict>> {
+    let name = input.name.clone();
+    let blame = |error| blame_input(error, &name, Format::Parquet);
+    let opened = read_footer(input, PageCodec::default()).await;
+    let file = opened.map_err(blame)?;
+    check.read_parquet(file).await.map_err(blame)
+}
+
+async fn read_footer(input: ImportInput, codec: PageCodec) -> Result<LogicalFile> {
     let file = match input.remote_object() {
         Some(object) => {
             ParquetFile::open(object.clone(), input.size, FileCaching::Never, codec).await?
@@ -146,7 +162,18 @@ async fn open_parquet(
             task::blocking(move || ParquetFile::open_local(object, input.open()?, codec)).await?
         }
     };
-    let file = task::blocking(move || LogicalFile::new(&file)).await?;
+    check_single_file(&file).await?;
+    task::blocking(move || LogicalFile::new(&file)).await
+}
+
+/// Decodes one row group on each core, and yields their rows in order.
+async fn open_parquet(
+    input: ImportInput,
+    read_ahead_bytes: usize,
+    codec: PageCodec,
+    progress: ProgressStage,
+) -> Result<TypedSection> {
+    let file = read_footer(input, codec).await?;
     let schema = file.schema().clone();
     let rows = file.raw.rows();
     let bytes_per_thread = read_ahead_bytes / threads::thread_count();

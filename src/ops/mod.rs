@@ -94,6 +94,8 @@ pub mod ddl;
 pub mod dml;
 pub mod dropped_txns;
 mod file_copy;
+pub mod folder_conflicts;
+pub mod hidden_files;
 pub mod inspect;
 pub mod job;
 pub mod load_marks;

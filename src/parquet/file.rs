@@ -27,6 +27,8 @@ use crate::storage::local_file::LocalFile;
 use crate::storage::object::{Immutable, Object};
 use crate::storage::settings::PageCodec;
 
+/// What a file starts and ends with.
+pub const MAGIC: &[u8] = b"PAR1";
 /// A file up to this size is read in one request.
 const MAX_WHOLE_FILE_BYTES: u64 = 512 << 10;
 /// This much of a larger file's end usually holds its footer.
@@ -52,6 +54,7 @@ pub struct ParquetFile {
     immutable: Option<Immutable>,
     /// What was read along with the footer: all of a small file.
     fetched: FetchedBytes,
+    pub(super) footer_start: u64,
     metadata: ArrowReaderMetadata,
     codec: PageCodec,
 }
@@ -97,12 +100,14 @@ impl ParquetFile {
             .remove(0);
         let fetched = FetchedBytes::in_memory(size, [(start, bytes)]);
         let tail = fetch_range(&object, &fetched, immutable, tail_range(size)).await?;
-        let footer = fetch_range(&object, &fetched, immutable, footer_range(size, &tail)?).await?;
+        let range = footer_range(size, &tail)?;
+        let footer = fetch_range(&object, &fetched, immutable, range.clone()).await?;
         task::blocking(move || {
             Ok(Self {
                 object,
                 immutable,
                 fetched,
+                footer_start: range.start,
                 metadata: reader_metadata(decode_footer(&footer)?, size)?,
                 codec,
             })
@@ -123,11 +128,13 @@ impl ParquetFile {
             fetched.get_bytes(range.start, length).or_invalid()
         };
         let tail = read(tail_range(size))?;
-        let footer = read(footer_range(size, &tail)?)?;
+        let range = footer_range(size, &tail)?;
+        let footer = read(range.clone())?;
         Ok(Self {
             object,
             immutable: None,
             fetched,
+            footer_start: range.start,
             metadata: reader_metadata(decode_footer(&footer)?, size)?,
             codec,
         })

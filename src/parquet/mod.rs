@@ -3,7 +3,8 @@
 //! To read, [`file`](mod@file) opens a footer, which `thrift` checks first. [`statistics`] and
 //! [`bloom`] say which row groups and pages can be pruned. The rest are fetched as [`part`]s, and
 //! `decode` turns those into batches, whose dates [`calendar`] makes Gregorian. [`logical`] reads
-//! a file that is no table's, in the types that its writer meant.
+//! a file that is no table's, in the types that its writer meant, and [`joined`] checks that it is
+//! only one.
 //!
 //! To write, [`encode`] turns one column of a row group into a `chunk` for each leaf, as the
 //! caller's [`options`] say, and [`writer`] makes a whole file of batches. Both use the crate's
@@ -21,6 +22,7 @@ mod decode;
 pub mod encode;
 mod fast;
 pub mod file;
+pub mod joined;
 pub mod logical;
 pub mod options;
 pub mod part;

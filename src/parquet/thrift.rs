@@ -76,6 +76,16 @@ pub fn check_page_index(bytes: &[u8]) -> Result<()> {
     checked.ok_or_else(|| cursor.error("page index"))
 }
 
+/// Whether `bytes` are one struct that opens as a `ColumnMetaData` does, with its type, or as a
+/// `ColumnChunk`, with its offset.
+pub fn is_chunk_metadata(bytes: &[u8]) -> bool {
+    let first_fields = [NEXT_ID | I32, (2 * NEXT_ID) | I64];
+    let mut cursor = ThriftCursor::new(bytes);
+    bytes.first().is_some_and(|it| first_fields.contains(it))
+        && cursor.skip(STRUCT, 0).is_some()
+        && cursor.rest.is_empty()
+}
+
 /// The header of one page, as an encoder wrote it.
 pub struct PageHeader {
     pub is_dictionary: bool,

@@ -187,26 +187,36 @@ pub fn delta_fields(fields: &Fields, origin: ArrowSchemaOrigin) -> Result<Vec<Fi
 
 /// Refuses two columns of one name, or two such fields in a struct: matching by name would lose one.
 pub fn check_distinct_names(columns: &Fields) -> Result<()> {
-    let structs = columns
-        .iter()
-        .flat_map(|column| nested_fields(column))
-        .filter_map(|field| match field.data_type() {
-            Arrow::Struct(fields) if field.extension_type_name() != Some(extensions::VARIANT) => {
-                Some(fields)
-            }
-            _ => None,
-        });
-    for siblings in std::iter::once(columns).chain(structs) {
-        let mut seen = HashSet::new();
-        for field in siblings {
-            if !seen.insert(field.name().to_lowercase()) {
-                bail!(
-                    InvalidInput,
-                    "the column name `{}` is used twice (names ignore case); rename one",
-                    field.name()
-                );
+    check_distinct_siblings(columns, "column")?;
+    for column in columns {
+        for field in nested_fields(column) {
+            if let Arrow::Struct(fields) = field.data_type()
+                && field.extension_type_name() != Some(extensions::VARIANT)
+            {
+                check_distinct_siblings(fields, "field")
+                    .context(|| format!("column `{}`", column.name()))?;
             }
         }
+    }
+    Ok(())
+}
+
+fn check_distinct_siblings(siblings: &Fields, noun: &str) -> Result<()> {
+    let mut seen = HashSet::new();
+    for name in siblings.iter().map(|field| field.name()) {
+        if seen.insert(name.to_lowercase()) {
+            continue;
+        }
+        if name.is_empty() {
+            bail!(
+                InvalidInput,
+                "several {noun}s have no name; name them in the program that wrote them"
+            );
+        }
+        bail!(
+            InvalidInput,
+            "the {noun} name `{name}` is used twice (names ignore case); rename one"
+        );
     }
     Ok(())
 }

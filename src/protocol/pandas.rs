@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::extensions::{self, with_extension};
 use super::schema::same_name;
+use crate::error::{Warning, warning};
 
 pub const PANDAS_KEY: &str = "pandas";
 
@@ -19,16 +20,18 @@ pub struct RangeIndex {
 }
 
 impl RangeIndex {
-    /// `None` for an index without a name, which only numbers the rows.
+    /// `None` for an index without a name, which cannot become a column.
     pub fn of(schema: &Schema) -> Option<Self> {
-        let frame: Value = serde_json::from_str(schema.metadata().get(PANDAS_KEY)?).ok()?;
-        let indexes = frame["index_columns"].as_array()?;
-        let index = indexes.iter().find(|index| index["kind"] == "range")?;
+        let index = range_entry(schema)?;
         let name = match &index["name"] {
             Value::Null => return None,
             Value::String(name) => name.clone(),
             other => other.to_string(),
         };
+        Self::parse(&index, name)
+    }
+
+    fn parse(index: &Value, name: String) -> Option<Self> {
         let start = index["start"].as_i64()?;
         let step = index["step"].as_i64()?;
         let span = i128::from(index["stop"].as_i64()?) - i128::from(start);
@@ -58,6 +61,30 @@ impl RangeIndex {
         let value = |row: usize| self.start.wrapping_add(self.step.wrapping_mul(row as i64));
         Int64Array::from_iter_values((first_row..first_row + count).map(value))
     }
+}
+
+fn range_entry(schema: &Schema) -> Option<Value> {
+    let frame: Value = serde_json::from_str(schema.metadata().get(PANDAS_KEY)?).ok()?;
+    let mut indexes = frame["index_columns"].as_array()?.iter();
+    indexes.find(|index| index["kind"] == "range").cloned()
+}
+
+/// The warning, for a file of this many rows, that an index without a name does more than number
+/// them from 0.
+pub fn unnamed_index_warning(schema: &Schema, rows: u64, file: &str) -> Option<Warning> {
+    let entry = range_entry(schema)?;
+    let RangeIndex {
+        start, step, len, ..
+    } = RangeIndex::parse(&entry, String::new())?;
+    let numbers_rows = len == 0 || (start == 0 && (step == 1 || len == 1));
+    if !entry["name"].is_null() || len != rows || numbers_rows {
+        return None;
+    }
+    Some(warning!(
+        InputGuess,
+        "{file}: the pandas index, from {start} in steps of {step}, is left out, because it has no \
+         name; name it in pandas to keep it"
+    ))
 }
 
 /// The columns that the metadata calls durations or periods.

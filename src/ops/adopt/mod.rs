@@ -10,11 +10,14 @@ use futures::stream::BoxStream;
 
 pub use self::describe::FileDescriber;
 pub use self::types::{adoptable_fields, check_timestamps, first_mismatch};
-use crate::error::{Result, bail};
-use crate::parquet::file::{FileCaching, ParquetFile};
+use crate::error::{Context, ErrorKind, Result, bail};
+use crate::parquet::file::{FileCaching, MAGIC, ParquetFile};
+use crate::parquet::joined::check_single_file;
 use crate::protocol::hive::FolderValues;
 use crate::protocol::schema::{self, Field};
 use crate::runtime::task;
+use crate::storage::object::Object;
+use crate::storage::settings::PageCodec;
 use crate::storage::{FileEntry, Storage};
 
 /// A data file, with the partition values in its path.
@@ -36,14 +39,23 @@ pub fn read_footers(
 ) -> BoxStream<'static, Result<ParquetFile>> {
     let opens = files.iter().map(|FoundFile { entry, .. }| {
         let object = storage.object(&entry.path).pinned(entry);
-        ParquetFile::open(
-            object,
-            entry.size,
-            FileCaching::Never,
-            storage.settings.page_codec,
-        )
+        read_footer(object, entry.size, storage.settings.page_codec)
     });
     task::in_parallel(opens.collect(), storage.io_concurrency())
+}
+
+async fn read_footer(object: Object, size: u64, codec: PageCodec) -> Result<ParquetFile> {
+    let opened = ParquetFile::open(object.clone(), size, FileCaching::Never, codec).await;
+    let is_corrupt = matches!(&opened, Err(error) if error.kind() == ErrorKind::Corrupt);
+    if is_corrupt && object.read_prefix(MAGIC.len() as u64).await?.bytes != MAGIC {
+        bail!(
+            InvalidInput,
+            "{object} is not a Parquet file; move it away, or load the files instead"
+        );
+    }
+    let file = opened?;
+    check_single_file(&file).await.context(|| &object)?;
+    Ok(file)
 }
 
 /// Every file must be in one folder for each partition column, in their order.

@@ -557,12 +557,58 @@ async fn a_named_range_index_becomes_a_column() {
         assert_loads(&bytes, "id long, k long", "1,10 2,7 3,4").await;
     }
     assert_convert_refuses(&parquet(frame(Some("k"), 3)), "pandas index `k`").await;
-    assert_loads(&parquet(frame(None, 3)), "id long", "1 2 3").await;
+    let numbering = json!({"kind": "range", "name": null, "start": 0, "stop": 3, "step": 1});
+    let numbered = json!({"index_columns": [numbering]}).to_string();
+    for (unnamed, count) in [(frame(None, 3), 1), (frame(None, -20), 0), (numbered, 0)] {
+        let lake = Lake::empty();
+        let files =
+            ["t/a.parquet", "t/b.parquet"].map(|name| saved(&lake, name, parquet(unnamed.clone())));
+        let converted = lake.table.convert().await.unwrap();
+        let loaded = lake.table.load(Source::new(files)).await.unwrap();
+        for warnings in [converted.warnings, loaded.write.warnings] {
+            assert_eq!(warnings.len(), count, "{warnings:?}");
+            assert!(
+                warnings
+                    .iter()
+                    .all(|it| it.contains("from 10 in steps of -3"))
+            );
+        }
+        assert_eq!(columns(&lake).await, "id long");
+    }
 
     let lake = Lake::empty();
     let stale = load(&lake, "a.parquet", parquet(frame(Some("k"), -20))).await;
     assert!(stale.unwrap().write.warnings[0].contains("10 values for 3 rows"));
     assert_eq!(lake.rows().await, "1 2 3");
+}
+
+#[tokio::test]
+async fn a_struct_of_unnamed_fields_is_refused_by_its_column() {
+    let tuple = StructArray::from(batch([("", longs([1])), ("", longs([2]))]));
+    let bytes = parquet_file(&sample(tuple).rows());
+    assert_load_refuses(&bytes, "column `a`: several fields have no name").await;
+}
+
+#[tokio::test]
+async fn a_decimal_beyond_its_own_type_is_refused_with_a_way_out() {
+    let values = Decimal128Array::from(vec![10i128.pow(38)]).with_precision_and_scale(38, 0);
+    let lake = Lake::empty();
+    let path = saved(
+        &lake,
+        "a.parquet",
+        parquet_file(&sample(values.unwrap()).rows()),
+    );
+    let error = lake.table.load(Source::new([&path])).await.unwrap_err();
+    assert!(
+        error.message().contains("`a`: a value has 39 digits"),
+        "{error}"
+    );
+    assert_eq!(error.hint(), Some(alluvium::Hint::SetColumnType));
+    lake.table
+        .load(Source::new([path]).schema("a string"))
+        .await
+        .unwrap();
+    assert_eq!(lake.rows().await, format!("1{}", "0".repeat(38)));
 }
 
 #[tokio::test]

@@ -1,7 +1,9 @@
 //! Parquet and Arrow input: its framing, the fate of each type, and schemas that differ.
 
 mod fates;
+mod folders;
 mod ipc;
+mod joined;
 mod uniting;
 
 use std::path::PathBuf;

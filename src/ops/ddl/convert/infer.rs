@@ -10,12 +10,14 @@ use crate::ops::adopt::{
 };
 use crate::ops::ddl::columns::Columns;
 use crate::ops::ddl::table_options::TableOptions;
+use crate::ops::folder_conflicts::{FolderCheck, TakenValue, conflict_warnings};
 use crate::ops::job::Job;
 use crate::parquet::file::ParquetFile;
 use crate::parquet::logical::LogicalFile;
 use crate::protocol::evolution::ConfigurationEdit;
 use crate::protocol::extensions::extension_warnings;
 use crate::protocol::hive::infer_partition_type;
+use crate::protocol::pandas::unnamed_index_warning;
 use crate::protocol::properties;
 use crate::protocol::schema::{self, ColumnMappingMode, DataType, Field};
 use crate::protocol::table_config::TableConfiguration;
@@ -46,10 +48,21 @@ pub async fn infer_config(
         .stage("reading schemas", Unit::Files, file_count);
     // Each differing schema, with the first file that has it.
     let mut schemas: Vec<(String, Vec<Field>)> = Vec::new();
-    while let Some(parquet) = footers.try_next().await? {
+    let mut conflicts = Vec::new();
+    let mut unnamed_index = None;
+    for file in files {
+        let Some(parquet) = footers.try_next().await? else {
+            break;
+        };
         let name = parquet.object.to_string();
         let mut fields = adoptable_fields(&parquet).context(|| &name)?;
         fields.retain(|field| schema::position(&partition_fields, &field.name).is_none());
+        let logical = LogicalFile::new(&parquet)?;
+        if unnamed_index.is_none() {
+            unnamed_index = unnamed_index_warning(logical.schema(), parquet.rows(), &name);
+        }
+        let check = FolderCheck::new(&name, &file.folder_values, storage.settings.time_zone);
+        conflicts.extend(check.read_parquet(logical).await?);
         if schemas.iter().all(|(_, known)| *known != fields) {
             edit.merge_schema(&fields);
             warn_of_foreign_types(&parquet, warnings)?;
@@ -58,6 +71,8 @@ pub async fn infer_config(
         stage.advance(1);
     }
     check_agreement(&schemas, &edit.fields)?;
+    warnings.extend(unnamed_index);
+    warnings.extend(conflict_warnings(&conflicts, TakenValue::Folder));
 
     let partition_names = partition_fields.iter().map(|field| field.name.clone());
     let options = TableOptions {

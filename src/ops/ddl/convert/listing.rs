@@ -1,12 +1,14 @@
 //! Finds the Parquet files of a folder that is to be converted, and makes sure that no other table
 //! owns them.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use futures::TryStreamExt;
 
 use crate::error::{Result, Warning, bail};
 use crate::ops::adopt::{FoundFile, is_visible};
+use crate::ops::hidden_files::{left_out_for_underscore, may_hide_data};
 use crate::ops::ownership::{
     leave_out_nested_tables, partitioned_outer_table, take_outer_tables_files,
 };
@@ -40,11 +42,19 @@ pub async fn list_data_files(
     warnings: &mut Vec<Warning>,
 ) -> Result<Vec<FoundFile>> {
     let mut entries: Vec<FileEntry> = storage
-        .walk(Arc::new(is_visible))
+        .walk(Arc::new(|name: &str| {
+            is_visible(name) || may_hide_data(name)
+        }))
         .try_filter(|entry| std::future::ready(entry.size > 0))
         .try_collect()
         .await?;
     entries.sort_unstable_by(|left, right| left.path.cmp(&right.path));
+    let hidden: Vec<_> = entries
+        .extract_if(.., |entry| !entry.path.split('/').all(is_visible))
+        .map(|entry| entry.path)
+        .filter(|path| may_be_parquet(path))
+        .collect();
+    let hidden_warning = left_out_for_underscore(&storage.to_string(), &hidden);
 
     let nested_table_warnings =
         Vec::from_iter(leave_out_nested_tables(storage, &mut entries).await?);
@@ -62,16 +72,29 @@ pub async fn list_data_files(
         } else {
             ", other than those of the Delta tables below it"
         };
+        let reason = match &hidden_warning {
+            Some(warning) => format!("; {}", warning.message),
+            None => String::new(),
+        };
         bail!(
             NotFound,
-            "there are no Parquet files in {storage}{exception}"
+            "there are no Parquet files in {storage}{exception}{reason}"
         );
     }
     warnings.extend(nested_table_warnings);
+    warnings.extend(hidden_warning);
 
     let files = entries.into_iter().map(|entry| FoundFile {
         folder_values: folder_values(&entry.path),
         entry,
     });
     Ok(files.collect())
+}
+
+/// Hive gives its files no extension.
+fn may_be_parquet(path: &str) -> bool {
+    Path::new(path).extension().is_none_or(|extension| {
+        let known = ["parquet", "parq", "pq"];
+        known.iter().any(|it| extension.eq_ignore_ascii_case(it))
+    })
 }
