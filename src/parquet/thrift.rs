@@ -62,8 +62,9 @@ pub fn check_footer(bytes: &[u8]) -> Result<()> {
     checked.ok_or_else(|| cursor.error("footer"))?;
     if schema_depth > MAX_SCHEMA_DEPTH {
         bail!(
-            Unsupported,
-            "the groups of a Parquet schema may nest at most {MAX_SCHEMA_DEPTH} deep"
+            Corrupt,
+            "its footer is malformed, or past a limit: the groups of a schema may nest at most \
+             {MAX_SCHEMA_DEPTH} deep"
         );
     }
     Ok(())

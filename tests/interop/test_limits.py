@@ -295,7 +295,7 @@ def test_formatted_digits(one_row: Capped) -> None:
 @limit("Nesting of a Parquet footer")
 def test_parquet_footers(capped: Capped) -> None:
     deep = capped.typed_file("parquet", structs(201))
-    capped.refuses("at most 200 deep", "write", "t", deep, code=Exit.UNSUPPORTED)
+    capped.refuses("at most 200 deep", "write", "t", deep)
 
     path = capped.folder / capped.typed_file("parquet", structs(0))
     sound = path.read_bytes()

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use alluvium::ErrorKind::{Corrupt, Unsupported};
+use alluvium::ErrorKind::Corrupt;
 use proptest::prelude::*;
 use serde_json::json;
 
@@ -124,9 +124,9 @@ async fn absurd_counts_and_depths_are_refused_at_once() {
         vec![0, 0],
     ]
     .concat();
-    for (footer, kind, cause) in [
-        (endless_list, Corrupt, "footer is malformed"),
-        (deep_schema, Unsupported, "at most 200 deep"),
+    for (footer, cause) in [
+        (endless_list, "footer is malformed"),
+        (deep_schema, "at most 200 deep"),
     ] {
         fs::write(
             &lake.files("part-")[0],
@@ -139,7 +139,7 @@ async fn absurd_counts_and_depths_are_refused_at_once() {
             .concat(),
         )
         .unwrap();
-        assert_fails(lake.reopened().scan().collect().await, kind, cause);
+        assert_fails(lake.reopened().scan().collect().await, Corrupt, cause);
     }
 }
 

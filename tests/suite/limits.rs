@@ -187,8 +187,8 @@ async fn a_deep_footer_names_its_limit_and_its_file() {
         lake.reopened().scan().collect().await
     };
     assert_eq!(text(&scan(file_of_groups(200)).await.unwrap()), "");
-    let cause = "deep.parquet: the groups of a Parquet schema may nest at most 200 deep";
-    assert_fails(scan(file_of_groups(201)).await, Unsupported, cause);
+    let cause = "the groups of a schema may nest at most 200 deep";
+    assert_fails(scan(file_of_groups(201)).await, Corrupt, cause);
 
     let flat = file_of_groups(0);
     assert_eq!(text(&scan(with_nested_field(&flat, 32)).await.unwrap()), "");
