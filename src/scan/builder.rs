@@ -18,7 +18,7 @@ use super::string_layout::StringLayout;
 use crate::batch::metrics::ScanMetrics;
 use crate::batch::rows::{array_bytes, batch_with_len};
 use crate::batch::stream::Batches;
-use crate::error::{Hint, Result, bail, err};
+use crate::error::{HasWarnings, Hint, Result, bail, err, warning};
 use crate::expr::bind::Scope;
 use crate::expr::bound::BoundExpr;
 use crate::expr::builder::Expr;
@@ -294,9 +294,14 @@ impl Scan {
         if !scan.reader.storage.settings.uses_cache {
             return Err(err!(InvalidInput, "the disk cache is switched off"));
         }
+        let is_local = scan.reader.storage.local_path().is_some();
         let mut batches = scan.into_batches();
         while batches.try_next().await?.is_some() {}
-        Ok(batches.metrics())
+        let mut metrics = batches.metrics();
+        if is_local {
+            metrics.warn(warning!(NoEffect, "files on a local disk are not cached"));
+        }
+        Ok(metrics)
     }
 }
 
