@@ -7,7 +7,7 @@ use super::drop::{DropReport, OnMissingTable};
 use super::name::{DATABASE_SUFFIX, DEFAULT_DATABASE, GLOBAL_TEMP_DATABASE, full_name};
 use super::stored::{DatabaseDefinition, NameTarget, UNSPELLABLE};
 use super::warehouse::check_folder_name;
-use crate::error::{Context, Error, HasWarnings, Result, bail, warning};
+use crate::error::{Context, Error, HasWarnings, Result, Warning, bail, warning};
 use crate::table::Table;
 
 /// What DROP DATABASE does about the tables and views that are in it.
@@ -20,6 +20,10 @@ pub enum DropBehavior {
 /// What a listed name stands for.
 pub enum ListedName {
     Table {
+        url: String,
+    },
+    /// A stored LOCATION that has not been looked at, as its store may be out of reach.
+    External {
         url: String,
     },
     /// A table that cannot be opened, and why not.
@@ -37,6 +41,15 @@ impl ListedName {
         match table.exists().await {
             Ok(exists) => exists.then_some(Self::Table { url }),
             Err(cause) => Some(Self::Unreadable { url, cause }),
+        }
+    }
+
+    /// For a name that was given to a place, and so is listed even if no table is there.
+    async fn of_named_table(table: &Table) -> Self {
+        let url = table.url();
+        match table.snapshot().await {
+            Ok(_) => Self::Table { url },
+            Err(cause) => Self::Unreadable { url, cause },
         }
     }
 }
@@ -142,7 +155,7 @@ impl Catalog {
         let mut total = DropReport::default();
         for (name, listed) in contents {
             match listed {
-                ListedName::Table { .. } => {
+                ListedName::Table { .. } | ListedName::External { .. } => {
                     let name = full_name(database, &name);
                     let mut report = self.drop_table(&name, OnMissingTable::Ignore).await?;
                     total
@@ -191,10 +204,9 @@ impl Catalog {
                 NameTarget::View(_) => {
                     listed.insert(key.name().to_owned(), ListedName::View);
                 }
-                // It is listed without a request, as its store may be out of reach.
                 NameTarget::External { location } => {
                     let url = location.clone();
-                    listed.insert(key.name().to_owned(), ListedName::Table { url });
+                    listed.insert(key.name().to_owned(), ListedName::External { url });
                 }
                 NameTarget::Managed { .. } => candidates.push(key.name().to_owned()),
             }
@@ -211,6 +223,22 @@ impl Catalog {
             listed.extend(entry.map(|entry| (name.to_lowercase(), entry)));
         }
         Ok(listed)
+    }
+
+    /// Whether the table at a stored LOCATION can be opened.
+    pub async fn list_external(&mut self, url: String) -> ListedName {
+        match self.table_at(&url) {
+            Ok(table) => ListedName::of_named_table(&table).await,
+            Err(cause) => ListedName::Unreadable { url, cause },
+        }
+    }
+
+    /// A warning if the warehouse is a local folder that is not there. A store has no folders.
+    pub fn warn_of_missing_warehouse(&mut self) -> Option<Warning> {
+        let warehouse = self.table_in("").ok()?;
+        let folder = warehouse.handle.storage.local_path()?;
+        let url = warehouse.url();
+        (!folder.is_dir()).then(|| warning!(UnreadableTable, "the warehouse {url} does not exist"))
     }
 
     /// A folder whose name cannot be typed is listed only if it holds a table that has no other name.
@@ -231,13 +259,12 @@ impl Catalog {
         is_table.then_some(ListedName::Unreadable { url, cause })
     }
 
-    /// The registered tables that exist, and the temporary views. They are in no database.
+    /// The registered tables, and the temporary views. They are in no database.
     pub async fn list_session_names(&self) -> BTreeMap<String, ListedName> {
         let mut listed = BTreeMap::new();
         for (name, registered) in &self.registered {
-            if let Some(entry) = ListedName::of_table(&registered.configured).await {
-                listed.insert(name.clone(), entry);
-            }
+            let entry = ListedName::of_named_table(&registered.configured).await;
+            listed.insert(name.clone(), entry);
         }
         let views = self.temporary_views.keys();
         listed.extend(views.map(|name| (name.clone(), ListedName::View)));

@@ -13,10 +13,9 @@ use super::listing::{columns_as_rows, map_as_rows, string_column, text_rows};
 use super::output::Output;
 use super::session::Session;
 use crate::batch::metrics::MetricsRecorder;
-use crate::batch::stream::Batches;
 use crate::catalog::database::ListedName;
 use crate::catalog::name::{GLOBAL_TEMP_DATABASE, TableName, full_name};
-use crate::error::{HasWarnings, Result, bail, warning};
+use crate::error::{HasWarnings, Result, Warning, bail, warning};
 use crate::expr::builder::{Expr, string_literal};
 use crate::expr::tokens::TokenCursor;
 use crate::ops::maintenance::optimize::task::normalized_partition;
@@ -41,7 +40,8 @@ impl Session {
             let pattern = NamePattern::parse(cursor)?;
             let mut databases = self.catalog.list_databases().await?;
             databases.retain(|database| pattern.matches(database));
-            text_rows(["namespace"], databases.into_iter().map(|it| [Some(it)]))
+            let rows = text_rows(["namespace"], databases.into_iter().map(|it| [Some(it)]))?;
+            Ok(self.warehouse_listing(rows, Vec::new()))
         } else if cursor.eat("TBLPROPERTIES") {
             self.show_properties(cursor).await
         } else if cursor.eat("COLUMNS IN") || cursor.eat("COLUMNS FROM") {
@@ -94,22 +94,37 @@ impl Session {
 
     /// A table that cannot be opened has its row, and a warning.
     async fn show_tables(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
-        let names = self.shown_names(cursor).await?;
-        let recorder = MetricsRecorder::default();
+        let mut names = self.shown_names(cursor).await?;
+        for shown in names.values_mut() {
+            if let ListedName::External { url } = &shown.listed {
+                shown.listed = self.catalog.list_external(url.clone()).await;
+            }
+        }
+        let mut warnings = Vec::new();
         let locations = names.iter().map(|(name, shown)| match &shown.listed {
-            ListedName::Table { url } => Some(url),
+            ListedName::Table { url } | ListedName::External { url } => Some(url),
             ListedName::Unreadable { url, cause } => {
-                let warning = warning!(UnreadableTable, "cannot open {name}: {cause}");
-                recorder.update(|metrics| metrics.warn(warning));
+                warnings.push(warning!(UnreadableTable, "cannot open {name}: {cause}"));
                 Some(url)
             }
             ListedName::View => None,
         });
-        let rows = RecordBatch::try_from_iter([
+        let rows = columns_as_rows([
             ("tableName", string_column(names.keys().map(Some))),
             ("location", string_column(locations)),
         ])?;
-        Ok(Output::Rows(Batches::from(rows).with_metrics(recorder)))
+        Ok(self.warehouse_listing(rows, warnings))
+    }
+
+    /// Gives a listing its warnings, and one more if the warehouse is missing.
+    fn warehouse_listing(&mut self, listing: Output, mut warnings: Vec<Warning>) -> Output {
+        let Output::Rows(rows) = listing else {
+            return listing;
+        };
+        warnings.extend(self.catalog.warn_of_missing_warehouse());
+        let recorder = MetricsRecorder::default();
+        recorder.update(|metrics| metrics.warn_all(warnings));
+        Output::Rows(rows.with_metrics(recorder))
     }
 
     async fn show_views(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
@@ -119,11 +134,12 @@ impl Session {
         let is_temporary: BooleanArray = databases()
             .map(|database| Some(["", GLOBAL_TEMP_DATABASE].contains(&database)))
             .collect();
-        columns_as_rows([
+        let rows = columns_as_rows([
             ("namespace", string_column(databases().map(Some))),
             ("viewName", string_column(views.keys().map(Some))),
             ("isTemporary", Arc::new(is_temporary) as ArrayRef),
-        ])
+        ])?;
+        Ok(self.warehouse_listing(rows, Vec::new()))
     }
 
     async fn show_properties(&mut self, cursor: &mut TokenCursor<'_>) -> Result<Output> {
