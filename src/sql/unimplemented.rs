@@ -12,6 +12,10 @@ use crate::expr::tokens::TokenCursor;
 /// A longer statement keeps its first error, so that a refusal stays quick.
 const MAX_STATEMENT_BYTES: usize = 1 << 16;
 
+/// The one form whose error goes on to name what the statement says.
+const OTHER_FILE_FORMAT: &str = "the file format";
+const OTHER_FILE_FORMATS: &str = "ORC AVRO TEXT XML BINARYFILE HIVE ICEBERG JDBC";
+
 /// Each form's name, and the patterns of the statements that use it.
 ///
 /// A pattern matches from a statement's start. In it, `A/B` is either word, `[A]` may be missing,
@@ -120,7 +124,7 @@ const FORMS: &[(&str, &[&str])] = &[
         ],
     ),
     (
-        "this file format",
+        OTHER_FILE_FORMAT,
         &[
             "CREATE/REPLACE ... USING ORC/AVRO/TEXT/XML/BINARYFILE/HIVE/ICEBERG/JDBC",
             "... FROM/JOIN/DELTA/CLONE ORC/AVRO/TEXT/XML/BINARYFILE/ICEBERG . path",
@@ -293,10 +297,23 @@ pub fn explain_refusal(statement: &str, error: Error) -> Error {
     };
     for (form, patterns) in FORMS {
         if patterns.iter().any(|it| matches_pattern(&mut cursor, it)) {
+            let form = match *form {
+                OTHER_FILE_FORMAT => format!("{form} {}", last_file_format(&mut cursor)),
+                _ => (*form).to_owned(),
+            };
             return err!(Unsupported, "{form} is not supported").with_source(error);
         }
     }
     error
+}
+
+/// The name of the file format that the cursor has last passed.
+fn last_file_format(cursor: &mut TokenCursor<'_>) -> String {
+    let format = (0..cursor.position).rev().find_map(|position| {
+        cursor.position = position;
+        OTHER_FILE_FORMATS.split(' ').find(|it| cursor.next_is(it))
+    });
+    format.unwrap_or_default().to_lowercase()
 }
 
 fn matches_pattern(cursor: &mut TokenCursor<'_>, pattern: &str) -> bool {
