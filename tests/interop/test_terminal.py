@@ -7,6 +7,7 @@ import re
 import select
 import subprocess
 import termios
+import threading
 import unicodedata
 from contextlib import contextmanager
 
@@ -233,3 +234,79 @@ def test_ctrl_c_cancels_a_query(prompt):
     prompt.type("SELECT 'begun'; SELECT sum(id % 7) FROM range(1000000000000);\r", until="-\nbegun")
     assert "Cancelled" in prompt.type(CTRL_C, until=f"{PROMPT}$")
     assert "3000" in prompt.enter("SELECT count(*) FROM t;")
+
+
+@pytest.mark.usefixtures("queries")
+def test_ctrl_c_is_heard_while_every_worker_is_busy(wide):
+    query = "SELECT 'begun'; SELECT sum(a.id * b.id % 7) FROM range(1000000) a, range(1000000) b"
+    with terminal(wide, "sql", query, threads=1) as screen:
+        screen.type("", until="-\nbegun")
+        screen.type(CTRL_C, until="interrupted")
+        assert screen.finish() == 130
+
+
+def paste(prompt, text):
+    """Sends the lines in one burst, without the marks of a bracketed paste, and then leaves."""
+    keys = (text + "exit\n").encode()
+    typist = threading.Thread(target=os.write, args=(prompt.keyboard, keys), daemon=True)
+    typist.start()
+    assert prompt.finish() == 0
+    typist.join()
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r", "\r\n"])
+def test_no_line_of_a_burst_is_lost(prompt, wide, line_end):
+    script = "DELETE FROM t\nWHERE id = 0\n;\nDELETE FROM t -- not all;\n\t\tWHERE id = 1; -- one\n"
+    script += "".join(f"DELETE FROM t{' ' * 700}\nWHERE id = {n};\n" for n in range(2, 10))
+    paste(prompt, script.replace("\n", line_end))
+    assert wide.count() == ROWS - 10
+
+
+def test_a_pasted_tab_in_a_string_is_kept(prompt, wide):
+    paste(prompt, "UPDATE t SET remark = 'a\t\tb' WHERE id = 0;\n")
+    assert wide.count(where="remark = 'a\\t\\tb'") == 1
+
+
+@contextmanager
+def waiting_statement(prompt, table, typed_ahead=""):
+    """A statement that runs until the block ends, as its table's next commit is a pipe."""
+    pipe = table.path / "_delta_log" / f"{1:020}.json"
+    os.mkfifo(pipe)
+    prompt.type("DESCRIBE t;\r" + typed_ahead, until="\n")
+    with pipe.open("wb"):
+        pipe.unlink()
+        yield
+
+
+def test_a_long_line_that_is_typed_during_a_statement_stays_whole(prompt, wide):
+    with waiting_statement(prompt, wide):
+        os.write(prompt.keyboard, f"DELETE FROM t{' ' * 5000}WHERE id = 0\n;\n".encode())
+        prompt.type("", until=" {4000}")
+    paste(prompt, "")
+    assert wide.count() == ROWS - 1
+    assert termios.tcgetattr(prompt.keyboard)[3] & termios.ICANON
+
+
+def test_ctrl_c_drops_what_was_typed_ahead(prompt, wide):
+    with waiting_statement(prompt, wide, typed_ahead="DELETE FROM t\r"):
+        prompt.type(CTRL_C, until=f"Cancelled.*{PROMPT}$")
+    paste(prompt, ";\n")
+    assert wide.count() == ROWS
+
+
+def test_exit_in_an_open_statement_gets_a_hint_and_runs_nothing(prompt, wide):
+    prompt.type("DELETE FROM t\rexit;\r", until=r"Ctrl-D leaves.*\.\.\. $")
+    os.write(prompt.keyboard, b"\\q\r")
+    assert prompt.finish() == 0
+    assert wide.count() == ROWS
+
+
+def test_errors_wrap_between_words(wide):
+    for arguments in (["sql", "FROBNICATE"], ["scan", "--timestamp", "the day before " * 6]):
+        with terminal(wide, *arguments) as screen:
+            assert screen.finish() != 0
+            lines = screen.text().splitlines()
+        piped = subprocess.run(wide.command_line(*arguments), capture_output=True, text=True, check=False)
+        assert len(piped.stderr.splitlines()[0]) > WIDTH >= max(map(width, lines))
+        assert lines[1].startswith("  ")
+        assert " ".join(lines).split() == piped.stderr.split()

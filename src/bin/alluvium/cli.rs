@@ -50,22 +50,23 @@ pub fn exit_with_usage(message: &str) -> ! {
     usage::exit(&Cli::command().error(clap::error::ErrorKind::ArgumentConflict, message))
 }
 
-/// The end of a command's help.
+/// The end of a command's help. A line break in `arguments` is continued as in a shell.
 fn example(arguments: &str) -> String {
+    let arguments = arguments.replace('\n', " \\\n    ");
     format!("Example:\n  alluvium {arguments}")
 }
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Create an empty table
-    #[command(after_help = example("create events --schema \"id long not null, day date\" --partition-by day"))]
+    #[command(after_help = example("create events --schema \"id long not null, day date\"\n--partition-by day"))]
     Create(Committing<create::CreateArgs>),
     /// Write CSV, JSON, Parquet or Arrow files to a table in one commit, creating it if there is
     /// none
     #[command(after_help = example("write flights 'exports/*.csv.gz' --partition-by month --skip-loaded"))]
     Write(Box<Committing<write::WriteArgs>>),
     /// Print rows
-    #[command(after_help = example("scan flights --columns carrier,dest --where \"dep_delay > 60\" --format csv"))]
+    #[command(after_help = example("scan flights --columns carrier,dest --where \"dep_delay > 60\"\n--format csv"))]
     Scan(scan::ScanArgs),
     /// Count rows
     #[command(after_help = example("count flights --version 1 --where \"dest = 'SFO'\""))]
@@ -110,7 +111,8 @@ pub enum Command {
     #[command(after_help = example("changes orders --from 12 --follow --format json"))]
     Changes(changes::ChangesArgs),
     /// Change columns, properties, constraints, features or clustering, in one commit
-    #[command(after_help = example("alter flights --add-columns \"gate string\" --set-property delta.enableDeletionVectors=true"))]
+    #[command(after_help = example("alter flights --add-columns \"gate string\"\n--set-property delta.enableDeletionVectors=true"))]
+    #[command(override_usage = "alluvium alter [OPTIONS] <TABLE> <CHANGE>...")]
     Alter(Box<Committing<alter::AlterArgs>>),
     /// Take a feature out of the protocol, so that engines which lack it can use the table
     #[command(after_help = example("drop-feature flights deletionVectors"))]
@@ -134,7 +136,7 @@ pub enum Command {
     #[command(after_help = example("layout flights --columns dest,dep_delay"))]
     Layout(layout::LayoutArgs),
     /// Run SQL statements
-    #[command(after_help = example("sql --table t=flights \"DELETE FROM t WHERE month = 10; OPTIMIZE t ZORDER BY (dest)\""))]
+    #[command(after_help = example("sql --table t=flights\n\"DELETE FROM t WHERE month = 10; OPTIMIZE t ZORDER BY (dest)\""))]
     Sql(Committing<sql::SqlArgs>),
     /// Run the scheduler of a cluster
     #[cfg(feature = "ballista")]
@@ -145,10 +147,10 @@ pub enum Command {
     #[command(after_help = example("executor --scheduler 127.0.0.1:50050 --port 50051"))]
     Executor(cluster::ExecutorArgs),
     /// Read part of a remote table into the disk cache
-    #[command(after_help = example("cache s3://lake/flights --cache-dir ~/.cache/alluvium --columns dest --where \"year = 2013\""))]
+    #[command(after_help = example("cache s3://lake/flights --cache-dir ~/.cache/alluvium\n--columns dest --where \"year = 2013\""))]
     Cache(scan::CacheArgs),
     /// Print a script that completes commands in your shell
-    #[command(after_help = example("completions bash > ~/.local/share/bash-completion/completions/alluvium"))]
+    #[command(after_help = example("completions bash\n> ~/.local/share/bash-completion/completions/alluvium"))]
     Completions {
         /// The shell
         shell: Shell,

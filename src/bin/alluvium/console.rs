@@ -27,6 +27,8 @@ pub struct Console {
     pub result_stream: ResultStream,
     is_quiet: bool,
     hint_syntax: HintSyntax,
+    /// What to print before the result, once it is certain that there is one.
+    separator: Arc<Mutex<Option<&'static str>>>,
     bar: Arc<Mutex<Option<StageBar>>>,
     is_progress_paused: Arc<AtomicBool>,
 }
@@ -53,6 +55,7 @@ impl Console {
             result_stream: ResultStream::StandardOutput,
             is_quiet,
             hint_syntax,
+            separator: Arc::default(),
             bar: Arc::default(),
             is_progress_paused: Arc::default(),
         }
@@ -108,6 +111,21 @@ impl Console {
         result
     }
 
+    /// Makes `separator` come before whatever this console first prints as a result.
+    pub fn set_separator(&mut self, separator: &'static str) {
+        self.separator = Arc::new(Mutex::new(Some(separator)));
+    }
+
+    /// The separator, unless a result has begun.
+    pub fn take_separator(&self) -> Option<&'static str> {
+        self.separator.lock().ok()?.take()
+    }
+
+    pub fn print_separator(&self) -> Result<()> {
+        let separator = self.take_separator().unwrap_or_default();
+        Ok(std::io::stdout().write_all(separator.as_bytes())?)
+    }
+
     /// Prints a result, and ends its line.
     pub fn print(&self, text: &str) -> Result<()> {
         self.print_lines(&format!("{text}\n"))
@@ -116,6 +134,7 @@ impl Console {
     /// Prints lines that have their ends.
     pub fn print_lines(&self, lines: &str) -> Result<()> {
         self.clear_progress();
+        self.print_separator()?;
         Ok(match self.result_stream {
             ResultStream::StandardOutput => std::io::stdout().write_all(lines.as_bytes()),
             ResultStream::StandardError => std::io::stderr().write_all(lines.as_bytes()),

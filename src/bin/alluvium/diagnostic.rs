@@ -2,10 +2,11 @@
 
 use std::io::Write;
 
-use alluvium::ErrorKind;
+use alluvium::{Error, ErrorKind};
 use serde::Serialize;
 
 use crate::escape::{escape, escape_json};
+use crate::screen::Screen;
 
 /// One message on standard error.
 #[derive(Serialize)]
@@ -34,8 +35,12 @@ impl Diagnostic<'_> {
     /// Messages quote data, which must not be able to drive the terminal or to start a line.
     pub fn print_text(&self) {
         print_line(&match self {
-            Self::Error { message, .. } => format!("error: {}", escape(message)),
-            Self::Warning { message, .. } => format!("warning: {}", escape(message)),
+            Self::Error { message, .. } => {
+                fit_standard_error(&format!("error: {}", escape(message)))
+            }
+            Self::Warning { message, .. } => {
+                fit_standard_error(&format!("warning: {}", escape(message)))
+            }
             Self::Note { message } => message.lines().map(escape).collect::<Vec<_>>().join("\n"),
         });
     }
@@ -44,6 +49,14 @@ impl Diagnostic<'_> {
         if let Ok(json) = serde_json::to_string(self) {
             print_line(&escape_json(&json));
         }
+    }
+}
+
+/// `line`, wrapped if standard error is a terminal. A program or a log gets one line.
+pub fn fit_standard_error(line: &str) -> String {
+    match Screen::of_standard_error() {
+        Some(screen) => screen.wrap_hanging(line),
+        None => line.to_owned(),
     }
 }
 
@@ -65,4 +78,11 @@ pub fn exit_code(kind: ErrorKind) -> u8 {
         ErrorKind::CommitOutcomeUnknown => 10,
         _ => 1,
     }
+}
+
+/// Whether the reader of standard output has left, as `head` does when it has enough.
+pub fn is_closed_pipe(error: &Error) -> bool {
+    let cause =
+        std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<std::io::Error>());
+    cause.is_some_and(|cause| cause.kind() == std::io::ErrorKind::BrokenPipe)
 }

@@ -5,11 +5,13 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use futures::FutureExt;
+use tokio::runtime::Builder;
 use tokio::signal::ctrl_c;
 use tokio::sync::oneshot;
 
 use crate::console::Console;
-use crate::diagnostic::Diagnostic;
+use crate::diagnostic::{Diagnostic, fit_standard_error};
+use crate::line_mode::restore_line_mode;
 use crate::output::destination::remove_unfinished_file;
 
 /// The exit code that shells give a process that SIGINT ended.
@@ -29,20 +31,26 @@ fn on_interrupt() -> MutexGuard<'static, OnInterrupt> {
     ON_INTERRUPT.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Handles Ctrl-C from now on. It needs a runtime.
-pub fn listen(console: Console) {
-    // The first poll installs the handler. That must not be left to the task, as the line editor
+/// Handles Ctrl-C from now on, on a thread and a runtime of its own, as the work may keep every
+/// worker busy.
+pub fn listen(console: Console) -> std::io::Result<()> {
+    let runtime = Builder::new_current_thread().enable_io().build()?;
+    // The first poll installs the handler. That must not be left to the thread, as the line editor
     // puts back whichever handler it found.
     let mut next = Box::pin(ctrl_c().fuse());
-    if let Some(Ok(())) = next.as_mut().now_or_never() {
+    if let Some(Ok(())) = runtime.block_on(async { next.as_mut().now_or_never() }) {
         exit(&console);
     }
-    tokio::spawn(async move {
+    let listener = async move {
         while next.await.is_ok() {
             respond(&console);
             next = Box::pin(ctrl_c().fuse());
         }
-    });
+    };
+    std::thread::Builder::new()
+        .name("interrupt".to_owned())
+        .spawn(move || runtime.block_on(listener))?;
+    Ok(())
 }
 
 fn respond(console: &Console) {
@@ -63,9 +71,10 @@ fn exit(console: &Console) -> ! {
             exit_code: INTERRUPTED,
         });
     } else {
-        console.print_diagnostic(EXIT_MESSAGE);
+        console.print_diagnostic(&fit_standard_error(EXIT_MESSAGE));
     }
     remove_unfinished_file();
+    restore_line_mode();
     std::process::exit(INTERRUPTED.into())
 }
 

@@ -3,8 +3,8 @@
 //! `cli` parses the command line and picks one of `commands`, which share `args` and the value
 //! parsers of `parse`. A command works with a `context`: the library's options, and a `console` for
 //! reports, progress and warnings, whose remedies `hints` words as flags. Rows are printed by
-//! `output`, on a terminal to fit the `screen`. `sql` has a `prompt`. This file sets up the process
-//! and ends it, unless an `interrupt` does.
+//! `output`, on a terminal to fit the `screen`. `sql` has a `prompt`, which suspends the
+//! `line_mode`. This file sets up the process and ends it, unless an `interrupt` does.
 
 mod args;
 mod builder;
@@ -16,6 +16,7 @@ mod diagnostic;
 mod escape;
 mod hints;
 mod interrupt;
+mod line_mode;
 mod output;
 mod parse;
 mod prompt;
@@ -27,12 +28,12 @@ mod usage;
 
 use std::process::ExitCode;
 
-use alluvium::{Error, Result};
+use alluvium::Result;
 use tokio::runtime::Runtime;
 
 use crate::cli::Cli;
 use crate::context::CommandContext;
-use crate::diagnostic::exit_code;
+use crate::diagnostic::{exit_code, is_closed_pipe};
 use crate::output::destination::remove_unfinished_file;
 
 #[global_allocator]
@@ -62,10 +63,8 @@ fn main() -> ExitCode {
 fn run(cli: Cli, context: &CommandContext) -> Result<()> {
     cli.global.prepare(&context.console)?;
     let runtime = start_runtime(cli.global.threads)?;
-    let result = runtime.block_on(async {
-        interrupt::listen(context.console.clone());
-        cli.command.run(context).await
-    });
+    interrupt::listen(context.console.clone())?;
+    let result = runtime.block_on(cli.command.run(context));
     runtime.shutdown_background();
     result
 }
@@ -93,11 +92,4 @@ fn silence_worker_panics() {
             standard_hook(panic);
         }
     }));
-}
-
-/// Whether the reader of standard output has left, as `head` does when it has enough.
-fn is_closed_pipe(error: &Error) -> bool {
-    let cause =
-        std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<std::io::Error>());
-    cause.is_some_and(|cause| cause.kind() == std::io::ErrorKind::BrokenPipe)
 }

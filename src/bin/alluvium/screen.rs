@@ -45,16 +45,28 @@ pub struct Screen {
 impl Screen {
     /// `None` if standard output is no terminal.
     pub fn of_standard_output() -> Option<Self> {
-        if !std::io::stdout().is_terminal() {
-            return None;
-        }
-        Some(match terminal_size_of(std::io::stdout()) {
+        let stream = std::io::stdout();
+        stream
+            .is_terminal()
+            .then(|| Self::of_size(terminal_size_of(&stream)))
+    }
+
+    /// `None` if standard error is no terminal.
+    pub fn of_standard_error() -> Option<Self> {
+        let stream = std::io::stderr();
+        stream
+            .is_terminal()
+            .then(|| Self::of_size(terminal_size_of(&stream)))
+    }
+
+    fn of_size(size: Option<(Width, Height)>) -> Self {
+        match size {
             Some((Width(width), Height(height))) => Self {
                 width: MIN_SCREEN.width.max(width.into()),
                 height: MIN_SCREEN.height.max(height.into()),
             },
             None => DEFAULT_SCREEN,
-        })
+        }
     }
 
     /// How many rows a table may have, and still be shown whole.
@@ -74,6 +86,19 @@ impl Screen {
     /// A sentence of our own, in lines that fit.
     pub fn wrap(self, text: &str) -> String {
         wrap(text, self.width).join("\n")
+    }
+
+    /// A message whose later lines are indented. No word is broken, so that a path can be copied.
+    pub fn wrap_hanging(self, text: &str) -> String {
+        let mut lines: Vec<String> = Vec::new();
+        for word in text.split(' ') {
+            match lines.last_mut() {
+                Some(line) if line.width() + word.width() < self.width => line.extend([" ", word]),
+                Some(_) => lines.push(format!("  {word}")),
+                None => lines.push(word.to_owned()),
+            }
+        }
+        lines.join("\n")
     }
 }
 

@@ -33,6 +33,22 @@ impl StatementWords {
             .all(|keyword| tokens.next().is_some_and(|it| is_keyword(it, keyword)))
     }
 
+    /// Whether the statement is sure to give rows, if it succeeds.
+    pub fn lists_rows(&self) -> bool {
+        let starts_with_any = |words: &str| words.split(' ').any(|word| self.start_with(word));
+        let has = |keyword| self.0.iter().any(|token| is_keyword(token, keyword));
+        if self.start_with("WITH") {
+            !["INSERT", "UPDATE", "DELETE", "MERGE"].into_iter().any(has)
+        } else if self.start_with("SET") {
+            !self.start_with("SET TIME ZONE") && self.0.iter().all(is_part_of_key)
+        } else if starts_with_any("VACUUM FSCK") {
+            has("DRY") && has("RUN")
+        } else {
+            // A query in brackets has no words outside them.
+            self.0.is_empty() || starts_with_any("SELECT VALUES EXPLAIN SHOW DESCRIBE DESC")
+        }
+    }
+
     pub fn row_limit(&self) -> RowLimit {
         let limit = self.0.windows(2).find(|pair| {
             is_keyword(&pair[0], "LIMIT")
@@ -40,6 +56,10 @@ impl StatementWords {
         });
         RowLimit::of(limit)
     }
+}
+
+fn is_part_of_key(token: &Token) -> bool {
+    matches!(token, Token::Word(_) | Token::Period)
 }
 
 fn is_keyword(token: &Token, keyword: &str) -> bool {

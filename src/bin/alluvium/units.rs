@@ -1,5 +1,6 @@
 //! Counts, sizes and times, as people read them.
 
+use alluvium::TimeZone;
 use alluvium::chrono::{DateTime, SecondsFormat, Utc};
 use alluvium::reports::FileCount;
 
@@ -38,7 +39,8 @@ pub fn files(count: FileCount) -> String {
     format!("{} ({})", counted(count.files, "file"), bytes(count.bytes))
 }
 
-/// `2025-03-01T08:00:00.000Z`.
-pub fn time(time: DateTime<Utc>) -> String {
-    time.to_rfc3339_opts(SecondsFormat::Millis, true)
+/// `2025-03-01T08:00:00.000Z`, or with the zone's offset.
+pub fn time(time: DateTime<Utc>, zone: TimeZone) -> String {
+    time.with_timezone(&zone.offset_at(time))
+        .to_rfc3339_opts(SecondsFormat::Millis, true)
 }

@@ -2,10 +2,11 @@
 //! clap would.
 
 use std::fmt;
+use std::io::Write;
 
 use alluvium::{Error, ErrorKind};
 
-use crate::diagnostic::Diagnostic;
+use crate::diagnostic::{Diagnostic, fit_standard_error};
 
 /// Clap's exit code for wrong usage.
 const WRONG_USAGE: u8 = 2;
@@ -34,11 +35,20 @@ pub fn is_usage_error(error: &Error) -> bool {
 
 /// Exits with clap's help or complaint, the latter as JSON if the user wants that.
 pub fn exit(error: &clap::Error) -> ! {
-    if !error.use_stderr() || !wants_json() {
+    if !error.use_stderr() {
         error.exit();
     }
-    // Later paragraphs hold tips and the usage.
     let text = error.to_string();
+    if !wants_json() {
+        // Clap wraps its help, but not its complaints. One that fits keeps clap's colours.
+        let fitted: Vec<_> = text.lines().map(fit_standard_error).collect();
+        if text.lines().eq(fitted.iter().map(String::as_str)) {
+            error.exit();
+        }
+        let _ = writeln!(std::io::stderr(), "{}", fitted.join("\n"));
+        std::process::exit(WRONG_USAGE.into());
+    }
+    // Later paragraphs hold tips and the usage.
     let complaint = text.split("\n\n").next().unwrap_or_default();
     let lines: Vec<_> = complaint.lines().map(str::trim).collect();
     let message = lines.join(" ");

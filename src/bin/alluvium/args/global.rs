@@ -75,7 +75,7 @@ impl GlobalArgs {
         self.storage_options = with_storage_options(storage_option_flags()?)?;
         self.memory_limit = flag_or(self.memory_limit, "ALLUVIUM_MEMORY_LIMIT", parse::size)?;
         self.time_zone = flag_or(self.time_zone, "ALLUVIUM_TIME_ZONE", parse::time_zone)?;
-        self.threads = flag_or(self.threads, "ALLUVIUM_THREADS", str::parse)?;
+        self.threads = flag_or(self.threads, "ALLUVIUM_THREADS", set_threads)?;
         self.spill_dir = folder_or(self.spill_dir.take(), "ALLUVIUM_SPILL_DIR");
         self.cache_dir = folder_or(self.cache_dir.take(), "ALLUVIUM_CACHE_DIR");
         self.cache_limit = flag_or(self.cache_limit, "ALLUVIUM_CACHE_LIMIT", parse::size)?;
@@ -123,6 +123,13 @@ impl GlobalArgs {
     pub fn console(&self, hint_syntax: HintSyntax) -> Console {
         Console::new(self.json, self.quiet, hint_syntax, self.time_zone())
     }
+}
+
+/// Only the library knows the range, and it checks a number by taking it.
+fn set_threads(text: &str) -> Result<usize, Box<dyn std::error::Error>> {
+    let threads = text.parse()?;
+    alluvium::set_threads(threads)?;
+    Ok(threads)
 }
 
 /// Reads `--storage-option` from the raw command line, because clap keeps a global list from only

@@ -11,18 +11,19 @@ use crate::builder::BuilderExt;
 use crate::context::CommandContext;
 use crate::parse::{self, ColumnNames};
 use crate::summary::with_version;
+use crate::usage::usage_error;
 
 #[derive(Args)]
 pub struct AlterArgs {
     #[command(flatten)]
     table: TableArg,
     #[command(flatten)]
-    changes: AlterChanges,
+    changes: Option<AlterChanges>,
 }
 
 /// They apply in the order in which they stand here, and each may be repeated.
 #[derive(Args)]
-#[group(required = true, multiple = true)]
+#[command(next_help_heading = "Changes")]
 struct AlterChanges {
     /// Add a table feature by its protocol name
     #[arg(long, value_name = "NAME")]
@@ -66,8 +67,13 @@ struct AlterChanges {
 }
 
 pub async fn alter(args: AlterArgs, context: &CommandContext) -> Result<()> {
+    // Clap would spell out every change, twice.
+    let Some(changes) = args.changes else {
+        return Err(usage_error(
+            "alter needs a <CHANGE>; `alluvium alter --help` lists them",
+        ));
+    };
     let table = args.table.open(context)?;
-    let changes = args.changes;
     let report = table
         .alter()
         .with_each(changes.add_feature, Alter::add_feature)

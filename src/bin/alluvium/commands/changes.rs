@@ -33,6 +33,7 @@ pub struct ChangesArgs {
 }
 
 pub async fn changes(args: ChangesArgs, context: &CommandContext) -> Result<()> {
+    args.output.check()?;
     let table = args.table.open(context)?;
     if args.follow {
         return follow(&table, &args, context).await;

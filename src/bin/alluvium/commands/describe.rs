@@ -1,8 +1,8 @@
 //! `history` and `detail`: describe a table's commits, and one of its versions.
 
-use alluvium::Result;
 use alluvium::operations::History;
 use alluvium::reports::{Detail, HistoryEntry};
+use alluvium::{Result, TimeZone};
 use clap::Args;
 use unicode_width::UnicodeWidthStr;
 
@@ -48,20 +48,26 @@ pub fn report_history(
     limit: RowLimit,
     context: &CommandContext,
 ) -> Result<()> {
+    let zone = context.console.time_zone;
     let table = match context.console.screen() {
-        Some(screen) => fitted_history(entries, limit, screen),
+        Some(screen) => fitted_history(entries, limit, screen, zone),
         None => {
             let header = HISTORY_HEADER.map(|(name, kind)| (name, kind.alignment()));
             let rows = entries
                 .iter()
-                .map(|it| history_row(it, &history_details(it)));
+                .map(|it| history_row(it, &history_details(it), zone));
             render_table(&header, rows)
         }
     };
     context.console.report(&entries, &[], &table)
 }
 
-fn fitted_history(entries: &[HistoryEntry], limit: RowLimit, screen: Screen) -> String {
+fn fitted_history(
+    entries: &[HistoryEntry],
+    limit: RowLimit,
+    screen: Screen,
+    zone: TimeZone,
+) -> String {
     let shown = match limit {
         RowLimit::Given => entries.len(),
         RowLimit::Screenful => screen.rows_to_show(entries.len()),
@@ -75,7 +81,7 @@ fn fitted_history(entries: &[HistoryEntry], limit: RowLimit, screen: Screen) -> 
             let name = detail.split('=').next().unwrap_or_default();
             !name.contains("Rows") || name.contains("Copied")
         });
-        table.push(history_row(entry, &details), &mut text);
+        table.push(history_row(entry, &details, zone), &mut text);
     }
     text += &table.take_lines();
     if shown < entries.len() {
@@ -101,10 +107,10 @@ fn history_details(entry: &HistoryEntry) -> Vec<String> {
         .collect()
 }
 
-fn history_row(entry: &HistoryEntry, details: &[String]) -> Vec<String> {
+fn history_row(entry: &HistoryEntry, details: &[String], zone: TimeZone) -> Vec<String> {
     vec![
         entry.version.to_string(),
-        units::time(entry.timestamp),
+        units::time(entry.timestamp, zone),
         entry.operation.clone().unwrap_or_default(),
         details.join(" "),
     ]
@@ -125,7 +131,7 @@ pub async fn detail(args: DetailArgs, context: &CommandContext) -> Result<()> {
 }
 
 pub fn report_detail(detail: &Detail, context: &CommandContext) -> Result<()> {
-    let mut lines = describe(detail);
+    let mut lines = describe(detail, context.console.time_zone);
     let text = match context.console.screen() {
         Some(screen) => fitted_detail(lines, &detail.columns, screen),
         None => {
@@ -168,7 +174,7 @@ fn run_on(items: &[String], width: usize) -> Vec<String> {
 }
 
 /// All but the columns.
-fn describe(detail: &Detail) -> LabelledLines {
+fn describe(detail: &Detail, zone: TimeZone) -> LabelledLines {
     let rows = match detail.num_rows {
         Some(rows) => units::grouped(rows),
         None => "unknown, as a file has no statistics; `count` reads it".to_owned(),
@@ -187,13 +193,15 @@ fn describe(detail: &Detail) -> LabelledLines {
         .iter()
         .map(|(key, value)| format!("{key}={value}"));
 
+    let in_zone = |time| units::time(time, zone);
+
     let mut lines = LabelledLines::default();
     lines.add("location", [&detail.location]);
     lines.add("id", [&detail.id]);
     lines.add("description", &detail.description);
     lines.add("version", [detail.version.to_string()]);
-    lines.add("created", detail.created_at.map(units::time));
-    lines.add("last modified", detail.last_modified.map(units::time));
+    lines.add("created", detail.created_at.map(in_zone));
+    lines.add("last modified", detail.last_modified.map(in_zone));
     lines.add("rows", [rows]);
     lines.add("files", [files]);
     lines.add_list("partitioned by", &detail.partition_columns);

@@ -3,7 +3,7 @@
 use std::io::{BufWriter, IsTerminal, Write};
 
 use alluvium::reports::ScanMetrics;
-use alluvium::{Files, Result, Scan};
+use alluvium::{Files, Result, Scan, WarningKind};
 use clap::Args;
 use futures::TryStreamExt;
 
@@ -36,6 +36,7 @@ pub struct ScanArgs {
 }
 
 pub async fn scan(args: ScanArgs, context: &CommandContext) -> Result<()> {
+    args.output.check()?;
     // A bar would be torn by rows that scroll on the same terminal.
     let shows_progress = args.output.goes_to_file() || !std::io::stdout().is_terminal();
     let (scan, explainer) = args.selection.scan(context).await?;
@@ -134,7 +135,12 @@ pub async fn cache(args: CacheArgs, context: &CommandContext) -> Result<()> {
 
 pub fn report_cache(metrics: &ScanMetrics, context: &CommandContext) -> Result<()> {
     let files = counted(metrics.selected.files, "file");
-    let summary = format!("Read {files} through the cache.");
+    let mut warnings = metrics.warning_details.iter();
+    let summary = if warnings.any(|warning| warning.kind == WarningKind::NoEffect) {
+        format!("Read {files}.")
+    } else {
+        format!("Read {files} through the cache.")
+    };
     context
         .console
         .report(metrics, &metrics.warning_details, &summary)

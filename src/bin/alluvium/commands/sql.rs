@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use alluvium::sql::{DropReport, Output, Session, split};
 use alluvium::{Batches, Error, Result, WarningKind};
 use clap::Args;
+use tokio::sync::Mutex;
 
 use super::{
     alter, convert, create, delete_update, describe, drop_feature, index, manifest, merge,
@@ -15,6 +16,7 @@ use crate::args::variables::warehouse_or;
 use crate::builder::BuilderExt;
 use crate::console::ResultStream;
 use crate::context::CommandContext;
+use crate::diagnostic::is_closed_pipe;
 use crate::escape::escape;
 use crate::interrupt::cancellable;
 use crate::output::destination::remove_unfinished_file;
@@ -24,9 +26,11 @@ use crate::prompt::{Prompt, Request};
 use crate::screen::RowLimit;
 use crate::statement::StatementWords;
 use crate::units::counted;
-use crate::usage::is_usage_error;
+use crate::usage::{is_usage_error, usage_error};
 
 const BYTE_ORDER_MARK: char = '\u{feff}';
+const SECOND_PARQUET_RESULT: &str =
+    "a Parquet file holds one result, and several statements give rows; run each by itself";
 const PROMPT_ADVICE: &str = "Type \\fit to see all.";
 
 #[derive(Args)]
@@ -52,6 +56,7 @@ pub struct SqlArgs {
 }
 
 pub async fn sql(args: SqlArgs, context: &CommandContext) -> Result<()> {
+    args.output.check()?;
     let warehouse = warehouse_or(args.warehouse)?;
     let session = Session::new(context.options.clone()).with(warehouse, Session::warehouse);
     #[cfg(feature = "ballista")]
@@ -65,7 +70,7 @@ pub async fn sql(args: SqlArgs, context: &CommandContext) -> Result<()> {
     } else if let Some(path) = &args.file {
         read_script(path)?
     } else if std::io::stdin().is_terminal() {
-        return run_prompt(&mut session, &args.output, context).await;
+        return run_prompt(session, &args.output, context).await;
     } else {
         std::io::read_to_string(std::io::stdin())?
     };
@@ -88,20 +93,17 @@ fn read_script(path: &Path) -> Result<String> {
 
 /// Reads statements from the terminal until the user leaves. A statement that fails, or is
 /// cancelled, does not end it.
-async fn run_prompt(
-    session: &mut Session,
-    output: &OutputArgs,
-    context: &CommandContext,
-) -> Result<()> {
+async fn run_prompt(session: Session, output: &OutputArgs, context: &CommandContext) -> Result<()> {
     let console = &context.console;
     let mut runner = ScriptRunner {
         output,
         context: context.clone(),
         advice: PROMPT_ADVICE,
     };
-    let mut prompt = Prompt::new(console);
+    let session = Mutex::new(session);
+    let mut prompt = Prompt::new(console, &session)?;
     loop {
-        let script = match console.without_progress(|| prompt.read(session))? {
+        let script = match console.without_progress(|| prompt.read())? {
             Request::Run(script) => script,
             Request::ToggleFit => {
                 let fits_screen = &mut runner.context.console.fits_screen;
@@ -115,11 +117,15 @@ async fn run_prompt(
             }
             Request::Leave => return Ok(()),
         };
-        match cancellable(runner.run(session, &script)).await {
+        let mut session = session.lock().await;
+        match cancellable(runner.run(&mut session, &script)).await {
             Some(Ok(())) => {}
             Some(Err(error)) if is_usage_error(&error) => return Err(error),
             Some(Err(error)) => console.print_error(&error),
-            None => console.print_diagnostic("Cancelled. Whatever was committed is whole."),
+            None => {
+                console.print_diagnostic("Cancelled. Whatever was committed is whole.");
+                prompt.discard_input()?;
+            }
         }
         remove_unfinished_file();
     }
@@ -134,10 +140,15 @@ struct ScriptRunner<'a> {
 }
 
 impl ScriptRunner<'_> {
-    /// Stops at the first statement that fails. With `--json`, several results make one array.
+    /// Stops at the first statement that fails. With `--json`, several results make one array,
+    /// which is closed unless a result in it is cut short.
     async fn run(&self, session: &mut Session, script: &str) -> Result<()> {
         let console = &self.context.console;
         let statements = split(script)?;
+        let listings = statements
+            .iter()
+            .filter(|it| StatementWords::new(it).lists_rows());
+        self.check_result_count(listings.count())?;
         let report_stream = self.report_stream(statements.len());
         let is_json_array = console.wants_json
             && statements.len() != 1
@@ -152,33 +163,51 @@ impl ScriptRunner<'_> {
         print_array_mark("[")?;
         let mut results_with_rows = 0;
         for (index, statement) in statements.iter().enumerate() {
+            let name_statement = |error: Error| {
+                if statements.len() == 1 {
+                    return error;
+                }
+                let cause = console.describe_error(&error);
+                let message = format!("statement {}: {cause}", index + 1);
+                Error::new(error.kind(), message).with_source(error)
+            };
             let result = match session.execute(statement).await {
                 Ok(result) => result,
-                Err(error) if statements.len() == 1 => return Err(error),
                 Err(error) => {
                     print_array_mark("]")?;
-                    let cause = console.describe_error(&error);
-                    let message = format!("statement {}: {cause}", index + 1);
-                    return Err(Error::new(error.kind(), message).with_source(error));
+                    return Err(name_statement(error));
                 }
             };
-            if index > 0 {
-                print_array_mark(",")?;
-            }
             let mut context = self.context.clone();
             context.console.time_zone = session.time_zone();
-            match self.listing_as_rows(result)? {
+            if is_json_array {
+                context
+                    .console
+                    .set_separator(if index > 0 { ",\n" } else { "" });
+            }
+            let printed = match self.listing_as_rows(result)? {
                 Output::Rows(rows) => {
-                    self.print_rows(rows, statement, &context).await?;
                     results_with_rows += 1;
+                    self.check_result_count(results_with_rows)?;
+                    self.print_rows(rows, statement, &context).await
                 }
                 report => {
                     context.console.result_stream = report_stream;
-                    print_report(report, statement, &context)?;
+                    print_report(report, statement, &context)
+                }
+            };
+            match printed {
+                Ok(()) => {}
+                Err(error) if is_closed_pipe(&error) => return Err(error),
+                Err(error) => {
+                    if context.console.take_separator().is_some() {
+                        print_array_mark("]")?;
+                    }
+                    return Err(name_statement(error));
                 }
             }
         }
-        self.warn_about_file(results_with_rows);
+        self.warn_about_output(results_with_rows);
         print_array_mark("]")
     }
 
@@ -196,7 +225,7 @@ impl ScriptRunner<'_> {
 
     /// A listing becomes rows if the user has asked for a file or a format.
     fn listing_as_rows(&self, result: Output) -> Result<Output> {
-        if !self.output.goes_to_file() && !self.output.has_machine_format() {
+        if !self.output.has_destination() && !self.output.has_machine_format() {
             return Ok(result);
         }
         let Some(rows) = result.listing()? else {
@@ -232,9 +261,22 @@ impl ScriptRunner<'_> {
         self.output.print(&mut rows, paging, console).await
     }
 
-    /// Says so unless the output file holds the script's one result.
-    fn warn_about_file(&self, results_with_rows: usize) {
+    /// Parquet files that follow each other read as one that is damaged.
+    fn check_result_count(&self, results_with_rows: usize) -> Result<()> {
+        if results_with_rows > 1 && self.output.is_parquet() && !self.output.goes_to_file() {
+            return Err(usage_error(SECOND_PARQUET_RESULT));
+        }
+        Ok(())
+    }
+
+    /// Says so if a reader of the output would not get the script's results.
+    fn warn_about_output(&self, results_with_rows: usize) {
+        let console = &self.context.console;
         let Some(path) = self.output.file() else {
+            if results_with_rows > 1 && self.output.is_arrow() {
+                let message = "each result is an Arrow stream, and most readers stop after one";
+                console.print_warning(WarningKind::Compatibility, message);
+            }
             return;
         };
         let path = path.display();
@@ -243,7 +285,6 @@ impl ScriptRunner<'_> {
             1 => return,
             count => format!("{count} statements gave rows, and each wrote {path} anew"),
         };
-        let console = &self.context.console;
         console.print_warning(WarningKind::NoEffect, &message);
     }
 }

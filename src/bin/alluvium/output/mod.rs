@@ -20,7 +20,7 @@ use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use alluvium::arrow::datatypes::SchemaRef;
-use alluvium::{Batches, Result};
+use alluvium::{Batches, Error, Result, WarningKind};
 use clap::{Args, ValueEnum};
 use futures::TryStreamExt;
 
@@ -50,7 +50,7 @@ pub struct OutputArgs {
     /// How to print rows [default: table, or what --output's extension says]
     #[arg(long, value_enum)]
     format: Option<OutputFormat>,
-    /// Write to this file, which appears only when it is complete
+    /// Write to this file, which appears only when it is complete; - is standard output
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
     /// In CSV, put an apostrophe before text that a spreadsheet would run as a formula
@@ -71,11 +71,17 @@ impl OutputFormat {
 
 impl OutputArgs {
     pub fn goes_to_file(&self) -> bool {
+        self.file().is_some()
+    }
+
+    /// Whether there is an `--output`, be it standard output.
+    pub fn has_destination(&self) -> bool {
         self.output.is_some()
     }
 
     pub fn file(&self) -> Option<&Path> {
-        self.output.as_deref()
+        let path = self.output.as_deref();
+        path.filter(|path| !destination::is_standard_output(path))
     }
 
     /// Whether rows are in a format for programs, wherever they go.
@@ -88,6 +94,10 @@ impl OutputArgs {
         self.chosen_format() == Some(OutputFormat::Parquet)
     }
 
+    pub fn is_arrow(&self) -> bool {
+        self.chosen_format() == Some(OutputFormat::Arrow)
+    }
+
     fn is_table(&self, console: &Console) -> bool {
         match self.chosen_format() {
             Some(format) => format == OutputFormat::Table,
@@ -97,7 +107,7 @@ impl OutputArgs {
 
     /// The terminal that rows must fit, if they go to one as a table.
     pub fn screen(&self, console: &Console) -> Option<Screen> {
-        if self.goes_to_file() || !self.is_table(console) {
+        if self.has_destination() || !self.is_table(console) {
             return None;
         }
         console.screen()
@@ -126,7 +136,7 @@ impl OutputArgs {
             cells.extend(writer::cell_rows(&batch, console.time_zone)?);
         }
         console.clear_progress();
-        let mut out = self.open()?;
+        let mut out = self.open(console)?;
         out.write_all(text::text_lines(&cells, self.screen(console)).as_bytes())?;
         out.flush()?;
         self.complete_file(cells.len() as u64, console)
@@ -142,16 +152,27 @@ impl OutputArgs {
             row_count += batch.num_rows() as u64;
             // Rows that are always ready would keep Ctrl-C from being noticed.
             tokio::task::yield_now().await;
-            next = rows.try_next().await?;
+            let read = rows.try_next().await;
+            next = read.map_err(|error| self.cut_short(error, console))?;
         }
         console.warn(&rows.metrics().warning_details);
         writer.finish()?;
         self.complete_file(row_count, console)
     }
 
+    /// An error after the first rows. Nothing ends their format, so that a parser refuses them too.
+    fn cut_short(&self, error: Error, console: &Console) -> Error {
+        if self.goes_to_file() {
+            return error;
+        }
+        let cause = console.describe_error(&error);
+        let message = format!("the rows are cut short: {cause}");
+        Error::new(error.kind(), message).with_source(error)
+    }
+
     /// Gives the output file its name, if there is one.
     fn complete_file(&self, row_count: u64, console: &Console) -> Result<()> {
-        if let Some(path) = &self.output
+        if let Some(path) = self.file()
             && let Some(complete) = destination::take_unfinished_file()
         {
             complete.persist(path).map_err(|failed| failed.error)?;
@@ -177,7 +198,17 @@ impl OutputArgs {
         console: &Console,
         json_framing: JsonFraming,
     ) -> Result<RowWriter> {
-        let out = self.open()?;
+        let is_json = match self.chosen_format() {
+            Some(format) => format == OutputFormat::Json,
+            None => console.wants_json,
+        };
+        if is_json && let Some(name) = json::repeated_key(schema.fields()) {
+            let message = format!(
+                "`{name}` is a key twice, and most JSON parsers keep only one of its values"
+            );
+            console.print_warning(WarningKind::Compatibility, &message);
+        }
+        let out = self.open(console)?;
         if let Some(screen) = self.screen(console) {
             return Ok(RowWriter::fitted(out, schema, screen));
         }
@@ -191,7 +222,15 @@ impl OutputArgs {
         }
     }
 
-    fn open(&self) -> Result<BufferedOutput> {
+    fn open(&self, console: &Console) -> Result<BufferedOutput> {
+        if !self.goes_to_file() {
+            console.print_separator()?;
+        }
+        destination::open(self.file())
+    }
+
+    /// Refuses an output that cannot be written. A command calls this before any work.
+    pub fn check(&self) -> Result<()> {
         let format = self.chosen_format();
         if format.is_none()
             && let Some(extension) = self.output.as_deref().and_then(Path::extension)
@@ -208,7 +247,7 @@ impl OutputArgs {
                 "this format would garble the terminal; use -o FILE, or a pipe",
             ));
         }
-        destination::open(self.output.as_deref())
+        self.file().map_or(Ok(()), destination::check)
     }
 
     fn chosen_format(&self) -> Option<OutputFormat> {

@@ -1,17 +1,17 @@
 //! Completes keywords, tables and columns. It asks the session for names only when Tab is pressed.
 
-use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use alluvium::arrow::array::AsArray;
-use alluvium::sql::{Output, Session};
+use alluvium::sql::{Output, Session, split};
 use rustyline::completion::Completer;
 use rustyline::highlight::Highlighter;
 use rustyline::hint::Hinter;
 use rustyline::validate::Validator;
 use rustyline::{Context, Helper};
 use tokio::runtime::Handle;
+use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
 
 use crate::escape::escape;
@@ -37,7 +37,7 @@ const BEFORE_TABLES: &str = "DESC DESCRIBE DETAIL FROM HISTORY INTO JOIN OPTIMIZ
     PARTITIONS RESTORE TABLE TBLPROPERTIES UPDATE USING VACUUM VIEW";
 
 pub struct NameCompleter<'a> {
-    pub session: RefCell<&'a mut Session>,
+    pub session: &'a Mutex<Session>,
     /// The lines of the statement before the one that is being edited.
     pub earlier_lines: String,
 }
@@ -52,11 +52,18 @@ impl Completer for NameCompleter<'_> {
         _: &Context<'_>,
     ) -> rustyline::Result<(usize, Vec<String>)> {
         let (typed, after) = line.split_at(position);
+        // A pasted tab arrives as this key too, so it stays a tab where it indents or is data.
+        let indents = !self.earlier_lines.is_empty() && typed.trim().is_empty();
+        if indents || is_in_quotes(&format!("{}{typed}", self.earlier_lines)) {
+            return Ok((position, vec!["\t".to_owned()]));
+        }
         let before = typed.trim_end_matches(is_name_char);
         let prefix = &typed[before.len()..];
         let text_before = format!("{}{before}", self.earlier_lines);
         let statement_start = text_before.rsplit(';').next().unwrap_or_default();
-        let mut session = self.session.borrow_mut();
+        let Ok(mut session) = self.session.try_lock() else {
+            return Ok((position, Vec::new()));
+        };
         let mut lookup = NameLookup {
             session: &mut session,
             deadline: Instant::now() + MAX_LOOKUP_TIME,
@@ -140,6 +147,11 @@ impl NameLookup<'_> {
         let names = timeout_at(self.deadline, read).await;
         names.ok().flatten().unwrap_or_default()
     }
+}
+
+/// Whether `text` ends inside a string, a quoted name or a block comment.
+pub fn is_in_quotes(text: &str) -> bool {
+    split(text).is_err()
 }
 
 fn is_name_char(c: char) -> bool {
