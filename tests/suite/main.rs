@@ -17,6 +17,8 @@ mod cleanup;
 mod cli;
 #[cfg(all(feature = "cli", feature = "ballista"))]
 mod cluster;
+#[cfg(feature = "cli")]
+mod command_output;
 mod commits;
 mod damage;
 mod detection;
