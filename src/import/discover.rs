@@ -329,6 +329,7 @@ impl<'a> SearchBase<'a> {
             folder_values: folder_values(path),
             format: Format::Csv,
             content,
+            compressed: None,
         }
     }
 }

@@ -60,6 +60,8 @@ pub struct ImportInput {
     /// one sheet.
     pub format: Format,
     pub content: InputContent,
+    /// What `content` was decompressed from, where that is what the mark of a loaded file hashes.
+    pub compressed: Option<Box<InputContent>>,
 }
 
 impl ImportInput {
@@ -82,6 +84,7 @@ impl ImportInput {
                 folder_values: Vec::new(),
                 format: Format::Csv,
                 content: InputContent::Copied(spool.finish_copy()?),
+                compressed: None,
             })
         })
         .await

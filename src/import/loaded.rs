@@ -75,7 +75,10 @@ pub async fn identify_inputs(
         let content = match input.table() {
             Some(table) => format!("{}@{}", table.config().metadata.id, table.version()),
             None => {
-                let input = input.clone();
+                let mut input = input.clone();
+                if let Some(compressed) = input.compressed.take() {
+                    input.content = *compressed;
+                }
                 format!("{:032x}", task::blocking(move || hash_file(&input)).await?)
             }
         };

@@ -131,7 +131,11 @@ impl Unpacker {
             }
             Some(FileSignature::Arrow) => {
                 check_chosen_format(name, Format::Arrow, &self.options)?;
-                let plain = self.decompressed(input)?;
+                let plain = ImportInput {
+                    size: input.size,
+                    compressed: Some(Box::new(input.content.clone())),
+                    ..self.decompressed(input)?
+                };
                 self.push(plain, Format::Arrow);
             }
             Some(FileSignature::Parquet) => {

@@ -3,7 +3,6 @@
 use std::io::Write;
 
 use alluvium::ErrorKind::InvalidInput;
-use alluvium::arrow::ipc::writer::FileWriter;
 use alluvium::import::{Format, Source};
 
 use crate::input_files::*;
@@ -14,13 +13,6 @@ const XZ: &[u8] = b"\
     \xfd\x37\x7a\x58\x5a\x00\x00\x01\x69\x22\xde\x36\x02\x00\x21\x01\x16\x00\x00\x00\x74\x2f\
     \xe5\xa3\x01\x00\x04\x69\x64\x0a\x31\x0a\x00\x00\x00\x00\x0f\xe9\x5b\xcd\x00\x01\x19\x05\
     \xbc\xe8\xec\xcb\x90\x42\x99\x0d\x01\x00\x00\x00\x00\x01\x59\x5a";
-
-fn arrow_of(id: i64) -> Vec<u8> {
-    let rows = ids([id]);
-    let mut writer = FileWriter::try_new(Vec::new(), &rows.schema()).unwrap();
-    writer.write(&rows).unwrap();
-    writer.into_inner().unwrap()
-}
 
 fn bzip2(text: &str) -> Vec<u8> {
     let mut encoder = bzip2::write::BzEncoder::new(Vec::new(), Default::default());

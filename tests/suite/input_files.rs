@@ -4,6 +4,7 @@ use std::io::{Cursor, Write};
 use std::path::PathBuf;
 
 use alluvium::Result;
+use alluvium::arrow::ipc::writer::FileWriter;
 use alluvium::import::{LoadReport, Source};
 use parquet::arrow::ArrowWriter;
 use rust_xlsxwriter::Workbook;
@@ -67,6 +68,13 @@ pub fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
     gzip.write_all(bytes.as_ref()).unwrap();
     gzip.finish().unwrap()
+}
+
+pub fn arrow_of(id: i64) -> Vec<u8> {
+    let rows = ids([id]);
+    let mut writer = FileWriter::try_new(Vec::new(), &rows.schema()).unwrap();
+    writer.write(&rows).unwrap();
+    writer.into_inner().unwrap()
 }
 
 pub fn parquet_of(id: i64) -> Vec<u8> {

@@ -128,3 +128,23 @@ async fn each_sheet_of_a_workbook_is_loaded_once() {
     let snapshot = lake.table.snapshot().await.unwrap();
     assert_eq!(snapshot.txn_version(&app_id), Some(0));
 }
+
+/// Otherwise a file that release 0.1.0 loaded would be loaded again.
+#[tokio::test]
+async fn the_mark_of_compressed_text_or_arrow_hashes_the_stored_bytes() {
+    for (name, bytes) in [
+        ("a.csv.gz", gzip("id\n1\n")),
+        ("a.arrow.gz", gzip(arrow_of(1))),
+    ] {
+        let lake = Lake::remote("(id long)").await;
+        lake.put(name, bytes.clone()).await;
+        let location = format!("test:///{name}");
+        let load = lake.table.load(Source::new([&location]));
+        load.skip_loaded().await.unwrap();
+        let hashed = [location.as_bytes(), b"\0", &bytes].concat();
+        let hash = |seed| xxhash_rust::xxh64::xxh64(&hashed, seed);
+        let app_id = format!("alluvium.loaded:{:016x}{:016x}", hash(0), hash(1));
+        let snapshot = lake.table.snapshot().await.unwrap();
+        assert_eq!(snapshot.txn_version(&app_id), Some(0), "{name}");
+    }
+}
