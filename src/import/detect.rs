@@ -239,8 +239,8 @@ impl TextKind {
         }
         match visible[..] {
             [b'{', b'"', ..] | [b'[', b'{', ..] if starts_with_json_value(sample) => Self::Json,
-            // Faulty JSON has commas on every line too.
-            [b'{' | b'[' | b'/', ..] => Self::Plain,
+            // Faulty JSON has commas on every line too, as has JSON below a comment or a fence.
+            [b'{' | b'[' | b'/' | b'`', ..] => Self::Plain,
             _ if is_markup(&visible) => Self::Markup,
             _ if is_delimited(sample) => Self::Delimited,
             _ => Self::Plain,

@@ -64,6 +64,10 @@ fn variants() -> Vec<(&'static str, Vec<u8>)> {
             zstd::encode_all(CLEAN.as_bytes(), 1).unwrap(),
         ),
         ("no-extension", CLEAN.into()),
+        (
+            "fenced.jsonl",
+            format!("```json\n{}\n```\n", JSON.join("\n")).into(),
+        ),
         ("lines.jsonl", JSON.join("\r\n\r\n").into()),
         (
             "array.json",

@@ -211,6 +211,18 @@ async fn a_column_of_numbers_that_are_stored_as_text_stays_text() {
 }
 
 #[tokio::test]
+async fn numbers_that_stay_text_still_show_the_decimal_mark() {
+    let xlsx = xlsx_with(|sheet| {
+        sheet.write_column(1, 1, ["1.234,5", "3,25"]).unwrap();
+        sheet.write_column(0, 2, ["qty", "1.200"]).unwrap();
+        sheet.write(2, 2, 7).unwrap();
+    });
+    let loaded = load("a.xlsx", &xlsx).await.unwrap();
+    assert_eq!(loaded.rows, "1,1.234,5,1200 2,3,25,7");
+    assert_mentions(&loaded.warnings, "is taken to mark thousands");
+}
+
+#[tokio::test]
 async fn a_sheet_of_notes_is_left_out_with_a_warning() {
     let mut book = workbook_of(&[("Sales", 2)]);
     let notes = book.add_worksheet().set_name("Read me").unwrap();

@@ -39,11 +39,10 @@ impl ScalarColumn<'_> {
     fn is_numeric_under(&self, mark: DecimalMark) -> bool {
         match self.known_type {
             Some(known_type) => known_type.is_numeric(),
-            None => self.profile.all_numbers(mark).is_some_and(|numbers| {
-                numbers.has_non_integer
-                    && !numbers.looks_like_code
-                    && !self.profile.has_numbers_as_text()
-            }),
+            None => self
+                .profile
+                .all_numbers(mark)
+                .is_some_and(|numbers| numbers.has_non_integer && !numbers.looks_like_code),
         }
     }
 }
