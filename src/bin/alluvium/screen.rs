@@ -90,16 +90,21 @@ impl Screen {
 
     /// A message whose later lines are indented. No word is broken, so that a path can be copied.
     pub fn wrap_hanging(self, text: &str) -> String {
-        let mut lines: Vec<String> = Vec::new();
-        for word in text.split(' ') {
-            match lines.last_mut() {
-                Some(line) if line.width() + word.width() < self.width => line.extend([" ", word]),
-                Some(_) => lines.push(format!("  {word}")),
-                None => lines.push(word.to_owned()),
-            }
-        }
-        lines.join("\n")
+        wrap_whole_words(text, self.width, "  ")
     }
+}
+
+/// Breaks `text` only between words, and starts each later line with `indent`.
+pub fn wrap_whole_words(text: &str, width: usize, indent: &str) -> String {
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split(' ') {
+        match lines.last_mut() {
+            Some(line) if line.width() + word.width() < width => line.extend([" ", word]),
+            Some(_) => lines.push(format!("{indent}{word}")),
+            None => lines.push(word.to_owned()),
+        }
+    }
+    lines.join("\n")
 }
 
 /// `text`, or its start and an ellipsis if it is wider than `width`.

@@ -4,7 +4,6 @@ use alluvium::Result;
 use alluvium::operations::Layout;
 use alluvium::reports::{ColumnLayout, LayoutReport};
 use clap::Args;
-use unicode_width::UnicodeWidthStr;
 
 use super::layout_advice::{ColumnChoice, LayoutAdvice, advise};
 use crate::args::TableArg;
@@ -13,6 +12,7 @@ use crate::context::CommandContext;
 use crate::escape::escape;
 use crate::output::aligned::{Alignment, render_table};
 use crate::parse::{self, ColumnNames};
+use crate::screen::wrap_whole_words;
 use crate::units;
 
 /// Leaves room in 80 columns for a name and a remark.
@@ -61,14 +61,7 @@ pub async fn layout(args: LayoutArgs, context: &CommandContext) -> Result<()> {
 
 /// Breaks `text` between words, to stand below the charts.
 fn paragraph(text: &str) -> String {
-    let mut lines: Vec<String> = Vec::new();
-    for word in escape(text).split(' ') {
-        match lines.last_mut() {
-            Some(line) if line.width() + word.width() < TEXT_WIDTH => line.extend([" ", word]),
-            _ => lines.push(word.to_owned()),
-        }
-    }
-    lines.join("\n")
+    wrap_whole_words(&escape(text), TEXT_WIDTH, "")
 }
 
 fn bar(share: f64) -> String {
