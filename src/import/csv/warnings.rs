@@ -65,32 +65,32 @@ pub fn dialect_warnings(
 
 /// The rows that were left out, or that may not be what they were taken for.
 pub fn row_warnings(file: &TextName, notes: &RowNotes) -> Vec<Warning> {
+    let tallies = [
+        (
+            notes.empty_rows,
+            "left out an empty row",
+            Some(Hint::KeepEmptyRows),
+        ),
+        (
+            notes.joined_rows,
+            "quotes make one row of several lines that each look like a row",
+            Some(Hint::SetQuote),
+        ),
+        (
+            notes.repeated_headers,
+            "the row repeats the header, but is read as any other",
+            None,
+        ),
+    ];
     let mut warnings = Vec::new();
-    if notes.empty_rows.count > 0 {
-        let warning = warning!(
-            InputGuess,
-            "{}: left out an empty row ({} in all)",
-            file.at(notes.empty_rows.first_line),
-            counted_rows(notes.empty_rows.count)
-        );
-        warnings.push(warning.with_hint(Hint::KeepEmptyRows));
-    }
-    if notes.joined_rows.count > 0 {
-        let warning = warning!(
-            InputGuess,
-            "{}: quotes make one row of several lines that each look like a row ({} in all)",
-            file.at(notes.joined_rows.first_line),
-            counted_rows(notes.joined_rows.count)
-        );
-        warnings.push(warning.with_hint(Hint::SetQuote));
-    }
-    if notes.repeated_headers.count > 0 {
-        warnings.push(warning!(
-            InputGuess,
-            "{}: the row repeats the header, but is read as any other ({} in all)",
-            file.at(notes.repeated_headers.first_line),
-            counted_rows(notes.repeated_headers.count)
-        ));
+    for (tally, finding, hint) in tallies {
+        if tally.count > 0 {
+            let first = file.at(tally.first_line);
+            let rows = counted_rows(tally.count);
+            let mut warning = warning!(InputGuess, "{first}: {finding} ({rows} in all)");
+            warning.hint = hint;
+            warnings.push(warning);
+        }
     }
     if let Some(line) = notes.total_line {
         warnings.push(warning!(
