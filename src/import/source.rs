@@ -93,8 +93,9 @@ impl Source {
     }
 
     /// Sets the character that makes a quote, a delimiter, a line end or itself a part of a CSV
-    /// cell. Before any other character it is text. The quote itself means that quotes are only
-    /// ever doubled.
+    /// cell. Before a letter it is text, except that with [`Self::no_quote`] a backslash makes
+    /// `\n`, `\t` and the like control characters. The quote itself means that quotes are only ever
+    /// doubled.
     pub fn escape(mut self, escape: char) -> Self {
         self.options.escape = Some(Escape::Everywhere(escape));
         self
